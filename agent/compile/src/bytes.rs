@@ -1,0 +1,38 @@
+//! An image in ordinary memory, for the verdict function to run on outside the kernel.
+
+use std::ops::ControlFlow;
+
+use bytemuck::Pod;
+use rbac_common::image::{Front, Header, Image, Slot};
+use rbac_common::limits::STEPS;
+
+use crate::Cell;
+
+/// Holds at least a [`Front`].
+pub struct Bytes<'a>(pub &'a [Cell]);
+
+impl Bytes<'_> {
+    fn front(&self) -> &Front {
+        bytemuck::from_bytes(&bytemuck::cast_slice(self.0)[..size_of::<Front>()])
+    }
+}
+
+impl Image for Bytes<'_> {
+    fn header(&self) -> &Header {
+        &self.front().header
+    }
+
+    fn get<T: Pod>(&self, index: u32) -> Option<&T> {
+        let bytes: &[u8] = bytemuck::cast_slice(self.0);
+        let start = index as usize * size_of::<T>();
+        bytes.get(start..start + size_of::<T>()).map(bytemuck::from_bytes)
+    }
+
+    fn slot(&self, slot: u32) -> Slot {
+        self.front().slots.get(slot as usize).copied().unwrap_or(Slot(0))
+    }
+
+    fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>) {
+        let _ = (0..STEPS).try_for_each(|_| step(self, state));
+    }
+}

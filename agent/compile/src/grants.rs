@@ -1,0 +1,43 @@
+//! Each role's own grants. Inheritance is in the sessions' records.
+
+use std::collections::HashMap;
+
+use rbac_common::image::Timeline;
+use rbac_common::limits::GRANT_TIMELINES;
+use rbac_common::table::{Entry, Key};
+use rbac_model::engine::{Engine, Shaped};
+use rbac_model::policy::Op;
+
+use crate::{TooLarge, bit_of, row_of};
+
+/// Returns the timelines that the entries name, in the order of their numbers.
+pub fn compile(engine: &Engine, entries: &mut Vec<Entry>) -> Result<Vec<Shaped>, TooLarge> {
+    let mut numbers: HashMap<Shaped, u32> = HashMap::new();
+    let mut timelines = Vec::new();
+    for (role, _) in engine.policy().roles.iter() {
+        for object in engine.view().granted_objects(role) {
+            let mut value = 0;
+            for op in Op::ALL {
+                let during = engine.allows(role, op, object);
+                let number = if during.timeline.is_never() {
+                    Timeline::NEVER
+                } else if during.timeline.is_always() {
+                    Timeline::ALWAYS
+                } else {
+                    *numbers.entry(during).or_insert_with_key(|during| {
+                        timelines.push(during.clone());
+                        Timeline::ALWAYS + timelines.len() as u32
+                    })
+                };
+                if number as usize >= GRANT_TIMELINES {
+                    return Err(TooLarge("different windows on grants"));
+                }
+                value |= u64::from(number) << (bit_of(op).0.trailing_zeros() * 16);
+            }
+            if value != 0 {
+                entries.push(Entry { key: Key::grant(role.0 as u32, row_of(object), false), value });
+            }
+        }
+    }
+    Ok(timelines)
+}

@@ -1,0 +1,103 @@
+//! From an engine and the host's filesystems to the bytes of an [image](rbac_common::image).
+
+#![forbid(unsafe_code)]
+
+mod bytes;
+mod grants;
+mod heap;
+mod places;
+mod table;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use bytemuck::Zeroable;
+pub use bytes::Bytes;
+pub use heap::{Cell, Heap};
+use rbac_common::image::{CELL_BYTES, Front, Header, Row};
+use rbac_common::kernel::BtrfsLayout;
+use rbac_common::limits::IMAGE_BYTES;
+use rbac_common::ops::Ops;
+use rbac_common::table::{Bucket, Identity};
+use rbac_model::engine::Engine;
+use rbac_model::policy::{ObjectId, Op};
+
+/// Where the policy's paths lie on this host.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Layout {
+    /// Every mounted filesystem by its kernel device number, with the paths that objects claim
+    /// from its root.
+    pub filesystems: BTreeMap<u32, BTreeMap<PathBuf, ObjectId>>,
+    /// Files with several names.
+    pub links: BTreeMap<Identity, ObjectId>,
+    pub btrfs: BtrfsLayout,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the policy has more {0} than the kernel's tables can hold")]
+pub struct TooLarge(&'static str);
+
+pub struct Compiled {
+    /// The image so far. The header's generation is left for whoever installs it.
+    pub cells: Vec<Cell>,
+    /// Appends session records behind `cells`.
+    pub heap: Heap,
+}
+
+/// `skew` is the engine's time less the boot clock.
+pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, TooLarge> {
+    let mut entries = Vec::new();
+    let rows = places::compile(engine.policy(), layout, &mut entries)?;
+    let timelines = grants::compile(engine, &mut entries)?;
+    let (seed, buckets) = table::build(entries)?;
+
+    let mut cells = vec![Cell::zeroed(); size_of::<Front>() / CELL_BYTES];
+    let mut header = Header { skew, seed, btrfs: layout.btrfs, buckets: buckets.len() as u32, ..Header::zeroed() };
+    header.table = (size_of::<Front>() / size_of::<Bucket>()) as u32;
+    cells.extend_from_slice(bytemuck::cast_slice(&buckets));
+    drop(buckets);
+    header.rows = cells.len() as u32;
+    cells.extend_from_slice(bytemuck::cast_slice(&rows));
+    header.timelines = cells.len() as u32;
+    heap::append_numbered(&mut cells, &timelines);
+
+    let mut heap = Heap::new(cells.len(), skew);
+    for (id, session) in &engine.state().sessions {
+        let (slot, record) = heap.append(engine, *id, session);
+        cells.extend(record);
+        if cells.len() * CELL_BYTES > IMAGE_BYTES {
+            break;
+        }
+        *front(&mut cells).slots.get_mut(session.slot as usize).ok_or(TooLarge("sessions"))? = slot;
+    }
+    if cells.len() * CELL_BYTES > IMAGE_BYTES {
+        return Err(TooLarge("grants, windows and sessions"));
+    }
+    front(&mut cells).header = header;
+    Ok(Compiled { cells, heap })
+}
+
+pub fn front(cells: &mut [Cell]) -> &mut Front {
+    bytemuck::from_bytes_mut(bytemuck::cast_slice_mut(&mut cells[..size_of::<Front>() / CELL_BYTES]))
+}
+
+pub fn row_of(object: ObjectId) -> u32 {
+    Row::FIRST_OBJECT + object.0 as u32
+}
+
+pub fn bit_of(op: Op) -> Ops {
+    match op {
+        Op::Read => Ops::READ,
+        Op::Write => Ops::WRITE,
+        Op::Append => Ops::APPEND,
+        Op::Execute => Ops::EXECUTE,
+    }
+}
+
+/// A [`Row::label`]: FNV-1a, which is the same in every release.
+pub fn label_of(name: &str) -> u64 {
+    name.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
+}
+
+/// The label of files whose object cannot be told. Those in no object have zero.
+pub const UNKNOWN_LABEL: u64 = 1;

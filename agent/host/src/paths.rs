@@ -1,0 +1,62 @@
+//! Resolving symlinks in a path that need not exist.
+
+use std::ffi::OsString;
+use std::path::{Component, Path, PathBuf};
+use std::{fs, io};
+
+/// The kernel's own limit.
+const SYMLINKS: usize = 40;
+
+/// `path` is absolute. What does not exist yet is kept as it is written.
+pub fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let reversed = |path: &Path| -> Vec<OsString> { path.components().rev().map(|name| name.as_os_str().to_owned()).collect() };
+    let mut resolved = PathBuf::from("/");
+    let mut left = reversed(path);
+    let mut followed = 0;
+    while let Some(name) = left.pop() {
+        match Path::new(&name).components().next() {
+            Some(Component::ParentDir) => drop(resolved.pop()),
+            Some(Component::CurDir) | None => {}
+            Some(_) => {
+                resolved.push(&name);
+                match fs::read_link(&resolved) {
+                    Ok(_) if followed == SYMLINKS => return Err(nix::errno::Errno::ELOOP.into()),
+                    Ok(target) => {
+                        followed += 1;
+                        resolved.pop();
+                        left.extend(reversed(&target));
+                    }
+                    Err(error) if is_no_symlink(&error) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+    }
+    Ok(resolved)
+}
+
+fn is_no_symlink(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidFilename, InvalidInput, NotADirectory, NotFound};
+    matches!(error.kind(), InvalidInput | NotFound | NotADirectory | InvalidFilename)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn follows_relative_absolute_and_dangling_links_and_refuses_a_loop() {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path().canonicalize().unwrap();
+        fs::create_dir_all(root.join("a/b")).unwrap();
+        symlink("../../c", root.join("a/b/up")).unwrap();
+        symlink(root.join("a/b"), root.join("absolute")).unwrap();
+        symlink("loop", root.join("loop")).unwrap();
+
+        assert_eq!(resolve(&root.join("absolute/up/new")).unwrap(), root.join("c/new"));
+        assert_eq!(resolve(&root.join("a/missing/x")).unwrap(), root.join("a/missing/x"));
+        assert!(resolve(&root.join("loop/x")).is_err());
+    }
+}

@@ -1,0 +1,117 @@
+//! Whether this host can enforce and, if not, the fix.
+
+use std::fs;
+use std::path::Path;
+
+use serde::Serialize;
+
+pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
+pub const BPFFS: &str = "/sys/fs/bpf";
+const OLDEST_KERNEL: (u32, u32) = (6, 1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Grade {
+    Ok,
+    Warning,
+    Failed,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Finding {
+    pub check: &'static str,
+    pub grade: Grade,
+    pub detail: String,
+    pub fix: Option<String>,
+}
+
+impl Finding {
+    pub fn ok(check: &'static str, detail: impl Into<String>) -> Self {
+        Self { check, grade: Grade::Ok, detail: detail.into(), fix: None }
+    }
+
+    pub fn warning(check: &'static str, detail: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { check, grade: Grade::Warning, detail: detail.into(), fix: Some(fix.into()) }
+    }
+
+    pub fn failed(check: &'static str, detail: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { grade: Grade::Failed, ..Self::warning(check, detail, fix) }
+    }
+}
+
+pub fn kernel() -> Finding {
+    let release = read("/proc/sys/kernel/osrelease");
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    if !cfg!(target_arch = "x86_64") {
+        Finding::failed("kernel", format!("Linux {release} on {}", std::env::consts::ARCH), "use an x86-64 host")
+    } else if version < OLDEST_KERNEL {
+        Finding::failed("kernel", format!("Linux {release} is too old"), "install Linux 6.1 or later")
+    } else {
+        Finding::ok("kernel", format!("Linux {release}"))
+    }
+}
+
+pub fn btf() -> Finding {
+    if Path::new(KERNEL_BTF).exists() {
+        return Finding::ok("btf", KERNEL_BTF);
+    }
+    Finding::failed("btf", format!("{KERNEL_BTF} is missing"), "use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
+}
+
+pub fn security_modules() -> Finding {
+    let active = read("/sys/kernel/security/lsm");
+    if active.is_empty() {
+        let fix = "run `mount -t securityfs securityfs /sys/kernel/security`";
+        Finding::warning("lsm", "the list of security modules cannot be read", fix)
+    } else if active.split(',').any(|module| module == "bpf") {
+        Finding::ok("lsm", active)
+    } else {
+        Finding::failed("lsm", format!("bpf is not among the security modules ({active})"), lsm_fix())
+    }
+}
+
+/// How to boot with the bpf security module, keeping those that are active.
+pub fn lsm_fix() -> String {
+    let active = read("/sys/kernel/security/lsm");
+    let mut modules: Vec<&str> = active.split(',').filter(|name| !["", "bpf"].contains(name)).collect();
+    if modules.is_empty() {
+        modules = vec!["landlock", "lockdown", "yama", "integrity", "apparmor"];
+    }
+    let option = format!("lsm={},bpf", modules.join(","));
+    if Path::new("/usr/sbin/grubby").exists() {
+        return format!("run `grubby --update-kernel=ALL --args={option}` and reboot");
+    }
+    // A drop-in, since Ubuntu's cloud images override /etc/default/grub.
+    format!(
+        "boot with {option}. On Ubuntu and Debian: `echo 'GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX {option}\"' \
+         > /etc/default/grub.d/99-rbacd.cfg && update-grub && reboot`"
+    )
+}
+
+pub fn is_bpffs_mounted() -> bool {
+    use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+    statfs(BPFFS).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC)
+}
+
+pub fn bpffs() -> Finding {
+    if is_bpffs_mounted() {
+        Finding::ok("bpffs", format!("mounted at {BPFFS}"))
+    } else if Path::new(BPFFS).is_dir() {
+        Finding::ok("bpffs", format!("not mounted; rbacd mounts it at {BPFFS}"))
+    } else {
+        Finding::failed("bpffs", format!("{BPFFS} is missing"), "use a kernel built with CONFIG_BPF_SYSCALL=y, and mount /sys")
+    }
+}
+
+/// The way back in after a lockout.
+pub fn is_switched_off_at_boot() -> bool {
+    read("/proc/cmdline").split_whitespace().any(|option| option == "rbacd=off")
+}
+
+pub const LOAD_REFUSED_FIX: &str = "run as root on the host, not in a container, and not under \
+    lockdown=confidentiality. Some hosted kernels refuse LSM programs outright; use another kernel";
+
+fn read(path: &str) -> String {
+    fs::read_to_string(path).unwrap_or_default().trim().to_owned()
+}

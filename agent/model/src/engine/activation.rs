@@ -1,0 +1,262 @@
+//! Activating roles, planning when each activation ends, and bringing kept roles back.
+
+use super::agenda::Item;
+use super::standing::Standing;
+use super::state::{Activation, SessionId, Wish, next};
+use super::{Engine, Note, Reason, Refusal, under};
+use crate::event::{Event, Holders};
+use crate::policy::{Name, RoleId};
+use crate::time::{Duration, Instant};
+use crate::timeline::Interval;
+
+/// Roles that come back can fire triggers that end them. This bounds how often in one instant.
+const RESUME_ROUNDS: usize = 16;
+
+#[derive(Clone, Debug, Default)]
+pub struct Wanted {
+    pub roles: Vec<Name>,
+    pub lasting: Option<Duration>,
+    pub keep: bool,
+}
+
+impl Engine {
+    /// All of the roles or none.
+    pub fn activate(&mut self, id: SessionId, wanted: &Wanted) -> Result<(), Refusal> {
+        let session = self.session(id)?;
+        if session.ended {
+            return Err(Refusal::new(Reason::SessionEnded, format!("session {id} has been ended"), "open a new one with `rbacctl shell`"));
+        }
+        if session.sealed {
+            return Err(Self::sealed(id));
+        }
+        self.atomically(|engine| engine.activate_all(id, wanted))
+    }
+
+    pub fn sealed(id: SessionId) -> Refusal {
+        let message = format!("session {id} is sealed: no role can be added and no session opened");
+        Refusal::new(Reason::Sealed, message, "start from a session that is not sealed")
+    }
+
+    pub fn deactivate(&mut self, id: SessionId, roles: &[Name]) -> Result<(), Refusal> {
+        let session = self.session(id)?;
+        for role in roles {
+            if session.activation(role).is_none() && !session.wishes.iter().any(|wish| wish.role == *role) {
+                self.role_id(role)?;
+                let message = format!("role `{role}` is not active in session {id}");
+                return Err(Refusal::new(Reason::NotActive, message, "`rbacctl whoami` shows what is"));
+            }
+        }
+        self.atomically(|engine| {
+            roles.iter().for_each(|role| engine.drop_role(id, role));
+            Ok(())
+        })
+    }
+
+    /// The window that an activation in `session` would have now, approval aside. With no
+    /// session, as if in a new one.
+    pub fn could_activate(&self, user: &str, session: Option<SessionId>, role: RoleId) -> Result<Interval, Refusal> {
+        let standing = Standing::of(self, user);
+        let window = standing.window(session.unwrap_or_default(), role)?;
+        self.check_limits(&standing.person, role)?;
+        Ok(window)
+    }
+
+    /// Whether one new session could have all the roles at once, limits and approvals aside.
+    pub fn could_hold_together(&self, user: &str, roles: &[RoleId]) -> Result<(), Refusal> {
+        let mut standing = Standing::of(self, user);
+        for role in roles {
+            let window = standing.window(SessionId::default(), *role)?;
+            standing.hold(SessionId::default(), *role, window.until);
+        }
+        Ok(())
+    }
+
+    /// In the order in which they were made.
+    pub(super) fn activations_of(&self, user: &Name) -> Vec<(SessionId, &Activation)> {
+        let sessions = self.sessions_of(user).filter_map(|id| Some((id, self.state.sessions.get(&id)?)));
+        let mut all: Vec<_> = sessions.flat_map(|(id, it)| it.activations.iter().map(move |active| (id, active))).collect();
+        all.sort_by_key(|(_, activation)| activation.serial);
+        all
+    }
+
+    pub(super) fn activate_all(&mut self, id: SessionId, wanted: &Wanted) -> Result<(), Refusal> {
+        let defaults = self.policy.defaults(&self.person(&self.session(id)?.user));
+        for name in &wanted.roles {
+            let role = self.role_id(name)?;
+            let expires = wanted.lasting.map_or(Instant::MAX, |it| it.after(self.now(), &self.policy.roles[role].zone));
+            let is_active = self.session(id)?.activation(name).is_some();
+            if !is_active {
+                self.admit(id, role, expires)?;
+            } else if wanted.lasting.is_some() {
+                self.set_expiry(id, role, expires);
+            }
+            let Some(session) = self.state.sessions.get_mut(&id) else { continue };
+            let was_kept = session.wishes.iter().any(|wish| wish.role == *name);
+            if wanted.keep || was_kept || defaults.contains(&role) {
+                let known = session.wishes.iter().find(|wish| wish.role == *name).map(|wish| wish.expires);
+                let expires = known.filter(|_| wanted.lasting.is_none() && is_active).unwrap_or(expires);
+                session.wishes.retain(|wish| wish.role != *name);
+                session.wishes.push(Wish { role: name.clone(), expires });
+            }
+        }
+        Ok(())
+    }
+
+    fn set_expiry(&mut self, id: SessionId, role: RoleId, expires: Instant) {
+        let name = self.policy.roles.name(role);
+        let Some(session) = self.state.sessions.get_mut(&id) else { return };
+        self.unplanned.insert(session.user.clone());
+        // Planning cuts it to `per_activation` again, counted from the start.
+        session.activations.iter_mut().filter(|it| it.role == *name).for_each(|it| it.expires = expires);
+    }
+
+    fn admit(&mut self, id: SessionId, role: RoleId, expires: Instant) -> Result<(), Refusal> {
+        let (user, uid) = self.session(id).map(|session| (session.user.clone(), session.uid))?;
+        let window = self.could_activate(&user, Some(id), role)?;
+        self.use_approval(&user, role)?;
+
+        let name = self.policy.roles.name(role).clone();
+        let activation = Activation {
+            role: name.clone(),
+            serial: next(&mut self.state.progress.activations),
+            since: self.now(),
+            expires,
+            drained: Instant::MAX,
+            window,
+        };
+        if let Some(session) = self.state.sessions.get_mut(&id) {
+            session.activations.push(activation);
+        }
+        self.holders.insert((name.clone(), id));
+        self.meter(&user, role, true);
+        self.unplanned.insert(user.clone());
+        self.raised.push(Event::Activate(Holders { role: name.clone(), user: Some(user.clone()) }));
+        self.note(Note::Activated { session: id, user, uid, role: name });
+        Ok(())
+    }
+
+    /// Ends it, and stops it from coming back.
+    pub(super) fn drop_role(&mut self, id: SessionId, role: &Name) {
+        if let Some(session) = self.state.sessions.get_mut(&id) {
+            session.wishes.retain(|wish| wish.role != *role);
+            self.unplanned.insert(session.user.clone());
+        }
+        self.end_activation(id, role, Reason::Deactivated.name(), false);
+    }
+
+    /// `is_loss` is false where the user gave the role up, which never kills.
+    pub(super) fn end_activation(&mut self, id: SessionId, name: &Name, reason: &str, is_loss: bool) {
+        if self.holders.remove(&(name.clone(), id)).is_none() {
+            return;
+        }
+        let Some(session) = self.state.sessions.get_mut(&id) else { return };
+        session.activations.retain(|activation| activation.role != *name);
+        let (user, uid) = (session.user.clone(), session.uid);
+        self.unplanned.insert(user.clone());
+        self.raised.push(Event::Deactivate(Holders { role: name.clone(), user: Some(user.clone()) }));
+        self.note(Note::Deactivated { session: id, user: user.clone(), uid, role: name.clone(), reason: reason.to_owned() });
+
+        let Some(role) = self.policy.roles.id(name) else { return };
+        self.meter(&user, role, false);
+        if !self.policy.roles[role].limits.is_empty() {
+            let waiting = self.waiting.range((name.clone(), Name::default())..).take_while(|(role, _)| role == name);
+            self.hopeful.extend(waiting.map(|(_, user)| user.clone()));
+        }
+        if is_loss && self.policy.roles[role].kills_on_expiry && self.policy.mode == crate::policy::Mode::Enforce {
+            self.strip(id, true, true);
+        }
+    }
+
+    pub(super) fn deactivate_holders(&mut self, holders: &Holders) {
+        let is_meant = |id: &SessionId| {
+            let user = self.state.sessions.get(id).map(|session| &session.user);
+            holders.user.is_none() || holders.user.as_ref() == user
+        };
+        for id in under(&self.holders, &holders.role).filter(is_meant).collect::<Vec<_>>() {
+            self.end_activation(id, &holders.role, Reason::Deactivated.name(), true);
+            self.drop_role(id, &holders.role);
+        }
+    }
+
+    /// Ends what is over, and works out when the rest will be.
+    pub(super) fn plan(&mut self, user: &Name) {
+        let mut standing = Standing::without_activations(self, user);
+        let mut wake = Instant::MAX;
+        let mut changes = Vec::new();
+        for (id, activation) in self.activations_of(user) {
+            let planned = self.planned(&mut standing, id, activation);
+            if let Ok((planned, renews)) = &planned {
+                wake = wake.min(planned.end()).min(*renews);
+            }
+            let planned = planned.map(|(planned, _)| planned);
+            if planned.as_ref() != Ok(activation) {
+                changes.push((id, activation.role.clone(), planned));
+            }
+        }
+        for (id, role, planned) in changes {
+            match (planned, self.state.sessions.get_mut(&id)) {
+                (Ok(planned), Some(session)) => {
+                    session.activations.iter_mut().filter(|it| it.role == role).for_each(|it| *it = planned.clone());
+                }
+                (Err(reason), _) => self.end_activation(id, &role, &reason, true),
+                (Ok(_), None) => {}
+            }
+        }
+        self.agenda.set(Item::Plan(user.clone()), wake);
+        self.hopeful.insert(user.clone());
+    }
+
+    /// The activation with its ends brought up to date, and when its budget renews; or why it is
+    /// over.
+    fn planned(&self, standing: &mut Standing, id: SessionId, activation: &Activation) -> Result<(Activation, Instant), String> {
+        let role = self.role_id(&activation.role).map_err(|refusal| refusal.reason)?;
+        let window = standing.window(id, role).map_err(|refusal| refusal.reason)?;
+        let budget = self.budget(&standing.person, role, activation.since);
+        let expires = activation.expires.min(budget.expires);
+        for (end, reason) in [(expires, Reason::Expired), (budget.drained, Reason::TotalTime)] {
+            if end <= self.now() {
+                return Err(reason.name().into());
+            }
+        }
+        let planned = Activation { expires, drained: budget.drained, window, ..activation.clone() };
+        standing.hold(id, role, planned.end());
+        Ok((planned, budget.renews))
+    }
+
+    pub(super) fn resume(&mut self) {
+        for _ in 0..RESUME_ROUNDS {
+            for user in std::mem::take(&mut self.hopeful) {
+                self.resume_for(&user);
+            }
+            if self.unplanned.is_empty() {
+                return;
+            }
+            self.settle(Vec::new());
+        }
+        self.hopeful.clear();
+    }
+
+    fn resume_for(&mut self, user: &Name) {
+        let now = self.now();
+        let mut wake = Instant::MAX;
+        for id in self.sessions_of(user).collect::<Vec<_>>() {
+            let wishes = self.state.sessions.get(&id).map(|it| it.wishes.clone()).unwrap_or_default();
+            for wish in wishes {
+                let Some(session) = self.state.sessions.get(&id) else { continue };
+                if wish.expires <= now {
+                    if let Some(session) = self.state.sessions.get_mut(&id) {
+                        session.wishes.retain(|other| *other != wish);
+                    }
+                } else if session.activation(&wish.role).is_none()
+                    && let Some(role) = self.policy.roles.id(&wish.role)
+                    && let Err(refusal) = self.admit(id, role, wish.expires)
+                {
+                    wake = wake.min(wish.expires).min(refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX));
+                    // Never removed: at most one for each user and role, and a stale one is harmless.
+                    self.waiting.insert((wish.role, user.clone()));
+                }
+            }
+        }
+        self.agenda.set(Item::Resume(user.clone()), wake);
+    }
+}

@@ -1,0 +1,118 @@
+//! The passing of time, and the clock being set.
+
+use std::sync::Arc;
+
+use super::agenda::Item;
+use super::state::{SessionId, update_all};
+use super::{Engine, Reason};
+use crate::schedule::Calendar;
+use crate::time::Instant;
+
+impl Engine {
+    /// When [`Self::advance`] next has something to do.
+    pub fn next_wakeup(&self) -> Instant {
+        self.next_due().min(self.calendar.renew_at())
+    }
+
+    pub(super) fn next_due(&self) -> Instant {
+        let pending = self.state.pending.values().map(|pending| pending.due);
+        let requests = self.state.requests.values().map(|request| request.expires);
+        pending.chain(requests).chain(self.agenda.next()).min().unwrap_or(Instant::MAX)
+    }
+
+    /// Applies, in order, all that falls due up to `to`, then brings back the kept roles.
+    pub fn advance(&mut self, to: Instant) {
+        let was_quiet = !self.catch_up(to) && self.hopeful.is_empty();
+        if !was_quiet {
+            self.finish();
+        }
+    }
+
+    /// Like [`Self::advance`], for time in which nobody was there to bring roles back. Returns
+    /// whether anything fell due.
+    pub fn catch_up(&mut self, to: Instant) -> bool {
+        let mut any = false;
+        while self.next_wakeup() <= to && self.next_wakeup() != Instant::MAX {
+            self.run_instant(self.next_wakeup());
+            any = true;
+        }
+        self.state.progress.now = self.now().max(to);
+        any
+    }
+
+    /// Returns whether facts or events were involved, and not only activations.
+    pub(super) fn run_instant(&mut self, at: Instant) -> bool {
+        let now = self.now().max(at);
+        self.state.progress.now = now;
+        if now >= self.calendar.renew_at() && !self.forecasting {
+            self.renew_calendar();
+        }
+        while let Some(item) = self.agenda.take_due(now) {
+            match item {
+                Item::Facts => self.facts_unseen = true,
+                Item::Plan(user) => drop(self.unplanned.insert(user)),
+                Item::Resume(user) => drop(self.hopeful.insert(user)),
+            }
+        }
+        self.expire_requests();
+        self.expire_overrides();
+        let effects = self.take_due_events();
+        let is_eventful = self.facts_unseen || !effects.is_empty();
+        self.settle(effects);
+        is_eventful
+    }
+
+    pub(super) fn renew_calendar(&mut self) {
+        self.calendar = Arc::new(Calendar::around(&self.policy, self.now()));
+        self.exhaustive = Arc::default();
+        self.reconsider_all();
+    }
+
+    /// The wall clock jumped by `step` nanoseconds while no time passed. Windows follow the
+    /// clock; durations keep what was left of them.
+    pub fn set_clock(&mut self, step: i64) {
+        self.accrue_all();
+        let shift = |instant: &mut Instant| *instant = instant.plus(step);
+        let state = &mut self.state;
+        shift(&mut state.progress.now);
+        update_all(&mut state.pending, |pending| shift(&mut pending.due));
+        update_all(&mut state.requests, |request| shift(&mut request.expires));
+        update_all(&mut state.usage, |usage| shift(&mut usage.as_of));
+        update_all(&mut state.overrides, |stack| {
+            stack.iter_mut().flat_map(|event| [&mut event.since, &mut event.until]).for_each(shift);
+        });
+        update_all(&mut state.sessions, |session| {
+            session.wishes.iter_mut().for_each(|wish| shift(&mut wish.expires));
+            let activations = session.activations.iter_mut();
+            activations.flat_map(|it| [&mut it.since, &mut it.expires, &mut it.drained]).for_each(shift);
+        });
+
+        let windows = self.windows_after_step(step);
+        self.renew_calendar();
+        self.accrue_all();
+        self.recount_usage();
+        for (id, role) in windows {
+            self.end_activation(id, &role, Reason::ClockSet.name(), true);
+        }
+        self.settle(Vec::new());
+    }
+
+    /// The activations whose window the clock has jumped out of, even if into a later one.
+    fn windows_after_step(&self, step: i64) -> Vec<(SessionId, crate::policy::Name)> {
+        let now = self.now();
+        let view = self.view();
+        let mut left = Vec::new();
+        for (id, session) in self.state.sessions.iter().filter(|(_, it)| !it.activations.is_empty()) {
+            // The window may end with an override, which has just moved with the clock.
+            let activatable = view.activatable(&self.person(&session.user));
+            for activation in session.activations.iter().filter(|it| !it.window.contains(now)) {
+                let timeline = self.policy.roles.id(&activation.role).and_then(|role| activatable.get(&role));
+                let window = timeline.and_then(|timeline| timeline.window_at(now.plus(-step)));
+                if !window.is_some_and(|window| window.contains(now)) {
+                    left.push((*id, activation.role.clone()));
+                }
+            }
+        }
+        left
+    }
+}

@@ -1,0 +1,101 @@
+//! What would be lost, and when, if nobody gave the engine another command.
+//!
+//! Triggers and delayed events need a running daemon. So that a dead one prolongs nothing, their
+//! losses are worked out ahead on a copy of the engine, and become deadlines in the kernel.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use imbl::ordmap::DiffItem;
+
+use super::{Engine, Note};
+use crate::event::{Event, Holders};
+use crate::time::Instant;
+use crate::view::Cuts;
+
+/// How far to look: instants with events, and instants in all.
+const EVENTFUL_STEPS: usize = 128;
+const STEPS: usize = 20_000;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Losses {
+    pub facts: Cuts,
+    pub activations: BTreeMap<Holders, Instant>,
+}
+
+impl Losses {
+    pub fn is_empty(&self) -> bool {
+        self.facts.is_empty() && self.activations.is_empty()
+    }
+
+    fn add(&mut self, event: &Event, at: Instant) {
+        let known = match event {
+            Event::Set(fact, _) => self.facts.entry(fact.clone()).or_insert(at),
+            Event::Deactivate(holders) => self.activations.entry(holders.clone()).or_insert(at),
+            Event::Activate(_) | Event::Named(_) => return,
+        };
+        *known = at.min(*known);
+    }
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Forecast {
+    pub certain: Losses,
+    /// Also, from where the forecast stopped looking, all that an event could take away.
+    pub possible: Losses,
+}
+
+impl Engine {
+    pub(super) fn update_forecast(&mut self) {
+        let forecast = if self.events_to_come().next().is_none() { Forecast::default() } else { self.look_ahead() };
+        if forecast != *self.forecast {
+            self.forecast = Arc::new(forecast);
+            self.revision += 1;
+        }
+    }
+
+    /// Those that can take something away. A positive event that ends can cut a longer one short.
+    fn events_to_come(&self) -> impl Iterator<Item = &Event> {
+        let triggered = self.policy.triggers.iter().flat_map(|it| it.effects.iter().map(|event| (event, it.lasting)));
+        let pending = self.state.pending.values().map(|it| (&it.effect.event, it.effect.lasting));
+        let losing = triggered.chain(pending).filter(|(event, lasting)| match event {
+            Event::Set(fact, true) => lasting.is_some() || self.policy.longest(fact).is_some(),
+            Event::Set(_, false) | Event::Deactivate(_) => true,
+            Event::Activate(_) | Event::Named(_) => false,
+        });
+        losing.map(|(event, _)| event)
+    }
+
+    fn look_ahead(&self) -> Forecast {
+        let mut future = Self { forecasting: true, facts_unseen: true, notes: Vec::new(), ..self.clone() };
+        future.settle(Vec::new());
+        let mut certain = Losses::default();
+        let mut eventful = 0;
+        for _ in 0..STEPS {
+            let at = future.next_due();
+            if at >= self.horizon() || eventful >= EVENTFUL_STEPS {
+                break;
+            }
+            let before = future.state.overrides.clone();
+            eventful += usize::from(future.run_instant(at));
+            for change in before.diff(&future.state.overrides) {
+                let (DiffItem::Add(fact, _) | DiffItem::Remove(fact, _) | DiffItem::Update { new: (fact, _), .. }) = change;
+                let lost = self.timeline(&self.view(), fact).without(&future.timeline(&future.view(), fact));
+                if let Some(from) = lost.first_from(at) {
+                    certain.add(&Event::Set(fact.clone(), false), from);
+                }
+            }
+            for (at, note) in future.take_notes() {
+                if let Note::Happened { event: event @ Event::Deactivate(_), .. } = note {
+                    certain.add(&event, at);
+                }
+            }
+        }
+
+        let mut possible = certain.clone();
+        if let Some(unseen) = future.next_due().finite() {
+            future.events_to_come().for_each(|event| possible.add(event, unseen));
+        }
+        Forecast { certain, possible }
+    }
+}

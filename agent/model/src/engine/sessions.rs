@@ -1,0 +1,117 @@
+//! Opening and closing sessions.
+
+use super::state::{Session, SessionId, Wish, next};
+use super::{Engine, Reason, Refusal, Wanted, under};
+use crate::policy::Name;
+use crate::time::Instant;
+
+#[derive(Clone, Debug, Default)]
+pub struct Opening {
+    pub user: Name,
+    pub uid: u32,
+    pub slot: u32,
+    /// With no roles in it, the user's defaults.
+    pub wanted: Wanted,
+    pub sealed: bool,
+    /// Because the caller is; the policy may confine the user as well.
+    pub confined: bool,
+    /// The session that the caller leaves, if it is that session's last process.
+    pub replaces: Option<SessionId>,
+}
+
+impl Engine {
+    pub fn session(&self, id: SessionId) -> Result<&Session, Refusal> {
+        self.state.sessions.get(&id).ok_or_else(|| Self::no_such_session(id))
+    }
+
+    pub fn no_such_session(id: SessionId) -> Refusal {
+        Refusal::new(Reason::NotFound, format!("you have no session {id}"), "`rbacctl sessions` lists them")
+    }
+
+    pub fn sessions_of(&self, user: &Name) -> impl Iterator<Item = SessionId> + use<'_> {
+        under(&self.sessions_by_user, user)
+    }
+
+    pub fn open_session(&mut self, opening: Opening) -> Result<SessionId, Refusal> {
+        self.atomically(|engine| {
+            if let Some(left) = opening.replaces {
+                engine.remove_session(left);
+            }
+            let Opening { user, uid, slot, wanted, sealed, confined, .. } = opening;
+            let person = engine.person(&user);
+            let expires = wanted.lasting.map_or(Instant::MAX, |it| it.after(engine.now(), &engine.policy.zone));
+            let defaults = if wanted.roles.is_empty() { engine.policy.defaults(&person) } else { Vec::new() };
+            let session = Session {
+                user: user.clone(),
+                uid,
+                slot,
+                opened: engine.now(),
+                sealed,
+                confined: confined || engine.policy.confines(&person),
+                ended: false,
+                doomed: false,
+                activations: Vec::new(),
+                wishes: defaults.iter().map(|role| Wish { role: engine.policy.roles.name(*role).clone(), expires }).collect(),
+            };
+            let id = next(&mut engine.state.progress.sessions);
+            engine.state.sessions.insert(id, session);
+            engine.sessions_by_user.insert((user.clone(), id));
+            engine.unplanned.insert(user);
+            engine.activate_all(id, &wanted)?;
+            Ok(id)
+        })
+    }
+
+    /// Its last process has gone. Follow with [`Self::advance`], which lets others have its roles.
+    pub fn close_session(&mut self, id: SessionId) {
+        self.remove_session(id);
+        self.settle(Vec::new());
+        self.update_forecast();
+    }
+
+    /// After a reboot, when the time at which they ended is not known.
+    pub fn close_all_sessions(&mut self) {
+        for id in self.state.sessions.clone().keys() {
+            self.remove_session(*id);
+        }
+        self.settle(Vec::new());
+    }
+
+    /// Takes all roles from a session for good. With `kill`, its processes are to be killed.
+    pub fn end_session(&mut self, id: SessionId, kill: bool) -> Result<(), Refusal> {
+        self.session(id)?;
+        self.atomically(|engine| {
+            engine.strip(id, kill, true);
+            Ok(())
+        })
+    }
+
+    pub(super) fn strip(&mut self, id: SessionId, kill: bool, is_loss: bool) {
+        let Some(session) = self.state.sessions.get_mut(&id) else { return };
+        session.ended = true;
+        session.doomed |= kill;
+        session.wishes.clear();
+        self.unplanned.insert(session.user.clone());
+        for activation in session.activations.clone() {
+            self.end_activation(id, &activation.role, Reason::SessionEnded.name(), is_loss);
+        }
+    }
+
+    fn remove_session(&mut self, id: SessionId) {
+        self.strip(id, false, false);
+        if let Some(session) = self.state.sessions.remove(&id) {
+            self.sessions_by_user.remove(&(session.user, id));
+        }
+    }
+
+    /// A session that has been confined stays so for life.
+    pub(super) fn confine_as_told(&mut self) {
+        let users: Vec<Name> = self.unplanned.iter().filter(|user| self.policy.confines(&self.person(user))).cloned().collect();
+        let ids: Vec<SessionId> = users.iter().flat_map(|user| self.sessions_of(user)).collect();
+        for id in ids {
+            if let Some(session) = self.state.sessions.get_mut(&id) {
+                session.confined = true;
+            }
+        }
+    }
+}

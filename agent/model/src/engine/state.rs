@@ -1,0 +1,232 @@
+//! Everything that must outlive the daemon, and its form as rows for a store.
+//!
+//! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
+
+use imbl::OrdMap;
+use imbl::ordmap::DiffItem;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::events::Effect;
+use crate::event::Fact;
+use crate::policy::Name;
+use crate::time::Instant;
+use crate::timeline::Interval;
+use crate::view::Overrides;
+
+pub type SessionId = u64;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Session {
+    pub user: Name,
+    pub uid: u32,
+    /// Where the enforcer keeps it.
+    pub slot: u32,
+    pub opened: Instant,
+    pub sealed: bool,
+    pub confined: bool,
+    /// It has no roles and can get none, but its processes live on.
+    pub ended: bool,
+    /// Its processes are to be killed.
+    pub doomed: bool,
+    pub activations: Vec<Activation>,
+    pub wishes: Vec<Wish>,
+}
+
+impl Session {
+    pub fn activation(&self, role: &str) -> Option<&Activation> {
+        self.activations.iter().find(|activation| &*activation.role == role)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Activation {
+    pub role: Name,
+    /// Orders activations, so that the later of two gives way to a DSD.
+    pub serial: u64,
+    pub since: Instant,
+    /// From `--for` and `per_activation`. Like `drained`, it moves when the clock is set.
+    pub expires: Instant,
+    /// When a time budget runs out, at the present rate.
+    pub drained: Instant,
+    /// The unbroken time around now in which the user may have the role.
+    pub window: Interval,
+}
+
+impl Activation {
+    pub fn end(&self) -> Instant {
+        self.expires.min(self.drained).min(self.window.until)
+    }
+}
+
+/// A role that is activated again whenever it can be.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Wish {
+    pub role: Name,
+    pub expires: Instant,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pending {
+    pub due: Instant,
+    pub effect: Effect,
+}
+
+/// A role, and the user whose share it is; none for the pool that all users draw on.
+pub(super) type Pool = (Name, Option<Name>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Usage {
+    /// Nanoseconds used in this period up to `as_of`.
+    pub time: i64,
+    pub activations: u32,
+    pub running: u32,
+    pub as_of: Instant,
+    pub renews: Instant,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Request {
+    pub user: Name,
+    pub role: Name,
+    pub reason: String,
+    pub expires: Instant,
+    pub approvers: Vec<Name>,
+    pub state: RequestState,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RequestState {
+    Pending,
+    Approved,
+    Rejected,
+    Used,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Progress {
+    pub now: Instant,
+    pub sessions: u64,
+    pub activations: u64,
+    pub events: u64,
+    pub requests: u64,
+}
+
+/// A row to write, or with no value to delete. Keys and values are JSON.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Change {
+    pub table: &'static str,
+    pub key: String,
+    pub value: Option<String>,
+}
+
+const PROGRESS: &str = "progress";
+
+macro_rules! state {
+    ($($(#[$doc:meta])* $visibility:vis $table:ident: $type:ty,)*) => {
+        #[derive(Clone, Debug, Default, PartialEq)]
+        pub struct State {
+            pub(super) progress: Progress,
+            $($(#[$doc])* $visibility $table: $type,)*
+        }
+
+        impl State {
+            /// The rows that turn `old` into this. Empty if nothing but the time has moved.
+            pub fn changes_since(&self, old: &Self) -> serde_json::Result<Vec<Change>> {
+                let mut changes = Vec::new();
+                $(differences(stringify!($table), &old.$table, &self.$table, &mut changes)?;)*
+                if !changes.is_empty() || (Progress { now: old.now(), ..self.progress }) != old.progress {
+                    changes.push(self.progress_row()?);
+                }
+                Ok(changes)
+            }
+
+            pub fn insert_row(&mut self, table: &str, key: &str, value: &str) -> Result<(), String> {
+                let inserted = match table {
+                    PROGRESS => serde_json::from_str(value).map(|progress| self.progress = progress),
+                    $(stringify!($table) => insert(&mut self.$table, key, value),)*
+                    _ => return Err(format!("unknown table `{table}`")),
+                };
+                inserted.map_err(|error| format!("row {key} of `{table}`: {error}"))
+            }
+        }
+    };
+}
+
+state! {
+    pub sessions: OrdMap<SessionId, Session>,
+    pub overrides: Overrides,
+    pub pending: OrdMap<u64, Pending>,
+    pub requests: OrdMap<u64, Request>,
+    pub groups: OrdMap<Name, Vec<Name>>,
+    pub(super) usage: OrdMap<Pool, Usage>,
+    /// The value that each watched fact last had; a change raises its event.
+    pub(super) seen: OrdMap<Fact, bool>,
+}
+
+impl State {
+    pub fn starting(now: Instant) -> Self {
+        Self { progress: Progress { now, ..Progress::default() }, ..Self::default() }
+    }
+
+    pub fn now(&self) -> Instant {
+        self.progress.now
+    }
+
+    /// The row that holds the state's time.
+    pub fn progress_row(&self) -> serde_json::Result<Change> {
+        let value = Some(serde_json::to_string(&self.progress)?);
+        Ok(Change { table: PROGRESS, key: "null".into(), value })
+    }
+
+    /// Each session that differs from `old`: its id, and what it was and is.
+    pub fn sessions_changed_since<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = (SessionId, Option<&'a Session>, Option<&'a Session>)> {
+        old.sessions.diff(&self.sessions).map(|item| match item {
+            DiffItem::Add(id, new) => (*id, None, Some(new)),
+            DiffItem::Update { old: (id, old), new: (_, new) } => (*id, Some(old), Some(new)),
+            DiffItem::Remove(id, old) => (*id, Some(old), None),
+        })
+    }
+}
+
+fn differences<K: Ord + Serialize, V: PartialEq + Serialize>(
+    table: &'static str,
+    old: &OrdMap<K, V>,
+    new: &OrdMap<K, V>,
+    changes: &mut Vec<Change>,
+) -> serde_json::Result<()> {
+    for item in old.diff(new) {
+        let (key, value) = match item {
+            DiffItem::Add(key, value) | DiffItem::Update { new: (key, value), .. } => (key, Some(value)),
+            DiffItem::Remove(key, _) => (key, None),
+        };
+        let value = value.map(serde_json::to_string).transpose()?;
+        changes.push(Change { table, key: serde_json::to_string(key)?, value });
+    }
+    Ok(())
+}
+
+fn insert<K, V>(table: &mut OrdMap<K, V>, key: &str, value: &str) -> serde_json::Result<()>
+where
+    K: Ord + Clone + DeserializeOwned,
+    V: Clone + DeserializeOwned,
+{
+    table.insert(serde_json::from_str(key)?, serde_json::from_str(value)?);
+    Ok(())
+}
+
+pub(super) fn next(counter: &mut u64) -> u64 {
+    *counter += 1;
+    *counter
+}
+
+/// Changes every value of a table.
+pub(super) fn update_all<K: Ord + Clone, V: Clone>(table: &mut OrdMap<K, V>, mut update: impl FnMut(&mut V)) {
+    let updated = table.iter().map(|(key, value)| {
+        let mut value = value.clone();
+        update(&mut value);
+        (key.clone(), value)
+    });
+    *table = updated.collect();
+}

@@ -1,0 +1,117 @@
+//! Noticing what has changed, and firing the triggers that wait for it.
+
+use std::collections::BTreeSet;
+
+use super::agenda::Item;
+use super::{Effect, Engine, Note, Reason, Refusal, under};
+use crate::event::{Condition, Event, Fact};
+use crate::policy::Name;
+use crate::time::Instant;
+
+/// Loading refuses chains that never settle; this holds should one slip through.
+const ROUNDS: usize = 2 * crate::load::limits::TRIGGERS;
+
+impl Engine {
+    /// Applies `effects` and all that follows from them at this instant, in rounds. Each round's
+    /// triggers all see one state, so their order in the policy does not matter.
+    pub(super) fn settle(&mut self, mut effects: Vec<Effect>) {
+        for _ in 0..ROUNDS {
+            self.apply_together(effects);
+            if std::mem::take(&mut self.facts_unseen) {
+                self.observe_facts();
+            }
+            while let Some(user) = self.unplanned.pop_first() {
+                self.plan(&user);
+            }
+            effects = self.fire_triggers();
+            if effects.is_empty() {
+                return;
+            }
+        }
+        for Effect { event, by, .. } in effects {
+            let refusal = Refusal::new(Reason::Unsettled, "the triggers did not settle", "remove the cycle from them");
+            self.note(Note::Blocked { event, by, refusal });
+        }
+    }
+
+    fn fire_triggers(&mut self) -> Vec<Effect> {
+        let raised = std::mem::take(&mut self.raised);
+        let policy = self.policy.clone();
+        let mut effects = Vec::new();
+        for (index, trigger) in policy.triggers.iter().enumerate() {
+            if !raised.iter().any(|event| trigger.on.matches(event)) || !trigger.conditions.iter().all(|it| self.is_met(it)) {
+                continue;
+            }
+            for event in trigger.effects.iter().cloned() {
+                let by = format!("trigger {}", index + 1);
+                let effect = Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
+                match trigger.after {
+                    Some(delay) => drop(self.postpone(effect, delay.after(self.now(), &trigger.zone))),
+                    None => effects.push(effect),
+                }
+            }
+        }
+        effects
+    }
+
+    fn is_met(&self, Condition(event): &Condition) -> bool {
+        match event {
+            Event::Set(fact, value) => self.is_so(fact) == *value,
+            Event::Activate(holders) | Event::Deactivate(holders) => {
+                let mut users = under(&self.holders, &holders.role).filter_map(|id| self.state.sessions.get(&id)).map(|it| &it.user);
+                users.any(|user| holders.user.as_ref().is_none_or(|meant| meant == user)) == matches!(event, Event::Activate(_))
+            }
+            Event::Named(_) => false,
+        }
+    }
+
+    /// Raises an event for each watched fact that has changed.
+    fn observe_facts(&mut self) {
+        let (now, watched) = (self.now(), self.watched_facts());
+        let mut wake = self.state.overrides.values().flatten().map(|it| it.until).min().unwrap_or(Instant::MAX);
+        let before = self.state.seen.clone();
+        for fact in watched.iter().chain(before.keys().filter(|fact| !watched.contains(fact))) {
+            let timeline = self.timeline(&self.view(), fact);
+            let value = timeline.contains(now);
+            if before.get(fact) == Some(&!value) {
+                self.raised.push(Event::Set(fact.clone(), value));
+                // An event that was just applied has its own note.
+                let standing = self.state.overrides.get(fact).into_iter().flatten();
+                if !standing.into_iter().any(|event| event.since == now && event.value == value) {
+                    self.note(Note::Happened { event: Event::Set(fact.clone(), value), by: "schedule".into() });
+                }
+            }
+            if !watched.contains(fact) {
+                self.state.seen.remove(fact);
+                continue;
+            }
+            wake = wake.min(timeline.next_edge(now).unwrap_or(Instant::MAX));
+            if before.get(fact) != Some(&value) {
+                self.state.seen.insert(fact.clone(), value);
+            }
+        }
+        self.agenda.set(Item::Facts, wake);
+    }
+
+    /// Those that a trigger waits for, and for the audit log those that change by themselves.
+    fn watched_facts(&self) -> BTreeSet<Fact> {
+        let policy = &*self.policy;
+        let mut facts: BTreeSet<Fact> = (policy.triggers.iter())
+            .filter_map(|trigger| match &trigger.on {
+                Event::Set(fact, _) => Some(fact.clone()),
+                _ => None,
+            })
+            .collect();
+        if !self.forecasting {
+            let name = |role| -> Name { policy.roles.name(role).clone() };
+            let roles = policy.roles.iter().filter(|(_, role)| role.when.is_some());
+            facts.extend(roles.map(|(id, _)| Fact::Enabled { role: name(id) }));
+            for (user, subject) in &policy.users {
+                let timed = subject.assignments.iter().filter(|it| it.when.is_some());
+                facts.extend(timed.map(|it| Fact::Assigned { user: user.clone(), role: name(it.role) }));
+            }
+            facts.extend(self.state.overrides.keys().cloned());
+        }
+        facts
+    }
+}

@@ -1,0 +1,101 @@
+//! Reads a policy file and those that it includes.
+
+use std::sync::Arc;
+
+use super::diagnostic::{Location, Report};
+use super::files::{Files, Snapshot, decode, directory_of, join};
+use super::limits;
+use super::node::{self, Node};
+
+pub struct Documents<'a> {
+    pub files: &'a mut dyn Files,
+    pub snapshot: Snapshot,
+    pub bytes: usize,
+}
+
+impl Documents<'_> {
+    /// The file at `path` first, then its includes. `named_at` is where another file names it.
+    pub fn gather(&mut self, path: &str, named_at: Option<Location>, report: &mut Report) -> Vec<Node> {
+        let mut documents = Vec::new();
+        self.gather_into(&mut documents, path, named_at, 0, report);
+        documents
+    }
+
+    fn gather_into(&mut self, documents: &mut Vec<Node>, path: &str, named_at: Option<Location>, depth: usize, report: &mut Report) {
+        let Some(document) = self.read(path, named_at, report) else { return };
+        let mut included = Vec::new();
+        for pattern in document.get("include").map_or(&[][..], Node::items) {
+            if depth >= limits::INCLUDE_DEPTH {
+                let message = format!("includes are nested more than {} deep", limits::INCLUDE_DEPTH);
+                report.error(pattern.at, message, "include these files from the main one");
+            } else {
+                let paths = self.expand(directory_of(path), pattern, report);
+                included.extend(paths.into_iter().map(|path| (path, pattern.at)));
+            }
+        }
+        documents.push(document);
+        for (path, at) in included {
+            if !report.is_full() {
+                self.gather_into(documents, &path, Some(at), depth + 1, report);
+            }
+        }
+    }
+
+    fn expand(&mut self, directory: &str, pattern: &Node, report: &mut Report) -> Vec<String> {
+        let Some(text) = pattern.text(report) else { return Vec::new() };
+        if !text.contains(['*', '?', '[']) {
+            return vec![join(directory, text)];
+        }
+        let paths = self.files.matching(directory, text).unwrap_or_else(|reason| {
+            report.error(pattern.at, format!("cannot list `{text}`: {reason}"), "correct the pattern, such as \"policy.d/*.toml\"");
+            Vec::new()
+        });
+        self.snapshot.matches.insert(join(directory, text), paths.clone());
+        paths
+    }
+
+    fn read(&mut self, path: &str, named_at: Option<Location>, report: &mut Report) -> Option<Node> {
+        let bytes = match self.admit(path) {
+            Ok(bytes) => bytes,
+            Err((message, advice)) => {
+                let at = named_at.unwrap_or_else(|| Location { file: report.add_file(path, "".into()), ..Location::default() });
+                report.error(at, message, advice);
+                return None;
+            }
+        };
+        match decode(&bytes) {
+            Ok(text) => {
+                drop(bytes);
+                let text: Arc<str> = text.into();
+                self.snapshot.texts.insert(path.to_owned(), text.clone());
+                node::parse(&text, report.add_file(path, text.clone()), report)
+            }
+            Err((readable, reason)) => {
+                let end = readable.len() as u32;
+                let file = report.add_file(path, readable.into());
+                report.error(Location { file, start: end, end }, reason, "save the file as UTF-8");
+                None
+            }
+        }
+    }
+
+    fn admit(&mut self, path: &str) -> Result<Vec<u8>, (String, String)> {
+        if self.snapshot.texts.contains_key(path) {
+            return Err((format!("{path} is included twice"), "include each file once".into()));
+        }
+        if self.snapshot.texts.len() >= limits::FILES {
+            return Err((format!("a policy has at most {} files", limits::FILES), "merge some of them".into()));
+        }
+        let room = limits::BYTES - self.bytes;
+        let bytes = self.files.read(path, room + 1).map_err(|reason| {
+            let (reason, advice) = reason.split_once("; ").unwrap_or((&reason, "check the path and its permissions"));
+            (format!("cannot use {path}: {reason}"), advice.to_owned())
+        })?;
+        if bytes.len() > room {
+            let message = format!("with {path} the policy is larger than {} MiB", limits::BYTES >> 20);
+            return Err((message, "grant directories instead of single files".into()));
+        }
+        self.bytes += bytes.len();
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,16 @@
+//! How large a policy may be.
+
+/// All files together.
+pub const BYTES: usize = 64 << 20;
+pub const FILES: usize = 4096;
+pub const INCLUDE_DEPTH: usize = 8;
+pub const ROLES: usize = 65_536;
+pub const OBJECTS: usize = 1_000_000;
+pub const PATH_DEPTH: usize = 512;
+pub const FILE_NAME_BYTES: usize = 255;
+pub const NAME_BYTES: usize = 128;
+/// Schedules that name other schedules.
+pub const SCHEDULE_DEPTH: usize = 16;
+/// Patterns, lists and tables in one schedule.
+pub const SCHEDULE_PARTS: usize = 2048;
+pub const TRIGGERS: usize = 1024;

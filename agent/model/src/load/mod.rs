@@ -1,0 +1,57 @@
+//! From text to a validated [`Policy`], reporting every error at once.
+
+mod diagnostic;
+mod documents;
+mod files;
+pub mod limits;
+mod node;
+mod objects;
+mod roles;
+mod rules;
+mod schedules;
+mod scope;
+mod subjects;
+
+pub use diagnostic::{Diagnostic, Location, Report, Severity};
+use documents::Documents;
+pub use files::{Files, Snapshot};
+use jiff::tz::TimeZone;
+pub use objects::normal_path;
+use scope::Scope;
+
+use crate::policy::Policy;
+use crate::time::Instant;
+
+pub struct Loaded {
+    pub policy: Policy,
+    pub snapshot: Snapshot,
+    /// Holds the warnings, and can place more.
+    pub report: Report,
+}
+
+/// `host_zone` applies where the policy names none. Constraints are checked from `now` onwards.
+pub fn load(path: &str, files: &mut dyn Files, host_zone: &TimeZone, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
+    let mut report = Report::default();
+    let snapshot = Snapshot { main: path.to_owned(), ..Snapshot::default() };
+    let mut source = Documents { files, snapshot, bytes: 0 };
+    let documents = source.gather(path, None, &mut report);
+    // Names that an unreadable file defines would each be reported as unknown.
+    if report.has_errors() {
+        return Err(report.diagnostics());
+    }
+
+    let mut policy = Policy::empty(host_zone.clone());
+    Scope::new(&mut policy, &mut report, &documents).read_all();
+    drop(documents);
+    crate::check::validate(&policy, now, &mut report);
+    if report.has_errors() {
+        return Err(report.diagnostics());
+    }
+    Ok(Loaded { policy, snapshot: source.snapshot, report })
+}
+
+impl Snapshot {
+    pub fn load(&self, host_zone: &TimeZone, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
+        load(&self.main, &mut self.clone(), host_zone, now)
+    }
+}

@@ -1,0 +1,121 @@
+//! `[roles]`.
+
+use super::limits;
+use super::node::{Node, Value};
+use super::scope::Scope;
+use crate::policy::{Approval, Edge, Grant, Limits, Period, Role, When};
+use crate::time::Duration;
+
+const KEYS: [&str; 12] = [
+    "allow", "when", "juniors", "enabled", "enabled_for", "assigned_for", "granted_for", "max_users", "limits",
+    "user_limits", "approval", "on_expiry",
+];
+const PERIODS: [(&str, Period); 5] =
+    [("hour", Period::Hour), ("day", Period::Day), ("week", Period::Week), ("month", Period::Month), ("year", Period::Year)];
+
+impl Scope<'_> {
+    pub(super) fn read_roles(&mut self) {
+        let entries = self.definitions("roles", limits::ROLES);
+        // Roles name each other, so all the names come first.
+        let declare = |entry: &&super::node::Entry| {
+            let name = self.qualified(&entry.key);
+            self.policy.roles.push(name, Role::new(entry.at, self.zone.clone()))
+        };
+        let ids: Vec<_> = entries.iter().map(declare).collect();
+        for (id, entry) in ids.into_iter().zip(entries) {
+            let node = &entry.node;
+            node.allow_keys(&KEYS, self.report);
+            let expiry = node.get("on_expiry").and_then(|it| it.choice(&[("deny", false), ("kill", true)], self.report));
+            let juniors = node.get("juniors").map_or(&[][..], Node::items);
+            self.policy.roles[id] = Role {
+                at: entry.at,
+                zone: self.zone.clone(),
+                when: self.when(node),
+                enabled: node.get("enabled").and_then(|it| it.boolean(self.report)).unwrap_or(true),
+                enabled_for: self.duration(node, "enabled_for"),
+                assigned_for: self.duration(node, "assigned_for"),
+                granted_for: self.duration(node, "granted_for"),
+                grants: node.get("allow").map_or_else(Vec::new, |allow| self.grants(allow)),
+                juniors: juniors.iter().filter_map(|junior| self.junior(junior)).collect(),
+                max_users: node.get("max_users").and_then(|it| self.max_users(it)),
+                limits: self.limits(node, "limits"),
+                user_limits: self.limits(node, "user_limits"),
+                approval: node.get("approval").and_then(|it| self.approval(it)),
+                kills_on_expiry: expiry.unwrap_or(false),
+            };
+        }
+    }
+
+    fn grants(&mut self, allow: &Node) -> Vec<Grant> {
+        let mut grants = Vec::new();
+        for entry in allow.entries(self.report) {
+            let object = self.object_named(&entry.key, entry.at);
+            for item in entry.node.items() {
+                item.allow_keys_if_table(&["ops", "when"], self.report);
+                let when = self.when(item);
+                let ops = item.main_value("ops", "[\"read\"]", self.report).map_or_else(Vec::new, |ops| self.ops(ops));
+                if let Some(object) = object {
+                    grants.extend(ops.into_iter().map(|op| Grant { at: entry.at, object, op, when }));
+                }
+            }
+        }
+        grants.sort_by_key(|grant| grant.object);
+        grants.shrink_to_fit();
+        grants
+    }
+
+    fn junior(&mut self, node: &Node) -> Option<Edge> {
+        node.allow_keys_if_table(&["role", "kind", "restriction", "when"], self.report);
+        let junior = node.main_value("role", "\"nurse\"", self.report);
+        self.edge(node, junior)
+    }
+
+    pub(super) fn edge(&mut self, table: &Node, junior: Option<&Node>) -> Option<Edge> {
+        let kinds = [("both", (true, true)), ("inherit", (true, false)), ("activate", (false, true))];
+        let kind = table.get("kind").and_then(|kind| kind.choice(&kinds, self.report));
+        let (inherits, activates) = kind.unwrap_or((true, true));
+        let strong = table.get("restriction").and_then(|it| it.choice(&[("strong", true), ("weak", false)], self.report));
+        let when = self.when(table);
+        Some(Edge { at: table.at, junior: self.role(junior?)?, inherits, activates, strong: strong.unwrap_or(true), when })
+    }
+
+    fn max_users(&mut self, node: &Node) -> Option<(usize, When)> {
+        node.allow_keys_if_table(&["count", "when"], self.report);
+        let when = self.when(node);
+        Some((node.main_value("count", "5", self.report)?.count(0, self.report)? as usize, when))
+    }
+
+    pub(super) fn limits(&mut self, table: &Node, key: &str) -> Limits {
+        let Some(node) = table.get(key) else { return Limits::default() };
+        node.allow_keys(&["total_time", "per_activation", "activations", "concurrent", "per"], self.report);
+        let total_time = self.duration(node, "total_time").map(Duration::nanoseconds);
+        if total_time == Some(None) {
+            self.report.error(node.at, "`total_time` cannot be in months or years, which vary", "give it in hours or days");
+        }
+        Limits {
+            total_time: total_time.flatten(),
+            per_activation: self.duration(node, "per_activation"),
+            activations: node.get("activations").and_then(|it| it.count(0, self.report)),
+            concurrent: node.get("concurrent").and_then(|it| it.count(0, self.report)),
+            per: node.get("per").and_then(|per| self.period(per)),
+        }
+    }
+
+    fn period(&mut self, node: &Node) -> Option<Period> {
+        let is_named = |name: &str| matches!(&node.value, Value::Text(text) if text.eq_ignore_ascii_case(name));
+        // As a schedule, `daily` is one unbroken window, which would never renew a limit.
+        let named = PERIODS.iter().chain(&[("daily", Period::Day)]).find(|(name, _)| is_named(name));
+        named.map(|(_, period)| *period).or_else(|| self.schedule(node).map(Period::Window))
+    }
+
+    fn approval(&mut self, node: &Node) -> Option<Approval> {
+        node.allow_keys(&["by", "count", "expires"], self.report);
+        let count = node.get("count").and_then(|count| count.count(1, self.report)).unwrap_or(1);
+        let expires = self.duration(node, "expires").unwrap_or(Duration::hours(1));
+        let by = node.require("by", "[\"controller\"]", self.report)?;
+        if by.items().is_empty() {
+            self.report.error(by.at, "nobody could approve", "list at least one role");
+        }
+        Some(Approval { by: self.roles(by), count: count as usize, expires })
+    }
+}

@@ -1,0 +1,80 @@
+//! A blocking client.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rbac_model::engine::Refusal;
+use rbac_model::load::Diagnostic;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Envelope, Greeting, Reply, Request, VERSION};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot reach rbacd at {socket}: {cause}; start it with `systemctl start rbacd`")]
+    Unreachable { socket: String, cause: io::Error },
+    #[error("lost the connection to rbacd: {0}")]
+    Broken(#[from] io::Error),
+    #[error("cannot understand rbacd: {0}")]
+    Garbled(#[from] serde_json::Error),
+    #[error("{0}")]
+    Refused(Refusal),
+    #[error("the policy is invalid")]
+    Invalid(Vec<Diagnostic>),
+    #[error("{0}")]
+    Failed(String),
+}
+
+pub struct Client {
+    pub socket: PathBuf,
+    /// For each read and write. A reload of a large tree can keep the daemon busy.
+    pub patience: Option<Duration>,
+}
+
+/// A daemon that will not serve the caller says why in place of the greeting.
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum First {
+    Greeting(Greeting),
+    Reply(Reply<()>),
+}
+
+impl Client {
+    pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
+        let stream = UnixStream::connect(&self.socket)
+            .map_err(|cause| Error::Unreachable { socket: self.socket.display().to_string(), cause })?;
+        stream.set_read_timeout(self.patience)?;
+        stream.set_write_timeout(self.patience)?;
+        let mut reader = BufReader::new(&stream);
+
+        let nonce = match receive(&mut reader)? {
+            First::Greeting(Greeting { protocol: VERSION, nonce }) => nonce,
+            First::Greeting(other) => return Err(Error::Failed(format!("rbacd speaks protocol {}; upgrade this client", other.protocol))),
+            First::Reply(reply) => return outcome(reply).and(Err(Error::Failed("rbacd sent no greeting".into()))),
+        };
+        let mut line = serde_json::to_vec(&Envelope { nonce, request })?;
+        line.push(b'\n');
+        (&stream).write_all(&line)?;
+        outcome(receive(&mut reader)?)
+    }
+}
+
+fn receive<T: DeserializeOwned>(reader: &mut impl BufRead) -> Result<T, Error> {
+    let mut line = String::new();
+    if reader.read_line(&mut line)? == 0 {
+        return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+    }
+    Ok(serde_json::from_str(&line)?)
+}
+
+fn outcome<T>(reply: Reply<T>) -> Result<T, Error> {
+    match reply {
+        Reply::Ok(value) => Ok(value),
+        Reply::Refused(refusal) => Err(Error::Refused(refusal)),
+        Reply::Invalid(diagnostics) => Err(Error::Invalid(diagnostics)),
+        Reply::Failed(message) => Err(Error::Failed(message)),
+    }
+}

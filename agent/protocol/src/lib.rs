@@ -1,0 +1,131 @@
+//! The socket protocol. One connection carries three lines of JSON: the daemon's [`Greeting`],
+//! the client's [`Envelope`], and the daemon's [`Reply`].
+
+#![forbid(unsafe_code)]
+
+mod client;
+pub mod reports;
+
+pub use client::{Client, Error};
+use rbac_model::engine::{Refusal, SessionId};
+use rbac_model::event::Event;
+use rbac_model::load::Diagnostic;
+use rbac_model::policy::{Name, Op};
+use rbac_model::time::Duration;
+use serde::{Deserialize, Serialize};
+
+pub const VERSION: u32 = 1;
+pub const DEFAULT_SOCKET: &str = "/run/rbac/rbacd.sock";
+pub const REQUEST_BYTES: usize = 64 * 1024;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    pub protocol: u32,
+    /// Sent back to prove that the request was written after the daemon took hold of the caller.
+    pub nonce: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Envelope {
+    pub nonce: String,
+    #[serde(flatten)]
+    pub request: Request,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case")]
+pub enum Request {
+    /// Moves the calling process to a new session.
+    Open(Open),
+    Activate {
+        #[serde(flatten)]
+        roles: Roles,
+        session: Option<SessionId>,
+    },
+    Deactivate {
+        roles: Vec<Name>,
+        session: Option<SessionId>,
+    },
+    Whoami,
+    Status,
+    Sessions,
+    EndSession {
+        session: SessionId,
+        #[serde(default)]
+        kill: bool,
+    },
+    Usage {
+        user: Option<String>,
+    },
+    Explain(Explain),
+    Event {
+        event: Event,
+        #[serde(rename = "for")]
+        lasting: Option<Duration>,
+        after: Option<Duration>,
+        priority: Option<i64>,
+    },
+    Overrides,
+    Reset {
+        id: u64,
+    },
+    Request {
+        role: Name,
+        #[serde(default)]
+        reason: String,
+    },
+    Requests,
+    Approve {
+        id: u64,
+    },
+    Reject {
+        id: u64,
+    },
+    Reload {
+        #[serde(rename = "try")]
+        trial: Option<Duration>,
+    },
+    Confirm,
+    Rollback,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Roles {
+    pub roles: Vec<Name>,
+    #[serde(rename = "for")]
+    pub lasting: Option<Duration>,
+    pub keep: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Open {
+    #[serde(flatten)]
+    pub roles: Roles,
+    pub sealed: bool,
+    /// For root only.
+    pub user: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Explain {
+    pub user: String,
+    pub op: Op,
+    /// Absolute.
+    pub path: String,
+    #[serde(default)]
+    pub roles: Vec<Name>,
+    pub at: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Reply<T> {
+    Ok(T),
+    Refused(Refusal),
+    /// The policy was not loaded.
+    Invalid(Vec<Diagnostic>),
+    /// Something broke, and nothing was changed.
+    Failed(String),
+}

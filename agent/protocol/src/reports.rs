@@ -1,0 +1,139 @@
+//! What the daemon answers. `rbacctl --json` prints these as they are.
+
+use rbac_model::engine::{Refusal, RequestState, SessionId};
+use rbac_model::event::Event;
+use rbac_model::load::Diagnostic;
+use rbac_model::policy::{Mode, Name};
+use serde::{Deserialize, Serialize};
+
+/// RFC 3339, with the offset of the policy's zone.
+pub type Time = String;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Session {
+    pub id: SessionId,
+    pub user: Name,
+    pub uid: u32,
+    pub opened: Time,
+    pub sealed: bool,
+    pub confined: bool,
+    pub ended: bool,
+    /// Processes and threads.
+    pub tasks: u64,
+    pub active: Vec<ActiveRole>,
+    /// Kept and default roles that come back when they can.
+    pub waiting: Vec<Name>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ActiveRole {
+    pub role: Name,
+    pub since: Time,
+    pub until: Option<Time>,
+    pub seconds_left: Option<u64>,
+    pub keep: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Whoami {
+    pub user: Name,
+    pub session: Option<Session>,
+    /// Roles that are not active and can be activated now.
+    pub available: Vec<Offer>,
+    pub unavailable: Vec<Closed>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Offer {
+    pub role: Name,
+    pub until: Option<Time>,
+    pub needs_approval: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Closed {
+    pub role: Name,
+    pub opens: Option<Time>,
+    #[serde(flatten)]
+    pub refusal: Refusal,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub enforcing: bool,
+    pub version: String,
+    pub pid: u32,
+    pub mode: Mode,
+    pub revalidate: bool,
+    pub policy: String,
+    pub loaded: Time,
+    /// When the policy goes back, unless it is confirmed.
+    pub trial_ends: Option<Time>,
+    /// What an administrator must look at.
+    pub alarms: Vec<String>,
+    pub objects: usize,
+    pub audit_objects: usize,
+    pub roles: usize,
+    pub sessions: usize,
+    pub session_capacity: usize,
+    pub allowed: u64,
+    pub denied: u64,
+    pub would_deny: u64,
+    /// Records that found a queue full, and those that the rate limit left out.
+    pub lost_events: u64,
+    pub suppressed_events: u64,
+    pub image_bytes: usize,
+    pub image_bytes_used: usize,
+    pub horizon: Time,
+    pub horizon_seconds: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub objects: usize,
+    pub roles: usize,
+    pub trial_ends: Option<Time>,
+    pub warnings: Vec<Diagnostic>,
+}
+
+/// Each `_left` is null where there is no such limit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Usage {
+    pub role: Name,
+    /// Null for the pool that all users share.
+    pub user: Option<Name>,
+    pub seconds_used: u64,
+    pub seconds_left: Option<u64>,
+    pub activations: u32,
+    pub activations_left: Option<u32>,
+    pub running: u32,
+    pub concurrent_left: Option<u32>,
+    pub per_activation: Option<String>,
+    pub renews: Option<Time>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Override {
+    /// Null for an event that leaves nothing to reset.
+    pub id: Option<u64>,
+    pub event: Event,
+    pub by: String,
+    pub priority: i64,
+    pub from: Time,
+    pub until: Option<Time>,
+    pub pending: bool,
+    /// False while it is pending or something outranks it.
+    pub in_effect: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub id: u64,
+    pub user: Name,
+    pub role: Name,
+    pub reason: String,
+    pub state: RequestState,
+    pub approvers: Vec<Name>,
+    pub needed: usize,
+    pub expires: Time,
+}

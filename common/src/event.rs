@@ -1,0 +1,81 @@
+//! What the hooks report: decisions for the audit log, and counters.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
+
+macro_rules! actions {
+    ($($action:ident $name:literal),* $(,)?) => {
+        /// What a task was doing, as the audit record's `op=` names it.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr(u32)]
+        pub enum Action { $($action),* }
+
+        impl Action {
+            pub const NAMES: &[&str] = &[$($name),*];
+        }
+    };
+}
+
+actions! {
+    Open "open", Exec "exec", Read "read", Write "write", Map "mmap", Protect "mprotect",
+    Create "create", Mkdir "mkdir", Mknod "mknod", Symlink "symlink", Link "link",
+    Unlink "unlink", Rmdir "rmdir", Rename "rename", SetAttr "setattr", SetXattr "setxattr",
+    GetXattr "getxattr", Ioctl "ioctl", Fcntl "fcntl", Watch "watch", Trace "ptrace",
+}
+
+/// Why a hook refused, where that was not for want of a role.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Cause {
+    Policy,
+    /// The link or rename would change a file's object.
+    CrossesObjects,
+    /// The process belongs to another session.
+    OtherSession,
+    /// The operation would move a policy path, or data that no hook can check.
+    Unmediated,
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Event {
+    pub wall: i64,
+    /// The object's [`Row::label`](crate::image::Row::label).
+    pub label: u64,
+    pub session: u64,
+    pub pid: u32,
+    pub uid: u32,
+    pub ops: u32,
+    pub action: u32,
+    pub verdict: u32,
+    pub cause: u32,
+    pub mode: u32,
+    pub reserved: u32,
+    pub comm: [u8; 16],
+    pub terminal: [u8; 16],
+    pub file: Names,
+    pub exe: Names,
+}
+
+/// A path within one filesystem: its names from the last to the first, each ending in NUL.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Names {
+    pub device: u32,
+    pub length: u32,
+    /// Nonzero if the names reach the filesystem's root.
+    pub complete: u64,
+    pub bytes: [u8; LOGGED_PATH_BYTES + NAME_BYTES],
+}
+
+/// Kept for each processor. Reads and writes of open files count only when refused.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Counters {
+    pub allowed: u64,
+    pub denied: u64,
+    pub would_deny: u64,
+    /// Decisions that found the ring buffer full.
+    pub lost: u64,
+}

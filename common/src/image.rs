@@ -1,0 +1,210 @@
+//! The image: a compiled policy and its sessions, in one array map.
+//!
+//! It starts with [`Front`]. Behind that come the [`Row`]s, the hash [`table`](crate::table),
+//! the grants' [`Timeline`]s and a heap of [`Session`] records. The heap is only appended to, so
+//! a hook never sees a record change: a session changes by one store to its slot, and a policy by
+//! one store that swaps the whole image.
+
+use core::ops::ControlFlow;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::assert_size;
+use crate::kernel::BtrfsLayout;
+use crate::limits::{CACHED_DIRECTORIES, PAGE_BYTES, ROWS, SESSIONS};
+
+/// Rows, timelines, intervals, sessions and holds are all this size, and addressed in this unit.
+pub const CELL_BYTES: usize = 16;
+
+/// Read access to an image, in the kernel or in user space.
+pub trait Image: Sized {
+    fn header(&self) -> &Header;
+
+    /// The image as an array of `T`, whose size is a power of two.
+    fn get<T: Pod>(&self, index: u32) -> Option<&T>;
+
+    fn slot(&self, slot: u32) -> Slot;
+
+    /// Runs `step` until it breaks, at most [`STEPS`](crate::limits::STEPS) times.
+    fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>);
+
+    #[inline(always)]
+    fn row(&self, row: u32) -> Option<&Row> {
+        self.get(self.header().rows.wrapping_add(row))
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Front {
+    pub header: Header,
+    /// Written by the hooks: each word is part of an inode's address and its [`Place`].
+    pub directories: [u64; CACHED_DIRECTORIES],
+    pub slots: [Slot; SESSIONS],
+}
+const _: () = assert!(size_of::<Front>() <= PAGE_BYTES && size_of::<Front>().is_multiple_of(64));
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Header {
+    /// Tells this image from every other that a task may have remembered verdicts from.
+    pub generation: u32,
+    /// Set by a hook once audit mode has let a directory change objects.
+    pub directories_stale: u32,
+    /// The wall clock less the boot clock when the image was built.
+    pub skew: i64,
+    pub seed: u64,
+    pub table: u32,
+    pub buckets: u32,
+    pub rows: u32,
+    pub timelines: u32,
+    pub btrfs: BtrfsLayout,
+    pub reserved: [u64; 2],
+}
+assert_size!(Header, 64);
+
+/// Where a session's record is, and whether it is confined. Zero is no session.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Slot(pub u32);
+
+impl Slot {
+    const CONFINED: u32 = 1;
+    /// Its processes are being killed, and may not fork.
+    const DOOMED: u32 = 2;
+
+    pub const fn new(record: u32, confined: bool, doomed: bool) -> Self {
+        Self((record << 2) | (Self::CONFINED * confined as u32) | (Self::DOOMED * doomed as u32))
+    }
+
+    pub const fn record(self) -> u32 {
+        self.0 >> 2
+    }
+
+    pub const fn is_confined(self) -> bool {
+        self.0 & Self::CONFINED != 0
+    }
+
+    pub const fn is_doomed(self) -> bool {
+        self.0 & Self::DOOMED != 0
+    }
+}
+
+/// Where a name stands among the policy's paths: a [`Row`] and some flags. Never zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Place(pub u32);
+
+impl Place {
+    pub const BITS: u32 = 25;
+    const VALID: u32 = ROWS;
+    /// A policy path lies beneath it, so the names in it must be looked up.
+    pub const ANCESTOR: u32 = ROWS << 1;
+    /// Some files of this filesystem are bound to their object by inode.
+    pub const LINKS: u32 = ROWS << 2;
+    /// It is itself a policy path.
+    pub const NAMED: u32 = ROWS << 3;
+
+    pub const OUTSIDE: Self = Self::new(Row::OUTSIDE, 0);
+    pub const UNKNOWN: Self = Self::new(Row::UNKNOWN, 0);
+
+    pub const fn new(row: u32, flags: u32) -> Self {
+        Self(Self::VALID | flags | row)
+    }
+
+    pub const fn row(self) -> u32 {
+        self.0 & (ROWS - 1)
+    }
+
+    pub const fn has(self, flags: u32) -> bool {
+        self.0 & flags != 0
+    }
+
+    /// The place of anything beneath one that is no ancestor.
+    #[must_use]
+    pub const fn beneath(self) -> Self {
+        Self(self.0 & !Self::NAMED)
+    }
+}
+const _: () = assert!(Place::NAMED < 1 << Place::BITS);
+
+/// An object. An ancestor of a policy path has a row of its own, copied from its object's.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Row {
+    /// The row of the object itself.
+    pub object: u32,
+    pub public: u16,
+    pub flags: u16,
+    /// A hash of the object's name, which means the same in every image.
+    pub label: u64,
+}
+assert_size!(Row, CELL_BYTES);
+
+impl Row {
+    /// Files in no object.
+    pub const OUTSIDE: u32 = 0;
+    /// Files whose object cannot be told. No role has a grant on them.
+    pub const UNKNOWN: u32 = 1;
+    pub const FIRST_OBJECT: u32 = 2;
+
+    /// Log what would be denied, and allow it.
+    pub const AUDIT_ONLY: u16 = 1;
+    pub const LOG_ALLOWED: u16 = 2;
+    /// An ordinary role must allow the access.
+    pub const NEEDS_GRANT: u16 = 4;
+    /// A level's role must allow the access.
+    pub const NEEDS_LEVEL: u16 = 8;
+    /// It, or something beneath it, is in an enforced object.
+    pub const ENFORCED_WITHIN: u16 = 16;
+
+    pub const fn has(&self, flags: u16) -> bool {
+        self.flags & flags != 0
+    }
+}
+
+/// A session's record. Its [`Hold`]s follow it.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Session {
+    pub id: u64,
+    pub holds: u32,
+    pub reserved: u32,
+}
+assert_size!(Session, CELL_BYTES);
+
+/// A role whose grants a session has, by activation or by inheritance.
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Hold {
+    pub role: u32,
+    /// The cell of its [`Timeline`], or [`Timeline::ALWAYS`].
+    pub timeline: u32,
+    pub boot_until: i64,
+}
+assert_size!(Hold, CELL_BYTES);
+
+/// Sorted, disjoint [`Interval`]s.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Timeline {
+    pub first: u32,
+    pub count: u32,
+    /// Nonzero if a duration shaped it: the boot clock must then agree with the wall clock.
+    pub elapsing: u64,
+}
+assert_size!(Timeline, CELL_BYTES);
+
+impl Timeline {
+    pub const NEVER: u32 = 0;
+    pub const ALWAYS: u32 = 1;
+}
+
+/// Half-open, in nanoseconds since the Unix epoch.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Interval {
+    pub from: i64,
+    pub until: i64,
+}
+assert_size!(Interval, CELL_BYTES);

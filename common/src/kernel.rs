@@ -1,0 +1,97 @@
+//! What the programs need to know about the running kernel. The daemon reads it from BTF.
+
+/// The value of an optional field that this kernel lacks.
+pub const ABSENT: u32 = u32::MAX;
+
+pub struct Member {
+    pub structure: &'static str,
+    /// Member names separated by dots; `|` separates spellings that kernels have used.
+    pub path: &'static str,
+    pub required: bool,
+}
+
+macro_rules! fields {
+    ($($field:ident $structure:literal $path:literal $required:literal,)*) => {
+        /// A member of a kernel struct, whose offset differs between kernels.
+        #[derive(Clone, Copy)]
+        pub enum Field { $($field),* }
+
+        /// In the order of [`Field`].
+        pub const MEMBERS: &[Member] =
+            &[$(Member { structure: $structure, path: $path, required: $required }),*];
+    };
+}
+
+fields! {
+    FileInode "file" "f_inode" true,
+    FileDentry "file" "f_path.dentry" true,
+    FileFlags "file" "f_flags" true,
+    FileMode "file" "f_mode" true,
+    FilePosition "file" "f_pos" true,
+    FileMapping "file" "f_mapping" true,
+    FilePrivate "file" "private_data" true,
+    BackingUserDentry "backing_file" "user_path.dentry" false,
+    PathDentry "path" "dentry" true,
+    DentryParent "dentry" "d_parent" true,
+    DentryInode "dentry" "d_inode" true,
+    DentrySuper "dentry" "d_sb" true,
+    DentrySequence "dentry" "d_seq" true,
+    DentryName "dentry" "d_name.name" true,
+    DentryNameLength "dentry" "d_name.len" true,
+    DentryAlias "dentry" "d_u.d_alias|d_alias" true,
+    InodeMode "inode" "i_mode" true,
+    InodeSuper "inode" "i_sb" true,
+    InodeNumber "inode" "i_ino" true,
+    InodeGeneration "inode" "i_generation" true,
+    InodeLinks "inode" "i_nlink" true,
+    InodeSize "inode" "i_size" true,
+    InodeMapping "inode" "i_mapping" true,
+    InodeAliases "inode" "i_dentry" true,
+    SuperDevice "super_block" "s_dev" true,
+    SuperFlags "super_block" "s_flags" true,
+    SuperMagic "super_block" "s_magic" true,
+    SuperRoot "super_block" "s_root" true,
+    SuperMounts "super_block" "s_mounts" true,
+    SuperUserNamespace "super_block" "s_user_ns" true,
+    UserNamespaceLevel "user_namespace" "level" true,
+    MountInstance "mount" "mnt_instance" false,
+    MountParent "mount" "mnt_parent" true,
+    MountPoint "mount" "mnt_mountpoint" true,
+    MountRoot "mount" "mnt.mnt_root" true,
+    AreaFile "vm_area_struct" "vm_file" true,
+    AreaFlags "vm_area_struct" "vm_flags" true,
+    TaskFlags "task_struct" "flags" true,
+    TaskTraced "task_struct" "ptrace" true,
+    TaskStorage "task_struct" "bpf_storage" true,
+    TaskUring "task_struct" "io_uring" false,
+    TaskMemory "task_struct" "mm" true,
+    TaskSignal "task_struct" "signal" true,
+    MemoryExe "mm_struct" "exe_file" true,
+    SignalTerminal "signal_struct" "tty" true,
+    TerminalName "tty_struct" "name" true,
+    SyscallNumber "pt_regs" "orig_ax" true,
+    SyscallSixthArgument "pt_regs" "r9" true,
+    TimexModes "__kernel_timex" "modes" true,
+    TimexTai "__kernel_timex" "tai" true,
+}
+
+/// Hooks whose dentry is the first argument on some kernels and the second on others.
+#[derive(Clone, Copy)]
+pub enum Shifted {
+    SetAttr,
+    SetXattr,
+    RemoveXattr,
+}
+
+/// In the order of [`Shifted`].
+pub const SHIFTED_HOOKS: [&str; 3] = ["inode_setattr", "inode_setxattr", "inode_removexattr"];
+
+/// Where a btrfs inode keeps its subvolume. Known only once the btrfs module is loaded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct BtrfsLayout {
+    /// From the inode to the pointer to its subvolume.
+    pub subvolume: i32,
+    /// From there to the subvolume's number.
+    pub number: u32,
+}

@@ -1,0 +1,26 @@
+//! Every bound of the kernel side.
+
+/// Sessions alive at once.
+pub const SESSIONS: usize = 1 << 15;
+/// Objects, plus directories that lead to a policy path.
+pub const ROWS: u32 = 1 << 21;
+/// Distinct time windows on grants.
+pub const GRANT_TIMELINES: usize = 1 << 16;
+/// Directories whose place is remembered.
+pub const CACHED_DIRECTORIES: usize = 1 << 13;
+/// Verdicts that each task remembers.
+pub const MEMOS: usize = 8;
+/// Steps in one search; running out is a denial.
+pub const STEPS: u32 = 1 << 20;
+/// The image grows by pages of this size.
+pub const PAGE_BYTES: usize = 1 << 18;
+/// The largest image.
+pub const IMAGE_BYTES: usize = 1 << 31;
+/// Decisions waiting for the daemon; about a thousand fit.
+pub const EVENT_RING_BYTES: usize = 1 << 21;
+/// One notice for each session fits, so none is lost.
+pub const NOTICE_RING_BYTES: usize = SESSIONS * 16;
+/// How much of a path, from its end, a decision record keeps.
+pub const LOGGED_PATH_BYTES: usize = 512;
+/// The longest file name, with its terminator.
+pub const NAME_BYTES: usize = 256;

@@ -1,0 +1,107 @@
+//! The image's hash table. Every key lives in one of two buckets, so a lookup needs no loop.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::assert_size;
+use crate::image::Image;
+
+/// Names are looked up in chunks of this size, so that they match exactly with a small key.
+pub const CHUNK_BYTES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Key([u64; 3]);
+
+impl Key {
+    /// Gives the [`Place`](crate::image::Place) of a filesystem's root.
+    pub const fn filesystem(device: u32) -> Self {
+        Self::new(1, device as u64, [0, 0])
+    }
+
+    /// Gives the node for the next chunk, or after the last a [`Place`](crate::image::Place).
+    /// The first chunk's `node` is the directory's row. `remaining` counts this chunk's bytes.
+    pub const fn name(node: u32, remaining: u32, chunk: [u64; 2]) -> Self {
+        Self::new(2, (remaining as u64) << 32 | node as u64, chunk)
+    }
+
+    /// Gives the [`Place`](crate::image::Place) of a file with several links.
+    pub const fn link(file: Identity) -> Self {
+        let version = (file.subvolume as u64) << 32 | file.generation as u64;
+        Self::new(3, file.device as u64, [file.inode, version])
+    }
+
+    /// Gives four 16-bit timeline numbers, one for each operation.
+    pub const fn grant(role: u32, object: u32, by_level: bool) -> Self {
+        Self::new(4, role as u64, [object as u64, by_level as u64])
+    }
+
+    const fn new(kind: u64, first: u64, rest: [u64; 2]) -> Self {
+        Self([kind << 56 | first, rest[0], rest[1]])
+    }
+
+    /// The two buckets, out of `buckets`, in which this key may be.
+    #[inline(always)]
+    pub const fn buckets(&self, seed: u64, buckets: u32) -> [u32; 2] {
+        let hash = mix(mix(mix(mix(seed ^ self.0[0]) ^ self.0[1]) ^ self.0[2]));
+        let buckets = buckets as u64;
+        [(((hash >> 32) * buckets) >> 32) as u32, (((hash & 0xffff_ffff) * buckets) >> 32) as u32]
+    }
+
+    /// One branch instead of three, which spares the verifier paths.
+    #[inline(always)]
+    const fn matches(&self, other: &Self) -> bool {
+        (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) | (self.0[2] ^ other.0[2]) == 0
+    }
+}
+
+#[inline(always)]
+const fn mix(word: u64) -> u64 {
+    let product = word.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ (product >> 32)
+}
+
+/// An inode, told apart from later ones with the same number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Identity {
+    pub inode: u64,
+    pub device: u32,
+    pub generation: u32,
+    /// On btrfs, where each subvolume numbers its inodes anew.
+    pub subvolume: u32,
+    pub reserved: u32,
+}
+
+/// A value of zero is an empty entry.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Entry {
+    pub key: Key,
+    pub value: u64,
+}
+
+pub type Bucket = [Entry; 2];
+assert_size!(Bucket, 64);
+
+/// The value under `key`, or zero.
+#[inline(always)]
+pub fn find(image: &impl Image, key: &Key) -> u64 {
+    entry(image, key).map_or(0, |(_, entry)| entry.value)
+}
+
+/// The entry under `key` and its index in the image, seen as an array of entries.
+#[inline(always)]
+pub fn entry<'a>(image: &'a impl Image, key: &Key) -> Option<(u32, &'a Entry)> {
+    let header = image.header();
+    for bucket in key.buckets(header.seed, header.buckets) {
+        let index = header.table.wrapping_add(bucket);
+        let [first, second] = image.get::<Bucket>(index)?;
+        if first.key.matches(key) {
+            return Some((index * 2, first));
+        }
+        if second.key.matches(key) {
+            return Some((index * 2 + 1, second));
+        }
+    }
+    None
+}

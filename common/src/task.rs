@@ -1,0 +1,103 @@
+//! What the kernel keeps for each task and each session.
+//!
+//! These maps outlive the daemon and are shared across upgrades. A change to their layout needs
+//! new pin names and a way to carry sessions over.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::assert_size;
+use crate::kernel::BtrfsLayout;
+use crate::limits::{MEMOS, SESSIONS};
+use crate::table::Identity;
+use crate::verdict::Validity;
+
+/// A task's session, in one word so that it changes at once. Zero is no session.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Ticket(pub u64);
+
+impl Ticket {
+    pub const NONE: Self = Self(0);
+    /// The daemon itself, which no policy restricts. Only its threads inherit this.
+    pub const AGENT: Self = Self(4);
+    // The task carries these itself, so that losing the session's record never frees it.
+    const CONFINED: u64 = 1;
+    const SEALED: u64 = 2;
+
+    pub const fn new(session: u64, slot: u32, confined: bool, sealed: bool) -> Self {
+        let flags = (Self::CONFINED * confined as u64) | (Self::SEALED * sealed as u64);
+        Self(session << 24 | (slot as u64) << 8 | flags)
+    }
+
+    pub const fn session(self) -> u64 {
+        self.0 >> 24
+    }
+
+    pub const fn slot(self) -> u32 {
+        (self.0 >> 8) as u32 & (SESSIONS as u32 - 1)
+    }
+
+    pub const fn is_confined(self) -> bool {
+        self.0 & Self::CONFINED != 0
+    }
+
+    pub const fn is_sealed(self) -> bool {
+        self.0 & Self::SEALED != 0
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Task {
+    pub ticket: Ticket,
+    /// The ticket under which the [`Census`] counts this task, until it exits.
+    pub counted: Ticket,
+    pub command: Command,
+    pub memos: [Memo; MEMOS],
+}
+assert_size!(Task, 400);
+
+/// How the daemon has a hook act for it: it stores this, makes a system call, and reads it back.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Command {
+    pub verb: u32,
+    pub outcome: u32,
+    pub ticket: Ticket,
+    pub refuse_traced: u64,
+    /// The image in force may be older than the btrfs module.
+    pub btrfs: BtrfsLayout,
+    pub identity: Identity,
+    pub label: u64,
+}
+
+impl Command {
+    /// The next signal sent moves its target to the session of `ticket`.
+    pub const JOIN: u32 = 1;
+    /// The next open is denied, and fills in `identity` and the object's `label`.
+    pub const IDENTIFY: u32 = 2;
+
+    pub const DONE: u32 = 1;
+    /// A debugger holds the target, and would gain its roles.
+    pub const TRACED: u32 = 2;
+}
+
+/// An allowed access that a task remembers, with what it depended on.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Memo {
+    /// The image's generation and the session's slot.
+    pub source: u64,
+    /// The row and the operations.
+    pub question: u64,
+    pub validity: Validity,
+}
+
+/// The living tasks of one session slot.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Census {
+    pub tasks: u64,
+    /// The boot clock when a task last left.
+    pub left_at: u64,
+}

@@ -1,0 +1,311 @@
+//! The decision: may this task do these operations on this object, now?
+
+use core::ops::ControlFlow::{self, Break, Continue};
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
+use crate::limits::MEMOS;
+use crate::ops::Ops;
+use crate::table::{Key, find};
+use crate::task::{Memo, Task, Ticket};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+#[repr(u32)]
+pub enum Verdict {
+    /// The file is in no object and the task is not confined.
+    Ungoverned,
+    Allow,
+    /// Allowed, on an object with `audit = "all"`.
+    AllowAndLog,
+    /// Allowed only because of audit mode.
+    WouldDeny,
+    Deny,
+}
+
+/// Both in nanoseconds.
+pub trait Clock {
+    fn wall(&self) -> i64;
+    fn boot(&self) -> i64;
+}
+
+/// How long an allowed access stays allowed.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Validity {
+    pub wall_from: i64,
+    pub wall_until: i64,
+    pub boot_until: i64,
+}
+
+impl Validity {
+    const FOREVER: Self = Self { wall_from: i64::MIN, wall_until: i64::MAX, boot_until: i64::MAX };
+
+    /// Reads a clock only if it bounds the access.
+    #[inline(always)]
+    fn holds(&self, clock: &impl Clock) -> bool {
+        if self.wall_from != i64::MIN || self.wall_until != i64::MAX {
+            let wall = clock.wall();
+            if wall < self.wall_from || wall >= self.wall_until {
+                return false;
+            }
+        }
+        self.boot_until == i64::MAX || clock.boot() < self.boot_until
+    }
+}
+
+#[inline(always)]
+pub fn is_confined(image: &impl Image, ticket: Ticket) -> bool {
+    ticket.is_confined() || slot_of(image, ticket).is_confined()
+}
+
+#[inline(always)]
+pub fn slot_of(image: &impl Image, ticket: Ticket) -> Slot {
+    if ticket.session() == 0 { Slot(0) } else { image.slot(ticket.slot()) }
+}
+
+/// Whether the answer is yes for a reason that takes no search. Otherwise ask [`decide`].
+#[inline(always)]
+pub fn is_plainly_allowed(
+    image: &impl Image,
+    clock: &impl Clock,
+    task: Option<&Task>,
+    row: u32,
+    wanted: Ops,
+) -> bool {
+    if row == Row::OUTSIDE {
+        return task.is_none_or(|task| !is_confined(image, task.ticket));
+    }
+    if let Some(task) = task {
+        let memo = &task.memos[memo_index(row, wanted)];
+        if memo.question == question(row, wanted)
+            && memo.source == source(image, slot_of(image, task.ticket))
+        {
+            return memo.validity.holds(clock);
+        }
+        if is_confined(image, task.ticket) {
+            return false;
+        }
+    }
+    image.row(row).is_some_and(|row| {
+        !row.has(Row::NEEDS_LEVEL | Row::LOG_ALLOWED) && wanted.0 & !u32::from(row.public) == 0
+    })
+}
+
+/// `task` is `None` for a task that has never been in a session.
+#[inline(always)]
+pub fn decide(
+    image: &impl Image,
+    clock: &impl Clock,
+    task: Option<&mut Task>,
+    row_index: u32,
+    wanted: Ops,
+) -> Verdict {
+    let ticket = task.as_ref().map_or(Ticket::NONE, |task| task.ticket);
+    let slot = slot_of(image, ticket);
+    let confined = ticket.is_confined() || slot.is_confined();
+    let Some(row) = image.row(row_index) else { return Verdict::Deny };
+    if ticket == Ticket::AGENT || (row.object == Row::OUTSIDE && !confined) {
+        return Verdict::Ungoverned;
+    }
+
+    // A grant and a level are separate needs: the low four bits and the high four.
+    let public = if confined { 0 } else { u32::from(row.public) };
+    let by_grant = Ops(wanted.0 & !public).when(row.has(Row::NEEDS_GRANT) || !row.has(Row::NEEDS_LEVEL));
+    let by_level = wanted.when(row.has(Row::NEEDS_LEVEL));
+    let mut search = Search {
+        needs: by_grant.0 | by_level.0 << Ops::COUNT,
+        object: row.object,
+        first: slot.record().wrapping_add(1),
+        count: holds_of(image, slot, ticket),
+        next: 0,
+        start: 0,
+        wall: clock.wall(),
+        boot: clock.boot(),
+        validity: Validity::FOREVER,
+    };
+    image.repeat(&mut search, Search::step);
+
+    if search.needs != 0 {
+        return if row.has(Row::AUDIT_ONLY) { Verdict::WouldDeny } else { Verdict::Deny };
+    }
+    if row.has(Row::LOG_ALLOWED) {
+        return Verdict::AllowAndLog;
+    }
+    if let Some(task) = task {
+        task.memos[memo_index(row_index, wanted)] = Memo {
+            source: source(image, slot),
+            question: question(row_index, wanted),
+            validity: search.validity,
+        };
+    }
+    Verdict::Allow
+}
+
+#[inline(always)]
+fn memo_index(row: u32, wanted: Ops) -> usize {
+    row.wrapping_mul(5).wrapping_add(wanted.0) as usize % MEMOS
+}
+
+#[inline(always)]
+fn question(row: u32, wanted: Ops) -> u64 {
+    u64::from(row) << 32 | u64::from(wanted.0)
+}
+
+#[inline(always)]
+fn source(image: &impl Image, slot: Slot) -> u64 {
+    u64::from(image.header().generation) << 32 | u64::from(slot.0)
+}
+
+/// None, unless the slot still belongs to the ticket's session.
+#[inline(always)]
+fn holds_of(image: &impl Image, slot: Slot, ticket: Ticket) -> u32 {
+    match image.get::<Session>(slot.record()) {
+        Some(session) if slot.record() != 0 && session.id == ticket.session() => session.holds,
+        _ => 0,
+    }
+}
+
+/// Goes through a session's holds until each need is met. Whatever stops it early leaves a need
+/// unmet, which is a denial.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Search {
+    needs: u32,
+    object: u32,
+    first: u32,
+    count: u32,
+    next: u32,
+    /// Always zero, but unknown to the verifier, which would count up from a constant.
+    start: u32,
+    wall: i64,
+    boot: i64,
+    validity: Validity,
+}
+
+impl Search {
+    #[inline(always)]
+    fn step(image: &impl Image, search: &mut Self) -> ControlFlow<()> {
+        if search.needs == 0 || search.next >= search.count {
+            return Break(());
+        }
+        let Some(hold) = image.get::<Hold>(search.first.wrapping_add(search.next)) else {
+            return Break(());
+        };
+        search.next = search.next.wrapping_add(1);
+
+        let need = lowest_bit(search.needs);
+        let grant = find(image, &Key::grant(hold.role, search.object, need >= Ops::COUNT));
+        let number = u32::from((grant >> (need % Ops::COUNT * 16)) as u16);
+        if number == Timeline::NEVER || search.boot >= hold.boot_until {
+            return Continue(());
+        }
+        let grant_timeline = match number {
+            Timeline::ALWAYS => Timeline::ALWAYS,
+            _ => image.header().timelines.wrapping_add(number),
+        };
+
+        let mut windows = Windows {
+            waiting: u64::from(hold.timeline) << 32 | u64::from(grant_timeline),
+            low: 0,
+            high: 0,
+            elapsing: 0,
+            wall: search.wall,
+            boot: search.boot,
+            validity: search.validity,
+        };
+        image.repeat(&mut windows, Windows::step);
+        if windows.waiting == 0 {
+            search.validity = windows.validity;
+            search.validity.boot_until = windows.validity.boot_until.min(hold.boot_until);
+            search.needs &= search.needs.wrapping_sub(1);
+            search.next = search.start;
+        }
+        Continue(())
+    }
+}
+
+/// The position of the lowest set bit of a byte, without a branch or a table.
+#[inline(always)]
+fn lowest_bit(byte: u32) -> u32 {
+    let bit = byte & byte.wrapping_neg();
+    let any = |mask: u32| ((bit & mask) + 0xff) >> 8;
+    any(0xaa) | any(0xcc) << 1 | any(0xf0) << 2
+}
+
+/// Bisects two timelines in turn for the interval that holds the present.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Windows {
+    /// The timelines not yet found open, the current one in the low half.
+    waiting: u64,
+    /// The intervals left to try; both zero before a timeline is begun.
+    low: u32,
+    high: u32,
+    elapsing: u64,
+    wall: i64,
+    boot: i64,
+    validity: Validity,
+}
+
+impl Windows {
+    #[inline(always)]
+    fn step(image: &impl Image, windows: &mut Self) -> ControlFlow<()> {
+        let current = windows.waiting as u32;
+        if current == Timeline::NEVER {
+            return Break(());
+        }
+        if current == Timeline::ALWAYS {
+            windows.waiting >>= 32;
+            return Continue(());
+        }
+        if windows.high == 0 {
+            let Some(timeline) = image.get::<Timeline>(current) else { return Break(()) };
+            windows.low = timeline.first;
+            windows.high = timeline.first.wrapping_add(timeline.count);
+            windows.elapsing = timeline.elapsing;
+        }
+        if windows.low >= windows.high {
+            return Break(());
+        }
+        let middle = windows.low.wrapping_add(windows.high) / 2;
+        let Some(interval) = image.get::<Interval>(middle) else { return Break(()) };
+        if windows.wall < interval.from {
+            windows.high = middle;
+            return Continue(());
+        }
+        if windows.wall >= interval.until {
+            windows.low = middle.wrapping_add(1);
+            return Continue(());
+        }
+
+        let validity = &mut windows.validity;
+        if windows.elapsing != 0 {
+            // What the wall clock would read had nobody set it since the image was built.
+            let unset = windows.boot.wrapping_add(image.header().skew);
+            if unset < interval.from || unset >= interval.until {
+                return Break(());
+            }
+            if interval.until != i64::MAX {
+                let left = interval.until.wrapping_sub(unset);
+                validity.boot_until = validity.boot_until.min(windows.boot.wrapping_add(left));
+            }
+        }
+        validity.wall_from = validity.wall_from.max(interval.from);
+        validity.wall_until = validity.wall_until.min(interval.until);
+        windows.waiting >>= 32;
+        windows.high = 0;
+        Continue(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn lowest_bit_agrees_with_trailing_zeros() {
+        for byte in 1..=255u32 {
+            assert_eq!(super::lowest_bit(byte), byte.trailing_zeros());
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Linux constants. These have one value on every supported x86-64 kernel.
+
+pub const ENOMEM: i32 = 12;
+pub const EACCES: i32 = 13;
+pub const EXDEV: i32 = 18;
+
+pub const MAY_WRITE: u64 = 0x2;
+pub const MAY_READ: u64 = 0x4;
+
+pub const FMODE_READ: u32 = 0x1;
+pub const FMODE_WRITE: u32 = 0x2;
+pub const FMODE_CREATED: u32 = 1 << 20;
+/// Set on the real file behind an overlay's.
+pub const FMODE_NOACCOUNT: u32 = 1 << 29;
+
+/// In `f_flags` of a file opened by `execve`. User space cannot set it.
+pub const OPENED_TO_EXECUTE: u32 = 0x20;
+pub const O_TRUNC: u32 = 0o1000;
+pub const O_APPEND: u32 = 0o2000;
+pub const F_SETFL: u32 = 4;
+pub const RWF_NOAPPEND: u64 = 0x20;
+
+pub const S_IFMT: u16 = 0o170_000;
+pub const S_IFREG: u16 = 0o100_000;
+pub const S_IFDIR: u16 = 0o040_000;
+pub const S_IFCHR: u16 = 0o020_000;
+pub const S_IFIFO: u16 = 0o010_000;
+
+pub const SB_KERNMOUNT: u64 = 1 << 22;
+pub const SB_NOUSER: u64 = 1 << 31;
+pub const BTRFS_MAGIC: u64 = 0x9123_683e;
+pub const OVERLAY_MAGIC: u64 = 0x794c_7630;
+
+/// `VM_READ`, `VM_WRITE` and `VM_EXEC` have the same values.
+pub const PROT_READ: u64 = 0x1;
+pub const PROT_WRITE: u64 = 0x2;
+pub const PROT_EXEC: u64 = 0x4;
+pub const VM_SHARED: u64 = 0x8;
+pub const MAP_SHARED: u64 = 0x1;
+
+pub const CLONE_THREAD: u64 = 0x1_0000;
+pub const PF_EXITING: u32 = 0x4;
+pub const PTRACE_MODE_ATTACH: u64 = 0x2;
+
+pub const SYS_WRITE: u64 = 1;
+pub const SYS_PWRITE: u64 = 18;
+pub const SYS_WRITEV: u64 = 20;
+pub const SYS_PWRITEV: u64 = 296;
+pub const SYS_PWRITEV2: u64 = 328;
+
+pub const IOC_DIRECTION_READ: u32 = 2;
+/// The terminal and descriptor requests, such as `FIONREAD`, which predate direction bits.
+pub const IOC_TYPE_TERMINAL: u32 = 0x54;
+pub const FIBMAP: u32 = 1;
+pub const FIGETBSZ: u32 = 2;
+pub const FS_IOC_FIEMAP: u32 = 0xc020_660b;
+/// Type and number only, since the size differs for 32-bit callers.
+pub const EXT4_IOC_MOVE_EXT: u16 = 0x660f;
+pub const XFS_IOC_SWAPEXT: u16 = 0x586d;

@@ -1,0 +1,136 @@
+//! Attributes, ioctls and watches.
+
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use rbac_common::event::{Action, Cause};
+use rbac_common::image::{Image, Place, Row};
+use rbac_common::kernel::Field::*;
+use rbac_common::kernel::Shifted;
+use rbac_common::ops::Ops;
+use rbac_common::table::{Key, find};
+
+use super::content::is_ungoverned_channel;
+use crate::abi::*;
+use crate::guard::{Outcome, conclude, enforce, forbidden, guard, guard_dentry};
+use crate::image::Current;
+use crate::locate::{place_of, real_dentry};
+use crate::memory::{Address, argument, dentry_argument, pointer_argument};
+use crate::report::Decision;
+
+/// chmod, chown, times and every way of truncating.
+#[lsm(hook = "inode_setattr")]
+pub fn inode_setattr(context: LsmContext) -> i32 {
+    guard_change(dentry_argument(&context, Shifted::SetAttr), Action::SetAttr)
+}
+
+#[lsm(hook = "inode_setxattr")]
+pub fn inode_setxattr(context: LsmContext) -> i32 {
+    guard_change(dentry_argument(&context, Shifted::SetXattr), Action::SetXattr)
+}
+
+#[lsm(hook = "inode_removexattr")]
+pub fn inode_removexattr(context: LsmContext) -> i32 {
+    guard_change(dentry_argument(&context, Shifted::RemoveXattr), Action::SetXattr)
+}
+
+/// Before 6.2, ACLs go through the xattr hooks.
+#[lsm(hook = "inode_set_acl")]
+pub fn inode_set_acl(context: LsmContext) -> i32 {
+    guard_change(pointer_argument::<1>(&context).address(), Action::SetXattr)
+}
+
+#[lsm(hook = "inode_remove_acl")]
+pub fn inode_remove_acl(context: LsmContext) -> i32 {
+    guard_change(pointer_argument::<1>(&context).address(), Action::SetXattr)
+}
+
+/// From 6.17, `file_setattr` does what the attribute ioctls do without opening the file.
+#[lsm(hook = "inode_file_setattr")]
+pub fn inode_file_setattr(context: LsmContext) -> i32 {
+    guard_change(pointer_argument::<0>(&context).address(), Action::SetAttr)
+}
+
+#[inline(always)]
+fn guard_change(dentry: Address, action: Action) -> i32 {
+    // A confined session may size a memfd.
+    if dentry.follow(DentrySuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
+        return 0;
+    }
+    enforce(|image| guard_dentry(image, dentry, Ops::WRITE, action))
+}
+
+/// `user.*` attributes hold content. The others are metadata, as `stat` gives.
+#[lsm(hook = "inode_getxattr")]
+pub fn inode_getxattr(context: LsmContext) -> i32 {
+    if pointer_argument::<1>(&context).address().load::<[u8; 4]>() != *b"user" {
+        return 0;
+    }
+    let dentry = pointer_argument::<0>(&context).address();
+    enforce(|image| guard_dentry(image, dentry, Ops::READ, Action::GetXattr))
+}
+
+/// Watching a directory tells the names in it.
+#[lsm(hook = "path_notify")]
+pub fn path_notify(context: LsmContext) -> i32 {
+    let dentry = pointer_argument::<0>(&context).address().follow(PathDentry);
+    enforce(|image| guard_dentry(image, dentry, Ops::READ, Action::Watch))
+}
+
+#[lsm(hook = "file_ioctl")]
+pub fn file_ioctl(context: LsmContext) -> i32 {
+    guard_ioctl(&context)
+}
+
+#[lsm(hook = "file_ioctl_compat")]
+pub fn file_ioctl_compat(context: LsmContext) -> i32 {
+    guard_ioctl(&context)
+}
+
+/// Attribute ioctls work on a descriptor opened for reading, so any request that is not known
+/// to be a query needs `write`.
+#[inline(always)]
+fn guard_ioctl(context: &LsmContext) -> i32 {
+    let typed = pointer_argument::<0>(context);
+    let request = argument::<1>(context) as u32;
+    let inode = typed.follow(FileInode);
+    if inode.follow(InodeSuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
+        return 0;
+    }
+    let kind = inode.read::<u16>(InodeMode) & S_IFMT;
+    let is_stored = kind == S_IFREG || kind == S_IFDIR;
+    if is_stored && request >> 8 == IOC_TYPE_TERMINAL {
+        return 0;
+    }
+    let is_query = request >> 30 == IOC_DIRECTION_READ
+        || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
+    let wanted = if is_query { Ops::READ } else { Ops::WRITE };
+    let file = typed.address();
+    enforce(|image| {
+        let dentry = real_dentry(file);
+        let place = place_of(image, dentry);
+        if is_ungoverned_channel(file, place) {
+            return Ok(());
+        }
+        if is_stored && matches!(request as u16, EXT4_IOC_MOVE_EXT | XFS_IOC_SWAPEXT) {
+            forbid_extent_swap(image, dentry, place)?;
+        }
+        guard(image, place, dentry, wanted, Action::Ioctl)
+    })
+}
+
+/// These trade blocks with a second file that no hook sees, and that may be in any object of
+/// the filesystem.
+#[inline(always)]
+fn forbid_extent_swap(image: &Current, dentry: Address, place: Place) -> Outcome {
+    let device = dentry.follow(DentrySuper).read(SuperDevice);
+    let root = match find(image, &Key::filesystem(device)) as u32 {
+        0 => place,
+        listed => Place(listed),
+    };
+    if root.row() == Row::OUTSIDE {
+        return Ok(());
+    }
+    let verdict = forbidden(image.row(root.row()).is_none_or(|row| row.has(Row::ENFORCED_WITHIN)));
+    let (ops, action, cause) = (Ops::WRITE, Action::Ioctl, Cause::Unmediated);
+    conclude(image, &Decision { dentry, place, ops, action, verdict, cause })
+}

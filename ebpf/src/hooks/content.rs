@@ -1,0 +1,182 @@
+//! Opening, executing, reading and writing.
+
+use aya_ebpf::helpers::generated::bpf_task_pt_regs;
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use rbac_common::event::Action;
+use rbac_common::image::{Image, Place, Row};
+use rbac_common::kernel::Field::*;
+use rbac_common::ops::Ops;
+use rbac_common::task::{Command, Ticket};
+use rbac_common::verdict::is_plainly_allowed;
+
+use crate::abi::*;
+use crate::guard::{Outcome, Refusal, enforce, guard, guard_dentry, plainly_allowed};
+use crate::image::{Current, KernelClock};
+use crate::locate::{identity, place_of, real_dentry, remembered_place};
+use crate::memory::{Address, Typed, argument, exists, pointer_argument};
+use crate::report::add;
+use crate::session::{current, state_of};
+
+#[lsm(hook = "file_open")]
+pub fn file_open(context: LsmContext) -> i32 {
+    let file = pointer_argument::<0>(&context);
+    enforce(|image| {
+        let wanted = wanted_to_open(file.read(FileFlags), file.read(FileMode));
+        let task = state_of(current()).map_err(|_| Refusal::Denied)?;
+        let is_agent = task.as_ref().is_some_and(|task| task.ticket == Ticket::AGENT);
+        if !is_agent
+            && let Some(place) = remembered_place(image, file)
+            && is_plainly_allowed(
+                image,
+                &KernelClock,
+                task.as_deref(),
+                place.row(),
+                wanted,
+            )
+        {
+            count_allowed(place);
+            return Ok(());
+        }
+        open_slowly(image, file.address(), wanted)
+    })
+}
+
+#[inline(always)]
+fn wanted_to_open(flags: u32, mode: u32) -> Ops {
+    if flags & OPENED_TO_EXECUTE != 0 {
+        return Ops::EXECUTE;
+    }
+    let created = mode & FMODE_CREATED != 0;
+    let writes = mode & FMODE_WRITE != 0;
+    let only_adds = created || flags & O_APPEND != 0;
+    let truncates = !created && flags & O_TRUNC != 0;
+    // Access mode 3 neither reads nor writes, yet allows ioctls.
+    Ops::READ.when(mode & FMODE_READ != 0 || !writes)
+        | Ops::APPEND.when(writes && only_adds)
+        | Ops::WRITE.when(truncates || (writes && !only_adds))
+}
+
+#[inline(always)]
+fn open_slowly(image: &Current, file: Address, wanted: Ops) -> Outcome {
+    let dentry = real_dentry(file);
+    let place = place_of(image, dentry);
+    if let Ok(Some(task)) = state_of(current())
+        && task.command.verb == Command::IDENTIFY
+    {
+        task.command.identity = identity(file.follow(FileInode), task.command.btrfs);
+        task.command.label = image.row(place.row()).map_or(0, |row| row.label);
+        task.command.outcome = Command::DONE;
+        return Err(Refusal::Denied);
+    }
+    let executes = wanted == Ops::EXECUTE;
+    if !executes && place.row() == Row::OUTSIDE && is_unnamed(file) {
+        return Ok(());
+    }
+    guard(image, place, dentry, wanted, if executes { Action::Exec } else { Action::Open })?;
+    count_allowed(place);
+    Ok(())
+}
+
+#[inline(always)]
+fn count_allowed(place: Place) {
+    if place.row() != Row::OUTSIDE {
+        add(|counters| &mut counters.allowed);
+    }
+}
+
+/// Pipes, sockets, memfds and the like, which no path names and so no role can be granted.
+#[inline(always)]
+pub fn is_unnamed(file: Address) -> bool {
+    let flags: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperFlags);
+    flags & (SB_NOUSER | SB_KERNMOUNT) != 0
+}
+
+/// A confined session keeps the terminal and the pipes that it was handed.
+#[inline(always)]
+pub fn is_ungoverned_channel(file: Address, place: Place) -> bool {
+    if place.row() != Row::OUTSIDE {
+        return false;
+    }
+    let kind = file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT;
+    kind == S_IFCHR || kind == S_IFIFO || is_unnamed(file)
+}
+
+/// Every read and write of an open file, so that losing a role ends its use at once.
+#[lsm(hook = "file_permission")]
+pub fn file_permission(context: LsmContext) -> i32 {
+    let file = pointer_argument::<0>(&context);
+    if file.follow(FileInode).follow(InodeSuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
+        return 0;
+    }
+    let mask = argument::<1>(&context);
+    enforce(|image| {
+        let wanted = if mask & MAY_WRITE != 0 {
+            Ops::WRITE
+        } else if mask & MAY_READ != 0 {
+            wanted_to_read(file.read(FileFlags))
+        } else {
+            return Ok(());
+        };
+        if remembered_place(image, file).is_some_and(|place| plainly_allowed(image, place, wanted)) {
+            return Ok(());
+        }
+        let dentry = real_dentry(file.address());
+        let place = place_of(image, dentry);
+        if is_ungoverned_channel(file.address(), place) {
+            return Ok(());
+        }
+        let (wanted, action) = match wanted {
+            Ops::WRITE if only_appends(file) => (Ops::APPEND, Action::Write),
+            Ops::WRITE => (Ops::WRITE, Action::Write),
+            _ => (wanted, Action::Read),
+        };
+        guard(image, place, dentry, wanted, action)
+    })
+}
+
+/// `execute` alone is enough for the kernel to read the binary that it runs.
+#[inline(always)]
+pub fn wanted_to_read(flags: u32) -> Ops {
+    if flags & OPENED_TO_EXECUTE != 0 { Ops::EXECUTE } else { Ops::READ }
+}
+
+/// The hook is not told what kind of write this is: `fallocate` and `RWF_NOAPPEND` look like any
+/// other. So only system calls that are known to add at the end count as appending.
+#[inline(always)]
+fn only_appends(file: Typed) -> bool {
+    let task = current();
+    // Queued io_uring requests run on the way out of any system call, under its number.
+    if exists(TaskUring) && !task.follow(TaskUring).address().is_null() {
+        return false;
+    }
+    // SAFETY: the verifier checks that `task` is one.
+    let registers = Typed(unsafe { bpf_task_pt_regs(task.0.cast()) } as *mut _).address();
+    let call: u64 = registers.read(SyscallNumber);
+    let sequential = call == SYS_WRITE || call == SYS_WRITEV;
+    if file.read::<u32>(FileFlags) & O_APPEND == 0 {
+        // `cmd > new-file` writes without O_APPEND.
+        return sequential
+            && file.read::<u32>(FileMode) & FMODE_CREATED != 0
+            && file.read::<i64>(FilePosition) >= file.follow(FileInode).read::<i64>(InodeSize);
+    }
+    sequential
+        || call == SYS_PWRITE
+        || call == SYS_PWRITEV
+        || (call == SYS_PWRITEV2 && registers.read::<u64>(SyscallSixthArgument) & RWF_NOAPPEND == 0)
+}
+
+/// Clearing `O_APPEND` would turn `append` into `write`.
+#[lsm(hook = "file_fcntl")]
+pub fn file_fcntl(context: LsmContext) -> i32 {
+    let file = pointer_argument::<0>(&context);
+    if argument::<1>(&context) as u32 != F_SETFL
+        || argument::<2>(&context) as u32 & O_APPEND != 0
+        || file.read::<u32>(FileMode) & FMODE_WRITE == 0
+        || file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT != S_IFREG
+        || is_unnamed(file.address())
+    {
+        return 0;
+    }
+    enforce(|image| guard_dentry(image, real_dentry(file.address()), Ops::WRITE, Action::Fcntl))
+}

@@ -1,0 +1,57 @@
+//! Keeps what the programs remember true: addresses, device numbers and the TAI offset.
+
+use aya_ebpf::macros::{fexit, lsm};
+use aya_ebpf::programs::{FExitContext, LsmContext};
+use aya_log_ebpf::debug;
+use rbac_common::kernel::Field::{SuperDevice, TimexModes, TimexTai};
+use rbac_common::table::Key;
+use rbac_common::task::Ticket;
+
+use crate::image::Current;
+use crate::maps::TAI_OFFSET;
+use crate::memory::{argument, pointer_argument};
+use crate::runtime::tracing;
+use crate::session::{current, ticket_of};
+
+/// A new inode may have the address of a directory that is remembered. Forgetting it when the
+/// old one is freed would be too early: a walk may still be about to remember it.
+#[lsm(hook = "inode_alloc_security")]
+pub fn inode_alloc_security(context: LsmContext) -> i32 {
+    if let Some(image) = Current::get() {
+        image.forget(pointer_argument::<0>(&context).address());
+    }
+    0
+}
+
+/// The next filesystem to be mounted may get this one's device number.
+#[lsm(hook = "sb_delete")]
+pub fn sb_delete(context: LsmContext) -> i32 {
+    let device: u32 = pointer_argument::<0>(&context).read(SuperDevice);
+    if let Some(image) = Current::get() {
+        image.erase(&Key::filesystem(device));
+    }
+    if tracing() {
+        debug!(&context, "filesystem {}:{} is gone", device >> 20, device & 0xf_ffff);
+    }
+    0
+}
+
+/// BPF can read TAI but not UTC, and NTP daemons change the offset while `rbacd` may be dead.
+#[fexit(function = "do_adjtimex")]
+pub fn do_adjtimex(context: FExitContext) -> i32 {
+    let timex = pointer_argument::<0>(&context).address();
+    // A mere query could finish after a change and put the old offset back.
+    let is_agent = ticket_of(current()).is_ok_and(|ticket| ticket == Ticket::AGENT);
+    let counts = is_agent || timex.read::<u32>(TimexModes) != 0;
+    // After a refusal, `tai` holds whatever the caller put there.
+    let succeeded = argument::<1>(&context) as i32 >= 0;
+    if counts
+        && succeeded
+        && let Some(stored) = TAI_OFFSET.get_ptr_mut(0)
+    {
+        let offset = i64::from(timex.read::<i32>(TimexTai)) * 1_000_000_000;
+        // SAFETY: the pointer is a live map value, and one store replaces the word.
+        unsafe { stored.write_volatile(offset) };
+    }
+    0
+}

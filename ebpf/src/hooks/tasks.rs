@@ -1,0 +1,125 @@
+//! Joining, inheriting and leaving sessions, and keeping them apart.
+
+use aya_ebpf::macros::{btf_tracepoint, lsm};
+use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
+use aya_log_ebpf::debug;
+use rbac_common::event::{Action, Cause};
+use rbac_common::image::{Image, Place, Row};
+use rbac_common::kernel::Field::{TaskFlags, TaskStorage, TaskTraced};
+use rbac_common::ops::Ops;
+use rbac_common::task::{Command, Ticket};
+use rbac_common::verdict::{is_confined, slot_of};
+
+use crate::abi::{CLONE_THREAD, PF_EXITING, PTRACE_MODE_ATTACH};
+use crate::guard::{Refusal, conclude, enforce, forbidden};
+use crate::maps::TASKS;
+use crate::memory::{Address, Typed, argument, pointer_argument};
+use crate::report::Decision;
+use crate::runtime::tracing;
+use crate::session::{count_under, current, state_of, ticket_of};
+
+/// Threads and io_uring workers come through here too. A failed copy fails the fork.
+#[lsm(hook = "task_alloc")]
+pub fn task_alloc(context: LsmContext) -> i32 {
+    enforce(|image| {
+        let ticket = ticket_of(current()).map_err(|_| Refusal::OutOfMemory)?;
+        let is_thread = argument::<1>(&context) & CLONE_THREAD != 0;
+        if ticket == Ticket::NONE || (ticket == Ticket::AGENT && !is_thread) {
+            return Ok(());
+        }
+        if slot_of(image, ticket).is_doomed() {
+            return Err(Refusal::Denied);
+        }
+        let child = TASKS.get_or_create(pointer_argument::<0>(&context));
+        let child = child.ok_or(Refusal::OutOfMemory)?;
+        child.ticket = ticket;
+        count_under(child, ticket);
+        Ok(())
+    })
+}
+
+/// Runs before the parent learns of the exit, so whoever waited sees the session gone.
+#[btf_tracepoint(function = "sched_process_exit")]
+pub fn sched_process_exit(context: BtfTracePointContext) -> i32 {
+    uncount(pointer_argument::<0>(&context))
+}
+
+/// For a fork that failed after `task_alloc`, which never exits.
+#[lsm(hook = "task_free")]
+pub fn task_free(context: LsmContext) -> i32 {
+    uncount(pointer_argument::<0>(&context))
+}
+
+#[inline(always)]
+fn uncount(task: Typed) -> i32 {
+    if !task.follow(TaskStorage).address().is_null()
+        && let Some(state) = TASKS.get(task)
+    {
+        count_under(state, Ticket::NONE);
+    }
+    0
+}
+
+/// The daemon moves a task by sending it signal 0 through a pidfd. Done here, the move and both
+/// sessions' counts stay right even if the task exits or the daemon dies meanwhile.
+#[lsm(hook = "task_kill")]
+pub fn task_kill(context: LsmContext) -> i32 {
+    let Ok(Some(agent)) = state_of(current()) else { return 0 };
+    if agent.command.verb != Command::JOIN || agent.command.outcome != 0 {
+        return 0;
+    }
+    let target = pointer_argument::<0>(&context);
+    if target.read::<u32>(TaskTraced) != 0 && agent.command.refuse_traced != 0 {
+        agent.command.outcome = Command::TRACED;
+        return 0;
+    }
+    let Some(state) = TASKS.get_or_create(target) else { return 0 };
+    let ticket = agent.command.ticket;
+    state.ticket = ticket;
+    count_under(state, ticket);
+    if target.read::<u32>(TaskFlags) & PF_EXITING != 0 {
+        count_under(state, Ticket::NONE);
+    }
+    agent.command.outcome = Command::DONE;
+    if tracing() {
+        debug!(&context, "a task joined session {} in slot {}", ticket.session(), ticket.slot());
+    }
+    0
+}
+
+/// Also guards `process_vm_readv`, `/proc/PID/mem` and `pidfd_getfd`.
+#[lsm(hook = "ptrace_access_check")]
+pub fn ptrace_access_check(context: LsmContext) -> i32 {
+    if argument::<1>(&context) & PTRACE_MODE_ATTACH == 0 {
+        return 0;
+    }
+    guard_tracing(current(), pointer_argument::<0>(&context))
+}
+
+#[lsm(hook = "ptrace_traceme")]
+pub fn ptrace_traceme(context: LsmContext) -> i32 {
+    guard_tracing(pointer_argument::<0>(&context), current())
+}
+
+#[inline(always)]
+fn guard_tracing(tracer: Typed, target: Typed) -> i32 {
+    enforce(|image| {
+        let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
+        let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
+        // A task in no session has no roles to lend, but is a way out of a restricted session.
+        let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
+        if tracer == target || (target == Ticket::NONE && is_free) {
+            return Ok(());
+        }
+        let enforced = image.row(Row::UNKNOWN).is_none_or(|row| !row.has(Row::AUDIT_ONLY));
+        let decision = Decision {
+            dentry: Address::NULL,
+            place: Place::OUTSIDE,
+            ops: Ops::NONE,
+            action: Action::Trace,
+            verdict: forbidden(enforced),
+            cause: Cause::OtherSession,
+        };
+        conclude(image, &decision)
+    })
+}

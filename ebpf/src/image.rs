@@ -1,0 +1,139 @@
+//! The image in force, as the hooks see it, and the clocks.
+
+use core::ops::ControlFlow;
+
+use aya_ebpf::helpers::generated::{bpf_ktime_get_boot_ns, bpf_ktime_get_tai_ns};
+use bytemuck::Pod;
+use rbac_common::image::{Front, Header, Image, Place, Slot};
+use rbac_common::limits::{CACHED_DIRECTORIES, PAGE_BYTES, SESSIONS, STEPS};
+use rbac_common::table::{self, Entry, Key};
+use rbac_common::verdict::Clock;
+
+use crate::maps::{IMAGE, Pages, TAI_OFFSET};
+use crate::memory::{Address, repeat};
+use crate::runtime::opaque;
+
+/// One hook keeps to one image, even if the daemon swaps it meanwhile.
+pub struct Current {
+    pages: &'static Pages,
+    front: *mut Front,
+}
+
+impl Current {
+    /// The daemon installs an image before it attaches anything, so `None` is a fault.
+    #[inline(always)]
+    pub fn get() -> Option<Self> {
+        let pages = IMAGE.get(0)?;
+        Some(Self { pages, front: pages.get_ptr_mut(0)?.cast() })
+    }
+
+    #[inline(always)]
+    pub fn cached(&self, directory: Address) -> Option<Place> {
+        // SAFETY: the word is inside the front page.
+        let word = unsafe { self.cache_word(directory).read_volatile() };
+        let fresh = (word >> Place::BITS) ^ tag(directory)
+            | u64::from(self.header().directories_stale);
+        let place = word as u32 & ((1 << Place::BITS) - 1);
+        (fresh == 0 && place != 0).then_some(Place(place))
+    }
+
+    #[inline(always)]
+    pub fn remember(&self, directory: Address, place: Place) {
+        let word = tag(directory) << Place::BITS | u64::from(place.0);
+        // SAFETY: the word is inside the front page, and one store replaces it whole.
+        unsafe { self.cache_word(directory).write_volatile(word) };
+    }
+
+    #[inline(always)]
+    pub fn forget(&self, directory: Address) {
+        let word = self.cache_word(directory);
+        // SAFETY: the word is inside the front page. Clearing a racing store only costs a walk.
+        unsafe {
+            if word.read_volatile() >> Place::BITS == tag(directory) {
+                word.write_volatile(0);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn stop_caching(&self) {
+        // SAFETY: the header is inside the front page, and this field only ever goes to 1.
+        unsafe { (&raw mut (*self.front).header.directories_stale).write_volatile(1) };
+    }
+
+    #[inline(always)]
+    pub fn erase(&self, key: &Key) {
+        if let Some(entry) = table::entry(self, key).and_then(|(at, _)| self.element::<Entry>(at)) {
+            // SAFETY: the entry is inside a page, and one store empties it.
+            unsafe { (&raw mut (*entry).value).write_volatile(0) };
+        }
+    }
+
+    #[inline(always)]
+    fn cache_word(&self, directory: Address) -> *mut u64 {
+        let index = (directory.0 >> INODE_BITS) as usize % CACHED_DIRECTORIES;
+        // SAFETY: `front` points at a whole page, and the index is in range.
+        unsafe { &raw mut (*self.front).directories[index] }
+    }
+
+    #[inline(always)]
+    fn element<T>(&self, index: u32) -> Option<*mut T> {
+        let per_page = (PAGE_BYTES / size_of::<T>()) as u64;
+        let page = self.pages.get_ptr_mut((u64::from(index) / per_page) as u32)?;
+        // SAFETY: the remainder keeps the element inside the page.
+        Some(unsafe { page.cast::<T>().add((opaque(index.into()) % per_page) as usize) })
+    }
+}
+
+/// An inode is larger than this, so no two that are alive share the rest of their address.
+const INODE_BITS: u32 = 8;
+
+/// The address less its index bits. The top few bits fall off; all kernel addresses share them.
+#[inline(always)]
+fn tag(directory: Address) -> u64 {
+    (directory.0 >> (INODE_BITS + CACHED_DIRECTORIES.ilog2())) & (u64::MAX >> Place::BITS)
+}
+
+impl Image for Current {
+    #[inline(always)]
+    fn header(&self) -> &Header {
+        // SAFETY: `front` points at a whole page, which lasts until the program returns.
+        unsafe { &(*self.front).header }
+    }
+
+    #[inline(always)]
+    fn get<T: Pod>(&self, index: u32) -> Option<&T> {
+        // SAFETY: the element is inside a page, aligned to its size, and any bytes suit it.
+        self.element(index).map(|element| unsafe { &*element })
+    }
+
+    #[inline(always)]
+    fn slot(&self, slot: u32) -> Slot {
+        let index = opaque(slot.into()) as usize % SESSIONS;
+        // SAFETY: the index is in range. The daemon may store to it, so it is read once.
+        unsafe { (&raw const (*self.front).slots[index]).read_volatile() }
+    }
+
+    #[inline(always)]
+    fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>) {
+        repeat(STEPS, self, state, move |image, state| u64::from(step(image, state).is_break()));
+    }
+}
+
+pub struct KernelClock;
+
+impl Clock for KernelClock {
+    #[inline(always)]
+    fn wall(&self) -> i64 {
+        // No window holds the last instant, so a failed lookup denies.
+        let Some(offset) = TAI_OFFSET.get(0) else { return i64::MAX };
+        // SAFETY: the helper takes no arguments.
+        (unsafe { bpf_ktime_get_tai_ns() } as i64).wrapping_sub(*offset)
+    }
+
+    #[inline(always)]
+    fn boot(&self) -> i64 {
+        // SAFETY: the helper takes no arguments.
+        unsafe { bpf_ktime_get_boot_ns() as i64 }
+    }
+}

@@ -1,0 +1,77 @@
+//! Which place a file has, by whatever route it was reached.
+
+use rbac_common::image::{Image, Place};
+use rbac_common::kernel::BtrfsLayout;
+use rbac_common::kernel::Field::*;
+use rbac_common::table::{Identity, Key, find};
+
+use crate::abi::BTRFS_MAGIC;
+use crate::image::Current;
+use crate::memory::{Address, Typed};
+use crate::walk::place_of_name;
+
+/// The common case, without a helper call: a file in a remembered directory with no policy path
+/// beneath it.
+#[inline(always)]
+pub fn remembered_place(image: &Current, file: Typed) -> Option<Place> {
+    let dentry = file.follow(FileDentry);
+    if dentry.follow(DentryInode).address() != file.follow(FileInode).address() {
+        return None;
+    }
+    let place = image.cached(dentry.follow(DentryParent).follow(DentryInode).address())?;
+    (!place.has(Place::ANCESTOR | Place::LINKS)).then_some(place)
+}
+
+/// Before Linux 6.5, the real file behind an overlay's carries the overlay's dentry. Any name of
+/// its inode will do instead, since all of a file's names are in one object.
+#[inline(always)]
+pub fn real_dentry(file: Address) -> Address {
+    let dentry = file.follow(FileDentry);
+    let inode = file.follow(FileInode);
+    if dentry.follow(DentryInode) == inode {
+        return dentry;
+    }
+    let alias = inode.follow(InodeAliases);
+    if alias.is_null() { alias } else { alias.container(DentryAlias) }
+}
+
+/// The place of the file that `dentry` names, or of the name if there is no file yet.
+#[inline(always)]
+pub fn place_of(image: &Current, dentry: Address) -> Place {
+    let place = place_of_name(image, dentry);
+    if !place.has(Place::LINKS) {
+        return place;
+    }
+    match linked_place(image, dentry) {
+        Place(0) => place,
+        bound => Place(bound.0 | (place.0 & Place::NAMED)),
+    }
+}
+
+/// Files that had several names before the policy came are bound to their object by inode.
+#[inline(never)]
+fn linked_place(image: &Current, dentry: Address) -> Place {
+    let inode = dentry.follow(DentryInode);
+    if inode.is_null() {
+        return Place(0);
+    }
+    Place(find(image, &Key::link(identity(inode, image.header().btrfs))) as u32)
+}
+
+#[inline(always)]
+pub fn identity(inode: Address, btrfs: BtrfsLayout) -> Identity {
+    let filesystem = inode.follow(InodeSuper);
+    let subvolume = if filesystem.read::<u64>(SuperMagic) == BTRFS_MAGIC {
+        let subvolume: Address = inode.plus(i64::from(btrfs.subvolume) as u64).load();
+        subvolume.plus(btrfs.number.into()).load()
+    } else {
+        0
+    };
+    Identity {
+        inode: inode.read(InodeNumber),
+        device: filesystem.read(SuperDevice),
+        generation: inode.read(InodeGeneration),
+        subvolume,
+        reserved: 0,
+    }
+}

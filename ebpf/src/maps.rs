@@ -1,0 +1,89 @@
+//! The maps. `IMAGE` and `TAI_OFFSET` belong to these programs; the rest are pinned and outlive them.
+
+use core::ffi::c_void;
+use core::ptr;
+
+use aya_ebpf::bindings::{
+    BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE,
+};
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, PerCpuArray, RingBuf};
+use aya_ebpf::helpers::generated::bpf_task_storage_get;
+use aya_ebpf::macros::btf_map;
+use rbac_common::event::{Counters, Event};
+use rbac_common::limits::{EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS};
+use rbac_common::task::{Census, Task};
+
+use crate::memory::Typed;
+
+pub type Pages = Array<[u64; PAGE_BYTES / 8], 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
+
+#[btf_map]
+pub static IMAGE: ArrayOfMaps<Pages, 1> = ArrayOfMaps::new();
+
+/// TAI less UTC, in nanoseconds.
+#[btf_map]
+pub static TAI_OFFSET: Array<i64, 1> = Array::new();
+
+#[btf_map]
+pub static TASKS: TaskStorage = TaskStorage::new();
+
+#[btf_map]
+pub static CENSUS: Array<Census, SESSIONS> = Array::new();
+
+/// Slots whose last task has left.
+#[btf_map]
+pub static NOTICES: RingBuf<u64, NOTICE_RING_BYTES> = RingBuf::new();
+
+#[btf_map]
+pub static EVENTS: RingBuf<Event, EVENT_RING_BYTES> = RingBuf::new();
+
+#[btf_map]
+pub static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
+
+const BPF_MAP_TYPE_TASK_STORAGE: usize = 29;
+
+/// A BTF map definition, for a map type that aya lacks. The loader reads only its type.
+#[repr(C)]
+pub struct TaskStorage {
+    r#type: *const [i32; BPF_MAP_TYPE_TASK_STORAGE],
+    key: *const i32,
+    value: *const Task,
+    max_entries: *const [i32; 0],
+    map_flags: *const [i32; BPF_F_NO_PREALLOC as usize],
+}
+
+// SAFETY: the pointers are null and never read.
+unsafe impl Sync for TaskStorage {}
+
+impl TaskStorage {
+    const fn new() -> Self {
+        Self {
+            r#type: ptr::null(),
+            key: ptr::null(),
+            value: ptr::null(),
+            max_entries: ptr::null(),
+            map_flags: ptr::null(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, task: Typed) -> Option<&'static mut Task> {
+        self.lookup(task, 0)
+    }
+
+    /// `None` only on failure.
+    #[inline(always)]
+    pub fn get_or_create(&self, task: Typed) -> Option<&'static mut Task> {
+        self.lookup(task, BPF_LOCAL_STORAGE_GET_F_CREATE.into())
+    }
+
+    #[inline(always)]
+    fn lookup(&self, task: Typed, flags: u64) -> Option<&'static mut Task> {
+        let map = ptr::from_ref(self).cast_mut().cast::<c_void>();
+        // SAFETY: the verifier checks that `task` is one. The value lasts until the program
+        // returns; only its own task writes the memos, and the tickets are single words.
+        unsafe {
+            bpf_task_storage_get(map, task.0.cast(), ptr::null_mut(), flags).cast::<Task>().as_mut()
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Reading kernel structs at offsets that the daemon found in BTF.
+
+use core::arch::asm;
+use core::ffi::c_void;
+
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use aya_ebpf::{EbpfContext, Global};
+use bytemuck::Pod;
+use rbac_common::kernel::{ABSENT, Field, MEMBERS, SHIFTED_HOOKS, Shifted};
+
+/// Frozen before loading, so the verifier takes each as a constant.
+#[unsafe(no_mangle)]
+static OFFSETS: [Global<u32>; MEMBERS.len()] = [const { Global::new(0) }; MEMBERS.len()];
+
+#[unsafe(no_mangle)]
+static DENTRY_ARGUMENTS: [Global<u32>; SHIFTED_HOOKS.len()] =
+    [const { Global::new(0) }; SHIFTED_HOOKS.len()];
+
+#[inline(always)]
+pub fn offset(field: Field) -> u64 {
+    u64::from(OFFSETS[field as usize].load())
+}
+
+#[inline(always)]
+pub fn exists(field: Field) -> bool {
+    offset(field) != u64::from(ABSENT)
+}
+
+#[inline(always)]
+pub fn argument<const INDEX: usize>(context: &impl EbpfContext) -> u64 {
+    let value;
+    // SAFETY: the verifier checks the index against the hook's arguments. It takes only a
+    // constant offset from the context, which the compiler would not promise.
+    unsafe {
+        asm!(
+            "{value} = *(u64 *)({context} + {offset})",
+            value = lateout(reg) value,
+            context = in(reg) context.as_ptr(),
+            offset = const INDEX * 8,
+            options(nostack, readonly),
+        );
+    }
+    value
+}
+
+#[inline(always)]
+pub fn pointer_argument<const INDEX: usize>(context: &impl EbpfContext) -> Typed {
+    Typed(argument::<INDEX>(context) as *mut c_void)
+}
+
+#[inline(always)]
+pub fn dentry_argument(context: &impl EbpfContext, hook: Shifted) -> Address {
+    if DENTRY_ARGUMENTS[hook as usize].load() == 0 {
+        pointer_argument::<0>(context).address()
+    } else {
+        pointer_argument::<1>(context).address()
+    }
+}
+
+/// A pointer whose type the verifier knows. Loads through it are single instructions.
+#[derive(Clone, Copy)]
+pub struct Typed(pub *mut c_void);
+
+impl Typed {
+    #[inline(always)]
+    pub fn read<T: Pod>(self, field: Field) -> T {
+        // SAFETY: the verifier checks the load against the struct's BTF; a fault reads as zero.
+        unsafe { self.0.byte_add(offset(field) as usize).cast::<T>().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn follow(self, field: Field) -> Self {
+        Self(self.read::<u64>(field) as *mut c_void)
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> Address {
+        let mut word = self.0 as u64;
+        // SAFETY: negating twice changes nothing, except that the verifier now sees a number.
+        unsafe { asm!("{0} = -{0}", "{0} = -{0}", inout(reg) word, options(nomem, nostack)) };
+        Address(word)
+    }
+}
+
+/// A kernel address as a number, which a loop can carry. Loads through it are helper calls.
+#[derive(Clone, Copy, PartialEq, Eq, Pod, bytemuck::Zeroable)]
+#[repr(transparent)]
+pub struct Address(pub u64);
+
+impl Address {
+    pub const NULL: Self = Self(0);
+
+    #[inline(always)]
+    pub fn is_null(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Zero if the address cannot be read.
+    #[inline(always)]
+    pub fn load<T: Pod>(self) -> T {
+        let mut value = core::mem::MaybeUninit::<T>::uninit();
+        // SAFETY: the helper fills all of `value`, with zeros on a fault, and `T` takes any bytes.
+        unsafe {
+            bpf_probe_read_kernel(value.as_mut_ptr().cast(), size_of::<T>() as u32, self.raw());
+            value.assume_init()
+        }
+    }
+
+    #[inline(always)]
+    pub fn read<T: Pod>(self, field: Field) -> T {
+        self.member(field).load()
+    }
+
+    #[inline(always)]
+    pub fn follow(self, field: Field) -> Self {
+        self.read(field)
+    }
+
+    #[inline(always)]
+    pub fn member(self, field: Field) -> Self {
+        self.plus(offset(field))
+    }
+
+    /// The struct that has `field` at this address.
+    #[inline(always)]
+    pub fn container(self, field: Field) -> Self {
+        Self(self.0.wrapping_sub(offset(field)))
+    }
+
+    #[inline(always)]
+    pub fn plus(self, bytes: u64) -> Self {
+        Self(self.0.wrapping_add(bytes))
+    }
+
+    #[inline(always)]
+    pub fn raw(self) -> *const c_void {
+        self.0 as *const c_void
+    }
+}
+
+/// Calls `step` until it returns nonzero, at most `times` times.
+///
+/// Older verifiers check a loop's body once and drop the branches that its first pass cannot
+/// take, so `state` is first made unknown to them, by copying it onto itself.
+#[inline(always)]
+pub fn repeat<C, S: Pod, F: Fn(&C, &mut S) -> u64>(times: u32, shared: &C, state: &mut S, step: F) {
+    #[repr(C)]
+    struct Frame<'a, C, S, F> {
+        shared: &'a C,
+        state: &'a mut S,
+        step: F,
+    }
+
+    extern "C" fn body<C, S, F: Fn(&C, &mut S) -> u64>(_: u64, frame: &mut Frame<C, S, F>) -> u64 {
+        (frame.step)(frame.shared, frame.state)
+    }
+
+    let bytes = core::ptr::from_mut(state).cast::<c_void>();
+    // SAFETY: source and destination are the same live value, which any bytes suit.
+    unsafe { bpf_probe_read_kernel(bytes, size_of::<S>() as u32, bytes) };
+    let mut frame = Frame { shared, state, step };
+    // SAFETY: `body` has the callback's signature, and `frame` outlives the loop.
+    unsafe {
+        aya_ebpf::helpers::generated::bpf_loop(
+            times,
+            body::<C, S, F> as *mut c_void,
+            (&raw mut frame).cast(),
+            0,
+        );
+    }
+}

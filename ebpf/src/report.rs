@@ -1,0 +1,114 @@
+//! Sends decisions to the daemon.
+
+use aya_ebpf::helpers::generated::{
+    bpf_get_current_comm, bpf_get_current_pid_tgid, bpf_get_current_uid_gid,
+    bpf_probe_read_kernel_str,
+};
+use bytemuck::{Pod, Zeroable};
+use rbac_common::event::{Action, Cause, Counters, Names};
+use rbac_common::image::{Image, Place};
+use rbac_common::kernel::Field::*;
+use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
+use rbac_common::ops::Ops;
+use rbac_common::verdict::{Clock, Verdict};
+
+use crate::image::{Current, KernelClock};
+use crate::maps::{COUNTERS, EVENTS};
+use crate::memory::{Address, repeat};
+use crate::runtime::{fetch_add, opaque};
+use crate::session::{current, ticket_of};
+
+pub struct Decision {
+    pub dentry: Address,
+    pub place: Place,
+    pub ops: Ops,
+    pub action: Action,
+    pub verdict: Verdict,
+    pub cause: Cause,
+}
+
+#[inline(always)]
+pub fn count(verdict: Verdict) {
+    match verdict {
+        Verdict::Deny => add(|counters| &mut counters.denied),
+        Verdict::WouldDeny => add(|counters| &mut counters.would_deny),
+        _ => {}
+    }
+}
+
+#[inline(always)]
+pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
+    if let Some(counters) = COUNTERS.get_ptr_mut(0) {
+        // SAFETY: the pointer is a live map value, and the counts change only atomically.
+        fetch_add(counter(unsafe { &mut *counters }), 1);
+    }
+}
+
+#[inline(never)]
+pub fn report(image: &Current, decision: &Decision) {
+    let Some(mut entry) = EVENTS.reserve(0) else {
+        add(|counters| &mut counters.lost);
+        return;
+    };
+    // SAFETY: the ring's memory starts out zeroed, and any bytes suit an `Event`.
+    let event = unsafe { &mut *entry.as_mut_ptr() };
+    event.wall = KernelClock.wall();
+    event.label = image.row(decision.place.row()).map_or(0, |row| row.label);
+    event.session = ticket_of(current()).map_or(0, |ticket| ticket.session());
+    event.ops = decision.ops.0;
+    event.action = decision.action as u32;
+    event.verdict = decision.verdict as u32;
+    event.cause = decision.cause as u32;
+    event.mode = decision.dentry.follow(DentryInode).read::<u16>(InodeMode).into();
+
+    let task = current().address();
+    event.terminal = task.follow(TaskSignal).follow(SignalTerminal).read(TerminalName);
+    // SAFETY: the helpers take no pointer, except to `comm` with its own size.
+    unsafe {
+        event.pid = (bpf_get_current_pid_tgid() >> 32) as u32;
+        event.uid = bpf_get_current_uid_gid() as u32;
+        bpf_get_current_comm(event.comm.as_mut_ptr().cast(), event.comm.len() as u32);
+    }
+    fill(&mut event.file, decision.dentry);
+    fill(&mut event.exe, task.follow(TaskMemory).follow(MemoryExe).follow(FileDentry));
+    entry.submit(0);
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Cursor(Address);
+
+#[inline(always)]
+fn fill(names: &mut Names, dentry: Address) {
+    names.device = dentry.follow(DentrySuper).read(SuperDevice);
+    names.length = 0;
+    names.complete = 0;
+    let names = core::ptr::from_mut(names);
+    repeat(LOGGED_PATH_BYTES as u32, &names, &mut Cursor(dentry), |names, Cursor(dentry)| {
+        // SAFETY: the record is reserved for this program until it is submitted.
+        let names = unsafe { &mut **names };
+        let parent = dentry.follow(DentryParent);
+        if parent == *dentry || parent.is_null() {
+            names.complete = u64::from(*dentry == dentry.follow(DentrySuper).follow(SuperRoot));
+            return 1;
+        }
+        if names.length as usize >= LOGGED_PATH_BYTES {
+            return 1;
+        }
+        let at = opaque(names.length.into()) as usize % LOGGED_PATH_BYTES;
+        // SAFETY: `bytes` has room for a whole name after any such offset.
+        let written = unsafe {
+            bpf_probe_read_kernel_str(
+                names.bytes.as_mut_ptr().add(at).cast(),
+                NAME_BYTES as u32,
+                dentry.follow(DentryName).raw(),
+            )
+        };
+        if written <= 0 {
+            return 1;
+        }
+        names.length = names.length.wrapping_add(written as u32);
+        *dentry = parent;
+        0
+    });
+}

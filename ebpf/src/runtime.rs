@@ -1,0 +1,49 @@
+//! What the compiler and the loader expect of an eBPF object, and instructions Rust cannot spell.
+
+use core::arch::asm;
+
+use aya_ebpf::Global;
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// Set by `rbacd --trace`. Otherwise the verifier removes the tracing as dead code.
+#[unsafe(no_mangle)]
+static TRACE: Global<u32> = Global::new(0);
+
+pub fn tracing() -> bool {
+    TRACE.load() != 0
+}
+
+/// The verifier rejects this loop, so a program that could panic does not load.
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}
+
+/// Keeps the compiler from dropping a bound that the verifier needs to see.
+#[inline(always)]
+pub fn opaque(mut value: u64) -> u64 {
+    // SAFETY: the block is empty.
+    unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
+    value
+}
+
+/// Atomically adds `amount` to `word` and returns what it held.
+#[inline(always)]
+pub fn fetch_add(word: &mut u64, mut amount: u64) -> u64 {
+    // SAFETY: `word` is an aligned, writable word, and nothing else is touched.
+    unsafe {
+        asm!("r0 = atomic_fetch_add((u64 *)(r1 + 0), r0)", inout("r0") amount, in("r1") word);
+    }
+    amount
+}
+
+/// Atomically stores `value` in `word` and returns what it held.
+#[inline(always)]
+pub fn swap(word: &mut u64, mut value: u64) -> u64 {
+    // SAFETY: `word` is an aligned, writable word, and nothing else is touched.
+    unsafe { asm!("r0 = xchg_64(r1 + 0, r0)", inout("r0") value, in("r1") word) };
+    value
+}

@@ -1,0 +1,59 @@
+//! Which session a task is in, and the count of each session's tasks.
+
+use aya_ebpf::helpers::generated::bpf_get_current_task_btf;
+use rbac_common::kernel::Field::TaskStorage;
+use rbac_common::task::{Task, Ticket};
+use rbac_common::verdict::Clock;
+
+use crate::image::KernelClock;
+use crate::maps::{CENSUS, NOTICES, TASKS};
+use crate::memory::Typed;
+use crate::runtime::{fetch_add, swap};
+
+/// The task's storage could not be read, so it may be confined.
+pub struct Unknown;
+
+#[inline(always)]
+pub fn current() -> Typed {
+    // SAFETY: the helper takes no arguments.
+    Typed(unsafe { bpf_get_current_task_btf() }.cast())
+}
+
+/// `None` for a task that has never been in a session.
+#[inline(always)]
+pub fn state_of(task: Typed) -> Result<Option<&'static mut Task>, Unknown> {
+    if task.follow(TaskStorage).address().is_null() {
+        return Ok(None);
+    }
+    // On 6.1 a plain lookup answers "nothing" when it is merely busy. This one fails instead.
+    TASKS.get_or_create(task).map(Some).ok_or(Unknown)
+}
+
+#[inline(always)]
+pub fn ticket_of(task: Typed) -> Result<Ticket, Unknown> {
+    Ok(state_of(task)?.map_or(Ticket::NONE, |state| state.ticket))
+}
+
+/// Counts the task under `ticket` alone. The swap makes it safe to race with the task's exit,
+/// and to run twice while an upgrade has two sets of programs attached.
+#[inline(always)]
+pub fn count_under(state: &mut Task, ticket: Ticket) {
+    if ticket.session() != 0
+        && let Some(census) = CENSUS.get_ptr_mut(ticket.slot())
+    {
+        // SAFETY: the pointer is a live map value, and the count changes only atomically.
+        fetch_add(unsafe { &mut (*census).tasks }, 1);
+    }
+    let left = Ticket(swap(&mut state.counted.0, ticket.0));
+    if left.session() != 0
+        && let Some(census) = CENSUS.get_ptr_mut(left.slot())
+    {
+        // SAFETY: as above; the time is one word, stored before the count can reach zero.
+        let census = unsafe { &mut *census };
+        census.left_at = KernelClock.boot() as u64;
+        if fetch_add(&mut census.tasks, u64::MAX) == 1 {
+            // The ring has room for every slot, and the daemon reads the census when it starts.
+            let _ = NOTICES.output(u64::from(left.slot()), 0);
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! Finds a name's place from its filesystem and the names above it, ignoring mounts.
+//!
+//! The walk climbs until it meets a place that it knows. If policy paths lie beneath that, it
+//! looks up the one name below, and climbs again as far as that name. So it needs no stack, and
+//! only the top levels of a deep path are ever read.
+
+use core::ops::ControlFlow::{self, Break, Continue};
+
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use bytemuck::{Pod, Zeroable};
+use rbac_common::image::{Image, Place};
+use rbac_common::kernel::Field::*;
+use rbac_common::table::{CHUNK_BYTES, Key, find};
+
+use crate::image::Current;
+use crate::memory::{Address, exists};
+use crate::runtime::opaque;
+
+/// [`Place::UNKNOWN`] if the walk fails, runs out of steps or ends away from the root.
+#[inline(never)]
+pub fn place_of_name(image: &Current, dentry: Address) -> Place {
+    let mut walk = Walk { target: dentry, cursor: dentry, ..Walk::zeroed() };
+    walk.answer = Place::UNKNOWN;
+    image.repeat(&mut walk, |image, walk| {
+        if walk.remaining == 0 { walk.climb(image) } else { walk.match_chunk(image) }
+    });
+    walk.answer
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Walk {
+    target: Address,
+    /// The directory that this climb found the target in; null if its place is not to be kept.
+    home: Address,
+    cursor: Address,
+    /// The last name climbed from, and the directory that held it.
+    below: Address,
+    below_parent: Address,
+    /// The deepest name whose place is settled.
+    anchor: Address,
+    anchor_place: Place,
+    answer: Place,
+    /// While a name is being matched: its directory's place, and how far the match has come.
+    directory: Place,
+    node: u32,
+    remaining: u32,
+    sequence: u32,
+    name: Address,
+}
+
+impl Walk {
+    #[inline(always)]
+    fn climb(&mut self, image: &Current) -> ControlFlow<()> {
+        let cursor = self.cursor;
+        if cursor.is_null() {
+            return Break(());
+        }
+        if cursor == self.anchor {
+            return self.arrive(image, self.anchor_place);
+        }
+        if let Some(place) = image.cached(cursor.follow(DentryInode))
+            && !self.below.is_null()
+        {
+            return self.arrive(image, place);
+        }
+
+        let filesystem = cursor.follow(DentrySuper);
+        let parent = cursor.follow(DentryParent);
+        let root = Place(find(image, &Key::filesystem(filesystem.read(SuperDevice))) as u32);
+        let at_top = parent == cursor;
+        let settled = if root.0 == 0 {
+            match self.leave_unlisted(filesystem, at_top) {
+                Unlisted::Inside => None,
+                Unlisted::Left => return Continue(()),
+                Unlisted::Nowhere(place) => Some(place),
+            }
+        } else if !root.has(Place::ANCESTOR) || cursor == filesystem.follow(SuperRoot) {
+            Some(root)
+        } else if at_top {
+            // Disconnected, as after `open_by_handle_at` with cold caches.
+            return Break(());
+        } else {
+            None
+        };
+
+        if cursor == self.target && !at_top {
+            self.home = parent;
+        }
+        if let Some(place) = settled {
+            return self.arrive(image, place);
+        }
+        self.below = cursor;
+        self.below_parent = parent;
+        self.cursor = parent;
+        Continue(())
+    }
+
+    /// A filesystem that the daemon has not listed yet stands where it was first mounted, so
+    /// mounting one over or beneath a policy path opens no gap.
+    #[inline(always)]
+    fn leave_unlisted(&mut self, filesystem: Address, at_top: bool) -> Unlisted {
+        let mounts = filesystem.member(SuperMounts);
+        let first: Address = mounts.load();
+        // Else a user could mount files of their own making into an object.
+        let by_user = filesystem.follow(SuperUserNamespace).read::<u32>(UserNamespaceLevel) != 0;
+        if by_user || first == mounts || first.is_null() {
+            return Unlisted::Nowhere(Place::OUTSIDE);
+        }
+        let mount = if exists(MountInstance) { first.container(MountInstance) } else { first };
+        if !at_top && self.cursor != mount.follow(MountRoot) {
+            return Unlisted::Inside;
+        }
+        if mount.follow(MountParent) == mount {
+            // Not attached, unless it is the initial root. It may be yet, so remember nothing.
+            if filesystem == self.target.follow(DentrySuper) {
+                self.home = Address::NULL;
+            }
+            return Unlisted::Nowhere(Place::OUTSIDE);
+        }
+        self.cursor = mount.follow(MountPoint);
+        Unlisted::Left
+    }
+
+    #[inline(always)]
+    fn arrive(&mut self, image: &Current, place: Place) -> ControlFlow<()> {
+        let is_target = self.below.is_null();
+        if !place.has(Place::ANCESTOR) {
+            self.remember_home(image, place.beneath());
+            self.answer = if is_target { place } else { place.beneath() };
+            return Break(());
+        }
+        if is_target {
+            self.answer = place;
+            return Break(());
+        }
+        if self.below == self.target {
+            self.remember_home(image, place);
+        }
+
+        // A rename between reading the parent and the name could pair one with another's.
+        self.sequence = self.below.read(DentrySequence);
+        if self.sequence & 1 != 0 || self.below.follow(DentryParent) != self.below_parent {
+            return self.restart();
+        }
+        self.directory = place;
+        self.node = place.row();
+        self.remaining = self.below.read(DentryNameLength);
+        self.name = self.below.follow(DentryName);
+        if self.remaining == 0 { Break(()) } else { Continue(()) }
+    }
+
+    #[inline(always)]
+    fn match_chunk(&mut self, image: &Current) -> ControlFlow<()> {
+        let length = u64::from(self.remaining).min(CHUNK_BYTES as u64);
+        let mut chunk = [0u64; 2];
+        let bounded = opaque(length.wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
+        // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
+        let fault =
+            unsafe { bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, self.name.raw()) };
+        self.node = find(image, &Key::name(self.node, self.remaining, chunk)) as u32;
+        self.remaining = self.remaining.wrapping_sub(length as u32);
+        self.name = self.name.plus(length);
+
+        if self.below.read::<u32>(DentrySequence) != self.sequence {
+            return self.restart();
+        }
+        if fault != 0 {
+            return Break(());
+        }
+        if self.node == 0 {
+            let Some(directory) = image.row(self.directory.row()) else { return Break(()) };
+            self.anchor_place = Place::new(directory.object, self.directory.0 & Place::LINKS);
+        } else if self.remaining == 0 {
+            self.anchor_place = Place(self.node);
+        } else {
+            return Continue(());
+        }
+        self.anchor = self.below;
+        self.restart()
+    }
+
+    #[inline(always)]
+    fn restart(&mut self) -> ControlFlow<()> {
+        self.cursor = self.target;
+        self.home = Address::NULL;
+        self.below = Address::NULL;
+        self.remaining = 0;
+        Continue(())
+    }
+
+    /// Only directories are remembered: no rename can take one to another object.
+    #[inline(always)]
+    fn remember_home(&self, image: &Current, place: Place) {
+        if self.home.is_null() {
+            return;
+        }
+        let inode = self.home.follow(DentryInode);
+        image.remember(inode, place);
+        // XFS reuses a deleted directory's inode without waiting for readers like this one.
+        if inode.is_null() || self.home.follow(DentryInode) != inode {
+            image.forget(inode);
+        }
+    }
+}
+
+enum Unlisted {
+    Inside,
+    /// The cursor has moved to the mount point.
+    Left,
+    Nowhere(Place),
+}

@@ -1,0 +1,123 @@
+//! One throwaway QEMU guest: files in, a script's output and exit code out.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use tempfile::TempDir;
+
+use crate::image::{Image, Kernel};
+use crate::process::run;
+use crate::setup;
+
+/// A guest that prints nothing for this long has hung.
+const SILENCE: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Processor {
+    Emulated,
+    Kvm,
+    /// One emulated core whose clock advances a nanosecond for each instruction.
+    Counting,
+}
+
+pub struct Guest {
+    work: TempDir,
+    kernel: Kernel,
+    processor: Processor,
+    boot_options: String,
+}
+
+impl Guest {
+    pub fn new(kernel: Kernel, processor: Processor, boot_options: &str) -> Result<Self> {
+        let work = tempfile::tempdir()?;
+        Ok(Self { work, kernel, processor, boot_options: boot_options.to_owned() })
+    }
+
+    /// Copies a file or a directory to the absolute path `target` in the guest.
+    pub fn add(&self, source: &Path, target: &str) -> Result<()> {
+        let staged = self.staged(target)?;
+        run(Command::new("cp").args(["-rL", "--no-target-directory"]).arg(source).arg(&staged))?;
+        run(Command::new("chmod").args(["-R", "u+w,a+rX,go-w"]).arg(staged))
+    }
+
+    /// Runs `script` on this terminal and returns its exit code.
+    pub fn interact(&self, script: &str) -> Result<u8> {
+        run(&mut self.qemu(script, "signal=off")?)?;
+        self.exit_code()
+    }
+
+    /// Runs `script`, passing on each line that it prints, and returns its exit code.
+    pub fn run(&self, script: &str, mut on_line: impl FnMut(&str)) -> Result<u8> {
+        let script = format!("exec < /dev/null > >(cat) 2>&1\n(\n{script}\n)");
+        let script = format!("{script}\nstatus=$?; exec >&- 2>&-; timeout 5 tail -s 0.05 --pid=$! -f /dev/null; exit $status");
+        let mut qemu = self.qemu(&script, "signal=on")?;
+        let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+        let printed = BufReader::new(qemu.stdout.take().context("QEMU has no output")?);
+        let (sender, lines) = mpsc::channel();
+        thread::spawn(move || {
+            printed.split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        loop {
+            match lines.recv_timeout(SILENCE) {
+                Ok(line) => on_line(String::from_utf8_lossy(&line).trim_end_matches('\r')),
+                Err(RecvTimeoutError::Disconnected) => break,
+                Err(RecvTimeoutError::Timeout) => {
+                    qemu.kill()?;
+                    break;
+                }
+            }
+        }
+        qemu.wait()?;
+        self.exit_code()
+    }
+
+    fn staged(&self, target: &str) -> Result<PathBuf> {
+        let staged = self.work.path().join("files").join(target.trim_start_matches('/'));
+        fs::create_dir_all(staged.parent().context("a guest path has no directory")?)?;
+        Ok(staged)
+    }
+
+    fn qemu(&self, script: &str, terminal: &str) -> Result<Command> {
+        fs::write(self.staged("/guest/run")?, script)?;
+        run(Command::new("tar")
+            .args(["--create", "--file=files.tar", "--mode=a+rX,go-w", "-C", "files", "."])
+            .current_dir(&self.work))?;
+
+        let image = Image::cached()?;
+        let mut qemu = setup::qemu()?;
+        qemu.current_dir(&self.work).args(["-nodefaults", "-display", "none", "-m", "3G"]);
+        qemu.args(match self.processor {
+            Processor::Emulated => &["-accel", "tcg", "-smp", "2"][..],
+            Processor::Kvm => &["-accel", "kvm", "-cpu", "host", "-smp", "2"],
+            Processor::Counting => &["-accel", "tcg", "-smp", "1", "-icount", "shift=0,sleep=off"],
+        });
+        qemu.arg("-kernel").arg(image.kernel(self.kernel));
+        qemu.arg("-initrd").arg(image.initrd(self.kernel));
+        let options = "console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check";
+        qemu.arg("-append").arg(format!("{options} {}", self.boot_options));
+        let disk = image.disk().display().to_string().replace(',', ",,");
+        qemu.arg("-drive").arg(format!("file={disk},format=raw,if=virtio,snapshot=on"));
+        qemu.args(["-drive", "file=files.tar,format=raw,if=virtio,readonly=on"]);
+        qemu.args(["-device", "virtio-rng-pci", "-serial", "file:console"]);
+        qemu.arg("-chardev").arg(format!("stdio,id=script,{terminal}"));
+        qemu.args(["-serial", "chardev:script", "-serial", "file:exit-code"]);
+        Ok(qemu)
+    }
+
+    fn exit_code(&self) -> Result<u8> {
+        let read = |name: &str| {
+            let bytes = fs::read(self.work.path().join(name)).unwrap_or_default();
+            String::from_utf8_lossy(&bytes).into_owned()
+        };
+        match read("exit-code").trim().parse() {
+            Ok(code) => Ok(code),
+            Err(_) => bail!("the guest gave no result. Its console:\n{}", read("console")),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Finds a Rust compiler with a `core` for BPF, and the linker that matches it.
+//!
+//! Shared by `xtask`, which installs the tools, and `rbacd`'s build script, which only uses them.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+
+pub const TARGET: &str = "bpfel-unknown-none";
+pub const PROFILE: &str = "ebpf";
+
+/// Where downloads and guest images are kept, outside any checkout.
+pub fn cache() -> Result<PathBuf> {
+    if let Some(chosen) = env::var_os("RBAC_CACHE") {
+        return Ok(chosen.into());
+    }
+    let base = env::var_os("XDG_CACHE_HOME")
+        .map(PathBuf::from)
+        .or_else(|| env::home_dir().map(|home| home.join(".cache")))
+        .context("no home directory; set RBAC_CACHE to a directory for downloads")?;
+    Ok(base.join("rbacd"))
+}
+
+pub fn on_path(program: &str) -> bool {
+    env::var_os("PATH")
+        .is_some_and(|path| env::split_paths(&path).any(|dir| dir.join(program).is_file()))
+}
+
+pub enum Toolchain {
+    /// Debian's `rustc-web` and a `bpf-linker` built for it, both under the cache.
+    Debian { rust: PathBuf, linker: PathBuf },
+    /// A rustup nightly with `rust-src`, and `bpf-linker` on the `PATH`.
+    Nightly,
+}
+
+impl Toolchain {
+    pub fn debian_rust() -> Result<PathBuf> {
+        Ok(cache()?.join("rust-bpf"))
+    }
+
+    pub fn debian_linker() -> Result<PathBuf> {
+        Ok(cache()?.join("bpf-linker"))
+    }
+
+    pub fn find() -> Result<Self> {
+        let rust = Self::debian_rust()?.join("usr");
+        let linker = Self::debian_linker()?.join("bin/bpf-linker");
+        if rust.join("bin/rustc").is_file() && linker.is_file() {
+            return Ok(Self::Debian { rust, linker });
+        }
+        if has_nightly_source() && on_path("bpf-linker") {
+            return Ok(Self::Nightly);
+        }
+        bail!(
+            "the eBPF programs need bpf-linker and a Rust compiler for {TARGET}.\n\
+             On Debian 12, run `cargo xtask setup` in a checkout. Elsewhere, run\n\
+             `rustup toolchain install nightly --component rust-src,clippy` and \
+             `cargo install bpf-linker`."
+        )
+    }
+
+    /// `cargo build` for the eBPF crate; the object lands at [`object`].
+    pub fn build(&self, workspace: &Path, target_dir: &Path) -> Command {
+        self.cargo("build", workspace, target_dir)
+    }
+
+    /// Clippy on the eBPF crate with warnings denied.
+    pub fn clippy(&self, workspace: &Path, target_dir: &Path) -> Command {
+        match self {
+            Self::Debian { rust, .. } => {
+                let mut cargo = self.cargo("check", workspace, target_dir);
+                cargo.env("RUSTC_WORKSPACE_WRAPPER", rust.join("bin/clippy-driver"));
+                cargo.env("CLIPPY_ARGS", "-Dwarnings");
+                cargo
+            }
+            Self::Nightly => {
+                let mut cargo = self.cargo("clippy", workspace, target_dir);
+                cargo.args(["--", "-Dwarnings"]);
+                cargo
+            }
+        }
+    }
+
+    fn cargo(&self, verb: &str, workspace: &Path, target_dir: &Path) -> Command {
+        let mut flags = vec![
+            r#"--cfg=bpf_target_arch="x86_64""#.to_owned(),
+            "-Clink-arg=--btf".to_owned(),
+        ];
+        let mut cargo = match self {
+            Self::Debian { rust, linker } => {
+                flags.push(format!("-Clinker={}", linker.display()));
+                let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+                cargo.arg(verb);
+                cargo.env("RUSTC", rust.join("bin/rustc"));
+                cargo.env("LD_LIBRARY_PATH", rust.join("lib/x86_64-linux-gnu"));
+                // Inline assembly for BPF is not stable yet.
+                cargo.env("RUSTC_BOOTSTRAP", "aya_ebpf,rbac_ebpf");
+                cargo
+            }
+            Self::Nightly => {
+                let mut cargo = Command::new("rustup");
+                cargo.args(["run", "nightly", "cargo", verb, "-Zbuild-std=core"]);
+                cargo.env_remove("RUSTC");
+                cargo
+            }
+        };
+        cargo
+            .current_dir(workspace)
+            .args(["--package", "rbac-ebpf", "--target", TARGET, "--profile", PROFILE])
+            .arg("--target-dir")
+            .arg(target_dir)
+            .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
+            .env_remove("RUSTC_WORKSPACE_WRAPPER")
+            .env_remove("RUSTC_WRAPPER");
+        cargo
+    }
+}
+
+pub fn object(target_dir: &Path) -> PathBuf {
+    target_dir.join(TARGET).join(PROFILE).join("rbac-ebpf")
+}
+
+fn has_nightly_source() -> bool {
+    Command::new("rustup")
+        .args(["component", "list", "--installed", "--toolchain", "nightly"])
+        .env("RUSTUP_AUTO_INSTALL", "0")
+        .output()
+        .is_ok_and(|listed| String::from_utf8_lossy(&listed.stdout).contains("rust-src"))
+}
