@@ -125,7 +125,7 @@ pub fn decide(
         boot: clock.boot(),
         validity: Validity::FOREVER,
     };
-    image.repeat(&mut search, Search::step);
+    image.repeat(&mut search, |image, search| search.step(image));
 
     if search.needs != 0 {
         return if row.has(Row::AUDIT_ONLY) { Verdict::WouldDeny } else { Verdict::Deny };
@@ -186,19 +186,19 @@ struct Search {
 
 impl Search {
     #[inline(always)]
-    fn step(image: &impl Image, search: &mut Self) -> ControlFlow<()> {
-        if search.needs == 0 || search.next >= search.count {
+    fn step(&mut self, image: &impl Image) -> ControlFlow<()> {
+        if self.needs == 0 || self.next >= self.count {
             return Break(());
         }
-        let Some(hold) = image.get::<Hold>(search.first.wrapping_add(search.next)) else {
+        let Some(hold) = image.get::<Hold>(self.first.wrapping_add(self.next)) else {
             return Break(());
         };
-        search.next = search.next.wrapping_add(1);
+        self.next = self.next.wrapping_add(1);
 
-        let need = lowest_bit(search.needs);
-        let grant = find(image, &Key::grant(hold.role, search.object, need >= Ops::COUNT));
+        let need = lowest_bit(self.needs);
+        let grant = find(image, &Key::grant(hold.role, self.object, need >= Ops::COUNT));
         let number = u32::from((grant >> (need % Ops::COUNT * 16)) as u16);
-        if number == Timeline::NEVER || search.boot >= hold.boot_until {
+        if number == Timeline::NEVER || self.boot >= hold.boot_until {
             return Continue(());
         }
         let grant_timeline = match number {
@@ -211,16 +211,16 @@ impl Search {
             low: 0,
             high: 0,
             elapsing: 0,
-            wall: search.wall,
-            boot: search.boot,
-            validity: search.validity,
+            wall: self.wall,
+            boot: self.boot,
+            validity: self.validity,
         };
-        image.repeat(&mut windows, Windows::step);
+        image.repeat(&mut windows, |image, windows| windows.step(image));
         if windows.waiting == 0 {
-            search.validity = windows.validity;
-            search.validity.boot_until = windows.validity.boot_until.min(hold.boot_until);
-            search.needs &= search.needs.wrapping_sub(1);
-            search.next = search.start;
+            self.validity = windows.validity;
+            self.validity.boot_until = windows.validity.boot_until.min(hold.boot_until);
+            self.needs &= self.needs.wrapping_sub(1);
+            self.next = self.start;
         }
         Continue(())
     }
@@ -251,51 +251,51 @@ struct Windows {
 
 impl Windows {
     #[inline(always)]
-    fn step(image: &impl Image, windows: &mut Self) -> ControlFlow<()> {
-        let current = windows.waiting as u32;
+    fn step(&mut self, image: &impl Image) -> ControlFlow<()> {
+        let current = self.waiting as u32;
         if current == Timeline::NEVER {
             return Break(());
         }
         if current == Timeline::ALWAYS {
-            windows.waiting >>= 32;
+            self.waiting >>= 32;
             return Continue(());
         }
-        if windows.high == 0 {
+        if self.high == 0 {
             let Some(timeline) = image.get::<Timeline>(current) else { return Break(()) };
-            windows.low = timeline.first;
-            windows.high = timeline.first.wrapping_add(timeline.count);
-            windows.elapsing = timeline.elapsing;
+            self.low = timeline.first;
+            self.high = timeline.first.wrapping_add(timeline.count);
+            self.elapsing = timeline.elapsing;
         }
-        if windows.low >= windows.high {
+        if self.low >= self.high {
             return Break(());
         }
-        let middle = windows.low.wrapping_add(windows.high) / 2;
+        let middle = self.low.wrapping_add(self.high) / 2;
         let Some(interval) = image.get::<Interval>(middle) else { return Break(()) };
-        if windows.wall < interval.from {
-            windows.high = middle;
+        if self.wall < interval.from {
+            self.high = middle;
             return Continue(());
         }
-        if windows.wall >= interval.until {
-            windows.low = middle.wrapping_add(1);
+        if self.wall >= interval.until {
+            self.low = middle.wrapping_add(1);
             return Continue(());
         }
 
-        let validity = &mut windows.validity;
-        if windows.elapsing != 0 {
+        let validity = &mut self.validity;
+        if self.elapsing != 0 {
             // What the wall clock would read had nobody set it since the image was built.
-            let unset = windows.boot.wrapping_add(image.header().skew);
+            let unset = self.boot.wrapping_add(image.header().skew);
             if unset < interval.from || unset >= interval.until {
                 return Break(());
             }
             if interval.until != i64::MAX {
                 let left = interval.until.wrapping_sub(unset);
-                validity.boot_until = validity.boot_until.min(windows.boot.wrapping_add(left));
+                validity.boot_until = validity.boot_until.min(self.boot.wrapping_add(left));
             }
         }
         validity.wall_from = validity.wall_from.max(interval.from);
         validity.wall_until = validity.wall_until.min(interval.until);
-        windows.waiting >>= 32;
-        windows.high = 0;
+        self.waiting >>= 32;
+        self.high = 0;
         Continue(())
     }
 }

@@ -1,7 +1,7 @@
 //! From a place and the wanted operations to a hook's return value.
 
 use rbac_common::event::{Action, Cause};
-use rbac_common::image::Place;
+use rbac_common::image::{Image, Place, Row};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::{Verdict, decide, is_plainly_allowed};
 
@@ -9,7 +9,7 @@ use crate::abi::{EACCES, ENOMEM, EXDEV};
 use crate::image::{Current, KernelClock};
 use crate::locate::place_of;
 use crate::memory::Address;
-use crate::report::{Decision, count, report};
+use crate::report::report;
 use crate::session::{current, state_of};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,11 +39,29 @@ pub fn guard_dentry(image: &Current, dentry: Address, wanted: Ops, action: Actio
 
 #[inline(always)]
 pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: Action) -> Outcome {
-    if plainly_allowed(image, place, ops) {
-        return Ok(());
+    match rbac_guard(image.generation(), place.row(), dentry.0, ops.0, action as u32) {
+        0 => Ok(()),
+        _ => Err(Refusal::Denied),
     }
-    let verdict = verdict(image, place, ops);
-    conclude(image, &Decision { dentry, place, ops, action, verdict, cause: Cause::Policy })
+}
+
+/// Zero to allow.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, action: u32) -> u32 {
+    let Some(image) = Current::of(generation) else { return 1 };
+    let verdict = match state_of(current()) {
+        Ok(task) if is_plainly_allowed(&image, &KernelClock, task.as_deref(), row, Ops(ops)) => return 0,
+        Ok(task) => decide(&image, &KernelClock, task, row, Ops(ops)),
+        Err(_) => Verdict::Deny,
+    };
+    let is_transfer = action == Action::Read as u32 || action == Action::Write as u32;
+    match verdict {
+        Verdict::Ungoverned | Verdict::Allow => {}
+        Verdict::AllowAndLog if is_transfer => {}
+        _ => report(label(&image, row), Address(dentry), Ops(ops), action, verdict, Cause::Policy),
+    }
+    u32::from(verdict == Verdict::Deny)
 }
 
 #[inline(always)]
@@ -53,34 +71,23 @@ pub fn plainly_allowed(image: &Current, place: Place, wanted: Ops) -> bool {
     })
 }
 
-#[inline(never)]
-pub fn verdict(image: &Current, place: Place, wanted: Ops) -> Verdict {
-    match state_of(current()) {
-        Ok(task) => decide(image, &KernelClock, task, place.row(), wanted),
-        Err(_) => Verdict::Deny,
-    }
-}
-
-/// Reports a decision and gives its outcome, which a full ring buffer does not change.
+/// Refuses something that no role may do, unless nothing that it involves is enforced. It is
+/// logged against the first of `places` that is in an object.
 #[inline(always)]
-pub fn conclude(image: &Current, decision: &Decision) -> Outcome {
-    let verdict = decision.verdict;
-    let is_transfer = matches!(decision.action, Action::Read | Action::Write);
-    match verdict {
-        Verdict::Ungoverned | Verdict::Allow => return Ok(()),
-        Verdict::AllowAndLog if is_transfer => return Ok(()),
-        _ => report(image, decision),
-    }
-    count(verdict);
-    match (verdict, decision.cause) {
+pub fn forbid(image: &Current, dentry: Address, places: [Place; 2], action: Action, cause: Cause) -> Outcome {
+    let [first, second] = places.map(Place::row);
+    let is_enforced = |row| image.row(row).is_none_or(|row| row.has(Row::ENFORCED_WITHIN));
+    let verdict = if is_enforced(first) | is_enforced(second) { Verdict::Deny } else { Verdict::WouldDeny };
+    let ops = Ops::WRITE.when(action != Action::Trace);
+    report(label(image, if first == Row::OUTSIDE { second } else { first }), dentry, ops, action as u32, verdict, cause);
+    match (verdict, cause) {
         (Verdict::Deny, Cause::CrossesObjects) => Err(Refusal::CrossesObjects),
         (Verdict::Deny, _) => Err(Refusal::Denied),
         _ => Ok(()),
     }
 }
 
-/// The verdict on something that no role may do: denied, unless nothing involved is enforced.
 #[inline(always)]
-pub fn forbidden(enforced: bool) -> Verdict {
-    if enforced { Verdict::Deny } else { Verdict::WouldDeny }
+pub fn label(image: &Current, row: u32) -> u64 {
+    image.row(row).map_or(0, |row| row.label)
 }

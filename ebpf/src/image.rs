@@ -23,8 +23,25 @@ impl Current {
     /// The daemon installs an image before it attaches anything, so `None` is a fault.
     #[inline(always)]
     pub fn get() -> Option<Self> {
-        let pages = IMAGE.get(0)?;
+        Self::at(0)
+    }
+
+    /// The image that a hook began with, for a global function, which cannot be handed a map.
+    #[inline(always)]
+    pub fn of(generation: u32) -> Option<Self> {
+        let is_meant = |image: &Self| image.generation() == generation;
+        Self::at(0).filter(is_meant).or_else(|| Self::at(1).filter(is_meant))
+    }
+
+    #[inline(always)]
+    fn at(index: u32) -> Option<Self> {
+        let pages = IMAGE.get(index)?;
         Some(Self { pages, front: pages.get_ptr_mut(0)?.cast() })
+    }
+
+    #[inline(always)]
+    pub fn generation(&self) -> u32 {
+        self.header().generation
     }
 
     #[inline(always)]

@@ -42,26 +42,28 @@ pub fn place_of(image: &Current, dentry: Address) -> Place {
     if !place.has(Place::LINKS) {
         return place;
     }
-    match linked_place(image, dentry) {
+    match Place(rbac_linked_place(image.generation(), dentry.0)) {
         Place(0) => place,
         bound => Place(bound.0 | (place.0 & Place::NAMED)),
     }
 }
 
 /// Files that had several names before the policy came are bound to their object by inode.
+#[unsafe(no_mangle)]
 #[inline(never)]
-fn linked_place(image: &Current, dentry: Address) -> Place {
-    let inode = dentry.follow(DentryInode);
+pub extern "C" fn rbac_linked_place(generation: u32, dentry: u64) -> u32 {
+    let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
+    let inode = Address(dentry).follow(DentryInode);
     if inode.is_null() {
-        return Place(0);
+        return 0;
     }
-    Place(find(image, &Key::link(identity(inode, image.header().btrfs))) as u32)
+    find(&image, &Key::link(identity(inode, image.header().btrfs))) as u32
 }
 
 #[inline(always)]
 pub fn identity(inode: Address, btrfs: BtrfsLayout) -> Identity {
     let filesystem = inode.follow(InodeSuper);
-    let subvolume = if filesystem.read::<u64>(SuperMagic) == BTRFS_MAGIC {
+    let subvolume = if btrfs.number != 0 && filesystem.read::<u64>(SuperMagic) == BTRFS_MAGIC {
         let subvolume: Address = inode.plus(i64::from(btrfs.subvolume) as u64).load();
         subvolume.plus(btrfs.number.into()).load()
     } else {

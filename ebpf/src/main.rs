@@ -1,6 +1,9 @@
 //! The eBPF programs. Each hook finds a file's place ([`locate`]) and asks one function
 //! ([`guard`]) for the verdict.
 //!
+//! The searches are global functions, which the verifier checks once for a program instead of
+//! once for every path that calls them. They take and return plain numbers.
+//!
 //! No hook reads an earlier program's verdict: the kernel's trampoline stops at the first denial.
 
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]

@@ -17,8 +17,9 @@ use crate::memory::Typed;
 
 pub type Pages = Array<[u64; PAGE_BYTES / 8], 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
 
+/// The image in force, and then the one that hooks which began before a swap are still using.
 #[btf_map]
-pub static IMAGE: ArrayOfMaps<Pages, 1> = ArrayOfMaps::new();
+pub static IMAGE: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
 
 /// TAI less UTC, in nanoseconds.
 #[btf_map]

@@ -140,8 +140,9 @@ impl Address {
 
 /// Calls `step` until it returns nonzero, at most `times` times.
 ///
-/// Older verifiers check a loop's body once and drop the branches that its first pass cannot
-/// take, so `state` is first made unknown to them, by copying it onto itself.
+/// `state` is made unknown to the verifier before each step. Older verifiers check the body once
+/// and drop the branches that its first pass cannot take; newer ones check it again for every
+/// combination of constants that it can leave behind.
 #[inline(always)]
 pub fn repeat<C, S: Pod, F: Fn(&C, &mut S) -> u64>(times: u32, shared: &C, state: &mut S, step: F) {
     #[repr(C)]
@@ -151,13 +152,13 @@ pub fn repeat<C, S: Pod, F: Fn(&C, &mut S) -> u64>(times: u32, shared: &C, state
         step: F,
     }
 
-    extern "C" fn body<C, S, F: Fn(&C, &mut S) -> u64>(_: u64, frame: &mut Frame<C, S, F>) -> u64 {
-        (frame.step)(frame.shared, frame.state)
+    extern "C" fn body<C, S: Pod, F: Fn(&C, &mut S) -> u64>(_: u64, frame: &mut Frame<C, S, F>) -> u64 {
+        let stop = (frame.step)(frame.shared, frame.state);
+        obscure(frame.state);
+        stop
     }
 
-    let bytes = core::ptr::from_mut(state).cast::<c_void>();
-    // SAFETY: source and destination are the same live value, which any bytes suit.
-    unsafe { bpf_probe_read_kernel(bytes, size_of::<S>() as u32, bytes) };
+    obscure(state);
     let mut frame = Frame { shared, state, step };
     // SAFETY: `body` has the callback's signature, and `frame` outlives the loop.
     unsafe {
@@ -168,4 +169,12 @@ pub fn repeat<C, S: Pod, F: Fn(&C, &mut S) -> u64>(times: u32, shared: &C, state
             0,
         );
     }
+}
+
+/// Copies `state` onto itself, after which the verifier knows nothing of its contents.
+#[inline(always)]
+fn obscure<S: Pod>(state: &mut S) {
+    let bytes = core::ptr::from_mut(state).cast::<c_void>();
+    // SAFETY: source and destination are the same live value, which any bytes suit.
+    unsafe { bpf_probe_read_kernel(bytes, size_of::<S>() as u32, bytes) };
 }

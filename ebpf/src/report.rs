@@ -5,36 +5,17 @@ use aya_ebpf::helpers::generated::{
     bpf_probe_read_kernel_str,
 };
 use bytemuck::{Pod, Zeroable};
-use rbac_common::event::{Action, Cause, Counters, Names};
-use rbac_common::image::{Image, Place};
+use rbac_common::event::{Cause, Counters, Names};
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::{Clock, Verdict};
 
-use crate::image::{Current, KernelClock};
+use crate::image::KernelClock;
 use crate::maps::{COUNTERS, EVENTS};
 use crate::memory::{Address, repeat};
 use crate::runtime::{fetch_add, opaque};
 use crate::session::{current, ticket_of};
-
-pub struct Decision {
-    pub dentry: Address,
-    pub place: Place,
-    pub ops: Ops,
-    pub action: Action,
-    pub verdict: Verdict,
-    pub cause: Cause,
-}
-
-#[inline(always)]
-pub fn count(verdict: Verdict) {
-    match verdict {
-        Verdict::Deny => add(|counters| &mut counters.denied),
-        Verdict::WouldDeny => add(|counters| &mut counters.would_deny),
-        _ => {}
-    }
-}
 
 #[inline(always)]
 pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
@@ -44,22 +25,35 @@ pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
     }
 }
 
+/// A full ring buffer loses the record and changes nothing else.
+#[inline(always)]
+pub fn report(label: u64, dentry: Address, ops: Ops, action: u32, verdict: Verdict, cause: Cause) {
+    rbac_report(label, dentry.0, ops.0, action, (verdict as u32) << 16 | cause as u32);
+}
+
+#[unsafe(no_mangle)]
 #[inline(never)]
-pub fn report(image: &Current, decision: &Decision) {
+pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, outcome: u32) -> u32 {
+    let (dentry, verdict, cause) = (Address(dentry), outcome >> 16, outcome & 0xffff);
+    if verdict == Verdict::Deny as u32 {
+        add(|counters| &mut counters.denied);
+    } else if verdict == Verdict::WouldDeny as u32 {
+        add(|counters| &mut counters.would_deny);
+    }
     let Some(mut entry) = EVENTS.reserve(0) else {
         add(|counters| &mut counters.lost);
-        return;
+        return 1;
     };
     // SAFETY: the ring's memory starts out zeroed, and any bytes suit an `Event`.
     let event = unsafe { &mut *entry.as_mut_ptr() };
     event.wall = KernelClock.wall();
-    event.label = image.row(decision.place.row()).map_or(0, |row| row.label);
+    event.label = label;
     event.session = ticket_of(current()).map_or(0, |ticket| ticket.session());
-    event.ops = decision.ops.0;
-    event.action = decision.action as u32;
-    event.verdict = decision.verdict as u32;
-    event.cause = decision.cause as u32;
-    event.mode = decision.dentry.follow(DentryInode).read::<u16>(InodeMode).into();
+    event.ops = ops;
+    event.action = action;
+    event.verdict = verdict;
+    event.cause = cause;
+    event.mode = dentry.follow(DentryInode).read::<u16>(InodeMode).into();
 
     let task = current().address();
     event.terminal = task.follow(TaskSignal).follow(SignalTerminal).read(TerminalName);
@@ -69,9 +63,10 @@ pub fn report(image: &Current, decision: &Decision) {
         event.uid = bpf_get_current_uid_gid() as u32;
         bpf_get_current_comm(event.comm.as_mut_ptr().cast(), event.comm.len() as u32);
     }
-    fill(&mut event.file, decision.dentry);
+    fill(&mut event.file, dentry);
     fill(&mut event.exe, task.follow(TaskMemory).follow(MemoryExe).follow(FileDentry));
     entry.submit(0);
+    0
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]

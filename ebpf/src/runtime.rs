@@ -25,8 +25,8 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
 /// Keeps the compiler from dropping a bound that the verifier needs to see.
 #[inline(always)]
 pub fn opaque(mut value: u64) -> u64 {
-    // SAFETY: the block is empty.
-    unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
+    // SAFETY: the move changes nothing. An empty block would leave line info that the kernel refuses.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
     value
 }
 

@@ -17,14 +17,21 @@ use crate::memory::{Address, exists};
 use crate::runtime::opaque;
 
 /// [`Place::UNKNOWN`] if the walk fails, runs out of steps or ends away from the root.
-#[inline(never)]
+#[inline(always)]
 pub fn place_of_name(image: &Current, dentry: Address) -> Place {
-    let mut walk = Walk { target: dentry, cursor: dentry, ..Walk::zeroed() };
+    Place(rbac_walk(image.generation(), dentry.0))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_walk(generation: u32, dentry: u64) -> u32 {
+    let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
+    let mut walk = Walk { target: Address(dentry), cursor: Address(dentry), ..Walk::zeroed() };
     walk.answer = Place::UNKNOWN;
     image.repeat(&mut walk, |image, walk| {
         if walk.remaining == 0 { walk.climb(image) } else { walk.match_chunk(image) }
     });
-    walk.answer
+    walk.answer.0
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -15,6 +15,9 @@ use crate::image::{Image, Kernel};
 use crate::process::run;
 use crate::setup;
 
+/// A boot option.
+pub const WITH_SYSTEMD: &str = "guest_init=/lib/systemd/systemd";
+
 /// A guest that prints nothing for this long has hung.
 const SILENCE: Duration = Duration::from_secs(600);
 

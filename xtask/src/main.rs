@@ -1,9 +1,99 @@
-mod apt;mod guest;mod image;mod process;mod setup;
-fn main() -> anyhow::Result<()> {
-    setup::toolchain()?;
-    for k in image::Kernel::ALL {
-    let g = guest::Guest::new(k, guest::Processor::Emulated, "")?;
-    println!("{}", g.run("uname -a; cat /sys/kernel/security/lsm; cat /proc/uptime; exit 3", |l| println!("{l}"))?);
+//! `cargo xtask`: every command installs what it lacks, and says so.
+
+mod apt;
+mod build;
+mod guest;
+mod image;
+mod process;
+mod setup;
+mod testing;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use build::Built;
+use clap::{Parser, Subcommand};
+use guest::{Guest, Processor};
+use image::{Image, Kernel};
+
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask")]
+struct Arguments {
+    /// Run guests with KVM instead of software emulation
+    #[arg(long, global = true)]
+    kvm: bool,
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    /// Show the agent at work on the clinic policy, in a throwaway guest
+    Demo {
+        #[arg(long, default_value = "6.12")]
+        kernel: Kernel,
+    },
+    /// Run the unit tests, then tests/ in guests on 6.1 and 6.12
+    Test(testing::Options),
+    /// Build rbacd and rbacctl
+    Build {
+        #[arg(long)]
+        release: bool,
+    },
+    /// Give a shell, or run a command, in a guest with them installed
+    Vm {
+        #[arg(long, default_value = "6.12")]
+        kernel: Kernel,
+        #[arg(long)]
+        release: bool,
+        /// Boot with systemd, sshd, cron and auditd
+        #[arg(long)]
+        systemd: bool,
+        #[arg(last = true, value_name = "CMD")]
+        command: Vec<String>,
+    },
+    /// Run rustfmt, cargo check and clippy on all the code
+    Lint,
+    /// Install the eBPF toolchain, QEMU and the guest image
+    Setup,
+}
+
+fn main() -> ExitCode {
+    perform(Arguments::parse()).map(ExitCode::from).unwrap_or_else(|error| {
+        eprintln!("xtask: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
+    let processor = if kvm { Processor::Kvm } else { Processor::Emulated };
+    let guest = |kernel, release, options| -> Result<Guest> {
+        let guest = Guest::new(kernel, processor, options)?;
+        Built::product(release)?.install(&guest)?;
+        Ok(guest)
+    };
+    let print = |line: &str| println!("{line}");
+    match task {
+        Task::Demo { kernel } => return guest(kernel, false, "")?.run(include_str!("../guest/demo"), print),
+        Task::Vm { kernel, release, systemd, command } => {
+            let guest = guest(kernel, release, if systemd { guest::WITH_SYSTEMD } else { "" })?;
+            return match &command[..] {
+                [] => guest.interact("exec bash --login"),
+                [script] => guest.run(script, print),
+                words => guest.run(&words.iter().map(|word| process::shell_quote(word)).collect::<Vec<_>>().join(" "), print),
+            };
+        }
+        Task::Test(options) => testing::test(&options, processor)?,
+        Task::Build { release } => {
+            let built = Built::product(release)?;
+            println!("{}\n{}", built.path("rbacd")?.display(), built.path("rbacctl")?.display());
+        }
+        Task::Lint => build::lint()?,
+        Task::Setup => {
+            setup::toolchain()?;
+            setup::qemu()?;
+            Image::cached()?;
+        }
     }
-    Ok(())
+    Ok(0)
 }

@@ -61,7 +61,15 @@ pub fn explain(engine: &Engine, question: &Question) -> Result<Explanation, Refu
 }
 
 /// In a word, why the kernel denied a session an access.
-pub fn reason_for_denial(engine: &Engine, session: &Session, op: Op, object: ObjectId) -> String {
+pub fn reason_for_denial(engine: &Engine, session: &Session, ops: &[Op], object: ObjectId) -> String {
+    let view = engine.view();
+    let held = engine.holds(session);
+    let is_held = |op: Op| held.iter().any(|hold| hold.during.timeline.intersection(&view.allows(hold.role, op, object)).contains(engine.now()));
+    let is_public = |op: Op| !session.confined && engine.policy().objects[object].is_public(op);
+    let Some(op) = ops.iter().copied().find(|op| !is_held(*op) && !is_public(*op)) else {
+        // The kernel stops early where it cannot know what a trigger will do.
+        return Reason::Expired.name().into();
+    };
     let person = engine.person(&session.user);
     let asker = Asker { engine, person: &person, op };
     let active: Vec<RoleId> = session.activations.iter().filter_map(|it| engine.policy().roles.id(&it.role)).collect();

@@ -11,6 +11,7 @@ pub mod constraints;
 pub mod engine;
 pub mod event;
 pub mod explain;
+pub mod lint;
 pub mod load;
 pub mod policy;
 pub mod schedule;

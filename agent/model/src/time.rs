@@ -48,6 +48,11 @@ impl Instant {
         local.strftime(form).to_string()
     }
 
+    /// To the second, with the offset of `zone`.
+    pub fn rfc3339(self, zone: &TimeZone) -> String {
+        self.timestamp().to_zoned_datetime(zone.clone()).strftime("%FT%T%:z").to_string()
+    }
+
     /// Reads an RFC 3339 instant, or a date with an optional time on the wall clock of `zone`.
     pub fn parse(text: &str, zone: &TimeZone) -> Result<Self, String> {
         let instant = match Moment::from_str(text)? {

@@ -3,7 +3,7 @@
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Image, Place, Row};
+use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::kernel::Shifted;
 use rbac_common::ops::Ops;
@@ -11,11 +11,10 @@ use rbac_common::table::{Key, find};
 
 use super::content::is_ungoverned_channel;
 use crate::abi::*;
-use crate::guard::{Outcome, conclude, enforce, forbidden, guard, guard_dentry};
+use crate::guard::{Outcome, enforce, forbid, guard, guard_dentry};
 use crate::image::Current;
 use crate::locate::{place_of, real_dentry};
 use crate::memory::{Address, argument, dentry_argument, pointer_argument};
-use crate::report::Decision;
 
 /// chmod, chown, times and every way of truncating.
 #[lsm(hook = "inode_setattr")]
@@ -56,7 +55,7 @@ fn guard_change(dentry: Address, action: Action) -> i32 {
     if dentry.follow(DentrySuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
-    enforce(|image| guard_dentry(image, dentry, Ops::WRITE, action))
+    enforce(#[inline(always)] |image| guard_dentry(image, dentry, Ops::WRITE, action))
 }
 
 /// `user.*` attributes hold content. The others are metadata, as `stat` gives.
@@ -66,14 +65,14 @@ pub fn inode_getxattr(context: LsmContext) -> i32 {
         return 0;
     }
     let dentry = pointer_argument::<0>(&context).address();
-    enforce(|image| guard_dentry(image, dentry, Ops::READ, Action::GetXattr))
+    enforce(#[inline(always)] |image| guard_dentry(image, dentry, Ops::READ, Action::GetXattr))
 }
 
 /// Watching a directory tells the names in it.
 #[lsm(hook = "path_notify")]
 pub fn path_notify(context: LsmContext) -> i32 {
     let dentry = pointer_argument::<0>(&context).address().follow(PathDentry);
-    enforce(|image| guard_dentry(image, dentry, Ops::READ, Action::Watch))
+    enforce(#[inline(always)] |image| guard_dentry(image, dentry, Ops::READ, Action::Watch))
 }
 
 #[lsm(hook = "file_ioctl")]
@@ -105,7 +104,7 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
         || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
     let wanted = if is_query { Ops::READ } else { Ops::WRITE };
     let file = typed.address();
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let dentry = real_dentry(file);
         let place = place_of(image, dentry);
         if is_ungoverned_channel(file, place) {
@@ -130,7 +129,5 @@ fn forbid_extent_swap(image: &Current, dentry: Address, place: Place) -> Outcome
     if root.row() == Row::OUTSIDE {
         return Ok(());
     }
-    let verdict = forbidden(image.row(root.row()).is_none_or(|row| row.has(Row::ENFORCED_WITHIN)));
-    let (ops, action, cause) = (Ops::WRITE, Action::Ioctl, Cause::Unmediated);
-    conclude(image, &Decision { dentry, place, ops, action, verdict, cause })
+    forbid(image, dentry, [place, root], Action::Ioctl, Cause::Unmediated)
 }

@@ -4,14 +4,14 @@ use aya_ebpf::helpers::generated::bpf_task_pt_regs;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::Action;
-use rbac_common::image::{Image, Place, Row};
+use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 use rbac_common::task::{Command, Ticket};
 use rbac_common::verdict::is_plainly_allowed;
 
 use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce, guard, guard_dentry, plainly_allowed};
+use crate::guard::{Outcome, Refusal, enforce, guard, guard_dentry, label, plainly_allowed};
 use crate::image::{Current, KernelClock};
 use crate::locate::{identity, place_of, real_dentry, remembered_place};
 use crate::memory::{Address, Typed, argument, exists, pointer_argument};
@@ -21,7 +21,7 @@ use crate::session::{current, state_of};
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let wanted = wanted_to_open(file.read(FileFlags), file.read(FileMode));
         let task = state_of(current()).map_err(|_| Refusal::Denied)?;
         let is_agent = task.as_ref().is_some_and(|task| task.ticket == Ticket::AGENT);
@@ -65,7 +65,7 @@ fn open_slowly(image: &Current, file: Address, wanted: Ops) -> Outcome {
         && task.command.verb == Command::IDENTIFY
     {
         task.command.identity = identity(file.follow(FileInode), task.command.btrfs);
-        task.command.label = image.row(place.row()).map_or(0, |row| row.label);
+        task.command.label = label(image, place.row());
         task.command.outcome = Command::DONE;
         return Err(Refusal::Denied);
     }
@@ -110,7 +110,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
         return 0;
     }
     let mask = argument::<1>(&context);
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let wanted = if mask & MAY_WRITE != 0 {
             Ops::WRITE
         } else if mask & MAY_READ != 0 {
@@ -178,5 +178,5 @@ pub fn file_fcntl(context: LsmContext) -> i32 {
     {
         return 0;
     }
-    enforce(|image| guard_dentry(image, real_dentry(file.address()), Ops::WRITE, Action::Fcntl))
+    enforce(#[inline(always)] |image| guard_dentry(image, real_dentry(file.address()), Ops::WRITE, Action::Fcntl))
 }

@@ -21,7 +21,7 @@ pub fn mmap_file(context: LsmContext) -> i32 {
     }
     let shared = argument::<3>(&context) & MAP_SHARED != 0;
     let wanted = wanted_to_map(file.read(FileFlags), argument::<2>(&context) | PROT_READ, shared);
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let magic: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperMagic);
         if magic != OVERLAY_MAGIC
             && remembered_place(image, file).is_some_and(|place| plainly_allowed(image, place, wanted))
@@ -54,7 +54,7 @@ pub fn file_mprotect(context: LsmContext) -> i32 {
     }
     // The mapping holds an overlay's real file, and the overlay may be what is governed.
     let dentries = [real_dentry(file), dentry_above(file), Address::NULL];
-    enforce(|image| guard_layers(image, dentries, file, wanted, Action::Protect))
+    enforce(#[inline(always)] |image| guard_layers(image, dentries, file, wanted, Action::Protect))
 }
 
 #[inline(always)]

@@ -8,11 +8,10 @@ use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
 use crate::abi::{S_IFDIR, S_IFMT, S_IFREG};
-use crate::guard::{Outcome, Refusal, conclude, enforce, forbidden, guard, guard_dentry};
+use crate::guard::{Refusal, enforce, forbid, guard, guard_dentry};
 use crate::image::Current;
 use crate::locate::place_of;
 use crate::memory::{Address, pointer_argument};
-use crate::report::Decision;
 use crate::walk::place_of_name;
 
 #[lsm(hook = "inode_create")]
@@ -43,13 +42,13 @@ pub fn inode_rmdir(context: LsmContext) -> i32 {
 /// For the hooks that take a directory and then a name in it.
 #[inline(always)]
 fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
-    enforce(|image| guard_dentry(image, pointer_argument::<1>(context).address(), wanted, action))
+    enforce(#[inline(always)] |image| guard_dentry(image, pointer_argument::<1>(context).address(), wanted, action))
 }
 
 #[lsm(hook = "inode_symlink")]
 pub fn inode_symlink(context: LsmContext) -> i32 {
     let dentry = pointer_argument::<1>(&context).address();
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let place = place_of_name(image, dentry);
         // In place of a directory that leads to a policy path, it would lead that path elsewhere.
         if place.has(Place::ANCESTOR) {
@@ -63,7 +62,7 @@ pub fn inode_symlink(context: LsmContext) -> i32 {
 pub fn inode_link(context: LsmContext) -> i32 {
     let old = pointer_argument::<0>(&context).address();
     let new = pointer_argument::<2>(&context).address();
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let (from, to) = (place_of(image, old), place_of_name(image, new));
         if crosses(image, from, to)? {
             forbid(image, old, [from, to], Action::Link, Cause::CrossesObjects)?;
@@ -77,7 +76,7 @@ pub fn inode_link(context: LsmContext) -> i32 {
 pub fn inode_rename(context: LsmContext) -> i32 {
     let old = pointer_argument::<1>(&context).address();
     let new = pointer_argument::<3>(&context).address();
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let (from, to) = (place_of(image, old), place_of_name(image, new));
         let mut wanted_of_old = Ops::WRITE;
         if crosses(image, from, to)? {
@@ -126,13 +125,4 @@ fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: Place
         && inode.read::<u16>(InodeMode) & S_IFMT == S_IFREG
         && !to.has(Place::ANCESTOR)
         && (from_outside || from_beside)
-}
-
-#[inline(always)]
-fn forbid(image: &Current, dentry: Address, places: [Place; 2], action: Action, cause: Cause) -> Outcome {
-    let [from, to] = places;
-    let enforced = |place: Place| image.row(place.row()).is_none_or(|row| row.has(Row::ENFORCED_WITHIN));
-    let verdict = forbidden(enforced(from) || enforced(to));
-    let place = if from.row() == Row::OUTSIDE { to } else { from };
-    conclude(image, &Decision { dentry, place, ops: Ops::WRITE, action, verdict, cause })
 }

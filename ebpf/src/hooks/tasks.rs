@@ -4,24 +4,22 @@ use aya_ebpf::macros::{btf_tracepoint, lsm};
 use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
 use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Image, Place, Row};
+use rbac_common::image::Place;
 use rbac_common::kernel::Field::{TaskFlags, TaskStorage, TaskTraced};
-use rbac_common::ops::Ops;
 use rbac_common::task::{Command, Ticket};
 use rbac_common::verdict::{is_confined, slot_of};
 
 use crate::abi::{CLONE_THREAD, PF_EXITING, PTRACE_MODE_ATTACH};
-use crate::guard::{Refusal, conclude, enforce, forbidden};
+use crate::guard::{Refusal, enforce, forbid};
 use crate::maps::TASKS;
 use crate::memory::{Address, Typed, argument, pointer_argument};
-use crate::report::Decision;
 use crate::runtime::tracing;
 use crate::session::{count_under, current, state_of, ticket_of};
 
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
 #[lsm(hook = "task_alloc")]
 pub fn task_alloc(context: LsmContext) -> i32 {
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let ticket = ticket_of(current()).map_err(|_| Refusal::OutOfMemory)?;
         let is_thread = argument::<1>(&context) & CLONE_THREAD != 0;
         if ticket == Ticket::NONE || (ticket == Ticket::AGENT && !is_thread) {
@@ -103,7 +101,7 @@ pub fn ptrace_traceme(context: LsmContext) -> i32 {
 
 #[inline(always)]
 fn guard_tracing(tracer: Typed, target: Typed) -> i32 {
-    enforce(|image| {
+    enforce(#[inline(always)] |image| {
         let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
         let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
         // A task in no session has no roles to lend, but is a way out of a restricted session.
@@ -111,15 +109,7 @@ fn guard_tracing(tracer: Typed, target: Typed) -> i32 {
         if tracer == target || (target == Ticket::NONE && is_free) {
             return Ok(());
         }
-        let enforced = image.row(Row::UNKNOWN).is_none_or(|row| !row.has(Row::AUDIT_ONLY));
-        let decision = Decision {
-            dentry: Address::NULL,
-            place: Place::OUTSIDE,
-            ops: Ops::NONE,
-            action: Action::Trace,
-            verdict: forbidden(enforced),
-            cause: Cause::OtherSession,
-        };
-        conclude(image, &decision)
+        // The unknown place is enforced unless everything is in audit mode.
+        forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
     })
 }

@@ -22,22 +22,17 @@ impl Engine {
 
     /// Applies, in order, all that falls due up to `to`, then brings back the kept roles.
     pub fn advance(&mut self, to: Instant) {
-        let was_quiet = !self.catch_up(to) && self.hopeful.is_empty();
-        if !was_quiet {
-            self.finish();
-        }
+        self.catch_up(to);
+        self.resume();
+        self.foresee();
     }
 
-    /// Like [`Self::advance`], for time in which nobody was there to bring roles back. Returns
-    /// whether anything fell due.
-    pub fn catch_up(&mut self, to: Instant) -> bool {
-        let mut any = false;
+    /// Like [`Self::advance`], for time in which nobody was there to bring roles back.
+    pub fn catch_up(&mut self, to: Instant) {
         while self.next_wakeup() <= to && self.next_wakeup() != Instant::MAX {
             self.run_instant(self.next_wakeup());
-            any = true;
         }
         self.state.progress.now = self.now().max(to);
-        any
     }
 
     /// Returns whether facts or events were involved, and not only activations.

@@ -46,7 +46,11 @@ pub(super) struct Forecast {
 }
 
 impl Engine {
-    pub(super) fn update_forecast(&mut self) {
+    /// Brings the forecast up to date. [`Self::advance`] and the commands do so themselves.
+    pub fn foresee(&mut self) {
+        if !std::mem::take(&mut self.forecast_is_stale) {
+            return;
+        }
         let forecast = if self.events_to_come().next().is_none() { Forecast::default() } else { self.look_ahead() };
         if forecast != *self.forecast {
             self.forecast = Arc::new(forecast);

@@ -46,6 +46,7 @@ pub struct Engine {
     exhaustive: Arc<OnceLock<Calendar>>,
     state: State,
     forecast: Arc<Forecast>,
+    forecast_is_stale: bool,
     /// Grows whenever something changes that is not in one session's own record.
     revision: u64,
 
@@ -79,6 +80,7 @@ impl Engine {
             exhaustive: Arc::default(),
             policy,
             forecast: Arc::default(),
+            forecast_is_stale: true,
             revision: 0,
             sessions_by_user: state.sessions.iter().map(|(id, it)| (it.user.clone(), *id)).collect(),
             holders: (state.sessions.iter())
@@ -96,18 +98,22 @@ impl Engine {
         };
         engine.reconsider_all();
         engine.settle(Vec::new());
+        engine.foresee();
         engine
     }
 
     /// Puts another policy in force. Sessions, overrides and usage carry over by name.
-    pub fn reload(&mut self, policy: Arc<Policy>) -> Result<(), Refusal> {
+    ///
+    /// If `strict`, a standing assignment that breaks a new constraint refuses the change.
+    /// Otherwise it stays, and SSD keeps its roles from being activated.
+    pub fn reload(&mut self, policy: Arc<Policy>, strict: bool) -> Result<(), Refusal> {
         self.atomically(|engine| {
             engine.accrue_all();
             engine.policy = policy;
             engine.renew_calendar();
             engine.recount_usage();
             engine.confine_as_told();
-            engine.check_overrides()
+            if strict { engine.check_overrides() } else { Ok(()) }
         })
     }
 
@@ -174,11 +180,11 @@ impl Engine {
     fn finish(&mut self) {
         self.settle(Vec::new());
         self.resume();
-        self.update_forecast();
+        self.foresee();
     }
 
     fn reconsider_all(&mut self) {
-        self.unplanned.extend(self.sessions_by_user.iter().map(|(user, _)| user.clone()));
+        self.unplanned.extend(self.users_in_session());
         self.facts_unseen = true;
         self.revision += 1;
     }

@@ -32,6 +32,10 @@ impl Engine {
         under(&self.sessions_by_user, user)
     }
 
+    pub fn users_in_session(&self) -> std::collections::BTreeSet<Name> {
+        self.sessions_by_user.iter().map(|(user, _)| user.clone()).collect()
+    }
+
     pub fn open_session(&mut self, opening: Opening) -> Result<SessionId, Refusal> {
         self.atomically(|engine| {
             if let Some(left) = opening.replaces {
@@ -66,7 +70,6 @@ impl Engine {
     pub fn close_session(&mut self, id: SessionId) {
         self.remove_session(id);
         self.settle(Vec::new());
-        self.update_forecast();
     }
 
     /// After a reboot, when the time at which they ended is not known.

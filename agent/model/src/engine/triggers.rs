@@ -15,6 +15,7 @@ impl Engine {
     /// Applies `effects` and all that follows from them at this instant, in rounds. Each round's
     /// triggers all see one state, so their order in the policy does not matter.
     pub(super) fn settle(&mut self, mut effects: Vec<Effect>) {
+        self.forecast_is_stale = true;
         for _ in 0..ROUNDS {
             self.apply_together(effects);
             if std::mem::take(&mut self.facts_unseen) {

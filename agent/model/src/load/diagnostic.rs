@@ -78,6 +78,12 @@ impl Report {
         }
     }
 
+    /// The same files, with nothing found yet.
+    #[must_use]
+    pub fn without_findings(&self) -> Self {
+        Self { files: self.files.clone(), ..Self::default() }
+    }
+
     pub fn has_errors(&self) -> bool {
         self.errors > 0
     }

@@ -1,0 +1,243 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use rbac_model::policy::Op;
+use rbac_model::time::Duration;
+
+/// Activate roles, administer rbacd, and check and review policies.
+#[derive(Parser)]
+#[command(name = "rbacctl", version, after_help = "\
+Examples:
+  rbacctl whoami                                   your session and the roles on offer
+  rbacctl run --role nurse -- less /srv/charts/1   one command in a role
+  rbacctl explain nurse1 read /srv/charts/1        the verdict and why
+
+Exit codes: 0 yes or done; 1 denied, refused or invalid policy; 2 bad usage or a failure.")]
+pub struct Arguments {
+    /// Print JSON
+    #[arg(long, global = true, display_order = 900)]
+    pub json: bool,
+
+    /// The daemon's socket
+    #[arg(long, global = true, display_order = 901, value_name = "PATH", env = "RBAC_SOCKET", default_value = rbac_protocol::DEFAULT_SOCKET)]
+    pub socket: PathBuf,
+
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Open a session and become a command in it
+    #[command(after_help = "\
+Examples:
+  rbacctl run --role nurse -- less /srv/charts/1
+  rbacctl run --role auditor --for 2h --sealed -- ./report.sh
+
+Exits 125 if the session is refused, 126 if the command cannot run, 127 if it is not found,
+and otherwise as the command does.")]
+    Run {
+        #[command(flatten)]
+        session: NewSession,
+        #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
+        command: Vec<OsString>,
+    },
+    /// Open a session and become your shell in it
+    #[command(after_help = "Example:\n  rbacctl shell --role day-doctor --keep")]
+    Shell(NewSession),
+    /// Activate roles in this session
+    #[command(after_help = "Example:\n  rbacctl activate nurse --for 30m")]
+    Activate {
+        #[arg(required = true, value_name = "ROLE")]
+        roles: Vec<String>,
+        #[command(flatten)]
+        terms: Terms,
+        /// Another of your sessions
+        #[arg(long, value_name = "ID")]
+        session: Option<u64>,
+    },
+    /// Deactivate roles in this session
+    #[command(after_help = "Example:\n  rbacctl deactivate nurse")]
+    Deactivate {
+        #[arg(required = true, value_name = "ROLE")]
+        roles: Vec<String>,
+        /// Another of your sessions
+        #[arg(long, value_name = "ID")]
+        session: Option<u64>,
+    },
+    /// Show this session, its roles and those on offer
+    Whoami,
+
+    /// Ask for approval to activate a role
+    #[command(after_help = "Example:\n  rbacctl request payer --reason 'invoice 4711' --wait")]
+    Request {
+        role: String,
+        /// Shown to the approvers, and logged
+        #[arg(long, value_name = "TEXT", default_value = "")]
+        reason: String,
+        /// Wait for the decision; in a session, then activate the role
+        #[arg(long)]
+        wait: bool,
+    },
+    /// List your requests and those that you may decide
+    Requests,
+    /// Approve someone else's request
+    Approve { id: u64 },
+    /// Reject a request, or withdraw your own
+    Reject { id: u64 },
+
+    /// Assign a role to a user
+    #[command(after_help = "Example:\n  rbacctl assign doc1 auditor --for '3 months'")]
+    Assign(Assignment),
+    /// Take a role from a user
+    Deassign(Assignment),
+    /// Enable a role
+    #[command(after_help = "Example:\n  rbacctl enable trainee --after 1h --for 5h")]
+    Enable(Enabling),
+    /// Disable a role, ending its activations
+    Disable(Enabling),
+    /// Grant a role an operation on an object
+    #[command(after_help = "Example:\n  rbacctl grant nurse write charts --for 1h")]
+    Grant(Granting),
+    /// Revoke a role's grant
+    Revoke(Granting),
+    /// Raise an event that triggers wait for
+    #[command(after_help = "Example:\n  rbacctl event claim-settled")]
+    Event {
+        name: String,
+        /// Wait this long first
+        #[arg(long, value_name = "DURATION")]
+        after: Option<Duration>,
+    },
+    /// List the run-time events that stand or are pending
+    Overrides,
+    /// Drop a run-time event
+    Reset { id: u64 },
+
+    /// Show the agent; exits 0 once it is enforcing
+    Status,
+    /// List sessions: all for an administrator, else your own
+    Sessions,
+    /// Take all roles from a session for good
+    EndSession {
+        id: u64,
+        /// Also kill its processes
+        #[arg(long)]
+        kill: bool,
+    },
+    /// Show what is left of each limit
+    Usage {
+        /// Another user's, for an administrator
+        #[arg(long)]
+        user: Option<String>,
+    },
+    /// Load the policy file again
+    #[command(after_help = "Example:\n  rbacctl reload --try 2m && rbacctl confirm")]
+    Reload {
+        /// Go back after this long unless confirmed
+        #[arg(long = "try", value_name = "DURATION")]
+        trial: Option<Duration>,
+    },
+    /// Keep the policy that is on trial
+    Confirm,
+    /// Go back to the policy before this one
+    Rollback,
+
+    /// Validate and lint a policy; needs no daemon, root, accounts or files
+    #[command(after_help = "Example:\n  rbacctl check /etc/rbac/policy.toml")]
+    Check { file: String },
+    /// Give the verdict on an access, and why
+    #[command(after_help = "\
+Examples:
+  rbacctl explain nurse1 read /srv/charts/1
+  rbacctl explain doc1 write /srv/charts/1 --at '2027-01-04 21:00' --policy clinic.toml")]
+    Explain(Explain),
+    /// Check whether this host can enforce and, if not, give the fix
+    Doctor,
+}
+
+#[derive(Args)]
+pub struct Terms {
+    /// End after this long, such as 90s or 1h30m
+    #[arg(long = "for", value_name = "DURATION")]
+    pub lasting: Option<Duration>,
+    /// Activate again whenever it can be
+    #[arg(long)]
+    pub keep: bool,
+}
+
+#[derive(Args)]
+pub struct NewSession {
+    /// A role to activate; with none, your default roles
+    #[arg(long = "role", short, value_name = "ROLE", value_delimiter = ',')]
+    pub roles: Vec<String>,
+    #[command(flatten)]
+    pub terms: Terms,
+    /// From inside, no role can be added and no session opened
+    #[arg(long)]
+    pub sealed: bool,
+    /// For root: this user's session, with their ids
+    #[arg(long, short)]
+    pub user: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Timing {
+    /// End after this long
+    #[arg(long = "for", value_name = "DURATION")]
+    pub lasting: Option<Duration>,
+    /// Wait this long first
+    #[arg(long, value_name = "DURATION")]
+    pub after: Option<Duration>,
+    /// Rank among triggers and schedules, instead of above them all
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    pub priority: Option<i64>,
+}
+
+#[derive(Args)]
+pub struct Assignment {
+    pub user: String,
+    pub role: String,
+    #[command(flatten)]
+    pub timing: Timing,
+}
+
+#[derive(Args)]
+pub struct Enabling {
+    pub role: String,
+    #[command(flatten)]
+    pub timing: Timing,
+}
+
+#[derive(Args)]
+pub struct Granting {
+    pub role: String,
+    /// read, write, append or execute
+    pub op: Op,
+    pub object: String,
+    #[command(flatten)]
+    pub timing: Timing,
+}
+
+#[derive(Args)]
+pub struct Explain {
+    pub user: String,
+    /// read, write, append or execute
+    pub op: Op,
+    pub path: PathBuf,
+    /// With these roles active; with none, any role that the user may activate
+    #[arg(long = "role", short, value_name = "ROLE", value_delimiter = ',')]
+    pub roles: Vec<String>,
+    /// At this time, in the policy's zone unless it has an offset
+    #[arg(long, value_name = "TIME")]
+    pub at: Option<String>,
+    /// Ask this file instead of the daemon
+    #[arg(long, value_name = "FILE")]
+    pub policy: Option<String>,
+    /// With --policy: the user's groups, instead of this host's
+    #[arg(long = "group", value_name = "GROUP", value_delimiter = ',', requires = "policy")]
+    pub groups: Vec<String>,
+}

@@ -1,0 +1,76 @@
+//! Showing sessions and what is left of limits.
+
+use rbac_protocol::reports::{ActiveRole, Session, Usage, Whoami};
+
+use crate::output::{Output, Tone, length, or_dash, readable};
+
+pub fn show(out: &Output, session: &Session) {
+    let traits = traits(session);
+    let traits = if traits.is_empty() { traits } else { format!(" ({traits})") };
+    out.line(&format!("{}, session {}{traits}", session.user, session.id));
+    for active in &session.active {
+        out.marked(Tone::Good, "  active   ", &format!("{}{}", active.role, time_left(active)));
+    }
+    for role in &session.waiting {
+        out.marked(Tone::Wary, "  waiting  ", &format!("{role}, which comes back when it can"));
+    }
+    if session.active.is_empty() {
+        out.line("  no role is active");
+    }
+}
+
+fn time_left(active: &ActiveRole) -> String {
+    let end = active.until.as_ref().zip(active.seconds_left);
+    let end = end.map(|(until, left)| format!(", {} left, until {}", length(left), readable(until)));
+    format!("{}{}", end.unwrap_or_default(), if active.keep { " (kept)" } else { "" })
+}
+
+fn traits(session: &Session) -> String {
+    let all = [(session.sealed, "sealed"), (session.confined, "confined"), (session.ended, "ended")];
+    all.into_iter().filter_map(|(has, word)| has.then_some(word)).collect::<Vec<_>>().join(", ")
+}
+
+pub fn show_whoami(out: &Output, whoami: &Whoami) {
+    match &whoami.session {
+        Some(session) => show(out, session),
+        None => out.line(&format!("{}, in no session; `rbacctl shell --role ROLE` opens one", whoami.user)),
+    }
+    for offer in &whoami.available {
+        let until = offer.until.as_ref().map(|until| format!(", until {}", readable(until))).unwrap_or_default();
+        let approval = if offer.needs_approval { ", with approval" } else { "" };
+        out.line(&format!("  on offer {}{until}{approval}", offer.role));
+    }
+    for closed in &whoami.unavailable {
+        out.marked(Tone::Bad, "  closed   ", &format!("{}: {}", closed.role, closed.refusal));
+    }
+}
+
+pub fn show_all(out: &Output, sessions: &[Session]) {
+    let rows = sessions.iter().map(|session| {
+        let roles = session.active.iter().map(|active| match active.seconds_left {
+            Some(left) => format!("{} ({})", active.role, length(left)),
+            None => active.role.to_string(),
+        });
+        let roles = roles.collect::<Vec<_>>().join(", ");
+        let [id, tasks] = [session.id, session.tasks].map(|number| number.to_string());
+        [id, session.user.to_string(), readable(&session.opened), tasks, or_dash(Some(roles)), traits(session)]
+    });
+    out.table(["ID", "USER", "OPENED", "TASKS", "ROLES", "NOTES"], rows);
+}
+
+pub fn show_usage(out: &Output, usage: &[Usage]) {
+    let used = |count: u32, left: Option<u32>| left.map_or(count.to_string(), |left| format!("{count} ({left} left)"));
+    let rows = usage.iter().map(|it| {
+        [
+            it.role.to_string(),
+            it.user.as_deref().unwrap_or("(all)").to_owned(),
+            length(it.seconds_used),
+            or_dash(it.seconds_left.map(length)),
+            used(it.activations, it.activations_left),
+            used(it.running, it.concurrent_left),
+            or_dash(it.per_activation.as_ref()),
+            or_dash(it.renews.as_deref().map(readable)),
+        ]
+    });
+    out.table(["ROLE", "USER", "TIME USED", "TIME LEFT", "ACTIVATIONS", "RUNNING", "EACH", "RENEWS"], rows);
+}

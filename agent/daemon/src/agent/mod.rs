@@ -1,0 +1,188 @@
+//! The engine, the store and the kernel, kept in step.
+
+mod administration;
+mod caller;
+mod policies;
+mod reports;
+mod requests;
+mod sessions;
+mod start;
+mod upkeep;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use anyhow::Context;
+pub use caller::{Lookups, Peer};
+use rbac_model::engine::{Engine, Refusal, SessionId};
+use rbac_model::load::{Diagnostic, Report};
+
+use crate::audit::decisions::Labels;
+use crate::audit::{Audit, notes};
+use crate::clock::Clock;
+use crate::kernel::{Kernel, Publisher};
+use crate::layout::Survey;
+use crate::store::{Contents, Policies, Store};
+
+pub struct Agent {
+    engine: Engine,
+    clock: Clock,
+    policies: Arc<Policies>,
+    survey: Survey,
+    /// The files of the policy in force, for messages that point into them.
+    sources: Report,
+    labels: Labels,
+    slots: BTreeMap<u32, SessionId>,
+    next_slot: u32,
+    alarms: BTreeMap<Alarm, String>,
+    /// Something failed or is unfinished, and is tried again shortly.
+    must_retry: bool,
+
+    store: Store,
+    kernel: Kernel,
+    publisher: Publisher,
+    audit: Audit,
+    policy_path: String,
+    max_user_sessions: usize,
+}
+
+/// What `status` shouts about.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Alarm {
+    PolicyFile,
+    Mounts,
+    Upkeep,
+}
+
+pub enum Failure {
+    Refused(Refusal),
+    Invalid(Vec<Diagnostic>),
+    Broken(anyhow::Error),
+}
+
+/// A state to move to. What is `None` stays as it is.
+struct Change {
+    engine: Engine,
+    survey: Option<Survey>,
+    policies: Option<Arc<Policies>>,
+}
+
+impl From<Engine> for Change {
+    fn from(engine: Engine) -> Self {
+        Self { engine, survey: None, policies: None }
+    }
+}
+
+impl Agent {
+    /// Tries `act` on a copy of the engine, and commits it unless it is refused.
+    fn change<T>(&mut self, act: impl FnOnce(&mut Engine) -> Result<T, Refusal>) -> Result<T, Failure> {
+        let mut engine = self.engine.clone();
+        let result = act(&mut engine)?;
+        self.commit(engine.into())?;
+        Ok(result)
+    }
+
+    /// On disk before it is in force, and in force before this returns. On an error, nothing has
+    /// changed.
+    fn commit(&mut self, change: Change) -> anyhow::Result<()> {
+        self.forget_gone_filesystems();
+        let layout = &change.survey.as_ref().unwrap_or(&self.survey).layout;
+        let prepared = self.publisher.prepare(&change.engine, layout, self.clock.skew, change.survey.is_some())?;
+        let policies = change.policies.as_ref().unwrap_or(&self.policies).clone();
+        self.save(&change.engine, policies)?;
+        if let Err(error) = self.publisher.publish(prepared) {
+            self.must_retry |= self.save(&self.engine.clone(), self.policies.clone()).is_err();
+            return Err(error);
+        }
+        self.adopt(change);
+        Ok(())
+    }
+
+    fn save(&mut self, engine: &Engine, policies: Arc<Policies>) -> anyhow::Result<()> {
+        let contents = Contents { state: engine.state().clone(), clock: self.clock.clone(), policies };
+        self.store.save(contents).context("cannot write the state database")
+    }
+
+    fn adopt(&mut self, Change { mut engine, survey, policies }: Change) {
+        self.write_notes(&mut engine);
+        let mut is_any_doomed = false;
+        for (id, old, new) in engine.state().sessions_changed_since(self.engine.state()) {
+            match (old, new) {
+                (_, Some(new)) => drop(self.slots.insert(new.slot, id)),
+                (Some(old), None) => drop(self.slots.remove(&old.slot)),
+                (None, None) => {}
+            }
+            is_any_doomed |= new.is_some_and(|session| session.doomed);
+        }
+        self.engine = engine;
+        if let Some(survey) = survey {
+            self.survey = survey;
+        }
+        if let Some(policies) = policies {
+            self.policies = policies;
+        }
+        if is_any_doomed {
+            self.kill_doomed();
+        }
+    }
+
+    fn write_notes(&mut self, engine: &mut Engine) {
+        for (_, note) in engine.take_notes() {
+            self.audit.write(notes::record(&note));
+        }
+    }
+
+    /// Their device numbers may be given out again, and a rebuilt image must not list them.
+    fn forget_gone_filesystems(&mut self) {
+        self.survey.layout.filesystems.retain(|device, _| self.publisher.lists_filesystem(*device));
+    }
+
+    fn raise(&mut self, alarm: Alarm, message: String) {
+        if self.alarms.get(&alarm) != Some(&message) {
+            log::error!("{message}");
+            self.alarms.insert(alarm, message);
+        }
+    }
+
+    pub fn descriptors(&self) -> std::io::Result<Vec<std::os::fd::OwnedFd>> {
+        self.kernel.descriptors()
+    }
+
+    /// Enforcement carries on.
+    pub fn stop(mut self) {
+        self.tick();
+        self.audit.finish();
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Broken(error)
+    }
+}
+
+impl From<Vec<Diagnostic>> for Failure {
+    fn from(diagnostics: Vec<Diagnostic>) -> Self {
+        Self::Invalid(diagnostics)
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Refused(refusal) => write!(out, "{refusal}"),
+            Self::Invalid(diagnostics) => {
+                write!(out, "the policy is invalid")?;
+                diagnostics.iter().try_for_each(|diagnostic| write!(out, "\n{diagnostic}"))
+            }
+            Self::Broken(error) => write!(out, "{error:#}"),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! What happens without a request: time passes, sessions empty, mounts change.
+
+use anyhow::Result;
+use rbac_common::event::Event;
+use rbac_model::engine::{Engine, SessionId};
+use rbac_model::load::{Report, Severity};
+use rbac_model::time::{Instant, SECOND};
+
+use super::{Agent, Alarm, Change};
+use crate::audit::decisions;
+use crate::syscalls::Process;
+
+enum Happening<'a> {
+    Decision(&'a Event),
+    Emptied(SessionId),
+}
+
+impl Agent {
+    pub fn next_wakeup(&self) -> Instant {
+        let trial = self.policies.trial_ends.map(|boot| self.clock.at(boot).max(self.engine.now().plus(SECOND / 10)));
+        let retry = self.must_retry.then(|| self.engine.now().plus(SECOND));
+        trial.into_iter().chain(retry).fold(self.engine.next_wakeup(), Instant::min)
+    }
+
+    pub fn was_clock_set(&self) -> bool {
+        self.clock.step().is_ok_and(|step| step.is_some())
+    }
+
+    pub fn tick(&mut self) {
+        self.tick_with(Vec::new());
+    }
+
+    /// `slots` are looked at besides those that the kernel has sent notice of.
+    pub(super) fn tick_with(&mut self, slots: Vec<u32>) {
+        let is_retry = std::mem::take(&mut self.must_retry);
+        match self.keep_up(slots) {
+            Ok(()) => drop(self.alarms.remove(&Alarm::Upkeep)),
+            Err(error) => {
+                self.raise(Alarm::Upkeep, format!("{error:#}; no role can be activated until that is mended"));
+                self.must_retry = true;
+            }
+        }
+        if self.policies.trial_ends.is_some_and(|boot| self.clock.at(boot) <= self.engine.now()) {
+            self.end_trial();
+        }
+        if is_retry {
+            self.kill_doomed();
+        }
+        let lost = self.kernel.counters().map_or(0, |counters| counters.lost);
+        self.must_retry |= self.audit.report_losses(lost);
+    }
+
+    fn keep_up(&mut self, slots: Vec<u32>) -> Result<()> {
+        let mut engine = self.replay(slots)?;
+        let mut resumed = engine.clone();
+        resumed.advance(engine.now());
+        let Err(error) = self.commit(resumed.into()) else { return Ok(()) };
+
+        // What time has taken away cannot be refused. Only the roles that would come back wait
+        // for the store; after a crash the same losses are worked out again.
+        engine.foresee();
+        self.adopt(engine.into());
+        let prepared = self.publisher.prepare(&self.engine, &self.survey.layout, self.clock.skew, false)?;
+        self.publisher.publish(prepared)?;
+        Err(error)
+    }
+
+    /// Takes a copy of the engine through what the kernel has seen, in order, up to now.
+    fn replay(&mut self, mut slots: Vec<u32>) -> Result<Engine> {
+        slots.extend(self.kernel.take_notices());
+        let events = self.kernel.take_events();
+        let (now, step) = (self.clock.now()?, self.clock.step()?);
+
+        let mut happenings: Vec<(Instant, Happening)> = events.iter().map(|it| (Instant(it.wall), Happening::Decision(it))).collect();
+        for (slot, id) in slots.iter().filter_map(|slot| self.slots.get_key_value(slot)) {
+            let census = self.kernel.headcount.of(*slot)?;
+            if census.tasks == 0 {
+                let at = if census.left_at == 0 { now } else { self.clock.at(census.left_at as i64) };
+                // Its last decisions come first, even if the clock has been set since.
+                let last = events.iter().filter(|it| it.session == *id).map(|it| Instant(it.wall)).fold(at, Instant::max);
+                happenings.push((last, Happening::Emptied(*id)));
+            }
+        }
+        happenings.sort_by_key(|(at, _)| *at);
+
+        let mut engine = self.engine.clone();
+        for (at, happening) in happenings {
+            engine.catch_up(at.min(now));
+            match happening {
+                Happening::Emptied(id) => engine.close_session(id),
+                Happening::Decision(event) => {
+                    let uid = engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid);
+                    if self.audit.admits(uid) {
+                        self.write_notes(&mut engine);
+                        self.audit.write(decisions::record(event, &engine, &self.survey, &self.labels));
+                    }
+                }
+            }
+        }
+        engine.catch_up(now);
+        if let Some(step) = step {
+            engine.set_clock(step);
+            self.clock.skew += step;
+            // A leap second moves the TAI offset with no call that the programs could see.
+            crate::syscalls::query_clock().unwrap_or_else(|error| log::warn!("cannot read the TAI offset: {error}"));
+        }
+        Ok(engine)
+    }
+
+    /// After a mount or an unmount. With `rescan`, also looks for hard links again.
+    pub fn resurvey(&mut self, rescan: bool) {
+        let mut report = self.sources.clone();
+        match self.try_resurvey(rescan, &mut report) {
+            Ok(()) => self.judge_survey(&report),
+            Err(error) => self.raise(Alarm::Mounts, format!("cannot follow a change of mounts: {error:#}; run `rbacctl reload`")),
+        }
+    }
+
+    fn try_resurvey(&mut self, rescan: bool, report: &mut Report) -> Result<()> {
+        let mut survey = self.survey.again(self.engine.policy(), report)?;
+        self.forget_gone_filesystems();
+        survey.keep_detached(&self.survey, Some);
+        if rescan || !survey.claims_same_as(&self.survey) {
+            survey.bind_links(&mut self.kernel.tasks)?;
+        }
+        survey.keep_links(&self.survey);
+        for warning in report.diagnostics().iter().filter(|_| survey.leaves_out_more_than(&self.survey)) {
+            log::warn!("{}", warning.message);
+        }
+        if survey.layout == self.survey.layout {
+            self.survey = survey;
+            return Ok(());
+        }
+        self.commit(Change { survey: Some(survey), ..self.engine.clone().into() })
+    }
+
+    pub(super) fn judge_survey(&mut self, report: &Report) {
+        match report.diagnostics().into_iter().find(|it| it.severity == Severity::Error) {
+            Some(fault) => self.raise(Alarm::Mounts, format!("{}; {}", fault.message, fault.suggestion)),
+            None => drop(self.alarms.remove(&Alarm::Mounts)),
+        }
+    }
+
+    /// The kernel lets them fork no more, but one may have been doing so just then; so this
+    /// runs again until their sessions are empty.
+    pub(super) fn kill_doomed(&mut self) {
+        let sessions = self.engine.state().sessions.iter();
+        let doomed: Vec<(SessionId, u32)> = sessions.filter(|(_, it)| it.doomed).map(|(id, it)| (*id, it.slot)).collect();
+        if doomed.is_empty() {
+            return;
+        }
+        self.must_retry = true;
+        let pids = std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|it| it.file_name().to_str()?.parse().ok());
+        for process in pids.filter_map(|pid| Process::open(pid).ok()) {
+            if self.kernel.tasks.ticket(&process).is_ok_and(|ticket| doomed.contains(&(ticket.session(), ticket.slot()))) {
+                // It may have exited by itself.
+                let _ = process.signal(libc::SIGKILL);
+            }
+        }
+    }
+}

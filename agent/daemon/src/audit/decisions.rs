@@ -1,0 +1,89 @@
+//! From what a hook reported to an audit record.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rbac_common::event::{Action, Cause, Event, Names};
+use rbac_common::ops::Ops;
+use rbac_common::verdict::Verdict;
+use rbac_compile::{bit_of, label_of};
+use rbac_model::engine::{Engine, Reason};
+use rbac_model::explain::reason_for_denial;
+use rbac_model::policy::{ObjectId, Op, Policy};
+
+use super::Record;
+use crate::layout::Survey;
+
+/// The objects by the labels that the kernel knows them by.
+pub type Labels = HashMap<u64, ObjectId>;
+
+pub fn labels(policy: &Policy) -> Labels {
+    policy.objects.iter().map(|(id, _)| (label_of(policy.objects.name(id)), id)).collect()
+}
+
+/// `engine` stands at the time of the event.
+pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) -> Record {
+    let session = engine.state().sessions.get(&event.session);
+    let object = labels.get(&event.label).copied();
+    let ops: Vec<Op> = Op::ALL.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect();
+    let is_denial = event.verdict != Verdict::AllowAndLog as u32;
+    let reason = match (object, session) {
+        _ if !is_denial => "allowed".into(),
+        _ if event.cause == Cause::CrossesObjects as u32 => "crosses-objects".into(),
+        _ if event.cause == Cause::OtherSession as u32 => "other-session".into(),
+        _ if event.cause == Cause::Unmediated as u32 => "unmediated".into(),
+        (Some(object), Some(session)) => reason_for_denial(engine, session, &ops, object),
+        (Some(_), None) => "no-session".into(),
+        (None, _) if event.label == 0 => Reason::Confined.name().into(),
+        (None, _) => Reason::UnknownObject.name().to_owned(),
+    };
+    let object_name = object.map_or(if event.label == 0 { "none" } else { "unknown" }, |id| engine.policy().objects.name(id));
+    let roles: Vec<&str> = session.iter().flat_map(|it| &it.activations).map(|it| &*it.role).collect();
+    let names: Vec<&str> = ops.iter().map(|op| op.name()).collect();
+    let action = Action::NAMES.get(event.action as usize).copied().unwrap_or("unknown");
+
+    Record::decision(is_denial, &if names.is_empty() { action.into() } else { names.join(" ") }, action)
+        .word("scontext", if roles.is_empty() { "none".into() } else { roles.join(",") })
+        .word("tcontext", object_name)
+        .word("tclass", class(event))
+        .number("permissive", event.verdict == Verdict::WouldDeny as u32)
+        .number("uid", event.uid)
+        .number("sauid", session.map_or(event.uid, |it| it.uid))
+        .number("spid", event.pid)
+        .number("rbac_sid", event.session)
+        .quoted("comm", until_nul(&event.comm))
+        .quoted("acct", session.map_or(if event.uid == 0 { "root" } else { "?" }, |it| &it.user))
+        .quoted("path", path(&event.file, survey).as_os_str().as_bytes())
+        .quoted("exe", path(&event.exe, survey).as_os_str().as_bytes())
+        .word("terminal", until_nul(&event.terminal))
+        .word("reason", reason)
+        .result(event.verdict != Verdict::Deny as u32)
+}
+
+fn class(event: &Event) -> &'static str {
+    match event.mode & libc::S_IFMT {
+        _ if event.action == Action::Trace as u32 => "process",
+        libc::S_IFDIR => "dir",
+        libc::S_IFLNK => "lnk_file",
+        libc::S_IFCHR => "chr_file",
+        libc::S_IFBLK => "blk_file",
+        libc::S_IFIFO => "fifo_file",
+        libc::S_IFSOCK => "sock_file",
+        _ if event.action == Action::Mkdir as u32 => "dir",
+        _ => "file",
+    }
+}
+
+/// Starts with `...` where its beginning is not known.
+fn path(names: &Names, survey: &Survey) -> PathBuf {
+    let bytes = names.bytes.get(..names.length as usize).unwrap_or_default();
+    let relative: PathBuf = bytes.rsplit(|byte| *byte == 0).map(OsStr::from_bytes).collect();
+    let whole = (names.complete != 0).then(|| survey.host_path(names.device, &Path::new("/").join(&relative)));
+    whole.flatten().unwrap_or_else(|| if bytes.is_empty() { "?".into() } else { Path::new("...").join(relative) })
+}
+
+fn until_nul(bytes: &[u8]) -> &[u8] {
+    bytes.split(|byte| *byte == 0).next().unwrap_or_default()
+}

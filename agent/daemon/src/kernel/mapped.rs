@@ -1,0 +1,102 @@
+//! One image in kernel memory, mapped into the daemon.
+
+use std::num::NonZeroUsize;
+use std::os::fd::AsFd;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use anyhow::{Context, Result};
+use aya::maps::{Array, IterableMap, MapData};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use rbac_common::image::{CELL_BYTES, Front, Header, Slot};
+use rbac_common::limits::{IMAGE_BYTES, PAGE_BYTES};
+use rbac_common::table::{Bucket, Entry, Key};
+use rbac_compile::{Cell, Compiled, Heap, front};
+
+use super::Plain;
+
+pub type Pages = Array<MapData, Plain<[u64; PAGE_BYTES / 8]>>;
+
+const BPF_F_MMAPABLE: u32 = 1 << 10;
+const BPF_F_INNER_MAP: u32 = 1 << 12;
+/// The least room for new session records.
+const SPARE_BYTES: usize = 48 << 10;
+
+pub struct Mapped {
+    pub pages: Pages,
+    pub heap: Heap,
+    header: Header,
+    memory: NonNull<u64>,
+    bytes: usize,
+}
+
+impl Mapped {
+    /// Room for a quarter as much again keeps the cost of rebuilding constant for each record.
+    pub fn create(Compiled { mut cells, heap }: Compiled) -> Result<Self> {
+        let used = cells.len() * CELL_BYTES;
+        let bytes = (used + (used / 4).max(SPARE_BYTES)).next_multiple_of(PAGE_BYTES).min(IMAGE_BYTES);
+        let pages = Pages::create((bytes / PAGE_BYTES) as u32, BPF_F_MMAPABLE | BPF_F_INNER_MAP)
+            .with_context(|| format!("the kernel has no room for a map of {} KiB", bytes >> 10))?;
+        // The kernel numbers maps in turn, so no two images that a task meets share an id.
+        front(&mut cells).header.generation = pages.map().info()?.id();
+
+        let length = NonZeroUsize::new(bytes).context("the image is empty")?;
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: this makes a new mapping, at an address that the kernel chooses.
+        let memory = unsafe { mmap(None, length, access, MapFlags::MAP_SHARED, pages.map().fd().as_fd(), 0) }?;
+        let mapped = Self { pages, heap, header: front(&mut cells).header, memory: memory.cast(), bytes };
+        mapped.write(0, &cells).context("the image does not fit its map")?;
+        Ok(mapped)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// `None` if the cells do not fit.
+    #[must_use]
+    pub fn write(&self, at: usize, cells: &[Cell]) -> Option<()> {
+        let words = self.words().get(at * 2..(at + cells.len()) * 2)?;
+        words.iter().zip(cells.as_flattened()).for_each(|(word, value)| word.store(*value, Ordering::Relaxed));
+        Some(())
+    }
+
+    /// Puts a record that has been written in force.
+    pub fn set_slot(&self, index: u32, slot: Slot) {
+        // SAFETY: the mapping starts with a `Front`. Its slots are only ever accessed atomically,
+        // and `write` is past them once the image is in force.
+        let slots: &[AtomicU32; rbac_common::limits::SESSIONS] =
+            unsafe { self.memory.byte_add(std::mem::offset_of!(Front, slots)).cast().as_ref() };
+        if let Some(word) = slots.get(index as usize) {
+            word.store(slot.0, Ordering::SeqCst);
+        }
+    }
+
+    /// The hooks erase a filesystem's entry when it goes away.
+    pub fn lists_filesystem(&self, device: u32) -> bool {
+        self.entry(Key::filesystem(device)).is_some_and(|value| value.load(Ordering::Relaxed) != 0)
+    }
+
+    fn entry(&self, key: Key) -> Option<&AtomicU64> {
+        let words = |bucket: u32| {
+            let start = (self.header.table + bucket) as usize * size_of::<Bucket>() / 8;
+            self.words()[start..start + size_of::<Bucket>() / 8].chunks(size_of::<Entry>() / 8)
+        };
+        let wanted: [u64; 3] = bytemuck::cast(key);
+        let mut entries = key.buckets(self.header.seed, self.header.buckets).into_iter().flat_map(words);
+        entries.find(|entry| entry.iter().zip(wanted).all(|(word, part)| word.load(Ordering::Relaxed) == part))?.last()
+    }
+
+    fn words(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping is this long, page-aligned, and lives as long as `self`. The hooks
+        // write to it too, hence the atomics.
+        unsafe { std::slice::from_raw_parts(self.memory.cast().as_ptr(), self.bytes / 8) }
+    }
+}
+
+impl Drop for Mapped {
+    fn drop(&mut self) {
+        // SAFETY: nothing borrows the mapping any more. The map itself lives on while in force.
+        let _ = unsafe { munmap(self.memory.cast(), self.bytes) };
+    }
+}

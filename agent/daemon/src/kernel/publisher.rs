@@ -1,0 +1,105 @@
+//! Brings the kernel's image up to date with an engine, in two steps: all that can fail, and
+//! then a few stores.
+
+use anyhow::{Context, Result};
+use aya::maps::{ArrayOfMaps, MapData};
+use rbac_common::image::{CELL_BYTES, Slot};
+use rbac_compile::{Layout, compile};
+use rbac_model::engine::{Engine, State};
+
+use super::mapped::{Mapped, Pages};
+
+pub struct Publisher {
+    outer: ArrayOfMaps<MapData, Pages>,
+    image: Mapped,
+    shown: Shown,
+}
+
+/// What the image in force was made from.
+struct Shown {
+    state: State,
+    revision: u64,
+}
+
+#[must_use]
+pub struct Prepared {
+    shown: Shown,
+    step: Step,
+}
+
+enum Step {
+    Slots(Vec<(u32, Slot)>),
+    Swap(Box<Mapped>),
+}
+
+impl Shown {
+    fn of(engine: &Engine) -> Self {
+        Self { state: engine.state().clone(), revision: engine.revision() }
+    }
+}
+
+impl Publisher {
+    pub fn install(mut outer: ArrayOfMaps<MapData, Pages>, engine: &Engine, layout: &Layout, skew: i64) -> Result<Self> {
+        let image = Mapped::create(compile(engine, layout, skew)?)?;
+        swap_in(&mut outer, &image)?;
+        Ok(Self { outer, image, shown: Shown::of(engine) })
+    }
+
+    /// Changes no verdict. `rebuild` is for a change that the engine knows nothing of.
+    pub fn prepare(&mut self, engine: &Engine, layout: &Layout, skew: i64, rebuild: bool) -> Result<Prepared> {
+        let is_patchable = !rebuild && engine.revision() == self.shown.revision;
+        let step = match is_patchable.then(|| self.append_records(engine)).flatten() {
+            Some(slots) => Step::Slots(slots),
+            None => Step::Swap(Box::new(Mapped::create(compile(engine, layout, skew)?)?)),
+        };
+        Ok(Prepared { shown: Shown::of(engine), step })
+    }
+
+    pub fn publish(&mut self, Prepared { shown, step }: Prepared) -> Result<()> {
+        match step {
+            Step::Slots(slots) => slots.into_iter().for_each(|(index, slot)| self.image.set_slot(index, slot)),
+            Step::Swap(image) => {
+                swap_in(&mut self.outer, &image)?;
+                self.image = *image;
+            }
+        }
+        self.shown = shown;
+        Ok(())
+    }
+
+    /// `None` once the heap is full.
+    fn append_records(&mut self, engine: &Engine) -> Option<Vec<(u32, Slot)>> {
+        let mut slots = Vec::new();
+        for (id, old, new) in engine.state().sessions_changed_since(&self.shown.state) {
+            let Some(session) = new else {
+                slots.extend(old.map(|old| (0, old.slot, Slot(0))));
+                continue;
+            };
+            let at = self.image.heap.end();
+            let (slot, cells) = self.image.heap.append(engine, id, session);
+            self.image.write(at, &cells)?;
+            // Those who lose go first, so that a crash midway overdraws no shared limit.
+            let gains = session.activations.iter().any(|it| old.and_then(|old| old.activation(&it.role)).is_none_or(|was| was.end() < it.end()));
+            slots.push((1 + u8::from(gains), session.slot, slot));
+        }
+        slots.sort_by_key(|(order, _, _)| *order);
+        Some(slots.into_iter().map(|(_, index, slot)| (index, slot)).collect())
+    }
+
+    pub fn lists_filesystem(&self, device: u32) -> bool {
+        self.image.lists_filesystem(device)
+    }
+
+    /// Bytes used, and bytes in all.
+    pub fn size(&self) -> (usize, usize) {
+        ((self.image.heap.end() * CELL_BYTES).min(self.image.bytes()), self.image.bytes())
+    }
+}
+
+/// The first store is the switch, and returns once every hook that began before it has ended.
+/// Until then those hooks find their image in the second place.
+fn swap_in(outer: &mut ArrayOfMaps<MapData, Pages>, image: &Mapped) -> Result<()> {
+    outer.set(0, &image.pages, 0).context("cannot install the image")?;
+    outer.set(1, &image.pages, 0).unwrap_or_else(|error| log::error!("cannot release the old image: {error}"));
+    Ok(())
+}

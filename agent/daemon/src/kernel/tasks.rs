@@ -1,0 +1,101 @@
+//! Tasks' sessions, and the commands that the hooks carry out for the daemon.
+
+use std::ffi::CStr;
+use std::os::fd::BorrowedFd;
+
+use anyhow::{Context, Result, bail};
+use aya::maps::{Array, HashMap, Map, MapData, MapError};
+use bytemuck::Zeroable;
+use nix::errno::Errno;
+use nix::fcntl::{OFlag, openat};
+use nix::sys::stat::Mode;
+use rbac_common::kernel::BtrfsLayout;
+use rbac_common::table::Identity;
+use rbac_common::task::{Census, Command, Task, Ticket};
+
+use super::Plain;
+use crate::syscalls::Process;
+
+pub enum Joined {
+    Yes,
+    /// A debugger holds the process.
+    Traced,
+}
+
+/// The kernel's view of one file.
+pub struct Identified {
+    pub identity: Identity,
+    pub label: u64,
+}
+
+pub struct Tasks {
+    /// Task storage is read and written like a hash map whose keys are pidfds.
+    storage: HashMap<MapData, i32, Plain<Task>>,
+    own: Process,
+}
+
+impl Tasks {
+    /// Also marks this process as the agent. It must have no other thread yet.
+    pub fn claim(storage: MapData) -> Result<Self> {
+        let mut tasks = Self { storage: Map::HashMap(storage).try_into()?, own: Process::open(std::process::id())? };
+        tasks.store(Command::default())?;
+        Ok(tasks)
+    }
+
+    pub fn ticket(&self, process: &Process) -> Result<Ticket> {
+        Ok(self.read(process)?.ticket)
+    }
+
+    pub fn join(&mut self, process: &Process, ticket: Ticket, refuse_traced: bool) -> Result<Joined> {
+        let command = Command { verb: Command::JOIN, ticket, refuse_traced: refuse_traced.into(), ..Command::default() };
+        let (done, sent) = self.command(command, || process.signal(0))?;
+        match done.outcome {
+            Command::DONE => Ok(Joined::Yes),
+            Command::TRACED => Ok(Joined::Traced),
+            _ => bail!("the kernel did not move the process to its session ({sent:?})"),
+        }
+    }
+
+    /// The hook refuses the open, so even a device or a FIFO is safe to ask about. The inner
+    /// result is the open's own where it never reached the hook.
+    pub fn identify(&mut self, directory: BorrowedFd, name: &CStr, btrfs: BtrfsLayout) -> Result<Result<Identified, Errno>> {
+        let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOFOLLOW | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+        let command = Command { verb: Command::IDENTIFY, btrfs, ..Command::default() };
+        Ok(match self.command(command, || openat(directory, name, flags, Mode::empty()))? {
+            (done, Err(Errno::EACCES)) if done.outcome == Command::DONE => Ok(Identified { identity: done.identity, label: done.label }),
+            (_, opened) => Err(opened.err().unwrap_or(Errno::ENOSYS)),
+        })
+    }
+
+    /// `act` must run on the main thread, which is the one that a pidfd names.
+    fn command<T>(&mut self, command: Command, act: impl FnOnce() -> T) -> Result<(Command, T)> {
+        self.store(command)?;
+        let result = act();
+        let done = self.read(&self.own).map(|task| task.command);
+        self.store(Command::default())?;
+        Ok((done?, result))
+    }
+
+    fn read(&self, process: &Process) -> Result<Task> {
+        match self.storage.get(&process.key(), 0) {
+            Ok(Plain(task)) => Ok(task),
+            Err(MapError::KeyNotFound) => Ok(Task::zeroed()),
+            Err(error) => Err(error).context("cannot read a process's session"),
+        }
+    }
+
+    fn store(&mut self, command: Command) -> Result<()> {
+        // Started from inside a session, the daemon still counts towards it until it exits.
+        let counted = self.read(&self.own)?.counted;
+        let task = Task { ticket: Ticket::AGENT, counted, command, ..Task::zeroed() };
+        self.storage.insert(self.own.key(), Plain(task), 0).context("cannot write to task storage")
+    }
+}
+
+pub struct Headcount(pub Array<MapData, Plain<Census>>);
+
+impl Headcount {
+    pub fn of(&self, slot: u32) -> Result<Census> {
+        Ok(self.0.get(&slot, 0).context("cannot count a session's tasks")?.0)
+    }
+}

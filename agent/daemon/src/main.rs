@@ -1,0 +1,53 @@
+//! `rbacd`: keeps the kernel's tables in step with the policy, the sessions and the clock.
+//!
+//! It takes no part in any verdict. Everything runs on the main thread, except account lookups
+//! and writing the audit log, which may block.
+
+mod agent;
+mod audit;
+mod cli;
+mod clock;
+mod kernel;
+mod layout;
+mod logging;
+mod server;
+mod store;
+mod syscalls;
+
+use std::process::ExitCode;
+
+use agent::{Agent, Failure};
+use anyhow::Result;
+use clap::Parser;
+use cli::{Arguments, Command};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    logging::start(arguments.trace);
+    let outcome = match arguments.command {
+        None => serve(&arguments),
+        Some(Command::Unload) => kernel::unload().map_err(Failure::from),
+        Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
+    };
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    log::error!("{failure}");
+    ExitCode::from(if matches!(failure, Failure::Broken(_)) { 2 } else { 1 })
+}
+
+fn serve(arguments: &Arguments) -> Result<(), Failure> {
+    if rbac_host::readiness::is_switched_off_at_boot() {
+        log::warn!("rbacd=off is on the kernel command line: NOTHING IS ENFORCED until a boot without it");
+        return Ok(());
+    }
+    raise_descriptor_limit()?;
+    server::run(&arguments.socket, || Agent::start(arguments))
+}
+
+/// Each connection takes two descriptors, and the scan for hard links one for each level.
+fn raise_descriptor_limit() -> Result<()> {
+    const WANTED: u64 = 1 << 19;
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let raise = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
+    Ok(raise(hard.max(WANTED)).or_else(|_| raise(hard))?)
+}

@@ -1,0 +1,73 @@
+//! System calls that nix does not wrap.
+
+use std::ffi::CStr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+/// A process, which no reuse of its pid can turn into another.
+pub struct Process(OwnedFd);
+
+impl Process {
+    pub fn open(pid: u32) -> nix::Result<Self> {
+        // SAFETY: the call takes two integers.
+        let descriptor = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })?;
+        // SAFETY: the descriptor is new, and nothing else owns it.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(descriptor as i32) }))
+    }
+
+    pub fn signal(&self, signal: i32) -> nix::Result<()> {
+        let no_info = std::ptr::null::<libc::siginfo_t>();
+        // SAFETY: the only pointer is null, which the call allows.
+        Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_send_signal, self.key(), signal, no_info, 0) }).map(drop)
+    }
+
+    pub fn is_alive(&self) -> bool {
+        !is_readable(self.0.as_fd())
+    }
+
+    /// Its key in a task storage map.
+    pub fn key(&self) -> i32 {
+        self.0.as_raw_fd()
+    }
+}
+
+/// An error counts as readable.
+pub fn is_readable(descriptor: BorrowedFd) -> bool {
+    poll(&mut [PollFd::new(descriptor, PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
+}
+
+/// Follows no symlink and triggers no automount.
+pub fn statx(directory: BorrowedFd, name: &CStr) -> nix::Result<libc::statx> {
+    let flags = libc::AT_SYMLINK_NOFOLLOW | libc::AT_NO_AUTOMOUNT | libc::AT_STATX_DONT_SYNC;
+    let wanted = libc::STATX_TYPE | libc::STATX_NLINK | libc::STATX_MNT_ID;
+    // SAFETY: `statx` is plain integers, and both pointers are valid for the call.
+    unsafe {
+        let mut status = std::mem::zeroed();
+        Errno::result(libc::statx(directory.as_raw_fd(), name.as_ptr(), flags, wanted, &mut status))?;
+        Ok(status)
+    }
+}
+
+/// Changes nothing, but the program on `do_adjtimex` learns the TAI offset from it.
+pub fn query_clock() -> nix::Result<()> {
+    // SAFETY: `timex` is plain integers, and with no modes set the call only fills it in.
+    Errno::result(unsafe { libc::adjtimex(&mut std::mem::zeroed()) }).map(drop)
+}
+
+/// Hands memory that loading has freed back to the system.
+pub fn release_freed_memory() {
+    // SAFETY: the call touches only memory that is free.
+    unsafe { libc::malloc_trim(0) };
+}
+
+nix::ioctl_read!(file_flags, b'f', 1, libc::c_long);
+
+/// Whether names in the directory match without regard to case.
+pub fn folds_case(directory: BorrowedFd) -> bool {
+    const FS_CASEFOLD_FL: libc::c_long = 0x4000_0000;
+    let mut flags = 0;
+    // SAFETY: `FS_IOC_GETFLAGS` writes at most one long.
+    unsafe { file_flags(directory.as_raw_fd(), &mut flags) }.is_ok() && flags & FS_CASEFOLD_FL != 0
+}

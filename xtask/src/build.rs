@@ -1,0 +1,78 @@
+//! Building the workspace, and finding what was built.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use crate::guest::Guest;
+use crate::process::{output, run};
+use crate::setup;
+
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap_or(Path::new("."))
+}
+
+pub fn target_dir() -> PathBuf {
+    workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// Without the variables that `cargo run` set for this program; they would cause rebuilds.
+pub fn cargo(arguments: &[&str]) -> Command {
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    for (name, _) in std::env::vars_os() {
+        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
+            cargo.env_remove(name);
+        }
+    }
+    cargo.current_dir(workspace()).args(arguments);
+    cargo
+}
+
+/// Executables by the name of their target.
+pub struct Built(BTreeMap<String, PathBuf>);
+
+impl Built {
+    /// The whole workspace each time, so that cargo picks one set of features for every command.
+    pub fn product(release: bool) -> Result<Self> {
+        Self::from_cargo(release, &[])
+    }
+
+    pub fn with_guest_tests() -> Result<Self> {
+        Self::from_cargo(false, &["--bins", "--lib", "--test", "guest"])
+    }
+
+    fn from_cargo(release: bool, targets: &[&str]) -> Result<Self> {
+        setup::toolchain()?;
+        let mut build = cargo(&["build", "--workspace", "--exclude", "xtask", "--message-format=json-render-diagnostics"]);
+        let messages = output(build.args(release.then_some("--release")).args(targets))?;
+        let artifact = |line: &str| {
+            let message: Value = serde_json::from_str(line).ok()?;
+            let file = message["executable"].as_str().or(message["filenames"][0].as_str().filter(|it| it.ends_with(".so")))?;
+            Some((message["target"]["name"].as_str()?.to_owned(), PathBuf::from(file)))
+        };
+        Ok(Self(messages.lines().filter_map(artifact).collect()))
+    }
+
+    pub fn path(&self, name: &str) -> Result<&Path> {
+        self.0.get(name).map(PathBuf::as_path).with_context(|| format!("cargo did not build {name}"))
+    }
+
+    /// Where the package would put them.
+    pub fn install(&self, guest: &Guest) -> Result<()> {
+        guest.add(self.path("rbacd")?, "/usr/sbin/rbacd")?;
+        guest.add(self.path("rbacctl")?, "/usr/bin/rbacctl")?;
+        guest.add(&workspace().join("policies"), "/usr/share/rbacd/policies")
+    }
+}
+
+/// rustfmt, `cargo check`, and clippy with warnings denied, on the eBPF crate too.
+pub fn lint() -> Result<()> {
+    let toolchain = setup::toolchain()?;
+    run(&mut cargo(&["fmt", "--all", "--check"]))?;
+    run(&mut cargo(&["check", "--workspace", "--locked"]))?;
+    run(&mut cargo(&["clippy", "--workspace", "--all-targets", "--test", "guest", "--", "-Dwarnings"]))?;
+    run(&mut toolchain.clippy(workspace(), &target_dir().join("bpf-clippy")))
+}
