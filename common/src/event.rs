@@ -41,6 +41,7 @@ pub enum Cause {
 #[repr(C)]
 pub struct Event {
     pub wall: i64,
+    pub boot: i64,
     /// The object's [`Row::label`](crate::image::Row::label).
     pub label: u64,
     pub session: u64,

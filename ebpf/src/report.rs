@@ -47,6 +47,7 @@ pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, ou
     // SAFETY: the ring's memory starts out zeroed, and any bytes suit an `Event`.
     let event = unsafe { &mut *entry.as_mut_ptr() };
     event.wall = KernelClock.wall();
+    event.boot = KernelClock.boot();
     event.label = label;
     event.session = ticket_of(current()).map_or(0, |ticket| ticket.session());
     event.ops = ops;

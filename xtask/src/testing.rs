@@ -115,7 +115,6 @@ impl Suite<'_> {
         let guest = Guest::new(kernel, self.processor, options)?;
         self.built.install(&guest)?;
         guest.add(self.built.path("guest")?, "/guest/tests")?;
-        guest.add(self.built.path("rbac-actor")?, "/usr/bin/rbac-actor")?;
         if let Some(data) = self.data {
             guest.add(data, "/guest/hp-labs")?;
         }

@@ -25,7 +25,7 @@ impl Clock {
     }
 
     pub fn now(&self) -> Result<Instant> {
-        Ok(self.at(read(ClockId::CLOCK_BOOTTIME)?))
+        Ok(self.at(boot()?))
     }
 
     pub fn at(&self, boot: i64) -> Instant {
@@ -44,9 +44,9 @@ impl Clock {
 fn measure_skew() -> Result<(i64, i64)> {
     let mut best = (0, i64::MAX);
     for _ in 0..8 {
-        let before = read(ClockId::CLOCK_BOOTTIME)?;
+        let before = boot()?;
         let wall = read(ClockId::CLOCK_REALTIME)?;
-        let doubt = read(ClockId::CLOCK_BOOTTIME)? - before;
+        let doubt = boot()? - before;
         if doubt < best.1 {
             best = (wall - before - doubt / 2, doubt);
         }
@@ -55,6 +55,11 @@ fn measure_skew() -> Result<(i64, i64)> {
         }
     }
     Ok(best)
+}
+
+/// Nanoseconds since boot, suspended time included.
+pub fn boot() -> Result<i64> {
+    read(ClockId::CLOCK_BOOTTIME)
 }
 
 fn read(clock: ClockId) -> Result<i64> {

@@ -69,42 +69,49 @@ impl Agent {
     fn replay(&mut self, mut slots: Vec<u32>) -> Result<Engine> {
         slots.extend(self.kernel.take_notices());
         let events = self.kernel.take_events();
-        let (now, step) = (self.clock.now()?, self.clock.step()?);
+        let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
 
-        let mut happenings: Vec<(Instant, Happening)> = events.iter().map(|it| (Instant(it.wall), Happening::Decision(it))).collect();
+        let mut happenings: Vec<(i64, Happening)> = events.iter().map(|it| (it.boot, Happening::Decision(it))).collect();
         for (slot, id) in slots.iter().filter_map(|slot| self.slots.get_key_value(slot)) {
             let census = self.kernel.headcount.of(*slot)?;
             if census.tasks == 0 {
-                let at = if census.left_at == 0 { now } else { self.clock.at(census.left_at as i64) };
-                // Its last decisions come first, even if the clock has been set since.
-                let last = events.iter().filter(|it| it.session == *id).map(|it| Instant(it.wall)).fold(at, Instant::max);
-                happenings.push((last, Happening::Emptied(*id)));
+                happenings.push((if census.left_at == 0 { now } else { census.left_at as i64 }, Happening::Emptied(*id)));
             }
         }
-        happenings.sort_by_key(|(at, _)| *at);
+        happenings.sort_by_key(|(boot, _)| *boot);
 
         let mut engine = self.engine.clone();
-        for (at, happening) in happenings {
-            engine.catch_up(at.min(now));
+        for (boot, happening) in happenings {
+            engine.catch_up(self.clock.at(boot.min(now)));
             match happening {
                 Happening::Emptied(id) => engine.close_session(id),
                 Happening::Decision(event) => {
-                    let uid = engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid);
-                    if self.audit.admits(uid) {
-                        self.write_notes(&mut engine);
-                        self.audit.write(decisions::record(event, &engine, &self.survey, &self.labels));
-                    }
+                    let seen = Instant(event.wall).since(self.clock.at(boot));
+                    let step = step.take_if(|step| seen.abs_diff(*step) < seen.unsigned_abs());
+                    self.follow_clock(&mut engine, step);
+                    self.log_decision(&mut engine, event);
                 }
             }
         }
-        engine.catch_up(now);
+        engine.catch_up(self.clock.at(now));
+        self.follow_clock(&mut engine, step);
+        Ok(engine)
+    }
+
+    fn follow_clock(&mut self, engine: &mut Engine, step: Option<i64>) {
         if let Some(step) = step {
             engine.set_clock(step);
             self.clock.skew += step;
             // A leap second moves the TAI offset with no call that the programs could see.
             crate::syscalls::query_clock().unwrap_or_else(|error| log::warn!("cannot read the TAI offset: {error}"));
         }
-        Ok(engine)
+    }
+
+    fn log_decision(&mut self, engine: &mut Engine, event: &Event) {
+        if self.audit.admits(engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid)) {
+            self.write_notes(engine);
+            self.audit.write(decisions::record(event, engine, &self.survey, &self.labels));
+        }
     }
 
     /// After a mount or an unmount. With `rescan`, also looks for hard links again.

@@ -1,0 +1,3 @@
+//! Test inputs that the unit tests, the guest tests and the benchmark share.
+
+pub mod hp_labs;

@@ -1,0 +1,18 @@
+//! What rbacd does, as seen from outside in a real kernel. Each test's name is a sentence of the
+//! specification, and each denial has a control that is allowed.
+
+mod audit_log;
+mod bad_policies;
+mod boot;
+mod confinement;
+mod failures;
+mod filesystems;
+mod hp_labs;
+mod lifetimes;
+mod names;
+mod operations;
+mod revocation;
+mod roles;
+mod socket;
+mod support;
+mod windows;

@@ -1,0 +1,98 @@
+//! Starting, killing and resetting the daemon.
+
+use std::fs::{self, File};
+use std::process::{Child, Command, Stdio};
+use std::sync::Mutex;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use rbac_protocol::Request;
+use serde_json::Value;
+
+use super::{client, sh, wait_until, write_policy};
+
+pub const LOG: &str = "/var/log/rbacd.log";
+pub const STATE: &str = "/var/lib/rbac";
+const EMPTY: &str = "version = 1\n";
+
+static CHILD: Mutex<Option<Child>> = Mutex::new(None);
+
+pub fn status() -> Option<Value> {
+    client().call(Request::Status).ok()
+}
+
+pub fn ensure_running() {
+    if status().is_none() {
+        write_policy(EMPTY);
+        start();
+    }
+}
+
+pub fn start() {
+    start_with("rbacd");
+}
+
+pub fn start_with(command: &str) {
+    spawn(command);
+    wait_until("rbacd answers", || {
+        let exited = CHILD.lock().unwrap().as_mut().unwrap().try_wait().unwrap();
+        assert_eq!(exited, None, "{}", log_tail());
+        status().is_some()
+    });
+}
+
+pub fn spawn(command: &str) {
+    stop(Signal::SIGKILL);
+    let log = File::options().append(true).create(true).open(LOG).unwrap();
+    let script = format!("umask 022; exec {command}");
+    let child = Command::new("sh").args(["-c", &script]).current_dir("/").stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn();
+    *CHILD.lock().unwrap() = Some(child.unwrap());
+}
+
+pub fn pid() -> i32 {
+    CHILD.lock().unwrap().as_ref().unwrap().id() as i32
+}
+
+pub fn signal(signal: Signal) {
+    kill(Pid::from_raw(pid()), signal).unwrap();
+}
+
+/// Also from a forked child, which cannot reap it.
+pub fn kill_9() {
+    let pid = pid();
+    signal(Signal::SIGKILL);
+    wait_until("rbacd is dead", || fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z ")));
+}
+
+pub fn stop(signal: Signal) {
+    if let Some(mut child) = CHILD.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).take() {
+        if child.try_wait().unwrap().is_none() {
+            kill(Pid::from_raw(child.id() as i32), signal).unwrap();
+        }
+        child.wait().unwrap();
+    }
+}
+
+/// Leaves no daemon, no enforcement and no state.
+pub fn wipe() {
+    stop(Signal::SIGKILL);
+    sh(&format!("rbacd unload; umount {STATE} || true; rm -rf {STATE}/*"));
+}
+
+/// Returns whether the daemon is fit for the next test.
+pub fn clear_policy() -> bool {
+    let Ok(overrides) = client().call::<Vec<Value>>(Request::Overrides) else { return false };
+    write_policy(EMPTY);
+    let resets = overrides.iter().map(|it| Request::Reset { id: it["id"].as_u64().unwrap() });
+    [Request::Reload { trial: None }].into_iter().chain(resets).all(|request| client().call::<Value>(request).is_ok())
+}
+
+pub fn log() -> String {
+    String::from_utf8_lossy(&fs::read(LOG).unwrap_or_default()).into_owned()
+}
+
+pub fn log_tail() -> String {
+    let log = log();
+    let lines: Vec<String> = log.lines().rev().take(12).map(|line| line.chars().take(400).collect()).collect();
+    lines.into_iter().rev().collect::<Vec<_>>().join("\n")
+}
