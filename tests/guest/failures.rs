@@ -174,6 +174,7 @@ fn a_corrupt_store_is_reported_and_left_alone() {
     sh("rbacd").exits(2).says("cannot use the state database").says("left as it is");
     assert_eq!(fs::read(&path).unwrap(), damaged);
     denied(read("secret/file"));
+    daemon::wipe();
 }
 
 #[test]
@@ -201,7 +202,8 @@ fn a_flood_of_denials_neither_fills_the_disk_nor_starves_the_socket() {
     let (start, logged) = (boot_clock(), daemon::log().len());
     let denials = || daemon::status().unwrap()["denied"].as_u64().unwrap();
     let before = denials();
-    let mut flood = spawn_in("dan", &[], |parent| {
+    add_users(["flooder"]);
+    let mut flood = spawn_in("flooder", &[], |parent| {
         while !parent.has_spoken() {
             (0..100).for_each(|_| denied(File::open("secret/file")));
         }
@@ -213,7 +215,6 @@ fn a_flood_of_denials_neither_fills_the_disk_nor_starves_the_socket() {
     let records = daemon::log()[logged..].matches("avc:").count() as u64;
     assert!(records <= 1000 + 10 * ((boot_clock() - start).as_secs() + 1), "{records} records");
     assert!(daemon::status().unwrap()["suppressed_events"].as_u64().unwrap() > 0);
-    daemon::wipe();
 }
 
 #[test]

@@ -104,7 +104,7 @@ fn a_user_has_a_limited_number_of_sessions() {
     ctl_as("ann", "run -- true").succeeds();
     sessions.pop();
     ctl_as("dan", "run -- true").succeeds();
-    daemon::wipe();
+    daemon::kill_9();
 }
 
 #[test]

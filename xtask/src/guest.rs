@@ -102,7 +102,7 @@ impl Guest {
         });
         qemu.arg("-kernel").arg(image.kernel(self.kernel));
         qemu.arg("-initrd").arg(image.initrd(self.kernel));
-        let options = "console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check";
+        let options = "console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check rcupdate.rcu_expedited=1";
         qemu.arg("-append").arg(format!("{options} {}", self.boot_options));
         let disk = image.disk().display().to_string().replace(',', ",,");
         qemu.arg("-drive").arg(format!("file={disk},format=raw,if=virtio,snapshot=on"));

@@ -119,7 +119,7 @@ impl Suite<'_> {
             guest.add(data, "/guest/hp-labs")?;
         }
         let script = format!(
-            "export {DATA_VARIABLE}=/guest/hp-labs\n\
+            "export {DATA_VARIABLE}=/guest/hp-labs; modprobe loop\n\
              tests() {{ /guest/tests --test-threads=1 {selection} \"$@\"; }}\n\
              guest-reboot() {{ sleep 1; busybox reboot -f; }}\n{script}"
         );

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use bytemuck::{Zeroable, cast};
 use rbac_common::image::{self, Slot};
-use rbac_model::engine::{Engine, Session, SessionId, Shaped};
+use rbac_model::engine::{Engine, Session, SessionId, Shaped, State};
 use rbac_model::time::Instant;
 
 pub type Cell = [u64; 2];
@@ -13,6 +13,13 @@ pub struct Heap {
     end: usize,
     skew: i64,
     timelines: HashMap<Shaped, u32>,
+}
+
+/// Cells to write, and then slots to store, in this order.
+pub struct Patch {
+    pub at: usize,
+    pub cells: Vec<Cell>,
+    pub slots: Vec<(u32, Slot)>,
 }
 
 impl Heap {
@@ -25,8 +32,26 @@ impl Heap {
         self.end
     }
 
+    /// New records for the sessions that differ from `shown`, and for no other.
+    pub fn patch(&mut self, engine: &Engine, shown: &State) -> Patch {
+        let (at, mut cells, mut slots) = (self.end, Vec::new(), Vec::new());
+        for (id, old, new) in engine.state().sessions_changed_since(shown) {
+            let Some(session) = new else {
+                slots.extend(old.map(|old| (0, old.slot, Slot(0))));
+                continue;
+            };
+            let (slot, record) = self.append(engine, id, session);
+            cells.extend(record);
+            // Those who lose go first, so that a crash midway overdraws no shared limit.
+            let gains = session.activations.iter().any(|it| old.and_then(|old| old.activation(&it.role)).is_none_or(|was| was.end() < it.end()));
+            slots.push((1 + u8::from(gains), session.slot, slot));
+        }
+        slots.sort_by_key(|(order, _, _)| *order);
+        Patch { at, cells, slots: slots.into_iter().map(|(_, index, slot)| (index, slot)).collect() }
+    }
+
     /// The cells to write at [`Self::end`], and the slot that then puts them in force.
-    pub fn append(&mut self, engine: &Engine, id: SessionId, session: &Session) -> (Slot, Vec<Cell>) {
+    pub(crate) fn append(&mut self, engine: &Engine, id: SessionId, session: &Session) -> (Slot, Vec<Cell>) {
         let mut cells = Vec::new();
         let holds: Vec<Cell> = (engine.holds(session).into_iter())
             .map(|hold| {

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 
 use bytemuck::Zeroable;
 pub use bytes::Bytes;
-pub use heap::{Cell, Heap};
+pub use heap::{Cell, Heap, Patch};
 use rbac_common::image::{CELL_BYTES, Front, Header, Row};
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::limits::IMAGE_BYTES;

@@ -79,12 +79,18 @@ pub fn wipe() {
     sh(&format!("rbacd unload; umount {STATE} || true; rm -rf {STATE}/*"));
 }
 
-/// Returns whether the daemon is fit for the next test.
-pub fn clear_policy() -> bool {
-    let Ok(overrides) = client().call::<Vec<Value>>(Request::Overrides) else { return false };
+/// Leaves an empty policy and no overrides, or else no enforcement at all.
+pub fn clear_policy() {
     write_policy(EMPTY);
+    if status().is_none() {
+        if !fs::exists("/sys/fs/bpf/rbacd").unwrap() || !fs::exists(format!("{STATE}/state.db")).unwrap() {
+            return wipe();
+        }
+        start();
+    }
+    let overrides: Vec<Value> = client().call(Request::Overrides).unwrap();
     let resets = overrides.iter().map(|it| Request::Reset { id: it["id"].as_u64().unwrap() });
-    [Request::Reload { trial: None }].into_iter().chain(resets).all(|request| client().call::<Value>(request).is_ok())
+    [Request::Reload { trial: None }].into_iter().chain(resets).for_each(|request| _ = client().call::<Value>(request).unwrap());
 }
 
 pub fn log() -> String {

@@ -121,8 +121,10 @@ impl Drop for Test {
         if std::thread::panicking() {
             println!("--- the end of rbacd's log ---\n{}", daemon::log_tail());
         }
-        if std::thread::panicking() || !daemon::clear_policy() {
+        if std::thread::panicking() {
             daemon::wipe();
+        } else {
+            daemon::clear_policy();
         }
         for script in self.cleanup.borrow().iter().rev() {
             sh(script);

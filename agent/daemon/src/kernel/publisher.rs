@@ -69,21 +69,8 @@ impl Publisher {
 
     /// `None` once the heap is full.
     fn append_records(&mut self, engine: &Engine) -> Option<Vec<(u32, Slot)>> {
-        let mut slots = Vec::new();
-        for (id, old, new) in engine.state().sessions_changed_since(&self.shown.state) {
-            let Some(session) = new else {
-                slots.extend(old.map(|old| (0, old.slot, Slot(0))));
-                continue;
-            };
-            let at = self.image.heap.end();
-            let (slot, cells) = self.image.heap.append(engine, id, session);
-            self.image.write(at, &cells)?;
-            // Those who lose go first, so that a crash midway overdraws no shared limit.
-            let gains = session.activations.iter().any(|it| old.and_then(|old| old.activation(&it.role)).is_none_or(|was| was.end() < it.end()));
-            slots.push((1 + u8::from(gains), session.slot, slot));
-        }
-        slots.sort_by_key(|(order, _, _)| *order);
-        Some(slots.into_iter().map(|(_, index, slot)| (index, slot)).collect())
+        let patch = self.image.heap.patch(engine, &self.shown.state);
+        self.image.write(patch.at, &patch.cells).map(|()| patch.slots)
     }
 
     pub fn lists_filesystem(&self, device: u32) -> bool {

@@ -173,7 +173,8 @@ impl Engine {
     fn check_constraints(&self, fact: &Fact, before: &Overrides, after: &Overrides) -> Result<(), Refusal> {
         let (Fact::Assigned { user, .. }, Some(role)) = (fact, self.policy.roles.id(fact.role())) else { return Ok(()) };
         let (policy, now) = (&*self.policy, self.now());
-        let calendar = self.exhaustive.get_or_init(|| Calendar::exhaustive(policy, now));
+        // Copies of the engine that stand at other times share it, so it must not start from `now`.
+        let calendar = self.exhaustive.get_or_init(|| Calendar::exhaustive(policy, self.calendar.range().from));
         let [before, after] = [before, after].map(|it| View { overrides: Some(it), ..View::of(policy, calendar) });
         let starting = |at: Instant| if at > now { format!(" from {}", self.show(at)) } else { String::new() };
 

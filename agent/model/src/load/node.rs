@@ -40,7 +40,9 @@ pub fn parse(text: &str, file: u32, report: &mut Report) -> Option<Node> {
         let line_start = text[..start].rfind('\n').map_or(0, |newline| newline + 1);
         if last_line.replace(line_start) != Some(line_start) && !report.is_full() {
             let line = text[line_start..].lines().next().unwrap_or_default();
-            report.error(locate(file, span), error.message().trim(), syntax_advice(error.message(), line));
+            let message = error.message().trim();
+            let message = if message.contains("recursion") { "tables or lists are nested more than 80 deep" } else { message };
+            report.error(locate(file, span), message, syntax_advice(message, line));
         }
     }
     errors.is_empty().then(|| Node { at: locate(file, 0..0), value: convert_table(table.into_inner(), file) })

@@ -1,0 +1,203 @@
+//! The reference model, the engine and the compiled image agree on random policies and histories.
+//!
+//! `RBAC_DECISIONS=1000000` asks for more than the quick default, and `RBAC_SEED` sets the first seed.
+
+mod enforcer;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use enforcer::Enforcer;
+use jiff::tz::TimeZone;
+use rbac_model::engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State, Wanted};
+use rbac_model::explain::{Question, explain};
+use rbac_model::load::Snapshot;
+use rbac_model::policy::{Name, ObjectId, Op, Person};
+use rbac_model::time::{Duration, Instant};
+use rbac_tests::reference::World;
+use rbac_tests::scenario::*;
+
+struct Run<'a> {
+    world: World<'a>,
+    engine: Engine,
+    enforcer: Enforcer,
+    sessions: [Option<u64>; SESSIONS],
+    /// The store, and the state that it was last given.
+    rows: BTreeMap<(&'static str, String), String>,
+    saved: State,
+    /// Nothing but windows and plain durations can change a verdict, so a dead daemon is exact.
+    is_foreseeable: bool,
+    allowed: u64,
+    denied: u64,
+}
+
+fn hours(hours: i64) -> Duration {
+    Duration::hours(hours as u8)
+}
+
+fn role(index: usize) -> Vec<Name> {
+    vec![format!("r{index}").into()]
+}
+
+fn accesses() -> impl Iterator<Item = (usize, usize)> {
+    (0..OPS.len()).flat_map(|op| (0..OBJECTS).map(move |object| (op, object)))
+}
+
+impl Run<'_> {
+    fn take(&mut self, step: &Step) -> bool {
+        let engine = &mut self.engine;
+        match *step {
+            Step::NextHour | Step::NextSecond => {
+                let end = Instant(self.world.end_of(step));
+                while engine.now() < end {
+                    engine.advance(engine.next_wakeup().min(end));
+                }
+                true
+            }
+            Step::Open { session, user } => {
+                self.take(&Step::Close { session });
+                let opening = Opening { user: USERS[user].into(), slot: session as u32, ..Opening::default() };
+                self.sessions[session] = Some(self.engine.open_session(opening).unwrap());
+                true
+            }
+            Step::Close { session } => self.sessions[session].take().is_some_and(|id| {
+                engine.close_session(id);
+                engine.advance(engine.now());
+                true
+            }),
+            Step::Activate { session, role: index, hours: lasting, keep } => {
+                let wanted = Wanted { roles: role(index), lasting: lasting.map(hours), keep };
+                self.sessions[session].is_some_and(|id| engine.activate(id, &wanted).is_ok())
+            }
+            Step::Deactivate { session, role: index } => self.sessions[session].is_some_and(|id| engine.deactivate(id, &role(index)).is_ok()),
+            Step::Command(it) => {
+                let priority = it.priority.unwrap_or(ADMINISTRATOR_PRIORITY);
+                let effect = Effect { event: it.event.to_string().parse().unwrap(), lasting: it.lasting.map(hours), priority, by: "test".into() };
+                engine.command(effect, it.after.map(hours)).is_ok()
+            }
+        }
+    }
+
+    fn open_sessions(&self) -> Vec<(usize, u64)> {
+        self.sessions.iter().enumerate().filter_map(|(place, id)| Some((place, (*id)?))).collect()
+    }
+
+    fn compare(&mut self) -> Result<(), String> {
+        self.enforcer.follow(&self.engine);
+        for (place, id) in self.open_sessions() {
+            let session = self.engine.session(id).unwrap();
+            let active: Vec<Name> = session.activations.iter().map(|it| it.role.clone()).collect();
+            let expected: Vec<Name> = self.world.active(place).into_iter().flat_map(role).collect();
+            if active != expected {
+                return Err(format!("session {place} has {active:?}, not {expected:?}"));
+            }
+            for (op, object) in accesses() {
+                let expected = self.world.permits(place, op, object);
+                if self.enforcer.allows(id, session, Op::ALL[op], ObjectId(object), self.engine.now()) != expected {
+                    return Err(format!("session {place}, {} on o{object}: the image does not say {expected}", OPS[op]));
+                }
+                let question = Question { person: &Person::named(&session.user), op: Op::ALL[op], object: Some(ObjectId(object)), roles: &[] };
+                if expected && !explain(&self.engine, &question).unwrap().allowed {
+                    return Err(format!("session {place}, {} on o{object}: explain denies it", OPS[op]));
+                }
+                *if expected { &mut self.allowed } else { &mut self.denied } += 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// With the daemon killed now, the image never allows what the model does not.
+    fn compare_without_daemon(&mut self) -> Result<(), String> {
+        let mut world = self.world.clone();
+        let is_exact = self.is_foreseeable && self.engine.state().pending.is_empty();
+        for _ in 0..30 {
+            world.run_until(world.now + HOUR * 5 / 6, false);
+            for ((place, id), (op, object)) in self.open_sessions().into_iter().flat_map(|it| accesses().map(move |access| (it, access))) {
+                let allows = self.enforcer.allows(id, self.engine.session(id).unwrap(), Op::ALL[op], ObjectId(object), Instant(world.now));
+                if allows != world.permits(place, op, object) && (allows || is_exact) {
+                    let later = (world.now - self.world.now) / 60_000_000_000;
+                    return Err(format!("session {place}, {} on o{object}: {later} minutes after a kill the image says {allows}", OPS[op]));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn save(&mut self) {
+        for change in self.engine.state().changes_since(&self.saved).unwrap() {
+            match change.value {
+                Some(value) => self.rows.insert((change.table, change.key), value),
+                None => self.rows.remove(&(change.table, change.key)),
+            };
+        }
+        self.saved = self.engine.state().clone();
+    }
+
+    fn restart(&mut self) {
+        let mut state = State::default();
+        self.rows.iter().for_each(|((table, key), value)| state.insert_row(table, key, value).unwrap());
+        let now = self.engine.now();
+        self.saved = state.clone();
+        self.engine = Engine::restore(self.engine.policy().clone(), state);
+        self.engine.advance(now);
+        self.enforcer = Enforcer::new(&self.engine);
+    }
+}
+
+/// The decisions compared: how many were allowed, and how many denied.
+fn check(seed: u64) -> (u64, u64) {
+    let scenario = Scenario::random(seed, true);
+    let (text, world) = (scenario.policy("/srv"), World::new(&scenario));
+    let policy = match Snapshot::of_text("random.toml", &text).load(&TimeZone::UTC, Instant(world.now)) {
+        Ok(loaded) => Arc::new(loaded.policy),
+        Err(errors) => {
+            let is_expected = |message: &str| message.contains("triggers") || (world.breaks_a_constraint() && (message.contains("SSD") || message.contains("max_users")));
+            assert!(errors.iter().all(|it| is_expected(&it.message)), "seed {seed}: {errors:#?}\n{text}");
+            return (0, 0);
+        }
+    };
+    assert!(!world.breaks_a_constraint(), "seed {seed}: this breaks a constraint, and was loaded:\n{text}");
+
+    let engine = Engine::new(policy, Instant(world.now));
+    let has_budgets = scenario.roles.iter().any(|it| it.limits.total_hours.or(it.user_limits.total_hours).is_some());
+    let mut run = Run {
+        world,
+        enforcer: Enforcer::new(&engine),
+        engine,
+        sessions: Default::default(),
+        rows: BTreeMap::new(),
+        saved: State::default(),
+        is_foreseeable: scenario.triggers.is_empty() && !has_budgets,
+        allowed: 0,
+        denied: 0,
+    };
+    for (index, step) in scenario.steps.iter().enumerate() {
+        let (accepted, expected) = (run.take(step), run.world.take(step));
+        run.save();
+        if index % 17 == 16 {
+            run.restart();
+        }
+        let mut outcome = if accepted == expected { run.compare() } else { Err(format!("accepted: {accepted}")) };
+        if index % 13 == 12 {
+            outcome = outcome.and_then(|()| run.compare_without_daemon());
+        }
+        if let Err(fault) = outcome {
+            let steps: String = scenario.steps[..=index].iter().map(|step| format!("{step:?}\n")).collect();
+            panic!("seed {seed}\n{text}\n{steps}at {}: {fault}", run.engine.now().timestamp());
+        }
+    }
+    (run.allowed, run.denied)
+}
+
+#[test]
+fn the_reference_the_engine_and_the_image_agree() {
+    let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
+    let (wanted, mut seed) = (setting("RBAC_DECISIONS", 300_000), setting("RBAC_SEED", 0));
+    let (mut allowed, mut denied) = (0, 0);
+    while allowed + denied < wanted {
+        let (more_allowed, more_denied) = check(seed);
+        (allowed, denied, seed) = (allowed + more_allowed, denied + more_denied, seed + 1);
+    }
+    println!("{allowed} allowed and {denied} denied, up to seed {seed}");
+    assert!(allowed > wanted / 50, "too few were allowed for the comparison to mean much");
+}

@@ -1,0 +1,65 @@
+//! An image in memory, kept up to date as the daemon does, under the kernel's verdict function.
+
+use std::collections::HashMap;
+
+use bytemuck::Zeroable;
+use rbac_common::task::{Task, Ticket};
+use rbac_common::verdict::{Clock, Verdict, decide, is_plainly_allowed};
+use rbac_compile::{Bytes, Compiled, Layout, bit_of, compile, front, row_of};
+use rbac_model::engine::{Engine, Session};
+use rbac_model::policy::{ObjectId, Op};
+use rbac_model::time::Instant;
+
+const SKEW: i64 = 1_700_000_000_000_000_000;
+
+pub struct Enforcer {
+    image: Compiled,
+    shown: Engine,
+    generation: u32,
+    /// One task for each session, with the verdicts that it remembers.
+    tasks: HashMap<u64, Task>,
+}
+
+struct At(Instant);
+
+impl Clock for At {
+    fn wall(&self) -> i64 {
+        self.0.0
+    }
+
+    fn boot(&self) -> i64 {
+        self.0.0 - SKEW
+    }
+}
+
+impl Enforcer {
+    pub fn new(engine: &Engine) -> Self {
+        let mut enforcer = Self { image: compile(engine, &Layout::default(), SKEW).unwrap(), shown: engine.clone(), generation: 0, tasks: HashMap::new() };
+        enforcer.follow(engine);
+        enforcer
+    }
+
+    pub fn follow(&mut self, engine: &Engine) {
+        if engine.revision() == self.shown.revision() {
+            let patch = self.image.heap.patch(engine, self.shown.state());
+            assert_eq!(patch.at, self.image.cells.len());
+            self.image.cells.extend(patch.cells);
+            patch.slots.into_iter().for_each(|(index, slot)| front(&mut self.image.cells).slots[index as usize] = slot);
+        } else {
+            self.image = compile(engine, &Layout::default(), SKEW).unwrap();
+            self.generation += 1;
+            front(&mut self.image.cells).header.generation = self.generation;
+        }
+        self.shown = engine.clone();
+    }
+
+    pub fn allows(&mut self, id: u64, session: &Session, op: Op, object: ObjectId, at: Instant) -> bool {
+        let ticket = Ticket::new(id, session.slot, session.confined, session.sealed);
+        let task = self.tasks.entry(id).or_insert(Task { ticket, ..Task::zeroed() });
+        let (image, clock, row, op) = (Bytes(&self.image.cells), At(at), row_of(object), bit_of(op));
+        let is_remembered = is_plainly_allowed(&image, &clock, Some(task), row, op);
+        let allows = decide(&image, &clock, Some(task), row, op) == Verdict::Allow;
+        assert!(allows || !is_remembered, "a remembered verdict has outlived its grounds");
+        allows
+    }
+}

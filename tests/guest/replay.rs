@@ -1,0 +1,111 @@
+//! A sample of the random histories, replayed with real opens against the reference model.
+
+use std::io::{Read, Write};
+
+use rbac_protocol::{Request, Roles};
+use rbac_tests::reference::World;
+use rbac_tests::scenario::{OBJECTS, OPS, SESSIONS, Scenario, Step, USERS};
+use serde_json::Value;
+
+use crate::support::*;
+use crate::syscall;
+
+const HISTORIES: usize = 3;
+const STEPS: usize = 110;
+
+fn is_allowed(op: usize, object: usize) -> bool {
+    let path = format!("o{object}");
+    let errno = match OPS[op] {
+        "read" => open(&path, libc::O_RDONLY).errno(),
+        "write" => open(&path, libc::O_WRONLY).errno(),
+        "append" => open(&path, libc::O_WRONLY | libc::O_APPEND).errno(),
+        _ => syscall!(SYS_execve, c(&path).as_ptr(), [0usize].as_ptr(), 0).errno(),
+    };
+    // An empty file that may be executed gets as far as its format.
+    assert!(matches!(errno, None | Some(Errno::EACCES | Errno::ENOEXEC)), "{errno:?}");
+    errno != Some(Errno::EACCES)
+}
+
+/// A process in a session, which tries every access each time it is asked.
+fn prober(user: usize) -> (u64, Child) {
+    let child = spawn_in(USERS[user], &[], |parent| {
+        while parent.0.read_exact(&mut [0]).is_ok() {
+            let verdicts: Vec<u8> = (0..OPS.len() * OBJECTS).map(|it| is_allowed(it / OBJECTS, it % OBJECTS).into()).collect();
+            parent.0.write_all(&verdicts).unwrap();
+        }
+    });
+    let sessions: Vec<Value> = client().call(Request::Sessions).unwrap();
+    (sessions.last().unwrap()["id"].as_u64().unwrap(), child)
+}
+
+fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIONS]) -> bool {
+    let id = |session: usize| sessions[session].as_ref().map(|(id, _)| *id);
+    let accepts = |user: &str, request: Request| {
+        let mut caller = spawn(|parent| {
+            become_uid(uid_of(user));
+            parent.0.write_all(&[client().call::<Value>(request).is_ok().into()]).unwrap();
+        });
+        let mut answer = [0];
+        caller.channel.read_exact(&mut answer).unwrap();
+        answer == [1]
+    };
+    match *step {
+        Step::NextSecond => true,
+        Step::NextHour => {
+            set_clock(&jiff::Timestamp::from_nanosecond(world.end_of(step).into()).unwrap().to_string());
+            true
+        }
+        Step::Open { session, user } => {
+            sessions[session] = None;
+            sessions[session] = Some(prober(user));
+            true
+        }
+        Step::Close { session } => sessions[session].take().is_some(),
+        Step::Activate { session, role, keep, .. } => {
+            let roles = Roles { keep, ..roles(&[&format!("r{role}")]) };
+            id(session).is_some() && accepts(USERS[world.user(session)], Request::Activate { roles, session: id(session) })
+        }
+        Step::Deactivate { session, role } => {
+            id(session).is_some() && accepts("root", Request::Deactivate { roles: vec![format!("r{role}").into()], session: id(session) })
+        }
+        Step::Command(effect) => {
+            let event = effect.event.to_string().parse().unwrap();
+            accepts("root", Request::Event { event, lasting: None, after: None, priority: effect.priority })
+        }
+    }
+}
+
+/// Returns how many accesses were allowed, or `None` if the policy is one that is refused.
+fn replay(seed: u64) -> Option<usize> {
+    let (scenario, test) = (Scenario::random(seed, false), Test::without_daemon());
+    sh(&format!("for o in $(seq 0 {OBJECTS}); do install -m 777 /dev/null o$o; done")).succeeds();
+    daemon::wipe();
+    set_clock(&scenario.start.to_string());
+    write_policy(&scenario.policy(test.directory.to_str().unwrap()));
+    if ctl(&format!("check {POLICY}")).code != 0 {
+        return None;
+    }
+    daemon::start();
+
+    let (mut world, mut sessions, mut allowed) = (World::new(&scenario), Default::default(), 0);
+    for (index, step) in scenario.steps.iter().take(STEPS).enumerate() {
+        assert_eq!(take(step, &world, &mut sessions), world.take(step), "seed {seed}, step {index}: {step:?}");
+        // Once it has answered, the daemon has caught up with the clock.
+        daemon::status().unwrap();
+        for (session, child) in sessions.iter_mut().enumerate().filter_map(|(place, it)| Some((place, &mut it.as_mut()?.1))) {
+            let mut verdicts = [0; OPS.len() * OBJECTS];
+            child.resume();
+            child.channel.read_exact(&mut verdicts).unwrap();
+            let expected: [u8; OPS.len() * OBJECTS] = std::array::from_fn(|it| world.permits(session, it / OBJECTS, it % OBJECTS).into());
+            assert_eq!(verdicts, expected, "seed {seed}, step {index}: {step:?}, session {session}");
+            allowed += verdicts.iter().filter(|it| **it == 1).count();
+        }
+    }
+    Some(allowed)
+}
+
+#[test]
+fn real_opens_agree_with_the_reference_model() {
+    let allowed: Vec<usize> = (0..).filter_map(replay).take(HISTORIES).collect();
+    assert!(allowed.iter().sum::<usize>() > 100, "{allowed:?}");
+}
