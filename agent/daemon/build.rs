@@ -13,7 +13,8 @@ fn main() -> Result<()> {
     }
     // Beside the profiles' directories, so that debug, release and clippy builds share it.
     let out = PathBuf::from(env::var_os("OUT_DIR").context("cargo did not set OUT_DIR")?);
-    let target_dir = out.ancestors().nth(4).context("OUT_DIR is not in a target directory")?.join("bpf");
+    let target_dir =
+        out.ancestors().nth(4).context("OUT_DIR is not in a target directory")?.join("bpf");
 
     let status = Toolchain::find()?.build(&workspace, &target_dir).status()?;
     ensure!(status.success(), "the eBPF programs did not compile");

@@ -108,6 +108,9 @@ impl Place {
     pub const OUTSIDE: Self = Self::new(Row::OUTSIDE, 0);
     pub const UNKNOWN: Self = Self::new(Row::UNKNOWN, 0);
 
+    /// Unknown because the name is not connected to its filesystem's root.
+    pub const ADRIFT: Self = Self::new(Row::UNKNOWN, Self::NAMED);
+
     pub const fn new(row: u32, flags: u32) -> Self {
         Self(Self::VALID | flags | row)
     }

@@ -112,7 +112,8 @@ pub fn decide(
 
     // A grant and a level are separate needs: the low four bits and the high four.
     let public = if confined { 0 } else { u32::from(row.public) };
-    let by_grant = Ops(wanted.0 & !public).when(row.has(Row::NEEDS_GRANT) || !row.has(Row::NEEDS_LEVEL));
+    let by_grant =
+        Ops(wanted.0 & !public).when(row.has(Row::NEEDS_GRANT) || !row.has(Row::NEEDS_LEVEL));
     let by_level = wanted.when(row.has(Row::NEEDS_LEVEL));
     let mut search = Search {
         needs: by_grant.0 | by_level.0 << Ops::COUNT,

@@ -46,6 +46,7 @@ pub const SYS_WRITE: u64 = 1;
 pub const SYS_PWRITE: u64 = 18;
 pub const SYS_WRITEV: u64 = 20;
 pub const SYS_PWRITEV: u64 = 296;
+pub const SYS_COPY_FILE_RANGE: u64 = 326;
 pub const SYS_PWRITEV2: u64 = 328;
 
 pub const IOC_DIRECTION_READ: u32 = 2;

@@ -51,7 +51,9 @@ pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: A
 pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, action: u32) -> u32 {
     let Some(image) = Current::of(generation) else { return 1 };
     let verdict = match state_of(current()) {
-        Ok(task) if is_plainly_allowed(&image, &KernelClock, task.as_deref(), row, Ops(ops)) => return 0,
+        Ok(task) if is_plainly_allowed(&image, &KernelClock, task.as_deref(), row, Ops(ops)) => {
+            return 0;
+        }
         Ok(task) => decide(&image, &KernelClock, task, row, Ops(ops)),
         Err(_) => Verdict::Deny,
     };
@@ -74,12 +76,26 @@ pub fn plainly_allowed(image: &Current, place: Place, wanted: Ops) -> bool {
 /// Refuses something that no role may do, unless nothing that it involves is enforced. It is
 /// logged against the first of `places` that is in an object.
 #[inline(always)]
-pub fn forbid(image: &Current, dentry: Address, places: [Place; 2], action: Action, cause: Cause) -> Outcome {
+pub fn forbid(
+    image: &Current,
+    dentry: Address,
+    places: [Place; 2],
+    action: Action,
+    cause: Cause,
+) -> Outcome {
     let [first, second] = places.map(Place::row);
     let is_enforced = |row| image.row(row).is_none_or(|row| row.has(Row::ENFORCED_WITHIN));
-    let verdict = if is_enforced(first) | is_enforced(second) { Verdict::Deny } else { Verdict::WouldDeny };
+    let verdict =
+        if is_enforced(first) | is_enforced(second) { Verdict::Deny } else { Verdict::WouldDeny };
     let ops = Ops::WRITE.when(action != Action::Trace);
-    report(label(image, if first == Row::OUTSIDE { second } else { first }), dentry, ops, action as u32, verdict, cause);
+    report(
+        label(image, if first == Row::OUTSIDE { second } else { first }),
+        dentry,
+        ops,
+        action as u32,
+        verdict,
+        cause,
+    );
     match (verdict, cause) {
         (Verdict::Deny, Cause::CrossesObjects) => Err(Refusal::CrossesObjects),
         (Verdict::Deny, _) => Err(Refusal::Denied),

@@ -48,8 +48,8 @@ impl Current {
     pub fn cached(&self, directory: Address) -> Option<Place> {
         // SAFETY: the word is inside the front page.
         let word = unsafe { self.cache_word(directory).read_volatile() };
-        let fresh = (word >> Place::BITS) ^ tag(directory)
-            | u64::from(self.header().directories_stale);
+        let fresh =
+            (word >> Place::BITS) ^ tag(directory) | u64::from(self.header().directories_stale);
         let place = word as u32 & ((1 << Place::BITS) - 1);
         (fresh == 0 && place != 0).then_some(Place(place))
     }

@@ -152,7 +152,10 @@ pub fn repeat<C, S: Pod, F: Fn(&C, &mut S) -> u64>(times: u32, shared: &C, state
         step: F,
     }
 
-    extern "C" fn body<C, S: Pod, F: Fn(&C, &mut S) -> u64>(_: u64, frame: &mut Frame<C, S, F>) -> u64 {
+    extern "C" fn body<C, S: Pod, F: Fn(&C, &mut S) -> u64>(
+        _: u64,
+        frame: &mut Frame<C, S, F>,
+    ) -> u64 {
         let stop = (frame.step)(frame.shared, frame.state);
         obscure(frame.state);
         stop

@@ -16,7 +16,7 @@ use crate::image::Current;
 use crate::memory::{Address, exists};
 use crate::runtime::opaque;
 
-/// [`Place::UNKNOWN`] if the walk fails, runs out of steps or ends away from the root.
+/// In the unknown row if the walk fails, runs out of steps or ends away from the root.
 #[inline(always)]
 pub fn place_of_name(image: &Current, dentry: Address) -> Place {
     Place(rbac_walk(image.generation(), dentry.0))
@@ -86,6 +86,7 @@ impl Walk {
             Some(root)
         } else if at_top {
             // Disconnected, as after `open_by_handle_at` with cold caches.
+            self.answer = Place::ADRIFT;
             return Break(());
         } else {
             None
@@ -163,8 +164,9 @@ impl Walk {
         let mut chunk = [0u64; 2];
         let bounded = opaque(length.wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
         // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
-        let fault =
-            unsafe { bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, self.name.raw()) };
+        let fault = unsafe {
+            bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, self.name.raw())
+        };
         self.node = find(image, &Key::name(self.node, self.remaining, chunk)) as u32;
         self.remaining = self.remaining.wrapping_sub(length as u32);
         self.name = self.name.plus(length);

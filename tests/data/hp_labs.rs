@@ -16,21 +16,45 @@ pub struct Set {
 
 impl Set {
     pub fn named(name: &str) -> Self {
-        Self::read(&PathBuf::from(std::env::var_os("RBAC_HP_LABS").expect("RBAC_HP_LABS names the data's folder")), name)
+        Self::read(
+            &PathBuf::from(
+                std::env::var_os("RBAC_HP_LABS").expect("RBAC_HP_LABS names the data's folder"),
+            ),
+            name,
+        )
     }
 
     pub fn read(directory: &Path, name: &str) -> Self {
-        let read = |file: String| std::fs::read_to_string(directory.join(&file)).unwrap_or_else(|error| panic!("{file}: {error}"));
-        let numbers = |line: &str| -> Vec<u32> { line.split(|c: char| !c.is_ascii_digit()).filter_map(|it| it.parse().ok()).collect() };
-        let pairs: BTreeSet<(u32, u32)> = read(format!("{name}.txt")).lines().map(numbers).filter_map(|it| Some((*it.first()?, *it.get(1)?))).collect();
+        let read = |file: String| {
+            std::fs::read_to_string(directory.join(&file))
+                .unwrap_or_else(|error| panic!("{file}: {error}"))
+        };
+        let numbers = |line: &str| -> Vec<u32> {
+            line.split(|c: char| !c.is_ascii_digit()).filter_map(|it| it.parse().ok()).collect()
+        };
+        let pairs: BTreeSet<(u32, u32)> = read(format!("{name}.txt"))
+            .lines()
+            .map(numbers)
+            .filter_map(|it| Some((*it.first()?, *it.get(1)?)))
+            .collect();
 
-        let (mut roles_of, mut permissions_of) = (BTreeMap::<u32, Vec<u32>>::new(), BTreeMap::new());
-        let lines: Vec<Vec<u32>> = read(format!("{name}.roles.txt")).lines().filter(|it| it.contains(':')).map(numbers).collect();
+        let (mut roles_of, mut permissions_of) =
+            (BTreeMap::<u32, Vec<u32>>::new(), BTreeMap::new());
+        let lines: Vec<Vec<u32>> = read(format!("{name}.roles.txt"))
+            .lines()
+            .filter(|it| it.contains(':'))
+            .map(numbers)
+            .collect();
         for [role, permissions, users] in lines.as_chunks().0 {
             permissions_of.insert(role[0], permissions.clone());
             users.iter().for_each(|user| roles_of.entry(*user).or_default().push(role[0]));
         }
-        Self { permissions: pairs.iter().map(|(_, permission)| *permission).collect(), pairs, roles_of, permissions_of }
+        Self {
+            permissions: pairs.iter().map(|(_, permission)| *permission).collect(),
+            pairs,
+            roles_of,
+            permissions_of,
+        }
     }
 
     /// User `uN` holds roles `rN`, and permission N is reading `DIRECTORY/pN`.
@@ -41,7 +65,9 @@ impl Set {
         }
         for (role, permissions) in &self.permissions_of {
             let _ = writeln!(text, "[roles.r{role}.allow]");
-            text.extend(permissions.iter().map(|permission| format!("p{permission} = [\"read\"]\n")));
+            text.extend(
+                permissions.iter().map(|permission| format!("p{permission} = [\"read\"]\n")),
+            );
         }
         for (user, roles) in &self.roles_of {
             let roles: Vec<String> = roles.iter().map(|role| format!("r{role}")).collect();

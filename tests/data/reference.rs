@@ -94,20 +94,37 @@ impl<'a> World<'a> {
     /// repeat weekly, once their bounds have passed.
     pub fn breaks_a_constraint(&self) -> bool {
         let hours = (1..24 * 19).map(|hour| self.now - self.now % HOUR + hour * HOUR);
-        let mut instants = hours.chain(self.overrides.iter().map(|it| it.until).filter(|it| *it != NEVER)).chain([self.now]);
-        let has_constraints = !self.scenario.ssd.is_empty() || self.scenario.roles.iter().any(|role| role.max_users.is_some());
-        has_constraints && instants.any(|at| {
-            let is_assigned = |user, role| self.holds(Fact::Assigned { user, role }, at);
-            let is_crowded = |(role, it): (usize, &Role)| it.max_users.is_some_and(|most| (0..USERS.len()).filter(|user| is_assigned(*user, role)).count() > most);
-            let is_authorized = |user, role| {
-                let contains = |start| self.reaches(start, &|end| end == role, &|edge| edge.inherits);
-                (0..ROLES).any(|start| self.reaches(start, &contains, &|edge| edge.activates) && is_assigned(user, start))
-            };
-            let is_broken = |ssd: &Separation| {
-                self.is_within(&ssd.when, at) && (0..USERS.len()).any(|user| ssd.roles.iter().filter(|role| is_authorized(user, **role)).count() >= ssd.n)
-            };
-            self.scenario.roles.iter().enumerate().any(is_crowded) || self.scenario.ssd.iter().any(is_broken)
-        })
+        let mut instants = hours
+            .chain(self.overrides.iter().map(|it| it.until).filter(|it| *it != NEVER))
+            .chain([self.now]);
+        let has_constraints = !self.scenario.ssd.is_empty()
+            || self.scenario.roles.iter().any(|role| role.max_users.is_some());
+        has_constraints
+            && instants.any(|at| {
+                let is_assigned = |user, role| self.holds(Fact::Assigned { user, role }, at);
+                let is_crowded = |(role, it): (usize, &Role)| {
+                    it.max_users.is_some_and(|most| {
+                        (0..USERS.len()).filter(|user| is_assigned(*user, role)).count() > most
+                    })
+                };
+                let is_authorized = |user, role| {
+                    let contains =
+                        |start| self.reaches(start, &|end| end == role, &|edge| edge.inherits);
+                    (0..ROLES).any(|start| {
+                        self.reaches(start, &contains, &|edge| edge.activates)
+                            && is_assigned(user, start)
+                    })
+                };
+                let is_broken = |ssd: &Separation| {
+                    self.is_within(&ssd.when, at)
+                        && (0..USERS.len()).any(|user| {
+                            ssd.roles.iter().filter(|role| is_authorized(user, **role)).count()
+                                >= ssd.n
+                        })
+                };
+                self.scenario.roles.iter().enumerate().any(is_crowded)
+                    || self.scenario.ssd.iter().any(is_broken)
+            })
     }
 
     /// Returns whether the step was accepted. A refused one changes nothing.
@@ -134,9 +151,17 @@ impl<'a> World<'a> {
     pub fn run_until(&mut self, end: i64, with_daemon: bool) {
         while self.now < end {
             let drains = self.pools().filter_map(|(pool, limits)| {
-                Some(self.now + (limits.total_hours? * HOUR - self.usage(pool).0).checked_div(self.running(pool) as i64)?)
+                Some(
+                    self.now
+                        + (limits.total_hours? * HOUR - self.usage(pool).0)
+                            .checked_div(self.running(pool) as i64)?,
+                )
             });
-            let ends = self.activations.iter().map(|it| self.expiry(it)).chain(self.overrides.iter().map(|it| it.until));
+            let ends = self
+                .activations
+                .iter()
+                .map(|it| self.expiry(it))
+                .chain(self.overrides.iter().map(|it| it.until));
             let due = drains.chain(ends).chain(self.pending.iter().map(|(due, _)| *due));
             let next = due.fold(end.min(self.end_of(&Step::NextHour)), i64::min);
 
@@ -148,7 +173,11 @@ impl<'a> World<'a> {
             }
             self.now = next;
             self.overrides.retain(|it| it.until > next);
-            let due = self.pending.extract_if(.., |(due, _)| *due <= next).map(|(_, effect)| effect).collect();
+            let due = self
+                .pending
+                .extract_if(.., |(due, _)| *due <= next)
+                .map(|(_, effect)| effect)
+                .collect();
             self.settle(due);
             if with_daemon {
                 self.bring_back();
@@ -161,7 +190,13 @@ impl<'a> World<'a> {
             Step::NextHour | Step::NextSecond => self.run_until(self.end_of(step), true),
             Step::Open { session, user } => {
                 self.take(&Step::Close { session });
-                let kept = self.scenario.defaults.iter().filter(|it| it.0 == user).map(|it| (it.1, NEVER)).collect();
+                let kept = self
+                    .scenario
+                    .defaults
+                    .iter()
+                    .filter(|it| it.0 == user)
+                    .map(|it| (it.1, NEVER))
+                    .collect();
                 self.opened += 1;
                 self.sessions[session] = Some(Session { user, opened: self.opened, kept });
             }
@@ -169,7 +204,9 @@ impl<'a> World<'a> {
                 self.end_activations(|_, it| it.session == session);
                 return self.sessions[session].take().is_some();
             }
-            Step::Activate { session, role, hours, keep } => return self.is_open_session(session) && self.activate(session, role, hours, keep),
+            Step::Activate { session, role, hours, keep } => {
+                return self.is_open_session(session) && self.activate(session, role, hours, keep);
+            }
             Step::Deactivate { session, role } => {
                 let was_active = self.active(session).contains(&role);
                 self.end_activations(|_, it| (it.session, it.role) == (session, role));
@@ -186,7 +223,9 @@ impl<'a> World<'a> {
     fn activate(&mut self, session: usize, role: usize, hours: Option<i64>, keep: bool) -> bool {
         let mut expires = hours.map_or(NEVER, |hours| self.now + hours * HOUR);
         let kept_until = self.forget(session, role);
-        if let Some(active) = self.activations.iter_mut().find(|it| (it.session, it.role) == (session, role)) {
+        if let Some(active) =
+            self.activations.iter_mut().find(|it| (it.session, it.role) == (session, role))
+        {
             match hours {
                 Some(_) => active.expires = expires,
                 None => expires = kept_until.unwrap_or(NEVER),
@@ -194,7 +233,10 @@ impl<'a> World<'a> {
         } else if !self.admit(session, role, expires) {
             return false;
         }
-        if keep || kept_until.is_some() || self.scenario.defaults.contains(&(self.user(session), role)) {
+        if keep
+            || kept_until.is_some()
+            || self.scenario.defaults.contains(&(self.user(session), role))
+        {
             self.sessions[session].iter_mut().for_each(|it| it.kept.push((role, expires)));
         }
         true
@@ -210,7 +252,8 @@ impl<'a> World<'a> {
         let activation = Activation { session, role, since: self.now, expires };
         let pools = self.pools_of(&activation);
         let has_room = |(pool, limits): &((usize, Option<usize>), Limits)| {
-            limits.activations.is_none_or(|most| self.usage(*pool).1 < most) && limits.concurrent.is_none_or(|most| self.running(*pool) < most as usize)
+            limits.activations.is_none_or(|most| self.usage(*pool).1 < most)
+                && limits.concurrent.is_none_or(|most| self.running(*pool) < most as usize)
         };
         if !self.may_go_on(&activation, &self.activations) || !pools.iter().all(has_room) {
             return false;
@@ -224,22 +267,46 @@ impl<'a> World<'a> {
     /// `earlier` are the activations that it would have to give way to.
     fn may_go_on(&self, activation: &Activation, earlier: &[Activation]) -> bool {
         let (user, role) = (self.user(activation.session), activation.role);
-        let leads_here = |start| self.reaches(start, &|end| end == role, &|edge| edge.activates && self.is_open(edge));
+        let leads_here = |start| {
+            self.reaches(start, &|end| end == role, &|edge| edge.activates && self.is_open(edge))
+        };
         let is_separated = |dsd: &Separation| {
-            let in_scope = |it: &&Activation| if dsd.per_session { it.session == activation.session } else { self.user(it.session) == user };
-            let is_in_force = |role: &&usize| earlier.iter().filter(in_scope).chain([activation]).any(|it| self.reaches(it.role, &|end| end == **role, &|edge| edge.inherits));
-            self.is_within(&dsd.when, self.now) && dsd.roles.iter().filter(is_in_force).count() >= dsd.n
+            let in_scope = |it: &&Activation| {
+                if dsd.per_session {
+                    it.session == activation.session
+                } else {
+                    self.user(it.session) == user
+                }
+            };
+            let is_in_force =
+                |role: &&usize| {
+                    earlier.iter().filter(in_scope).chain([activation]).any(|it| {
+                        self.reaches(it.role, &|end| end == **role, &|edge| edge.inherits)
+                    })
+                };
+            self.is_within(&dsd.when, self.now)
+                && dsd.roles.iter().filter(is_in_force).count() >= dsd.n
         };
         self.holds(Fact::Enabled { role }, self.now)
-            && (0..ROLES).any(|start| self.holds(Fact::Assigned { user, role: start }, self.now) && leads_here(start))
+            && (0..ROLES).any(|start| {
+                self.holds(Fact::Assigned { user, role: start }, self.now) && leads_here(start)
+            })
             && !self.scenario.dsd.iter().any(is_separated)
             && self.expiry(activation) > self.now
-            && self.pools_of(activation).iter().all(|(pool, it)| it.total_hours.is_none_or(|total| total * HOUR - self.usage(*pool).0 >= CRUMB))
+            && self.pools_of(activation).iter().all(|(pool, it)| {
+                it.total_hours.is_none_or(|total| total * HOUR - self.usage(*pool).0 >= CRUMB)
+            })
     }
 
     fn bring_back(&mut self) {
         for _ in 0..16 {
-            let mut order: Vec<(usize, Session)> = self.sessions.iter().cloned().enumerate().filter_map(|(index, it)| Some((index, it?))).collect();
+            let mut order: Vec<(usize, Session)> = self
+                .sessions
+                .iter()
+                .cloned()
+                .enumerate()
+                .filter_map(|(index, it)| Some((index, it?)))
+                .collect();
             order.sort_by_key(|(_, it)| (it.user, it.opened));
             for (session, it) in order {
                 for (role, until) in it.kept {
@@ -257,13 +324,19 @@ impl<'a> World<'a> {
 
     fn settle(&mut self, mut effects: Vec<Effect>) {
         loop {
-            let rank = |it: &Effect| (it.priority.unwrap_or(NEVER), matches!(it.event, Event::Set(_, false)));
+            let rank = |it: &Effect| {
+                (it.priority.unwrap_or(NEVER), matches!(it.event, Event::Set(_, false)))
+            };
             let is_beaten = |it: &Effect| match it.event {
-                Event::Set(fact, value) => effects.iter().any(|rival| rival.event == Event::Set(fact, !value) && rank(rival) > rank(it)),
+                Event::Set(fact, value) => effects
+                    .iter()
+                    .any(|rival| rival.event == Event::Set(fact, !value) && rank(rival) > rank(it)),
                 _ => false,
             };
-            let mut winners: Vec<Effect> = effects.iter().filter(|it| !is_beaten(it)).copied().collect();
-            winners.sort_by_key(|it| (matches!(it.event, Event::Set(_, true)), -rank(it).0, it.event));
+            let mut winners: Vec<Effect> =
+                effects.iter().filter(|it| !is_beaten(it)).copied().collect();
+            winners
+                .sort_by_key(|it| (matches!(it.event, Event::Set(_, true)), -rank(it).0, it.event));
             winners.into_iter().for_each(|effect| _ = self.apply(effect));
 
             let mut kept = Vec::new();
@@ -275,8 +348,13 @@ impl<'a> World<'a> {
             let (raised, watched) = (std::mem::take(&mut self.raised), self.watched());
             effects = Vec::new();
             for (index, trigger) in self.scenario.triggers.iter().enumerate() {
-                let has_happened = raised.contains(&trigger.on) || (watched[index] && !self.seen[index]);
-                if has_happened && trigger.if_enabled.is_none_or(|role| self.holds(Fact::Enabled { role }, self.now)) {
+                let has_happened =
+                    raised.contains(&trigger.on) || (watched[index] && !self.seen[index]);
+                if has_happened
+                    && trigger
+                        .if_enabled
+                        .is_none_or(|role| self.holds(Fact::Enabled { role }, self.now))
+                {
                     match trigger.effect.after {
                         Some(hours) => self.pending.push((self.now + hours * HOUR, trigger.effect)),
                         None => effects.push(trigger.effect),
@@ -293,7 +371,9 @@ impl<'a> World<'a> {
     fn apply(&mut self, effect: Effect) -> bool {
         let Event::Set(fact, value) = effect.event else {
             if let Event::Deactivate(role) = effect.event {
-                for session in (0..SESSIONS).filter(|it| self.active(*it).contains(&role)).collect::<Vec<_>>() {
+                for session in
+                    (0..SESSIONS).filter(|it| self.active(*it).contains(&role)).collect::<Vec<_>>()
+                {
                     self.forget(session, role);
                 }
                 self.end_activations(|_, it| it.role == role);
@@ -307,14 +387,28 @@ impl<'a> World<'a> {
             Fact::Assigned { role, .. } if value => self.scenario.roles[role].assigned_for,
             _ => None,
         };
-        let mut until = effect.lasting.into_iter().chain(longest).map(|hours| now + hours * HOUR).min().unwrap_or(NEVER);
-        match self.overrides.iter().find(|it| (it.fact, it.priority, it.since) == (fact, priority, now)) {
+        let mut until = effect
+            .lasting
+            .into_iter()
+            .chain(longest)
+            .map(|hours| now + hours * HOUR)
+            .min()
+            .unwrap_or(NEVER);
+        match self
+            .overrides
+            .iter()
+            .find(|it| (it.fact, it.priority, it.since) == (fact, priority, now))
+        {
             Some(tie) if tie.value == value => until = until.max(tie.until),
             Some(_) if value => return false,
             _ => {}
         }
         let before = self.overrides.clone();
-        self.overrides.retain(|old| old.fact != fact || old.priority > priority || (old.priority < priority && old.value == value));
+        self.overrides.retain(|old| {
+            old.fact != fact
+                || old.priority > priority
+                || (old.priority < priority && old.value == value)
+        });
         self.overrides.push(Override { fact, value, priority, since: now, until });
         let is_refused = matches!(fact, Fact::Assigned { .. }) && self.breaks_a_constraint();
         if is_refused {
@@ -324,7 +418,8 @@ impl<'a> World<'a> {
     }
 
     fn end_activations(&mut self, mut is_over: impl FnMut(&Self, &Activation) -> bool) {
-        let (over, going_on): (Vec<_>, Vec<_>) = self.activations.iter().partition(|it| is_over(self, it));
+        let (over, going_on): (Vec<_>, Vec<_>) =
+            self.activations.iter().partition(|it| is_over(self, it));
         self.activations = going_on;
         self.raised.extend(over.iter().map(|it: &Activation| Event::Deactivate(it.role)));
     }
@@ -336,22 +431,48 @@ impl<'a> World<'a> {
 
     fn holds(&self, fact: Fact, at: i64) -> bool {
         let (is_enabled, whens): (bool, Vec<&When>) = match fact {
-            Fact::Enabled { role } => (self.scenario.roles[role].enabled, vec![&self.scenario.roles[role].when]),
-            _ => (true, self.scenario.facts.iter().filter(|it| it.0 == fact).map(|it| &it.1).collect()),
+            Fact::Enabled { role } => {
+                (self.scenario.roles[role].enabled, vec![&self.scenario.roles[role].when])
+            }
+            _ => (
+                true,
+                self.scenario.facts.iter().filter(|it| it.0 == fact).map(|it| &it.1).collect(),
+            ),
         };
         let written = is_enabled && whens.iter().any(|when| self.is_within(when, at));
-        let rank = whens.iter().filter_map(|when| when.as_ref()?.priority).max().unwrap_or(i64::MIN);
-        let events = self.overrides.iter().filter(|it| it.fact == fact && at < it.until).map(|it| (it.priority, it.value));
+        let rank =
+            whens.iter().filter_map(|when| when.as_ref()?.priority).max().unwrap_or(i64::MIN);
+        let events = self
+            .overrides
+            .iter()
+            .filter(|it| it.fact == fact && at < it.until)
+            .map(|it| (it.priority, it.value));
         // The highest priority wins, and on a tie the negative one.
-        events.chain([(rank, written)]).max_by_key(|(priority, value)| (*priority, !value)).is_some_and(|(_, value)| value)
+        events
+            .chain([(rank, written)])
+            .max_by_key(|(priority, value)| (*priority, !value))
+            .is_some_and(|(_, value)| value)
     }
 
     fn is_open(&self, edge: &Edge) -> bool {
-        !edge.strong || [edge.senior, edge.junior].iter().all(|role| self.holds(Fact::Enabled { role: *role }, self.now))
+        !edge.strong
+            || [edge.senior, edge.junior]
+                .iter()
+                .all(|role| self.holds(Fact::Enabled { role: *role }, self.now))
     }
 
-    fn reaches(&self, role: usize, is_goal: &dyn Fn(usize) -> bool, is_usable: &dyn Fn(&Edge) -> bool) -> bool {
-        is_goal(role) || self.scenario.edges.iter().any(|edge| edge.senior == role && is_usable(edge) && self.reaches(edge.junior, is_goal, is_usable))
+    fn reaches(
+        &self,
+        role: usize,
+        is_goal: &dyn Fn(usize) -> bool,
+        is_usable: &dyn Fn(&Edge) -> bool,
+    ) -> bool {
+        is_goal(role)
+            || self.scenario.edges.iter().any(|edge| {
+                edge.senior == role
+                    && is_usable(edge)
+                    && self.reaches(edge.junior, is_goal, is_usable)
+            })
     }
 
     fn is_within(&self, when: &When, at: i64) -> bool {
@@ -359,14 +480,22 @@ impl<'a> World<'a> {
         let clock = self.wall_clock(at);
         let recurs = |recurrence: &Recurrence| {
             (0..3).any(|days_ago| {
-                let (day, hour) = (clock.date() - Span::new().days(days_ago), clock.hour() + 24 * days_ago);
+                let (day, hour) =
+                    (clock.date() - Span::new().days(days_ago), clock.hour() + 24 * days_ago);
                 match recurrence {
-                    Recurrence::Weekly { days, from, until } => days[day.weekday().to_monday_zero_offset() as usize] && (*from..*until).contains(&hour),
-                    Recurrence::Monthly { days, hour: nth, length } => days.contains(&day.day()) && (nth - 1..nth - 1 + length).contains(&hour),
+                    Recurrence::Weekly { days, from, until } => {
+                        days[day.weekday().to_monday_zero_offset() as usize]
+                            && (*from..*until).contains(&hour)
+                    }
+                    Recurrence::Monthly { days, hour: nth, length } => {
+                        days.contains(&day.day()) && (nth - 1..nth - 1 + length).contains(&hour)
+                    }
                 }
             })
         };
-        schedule.from.is_none_or(|from| clock.date() >= from) && schedule.until.is_none_or(|until| clock.date() <= until) && schedule.every.iter().any(recurs)
+        schedule.from.is_none_or(|from| clock.date() >= from)
+            && schedule.until.is_none_or(|until| clock.date() <= until)
+            && schedule.every.iter().any(recurs)
     }
 
     fn wall_clock(&self, at: i64) -> DateTime {
@@ -378,18 +507,24 @@ impl<'a> World<'a> {
     }
 
     fn expiry(&self, activation: &Activation) -> i64 {
-        let longest = self.pools_of(activation).into_iter().filter_map(|(_, limits)| limits.hours_each);
+        let longest =
+            self.pools_of(activation).into_iter().filter_map(|(_, limits)| limits.hours_each);
         longest.map(|hours| activation.since + hours * HOUR).fold(activation.expires, i64::min)
     }
 
     fn pools_of(&self, activation: &Activation) -> [((usize, Option<usize>), Limits); 2] {
         let role = &self.scenario.roles[activation.role];
-        [((activation.role, None), role.limits), ((activation.role, Some(self.user(activation.session))), role.user_limits)]
+        [
+            ((activation.role, None), role.limits),
+            ((activation.role, Some(self.user(activation.session))), role.user_limits),
+        ]
     }
 
     fn pools(&self) -> impl Iterator<Item = ((usize, Option<usize>), Limits)> {
         self.scenario.roles.iter().enumerate().flat_map(|(index, role)| {
-            (0..USERS.len()).map(move |user| ((index, Some(user)), role.user_limits)).chain([((index, None), role.limits)])
+            (0..USERS.len())
+                .map(move |user| ((index, Some(user)), role.user_limits))
+                .chain([((index, None), role.limits)])
         })
     }
 
@@ -398,6 +533,9 @@ impl<'a> World<'a> {
     }
 
     fn running(&self, (role, user): (usize, Option<usize>)) -> usize {
-        self.activations.iter().filter(|it| it.role == role && user.is_none_or(|user| user == self.user(it.session))).count()
+        self.activations
+            .iter()
+            .filter(|it| it.role == role && user.is_none_or(|user| user == self.user(it.session)))
+            .count()
     }
 }

@@ -112,10 +112,23 @@ pub enum Step {
     /// So that the next event is not at the same instant as the last.
     NextSecond,
     /// Replaces the session in this place, with the user's default roles.
-    Open { session: usize, user: usize },
-    Close { session: usize },
-    Activate { session: usize, role: usize, hours: Option<i64>, keep: bool },
-    Deactivate { session: usize, role: usize },
+    Open {
+        session: usize,
+        user: usize,
+    },
+    Close {
+        session: usize,
+    },
+    Activate {
+        session: usize,
+        role: usize,
+        hours: Option<i64>,
+        keep: bool,
+    },
+    Deactivate {
+        session: usize,
+        role: usize,
+    },
     Command(Effect),
 }
 
@@ -148,17 +161,26 @@ impl Scenario {
         let (zone, start) = SETTINGS[rng.usize(..SETTINGS.len())];
         let first_day = start[..10].parse().expect("it starts with a date");
         let mut dice = Dice { rng, first_day, has_durations };
-        let pairs: Vec<(usize, usize)> = (0..ROLES).flat_map(|senior| (senior + 1..ROLES).map(move |junior| (senior, junior))).collect();
+        let pairs: Vec<(usize, usize)> = (0..ROLES)
+            .flat_map(|senior| (senior + 1..ROLES).map(move |junior| (senior, junior)))
+            .collect();
         let mut facts = dice.some(5..=9, |dice| (dice.assignment(), dice.when(3, false)));
         facts.extend(dice.some(6..=12, |dice| (dice.grant(), dice.when(4, true))));
-        let mut steps: Vec<Step> = (0..SESSIONS).map(|session| Step::Open { session, user: session % USERS.len() }).collect();
+        let mut steps: Vec<Step> = (0..SESSIONS)
+            .map(|session| Step::Open { session, user: session % USERS.len() })
+            .collect();
         steps.extend(dice.some(40..=40, Dice::steps).into_iter().flatten());
         Self {
             zone,
             start: start.parse().expect("it is an instant"),
             roles: dice.some(ROLES..=ROLES, Dice::role),
-            edges: pairs.into_iter().filter_map(|(senior, junior)| dice.maybe(3, |dice| dice.edge(senior, junior))).collect(),
-            defaults: (0..USERS.len()).filter_map(|user| dice.maybe(2, |dice| (user, dice.rng.usize(..ROLES)))).collect(),
+            edges: pairs
+                .into_iter()
+                .filter_map(|(senior, junior)| dice.maybe(3, |dice| dice.edge(senior, junior)))
+                .collect(),
+            defaults: (0..USERS.len())
+                .filter_map(|user| dice.maybe(2, |dice| (user, dice.rng.usize(..ROLES))))
+                .collect(),
             ssd: dice.maybe(4, Dice::separation).into_iter().collect(),
             dsd: dice.some(0..=1, Dice::separation),
             triggers: if dice.rng.bool() { dice.some(1..=4, Dice::trigger) } else { Vec::new() },
@@ -176,16 +198,34 @@ impl Scenario {
         }
         for (index, name) in USERS.iter().enumerate() {
             let roles = self.facts.iter().filter_map(|(fact, when)| match fact {
-                Fact::Assigned { user, role } if *user == index => Some(format!("{{ {}role = 'r{role}' }}", when_key(when, ", "))),
+                Fact::Assigned { user, role } if *user == index => {
+                    Some(format!("{{ {}role = 'r{role}' }}", when_key(when, ", ")))
+                }
                 _ => None,
             });
-            let defaults = self.defaults.iter().filter(|(user, _)| *user == index).map(|(_, role)| format!("'r{role}'"));
-            let _ = writeln!(text, "[users.{name}]\nroles = [{}]\ndefault = [{}]", joined(roles), joined(defaults));
+            let defaults = self
+                .defaults
+                .iter()
+                .filter(|(user, _)| *user == index)
+                .map(|(_, role)| format!("'r{role}'"));
+            let _ = writeln!(
+                text,
+                "[users.{name}]\nroles = [{}]\ndefault = [{}]",
+                joined(roles),
+                joined(defaults)
+            );
         }
-        for (kind, it) in self.ssd.iter().map(|it| ("ssd", it)).chain(self.dsd.iter().map(|it| ("dsd", it))) {
+        for (kind, it) in
+            self.ssd.iter().map(|it| ("ssd", it)).chain(self.dsd.iter().map(|it| ("dsd", it)))
+        {
             let scope = if kind == "dsd" && it.per_session { "scope = 'session'" } else { "" };
             let roles = joined(it.roles.iter().map(|role| format!("'r{role}'")));
-            let _ = writeln!(text, "[[{kind}]]\nroles = [{roles}]\nn = {}\n{}{scope}", it.n, when_key(&it.when, "\n"));
+            let _ = writeln!(
+                text,
+                "[[{kind}]]\nroles = [{roles}]\nn = {}\n{}{scope}",
+                it.n,
+                when_key(&it.when, "\n")
+            );
         }
         for Trigger { on, if_enabled, effect } in &self.triggers {
             let _ = writeln!(text, "[[triggers]]\non = '{on}'\ndo = '{}'", effect.event);
@@ -199,7 +239,12 @@ impl Scenario {
     }
 
     fn write_role(&self, text: &mut String, index: usize, role: &Role) {
-        let _ = writeln!(text, "[roles.r{index}]\n{}enabled = {}", when_key(&role.when, "\n"), role.enabled);
+        let _ = writeln!(
+            text,
+            "[roles.r{index}]\n{}enabled = {}",
+            when_key(&role.when, "\n"),
+            role.enabled
+        );
         text.extend(role.assigned_for.map(|hours| format!("assigned_for = '{hours}h'\n")));
         text.extend(role.max_users.map(|most| format!("max_users = {most}\n")));
         for (key, limits) in [("limits", role.limits), ("user_limits", role.user_limits)] {
@@ -213,13 +258,20 @@ impl Scenario {
             let _ = writeln!(text, "{key} = {{ {} }}", joined(keys.into_iter().flatten()));
         }
         let juniors = self.edges.iter().filter(|edge| edge.senior == index).map(|edge| {
-            let kind = ["", "inherit", "activate", "both"][usize::from(edge.inherits) + 2 * usize::from(edge.activates)];
-            format!("{{ role = 'r{}', kind = '{kind}', restriction = '{}' }}", edge.junior, if edge.strong { "strong" } else { "weak" })
+            let kind = ["", "inherit", "activate", "both"]
+                [usize::from(edge.inherits) + 2 * usize::from(edge.activates)];
+            format!(
+                "{{ role = 'r{}', kind = '{kind}', restriction = '{}' }}",
+                edge.junior,
+                if edge.strong { "strong" } else { "weak" }
+            )
         });
         let _ = writeln!(text, "juniors = [{}]", joined(juniors));
         for wanted in 0..OBJECTS {
             let grants = self.facts.iter().filter_map(|(fact, when)| match *fact {
-                Fact::Granted { role, object, op } if (role, object) == (index, wanted) => Some(format!("{{ {}ops = ['{}'] }}", when_key(when, ", "), OPS[op])),
+                Fact::Granted { role, object, op } if (role, object) == (index, wanted) => {
+                    Some(format!("{{ {}ops = ['{}'] }}", when_key(when, ", "), OPS[op]))
+                }
                 _ => None,
             });
             let _ = writeln!(text, "allow.o{wanted} = [{}]", joined(grants));
@@ -235,11 +287,21 @@ fn when_key(when: &When, separator: &str) -> String {
     let Some(schedule) = when else { return String::new() };
     let every = schedule.every.iter().map(|recurrence| match recurrence {
         Recurrence::Weekly { days, from, until } => {
-            let names = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"].iter().zip(days).filter(|(_, is_in)| **is_in);
-            format!("'{} {from:02}:00-{:02}:00'", joined(names.map(|(name, _)| name.to_string())), until % 24)
+            let names = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+                .iter()
+                .zip(days)
+                .filter(|(_, is_in)| **is_in);
+            format!(
+                "'{} {from:02}:00-{:02}:00'",
+                joined(names.map(|(name, _)| name.to_string())),
+                until % 24
+            )
         }
         Recurrence::Monthly { days, hour, length } => {
-            format!("'all.Months + {{{}}}.Days + {hour}.Hours ▷ {length}.Hours'", joined(days.iter().map(i8::to_string)))
+            format!(
+                "'all.Months + {{{}}}.Days + {hour}.Hours ▷ {length}.Hours'",
+                joined(days.iter().map(i8::to_string))
+            )
         }
     });
     let keys = [
@@ -255,12 +317,26 @@ impl std::fmt::Display for Event {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         let pick = |value: bool, yes: &'static str, no: &'static str| if value { yes } else { no };
         match *self {
-            Self::Set(Fact::Enabled { role }, value) => write!(out, "{} r{role}", pick(value, "enable", "disable")),
+            Self::Set(Fact::Enabled { role }, value) => {
+                write!(out, "{} r{role}", pick(value, "enable", "disable"))
+            }
             Self::Set(Fact::Assigned { user, role }, value) => {
-                write!(out, "{} r{role} {} {}", pick(value, "assign", "deassign"), pick(value, "to", "from"), USERS[user])
+                write!(
+                    out,
+                    "{} r{role} {} {}",
+                    pick(value, "assign", "deassign"),
+                    pick(value, "to", "from"),
+                    USERS[user]
+                )
             }
             Self::Set(Fact::Granted { role, object, op }, value) => {
-                write!(out, "{} {} on o{object} {} r{role}", pick(value, "grant", "revoke"), OPS[op], pick(value, "to", "from"))
+                write!(
+                    out,
+                    "{} {} on o{object} {} r{role}",
+                    pick(value, "grant", "revoke"),
+                    OPS[op],
+                    pick(value, "to", "from")
+                )
             }
             Self::Activate(role) => write!(out, "activate r{role}"),
             Self::Deactivate(role) => write!(out, "deactivate r{role}"),
@@ -274,7 +350,11 @@ impl Dice {
         (self.rng.u32(..one_in) == 0).then(|| make(self))
     }
 
-    fn some<T>(&mut self, count: std::ops::RangeInclusive<usize>, mut make: impl FnMut(&mut Self) -> T) -> Vec<T> {
+    fn some<T>(
+        &mut self,
+        count: std::ops::RangeInclusive<usize>,
+        mut make: impl FnMut(&mut Self) -> T,
+    ) -> Vec<T> {
         (0..self.rng.usize(count)).map(|_| make(self)).collect()
     }
 
@@ -286,15 +366,21 @@ impl Dice {
         self.maybe(one_in, |dice| Schedule {
             every: dice.some(1..=2, |dice| dice.recurrence(may_be_monthly)),
             from: dice.maybe(6, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(0..=1))),
-            until: dice.maybe(6, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(1..=3))),
+            until: dice
+                .maybe(6, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(1..=3))),
             priority: dice.maybe(4, |dice| dice.rng.i64(0..=2)),
         })
     }
 
     fn recurrence(&mut self, may_be_monthly: bool) -> Recurrence {
         if may_be_monthly && self.rng.u8(..3) == 0 {
-            let days = self.some(2..=5, |dice| [1, 2, 6, 7, 8, 27, 28, 29, 30, 31][dice.rng.usize(..10)]);
-            return Recurrence::Monthly { days, hour: self.rng.i8(1..=24), length: self.rng.i8(1..=30) };
+            let days =
+                self.some(2..=5, |dice| [1, 2, 6, 7, 8, 27, 28, 29, 30, 31][dice.rng.usize(..10)]);
+            return Recurrence::Monthly {
+                days,
+                hour: self.rng.i8(1..=24),
+                length: self.rng.i8(1..=30),
+            };
         }
         let mut days = [(); 7].map(|()| self.rng.u8(..4) != 0);
         days[self.rng.usize(..7)] = true;
@@ -326,7 +412,13 @@ impl Dice {
 
     fn edge(&mut self, senior: usize, junior: usize) -> Edge {
         let kind = self.rng.u8(1..=3);
-        Edge { senior, junior, inherits: kind & 1 != 0, activates: kind & 2 != 0, strong: self.rng.bool() }
+        Edge {
+            senior,
+            junior,
+            inherits: kind & 1 != 0,
+            activates: kind & 2 != 0,
+            strong: self.rng.bool(),
+        }
     }
 
     fn assignment(&mut self) -> Fact {
@@ -334,14 +426,23 @@ impl Dice {
     }
 
     fn grant(&mut self) -> Fact {
-        Fact::Granted { role: self.rng.usize(..ROLES), object: self.rng.usize(..OBJECTS), op: self.rng.usize(..OPS.len()) }
+        Fact::Granted {
+            role: self.rng.usize(..ROLES),
+            object: self.rng.usize(..OBJECTS),
+            op: self.rng.usize(..OPS.len()),
+        }
     }
 
     fn separation(&mut self) -> Separation {
         let mut roles: Vec<usize> = (0..ROLES).collect();
         self.rng.shuffle(&mut roles);
         roles.truncate(self.rng.usize(2..=3));
-        Separation { n: self.rng.usize(2..=roles.len()), roles, when: self.when(2, false), per_session: self.rng.bool() }
+        Separation {
+            n: self.rng.usize(2..=roles.len()),
+            roles,
+            when: self.when(2, false),
+            per_session: self.rng.bool(),
+        }
     }
 
     fn setting(&mut self) -> Event {
@@ -354,15 +455,34 @@ impl Dice {
     }
 
     fn effect(&mut self, event: Event, priority: Option<i64>) -> Effect {
-        Effect { event, after: self.hours(3), lasting: self.hours(2).filter(|_| matches!(event, Event::Set(..))), priority }
+        Effect {
+            event,
+            after: self.hours(3),
+            lasting: self.hours(2).filter(|_| matches!(event, Event::Set(..))),
+            priority,
+        }
     }
 
     fn trigger(&mut self) -> Trigger {
         let role = self.rng.usize(..ROLES);
-        let on = [Event::Activate(role), Event::Deactivate(role), Event::Outside, Event::Set(Fact::Enabled { role }, self.rng.bool()), self.setting()];
-        let event = if self.rng.u8(..5) == 0 { Event::Deactivate(self.rng.usize(..ROLES)) } else { self.setting() };
+        let on = [
+            Event::Activate(role),
+            Event::Deactivate(role),
+            Event::Outside,
+            Event::Set(Fact::Enabled { role }, self.rng.bool()),
+            self.setting(),
+        ];
+        let event = if self.rng.u8(..5) == 0 {
+            Event::Deactivate(self.rng.usize(..ROLES))
+        } else {
+            self.setting()
+        };
         let priority = Some(self.rng.i64(0..=2));
-        Trigger { on: on[self.rng.usize(..on.len())], if_enabled: self.maybe(4, |dice| dice.rng.usize(..ROLES)), effect: self.effect(event, priority) }
+        Trigger {
+            on: on[self.rng.usize(..on.len())],
+            if_enabled: self.maybe(4, |dice| dice.rng.usize(..ROLES)),
+            effect: self.effect(event, priority),
+        }
     }
 
     fn steps(&mut self) -> Vec<Step> {
@@ -380,6 +500,10 @@ impl Dice {
             _ => Step::Activate { session, role, hours: self.hours(4), keep: self.rng.bool() },
         };
         // A real clock never shows one instant twice.
-        if self.has_durations && self.rng.u8(..4) != 0 { vec![step] } else { vec![Step::NextSecond, step] }
+        if self.has_durations && self.rng.u8(..4) != 0 {
+            vec![step]
+        } else {
+            vec![Step::NextSecond, step]
+        }
     }
 }

@@ -7,7 +7,9 @@ use crate::support::*;
 /// With auditd running, and only this test's records in its log.
 fn audited() -> Test {
     let test = Test::with_files();
-    test.afterwards("kill $(cat /run/auditd.pid); while [ -e /run/auditd.pid ]; do sleep 0.05; done");
+    test.afterwards(
+        "kill $(cat /run/auditd.pid); while [ -e /run/auditd.pid ]; do sleep 0.05; done",
+    );
     sh("umask 077; rm -f /var/log/audit/*; auditd").succeeds();
     wait_until("auditd listens", || !sh("auditctl -s").stdout.contains("pid 0"));
     test
@@ -17,7 +19,10 @@ fn audited() -> Test {
 fn recorded(parts: &[&str]) -> String {
     let find = || {
         let log = fs::read("/var/log/audit/audit.log").unwrap();
-        String::from_utf8_lossy(&log).lines().find(|line| parts.iter().all(|part| line.contains(part))).map(str::to_owned)
+        String::from_utf8_lossy(&log)
+            .lines()
+            .find(|line| parts.iter().all(|part| line.contains(part)))
+            .map(str::to_owned)
     };
     wait_until(&format!("a record has {parts:?}"), || find().is_some());
     find().unwrap()
@@ -31,12 +36,16 @@ fn a_denial_is_an_avc_record_that_ausearch_and_aureport_read() {
     let (uid, path) = (uid_of("cat"), test.directory.join("secret/file"));
     recorded(&[
         "type=USER_AVC",
-        &format!("avc:  denied  {{ read }} for op=open scontext=runner tcontext=secret tclass=file permissive=0 uid={uid} sauid={uid} spid="),
+        &format!(
+            "avc:  denied  {{ read }} for op=open scontext=runner tcontext=secret tclass=file permissive=0 uid={uid} sauid={uid} spid="
+        ),
         &format!("comm=\"cat\" acct=\"cat\" path={path:?} exe=\"/usr/bin/cat\" terminal="),
         "reason=role-not-active res=failed'",
     ]);
-    sh(&format!("ausearch --input-logs -ua {uid} -sv no -c cat -x /usr/bin/cat -o secret")).succeeds().says("op=open");
-    sh("aureport --input-logs -a").succeeds().says("runner").says("secret denied");
+    sh(&format!("ausearch --input-logs -ua {uid} -sv no -c cat -x /usr/bin/cat -o secret"))
+        .succeeds()
+        .says("op=open");
+    sh("aureport --input-logs -a").succeeds().says("file read secret denied");
 }
 
 #[test]
@@ -64,7 +73,11 @@ fn role_changes_and_policy_loads_are_recorded() {
     recorded(&["type=USER_ROLE_CHANGE", "op=deactivate role=\"extra\"", "reason=session-ended"]);
     recorded(&["type=ROLE_REMOVE", "role=\"extra\" acct=\"ann\""]);
     recorded(&["type=USER_MAC_CONFIG_CHANGE", "op=disable role=\"extra\""]);
-    recorded(&["type=USER_ROLE_CHANGE", "op=activate role=\"extra\"", "reason=role-disabled res=failed"]);
+    recorded(&[
+        "type=USER_ROLE_CHANGE",
+        "op=activate role=\"extra\"",
+        "reason=role-disabled res=failed",
+    ]);
 }
 
 #[test]
@@ -72,7 +85,11 @@ fn audit_all_records_allowed_opens_too() {
     let test = audited();
     test.load(&STANDARD.replace("paths =", "audit = 'all'\npaths ="));
     in_session("bob", &["reader"], || allowed(read("secret/file")));
-    recorded(&["avc:  granted  { read } for op=open scontext=reader", "acct=\"bob\"", "res=success"]);
+    recorded(&[
+        "avc:  granted  { read } for op=open scontext=reader",
+        "acct=\"bob\"",
+        "res=success",
+    ]);
 }
 
 #[test]

@@ -10,7 +10,11 @@ use crate::support::*;
 fn an_invalid_policy_gets_all_its_errors_and_nothing_is_loaded() {
     let test = Test::standard();
     test.write_policy("[objects]\na = ['relative']\nb = ['/srv/../etc']\n[roles.r]\nalow = {}");
-    ctl("reload").exits(1).says("policy.toml:3:6: error").says("policy.toml:4:6: error").says("did you mean `allow`?");
+    ctl("reload")
+        .exits(1)
+        .says("policy.toml:3:6: error")
+        .says("policy.toml:4:6: error")
+        .says("did you mean `allow`?");
     ctl("status").succeeds().says("ALARM").says("was NOT loaded");
     ctl_as("ann", "status").succeeds().says("ALARM").omits("relative");
     is_governed("secret/file");
@@ -22,7 +26,9 @@ fn an_invalid_policy_gets_all_its_errors_and_nothing_is_loaded() {
 fn a_symlink_in_a_policy_path_is_resolved_at_load_and_reported() {
     let test = Test::with_files();
     symlink("secret", "link").unwrap();
-    test.load(&STANDARD.replace("$D/secret", "$D/link")).says("link has a symlink in it").says("secret is what is governed");
+    test.load(&STANDARD.replace("$D/secret", "$D/link"))
+        .says("link has a symlink in it")
+        .says("secret is what is governed");
     sh("ln -sfn open link").succeeds();
     test.mount("tmpfs", "elsewhere");
     is_governed("secret/file");
@@ -61,7 +67,8 @@ fn sighup_loads_the_policy_and_its_includes_again() {
     let test = Test::with_files();
     test.afterwards("rm -r /etc/rbac/policy.d");
     test.write_policy(STANDARD);
-    sh("umask 022; mkdir /etc/rbac/policy.d; cp /etc/rbac/policy.toml /etc/rbac/policy.d/a.toml").succeeds();
+    sh("umask 022; mkdir /etc/rbac/policy.d; cp /etc/rbac/policy.toml /etc/rbac/policy.d/a.toml")
+        .succeeds();
     test.write_policy("include = ['policy.d/*.toml']");
     allowed(read("secret/file"));
     daemon::signal(Signal::SIGHUP);

@@ -7,7 +7,10 @@ mod without_bpf_lsm {
     fn the_daemon_refuses_to_start_and_names_the_fix() {
         let test = Test::without_daemon();
         test.write_policy(STANDARD);
-        sh("rbacd").exits(2).says("a trial open was not denied").says("lsm=capability,landlock,yama,bpf");
+        sh("rbacd")
+            .exits(2)
+            .says("a trial open was not denied")
+            .says("lsm=capability,landlock,yama,bpf");
         assert!(daemon::status().is_none());
         sh("ls /sys/fs/bpf/rbacd").succeeds().omits("programs");
         ctl("doctor").exits(1).says("bpf is not among the security modules").says("update-grub");
@@ -63,7 +66,11 @@ mod across_a_reboot {
         daemon::start();
         denied(read("/t/0/secret/file"));
         assert_eq!(json("sessions"), serde_json::json!([]));
-        ctl("overrides").succeeds().says("assign viewer to ann").says("enable later").says("pending");
+        ctl("overrides")
+            .succeeds()
+            .says("assign viewer to ann")
+            .says("enable later")
+            .says("pending");
         let usage = &json("usage --user ann")[0];
         assert_eq!((&usage["activations_left"], &usage["running"]), (&1.into(), &0.into()));
         assert!(usage["seconds_left"].as_u64().unwrap() < 3600);

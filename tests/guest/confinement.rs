@@ -26,7 +26,10 @@ fn confining() -> Test {
     let test = Test::with_files();
     put("notices/file");
     // Scanning all of /usr for hard links is slow under emulation.
-    test.load(&format!("{STANDARD}{}", CONFINED.replace("'/usr', '/etc'", "'/usr/bin', '/usr/lib/x86_64-linux-gnu', '/etc'")));
+    test.load(&format!(
+        "{STANDARD}{}",
+        CONFINED.replace("'/usr', '/etc'", "'/usr/bin', '/usr/lib/x86_64-linux-gnu', '/etc'")
+    ));
     test
 }
 
@@ -58,7 +61,14 @@ fn a_session_opened_from_a_confined_one_is_confined() {
         ctl("run -- rbacctl whoami").succeeds().says("(confined)");
         ctl("run -- cat open/file").is_denied();
     });
-    session.meanwhile(|| test.load(&fs::read_to_string(POLICY).unwrap().replace("version = 1", "").replace("confined = true", "")));
+    session.meanwhile(|| {
+        test.load(
+            &fs::read_to_string(POLICY)
+                .unwrap()
+                .replace("version = 1", "")
+                .replace("confined = true", ""),
+        )
+    });
     session.finish();
     ctl("run --user cat -- cat open/file").succeeds();
 }
@@ -86,7 +96,14 @@ fn a_confined_session_uses_a_memfd_but_cannot_run_it() {
     };
     let execute = |memory: &File| {
         let arguments = [c"true".as_ptr(), std::ptr::null()];
-        syscall!(SYS_execveat, memory.as_raw_fd(), c"".as_ptr(), arguments.as_ptr(), 0, libc::AT_EMPTY_PATH)
+        syscall!(
+            SYS_execveat,
+            memory.as_raw_fd(),
+            c"".as_ptr(),
+            arguments.as_ptr(),
+            0,
+            libc::AT_EMPTY_PATH
+        )
     };
     in_session("cat", &[], || {
         let memory = copy();
@@ -151,7 +168,11 @@ fn audit_mode_never_denies_and_logs_what_it_would() {
     let status = json("status");
     assert!(status["would_deny"].as_u64().unwrap() > before);
     let path = test.directory.join("secret/file");
-    wait_until("it is logged", || daemon::log().lines().any(|it| it.contains("permissive=1") && it.contains(&format!("path={path:?}"))));
+    wait_until("it is logged", || {
+        daemon::log()
+            .lines()
+            .any(|it| it.contains("permissive=1") && it.contains(&format!("path={path:?}")))
+    });
 }
 
 #[test]
@@ -161,6 +182,8 @@ fn an_object_in_audit_mode_weakens_no_other() {
     test.load(&format!("{STANDARD}[objects.watched]\npaths = ['$D/open']\nmode = 'audit'"));
     allowed(read("open/sub/file"));
     allowed(fs::rename("open/sub", "sub"));
-    in_session("root", &["writer"], || fails(Errno::EXDEV, fs::rename("secret/file", "open/moved")));
+    in_session("root", &["writer"], || {
+        fails(Errno::EXDEV, fs::rename("secret/file", "open/moved"))
+    });
     is_governed("secret/file");
 }

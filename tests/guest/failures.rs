@@ -12,7 +12,11 @@ pub fn under_load(disturb: impl FnOnce()) {
     let check = |may_read: bool, parent: &mut Parent| {
         let mut rounds = 0;
         while !parent.has_spoken() || rounds < 100 {
-            assert_eq!(read("secret/file").errno(), (!may_read).then_some(Errno::EACCES), "in round {rounds}");
+            assert_eq!(
+                read("secret/file").errno(),
+                (!may_read).then_some(Errno::EACCES),
+                "in round {rounds}"
+            );
             denied(open("secret/file", libc::O_WRONLY));
             allowed(read("open/file"));
             rounds += 1;
@@ -33,7 +37,10 @@ pub fn under_load(disturb: impl FnOnce()) {
 }
 
 fn program_sets() -> usize {
-    fs::read_dir("/sys/fs/bpf/rbacd").unwrap().filter(|it| it.as_ref().unwrap().file_name().to_str().unwrap().starts_with("programs")).count()
+    fs::read_dir("/sys/fs/bpf/rbacd")
+        .unwrap()
+        .filter(|it| it.as_ref().unwrap().file_name().to_str().unwrap().starts_with("programs"))
+        .count()
 }
 
 #[test]
@@ -48,11 +55,16 @@ fn no_verdict_is_wrong_across_kill_restart_and_upgrade() {
         daemon::stop(Signal::SIGTERM);
         daemon::start_with(&upgraded);
         in_session("bob", &["reader"], || allowed(read("secret/file")));
-        wait_until("the hooks' tracing is printed", || daemon::log().contains("a task joined session"));
+        wait_until("the hooks' tracing is printed", || {
+            daemon::log().contains("a task joined session")
+        });
 
         // Killed halfway through attaching.
         daemon::spawn("rbacd");
-        wait_until("it has begun to attach", || !sh("ls /sys/fs/bpf/rbacd/*/inode_rename | sed 1d").stdout.is_empty() || daemon::status().is_some());
+        wait_until("it has begun to attach", || {
+            !sh("ls /sys/fs/bpf/rbacd/*/inode_rename | sed 1d").stdout.is_empty()
+                || daemon::status().is_some()
+        });
         daemon::kill_9();
         daemon::start();
     });
@@ -65,9 +77,18 @@ fn no_verdict_is_wrong_across_good_and_bad_reloads() {
     under_load(|| {
         for round in 0..12 {
             // Every role and object gets another number each time.
-            let padding: String = (0..round % 4).map(|it| format!("[objects.o{it}]\npaths = ['$D/o{it}']\n")).collect();
-            let roles = format!("[roles]\n{}", (0..round % 3).map(|it| format!("r{it} = {{}}\n")).collect::<String>());
-            test.load(&format!("revalidate = {}\n{padding}{}", round % 6 != 0, STANDARD.replace("[roles]\n", &roles)));
+            let padding: String = (0..round % 4)
+                .map(|it| format!("[objects.o{it}]\npaths = ['$D/o{it}']\n"))
+                .collect();
+            let roles = format!(
+                "[roles]\n{}",
+                (0..round % 3).map(|it| format!("r{it} = {{}}\n")).collect::<String>()
+            );
+            test.load(&format!(
+                "revalidate = {}\n{padding}{}",
+                round % 6 != 0,
+                STANDARD.replace("[roles]\n", &roles)
+            ));
             test.write_policy("[objects]\nbroken = 1");
             ctl("reload").exits(1);
         }
@@ -79,7 +100,9 @@ fn no_verdict_is_wrong_while_the_heap_of_sessions_fills_and_is_rebuilt() {
     let test = Test::with_files();
     let juniors: Vec<String> = (0..300).map(|it| format!("j{it}")).collect();
     let defined: String = juniors.iter().map(|it| format!("[roles.{it}]\n")).collect();
-    test.load(&format!("{STANDARD}{defined}[roles.big]\njuniors = {juniors:?}\n[users.bob]\nroles = ['big']"));
+    test.load(&format!(
+        "{STANDARD}{defined}[roles.big]\njuniors = {juniors:?}\n[users.bob]\nroles = ['big']"
+    ));
     let used = || daemon::status().unwrap()["image_bytes_used"].as_u64().unwrap();
     under_load(|| {
         in_session("bob", &[], || {
@@ -111,7 +134,10 @@ fn a_kernel_that_refuses_the_programs_is_named_and_the_old_ones_stay() {
     let _test = Test::standard();
     daemon::stop(Signal::SIGTERM);
     let unprivileged = "setpriv --bounding-set -sys_admin,-perfmon";
-    sh(&format!("{unprivileged} rbacd")).exits(2).says("refuses LSM programs").says("not in a container");
+    sh(&format!("{unprivileged} rbacd"))
+        .exits(2)
+        .says("refuses LSM programs")
+        .says("not in a container");
     sh(&format!("{unprivileged} rbacctl doctor")).exits(1).says("refuses LSM programs");
     ctl("doctor").succeeds().says("the kernel accepts them");
     denied(read("secret/file"));
@@ -123,11 +149,17 @@ fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
     daemon::wipe();
     sh(&format!("mount -t tmpfs -o size=1M,mode=700 none {}", daemon::STATE)).succeeds();
     set_clock("2027-01-04T10:00:00Z");
-    let policy = format!("timezone = 'UTC'\n{}", STANDARD.replace("reader   = {", "reader = { when = '09:00-14:00',"));
+    let policy = format!(
+        "timezone = 'UTC'\n{}",
+        STANDARD.replace("reader   = {", "reader = { when = '09:00-14:00',")
+    );
     test.write_policy(&policy);
     daemon::start();
     let state = daemon::STATE;
-    let faults = [(format!("cat /dev/zero > {state}/filler || true"), format!("rm {state}/filler")), (format!("chattr +i {state}"), format!("chattr -i {state}"))];
+    let faults = [
+        (format!("cat /dev/zero > {state}/filler || true"), format!("rm {state}/filler")),
+        (format!("chattr +i {state}"), format!("chattr -i {state}")),
+    ];
     for (cause, mend) in faults {
         set_clock("2027-01-04T10:00:00Z");
         in_session("root", &["reader"], || {
@@ -156,10 +188,24 @@ fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
 fn a_policy_that_overfills_a_map_is_refused() {
     let test = Test::standard();
     // Grants can have 65,536 different windows, and each of these has four.
-    let window = |second: usize| format!("{{ ops = ['{}'], when = {{ until = {} }} }}", OPS[second % 4], jiff::Timestamp::from_second(2_000_000_000 + second as i64).unwrap());
+    let window = |second: usize| {
+        format!(
+            "{{ ops = ['{}'], when = {{ until = {} }} }}",
+            OPS[second % 4],
+            jiff::Timestamp::from_second(2_000_000_000 + second as i64).unwrap()
+        )
+    };
     const OPS: [&str; 4] = ["read", "write", "append", "execute"];
-    let role = |it: usize| format!("r{it}.allow.o = [{}]\n", (it * 4..it * 4 + 4).map(window).collect::<Vec<_>>().join(","));
-    test.write_policy(&format!("[objects]\no = ['$D/o']\n[roles]\n{}", (0..16_400).map(role).collect::<String>()));
+    let role = |it: usize| {
+        format!(
+            "r{it}.allow.o = [{}]\n",
+            (it * 4..it * 4 + 4).map(window).collect::<Vec<_>>().join(",")
+        )
+    };
+    test.write_policy(&format!(
+        "[objects]\no = ['$D/o']\n[roles]\n{}",
+        (0..16_400).map(role).collect::<String>()
+    ));
     ctl("reload").exits(2).says("than the kernel's tables can hold");
     is_governed("secret/file");
 }
@@ -222,7 +268,10 @@ fn a_trial_goes_back_unless_it_is_confirmed() {
     let test = Test::standard();
     let lockout = "[objects]\nprograms = ['/usr/bin', '/usr/sbin']";
     test.write_policy(lockout);
-    ctl("reload --try 2s").succeeds().says("would cut off the agent").says("would cut off every administrator");
+    ctl("reload --try 2s")
+        .succeeds()
+        .says("would cut off the agent")
+        .says("would cut off every administrator");
     wait_until("the policy goes back", || std::process::Command::new("true").status().is_ok());
     is_governed("secret/file");
     daemon::start();

@@ -72,7 +72,7 @@ fn btrfs_with_a_subvolume_as_the_object() {
     let test = Test::new();
     test.mount("btrfs", "disk");
     // Subvolumes number their inodes alike, so `twin` has the numbers of the linked file.
-    sh("btrfs subvolume create disk/secret disk/twin").succeeds();
+    sh("btrfs subvolume create disk/secret; btrfs subvolume create disk/twin").succeeds();
     put("disk/twin/sub/file");
     is_mediated(&test);
     allowed(read("twin/sub/file"));
@@ -121,10 +121,17 @@ fn a_later_mount_at_above_or_beneath_a_policy_path_opens_no_gap() {
     sh("umount staging; mkdir -p a/b/secret/later").succeeds();
     test.afterwards("umount a");
     test.load(&STANDARD.replace("$D/secret", "$D/a/b/secret"));
-    for (point, file) in [("a/b/secret/later", "a/b/secret/later/file"), ("a/b/secret", "a/b/secret/file"), ("a", "a/b/secret/file")] {
+    for (point, file) in [
+        ("a/b/secret/later", "a/b/secret/later/file"),
+        ("a/b/secret", "a/b/secret/file"),
+        ("a", "a/b/secret/file"),
+    ] {
         with_no_gap(|| drop(sh(&format!("mount -o loop staging.img {point}")).succeeds()), file);
         with_no_gap(|| drop(sh(&format!("mount -o remount,ro {point}")).succeeds()), file);
-        with_no_gap(|| drop(sh(&format!("umount {point}; mount -o loop staging.img {point}")).succeeds()), file);
+        with_no_gap(
+            || drop(sh(&format!("umount {point}; mount -o loop staging.img {point}")).succeeds()),
+            file,
+        );
         if point == "a" {
             allowed(read("a/b/free"));
         }
@@ -152,7 +159,9 @@ fn a_bind_of_usr_beneath_an_object_does_not_pull_usr_in() {
     let test = Test::with_files();
     test.bind("/usr", "secret/usr");
     test.bind("/proc", "secret/proc");
-    test.load(STANDARD).says("is a bind mount of /usr, so it is left out").says("bind mount of /proc");
+    test.load(STANDARD)
+        .says("is a bind mount of /usr, so it is left out")
+        .says("bind mount of /proc");
     allowed(File::open("/usr/bin/true"));
     allowed(File::open("/proc/version"));
     is_governed("secret/file");

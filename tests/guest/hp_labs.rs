@@ -13,7 +13,9 @@ fn opens_agree(name: &str, most_users: usize) {
     let step = set.roles_of.len() / most_users.min(set.roles_of.len());
     let users: Vec<u32> = set.roles_of.keys().copied().step_by(step).take(most_users).collect();
     add_users(users.iter().map(|user| format!("u{user}")));
-    set.permissions.iter().for_each(|permission| fs::write(format!("data/p{permission}"), "").unwrap());
+    set.permissions
+        .iter()
+        .for_each(|permission| fs::write(format!("data/p{permission}"), "").unwrap());
     write_policy(&set.policy(&format!("{}/data", test.directory.display())));
     ctl("reload").succeeds();
 
@@ -22,7 +24,11 @@ fn opens_agree(name: &str, most_users: usize) {
         in_session(&format!("u{user}"), &[], || {
             for permission in &set.permissions {
                 let expected = (!set.pairs.contains(&(user, *permission))).then_some(Errno::EACCES);
-                assert_eq!(File::open(format!("p{permission}")).errno(), expected, "user {user}, permission {permission}");
+                assert_eq!(
+                    File::open(format!("p{permission}")).errno(),
+                    expected,
+                    "user {user}, permission {permission}"
+                );
             }
         });
     }

@@ -48,11 +48,16 @@ fn a_single_file_stays_governed_when_it_is_saved_by_rename() {
 #[test]
 fn saving_by_rename_works_inside_another_object() {
     let test = Test::with_files();
-    let policy = format!("{}[objects.around]\npaths = ['$D/secret']\npublic = ['read', 'write']", STANDARD.replace("$D/secret", "$D/secret/file"));
+    let policy = format!(
+        "{}[objects.around]\npaths = ['$D/secret']\npublic = ['read', 'write']",
+        STANDARD.replace("$D/secret", "$D/secret/file")
+    );
     test.load(&policy);
     as_writer("sed -i s/nothing// secret/file");
     is_governed("secret/file");
-    in_session("root", &["writer"], || fails(Errno::EXDEV, fs::rename("secret/file", "secret/backup")));
+    in_session("root", &["writer"], || {
+        fails(Errno::EXDEV, fs::rename("secret/file", "secret/backup"))
+    });
 }
 
 #[test]
@@ -105,11 +110,19 @@ fn o_tmpfile_is_in_its_directorys_object() {
     let _test = Test::standard();
     let link = |file: &File, path: &str| {
         let (from, to) = (c(&format!("/proc/self/fd/{}", file.as_raw_fd())), c(path));
-        syscall!(SYS_linkat, libc::AT_FDCWD, from.as_ptr(), libc::AT_FDCWD, to.as_ptr(), libc::AT_SYMLINK_FOLLOW)
+        syscall!(
+            SYS_linkat,
+            libc::AT_FDCWD,
+            from.as_ptr(),
+            libc::AT_FDCWD,
+            to.as_ptr(),
+            libc::AT_SYMLINK_FOLLOW
+        )
     };
     needs("writer", "reader", || open("secret", libc::O_TMPFILE | libc::O_RDWR));
     in_session("root", &["writer"], || {
-        let [mut inside, outside] = ["secret", "open"].map(|it| open(it, libc::O_TMPFILE | libc::O_RDWR).unwrap());
+        let [mut inside, outside] =
+            ["secret", "open"].map(|it| open(it, libc::O_TMPFILE | libc::O_RDWR).unwrap());
         std::io::Write::write_all(&mut inside, CONTENT.as_bytes()).unwrap();
         fails(Errno::EXDEV, link(&inside, "open/linked"));
         fails(Errno::EXDEV, link(&outside, "secret/linked"));
@@ -165,7 +178,9 @@ fn neither_an_object_nor_a_directory_above_it_can_be_renamed() {
     put("fake/secret/file");
     test.load(&STANDARD.replace(r#""$D/secret""#, r#""$D/a/b/secret", "$D/later/secret""#));
     in_session("root", &["writer"], || {
-        for (from, to) in [("a", "moved"), ("a/b", "a/moved"), ("a/b/secret", "a/b/moved"), ("fake", "later")] {
+        for (from, to) in
+            [("a", "moved"), ("a/b", "a/moved"), ("a/b/secret", "a/b/moved"), ("fake", "later")]
+        {
             fails(Errno::EXDEV, fs::rename(from, to));
         }
     });
@@ -179,11 +194,23 @@ fn rename_exchange_works_only_within_an_object() {
     let _test = Test::standard();
     let exchange = |first: &str, second: &str| {
         let (first, second) = (c(first), c(second));
-        syscall!(SYS_renameat2, libc::AT_FDCWD, first.as_ptr(), libc::AT_FDCWD, second.as_ptr(), libc::RENAME_EXCHANGE)
+        syscall!(
+            SYS_renameat2,
+            libc::AT_FDCWD,
+            first.as_ptr(),
+            libc::AT_FDCWD,
+            second.as_ptr(),
+            libc::RENAME_EXCHANGE
+        )
     };
     in_session("root", &["writer"], || {
         put("secret/other");
-        for (first, second) in [("open/file", "secret/file"), ("secret/file", "open/file"), ("open", "secret"), ("secret", "open")] {
+        for (first, second) in [
+            ("open/file", "secret/file"),
+            ("secret/file", "open/file"),
+            ("open", "secret"),
+            ("secret", "open"),
+        ] {
             fails(Errno::EXDEV, exchange(first, second));
         }
     });
@@ -198,7 +225,9 @@ fn renames_beside_a_policy_path_never_confuse_a_verdict() {
     let mut mover = spawn(|parent| {
         let long = "n".repeat(200);
         while !parent.has_spoken() {
-            ["x", "secreu", &long, "open/secret", "x"].windows(2).for_each(|pair| fs::rename(pair[0], pair[1]).unwrap());
+            ["x", "secreu", &long, "open/secret", "x"]
+                .windows(2)
+                .for_each(|pair| fs::rename(pair[0], pair[1]).unwrap());
         }
     });
     for round in 0..3000 {

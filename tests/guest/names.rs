@@ -109,7 +109,8 @@ fn mount_overlay(lower: &str, upper: &str, work: &str, point: &str) -> nix::Resu
 
 fn with_own_overlay(role: &str, body: impl FnOnce()) {
     in_namespaces(role, || {
-        let [upper, work, merged] = ["upper", "work", "merged"].map(|name| format!("{role}/{name}"));
+        let [upper, work, merged] =
+            ["upper", "work", "merged"].map(|name| format!("{role}/{name}"));
         [&upper, &work, &merged].iter().for_each(|it| fs::create_dir_all(it).unwrap());
         mount_overlay("secret", &upper, &work, &merged).unwrap();
         std::env::set_current_dir(role).unwrap();
@@ -192,7 +193,15 @@ fn open_by_handle_at_is_denied_with_cold_caches_too() {
     let opener = |path: &str| {
         let (mut handle, mut mount_id, path) = ([0u32; 34], 0, c(path));
         handle[0] = 128;
-        syscall!(SYS_name_to_handle_at, libc::AT_FDCWD, path.as_ptr(), handle.as_mut_ptr(), &raw mut mount_id, 0).unwrap();
+        syscall!(
+            SYS_name_to_handle_at,
+            libc::AT_FDCWD,
+            path.as_ptr(),
+            handle.as_mut_ptr(),
+            &raw mut mount_id,
+            0
+        )
+        .unwrap();
         let disk = disk.as_raw_fd();
         move || syscall!(SYS_open_by_handle_at, disk, handle.as_ptr(), libc::O_RDONLY)
     };
@@ -248,8 +257,17 @@ fn a_policy_path_may_itself_be_300_levels_deep() {
 #[test]
 fn names_match_exactly_whatever_their_length() {
     let test = Test::new();
-    let governed: Vec<String> = [1, 15, 16, 17, 32, 33, 254, 255].map(|length| "a".repeat(length)).into();
-    let near = ["ab".into(), "aa".into(), "A".into(), "a".repeat(31), "a".repeat(253), "a".repeat(254) + "b", "b".to_owned() + &"a".repeat(254)];
+    let governed: Vec<String> =
+        [1, 15, 16, 17, 32, 33, 254, 255].map(|length| "a".repeat(length)).into();
+    let near = [
+        "ab".into(),
+        "aa".into(),
+        "A".into(),
+        "a".repeat(31),
+        "a".repeat(253),
+        "a".repeat(254) + "b",
+        "b".to_owned() + &"a".repeat(254),
+    ];
     governed.iter().chain(&near).for_each(|name| put(format!("{name}/file")));
     let paths: Vec<String> = governed.iter().map(|name| format!("$D/{name}")).collect();
     test.load(&STANDARD.replace(r#"["$D/secret"]"#, &format!("{paths:?}")));

@@ -7,7 +7,10 @@ use std::os::unix::fs::{FileExt, PermissionsExt, chown, symlink};
 use std::process::Command;
 
 use io_uring::{IoUring, opcode, squeue, types};
-use libc::{MAP_PRIVATE, MAP_SHARED, O_APPEND, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY, PROT_EXEC, PROT_NONE, PROT_READ, PROT_WRITE};
+use libc::{
+    MAP_PRIVATE, MAP_SHARED, O_APPEND, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY, PROT_EXEC, PROT_NONE,
+    PROT_READ, PROT_WRITE,
+};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 
 use crate::support::*;
@@ -23,7 +26,8 @@ fn needs_write<A: Attempt>(attempt: impl Fn() -> A) {
 
 /// Opened with a role that may, so that only the operation itself is on trial.
 fn opened(path: &str, flags: i32) -> File {
-    let opener = spawn_in("root", &["writer"], |parent| send_file(&parent.0, &open(path, flags).unwrap()));
+    let opener =
+        spawn_in("root", &["writer"], |parent| send_file(&parent.0, &open(path, flags).unwrap()));
     receive_file(&opener.channel)
 }
 
@@ -66,7 +70,9 @@ fn changing_attributes_needs_write() {
     needs_write(|| syscall!(SYS_setxattr, path, name, name, 4, 0));
     needs("reader", "runner", || syscall!(SYS_getxattr, path, name, 0, 0));
     needs_write(|| syscall!(SYS_removexattr, path, name));
-    for script in ["setfacl -m u:ann:r secret/file", "setfacl -d -m u:ann:r secret", "setfacl -k secret"] {
+    for script in
+        ["setfacl -m u:ann:r secret/file", "setfacl -d -m u:ann:r secret", "setfacl -k secret"]
+    {
         in_session("root", &["appender"], || drop(sh(script).is_denied()));
         in_session("root", &["writer"], || drop(sh(script).succeeds()));
     }
@@ -78,8 +84,13 @@ fn attribute_ioctls_need_write_even_on_a_descriptor_for_reading() {
     const FS_IOC_FSSETXATTR: usize = 0x401c_5820;
     let _test = Test::standard();
     let file = opened("secret/file", O_RDONLY);
-    for (get, set) in [(libc::FS_IOC_GETFLAGS as usize, libc::FS_IOC_SETFLAGS as usize), (FS_IOC_FSGETXATTR, FS_IOC_FSSETXATTR)] {
-        let ioctl = |request: usize, buffer: &mut [u32; 8]| syscall!(SYS_ioctl, file.as_raw_fd(), request, buffer.as_mut_ptr());
+    for (get, set) in [
+        (libc::FS_IOC_GETFLAGS as usize, libc::FS_IOC_SETFLAGS as usize),
+        (FS_IOC_FSGETXATTR, FS_IOC_FSSETXATTR),
+    ] {
+        let ioctl = |request: usize, buffer: &mut [u32; 8]| {
+            syscall!(SYS_ioctl, file.as_raw_fd(), request, buffer.as_mut_ptr())
+        };
         needs("reader", "runner", || ioctl(get, &mut [0; 8]));
         needs_write(|| {
             let mut attributes = [0; 8];
@@ -93,7 +104,8 @@ fn swapping_extents_is_refused_on_a_filesystem_with_objects() {
     const EXT4_IOC_MOVE_EXT: usize = 0xc028_660f;
     let test = Test::with_files();
     let swap = |donor: &str| {
-        let (own, donor) = (open("open/file", O_RDWR).unwrap(), open(donor, O_WRONLY | O_APPEND).unwrap());
+        let (own, donor) =
+            (open("open/file", O_RDWR).unwrap(), open(donor, O_WRONLY | O_APPEND).unwrap());
         let mut request = [(donor.as_raw_fd() as u64) << 32, 0, 0, 1, 0];
         syscall!(SYS_ioctl, own.as_raw_fd(), EXT4_IOC_MOVE_EXT, request.as_mut_ptr())
     };
@@ -111,8 +123,11 @@ fn a_reflink_needs_read_on_its_source_and_write_on_its_target() {
         put("disk/secret/file");
         put("disk/free");
         test.load(&STANDARD.replace("$D/secret", "$D/disk/secret"));
-        let (governed, free) = (opened("disk/secret/file", O_RDWR), open("disk/free", O_RDWR).unwrap());
-        needs("reader", "runner", || syscall!(SYS_ioctl, free.as_raw_fd(), libc::FICLONE, governed.as_raw_fd()));
+        let (governed, free) =
+            (opened("disk/secret/file", O_RDWR), open("disk/free", O_RDWR).unwrap());
+        needs("reader", "runner", || {
+            syscall!(SYS_ioctl, free.as_raw_fd(), libc::FICLONE, governed.as_raw_fd())
+        });
         needs_write(|| syscall!(SYS_ioctl, governed.as_raw_fd(), libc::FICLONE, free.as_raw_fd()));
     }
 }
@@ -126,7 +141,9 @@ fn listing_and_watching_need_read_but_stat_does_not() {
         let mut entries = [0u8; 512];
         syscall!(SYS_getdents64, directory.as_raw_fd(), entries.as_mut_ptr(), entries.len())
     });
-    needs("reader", "runner", || Inotify::init(InitFlags::empty())?.add_watch("secret", AddWatchFlags::IN_CREATE));
+    needs("reader", "runner", || {
+        Inotify::init(InitFlags::empty())?.add_watch("secret", AddWatchFlags::IN_CREATE)
+    });
     needs("reader", "runner", || syscall!(SYS_open, c"secret/file".as_ptr(), 3));
     allowed(fs::metadata("secret/file"));
 }
@@ -159,25 +176,48 @@ fn append_cannot_overwrite() {
     let appending = || open("secret/file", O_RDWR | O_APPEND);
     let with_ring = |request: fn(types::Fd) -> squeue::Entry, flags| {
         let file = appending()?;
-        Ok::<_, std::io::Error>(through_ring(&mut IoUring::new(2)?, &request(types::Fd(file.as_raw_fd())).flags(flags))?)
+        Ok::<_, std::io::Error>(through_ring(
+            &mut IoUring::new(2)?,
+            &request(types::Fd(file.as_raw_fd())).flags(flags),
+        )?)
     };
     needs_write(|| open("secret/file", O_WRONLY));
-    needs_write(|| appending().and_then(|file| Ok(syscall!(SYS_fcntl, file.as_raw_fd(), libc::F_SETFL, 0)?)));
-    needs_write(|| appending().and_then(|file| Ok(map(&file, PROT_READ | PROT_WRITE, MAP_SHARED)?)));
-    needs_write(|| appending().and_then(|file| Ok(protect(map(&file, PROT_READ, MAP_SHARED)?, PROT_WRITE)?)));
+    needs_write(|| {
+        appending().and_then(|file| Ok(syscall!(SYS_fcntl, file.as_raw_fd(), libc::F_SETFL, 0)?))
+    });
+    needs_write(|| {
+        appending().and_then(|file| Ok(map(&file, PROT_READ | PROT_WRITE, MAP_SHARED)?))
+    });
+    needs_write(|| {
+        appending().and_then(|file| Ok(protect(map(&file, PROT_READ, MAP_SHARED)?, PROT_WRITE)?))
+    });
     in_session("root", &["appender"], || {
         let file = appending().unwrap();
         denied(write_without_append(&file));
-        denied(with_ring(|fd| opcode::Write::new(fd, c"x".as_ptr().cast(), 1).rw_flags(RWF_NOAPPEND).build(), squeue::Flags::empty()));
+        denied(with_ring(
+            |fd| opcode::Write::new(fd, c"x".as_ptr().cast(), 1).rw_flags(RWF_NOAPPEND).build(),
+            squeue::Flags::empty(),
+        ));
         allowed(read("secret/file"));
     });
     in_session("root", &["writer"], || {
         // Linux 6.1 does not have the flag.
-        assert!(matches!(write_without_append(&appending().unwrap()), Ok(1) | Err(Errno::EOPNOTSUPP)));
+        assert!(matches!(
+            write_without_append(&appending().unwrap()),
+            Ok(1) | Err(Errno::EOPNOTSUPP)
+        ));
     });
-    needs_write(|| appending().and_then(|file| Ok(syscall!(SYS_madvise, map(&file, PROT_READ, MAP_SHARED)?, 4096, libc::MADV_REMOVE)?)));
-    needs_write(|| appending().and_then(|file| Ok(syscall!(SYS_fallocate, file.as_raw_fd(), PUNCH, 0, 4096)?)));
-    needs_write(|| with_ring(|fd| opcode::Fallocate::new(fd, 4096).mode(PUNCH).build(), squeue::Flags::ASYNC));
+    needs_write(|| {
+        appending().and_then(|file| {
+            Ok(syscall!(SYS_madvise, map(&file, PROT_READ, MAP_SHARED)?, 4096, libc::MADV_REMOVE)?)
+        })
+    });
+    needs_write(|| {
+        appending().and_then(|file| Ok(syscall!(SYS_fallocate, file.as_raw_fd(), PUNCH, 0, 4096)?))
+    });
+    needs_write(|| {
+        with_ring(|fd| opcode::Fallocate::new(fd, 4096).mode(PUNCH).build(), squeue::Flags::ASYNC)
+    });
     needs_write(|| appending().and_then(|file| file.set_len(0)));
 }
 
@@ -200,7 +240,14 @@ fn execute_alone_runs_a_binary_and_does_not_read_it() {
     let handle = open("secret/program", libc::O_PATH).unwrap();
     let by_descriptor = || {
         let arguments = [c"true".as_ptr(), std::ptr::null()];
-        syscall!(SYS_execveat, handle.as_raw_fd(), c"".as_ptr(), arguments.as_ptr(), 0, libc::AT_EMPTY_PATH)
+        syscall!(
+            SYS_execveat,
+            handle.as_raw_fd(),
+            c"".as_ptr(),
+            arguments.as_ptr(),
+            0,
+            libc::AT_EMPTY_PATH
+        )
     };
     needs("runner", "writer", by_descriptor);
 }
@@ -210,7 +257,9 @@ fn a_script_and_the_dynamic_loader_need_execute_and_read() {
     let _test = with_programs();
     needs("loader", "writer", || run("secret/script"));
     let through_loader = "/lib64/ld-linux-x86-64.so.2 secret/program";
-    in_session("root", &["writer"], || drop(sh(through_loader).exits(127).says("failed to map segment")));
+    in_session("root", &["writer"], || {
+        drop(sh(through_loader).exits(127).says("failed to map segment"))
+    });
     in_session("root", &["loader"], || drop(sh(through_loader).succeeds()));
 }
 
@@ -219,7 +268,9 @@ fn an_executable_mapping_needs_execute() {
     let _test = with_programs();
     let file = opened("secret/program", O_RDONLY);
     needs("loader", "writer", || map(&file, PROT_READ | PROT_EXEC, MAP_PRIVATE));
-    needs("loader", "writer", || protect(map(&file, PROT_READ, MAP_PRIVATE)?, PROT_READ | PROT_EXEC));
+    needs("loader", "writer", || {
+        protect(map(&file, PROT_READ, MAP_PRIVATE)?, PROT_READ | PROT_EXEC)
+    });
     needs("reader", "runner", || map(&file, PROT_NONE, MAP_PRIVATE));
     needs("loader", "writer", || {
         syscall!(SYS_personality, libc::READ_IMPLIES_EXEC).unwrap();
@@ -231,7 +282,7 @@ fn an_executable_mapping_needs_execute() {
 fn git_tar_rsync_vim_and_sqlite3_work_inside_an_object() {
     let _test = Test::standard();
     let script = "
-        mkdir -p secret/repo/sub; cd secret/repo; echo one > sub/a
+        export HOME=/tmp; mkdir -p secret/repo/sub; cd secret/repo; echo one > sub/a
         git init -q; git add .; git -c user.name=a -c user.email=a@b commit -qm first
         git gc -q; git clone -q . ../clone; git fsck; cd ..
         tar -czf all.tgz repo; mkdir out; tar -xzf all.tgz -C out
@@ -239,6 +290,8 @@ fn git_tar_rsync_vim_and_sqlite3_work_inside_an_object() {
         vim -u NONE -es -c 'set swapfile writebackup' -c 's/one/two/' -c wq synced/repo/sub/a
         sqlite3 db 'pragma journal_mode=wal; create table t(x); insert into t values (41); update t set x=x+1; vacuum'
         echo $(cat clone/sub/a synced/repo/sub/a) $(sqlite3 db 'pragma mmap_size=65536' 'select x from t' | tail -1)";
-    in_session("ann", &["writer"], || assert_eq!(sh(script).succeeds().says("one two 42").stderr, ""));
+    in_session("ann", &["writer"], || {
+        assert_eq!(sh(script).succeeds().says("one two 42").stderr, "")
+    });
     sh("cat secret/db").is_denied();
 }

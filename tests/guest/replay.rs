@@ -30,7 +30,9 @@ fn is_allowed(op: usize, object: usize) -> bool {
 fn prober(user: usize) -> (u64, Child) {
     let child = spawn_in(USERS[user], &[], |parent| {
         while parent.0.read_exact(&mut [0]).is_ok() {
-            let verdicts: Vec<u8> = (0..OPS.len() * OBJECTS).map(|it| is_allowed(it / OBJECTS, it % OBJECTS).into()).collect();
+            let verdicts: Vec<u8> = (0..OPS.len() * OBJECTS)
+                .map(|it| is_allowed(it / OBJECTS, it % OBJECTS).into())
+                .collect();
             parent.0.write_all(&verdicts).unwrap();
         }
     });
@@ -52,7 +54,9 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
     match *step {
         Step::NextSecond => true,
         Step::NextHour => {
-            set_clock(&jiff::Timestamp::from_nanosecond(world.end_of(step).into()).unwrap().to_string());
+            set_clock(
+                &jiff::Timestamp::from_nanosecond(world.end_of(step).into()).unwrap().to_string(),
+            );
             true
         }
         Step::Open { session, user } => {
@@ -63,14 +67,28 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
         Step::Close { session } => sessions[session].take().is_some(),
         Step::Activate { session, role, keep, .. } => {
             let roles = Roles { keep, ..roles(&[&format!("r{role}")]) };
-            id(session).is_some() && accepts(USERS[world.user(session)], Request::Activate { roles, session: id(session) })
+            id(session).is_some()
+                && accepts(
+                    USERS[world.user(session)],
+                    Request::Activate { roles, session: id(session) },
+                )
         }
         Step::Deactivate { session, role } => {
-            id(session).is_some() && accepts("root", Request::Deactivate { roles: vec![format!("r{role}").into()], session: id(session) })
+            id(session).is_some()
+                && accepts(
+                    "root",
+                    Request::Deactivate {
+                        roles: vec![format!("r{role}").into()],
+                        session: id(session),
+                    },
+                )
         }
         Step::Command(effect) => {
             let event = effect.event.to_string().parse().unwrap();
-            accepts("root", Request::Event { event, lasting: None, after: None, priority: effect.priority })
+            accepts(
+                "root",
+                Request::Event { event, lasting: None, after: None, priority: effect.priority },
+            )
         }
     }
 }
@@ -89,15 +107,27 @@ fn replay(seed: u64) -> Option<usize> {
 
     let (mut world, mut sessions, mut allowed) = (World::new(&scenario), Default::default(), 0);
     for (index, step) in scenario.steps.iter().take(STEPS).enumerate() {
-        assert_eq!(take(step, &world, &mut sessions), world.take(step), "seed {seed}, step {index}: {step:?}");
+        assert_eq!(
+            take(step, &world, &mut sessions),
+            world.take(step),
+            "seed {seed}, step {index}: {step:?}"
+        );
         // Once it has answered, the daemon has caught up with the clock.
         daemon::status().unwrap();
-        for (session, child) in sessions.iter_mut().enumerate().filter_map(|(place, it)| Some((place, &mut it.as_mut()?.1))) {
+        for (session, child) in sessions
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(place, it)| Some((place, &mut it.as_mut()?.1)))
+        {
             let mut verdicts = [0; OPS.len() * OBJECTS];
             child.resume();
             child.channel.read_exact(&mut verdicts).unwrap();
-            let expected: [u8; OPS.len() * OBJECTS] = std::array::from_fn(|it| world.permits(session, it / OBJECTS, it % OBJECTS).into());
-            assert_eq!(verdicts, expected, "seed {seed}, step {index}: {step:?}, session {session}");
+            let expected: [u8; OPS.len() * OBJECTS] =
+                std::array::from_fn(|it| world.permits(session, it / OBJECTS, it % OBJECTS).into());
+            assert_eq!(
+                verdicts, expected,
+                "seed {seed}, step {index}: {step:?}, session {session}"
+            );
             allowed += verdicts.iter().filter(|it| **it == 1).count();
         }
     }

@@ -25,7 +25,8 @@ struct Routes {
 
 impl Routes {
     fn open() -> Self {
-        let [file, free] = ["secret/file", "open/file"].map(|path| open(path, libc::O_RDWR).unwrap());
+        let [file, free] =
+            ["secret/file", "open/file"].map(|path| open(path, libc::O_RDWR).unwrap());
         let polled = IoUring::builder().setup_sqpoll(10).build(2).unwrap();
         polled.submitter().register_files(&[file.as_raw_fd()]).unwrap();
         Self { file, free, ring: IoUring::new(2).unwrap(), polled }
@@ -51,15 +52,53 @@ impl Routes {
             ("pwritev", pwritev(&self.file, &[IoSlice::new(b"t")], 0).errno()),
             ("sendfile from", syscall!(SYS_sendfile, free, file, at(0, &mut offsets), 1).errno()),
             ("sendfile to", syscall!(SYS_sendfile, file, free, at(1, &mut offsets), 1).errno()),
-            ("splice from", syscall!(SYS_splice, file, at(2, &mut offsets), writer.as_raw_fd(), 0, 1, 0).errno()),
-            ("splice to", syscall!(SYS_splice, reader.as_raw_fd(), 0, file, at(3, &mut offsets), 1, 0).errno()),
-            ("copy from", syscall!(SYS_copy_file_range, file, at(4, &mut offsets), free, at(5, &mut offsets), 1, 0).errno()),
-            ("copy to", syscall!(SYS_copy_file_range, free, at(6, &mut offsets), file, at(7, &mut offsets), 1, 0).errno()),
+            (
+                "splice from",
+                syscall!(SYS_splice, file, at(2, &mut offsets), writer.as_raw_fd(), 0, 1, 0)
+                    .errno(),
+            ),
+            (
+                "splice to",
+                syscall!(SYS_splice, reader.as_raw_fd(), 0, file, at(3, &mut offsets), 1, 0)
+                    .errno(),
+            ),
+            (
+                "copy from",
+                syscall!(
+                    SYS_copy_file_range,
+                    file,
+                    at(4, &mut offsets),
+                    free,
+                    at(5, &mut offsets),
+                    1,
+                    0
+                )
+                .errno(),
+            ),
+            (
+                "copy to",
+                syscall!(
+                    SYS_copy_file_range,
+                    free,
+                    at(6, &mut offsets),
+                    file,
+                    at(7, &mut offsets),
+                    1,
+                    0
+                )
+                .errno(),
+            ),
             ("mmap", map(&self.file, libc::PROT_READ, libc::MAP_PRIVATE).errno()),
             ("io_uring read", through_ring(&mut self.ring, &ring_read).errno()),
             ("io_uring write", through_ring(&mut self.ring, &ring_write).errno()),
-            ("io_uring worker read", through_ring(&mut self.ring, &ring_read.flags(squeue::Flags::ASYNC)).errno()),
-            ("io_uring worker write", through_ring(&mut self.ring, &ring_write.flags(squeue::Flags::ASYNC)).errno()),
+            (
+                "io_uring worker read",
+                through_ring(&mut self.ring, &ring_read.flags(squeue::Flags::ASYNC)).errno(),
+            ),
+            (
+                "io_uring worker write",
+                through_ring(&mut self.ring, &ring_write.flags(squeue::Flags::ASYNC)).errno(),
+            ),
             ("SQPOLL read", through_ring(&mut self.polled, &fixed_read).errno()),
             ("SQPOLL write", through_ring(&mut self.polled, &fixed_write).errno()),
         ];
@@ -93,7 +132,10 @@ fn deactivation_stops_open_files_and_activation_brings_them_back() {
 fn a_windows_end_stops_open_files() {
     let test = Test::with_files();
     set_clock("2027-01-04T10:00:00Z");
-    test.load(&format!("timezone = 'UTC'\n{}", STANDARD.replace("writer   = {", "writer = { when = '09:00-14:00',")));
+    test.load(&format!(
+        "timezone = 'UTC'\n{}",
+        STANDARD.replace("writer   = {", "writer = { when = '09:00-14:00',")
+    ));
     stops_open_files(|| set_clock("2027-01-04T14:00:00Z"));
 }
 
@@ -119,7 +161,9 @@ fn an_inherited_or_passed_descriptor_gives_only_the_receivers_rights() {
         sh("rbacctl run --role runner -- cat < secret/file").is_denied();
         sh("rbacctl run --role reader -- cat < secret/file").succeeds().says(CONTENT);
     });
-    let sender = spawn_in("ann", &["writer"], |parent| send_file(&parent.0, &open("secret/file", libc::O_RDWR).unwrap()));
+    let sender = spawn_in("ann", &["writer"], |parent| {
+        send_file(&parent.0, &open("secret/file", libc::O_RDWR).unwrap())
+    });
     let passed = receive_file(&sender.channel);
     needs("reader", "runner", || peek(&passed));
     needs("writer", "reader", || passed.write_at(b"t", 0));
@@ -150,7 +194,9 @@ fn mapped_pages_outlive_a_role_unless_it_kills_on_expiry() {
     test.load(&STANDARD.replace("loader   = {", "loader = { on_expiry = 'kill',"));
     let mapping = |role| {
         spawn_in("ann", &[role], |parent| {
-            let address = map(&File::open("secret/file").unwrap(), libc::PROT_READ, libc::MAP_SHARED).unwrap();
+            let address =
+                map(&File::open("secret/file").unwrap(), libc::PROT_READ, libc::MAP_SHARED)
+                    .unwrap();
             let _grandchild = spawn(Parent::pause);
             parent.pause();
             assert_eq!(first_byte(address), b't');
@@ -158,7 +204,8 @@ fn mapped_pages_outlive_a_role_unless_it_kills_on_expiry() {
     };
     let (mut spared, mut killed) = (mapping("reader"), mapping("loader"));
     killed.arrives();
-    spared.meanwhile(|| ["reader", "loader"].map(|role| ctl(&format!("disable {role}")).succeeds()));
+    spared
+        .meanwhile(|| ["reader", "loader"].map(|role| ctl(&format!("disable {role}")).succeeds()));
     spared.finish();
     assert_eq!(killed.wait(), WaitStatus::Signaled(killed.pid, Signal::SIGKILL, false));
     wait_until("all its processes are gone", || json("sessions") == serde_json::json!([]));
@@ -168,8 +215,11 @@ fn mapped_pages_outlive_a_role_unless_it_kills_on_expiry() {
 fn giving_a_role_up_does_not_kill_but_its_time_running_out_does() {
     let test = Test::with_files();
     test.load(&STANDARD.replace("loader   = {", "loader = { on_expiry = 'kill',"));
-    ctl_as("ann", "run --role loader -- sh -c 'rbacctl deactivate loader; echo alive'").succeeds().says("alive");
-    ctl_as("ann", "run --role loader --for 1s -- sh -c 'sleep 600 & while :; do /bin/true; done'").exits(-1);
+    ctl_as("ann", "run --role loader -- sh -c 'rbacctl deactivate loader; echo alive'")
+        .succeeds()
+        .says("alive");
+    ctl_as("ann", "run --role loader --for 1s -- sh -c 'sleep 600 & while :; do /bin/true; done'")
+        .exits(-1);
 }
 
 static MARKER: u8 = 42;
@@ -219,7 +269,8 @@ fn a_debugger_cannot_follow_a_process_into_a_session() {
     let _test = Test::standard();
     in_child(|| {
         nix::sys::ptrace::traceme().unwrap();
-        let refused = client().call::<serde_json::Value>(rbac_protocol::Request::Open(Open::default()));
+        let refused =
+            client().call::<serde_json::Value>(rbac_protocol::Request::Open(Open::default()));
         assert!(refused.unwrap_err().to_string().contains("a debugger is attached"));
     });
     in_session("root", &["reader"], || denied(nix::sys::ptrace::traceme()));

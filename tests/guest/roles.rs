@@ -41,7 +41,10 @@ fn a_file_belongs_to_the_deepest_path_that_covers_it() {
 #[test]
 fn a_session_is_inherited_over_fork_exec_setsid_and_su() {
     let _test = Test::standard();
-    ctl("run --role reader -- setsid --wait su bob -c 'cat secret/file; rbacctl whoami'").succeeds().says(CONTENT).says("root, session");
+    ctl("run --role reader -- setsid --wait su bob -c 'cat secret/file; rbacctl whoami'")
+        .succeeds()
+        .says(CONTENT)
+        .says("root, session");
     sh("setsid --wait su bob -c 'cat secret/file'").is_denied();
 }
 
@@ -102,7 +105,8 @@ fn a_sealed_session_can_only_lose_roles() {
 #[test]
 fn a_session_ends_with_its_last_process() {
     let _test = Test::standard();
-    ctl_as("ann", "run --role reader -- sh -c 'mkfifo wait; (read _ < wait) > /dev/null 2>&1 &'").succeeds();
+    ctl_as("ann", "run --role reader -- sh -c 'mkfifo wait; (read _ < wait) > /dev/null 2>&1 &'")
+        .succeeds();
     assert_eq!(json("sessions")[0]["active"][0]["role"], "reader");
     fs::write("wait", "\n").unwrap();
     wait_until("the session is gone", || json("sessions") == serde_json::json!([]));
@@ -140,12 +144,17 @@ fn a_senior_has_its_juniors_permissions_and_not_the_reverse() {
 fn dsd_counts_inherited_roles_over_all_of_a_users_sessions() {
     let test = Test::with_files();
     let policy = |scope: &str| {
-        format!("{STANDARD}[roles.head]\njuniors = ['writer']\n[users.ann]\nroles = ['head']\n[[dsd]]\nname = 'desk'\nroles = ['reader', 'writer', 'runner']\nn = 3\nscope = '{scope}'")
+        format!(
+            "{STANDARD}[roles.head]\njuniors = ['writer']\n[users.ann]\nroles = ['head']\n[[dsd]]\nname = 'desk'\nroles = ['reader', 'writer', 'runner']\nn = 3\nscope = '{scope}'"
+        )
     };
     test.load(&policy("user"));
     let mut first = spawn_in("ann", &["head", "reader"], Parent::pause);
     first.meanwhile(|| {
-        ctl_as("ann", "run --role runner -- true").exits(125).says("DSD `desk`").says("rbacctl deactivate head --session");
+        ctl_as("ann", "run --role runner -- true")
+            .exits(125)
+            .says("DSD `desk`")
+            .says("rbacctl deactivate head --session");
         ctl_as("bob", "run --role runner -- true").succeeds();
         test.load(&policy("session"));
         ctl_as("ann", "run --role runner -- true").succeeds();
@@ -187,8 +196,12 @@ fn accounts_and_groups_come_through_nss() {
 #[test]
 fn an_admin_role_administers_only_while_it_is_active() {
     let test = Test::with_files();
-    test.load(&format!("admins = ['officer']\n{STANDARD}[roles.officer]\n[users.ann]\nroles = ['officer']"));
+    test.load(&format!(
+        "admins = ['officer']\n{STANDARD}[roles.officer]\n[users.ann]\nroles = ['officer']"
+    ));
     ctl_as("ann", "reload").exits(1).says("only an administrator");
-    ctl_as("ann", "run --role reader -- rbacctl disable writer").exits(1).says("only an administrator");
+    ctl_as("ann", "run --role reader -- rbacctl disable writer")
+        .exits(1)
+        .says("only an administrator");
     ctl_as("ann", "run --role officer -- rbacctl reload").succeeds();
 }

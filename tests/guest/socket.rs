@@ -12,7 +12,8 @@ struct Connection(BufReader<UnixStream>);
 impl Connection {
     /// With the first line that the daemon sent.
     fn open() -> (Self, Value) {
-        let mut connection = Self(BufReader::new(UnixStream::connect(rbac_protocol::DEFAULT_SOCKET).unwrap()));
+        let mut connection =
+            Self(BufReader::new(UnixStream::connect(rbac_protocol::DEFAULT_SOCKET).unwrap()));
         let first = connection.receive();
         (connection, first)
     }
@@ -50,8 +51,14 @@ fn identity_comes_from_the_kernel_not_the_request() {
     let _test = Test::standard();
     in_child(|| {
         become_uid(uid_of("ann"));
-        assert_eq!(ask(json!({ "command": "whoami", "user": "root", "uid": 0 }))["ok"]["user"], "ann");
-        assert_eq!(ask(json!({ "command": "open", "user": "bob" }))["refused"]["reason"], "not-permitted");
+        assert_eq!(
+            ask(json!({ "command": "whoami", "user": "root", "uid": 0 }))["ok"]["user"],
+            "ann"
+        );
+        assert_eq!(
+            ask(json!({ "command": "open", "user": "bob" }))["refused"]["reason"],
+            "not-permitted"
+        );
     });
 }
 
@@ -72,7 +79,13 @@ fn a_connection_serves_only_the_process_that_made_it() {
 #[test]
 fn malformed_and_oversized_requests_are_refused() {
     let _test = Test::standard();
-    for bytes in [&b"\n"[..], b"\xff\xfe\n", b"{}\n", b"{\"nonce\":\"\",\"command\":\"no-such\"}\n", &[&[b'['; 60_000][..], b"\n"].concat()] {
+    for bytes in [
+        &b"\n"[..],
+        b"\xff\xfe\n",
+        b"{}\n",
+        b"{\"nonce\":\"\",\"command\":\"no-such\"}\n",
+        &[&[b'['; 60_000][..], b"\n"].concat(),
+    ] {
         failed_with(&Connection::open().0.send(bytes), "malformed");
     }
     failed_with(&Connection::open().0.send(&vec![b' '; 1 << 20]), "longer than");
@@ -113,10 +126,23 @@ fn nobody_but_an_administrator_sees_or_changes_anothers_sessions() {
     let _session = spawn_in("ann", &["reader"], Parent::pause);
     let id = &crate::support::json("sessions")[0]["id"];
     assert_eq!(ctl_as("bob", "sessions --json").succeeds().json(), json!([]));
-    for command in [format!("activate writer --session {id}"), format!("deactivate reader --session {id}"), format!("end-session {id}")] {
+    for command in [
+        format!("activate writer --session {id}"),
+        format!("deactivate reader --session {id}"),
+        format!("end-session {id}"),
+    ] {
         ctl_as("bob", &command).exits(1).says(&format!("you have no session {id}"));
     }
-    for command in ["usage --user ann", "explain ann read secret/file", "overrides", "reset 1", "confirm", "rollback", "assign bob reader", "event x"] {
+    for command in [
+        "usage --user ann",
+        "explain ann read secret/file",
+        "overrides",
+        "reset 1",
+        "confirm",
+        "rollback",
+        "assign bob reader",
+        "event x",
+    ] {
         ctl_as("bob", command).exits(1).says("only an administrator");
     }
     ctl_as("bob", "explain bob read secret/file").succeeds();

@@ -41,8 +41,12 @@ fn eight_sessions_racing_for_one_place_admit_exactly_one() {
         let race = |index: usize| {
             spawn_in(USERS[index % USERS.len()], &[], |parent| {
                 parent.pause();
-                let outcome = client().call::<Value>(Request::Activate { roles: roles(&["single"]), session: None });
-                assert!(outcome.as_ref().is_err_and(|it| it.to_string().contains("1 concurrent")) || outcome.is_ok());
+                let outcome = client()
+                    .call::<Value>(Request::Activate { roles: roles(&["single"]), session: None });
+                assert!(
+                    outcome.as_ref().is_err_and(|it| it.to_string().contains("1 concurrent"))
+                        || outcome.is_ok()
+                );
                 assert_eq!(read("secret/file").is_ok(), outcome.is_ok());
                 parent.pause();
             })
@@ -52,7 +56,10 @@ fn eight_sessions_racing_for_one_place_admit_exactly_one() {
         racers.iter_mut().for_each(Child::resume);
         racers.iter_mut().for_each(Child::arrives);
         let sessions = json("sessions");
-        assert_eq!(sessions.as_array().unwrap().iter().filter(|it| it["active"][0].is_object()).count(), 1);
+        assert_eq!(
+            sessions.as_array().unwrap().iter().filter(|it| it["active"][0].is_object()).count(),
+            1
+        );
         racers.iter_mut().for_each(Child::resume);
         racers.into_iter().for_each(Child::finish);
     }
@@ -117,9 +124,12 @@ fn a_delayed_loss_is_a_deadline_in_the_kernel_and_is_applied_at_the_next_start()
 fn a_delayed_command_gives_and_takes_on_time() {
     let _test = with_role("late", "enabled = false", "");
     ctl("enable late --after 1s --for 1h").succeeds();
-    wait_until("the role is enabled", || ctl_as("ann", "run --role late -- cat secret/file").code == 0);
+    wait_until("the role is enabled", || {
+        ctl_as("ann", "run --role late -- cat secret/file").code == 0
+    });
     in_session("root", &["reader"], || {
-        let (earliest, latest) = deadline_from(3, || drop(ctl("revoke reader read secret --after 3s").succeeds()));
+        let (earliest, latest) =
+            deadline_from(3, || drop(ctl("revoke reader read secret --after 3s").succeeds()));
         daemon::kill_9();
         closes_between(earliest, latest, || read("secret/file"));
     });
@@ -152,7 +162,8 @@ fn a_crash_at_any_point_loses_no_acknowledged_change_and_refunds_nothing() {
 #[test]
 fn an_activation_needs_two_other_people_and_each_approval_is_used_once() {
     let _test = with_role("payer", "approval = { by = ['loader'], count = 2 }", "");
-    let as_approver = |user, command: &str| ctl_as(user, &format!("run --role loader -- rbacctl {command}"));
+    let as_approver =
+        |user, command: &str| ctl_as(user, &format!("run --role loader -- rbacctl {command}"));
     ctl_as("ann", "run --role payer -- true").exits(125).says("rbacctl request payer");
     let id = &ctl_as("ann", "request payer --reason 'rent\x1b[2J' --json").succeeds().json()["id"];
 
@@ -181,9 +192,17 @@ fn request_wait_activates_on_approval_and_fails_on_rejection() {
             ctl("request signer --wait").exits(code);
             assert_eq!(read("secret/file").is_ok(), code == 0);
         });
-        let pending = || json("requests").as_array().unwrap().iter().find(|it| it["state"] == "pending").map(|it| it["id"].clone());
+        let pending = || {
+            json("requests")
+                .as_array()
+                .unwrap()
+                .iter()
+                .find(|it| it["state"] == "pending")
+                .map(|it| it["id"].clone())
+        };
         wait_until("there is a request", || pending().is_some());
-        ctl_as("bob", &format!("run --role loader -- rbacctl {decision} {}", pending().unwrap())).succeeds();
+        ctl_as("bob", &format!("run --role loader -- rbacctl {decision} {}", pending().unwrap()))
+            .succeeds();
         requester.finish();
     }
 }

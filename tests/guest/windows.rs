@@ -17,7 +17,8 @@ fn shift(roles: &str) -> Test {
     test
 }
 
-const ON_THE_ROLE: &str = "[roles.nurse]\nwhen = 'shift'\nallow = { secret = ['read'] }\n[users.root]\nroles = ['nurse']";
+const ON_THE_ROLE: &str =
+    "[roles.nurse]\nwhen = 'shift'\nallow = { secret = ['read'] }\n[users.root]\nroles = ['nurse']";
 
 fn closes_on_time_with_the_daemon_killed(roles: &str) {
     let _test = shift(roles);
@@ -38,12 +39,16 @@ fn a_roles_window_closes_on_time_with_the_daemon_killed() {
 
 #[test]
 fn an_assignments_window_closes_on_time_with_the_daemon_killed() {
-    closes_on_time_with_the_daemon_killed("[roles.nurse]\nallow = { secret = ['read'] }\n[users.root]\nroles = [{ role = 'nurse', when = 'shift' }]");
+    closes_on_time_with_the_daemon_killed(
+        "[roles.nurse]\nallow = { secret = ['read'] }\n[users.root]\nroles = [{ role = 'nurse', when = 'shift' }]",
+    );
 }
 
 #[test]
 fn a_grants_window_closes_and_opens_again_with_the_daemon_killed() {
-    let _test = shift("[roles.nurse]\nallow = { secret = { ops = ['read'], when = 'shift' } }\n[users.root]\nroles = ['nurse']");
+    let _test = shift(
+        "[roles.nurse]\nallow = { secret = { ops = ['read'], when = 'shift' } }\n[users.root]\nroles = ['nurse']",
+    );
     in_session("root", &["nurse"], || {
         daemon::kill_9();
         set_clock("2027-01-04T13:59:59Z");
@@ -61,13 +66,17 @@ fn a_refusal_and_whoami_say_when_the_window_opens_whatever_tz_is() {
     let _test = shift(ON_THE_ROLE);
     ctl("run --role nurse -- rbacctl whoami").succeeds().says("until Mon 2027-01-04 14:00");
     set_clock("2027-01-08T15:00:00Z");
-    sh("TZ=America/New_York rbacctl run --role nurse -- true").exits(125).says("disabled outside shift").says("it opens Mon 2027-01-11 09:00 UTC");
+    sh("TZ=America/New_York rbacctl run --role nurse -- true")
+        .exits(125)
+        .says("disabled outside shift")
+        .says("it opens Mon 2027-01-11 09:00 UTC");
     assert_eq!(json("whoami")["unavailable"][0]["opens"], "2027-01-11T09:00:00+00:00");
 }
 
 #[test]
 fn only_kept_and_default_roles_come_back_with_their_window() {
-    let _test = shift(&format!("{ON_THE_ROLE}\n[users.ann]\nroles = ['nurse']\ndefault = ['nurse']"));
+    let _test =
+        shift(&format!("{ON_THE_ROLE}\n[users.ann]\nroles = ['nurse']\ndefault = ['nurse']"));
     let comes_back = |parent: &mut Parent| {
         allowed(read("secret/file"));
         parent.pause();
@@ -78,13 +87,18 @@ fn only_kept_and_default_roles_come_back_with_their_window() {
     let mut sessions = [
         spawn_in("ann", &[], comes_back),
         spawn(|parent| {
-            enter_with("root", Open { roles: Roles { keep: true, ..roles(&["nurse"]) }, ..Open::default() });
+            enter_with(
+                "root",
+                Open { roles: Roles { keep: true, ..roles(&["nurse"]) }, ..Open::default() },
+            );
             comes_back(parent);
         }),
         spawn_in("root", &["nurse"], |parent| {
             parent.pause();
             parent.pause();
-            wait_until("the window is open", || jiff::Timestamp::now() > "2027-01-05T09:00:00Z".parse().unwrap());
+            wait_until("the window is open", || {
+                jiff::Timestamp::now() > "2027-01-05T09:00:00Z".parse().unwrap()
+            });
             assert_eq!(active_roles(), [""; 0]);
             denied(read("secret/file"));
         }),
@@ -103,9 +117,18 @@ fn a_step_out_of_the_window_denies_at_once_in_either_direction() {
     in_session("root", &["nurse"], || {
         // Stopped, so that the verdicts are the kernel's alone.
         daemon::signal(nix::sys::signal::SIGSTOP);
-        for (time, is_open) in [("2027-01-04T08:59:00Z", false), ("2027-01-04T09:00:00Z", true), ("2027-01-04T14:00:00Z", false), ("2027-01-05T10:00:00Z", false)] {
+        for (time, is_open) in [
+            ("2027-01-04T08:59:00Z", false),
+            ("2027-01-04T09:00:00Z", true),
+            ("2027-01-04T14:00:00Z", false),
+            ("2027-01-05T10:00:00Z", false),
+        ] {
             set_clock(time);
-            assert_eq!(read("secret/file").errno(), (!is_open).then_some(Errno::EACCES), "at {time}");
+            assert_eq!(
+                read("secret/file").errno(),
+                (!is_open).then_some(Errno::EACCES),
+                "at {time}"
+            );
         }
         daemon::signal(nix::sys::signal::SIGCONT);
         assert_eq!(active_roles(), [""; 0]);
@@ -120,7 +143,8 @@ fn setting_the_clock_neither_stretches_nor_shortens_a_duration() {
         let _test = Test::standard();
         set_clock("2027-01-04T12:00:00Z");
         in_session("root", &[], || {
-            let (earliest, latest) = deadline_from(3, || drop(ctl("activate reader --for 3s").succeeds()));
+            let (earliest, latest) =
+                deadline_from(3, || drop(ctl("activate reader --for 3s").succeeds()));
             if is_killed {
                 daemon::kill_9();
             }
@@ -138,7 +162,8 @@ fn setting_the_clock_back_does_not_stretch_a_timed_grant() {
     let _test = Test::standard();
     set_clock("2027-01-04T12:00:00Z");
     in_session("root", &["runner"], || {
-        let (earliest, latest) = deadline_from(3, || drop(ctl("grant runner read secret --for 3s").succeeds()));
+        let (earliest, latest) =
+            deadline_from(3, || drop(ctl("grant runner read secret --for 3s").succeeds()));
         daemon::kill_9();
         set_clock("2027-01-04T11:00:00Z");
         closes_between(earliest, latest, || read("secret/file"));

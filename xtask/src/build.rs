@@ -23,7 +23,9 @@ pub fn target_dir() -> PathBuf {
 pub fn cargo(arguments: &[&str]) -> Command {
     let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
     for (name, _) in std::env::vars_os() {
-        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
+        if name.to_str().is_some_and(|name| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
             cargo.env_remove(name);
         }
     }
@@ -46,18 +48,29 @@ impl Built {
 
     fn from_cargo(release: bool, targets: &[&str]) -> Result<Self> {
         setup::toolchain()?;
-        let mut build = cargo(&["build", "--workspace", "--exclude", "xtask", "--message-format=json-render-diagnostics"]);
+        let mut build = cargo(&[
+            "build",
+            "--workspace",
+            "--exclude",
+            "xtask",
+            "--message-format=json-render-diagnostics",
+        ]);
         let messages = output(build.args(release.then_some("--release")).args(targets))?;
         let artifact = |line: &str| {
             let message: Value = serde_json::from_str(line).ok()?;
-            let file = message["executable"].as_str().or(message["filenames"][0].as_str().filter(|it| it.ends_with(".so")))?;
+            let file = message["executable"]
+                .as_str()
+                .or(message["filenames"][0].as_str().filter(|it| it.ends_with(".so")))?;
             Some((message["target"]["name"].as_str()?.to_owned(), PathBuf::from(file)))
         };
         Ok(Self(messages.lines().filter_map(artifact).collect()))
     }
 
     pub fn path(&self, name: &str) -> Result<&Path> {
-        self.0.get(name).map(PathBuf::as_path).with_context(|| format!("cargo did not build {name}"))
+        self.0
+            .get(name)
+            .map(PathBuf::as_path)
+            .with_context(|| format!("cargo did not build {name}"))
     }
 
     /// Where the package would put them.
@@ -73,6 +86,14 @@ pub fn lint() -> Result<()> {
     let toolchain = setup::toolchain()?;
     run(&mut cargo(&["fmt", "--all", "--check"]))?;
     run(&mut cargo(&["check", "--workspace", "--locked"]))?;
-    run(&mut cargo(&["clippy", "--workspace", "--all-targets", "--test", "guest", "--", "-Dwarnings"]))?;
+    run(&mut cargo(&[
+        "clippy",
+        "--workspace",
+        "--all-targets",
+        "--test",
+        "guest",
+        "--",
+        "-Dwarnings",
+    ]))?;
     run(&mut toolchain.clippy(workspace(), &target_dir().join("bpf-clippy")))
 }

@@ -58,7 +58,9 @@ impl Guest {
     /// Runs `script`, passing on each line that it prints, and returns its exit code.
     pub fn run(&self, script: &str, mut on_line: impl FnMut(&str)) -> Result<u8> {
         let script = format!("exec < /dev/null > >(cat) 2>&1\n(\n{script}\n)");
-        let script = format!("{script}\nstatus=$?; exec >&- 2>&-; timeout 5 tail -s 0.05 --pid=$! -f /dev/null; exit $status");
+        let script = format!(
+            "{script}\nstatus=$?; exec >&- 2>&-; timeout 5 tail -s 0.05 --pid=$! -f /dev/null; exit $status"
+        );
         let mut qemu = self.qemu(&script, "signal=on")?;
         let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
         let printed = BufReader::new(qemu.stdout.take().context("QEMU has no output")?);

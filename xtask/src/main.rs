@@ -74,13 +74,22 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
     };
     let print = |line: &str| println!("{line}");
     match task {
-        Task::Demo { kernel } => return guest(kernel, false, "")?.run(include_str!("../guest/demo"), print),
+        Task::Demo { kernel } => {
+            return guest(kernel, false, "")?.run(include_str!("../guest/demo"), print);
+        }
         Task::Vm { kernel, release, systemd, command } => {
             let guest = guest(kernel, release, if systemd { guest::WITH_SYSTEMD } else { "" })?;
             return match &command[..] {
                 [] => guest.interact("exec bash --login"),
                 [script] => guest.run(script, print),
-                words => guest.run(&words.iter().map(|word| process::shell_quote(word)).collect::<Vec<_>>().join(" "), print),
+                words => guest.run(
+                    &words
+                        .iter()
+                        .map(|word| process::shell_quote(word))
+                        .collect::<Vec<_>>()
+                        .join(" "),
+                    print,
+                ),
             };
         }
         Task::Test(options) => testing::test(&options, processor)?,

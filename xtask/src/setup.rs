@@ -20,12 +20,7 @@ pub fn toolchain() -> Result<Toolchain> {
     }
     apt::install(&["gcc", "libc6-dev", &format!("llvm-{LLVM}-dev")])?;
     apt::unpack(
-        &[
-            "rustc-web",
-            "rust-web-clippy",
-            "libstd-rust-web-dev",
-            "libstd-rust-web-dev-bpf",
-        ],
+        &["rustc-web", "rust-web-clippy", "libstd-rust-web-dev", "libstd-rust-web-dev-bpf"],
         &Toolchain::debian_rust()?,
     )?;
 
@@ -45,10 +40,16 @@ pub fn qemu() -> Result<Command> {
         return Ok(Command::new(QEMU));
     }
     let prefix = cache()?.join("qemu");
-    apt::unpack(&["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"], &prefix)?;
+    apt::unpack(
+        &["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"],
+        &prefix,
+    )?;
     let libraries = prefix.join("usr/lib/x86_64-linux-gnu");
     let mut qemu = Command::new(prefix.join("usr/bin").join(QEMU));
-    qemu.env("LD_LIBRARY_PATH", env::join_paths([&libraries, &prefix.join("lib/x86_64-linux-gnu")])?);
+    qemu.env(
+        "LD_LIBRARY_PATH",
+        env::join_paths([&libraries, &prefix.join("lib/x86_64-linux-gnu")])?,
+    );
     qemu.env("QEMU_MODULE_DIR", libraries.join("qemu"));
     for firmware in ["usr/share/qemu", "usr/share/seabios"] {
         qemu.arg("-L").arg(prefix.join(firmware));

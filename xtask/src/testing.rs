@@ -53,7 +53,8 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     let data = real_data();
     let built = Built::with_guest_tests()?;
     if options.filters.is_empty() {
-        let mut unit = cargo(&["test", "--workspace", "--exclude", "xtask", "--lib", "--bins", "--tests"]);
+        let mut unit =
+            cargo(&["test", "--workspace", "--exclude", "xtask", "--lib", "--bins", "--tests"]);
         run(&mut unit)?;
         if let Some(data) = &data {
             run(unit.args(["--", "--ignored", "hp_labs"]).env(DATA_VARIABLE, data))?;
@@ -66,12 +67,18 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     let kernels = options.kernel.map_or(Kernel::ALL.to_vec(), |kernel| vec![kernel]);
     let suite = Suite { built: &built, data: data.as_ref(), filters: &options.filters, processor };
     let tallies = thread::scope(|scope| {
-        let running: Vec<_> = kernels.iter().map(|kernel| scope.spawn(|| suite.on(*kernel))).collect();
-        running.into_iter().map(|it| it.join().map_err(|_| anyhow!("a guest's thread panicked"))?).collect::<Result<Vec<_>>>()
+        let running: Vec<_> =
+            kernels.iter().map(|kernel| scope.spawn(|| suite.on(*kernel))).collect();
+        running
+            .into_iter()
+            .map(|it| it.join().map_err(|_| anyhow!("a guest's thread panicked"))?)
+            .collect::<Result<Vec<_>>>()
     })?;
 
     if data.is_none() {
-        println!("left out: the tests on the HP Labs data, for want of {DATA_VARIABLE}; see docs/development.md");
+        println!(
+            "left out: the tests on the HP Labs data, for want of {DATA_VARIABLE}; see docs/development.md"
+        );
     }
     let total = |count: fn(&Tally) -> usize| tallies.iter().map(count).sum::<usize>();
     println!("guests: {} passed, {} failed", total(|it| it.passed), total(|it| it.failed));
@@ -97,12 +104,24 @@ impl Suite<'_> {
         let mut tally = Tally::default();
         let is_special = |filter: &String| filter.starts_with("boot::");
         if self.filters.is_empty() || !self.filters.iter().all(is_special) {
-            let filters: Vec<String> = self.filters.iter().map(|filter| shell_quote(filter)).collect();
+            let filters: Vec<String> =
+                self.filters.iter().map(|filter| shell_quote(filter)).collect();
             let data = if self.data.is_some() { "--include-ignored" } else { "" };
-            self.boot(kernel, "", &format!("{} --skip boot:: {data}", filters.join(" ")), "tests", &mut tally)?;
+            self.boot(
+                kernel,
+                "",
+                &format!("{} --skip boot:: {data}", filters.join(" ")),
+                "tests",
+                &mut tally,
+            )?;
         }
         for boot in SPECIAL_BOOTS {
-            if self.filters.is_empty() || self.filters.iter().any(|filter| is_special(filter) && boot.module.starts_with(filter)) {
+            if self.filters.is_empty()
+                || self
+                    .filters
+                    .iter()
+                    .any(|filter| is_special(filter) && boot.module.starts_with(filter))
+            {
                 let before = tally.passed;
                 self.boot(kernel, boot.options, boot.module, boot.script, &mut tally)?;
                 tally.boots_failed += usize::from(tally.passed == before);
@@ -111,7 +130,14 @@ impl Suite<'_> {
         Ok(tally)
     }
 
-    fn boot(&self, kernel: Kernel, options: &str, selection: &str, script: &str, tally: &mut Tally) -> Result<()> {
+    fn boot(
+        &self,
+        kernel: Kernel,
+        options: &str,
+        selection: &str,
+        script: &str,
+        tally: &mut Tally,
+    ) -> Result<()> {
         let guest = Guest::new(kernel, self.processor, options)?;
         self.built.install(&guest)?;
         guest.add(self.built.path("guest")?, "/guest/tests")?;
@@ -128,9 +154,14 @@ impl Suite<'_> {
             let is_test = line.starts_with("test ") && !line.starts_with("test result");
             tally.passed += usize::from(is_test && line.ends_with(" ok"));
             tally.failed += usize::from(is_test && line.ends_with(" FAILED"));
-            let took = std::mem::replace(&mut previous, std::time::Instant::now()).elapsed().as_secs_f32();
+            let took =
+                std::mem::replace(&mut previous, std::time::Instant::now()).elapsed().as_secs_f32();
             if !line.is_empty() {
-                println!("[{}] {line}{}", kernel.version(), if is_test { format!(" ({took:.1}s)") } else { String::new() });
+                println!(
+                    "[{}] {line}{}",
+                    kernel.version(),
+                    if is_test { format!(" ({took:.1}s)") } else { String::new() }
+                );
             }
         })?;
         tally.boots_failed += usize::from(code != 0);

@@ -35,7 +35,8 @@ pub fn compile(engine: &Engine, entries: &mut Vec<Entry>) -> Result<Vec<Shaped>,
                 value |= u64::from(number) << (bit_of(op).0.trailing_zeros() * 16);
             }
             if value != 0 {
-                entries.push(Entry { key: Key::grant(role.0 as u32, row_of(object), false), value });
+                entries
+                    .push(Entry { key: Key::grant(role.0 as u32, row_of(object), false), value });
             }
         }
     }

@@ -43,20 +43,39 @@ impl Heap {
             let (slot, record) = self.append(engine, id, session);
             cells.extend(record);
             // Those who lose go first, so that a crash midway overdraws no shared limit.
-            let gains = session.activations.iter().any(|it| old.and_then(|old| old.activation(&it.role)).is_none_or(|was| was.end() < it.end()));
+            let gains = session.activations.iter().any(|it| {
+                old.and_then(|old| old.activation(&it.role)).is_none_or(|was| was.end() < it.end())
+            });
             slots.push((1 + u8::from(gains), session.slot, slot));
         }
         slots.sort_by_key(|(order, _, _)| *order);
-        Patch { at, cells, slots: slots.into_iter().map(|(_, index, slot)| (index, slot)).collect() }
+        Patch {
+            at,
+            cells,
+            slots: slots.into_iter().map(|(_, index, slot)| (index, slot)).collect(),
+        }
     }
 
     /// The cells to write at [`Self::end`], and the slot that then puts them in force.
-    pub(crate) fn append(&mut self, engine: &Engine, id: SessionId, session: &Session) -> (Slot, Vec<Cell>) {
+    pub(crate) fn append(
+        &mut self,
+        engine: &Engine,
+        id: SessionId,
+        session: &Session,
+    ) -> (Slot, Vec<Cell>) {
         let mut cells = Vec::new();
         let holds: Vec<Cell> = (engine.holds(session).into_iter())
             .map(|hold| {
-                let boot_until = if hold.expires == Instant::MAX { i64::MAX } else { hold.expires.0.saturating_sub(self.skew) };
-                cast(image::Hold { role: hold.role.0 as u32, timeline: self.timeline(hold.during, &mut cells), boot_until })
+                let boot_until = if hold.expires == Instant::MAX {
+                    i64::MAX
+                } else {
+                    hold.expires.0.saturating_sub(self.skew)
+                };
+                cast(image::Hold {
+                    role: hold.role.0 as u32,
+                    timeline: self.timeline(hold.during, &mut cells),
+                    boot_until,
+                })
             })
             .collect();
         let record = self.end + cells.len();
@@ -96,5 +115,9 @@ fn descriptor(during: &Shaped, first: usize) -> Cell {
 }
 
 fn intervals(during: &Shaped) -> impl Iterator<Item = Cell> {
-    during.timeline.intervals().iter().map(|it| cast(image::Interval { from: it.from.0, until: it.until.0 }))
+    during
+        .timeline
+        .intervals()
+        .iter()
+        .map(|it| cast(image::Interval { from: it.from.0, until: it.until.0 }))
 }

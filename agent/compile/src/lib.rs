@@ -52,7 +52,13 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
     let (seed, buckets) = table::build(entries)?;
 
     let mut cells = vec![Cell::zeroed(); size_of::<Front>() / CELL_BYTES];
-    let mut header = Header { skew, seed, btrfs: layout.btrfs, buckets: buckets.len() as u32, ..Header::zeroed() };
+    let mut header = Header {
+        skew,
+        seed,
+        btrfs: layout.btrfs,
+        buckets: buckets.len() as u32,
+        ..Header::zeroed()
+    };
     header.table = (size_of::<Front>() / size_of::<Bucket>()) as u32;
     cells.extend_from_slice(bytemuck::cast_slice(&buckets));
     drop(buckets);
@@ -78,7 +84,9 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
 }
 
 pub fn front(cells: &mut [Cell]) -> &mut Front {
-    bytemuck::from_bytes_mut(bytemuck::cast_slice_mut(&mut cells[..size_of::<Front>() / CELL_BYTES]))
+    bytemuck::from_bytes_mut(bytemuck::cast_slice_mut(
+        &mut cells[..size_of::<Front>() / CELL_BYTES],
+    ))
 }
 
 pub fn row_of(object: ObjectId) -> u32 {
@@ -96,7 +104,9 @@ pub fn bit_of(op: Op) -> Ops {
 
 /// A [`Row::label`]: FNV-1a, which is the same in every release.
 pub fn label_of(name: &str) -> u64 {
-    name.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
+    name.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+    })
 }
 
 /// The label of files whose object cannot be told. Those in no object have zero.

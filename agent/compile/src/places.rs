@@ -12,19 +12,29 @@ use rbac_model::policy::{Mode, Object, ObjectId, Op, Policy};
 
 use crate::{Layout, TooLarge, UNKNOWN_LABEL, bit_of, label_of, row_of};
 
-pub fn compile(policy: &Policy, layout: &Layout, entries: &mut Vec<Entry>) -> Result<Vec<Row>, TooLarge> {
+pub fn compile(
+    policy: &Policy,
+    layout: &Layout,
+    entries: &mut Vec<Entry>,
+) -> Result<Vec<Row>, TooLarge> {
     let audits = |is_audit: bool| if is_audit { Row::AUDIT_ONLY } else { Row::ENFORCED_WITHIN };
-    let all_audit = policy.mode == Mode::Audit && policy.objects.iter().all(|(_, it)| it.mode == Mode::Audit);
+    let all_audit =
+        policy.mode == Mode::Audit && policy.objects.iter().all(|(_, it)| it.mode == Mode::Audit);
     let outside_flags = audits(policy.mode == Mode::Audit) & Row::AUDIT_ONLY;
     let mut rows = vec![
         Row { object: Row::OUTSIDE, public: u16::MAX, flags: outside_flags, label: 0 },
         Row { object: Row::UNKNOWN, public: 0, flags: audits(all_audit), label: UNKNOWN_LABEL },
     ];
-    rows.extend(policy.objects.iter().map(|(id, object)| Row {
-        object: row_of(id),
-        public: Op::ALL.into_iter().filter(|op| object.is_public(*op)).fold(0, |all, op| all | bit_of(op).0 as u16),
-        flags: audits(object.mode == Mode::Audit) | needs(object),
-        label: label_of(policy.objects.name(id)),
+    rows.extend(policy.objects.iter().map(|(id, object)| {
+        Row {
+            object: row_of(id),
+            public: Op::ALL
+                .into_iter()
+                .filter(|op| object.is_public(*op))
+                .fold(0, |all, op| all | bit_of(op).0 as u16),
+            flags: audits(object.mode == Mode::Audit) | needs(object),
+            label: label_of(policy.objects.name(id)),
+        }
     }));
 
     let linked: BTreeSet<u32> = layout.links.keys().map(|file| file.device).collect();
@@ -57,7 +67,9 @@ impl<'a> Node<'a> {
         let mut root = Self::default();
         for (path, object) in claims {
             let names = path.components().filter(|name| matches!(name, Component::Normal(_)));
-            names.fold(&mut root, |node, name| node.children.entry(name.as_os_str()).or_default()).object = Some(*object);
+            names
+                .fold(&mut root, |node, name| node.children.entry(name.as_os_str()).or_default())
+                .object = Some(*object);
         }
         root
     }

@@ -35,7 +35,10 @@ fn insert(table: &mut [Bucket], seed: u64, mut entry: Entry) -> bool {
             }
         }
         dice = dice.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        std::mem::swap(&mut entry, &mut table[choices[(dice >> 63) as usize]][(dice >> 62 & 1) as usize]);
+        std::mem::swap(
+            &mut entry,
+            &mut table[choices[(dice >> 63) as usize]][(dice >> 62 & 1) as usize],
+        );
     }
     false
 }

@@ -56,7 +56,11 @@ impl Run<'_> {
             }
             Step::Open { session, user } => {
                 self.take(&Step::Close { session });
-                let opening = Opening { user: USERS[user].into(), slot: session as u32, ..Opening::default() };
+                let opening = Opening {
+                    user: USERS[user].into(),
+                    slot: session as u32,
+                    ..Opening::default()
+                };
                 self.sessions[session] = Some(self.engine.open_session(opening).unwrap());
                 true
             }
@@ -69,10 +73,17 @@ impl Run<'_> {
                 let wanted = Wanted { roles: role(index), lasting: lasting.map(hours), keep };
                 self.sessions[session].is_some_and(|id| engine.activate(id, &wanted).is_ok())
             }
-            Step::Deactivate { session, role: index } => self.sessions[session].is_some_and(|id| engine.deactivate(id, &role(index)).is_ok()),
+            Step::Deactivate { session, role: index } => {
+                self.sessions[session].is_some_and(|id| engine.deactivate(id, &role(index)).is_ok())
+            }
             Step::Command(it) => {
                 let priority = it.priority.unwrap_or(ADMINISTRATOR_PRIORITY);
-                let effect = Effect { event: it.event.to_string().parse().unwrap(), lasting: it.lasting.map(hours), priority, by: "test".into() };
+                let effect = Effect {
+                    event: it.event.to_string().parse().unwrap(),
+                    lasting: it.lasting.map(hours),
+                    priority,
+                    by: "test".into(),
+                };
                 engine.command(effect, it.after.map(hours)).is_ok()
             }
         }
@@ -93,12 +104,30 @@ impl Run<'_> {
             }
             for (op, object) in accesses() {
                 let expected = self.world.permits(place, op, object);
-                if self.enforcer.allows(id, session, Op::ALL[op], ObjectId(object), self.engine.now()) != expected {
-                    return Err(format!("session {place}, {} on o{object}: the image does not say {expected}", OPS[op]));
+                if self.enforcer.allows(
+                    id,
+                    session,
+                    Op::ALL[op],
+                    ObjectId(object),
+                    self.engine.now(),
+                ) != expected
+                {
+                    return Err(format!(
+                        "session {place}, {} on o{object}: the image does not say {expected}",
+                        OPS[op]
+                    ));
                 }
-                let question = Question { person: &Person::named(&session.user), op: Op::ALL[op], object: Some(ObjectId(object)), roles: &[] };
+                let question = Question {
+                    person: &Person::named(&session.user),
+                    op: Op::ALL[op],
+                    object: Some(ObjectId(object)),
+                    roles: &[],
+                };
                 if expected && !explain(&self.engine, &question).unwrap().allowed {
-                    return Err(format!("session {place}, {} on o{object}: explain denies it", OPS[op]));
+                    return Err(format!(
+                        "session {place}, {} on o{object}: explain denies it",
+                        OPS[op]
+                    ));
                 }
                 *if expected { &mut self.allowed } else { &mut self.denied } += 1;
             }
@@ -112,11 +141,24 @@ impl Run<'_> {
         let is_exact = self.is_foreseeable && self.engine.state().pending.is_empty();
         for _ in 0..30 {
             world.run_until(world.now + HOUR * 5 / 6, false);
-            for ((place, id), (op, object)) in self.open_sessions().into_iter().flat_map(|it| accesses().map(move |access| (it, access))) {
-                let allows = self.enforcer.allows(id, self.engine.session(id).unwrap(), Op::ALL[op], ObjectId(object), Instant(world.now));
+            for ((place, id), (op, object)) in self
+                .open_sessions()
+                .into_iter()
+                .flat_map(|it| accesses().map(move |access| (it, access)))
+            {
+                let allows = self.enforcer.allows(
+                    id,
+                    self.engine.session(id).unwrap(),
+                    Op::ALL[op],
+                    ObjectId(object),
+                    Instant(world.now),
+                );
                 if allows != world.permits(place, op, object) && (allows || is_exact) {
                     let later = (world.now - self.world.now) / 60_000_000_000;
-                    return Err(format!("session {place}, {} on o{object}: {later} minutes after a kill the image says {allows}", OPS[op]));
+                    return Err(format!(
+                        "session {place}, {} on o{object}: {later} minutes after a kill the image says {allows}",
+                        OPS[op]
+                    ));
                 }
             }
         }
@@ -135,7 +177,9 @@ impl Run<'_> {
 
     fn restart(&mut self) {
         let mut state = State::default();
-        self.rows.iter().for_each(|((table, key), value)| state.insert_row(table, key, value).unwrap());
+        self.rows
+            .iter()
+            .for_each(|((table, key), value)| state.insert_row(table, key, value).unwrap());
         let now = self.engine.now();
         self.saved = state.clone();
         self.engine = Engine::restore(self.engine.policy().clone(), state);
@@ -148,18 +192,32 @@ impl Run<'_> {
 fn check(seed: u64) -> (u64, u64) {
     let scenario = Scenario::random(seed, true);
     let (text, world) = (scenario.policy("/srv"), World::new(&scenario));
-    let policy = match Snapshot::of_text("random.toml", &text).load(&TimeZone::UTC, Instant(world.now)) {
-        Ok(loaded) => Arc::new(loaded.policy),
-        Err(errors) => {
-            let is_expected = |message: &str| message.contains("triggers") || (world.breaks_a_constraint() && (message.contains("SSD") || message.contains("max_users")));
-            assert!(errors.iter().all(|it| is_expected(&it.message)), "seed {seed}: {errors:#?}\n{text}");
-            return (0, 0);
-        }
-    };
-    assert!(!world.breaks_a_constraint(), "seed {seed}: this breaks a constraint, and was loaded:\n{text}");
+    let policy =
+        match Snapshot::of_text("random.toml", &text).load(&TimeZone::UTC, Instant(world.now)) {
+            Ok(loaded) => Arc::new(loaded.policy),
+            Err(errors) => {
+                let is_expected = |message: &str| {
+                    message.contains("triggers")
+                        || (world.breaks_a_constraint()
+                            && (message.contains("SSD") || message.contains("max_users")))
+                };
+                assert!(
+                    errors.iter().all(|it| is_expected(&it.message)),
+                    "seed {seed}: {errors:#?}\n{text}"
+                );
+                return (0, 0);
+            }
+        };
+    assert!(
+        !world.breaks_a_constraint(),
+        "seed {seed}: this breaks a constraint, and was loaded:\n{text}"
+    );
 
     let engine = Engine::new(policy, Instant(world.now));
-    let has_budgets = scenario.roles.iter().any(|it| it.limits.total_hours.or(it.user_limits.total_hours).is_some());
+    let has_budgets = scenario
+        .roles
+        .iter()
+        .any(|it| it.limits.total_hours.or(it.user_limits.total_hours).is_some());
     let mut run = Run {
         world,
         enforcer: Enforcer::new(&engine),
@@ -177,12 +235,14 @@ fn check(seed: u64) -> (u64, u64) {
         if index % 17 == 16 {
             run.restart();
         }
-        let mut outcome = if accepted == expected { run.compare() } else { Err(format!("accepted: {accepted}")) };
+        let mut outcome =
+            if accepted == expected { run.compare() } else { Err(format!("accepted: {accepted}")) };
         if index % 13 == 12 {
             outcome = outcome.and_then(|()| run.compare_without_daemon());
         }
         if let Err(fault) = outcome {
-            let steps: String = scenario.steps[..=index].iter().map(|step| format!("{step:?}\n")).collect();
+            let steps: String =
+                scenario.steps[..=index].iter().map(|step| format!("{step:?}\n")).collect();
             panic!("seed {seed}\n{text}\n{steps}at {}: {fault}", run.engine.now().timestamp());
         }
     }
@@ -191,7 +251,8 @@ fn check(seed: u64) -> (u64, u64) {
 
 #[test]
 fn the_reference_the_engine_and_the_image_agree() {
-    let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
+    let setting =
+        |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (wanted, mut seed) = (setting("RBAC_DECISIONS", 300_000), setting("RBAC_SEED", 0));
     let (mut allowed, mut denied) = (0, 0);
     while allowed + denied < wanted {

@@ -18,21 +18,38 @@ fn hp_labs_gives_the_expected_answer_for_every_pair() {
     let now = Instant(1_800_000_000_000_000_000);
     for name in SETS {
         let set = Set::named(name);
-        let policy = Arc::new(Snapshot::of_text("hp.toml", &set.policy("/hp")).load(&TimeZone::UTC, now).unwrap().policy);
-        let objects: Vec<_> = set.permissions.iter().map(|it| (*it, policy.objects.id(&format!("p{it}")).unwrap())).collect();
+        let policy = Arc::new(
+            Snapshot::of_text("hp.toml", &set.policy("/hp"))
+                .load(&TimeZone::UTC, now)
+                .unwrap()
+                .policy,
+        );
+        let objects: Vec<_> = set
+            .permissions
+            .iter()
+            .map(|it| (*it, policy.objects.id(&format!("p{it}")).unwrap()))
+            .collect();
         let mut engine = Engine::new(policy, now);
         let mut enforcer = Enforcer::new(&engine);
         let mut allowed = 0;
         for user in set.roles_of.keys() {
-            let id = engine.open_session(Opening { user: format!("u{user}").into(), ..Opening::default() }).unwrap();
+            let id = engine
+                .open_session(Opening { user: format!("u{user}").into(), ..Opening::default() })
+                .unwrap();
             enforcer.follow(&engine);
             let session = engine.session(id).unwrap();
             let holds = engine.holds(session);
             for (permission, object) in &objects {
                 let expected = set.pairs.contains(&(*user, *permission));
-                let by_model = holds.iter().any(|hold| engine.view().granted(hold.role, Op::Read, *object).contains(now));
+                let by_model = holds
+                    .iter()
+                    .any(|hold| engine.view().granted(hold.role, Op::Read, *object).contains(now));
                 let by_image = enforcer.allows(id, session, Op::Read, *object, now);
-                assert_eq!((by_model, by_image), (expected, expected), "{name}: user {user}, permission {permission}");
+                assert_eq!(
+                    (by_model, by_image),
+                    (expected, expected),
+                    "{name}: user {user}, permission {permission}"
+                );
                 allowed += usize::from(expected);
             }
             engine.close_session(id);

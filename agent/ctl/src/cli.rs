@@ -9,13 +9,17 @@ use rbac_model::time::Duration;
 
 /// Activate roles, administer rbacd, and check and review policies.
 #[derive(Parser)]
-#[command(name = "rbacctl", version, after_help = "\
+#[command(
+    name = "rbacctl",
+    version,
+    after_help = "\
 Examples:
   rbacctl whoami                                   your session and the roles on offer
   rbacctl run --role nurse -- less /srv/charts/1   one command in a role
   rbacctl explain nurse1 read /srv/charts/1        the verdict and why
 
-Exit codes: 0 yes or done; 1 denied, refused or invalid policy; 2 bad usage or a failure.")]
+Exit codes: 0 yes or done; 1 denied, refused or invalid policy; 2 bad usage or a failure."
+)]
 pub struct Arguments {
     /// Print JSON
     #[arg(long, global = true, display_order = 900)]

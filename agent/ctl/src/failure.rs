@@ -28,13 +28,19 @@ impl Failure {
     pub fn show(&self, out: &Output) {
         match self {
             Self::Refused(refusal) => {
-                out.complain(&format!("{} [{}]\n  {}", refusal.message, refusal.reason, refusal.advice));
+                out.complain(&format!(
+                    "{} [{}]\n  {}",
+                    refusal.message, refusal.reason, refusal.advice
+                ));
                 out.json_only(&json!({ "refused": refusal }));
             }
             Self::Invalid(diagnostics) => {
                 out.diagnostics(diagnostics);
                 let errors = diagnostics.iter().filter(|it| it.severity == Severity::Error).count();
-                out.complain(&format!("the policy is invalid: {}", crate::output::counted(errors, "error")));
+                out.complain(&format!(
+                    "the policy is invalid: {}",
+                    crate::output::counted(errors, "error")
+                ));
                 out.json_only(&json!({ "valid": false, "diagnostics": diagnostics }));
             }
             Self::Broken(error) => {

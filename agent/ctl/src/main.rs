@@ -22,12 +22,21 @@ fn main() -> ExitCode {
         Ok(arguments) => arguments,
         Err(error) => {
             let _ = error.print();
-            let is_run = std::env::args_os().nth(1).is_some_and(|command| command == "run" || command == "shell");
-            return ExitCode::from(if is_run && error.use_stderr() { OWN_FAILURE } else { error.exit_code() as u8 });
+            let is_run = std::env::args_os()
+                .nth(1)
+                .is_some_and(|command| command == "run" || command == "shell");
+            return ExitCode::from(if is_run && error.use_stderr() {
+                OWN_FAILURE
+            } else {
+                error.exit_code() as u8
+            });
         }
     };
     let is_run = matches!(arguments.command, Command::Run { .. } | Command::Shell(_));
-    let context = Context { client: rbac_protocol::Client { socket: arguments.socket, patience: None }, out: Output::new(arguments.json) };
+    let context = Context {
+        client: rbac_protocol::Client { socket: arguments.socket, patience: None },
+        out: Output::new(arguments.json),
+    };
     ExitCode::from(commands::run(&context, arguments.command).unwrap_or_else(|failure| {
         failure.show(&context.out);
         if is_run { OWN_FAILURE } else { failure.exit_code() }

@@ -21,7 +21,8 @@ pub struct Output {
 
 impl Output {
     pub fn new(is_json: bool) -> Self {
-        let is_unwanted = std::env::var_os("NO_COLOR").is_some_and(|it| !it.is_empty()) || std::env::var_os("TERM").is_some_and(|it| it == "dumb");
+        let is_unwanted = std::env::var_os("NO_COLOR").is_some_and(|it| !it.is_empty())
+            || std::env::var_os("TERM").is_some_and(|it| it == "dumb");
         Self { is_json, has_colour: io::stdout().is_terminal() && !is_unwanted }
     }
 
@@ -52,13 +53,24 @@ impl Output {
         write_line(&format!("{}{}", self.paint(tone, &printable(word)), printable(rest)));
     }
 
-    pub fn table<const N: usize>(&self, headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
-        let rows: Vec<[String; N]> = rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
+    pub fn table<const N: usize>(
+        &self,
+        headings: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) {
+        let rows: Vec<[String; N]> =
+            rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
         let widths: [usize; N] = std::array::from_fn(|column| {
-            rows.iter().map(|row| row[column].chars().count()).fold(headings[column].len(), usize::max)
+            rows.iter()
+                .map(|row| row[column].chars().count())
+                .fold(headings[column].len(), usize::max)
         });
         let aligned = |cells: [&str; N]| {
-            let padded: Vec<String> = cells.iter().zip(widths).map(|(cell, width)| format!("{cell:0$}", width.min(200))).collect();
+            let padded: Vec<String> = cells
+                .iter()
+                .zip(widths)
+                .map(|(cell, width)| format!("{cell:0$}", width.min(200)))
+                .collect();
             padded.join("  ").trim_end().to_owned()
         };
         let mut text = self.paint(Tone::Heading, &aligned(headings));
@@ -116,7 +128,9 @@ pub fn counted(count: usize, noun: &str) -> String {
 /// An RFC 3339 time as its own wall clock reads: `Mon 2027-01-04 08:00`.
 pub fn readable(time: &str) -> String {
     match time.parse::<jiff::civil::DateTime>() {
-        Ok(local) => local.strftime(if local.second() == 0 { "%a %F %H:%M" } else { "%a %F %H:%M:%S" }).to_string(),
+        Ok(local) => local
+            .strftime(if local.second() == 0 { "%a %F %H:%M" } else { "%a %F %H:%M:%S" })
+            .to_string(),
         Err(_) => time.to_owned(),
     }
 }

@@ -20,7 +20,8 @@ pub struct Clock {
 
 impl Clock {
     pub fn read() -> Result<Self> {
-        let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id").context("cannot read the boot id")?;
+        let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id")
+            .context("cannot read the boot id")?;
         Ok(Self { boot_id: boot_id.trim().to_owned(), skew: measure_skew()?.0 })
     }
 

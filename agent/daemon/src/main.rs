@@ -37,7 +37,9 @@ fn main() -> ExitCode {
 
 fn serve(arguments: &Arguments) -> Result<(), Failure> {
     if rbac_host::readiness::is_switched_off_at_boot() {
-        log::warn!("rbacd=off is on the kernel command line: NOTHING IS ENFORCED until a boot without it");
+        log::warn!(
+            "rbacd=off is on the kernel command line: NOTHING IS ENFORCED until a boot without it"
+        );
         return Ok(());
     }
     raise_descriptor_limit()?;

@@ -63,11 +63,13 @@ impl Store {
     fn open_with(directory: &Path, migrations: &[&str]) -> Result<Self> {
         let path = directory.join("state.db");
         if !path.try_exists()? {
-            create(&path, migrations).with_context(|| format!("cannot create {}", path.display()))?;
+            create(&path, migrations)
+                .with_context(|| format!("cannot create {}", path.display()))?;
         }
         let read = || {
             let connection = connect(&path)?;
-            let check: String = connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+            let check: String =
+                connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
             ensure!(check == "ok", "it is corrupt: {check}");
             // SQLite takes an emptied file for a new database.
             ensure!(version(&connection)? > 0, "it is corrupt: it has no schema");
@@ -90,8 +92,15 @@ impl Store {
     /// Writes what differs from the last save.
     pub fn save(&mut self, contents: Contents) -> Result<()> {
         let saved = self.saved.as_ref();
-        let mut changes = contents.state.changes_since(saved.map_or(&State::default(), |it| &it.state))?;
-        let mut add = |key: &str, value: String| changes.push(rbac_model::engine::Change { table: AGENT, key: key.into(), value: Some(value) });
+        let mut changes =
+            contents.state.changes_since(saved.map_or(&State::default(), |it| &it.state))?;
+        let mut add = |key: &str, value: String| {
+            changes.push(rbac_model::engine::Change {
+                table: AGENT,
+                key: key.into(),
+                value: Some(value),
+            })
+        };
         if saved.is_none_or(|it| it.clock != contents.clock) {
             add(CLOCK, serde_json::to_string(&contents.clock)?);
         }
@@ -106,8 +115,12 @@ impl Store {
         let transaction = self.connection.transaction()?;
         for change in changes {
             match change.value {
-                Some(value) => (transaction.prepare_cached("INSERT OR REPLACE INTO state VALUES (?, ?, ?)")?).execute((change.table, change.key, value))?,
-                None => (transaction.prepare_cached("DELETE FROM state WHERE tbl = ? AND key = ?")?).execute((change.table, change.key))?,
+                Some(value) => (transaction
+                    .prepare_cached("INSERT OR REPLACE INTO state VALUES (?, ?, ?)")?)
+                .execute((change.table, change.key, value))?,
+                None => (transaction
+                    .prepare_cached("DELETE FROM state WHERE tbl = ? AND key = ?")?)
+                .execute((change.table, change.key))?,
             };
         }
         transaction.commit()?;
@@ -122,7 +135,9 @@ fn create(path: &Path, migrations: &[&str]) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
     let draft: PathBuf = path.with_extension("new");
     // A journal left by a database that was moved away must not be applied to this one.
-    for stale in [draft.clone(), path.with_extension("new-journal"), path.with_extension("db-journal")] {
+    for stale in
+        [draft.clone(), path.with_extension("new-journal"), path.with_extension("db-journal")]
+    {
         if stale.try_exists()? {
             fs::remove_file(stale)?;
         }
@@ -142,7 +157,9 @@ pub fn create_private(path: &Path) -> std::io::Result<()> {
 fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open(path)?;
     // Not a write-ahead log, where damage silently drops acknowledged commits.
-    connection.execute_batch("PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA cache_size = -512")?;
+    connection.execute_batch(
+        "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA cache_size = -512",
+    )?;
     Ok(connection)
 }
 
@@ -153,7 +170,10 @@ fn version(connection: &Connection) -> Result<usize> {
 pub fn migrate(connection: &Connection, migrations: &[&str]) -> Result<()> {
     let found = version(connection)?;
     let Some(due) = migrations.get(found..) else {
-        bail!("its schema is version {found}, from a newer rbacd; this one knows up to {}", migrations.len())
+        bail!(
+            "its schema is version {found}, from a newer rbacd; this one knows up to {}",
+            migrations.len()
+        )
     };
     if !due.is_empty() {
         let transaction = connection.unchecked_transaction()?;
@@ -171,7 +191,8 @@ fn load(connection: &Connection) -> Result<Option<Contents>> {
     let mut is_empty = true;
     while let Some(row) = rows.next()? {
         is_empty = false;
-        let (table, key, value) = (row.get_ref(0)?.as_str()?, row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_str()?);
+        let (table, key, value) =
+            (row.get_ref(0)?.as_str()?, row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_str()?);
         match (table, key) {
             (AGENT, CLOCK) => clock = Some(serde_json::from_str(value)?),
             (AGENT, POLICIES) => policies = Some(serde_json::from_str(value)?),
@@ -182,7 +203,11 @@ fn load(connection: &Connection) -> Result<Option<Contents>> {
         return Ok(None);
     }
     ensure!(state.now() != Instant::default(), "its time is missing");
-    Ok(Some(Contents { state, clock: clock.context("its clock is missing")?, policies: policies.context("its policy is missing")? }))
+    Ok(Some(Contents {
+        state,
+        clock: clock.context("its clock is missing")?,
+        policies: policies.context("its policy is missing")?,
+    }))
 }
 
 #[cfg(test)]

@@ -20,7 +20,10 @@ impl Process {
     pub fn signal(&self, signal: i32) -> nix::Result<()> {
         let no_info = std::ptr::null::<libc::siginfo_t>();
         // SAFETY: the only pointer is null, which the call allows.
-        Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_send_signal, self.key(), signal, no_info, 0) }).map(drop)
+        Errno::result(unsafe {
+            libc::syscall(libc::SYS_pidfd_send_signal, self.key(), signal, no_info, 0)
+        })
+        .map(drop)
     }
 
     pub fn is_alive(&self) -> bool {
@@ -45,7 +48,13 @@ pub fn statx(directory: BorrowedFd, name: &CStr) -> nix::Result<libc::statx> {
     // SAFETY: `statx` is plain integers, and both pointers are valid for the call.
     unsafe {
         let mut status = std::mem::zeroed();
-        Errno::result(libc::statx(directory.as_raw_fd(), name.as_ptr(), flags, wanted, &mut status))?;
+        Errno::result(libc::statx(
+            directory.as_raw_fd(),
+            name.as_ptr(),
+            flags,
+            wanted,
+            &mut status,
+        ))?;
         Ok(status)
     }
 }

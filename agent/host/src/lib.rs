@@ -21,6 +21,12 @@ pub fn now() -> Instant {
 pub fn zone() -> TimeZone {
     const LOCAL: &str = "/etc/localtime";
     let target = std::fs::read_link(LOCAL).unwrap_or_default();
-    let name = target.to_str().and_then(|target| target.split_once("zoneinfo/")).map_or("localtime", |(_, name)| name);
-    std::fs::read(LOCAL).ok().and_then(|data| TimeZone::tzif(name, &data).ok()).unwrap_or(TimeZone::UTC)
+    let name = target
+        .to_str()
+        .and_then(|target| target.split_once("zoneinfo/"))
+        .map_or("localtime", |(_, name)| name);
+    std::fs::read(LOCAL)
+        .ok()
+        .and_then(|data| TimeZone::tzif(name, &data).ok())
+        .unwrap_or(TimeZone::UTC)
 }

@@ -9,7 +9,9 @@ const SYMLINKS: usize = 40;
 
 /// `path` is absolute. What does not exist yet is kept as it is written.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
-    let reversed = |path: &Path| -> Vec<OsString> { path.components().rev().map(|name| name.as_os_str().to_owned()).collect() };
+    let reversed = |path: &Path| -> Vec<OsString> {
+        path.components().rev().map(|name| name.as_os_str().to_owned()).collect()
+    };
     let mut resolved = PathBuf::from("/");
     let mut left = reversed(path);
     let mut followed = 0;

@@ -26,7 +26,11 @@ impl Files for Writers {
     fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, String> {
         // A FIFO must not hold the daemon up.
         let flags = if *self == Self::OnlyRoot { OFlag::O_NONBLOCK } else { OFlag::empty() };
-        let file = File::options().read(true).custom_flags(flags.bits()).open(path).map_err(|it| it.to_string())?;
+        let file = File::options()
+            .read(true)
+            .custom_flags(flags.bits())
+            .open(path)
+            .map_err(|it| it.to_string())?;
         if *self == Self::OnlyRoot {
             let metadata = file.metadata().map_err(|it| it.to_string())?;
             if !metadata.is_file() {
@@ -41,30 +45,40 @@ impl Files for Writers {
     }
 
     fn matching(&mut self, directory: &str, pattern: &str) -> Result<Vec<String>, String> {
-        let directory = if pattern.starts_with('/') { String::new() } else { glob::Pattern::escape(directory) };
+        let directory =
+            if pattern.starts_with('/') { String::new() } else { glob::Pattern::escape(directory) };
         // Editors keep their lock and swap files under names with a leading dot.
-        let options = glob::MatchOptions { require_literal_leading_dot: true, ..Default::default() };
-        let paths = glob::glob_with(&format!("{directory}{pattern}"), options).map_err(|it| it.to_string())?;
+        let options =
+            glob::MatchOptions { require_literal_leading_dot: true, ..Default::default() };
+        let paths = glob::glob_with(&format!("{directory}{pattern}"), options)
+            .map_err(|it| it.to_string())?;
         let name = |path: glob::GlobResult| {
             let path = path.map_err(|it| it.to_string())?;
-            path.to_str().map(str::to_owned).ok_or_else(|| format!("{} is not a UTF-8 name", path.display()))
+            path.to_str()
+                .map(str::to_owned)
+                .ok_or_else(|| format!("{} is not a UTF-8 name", path.display()))
         };
         paths.take(rbac_model::load::limits::FILES + 1).map(name).collect()
     }
 }
 
 fn only_root_writes(path: &Path, metadata: &Metadata) -> Result<(), String> {
-    let is_shared = metadata.mode() & 0o022 != 0 && !(metadata.is_dir() && metadata.mode() & STICKY != 0);
+    let is_shared =
+        metadata.mode() & 0o022 != 0 && !(metadata.is_dir() && metadata.mode() & STICKY != 0);
     if metadata.uid() == 0 && !is_shared {
         return Ok(());
     }
     let path = path.display();
-    Err(format!("someone other than root can write {path}; run `chown root {path} && chmod go-w {path}`"))
+    Err(format!(
+        "someone other than root can write {path}; run `chown root {path} && chmod go-w {path}`"
+    ))
 }
 
 fn only_root_replaces(path: &Path) -> Result<(), String> {
     let real = path.canonicalize().map_err(|it| it.to_string())?;
-    for directory in path.ancestors().skip(1).chain(real.ancestors().skip(1)).filter(|it| it.is_absolute()) {
+    for directory in
+        path.ancestors().skip(1).chain(real.ancestors().skip(1)).filter(|it| it.is_absolute())
+    {
         only_root_writes(directory, &directory.metadata().map_err(|it| it.to_string())?)?;
     }
     Ok(())

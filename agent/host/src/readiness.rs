@@ -41,12 +41,21 @@ impl Finding {
 
 pub fn kernel() -> Finding {
     let release = read("/proc/sys/kernel/osrelease");
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
     let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
     if !cfg!(target_arch = "x86_64") {
-        Finding::failed("kernel", format!("Linux {release} on {}", std::env::consts::ARCH), "use an x86-64 host")
+        Finding::failed(
+            "kernel",
+            format!("Linux {release} on {}", std::env::consts::ARCH),
+            "use an x86-64 host",
+        )
     } else if version < OLDEST_KERNEL {
-        Finding::failed("kernel", format!("Linux {release} is too old"), "install Linux 6.1 or later")
+        Finding::failed(
+            "kernel",
+            format!("Linux {release} is too old"),
+            "install Linux 6.1 or later",
+        )
     } else {
         Finding::ok("kernel", format!("Linux {release}"))
     }
@@ -56,7 +65,11 @@ pub fn btf() -> Finding {
     if Path::new(KERNEL_BTF).exists() {
         return Finding::ok("btf", KERNEL_BTF);
     }
-    Finding::failed("btf", format!("{KERNEL_BTF} is missing"), "use a kernel built with CONFIG_DEBUG_INFO_BTF=y")
+    Finding::failed(
+        "btf",
+        format!("{KERNEL_BTF} is missing"),
+        "use a kernel built with CONFIG_DEBUG_INFO_BTF=y",
+    )
 }
 
 pub fn security_modules() -> Finding {
@@ -67,14 +80,19 @@ pub fn security_modules() -> Finding {
     } else if active.split(',').any(|module| module == "bpf") {
         Finding::ok("lsm", active)
     } else {
-        Finding::failed("lsm", format!("bpf is not among the security modules ({active})"), lsm_fix())
+        Finding::failed(
+            "lsm",
+            format!("bpf is not among the security modules ({active})"),
+            lsm_fix(),
+        )
     }
 }
 
 /// How to boot with the bpf security module, keeping those that are active.
 pub fn lsm_fix() -> String {
     let active = read("/sys/kernel/security/lsm");
-    let mut modules: Vec<&str> = active.split(',').filter(|name| !["", "bpf"].contains(name)).collect();
+    let mut modules: Vec<&str> =
+        active.split(',').filter(|name| !["", "bpf"].contains(name)).collect();
     if modules.is_empty() {
         modules = vec!["landlock", "lockdown", "yama", "integrity", "apparmor"];
     }
@@ -100,7 +118,11 @@ pub fn bpffs() -> Finding {
     } else if Path::new(BPFFS).is_dir() {
         Finding::ok("bpffs", format!("not mounted; rbacd mounts it at {BPFFS}"))
     } else {
-        Finding::failed("bpffs", format!("{BPFFS} is missing"), "use a kernel built with CONFIG_BPF_SYSCALL=y, and mount /sys")
+        Finding::failed(
+            "bpffs",
+            format!("{BPFFS} is missing"),
+            "use a kernel built with CONFIG_BPF_SYSCALL=y, and mount /sys",
+        )
     }
 }
 

@@ -19,7 +19,8 @@ pub struct Breach<'a> {
 /// The `constraints` of which `held` has too many roles at some time.
 pub fn breaches<'a>(view: &View, constraints: &'a [Separation], held: &Roles) -> Vec<Breach<'a>> {
     let breach = |constraint: &'a Separation| {
-        let roles: Vec<RoleId> = constraint.roles.iter().copied().filter(|role| held.contains_key(role)).collect();
+        let roles: Vec<RoleId> =
+            constraint.roles.iter().copied().filter(|role| held.contains_key(role)).collect();
         if roles.len() < constraint.n {
             return None;
         }
@@ -46,7 +47,8 @@ pub fn first_known(view: &View, timeline: &Timeline, now: Instant) -> Option<Ins
 pub fn overcrowding(view: &View, role: RoleId, now: Instant) -> Option<(Instant, Vec<Name>)> {
     let policy = view.policy;
     let (most, when) = policy.roles[role].max_users?;
-    let written = policy.users.iter().filter(|(_, user)| user.assignments.iter().any(|it| it.role == role));
+    let written =
+        policy.users.iter().filter(|(_, user)| user.assignments.iter().any(|it| it.role == role));
     let by_event = view.overrides.into_iter().flatten().filter_map(|(fact, _)| match fact {
         Fact::Assigned { user, role: name } if name == policy.roles.name(role) => Some(user),
         _ => None,
@@ -55,7 +57,8 @@ pub fn overcrowding(view: &View, role: RoleId, now: Instant) -> Option<(Instant,
     if users.len() <= most {
         return None;
     }
-    let assigned: Vec<Timeline> = users.iter().map(|user| view.assigned(&Person::named(user), role)).collect();
+    let assigned: Vec<Timeline> =
+        users.iter().map(|user| view.assigned(&Person::named(user), role)).collect();
     let crowded = Timeline::at_least(most + 1, &assigned).intersection(&view.open(when));
     let at = first_known(view, &crowded, now)?;
     let present = users.into_iter().zip(&assigned).filter(|(_, timeline)| timeline.contains(at));

@@ -20,7 +20,9 @@ pub enum Fact {
 impl Fact {
     pub fn role(&self) -> &Name {
         match self {
-            Self::Enabled { role } | Self::Assigned { role, .. } | Self::Granted { role, .. } => role,
+            Self::Enabled { role } | Self::Assigned { role, .. } | Self::Granted { role, .. } => {
+                role
+            }
         }
     }
 }
@@ -34,7 +36,8 @@ pub struct Holders {
 
 impl Holders {
     pub fn overlaps(&self, other: &Self) -> bool {
-        self.role == other.role && (self.user.is_none() || other.user.is_none() || self.user == other.user)
+        self.role == other.role
+            && (self.user.is_none() || other.user.is_none() || self.user == other.user)
     }
 }
 
@@ -104,7 +107,9 @@ impl FromStr for Event {
         let holders = |user| Holders { role: name(1), user };
         let verb = keywords.first().copied().unwrap_or_default();
         Ok(match keywords[..] {
-            ["enable" | "disable", _] => Self::Set(Fact::Enabled { role: name(1) }, verb == "enable"),
+            ["enable" | "disable", _] => {
+                Self::Set(Fact::Enabled { role: name(1) }, verb == "enable")
+            }
             ["assign", _, "to", _, ..] | ["deassign", _, "from", _, ..] => {
                 Self::Set(Fact::Assigned { user: user(), role: name(1) }, verb == "assign")
             }
@@ -133,10 +138,18 @@ impl fmt::Display for Event {
         match self {
             Self::Set(Fact::Enabled { role }, true) => write!(out, "enable {role}"),
             Self::Set(Fact::Enabled { role }, false) => write!(out, "disable {role}"),
-            Self::Set(Fact::Assigned { user, role }, true) => write!(out, "assign {role} to {user}"),
-            Self::Set(Fact::Assigned { user, role }, false) => write!(out, "deassign {role} from {user}"),
-            Self::Set(Fact::Granted { role, object, op }, true) => write!(out, "grant {op} on {object} to {role}"),
-            Self::Set(Fact::Granted { role, object, op }, false) => write!(out, "revoke {op} on {object} from {role}"),
+            Self::Set(Fact::Assigned { user, role }, true) => {
+                write!(out, "assign {role} to {user}")
+            }
+            Self::Set(Fact::Assigned { user, role }, false) => {
+                write!(out, "deassign {role} from {user}")
+            }
+            Self::Set(Fact::Granted { role, object, op }, true) => {
+                write!(out, "grant {op} on {object} to {role}")
+            }
+            Self::Set(Fact::Granted { role, object, op }, false) => {
+                write!(out, "revoke {op} on {object} from {role}")
+            }
             Self::Activate(holders) => write!(out, "activate {holders}"),
             Self::Deactivate(holders) => write!(out, "deactivate {holders}"),
             Self::Named(name) => write!(out, "event {name}"),
@@ -201,7 +214,8 @@ impl FromStr for Condition {
         let mut words = text.split_whitespace().peekable();
         let negated = words.next_if(|word| word.eq_ignore_ascii_case("not")).is_some();
         let state = words.next().ok_or_else(wrong)?;
-        let (_, verb) = STATES.iter().find(|(known, _)| known.eq_ignore_ascii_case(state)).ok_or_else(wrong)?;
+        let (_, verb) =
+            STATES.iter().find(|(known, _)| known.eq_ignore_ascii_case(state)).ok_or_else(wrong)?;
         let spelled: Vec<&str> = std::iter::once(*verb).chain(words).collect();
         let event: Event = spelled.join(" ").parse().map_err(|_| wrong())?;
         if negated { event.opposite().map(Self).ok_or_else(wrong) } else { Ok(Self(event)) }

@@ -41,30 +41,57 @@ pub struct Question<'a> {
 pub fn explain(engine: &Engine, question: &Question) -> Result<Explanation, Refusal> {
     let mut engine = engine.clone();
     engine.meet(question.person);
-    let chosen = question.roles.iter().map(|name| engine.role_id(name)).collect::<Result<Vec<_>, _>>()?;
+    let chosen =
+        question.roles.iter().map(|name| engine.role_id(name)).collect::<Result<Vec<_>, _>>()?;
     let asker = Asker { engine: &engine, person: question.person, op: question.op };
     let confined = engine.policy().confines(question.person);
     let mut answer = match question.object {
         Some(object) => asker.about(object, &chosen, confined),
         None if confined => {
-            let summary = format!("the file is in no object, and {} is confined", question.person.name);
-            plain(Err(Reason::Confined), summary, Some("put it in an object, and grant that".into()))
+            let summary =
+                format!("the file is in no object, and {} is confined", question.person.name);
+            plain(
+                Err(Reason::Confined),
+                summary,
+                Some("put it in an object, and grant that".into()),
+            )
         }
-        None => plain(Ok("no-object"), "the file is in no object, so the policy leaves it alone".into(), None),
+        None => plain(
+            Ok("no-object"),
+            "the file is in no object, so the policy leaves it alone".into(),
+            None,
+        ),
     };
     let policy = engine.policy();
     answer.object = question.object.map(|object| policy.objects.name(object).clone());
-    if !answer.allowed && question.object.map_or(policy.mode, |object| policy.objects[object].mode) == Mode::Audit {
-        answer.chain.push(Link { holds: true, text: "audit mode: this would be logged and let through".into() });
+    if !answer.allowed
+        && question.object.map_or(policy.mode, |object| policy.objects[object].mode) == Mode::Audit
+    {
+        answer.chain.push(Link {
+            holds: true,
+            text: "audit mode: this would be logged and let through".into(),
+        });
     }
     Ok(answer)
 }
 
 /// In a word, why the kernel denied a session an access.
-pub fn reason_for_denial(engine: &Engine, session: &Session, ops: &[Op], object: ObjectId) -> String {
+pub fn reason_for_denial(
+    engine: &Engine,
+    session: &Session,
+    ops: &[Op],
+    object: ObjectId,
+) -> String {
     let view = engine.view();
     let held = engine.holds(session);
-    let is_held = |op: Op| held.iter().any(|hold| hold.during.timeline.intersection(&view.allows(hold.role, op, object)).contains(engine.now()));
+    let is_held = |op: Op| {
+        held.iter().any(|hold| {
+            hold.during
+                .timeline
+                .intersection(&view.allows(hold.role, op, object))
+                .contains(engine.now())
+        })
+    };
     let is_public = |op: Op| !session.confined && engine.policy().objects[object].is_public(op);
     let Some(op) = ops.iter().copied().find(|op| !is_held(*op) && !is_public(*op)) else {
         // The kernel stops early where it cannot know what a trigger will do.
@@ -72,8 +99,12 @@ pub fn reason_for_denial(engine: &Engine, session: &Session, ops: &[Op], object:
     };
     let person = engine.person(&session.user);
     let asker = Asker { engine, person: &person, op };
-    let active: Vec<RoleId> = session.activations.iter().filter_map(|it| engine.policy().roles.id(&it.role)).collect();
-    let held = active.iter().filter_map(|role| asker.route(*role, object)).find_map(|route| route.obstacle);
+    let active: Vec<RoleId> =
+        session.activations.iter().filter_map(|it| engine.policy().roles.id(&it.role)).collect();
+    let held = active
+        .iter()
+        .filter_map(|role| asker.route(*role, object))
+        .find_map(|route| route.obstacle);
     let nearest = || asker.best(object, &asker.candidates()).map(|route| route.obstacle);
     match held.map(Some).or_else(nearest) {
         Some(Some(obstacle)) => obstacle.reason,
@@ -82,9 +113,21 @@ pub fn reason_for_denial(engine: &Engine, session: &Session, ops: &[Op], object:
     }
 }
 
-fn plain(outcome: Result<&'static str, Reason>, summary: String, remedy: Option<String>) -> Explanation {
+fn plain(
+    outcome: Result<&'static str, Reason>,
+    summary: String,
+    remedy: Option<String>,
+) -> Explanation {
     let reason = outcome.unwrap_or_else(Reason::name).to_owned();
-    Explanation { allowed: outcome.is_ok(), object: None, reason, summary, role: None, chain: Vec::new(), remedy }
+    Explanation {
+        allowed: outcome.is_ok(),
+        object: None,
+        reason,
+        summary,
+        role: None,
+        chain: Vec::new(),
+        remedy,
+    }
 }
 
 struct Asker<'a> {
@@ -109,7 +152,9 @@ impl Asker<'_> {
             return plain(Ok("public"), format!("object `{name}` lists {op} as public"), None);
         }
         let candidates = if chosen.is_empty() { self.candidates() } else { chosen.to_vec() };
-        let Some(mut route) = self.best(object, &candidates) else { return self.ungranted(object, chosen) };
+        let Some(mut route) = self.best(object, &candidates) else {
+            return self.ungranted(object, chosen);
+        };
         if route.obstacle.is_none() && chosen.len() > 1 {
             route.obstacle = self.engine.could_hold_together(&self.person.name, chosen).err();
         }
@@ -117,7 +162,9 @@ impl Asker<'_> {
         let role = policy.roles.name(route.role);
         let mut answer = match route.obstacle {
             None => plain(Ok("granted"), format!("role `{role}` allows {op} on `{name}`"), None),
-            Some(Refusal { reason, message, advice, .. }) => Explanation { reason, ..plain(Err(Reason::NoGrant), message, Some(advice)) },
+            Some(Refusal { reason, message, advice, .. }) => {
+                Explanation { reason, ..plain(Err(Reason::NoGrant), message, Some(advice)) }
+            }
         };
         answer.role = Some(role.clone());
         answer.chain = self.chain(route.role, object);
@@ -135,32 +182,66 @@ impl Asker<'_> {
             let open = activatable.get(&route.role).map(|it| it.intersection(&route.allows));
             let opens = open.and_then(|open| open.first_from(self.engine.now()));
             let needs_approval = self.engine.policy().roles[route.role].approval.is_some();
-            (route.obstacle.is_some(), opens.is_none(), opens, needs_approval, self.engine.view().inherited(route.role).len())
+            (
+                route.obstacle.is_some(),
+                opens.is_none(),
+                opens,
+                needs_approval,
+                self.engine.view().inherited(route.role).len(),
+            )
         })
     }
 
     fn route(&self, role: RoleId, object: ObjectId) -> Option<Route> {
         let (view, policy, now) = (self.engine.view(), self.engine.policy(), self.engine.now());
-        let granting: Vec<_> = view.inherited(role).into_iter().filter(|(junior, _)| self.has_grant(*junior, object)).collect();
+        let granting: Vec<_> = view
+            .inherited(role)
+            .into_iter()
+            .filter(|(junior, _)| self.has_grant(*junior, object))
+            .collect();
         if granting.is_empty() {
             return None;
         }
-        let through = |(junior, inherited): &(RoleId, Timeline)| inherited.intersection(&view.allows(*junior, self.op, object));
-        let allows = granting.iter().map(through).fold(Timeline::never(), |all, one| all.union(&one));
+        let through = |(junior, inherited): &(RoleId, Timeline)| {
+            inherited.intersection(&view.allows(*junior, self.op, object))
+        };
+        let allows =
+            granting.iter().map(through).fold(Timeline::never(), |all, one| all.union(&one));
         let (op, name, role_name) = (self.op, policy.objects.name(object), policy.roles.name(role));
 
-        let mut obstacle = if self.is_active(role) { None } else { self.engine.could_activate(&self.person.name, None, role).err() };
+        let mut obstacle = if self.is_active(role) {
+            None
+        } else {
+            self.engine.could_activate(&self.person.name, None, role).err()
+        };
         if obstacle.is_none() && !allows.contains(now) {
-            let (reason, message) = if granting.iter().any(|(_, inherited)| inherited.contains(now)) {
-                (Reason::GrantClosed, format!("role `{role_name}` is not granted {op} on `{name}` at this time"))
+            let (reason, message) = if granting.iter().any(|(_, inherited)| inherited.contains(now))
+            {
+                (
+                    Reason::GrantClosed,
+                    format!("role `{role_name}` is not granted {op} on `{name}` at this time"),
+                )
             } else {
-                (Reason::HierarchyClosed, format!("role `{role_name}` has {op} on `{name}` only through a junior that is disabled or out of its window"))
+                (
+                    Reason::HierarchyClosed,
+                    format!(
+                        "role `{role_name}` has {op} on `{name}` only through a junior that is disabled or out of its window"
+                    ),
+                )
             };
-            let advice = format!("an administrator can run `rbacctl grant {role_name} {op} {name}`");
+            let advice =
+                format!("an administrator can run `rbacctl grant {role_name} {op} {name}`");
             obstacle = Some(Refusal::new(reason, message, advice));
         }
-        let closed = [Reason::RoleDisabled, Reason::AssignmentClosed, Reason::HierarchyClosed, Reason::GrantClosed];
-        if let Some(obstacle) = obstacle.as_mut().filter(|it| closed.iter().any(|reason| it.is(*reason))) {
+        let closed = [
+            Reason::RoleDisabled,
+            Reason::AssignmentClosed,
+            Reason::HierarchyClosed,
+            Reason::GrantClosed,
+        ];
+        if let Some(obstacle) =
+            obstacle.as_mut().filter(|it| closed.iter().any(|reason| it.is(*reason)))
+        {
             let open = view.activatable(self.person).get(&role).map(|it| it.intersection(&allows));
             if let Some(opens) = open.and_then(|open| open.first_from(now)) {
                 obstacle.advice = format!("it opens {}", opens.display(&policy.zone));
@@ -177,7 +258,10 @@ impl Asker<'_> {
 
     fn is_active(&self, role: RoleId) -> bool {
         let name = self.engine.policy().roles.name(role);
-        let mut sessions = self.engine.sessions_of(&self.person.name).filter_map(|id| self.engine.session(id).ok());
+        let mut sessions = self
+            .engine
+            .sessions_of(&self.person.name)
+            .filter_map(|id| self.engine.session(id).ok());
         sessions.any(|session| session.activation(name).is_some())
     }
 
@@ -185,16 +269,26 @@ impl Asker<'_> {
         let policy = self.engine.policy();
         let (user, op, name) = (&self.person.name, self.op, policy.objects.name(object));
         let own = self.best(object, &self.candidates()).map(|route| policy.roles.name(route.role));
-        let granting = policy.roles.iter().map(|(role, _)| role).filter(|role| self.has_grant(*role, object));
-        let smallest = granting.min_by_key(|role| policy.roles[*role].grants.len()).map(|role| policy.roles.name(role));
+        let granting =
+            policy.roles.iter().map(|(role, _)| role).filter(|role| self.has_grant(*role, object));
+        let smallest = granting
+            .min_by_key(|role| policy.roles[*role].grants.len())
+            .map(|role| policy.roles.name(role));
         let remedy = match (own, smallest) {
             (Some(role), _) => format!("activate role `{role}`"),
-            (None, Some(role)) => format!("role `{role}` has it; an administrator can run `rbacctl assign {user} {role}`"),
-            (None, None) => format!("no role has it; add `allow = {{ {name} = [\"{op}\"] }}` to one"),
+            (None, Some(role)) => format!(
+                "role `{role}` has it; an administrator can run `rbacctl assign {user} {role}`"
+            ),
+            (None, None) => {
+                format!("no role has it; add `allow = {{ {name} = [\"{op}\"] }}` to one")
+            }
         };
         let summary = match chosen {
             [] => format!("no role of {user} is granted {op} on `{name}`"),
-            _ => format!("{op} on `{name}` is not granted to {}", policy.role_names(chosen.iter().copied())),
+            _ => format!(
+                "{op} on `{name}` is not granted to {}",
+                policy.role_names(chosen.iter().copied())
+            ),
         };
         plain(Err(Reason::NoGrant), summary, Some(remedy))
     }
@@ -206,14 +300,25 @@ impl Asker<'_> {
         let mut link = |timeline: Timeline, text: String| chain.push(self.link(&timeline, text));
 
         let assigned = view.assigned_roles(self.person);
-        let (first, edges) = self.path(&assigned, |edge| edge.activates, |end| (end == role).then(Timeline::always));
+        let (first, edges) =
+            self.path(&assigned, |edge| edge.activates, |end| (end == role).then(Timeline::always));
         let first = first.unwrap_or(role);
-        let is_assigned = |subject: &crate::policy::Subject| subject.assignments.iter().any(|it| it.role == first);
-        let group = self.person.groups.iter().find(|group| policy.groups.get(*group).is_some_and(is_assigned));
+        let is_assigned = |subject: &crate::policy::Subject| {
+            subject.assignments.iter().any(|it| it.role == first)
+        };
+        let group = self
+            .person
+            .groups
+            .iter()
+            .find(|group| policy.groups.get(*group).is_some_and(is_assigned));
         let through = group.map_or_else(String::new, |group| format!(" through group {group}"));
-        link(view.assigned(self.person, first), format!("{} is assigned `{}`{through}", self.person.name, name(first)));
+        link(
+            view.assigned(self.person, first),
+            format!("{} is assigned `{}`{through}", self.person.name, name(first)),
+        );
         let describe = |verb: &str, senior: RoleId, edge: &Edge| {
-            let restriction = if edge.strong { "while both are enabled" } else { "weakly restricted" };
+            let restriction =
+                if edge.strong { "while both are enabled" } else { "weakly restricted" };
             format!("`{}` {verb} `{}` ({restriction})", name(senior), name(edge.junior))
         };
         for (senior, edge) in edges {
@@ -222,12 +327,16 @@ impl Asker<'_> {
         link(view.enabled(role), format!("`{}` is enabled", name(role)));
 
         let granted = |end| self.has_grant(end, object).then(|| view.allows(end, self.op, object));
-        let (_, edges) = self.path(&BTreeMap::from([(role, Timeline::always())]), |edge| edge.inherits, granted);
+        let (_, edges) =
+            self.path(&BTreeMap::from([(role, Timeline::always())]), |edge| edge.inherits, granted);
         for (senior, edge) in &edges {
             link(view.edge_open(*senior, edge), describe("inherits from", *senior, edge));
         }
         let last = edges.last().map_or(role, |(_, edge)| edge.junior);
-        link(view.allows(last, self.op, object), format!("`{}` is granted {} on `{}`", name(last), self.op, policy.objects.name(object)));
+        link(
+            view.allows(last, self.op, object),
+            format!("`{}` is granted {} on `{}`", name(last), self.op, policy.objects.name(object)),
+        );
         chain.extend(self.limit_links(role));
         chain
     }
@@ -237,15 +346,30 @@ impl Asker<'_> {
         let mut links = Vec::new();
         for left in self.engine.remaining(self.person, role) {
             let whose = left.user.as_ref().map_or("all users", |user| user);
-            let mut add = |holds: bool, text: String| links.push(Link { holds, text: format!("limit for {whose}: {text}") });
+            let mut add = |holds: bool, text: String| {
+                links.push(Link { holds, text: format!("limit for {whose}: {text}") })
+            };
             if let Some(total) = left.limits.total_time {
-                add(left.time_used < total, format!("{} of {} left", describe_length(total - left.time_used), describe_length(total)));
+                add(
+                    left.time_used < total,
+                    format!(
+                        "{} of {} left",
+                        describe_length(total - left.time_used),
+                        describe_length(total)
+                    ),
+                );
             }
             if let Some(most) = left.limits.activations {
-                add(left.activations < most, format!("{} of {most} activations used", left.activations));
+                add(
+                    left.activations < most,
+                    format!("{} of {most} activations used", left.activations),
+                );
             }
             if let Some(most) = left.limits.concurrent {
-                add(left.running < most, format!("{} of {most} concurrent activations running", left.running));
+                add(
+                    left.running < most,
+                    format!("{} of {most} concurrent activations running", left.running),
+                );
             }
             if let Some(longest) = left.limits.per_activation {
                 add(true, format!("{longest} for each activation"));
@@ -253,7 +377,11 @@ impl Asker<'_> {
         }
         links.extend(policy.roles[role].approval.as_ref().map(|approval| Link {
             holds: true,
-            text: format!("each activation needs approval by {} of {}", approval.count, policy.role_names(approval.by.iter().copied())),
+            text: format!(
+                "each activation needs approval by {} of {}",
+                approval.count,
+                policy.role_names(approval.by.iter().copied())
+            ),
         }));
         links
     }
@@ -287,7 +415,9 @@ impl Asker<'_> {
             let mut queue: VecDeque<RoleId> = came_by.keys().copied().collect();
             while let Some(role) = queue.pop_front() {
                 if goal(role).as_ref().is_some_and(passes) {
-                    let mut edges: Vec<_> = std::iter::successors(came_by[&role], |(senior, _)| came_by[senior]).collect();
+                    let mut edges: Vec<_> =
+                        std::iter::successors(came_by[&role], |(senior, _)| came_by[senior])
+                            .collect();
                     edges.reverse();
                     return (Some(edges.first().map_or(role, |(senior, _)| *senior)), edges);
                 }

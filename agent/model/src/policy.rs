@@ -79,10 +79,15 @@ impl Policy {
     /// The object with the deepest path that covers `path`, which is absolute and normal.
     pub fn object_at(&self, path: &str) -> Option<(ObjectId, &str)> {
         let covers = |claim: &str| {
-            claim == "/" || path.strip_prefix(claim).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+            claim == "/"
+                || path
+                    .strip_prefix(claim)
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
         };
         (self.objects.iter())
-            .flat_map(|(id, object)| object.paths.iter().map(move |(claim, _)| (id, claim.as_str())))
+            .flat_map(|(id, object)| {
+                object.paths.iter().map(move |(claim, _)| (id, claim.as_str()))
+            })
             .filter(|(_, claim)| covers(claim))
             .max_by_key(|(_, claim)| claim.len())
     }
@@ -410,8 +415,14 @@ impl Separation {
     /// ``DSD `shifts` (2 of day-doctor, night-doctor)``
     pub fn describe(&self, kind: &str, policy: &Policy) -> String {
         let name = self.name.as_ref().map_or_else(String::new, |name| format!(" `{name}`"));
-        let when = self.when.map_or_else(String::new, |_| format!(", during {}", policy.schedule_label(self.when)));
-        format!("{kind}{name} (no {} of {}{when})", self.n, policy.role_names(self.roles.iter().copied()))
+        let when = self
+            .when
+            .map_or_else(String::new, |_| format!(", during {}", policy.schedule_label(self.when)));
+        format!(
+            "{kind}{name} (no {} of {}{when})",
+            self.n,
+            policy.role_names(self.roles.iter().copied())
+        )
     }
 }
 

@@ -13,7 +13,9 @@ pub const DAY: i64 = 24 * HOUR;
 
 /// Nanoseconds since the Unix epoch. Arithmetic saturates, so the years outside 1678 to 2262
 /// become [`Instant::MIN`] and [`Instant::MAX`], which stand for "always was" and "never".
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 #[serde(transparent)]
 pub struct Instant(pub i64);
 

@@ -58,7 +58,10 @@ impl<'a> View<'a> {
     pub fn assigned(&self, person: &Person, role: RoleId) -> Timeline {
         let assignments = self.policy.subjects(person).flat_map(|subject| &subject.assignments);
         let whens: Vec<When> = assignments.filter(|it| it.role == role).map(|it| it.when).collect();
-        let fact = || Fact::Assigned { user: person.name.clone(), role: self.policy.roles.name(role).clone() };
+        let fact = || Fact::Assigned {
+            user: person.name.clone(),
+            role: self.policy.roles.name(role).clone(),
+        };
         self.overridden(self.any_open(whens.iter().copied()), whens, fact)
     }
 
@@ -76,7 +79,8 @@ impl<'a> View<'a> {
 
     /// When the role's own grants allow the operation; `write` allows `append`.
     pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> Timeline {
-        op.allowed_by().fold(Timeline::never(), |all, op| all.union(&self.granted(role, op, object)))
+        op.allowed_by()
+            .fold(Timeline::never(), |all, op| all.union(&self.granted(role, op, object)))
     }
 
     /// The objects on which the role has a grant, in the policy or by an event.
@@ -84,7 +88,9 @@ impl<'a> View<'a> {
         let name = self.policy.roles.name(role);
         let first = Fact::Granted { role: name.clone(), object: Name::default(), op: Op::Read };
         let by_event = self.overridden_from(first).map_while(|fact| match fact {
-            Fact::Granted { role, object, .. } if role == name => Some(self.policy.objects.id(object)),
+            Fact::Granted { role, object, .. } if role == name => {
+                Some(self.policy.objects.id(object))
+            }
             _ => None,
         });
         let written = self.policy.roles[role].grants.iter().map(|grant| grant.object);
@@ -94,7 +100,9 @@ impl<'a> View<'a> {
     pub fn assigned_roles(&self, person: &Person) -> Roles {
         let first = Fact::Assigned { user: person.name.clone(), role: Name::default() };
         let by_event = self.overridden_from(first).map_while(|fact| match fact {
-            Fact::Assigned { user, role } if *user == person.name => Some(self.policy.roles.id(role)),
+            Fact::Assigned { user, role } if *user == person.name => {
+                Some(self.policy.roles.id(role))
+            }
             _ => None,
         });
         let written = self.policy.subjects(person).flat_map(|subject| &subject.assignments);
@@ -144,7 +152,11 @@ impl<'a> View<'a> {
 
     /// Spreads `reached` down the edges that `open` gives a timeline for, until nothing grows.
     /// Mappings between domains may form cycles, so there is no order to rely on.
-    pub fn descend(&self, mut reached: Roles, open: impl Fn(RoleId, &Edge) -> Option<Timeline>) -> Roles {
+    pub fn descend(
+        &self,
+        mut reached: Roles,
+        open: impl Fn(RoleId, &Edge) -> Option<Timeline>,
+    ) -> Roles {
         let mut grown: BTreeSet<RoleId> = reached.keys().copied().collect();
         while let Some(senior) = grown.pop_first() {
             for edge in &self.policy.roles[senior].juniors {
@@ -166,7 +178,9 @@ impl<'a> View<'a> {
         let Some(role) = self.policy.roles.id(fact.role()) else { return Timeline::never() };
         match fact {
             Fact::Enabled { .. } => self.enabled(role),
-            Fact::Assigned { user, .. } => self.assigned(&Person { name: user.clone(), groups: groups.to_vec() }, role),
+            Fact::Assigned { user, .. } => {
+                self.assigned(&Person { name: user.clone(), groups: groups.to_vec() }, role)
+            }
             Fact::Granted { object, op, .. } => (self.policy.objects.id(object))
                 .map_or_else(Timeline::never, |object| self.granted(role, *op, object)),
         }
@@ -178,23 +192,36 @@ impl<'a> View<'a> {
 
     fn overridden_from(&self, first: Fact) -> impl Iterator<Item = &'a Fact> {
         let overrides = self.overrides.filter(|overrides| !overrides.is_empty());
-        overrides.map(|overrides| overrides.range(first..)).into_iter().flatten().map(|(fact, _)| fact)
+        overrides
+            .map(|overrides| overrides.range(first..))
+            .into_iter()
+            .flatten()
+            .map(|(fact, _)| fact)
     }
 
-    fn overridden(&self, base: Timeline, whens: impl IntoIterator<Item = When>, fact: impl FnOnce() -> Fact) -> Timeline {
+    fn overridden(
+        &self,
+        base: Timeline,
+        whens: impl IntoIterator<Item = When>,
+        fact: impl FnOnce() -> Fact,
+    ) -> Timeline {
         let Some(overrides) = self.overrides else { return base };
         if overrides.is_empty() && self.cuts.is_none_or(Cuts::is_empty) {
             return base;
         }
         let fact = fact();
-        let rank = whens.into_iter().flatten().filter_map(|id| self.policy.schedules[id.0].priority).max();
+        let rank =
+            whens.into_iter().flatten().filter_map(|id| self.policy.schedules[id.0].priority).max();
         let mut timeline = base;
         for event in overrides.get(&fact).into_iter().flatten() {
             // On a tie the negative one wins, be it the event or the schedule.
-            let prevails = rank.is_none_or(|rank| event.priority > rank || (event.priority == rank && !event.value));
+            let prevails = rank.is_none_or(|rank| {
+                event.priority > rank || (event.priority == rank && !event.value)
+            });
             if prevails && (event.until == Instant::MAX || !self.lasting_only) {
                 let span = Timeline::before(event.until);
-                timeline = if event.value { timeline.union(&span) } else { timeline.without(&span) };
+                timeline =
+                    if event.value { timeline.union(&span) } else { timeline.without(&span) };
             }
         }
         match self.cuts.and_then(|cuts| cuts.get(&fact)) {

@@ -44,16 +44,25 @@ enum First {
 
 impl Client {
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
-        let stream = UnixStream::connect(&self.socket)
-            .map_err(|cause| Error::Unreachable { socket: self.socket.display().to_string(), cause })?;
+        let stream = UnixStream::connect(&self.socket).map_err(|cause| Error::Unreachable {
+            socket: self.socket.display().to_string(),
+            cause,
+        })?;
         stream.set_read_timeout(self.patience)?;
         stream.set_write_timeout(self.patience)?;
         let mut reader = BufReader::new(&stream);
 
         let nonce = match receive(&mut reader)? {
             First::Greeting(Greeting { protocol: VERSION, nonce }) => nonce,
-            First::Greeting(other) => return Err(Error::Failed(format!("rbacd speaks protocol {}; upgrade this client", other.protocol))),
-            First::Reply(reply) => return outcome(reply).and(Err(Error::Failed("rbacd sent no greeting".into()))),
+            First::Greeting(other) => {
+                return Err(Error::Failed(format!(
+                    "rbacd speaks protocol {}; upgrade this client",
+                    other.protocol
+                )));
+            }
+            First::Reply(reply) => {
+                return outcome(reply).and(Err(Error::Failed("rbacd sent no greeting".into())));
+            }
         };
         let mut line = serde_json::to_vec(&Envelope { nonce, request })?;
         line.push(b'\n');

@@ -55,7 +55,10 @@ fn guard_change(dentry: Address, action: Action) -> i32 {
     if dentry.follow(DentrySuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
-    enforce(#[inline(always)] |image| guard_dentry(image, dentry, Ops::WRITE, action))
+    enforce(
+        #[inline(always)]
+        |image| guard_dentry(image, dentry, Ops::WRITE, action),
+    )
 }
 
 /// `user.*` attributes hold content. The others are metadata, as `stat` gives.
@@ -65,14 +68,20 @@ pub fn inode_getxattr(context: LsmContext) -> i32 {
         return 0;
     }
     let dentry = pointer_argument::<0>(&context).address();
-    enforce(#[inline(always)] |image| guard_dentry(image, dentry, Ops::READ, Action::GetXattr))
+    enforce(
+        #[inline(always)]
+        |image| guard_dentry(image, dentry, Ops::READ, Action::GetXattr),
+    )
 }
 
 /// Watching a directory tells the names in it.
 #[lsm(hook = "path_notify")]
 pub fn path_notify(context: LsmContext) -> i32 {
     let dentry = pointer_argument::<0>(&context).address().follow(PathDentry);
-    enforce(#[inline(always)] |image| guard_dentry(image, dentry, Ops::READ, Action::Watch))
+    enforce(
+        #[inline(always)]
+        |image| guard_dentry(image, dentry, Ops::READ, Action::Watch),
+    )
 }
 
 #[lsm(hook = "file_ioctl")]
@@ -100,21 +109,24 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
     if is_stored && request >> 8 == IOC_TYPE_TERMINAL {
         return 0;
     }
-    let is_query = request >> 30 == IOC_DIRECTION_READ
-        || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
+    let is_query =
+        request >> 30 == IOC_DIRECTION_READ || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
     let wanted = if is_query { Ops::READ } else { Ops::WRITE };
     let file = typed.address();
-    enforce(#[inline(always)] |image| {
-        let dentry = real_dentry(file);
-        let place = place_of(image, dentry);
-        if is_ungoverned_channel(file, place) {
-            return Ok(());
-        }
-        if is_stored && matches!(request as u16, EXT4_IOC_MOVE_EXT | XFS_IOC_SWAPEXT) {
-            forbid_extent_swap(image, dentry, place)?;
-        }
-        guard(image, place, dentry, wanted, Action::Ioctl)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let dentry = real_dentry(file);
+            let place = place_of(image, dentry);
+            if is_ungoverned_channel(file, place) {
+                return Ok(());
+            }
+            if is_stored && matches!(request as u16, EXT4_IOC_MOVE_EXT | XFS_IOC_SWAPEXT) {
+                forbid_extent_swap(image, dentry, place)?;
+            }
+            guard(image, place, dentry, wanted, Action::Ioctl)
+        },
+    )
 }
 
 /// These trade blocks with a second file that no hook sees, and that may be in any object of

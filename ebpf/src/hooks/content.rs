@@ -21,25 +21,22 @@ use crate::session::{current, state_of};
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
-    enforce(#[inline(always)] |image| {
-        let wanted = wanted_to_open(file.read(FileFlags), file.read(FileMode));
-        let task = state_of(current()).map_err(|_| Refusal::Denied)?;
-        let is_agent = task.as_ref().is_some_and(|task| task.ticket == Ticket::AGENT);
-        if !is_agent
-            && let Some(place) = remembered_place(image, file)
-            && is_plainly_allowed(
-                image,
-                &KernelClock,
-                task.as_deref(),
-                place.row(),
-                wanted,
-            )
-        {
-            count_allowed(place);
-            return Ok(());
-        }
-        open_slowly(image, file.address(), wanted)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let wanted = wanted_to_open(file.read(FileFlags), file.read(FileMode));
+            let task = state_of(current()).map_err(|_| Refusal::Denied)?;
+            let is_agent = task.as_ref().is_some_and(|task| task.ticket == Ticket::AGENT);
+            if !is_agent
+                && let Some(place) = remembered_place(image, file)
+                && is_plainly_allowed(image, &KernelClock, task.as_deref(), place.row(), wanted)
+            {
+                count_allowed(place);
+                return Ok(());
+            }
+            open_slowly(image, file.address(), wanted)
+        },
+    )
 }
 
 #[inline(always)]
@@ -70,7 +67,9 @@ fn open_slowly(image: &Current, file: Address, wanted: Ops) -> Outcome {
         return Err(Refusal::Denied);
     }
     let executes = wanted == Ops::EXECUTE;
-    if !executes && place.row() == Row::OUTSIDE && is_unnamed(file) {
+    if (!executes && place.row() == Row::OUTSIDE && is_unnamed(file))
+        || is_reconnecting(file, place)
+    {
         return Ok(());
     }
     guard(image, place, dentry, wanted, if executes { Action::Exec } else { Action::Open })?;
@@ -83,6 +82,13 @@ fn count_allowed(place: Place) {
     if place.row() != Row::OUTSIDE {
         add(|counters| &mut counters.allowed);
     }
+}
+
+/// To open a directory by handle, the kernel first finds its name by reading the directories
+/// above it. User space only ever gets a directory that is connected.
+#[inline(always)]
+fn is_reconnecting(file: Address, place: Place) -> bool {
+    place == Place::ADRIFT && file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR
 }
 
 /// Pipes, sockets, memfds and the like, which no path names and so no role can be granted.
@@ -110,29 +116,36 @@ pub fn file_permission(context: LsmContext) -> i32 {
         return 0;
     }
     let mask = argument::<1>(&context);
-    enforce(#[inline(always)] |image| {
-        let wanted = if mask & MAY_WRITE != 0 {
-            Ops::WRITE
-        } else if mask & MAY_READ != 0 {
-            wanted_to_read(file.read(FileFlags))
-        } else {
-            return Ok(());
-        };
-        if remembered_place(image, file).is_some_and(|place| plainly_allowed(image, place, wanted)) {
-            return Ok(());
-        }
-        let dentry = real_dentry(file.address());
-        let place = place_of(image, dentry);
-        if is_ungoverned_channel(file.address(), place) {
-            return Ok(());
-        }
-        let (wanted, action) = match wanted {
-            Ops::WRITE if only_appends(file) => (Ops::APPEND, Action::Write),
-            Ops::WRITE => (Ops::WRITE, Action::Write),
-            _ => (wanted, Action::Read),
-        };
-        guard(image, place, dentry, wanted, action)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let wanted = if mask & MAY_WRITE != 0 {
+                Ops::WRITE
+            } else if mask & MAY_READ != 0 {
+                wanted_to_read(file.read(FileFlags))
+            } else {
+                return Ok(());
+            };
+            if remembered_place(image, file)
+                .is_some_and(|place| plainly_allowed(image, place, wanted))
+            {
+                return Ok(());
+            }
+            let dentry = real_dentry(file.address());
+            let place = place_of(image, dentry);
+            if is_ungoverned_channel(file.address(), place)
+                || is_reconnecting(file.address(), place)
+            {
+                return Ok(());
+            }
+            let (wanted, action) = match wanted {
+                Ops::WRITE if only_appends(file) => (Ops::APPEND, Action::Write),
+                Ops::WRITE => (Ops::WRITE, Action::Write),
+                _ => (wanted, Action::Read),
+            };
+            guard(image, place, dentry, wanted, action)
+        },
+    )
 }
 
 /// `execute` alone is enough for the kernel to read the binary that it runs.
@@ -155,8 +168,10 @@ fn only_appends(file: Typed) -> bool {
     let call: u64 = registers.read(SyscallNumber);
     let sequential = call == SYS_WRITE || call == SYS_WRITEV;
     if file.read::<u32>(FileFlags) & O_APPEND == 0 {
-        // `cmd > new-file` writes without O_APPEND.
-        return sequential
+        // `cp` and `cmd > new-file` write without O_APPEND.
+        let copies =
+            call == SYS_COPY_FILE_RANGE && registers.read::<u64>(SyscallFourthArgument) == 0;
+        return (sequential || copies)
             && file.read::<u32>(FileMode) & FMODE_CREATED != 0
             && file.read::<i64>(FilePosition) >= file.follow(FileInode).read::<i64>(InodeSize);
     }
@@ -178,5 +193,8 @@ pub fn file_fcntl(context: LsmContext) -> i32 {
     {
         return 0;
     }
-    enforce(#[inline(always)] |image| guard_dentry(image, real_dentry(file.address()), Ops::WRITE, Action::Fcntl))
+    enforce(
+        #[inline(always)]
+        |image| guard_dentry(image, real_dentry(file.address()), Ops::WRITE, Action::Fcntl),
+    )
 }

@@ -21,19 +21,29 @@ pub fn mmap_file(context: LsmContext) -> i32 {
     }
     let shared = argument::<3>(&context) & MAP_SHARED != 0;
     let wanted = wanted_to_map(file.read(FileFlags), argument::<2>(&context) | PROT_READ, shared);
-    enforce(#[inline(always)] |image| {
-        let magic: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperMagic);
-        if magic != OVERLAY_MAGIC
-            && remembered_place(image, file).is_some_and(|place| plainly_allowed(image, place, wanted))
-        {
-            return Ok(());
-        }
-        // An overlay maps its real file without asking again, and may itself lie over an overlay.
-        let top = file.address();
-        let middle = file_beneath(top)?;
-        let bottom = file_beneath(middle)?;
-        guard_layers(image, [top, middle, bottom].map(dentry_to_guard), top, wanted, Action::Map)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let magic: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperMagic);
+            if magic != OVERLAY_MAGIC
+                && remembered_place(image, file)
+                    .is_some_and(|place| plainly_allowed(image, place, wanted))
+            {
+                return Ok(());
+            }
+            // An overlay maps its real file without asking again, and may itself lie over an overlay.
+            let top = file.address();
+            let middle = file_beneath(top)?;
+            let bottom = file_beneath(middle)?;
+            guard_layers(
+                image,
+                [top, middle, bottom].map(dentry_to_guard),
+                top,
+                wanted,
+                Action::Map,
+            )
+        },
+    )
 }
 
 #[lsm(hook = "file_mprotect")]
@@ -54,7 +64,10 @@ pub fn file_mprotect(context: LsmContext) -> i32 {
     }
     // The mapping holds an overlay's real file, and the overlay may be what is governed.
     let dentries = [real_dentry(file), dentry_above(file), Address::NULL];
-    enforce(#[inline(always)] |image| guard_layers(image, dentries, file, wanted, Action::Protect))
+    enforce(
+        #[inline(always)]
+        |image| guard_layers(image, dentries, file, wanted, Action::Protect),
+    )
 }
 
 #[inline(always)]
@@ -120,6 +133,14 @@ fn dentry_above(file: Address) -> Address {
     if file.read::<u32>(FileMode) & FMODE_NOACCOUNT == 0 {
         return Address::NULL;
     }
-    let dentry = if exists(BackingUserDentry) { file.follow(BackingUserDentry) } else { file.follow(FileDentry) };
-    if dentry.follow(DentrySuper).read::<u64>(SuperMagic) == OVERLAY_MAGIC { dentry } else { Address::NULL }
+    let dentry = if exists(BackingUserDentry) {
+        file.follow(BackingUserDentry)
+    } else {
+        file.follow(FileDentry)
+    };
+    if dentry.follow(DentrySuper).read::<u64>(SuperMagic) == OVERLAY_MAGIC {
+        dentry
+    } else {
+        Address::NULL
+    }
 }

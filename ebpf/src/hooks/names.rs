@@ -42,33 +42,42 @@ pub fn inode_rmdir(context: LsmContext) -> i32 {
 /// For the hooks that take a directory and then a name in it.
 #[inline(always)]
 fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
-    enforce(#[inline(always)] |image| guard_dentry(image, pointer_argument::<1>(context).address(), wanted, action))
+    enforce(
+        #[inline(always)]
+        |image| guard_dentry(image, pointer_argument::<1>(context).address(), wanted, action),
+    )
 }
 
 #[lsm(hook = "inode_symlink")]
 pub fn inode_symlink(context: LsmContext) -> i32 {
     let dentry = pointer_argument::<1>(&context).address();
-    enforce(#[inline(always)] |image| {
-        let place = place_of_name(image, dentry);
-        // In place of a directory that leads to a policy path, it would lead that path elsewhere.
-        if place.has(Place::ANCESTOR) {
-            forbid(image, dentry, [place; 2], Action::Symlink, Cause::Unmediated)?;
-        }
-        guard(image, place, dentry, Ops::WRITE, Action::Symlink)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let place = place_of_name(image, dentry);
+            // In place of a directory that leads to a policy path, it would lead that path elsewhere.
+            if place.has(Place::ANCESTOR) {
+                forbid(image, dentry, [place; 2], Action::Symlink, Cause::Unmediated)?;
+            }
+            guard(image, place, dentry, Ops::WRITE, Action::Symlink)
+        },
+    )
 }
 
 #[lsm(hook = "inode_link")]
 pub fn inode_link(context: LsmContext) -> i32 {
     let old = pointer_argument::<0>(&context).address();
     let new = pointer_argument::<2>(&context).address();
-    enforce(#[inline(always)] |image| {
-        let (from, to) = (place_of(image, old), place_of_name(image, new));
-        if crosses(image, from, to)? {
-            forbid(image, old, [from, to], Action::Link, Cause::CrossesObjects)?;
-        }
-        guard(image, to, new, Ops::WRITE, Action::Link)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let (from, to) = (place_of(image, old), place_of_name(image, new));
+            if crosses(image, from, to)? {
+                forbid(image, old, [from, to], Action::Link, Cause::CrossesObjects)?;
+            }
+            guard(image, to, new, Ops::WRITE, Action::Link)
+        },
+    )
 }
 
 /// For `RENAME_EXCHANGE` the kernel calls this once in each direction.
@@ -76,28 +85,31 @@ pub fn inode_link(context: LsmContext) -> i32 {
 pub fn inode_rename(context: LsmContext) -> i32 {
     let old = pointer_argument::<1>(&context).address();
     let new = pointer_argument::<3>(&context).address();
-    enforce(#[inline(always)] |image| {
-        let (from, to) = (place_of(image, old), place_of_name(image, new));
-        let mut wanted_of_old = Ops::WRITE;
-        if crosses(image, from, to)? {
-            if may_enter(image, old, from, new, to) {
-                // Else the move would let the mover read what it could not.
-                wanted_of_old = Ops::WRITE | Ops::READ;
-            } else {
-                forbid(image, old, [from, to], Action::Rename, Cause::CrossesObjects)?;
-                if old.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR {
-                    image.stop_caching();
+    enforce(
+        #[inline(always)]
+        |image| {
+            let (from, to) = (place_of(image, old), place_of_name(image, new));
+            let mut wanted_of_old = Ops::WRITE;
+            if crosses(image, from, to)? {
+                if may_enter(image, old, from, new, to) {
+                    // Else the move would let the mover read what it could not.
+                    wanted_of_old = Ops::WRITE | Ops::READ;
+                } else {
+                    forbid(image, old, [from, to], Action::Rename, Cause::CrossesObjects)?;
+                    if old.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR {
+                        image.stop_caching();
+                    }
                 }
             }
-        }
-        guard(image, from, old, wanted_of_old, Action::Rename)?;
-        guard(image, to, new, Ops::WRITE, Action::Rename)?;
-        // The file that is replaced may be bound to another object than its name's.
-        if to.has(Place::LINKS) {
-            guard_dentry(image, new, Ops::WRITE, Action::Rename)?;
-        }
-        Ok(())
-    })
+            guard(image, from, old, wanted_of_old, Action::Rename)?;
+            guard(image, to, new, Ops::WRITE, Action::Rename)?;
+            // The file that is replaced may be bound to another object than its name's.
+            if to.has(Place::LINKS) {
+                guard_dentry(image, new, Ops::WRITE, Action::Rename)?;
+            }
+            Ok(())
+        },
+    )
 }
 
 /// Whether a file would change objects, or a policy path gain or lose what lies at it.

@@ -19,21 +19,24 @@ use crate::session::{count_under, current, state_of, ticket_of};
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
 #[lsm(hook = "task_alloc")]
 pub fn task_alloc(context: LsmContext) -> i32 {
-    enforce(#[inline(always)] |image| {
-        let ticket = ticket_of(current()).map_err(|_| Refusal::OutOfMemory)?;
-        let is_thread = argument::<1>(&context) & CLONE_THREAD != 0;
-        if ticket == Ticket::NONE || (ticket == Ticket::AGENT && !is_thread) {
-            return Ok(());
-        }
-        if slot_of(image, ticket).is_doomed() {
-            return Err(Refusal::Denied);
-        }
-        let child = TASKS.get_or_create(pointer_argument::<0>(&context));
-        let child = child.ok_or(Refusal::OutOfMemory)?;
-        child.ticket = ticket;
-        count_under(child, ticket);
-        Ok(())
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let ticket = ticket_of(current()).map_err(|_| Refusal::OutOfMemory)?;
+            let is_thread = argument::<1>(&context) & CLONE_THREAD != 0;
+            if ticket == Ticket::NONE || (ticket == Ticket::AGENT && !is_thread) {
+                return Ok(());
+            }
+            if slot_of(image, ticket).is_doomed() {
+                return Err(Refusal::Denied);
+            }
+            let child = TASKS.get_or_create(pointer_argument::<0>(&context));
+            let child = child.ok_or(Refusal::OutOfMemory)?;
+            child.ticket = ticket;
+            count_under(child, ticket);
+            Ok(())
+        },
+    )
 }
 
 /// Runs before the parent learns of the exit, so whoever waited sees the session gone.
@@ -101,15 +104,18 @@ pub fn ptrace_traceme(context: LsmContext) -> i32 {
 
 #[inline(always)]
 fn guard_tracing(tracer: Typed, target: Typed) -> i32 {
-    enforce(#[inline(always)] |image| {
-        let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
-        let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
-        // A task in no session has no roles to lend, but is a way out of a restricted session.
-        let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
-        if tracer == target || (target == Ticket::NONE && is_free) {
-            return Ok(());
-        }
-        // The unknown place is enforced unless everything is in audit mode.
-        forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
+            let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
+            // A task in no session has no roles to lend, but is a way out of a restricted session.
+            let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
+            if tracer == target || (target == Ticket::NONE && is_free) {
+                return Ok(());
+            }
+            // The unknown place is enforced unless everything is in audit mode.
+            forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
+        },
+    )
 }

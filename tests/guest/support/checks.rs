@@ -17,7 +17,8 @@ pub trait Attempt {
 
 impl<T> Attempt for io::Result<T> {
     fn errno(self) -> Option<Errno> {
-        self.err().map(|error| Errno::from_raw(error.raw_os_error().unwrap_or_else(|| panic!("{error}"))))
+        self.err()
+            .map(|error| Errno::from_raw(error.raw_os_error().unwrap_or_else(|| panic!("{error}"))))
     }
 }
 

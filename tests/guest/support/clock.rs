@@ -12,7 +12,11 @@ use super::{Attempt, wait_until};
 /// `2027-01-04T13:59:58Z`
 pub fn set_clock(time: &str) {
     let time: Timestamp = time.parse().unwrap();
-    clock_settime(ClockId::CLOCK_REALTIME, TimeSpec::new(time.as_second(), time.subsec_nanosecond().into())).unwrap();
+    clock_settime(
+        ClockId::CLOCK_REALTIME,
+        TimeSpec::new(time.as_second(), time.subsec_nanosecond().into()),
+    )
+    .unwrap();
 }
 
 pub fn boot_clock() -> Duration {
@@ -29,19 +33,30 @@ pub fn closes_at<A: Attempt>(deadline: &str, attempt: impl FnMut() -> A) {
 
 /// The same on the boot clock, for a deadline that is known only to lie between two readings.
 #[track_caller]
-pub fn closes_between<A: Attempt>(earliest: Duration, latest: Duration, attempt: impl FnMut() -> A) {
+pub fn closes_between<A: Attempt>(
+    earliest: Duration,
+    latest: Duration,
+    attempt: impl FnMut() -> A,
+) {
     // The daemon's clock may be this far from the kernel's.
     let doubt = Duration::from_millis(2);
     closes(earliest - doubt, latest + doubt, boot_clock, attempt);
 }
 
 #[track_caller]
-fn closes<T: PartialOrd + std::fmt::Debug, A: Attempt>(earliest: T, latest: T, now: impl Fn() -> T, mut attempt: impl FnMut() -> A) {
+fn closes<T: PartialOrd + std::fmt::Debug, A: Attempt>(
+    earliest: T,
+    latest: T,
+    now: impl Fn() -> T,
+    mut attempt: impl FnMut() -> A,
+) {
     wait_until("the access is denied", || {
         let (began, errno, ended) = (now(), attempt().errno(), now());
         match errno {
             None => assert!(began < latest, "still allowed at {began:?}, past {latest:?}"),
-            Some(Errno::EACCES) => assert!(ended >= earliest, "denied at {ended:?}, before {earliest:?}"),
+            Some(Errno::EACCES) => {
+                assert!(ended >= earliest, "denied at {ended:?}, before {earliest:?}")
+            }
             Some(other) => panic!("failed with {other}"),
         }
         errno.is_some()

@@ -45,7 +45,13 @@ pub fn spawn(command: &str) {
     stop(Signal::SIGKILL);
     let log = File::options().append(true).create(true).open(LOG).unwrap();
     let script = format!("umask 022; exec {command}");
-    let child = Command::new("sh").args(["-c", &script]).current_dir("/").stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn();
+    let child = Command::new("sh")
+        .args(["-c", &script])
+        .current_dir("/")
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(log)
+        .spawn();
     *CHILD.lock().unwrap() = Some(child.unwrap());
 }
 
@@ -61,7 +67,9 @@ pub fn signal(signal: Signal) {
 pub fn kill_9() {
     let pid = pid();
     signal(Signal::SIGKILL);
-    wait_until("rbacd is dead", || fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z ")));
+    wait_until("rbacd is dead", || {
+        fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
+    });
 }
 
 pub fn stop(signal: Signal) {
@@ -83,14 +91,19 @@ pub fn wipe() {
 pub fn clear_policy() {
     write_policy(EMPTY);
     if status().is_none() {
-        if !fs::exists("/sys/fs/bpf/rbacd").unwrap() || !fs::exists(format!("{STATE}/state.db")).unwrap() {
+        if !fs::exists("/sys/fs/bpf/rbacd").unwrap()
+            || !fs::exists(format!("{STATE}/state.db")).unwrap()
+        {
             return wipe();
         }
         start();
     }
     let overrides: Vec<Value> = client().call(Request::Overrides).unwrap();
     let resets = overrides.iter().map(|it| Request::Reset { id: it["id"].as_u64().unwrap() });
-    [Request::Reload { trial: None }].into_iter().chain(resets).for_each(|request| _ = client().call::<Value>(request).unwrap());
+    [Request::Reload { trial: None }]
+        .into_iter()
+        .chain(resets)
+        .for_each(|request| _ = client().call::<Value>(request).unwrap());
 }
 
 pub fn log() -> String {
@@ -99,6 +112,7 @@ pub fn log() -> String {
 
 pub fn log_tail() -> String {
     let log = log();
-    let lines: Vec<String> = log.lines().rev().take(12).map(|line| line.chars().take(400).collect()).collect();
+    let lines: Vec<String> =
+        log.lines().rev().take(12).map(|line| line.chars().take(400).collect()).collect();
     lines.into_iter().rev().collect::<Vec<_>>().join("\n")
 }

@@ -55,10 +55,16 @@ impl Test {
     }
 
     pub fn without_daemon() -> Self {
-        assert!(std::env::var_os("RBAC_GUEST").is_some(), "these tests change the machine; run them with `cargo xtask test`");
+        assert!(
+            std::env::var_os("RBAC_GUEST").is_some(),
+            "these tests change the machine; run them with `cargo xtask test`"
+        );
         create_accounts();
         nix::sys::stat::umask(nix::sys::stat::Mode::empty());
-        let directory = (0..).map(|number| PathBuf::from(format!("/t/{number}"))).find(|it| !it.exists()).unwrap();
+        let directory = (0..)
+            .map(|number| PathBuf::from(format!("/t/{number}")))
+            .find(|it| !it.exists())
+            .unwrap();
         fs::create_dir_all(&directory).unwrap();
         std::env::set_current_dir(&directory).unwrap();
         Self { directory, cleanup: RefCell::default() }
@@ -80,7 +86,10 @@ impl Test {
 
     /// Settings such as `mode` may come first in `policy`.
     pub fn write_policy(&self, policy: &str) {
-        write_policy(&format!("version = 1\n{}", policy.replace("$D", self.directory.to_str().unwrap())));
+        write_policy(&format!(
+            "version = 1\n{}",
+            policy.replace("$D", self.directory.to_str().unwrap())
+        ));
     }
 
     #[track_caller]

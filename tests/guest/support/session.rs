@@ -30,7 +30,8 @@ pub fn enter(user: &str, names: &[&str]) -> u64 {
 #[track_caller]
 pub fn enter_with(user: &str, open: Open) -> u64 {
     let uid = uid_of(user);
-    let session: Value = client().call(Request::Open(Open { user: Some(user.into()), ..open })).unwrap();
+    let session: Value =
+        client().call(Request::Open(Open { user: Some(user.into()), ..open })).unwrap();
     become_uid(uid);
     session["id"].as_u64().unwrap()
 }
@@ -50,12 +51,19 @@ pub fn activate(names: &[&str]) {
 
 #[track_caller]
 pub fn deactivate(names: &[&str]) {
-    client().call::<Value>(Request::Deactivate { roles: roles(names).roles, session: None }).unwrap();
+    client()
+        .call::<Value>(Request::Deactivate { roles: roles(names).roles, session: None })
+        .unwrap();
 }
 
 pub fn active_roles() -> Vec<String> {
     let whoami: Value = client().call(Request::Whoami).unwrap();
-    whoami["session"]["active"].as_array().unwrap().iter().map(|it| it["role"].as_str().unwrap().to_owned()).collect()
+    whoami["session"]["active"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it["role"].as_str().unwrap().to_owned())
+        .collect()
 }
 
 #[track_caller]
@@ -85,7 +93,9 @@ pub fn spawn(body: impl FnOnce(&mut Parent)) -> Child {
     let (complaints, complain) = pipe2(nix::fcntl::OFlag::O_CLOEXEC).unwrap();
     // SAFETY: the tests run one at a time, and none has a second thread when it forks.
     match unsafe { fork() }.unwrap() {
-        ForkResult::Parent { child } => Child { pid: child, channel: ours, complaints: complaints.into(), is_reaped: false },
+        ForkResult::Parent { child } => {
+            Child { pid: child, channel: ours, complaints: complaints.into(), is_reaped: false }
+        }
         ForkResult::Child => {
             drop(ours);
             let complain = File::from(complain);

@@ -35,7 +35,11 @@ pub fn adopt(descriptor: usize) -> File {
 
 pub fn open(path: &str, flags: i32) -> io::Result<File> {
     let mode = flags & libc::O_ACCMODE;
-    File::options().read(mode != libc::O_WRONLY).write(mode != libc::O_RDONLY).custom_flags(flags).open(path)
+    File::options()
+        .read(mode != libc::O_WRONLY)
+        .write(mode != libc::O_RDONLY)
+        .custom_flags(flags)
+        .open(path)
 }
 
 pub fn peek(file: &File) -> io::Result<usize> {
@@ -65,14 +69,25 @@ pub fn through_ring(ring: &mut IoUring, request: &squeue::Entry) -> nix::Result<
 
 pub fn send_file(socket: &UnixStream, file: &File) {
     let rights = [file.as_raw_fd()];
-    sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(b".")], &[ControlMessage::ScmRights(&rights)], MsgFlags::empty(), None).unwrap();
+    sendmsg::<()>(
+        socket.as_raw_fd(),
+        &[IoSlice::new(b".")],
+        &[ControlMessage::ScmRights(&rights)],
+        MsgFlags::empty(),
+        None,
+    )
+    .unwrap();
 }
 
 pub fn receive_file(socket: &UnixStream) -> File {
     let (mut byte, mut control) = ([0], nix::cmsg_space!(RawFd));
     let mut buffers = [IoSliceMut::new(&mut byte)];
-    let message = recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::empty()).unwrap();
-    let Some(ControlMessageOwned::ScmRights(rights)) = message.cmsgs().unwrap().next() else { panic!("no descriptor came") };
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::empty())
+            .unwrap();
+    let Some(ControlMessageOwned::ScmRights(rights)) = message.cmsgs().unwrap().next() else {
+        panic!("no descriptor came")
+    };
     adopt(rights[0] as usize)
 }
 
@@ -81,7 +96,11 @@ pub fn enter_namespaces() {
     use nix::sched::{CloneFlags, unshare};
     let (uid, gid) = (nix::unistd::getuid(), nix::unistd::getgid());
     unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS).unwrap();
-    for (file, text) in [("setgroups", "deny".into()), ("uid_map", format!("0 {uid} 1")), ("gid_map", format!("0 {gid} 1"))] {
+    for (file, text) in [
+        ("setgroups", "deny".into()),
+        ("uid_map", format!("0 {uid} 1")),
+        ("gid_map", format!("0 {gid} 1")),
+    ] {
         std::fs::write(format!("/proc/self/{file}"), text).unwrap();
     }
 }

@@ -34,7 +34,12 @@ impl Clock for At {
 
 impl Enforcer {
     pub fn new(engine: &Engine) -> Self {
-        let mut enforcer = Self { image: compile(engine, &Layout::default(), SKEW).unwrap(), shown: engine.clone(), generation: 0, tasks: HashMap::new() };
+        let mut enforcer = Self {
+            image: compile(engine, &Layout::default(), SKEW).unwrap(),
+            shown: engine.clone(),
+            generation: 0,
+            tasks: HashMap::new(),
+        };
         enforcer.follow(engine);
         enforcer
     }
@@ -44,7 +49,9 @@ impl Enforcer {
             let patch = self.image.heap.patch(engine, self.shown.state());
             assert_eq!(patch.at, self.image.cells.len());
             self.image.cells.extend(patch.cells);
-            patch.slots.into_iter().for_each(|(index, slot)| front(&mut self.image.cells).slots[index as usize] = slot);
+            patch.slots.into_iter().for_each(|(index, slot)| {
+                front(&mut self.image.cells).slots[index as usize] = slot
+            });
         } else {
             self.image = compile(engine, &Layout::default(), SKEW).unwrap();
             self.generation += 1;
@@ -53,10 +60,18 @@ impl Enforcer {
         self.shown = engine.clone();
     }
 
-    pub fn allows(&mut self, id: u64, session: &Session, op: Op, object: ObjectId, at: Instant) -> bool {
+    pub fn allows(
+        &mut self,
+        id: u64,
+        session: &Session,
+        op: Op,
+        object: ObjectId,
+        at: Instant,
+    ) -> bool {
         let ticket = Ticket::new(id, session.slot, session.confined, session.sealed);
         let task = self.tasks.entry(id).or_insert(Task { ticket, ..Task::zeroed() });
-        let (image, clock, row, op) = (Bytes(&self.image.cells), At(at), row_of(object), bit_of(op));
+        let (image, clock, row, op) =
+            (Bytes(&self.image.cells), At(at), row_of(object), bit_of(op));
         let is_remembered = is_plainly_allowed(&image, &clock, Some(task), row, op);
         let allows = decide(&image, &clock, Some(task), row, op) == Verdict::Allow;
         assert!(allows || !is_remembered, "a remembered verdict has outlived its grounds");

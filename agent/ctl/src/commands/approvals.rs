@@ -13,7 +13,8 @@ use crate::output::{Output, or_dash, readable};
 const POLL: Duration = Duration::from_millis(300);
 
 pub fn request(context: &Context, role: Name, reason: String, wait: bool) -> Outcome {
-    let mut request: reports::Request = context.client.call(Request::Request { role: role.clone(), reason })?;
+    let mut request: reports::Request =
+        context.client.call(Request::Request { role: role.clone(), reason })?;
     if wait {
         context.out.complain(&format!("waiting for a decision on request {}", request.id));
         request = decision(context, request)?;
@@ -30,15 +31,22 @@ pub fn request(context: &Context, role: Name, reason: String, wait: bool) -> Out
 
 fn decision(context: &Context, mut request: reports::Request) -> Result<reports::Request, Failure> {
     let id = request.id;
-    let refusal = |reason, what: &str| Refusal::new(reason, format!("request {id} {what}"), "ask again if you still need the role");
+    let refusal = |reason, what: &str| {
+        Refusal::new(reason, format!("request {id} {what}"), "ask again if you still need the role")
+    };
     while request.state == RequestState::Pending {
         std::thread::sleep(POLL);
         let all: Vec<reports::Request> = match context.client.call(Request::Requests) {
             // Requests outlive a restart of the daemon.
-            Err(rbac_protocol::Error::Unreachable { .. } | rbac_protocol::Error::Broken(_)) => continue,
+            Err(rbac_protocol::Error::Unreachable { .. } | rbac_protocol::Error::Broken(_)) => {
+                continue;
+            }
             other => other?,
         };
-        request = all.into_iter().find(|it| it.id == id).ok_or_else(|| refusal(Reason::Expired, "has expired"))?;
+        request = all
+            .into_iter()
+            .find(|it| it.id == id)
+            .ok_or_else(|| refusal(Reason::Expired, "has expired"))?;
     }
     if request.state == RequestState::Rejected {
         return Err(refusal(Reason::ApprovalNeeded, "was rejected").into());
@@ -49,8 +57,13 @@ fn decision(context: &Context, mut request: reports::Request) -> Result<reports:
 pub fn show(out: &Output, request: &reports::Request) {
     let reports::Request { id, user, role, needed, .. } = request;
     let next = match request.state {
-        RequestState::Pending => format!(", {} of {needed} approvals; approvers run `rbacctl approve {id}`", request.approvers.len()),
-        RequestState::Approved => format!("; {user} can activate it once, until {}", readable(&request.expires)),
+        RequestState::Pending => format!(
+            ", {} of {needed} approvals; approvers run `rbacctl approve {id}`",
+            request.approvers.len()
+        ),
+        RequestState::Approved => {
+            format!("; {user} can activate it once, until {}", readable(&request.expires))
+        }
         RequestState::Rejected | RequestState::Used => String::new(),
     };
     out.line(&format!("request {id}: {role} for {user} is {}{next}", state(request)));
@@ -59,7 +72,15 @@ pub fn show(out: &Output, request: &reports::Request) {
 pub fn show_all(out: &Output, requests: &[reports::Request]) {
     let rows = requests.iter().map(|it| {
         let approvals = format!("{}/{} {}", it.approvers.len(), it.needed, it.approvers.join(", "));
-        [it.id.to_string(), it.user.to_string(), it.role.to_string(), state(it), approvals, readable(&it.expires), or_dash(Some(&it.reason))]
+        [
+            it.id.to_string(),
+            it.user.to_string(),
+            it.role.to_string(),
+            state(it),
+            approvals,
+            readable(&it.expires),
+            or_dash(Some(&it.reason)),
+        ]
     });
     out.table(["ID", "USER", "ROLE", "STATE", "APPROVALS", "EXPIRES", "REASON"], rows);
 }

@@ -14,8 +14,17 @@ use crate::output::Tone;
 
 pub fn doctor(context: &Context) -> Outcome {
     let status = context.client.call::<Status>(Request::Status).ok();
-    let mut findings = vec![readiness::kernel(), readiness::btf(), readiness::security_modules(), readiness::bpffs()];
-    findings.push(if status.is_some() { Finding::ok("programs", "loaded, and a trial open was denied") } else { probe() });
+    let mut findings = vec![
+        readiness::kernel(),
+        readiness::btf(),
+        readiness::security_modules(),
+        readiness::bpffs(),
+    ];
+    findings.push(if status.is_some() {
+        Finding::ok("programs", "loaded, and a trial open was denied")
+    } else {
+        probe()
+    });
     findings.push(agent(status.as_ref()));
 
     let can_enforce = findings.iter().all(|finding| finding.grade != Grade::Failed);
@@ -37,29 +46,47 @@ pub fn doctor(context: &Context) -> Outcome {
 fn probe() -> Finding {
     const CHECK: &str = "programs";
     if !nix::unistd::geteuid().is_root() {
-        return Finding::warning(CHECK, "not tried: loading them needs root", "run `sudo rbacctl doctor`");
+        return Finding::warning(
+            CHECK,
+            "not tried: loading them needs root",
+            "run `sudo rbacctl doctor`",
+        );
     }
-    let beside = std::env::current_exe().map(|own| own.with_file_name("rbacd")).ok().filter(|it| it.exists());
+    let beside = std::env::current_exe()
+        .map(|own| own.with_file_name("rbacd"))
+        .ok()
+        .filter(|it| it.exists());
     let agent = beside.unwrap_or_else(|| PathBuf::from("/usr/sbin/rbacd"));
     match Command::new(&agent).arg("probe").output() {
         Ok(output) if output.status.success() => Finding::ok(CHECK, "the kernel accepts them"),
         Ok(output) => {
             let said = String::from_utf8_lossy(&output.stderr);
             let said = said.lines().next().unwrap_or_default().trim_start_matches("rbacd: error: ");
-            let (detail, fix) = said.split_once("; ").unwrap_or((said, readiness::LOAD_REFUSED_FIX));
+            let (detail, fix) =
+                said.split_once("; ").unwrap_or((said, readiness::LOAD_REFUSED_FIX));
             Finding::failed(CHECK, detail, fix)
         }
-        Err(error) => Finding::failed(CHECK, format!("cannot run {}: {error}", agent.display()), "install rbacd"),
+        Err(error) => Finding::failed(
+            CHECK,
+            format!("cannot run {}: {error}", agent.display()),
+            "install rbacd",
+        ),
     }
 }
 
 fn agent(status: Option<&Status>) -> Finding {
     const CHECK: &str = "rbacd";
     match status {
-        None if readiness::is_switched_off_at_boot() => Finding::warning(CHECK, "switched off by rbacd=off", "reboot without that option"),
+        None if readiness::is_switched_off_at_boot() => {
+            Finding::warning(CHECK, "switched off by rbacd=off", "reboot without that option")
+        }
         None => Finding::warning(CHECK, "not running", "run `systemctl start rbacd`"),
         Some(status) => match status.alarms.first() {
-            Some(alarm) => Finding::warning(CHECK, alarm.lines().next().unwrap_or_default(), "see `rbacctl status`"),
+            Some(alarm) => Finding::warning(
+                CHECK,
+                alarm.lines().next().unwrap_or_default(),
+                "see `rbacctl status`",
+            ),
             None => Finding::ok(CHECK, format!("running with {}", status.policy)),
         },
     }

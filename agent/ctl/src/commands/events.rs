@@ -18,20 +18,27 @@ pub fn set(context: &Context, fact: Fact, value: bool, timing: &Timing) -> Outco
 }
 
 pub fn raise(context: &Context, name: &str, after: Option<Duration>) -> Outcome {
-    context.ask(Request::Event { event: Event::Named(name.into()), lasting: None, after, priority: None }, show)
+    context.ask(
+        Request::Event { event: Event::Named(name.into()), lasting: None, after, priority: None },
+        show,
+    )
 }
 
 pub fn reset(context: &Context, id: u64) -> Outcome {
     let event: Event = context.client.call(Request::Reset { id })?;
-    context.out.report(&json!({ "id": id, "event": event }), |_| context.out.line(&format!("dropped override {id}: {event}")));
+    context.out.report(&json!({ "id": id, "event": event }), |_| {
+        context.out.line(&format!("dropped override {id}: {event}"))
+    });
     Ok(YES)
 }
 
 fn show(out: &Output, it: &Override) {
     let id = it.id.map(|id| format!("override {id}: ")).unwrap_or_default();
     let from = if it.pending { format!(", from {}", readable(&it.from)) } else { String::new() };
-    let until = it.until.as_ref().map(|until| format!(", until {}", readable(until))).unwrap_or_default();
-    let outranked = if it.pending || it.in_effect { "" } else { " (not in effect: something outranks it)" };
+    let until =
+        it.until.as_ref().map(|until| format!(", until {}", readable(until))).unwrap_or_default();
+    let outranked =
+        if it.pending || it.in_effect { "" } else { " (not in effect: something outranks it)" };
     out.line(&format!("{id}{}{from}{until}{outranked}", it.event));
 }
 
@@ -42,8 +49,20 @@ pub fn show_all(out: &Output, overrides: &[Override]) {
             (_, true) => "in effect",
             _ => "outranked",
         };
-        let priority = if it.priority == ADMINISTRATOR_PRIORITY { "admin".into() } else { it.priority.to_string() };
-        [or_dash(it.id), it.event.to_string(), state.into(), readable(&it.from), or_dash(it.until.as_deref().map(readable)), priority, it.by.clone()]
+        let priority = if it.priority == ADMINISTRATOR_PRIORITY {
+            "admin".into()
+        } else {
+            it.priority.to_string()
+        };
+        [
+            or_dash(it.id),
+            it.event.to_string(),
+            state.into(),
+            readable(&it.from),
+            or_dash(it.until.as_deref().map(readable)),
+            priority,
+            it.by.clone(),
+        ]
     });
     out.table(["ID", "EVENT", "STATE", "FROM", "UNTIL", "PRIORITY", "BY"], rows);
 }

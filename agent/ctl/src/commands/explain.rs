@@ -23,7 +23,13 @@ pub fn explain(context: &Context, asked: Explain) -> Outcome {
             // With the caller's own rights, so that the answer tells of no symlink they cannot see.
             let real = rbac_host::paths::resolve(&path).unwrap_or_else(|_| without_dots(&path));
             let Explain { user, op, roles, at, .. } = asked;
-            let question = rbac_protocol::Explain { user, op, path: real.to_string_lossy().into(), roles: names(roles), at };
+            let question = rbac_protocol::Explain {
+                user,
+                op,
+                path: real.to_string_lossy().into(),
+                roles: names(roles),
+                at,
+            };
             context.client.call(Request::Explain(question))?
         }
     };
@@ -33,8 +39,15 @@ pub fn explain(context: &Context, asked: Explain) -> Outcome {
 
 fn offline(file: &str, asked: Explain, path: &Path) -> Result<Explanation, Failure> {
     let policy = Arc::new(policy::load(file)?.policy);
-    let at = asked.at.map_or_else(|| Ok(rbac_host::now()), |text| Instant::parse(&text, &policy.zone)).map_err(|it| anyhow!(it))?;
-    let person = if asked.groups.is_empty() { policy::person(&asked.user) } else { Person { name: asked.user.into(), groups: names(asked.groups) } };
+    let at = asked
+        .at
+        .map_or_else(|| Ok(rbac_host::now()), |text| Instant::parse(&text, &policy.zone))
+        .map_err(|it| anyhow!(it))?;
+    let person = if asked.groups.is_empty() {
+        policy::person(&asked.user)
+    } else {
+        Person { name: asked.user.into(), groups: names(asked.groups) }
+    };
     let object = policy.object_at(&without_dots(path).to_string_lossy()).map(|(object, _)| object);
     let question = Question { person: &person, op: asked.op, object, roles: &names(asked.roles) };
     Ok(rbac_model::explain::explain(&Engine::new(policy, at), &question)?)
@@ -55,7 +68,8 @@ fn show(out: &Output, answer: &Explanation) {
     let (tone, word) = if answer.allowed { (Tone::Good, "allowed") } else { (Tone::Bad, "denied") };
     out.marked(tone, word, &format!(": {} [{}]", answer.summary, answer.reason));
     for link in &answer.chain {
-        let (tone, mark) = if link.holds { (Tone::Good, "  yes  ") } else { (Tone::Bad, "  NO   ") };
+        let (tone, mark) =
+            if link.holds { (Tone::Good, "  yes  ") } else { (Tone::Bad, "  NO   ") };
         out.marked(tone, mark, &link.text);
     }
     if let Some(remedy) = &answer.remedy {

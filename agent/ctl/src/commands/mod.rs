@@ -26,7 +26,11 @@ pub struct Context {
 
 impl Context {
     /// Sends a request and prints its report.
-    fn ask<T: Serialize + DeserializeOwned>(&self, request: Request, show: impl FnOnce(&Output, &T)) -> Outcome {
+    fn ask<T: Serialize + DeserializeOwned>(
+        &self,
+        request: Request,
+        show: impl FnOnce(&Output, &T),
+    ) -> Outcome {
         let report: T = self.client.call(request)?;
         self.out.report(&report, |report| show(&self.out, report));
         Ok(YES)
@@ -34,23 +38,51 @@ impl Context {
 }
 
 pub fn run(context: &Context, command: Command) -> Outcome {
-    let assign = |it: Assignment, value| events::set(context, Fact::Assigned { user: it.user.into(), role: it.role.into() }, value, &it.timing);
-    let enable = |it: Enabling, value| events::set(context, Fact::Enabled { role: it.role.into() }, value, &it.timing);
+    let assign = |it: Assignment, value| {
+        events::set(
+            context,
+            Fact::Assigned { user: it.user.into(), role: it.role.into() },
+            value,
+            &it.timing,
+        )
+    };
+    let enable = |it: Enabling, value| {
+        events::set(context, Fact::Enabled { role: it.role.into() }, value, &it.timing)
+    };
     let grant = |it: Granting, value| {
-        events::set(context, Fact::Granted { role: it.role.into(), object: it.object.into(), op: it.op }, value, &it.timing)
+        events::set(
+            context,
+            Fact::Granted { role: it.role.into(), object: it.object.into(), op: it.op },
+            value,
+            &it.timing,
+        )
     };
     match command {
         Command::Run { session, command } => run::run(context, session, command),
         Command::Shell(session) => run::run(context, session, Vec::new()),
-        Command::Activate { roles, terms, session } => context.ask(Request::Activate { roles: wanted(roles, &terms), session }, sessions::show),
-        Command::Deactivate { roles, session } => context.ask(Request::Deactivate { roles: names(roles), session }, sessions::show),
+        Command::Activate { roles, terms, session } => {
+            context.ask(Request::Activate { roles: wanted(roles, &terms), session }, sessions::show)
+        }
+        Command::Deactivate { roles, session } => {
+            context.ask(Request::Deactivate { roles: names(roles), session }, sessions::show)
+        }
         Command::Whoami => context.ask(Request::Whoami, sessions::show_whoami),
-        Command::Sessions => context.ask(Request::Sessions, |out, all: &Vec<_>| sessions::show_all(out, all)),
-        Command::EndSession { id, kill } => context.ask(Request::EndSession { session: id, kill }, sessions::show),
-        Command::Usage { user } => context.ask(Request::Usage { user }, |out, all: &Vec<_>| sessions::show_usage(out, all)),
+        Command::Sessions => {
+            context.ask(Request::Sessions, |out, all: &Vec<_>| sessions::show_all(out, all))
+        }
+        Command::EndSession { id, kill } => {
+            context.ask(Request::EndSession { session: id, kill }, sessions::show)
+        }
+        Command::Usage { user } => {
+            context.ask(Request::Usage { user }, |out, all: &Vec<_>| sessions::show_usage(out, all))
+        }
 
-        Command::Request { role, reason, wait } => approvals::request(context, role.into(), reason, wait),
-        Command::Requests => context.ask(Request::Requests, |out, all: &Vec<_>| approvals::show_all(out, all)),
+        Command::Request { role, reason, wait } => {
+            approvals::request(context, role.into(), reason, wait)
+        }
+        Command::Requests => {
+            context.ask(Request::Requests, |out, all: &Vec<_>| approvals::show_all(out, all))
+        }
         Command::Approve { id } => context.ask(Request::Approve { id }, approvals::show),
         Command::Reject { id } => context.ask(Request::Reject { id }, approvals::show),
 
@@ -61,13 +93,21 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Grant(it) => grant(it, true),
         Command::Revoke(it) => grant(it, false),
         Command::Event { name, after } => events::raise(context, &name, after),
-        Command::Overrides => context.ask(Request::Overrides, |out, all: &Vec<_>| events::show_all(out, all)),
+        Command::Overrides => {
+            context.ask(Request::Overrides, |out, all: &Vec<_>| events::show_all(out, all))
+        }
         Command::Reset { id } => events::reset(context, id),
 
         Command::Status => context.ask(Request::Status, agent::show_status),
-        Command::Reload { trial } => context.ask(Request::Reload { trial }, |out, it| agent::show_loaded(out, "loaded", it)),
-        Command::Confirm => context.ask(Request::Confirm, |out, it| agent::show_loaded(out, "confirmed", it)),
-        Command::Rollback => context.ask(Request::Rollback, |out, it| agent::show_loaded(out, "rolled back", it)),
+        Command::Reload { trial } => {
+            context.ask(Request::Reload { trial }, |out, it| agent::show_loaded(out, "loaded", it))
+        }
+        Command::Confirm => {
+            context.ask(Request::Confirm, |out, it| agent::show_loaded(out, "confirmed", it))
+        }
+        Command::Rollback => {
+            context.ask(Request::Rollback, |out, it| agent::show_loaded(out, "rolled back", it))
+        }
 
         Command::Check { file } => policy::check(&context.out, &file),
         Command::Explain(question) => explain::explain(context, question),

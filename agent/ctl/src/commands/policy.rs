@@ -28,12 +28,21 @@ pub fn check(out: &Output, file: &str) -> Outcome {
     lint::lockout(&policy, &lint::Vital::usual(rbac_host::DEFAULT_POLICY), &mut report);
     let diagnostics = report.diagnostics();
     out.diagnostics(&diagnostics);
-    let sizes = [(policy.objects.len(), "object"), (policy.roles.len(), "role"), (policy.users.len(), "user"), (policy.groups.len(), "group")];
+    let sizes = [
+        (policy.objects.len(), "object"),
+        (policy.roles.len(), "role"),
+        (policy.users.len(), "user"),
+        (policy.groups.len(), "group"),
+    ];
     let [objects, roles, users, groups] = sizes.map(|(count, _)| count);
     let summary = json!({ "valid": true, "objects": objects, "roles": roles, "users": users, "groups": groups, "diagnostics": diagnostics });
     out.report(&summary, |_| {
         let sizes = sizes.map(|(count, noun)| counted(count, noun)).join(", ");
-        out.marked(Tone::Good, "valid", &format!(": {sizes}; {}", counted(diagnostics.len(), "warning")));
+        out.marked(
+            Tone::Good,
+            "valid",
+            &format!(": {sizes}; {}", counted(diagnostics.len(), "warning")),
+        );
     });
     Ok(YES)
 }

@@ -20,20 +20,38 @@ const NOT_FOUND: u8 = 127;
 /// With no `words`, the user's shell. Returns only if the command does not start.
 pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> Outcome {
     // All lookups come first: a confined session may be unable to make them.
-    let account = session.user.as_deref().map(Account::by_name).transpose().context("cannot look up the account")?.flatten();
+    let account = session
+        .user
+        .as_deref()
+        .map(Account::by_name)
+        .transpose()
+        .context("cannot look up the account")?
+        .flatten();
     if words.is_empty() {
         words.push(shell(account.as_ref()));
     }
     let takes_ids = session.user.is_some();
-    let open = Open { roles: wanted(session.roles, &session.terms), sealed: session.sealed, user: session.user };
+    let open = Open {
+        roles: wanted(session.roles, &session.terms),
+        sealed: session.sealed,
+        user: session.user,
+    };
     let opened: reports::Session = context.client.call(Request::Open(open))?;
 
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("RBAC_SESSION", opened.id.to_string());
     if takes_ids {
-        let Account { user, gids, .. } = account.filter(|it| it.uid() == opened.uid).context("the account changed meanwhile")?;
-        setgroups(&gids).and_then(|()| setgid(user.gid)).and_then(|()| setuid(user.uid)).context("cannot take on the user's ids")?;
-        command.env("USER", &user.name).env("LOGNAME", &user.name).env("HOME", &user.dir).env("SHELL", &user.shell);
+        let Account { user, gids, .. } =
+            account.filter(|it| it.uid() == opened.uid).context("the account changed meanwhile")?;
+        setgroups(&gids)
+            .and_then(|()| setgid(user.gid))
+            .and_then(|()| setuid(user.uid))
+            .context("cannot take on the user's ids")?;
+        command
+            .env("USER", &user.name)
+            .env("LOGNAME", &user.name)
+            .env("HOME", &user.dir)
+            .env("SHELL", &user.shell);
     }
     let error = command.exec();
     context.out.complain(&format!("cannot run {}: {error}", words[0].display()));
@@ -42,6 +60,9 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
 
 fn shell(account: Option<&Account>) -> OsString {
     let own = || User::from_uid(Uid::current()).ok().flatten().map(|user| user.shell.into());
-    let chosen = account.map(|it| it.user.shell.clone().into()).or_else(|| std::env::var_os("SHELL")).or_else(own);
+    let chosen = account
+        .map(|it| it.user.shell.clone().into())
+        .or_else(|| std::env::var_os("SHELL"))
+        .or_else(own);
     chosen.filter(|shell: &OsString| !shell.is_empty()).unwrap_or_else(|| "/bin/sh".into())
 }

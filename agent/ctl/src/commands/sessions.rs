@@ -21,22 +21,31 @@ pub fn show(out: &Output, session: &Session) {
 
 fn time_left(active: &ActiveRole) -> String {
     let end = active.until.as_ref().zip(active.seconds_left);
-    let end = end.map(|(until, left)| format!(", {} left, until {}", length(left), readable(until)));
+    let end =
+        end.map(|(until, left)| format!(", {} left, until {}", length(left), readable(until)));
     format!("{}{}", end.unwrap_or_default(), if active.keep { " (kept)" } else { "" })
 }
 
 fn traits(session: &Session) -> String {
-    let all = [(session.sealed, "sealed"), (session.confined, "confined"), (session.ended, "ended")];
+    let all =
+        [(session.sealed, "sealed"), (session.confined, "confined"), (session.ended, "ended")];
     all.into_iter().filter_map(|(has, word)| has.then_some(word)).collect::<Vec<_>>().join(", ")
 }
 
 pub fn show_whoami(out: &Output, whoami: &Whoami) {
     match &whoami.session {
         Some(session) => show(out, session),
-        None => out.line(&format!("{}, in no session; `rbacctl shell --role ROLE` opens one", whoami.user)),
+        None => out.line(&format!(
+            "{}, in no session; `rbacctl shell --role ROLE` opens one",
+            whoami.user
+        )),
     }
     for offer in &whoami.available {
-        let until = offer.until.as_ref().map(|until| format!(", until {}", readable(until))).unwrap_or_default();
+        let until = offer
+            .until
+            .as_ref()
+            .map(|until| format!(", until {}", readable(until)))
+            .unwrap_or_default();
         let approval = if offer.needs_approval { ", with approval" } else { "" };
         out.line(&format!("  on offer {}{until}{approval}", offer.role));
     }
@@ -53,13 +62,22 @@ pub fn show_all(out: &Output, sessions: &[Session]) {
         });
         let roles = roles.collect::<Vec<_>>().join(", ");
         let [id, tasks] = [session.id, session.tasks].map(|number| number.to_string());
-        [id, session.user.to_string(), readable(&session.opened), tasks, or_dash(Some(roles)), traits(session)]
+        [
+            id,
+            session.user.to_string(),
+            readable(&session.opened),
+            tasks,
+            or_dash(Some(roles)),
+            traits(session),
+        ]
     });
     out.table(["ID", "USER", "OPENED", "TASKS", "ROLES", "NOTES"], rows);
 }
 
 pub fn show_usage(out: &Output, usage: &[Usage]) {
-    let used = |count: u32, left: Option<u32>| left.map_or(count.to_string(), |left| format!("{count} ({left} left)"));
+    let used = |count: u32, left: Option<u32>| {
+        left.map_or(count.to_string(), |left| format!("{count} ({left} left)"))
+    };
     let rows = usage.iter().map(|it| {
         [
             it.role.to_string(),
@@ -72,5 +90,8 @@ pub fn show_usage(out: &Output, usage: &[Usage]) {
             or_dash(it.renews.as_deref().map(readable)),
         ]
     });
-    out.table(["ROLE", "USER", "TIME USED", "TIME LEFT", "ACTIVATIONS", "RUNNING", "EACH", "RENEWS"], rows);
+    out.table(
+        ["ROLE", "USER", "TIME USED", "TIME LEFT", "ACTIVATIONS", "RUNNING", "EACH", "RENEWS"],
+        rows,
+    );
 }

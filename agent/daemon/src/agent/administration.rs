@@ -1,6 +1,8 @@
 //! Run-time events and approvals.
 
-use rbac_model::engine::{ADMINISTRATOR_PRIORITY, Effect, HIGHEST_PRIORITY, Reason, Refusal, Request};
+use rbac_model::engine::{
+    ADMINISTRATOR_PRIORITY, Effect, HIGHEST_PRIORITY, Reason, Refusal, Request,
+};
 use rbac_model::event::{Event, Fact};
 use rbac_model::policy::Name;
 use rbac_model::time::Duration;
@@ -21,14 +23,26 @@ impl Agent {
         priority: Option<i64>,
     ) -> Result<reports::Override, Failure> {
         let by = caller.user().to_string();
-        let effect = Effect { event: event.clone(), lasting, priority: priority.unwrap_or(ADMINISTRATOR_PRIORITY), by: by.clone() };
+        let effect = Effect {
+            event: event.clone(),
+            lasting,
+            priority: priority.unwrap_or(ADMINISTRATOR_PRIORITY),
+            by: by.clone(),
+        };
         let raised = self.try_raise(caller, effect.clone(), after, priority);
         match &raised {
             Err(Failure::Refused(refusal)) if self.audit.admits(caller.uid) => {
-                self.audit.write(about_event(&event).quoted("by", &by).word("reason", &refusal.reason).result(false));
+                self.audit.write(
+                    about_event(&event)
+                        .quoted("by", &by)
+                        .word("reason", &refusal.reason)
+                        .result(false),
+                );
             }
             Ok(Some(id)) if after.is_some() => {
-                let record = Record::new(Kind::Change, "postpone").number("id", *id).quoted("event", event.to_string());
+                let record = Record::new(Kind::Change, "postpone")
+                    .number("id", *id)
+                    .quoted("event", event.to_string());
                 self.audit.write(record.quoted("by", &by).result(true));
             }
             _ => {}
@@ -48,11 +62,21 @@ impl Agent {
         }))
     }
 
-    fn try_raise(&mut self, caller: &Caller, mut effect: Effect, after: Option<Duration>, priority: Option<i64>) -> Result<Option<u64>, Failure> {
+    fn try_raise(
+        &mut self,
+        caller: &Caller,
+        mut effect: Effect,
+        after: Option<Duration>,
+        priority: Option<i64>,
+    ) -> Result<Option<u64>, Failure> {
         caller.require_admin("raise events")?;
-        if priority.is_some_and(|priority| !(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY).contains(&priority)) {
+        if priority
+            .is_some_and(|priority| !(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY).contains(&priority))
+        {
             let advice = format!("choose from -{HIGHEST_PRIORITY} to {HIGHEST_PRIORITY}");
-            return Err(Refusal::new(Reason::Invalid, "the priority is out of range", advice).into());
+            return Err(
+                Refusal::new(Reason::Invalid, "the priority is out of range", advice).into()
+            );
         }
         let mut person = None;
         if let Event::Set(Fact::Assigned { user, .. }, _) = &mut effect.event {
@@ -91,7 +115,10 @@ impl Agent {
             by: it.effect.by.clone(),
             priority: it.effect.priority,
             from: self.time(it.due),
-            until: it.effect.lasting.map(|lasting| self.time(lasting.after(it.due, &self.engine.policy().zone))),
+            until: it
+                .effect
+                .lasting
+                .map(|lasting| self.time(lasting.after(it.due, &self.engine.policy().zone))),
             pending: true,
             in_effect: false,
         });
@@ -103,48 +130,93 @@ impl Agent {
     pub(super) fn reset(&mut self, caller: &Caller, id: u64) -> Result<Event, Failure> {
         caller.require_admin("reset an override")?;
         let event = self.change(|engine| engine.reset(id))?;
-        let record = Record::new(Kind::Change, "reset").number("id", id).quoted("event", event.to_string());
+        let record =
+            Record::new(Kind::Change, "reset").number("id", id).quoted("event", event.to_string());
         self.audit.write(record.quoted("by", &**caller.user()).result(true));
         Ok(event)
     }
 
-    pub(super) fn request(&mut self, caller: &Caller, role: &Name, reason: &str) -> Result<reports::Request, Failure> {
+    pub(super) fn request(
+        &mut self,
+        caller: &Caller,
+        role: &Name,
+        reason: &str,
+    ) -> Result<reports::Request, Failure> {
         let id = self.change(|engine| {
             engine.meet(&caller.person);
             engine.request(caller.user(), role, reason)
         })?;
         if self.audit.admits(caller.uid) {
-            self.audit.write(about_role("request", caller.user(), caller.uid, role).number("id", id).quoted("text", reason).result(true));
+            self.audit.write(
+                about_role("request", caller.user(), caller.uid, role)
+                    .number("id", id)
+                    .quoted("text", reason)
+                    .result(true),
+            );
         }
         self.one_request(id)
     }
 
-    pub(super) fn decide(&mut self, caller: &Caller, id: u64, approve: bool) -> Result<reports::Request, Failure> {
+    pub(super) fn decide(
+        &mut self,
+        caller: &Caller,
+        id: u64,
+        approve: bool,
+    ) -> Result<reports::Request, Failure> {
         let (user, session) = (caller.user(), caller.session);
-        self.change(|engine| if approve { engine.approve(id, user, session) } else { engine.reject(id, user, session) })?;
+        self.change(|engine| {
+            if approve {
+                engine.approve(id, user, session)
+            } else {
+                engine.reject(id, user, session)
+            }
+        })?;
         let request = self.one_request(id)?;
-        let record = Record::new(Kind::Activation, if approve { "approve" } else { "reject" }).quoted("role", &*request.role);
-        let record = record.quoted("acct", &*request.user).number("sauid", caller.uid).number("id", id);
+        let record = Record::new(Kind::Activation, if approve { "approve" } else { "reject" })
+            .quoted("role", &*request.role);
+        let record =
+            record.quoted("acct", &*request.user).number("sauid", caller.uid).number("id", id);
         self.audit.write(record.quoted("by", &**user).result(true));
         Ok(request)
     }
 
     /// The caller's own, and those that the caller may decide.
     pub(super) fn requests(&self, caller: &Caller) -> Vec<reports::Request> {
-        let is_visible = |request: &Request| caller.may_see(&request.user) || caller.session.is_some_and(|it| self.engine.may_decide(it, request));
-        let requests = self.engine.state().requests.iter().filter(|(_, request)| is_visible(request));
+        let is_visible = |request: &Request| {
+            caller.may_see(&request.user)
+                || caller.session.is_some_and(|it| self.engine.may_decide(it, request))
+        };
+        let requests =
+            self.engine.state().requests.iter().filter(|(_, request)| is_visible(request));
         requests.map(|(id, request)| self.request_report(*id, request)).collect()
     }
 
     fn one_request(&self, id: u64) -> Result<reports::Request, Failure> {
-        let request = self.engine.state().requests.get(&id).ok_or_else(|| anyhow::anyhow!("request {id} has expired"))?;
+        let request = self
+            .engine
+            .state()
+            .requests
+            .get(&id)
+            .ok_or_else(|| anyhow::anyhow!("request {id} has expired"))?;
         Ok(self.request_report(id, request))
     }
 
     fn request_report(&self, id: u64, request: &Request) -> reports::Request {
         let roles = &self.engine.policy().roles;
         let Request { user, role, reason, expires, approvers, state } = request.clone();
-        let needed = roles.id(&role).and_then(|id| roles[id].approval.as_ref()).map_or(0, |approval| approval.count);
-        reports::Request { id, user, role, reason, state, approvers, needed, expires: self.time(expires) }
+        let needed = roles
+            .id(&role)
+            .and_then(|id| roles[id].approval.as_ref())
+            .map_or(0, |approval| approval.count);
+        reports::Request {
+            id,
+            user,
+            role,
+            reason,
+            state,
+            approvers,
+            needed,
+            expires: self.time(expires),
+        }
     }
 }

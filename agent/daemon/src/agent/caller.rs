@@ -32,9 +32,12 @@ pub struct Lookups {
 impl Lookups {
     /// May block. An error is not taken for a missing account.
     pub fn perform(mut self) -> Result<Self> {
-        self.own = Account::by_uid(self.uid).with_context(|| format!("cannot look up uid {}", self.uid))?;
+        self.own = Account::by_uid(self.uid)
+            .with_context(|| format!("cannot look up uid {}", self.uid))?;
         for name in self.names.clone() {
-            if let Some(account) = Account::by_name(&name).with_context(|| format!("cannot look up the account {name}"))? {
+            if let Some(account) = Account::by_name(&name)
+                .with_context(|| format!("cannot look up the account {name}"))?
+            {
                 self.named.insert(name, account);
             }
         }
@@ -42,7 +45,13 @@ impl Lookups {
     }
 
     pub(super) fn account(&self, name: &str) -> Result<&Account, Refusal> {
-        (self.named.get(name)).ok_or_else(|| Refusal::new(Reason::NotFound, format!("there is no account `{name}`"), "check it with `getent passwd`"))
+        (self.named.get(name)).ok_or_else(|| {
+            Refusal::new(
+                Reason::NotFound,
+                format!("there is no account `{name}`"),
+                "check it with `getent passwd`",
+            )
+        })
     }
 
     pub(super) fn people_asked_for(&self) -> impl Iterator<Item = Person> {
@@ -73,7 +82,9 @@ impl Caller<'_> {
 
     pub fn require_admin(&self, what: &str) -> Result<(), Refusal> {
         let advice = "use sudo, or activate a role that the policy lists in `admins`";
-        self.is_admin.then_some(()).ok_or_else(|| Refusal::new(Reason::NotPermitted, format!("only an administrator may {what}"), advice))
+        self.is_admin.then_some(()).ok_or_else(|| {
+            Refusal::new(Reason::NotPermitted, format!("only an administrator may {what}"), advice)
+        })
     }
 
     pub fn may_see(&self, user: &str) -> bool {
@@ -87,7 +98,9 @@ impl Agent {
         let session = self.session_of(ticket).map(|(_, session)| session);
         let mut lookups = self.lookups_for(request, session.map_or(peer.uid, |it| it.uid));
         lookups.ticket = ticket;
-        if peer.uid != 0 && !session.is_some_and(|it| self.engine.has_in_force(it, &self.engine.policy().admins)) {
+        if peer.uid != 0
+            && !session.is_some_and(|it| self.engine.has_in_force(it, &self.engine.policy().admins))
+        {
             // Others may only name themselves, and must not make the daemon search the directory.
             lookups.names.clear();
         }
@@ -99,29 +112,46 @@ impl Agent {
             Request::Open(open) => open.user.iter().cloned().collect(),
             Request::Usage { user } => user.iter().cloned().collect(),
             Request::Explain(explain) => vec![explain.user.clone()],
-            Request::Event { event: Event::Set(Fact::Assigned { user, .. }, _), .. } => vec![user.to_string()],
-            Request::Reload { .. } => self.engine.users_in_session().iter().map(ToString::to_string).collect(),
+            Request::Event { event: Event::Set(Fact::Assigned { user, .. }, _), .. } => {
+                vec![user.to_string()]
+            }
+            Request::Reload { .. } => {
+                self.engine.users_in_session().iter().map(ToString::to_string).collect()
+            }
             _ => Vec::new(),
         };
         Lookups { ticket: Ticket::NONE, uid, names, own: None, named: BTreeMap::new() }
     }
 
-    pub(super) fn caller<'a>(&mut self, peer: &'a Peer, accounts: &'a Lookups) -> Result<Caller<'a>, Failure> {
+    pub(super) fn caller<'a>(
+        &mut self,
+        peer: &'a Peer,
+        accounts: &'a Lookups,
+    ) -> Result<Caller<'a>, Failure> {
         let ticket = self.kernel.tasks.ticket(&peer.process)?;
         // A process that has gone reads as being in no session, which a sealed one would like.
         if ticket != accounts.ticket || !peer.process.is_alive() {
-            return Err(anyhow::anyhow!("the calling process changed during the request; try again").into());
+            return Err(anyhow::anyhow!(
+                "the calling process changed during the request; try again"
+            )
+            .into());
         }
         let session = self.session_of(ticket).map(|(id, session)| (id, session.user.clone()));
         let own = accounts.own.as_ref().map(|account| account.person.clone());
         let person = match &session {
-            Some((_, user)) => own.filter(|own| own.name == *user).unwrap_or_else(|| Person::named(user)),
+            Some((_, user)) => {
+                own.filter(|own| own.name == *user).unwrap_or_else(|| Person::named(user))
+            }
             None => own.unwrap_or_else(|| Person::named(&format!("#{}", peer.uid))),
         };
         if session.is_some() {
             self.meet(&person)?;
         }
-        let has_admin_role = |id| self.engine.session(id).is_ok_and(|it| self.engine.has_in_force(it, &self.engine.policy().admins));
+        let has_admin_role = |id| {
+            self.engine
+                .session(id)
+                .is_ok_and(|it| self.engine.has_in_force(it, &self.engine.policy().admins))
+        };
         let session = session.map(|(id, _)| id);
         let is_admin = peer.uid == 0 || session.is_some_and(has_admin_role);
         Ok(Caller { peer, ticket, session, person, uid: accounts.uid, is_admin, accounts })

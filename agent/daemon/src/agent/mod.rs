@@ -76,7 +76,10 @@ impl From<Engine> for Change {
 
 impl Agent {
     /// Tries `act` on a copy of the engine, and commits it unless it is refused.
-    fn change<T>(&mut self, act: impl FnOnce(&mut Engine) -> Result<T, Refusal>) -> Result<T, Failure> {
+    fn change<T>(
+        &mut self,
+        act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
+    ) -> Result<T, Failure> {
         let mut engine = self.engine.clone();
         let result = act(&mut engine)?;
         self.commit(engine.into())?;
@@ -88,7 +91,12 @@ impl Agent {
     fn commit(&mut self, change: Change) -> anyhow::Result<()> {
         self.forget_gone_filesystems();
         let layout = &change.survey.as_ref().unwrap_or(&self.survey).layout;
-        let prepared = self.publisher.prepare(&change.engine, layout, self.clock.skew, change.survey.is_some())?;
+        let prepared = self.publisher.prepare(
+            &change.engine,
+            layout,
+            self.clock.skew,
+            change.survey.is_some(),
+        )?;
         let policies = change.policies.as_ref().unwrap_or(&self.policies).clone();
         self.save(&change.engine, policies)?;
         if let Err(error) = self.publisher.publish(prepared) {
@@ -100,7 +108,8 @@ impl Agent {
     }
 
     fn save(&mut self, engine: &Engine, policies: Arc<Policies>) -> anyhow::Result<()> {
-        let contents = Contents { state: engine.state().clone(), clock: self.clock.clone(), policies };
+        let contents =
+            Contents { state: engine.state().clone(), clock: self.clock.clone(), policies };
         self.store.save(contents).context("cannot write the state database")
     }
 

@@ -16,9 +16,15 @@ use crate::store::{Policies, Version};
 
 impl Agent {
     /// Also learns anew the groups of everyone in a session.
-    pub fn reload(&mut self, trial: Option<Duration>, by: &str, accounts: &Lookups) -> Result<Reloaded, Failure> {
+    pub fn reload(
+        &mut self,
+        trial: Option<Duration>,
+        by: &str,
+        accounts: &Lookups,
+    ) -> Result<Reloaded, Failure> {
         let loaded = policy_files::load(&self.policy_path, Writers::OnlyRoot, self.engine.now());
-        let reloaded = loaded.map_err(Failure::from).and_then(|loaded| self.replace_policy(loaded, trial, by));
+        let reloaded =
+            loaded.map_err(Failure::from).and_then(|loaded| self.replace_policy(loaded, trial, by));
         match &reloaded {
             Ok(_) => accounts.people_asked_for().try_for_each(|person| self.meet(&person))?,
             Err(failure) => self.reject_policy_file(failure, by),
@@ -27,14 +33,22 @@ impl Agent {
         reloaded
     }
 
-    pub(super) fn replace_policy(&mut self, loaded: Loaded, trial: Option<Duration>, by: &str) -> Result<Reloaded, Failure> {
+    pub(super) fn replace_policy(
+        &mut self,
+        loaded: Loaded,
+        trial: Option<Duration>,
+        by: &str,
+    ) -> Result<Reloaded, Failure> {
         let old = &*self.policies;
         // An unconfirmed policy is nothing to go back to, and nor is the same one again.
-        let keeps_previous = old.trial_ends.is_some() || (trial.is_none() && loaded.snapshot == old.current.snapshot);
+        let keeps_previous = old.trial_ends.is_some()
+            || (trial.is_none() && loaded.snapshot == old.current.snapshot);
         let policies = Policies {
             current: Version { snapshot: loaded.snapshot.clone(), loaded: self.engine.now() },
             previous: if keeps_previous { old.previous.clone() } else { Some(old.current.clone()) },
-            trial_ends: trial.map(|it| it.after(self.engine.now(), &loaded.policy.zone).0.saturating_sub(self.clock.skew)),
+            trial_ends: trial.map(|it| {
+                it.after(self.engine.now(), &loaded.policy.zone).0.saturating_sub(self.clock.skew)
+            }),
             abandoned: None,
         };
         let reloaded = self.install(loaded, policies, true)?;
@@ -46,7 +60,12 @@ impl Agent {
     pub(super) fn confirm(&mut self, caller: &Caller) -> Result<Reloaded, Failure> {
         caller.require_admin("confirm a policy")?;
         if self.policies.trial_ends.is_none() {
-            return Err(Refusal::new(Reason::NotFound, "no policy is on trial", "start a trial with `rbacctl reload --try 2m`").into());
+            return Err(Refusal::new(
+                Reason::NotFound,
+                "no policy is on trial",
+                "start a trial with `rbacctl reload --try 2m`",
+            )
+            .into());
         }
         let policies = Arc::new(Policies { trial_ends: None, ..(*self.policies).clone() });
         self.commit(Change { policies: Some(policies), ..self.engine.clone().into() })?;
@@ -56,12 +75,21 @@ impl Agent {
 
     pub(super) fn rollback(&mut self, by: &str) -> Result<Reloaded, Failure> {
         let previous = self.policies.previous.clone().ok_or_else(|| {
-            Refusal::new(Reason::NotFound, "there is no earlier policy to go back to", "edit the file and run `rbacctl reload`")
+            Refusal::new(
+                Reason::NotFound,
+                "there is no earlier policy to go back to",
+                "edit the file and run `rbacctl reload`",
+            )
         })?;
         let loaded = previous.snapshot.load(&rbac_host::zone(), self.engine.now())?;
-        let abandoned = Some(self.policies.current.snapshot.clone()).filter(|it| *it != previous.snapshot);
+        let abandoned =
+            Some(self.policies.current.snapshot.clone()).filter(|it| *it != previous.snapshot);
         let is_stale = abandoned.is_some();
-        let reloaded = self.install(loaded, Policies { current: previous, previous: None, trial_ends: None, abandoned }, false)?;
+        let reloaded = self.install(
+            loaded,
+            Policies { current: previous, previous: None, trial_ends: None, abandoned },
+            false,
+        )?;
         if is_stale {
             self.raise(Alarm::PolicyFile, self.rolled_back_message());
         }
@@ -71,12 +99,22 @@ impl Agent {
 
     pub(super) fn end_trial(&mut self) {
         if let Err(failure) = self.rollback("timeout") {
-            self.raise(Alarm::PolicyFile, format!("the policy on trial was not confirmed, but cannot be rolled back: {failure}"));
+            self.raise(
+                Alarm::PolicyFile,
+                format!(
+                    "the policy on trial was not confirmed, but cannot be rolled back: {failure}"
+                ),
+            );
         }
     }
 
     /// The way back from a lockout must not be refused, so only a `strict` install is.
-    fn install(&mut self, Loaded { policy, mut report, .. }: Loaded, policies: Policies, strict: bool) -> Result<Reloaded, Failure> {
+    fn install(
+        &mut self,
+        Loaded { policy, mut report, .. }: Loaded,
+        policies: Policies,
+        strict: bool,
+    ) -> Result<Reloaded, Failure> {
         let sources = report.without_findings();
         let mut survey = Survey::of(&policy, &mut report)?;
         if strict && report.has_errors() {
@@ -94,7 +132,11 @@ impl Agent {
         if engine.policy().revalidate {
             self.kernel.set_revalidation(true)?;
         }
-        let committed = self.commit(Change { engine, survey: Some(survey), policies: Some(Arc::new(policies)) });
+        let committed = self.commit(Change {
+            engine,
+            survey: Some(survey),
+            policies: Some(Arc::new(policies)),
+        });
         if let Err(error) = self.kernel.set_revalidation(self.engine.policy().revalidate) {
             log::warn!("reads and writes are still rechecked: {error:#}");
         }
@@ -111,7 +153,12 @@ impl Agent {
     }
 
     fn vital_files(&self) -> rbac_model::lint::Vital {
-        let real = |path: &std::path::Path| rbac_host::paths::resolve(path).unwrap_or_else(|_| path.to_owned()).display().to_string();
+        let real = |path: &std::path::Path| {
+            rbac_host::paths::resolve(path)
+                .unwrap_or_else(|_| path.to_owned())
+                .display()
+                .to_string()
+        };
         let mut vital = rbac_model::lint::Vital::usual(&self.policy_path);
         if let Ok(agent) = std::env::current_exe() {
             vital.agent = agent.display().to_string();
@@ -125,7 +172,12 @@ impl Agent {
 
     fn reloaded(&self, warnings: Vec<Diagnostic>) -> Reloaded {
         let policy = self.engine.policy();
-        Reloaded { objects: policy.objects.len(), roles: policy.roles.len(), trial_ends: self.trial_ends(), warnings }
+        Reloaded {
+            objects: policy.objects.len(),
+            roles: policy.roles.len(),
+            trial_ends: self.trial_ends(),
+            warnings,
+        }
     }
 
     pub(super) fn trial_ends(&self) -> Option<String> {
@@ -135,18 +187,36 @@ impl Agent {
     pub(super) fn announce_policy(&mut self, op: &str, by: &str, warnings: &[Diagnostic]) {
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let (policy, path) = (self.engine.policy(), &self.policies.current.snapshot.main);
-        log::info!("{op}: {path} is in force, with {} objects and {} roles", policy.objects.len(), policy.roles.len());
+        log::info!(
+            "{op}: {path} is in force, with {} objects and {} roles",
+            policy.objects.len(),
+            policy.roles.len()
+        );
         let record = Record::new(Kind::PolicyLoad, op).quoted("path", path).quoted("by", by);
         self.audit.write(record.result(true));
     }
 
     pub(super) fn reject_policy_file(&mut self, failure: &Failure, by: &str) {
-        self.audit.write(Record::new(Kind::PolicyLoad, "load").quoted("path", &self.policy_path).quoted("by", by).result(false));
+        self.audit.write(
+            Record::new(Kind::PolicyLoad, "load")
+                .quoted("path", &self.policy_path)
+                .quoted("by", by)
+                .result(false),
+        );
         let loaded = self.policies.current.loaded.display(&self.engine.policy().zone);
-        self.raise(Alarm::PolicyFile, format!("{} was NOT loaded, and the last good policy, of {loaded}, is in force: {failure}", self.policy_path));
+        self.raise(
+            Alarm::PolicyFile,
+            format!(
+                "{} was NOT loaded, and the last good policy, of {loaded}, is in force: {failure}",
+                self.policy_path
+            ),
+        );
     }
 
     pub(super) fn rolled_back_message(&self) -> String {
-        format!("{} was rolled back and is NOT in force; correct it and run `rbacctl reload`", self.policy_path)
+        format!(
+            "{} was rolled back and is NOT in force; correct it and run `rbacctl reload`",
+            self.policy_path
+        )
     }
 }

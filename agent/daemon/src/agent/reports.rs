@@ -48,19 +48,34 @@ impl Agent {
             ended: session.ended,
             tasks: self.kernel.headcount.of(session.slot)?.tasks,
             active: active.collect(),
-            waiting: session.wishes.iter().map(|wish| wish.role.clone()).filter(|role| session.activation(role).is_none()).collect(),
+            waiting: session
+                .wishes
+                .iter()
+                .map(|wish| wish.role.clone())
+                .filter(|role| session.activation(role).is_none())
+                .collect(),
         })
     }
 
     pub(super) fn sessions(&self, caller: &Caller) -> Result<Vec<Session>, Failure> {
-        let visible = self.engine.state().sessions.iter().filter(|(_, session)| caller.may_see(&session.user));
+        let visible = self
+            .engine
+            .state()
+            .sessions
+            .iter()
+            .filter(|(_, session)| caller.may_see(&session.user));
         visible.map(|(id, _)| self.session_report(*id)).collect()
     }
 
     pub(super) fn whoami(&self, caller: &Caller) -> Result<Whoami, Failure> {
         let engine = self.knowing(&caller.person);
         let session = caller.session.map(|id| self.session_report(id)).transpose()?;
-        let mut whoami = Whoami { user: caller.user().clone(), session, available: Vec::new(), unavailable: Vec::new() };
+        let mut whoami = Whoami {
+            user: caller.user().clone(),
+            session,
+            available: Vec::new(),
+            unavailable: Vec::new(),
+        };
         for (id, _) in engine.view().activatable(&caller.person) {
             let role = engine.policy().roles.name(id).clone();
             if whoami.session.iter().flat_map(|it| &it.active).any(|active| active.role == role) {
@@ -69,9 +84,17 @@ impl Agent {
             match engine.could_activate(caller.user(), caller.session, id) {
                 Ok(window) => {
                     let needs_approval = engine.policy().roles[id].approval.is_some();
-                    whoami.available.push(Offer { role, until: self.finite_time(window.until), needs_approval });
+                    whoami.available.push(Offer {
+                        role,
+                        until: self.finite_time(window.until),
+                        needs_approval,
+                    });
                 }
-                Err(refusal) => whoami.unavailable.push(Closed { role, opens: refusal.retry_at.map(|at| self.time(at)), refusal }),
+                Err(refusal) => whoami.unavailable.push(Closed {
+                    role,
+                    opens: refusal.retry_at.map(|at| self.time(at)),
+                    refusal,
+                }),
             }
         }
         Ok(whoami)
@@ -82,7 +105,9 @@ impl Agent {
         let losses = self.audit.losses(counters.lost);
         let (image_bytes_used, image_bytes) = self.publisher.size();
         // Below its first line, an alarm quotes the policy.
-        let shown = |alarm: &String| if caller.is_admin { alarm.clone() } else { alarm.lines().take(1).collect() };
+        let shown = |alarm: &String| {
+            if caller.is_admin { alarm.clone() } else { alarm.lines().take(1).collect() }
+        };
         Ok(Status {
             enforcing: true,
             version: env!("CARGO_PKG_VERSION").into(),
@@ -94,7 +119,11 @@ impl Agent {
             trial_ends: self.trial_ends(),
             alarms: self.alarms.values().map(shown).collect(),
             objects: policy.objects.len(),
-            audit_objects: policy.objects.iter().filter(|(_, object)| object.mode == Mode::Audit).count(),
+            audit_objects: policy
+                .objects
+                .iter()
+                .filter(|(_, object)| object.mode == Mode::Audit)
+                .count(),
             roles: policy.roles.len(),
             sessions: self.slots.len(),
             session_capacity: SESSIONS,
@@ -112,17 +141,28 @@ impl Agent {
 
     /// With no user, an administrator sees everyone who has used a limited role.
     pub(super) fn usage(&self, caller: &Caller, user: Option<&str>) -> Result<Vec<Usage>, Failure> {
-        let person = self.subject(caller, user.unwrap_or(caller.user()), "see another user's usage")?;
+        let person =
+            self.subject(caller, user.unwrap_or(caller.user()), "see another user's usage")?;
         let engine = self.knowing(&person);
         let mut left: Vec<Remaining> = Vec::new();
         let mut people = BTreeSet::from([person.name]);
         if user.is_none() && caller.is_admin {
             people.extend(engine.metered_users().cloned());
-            let shared = engine.policy().roles.iter().flat_map(|(role, _)| engine.remaining(&Person::default(), role));
+            let shared = engine
+                .policy()
+                .roles
+                .iter()
+                .flat_map(|(role, _)| engine.remaining(&Person::default(), role));
             left.extend(shared.filter(|it| it.user.is_none()));
         }
         for person in people.iter().map(|name| engine.person(name)) {
-            left.extend(engine.view().activatable(&person).into_keys().flat_map(|role| engine.remaining(&person, role)));
+            left.extend(
+                engine
+                    .view()
+                    .activatable(&person)
+                    .into_keys()
+                    .flat_map(|role| engine.remaining(&person, role)),
+            );
         }
         left.sort_by(|a, b| (a.role, &a.user).cmp(&(b.role, &b.user)));
         left.dedup_by(|a, b| (a.role, &a.user) == (b.role, &b.user));
@@ -141,10 +181,16 @@ impl Agent {
         Ok(left.into_iter().map(report).collect())
     }
 
-    pub(super) fn explain(&mut self, caller: &Caller, asked: &Explain) -> Result<Explanation, Failure> {
+    pub(super) fn explain(
+        &mut self,
+        caller: &Caller,
+        asked: &Explain,
+    ) -> Result<Explanation, Failure> {
         let person = self.subject(caller, &asked.user, "ask about another user")?;
-        let invalid = |message: String| Refusal::new(Reason::Invalid, message, "correct it and ask again");
-        let path = rbac_model::load::normal_path(&asked.path).map_err(|(fault, _)| invalid(format!("the path {fault}")))?;
+        let invalid =
+            |message: String| Refusal::new(Reason::Invalid, message, "correct it and ask again");
+        let path = rbac_model::load::normal_path(&asked.path)
+            .map_err(|(fault, _)| invalid(format!("the path {fault}")))?;
         let object = self.object_of(Path::new(&path), caller.is_admin)?;
 
         let mut engine = self.engine.clone();
@@ -158,15 +204,21 @@ impl Agent {
                 engine.catch_up(at);
             }
         }
-        Ok(explain(&engine, &Question { person: &person, op: asked.op, object, roles: &asked.roles })?)
+        Ok(explain(
+            &engine,
+            &Question { person: &person, op: asked.op, object, roles: &asked.roles },
+        )?)
     }
 
     /// The kernel knows best, hard links and bind mounts included. But it looks as root, so it
     /// is asked only for an administrator.
     fn object_of(&mut self, path: &Path, ask_kernel: bool) -> anyhow::Result<Option<ObjectId>> {
         if ask_kernel {
-            let name = std::ffi::CString::new(path.as_os_str().as_encoded_bytes()).context("the path has a NUL in it")?;
-            if let Ok(file) = self.kernel.tasks.identify(nix::fcntl::AT_FDCWD, &name, self.survey.layout.btrfs)? {
+            let name = std::ffi::CString::new(path.as_os_str().as_encoded_bytes())
+                .context("the path has a NUL in it")?;
+            if let Ok(file) =
+                self.kernel.tasks.identify(nix::fcntl::AT_FDCWD, &name, self.survey.layout.btrfs)?
+            {
                 return Ok(self.labels.get(&file.label).copied());
             }
         }

@@ -7,20 +7,29 @@ use serde_json::Value;
 use super::{Agent, Failure, Lookups, Peer};
 
 impl Agent {
-    pub fn handle(&mut self, peer: &Peer, request: Request, accounts: &Lookups) -> Result<Value, Failure> {
+    pub fn handle(
+        &mut self,
+        peer: &Peer,
+        request: Request,
+        accounts: &Lookups,
+    ) -> Result<Value, Failure> {
         self.tick();
         let caller = &self.caller(peer, accounts)?;
         match request {
             Request::Open(open) => json(self.open(caller, open)?),
             Request::Activate { roles, session } => json(self.activate(caller, roles, session)?),
-            Request::Deactivate { roles, session } => json(self.deactivate(caller, &roles, session)?),
+            Request::Deactivate { roles, session } => {
+                json(self.deactivate(caller, &roles, session)?)
+            }
             Request::EndSession { session, kill } => json(self.end_session(caller, session, kill)?),
             Request::Whoami => json(self.whoami(caller)?),
             Request::Status => json(self.status(caller)?),
             Request::Sessions => json(self.sessions(caller)?),
             Request::Usage { user } => json(self.usage(caller, user.as_deref())?),
             Request::Explain(question) => json(self.explain(caller, &question)?),
-            Request::Event { event, lasting, after, priority } => json(self.raise_event(caller, event, lasting, after, priority)?),
+            Request::Event { event, lasting, after, priority } => {
+                json(self.raise_event(caller, event, lasting, after, priority)?)
+            }
             Request::Overrides => json(self.overrides(caller)?),
             Request::Reset { id } => json(self.reset(caller, id)?),
             Request::Request { role, reason } => json(self.request(caller, &role, &reason)?),

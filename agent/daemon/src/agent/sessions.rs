@@ -19,10 +19,23 @@ use crate::kernel::Joined;
 const RESERVED_SESSIONS: usize = 64;
 
 impl Agent {
-    pub(super) fn open(&mut self, caller: &Caller, open: Open) -> Result<reports::Session, Failure> {
+    pub(super) fn open(
+        &mut self,
+        caller: &Caller,
+        open: Open,
+    ) -> Result<reports::Session, Failure> {
         let (person, uid) = match &open.user {
-            Some(name) if caller.peer.uid == 0 => caller.accounts.account(name).map(|it| (it.person.clone(), it.uid()))?,
-            Some(_) => return Err(Refusal::new(Reason::NotPermitted, "only root may use --user", "leave it out, or use sudo").into()),
+            Some(name) if caller.peer.uid == 0 => {
+                caller.accounts.account(name).map(|it| (it.person.clone(), it.uid()))?
+            }
+            Some(_) => {
+                return Err(Refusal::new(
+                    Reason::NotPermitted,
+                    "only root may use --user",
+                    "leave it out, or use sudo",
+                )
+                .into());
+            }
             None => (caller.person.clone(), caller.uid),
         };
         let roles = open.roles.roles.clone();
@@ -31,7 +44,13 @@ impl Agent {
         self.session_report(opened?)
     }
 
-    fn try_open(&mut self, caller: &Caller, person: &Person, uid: u32, open: Open) -> Result<SessionId, Failure> {
+    fn try_open(
+        &mut self,
+        caller: &Caller,
+        person: &Person,
+        uid: u32,
+        open: Open,
+    ) -> Result<SessionId, Failure> {
         if caller.ticket.is_sealed() {
             return Err(Engine::sealed(caller.ticket.session()).into());
         }
@@ -40,7 +59,8 @@ impl Agent {
             return Err(traced().into());
         }
         let left = caller.session.and_then(|id| Some((id, self.engine.session(id).ok()?)));
-        let confined = caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
+        let confined =
+            caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
         let replaces = match left {
             // Were it to fork just now, only the child's ticket would keep that child confined.
             Some((id, session)) if session.confined == caller.ticket.is_confined() => {
@@ -49,7 +69,15 @@ impl Agent {
             _ => None,
         };
         let slot = self.free_slot(&person.name, uid)?;
-        let opening = Opening { user: person.name.clone(), uid, slot, wanted: wanted(open.roles), sealed: open.sealed, confined, replaces };
+        let opening = Opening {
+            user: person.name.clone(),
+            uid,
+            slot,
+            wanted: wanted(open.roles),
+            sealed: open.sealed,
+            confined,
+            replaces,
+        };
         let id = self.change(|engine| {
             engine.meet(person);
             engine.open_session(opening)
@@ -68,7 +96,12 @@ impl Agent {
     fn free_slot(&mut self, user: &Name, uid: u32) -> Result<u32, Failure> {
         let advice = "end some; `rbacctl sessions` lists them";
         if uid != 0 && self.engine.sessions_of(user).count() >= self.max_user_sessions {
-            return Err(Refusal::new(Reason::TooMany, format!("{user} has {} sessions already", self.max_user_sessions), advice).into());
+            return Err(Refusal::new(
+                Reason::TooMany,
+                format!("{user} has {} sessions already", self.max_user_sessions),
+                advice,
+            )
+            .into());
         }
         let has_room = uid == 0 || self.slots.len() < SESSIONS - RESERVED_SESSIONS;
         for _ in (0..SESSIONS).filter(|_| has_room) {
@@ -82,14 +115,24 @@ impl Agent {
         Err(Refusal::new(Reason::TooMany, "the kernel's table of sessions is full", advice).into())
     }
 
-    pub(super) fn activate(&mut self, caller: &Caller, roles: Roles, session: Option<SessionId>) -> Result<reports::Session, Failure> {
+    pub(super) fn activate(
+        &mut self,
+        caller: &Caller,
+        roles: Roles,
+        session: Option<SessionId>,
+    ) -> Result<reports::Session, Failure> {
         let id = self.target(caller, session, false)?;
         let wanted = wanted(roles);
         let is_confined = |id| self.engine.session(id).is_ok_and(|session| session.confined);
         let activated = if caller.ticket.is_sealed() {
             Err(Engine::sealed(caller.ticket.session()).into())
         } else if caller.session.is_some_and(is_confined) && !is_confined(id) {
-            Err(Refusal::new(Reason::Confined, "a confined session cannot give roles to one that is not", "run it in that session").into())
+            Err(Refusal::new(
+                Reason::Confined,
+                "a confined session cannot give roles to one that is not",
+                "run it in that session",
+            )
+            .into())
         } else {
             self.change(|engine| {
                 engine.meet(&caller.person);
@@ -101,34 +144,65 @@ impl Agent {
         self.session_report(id)
     }
 
-    pub(super) fn deactivate(&mut self, caller: &Caller, roles: &[Name], session: Option<SessionId>) -> Result<reports::Session, Failure> {
+    pub(super) fn deactivate(
+        &mut self,
+        caller: &Caller,
+        roles: &[Name],
+        session: Option<SessionId>,
+    ) -> Result<reports::Session, Failure> {
         let id = self.target(caller, session, caller.is_admin)?;
         self.change(|engine| engine.deactivate(id, roles))?;
         self.session_report(id)
     }
 
-    pub(super) fn end_session(&mut self, caller: &Caller, id: SessionId, kill: bool) -> Result<reports::Session, Failure> {
+    pub(super) fn end_session(
+        &mut self,
+        caller: &Caller,
+        id: SessionId,
+        kill: bool,
+    ) -> Result<reports::Session, Failure> {
         let id = self.target(caller, Some(id), caller.is_admin)?;
         self.change(|engine| engine.end_session(id, kill))?;
-        let record = Record::new(Kind::Activation, "end-session").number("rbac_sid", id).quoted("by", &**caller.user());
+        let record = Record::new(Kind::Activation, "end-session")
+            .number("rbac_sid", id)
+            .quoted("by", &**caller.user());
         self.audit.write(record.number("kill", kill).result(true));
         self.session_report(id)
     }
 
     /// Another user's session gets the same answer as one that does not exist.
-    fn target(&self, caller: &Caller, chosen: Option<SessionId>, anyones: bool) -> Result<SessionId, Refusal> {
+    fn target(
+        &self,
+        caller: &Caller,
+        chosen: Option<SessionId>,
+        anyones: bool,
+    ) -> Result<SessionId, Refusal> {
         let id = chosen.or(caller.session).ok_or_else(|| {
-            Refusal::new(Reason::NotFound, "this process is in no session", "open one with `rbacctl shell`, or use `rbacctl run --role ROLE -- COMMAND`")
+            Refusal::new(
+                Reason::NotFound,
+                "this process is in no session",
+                "open one with `rbacctl shell`, or use `rbacctl run --role ROLE -- COMMAND`",
+            )
         })?;
         let is_own = self.engine.session(id)?.user == *caller.user();
         if is_own || anyones { Ok(id) } else { Err(Engine::no_such_session(id)) }
     }
 
-    fn log_refusal<T>(&mut self, outcome: &Result<T, Failure>, user: &str, uid: u32, roles: &[Name]) {
+    fn log_refusal<T>(
+        &mut self,
+        outcome: &Result<T, Failure>,
+        user: &str,
+        uid: u32,
+        roles: &[Name],
+    ) {
         if let Err(Failure::Refused(refusal)) = outcome
             && self.audit.admits(uid)
         {
-            self.audit.write(about_role("activate", user, uid, &roles.join(",")).word("reason", &refusal.reason).result(false));
+            self.audit.write(
+                about_role("activate", user, uid, &roles.join(","))
+                    .word("reason", &refusal.reason)
+                    .result(false),
+            );
         }
     }
 }
@@ -140,11 +214,16 @@ fn wanted(Roles { roles, lasting, keep }: Roles) -> Wanted {
 /// The kernel checks again when the process joins. Asking first keeps the refusal from using up
 /// an activation or an approval.
 fn is_traced(pid: u32) -> anyhow::Result<bool> {
-    let status = fs::read(format!("/proc/{pid}/status")).context("cannot look at the calling process")?;
+    let status =
+        fs::read(format!("/proc/{pid}/status")).context("cannot look at the calling process")?;
     Ok(!status.split(|byte| *byte == b'\n').any(|line| line == b"TracerPid:\t0"))
 }
 
 fn traced() -> Refusal {
     let message = "a debugger is attached to this process, and would gain the session's roles";
-    Refusal::new(Reason::NotPermitted, message, "start it inside the session: `rbacctl run -- strace COMMAND`")
+    Refusal::new(
+        Reason::NotPermitted,
+        message,
+        "start it inside the session: `rbacctl run -- strace COMMAND`",
+    )
 }

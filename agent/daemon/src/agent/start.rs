@@ -21,11 +21,15 @@ impl Agent {
     /// then loads the file as a reload would.
     pub fn start(arguments: &Arguments) -> Result<Self, Failure> {
         let claim = kernel::claim()?;
-        let policy_path = std::path::absolute(&arguments.policy).context("cannot find the policy")?.display().to_string();
+        let policy_path = std::path::absolute(&arguments.policy)
+            .context("cannot find the policy")?
+            .display()
+            .to_string();
         let store = Store::open(&arguments.state)?;
         let this_boot = Clock::read()?;
         let is_first = store.saved().is_none();
-        let (Loaded { policy, mut report, .. }, saved) = starting_point(store.saved(), &policy_path, &this_boot)?;
+        let (Loaded { policy, mut report, .. }, saved) =
+            starting_point(store.saved(), &policy_path, &this_boot)?;
 
         let sources = report.without_findings();
         let survey = Survey::of(&policy, &mut report)?;
@@ -43,7 +47,9 @@ impl Agent {
         let (publisher, survey) = match attach(&mut kernel, &engine, survey, &clock) {
             Ok(attached) => attached,
             Err(error) => {
-                kernel.withdraw().unwrap_or_else(|error| log::error!("cannot detach the new programs: {error:#}"));
+                kernel.withdraw().unwrap_or_else(|error| {
+                    log::error!("cannot detach the new programs: {error:#}")
+                });
                 return Err(error.into());
             }
         };
@@ -51,7 +57,12 @@ impl Agent {
 
         let mut agent = Self {
             labels: decisions::labels(engine.policy()),
-            slots: engine.state().sessions.iter().map(|(id, session)| (session.slot, *id)).collect(),
+            slots: engine
+                .state()
+                .sessions
+                .iter()
+                .map(|(id, session)| (session.slot, *id))
+                .collect(),
             next_slot: 0,
             alarms: BTreeMap::new(),
             must_retry: false,
@@ -91,14 +102,16 @@ impl Agent {
     }
 
     fn load_at_start(&mut self) {
-        let outcome = policy_files::load(&self.policy_path, Writers::OnlyRoot, self.engine.now()).map_err(Failure::from).and_then(|loaded| {
-            if self.policies.abandoned.as_ref() == Some(&loaded.snapshot) {
-                self.raise(Alarm::PolicyFile, self.rolled_back_message());
-            } else if loaded.snapshot != self.policies.current.snapshot {
-                self.replace_policy(loaded, None, "rbacd")?;
-            }
-            Ok(())
-        });
+        let outcome = policy_files::load(&self.policy_path, Writers::OnlyRoot, self.engine.now())
+            .map_err(Failure::from)
+            .and_then(|loaded| {
+                if self.policies.abandoned.as_ref() == Some(&loaded.snapshot) {
+                    self.raise(Alarm::PolicyFile, self.rolled_back_message());
+                } else if loaded.snapshot != self.policies.current.snapshot {
+                    self.replace_policy(loaded, None, "rbacd")?;
+                }
+                Ok(())
+            });
         if let Err(failure) = outcome {
             self.reject_policy_file(&failure, "rbacd");
         }
@@ -106,18 +119,28 @@ impl Agent {
 }
 
 /// The last good policy and the stored state; on the first start, the file and no state.
-fn starting_point(saved: Option<&Contents>, path: &str, clock: &Clock) -> Result<(Loaded, Contents), Failure> {
+fn starting_point(
+    saved: Option<&Contents>,
+    path: &str,
+    clock: &Clock,
+) -> Result<(Loaded, Contents), Failure> {
     let now = clock.now()?;
     if let Some(saved) = saved {
         match saved.policies.current.snapshot.load(&rbac_host::zone(), now) {
             Ok(loaded) => return Ok((loaded, saved.clone())),
-            Err(faults) => log::error!("the last good policy no longer loads: {}", Failure::from(faults)),
+            Err(faults) => {
+                log::error!("the last good policy no longer loads: {}", Failure::from(faults))
+            }
         }
     }
     let loaded = policy_files::load(path, Writers::OnlyRoot, now)?;
     let current = Version { snapshot: loaded.snapshot.clone(), loaded: now };
-    let policies = Arc::new(Policies { current, previous: None, trial_ends: None, abandoned: None });
-    let (state, clock) = saved.map_or_else(|| (State::starting(now), clock.clone()), |it| (it.state.clone(), it.clock.clone()));
+    let policies =
+        Arc::new(Policies { current, previous: None, trial_ends: None, abandoned: None });
+    let (state, clock) = saved.map_or_else(
+        || (State::starting(now), clock.clone()),
+        |it| (it.state.clone(), it.clock.clone()),
+    );
     Ok((loaded, Contents { state, clock, policies }))
 }
 
@@ -133,7 +156,12 @@ fn carry_over_reboot(engine: &mut Engine, clock: &Clock) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn attach(kernel: &mut Kernel, engine: &Engine, mut survey: Survey, clock: &Clock) -> anyhow::Result<(Publisher, Survey)> {
+fn attach(
+    kernel: &mut Kernel,
+    engine: &Engine,
+    mut survey: Survey,
+    clock: &Clock,
+) -> anyhow::Result<(Publisher, Survey)> {
     let mut publisher = kernel.attach(engine, &survey.layout, clock.skew)?;
     survey.bind_links(&mut kernel.tasks)?;
     if !survey.layout.links.is_empty() {

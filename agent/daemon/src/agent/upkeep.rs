@@ -17,7 +17,10 @@ enum Happening<'a> {
 
 impl Agent {
     pub fn next_wakeup(&self) -> Instant {
-        let trial = self.policies.trial_ends.map(|boot| self.clock.at(boot).max(self.engine.now().plus(SECOND / 10)));
+        let trial = self
+            .policies
+            .trial_ends
+            .map(|boot| self.clock.at(boot).max(self.engine.now().plus(SECOND / 10)));
         let retry = self.must_retry.then(|| self.engine.now().plus(SECOND));
         trial.into_iter().chain(retry).fold(self.engine.next_wakeup(), Instant::min)
     }
@@ -36,7 +39,10 @@ impl Agent {
         match self.keep_up(slots) {
             Ok(()) => drop(self.alarms.remove(&Alarm::Upkeep)),
             Err(error) => {
-                self.raise(Alarm::Upkeep, format!("{error:#}; no role can be activated until that is mended"));
+                self.raise(
+                    Alarm::Upkeep,
+                    format!("{error:#}; no role can be activated until that is mended"),
+                );
                 self.must_retry = true;
             }
         }
@@ -60,7 +66,8 @@ impl Agent {
         // for the store; after a crash the same losses are worked out again.
         engine.foresee();
         self.adopt(engine.into());
-        let prepared = self.publisher.prepare(&self.engine, &self.survey.layout, self.clock.skew, false)?;
+        let prepared =
+            self.publisher.prepare(&self.engine, &self.survey.layout, self.clock.skew, false)?;
         self.publisher.publish(prepared)?;
         Err(error)
     }
@@ -71,11 +78,15 @@ impl Agent {
         let events = self.kernel.take_events();
         let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
 
-        let mut happenings: Vec<(i64, Happening)> = events.iter().map(|it| (it.boot, Happening::Decision(it))).collect();
+        let mut happenings: Vec<(i64, Happening)> =
+            events.iter().map(|it| (it.boot, Happening::Decision(it))).collect();
         for (slot, id) in slots.iter().filter_map(|slot| self.slots.get_key_value(slot)) {
             let census = self.kernel.headcount.of(*slot)?;
             if census.tasks == 0 {
-                happenings.push((if census.left_at == 0 { now } else { census.left_at as i64 }, Happening::Emptied(*id)));
+                happenings.push((
+                    if census.left_at == 0 { now } else { census.left_at as i64 },
+                    Happening::Emptied(*id),
+                ));
             }
         }
         happenings.sort_by_key(|(boot, _)| *boot);
@@ -103,12 +114,16 @@ impl Agent {
             engine.set_clock(step);
             self.clock.skew += step;
             // A leap second moves the TAI offset with no call that the programs could see.
-            crate::syscalls::query_clock().unwrap_or_else(|error| log::warn!("cannot read the TAI offset: {error}"));
+            crate::syscalls::query_clock()
+                .unwrap_or_else(|error| log::warn!("cannot read the TAI offset: {error}"));
         }
     }
 
     fn log_decision(&mut self, engine: &mut Engine, event: &Event) {
-        if self.audit.admits(engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid)) {
+        if self
+            .audit
+            .admits(engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid))
+        {
             self.write_notes(engine);
             self.audit.write(decisions::record(event, engine, &self.survey, &self.labels));
         }
@@ -119,7 +134,10 @@ impl Agent {
         let mut report = self.sources.clone();
         match self.try_resurvey(rescan, &mut report) {
             Ok(()) => self.judge_survey(&report),
-            Err(error) => self.raise(Alarm::Mounts, format!("cannot follow a change of mounts: {error:#}; run `rbacctl reload`")),
+            Err(error) => self.raise(
+                Alarm::Mounts,
+                format!("cannot follow a change of mounts: {error:#}; run `rbacctl reload`"),
+            ),
         }
     }
 
@@ -131,7 +149,9 @@ impl Agent {
             survey.bind_links(&mut self.kernel.tasks)?;
         }
         survey.keep_links(&self.survey);
-        for warning in report.diagnostics().iter().filter(|_| survey.leaves_out_more_than(&self.survey)) {
+        for warning in
+            report.diagnostics().iter().filter(|_| survey.leaves_out_more_than(&self.survey))
+        {
             log::warn!("{}", warning.message);
         }
         if survey.layout == self.survey.layout {
@@ -143,7 +163,9 @@ impl Agent {
 
     pub(super) fn judge_survey(&mut self, report: &Report) {
         match report.diagnostics().into_iter().find(|it| it.severity == Severity::Error) {
-            Some(fault) => self.raise(Alarm::Mounts, format!("{}; {}", fault.message, fault.suggestion)),
+            Some(fault) => {
+                self.raise(Alarm::Mounts, format!("{}; {}", fault.message, fault.suggestion))
+            }
             None => drop(self.alarms.remove(&Alarm::Mounts)),
         }
     }
@@ -152,14 +174,24 @@ impl Agent {
     /// runs again until their sessions are empty.
     pub(super) fn kill_doomed(&mut self) {
         let sessions = self.engine.state().sessions.iter();
-        let doomed: Vec<(SessionId, u32)> = sessions.filter(|(_, it)| it.doomed).map(|(id, it)| (*id, it.slot)).collect();
+        let doomed: Vec<(SessionId, u32)> =
+            sessions.filter(|(_, it)| it.doomed).map(|(id, it)| (*id, it.slot)).collect();
         if doomed.is_empty() {
             return;
         }
         self.must_retry = true;
-        let pids = std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|it| it.file_name().to_str()?.parse().ok());
+        let pids = std::fs::read_dir("/proc")
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter_map(|it| it.file_name().to_str()?.parse().ok());
         for process in pids.filter_map(|pid| Process::open(pid).ok()) {
-            if self.kernel.tasks.ticket(&process).is_ok_and(|ticket| doomed.contains(&(ticket.session(), ticket.slot()))) {
+            if self
+                .kernel
+                .tasks
+                .ticket(&process)
+                .is_ok_and(|ticket| doomed.contains(&(ticket.session(), ticket.slot())))
+            {
                 // It may have exited by itself.
                 let _ = process.signal(libc::SIGKILL);
             }

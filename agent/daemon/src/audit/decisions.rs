@@ -27,7 +27,8 @@ pub fn labels(policy: &Policy) -> Labels {
 pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) -> Record {
     let session = engine.state().sessions.get(&event.session);
     let object = labels.get(&event.label).copied();
-    let ops: Vec<Op> = Op::ALL.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect();
+    let ops: Vec<Op> =
+        Op::ALL.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect();
     let is_denial = event.verdict != Verdict::AllowAndLog as u32;
     let reason = match (object, session) {
         _ if !is_denial => "allowed".into(),
@@ -39,27 +40,34 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
         (None, _) if event.label == 0 => Reason::Confined.name().into(),
         (None, _) => Reason::UnknownObject.name().to_owned(),
     };
-    let object_name = object.map_or(if event.label == 0 { "none" } else { "unknown" }, |id| engine.policy().objects.name(id));
-    let roles: Vec<&str> = session.iter().flat_map(|it| &it.activations).map(|it| &*it.role).collect();
+    let object_name = object.map_or(if event.label == 0 { "none" } else { "unknown" }, |id| {
+        engine.policy().objects.name(id)
+    });
+    let roles: Vec<&str> =
+        session.iter().flat_map(|it| &it.activations).map(|it| &*it.role).collect();
     let names: Vec<&str> = ops.iter().map(|op| op.name()).collect();
     let action = Action::NAMES.get(event.action as usize).copied().unwrap_or("unknown");
 
-    Record::decision(is_denial, &if names.is_empty() { action.into() } else { names.join(" ") }, action)
-        .word("scontext", if roles.is_empty() { "none".into() } else { roles.join(",") })
-        .word("tcontext", object_name)
-        .word("tclass", class(event))
-        .number("permissive", event.verdict == Verdict::WouldDeny as u32)
-        .number("uid", event.uid)
-        .number("sauid", session.map_or(event.uid, |it| it.uid))
-        .number("spid", event.pid)
-        .number("rbac_sid", event.session)
-        .quoted("comm", until_nul(&event.comm))
-        .quoted("acct", session.map_or(if event.uid == 0 { "root" } else { "?" }, |it| &it.user))
-        .quoted("path", path(&event.file, survey).as_os_str().as_bytes())
-        .quoted("exe", path(&event.exe, survey).as_os_str().as_bytes())
-        .word("terminal", until_nul(&event.terminal))
-        .word("reason", reason)
-        .result(event.verdict != Verdict::Deny as u32)
+    Record::decision(
+        is_denial,
+        &if names.is_empty() { action.into() } else { names.join(" ") },
+        action,
+    )
+    .word("scontext", if roles.is_empty() { "none".into() } else { roles.join(",") })
+    .word("tcontext", object_name)
+    .word("tclass", class(event))
+    .number("permissive", event.verdict == Verdict::WouldDeny as u32)
+    .number("uid", event.uid)
+    .number("sauid", session.map_or(event.uid, |it| it.uid))
+    .number("spid", event.pid)
+    .number("rbac_sid", event.session)
+    .quoted("comm", until_nul(&event.comm))
+    .quoted("acct", session.map_or(if event.uid == 0 { "root" } else { "?" }, |it| &it.user))
+    .quoted("path", path(&event.file, survey).as_os_str().as_bytes())
+    .quoted("exe", path(&event.exe, survey).as_os_str().as_bytes())
+    .word("terminal", until_nul(&event.terminal))
+    .word("reason", reason)
+    .result(event.verdict != Verdict::Deny as u32)
 }
 
 fn class(event: &Event) -> &'static str {
@@ -80,8 +88,11 @@ fn class(event: &Event) -> &'static str {
 fn path(names: &Names, survey: &Survey) -> PathBuf {
     let bytes = names.bytes.get(..names.length as usize).unwrap_or_default();
     let relative: PathBuf = bytes.rsplit(|byte| *byte == 0).map(OsStr::from_bytes).collect();
-    let whole = (names.complete != 0).then(|| survey.host_path(names.device, &Path::new("/").join(&relative)));
-    whole.flatten().unwrap_or_else(|| if bytes.is_empty() { "?".into() } else { Path::new("...").join(relative) })
+    let whole = (names.complete != 0)
+        .then(|| survey.host_path(names.device, &Path::new("/").join(&relative)));
+    whole.flatten().unwrap_or_else(|| {
+        if bytes.is_empty() { "?".into() } else { Path::new("...").join(relative) }
+    })
 }
 
 fn until_nul(bytes: &[u8]) -> &[u8] {

@@ -39,7 +39,14 @@ impl Audit {
     pub fn start() -> Result<Self> {
         let (queue, records) = sync_channel(QUEUED);
         let writer = thread::Builder::new().name("audit".into()).spawn(move || write(&records))?;
-        Ok(Self { queue, writer, throttle: Throttle::default(), own: Losses::default(), reported: Losses::default(), reported_at: None })
+        Ok(Self {
+            queue,
+            writer,
+            throttle: Throttle::default(),
+            own: Losses::default(),
+            reported: Losses::default(),
+            reported_at: None,
+        })
     }
 
     pub fn write(&mut self, record: Record) {
@@ -60,7 +67,9 @@ impl Audit {
     /// Returns whether some are still to be reported.
     pub fn report_losses(&mut self, lost_in_kernel: u64) -> bool {
         let losses = self.losses(lost_in_kernel);
-        if losses != self.reported && self.reported_at.is_none_or(|at| at.elapsed() >= LOSS_INTERVAL) {
+        if losses != self.reported
+            && self.reported_at.is_none_or(|at| at.elapsed() >= LOSS_INTERVAL)
+        {
             let record = Record::new(Kind::Notice, "rbacd-records-lost")
                 .number("lost", losses.lost - self.reported.lost)
                 .number("suppressed", losses.suppressed - self.reported.suppressed);
@@ -78,9 +87,12 @@ impl Audit {
 }
 
 fn write(records: &Receiver<Box<Record>>) {
-    let netlink = Netlink::open().inspect_err(|error| log::warn!("no kernel audit ({error}); records go to this log only")).ok();
+    let netlink = Netlink::open()
+        .inspect_err(|error| log::warn!("no kernel audit ({error}); records go to this log only"))
+        .ok();
     while let Ok(first) = records.recv() {
-        let has_listener = netlink.as_ref().is_some_and(|netlink| netlink.has_listener() == Ok(true));
+        let has_listener =
+            netlink.as_ref().is_some_and(|netlink| netlink.has_listener() == Ok(true));
         for record in std::iter::once(first).chain(records.try_iter().take(256)) {
             let sent = netlink.as_ref().is_some_and(|netlink| netlink.write(&record).is_ok());
             if !sent || !has_listener {

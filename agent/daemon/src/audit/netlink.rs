@@ -3,7 +3,10 @@
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
-use nix::sys::socket::{AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, recv, send, setsockopt, socket, sockopt};
+use nix::sys::socket::{
+    AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, recv, send, setsockopt, socket,
+    sockopt,
+};
 use nix::sys::time::TimeVal;
 
 use super::Record;
@@ -16,7 +19,12 @@ pub struct Netlink(OwnedFd);
 
 impl Netlink {
     pub fn open() -> nix::Result<Self> {
-        let socket = socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkAudit)?;
+        let socket = socket(
+            AddressFamily::Netlink,
+            SockType::Raw,
+            SockFlag::SOCK_CLOEXEC,
+            SockProtocol::NetlinkAudit,
+        )?;
         setsockopt(&socket, sockopt::ReceiveTimeout, &TimeVal::new(2, 0))?;
         Ok(Self(socket))
     }
@@ -37,7 +45,15 @@ impl Netlink {
     fn send(&self, kind: u16, flags: i32, text: &[u8]) -> nix::Result<()> {
         let length = (HEADER_BYTES + text.len() + 1) as u32;
         let flags = (libc::NLM_F_REQUEST | flags) as u16;
-        let message = [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], text, &[0]].concat();
+        let message = [
+            &length.to_ne_bytes()[..],
+            &kind.to_ne_bytes(),
+            &flags.to_ne_bytes(),
+            &[0; 8],
+            text,
+            &[0],
+        ]
+        .concat();
         send(self.0.as_raw_fd(), &message, MsgFlags::empty()).map(drop)
     }
 

@@ -66,7 +66,11 @@ impl Record {
         let _ = if is_safe {
             write!(self.text, " {key}={quote}{}{quote}", String::from_utf8_lossy(value))
         } else {
-            write!(self.text, " {key}={}", value.iter().map(|byte| format!("{byte:02X}")).collect::<String>())
+            write!(
+                self.text,
+                " {key}={}",
+                value.iter().map(|byte| format!("{byte:02X}")).collect::<String>()
+            )
         };
         self
     }
@@ -78,7 +82,8 @@ mod tests {
 
     #[test]
     fn a_value_cannot_forge_a_field() {
-        let text = |value: &[u8]| Record::new(Kind::Change, "x").quoted("path", value).result(false).text;
+        let text =
+            |value: &[u8]| Record::new(Kind::Change, "x").quoted("path", value).result(false).text;
         assert_eq!(text(b"/srv/a.txt"), r#"op=x path="/srv/a.txt" res=failed"#);
         assert_eq!(text(b"/res=x"), "op=x path=2F7265733D78 res=failed");
         assert_eq!(text(b"a b\"'\n\xff"), "op=x path=61206222270AFF res=failed");
@@ -87,7 +92,8 @@ mod tests {
     #[test]
     fn a_long_value_leaves_room_for_the_result() {
         let long = [b' '; 20_000];
-        let record = (0..4).fold(Record::new(Kind::Change, "x"), |record, _| record.quoted("v", long));
+        let record =
+            (0..4).fold(Record::new(Kind::Change, "x"), |record, _| record.quoted("v", long));
         assert!(record.result(false).text.len() < 8200);
     }
 }

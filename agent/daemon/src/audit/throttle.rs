@@ -16,7 +16,9 @@ pub struct Throttle {
 
 impl Throttle {
     pub fn admits(&mut self, uid: u32, now: Instant) -> bool {
-        let refilled = |(left, since): (f64, Instant)| (left + now.duration_since(since).as_secs_f64() * PER_SECOND).min(BURST);
+        let refilled = |(left, since): (f64, Instant)| {
+            (left + now.duration_since(since).as_secs_f64() * PER_SECOND).min(BURST)
+        };
         let mut key = Some(uid);
         if !self.allowances.contains_key(&key) {
             self.allowances.retain(|_, allowance| refilled(*allowance) < BURST);
@@ -40,7 +42,10 @@ mod tests {
         let (mut throttle, start) = (Throttle::default(), Instant::now());
         assert_eq!((0..5000).filter(|_| throttle.admits(7, start)).count(), 1000);
         assert!(throttle.admits(8, start));
-        assert_eq!((0..5000).filter(|_| throttle.admits(7, start + Duration::from_secs(2))).count(), 20);
+        assert_eq!(
+            (0..5000).filter(|_| throttle.admits(7, start + Duration::from_secs(2))).count(),
+            20
+        );
     }
 
     #[test]

@@ -47,7 +47,8 @@ impl<'a> Btf<'a> {
         ensure!(field(0)? & 0xff_ffff == MAGIC_AND_VERSION, "this is not BTF");
         let section = |offset: usize| -> Result<&'a [u8]> {
             let start = field(1)? as usize + field(offset)? as usize;
-            data.get(start..start + field(offset + 1)? as usize).context("a BTF section is cut short")
+            data.get(start..start + field(offset + 1)? as usize)
+                .context("a BTF section is cut short")
         };
         self.strings.push(section(4)?);
 
@@ -90,23 +91,38 @@ impl<'a> Btf<'a> {
     pub fn hook_arguments(&self, hook: &str) -> Option<Vec<&'a str>> {
         let name = format!("bpf_lsm_{hook}");
         let by_name: &HashMap<(u32, &[u8]), Type> = &self.by_name;
-        let prototype = self.resolve(by_name.get(&(FUNCTION, name.as_bytes()))?.target).filter(|it| it.kind == PROTOTYPE)?;
+        let prototype = self
+            .resolve(by_name.get(&(FUNCTION, name.as_bytes()))?.target)
+            .filter(|it| it.kind == PROTOTYPE)?;
         let pointee = |argument: &[u8]| {
             let pointer = self.resolve(word(argument, 1)?).filter(|it| it.kind == POINTER)?;
             let target = self.resolve(pointer.target).filter(|it| it.kind == STRUCT)?;
             std::str::from_utf8(self.string(target.name)).ok()
         };
-        Some(prototype.items.chunks(8).map(|argument| pointee(argument).unwrap_or_default()).collect())
+        Some(
+            prototype
+                .items
+                .chunks(8)
+                .map(|argument| pointee(argument).unwrap_or_default())
+                .collect(),
+        )
     }
 
     /// Looks inside anonymous structs and unions too, visiting at most `budget` members.
-    fn member(&self, parent: Type<'a>, name: &str, budget: &mut usize, depth: usize) -> Option<(u32, Type<'a>)> {
+    fn member(
+        &self,
+        parent: Type<'a>,
+        name: &str,
+        budget: &mut usize,
+        depth: usize,
+    ) -> Option<(u32, Type<'a>)> {
         if !matches!(parent.kind, STRUCT | UNION) {
             return None;
         }
         parent.items.chunks(12).find_map(|member| {
             *budget = budget.checked_sub(1)?;
-            let (own_name, inner, offset) = (self.string(word(member, 0)?), self.resolve(word(member, 1)?)?, word(member, 2)?);
+            let (own_name, inner, offset) =
+                (self.string(word(member, 0)?), self.resolve(word(member, 1)?)?, word(member, 2)?);
             let offset = if parent.packs_bitfields { offset & 0xff_ffff } else { offset };
             if !own_name.is_empty() {
                 return (own_name == name.as_bytes()).then_some((offset, inner));
@@ -119,7 +135,9 @@ impl<'a> Btf<'a> {
     /// Past typedefs, qualifiers and tags.
     fn resolve(&self, id: u32) -> Option<Type<'a>> {
         let get = |id: u32| self.types.get((id as usize).checked_sub(1)?).copied();
-        std::iter::successors(get(id), |it| get(it.target)).take(DEPTH).find(|it| !matches!(it.kind, 8..=11 | 18))
+        std::iter::successors(get(id), |it| get(it.target))
+            .take(DEPTH)
+            .find(|it| !matches!(it.kind, 8..=11 | 18))
     }
 
     fn string(&self, offset: u32) -> &'a [u8] {

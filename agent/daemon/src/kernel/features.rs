@@ -62,25 +62,39 @@ impl Features {
     pub fn of(data: &[u8]) -> Result<Self> {
         let btf = Btf::parse(data)?;
         let arguments = |hook: &str| {
-            btf.hook_arguments(hook).with_context(|| format!("this kernel has no BPF hook {hook}; use one built with CONFIG_BPF_LSM=y"))
+            btf.hook_arguments(hook).with_context(|| {
+                format!("this kernel has no BPF hook {hook}; use one built with CONFIG_BPF_LSM=y")
+            })
         };
         let mut hooks = Vec::new();
         let present = LATER_HOOKS.iter().filter(|(hook, _)| btf.hook_arguments(hook).is_some());
         for (hook, expected) in HOOKS.iter().chain(present) {
             let found = arguments(hook)?;
-            let agrees = found.len() >= expected.len() && expected.iter().zip(&found).all(|(want, have)| *want == ANY || want == have);
-            ensure!(agrees, "this kernel's {hook} takes {found:?}, which this release does not know; upgrade rbacd");
+            let agrees = found.len() >= expected.len()
+                && expected.iter().zip(&found).all(|(want, have)| *want == ANY || want == have);
+            ensure!(
+                agrees,
+                "this kernel's {hook} takes {found:?}, which this release does not know; upgrade rbacd"
+            );
             hooks.push(*hook);
         }
 
-        let dentry_argument = |hook: &&str| match arguments(hook)?.iter().position(|name| *name == "dentry") {
+        let dentry_argument = |hook: &&str| match arguments(hook)?
+            .iter()
+            .position(|name| *name == "dentry")
+        {
             Some(position @ (0 | 1)) => Ok(position as u32),
-            _ => bail!("this kernel's {hook} has arguments that this release does not know; upgrade rbacd"),
+            _ => bail!(
+                "this kernel's {hook} has arguments that this release does not know; upgrade rbacd"
+            ),
         };
         let offset = |member: &rbac_common::kernel::Member| {
             let found = member.path.split('|').find_map(|path| btf.offset(member.structure, path));
             found.or((!member.required).then_some(ABSENT)).with_context(|| {
-                format!("this kernel has no {}.{}; upgrade rbacd, or use a supported kernel", member.structure, member.path)
+                format!(
+                    "this kernel has no {}.{}; upgrade rbacd, or use a supported kernel",
+                    member.structure, member.path
+                )
             })
         };
         Ok(Self {
@@ -101,7 +115,10 @@ pub fn btrfs_layout() -> BtrfsLayout {
             btf = btf.extended(module).ok()?;
         }
         let [root, inode] = ["root", "vfs_inode"].map(|member| btf.offset("btrfs_inode", member));
-        Some(BtrfsLayout { subvolume: root? as i32 - inode? as i32, number: btf.offset("btrfs_root", "root_key.objectid")? })
+        Some(BtrfsLayout {
+            subvolume: root? as i32 - inode? as i32,
+            number: btf.offset("btrfs_root", "root_key.objectid")?,
+        })
     };
     find().unwrap_or_default()
 }

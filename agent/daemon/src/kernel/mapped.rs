@@ -34,7 +34,8 @@ impl Mapped {
     /// Room for a quarter as much again keeps the cost of rebuilding constant for each record.
     pub fn create(Compiled { mut cells, heap }: Compiled) -> Result<Self> {
         let used = cells.len() * CELL_BYTES;
-        let bytes = (used + (used / 4).max(SPARE_BYTES)).next_multiple_of(PAGE_BYTES).min(IMAGE_BYTES);
+        let bytes =
+            (used + (used / 4).max(SPARE_BYTES)).next_multiple_of(PAGE_BYTES).min(IMAGE_BYTES);
         let pages = Pages::create((bytes / PAGE_BYTES) as u32, BPF_F_MMAPABLE | BPF_F_INNER_MAP)
             .with_context(|| format!("the kernel has no room for a map of {} KiB", bytes >> 10))?;
         // The kernel numbers maps in turn, so no two images that a task meets share an id.
@@ -43,8 +44,11 @@ impl Mapped {
         let length = NonZeroUsize::new(bytes).context("the image is empty")?;
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: this makes a new mapping, at an address that the kernel chooses.
-        let memory = unsafe { mmap(None, length, access, MapFlags::MAP_SHARED, pages.map().fd().as_fd(), 0) }?;
-        let mapped = Self { pages, heap, header: front(&mut cells).header, memory: memory.cast(), bytes };
+        let memory = unsafe {
+            mmap(None, length, access, MapFlags::MAP_SHARED, pages.map().fd().as_fd(), 0)
+        }?;
+        let mapped =
+            Self { pages, heap, header: front(&mut cells).header, memory: memory.cast(), bytes };
         mapped.write(0, &cells).context("the image does not fit its map")?;
         Ok(mapped)
     }
@@ -57,7 +61,10 @@ impl Mapped {
     #[must_use]
     pub fn write(&self, at: usize, cells: &[Cell]) -> Option<()> {
         let words = self.words().get(at * 2..(at + cells.len()) * 2)?;
-        words.iter().zip(cells.as_flattened()).for_each(|(word, value)| word.store(*value, Ordering::Relaxed));
+        words
+            .iter()
+            .zip(cells.as_flattened())
+            .for_each(|(word, value)| word.store(*value, Ordering::Relaxed));
         Some(())
     }
 
@@ -83,8 +90,13 @@ impl Mapped {
             self.words()[start..start + size_of::<Bucket>() / 8].chunks(size_of::<Entry>() / 8)
         };
         let wanted: [u64; 3] = bytemuck::cast(key);
-        let mut entries = key.buckets(self.header.seed, self.header.buckets).into_iter().flat_map(words);
-        entries.find(|entry| entry.iter().zip(wanted).all(|(word, part)| word.load(Ordering::Relaxed) == part))?.last()
+        let mut entries =
+            key.buckets(self.header.seed, self.header.buckets).into_iter().flat_map(words);
+        entries
+            .find(|entry| {
+                entry.iter().zip(wanted).all(|(word, part)| word.load(Ordering::Relaxed) == part)
+            })?
+            .last()
     }
 
     fn words(&self) -> &[AtomicU64] {

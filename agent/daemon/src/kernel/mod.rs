@@ -72,7 +72,12 @@ pub fn probe(trace: bool) -> Result<()> {
 
 fn check_host() -> Result<()> {
     for finding in [readiness::kernel(), readiness::btf()] {
-        ensure!(finding.grade != Grade::Failed, "{}; {}", finding.detail, finding.fix.unwrap_or_default());
+        ensure!(
+            finding.grade != Grade::Failed,
+            "{}; {}",
+            finding.detail,
+            finding.fix.unwrap_or_default()
+        );
     }
     Ok(())
 }
@@ -82,7 +87,9 @@ impl Kernel {
     pub fn load(Claim(pins): Claim, trace: bool) -> Result<Self> {
         check_host()?;
         let mut programs = Programs::load(true, trace)?;
-        let Map::Unsupported(storage) = programs.take_map("TASKS")? else { bail!("TASKS is not task storage") };
+        let Map::Unsupported(storage) = programs.take_map("TASKS")? else {
+            bail!("TASKS is not task storage")
+        };
         Ok(Self {
             tasks: Tasks::claim(storage)?,
             headcount: Headcount(programs.take_map("CENSUS")?.try_into()?),
@@ -98,7 +105,8 @@ impl Kernel {
 
     /// Older programs stay attached too, until [`Self::take_over`].
     pub fn attach(&mut self, engine: &Engine, layout: &Layout, skew: i64) -> Result<Publisher> {
-        let publisher = Publisher::install(self.programs.take_map("IMAGE")?.try_into()?, engine, layout, skew)?;
+        let publisher =
+            Publisher::install(self.programs.take_map("IMAGE")?.try_into()?, engine, layout, skew)?;
         self.programs.attach_all(&self.set, engine.policy().revalidate)?;
         // Without `bpf` among the security modules, attaching succeeds and no hook ever runs.
         if self.tasks.identify(AT_FDCWD, c"/", layout.btrfs)?.is_err() {
@@ -133,13 +141,17 @@ impl Kernel {
 
     /// Slots whose last task has left.
     pub fn take_notices(&mut self) -> Vec<u32> {
-        let next = || self.notices.next().map(|bytes| bytemuck::try_pod_read_unaligned::<u64>(&bytes).ok());
+        let next = || {
+            self.notices.next().map(|bytes| bytemuck::try_pod_read_unaligned::<u64>(&bytes).ok())
+        };
         std::iter::from_fn(next).flatten().map(|slot| slot as u32).collect()
     }
 
     /// They become readable when there is something to take.
     pub fn descriptors(&self) -> std::io::Result<Vec<OwnedFd>> {
-        let rings = [self.events.as_fd(), self.notices.as_fd()].into_iter().chain(self.tracer.as_ref().map(AsFd::as_fd));
+        let rings = [self.events.as_fd(), self.notices.as_fd()]
+            .into_iter()
+            .chain(self.tracer.as_ref().map(AsFd::as_fd));
         rings.map(|ring| ring.try_clone_to_owned()).collect()
     }
 

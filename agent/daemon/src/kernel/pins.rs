@@ -35,14 +35,21 @@ impl Pins {
     pub fn lock() -> Result<Self> {
         if !is_bpffs_mounted() {
             let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
-            mount(Some("bpf"), BPFFS, Some("bpf"), flags, Some("mode=0700"))
-                .with_context(|| format!("cannot mount bpffs; run `mount -t bpf bpf {BPFFS}` as root"))?;
+            mount(Some("bpf"), BPFFS, Some("bpf"), flags, Some("mode=0700")).with_context(
+                || format!("cannot mount bpffs; run `mount -t bpf bpf {BPFFS}` as root"),
+            )?;
         }
-        DirBuilder::new().recursive(true).mode(0o700).create(map_path("")).with_context(|| format!("cannot create {ROOT}"))?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(map_path(""))
+            .with_context(|| format!("cannot create {ROOT}"))?;
         let lock = File::open(ROOT)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { _lock: lock }),
-            Err(fs::TryLockError::WouldBlock) => bail!("another rbacd is running; stop it first with `systemctl stop rbacd`"),
+            Err(fs::TryLockError::WouldBlock) => {
+                bail!("another rbacd is running; stop it first with `systemctl stop rbacd`")
+            }
             Err(fs::TryLockError::Error(error)) => Err(error.into()),
         }
     }
@@ -73,7 +80,10 @@ impl Pins {
         let mut sets = Vec::new();
         for entry in fs::read_dir(ROOT)? {
             let entry = entry?;
-            let number = entry.file_name().to_str().and_then(|name| name.strip_prefix(PROGRAMS)?.parse().ok());
+            let number = entry
+                .file_name()
+                .to_str()
+                .and_then(|name| name.strip_prefix(PROGRAMS)?.parse().ok());
             sets.extend(number.map(|number: u64| (number, entry.path())));
         }
         Ok(sets)
@@ -84,7 +94,8 @@ pub fn remove_set(set: &Path) -> Result<()> {
     let mut pins = fs::read_dir(set)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
     pins.retain(|pin| !pin.is_dir());
     // Once the guards are gone, the hooks that keep their state right may follow.
-    let (upkeep, guards) = pins.into_iter().partition(|pin| UPKEEP.iter().any(|hook| pin.ends_with(hook)));
+    let (upkeep, guards) =
+        pins.into_iter().partition(|pin| UPKEEP.iter().any(|hook| pin.ends_with(hook)));
     detach(guards)?;
     detach(upkeep)?;
     Ok(fs::remove_dir_all(set)?)
@@ -100,7 +111,10 @@ fn detach(pins: Vec<PathBuf>) -> Result<()> {
     }
     let deadline = Instant::now() + DETACH_PATIENCE;
     while loaded_programs().flatten().any(|program| programs.contains(&program.id())) {
-        ensure!(Instant::now() < deadline, "the old programs are still loaded; end whatever holds them, such as bpftool");
+        ensure!(
+            Instant::now() < deadline,
+            "the old programs are still loaded; end whatever holds them, such as bpftool"
+        );
         std::thread::sleep(Duration::from_millis(10));
     }
     Ok(())

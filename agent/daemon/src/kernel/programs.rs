@@ -44,7 +44,9 @@ impl Programs {
         for name in SHARED_MAPS.into_iter().filter(|_| shared) {
             loader.map_pin_path(name, map_path(name));
         }
-        let mut object = loader.load(OBJECT).with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
+        let mut object = loader
+            .load(OBJECT)
+            .with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
 
         let btf = Btf::parse(&data, Endianness::default())?;
         for name in features.hooks.iter().copied().chain([CLOCK_PROGRAM, EXIT_PROGRAM]) {
@@ -88,12 +90,22 @@ impl Programs {
 
     fn attach(&mut self, name: &str, set: &Path) -> Result<()> {
         let link = match program(&mut self.object, name)? {
-            Program::Lsm(program) => program.attach().and_then(|id| program.take_link(id)).map(FdLink::from),
-            Program::FExit(program) => program.attach().and_then(|id| program.take_link(id)).map(FdLink::from),
-            Program::BtfTracePoint(program) => program.attach().and_then(|id| program.take_link(id)).map(FdLink::from),
+            Program::Lsm(program) => {
+                program.attach().and_then(|id| program.take_link(id)).map(FdLink::from)
+            }
+            Program::FExit(program) => {
+                program.attach().and_then(|id| program.take_link(id)).map(FdLink::from)
+            }
+            Program::BtfTracePoint(program) => {
+                program.attach().and_then(|id| program.take_link(id)).map(FdLink::from)
+            }
             _ => bail!("the program {name} is of an unexpected type"),
         };
-        let link = link.with_context(|| format!("cannot attach {name}; the kernel needs CONFIG_DYNAMIC_FTRACE_WITH_DIRECT_CALLS=y"))?;
+        let link = link.with_context(|| {
+            format!(
+                "cannot attach {name}; the kernel needs CONFIG_DYNAMIC_FTRACE_WITH_DIRECT_CALLS=y"
+            )
+        })?;
         link.pin(set.join(name)).with_context(|| format!("cannot pin {name}"))?;
         Ok(())
     }
@@ -105,15 +117,21 @@ fn program<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Program> {
 
 fn not_loaded(name: &str, error: ProgramError) -> anyhow::Error {
     match error {
-        ProgramError::LoadError { io_error, .. } if io_error.raw_os_error() == Some(libc::EPERM) => {
+        ProgramError::LoadError { io_error, .. }
+            if io_error.raw_os_error() == Some(libc::EPERM) =>
+        {
             anyhow!("the kernel refuses LSM programs ({name}: {io_error}); {LOAD_REFUSED_FIX}")
         }
         ProgramError::LoadError { io_error, verifier_log } => {
             let log = verifier_log.to_string();
             let lines: Vec<&str> = log.lines().collect();
             let end = lines[lines.len().saturating_sub(60)..].join("\n");
-            anyhow!("the hook {name} did not load ({io_error}); upgrade rbacd, or use a supported kernel. The verifier said:\n{end}")
+            anyhow!(
+                "the hook {name} did not load ({io_error}); upgrade rbacd, or use a supported kernel. The verifier said:\n{end}"
+            )
         }
-        other => anyhow!(other).context(format!("the hook {name} did not load; use a supported kernel")),
+        other => {
+            anyhow!(other).context(format!("the hook {name} did not load; use a supported kernel"))
+        }
     }
 }

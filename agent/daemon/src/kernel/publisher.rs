@@ -39,14 +39,25 @@ impl Shown {
 }
 
 impl Publisher {
-    pub fn install(mut outer: ArrayOfMaps<MapData, Pages>, engine: &Engine, layout: &Layout, skew: i64) -> Result<Self> {
+    pub fn install(
+        mut outer: ArrayOfMaps<MapData, Pages>,
+        engine: &Engine,
+        layout: &Layout,
+        skew: i64,
+    ) -> Result<Self> {
         let image = Mapped::create(compile(engine, layout, skew)?)?;
         swap_in(&mut outer, &image)?;
         Ok(Self { outer, image, shown: Shown::of(engine) })
     }
 
     /// Changes no verdict. `rebuild` is for a change that the engine knows nothing of.
-    pub fn prepare(&mut self, engine: &Engine, layout: &Layout, skew: i64, rebuild: bool) -> Result<Prepared> {
+    pub fn prepare(
+        &mut self,
+        engine: &Engine,
+        layout: &Layout,
+        skew: i64,
+        rebuild: bool,
+    ) -> Result<Prepared> {
         let is_patchable = !rebuild && engine.revision() == self.shown.revision;
         let step = match is_patchable.then(|| self.append_records(engine)).flatten() {
             Some(slots) => Step::Slots(slots),
@@ -57,7 +68,9 @@ impl Publisher {
 
     pub fn publish(&mut self, Prepared { shown, step }: Prepared) -> Result<()> {
         match step {
-            Step::Slots(slots) => slots.into_iter().for_each(|(index, slot)| self.image.set_slot(index, slot)),
+            Step::Slots(slots) => {
+                slots.into_iter().for_each(|(index, slot)| self.image.set_slot(index, slot))
+            }
             Step::Swap(image) => {
                 swap_in(&mut self.outer, &image)?;
                 self.image = *image;
@@ -87,6 +100,8 @@ impl Publisher {
 /// Until then those hooks find their image in the second place.
 fn swap_in(outer: &mut ArrayOfMaps<MapData, Pages>, image: &Mapped) -> Result<()> {
     outer.set(0, &image.pages, 0).context("cannot install the image")?;
-    outer.set(1, &image.pages, 0).unwrap_or_else(|error| log::error!("cannot release the old image: {error}"));
+    outer
+        .set(1, &image.pages, 0)
+        .unwrap_or_else(|error| log::error!("cannot release the old image: {error}"));
     Ok(())
 }

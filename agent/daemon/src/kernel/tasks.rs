@@ -37,7 +37,10 @@ pub struct Tasks {
 impl Tasks {
     /// Also marks this process as the agent. It must have no other thread yet.
     pub fn claim(storage: MapData) -> Result<Self> {
-        let mut tasks = Self { storage: Map::HashMap(storage).try_into()?, own: Process::open(std::process::id())? };
+        let mut tasks = Self {
+            storage: Map::HashMap(storage).try_into()?,
+            own: Process::open(std::process::id())?,
+        };
         tasks.store(Command::default())?;
         Ok(tasks)
     }
@@ -46,8 +49,18 @@ impl Tasks {
         Ok(self.read(process)?.ticket)
     }
 
-    pub fn join(&mut self, process: &Process, ticket: Ticket, refuse_traced: bool) -> Result<Joined> {
-        let command = Command { verb: Command::JOIN, ticket, refuse_traced: refuse_traced.into(), ..Command::default() };
+    pub fn join(
+        &mut self,
+        process: &Process,
+        ticket: Ticket,
+        refuse_traced: bool,
+    ) -> Result<Joined> {
+        let command = Command {
+            verb: Command::JOIN,
+            ticket,
+            refuse_traced: refuse_traced.into(),
+            ..Command::default()
+        };
         let (done, sent) = self.command(command, || process.signal(0))?;
         match done.outcome {
             Command::DONE => Ok(Joined::Yes),
@@ -58,11 +71,22 @@ impl Tasks {
 
     /// The hook refuses the open, so even a device or a FIFO is safe to ask about. The inner
     /// result is the open's own where it never reached the hook.
-    pub fn identify(&mut self, directory: BorrowedFd, name: &CStr, btrfs: BtrfsLayout) -> Result<Result<Identified, Errno>> {
-        let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOFOLLOW | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+    pub fn identify(
+        &mut self,
+        directory: BorrowedFd,
+        name: &CStr,
+        btrfs: BtrfsLayout,
+    ) -> Result<Result<Identified, Errno>> {
+        let flags = OFlag::O_RDONLY
+            | OFlag::O_NONBLOCK
+            | OFlag::O_NOFOLLOW
+            | OFlag::O_NOCTTY
+            | OFlag::O_CLOEXEC;
         let command = Command { verb: Command::IDENTIFY, btrfs, ..Command::default() };
         Ok(match self.command(command, || openat(directory, name, flags, Mode::empty()))? {
-            (done, Err(Errno::EACCES)) if done.outcome == Command::DONE => Ok(Identified { identity: done.identity, label: done.label }),
+            (done, Err(Errno::EACCES)) if done.outcome == Command::DONE => {
+                Ok(Identified { identity: done.identity, label: done.label })
+            }
             (_, opened) => Err(opened.err().unwrap_or(Errno::ENOSYS)),
         })
     }

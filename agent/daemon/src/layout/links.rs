@@ -23,12 +23,18 @@ use crate::kernel::Tasks;
 use crate::syscalls::statx;
 
 /// A file with names in several objects belongs to the one with the deepest path.
-pub fn find(paths: &Paths, skipped_mounts: &BTreeSet<u64>, btrfs: BtrfsLayout, tasks: &mut Tasks) -> Result<BTreeMap<Identity, ObjectId>> {
+pub fn find(
+    paths: &Paths,
+    skipped_mounts: &BTreeSet<u64>,
+    btrfs: BtrfsLayout,
+    tasks: &mut Tasks,
+) -> Result<BTreeMap<Identity, ObjectId>> {
     let mut deepest_first: Vec<_> = paths.iter().collect();
     deepest_first.sort_by_cached_key(|(path, _)| std::cmp::Reverse(path.components().count()));
     let mut scan = Scan { paths, skipped_mounts, btrfs, tasks, found: BTreeMap::new() };
     for (path, (object, _)) in deepest_first {
-        scan.tree(path, *object).with_context(|| format!("cannot look for hard links in {}", path.display()))?;
+        scan.tree(path, *object)
+            .with_context(|| format!("cannot look for hard links in {}", path.display()))?;
     }
     Ok(scan.found)
 }
@@ -61,7 +67,11 @@ impl Scan<'_> {
             };
             path.push(OsStr::from_bytes(name.as_bytes()));
             let is_claimed_itself = self.paths.contains_key(&path);
-            let below = if is_claimed_itself { None } else { self.visit(level.directory.as_fd(), &name, object)? };
+            let below = if is_claimed_itself {
+                None
+            } else {
+                self.visit(level.directory.as_fd(), &name, object)?
+            };
             match below {
                 Some(below) => levels.push(below),
                 None => drop(path.pop()),
@@ -70,7 +80,12 @@ impl Scan<'_> {
         Ok(())
     }
 
-    fn visit(&mut self, parent: BorrowedFd, name: &CStr, object: ObjectId) -> Result<Option<Level>> {
+    fn visit(
+        &mut self,
+        parent: BorrowedFd,
+        name: &CStr,
+        object: ObjectId,
+    ) -> Result<Option<Level>> {
         let Some(status) = unless_gone(statx(parent, name))? else { return Ok(None) };
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
         if self.skipped_mounts.contains(&status.stx_mnt_id) {
@@ -78,8 +93,14 @@ impl Scan<'_> {
         }
         if kind == libc::S_IFDIR {
             let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
-            let Some(mut directory) = unless_gone(Dir::openat(parent, name, flags, Mode::empty()))? else { return Ok(None) };
-            let names = directory.iter().map(|entry| entry.map(|entry| entry.file_name().to_owned())).collect();
+            let Some(mut directory) = unless_gone(Dir::openat(parent, name, flags, Mode::empty()))?
+            else {
+                return Ok(None);
+            };
+            let names = directory
+                .iter()
+                .map(|entry| entry.map(|entry| entry.file_name().to_owned()))
+                .collect();
             let mut names: Vec<CString> = unless_gone(names)?.unwrap_or_default();
             names.retain(|name| !matches!(name.as_bytes(), b"." | b".."));
             return Ok(Some(Level { directory, names }));
@@ -98,7 +119,14 @@ impl Scan<'_> {
 /// user's FUSE mount, or a device on a `nodev` mount.
 fn unless_gone<T>(result: nix::Result<T>) -> nix::Result<Option<T>> {
     match result {
-        Err(Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP | Errno::ESTALE | Errno::EACCES | Errno::ENOTCONN) => Ok(None),
+        Err(
+            Errno::ENOENT
+            | Errno::ENOTDIR
+            | Errno::ELOOP
+            | Errno::ESTALE
+            | Errno::EACCES
+            | Errno::ENOTCONN,
+        ) => Ok(None),
         other => other.map(Some),
     }
 }

@@ -33,33 +33,56 @@ pub struct Survey {
 impl Survey {
     /// Without the hard links. Where `report` gets an error, the first claim stands.
     pub fn of(policy: &Policy, report: &mut Report) -> Result<Self> {
-        let written = policy.objects.iter().flat_map(|(id, object)| object.paths.iter().map(move |(path, at)| (Path::new(path), id, *at)));
+        let written = policy.objects.iter().flat_map(|(id, object)| {
+            object.paths.iter().map(move |(path, at)| (Path::new(path), id, *at))
+        });
         Self::of_paths(written, policy, report)
     }
 
     /// After a mount or an unmount. A symlink that has changed since the load moves nothing.
     pub fn again(&self, policy: &Policy, report: &mut Report) -> Result<Self> {
-        Self::of_paths(self.paths.iter().map(|(path, (id, at))| (path.as_path(), *id, *at)), policy, report)
+        Self::of_paths(
+            self.paths.iter().map(|(path, (id, at))| (path.as_path(), *id, *at)),
+            policy,
+            report,
+        )
     }
 
-    fn of_paths<'a>(written: impl Iterator<Item = (&'a Path, ObjectId, Location)>, policy: &Policy, report: &mut Report) -> Result<Self> {
+    fn of_paths<'a>(
+        written: impl Iterator<Item = (&'a Path, ObjectId, Location)>,
+        policy: &Policy,
+        report: &mut Report,
+    ) -> Result<Self> {
         let mut survey = Self { mounts: mounts::read()?, ..Self::default() };
         let mut resolver = Resolver::default();
         for (path, object, at) in written {
             let real = resolver.resolve(path).unwrap_or_else(|error| {
-                report.error(at, format!("cannot resolve {}: {error}", path.display()), "correct the path or the symlinks on it");
+                report.error(
+                    at,
+                    format!("cannot resolve {}: {error}", path.display()),
+                    "correct the path or the symlinks on it",
+                );
                 path.to_owned()
             });
             if real != path {
-                let message = format!("{} has a symlink in it; {} is what is governed", path.display(), real.display());
-                report.warn(at, message, "write the real path, so that changing the link cannot move the object");
+                let message = format!(
+                    "{} has a symlink in it; {} is what is governed",
+                    path.display(),
+                    real.display()
+                );
+                report.warn(
+                    at,
+                    message,
+                    "write the real path, so that changing the link cannot move the object",
+                );
             }
             let (owner, _) = *survey.paths.entry(real.clone()).or_insert((object, at));
             if owner != object {
                 report_rivals(policy, [owner, object], &real, at, report);
             }
         }
-        survey.layout.filesystems = survey.mounts.iter().map(|mount| (mount.device, BTreeMap::new())).collect();
+        survey.layout.filesystems =
+            survey.mounts.iter().map(|mount| (mount.device, BTreeMap::new())).collect();
         survey.claim_paths(policy, report);
         survey.claim_mounts_beneath(policy, report);
         Ok(survey)
@@ -74,14 +97,23 @@ impl Survey {
         }
         let mut checked = BTreeSet::new();
         for (path, &(object, at)) in &self.paths {
-            let on_the_way = path.ancestors().filter_map(|point| by_point.get(point)).flat_map(|stack| stack.iter().rev());
+            let on_the_way = path
+                .ancestors()
+                .filter_map(|point| by_point.get(point))
+                .flat_map(|stack| stack.iter().rev());
             for (depth, mount) in on_the_way.enumerate() {
                 let rest = path.strip_prefix(&mount.point).unwrap_or(path);
                 let inner: PathBuf = mount.root.join(rest).components().collect();
                 if depth == 0 && inner != Path::new("/") {
                     check_names(mount, path, at, &mut checked, report);
                 }
-                let owner = *self.layout.filesystems.entry(mount.device).or_default().entry(inner).or_insert(object);
+                let owner = *self
+                    .layout
+                    .filesystems
+                    .entry(mount.device)
+                    .or_default()
+                    .entry(inner)
+                    .or_insert(object);
                 if owner != object {
                     report_rivals(policy, [owner, object], path, at, report);
                 }
@@ -92,16 +124,31 @@ impl Survey {
     /// A bind of `/usr` beneath an object must not pull the original in. The original is
     /// whichever mount of those files came first.
     fn claim_mounts_beneath(&mut self, policy: &Policy, report: &mut Report) {
-        for (index, mount) in self.mounts.iter().enumerate().filter(|(_, it)| !self.paths.contains_key(&it.point)) {
+        for (index, mount) in
+            self.mounts.iter().enumerate().filter(|(_, it)| !self.paths.contains_key(&it.point))
+        {
             let Some((object, at)) = owner_of(&self.paths, &mount.point) else { continue };
             let earlier = self.mounts[..index].iter().filter(|it| it.device == mount.device);
             match earlier.filter_map(|it| it.showing(&mount.root)).next() {
-                None => drop(self.layout.filesystems.entry(mount.device).or_default().entry(mount.root.clone()).or_insert(object)),
+                None => drop(
+                    self.layout
+                        .filesystems
+                        .entry(mount.device)
+                        .or_default()
+                        .entry(mount.root.clone())
+                        .or_insert(object),
+                ),
                 Some(original) => {
                     self.left_out.insert(mount.id);
                     if owner_of(&self.paths, &original).is_none_or(|(owner, _)| owner != object) {
-                        let (point, original, name) = (mount.point.display(), original.display(), policy.objects.name(object));
-                        let message = format!("{point} is a bind mount of {original}, so it is left out of object `{name}`");
+                        let (point, original, name) = (
+                            mount.point.display(),
+                            original.display(),
+                            policy.objects.name(object),
+                        );
+                        let message = format!(
+                            "{point} is a bind mount of {original}, so it is left out of object `{name}`"
+                        );
                         report.warn(at, message, format!("to govern those files wherever they appear, add {point} to the object's paths"));
                     }
                 }
@@ -112,8 +159,10 @@ impl Survey {
     /// Binds the files that have several names. It needs the hooks attached.
     pub fn bind_links(&mut self, tasks: &mut Tasks) -> Result<()> {
         let has_btrfs = self.mounts.iter().any(|mount| mount.kind == "btrfs");
-        self.layout.btrfs = if has_btrfs && !self.paths.is_empty() { btrfs_layout() } else { Default::default() };
-        let unscanned = self.mounts.iter().filter(|mount| !mount.is_scannable()).map(|mount| mount.id);
+        self.layout.btrfs =
+            if has_btrfs && !self.paths.is_empty() { btrfs_layout() } else { Default::default() };
+        let unscanned =
+            self.mounts.iter().filter(|mount| !mount.is_scannable()).map(|mount| mount.id);
         let skipped = unscanned.chain(self.left_out.iter().copied()).collect();
         self.layout.links = links::find(&self.paths, &skipped, self.layout.btrfs, tasks)?;
         Ok(())
@@ -133,7 +182,9 @@ impl Survey {
     pub fn keep_detached(&mut self, old: &Self, translate: impl Fn(ObjectId) -> Option<ObjectId>) {
         for (device, claims) in old.claimed() {
             if !self.layout.filesystems.contains_key(device) {
-                let claims = claims.iter().filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
+                let claims = claims
+                    .iter()
+                    .filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
                 self.layout.filesystems.insert(*device, claims.collect());
             }
         }
@@ -141,7 +192,11 @@ impl Survey {
 
     /// Under one policy, a file stays bound even after its name in the object has gone.
     pub fn keep_links(&mut self, old: &Self) {
-        let kept = old.layout.links.iter().filter(|(file, _)| old.layout.filesystems.contains_key(&file.device));
+        let kept = old
+            .layout
+            .links
+            .iter()
+            .filter(|(file, _)| old.layout.filesystems.contains_key(&file.device));
         for (file, object) in kept {
             self.layout.links.entry(*file).or_insert(*object);
         }
@@ -156,7 +211,10 @@ impl Survey {
 
     /// Where a path from a filesystem's root appears on this host.
     pub fn host_path(&self, device: u32, path: &Path) -> Option<PathBuf> {
-        self.mounts.iter().filter(|mount| mount.device == device).find_map(|mount| mount.showing(path))
+        self.mounts
+            .iter()
+            .filter(|mount| mount.device == device)
+            .find_map(|mount| mount.showing(path))
     }
 }
 
@@ -170,7 +228,9 @@ struct Resolver<'a>(HashMap<&'a Path, PathBuf>);
 
 impl<'a> Resolver<'a> {
     fn resolve(&mut self, path: &'a Path) -> std::io::Result<PathBuf> {
-        let (Some(directory), Some(name)) = (path.parent(), path.file_name()) else { return Ok(path.to_owned()) };
+        let (Some(directory), Some(name)) = (path.parent(), path.file_name()) else {
+            return Ok(path.to_owned());
+        };
         if !self.0.contains_key(directory) {
             self.0.insert(directory, rbac_host::paths::resolve(directory)?);
         }
@@ -179,22 +239,45 @@ impl<'a> Resolver<'a> {
     }
 }
 
-fn report_rivals(policy: &Policy, objects: [ObjectId; 2], path: &Path, at: Location, report: &mut Report) {
+fn report_rivals(
+    policy: &Policy,
+    objects: [ObjectId; 2],
+    path: &Path,
+    at: Location,
+    report: &mut Report,
+) {
     let [first, second] = objects.map(|object| policy.objects.name(object));
-    let message = format!("objects `{first}` and `{second}` both claim {}, through a symlink or a bind mount", path.display());
+    let message = format!(
+        "objects `{first}` and `{second}` both claim {}, through a symlink or a bind mount",
+        path.display()
+    );
     report.error(at, message, "a file is in one object; remove one of the paths");
 }
 
-fn check_names(mount: &Mount, path: &Path, at: Location, checked: &mut BTreeSet<PathBuf>, report: &mut Report) {
-    let directories = path.ancestors().skip(1).take_while(|directory| directory.starts_with(&mount.point));
+fn check_names(
+    mount: &Mount,
+    path: &Path,
+    at: Location,
+    checked: &mut BTreeSet<PathBuf>,
+    report: &mut Report,
+) {
+    let directories =
+        path.ancestors().skip(1).take_while(|directory| directory.starts_with(&mount.point));
     let folds = |directory: &Path| {
         let opened = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(directory);
         opened.is_ok_and(|opened| folds_case(opened.as_fd()))
     };
     let mut unchecked = directories.take_while(|directory| checked.insert(directory.to_path_buf()));
-    let fault = mount.naming_fault().or_else(|| (mount.is_scannable() && unchecked.any(folds)).then_some("ignores the case of names there"));
+    let fault = mount.naming_fault().or_else(|| {
+        (mount.is_scannable() && unchecked.any(folds)).then_some("ignores the case of names there")
+    });
     if let Some(fault) = fault {
-        let message = format!("{} is on a {} filesystem, which {fault}", path.display(), mount.kind);
-        report.error(at, message, format!("govern all of {}, or move the files", mount.point.display()));
+        let message =
+            format!("{} is on a {} filesystem, which {fault}", path.display(), mount.kind);
+        report.error(
+            at,
+            message,
+            format!("govern all of {}, or move the files", mount.point.display()),
+        );
     }
 }

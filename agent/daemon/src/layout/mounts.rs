@@ -29,7 +29,8 @@ impl Mount {
     /// back to the root. Only the whole of such a filesystem can be in an object.
     pub fn naming_fault(&self) -> Option<&'static str> {
         match self.kind.as_str() {
-            "vfat" | "msdos" | "exfat" | "ntfs" | "ntfs3" | "hfs" | "hfsplus" | "cifs" | "smb3" | "vboxsf" => Some("ignores the case of names"),
+            "vfat" | "msdos" | "exfat" | "ntfs" | "ntfs3" | "hfs" | "hfsplus" | "cifs" | "smb3"
+            | "vboxsf" => Some("ignores the case of names"),
             "nfs" | "nfs4" | "ceph" | "afs" => Some("does not keep its files' names in one tree"),
             _ => None,
         }
@@ -38,10 +39,30 @@ impl Mount {
     /// Scanning these for hard links would find none, or could hang.
     pub fn is_scannable(&self) -> bool {
         const SYNTHETIC: [&str; 20] = [
-            "proc", "sysfs", "devtmpfs", "devpts", "cgroup", "cgroup2", "bpf", "securityfs", "debugfs", "tracefs", "configfs",
-            "pstore", "efivarfs", "mqueue", "fusectl", "binfmt_misc", "autofs", "nsfs", "rpc_pipefs", "selinuxfs",
+            "proc",
+            "sysfs",
+            "devtmpfs",
+            "devpts",
+            "cgroup",
+            "cgroup2",
+            "bpf",
+            "securityfs",
+            "debugfs",
+            "tracefs",
+            "configfs",
+            "pstore",
+            "efivarfs",
+            "mqueue",
+            "fusectl",
+            "binfmt_misc",
+            "autofs",
+            "nsfs",
+            "rpc_pipefs",
+            "selinuxfs",
         ];
-        self.naming_fault().is_none() && !SYNTHETIC.contains(&self.kind.as_str()) && !self.kind.starts_with("fuse")
+        self.naming_fault().is_none()
+            && !SYNTHETIC.contains(&self.kind.as_str())
+            && !self.kind.starts_with("fuse")
     }
 }
 
@@ -49,7 +70,11 @@ impl Mount {
 pub fn read() -> Result<Vec<Mount>> {
     let table = std::fs::read(MOUNT_TABLE).with_context(|| format!("cannot read {MOUNT_TABLE}"))?;
     let lines = table.split(|byte| *byte == b'\n').filter(|line| !line.is_empty());
-    lines.map(|line| parse(line).with_context(|| format!("cannot read the mount `{}`", line.escape_ascii()))).collect()
+    lines
+        .map(|line| {
+            parse(line).with_context(|| format!("cannot read the mount `{}`", line.escape_ascii()))
+        })
+        .collect()
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
@@ -90,8 +115,17 @@ mod tests {
 
     #[test]
     fn reads_escapes_optional_fields_and_deleted_roots() {
-        let mount = parse(br"36 35 98:3 /a\040b//deleted /mnt/x\134y rw shared:1 master:2 - ext4 /dev/sda rw").unwrap();
-        let expected = Mount { id: 36, device: 98 << 20 | 3, root: "/a b".into(), point: r"/mnt/x\y".into(), kind: "ext4".into() };
+        let mount = parse(
+            br"36 35 98:3 /a\040b//deleted /mnt/x\134y rw shared:1 master:2 - ext4 /dev/sda rw",
+        )
+        .unwrap();
+        let expected = Mount {
+            id: 36,
+            device: 98 << 20 | 3,
+            root: "/a b".into(),
+            point: r"/mnt/x\y".into(),
+            kind: "ext4".into(),
+        };
         assert_eq!(mount, expected);
         assert_eq!(parse(b"36 35 98:3 / /mnt rw"), None);
     }

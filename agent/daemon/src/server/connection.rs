@@ -33,10 +33,17 @@ pub async fn serve(mut stream: UnixStream, pid: u32, uid: u32, agent: &RefCell<A
     let _ = send(&mut stream, &reply).await;
 }
 
-async fn answer(stream: &mut UnixStream, pid: u32, uid: u32, agent: &RefCell<Agent>) -> Result<Value, Failure> {
+async fn answer(
+    stream: &mut UnixStream,
+    pid: u32,
+    uid: u32,
+    agent: &RefCell<Agent>,
+) -> Result<Value, Failure> {
     let process = Process::open(pid).context("cannot identify the calling process")?;
     let peer = Peer { process, pid, uid };
-    let request = timeout(CLIENT_PATIENCE, challenge(stream, pid)).await.context("the request did not arrive in time")??;
+    let request = timeout(CLIENT_PATIENCE, challenge(stream, pid))
+        .await
+        .context("the request did not arrive in time")??;
     let lookups = agent.borrow().lookups(&peer, &request)?;
     let accounts = look_up(lookups).await?;
     agent.borrow_mut().handle(&peer, request, &accounts)
@@ -59,13 +66,18 @@ async fn challenge(stream: &mut UnixStream, pid: u32) -> Result<Request> {
     let mut line = Vec::new();
     let mut chunk = [0; 4096];
     while line.last() != Some(&b'\n') {
-        let (length, sender) = stream.async_io(Interest::READABLE, || receive(stream, &mut chunk)).await?;
+        let (length, sender) =
+            stream.async_io(Interest::READABLE, || receive(stream, &mut chunk)).await?;
         ensure!(length > 0, "the request is cut short");
         ensure!(sender == Some(pid), "the request must come from the process that connected");
-        ensure!(line.len() + length <= REQUEST_BYTES, "the request is longer than {REQUEST_BYTES} bytes");
+        ensure!(
+            line.len() + length <= REQUEST_BYTES,
+            "the request is longer than {REQUEST_BYTES} bytes"
+        );
         line.extend_from_slice(&chunk[..length]);
     }
-    let envelope: Envelope = serde_json::from_slice(&line).map_err(|error| anyhow!("the request is malformed: {error}"))?;
+    let envelope: Envelope = serde_json::from_slice(&line)
+        .map_err(|error| anyhow!("the request is malformed: {error}"))?;
     if envelope.nonce != nonce {
         bail!("the request does not carry the greeting's nonce");
     }
@@ -76,7 +88,12 @@ async fn challenge(stream: &mut UnixStream, pid: u32) -> Result<Request> {
 fn receive(stream: &UnixStream, chunk: &mut [u8]) -> io::Result<(usize, Option<u32>)> {
     let mut control = nix::cmsg_space!(UnixCredentials);
     let mut buffers = [IoSliceMut::new(chunk)];
-    let message = recvmsg::<()>(stream.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
+    let message = recvmsg::<()>(
+        stream.as_raw_fd(),
+        &mut buffers,
+        Some(&mut control),
+        MsgFlags::MSG_CMSG_CLOEXEC,
+    )?;
     let sender = message.cmsgs()?.find_map(|control| match control {
         ControlMessageOwned::ScmCredentials(credentials) => Some(credentials.pid() as u32),
         _ => None,

@@ -32,7 +32,8 @@ pub fn bind(path: &Path) -> Result<UnixListener> {
     }
     let draft = path.with_added_extension("new");
     for existing in [path, &draft] {
-        let is_other_file = fs::symlink_metadata(existing).is_ok_and(|it| !it.file_type().is_socket());
+        let is_other_file =
+            fs::symlink_metadata(existing).is_ok_and(|it| !it.file_type().is_socket());
         ensure!(!is_other_file, "{} exists and is not a socket", existing.display());
     }
     let _ = fs::remove_file(&draft);
@@ -71,12 +72,22 @@ pub async fn accept(listener: UnixListener, agent: Rc<RefCell<Agent>>, changed: 
 
 fn has_room(open: &HashMap<u32, usize>, uid: u32) -> bool {
     let count = |uid| open.get(&uid).copied().unwrap_or(0);
-    if uid == 0 { count(0) < FOR_ROOT } else { count(uid) < PER_USER && open.values().sum::<usize>() - count(0) < ALL_USERS }
+    if uid == 0 {
+        count(0) < FOR_ROOT
+    } else {
+        count(uid) < PER_USER && open.values().sum::<usize>() - count(0) < ALL_USERS
+    }
 }
 
 fn turn_away(stream: UnixStream) {
-    let refusal = Refusal::new(Reason::TooMany, "you have too many connections to rbacd", "try again when some have finished");
-    if let (Ok(mut stream), Ok(line)) = (stream.into_std(), serde_json::to_string(&Reply::<()>::Refused(refusal))) {
+    let refusal = Refusal::new(
+        Reason::TooMany,
+        "you have too many connections to rbacd",
+        "try again when some have finished",
+    );
+    if let (Ok(mut stream), Ok(line)) =
+        (stream.into_std(), serde_json::to_string(&Reply::<()>::Refused(refusal)))
+    {
         let _ = std::io::Write::write_all(&mut stream, format!("{line}\n").as_bytes());
     }
 }

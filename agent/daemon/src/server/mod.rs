@@ -29,7 +29,10 @@ use crate::syscalls::is_readable;
 const RING_PAUSE: Duration = Duration::from_millis(5);
 
 pub fn run(socket: &Path, start: impl FnOnce() -> Result<Agent, Failure>) -> Result<(), Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start the runtime")?;
     let guard = runtime.enter();
     // Before the start, so that a SIGHUP during it does not kill the daemon.
     let hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
@@ -45,19 +48,26 @@ pub fn run(socket: &Path, start: impl FnOnce() -> Result<Agent, Failure>) -> Res
 }
 
 async fn serve(socket: &Path, agent: &Rc<RefCell<Agent>>, hangups: Signal) -> Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let changed = Rc::new(Notify::new());
     let mounts = watch(File::open(MOUNT_TABLE)?.into(), Interest::PRIORITY)?;
     agent.borrow_mut().resurvey(false);
     for descriptor in agent.borrow().descriptors()? {
-        spawn_local(drain_ring(watch(descriptor, Interest::READABLE)?, agent.clone(), changed.clone()));
+        spawn_local(drain_ring(
+            watch(descriptor, Interest::READABLE)?,
+            agent.clone(),
+            changed.clone(),
+        ));
     }
     spawn_local(reload_on(hangups, agent.clone(), changed.clone()));
-    let listener = listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
+    let listener =
+        listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
     spawn_local(listener::accept(listener, agent.clone(), changed.clone()));
     log::info!("enforcing; listening on {}", socket.display());
 
-    let timer = TimerFd::new(ClockId::CLOCK_REALTIME, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
+    let timer =
+        TimerFd::new(ClockId::CLOCK_REALTIME, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
     let alarm = watch(timer.as_fd().try_clone_to_owned()?, Interest::READABLE)?;
     loop {
         let wakeup = agent.borrow().next_wakeup();

@@ -23,7 +23,10 @@ fn failure(directory: &Path) -> String {
 fn a_version_1_database_opens_whole() {
     let directory = version_1();
     let Contents { state, clock, policies } = Store::open(directory.path()).unwrap().saved.unwrap();
-    assert_eq!((&*clock.boot_id, policies.trial_ends, policies.previous.is_some()), ("b00t", Some(5), true));
+    assert_eq!(
+        (&*clock.boot_id, policies.trial_ends, policies.previous.is_some()),
+        ("b00t", Some(5), true)
+    );
     let policy = policies.current.snapshot.load(&TimeZone::UTC, state.now()).unwrap().policy;
     let mut engine = Engine::restore(Arc::new(policy), state);
     let (ann, viewer) = (engine.person("ann"), engine.role_id("viewer").unwrap());
@@ -41,11 +44,15 @@ fn a_version_1_database_opens_whole() {
 #[test]
 fn a_later_schema_migrates_it_whole_or_not_at_all() {
     let directory = version_1();
-    let open = |later: &[&'static str]| Store::open_with(directory.path(), &[MIGRATIONS, later].concat());
+    let open =
+        |later: &[&'static str]| Store::open_with(directory.path(), &[MIGRATIONS, later].concat());
     let before = open(&[]).unwrap().saved;
     assert!(open(&["DELETE FROM state", "not SQL"]).is_err());
     let migrated = open(&["CREATE TABLE later (x)"]).unwrap();
-    assert_eq!((version(&migrated.connection).unwrap(), migrated.saved), (MIGRATIONS.len() + 1, before));
+    assert_eq!(
+        (version(&migrated.connection).unwrap(), migrated.saved),
+        (MIGRATIONS.len() + 1, before)
+    );
     assert!(failure(directory.path()).contains("from a newer rbacd"));
 }
 
@@ -69,8 +76,18 @@ fn damage_is_reported_and_nothing_is_reset() {
         |path| fs::write(path, "").unwrap(),
         |path| fs::write(path, [7; 8192]).unwrap(),
         |path| File::options().write(true).open(path).unwrap().set_len(5000).unwrap(),
-        |path| Connection::open(path).unwrap().execute_batch("UPDATE state SET value = '{' WHERE tbl = 'usage'").unwrap(),
-        |path| Connection::open(path).unwrap().execute_batch("DELETE FROM state WHERE tbl = 'progress'").unwrap(),
+        |path| {
+            Connection::open(path)
+                .unwrap()
+                .execute_batch("UPDATE state SET value = '{' WHERE tbl = 'usage'")
+                .unwrap()
+        },
+        |path| {
+            Connection::open(path)
+                .unwrap()
+                .execute_batch("DELETE FROM state WHERE tbl = 'progress'")
+                .unwrap()
+        },
         |path| Connection::open(path).unwrap().execute_batch("DROP TABLE state").unwrap(),
     ];
     for damage in damages {

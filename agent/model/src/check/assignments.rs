@@ -8,9 +8,16 @@ use crate::view::View;
 
 pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
-    let users = policy.users.iter().map(|(name, user)| (format!("user `{name}`"), Person::named(name), user));
+    let users = policy
+        .users
+        .iter()
+        .map(|(name, user)| (format!("user `{name}`"), Person::named(name), user));
     let groups = policy.groups.iter().map(|(name, group)| {
-        (format!("group `{name}`"), Person { name: Name::default(), groups: vec![name.clone()] }, group)
+        (
+            format!("group `{name}`"),
+            Person { name: Name::default(), groups: vec![name.clone()] },
+            group,
+        )
     });
     for (who, person, subject) in users.chain(groups) {
         for breach in ssd_breaches(view, &person) {
@@ -21,7 +28,11 @@ pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
                 starting(view, at, now),
                 breach.constraint.describe("SSD", policy),
             );
-            report.error(subject.at, message, "remove one of the assignments, or give them windows that never overlap");
+            report.error(
+                subject.at,
+                message,
+                "remove one of the assignments, or give them windows that never overlap",
+            );
         }
     }
 }
@@ -29,7 +40,10 @@ pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
 pub fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     for (id, role) in policy.roles.iter() {
-        let (Some((at, users)), Some((most, _))) = (overcrowding(view, id, now), role.max_users) else { continue };
+        let (Some((at, users)), Some((most, _))) = (overcrowding(view, id, now), role.max_users)
+        else {
+            continue;
+        };
         let message = format!(
             "role `{}` has {} users{} ({}), but max_users is {most}",
             policy.roles.name(id),
@@ -37,12 +51,23 @@ pub fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
             starting(view, at, now),
             users.join(", "),
         );
-        report.error(role.at, message, "remove an assignment, narrow its window, or raise max_users");
+        report.error(
+            role.at,
+            message,
+            "remove an assignment, narrow its window, or raise max_users",
+        );
     }
     let by_group = policy.groups.values().flat_map(|group| &group.assignments);
     for assignment in by_group.filter(|it| policy.roles[it.role].max_users.is_some()) {
-        let message = format!("role `{}` has max_users, and a group's members cannot be counted", policy.roles.name(assignment.role));
-        report.error(assignment.at, message, "assign the role to users by name, or limit `concurrent` activations instead");
+        let message = format!(
+            "role `{}` has max_users, and a group's members cannot be counted",
+            policy.roles.name(assignment.role)
+        );
+        report.error(
+            assignment.at,
+            message,
+            "assign the role to users by name, or limit `concurrent` activations instead",
+        );
     }
 }
 

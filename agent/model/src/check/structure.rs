@@ -13,7 +13,10 @@ pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
             if owner != id && !report.is_full() {
                 let (ours, theirs) = (policy.objects.name(id), policy.objects.name(owner));
                 let message = format!("objects `{theirs}` and `{ours}` both claim {path}");
-                let advice = format!("a file is in one object; remove the path here or at {}", report.position(first));
+                let advice = format!(
+                    "a file is in one object; remove the path here or at {}",
+                    report.position(first)
+                );
                 report.error(*at, message, advice);
             }
         }
@@ -45,8 +48,10 @@ pub fn hierarchy_has_no_cycle(policy: &Policy, report: &mut Report) {
             match marks[edge.junior.0] {
                 Mark::Unseen => path.push((edge.junior, 0)),
                 Mark::OnPath if !report.is_full() => {
-                    let cycle = path.iter().map(|(role, _)| *role).skip_while(|role| *role != edge.junior);
-                    let names: Vec<&str> = cycle.chain([edge.junior]).map(|role| &**policy.roles.name(role)).collect();
+                    let cycle =
+                        path.iter().map(|(role, _)| *role).skip_while(|role| *role != edge.junior);
+                    let names: Vec<&str> =
+                        cycle.chain([edge.junior]).map(|role| &**policy.roles.name(role)).collect();
                     let message = format!("the role hierarchy has a cycle: {}", names.join(" -> "));
                     report.error(edge.at, message, "remove one of these juniors");
                 }

@@ -24,7 +24,11 @@ impl Engine {
     pub fn activate(&mut self, id: SessionId, wanted: &Wanted) -> Result<(), Refusal> {
         let session = self.session(id)?;
         if session.ended {
-            return Err(Refusal::new(Reason::SessionEnded, format!("session {id} has been ended"), "open a new one with `rbacctl shell`"));
+            return Err(Refusal::new(
+                Reason::SessionEnded,
+                format!("session {id} has been ended"),
+                "open a new one with `rbacctl shell`",
+            ));
         }
         if session.sealed {
             return Err(Self::sealed(id));
@@ -40,10 +44,16 @@ impl Engine {
     pub fn deactivate(&mut self, id: SessionId, roles: &[Name]) -> Result<(), Refusal> {
         let session = self.session(id)?;
         for role in roles {
-            if session.activation(role).is_none() && !session.wishes.iter().any(|wish| wish.role == *role) {
+            if session.activation(role).is_none()
+                && !session.wishes.iter().any(|wish| wish.role == *role)
+            {
                 self.role_id(role)?;
                 let message = format!("role `{role}` is not active in session {id}");
-                return Err(Refusal::new(Reason::NotActive, message, "`rbacctl whoami` shows what is"));
+                return Err(Refusal::new(
+                    Reason::NotActive,
+                    message,
+                    "`rbacctl whoami` shows what is",
+                ));
             }
         }
         self.atomically(|engine| {
@@ -54,7 +64,12 @@ impl Engine {
 
     /// The window that an activation in `session` would have now, approval aside. With no
     /// session, as if in a new one.
-    pub fn could_activate(&self, user: &str, session: Option<SessionId>, role: RoleId) -> Result<Interval, Refusal> {
+    pub fn could_activate(
+        &self,
+        user: &str,
+        session: Option<SessionId>,
+        role: RoleId,
+    ) -> Result<Interval, Refusal> {
         let standing = Standing::of(self, user);
         let window = standing.window(session.unwrap_or_default(), role)?;
         self.check_limits(&standing.person, role)?;
@@ -73,8 +88,11 @@ impl Engine {
 
     /// In the order in which they were made.
     pub(super) fn activations_of(&self, user: &Name) -> Vec<(SessionId, &Activation)> {
-        let sessions = self.sessions_of(user).filter_map(|id| Some((id, self.state.sessions.get(&id)?)));
-        let mut all: Vec<_> = sessions.flat_map(|(id, it)| it.activations.iter().map(move |active| (id, active))).collect();
+        let sessions =
+            self.sessions_of(user).filter_map(|id| Some((id, self.state.sessions.get(&id)?)));
+        let mut all: Vec<_> = sessions
+            .flat_map(|(id, it)| it.activations.iter().map(move |active| (id, active)))
+            .collect();
         all.sort_by_key(|(_, activation)| activation.serial);
         all
     }
@@ -83,7 +101,9 @@ impl Engine {
         let defaults = self.policy.defaults(&self.person(&self.session(id)?.user));
         for name in &wanted.roles {
             let role = self.role_id(name)?;
-            let expires = wanted.lasting.map_or(Instant::MAX, |it| it.after(self.now(), &self.policy.roles[role].zone));
+            let expires = wanted
+                .lasting
+                .map_or(Instant::MAX, |it| it.after(self.now(), &self.policy.roles[role].zone));
             let is_active = self.session(id)?.activation(name).is_some();
             if !is_active {
                 self.admit(id, role, expires)?;
@@ -93,8 +113,10 @@ impl Engine {
             let Some(session) = self.state.sessions.get_mut(&id) else { continue };
             let was_kept = session.wishes.iter().any(|wish| wish.role == *name);
             if wanted.keep || was_kept || defaults.contains(&role) {
-                let known = session.wishes.iter().find(|wish| wish.role == *name).map(|wish| wish.expires);
-                let expires = known.filter(|_| wanted.lasting.is_none() && is_active).unwrap_or(expires);
+                let known =
+                    session.wishes.iter().find(|wish| wish.role == *name).map(|wish| wish.expires);
+                let expires =
+                    known.filter(|_| wanted.lasting.is_none() && is_active).unwrap_or(expires);
                 session.wishes.retain(|wish| wish.role != *name);
                 session.wishes.push(Wish { role: name.clone(), expires });
             }
@@ -107,7 +129,11 @@ impl Engine {
         let Some(session) = self.state.sessions.get_mut(&id) else { return };
         self.unplanned.insert(session.user.clone());
         // Planning cuts it to `per_activation` again, counted from the start.
-        session.activations.iter_mut().filter(|it| it.role == *name).for_each(|it| it.expires = expires);
+        session
+            .activations
+            .iter_mut()
+            .filter(|it| it.role == *name)
+            .for_each(|it| it.expires = expires);
     }
 
     fn admit(&mut self, id: SessionId, role: RoleId, expires: Instant) -> Result<(), Refusal> {
@@ -145,7 +171,13 @@ impl Engine {
     }
 
     /// `is_loss` is false where the user gave the role up, which never kills.
-    pub(super) fn end_activation(&mut self, id: SessionId, name: &Name, reason: &str, is_loss: bool) {
+    pub(super) fn end_activation(
+        &mut self,
+        id: SessionId,
+        name: &Name,
+        reason: &str,
+        is_loss: bool,
+    ) {
         if self.holders.remove(&(name.clone(), id)).is_none() {
             return;
         }
@@ -153,16 +185,29 @@ impl Engine {
         session.activations.retain(|activation| activation.role != *name);
         let (user, uid) = (session.user.clone(), session.uid);
         self.unplanned.insert(user.clone());
-        self.raised.push(Event::Deactivate(Holders { role: name.clone(), user: Some(user.clone()) }));
-        self.note(Note::Deactivated { session: id, user: user.clone(), uid, role: name.clone(), reason: reason.to_owned() });
+        self.raised
+            .push(Event::Deactivate(Holders { role: name.clone(), user: Some(user.clone()) }));
+        self.note(Note::Deactivated {
+            session: id,
+            user: user.clone(),
+            uid,
+            role: name.clone(),
+            reason: reason.to_owned(),
+        });
 
         let Some(role) = self.policy.roles.id(name) else { return };
         self.meter(&user, role, false);
         if !self.policy.roles[role].limits.is_empty() {
-            let waiting = self.waiting.range((name.clone(), Name::default())..).take_while(|(role, _)| role == name);
+            let waiting = self
+                .waiting
+                .range((name.clone(), Name::default())..)
+                .take_while(|(role, _)| role == name);
             self.hopeful.extend(waiting.map(|(_, user)| user.clone()));
         }
-        if is_loss && self.policy.roles[role].kills_on_expiry && self.policy.mode == crate::policy::Mode::Enforce {
+        if is_loss
+            && self.policy.roles[role].kills_on_expiry
+            && self.policy.mode == crate::policy::Mode::Enforce
+        {
             self.strip(id, true, true);
         }
     }
@@ -196,7 +241,11 @@ impl Engine {
         for (id, role, planned) in changes {
             match (planned, self.state.sessions.get_mut(&id)) {
                 (Ok(planned), Some(session)) => {
-                    session.activations.iter_mut().filter(|it| it.role == role).for_each(|it| *it = planned.clone());
+                    session
+                        .activations
+                        .iter_mut()
+                        .filter(|it| it.role == role)
+                        .for_each(|it| *it = planned.clone());
                 }
                 (Err(reason), _) => self.end_activation(id, &role, &reason, true),
                 (Ok(_), None) => {}
@@ -208,7 +257,12 @@ impl Engine {
 
     /// The activation with its ends brought up to date, and when its budget renews; or why it is
     /// over.
-    fn planned(&self, standing: &mut Standing, id: SessionId, activation: &Activation) -> Result<(Activation, Instant), String> {
+    fn planned(
+        &self,
+        standing: &mut Standing,
+        id: SessionId,
+        activation: &Activation,
+    ) -> Result<(Activation, Instant), String> {
         let role = self.role_id(&activation.role).map_err(|refusal| refusal.reason)?;
         let window = standing.window(id, role).map_err(|refusal| refusal.reason)?;
         let budget = self.budget(&standing.person, role, activation.since);
@@ -240,7 +294,8 @@ impl Engine {
         let now = self.now();
         let mut wake = Instant::MAX;
         for id in self.sessions_of(user).collect::<Vec<_>>() {
-            let wishes = self.state.sessions.get(&id).map(|it| it.wishes.clone()).unwrap_or_default();
+            let wishes =
+                self.state.sessions.get(&id).map(|it| it.wishes.clone()).unwrap_or_default();
             for wish in wishes {
                 let Some(session) = self.state.sessions.get(&id) else { continue };
                 if wish.expires <= now {
@@ -251,7 +306,9 @@ impl Engine {
                     && let Some(role) = self.policy.roles.id(&wish.role)
                     && let Err(refusal) = self.admit(id, role, wish.expires)
                 {
-                    wake = wake.min(wish.expires).min(refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX));
+                    wake = wake
+                        .min(wish.expires)
+                        .min(refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX));
                     // Never removed: at most one for each user and role, and a stale one is harmless.
                     self.waiting.insert((wish.role, user.clone()));
                 }

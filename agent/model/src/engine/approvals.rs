@@ -13,22 +13,37 @@ impl Engine {
         let id = self.role_id(role)?;
         let Some(approval) = &self.policy.roles[id].approval else {
             let advice = format!("run `rbacctl activate {role}`");
-            return Err(Refusal::new(Reason::Invalid, format!("role `{role}` needs no approval"), advice));
+            return Err(Refusal::new(
+                Reason::Invalid,
+                format!("role `{role}` needs no approval"),
+                advice,
+            ));
         };
         if reason.len() > REASON_BYTES {
-            return Err(Refusal::new(Reason::Invalid, "the reason is too long", format!("keep it to {REASON_BYTES} bytes")));
+            return Err(Refusal::new(
+                Reason::Invalid,
+                "the reason is too long",
+                format!("keep it to {REASON_BYTES} bytes"),
+            ));
         }
         // A role that is merely closed or busy now may be asked for ahead of time.
         if let Err(refusal) = self.could_activate(user, None, id)
-            && (refusal.is(Reason::NotAssigned) || (refusal.is(Reason::AssignmentClosed) && refusal.retry_at.is_none()))
+            && (refusal.is(Reason::NotAssigned)
+                || (refusal.is(Reason::AssignmentClosed) && refusal.retry_at.is_none()))
         {
             return Err(refusal);
         }
         if let Some(open) = self.open_request(user, role) {
             return Ok(open.0);
         }
-        if self.state.requests.values().filter(|request| request.user == *user).count() >= REQUESTS_PER_USER {
-            return Err(Refusal::new(Reason::TooMany, format!("{user} has made too many requests"), "wait for some to expire"));
+        if self.state.requests.values().filter(|request| request.user == *user).count()
+            >= REQUESTS_PER_USER
+        {
+            return Err(Refusal::new(
+                Reason::TooMany,
+                format!("{user} has made too many requests"),
+                "wait for some to expire",
+            ));
         }
         let request = Request {
             user: user.clone(),
@@ -45,25 +60,45 @@ impl Engine {
 
     /// Whether the session has a role in force that decides this request.
     pub fn may_decide(&self, session: SessionId, request: &Request) -> bool {
-        let approval = self.policy.roles.id(&request.role).and_then(|role| self.policy.roles[role].approval.as_ref());
-        approval.zip(self.state.sessions.get(&session)).is_some_and(|(approval, session)| self.has_in_force(session, &approval.by))
+        let approval = self
+            .policy
+            .roles
+            .id(&request.role)
+            .and_then(|role| self.policy.roles[role].approval.as_ref());
+        approval
+            .zip(self.state.sessions.get(&session))
+            .is_some_and(|(approval, session)| self.has_in_force(session, &approval.by))
     }
 
-    pub fn approve(&mut self, id: u64, user: &Name, session: Option<SessionId>) -> Result<(), Refusal> {
+    pub fn approve(
+        &mut self,
+        id: u64,
+        user: &Name,
+        session: Option<SessionId>,
+    ) -> Result<(), Refusal> {
         let mut request = self.decidable(id, session)?;
-        let refuse = |message: String, advice| Err(Refusal::new(Reason::NotApprover, message, advice));
+        let refuse =
+            |message: String, advice| Err(Refusal::new(Reason::NotApprover, message, advice));
         if request.user == *user {
             return refuse(format!("request {id} is your own"), "someone else must approve it");
         }
         if request.approvers.contains(user) {
-            return refuse(format!("you have already approved request {id}"), "a different person must approve it too");
+            return refuse(
+                format!("you have already approved request {id}"),
+                "a different person must approve it too",
+            );
         }
         if request.state != RequestState::Pending {
-            return refuse(format!("request {id} has all its approvals"), "its user can activate the role");
+            return refuse(
+                format!("request {id} has all its approvals"),
+                "its user can activate the role",
+            );
         }
         request.approvers.push(user.clone());
         let role = &self.policy.roles[self.role_id(&request.role)?];
-        if let Some(approval) = role.approval.as_ref().filter(|it| request.approvers.len() >= it.count) {
+        if let Some(approval) =
+            role.approval.as_ref().filter(|it| request.approvers.len() >= it.count)
+        {
             request.state = RequestState::Approved;
             request.expires = approval.expires.after(self.now(), &role.zone);
         }
@@ -74,8 +109,18 @@ impl Engine {
     }
 
     /// An approver refuses it, or its user withdraws it.
-    pub fn reject(&mut self, id: u64, user: &Name, session: Option<SessionId>) -> Result<(), Refusal> {
-        let own = self.state.requests.get(&id).filter(|request| request.user == *user && is_open(request)).cloned();
+    pub fn reject(
+        &mut self,
+        id: u64,
+        user: &Name,
+        session: Option<SessionId>,
+    ) -> Result<(), Refusal> {
+        let own = self
+            .state
+            .requests
+            .get(&id)
+            .filter(|request| request.user == *user && is_open(request))
+            .cloned();
         let request = own.map_or_else(|| self.decidable(id, session), Ok)?;
         self.state.requests.insert(id, Request { state: RequestState::Rejected, ..request });
         Ok(())
@@ -84,15 +129,24 @@ impl Engine {
     /// One answer for a request that is not there and one that is not the caller's to see.
     fn decidable(&self, id: u64, session: Option<SessionId>) -> Result<Request, Refusal> {
         let request = self.state.requests.get(&id).filter(|request| is_open(request));
-        request.filter(|request| session.is_some_and(|session| self.may_decide(session, request))).cloned().ok_or_else(|| {
-            let message = format!("there is no open request {id} that your active roles may decide");
-            Refusal::new(Reason::NotApprover, message, "activate the approving role, then see `rbacctl requests`")
-        })
+        request
+            .filter(|request| session.is_some_and(|session| self.may_decide(session, request)))
+            .cloned()
+            .ok_or_else(|| {
+                let message =
+                    format!("there is no open request {id} that your active roles may decide");
+                Refusal::new(
+                    Reason::NotApprover,
+                    message,
+                    "activate the approving role, then see `rbacctl requests`",
+                )
+            })
     }
 
     fn open_request(&self, user: &Name, role: &Name) -> Option<(u64, &Request)> {
         let mut requests = self.state.requests.iter().map(|(id, request)| (*id, request));
-        requests.find(|(_, request)| request.user == *user && request.role == *role && is_open(request))
+        requests
+            .find(|(_, request)| request.user == *user && request.role == *role && is_open(request))
     }
 
     pub(super) fn use_approval(&mut self, user: &Name, role: RoleId) -> Result<(), Refusal> {
@@ -113,7 +167,13 @@ impl Engine {
     }
 
     pub(super) fn expire_requests(&mut self) {
-        for (id, _) in self.state.requests.clone().iter().filter(|(_, it)| it.expires <= self.state.progress.now) {
+        for (id, _) in self
+            .state
+            .requests
+            .clone()
+            .iter()
+            .filter(|(_, it)| it.expires <= self.state.progress.now)
+        {
             self.state.requests.remove(id);
         }
     }

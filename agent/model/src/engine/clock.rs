@@ -79,7 +79,9 @@ impl Engine {
         update_all(&mut state.sessions, |session| {
             session.wishes.iter_mut().for_each(|wish| shift(&mut wish.expires));
             let activations = session.activations.iter_mut();
-            activations.flat_map(|it| [&mut it.since, &mut it.expires, &mut it.drained]).for_each(shift);
+            activations
+                .flat_map(|it| [&mut it.since, &mut it.expires, &mut it.drained])
+                .for_each(shift);
         });
 
         let windows = self.windows_after_step(step);
@@ -97,11 +99,13 @@ impl Engine {
         let now = self.now();
         let view = self.view();
         let mut left = Vec::new();
-        for (id, session) in self.state.sessions.iter().filter(|(_, it)| !it.activations.is_empty()) {
+        for (id, session) in self.state.sessions.iter().filter(|(_, it)| !it.activations.is_empty())
+        {
             // The window may end with an override, which has just moved with the clock.
             let activatable = view.activatable(&self.person(&session.user));
             for activation in session.activations.iter().filter(|it| !it.window.contains(now)) {
-                let timeline = self.policy.roles.id(&activation.role).and_then(|role| activatable.get(&role));
+                let timeline =
+                    self.policy.roles.id(&activation.role).and_then(|role| activatable.get(&role));
                 let window = timeline.and_then(|timeline| timeline.window_at(now.plus(-step)));
                 if !window.is_some_and(|window| window.contains(now)) {
                     left.push((*id, activation.role.clone()));

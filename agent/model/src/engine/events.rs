@@ -28,16 +28,24 @@ pub struct Effect {
 impl Effect {
     fn beats(&self, other: &Self) -> bool {
         let rank = |effect: &Self| (effect.priority, matches!(effect.event, Event::Set(_, false)));
-        matches!(self.event, Event::Set(..)) && self.event.opposite().as_ref() == Some(&other.event) && rank(self) > rank(other)
+        matches!(self.event, Event::Set(..))
+            && self.event.opposite().as_ref() == Some(&other.event)
+            && rank(self) > rank(other)
     }
 }
 
 impl Engine {
     /// An administrator's event. Returns the id that [`Self::reset`] takes, if it leaves one.
-    pub fn command(&mut self, effect: Effect, after: Option<Duration>) -> Result<Option<u64>, Refusal> {
+    pub fn command(
+        &mut self,
+        effect: Effect,
+        after: Option<Duration>,
+    ) -> Result<Option<u64>, Refusal> {
         self.check_names(&effect.event)?;
         self.atomically(|engine| match after {
-            Some(delay) => Ok(Some(engine.postpone(effect, delay.after(engine.now(), &engine.policy.zone)))),
+            Some(delay) => {
+                Ok(Some(engine.postpone(effect, delay.after(engine.now(), &engine.policy.zone))))
+            }
             None => engine.apply(effect),
         })
     }
@@ -48,10 +56,15 @@ impl Engine {
             if let Some(pending) = engine.state.pending.remove(&id) {
                 return Ok(pending.effect.event);
             }
-            let found = (engine.state.overrides.iter())
-                .find_map(|(fact, stack)| Some((fact.clone(), stack.iter().find(|it| it.id == id)?.value, stack.clone())));
+            let found = (engine.state.overrides.iter()).find_map(|(fact, stack)| {
+                Some((fact.clone(), stack.iter().find(|it| it.id == id)?.value, stack.clone()))
+            });
             let (fact, value, mut stack) = found.ok_or_else(|| {
-                Refusal::new(Reason::NotFound, format!("there is no override {id}"), "`rbacctl overrides` lists them")
+                Refusal::new(
+                    Reason::NotFound,
+                    format!("there is no override {id}"),
+                    "`rbacctl overrides` lists them",
+                )
             })?;
             stack.retain(|event| event.id != id);
             engine.restack(&fact, stack)?;
@@ -78,14 +91,22 @@ impl Engine {
                 _ => None,
             });
             if !known.clone().any(|known| known == &**name) {
-                return Err(Refusal::new(Reason::NotFound, format!("no trigger waits for `{event}`"), suggest(name, known)));
+                return Err(Refusal::new(
+                    Reason::NotFound,
+                    format!("no trigger waits for `{event}`"),
+                    suggest(name, known),
+                ));
             }
         }
         let mut event = event.clone();
         let (role, object) = event.names_mut();
         role.map(|role| self.role_id(role)).transpose()?;
         match object.filter(|name| self.policy.objects.id(name).is_none()) {
-            Some(name) => Err(Refusal::new(Reason::UnknownObject, format!("there is no object `{name}`"), suggest(name, self.policy.objects.names()))),
+            Some(name) => Err(Refusal::new(
+                Reason::UnknownObject,
+                format!("there is no object `{name}`"),
+                suggest(name, self.policy.objects.names()),
+            )),
             None => Ok(()),
         }
     }
@@ -97,20 +118,35 @@ impl Engine {
     }
 
     pub(super) fn take_due_events(&mut self) -> Vec<Effect> {
-        let due: Vec<u64> = self.state.pending.iter().filter(|(_, it)| it.due <= self.now()).map(|(id, _)| *id).collect();
-        due.iter().filter_map(|id| self.state.pending.remove(id)).map(|pending| pending.effect).collect()
+        let due: Vec<u64> = self
+            .state
+            .pending
+            .iter()
+            .filter(|(_, it)| it.due <= self.now())
+            .map(|(id, _)| *id)
+            .collect();
+        due.iter()
+            .filter_map(|id| self.state.pending.remove(id))
+            .map(|pending| pending.effect)
+            .collect()
     }
 
     /// Losses go first, so that a handover between two separated roles is no breach.
     pub(super) fn apply_together(&mut self, mut effects: Vec<Effect>) {
-        effects.sort_by_key(|it| (matches!(it.event, Event::Set(_, true)), -it.priority, it.event.clone()));
+        effects.sort_by_key(|it| {
+            (matches!(it.event, Event::Set(_, true)), -it.priority, it.event.clone())
+        });
         for effect in &effects {
             let outcome = match effects.iter().find(|rival| rival.beats(effect)) {
                 Some(rival) => Err(outranked(&effect.event, &rival.by)),
                 None => self.apply(effect.clone()),
             };
             if let Err(refusal) = outcome {
-                self.note(Note::Blocked { event: effect.event.clone(), by: effect.by.clone(), refusal });
+                self.note(Note::Blocked {
+                    event: effect.event.clone(),
+                    by: effect.by.clone(),
+                    refusal,
+                });
             }
         }
     }
@@ -121,7 +157,13 @@ impl Engine {
             Event::Set(fact, value) => id = Some(self.set(fact, *value, &effect)?),
             Event::Named(_) => self.raised.push(effect.event.clone()),
             Event::Deactivate(holders) => self.deactivate_holders(holders),
-            Event::Activate(_) => return Err(Refusal::new(Reason::Invalid, "only its user activates a role", "enable or assign it")),
+            Event::Activate(_) => {
+                return Err(Refusal::new(
+                    Reason::Invalid,
+                    "only its user activates a role",
+                    "enable or assign it",
+                ));
+            }
         }
         self.note(Note::Happened { event: effect.event, by: effect.by });
         Ok(id)
@@ -130,7 +172,8 @@ impl Engine {
     fn set(&mut self, fact: &Fact, value: bool, effect: &Effect) -> Result<u64, Refusal> {
         let (now, priority) = (self.now(), effect.priority);
         let zone = &self.policy.roles[self.role_id(fact.role())?].zone;
-        let durations = effect.lasting.into_iter().chain(self.policy.longest(fact).filter(|_| value));
+        let durations =
+            effect.lasting.into_iter().chain(self.policy.longest(fact).filter(|_| value));
         let mut until = durations.map(|it| it.after(now, zone)).min().unwrap_or(Instant::MAX);
 
         let mut stack = self.state.overrides.get(fact).cloned().unwrap_or_default();
@@ -140,7 +183,9 @@ impl Engine {
             _ => {}
         }
         // One of a higher priority stays on top, and this one takes over when that ends.
-        stack.retain(|old| old.priority > priority || (old.priority < priority && old.value == value));
+        stack.retain(|old| {
+            old.priority > priority || (old.priority < priority && old.value == value)
+        });
         let id = self.state.progress.events + 1;
         stack.push(Override { id, value, priority, since: now, until, by: effect.by.clone() });
         stack.sort_by_key(|event| event.priority);
@@ -150,7 +195,11 @@ impl Engine {
 
     /// Replaces a fact's overrides, unless that would break a constraint now or later.
     fn restack(&mut self, fact: &Fact, stack: Vec<Override>) -> Result<(), Refusal> {
-        let overrides = if stack.is_empty() { self.state.overrides.without(fact) } else { self.state.overrides.update(fact.clone(), stack) };
+        let overrides = if stack.is_empty() {
+            self.state.overrides.without(fact)
+        } else {
+            self.state.overrides.update(fact.clone(), stack)
+        };
         self.check_constraints(fact, &self.state.overrides, &overrides)?;
         if !self.state.seen.contains_key(fact) {
             self.state.seen.insert(fact.clone(), self.is_so(fact));
@@ -170,29 +219,59 @@ impl Engine {
         self.revision += 1;
     }
 
-    fn check_constraints(&self, fact: &Fact, before: &Overrides, after: &Overrides) -> Result<(), Refusal> {
-        let (Fact::Assigned { user, .. }, Some(role)) = (fact, self.policy.roles.id(fact.role())) else { return Ok(()) };
+    fn check_constraints(
+        &self,
+        fact: &Fact,
+        before: &Overrides,
+        after: &Overrides,
+    ) -> Result<(), Refusal> {
+        let (Fact::Assigned { user, .. }, Some(role)) = (fact, self.policy.roles.id(fact.role()))
+        else {
+            return Ok(());
+        };
         let (policy, now) = (&*self.policy, self.now());
         // Copies of the engine that stand at other times share it, so it must not start from `now`.
-        let calendar = self.exhaustive.get_or_init(|| Calendar::exhaustive(policy, self.calendar.range().from));
-        let [before, after] = [before, after].map(|it| View { overrides: Some(it), ..View::of(policy, calendar) });
-        let starting = |at: Instant| if at > now { format!(" from {}", self.show(at)) } else { String::new() };
+        let calendar = self
+            .exhaustive
+            .get_or_init(|| Calendar::exhaustive(policy, self.calendar.range().from));
+        let [before, after] =
+            [before, after].map(|it| View { overrides: Some(it), ..View::of(policy, calendar) });
+        let starting =
+            |at: Instant| if at > now { format!(" from {}", self.show(at)) } else { String::new() };
 
         let person = self.person(user);
         let standing = ssd_breaches(&before, &person);
         for breach in ssd_breaches(&after, &person) {
             let known = standing.iter().find(|old| std::ptr::eq(old.constraint, breach.constraint));
-            let added = known.map_or(breach.during.clone(), |old| breach.during.without(&old.during));
+            let added =
+                known.map_or(breach.during.clone(), |old| breach.during.without(&old.during));
             if let Some(at) = first_known(&after, &added, now) {
-                let (roles, rule) = (policy.role_names(breach.roles), breach.constraint.describe("SSD", policy));
-                let message = format!("{user} would be authorized for {roles}{}, which breaks {rule}", starting(at));
-                return Err(Refusal::new(Reason::Ssd, message, "deassign the other role first, or end this one sooner with --for"));
+                let (roles, rule) =
+                    (policy.role_names(breach.roles), breach.constraint.describe("SSD", policy));
+                let message = format!(
+                    "{user} would be authorized for {roles}{}, which breaks {rule}",
+                    starting(at)
+                );
+                return Err(Refusal::new(
+                    Reason::Ssd,
+                    message,
+                    "deassign the other role first, or end this one sooner with --for",
+                ));
             }
         }
         match (overcrowding(&after, role, now), policy.roles[role].max_users) {
             (Some((at, users)), Some((most, _))) => {
-                let message = format!("role `{}` would have {} users{}, but max_users is {most}", fact.role(), users.len(), starting(at));
-                Err(Refusal::new(Reason::MaxUsers, message, format!("deassign one of {} first", users.join(", "))))
+                let message = format!(
+                    "role `{}` would have {} users{}, but max_users is {most}",
+                    fact.role(),
+                    users.len(),
+                    starting(at)
+                );
+                Err(Refusal::new(
+                    Reason::MaxUsers,
+                    message,
+                    format!("deassign one of {} first", users.join(", ")),
+                ))
             }
             _ => Ok(()),
         }
@@ -202,11 +281,13 @@ impl Engine {
     pub(super) fn check_overrides(&self) -> Result<(), Refusal> {
         for (fact, stack) in &self.state.overrides {
             if let Some(event) = stack.iter().find(|event| event.value) {
-                self.check_constraints(fact, &Overrides::new(), &self.state.overrides).map_err(|refusal| Refusal {
-                    message: format!("with the standing `{fact}`, {}", refusal.message),
-                    advice: format!("first run `rbacctl reset {}`", event.id),
-                    ..refusal
-                })?;
+                self.check_constraints(fact, &Overrides::new(), &self.state.overrides).map_err(
+                    |refusal| Refusal {
+                        message: format!("with the standing `{fact}`, {}", refusal.message),
+                        advice: format!("first run `rbacctl reset {}`", event.id),
+                        ..refusal
+                    },
+                )?;
             }
         }
         Ok(())
@@ -215,7 +296,9 @@ impl Engine {
     pub(super) fn expire_overrides(&mut self) {
         let now = self.now();
         let overrides = if self.facts_unseen { self.state.overrides.clone() } else { return };
-        for (fact, stack) in overrides.iter().filter(|(_, stack)| stack.iter().any(|it| it.until <= now)) {
+        for (fact, stack) in
+            overrides.iter().filter(|(_, stack)| stack.iter().any(|it| it.until <= now))
+        {
             let left: Vec<Override> = stack.iter().filter(|it| it.until > now).cloned().collect();
             if left.is_empty() {
                 self.state.overrides.remove(fact);
@@ -225,9 +308,12 @@ impl Engine {
             self.reconsider(fact);
         }
     }
-
 }
 
 fn outranked(event: &Event, by: &str) -> Refusal {
-    Refusal::new(Reason::Outranked, format!("`{event}` lost to the opposite event by {by} at the same instant"), "give it a higher priority")
+    Refusal::new(
+        Reason::Outranked,
+        format!("`{event}` lost to the opposite event by {by} at the same instant"),
+        "give it a higher priority",
+    )
 }

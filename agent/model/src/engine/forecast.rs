@@ -51,7 +51,11 @@ impl Engine {
         if !std::mem::take(&mut self.forecast_is_stale) {
             return;
         }
-        let forecast = if self.events_to_come().next().is_none() { Forecast::default() } else { self.look_ahead() };
+        let forecast = if self.events_to_come().next().is_none() {
+            Forecast::default()
+        } else {
+            self.look_ahead()
+        };
         if forecast != *self.forecast {
             self.forecast = Arc::new(forecast);
             self.revision += 1;
@@ -60,7 +64,11 @@ impl Engine {
 
     /// Those that can take something away. A positive event that ends can cut a longer one short.
     fn events_to_come(&self) -> impl Iterator<Item = &Event> {
-        let triggered = self.policy.triggers.iter().flat_map(|it| it.effects.iter().map(|event| (event, it.lasting)));
+        let triggered = self
+            .policy
+            .triggers
+            .iter()
+            .flat_map(|it| it.effects.iter().map(|event| (event, it.lasting)));
         let pending = self.state.pending.values().map(|it| (&it.effect.event, it.effect.lasting));
         let losing = triggered.chain(pending).filter(|(event, lasting)| match event {
             Event::Set(fact, true) => lasting.is_some() || self.policy.longest(fact).is_some(),
@@ -71,7 +79,8 @@ impl Engine {
     }
 
     fn look_ahead(&self) -> Forecast {
-        let mut future = Self { forecasting: true, facts_unseen: true, notes: Vec::new(), ..self.clone() };
+        let mut future =
+            Self { forecasting: true, facts_unseen: true, notes: Vec::new(), ..self.clone() };
         future.settle(Vec::new());
         let mut certain = Losses::default();
         let mut eventful = 0;
@@ -83,8 +92,12 @@ impl Engine {
             let before = future.state.overrides.clone();
             eventful += usize::from(future.run_instant(at));
             for change in before.diff(&future.state.overrides) {
-                let (DiffItem::Add(fact, _) | DiffItem::Remove(fact, _) | DiffItem::Update { new: (fact, _), .. }) = change;
-                let lost = self.timeline(&self.view(), fact).without(&future.timeline(&future.view(), fact));
+                let (DiffItem::Add(fact, _)
+                | DiffItem::Remove(fact, _)
+                | DiffItem::Update { new: (fact, _), .. }) = change;
+                let lost = self
+                    .timeline(&self.view(), fact)
+                    .without(&future.timeline(&future.view(), fact));
                 if let Some(from) = lost.first_from(at) {
                     certain.add(&Event::Set(fact.clone(), false), from);
                 }

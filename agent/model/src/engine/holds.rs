@@ -1,8 +1,8 @@
 //! What an enforcer needs in order to decide without the engine.
 
+use super::Engine;
 use super::forecast::Losses;
 use super::state::{Activation, Session};
-use super::Engine;
 use crate::policy::{ObjectId, Op, RoleId};
 use crate::time::Instant;
 use crate::timeline::{Interval, Timeline};
@@ -37,9 +37,16 @@ impl Engine {
             });
             let lasting = plain.map(|plain| plain.inherited(active));
             for (role, inherited) in self.foreseeing(&self.forecast.possible).inherited(active) {
-                let elapsing = is_timed || lasting.as_ref().is_some_and(|lasting| lasting.get(&role) != Some(&inherited));
+                let elapsing = is_timed
+                    || lasting
+                        .as_ref()
+                        .is_some_and(|lasting| lasting.get(&role) != Some(&inherited));
                 let during = Shaped { timeline: inherited.intersection(&window.into()), elapsing };
-                holds.push(Hold { role, during, expires: activation.expires.min(activation.drained) });
+                holds.push(Hold {
+                    role,
+                    during,
+                    expires: activation.expires.min(activation.drained),
+                });
             }
         }
         holds.retain(|hold| !hold.during.timeline.is_never());
@@ -51,32 +58,45 @@ impl Engine {
     /// When the role's own grants allow the operation.
     pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> Shaped {
         let timeline = self.foreseeing(&self.forecast.possible).allows(role, op, object);
-        let elapsing = self.lasting_view().is_some_and(|plain| plain.allows(role, op, object) != timeline);
+        let elapsing =
+            self.lasting_view().is_some_and(|plain| plain.allows(role, op, object) != timeline);
         Shaped { timeline, elapsing }
     }
 
     /// When the activation will end, delayed events and triggers included.
     pub fn end_of(&self, session: &Session, activation: &Activation) -> Option<Instant> {
-        let end = activation.end().min(self.foreseen_window(session, activation, &self.forecast.certain).until);
+        let end = activation
+            .end()
+            .min(self.foreseen_window(session, activation, &self.forecast.certain).until);
         (end != self.horizon()).then_some(end)?.finite()
     }
 
     /// Whether the session has one of `roles` now, active or inherited.
     pub fn has_in_force(&self, session: &Session, roles: &[RoleId]) -> bool {
         let holds = self.holds(session);
-        holds.iter().any(|hold| roles.contains(&hold.role) && hold.during.timeline.contains(self.now()))
+        holds
+            .iter()
+            .any(|hold| roles.contains(&hold.role) && hold.during.timeline.contains(self.now()))
     }
 
-    fn foreseen_window(&self, session: &Session, activation: &Activation, losses: &Losses) -> Interval {
+    fn foreseen_window(
+        &self,
+        session: &Session,
+        activation: &Activation,
+        losses: &Losses,
+    ) -> Interval {
         let mut window = activation.window;
         if !losses.facts.is_empty() {
             let mut activatable = self.foreseeing(losses).activatable(&self.person(&session.user));
-            let timeline = self.policy.roles.id(&activation.role).and_then(|role| activatable.remove(&role));
+            let timeline =
+                self.policy.roles.id(&activation.role).and_then(|role| activatable.remove(&role));
             let foreseen = timeline.and_then(|timeline| timeline.window_at(self.now()));
             window.until = window.until.min(foreseen.map_or(self.now(), |it| it.until));
         }
         for (holders, at) in &losses.activations {
-            if holders.role == activation.role && holders.user.as_ref().is_none_or(|user| *user == session.user) {
+            if holders.role == activation.role
+                && holders.user.as_ref().is_none_or(|user| *user == session.user)
+            {
                 window.until = window.until.min(*at);
             }
         }

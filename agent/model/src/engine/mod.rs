@@ -29,7 +29,9 @@ pub use holds::{Hold, Shaped};
 use imbl::OrdSet;
 pub use outcome::{Note, Reason, Refusal};
 pub use sessions::Opening;
-pub use state::{Activation, Change, Pending, Request, RequestState, Session, SessionId, State, Wish};
+pub use state::{
+    Activation, Change, Pending, Request, RequestState, Session, SessionId, State, Wish,
+};
 pub use usage::Remaining;
 
 use crate::event::Event;
@@ -82,7 +84,11 @@ impl Engine {
             forecast: Arc::default(),
             forecast_is_stale: true,
             revision: 0,
-            sessions_by_user: state.sessions.iter().map(|(id, it)| (it.user.clone(), *id)).collect(),
+            sessions_by_user: state
+                .sessions
+                .iter()
+                .map(|(id, it)| (it.user.clone(), *id))
+                .collect(),
             holders: (state.sessions.iter())
                 .flat_map(|(id, it)| it.activations.iter().map(|active| (active.role.clone(), *id)))
                 .collect(),
@@ -149,7 +155,10 @@ impl Engine {
 
     /// With the groups last learned from [`Self::meet`].
     pub fn person(&self, user: &str) -> Person {
-        Person { name: user.into(), groups: self.state.groups.get(user).cloned().unwrap_or_default() }
+        Person {
+            name: user.into(),
+            groups: self.state.groups.get(user).cloned().unwrap_or_default(),
+        }
     }
 
     /// Learns a user's groups. Roles that came from a group they have left end now.
@@ -165,11 +174,18 @@ impl Engine {
 
     pub fn role_id(&self, name: &str) -> Result<RoleId, Refusal> {
         self.policy.roles.id(name).ok_or_else(|| {
-            Refusal::new(Reason::UnknownRole, format!("there is no role `{name}`"), suggest(name, self.policy.roles.names()))
+            Refusal::new(
+                Reason::UnknownRole,
+                format!("there is no role `{name}`"),
+                suggest(name, self.policy.roles.names()),
+            )
         })
     }
 
-    fn atomically<T>(&mut self, change: impl FnOnce(&mut Self) -> Result<T, Refusal>) -> Result<T, Refusal> {
+    fn atomically<T>(
+        &mut self,
+        change: impl FnOnce(&mut Self) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
         let mut next = self.clone();
         let result = change(&mut next)?;
         next.finish();
@@ -199,6 +215,9 @@ impl Engine {
 }
 
 /// The second halves of the pairs that start with `name`.
-fn under<'a>(pairs: &'a OrdSet<(Name, SessionId)>, name: &Name) -> impl Iterator<Item = SessionId> + use<'a> {
+fn under<'a>(
+    pairs: &'a OrdSet<(Name, SessionId)>,
+    name: &Name,
+) -> impl Iterator<Item = SessionId> + use<'a> {
     pairs.range((name.clone(), 0)..=(name.clone(), SessionId::MAX)).map(|(_, id)| *id)
 }

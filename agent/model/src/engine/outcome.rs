@@ -69,7 +69,12 @@ pub struct Refusal {
 
 impl Refusal {
     pub fn new(reason: Reason, message: impl Into<String>, advice: impl Into<String>) -> Self {
-        Self { reason: reason.name().into(), message: message.into(), advice: advice.into(), retry_at: None }
+        Self {
+            reason: reason.name().into(),
+            message: message.into(),
+            advice: advice.into(),
+            retry_at: None,
+        }
     }
 
     #[must_use]
@@ -92,10 +97,28 @@ impl std::error::Error for Refusal {}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Note {
-    Activated { session: SessionId, user: Name, uid: u32, role: Name },
-    Deactivated { session: SessionId, user: Name, uid: u32, role: Name, reason: String },
+    Activated {
+        session: SessionId,
+        user: Name,
+        uid: u32,
+        role: Name,
+    },
+    Deactivated {
+        session: SessionId,
+        user: Name,
+        uid: u32,
+        role: Name,
+        reason: String,
+    },
     /// A run-time event was applied, or a schedule raised one.
-    Happened { event: Event, by: String },
+    Happened {
+        event: Event,
+        by: String,
+    },
     /// A trigger's or a delayed event could not be applied.
-    Blocked { event: Event, by: String, refusal: Refusal },
+    Blocked {
+        event: Event,
+        by: String,
+        refusal: Refusal,
+    },
 }

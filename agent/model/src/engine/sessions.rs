@@ -25,7 +25,11 @@ impl Engine {
     }
 
     pub fn no_such_session(id: SessionId) -> Refusal {
-        Refusal::new(Reason::NotFound, format!("you have no session {id}"), "`rbacctl sessions` lists them")
+        Refusal::new(
+            Reason::NotFound,
+            format!("you have no session {id}"),
+            "`rbacctl sessions` lists them",
+        )
     }
 
     pub fn sessions_of(&self, user: &Name) -> impl Iterator<Item = SessionId> + use<'_> {
@@ -43,8 +47,11 @@ impl Engine {
             }
             let Opening { user, uid, slot, wanted, sealed, confined, .. } = opening;
             let person = engine.person(&user);
-            let expires = wanted.lasting.map_or(Instant::MAX, |it| it.after(engine.now(), &engine.policy.zone));
-            let defaults = if wanted.roles.is_empty() { engine.policy.defaults(&person) } else { Vec::new() };
+            let expires = wanted
+                .lasting
+                .map_or(Instant::MAX, |it| it.after(engine.now(), &engine.policy.zone));
+            let defaults =
+                if wanted.roles.is_empty() { engine.policy.defaults(&person) } else { Vec::new() };
             let session = Session {
                 user: user.clone(),
                 uid,
@@ -55,7 +62,10 @@ impl Engine {
                 ended: false,
                 doomed: false,
                 activations: Vec::new(),
-                wishes: defaults.iter().map(|role| Wish { role: engine.policy.roles.name(*role).clone(), expires }).collect(),
+                wishes: defaults
+                    .iter()
+                    .map(|role| Wish { role: engine.policy.roles.name(*role).clone(), expires })
+                    .collect(),
             };
             let id = next(&mut engine.state.progress.sessions);
             engine.state.sessions.insert(id, session);
@@ -109,7 +119,12 @@ impl Engine {
 
     /// A session that has been confined stays so for life.
     pub(super) fn confine_as_told(&mut self) {
-        let users: Vec<Name> = self.unplanned.iter().filter(|user| self.policy.confines(&self.person(user))).cloned().collect();
+        let users: Vec<Name> = self
+            .unplanned
+            .iter()
+            .filter(|user| self.policy.confines(&self.person(user)))
+            .cloned()
+            .collect();
         let ids: Vec<SessionId> = users.iter().flat_map(|user| self.sessions_of(user)).collect();
         for id in ids {
             if let Some(session) = self.state.sessions.get_mut(&id) {

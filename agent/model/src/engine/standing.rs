@@ -26,7 +26,15 @@ impl<'a> Standing<'a> {
     pub fn without_activations(engine: &'a Engine, user: &str) -> Self {
         let (view, person) = (engine.view(), engine.person(user));
         let (activatable, ssd) = (view.activatable(&person), ssd_breaches(&view, &person));
-        Self { engine, view, person, activatable, ssd, in_user: Roles::new(), in_session: BTreeMap::new() }
+        Self {
+            engine,
+            view,
+            person,
+            activatable,
+            ssd,
+            in_user: Roles::new(),
+            in_session: BTreeMap::new(),
+        }
     }
 
     pub fn of(engine: &'a Engine, user: &str) -> Self {
@@ -53,15 +61,21 @@ impl<'a> Standing<'a> {
     /// The unbroken time around now in which the session may have the role.
     pub fn window(&self, session: SessionId, role: RoleId) -> Result<Interval, Refusal> {
         let now = self.engine.now();
-        let Some(activatable) = self.activatable.get(&role) else { return Err(self.not_assigned(role)) };
+        let Some(activatable) = self.activatable.get(&role) else {
+            return Err(self.not_assigned(role));
+        };
         let conflicts = self.conflicts(session, role);
-        let allowed = conflicts.iter().fold(activatable.clone(), |left, (_, breach)| left.without(&breach.during));
+        let allowed = conflicts
+            .iter()
+            .fold(activatable.clone(), |left, (_, breach)| left.without(&breach.during));
         if let Some(window) = allowed.window_at(now) {
             return Ok(window);
         }
         let opens = allowed.first_from(now).filter(|at| *at < self.engine.horizon());
         let refusal = match conflicts.iter().find(|(_, breach)| breach.during.contains(now)) {
-            Some((reason, breach)) if activatable.contains(now) => self.separated(role, *reason, breach),
+            Some((reason, breach)) if activatable.contains(now) => {
+                self.separated(role, *reason, breach)
+            }
             _ => self.closed(role, opens),
         };
         Err(refusal.until(opens))
@@ -74,11 +88,18 @@ impl<'a> Standing<'a> {
         }
         let own = self.view.contained(Roles::from([(role, Timeline::always())]));
         let involves = |breach: &Breach| breach.roles.iter().any(|role| own.contains_key(role));
-        let mut conflicts: Vec<_> = self.ssd.iter().filter(|it| involves(it)).map(|it| (Reason::Ssd, it.clone())).collect();
+        let mut conflicts: Vec<_> =
+            self.ssd.iter().filter(|it| involves(it)).map(|it| (Reason::Ssd, it.clone())).collect();
         let none = Roles::new();
-        for (per_session, held) in [(false, &self.in_user), (true, self.in_session.get(&session).unwrap_or(&none))] {
+        for (per_session, held) in
+            [(false, &self.in_user), (true, self.in_session.get(&session).unwrap_or(&none))]
+        {
             let found = breaches(&self.view, &policy.dsd, &merged(held, &own)).into_iter();
-            conflicts.extend(found.filter(|it| it.constraint.per_session == per_session && involves(it)).map(|it| (Reason::Dsd, it)));
+            conflicts.extend(
+                found
+                    .filter(|it| it.constraint.per_session == per_session && involves(it))
+                    .map(|it| (Reason::Dsd, it)),
+            );
         }
         conflicts
     }
@@ -91,19 +112,36 @@ impl<'a> Standing<'a> {
 
     fn separated(&self, role: RoleId, reason: Reason, breach: &Breach) -> Refusal {
         let policy = self.view.policy;
-        let (name, together) = (policy.roles.name(role), policy.role_names(breach.roles.iter().copied()));
+        let (name, together) =
+            (policy.roles.name(role), policy.role_names(breach.roles.iter().copied()));
         if reason == Reason::Ssd {
             let rule = breach.constraint.describe("SSD", policy);
-            let message = format!("{} is authorized for {together}, which breaks {rule}", self.person.name);
-            return Refusal::new(reason, message, "an administrator must remove one assignment or group");
+            let message =
+                format!("{} is authorized for {together}, which breaks {rule}", self.person.name);
+            return Refusal::new(
+                reason,
+                message,
+                "an administrator must remove one assignment or group",
+            );
         }
-        let message = format!("`{name}` would put {together} in force together, which breaks {}", breach.constraint.describe("DSD", policy));
-        let in_the_way = self.engine.activations_of(&self.person.name).into_iter().find(|(_, active)| {
-            let contained = policy.roles.id(&active.role).map(|id| self.view.contained(Roles::from([(id, Timeline::always())])));
-            active.role != *name && contained.is_some_and(|it| breach.roles.iter().any(|role| it.contains_key(role)))
-        });
+        let message = format!(
+            "`{name}` would put {together} in force together, which breaks {}",
+            breach.constraint.describe("DSD", policy)
+        );
+        let in_the_way =
+            self.engine.activations_of(&self.person.name).into_iter().find(|(_, active)| {
+                let contained = policy
+                    .roles
+                    .id(&active.role)
+                    .map(|id| self.view.contained(Roles::from([(id, Timeline::always())])));
+                active.role != *name
+                    && contained
+                        .is_some_and(|it| breach.roles.iter().any(|role| it.contains_key(role)))
+            });
         let advice = match in_the_way {
-            Some((id, active)) => format!("first run `rbacctl deactivate {} --session {id}`", active.role),
+            Some((id, active)) => {
+                format!("first run `rbacctl deactivate {} --session {id}`", active.role)
+            }
             None => "activate a role that includes fewer of them".into(),
         };
         Refusal::new(reason, message, advice)
@@ -116,18 +154,34 @@ impl<'a> Standing<'a> {
         let assigned = view.assigned_roles(&self.person);
         let reached = view.descend(assigned, |_, edge| edge.activates.then(Timeline::always));
         let (reason, message, remedy) = if !view.enabled(role).contains(now) {
-            let when = policy.roles[role].when.filter(|_| !view.open(policy.roles[role].when).contains(now));
-            let schedule = when.map_or_else(String::new, |when| format!(" outside {}", policy.schedule_label(Some(when))));
-            (Reason::RoleDisabled, format!("role `{name}` is disabled{schedule}"), format!("enable {name}"))
+            let when = policy.roles[role]
+                .when
+                .filter(|_| !view.open(policy.roles[role].when).contains(now));
+            let schedule = when.map_or_else(String::new, |when| {
+                format!(" outside {}", policy.schedule_label(Some(when)))
+            });
+            (
+                Reason::RoleDisabled,
+                format!("role `{name}` is disabled{schedule}"),
+                format!("enable {name}"),
+            )
         } else if !reached.get(&role).is_some_and(|timeline| timeline.contains(now)) {
-            (Reason::AssignmentClosed, format!("{user} is not assigned role `{name}` at this time"), format!("assign {user} {name}"))
+            (
+                Reason::AssignmentClosed,
+                format!("{user} is not assigned role `{name}` at this time"),
+                format!("assign {user} {name}"),
+            )
         } else {
-            let message = format!("{user} has role `{name}` only through a senior role that is disabled or out of its window");
+            let message = format!(
+                "{user} has role `{name}` only through a senior role that is disabled or out of its window"
+            );
             (Reason::HierarchyClosed, message, format!("assign {user} {name}"))
         };
         let advice = match opens {
             Some(at) => format!("it opens {}", self.engine.show(at)),
-            None => format!("no window opens in the next year, but an administrator can run `rbacctl {remedy}`"),
+            None => format!(
+                "no window opens in the next year, but an administrator can run `rbacctl {remedy}`"
+            ),
         };
         Refusal::new(reason, message, advice)
     }

@@ -181,7 +181,10 @@ impl State {
     }
 
     /// Each session that differs from `old`: its id, and what it was and is.
-    pub fn sessions_changed_since<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = (SessionId, Option<&'a Session>, Option<&'a Session>)> {
+    pub fn sessions_changed_since<'a>(
+        &'a self,
+        old: &'a Self,
+    ) -> impl Iterator<Item = (SessionId, Option<&'a Session>, Option<&'a Session>)> {
         old.sessions.diff(&self.sessions).map(|item| match item {
             DiffItem::Add(id, new) => (*id, None, Some(new)),
             DiffItem::Update { old: (id, old), new: (_, new) } => (*id, Some(old), Some(new)),
@@ -198,7 +201,9 @@ fn differences<K: Ord + Serialize, V: PartialEq + Serialize>(
 ) -> serde_json::Result<()> {
     for item in old.diff(new) {
         let (key, value) = match item {
-            DiffItem::Add(key, value) | DiffItem::Update { new: (key, value), .. } => (key, Some(value)),
+            DiffItem::Add(key, value) | DiffItem::Update { new: (key, value), .. } => {
+                (key, Some(value))
+            }
             DiffItem::Remove(key, _) => (key, None),
         };
         let value = value.map(serde_json::to_string).transpose()?;
@@ -222,7 +227,10 @@ pub(super) fn next(counter: &mut u64) -> u64 {
 }
 
 /// Changes every value of a table.
-pub(super) fn update_all<K: Ord + Clone, V: Clone>(table: &mut OrdMap<K, V>, mut update: impl FnMut(&mut V)) {
+pub(super) fn update_all<K: Ord + Clone, V: Clone>(
+    table: &mut OrdMap<K, V>,
+    mut update: impl FnMut(&mut V),
+) {
     let updated = table.iter().map(|(key, value)| {
         let mut value = value.clone();
         update(&mut value);

@@ -30,7 +30,11 @@ impl Engine {
             }
         }
         for Effect { event, by, .. } in effects {
-            let refusal = Refusal::new(Reason::Unsettled, "the triggers did not settle", "remove the cycle from them");
+            let refusal = Refusal::new(
+                Reason::Unsettled,
+                "the triggers did not settle",
+                "remove the cycle from them",
+            );
             self.note(Note::Blocked { event, by, refusal });
         }
     }
@@ -40,14 +44,19 @@ impl Engine {
         let policy = self.policy.clone();
         let mut effects = Vec::new();
         for (index, trigger) in policy.triggers.iter().enumerate() {
-            if !raised.iter().any(|event| trigger.on.matches(event)) || !trigger.conditions.iter().all(|it| self.is_met(it)) {
+            if !raised.iter().any(|event| trigger.on.matches(event))
+                || !trigger.conditions.iter().all(|it| self.is_met(it))
+            {
                 continue;
             }
             for event in trigger.effects.iter().cloned() {
                 let by = format!("trigger {}", index + 1);
-                let effect = Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
+                let effect =
+                    Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
                 match trigger.after {
-                    Some(delay) => drop(self.postpone(effect, delay.after(self.now(), &trigger.zone))),
+                    Some(delay) => {
+                        drop(self.postpone(effect, delay.after(self.now(), &trigger.zone)))
+                    }
                     None => effects.push(effect),
                 }
             }
@@ -59,8 +68,11 @@ impl Engine {
         match event {
             Event::Set(fact, value) => self.is_so(fact) == *value,
             Event::Activate(holders) | Event::Deactivate(holders) => {
-                let mut users = under(&self.holders, &holders.role).filter_map(|id| self.state.sessions.get(&id)).map(|it| &it.user);
-                users.any(|user| holders.user.as_ref().is_none_or(|meant| meant == user)) == matches!(event, Event::Activate(_))
+                let mut users = under(&self.holders, &holders.role)
+                    .filter_map(|id| self.state.sessions.get(&id))
+                    .map(|it| &it.user);
+                users.any(|user| holders.user.as_ref().is_none_or(|meant| meant == user))
+                    == matches!(event, Event::Activate(_))
             }
             Event::Named(_) => false,
         }
@@ -69,7 +81,14 @@ impl Engine {
     /// Raises an event for each watched fact that has changed.
     fn observe_facts(&mut self) {
         let (now, watched) = (self.now(), self.watched_facts());
-        let mut wake = self.state.overrides.values().flatten().map(|it| it.until).min().unwrap_or(Instant::MAX);
+        let mut wake = self
+            .state
+            .overrides
+            .values()
+            .flatten()
+            .map(|it| it.until)
+            .min()
+            .unwrap_or(Instant::MAX);
         let before = self.state.seen.clone();
         for fact in watched.iter().chain(before.keys().filter(|fact| !watched.contains(fact))) {
             let timeline = self.timeline(&self.view(), fact);
@@ -79,7 +98,10 @@ impl Engine {
                 // An event that was just applied has its own note.
                 let standing = self.state.overrides.get(fact).into_iter().flatten();
                 if !standing.into_iter().any(|event| event.since == now && event.value == value) {
-                    self.note(Note::Happened { event: Event::Set(fact.clone(), value), by: "schedule".into() });
+                    self.note(Note::Happened {
+                        event: Event::Set(fact.clone(), value),
+                        by: "schedule".into(),
+                    });
                 }
             }
             if !watched.contains(fact) {
@@ -109,7 +131,9 @@ impl Engine {
             facts.extend(roles.map(|(id, _)| Fact::Enabled { role: name(id) }));
             for (user, subject) in &policy.users {
                 let timed = subject.assignments.iter().filter(|it| it.when.is_some());
-                facts.extend(timed.map(|it| Fact::Assigned { user: user.clone(), role: name(it.role) }));
+                facts.extend(
+                    timed.map(|it| Fact::Assigned { user: user.clone(), role: name(it.role) }),
+                );
             }
             facts.extend(self.state.overrides.keys().cloned());
         }

@@ -29,7 +29,8 @@ impl Vital {
     #[must_use]
     pub fn map_paths(self, map: impl Fn(&str) -> String) -> Self {
         let Self { agent, control, library, accounts, policy } = self;
-        let [agent, control, library, accounts, policy] = [agent, control, library, accounts, policy].map(|path| map(&path));
+        let [agent, control, library, accounts, policy] =
+            [agent, control, library, accounts, policy].map(|path| map(&path));
         Self { agent, control, library, accounts, policy }
     }
 }
@@ -43,21 +44,50 @@ pub fn lockout(policy: &Policy, vital: &Vital, report: &mut Report) {
         (&vital.control, Op::Execute, "every administrator: rbacctl could not run without a role"),
         (&vital.accounts, Op::Read, "every administrator: nobody could log in"),
     ];
-    let enforced = |path: &str| policy.object_at(path).map(|(id, _)| id).filter(|id| policy.objects[*id].mode == Mode::Enforce);
+    let enforced = |path: &str| {
+        policy
+            .object_at(path)
+            .map(|(id, _)| id)
+            .filter(|id| policy.objects[*id].mode == Mode::Enforce)
+    };
     for (path, op, whom) in needs {
         if let Some(id) = enforced(path).filter(|id| !policy.objects[*id].is_public(op)) {
-            let message = format!("object `{}` covers {path}, which would cut off {whom}", policy.objects.name(id));
-            report.warn(policy.objects[id].at, message, format!("add \"{op}\" to its `public`, or {TRY_FIRST}"));
+            let message = format!(
+                "object `{}` covers {path}, which would cut off {whom}",
+                policy.objects.name(id)
+            );
+            report.warn(
+                policy.objects[id].at,
+                message,
+                format!("add \"{op}\" to its `public`, or {TRY_FIRST}"),
+            );
         }
     }
     if let Some(id) = enforced(&vital.policy).filter(|id| !policy.objects[*id].is_public(Op::Write))
-        && !policy.roles.iter().any(|(_, role)| role.grants_on(id).iter().any(|grant| grant.op == Op::Write))
+        && !policy
+            .roles
+            .iter()
+            .any(|(_, role)| role.grants_on(id).iter().any(|grant| grant.op == Op::Write))
     {
-        let message = format!("object `{}` covers {}, and no role may write it, which would cut off every administrator", policy.objects.name(id), vital.policy);
-        report.warn(policy.objects[id].at, message, format!("grant write on it to a role, or {TRY_FIRST}"));
+        let message = format!(
+            "object `{}` covers {}, and no role may write it, which would cut off every administrator",
+            policy.objects.name(id),
+            vital.policy
+        );
+        report.warn(
+            policy.objects[id].at,
+            message,
+            format!("grant write on it to a role, or {TRY_FIRST}"),
+        );
     }
     let root = Person { name: "root".into(), groups: vec!["root".into()] };
-    if let Some(subject) = policy.subjects(&root).find(|it| it.confined).filter(|_| policy.mode == Mode::Enforce) {
-        report.warn(subject.at, "root is confined, which may cut off every administrator", TRY_FIRST);
+    if let Some(subject) =
+        policy.subjects(&root).find(|it| it.confined).filter(|_| policy.mode == Mode::Enforce)
+    {
+        report.warn(
+            subject.at,
+            "root is confined, which may cut off every administrator",
+            TRY_FIRST,
+        );
     }
 }

@@ -64,17 +64,33 @@ impl Report {
         self.files.len() as u32 - 1
     }
 
-    pub fn error(&mut self, at: Location, message: impl Into<String>, suggestion: impl Into<String>) {
+    pub fn error(
+        &mut self,
+        at: Location,
+        message: impl Into<String>,
+        suggestion: impl Into<String>,
+    ) {
         self.errors += 1;
         if self.errors <= MOST {
-            self.found.push((at, self.diagnostic(Severity::Error, at, message.into(), suggestion.into())));
+            self.found.push((
+                at,
+                self.diagnostic(Severity::Error, at, message.into(), suggestion.into()),
+            ));
         }
     }
 
-    pub fn warn(&mut self, at: Location, message: impl Into<String>, suggestion: impl Into<String>) {
+    pub fn warn(
+        &mut self,
+        at: Location,
+        message: impl Into<String>,
+        suggestion: impl Into<String>,
+    ) {
         self.warnings += 1;
         if self.warnings <= MOST {
-            self.found.push((at, self.diagnostic(Severity::Warning, at, message.into(), suggestion.into())));
+            self.found.push((
+                at,
+                self.diagnostic(Severity::Warning, at, message.into(), suggestion.into()),
+            ));
         }
     }
 
@@ -107,8 +123,15 @@ impl Report {
         format!("{}:{}", found.file, found.line)
     }
 
-    fn diagnostic(&self, severity: Severity, at: Location, message: String, suggestion: String) -> Diagnostic {
-        let (file, text) = self.files.get(at.file as usize).map_or(("", ""), |(file, text)| (file, text));
+    fn diagnostic(
+        &self,
+        severity: Severity,
+        at: Location,
+        message: String,
+        suggestion: String,
+    ) -> Diagnostic {
+        let (file, text) =
+            self.files.get(at.file as usize).map_or(("", ""), |(file, text)| (file, text));
         let (before, after) = text.split_at(text.floor_char_boundary(at.start as usize));
         let lead = before.rsplit('\n').next().unwrap_or_default();
         let rest = after.lines().next().unwrap_or_default();

@@ -15,18 +15,31 @@ pub struct Documents<'a> {
 
 impl Documents<'_> {
     /// The file at `path` first, then its includes. `named_at` is where another file names it.
-    pub fn gather(&mut self, path: &str, named_at: Option<Location>, report: &mut Report) -> Vec<Node> {
+    pub fn gather(
+        &mut self,
+        path: &str,
+        named_at: Option<Location>,
+        report: &mut Report,
+    ) -> Vec<Node> {
         let mut documents = Vec::new();
         self.gather_into(&mut documents, path, named_at, 0, report);
         documents
     }
 
-    fn gather_into(&mut self, documents: &mut Vec<Node>, path: &str, named_at: Option<Location>, depth: usize, report: &mut Report) {
+    fn gather_into(
+        &mut self,
+        documents: &mut Vec<Node>,
+        path: &str,
+        named_at: Option<Location>,
+        depth: usize,
+        report: &mut Report,
+    ) {
         let Some(document) = self.read(path, named_at, report) else { return };
         let mut included = Vec::new();
         for pattern in document.get("include").map_or(&[][..], Node::items) {
             if depth >= limits::INCLUDE_DEPTH {
-                let message = format!("includes are nested more than {} deep", limits::INCLUDE_DEPTH);
+                let message =
+                    format!("includes are nested more than {} deep", limits::INCLUDE_DEPTH);
                 report.error(pattern.at, message, "include these files from the main one");
             } else {
                 let paths = self.expand(directory_of(path), pattern, report);
@@ -47,18 +60,30 @@ impl Documents<'_> {
             return vec![join(directory, text)];
         }
         let paths = self.files.matching(directory, text).unwrap_or_else(|reason| {
-            report.error(pattern.at, format!("cannot list `{text}`: {reason}"), "correct the pattern, such as \"policy.d/*.toml\"");
+            report.error(
+                pattern.at,
+                format!("cannot list `{text}`: {reason}"),
+                "correct the pattern, such as \"policy.d/*.toml\"",
+            );
             Vec::new()
         });
         self.snapshot.matches.insert(join(directory, text), paths.clone());
         paths
     }
 
-    fn read(&mut self, path: &str, named_at: Option<Location>, report: &mut Report) -> Option<Node> {
+    fn read(
+        &mut self,
+        path: &str,
+        named_at: Option<Location>,
+        report: &mut Report,
+    ) -> Option<Node> {
         let bytes = match self.admit(path) {
             Ok(bytes) => bytes,
             Err((message, advice)) => {
-                let at = named_at.unwrap_or_else(|| Location { file: report.add_file(path, "".into()), ..Location::default() });
+                let at = named_at.unwrap_or_else(|| Location {
+                    file: report.add_file(path, "".into()),
+                    ..Location::default()
+                });
                 report.error(at, message, advice);
                 return None;
             }
@@ -84,15 +109,20 @@ impl Documents<'_> {
             return Err((format!("{path} is included twice"), "include each file once".into()));
         }
         if self.snapshot.texts.len() >= limits::FILES {
-            return Err((format!("a policy has at most {} files", limits::FILES), "merge some of them".into()));
+            return Err((
+                format!("a policy has at most {} files", limits::FILES),
+                "merge some of them".into(),
+            ));
         }
         let room = limits::BYTES - self.bytes;
         let bytes = self.files.read(path, room + 1).map_err(|reason| {
-            let (reason, advice) = reason.split_once("; ").unwrap_or((&reason, "check the path and its permissions"));
+            let (reason, advice) =
+                reason.split_once("; ").unwrap_or((&reason, "check the path and its permissions"));
             (format!("cannot use {path}: {reason}"), advice.to_owned())
         })?;
         if bytes.len() > room {
-            let message = format!("with {path} the policy is larger than {} MiB", limits::BYTES >> 20);
+            let message =
+                format!("with {path} the policy is larger than {} MiB", limits::BYTES >> 20);
             return Err((message, "grant directories instead of single files".into()));
         }
         self.bytes += bytes.len();

@@ -39,7 +39,10 @@ impl Snapshot {
 
 impl Files for Snapshot {
     fn read(&mut self, path: &str, _: usize) -> Result<Vec<u8>, String> {
-        self.texts.get(path).map(|text| text.as_bytes().to_vec()).ok_or_else(|| "no such file".into())
+        self.texts
+            .get(path)
+            .map(|text| text.as_bytes().to_vec())
+            .ok_or_else(|| "no such file".into())
     }
 
     fn matching(&mut self, directory: &str, pattern: &str) -> Result<Vec<String>, String> {
@@ -65,10 +68,14 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, (String, &'static str)> {
         text.ok_or((String::new(), "the file is marked as UTF-16 but is not valid UTF-16"))
     };
     match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Err((String::new(), "the file is UTF-32")),
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            Err((String::new(), "the file is UTF-32"))
+        }
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0, _, ..] | [_, 0, ..] => Err((String::new(), "the file looks like UTF-16 without a byte-order mark")),
+        [0, _, ..] | [_, 0, ..] => {
+            Err((String::new(), "the file looks like UTF-16 without a byte-order mark"))
+        }
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => match std::str::from_utf8(rest) {
             Ok(text) => Ok(text.to_owned()),
             Err(error) => Err((

@@ -30,7 +30,12 @@ pub struct Loaded {
 }
 
 /// `host_zone` applies where the policy names none. Constraints are checked from `now` onwards.
-pub fn load(path: &str, files: &mut dyn Files, host_zone: &TimeZone, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
+pub fn load(
+    path: &str,
+    files: &mut dyn Files,
+    host_zone: &TimeZone,
+    now: Instant,
+) -> Result<Loaded, Vec<Diagnostic>> {
     let mut report = Report::default();
     let snapshot = Snapshot { main: path.to_owned(), ..Snapshot::default() };
     let mut source = Documents { files, snapshot, bytes: 0 };

@@ -41,11 +41,17 @@ pub fn parse(text: &str, file: u32, report: &mut Report) -> Option<Node> {
         if last_line.replace(line_start) != Some(line_start) && !report.is_full() {
             let line = text[line_start..].lines().next().unwrap_or_default();
             let message = error.message().trim();
-            let message = if message.contains("recursion") { "tables or lists are nested more than 80 deep" } else { message };
+            let message = if message.contains("recursion") {
+                "tables or lists are nested more than 80 deep"
+            } else {
+                message
+            };
             report.error(locate(file, span), message, syntax_advice(message, line));
         }
     }
-    errors.is_empty().then(|| Node { at: locate(file, 0..0), value: convert_table(table.into_inner(), file) })
+    errors
+        .is_empty()
+        .then(|| Node { at: locate(file, 0..0), value: convert_table(table.into_inner(), file) })
 }
 
 fn syntax_advice(message: &str, line: &str) -> &'static str {
@@ -86,7 +92,9 @@ fn convert(value: Spanned<DeValue>, file: u32) -> Node {
         DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
             .map_or(Value::Other("a number that is too large"), Value::Integer),
         DeValue::Float(_) => Value::Other("a fraction"),
-        DeValue::Array(items) => Value::List(items.into_iter().map(|item| convert(item, file)).collect()),
+        DeValue::Array(items) => {
+            Value::List(items.into_iter().map(|item| convert(item, file)).collect())
+        }
         DeValue::Table(table) => convert_table(table, file),
     };
     Node { at, value }
@@ -107,7 +115,9 @@ impl Node {
 
     pub fn get(&self, key: &str) -> Option<&Node> {
         match &self.value {
-            Value::Table(entries) => entries.iter().find(|entry| &*entry.key == key).map(|entry| &entry.node),
+            Value::Table(entries) => {
+                entries.iter().find(|entry| &*entry.key == key).map(|entry| &entry.node)
+            }
             _ => None,
         }
     }
@@ -115,7 +125,11 @@ impl Node {
     pub fn require(&self, key: &str, example: &str, report: &mut Report) -> Option<&Node> {
         let found = self.get(key);
         if found.is_none() && self.is_table() {
-            report.error(self.at, format!("`{key}` is missing"), format!("add `{key} = {example}`"));
+            report.error(
+                self.at,
+                format!("`{key}` is missing"),
+                format!("add `{key} = {example}`"),
+            );
         }
         found
     }
@@ -128,14 +142,20 @@ impl Node {
     pub fn entries(&self, report: &mut Report) -> &[Entry] {
         match &self.value {
             Value::Table(entries) => entries,
-            _ => self.mismatch("a table", "write it as { key = value } or under a [header]", report).unwrap_or(&[]),
+            _ => self
+                .mismatch("a table", "write it as { key = value } or under a [header]", report)
+                .unwrap_or(&[]),
         }
     }
 
     /// Reports each key of a table that is not `known`.
     pub fn allow_keys(&self, known: &[&str], report: &mut Report) {
         for entry in self.entries(report).iter().filter(|entry| !known.contains(&&*entry.key)) {
-            report.error(entry.at, format!("unknown key `{}`", entry.key), suggest(&entry.key, known.iter().copied()));
+            report.error(
+                entry.at,
+                format!("unknown key `{}`", entry.key),
+                suggest(&entry.key, known.iter().copied()),
+            );
         }
     }
 
@@ -160,7 +180,11 @@ impl Node {
         }
     }
 
-    pub fn integer(&self, range: std::ops::RangeInclusive<i64>, report: &mut Report) -> Option<i64> {
+    pub fn integer(
+        &self,
+        range: std::ops::RangeInclusive<i64>,
+        report: &mut Report,
+    ) -> Option<i64> {
         let advice = format!("write a number from {} to {}", range.start(), range.end());
         match self.value {
             Value::Integer(number) if range.contains(&number) => Some(number),
@@ -194,7 +218,11 @@ impl Node {
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         if found.is_none() {
             let names = choices.iter().map(|(name, _)| *name);
-            report.error(self.at, format!("`{text}` is not one of the choices"), suggest(text, names));
+            report.error(
+                self.at,
+                format!("`{text}` is not one of the choices"),
+                suggest(text, names),
+            );
         }
         found.map(|(_, value)| *value)
     }
@@ -219,9 +247,12 @@ impl Node {
             Value::Integer(number) => number.to_string(),
             Value::Boolean(flag) => flag.to_string(),
             Value::Other(kind) => (*kind).to_owned(),
-            Value::List(items) => format!("[{}]", items.iter().map(Self::summary).collect::<Vec<_>>().join("; ")),
+            Value::List(items) => {
+                format!("[{}]", items.iter().map(Self::summary).collect::<Vec<_>>().join("; "))
+            }
             Value::Table(entries) => {
-                let entries = entries.iter().map(|entry| format!("{} {}", entry.key, entry.node.summary()));
+                let entries =
+                    entries.iter().map(|entry| format!("{} {}", entry.key, entry.node.summary()));
                 format!("({})", entries.collect::<Vec<_>>().join(", "))
             }
         }

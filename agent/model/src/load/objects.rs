@@ -13,14 +13,27 @@ impl Scope<'_> {
             node.allow_keys_if_table(&["paths", "public", "mode", "audit"], self.report);
             let paths = node.main_value("paths", "[\"/srv/data\"]", self.report).map(Node::items);
             if paths.is_some_and(<[Node]>::is_empty) {
-                self.report.error(node.at, "the object has no paths", "list at least one absolute path");
+                self.report.error(
+                    node.at,
+                    "the object has no paths",
+                    "list at least one absolute path",
+                );
             }
-            let audit = node.get("audit").and_then(|audit| audit.choice(&[("denied", false), ("all", true)], self.report));
+            let audit = node
+                .get("audit")
+                .and_then(|audit| audit.choice(&[("denied", false), ("all", true)], self.report));
             let object = Object {
                 at: entry.at,
-                paths: paths.unwrap_or_default().iter().filter_map(|path| self.path(path)).collect(),
+                paths: paths
+                    .unwrap_or_default()
+                    .iter()
+                    .filter_map(|path| self.path(path))
+                    .collect(),
                 public: node.get("public").map_or_else(Vec::new, |ops| self.ops(ops)),
-                mode: node.get("mode").and_then(|mode| mode.choice(&MODES, self.report)).unwrap_or(self.mode),
+                mode: node
+                    .get("mode")
+                    .and_then(|mode| mode.choice(&MODES, self.report))
+                    .unwrap_or(self.mode),
                 log_allowed: audit.unwrap_or(false),
             };
             let name = self.qualified(&entry.key);
@@ -32,7 +45,10 @@ impl Scope<'_> {
         let text = node.text(self.report)?;
         let checked = normal_path(text).and_then(|path| {
             if path.contains('*') {
-                Err(("is a pattern".to_owned(), "name the directory; it covers everything beneath it".to_owned()))
+                Err((
+                    "is a pattern".to_owned(),
+                    "name the directory; it covers everything beneath it".to_owned(),
+                ))
             } else {
                 Ok(path)
             }
@@ -40,7 +56,9 @@ impl Scope<'_> {
         let shown = text.escape_debug();
         checked
             .map(|path| (path, node.at))
-            .map_err(|(fault, advice)| self.report.error(node.at, format!("the path `{shown}` {fault}"), advice))
+            .map_err(|(fault, advice)| {
+                self.report.error(node.at, format!("the path `{shown}` {fault}"), advice)
+            })
             .ok()
     }
 }
@@ -48,7 +66,8 @@ impl Scope<'_> {
 /// Drops `.` and extra slashes. The error is what is wrong with the path, and what to do.
 pub fn normal_path(text: &str) -> Result<String, (String, String)> {
     let refuse = |fault: &str, advice: &str| Err((fault.to_owned(), advice.to_owned()));
-    let names: Vec<&str> = text.split('/').filter(|name| !name.is_empty() && *name != ".").collect();
+    let names: Vec<&str> =
+        text.split('/').filter(|name| !name.is_empty() && *name != ".").collect();
     if !text.starts_with('/') {
         refuse("is relative", "write it from the root, starting with /")
     } else if names.contains(&"..") {
@@ -56,7 +75,10 @@ pub fn normal_path(text: &str) -> Result<String, (String, String)> {
     } else if text.contains('\0') {
         refuse("has a NUL character in it", "remove it")
     } else if names.len() > limits::PATH_DEPTH {
-        refuse(&format!("is more than {} levels deep", limits::PATH_DEPTH), "name a directory above it")
+        refuse(
+            &format!("is more than {} levels deep", limits::PATH_DEPTH),
+            "name a directory above it",
+        )
     } else if names.iter().any(|name| name.len() > limits::FILE_NAME_BYTES) {
         refuse("has a name longer than 255 bytes", "no file can have that name; correct it")
     } else {

@@ -7,11 +7,26 @@ use crate::policy::{Approval, Edge, Grant, Limits, Period, Role, When};
 use crate::time::Duration;
 
 const KEYS: [&str; 12] = [
-    "allow", "when", "juniors", "enabled", "enabled_for", "assigned_for", "granted_for", "max_users", "limits",
-    "user_limits", "approval", "on_expiry",
+    "allow",
+    "when",
+    "juniors",
+    "enabled",
+    "enabled_for",
+    "assigned_for",
+    "granted_for",
+    "max_users",
+    "limits",
+    "user_limits",
+    "approval",
+    "on_expiry",
 ];
-const PERIODS: [(&str, Period); 5] =
-    [("hour", Period::Hour), ("day", Period::Day), ("week", Period::Week), ("month", Period::Month), ("year", Period::Year)];
+const PERIODS: [(&str, Period); 5] = [
+    ("hour", Period::Hour),
+    ("day", Period::Day),
+    ("week", Period::Week),
+    ("month", Period::Month),
+    ("year", Period::Year),
+];
 
 impl Scope<'_> {
     pub(super) fn read_roles(&mut self) {
@@ -25,7 +40,9 @@ impl Scope<'_> {
         for (id, entry) in ids.into_iter().zip(entries) {
             let node = &entry.node;
             node.allow_keys(&KEYS, self.report);
-            let expiry = node.get("on_expiry").and_then(|it| it.choice(&[("deny", false), ("kill", true)], self.report));
+            let expiry = node
+                .get("on_expiry")
+                .and_then(|it| it.choice(&[("deny", false), ("kill", true)], self.report));
             let juniors = node.get("juniors").map_or(&[][..], Node::items);
             self.policy.roles[id] = Role {
                 at: entry.at,
@@ -53,9 +70,16 @@ impl Scope<'_> {
             for item in entry.node.items() {
                 item.allow_keys_if_table(&["ops", "when"], self.report);
                 let when = self.when(item);
-                let ops = item.main_value("ops", "[\"read\"]", self.report).map_or_else(Vec::new, |ops| self.ops(ops));
+                let ops = item
+                    .main_value("ops", "[\"read\"]", self.report)
+                    .map_or_else(Vec::new, |ops| self.ops(ops));
                 if let Some(object) = object {
-                    grants.extend(ops.into_iter().map(|op| Grant { at: entry.at, object, op, when }));
+                    grants.extend(ops.into_iter().map(|op| Grant {
+                        at: entry.at,
+                        object,
+                        op,
+                        when,
+                    }));
                 }
             }
         }
@@ -71,12 +95,22 @@ impl Scope<'_> {
     }
 
     pub(super) fn edge(&mut self, table: &Node, junior: Option<&Node>) -> Option<Edge> {
-        let kinds = [("both", (true, true)), ("inherit", (true, false)), ("activate", (false, true))];
+        let kinds =
+            [("both", (true, true)), ("inherit", (true, false)), ("activate", (false, true))];
         let kind = table.get("kind").and_then(|kind| kind.choice(&kinds, self.report));
         let (inherits, activates) = kind.unwrap_or((true, true));
-        let strong = table.get("restriction").and_then(|it| it.choice(&[("strong", true), ("weak", false)], self.report));
+        let strong = table
+            .get("restriction")
+            .and_then(|it| it.choice(&[("strong", true), ("weak", false)], self.report));
         let when = self.when(table);
-        Some(Edge { at: table.at, junior: self.role(junior?)?, inherits, activates, strong: strong.unwrap_or(true), when })
+        Some(Edge {
+            at: table.at,
+            junior: self.role(junior?)?,
+            inherits,
+            activates,
+            strong: strong.unwrap_or(true),
+            when,
+        })
     }
 
     fn max_users(&mut self, node: &Node) -> Option<(usize, When)> {
@@ -87,10 +121,17 @@ impl Scope<'_> {
 
     pub(super) fn limits(&mut self, table: &Node, key: &str) -> Limits {
         let Some(node) = table.get(key) else { return Limits::default() };
-        node.allow_keys(&["total_time", "per_activation", "activations", "concurrent", "per"], self.report);
+        node.allow_keys(
+            &["total_time", "per_activation", "activations", "concurrent", "per"],
+            self.report,
+        );
         let total_time = self.duration(node, "total_time").map(Duration::nanoseconds);
         if total_time == Some(None) {
-            self.report.error(node.at, "`total_time` cannot be in months or years, which vary", "give it in hours or days");
+            self.report.error(
+                node.at,
+                "`total_time` cannot be in months or years, which vary",
+                "give it in hours or days",
+            );
         }
         Limits {
             total_time: total_time.flatten(),
@@ -104,7 +145,8 @@ impl Scope<'_> {
     fn period(&mut self, node: &Node) -> Option<Period> {
         let is_named = |name: &str| matches!(&node.value, Value::Text(text) if text.eq_ignore_ascii_case(name));
         // As a schedule, `daily` is one unbroken window, which would never renew a limit.
-        let named = PERIODS.iter().chain(&[("daily", Period::Day)]).find(|(name, _)| is_named(name));
+        let named =
+            PERIODS.iter().chain(&[("daily", Period::Day)]).find(|(name, _)| is_named(name));
         named.map(|(_, period)| *period).or_else(|| self.schedule(node).map(Period::Window))
     }
 

@@ -16,9 +16,13 @@ impl Scope<'_> {
         }
         for table in self.sections("dsd").flat_map(Node::items) {
             table.allow_keys(&["roles", "n", "name", "when", "scope"], self.report);
-            let scope = table.get("scope").and_then(|it| it.choice(&[("user", false), ("session", true)], self.report));
+            let scope = table
+                .get("scope")
+                .and_then(|it| it.choice(&[("user", false), ("session", true)], self.report));
             let constraint = self.separation(table);
-            self.policy.dsd.extend(constraint.map(|it| Separation { per_session: scope.unwrap_or(false), ..it }));
+            self.policy.dsd.extend(
+                constraint.map(|it| Separation { per_session: scope.unwrap_or(false), ..it }),
+            );
         }
     }
 
@@ -28,10 +32,18 @@ impl Scope<'_> {
         let when = self.when(table);
         let listed = table.require("roles", "[\"payer\", \"controller\"]", self.report)?;
         if listed.items().len() < n {
-            let message = format!("n is {n}, but there are fewer roles, so this constrains nothing");
+            let message =
+                format!("n is {n}, but there are fewer roles, so this constrains nothing");
             self.report.error(listed.at, message, "list more roles, or lower n");
         }
-        Some(Separation { at: table.at, name, roles: self.roles(listed), n, when, per_session: false })
+        Some(Separation {
+            at: table.at,
+            name,
+            roles: self.roles(listed),
+            n,
+            when,
+            per_session: false,
+        })
     }
 
     pub(super) fn read_triggers(&mut self) {
@@ -50,14 +62,30 @@ impl Scope<'_> {
         let on = table.require("on", "\"enable nurse\"", self.report).and_then(|on| self.event(on));
         let conditions = table.get("if").map_or(&[][..], Node::items).iter();
         let conditions = conditions.filter_map(|node| self.condition(node)).collect();
-        let effects = table.require("do", "\"enable trainee\"", self.report).map_or(&[][..], Node::items);
+        let effects =
+            table.require("do", "\"enable trainee\"", self.report).map_or(&[][..], Node::items);
         let effects: Vec<Event> = effects.iter().filter_map(|node| self.effect(node)).collect();
-        if let Some(lasting) = table.get("for").filter(|_| effects.iter().any(|it| !matches!(it, Event::Set(..)))) {
-            self.report.error(lasting.at, "a deactivation or a named event has no duration", "remove `for`");
+        if let Some(lasting) =
+            table.get("for").filter(|_| effects.iter().any(|it| !matches!(it, Event::Set(..))))
+        {
+            self.report.error(
+                lasting.at,
+                "a deactivation or a named event has no duration",
+                "remove `for`",
+            );
         }
         let (after, lasting) = (self.duration(table, "after"), self.duration(table, "for"));
         let priority = table.get("priority").and_then(|it| it.priority(self.report)).unwrap_or(0);
-        Some(Trigger { at: table.at, zone: self.zone.clone(), on: on?, conditions, effects, after, lasting, priority })
+        Some(Trigger {
+            at: table.at,
+            zone: self.zone.clone(),
+            on: on?,
+            conditions,
+            effects,
+            after,
+            lasting,
+            priority,
+        })
     }
 
     fn condition(&mut self, node: &Node) -> Option<Condition> {
@@ -68,7 +96,11 @@ impl Scope<'_> {
     fn effect(&mut self, node: &Node) -> Option<Event> {
         let event = self.event(node)?;
         if matches!(event, Event::Activate(_)) {
-            self.report.error(node.at, "a trigger cannot activate a role", "enable or assign it; only its user activates it");
+            self.report.error(
+                node.at,
+                "a trigger cannot activate a role",
+                "enable or assign it; only its user activates it",
+            );
             return None;
         }
         Some(event)

@@ -56,9 +56,12 @@ impl Scope<'_> {
         if let Some(known) = self.schedules.named.get(name) {
             return *known;
         }
-        if self.schedules.resolving.contains(&name) || self.schedules.resolving.len() >= limits::SCHEDULE_DEPTH {
+        if self.schedules.resolving.contains(&name)
+            || self.schedules.resolving.len() >= limits::SCHEDULE_DEPTH
+        {
             let chain = self.schedules.resolving.join(" -> ");
-            let message = format!("schedules name each other in a cycle or too deeply: {chain} -> {name}");
+            let message =
+                format!("schedules name each other in a cycle or too deeply: {chain} -> {name}");
             self.report.error(used_at.at, message, "write the days and times out");
             return None;
         }
@@ -71,7 +74,9 @@ impl Scope<'_> {
 
     fn add_schedule(&mut self, label: String, node: &Node) -> When {
         let priority = match &node.value {
-            Value::Text(name) => self.named_schedule(name, node).and_then(|id| self.policy.schedules[id.0].priority),
+            Value::Text(name) => {
+                self.named_schedule(name, node).and_then(|id| self.policy.schedules[id.0].priority)
+            }
             _ => node.get("priority").and_then(|priority| priority.priority(self.report)),
         };
         let rule = self.rule(node, &self.zone.clone(), true)?;
@@ -87,12 +92,16 @@ impl Scope<'_> {
     fn rule(&mut self, node: &Node, zone: &TimeZone, outermost: bool) -> Option<Arc<Rule>> {
         match &node.value {
             Value::List(items) => Some(Arc::new(Rule::Union(self.rules(items, zone)?))),
-            Value::Table(_) => self.bounded(node, zone, outermost).map(|it| Arc::new(Rule::Bounded(it))),
+            Value::Table(_) => {
+                self.bounded(node, zone, outermost).map(|it| Arc::new(Rule::Bounded(it)))
+            }
             Value::Text(name) if self.schedules.definitions.contains_key(&**name) => {
                 let id = self.named_schedule(name, node)?;
                 Some(self.policy.schedules[id.0].rule.clone())
             }
-            Value::Text(text) if text.eq_ignore_ascii_case("always") => Some(Arc::new(Rule::Always)),
+            Value::Text(text) if text.eq_ignore_ascii_case("always") => {
+                Some(Arc::new(Rule::Always))
+            }
             _ => Some(Arc::new(Rule::Pattern(self.pattern(node)?, zone.clone()))),
         }
     }
@@ -107,7 +116,11 @@ impl Scope<'_> {
         let text = node.text(self.report)?;
         match closest(text, self.schedules.definitions.keys().copied()) {
             Some(near) if text.parse::<Pattern>().is_err() => {
-                self.report.error(node.at, format!("unknown schedule `{text}`"), format!("did you mean `{near}`?"));
+                self.report.error(
+                    node.at,
+                    format!("unknown schedule `{text}`"),
+                    format!("did you mean `{near}`?"),
+                );
                 None
             }
             _ => node.parsed(EXAMPLE, self.report),
@@ -115,14 +128,28 @@ impl Scope<'_> {
     }
 
     fn bounded(&mut self, table: &Node, zone: &TimeZone, outermost: bool) -> Option<Bounded> {
-        table.allow_keys(&["every", "from", "until", "except", "timezone", "priority"], self.report);
+        table
+            .allow_keys(&["every", "from", "until", "except", "timezone", "priority"], self.report);
         if let Some(priority) = table.get("priority").filter(|_| !outermost) {
-            self.report.error(priority.at, "only a whole schedule has a priority", "write { every = [...], priority = N }");
+            self.report.error(
+                priority.at,
+                "only a whole schedule has a priority",
+                "write { every = [...], priority = N }",
+            );
         }
-        let zone = table.get("timezone").and_then(|node| self.time_zone(node)).unwrap_or_else(|| zone.clone());
-        let [from, until] = ["from", "until"]
-            .map(|key| table.get(key)?.parsed("write a date as 2027-03-31, or an instant as 2027-03-31T14:00:00Z", self.report));
-        let every = table.get("every").map_or(Some(Arc::new(Rule::Always)), |every| self.rule(every, &zone, false));
+        let zone = table
+            .get("timezone")
+            .and_then(|node| self.time_zone(node))
+            .unwrap_or_else(|| zone.clone());
+        let [from, until] = ["from", "until"].map(|key| {
+            table.get(key)?.parsed(
+                "write a date as 2027-03-31, or an instant as 2027-03-31T14:00:00Z",
+                self.report,
+            )
+        });
+        let every = table
+            .get("every")
+            .map_or(Some(Arc::new(Rule::Always)), |every| self.rule(every, &zone, false));
         let except = self.rules(table.get("except").map_or(&[], Node::items), &zone);
         let bounded = Bounded { every: every?, from, until, except: except?, zone };
         if from.is_some() && until.is_some() && bounded.limits().is_never() {

@@ -14,8 +14,18 @@ use crate::time::Duration;
 
 const VERSION: i64 = 1;
 const SETTINGS: [&str; 4] = ["timezone", "mode", "admins", "revalidate"];
-const SECTIONS: [&str; 10] =
-    ["version", "include", "schedules", "objects", "roles", "users", "groups", "ssd", "dsd", "triggers"];
+const SECTIONS: [&str; 10] = [
+    "version",
+    "include",
+    "schedules",
+    "objects",
+    "roles",
+    "users",
+    "groups",
+    "ssd",
+    "dsd",
+    "triggers",
+];
 pub const MODES: [(&str, Mode); 2] = [("enforce", Mode::Enforce), ("audit", Mode::Audit)];
 
 pub struct Scope<'a> {
@@ -52,12 +62,27 @@ impl<'a> Scope<'a> {
         let known = [&SETTINGS[..], &SECTIONS].concat();
         for (index, document) in self.documents.iter().enumerate() {
             document.allow_keys(&known, self.report);
-            for setting in SETTINGS.iter().filter_map(|key| document.get(key)).filter(|_| index > 0) {
-                self.report.error(setting.at, "an included file cannot change this setting", "move it to the main file");
+            for setting in SETTINGS.iter().filter_map(|key| document.get(key)).filter(|_| index > 0)
+            {
+                self.report.error(
+                    setting.at,
+                    "an included file cannot change this setting",
+                    "move it to the main file",
+                );
             }
-            let version = if index == 0 { document.require("version", "1", self.report) } else { document.get("version") };
-            if let Some(version) = version.filter(|node| !matches!(node.value, Value::Integer(VERSION))) {
-                self.report.error(version.at, "this release reads only version 1", "write `version = 1`, or upgrade rbacd");
+            let version = if index == 0 {
+                document.require("version", "1", self.report)
+            } else {
+                document.get("version")
+            };
+            if let Some(version) =
+                version.filter(|node| !matches!(node.value, Value::Integer(VERSION)))
+            {
+                self.report.error(
+                    version.at,
+                    "this release reads only version 1",
+                    "write `version = 1`, or upgrade rbacd",
+                );
             }
         }
         if let Some(zone) = self.setting("timezone").and_then(|node| self.time_zone(node)) {
@@ -66,7 +91,9 @@ impl<'a> Scope<'a> {
         if let Some(mode) = self.setting("mode").and_then(|node| node.choice(&MODES, self.report)) {
             self.mode = mode;
         }
-        if let Some(revalidate) = self.setting("revalidate").and_then(|node| node.boolean(self.report)) {
+        if let Some(revalidate) =
+            self.setting("revalidate").and_then(|node| node.boolean(self.report))
+        {
             self.policy.revalidate = revalidate;
         }
         (self.policy.zone, self.policy.mode) = (self.zone.clone(), self.mode);
@@ -87,7 +114,11 @@ impl<'a> Scope<'a> {
         for table in self.sections(section) {
             for entry in table.entries(self.report) {
                 if entries.len() >= most {
-                    self.report.error(entry.at, format!("a policy has at most {most} {section}"), "merge some of them");
+                    self.report.error(
+                        entry.at,
+                        format!("a policy has at most {most} {section}"),
+                        "merge some of them",
+                    );
                     return entries;
                 }
                 if let Some(earlier) = first.insert(&entry.key, entry.at) {
@@ -111,7 +142,8 @@ impl<'a> Scope<'a> {
     pub fn check_name(&mut self, name: &str, at: Location) {
         let is_allowed = |c: char| c.is_alphanumeric() || "-_.@:+".contains(c);
         if name.is_empty() || name.len() > limits::NAME_BYTES || !name.chars().all(is_allowed) {
-            let advice = format!("use letters, digits and -_.@:+, at most {} bytes", limits::NAME_BYTES);
+            let advice =
+                format!("use letters, digits and -_.@:+, at most {} bytes", limits::NAME_BYTES);
             self.report.error(at, format!("`{}` is not a valid name", name.escape_debug()), advice);
         }
     }
@@ -148,7 +180,9 @@ impl<'a> Scope<'a> {
         let mut roles = Vec::new();
         for item in node.items() {
             match self.role(item) {
-                Some(role) if roles.contains(&role) => self.report.error(item.at, "this role is listed twice", "remove one"),
+                Some(role) if roles.contains(&role) => {
+                    self.report.error(item.at, "this role is listed twice", "remove one")
+                }
                 Some(role) => roles.push(role),
                 None => {}
             }
@@ -168,10 +202,14 @@ impl<'a> Scope<'a> {
         let name = node.text(self.report)?;
         let zone = TimeZone::get(name).ok();
         if zone.is_none() {
-            let known: Vec<String> = jiff::tz::db().available().map(|name| name.to_string()).collect();
+            let known: Vec<String> =
+                jiff::tz::db().available().map(|name| name.to_string()).collect();
             let advice = match closest(name, known.iter().map(String::as_str)) {
                 Some(near) => format!("did you mean `{near}`?"),
-                None => "use an IANA name such as Europe/Berlin, and check that tzdata is installed".into(),
+                None => {
+                    "use an IANA name such as Europe/Berlin, and check that tzdata is installed"
+                        .into()
+                }
             };
             self.report.error(node.at, format!("unknown time zone `{name}`"), advice);
         }

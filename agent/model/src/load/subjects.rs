@@ -25,9 +25,15 @@ impl<'a> Scope<'a> {
                     self.defined_twice(&name, entry.at, earlier);
                 }
                 let read = self.subject(entry);
-                let subjects = if section == "users" { &mut self.policy.users } else { &mut self.policy.groups };
+                let subjects = if section == "users" {
+                    &mut self.policy.users
+                } else {
+                    &mut self.policy.groups
+                };
                 // Several domains may each speak of one account.
-                let subject = subjects.entry(name.into()).or_insert_with(|| Subject { at: entry.at, ..Subject::default() });
+                let subject = subjects
+                    .entry(name.into())
+                    .or_insert_with(|| Subject { at: entry.at, ..Subject::default() });
                 subject.assignments.extend(read.assignments);
                 subject.defaults.extend(read.defaults);
                 subject.confined |= read.confined;
@@ -36,7 +42,12 @@ impl<'a> Scope<'a> {
     }
 
     /// TOML reads `[users.ann.lee]` as a table within `ann`; it means the account `ann.lee`.
-    fn find_accounts(&mut self, name: String, entry: &'a Entry, accounts: &mut Vec<(String, &'a Entry)>) {
+    fn find_accounts(
+        &mut self,
+        name: String,
+        entry: &'a Entry,
+        accounts: &mut Vec<(String, &'a Entry)>,
+    ) {
         let entries = entry.node.entries(self.report);
         let is_longer_name = |inner: &&Entry| inner.node.is_table() && !KEYS.contains(&&*inner.key);
         let (longer, own): (Vec<&Entry>, Vec<&Entry>) = entries.iter().partition(is_longer_name);
@@ -47,9 +58,14 @@ impl<'a> Scope<'a> {
             let advice = crate::spelling::suggest(&unknown.key, KEYS);
             self.report.error(unknown.at, format!("unknown key `{}`", unknown.key), advice);
         }
-        if name.is_empty() || name.len() > 2 * limits::NAME_BYTES || name.contains(char::is_control) {
+        if name.is_empty() || name.len() > 2 * limits::NAME_BYTES || name.contains(char::is_control)
+        {
             let message = format!("`{}` is not an account name", name.escape_debug());
-            self.report.error(entry.at, message, r"put a name with a backslash in single quotes: 'CORP\nina'");
+            self.report.error(
+                entry.at,
+                message,
+                r"put a name with a backslash in single quotes: 'CORP\nina'",
+            );
         } else if longer.is_empty() || !own.is_empty() {
             accounts.push((name, entry));
         }

@@ -133,10 +133,14 @@ impl Rule {
     /// The latest date from which it may begin to hold.
     pub(crate) fn latest_start(&self) -> Instant {
         match self {
-            Self::Pattern(Pattern::Days(first, _), zone) => Instant::on_wall_clock((*first).into(), zone),
+            Self::Pattern(Pattern::Days(first, _), zone) => {
+                Instant::on_wall_clock((*first).into(), zone)
+            }
             Self::Pattern(Pattern::Periodic(periodic), zone) => (periodic.last_year())
                 .map_or(Instant::MIN, |start| Instant::on_wall_clock(start.into(), zone)),
-            Self::Union(rules) => rules.iter().map(|rule| rule.latest_start()).max().unwrap_or(Instant::MIN),
+            Self::Union(rules) => {
+                rules.iter().map(|rule| rule.latest_start()).max().unwrap_or(Instant::MIN)
+            }
             Self::Bounded(bounded) => {
                 let start = bounded.limits().first_from(Instant::MIN).unwrap_or(Instant::MIN);
                 start.max(bounded.every.latest_start())
@@ -155,8 +159,12 @@ impl Bounded {
     pub(crate) fn limits(&self) -> Timeline {
         let onwards = |moment: Moment, whole_days: i64| match moment {
             Moment::Exact(instant) => Timeline::starting(instant),
-            Moment::Day(day) => wall_clock::onwards(midnight(day) + whole_days * 86_400, &self.zone),
-            Moment::WallClock(reading) => wall_clock::onwards(wall_clock::seconds(reading), &self.zone),
+            Moment::Day(day) => {
+                wall_clock::onwards(midnight(day) + whole_days * 86_400, &self.zone)
+            }
+            Moment::WallClock(reading) => {
+                wall_clock::onwards(wall_clock::seconds(reading), &self.zone)
+            }
         };
         let started = self.from.map_or_else(Timeline::always, |from| onwards(from, 0));
         started.without(&self.until.map_or_else(Timeline::never, |until| onwards(until, 1)))
@@ -168,9 +176,13 @@ impl Bounded {
         let mut open = self.limits();
         for exception in &self.except {
             match &**exception {
-                Rule::Pattern(Pattern::Days(first, last), _) if by_start_day => skipped.push((*first, *last)),
+                Rule::Pattern(Pattern::Days(first, last), _) if by_start_day => {
+                    skipped.push((*first, *last))
+                }
                 // What the exception does outside the range is unknown, so nothing is open there.
-                rule if rule.recurs() => open = open.intersection(&range.into()).without(&rule.expand(range)),
+                rule if rule.recurs() => {
+                    open = open.intersection(&range.into()).without(&rule.expand(range))
+                }
                 rule => open = open.without(&rule.expand(range)),
             }
         }

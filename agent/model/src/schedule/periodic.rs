@@ -109,7 +109,13 @@ impl Periodic {
         windows
     }
 
-    fn descend(&self, (from, until): Readings, outer: Unit, terms: &[Term], windows: &mut Vec<Readings>) {
+    fn descend(
+        &self,
+        (from, until): Readings,
+        outer: Unit,
+        terms: &[Term],
+        windows: &mut Vec<Readings>,
+    ) {
         let [term, rest @ ..] = terms else {
             windows.push((from, self.length.map_or(until, |(count, unit)| unit.add(from, count))));
             return;
@@ -144,16 +150,25 @@ impl FromStr for Periodic {
                 return Err(format!("{inner:?} cannot be counted within {outer:?}"));
             }
             let most = inner.most_in(outer);
-            if !pair[1].chosen.iter().flatten().all(|range| *range.start() >= 1 && *range.end() <= most) {
+            if !pair[1]
+                .chosen
+                .iter()
+                .flatten()
+                .all(|range| *range.start() >= 1 && *range.end() <= most)
+            {
                 return Err(format!("{inner:?} within {outer:?} are numbered from 1 to {most}"));
             }
         }
         let outermost = terms.remove(0);
         let names_years = |years: &Vec<RangeInclusive<i64>>| {
-            outermost.unit == Unit::Years && years.iter().all(|years| *years.start() >= 1970 && *years.end() <= 9999)
+            outermost.unit == Unit::Years
+                && years.iter().all(|years| *years.start() >= 1970 && *years.end() <= 9999)
         };
         if !outermost.chosen.iter().all(names_years) {
-            return Err("a periodic expression starts with `all`, or with years such as `2027.Years`".into());
+            return Err(
+                "a periodic expression starts with `all`, or with years such as `2027.Years`"
+                    .into(),
+            );
         }
         Ok(Self { outermost, inner: terms, length })
     }
@@ -181,14 +196,18 @@ fn parse_term(text: &str) -> Result<Term, String> {
         (!range.is_empty()).then_some(range)
     };
     let chosen: Option<Vec<_>> = items.split(',').map(range).collect();
-    let chosen = chosen.ok_or_else(|| format!("`{set}` is not a set such as 3, {{1,15}} or {{2..6}}"))?;
+    let chosen =
+        chosen.ok_or_else(|| format!("`{set}` is not a set such as 3, {{1,15}} or {{2..6}}"))?;
     Ok(Term { chosen: Some(chosen), unit })
 }
 
 fn parse_length(text: &str) -> Result<(i64, Unit), String> {
     let Term { chosen, unit } = parse_term(text)?;
     match chosen.as_deref() {
-        Some([count]) if count.start() == count.end() && (1..=LONGEST / unit.longest()).contains(count.end()) => {
+        Some([count])
+            if count.start() == count.end()
+                && (1..=LONGEST / unit.longest()).contains(count.end()) =>
+        {
             Ok((*count.end(), unit))
         }
         _ => Err(format!("`{text}` is not a length such as `12.Hours`, of ten years at most")),

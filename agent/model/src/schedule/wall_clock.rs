@@ -53,7 +53,11 @@ pub fn recurring(
         let shifted = readings[first..]
             .iter()
             .map(|window| Interval::new(window.from.plus(-offset), window.until.plus(-offset)));
-        instants.extend(shifted.take_while(|window| window.from < steady.until).map(|window| window.within(steady)));
+        instants.extend(
+            shifted
+                .take_while(|window| window.from < steady.until)
+                .map(|window| window.within(steady)),
+        );
         start = steady.until;
     }
     instants.into_iter().collect()

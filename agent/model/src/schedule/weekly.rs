@@ -27,7 +27,9 @@ impl Weekly {
             .filter(|day| self.days[day.weekday().to_monday_zero_offset() as usize])
             .filter(|day| !skipped.iter().any(|(first, last)| (first..=last).contains(&day)))
             .map(midnight)
-            .flat_map(|start| self.times.iter().map(move |(from, until)| (start + from, start + until)))
+            .flat_map(|start| {
+                self.times.iter().map(move |(from, until)| (start + from, start + until))
+            })
             .collect()
     }
 }
@@ -38,7 +40,8 @@ impl FromStr for Weekly {
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase();
         let text = text.replace("...", "-").replace("..", "-").replace(" to ", "-");
-        let (days, times) = text.split_at(text.find(|c: char| c.is_ascii_digit()).unwrap_or(text.len()));
+        let (days, times) =
+            text.split_at(text.find(|c: char| c.is_ascii_digit()).unwrap_or(text.len()));
         let days = days.trim_end_matches([' ', ',', ':']);
         if days.is_empty() && times.is_empty() {
             return Err("the schedule is empty".into());
@@ -81,8 +84,9 @@ fn parse_day(text: &str) -> Result<usize, String> {
 
 fn parse_times(text: &str) -> Result<Readings, String> {
     let text = text.trim();
-    let (from, until) =
-        text.split_once('-').ok_or_else(|| format!("`{text}` is not a range such as 09:00-14:00"))?;
+    let (from, until) = text
+        .split_once('-')
+        .ok_or_else(|| format!("`{text}` is not a range such as 09:00-14:00"))?;
     let (from, until) = (time_of_day(from)?, time_of_day(until)?);
     if from == until || from == WHOLE_DAY.1 {
         return Err(format!("`{text}` is empty; a whole day is 00:00-24:00"));

@@ -40,17 +40,31 @@ fn a_schedule_with_a_priority_outranks_lower_events() {
 
 #[test]
 fn durations_cap_enabling_and_grants() {
-    let mut host = Host::with("[objects]\no = '/o'\n[roles.a]\nwhen = 'Mon..Wed'\nenabled_for = '30h'\ngranted_for = '1h'");
+    let mut host = Host::with(
+        "[objects]\no = '/o'\n[roles.a]\nwhen = 'Mon..Wed'\nenabled_for = '30h'\ngranted_for = '1h'",
+    );
     host.command("grant read on o to a");
-    assert!(host.at("2027-01-04 00:59").is("grant read on o to a") && !host.at("2027-01-04 01:00").is("grant read on o to a"));
-    assert!(host.at("2027-01-05 05:59").is("enable a") && !host.at("2027-01-05 06:00").is("enable a"));
+    assert!(
+        host.at("2027-01-04 00:59").is("grant read on o to a")
+            && !host.at("2027-01-04 01:00").is("grant read on o to a")
+    );
+    assert!(
+        host.at("2027-01-05 05:59").is("enable a") && !host.at("2027-01-05 06:00").is("enable a")
+    );
 }
 
 #[test]
 fn neither_an_event_nor_its_end_nor_a_reset_may_break_ssd() {
-    let mut host = Host::with("[roles]\na = {}\nb = {}\n[users.u]\nroles = ['a']\n[[ssd]]\nroles = ['a', 'b']");
+    let mut host = Host::with(
+        "[roles]\na = {}\nb = {}\n[users.u]\nroles = ['a']\n[[ssd]]\nroles = ['a', 'b']",
+    );
     host.command("deassign a from u | for 2h");
-    assert!(host.try_command("assign b to u").unwrap_err().message.contains("from Mon 2027-01-04 02:00"));
+    assert!(
+        host.try_command("assign b to u")
+            .unwrap_err()
+            .message
+            .contains("from Mon 2027-01-04 02:00")
+    );
     let deassignment = host.at("2027-01-04 00:01").command("deassign a from u");
     host.command("assign b to u");
     assert_eq!(host.0.reset(deassignment).unwrap_err().reason, "ssd");
@@ -60,9 +74,14 @@ fn neither_an_event_nor_its_end_nor_a_reset_may_break_ssd() {
 fn each_kind_and_restriction_of_edge_means_what_it_says() {
     // With the senior or the junior disabled, whether: the senior reads; the junior activates.
     let cases = [
-        ("inherit", "strong", "", true, false), ("inherit", "strong", "junior", false, false), ("inherit", "weak", "junior", true, false),
-        ("activate", "strong", "", false, true), ("activate", "strong", "senior", false, false), ("activate", "weak", "senior", false, true),
-        ("activate", "weak", "junior", false, false), ("both", "strong", "", true, true),
+        ("inherit", "strong", "", true, false),
+        ("inherit", "strong", "junior", false, false),
+        ("inherit", "weak", "junior", true, false),
+        ("activate", "strong", "", false, true),
+        ("activate", "strong", "senior", false, false),
+        ("activate", "weak", "senior", false, true),
+        ("activate", "weak", "junior", false, false),
+        ("both", "strong", "", true, true),
     ];
     for (kind, restriction, disabled, reads, activates) in cases {
         let mut host = Host::with(&format!(
@@ -72,13 +91,19 @@ fn each_kind_and_restriction_of_edge_means_what_it_says() {
         if !disabled.is_empty() {
             host.command(&format!("disable {disabled}"));
         }
-        assert_eq!((host.may(session, Read, "o"), host.try_open("u", &["junior"]).is_ok()), (reads, activates), "{kind}, {restriction}, {disabled}");
+        assert_eq!(
+            (host.may(session, Read, "o"), host.try_open("u", &["junior"]).is_ok()),
+            (reads, activates),
+            "{kind}, {restriction}, {disabled}"
+        );
     }
 }
 
 #[test]
 fn when_a_timed_dsd_begins_the_later_activation_ends() {
-    let mut host = Host::with("[roles]\na = {}\nb = {}\n[users.u]\nroles = ['a', 'b']\n[[dsd]]\nroles = ['a', 'b']\nwhen = '09:00-17:00'");
+    let mut host = Host::with(
+        "[roles]\na = {}\nb = {}\n[users.u]\nroles = ['a', 'b']\n[[dsd]]\nroles = ['a', 'b']\nwhen = '09:00-17:00'",
+    );
     let [first, second] = ["a", "b"].map(|role| host.open("u", &[role]));
     assert_eq!([host.end(first), host.end(second)], ["never", "2027-01-04 09:00"]);
     host.0.close_session(first);
@@ -101,9 +126,14 @@ fn concurrent_activations_drain_a_pool_together() {
 
 #[test]
 fn a_schedule_as_the_period_renews_with_each_window() {
-    let mut host = Host::with("[roles.a]\nlimits = { activations = 1, per = '08:00-12:00, 14:00-18:00' }\n[users.u]\nroles = 'a'");
+    let mut host = Host::with(
+        "[roles.a]\nlimits = { activations = 1, per = '08:00-12:00, 14:00-18:00' }\n[users.u]\nroles = 'a'",
+    );
     host.at("2027-01-04 09:00").open("u", &["a"]);
-    assert_eq!(host.at("2027-01-04 13:00").refuses("u", "a", "activations").advice, "it renews Mon 2027-01-04 14:00 UTC");
+    assert_eq!(
+        host.at("2027-01-04 13:00").refuses("u", "a", "activations").advice,
+        "it renews Mon 2027-01-04 14:00 UTC"
+    );
     host.at("2027-01-04 14:00").open("u", &["a"]);
 }
 
@@ -125,7 +155,9 @@ fn setting_the_clock_keeps_what_is_left_of_each_duration() {
     let mut host = Host::with("[roles]\na = {}\nb.enabled = false\n[users.u]\nroles = ['a', 'b']");
     host.command("enable b | for 3h");
     let [a, b] = [&[][..], &["b"]].map(|roles| host.open("u", roles));
-    host.0.activate(a, &Wanted { roles: vec!["a".into()], lasting: "2h".parse().ok(), keep: false }).unwrap();
+    host.0
+        .activate(a, &Wanted { roles: vec!["a".into()], lasting: "2h".parse().ok(), keep: false })
+        .unwrap();
     host.0.set_clock(24 * HOUR);
     assert_eq!([host.end(a), host.end(b)], ["2027-01-05 02:00", "2027-01-05 03:00"]);
 }
@@ -136,14 +168,19 @@ fn a_reload_that_a_standing_assignment_would_break_is_refused() {
     let mut host = Host::with(policy);
     let id = host.command("assign b to u");
     let stricter = Arc::new(load(&format!("{policy}[[ssd]]\nroles = ['a', 'b']")));
-    assert_eq!(host.0.reload(stricter.clone(), true).unwrap_err().advice, format!("first run `rbacctl reset {id}`"));
+    assert_eq!(
+        host.0.reload(stricter.clone(), true).unwrap_err().advice,
+        format!("first run `rbacctl reset {id}`")
+    );
     host.0.reload(stricter, false).unwrap();
     host.refuses("u", "a", "ssd");
 }
 
 #[test]
 fn the_horizon_moves_on_with_the_time() {
-    let mut host = Host::with("[objects]\no = '/o'\n[roles.a]\nallow.o = { ops = 'read', when = 'Mon' }\n[users.u]\nroles = 'a'");
+    let mut host = Host::with(
+        "[objects]\no = '/o'\n[roles.a]\nallow.o = { ops = 'read', when = 'Mon' }\n[users.u]\nroles = 'a'",
+    );
     let session = host.open("u", &["a"]);
     assert!(!host.would_allow(session, Read, "o", host.instant("2029-01-01 12:00")));
     assert!(host.at("2029-01-01 12:00").may(session, Read, "o"));
@@ -152,7 +189,9 @@ fn the_horizon_moves_on_with_the_time() {
 
 #[test]
 fn looking_ahead_to_a_pending_event_does_not_blind_ssd_to_the_present() {
-    let mut host = Host::with("[roles]\na = {}\nb = {}\n[users.u]\nroles = ['a']\n[[ssd]]\nroles = ['a', 'b']\nwhen = '00:00-02:00'");
+    let mut host = Host::with(
+        "[roles]\na = {}\nb = {}\n[users.u]\nroles = ['a']\n[[ssd]]\nroles = ['a', 'b']\nwhen = '00:00-02:00'",
+    );
     host.command("deassign a from v | after 4h");
     assert_eq!(host.try_command("assign b to u | for 1h").unwrap_err().reason, "ssd");
 }

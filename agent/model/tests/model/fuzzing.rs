@@ -11,17 +11,73 @@ use rbac_model::timeline::Interval;
 use crate::support::{Host, try_load};
 
 /// Mostly the grammar's own words, so that the parser gets past its first step.
-fn text_of(words: &'static [&'static str], separator: &'static str) -> impl Strategy<Value = String> {
+fn text_of(
+    words: &'static [&'static str],
+    separator: &'static str,
+) -> impl Strategy<Value = String> {
     let word = prop_oneof![12 => prop::sample::select(words).prop_map(String::from), 1 => any::<char>().prop_map(String::from)];
     prop::collection::vec(word, 0..12).prop_map(move |words| words.join(separator))
 }
 
 const SCHEDULE: &[&str] = &[
-    "Mon", "Fri", "..", "-", ",", " ", "09:00", "24:00", "9am", "12", ":", "all.", "all.Years", "all.Months+", "Weeks", ".Days", ".Hours", ".Months", ".Years", "+", "{", "}",
-    ">", "▷", "0", "1", "31", "9999", "9223372036854775807", "2027-02-28", "9999-12-31", "0000-01-01", "–", "T", "Z",
+    "Mon",
+    "Fri",
+    "..",
+    "-",
+    ",",
+    " ",
+    "09:00",
+    "24:00",
+    "9am",
+    "12",
+    ":",
+    "all.",
+    "all.Years",
+    "all.Months+",
+    "Weeks",
+    ".Days",
+    ".Hours",
+    ".Months",
+    ".Years",
+    "+",
+    "{",
+    "}",
+    ">",
+    "▷",
+    "0",
+    "1",
+    "31",
+    "9999",
+    "9223372036854775807",
+    "2027-02-28",
+    "9999-12-31",
+    "0000-01-01",
+    "–",
+    "T",
+    "Z",
 ];
-const EVENT: &[&str] = &["enable", "assign", "deassign", "grant", "revoke", "activate", "event", "not", "active", "read", "on", "to", "from", "for", "r", "İ"];
-const DURATION: &[&str] = &["1", "0", "19998", "9223372036854775807", ".5", "h", "m", "s", "ns", " years", " months", "w", "P", "T", "-", " ago"];
+const EVENT: &[&str] = &[
+    "enable", "assign", "deassign", "grant", "revoke", "activate", "event", "not", "active",
+    "read", "on", "to", "from", "for", "r", "İ",
+];
+const DURATION: &[&str] = &[
+    "1",
+    "0",
+    "19998",
+    "9223372036854775807",
+    ".5",
+    "h",
+    "m",
+    "s",
+    "ns",
+    " years",
+    " months",
+    "w",
+    "P",
+    "T",
+    "-",
+    " ago",
+];
 
 proptest! {
     #[test]

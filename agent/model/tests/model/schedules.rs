@@ -26,21 +26,35 @@ fn week(when: &str) -> Vec<String> {
 #[test]
 fn a_night_belongs_to_the_day_it_starts_on() {
     assert_eq!(week("'Fri 22:00-06:00'"), ["01-08 22:00..01-09 06:00"]);
-    assert_eq!(week("{ every = 'Tue..Thu 22:00-06:00', except = [2027-01-06] }"), ["01-05 22:00..01-06 06:00", "01-07 22:00..01-08 06:00"]);
+    assert_eq!(
+        week("{ every = 'Tue..Thu 22:00-06:00', except = [2027-01-06] }"),
+        ["01-05 22:00..01-06 06:00", "01-07 22:00..01-08 06:00"]
+    );
 }
 
 #[test]
 fn lists_are_unions_and_ranges_of_days_wrap() {
-    assert_eq!(week("['Mon,Wed', 'Sat 08:00-12:00']"), ["01-04 00:00..01-05 00:00", "01-06 00:00..01-07 00:00", "01-09 08:00..01-09 12:00"]);
+    assert_eq!(
+        week("['Mon,Wed', 'Sat 08:00-12:00']"),
+        ["01-04 00:00..01-05 00:00", "01-06 00:00..01-07 00:00", "01-09 08:00..01-09 12:00"]
+    );
     assert_eq!(week("'Sat..Mon'"), ["01-04 00:00..01-05 00:00", "01-09 00:00..01-11 00:00"]);
 }
 
 #[test]
 fn people_may_write_a_window_their_own_way() {
     let forms = [
-        "mon..fri 09:00-14:00", "MONDAY..FRIDAY 9:00-14:00", "Mon-Fri 9am-2pm", "Mon–Fri 09:00 – 14:00", " Mon .. Fri , 9 AM to 2 p.m. ",
-        "Mon, Tues, Wed, Thurs, Fri 09:00:00-14:00:00", "weekdays 9:00am-2:00PM", "Mon..Fri 09:00-12:00, 12:00-14:00",
-        "all.Weeks + {2..6}.Days + 10.Hours > 5.Hours", "all.Weeks + {2, ..., 6}.Days + 10.Hours ▷ 5.hours", "all.weeks+{2,3,4..6}.days+{10..14}.hours",
+        "mon..fri 09:00-14:00",
+        "MONDAY..FRIDAY 9:00-14:00",
+        "Mon-Fri 9am-2pm",
+        "Mon–Fri 09:00 – 14:00",
+        " Mon .. Fri , 9 AM to 2 p.m. ",
+        "Mon, Tues, Wed, Thurs, Fri 09:00:00-14:00:00",
+        "weekdays 9:00am-2:00PM",
+        "Mon..Fri 09:00-12:00, 12:00-14:00",
+        "all.Weeks + {2..6}.Days + 10.Hours > 5.Hours",
+        "all.Weeks + {2, ..., 6}.Days + 10.Hours ▷ 5.hours",
+        "all.weeks+{2,3,4..6}.days+{10..14}.hours",
     ];
     let clean = week("'Mon..Fri 09:00-14:00'");
     assert_eq!((clean.len(), &*clean[0]), (5, "01-04 09:00..01-04 14:00"));
@@ -54,9 +68,18 @@ fn people_may_write_a_window_their_own_way() {
 fn a_bare_until_includes_its_day_and_an_instant_does_not() {
     assert_eq!(week("{ from = '2027-01-05', until = 2027-01-06 }"), ["01-05 00:00..01-07 00:00"]);
     assert_eq!(week("'2027-01-05..2027-01-06'"), ["01-05 00:00..01-07 00:00"]);
-    assert_eq!(week("{ from = 2027-01-05T10:00:00+02:00, until = '2027-01-06 9:30' }"), ["01-05 08:00..01-06 09:30"]);
-    assert_eq!(week("{ every = 'Tue 09:00-10:00', timezone = 'Asia/Kolkata', until = 9999-12-31 }"), ["01-05 03:30..01-05 04:30"]);
-    assert_eq!(week("{ every = 'Tue 09:00-17:00', except = '12:00-13:00' }"), ["01-05 09:00..01-05 12:00", "01-05 13:00..01-05 17:00"]);
+    assert_eq!(
+        week("{ from = 2027-01-05T10:00:00+02:00, until = '2027-01-06 9:30' }"),
+        ["01-05 08:00..01-06 09:30"]
+    );
+    assert_eq!(
+        week("{ every = 'Tue 09:00-10:00', timezone = 'Asia/Kolkata', until = 9999-12-31 }"),
+        ["01-05 03:30..01-05 04:30"]
+    );
+    assert_eq!(
+        week("{ every = 'Tue 09:00-17:00', except = '12:00-13:00' }"),
+        ["01-05 09:00..01-05 12:00", "01-05 13:00..01-05 17:00"]
+    );
 }
 
 #[test]
@@ -72,17 +95,31 @@ fn windows_follow_the_wall_clock_through_daylight_saving() {
 
 #[test]
 fn a_day_that_a_month_lacks_is_skipped() {
-    let days = |when, from, until| windows("UTC", when, from, until).iter().map(|it| it[..5].to_owned()).collect::<Vec<_>>();
-    assert_eq!(days("'all.Months + 31.Days'", "2027-01-01", "2027-07-01"), ["01-31", "03-31", "05-31"]);
+    let days = |when, from, until| {
+        windows("UTC", when, from, until).iter().map(|it| it[..5].to_owned()).collect::<Vec<_>>()
+    };
+    assert_eq!(
+        days("'all.Months + 31.Days'", "2027-01-01", "2027-07-01"),
+        ["01-31", "03-31", "05-31"]
+    );
     assert_eq!(days("'all.Years + 2.Months + 29.Days'", "2027-01-01", "2032-01-01"), ["02-29"]);
     assert_eq!(days("'all.Years + 60.Days'", "2027-01-01", "2029-01-01"), ["03-01", "02-29"]);
-    assert_eq!(days("'all.Months + 1.Weeks + 2.Days'", "2027-01-01", "2027-04-01"), ["01-04", "02-01", "03-01"]);
+    assert_eq!(
+        days("'all.Months + 1.Weeks + 2.Days'", "2027-01-01", "2027-04-01"),
+        ["01-04", "02-01", "03-01"]
+    );
 }
 
 #[test]
 fn a_long_window_is_found_from_within() {
-    assert_eq!(windows("UTC", "'all.Years + {3,11}.Months > 3.Months'", "2027-01-15", "2027-07-01"), ["01-15 00:00..02-01 00:00", "03-01 00:00..06-01 00:00"]);
-    assert_eq!(windows("UTC", "'2028.Years + 1.Months'", "2027-01-01", "2030-01-01"), ["01-01 00:00..02-01 00:00"]);
+    assert_eq!(
+        windows("UTC", "'all.Years + {3,11}.Months > 3.Months'", "2027-01-15", "2027-07-01"),
+        ["01-15 00:00..02-01 00:00", "03-01 00:00..06-01 00:00"]
+    );
+    assert_eq!(
+        windows("UTC", "'2028.Years + 1.Months'", "2027-01-01", "2030-01-01"),
+        ["01-01 00:00..02-01 00:00"]
+    );
 }
 
 #[test]
@@ -111,7 +148,9 @@ fn a_wrong_schedule_says_what_is_wrong() {
 #[test]
 fn durations_read_as_people_write_them() {
     let start = Instant::parse("2027-01-31", &TimeZone::UTC).unwrap();
-    let end = |text: &str| text.parse::<Duration>().map(|it| it.after(start, &TimeZone::UTC).timestamp().to_string());
+    let end = |text: &str| {
+        text.parse::<Duration>().map(|it| it.after(start, &TimeZone::UTC).timestamp().to_string())
+    };
     assert_eq!(end("90s").unwrap(), "2027-01-31T00:01:30Z");
     assert_eq!(end("1h30m").unwrap(), end(" 1 Hour 30 minutes ").unwrap());
     assert_eq!(end("3 months").unwrap(), "2027-04-30T00:00:00Z");

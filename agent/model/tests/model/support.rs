@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use rbac_model::engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Refusal, SessionId, Wanted};
+use rbac_model::engine::{
+    ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Refusal, SessionId, Wanted,
+};
 use rbac_model::load::{Diagnostic, Loaded, Snapshot};
 use rbac_model::policy::{Op, Policy};
 use rbac_model::time::Instant;
@@ -12,8 +14,10 @@ use rbac_model::time::Instant;
 pub const START: &str = "2027-01-04 00:00";
 
 pub fn try_load(text: &str) -> Result<Loaded, Vec<Diagnostic>> {
-    let text = if text.contains("version =") { text.to_owned() } else { format!("version = 1\n{text}") };
-    Snapshot::of_text("policy.toml", &text).load(&TimeZone::UTC, Instant::parse(START, &TimeZone::UTC).unwrap())
+    let text =
+        if text.contains("version =") { text.to_owned() } else { format!("version = 1\n{text}") };
+    Snapshot::of_text("policy.toml", &text)
+        .load(&TimeZone::UTC, Instant::parse(START, &TimeZone::UTC).unwrap())
 }
 
 #[track_caller]
@@ -30,7 +34,10 @@ pub fn errors(text: &str) -> Vec<Diagnostic> {
 #[track_caller]
 pub fn refused(text: &str, line: usize, message: &str, suggestion: &str) {
     let errors = errors(text);
-    assert!(matches!(&errors[..], [it] if it.line == line && it.message.contains(message) && it.suggestion.contains(suggestion)), "{errors:#?}");
+    assert!(
+        matches!(&errors[..], [it] if it.line == line && it.message.contains(message) && it.suggestion.contains(suggestion)),
+        "{errors:#?}"
+    );
 }
 
 pub struct Host(pub Engine);
@@ -43,7 +50,13 @@ impl Host {
     }
 
     pub fn example(name: &str) -> Self {
-        Self::with(&std::fs::read_to_string(format!("{}/../../policies/{name}.toml", env!("CARGO_MANIFEST_DIR"))).unwrap())
+        Self::with(
+            &std::fs::read_to_string(format!(
+                "{}/../../policies/{name}.toml",
+                env!("CARGO_MANIFEST_DIR")
+            ))
+            .unwrap(),
+        )
     }
 
     pub fn instant(&self, time: &str) -> Instant {
@@ -61,7 +74,10 @@ impl Host {
     }
 
     pub fn try_open(&mut self, user: &str, roles: &[&str]) -> Result<SessionId, Refusal> {
-        let wanted = Wanted { roles: roles.iter().map(|role| (*role).into()).collect(), ..Wanted::default() };
+        let wanted = Wanted {
+            roles: roles.iter().map(|role| (*role).into()).collect(),
+            ..Wanted::default()
+        };
         self.0.open_session(Opening { user: user.into(), wanted, ..Opening::default() })
     }
 
@@ -81,7 +97,8 @@ impl Host {
 
     /// `enable nurse | for 1h | after 2h | priority 3`
     pub fn try_command(&mut self, text: &str) -> Result<Option<u64>, Refusal> {
-        let option = |name: &str| text.split(" | ").skip(1).find_map(|part| part.strip_prefix(name));
+        let option =
+            |name: &str| text.split(" | ").skip(1).find_map(|part| part.strip_prefix(name));
         let effect = Effect {
             event: text.split(" | ").next().unwrap().parse().unwrap(),
             lasting: option("for ").map(|it| it.parse().unwrap()),
@@ -108,13 +125,21 @@ impl Host {
     pub fn would_allow(&self, session: SessionId, op: Op, object: &str, at: Instant) -> bool {
         let object = self.0.policy().objects.id(object).unwrap();
         let holds = self.0.holds(self.0.session(session).unwrap());
-        holds.iter().any(|it| at < it.expires && it.during.timeline.contains(at) && self.0.allows(it.role, op, object).timeline.contains(at))
+        holds.iter().any(|it| {
+            at < it.expires
+                && it.during.timeline.contains(at)
+                && self.0.allows(it.role, op, object).timeline.contains(at)
+        })
     }
 
     /// When the session's first role ends, to the minute.
     pub fn end(&self, session: SessionId) -> String {
         let session = self.0.session(session).unwrap();
         let end = session.activations.first().map(|it| self.0.end_of(session, it));
-        end.map_or("over".into(), |end| end.map_or("never".into(), |end| end.rfc3339(&self.0.policy().zone)[..16].replace('T', " ")))
+        end.map_or("over".into(), |end| {
+            end.map_or("never".into(), |end| {
+                end.rfc3339(&self.0.policy().zone)[..16].replace('T', " ")
+            })
+        })
     }
 }

@@ -18,9 +18,21 @@ fn with(triggers: &[&str]) -> String {
 
 #[test]
 fn a_cycle_through_conflicting_events_is_refused_and_shown() {
-    let message = errors(&with(&["enable c => event x", "enable a => enable b", "enable b => disable a"])).remove(0).message;
-    assert!(message.contains("conflicting events: on `enable a` do `enable b` -> on `enable b` do `disable a`"), "{message}");
-    for unsafe_set in [&["enable a => disable a"][..], &["enable a => disable b", "enable b => disable a"], &["enable a => disable b", "deactivate b => disable a"]] {
+    let message =
+        errors(&with(&["enable c => event x", "enable a => enable b", "enable b => disable a"]))
+            .remove(0)
+            .message;
+    assert!(
+        message.contains(
+            "conflicting events: on `enable a` do `enable b` -> on `enable b` do `disable a`"
+        ),
+        "{message}"
+    );
+    for unsafe_set in [
+        &["enable a => disable a"][..],
+        &["enable a => disable b", "enable b => disable a"],
+        &["enable a => disable b", "deactivate b => disable a"],
+    ] {
         assert!(errors(&with(unsafe_set))[0].message.contains("unsafe"), "{unsafe_set:?}");
     }
 }
@@ -63,7 +75,9 @@ fn the_higher_priority_wins_and_on_a_tie_the_negative_in_either_order() {
 
 #[test]
 fn conditions_are_tested_when_the_event_is_raised() {
-    let mut host = Host::with(&with(&["event x => disable a; if = ['active b for u', 'not enabled c']; after = '1h'"]));
+    let mut host = Host::with(&with(&[
+        "event x => disable a; if = ['active b for u', 'not enabled c']; after = '1h'",
+    ]));
     host.command("disable c");
     host.command("event x");
     assert!(host.at("2027-01-04 02:00").is("enable a"));
@@ -75,7 +89,11 @@ fn conditions_are_tested_when_the_event_is_raised() {
 
 #[test]
 fn a_loss_that_triggers_will_cause_is_already_a_deadline() {
-    let policy = with(&["disable c => event x; after = '1h'", "event x => disable a; after = '30m'", "event x => revoke read on o from b"]);
+    let policy = with(&[
+        "disable c => event x; after = '1h'",
+        "event x => disable a; after = '30m'",
+        "event x => revoke read on o from b",
+    ]);
     let mut host = Host::with(&policy.replace("c = {}", "c.when = '00:00-10:00'"));
     let [a, b] = ["a", "b"].map(|role| host.open("u", &[role]));
     assert_eq!(host.end(a), "2027-01-04 11:30");
@@ -87,7 +105,8 @@ fn a_loss_that_triggers_will_cause_is_already_a_deadline() {
 #[test]
 fn what_fell_due_meanwhile_is_applied_in_order() {
     let mut host = Host::with(&with(&["disable a => disable c; if = 'enabled b'"]));
-    for command in ["disable b | after 3h", "disable a | after 2h | for 4h", "enable b | after 1h"] {
+    for command in ["disable b | after 3h", "disable a | after 2h | for 4h", "enable b | after 1h"]
+    {
         host.command(command);
     }
     host.0.advance(host.instant("2027-01-04 05:00"));

@@ -5,7 +5,9 @@ use super::*;
 const STRINGS: &[u8] = b"\0int\0file\0f_path\0dentry\0path\0bpf_lsm_file_open\0bits\0";
 
 fn name(text: &str) -> u32 {
-    STRINGS.windows(text.len() + 2).position(|it| it == format!("\0{text}\0").as_bytes()).unwrap() as u32 + 1
+    STRINGS.windows(text.len() + 2).position(|it| it == format!("\0{text}\0").as_bytes()).unwrap()
+        as u32
+        + 1
 }
 
 /// `struct file { int bits: 3; union { const struct path f_path; }; }`, and a hook that takes one.
@@ -23,7 +25,8 @@ fn sample() -> Vec<u8> {
     ]
     .concat();
     let length = types.len() as u32 * 4;
-    let words = [&[MAGIC_AND_VERSION, 24, 0, length, length, STRINGS.len() as u32][..], &types].concat();
+    let words =
+        [&[MAGIC_AND_VERSION, 24, 0, length, length, STRINGS.len() as u32][..], &types].concat();
     [bytemuck::cast_slice(&words), STRINGS].concat()
 }
 
@@ -32,7 +35,10 @@ fn finds_members_inside_anonymous_unions_and_the_arguments_of_hooks() {
     let data = sample();
     let btf = Btf::parse(&data).unwrap();
     assert_eq!(btf.offset("file", "f_path.dentry"), Some(72));
-    assert_eq!([btf.offset("file", "dentry"), btf.offset("file", "bits"), btf.offset("inode", "x")], [None; 3]);
+    assert_eq!(
+        [btf.offset("file", "dentry"), btf.offset("file", "bits"), btf.offset("inode", "x")],
+        [None; 3]
+    );
     assert_eq!(btf.hook_arguments("file_open"), Some(vec!["file", ""]));
     assert_eq!(btf.hook_arguments("file_close"), None);
 }
