@@ -172,7 +172,8 @@ impl Row {
 pub struct Session {
     pub id: u64,
     pub holds: u32,
-    pub reserved: u32,
+    /// The same for sessions with the same roles, and zero with none.
+    pub fingerprint: u32,
 }
 assert_size!(Session, CELL_BYTES);
 

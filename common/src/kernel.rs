@@ -70,7 +70,6 @@ fields! {
     SignalTerminal "signal_struct" "tty" true,
     TerminalName "tty_struct" "name" true,
     SyscallNumber "pt_regs" "orig_ax" true,
-    SyscallFourthArgument "pt_regs" "r10" true,
     SyscallSixthArgument "pt_regs" "r9" true,
     TimexModes "__kernel_timex" "modes" true,
     TimexTai "__kernel_timex" "tai" true,

@@ -22,6 +22,7 @@ pub const RWF_NOAPPEND: u64 = 0x20;
 
 pub const S_IFMT: u16 = 0o170_000;
 pub const S_IFREG: u16 = 0o100_000;
+pub const S_IFLNK: u16 = 0o120_000;
 pub const S_IFDIR: u16 = 0o040_000;
 pub const S_IFCHR: u16 = 0o020_000;
 pub const S_IFIFO: u16 = 0o010_000;
@@ -49,12 +50,20 @@ pub const SYS_PWRITEV: u64 = 296;
 pub const SYS_COPY_FILE_RANGE: u64 = 326;
 pub const SYS_PWRITEV2: u64 = 328;
 
+/// `execve` and `execveat`, with their 32-bit numbers.
+pub const SYS_EXECS: [u64; 4] = [59, 322, 11, 358];
+/// Calls that look at a path or read a file, and open nothing: `read`, `stat`, `lstat`, `pread`,
+/// `readlink`, `getdents64`, `newfstatat`, `readlinkat` and `statx`.
+pub const SYS_LOOKS: [u64; 9] = [0, 4, 6, 17, 89, 217, 262, 267, 332];
+
 pub const IOC_DIRECTION_READ: u32 = 2;
 /// The terminal and descriptor requests, such as `FIONREAD`, which predate direction bits.
 pub const IOC_TYPE_TERMINAL: u32 = 0x54;
 pub const FIBMAP: u32 = 1;
 pub const FIGETBSZ: u32 = 2;
 pub const FS_IOC_FIEMAP: u32 = 0xc020_660b;
+/// Declared as a query, which it is not.
+pub const FS_IOC_SET_ENCRYPTION_POLICY: u32 = 0x800c_6613;
 /// Type and number only, since the size differs for 32-bit callers.
 pub const EXT4_IOC_MOVE_EXT: u16 = 0x660f;
 pub const XFS_IOC_SWAPEXT: u16 = 0x586d;

@@ -9,7 +9,7 @@ use crate::abi::{EACCES, ENOMEM, EXDEV};
 use crate::image::{Current, KernelClock};
 use crate::locate::place_of;
 use crate::memory::Address;
-use crate::report::report;
+use crate::report::{is_transfer, report};
 use crate::session::{current, state_of};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,10 +57,9 @@ pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, a
         Ok(task) => decide(&image, &KernelClock, task, row, Ops(ops)),
         Err(_) => Verdict::Deny,
     };
-    let is_transfer = action == Action::Read as u32 || action == Action::Write as u32;
     match verdict {
         Verdict::Ungoverned | Verdict::Allow => {}
-        Verdict::AllowAndLog if is_transfer => {}
+        Verdict::AllowAndLog if is_transfer(action) => {}
         _ => report(label(&image, row), Address(dentry), Ops(ops), action, verdict, Cause::Policy),
     }
     u32::from(verdict == Verdict::Deny)

@@ -57,7 +57,12 @@ pub extern "C" fn rbac_linked_place(generation: u32, dentry: u64) -> u32 {
     if inode.is_null() {
         return 0;
     }
-    find(&image, &Key::link(identity(inode, image.header().btrfs))) as u32
+    let file = identity(inode, image.header().btrfs);
+    // An overlay's inodes have no generation, so a lone file may just have a bound one's number.
+    if file.generation == 0 && inode.read::<u32>(InodeLinks) <= 1 {
+        return 0;
+    }
+    find(&image, &Key::link(file)) as u32
 }
 
 #[inline(always)]

@@ -1,4 +1,4 @@
-//! The maps. `IMAGE` and `TAI_OFFSET` belong to these programs; the rest are pinned and outlive them.
+//! The maps. `IMAGE`, `TAI_OFFSET` and `REPORTED` belong to these programs; the rest are pinned and outlive them.
 
 use core::ffi::c_void;
 use core::ptr;
@@ -40,6 +40,10 @@ pub static EVENTS: RingBuf<Event, EVENT_RING_BYTES> = RingBuf::new();
 
 #[btf_map]
 pub static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
+
+/// Reads and writes that were reported within about a second.
+#[btf_map]
+pub static REPORTED: Array<u64, 256> = Array::new();
 
 const BPF_MAP_TYPE_TASK_STORAGE: usize = 29;
 

@@ -5,14 +5,14 @@ use aya_ebpf::helpers::generated::{
     bpf_probe_read_kernel_str,
 };
 use bytemuck::{Pod, Zeroable};
-use rbac_common::event::{Cause, Counters, Names};
+use rbac_common::event::{Action, Cause, Counters, Names};
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::{Clock, Verdict};
 
 use crate::image::KernelClock;
-use crate::maps::{COUNTERS, EVENTS};
+use crate::maps::{COUNTERS, EVENTS, REPORTED};
 use crate::memory::{Address, repeat};
 use crate::runtime::{fetch_add, opaque};
 use crate::session::{current, ticket_of};
@@ -39,6 +39,9 @@ pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, ou
         add(|counters| &mut counters.denied);
     } else if verdict == Verdict::WouldDeny as u32 {
         add(|counters| &mut counters.would_deny);
+    }
+    if is_transfer(action) && is_repeat(dentry, ops, verdict) {
+        return 0;
     }
     let Some(mut entry) = EVENTS.reserve(0) else {
         add(|counters| &mut counters.lost);
@@ -68,6 +71,22 @@ pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, ou
     fill(&mut event.exe, task.follow(TaskMemory).follow(MemoryExe).follow(FileDentry));
     entry.submit(0);
     0
+}
+
+#[inline(always)]
+pub fn is_transfer(action: u32) -> bool {
+    action == Action::Read as u32 || action == Action::Write as u32
+}
+
+/// In audit mode a process reads a large file to its end, and one record of that is enough.
+#[inline(always)]
+fn is_repeat(dentry: Address, ops: u32, verdict: u32) -> bool {
+    // SAFETY: the helper takes no arguments.
+    let process = unsafe { bpf_get_current_pid_tgid() } >> 32;
+    let what = (dentry.0 ^ process << 40 ^ u64::from(ops << 3 | verdict)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let mark = what.wrapping_add(KernelClock.boot() as u64 >> 30);
+    // SAFETY: the pointer is a live map value. A race only reports once more.
+    REPORTED.get_ptr_mut((what >> 56) as u32).is_some_and(|last| unsafe { last.replace(mark) } == mark)
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -372,7 +372,7 @@ impl<'a> World<'a> {
         let Event::Set(fact, value) = effect.event else {
             if let Event::Deactivate(role) = effect.event {
                 for session in
-                    (0..SESSIONS).filter(|it| self.active(*it).contains(&role)).collect::<Vec<_>>()
+                    0..SESSIONS
                 {
                     self.forget(session, role);
                 }

@@ -102,3 +102,18 @@ fn a_filesystem_that_folds_case_is_refused_unless_it_is_governed_whole() {
     test.load(&STANDARD.replace("$D/secret", "$D/folded/f"));
     is_governed("folded/f/SECRET/File");
 }
+
+#[test]
+fn nobody_but_root_can_lead_a_policy_path_elsewhere() {
+    let test = Test::with_files();
+    test.load(&STANDARD.replace(r#""$D/secret""#, r#""$D/secret", "$D/spare""#));
+    in_session("ann", &["writer"], || {
+        denied(symlink("open", "spare"));
+        allowed(symlink("../open", "secret/link"));
+        denied(std::fs::rename("secret/link", "spare"));
+        denied(std::fs::hard_link("secret/link", "spare"));
+        allowed(symlink("open", "planted"));
+    });
+    test.write_policy(&STANDARD.replace("$D/secret", "$D/planted"));
+    ctl("reload").exits(1).says("root does not own the symlink");
+}

@@ -191,3 +191,13 @@ fn open_files_of_a_lazily_unmounted_filesystem_stay_governed() {
         denied(peek(&file));
     });
 }
+
+#[test]
+fn a_namespace_that_is_mounted_beneath_an_object_closes_no_other() {
+    let test = Test::with_files();
+    test.afterwards("umount secret/namespace");
+    sh("touch secret/namespace; unshare --net=secret/namespace true").succeeds();
+    test.load(STANDARD);
+    allowed(File::open("/proc/self/ns/net"));
+    is_governed("secret/file");
+}

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 
+use nix::sys::signal::Signal;
 use rbac_tests::hp_labs::Set;
 
 use crate::support::*;
@@ -21,16 +22,17 @@ fn opens_agree(name: &str, most_users: usize) {
 
     std::env::set_current_dir("data").unwrap();
     for user in users {
-        in_session(&format!("u{user}"), &[], || {
+                let mut session = spawn_in(&format!("u{user}"), &[], |parent| {
+            parent.pause();
             for permission in &set.permissions {
                 let expected = (!set.pairs.contains(&(user, *permission))).then_some(Errno::EACCES);
-                assert_eq!(
-                    File::open(format!("p{permission}")).errno(),
-                    expected,
-                    "user {user}, permission {permission}"
-                );
+                assert_eq!(File::open(format!("p{permission}")).errno(), expected, "user {user}, permission {permission}");
             }
         });
+        // The verdicts are the kernel's, and reading a million denials would only take time.
+        session.meanwhile(|| daemon::signal(Signal::SIGSTOP));
+        session.finish();
+        daemon::signal(Signal::SIGCONT);
     }
 }
 

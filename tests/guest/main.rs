@@ -4,6 +4,7 @@
 mod audit_log;
 mod bad_policies;
 mod boot;
+mod composed;
 mod confinement;
 mod failures;
 mod filesystems;

@@ -286,3 +286,13 @@ fn names_that_are_not_utf8_are_governed() {
     is_governed(odd.join(odd));
     is_governed(Path::new("secret").join(odd));
 }
+
+#[test]
+fn a_descriptor_on_a_removed_outside_name_is_governed() {
+    let test = Test::with_files();
+    fs::hard_link("secret/file", "open/link").unwrap();
+    let handle = open("open/link", libc::O_PATH).unwrap();
+    fs::remove_file("open/link").unwrap();
+    test.load(STANDARD);
+    is_governed(format!("/proc/self/fd/{}", handle.as_raw_fd()));
+}

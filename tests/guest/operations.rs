@@ -37,6 +37,7 @@ fn making_and_removing_names_needs_write() {
     needs("appender", "reader", || File::create_new("secret/new"));
     needs_write(|| fs::create_dir("secret/directory"));
     needs_write(|| nix::unistd::mkfifo("secret/fifo", nix::sys::stat::Mode::S_IRWXU));
+    needs_write(|| syscall!(SYS_mknod, c"secret/null".as_ptr(), libc::S_IFCHR | 0o666, 0x103));
     needs_write(|| std::os::unix::net::UnixListener::bind("secret/socket"));
     needs_write(|| symlink("file", "secret/symlink"));
     needs_write(|| fs::hard_link("secret/file", "secret/link"));

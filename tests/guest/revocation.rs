@@ -275,3 +275,31 @@ fn a_debugger_cannot_follow_a_process_into_a_session() {
     });
     in_session("root", &["reader"], || denied(nix::sys::ptrace::traceme()));
 }
+
+#[test]
+fn another_sessions_pipe_cannot_be_opened_through_proc_to_gain_its_role() {
+    let _test = Test::standard();
+    let mut victim = spawn_in("ann", &["reader"], |parent| {
+        let (reader, _writer) = io::pipe().unwrap();
+        syscall!(SYS_dup2, reader.as_raw_fd(), 99).unwrap();
+        parent.pause();
+    });
+    let pipe = format!("/proc/{}/fd/99", victim.pid);
+    victim.meanwhile(|| {
+        in_session("ann", &["runner"], || {
+            denied(File::open(&pipe));
+            allowed(std::fs::read_link(&pipe));
+        });
+        in_session("ann", &["reader"], || allowed(File::open(&pipe)));
+    });
+}
+
+#[test]
+fn a_process_cannot_leave_a_thread_behind_in_its_session() {
+    let _test = Test::standard();
+    in_session("ann", &["reader"], || {
+        let _thread = std::thread::spawn(std::thread::park);
+        let refused = client().call::<serde_json::Value>(rbac_protocol::Request::Open(Open::default()));
+        assert!(refused.unwrap_err().to_string().contains("other threads"));
+    });
+}

@@ -14,7 +14,7 @@ use crate::{TooLarge, bit_of, row_of};
 pub fn compile(engine: &Engine, entries: &mut Vec<Entry>) -> Result<Vec<Shaped>, TooLarge> {
     let mut numbers: HashMap<Shaped, u32> = HashMap::new();
     let mut timelines = Vec::new();
-    for (role, _) in engine.policy().roles.iter() {
+    for (role, rules) in engine.policy().roles.iter() {
         for object in engine.view().granted_objects(role) {
             let mut value = 0;
             for op in Op::ALL {
@@ -35,8 +35,10 @@ pub fn compile(engine: &Engine, entries: &mut Vec<Entry>) -> Result<Vec<Shaped>,
                 value |= u64::from(number) << (bit_of(op).0.trailing_zeros() * 16);
             }
             if value != 0 {
-                entries
-                    .push(Entry { key: Key::grant(role.0 as u32, row_of(object), false), value });
+                entries.push(Entry {
+                    key: Key::grant(role.0 as u32, row_of(object), rules.level.is_some()),
+                    value,
+                });
             }
         }
     }

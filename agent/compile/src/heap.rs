@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use bytemuck::{Zeroable, cast};
 use rbac_common::image::{self, Slot};
 use rbac_model::engine::{Engine, Session, SessionId, Shaped, State};
+use rbac_model::policy::Name;
 use rbac_model::time::Instant;
 
 pub type Cell = [u64; 2];
@@ -13,6 +14,7 @@ pub struct Heap {
     end: usize,
     skew: i64,
     timelines: HashMap<Shaped, u32>,
+    role_sets: HashMap<Vec<Name>, u32>,
 }
 
 /// Cells to write, and then slots to store, in this order.
@@ -24,7 +26,7 @@ pub struct Patch {
 
 impl Heap {
     pub(crate) fn new(end: usize, skew: i64) -> Self {
-        Self { end, skew, timelines: HashMap::new() }
+        Self { end, skew, timelines: HashMap::new(), role_sets: HashMap::from([(Vec::new(), 0)]) }
     }
 
     /// The cell at which the next record goes.
@@ -78,8 +80,12 @@ impl Heap {
                 })
             })
             .collect();
+        let mut roles: Vec<Name> = session.activations.iter().map(|it| it.role.clone()).collect();
+        roles.sort();
+        let fresh = self.role_sets.len() as u32;
+        let fingerprint = *self.role_sets.entry(roles).or_insert(fresh);
         let record = self.end + cells.len();
-        cells.push(cast(image::Session { id, holds: holds.len() as u32, reserved: 0 }));
+        cells.push(cast(image::Session { id, holds: holds.len() as u32, fingerprint }));
         cells.extend(holds);
         self.end += cells.len();
         (Slot::new(record as u32, session.confined, session.doomed), cells)

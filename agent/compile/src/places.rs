@@ -53,7 +53,12 @@ pub fn compile(
 }
 
 fn needs(object: &Object) -> u16 {
-    Row::NEEDS_GRANT | if object.log_allowed { Row::LOG_ALLOWED } else { 0 }
+    let flags = [
+        (object.needs_grant, Row::NEEDS_GRANT),
+        (object.level.is_some(), Row::NEEDS_LEVEL),
+        (object.log_allowed, Row::LOG_ALLOWED),
+    ];
+    flags.into_iter().filter(|(is_set, _)| *is_set).fold(0, |all, (_, flag)| all | flag)
 }
 
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use rbac_model::policy::Op;
 use rbac_model::time::Duration;
 
@@ -55,7 +55,7 @@ and otherwise as the command does.")]
     /// Activate roles in this session
     #[command(after_help = "Example:\n  rbacctl activate nurse --for 30m")]
     Activate {
-        #[arg(required = true, value_name = "ROLE")]
+        #[arg(required_unless_present = "level", value_name = "ROLE")]
         roles: Vec<String>,
         #[command(flatten)]
         terms: Terms,
@@ -159,12 +159,58 @@ Examples:
   rbacctl explain nurse1 read /srv/charts/1
   rbacctl explain doc1 write /srv/charts/1 --at '2027-01-04 21:00' --policy clinic.toml")]
     Explain(Explain),
+    /// Answer who can do what, and when
+    #[command(after_help = "\
+Examples:
+  rbacctl review who write /srv/charts/1
+  rbacctl review user-permissions doc1 --policy clinic.toml")]
+    Review {
+        #[command(subcommand)]
+        question: Review,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Show who gains and loses which access between two policies
+    #[command(after_help = "Example:\n  rbacctl diff /etc/rbac/policy.toml draft.toml")]
+    Diff {
+        old: String,
+        new: String,
+        /// From this time on, instead of now
+        #[arg(long, value_name = "TIME")]
+        at: Option<String>,
+    },
+    /// Draw the hierarchy, constraints and mappings
+    #[command(after_help = "Example:\n  rbacctl graph --policy clinic.toml | dot -Tsvg > roles.svg")]
+    Graph {
+        #[arg(long, value_enum, default_value = "dot")]
+        format: GraphFormat,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Draw a week of a user's or a role's access
+    #[command(after_help = "\
+Examples:
+  rbacctl timeline --user doc2 --policy clinic.toml
+  rbacctl timeline --role nurse --at 2027-03-22 --format svg > nurse.svg")]
+    Timeline {
+        #[arg(long, short, required_unless_present = "role", conflicts_with = "role")]
+        user: Option<String>,
+        #[arg(long, short)]
+        role: Option<String>,
+        #[arg(long, value_enum, default_value = "text")]
+        format: TimelineFormat,
+        #[command(flatten)]
+        source: Source,
+    },
     /// Check whether this host can enforce and, if not, give the fix
     Doctor,
 }
 
 #[derive(Args)]
 pub struct Terms {
+    /// A level's read and write roles; a session keeps its level for life
+    #[arg(long, short)]
+    pub level: Option<String>,
     /// End after this long, such as 90s or 1h30m
     #[arg(long = "for", value_name = "DURATION")]
     pub lasting: Option<Duration>,
@@ -235,6 +281,9 @@ pub struct Explain {
     /// With these roles active; with none, any role that the user may activate
     #[arg(long = "role", short, value_name = "ROLE", value_delimiter = ',')]
     pub roles: Vec<String>,
+    /// At this level; with none, any level that the user is cleared for
+    #[arg(long, short)]
+    pub level: Option<String>,
     /// At this time, in the policy's zone unless it has an offset
     #[arg(long, value_name = "TIME")]
     pub at: Option<String>,
@@ -244,4 +293,61 @@ pub struct Explain {
     /// With --policy: the user's groups, instead of this host's
     #[arg(long = "group", value_name = "GROUP", value_delimiter = ',', requires = "policy")]
     pub groups: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Source {
+    /// Ask this file instead of the daemon
+    #[arg(long, value_name = "FILE", global = true)]
+    pub policy: Option<String>,
+    /// At this time, instead of now
+    #[arg(long, value_name = "TIME", global = true)]
+    pub at: Option<String>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum GraphFormat {
+    Dot,
+    Mermaid,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum TimelineFormat {
+    Text,
+    Svg,
+}
+
+/// Where a user is asked for, `%NAME` is any member of that group.
+#[derive(Subcommand)]
+pub enum Review {
+    /// Who can do an operation on a path, and when
+    Who { op: Op, path: PathBuf },
+    /// Everything that everyone can do
+    Access,
+    /// The users and groups that a role is assigned to
+    AssignedUsers { role: String },
+    /// Those, and the ones who have it through a senior role
+    AuthorizedUsers { role: String },
+    /// The roles that are assigned to a user
+    AssignedRoles { user: String },
+    /// Those, and their juniors
+    AuthorizedRoles { user: String },
+    /// A role's permissions, inherited ones included
+    RolePermissions { role: String },
+    /// What a user can do through any of their roles
+    UserPermissions { user: String },
+    /// The roles that are active in a session
+    SessionRoles { session: u64 },
+    /// What a session can do
+    SessionPermissions { session: u64 },
+    /// A role's operations on one object
+    RoleOperations { role: String, object: String },
+    /// A user's operations on one object
+    UserOperations { user: String, object: String },
+    /// The SSD sets, with their roles and cardinality
+    Ssd { name: Option<String> },
+    /// The DSD sets, with their roles and cardinality
+    Dsd { name: Option<String> },
+    /// The walls, and which side each user has taken
+    Walls { name: Option<String> },
 }

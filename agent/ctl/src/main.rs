@@ -6,10 +6,11 @@ mod cli;
 mod commands;
 mod failure;
 mod output;
+mod pictures;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use cli::{Arguments, Command};
 use commands::Context;
 use output::Output;
@@ -18,14 +19,15 @@ use output::Output;
 const OWN_FAILURE: u8 = 125;
 
 fn main() -> ExitCode {
+    // Keeps the user's other processes out of this one, which may be about to gain roles.
+    let _ = nix::sys::prctl::set_dumpable(false);
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => {
             let _ = error.print();
-            let is_run = std::env::args_os()
-                .nth(1)
-                .is_some_and(|command| command == "run" || command == "shell");
-            return ExitCode::from(if is_run && error.use_stderr() {
+                        let partly = Arguments::command().ignore_errors(true).try_get_matches();
+            let is_run = error.use_stderr() && partly.is_ok_and(|it| matches!(it.subcommand_name(), Some("run" | "shell")));
+return ExitCode::from(if is_run {
                 OWN_FAILURE
             } else {
                 error.exit_code() as u8

@@ -53,6 +53,7 @@ impl Output {
         write_line(&format!("{}{}", self.paint(tone, &printable(word)), printable(rest)));
     }
 
+    /// A column that is empty in every row is left out.
     pub fn table<const N: usize>(
         &self,
         headings: [&str; N],
@@ -65,10 +66,9 @@ impl Output {
                 .map(|row| row[column].chars().count())
                 .fold(headings[column].len(), usize::max)
         });
+        let is_used: [bool; N] = std::array::from_fn(|column| rows.is_empty() || rows.iter().any(|row| !row[column].is_empty()));
         let aligned = |cells: [&str; N]| {
-            let padded: Vec<String> = cells
-                .iter()
-                .zip(widths)
+            let padded: Vec<String> = cells.iter().zip(widths).zip(is_used).filter(|(_, is_used)| *is_used).map(|(cell, _)| cell)
                 .map(|(cell, width)| format!("{cell:0$}", width.min(200)))
                 .collect();
             padded.join("  ").trim_end().to_owned()

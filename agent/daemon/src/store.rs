@@ -89,8 +89,24 @@ impl Store {
         self.saved.as_ref()
     }
 
+    pub fn saved_at(&self) -> Instant {
+        self.saved.as_ref().map_or(Instant::MIN, |saved| saved.state.now())
+    }
+
+    /// For a `state` that differs from the last save in nothing but its time.
+    pub fn save_time(&mut self, state: &State) -> Result<()> {
+        match self.saved.clone() {
+            Some(saved) => self.write(Contents { state: state.clone(), ..saved }, true),
+            None => Ok(()),
+        }
+    }
+
     /// Writes what differs from the last save.
     pub fn save(&mut self, contents: Contents) -> Result<()> {
+        self.write(contents, false)
+    }
+
+    fn write(&mut self, contents: Contents, even_if_same: bool) -> Result<()> {
         let saved = self.saved.as_ref();
         let mut changes =
             contents.state.changes_since(saved.map_or(&State::default(), |it| &it.state))?;
@@ -107,7 +123,7 @@ impl Store {
         if saved.is_none_or(|it| !Arc::ptr_eq(&it.policies, &contents.policies)) {
             add(POLICIES, serde_json::to_string(&contents.policies)?);
         }
-        if changes.is_empty() {
+        if changes.is_empty() && !even_if_same {
             return Ok(());
         }
         changes.push(contents.state.progress_row()?);

@@ -41,10 +41,10 @@ pub fn is_readable(descriptor: BorrowedFd) -> bool {
     poll(&mut [PollFd::new(descriptor, PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
 }
 
-/// Follows no symlink and triggers no automount.
-pub fn statx(directory: BorrowedFd, name: &CStr) -> nix::Result<libc::statx> {
-    let flags = libc::AT_SYMLINK_NOFOLLOW | libc::AT_NO_AUTOMOUNT | libc::AT_STATX_DONT_SYNC;
-    let wanted = libc::STATX_TYPE | libc::STATX_NLINK | libc::STATX_MNT_ID;
+/// Triggers no automount, and waits for no server.
+pub fn statx(directory: BorrowedFd, name: &CStr, flags: i32) -> nix::Result<libc::statx> {
+    let flags = flags | libc::AT_NO_AUTOMOUNT | libc::AT_STATX_DONT_SYNC;
+    let wanted = libc::STATX_TYPE | libc::STATX_NLINK | libc::STATX_INO | libc::STATX_MNT_ID;
     // SAFETY: `statx` is plain integers, and both pointers are valid for the call.
     unsafe {
         let mut status = std::mem::zeroed();

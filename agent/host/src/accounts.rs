@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::io;
 
-use nix::unistd::{Gid, Group, Uid, User, getgrouplist};
+use nix::unistd::{Gid, Group, Uid, User, getgrouplist, setgid, setgroups, setuid};
 use rbac_model::policy::{Name, Person};
 
 #[derive(Clone, Debug)]
@@ -33,6 +33,11 @@ impl Account {
         groups.sort();
         groups.dedup();
         Ok(Self { person: Person { name: user.name.as_str().into(), groups }, gids, user })
+    }
+
+    /// Takes on the account's ids for good. It needs root.
+    pub fn assume(&self) -> nix::Result<()> {
+        setgroups(&self.gids).and_then(|()| setgid(self.user.gid)).and_then(|()| setuid(self.user.uid))
     }
 
     pub fn uid(&self) -> u32 {

@@ -1,6 +1,7 @@
 //! Resolving symlinks in a path that need not exist.
 
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
 
@@ -9,6 +10,18 @@ const SYMLINKS: usize = 40;
 
 /// `path` is absolute. What does not exist yet is kept as it is written.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
+    resolve_with(path, |_| Ok(()))
+}
+
+/// Refuses a symlink that someone else made, who would otherwise choose where the path leads.
+pub fn resolve_as_root(path: &Path) -> io::Result<PathBuf> {
+    resolve_with(path, |link| match fs::symlink_metadata(link)?.uid() {
+        0 => Ok(()),
+        _ => Err(io::Error::other(format!("root does not own the symlink {}", link.display()))),
+    })
+}
+
+fn resolve_with(path: &Path, vet: impl Fn(&Path) -> io::Result<()>) -> io::Result<PathBuf> {
     let reversed = |path: &Path| -> Vec<OsString> {
         path.components().rev().map(|name| name.as_os_str().to_owned()).collect()
     };
@@ -24,6 +37,7 @@ pub fn resolve(path: &Path) -> io::Result<PathBuf> {
                 match fs::read_link(&resolved) {
                     Ok(_) if followed == SYMLINKS => return Err(nix::errno::Errno::ELOOP.into()),
                     Ok(target) => {
+                        vet(&resolved)?;
                         followed += 1;
                         resolved.pop();
                         left.extend(reversed(&target));

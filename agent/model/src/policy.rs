@@ -1,26 +1,26 @@
 //! A validated policy. Levels and domains have already become plain roles and objects.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::marker::PhantomData;
-use std::ops::{Index, IndexMut};
 use std::str::FromStr;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
+use crate::engine::{Reason, Refusal};
 use crate::event::{Condition, Event, Fact};
 use crate::load::Location;
 use crate::schedule::Schedule;
 use crate::spelling::suggest;
+pub use crate::table::Table;
 use crate::time::Duration;
 
 pub type Name = Arc<str>;
 
 macro_rules! ids {
     ($($id:ident),*) => {$(
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub struct $id(pub usize);
 
         impl From<usize> for $id {
@@ -36,7 +36,7 @@ macro_rules! ids {
         }
     )*};
 }
-ids!(RoleId, ObjectId, ScheduleId);
+ids!(RoleId, ObjectId, ScheduleId, LevelId, DomainId);
 
 /// `None` is always.
 pub type When = Option<ScheduleId>;
@@ -55,6 +55,12 @@ pub struct Policy {
     pub ssd: Vec<Separation>,
     pub dsd: Vec<Separation>,
     pub triggers: Vec<Trigger>,
+    /// Conflict classes: a user who has activated one of the roles is barred from the others.
+    pub walls: Vec<Separation>,
+    pub levels: Table<LevelId, Level>,
+    /// The first is the file that composes the others, and has no name.
+    pub domains: Vec<Name>,
+    pub mappings: Vec<Mapping>,
 }
 
 impl Policy {
@@ -73,23 +79,16 @@ impl Policy {
             ssd: Vec::new(),
             dsd: Vec::new(),
             triggers: Vec::new(),
+            walls: Vec::new(),
+            levels: Table::default(),
+            domains: vec![Name::default()],
+            mappings: Vec::new(),
         }
     }
 
     /// The object with the deepest path that covers `path`, which is absolute and normal.
-    pub fn object_at(&self, path: &str) -> Option<(ObjectId, &str)> {
-        let covers = |claim: &str| {
-            claim == "/"
-                || path
-                    .strip_prefix(claim)
-                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-        };
-        (self.objects.iter())
-            .flat_map(|(id, object)| {
-                object.paths.iter().map(move |(claim, _)| (id, claim.as_str()))
-            })
-            .filter(|(_, claim)| covers(claim))
-            .max_by_key(|(_, claim)| claim.len())
+    pub fn object_at(&self, path: &str) -> Option<ObjectId> {
+        crate::review::Claims::of(self).object_at(path)
     }
 
     /// The entries that speak of `person`: their own, then their groups'.
@@ -131,6 +130,33 @@ impl Policy {
         }
     }
 
+    /// The other half of a level's pair of roles.
+    pub fn partner(&self, role: RoleId) -> Option<RoleId> {
+        let level = &self.levels[self.roles[role].level?];
+        Some(if role == level.read { level.write } else { level.read })
+    }
+
+    /// The pair of roles that a level stands for. Domains share their levels.
+    pub fn level_roles(&self, level: &str) -> Result<[Name; 2], Refusal> {
+        let shared = level
+            .split_once('/')
+            .filter(|(domain, _)| self.domains.iter().any(|it| &**it == *domain));
+        let id = self.levels.id(shared.map_or(level, |(_, level)| level)).ok_or_else(|| {
+            Refusal::new(
+                Reason::Level,
+                format!("there is no level `{level}`"),
+                suggest(level, self.levels.names()),
+            )
+        })?;
+        Ok([self.levels[id].read, self.levels[id].write].map(|role| self.roles.name(role).clone()))
+    }
+
+    /// Each user and then each group, as someone who is in nothing else.
+    pub fn everyone(&self) -> impl Iterator<Item = (Person, &Subject)> {
+        let users = self.users.iter().map(|(name, user)| (Person::named(name), user));
+        users.chain(self.groups.iter().map(|(name, group)| (Person::any_member_of(name), group)))
+    }
+
     pub fn schedule_label(&self, when: When) -> &str {
         when.map_or("always", |id| &self.schedules[id.0].label)
     }
@@ -138,66 +164,6 @@ impl Policy {
     pub fn role_names(&self, roles: impl IntoIterator<Item = RoleId>) -> String {
         let names: Vec<&str> = roles.into_iter().map(|role| &**self.roles.name(role)).collect();
         names.join(", ")
-    }
-}
-
-/// Things with names, in the order of the policy.
-#[derive(Debug)]
-pub struct Table<Id, T> {
-    rows: Vec<(Name, T)>,
-    by_name: HashMap<Name, usize>,
-    id: PhantomData<Id>,
-}
-
-impl<Id, T> Default for Table<Id, T> {
-    fn default() -> Self {
-        Self { rows: Vec::new(), by_name: HashMap::new(), id: PhantomData }
-    }
-}
-
-impl<Id: From<usize> + Into<usize>, T> Table<Id, T> {
-    pub fn len(&self) -> usize {
-        self.rows.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.rows.is_empty()
-    }
-
-    pub fn id(&self, name: &str) -> Option<Id> {
-        self.by_name.get(name).map(|&index| index.into())
-    }
-
-    pub fn name(&self, id: Id) -> &Name {
-        &self.rows[id.into()].0
-    }
-
-    pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.rows.iter().map(|(name, _)| &**name)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (Id, &T)> {
-        self.rows.iter().enumerate().map(|(index, (_, row))| (index.into(), row))
-    }
-
-    pub(crate) fn push(&mut self, name: Name, row: T) -> Id {
-        self.by_name.insert(name.clone(), self.rows.len());
-        self.rows.push((name, row));
-        (self.rows.len() - 1).into()
-    }
-}
-
-impl<Id: Into<usize>, T> Index<Id> for Table<Id, T> {
-    type Output = T;
-
-    fn index(&self, id: Id) -> &T {
-        &self.rows[id.into()].1
-    }
-}
-
-impl<Id: Into<usize>, T> IndexMut<Id> for Table<Id, T> {
-    fn index_mut(&mut self, id: Id) -> &mut T {
-        &mut self.rows[id.into()].1
     }
 }
 
@@ -211,6 +177,27 @@ pub struct Person {
 impl Person {
     pub fn named(name: &str) -> Self {
         Self { name: name.into(), groups: Vec::new() }
+    }
+
+    pub fn any_member_of(group: &str) -> Self {
+        Self { name: Name::default(), groups: vec![group.into()] }
+    }
+
+    /// The user's name, or `%group` as sudo writes it.
+    pub fn label(&self) -> String {
+        if self.name.is_empty() {
+            format!("%{}", self.groups.join(","))
+        } else {
+            self.name.to_string()
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        if self.name.is_empty() {
+            format!("group `{}`", self.groups.join(","))
+        } else {
+            format!("user `{}`", self.name)
+        }
     }
 }
 
@@ -266,6 +253,10 @@ pub struct Object {
     pub public: Vec<Op>,
     pub mode: Mode,
     pub log_allowed: bool,
+    pub domain: DomainId,
+    pub level: Option<LevelId>,
+    /// False only for an object with a level and nothing else that speaks of it.
+    pub needs_grant: bool,
 }
 
 impl Object {
@@ -292,6 +283,9 @@ pub struct Role {
     pub user_limits: Limits,
     pub approval: Option<Approval>,
     pub kills_on_expiry: bool,
+    pub domain: DomainId,
+    /// For the two roles that a level expands to.
+    pub level: Option<LevelId>,
 }
 
 impl Role {
@@ -311,6 +305,8 @@ impl Role {
             user_limits: Limits::default(),
             approval: None,
             kills_on_expiry: false,
+            domain: DomainId::default(),
+            level: None,
         }
     }
 
@@ -338,6 +334,23 @@ pub struct Edge {
     /// Holds only while both roles are enabled.
     pub strong: bool,
     pub when: When,
+    /// Its index in [`Policy::mappings`], if it crosses domains.
+    pub mapping: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Mapping {
+    pub at: Location,
+    pub from: RoleId,
+    pub to: RoleId,
+}
+
+#[derive(Debug)]
+pub struct Level {
+    pub read: RoleId,
+    pub write: RoleId,
+    /// All that it dominates, itself included.
+    pub dominates: BTreeSet<LevelId>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -390,6 +403,8 @@ pub struct Subject {
     pub assignments: Vec<Assignment>,
     pub defaults: Vec<RoleId>,
     pub confined: bool,
+    /// The domains that speak of it, and whether each confines it.
+    pub domains: BTreeMap<DomainId, bool>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -409,6 +424,7 @@ pub struct Separation {
     pub n: usize,
     pub when: When,
     pub per_session: bool,
+    pub domain: DomainId,
 }
 
 impl Separation {

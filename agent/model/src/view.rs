@@ -1,6 +1,6 @@
 //! When each fact holds, and what follows through the hierarchy.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
@@ -37,12 +37,14 @@ pub struct View<'a> {
     pub(crate) cuts: Option<&'a Cuts>,
     /// Leaves out overrides that end, to tell which timelines a duration has shaped.
     pub(crate) lasting_only: bool,
+    /// Mappings to leave out, by their index.
+    pub(crate) unmapped: &'a [bool],
 }
 
 impl<'a> View<'a> {
     /// The policy alone, with no run-time events.
     pub fn of(policy: &'a Policy, calendar: &'a Calendar) -> Self {
-        Self { policy, calendar, overrides: None, cuts: None, lasting_only: false }
+        Self { policy, calendar, overrides: None, cuts: None, lasting_only: false, unmapped: &[] }
     }
 
     pub fn open(&self, when: When) -> Timeline {
@@ -113,18 +115,30 @@ impl<'a> View<'a> {
 
     /// When the person may activate each role, as far as assignment, hierarchy and enabling go.
     pub fn activatable(&self, person: &Person) -> Roles {
-        let open = |senior, edge: &Edge| edge.activates.then(|| self.edge_open(senior, edge));
-        let mut roles = self.descend(self.assigned_roles(person), open);
+        self.activatable_from(self.assigned_roles(person))
+    }
+
+    pub fn activatable_from(&self, assigned: Roles) -> Roles {
+        let mut roles = self
+            .descend(assigned, |senior, edge| edge.activates.then(|| self.edge_open(senior, edge)));
         for (role, timeline) in &mut roles {
             *timeline = timeline.intersection(&self.enabled(*role));
+        }
+        // A level's two roles come only as a pair.
+        let halves: Vec<(RoleId, RoleId)> =
+            roles.keys().filter_map(|role| Some((*role, self.policy.partner(*role)?))).collect();
+        for (role, partner) in halves {
+            match roles.get(&partner).map(|other| other.intersection(&roles[&role])) {
+                Some(both) => roles.insert(role, both),
+                None => roles.remove(&role),
+            };
         }
         roles
     }
 
     /// Whose grants an active `role` has, and when. It is among them.
     pub fn inherited(&self, role: RoleId) -> Roles {
-        let open = |senior, edge: &Edge| edge.inherits.then(|| self.edge_open(senior, edge));
-        self.descend(Roles::from([(role, Timeline::always())]), open)
+        self.in_force(only(role))
     }
 
     /// Like [`Self::inherited`], whether or not the roles on the way are enabled.
@@ -140,6 +154,50 @@ impl<'a> View<'a> {
     /// What being assigned `roles` authorizes.
     pub fn reachable(&self, roles: Roles) -> Roles {
         self.contained(self.descend(roles, |_, edge| edge.activates.then(|| self.open(edge.when))))
+    }
+
+    /// Whose grants someone who is assigned `roles` can have, and when.
+    pub fn usable(&self, assigned: Roles) -> Roles {
+        self.in_force(self.activatable_from(assigned))
+    }
+
+    /// Whose grants the `active` roles have.
+    pub fn in_force(&self, active: Roles) -> Roles {
+        self.descend(active, |senior, edge| edge.inherits.then(|| self.edge_open(senior, edge)))
+    }
+
+    fn juniors(&self, senior: RoleId) -> impl Iterator<Item = &'a Edge> {
+        let is_cut =
+            |edge: &Edge| edge.mapping.is_some_and(|index| self.unmapped.get(index) == Some(&true));
+        self.policy.roles[senior].juniors.iter().filter(move |edge| !is_cut(edge))
+    }
+
+    /// The shortest way from one of `starts`, over edges that `passes` accepts, to a role that
+    /// `is_goal` accepts: the role that it starts at, and each edge with its senior.
+    pub fn path(
+        &self,
+        starts: impl IntoIterator<Item = RoleId>,
+        passes: impl Fn(RoleId, &Edge) -> bool,
+        is_goal: impl Fn(RoleId) -> bool,
+    ) -> Option<(RoleId, Vec<(RoleId, Edge)>)> {
+        let mut came_by: BTreeMap<RoleId, Option<(RoleId, Edge)>> =
+            starts.into_iter().map(|role| (role, None)).collect();
+        let mut queue: VecDeque<RoleId> = came_by.keys().copied().collect();
+        while let Some(role) = queue.pop_front() {
+            if is_goal(role) {
+                let mut edges: Vec<_> =
+                    std::iter::successors(came_by[&role], |(senior, _)| came_by[senior]).collect();
+                edges.reverse();
+                return Some((edges.first().map_or(role, |(senior, _)| *senior), edges));
+            }
+            for edge in self.juniors(role) {
+                if !came_by.contains_key(&edge.junior) && passes(role, edge) {
+                    came_by.insert(edge.junior, Some((role, *edge)));
+                    queue.push_back(edge.junior);
+                }
+            }
+        }
+        None
     }
 
     pub fn edge_open(&self, senior: RoleId, edge: &Edge) -> Timeline {
@@ -159,7 +217,7 @@ impl<'a> View<'a> {
     ) -> Roles {
         let mut grown: BTreeSet<RoleId> = reached.keys().copied().collect();
         while let Some(senior) = grown.pop_first() {
-            for edge in &self.policy.roles[senior].juniors {
+            for edge in self.juniors(senior) {
                 let Some(open) = open(senior, edge) else { continue };
                 let passed = reached[&senior].intersection(&open);
                 let known = reached.get(&edge.junior);
@@ -229,4 +287,9 @@ impl<'a> View<'a> {
             None => timeline,
         }
     }
+}
+
+/// One role, at all times.
+pub fn only(role: RoleId) -> Roles {
+    Roles::from([(role, Timeline::always())])
 }

@@ -85,6 +85,8 @@ pub enum Request {
         #[serde(rename = "try")]
         trial: Option<Duration>,
     },
+    /// The policy in force and the state, for an administrator to review.
+    Export,
     Confirm,
     Rollback,
 }
@@ -93,6 +95,7 @@ pub enum Request {
 #[serde(default)]
 pub struct Roles {
     pub roles: Vec<Name>,
+    pub level: Option<Name>,
     #[serde(rename = "for")]
     pub lasting: Option<Duration>,
     pub keep: bool,
@@ -116,6 +119,7 @@ pub struct Explain {
     pub path: String,
     #[serde(default)]
     pub roles: Vec<Name>,
+    pub level: Option<String>,
     pub at: Option<String>,
 }
 

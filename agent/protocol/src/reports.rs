@@ -2,7 +2,7 @@
 
 use rbac_model::engine::{Refusal, RequestState, SessionId};
 use rbac_model::event::Event;
-use rbac_model::load::Diagnostic;
+use rbac_model::load::{Diagnostic, Snapshot};
 use rbac_model::policy::{Mode, Name};
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,7 @@ pub struct Session {
     pub sealed: bool,
     pub confined: bool,
     pub ended: bool,
+    pub level: Option<Name>,
     /// Processes and threads.
     pub tasks: u64,
     pub active: Vec<ActiveRole>,
@@ -136,4 +137,11 @@ pub struct Request {
     pub approvers: Vec<Name>,
     pub needed: usize,
     pub expires: Time,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Export {
+    pub policy: Snapshot,
+    /// Table, key and value, as the state database has them.
+    pub state: Vec<(String, String, String)>,
 }

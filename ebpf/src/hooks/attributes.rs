@@ -110,7 +110,7 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
         return 0;
     }
     let is_query =
-        request >> 30 == IOC_DIRECTION_READ || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
+        (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY) || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
     let wanted = if is_query { Ops::READ } else { Ops::WRITE };
     let file = typed.address();
     enforce(

@@ -1,6 +1,5 @@
 //! Opening, executing, reading and writing.
 
-use aya_ebpf::helpers::generated::bpf_task_pt_regs;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::Action;
@@ -10,13 +9,15 @@ use rbac_common::ops::Ops;
 use rbac_common::task::{Command, Ticket};
 use rbac_common::verdict::is_plainly_allowed;
 
+use super::mappings::guard_with_real_files;
 use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce, guard, guard_dentry, label, plainly_allowed};
+use crate::guard::{Outcome, Refusal, enforce, guard, label, plainly_allowed};
 use crate::image::{Current, KernelClock};
 use crate::locate::{identity, place_of, real_dentry, remembered_place};
-use crate::memory::{Address, Typed, argument, exists, pointer_argument};
+use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::report::add;
 use crate::session::{current, state_of};
+use crate::syscall;
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
@@ -143,42 +144,40 @@ pub fn file_permission(context: LsmContext) -> i32 {
                 Ops::WRITE => (Ops::WRITE, Action::Write),
                 _ => (wanted, Action::Read),
             };
-            guard(image, place, dentry, wanted, action)
+            guard(image, place, dentry, wanted, action).map_err(|refusal| {
+                // On this error `cp` and `cat` go back to plain writes, which `append` allows.
+                if is_new(file) && syscall::number() == SYS_COPY_FILE_RANGE { Refusal::CrossesObjects } else { refusal }
+            })
         },
     )
 }
 
-/// `execute` alone is enough for the kernel to read the binary that it runs.
+/// `execute` alone is enough for the kernel to read the binary that it runs. It is not for an
+/// interpreter that binfmt_misc hands that open file to.
 #[inline(always)]
 pub fn wanted_to_read(flags: u32) -> Ops {
-    if flags & OPENED_TO_EXECUTE != 0 { Ops::EXECUTE } else { Ops::READ }
+    if flags & OPENED_TO_EXECUTE != 0 && syscall::is_one_of(SYS_EXECS) { Ops::EXECUTE } else { Ops::READ }
 }
 
 /// The hook is not told what kind of write this is: `fallocate` and `RWF_NOAPPEND` look like any
 /// other. So only system calls that are known to add at the end count as appending.
 #[inline(always)]
 fn only_appends(file: Typed) -> bool {
-    let task = current();
-    // Queued io_uring requests run on the way out of any system call, under its number.
-    if exists(TaskUring) && !task.follow(TaskUring).address().is_null() {
-        return false;
-    }
-    // SAFETY: the verifier checks that `task` is one.
-    let registers = Typed(unsafe { bpf_task_pt_regs(task.0.cast()) } as *mut _).address();
-    let call: u64 = registers.read(SyscallNumber);
+    let call = syscall::number();
     let sequential = call == SYS_WRITE || call == SYS_WRITEV;
     if file.read::<u32>(FileFlags) & O_APPEND == 0 {
-        // `cp` and `cmd > new-file` write without O_APPEND.
-        let copies =
-            call == SYS_COPY_FILE_RANGE && registers.read::<u64>(SyscallFourthArgument) == 0;
-        return (sequential || copies)
-            && file.read::<u32>(FileMode) & FMODE_CREATED != 0
-            && file.read::<i64>(FilePosition) >= file.follow(FileInode).read::<i64>(InodeSize);
+        // `cmd > new-file` writes without O_APPEND.
+        return sequential && is_new(file) && file.read::<i64>(FilePosition) >= file.follow(FileInode).read::<i64>(InodeSize);
     }
     sequential
         || call == SYS_PWRITE
         || call == SYS_PWRITEV
-        || (call == SYS_PWRITEV2 && registers.read::<u64>(SyscallSixthArgument) & RWF_NOAPPEND == 0)
+        || (call == SYS_PWRITEV2 && syscall::sixth_argument() & RWF_NOAPPEND == 0)
+}
+
+#[inline(always)]
+fn is_new(file: Typed) -> bool {
+    file.read::<u32>(FileMode) & FMODE_CREATED != 0
 }
 
 /// Clearing `O_APPEND` would turn `append` into `write`.
@@ -189,12 +188,8 @@ pub fn file_fcntl(context: LsmContext) -> i32 {
         || argument::<2>(&context) as u32 & O_APPEND != 0
         || file.read::<u32>(FileMode) & FMODE_WRITE == 0
         || file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT != S_IFREG
-        || is_unnamed(file.address())
     {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| guard_dentry(image, real_dentry(file.address()), Ops::WRITE, Action::Fcntl),
-    )
+    enforce(#[inline(always)] |image| guard_with_real_files(image, file.address(), Ops::WRITE, Action::Fcntl))
 }

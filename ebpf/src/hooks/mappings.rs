@@ -20,8 +20,10 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         return 0;
     }
     let shared = argument::<3>(&context) & MAP_SHARED != 0;
-    let wanted = wanted_to_map(file.read(FileFlags), argument::<2>(&context) | PROT_READ, shared);
-    enforce(
+        // Such a mapping is writable after an `mprotect`, and userfaultfd fills its holes without one.
+    let may_write = if shared && file.read::<u32>(FileMode) & FMODE_WRITE != 0 { PROT_WRITE } else { 0 };
+    let wanted = wanted_to_map(file.read(FileFlags), argument::<2>(&context) | PROT_READ | may_write, shared);
+enforce(
         #[inline(always)]
         |image| {
             let magic: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperMagic);
@@ -31,19 +33,18 @@ pub fn mmap_file(context: LsmContext) -> i32 {
             {
                 return Ok(());
             }
-            // An overlay maps its real file without asking again, and may itself lie over an overlay.
-            let top = file.address();
-            let middle = file_beneath(top)?;
-            let bottom = file_beneath(middle)?;
-            guard_layers(
-                image,
-                [top, middle, bottom].map(dentry_to_guard),
-                top,
-                wanted,
-                Action::Map,
-            )
+                        guard_with_real_files(image, file.address(), wanted, Action::Map)
         },
     )
+}
+
+/// An overlay maps its real file, and changes its flags, without asking again. It may itself lie
+/// over an overlay.
+#[inline(always)]
+pub fn guard_with_real_files(image: &Current, top: Address, wanted: Ops, action: Action) -> Outcome {
+    let middle = file_beneath(top)?;
+    let bottom = file_beneath(middle)?;
+    guard_layers(image, [top, middle, bottom].map(dentry_to_guard), top, wanted, action)
 }
 
 #[lsm(hook = "file_mprotect")]

@@ -7,8 +7,8 @@ use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
-use crate::abi::{S_IFDIR, S_IFMT, S_IFREG};
-use crate::guard::{Refusal, enforce, forbid, guard, guard_dentry};
+use crate::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
+use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_dentry};
 use crate::image::Current;
 use crate::locate::place_of;
 use crate::memory::{Address, pointer_argument};
@@ -55,8 +55,8 @@ pub fn inode_symlink(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             let place = place_of_name(image, dentry);
-            // In place of a directory that leads to a policy path, it would lead that path elsewhere.
-            if place.has(Place::ANCESTOR) {
+            // At or above a policy path, it would lead that path elsewhere at the next load.
+            if place.has(Place::ANCESTOR | Place::NAMED) {
                 forbid(image, dentry, [place; 2], Action::Symlink, Cause::Unmediated)?;
             }
             guard(image, place, dentry, Ops::WRITE, Action::Symlink)
@@ -75,6 +75,7 @@ pub fn inode_link(context: LsmContext) -> i32 {
             if crosses(image, from, to)? {
                 forbid(image, old, [from, to], Action::Link, Cause::CrossesObjects)?;
             }
+            keep_symlink_out(image, old, new, to, Action::Link)?;
             guard(image, to, new, Ops::WRITE, Action::Link)
         },
     )
@@ -101,6 +102,7 @@ pub fn inode_rename(context: LsmContext) -> i32 {
                     }
                 }
             }
+            keep_symlink_out(image, old, new, to, Action::Rename)?;
             guard(image, from, old, wanted_of_old, Action::Rename)?;
             guard(image, to, new, Ops::WRITE, Action::Rename)?;
             // The file that is replaced may be bound to another object than its name's.
@@ -110,6 +112,14 @@ pub fn inode_rename(context: LsmContext) -> i32 {
             Ok(())
         },
     )
+}
+
+#[inline(always)]
+fn keep_symlink_out(image: &Current, old: Address, new: Address, to: Place, action: Action) -> Outcome {
+    if to.has(Place::NAMED) && old.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFLNK {
+        return forbid(image, new, [to; 2], action, Cause::Unmediated);
+    }
+    Ok(())
 }
 
 /// Whether a file would change objects, or a policy path gain or lose what lies at it.

@@ -1,16 +1,19 @@
 //! Joining, inheriting and leaving sessions, and keeping them apart.
 
+use aya_ebpf::helpers::generated::bpf_get_current_uid_gid;
 use aya_ebpf::macros::{btf_tracepoint, lsm};
 use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
 use rbac_common::event::{Action, Cause};
-use rbac_common::image::Place;
+use rbac_common::image::{Image, Place, Session};
 use rbac_common::kernel::Field::{TaskFlags, TaskStorage, TaskTraced};
 use rbac_common::task::{Command, Ticket};
 use rbac_common::verdict::{is_confined, slot_of};
 
-use crate::abi::{CLONE_THREAD, PF_EXITING, PTRACE_MODE_ATTACH};
+use crate::abi::{CLONE_THREAD, PF_EXITING, PTRACE_MODE_ATTACH, SYS_LOOKS};
 use crate::guard::{Refusal, enforce, forbid};
+use crate::image::Current;
+use crate::syscall;
 use crate::maps::TASKS;
 use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::runtime::tracing;
@@ -88,34 +91,45 @@ pub fn task_kill(context: LsmContext) -> i32 {
     0
 }
 
-/// Also guards `process_vm_readv`, `/proc/PID/mem` and `pidfd_getfd`.
+/// Attaching also covers `process_vm_readv`, `/proc/PID/mem` and `pidfd_getfd`. Reading covers
+/// `/proc/PID/fd`, through which the target's pipes and memfds can be opened, and perf.
 #[lsm(hook = "ptrace_access_check")]
 pub fn ptrace_access_check(context: LsmContext) -> i32 {
-    if argument::<1>(&context) & PTRACE_MODE_ATTACH == 0 {
+    let attaches = argument::<1>(&context) & PTRACE_MODE_ATTACH != 0;
+    if !attaches && syscall::is_one_of(SYS_LOOKS) {
         return 0;
     }
-    guard_tracing(current(), pointer_argument::<0>(&context))
+    guard_tracing(current(), pointer_argument::<0>(&context), attaches)
 }
 
 #[lsm(hook = "ptrace_traceme")]
 pub fn ptrace_traceme(context: LsmContext) -> i32 {
-    guard_tracing(pointer_argument::<0>(&context), current())
+    guard_tracing(pointer_argument::<0>(&context), current(), true)
 }
 
 #[inline(always)]
-fn guard_tracing(tracer: Typed, target: Typed) -> i32 {
-    enforce(
-        #[inline(always)]
-        |image| {
-            let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
-            let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
-            // A task in no session has no roles to lend, but is a way out of a restricted session.
-            let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
-            if tracer == target || (target == Ticket::NONE && is_free) {
-                return Ok(());
-            }
-            // The unknown place is enforced unless everything is in audit mode.
-            forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
-        },
-    )
+fn guard_tracing(tracer: Typed, target: Typed, attaches: bool) -> i32 {
+    enforce(#[inline(always)] |image| {
+        let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
+        let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
+        // A task in no session has no roles to lend, but is a way out of a restricted session.
+        let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
+        if tracer == target || (is_free && (target == Ticket::NONE || (!attaches && may_look(image, tracer, target)))) {
+            return Ok(());
+        }
+        // The unknown place is enforced unless everything is in audit mode.
+        forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
+    })
+}
+
+/// Root's services look at every process. Anyone else must have no role to gain by it.
+#[inline(always)]
+fn may_look(image: &Current, tracer: Ticket, target: Ticket) -> bool {
+    let roles = |ticket| match slot_of(image, ticket).record() {
+        0 => Some(0),
+        record => image.get::<Session>(record).map(|session| session.fingerprint),
+    };
+    // SAFETY: the helper takes no arguments.
+    let is_root = unsafe { bpf_get_current_uid_gid() } as u32 == 0;
+    is_root || roles(target).is_some_and(|theirs| theirs == 0 || roles(tracer) == Some(theirs))
 }

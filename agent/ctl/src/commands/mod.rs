@@ -2,10 +2,12 @@
 
 mod agent;
 mod approvals;
+mod diff;
 mod doctor;
 mod events;
 mod explain;
-mod policy;
+pub mod policy;
+mod review;
 mod run;
 mod sessions;
 
@@ -18,6 +20,7 @@ use serde::de::DeserializeOwned;
 use crate::cli::{Assignment, Command, Enabling, Granting, Terms};
 use crate::failure::{Outcome, YES};
 use crate::output::Output;
+use crate::pictures;
 
 pub struct Context {
     pub client: Client,
@@ -111,6 +114,12 @@ pub fn run(context: &Context, command: Command) -> Outcome {
 
         Command::Check { file } => policy::check(&context.out, &file),
         Command::Explain(question) => explain::explain(context, question),
+        Command::Review { question, source } => review::review(&context.out, &policy::engine(context, &source)?, question),
+        Command::Diff { old, new, at } => diff::diff(&context.out, &old, &new, at.as_deref()),
+        Command::Graph { format, source } => pictures::graph(&context.out, &policy::engine(context, &source)?, format),
+        Command::Timeline { user, role, format, source } => {
+            pictures::timeline(&context.out, &policy::engine(context, &source)?, user, role, format)
+        }
         Command::Doctor => doctor::doctor(context),
     }
 }
@@ -120,5 +129,5 @@ fn names(words: Vec<String>) -> Vec<Name> {
 }
 
 fn wanted(roles: Vec<String>, terms: &Terms) -> Roles {
-    Roles { roles: names(roles), lasting: terms.lasting, keep: terms.keep }
+    Roles { roles: names(roles), level: terms.level.as_deref().map(Name::from), lasting: terms.lasting, keep: terms.keep }
 }

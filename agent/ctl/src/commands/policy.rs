@@ -1,13 +1,21 @@
-//! Policies read from a file, with no daemon.
+//! The policy that a question is put to, and `check`.
 
-use anyhow::Context;
+use std::sync::Arc;
+
+use anyhow::{Context as _, anyhow};
+use rbac_model::engine::{Engine, State};
+use rbac_model::time::Instant;
+use rbac_protocol::Request;
+use rbac_protocol::reports::Export;
 use rbac_host::accounts::Account;
 use rbac_host::policy_files::{self, Writers};
 use rbac_model::lint;
 use rbac_model::load::Loaded;
-use rbac_model::policy::Person;
+use rbac_model::policy::{Person, Policy};
 use serde_json::json;
 
+use super::Context;
+use crate::cli::Source;
 use crate::failure::{Failure, Outcome, YES};
 use crate::output::{Output, Tone, counted};
 
@@ -17,14 +25,41 @@ pub fn load(file: &str) -> Result<Loaded, Failure> {
     Ok(policy_files::load(file, Writers::Anyone, rbac_host::now())?)
 }
 
-/// With this host's groups, if it has such an account.
+pub fn instant(at: Option<&str>, policy: &Policy) -> Result<Instant, Failure> {
+    Ok(at.map_or_else(|| Ok(rbac_host::now()), |text| Instant::parse(text, &policy.zone)).map_err(|it| anyhow!(it))?)
+}
+
+/// The file's policy alone, or else the daemon's with its sessions and run-time events.
+pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
+    if let Some(file) = &source.policy {
+        let policy = Arc::new(load(file)?.policy);
+        return Ok(Engine::new(policy.clone(), instant(source.at.as_deref(), &policy)?));
+    }
+    let export: Export = context.client.call(Request::Export)?;
+    let mut state = State::default();
+    for (table, key, value) in &export.state {
+        state.insert_row(table, key, value).map_err(|error| anyhow!("cannot understand rbacd: {error}"))?;
+    }
+    let policy = Arc::new(export.policy.load(&rbac_host::zone(), state.now())?.policy);
+    let engine = Engine::restore(policy, state);
+    Ok(match &source.at {
+        Some(at) => engine.as_of(instant(Some(at), engine.policy())?),
+        None => engine,
+    })
+}
+
+/// With this host's groups, if it has such an account. `%NAME` is any member of a group.
 pub fn person(user: &str) -> Person {
+    if let Some(group) = user.strip_prefix('%') {
+        return Person::any_member_of(group);
+    }
     let groups = Account::by_name(user).ok().flatten().map(|account| account.person.groups);
     Person { name: user.into(), groups: groups.unwrap_or_default() }
 }
 
 pub fn check(out: &Output, file: &str) -> Outcome {
     let Loaded { policy, mut report, .. } = load(file)?;
+    lint::all(&policy, rbac_host::now(), &mut report);
     lint::lockout(&policy, &lint::Vital::usual(rbac_host::DEFAULT_POLICY), &mut report);
     let diagnostics = report.diagnostics();
     out.diagnostics(&diagnostics);

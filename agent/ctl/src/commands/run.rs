@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::Context as _;
-use nix::unistd::{Uid, User, setgid, setgroups, setuid};
+use nix::unistd::{Uid, User};
 use rbac_host::accounts::Account;
 use rbac_protocol::{Open, Request, reports};
 
@@ -41,13 +41,10 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("RBAC_SESSION", opened.id.to_string());
     if takes_ids {
-        let Account { user, gids, .. } =
-            account.filter(|it| it.uid() == opened.uid).context("the account changed meanwhile")?;
-        setgroups(&gids)
-            .and_then(|()| setgid(user.gid))
-            .and_then(|()| setuid(user.uid))
-            .context("cannot take on the user's ids")?;
-        command
+                let account = account.filter(|it| it.uid() == opened.uid).context("the account changed meanwhile")?;
+        account.assume().context("cannot take on the user's ids")?;
+        let user = account.user;
+command
             .env("USER", &user.name)
             .env("LOGNAME", &user.name)
             .env("HOME", &user.dir)

@@ -29,7 +29,8 @@ fn time_left(active: &ActiveRole) -> String {
 fn traits(session: &Session) -> String {
     let all =
         [(session.sealed, "sealed"), (session.confined, "confined"), (session.ended, "ended")];
-    all.into_iter().filter_map(|(has, word)| has.then_some(word)).collect::<Vec<_>>().join(", ")
+    let level = session.level.as_ref().map(|level| format!("level {level}"));
+    level.into_iter().chain(all.into_iter().filter(|(has, _)| *has).map(|(_, word)| word.to_owned())).collect::<Vec<_>>().join(", ")
 }
 
 pub fn show_whoami(out: &Output, whoami: &Whoami) {

@@ -44,6 +44,10 @@ impl Lookups {
         Ok(self)
     }
 
+    pub(super) fn has_own(&self) -> bool {
+        self.own.is_some()
+    }
+
     pub(super) fn account(&self, name: &str) -> Result<&Account, Refusal> {
         (self.named.get(name)).ok_or_else(|| {
             Refusal::new(

@@ -66,11 +66,13 @@ struct Change {
     engine: Engine,
     survey: Option<Survey>,
     policies: Option<Arc<Policies>>,
+    /// It takes effect even if it cannot be stored yet.
+    is_due: bool,
 }
 
 impl From<Engine> for Change {
     fn from(engine: Engine) -> Self {
-        Self { engine, survey: None, policies: None }
+        Self { engine, survey: None, policies: None, is_due: false }
     }
 }
 
@@ -89,7 +91,10 @@ impl Agent {
     /// On disk before it is in force, and in force before this returns. On an error, nothing has
     /// changed.
     fn commit(&mut self, change: Change) -> anyhow::Result<()> {
-        self.forget_gone_filesystems();
+        // A new survey was taken after this had been done.
+        if change.survey.is_none() {
+            self.forget_gone_filesystems();
+        }
         let layout = &change.survey.as_ref().unwrap_or(&self.survey).layout;
         let prepared = self.publisher.prepare(
             &change.engine,
@@ -98,8 +103,11 @@ impl Agent {
             change.survey.is_some(),
         )?;
         let policies = change.policies.as_ref().unwrap_or(&self.policies).clone();
-        self.save(&change.engine, policies)?;
-        if let Err(error) = self.publisher.publish(prepared) {
+        match self.save(&change.engine, policies) {
+            Err(_) if change.is_due => self.must_retry = true,
+            saved => saved?,
+        }
+        if let Err(error) = self.publisher.publish(prepared, &self.survey.layout) {
             self.must_retry |= self.save(&self.engine.clone(), self.policies.clone()).is_err();
             return Err(error);
         }
@@ -113,7 +121,7 @@ impl Agent {
         self.store.save(contents).context("cannot write the state database")
     }
 
-    fn adopt(&mut self, Change { mut engine, survey, policies }: Change) {
+    fn adopt(&mut self, Change { mut engine, survey, policies, .. }: Change) {
         self.write_notes(&mut engine);
         let mut is_any_doomed = false;
         for (id, old, new) in engine.state().sessions_changed_since(self.engine.state()) {
@@ -161,6 +169,9 @@ impl Agent {
     /// Enforcement carries on.
     pub fn stop(mut self) {
         self.tick();
+        if !self.alarms.contains_key(&Alarm::Upkeep) {
+            self.store.save_time(self.engine.state()).unwrap_or_else(|error| log::warn!("cannot store the time: {error:#}"));
+        }
         self.audit.finish();
     }
 }

@@ -116,13 +116,13 @@ impl Agent {
         strict: bool,
     ) -> Result<Reloaded, Failure> {
         let sources = report.without_findings();
+        self.forget_gone_filesystems();
         let mut survey = Survey::of(&policy, &mut report)?;
+        survey.bind_links(&mut self.kernel.tasks, None, &mut report)?;
         if strict && report.has_errors() {
             return Err(report.diagnostics().into());
         }
         rbac_model::lint::lockout(&policy, &self.vital_files(), &mut report);
-        survey.bind_links(&mut self.kernel.tasks)?;
-        self.forget_gone_filesystems();
         let old_policy = self.engine.policy().clone();
         survey.keep_detached(&self.survey, |old| policy.objects.id(old_policy.objects.name(old)));
         let moves_paths = !survey.paths.keys().eq(self.survey.paths.keys());
@@ -135,8 +135,7 @@ impl Agent {
         let committed = self.commit(Change {
             engine,
             survey: Some(survey),
-            policies: Some(Arc::new(policies)),
-        });
+            policies: Some(Arc::new(policies)), is_due: !strict });
         if let Err(error) = self.kernel.set_revalidation(self.engine.policy().revalidate) {
             log::warn!("reads and writes are still rechecked: {error:#}");
         }

@@ -10,7 +10,7 @@ use rbac_model::explain::{Explanation, Question, explain};
 use rbac_model::policy::{Mode, Name, ObjectId, Person};
 use rbac_model::time::{Instant, SECOND};
 use rbac_protocol::Explain;
-use rbac_protocol::reports::{ActiveRole, Closed, Offer, Session, Status, Time, Usage, Whoami};
+use rbac_protocol::reports::{ActiveRole, Closed, Export, Offer, Session, Status, Time, Usage, Whoami};
 
 use super::caller::Caller;
 use super::{Agent, Failure};
@@ -46,6 +46,7 @@ impl Agent {
             sealed: session.sealed,
             confined: session.confined,
             ended: session.ended,
+            level: session.level.clone(),
             tasks: self.kernel.headcount.of(session.slot)?.tasks,
             active: active.collect(),
             waiting: session
@@ -181,6 +182,17 @@ impl Agent {
         Ok(left.into_iter().map(report).collect())
     }
 
+    pub(super) fn export(&self, caller: &Caller) -> Result<Export, Failure> {
+        caller.require_admin("review the policy in force")?;
+        let rows = self.engine.state().changes_since(&Default::default()).and_then(|mut rows| {
+            rows.push(self.engine.state().progress_row()?);
+            Ok(rows)
+        });
+        let rows = rows.context("cannot write out the state")?.into_iter();
+        let state = rows.filter_map(|row| Some((row.table.to_owned(), row.key, row.value?))).collect();
+        Ok(Export { policy: self.policies.current.snapshot.clone(), state })
+    }
+
     pub(super) fn explain(
         &mut self,
         caller: &Caller,
@@ -193,20 +205,11 @@ impl Agent {
             .map_err(|(fault, _)| invalid(format!("the path {fault}")))?;
         let object = self.object_of(Path::new(&path), caller.is_admin)?;
 
-        let mut engine = self.engine.clone();
-        if let Some(text) = &asked.at {
-            let at = Instant::parse(text, &engine.policy().zone).map_err(invalid)?;
-            if at < engine.now() || at > engine.horizon() {
-                // Too far from what is known of sessions and events: the policy alone answers.
-                engine = Engine::new(engine.policy().clone(), at);
-            } else {
-                engine.close_all_sessions();
-                engine.catch_up(at);
-            }
-        }
-        Ok(explain(
+                let at = asked.at.as_ref().map(|text| Instant::parse(text, &self.engine.policy().zone)).transpose().map_err(invalid)?;
+        let engine = at.map_or_else(|| self.engine.clone(), |at| self.engine.as_of(at));
+Ok(explain(
             &engine,
-            &Question { person: &person, op: asked.op, object, roles: &asked.roles },
+            &Question { person: &person, op: asked.op, object, roles: &asked.roles, level: asked.level.as_deref() },
         )?)
     }
 

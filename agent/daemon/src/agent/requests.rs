@@ -40,6 +40,7 @@ impl Agent {
                 caller.require_admin("load a policy")?;
                 json(self.reload(trial, caller.user(), accounts)?)
             }
+            Request::Export => json(self.export(caller)?),
             Request::Confirm => json(self.confirm(caller)?),
             Request::Rollback => {
                 caller.require_admin("roll back the policy")?;

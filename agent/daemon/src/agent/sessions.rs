@@ -36,6 +36,10 @@ impl Agent {
                 )
                 .into());
             }
+            // A user namespace gives its owner thousands of such uids, each with its own quota.
+            None if !caller.accounts.has_own() && caller.session.is_none() => {
+                return Err(Refusal::new(Reason::NotFound, format!("uid {} has no account", caller.uid), "check it with `getent passwd`").into());
+            }
             None => (caller.person.clone(), caller.uid),
         };
         let roles = open.roles.roles.clone();
@@ -55,12 +59,19 @@ impl Agent {
             return Err(Engine::sealed(caller.ticket.session()).into());
         }
         let refuse_traced = self.engine.policy().mode == Mode::Enforce;
-        if refuse_traced && is_traced(caller.peer.pid)? {
+        let status = fs::read(format!("/proc/{}/status", caller.peer.pid)).context("cannot look at the calling process")?;
+        let says = |line: &[u8]| status.split(|byte| *byte == b'\n').any(|it| it == line);
+        // The kernel checks again. Asking first keeps the refusal from using up an approval.
+        if refuse_traced && !says(b"TracerPid:\t0") {
             return Err(traced().into());
         }
         let left = caller.session.and_then(|id| Some((id, self.engine.session(id).ok()?)));
-        let confined =
-            caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
+        if left.is_some_and(|(_, session)| session.doomed || !says(b"Threads:\t1")) {
+            let message = "a process cannot leave its session while it has other threads, or is being killed";
+            return Err(Refusal::new(Reason::NotPermitted, message, "run `rbacctl run` as a child process").into());
+        }
+        let from_level = left.and_then(|(_, session)| session.level.clone());
+        let confined = caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
         let replaces = match left {
             // Were it to fork just now, only the child's ticket would keep that child confined.
             Some((id, session)) if session.confined == caller.ticket.is_confined() => {
@@ -77,6 +88,7 @@ impl Agent {
             sealed: open.sealed,
             confined,
             replaces,
+            from_level,
         };
         let id = self.change(|engine| {
             engine.meet(person);
@@ -151,7 +163,8 @@ impl Agent {
         session: Option<SessionId>,
     ) -> Result<reports::Session, Failure> {
         let id = self.target(caller, session, caller.is_admin)?;
-        self.change(|engine| engine.deactivate(id, roles))?;
+        let by_owner = self.engine.session(id)?.user == *caller.user();
+        self.change(|engine| engine.deactivate(id, roles, by_owner))?;
         self.session_report(id)
     }
 
@@ -207,16 +220,8 @@ impl Agent {
     }
 }
 
-fn wanted(Roles { roles, lasting, keep }: Roles) -> Wanted {
-    Wanted { roles, lasting, keep }
-}
-
-/// The kernel checks again when the process joins. Asking first keeps the refusal from using up
-/// an activation or an approval.
-fn is_traced(pid: u32) -> anyhow::Result<bool> {
-    let status =
-        fs::read(format!("/proc/{pid}/status")).context("cannot look at the calling process")?;
-    Ok(!status.split(|byte| *byte == b'\n').any(|line| line == b"TracerPid:\t0"))
+fn wanted(Roles { roles, level, lasting, keep }: Roles) -> Wanted {
+    Wanted { roles, level, lasting, keep }
 }
 
 fn traced() -> Refusal {

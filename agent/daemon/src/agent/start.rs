@@ -28,7 +28,7 @@ impl Agent {
         let store = Store::open(&arguments.state)?;
         let this_boot = Clock::read()?;
         let is_first = store.saved().is_none();
-        let (Loaded { policy, mut report, .. }, saved) =
+        let (Loaded { policy, mut report, .. }, mut saved) =
             starting_point(store.saved(), &policy_path, &this_boot)?;
 
         let sources = report.without_findings();
@@ -41,10 +41,14 @@ impl Agent {
         let clock = if rebooted { this_boot } else { saved.clock };
         if rebooted {
             carry_over_reboot(&mut engine, &clock)?;
+            // A trial does not outlast its boot.
+            if saved.policies.trial_ends.is_some() {
+                saved.policies = Arc::new(Policies { trial_ends: Some(0), ..(*saved.policies).clone() });
+            }
         }
 
         let mut kernel = Kernel::load(claim, arguments.trace)?;
-        let (publisher, survey) = match attach(&mut kernel, &engine, survey, &clock) {
+        let (publisher, survey) = match attach(&mut kernel, &engine, survey, &clock, &mut report) {
             Ok(attached) => attached,
             Err(error) => {
                 kernel.withdraw().unwrap_or_else(|error| {
@@ -78,11 +82,11 @@ impl Agent {
             publisher,
             policy_path,
         };
-        agent.resume(&report, rebooted, is_first)?;
+        agent.resume(&report, is_first)?;
         Ok(agent)
     }
 
-    fn resume(&mut self, report: &Report, rebooted: bool, is_first: bool) -> Result<(), Failure> {
+    fn resume(&mut self, report: &Report, is_first: bool) -> Result<(), Failure> {
         self.judge_survey(report);
         // A session may have ended unnoticed, or its maps may have been unloaded.
         let all = self.slots.keys().copied().collect();
@@ -90,9 +94,7 @@ impl Agent {
         if is_first {
             self.commit(Change::from(self.engine.clone()))?;
         }
-        if rebooted && self.policies.trial_ends.is_some() {
-            self.end_trial();
-        }
+        self.kill_doomed();
         self.announce_policy("start", "rbacd", &report.diagnostics());
         if !is_first && self.policies.trial_ends.is_none() {
             self.load_at_start();
@@ -161,12 +163,13 @@ fn attach(
     engine: &Engine,
     mut survey: Survey,
     clock: &Clock,
+    report: &mut Report,
 ) -> anyhow::Result<(Publisher, Survey)> {
     let mut publisher = kernel.attach(engine, &survey.layout, clock.skew)?;
-    survey.bind_links(&mut kernel.tasks)?;
+    survey.bind_links(&mut kernel.tasks, None, report)?;
     if !survey.layout.links.is_empty() {
         let prepared = publisher.prepare(engine, &survey.layout, clock.skew, true)?;
-        publisher.publish(prepared)?;
+        publisher.publish(prepared, &survey.layout)?;
     }
     Ok((publisher, survey))
 }

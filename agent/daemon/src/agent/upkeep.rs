@@ -10,6 +10,10 @@ use super::{Agent, Alarm, Change};
 use crate::audit::decisions;
 use crate::syscalls::Process;
 
+/// While something is being timed, the time is stored this often. After a crash of the host, a
+/// clock that has lost its place can give back no more than this.
+const CHECKPOINT: i64 = 60 * SECOND;
+
 enum Happening<'a> {
     Decision(&'a Event),
     Emptied(SessionId),
@@ -17,15 +21,15 @@ enum Happening<'a> {
 
 impl Agent {
     pub fn next_wakeup(&self) -> Instant {
-        let trial = self
-            .policies
-            .trial_ends
-            .map(|boot| self.clock.at(boot).max(self.engine.now().plus(SECOND / 10)));
-        let retry = self.must_retry.then(|| self.engine.now().plus(SECOND));
-        trial.into_iter().chain(retry).fold(self.engine.next_wakeup(), Instant::min)
+                let soon = self.engine.now().plus(SECOND);
+        let trial = self.policies.trial_ends.map(|boot| self.clock.at(boot));
+        let checkpoint = self.engine.is_timing().then(|| self.store.saved_at().plus(CHECKPOINT));
+        // What is overdue has failed once, and is not tried again at once.
+        let due = trial.into_iter().chain(checkpoint).map(|at| if at <= self.engine.now() { soon } else { at });
+        due.chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
     }
 
-    pub fn was_clock_set(&self) -> bool {
+pub fn was_clock_set(&self) -> bool {
         self.clock.step().is_ok_and(|step| step.is_some())
     }
 
@@ -60,7 +64,10 @@ impl Agent {
         let mut engine = self.replay(slots)?;
         let mut resumed = engine.clone();
         resumed.advance(engine.now());
-        let Err(error) = self.commit(resumed.into()) else { return Ok(()) };
+        let Err(error) = self.commit(resumed.into()) else {
+            let is_due = self.engine.now() >= self.store.saved_at().plus(CHECKPOINT) && self.engine.is_timing();
+            return if is_due { self.store.save_time(self.engine.state()) } else { Ok(()) };
+        };
 
         // What time has taken away cannot be refused. Only the roles that would come back wait
         // for the store; after a crash the same losses are worked out again.
@@ -68,7 +75,7 @@ impl Agent {
         self.adopt(engine.into());
         let prepared =
             self.publisher.prepare(&self.engine, &self.survey.layout, self.clock.skew, false)?;
-        self.publisher.publish(prepared)?;
+        self.publisher.publish(prepared, &self.survey.layout)?;
         Err(error)
     }
 
@@ -142,13 +149,11 @@ impl Agent {
     }
 
     fn try_resurvey(&mut self, rescan: bool, report: &mut Report) -> Result<()> {
+                self.forget_gone_filesystems();
         let mut survey = self.survey.again(self.engine.policy(), report)?;
-        self.forget_gone_filesystems();
         survey.keep_detached(&self.survey, Some);
-        if rescan || !survey.claims_same_as(&self.survey) {
-            survey.bind_links(&mut self.kernel.tasks)?;
-        }
-        survey.keep_links(&self.survey);
+        survey.bind_links(&mut self.kernel.tasks, (!rescan).then_some(&self.survey), report)?;
+survey.keep_links(&self.survey);
         for warning in
             report.diagnostics().iter().filter(|_| survey.leaves_out_more_than(&self.survey))
         {

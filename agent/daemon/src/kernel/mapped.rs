@@ -84,6 +84,10 @@ impl Mapped {
         self.entry(Key::filesystem(device)).is_some_and(|value| value.load(Ordering::Relaxed) != 0)
     }
 
+    pub fn erase_filesystem(&self, device: u32) {
+        self.entry(Key::filesystem(device)).iter().for_each(|value| value.store(0, Ordering::SeqCst));
+    }
+
     fn entry(&self, key: Key) -> Option<&AtomicU64> {
         let words = |bucket: u32| {
             let start = (self.header.table + bucket) as usize * size_of::<Bucket>() / 8;

@@ -66,13 +66,17 @@ impl Publisher {
         Ok(Prepared { shown: Shown::of(engine), step })
     }
 
-    pub fn publish(&mut self, Prepared { shown, step }: Prepared) -> Result<()> {
+    /// `old` lists the filesystems that were there when the new layout was made.
+    pub fn publish(&mut self, Prepared { shown, step }: Prepared, old: &Layout) -> Result<()> {
         match step {
             Step::Slots(slots) => {
                 slots.into_iter().for_each(|(index, slot)| self.image.set_slot(index, slot))
             }
             Step::Swap(image) => {
                 swap_in(&mut self.outer, &image)?;
+                // One that went meanwhile was erased from the old image only.
+                let gone = old.filesystems.keys().filter(|device| !self.image.lists_filesystem(**device));
+                gone.for_each(|device| image.erase_filesystem(*device));
                 self.image = *image;
             }
         }

@@ -3,48 +3,69 @@
 //! The hooks refuse a new link between objects, but one that is older than the policy would be
 //! a second way to the file. Such files are bound to their object by inode.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::{CStr, CString, OsStr};
+use std::fs;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::table::Identity;
+use rbac_model::load::Report;
 use rbac_model::policy::ObjectId;
 
 use super::Paths;
 use crate::kernel::Tasks;
 use crate::syscalls::statx;
 
-/// A file with names in several objects belongs to the one with the deepest path.
+/// A file with names in several objects belongs to the one with the deepest path. What cannot be
+/// read is an error in `report`, and the scan goes on.
 pub fn find(
     paths: &Paths,
+    mounts_beneath: &Paths,
     skipped_mounts: &BTreeSet<u64>,
     btrfs: BtrfsLayout,
     tasks: &mut Tasks,
+    report: &mut Report,
 ) -> Result<BTreeMap<Identity, ObjectId>> {
-    let mut deepest_first: Vec<_> = paths.iter().collect();
-    deepest_first.sort_by_cached_key(|(path, _)| std::cmp::Reverse(path.components().count()));
-    let mut scan = Scan { paths, skipped_mounts, btrfs, tasks, found: BTreeMap::new() };
-    for (path, (object, _)) in deepest_first {
-        scan.tree(path, *object)
-            .with_context(|| format!("cannot look for hard links in {}", path.display()))?;
+    let mut roots: Vec<_> = paths.iter().chain(mounts_beneath).collect();
+    roots.sort_by_cached_key(|(path, _)| std::cmp::Reverse(path.components().count()));
+    let unlinked = open_under_a_lost_name();
+    let mut scan = Scan { roots: [paths, mounts_beneath], skipped_mounts, unlinked, btrfs, tasks, found: BTreeMap::new(), fault: None };
+    for (path, (object, at)) in roots {
+        scan.tree(path, *object)?;
+        if let Some(errno) = scan.fault.take() {
+            report.error(*at, format!("cannot look for hard links in all of {}: {errno}", path.display()), "check that filesystem");
+        }
     }
     Ok(scan.found)
 }
 
+/// The inode numbers of files that are open under a name that has been removed, and still have
+/// another. Such a descriptor is a second name too.
+fn open_under_a_lost_name() -> HashSet<u64> {
+    let listed = |directory: PathBuf| fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
+    let descriptors = listed("/proc".into()).flat_map(|process| listed(process.join("fd")));
+    let lost = descriptors.filter(|link| fs::read_link(link).is_ok_and(|name| name.as_os_str().as_bytes().ends_with(b" (deleted)")));
+    let status = |link: PathBuf| statx(AT_FDCWD, &CString::new(link.into_os_string().into_encoded_bytes()).ok()?, 0).ok();
+    lost.filter_map(status).filter(|file| file.stx_nlink > 0).map(|file| file.stx_ino).collect()
+}
+
 struct Scan<'a> {
-    paths: &'a Paths,
+    /// Each is scanned on its own.
+    roots: [&'a Paths; 2],
     skipped_mounts: &'a BTreeSet<u64>,
+    unlinked: HashSet<u64>,
     btrfs: BtrfsLayout,
     tasks: &'a mut Tasks,
     found: BTreeMap<Identity, ObjectId>,
+    fault: Option<Errno>,
 }
 
 /// A directory, and the names in it that are still to be visited.
@@ -66,7 +87,7 @@ impl Scan<'_> {
                 continue;
             };
             path.push(OsStr::from_bytes(name.as_bytes()));
-            let is_claimed_itself = self.paths.contains_key(&path);
+            let is_claimed_itself = self.roots.iter().any(|roots| roots.contains_key(&path));
             let below = if is_claimed_itself {
                 None
             } else {
@@ -86,14 +107,14 @@ impl Scan<'_> {
         name: &CStr,
         object: ObjectId,
     ) -> Result<Option<Level>> {
-        let Some(status) = unless_gone(statx(parent, name))? else { return Ok(None) };
+        let Some(status) = self.unless_gone(statx(parent, name, libc::AT_SYMLINK_NOFOLLOW)) else { return Ok(None) };
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
         if self.skipped_mounts.contains(&status.stx_mnt_id) {
             return Ok(None);
         }
         if kind == libc::S_IFDIR {
             let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
-            let Some(mut directory) = unless_gone(Dir::openat(parent, name, flags, Mode::empty()))?
+            let Some(mut directory) = self.unless_gone(Dir::openat(parent, name, flags, Mode::empty()))
             else {
                 return Ok(None);
             };
@@ -101,32 +122,25 @@ impl Scan<'_> {
                 .iter()
                 .map(|entry| entry.map(|entry| entry.file_name().to_owned()))
                 .collect();
-            let mut names: Vec<CString> = unless_gone(names)?.unwrap_or_default();
+            let mut names: Vec<CString> = self.unless_gone(names).unwrap_or_default();
             names.retain(|name| !matches!(name.as_bytes(), b"." | b".."));
             return Ok(Some(Level { directory, names }));
         }
-        if status.stx_nlink > 1
-            && kind != libc::S_IFLNK
-            && let Some(file) = unless_gone(self.tasks.identify(parent, name, self.btrfs)?)?
-        {
-            self.found.entry(file.identity).or_insert(object);
+                if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino)) && kind != libc::S_IFLNK {
+            let identified = self.tasks.identify(parent, name, self.btrfs)?;
+            if let Some(file) = self.unless_gone(identified) {
+                self.found.entry(file.identity).or_insert(object);
+            }
         }
         Ok(None)
     }
-}
 
-/// Files come and go during the scan. Root is refused only what it could never open: another
-/// user's FUSE mount, or a device on a `nodev` mount.
-fn unless_gone<T>(result: nix::Result<T>) -> nix::Result<Option<T>> {
-    match result {
-        Err(
-            Errno::ENOENT
-            | Errno::ENOTDIR
-            | Errno::ELOOP
-            | Errno::ESTALE
-            | Errno::EACCES
-            | Errno::ENOTCONN,
-        ) => Ok(None),
-        other => other.map(Some),
+    /// Files come and go during the scan. Root is refused only what it could never open: another
+    /// user's FUSE mount, or a device on a `nodev` mount.
+    fn unless_gone<T>(&mut self, result: nix::Result<T>) -> Option<T> {
+        use Errno::{EACCES, ELOOP, ENOENT, ENOTCONN, ENOTDIR, ESTALE};
+        let errno = result.as_ref().err().filter(|it| ![ENOENT, ENOTDIR, ELOOP, ESTALE, EACCES, ENOTCONN].contains(it));
+        self.fault = self.fault.or(errno.copied());
+        result.ok()
     }
 }

@@ -28,6 +28,8 @@ pub struct Survey {
     pub mounts: Vec<Mount>,
     /// Mounts beneath an object that show files from elsewhere.
     left_out: BTreeSet<u64>,
+    /// The other mounts beneath an object.
+    taken_in: Paths,
 }
 
 impl Survey {
@@ -39,7 +41,7 @@ impl Survey {
         Self::of_paths(written, policy, report)
     }
 
-    /// After a mount or an unmount. A symlink that has changed since the load moves nothing.
+    /// After a mount or an unmount. It starts from the paths as the load resolved them.
     pub fn again(&self, policy: &Policy, report: &mut Report) -> Result<Self> {
         Self::of_paths(
             self.paths.iter().map(|(path, (id, at))| (path.as_path(), *id, *at)),
@@ -130,15 +132,11 @@ impl Survey {
             let Some((object, at)) = owner_of(&self.paths, &mount.point) else { continue };
             let earlier = self.mounts[..index].iter().filter(|it| it.device == mount.device);
             match earlier.filter_map(|it| it.showing(&mount.root)).next() {
-                None => drop(
-                    self.layout
-                        .filesystems
-                        .entry(mount.device)
-                        .or_default()
-                        .entry(mount.root.clone())
-                        .or_insert(object),
-                ),
-                Some(original) => {
+                                None => {
+                    self.layout.filesystems.entry(mount.device).or_default().entry(mount.root.clone()).or_insert(object);
+                    self.taken_in.insert(mount.point.clone(), (object, at));
+                }
+Some(original) => {
                     self.left_out.insert(mount.id);
                     if owner_of(&self.paths, &original).is_none_or(|(owner, _)| owner != object) {
                         let (point, original, name) = (
@@ -156,25 +154,25 @@ impl Survey {
         }
     }
 
-    /// Binds the files that have several names. It needs the hooks attached.
-    pub fn bind_links(&mut self, tasks: &mut Tasks) -> Result<()> {
-        let has_btrfs = self.mounts.iter().any(|mount| mount.kind == "btrfs");
-        self.layout.btrfs =
-            if has_btrfs && !self.paths.is_empty() { btrfs_layout() } else { Default::default() };
-        let unscanned =
-            self.mounts.iter().filter(|mount| !mount.is_scannable()).map(|mount| mount.id);
-        let skipped = unscanned.chain(self.left_out.iter().copied()).collect();
-        self.layout.links = links::find(&self.paths, &skipped, self.layout.btrfs, tasks)?;
+        /// Binds the files that have several names. It needs the hooks attached. With `known`, it
+    /// looks only at filesystems whose claims differ from that survey's.
+    pub fn bind_links(&mut self, tasks: &mut Tasks, known: Option<&Self>, report: &mut Report) -> Result<()> {
+        let is_new = |device: &u32| {
+            let claims = self.layout.filesystems.get(device).filter(|claims| !claims.is_empty());
+            claims.is_some() && claims != known.and_then(|known| known.layout.filesystems.get(device))
+        };
+        let (scanned, unscanned): (Vec<&Mount>, _) = self.mounts.iter().partition(|it| it.is_scannable() && is_new(&it.device));
+        if scanned.is_empty() {
+            return Ok(());
+        }
+        let btrfs = if scanned.iter().any(|mount| mount.kind == "btrfs") { btrfs_layout() } else { Default::default() };
+        let skipped = unscanned.iter().map(|mount| mount.id).chain(self.left_out.iter().copied()).collect();
+        self.layout.links = links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report)?;
+        self.layout.btrfs = btrfs;
         Ok(())
     }
 
-    /// Whether the same files are in the same objects, so that the links are the same too.
-    pub fn claims_same_as(&self, other: &Self) -> bool {
-        let claims = |survey| Self::claimed(survey).map(|(device, claims)| (*device, claims));
-        claims(self).eq(claims(other))
-    }
-
-    fn claimed(&self) -> impl Iterator<Item = (&u32, &BTreeMap<PathBuf, ObjectId>)> {
+fn claimed(&self) -> impl Iterator<Item = (&u32, &BTreeMap<PathBuf, ObjectId>)> {
         self.layout.filesystems.iter().filter(|(_, claims)| !claims.is_empty())
     }
 
@@ -232,10 +230,10 @@ impl<'a> Resolver<'a> {
             return Ok(path.to_owned());
         };
         if !self.0.contains_key(directory) {
-            self.0.insert(directory, rbac_host::paths::resolve(directory)?);
+            self.0.insert(directory, rbac_host::paths::resolve_as_root(directory)?);
         }
         let joined = self.0[directory].join(name);
-        if joined.is_symlink() { rbac_host::paths::resolve(&joined) } else { Ok(joined) }
+        if joined.is_symlink() { rbac_host::paths::resolve_as_root(&joined) } else { Ok(joined) }
     }
 }
 

@@ -74,6 +74,8 @@ pub fn read() -> Result<Vec<Mount>> {
         .map(|line| {
             parse(line).with_context(|| format!("cannot read the mount `{}`", line.escape_ascii()))
         })
+        // A namespace that is kept alive by a mount has `net:[N]` for a root, and no files.
+        .filter(|mount| mount.as_ref().map_or(true, |mount| mount.root.is_absolute()))
         .collect()
 }
 

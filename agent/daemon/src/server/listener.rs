@@ -54,20 +54,27 @@ pub async fn accept(listener: UnixListener, agent: Rc<RefCell<Agent>>, changed: 
         };
         let Ok(credentials) = stream.peer_cred() else { continue };
         let (pid, uid) = (credentials.pid().unwrap_or(0) as u32, credentials.uid());
-        if !has_room(&open.borrow(), uid) {
+        let owner = if uid == 0 { 0 } else { login_uid(pid).unwrap_or(uid) };
+        if !has_room(&open.borrow(), owner) {
             turn_away(stream);
             continue;
         }
-        *open.borrow_mut().entry(uid).or_default() += 1;
+        *open.borrow_mut().entry(owner).or_default() += 1;
         let (agent, open, changed) = (agent.clone(), open.clone(), changed.clone());
         tokio::task::spawn_local(async move {
             connection::serve(stream, pid, uid, &agent).await;
             let mut open = open.borrow_mut();
-            open.entry(uid).and_modify(|count| *count -= 1);
+            open.entry(owner).and_modify(|count| *count -= 1);
             open.retain(|_, count| *count > 0);
             changed.notify_one();
         });
     }
+}
+
+/// Someone with subordinate uids has one login for all of them.
+fn login_uid(pid: u32) -> Option<u32> {
+    let uid = fs::read_to_string(format!("/proc/{pid}/loginuid")).ok()?.parse().ok()?;
+    (uid != 0 && uid != u32::MAX).then_some(uid)
 }
 
 fn has_room(open: &HashMap<u32, usize>, uid: u32) -> bool {

@@ -1,25 +1,16 @@
-//! Assignments against SSD and `max_users`, now and at any time to come.
+//! Assignments against SSD and `max_users` at any time to come, and their limits' periods.
 
 use crate::constraints::{first_known, overcrowding, ssd_breaches};
 use crate::load::Report;
-use crate::policy::{Name, Person};
+use crate::policy::Period;
 use crate::time::Instant;
+use crate::timeline::Timeline;
 use crate::view::View;
 
 pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
-    let users = policy
-        .users
-        .iter()
-        .map(|(name, user)| (format!("user `{name}`"), Person::named(name), user));
-    let groups = policy.groups.iter().map(|(name, group)| {
-        (
-            format!("group `{name}`"),
-            Person { name: Name::default(), groups: vec![name.clone()] },
-            group,
-        )
-    });
-    for (who, person, subject) in users.chain(groups) {
+    for (person, subject) in policy.everyone() {
+        let who = person.describe();
         for breach in ssd_breaches(view, &person) {
             let Some(at) = first_known(view, &breach.during, now) else { continue };
             let message = format!(
@@ -40,7 +31,7 @@ pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
 pub fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     for (id, role) in policy.roles.iter() {
-        let (Some((at, users)), Some((most, _))) = (overcrowding(view, id, now), role.max_users)
+        let (Some((at, users)), Some((most, _))) = (overcrowding(view, id, &Timeline::always(), now), role.max_users)
         else {
             continue;
         };
@@ -71,6 +62,21 @@ pub fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
     }
 }
 
-fn starting(view: &View, at: Instant, now: Instant) -> String {
+pub fn starting(view: &View, at: Instant, now: Instant) -> String {
     if at > now { format!(" from {}", at.display(&view.policy.zone)) } else { String::new() }
+}
+
+/// Windows that touch are one window, so a schedule without gaps would never renew a limit.
+pub fn periods_renew(view: &View, report: &mut Report) {
+    let policy = view.policy;
+    let of_roles = policy.roles.iter().flat_map(|(_, role)| [(role.at, role.limits), (role.at, role.user_limits)]);
+    let assignments = policy.everyone().flat_map(|(_, subject)| &subject.assignments);
+    for (at, limits) in of_roles.chain(assignments.map(|it| (it.at, it.limits))) {
+        if let Some(Period::Window(schedule)) = limits.per
+            && Timeline::from(view.calendar.range()).without(&view.open(Some(schedule))).is_never()
+        {
+            let message = format!("`{}` is one unbroken window, so this limit would never renew", policy.schedule_label(Some(schedule)));
+            report.error(at, message, "use hour, day, week, month or year for `per`");
+        }
+    }
 }

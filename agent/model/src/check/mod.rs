@@ -1,8 +1,11 @@
 //! What makes a well-formed policy invalid all the same.
 
 mod assignments;
+mod interoperation;
 mod structure;
 mod triggers;
+
+pub use interoperation::forbidden_gain;
 
 use crate::load::Report;
 use crate::policy::Policy;
@@ -12,10 +15,14 @@ use crate::view::View;
 
 pub fn validate(policy: &Policy, now: Instant, report: &mut Report) {
     structure::paths_are_claimed_once(policy, report);
+    structure::domains_do_not_overlap(policy, report);
     structure::hierarchy_has_no_cycle(policy, report);
     let calendar = Calendar::exhaustive(policy, now);
     let view = View::of(policy, &calendar);
-    assignments::keep_separation(&view, now, report);
+    let unmapped = vec![true; policy.mappings.len()];
+    assignments::keep_separation(&View { unmapped: &unmapped, ..view }, now, report);
+    interoperation::is_secure(&view, now, report);
     assignments::keep_cardinality(&view, now, report);
+    assignments::periods_renew(&view, report);
     triggers::are_safe(&view, report);
 }

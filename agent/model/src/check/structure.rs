@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::load::Report;
 use crate::policy::{Policy, RoleId};
+use crate::review::Claims;
 
 pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
     let mut claimed = HashMap::new();
@@ -18,6 +19,27 @@ pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
                     report.position(first)
                 );
                 report.error(*at, message, advice);
+            }
+        }
+    }
+}
+
+/// Files that one domain governs would silently become another's.
+pub fn domains_do_not_overlap(policy: &Policy, report: &mut Report) {
+    let claims = Claims::of(policy);
+    for (id, object) in policy.objects.iter().filter(|_| policy.domains.len() > 1) {
+        for (path, at) in &object.paths {
+            let above = std::path::Path::new(path)
+                .parent()
+                .and_then(|parent| claims.object_at(parent.to_str()?));
+            if let Some(outer) =
+                above.filter(|outer| policy.objects[*outer].domain != object.domain)
+            {
+                let (ours, theirs) = (policy.objects.name(id), policy.objects.name(outer));
+                let message = format!(
+                    "domains claim overlapping paths: {path} of `{ours}` lies within `{theirs}`, which breaks the principle of autonomy"
+                );
+                report.error(*at, message, "give each domain its own directories");
             }
         }
     }
@@ -46,6 +68,8 @@ pub fn hierarchy_has_no_cycle(policy: &Policy, report: &mut Report) {
             };
             *next += 1;
             match marks[edge.junior.0] {
+                // Two domains may declare their roles equal.
+                _ if edge.mapping.is_some() => {}
                 Mark::Unseen => path.push((edge.junior, 0)),
                 Mark::OnPath if !report.is_full() => {
                     let cycle =

@@ -11,6 +11,7 @@ use crate::view::{Roles, View};
 /// What a trigger can raise: at the instant it fires, and at any time.
 struct Reach {
     at_once: Vec<Event>,
+    /// Starts with `at_once`.
     ever: Vec<Event>,
 }
 
@@ -101,13 +102,20 @@ fn conflicting_cycle(triggers: &[Trigger], reach: &[Reach]) -> Option<Vec<usize>
 /// to fire again a trigger needs both its event and the opposite one.
 fn endless_cycle(triggers: &[Trigger], reach: &[Reach]) -> Option<Vec<usize>> {
     let mut alive: BTreeSet<usize> = (0..triggers.len()).collect();
-    let producers = |event: &Event| -> Vec<usize> {
-        (0..triggers.len()).filter(|&it| raises(&reach[it].ever, event)).collect()
+        // What a trigger brings about at the instant it fires has only just happened, or it would not
+    // have fired. A named event is raised regardless.
+    let can_fire = |from: usize, to: usize, event: &Event| {
+        let is_echo = from == to && !matches!(event, Event::Named(_));
+        raises(&reach[from].ever[if is_echo { reach[from].at_once.len() } else { 0 }..], event)
     };
-    let needs: Vec<Vec<Vec<usize>>> = (triggers.iter())
-        .map(|trigger| trigger.on.opposite().iter().chain([&trigger.on]).map(producers).collect())
+    let needs: Vec<Vec<Vec<usize>>> = (triggers.iter().enumerate())
+        .map(|(to, trigger)| {
+            let again = (0..triggers.len()).filter(|from| can_fire(*from, to, &trigger.on)).collect();
+            let undone = trigger.on.opposite().map(|undo| (0..triggers.len()).filter(|from| raises(&reach[*from].ever, &undo)).collect());
+            undone.into_iter().chain([again]).collect()
+        })
         .collect();
-    loop {
+loop {
         let is_fed = |index: &usize| {
             needs[*index].iter().all(|sources| sources.iter().any(|it| alive.contains(it)))
         };
@@ -118,7 +126,7 @@ fn endless_cycle(triggers: &[Trigger], reach: &[Reach]) -> Option<Vec<usize>> {
         alive = fed;
     }
     let feeds = |from: usize, to: usize| {
-        alive.contains(&from) && alive.contains(&to) && raises(&reach[from].ever, &triggers[to].on)
+        alive.contains(&from) && alive.contains(&to) && can_fire(from, to, &triggers[to].on)
     };
     let successors = graph(triggers.len(), feeds);
     alive.iter().find_map(|&start| shortest_path(&successors, start, |last| feeds(last, start)))

@@ -3,7 +3,7 @@
 use super::agenda::Item;
 use super::standing::Standing;
 use super::state::{Activation, SessionId, Wish, next};
-use super::{Engine, Note, Reason, Refusal, under};
+use super::{Engine, Note, Reason, Refusal};
 use crate::event::{Event, Holders};
 use crate::policy::{Name, RoleId};
 use crate::time::{Duration, Instant};
@@ -15,6 +15,8 @@ const RESUME_ROUNDS: usize = 16;
 #[derive(Clone, Debug, Default)]
 pub struct Wanted {
     pub roles: Vec<Name>,
+    /// Stands for the level's pair of roles.
+    pub level: Option<Name>,
     pub lasting: Option<Duration>,
     pub keep: bool,
 }
@@ -41,7 +43,8 @@ impl Engine {
         Refusal::new(Reason::Sealed, message, "start from a session that is not sealed")
     }
 
-    pub fn deactivate(&mut self, id: SessionId, roles: &[Name]) -> Result<(), Refusal> {
+    /// Done by someone other than the session's user, it is a loss like any other.
+    pub fn deactivate(&mut self, id: SessionId, roles: &[Name], by_owner: bool) -> Result<(), Refusal> {
         let session = self.session(id)?;
         for role in roles {
             if session.activation(role).is_none()
@@ -57,7 +60,10 @@ impl Engine {
             }
         }
         self.atomically(|engine| {
-            roles.iter().for_each(|role| engine.drop_role(id, role));
+            for role in roles {
+                engine.end_activation(id, role, Reason::Deactivated.name(), !by_owner);
+                engine.drop_role(id, role);
+            }
             Ok(())
         })
     }
@@ -99,7 +105,7 @@ impl Engine {
 
     pub(super) fn activate_all(&mut self, id: SessionId, wanted: &Wanted) -> Result<(), Refusal> {
         let defaults = self.policy.defaults(&self.person(&self.session(id)?.user));
-        for name in &wanted.roles {
+        for name in &self.with_level(id, wanted)? {
             let role = self.role_id(name)?;
             let expires = wanted
                 .lasting
@@ -139,12 +145,15 @@ impl Engine {
     fn admit(&mut self, id: SessionId, role: RoleId, expires: Instant) -> Result<(), Refusal> {
         let (user, uid) = self.session(id).map(|session| (session.user.clone(), session.uid))?;
         let window = self.could_activate(&user, Some(id), role)?;
+        self.check_backlog(&user)?;
         self.use_approval(&user, role)?;
 
         let name = self.policy.roles.name(role).clone();
+        let serial = next(&mut self.state.progress.activations);
+        self.record_walls(&user, role, serial);
         let activation = Activation {
             role: name.clone(),
-            serial: next(&mut self.state.progress.activations),
+            serial,
             since: self.now(),
             expires,
             drained: Instant::MAX,
@@ -168,6 +177,15 @@ impl Engine {
             self.unplanned.insert(session.user.clone());
         }
         self.end_activation(id, role, Reason::Deactivated.name(), false);
+        let partner = self
+            .policy
+            .roles
+            .id(role)
+            .and_then(|role| self.policy.partner(role))
+            .map(|it| self.policy.roles.name(it).clone());
+        if let Some(partner) = partner.filter(|it| self.holders.contains(&(it.clone(), id))) {
+            self.drop_role(id, &partner);
+        }
     }
 
     /// `is_loss` is false where the user gave the role up, which never kills.
@@ -204,21 +222,19 @@ impl Engine {
                 .take_while(|(role, _)| role == name);
             self.hopeful.extend(waiting.map(|(_, user)| user.clone()));
         }
-        if is_loss
-            && self.policy.roles[role].kills_on_expiry
-            && self.policy.mode == crate::policy::Mode::Enforce
-        {
+        if is_loss && self.kills(role) {
             self.strip(id, true, true);
         }
     }
 
     pub(super) fn deactivate_holders(&mut self, holders: &Holders) {
-        let is_meant = |id: &SessionId| {
-            let user = self.state.sessions.get(id).map(|session| &session.user);
-            holders.user.is_none() || holders.user.as_ref() == user
+                let is_meant = |session: &super::Session| {
+            holders.user.as_ref().is_none_or(|user| *user == session.user)
+                && (session.activation(&holders.role).is_some() || session.wishes.iter().any(|wish| wish.role == holders.role))
         };
-        for id in under(&self.holders, &holders.role).filter(is_meant).collect::<Vec<_>>() {
-            self.end_activation(id, &holders.role, Reason::Deactivated.name(), true);
+        for (id, _) in self.state.sessions.clone().iter().filter(|(_, session)| is_meant(session)) {
+            let id = *id;
+self.end_activation(id, &holders.role, Reason::Deactivated.name(), true);
             self.drop_role(id, &holders.role);
         }
     }
@@ -249,6 +265,16 @@ impl Engine {
                 }
                 (Err(reason), _) => self.end_activation(id, &role, &reason, true),
                 (Ok(_), None) => {}
+            }
+        }
+        if !self.policy.walls.is_empty() {
+            // A reload may have put a wall around roles that are active already.
+            let active = self
+                .activations_of(user)
+                .into_iter()
+                .filter_map(|(_, it)| Some((self.policy.roles.id(&it.role)?, it.serial)));
+            for (role, serial) in active.collect::<Vec<_>>() {
+                self.record_walls(user, role, serial);
             }
         }
         self.agenda.set(Item::Plan(user.clone()), wake);

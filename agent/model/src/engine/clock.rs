@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::agenda::Item;
 use super::state::{SessionId, update_all};
+use super::usage::Renewals;
 use super::{Engine, Reason};
 use crate::schedule::Calendar;
 use crate::time::Instant;
@@ -35,12 +36,28 @@ impl Engine {
         self.state.progress.now = self.now().max(to);
     }
 
+    /// A copy for questions about another time. It has no sessions; and for a time in the past
+    /// or beyond the horizon, no run-time events either.
+    #[must_use]
+    pub fn as_of(&self, at: Instant) -> Self {
+        if at < self.now() || at > self.horizon() {
+            return Self::new(self.policy.clone(), at);
+        }
+        let mut copy = self.clone();
+        copy.close_all_sessions();
+        copy.advance(at);
+        copy
+    }
+
     /// Returns whether facts or events were involved, and not only activations.
     pub(super) fn run_instant(&mut self, at: Instant) -> bool {
         let now = self.now().max(at);
         self.state.progress.now = now;
         if now >= self.calendar.renew_at() && !self.forecasting {
             self.renew_calendar();
+            // A window that lay past the old horizon may start the next period.
+            self.accrue_all();
+            self.recount_usage(Renewals::NoSooner);
         }
         while let Some(item) = self.agenda.take_due(now) {
             match item {
@@ -87,7 +104,7 @@ impl Engine {
         let windows = self.windows_after_step(step);
         self.renew_calendar();
         self.accrue_all();
-        self.recount_usage();
+        self.recount_usage(Renewals::NoSooner);
         for (id, role) in windows {
             self.end_activation(id, &role, Reason::ClockSet.name(), true);
         }

@@ -1,16 +1,15 @@
-//! Run-time events: applying them, their conflicts and the constraints on them.
+//! Run-time events: applying them, and their conflicts.
 
 use serde::{Deserialize, Serialize};
 
 use super::state::{Pending, next};
 use super::{Engine, Note, Reason, Refusal};
-use crate::constraints::{first_known, overcrowding, ssd_breaches};
 use crate::event::{Event, Fact};
-use crate::schedule::Calendar;
+use crate::policy::Name;
 use crate::spelling::suggest;
 use crate::time::{Duration, Instant};
 use crate::timeline::Timeline;
-use crate::view::{Override, Overrides, View};
+use crate::view::{Override, View};
 
 /// The highest that a policy can give.
 pub const HIGHEST_PRIORITY: i64 = 1_000_000;
@@ -44,7 +43,7 @@ impl Engine {
         self.check_names(&effect.event)?;
         self.atomically(|engine| match after {
             Some(delay) => {
-                Ok(Some(engine.postpone(effect, delay.after(engine.now(), &engine.policy.zone))))
+                Ok(Some(engine.postpone(effect, delay.after(engine.now(), &engine.policy.zone), None)))
             }
             None => engine.apply(effect),
         })
@@ -100,20 +99,20 @@ impl Engine {
         }
         let mut event = event.clone();
         let (role, object) = event.names_mut();
-        role.map(|role| self.role_id(role)).transpose()?;
-        match object.filter(|name| self.policy.objects.id(name).is_none()) {
-            Some(name) => Err(Refusal::new(
-                Reason::UnknownObject,
-                format!("there is no object `{name}`"),
-                suggest(name, self.policy.objects.names()),
-            )),
-            None => Ok(()),
+        let role = role.map(|role| self.role_id(role)).transpose()?;
+        if object.is_some() && role.is_some_and(|role| self.policy.roles[role].level.is_some()) {
+            return Err(Refusal::new(
+                Reason::Level,
+                "a level's grants follow from the policy's [mac]",
+                "give the object a level there",
+            ));
         }
+                object.map_or(Ok(()), |name| self.object_id(name).map(drop))
     }
 
-    pub(super) fn postpone(&mut self, effect: Effect, due: Instant) -> u64 {
+    pub(super) fn postpone(&mut self, effect: Effect, due: Instant, cause: Option<Name>) -> u64 {
         let id = next(&mut self.state.progress.events);
-        self.state.pending.insert(id, Pending { due, effect });
+        self.state.pending.insert(id, Pending { due, effect, cause });
         id
     }
 
@@ -201,6 +200,7 @@ impl Engine {
             self.state.overrides.update(fact.clone(), stack)
         };
         self.check_constraints(fact, &self.state.overrides, &overrides)?;
+        self.check_interoperation(fact, &overrides)?;
         if !self.state.seen.contains_key(fact) {
             self.state.seen.insert(fact.clone(), self.is_so(fact));
         }
@@ -217,80 +217,6 @@ impl Engine {
         }
         self.facts_unseen = true;
         self.revision += 1;
-    }
-
-    fn check_constraints(
-        &self,
-        fact: &Fact,
-        before: &Overrides,
-        after: &Overrides,
-    ) -> Result<(), Refusal> {
-        let (Fact::Assigned { user, .. }, Some(role)) = (fact, self.policy.roles.id(fact.role()))
-        else {
-            return Ok(());
-        };
-        let (policy, now) = (&*self.policy, self.now());
-        // Copies of the engine that stand at other times share it, so it must not start from `now`.
-        let calendar = self
-            .exhaustive
-            .get_or_init(|| Calendar::exhaustive(policy, self.calendar.range().from));
-        let [before, after] =
-            [before, after].map(|it| View { overrides: Some(it), ..View::of(policy, calendar) });
-        let starting =
-            |at: Instant| if at > now { format!(" from {}", self.show(at)) } else { String::new() };
-
-        let person = self.person(user);
-        let standing = ssd_breaches(&before, &person);
-        for breach in ssd_breaches(&after, &person) {
-            let known = standing.iter().find(|old| std::ptr::eq(old.constraint, breach.constraint));
-            let added =
-                known.map_or(breach.during.clone(), |old| breach.during.without(&old.during));
-            if let Some(at) = first_known(&after, &added, now) {
-                let (roles, rule) =
-                    (policy.role_names(breach.roles), breach.constraint.describe("SSD", policy));
-                let message = format!(
-                    "{user} would be authorized for {roles}{}, which breaks {rule}",
-                    starting(at)
-                );
-                return Err(Refusal::new(
-                    Reason::Ssd,
-                    message,
-                    "deassign the other role first, or end this one sooner with --for",
-                ));
-            }
-        }
-        match (overcrowding(&after, role, now), policy.roles[role].max_users) {
-            (Some((at, users)), Some((most, _))) => {
-                let message = format!(
-                    "role `{}` would have {} users{}, but max_users is {most}",
-                    fact.role(),
-                    users.len(),
-                    starting(at)
-                );
-                Err(Refusal::new(
-                    Reason::MaxUsers,
-                    message,
-                    format!("deassign one of {} first", users.join(", ")),
-                ))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// After a reload, that no standing assignment breaks the new constraints.
-    pub(super) fn check_overrides(&self) -> Result<(), Refusal> {
-        for (fact, stack) in &self.state.overrides {
-            if let Some(event) = stack.iter().find(|event| event.value) {
-                self.check_constraints(fact, &Overrides::new(), &self.state.overrides).map_err(
-                    |refusal| Refusal {
-                        message: format!("with the standing `{fact}`, {}", refusal.message),
-                        advice: format!("first run `rbacctl reset {}`", event.id),
-                        ..refusal
-                    },
-                )?;
-            }
-        }
-        Ok(())
     }
 
     pub(super) fn expire_overrides(&mut self) {

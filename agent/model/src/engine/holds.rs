@@ -3,7 +3,7 @@
 use super::Engine;
 use super::forecast::Losses;
 use super::state::{Activation, Session};
-use crate::policy::{ObjectId, Op, RoleId};
+use crate::policy::{Mode, ObjectId, Op, RoleId};
 use crate::time::Instant;
 use crate::timeline::{Interval, Timeline};
 use crate::view::View;
@@ -24,32 +24,32 @@ pub struct Hold {
     pub expires: Instant,
 }
 
+/// How long an activation lasts.
+struct Span {
+    role: RoleId,
+    window: Interval,
+    elapsing: bool,
+    expires: Instant,
+}
+
 impl Engine {
     pub fn holds(&self, session: &Session) -> Vec<Hold> {
+                let possible = &self.forecast.possible;
+        let spans: Vec<Span> = session.activations.iter().filter_map(|it| self.span(session, it)).collect();
+        // When a role that kills ends, so do all the others.
+        let fatal: Vec<&Span> = spans.iter().filter(|span| self.kills(span.role)).collect();
         let mut holds = Vec::new();
-        for activation in &session.activations {
-            let Some(active) = self.policy.roles.id(&activation.role) else { continue };
-            let window = self.foreseen_window(session, activation, &self.forecast.possible);
-            let plain = self.lasting_view();
-            let is_timed = plain.is_some_and(|plain| {
-                let lasting = plain.activatable(&self.person(&session.user)).remove(&active);
-                lasting.and_then(|timeline| timeline.window_at(self.now())) != Some(window)
-            });
-            let lasting = plain.map(|plain| plain.inherited(active));
-            for (role, inherited) in self.foreseeing(&self.forecast.possible).inherited(active) {
-                let elapsing = is_timed
-                    || lasting
-                        .as_ref()
-                        .is_some_and(|lasting| lasting.get(&role) != Some(&inherited));
-                let during = Shaped { timeline: inherited.intersection(&window.into()), elapsing };
-                holds.push(Hold {
-                    role,
-                    during,
-                    expires: activation.expires.min(activation.drained),
-                });
+        for span in &spans {
+            let bounds = || fatal.iter().copied().chain([span]);
+            let window = bounds().fold(Interval::ALL, |window, bound| window.within(bound.window));
+            let expires = bounds().map(|bound| bound.expires).fold(Instant::MAX, Instant::min);
+            let lasting = self.lasting_view().map(|plain| plain.inherited(span.role));
+            for (role, inherited) in self.foreseeing(possible).inherited(span.role) {
+                let elapsing = bounds().any(|bound| bound.elapsing) || lasting.as_ref().is_some_and(|it| it.get(&role) != Some(&inherited));
+                holds.push(Hold { role, during: Shaped { timeline: inherited.intersection(&window.into()), elapsing }, expires });
             }
         }
-        holds.retain(|hold| !hold.during.timeline.is_never());
+holds.retain(|hold| !hold.during.timeline.is_never());
         holds.sort_by_key(|hold| hold.role);
         holds.dedup();
         holds
@@ -77,6 +77,20 @@ impl Engine {
         holds
             .iter()
             .any(|hold| roles.contains(&hold.role) && hold.during.timeline.contains(self.now()))
+    }
+
+    fn span(&self, session: &Session, activation: &Activation) -> Option<Span> {
+        let role = self.policy.roles.id(&activation.role)?;
+        let window = self.foreseen_window(session, activation, &self.forecast.possible);
+        let elapsing = self.lasting_view().is_some_and(|plain| {
+            let lasting = plain.activatable(&self.person(&session.user)).remove(&role);
+            lasting.and_then(|timeline| timeline.window_at(self.now())) != Some(window)
+        });
+        Some(Span { role, window, elapsing, expires: activation.expires.min(activation.drained) })
+    }
+
+    pub(super) fn kills(&self, role: RoleId) -> bool {
+        self.policy.roles[role].kills_on_expiry && self.policy.mode == Mode::Enforce
     }
 
     fn foreseen_window(

@@ -11,12 +11,15 @@ mod clock;
 mod events;
 mod forecast;
 mod holds;
+mod levels;
 mod outcome;
 mod sessions;
 mod standing;
 mod state;
 mod triggers;
 mod usage;
+mod vetoes;
+mod walls;
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
@@ -33,9 +36,10 @@ pub use state::{
     Activation, Change, Pending, Request, RequestState, Session, SessionId, State, Wish,
 };
 pub use usage::Remaining;
+use usage::Renewals;
 
 use crate::event::Event;
-use crate::policy::{Name, Person, Policy, RoleId};
+use crate::policy::{Name, ObjectId, Person, Policy, RoleId};
 use crate::schedule::Calendar;
 use crate::spelling::suggest;
 use crate::time::Instant;
@@ -102,6 +106,8 @@ impl Engine {
             forecasting: false,
             state,
         };
+        engine.accrue_all();
+        engine.recount_usage(Renewals::NoSooner);
         engine.reconsider_all();
         engine.settle(Vec::new());
         engine.foresee();
@@ -117,7 +123,7 @@ impl Engine {
             engine.accrue_all();
             engine.policy = policy;
             engine.renew_calendar();
-            engine.recount_usage();
+            engine.recount_usage(Renewals::Anew);
             engine.confine_as_told();
             if strict { engine.check_overrides() } else { Ok(()) }
         })
@@ -144,6 +150,14 @@ impl Engine {
         self.calendar.range().until
     }
 
+    /// Whether a budget or a duration is running, so that the time itself is worth storing.
+    pub fn is_timing(&self) -> bool {
+        let state = &self.state;
+        state.usage.values().any(|usage| usage.running > 0)
+            || !state.pending.is_empty()
+            || state.overrides.values().flatten().any(|event| event.until != Instant::MAX)
+    }
+
     pub fn take_notes(&mut self) -> Vec<(Instant, Note)> {
         std::mem::take(&mut self.notes)
     }
@@ -164,7 +178,10 @@ impl Engine {
     /// Learns a user's groups. Roles that came from a group they have left end now.
     pub fn meet(&mut self, person: &Person) {
         if self.person(&person.name) != *person {
+            // The groups decide which limits apply.
+            self.accrue_all();
             self.state.groups.insert(person.name.clone(), person.groups.clone());
+            self.recount_usage(Renewals::NoSooner);
             self.unplanned.insert(person.name.clone());
             self.facts_unseen = true;
             self.confine_as_told();
@@ -179,6 +196,12 @@ impl Engine {
                 format!("there is no role `{name}`"),
                 suggest(name, self.policy.roles.names()),
             )
+        })
+    }
+
+    pub fn object_id(&self, name: &str) -> Result<ObjectId, Refusal> {
+        self.policy.objects.id(name).ok_or_else(|| {
+            Refusal::new(Reason::UnknownObject, format!("there is no object `{name}`"), suggest(name, self.policy.objects.names()))
         })
     }
 

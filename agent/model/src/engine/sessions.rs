@@ -17,6 +17,8 @@ pub struct Opening {
     pub confined: bool,
     /// The session that the caller leaves, if it is that session's last process.
     pub replaces: Option<SessionId>,
+    /// The level of the session that the caller is in.
+    pub from_level: Option<Name>,
 }
 
 impl Engine {
@@ -45,7 +47,8 @@ impl Engine {
             if let Some(left) = opening.replaces {
                 engine.remove_session(left);
             }
-            let Opening { user, uid, slot, wanted, sealed, confined, .. } = opening;
+            let Opening { user, uid, slot, wanted, sealed, confined, from_level, .. } = opening;
+            let level = engine.level_after(from_level, &wanted)?;
             let person = engine.person(&user);
             let expires = wanted
                 .lasting
@@ -61,6 +64,7 @@ impl Engine {
                 confined: confined || engine.policy.confines(&person),
                 ended: false,
                 doomed: false,
+                level,
                 activations: Vec::new(),
                 wishes: defaults
                     .iter()

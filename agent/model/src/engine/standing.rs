@@ -1,4 +1,4 @@
-//! Whether one user may have a role now, and for how long: assignment, enabling, SSD and DSD.
+//! Whether one user may have a role now, and for how long: assignment, enabling, SSD, DSD and walls.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use crate::constraints::{Breach, breaches, ssd_breaches};
 use crate::policy::{Person, RoleId};
 use crate::time::Instant;
 use crate::timeline::{Interval, Timeline};
-use crate::view::{Roles, View};
+use crate::view::{Roles, View, only};
 
 pub(super) struct Standing<'a> {
     engine: &'a Engine,
@@ -20,6 +20,8 @@ pub(super) struct Standing<'a> {
     /// The roles in force so far, for DSD.
     in_user: Roles,
     in_session: BTreeMap<SessionId, Roles>,
+    /// The roles in walls that the activations so far have, which may not be recorded yet.
+    walled: Vec<RoleId>,
 }
 
 impl<'a> Standing<'a> {
@@ -34,6 +36,7 @@ impl<'a> Standing<'a> {
             ssd,
             in_user: Roles::new(),
             in_session: BTreeMap::new(),
+            walled: Vec::new(),
         }
     }
 
@@ -50,6 +53,7 @@ impl<'a> Standing<'a> {
     }
 
     pub fn hold(&mut self, session: SessionId, role: RoleId, until: Instant) {
+        self.walled.extend(self.engine.walled_within(role));
         if !self.view.policy.dsd.is_empty() {
             let held = self.view.contained(Roles::from([(role, Timeline::before(until))]));
             self.in_user = merged(&self.in_user, &held);
@@ -64,6 +68,7 @@ impl<'a> Standing<'a> {
         let Some(activatable) = self.activatable.get(&role) else {
             return Err(self.not_assigned(role));
         };
+        self.engine.check_walls(&self.person.name, role, &self.walled)?;
         let conflicts = self.conflicts(session, role);
         let allowed = conflicts
             .iter()
@@ -86,7 +91,7 @@ impl<'a> Standing<'a> {
         if self.ssd.is_empty() && policy.dsd.is_empty() {
             return Vec::new();
         }
-        let own = self.view.contained(Roles::from([(role, Timeline::always())]));
+        let own = self.view.contained(only(role));
         let involves = |breach: &Breach| breach.roles.iter().any(|role| own.contains_key(role));
         let mut conflicts: Vec<_> =
             self.ssd.iter().filter(|it| involves(it)).map(|it| (Reason::Ssd, it.clone())).collect();
@@ -105,6 +110,18 @@ impl<'a> Standing<'a> {
     }
 
     fn not_assigned(&self, role: RoleId) -> Refusal {
+        if let Some(level) = self.view.policy.roles[role].level {
+            let message = format!(
+                "{} is not cleared for level `{}`",
+                self.person.name,
+                self.view.policy.levels.name(level)
+            );
+            return Refusal::new(
+                Reason::Level,
+                message,
+                "choose a level at or below the clearance; `rbacctl whoami` lists them",
+            );
+        }
         let (user, role) = (&self.person.name, self.view.policy.roles.name(role));
         let advice = format!("an administrator can run `rbacctl assign {user} {role}`");
         Refusal::new(Reason::NotAssigned, format!("{user} is not assigned role `{role}`"), advice)
@@ -130,10 +147,8 @@ impl<'a> Standing<'a> {
         );
         let in_the_way =
             self.engine.activations_of(&self.person.name).into_iter().find(|(_, active)| {
-                let contained = policy
-                    .roles
-                    .id(&active.role)
-                    .map(|id| self.view.contained(Roles::from([(id, Timeline::always())])));
+                let contained =
+                    policy.roles.id(&active.role).map(|id| self.view.contained(only(id)));
                 active.role != *name
                     && contained
                         .is_some_and(|it| breach.roles.iter().any(|role| it.contains_key(role)))

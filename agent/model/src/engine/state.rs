@@ -29,6 +29,9 @@ pub struct Session {
     pub ended: bool,
     /// Its processes are to be killed.
     pub doomed: bool,
+    /// Once set, it is the session's for life.
+    #[serde(default)]
+    pub level: Option<Name>,
     pub activations: Vec<Activation>,
     pub wishes: Vec<Wish>,
 }
@@ -70,6 +73,9 @@ pub struct Wish {
 pub struct Pending {
     pub due: Instant,
     pub effect: Effect,
+    /// The user whose activation or deactivation fired it.
+    #[serde(default)]
+    pub cause: Option<Name>,
 }
 
 /// A role, and the user whose share it is; none for the pool that all users draw on.
@@ -160,6 +166,8 @@ state! {
     pub pending: OrdMap<u64, Pending>,
     pub requests: OrdMap<u64, Request>,
     pub groups: OrdMap<Name, Vec<Name>>,
+    /// For each user and role of a wall, the serial of their first activation of it.
+    pub walls: OrdMap<(Name, Name), u64>,
     pub(super) usage: OrdMap<Pool, Usage>,
     /// The value that each watched fact last had; a change raises its event.
     pub(super) seen: OrdMap<Fact, bool>,

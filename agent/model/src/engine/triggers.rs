@@ -10,6 +10,7 @@ use crate::time::Instant;
 
 /// Loading refuses chains that never settle; this holds should one slip through.
 const ROUNDS: usize = 2 * crate::load::limits::TRIGGERS;
+const PENDING_PER_USER: usize = 256;
 
 impl Engine {
     /// Applies `effects` and all that follows from them at this instant, in rounds. Each round's
@@ -49,19 +50,33 @@ impl Engine {
             {
                 continue;
             }
+            let cause = raised.iter().filter(|event| trigger.on.matches(event)).find_map(|event| match event {
+                Event::Activate(holders) | Event::Deactivate(holders) => holders.user.clone(),
+                _ => None,
+            });
             for event in trigger.effects.iter().cloned() {
                 let by = format!("trigger {}", index + 1);
                 let effect =
                     Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
                 match trigger.after {
                     Some(delay) => {
-                        drop(self.postpone(effect, delay.after(self.now(), &trigger.zone)))
+                        _ = self.postpone(effect, delay.after(self.now(), &trigger.zone), cause.clone())
                     }
                     None => effects.push(effect),
                 }
             }
         }
         effects
+    }
+
+    /// No pending loss may be dropped, so a user who has caused too many must wait.
+    pub(super) fn check_backlog(&self, user: &Name) -> Result<(), Refusal> {
+        let caused = || self.state.pending.values().filter(|pending| pending.cause.as_ref() == Some(user));
+        if caused().count() < PENDING_PER_USER {
+            return Ok(());
+        }
+        let message = format!("{user}'s activations have {PENDING_PER_USER} delayed events pending");
+        Err(Refusal::new(Reason::TooMany, message, "wait until some have fallen due").until(caused().map(|pending| pending.due).min()))
     }
 
     fn is_met(&self, Condition(event): &Condition) -> bool {

@@ -12,6 +12,14 @@ use crate::timeline::Interval;
 /// A budget this small counts as spent; dividing one among activations leaves such crumbs.
 const CRUMB: i64 = 100_000;
 
+#[derive(Clone, Copy)]
+pub(super) enum Renewals {
+    /// From the policy's periods, which may have changed.
+    Anew,
+    /// Else a clock that is set back and then corrected would renew every limit.
+    NoSooner,
+}
+
 /// How an activation is bounded by limits.
 pub(super) struct Budget {
     pub expires: Instant,
@@ -150,7 +158,7 @@ impl Engine {
     }
 
     /// Fits the records to new limits or a new time. What was used stays used.
-    pub(super) fn recount_usage(&mut self) {
+    pub(super) fn recount_usage(&mut self, renewals: Renewals) {
         let held = self
             .holders
             .iter()
@@ -167,7 +175,10 @@ impl Engine {
                 .get(&pool)
                 .cloned()
                 .unwrap_or_else(|| self.usage_now(&pool, role, &limits));
-            let renews = self.period(role, limits.per, self.now()).until;
+            let renews = match (renewals, self.period(role, limits.per, self.now()).until) {
+                (Renewals::NoSooner, due) if known.renews != Instant::MAX => due.max(known.renews),
+                (_, due) => due,
+            };
             let usage = Usage { running: self.running(&pool), as_of: self.now(), renews, ..known };
             self.state.usage.insert(pool, usage);
         }

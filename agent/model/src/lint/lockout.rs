@@ -44,12 +44,9 @@ pub fn lockout(policy: &Policy, vital: &Vital, report: &mut Report) {
         (&vital.control, Op::Execute, "every administrator: rbacctl could not run without a role"),
         (&vital.accounts, Op::Read, "every administrator: nobody could log in"),
     ];
-    let enforced = |path: &str| {
-        policy
-            .object_at(path)
-            .map(|(id, _)| id)
-            .filter(|id| policy.objects[*id].mode == Mode::Enforce)
-    };
+    let claims = crate::review::Claims::of(policy);
+    let enforced =
+        |path: &str| claims.object_at(path).filter(|id| policy.objects[*id].mode == Mode::Enforce);
     for (path, op, whom) in needs {
         if let Some(id) = enforced(path).filter(|id| !policy.objects[*id].is_public(op)) {
             let message = format!(

@@ -1,5 +1,29 @@
 //! Warnings: what is valid, but probably not what was meant.
 
+mod domains;
+mod grants;
 mod lockout;
+mod roles;
 
 pub use lockout::{Vital, lockout};
+
+use crate::load::Report;
+use crate::policy::Policy;
+use crate::schedule::Calendar;
+use crate::time::Instant;
+use crate::view::View;
+
+/// All the warnings that need nothing but the policy.
+pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
+    let calendar = Calendar::exhaustive(policy, now);
+    let view = View::of(policy, &calendar);
+    roles::windows_that_never_open(&view, now, report);
+    roles::that_nobody_can_activate(&view, now, report);
+    roles::whose_safeguards_are_inherited_past(policy, report);
+    roles::that_a_dsd_will_end(&view, now, report);
+    roles::under_a_pointless_dsd(policy, report);
+    grants::on_no_object(policy, report);
+    grants::that_are_redundant(&view, now, report);
+    grants::to_append_without_revalidation(policy, report);
+    domains::compare_names_and_rights(&view, report);
+}

@@ -13,14 +13,36 @@ pub struct Documents<'a> {
     pub bytes: usize,
 }
 
+/// A whole policy of its own.
+pub struct Domain {
+    /// Empty for the file that composes the others.
+    pub name: String,
+    pub at: Location,
+    pub documents: Vec<Node>,
+}
+
 impl Documents<'_> {
+    /// The file at `path`, then the domains that it names.
+    pub fn gather_domains(&mut self, path: &str, report: &mut Report) -> Vec<Domain> {
+        let documents = self.gather(path, None, report);
+        let mut domains = Vec::new();
+        for entry in documents
+            .first()
+            .and_then(|main| main.get("domains"))
+            .map_or(&[][..], |it| it.entries(report))
+        {
+            if let Some(file) = entry.node.text(report) {
+                let documents =
+                    self.gather(&join(directory_of(path), file), Some(entry.node.at), report);
+                domains.push(Domain { name: entry.key.to_string(), at: entry.at, documents });
+            }
+        }
+        domains.insert(0, Domain { name: String::new(), at: Location::default(), documents });
+        domains
+    }
+
     /// The file at `path` first, then its includes. `named_at` is where another file names it.
-    pub fn gather(
-        &mut self,
-        path: &str,
-        named_at: Option<Location>,
-        report: &mut Report,
-    ) -> Vec<Node> {
+    fn gather(&mut self, path: &str, named_at: Option<Location>, report: &mut Report) -> Vec<Node> {
         let mut documents = Vec::new();
         self.gather_into(&mut documents, path, named_at, 0, report);
         documents

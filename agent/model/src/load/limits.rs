@@ -13,4 +13,5 @@ pub const NAME_BYTES: usize = 128;
 pub const SCHEDULE_DEPTH: usize = 16;
 /// Patterns, lists and tables in one schedule.
 pub const SCHEDULE_PARTS: usize = 2048;
+pub const LEVELS: usize = 1024;
 pub const TRIGGERS: usize = 1024;

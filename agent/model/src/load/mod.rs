@@ -1,8 +1,10 @@
 //! From text to a validated [`Policy`], reporting every error at once.
 
+mod composition;
 mod diagnostic;
 mod documents;
 mod files;
+mod levels;
 pub mod limits;
 mod node;
 mod objects;
@@ -17,7 +19,6 @@ use documents::Documents;
 pub use files::{Files, Snapshot};
 use jiff::tz::TimeZone;
 pub use objects::normal_path;
-use scope::Scope;
 
 use crate::policy::Policy;
 use crate::time::Instant;
@@ -39,15 +40,15 @@ pub fn load(
     let mut report = Report::default();
     let snapshot = Snapshot { main: path.to_owned(), ..Snapshot::default() };
     let mut source = Documents { files, snapshot, bytes: 0 };
-    let documents = source.gather(path, None, &mut report);
+    let domains = source.gather_domains(path, &mut report);
     // Names that an unreadable file defines would each be reported as unknown.
     if report.has_errors() {
         return Err(report.diagnostics());
     }
 
     let mut policy = Policy::empty(host_zone.clone());
-    Scope::new(&mut policy, &mut report, &documents).read_all();
-    drop(documents);
+    composition::read(&domains, &mut policy, &mut report);
+    drop(domains);
     crate::check::validate(&policy, now, &mut report);
     if report.has_errors() {
         return Err(report.diagnostics());

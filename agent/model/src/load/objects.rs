@@ -35,6 +35,9 @@ impl Scope<'_> {
                     .and_then(|mode| mode.choice(&MODES, self.report))
                     .unwrap_or(self.mode),
                 log_allowed: audit.unwrap_or(false),
+                domain: self.domain,
+                level: None,
+                needs_grant: true,
             };
             let name = self.qualified(&entry.key);
             self.policy.objects.push(name, object);

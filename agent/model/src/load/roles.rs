@@ -34,7 +34,16 @@ impl Scope<'_> {
         // Roles name each other, so all the names come first.
         let declare = |entry: &&super::node::Entry| {
             let name = self.qualified(&entry.key);
-            self.policy.roles.push(name, Role::new(entry.at, self.zone.clone()))
+            if self.policy.roles.id(&name).is_some() {
+                self.report.error(
+                    entry.at,
+                    format!("`{name}` is the name of a level's role"),
+                    "choose another name",
+                );
+            }
+            self.policy
+                .roles
+                .push(name, Role { domain: self.domain, ..Role::new(entry.at, self.zone.clone()) })
         };
         let ids: Vec<_> = entries.iter().map(declare).collect();
         for (id, entry) in ids.into_iter().zip(entries) {
@@ -59,6 +68,8 @@ impl Scope<'_> {
                 user_limits: self.limits(node, "user_limits"),
                 approval: node.get("approval").and_then(|it| self.approval(it)),
                 kills_on_expiry: expiry.unwrap_or(false),
+                domain: self.domain,
+                level: None,
             };
         }
     }
@@ -110,6 +121,7 @@ impl Scope<'_> {
             activates,
             strong: strong.unwrap_or(true),
             when,
+            mapping: None,
         })
     }
 

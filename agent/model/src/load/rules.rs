@@ -1,4 +1,4 @@
-//! `[[ssd]]`, `[[dsd]]` and `[[triggers]]`.
+//! `[[ssd]]`, `[[dsd]]`, `[[walls]]` and `[[triggers]]`.
 
 use super::diagnostic::Location;
 use super::limits;
@@ -13,6 +13,11 @@ impl Scope<'_> {
             table.allow_keys(&["roles", "n", "name", "when"], self.report);
             let constraint = self.separation(table);
             self.policy.ssd.extend(constraint);
+        }
+        for table in self.sections("walls").flat_map(Node::items) {
+            table.allow_keys(&["roles", "name"], self.report);
+            let wall = self.separation(table);
+            self.policy.walls.extend(wall);
         }
         for table in self.sections("dsd").flat_map(Node::items) {
             table.allow_keys(&["roles", "n", "name", "when", "scope"], self.report);
@@ -43,6 +48,7 @@ impl Scope<'_> {
             n,
             when,
             per_session: false,
+            domain: self.domain,
         })
     }
 
@@ -114,11 +120,24 @@ impl Scope<'_> {
     /// With its names checked and qualified.
     fn resolved(&mut self, mut event: Event, at: Location) -> Option<Event> {
         let (role, object) = event.names_mut();
-        let role_known = role.as_ref().is_none_or(|name| self.role_named(name, at).is_some());
-        let object_known = object.as_ref().is_none_or(|name| self.object_named(name, at).is_some());
-        for name in role.into_iter().chain(object) {
+        let role_id = role.as_ref().map(|name| self.role_named(name, at));
+        let object_id = object.as_ref().map(|name| self.object_named(name, at));
+        if let Some((name, id)) = role.zip(role_id) {
+            *name = self.policy.roles.name(id?).clone();
+        }
+        if let Some((name, id)) = object.zip(object_id) {
+            *name = self.policy.objects.name(id?).clone();
+            if self.policy.roles[role_id??].level.is_some() {
+                self.report.error(
+                    at,
+                    "a level's grants follow from [mac]",
+                    "give the object a level there",
+                );
+            }
+        }
+        if let Event::Named(name) = &mut event {
             *name = self.qualified(name);
         }
-        (role_known && object_known).then_some(event)
+        Some(event)
     }
 }

@@ -85,7 +85,7 @@ impl Scope<'_> {
             self.report.error(node.at, message, "use ranges of days and dates");
             return None;
         }
-        self.policy.schedules.push(Schedule { label, rule, priority });
+        self.policy.schedules.push(Schedule { label, at: node.at, rule, priority });
         Some(ScheduleId(self.policy.schedules.len() - 1))
     }
 

@@ -8,13 +8,13 @@ use super::diagnostic::{Location, Report};
 use super::limits;
 use super::node::{Entry, Node, Value};
 use super::schedules::Schedules;
-use crate::policy::{Mode, Name, ObjectId, Op, Policy, RoleId};
+use crate::policy::{DomainId, Mode, Name, ObjectId, Op, Policy, RoleId};
 use crate::spelling::{closest, suggest};
 use crate::time::Duration;
 
 const VERSION: i64 = 1;
-const SETTINGS: [&str; 4] = ["timezone", "mode", "admins", "revalidate"];
-const SECTIONS: [&str; 10] = [
+const SETTINGS: [&str; 5] = ["timezone", "mode", "admins", "revalidate", "domains"];
+const SECTIONS: [&str; 13] = [
     "version",
     "include",
     "schedules",
@@ -25,6 +25,9 @@ const SECTIONS: [&str; 10] = [
     "ssd",
     "dsd",
     "triggers",
+    "walls",
+    "mac",
+    "mappings",
 ];
 pub const MODES: [(&str, Mode); 2] = [("enforce", Mode::Enforce), ("audit", Mode::Audit)];
 
@@ -35,30 +38,55 @@ pub struct Scope<'a> {
     documents: &'a [Node],
     pub zone: TimeZone,
     pub mode: Mode,
+    pub domain: DomainId,
+    pub sees: Sees,
     pub schedules: Schedules<'a>,
 }
 
+/// Which roles the section that is being read may name.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Sees {
+    Own,
+    /// And those that levels expand to.
+    Levels,
+    /// And other domains'.
+    All,
+}
+
 impl<'a> Scope<'a> {
-    pub fn new(policy: &'a mut Policy, report: &'a mut Report, documents: &'a [Node]) -> Self {
+    pub fn new(
+        policy: &'a mut Policy,
+        report: &'a mut Report,
+        documents: &'a [Node],
+        domain: DomainId,
+    ) -> Self {
         let (zone, mode) = (policy.zone.clone(), policy.mode);
-        Self { policy, report, documents, zone, mode, schedules: Schedules::default() }
+        Self {
+            policy,
+            report,
+            documents,
+            zone,
+            mode,
+            domain,
+            sees: Sees::Own,
+            schedules: Schedules::default(),
+        }
     }
 
-    pub fn read_all(&mut self) {
-        self.read_settings();
+    pub fn read_sections(&mut self) {
         self.read_schedules();
         self.read_objects();
         self.read_roles();
         self.read_subjects();
-        self.read_separations();
+        self.sees = Sees::Levels;
         self.read_triggers();
-        if let Some(admins) = self.setting("admins") {
-            let admins = self.roles(admins);
-            self.policy.admins.extend(admins);
+        if self.domain == DomainId::default() {
+            self.sees = Sees::All;
         }
+        self.read_separations();
     }
 
-    fn read_settings(&mut self) {
+    pub fn read_settings(&mut self) {
         let known = [&SETTINGS[..], &SECTIONS].concat();
         for (index, document) in self.documents.iter().enumerate() {
             document.allow_keys(&known, self.report);
@@ -91,12 +119,6 @@ impl<'a> Scope<'a> {
         if let Some(mode) = self.setting("mode").and_then(|node| node.choice(&MODES, self.report)) {
             self.mode = mode;
         }
-        if let Some(revalidate) =
-            self.setting("revalidate").and_then(|node| node.boolean(self.report))
-        {
-            self.policy.revalidate = revalidate;
-        }
-        (self.policy.zone, self.policy.mode) = (self.zone.clone(), self.mode);
     }
 
     pub fn setting(&self, key: &str) -> Option<&'a Node> {
@@ -149,25 +171,51 @@ impl<'a> Scope<'a> {
     }
 
     pub fn qualified(&self, name: &str) -> Name {
-        name.into()
+        match &*self.policy.domains[self.domain.0] {
+            "" => name.into(),
+            domain => format!("{domain}/{name}").into(),
+        }
     }
 
     pub fn role_named(&mut self, name: &str, at: Location) -> Option<RoleId> {
-        let found = self.policy.roles.id(&self.qualified(name));
+        let roles = &self.policy.roles;
+        let of_level = || roles.id(name).filter(|id| roles[*id].level.is_some());
+        let (message, advice) = match roles.id(&self.qualified(name)).or_else(of_level) {
+            Some(id) if roles[id].level.is_some() && self.sees < Sees::Levels => {
+                (format!("`{name}` is a level's role"), "give a clearance in [mac] instead".into())
+            }
+            Some(id)
+                if roles[id].level.is_none()
+                    && roles[id].domain != self.domain
+                    && self.sees < Sees::All =>
+            {
+                (format!("`{name}` belongs to another domain"), "reach it through a mapping".into())
+            }
+            Some(id) => return Some(id),
+            None if self.report.is_full() => return None,
+            None => (format!("unknown role `{name}`"), self.suggest_own(name, roles.names())),
+        };
+        self.report.error(at, message, advice);
+        None
+    }
+
+    pub fn object_named(&mut self, name: &str, at: Location) -> Option<ObjectId> {
+        let objects = &self.policy.objects;
+        let found =
+            objects.id(&self.qualified(name)).filter(|id| objects[*id].domain == self.domain);
         if found.is_none() && !self.report.is_full() {
-            let advice = suggest(name, self.policy.roles.names());
-            self.report.error(at, format!("unknown role `{name}`"), advice);
+            let own = objects
+                .iter()
+                .filter(|(_, it)| it.domain == self.domain)
+                .map(|(id, _)| &**objects.name(id));
+            self.report.error(at, format!("unknown object `{name}`"), self.suggest_own(name, own));
         }
         found
     }
 
-    pub fn object_named(&mut self, name: &str, at: Location) -> Option<ObjectId> {
-        let found = self.policy.objects.id(&self.qualified(name));
-        if found.is_none() && !self.report.is_full() {
-            let advice = suggest(name, self.policy.objects.names());
-            self.report.error(at, format!("unknown object `{name}`"), advice);
-        }
-        found
+    fn suggest_own<'n>(&self, name: &str, known: impl Iterator<Item = &'n str>) -> String {
+        let prefix = self.qualified("");
+        suggest(name, known.filter_map(|it| it.strip_prefix(&*prefix)))
     }
 
     pub fn role(&mut self, node: &Node) -> Option<RoleId> {

@@ -37,6 +37,7 @@ impl<'a> Scope<'a> {
                 subject.assignments.extend(read.assignments);
                 subject.defaults.extend(read.defaults);
                 subject.confined |= read.confined;
+                subject.domains.insert(self.domain, read.confined);
             }
         }
     }
@@ -78,6 +79,7 @@ impl<'a> Scope<'a> {
             at: entry.at,
             assignments: roles.iter().filter_map(|role| self.assignment(role)).collect(),
             defaults: node.get("default").map_or_else(Vec::new, |roles| self.roles(roles)),
+            domains: Default::default(),
             confined: node.get("confined").and_then(|it| it.boolean(self.report)).unwrap_or(false),
         }
     }

@@ -15,6 +15,7 @@ use periodic::Periodic;
 use wall_clock::{Readings, day_of, midnight};
 use weekly::Weekly;
 
+use crate::load::Location;
 use crate::time::{Instant, Moment};
 use crate::timeline::{Interval, Timeline};
 
@@ -22,6 +23,7 @@ use crate::timeline::{Interval, Timeline};
 pub struct Schedule {
     /// Its name, or its text where it was written in place.
     pub label: String,
+    pub at: Location,
     pub rule: Arc<Rule>,
     /// Without one, a schedule ranks below every event.
     pub priority: Option<i64>,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rbac_model::engine::Wanted;
 use rbac_model::policy::Op::Read;
+use rbac_model::policy::Person;
 use rbac_model::time::HOUR;
 
 use crate::support::{Host, load};
@@ -148,6 +149,8 @@ fn neither_a_reload_nor_setting_the_clock_back_refunds_a_limit() {
     host.0.set_clock(-48 * HOUR);
     let session = host.open("u", &["a"]);
     assert_eq!(host.end(session), "2027-01-02 06:00");
+    host.0.set_clock(48 * HOUR);
+    assert_eq!(host.end(session), "2027-01-04 06:00");
 }
 
 #[test]
@@ -156,7 +159,7 @@ fn setting_the_clock_keeps_what_is_left_of_each_duration() {
     host.command("enable b | for 3h");
     let [a, b] = [&[][..], &["b"]].map(|roles| host.open("u", roles));
     host.0
-        .activate(a, &Wanted { roles: vec!["a".into()], lasting: "2h".parse().ok(), keep: false })
+        .activate(a, &Wanted { roles: vec!["a".into()], lasting: "2h".parse().ok(), ..Wanted::default() })
         .unwrap();
     host.0.set_clock(24 * HOUR);
     assert_eq!([host.end(a), host.end(b)], ["2027-01-05 02:00", "2027-01-05 03:00"]);
@@ -194,4 +197,57 @@ fn looking_ahead_to_a_pending_event_does_not_blind_ssd_to_the_present() {
     );
     host.command("deassign a from v | after 4h");
     assert_eq!(host.try_command("assign b to u | for 1h").unwrap_err().reason, "ssd");
+}
+
+#[test]
+fn a_limit_that_comes_with_a_group_binds_from_joining_until_leaving() {
+    let mut host = Host::with("[roles.a]\n[users.u]\nroles = 'a'\n[groups.g]\nroles = { role = 'a', limits = { total_time = '3h', concurrent = 1 } }");
+    let in_groups = |groups: &[&str]| Person { name: "u".into(), groups: groups.iter().map(|it| (*it).into()).collect() };
+    let session = host.open("u", &["a"]);
+    host.0.meet(&in_groups(&["g"]));
+    assert_eq!(host.at("2027-01-04 01:00").end(session), "2027-01-04 03:00");
+    host.0.meet(&in_groups(&[]));
+    host.0.close_session(session);
+    host.at("2027-01-04 09:00").0.meet(&in_groups(&["g"]));
+    let session = host.open("u", &["a"]);
+    assert_eq!(host.end(session), "2027-01-04 11:00");
+}
+
+#[test]
+fn users_can_be_taken_out_of_a_role_that_is_too_full() {
+    let mut host = Host::with("[roles.a]");
+    ["u", "v", "w"].iter().for_each(|user| _ = host.command(&format!("assign a to {user}")));
+    host.0.reload(Arc::new(load("[roles.a]\nmax_users = 1")), false).unwrap();
+    host.at("2027-01-04 01:00").command("deassign a from u");
+    assert_eq!(host.try_command("assign a to x").unwrap_err().reason, "max-users");
+}
+
+#[test]
+fn the_end_of_a_role_that_kills_is_the_deadline_of_the_sessions_other_roles() {
+    let mut host = Host::with("[objects]\no = '/o'\n[roles]\na.allow.o = 'read'\nb = { on_expiry = 'kill', when = '00:00-01:00' }\n[users.u]\nroles = ['a', 'b']");
+    let session = host.open("u", &["a", "b"]);
+    let later = host.instant("2027-01-04 01:00");
+    assert!(host.may(session, Read, "o") && !host.would_allow(session, Read, "o", later));
+    host.0.deactivate(session, &["b".into()], true).unwrap();
+    assert!(host.would_allow(session, Read, "o", later));
+}
+
+#[test]
+fn one_user_cannot_pile_up_delayed_events() {
+    let mut host = Host::with("[roles.a]\n[users]\nu.roles = 'a'\nv.roles = 'a'\n[[triggers]]\non = 'activate a'\ndo = 'event x'\nafter = '1h'");
+    (0..256).for_each(|_| _ = host.open("u", &["a"]));
+    host.refuses("u", "a", "too-many");
+    host.open("v", &["a"]);
+    host.at("2027-01-04 01:00").open("u", &["a"]);
+}
+
+#[test]
+fn a_new_wall_ends_the_later_of_two_active_rivals_and_counts_inheritance() {
+    let policy = "[roles]\na = {}\nb = {}\nboss.juniors = 'b'\n[users.u]\nroles = ['a', 'boss']\n";
+    let mut host = Host::with(policy);
+    let [first, second] = ["a", "boss"].map(|role| host.open("u", &[role]));
+    host.0.reload(Arc::new(load(&format!("{policy}[[walls]]\nroles = ['b', 'a']"))), true).unwrap();
+    assert_eq!([host.end(first), host.end(second)], ["never", "over"]);
+    host.0.close_session(first);
+    host.refuses("u", "boss", "wall");
 }

@@ -1,8 +1,10 @@
 //! The model through its public functions.
 
+mod composition;
 mod engine;
 mod examples;
 mod fuzzing;
+mod lints;
 mod loading;
 mod schedules;
 mod support;

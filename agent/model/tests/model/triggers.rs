@@ -57,6 +57,7 @@ fn cycles_that_settle_are_accepted() {
         &["enable a => disable a; after = '1h'"],
         &["enable a => enable b", "disable a => disable b"],
         &["activate a => disable a; after = '1h'"],
+        &["deactivate a => disable a; for = '10m'"],
     ];
     settling.iter().for_each(|set| assert_eq!(load(&with(set)).triggers.len(), set.len()));
 }

@@ -1,12 +1,11 @@
-//! Why an access is allowed or denied: the chain from an assignment to a grant.
+//! Why an access is allowed or denied.
 
-use std::collections::{BTreeMap, VecDeque};
+mod chain;
 
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{Engine, Reason, Refusal, Session};
-use crate::policy::{Edge, Mode, Name, ObjectId, Op, Person, RoleId};
-use crate::time::describe_length;
+use crate::policy::{Mode, Name, ObjectId, Op, Person, RoleId};
 use crate::timeline::Timeline;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,15 +34,23 @@ pub struct Question<'a> {
     pub object: Option<ObjectId>,
     /// With none, any role that the user may activate.
     pub roles: &'a [Name],
+    /// With none, any level that the user is cleared for.
+    pub level: Option<&'a str>,
 }
 
 /// Answers for the engine's present time.
 pub fn explain(engine: &Engine, question: &Question) -> Result<Explanation, Refusal> {
     let mut engine = engine.clone();
     engine.meet(question.person);
-    let chosen =
-        question.roles.iter().map(|name| engine.role_id(name)).collect::<Result<Vec<_>, _>>()?;
-    let asker = Asker { engine: &engine, person: question.person, op: question.op };
+    let pair = question.level.map(|level| engine.policy().level_roles(level)).transpose()?;
+    let chosen = question
+        .roles
+        .iter()
+        .chain(pair.iter().flatten())
+        .map(|name| engine.role_id(name))
+        .collect::<Result<Vec<_>, _>>()?;
+    let asker =
+        Asker { engine: &engine, person: question.person, op: question.op, by_level: false };
     let confined = engine.policy().confines(question.person);
     let mut answer = match question.object {
         Some(object) => asker.about(object, &chosen, confined),
@@ -84,21 +91,27 @@ pub fn reason_for_denial(
 ) -> String {
     let view = engine.view();
     let held = engine.holds(session);
-    let is_held = |op: Op| {
-        held.iter().any(|hold| {
+    let is_held = |op: Op, by_level: bool| {
+        let mut of_kind =
+            held.iter().filter(|hold| engine.policy().roles[hold.role].level.is_some() == by_level);
+        of_kind.any(|hold| {
             hold.during
                 .timeline
                 .intersection(&view.allows(hold.role, op, object))
                 .contains(engine.now())
         })
     };
-    let is_public = |op: Op| !session.confined && engine.policy().objects[object].is_public(op);
-    let Some(op) = ops.iter().copied().find(|op| !is_held(*op) && !is_public(*op)) else {
+    let rules = &engine.policy().objects[object];
+    if rules.level.is_some() && !ops.iter().all(|op| is_held(*op, true)) {
+        return Reason::Level.name().into();
+    }
+    let is_public = |op: Op| !session.confined && rules.is_public(op);
+    let Some(op) = ops.iter().copied().find(|op| !is_held(*op, false) && !is_public(*op)) else {
         // The kernel stops early where it cannot know what a trigger will do.
         return Reason::Expired.name().into();
     };
     let person = engine.person(&session.user);
-    let asker = Asker { engine, person: &person, op };
+    let asker = Asker { engine, person: &person, op, by_level: false };
     let active: Vec<RoleId> =
         session.activations.iter().filter_map(|it| engine.policy().roles.id(&it.role)).collect();
     let held = active
@@ -130,10 +143,13 @@ fn plain(
     }
 }
 
+#[derive(Clone, Copy)]
 struct Asker<'a> {
     engine: &'a Engine,
     person: &'a Person,
     op: Op,
+    /// Which kind of role is being asked about.
+    by_level: bool,
 }
 
 /// One role that has a grant for the access, or inherits one.
@@ -145,10 +161,48 @@ struct Route {
 }
 
 impl Asker<'_> {
+    /// An object with a level and ordinary grants needs both to agree.
     fn about(&self, object: ObjectId, chosen: &[RoleId], confined: bool) -> Explanation {
         let policy = self.engine.policy();
+        let of_kind = |by_level: bool| -> Vec<RoleId> {
+            chosen
+                .iter()
+                .copied()
+                .filter(|it| policy.roles[*it].level.is_some() == by_level)
+                .collect()
+        };
+        let by_grant = policy.objects[object]
+            .needs_grant
+            .then(|| self.by_one_kind(object, &of_kind(false), confined));
+        let by_level = policy.objects[object]
+            .level
+            .map(|_| Self { by_level: true, ..*self }.by_one_kind(object, &of_kind(true), true));
+        let both = by_level.into_iter().chain(by_grant).reduce(|level, grant| {
+            let chain = [level.chain.clone(), grant.chain.clone()].concat();
+            let summary = if level.allowed && grant.allowed {
+                format!("{}, and {}", level.summary, grant.summary)
+            } else {
+                String::new()
+            };
+            let deciding = if level.allowed { grant } else { level };
+            Explanation {
+                chain,
+                summary: if summary.is_empty() { deciding.summary.clone() } else { summary },
+                ..deciding
+            }
+        });
+        both.unwrap_or_else(|| self.ungranted(object, chosen))
+    }
+
+    fn by_one_kind(
+        &self,
+        object: ObjectId,
+        chosen: &[RoleId],
+        ignores_public: bool,
+    ) -> Explanation {
+        let policy = self.engine.policy();
         let (op, name) = (self.op, policy.objects.name(object));
-        if !confined && policy.objects[object].is_public(op) {
+        if !ignores_public && policy.objects[object].is_public(op) {
             return plain(Ok("public"), format!("object `{name}` lists {op} as public"), None);
         }
         let candidates = if chosen.is_empty() { self.candidates() } else { chosen.to_vec() };
@@ -172,7 +226,10 @@ impl Asker<'_> {
     }
 
     fn candidates(&self) -> Vec<RoleId> {
-        self.engine.view().activatable(self.person).into_keys().collect()
+        let roles = self.engine.view().activatable(self.person).into_keys();
+        roles
+            .filter(|role| self.engine.policy().roles[*role].level.is_some() == self.by_level)
+            .collect()
     }
 
     /// A route that is open, or else the one that opens first.
@@ -251,6 +308,9 @@ impl Asker<'_> {
     }
 
     fn has_grant(&self, role: RoleId, object: ObjectId) -> bool {
+        if self.engine.policy().roles[role].level.is_some() != self.by_level {
+            return false;
+        }
         let written = self.engine.policy().roles[role].grants_on(object);
         written.iter().any(|grant| self.op.allowed_by().any(|op| op == grant.op))
             || !self.engine.view().allows(role, self.op, object).is_never()
@@ -269,6 +329,24 @@ impl Asker<'_> {
         let policy = self.engine.policy();
         let (user, op, name) = (&self.person.name, self.op, policy.objects.name(object));
         let own = self.best(object, &self.candidates()).map(|route| policy.roles.name(route.role));
+        if let Some(level) = policy.objects[object].level.filter(|_| self.by_level) {
+            let rule = if matches!(op, Op::Read | Op::Execute) {
+                "reads only at or below its level"
+            } else {
+                "does not write below its level, nor above it under the strict star property"
+            };
+            let summary = format!(
+                "`{name}` is at level `{}`, and a session {rule}",
+                policy.levels.name(level)
+            );
+            let remedy = match own.and_then(|role| policy.roles[policy.roles.id(role)?].level) {
+                Some(other) => {
+                    format!("open a session with `--level {}`", policy.levels.name(other))
+                }
+                None => format!("{user} needs a clearance in [mac] that allows it"),
+            };
+            return plain(Err(Reason::Level), summary, Some(remedy));
+        }
         let granting =
             policy.roles.iter().map(|(role, _)| role).filter(|role| self.has_grant(*role, object));
         let smallest = granting
@@ -291,144 +369,5 @@ impl Asker<'_> {
             ),
         };
         plain(Err(Reason::NoGrant), summary, Some(remedy))
-    }
-
-    fn chain(&self, role: RoleId, object: ObjectId) -> Vec<Link> {
-        let (view, policy) = (self.engine.view(), self.engine.policy());
-        let name = |role| policy.roles.name(role);
-        let mut chain = Vec::new();
-        let mut link = |timeline: Timeline, text: String| chain.push(self.link(&timeline, text));
-
-        let assigned = view.assigned_roles(self.person);
-        let (first, edges) =
-            self.path(&assigned, |edge| edge.activates, |end| (end == role).then(Timeline::always));
-        let first = first.unwrap_or(role);
-        let is_assigned = |subject: &crate::policy::Subject| {
-            subject.assignments.iter().any(|it| it.role == first)
-        };
-        let group = self
-            .person
-            .groups
-            .iter()
-            .find(|group| policy.groups.get(*group).is_some_and(is_assigned));
-        let through = group.map_or_else(String::new, |group| format!(" through group {group}"));
-        link(
-            view.assigned(self.person, first),
-            format!("{} is assigned `{}`{through}", self.person.name, name(first)),
-        );
-        let describe = |verb: &str, senior: RoleId, edge: &Edge| {
-            let restriction =
-                if edge.strong { "while both are enabled" } else { "weakly restricted" };
-            format!("`{}` {verb} `{}` ({restriction})", name(senior), name(edge.junior))
-        };
-        for (senior, edge) in edges {
-            link(view.edge_open(senior, &edge), describe("may activate", senior, &edge));
-        }
-        link(view.enabled(role), format!("`{}` is enabled", name(role)));
-
-        let granted = |end| self.has_grant(end, object).then(|| view.allows(end, self.op, object));
-        let (_, edges) =
-            self.path(&BTreeMap::from([(role, Timeline::always())]), |edge| edge.inherits, granted);
-        for (senior, edge) in &edges {
-            link(view.edge_open(*senior, edge), describe("inherits from", *senior, edge));
-        }
-        let last = edges.last().map_or(role, |(_, edge)| edge.junior);
-        link(
-            view.allows(last, self.op, object),
-            format!("`{}` is granted {} on `{}`", name(last), self.op, policy.objects.name(object)),
-        );
-        chain.extend(self.limit_links(role));
-        chain
-    }
-
-    fn limit_links(&self, role: RoleId) -> Vec<Link> {
-        let policy = self.engine.policy();
-        let mut links = Vec::new();
-        for left in self.engine.remaining(self.person, role) {
-            let whose = left.user.as_ref().map_or("all users", |user| user);
-            let mut add = |holds: bool, text: String| {
-                links.push(Link { holds, text: format!("limit for {whose}: {text}") })
-            };
-            if let Some(total) = left.limits.total_time {
-                add(
-                    left.time_used < total,
-                    format!(
-                        "{} of {} left",
-                        describe_length(total - left.time_used),
-                        describe_length(total)
-                    ),
-                );
-            }
-            if let Some(most) = left.limits.activations {
-                add(
-                    left.activations < most,
-                    format!("{} of {most} activations used", left.activations),
-                );
-            }
-            if let Some(most) = left.limits.concurrent {
-                add(
-                    left.running < most,
-                    format!("{} of {most} concurrent activations running", left.running),
-                );
-            }
-            if let Some(longest) = left.limits.per_activation {
-                add(true, format!("{longest} for each activation"));
-            }
-        }
-        links.extend(policy.roles[role].approval.as_ref().map(|approval| Link {
-            holds: true,
-            text: format!(
-                "each activation needs approval by {} of {}",
-                approval.count,
-                policy.role_names(approval.by.iter().copied())
-            ),
-        }));
-        links
-    }
-
-    fn link(&self, timeline: &Timeline, text: String) -> Link {
-        let (now, zone) = (self.engine.now(), &self.engine.policy().zone);
-        let holds = timeline.contains(now);
-        let edge = timeline.next_edge(now).filter(|edge| *edge != self.engine.horizon());
-        let text = match (holds, edge) {
-            (true, None) => text,
-            (true, Some(edge)) => format!("{text}, until {}", edge.display(zone)),
-            (false, Some(edge)) => format!("{text}, but not before {}", edge.display(zone)),
-            (false, None) => format!("{text}: not now, nor in the next year"),
-        };
-        Link { holds, text }
-    }
-
-    /// The shortest way from one of `starts` to a role that `goal` accepts: one that is open now
-    /// if there is any. Gives the role that it starts at, and each edge with its senior.
-    fn path(
-        &self,
-        starts: &BTreeMap<RoleId, Timeline>,
-        usable: impl Fn(&Edge) -> bool,
-        goal: impl Fn(RoleId) -> Option<Timeline>,
-    ) -> (Option<RoleId>, Vec<(RoleId, Edge)>) {
-        let (view, now) = (self.engine.view(), self.engine.now());
-        for must_be_open in [true, false] {
-            let passes = |timeline: &Timeline| !must_be_open || timeline.contains(now);
-            let mut came_by: BTreeMap<RoleId, Option<(RoleId, Edge)>> =
-                starts.iter().filter(|(_, it)| passes(it)).map(|(role, _)| (*role, None)).collect();
-            let mut queue: VecDeque<RoleId> = came_by.keys().copied().collect();
-            while let Some(role) = queue.pop_front() {
-                if goal(role).as_ref().is_some_and(passes) {
-                    let mut edges: Vec<_> =
-                        std::iter::successors(came_by[&role], |(senior, _)| came_by[senior])
-                            .collect();
-                    edges.reverse();
-                    return (Some(edges.first().map_or(role, |(senior, _)| *senior)), edges);
-                }
-                for edge in view.policy.roles[role].juniors.iter().filter(|edge| usable(edge)) {
-                    if !came_by.contains_key(&edge.junior) && passes(&view.edge_open(role, edge)) {
-                        came_by.insert(edge.junior, Some((role, *edge)));
-                        queue.push_back(edge.junior);
-                    }
-                }
-            }
-        }
-        (None, Vec::new())
     }
 }

@@ -1,0 +1,112 @@
+//! Levels, under the kernel's verdict function, against Bell-LaPadula stated directly.
+
+mod enforcer;
+
+use std::sync::Arc;
+
+use enforcer::Enforcer;
+use jiff::tz::TimeZone;
+use proptest::prelude::*;
+use rbac_model::engine::{Engine, Opening, Refusal, Wanted};
+use rbac_model::explain::{Question, explain};
+use rbac_model::load::Snapshot;
+use rbac_model::policy::{Op, Person};
+use rbac_model::review;
+use rbac_model::time::Instant;
+
+fn running(policy: &str) -> Engine {
+    let now = Instant(1_800_000_000_000_000_000);
+    Engine::new(Arc::new(Snapshot::of_text("p", policy).load(&TimeZone::UTC, now).unwrap_or_else(|it| panic!("{it:#?}")).policy), now)
+}
+
+fn wanted(level: &str, roles: &[&str]) -> Wanted {
+    Wanted { level: Some(level.into()).filter(|_| !level.is_empty()), roles: roles.iter().map(|it| (*it).into()).collect(), ..Wanted::default() }
+}
+
+fn open(engine: &mut Engine, user: &str, level: &str, roles: &[&str]) -> Result<u64, Refusal> {
+    let slot = engine.state().sessions.len() as u32;
+    engine.open_session(Opening { user: user.into(), slot, wanted: wanted(level, roles), ..Opening::default() })
+}
+
+fn allows(engine: &Engine, id: u64, op: Op, object: &str) -> bool {
+    Enforcer::new(engine).allows(id, engine.session(id).unwrap(), op, engine.object_id(object).unwrap(), engine.now())
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    /// A level is a set of categories, and dominates its subsets.
+    #[test]
+    fn no_read_up_and_no_write_down(levels in prop::collection::btree_set(0..16u8, 1..7), clearance: prop::sample::Index, is_strict: bool, granted in 0..16u8) {
+        let dominates = |high: u8, low: u8| high & low == low;
+        let levels: Vec<u8> = levels.into_iter().collect();
+        let clearance = *clearance.get(&levels);
+        let each = |line: &dyn Fn(u8) -> String| levels.iter().map(|level| line(*level)).collect::<String>();
+        let nearest_below = |high: u8| {
+            let below = |high: u8| levels.iter().copied().filter(move |low| *low != high && dominates(high, *low));
+            below(high).filter(|low| !below(high).any(|between| below(between).any(|it| it == *low))).map(|low| format!("l{low}")).collect::<Vec<_>>()
+        };
+        let ops: Vec<&str> = Op::ALL.iter().filter(|op| granted >> **op as u8 & 1 != 0).map(|op| op.name()).collect();
+        let mut engine = running(&format!(
+            "version = 1\n[roles.other.allow]\n{}[roles.r.allow]\n{}[users.u]\nroles = 'r'\n[objects]\n{}[mac]\nstar = '{}'\nclearances.u = 'l{clearance}'\n{}",
+            each(&|it| format!("g{it} = 'read'\n")),
+            each(&|it| format!("g{it} = {ops:?}\n")),
+            each(&|it| format!("o{it} = '/o{it}'\ng{it} = '/g{it}'\n")),
+            if is_strict { "strict" } else { "liberal" },
+            each(&|it| format!("levels.l{it} = {:?}\nobjects.o{it} = 'l{it}'\nobjects.g{it} = 'l{it}'\n", nearest_below(it))),
+        ));
+
+        let mut by_any_session = std::collections::BTreeSet::new();
+        for &subject in &levels {
+            let opened = open(&mut engine, "u", &format!("l{subject}"), &["r"]);
+            prop_assert_eq!(opened.is_ok(), dominates(clearance, subject));
+            let (Ok(id), mut enforcer) = (opened, Enforcer::new(&engine)) else { continue };
+            for (&level, op) in levels.iter().flat_map(|level| Op::ALL.map(|op| (level, op))) {
+                let by_level = match op {
+                    Op::Read | Op::Execute => dominates(subject, level),
+                    Op::Write | Op::Append => level == subject || (!is_strict && dominates(level, subject)),
+                };
+                let by_grant = ops.contains(&op.name()) || (op == Op::Append && ops.contains(&"write"));
+                for (name, expected) in [(format!("o{level}"), by_level), (format!("g{level}"), by_level && by_grant)] {
+                    let object = engine.object_id(&name).unwrap();
+                    prop_assert_eq!(enforcer.allows(id, engine.session(id).unwrap(), op, object, engine.now()), expected, "{} at l{} on {}", op, subject, name);
+                    let question = Question { person: &Person::named("u"), op, object: Some(object), roles: &[], level: Some(&format!("l{subject}")) };
+                    prop_assert_eq!(explain(&engine, &question).unwrap().allowed, expected);
+                    by_any_session.extend(expected.then_some((object, op)));
+                }
+            }
+        }
+        prop_assert!(review::access_of(&engine.view(), &Person::named("u")).into_keys().eq(by_any_session));
+    }
+}
+
+const EXAMPLE: &str = include_str!("../../../policies/levels.toml");
+
+#[test]
+fn the_example_needs_both_the_level_and_the_role_for_the_budget() {
+    let mut engine = running(EXAMPLE);
+    let sessions = [("accountant", "finance", &["treasurer"][..]), ("accountant", "", &["treasurer"]), ("director", "secret", &[])];
+    let [both, role, level] = sessions.map(|(user, level, roles)| open(&mut engine, user, level, roles).unwrap());
+    assert_eq!([both, role, level].map(|id| allows(&engine, id, Op::Read, "budget")), [true, false, false]);
+    assert!(allows(&engine, level, Op::Read, "designs") && !allows(&engine, both, Op::Read, "designs"));
+    assert!(allows(&engine, both, Op::Write, "plans") && !allows(&engine, level, Op::Write, "notices"));
+}
+
+#[test]
+fn a_session_holds_one_matching_pair_and_keeps_its_level_for_life() {
+    let mut engine = running(EXAMPLE);
+    for (level, roles) in [("", &["secret.read"][..]), ("", &["secret.read", "public.write"]), ("secret", &["public.write"]), ("top", &[])] {
+        assert_eq!(open(&mut engine, "director", level, roles).unwrap_err().reason, "level");
+    }
+    let id = open(&mut engine, "director", "", &[]).unwrap();
+    engine.activate(id, &wanted("finance", &[])).unwrap();
+    engine.deactivate(id, &["finance.read".into()], true).unwrap();
+    assert!(engine.session(id).unwrap().activations.is_empty());
+    assert_eq!(engine.activate(id, &wanted("public", &[])).unwrap_err().reason, "level");
+    engine.activate(id, &wanted("finance", &[])).unwrap();
+
+    let mut from_finance = |level| engine.open_session(Opening { user: "director".into(), wanted: wanted(level, &[]), from_level: Some("finance".into()), ..Opening::default() });
+    assert_eq!(["public", "engineering", "finance", "secret"].map(|level| from_finance(level).is_ok()), [false, false, true, true]);
+    let without = from_finance("").unwrap();
+    assert_eq!(engine.activate(without, &wanted("public", &[])).unwrap_err().reason, "level");
+}

@@ -1,0 +1,142 @@
+//! The hierarchy, the constraints and the mappings, as DOT and as Mermaid.
+
+use std::fmt::Write;
+
+use rbac_host::text::printable;
+use rbac_model::policy::{Edge, Policy, Role};
+use serde::Serialize;
+
+#[derive(Serialize)]
+pub struct Graph {
+    nodes: Vec<Node>,
+    edges: Vec<Line>,
+}
+
+#[derive(Serialize)]
+struct Node {
+    /// Made up here, so that no name is ever read as syntax.
+    id: String,
+    /// `role`, `ssd`, `dsd` or `wall`.
+    kind: &'static str,
+    /// A name, and then notes.
+    label: Vec<String>,
+    /// A domain, or the levels.
+    group: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Line {
+    from: String,
+    to: String,
+    kind: Kind,
+    label: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Junior,
+    Mapping,
+    Constraint,
+}
+
+impl Graph {
+    pub fn of(policy: &Policy) -> Self {
+        let (mut nodes, mut edges) = (Vec::new(), Vec::new());
+        for (id, role) in policy.roles.iter() {
+            let domain = Some(policy.domains[role.domain.0].to_string()).filter(|name| !name.is_empty());
+            let label = std::iter::once(policy.roles.name(id).to_string()).chain(notes(policy, role)).collect();
+            nodes.push(Node { id: format!("r{}", id.0), kind: "role", label, group: role.level.map(|_| "levels".into()).or(domain) });
+            edges.extend(role.juniors.iter().map(|edge| Line {
+                from: format!("r{}", id.0),
+                to: format!("r{}", edge.junior.0),
+                kind: if edge.mapping.is_some() { Kind::Mapping } else { Kind::Junior },
+                label: if role.level.is_some() { String::new() } else { edge_label(policy, edge) },
+            }));
+        }
+        for (kind, title, constraints) in [("ssd", "SSD", &policy.ssd), ("dsd", "DSD", &policy.dsd), ("wall", "Wall", &policy.walls)] {
+            for (index, it) in constraints.iter().enumerate() {
+                let id = format!("{kind}{index}");
+                let named = format!("{title} {}", it.name.as_deref().unwrap_or_default()).trim().to_owned();
+                let when = it.when.map(|_| policy.schedule_label(it.when).to_owned());
+                let label = [named, format!("fewer than {}", it.n)].into_iter().chain(when).collect();
+                edges.extend(it.roles.iter().map(|role| Line { from: format!("r{}", role.0), to: id.clone(), kind: Kind::Constraint, label: String::new() }));
+                nodes.push(Node { id, kind, label, group: None });
+            }
+        }
+        Self { nodes, edges }
+    }
+
+    pub fn dot(&self) -> String {
+        let quoted = |lines: &[String]| {
+            let lines: Vec<String> = lines.iter().map(|line| printable(line).replace('&', "&amp;").replace('\\', "\\\\").replace('"', "\\\"")).collect();
+            format!("\"{}\"", lines.join("\\n"))
+        };
+        let mut text = "digraph policy {\n  graph [fontname=sans]\n  edge [fontname=sans, fontsize=10]\n  \
+                        node [fontname=sans, shape=box, style=\"rounded,filled\", fillcolor=\"#e8f0fe\"]\n"
+            .to_owned();
+        for (index, (group, nodes)) in self.groups().into_iter().enumerate() {
+            text.extend(group.map(|name| format!("  subgraph cluster{index} {{\n  label={}\n", quoted(&[name.to_owned()]))));
+            for node in nodes {
+                let style = if node.kind == "role" { "" } else { ", shape=octagon, style=filled, fillcolor=\"#fde7e5\"" };
+                let _ = writeln!(text, "  {} [label={}{style}]", node.id, quoted(&node.label));
+            }
+            text.extend(group.map(|_| "  }\n"));
+        }
+        for line in &self.edges {
+            let style = match line.kind {
+                Kind::Junior => "",
+                Kind::Mapping => ", color=\"#1a56c4\", penwidth=2",
+                Kind::Constraint => ", color=\"#b3261e\", style=dotted, dir=none",
+            };
+            let _ = writeln!(text, "  {} -> {} [label={}{style}]", line.from, line.to, quoted(&[format!(" {}", line.label)]));
+        }
+        text + "}"
+    }
+
+    pub fn mermaid(&self) -> String {
+        let quoted = |lines: &[String]| {
+            let plain = |c: char| if c.is_alphanumeric() || " .,-/".contains(c) { c.to_string() } else { format!("#{};", c as u32) };
+            let lines: Vec<String> = lines.iter().map(|line| printable(line).chars().map(plain).collect()).collect();
+            format!("\"{}\"", lines.join("<br>"))
+        };
+        let mut lines = vec!["flowchart TD".to_owned()];
+        for (index, (group, nodes)) in self.groups().into_iter().enumerate() {
+            lines.extend(group.map(|name| format!("  subgraph group{index}[{}]", quoted(&[name.to_owned()]))));
+            lines.extend(nodes.into_iter().map(|node| match node.kind {
+                "role" => format!("  {}({})", node.id, quoted(&node.label)),
+                _ => format!("  {}{{{{{}}}}}", node.id, quoted(&node.label)),
+            }));
+            lines.extend(group.map(|_| "  end".to_owned()));
+        }
+        lines.extend(self.edges.iter().map(|line| {
+            let arrow = match line.kind {
+                Kind::Junior => "-->",
+                Kind::Mapping => "==>",
+                Kind::Constraint => "-.-",
+            };
+            let label = if line.label.is_empty() { String::new() } else { format!("|{}|", quoted(std::slice::from_ref(&line.label))) };
+            format!("  {} {arrow}{label} {}", line.from, line.to)
+        }));
+        lines.join("\n")
+    }
+
+    fn groups(&self) -> std::collections::BTreeMap<Option<&str>, Vec<&Node>> {
+        let mut groups = std::collections::BTreeMap::<_, Vec<_>>::new();
+        self.nodes.iter().for_each(|node| groups.entry(node.group.as_deref()).or_default().push(node));
+        groups
+    }
+}
+
+fn notes(policy: &Policy, role: &Role) -> impl Iterator<Item = String> {
+    let is_limited = !role.limits.is_empty() || !role.user_limits.is_empty();
+    let flags = [(!role.enabled, "disabled"), (is_limited, "limited"), (role.approval.is_some(), "needs approval")];
+    let when = role.when.map(|_| policy.schedule_label(role.when).to_owned());
+    when.into_iter().chain(flags.into_iter().filter(|(is_so, _)| *is_so).map(|(_, note)| note.to_owned()))
+}
+
+fn edge_label(policy: &Policy, edge: &Edge) -> String {
+    let kind = ["", "I", "A", "IA"][usize::from(edge.inherits) + 2 * usize::from(edge.activates)];
+    let parts = [Some(kind), (!edge.strong).then_some("weak"), edge.when.map(|_| policy.schedule_label(edge.when))];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}

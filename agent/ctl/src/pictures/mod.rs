@@ -1,0 +1,32 @@
+//! `graph` and `timeline`.
+
+mod graph;
+mod week;
+
+use rbac_model::engine::Engine;
+use serde_json::json;
+
+use crate::cli::{GraphFormat, TimelineFormat};
+use crate::failure::{Outcome, YES};
+use crate::output::Output;
+
+pub fn graph(out: &Output, engine: &Engine, format: GraphFormat) -> Outcome {
+    let graph = graph::Graph::of(engine.policy());
+    out.report(&graph, |graph| match format {
+        GraphFormat::Dot => out.lines(&graph.dot()),
+        GraphFormat::Mermaid => out.lines(&graph.mermaid()),
+    });
+    Ok(YES)
+}
+
+pub fn timeline(out: &Output, engine: &Engine, user: Option<String>, role: Option<String>, format: TimelineFormat) -> Outcome {
+    let week = match role {
+        Some(role) => week::Week::of_role(engine, engine.role_id(&role)?),
+        None => week::Week::of_user(engine, &crate::commands::policy::person(&user.unwrap_or_default())),
+    };
+    out.report(&json!({ "title": week.title, "rows": week.windows() }), |_| match format {
+        TimelineFormat::Text => out.lines(&week.text()),
+        TimelineFormat::Svg => out.lines(&week.svg()),
+    });
+    Ok(YES)
+}

@@ -1,0 +1,57 @@
+//! Domains that use one name for different things, or different names for one.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::load::Report;
+use crate::policy::{Op, RoleId};
+use crate::view::{View, only};
+
+fn local(name: &str) -> &str {
+    name.split_once('/').map_or(name, |(_, local)| local)
+}
+
+/// Domains have no files in common, so rights are compared by their objects' names.
+pub fn compare_names_and_rights(view: &View, report: &mut Report) {
+    let policy = view.policy;
+    let unmapped = vec![true; policy.mappings.len()];
+    let alone = View { unmapped: &unmapped, ..*view };
+    let mut by_name: BTreeMap<&str, (RoleId, BTreeSet<(&str, Op)>)> = BTreeMap::new();
+    let mut by_rights: BTreeMap<BTreeSet<(&str, Op)>, RoleId> = BTreeMap::new();
+    for (id, role) in
+        policy.roles.iter().filter(|(_, role)| policy.domains.len() > 1 && role.level.is_none())
+    {
+        let grants = alone.contained(only(id)).into_keys().flat_map(|it| &policy.roles[it].grants);
+        let rights: BTreeSet<_> =
+            grants.map(|grant| (local(policy.objects.name(grant.object)), grant.op)).collect();
+        let name = policy.roles.name(id);
+
+        let (namesake, theirs) = by_name.entry(local(name)).or_insert((id, rights.clone()));
+        if *theirs != rights {
+            let message = format!(
+                "`{name}` and `{}` have the same name but different rights",
+                policy.roles.name(*namesake)
+            );
+            report.warn(
+                role.at,
+                message,
+                "rename one, so that nobody takes them for the same role",
+            );
+        }
+        let has_rights = !rights.is_empty();
+        let twin = *by_rights.entry(rights).or_insert(id);
+        if has_rights
+            && policy.roles[twin].domain != role.domain
+            && local(policy.roles.name(twin)) != local(name)
+        {
+            let message = format!(
+                "`{name}` and `{}` have the same rights but different names",
+                policy.roles.name(twin)
+            );
+            report.warn(
+                role.at,
+                message,
+                "if they are the same job, give them one name or a mapping",
+            );
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! `domains` and `[[mappings]]`: several policies read into one.
+
+use super::diagnostic::Report;
+use super::documents::Domain;
+use super::levels::Lattice;
+use super::node::Node;
+use super::scope::{Scope, Sees};
+use crate::event::{Event, Fact};
+use crate::policy::{DomainId, Mapping, Policy};
+
+/// `domains` starts with the file that composes the others, whose zone and mode are their default.
+pub fn read(domains: &[Domain], policy: &mut Policy, report: &mut Report) {
+    let Some(main) = domains.first() else { return };
+    policy.domains = domains.iter().map(|domain| domain.name.as_str().into()).collect();
+    let mut top = Scope::new(policy, report, &main.documents, DomainId::default());
+    top.read_settings();
+    domains[1..].iter().for_each(|domain| top.check_name(&domain.name, domain.at));
+    (policy.zone, policy.mode) = (top.zone, top.mode);
+
+    let mut lattice = Lattice::declare(domains, policy, report);
+    for (index, domain) in domains.iter().enumerate().skip(1) {
+        let mut scope = Scope::new(policy, report, &domain.documents, DomainId(index));
+        scope.read_settings();
+        scope.refuse_what_only_the_top_may_say();
+        scope.read_sections();
+        scope.read_labels(&mut lattice);
+    }
+    let mut top = Scope::new(policy, report, &main.documents, DomainId::default());
+    top.read_sections();
+    top.read_labels(&mut lattice);
+    top.read_top();
+    lattice.check_clearances(policy, report);
+    settle_what_levelled_objects_need(policy);
+}
+
+impl Scope<'_> {
+    fn refuse_what_only_the_top_may_say(&mut self) {
+        for node in self.setting("domains").into_iter().chain(self.sections("mappings")) {
+            self.report.error(
+                node.at,
+                "a domain cannot compose others",
+                "move this to the file that rbacd loads",
+            );
+        }
+        for (key, node) in ["admins", "revalidate"]
+            .into_iter()
+            .filter_map(|key| Some((key, self.setting(key)?)))
+            .collect::<Vec<_>>()
+        {
+            self.report.warn(
+                node.at,
+                format!("`{key}` concerns the whole host, so a domain's is ignored"),
+                "set it in the file that rbacd loads",
+            );
+        }
+    }
+
+    fn read_top(&mut self) {
+        self.sees = Sees::All;
+        if let Some(revalidate) =
+            self.setting("revalidate").and_then(|node| node.boolean(self.report))
+        {
+            self.policy.revalidate = revalidate;
+        }
+        if let Some(admins) = self.setting("admins") {
+            self.policy.admins = self.roles(admins);
+        }
+        for table in self.sections("mappings").flat_map(Node::items) {
+            table.allow_keys(&["from", "to", "kind", "restriction", "when"], self.report);
+            let from = table
+                .require("from", "\"clinic/doctor\"", self.report)
+                .and_then(|from| self.role(from));
+            let to = table.require("to", "\"lab/analyst\"", self.report);
+            let Some((from, mut edge)) = from.zip(self.edge(table, to)) else { continue };
+            let [senior, junior] = [from, edge.junior].map(|role| &self.policy.roles[role]);
+            if senior.domain == junior.domain || senior.level.or(junior.level).is_some() {
+                self.report.error(
+                    table.at,
+                    "a mapping joins ordinary roles of two domains",
+                    "within one domain, use `juniors`",
+                );
+                continue;
+            }
+            edge.mapping = Some(self.policy.mappings.len());
+            self.policy.mappings.push(Mapping { at: table.at, from, to: edge.junior });
+            self.policy.roles[from].juniors.push(edge);
+        }
+    }
+}
+
+/// An object with a level needs a grant as well only if the policy gives it any.
+fn settle_what_levelled_objects_need(policy: &mut Policy) {
+    if policy.levels.is_empty() {
+        return;
+    }
+    let ordinary = policy.roles.iter().filter(|(_, role)| role.level.is_none());
+    let by_trigger = policy.triggers.iter().flat_map(|trigger| &trigger.effects).filter_map(
+        |effect| match effect {
+            Event::Set(Fact::Granted { object, .. }, _) => policy.objects.id(object),
+            _ => None,
+        },
+    );
+    let granted: std::collections::BTreeSet<_> = ordinary
+        .flat_map(|(_, role)| &role.grants)
+        .map(|grant| grant.object)
+        .chain(by_trigger)
+        .collect();
+    for id in (0..policy.objects.len()).map(crate::policy::ObjectId) {
+        let object = &mut policy.objects[id];
+        object.needs_grant =
+            object.level.is_none() || !object.public.is_empty() || granted.contains(&id);
+    }
+    for (_, level) in policy.levels.iter() {
+        for role in [level.read, level.write] {
+            policy.roles[role].grants.sort_by_key(|grant| grant.object);
+        }
+    }
+}

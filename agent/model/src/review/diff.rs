@@ -1,0 +1,118 @@
+//! Who gains and loses which access between two policies. It compares files, not names.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Access, Claims, access_of};
+use crate::policy::{Mode, Name, ObjectId, Op, Person};
+use crate::timeline::Timeline;
+use crate::view::View;
+
+#[derive(Debug, PartialEq)]
+pub struct Difference {
+    /// `None` is every process that is not confined, with no role.
+    pub who: Option<Person>,
+    pub gains: bool,
+    pub op: Op,
+    /// By its new name, if it has one. `None` is the files in no object.
+    pub object: Option<Name>,
+    pub paths: Vec<String>,
+    pub during: Timeline,
+}
+
+/// A file's object in the old policy and in the new.
+type Sides = [Option<ObjectId>; 2];
+
+pub fn diff(old: &View, new: &View) -> Vec<Difference> {
+    let views = [old, new];
+    let claims = views.map(|view| Claims::of(view.policy));
+    let mut areas: BTreeMap<Sides, Vec<String>> = BTreeMap::new();
+    for path in claims.iter().flat_map(Claims::paths).collect::<BTreeSet<_>>() {
+        areas
+            .entry(claims.each_ref().map(|it| it.object_at(path)))
+            .or_default()
+            .push(path.to_owned());
+    }
+    if !claims.iter().any(|it| it.object_at("/").is_some()) {
+        areas.insert([None; 2], Vec::new());
+    }
+    let mut by_object: BTreeMap<(usize, ObjectId), Vec<Sides>> = BTreeMap::new();
+    for sides in areas.keys() {
+        (0..2)
+            .filter_map(|side| Some((side, sides[side]?)))
+            .for_each(|key| by_object.entry(key).or_default().push(*sides));
+    }
+
+    let mut differences = Vec::new();
+    let mut compare =
+        |who: Option<&Person>, sides: &Sides, allowed: &dyn Fn(usize, Op) -> Timeline| {
+            let changes = |op| {
+                [
+                    (true, allowed(1, op).without(&allowed(0, op))),
+                    (false, allowed(0, op).without(&allowed(1, op))),
+                ]
+            };
+            for op in Op::ALL {
+                for (gains, during) in changes(op).into_iter().filter(|it| {
+                    !it.1.is_never() && (op != Op::Append || !changes(Op::Write).contains(it))
+                }) {
+                    let object = [1, 0].into_iter().find_map(|side| {
+                        Some(views[side].policy.objects.name(sides[side]?).clone())
+                    });
+                    differences.push(Difference {
+                        who: who.cloned(),
+                        gains,
+                        op,
+                        object,
+                        paths: areas[sides].clone(),
+                        during,
+                    });
+                }
+            }
+        };
+    let always = |is_so: bool| if is_so { Timeline::always() } else { Timeline::never() };
+    for sides in areas.keys() {
+        compare(None, sides, &|side, op| {
+            always(needs_no_role(views[side], sides[side], op, false))
+        });
+    }
+
+    let people: BTreeMap<String, Person> = views
+        .iter()
+        .flat_map(|view| view.policy.everyone())
+        .map(|(person, _)| (person.label(), person))
+        .collect();
+    for person in people.values() {
+        let access: [Access; 2] = views.map(|view| access_of(view, person));
+        let confined = views.map(|view| view.policy.confines(person));
+        let by_role =
+            (0..2).flat_map(|side| access[side].keys().map(move |(object, _)| (side, *object)));
+        let touched: BTreeSet<&Sides> = match confined {
+            [false, false] => by_role.flat_map(|key| &by_object[&key]).collect(),
+            _ => areas.keys().collect(),
+        };
+        for sides in touched {
+            compare(Some(person), sides, &|side, op| {
+                let free =
+                    |side: usize| needs_no_role(views[side], sides[side], op, confined[side]);
+                // What changes for everyone is said once. Against that, a role that keeps access gains it.
+                let is_free = if confined == [false; 2] { free(1) } else { free(side) };
+                always(is_free).union(
+                    &sides[side]
+                        .and_then(|object| access[side].get(&(object, op)).cloned())
+                        .unwrap_or_default(),
+                )
+            });
+        }
+    }
+    differences
+}
+
+fn needs_no_role(view: &View, object: Option<ObjectId>, op: Op, confined: bool) -> bool {
+    match object.map(|id| &view.policy.objects[id]) {
+        Some(object) => {
+            object.mode == Mode::Audit
+                || (!confined && object.level.is_none() && object.is_public(op))
+        }
+        None => !confined || view.policy.mode == Mode::Audit,
+    }
+}

@@ -1,0 +1,37 @@
+//! Which system call a hook is running in, for the hooks that are not told enough.
+
+use aya_ebpf::helpers::generated::bpf_task_pt_regs;
+use rbac_common::kernel::Field::{SyscallNumber, SyscallSixthArgument, TaskUring};
+
+use crate::memory::{Address, Typed, exists};
+use crate::session::current;
+
+/// No call has this number.
+const UNKNOWN: u64 = u64::MAX;
+
+/// Unknown in a task that has used io_uring: queued requests run on the way out of any system
+/// call, under its number.
+#[inline(always)]
+pub fn number() -> u64 {
+    if exists(TaskUring) && !current().follow(TaskUring).address().is_null() {
+        return UNKNOWN;
+    }
+    registers().read(SyscallNumber)
+}
+
+#[inline(always)]
+pub fn is_one_of<const N: usize>(calls: [u64; N]) -> bool {
+    let call = number();
+    calls.into_iter().fold(false, |found, known| found | (known == call))
+}
+
+#[inline(always)]
+pub fn sixth_argument() -> u64 {
+    registers().read(SyscallSixthArgument)
+}
+
+#[inline(always)]
+fn registers() -> Address {
+    // SAFETY: the verifier checks that the argument is a task.
+    Typed(unsafe { bpf_task_pt_regs(current().0.cast()) } as *mut _).address()
+}
