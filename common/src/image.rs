@@ -25,6 +25,9 @@ pub trait Image: Sized {
 
     fn slot(&self, slot: u32) -> Slot;
 
+    /// Sets [`USED`](crate::table::USED) in one operation's field of a grant's entry.
+    fn mark_used(&self, _entry: u32, _op: u32) {}
+
     /// Runs `step` until it breaks, at most [`STEPS`](crate::limits::STEPS) times.
     fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>);
 

@@ -5,7 +5,7 @@ pub const SESSIONS: usize = 1 << 15;
 /// Objects, plus directories that lead to a policy path.
 pub const ROWS: u32 = 1 << 21;
 /// Distinct time windows on grants.
-pub const GRANT_TIMELINES: usize = 1 << 16;
+pub const GRANT_TIMELINES: usize = 1 << 15;
 /// Directories whose place is remembered.
 pub const CACHED_DIRECTORIES: usize = 1 << 13;
 /// Verdicts that each task remembers.

@@ -8,6 +8,9 @@ use crate::image::Image;
 /// Names are looked up in chunks of this size, so that they match exactly with a small key.
 pub const CHUNK_BYTES: usize = 16;
 
+/// Set by a hook in a grant that has allowed something.
+pub const USED: u16 = 1 << 15;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(C)]
 pub struct Key([u64; 3]);
@@ -30,9 +33,14 @@ impl Key {
         Self::new(3, file.device as u64, [file.inode, version])
     }
 
-    /// Gives four 16-bit timeline numbers, one for each operation.
+    /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].
     pub const fn grant(role: u32, object: u32, by_level: bool) -> Self {
         Self::new(4, role as u64, [object as u64, by_level as u64])
+    }
+
+    /// The role and the object, if this is a grant's key.
+    pub const fn as_grant(&self) -> Option<(u32, u32)> {
+        if self.0[0] >> 56 == 4 { Some((self.0[0] as u32, self.0[1] as u32)) } else { None }
     }
 
     const fn new(kind: u64, first: u64, rest: [u64; 2]) -> Self {

@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
 use crate::limits::MEMOS;
 use crate::ops::Ops;
-use crate::table::{Key, find};
+use crate::table::{Key, USED, entry};
 use crate::task::{Memo, Task, Ticket};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -197,9 +197,10 @@ impl Search {
         self.next = self.next.wrapping_add(1);
 
         let need = lowest_bit(self.needs);
-        let grant = find(image, &Key::grant(hold.role, self.object, need >= Ops::COUNT));
-        let number = u32::from((grant >> (need % Ops::COUNT * 16)) as u16);
-        if number == Timeline::NEVER || self.boot >= hold.boot_until {
+                let key = Key::grant(hold.role, self.object, need >= Ops::COUNT);
+        let Some((index, grant)) = entry(image, &key) else { return Continue(()) };
+        let number = u32::from((grant.value >> (need % Ops::COUNT * 16)) as u16 & !USED);
+if number == Timeline::NEVER || self.boot >= hold.boot_until {
             return Continue(());
         }
         let grant_timeline = match number {
@@ -218,6 +219,7 @@ impl Search {
         };
         image.repeat(&mut windows, |image, windows| windows.step(image));
         if windows.waiting == 0 {
+            image.mark_used(index, need % Ops::COUNT);
             self.validity = windows.validity;
             self.validity.boot_until = windows.validity.boot_until.min(hold.boot_until);
             self.needs &= self.needs.wrapping_sub(1);

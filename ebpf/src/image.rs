@@ -132,6 +132,17 @@ impl Image for Current {
     }
 
     #[inline(always)]
+    fn mark_used(&self, entry: u32, op: u32) {
+        if let Some(entry) = self.element::<Entry>(entry) {
+            // SAFETY: the field is inside the entry. Only this bit of it ever changes.
+            unsafe {
+                let field = (&raw mut (*entry).value).cast::<u16>().add(opaque(op.into()) as usize % 4);
+                field.write_volatile(field.read_volatile() | table::USED);
+            }
+        }
+    }
+
+    #[inline(always)]
     fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>) {
         repeat(STEPS, self, state, move |image, state| u64::from(step(image, state).is_break()));
     }

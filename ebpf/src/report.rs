@@ -83,10 +83,13 @@ pub fn is_transfer(action: u32) -> bool {
 fn is_repeat(dentry: Address, ops: u32, verdict: u32) -> bool {
     // SAFETY: the helper takes no arguments.
     let process = unsafe { bpf_get_current_pid_tgid() } >> 32;
-    let what = (dentry.0 ^ process << 40 ^ u64::from(ops << 3 | verdict)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let what = (dentry.0 ^ process << 40 ^ u64::from(ops << 3 | verdict))
+        .wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let mark = what.wrapping_add(KernelClock.boot() as u64 >> 30);
     // SAFETY: the pointer is a live map value. A race only reports once more.
-    REPORTED.get_ptr_mut((what >> 56) as u32).is_some_and(|last| unsafe { last.replace(mark) } == mark)
+    REPORTED
+        .get_ptr_mut((what >> 56) as u32)
+        .is_some_and(|last| unsafe { last.replace(mark) } == mark)
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]

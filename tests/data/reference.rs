@@ -371,9 +371,7 @@ impl<'a> World<'a> {
     fn apply(&mut self, effect: Effect) -> bool {
         let Event::Set(fact, value) = effect.event else {
             if let Event::Deactivate(role) = effect.event {
-                for session in
-                    0..SESSIONS
-                {
+                for session in 0..SESSIONS {
                     self.forget(session, role);
                 }
                 self.end_activations(|_, it| it.role == role);

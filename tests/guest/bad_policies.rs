@@ -87,7 +87,7 @@ fn with_an_invalid_file_the_daemon_comes_up_on_the_last_good_policy() {
     is_governed("secret/file");
     ctl("status").succeeds().says("ALARM").says("the last good policy");
 
-    daemon::wipe();
+    daemon::forget();
     sh("rbacd").exits(1).says("policy.toml:2");
 }
 

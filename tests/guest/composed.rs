@@ -15,9 +15,14 @@ fn there_is_no_read_up_and_no_write_down() {
         in_session("ann", &[], || {
             denied(read("low/file"));
             ctl("activate --level mid").succeeds().says("level mid");
-            let tried = |flags| ["low", "mid", "high"].map(|level| open(&format!("{level}/file"), flags).errno());
+            let tried = |flags| {
+                ["low", "mid", "high"].map(|level| open(&format!("{level}/file"), flags).errno())
+            };
             let errnos = |allowed: [bool; 3]| allowed.map(|it| (!it).then_some(Errno::EACCES));
-            assert_eq!((tried(libc::O_RDONLY), tried(libc::O_WRONLY)), (errnos([true, true, false]), errnos(writes)));
+            assert_eq!(
+                (tried(libc::O_RDONLY), tried(libc::O_WRONLY)),
+                (errnos([true, true, false]), errnos(writes))
+            );
             ctl("activate --level low").exits(1).says("for life");
             ctl("run --level low -- true").exits(125).says("carry data down");
             ctl("run -- rbacctl run --level low -- true").exits(125);
@@ -34,7 +39,9 @@ fn a_sound_composition_is_enforced_and_a_broken_one_is_refused() {
     put("/srv/lab/results/file");
     add_users(["doc1", "nurse1"]);
     set_clock("2027-01-04T15:00:00Z");
-    let install = |name: &str| sh(&format!("cd /usr/share/rbacd/policies/composition; install -m 644 clinic.toml lab.toml /etc/rbac; cat {name} > {POLICY}")).succeeds();
+    let install = |name: &str| {
+        sh(&format!("cd /usr/share/rbacd/policies/composition; install -m 644 clinic.toml lab.toml /etc/rbac; cat {name} > {POLICY}")).succeeds()
+    };
     install("sound.toml");
     ctl("reload").succeeds();
     install("broken.toml");
@@ -74,7 +81,12 @@ fn explain_asks_the_kernel_and_says_when_unix_permissions_deny() {
     sh("chmod 700 secret/private; chmod 644 secret/file").succeeds();
     test.load(STANDARD);
     assert_eq!(json("explain ann read open/link")["object"], "secret");
-    ctl("explain ann write secret/file").exits(1).says("the policy allows it, but Unix permissions do not");
+    ctl("explain ann write secret/file")
+        .exits(1)
+        .says("the policy allows it, but Unix permissions do not");
     ctl_as("ann", "explain ann read secret/private/file").exits(1).says("do not let ann enter");
-    ctl("explain ann read secret/file --role runner").exits(1).says("activate role `reader`").omits("Unix");
+    ctl("explain ann read secret/file --role runner")
+        .exits(1)
+        .says("activate role `reader`")
+        .omits("Unix");
 }

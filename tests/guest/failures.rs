@@ -46,8 +46,8 @@ fn program_sets() -> usize {
 #[test]
 fn no_verdict_is_wrong_across_kill_restart_and_upgrade() {
     let _test = Test::standard();
-    // Another binary, whose programs differ: they trace.
-    sh("cp /usr/sbin/rbacd upgraded").succeeds();
+    // Another binary, with other programs in it.
+    sh("sed 's|Dual MIT/GPL|Dual BSD/GPL|' /usr/sbin/rbacd > upgraded; chmod +x upgraded").succeeds();
     let upgraded = format!("{} --trace", fs::canonicalize("upgraded").unwrap().display());
     under_load(|| {
         daemon::kill_9();
@@ -134,7 +134,7 @@ fn a_kernel_that_refuses_the_programs_is_named_and_the_old_ones_stay() {
     let _test = Test::standard();
     daemon::stop(Signal::SIGTERM);
     let unprivileged = "setpriv --bounding-set -sys_admin,-perfmon";
-    sh(&format!("{unprivileged} rbacd"))
+    sh(&format!("{unprivileged} rbacd --trace"))
         .exits(2)
         .says("refuses LSM programs")
         .says("not in a container");
@@ -146,7 +146,7 @@ fn a_kernel_that_refuses_the_programs_is_named_and_the_old_ones_stay() {
 #[test]
 fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
     let test = Test::with_files();
-    daemon::wipe();
+    daemon::forget();
     sh(&format!("mount -t tmpfs -o size=1M,mode=700 none {}", daemon::STATE)).succeeds();
     set_clock("2027-01-04T10:00:00Z");
     let policy = format!(
@@ -181,13 +181,13 @@ fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
             allowed(open("secret/file", libc::O_WRONLY));
         });
     }
-    daemon::wipe();
+    daemon::forget();
 }
 
 #[test]
 fn a_policy_that_overfills_a_map_is_refused() {
     let test = Test::standard();
-    // Grants can have 65,536 different windows, and each of these has four.
+    // Grants can have 32,768 different windows, and each of these has four.
     let window = |second: usize| {
         format!(
             "{{ ops = ['{}'], when = {{ until = {} }} }}",
@@ -204,7 +204,7 @@ fn a_policy_that_overfills_a_map_is_refused() {
     };
     test.write_policy(&format!(
         "[objects]\no = ['$D/o']\n[roles]\n{}",
-        (0..16_400).map(role).collect::<String>()
+        (0..8200).map(role).collect::<String>()
     ));
     ctl("reload").exits(2).says("than the kernel's tables can hold");
     is_governed("secret/file");
@@ -220,7 +220,7 @@ fn a_corrupt_store_is_reported_and_left_alone() {
     sh("rbacd").exits(2).says("cannot use the state database").says("left as it is");
     assert_eq!(fs::read(&path).unwrap(), damaged);
     denied(read("secret/file"));
-    daemon::wipe();
+    daemon::forget();
 }
 
 #[test]

@@ -22,11 +22,15 @@ fn opens_agree(name: &str, most_users: usize) {
 
     std::env::set_current_dir("data").unwrap();
     for user in users {
-                let mut session = spawn_in(&format!("u{user}"), &[], |parent| {
+        let mut session = spawn_in(&format!("u{user}"), &[], |parent| {
             parent.pause();
             for permission in &set.permissions {
                 let expected = (!set.pairs.contains(&(user, *permission))).then_some(Errno::EACCES);
-                assert_eq!(File::open(format!("p{permission}")).errno(), expected, "user {user}, permission {permission}");
+                assert_eq!(
+                    File::open(format!("p{permission}")).errno(),
+                    expected,
+                    "user {user}, permission {permission}"
+                );
             }
         });
         // The verdicts are the kernel's, and reading a million denials would only take time.

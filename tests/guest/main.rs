@@ -14,6 +14,7 @@ mod names;
 mod operations;
 mod replay;
 mod revocation;
+mod roll_out;
 mod roles;
 mod socket;
 mod support;

@@ -194,15 +194,13 @@ fn append_cannot_overwrite() {
     });
     in_session("root", &["appender"], || {
         let file = appending().unwrap();
-        denied(write_without_append(&file));
-        denied(with_ring(
-            |fd| opcode::Write::new(fd, c"x".as_ptr().cast(), 1).rw_flags(RWF_NOAPPEND).build(),
-            squeue::Flags::empty(),
-        ));
-        allowed(read("secret/file"));
+                // Linux 6.1 does not have the flag.
+        assert!(matches!(write_without_append(&file), Err(Errno::EACCES | Errno::EOPNOTSUPP)));
+        let overwrite = |fd| opcode::Write::new(fd, c"x".as_ptr().cast(), 1).rw_flags(RWF_NOAPPEND).build();
+        assert!(matches!(with_ring(overwrite, squeue::Flags::empty()).errno(), Some(Errno::EACCES | Errno::EOPNOTSUPP)));
+allowed(read("secret/file"));
     });
     in_session("root", &["writer"], || {
-        // Linux 6.1 does not have the flag.
         assert!(matches!(
             write_without_append(&appending().unwrap()),
             Ok(1) | Err(Errno::EOPNOTSUPP)

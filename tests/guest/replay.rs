@@ -15,11 +15,12 @@ const STEPS: usize = 110;
 
 fn is_allowed(op: usize, object: usize) -> bool {
     let path = format!("o{object}");
+    let (name, no_arguments) = (c(&path), [0usize]);
     let errno = match OPS[op] {
         "read" => open(&path, libc::O_RDONLY).errno(),
         "write" => open(&path, libc::O_WRONLY).errno(),
         "append" => open(&path, libc::O_WRONLY | libc::O_APPEND).errno(),
-        _ => syscall!(SYS_execve, c(&path).as_ptr(), [0usize].as_ptr(), 0).errno(),
+        _ => syscall!(SYS_execve, name.as_ptr(), no_arguments.as_ptr(), 0).errno(),
     };
     // An empty file that may be executed gets as far as its format.
     assert!(matches!(errno, None | Some(Errno::EACCES | Errno::ENOEXEC)), "{errno:?}");
@@ -97,7 +98,7 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
 fn replay(seed: u64) -> Option<usize> {
     let (scenario, test) = (Scenario::random(seed, false), Test::without_daemon());
     sh(&format!("for o in $(seq 0 {OBJECTS}); do install -m 777 /dev/null o$o; done")).succeeds();
-    daemon::wipe();
+    daemon::forget();
     set_clock(&scenario.start.to_string());
     write_policy(&scenario.policy(test.directory.to_str().unwrap()));
     if ctl(&format!("check {POLICY}")).code != 0 {

@@ -299,7 +299,8 @@ fn a_process_cannot_leave_a_thread_behind_in_its_session() {
     let _test = Test::standard();
     in_session("ann", &["reader"], || {
         let _thread = std::thread::spawn(std::thread::park);
-        let refused = client().call::<serde_json::Value>(rbac_protocol::Request::Open(Open::default()));
+        let refused =
+            client().call::<serde_json::Value>(rbac_protocol::Request::Open(Open::default()));
         assert!(refused.unwrap_err().to_string().contains("other threads"));
     });
 }

@@ -2,6 +2,7 @@
 
 mod apt;
 mod build;
+mod dist;
 mod guest;
 mod image;
 mod process;
@@ -52,6 +53,8 @@ enum Task {
         #[arg(last = true, value_name = "CMD")]
         command: Vec<String>,
     },
+    /// Write a .deb and a tarball to target/dist
+    Dist,
     /// Run rustfmt, cargo check and clippy on all the code
     Lint,
     /// Install the eBPF toolchain, QEMU and the guest image
@@ -96,6 +99,10 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
         Task::Build { release } => {
             let built = Built::product(release)?;
             println!("{}\n{}", built.path("rbacd")?.display(), built.path("rbacctl")?.display());
+        }
+        Task::Dist => {
+            let written = dist::dist(&Built::product(true)?, &build::target_dir().join("dist"))?;
+            written.iter().for_each(|path| println!("{}", path.display()));
         }
         Task::Lint => build::lint()?,
         Task::Setup => {

@@ -1,13 +1,13 @@
 //! Unit tests here, then the black-box tests in a guest for each kernel.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 
 use crate::build::{Built, cargo, workspace};
-use crate::guest::{Guest, Processor};
+use crate::guest::{Guest, Processor, WITH_SYSTEMD};
 use crate::image::{Image, Kernel};
 use crate::process::{run, shell_quote};
 use crate::setup;
@@ -35,12 +35,16 @@ const SPECIAL_BOOTS: &[Boot] = &[
     Boot { module: "boot::without_bpf_lsm", options: "lsm=landlock,yama", script: "tests" },
     Boot { module: "boot::switched_off", options: "rbacd=off", script: "tests" },
     Boot { module: "boot::across_a_reboot", options: "", script: TWO_BOOTS },
+    Boot { module: "boot::packaged", options: WITH_SYSTEMD, script: TWO_BOOTS },
 ];
 
 const TWO_BOOTS: &str = "
 if [ -e /guest/rebooted ]; then tests --skip ::before_; exit; fi
 tests --skip ::after_ || exit
-touch /guest/rebooted; sync; guest-reboot";
+touch /guest/rebooted
+# With systemd, an orderly reboot; without it, as if the power had gone.
+if [ -d /run/systemd/system ]; then systemctl reboot; else sync; sleep 0.5; busybox reboot -f; fi
+sleep infinity";
 
 #[derive(Default)]
 struct Tally {
@@ -64,8 +68,10 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     Image::cached()?;
     setup::qemu()?;
 
+    let packaged = tempfile::tempdir()?;
+    let [package, _] = crate::dist::dist(&built, &packaged.path().join("dist"))?;
     let kernels = options.kernel.map_or(Kernel::ALL.to_vec(), |kernel| vec![kernel]);
-    let suite = Suite { built: &built, data: data.as_ref(), filters: &options.filters, processor };
+    let suite = Suite { built: &built, package: &package, data: data.as_ref(), filters: &options.filters, processor };
     let tallies = thread::scope(|scope| {
         let running: Vec<_> =
             kernels.iter().map(|kernel| scope.spawn(|| suite.on(*kernel))).collect();
@@ -94,6 +100,7 @@ pub fn real_data() -> Option<PathBuf> {
 
 struct Suite<'a> {
     built: &'a Built,
+    package: &'a Path,
     data: Option<&'a PathBuf>,
     filters: &'a [String],
     processor: Processor,
@@ -139,7 +146,11 @@ impl Suite<'_> {
         tally: &mut Tally,
     ) -> Result<()> {
         let guest = Guest::new(kernel, self.processor, options)?;
-        self.built.install(&guest)?;
+        if options == WITH_SYSTEMD {
+            guest.add(self.package, "/guest/rbacd.deb")?;
+        } else {
+            self.built.install(&guest)?;
+        }
         guest.add(self.built.path("guest")?, "/guest/tests")?;
         if let Some(data) = self.data {
             guest.add(data, "/guest/hp-labs")?;
@@ -147,7 +158,7 @@ impl Suite<'_> {
         let script = format!(
             "export {DATA_VARIABLE}=/guest/hp-labs; modprobe loop\n\
              tests() {{ /guest/tests --test-threads=1 {selection} \"$@\"; }}\n\
-             guest-reboot() {{ sleep 1; busybox reboot -f; }}\n{script}"
+             {script}"
         );
         let mut previous = std::time::Instant::now();
         let code = guest.run(&script, |line| {

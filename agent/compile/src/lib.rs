@@ -93,6 +93,10 @@ pub fn row_of(object: ObjectId) -> u32 {
     Row::FIRST_OBJECT + object.0 as u32
 }
 
+pub fn object_of(row: u32) -> ObjectId {
+    ObjectId((row - Row::FIRST_OBJECT) as usize)
+}
+
 pub fn bit_of(op: Op) -> Ops {
     match op {
         Op::Read => Ops::READ,

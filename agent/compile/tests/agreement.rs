@@ -70,12 +70,12 @@ impl Run<'_> {
                 true
             }),
             Step::Activate { session, role: index, hours: lasting, keep } => {
-                let wanted = Wanted { roles: role(index), level: None, lasting: lasting.map(hours), keep };
+                let wanted =
+                    Wanted { roles: role(index), level: None, lasting: lasting.map(hours), keep };
                 self.sessions[session].is_some_and(|id| engine.activate(id, &wanted).is_ok())
             }
-            Step::Deactivate { session, role: index } => {
-                self.sessions[session].is_some_and(|id| engine.deactivate(id, &role(index), true).is_ok())
-            }
+            Step::Deactivate { session, role: index } => self.sessions[session]
+                .is_some_and(|id| engine.deactivate(id, &role(index), true).is_ok()),
             Step::Command(it) => {
                 let priority = it.priority.unwrap_or(ADMINISTRATOR_PRIORITY);
                 let effect = Effect {
@@ -121,7 +121,9 @@ impl Run<'_> {
                     person: &Person::named(&session.user),
                     op: Op::ALL[op],
                     object: Some(ObjectId(object)),
-                    roles: &[], level: None };
+                    roles: &[],
+                    level: None,
+                };
                 if expected && !explain(&self.engine, &question).unwrap().allowed {
                     return Err(format!(
                         "session {place}, {} on o{object}: explain denies it",

@@ -16,20 +16,43 @@ use rbac_model::time::Instant;
 
 fn running(policy: &str) -> Engine {
     let now = Instant(1_800_000_000_000_000_000);
-    Engine::new(Arc::new(Snapshot::of_text("p", policy).load(&TimeZone::UTC, now).unwrap_or_else(|it| panic!("{it:#?}")).policy), now)
+    Engine::new(
+        Arc::new(
+            Snapshot::of_text("p", policy)
+                .load(&TimeZone::UTC, now)
+                .unwrap_or_else(|it| panic!("{it:#?}"))
+                .policy,
+        ),
+        now,
+    )
 }
 
 fn wanted(level: &str, roles: &[&str]) -> Wanted {
-    Wanted { level: Some(level.into()).filter(|_| !level.is_empty()), roles: roles.iter().map(|it| (*it).into()).collect(), ..Wanted::default() }
+    Wanted {
+        level: Some(level.into()).filter(|_| !level.is_empty()),
+        roles: roles.iter().map(|it| (*it).into()).collect(),
+        ..Wanted::default()
+    }
 }
 
 fn open(engine: &mut Engine, user: &str, level: &str, roles: &[&str]) -> Result<u64, Refusal> {
     let slot = engine.state().sessions.len() as u32;
-    engine.open_session(Opening { user: user.into(), slot, wanted: wanted(level, roles), ..Opening::default() })
+    engine.open_session(Opening {
+        user: user.into(),
+        slot,
+        wanted: wanted(level, roles),
+        ..Opening::default()
+    })
 }
 
 fn allows(engine: &Engine, id: u64, op: Op, object: &str) -> bool {
-    Enforcer::new(engine).allows(id, engine.session(id).unwrap(), op, engine.object_id(object).unwrap(), engine.now())
+    Enforcer::new(engine).allows(
+        id,
+        engine.session(id).unwrap(),
+        op,
+        engine.object_id(object).unwrap(),
+        engine.now(),
+    )
 }
 
 proptest! {
@@ -85,17 +108,34 @@ const EXAMPLE: &str = include_str!("../../../policies/levels.toml");
 #[test]
 fn the_example_needs_both_the_level_and_the_role_for_the_budget() {
     let mut engine = running(EXAMPLE);
-    let sessions = [("accountant", "finance", &["treasurer"][..]), ("accountant", "", &["treasurer"]), ("director", "secret", &[])];
-    let [both, role, level] = sessions.map(|(user, level, roles)| open(&mut engine, user, level, roles).unwrap());
-    assert_eq!([both, role, level].map(|id| allows(&engine, id, Op::Read, "budget")), [true, false, false]);
-    assert!(allows(&engine, level, Op::Read, "designs") && !allows(&engine, both, Op::Read, "designs"));
-    assert!(allows(&engine, both, Op::Write, "plans") && !allows(&engine, level, Op::Write, "notices"));
+    let sessions = [
+        ("accountant", "finance", &["treasurer"][..]),
+        ("accountant", "", &["treasurer"]),
+        ("director", "secret", &[]),
+    ];
+    let [both, role, level] =
+        sessions.map(|(user, level, roles)| open(&mut engine, user, level, roles).unwrap());
+    assert_eq!(
+        [both, role, level].map(|id| allows(&engine, id, Op::Read, "budget")),
+        [true, false, false]
+    );
+    assert!(
+        allows(&engine, level, Op::Read, "designs") && !allows(&engine, both, Op::Read, "designs")
+    );
+    assert!(
+        allows(&engine, both, Op::Write, "plans") && !allows(&engine, level, Op::Write, "notices")
+    );
 }
 
 #[test]
 fn a_session_holds_one_matching_pair_and_keeps_its_level_for_life() {
     let mut engine = running(EXAMPLE);
-    for (level, roles) in [("", &["secret.read"][..]), ("", &["secret.read", "public.write"]), ("secret", &["public.write"]), ("top", &[])] {
+    for (level, roles) in [
+        ("", &["secret.read"][..]),
+        ("", &["secret.read", "public.write"]),
+        ("secret", &["public.write"]),
+        ("top", &[]),
+    ] {
         assert_eq!(open(&mut engine, "director", level, roles).unwrap_err().reason, "level");
     }
     let id = open(&mut engine, "director", "", &[]).unwrap();
@@ -105,8 +145,18 @@ fn a_session_holds_one_matching_pair_and_keeps_its_level_for_life() {
     assert_eq!(engine.activate(id, &wanted("public", &[])).unwrap_err().reason, "level");
     engine.activate(id, &wanted("finance", &[])).unwrap();
 
-    let mut from_finance = |level| engine.open_session(Opening { user: "director".into(), wanted: wanted(level, &[]), from_level: Some("finance".into()), ..Opening::default() });
-    assert_eq!(["public", "engineering", "finance", "secret"].map(|level| from_finance(level).is_ok()), [false, false, true, true]);
+    let mut from_finance = |level| {
+        engine.open_session(Opening {
+            user: "director".into(),
+            wanted: wanted(level, &[]),
+            from_level: Some("finance".into()),
+            ..Opening::default()
+        })
+    };
+    assert_eq!(
+        ["public", "engineering", "finance", "secret"].map(|level| from_finance(level).is_ok()),
+        [false, false, true, true]
+    );
     let without = from_finance("").unwrap();
     assert_eq!(engine.activate(without, &wanted("public", &[])).unwrap_err().reason, "level");
 }

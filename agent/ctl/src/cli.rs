@@ -122,7 +122,11 @@ and otherwise as the command does.")]
     Reset { id: u64 },
 
     /// Show the agent; exits 0 once it is enforcing
-    Status,
+    Status {
+        /// Print Prometheus text
+        #[arg(long, conflicts_with = "json")]
+        metrics: bool,
+    },
     /// List sessions: all for an administrator, else your own
     Sessions,
     /// Take all roles from a session for good
@@ -180,7 +184,9 @@ Examples:
         at: Option<String>,
     },
     /// Draw the hierarchy, constraints and mappings
-    #[command(after_help = "Example:\n  rbacctl graph --policy clinic.toml | dot -Tsvg > roles.svg")]
+    #[command(
+        after_help = "Example:\n  rbacctl graph --policy clinic.toml | dot -Tsvg > roles.svg"
+    )]
     Graph {
         #[arg(long, value_enum, default_value = "dot")]
         format: GraphFormat,
@@ -202,6 +208,31 @@ Examples:
         #[command(flatten)]
         source: Source,
     },
+    /// Show decisions and role changes: all for an administrator, else your own
+    #[command(after_help = "\
+Examples:
+  rbacctl log --denied --since 1h
+  rbacctl log --follow --path /srv/charts --json")]
+    Log(Log),
+    /// Turn what audit mode let through into the least grants, as TOML to review
+    #[command(after_help = "Example:\n  rbacctl learn --since 7d > /etc/rbac/policy.d/learned.toml")]
+    Learn {
+        /// From this time, or for this long back
+        #[arg(long, value_name = "WHEN")]
+        since: Option<String>,
+    },
+    /// Write a commented starter policy, which governs nothing
+    Init {
+        /// Where to; `-` prints it
+        #[arg(default_value = rbac_host::DEFAULT_POLICY)]
+        file: PathBuf,
+        /// Replace a policy that is there
+        #[arg(long)]
+        force: bool,
+    },
+    /// Write the manual pages and shell completions beneath a directory
+    #[command(hide = true)]
+    Generate { directory: PathBuf },
     /// Check whether this host can enforce and, if not, give the fix
     Doctor,
 }
@@ -344,10 +375,39 @@ pub enum Review {
     RoleOperations { role: String, object: String },
     /// A user's operations on one object
     UserOperations { user: String, object: String },
+    /// Grants and assignments that have not been used in a period
+    Unused {
+        /// From this time, or for this long back
+        #[arg(long, value_name = "WHEN", default_value = "30 days")]
+        since: String,
+    },
     /// The SSD sets, with their roles and cardinality
     Ssd { name: Option<String> },
     /// The DSD sets, with their roles and cardinality
     Dsd { name: Option<String> },
     /// The walls, and which side each user has taken
     Walls { name: Option<String> },
+}
+
+#[derive(Args)]
+pub struct Log {
+    /// Keep printing what comes
+    #[arg(long, short)]
+    pub follow: bool,
+    #[arg(long, short)]
+    pub user: Option<String>,
+    #[arg(long, value_name = "ID")]
+    pub session: Option<u64>,
+    /// This file, or anything beneath it
+    #[arg(long)]
+    pub path: Option<PathBuf>,
+    /// From this time, or for this long back
+    #[arg(long, value_name = "WHEN")]
+    pub since: Option<String>,
+    /// Only what was refused, or would have been
+    #[arg(long)]
+    pub denied: bool,
+    /// Only the last N
+    #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1000))]
+    pub lines: Option<u16>,
 }

@@ -25,13 +25,10 @@ fn main() -> ExitCode {
         Ok(arguments) => arguments,
         Err(error) => {
             let _ = error.print();
-                        let partly = Arguments::command().ignore_errors(true).try_get_matches();
-            let is_run = error.use_stderr() && partly.is_ok_and(|it| matches!(it.subcommand_name(), Some("run" | "shell")));
-return ExitCode::from(if is_run {
-                OWN_FAILURE
-            } else {
-                error.exit_code() as u8
-            });
+            let partly = Arguments::command().ignore_errors(true).try_get_matches();
+            let is_run = error.use_stderr()
+                && partly.is_ok_and(|it| matches!(it.subcommand_name(), Some("run" | "shell")));
+            return ExitCode::from(if is_run { OWN_FAILURE } else { error.exit_code() as u8 });
         }
     };
     let is_run = matches!(arguments.command, Command::Run { .. } | Command::Shell(_));

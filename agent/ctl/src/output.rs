@@ -66,9 +66,16 @@ impl Output {
                 .map(|row| row[column].chars().count())
                 .fold(headings[column].len(), usize::max)
         });
-        let is_used: [bool; N] = std::array::from_fn(|column| rows.is_empty() || rows.iter().any(|row| !row[column].is_empty()));
+        let is_used: [bool; N] = std::array::from_fn(|column| {
+            rows.is_empty() || rows.iter().any(|row| !row[column].is_empty())
+        });
         let aligned = |cells: [&str; N]| {
-            let padded: Vec<String> = cells.iter().zip(widths).zip(is_used).filter(|(_, is_used)| *is_used).map(|(cell, _)| cell)
+            let padded: Vec<String> = cells
+                .iter()
+                .zip(widths)
+                .zip(is_used)
+                .filter(|(_, is_used)| *is_used)
+                .map(|(cell, _)| cell)
                 .map(|(cell, width)| format!("{cell:0$}", width.min(200)))
                 .collect();
             padded.join("  ").trim_end().to_owned()

@@ -11,7 +11,10 @@ const CLINIC: &str = "--policy clinic.toml --at 2026-12-21T10:00";
 
 fn command(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_rbacctl"));
-    command.args(arguments.split_whitespace()).current_dir(POLICIES).env("RBAC_SOCKET", "/nonexistent");
+    command
+        .args(arguments.split_whitespace())
+        .current_dir(POLICIES)
+        .env("RBAC_SOCKET", "/nonexistent");
     command
 }
 
@@ -33,8 +36,15 @@ fn saved(text: &str) -> tempfile::NamedTempFile {
 #[test]
 fn every_example_is_valid_and_the_broken_one_is_not() {
     for directory in [".", "composition"] {
-        for entry in std::fs::read_dir(format!("{POLICIES}/{directory}")).unwrap().map(Result::unwrap).filter(|it| it.path().is_file()) {
-            run(&format!("check {}", entry.path().display()), (entry.file_name() == "broken.toml").into());
+        for entry in std::fs::read_dir(format!("{POLICIES}/{directory}"))
+            .unwrap()
+            .map(Result::unwrap)
+            .filter(|it| it.path().is_file())
+        {
+            run(
+                &format!("check {}", entry.path().display()),
+                (entry.file_name() == "broken.toml").into(),
+            );
         }
     }
 }
@@ -46,8 +56,14 @@ fn exit_codes_tell_no_from_failure() {
     run("nonsense", 2);
     run("--json run --nonsense", 125);
     run("run -- true", 125);
-    let invalid: Value = serde_json::from_str(run("check --json composition/broken.toml", 1).lines().next().unwrap()).unwrap();
-    assert_eq!((&invalid["valid"], &invalid["diagnostics"][0]["file"]), (&false.into(), &"composition/broken.toml".into()));
+    let invalid: Value = serde_json::from_str(
+        run("check --json composition/broken.toml", 1).lines().next().unwrap(),
+    )
+    .unwrap();
+    assert_eq!(
+        (&invalid["valid"], &invalid["diagnostics"][0]["file"]),
+        (&false.into(), &"composition/broken.toml".into())
+    );
 }
 
 #[test]
@@ -59,13 +75,32 @@ fn explain_shows_the_chain_and_for_a_denial_the_nearest_remedy() {
          yes `day-doctor` is enabled, until Mon 2026-12-21 20:00 CET\n\
          yes `day-doctor` inherits from `nurse` (while both are enabled), until Mon 2026-12-21 20:00 CET\nyes `nurse` is granted read on `charts`\n"
     );
-    assert!(explain("auditor1 read /srv/clinic/finance", 1).ends_with("next: it opens Fri 2027-01-01 00:00 CET\n"));
-    assert!(explain("doc1 write /srv/clinic/charts --role nurse", 1).ends_with("next: activate role `day-doctor`\n"));
-    assert!(explain("doc1 write /srv/clinic/finance", 1).contains("`rbacctl assign doc1 bookkeeper`"));
-    assert!(explain("new read /srv/clinic/charts --group nurses", 0).contains("through group nurses"));
-    assert!(explain("anyone read /opt/clinic/x", 0).contains("[public]") && explain("anyone read /srv/clinic/chartsx", 0).contains("[no-object]"));
-    assert!(run("explain d read /srv/films --policy video-library.toml", 0).contains("limit for d: 250h of 250h left"));
-    assert!(run("explain director write /srv/notices --level secret --policy levels.toml", 1).contains("`--level public`"));
+    assert!(
+        explain("auditor1 read /srv/clinic/finance", 1)
+            .ends_with("next: it opens Fri 2027-01-01 00:00 CET\n")
+    );
+    assert!(
+        explain("doc1 write /srv/clinic/charts --role nurse", 1)
+            .ends_with("next: activate role `day-doctor`\n")
+    );
+    assert!(
+        explain("doc1 write /srv/clinic/finance", 1).contains("`rbacctl assign doc1 bookkeeper`")
+    );
+    assert!(
+        explain("new read /srv/clinic/charts --group nurses", 0).contains("through group nurses")
+    );
+    assert!(
+        explain("anyone read /opt/clinic/x", 0).contains("[public]")
+            && explain("anyone read /srv/clinic/chartsx", 0).contains("[no-object]")
+    );
+    assert!(
+        run("explain d read /srv/films --policy video-library.toml", 0)
+            .contains("limit for d: 250h of 250h left")
+    );
+    assert!(
+        run("explain director write /srv/notices --level secret --policy levels.toml", 1)
+            .contains("`--level public`")
+    );
 }
 
 #[test]
@@ -76,19 +111,34 @@ fn each_review_function_answers() {
         ("assigned-roles doc1", "day-doctor yes always\n"),
         ("authorized-roles doc1", "nurse yes always\nday-doctor yes always\n"),
         ("role-permissions bookkeeper", "read finance yes always\nwrite finance yes always\n"),
-        ("role-operations day-doctor charts", "read charts yes daily 08:00-20:00\nwrite charts yes daily 08:00-20:00\n"),
+        (
+            "role-operations day-doctor charts",
+            "read charts yes daily 08:00-20:00\nwrite charts yes daily 08:00-20:00\n",
+        ),
         ("user-operations %nurses journal", "read journal yes always\nappend journal yes always\n"),
-        ("user-operations auditor1 finance", "read finance no Mon..Fri, from 2027-01-01, until 2027-03-31, but otherwise on 2027-03-26\n"),
+        (
+            "user-operations auditor1 finance",
+            "read finance no Mon..Fri, from 2027-01-01, until 2027-03-31, but otherwise on 2027-03-26\n",
+        ),
         ("user-permissions officer1", ""),
         ("ssd independent-audit", "independent-audit bookkeeper, auditor 2 user always\n"),
         ("dsd", ""),
         ("who read /etc/passwd", "(everyone) yes always\n"),
-        ("who write /srv/clinic/charts/a", "doc1 day-doctor charts yes daily 08:00-20:00\ndoc2 day-doctor, night-doctor charts yes Mon,Wed; Tue,Thu..Sun 00:00-08:00, 20:00-24:00\n"),
+        (
+            "who write /srv/clinic/charts/a",
+            "doc1 day-doctor charts yes daily 08:00-20:00\ndoc2 day-doctor, night-doctor charts yes Mon,Wed; Tue,Thu..Sun 00:00-08:00, 20:00-24:00\n",
+        ),
     ];
     for (question, rows) in cases {
-        assert_eq!(run(&format!("review {question} {CLINIC}"), 0).split_once('\n').unwrap().1, rows, "{question}");
+        assert_eq!(
+            run(&format!("review {question} {CLINIC}"), 0).split_once('\n').unwrap().1,
+            rows,
+            "{question}"
+        );
     }
-    assert!(run(&format!("review role-permissions nurs {CLINIC}"), 1).contains("did you mean `nurse`?"));
+    assert!(
+        run(&format!("review role-permissions nurs {CLINIC}"), 1).contains("did you mean `nurse`?")
+    );
 }
 
 #[test]
@@ -98,34 +148,67 @@ fn diff_compares_access_not_text() {
         let file = saved(&changed);
         run(&format!("diff clinic.toml {} --at 2026-12-21", file.path().display()), 0)
     };
-    let renamed = clinic.replace("bookkeeper", "accountant").replace("finance =", "books =").replace("09:00-14:00", "9am-2pm");
+    let renamed = clinic
+        .replace("bookkeeper", "accountant")
+        .replace("finance =", "books =")
+        .replace("09:00-14:00", "9am-2pm");
     assert_eq!(diff(renamed), "nobody gains or loses any access\n");
-    assert!(diff(clinic.replace("09:00-14:00", "09:00-15:00")).contains("\nnurse1 gains read charts /srv/clinic/charts Mon..Fri 14:00-15:00\n"));
+    assert!(
+        diff(clinic.replace("09:00-14:00", "09:00-15:00"))
+            .contains("\nnurse1 gains read charts /srv/clinic/charts Mon..Fri 14:00-15:00\n")
+    );
     let moved = diff(clinic.replace("[objects]", "[objects]\nlocked = '/srv/clinic/finance/tax'"));
-    assert_eq!(moved.lines().filter(|line| line.contains(" loses ") && line.contains("/srv/clinic/finance/tax")).count(), 3, "{moved}");
-    assert!(diff(clinic.replace(", public = [\"read\"]", "")).ends_with("WHEN\n(everyone) loses read tools /opt/clinic always\n"));
-    assert!(diff(clinic.replace("[users.doc1]", "[users.doc1]\nconfined = true")).contains("doc1 loses write (files in no object) always"));
+    assert_eq!(
+        moved
+            .lines()
+            .filter(|line| line.contains(" loses ") && line.contains("/srv/clinic/finance/tax"))
+            .count(),
+        3,
+        "{moved}"
+    );
+    assert!(
+        diff(clinic.replace(", public = [\"read\"]", ""))
+            .ends_with("WHEN\n(everyone) loses read tools /opt/clinic always\n")
+    );
+    assert!(
+        diff(clinic.replace("[users.doc1]", "[users.doc1]\nconfined = true"))
+            .contains("doc1 loses write (files in no object) always")
+    );
 }
 
 #[test]
 fn pictures_hold_the_policy_and_no_markup_from_it() {
     let dot = run("graph --policy composition/sound.toml", 0);
-    assert!(dot.contains("label=\"lab\"") && dot.contains("r1 -> r2 [label=\" IA\", color="), "{dot}");
+    assert!(
+        dot.contains("label=\"lab\"") && dot.contains("r1 -> r2 [label=\" IA\", color="),
+        "{dot}"
+    );
     assert!(run("graph --format mermaid --policy clinic.toml", 0).contains("r3 -.- ssd0"));
-    assert!(run(&format!("timeline --user nurse1 {CLINIC}"), 0).contains(&format!("read charts {}", "····▐██·····│".repeat(5))));
+    assert!(
+        run(&format!("timeline --user nurse1 {CLINIC}"), 0)
+            .contains(&format!("read charts {}", "····▐██·····│".repeat(5)))
+    );
 
-    let hostile = saved("version = 1\n[roles]\na = {}\nb = {}\n[[ssd]]\nname = \"\\\"];x[<b>\\u001b\\\\\"\nroles = ['a', 'b']");
+    let hostile = saved(
+        "version = 1\n[roles]\na = {}\nb = {}\n[[ssd]]\nname = \"\\\"];x[<b>\\u001b\\\\\"\nroles = ['a', 'b']",
+    );
     let draw = |what: &str| run(&format!("{what} --policy {}", hostile.path().display()), 0);
     assert!(draw("graph").contains(r#"[label="SSD \"];x[<b>\\u{1b}\\\nfewer than 2""#));
     assert!(draw("graph --format mermaid").contains("SSD #34;#93;#59;x#91;#60;b#62;"));
-    assert!(draw("timeline --format svg --user <script>&").contains(">&lt;script&gt;&amp;, week of"));
+    assert!(
+        draw("timeline --format svg --user <script>&").contains(">&lt;script&gt;&amp;, week of")
+    );
 }
 
 #[test]
 fn a_closed_pipe_ends_it_quietly() {
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
-    let output = command("graph --policy clinic.toml").stdout(writer).stderr(Stdio::piped()).output().unwrap();
+    let output = command("graph --policy clinic.toml")
+        .stdout(writer)
+        .stderr(Stdio::piped())
+        .output()
+        .unwrap();
     assert_eq!((output.status.code(), &output.stderr[..]), (Some(141), &b""[..]));
 }
 
@@ -135,9 +218,22 @@ fn hp_labs_review_gives_back_exactly_the_pairs() {
     for name in SETS {
         let set = Set::named(name);
         let file = saved(&set.policy("/hp"));
-        let rows: Vec<Value> = serde_json::from_str(&run(&format!("review access --json --policy {}", file.path().display()), 0)).unwrap();
+        let rows: Vec<Value> = serde_json::from_str(&run(
+            &format!("review access --json --policy {}", file.path().display()),
+            0,
+        ))
+        .unwrap();
         let number = |value: &Value| value.as_str().unwrap()[1..].parse::<u32>().unwrap();
-        assert!(rows.len() == set.pairs.len() && rows.iter().all(|row| row["op"] == "read" && row["when"] == "always"));
-        assert_eq!(rows.iter().map(|row| (number(&row["user"]), number(&row["object"]))).collect::<BTreeSet<_>>(), set.pairs, "{name}");
+        assert!(
+            rows.len() == set.pairs.len()
+                && rows.iter().all(|row| row["op"] == "read" && row["when"] == "always")
+        );
+        assert_eq!(
+            rows.iter()
+                .map(|row| (number(&row["user"]), number(&row["object"])))
+                .collect::<BTreeSet<_>>(),
+            set.pairs,
+            "{name}"
+        );
     }
 }

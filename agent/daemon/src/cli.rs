@@ -16,7 +16,7 @@ pub struct Arguments {
     pub policy: String,
 
     /// Where sessions, usage, overrides and the last good policy are kept
-    #[arg(long, value_name = "DIR", default_value = "/var/lib/rbac", global = true)]
+    #[arg(long, value_name = "DIR", default_value = rbac_host::DEFAULT_STATE, global = true)]
     pub state: PathBuf,
 
     /// Where clients connect

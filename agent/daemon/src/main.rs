@@ -12,6 +12,7 @@ mod layout;
 mod logging;
 mod server;
 mod store;
+mod supervision;
 mod syscalls;
 
 use std::process::ExitCode;
@@ -40,6 +41,7 @@ fn serve(arguments: &Arguments) -> Result<(), Failure> {
         log::warn!(
             "rbacd=off is on the kernel command line: NOTHING IS ENFORCED until a boot without it"
         );
+        supervision::ready();
         return Ok(());
     }
     raise_descriptor_limit()?;

@@ -37,7 +37,9 @@ impl Account {
 
     /// Takes on the account's ids for good. It needs root.
     pub fn assume(&self) -> nix::Result<()> {
-        setgroups(&self.gids).and_then(|()| setgid(self.user.gid)).and_then(|()| setuid(self.user.uid))
+        setgroups(&self.gids)
+            .and_then(|()| setgid(self.user.gid))
+            .and_then(|()| setuid(self.user.uid))
     }
 
     pub fn uid(&self) -> u32 {

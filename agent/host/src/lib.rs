@@ -3,6 +3,8 @@
 #![forbid(unsafe_code)]
 
 pub mod accounts;
+pub mod confined;
+pub mod mounts;
 pub mod paths;
 pub mod policy_files;
 pub mod readiness;
@@ -11,6 +13,7 @@ pub mod text;
 use jiff::tz::TimeZone;
 use rbac_model::time::Instant;
 
+pub const DEFAULT_STATE: &str = "/var/lib/rbac";
 pub const DEFAULT_POLICY: &str = "/etc/rbac/policy.toml";
 
 pub fn now() -> Instant {

@@ -44,7 +44,12 @@ pub fn first_known(view: &View, timeline: &Timeline, now: Instant) -> Option<Ins
 }
 
 /// The first instant of `within`, from `now`, at which the role has more users than `max_users`, and who.
-pub fn overcrowding(view: &View, role: RoleId, within: &Timeline, now: Instant) -> Option<(Instant, Vec<Name>)> {
+pub fn overcrowding(
+    view: &View,
+    role: RoleId,
+    within: &Timeline,
+    now: Instant,
+) -> Option<(Instant, Vec<Name>)> {
     let policy = view.policy;
     let (most, when) = policy.roles[role].max_users?;
     let written =
@@ -59,7 +64,8 @@ pub fn overcrowding(view: &View, role: RoleId, within: &Timeline, now: Instant) 
     }
     let assigned: Vec<Timeline> =
         users.iter().map(|user| view.assigned(&Person::named(user), role)).collect();
-    let crowded = Timeline::at_least(most + 1, &assigned).intersection(&view.open(when)).intersection(within);
+    let crowded =
+        Timeline::at_least(most + 1, &assigned).intersection(&view.open(when)).intersection(within);
     let at = first_known(view, &crowded, now)?;
     let present = users.into_iter().zip(&assigned).filter(|(_, timeline)| timeline.contains(at));
     Some((at, present.map(|(user, _)| user.clone()).collect()))

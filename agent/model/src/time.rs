@@ -65,6 +65,14 @@ impl Instant {
         instant.finite().ok_or_else(|| format!("`{text}` is outside the years 1678 to 2261"))
     }
 
+    /// A time as [`Self::parse`] takes it, or a duration back from `now`.
+    pub fn parse_past(text: &str, now: Self, zone: &TimeZone) -> Result<Self, String> {
+        match text.trim_end_matches(" ago").parse() {
+            Ok(Duration(span)) => Ok(now.timestamp().to_zoned_datetime(zone.clone()).saturating_sub(span).timestamp().into()),
+            Err(_) => Self::parse(text, zone).map_err(|error| format!("{error}, nor a duration such as 2h")),
+        }
+    }
+
     pub(crate) fn on_wall_clock(reading: civil::DateTime, zone: &TimeZone) -> Self {
         zone.to_timestamp(reading).map_or(Self::MAX, Self::from)
     }

@@ -10,7 +10,7 @@ use rbac_model::load::Diagnostic;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Envelope, Greeting, Reply, Request, VERSION};
+use crate::{Envelope, Greeting, Progress, Reply, Request, VERSION};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -44,6 +44,10 @@ enum First {
 
 impl Client {
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
+        self.call_watching(request, |_| {})
+    }
+
+    pub fn call_watching<T: DeserializeOwned>(&self, request: Request, mut watch: impl FnMut(Progress)) -> Result<T, Error> {
         let stream = UnixStream::connect(&self.socket).map_err(|cause| Error::Unreachable {
             socket: self.socket.display().to_string(),
             cause,
@@ -52,7 +56,7 @@ impl Client {
         stream.set_write_timeout(self.patience)?;
         let mut reader = BufReader::new(&stream);
 
-        let nonce = match receive(&mut reader)? {
+        let nonce = match serde_json::from_str(&receive(&mut reader)?)? {
             First::Greeting(Greeting { protocol: VERSION, nonce }) => nonce,
             First::Greeting(other) => {
                 return Err(Error::Failed(format!(
@@ -67,16 +71,22 @@ impl Client {
         let mut line = serde_json::to_vec(&Envelope { nonce, request })?;
         line.push(b'\n');
         (&stream).write_all(&line)?;
-        outcome(receive(&mut reader)?)
+        loop {
+            let line = receive(&mut reader)?;
+            if !line.starts_with("{\"scanned\"") {
+                return outcome(serde_json::from_str(&line)?);
+            }
+            watch(serde_json::from_str(&line)?);
+        }
     }
 }
 
-fn receive<T: DeserializeOwned>(reader: &mut impl BufRead) -> Result<T, Error> {
+fn receive(reader: &mut impl BufRead) -> Result<String, Error> {
     let mut line = String::new();
     if reader.read_line(&mut line)? == 0 {
         return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
     }
-    Ok(serde_json::from_str(&line)?)
+    Ok(line)
 }
 
 fn outcome<T>(reply: Reply<T>) -> Result<T, Error> {

@@ -84,7 +84,17 @@ pub enum Request {
     Reload {
         #[serde(rename = "try")]
         trial: Option<Duration>,
+        /// Asks for [`Progress`] lines before the reply.
+        #[serde(default)]
+        progress: bool,
     },
+    Log(LogFilter),
+    /// What audit mode has let through.
+    Lessons {
+        since: Option<String>,
+    },
+    /// When each grant and assignment was last used.
+    Uses,
     /// The policy in force and the state, for an administrator to review.
     Export,
     Confirm,
@@ -107,6 +117,8 @@ pub struct Open {
     #[serde(flatten)]
     pub roles: Roles,
     pub sealed: bool,
+    /// Without the default roles.
+    pub bare: bool,
     /// For root only.
     pub user: Option<String>,
 }
@@ -132,4 +144,31 @@ pub enum Reply<T> {
     Invalid(Vec<Diagnostic>),
     /// Something broke, and nothing was changed.
     Failed(String),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LogFilter {
+    pub user: Option<String>,
+    pub session: Option<SessionId>,
+    /// This file, or anything beneath it.
+    pub path: Option<String>,
+    /// A time, or a duration back from now.
+    pub since: Option<String>,
+    /// Only what was refused, or would have been.
+    pub denied: bool,
+    /// Only the first entries that follow this id. Without it, the last ones.
+    pub after: Option<u64>,
+    /// At most [`LOG_PAGE`].
+    pub limit: Option<usize>,
+}
+
+pub const LOG_PAGE: usize = 1000;
+
+/// How far the scan for hard links has come.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub scanned: u64,
+    /// How many files those filesystems hold in all; zero if unknown.
+    pub at_most: u64,
 }

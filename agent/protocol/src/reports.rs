@@ -1,9 +1,10 @@
 //! What the daemon answers. `rbacctl --json` prints these as they are.
 
 use rbac_model::engine::{Refusal, RequestState, SessionId};
-use rbac_model::event::Event;
+use rbac_model::event::{Event, Fact};
 use rbac_model::load::{Diagnostic, Snapshot};
-use rbac_model::policy::{Mode, Name};
+use rbac_model::policy::{Mode, Name, Op};
+use rbac_model::time::Instant;
 use serde::{Deserialize, Serialize};
 
 /// RFC 3339, with the offset of the policy's zone.
@@ -144,4 +145,39 @@ pub struct Export {
     pub policy: Snapshot,
     /// Table, key and value, as the state database has them.
     pub state: Vec<(String, String, String)>,
+}
+
+/// One audit record. A field that the record lacks is left out.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LogEntry {
+    pub id: u64,
+    pub time: Time,
+    /// The audit type, such as 1107 for a decision.
+    #[serde(rename = "type")]
+    pub kind: u16,
+    /// `allowed`, `denied` or `would-deny` for a decision; otherwise `success` or `failed`.
+    pub result: String,
+    #[serde(flatten)]
+    pub fields: serde_json::Map<String, serde_json::Value>,
+}
+
+/// An access that audit mode let through.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Lesson {
+    pub uid: u32,
+    pub in_session: bool,
+    /// The roles that were active.
+    pub roles: Vec<Name>,
+    pub ops: Vec<Op>,
+    pub object: Option<Name>,
+    /// For a confined session's access to a file in no object.
+    pub path: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Uses {
+    /// When the history began.
+    pub since: Instant,
+    /// A grant that allowed something, or a role that a user activated; and when it last did.
+    pub last: Vec<(Fact, Instant)>,
 }

@@ -109,8 +109,8 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
     if is_stored && request >> 8 == IOC_TYPE_TERMINAL {
         return 0;
     }
-    let is_query =
-        (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY) || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
+    let is_query = (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY)
+        || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
     let wanted = if is_query { Ops::READ } else { Ops::WRITE };
     let file = typed.address();
     enforce(

@@ -146,7 +146,11 @@ pub fn file_permission(context: LsmContext) -> i32 {
             };
             guard(image, place, dentry, wanted, action).map_err(|refusal| {
                 // On this error `cp` and `cat` go back to plain writes, which `append` allows.
-                if is_new(file) && syscall::number() == SYS_COPY_FILE_RANGE { Refusal::CrossesObjects } else { refusal }
+                if is_new(file) && syscall::number() == SYS_COPY_FILE_RANGE {
+                    Refusal::CrossesObjects
+                } else {
+                    refusal
+                }
             })
         },
     )
@@ -156,7 +160,11 @@ pub fn file_permission(context: LsmContext) -> i32 {
 /// interpreter that binfmt_misc hands that open file to.
 #[inline(always)]
 pub fn wanted_to_read(flags: u32) -> Ops {
-    if flags & OPENED_TO_EXECUTE != 0 && syscall::is_one_of(SYS_EXECS) { Ops::EXECUTE } else { Ops::READ }
+    if flags & OPENED_TO_EXECUTE != 0 && syscall::is_one_of(SYS_EXECS) {
+        Ops::EXECUTE
+    } else {
+        Ops::READ
+    }
 }
 
 /// The hook is not told what kind of write this is: `fallocate` and `RWF_NOAPPEND` look like any
@@ -167,7 +175,9 @@ fn only_appends(file: Typed) -> bool {
     let sequential = call == SYS_WRITE || call == SYS_WRITEV;
     if file.read::<u32>(FileFlags) & O_APPEND == 0 {
         // `cmd > new-file` writes without O_APPEND.
-        return sequential && is_new(file) && file.read::<i64>(FilePosition) >= file.follow(FileInode).read::<i64>(InodeSize);
+        return sequential
+            && is_new(file)
+            && file.read::<i64>(FilePosition) >= file.follow(FileInode).read::<i64>(InodeSize);
     }
     sequential
         || call == SYS_PWRITE
@@ -191,5 +201,8 @@ pub fn file_fcntl(context: LsmContext) -> i32 {
     {
         return 0;
     }
-    enforce(#[inline(always)] |image| guard_with_real_files(image, file.address(), Ops::WRITE, Action::Fcntl))
+    enforce(
+        #[inline(always)]
+        |image| guard_with_real_files(image, file.address(), Ops::WRITE, Action::Fcntl),
+    )
 }

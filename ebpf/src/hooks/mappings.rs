@@ -20,10 +20,15 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         return 0;
     }
     let shared = argument::<3>(&context) & MAP_SHARED != 0;
-        // Such a mapping is writable after an `mprotect`, and userfaultfd fills its holes without one.
-    let may_write = if shared && file.read::<u32>(FileMode) & FMODE_WRITE != 0 { PROT_WRITE } else { 0 };
-    let wanted = wanted_to_map(file.read(FileFlags), argument::<2>(&context) | PROT_READ | may_write, shared);
-enforce(
+    // Such a mapping is writable after an `mprotect`, and userfaultfd fills its holes without one.
+    let may_write =
+        if shared && file.read::<u32>(FileMode) & FMODE_WRITE != 0 { PROT_WRITE } else { 0 };
+    let wanted = wanted_to_map(
+        file.read(FileFlags),
+        argument::<2>(&context) | PROT_READ | may_write,
+        shared,
+    );
+    enforce(
         #[inline(always)]
         |image| {
             let magic: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperMagic);
@@ -33,7 +38,7 @@ enforce(
             {
                 return Ok(());
             }
-                        guard_with_real_files(image, file.address(), wanted, Action::Map)
+            guard_with_real_files(image, file.address(), wanted, Action::Map)
         },
     )
 }
@@ -41,7 +46,12 @@ enforce(
 /// An overlay maps its real file, and changes its flags, without asking again. It may itself lie
 /// over an overlay.
 #[inline(always)]
-pub fn guard_with_real_files(image: &Current, top: Address, wanted: Ops, action: Action) -> Outcome {
+pub fn guard_with_real_files(
+    image: &Current,
+    top: Address,
+    wanted: Ops,
+    action: Action,
+) -> Outcome {
     let middle = file_beneath(top)?;
     let bottom = file_beneath(middle)?;
     guard_layers(image, [top, middle, bottom].map(dentry_to_guard), top, wanted, action)

@@ -115,7 +115,13 @@ pub fn inode_rename(context: LsmContext) -> i32 {
 }
 
 #[inline(always)]
-fn keep_symlink_out(image: &Current, old: Address, new: Address, to: Place, action: Action) -> Outcome {
+fn keep_symlink_out(
+    image: &Current,
+    old: Address,
+    new: Address,
+    to: Place,
+    action: Action,
+) -> Outcome {
     if to.has(Place::NAMED) && old.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFLNK {
         return forbid(image, new, [to; 2], action, Cause::Unmediated);
     }

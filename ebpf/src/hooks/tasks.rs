@@ -13,11 +13,11 @@ use rbac_common::verdict::{is_confined, slot_of};
 use crate::abi::{CLONE_THREAD, PF_EXITING, PTRACE_MODE_ATTACH, SYS_LOOKS};
 use crate::guard::{Refusal, enforce, forbid};
 use crate::image::Current;
-use crate::syscall;
 use crate::maps::TASKS;
 use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::runtime::tracing;
 use crate::session::{count_under, current, state_of, ticket_of};
+use crate::syscall;
 
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
 #[lsm(hook = "task_alloc")]
@@ -109,17 +109,23 @@ pub fn ptrace_traceme(context: LsmContext) -> i32 {
 
 #[inline(always)]
 fn guard_tracing(tracer: Typed, target: Typed, attaches: bool) -> i32 {
-    enforce(#[inline(always)] |image| {
-        let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
-        let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
-        // A task in no session has no roles to lend, but is a way out of a restricted session.
-        let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
-        if tracer == target || (is_free && (target == Ticket::NONE || (!attaches && may_look(image, tracer, target)))) {
-            return Ok(());
-        }
-        // The unknown place is enforced unless everything is in audit mode.
-        forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
-    })
+    enforce(
+        #[inline(always)]
+        |image| {
+            let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
+            let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
+            // A task in no session has no roles to lend, but is a way out of a restricted session.
+            let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
+            if tracer == target
+                || (is_free
+                    && (target == Ticket::NONE || (!attaches && may_look(image, tracer, target))))
+            {
+                return Ok(());
+            }
+            // The unknown place is enforced unless everything is in audit mode.
+            forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
+        },
+    )
 }
 
 /// Root's services look at every process. Anyone else must have no role to gain by it.

@@ -81,26 +81,30 @@ pub fn stop(signal: Signal) {
     }
 }
 
+/// Leaves no daemon and no state, and the programs attached.
+pub fn forget() {
+    stop(Signal::SIGKILL);
+    sh(&format!("umount {STATE} || true; rm -rf {STATE}/*"));
+}
+
 /// Leaves no daemon, no enforcement and no state.
 pub fn wipe() {
-    stop(Signal::SIGKILL);
-    sh(&format!("rbacd unload; umount {STATE} || true; rm -rf {STATE}/*"));
+    forget();
+    sh("rbacd unload");
 }
 
 /// Leaves an empty policy and no overrides, or else no enforcement at all.
 pub fn clear_policy() {
     write_policy(EMPTY);
     if status().is_none() {
-        if !fs::exists("/sys/fs/bpf/rbacd").unwrap()
-            || !fs::exists(format!("{STATE}/state.db")).unwrap()
-        {
-            return wipe();
+        if !fs::exists("/sys/fs/bpf/rbacd").unwrap() {
+            return;
         }
         start();
     }
     let overrides: Vec<Value> = client().call(Request::Overrides).unwrap();
     let resets = overrides.iter().map(|it| Request::Reset { id: it["id"].as_u64().unwrap() });
-    [Request::Reload { trial: None }]
+    [Request::Reload { trial: None, progress: false }]
         .into_iter()
         .chain(resets)
         .for_each(|request| _ = client().call::<Value>(request).unwrap());

@@ -1,8 +1,10 @@
 //! `doctor`.
 
-use std::path::PathBuf;
+use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rbac_host::mounts;
 use rbac_host::readiness::{self, Finding, Grade};
 use rbac_protocol::Request;
 use rbac_protocol::reports::Status;
@@ -25,7 +27,8 @@ pub fn doctor(context: &Context) -> Outcome {
     } else {
         probe()
     });
-    findings.push(agent(status.as_ref()));
+    let policy = status.as_ref().map_or(rbac_host::DEFAULT_POLICY, |status| &status.policy);
+    findings.extend([agent(status.as_ref()), auditd(), pam(), filesystems(policy)]);
 
     let can_enforce = findings.iter().all(|finding| finding.grade != Grade::Failed);
     context.out.report(&json!({ "can_enforce": can_enforce, "checks": findings }), |_| {
@@ -90,4 +93,42 @@ fn agent(status: Option<&Status>) -> Finding {
             None => Finding::ok(CHECK, format!("running with {}", status.policy)),
         },
     }
+}
+
+fn auditd() -> Finding {
+    let pid = fs::read_to_string("/run/auditd.pid").unwrap_or_default();
+    if fs::read_to_string(format!("/proc/{}/comm", pid.trim())).is_ok_and(|name| name.trim() == "auditd") {
+        return Finding::ok("auditd", "running");
+    }
+    Finding::warning("auditd", "not running, so records go to the journal and `rbacctl log` only", "run `apt install auditd`")
+}
+
+fn pam() -> Finding {
+    let mentions = |path: PathBuf| {
+        fs::read_to_string(path).is_ok_and(|text| text.lines().any(|line| !line.trim_start().starts_with('#') && line.contains("pam_rbac.so")))
+    };
+    if fs::read_dir("/etc/pam.d").into_iter().flatten().flatten().any(|entry| mentions(entry.path())) {
+        return Finding::ok("pam", "logins open a session");
+    }
+    Finding::warning("pam", "pam_rbac.so is not enabled, so logins have no session and nobody is confined", "run `pam-auth-update --enable rbacd`")
+}
+
+fn filesystems(file: &str) -> Finding {
+    const CHECK: &str = "filesystems";
+    let (Ok(loaded), Ok(mounts)) = (super::policy::load(file), mounts::read()) else {
+        return Finding::warning(CHECK, format!("not checked: {file} cannot be loaded"), format!("run `rbacctl check {file}`"));
+    };
+    let mut worst = Finding::ok(CHECK, "all that the policy names are supported");
+    for (path, _) in loaded.policy.objects.iter().flat_map(|(_, object)| &object.paths) {
+        let real = rbac_host::paths::resolve(Path::new(path)).unwrap_or_else(|_| path.into());
+        let Some(mount) = mounts.iter().filter(|it| real.starts_with(&it.point)).max_by_key(|it| it.point.components().count()) else { continue };
+        let (kind, point) = (&mount.kind, mount.point.display());
+        if let Some(fault) = mount.naming_fault().filter(|_| real != mount.point) {
+            return Finding::failed(CHECK, format!("{path} is on {kind}, which {fault}"), format!("govern all of {point}, or move the files"));
+        }
+        if mount.naming_fault().is_some() || kind.starts_with("fuse") {
+            worst = Finding::warning(CHECK, format!("{path} is on {kind}, where hard links and others' changes are not seen"), "keep governed files on a local filesystem");
+        }
+    }
+    worst
 }

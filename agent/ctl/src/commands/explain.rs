@@ -18,22 +18,39 @@ use crate::output::{Output, Tone};
 
 pub fn explain(context: &Context, asked: Explain) -> Outcome {
     let path = std::path::absolute(&asked.path).context("cannot use the path")?;
-    let answer = if asked.policy.is_some() { offline(context, asked, &path)? } else { live(context, asked, &path)? };
+    let answer = if asked.policy.is_some() {
+        offline(context, asked, &path)?
+    } else {
+        live(context, asked, &path)?
+    };
     context.out.report(&answer, |answer| show(&context.out, answer));
     Ok(if answer.allowed { YES } else { NO })
 }
 
-fn live(context: &Context, Explain { user, op, roles, level, at, .. }: Explain, path: &Path) -> Result<Explanation, Failure> {
+fn live(
+    context: &Context,
+    Explain { user, op, roles, level, at, .. }: Explain,
+    path: &Path,
+) -> Result<Explanation, Failure> {
     // With the caller's own rights, so that the answer tells of no symlink they cannot see.
     let real = rbac_host::paths::resolve(path).unwrap_or_else(|_| without_dots(path));
-    let question = rbac_protocol::Explain { user: user.clone(), op, path: real.to_string_lossy().into(), roles: names(roles), level, at };
+    let question = rbac_protocol::Explain {
+        user: user.clone(),
+        op,
+        path: real.to_string_lossy().into(),
+        roles: names(roles),
+        level,
+        at,
+    };
     let mut answer: Explanation = context.client.call(Request::Explain(question))?;
     if let Some(obstacle) = unix_obstacle(&user, op, &real)? {
         if answer.allowed {
             answer.allowed = false;
             answer.reason = Reason::UnixPermissions.name().into();
             answer.summary = "the policy allows it, but Unix permissions do not".into();
-            answer.remedy = Some("change the mode, the owner or the ACL; rbacd only ever takes access away".into());
+            answer.remedy = Some(
+                "change the mode, the owner or the ACL; rbacd only ever takes access away".into(),
+            );
         }
         answer.chain.push(Link { holds: false, text: obstacle });
     }
@@ -50,25 +67,42 @@ fn unix_obstacle(user: &str, op: Op, path: &Path) -> anyhow::Result<Option<Strin
         }
         account.assume().context("cannot take on the user's ids")?;
     }
-    let is_refused = |path: &Path, mode| matches!(access(path, mode), Err(Errno::EACCES | Errno::EROFS | Errno::EPERM));
+    let is_refused = |path: &Path, mode| {
+        matches!(access(path, mode), Err(Errno::EACCES | Errno::EROFS | Errno::EPERM))
+    };
     let mut directories: Vec<&Path> = path.ancestors().skip(1).collect();
     directories.reverse();
-    if let Some(closed) = directories.into_iter().find(|directory| is_refused(directory, AccessFlags::X_OK)) {
+    if let Some(closed) =
+        directories.into_iter().find(|directory| is_refused(directory, AccessFlags::X_OK))
+    {
         return Ok(Some(format!("Unix permissions do not let {user} enter {}", closed.display())));
     }
     let (target, mode) = match op {
         Op::Read => (path, AccessFlags::R_OK),
         Op::Execute => (path, AccessFlags::X_OK),
-        Op::Write | Op::Append => (path.ancestors().find(|it| it.exists()).unwrap_or(path), AccessFlags::W_OK),
+        Op::Write | Op::Append => {
+            (path.ancestors().find(|it| it.exists()).unwrap_or(path), AccessFlags::W_OK)
+        }
     };
-    Ok(is_refused(target, mode).then(|| format!("Unix permissions do not let {user} {op} {}", target.display())))
+    Ok(is_refused(target, mode)
+        .then(|| format!("Unix permissions do not let {user} {op} {}", target.display())))
 }
 
 fn offline(context: &Context, asked: Explain, path: &Path) -> Result<Explanation, Failure> {
     let engine = policy::engine(context, &Source { policy: asked.policy, at: asked.at })?;
-    let person = if asked.groups.is_empty() { policy::person(&asked.user) } else { Person { name: asked.user.into(), groups: names(asked.groups) } };
+    let person = if asked.groups.is_empty() {
+        policy::person(&asked.user)
+    } else {
+        Person { name: asked.user.into(), groups: names(asked.groups) }
+    };
     let object = engine.policy().object_at(&without_dots(path).to_string_lossy());
-    let question = Question { person: &person, op: asked.op, object, roles: &names(asked.roles), level: asked.level.as_deref() };
+    let question = Question {
+        person: &person,
+        op: asked.op,
+        object,
+        roles: &names(asked.roles),
+        level: asked.level.as_deref(),
+    };
     Ok(rbac_model::explain::explain(&engine, &question)?)
 }
 

@@ -6,10 +6,14 @@ mod diff;
 mod doctor;
 mod events;
 mod explain;
+mod learn;
+mod log;
 pub mod policy;
 mod review;
 mod run;
 mod sessions;
+mod setup;
+mod unused;
 
 use rbac_model::event::Fact;
 use rbac_model::policy::Name;
@@ -101,11 +105,9 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         }
         Command::Reset { id } => events::reset(context, id),
 
-        Command::Status => context.ask(Request::Status, agent::show_status),
-        Command::Reload { trial } => {
-            context.ask(Request::Reload { trial }, |out, it| agent::show_loaded(out, "loaded", it))
-        }
-        Command::Confirm => {
+        Command::Status { metrics } => context.ask(Request::Status, if metrics { agent::show_metrics } else { agent::show_status }),
+                Command::Reload { trial } => agent::reload(context, trial),
+Command::Confirm => {
             context.ask(Request::Confirm, |out, it| agent::show_loaded(out, "confirmed", it))
         }
         Command::Rollback => {
@@ -114,12 +116,20 @@ pub fn run(context: &Context, command: Command) -> Outcome {
 
         Command::Check { file } => policy::check(&context.out, &file),
         Command::Explain(question) => explain::explain(context, question),
-        Command::Review { question, source } => review::review(&context.out, &policy::engine(context, &source)?, question),
+        Command::Review { question, source } => {
+            review::review(context, &source, question)
+        }
         Command::Diff { old, new, at } => diff::diff(&context.out, &old, &new, at.as_deref()),
-        Command::Graph { format, source } => pictures::graph(&context.out, &policy::engine(context, &source)?, format),
+        Command::Graph { format, source } => {
+            pictures::graph(&context.out, &policy::engine(context, &source)?, format)
+        }
         Command::Timeline { user, role, format, source } => {
             pictures::timeline(&context.out, &policy::engine(context, &source)?, user, role, format)
         }
+        Command::Log(filter) => log::log(context, filter),
+        Command::Learn { since } => learn::learn(context, since),
+        Command::Init { file, force } => setup::init(&context.out, &file, force),
+        Command::Generate { directory } => setup::generate(&directory),
         Command::Doctor => doctor::doctor(context),
     }
 }
@@ -129,5 +139,10 @@ fn names(words: Vec<String>) -> Vec<Name> {
 }
 
 fn wanted(roles: Vec<String>, terms: &Terms) -> Roles {
-    Roles { roles: names(roles), level: terms.level.as_deref().map(Name::from), lasting: terms.lasting, keep: terms.keep }
+    Roles {
+        roles: names(roles),
+        level: terms.level.as_deref().map(Name::from),
+        lasting: terms.lasting,
+        keep: terms.keep,
+    }
 }

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use anyhow::{Context as _, anyhow};
-use rbac_model::engine::{Engine, State};
-use rbac_model::time::Instant;
-use rbac_protocol::Request;
-use rbac_protocol::reports::Export;
 use rbac_host::accounts::Account;
 use rbac_host::policy_files::{self, Writers};
+use rbac_model::engine::{Engine, State};
 use rbac_model::lint;
 use rbac_model::load::Loaded;
 use rbac_model::policy::{Person, Policy};
+use rbac_model::time::Instant;
+use rbac_protocol::Request;
+use rbac_protocol::reports::Export;
 use serde_json::json;
 
 use super::Context;
@@ -26,7 +26,9 @@ pub fn load(file: &str) -> Result<Loaded, Failure> {
 }
 
 pub fn instant(at: Option<&str>, policy: &Policy) -> Result<Instant, Failure> {
-    Ok(at.map_or_else(|| Ok(rbac_host::now()), |text| Instant::parse(text, &policy.zone)).map_err(|it| anyhow!(it))?)
+    Ok(at
+        .map_or_else(|| Ok(rbac_host::now()), |text| Instant::parse(text, &policy.zone))
+        .map_err(|it| anyhow!(it))?)
 }
 
 /// The file's policy alone, or else the daemon's with its sessions and run-time events.
@@ -38,7 +40,9 @@ pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
     let export: Export = context.client.call(Request::Export)?;
     let mut state = State::default();
     for (table, key, value) in &export.state {
-        state.insert_row(table, key, value).map_err(|error| anyhow!("cannot understand rbacd: {error}"))?;
+        state
+            .insert_row(table, key, value)
+            .map_err(|error| anyhow!("cannot understand rbacd: {error}"))?;
     }
     let policy = Arc::new(export.policy.load(&rbac_host::zone(), state.now())?.policy);
     let engine = Engine::restore(policy, state);

@@ -33,7 +33,7 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
     let takes_ids = session.user.is_some();
     let open = Open {
         roles: wanted(session.roles, &session.terms),
-        sealed: session.sealed,
+        bare: false, sealed: session.sealed,
         user: session.user,
     };
     let opened: reports::Session = context.client.call(Request::Open(open))?;
@@ -41,10 +41,11 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("RBAC_SESSION", opened.id.to_string());
     if takes_ids {
-                let account = account.filter(|it| it.uid() == opened.uid).context("the account changed meanwhile")?;
+        let account =
+            account.filter(|it| it.uid() == opened.uid).context("the account changed meanwhile")?;
         account.assume().context("cannot take on the user's ids")?;
         let user = account.user;
-command
+        command
             .env("USER", &user.name)
             .env("LOGNAME", &user.name)
             .env("HOME", &user.dir)

@@ -30,7 +30,11 @@ fn traits(session: &Session) -> String {
     let all =
         [(session.sealed, "sealed"), (session.confined, "confined"), (session.ended, "ended")];
     let level = session.level.as_ref().map(|level| format!("level {level}"));
-    level.into_iter().chain(all.into_iter().filter(|(has, _)| *has).map(|(_, word)| word.to_owned())).collect::<Vec<_>>().join(", ")
+    level
+        .into_iter()
+        .chain(all.into_iter().filter(|(has, _)| *has).map(|(_, word)| word.to_owned()))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 pub fn show_whoami(out: &Output, whoami: &Whoami) {

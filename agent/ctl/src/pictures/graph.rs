@@ -44,9 +44,17 @@ impl Graph {
     pub fn of(policy: &Policy) -> Self {
         let (mut nodes, mut edges) = (Vec::new(), Vec::new());
         for (id, role) in policy.roles.iter() {
-            let domain = Some(policy.domains[role.domain.0].to_string()).filter(|name| !name.is_empty());
-            let label = std::iter::once(policy.roles.name(id).to_string()).chain(notes(policy, role)).collect();
-            nodes.push(Node { id: format!("r{}", id.0), kind: "role", label, group: role.level.map(|_| "levels".into()).or(domain) });
+            let domain =
+                Some(policy.domains[role.domain.0].to_string()).filter(|name| !name.is_empty());
+            let label = std::iter::once(policy.roles.name(id).to_string())
+                .chain(notes(policy, role))
+                .collect();
+            nodes.push(Node {
+                id: format!("r{}", id.0),
+                kind: "role",
+                label,
+                group: role.level.map(|_| "levels".into()).or(domain),
+            });
             edges.extend(role.juniors.iter().map(|edge| Line {
                 from: format!("r{}", id.0),
                 to: format!("r{}", edge.junior.0),
@@ -54,13 +62,24 @@ impl Graph {
                 label: if role.level.is_some() { String::new() } else { edge_label(policy, edge) },
             }));
         }
-        for (kind, title, constraints) in [("ssd", "SSD", &policy.ssd), ("dsd", "DSD", &policy.dsd), ("wall", "Wall", &policy.walls)] {
+        for (kind, title, constraints) in [
+            ("ssd", "SSD", &policy.ssd),
+            ("dsd", "DSD", &policy.dsd),
+            ("wall", "Wall", &policy.walls),
+        ] {
             for (index, it) in constraints.iter().enumerate() {
                 let id = format!("{kind}{index}");
-                let named = format!("{title} {}", it.name.as_deref().unwrap_or_default()).trim().to_owned();
+                let named =
+                    format!("{title} {}", it.name.as_deref().unwrap_or_default()).trim().to_owned();
                 let when = it.when.map(|_| policy.schedule_label(it.when).to_owned());
-                let label = [named, format!("fewer than {}", it.n)].into_iter().chain(when).collect();
-                edges.extend(it.roles.iter().map(|role| Line { from: format!("r{}", role.0), to: id.clone(), kind: Kind::Constraint, label: String::new() }));
+                let label =
+                    [named, format!("fewer than {}", it.n)].into_iter().chain(when).collect();
+                edges.extend(it.roles.iter().map(|role| Line {
+                    from: format!("r{}", role.0),
+                    to: id.clone(),
+                    kind: Kind::Constraint,
+                    label: String::new(),
+                }));
                 nodes.push(Node { id, kind, label, group: None });
             }
         }
@@ -69,16 +88,27 @@ impl Graph {
 
     pub fn dot(&self) -> String {
         let quoted = |lines: &[String]| {
-            let lines: Vec<String> = lines.iter().map(|line| printable(line).replace('&', "&amp;").replace('\\', "\\\\").replace('"', "\\\"")).collect();
+            let lines: Vec<String> = lines
+                .iter()
+                .map(|line| {
+                    printable(line).replace('&', "&amp;").replace('\\', "\\\\").replace('"', "\\\"")
+                })
+                .collect();
             format!("\"{}\"", lines.join("\\n"))
         };
         let mut text = "digraph policy {\n  graph [fontname=sans]\n  edge [fontname=sans, fontsize=10]\n  \
                         node [fontname=sans, shape=box, style=\"rounded,filled\", fillcolor=\"#e8f0fe\"]\n"
             .to_owned();
         for (index, (group, nodes)) in self.groups().into_iter().enumerate() {
-            text.extend(group.map(|name| format!("  subgraph cluster{index} {{\n  label={}\n", quoted(&[name.to_owned()]))));
+            text.extend(group.map(|name| {
+                format!("  subgraph cluster{index} {{\n  label={}\n", quoted(&[name.to_owned()]))
+            }));
             for node in nodes {
-                let style = if node.kind == "role" { "" } else { ", shape=octagon, style=filled, fillcolor=\"#fde7e5\"" };
+                let style = if node.kind == "role" {
+                    ""
+                } else {
+                    ", shape=octagon, style=filled, fillcolor=\"#fde7e5\""
+                };
                 let _ = writeln!(text, "  {} [label={}{style}]", node.id, quoted(&node.label));
             }
             text.extend(group.map(|_| "  }\n"));
@@ -89,20 +119,36 @@ impl Graph {
                 Kind::Mapping => ", color=\"#1a56c4\", penwidth=2",
                 Kind::Constraint => ", color=\"#b3261e\", style=dotted, dir=none",
             };
-            let _ = writeln!(text, "  {} -> {} [label={}{style}]", line.from, line.to, quoted(&[format!(" {}", line.label)]));
+            let _ = writeln!(
+                text,
+                "  {} -> {} [label={}{style}]",
+                line.from,
+                line.to,
+                quoted(&[format!(" {}", line.label)])
+            );
         }
         text + "}"
     }
 
     pub fn mermaid(&self) -> String {
         let quoted = |lines: &[String]| {
-            let plain = |c: char| if c.is_alphanumeric() || " .,-/".contains(c) { c.to_string() } else { format!("#{};", c as u32) };
-            let lines: Vec<String> = lines.iter().map(|line| printable(line).chars().map(plain).collect()).collect();
+            let plain = |c: char| {
+                if c.is_alphanumeric() || " .,-/".contains(c) {
+                    c.to_string()
+                } else {
+                    format!("#{};", c as u32)
+                }
+            };
+            let lines: Vec<String> =
+                lines.iter().map(|line| printable(line).chars().map(plain).collect()).collect();
             format!("\"{}\"", lines.join("<br>"))
         };
         let mut lines = vec!["flowchart TD".to_owned()];
         for (index, (group, nodes)) in self.groups().into_iter().enumerate() {
-            lines.extend(group.map(|name| format!("  subgraph group{index}[{}]", quoted(&[name.to_owned()]))));
+            lines
+                .extend(group.map(|name| {
+                    format!("  subgraph group{index}[{}]", quoted(&[name.to_owned()]))
+                }));
             lines.extend(nodes.into_iter().map(|node| match node.kind {
                 "role" => format!("  {}({})", node.id, quoted(&node.label)),
                 _ => format!("  {}{{{{{}}}}}", node.id, quoted(&node.label)),
@@ -115,7 +161,11 @@ impl Graph {
                 Kind::Mapping => "==>",
                 Kind::Constraint => "-.-",
             };
-            let label = if line.label.is_empty() { String::new() } else { format!("|{}|", quoted(std::slice::from_ref(&line.label))) };
+            let label = if line.label.is_empty() {
+                String::new()
+            } else {
+                format!("|{}|", quoted(std::slice::from_ref(&line.label)))
+            };
             format!("  {} {arrow}{label} {}", line.from, line.to)
         }));
         lines.join("\n")
@@ -123,20 +173,31 @@ impl Graph {
 
     fn groups(&self) -> std::collections::BTreeMap<Option<&str>, Vec<&Node>> {
         let mut groups = std::collections::BTreeMap::<_, Vec<_>>::new();
-        self.nodes.iter().for_each(|node| groups.entry(node.group.as_deref()).or_default().push(node));
+        self.nodes
+            .iter()
+            .for_each(|node| groups.entry(node.group.as_deref()).or_default().push(node));
         groups
     }
 }
 
 fn notes(policy: &Policy, role: &Role) -> impl Iterator<Item = String> {
     let is_limited = !role.limits.is_empty() || !role.user_limits.is_empty();
-    let flags = [(!role.enabled, "disabled"), (is_limited, "limited"), (role.approval.is_some(), "needs approval")];
+    let flags = [
+        (!role.enabled, "disabled"),
+        (is_limited, "limited"),
+        (role.approval.is_some(), "needs approval"),
+    ];
     let when = role.when.map(|_| policy.schedule_label(role.when).to_owned());
-    when.into_iter().chain(flags.into_iter().filter(|(is_so, _)| *is_so).map(|(_, note)| note.to_owned()))
+    when.into_iter()
+        .chain(flags.into_iter().filter(|(is_so, _)| *is_so).map(|(_, note)| note.to_owned()))
 }
 
 fn edge_label(policy: &Policy, edge: &Edge) -> String {
     let kind = ["", "I", "A", "IA"][usize::from(edge.inherits) + 2 * usize::from(edge.activates)];
-    let parts = [Some(kind), (!edge.strong).then_some("weak"), edge.when.map(|_| policy.schedule_label(edge.when))];
+    let parts = [
+        Some(kind),
+        (!edge.strong).then_some("weak"),
+        edge.when.map(|_| policy.schedule_label(edge.when)),
+    ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

@@ -19,10 +19,18 @@ pub fn graph(out: &Output, engine: &Engine, format: GraphFormat) -> Outcome {
     Ok(YES)
 }
 
-pub fn timeline(out: &Output, engine: &Engine, user: Option<String>, role: Option<String>, format: TimelineFormat) -> Outcome {
+pub fn timeline(
+    out: &Output,
+    engine: &Engine,
+    user: Option<String>,
+    role: Option<String>,
+    format: TimelineFormat,
+) -> Outcome {
     let week = match role {
         Some(role) => week::Week::of_role(engine, engine.role_id(&role)?),
-        None => week::Week::of_user(engine, &crate::commands::policy::person(&user.unwrap_or_default())),
+        None => {
+            week::Week::of_user(engine, &crate::commands::policy::person(&user.unwrap_or_default()))
+        }
     };
     out.report(&json!({ "title": week.title, "rows": week.windows() }), |_| match format {
         TimelineFormat::Text => out.lines(&week.text()),

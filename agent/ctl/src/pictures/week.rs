@@ -37,7 +37,12 @@ struct Row {
 impl Week {
     pub fn of_user(engine: &Engine, person: &Person) -> Self {
         let view = engine.view();
-        Self::of(engine, &person.label(), review::open_to(&view, person), &review::access_of(&view, person))
+        Self::of(
+            engine,
+            &person.label(),
+            review::open_to(&view, person),
+            &review::access_of(&view, person),
+        )
     }
 
     pub fn of_role(engine: &Engine, role: RoleId) -> Self {
@@ -50,8 +55,12 @@ impl Week {
     fn of(engine: &Engine, who: &str, roles: Roles, access: &Access) -> Self {
         let policy = engine.policy();
         let today = policy.zone.to_datetime(engine.now().timestamp()).date();
-        let monday = today.saturating_sub(jiff::Span::new().days(today.weekday().to_monday_zero_offset()));
-        let title = format!("{who}, week of {monday} ({})", policy.zone.iana_name().unwrap_or("local time"));
+        let monday =
+            today.saturating_sub(jiff::Span::new().days(today.weekday().to_monday_zero_offset()));
+        let title = format!(
+            "{who}, week of {monday} ({})",
+            policy.zone.iana_name().unwrap_or("local time")
+        );
         let mut week = Self { title, zone: policy.zone.clone(), monday, rows: Vec::new() };
         for (role, during) in &roles {
             week.add(format!("role {}", policy.roles.name(*role)), true, during);
@@ -63,10 +72,22 @@ impl Week {
     }
 
     fn add(&mut self, label: String, is_role: bool, during: &Timeline) {
-        let midnight = |days| self.zone.to_timestamp(self.day(days).into()).map_or(Instant::MAX, Instant::from);
-        let windows = during.intersection(&Interval::new(midnight(0), midnight(7)).into()).intervals().to_vec();
-        let position = |instant: Instant| self.zone.to_datetime(instant.timestamp()).duration_since(self.monday.into()).as_secs_f64() / 86_400.0;
-        let bars = windows.iter().map(|window| (position(window.from), position(window.until))).collect();
+        let midnight = |days| {
+            self.zone.to_timestamp(self.day(days).into()).map_or(Instant::MAX, Instant::from)
+        };
+        let windows = during
+            .intersection(&Interval::new(midnight(0), midnight(7)).into())
+            .intervals()
+            .to_vec();
+        let position = |instant: Instant| {
+            self.zone
+                .to_datetime(instant.timestamp())
+                .duration_since(self.monday.into())
+                .as_secs_f64()
+                / 86_400.0
+        };
+        let bars =
+            windows.iter().map(|window| (position(window.from), position(window.until))).collect();
         self.rows.push(Row { label: printable(&label), is_role, bars, windows });
     }
 
@@ -85,23 +106,36 @@ impl Week {
 
     pub fn text(&self) -> String {
         let width = self.label_width();
-        let line = |label: &str, cells: &dyn Fn(i64) -> String| format!("\n{label:width$} {}", (0..7).map(cells).collect::<Vec<_>>().join("│"));
+        let line = |label: &str, cells: &dyn Fn(i64) -> String| {
+            format!("\n{label:width$} {}", (0..7).map(cells).collect::<Vec<_>>().join("│"))
+        };
         let mut text = printable(&self.title);
         text += &line("", &|day| format!("{:12}", self.day(day).strftime("%a %m-%d").to_string()));
         text += &line("", &|_| "0  6  12 18 ".into());
         for row in &self.rows {
-            let is_open = |from: f64| row.bars.iter().any(|bar| bar.0 < from + 0.9 / 24.0 && bar.1 > from + 0.1 / 24.0);
+            let is_open = |from: f64| {
+                row.bars.iter().any(|bar| bar.0 < from + 0.9 / 24.0 && bar.1 > from + 0.1 / 24.0)
+            };
             let cell = |day: i64, index: i64| {
                 let start = day as f64 + index as f64 / CELLS_PER_DAY as f64;
-                ['·', '▌', '▐', '█'][usize::from(is_open(start)) + 2 * usize::from(is_open(start + 1.0 / 24.0))]
+                ['·', '▌', '▐', '█']
+                    [usize::from(is_open(start)) + 2 * usize::from(is_open(start + 1.0 / 24.0))]
             };
-            text += &line(&row.label, &|day| (0..CELLS_PER_DAY).map(|index| cell(day, index)).collect());
+            text += &line(&row.label, &|day| {
+                (0..CELLS_PER_DAY).map(|index| cell(day, index)).collect()
+            });
         }
         if self.rows.is_empty() { text + "\nno roles" } else { text }
     }
 
     pub fn svg(&self) -> String {
-        let escaped = |text: &str| printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;");
+        let escaped = |text: &str| {
+            printable(text)
+                .replace('&', "&amp;")
+                .replace('<', "&lt;")
+                .replace('>', "&gt;")
+                .replace('"', "&quot;")
+        };
         let left = 24.0 + 8.0 * self.label_width() as f64;
         let x = |days: f64| left + days * DAY_WIDTH;
         let bottom = TOP + ROW_HEIGHT * self.rows.len();
@@ -112,20 +146,46 @@ impl Week {
             escaped(&self.title)
         );
         for quarter in 0..=28 {
-            let (at, colour) = (x(f64::from(quarter) / 4.0), if quarter % 4 == 0 { "#888" } else { "#e2e2e2" });
-            let _ = writeln!(svg, "<path d=\"M{at} {}V{bottom}\" stroke=\"{colour}\"/>", TOP - if quarter % 4 == 0 { 34 } else { 2 });
+            let (at, colour) =
+                (x(f64::from(quarter) / 4.0), if quarter % 4 == 0 { "#888" } else { "#e2e2e2" });
+            let _ = writeln!(
+                svg,
+                "<path d=\"M{at} {}V{bottom}\" stroke=\"{colour}\"/>",
+                TOP - if quarter % 4 == 0 { 34 } else { 2 }
+            );
             if quarter % 4 != 0 {
-                let _ = writeln!(svg, "<text x=\"{at}\" y=\"{}\" font-size=\"10\" fill=\"#666\" text-anchor=\"middle\">{}</text>", TOP - 6, quarter % 4 * 6);
+                let _ = writeln!(
+                    svg,
+                    "<text x=\"{at}\" y=\"{}\" font-size=\"10\" fill=\"#666\" text-anchor=\"middle\">{}</text>",
+                    TOP - 6,
+                    quarter % 4 * 6
+                );
             } else if quarter < 28 {
-                let _ = writeln!(svg, "<text x=\"{}\" y=\"{}\">{}</text>", at + 5.0, TOP - 22, self.day((quarter / 4).into()).strftime("%a %m-%d"));
+                let _ = writeln!(
+                    svg,
+                    "<text x=\"{}\" y=\"{}\">{}</text>",
+                    at + 5.0,
+                    TOP - 22,
+                    self.day((quarter / 4).into()).strftime("%a %m-%d")
+                );
             }
         }
         for (index, row) in self.rows.iter().enumerate() {
-            let (y, colour) = (TOP + index * ROW_HEIGHT, if row.is_role { "#1a56c4" } else { "#2e8b57" });
+            let (y, colour) =
+                (TOP + index * ROW_HEIGHT, if row.is_role { "#1a56c4" } else { "#2e8b57" });
             let _ = writeln!(svg, "<text x=\"12\" y=\"{}\">{}</text>", y + 18, escaped(&row.label));
             for ((from, until), window) in row.bars.iter().zip(&row.windows) {
-                let (length, times) = ((x(*until) - x(*from)).max(1.0), [window.from, window.until].map(|it| escaped(&it.display(&self.zone))));
-                let _ = writeln!(svg, "<rect x=\"{:.1}\" y=\"{}\" width=\"{length:.1}\" height=\"16\" rx=\"2\" fill=\"{colour}\"><title>{}</title></rect>", x(*from), y + 5, times.join(" to "));
+                let (length, times) = (
+                    (x(*until) - x(*from)).max(1.0),
+                    [window.from, window.until].map(|it| escaped(&it.display(&self.zone))),
+                );
+                let _ = writeln!(
+                    svg,
+                    "<rect x=\"{:.1}\" y=\"{}\" width=\"{length:.1}\" height=\"16\" rx=\"2\" fill=\"{colour}\"><title>{}</title></rect>",
+                    x(*from),
+                    y + 5,
+                    times.join(" to ")
+                );
             }
         }
         svg + "</svg>"

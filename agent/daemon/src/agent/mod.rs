@@ -2,6 +2,7 @@
 
 mod administration;
 mod caller;
+mod history;
 mod policies;
 mod reports;
 mod requests;
@@ -11,12 +12,16 @@ mod upkeep;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
 pub use caller::{Lookups, Peer};
-use rbac_model::engine::{Engine, Refusal, SessionId};
+use rbac_model::engine::{Engine, Note, Refusal, SessionId};
+use rbac_model::event::Fact;
 use rbac_model::load::{Diagnostic, Report};
+use rbac_model::time::Instant;
+pub use requests::Handled;
 
 use crate::audit::decisions::Labels;
 use crate::audit::{Audit, notes};
@@ -44,6 +49,9 @@ pub struct Agent {
     publisher: Publisher,
     audit: Audit,
     policy_path: String,
+    confined_list: PathBuf,
+    /// When the marks on used grants were last cleared.
+    harvested: Instant,
     max_user_sessions: usize,
 }
 
@@ -145,9 +153,14 @@ impl Agent {
     }
 
     fn write_notes(&mut self, engine: &mut Engine) {
-        for (_, note) in engine.take_notes() {
-            self.audit.write(notes::record(&note));
+        let mut used = self.publisher.take_used();
+        for (at, note) in engine.take_notes() {
+            self.audit.write(notes::record(&note).at(at));
+            if let Note::Activated { user, role, .. } = note {
+                used.push(Fact::Assigned { user, role });
+            }
         }
+        self.audit.note_use(used);
     }
 
     /// Their device numbers may be given out again, and a rebuilt image must not list them.
@@ -170,8 +183,12 @@ impl Agent {
     pub fn stop(mut self) {
         self.tick();
         if !self.alarms.contains_key(&Alarm::Upkeep) {
-            self.store.save_time(self.engine.state()).unwrap_or_else(|error| log::warn!("cannot store the time: {error:#}"));
+            self.store
+                .save_time(self.engine.state())
+                .unwrap_or_else(|error| log::warn!("cannot store the time: {error:#}"));
         }
+        self.publisher.harvest();
+        self.audit.note_use(self.publisher.take_used());
         self.audit.finish();
     }
 }

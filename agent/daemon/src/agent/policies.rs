@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use anyhow::Context;
+use rbac_host::confined::Confined;
 use rbac_host::policy_files::{self, Writers};
 use rbac_model::engine::{Reason, Refusal};
 use rbac_model::load::{Diagnostic, Loaded};
+use rbac_model::policy::Policy;
 use rbac_model::time::Duration;
 use rbac_protocol::reports::Reloaded;
 
@@ -132,14 +135,22 @@ impl Agent {
         if engine.policy().revalidate {
             self.kernel.set_revalidation(true)?;
         }
+        // Both policies' users, for as long as either may be the one in force.
+        if let Err(error) = self.list_confined(&[engine.policy()]) && strict {
+            return Err(error.into());
+        }
         let committed = self.commit(Change {
             engine,
             survey: Some(survey),
-            policies: Some(Arc::new(policies)), is_due: !strict });
+            policies: Some(Arc::new(policies)),
+            is_due: !strict,
+        });
         if let Err(error) = self.kernel.set_revalidation(self.engine.policy().revalidate) {
             log::warn!("reads and writes are still rechecked: {error:#}");
         }
+        self.list_confined(&[]).unwrap_or_else(|error| log::warn!("{error:#}"));
         committed?;
+        self.audit.forget_lessons();
 
         self.labels = decisions::labels(self.engine.policy());
         self.sources = sources;
@@ -149,6 +160,12 @@ impl Agent {
             self.resurvey(true);
         }
         Ok(self.reloaded(report.diagnostics()))
+    }
+
+    /// For `pam_rbac.so`, which must refuse these users while the daemon is down.
+    pub(super) fn list_confined(&self, also: &[&Arc<Policy>]) -> anyhow::Result<()> {
+        let policies = also.iter().copied().chain([self.engine.policy()]).map(|policy| &**policy);
+        Confined::by(policies).save(&self.confined_list).context("cannot write the list of confined users")
     }
 
     fn vital_files(&self) -> rbac_model::lint::Vital {

@@ -10,7 +10,9 @@ use rbac_model::explain::{Explanation, Question, explain};
 use rbac_model::policy::{Mode, Name, ObjectId, Person};
 use rbac_model::time::{Instant, SECOND};
 use rbac_protocol::Explain;
-use rbac_protocol::reports::{ActiveRole, Closed, Export, Offer, Session, Status, Time, Usage, Whoami};
+use rbac_protocol::reports::{
+    ActiveRole, Closed, Export, Offer, Session, Status, Time, Usage, Whoami,
+};
 
 use super::caller::Caller;
 use super::{Agent, Failure};
@@ -189,7 +191,8 @@ impl Agent {
             Ok(rows)
         });
         let rows = rows.context("cannot write out the state")?.into_iter();
-        let state = rows.filter_map(|row| Some((row.table.to_owned(), row.key, row.value?))).collect();
+        let state =
+            rows.filter_map(|row| Some((row.table.to_owned(), row.key, row.value?))).collect();
         Ok(Export { policy: self.policies.current.snapshot.clone(), state })
     }
 
@@ -205,11 +208,22 @@ impl Agent {
             .map_err(|(fault, _)| invalid(format!("the path {fault}")))?;
         let object = self.object_of(Path::new(&path), caller.is_admin)?;
 
-                let at = asked.at.as_ref().map(|text| Instant::parse(text, &self.engine.policy().zone)).transpose().map_err(invalid)?;
+        let at = asked
+            .at
+            .as_ref()
+            .map(|text| Instant::parse(text, &self.engine.policy().zone))
+            .transpose()
+            .map_err(invalid)?;
         let engine = at.map_or_else(|| self.engine.clone(), |at| self.engine.as_of(at));
-Ok(explain(
+        Ok(explain(
             &engine,
-            &Question { person: &person, op: asked.op, object, roles: &asked.roles, level: asked.level.as_deref() },
+            &Question {
+                person: &person,
+                op: asked.op,
+                object,
+                roles: &asked.roles,
+                level: asked.level.as_deref(),
+            },
         )?)
     }
 

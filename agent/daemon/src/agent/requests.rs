@@ -2,9 +2,16 @@
 
 use rbac_protocol::Request;
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::{Agent, Failure, Lookups, Peer};
+use crate::audit::Answer;
+
+pub enum Handled {
+    Now(Box<RawValue>),
+    /// By the thread that keeps the history.
+    Later(Answer),
+}
 
 impl Agent {
     pub fn handle(
@@ -12,7 +19,7 @@ impl Agent {
         peer: &Peer,
         request: Request,
         accounts: &Lookups,
-    ) -> Result<Value, Failure> {
+    ) -> Result<Handled, Failure> {
         self.tick();
         let caller = &self.caller(peer, accounts)?;
         match request {
@@ -36,7 +43,10 @@ impl Agent {
             Request::Requests => json(self.requests(caller)),
             Request::Approve { id } => json(self.decide(caller, id, true)?),
             Request::Reject { id } => json(self.decide(caller, id, false)?),
-            Request::Reload { trial } => {
+            Request::Log(filter) => self.log(caller, filter).map(Handled::Later),
+            Request::Lessons { since } => self.lessons(caller, since.as_deref()).map(Handled::Later),
+            Request::Uses => self.uses(caller).map(Handled::Later),
+            Request::Reload { trial, .. } => {
                 caller.require_admin("load a policy")?;
                 json(self.reload(trial, caller.user(), accounts)?)
             }
@@ -50,6 +60,6 @@ impl Agent {
     }
 }
 
-fn json(report: impl Serialize) -> Result<Value, Failure> {
-    serde_json::to_value(report).map_err(|error| Failure::Broken(error.into()))
+fn json(report: impl Serialize) -> Result<Handled, Failure> {
+    serde_json::value::to_raw_value(&report).map(Handled::Now).map_err(|error| Failure::Broken(error.into()))
 }

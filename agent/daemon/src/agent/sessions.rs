@@ -38,7 +38,12 @@ impl Agent {
             }
             // A user namespace gives its owner thousands of such uids, each with its own quota.
             None if !caller.accounts.has_own() && caller.session.is_none() => {
-                return Err(Refusal::new(Reason::NotFound, format!("uid {} has no account", caller.uid), "check it with `getent passwd`").into());
+                return Err(Refusal::new(
+                    Reason::NotFound,
+                    format!("uid {} has no account", caller.uid),
+                    "check it with `getent passwd`",
+                )
+                .into());
             }
             None => (caller.person.clone(), caller.uid),
         };
@@ -59,7 +64,8 @@ impl Agent {
             return Err(Engine::sealed(caller.ticket.session()).into());
         }
         let refuse_traced = self.engine.policy().mode == Mode::Enforce;
-        let status = fs::read(format!("/proc/{}/status", caller.peer.pid)).context("cannot look at the calling process")?;
+        let status = fs::read(format!("/proc/{}/status", caller.peer.pid))
+            .context("cannot look at the calling process")?;
         let says = |line: &[u8]| status.split(|byte| *byte == b'\n').any(|it| it == line);
         // The kernel checks again. Asking first keeps the refusal from using up an approval.
         if refuse_traced && !says(b"TracerPid:\t0") {
@@ -67,11 +73,18 @@ impl Agent {
         }
         let left = caller.session.and_then(|id| Some((id, self.engine.session(id).ok()?)));
         if left.is_some_and(|(_, session)| session.doomed || !says(b"Threads:\t1")) {
-            let message = "a process cannot leave its session while it has other threads, or is being killed";
-            return Err(Refusal::new(Reason::NotPermitted, message, "run `rbacctl run` as a child process").into());
+            let message =
+                "a process cannot leave its session while it has other threads, or is being killed";
+            return Err(Refusal::new(
+                Reason::NotPermitted,
+                message,
+                "run `rbacctl run` as a child process",
+            )
+            .into());
         }
         let from_level = left.and_then(|(_, session)| session.level.clone());
-        let confined = caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
+        let confined =
+            caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
         let replaces = match left {
             // Were it to fork just now, only the child's ticket would keep that child confined.
             Some((id, session)) if session.confined == caller.ticket.is_confined() => {
@@ -85,6 +98,7 @@ impl Agent {
             uid,
             slot,
             wanted: wanted(open.roles),
+            bare: open.bare,
             sealed: open.sealed,
             confined,
             replaces,

@@ -12,7 +12,7 @@ use super::{Agent, Alarm, Change, Failure};
 use crate::audit::{Audit, decisions};
 use crate::cli::Arguments;
 use crate::clock::Clock;
-use crate::kernel::{self, Kernel, Publisher};
+use crate::kernel::{self, Kernel};
 use crate::layout::Survey;
 use crate::store::{Contents, Policies, Store, Version};
 
@@ -32,7 +32,7 @@ impl Agent {
             starting_point(store.saved(), &policy_path, &this_boot)?;
 
         let sources = report.without_findings();
-        let survey = Survey::of(&policy, &mut report)?;
+        let mut survey = Survey::of(&policy, &mut report)?;
         if is_first && report.has_errors() {
             return Err(report.diagnostics().into());
         }
@@ -43,14 +43,15 @@ impl Agent {
             carry_over_reboot(&mut engine, &clock)?;
             // A trial does not outlast its boot.
             if saved.policies.trial_ends.is_some() {
-                saved.policies = Arc::new(Policies { trial_ends: Some(0), ..(*saved.policies).clone() });
+                saved.policies =
+                    Arc::new(Policies { trial_ends: Some(0), ..(*saved.policies).clone() });
             }
         }
 
         let mut kernel = Kernel::load(claim, arguments.trace)?;
-        let (publisher, survey) = match attach(&mut kernel, &engine, survey, &clock, &mut report) {
-            Ok(attached) => attached,
-            Err(error) => {
+                let publisher = match kernel.enforce(&engine, &mut survey, clock.skew, &mut report) {
+            Ok(publisher) => publisher,
+Err(error) => {
                 kernel.withdraw().unwrap_or_else(|error| {
                     log::error!("cannot detach the new programs: {error:#}")
                 });
@@ -70,8 +71,10 @@ impl Agent {
             next_slot: 0,
             alarms: BTreeMap::new(),
             must_retry: false,
-            audit: Audit::start()?,
+            audit: Audit::start(&arguments.state)?,
             policies: saved.policies,
+            confined_list: arguments.state.join(rbac_host::confined::FILE),
+            harvested: engine.now(),
             max_user_sessions: arguments.max_user_sessions,
             engine,
             clock,
@@ -95,6 +98,7 @@ impl Agent {
             self.commit(Change::from(self.engine.clone()))?;
         }
         self.kill_doomed();
+        self.list_confined(&[]).unwrap_or_else(|error| log::error!("{error:#}"));
         self.announce_policy("start", "rbacd", &report.diagnostics());
         if !is_first && self.policies.trial_ends.is_none() {
             self.load_at_start();
@@ -158,18 +162,3 @@ fn carry_over_reboot(engine: &mut Engine, clock: &Clock) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn attach(
-    kernel: &mut Kernel,
-    engine: &Engine,
-    mut survey: Survey,
-    clock: &Clock,
-    report: &mut Report,
-) -> anyhow::Result<(Publisher, Survey)> {
-    let mut publisher = kernel.attach(engine, &survey.layout, clock.skew)?;
-    survey.bind_links(&mut kernel.tasks, None, report)?;
-    if !survey.layout.links.is_empty() {
-        let prepared = publisher.prepare(engine, &survey.layout, clock.skew, true)?;
-        publisher.publish(prepared, &survey.layout)?;
-    }
-    Ok((publisher, survey))
-}

@@ -21,15 +21,18 @@ enum Happening<'a> {
 
 impl Agent {
     pub fn next_wakeup(&self) -> Instant {
-                let soon = self.engine.now().plus(SECOND);
+        let soon = self.engine.now().plus(SECOND);
         let trial = self.policies.trial_ends.map(|boot| self.clock.at(boot));
         let checkpoint = self.engine.is_timing().then(|| self.store.saved_at().plus(CHECKPOINT));
         // What is overdue has failed once, and is not tried again at once.
-        let due = trial.into_iter().chain(checkpoint).map(|at| if at <= self.engine.now() { soon } else { at });
-        due.chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
+        let due = trial
+            .into_iter()
+            .chain(checkpoint)
+            .map(|at| if at <= self.engine.now() { soon } else { at });
+        due.chain([self.next_harvest()]).chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
     }
 
-pub fn was_clock_set(&self) -> bool {
+    pub fn was_clock_set(&self) -> bool {
         self.clock.step().is_ok_and(|step| step.is_some())
     }
 
@@ -53,6 +56,9 @@ pub fn was_clock_set(&self) -> bool {
         if self.policies.trial_ends.is_some_and(|boot| self.clock.at(boot) <= self.engine.now()) {
             self.end_trial();
         }
+        if self.next_harvest() <= self.engine.now() {
+            self.harvest().unwrap_or_else(|error| log::warn!("cannot see which grants were used: {error:#}"));
+        }
         if is_retry {
             self.kill_doomed();
         }
@@ -65,7 +71,8 @@ pub fn was_clock_set(&self) -> bool {
         let mut resumed = engine.clone();
         resumed.advance(engine.now());
         let Err(error) = self.commit(resumed.into()) else {
-            let is_due = self.engine.now() >= self.store.saved_at().plus(CHECKPOINT) && self.engine.is_timing();
+            let is_due = self.engine.now() >= self.store.saved_at().plus(CHECKPOINT)
+                && self.engine.is_timing();
             return if is_due { self.store.save_time(self.engine.state()) } else { Ok(()) };
         };
 
@@ -127,6 +134,7 @@ pub fn was_clock_set(&self) -> bool {
     }
 
     fn log_decision(&mut self, engine: &mut Engine, event: &Event) {
+        decisions::lesson(event, engine, &self.survey, &self.labels).into_iter().for_each(|it| self.audit.learn(it));
         if self
             .audit
             .admits(engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid))
@@ -149,11 +157,11 @@ pub fn was_clock_set(&self) -> bool {
     }
 
     fn try_resurvey(&mut self, rescan: bool, report: &mut Report) -> Result<()> {
-                self.forget_gone_filesystems();
+        self.forget_gone_filesystems();
         let mut survey = self.survey.again(self.engine.policy(), report)?;
         survey.keep_detached(&self.survey, Some);
         survey.bind_links(&mut self.kernel.tasks, (!rescan).then_some(&self.survey), report)?;
-survey.keep_links(&self.survey);
+        survey.keep_links(&self.survey);
         for warning in
             report.diagnostics().iter().filter(|_| survey.leaves_out_more_than(&self.survey))
         {

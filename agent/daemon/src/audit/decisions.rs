@@ -13,6 +13,9 @@ use rbac_model::engine::{Engine, Reason};
 use rbac_model::explain::reason_for_denial;
 use rbac_model::policy::{ObjectId, Op, Policy};
 
+use rbac_model::time::Instant;
+use rbac_protocol::reports::Lesson;
+
 use super::Record;
 use crate::layout::Survey;
 
@@ -27,8 +30,7 @@ pub fn labels(policy: &Policy) -> Labels {
 pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) -> Record {
     let session = engine.state().sessions.get(&event.session);
     let object = labels.get(&event.label).copied();
-    let ops: Vec<Op> =
-        Op::ALL.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect();
+    let ops = ops_of(event);
     let is_denial = event.verdict != Verdict::AllowAndLog as u32;
     let reason = match (object, session) {
         _ if !is_denial => "allowed".into(),
@@ -62,12 +64,35 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
     .number("spid", event.pid)
     .number("rbac_sid", event.session)
     .quoted("comm", until_nul(&event.comm))
-    .quoted("acct", session.map_or(if event.uid == 0 { "root" } else { "?" }, |it| &it.user))
+    .quoted("acct", session.map_or("", |it| &it.user))
     .quoted("path", path(&event.file, survey).as_os_str().as_bytes())
     .quoted("exe", path(&event.exe, survey).as_os_str().as_bytes())
     .word("terminal", until_nul(&event.terminal))
     .word("reason", reason)
     .result(event.verdict != Verdict::Deny as u32)
+        .at(Instant(event.wall))
+}
+
+/// For `learn`: what audit mode let through for want of a grant.
+pub fn lesson(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) -> Option<Lesson> {
+    if event.verdict != Verdict::WouldDeny as u32 || event.cause != Cause::Policy as u32 {
+        return None;
+    }
+    let session = engine.state().sessions.get(&event.session);
+    let object = labels.get(&event.label).map(|id| engine.policy().objects.name(*id).clone());
+    let path = (event.label == 0).then(|| path(&event.file, survey)).and_then(|path| path.to_str().filter(|_| path.is_absolute()).map(str::to_owned));
+    (object.is_some() || path.is_some()).then(|| Lesson {
+        uid: session.map_or(event.uid, |it| it.uid),
+        in_session: session.is_some(),
+        roles: session.iter().flat_map(|it| &it.activations).map(|it| it.role.clone()).collect(),
+        ops: ops_of(event),
+        object,
+        path,
+    })
+}
+
+fn ops_of(event: &Event) -> Vec<Op> {
+    Op::ALL.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect()
 }
 
 fn class(event: &Event) -> &'static str {

@@ -1,21 +1,29 @@
 //! The audit trail. A thread of its own writes it, since auditd can make a writer wait.
 
 pub mod decisions;
+mod history;
 mod netlink;
 pub mod notes;
 mod record;
 mod throttle;
+mod writer;
 
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use netlink::Netlink;
+use anyhow::{Result, anyhow};
+use rbac_model::event::Fact;
+use rbac_protocol::reports::Lesson;
 pub use record::{Kind, Record};
 use throttle::Throttle;
+pub use writer::{Answer, Question};
+use writer::Job;
 
-const QUEUED: usize = 16_384;
+const QUEUED: usize = 8192;
+const LESSONS_REMEMBERED: usize = 4096;
 /// Losses are summed up at most this often.
 const LOSS_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -27,22 +35,26 @@ pub struct Losses {
 }
 
 pub struct Audit {
-    queue: SyncSender<Box<Record>>,
+    queue: SyncSender<Job>,
     writer: JoinHandle<()>,
     throttle: Throttle,
+    /// Sent to the history lately, so not again.
+    lessons: HashSet<Lesson>,
     own: Losses,
     reported: Losses,
     reported_at: Option<Instant>,
 }
 
 impl Audit {
-    pub fn start() -> Result<Self> {
-        let (queue, records) = sync_channel(QUEUED);
-        let writer = thread::Builder::new().name("audit".into()).spawn(move || write(&records))?;
+    pub fn start(state: &Path) -> Result<Self> {
+        let state = state.to_owned();
+        let (queue, jobs) = sync_channel(QUEUED);
+        let writer = thread::Builder::new().name("audit".into()).spawn(move || writer::run(&jobs, &state))?;
         Ok(Self {
             queue,
             writer,
             throttle: Throttle::default(),
+            lessons: HashSet::new(),
             own: Losses::default(),
             reported: Losses::default(),
             reported_at: None,
@@ -50,7 +62,35 @@ impl Audit {
     }
 
     pub fn write(&mut self, record: Record) {
-        self.own.lost += u64::from(self.queue.try_send(Box::new(record)).is_err());
+        self.own.lost += u64::from(self.queue.try_send(Job::Write(Box::new(record))).is_err());
+    }
+
+    /// No rate limit applies, since only what is new is passed on.
+    pub fn learn(&mut self, lesson: Lesson) {
+        if self.lessons.len() >= LESSONS_REMEMBERED {
+            self.forget_lessons();
+        }
+        if !self.lessons.contains(&lesson) && self.queue.try_send(Job::Learn(Box::new(lesson.clone()))).is_ok() {
+            self.lessons.insert(lesson);
+        }
+    }
+
+    /// So that what happens again is dated again.
+    pub fn forget_lessons(&mut self) {
+        self.lessons.clear();
+    }
+
+    pub fn note_use(&mut self, facts: Vec<Fact>) {
+        if !facts.is_empty() {
+            self.own.lost += u64::from(self.queue.try_send(Job::Used(facts)).is_err());
+        }
+    }
+
+    /// Answered after all that has been written so far.
+    pub fn ask(&self, question: Question) -> Result<Answer> {
+        let (reply, answer) = tokio::sync::oneshot::channel();
+        self.queue.try_send(Job::Ask(Box::new(question), reply)).map_err(|_| anyhow!("the log is busy; try again"))?;
+        Ok(answer)
     }
 
     /// Whether to write a record that a user can cause at will.
@@ -86,18 +126,3 @@ impl Audit {
     }
 }
 
-fn write(records: &Receiver<Box<Record>>) {
-    let netlink = Netlink::open()
-        .inspect_err(|error| log::warn!("no kernel audit ({error}); records go to this log only"))
-        .ok();
-    while let Ok(first) = records.recv() {
-        let has_listener =
-            netlink.as_ref().is_some_and(|netlink| netlink.has_listener() == Ok(true));
-        for record in std::iter::once(first).chain(records.try_iter().take(256)) {
-            let sent = netlink.as_ref().is_some_and(|netlink| netlink.write(&record).is_ok());
-            if !sent || !has_listener {
-                log::info!("audit type={} {}", record.kind as u16, record.text);
-            }
-        }
-    }
-}

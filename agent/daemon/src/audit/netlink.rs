@@ -31,7 +31,7 @@ impl Netlink {
 
     /// May block while auditd is behind.
     pub fn write(&self, record: &Record) -> nix::Result<()> {
-        self.send(record.kind as u16, libc::NLM_F_ACK, record.text.as_bytes())?;
+        self.send(record.kind as u16, libc::NLM_F_ACK, record.text().as_bytes())?;
         self.receive(ERROR).map(drop)
     }
 

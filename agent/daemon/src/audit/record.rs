@@ -1,6 +1,6 @@
 //! One audit record, in the form that `ausearch` and `aureport` read.
 
-use std::fmt::Write;
+use rbac_model::time::Instant;
 
 /// The kernel cuts a record silently at 8,560 bytes, which would lose its result. No record has
 /// more than four values that could be this long, even in hex.
@@ -22,35 +22,49 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Record {
     pub kind: Kind,
-    pub text: String,
+    /// When it happened, if that was not just now.
+    pub time: Option<Instant>,
+    /// For a decision: whether it is a denial, and the operations.
+    pub verdict: Option<(bool, String)>,
+    pub fields: Vec<(&'static str, Value)>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Value {
+    Number(u64),
+    Word(Vec<u8>),
+    Quoted(Vec<u8>),
 }
 
 impl Record {
     pub fn new(kind: Kind, op: &str) -> Self {
-        Self { kind, text: format!("op={op}") }
+        Self { kind, time: None, verdict: None, fields: Vec::new() }.word("op", op)
     }
 
     pub fn decision(is_denial: bool, ops: &str, op: &str) -> Self {
-        let verdict = if is_denial { "denied" } else { "granted" };
-        Self { kind: Kind::Decision, text: format!("avc:  {verdict}  {{ {ops} }} for op={op}") }
+        Self { verdict: Some((is_denial, ops.into())), ..Self::new(Kind::Decision, op) }
     }
 
     #[must_use]
-    pub fn number(mut self, key: &str, value: impl Into<u64>) -> Self {
-        let _ = write!(self.text, " {key}={}", value.into());
-        self
+    pub fn at(self, time: Instant) -> Self {
+        Self { time: Some(time), ..self }
+    }
+
+    #[must_use]
+    pub fn number(self, key: &'static str, value: impl Into<u64>) -> Self {
+        self.field(key, Value::Number(value.into()))
     }
 
     /// In quotes, or in hex.
     #[must_use]
-    pub fn quoted(self, key: &str, value: impl AsRef<[u8]>) -> Self {
-        self.field(key, value.as_ref(), "\"")
+    pub fn quoted(self, key: &'static str, value: impl AsRef<[u8]>) -> Self {
+        self.field(key, Value::Quoted(bounded(value.as_ref())))
     }
 
     /// As it is, or in hex.
     #[must_use]
-    pub fn word(self, key: &str, value: impl AsRef<[u8]>) -> Self {
-        self.field(key, if value.as_ref().is_empty() { b"?" } else { value.as_ref() }, "")
+    pub fn word(self, key: &'static str, value: impl AsRef<[u8]>) -> Self {
+        self.field(key, Value::Word(bounded(if value.as_ref().is_empty() { b"?" } else { value.as_ref() })))
     }
 
     /// Last, where the tools look for it.
@@ -59,21 +73,27 @@ impl Record {
         self.word("res", if succeeded { "success" } else { "failed" })
     }
 
-    fn field(mut self, key: &str, value: &[u8], quote: &str) -> Self {
-        let value = &value[..value.len().min(VALUE_BYTES)];
-        // The usual rule lets `=` through, and then a denial on /srv/res=x reads as a success.
-        let is_safe = value.iter().all(|byte| byte.is_ascii_graphic() && !b"\"'=".contains(byte));
-        let _ = if is_safe {
-            write!(self.text, " {key}={quote}{}{quote}", String::from_utf8_lossy(value))
-        } else {
-            write!(
-                self.text,
-                " {key}={}",
-                value.iter().map(|byte| format!("{byte:02X}")).collect::<String>()
-            )
-        };
+    fn field(mut self, key: &'static str, value: Value) -> Self {
+        self.fields.push((key, value));
         self
     }
+
+    pub fn text(&self) -> String {
+        // The usual rule lets `=` through, and then a denial on /srv/res=x reads as a success.
+        let is_safe = |bytes: &[u8]| bytes.iter().all(|byte| byte.is_ascii_graphic() && !b"\"'=".contains(byte));
+        let fields = self.fields.iter().map(|(key, value)| match value {
+            Value::Number(number) => format!("{key}={number}"),
+            Value::Word(bytes) if is_safe(bytes) => format!("{key}={}", String::from_utf8_lossy(bytes)),
+            Value::Quoted(bytes) if is_safe(bytes) => format!("{key}=\"{}\"", String::from_utf8_lossy(bytes)),
+            Value::Word(bytes) | Value::Quoted(bytes) => format!("{key}={}", bytes.iter().map(|byte| format!("{byte:02X}")).collect::<String>()),
+        });
+        let lead = self.verdict.as_ref().map(|(is_denial, ops)| format!("avc:  {}  {{ {ops} }} for", if *is_denial { "denied" } else { "granted" }));
+        lead.into_iter().chain(fields).collect::<Vec<_>>().join(" ")
+    }
+}
+
+fn bounded(value: &[u8]) -> Vec<u8> {
+    value[..value.len().min(VALUE_BYTES)].to_vec()
 }
 
 #[cfg(test)]
@@ -83,7 +103,7 @@ mod tests {
     #[test]
     fn a_value_cannot_forge_a_field() {
         let text =
-            |value: &[u8]| Record::new(Kind::Change, "x").quoted("path", value).result(false).text;
+            |value: &[u8]| Record::new(Kind::Change, "x").quoted("path", value).result(false).text();
         assert_eq!(text(b"/srv/a.txt"), r#"op=x path="/srv/a.txt" res=failed"#);
         assert_eq!(text(b"/res=x"), "op=x path=2F7265733D78 res=failed");
         assert_eq!(text(b"a b\"'\n\xff"), "op=x path=61206222270AFF res=failed");
@@ -94,6 +114,6 @@ mod tests {
         let long = [b' '; 20_000];
         let record =
             (0..4).fold(Record::new(Kind::Change, "x"), |record, _| record.quoted("v", long));
-        assert!(record.result(false).text.len() < 8200);
+        assert!(record.result(false).text().len() < 8200);
     }
 }

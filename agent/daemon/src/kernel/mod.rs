@@ -21,11 +21,13 @@ use programs::Programs;
 pub use publisher::Publisher;
 use rbac_common::event::{Counters, Event};
 use rbac_common::limits::EVENT_RING_BYTES;
-use rbac_compile::Layout;
 use rbac_host::readiness::{self, Grade};
 use rbac_model::engine::Engine;
+use rbac_model::load::Report;
 use tasks::Headcount;
 pub use tasks::{Joined, Tasks};
+
+use crate::layout::Survey;
 
 /// Lets aya read and write a type that is plain data.
 #[derive(Clone, Copy)]
@@ -40,6 +42,8 @@ pub struct Kernel {
     programs: Programs,
     /// Where these programs' links are pinned.
     set: PathBuf,
+    build: String,
+    was_attached: bool,
     pub tasks: Tasks,
     pub headcount: Headcount,
     events: RingBuf<MapData>,
@@ -67,7 +71,7 @@ pub fn unload() -> Result<()> {
 
 pub fn probe(trace: bool) -> Result<()> {
     check_host()?;
-    Programs::load(false, trace).map(drop)
+    Programs::open(None, trace)?.load_all()
 }
 
 fn check_host() -> Result<()> {
@@ -83,13 +87,24 @@ fn check_host() -> Result<()> {
 }
 
 impl Kernel {
-    /// Loads the programs beside any that are enforcing. None is attached yet.
+        /// Takes up this build's programs if they are attached, and otherwise loads them beside any
+    /// that are.
     pub fn load(Claim(pins): Claim, trace: bool) -> Result<Self> {
         check_host()?;
-        let mut programs = Programs::load(true, trace)?;
-        let Map::Unsupported(storage) = programs.take_map("TASKS")? else {
-            bail!("TASKS is not task storage")
+        let build = programs::fingerprint(trace);
+        let own = pins.own_set(&build)?.map(|set| Programs::open(Some(&set), trace).map(|it| (it, set))).transpose()?;
+        let own = own.filter(|(programs, set)| programs.are_all_attached(set));
+        let is_attached = own.is_some();
+        let (mut programs, set) = match own {
+            Some(own) => own,
+            None => {
+                let set = pins.new_set()?;
+                let mut programs = Programs::open(Some(&set), trace)?;
+                programs.load_all()?;
+                (programs, set)
+            }
         };
+        let Map::Unsupported(storage) = programs.take_map("TASKS")? else { bail!("TASKS is not task storage") };
         Ok(Self {
             tasks: Tasks::claim(storage)?,
             headcount: Headcount(programs.take_map("CENSUS")?.try_into()?),
@@ -97,36 +112,56 @@ impl Kernel {
             notices: programs.take_map("NOTICES")?.try_into()?,
             counters: programs.take_map("COUNTERS")?.try_into()?,
             tracer: trace.then(|| EbpfLogger::init(&mut programs.object)).transpose()?,
-            set: pins.new_set()?,
             programs,
             pins,
+            set,
+            build,
+            was_attached: is_attached,
         })
     }
 
-    /// Older programs stay attached too, until [`Self::take_over`].
-    pub fn attach(&mut self, engine: &Engine, layout: &Layout, skew: i64) -> Result<Publisher> {
-        let publisher =
-            Publisher::install(self.programs.take_map("IMAGE")?.try_into()?, engine, layout, skew)?;
+    /// Older programs stay attached too, until [`Self::take_over`]. Finding hard links takes the
+    /// hooks, so new ones start without them while the older ones still have theirs.
+    pub fn enforce(&mut self, engine: &Engine, survey: &mut Survey, skew: i64, report: &mut Report) -> Result<Publisher> {
+        let outer = self.programs.take_map("IMAGE")?.try_into()?;
+        if self.was_attached {
+            self.make_trial()?;
+            survey.bind_links(&mut self.tasks, None, report)?;
+            self.set_revalidation(engine.policy().revalidate)?;
+            crate::syscalls::query_clock()?;
+            return Publisher::install(outer, engine, &survey.layout, skew);
+        }
+        let mut publisher = Publisher::install(outer, engine, &survey.layout, skew)?;
         self.programs.attach_all(&self.set, engine.policy().revalidate)?;
-        // Without `bpf` among the security modules, attaching succeeds and no hook ever runs.
-        if self.tasks.identify(AT_FDCWD, c"/", layout.btrfs)?.is_err() {
-            bail!("a trial open was not denied, so the hooks do not run; {}", readiness::lsm_fix());
+        self.make_trial()?;
+        survey.bind_links(&mut self.tasks, None, report)?;
+        if !survey.layout.links.is_empty() {
+            let prepared = publisher.prepare(engine, &survey.layout, skew, true)?;
+            publisher.publish(prepared, &survey.layout)?;
         }
         Ok(publisher)
     }
 
+    /// Without `bpf` among the security modules, attaching succeeds and no hook ever runs.
+    fn make_trial(&mut self) -> Result<()> {
+        if self.tasks.identify(AT_FDCWD, c"/", Default::default())?.is_err() {
+            bail!("a trial open was not denied, so the hooks do not run; {}", readiness::lsm_fix());
+        }
+        Ok(())
+    }
+
     pub fn take_over(&self) -> Result<()> {
-        self.pins.keep_only(&self.set).context("cannot remove the old programs")
+        self.pins.keep_only(&self.set, &self.build).context("cannot remove the old programs")
     }
 
     /// After a failed start, leaves whatever was enforcing before as it was.
     pub fn withdraw(self) -> Result<()> {
-        let Self { set, programs, pins: _lock, .. } = self;
+        let Self { set, programs, was_attached, pins: _lock, .. } = self;
         drop(programs);
-        pins::remove_set(&set)
+        if was_attached { Ok(()) } else { pins::remove_set(&set) }
     }
 
-    pub fn set_revalidation(&mut self, wanted: bool) -> Result<()> {
+pub fn set_revalidation(&mut self, wanted: bool) -> Result<()> {
         self.programs.set_revalidation(&self.set, wanted)
     }
 

@@ -1,7 +1,8 @@
 //! What is pinned in bpffs, and so outlives the daemon.
 //!
-//! `maps-1/` holds the maps that every release with that layout shares. Each start pins its links
-//! in a new `programs-N/`, and removes the others only once its own are all attached.
+//! `maps-1/` holds the maps that every release with that layout shares. A daemon that finds its
+//! own programs attached takes them up. Otherwise it pins its links in a new `programs-N/`, and
+//! removes the others only once its own are all attached.
 
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -15,15 +16,23 @@ use nix::mount::{MsFlags, mount};
 use rbac_host::readiness::{BPFFS, is_bpffs_mounted};
 
 const ROOT: &str = "/sys/fs/bpf/rbacd";
-pub const SHARED_MAPS: [&str; 5] = ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS"];
+const OWN_MAPS: [&str; 3] = ["IMAGE", "TAI_OFFSET", "REPORTED"];
+const SHARED_MAPS: [&str; 5] = ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS"];
+const MAPS: &str = "maps";
 const PROGRAMS: &str = "programs-";
-/// A directory that marks a set of programs as whole.
+/// A directory that marks a set of programs as whole. In it is another, named for their build.
 const WHOLE: &str = "whole";
 const UPKEEP: [&str; 3] = ["inode_alloc_security", "sb_delete", "do_adjtimex"];
 const DETACH_PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn map_path(name: &str) -> PathBuf {
     Path::new(ROOT).join("maps-1").join(name)
+}
+
+/// Where each map of a set of programs is pinned.
+pub fn map_pins(set: &Path) -> impl Iterator<Item = (&'static str, PathBuf)> {
+    let own = OWN_MAPS.map(|name| (name, set.join(MAPS).join(name)));
+    own.into_iter().chain(SHARED_MAPS.map(|name| (name, map_path(name))))
 }
 
 /// Holds the lock that keeps out a second daemon.
@@ -62,12 +71,21 @@ impl Pins {
         }
         let number = sets.iter().map(|(number, _)| number + 1).max().unwrap_or(1);
         let set = Path::new(ROOT).join(format!("{PROGRAMS}{number}"));
-        fs::create_dir(&set)?;
+        fs::create_dir_all(set.join(MAPS))?;
         Ok(set)
     }
 
-    pub fn keep_only(&self, kept: &Path) -> Result<()> {
-        fs::create_dir(kept.join(WHOLE))?;
+    /// The set of this very build, if it is the only one and no map of it has been unpinned.
+    pub fn own_set(&self, build: &str) -> Result<Option<PathBuf>> {
+        let is_own = |set: &Path| set.join(WHOLE).join(build).exists() && map_pins(set).all(|(_, pin)| pin.exists());
+        Ok(match &self.sets()?[..] {
+            [(_, set)] if is_own(set) => Some(set.clone()),
+            _ => None,
+        })
+    }
+
+    pub fn keep_only(&self, kept: &Path, build: &str) -> Result<()> {
+        fs::create_dir_all(kept.join(WHOLE).join(build))?;
         self.sets()?.iter().filter(|(_, set)| set != kept).try_for_each(|(_, set)| remove_set(set))
     }
 

@@ -1,17 +1,18 @@
 //! Loading the eBPF object and attaching its programs.
 
 use std::fs;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::Map;
 use aya::programs::links::FdLink;
 use aya::programs::{Program, ProgramError};
-use aya::{Btf, Ebpf, EbpfLoader, Endianness, VerifierLogLevel, include_bytes_aligned};
+use aya::{Btf, Ebpf, EbpfLoader, include_bytes_aligned};
 use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 
 use super::features::{Features, REVALIDATING_HOOK};
-use super::pins::{SHARED_MAPS, map_path};
+use super::pins::map_pins;
 use crate::syscalls::query_clock;
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
@@ -21,51 +22,69 @@ const EXIT_PROGRAM: &str = "sched_process_exit";
 pub struct Programs {
     pub object: Ebpf,
     hooks: Vec<&'static str>,
+    trace: bool,
+}
+
+/// Tells one build's programs from another's.
+pub fn fingerprint(trace: bool) -> String {
+    let mut hasher = DefaultHasher::new();
+    // Traced programs write to a map that only their own daemon has.
+    (OBJECT, trace.then(std::process::id)).hash(&mut hasher);
+    format!("{:016x}", hasher.finish())
 }
 
 impl Programs {
-    /// With `shared`, sessions and unread decisions carry over through the pinned maps.
-    pub fn load(shared: bool, trace: bool) -> Result<Self> {
-        let data = fs::read(KERNEL_BTF).with_context(|| format!("cannot read {KERNEL_BTF}"))?;
-        let features = Features::of(&data)?;
+    /// Makes the maps, or takes up those that are pinned. With no `set`, nothing is pinned.
+    pub fn open(set: Option<&Path>, trace: bool) -> Result<Self> {
+        let features = Features::of(&fs::read(KERNEL_BTF).with_context(|| format!("cannot read {KERNEL_BTF}"))?)?;
         let trace_flag = u32::from(trace);
         let mut loader = EbpfLoader::new();
         loader
             // The object has no relocations; the offsets below take their place.
             .btf(None)
             .allow_unsupported_maps()
-            .verifier_log_level(VerifierLogLevel::default())
             .override_global("OFFSETS", features.offsets.as_slice(), true)
             .override_global("DENTRY_ARGUMENTS", features.dentry_arguments.as_slice(), true)
             .override_global("TRACE", &trace_flag, true);
         if !trace {
             loader.map_max_entries("AYA_LOGS", 4096);
         }
-        for name in SHARED_MAPS.into_iter().filter(|_| shared) {
-            loader.map_pin_path(name, map_path(name));
+        for (name, path) in set.into_iter().flat_map(map_pins) {
+            loader.map_pin_path(name, path);
         }
-        let mut object = loader
-            .load(OBJECT)
-            .with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
+        let object = loader.load(OBJECT).with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
+        Ok(Self { object, hooks: features.hooks, trace })
+    }
 
-        let btf = Btf::parse(&data, Endianness::default())?;
-        for name in features.hooks.iter().copied().chain([CLOCK_PROGRAM, EXIT_PROGRAM]) {
-            let loaded = match program(&mut object, name)? {
+    pub fn load_all(&mut self) -> Result<()> {
+        self.load(&[&self.hooks[..], &[CLOCK_PROGRAM, EXIT_PROGRAM]].concat())
+    }
+
+    fn load(&mut self, names: &[&str]) -> Result<()> {
+        let btf = Btf::from_sys_fs()?;
+        for name in names {
+            let loaded = match program(&mut self.object, name)? {
                 Program::Lsm(program) => program.load(name, &btf),
                 Program::FExit(program) => program.load(name, &btf),
                 Program::BtfTracePoint(program) => program.load(name, &btf),
                 _ => bail!("the program {name} is of an unexpected type"),
             };
             loaded.map_err(|error| not_loaded(name, error))?;
-            if trace {
-                let steps = program(&mut object, name)?.info()?.verified_instruction_count();
+            if self.trace {
+                let steps = program(&mut self.object, name)?.info()?.verified_instruction_count();
                 log::debug!("{name}: verified in {} steps", steps.unwrap_or(0));
             }
         }
-        Ok(Self { object, hooks: features.hooks })
+        Ok(())
     }
 
-    pub fn take_map(&mut self, name: &str) -> Result<Map> {
+    /// Whether nobody has removed one of the set's links.
+    pub fn are_all_attached(&self, set: &Path) -> bool {
+        let always = self.hooks.iter().filter(|hook| **hook != REVALIDATING_HOOK);
+        always.chain(&[CLOCK_PROGRAM, EXIT_PROGRAM]).all(|name| set.join(name).exists())
+    }
+
+pub fn take_map(&mut self, name: &str) -> Result<Map> {
         self.object.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))
     }
 
@@ -82,7 +101,12 @@ impl Programs {
     pub fn set_revalidation(&mut self, set: &Path, wanted: bool) -> Result<()> {
         let pin: PathBuf = set.join(REVALIDATING_HOOK);
         match (wanted, pin.exists()) {
-            (true, false) => self.attach(REVALIDATING_HOOK, set),
+            (true, false) => {
+                if program(&mut self.object, REVALIDATING_HOOK)?.fd().is_err() {
+                    self.load(&[REVALIDATING_HOOK])?;
+                }
+                self.attach(REVALIDATING_HOOK, set)
+            }
             (false, true) => Ok(fs::remove_file(pin)?),
             _ => Ok(()),
         }

@@ -1,11 +1,15 @@
 //! Brings the kernel's image up to date with an engine, in two steps: all that can fail, and
 //! then a few stores.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
 use aya::maps::{ArrayOfMaps, MapData};
 use rbac_common::image::{CELL_BYTES, Slot};
-use rbac_compile::{Layout, compile};
+use rbac_compile::{Layout, bit_of, compile, object_of};
 use rbac_model::engine::{Engine, State};
+use rbac_model::event::Fact;
+use rbac_model::policy::{Op, Policy, RoleId};
 
 use super::mapped::{Mapped, Pages};
 
@@ -13,10 +17,13 @@ pub struct Publisher {
     outer: ArrayOfMaps<MapData, Pages>,
     image: Mapped,
     shown: Shown,
+    /// From the images that have been replaced.
+    used: Vec<Fact>,
 }
 
 /// What the image in force was made from.
 struct Shown {
+    policy: Arc<Policy>,
     state: State,
     revision: u64,
 }
@@ -34,7 +41,7 @@ enum Step {
 
 impl Shown {
     fn of(engine: &Engine) -> Self {
-        Self { state: engine.state().clone(), revision: engine.revision() }
+        Self { policy: engine.policy().clone(), state: engine.state().clone(), revision: engine.revision() }
     }
 }
 
@@ -47,7 +54,7 @@ impl Publisher {
     ) -> Result<Self> {
         let image = Mapped::create(compile(engine, layout, skew)?)?;
         swap_in(&mut outer, &image)?;
-        Ok(Self { outer, image, shown: Shown::of(engine) })
+        Ok(Self { outer, image, shown: Shown::of(engine), used: Vec::new() })
     }
 
     /// Changes no verdict. `rebuild` is for a change that the engine knows nothing of.
@@ -75,8 +82,10 @@ impl Publisher {
             Step::Swap(image) => {
                 swap_in(&mut self.outer, &image)?;
                 // One that went meanwhile was erased from the old image only.
-                let gone = old.filesystems.keys().filter(|device| !self.image.lists_filesystem(**device));
+                let gone =
+                    old.filesystems.keys().filter(|device| !self.image.lists_filesystem(**device));
                 gone.for_each(|device| image.erase_filesystem(*device));
+                self.harvest();
                 self.image = *image;
             }
         }
@@ -88,6 +97,20 @@ impl Publisher {
     fn append_records(&mut self, engine: &Engine) -> Option<Vec<(u32, Slot)>> {
         let patch = self.image.heap.patch(engine, &self.shown.state);
         self.image.write(patch.at, &patch.cells).map(|()| patch.slots)
+    }
+
+    /// Notes the grants that the image in force has seen used.
+    pub fn harvest(&mut self) {
+        let policy = &self.shown.policy;
+        for (role, row, ops) in self.image.used_grants() {
+            let (role, object) = (policy.roles.name(RoleId(role as usize)), policy.objects.name(object_of(row)));
+            let ops = Op::ALL.into_iter().filter(|op| ops.intersects(bit_of(*op)));
+            self.used.extend(ops.map(|op| Fact::Granted { role: role.clone(), object: object.clone(), op }));
+        }
+    }
+
+    pub fn take_used(&mut self) -> Vec<Fact> {
+        std::mem::take(&mut self.used)
     }
 
     pub fn lists_filesystem(&self, device: u32) -> bool {

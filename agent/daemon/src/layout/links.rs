@@ -37,11 +37,23 @@ pub fn find(
     let mut roots: Vec<_> = paths.iter().chain(mounts_beneath).collect();
     roots.sort_by_cached_key(|(path, _)| std::cmp::Reverse(path.components().count()));
     let unlinked = open_under_a_lost_name();
-    let mut scan = Scan { roots: [paths, mounts_beneath], skipped_mounts, unlinked, btrfs, tasks, found: BTreeMap::new(), fault: None };
+    let mut scan = Scan {
+        roots: [paths, mounts_beneath],
+        skipped_mounts,
+        unlinked,
+        btrfs,
+        tasks,
+        found: BTreeMap::new(),
+        fault: None,
+    };
     for (path, (object, at)) in roots {
         scan.tree(path, *object)?;
         if let Some(errno) = scan.fault.take() {
-            report.error(*at, format!("cannot look for hard links in all of {}: {errno}", path.display()), "check that filesystem");
+            report.error(
+                *at,
+                format!("cannot look for hard links in all of {}: {errno}", path.display()),
+                "check that filesystem",
+            );
         }
     }
     Ok(scan.found)
@@ -50,10 +62,16 @@ pub fn find(
 /// The inode numbers of files that are open under a name that has been removed, and still have
 /// another. Such a descriptor is a second name too.
 fn open_under_a_lost_name() -> HashSet<u64> {
-    let listed = |directory: PathBuf| fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
+    let listed = |directory: PathBuf| {
+        fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
+    };
     let descriptors = listed("/proc".into()).flat_map(|process| listed(process.join("fd")));
-    let lost = descriptors.filter(|link| fs::read_link(link).is_ok_and(|name| name.as_os_str().as_bytes().ends_with(b" (deleted)")));
-    let status = |link: PathBuf| statx(AT_FDCWD, &CString::new(link.into_os_string().into_encoded_bytes()).ok()?, 0).ok();
+    let lost = descriptors.filter(|link| {
+        fs::read_link(link).is_ok_and(|name| name.as_os_str().as_bytes().ends_with(b" (deleted)"))
+    });
+    let status = |link: PathBuf| {
+        statx(AT_FDCWD, &CString::new(link.into_os_string().into_encoded_bytes()).ok()?, 0).ok()
+    };
     lost.filter_map(status).filter(|file| file.stx_nlink > 0).map(|file| file.stx_ino).collect()
 }
 
@@ -107,14 +125,18 @@ impl Scan<'_> {
         name: &CStr,
         object: ObjectId,
     ) -> Result<Option<Level>> {
-        let Some(status) = self.unless_gone(statx(parent, name, libc::AT_SYMLINK_NOFOLLOW)) else { return Ok(None) };
+        crate::supervision::scanned_one();
+        let Some(status) = self.unless_gone(statx(parent, name, libc::AT_SYMLINK_NOFOLLOW)) else {
+            return Ok(None);
+        };
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
         if self.skipped_mounts.contains(&status.stx_mnt_id) {
             return Ok(None);
         }
         if kind == libc::S_IFDIR {
             let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
-            let Some(mut directory) = self.unless_gone(Dir::openat(parent, name, flags, Mode::empty()))
+            let Some(mut directory) =
+                self.unless_gone(Dir::openat(parent, name, flags, Mode::empty()))
             else {
                 return Ok(None);
             };
@@ -126,7 +148,9 @@ impl Scan<'_> {
             names.retain(|name| !matches!(name.as_bytes(), b"." | b".."));
             return Ok(Some(Level { directory, names }));
         }
-                if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino)) && kind != libc::S_IFLNK {
+        if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino))
+            && kind != libc::S_IFLNK
+        {
             let identified = self.tasks.identify(parent, name, self.btrfs)?;
             if let Some(file) = self.unless_gone(identified) {
                 self.found.entry(file.identity).or_insert(object);
@@ -139,7 +163,10 @@ impl Scan<'_> {
     /// user's FUSE mount, or a device on a `nodev` mount.
     fn unless_gone<T>(&mut self, result: nix::Result<T>) -> Option<T> {
         use Errno::{EACCES, ELOOP, ENOENT, ENOTCONN, ENOTDIR, ESTALE};
-        let errno = result.as_ref().err().filter(|it| ![ENOENT, ENOTDIR, ELOOP, ESTALE, EACCES, ENOTCONN].contains(it));
+        let errno = result
+            .as_ref()
+            .err()
+            .filter(|it| ![ENOENT, ENOTDIR, ELOOP, ESTALE, EACCES, ENOTCONN].contains(it));
         self.fault = self.fault.or(errno.copied());
         result.ok()
     }

@@ -1,7 +1,6 @@
 //! Where the policy's paths lie: on which filesystems, and under which names from their roots.
 
 mod links;
-pub mod mounts;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::File;
@@ -10,7 +9,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use mounts::Mount;
+use rbac_host::mounts::{self, Mount};
 use rbac_compile::Layout;
 use rbac_model::load::{Location, Report};
 use rbac_model::policy::{ObjectId, Policy};
@@ -132,11 +131,16 @@ impl Survey {
             let Some((object, at)) = owner_of(&self.paths, &mount.point) else { continue };
             let earlier = self.mounts[..index].iter().filter(|it| it.device == mount.device);
             match earlier.filter_map(|it| it.showing(&mount.root)).next() {
-                                None => {
-                    self.layout.filesystems.entry(mount.device).or_default().entry(mount.root.clone()).or_insert(object);
+                None => {
+                    self.layout
+                        .filesystems
+                        .entry(mount.device)
+                        .or_default()
+                        .entry(mount.root.clone())
+                        .or_insert(object);
                     self.taken_in.insert(mount.point.clone(), (object, at));
                 }
-Some(original) => {
+                Some(original) => {
                     self.left_out.insert(mount.id);
                     if owner_of(&self.paths, &original).is_none_or(|(owner, _)| owner != object) {
                         let (point, original, name) = (
@@ -154,25 +158,38 @@ Some(original) => {
         }
     }
 
-        /// Binds the files that have several names. It needs the hooks attached. With `known`, it
+    /// Binds the files that have several names. It needs the hooks attached. With `known`, it
     /// looks only at filesystems whose claims differ from that survey's.
-    pub fn bind_links(&mut self, tasks: &mut Tasks, known: Option<&Self>, report: &mut Report) -> Result<()> {
+    pub fn bind_links(
+        &mut self,
+        tasks: &mut Tasks,
+        known: Option<&Self>,
+        report: &mut Report,
+    ) -> Result<()> {
         let is_new = |device: &u32| {
             let claims = self.layout.filesystems.get(device).filter(|claims| !claims.is_empty());
-            claims.is_some() && claims != known.and_then(|known| known.layout.filesystems.get(device))
+            claims.is_some()
+                && claims != known.and_then(|known| known.layout.filesystems.get(device))
         };
-        let (scanned, unscanned): (Vec<&Mount>, _) = self.mounts.iter().partition(|it| it.is_scannable() && is_new(&it.device));
+        let (scanned, unscanned): (Vec<&Mount>, _) =
+            self.mounts.iter().partition(|it| it.is_scannable() && is_new(&it.device));
         if scanned.is_empty() {
             return Ok(());
         }
-        let btrfs = if scanned.iter().any(|mount| mount.kind == "btrfs") { btrfs_layout() } else { Default::default() };
-        let skipped = unscanned.iter().map(|mount| mount.id).chain(self.left_out.iter().copied()).collect();
+        let btrfs = if scanned.iter().any(|mount| mount.kind == "btrfs") {
+            btrfs_layout()
+        } else {
+            Default::default()
+        };
+        let skipped =
+            unscanned.iter().map(|mount| mount.id).chain(self.left_out.iter().copied()).collect();
+        crate::supervision::expect(scanned.iter().map(|mount| mount.files_used()).sum());
         self.layout.links = links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report)?;
         self.layout.btrfs = btrfs;
         Ok(())
     }
 
-fn claimed(&self) -> impl Iterator<Item = (&u32, &BTreeMap<PathBuf, ObjectId>)> {
+    fn claimed(&self) -> impl Iterator<Item = (&u32, &BTreeMap<PathBuf, ObjectId>)> {
         self.layout.filesystems.iter().filter(|(_, claims)| !claims.is_empty())
     }
 

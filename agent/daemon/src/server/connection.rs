@@ -3,19 +3,19 @@
 use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, IoSliceMut, Read};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg};
 use rbac_protocol::{Envelope, Greeting, REQUEST_BYTES, Reply, Request, VERSION};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::value::RawValue;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::UnixStream;
 use tokio::time::timeout;
 
-use crate::agent::{Agent, Failure, Lookups, Peer};
+use crate::agent::{Agent, Failure, Handled, Lookups, Peer};
 use crate::syscalls::Process;
 
 /// To send a whole request, and again to take the reply.
@@ -38,7 +38,7 @@ async fn answer(
     pid: u32,
     uid: u32,
     agent: &RefCell<Agent>,
-) -> Result<Value, Failure> {
+) -> Result<Box<RawValue>, Failure> {
     let process = Process::open(pid).context("cannot identify the calling process")?;
     let peer = Peer { process, pid, uid };
     let request = timeout(CLIENT_PATIENCE, challenge(stream, pid))
@@ -46,7 +46,12 @@ async fn answer(
         .context("the request did not arrive in time")??;
     let lookups = agent.borrow().lookups(&peer, &request)?;
     let accounts = look_up(lookups).await?;
-    agent.borrow_mut().handle(&peer, request, &accounts)
+    let watcher = matches!(request, Request::Reload { progress: true, .. }).then(|| stream.as_fd());
+    let handled = crate::supervision::watched_by(watcher, || agent.borrow_mut().handle(&peer, request, &accounts))?;
+    match handled {
+        Handled::Now(report) => Ok(report),
+        Handled::Later(answer) => Ok(timeout(DIRECTORY_PATIENCE, answer).await.context("the log is busy")?.context("the log has stopped")??),
+    }
 }
 
 pub async fn look_up(lookups: Lookups) -> Result<Lookups> {

@@ -13,6 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use rbac_host::mounts::MOUNT_TABLE;
 use rbac_model::time::{Instant, SECOND};
 use rbac_protocol::Request;
 use tokio::io::Interest;
@@ -22,7 +23,7 @@ use tokio::sync::Notify;
 use tokio::task::{LocalSet, spawn_local};
 
 use crate::agent::{Agent, Failure};
-use crate::layout::mounts::MOUNT_TABLE;
+use crate::supervision;
 use crate::syscalls::is_readable;
 
 /// Between two reads of a ring buffer, so that a flood of denials is taken in batches.
@@ -64,6 +65,8 @@ async fn serve(socket: &Path, agent: &Rc<RefCell<Agent>>, hangups: Signal) -> Re
     let listener =
         listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
     spawn_local(listener::accept(listener, agent.clone(), changed.clone()));
+    spawn_local(supervision::feed_watchdog());
+    supervision::ready();
     log::info!("enforcing; listening on {}", socket.display());
 
     let timer =
@@ -124,7 +127,7 @@ fn watch(descriptor: OwnedFd, interest: Interest) -> std::io::Result<AsyncFd<Own
 
 async fn reload_on(mut hangups: Signal, agent: Rc<RefCell<Agent>>, changed: Rc<Notify>) {
     while hangups.recv().await.is_some() {
-        let lookups = agent.borrow().lookups_for(&Request::Reload { trial: None }, 0);
+        let lookups = agent.borrow().lookups_for(&Request::Reload { trial: None, progress: false }, 0);
         match connection::look_up(lookups).await {
             Ok(accounts) => {
                 agent.borrow_mut().tick();

@@ -31,7 +31,8 @@ pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
 pub fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     for (id, role) in policy.roles.iter() {
-        let (Some((at, users)), Some((most, _))) = (overcrowding(view, id, &Timeline::always(), now), role.max_users)
+        let (Some((at, users)), Some((most, _))) =
+            (overcrowding(view, id, &Timeline::always(), now), role.max_users)
         else {
             continue;
         };
@@ -69,13 +70,19 @@ pub fn starting(view: &View, at: Instant, now: Instant) -> String {
 /// Windows that touch are one window, so a schedule without gaps would never renew a limit.
 pub fn periods_renew(view: &View, report: &mut Report) {
     let policy = view.policy;
-    let of_roles = policy.roles.iter().flat_map(|(_, role)| [(role.at, role.limits), (role.at, role.user_limits)]);
+    let of_roles = policy
+        .roles
+        .iter()
+        .flat_map(|(_, role)| [(role.at, role.limits), (role.at, role.user_limits)]);
     let assignments = policy.everyone().flat_map(|(_, subject)| &subject.assignments);
     for (at, limits) in of_roles.chain(assignments.map(|it| (it.at, it.limits))) {
         if let Some(Period::Window(schedule)) = limits.per
             && Timeline::from(view.calendar.range()).without(&view.open(Some(schedule))).is_never()
         {
-            let message = format!("`{}` is one unbroken window, so this limit would never renew", policy.schedule_label(Some(schedule)));
+            let message = format!(
+                "`{}` is one unbroken window, so this limit would never renew",
+                policy.schedule_label(Some(schedule))
+            );
             report.error(at, message, "use hour, day, week, month or year for `per`");
         }
     }

@@ -102,7 +102,7 @@ fn conflicting_cycle(triggers: &[Trigger], reach: &[Reach]) -> Option<Vec<usize>
 /// to fire again a trigger needs both its event and the opposite one.
 fn endless_cycle(triggers: &[Trigger], reach: &[Reach]) -> Option<Vec<usize>> {
     let mut alive: BTreeSet<usize> = (0..triggers.len()).collect();
-        // What a trigger brings about at the instant it fires has only just happened, or it would not
+    // What a trigger brings about at the instant it fires has only just happened, or it would not
     // have fired. A named event is raised regardless.
     let can_fire = |from: usize, to: usize, event: &Event| {
         let is_echo = from == to && !matches!(event, Event::Named(_));
@@ -110,12 +110,15 @@ fn endless_cycle(triggers: &[Trigger], reach: &[Reach]) -> Option<Vec<usize>> {
     };
     let needs: Vec<Vec<Vec<usize>>> = (triggers.iter().enumerate())
         .map(|(to, trigger)| {
-            let again = (0..triggers.len()).filter(|from| can_fire(*from, to, &trigger.on)).collect();
-            let undone = trigger.on.opposite().map(|undo| (0..triggers.len()).filter(|from| raises(&reach[*from].ever, &undo)).collect());
+            let again =
+                (0..triggers.len()).filter(|from| can_fire(*from, to, &trigger.on)).collect();
+            let undone = trigger.on.opposite().map(|undo| {
+                (0..triggers.len()).filter(|from| raises(&reach[*from].ever, &undo)).collect()
+            });
             undone.into_iter().chain([again]).collect()
         })
         .collect();
-loop {
+    loop {
         let is_fed = |index: &usize| {
             needs[*index].iter().all(|sources| sources.iter().any(|it| alive.contains(it)))
         };

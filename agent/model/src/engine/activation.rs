@@ -44,7 +44,12 @@ impl Engine {
     }
 
     /// Done by someone other than the session's user, it is a loss like any other.
-    pub fn deactivate(&mut self, id: SessionId, roles: &[Name], by_owner: bool) -> Result<(), Refusal> {
+    pub fn deactivate(
+        &mut self,
+        id: SessionId,
+        roles: &[Name],
+        by_owner: bool,
+    ) -> Result<(), Refusal> {
         let session = self.session(id)?;
         for role in roles {
             if session.activation(role).is_none()
@@ -228,13 +233,14 @@ impl Engine {
     }
 
     pub(super) fn deactivate_holders(&mut self, holders: &Holders) {
-                let is_meant = |session: &super::Session| {
+        let is_meant = |session: &super::Session| {
             holders.user.as_ref().is_none_or(|user| *user == session.user)
-                && (session.activation(&holders.role).is_some() || session.wishes.iter().any(|wish| wish.role == holders.role))
+                && (session.activation(&holders.role).is_some()
+                    || session.wishes.iter().any(|wish| wish.role == holders.role))
         };
         for (id, _) in self.state.sessions.clone().iter().filter(|(_, session)| is_meant(session)) {
             let id = *id;
-self.end_activation(id, &holders.role, Reason::Deactivated.name(), true);
+            self.end_activation(id, &holders.role, Reason::Deactivated.name(), true);
             self.drop_role(id, &holders.role);
         }
     }

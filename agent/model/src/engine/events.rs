@@ -42,9 +42,11 @@ impl Engine {
     ) -> Result<Option<u64>, Refusal> {
         self.check_names(&effect.event)?;
         self.atomically(|engine| match after {
-            Some(delay) => {
-                Ok(Some(engine.postpone(effect, delay.after(engine.now(), &engine.policy.zone), None)))
-            }
+            Some(delay) => Ok(Some(engine.postpone(
+                effect,
+                delay.after(engine.now(), &engine.policy.zone),
+                None,
+            ))),
             None => engine.apply(effect),
         })
     }
@@ -107,7 +109,7 @@ impl Engine {
                 "give the object a level there",
             ));
         }
-                object.map_or(Ok(()), |name| self.object_id(name).map(drop))
+        object.map_or(Ok(()), |name| self.object_id(name).map(drop))
     }
 
     pub(super) fn postpone(&mut self, effect: Effect, due: Instant, cause: Option<Name>) -> u64 {

@@ -34,8 +34,9 @@ struct Span {
 
 impl Engine {
     pub fn holds(&self, session: &Session) -> Vec<Hold> {
-                let possible = &self.forecast.possible;
-        let spans: Vec<Span> = session.activations.iter().filter_map(|it| self.span(session, it)).collect();
+        let possible = &self.forecast.possible;
+        let spans: Vec<Span> =
+            session.activations.iter().filter_map(|it| self.span(session, it)).collect();
         // When a role that kills ends, so do all the others.
         let fatal: Vec<&Span> = spans.iter().filter(|span| self.kills(span.role)).collect();
         let mut holds = Vec::new();
@@ -45,11 +46,16 @@ impl Engine {
             let expires = bounds().map(|bound| bound.expires).fold(Instant::MAX, Instant::min);
             let lasting = self.lasting_view().map(|plain| plain.inherited(span.role));
             for (role, inherited) in self.foreseeing(possible).inherited(span.role) {
-                let elapsing = bounds().any(|bound| bound.elapsing) || lasting.as_ref().is_some_and(|it| it.get(&role) != Some(&inherited));
-                holds.push(Hold { role, during: Shaped { timeline: inherited.intersection(&window.into()), elapsing }, expires });
+                let elapsing = bounds().any(|bound| bound.elapsing)
+                    || lasting.as_ref().is_some_and(|it| it.get(&role) != Some(&inherited));
+                holds.push(Hold {
+                    role,
+                    during: Shaped { timeline: inherited.intersection(&window.into()), elapsing },
+                    expires,
+                });
             }
         }
-holds.retain(|hold| !hold.during.timeline.is_never());
+        holds.retain(|hold| !hold.during.timeline.is_never());
         holds.sort_by_key(|hold| hold.role);
         holds.dedup();
         holds

@@ -201,7 +201,11 @@ impl Engine {
 
     pub fn object_id(&self, name: &str) -> Result<ObjectId, Refusal> {
         self.policy.objects.id(name).ok_or_else(|| {
-            Refusal::new(Reason::UnknownObject, format!("there is no object `{name}`"), suggest(name, self.policy.objects.names()))
+            Refusal::new(
+                Reason::UnknownObject,
+                format!("there is no object `{name}`"),
+                suggest(name, self.policy.objects.names()),
+            )
         })
     }
 

@@ -50,17 +50,26 @@ impl Engine {
             {
                 continue;
             }
-            let cause = raised.iter().filter(|event| trigger.on.matches(event)).find_map(|event| match event {
-                Event::Activate(holders) | Event::Deactivate(holders) => holders.user.clone(),
-                _ => None,
-            });
+            let cause =
+                raised.iter().filter(|event| trigger.on.matches(event)).find_map(
+                    |event| match event {
+                        Event::Activate(holders) | Event::Deactivate(holders) => {
+                            holders.user.clone()
+                        }
+                        _ => None,
+                    },
+                );
             for event in trigger.effects.iter().cloned() {
                 let by = format!("trigger {}", index + 1);
                 let effect =
                     Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
                 match trigger.after {
                     Some(delay) => {
-                        _ = self.postpone(effect, delay.after(self.now(), &trigger.zone), cause.clone())
+                        _ = self.postpone(
+                            effect,
+                            delay.after(self.now(), &trigger.zone),
+                            cause.clone(),
+                        )
                     }
                     None => effects.push(effect),
                 }
@@ -71,12 +80,15 @@ impl Engine {
 
     /// No pending loss may be dropped, so a user who has caused too many must wait.
     pub(super) fn check_backlog(&self, user: &Name) -> Result<(), Refusal> {
-        let caused = || self.state.pending.values().filter(|pending| pending.cause.as_ref() == Some(user));
+        let caused =
+            || self.state.pending.values().filter(|pending| pending.cause.as_ref() == Some(user));
         if caused().count() < PENDING_PER_USER {
             return Ok(());
         }
-        let message = format!("{user}'s activations have {PENDING_PER_USER} delayed events pending");
-        Err(Refusal::new(Reason::TooMany, message, "wait until some have fallen due").until(caused().map(|pending| pending.due).min()))
+        let message =
+            format!("{user}'s activations have {PENDING_PER_USER} delayed events pending");
+        Err(Refusal::new(Reason::TooMany, message, "wait until some have fallen due")
+            .until(caused().map(|pending| pending.due).min()))
     }
 
     fn is_met(&self, Condition(event): &Condition) -> bool {

@@ -118,19 +118,39 @@ pub fn that_a_dsd_will_end(view: &View, now: Instant, report: &mut Report) {
     let mut warn = |at, who: String, active: Roles, advice: &str| {
         for breach in breaches(view, &policy.dsd, &view.contained(active)) {
             if let Some(from) = first_known(view, &breach.during, now) {
-                let message = format!("{who} will break {} from {}", breach.constraint.describe("DSD", policy), from.display(&policy.zone));
+                let message = format!(
+                    "{who} will break {} from {}",
+                    breach.constraint.describe("DSD", policy),
+                    from.display(&policy.zone)
+                );
                 report.warn(at, message, advice);
             }
         }
     };
-    for (id, role) in policy.roles.iter().filter(|(id, _)| !policy.dsd.is_empty() && self_conflict(view, *id, now).is_none()) {
+    for (id, role) in policy
+        .roles
+        .iter()
+        .filter(|(id, _)| !policy.dsd.is_empty() && self_conflict(view, *id, now).is_none())
+    {
         let active = Roles::from([(id, view.enabled(id))]);
-        warn(role.at, format!("what `{}` inherits", policy.roles.name(id)), active, "it cannot be active then; make a junior `kind = \"activate\"`");
+        warn(
+            role.at,
+            format!("what `{}` inherits", policy.roles.name(id)),
+            active,
+            "it cannot be active then; make a junior `kind = \"activate\"`",
+        );
     }
-    for (person, subject) in policy.everyone().filter(|(_, it)| !policy.dsd.is_empty() && it.defaults.len() > 1) {
+    for (person, subject) in
+        policy.everyone().filter(|(_, it)| !policy.dsd.is_empty() && it.defaults.len() > 1)
+    {
         let mut active = view.activatable(&person);
         active.retain(|role, _| subject.defaults.contains(role));
-        warn(subject.at, format!("the default roles of {}", person.describe()), active, "the later one will give way; remove one from `default`");
+        warn(
+            subject.at,
+            format!("the default roles of {}", person.describe()),
+            active,
+            "the later one will give way; remove one from `default`",
+        );
     }
 }
 

@@ -14,7 +14,8 @@ use crate::time::Duration;
 
 const VERSION: i64 = 1;
 const SETTINGS: [&str; 5] = ["timezone", "mode", "admins", "revalidate", "domains"];
-const SECTIONS: [&str; 13] = [
+const SECTIONS: [&str; 14] = [
+    "grants",
     "version",
     "include",
     "schedules",
@@ -77,6 +78,7 @@ impl<'a> Scope<'a> {
         self.read_schedules();
         self.read_objects();
         self.read_roles();
+        self.read_further_grants();
         self.read_subjects();
         self.sees = Sees::Levels;
         self.read_triggers();
@@ -154,7 +156,7 @@ impl<'a> Scope<'a> {
         entries
     }
 
-    pub fn defined_twice(&mut self, name: &str, at: Location, earlier: Location) {
+    fn defined_twice(&mut self, name: &str, at: Location, earlier: Location) {
         if !self.report.is_full() {
             let advice = format!("merge it with the one at {}", self.report.position(earlier));
             self.report.error(at, format!("`{name}` is defined twice"), advice);

@@ -1,8 +1,5 @@
 //! `[users]` and `[groups]`.
 
-use std::collections::HashMap;
-
-use super::diagnostic::Location;
 use super::limits;
 use super::node::{Entry, Node};
 use super::scope::Scope;
@@ -19,25 +16,21 @@ impl<'a> Scope<'a> {
                     self.find_accounts(entry.key.to_string(), entry, &mut accounts);
                 }
             }
-            let mut first: HashMap<String, Location> = HashMap::new();
-            for (name, entry) in accounts {
-                if let Some(earlier) = first.insert(name.clone(), entry.at) {
-                    self.defined_twice(&name, entry.at, earlier);
-                }
-                let read = self.subject(entry);
+                        for (name, entry) in accounts {
+let read = self.subject(entry);
                 let subjects = if section == "users" {
                     &mut self.policy.users
                 } else {
                     &mut self.policy.groups
                 };
-                // Several domains may each speak of one account.
+                // Several files and domains may each speak of one account.
                 let subject = subjects
                     .entry(name.into())
                     .or_insert_with(|| Subject { at: entry.at, ..Subject::default() });
                 subject.assignments.extend(read.assignments);
                 subject.defaults.extend(read.defaults);
                 subject.confined |= read.confined;
-                subject.domains.insert(self.domain, read.confined);
+                *subject.domains.entry(self.domain).or_default() |= read.confined;
             }
         }
     }

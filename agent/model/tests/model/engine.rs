@@ -159,7 +159,10 @@ fn setting_the_clock_keeps_what_is_left_of_each_duration() {
     host.command("enable b | for 3h");
     let [a, b] = [&[][..], &["b"]].map(|roles| host.open("u", roles));
     host.0
-        .activate(a, &Wanted { roles: vec!["a".into()], lasting: "2h".parse().ok(), ..Wanted::default() })
+        .activate(
+            a,
+            &Wanted { roles: vec!["a".into()], lasting: "2h".parse().ok(), ..Wanted::default() },
+        )
         .unwrap();
     host.0.set_clock(24 * HOUR);
     assert_eq!([host.end(a), host.end(b)], ["2027-01-05 02:00", "2027-01-05 03:00"]);
@@ -201,8 +204,13 @@ fn looking_ahead_to_a_pending_event_does_not_blind_ssd_to_the_present() {
 
 #[test]
 fn a_limit_that_comes_with_a_group_binds_from_joining_until_leaving() {
-    let mut host = Host::with("[roles.a]\n[users.u]\nroles = 'a'\n[groups.g]\nroles = { role = 'a', limits = { total_time = '3h', concurrent = 1 } }");
-    let in_groups = |groups: &[&str]| Person { name: "u".into(), groups: groups.iter().map(|it| (*it).into()).collect() };
+    let mut host = Host::with(
+        "[roles.a]\n[users.u]\nroles = 'a'\n[groups.g]\nroles = { role = 'a', limits = { total_time = '3h', concurrent = 1 } }",
+    );
+    let in_groups = |groups: &[&str]| Person {
+        name: "u".into(),
+        groups: groups.iter().map(|it| (*it).into()).collect(),
+    };
     let session = host.open("u", &["a"]);
     host.0.meet(&in_groups(&["g"]));
     assert_eq!(host.at("2027-01-04 01:00").end(session), "2027-01-04 03:00");
@@ -224,7 +232,9 @@ fn users_can_be_taken_out_of_a_role_that_is_too_full() {
 
 #[test]
 fn the_end_of_a_role_that_kills_is_the_deadline_of_the_sessions_other_roles() {
-    let mut host = Host::with("[objects]\no = '/o'\n[roles]\na.allow.o = 'read'\nb = { on_expiry = 'kill', when = '00:00-01:00' }\n[users.u]\nroles = ['a', 'b']");
+    let mut host = Host::with(
+        "[objects]\no = '/o'\n[roles]\na.allow.o = 'read'\nb = { on_expiry = 'kill', when = '00:00-01:00' }\n[users.u]\nroles = ['a', 'b']",
+    );
     let session = host.open("u", &["a", "b"]);
     let later = host.instant("2027-01-04 01:00");
     assert!(host.may(session, Read, "o") && !host.would_allow(session, Read, "o", later));
@@ -234,7 +244,9 @@ fn the_end_of_a_role_that_kills_is_the_deadline_of_the_sessions_other_roles() {
 
 #[test]
 fn one_user_cannot_pile_up_delayed_events() {
-    let mut host = Host::with("[roles.a]\n[users]\nu.roles = 'a'\nv.roles = 'a'\n[[triggers]]\non = 'activate a'\ndo = 'event x'\nafter = '1h'");
+    let mut host = Host::with(
+        "[roles.a]\n[users]\nu.roles = 'a'\nv.roles = 'a'\n[[triggers]]\non = 'activate a'\ndo = 'event x'\nafter = '1h'",
+    );
     (0..256).for_each(|_| _ = host.open("u", &["a"]));
     host.refuses("u", "a", "too-many");
     host.open("v", &["a"]);

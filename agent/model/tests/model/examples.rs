@@ -169,10 +169,17 @@ fn the_cheque_that_needs_two_signatures() {
 #[test]
 fn the_chinese_wall() {
     let mut host = Host::example("chinese-wall");
-    ["kim", "lee"].iter().for_each(|user| host.0.meet(&Person { name: (*user).into(), groups: vec!["consultants".into()] }));
+    ["kim", "lee"].iter().for_each(|user| {
+        host.0.meet(&Person { name: (*user).into(), groups: vec!["consultants".into()] })
+    });
     let session = host.open("kim", &["bank-a", "oil-co"]);
     host.0.close_session(session);
-    assert!(host.at("2028-01-01").refuses("kim", "bank-b", "wall").message.starts_with("kim has activated `bank-a`"));
+    assert!(
+        host.at("2028-01-01")
+            .refuses("kim", "bank-b", "wall")
+            .message
+            .starts_with("kim has activated `bank-a`")
+    );
     host.open("kim", &["bank-a"]);
     assert_eq!(host.try_open("lee", &["bank-b", "bank-a"]).unwrap_err().reason, "wall");
     host.open("lee", &["bank-a"]);

@@ -22,22 +22,55 @@ fn each_lint_finds_its_case() {
     let cases = [
         (add("c = {}"), "nobody can activate role `c`: nobody is assigned it"),
         (add("a.enabled = false"), "it is disabled, and no trigger enables it"),
-        (add("a.when = 'Mon'").replace("['a',", "[{ role = 'a', when = 'Tue' },"), "never open together"),
+        (
+            add("a.when = 'Mon'").replace("['a',", "[{ role = 'a', when = 'Tue' },"),
+            "never open together",
+        ),
         (add("a.limits.concurrent = 0"), "a limit of it is 0"),
         (add("a.juniors = 'b'\n[[dsd]]\nroles = ['a', 'b']"), "what it inherits breaks DSD"),
-        (add("a.juniors = 'b'\n[[dsd]]\nroles = ['a', 'b']\nwhen = 'Sat'"), "will break DSD (no 2 of a, b, during Sat) from Sat 2027-01-09"),
-        (add("[[dsd]]\nroles = ['a', 'b']").replace("[roles]", "default = ['a', 'b']\n[roles]"), "the default roles of user `u` will break DSD"),
+        (
+            add("a.juniors = 'b'\n[[dsd]]\nroles = ['a', 'b']\nwhen = 'Sat'"),
+            "will break DSD (no 2 of a, b, during Sat) from Sat 2027-01-09",
+        ),
+        (
+            add("[[dsd]]\nroles = ['a', 'b']").replace("[roles]", "default = ['a', 'b']\n[roles]"),
+            "the default roles of user `u` will break DSD",
+        ),
         (add("[schedules]\nx = 'all.Years + 2.Months + 30.Days'"), "the window `x` never opens"),
         (add("[schedules]\nx = { until = 2020-01-01 }"), "the window `x` never opens"),
         (CLEAN.replace("o = '/o'", "o = '/o'\np = '/p'"), "object `p` is unused"),
-        (CLEAN.replace("'write'", "['write', 'append']"), "the role's other grant of write gives it"),
-        (CLEAN.replace("'write'", "['write', 'read']\na.juniors = 'b'"), "it inherits that from `b`"),
-        (CLEAN.replace("o = '/o'", "o = { paths = '/o', public = 'read' }"), "the object lists it as public"),
-        (add("[[ssd]]\nroles = ['a', 'b']\n[[dsd]]\nroles = ['b', 'a']").replace("roles = ['a', 'b']\n[roles]", "roles = 'a'\n[users.v]\nroles = 'b'\n[roles]"), "is pointless"),
-        (add("a.juniors = 'b'\nb.approval.by = 'a'"), "`a` inherits the permissions of `b` without its approval"),
-        (format!("revalidate = false\n{}", CLEAN.replace("'write'", "'append'")), "cannot stop every way of overwriting"),
+        (
+            CLEAN.replace("'write'", "['write', 'append']"),
+            "the role's other grant of write gives it",
+        ),
+        (
+            CLEAN.replace("'write'", "['write', 'read']\na.juniors = 'b'"),
+            "it inherits that from `b`",
+        ),
+        (
+            CLEAN.replace("o = '/o'", "o = { paths = '/o', public = 'read' }"),
+            "the object lists it as public",
+        ),
+        (
+            add("[[ssd]]\nroles = ['a', 'b']\n[[dsd]]\nroles = ['b', 'a']").replace(
+                "roles = ['a', 'b']\n[roles]",
+                "roles = 'a'\n[users.v]\nroles = 'b'\n[roles]",
+            ),
+            "is pointless",
+        ),
+        (
+            add("a.juniors = 'b'\nb.approval.by = 'a'"),
+            "`a` inherits the permissions of `b` without its approval",
+        ),
+        (
+            format!("revalidate = false\n{}", CLEAN.replace("'write'", "'append'")),
+            "cannot stop every way of overwriting",
+        ),
         (CLEAN.replace("'/o'", "'/usr/sbin'"), "would cut off the agent"),
-        (CLEAN.replace("'/o'", "'/etc/rbac'").replace("'write'", "'execute'"), "no role may write it"),
+        (
+            CLEAN.replace("'/o'", "'/etc/rbac'").replace("'write'", "'execute'"),
+            "no role may write it",
+        ),
     ];
     for (policy, expected) in cases {
         let found = warnings(&policy);
@@ -47,5 +80,8 @@ fn each_lint_finds_its_case() {
 
 #[test]
 fn a_grant_that_outlasts_the_juniors_is_not_redundant() {
-    assert_eq!(warnings(&CLEAN.replace("'write'", "['write', 'read']\na.juniors = 'b'\nb.when = 'Mon'")), [""; 0]);
+    assert_eq!(
+        warnings(&CLEAN.replace("'write'", "['write', 'read']\na.juniors = 'b'\nb.when = 'Mon'")),
+        [""; 0]
+    );
 }

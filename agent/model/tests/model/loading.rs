@@ -52,7 +52,12 @@ fn each_mistake_is_placed_and_explained() {
             "hours or days",
         ),
         ("[roles.a]\nlimits = { concurrent = -1 }", 3, "out of range", "from 0"),
-        ("[roles.a]\nlimits = { activations = 1, per = 'all.Weeks' }", 2, "would never renew", "week"),
+        (
+            "[roles.a]\nlimits = { activations = 1, per = 'all.Weeks' }",
+            2,
+            "would never renew",
+            "week",
+        ),
         ("[roles.a]\nenabled_for = '5'", 3, "not a duration", "a number and a unit"),
         ("[roles.a]\n[users.u]\nrole = ['a']", 4, "unknown key `role`", "`roles`"),
         (

@@ -1,5 +1,7 @@
 //! Tests that need a boot of their own; xtask gives each module one.
 
+mod packaged;
+
 mod without_bpf_lsm {
     use crate::support::*;
 
@@ -10,9 +12,10 @@ mod without_bpf_lsm {
         sh("rbacd")
             .exits(2)
             .says("a trial open was not denied")
-            .says("lsm=capability,landlock,yama,bpf");
+            .says("boot with lsm=").says("landlock,yama").says(",bpf");
         assert!(daemon::status().is_none());
         sh("ls /sys/fs/bpf/rbacd").succeeds().omits("programs");
+        sh("rm -r /sys/fs/bpf/rbacd").succeeds();
         ctl("doctor").exits(1).says("bpf is not among the security modules").says("update-grub");
     }
 }

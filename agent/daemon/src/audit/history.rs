@@ -1,0 +1,168 @@
+//! The bounded local history behind `log`, `learn` and `review unused`.
+//!
+//! It is a convenience beside the audit log, in a database of its own: nothing is enforced from
+//! it, so it is not synced, and a damaged one is set aside.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use jiff::tz::TimeZone;
+use rbac_host::text::from_bytes;
+use rbac_model::event::Fact;
+use rbac_model::time::Instant;
+use rbac_protocol::reports::{Lesson, LogEntry, Uses};
+use rbac_protocol::{LOG_PAGE, LogFilter};
+use rusqlite::{Connection, named_params};
+use serde_json::{Map, json};
+
+use super::record::{Record, Value};
+use crate::store::{create_private, migrate};
+
+const ENTRIES: i64 = 50_000;
+const LESSONS: i64 = 50_000;
+/// The row of `uses` that holds when the history began.
+const BEGINNING: &str = "";
+
+const MIGRATIONS: &[&str] = &["
+    CREATE TABLE entries (
+        id INTEGER PRIMARY KEY, time INTEGER NOT NULL, kind INTEGER NOT NULL, result TEXT NOT NULL,
+        uid INTEGER, user TEXT, session INTEGER, path TEXT, fields TEXT NOT NULL
+    ) STRICT;
+    CREATE TABLE lessons (id INTEGER PRIMARY KEY, lesson TEXT NOT NULL UNIQUE, time INTEGER NOT NULL) STRICT;
+    CREATE TABLE uses (fact TEXT PRIMARY KEY, time INTEGER NOT NULL) STRICT"];
+
+/// Audit's names for fields, and plainer ones.
+const RENAMED: [(&str, &str); 6] =
+    [("acct", "user"), ("rbac_sid", "session"), ("spid", "pid"), ("scontext", "roles"), ("tcontext", "object"), ("tclass", "class")];
+
+pub struct History(Connection);
+
+impl History {
+    pub fn open(directory: &Path) -> Result<Self> {
+        let path = directory.join("history.db");
+        Self::open_file(&path).or_else(|error| {
+            let aside = path.with_added_extension("damaged");
+            log::error!("cannot use {} ({error:#}); moving it to {}", path.display(), aside.display());
+            std::fs::rename(&path, aside)?;
+            Self::open_file(&path)
+        })
+    }
+
+    fn open_file(path: &Path) -> Result<Self> {
+        create_private(path)?;
+        let connection = Connection::open(path)?;
+        connection.execute_batch("PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF; PRAGMA cache_size = -512")?;
+        let check: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+        ensure!(check == "ok", "{check}");
+        migrate(&connection, MIGRATIONS)?;
+        connection.execute("INSERT OR IGNORE INTO uses VALUES (?, ?)", (BEGINNING, rbac_host::now().0))?;
+        Ok(Self(connection))
+    }
+
+    /// One transaction, which ends by dropping what is too old to keep.
+    pub fn together(&self, write: impl FnOnce() -> Result<()>) -> Result<()> {
+        let transaction = self.0.unchecked_transaction()?;
+        write()?;
+        for (table, most) in [("entries", ENTRIES), ("lessons", LESSONS)] {
+            self.0.prepare_cached(&format!("DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?"))?.execute([most])?;
+        }
+        Ok(transaction.commit()?)
+    }
+
+    pub fn add(&self, record: &Record, now: Instant) -> Result<()> {
+        let mut fields = Map::new();
+        for (key, value) in &record.fields {
+            let key = RENAMED.iter().find(|(audit, _)| audit == key).map_or(*key, |(_, plain)| plain);
+            let value = match value {
+                Value::Number(number) => json!(number),
+                Value::Word(bytes) | Value::Quoted(bytes) => json!(from_bytes(bytes)),
+            };
+            fields.insert(key.into(), value);
+        }
+        let outcome = fields.remove("res").unwrap_or_default();
+        let result = match &record.verdict {
+            Some((false, _)) => "allowed",
+            Some(_) if fields.remove("permissive") == Some(json!(1)) => "would-deny",
+            Some(_) => "denied",
+            None => outcome.as_str().unwrap_or_default(),
+        };
+        if let Some((_, ops)) = &record.verdict {
+            fields.remove("permissive");
+            fields.insert("access".into(), ops.split(' ').collect());
+            fields.entry("roles").and_modify(|roles| *roles = roles.as_str().unwrap_or_default().split(',').filter(|it| *it != "none").collect());
+        }
+        let (number, text) = (|key: &str| fields.get(key)?.as_i64(), |key: &str| fields.get(key)?.as_str());
+        let row = (record.time.unwrap_or(now).0, record.kind as u16, result, number("sauid"), text("user"), number("session"), text("path"), serde_json::to_string(&fields)?);
+        self.0.prepare_cached("INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(row)?;
+        Ok(())
+    }
+
+    pub fn learn(&self, lesson: &Lesson, now: Instant) -> Result<()> {
+        let sql = "INSERT INTO lessons VALUES (NULL, ?, ?) ON CONFLICT DO UPDATE SET time = excluded.time";
+        Ok(self.0.prepare_cached(sql)?.execute((serde_json::to_string(lesson)?, now.0)).map(drop)?)
+    }
+
+    pub fn note_use(&self, fact: &Fact, now: Instant) -> Result<()> {
+        Ok(self.0.prepare_cached("INSERT OR REPLACE INTO uses VALUES (?, ?)")?.execute((fact.to_string(), now.0)).map(drop)?)
+    }
+
+    /// Oldest first.
+    pub fn entries(&self, filter: &LogFilter, since: Instant, only_uid: Option<u32>, zone: &TimeZone) -> Result<Vec<LogEntry>> {
+        let mut statement = self.0.prepare_cached(&format!(
+            "SELECT id, time, kind, result, fields FROM entries
+             WHERE id > :after AND time >= :since AND (:uid IS NULL OR uid = :uid) AND (:user IS NULL OR user = :user)
+               AND (:session IS NULL OR session = :session) AND (NOT :denied OR result IN ('denied', 'would-deny', 'failed'))
+               AND (:path IS NULL OR path = :path OR substr(path, 1, length(:path) + 1) = :path || '/')
+             ORDER BY id {} LIMIT :limit",
+            if filter.after.is_some() { "ASC" } else { "DESC" }
+        ))?;
+        let parameters = named_params! {
+            ":after": filter.after.unwrap_or(0) as i64, ":since": since.0, ":uid": only_uid, ":user": filter.user,
+            ":session": filter.session.map(|id| id as i64), ":denied": filter.denied,
+            ":path": filter.path.as_ref().map(|path| path.trim_end_matches('/')),
+            ":limit": filter.limit.unwrap_or(LOG_PAGE).min(LOG_PAGE) as i64,
+        };
+        let entries = statement.query_and_then(parameters, |row| {
+            let (time, fields) = (Instant(row.get(1)?).rfc3339(zone), serde_json::from_str(row.get_ref(4)?.as_str()?)?);
+            Ok(LogEntry { id: row.get::<_, i64>(0)? as u64, time, kind: row.get(2)?, result: row.get(3)?, fields })
+        });
+        let mut entries = entries?.collect::<Result<Vec<_>>>()?;
+        entries.sort_by_key(|entry| entry.id);
+        Ok(entries)
+    }
+
+    pub fn lessons(&self, since: Instant) -> Result<Vec<Lesson>> {
+        let mut statement = self.0.prepare("SELECT lesson FROM lessons WHERE time >= ?")?;
+        statement.query_and_then([since.0], |row| Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?))?.collect()
+    }
+
+    pub fn uses(&self) -> Result<Uses> {
+        let mut uses = Uses { since: Instant::MAX, last: Vec::new() };
+        for row in self.0.prepare("SELECT fact, time FROM uses")?.query_map([], |row| Ok((row.get::<_, String>(0)?, Instant(row.get(1)?))))? {
+            match row? {
+                (fact, time) if fact == BEGINNING => uses.since = time,
+                (fact, time) => uses.last.extend(fact.parse().ok().map(|fact| (fact, time))),
+            }
+        }
+        Ok(uses)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::audit::Kind;
+
+    #[test]
+    fn only_the_newest_entries_are_kept_and_a_damaged_file_is_set_aside() {
+        let directory = tempfile::tempdir().unwrap();
+        std::fs::write(directory.path().join("history.db"), [7; 5000]).unwrap();
+        let history = History::open(directory.path()).unwrap();
+        assert!(directory.path().join("history.db.damaged").exists());
+
+        let record = Record::new(Kind::Change, "x").result(true);
+        history.together(|| (0..ENTRIES + 7).try_for_each(|_| history.add(&record, Instant(1)))).unwrap();
+        let first = |after| history.entries(&LogFilter { after, limit: Some(1), ..LogFilter::default() }, Instant::MIN, None, &TimeZone::UTC).unwrap()[0].id;
+        assert_eq!((first(Some(0)), first(None)), (8, ENTRIES as u64 + 7));
+    }
+}

@@ -1,0 +1,104 @@
+//! The thread that writes to the kernel's audit system and keeps the history.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::mpsc::Receiver;
+
+use anyhow::{Result, anyhow};
+use jiff::tz::TimeZone;
+use nix::unistd::User;
+use rbac_model::event::Fact;
+use rbac_model::time::Instant;
+use rbac_protocol::LogFilter;
+use rbac_protocol::reports::Lesson;
+use serde_json::value::{RawValue, to_raw_value};
+use tokio::sync::oneshot;
+
+use super::history::History;
+use super::netlink::Netlink;
+use super::record::{Record, Value};
+
+const BATCH: usize = 256;
+
+pub type Answer = oneshot::Receiver<Result<Box<RawValue>>>;
+
+pub enum Job {
+    Write(Box<Record>),
+    Learn(Box<Lesson>),
+    Used(Vec<Fact>),
+    Ask(Box<Question>, oneshot::Sender<Result<Box<RawValue>>>),
+}
+
+pub enum Question {
+    Log { filter: LogFilter, since: Instant, zone: TimeZone, only_uid: Option<u32> },
+    Lessons { since: Instant },
+    Uses,
+}
+
+pub fn run(jobs: &Receiver<Job>, state: &Path) {
+    let netlink = Netlink::open().inspect_err(|error| log::warn!("no kernel audit ({error}); records go to this log only")).ok();
+    let history = History::open(state).inspect_err(|error| log::error!("`rbacctl log` has no history: {error:#}")).ok();
+    let mut is_failing = false;
+    while let Ok(first) = jobs.recv() {
+        let mut batch: Vec<Job> = std::iter::once(first).chain(jobs.try_iter().take(BATCH)).collect();
+        let has_listener = netlink.as_ref().is_some_and(|netlink| netlink.has_listener() == Ok(true));
+        let mut names = HashMap::new();
+        for job in &mut batch {
+            if let Job::Write(record) = job {
+                name_account(record, &mut names);
+                let is_sent = netlink.as_ref().is_some_and(|netlink| netlink.write(record).is_ok());
+                if !is_sent || !has_listener {
+                    log::info!("audit type={} {}", record.kind as u16, record.text());
+                }
+            }
+        }
+        let kept = history.as_ref().map_or(Ok(()), |history| keep(history, &batch));
+        if let Some(error) = kept.as_ref().err().filter(|_| !is_failing) {
+            log::error!("cannot write the history: {error:#}");
+        }
+        is_failing = kept.is_err();
+        for job in batch {
+            if let Job::Ask(question, reply) = job {
+                let answer = history.as_ref().ok_or_else(|| anyhow!("there is no history; see the daemon's log"));
+                // The client may have gone.
+                let _ = reply.send(answer.and_then(|history| answer_from(history, *question)));
+            }
+        }
+    }
+}
+
+/// A process in no session is named by its uid, here where a slow directory holds up no client.
+fn name_account(record: &mut Record, names: &mut HashMap<u64, String>) {
+    let uid = record.fields.iter().find_map(|field| match field {
+        ("sauid", Value::Number(uid)) => Some(*uid),
+        _ => None,
+    });
+    for field in &mut record.fields {
+        if let (("acct", Value::Quoted(name)), Some(uid)) = (field, uid)
+            && name.is_empty()
+        {
+            let look_up = || User::from_uid((uid as u32).into()).ok().flatten().map_or("?".into(), |user| user.name);
+            *name = names.entry(uid).or_insert_with(look_up).clone().into_bytes();
+        }
+    }
+}
+
+fn keep(history: &History, batch: &[Job]) -> Result<()> {
+    let now = rbac_host::now();
+    history.together(|| {
+        batch.iter().try_for_each(|job| match job {
+            Job::Write(record) => history.add(record, now),
+            Job::Learn(lesson) => history.learn(lesson, now),
+            Job::Used(facts) => facts.iter().try_for_each(|fact| history.note_use(fact, now)),
+            Job::Ask(..) => Ok(()),
+        })
+    })
+}
+
+fn answer_from(history: &History, question: Question) -> Result<Box<RawValue>> {
+    Ok(match question {
+        Question::Log { filter, since, zone, only_uid } => to_raw_value(&history.entries(&filter, since, only_uid, &zone)?)?,
+        Question::Lessons { since } => to_raw_value(&history.lessons(since)?)?,
+        Question::Uses => to_raw_value(&history.uses()?)?,
+    })
+}

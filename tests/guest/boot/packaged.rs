@@ -1,0 +1,131 @@
+//! The package on a server with systemd, sshd, sudo, cron and auditd. The tests are one story,
+//! and run in the order of their names with a reboot between `before` and `after`.
+
+use std::fs;
+
+use crate::support::*;
+
+const POLICY_FILE: &str = "/etc/rbac/policy.d/ward.toml";
+const WARD: &str = r#"
+[objects]
+secret = ["/t/secret"]
+
+[roles]
+reader = { allow = { secret = ["read"] } }
+writer = { allow = { secret = ["write"] } }
+
+[users]
+ann = { roles = ["reader", "writer"], default = ["reader"] }
+bob = { roles = ["reader"] }
+cat = { confined = true }
+"#;
+
+fn ssh(user: &str, script: &str) -> Ran {
+    fs::write("/t/script", script).unwrap();
+    sh(&format!("ssh -q -i /t/key -o StrictHostKeyChecking=no -o KexAlgorithms=curve25519-sha256 {user}@localhost sh -e < /t/script"))
+}
+
+fn appears(path: &str) -> String {
+    wait_until(&format!("{path} is written"), || fs::read_to_string(path).is_ok_and(|text| text.ends_with("end\n")));
+    fs::read_to_string(path).unwrap()
+}
+
+/// Each `sh` block of a page of the manual, as one script.
+fn follow(page: &str) {
+    let text = fs::read_to_string(format!("/usr/share/doc/rbacd/{page}")).unwrap();
+    let blocks: Vec<&str> = text.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    assert!(!blocks.is_empty(), "{page} shows no commands");
+    sh(&format!("set -x; umask 022; cd /guest; {}", blocks.concat())).succeeds();
+}
+
+#[test]
+fn before_1_installing_starts_the_service_and_governs_nothing() {
+    assert!(std::env::var_os("RBAC_GUEST").is_some());
+    create_accounts();
+    put("/t/secret/file");
+    sh("chmod -R a+rwX /t/secret; install -d -m 1777 /t/out; ssh-keygen -qt ed25519 -N '' -f /t/key; echo 'ann ALL=NOPASSWD: ALL' > /etc/sudoers.d/ann
+        printf 'AuthorizedKeysFile /t/key.pub\\nStrictModes no\\n' > /etc/ssh/sshd_config.d/test.conf; systemctl reload ssh
+        dpkg -i /guest/rbacd.deb").succeeds();
+    assert_eq!(json("status")["objects"], 0);
+    ctl("doctor").succeeds().omits("warning");
+    sh("test $(readlink /proc/1/ns/mnt) = $(readlink /proc/$(systemctl show -P MainPID rbacd)/ns/mnt)").succeeds();
+    sh("man -w rbacctl rbacctl-run rbacd pam_rbac; bash -n /usr/share/bash-completion/completions/rbacctl").succeeds();
+}
+
+#[test]
+fn before_2_the_manual_goes_from_audit_mode_through_learn_to_enforcing() {
+    follow("roll-out.md");
+    assert_eq!(json("status")["audit_objects"], 0);
+    denied(fs::read_dir("/srv/reports"));
+    follow("operations.md");
+}
+
+#[test]
+fn before_3_an_ssh_login_has_its_default_roles_and_sudo_keeps_them() {
+    fs::write(POLICY_FILE, WARD).unwrap();
+    sh("systemctl reload rbacd").succeeds();
+    let script = "cat /t/secret/file; sudo su bob -c 'rbacctl whoami'; ! sudo tee /t/secret/file < /dev/null
+                  XDG_RUNTIME_DIR=/run/user/$(id -u) systemd-run --user -qP cat /t/secret/file || echo 'the manager has no role'
+                  mkfifo /t/out/go; later='cat /t/out/go /t/secret/file; echo end'
+                  tmux new -d \"($later) > /t/out/tmux\"; nohup sh -c \"$later\" > /t/out/nohup 2>&1 < /dev/null &";
+    ssh("ann", script).succeeds().says(CONTENT).says("ann, session").says("active   reader").says("the manager has no role").says("cat: /t/secret/file: Permission denied");
+    for output in ["/t/out/tmux", "/t/out/nohup"] {
+        wait_until("it has gone on", || open("/t/out/go", libc::O_RDWR).is_ok() && fs::read_to_string(output).is_ok_and(|it| !it.is_empty()));
+        assert!(appears(output).contains(CONTENT));
+    }
+    ssh("bob", "! cat /t/secret/file; rbacctl activate reader; cat /t/secret/file").succeeds().says("Permission denied").says(CONTENT);
+    wait_until("auditd has the denial", || sh("ausearch --input-logs -m USER_AVC -c tee").stdout.contains(&format!("uid=0 sauid={}", uid_of("ann"))));
+    sh("ausearch --input-logs -m USER_AVC -c tee").says("acct=\"ann\" path=\"/t/secret/file\"");
+}
+
+#[test]
+fn before_4_the_console_cron_and_a_service_get_their_roles() {
+    sh("echo 'cat /t/secret/file; exit' | script -qec 'login -f ann' /dev/null").says("the content");
+    let job = "(cat /t/secret/file; echo end) > /t/out/$LOGNAME 2>&1";
+    sh(&format!("printf '@reboot %s {job}\\n' ann bob > /etc/cron.d/test; rm -f /run/crond.reboot; systemctl restart cron")).succeeds();
+    assert!(appears("/t/out/ann").contains(CONTENT) && appears("/t/out/bob").contains("Permission denied"));
+
+    fs::write("/etc/systemd/system/job.service", "[Service]\nType=oneshot\nUser=bob\nExecStart=cat /t/secret/file").unwrap();
+    sh("systemctl start job").exits(1);
+    put("/etc/systemd/system/job.service.d/role.conf");
+    fs::write("/etc/systemd/system/job.service.d/role.conf", "[Service]\nExecStart=\nExecStart=rbacctl run --role reader --sealed -- cat /t/secret/file").unwrap();
+    sh("systemctl daemon-reload; systemctl start job").succeeds();
+}
+
+#[test]
+fn before_5_with_the_daemon_down_logins_have_no_roles_and_confined_users_are_refused() {
+    sh("systemctl stop rbacd").succeeds();
+    ssh("ann", "echo in; cat /t/secret/file").says("in\n").is_denied();
+    assert_ne!(ssh("cat", "echo inside").omits("inside").code, 0);
+    wait_until("the refusal is logged", || sh("journalctl -t sshd").stdout.contains("login refused: cat is confined"));
+    sh("systemctl start rbacd; rm /t/out/*").succeeds();
+}
+
+#[test]
+fn after_1_a_reboot_the_host_is_protected_before_the_first_login() {
+    let started = |unit: &str| sh(&format!("systemctl show -P ExecMainStartTimestampMonotonic {unit}")).stdout.trim().parse::<u64>().unwrap();
+    let ready: u64 = sh("systemctl show -P ActiveEnterTimestampMonotonic rbacd").stdout.trim().parse().unwrap();
+    assert!(ready > 0 && ["ssh", "cron", "systemd-user-sessions"].iter().all(|unit| started(unit) > ready));
+    assert!(appears("/t/out/ann").contains(CONTENT) && appears("/t/out/bob").contains("Permission denied"));
+    denied(read("/t/secret/file"));
+}
+
+#[test]
+fn after_2_an_upgrade_under_load_leaves_no_gap() {
+    std::env::set_current_dir("/t").unwrap();
+    put("open/file");
+    sh("dpkg-deb -R /guest/rbacd.deb next; sed -i 's/^Version: .*/&+1/' next/DEBIAN/control
+        sed -i 's|Dual MIT/GPL|Dual BSD/GPL|' next/usr/sbin/rbacd; dpkg-deb -Znone -b next next.deb").succeeds();
+    let before = sh("ls /sys/fs/bpf/rbacd").stdout;
+    crate::failures::under_load(|| drop(sh("dpkg -i next.deb").succeeds()));
+    assert_ne!(sh("ls /sys/fs/bpf/rbacd").stdout, before);
+    in_session("ann", &[], || allowed(read("secret/file")));
+}
+
+#[test]
+fn after_3_purging_unloads_enforcement() {
+    sh("dpkg --purge rbacd").succeeds();
+    ssh("bob", "cat /t/secret/file").succeeds().says(CONTENT);
+    sh("grep -r pam_rbac /etc/pam.d").exits(1);
+    assert!(!fs::exists("/sys/fs/bpf/rbacd").unwrap() && !fs::exists("/var/lib/rbac").unwrap());
+}
