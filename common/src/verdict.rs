@@ -197,10 +197,10 @@ impl Search {
         self.next = self.next.wrapping_add(1);
 
         let need = lowest_bit(self.needs);
-                let key = Key::grant(hold.role, self.object, need >= Ops::COUNT);
+        let key = Key::grant(hold.role, self.object, need >= Ops::COUNT);
         let Some((index, grant)) = entry(image, &key) else { return Continue(()) };
         let number = u32::from((grant.value >> (need % Ops::COUNT * 16)) as u16 & !USED);
-if number == Timeline::NEVER || self.boot >= hold.boot_until {
+        if number == Timeline::NEVER || self.boot >= hold.boot_until {
             return Continue(());
         }
         let grant_timeline = match number {

@@ -82,7 +82,7 @@ pub fn forbid(
     action: Action,
     cause: Cause,
 ) -> Outcome {
-    let [first, second] = places.map(Place::row);
+    let [first, second] = [places[0].row(), places[1].row()];
     let is_enforced = |row| image.row(row).is_none_or(|row| row.has(Row::ENFORCED_WITHIN));
     let verdict =
         if is_enforced(first) | is_enforced(second) { Verdict::Deny } else { Verdict::WouldDeny };

@@ -136,7 +136,8 @@ impl Image for Current {
         if let Some(entry) = self.element::<Entry>(entry) {
             // SAFETY: the field is inside the entry. Only this bit of it ever changes.
             unsafe {
-                let field = (&raw mut (*entry).value).cast::<u16>().add(opaque(op.into()) as usize % 4);
+                let field =
+                    (&raw mut (*entry).value).cast::<u16>().add(opaque(op.into()) as usize % 4);
                 field.write_volatile(field.read_volatile() | table::USED);
             }
         }

@@ -47,7 +47,8 @@ fn program_sets() -> usize {
 fn no_verdict_is_wrong_across_kill_restart_and_upgrade() {
     let _test = Test::standard();
     // Another binary, with other programs in it.
-    sh("sed 's|Dual MIT/GPL|Dual BSD/GPL|' /usr/sbin/rbacd > upgraded; chmod +x upgraded").succeeds();
+    sh("sed 's|Dual MIT/GPL|Dual BSD/GPL|' /usr/sbin/rbacd > upgraded; chmod +x upgraded")
+        .succeeds();
     let upgraded = format!("{} --trace", fs::canonicalize("upgraded").unwrap().display());
     under_load(|| {
         daemon::kill_9();

@@ -194,11 +194,15 @@ fn append_cannot_overwrite() {
     });
     in_session("root", &["appender"], || {
         let file = appending().unwrap();
-                // Linux 6.1 does not have the flag.
+        // Linux 6.1 does not have the flag.
         assert!(matches!(write_without_append(&file), Err(Errno::EACCES | Errno::EOPNOTSUPP)));
-        let overwrite = |fd| opcode::Write::new(fd, c"x".as_ptr().cast(), 1).rw_flags(RWF_NOAPPEND).build();
-        assert!(matches!(with_ring(overwrite, squeue::Flags::empty()).errno(), Some(Errno::EACCES | Errno::EOPNOTSUPP)));
-allowed(read("secret/file"));
+        let overwrite =
+            |fd| opcode::Write::new(fd, c"x".as_ptr().cast(), 1).rw_flags(RWF_NOAPPEND).build();
+        assert!(matches!(
+            with_ring(overwrite, squeue::Flags::empty()).errno(),
+            Some(Errno::EACCES | Errno::EOPNOTSUPP)
+        ));
+        allowed(read("secret/file"));
     });
     in_session("root", &["writer"], || {
         assert!(matches!(

@@ -24,11 +24,21 @@ fn log_filters_and_shows_users_only_their_own_entries() {
     });
 
     let here = entries(ctl("log --json --denied --path secret --since 10m"));
-    assert_eq!(here.iter().map(|it| it["user"].as_str().unwrap()).collect::<Vec<_>>(), ["logan", "logie"]);
-    assert_eq!((&here[0]["result"], &here[0]["access"][0], &here[0]["roles"][0]), (&"denied".into(), &"read".into(), &"runner".into()));
+    assert_eq!(
+        here.iter().map(|it| it["user"].as_str().unwrap()).collect::<Vec<_>>(),
+        ["logan", "logie"]
+    );
+    assert_eq!(
+        (&here[0]["result"], &here[0]["access"][0], &here[0]["roles"][0]),
+        (&"denied".into(), &"read".into(), &"runner".into())
+    );
     assert_eq!(here[0]["path"], test.directory.join(odd).to_str().unwrap());
-    let of_session = entries(ctl(&format!("log --json --user logan --session {}", here[0]["session"])));
-    assert_eq!(of_session.iter().map(|it| it["op"].as_str().unwrap()).collect::<Vec<_>>(), ["activate", "open", "deactivate"]);
+    let of_session =
+        entries(ctl(&format!("log --json --user logan --session {}", here[0]["session"])));
+    assert_eq!(
+        of_session.iter().map(|it| it["op"].as_str().unwrap()).collect::<Vec<_>>(),
+        ["activate", "open", "deactivate"]
+    );
     ctl("log --path secre").succeeds().omits("logan");
     ctl("log --since 2200-01-01").succeeds().omits("logan");
 
@@ -39,10 +49,16 @@ fn log_filters_and_shows_users_only_their_own_entries() {
 #[test]
 fn log_follows() {
     let _test = Test::standard();
-    let mut follower = std::process::Command::new("rbacctl").args(["log", "--follow", "--path", "."]).stdout(fs::File::create("out").unwrap()).spawn().unwrap();
+    let mut follower = std::process::Command::new("rbacctl")
+        .args(["log", "--follow", "--path", "."])
+        .stdout(fs::File::create("out").unwrap())
+        .spawn()
+        .unwrap();
     for count in 1..3 {
         in_session("bob", &[], || denied(read("secret/file")));
-        wait_until("the denial is printed", || fs::read_to_string("out").unwrap().lines().count() == count);
+        wait_until("the denial is printed", || {
+            fs::read_to_string("out").unwrap().lines().count() == count
+        });
     }
     follower.kill().and_then(|()| follower.wait()).unwrap();
 }
@@ -55,7 +71,9 @@ fn learn_gives_the_least_grants_with_which_the_same_work_passes() {
     add_users(["lena"]);
     let policy = "[objects]\nbooks = '$D/secret'\nledger = '$D/ledger'\n[roles.clerk]\nallow.books = 'read'\n[users.ann]\nroles = 'clerk'\n[users.lena]\nconfined = true";
     let work = || {
-        in_session("ann", &["clerk"], || drop(sh("cat secret/file; echo x >> secret/log").succeeds()));
+        in_session("ann", &["clerk"], || {
+            drop(sh("cat secret/file; echo x >> secret/log").succeeds())
+        });
         in_session("bob", &[], || allowed(read("ledger/file")));
         in_session("lena", &[], || allowed(read("loose")));
     };
@@ -63,7 +81,10 @@ fn learn_gives_the_least_grants_with_which_the_same_work_passes() {
     test.load(&format!("mode = 'audit'\n{policy}"));
     work();
     let grants = &json(&format!("learn --since {start}"))["grants"];
-    assert_eq!(*grants, serde_json::json!({ "clerk": { "books": ["append"] }, "learned-bob": { "ledger": ["read"] }, "learned-lena": { "learned-files": ["read"] } }));
+    assert_eq!(
+        *grants,
+        serde_json::json!({ "clerk": { "books": ["append"] }, "learned-bob": { "ledger": ["read"] }, "learned-lena": { "learned-files": ["read"] } })
+    );
 
     sh(&format!("umask 022; rbacctl learn --since {start} > /etc/rbac/learned.toml")).succeeds();
     test.load(&format!("include = 'learned.toml'\n{policy}"));
@@ -79,7 +100,13 @@ fn review_unused_lists_what_has_not_been_used_in_the_period() {
     test.load("[objects]\nshelf = '$D/secret'\n[roles]\nbusy.allow.shelf = ['read', 'write']\nidle = {}\n[users.ann]\nroles = ['busy', 'idle']");
     let unused = || {
         let rows = json("review unused --since 7d");
-        rows.as_array().unwrap().iter().map(|it| format!("{} {}", it["role"].as_str().unwrap(), it["op"].as_str().unwrap_or("ann"))).collect::<Vec<_>>()
+        rows.as_array()
+            .unwrap()
+            .iter()
+            .map(|it| {
+                format!("{} {}", it["role"].as_str().unwrap(), it["op"].as_str().unwrap_or("ann"))
+            })
+            .collect::<Vec<_>>()
     };
     in_session("ann", &["busy"], || allowed(read("secret/file")));
     assert_eq!(unused(), ["busy write", "idle ann"]);
@@ -92,21 +119,29 @@ fn metrics_count_verdicts_and_sessions() {
     let _test = Test::standard();
     let metric = |name: &str| -> u64 {
         let text = ctl("status --metrics").succeeds().stdout;
-        text.lines().find_map(|line| line.strip_prefix(&format!("rbacd_{name} "))).unwrap().parse().unwrap()
+        text.lines()
+            .find_map(|line| line.strip_prefix(&format!("rbacd_{name} ")))
+            .unwrap()
+            .parse()
+            .unwrap()
     };
-    let verdicts = || ["allowed", "denied"].map(|it| metric(&format!("verdicts_total{{verdict=\"{it}\"}}")));
+    let verdicts =
+        || ["allowed", "denied"].map(|it| metric(&format!("verdicts_total{{verdict=\"{it}\"}}")));
     let [allowed_before, denied_before] = verdicts();
     is_governed("secret/file");
     let _session = spawn_in("ann", &[], Parent::pause);
     assert_eq!((verdicts(), metric("sessions")), ([allowed_before + 1, denied_before + 2], 1));
-    assert!(metric("horizon_seconds") > 365 * 86_400 && metric("map_used_bytes") <= metric("map_bytes"));
+    assert!(
+        metric("horizon_seconds") > 365 * 86_400 && metric("map_used_bytes") <= metric("map_bytes")
+    );
 }
 
 #[test]
 fn colour_and_the_progress_bar_appear_only_on_a_terminal() {
     let test = Test::new();
     test.write_policy("[objects.docs]\npaths = '/usr/share'\npublic = 'read'");
-    let on_terminal = |command: &str| sh(&format!("TERM=xterm script -qec '{command}' /dev/null")).succeeds();
+    let on_terminal =
+        |command: &str| sh(&format!("TERM=xterm script -qec '{command}' /dev/null")).succeeds();
     on_terminal("rbacctl reload").says("looking for hard links [");
     on_terminal("rbacctl status").says("\x1b[32menforcing");
     on_terminal("NO_COLOR=1 rbacctl status").omits("\x1b");

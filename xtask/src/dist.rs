@@ -15,8 +15,12 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
     let stage = tempfile::tempdir()?;
     let (root, sources) = (stage.path(), workspace().join("xtask/package"));
-    let install = |source: &Path, mode: &str, target: &str| run(Command::new("install").args(["-D", "-m", mode]).arg(source).arg(root.join(target)));
-    let copy_tree = |source: &str, target: &str| run(Command::new("cp").arg("-rT").arg(workspace().join(source)).arg(root.join(target)));
+    let install = |source: &Path, mode: &str, target: &str| {
+        run(Command::new("install").args(["-D", "-m", mode]).arg(source).arg(root.join(target)))
+    };
+    let copy_tree = |source: &str, target: &str| {
+        run(Command::new("cp").arg("-rT").arg(workspace().join(source)).arg(root.join(target)))
+    };
 
     install(built.path("rbacd")?, "755", "usr/sbin/rbacd")?;
     install(built.path("rbacctl")?, "755", "usr/bin/rbacctl")?;
@@ -38,15 +42,30 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
     for script in ["postinst", "prerm", "postrm"] {
         install(&sources.join(script), "755", &format!("DEBIAN/{script}"))?;
     }
-    fs::write(root.join("DEBIAN/control"), fs::read_to_string(sources.join("control"))?.replace("@VERSION@", VERSION))?;
+    fs::write(
+        root.join("DEBIAN/control"),
+        fs::read_to_string(sources.join("control"))?.replace("@VERSION@", VERSION),
+    )?;
     run(Command::new("chmod").args(["-R", "u+w,go+rX,go-w"]).arg(root))?;
 
     if directory.exists() {
         fs::remove_dir_all(directory)?;
     }
     fs::create_dir_all(directory)?;
-    let [package, tarball] = [format!("rbacd_{VERSION}_amd64.deb"), format!("rbacd-{VERSION}-x86_64-linux.tar.gz")].map(|name| directory.join(name));
-    crate::process::output(Command::new("dpkg-deb").args(["--root-owner-group", "-Zgzip", "--build"]).arg(root).arg(&package))?;
-    run(Command::new("tar").args(["--owner=0", "--group=0", "--sort=name", "-czf"]).arg(&tarball).arg("-C").arg(root).arg("usr"))?;
+    let [package, tarball] =
+        [format!("rbacd_{VERSION}_amd64.deb"), format!("rbacd-{VERSION}-x86_64-linux.tar.gz")]
+            .map(|name| directory.join(name));
+    crate::process::output(
+        Command::new("dpkg-deb")
+            .args(["--root-owner-group", "-Zgzip", "--build"])
+            .arg(root)
+            .arg(&package),
+    )?;
+    run(Command::new("tar")
+        .args(["--owner=0", "--group=0", "--sort=name", "-czf"])
+        .arg(&tarball)
+        .arg("-C")
+        .arg(root)
+        .arg("usr"))?;
     Ok([package, tarball])
 }

@@ -71,7 +71,13 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     let packaged = tempfile::tempdir()?;
     let [package, _] = crate::dist::dist(&built, &packaged.path().join("dist"))?;
     let kernels = options.kernel.map_or(Kernel::ALL.to_vec(), |kernel| vec![kernel]);
-    let suite = Suite { built: &built, package: &package, data: data.as_ref(), filters: &options.filters, processor };
+    let suite = Suite {
+        built: &built,
+        package: &package,
+        data: data.as_ref(),
+        filters: &options.filters,
+        processor,
+    };
     let tallies = thread::scope(|scope| {
         let running: Vec<_> =
             kernels.iter().map(|kernel| scope.spawn(|| suite.on(*kernel))).collect();

@@ -215,7 +215,9 @@ Examples:
   rbacctl log --follow --path /srv/charts --json")]
     Log(Log),
     /// Turn what audit mode let through into the least grants, as TOML to review
-    #[command(after_help = "Example:\n  rbacctl learn --since 7d > /etc/rbac/policy.d/learned.toml")]
+    #[command(
+        after_help = "Example:\n  rbacctl learn --since 7d > /etc/rbac/policy.d/learned.toml"
+    )]
     Learn {
         /// From this time, or for this long back
         #[arg(long, value_name = "WHEN")]

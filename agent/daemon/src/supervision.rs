@@ -24,7 +24,8 @@ thread_local! {
 
 /// Without systemd there is nobody to tell.
 fn notify(states: &[NotifyState]) {
-    sd_notify::notify(false, states).unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
+    sd_notify::notify(false, states)
+        .unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
 }
 
 pub fn ready() {
@@ -42,14 +43,18 @@ pub async fn feed_watchdog() {
 
 /// Any scan that `act` makes reports its progress to `watcher`.
 pub fn watched_by<T>(watcher: Option<BorrowedFd>, act: impl FnOnce() -> T) -> T {
-    SCAN.with_borrow_mut(|scan| scan.watcher = watcher.and_then(|it| it.try_clone_to_owned().ok()).map(UnixStream::from));
+    SCAN.with_borrow_mut(|scan| {
+        scan.watcher = watcher.and_then(|it| it.try_clone_to_owned().ok()).map(UnixStream::from)
+    });
     let result = act();
     SCAN.with_borrow_mut(|scan| scan.watcher = None);
     result
 }
 
 pub fn expect(at_most: u64) {
-    SCAN.with_borrow_mut(|scan| (scan.progress, scan.reported) = (Progress { scanned: 0, at_most }, Instant::now()));
+    SCAN.with_borrow_mut(|scan| {
+        (scan.progress, scan.reported) = (Progress { scanned: 0, at_most }, Instant::now())
+    });
 }
 
 pub fn scanned_one() {
@@ -59,9 +64,14 @@ pub fn scanned_one() {
             return;
         }
         scan.reported = Instant::now();
-        notify(&[NotifyState::Watchdog, NotifyState::ExtendTimeoutUsec(START_EXTENSION_MICROSECONDS)]);
+        notify(&[
+            NotifyState::Watchdog,
+            NotifyState::ExtendTimeoutUsec(START_EXTENSION_MICROSECONDS),
+        ]);
         // The socket does not block, and a line this short is sent whole or not at all.
-        if let (Some(watcher), Ok(line)) = (&mut scan.watcher, serde_json::to_string(&scan.progress)) {
+        if let (Some(watcher), Ok(line)) =
+            (&mut scan.watcher, serde_json::to_string(&scan.progress))
+        {
             let _ = watcher.write(format!("{line}\n").as_bytes());
         }
     });

@@ -21,8 +21,15 @@ impl Confined {
     pub fn by<'a>(policies: impl Iterator<Item = &'a Policy>) -> Self {
         let mut all = Self::default();
         for policy in policies.filter(|policy| policy.mode == Mode::Enforce) {
-            for (names, subjects) in [(&mut all.users, &policy.users), (&mut all.groups, &policy.groups)] {
-                names.extend(subjects.iter().filter(|(_, subject)| subject.confined).map(|(name, _)| name.clone()));
+            for (names, subjects) in
+                [(&mut all.users, &policy.users), (&mut all.groups, &policy.groups)]
+            {
+                names.extend(
+                    subjects
+                        .iter()
+                        .filter(|(_, subject)| subject.confined)
+                        .map(|(name, _)| name.clone()),
+                );
             }
         }
         all
@@ -52,6 +59,7 @@ impl Confined {
     }
 
     pub fn includes(&self, person: &Person) -> bool {
-        self.users.contains(&person.name) || person.groups.iter().any(|group| self.groups.contains(group))
+        self.users.contains(&person.name)
+            || person.groups.iter().any(|group| self.groups.contains(group))
     }
 }

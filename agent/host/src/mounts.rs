@@ -38,7 +38,8 @@ impl Mount {
 
     /// Zero where the filesystem does not say.
     pub fn files_used(&self) -> u64 {
-        nix::sys::statvfs::statvfs(&self.point).map_or(0, |it| it.files().saturating_sub(it.files_free()))
+        nix::sys::statvfs::statvfs(&self.point)
+            .map_or(0, |it| it.files().saturating_sub(it.files_free()))
     }
 
     /// Scanning these for hard links would find none, or could hang.

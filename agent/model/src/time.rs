@@ -68,8 +68,14 @@ impl Instant {
     /// A time as [`Self::parse`] takes it, or a duration back from `now`.
     pub fn parse_past(text: &str, now: Self, zone: &TimeZone) -> Result<Self, String> {
         match text.trim_end_matches(" ago").parse() {
-            Ok(Duration(span)) => Ok(now.timestamp().to_zoned_datetime(zone.clone()).saturating_sub(span).timestamp().into()),
-            Err(_) => Self::parse(text, zone).map_err(|error| format!("{error}, nor a duration such as 2h")),
+            Ok(Duration(span)) => Ok(now
+                .timestamp()
+                .to_zoned_datetime(zone.clone())
+                .saturating_sub(span)
+                .timestamp()
+                .into()),
+            Err(_) => Self::parse(text, zone)
+                .map_err(|error| format!("{error}, nor a duration such as 2h")),
         }
     }
 

@@ -23,10 +23,17 @@ unsafe extern "C" {
 ///
 /// Only libpam calls this, with a live handle and `count` C strings.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pam_sm_open_session(handle: *const c_void, _flags: c_int, count: c_int, arguments: *const *const c_char) -> c_int {
+pub unsafe extern "C" fn pam_sm_open_session(
+    handle: *const c_void,
+    _flags: c_int,
+    count: c_int,
+    arguments: *const *const c_char,
+) -> c_int {
     let text = |pointer: *const c_char| {
         // SAFETY: each pointer given to this is null or one of libpam's C strings.
-        (!pointer.is_null()).then(|| unsafe { CStr::from_ptr(pointer) }.to_string_lossy().into_owned()).unwrap_or_default()
+        (!pointer.is_null())
+            .then(|| unsafe { CStr::from_ptr(pointer) }.to_string_lossy().into_owned())
+            .unwrap_or_default()
     };
     let item = |kind| {
         let mut item = std::ptr::null();
@@ -37,14 +44,18 @@ pub unsafe extern "C" fn pam_sm_open_session(handle: *const c_void, _flags: c_in
     // A panic must not unwind into sshd. It refuses this one login.
     let outcome = catch_unwind(|| {
         // SAFETY: libpam passes `count` pointers.
-        let options = (0..count as usize).map(|index| text(unsafe { *arguments.add(index) })).collect();
+        let options =
+            (0..count as usize).map(|index| text(unsafe { *arguments.add(index) })).collect();
         Login { service: item(PAM_SERVICE), user: item(PAM_USER), options }.open()
     });
-    let (code, complaint) = match outcome.unwrap_or_else(|_| Outcome::Refused("an internal error".into())) {
-        Outcome::Done => return PAM_SUCCESS,
-        Outcome::WithoutRoles(reason) => (PAM_SUCCESS, format!("this login has no session and no roles: {reason}")),
-        Outcome::Refused(reason) => (PAM_SESSION_ERR, format!("login refused: {reason}")),
-    };
+    let (code, complaint) =
+        match outcome.unwrap_or_else(|_| Outcome::Refused("an internal error".into())) {
+            Outcome::Done => return PAM_SUCCESS,
+            Outcome::WithoutRoles(reason) => {
+                (PAM_SUCCESS, format!("this login has no session and no roles: {reason}"))
+            }
+            Outcome::Refused(reason) => (PAM_SESSION_ERR, format!("login refused: {reason}")),
+        };
     if let Ok(complaint) = CString::new(rbac_host::text::printable(&complaint)) {
         // SAFETY: the handle is live, and the format takes the one C string that follows it.
         unsafe { pam_syslog(handle, libc::LOG_WARNING, c"%s".as_ptr(), complaint.as_ptr()) };
@@ -54,6 +65,11 @@ pub unsafe extern "C" fn pam_sm_open_session(handle: *const c_void, _flags: c_in
 
 /// A session ends with its last process, not with its login.
 #[unsafe(no_mangle)]
-pub extern "C" fn pam_sm_close_session(_: *const c_void, _: c_int, _: c_int, _: *const *const c_char) -> c_int {
+pub extern "C" fn pam_sm_close_session(
+    _: *const c_void,
+    _: c_int,
+    _: c_int,
+    _: *const *const c_char,
+) -> c_int {
     PAM_SUCCESS
 }

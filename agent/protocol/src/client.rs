@@ -47,7 +47,11 @@ impl Client {
         self.call_watching(request, |_| {})
     }
 
-    pub fn call_watching<T: DeserializeOwned>(&self, request: Request, mut watch: impl FnMut(Progress)) -> Result<T, Error> {
+    pub fn call_watching<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        mut watch: impl FnMut(Progress),
+    ) -> Result<T, Error> {
         let stream = UnixStream::connect(&self.socket).map_err(|cause| Error::Unreachable {
             socket: self.socket.display().to_string(),
             cause,

@@ -4,9 +4,25 @@ use proptest::prelude::*;
 use rbac_protocol::Envelope;
 use serde_json::{Map, Value, json};
 
-const COMMANDS: &[&str] = &["open", "activate", "deactivate", "event", "explain", "reload", "log", "request", "end-session", "reset", "x"];
-const KEYS: &[&str] = &["roles", "role", "level", "for", "after", "try", "user", "op", "path", "event", "session", "id", "priority", "keep", "limit"];
-const WORDS: &[&str] = &["", "r", "read", "1h", "-1s", "9999 years", "enable r", "assign r to", "event \0", "/a"];
+const COMMANDS: &[&str] = &[
+    "open",
+    "activate",
+    "deactivate",
+    "event",
+    "explain",
+    "reload",
+    "log",
+    "request",
+    "end-session",
+    "reset",
+    "x",
+];
+const KEYS: &[&str] = &[
+    "roles", "role", "level", "for", "after", "try", "user", "op", "path", "event", "session",
+    "id", "priority", "keep", "limit",
+];
+const WORDS: &[&str] =
+    &["", "r", "read", "1h", "-1s", "9999 years", "enable r", "assign r to", "event \0", "/a"];
 
 fn value() -> impl Strategy<Value = Value> {
     let word = || prop::sample::select(WORDS).prop_map(Value::from);

@@ -54,7 +54,9 @@ pub fn guard_with_real_files(
 ) -> Outcome {
     let middle = file_beneath(top)?;
     let bottom = file_beneath(middle)?;
-    guard_layers(image, [top, middle, bottom].map(dentry_to_guard), top, wanted, action)
+    // `array::map` would stay a function of its own, with types that the kernel refuses.
+    let layers = [dentry_to_guard(top), dentry_to_guard(middle), dentry_to_guard(bottom)];
+    guard_layers(image, layers, top, wanted, action)
 }
 
 #[lsm(hook = "file_mprotect")]

@@ -12,7 +12,9 @@ mod without_bpf_lsm {
         sh("rbacd")
             .exits(2)
             .says("a trial open was not denied")
-            .says("boot with lsm=").says("landlock,yama").says(",bpf");
+            .says("boot with lsm=")
+            .says("landlock,yama")
+            .says(",bpf");
         assert!(daemon::status().is_none());
         sh("ls /sys/fs/bpf/rbacd").succeeds().omits("programs");
         sh("rm -r /sys/fs/bpf/rbacd").succeeds();

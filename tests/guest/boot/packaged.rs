@@ -22,18 +22,23 @@ cat = { confined = true }
 
 fn ssh(user: &str, script: &str) -> Ran {
     fs::write("/t/script", script).unwrap();
-    sh(&format!("ssh -q -i /t/key -o StrictHostKeyChecking=no -o KexAlgorithms=curve25519-sha256 {user}@localhost sh -e < /t/script"))
+    sh(&format!(
+        "ssh -q -i /t/key -o StrictHostKeyChecking=no -o KexAlgorithms=curve25519-sha256 {user}@localhost sh -e < /t/script"
+    ))
 }
 
 fn appears(path: &str) -> String {
-    wait_until(&format!("{path} is written"), || fs::read_to_string(path).is_ok_and(|text| text.ends_with("end\n")));
+    wait_until(&format!("{path} is written"), || {
+        fs::read_to_string(path).is_ok_and(|text| text.ends_with("end\n"))
+    });
     fs::read_to_string(path).unwrap()
 }
 
 /// Each `sh` block of a page of the manual, as one script.
 fn follow(page: &str) {
     let text = fs::read_to_string(format!("/usr/share/doc/rbacd/{page}")).unwrap();
-    let blocks: Vec<&str> = text.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let blocks: Vec<&str> =
+        text.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
     assert!(!blocks.is_empty(), "{page} shows no commands");
     sh(&format!("set -x; umask 022; cd /guest; {}", blocks.concat())).succeeds();
 }
@@ -68,27 +73,55 @@ fn before_3_an_ssh_login_has_its_default_roles_and_sudo_keeps_them() {
                   XDG_RUNTIME_DIR=/run/user/$(id -u) systemd-run --user -qP cat /t/secret/file || echo 'the manager has no role'
                   mkfifo /t/out/go; later='cat /t/out/go /t/secret/file; echo end'
                   tmux new -d \"($later) > /t/out/tmux\"; nohup sh -c \"$later\" > /t/out/nohup 2>&1 < /dev/null &";
-    ssh("ann", script).succeeds().says(CONTENT).says("ann, session").says("active   reader").says("the manager has no role").says("cat: /t/secret/file: Permission denied");
+    ssh("ann", script)
+        .succeeds()
+        .says(CONTENT)
+        .says("ann, session")
+        .says("active   reader")
+        .says("the manager has no role")
+        .says("cat: /t/secret/file: Permission denied");
     for output in ["/t/out/tmux", "/t/out/nohup"] {
-        wait_until("it has gone on", || open("/t/out/go", libc::O_RDWR).is_ok() && fs::read_to_string(output).is_ok_and(|it| !it.is_empty()));
+        wait_until("it has gone on", || {
+            open("/t/out/go", libc::O_RDWR).is_ok()
+                && fs::read_to_string(output).is_ok_and(|it| !it.is_empty())
+        });
         assert!(appears(output).contains(CONTENT));
     }
-    ssh("bob", "! cat /t/secret/file; rbacctl activate reader; cat /t/secret/file").succeeds().says("Permission denied").says(CONTENT);
-    wait_until("auditd has the denial", || sh("ausearch --input-logs -m USER_AVC -c tee").stdout.contains(&format!("uid=0 sauid={}", uid_of("ann"))));
+    ssh("bob", "! cat /t/secret/file; rbacctl activate reader; cat /t/secret/file")
+        .succeeds()
+        .says("Permission denied")
+        .says(CONTENT);
+    wait_until("auditd has the denial", || {
+        sh("ausearch --input-logs -m USER_AVC -c tee")
+            .stdout
+            .contains(&format!("uid=0 sauid={}", uid_of("ann")))
+    });
     sh("ausearch --input-logs -m USER_AVC -c tee").says("acct=\"ann\" path=\"/t/secret/file\"");
 }
 
 #[test]
 fn before_4_the_console_cron_and_a_service_get_their_roles() {
-    sh("echo 'cat /t/secret/file; exit' | script -qec 'login -f ann' /dev/null").says("the content");
+    sh("echo 'cat /t/secret/file; exit' | script -qec 'login -f ann' /dev/null")
+        .says("the content");
     let job = "(cat /t/secret/file; echo end) > /t/out/$LOGNAME 2>&1";
     sh(&format!("printf '@reboot %s {job}\\n' ann bob > /etc/cron.d/test; rm -f /run/crond.reboot; systemctl restart cron")).succeeds();
-    assert!(appears("/t/out/ann").contains(CONTENT) && appears("/t/out/bob").contains("Permission denied"));
+    assert!(
+        appears("/t/out/ann").contains(CONTENT)
+            && appears("/t/out/bob").contains("Permission denied")
+    );
 
-    fs::write("/etc/systemd/system/job.service", "[Service]\nType=oneshot\nUser=bob\nExecStart=cat /t/secret/file").unwrap();
+    fs::write(
+        "/etc/systemd/system/job.service",
+        "[Service]\nType=oneshot\nUser=bob\nExecStart=cat /t/secret/file",
+    )
+    .unwrap();
     sh("systemctl start job").exits(1);
     put("/etc/systemd/system/job.service.d/role.conf");
-    fs::write("/etc/systemd/system/job.service.d/role.conf", "[Service]\nExecStart=\nExecStart=rbacctl run --role reader --sealed -- cat /t/secret/file").unwrap();
+    fs::write(
+        "/etc/systemd/system/job.service.d/role.conf",
+        "[Service]\nExecStart=\nExecStart=rbacctl run --role reader --sealed -- cat /t/secret/file",
+    )
+    .unwrap();
     sh("systemctl daemon-reload; systemctl start job").succeeds();
 }
 
@@ -97,16 +130,31 @@ fn before_5_with_the_daemon_down_logins_have_no_roles_and_confined_users_are_ref
     sh("systemctl stop rbacd").succeeds();
     ssh("ann", "echo in; cat /t/secret/file").says("in\n").is_denied();
     assert_ne!(ssh("cat", "echo inside").omits("inside").code, 0);
-    wait_until("the refusal is logged", || sh("journalctl -t sshd").stdout.contains("login refused: cat is confined"));
+    wait_until("the refusal is logged", || {
+        sh("journalctl -t sshd").stdout.contains("login refused: cat is confined")
+    });
     sh("systemctl start rbacd; rm /t/out/*").succeeds();
 }
 
 #[test]
 fn after_1_a_reboot_the_host_is_protected_before_the_first_login() {
-    let started = |unit: &str| sh(&format!("systemctl show -P ExecMainStartTimestampMonotonic {unit}")).stdout.trim().parse::<u64>().unwrap();
-    let ready: u64 = sh("systemctl show -P ActiveEnterTimestampMonotonic rbacd").stdout.trim().parse().unwrap();
-    assert!(ready > 0 && ["ssh", "cron", "systemd-user-sessions"].iter().all(|unit| started(unit) > ready));
-    assert!(appears("/t/out/ann").contains(CONTENT) && appears("/t/out/bob").contains("Permission denied"));
+    let started = |unit: &str| {
+        sh(&format!("systemctl show -P ExecMainStartTimestampMonotonic {unit}"))
+            .stdout
+            .trim()
+            .parse::<u64>()
+            .unwrap()
+    };
+    let ready: u64 =
+        sh("systemctl show -P ActiveEnterTimestampMonotonic rbacd").stdout.trim().parse().unwrap();
+    assert!(
+        ready > 0
+            && ["ssh", "cron", "systemd-user-sessions"].iter().all(|unit| started(unit) > ready)
+    );
+    assert!(
+        appears("/t/out/ann").contains(CONTENT)
+            && appears("/t/out/bob").contains("Permission denied")
+    );
     denied(read("/t/secret/file"));
 }
 

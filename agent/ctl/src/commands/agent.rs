@@ -4,8 +4,8 @@ use std::io::{IsTerminal, Write, stderr};
 
 use rbac_model::policy::Mode;
 use rbac_model::time::Duration;
-use rbac_protocol::{Progress, Request};
 use rbac_protocol::reports::{Reloaded, Status};
+use rbac_protocol::{Progress, Request};
 
 use super::Context;
 use crate::failure::{Outcome, YES};
@@ -80,10 +80,17 @@ pub fn reload(context: &Context, trial: Option<Duration>) -> Outcome {
     let mut has_bar = false;
     let draw = |Progress { scanned, at_most }| {
         let filled = (scanned * WIDTH).checked_div(at_most).unwrap_or(0).min(WIDTH) as usize;
-        let _ = write!(stderr(), "\rlooking for hard links [{:1$}] {scanned} files", "#".repeat(filled), WIDTH as usize);
+        let _ = write!(
+            stderr(),
+            "\rlooking for hard links [{:1$}] {scanned} files",
+            "#".repeat(filled),
+            WIDTH as usize
+        );
         has_bar = true;
     };
-    let loaded = context.client.call_watching(Request::Reload { trial, progress: stderr().is_terminal() }, draw);
+    let loaded = context
+        .client
+        .call_watching(Request::Reload { trial, progress: stderr().is_terminal() }, draw);
     if has_bar {
         let _ = write!(stderr(), "\r\x1b[K");
     }
@@ -95,16 +102,34 @@ pub fn show_metrics(out: &Output, status: &Status) {
     let metric = |name: &str, help: &str, samples: &[(&str, u64)]| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         out.lines(&format!("# HELP rbacd_{name} {help}\n# TYPE rbacd_{name} {kind}"));
-        samples.iter().for_each(|(labels, value)| out.line(&format!("rbacd_{name}{labels} {value}")));
+        samples
+            .iter()
+            .for_each(|(labels, value)| out.line(&format!("rbacd_{name}{labels} {value}")));
     };
-    let verdicts = [(r#"{verdict="allowed"}"#, status.allowed), (r#"{verdict="denied"}"#, status.denied), (r#"{verdict="would_deny"}"#, status.would_deny)];
+    let verdicts = [
+        (r#"{verdict="allowed"}"#, status.allowed),
+        (r#"{verdict="denied"}"#, status.denied),
+        (r#"{verdict="would_deny"}"#, status.would_deny),
+    ];
     metric("verdicts_total", "Allowed opens of governed files, and all denials.", &verdicts);
     let plain = [
         ("sessions", "Sessions alive.", status.sessions as u64),
-        ("sessions_capacity", "Sessions that the kernel's table holds.", status.session_capacity as u64),
+        (
+            "sessions_capacity",
+            "Sessions that the kernel's table holds.",
+            status.session_capacity as u64,
+        ),
         ("events_lost_total", "Records lost to a full queue.", status.lost_events),
-        ("events_suppressed_total", "Records left out by the rate limit.", status.suppressed_events),
-        ("map_used_bytes", "The part of the policy's map that is in use.", status.image_bytes_used as u64),
+        (
+            "events_suppressed_total",
+            "Records left out by the rate limit.",
+            status.suppressed_events,
+        ),
+        (
+            "map_used_bytes",
+            "The part of the policy's map that is in use.",
+            status.image_bytes_used as u64,
+        ),
         ("map_bytes", "The size of the policy's map.", status.image_bytes as u64),
         ("horizon_seconds", "Time until the compiled schedules end.", status.horizon_seconds),
         ("alarms", "Alarms that `rbacctl status` shows.", status.alarms.len() as u64),

@@ -97,37 +97,73 @@ fn agent(status: Option<&Status>) -> Finding {
 
 fn auditd() -> Finding {
     let pid = fs::read_to_string("/run/auditd.pid").unwrap_or_default();
-    if fs::read_to_string(format!("/proc/{}/comm", pid.trim())).is_ok_and(|name| name.trim() == "auditd") {
+    if fs::read_to_string(format!("/proc/{}/comm", pid.trim()))
+        .is_ok_and(|name| name.trim() == "auditd")
+    {
         return Finding::ok("auditd", "running");
     }
-    Finding::warning("auditd", "not running, so records go to the journal and `rbacctl log` only", "run `apt install auditd`")
+    Finding::warning(
+        "auditd",
+        "not running, so records go to the journal and `rbacctl log` only",
+        "run `apt install auditd`",
+    )
 }
 
 fn pam() -> Finding {
     let mentions = |path: PathBuf| {
-        fs::read_to_string(path).is_ok_and(|text| text.lines().any(|line| !line.trim_start().starts_with('#') && line.contains("pam_rbac.so")))
+        fs::read_to_string(path).is_ok_and(|text| {
+            text.lines()
+                .any(|line| !line.trim_start().starts_with('#') && line.contains("pam_rbac.so"))
+        })
     };
-    if fs::read_dir("/etc/pam.d").into_iter().flatten().flatten().any(|entry| mentions(entry.path())) {
+    if fs::read_dir("/etc/pam.d")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .any(|entry| mentions(entry.path()))
+    {
         return Finding::ok("pam", "logins open a session");
     }
-    Finding::warning("pam", "pam_rbac.so is not enabled, so logins have no session and nobody is confined", "run `pam-auth-update --enable rbacd`")
+    Finding::warning(
+        "pam",
+        "pam_rbac.so is not enabled, so logins have no session and nobody is confined",
+        "run `pam-auth-update --enable rbacd`",
+    )
 }
 
 fn filesystems(file: &str) -> Finding {
     const CHECK: &str = "filesystems";
     let (Ok(loaded), Ok(mounts)) = (super::policy::load(file), mounts::read()) else {
-        return Finding::warning(CHECK, format!("not checked: {file} cannot be loaded"), format!("run `rbacctl check {file}`"));
+        return Finding::warning(
+            CHECK,
+            format!("not checked: {file} cannot be loaded"),
+            format!("run `rbacctl check {file}`"),
+        );
     };
     let mut worst = Finding::ok(CHECK, "all that the policy names are supported");
     for (path, _) in loaded.policy.objects.iter().flat_map(|(_, object)| &object.paths) {
         let real = rbac_host::paths::resolve(Path::new(path)).unwrap_or_else(|_| path.into());
-        let Some(mount) = mounts.iter().filter(|it| real.starts_with(&it.point)).max_by_key(|it| it.point.components().count()) else { continue };
+        let Some(mount) = mounts
+            .iter()
+            .filter(|it| real.starts_with(&it.point))
+            .max_by_key(|it| it.point.components().count())
+        else {
+            continue;
+        };
         let (kind, point) = (&mount.kind, mount.point.display());
         if let Some(fault) = mount.naming_fault().filter(|_| real != mount.point) {
-            return Finding::failed(CHECK, format!("{path} is on {kind}, which {fault}"), format!("govern all of {point}, or move the files"));
+            return Finding::failed(
+                CHECK,
+                format!("{path} is on {kind}, which {fault}"),
+                format!("govern all of {point}, or move the files"),
+            );
         }
         if mount.naming_fault().is_some() || kind.starts_with("fuse") {
-            worst = Finding::warning(CHECK, format!("{path} is on {kind}, where hard links and others' changes are not seen"), "keep governed files on a local filesystem");
+            worst = Finding::warning(
+                CHECK,
+                format!("{path} is on {kind}, where hard links and others' changes are not seen"),
+                "keep governed files on a local filesystem",
+            );
         }
     }
     worst

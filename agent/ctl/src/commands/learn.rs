@@ -44,9 +44,13 @@ impl Proposal {
         let mut people = BTreeMap::new();
         let mut loose: BTreeMap<String, BTreeMap<Name, Ops>> = BTreeMap::new();
         for lesson in lessons {
-            let known = people.entry(lesson.uid).or_insert_with(|| Account::by_uid(lesson.uid).ok().flatten().map(|it| it.person));
+            let known = people
+                .entry(lesson.uid)
+                .or_insert_with(|| Account::by_uid(lesson.uid).ok().flatten().map(|it| it.person));
             let Some(person) = known else {
-                proposal.notes.insert(format!("uid {} has no account, so it can have no role.", lesson.uid));
+                proposal
+                    .notes
+                    .insert(format!("uid {} has no account, so it can have no role.", lesson.uid));
                 continue;
             };
             let ops = proposal.missing(engine, person, &lesson);
@@ -55,19 +59,36 @@ impl Proposal {
             }
             let role = proposal.grantee(engine, person, &lesson);
             match (lesson.object, lesson.path) {
-                (Some(object), _) => proposal.grants.entry(role).or_default().entry(object).or_default().extend(ops),
-                (None, path) => loose.entry(path.unwrap_or_default()).or_default().entry(role).or_default().extend(ops),
+                (Some(object), _) => {
+                    proposal.grants.entry(role).or_default().entry(object).or_default().extend(ops)
+                }
+                (None, path) => loose
+                    .entry(path.unwrap_or_default())
+                    .or_default()
+                    .entry(role)
+                    .or_default()
+                    .extend(ops),
             }
         }
 
         let mut alike: BTreeMap<BTreeMap<Name, Ops>, Vec<String>> = BTreeMap::new();
         loose.into_iter().for_each(|(path, needs)| alike.entry(needs).or_default().push(path));
         for (needs, paths) in alike {
-            let name = unused_name("learned-files", |name| engine.policy().objects.id(name).is_some() || proposal.new_objects.contains_key(name));
-            needs.into_iter().for_each(|(role, ops)| _ = proposal.grants.entry(role).or_default().insert(name.clone(), ops));
+            let name = unused_name("learned-files", |name| {
+                engine.policy().objects.id(name).is_some()
+                    || proposal.new_objects.contains_key(name)
+            });
+            needs.into_iter().for_each(|(role, ops)| {
+                _ = proposal.grants.entry(role).or_default().insert(name.clone(), ops)
+            });
             proposal.new_objects.insert(name, paths);
         }
-        for ops in proposal.grants.values_mut().flat_map(BTreeMap::values_mut).filter(|ops| ops.contains(&Op::Write)) {
+        for ops in proposal
+            .grants
+            .values_mut()
+            .flat_map(BTreeMap::values_mut)
+            .filter(|ops| ops.contains(&Op::Write))
+        {
             ops.remove(&Op::Append);
         }
         proposal
@@ -76,25 +97,41 @@ impl Proposal {
     /// What the same session would lack under the policy as it is now, where a grant would help.
     fn missing(&mut self, engine: &Engine, person: &Person, lesson: &Lesson) -> Ops {
         let (view, policy) = (engine.view(), engine.policy());
-        let found = lesson.object.as_ref().map(|name| policy.objects.id(name)).or_else(|| policy.object_at(lesson.path.as_ref()?).map(Some));
+        let found = lesson
+            .object
+            .as_ref()
+            .map(|name| policy.objects.id(name))
+            .or_else(|| policy.object_at(lesson.path.as_ref()?).map(Some));
         let object = match found {
             None => return lesson.ops.iter().copied().collect(),
             Some(None) => return Ops::new(),
             Some(Some(object)) => object,
         };
-        let (rules, name, user) = (&policy.objects[object], policy.objects.name(object), &person.name);
+        let (rules, name, user) =
+            (&policy.objects[object], policy.objects.name(object), &person.name);
         let named = lesson.roles.iter().filter_map(|role| policy.roles.id(role));
-        let active = if lesson.roles.is_empty() { policy.defaults(person) } else { named.collect() };
-        let had = review::granted_to(&view, &view.contained(active.into_iter().flat_map(only).collect()));
+        let active =
+            if lesson.roles.is_empty() { policy.defaults(person) } else { named.collect() };
+        let had =
+            review::granted_to(&view, &view.contained(active.into_iter().flat_map(only).collect()));
         let is_public = |op: &Op| !policy.confines(person) && rules.is_public(*op);
-        let lacking: Ops = lesson.ops.iter().copied().filter(|op| !is_public(op) && !had.contains_key(&(object, *op))).collect();
+        let lacking: Ops = lesson
+            .ops
+            .iter()
+            .copied()
+            .filter(|op| !is_public(op) && !had.contains_key(&(object, *op)))
+            .collect();
 
         if rules.level.is_some() {
-            self.notes.insert(format!("{user} used `{name}`, which has a level; clearances are not learned."));
+            self.notes.insert(format!(
+                "{user} used `{name}`, which has a level; clearances are not learned."
+            ));
         } else if !lesson.in_session {
             self.notes.insert(format!("{user} used `{name}` in no session; start that program with `rbacctl run`, or by a login."));
         } else if lacking.is_empty() && !lesson.roles.is_empty() {
-            self.notes.insert(format!("{user} used `{name}` outside a window, or before the policy allowed it."));
+            self.notes.insert(format!(
+                "{user} used `{name}` outside a window, or before the policy allowed it."
+            ));
         }
         if rules.level.is_some() || lesson.object.is_none() { Ops::new() } else { lacking }
     }
@@ -102,20 +139,37 @@ impl Proposal {
     /// The active role that the fewest people have, or else a new one for this user alone.
     fn grantee(&mut self, engine: &Engine, person: &Person, lesson: &Lesson) -> Name {
         let (view, policy) = (engine.view(), engine.policy());
-        let active = lesson.roles.iter().filter_map(|name| policy.roles.id(name)).filter(|role| policy.roles[*role].level.is_none());
-        let breadth = |role: &_| policy.everyone().filter(|(other, _)| view.authorized(other).contains_key(role)).map(|(it, _)| if it.name.is_empty() { 1000 } else { 1 }).sum::<u64>();
+        let active = lesson
+            .roles
+            .iter()
+            .filter_map(|name| policy.roles.id(name))
+            .filter(|role| policy.roles[*role].level.is_none());
+        let breadth = |role: &_| {
+            policy
+                .everyone()
+                .filter(|(other, _)| view.authorized(other).contains_key(role))
+                .map(|(it, _)| if it.name.is_empty() { 1000 } else { 1 })
+                .sum::<u64>()
+        };
         if let Some(role) = active.min_by_key(breadth) {
             return policy.roles.name(role).clone();
         }
-        let plain: String = person.name.chars().map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
-        let fresh = unused_name(&format!("learned-{plain}"), |name| policy.roles.id(name).is_some() || self.new_roles.values().any(|it| &**it == name));
+        let plain: String =
+            person.name.chars().map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
+        let fresh = unused_name(&format!("learned-{plain}"), |name| {
+            policy.roles.id(name).is_some() || self.new_roles.values().any(|it| &**it == name)
+        });
         self.new_roles.entry(person.name.clone()).or_insert(fresh).clone()
     }
 
     fn toml(&self) -> String {
         let quoted = |text: &str| serde_json::Value::from(text).to_string();
-        let list = |items: Vec<&str>| format!("[{}]", items.into_iter().map(quoted).collect::<Vec<_>>().join(", "));
-        let mut text = "# What audit mode let through. Review it, then include it from the policy.\n".to_owned();
+        let list = |items: Vec<&str>| {
+            format!("[{}]", items.into_iter().map(quoted).collect::<Vec<_>>().join(", "))
+        };
+        let mut text =
+            "# What audit mode let through. Review it, then include it from the policy.\n"
+                .to_owned();
         text.extend(self.notes.iter().map(|note| format!("# {}\n", printable(note))));
         if self.grants.is_empty() {
             text.push_str("# No grant is missing.\n");
@@ -123,15 +177,28 @@ impl Proposal {
         for (name, paths) in &self.new_objects {
             let paths: String = paths.iter().map(|path| format!("  {},\n", quoted(path))).collect();
             // Public, so that making an object of them takes nothing from anyone else.
-            let _ = write!(text, "\n[objects.{name}]\npublic = [\"read\", \"write\", \"execute\"]\npaths = [\n{paths}]\n");
+            let _ = write!(
+                text,
+                "\n[objects.{name}]\npublic = [\"read\", \"write\", \"execute\"]\npaths = [\n{paths}]\n"
+            );
         }
         for (user, role) in &self.new_roles {
-            let _ = write!(text, "\n[roles.{0}]\n\n[users.{1}]\nroles = [{0}]\ndefault = [{0}]\n", quoted(role), quoted(user));
+            let _ = write!(
+                text,
+                "\n[roles.{0}]\n\n[users.{1}]\nroles = [{0}]\ndefault = [{0}]\n",
+                quoted(role),
+                quoted(user)
+            );
         }
         for (role, objects) in &self.grants {
             for (object, ops) in objects {
                 let ops = list(ops.iter().map(|op| op.name()).collect());
-                let _ = write!(text, "\n[[grants]]\nrole = {}\nobject = {}\nops = {ops}\n", quoted(role), quoted(object));
+                let _ = write!(
+                    text,
+                    "\n[[grants]]\nrole = {}\nobject = {}\nops = {ops}\n",
+                    quoted(role),
+                    quoted(object)
+                );
             }
         }
         text.trim_end().to_owned()
@@ -139,6 +206,7 @@ impl Proposal {
 }
 
 fn unused_name(stem: &str, is_taken: impl Fn(&str) -> bool) -> Name {
-    let mut names = std::iter::once(stem.to_owned()).chain((2..).map(|number| format!("{stem}-{number}")));
+    let mut names =
+        std::iter::once(stem.to_owned()).chain((2..).map(|number| format!("{stem}-{number}")));
     names.find(|name| !is_taken(name)).unwrap_or_default().into()
 }

@@ -17,25 +17,44 @@ const POLL: Duration = Duration::from_millis(300);
 /// How many entries `--follow` starts with.
 const TAIL: usize = 10;
 /// Shown after the user, in this order.
-const SHOWN: [&str; 11] = ["access", "object", "path", "role", "event", "roles", "comm", "session", "by", "reason", "text"];
+const SHOWN: [&str; 11] = [
+    "access", "object", "path", "role", "event", "roles", "comm", "session", "by", "reason", "text",
+];
 
-pub fn log(context: &Context, Log { follow, user, session, path, since, denied, lines }: Log) -> Outcome {
+pub fn log(
+    context: &Context,
+    Log { follow, user, session, path, since, denied, lines }: Log,
+) -> Outcome {
     let path = path.map(std::path::absolute).transpose().context("cannot use the path")?;
-    let path = path.map(|path| rbac_host::paths::resolve(&path).unwrap_or_else(|_| without_dots(&path)));
+    let path =
+        path.map(|path| rbac_host::paths::resolve(&path).unwrap_or_else(|_| without_dots(&path)));
     let path = path.map(|path| rbac_host::text::from_bytes(path.as_os_str().as_encoded_bytes()));
     let limit = lines.map(usize::from).or((follow && since.is_none()).then_some(TAIL));
-    let mut filter = LogFilter { user, session, path, since, denied, after: limit.is_none().then_some(0), limit };
+    let mut filter = LogFilter {
+        user,
+        session,
+        path,
+        since,
+        denied,
+        after: limit.is_none().then_some(0),
+        limit,
+    };
     let mut has_connected = false;
     loop {
         let entries: Vec<LogEntry> = match context.client.call(Request::Log(filter.clone())) {
             // The history outlives a restart of the daemon.
-            Err(Error::Unreachable { .. } | Error::Broken(_)) if follow && has_connected => Vec::new(),
+            Err(Error::Unreachable { .. } | Error::Broken(_)) if follow && has_connected => {
+                Vec::new()
+            }
             other => other?,
         };
         has_connected = true;
-        entries.iter().for_each(|entry| context.out.report(entry, |entry| show(&context.out, entry)));
+        entries
+            .iter()
+            .for_each(|entry| context.out.report(entry, |entry| show(&context.out, entry)));
         let is_all = filter.after.is_none() || entries.len() < LOG_PAGE;
-        (filter.after, filter.limit) = (entries.last().map(|entry| entry.id).or(filter.after).or(Some(0)), None);
+        (filter.after, filter.limit) =
+            (entries.last().map(|entry| entry.id).or(filter.after).or(Some(0)), None);
         match (is_all, follow) {
             (true, false) => return Ok(YES),
             (true, true) => std::thread::sleep(POLL),
@@ -47,17 +66,36 @@ pub fn log(context: &Context, Log { follow, user, session, path, since, denied, 
 fn show(out: &Output, entry: &LogEntry) {
     let text = |key: &str| match entry.fields.get(key) {
         Some(Value::String(text)) => text.clone(),
-        Some(Value::Array(items)) => items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(","),
+        Some(Value::Array(items)) => {
+            items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(",")
+        }
         Some(Value::Number(number)) if number.as_u64() != Some(0) => number.to_string(),
         _ => String::new(),
     };
     // In quotes where it could pass for further fields.
-    let field = |key: &&str| Some(text(key)).filter(|it| !it.is_empty()).map(|it| if it.contains([' ', '"']) { format!(" {key}={it:?}") } else { format!(" {key}={it}") });
+    let field = |key: &&str| {
+        Some(text(key)).filter(|it| !it.is_empty()).map(|it| {
+            if it.contains([' ', '"']) { format!(" {key}={it:?}") } else { format!(" {key}={it}") }
+        })
+    };
     let tone = match &*entry.result {
         "denied" | "failed" => Tone::Bad,
         "would-deny" => Tone::Wary,
         _ => Tone::Good,
     };
-    let lead = format!("{} {:10}", entry.time.get(..19).unwrap_or(&entry.time).replace('T', " "), entry.result);
-    out.marked(tone, &lead, &format!(" {:10} {:8}{}", text("op"), text("user"), SHOWN.iter().filter_map(field).collect::<String>()));
+    let lead = format!(
+        "{} {:10}",
+        entry.time.get(..19).unwrap_or(&entry.time).replace('T', " "),
+        entry.result
+    );
+    out.marked(
+        tone,
+        &lead,
+        &format!(
+            " {:10} {:8}{}",
+            text("op"),
+            text("user"),
+            SHOWN.iter().filter_map(field).collect::<String>()
+        ),
+    );
 }

@@ -105,9 +105,10 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         }
         Command::Reset { id } => events::reset(context, id),
 
-        Command::Status { metrics } => context.ask(Request::Status, if metrics { agent::show_metrics } else { agent::show_status }),
-                Command::Reload { trial } => agent::reload(context, trial),
-Command::Confirm => {
+        Command::Status { metrics } => context
+            .ask(Request::Status, if metrics { agent::show_metrics } else { agent::show_status }),
+        Command::Reload { trial } => agent::reload(context, trial),
+        Command::Confirm => {
             context.ask(Request::Confirm, |out, it| agent::show_loaded(out, "confirmed", it))
         }
         Command::Rollback => {
@@ -116,9 +117,7 @@ Command::Confirm => {
 
         Command::Check { file } => policy::check(&context.out, &file),
         Command::Explain(question) => explain::explain(context, question),
-        Command::Review { question, source } => {
-            review::review(context, &source, question)
-        }
+        Command::Review { question, source } => review::review(context, &source, question),
         Command::Diff { old, new, at } => diff::diff(&context.out, &old, &new, at.as_deref()),
         Command::Graph { format, source } => {
             pictures::graph(&context.out, &policy::engine(context, &source)?, format)

@@ -33,7 +33,8 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
     let takes_ids = session.user.is_some();
     let open = Open {
         roles: wanted(session.roles, &session.terms),
-        bare: false, sealed: session.sealed,
+        bare: false,
+        sealed: session.sealed,
         user: session.user,
     };
     let opened: reports::Session = context.client.call(Request::Open(open))?;

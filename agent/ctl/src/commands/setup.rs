@@ -23,7 +23,12 @@ pub fn init(out: &Output, file: &Path, force: bool) -> Outcome {
     }
     let shown = file.display().to_string();
     if !force && file.exists() && fs::read(file).ok().as_deref() != Some(STARTER.as_bytes()) {
-        return Err(Refusal::new(Reason::Invalid, format!("{shown} holds a policy already"), "name another file, or add --force").into());
+        return Err(Refusal::new(
+            Reason::Invalid,
+            format!("{shown} holds a policy already"),
+            "name another file, or add --force",
+        )
+        .into());
     }
     let write = || {
         DirBuilder::new().recursive(true).mode(0o755).create(file.with_file_name("policy.d"))?;
@@ -31,7 +36,11 @@ pub fn init(out: &Output, file: &Path, force: bool) -> Outcome {
         fs::set_permissions(file, Permissions::from_mode(0o644))
     };
     write().with_context(|| format!("cannot write {shown}"))?;
-    out.report(&json!({ "policy": shown }), |_| out.line(&format!("wrote {shown}; edit it, then run `rbacctl check {shown}` and `rbacctl reload`")));
+    out.report(&json!({ "policy": shown }), |_| {
+        out.line(&format!(
+            "wrote {shown}; edit it, then run `rbacctl check {shown}` and `rbacctl reload`"
+        ))
+    });
     Ok(YES)
 }
 
@@ -45,7 +54,12 @@ pub fn generate(share: &Path) -> Outcome {
         for (shell, name) in shells {
             let path = share.join(name);
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            clap_complete::generate(shell, &mut Arguments::command(), "rbacctl", &mut File::create(path)?);
+            clap_complete::generate(
+                shell,
+                &mut Arguments::command(),
+                "rbacctl",
+                &mut File::create(path)?,
+            );
         }
         fs::create_dir_all(share.join("man/man1"))?;
         clap_mangen::generate_to(Arguments::command(), share.join("man/man1"))

@@ -14,11 +14,21 @@ impl Agent {
         if filter.user.as_ref().is_some_and(|user| !caller.may_see(user)) {
             caller.require_admin("read another user's entries")?;
         }
-        let (since, zone) = (self.since(filter.since.as_deref())?, self.engine.policy().zone.clone());
-        Ok(self.audit.ask(Question::Log { filter, since, zone, only_uid: (!caller.is_admin).then_some(caller.uid) })?)
+        let (since, zone) =
+            (self.since(filter.since.as_deref())?, self.engine.policy().zone.clone());
+        Ok(self.audit.ask(Question::Log {
+            filter,
+            since,
+            zone,
+            only_uid: (!caller.is_admin).then_some(caller.uid),
+        })?)
     }
 
-    pub(super) fn lessons(&mut self, caller: &Caller, since: Option<&str>) -> Result<Answer, Failure> {
+    pub(super) fn lessons(
+        &mut self,
+        caller: &Caller,
+        since: Option<&str>,
+    ) -> Result<Answer, Failure> {
         caller.require_admin("learn from the log")?;
         self.audit.forget_lessons();
         Ok(self.audit.ask(Question::Lessons { since: self.since(since)? })?)
@@ -32,7 +42,11 @@ impl Agent {
 
     /// Daily, which is how exactly the last use of a grant is known.
     pub(super) fn next_harvest(&self) -> Instant {
-        if self.engine.policy().objects.is_empty() { Instant::MAX } else { self.harvested.min(self.engine.now()).plus(DAY) }
+        if self.engine.policy().objects.is_empty() {
+            Instant::MAX
+        } else {
+            self.harvested.min(self.engine.now()).plus(DAY)
+        }
     }
 
     /// A new image has no marks, and makes every task search and mark again.
@@ -40,11 +54,17 @@ impl Agent {
         self.harvested = self.engine.now();
         self.audit.forget_lessons();
         self.forget_gone_filesystems();
-        self.commit(Change { survey: Some(self.survey.clone()), is_due: true, ..self.engine.clone().into() })
+        self.commit(Change {
+            survey: Some(self.survey.clone()),
+            is_due: true,
+            ..self.engine.clone().into()
+        })
     }
 
     fn since(&self, text: Option<&str>) -> Result<Instant, Refusal> {
-        let parsed = text.map_or(Ok(Instant::MIN), |text| Instant::parse_past(text, self.engine.now(), &self.engine.policy().zone));
+        let parsed = text.map_or(Ok(Instant::MIN), |text| {
+            Instant::parse_past(text, self.engine.now(), &self.engine.policy().zone)
+        });
         parsed.map_err(|message| Refusal::new(Reason::Invalid, message, "correct --since"))
     }
 }

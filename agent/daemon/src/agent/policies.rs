@@ -136,7 +136,9 @@ impl Agent {
             self.kernel.set_revalidation(true)?;
         }
         // Both policies' users, for as long as either may be the one in force.
-        if let Err(error) = self.list_confined(&[engine.policy()]) && strict {
+        if let Err(error) = self.list_confined(&[engine.policy()])
+            && strict
+        {
             return Err(error.into());
         }
         let committed = self.commit(Change {
@@ -165,7 +167,9 @@ impl Agent {
     /// For `pam_rbac.so`, which must refuse these users while the daemon is down.
     pub(super) fn list_confined(&self, also: &[&Arc<Policy>]) -> anyhow::Result<()> {
         let policies = also.iter().copied().chain([self.engine.policy()]).map(|policy| &**policy);
-        Confined::by(policies).save(&self.confined_list).context("cannot write the list of confined users")
+        Confined::by(policies)
+            .save(&self.confined_list)
+            .context("cannot write the list of confined users")
     }
 
     fn vital_files(&self) -> rbac_model::lint::Vital {

@@ -44,7 +44,9 @@ impl Agent {
             Request::Approve { id } => json(self.decide(caller, id, true)?),
             Request::Reject { id } => json(self.decide(caller, id, false)?),
             Request::Log(filter) => self.log(caller, filter).map(Handled::Later),
-            Request::Lessons { since } => self.lessons(caller, since.as_deref()).map(Handled::Later),
+            Request::Lessons { since } => {
+                self.lessons(caller, since.as_deref()).map(Handled::Later)
+            }
             Request::Uses => self.uses(caller).map(Handled::Later),
             Request::Reload { trial, .. } => {
                 caller.require_admin("load a policy")?;
@@ -61,5 +63,7 @@ impl Agent {
 }
 
 fn json(report: impl Serialize) -> Result<Handled, Failure> {
-    serde_json::value::to_raw_value(&report).map(Handled::Now).map_err(|error| Failure::Broken(error.into()))
+    serde_json::value::to_raw_value(&report)
+        .map(Handled::Now)
+        .map_err(|error| Failure::Broken(error.into()))
 }

@@ -49,9 +49,9 @@ impl Agent {
         }
 
         let mut kernel = Kernel::load(claim, arguments.trace)?;
-                let publisher = match kernel.enforce(&engine, &mut survey, clock.skew, &mut report) {
+        let publisher = match kernel.enforce(&engine, &mut survey, clock.skew, &mut report) {
             Ok(publisher) => publisher,
-Err(error) => {
+            Err(error) => {
                 kernel.withdraw().unwrap_or_else(|error| {
                     log::error!("cannot detach the new programs: {error:#}")
                 });
@@ -161,4 +161,3 @@ fn carry_over_reboot(engine: &mut Engine, clock: &Clock) -> anyhow::Result<()> {
     engine.foresee();
     Ok(())
 }
-

@@ -29,7 +29,9 @@ impl Agent {
             .into_iter()
             .chain(checkpoint)
             .map(|at| if at <= self.engine.now() { soon } else { at });
-        due.chain([self.next_harvest()]).chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
+        due.chain([self.next_harvest()])
+            .chain(self.must_retry.then_some(soon))
+            .fold(self.engine.next_wakeup(), Instant::min)
     }
 
     pub fn was_clock_set(&self) -> bool {
@@ -57,7 +59,8 @@ impl Agent {
             self.end_trial();
         }
         if self.next_harvest() <= self.engine.now() {
-            self.harvest().unwrap_or_else(|error| log::warn!("cannot see which grants were used: {error:#}"));
+            self.harvest()
+                .unwrap_or_else(|error| log::warn!("cannot see which grants were used: {error:#}"));
         }
         if is_retry {
             self.kill_doomed();
@@ -134,7 +137,9 @@ impl Agent {
     }
 
     fn log_decision(&mut self, engine: &mut Engine, event: &Event) {
-        decisions::lesson(event, engine, &self.survey, &self.labels).into_iter().for_each(|it| self.audit.learn(it));
+        decisions::lesson(event, engine, &self.survey, &self.labels)
+            .into_iter()
+            .for_each(|it| self.audit.learn(it));
         if self
             .audit
             .admits(engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid))

@@ -70,7 +70,7 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
     .word("terminal", until_nul(&event.terminal))
     .word("reason", reason)
     .result(event.verdict != Verdict::Deny as u32)
-        .at(Instant(event.wall))
+    .at(Instant(event.wall))
 }
 
 /// For `learn`: what audit mode let through for want of a grant.
@@ -80,7 +80,9 @@ pub fn lesson(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
     }
     let session = engine.state().sessions.get(&event.session);
     let object = labels.get(&event.label).map(|id| engine.policy().objects.name(*id).clone());
-    let path = (event.label == 0).then(|| path(&event.file, survey)).and_then(|path| path.to_str().filter(|_| path.is_absolute()).map(str::to_owned));
+    let path = (event.label == 0)
+        .then(|| path(&event.file, survey))
+        .and_then(|path| path.to_str().filter(|_| path.is_absolute()).map(str::to_owned));
     (object.is_some() || path.is_some()).then(|| Lesson {
         uid: session.map_or(event.uid, |it| it.uid),
         in_session: session.is_some(),

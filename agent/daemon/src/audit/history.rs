@@ -32,8 +32,14 @@ const MIGRATIONS: &[&str] = &["
     CREATE TABLE uses (fact TEXT PRIMARY KEY, time INTEGER NOT NULL) STRICT"];
 
 /// Audit's names for fields, and plainer ones.
-const RENAMED: [(&str, &str); 6] =
-    [("acct", "user"), ("rbac_sid", "session"), ("spid", "pid"), ("scontext", "roles"), ("tcontext", "object"), ("tclass", "class")];
+const RENAMED: [(&str, &str); 6] = [
+    ("acct", "user"),
+    ("rbac_sid", "session"),
+    ("spid", "pid"),
+    ("scontext", "roles"),
+    ("tcontext", "object"),
+    ("tclass", "class"),
+];
 
 pub struct History(Connection);
 
@@ -42,7 +48,11 @@ impl History {
         let path = directory.join("history.db");
         Self::open_file(&path).or_else(|error| {
             let aside = path.with_added_extension("damaged");
-            log::error!("cannot use {} ({error:#}); moving it to {}", path.display(), aside.display());
+            log::error!(
+                "cannot use {} ({error:#}); moving it to {}",
+                path.display(),
+                aside.display()
+            );
             std::fs::rename(&path, aside)?;
             Self::open_file(&path)
         })
@@ -51,11 +61,14 @@ impl History {
     fn open_file(path: &Path) -> Result<Self> {
         create_private(path)?;
         let connection = Connection::open(path)?;
-        connection.execute_batch("PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF; PRAGMA cache_size = -512")?;
+        connection.execute_batch(
+            "PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF; PRAGMA cache_size = -512",
+        )?;
         let check: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
         ensure!(check == "ok", "{check}");
         migrate(&connection, MIGRATIONS)?;
-        connection.execute("INSERT OR IGNORE INTO uses VALUES (?, ?)", (BEGINNING, rbac_host::now().0))?;
+        connection
+            .execute("INSERT OR IGNORE INTO uses VALUES (?, ?)", (BEGINNING, rbac_host::now().0))?;
         Ok(Self(connection))
     }
 
@@ -64,7 +77,11 @@ impl History {
         let transaction = self.0.unchecked_transaction()?;
         write()?;
         for (table, most) in [("entries", ENTRIES), ("lessons", LESSONS)] {
-            self.0.prepare_cached(&format!("DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?"))?.execute([most])?;
+            self.0
+                .prepare_cached(&format!(
+                    "DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?"
+                ))?
+                .execute([most])?;
         }
         Ok(transaction.commit()?)
     }
@@ -72,7 +89,8 @@ impl History {
     pub fn add(&self, record: &Record, now: Instant) -> Result<()> {
         let mut fields = Map::new();
         for (key, value) in &record.fields {
-            let key = RENAMED.iter().find(|(audit, _)| audit == key).map_or(*key, |(_, plain)| plain);
+            let key =
+                RENAMED.iter().find(|(audit, _)| audit == key).map_or(*key, |(_, plain)| plain);
             let value = match value {
                 Value::Number(number) => json!(number),
                 Value::Word(bytes) | Value::Quoted(bytes) => json!(from_bytes(bytes)),
@@ -89,25 +107,58 @@ impl History {
         if let Some((_, ops)) = &record.verdict {
             fields.remove("permissive");
             fields.insert("access".into(), ops.split(' ').collect());
-            fields.entry("roles").and_modify(|roles| *roles = roles.as_str().unwrap_or_default().split(',').filter(|it| *it != "none").collect());
+            fields.entry("roles").and_modify(|roles| {
+                *roles = roles
+                    .as_str()
+                    .unwrap_or_default()
+                    .split(',')
+                    .filter(|it| *it != "none")
+                    .collect()
+            });
         }
-        let (number, text) = (|key: &str| fields.get(key)?.as_i64(), |key: &str| fields.get(key)?.as_str());
-        let row = (record.time.unwrap_or(now).0, record.kind as u16, result, number("sauid"), text("user"), number("session"), text("path"), serde_json::to_string(&fields)?);
-        self.0.prepare_cached("INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(row)?;
+        let (number, text) =
+            (|key: &str| fields.get(key)?.as_i64(), |key: &str| fields.get(key)?.as_str());
+        let row = (
+            record.time.unwrap_or(now).0,
+            record.kind as u16,
+            result,
+            number("sauid"),
+            text("user"),
+            number("session"),
+            text("path"),
+            serde_json::to_string(&fields)?,
+        );
+        self.0
+            .prepare_cached("INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)")?
+            .execute(row)?;
         Ok(())
     }
 
     pub fn learn(&self, lesson: &Lesson, now: Instant) -> Result<()> {
         let sql = "INSERT INTO lessons VALUES (NULL, ?, ?) ON CONFLICT DO UPDATE SET time = excluded.time";
-        Ok(self.0.prepare_cached(sql)?.execute((serde_json::to_string(lesson)?, now.0)).map(drop)?)
+        Ok(self
+            .0
+            .prepare_cached(sql)?
+            .execute((serde_json::to_string(lesson)?, now.0))
+            .map(drop)?)
     }
 
     pub fn note_use(&self, fact: &Fact, now: Instant) -> Result<()> {
-        Ok(self.0.prepare_cached("INSERT OR REPLACE INTO uses VALUES (?, ?)")?.execute((fact.to_string(), now.0)).map(drop)?)
+        Ok(self
+            .0
+            .prepare_cached("INSERT OR REPLACE INTO uses VALUES (?, ?)")?
+            .execute((fact.to_string(), now.0))
+            .map(drop)?)
     }
 
     /// Oldest first.
-    pub fn entries(&self, filter: &LogFilter, since: Instant, only_uid: Option<u32>, zone: &TimeZone) -> Result<Vec<LogEntry>> {
+    pub fn entries(
+        &self,
+        filter: &LogFilter,
+        since: Instant,
+        only_uid: Option<u32>,
+        zone: &TimeZone,
+    ) -> Result<Vec<LogEntry>> {
         let mut statement = self.0.prepare_cached(&format!(
             "SELECT id, time, kind, result, fields FROM entries
              WHERE id > :after AND time >= :since AND (:uid IS NULL OR uid = :uid) AND (:user IS NULL OR user = :user)
@@ -123,8 +174,17 @@ impl History {
             ":limit": filter.limit.unwrap_or(LOG_PAGE).min(LOG_PAGE) as i64,
         };
         let entries = statement.query_and_then(parameters, |row| {
-            let (time, fields) = (Instant(row.get(1)?).rfc3339(zone), serde_json::from_str(row.get_ref(4)?.as_str()?)?);
-            Ok(LogEntry { id: row.get::<_, i64>(0)? as u64, time, kind: row.get(2)?, result: row.get(3)?, fields })
+            let (time, fields) = (
+                Instant(row.get(1)?).rfc3339(zone),
+                serde_json::from_str(row.get_ref(4)?.as_str()?)?,
+            );
+            Ok(LogEntry {
+                id: row.get::<_, i64>(0)? as u64,
+                time,
+                kind: row.get(2)?,
+                result: row.get(3)?,
+                fields,
+            })
         });
         let mut entries = entries?.collect::<Result<Vec<_>>>()?;
         entries.sort_by_key(|entry| entry.id);
@@ -133,12 +193,18 @@ impl History {
 
     pub fn lessons(&self, since: Instant) -> Result<Vec<Lesson>> {
         let mut statement = self.0.prepare("SELECT lesson FROM lessons WHERE time >= ?")?;
-        statement.query_and_then([since.0], |row| Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?))?.collect()
+        statement
+            .query_and_then([since.0], |row| Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?))?
+            .collect()
     }
 
     pub fn uses(&self) -> Result<Uses> {
         let mut uses = Uses { since: Instant::MAX, last: Vec::new() };
-        for row in self.0.prepare("SELECT fact, time FROM uses")?.query_map([], |row| Ok((row.get::<_, String>(0)?, Instant(row.get(1)?))))? {
+        for row in self
+            .0
+            .prepare("SELECT fact, time FROM uses")?
+            .query_map([], |row| Ok((row.get::<_, String>(0)?, Instant(row.get(1)?))))?
+        {
             match row? {
                 (fact, time) if fact == BEGINNING => uses.since = time,
                 (fact, time) => uses.last.extend(fact.parse().ok().map(|fact| (fact, time))),
@@ -161,8 +227,20 @@ mod tests {
         assert!(directory.path().join("history.db.damaged").exists());
 
         let record = Record::new(Kind::Change, "x").result(true);
-        history.together(|| (0..ENTRIES + 7).try_for_each(|_| history.add(&record, Instant(1)))).unwrap();
-        let first = |after| history.entries(&LogFilter { after, limit: Some(1), ..LogFilter::default() }, Instant::MIN, None, &TimeZone::UTC).unwrap()[0].id;
+        history
+            .together(|| (0..ENTRIES + 7).try_for_each(|_| history.add(&record, Instant(1))))
+            .unwrap();
+        let first = |after| {
+            history
+                .entries(
+                    &LogFilter { after, limit: Some(1), ..LogFilter::default() },
+                    Instant::MIN,
+                    None,
+                    &TimeZone::UTC,
+                )
+                .unwrap()[0]
+                .id
+        };
         assert_eq!((first(Some(0)), first(None)), (8, ENTRIES as u64 + 7));
     }
 }

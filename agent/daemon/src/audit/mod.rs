@@ -19,8 +19,8 @@ use rbac_model::event::Fact;
 use rbac_protocol::reports::Lesson;
 pub use record::{Kind, Record};
 use throttle::Throttle;
-pub use writer::{Answer, Question};
 use writer::Job;
+pub use writer::{Answer, Question};
 
 const QUEUED: usize = 8192;
 const LESSONS_REMEMBERED: usize = 4096;
@@ -49,7 +49,9 @@ impl Audit {
     pub fn start(state: &Path) -> Result<Self> {
         let state = state.to_owned();
         let (queue, jobs) = sync_channel(QUEUED);
-        let writer = thread::Builder::new().name("audit".into()).spawn(move || writer::run(&jobs, &state))?;
+        let writer = thread::Builder::new()
+            .name("audit".into())
+            .spawn(move || writer::run(&jobs, &state))?;
         Ok(Self {
             queue,
             writer,
@@ -70,7 +72,9 @@ impl Audit {
         if self.lessons.len() >= LESSONS_REMEMBERED {
             self.forget_lessons();
         }
-        if !self.lessons.contains(&lesson) && self.queue.try_send(Job::Learn(Box::new(lesson.clone()))).is_ok() {
+        if !self.lessons.contains(&lesson)
+            && self.queue.try_send(Job::Learn(Box::new(lesson.clone()))).is_ok()
+        {
             self.lessons.insert(lesson);
         }
     }
@@ -89,7 +93,9 @@ impl Audit {
     /// Answered after all that has been written so far.
     pub fn ask(&self, question: Question) -> Result<Answer> {
         let (reply, answer) = tokio::sync::oneshot::channel();
-        self.queue.try_send(Job::Ask(Box::new(question), reply)).map_err(|_| anyhow!("the log is busy; try again"))?;
+        self.queue
+            .try_send(Job::Ask(Box::new(question), reply))
+            .map_err(|_| anyhow!("the log is busy; try again"))?;
         Ok(answer)
     }
 
@@ -125,4 +131,3 @@ impl Audit {
         let _ = self.writer.join();
     }
 }
-

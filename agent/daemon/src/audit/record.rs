@@ -64,7 +64,10 @@ impl Record {
     /// As it is, or in hex.
     #[must_use]
     pub fn word(self, key: &'static str, value: impl AsRef<[u8]>) -> Self {
-        self.field(key, Value::Word(bounded(if value.as_ref().is_empty() { b"?" } else { value.as_ref() })))
+        self.field(
+            key,
+            Value::Word(bounded(if value.as_ref().is_empty() { b"?" } else { value.as_ref() })),
+        )
     }
 
     /// Last, where the tools look for it.
@@ -80,14 +83,25 @@ impl Record {
 
     pub fn text(&self) -> String {
         // The usual rule lets `=` through, and then a denial on /srv/res=x reads as a success.
-        let is_safe = |bytes: &[u8]| bytes.iter().all(|byte| byte.is_ascii_graphic() && !b"\"'=".contains(byte));
+        let is_safe = |bytes: &[u8]| {
+            bytes.iter().all(|byte| byte.is_ascii_graphic() && !b"\"'=".contains(byte))
+        };
         let fields = self.fields.iter().map(|(key, value)| match value {
             Value::Number(number) => format!("{key}={number}"),
-            Value::Word(bytes) if is_safe(bytes) => format!("{key}={}", String::from_utf8_lossy(bytes)),
-            Value::Quoted(bytes) if is_safe(bytes) => format!("{key}=\"{}\"", String::from_utf8_lossy(bytes)),
-            Value::Word(bytes) | Value::Quoted(bytes) => format!("{key}={}", bytes.iter().map(|byte| format!("{byte:02X}")).collect::<String>()),
+            Value::Word(bytes) if is_safe(bytes) => {
+                format!("{key}={}", String::from_utf8_lossy(bytes))
+            }
+            Value::Quoted(bytes) if is_safe(bytes) => {
+                format!("{key}=\"{}\"", String::from_utf8_lossy(bytes))
+            }
+            Value::Word(bytes) | Value::Quoted(bytes) => format!(
+                "{key}={}",
+                bytes.iter().map(|byte| format!("{byte:02X}")).collect::<String>()
+            ),
         });
-        let lead = self.verdict.as_ref().map(|(is_denial, ops)| format!("avc:  {}  {{ {ops} }} for", if *is_denial { "denied" } else { "granted" }));
+        let lead = self.verdict.as_ref().map(|(is_denial, ops)| {
+            format!("avc:  {}  {{ {ops} }} for", if *is_denial { "denied" } else { "granted" })
+        });
         lead.into_iter().chain(fields).collect::<Vec<_>>().join(" ")
     }
 }
@@ -102,8 +116,9 @@ mod tests {
 
     #[test]
     fn a_value_cannot_forge_a_field() {
-        let text =
-            |value: &[u8]| Record::new(Kind::Change, "x").quoted("path", value).result(false).text();
+        let text = |value: &[u8]| {
+            Record::new(Kind::Change, "x").quoted("path", value).result(false).text()
+        };
         assert_eq!(text(b"/srv/a.txt"), r#"op=x path="/srv/a.txt" res=failed"#);
         assert_eq!(text(b"/res=x"), "op=x path=2F7265733D78 res=failed");
         assert_eq!(text(b"a b\"'\n\xff"), "op=x path=61206222270AFF res=failed");

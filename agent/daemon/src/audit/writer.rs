@@ -36,12 +36,18 @@ pub enum Question {
 }
 
 pub fn run(jobs: &Receiver<Job>, state: &Path) {
-    let netlink = Netlink::open().inspect_err(|error| log::warn!("no kernel audit ({error}); records go to this log only")).ok();
-    let history = History::open(state).inspect_err(|error| log::error!("`rbacctl log` has no history: {error:#}")).ok();
+    let netlink = Netlink::open()
+        .inspect_err(|error| log::warn!("no kernel audit ({error}); records go to this log only"))
+        .ok();
+    let history = History::open(state)
+        .inspect_err(|error| log::error!("`rbacctl log` has no history: {error:#}"))
+        .ok();
     let mut is_failing = false;
     while let Ok(first) = jobs.recv() {
-        let mut batch: Vec<Job> = std::iter::once(first).chain(jobs.try_iter().take(BATCH)).collect();
-        let has_listener = netlink.as_ref().is_some_and(|netlink| netlink.has_listener() == Ok(true));
+        let mut batch: Vec<Job> =
+            std::iter::once(first).chain(jobs.try_iter().take(BATCH)).collect();
+        let has_listener =
+            netlink.as_ref().is_some_and(|netlink| netlink.has_listener() == Ok(true));
         let mut names = HashMap::new();
         for job in &mut batch {
             if let Job::Write(record) = job {
@@ -59,7 +65,9 @@ pub fn run(jobs: &Receiver<Job>, state: &Path) {
         is_failing = kept.is_err();
         for job in batch {
             if let Job::Ask(question, reply) = job {
-                let answer = history.as_ref().ok_or_else(|| anyhow!("there is no history; see the daemon's log"));
+                let answer = history
+                    .as_ref()
+                    .ok_or_else(|| anyhow!("there is no history; see the daemon's log"));
                 // The client may have gone.
                 let _ = reply.send(answer.and_then(|history| answer_from(history, *question)));
             }
@@ -77,7 +85,12 @@ fn name_account(record: &mut Record, names: &mut HashMap<u64, String>) {
         if let (("acct", Value::Quoted(name)), Some(uid)) = (field, uid)
             && name.is_empty()
         {
-            let look_up = || User::from_uid((uid as u32).into()).ok().flatten().map_or("?".into(), |user| user.name);
+            let look_up = || {
+                User::from_uid((uid as u32).into())
+                    .ok()
+                    .flatten()
+                    .map_or("?".into(), |user| user.name)
+            };
             *name = names.entry(uid).or_insert_with(look_up).clone().into_bytes();
         }
     }
@@ -97,7 +110,9 @@ fn keep(history: &History, batch: &[Job]) -> Result<()> {
 
 fn answer_from(history: &History, question: Question) -> Result<Box<RawValue>> {
     Ok(match question {
-        Question::Log { filter, since, zone, only_uid } => to_raw_value(&history.entries(&filter, since, only_uid, &zone)?)?,
+        Question::Log { filter, since, zone, only_uid } => {
+            to_raw_value(&history.entries(&filter, since, only_uid, &zone)?)?
+        }
         Question::Lessons { since } => to_raw_value(&history.lessons(since)?)?,
         Question::Uses => to_raw_value(&history.uses()?)?,
     })

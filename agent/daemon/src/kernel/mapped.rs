@@ -93,11 +93,17 @@ impl Mapped {
 
     /// The role, the object's row and the operations of each grant that has allowed something.
     pub fn used_grants(&self) -> Vec<(u32, u32, Ops)> {
-        let table = self.words()[self.header.table as usize * size_of::<Bucket>() / 8..].as_chunks::<4>().0;
+        let table =
+            self.words()[self.header.table as usize * size_of::<Bucket>() / 8..].as_chunks::<4>().0;
         let used = |words: &[AtomicU64; 4]| {
             let fields: [u16; 4] = bytemuck::cast(words[3].load(Ordering::Relaxed));
-            let ops = (0..4).filter(|op| fields[*op] & USED != 0).fold(Ops::NONE, |all, op| all | Ops(1 << op));
-            let Entry { key, .. } = bytemuck::cast((!ops.is_empty()).then(|| words.each_ref().map(|word| word.load(Ordering::Relaxed)))?);
+            let ops = (0..4)
+                .filter(|op| fields[*op] & USED != 0)
+                .fold(Ops::NONE, |all, op| all | Ops(1 << op));
+            let Entry { key, .. } = bytemuck::cast(
+                (!ops.is_empty())
+                    .then(|| words.each_ref().map(|word| word.load(Ordering::Relaxed)))?,
+            );
             key.as_grant().map(|(role, object)| (role, object, ops))
         };
         table[..self.header.buckets as usize * 2].iter().filter_map(used).collect()

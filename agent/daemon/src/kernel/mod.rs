@@ -87,12 +87,15 @@ fn check_host() -> Result<()> {
 }
 
 impl Kernel {
-        /// Takes up this build's programs if they are attached, and otherwise loads them beside any
+    /// Takes up this build's programs if they are attached, and otherwise loads them beside any
     /// that are.
     pub fn load(Claim(pins): Claim, trace: bool) -> Result<Self> {
         check_host()?;
         let build = programs::fingerprint(trace);
-        let own = pins.own_set(&build)?.map(|set| Programs::open(Some(&set), trace).map(|it| (it, set))).transpose()?;
+        let own = pins
+            .own_set(&build)?
+            .map(|set| Programs::open(Some(&set), trace).map(|it| (it, set)))
+            .transpose()?;
         let own = own.filter(|(programs, set)| programs.are_all_attached(set));
         let is_attached = own.is_some();
         let (mut programs, set) = match own {
@@ -104,7 +107,9 @@ impl Kernel {
                 (programs, set)
             }
         };
-        let Map::Unsupported(storage) = programs.take_map("TASKS")? else { bail!("TASKS is not task storage") };
+        let Map::Unsupported(storage) = programs.take_map("TASKS")? else {
+            bail!("TASKS is not task storage")
+        };
         Ok(Self {
             tasks: Tasks::claim(storage)?,
             headcount: Headcount(programs.take_map("CENSUS")?.try_into()?),
@@ -122,7 +127,13 @@ impl Kernel {
 
     /// Older programs stay attached too, until [`Self::take_over`]. Finding hard links takes the
     /// hooks, so new ones start without them while the older ones still have theirs.
-    pub fn enforce(&mut self, engine: &Engine, survey: &mut Survey, skew: i64, report: &mut Report) -> Result<Publisher> {
+    pub fn enforce(
+        &mut self,
+        engine: &Engine,
+        survey: &mut Survey,
+        skew: i64,
+        report: &mut Report,
+    ) -> Result<Publisher> {
         let outer = self.programs.take_map("IMAGE")?.try_into()?;
         if self.was_attached {
             self.make_trial()?;
@@ -161,7 +172,7 @@ impl Kernel {
         if was_attached { Ok(()) } else { pins::remove_set(&set) }
     }
 
-pub fn set_revalidation(&mut self, wanted: bool) -> Result<()> {
+    pub fn set_revalidation(&mut self, wanted: bool) -> Result<()> {
         self.programs.set_revalidation(&self.set, wanted)
     }
 

@@ -77,7 +77,9 @@ impl Pins {
 
     /// The set of this very build, if it is the only one and no map of it has been unpinned.
     pub fn own_set(&self, build: &str) -> Result<Option<PathBuf>> {
-        let is_own = |set: &Path| set.join(WHOLE).join(build).exists() && map_pins(set).all(|(_, pin)| pin.exists());
+        let is_own = |set: &Path| {
+            set.join(WHOLE).join(build).exists() && map_pins(set).all(|(_, pin)| pin.exists())
+        };
         Ok(match &self.sets()?[..] {
             [(_, set)] if is_own(set) => Some(set.clone()),
             _ => None,

@@ -36,7 +36,9 @@ pub fn fingerprint(trace: bool) -> String {
 impl Programs {
     /// Makes the maps, or takes up those that are pinned. With no `set`, nothing is pinned.
     pub fn open(set: Option<&Path>, trace: bool) -> Result<Self> {
-        let features = Features::of(&fs::read(KERNEL_BTF).with_context(|| format!("cannot read {KERNEL_BTF}"))?)?;
+        let features = Features::of(
+            &fs::read(KERNEL_BTF).with_context(|| format!("cannot read {KERNEL_BTF}"))?,
+        )?;
         let trace_flag = u32::from(trace);
         let mut loader = EbpfLoader::new();
         loader
@@ -52,7 +54,9 @@ impl Programs {
         for (name, path) in set.into_iter().flat_map(map_pins) {
             loader.map_pin_path(name, path);
         }
-        let object = loader.load(OBJECT).with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
+        let object = loader
+            .load(OBJECT)
+            .with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
         Ok(Self { object, hooks: features.hooks, trace })
     }
 
@@ -84,7 +88,7 @@ impl Programs {
         always.chain(&[CLOCK_PROGRAM, EXIT_PROGRAM]).all(|name| set.join(name).exists())
     }
 
-pub fn take_map(&mut self, name: &str) -> Result<Map> {
+    pub fn take_map(&mut self, name: &str) -> Result<Map> {
         self.object.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))
     }
 

@@ -41,7 +41,11 @@ enum Step {
 
 impl Shown {
     fn of(engine: &Engine) -> Self {
-        Self { policy: engine.policy().clone(), state: engine.state().clone(), revision: engine.revision() }
+        Self {
+            policy: engine.policy().clone(),
+            state: engine.state().clone(),
+            revision: engine.revision(),
+        }
     }
 }
 
@@ -103,9 +107,14 @@ impl Publisher {
     pub fn harvest(&mut self) {
         let policy = &self.shown.policy;
         for (role, row, ops) in self.image.used_grants() {
-            let (role, object) = (policy.roles.name(RoleId(role as usize)), policy.objects.name(object_of(row)));
+            let (role, object) =
+                (policy.roles.name(RoleId(role as usize)), policy.objects.name(object_of(row)));
             let ops = Op::ALL.into_iter().filter(|op| ops.intersects(bit_of(*op)));
-            self.used.extend(ops.map(|op| Fact::Granted { role: role.clone(), object: object.clone(), op }));
+            self.used.extend(ops.map(|op| Fact::Granted {
+                role: role.clone(),
+                object: object.clone(),
+                op,
+            }));
         }
     }
 

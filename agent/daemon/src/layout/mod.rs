@@ -9,8 +9,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use rbac_host::mounts::{self, Mount};
 use rbac_compile::Layout;
+use rbac_host::mounts::{self, Mount};
 use rbac_model::load::{Location, Report};
 use rbac_model::policy::{ObjectId, Policy};
 
@@ -184,7 +184,8 @@ impl Survey {
         let skipped =
             unscanned.iter().map(|mount| mount.id).chain(self.left_out.iter().copied()).collect();
         crate::supervision::expect(scanned.iter().map(|mount| mount.files_used()).sum());
-        self.layout.links = links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report)?;
+        self.layout.links =
+            links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report)?;
         self.layout.btrfs = btrfs;
         Ok(())
     }

@@ -47,10 +47,15 @@ async fn answer(
     let lookups = agent.borrow().lookups(&peer, &request)?;
     let accounts = look_up(lookups).await?;
     let watcher = matches!(request, Request::Reload { progress: true, .. }).then(|| stream.as_fd());
-    let handled = crate::supervision::watched_by(watcher, || agent.borrow_mut().handle(&peer, request, &accounts))?;
+    let handled = crate::supervision::watched_by(watcher, || {
+        agent.borrow_mut().handle(&peer, request, &accounts)
+    })?;
     match handled {
         Handled::Now(report) => Ok(report),
-        Handled::Later(answer) => Ok(timeout(DIRECTORY_PATIENCE, answer).await.context("the log is busy")?.context("the log has stopped")??),
+        Handled::Later(answer) => Ok(timeout(DIRECTORY_PATIENCE, answer)
+            .await
+            .context("the log is busy")?
+            .context("the log has stopped")??),
     }
 }
 

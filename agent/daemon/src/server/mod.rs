@@ -127,7 +127,8 @@ fn watch(descriptor: OwnedFd, interest: Interest) -> std::io::Result<AsyncFd<Own
 
 async fn reload_on(mut hangups: Signal, agent: Rc<RefCell<Agent>>, changed: Rc<Notify>) {
     while hangups.recv().await.is_some() {
-        let lookups = agent.borrow().lookups_for(&Request::Reload { trial: None, progress: false }, 0);
+        let lookups =
+            agent.borrow().lookups_for(&Request::Reload { trial: None, progress: false }, 0);
         match connection::look_up(lookups).await {
             Ok(accounts) => {
                 agent.borrow_mut().tick();

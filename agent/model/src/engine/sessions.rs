@@ -49,14 +49,18 @@ impl Engine {
             if let Some(left) = opening.replaces {
                 engine.remove_session(left);
             }
-            let Opening { user, uid, slot, wanted, bare, sealed, confined, from_level, .. } = opening;
+            let Opening { user, uid, slot, wanted, bare, sealed, confined, from_level, .. } =
+                opening;
             let level = engine.level_after(from_level, &wanted)?;
             let person = engine.person(&user);
             let expires = wanted
                 .lasting
                 .map_or(Instant::MAX, |it| it.after(engine.now(), &engine.policy.zone));
-            let defaults =
-                if wanted.roles.is_empty() && !bare { engine.policy.defaults(&person) } else { Vec::new() };
+            let defaults = if wanted.roles.is_empty() && !bare {
+                engine.policy.defaults(&person)
+            } else {
+                Vec::new()
+            };
             let session = Session {
                 user: user.clone(),
                 uid,

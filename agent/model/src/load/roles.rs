@@ -79,15 +79,23 @@ impl Scope<'_> {
         let mut extended = std::collections::BTreeSet::new();
         for table in self.sections("grants").flat_map(Node::items) {
             table.allow_keys(&["role", "object", "ops", "when"], self.report);
-            let role = table.require("role", "\"nurse\"", self.report).and_then(|role| self.role(role));
+            let role =
+                table.require("role", "\"nurse\"", self.report).and_then(|role| self.role(role));
             let object = table.require("object", "\"charts\"", self.report).and_then(|node| {
                 let name = node.text(self.report)?;
                 self.object_named(name, node.at)
             });
-            let ops = table.require("ops", "[\"read\"]", self.report).map_or_else(Vec::new, |ops| self.ops(ops));
+            let ops = table
+                .require("ops", "[\"read\"]", self.report)
+                .map_or_else(Vec::new, |ops| self.ops(ops));
             let when = self.when(table);
             if let Some((role, object)) = role.zip(object) {
-                self.policy.roles[role].grants.extend(ops.into_iter().map(|op| Grant { at: table.at, object, op, when }));
+                self.policy.roles[role].grants.extend(ops.into_iter().map(|op| Grant {
+                    at: table.at,
+                    object,
+                    op,
+                    when,
+                }));
                 extended.insert(role);
             }
         }

@@ -16,8 +16,8 @@ impl<'a> Scope<'a> {
                     self.find_accounts(entry.key.to_string(), entry, &mut accounts);
                 }
             }
-                        for (name, entry) in accounts {
-let read = self.subject(entry);
+            for (name, entry) in accounts {
+                let read = self.subject(entry);
                 let subjects = if section == "users" {
                     &mut self.policy.users
                 } else {
