@@ -8,9 +8,10 @@ use rbac_common::verdict::{Verdict, decide, is_plainly_allowed};
 use crate::abi::{EACCES, ENOMEM, EXDEV};
 use crate::image::{Current, KernelClock};
 use crate::locate::place_of;
-use crate::memory::Address;
+use crate::memory::{Address, Typed};
 use crate::report::{is_transfer, report};
 use crate::session::{current, state_of};
+use crate::shortcut::remembered_place_of;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Refusal {
@@ -30,6 +31,16 @@ pub fn enforce(body: impl FnOnce(&Current) -> Outcome) -> i32 {
         Err(Refusal::CrossesObjects) => -EXDEV,
         Err(Refusal::OutOfMemory) => -ENOMEM,
     }
+}
+
+/// For a dentry that is a hook's argument.
+#[inline(always)]
+pub fn guard_argument(image: &Current, dentry: Typed, wanted: Ops, action: Action) -> Outcome {
+    let place = match remembered_place_of(image, dentry) {
+        Some(place) => place,
+        None => place_of(image, dentry.address()),
+    };
+    guard(image, place, dentry.address(), wanted, action)
 }
 
 #[inline(always)]

@@ -7,20 +7,8 @@ use rbac_common::table::{Identity, Key, find};
 
 use crate::abi::BTRFS_MAGIC;
 use crate::image::Current;
-use crate::memory::{Address, Typed};
+use crate::memory::Address;
 use crate::walk::place_of_name;
-
-/// The common case, without a helper call: a file in a remembered directory with no policy path
-/// beneath it.
-#[inline(always)]
-pub fn remembered_place(image: &Current, file: Typed) -> Option<Place> {
-    let dentry = file.follow(FileDentry);
-    if dentry.follow(DentryInode).address() != file.follow(FileInode).address() {
-        return None;
-    }
-    let place = image.cached(dentry.follow(DentryParent).follow(DentryInode).address())?;
-    (!place.has(Place::ANCESTOR | Place::LINKS)).then_some(place)
-}
 
 /// Before Linux 6.5, the real file behind an overlay's carries the overlay's dentry. Any name of
 /// its inode will do instead, since all of a file's names are in one object.
@@ -38,7 +26,12 @@ pub fn real_dentry(file: Address) -> Address {
 /// The place of the file that `dentry` names, or of the name if there is no file yet.
 #[inline(always)]
 pub fn place_of(image: &Current, dentry: Address) -> Place {
-    let place = place_of_name(image, dentry);
+    with_binding(image, place_of_name(image, dentry), dentry)
+}
+
+/// From the place of a file's name to that of the file.
+#[inline(always)]
+pub fn with_binding(image: &Current, place: Place, dentry: Address) -> Place {
     if !place.has(Place::LINKS) {
         return place;
     }

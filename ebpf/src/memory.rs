@@ -49,11 +49,11 @@ pub fn pointer_argument<const INDEX: usize>(context: &impl EbpfContext) -> Typed
 }
 
 #[inline(always)]
-pub fn dentry_argument(context: &impl EbpfContext, hook: Shifted) -> Address {
+pub fn dentry_argument(context: &impl EbpfContext, hook: Shifted) -> Typed {
     if DENTRY_ARGUMENTS[hook as usize].load() == 0 {
-        pointer_argument::<0>(context).address()
+        pointer_argument::<0>(context)
     } else {
-        pointer_argument::<1>(context).address()
+        pointer_argument::<1>(context)
     }
 }
 

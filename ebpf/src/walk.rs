@@ -160,26 +160,20 @@ impl Walk {
 
     #[inline(always)]
     fn match_chunk(&mut self, image: &Current) -> ControlFlow<()> {
-        let length = u64::from(self.remaining).min(CHUNK_BYTES as u64);
-        let mut chunk = [0u64; 2];
-        let bounded = opaque(length.wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
-        // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
-        let fault = unsafe {
-            bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, self.name.raw())
-        };
-        self.node = find(image, &Key::name(self.node, self.remaining, chunk)) as u32;
-        self.remaining = self.remaining.wrapping_sub(length as u32);
-        self.name = self.name.plus(length);
+        let node = follow_chunk(image, self.node, self.name, self.remaining);
+        self.remaining = self.remaining.saturating_sub(CHUNK_BYTES as u32);
+        self.name = self.name.plus(CHUNK_BYTES as u64);
 
         if self.below.read::<u32>(DentrySequence) != self.sequence {
             return self.restart();
         }
-        if fault != 0 {
-            return Break(());
-        }
+        let Some(node) = node else { return Break(()) };
+        self.node = node;
         if self.node == 0 {
-            let Some(directory) = image.row(self.directory.row()) else { return Break(()) };
-            self.anchor_place = Place::new(directory.object, self.directory.0 & Place::LINKS);
+            let Some(place) = place_of_unnamed_child(image, self.directory) else {
+                return Break(());
+            };
+            self.anchor_place = place;
         } else if self.remaining == 0 {
             self.anchor_place = Place(self.node);
         } else {
@@ -211,6 +205,28 @@ impl Walk {
             image.forget(inode);
         }
     }
+}
+
+/// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
+/// to zero if no policy path goes that way. `None` if the name cannot be read.
+#[inline(always)]
+pub fn follow_chunk(image: &Current, node: u32, name: Address, remaining: u32) -> Option<u32> {
+    let length = u64::from(remaining).min(CHUNK_BYTES as u64);
+    let mut chunk = [0u64; 2];
+    let bounded = opaque(length.wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
+    // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
+    let fault =
+        unsafe { bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, name.raw()) };
+    (fault == 0).then(
+        #[inline(always)]
+        || find(image, &Key::name(node, remaining, chunk)) as u32,
+    )
+}
+
+/// For a name in `directory` that leads to no policy path.
+#[inline(always)]
+pub fn place_of_unnamed_child(image: &Current, directory: Place) -> Option<Place> {
+    Some(Place::new(image.row(directory.row())?.object, directory.0 & Place::LINKS))
 }
 
 enum Unlisted {

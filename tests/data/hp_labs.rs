@@ -57,6 +57,25 @@ impl Set {
         }
     }
 
+    /// That many organisations like this one, with nothing in common.
+    pub fn times(&self, copies: u32) -> Self {
+        let ids = |id: u32| (0..copies).map(move |copy| id * copies + copy);
+        let copy = |lists: &BTreeMap<u32, Vec<u32>>| {
+            let shifted =
+                |list: &[u32], key: u32| list.iter().map(|id| id * copies + key % copies).collect();
+            lists
+                .iter()
+                .flat_map(|(key, list)| ids(*key).map(move |key| (key, shifted(list, key))))
+                .collect()
+        };
+        Self {
+            pairs: self.pairs.iter().flat_map(|(user, held)| ids(*user).zip(ids(*held))).collect(),
+            permissions: self.permissions.iter().copied().flat_map(ids).collect(),
+            roles_of: copy(&self.roles_of),
+            permissions_of: copy(&self.permissions_of),
+        }
+    }
+
     /// User `uN` holds roles `rN`, and permission N is reading `DIRECTORY/pN`.
     pub fn policy(&self, directory: &str) -> String {
         let mut text = "version = 1\n[objects]\n".to_owned();

@@ -256,6 +256,11 @@ fn a_policy_path_may_itself_be_300_levels_deep() {
 
 #[test]
 fn names_match_exactly_whatever_their_length() {
+    // The hooks have a shortcut for a file that is itself a policy path.
+    ["/file", ""].into_iter().for_each(match_names);
+}
+
+fn match_names(beneath: &str) {
     let test = Test::new();
     let governed: Vec<String> =
         [1, 15, 16, 17, 32, 33, 254, 255].map(|length| "a".repeat(length)).into();
@@ -268,11 +273,11 @@ fn names_match_exactly_whatever_their_length() {
         "a".repeat(254) + "b",
         "b".to_owned() + &"a".repeat(254),
     ];
-    governed.iter().chain(&near).for_each(|name| put(format!("{name}/file")));
+    governed.iter().chain(&near).for_each(|name| put(format!("{name}{beneath}")));
     let paths: Vec<String> = governed.iter().map(|name| format!("$D/{name}")).collect();
     test.load(&STANDARD.replace(r#"["$D/secret"]"#, &format!("{paths:?}")));
-    governed.iter().for_each(|name| is_governed(format!("{name}/file")));
-    near.iter().for_each(|name| allowed(read(format!("{name}/file"))));
+    governed.iter().for_each(|name| is_governed(format!("{name}{beneath}")));
+    near.iter().for_each(|name| allowed(read(format!("{name}{beneath}"))));
 }
 
 #[test]

@@ -18,6 +18,8 @@ use crate::setup;
 /// A boot option.
 pub const WITH_SYSTEMD: &str = "guest_init=/lib/systemd/systemd";
 
+pub const DEMO: &str = include_str!("../guest/demo");
+
 /// A guest that prints nothing for this long has hung.
 const SILENCE: Duration = Duration::from_secs(600);
 
@@ -98,7 +100,9 @@ impl Guest {
         let mut qemu = setup::qemu()?;
         qemu.current_dir(&self.work).args(["-nodefaults", "-display", "none", "-m", "3G"]);
         qemu.args(match self.processor {
-            Processor::Emulated => &["-accel", "tcg", "-smp", "2"][..],
+            // With a thread for each core, QEMU before 8.1 can run stale code after the kernel has
+            // patched itself, as attaching a hook does, and the guest panics.
+            Processor::Emulated => &["-accel", "tcg,thread=single", "-smp", "2"][..],
             Processor::Kvm => &["-accel", "kvm", "-cpu", "host", "-smp", "2"],
             Processor::Counting => &["-accel", "tcg", "-smp", "1", "-icount", "shift=0,sleep=off"],
         });

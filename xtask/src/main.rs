@@ -1,6 +1,7 @@
 //! `cargo xtask`: every command installs what it lacks, and says so.
 
 mod apt;
+mod bench;
 mod build;
 mod dist;
 mod guest;
@@ -36,6 +37,15 @@ enum Task {
     },
     /// Run the unit tests, then tests/ in guests on 6.1 and 6.12
     Test(testing::Options),
+    /// Count the instructions that rbacd and its peers add to the same work
+    Bench(bench::Options),
+    /// Check verdicts and growth under logins, forks, activations, reloads and kills
+    Soak {
+        #[arg(long, default_value = "6.12")]
+        kernel: Kernel,
+        #[arg(long, default_value_t = 30)]
+        minutes: u32,
+    },
     /// Build rbacd and rbacctl
     Build {
         #[arg(long)]
@@ -78,7 +88,7 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
     let print = |line: &str| println!("{line}");
     match task {
         Task::Demo { kernel } => {
-            return guest(kernel, false, "")?.run(include_str!("../guest/demo"), print);
+            return guest(kernel, false, "")?.run(guest::DEMO, print);
         }
         Task::Vm { kernel, release, systemd, command } => {
             let guest = guest(kernel, release, if systemd { guest::WITH_SYSTEMD } else { "" })?;
@@ -96,6 +106,8 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
             };
         }
         Task::Test(options) => testing::test(&options, processor)?,
+        Task::Bench(options) => bench::bench(&options)?,
+        Task::Soak { kernel, minutes } => return testing::soak(kernel, processor, minutes),
         Task::Build { release } => {
             let built = Built::product(release)?;
             println!("{}\n{}", built.path("rbacd")?.display(), built.path("rbacctl")?.display());

@@ -12,7 +12,7 @@ use crate::image::{Image, Kernel};
 use crate::process::{run, shell_quote};
 use crate::setup;
 
-const DATA_VARIABLE: &str = "RBAC_HP_LABS";
+pub const DATA_VARIABLE: &str = "RBAC_HP_LABS";
 
 #[derive(Args)]
 pub struct Options {
@@ -97,6 +97,15 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     ensure!(total(|it| it.failed + it.boots_failed) == 0, "tests failed in a guest");
     ensure!(tallies.iter().all(|it| it.passed > 0), "no test ran in a guest");
     Ok(())
+}
+
+pub fn soak(kernel: Kernel, processor: Processor, minutes: u32) -> Result<u8> {
+    let (built, guest) = (Built::with_guest_tests()?, Guest::new(kernel, processor, "")?);
+    built.install(&guest)?;
+    guest.add(built.path("guest")?, "/guest/tests")?;
+    let script =
+        format!("RBAC_SOAK_MINUTES={minutes} /guest/tests --test-threads=1 --nocapture boot::soak");
+    guest.run(&script, |line| println!("{line}"))
 }
 
 pub fn real_data() -> Option<PathBuf> {

@@ -30,10 +30,11 @@ pub unsafe extern "C" fn pam_sm_open_session(
     arguments: *const *const c_char,
 ) -> c_int {
     let text = |pointer: *const c_char| {
+        if pointer.is_null() {
+            return String::new();
+        }
         // SAFETY: each pointer given to this is null or one of libpam's C strings.
-        (!pointer.is_null())
-            .then(|| unsafe { CStr::from_ptr(pointer) }.to_string_lossy().into_owned())
-            .unwrap_or_default()
+        unsafe { CStr::from_ptr(pointer) }.to_string_lossy().into_owned()
     };
     let item = |kind| {
         let mut item = std::ptr::null();

@@ -11,10 +11,10 @@ use rbac_common::table::{Key, find};
 
 use super::content::is_ungoverned_channel;
 use crate::abi::*;
-use crate::guard::{Outcome, enforce, forbid, guard, guard_dentry};
+use crate::guard::{Outcome, enforce, forbid, guard, guard_argument, guard_dentry};
 use crate::image::Current;
 use crate::locate::{place_of, real_dentry};
-use crate::memory::{Address, argument, dentry_argument, pointer_argument};
+use crate::memory::{Address, Typed, argument, dentry_argument, pointer_argument};
 
 /// chmod, chown, times and every way of truncating.
 #[lsm(hook = "inode_setattr")]
@@ -35,29 +35,29 @@ pub fn inode_removexattr(context: LsmContext) -> i32 {
 /// Before 6.2, ACLs go through the xattr hooks.
 #[lsm(hook = "inode_set_acl")]
 pub fn inode_set_acl(context: LsmContext) -> i32 {
-    guard_change(pointer_argument::<1>(&context).address(), Action::SetXattr)
+    guard_change(pointer_argument::<1>(&context), Action::SetXattr)
 }
 
 #[lsm(hook = "inode_remove_acl")]
 pub fn inode_remove_acl(context: LsmContext) -> i32 {
-    guard_change(pointer_argument::<1>(&context).address(), Action::SetXattr)
+    guard_change(pointer_argument::<1>(&context), Action::SetXattr)
 }
 
 /// From 6.17, `file_setattr` does what the attribute ioctls do without opening the file.
 #[lsm(hook = "inode_file_setattr")]
 pub fn inode_file_setattr(context: LsmContext) -> i32 {
-    guard_change(pointer_argument::<0>(&context).address(), Action::SetAttr)
+    guard_change(pointer_argument::<0>(&context), Action::SetAttr)
 }
 
 #[inline(always)]
-fn guard_change(dentry: Address, action: Action) -> i32 {
+fn guard_change(dentry: Typed, action: Action) -> i32 {
     // A confined session may size a memfd.
     if dentry.follow(DentrySuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
     enforce(
         #[inline(always)]
-        |image| guard_dentry(image, dentry, Ops::WRITE, action),
+        |image| guard_argument(image, dentry, Ops::WRITE, action),
     )
 }
 

@@ -13,10 +13,11 @@ use super::mappings::guard_with_real_files;
 use crate::abi::*;
 use crate::guard::{Outcome, Refusal, enforce, guard, label, plainly_allowed};
 use crate::image::{Current, KernelClock};
-use crate::locate::{identity, place_of, real_dentry, remembered_place};
+use crate::locate::{identity, place_of, real_dentry};
 use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::report::add;
 use crate::session::{current, state_of};
+use crate::shortcut::remembered_place;
 use crate::syscall;
 
 #[lsm(hook = "file_open")]

@@ -10,8 +10,9 @@ use super::content::{is_ungoverned_channel, wanted_to_read};
 use crate::abi::*;
 use crate::guard::{Outcome, Refusal, enforce, guard, plainly_allowed};
 use crate::image::Current;
-use crate::locate::{place_of, real_dentry, remembered_place};
+use crate::locate::{place_of, real_dentry};
 use crate::memory::{Address, argument, exists, pointer_argument};
+use crate::shortcut::remembered_place;
 
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {

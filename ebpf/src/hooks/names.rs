@@ -8,7 +8,7 @@ use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
 use crate::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
-use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_dentry};
+use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_argument, guard_dentry};
 use crate::image::Current;
 use crate::locate::place_of;
 use crate::memory::{Address, pointer_argument};
@@ -44,7 +44,7 @@ pub fn inode_rmdir(context: LsmContext) -> i32 {
 fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
     enforce(
         #[inline(always)]
-        |image| guard_dentry(image, pointer_argument::<1>(context).address(), wanted, action),
+        |image| guard_argument(image, pointer_argument::<1>(context), wanted, action),
     )
 }
 

@@ -1,6 +1,7 @@
 //! Tests that need a boot of their own; xtask gives each module one.
 
 mod packaged;
+mod soak;
 
 mod without_bpf_lsm {
     use crate::support::*;

@@ -11,12 +11,14 @@ fn local(name: &str) -> &str {
 }
 
 /// Domains have no files in common, so rights are compared by their objects' names.
+type Rights<'a> = BTreeSet<(&'a str, Op)>;
+
 pub fn compare_names_and_rights(view: &View, report: &mut Report) {
     let policy = view.policy;
     let unmapped = vec![true; policy.mappings.len()];
     let alone = View { unmapped: &unmapped, ..*view };
-    let mut by_name: BTreeMap<&str, (RoleId, BTreeSet<(&str, Op)>)> = BTreeMap::new();
-    let mut by_rights: BTreeMap<BTreeSet<(&str, Op)>, RoleId> = BTreeMap::new();
+    let mut by_name: BTreeMap<&str, (RoleId, Rights)> = BTreeMap::new();
+    let mut by_rights: BTreeMap<Rights, RoleId> = BTreeMap::new();
     for (id, role) in
         policy.roles.iter().filter(|(_, role)| policy.domains.len() > 1 && role.level.is_none())
     {
