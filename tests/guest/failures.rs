@@ -21,7 +21,7 @@ pub fn under_load(disturb: impl FnOnce()) {
             allowed(read("open/file"));
             rounds += 1;
             // Leaves the emulated cores to the disturbance.
-            std::thread::sleep(std::time::Duration::from_micros(500));
+            std::thread::sleep(std::time::Duration::from_millis(5));
         }
     };
     let mut loops = [

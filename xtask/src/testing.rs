@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 
 use crate::build::{Built, cargo, workspace};
-use crate::guest::{Guest, Processor, WITH_SYSTEMD};
+use crate::guest::{DEMO, Guest, Processor, WITH_SYSTEMD};
 use crate::image::{Image, Kernel};
 use crate::process::{run, shell_quote};
 use crate::setup;
@@ -148,6 +148,13 @@ impl Suite<'_> {
                 self.boot(kernel, boot.options, boot.module, boot.script, &mut tally)?;
                 tally.boots_failed += usize::from(tally.passed == before);
             }
+        }
+        if self.filters.is_empty() {
+            let guest = Guest::new(kernel, self.processor, "")?;
+            self.built.install(&guest)?;
+            // The demo checks each step of its own story.
+            let code = guest.run(DEMO, |line| println!("[{}] {line}", kernel.version()))?;
+            tally.boots_failed += usize::from(code != 0);
         }
         Ok(tally)
     }

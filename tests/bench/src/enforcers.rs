@@ -34,8 +34,10 @@ impl Enforcer {
         let program = std::env::current_exe()?;
         let rules: String =
             SYSTEM.iter().chain(&WORK).map(|path| format!("{path}/{{,**}} rwlkmix,\n")).collect();
-        let text =
-            format!("profile rbac-bench {{\ncapability,\n{} rmix,\n{rules}}}\n", program.display());
+        let text = format!(
+            "profile rbac-bench {{\ncapability, network, unix,\n{} rmix,\n{rules}}}\n",
+            program.display()
+        );
         let profile = stage.setting("profile", &text)?;
         shell(&format!("apparmor_parser --add --skip-cache {profile}"))?;
         Ok(Self::AppArmor { profile })
