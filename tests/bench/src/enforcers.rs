@@ -82,7 +82,9 @@ impl Enforcer {
             _ => &[],
         };
         let name = workload.to_possible_value().context("a workload has no name")?;
-        let mut work = Command::new("env");
+        // The cost of a mapping depends on where its neighbours lie.
+        let mut work = Command::new("setarch");
+        work.arg("--addr-no-randomize");
         work.args(wrapper).arg(std::env::current_exe()?).args(["work", name.get_name(), path]);
         work.args(matches!(self, Self::Landlock).then_some("--landlock"));
         Ok(output(work.current_dir(GOVERNED))?.trim().parse()?)

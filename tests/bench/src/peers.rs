@@ -32,7 +32,7 @@ const ROWS: &[(&str, Workload, &str)] = &[
     ("open+close, other filesystem", Open, ELSEWHERE),
     ("read, other filesystem", Read, ELSEWHERE),
     ("pipe, write and read", Pipe, "-"),
-    ("socket, write and read", Socket, "-"),
+    ("socket, send and recv", Socket, "-"),
     ("unpack a source tree", Unpack, "/mnt/disk/data/jobs/unpack"),
     ("search it", Search, "/mnt/disk/data/jobs/search"),
     ("sqlite3, 500 transactions", Sqlite, "/mnt/disk/data/jobs/sqlite"),
@@ -50,6 +50,8 @@ const ENFORCERS: [(&str, Start); 5] = [
 
 pub fn compare(stage: &Stage) -> Result<()> {
     lay_out(stage)?;
+    // The first pass also pays for warming the kernel up.
+    column(Enforcer::None)?;
     let bare = column(Enforcer::None)?;
     let columns = ENFORCERS.iter().map(|(_, start)| column(start(stage)?));
     let columns = columns.collect::<Result<Vec<_>>>()?;

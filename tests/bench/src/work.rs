@@ -84,7 +84,7 @@ impl Workload {
                     Ok(munmap(at, PAGE.get())?)
                 })
             }
-            Self::Exec => median_batch(4, || {
+            Self::Exec => median_batch(25, || {
                 ensure!(Command::new(path).status()?.success(), "{} failed", path.display());
                 Ok(())
             }),
