@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::diagnostic::{Location, Report};
 use super::files::{Files, Snapshot, decode, directory_of, join};
 use super::limits;
-use super::node::{self, Node};
+use super::node::Node;
+use super::syntax;
 
 pub struct Documents<'a> {
     pub files: &'a mut dyn Files,
@@ -115,7 +116,7 @@ impl Documents<'_> {
                 drop(bytes);
                 let text: Arc<str> = text.into();
                 self.snapshot.texts.insert(path.to_owned(), text.clone());
-                node::parse(&text, report.add_file(path, text.clone()), report)
+                syntax::parse(&text, report.add_file(path, text.clone()), report)
             }
             Err((readable, reason)) => {
                 let end = readable.len() as u32;

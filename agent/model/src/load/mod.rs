@@ -8,11 +8,13 @@ mod levels;
 pub mod limits;
 mod node;
 mod objects;
+mod pieces;
 mod roles;
 mod rules;
 mod schedules;
 mod scope;
 mod subjects;
+mod syntax;
 
 pub use diagnostic::{Diagnostic, Location, Report, Severity};
 use documents::Documents;

@@ -1,19 +1,17 @@
 //! TOML values with their locations, and reading them with errors that say what was expected.
 
-use std::ops::Range;
 use std::str::FromStr;
-
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
 
 use super::diagnostic::{Location, Report};
 use crate::spelling::suggest;
 
+#[derive(Debug, PartialEq)]
 pub struct Node {
     pub at: Location,
     pub value: Value,
 }
 
+#[derive(Debug, PartialEq)]
 pub enum Value {
     /// Strings, and TOML's dates as they were written.
     Text(Box<str>),
@@ -24,80 +22,11 @@ pub enum Value {
     Other(&'static str),
 }
 
+#[derive(Debug, PartialEq)]
 pub struct Entry {
     pub key: Box<str>,
     pub at: Location,
     pub node: Node,
-}
-
-/// `None` after a syntax error, since what follows one cannot be trusted.
-pub fn parse(text: &str, file: u32, report: &mut Report) -> Option<Node> {
-    let (table, errors) = DeTable::parse_recoverable(text);
-    let mut last_line = None;
-    for error in &errors {
-        let span = error.span().unwrap_or(0..0);
-        let start = text.floor_char_boundary(span.start);
-        let line_start = text[..start].rfind('\n').map_or(0, |newline| newline + 1);
-        if last_line.replace(line_start) != Some(line_start) && !report.is_full() {
-            let line = text[line_start..].lines().next().unwrap_or_default();
-            let message = error.message().trim();
-            let message = if message.contains("recursion") {
-                "tables or lists are nested more than 80 deep"
-            } else {
-                message
-            };
-            report.error(locate(file, span), message, syntax_advice(message, line));
-        }
-    }
-    errors
-        .is_empty()
-        .then(|| Node { at: locate(file, 0..0), value: convert_table(table.into_inner(), file) })
-}
-
-fn syntax_advice(message: &str, line: &str) -> &'static str {
-    if line.contains(['“', '”', '‘', '’']) {
-        "replace the curly quotes with straight ones"
-    } else if line.contains('\u{a0}') {
-        "replace the no-break space with a plain one"
-    } else if message.contains("duplicate") {
-        "keep one of the two"
-    } else if line.contains('\\') {
-        r"put a name with a backslash in single quotes: [users.'CORP\ann']"
-    } else if line.contains('@') {
-        r#"put a name with `@` in quotes: [users."ann@corp"]"#
-    } else {
-        "a policy is TOML: text goes in quotes, lists in [ ] and tables in { }"
-    }
-}
-
-fn locate(file: u32, span: Range<usize>) -> Location {
-    Location { file, start: span.start as u32, end: span.end as u32 }
-}
-
-fn convert_table(table: DeTable, file: u32) -> Value {
-    let entries = table.into_iter().map(|(key, value)| Entry {
-        at: locate(file, key.span()),
-        key: key.get_ref().trim().into(),
-        node: convert(value, file),
-    });
-    Value::Table(entries.collect())
-}
-
-fn convert(value: Spanned<DeValue>, file: u32) -> Node {
-    let at = locate(file, value.span());
-    let value = match value.into_inner() {
-        DeValue::String(text) => Value::Text(text.trim().into()),
-        DeValue::Datetime(date) => Value::Text(date.to_string().into()),
-        DeValue::Boolean(flag) => Value::Boolean(flag),
-        DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-            .map_or(Value::Other("a number that is too large"), Value::Integer),
-        DeValue::Float(_) => Value::Other("a fraction"),
-        DeValue::Array(items) => {
-            Value::List(items.into_iter().map(|item| convert(item, file)).collect())
-        }
-        DeValue::Table(table) => convert_table(table, file),
-    };
-    Node { at, value }
 }
 
 impl Node {
