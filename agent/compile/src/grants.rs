@@ -15,9 +15,12 @@ pub fn compile(engine: &Engine, entries: &mut Vec<Entry>) -> Result<Vec<Shaped>,
     let mut numbers: HashMap<Shaped, u32> = HashMap::new();
     let mut timelines = Vec::new();
     for (role, rules) in engine.policy().roles.iter() {
-        for object in engine.view().granted_objects(role) {
-            let mut value = 0;
-            for op in Op::ALL {
+        let mut grants: Vec<_> = engine.view().grants(role).collect();
+        grants.sort_by_key(|(object, _)| *object);
+        for grants in grants.chunk_by(|first, second| first.0 == second.0) {
+            let (object, mut value) = (grants[0].0, 0);
+            let is_granted = |op| grants.iter().any(|(_, granted)| *granted == op);
+            for op in Op::ALL.into_iter().filter(|op| op.allowed_by().any(is_granted)) {
                 let during = engine.allows(role, op, object);
                 let number = if during.timeline.is_never() {
                     Timeline::NEVER

@@ -87,16 +87,22 @@ impl<'a> View<'a> {
 
     /// The objects on which the role has a grant, in the policy or by an event.
     pub fn granted_objects(&self, role: RoleId) -> BTreeSet<ObjectId> {
-        let name = self.policy.roles.name(role);
+        self.grants(role).map(|(object, _)| object).collect()
+    }
+
+    /// Whether or not they hold at any time. One may come twice.
+    pub fn grants(&self, role: RoleId) -> impl Iterator<Item = (ObjectId, Op)> + use<'a> {
+        let policy = self.policy;
+        let name = policy.roles.name(role);
         let first = Fact::Granted { role: name.clone(), object: Name::default(), op: Op::Read };
-        let by_event = self.overridden_from(first).map_while(|fact| match fact {
-            Fact::Granted { role, object, .. } if role == name => {
-                Some(self.policy.objects.id(object))
+        let by_event = self.overridden_from(first).map_while(move |fact| match fact {
+            Fact::Granted { role, object, op } if role == name => {
+                Some(policy.objects.id(object).map(|object| (object, *op)))
             }
             _ => None,
         });
-        let written = self.policy.roles[role].grants.iter().map(|grant| grant.object);
-        written.chain(by_event.flatten()).collect()
+        let written = policy.roles[role].grants.iter().map(|grant| (grant.object, grant.op));
+        written.chain(by_event.flatten())
     }
 
     pub fn assigned_roles(&self, person: &Person) -> Roles {
@@ -248,7 +254,7 @@ impl<'a> View<'a> {
         whens.fold(Timeline::never(), |all, when| all.union(&self.open(when)))
     }
 
-    fn overridden_from(&self, first: Fact) -> impl Iterator<Item = &'a Fact> {
+    fn overridden_from(&self, first: Fact) -> impl Iterator<Item = &'a Fact> + use<'a> {
         let overrides = self.overrides.filter(|overrides| !overrides.is_empty());
         overrides
             .map(|overrides| overrides.range(first..))
