@@ -1,0 +1,219 @@
+//! Makes random scenarios.
+
+use fastrand::Rng;
+
+use super::*;
+
+/// Zones, each with a time a day or two before its clocks change or a month ends oddly.
+const SETTINGS: [(&str, &str); 5] = [
+    ("Europe/Berlin", "2027-03-27T00:00:00Z"),
+    ("Europe/Berlin", "2027-10-30T00:00:00Z"),
+    ("America/New_York", "2027-11-06T06:00:00Z"),
+    ("Australia/Sydney", "2028-02-27T12:00:00Z"),
+    ("UTC", "2027-04-29T20:00:00Z"),
+];
+
+struct Dice {
+    rng: Rng,
+    first_day: jiff::civil::Date,
+    has_durations: bool,
+}
+
+impl Scenario {
+    /// Without durations, a history can be replayed by setting a clock.
+    pub fn random(seed: u64, has_durations: bool) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let (zone, start) = SETTINGS[rng.usize(..SETTINGS.len())];
+        let first_day = start[..10].parse().expect("it starts with a date");
+        let mut dice = Dice { rng, first_day, has_durations };
+        let pairs: Vec<(usize, usize)> = (0..ROLES)
+            .flat_map(|senior| (senior + 1..ROLES).map(move |junior| (senior, junior)))
+            .collect();
+        let mut facts = dice.some(5..=9, |dice| (dice.assignment(), dice.when(3, false)));
+        facts.extend(dice.some(6..=12, |dice| (dice.grant(), dice.when(4, true))));
+        let mut steps: Vec<Step> = (0..SESSIONS)
+            .map(|session| Step::Open { session, user: session % USERS.len() })
+            .collect();
+        steps.extend(dice.some(40..=40, Dice::steps).into_iter().flatten());
+        Self {
+            zone,
+            start: start.parse().expect("it is an instant"),
+            roles: dice.some(ROLES..=ROLES, Dice::role),
+            edges: pairs
+                .into_iter()
+                .filter_map(|(senior, junior)| dice.maybe(3, |dice| dice.edge(senior, junior)))
+                .collect(),
+            defaults: (0..USERS.len())
+                .filter_map(|user| dice.maybe(2, |dice| (user, dice.rng.usize(..ROLES))))
+                .collect(),
+            ssd: dice.maybe(4, Dice::separation).into_iter().collect(),
+            dsd: dice.some(0..=1, Dice::separation),
+            triggers: if dice.rng.bool() { dice.some(1..=4, Dice::trigger) } else { Vec::new() },
+            facts,
+            steps,
+        }
+    }
+}
+
+impl Dice {
+    fn maybe<T>(&mut self, one_in: u32, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        (self.rng.u32(..one_in) == 0).then(|| make(self))
+    }
+
+    fn some<T>(
+        &mut self,
+        count: std::ops::RangeInclusive<usize>,
+        mut make: impl FnMut(&mut Self) -> T,
+    ) -> Vec<T> {
+        (0..self.rng.usize(count)).map(|_| make(self)).collect()
+    }
+
+    fn hours(&mut self, one_in: u32) -> Option<i64> {
+        self.maybe(one_in, |dice| dice.rng.i64(1..=7)).filter(|_| self.has_durations)
+    }
+
+    fn when(&mut self, one_in: u32, may_be_monthly: bool) -> When {
+        self.maybe(one_in, |dice| Schedule {
+            every: dice.some(1..=2, |dice| dice.recurrence(may_be_monthly)),
+            from: dice.maybe(6, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(0..=1))),
+            until: dice
+                .maybe(6, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(1..=3))),
+            priority: dice.maybe(4, |dice| dice.rng.i64(0..=2)),
+        })
+    }
+
+    fn recurrence(&mut self, may_be_monthly: bool) -> Recurrence {
+        if may_be_monthly && self.rng.u8(..3) == 0 {
+            let days =
+                self.some(2..=5, |dice| [1, 2, 6, 7, 8, 27, 28, 29, 30, 31][dice.rng.usize(..10)]);
+            return Recurrence::Monthly {
+                days,
+                hour: self.rng.i8(1..=24),
+                length: self.rng.i8(1..=30),
+            };
+        }
+        let mut days = [(); 7].map(|()| self.rng.u8(..4) != 0);
+        days[self.rng.usize(..7)] = true;
+        let from = self.rng.i8(0..24);
+        Recurrence::Weekly { days, from, until: from + self.rng.i8(1..24) }
+    }
+
+    fn limits(&mut self) -> Limits {
+        let limits = self.maybe(3, |dice| Limits {
+            total_hours: dice.hours(2),
+            hours_each: dice.hours(3),
+            activations: dice.maybe(3, |dice| dice.rng.u32(1..=3)),
+            concurrent: dice.maybe(3, |dice| dice.rng.u32(1..=2)),
+            per_day: dice.rng.bool(),
+        });
+        limits.unwrap_or_default()
+    }
+
+    fn role(&mut self) -> Role {
+        Role {
+            when: self.when(2, true),
+            enabled: self.rng.u8(..8) != 0,
+            assigned_for: self.hours(6),
+            max_users: self.maybe(8, |_| 2),
+            limits: self.limits(),
+            user_limits: self.limits(),
+        }
+    }
+
+    fn edge(&mut self, senior: usize, junior: usize) -> Edge {
+        let kind = self.rng.u8(1..=3);
+        Edge {
+            senior,
+            junior,
+            inherits: kind & 1 != 0,
+            activates: kind & 2 != 0,
+            strong: self.rng.bool(),
+        }
+    }
+
+    fn assignment(&mut self) -> Fact {
+        Fact::Assigned { user: self.rng.usize(..USERS.len()), role: self.rng.usize(..ROLES) }
+    }
+
+    fn grant(&mut self) -> Fact {
+        Fact::Granted {
+            role: self.rng.usize(..ROLES),
+            object: self.rng.usize(..OBJECTS),
+            op: self.rng.usize(..OPS.len()),
+        }
+    }
+
+    fn separation(&mut self) -> Separation {
+        let mut roles: Vec<usize> = (0..ROLES).collect();
+        self.rng.shuffle(&mut roles);
+        roles.truncate(self.rng.usize(2..=3));
+        Separation {
+            n: self.rng.usize(2..=roles.len()),
+            roles,
+            when: self.when(2, false),
+            per_session: self.rng.bool(),
+        }
+    }
+
+    fn setting(&mut self) -> Event {
+        let fact = match self.rng.u8(..5) {
+            0 | 1 => Fact::Enabled { role: self.rng.usize(..ROLES) },
+            2 | 3 => self.assignment(),
+            _ => self.grant(),
+        };
+        Event::Set(fact, self.rng.bool())
+    }
+
+    fn effect(&mut self, event: Event, priority: Option<i64>) -> Effect {
+        Effect {
+            event,
+            after: self.hours(3),
+            lasting: self.hours(2).filter(|_| matches!(event, Event::Set(..))),
+            priority,
+        }
+    }
+
+    fn trigger(&mut self) -> Trigger {
+        let role = self.rng.usize(..ROLES);
+        let on = [
+            Event::Activate(role),
+            Event::Deactivate(role),
+            Event::Outside,
+            Event::Set(Fact::Enabled { role }, self.rng.bool()),
+            self.setting(),
+        ];
+        let event = if self.rng.u8(..5) == 0 {
+            Event::Deactivate(self.rng.usize(..ROLES))
+        } else {
+            self.setting()
+        };
+        let priority = Some(self.rng.i64(0..=2));
+        Trigger {
+            on: on[self.rng.usize(..on.len())],
+            if_enabled: self.maybe(4, |dice| dice.rng.usize(..ROLES)),
+            effect: self.effect(event, priority),
+        }
+    }
+
+    fn steps(&mut self) -> Vec<Step> {
+        let (session, role) = (self.rng.usize(..SESSIONS), self.rng.usize(..ROLES));
+        let step = match self.rng.u8(..20) {
+            0..5 => return vec![Step::NextHour; self.rng.usize(1..=8)],
+            5 => Step::Open { session, user: self.rng.usize(..USERS.len()) },
+            6 if self.rng.bool() => Step::Close { session },
+            6 | 7 => Step::Deactivate { session, role },
+            8 => Step::Command(self.effect(Event::Outside, None)),
+            9..12 => {
+                let (event, priority) = (self.setting(), self.maybe(2, |dice| dice.rng.i64(0..=2)));
+                Step::Command(self.effect(event, priority))
+            }
+            _ => Step::Activate { session, role, hours: self.hours(4), keep: self.rng.bool() },
+        };
+        // A real clock never shows one instant twice.
+        if self.has_durations && self.rng.u8(..4) != 0 {
+            vec![step]
+        } else {
+            vec![Step::NextSecond, step]
+        }
+    }
+}

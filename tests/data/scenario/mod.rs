@@ -1,0 +1,139 @@
+//! Policies and histories as plain data.
+
+mod dice;
+mod text;
+
+pub const USERS: [&str; 3] = ["ann", "bob", "cat"];
+pub const ROLES: usize = 5;
+pub const OBJECTS: usize = 2;
+pub const SESSIONS: usize = 4;
+pub const OPS: [&str; 4] = ["read", "write", "append", "execute"];
+pub const HOUR: i64 = 3_600_000_000_000;
+
+#[derive(Clone, Debug)]
+pub enum Recurrence {
+    /// Days from Monday, and hours; `until` may lie in the next day.
+    Weekly { days: [bool; 7], from: i8, until: i8 },
+    /// `all.Months + {days}.Days + hour.Hours > length.Hours`
+    Monthly { days: Vec<i8>, hour: i8, length: i8 },
+}
+
+#[derive(Clone, Debug)]
+pub struct Schedule {
+    pub every: Vec<Recurrence>,
+    pub from: Option<jiff::civil::Date>,
+    pub until: Option<jiff::civil::Date>,
+    pub priority: Option<i64>,
+}
+
+pub type When = Option<Schedule>;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Limits {
+    pub total_hours: Option<i64>,
+    pub hours_each: Option<i64>,
+    pub activations: Option<u32>,
+    pub concurrent: Option<u32>,
+    pub per_day: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Role {
+    pub when: When,
+    pub enabled: bool,
+    pub assigned_for: Option<i64>,
+    pub max_users: Option<usize>,
+    pub limits: Limits,
+    pub user_limits: Limits,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Edge {
+    pub senior: usize,
+    pub junior: usize,
+    pub inherits: bool,
+    pub activates: bool,
+    pub strong: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fact {
+    Enabled { role: usize },
+    Assigned { user: usize, role: usize },
+    Granted { role: usize, object: usize, op: usize },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Event {
+    Set(Fact, bool),
+    Activate(usize),
+    Deactivate(usize),
+    Outside,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Effect {
+    pub event: Event,
+    pub after: Option<i64>,
+    pub lasting: Option<i64>,
+    /// `None` is an administrator's.
+    pub priority: Option<i64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Trigger {
+    pub on: Event,
+    pub if_enabled: Option<usize>,
+    pub effect: Effect,
+}
+
+#[derive(Clone, Debug)]
+pub struct Separation {
+    pub roles: Vec<usize>,
+    pub n: usize,
+    pub when: When,
+    pub per_session: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Step {
+    /// Until the clock next shows a whole hour.
+    NextHour,
+    /// So that the next event is not at the same instant as the last.
+    NextSecond,
+    /// Replaces the session in this place, with the user's default roles.
+    Open {
+        session: usize,
+        user: usize,
+    },
+    Close {
+        session: usize,
+    },
+    Activate {
+        session: usize,
+        role: usize,
+        hours: Option<i64>,
+        keep: bool,
+    },
+    Deactivate {
+        session: usize,
+        role: usize,
+    },
+    Command(Effect),
+}
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub zone: &'static str,
+    pub start: jiff::Timestamp,
+    pub roles: Vec<Role>,
+    pub edges: Vec<Edge>,
+    /// Assignments and grants.
+    pub facts: Vec<(Fact, When)>,
+    /// Users and roles.
+    pub defaults: Vec<(usize, usize)>,
+    pub ssd: Vec<Separation>,
+    pub dsd: Vec<Separation>,
+    pub triggers: Vec<Trigger>,
+    pub steps: Vec<Step>,
+}

@@ -1,0 +1,162 @@
+//! A scenario as policy text.
+
+use std::fmt::Write;
+
+use super::*;
+
+impl Scenario {
+    /// Object `oN` is `DIRECTORY/oN`.
+    pub fn policy(&self, directory: &str) -> String {
+        let mut text = format!("version = 1\ntimezone = '{}'\n[objects]\n", self.zone);
+        text.extend((0..OBJECTS).map(|object| format!("o{object} = ['{directory}/o{object}']\n")));
+        for (index, role) in self.roles.iter().enumerate() {
+            self.write_role(&mut text, index, role);
+        }
+        for (index, name) in USERS.iter().enumerate() {
+            let roles = self.facts.iter().filter_map(|(fact, when)| match fact {
+                Fact::Assigned { user, role } if *user == index => {
+                    Some(format!("{{ {}role = 'r{role}' }}", when_key(when, ", ")))
+                }
+                _ => None,
+            });
+            let defaults = self
+                .defaults
+                .iter()
+                .filter(|(user, _)| *user == index)
+                .map(|(_, role)| format!("'r{role}'"));
+            let _ = writeln!(
+                text,
+                "[users.{name}]\nroles = [{}]\ndefault = [{}]",
+                joined(roles),
+                joined(defaults)
+            );
+        }
+        for (kind, it) in
+            self.ssd.iter().map(|it| ("ssd", it)).chain(self.dsd.iter().map(|it| ("dsd", it)))
+        {
+            let scope = if kind == "dsd" && it.per_session { "scope = 'session'" } else { "" };
+            let roles = joined(it.roles.iter().map(|role| format!("'r{role}'")));
+            let _ = writeln!(
+                text,
+                "[[{kind}]]\nroles = [{roles}]\nn = {}\n{}{scope}",
+                it.n,
+                when_key(&it.when, "\n")
+            );
+        }
+        for Trigger { on, if_enabled, effect } in &self.triggers {
+            let _ = writeln!(text, "[[triggers]]\non = '{on}'\ndo = '{}'", effect.event);
+            text.extend(if_enabled.map(|role| format!("if = ['enabled r{role}']\n")));
+            text.extend(effect.after.map(|hours| format!("after = '{hours}h'\n")));
+            text.extend(effect.lasting.map(|hours| format!("for = '{hours}h'\n")));
+            text.extend(effect.priority.map(|priority| format!("priority = {priority}\n")));
+        }
+        // So that there is always something for an outside event to fire.
+        text + "[[triggers]]\non = 'event outside'\ndo = []\n"
+    }
+
+    fn write_role(&self, text: &mut String, index: usize, role: &Role) {
+        let _ = writeln!(
+            text,
+            "[roles.r{index}]\n{}enabled = {}",
+            when_key(&role.when, "\n"),
+            role.enabled
+        );
+        text.extend(role.assigned_for.map(|hours| format!("assigned_for = '{hours}h'\n")));
+        text.extend(role.max_users.map(|most| format!("max_users = {most}\n")));
+        for (key, limits) in [("limits", role.limits), ("user_limits", role.user_limits)] {
+            let keys = [
+                limits.total_hours.map(|it| format!("total_time = '{it}h'")),
+                limits.hours_each.map(|it| format!("per_activation = '{it}h'")),
+                limits.activations.map(|it| format!("activations = {it}")),
+                limits.concurrent.map(|it| format!("concurrent = {it}")),
+                limits.per_day.then(|| "per = 'day'".into()),
+            ];
+            let _ = writeln!(text, "{key} = {{ {} }}", joined(keys.into_iter().flatten()));
+        }
+        let juniors = self.edges.iter().filter(|edge| edge.senior == index).map(|edge| {
+            let kind = ["", "inherit", "activate", "both"]
+                [usize::from(edge.inherits) + 2 * usize::from(edge.activates)];
+            format!(
+                "{{ role = 'r{}', kind = '{kind}', restriction = '{}' }}",
+                edge.junior,
+                if edge.strong { "strong" } else { "weak" }
+            )
+        });
+        let _ = writeln!(text, "juniors = [{}]", joined(juniors));
+        for wanted in 0..OBJECTS {
+            let grants = self.facts.iter().filter_map(|(fact, when)| match *fact {
+                Fact::Granted { role, object, op } if (role, object) == (index, wanted) => {
+                    Some(format!("{{ {}ops = ['{}'] }}", when_key(when, ", "), OPS[op]))
+                }
+                _ => None,
+            });
+            let _ = writeln!(text, "allow.o{wanted} = [{}]", joined(grants));
+        }
+    }
+}
+
+fn joined(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(", ")
+}
+
+fn when_key(when: &When, separator: &str) -> String {
+    let Some(schedule) = when else { return String::new() };
+    let every = schedule.every.iter().map(|recurrence| match recurrence {
+        Recurrence::Weekly { days, from, until } => {
+            let names = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+                .iter()
+                .zip(days)
+                .filter(|(_, is_in)| **is_in);
+            format!(
+                "'{} {from:02}:00-{:02}:00'",
+                joined(names.map(|(name, _)| name.to_string())),
+                until % 24
+            )
+        }
+        Recurrence::Monthly { days, hour, length } => {
+            format!(
+                "'all.Months + {{{}}}.Days + {hour}.Hours ▷ {length}.Hours'",
+                joined(days.iter().map(i8::to_string))
+            )
+        }
+    });
+    let keys = [
+        Some(format!("every = [{}]", joined(every))),
+        schedule.from.map(|day| format!("from = {day}")),
+        schedule.until.map(|day| format!("until = '{day}'")),
+        schedule.priority.map(|priority| format!("priority = {priority}")),
+    ];
+    format!("when = {{ {} }}{separator}", joined(keys.into_iter().flatten()))
+}
+
+impl std::fmt::Display for Event {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let pick = |value: bool, yes: &'static str, no: &'static str| if value { yes } else { no };
+        match *self {
+            Self::Set(Fact::Enabled { role }, value) => {
+                write!(out, "{} r{role}", pick(value, "enable", "disable"))
+            }
+            Self::Set(Fact::Assigned { user, role }, value) => {
+                write!(
+                    out,
+                    "{} r{role} {} {}",
+                    pick(value, "assign", "deassign"),
+                    pick(value, "to", "from"),
+                    USERS[user]
+                )
+            }
+            Self::Set(Fact::Granted { role, object, op }, value) => {
+                write!(
+                    out,
+                    "{} {} on o{object} {} r{role}",
+                    pick(value, "grant", "revoke"),
+                    OPS[op],
+                    pick(value, "to", "from")
+                )
+            }
+            Self::Activate(role) => write!(out, "activate r{role}"),
+            Self::Deactivate(role) => write!(out, "deactivate r{role}"),
+            Self::Outside => write!(out, "event outside"),
+        }
+    }
+}
