@@ -20,7 +20,7 @@ pub struct Options {
     /// Measure wall time on this host instead. It needs root, and loads each enforcer here
     #[arg(long)]
     native: bool,
-    #[arg(default_values = ["peers", "shapes", "scale", "check"])]
+    #[arg(default_values = ["peers", "shapes", "scale", "sessions", "check"])]
     parts: Vec<Part>,
 }
 
@@ -29,6 +29,7 @@ enum Part {
     Peers,
     Shapes,
     Scale,
+    Sessions,
     /// Always on this host
     Check,
 }

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use rbac_protocol::{Client, Request};
 use serde_json::Value;
 
-use crate::stage::{SETTINGS, Stage, shell, wait_until};
+use crate::stage::{GOVERNED, SETTINGS, Stage, shell, wait_until};
 use crate::work::timed;
 
 pub const SOCKET: &str = "/mnt/rbacd.sock";
@@ -67,6 +67,16 @@ impl Drop for Agent {
 
 pub fn call(request: Request) -> Result<Value> {
     Ok(Client { socket: SOCKET.into(), patience: None }.call(request)?)
+}
+
+/// One object, and a role with a window that root may activate.
+pub fn small_policy() -> String {
+    format!(
+        "version = 1\ntimezone = 'UTC'\nobjects.data = ['{GOVERNED}']
+         roles.worker = {{ when = '{}', allow.data = ['read'] }}
+         users.root.roles = ['worker']",
+        open_window()
+    )
 }
 
 /// A daily window that is open for the next eleven hours, in a policy whose zone is UTC.

@@ -4,6 +4,7 @@ mod agent;
 mod enforcers;
 mod peers;
 mod scale;
+mod sessions;
 mod shapes;
 mod stage;
 mod table;
@@ -21,8 +22,10 @@ enum Part {
     Peers,
     /// Warm cost against the policy's size, the active roles and the path's depth
     Shapes,
-    /// The daemon when idle, with large policies and with many sessions
+    /// The daemon with large policies
     Scale,
+    /// The daemon when idle, and with many sessions
+    Sessions,
     /// `rbacctl check` on large policies; needs no root
     Check,
     /// One measurement, under whatever confines this process
@@ -40,6 +43,7 @@ fn main() -> Result<()> {
         Part::Peers => peers::compare(&Stage::build()?),
         Part::Shapes => shapes::compare(&Stage::build()?),
         Part::Scale => scale::measure(&Stage::build()?),
+        Part::Sessions => sessions::measure(&Stage::build()?),
         Part::Check => scale::time_check(),
         Part::Work { workload, path, landlock } => {
             if landlock {

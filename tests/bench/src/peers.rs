@@ -13,6 +13,7 @@ use crate::work::Workload::{self, *};
 const FILE: &str = "/mnt/disk/data/a/b/file";
 const PROGRAM: &str = "/mnt/disk/data/a/b/true";
 const OUTSIDE: &str = "/mnt/disk/other/a/b/file";
+const BESIDE: &str = "/mnt/disk/other/named/b/next";
 const ELSEWHERE: &str = "/mnt/elsewhere/a/b/c/file";
 const JOBS: &str = "/mnt/disk/data/jobs";
 
@@ -28,6 +29,7 @@ const ROWS: &[(&str, Workload, &str)] = &[
     ("mmap+munmap", Map, FILE),
     ("fork+exec", Exec, PROGRAM),
     ("open+close, in no object", Open, OUTSIDE),
+    ("the same, beside a policy path", Open, BESIDE),
     ("read, in no object", Read, OUTSIDE),
     ("open+close, other filesystem", Open, ELSEWHERE),
     ("read, other filesystem", Read, ELSEWHERE),

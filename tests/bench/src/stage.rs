@@ -13,7 +13,7 @@ pub const DISK: &str = "/mnt/disk";
 pub const GOVERNED: &str = "/mnt/disk/data";
 pub const FORBIDDEN: &str = "/mnt/disk/forbidden";
 pub const UNGOVERNED: &str = "/mnt/disk/other";
-/// On a filesystem with no object.
+/// A filesystem that holds no object and leads to none.
 pub const ELSEWHERE: &str = "/mnt/elsewhere";
 pub const ARCHIVE: &str = "/mnt/elsewhere/tree.tar";
 pub const SETTINGS: &str = "/mnt/settings";
@@ -33,6 +33,7 @@ impl Stage {
         shell(&format!(
             "mount --make-rprivate /; mount -t tmpfs -o mode=755 tmpfs /mnt
              mkdir {DISK} {ELSEWHERE} {SETTINGS}; truncate -s 512M /mnt/image
+             mount -t tmpfs tmpfs {ELSEWHERE}
              mkfs.ext4 -q -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 /mnt/image
              mount -o loop /mnt/image {DISK}; tar -cf {ARCHIVE} -C {SOURCE_TREE} ."
         ))?;
