@@ -1,9 +1,10 @@
 //! Compiles the eBPF object that `rbacd` embeds.
 
-use std::env;
 use std::path::{Path, PathBuf};
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
+use object::build::elf::{Builder, SectionData};
 use rbac_toolchain::Toolchain;
 
 fn main() -> Result<()> {
@@ -18,6 +19,24 @@ fn main() -> Result<()> {
 
     let status = Toolchain::find()?.build(&workspace, &target_dir).status()?;
     ensure!(status.success(), "the eBPF programs did not compile");
-    std::fs::copy(rbac_toolchain::object(&target_dir), out.join("programs.o"))?;
-    Ok(())
+    let object = fs::read(rbac_toolchain::object(&target_dir))?;
+    Ok(fs::write(out.join("programs.o"), without_dwarf(&object)?)?)
+}
+
+/// The linker needs DWARF to make BTF. After that it is most of the object, and of no use.
+fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
+    let mut builder = Builder::read(object)?;
+    for section in &mut builder.sections {
+        section.delete =
+            section.name.strip_prefix(b".rel").unwrap_or(&section.name).starts_with(b".debug_");
+    }
+    builder.delete_orphans();
+    // LLVM keeps the sections' names among the symbols'; the builder wants them apart.
+    let names = builder.sections.add();
+    names.name = ".shstrtab".into();
+    names.sh_type = object::elf::SHT_STRTAB;
+    names.data = SectionData::SectionString;
+    let mut stripped = Vec::new();
+    builder.write(&mut stripped)?;
+    Ok(stripped)
 }

@@ -11,7 +11,8 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
 use crate::kernel::BtrfsLayout;
-use crate::limits::{CACHED_DIRECTORIES, PAGE_BYTES, ROWS, SESSIONS};
+use crate::limits::{CACHED_DIRECTORIES, MEMOS, PAGE_BYTES, ROWS, SESSIONS};
+use crate::memo::OwnedMemo;
 
 /// Rows, timelines, intervals, sessions and holds are all this size, and addressed in this unit.
 pub const CELL_BYTES: usize = 16;
@@ -44,13 +45,15 @@ pub struct Front {
     /// Written by the hooks: each word is part of an inode's address and its [`Place`].
     pub directories: [u64; CACHED_DIRECTORIES],
     pub slots: [Slot; SESSIONS],
+    /// Written by the hooks.
+    pub memos: [OwnedMemo; MEMOS],
 }
 const _: () = assert!(size_of::<Front>() <= PAGE_BYTES && size_of::<Front>().is_multiple_of(64));
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Header {
-    /// Tells this image from every other that a task may have remembered verdicts from.
+    /// Tells this image from the one that it replaces.
     pub generation: u32,
     /// Set by a hook once audit mode has let a directory change objects.
     pub directories_stale: u32,

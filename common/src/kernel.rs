@@ -1,7 +1,30 @@
 //! What the programs need to know about the running kernel. The daemon reads it from BTF.
 
+use crate::limits::UNGOVERNED_FILESYSTEMS;
+
 /// The value of an optional field that this kernel lacks.
 pub const ABSENT: u32 = u32::MAX;
+
+/// A direct load of a [`Field`] is compiled with [`Field::placeholder`] as its offset, and the
+/// daemon puts in the real one. No other load has an offset near this.
+const FIRST_PLACEHOLDER: i16 = i16::MIN;
+
+impl Field {
+    pub const fn placeholder(self) -> i16 {
+        FIRST_PLACEHOLDER + 8 * self as i16
+    }
+}
+
+/// The position in [`MEMBERS`] that a load's offset stands for; past its end for any other offset.
+pub const fn member_of(placeholder: i16) -> usize {
+    placeholder.abs_diff(FIRST_PLACEHOLDER) as usize / 8
+}
+
+/// Where the list of ungoverned filesystems keeps a device number.
+#[inline(always)]
+pub const fn ungoverned_index(device: u32) -> usize {
+    (device.wrapping_mul(0x61c8_8647) >> (u32::BITS - UNGOVERNED_FILESYSTEMS.ilog2())) as usize
+}
 
 pub struct Member {
     pub structure: &'static str,

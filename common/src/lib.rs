@@ -10,6 +10,7 @@ pub mod event;
 pub mod image;
 pub mod kernel;
 pub mod limits;
+pub mod memo;
 pub mod ops;
 pub mod table;
 pub mod task;

@@ -8,12 +8,15 @@ pub const ROWS: u32 = 1 << 21;
 pub const GRANT_TIMELINES: usize = 1 << 15;
 /// Directories whose place is remembered.
 pub const CACHED_DIRECTORIES: usize = 1 << 13;
-/// Verdicts that each task remembers.
-pub const MEMOS: usize = 8;
+/// Verdicts that are remembered in all, and for one task.
+pub const MEMOS: usize = 1 << 12;
+pub const MEMOS_PER_TASK: usize = 16;
+/// Filesystems that can be listed as having no object.
+pub const UNGOVERNED_FILESYSTEMS: usize = 1 << 10;
 /// Steps in one search; running out is a denial.
 pub const STEPS: u32 = 1 << 20;
 /// The image grows by pages of this size.
-pub const PAGE_BYTES: usize = 1 << 18;
+pub const PAGE_BYTES: usize = 1 << 19;
 /// The largest image.
 pub const IMAGE_BYTES: usize = 1 << 31;
 /// Decisions waiting for the daemon; about a thousand fit.

@@ -33,6 +33,12 @@ impl Key {
         Self::new(3, file.device as u64, [file.inode, version])
     }
 
+    /// Gives the [`Place`](crate::image::Place) of all other files with several links, on a
+    /// filesystem where the search for them failed.
+    pub const fn other_links(device: u32) -> Self {
+        Self::new(5, device as u64, [0, 0])
+    }
+
     /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].
     pub const fn grant(role: u32, object: u32, by_level: bool) -> Self {
         Self::new(4, role as u64, [object as u64, by_level as u64])
@@ -91,25 +97,32 @@ pub struct Entry {
 pub type Bucket = [Entry; 2];
 assert_size!(Bucket, 64);
 
+/// A bucket lies outside the image, so nothing can be said of the key.
+#[derive(Debug, PartialEq)]
+pub struct Malformed;
+
 /// The value under `key`, or zero.
 #[inline(always)]
-pub fn find(image: &impl Image, key: &Key) -> u64 {
-    entry(image, key).map_or(0, |(_, entry)| entry.value)
+pub fn find(image: &impl Image, key: &Key) -> Result<u32, Malformed> {
+    Ok(match entry(image, key)? {
+        Some((_, entry)) => entry.value as u32,
+        None => 0,
+    })
 }
 
 /// The entry under `key` and its index in the image, seen as an array of entries.
 #[inline(always)]
-pub fn entry<'a>(image: &'a impl Image, key: &Key) -> Option<(u32, &'a Entry)> {
+pub fn entry<'a>(image: &'a impl Image, key: &Key) -> Result<Option<(u32, &'a Entry)>, Malformed> {
     let header = image.header();
     for bucket in key.buckets(header.seed, header.buckets) {
         let index = header.table.wrapping_add(bucket);
-        let [first, second] = image.get::<Bucket>(index)?;
+        let [first, second] = image.get::<Bucket>(index).ok_or(Malformed)?;
         if first.key.matches(key) {
-            return Some((index * 2, first));
+            return Ok(Some((index * 2, first)));
         }
         if second.key.matches(key) {
-            return Some((index * 2 + 1, second));
+            return Ok(Some((index * 2 + 1, second)));
         }
     }
-    None
+    Ok(None)
 }

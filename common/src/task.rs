@@ -7,9 +7,8 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
 use crate::kernel::BtrfsLayout;
-use crate::limits::{MEMOS, SESSIONS};
+use crate::limits::SESSIONS;
 use crate::table::Identity;
-use crate::verdict::Validity;
 
 /// A task's session, in one word so that it changes at once. Zero is no session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -53,7 +52,8 @@ pub struct Task {
     /// The ticket under which the [`Census`] counts this task, until it exits.
     pub counted: Ticket,
     pub command: Command,
-    pub memos: [Memo; MEMOS],
+    /// Room to grow without a new pin.
+    pub reserved: [u64; 40],
 }
 assert_size!(Task, 400);
 
@@ -74,23 +74,15 @@ pub struct Command {
 impl Command {
     /// The next signal sent moves its target to the session of `ticket`.
     pub const JOIN: u32 = 1;
-    /// The next open is denied, and fills in `identity` and the object's `label`.
+    /// The next open with [`Self::IDENTIFY_FLAG`] is denied, and fills in `identity` and the
+    /// object's `label`.
     pub const IDENTIFY: u32 = 2;
+    /// `O_ASYNC`, which means nothing to `open`. Other opens need not look for a command.
+    pub const IDENTIFY_FLAG: u32 = 0o20_000;
 
     pub const DONE: u32 = 1;
     /// A debugger holds the target, and would gain its roles.
     pub const TRACED: u32 = 2;
-}
-
-/// An allowed access that a task remembers, with what it depended on.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Memo {
-    /// The image's generation and the session's slot.
-    pub source: u64,
-    /// The row and the operations.
-    pub question: u64,
-    pub validity: Validity,
 }
 
 /// The living tasks of one session slot.

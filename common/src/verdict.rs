@@ -5,10 +5,10 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use bytemuck::{Pod, Zeroable};
 
 use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
-use crate::limits::MEMOS;
+use crate::memo::{Memo, Question, Validity};
 use crate::ops::Ops;
 use crate::table::{Key, USED, entry};
-use crate::task::{Memo, Task, Ticket};
+use crate::task::Ticket;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
@@ -30,31 +30,6 @@ pub trait Clock {
     fn boot(&self) -> i64;
 }
 
-/// How long an allowed access stays allowed.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Validity {
-    pub wall_from: i64,
-    pub wall_until: i64,
-    pub boot_until: i64,
-}
-
-impl Validity {
-    const FOREVER: Self = Self { wall_from: i64::MIN, wall_until: i64::MAX, boot_until: i64::MAX };
-
-    /// Reads a clock only if it bounds the access.
-    #[inline(always)]
-    fn holds(&self, clock: &impl Clock) -> bool {
-        if self.wall_from != i64::MIN || self.wall_until != i64::MAX {
-            let wall = clock.wall();
-            if wall < self.wall_from || wall >= self.wall_until {
-                return false;
-            }
-        }
-        self.boot_until == i64::MAX || clock.boot() < self.boot_until
-    }
-}
-
 #[inline(always)]
 pub fn is_confined(image: &impl Image, ticket: Ticket) -> bool {
     ticket.is_confined() || slot_of(image, ticket).is_confined()
@@ -65,47 +40,38 @@ pub fn slot_of(image: &impl Image, ticket: Ticket) -> Slot {
     if ticket.session() == 0 { Slot(0) } else { image.slot(ticket.slot()) }
 }
 
-/// Whether the answer is yes for a reason that takes no search. Otherwise ask [`decide`].
-#[inline(always)]
-pub fn is_plainly_allowed(
-    image: &impl Image,
-    clock: &impl Clock,
-    task: Option<&Task>,
-    row: u32,
-    wanted: Ops,
-) -> bool {
-    if row == Row::OUTSIDE {
-        return task.is_none_or(|task| !is_confined(image, task.ticket));
-    }
-    if let Some(task) = task {
-        let memo = &task.memos[memo_index(row, wanted)];
-        if memo.question == question(row, wanted)
-            && memo.source == source(image, slot_of(image, task.ticket))
-        {
-            return memo.validity.holds(clock);
-        }
-        if is_confined(image, task.ticket) {
-            return false;
-        }
-    }
-    image.row(row).is_some_and(|row| {
-        !row.has(Row::NEEDS_LEVEL | Row::LOG_ALLOWED) && wanted.0 & !u32::from(row.public) == 0
-    })
-}
-
-/// `task` is `None` for a task that has never been in a session.
+/// `remember` is called if the access is allowed and needs no record.
 #[inline(always)]
 pub fn decide(
     image: &impl Image,
     clock: &impl Clock,
-    task: Option<&mut Task>,
-    row_index: u32,
+    ticket: Ticket,
+    row: u32,
     wanted: Ops,
+    remember: impl FnOnce(Memo),
 ) -> Verdict {
-    let ticket = task.as_ref().map_or(Ticket::NONE, |task| task.ticket);
-    let slot = slot_of(image, ticket);
+    let slot = image.slot(ticket.slot());
+    let own_slot = if ticket.session() == 0 { Slot(0) } else { slot };
+    let mut validity = Validity::FOREVER;
+    let verdict = judge(image, clock, (ticket, own_slot), row, wanted, &mut validity);
+    if matches!(verdict, Verdict::Ungoverned | Verdict::Allow) {
+        let question = Question::new(row, wanted);
+        remember(Memo { question, slot_index: ticket.slot(), slot, reserved: 0, validity });
+    }
+    verdict
+}
+
+#[inline(always)]
+fn judge(
+    image: &impl Image,
+    clock: &impl Clock,
+    (ticket, slot): (Ticket, Slot),
+    row: u32,
+    wanted: Ops,
+    validity: &mut Validity,
+) -> Verdict {
     let confined = ticket.is_confined() || slot.is_confined();
-    let Some(row) = image.row(row_index) else { return Verdict::Deny };
+    let Some(row) = image.row(row) else { return Verdict::Deny };
     if ticket == Ticket::AGENT || (row.object == Row::OUTSIDE && !confined) {
         return Verdict::Ungoverned;
     }
@@ -131,32 +97,8 @@ pub fn decide(
     if search.needs != 0 {
         return if row.has(Row::AUDIT_ONLY) { Verdict::WouldDeny } else { Verdict::Deny };
     }
-    if row.has(Row::LOG_ALLOWED) {
-        return Verdict::AllowAndLog;
-    }
-    if let Some(task) = task {
-        task.memos[memo_index(row_index, wanted)] = Memo {
-            source: source(image, slot),
-            question: question(row_index, wanted),
-            validity: search.validity,
-        };
-    }
-    Verdict::Allow
-}
-
-#[inline(always)]
-fn memo_index(row: u32, wanted: Ops) -> usize {
-    row.wrapping_mul(5).wrapping_add(wanted.0) as usize % MEMOS
-}
-
-#[inline(always)]
-fn question(row: u32, wanted: Ops) -> u64 {
-    u64::from(row) << 32 | u64::from(wanted.0)
-}
-
-#[inline(always)]
-fn source(image: &impl Image, slot: Slot) -> u64 {
-    u64::from(image.header().generation) << 32 | u64::from(slot.0)
+    *validity = search.validity;
+    if row.has(Row::LOG_ALLOWED) { Verdict::AllowAndLog } else { Verdict::Allow }
 }
 
 /// None, unless the slot still belongs to the ticket's session.
@@ -198,7 +140,7 @@ impl Search {
 
         let need = lowest_bit(self.needs);
         let key = Key::grant(hold.role, self.object, need >= Ops::COUNT);
-        let Some((index, grant)) = entry(image, &key) else { return Continue(()) };
+        let Ok(Some((index, grant))) = entry(image, &key) else { return Continue(()) };
         let number = u32::from((grant.value >> (need % Ops::COUNT * 16)) as u16 & !USED);
         if number == Timeline::NEVER || self.boot >= hold.boot_until {
             return Continue(());

@@ -29,6 +29,9 @@ pub const S_IFIFO: u16 = 0o010_000;
 
 pub const SB_KERNMOUNT: u64 = 1 << 22;
 pub const SB_NOUSER: u64 = 1 << 31;
+pub const EXT4_MAGIC: u64 = 0xef53;
+pub const XFS_MAGIC: u64 = 0x5846_5342;
+pub const TMPFS_MAGIC: u64 = 0x0102_1994;
 pub const BTRFS_MAGIC: u64 = 0x9123_683e;
 pub const OVERLAY_MAGIC: u64 = 0x794c_7630;
 

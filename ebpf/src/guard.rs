@@ -2,16 +2,18 @@
 
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Row};
+use rbac_common::memo::Question;
 use rbac_common::ops::Ops;
-use rbac_common::verdict::{Verdict, decide, is_plainly_allowed};
+use rbac_common::verdict::{Verdict, decide};
 
 use crate::abi::{EACCES, ENOMEM, EXDEV};
 use crate::image::{Current, KernelClock};
 use crate::locate::place_of;
 use crate::memory::{Address, Typed};
+use crate::memos;
 use crate::report::{is_transfer, report};
-use crate::session::{current, state_of};
-use crate::shortcut::remembered_place_of;
+use crate::session::{current, has_no_state, ticket_of};
+use crate::shortcut::remembered_place;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Refusal {
@@ -36,7 +38,7 @@ pub fn enforce(body: impl FnOnce(&Current) -> Outcome) -> i32 {
 /// For a dentry that is a hook's argument.
 #[inline(always)]
 pub fn guard_argument(image: &Current, dentry: Typed, wanted: Ops, action: Action) -> Outcome {
-    let place = match remembered_place_of(image, dentry) {
+    let place = match remembered_place(image, dentry) {
         Some(place) => place,
         None => place_of(image, dentry.address()),
     };
@@ -50,6 +52,30 @@ pub fn guard_dentry(image: &Current, dentry: Address, wanted: Ops, action: Actio
 
 #[inline(always)]
 pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: Action) -> Outcome {
+    if is_plainly_allowed(image, place, ops) {
+        Ok(())
+    } else {
+        guard_anew(image, place, dentry, ops, action)
+    }
+}
+
+/// Whether the answer is yes for a reason that takes no search.
+#[inline(always)]
+pub fn is_plainly_allowed(image: &Current, place: Place, wanted: Ops) -> bool {
+    let task = current();
+    // Most of a host's tasks are in no session, and so take up no memos.
+    (place.row() == Row::OUTSIDE && has_no_state(task))
+        || memos::allow(image, task.address(), Question::new(place.row(), wanted))
+}
+
+#[inline(always)]
+pub fn guard_anew(
+    image: &Current,
+    place: Place,
+    dentry: Address,
+    ops: Ops,
+    action: Action,
+) -> Outcome {
     match rbac_guard(image.generation(), place.row(), dentry.0, ops.0, action as u32) {
         0 => Ok(()),
         _ => Err(Refusal::Denied),
@@ -61,11 +87,16 @@ pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: A
 #[inline(never)]
 pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, action: u32) -> u32 {
     let Some(image) = Current::of(generation) else { return 1 };
-    let verdict = match state_of(current()) {
-        Ok(task) if is_plainly_allowed(&image, &KernelClock, task.as_deref(), row, Ops(ops)) => {
-            return 0;
-        }
-        Ok(task) => decide(&image, &KernelClock, task, row, Ops(ops)),
+    let verdict = match ticket_of(current()) {
+        Ok(ticket) => decide(
+            &image,
+            &KernelClock,
+            ticket,
+            row,
+            Ops(ops),
+            #[inline(always)]
+            |memo| memos::keep(&image, ticket, memo),
+        ),
         Err(_) => Verdict::Deny,
     };
     match verdict {
@@ -74,13 +105,6 @@ pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, a
         _ => report(label(&image, row), Address(dentry), Ops(ops), action, verdict, Cause::Policy),
     }
     u32::from(verdict == Verdict::Deny)
-}
-
-#[inline(always)]
-pub fn plainly_allowed(image: &Current, place: Place, wanted: Ops) -> bool {
-    state_of(current()).is_ok_and(|task| {
-        is_plainly_allowed(image, &KernelClock, task.as_deref(), place.row(), wanted)
-    })
 }
 
 /// Refuses something that no role may do, unless nothing that it involves is enforced. It is

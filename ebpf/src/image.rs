@@ -5,7 +5,8 @@ use core::ops::ControlFlow;
 use aya_ebpf::helpers::generated::{bpf_ktime_get_boot_ns, bpf_ktime_get_tai_ns};
 use bytemuck::Pod;
 use rbac_common::image::{Front, Header, Image, Place, Slot};
-use rbac_common::limits::{CACHED_DIRECTORIES, PAGE_BYTES, SESSIONS, STEPS};
+use rbac_common::limits::{CACHED_DIRECTORIES, MEMOS, PAGE_BYTES, SESSIONS, STEPS};
+use rbac_common::memo::OwnedMemo;
 use rbac_common::table::{self, Entry, Key};
 use rbac_common::verdict::Clock;
 
@@ -48,17 +49,26 @@ impl Current {
     pub fn cached(&self, directory: Address) -> Option<Place> {
         // SAFETY: the word is inside the front page.
         let word = unsafe { self.cache_word(directory).read_volatile() };
-        let fresh =
-            (word >> Place::BITS) ^ tag(directory) | u64::from(self.header().directories_stale);
-        let place = word as u32 & ((1 << Place::BITS) - 1);
-        (fresh == 0 && place != 0).then_some(Place(place))
+        // Only the directory's own tag cancels out.
+        let place = word ^ (tag(directory) << Place::BITS);
+        let is_valid = place.wrapping_sub(1) < (1 << Place::BITS) - 1;
+        (is_valid && self.header().directories_stale == 0).then_some(Place(place as u32))
     }
 
+    /// Only for an inode that its next rename cannot take to another object, as for any directory.
     #[inline(always)]
-    pub fn remember(&self, directory: Address, place: Place) {
-        let word = tag(directory) << Place::BITS | u64::from(place.0);
+    pub fn remember(&self, place: Place, read_inode: impl Fn() -> Address) {
+        let inode = read_inode();
+        if inode.is_null() {
+            return;
+        }
+        let word = tag(inode) << Place::BITS | u64::from(place.0);
         // SAFETY: the word is inside the front page, and one store replaces it whole.
-        unsafe { self.cache_word(directory).write_volatile(word) };
+        unsafe { self.cache_word(inode).write_volatile(word) };
+        // XFS reuses a deleted directory's inode without waiting for readers like this one.
+        if read_inode() != inode {
+            self.forget(inode);
+        }
     }
 
     #[inline(always)]
@@ -80,10 +90,18 @@ impl Current {
 
     #[inline(always)]
     pub fn erase(&self, key: &Key) {
-        if let Some(entry) = table::entry(self, key).and_then(|(at, _)| self.element::<Entry>(at)) {
+        if let Ok(Some((at, _))) = table::entry(self, key)
+            && let Some(entry) = self.element::<Entry>(at)
+        {
             // SAFETY: the entry is inside a page, and one store empties it.
             unsafe { (&raw mut (*entry).value).write_volatile(0) };
         }
+    }
+
+    #[inline(always)]
+    pub fn memo(&self, index: u64) -> *mut OwnedMemo {
+        // SAFETY: `front` points at a whole page, and the index is in range.
+        unsafe { &raw mut (*self.front).memos[opaque(index) as usize % MEMOS] }
     }
 
     #[inline(always)]

@@ -5,10 +5,24 @@ use rbac_common::kernel::BtrfsLayout;
 use rbac_common::kernel::Field::*;
 use rbac_common::table::{Identity, Key, find};
 
-use crate::abi::BTRFS_MAGIC;
+use crate::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT};
 use crate::image::Current;
-use crate::memory::Address;
+use crate::memory::{Address, Typed};
+use crate::shortcut::remembered_place;
 use crate::walk::place_of_name;
+
+/// An open file's place, and its dentry.
+#[inline(always)]
+pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {
+    let dentry = file.follow(FileDentry);
+    if dentry.follow(DentryInode).address() == file.follow(FileInode).address()
+        && let Some(place) = remembered_place(image, dentry)
+    {
+        return (place, dentry.address());
+    }
+    let dentry = real_dentry(file.address());
+    (place_of(image, dentry), dentry)
+}
 
 /// Before Linux 6.5, the real file behind an overlay's carries the overlay's dentry. Any name of
 /// its inode will do instead, since all of a file's names are in one object.
@@ -52,10 +66,17 @@ pub extern "C" fn rbac_linked_place(generation: u32, dentry: u64) -> u32 {
     }
     let file = identity(inode, image.header().btrfs);
     // An overlay's inodes have no generation, so a lone file may just have a bound one's number.
-    if file.generation == 0 && inode.read::<u32>(InodeLinks) <= 1 {
+    let is_lone = inode.read::<u32>(InodeLinks) <= 1;
+    if file.generation == 0 && is_lone {
         return 0;
     }
-    find(&image, &Key::link(file)) as u32
+    let bound = match find(&image, &Key::link(file)) {
+        Ok(0) if !is_lone && inode.read::<u16>(InodeMode) & S_IFMT != S_IFDIR => {
+            find(&image, &Key::other_links(file.device))
+        }
+        bound => bound,
+    };
+    bound.unwrap_or(Place::UNKNOWN.0)
 }
 
 #[inline(always)]

@@ -1,4 +1,5 @@
-//! The maps. `IMAGE`, `TAI_OFFSET` and `REPORTED` belong to these programs; the rest are pinned and outlive them.
+//! The maps. `IMAGE`, `UNGOVERNED`, `TAI_OFFSET` and `REPORTED` belong to these programs; the rest
+//! outlive them.
 
 use core::ffi::c_void;
 use core::ptr;
@@ -10,7 +11,10 @@ use aya_ebpf::btf_maps::{Array, ArrayOfMaps, PerCpuArray, RingBuf};
 use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::btf_map;
 use rbac_common::event::{Counters, Event};
-use rbac_common::limits::{EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS};
+use rbac_common::kernel::ungoverned_index;
+use rbac_common::limits::{
+    EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, UNGOVERNED_FILESYSTEMS,
+};
 use rbac_common::task::{Census, Task};
 
 use crate::memory::Typed;
@@ -20,6 +24,16 @@ pub type Pages = Array<[u64; PAGE_BYTES / 8], 1, { (BPF_F_INNER_MAP | BPF_F_MMAP
 /// The image in force, and then the one that hooks which began before a swap are still using.
 #[btf_map]
 pub static IMAGE: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
+
+/// Device numbers of filesystems with no object. Empty once a session has been confined.
+/// As the `.bss` map, it is reached without a lookup.
+#[unsafe(no_mangle)]
+static mut UNGOVERNED: [u32; UNGOVERNED_FILESYSTEMS] = [0; UNGOVERNED_FILESYSTEMS];
+
+#[inline(always)]
+pub fn ungoverned_entry(device: u32) -> *mut u32 {
+    (&raw mut UNGOVERNED).cast::<u32>().wrapping_add(ungoverned_index(device))
+}
 
 /// TAI less UTC, in nanoseconds.
 #[btf_map]
@@ -86,7 +100,7 @@ impl TaskStorage {
     fn lookup(&self, task: Typed, flags: u64) -> Option<&'static mut Task> {
         let map = ptr::from_ref(self).cast_mut().cast::<c_void>();
         // SAFETY: the verifier checks that `task` is one. The value lasts until the program
-        // returns; only its own task writes the memos, and the tickets are single words.
+        // returns, and the tickets are single words.
         unsafe {
             bpf_task_storage_get(map, task.0.cast(), ptr::null_mut(), flags).cast::<Task>().as_mut()
         }

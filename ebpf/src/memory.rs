@@ -17,7 +17,7 @@ static DENTRY_ARGUMENTS: [Global<u32>; SHIFTED_HOOKS.len()] =
     [const { Global::new(0) }; SHIFTED_HOOKS.len()];
 
 #[inline(always)]
-pub fn offset(field: Field) -> u64 {
+fn offset(field: Field) -> u64 {
     u64::from(OFFSETS[field as usize].load())
 }
 
@@ -64,8 +64,9 @@ pub struct Typed(pub *mut c_void);
 impl Typed {
     #[inline(always)]
     pub fn read<T: Pod>(self, field: Field) -> T {
+        let member = self.0.wrapping_byte_offset(field.placeholder().into());
         // SAFETY: the verifier checks the load against the struct's BTF; a fault reads as zero.
-        unsafe { self.0.byte_add(offset(field) as usize).cast::<T>().read_volatile() }
+        unsafe { member.cast::<T>().read_volatile() }
     }
 
     #[inline(always)]

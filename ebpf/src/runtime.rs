@@ -30,6 +30,13 @@ pub fn opaque(mut value: u64) -> u64 {
     value
 }
 
+/// Keeps the compiler from moving a load or a store across it.
+#[inline(always)]
+pub fn barrier() {
+    // SAFETY: the jump is to the next instruction. The verifier removes it.
+    unsafe { asm!("goto +0", options(nostack)) };
+}
+
 /// Atomically adds `amount` to `word` and returns what it held.
 #[inline(always)]
 pub fn fetch_add(word: &mut u64, mut amount: u64) -> u64 {

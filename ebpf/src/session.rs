@@ -19,10 +19,15 @@ pub fn current() -> Typed {
     Typed(unsafe { bpf_get_current_task_btf() }.cast())
 }
 
+#[inline(always)]
+pub fn has_no_state(task: Typed) -> bool {
+    task.follow(TaskStorage).address().is_null()
+}
+
 /// `None` for a task that has never been in a session.
 #[inline(always)]
 pub fn state_of(task: Typed) -> Result<Option<&'static mut Task>, Unknown> {
-    if task.follow(TaskStorage).address().is_null() {
+    if has_no_state(task) {
         return Ok(None);
     }
     // On 6.1 a plain lookup answers "nothing" when it is merely busy. This one fails instead.

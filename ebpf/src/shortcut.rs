@@ -1,47 +1,111 @@
-//! The common case, without a walk: a name in a remembered directory.
+//! The common cases, without a walk: a filesystem with no object, and a name in or beneath a
+//! remembered directory.
 
-use rbac_common::image::Place;
+use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::table::CHUNK_BYTES;
 
+use crate::abi::*;
 use crate::image::Current;
 use crate::locate::with_binding;
+use crate::maps::ungoverned_entry;
 use crate::memory::{Address, Typed};
-use crate::walk::{follow_chunk, place_of_unnamed_child};
+use crate::walk::{UNREADABLE, follow_chunk, if_directory, place_of_unnamed_child};
 
 /// Longer names that begin like a policy path's are left to the walk.
 const CHUNKS: usize = 2;
+/// How far to look above a directory for one that is remembered.
+const LEVELS: usize = 6;
 
+/// Whether the daemon has found that no policy concerns this filesystem, whoever asks.
 #[inline(always)]
-pub fn remembered_place(image: &Current, file: Typed) -> Option<Place> {
-    let dentry = file.follow(FileDentry);
-    if dentry.follow(DentryInode).address() != file.follow(FileInode).address() {
-        return None;
-    }
-    remembered_place_of(image, dentry)
+pub fn is_ungoverned(filesystem: Typed) -> bool {
+    let device: u32 = filesystem.read(SuperDevice);
+    // SAFETY: the entry is inside the list.
+    let listed = unsafe { ungoverned_entry(device).read_volatile() };
+    // A load that faults reads as zero, and so does an empty entry.
+    listed == device && device != 0
 }
 
 #[inline(always)]
-pub fn remembered_place_of(image: &Current, dentry: Typed) -> Option<Place> {
+pub fn remembered_place(image: &Current, dentry: Typed) -> Option<Place> {
     let parent = dentry.follow(DentryParent);
-    let mut place = image.cached(parent.follow(DentryInode).address())?;
+    let mut place = match image.cached(parent.follow(DentryInode).address()) {
+        Some(place) => place,
+        None => inherited_place(image, parent)?,
+    };
+    if !place.has(Place::ANCESTOR | Place::LINKS) {
+        return Some(place);
+    }
     if place.has(Place::ANCESTOR) {
-        // A rename between reading the parent and the name could pair one with another's.
-        let sequence: u32 = dentry.read(DentrySequence);
-        let parent = parent.address();
-        if sequence & 1 != 0
-            || dentry.follow(DentryParent).address() != parent
-            || dentry.address() == parent
-        {
-            return None;
-        }
-        let (name, length) = (dentry.follow(DentryName).address(), dentry.read(DentryNameLength));
-        place = Place(rbac_child(image.generation(), place.0, name.0, length));
-        if place.0 == 0 || dentry.read::<u32>(DentrySequence) != sequence {
-            return None;
-        }
+        place = match image.cached(dentry.follow(DentryInode).address()) {
+            Some(own) => own,
+            None => place_by_name(image, dentry, parent.address(), place)?,
+        };
     }
     Some(with_binding(image, place, dentry.address()))
+}
+
+#[inline(always)]
+fn place_by_name(
+    image: &Current,
+    dentry: Typed,
+    parent: Address,
+    directory: Place,
+) -> Option<Place> {
+    // A rename between reading the parent and the name could pair one with another's.
+    let sequence: u32 = dentry.read(DentrySequence);
+    let is_unmoved = || dentry.read::<u32>(DentrySequence) == sequence;
+    if sequence & 1 != 0
+        || dentry.follow(DentryParent).address() != parent
+        || dentry.address() == parent
+    {
+        return None;
+    }
+    let (name, length) = (dentry.follow(DentryName).address(), dentry.read(DentryNameLength));
+    let place = Place(rbac_child(image.generation(), directory.0, name.0, length));
+    if place.0 == 0 || !is_unmoved() {
+        return None;
+    }
+    // What lies at an enforced policy path can only move within its object, and is forgotten then.
+    if place.0 & (Place::NAMED | Place::ANCESTOR) == Place::NAMED
+        && image.row(place.row()).is_some_and(|row| row.has(Row::ENFORCED_WITHIN))
+        && moves_only_through_hooks(dentry)
+    {
+        image.remember(place.beneath(), || {
+            let inode = dentry.follow(DentryInode).address();
+            if is_unmoved() { inode } else { Address::NULL }
+        });
+    }
+    Some(place)
+}
+
+/// It has no other name, and no server or lower layer can rename it.
+#[inline(always)]
+fn moves_only_through_hooks(dentry: Typed) -> bool {
+    let magic: u64 = dentry.follow(DentrySuper).read(SuperMagic);
+    matches!(magic, EXT4_MAGIC | XFS_MAGIC | BTRFS_MAGIC | TMPFS_MAGIC)
+        && dentry.follow(DentryInode).address().read::<u32>(InodeLinks) == 1
+}
+
+/// Beneath a directory that leads to no policy path, every directory has the same place.
+#[inline(always)]
+fn inherited_place(image: &Current, directory: Typed) -> Option<Place> {
+    let mut above = directory;
+    for _ in 0..LEVELS {
+        above = above.follow(DentryParent);
+        let inode = above.follow(DentryInode).address();
+        let Some(place) = image.cached(inode) else { continue };
+        if place.has(Place::ANCESTOR) || above.follow(DentryInode).address() != inode {
+            return None;
+        }
+        image.remember(place, || {
+            let inode = directory.follow(DentryInode);
+            if_directory(inode.address(), inode.read(InodeMode))
+        });
+        return Some(place);
+    }
+    None
 }
 
 /// The place of a name in a directory that has policy paths beneath it; zero to ask the walk.
@@ -53,10 +117,10 @@ pub extern "C" fn rbac_child(generation: u32, directory: u32, name: u64, length:
     let (mut node, mut name, mut remaining) = (directory.row(), Address(name), length);
     for _ in 0..CHUNKS {
         node = match follow_chunk(&image, node, name, remaining) {
-            None => return 0,
-            Some(0) => return place_of_unnamed_child(&image, directory).map_or(0, |place| place.0),
-            Some(place) if remaining <= CHUNK_BYTES as u32 => return place,
-            Some(node) => node,
+            UNREADABLE => return 0,
+            0 => return place_of_unnamed_child(&image, directory).map_or(0, |place| place.0),
+            place if remaining <= CHUNK_BYTES as u32 => return place,
+            node => node,
         };
         (name, remaining) = (name.plus(CHUNK_BYTES as u64), remaining - CHUNK_BYTES as u32);
     }

@@ -12,6 +12,7 @@ use rbac_common::image::{Image, Place};
 use rbac_common::kernel::Field::*;
 use rbac_common::table::{CHUNK_BYTES, Key, find};
 
+use crate::abi::{S_IFDIR, S_IFMT};
 use crate::image::Current;
 use crate::memory::{Address, exists};
 use crate::runtime::opaque;
@@ -64,6 +65,10 @@ impl Walk {
             return Break(());
         }
         if cursor == self.anchor {
+            // So that directories beside this walk's need none.
+            if !self.below.is_null() && !self.anchor_place.has(Place::ANCESTOR) {
+                remember_directory(image, cursor, self.anchor_place.beneath());
+            }
             return self.arrive(image, self.anchor_place);
         }
         if let Some(place) = image.cached(cursor.follow(DentryInode))
@@ -74,7 +79,10 @@ impl Walk {
 
         let filesystem = cursor.follow(DentrySuper);
         let parent = cursor.follow(DentryParent);
-        let root = Place(find(image, &Key::filesystem(filesystem.read(SuperDevice))) as u32);
+        let Ok(root) = find(image, &Key::filesystem(filesystem.read(SuperDevice))) else {
+            return Break(());
+        };
+        let root = Place(root);
         let at_top = parent == cursor;
         let settled = if root.0 == 0 {
             match self.leave_unlisted(filesystem, at_top) {
@@ -167,7 +175,9 @@ impl Walk {
         if self.below.read::<u32>(DentrySequence) != self.sequence {
             return self.restart();
         }
-        let Some(node) = node else { return Break(()) };
+        if node == UNREADABLE {
+            return Break(());
+        }
         self.node = node;
         if self.node == 0 {
             let Some(place) = place_of_unnamed_child(image, self.directory) else {
@@ -192,35 +202,50 @@ impl Walk {
         Continue(())
     }
 
-    /// Only directories are remembered: no rename can take one to another object.
     #[inline(always)]
     fn remember_home(&self, image: &Current, place: Place) {
-        if self.home.is_null() {
-            return;
-        }
-        let inode = self.home.follow(DentryInode);
-        image.remember(inode, place);
-        // XFS reuses a deleted directory's inode without waiting for readers like this one.
-        if inode.is_null() || self.home.follow(DentryInode) != inode {
-            image.forget(inode);
+        if !self.home.is_null() {
+            remember_directory(image, self.home, place);
         }
     }
 }
 
-/// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
-/// to zero if no policy path goes that way. `None` if the name cannot be read.
 #[inline(always)]
-pub fn follow_chunk(image: &Current, node: u32, name: Address, remaining: u32) -> Option<u32> {
+fn remember_directory(image: &Current, dentry: Address, place: Place) {
+    image.remember(
+        place,
+        #[inline(always)]
+        || {
+            let inode = dentry.follow(DentryInode);
+            if_directory(inode, inode.read(InodeMode))
+        },
+    );
+}
+
+/// Nothing holds a parent's dentry, so by now it may be a new file's.
+#[inline(always)]
+pub fn if_directory(inode: Address, mode: u16) -> Address {
+    if mode & S_IFMT == S_IFDIR { inode } else { Address::NULL }
+}
+
+/// Not an `Option`, whose undefined half the compiler may spill, which the verifier refuses.
+pub const UNREADABLE: u32 = u32::MAX;
+
+/// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
+/// to zero if no policy path goes that way. Else [`UNREADABLE`].
+#[inline(always)]
+pub fn follow_chunk(image: &Current, node: u32, name: Address, remaining: u32) -> u32 {
     let length = u64::from(remaining).min(CHUNK_BYTES as u64);
-    let mut chunk = [0u64; 2];
+    // Plain zeros would become a call of `memset`, which goes byte by byte.
+    let mut chunk = [opaque(0); 2];
     let bounded = opaque(length.wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
     // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
     let fault =
         unsafe { bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, name.raw()) };
-    (fault == 0).then(
-        #[inline(always)]
-        || find(image, &Key::name(node, remaining, chunk)) as u32,
-    )
+    if fault != 0 {
+        return UNREADABLE;
+    }
+    find(image, &Key::name(node, remaining, chunk)).unwrap_or(UNREADABLE)
 }
 
 /// For a name in `directory` that leads to no policy path.

@@ -4,6 +4,8 @@
 mod audit_log;
 mod bad_policies;
 mod boot;
+mod caches;
+mod changed_hosts;
 mod composed;
 mod confinement;
 mod failures;

@@ -8,7 +8,8 @@ mod heap;
 mod places;
 mod table;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use bytemuck::Zeroable;
@@ -22,15 +23,39 @@ use rbac_common::table::{Bucket, Identity};
 use rbac_model::engine::Engine;
 use rbac_model::policy::{ObjectId, Op};
 
+/// By normalised paths, as bytes: comparing them by components is many times slower.
+pub type Claims = BTreeMap<OsString, ObjectId>;
+
 /// Where the policy's paths lie on this host.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Layout {
     /// Every mounted filesystem by its kernel device number, with the paths that objects claim
     /// from its root.
-    pub filesystems: BTreeMap<u32, BTreeMap<PathBuf, ObjectId>>,
+    pub filesystems: BTreeMap<u32, Claims>,
     /// Files with several names.
     pub links: BTreeMap<Identity, ObjectId>,
     pub btrfs: BtrfsLayout,
+    /// Filesystems where the search for those failed, so that any other might be in an object.
+    pub unscanned: BTreeSet<u32>,
+    /// Directories in which a policy path may have other spellings, by filesystem.
+    pub ambiguous: BTreeMap<u32, BTreeSet<PathBuf>>,
+}
+
+impl Layout {
+    pub fn has_links(&self) -> bool {
+        !self.links.is_empty() || !self.unscanned.is_empty()
+    }
+
+    /// The filesystems on which no file is in an object, in order.
+    pub fn ungoverned(&self) -> Vec<u32> {
+        let linked = self.linked();
+        let unclaimed = self.filesystems.iter().filter(|(_, claims)| claims.is_empty());
+        unclaimed.map(|(device, _)| *device).filter(|device| !linked.contains(device)).collect()
+    }
+
+    fn linked(&self) -> BTreeSet<u32> {
+        self.links.keys().map(|file| file.device).chain(self.unscanned.iter().copied()).collect()
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

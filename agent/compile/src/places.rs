@@ -1,14 +1,14 @@
 //! Objects' rows, and the trie of names that leads to them.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, PathBuf};
+use std::path::{Component, Path};
 
 use rbac_common::image::{Place, Row};
 use rbac_common::limits::ROWS;
 use rbac_common::table::{CHUNK_BYTES, Entry, Key};
-use rbac_model::policy::{Mode, Object, ObjectId, Op, Policy};
+use rbac_model::policy::{Mode, Object, Op, Policy};
 
 use crate::{Layout, TooLarge, UNKNOWN_LABEL, bit_of, label_of, row_of};
 
@@ -37,18 +37,25 @@ pub fn compile(
         }
     }));
 
-    let linked: BTreeSet<u32> = layout.links.keys().map(|file| file.device).collect();
+    let linked = layout.linked();
     let mut trie = Trie { rows, entries, chunks: HashMap::new() };
     for (device, claims) in &layout.filesystems {
         let flags = if linked.contains(device) { Place::LINKS } else { 0 };
-        let root = trie.add(&Node::of(claims), Row::OUTSIDE, flags)?;
+        let ambiguous = layout.ambiguous.get(device).into_iter().flatten();
+        let rows = claims.iter().map(|(path, object)| (Path::new(path), row_of(*object)));
+        let top = Node::of(rows.chain(ambiguous.map(|path| (&**path, Row::UNKNOWN))));
+        let root = trie.add(&top, Row::OUTSIDE, flags)?;
         trie.entries.push(Entry { key: Key::filesystem(*device), value: root.beneath().0.into() });
     }
     let bound = layout.links.iter().map(|(file, object)| Entry {
         key: Key::link(*file),
         value: Place::new(row_of(*object), Place::LINKS).0.into(),
     });
-    trie.entries.extend(bound);
+    let unknown = layout.unscanned.iter().map(|device| Entry {
+        key: Key::other_links(*device),
+        value: Place::new(Row::UNKNOWN, Place::LINKS).0.into(),
+    });
+    trie.entries.extend(bound.chain(unknown));
     Ok(trie.rows)
 }
 
@@ -63,18 +70,20 @@ fn needs(object: &Object) -> u16 {
 
 #[derive(Default)]
 struct Node<'a> {
-    object: Option<ObjectId>,
+    /// Its object's, if it is a policy path.
+    row: Option<u32>,
     children: BTreeMap<&'a OsStr, Node<'a>>,
 }
 
 impl<'a> Node<'a> {
-    fn of(claims: &'a BTreeMap<PathBuf, ObjectId>) -> Self {
+    /// Of two claims on one path, the later stands.
+    fn of(claims: impl Iterator<Item = (&'a Path, u32)>) -> Self {
         let mut root = Self::default();
-        for (path, object) in claims {
+        for (path, row) in claims {
             let names = path.components().filter(|name| matches!(name, Component::Normal(_)));
             names
                 .fold(&mut root, |node, name| node.children.entry(name.as_os_str()).or_default())
-                .object = Some(*object);
+                .row = Some(row);
         }
         root
     }
@@ -90,8 +99,8 @@ struct Trie<'a> {
 impl Trie<'_> {
     /// `above` is the row of the object that the node's directory is in.
     fn add(&mut self, node: &Node, above: u32, flags: u32) -> Result<Place, TooLarge> {
-        let object = node.object.map_or(above, row_of);
-        let named = if node.object.is_some() { Place::NAMED } else { 0 };
+        let object = node.row.unwrap_or(above);
+        let named = if node.row.is_some() { Place::NAMED } else { 0 };
         if node.children.is_empty() {
             return Ok(Place::new(object, flags | named));
         }

@@ -48,7 +48,7 @@ fn serve(arguments: &Arguments) -> Result<(), Failure> {
     server::run(&arguments.socket, || Agent::start(arguments))
 }
 
-/// Each connection takes two descriptors, and the scan for hard links one for each level.
+/// Each connection takes two descriptors.
 fn raise_descriptor_limit() -> Result<()> {
     const WANTED: u64 = 1 << 19;
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;

@@ -13,6 +13,7 @@ use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Clock;
+use crate::layout::Targets;
 
 /// Step `n` takes the schema from version `n` to `n + 1`. A released step never changes.
 const MIGRATIONS: &[&str] = &["CREATE TABLE state (
@@ -29,6 +30,14 @@ const POLICIES: &str = "policies";
 pub struct Version {
     pub snapshot: Snapshot,
     pub loaded: Instant,
+    #[serde(default)]
+    pub targets: Targets,
+}
+
+impl Version {
+    pub fn new(snapshot: Snapshot, loaded: Instant) -> Self {
+        Self { snapshot, loaded, targets: Targets::new() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -11,6 +11,21 @@ use serde::{Deserialize, Serialize};
 /// In the state directory.
 pub const FILE: &str = "confined.json";
 
+/// There while the list may be out of date. It is in bpffs, which a full or read-only disk spares.
+const DOUBT: &str = "/sys/fs/bpf/rbacd/confined-list-in-doubt";
+
+pub fn set_doubt(is_in_doubt: bool) -> io::Result<()> {
+    match (is_in_doubt, fs::exists(DOUBT)?) {
+        (true, false) => fs::create_dir(DOUBT),
+        (false, true) => fs::remove_dir(DOUBT),
+        _ => Ok(()),
+    }
+}
+
+pub fn is_in_doubt() -> bool {
+    fs::exists(DOUBT).unwrap_or(true)
+}
+
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Confined {
     users: BTreeSet<Name>,

@@ -74,9 +74,10 @@ impl Login {
     fn may_be_confined(&self) -> bool {
         let list = Path::new(self.option("state").unwrap_or(rbac_host::DEFAULT_STATE))
             .join(confined::FILE);
-        match (Confined::read(&list), Account::by_name(&self.user)) {
-            (Ok(confined), _) if confined.is_empty() => false,
-            (Ok(confined), Ok(Some(account))) => confined.includes(&account.person),
+        let trusted = Confined::read(&list).ok().filter(|_| !confined::is_in_doubt());
+        match (trusted, Account::by_name(&self.user)) {
+            (Some(confined), _) if confined.is_empty() => false,
+            (Some(confined), Ok(Some(account))) => confined.includes(&account.person),
             _ => self.user != "root",
         }
     }

@@ -13,7 +13,7 @@ use super::content::is_ungoverned_channel;
 use crate::abi::*;
 use crate::guard::{Outcome, enforce, forbid, guard, guard_argument, guard_dentry};
 use crate::image::Current;
-use crate::locate::{place_of, real_dentry};
+use crate::locate::locate_file;
 use crate::memory::{Address, Typed, argument, dentry_argument, pointer_argument};
 
 /// chmod, chown, times and every way of truncating.
@@ -67,10 +67,9 @@ pub fn inode_getxattr(context: LsmContext) -> i32 {
     if pointer_argument::<1>(&context).address().load::<[u8; 4]>() != *b"user" {
         return 0;
     }
-    let dentry = pointer_argument::<0>(&context).address();
     enforce(
         #[inline(always)]
-        |image| guard_dentry(image, dentry, Ops::READ, Action::GetXattr),
+        |image| guard_argument(image, pointer_argument::<0>(&context), Ops::READ, Action::GetXattr),
     )
 }
 
@@ -98,9 +97,9 @@ pub fn file_ioctl_compat(context: LsmContext) -> i32 {
 /// to be a query needs `write`.
 #[inline(always)]
 fn guard_ioctl(context: &LsmContext) -> i32 {
-    let typed = pointer_argument::<0>(context);
+    let file = pointer_argument::<0>(context);
     let request = argument::<1>(context) as u32;
-    let inode = typed.follow(FileInode);
+    let inode = file.follow(FileInode);
     if inode.follow(InodeSuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
@@ -112,12 +111,10 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
     let is_query = (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY)
         || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP);
     let wanted = if is_query { Ops::READ } else { Ops::WRITE };
-    let file = typed.address();
     enforce(
         #[inline(always)]
         |image| {
-            let dentry = real_dentry(file);
-            let place = place_of(image, dentry);
+            let (place, dentry) = locate_file(image, file);
             if is_ungoverned_channel(file, place) {
                 return Ok(());
             }
@@ -134,9 +131,9 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
 #[inline(always)]
 fn forbid_extent_swap(image: &Current, dentry: Address, place: Place) -> Outcome {
     let device = dentry.follow(DentrySuper).read(SuperDevice);
-    let root = match find(image, &Key::filesystem(device)) as u32 {
-        0 => place,
-        listed => Place(listed),
+    let root = match find(image, &Key::filesystem(device)) {
+        Ok(0) => place,
+        listed => Place(listed.unwrap_or(Place::UNKNOWN.0)),
     };
     if root.row() == Row::OUTSIDE {
         return Ok(());

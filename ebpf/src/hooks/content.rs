@@ -6,39 +6,61 @@ use rbac_common::event::Action;
 use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
-use rbac_common::task::{Command, Ticket};
-use rbac_common::verdict::is_plainly_allowed;
+use rbac_common::task::Command;
 
 use super::mappings::guard_with_real_files;
 use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce, guard, label, plainly_allowed};
-use crate::image::{Current, KernelClock};
-use crate::locate::{identity, place_of, real_dentry};
+use crate::guard::{Outcome, Refusal, enforce, guard, guard_anew, is_plainly_allowed, label};
+use crate::image::Current;
+use crate::locate::{identity, locate_file, place_of, real_dentry};
 use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::report::add;
 use crate::session::{current, state_of};
-use crate::shortcut::remembered_place;
+use crate::shortcut::is_ungoverned;
 use crate::syscall;
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
+    let flags: u32 = file.read(FileFlags);
+    if flags & Command::IDENTIFY_FLAG != 0 {
+        let answer = enforce(
+            #[inline(always)]
+            |image| identify_for_agent(image, file.address()),
+        );
+        if answer != 0 {
+            return answer;
+        }
+    }
+    if is_ungoverned(filesystem_of(file)) {
+        return 0;
+    }
     enforce(
         #[inline(always)]
         |image| {
+            let (place, dentry) = locate_file(image, file);
             let wanted = wanted_to_open(file.read(FileFlags), file.read(FileMode));
-            let task = state_of(current()).map_err(|_| Refusal::Denied)?;
-            let is_agent = task.as_ref().is_some_and(|task| task.ticket == Ticket::AGENT);
-            if !is_agent
-                && let Some(place) = remembered_place(image, file)
-                && is_plainly_allowed(image, &KernelClock, task.as_deref(), place.row(), wanted)
-            {
-                count_allowed(place);
-                return Ok(());
+            if !is_plainly_allowed(image, place, wanted) {
+                let executes = wanted == Ops::EXECUTE;
+                if (!executes && place.row() == Row::OUTSIDE && is_unnamed(file))
+                    || is_reconnecting(file, place)
+                {
+                    return Ok(());
+                }
+                let action = if executes { Action::Exec } else { Action::Open };
+                guard_anew(image, place, dentry, wanted, action)?;
             }
-            open_slowly(image, file.address(), wanted)
+            if place.row() != Row::OUTSIDE {
+                add(|counters| &mut counters.allowed);
+            }
+            Ok(())
         },
     )
+}
+
+#[inline(always)]
+pub fn filesystem_of(file: Typed) -> Typed {
+    file.follow(FileInode).follow(InodeSuper)
 }
 
 #[inline(always)]
@@ -56,53 +78,36 @@ fn wanted_to_open(flags: u32, mode: u32) -> Ops {
         | Ops::WRITE.when(truncates || (writes && !only_adds))
 }
 
+/// Refuses the open if it was the daemon's question.
 #[inline(always)]
-fn open_slowly(image: &Current, file: Address, wanted: Ops) -> Outcome {
-    let dentry = real_dentry(file);
-    let place = place_of(image, dentry);
-    if let Ok(Some(task)) = state_of(current())
-        && task.command.verb == Command::IDENTIFY
-    {
-        task.command.identity = identity(file.follow(FileInode), task.command.btrfs);
-        task.command.label = label(image, place.row());
-        task.command.outcome = Command::DONE;
-        return Err(Refusal::Denied);
-    }
-    let executes = wanted == Ops::EXECUTE;
-    if (!executes && place.row() == Row::OUTSIDE && is_unnamed(file))
-        || is_reconnecting(file, place)
-    {
+fn identify_for_agent(image: &Current, file: Address) -> Outcome {
+    let task = state_of(current()).map_err(|_| Refusal::Denied)?;
+    let Some(task) = task.filter(|task| task.command.verb == Command::IDENTIFY) else {
         return Ok(());
-    }
-    guard(image, place, dentry, wanted, if executes { Action::Exec } else { Action::Open })?;
-    count_allowed(place);
-    Ok(())
-}
-
-#[inline(always)]
-fn count_allowed(place: Place) {
-    if place.row() != Row::OUTSIDE {
-        add(|counters| &mut counters.allowed);
-    }
+    };
+    task.command.identity = identity(file.follow(FileInode), task.command.btrfs);
+    task.command.label = label(image, place_of(image, real_dentry(file)).row());
+    task.command.outcome = Command::DONE;
+    Err(Refusal::Denied)
 }
 
 /// To open a directory by handle, the kernel first finds its name by reading the directories
 /// above it. User space only ever gets a directory that is connected.
 #[inline(always)]
-fn is_reconnecting(file: Address, place: Place) -> bool {
+fn is_reconnecting(file: Typed, place: Place) -> bool {
     place == Place::ADRIFT && file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR
 }
 
 /// Pipes, sockets, memfds and the like, which no path names and so no role can be granted.
 #[inline(always)]
-pub fn is_unnamed(file: Address) -> bool {
-    let flags: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperFlags);
+fn is_unnamed(file: Typed) -> bool {
+    let flags: u64 = filesystem_of(file).read(SuperFlags);
     flags & (SB_NOUSER | SB_KERNMOUNT) != 0
 }
 
 /// A confined session keeps the terminal and the pipes that it was handed.
 #[inline(always)]
-pub fn is_ungoverned_channel(file: Address, place: Place) -> bool {
+pub fn is_ungoverned_channel(file: Typed, place: Place) -> bool {
     if place.row() != Row::OUTSIDE {
         return false;
     }
@@ -114,7 +119,8 @@ pub fn is_ungoverned_channel(file: Address, place: Place) -> bool {
 #[lsm(hook = "file_permission")]
 pub fn file_permission(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
-    if file.follow(FileInode).follow(InodeSuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
+    let filesystem = filesystem_of(file);
+    if filesystem.read::<u64>(SuperFlags) & SB_NOUSER != 0 || is_ungoverned(filesystem) {
         return 0;
     }
     let mask = argument::<1>(&context);
@@ -128,15 +134,10 @@ pub fn file_permission(context: LsmContext) -> i32 {
             } else {
                 return Ok(());
             };
-            if remembered_place(image, file)
-                .is_some_and(|place| plainly_allowed(image, place, wanted))
-            {
-                return Ok(());
-            }
-            let dentry = real_dentry(file.address());
-            let place = place_of(image, dentry);
-            if is_ungoverned_channel(file.address(), place)
-                || is_reconnecting(file.address(), place)
+            let (place, dentry) = locate_file(image, file);
+            if is_plainly_allowed(image, place, wanted)
+                || is_ungoverned_channel(file, place)
+                || is_reconnecting(file, place)
             {
                 return Ok(());
             }
@@ -204,6 +205,6 @@ pub fn file_fcntl(context: LsmContext) -> i32 {
     }
     enforce(
         #[inline(always)]
-        |image| guard_with_real_files(image, file.address(), Ops::WRITE, Action::Fcntl),
+        |image| guard_with_real_files(image, file, Ops::WRITE, Action::Fcntl),
     )
 }

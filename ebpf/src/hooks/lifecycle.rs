@@ -8,7 +8,7 @@ use rbac_common::table::Key;
 use rbac_common::task::Ticket;
 
 use crate::image::Current;
-use crate::maps::TAI_OFFSET;
+use crate::maps::{TAI_OFFSET, ungoverned_entry};
 use crate::memory::{argument, pointer_argument};
 use crate::runtime::tracing;
 use crate::session::{current, ticket_of};
@@ -30,6 +30,9 @@ pub fn sb_delete(context: LsmContext) -> i32 {
     if let Some(image) = Current::get() {
         image.erase(&Key::filesystem(device));
     }
+    // Whichever is listed there: the daemon may be listing this one just now.
+    // SAFETY: the entry is inside the list, and one store empties it.
+    unsafe { ungoverned_entry(device).write_volatile(0) };
     if tracing() {
         debug!(&context, "filesystem {}:{} is gone", device >> 20, device & 0xf_ffff);
     }

@@ -3,16 +3,17 @@
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::Action;
+use rbac_common::image::Place;
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
-use super::content::{is_ungoverned_channel, wanted_to_read};
+use super::content::{filesystem_of, is_ungoverned_channel, wanted_to_read};
 use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce, guard, plainly_allowed};
+use crate::guard::{Outcome, Refusal, enforce, guard};
 use crate::image::Current;
-use crate::locate::{place_of, real_dentry};
-use crate::memory::{Address, argument, exists, pointer_argument};
-use crate::shortcut::remembered_place;
+use crate::locate::{locate_file, place_of, real_dentry};
+use crate::memory::{Address, Typed, argument, exists, pointer_argument};
+use crate::shortcut::is_ungoverned;
 
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
@@ -32,14 +33,14 @@ pub fn mmap_file(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
-            let magic: u64 = file.follow(FileInode).follow(InodeSuper).read(SuperMagic);
-            if magic != OVERLAY_MAGIC
-                && remembered_place(image, file)
-                    .is_some_and(|place| plainly_allowed(image, place, wanted))
-            {
-                return Ok(());
+            if filesystem_of(file).read::<u64>(SuperMagic) != OVERLAY_MAGIC {
+                if is_ungoverned(filesystem_of(file)) {
+                    return Ok(());
+                }
+                let (place, dentry) = locate_file(image, file);
+                return guard_layer(image, place, dentry, file, wanted, Action::Map);
             }
-            guard_with_real_files(image, file.address(), wanted, Action::Map)
+            guard_with_real_files(image, file, wanted, Action::Map)
         },
     )
 }
@@ -47,23 +48,20 @@ pub fn mmap_file(context: LsmContext) -> i32 {
 /// An overlay maps its real file, and changes its flags, without asking again. It may itself lie
 /// over an overlay.
 #[inline(always)]
-pub fn guard_with_real_files(
-    image: &Current,
-    top: Address,
-    wanted: Ops,
-    action: Action,
-) -> Outcome {
+pub fn guard_with_real_files(image: &Current, file: Typed, wanted: Ops, action: Action) -> Outcome {
+    let top = file.address();
     let middle = file_beneath(top)?;
     let bottom = file_beneath(middle)?;
     // `array::map` would stay a function of its own, with types that the kernel refuses.
     let layers = [dentry_to_guard(top), dentry_to_guard(middle), dentry_to_guard(bottom)];
-    guard_layers(image, layers, top, wanted, action)
+    guard_layers(image, layers, file, wanted, action)
 }
 
 #[lsm(hook = "file_mprotect")]
 pub fn file_mprotect(context: LsmContext) -> i32 {
     let area = pointer_argument::<0>(&context);
-    let file = area.follow(AreaFile).address();
+    let typed = area.follow(AreaFile);
+    let file = typed.address();
     if file.is_null() {
         return 0;
     }
@@ -72,7 +70,7 @@ pub fn file_mprotect(context: LsmContext) -> i32 {
     // Any access to a page that had none makes it readable.
     let opened = present & (PROT_READ | PROT_WRITE) == 0 && added != 0;
     let added = if opened { added | PROT_READ } else { added };
-    let wanted = wanted_to_map(file.read(FileFlags), added, present & VM_SHARED != 0);
+    let wanted = wanted_to_map(typed.read(FileFlags), added, present & VM_SHARED != 0);
     if wanted.is_empty() {
         return 0;
     }
@@ -80,7 +78,7 @@ pub fn file_mprotect(context: LsmContext) -> i32 {
     let dentries = [real_dentry(file), dentry_above(file), Address::NULL];
     enforce(
         #[inline(always)]
-        |image| guard_layers(image, dentries, file, wanted, Action::Protect),
+        |image| guard_layers(image, dentries, typed, wanted, Action::Protect),
     )
 }
 
@@ -96,22 +94,34 @@ fn wanted_to_map(file_flags: u32, protection: u64, shared: bool) -> Ops {
 fn guard_layers(
     image: &Current,
     dentries: [Address; 3],
-    file: Address,
+    file: Typed,
     wanted: Ops,
     action: Action,
 ) -> Outcome {
     let [mut dentry, mut next, mut last] = dentries;
     for _ in 0..dentries.len() {
-        let place = place_of(image, dentry);
-        if wanted.intersects(Ops::EXECUTE) || !is_ungoverned_channel(file, place) {
-            guard(image, place, dentry, wanted, action)?;
-        }
+        guard_layer(image, place_of(image, dentry), dentry, file, wanted, action)?;
         (dentry, next, last) = (next, last, Address::NULL);
         if dentry.is_null() {
             break;
         }
     }
     Ok(())
+}
+
+#[inline(always)]
+fn guard_layer(
+    image: &Current,
+    place: Place,
+    dentry: Address,
+    file: Typed,
+    wanted: Ops,
+    action: Action,
+) -> Outcome {
+    if !wanted.intersects(Ops::EXECUTE) && is_ungoverned_channel(file, place) {
+        return Ok(());
+    }
+    guard(image, place, dentry, wanted, action)
 }
 
 #[inline(always)]

@@ -90,6 +90,8 @@ pub fn inode_rename(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             let (from, to) = (place_of(image, old), place_of_name(image, new));
+            // From its next name, a file may go on to another object.
+            image.forget(old.follow(DentryInode));
             let mut wanted_of_old = Ops::WRITE;
             if crosses(image, from, to)? {
                 if may_enter(image, old, from, new, to) {

@@ -6,7 +6,7 @@ use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Session};
-use rbac_common::kernel::Field::{TaskFlags, TaskStorage, TaskTraced};
+use rbac_common::kernel::Field::{TaskFlags, TaskTraced};
 use rbac_common::task::{Command, Ticket};
 use rbac_common::verdict::{is_confined, slot_of};
 
@@ -15,8 +15,9 @@ use crate::guard::{Refusal, enforce, forbid};
 use crate::image::Current;
 use crate::maps::TASKS;
 use crate::memory::{Address, Typed, argument, pointer_argument};
-use crate::runtime::tracing;
-use crate::session::{count_under, current, state_of, ticket_of};
+use crate::memos;
+use crate::runtime::{swap, tracing};
+use crate::session::{count_under, current, has_no_state, state_of, ticket_of};
 use crate::syscall;
 
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
@@ -25,6 +26,7 @@ pub fn task_alloc(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
+            memos::forget(image, pointer_argument::<0>(&context).address());
             let ticket = ticket_of(current()).map_err(|_| Refusal::OutOfMemory)?;
             let is_thread = argument::<1>(&context) & CLONE_THREAD != 0;
             if ticket == Ticket::NONE || (ticket == Ticket::AGENT && !is_thread) {
@@ -56,7 +58,7 @@ pub fn task_free(context: LsmContext) -> i32 {
 
 #[inline(always)]
 fn uncount(task: Typed) -> i32 {
-    if !task.follow(TaskStorage).address().is_null()
+    if !has_no_state(task)
         && let Some(state) = TASKS.get(task)
     {
         count_under(state, Ticket::NONE);
@@ -77,9 +79,11 @@ pub fn task_kill(context: LsmContext) -> i32 {
         agent.command.outcome = Command::TRACED;
         return 0;
     }
+    let Some(image) = Current::get() else { return 0 };
     let Some(state) = TASKS.get_or_create(target) else { return 0 };
     let ticket = agent.command.ticket;
-    state.ticket = ticket;
+    swap(&mut state.ticket.0, ticket.0);
+    memos::forget(&image, target.address());
     count_under(state, ticket);
     if target.read::<u32>(TaskFlags) & PF_EXITING != 0 {
         count_under(state, Ticket::NONE);

@@ -133,7 +133,10 @@ fn before_5_with_the_daemon_down_logins_have_no_roles_and_confined_users_are_ref
     wait_until("the refusal is logged", || {
         sh("journalctl -t sshd").stdout.contains("login refused: cat is confined")
     });
+    rbac_host::confined::set_doubt(true).unwrap();
+    assert_ne!(ssh("ann", "echo inside").omits("inside").code, 0);
     sh("systemctl start rbacd; rm /t/out/*").succeeds();
+    assert!(!rbac_host::confined::is_in_doubt());
 }
 
 #[test]

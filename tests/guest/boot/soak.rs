@@ -105,6 +105,7 @@ fn no_verdict_is_wrong_and_nothing_grows() {
     let sixth = Duration::from_secs(minutes * 10);
     let test = Test::new();
     put("secret/file");
+    test.mount("tmpfs", "free");
     put("free/file");
     test.load(STANDARD);
 

@@ -84,8 +84,11 @@ impl Toolchain {
     }
 
     fn cargo(&self, verb: &str, workspace: &Path, target_dir: &Path) -> Command {
-        let mut flags =
-            vec![r#"--cfg=bpf_target_arch="x86_64""#.to_owned(), "-Clink-arg=--btf".to_owned()];
+        let mut flags = vec![
+            r#"--cfg=bpf_target_arch="x86_64""#.to_owned(),
+            "-Clink-arg=--btf".to_owned(),
+            "-Ctarget-cpu=v3".to_owned(),
+        ];
         let mut cargo = match self {
             Self::Debian { rust, linker } => {
                 flags.push(format!("-Clinker={}", linker.display()));

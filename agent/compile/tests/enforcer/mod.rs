@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use bytemuck::Zeroable;
-use rbac_common::task::{Task, Ticket};
-use rbac_common::verdict::{Clock, Verdict, decide, is_plainly_allowed};
+use rbac_common::memo::{Memo, Question};
+use rbac_common::task::Ticket;
+use rbac_common::verdict::{Clock, Verdict, decide};
 use rbac_compile::{Bytes, Compiled, Layout, bit_of, compile, front, row_of};
 use rbac_model::engine::{Engine, Session};
 use rbac_model::policy::{ObjectId, Op};
@@ -15,9 +15,8 @@ const SKEW: i64 = 1_700_000_000_000_000_000;
 pub struct Enforcer {
     image: Compiled,
     shown: Engine,
-    generation: u32,
-    /// One task for each session, with the verdicts that it remembers.
-    tasks: HashMap<u64, Task>,
+    /// What one task of each session remembers in this image.
+    memos: HashMap<(u64, u64), Memo>,
 }
 
 struct At(Instant);
@@ -37,8 +36,7 @@ impl Enforcer {
         let mut enforcer = Self {
             image: compile(engine, &Layout::default(), SKEW).unwrap(),
             shown: engine.clone(),
-            generation: 0,
-            tasks: HashMap::new(),
+            memos: HashMap::new(),
         };
         enforcer.follow(engine);
         enforcer
@@ -54,8 +52,7 @@ impl Enforcer {
             });
         } else {
             self.image = compile(engine, &Layout::default(), SKEW).unwrap();
-            self.generation += 1;
-            front(&mut self.image.cells).header.generation = self.generation;
+            self.memos.clear();
         }
         self.shown = engine.clone();
     }
@@ -69,11 +66,15 @@ impl Enforcer {
         at: Instant,
     ) -> bool {
         let ticket = Ticket::new(id, session.slot, session.confined, session.sealed);
-        let task = self.tasks.entry(id).or_insert(Task { ticket, ..Task::zeroed() });
         let (image, clock, row, op) =
             (Bytes(&self.image.cells), At(at), row_of(object), bit_of(op));
-        let is_remembered = is_plainly_allowed(&image, &clock, Some(task), row, op);
-        let allows = decide(&image, &clock, Some(task), row, op) == Verdict::Allow;
+        let question = Question::new(row, op);
+        let key = (id, question.index());
+        let is_remembered =
+            self.memos.get(&key).is_some_and(|it| it.allows(&image, &clock, question));
+        let allows =
+            decide(&image, &clock, ticket, row, op, |memo| _ = self.memos.insert(key, memo))
+                == Verdict::Allow;
         assert!(allows || !is_remembered, "a remembered verdict has outlived its grounds");
         allows
     }

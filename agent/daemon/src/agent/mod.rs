@@ -2,7 +2,9 @@
 
 mod administration;
 mod caller;
+mod confined;
 mod history;
+mod mounts;
 mod policies;
 mod reports;
 mod requests;
@@ -61,6 +63,7 @@ enum Alarm {
     PolicyFile,
     Mounts,
     Upkeep,
+    ConfinedList,
 }
 
 pub enum Failure {

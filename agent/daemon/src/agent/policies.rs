@@ -2,12 +2,9 @@
 
 use std::sync::Arc;
 
-use anyhow::Context;
-use rbac_host::confined::Confined;
 use rbac_host::policy_files::{self, Writers};
 use rbac_model::engine::{Reason, Refusal};
 use rbac_model::load::{Diagnostic, Loaded};
-use rbac_model::policy::Policy;
 use rbac_model::time::Duration;
 use rbac_protocol::reports::Reloaded;
 
@@ -47,7 +44,7 @@ impl Agent {
         let keeps_previous = old.trial_ends.is_some()
             || (trial.is_none() && loaded.snapshot == old.current.snapshot);
         let policies = Policies {
-            current: Version { snapshot: loaded.snapshot.clone(), loaded: self.engine.now() },
+            current: Version::new(loaded.snapshot.clone(), self.engine.now()),
             previous: if keeps_previous { old.previous.clone() } else { Some(old.current.clone()) },
             trial_ends: trial.map(|it| {
                 it.after(self.engine.now(), &loaded.policy.zone).0.saturating_sub(self.clock.skew)
@@ -115,13 +112,15 @@ impl Agent {
     fn install(
         &mut self,
         Loaded { policy, mut report, .. }: Loaded,
-        policies: Policies,
+        mut policies: Policies,
         strict: bool,
     ) -> Result<Reloaded, Failure> {
+        // The parser's small blocks are of no use for the image's large ones.
+        crate::syscalls::release_freed_memory();
         let sources = report.without_findings();
         self.forget_gone_filesystems();
-        let mut survey = Survey::of(&policy, &mut report)?;
-        survey.bind_links(&mut self.kernel.tasks, None, &mut report)?;
+        let mut survey = Survey::of(&policy, &mut policies.current.targets, &mut report)?;
+        survey.bind_links(&policy, &mut self.kernel.tasks, None, &mut report)?;
         if strict && report.has_errors() {
             return Err(report.diagnostics().into());
         }
@@ -136,10 +135,10 @@ impl Agent {
             self.kernel.set_revalidation(true)?;
         }
         // Both policies' users, for as long as either may be the one in force.
-        if let Err(error) = self.list_confined(&[engine.policy()])
-            && strict
-        {
-            return Err(error.into());
+        if strict {
+            self.list_confined(Some(engine.policy()))?;
+        } else {
+            self.list_confined_or_doubt(Some(engine.policy()));
         }
         let committed = self.commit(Change {
             engine,
@@ -150,26 +149,19 @@ impl Agent {
         if let Err(error) = self.kernel.set_revalidation(self.engine.policy().revalidate) {
             log::warn!("reads and writes are still rechecked: {error:#}");
         }
-        self.list_confined(&[]).unwrap_or_else(|error| log::warn!("{error:#}"));
+        self.list_confined_or_doubt(None);
         committed?;
         self.audit.forget_lessons();
 
         self.labels = decisions::labels(self.engine.policy());
         self.sources = sources;
         self.judge_survey(&report);
+        let warnings = report.diagnostics();
         if moves_paths {
             // Until the switch, nothing stopped a new link out of the new objects.
-            self.resurvey(true);
+            self.rescan_links(report);
         }
-        Ok(self.reloaded(report.diagnostics()))
-    }
-
-    /// For `pam_rbac.so`, which must refuse these users while the daemon is down.
-    pub(super) fn list_confined(&self, also: &[&Arc<Policy>]) -> anyhow::Result<()> {
-        let policies = also.iter().copied().chain([self.engine.policy()]).map(|policy| &**policy);
-        Confined::by(policies)
-            .save(&self.confined_list)
-            .context("cannot write the list of confined users")
+        Ok(self.reloaded(warnings))
     }
 
     fn vital_files(&self) -> rbac_model::lint::Vital {

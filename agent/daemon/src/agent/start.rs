@@ -32,7 +32,11 @@ impl Agent {
             starting_point(store.saved(), &policy_path, &this_boot)?;
 
         let sources = report.without_findings();
-        let mut survey = Survey::of(&policy, &mut report)?;
+        let mut targets = saved.policies.current.targets.clone();
+        let mut survey = Survey::of(&policy, &mut targets, &mut report)?;
+        if targets != saved.policies.current.targets {
+            Arc::make_mut(&mut saved.policies).current.targets = targets;
+        }
         if is_first && report.has_errors() {
             return Err(report.diagnostics().into());
         }
@@ -98,7 +102,7 @@ impl Agent {
             self.commit(Change::from(self.engine.clone()))?;
         }
         self.kill_doomed();
-        self.list_confined(&[]).unwrap_or_else(|error| log::error!("{error:#}"));
+        self.list_confined_or_doubt(None);
         self.announce_policy("start", "rbacd", &report.diagnostics());
         if !is_first && self.policies.trial_ends.is_none() {
             self.load_at_start();
@@ -140,7 +144,7 @@ fn starting_point(
         }
     }
     let loaded = policy_files::load(path, Writers::OnlyRoot, now)?;
-    let current = Version { snapshot: loaded.snapshot.clone(), loaded: now };
+    let current = Version::new(loaded.snapshot.clone(), now);
     let policies =
         Arc::new(Policies { current, previous: None, trial_ends: None, abandoned: None });
     let (state, clock) = saved.map_or_else(

@@ -1,12 +1,11 @@
-//! What happens without a request: time passes, sessions empty, mounts change.
+//! What happens without a request: time passes and sessions empty.
 
 use anyhow::Result;
 use rbac_common::event::Event;
 use rbac_model::engine::{Engine, SessionId};
-use rbac_model::load::{Report, Severity};
 use rbac_model::time::{Instant, SECOND};
 
-use super::{Agent, Alarm, Change};
+use super::{Agent, Alarm};
 use crate::audit::decisions;
 use crate::syscalls::Process;
 
@@ -64,6 +63,9 @@ impl Agent {
         }
         if is_retry {
             self.kill_doomed();
+        }
+        if self.alarms.contains_key(&Alarm::ConfinedList) {
+            self.list_confined_or_doubt(None);
         }
         let lost = self.kernel.counters().map_or(0, |counters| counters.lost);
         self.must_retry |= self.audit.report_losses(lost);
@@ -146,45 +148,6 @@ impl Agent {
         {
             self.write_notes(engine);
             self.audit.write(decisions::record(event, engine, &self.survey, &self.labels));
-        }
-    }
-
-    /// After a mount or an unmount. With `rescan`, also looks for hard links again.
-    pub fn resurvey(&mut self, rescan: bool) {
-        let mut report = self.sources.clone();
-        match self.try_resurvey(rescan, &mut report) {
-            Ok(()) => self.judge_survey(&report),
-            Err(error) => self.raise(
-                Alarm::Mounts,
-                format!("cannot follow a change of mounts: {error:#}; run `rbacctl reload`"),
-            ),
-        }
-    }
-
-    fn try_resurvey(&mut self, rescan: bool, report: &mut Report) -> Result<()> {
-        self.forget_gone_filesystems();
-        let mut survey = self.survey.again(self.engine.policy(), report)?;
-        survey.keep_detached(&self.survey, Some);
-        survey.bind_links(&mut self.kernel.tasks, (!rescan).then_some(&self.survey), report)?;
-        survey.keep_links(&self.survey);
-        for warning in
-            report.diagnostics().iter().filter(|_| survey.leaves_out_more_than(&self.survey))
-        {
-            log::warn!("{}", warning.message);
-        }
-        if survey.layout == self.survey.layout {
-            self.survey = survey;
-            return Ok(());
-        }
-        self.commit(Change { survey: Some(survey), ..self.engine.clone().into() })
-    }
-
-    pub(super) fn judge_survey(&mut self, report: &Report) {
-        match report.diagnostics().into_iter().find(|it| it.severity == Severity::Error) {
-            Some(fault) => {
-                self.raise(Alarm::Mounts, format!("{}; {}", fault.message, fault.suggestion))
-            }
-            None => drop(self.alarms.remove(&Alarm::Mounts)),
         }
     }
 

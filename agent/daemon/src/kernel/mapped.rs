@@ -35,8 +35,8 @@ impl Mapped {
     /// Room for a quarter as much again keeps the cost of rebuilding constant for each record.
     pub fn create(Compiled { mut cells, heap }: Compiled) -> Result<Self> {
         let used = cells.len() * CELL_BYTES;
-        let bytes =
-            (used + (used / 4).max(SPARE_BYTES)).next_multiple_of(PAGE_BYTES).min(IMAGE_BYTES);
+        let spare = ((used - size_of::<Front>()) / 4).max(SPARE_BYTES);
+        let bytes = (used + spare).next_multiple_of(PAGE_BYTES).min(IMAGE_BYTES);
         let pages = Pages::create((bytes / PAGE_BYTES) as u32, BPF_F_MMAPABLE | BPF_F_INNER_MAP)
             .with_context(|| format!("the kernel has no room for a map of {} KiB", bytes >> 10))?;
         // The kernel numbers maps in turn, so no two images that a task meets share an id.

@@ -3,10 +3,12 @@
 mod btf;
 mod features;
 mod mapped;
+mod offsets;
 mod pins;
 mod programs;
 mod publisher;
 mod tasks;
+mod ungoverned;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
@@ -26,6 +28,7 @@ use rbac_model::engine::Engine;
 use rbac_model::load::Report;
 use tasks::Headcount;
 pub use tasks::{Joined, Tasks};
+use ungoverned::Ungoverned;
 
 use crate::layout::Survey;
 
@@ -135,18 +138,19 @@ impl Kernel {
         report: &mut Report,
     ) -> Result<Publisher> {
         let outer = self.programs.take_map("IMAGE")?.try_into()?;
+        let ungoverned = Ungoverned::new(self.programs.take_map(pins::UNGOVERNED)?.try_into()?)?;
         if self.was_attached {
             self.make_trial()?;
-            survey.bind_links(&mut self.tasks, None, report)?;
+            survey.bind_links(engine.policy(), &mut self.tasks, None, report)?;
             self.set_revalidation(engine.policy().revalidate)?;
             crate::syscalls::query_clock()?;
-            return Publisher::install(outer, engine, &survey.layout, skew);
+            return Publisher::install(outer, ungoverned, engine, &survey.layout, skew);
         }
-        let mut publisher = Publisher::install(outer, engine, &survey.layout, skew)?;
+        let mut publisher = Publisher::install(outer, ungoverned, engine, &survey.layout, skew)?;
         self.programs.attach_all(&self.set, engine.policy().revalidate)?;
         self.make_trial()?;
-        survey.bind_links(&mut self.tasks, None, report)?;
-        if !survey.layout.links.is_empty() {
+        survey.bind_links(engine.policy(), &mut self.tasks, None, report)?;
+        if survey.layout.has_links() {
             let prepared = publisher.prepare(engine, &survey.layout, skew, true)?;
             publisher.publish(prepared, &survey.layout)?;
         }

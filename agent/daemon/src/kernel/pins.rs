@@ -16,22 +16,34 @@ use nix::mount::{MsFlags, mount};
 use rbac_host::readiness::{BPFFS, is_bpffs_mounted};
 
 const ROOT: &str = "/sys/fs/bpf/rbacd";
-const OWN_MAPS: [&str; 3] = ["IMAGE", "TAI_OFFSET", "REPORTED"];
+pub const UNGOVERNED: &str = ".bss";
+const OWN_MAPS: [&str; 4] = ["IMAGE", UNGOVERNED, "TAI_OFFSET", "REPORTED"];
 const SHARED_MAPS: [&str; 5] = ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS"];
+/// A directory that is there until the pinned task storage may hold a confined ticket.
+const UNCONFINED: &str = "unconfined";
 const MAPS: &str = "maps";
 const PROGRAMS: &str = "programs-";
 /// A directory that marks a set of programs as whole. In it is another, named for their build.
 const WHOLE: &str = "whole";
-const UPKEEP: [&str; 3] = ["inode_alloc_security", "sb_delete", "do_adjtimex"];
+const UPKEEP: [&str; 4] = ["inode_alloc_security", "sb_delete", "task_alloc", "do_adjtimex"];
 const DETACH_PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn map_path(name: &str) -> PathBuf {
     Path::new(ROOT).join("maps-1").join(name)
 }
 
+pub fn mark_confinement() -> Result<()> {
+    fs::remove_dir(map_path(UNCONFINED)).context("cannot note that a session is confined")
+}
+
+pub fn has_confined_anyone() -> Result<bool> {
+    Ok(!map_path(UNCONFINED).try_exists()?)
+}
+
 /// Where each map of a set of programs is pinned.
 pub fn map_pins(set: &Path) -> impl Iterator<Item = (&'static str, PathBuf)> {
-    let own = OWN_MAPS.map(|name| (name, set.join(MAPS).join(name)));
+    // bpffs allows no dot in a name.
+    let own = OWN_MAPS.map(|name| (name, set.join(MAPS).join(name.trim_start_matches('.'))));
     own.into_iter().chain(SHARED_MAPS.map(|name| (name, map_path(name))))
 }
 
@@ -65,6 +77,9 @@ impl Pins {
 
     /// Also clears away sets that a crash left half attached, which would otherwise pile up.
     pub fn new_set(&self) -> Result<PathBuf> {
+        if !map_path("TASKS").try_exists()? && self.sets()?.is_empty() {
+            fs::create_dir_all(map_path(UNCONFINED))?;
+        }
         let sets = self.sets()?;
         for (_, set) in sets.iter().filter(|(_, set)| !set.join(WHOLE).exists()) {
             remove_set(set)?;

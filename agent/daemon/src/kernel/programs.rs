@@ -54,8 +54,9 @@ impl Programs {
         for (name, path) in set.into_iter().flat_map(map_pins) {
             loader.map_pin_path(name, path);
         }
+        let patched = super::offsets::apply(OBJECT, &features.offsets)?;
         let object = loader
-            .load(OBJECT)
+            .load(bytemuck::cast_slice(&patched))
             .with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
         Ok(Self { object, hooks: features.hooks, trace })
     }

@@ -12,10 +12,12 @@ use rbac_model::event::Fact;
 use rbac_model::policy::{Op, Policy, RoleId};
 
 use super::mapped::{Mapped, Pages};
+use super::ungoverned::Ungoverned;
 
 pub struct Publisher {
     outer: ArrayOfMaps<MapData, Pages>,
     image: Mapped,
+    ungoverned: Ungoverned,
     shown: Shown,
     /// From the images that have been replaced.
     used: Vec<Fact>,
@@ -36,7 +38,8 @@ pub struct Prepared {
 
 enum Step {
     Slots(Vec<(u32, Slot)>),
-    Swap(Box<Mapped>),
+    /// With the filesystems that have no object in it.
+    Swap(Box<Mapped>, Vec<u32>),
 }
 
 impl Shown {
@@ -52,13 +55,21 @@ impl Shown {
 impl Publisher {
     pub fn install(
         mut outer: ArrayOfMaps<MapData, Pages>,
+        mut ungoverned: Ungoverned,
         engine: &Engine,
         layout: &Layout,
         skew: i64,
     ) -> Result<Self> {
         let image = Mapped::create(compile(engine, layout, skew)?)?;
+        if confines(engine) {
+            ungoverned.close()?;
+        }
+        ungoverned.clear()?;
         swap_in(&mut outer, &image)?;
-        Ok(Self { outer, image, shown: Shown::of(engine), used: Vec::new() })
+        let mut publisher =
+            Self { outer, image, ungoverned, shown: Shown::of(engine), used: Vec::new() };
+        publisher.list_ungoverned(layout.ungoverned());
+        Ok(publisher)
     }
 
     /// Changes no verdict. `rebuild` is for a change that the engine knows nothing of.
@@ -72,8 +83,18 @@ impl Publisher {
         let is_patchable = !rebuild && engine.revision() == self.shown.revision;
         let step = match is_patchable.then(|| self.append_records(engine)).flatten() {
             Some(slots) => Step::Slots(slots),
-            None => Step::Swap(Box::new(Mapped::create(compile(engine, layout, skew)?)?)),
+            None => Step::Swap(
+                Box::new(Mapped::create(compile(engine, layout, skew)?)?),
+                layout.ungoverned(),
+            ),
         };
+        let is_confining = match &step {
+            Step::Slots(slots) => slots.iter().any(|(_, slot)| slot.is_confined()),
+            Step::Swap(..) => confines(engine),
+        };
+        if is_confining {
+            self.ungoverned.close()?;
+        }
         Ok(Prepared { shown: Shown::of(engine), step })
     }
 
@@ -83,7 +104,8 @@ impl Publisher {
             Step::Slots(slots) => {
                 slots.into_iter().for_each(|(index, slot)| self.image.set_slot(index, slot))
             }
-            Step::Swap(image) => {
+            Step::Swap(image, ungoverned) => {
+                self.ungoverned.clear()?;
                 swap_in(&mut self.outer, &image)?;
                 // One that went meanwhile was erased from the old image only.
                 let gone =
@@ -91,10 +113,17 @@ impl Publisher {
                 gone.for_each(|device| image.erase_filesystem(*device));
                 self.harvest();
                 self.image = *image;
+                self.list_ungoverned(ungoverned);
             }
         }
         self.shown = shown;
         Ok(())
+    }
+
+    fn list_ungoverned(&mut self, devices: Vec<u32>) {
+        self.ungoverned
+            .fill(devices, |device| self.image.lists_filesystem(*device))
+            .unwrap_or_else(|error| log::warn!("{error:#}"));
     }
 
     /// `None` once the heap is full.
@@ -130,6 +159,10 @@ impl Publisher {
     pub fn size(&self) -> (usize, usize) {
         ((self.image.heap.end() * CELL_BYTES).min(self.image.bytes()), self.image.bytes())
     }
+}
+
+fn confines(engine: &Engine) -> bool {
+    engine.state().sessions.values().any(|session| session.confined)
 }
 
 /// The first store is the switch, and returns once every hook that began before it has ended.

@@ -81,7 +81,8 @@ impl Tasks {
             | OFlag::O_NONBLOCK
             | OFlag::O_NOFOLLOW
             | OFlag::O_NOCTTY
-            | OFlag::O_CLOEXEC;
+            | OFlag::O_CLOEXEC
+            | OFlag::from_bits_retain(Command::IDENTIFY_FLAG as i32);
         let command = Command { verb: Command::IDENTIFY, btrfs, ..Command::default() };
         Ok(match self.command(command, || openat(directory, name, flags, Mode::empty()))? {
             (done, Err(Errno::EACCES)) if done.outcome == Command::DONE => {

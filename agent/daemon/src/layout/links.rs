@@ -24,8 +24,16 @@ use super::Paths;
 use crate::kernel::Tasks;
 use crate::syscalls::statx;
 
-/// A file with names in several objects belongs to the one with the deepest path. What cannot be
-/// read is an error in `report`, and the scan goes on.
+const OPEN_LEVELS: usize = 64;
+const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
+
+pub struct Found {
+    pub links: BTreeMap<Identity, ObjectId>,
+    /// The trees that could not be read whole. Each is an error in the report too.
+    pub unfinished: Vec<(PathBuf, ObjectId)>,
+}
+
+/// A file with names in several objects belongs to the one with the deepest path.
 pub fn find(
     paths: &Paths,
     mounts_beneath: &Paths,
@@ -33,8 +41,9 @@ pub fn find(
     btrfs: BtrfsLayout,
     tasks: &mut Tasks,
     report: &mut Report,
-) -> Result<BTreeMap<Identity, ObjectId>> {
-    let mut roots: Vec<_> = paths.iter().chain(mounts_beneath).collect();
+) -> Result<Found> {
+    let mut roots: Vec<_> =
+        paths.iter().chain(mounts_beneath).map(|(path, claim)| (Path::new(path), claim)).collect();
     roots.sort_by_cached_key(|(path, _)| std::cmp::Reverse(path.components().count()));
     let unlinked = open_under_a_lost_name();
     let mut scan = Scan {
@@ -46,9 +55,11 @@ pub fn find(
         found: BTreeMap::new(),
         fault: None,
     };
+    let mut unfinished = Vec::new();
     for (path, (object, at)) in roots {
         scan.tree(path, *object)?;
         if let Some(errno) = scan.fault.take() {
+            unfinished.push((path.to_owned(), *object));
             report.error(
                 *at,
                 format!("cannot look for hard links in all of {}: {errno}", path.display()),
@@ -56,7 +67,7 @@ pub fn find(
             );
         }
     }
-    Ok(scan.found)
+    Ok(Found { links: scan.found, unfinished })
 }
 
 /// The inode numbers of files that are open under a name that has been removed, and still have
@@ -88,8 +99,24 @@ struct Scan<'a> {
 
 /// A directory, and the names in it that are still to be visited.
 struct Level {
-    directory: Dir,
+    /// Closed while the scan is more than [`OPEN_LEVELS`] below it.
+    directory: Option<Dir>,
+    /// Its mount and its inode number.
+    identity: (u64, u64),
     names: Vec<CString>,
+}
+
+impl Level {
+    fn reopen(&mut self, child: &Dir) {
+        let is_same = |above: &Dir| {
+            statx(above.as_fd(), c".", 0)
+                .is_ok_and(|it| (it.stx_mnt_id, it.stx_ino) == self.identity)
+        };
+        if self.directory.is_none() {
+            self.directory =
+                Dir::openat(child, c"..", DIRECTORY, Mode::empty()).ok().filter(is_same);
+        }
+    }
 }
 
 impl Scan<'_> {
@@ -100,20 +127,32 @@ impl Scan<'_> {
         let mut levels: Vec<Level> = top.into_iter().collect();
         while let Some(level) = levels.last_mut() {
             let Some(name) = level.names.pop() else {
-                levels.pop();
+                let child = levels.pop().and_then(|child| child.directory);
                 path.pop();
+                if let (Some(child), Some(parent)) = (child, levels.last_mut()) {
+                    parent.reopen(&child);
+                }
                 continue;
             };
+            let Some(directory) = &level.directory else {
+                // A directory was moved during the scan, and the way back up is lost.
+                self.fault = self.fault.or(Some(Errno::EAGAIN));
+                break;
+            };
             path.push(OsStr::from_bytes(name.as_bytes()));
-            let is_claimed_itself = self.roots.iter().any(|roots| roots.contains_key(&path));
+            let is_claimed_itself =
+                self.roots.iter().any(|roots| roots.contains_key(path.as_os_str()));
             let below = if is_claimed_itself {
                 None
             } else {
-                self.visit(level.directory.as_fd(), &name, object)?
+                self.visit(directory.as_fd(), &name, object)?
             };
             match below {
                 Some(below) => levels.push(below),
                 None => drop(path.pop()),
+            }
+            if let Some(far) = levels.iter_mut().nth_back(OPEN_LEVELS) {
+                far.directory = None;
             }
         }
         Ok(())
@@ -134,9 +173,8 @@ impl Scan<'_> {
             return Ok(None);
         }
         if kind == libc::S_IFDIR {
-            let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
             let Some(mut directory) =
-                self.unless_gone(Dir::openat(parent, name, flags, Mode::empty()))
+                self.unless_gone(Dir::openat(parent, name, DIRECTORY, Mode::empty()))
             else {
                 return Ok(None);
             };
@@ -146,7 +184,11 @@ impl Scan<'_> {
                 .collect();
             let mut names: Vec<CString> = self.unless_gone(names).unwrap_or_default();
             names.retain(|name| !matches!(name.as_bytes(), b"." | b".."));
-            return Ok(Some(Level { directory, names }));
+            return Ok(Some(Level {
+                directory: Some(directory),
+                identity: (status.stx_mnt_id, status.stx_ino),
+                names,
+            }));
         }
         if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino))
             && kind != libc::S_IFLNK

@@ -1,24 +1,25 @@
 //! Where the policy's paths lie: on which filesystems, and under which names from their roots.
 
 mod links;
+mod resolve;
+mod spellings;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::fs::File;
-use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use rbac_compile::Layout;
+use rbac_compile::{Claims, Layout};
 use rbac_host::mounts::{self, Mount};
-use rbac_model::load::{Location, Report};
-use rbac_model::policy::{ObjectId, Policy};
+use rbac_model::load::{Location, Report, Severity};
+use rbac_model::policy::{Mode, ObjectId, Policy};
 
+pub use self::resolve::Targets;
+use self::spellings::Spellings;
 use crate::kernel::{Tasks, btrfs_layout};
-use crate::syscalls::folds_case;
 
-/// The policy's paths, with their symlinks resolved.
-pub type Paths = BTreeMap<PathBuf, (ObjectId, Location)>;
+/// The policy's paths, with their symlinks resolved. They are keyed as [`Claims`] are.
+pub type Paths = BTreeMap<OsString, (ObjectId, Location)>;
 
 #[derive(Clone, Default)]
 pub struct Survey {
@@ -29,59 +30,30 @@ pub struct Survey {
     left_out: BTreeSet<u64>,
     /// The other mounts beneath an object.
     taken_in: Paths,
+    /// What went wrong in resolving the written paths, which only a load tries again.
+    unresolved: Option<String>,
 }
 
 impl Survey {
-    /// Without the hard links. Where `report` gets an error, the first claim stands.
-    pub fn of(policy: &Policy, report: &mut Report) -> Result<Self> {
+    /// Without the hard links. `targets` is what this policy's last survey left there.
+    pub fn of(policy: &Policy, targets: &mut Targets, report: &mut Report) -> Result<Self> {
         let written = policy.objects.iter().flat_map(|(id, object)| {
             object.paths.iter().map(move |(path, at)| (Path::new(path), id, *at))
         });
-        Self::of_paths(written, policy, report)
+        let paths = resolve::all(written, targets, policy, report);
+        Ok(Self { unresolved: first_error(report), ..Self::of_paths(paths, policy, report)? })
     }
 
     /// After a mount or an unmount. It starts from the paths as the load resolved them.
     pub fn again(&self, policy: &Policy, report: &mut Report) -> Result<Self> {
-        Self::of_paths(
-            self.paths.iter().map(|(path, (id, at))| (path.as_path(), *id, *at)),
-            policy,
-            report,
-        )
+        let known = self.paths.iter().map(|(path, (id, at))| (Path::new(path), *id, *at));
+        let paths = resolve::all(known, &mut Targets::new(), policy, report);
+        Ok(Self { unresolved: self.unresolved.clone(), ..Self::of_paths(paths, policy, report)? })
     }
 
-    fn of_paths<'a>(
-        written: impl Iterator<Item = (&'a Path, ObjectId, Location)>,
-        policy: &Policy,
-        report: &mut Report,
-    ) -> Result<Self> {
-        let mut survey = Self { mounts: mounts::read()?, ..Self::default() };
-        let mut resolver = Resolver::default();
-        for (path, object, at) in written {
-            let real = resolver.resolve(path).unwrap_or_else(|error| {
-                report.error(
-                    at,
-                    format!("cannot resolve {}: {error}", path.display()),
-                    "correct the path or the symlinks on it",
-                );
-                path.to_owned()
-            });
-            if real != path {
-                let message = format!(
-                    "{} has a symlink in it; {} is what is governed",
-                    path.display(),
-                    real.display()
-                );
-                report.warn(
-                    at,
-                    message,
-                    "write the real path, so that changing the link cannot move the object",
-                );
-            }
-            let (owner, _) = *survey.paths.entry(real.clone()).or_insert((object, at));
-            if owner != object {
-                report_rivals(policy, [owner, object], &real, at, report);
-            }
-        }
+    /// Where `report` gets an error, the first claim stands.
+    fn of_paths(paths: Paths, policy: &Policy, report: &mut Report) -> Result<Self> {
+        let mut survey = Self { paths, mounts: mounts::read()?, ..Self::default() };
         survey.layout.filesystems =
             survey.mounts.iter().map(|mount| (mount.device, BTreeMap::new())).collect();
         survey.claim_paths(policy, report);
@@ -92,28 +64,31 @@ impl Survey {
     /// Claims each path on every filesystem on its way, so that what a mount hides is governed
     /// too, and no directory above the mount can be renamed.
     fn claim_paths(&mut self, policy: &Policy, report: &mut Report) {
-        let mut by_point: HashMap<&Path, Vec<&Mount>> = HashMap::new();
+        let mut by_point: HashMap<&OsStr, Vec<&Mount>> = HashMap::new();
         for mount in &self.mounts {
-            by_point.entry(&mount.point).or_default().push(mount);
+            by_point.entry(mount.point.as_os_str()).or_default().push(mount);
         }
-        let mut checked = BTreeSet::new();
+        let mut spellings = Spellings::default();
         for (path, &(object, at)) in &self.paths {
+            let path = Path::new(path);
             let on_the_way = path
                 .ancestors()
-                .filter_map(|point| by_point.get(point))
+                .filter_map(|point| by_point.get(point.as_os_str()))
                 .flat_map(|stack| stack.iter().rev());
             for (depth, mount) in on_the_way.enumerate() {
-                let rest = path.strip_prefix(&mount.point).unwrap_or(path);
-                let inner: PathBuf = mount.root.join(rest).components().collect();
+                let inner = within(mount, path);
                 if depth == 0 && inner != Path::new("/") {
-                    check_names(mount, path, at, &mut checked, report);
+                    let ambiguous = spellings.check(mount, path, at, report);
+                    for directory in ambiguous.into_iter().filter(|_| is_enforced(policy, object)) {
+                        self.layout.ambiguous.entry(mount.device).or_default().insert(directory);
+                    }
                 }
                 let owner = *self
                     .layout
                     .filesystems
                     .entry(mount.device)
                     .or_default()
-                    .entry(inner)
+                    .entry(inner.into())
                     .or_insert(object);
                 if owner != object {
                     report_rivals(policy, [owner, object], path, at, report);
@@ -125,8 +100,11 @@ impl Survey {
     /// A bind of `/usr` beneath an object must not pull the original in. The original is
     /// whichever mount of those files came first.
     fn claim_mounts_beneath(&mut self, policy: &Policy, report: &mut Report) {
-        for (index, mount) in
-            self.mounts.iter().enumerate().filter(|(_, it)| !self.paths.contains_key(&it.point))
+        for (index, mount) in self
+            .mounts
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| !self.paths.contains_key(it.point.as_os_str()))
         {
             let Some((object, at)) = owner_of(&self.paths, &mount.point) else { continue };
             let earlier = self.mounts[..index].iter().filter(|it| it.device == mount.device);
@@ -136,9 +114,9 @@ impl Survey {
                         .filesystems
                         .entry(mount.device)
                         .or_default()
-                        .entry(mount.root.clone())
+                        .entry(within(mount, &mount.point).into())
                         .or_insert(object);
-                    self.taken_in.insert(mount.point.clone(), (object, at));
+                    self.taken_in.insert(mount.point.clone().into(), (object, at));
                 }
                 Some(original) => {
                     self.left_out.insert(mount.id);
@@ -162,6 +140,7 @@ impl Survey {
     /// looks only at filesystems whose claims differ from that survey's.
     pub fn bind_links(
         &mut self,
+        policy: &Policy,
         tasks: &mut Tasks,
         known: Option<&Self>,
         report: &mut Report,
@@ -184,13 +163,21 @@ impl Survey {
         let skipped =
             unscanned.iter().map(|mount| mount.id).chain(self.left_out.iter().copied()).collect();
         crate::supervision::expect(scanned.iter().map(|mount| mount.files_used()).sum());
-        self.layout.links =
-            links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report)?;
+        let found = links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report)?;
+        for (tree, _) in found.unfinished.iter().filter(|(_, object)| is_enforced(policy, *object))
+        {
+            let top =
+                tree.ancestors().find(|point| self.mounts.iter().any(|it| it.point == *point));
+            let holds_part =
+                |mount: &&&Mount| mount.point.starts_with(tree) || Some(&*mount.point) == top;
+            self.layout.unscanned.extend(scanned.iter().filter(holds_part).map(|it| it.device));
+        }
+        self.layout.links = found.links;
         self.layout.btrfs = btrfs;
         Ok(())
     }
 
-    fn claimed(&self) -> impl Iterator<Item = (&u32, &BTreeMap<PathBuf, ObjectId>)> {
+    fn claimed(&self) -> impl Iterator<Item = (&u32, &Claims)> {
         self.layout.filesystems.iter().filter(|(_, claims)| !claims.is_empty())
     }
 
@@ -202,6 +189,9 @@ impl Survey {
                     .iter()
                     .filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
                 self.layout.filesystems.insert(*device, claims.collect());
+                self.layout
+                    .ambiguous
+                    .extend(old.layout.ambiguous.get(device).map(|it| (*device, it.clone())));
             }
         }
     }
@@ -216,9 +206,19 @@ impl Survey {
         for (file, object) in kept {
             self.layout.links.entry(*file).or_insert(*object);
         }
+        let is_alive = |device: &&u32| old.layout.filesystems.contains_key(device);
+        self.layout.unscanned.extend(old.layout.unscanned.iter().filter(is_alive));
         if self.layout.btrfs == Default::default() {
             self.layout.btrfs = old.layout.btrfs;
         }
+    }
+
+    /// What to raise an alarm about. `report` is the one that this survey was made with.
+    pub fn fault(&self, report: &Report) -> Option<String> {
+        let unscanned = "a search for hard links failed, so files with several names are denied on that filesystem; run `rbacctl reload`";
+        first_error(report)
+            .or(self.unresolved.clone())
+            .or((!self.layout.unscanned.is_empty()).then(|| unscanned.into()))
     }
 
     pub fn leaves_out_more_than(&self, old: &Self) -> bool {
@@ -234,25 +234,19 @@ impl Survey {
     }
 }
 
-pub fn owner_of(paths: &Paths, path: &Path) -> Option<(ObjectId, Location)> {
-    path.ancestors().find_map(|ancestor| paths.get(ancestor)).copied()
+/// An object in audit mode denies nothing, so doubt about it must not either.
+fn is_enforced(policy: &Policy, object: ObjectId) -> bool {
+    policy.objects[object].mode == Mode::Enforce
 }
 
-/// Resolves each directory once, however many policy paths are in it.
-#[derive(Default)]
-struct Resolver<'a>(HashMap<&'a Path, PathBuf>);
+fn first_error(report: &Report) -> Option<String> {
+    let error = report.diagnostics().into_iter().find(|it| it.severity == Severity::Error)?;
+    Some(format!("{}; {}", error.message, error.suggestion))
+}
 
-impl<'a> Resolver<'a> {
-    fn resolve(&mut self, path: &'a Path) -> std::io::Result<PathBuf> {
-        let (Some(directory), Some(name)) = (path.parent(), path.file_name()) else {
-            return Ok(path.to_owned());
-        };
-        if !self.0.contains_key(directory) {
-            self.0.insert(directory, rbac_host::paths::resolve_as_root(directory)?);
-        }
-        let joined = self.0[directory].join(name);
-        if joined.is_symlink() { rbac_host::paths::resolve_as_root(&joined) } else { Ok(joined) }
-    }
+pub fn owner_of(paths: &Paths, path: &Path) -> Option<(ObjectId, Location)> {
+    let normal: PathBuf = path.components().collect();
+    normal.ancestors().find_map(|ancestor| paths.get(ancestor.as_os_str())).copied()
 }
 
 fn report_rivals(
@@ -270,30 +264,7 @@ fn report_rivals(
     report.error(at, message, "a file is in one object; remove one of the paths");
 }
 
-fn check_names(
-    mount: &Mount,
-    path: &Path,
-    at: Location,
-    checked: &mut BTreeSet<PathBuf>,
-    report: &mut Report,
-) {
-    let directories =
-        path.ancestors().skip(1).take_while(|directory| directory.starts_with(&mount.point));
-    let folds = |directory: &Path| {
-        let opened = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(directory);
-        opened.is_ok_and(|opened| folds_case(opened.as_fd()))
-    };
-    let mut unchecked = directories.take_while(|directory| checked.insert(directory.to_path_buf()));
-    let fault = mount.naming_fault().or_else(|| {
-        (mount.is_scannable() && unchecked.any(folds)).then_some("ignores the case of names there")
-    });
-    if let Some(fault) = fault {
-        let message =
-            format!("{} is on a {} filesystem, which {fault}", path.display(), mount.kind);
-        report.error(
-            at,
-            message,
-            format!("govern all of {}, or move the files", mount.point.display()),
-        );
-    }
+/// A path at or beneath `mount`'s point, from the root of its filesystem.
+fn within(mount: &Mount, path: &Path) -> PathBuf {
+    mount.root.join(path.strip_prefix(&mount.point).unwrap_or(path)).components().collect()
 }

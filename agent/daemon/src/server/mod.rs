@@ -53,7 +53,7 @@ async fn serve(socket: &Path, agent: &Rc<RefCell<Agent>>, hangups: Signal) -> Re
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let changed = Rc::new(Notify::new());
     let mounts = watch(File::open(MOUNT_TABLE)?.into(), Interest::PRIORITY)?;
-    agent.borrow_mut().resurvey(false);
+    agent.borrow_mut().resurvey();
     for descriptor in agent.borrow().descriptors()? {
         spawn_local(drain_ring(
             watch(descriptor, Interest::READABLE)?,
@@ -88,7 +88,7 @@ async fn serve(socket: &Path, agent: &Rc<RefCell<Agent>>, hangups: Signal) -> Re
             ready = mounts.ready(Interest::PRIORITY) => {
                 ready?.clear_ready();
                 agent.borrow_mut().tick();
-                agent.borrow_mut().resurvey(false);
+                agent.borrow_mut().resurvey();
             }
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,

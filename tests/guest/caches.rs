@@ -1,0 +1,249 @@
+//! What the hooks remember, and that it is forgotten in time. Each test first warms the cache.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::sync::Barrier;
+use std::thread;
+
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+const CONFINED: &str = "[users.cat]\nconfined = true";
+
+/// Two objects with a role each, `secret` and `other`, and a role for both.
+fn with_other(paths: &str) -> String {
+    format!(
+        "{STANDARD}[objects.other]\npaths = [{paths}]
+         [roles.outsider]\nallow.other = ['read', 'write']
+         [users.root]\nroles = ['outsider']"
+    )
+}
+
+/// With `free/file`, on a filesystem that the hooks pass over.
+fn with_a_free_filesystem() -> Test {
+    // They pass over none once a session has been confined.
+    let is_listing = || fs::exists("/sys/fs/bpf/rbacd/maps-1/unconfined").unwrap();
+    if !is_listing() {
+        daemon::wipe();
+    }
+    let test = Test::with_files();
+    test.mount("tmpfs", "free");
+    put("free/file");
+    test.load(&format!("{STANDARD}{CONFINED}"));
+    assert!(is_listing());
+    test
+}
+
+#[test]
+fn a_free_filesystem_is_governed_once_a_reload_puts_an_object_on_it() {
+    let test = with_a_free_filesystem();
+    let file = File::open("free/file").unwrap();
+    allowed(peek(&file));
+    test.load(&STANDARD.replace("$D/secret", "$D/free/file"));
+    denied(peek(&file));
+    denied(map(&file, libc::PROT_READ, libc::MAP_PRIVATE));
+    is_governed("free/file");
+}
+
+#[test]
+fn a_free_filesystems_device_number_frees_no_later_one() {
+    let test = with_a_free_filesystem();
+    let device = |path: &str| fs::metadata(path).unwrap().dev();
+    let first = device("free");
+    fs::write("free/new", CONTENT).unwrap();
+    in_session("root", &["writer"], || fs::create_dir("secret/sub").unwrap());
+    daemon::signal(Signal::SIGSTOP);
+    test.afterwards("umount secret/sub");
+    sh("umount free; mount -t tmpfs none secret/sub").succeeds();
+    assert_eq!(device("secret/sub"), first);
+    denied(File::open("secret/sub"));
+    daemon::signal(Signal::SIGCONT);
+    needs("reader", "runner", || File::open("secret/sub"));
+}
+
+#[test]
+fn no_filesystem_is_free_for_a_confined_task_even_once_the_state_is_lost() {
+    let test = with_a_free_filesystem();
+    let mut task = spawn(|parent| {
+        allowed(read("free/file"));
+        enter("cat", &[]);
+        denied(read("free/file"));
+        parent.pause();
+        denied(read("free/file"));
+    });
+    task.meanwhile(|| {
+        daemon::forget();
+        test.write_policy(STANDARD);
+        daemon::start();
+    });
+    task.finish();
+    allowed(read("free/file"));
+}
+
+#[test]
+fn no_filesystem_is_free_for_a_session_that_a_reload_confines() {
+    let test = with_a_free_filesystem();
+    let mut session = spawn_in("dan", &[], |parent| {
+        allowed(read("free/file"));
+        parent.pause();
+        denied(read("free/file"));
+    });
+    session.meanwhile(|| test.load(&format!("{STANDARD}[users.dan]\nconfined = true")));
+    session.finish();
+}
+
+#[test]
+fn a_task_that_moves_to_another_session_takes_no_verdict_along() {
+    let _test = Test::standard();
+    in_session("root", &["reader"], || {
+        // This process keeps the first session as it is.
+        in_child(|| {
+            let file = File::open("secret/file").unwrap();
+            allowed(peek(&file));
+            enter("root", &["runner"]);
+            denied(peek(&file));
+        });
+        allowed(read("secret/file"));
+    });
+}
+
+#[test]
+fn a_new_task_at_a_dead_ones_address_has_none_of_its_verdicts() {
+    const ROUNDS: usize = 10;
+    let _test = Test::standard();
+    let mut session = spawn_in("root", &["reader"], |parent| {
+        for _ in 0..ROUNDS {
+            in_threads(20, || allowed(read("secret/file")));
+            parent.pause();
+        }
+    });
+    for _ in 0..ROUNDS {
+        session.meanwhile(|| in_threads(20, || denied(read("secret/file"))));
+    }
+    session.finish();
+}
+
+#[test]
+fn tasks_that_share_a_memos_place_do_not_share_the_verdict() {
+    // Enough for about twenty such pairs.
+    const TASKS: usize = 300;
+    let _test = Test::standard();
+    let mut session = spawn_in("root", &["reader"], |parent| {
+        let parent = std::sync::Mutex::new(parent);
+        let all = Barrier::new(TASKS);
+        in_threads(TASKS, || {
+            allowed(read("secret/file"));
+            if all.wait().is_leader() {
+                parent.lock().unwrap().pause();
+            }
+            all.wait();
+        });
+    });
+    session.meanwhile(|| in_threads(TASKS, || denied(read("secret/file"))));
+    session.finish();
+}
+
+/// All are alive at once, so that each has an address of its own.
+fn in_threads(count: usize, body: impl Fn() + Sync) {
+    let all = Barrier::new(count);
+    thread::scope(|scope| {
+        let run = || {
+            all.wait();
+            body();
+        };
+        (0..count).for_each(|_| drop(scope.spawn(run)));
+    });
+}
+
+#[test]
+fn a_directory_does_not_inherit_its_place_across_a_policy_path() {
+    let test = Test::with_files();
+    let files = ["secret/a/file", "secret/a/b/c/file", "secret/a/b/inner/d/e/file"];
+    files.iter().for_each(put);
+    test.load(&with_other("'$D/secret/a/b/inner'"));
+    // The search for hard links has had every directory remembered.
+    drop_caches();
+    in_session("root", &["reader"], || {
+        for _ in 0..2 {
+            allowed(read("secret/file"));
+            allowed(read(files[0]));
+            allowed(read(files[1]));
+            denied(read(files[2]));
+        }
+    });
+    needs("outsider", "reader", || read(files[2]));
+}
+
+#[test]
+fn an_inherited_place_ends_when_audit_mode_lets_a_directory_leave() {
+    let test = Test::with_files();
+    put("secret/a/b/file");
+    test.load(&format!("mode = 'audit'\n{STANDARD}"));
+    drop_caches();
+    let logged = |path: &str| {
+        let count = || daemon::status().unwrap()["would_deny"].as_u64().unwrap();
+        let before = count();
+        allowed(File::open(path));
+        count() - before
+    };
+    assert_eq!([logged("secret/file"), logged("secret/a/b/file")], [1, 1]);
+    fs::rename("secret/a", "open/a").unwrap();
+    assert_eq!([logged("secret/file"), logged("open/a/b/file")], [1, 0]);
+}
+
+#[test]
+fn a_file_at_a_policy_path_is_forgotten_before_it_can_enter_another_object() {
+    let test = Test::with_files();
+    test.load(
+        &with_other("'$D/secret/key'").replace(r#""$D/secret""#, r#""$D/secret", "$D/open/file""#),
+    );
+    in_session("root", &["writer", "outsider"], || {
+        allowed(read("open/file"));
+        fs::rename("open/file", "secret/draft").unwrap();
+        fs::rename("secret/draft", "secret/key").unwrap();
+    });
+    needs("outsider", "reader", || read("secret/key"));
+}
+
+#[test]
+fn a_file_at_two_policy_paths_is_not_remembered_by_either() {
+    let test = Test::new();
+    test.mount("overlay", "top");
+    put("top/secret");
+    fs::create_dir("top/deep").unwrap();
+    fs::hard_link("top/secret", "top/deep/key").unwrap();
+    test.load(&with_other("'$D/top/deep/key'").replace("$D/secret", "$D/top/secret"));
+    in_session("root", &["outsider"], || {
+        allowed(read("top/secret"));
+        fs::remove_file("top/secret").unwrap();
+    });
+    needs("outsider", "reader", || read("top/deep/key"));
+}
+
+#[test]
+fn a_reused_inode_of_a_file_at_a_policy_path_carries_nothing_over() {
+    let test = Test::with_files();
+    test.load(&with_other("'$D/secret/key'"));
+    let mut outsider = spawn_in("root", &["outsider"], |parent| {
+        for round in 0..40 {
+            put("secret/key");
+            allowed(read("secret/key"));
+            fs::remove_file("secret/key").unwrap();
+            parent.pause();
+            denied(read(format!("secret/{round}")));
+        }
+    });
+    let mut writer = spawn_in("root", &["writer"], |parent| {
+        for round in 0..40 {
+            parent.pause();
+            put(format!("secret/{round}"));
+            parent.pause();
+        }
+    });
+    for _ in 0..40 {
+        outsider.meanwhile(|| (0..2).for_each(|_| writer.meanwhile(|| ())));
+    }
+    outsider.finish();
+    writer.finish();
+}
