@@ -193,20 +193,12 @@ impl State {
         &'a self,
         old: &'a Self,
     ) -> impl Iterator<Item = (SessionId, Option<&'a Session>, Option<&'a Session>)> {
-        diff(&old.sessions, &self.sessions).map(|item| match item {
+        old.sessions.diff(&self.sessions).map(|item| match item {
             DiffItem::Add(id, new) => (*id, None, Some(new)),
             DiffItem::Update { old: (id, old), new: (_, new) } => (*id, Some(old), Some(new)),
             DiffItem::Remove(id, old) => (*id, Some(old), None),
         })
     }
-}
-
-/// `OrdMap::diff` goes down the tree even when nothing has changed.
-fn diff<'a, K: Ord, V: PartialEq>(
-    old: &'a OrdMap<K, V>,
-    new: &'a OrdMap<K, V>,
-) -> impl Iterator<Item = DiffItem<'a, 'a, K, V>> {
-    (!old.ptr_eq(new)).then(|| old.diff(new)).into_iter().flatten()
 }
 
 fn differences<K: Ord + Serialize, V: PartialEq + Serialize>(
@@ -215,7 +207,7 @@ fn differences<K: Ord + Serialize, V: PartialEq + Serialize>(
     new: &OrdMap<K, V>,
     changes: &mut Vec<Change>,
 ) -> serde_json::Result<()> {
-    for item in diff(old, new) {
+    for item in old.diff(new) {
         let (key, value) = match item {
             DiffItem::Add(key, value) | DiffItem::Update { new: (key, value), .. } => {
                 (key, Some(value))
