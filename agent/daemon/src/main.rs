@@ -45,6 +45,9 @@ fn serve(arguments: &Arguments) -> Result<(), Failure> {
         return Ok(());
     }
     raise_descriptor_limit()?;
+    // The kernel would in time round each small heap up to 2 MB.
+    nix::sys::prctl::set_thp_disable(true)
+        .unwrap_or_else(|error| log::warn!("cannot turn off huge pages: {error}"));
     server::run(&arguments.socket, || Agent::start(arguments))
 }
 

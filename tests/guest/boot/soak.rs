@@ -8,7 +8,7 @@ use nix::sys::signal::{Signal, kill};
 use crate::support::*;
 
 /// The history and SQLite's page caches are bounded, but fill only over time.
-const CACHES_KB: u64 = 6 << 10;
+const CACHES_KB: u64 = 2 << 10;
 
 /// Checks each verdict against what it has just asked for, until it is told to stop.
 fn worker(user: &str, seed: u64) -> Child {
