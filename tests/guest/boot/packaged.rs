@@ -50,7 +50,7 @@ fn before_1_installing_starts_the_service_and_governs_nothing() {
     put("/t/secret/file");
     sh("chmod -R a+rwX /t/secret; install -d -m 1777 /t/out; ssh-keygen -qt ed25519 -N '' -f /t/key; echo 'ann ALL=NOPASSWD: ALL' > /etc/sudoers.d/ann
         printf 'AuthorizedKeysFile /t/key.pub\\nStrictModes no\\n' > /etc/ssh/sshd_config.d/test.conf; systemctl reload ssh
-        dpkg -i /guest/rbacd.deb").succeeds();
+        rm -f /var/lib/man-db/auto-update; dpkg -i /guest/rbacd.deb").succeeds();
     assert_eq!(json("status")["objects"], 0);
     ctl("doctor").succeeds().omits("warning");
     sh("test $(readlink /proc/1/ns/mnt) = $(readlink /proc/$(systemctl show -P MainPID rbacd)/ns/mnt)").succeeds();
