@@ -218,8 +218,9 @@ fn giving_a_role_up_does_not_kill_but_its_time_running_out_does() {
     ctl_as("ann", "run --role loader -- sh -c 'rbacctl deactivate loader; echo alive'")
         .succeeds()
         .says("alive");
-    ctl_as("ann", "run --role loader --for 1s -- sh -c 'sleep 600 & while :; do /bin/true; done'")
-        .exits(-1);
+    // The loop is a child's, since a shell that is refused a fork exits before it can be killed.
+    let script = "(sleep 600 & while :; do /bin/true; done) & exec sleep 600";
+    ctl_as("ann", &format!("run --role loader --for 1s -- sh -c '{script}'")).exits(-1);
 }
 
 static MARKER: u8 = 42;
