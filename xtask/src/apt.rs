@@ -1,13 +1,17 @@
 //! Debian packages: installed when that removes nothing, otherwise unpacked into the cache.
 
+use std::ffi::OsStr;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use crate::process::{as_root, output, run};
+
+const LISTS_LAST: Duration = Duration::from_secs(24 * 60 * 60);
 
 pub fn install(packages: &[&str]) -> Result<()> {
     let missing: Vec<&str> = packages.iter().copied().filter(|name| !installed(name)).collect();
@@ -22,36 +26,86 @@ pub fn install(packages: &[&str]) -> Result<()> {
         .env("DEBIAN_FRONTEND", "noninteractive"))
 }
 
-/// Unpacks `packages`, and whatever they need that is not installed, beneath `prefix`.
-///
-/// For packages that conflict with ones people have: `rustc-web` with `rustup`, and Debian 12's
-/// QEMU with a backported `qemu-utils`.
-pub fn unpack(packages: &[&str], prefix: &Path) -> Result<()> {
-    if prefix.is_dir() {
-        return Ok(());
-    }
-    eprintln!("xtask: unpacking {} into {}", packages.join(", "), prefix.display());
-    update()?;
-    let plan = output(
-        Command::new("apt-get")
-            .args(["install", "--simulate", "--reinstall", "--no-install-recommends"])
-            .args(packages),
-    )?;
-    let needed = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+/// Debian's suites under an apt configuration of our own, so that the machine's stays as it is.
+pub struct Archive(PathBuf);
 
-    let parent = prefix.parent().context("the cache has no parent directory")?;
-    fs::create_dir_all(parent)?;
-    let work = tempfile::tempdir_in(parent)?;
-    run(Command::new("apt-get")
-        .args(["download", "-qq", "-oAPT::Sandbox::User=root"])
-        .args(needed)
-        .current_dir(&work))?;
-    let archives = fs::read_dir(&work)?.collect::<Result<Vec<_>, _>>()?;
-    let tree = work.path().join("tree");
-    for archive in archives {
-        run(Command::new("dpkg-deb").arg("--extract").arg(archive.path()).arg(&tree))?;
+impl Archive {
+    pub fn bookworm() -> Result<Self> {
+        Self::with("bookworm-backports")
     }
-    Ok(fs::rename(tree, prefix)?)
+
+    pub fn kernels() -> Result<Self> {
+        Self::with("trixie-backports")
+    }
+
+    /// Debian 12 and one more suite. The lists are fetched at most once a day.
+    fn with(suite: &str) -> Result<Self> {
+        let archive = Self(rbac_toolchain::cache()?.join(format!("apt-{suite}")));
+        let stamp = archive.0.join("updated");
+        let age = fs::metadata(&stamp).and_then(|it| it.modified()).map(|at| at.elapsed());
+        if age.is_ok_and(|age| age.is_ok_and(|age| age < LISTS_LAST)) {
+            return Ok(archive);
+        }
+        let mut sources = bookworm_sources()?;
+        let main = sources.iter().find_map(|line| line.strip_suffix(" bookworm main"));
+        sources.push(format!("{} {suite} main", main.context("apt lists no Debian 12 archive")?));
+        for directory in ["lists/partial", "archives/partial", "empty"] {
+            fs::create_dir_all(archive.0.join(directory))?;
+        }
+        fs::write(archive.0.join("sources.list"), sources.join("\n") + "\n")?;
+        run(archive.command("apt-get").args(["update", "-qq"]))?;
+        fs::write(stamp, "")?;
+        Ok(archive)
+    }
+
+    /// The names that match an extended regular expression.
+    pub fn search(&self, pattern: &str) -> Result<Vec<String>> {
+        let found = output(self.command("apt-cache").args(["search", "--names-only", pattern]))?;
+        Ok(found.lines().filter_map(|line| line.split(' ').next()).map(str::to_owned).collect())
+    }
+
+    pub fn download(
+        &self,
+        packages: impl IntoIterator<Item = impl AsRef<OsStr>>,
+        directory: &Path,
+    ) -> Result<()> {
+        run(self.command("apt-get").args(["download", "-qq"]).args(packages).current_dir(directory))
+    }
+
+    /// Unpacks `packages`, and whatever they need that is not installed, into a new directory in
+    /// `work`. It is for packages that conflict with ones people have, as `rustc-web` with `rustup`.
+    pub fn unpack(&self, packages: &[&str], work: &Path) -> Result<PathBuf> {
+        let plan = output(
+            self.command("apt-get")
+                .args(["install", "--simulate", "--reinstall", "--no-install-recommends"])
+                .args(packages),
+        )?;
+        // `Inst NAME [INSTALLED] (VERSION SUITE [ARCHITECTURE])`
+        let needed = plan.lines().filter_map(|line| {
+            let (name, rest) = line.strip_prefix("Inst ")?.split_once(' ')?;
+            Some(format!("{name}={}", rest.split_once('(')?.1.split(' ').next()?))
+        });
+        self.download(needed, work)?;
+        let tree = work.join("tree");
+        for archive in fs::read_dir(work)?.collect::<Result<Vec<_>, _>>()? {
+            run(Command::new("dpkg-deb").arg("--extract").arg(archive.path()).arg(&tree))?;
+        }
+        Ok(tree)
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        for (option, name) in [
+            ("Dir::Etc::SourceList", "sources.list"),
+            ("Dir::Etc::SourceParts", "empty"),
+            ("Dir::State::Lists", "lists"),
+            ("Dir::Cache", ""),
+        ] {
+            command.arg(format!("-o{option}={}", self.0.join(name).display()));
+        }
+        command.arg("-oAPT::Sandbox::User=root");
+        command
+    }
 }
 
 /// This machine's Debian 12 archives, as `sources.list` lines.

@@ -9,7 +9,7 @@ use clap::{Args, ValueEnum};
 
 use crate::build::Built;
 use crate::guest::{Guest, Processor};
-use crate::image::Kernel;
+use crate::kernel::Kernel;
 use crate::process::run;
 use crate::testing::{DATA_VARIABLE, real_data};
 

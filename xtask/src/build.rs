@@ -42,8 +42,9 @@ impl Built {
         Self::from_cargo(release, &[])
     }
 
+    /// As released: emulation makes anything slower cost minutes.
     pub fn with_guest_tests() -> Result<Self> {
-        Self::from_cargo(false, &["--bins", "--lib", "--test", "guest"])
+        Self::from_cargo(true, &["--bins", "--lib", "--test", "guest"])
     }
 
     fn from_cargo(release: bool, targets: &[&str]) -> Result<Self> {

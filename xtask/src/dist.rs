@@ -6,10 +6,15 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::build::{Built, workspace};
+use crate::build::{Built, cargo, workspace};
 use crate::process::run;
+use crate::{apt, cache};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+const UNITS: &str = "usr/lib/systemd/system";
+const REQUIRED_UNIT: &str = "rbacd-required.service";
+/// The commit of the first release, from which every later one must upgrade.
+const RELEASED: &str = "e73523e";
 
 /// Empties `directory` first. Returns the package and the tarball.
 pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
@@ -25,7 +30,13 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
     install(built.path("rbacd")?, "755", "usr/sbin/rbacd")?;
     install(built.path("rbacctl")?, "755", "usr/bin/rbacctl")?;
     install(built.path("pam_rbac")?, "644", "usr/lib/x86_64-linux-gnu/security/pam_rbac.so")?;
-    install(&sources.join("rbacd.service"), "644", "usr/lib/systemd/system/rbacd.service")?;
+    for unit in ["rbacd.service", REQUIRED_UNIT] {
+        install(&sources.join(unit), "644", &format!("{UNITS}/{unit}"))?;
+    }
+    // Always on, so that it also notices a daemon that has been disabled.
+    let wants = root.join(UNITS).join("sysinit.target.wants");
+    fs::create_dir(&wants)?;
+    std::os::unix::fs::symlink(format!("../{REQUIRED_UNIT}"), wants.join(REQUIRED_UNIT))?;
     install(&sources.join("pam-config"), "644", "usr/share/pam-configs/rbacd")?;
     for page in ["rbacd.8", "pam_rbac.8"] {
         install(&sources.join(page), "644", &format!("usr/share/man/man8/{page}"))?;
@@ -37,15 +48,23 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
     fs::create_dir_all(root.join("usr/share/rbacd"))?;
     copy_tree("policies", "usr/share/rbacd/policies")?;
     run(Command::new(built.path("rbacctl")?).arg("generate").arg(root.join("usr/share")))?;
-    run(Command::new("gzip").args(["-9nr"]).arg(root.join("usr/share/man")))?;
+    let (documents, template) =
+        (root.join("usr/share/doc/rbacd"), |name: &str| -> Result<String> {
+            Ok(fs::read_to_string(sources.join(name))?.replace("@VERSION@", VERSION))
+        });
+    fs::write(documents.join("changelog"), template("changelog")?)?;
+    let licence = fs::read_to_string(workspace().join("LICENSE-MIT"))?;
+    let licence =
+        licence.lines().map(|line| format!(" {}\n", if line.is_empty() { "." } else { line }));
+    fs::write(documents.join("copyright"), template("copyright")? + &licence.collect::<String>())?;
+    run(Command::new("gzip")
+        .arg("-9nr")
+        .args([root.join("usr/share/man"), documents.join("changelog")]))?;
 
     for script in ["postinst", "prerm", "postrm"] {
         install(&sources.join(script), "755", &format!("DEBIAN/{script}"))?;
     }
-    fs::write(
-        root.join("DEBIAN/control"),
-        fs::read_to_string(sources.join("control"))?.replace("@VERSION@", VERSION),
-    )?;
+    fs::write(root.join("DEBIAN/control"), template("control")?)?;
     run(Command::new("chmod").args(["-R", "u+w,go+rX,go-w"]).arg(root))?;
 
     if directory.exists() {
@@ -68,4 +87,26 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
         .arg(root)
         .arg("usr"))?;
     Ok([package, tarball])
+}
+
+pub fn lint(package: &Path) -> Result<()> {
+    apt::install(&["lintian"])?;
+    run(Command::new("lintian").args(["--allow-root", "--fail-on", "error"]).arg(package))
+}
+
+/// The first release's package, built by its own code from this repository's history.
+pub fn released() -> Result<PathBuf> {
+    cache::entry(&format!("rbacd-{RELEASED}.deb"), |work| {
+        let (sources, target) = (work.join("sources.tar"), work.join("target"));
+        run(Command::new("git")
+            .args(["archive", RELEASED, "-o"])
+            .arg(&sources)
+            .current_dir(workspace()))?;
+        run(Command::new("tar").arg("-xf").arg(sources).current_dir(work))?;
+        // Release mode, so that xtask shares its dependencies with the product.
+        run(cargo(&["run", "--quiet", "--release", "--package", "xtask", "--", "dist"])
+            .current_dir(work)
+            .env("CARGO_TARGET_DIR", &target))?;
+        Ok(target.join("dist/rbacd_0.1.0_amd64.deb"))
+    })
 }

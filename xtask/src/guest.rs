@@ -11,7 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
-use crate::image::{Image, Kernel};
+use crate::image::Image;
+use crate::kernel::Kernel;
 use crate::process::run;
 use crate::setup;
 
@@ -96,23 +97,26 @@ impl Guest {
             .args(["--create", "--file=files.tar", "--mode=a+rX,go-w", "-C", "files", "."])
             .current_dir(&self.work))?;
 
-        let image = Image::cached()?;
+        let (image, kernel) = (Image::cached()?, self.kernel.cached()?.directory);
         let mut qemu = setup::qemu()?;
         qemu.current_dir(&self.work).args(["-nodefaults", "-display", "none", "-m", "3G"]);
         qemu.args(match self.processor {
-            // With a thread for each core, QEMU before 8.1 can run stale code after the kernel has
-            // patched itself, as attaching a hook does, and the guest panics.
-            Processor::Emulated => &["-accel", "tcg,thread=single", "-smp", "2"][..],
+            Processor::Emulated => &["-accel", "tcg,thread=multi", "-smp", "2"][..],
             Processor::Kvm => &["-accel", "kvm", "-cpu", "host", "-smp", "2"],
             Processor::Counting => &["-accel", "tcg", "-smp", "1", "-icount", "shift=0,sleep=off"],
         });
-        qemu.arg("-kernel").arg(image.kernel(self.kernel));
-        qemu.arg("-initrd").arg(image.initrd(self.kernel));
+        qemu.arg("-kernel").arg(kernel.join("vmlinuz"));
+        qemu.arg("-initrd").arg(kernel.join("initrd"));
         let options = "console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check rcupdate.rcu_expedited=1";
         qemu.arg("-append").arg(format!("{options} {}", self.boot_options));
-        let disk = image.disk().display().to_string().replace(',', ",,");
-        qemu.arg("-drive").arg(format!("file={disk},format=raw,if=virtio,snapshot=on"));
-        qemu.args(["-drive", "file=files.tar,format=raw,if=virtio,readonly=on"]);
+        for (disk, access) in [
+            (image.disk(), "snapshot=on"),
+            ("files.tar".into(), "readonly=on"),
+            (kernel.join("modules.img"), "readonly=on"),
+        ] {
+            let disk = disk.display().to_string().replace(',', ",,");
+            qemu.arg("-drive").arg(format!("file={disk},format=raw,if=virtio,{access}"));
+        }
         qemu.args(["-device", "virtio-rng-pci", "-serial", "file:console"]);
         qemu.arg("-chardev").arg(format!("stdio,id=script,{terminal}"));
         qemu.args(["-serial", "chardev:script", "-serial", "file:exit-code"]);

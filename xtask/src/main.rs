@@ -3,9 +3,12 @@
 mod apt;
 mod bench;
 mod build;
+mod cache;
 mod dist;
 mod guest;
 mod image;
+mod kernel;
+mod plan;
 mod process;
 mod setup;
 mod testing;
@@ -16,7 +19,7 @@ use anyhow::Result;
 use build::Built;
 use clap::{Parser, Subcommand};
 use guest::{Guest, Processor};
-use image::{Image, Kernel};
+use kernel::Kernel;
 
 #[derive(Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
@@ -32,16 +35,16 @@ struct Arguments {
 enum Task {
     /// Show the agent at work on the clinic policy, in a throwaway guest
     Demo {
-        #[arg(long, default_value = "6.12")]
+        #[arg(long, default_value = "newest")]
         kernel: Kernel,
     },
-    /// Run the unit tests, then tests/ in guests on 6.1 and 6.12
+    /// Run the unit tests, then tests/ in guests on the newest kernel
     Test(testing::Options),
     /// Count the instructions that rbacd and its peers add to the same work
     Bench(bench::Options),
     /// Check verdicts and growth under logins, forks, activations, reloads and kills
     Soak {
-        #[arg(long, default_value = "6.12")]
+        #[arg(long, default_value = "newest")]
         kernel: Kernel,
         #[arg(long, default_value_t = 30)]
         minutes: u32,
@@ -53,7 +56,7 @@ enum Task {
     },
     /// Give a shell, or run a command, in a guest with them installed
     Vm {
-        #[arg(long, default_value = "6.12")]
+        #[arg(long, default_value = "newest")]
         kernel: Kernel,
         #[arg(long)]
         release: bool,
@@ -67,7 +70,7 @@ enum Task {
     Dist,
     /// Run rustfmt, cargo check and clippy on all the code
     Lint,
-    /// Install the eBPF toolchain, QEMU and the guest image
+    /// Install the eBPF toolchain, QEMU, the guest image and the kernels
     Setup,
 }
 
@@ -88,7 +91,7 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
     let print = |line: &str| println!("{line}");
     match task {
         Task::Demo { kernel } => {
-            return guest(kernel, false, "")?.run(guest::DEMO, print);
+            return guest(kernel, true, "")?.run(guest::DEMO, print);
         }
         Task::Vm { kernel, release, systemd, command } => {
             let guest = guest(kernel, release, if systemd { guest::WITH_SYSTEMD } else { "" })?;
@@ -120,7 +123,9 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
         Task::Setup => {
             setup::toolchain()?;
             setup::qemu()?;
-            Image::cached()?;
+            for kernel in [Kernel::OLDEST, Kernel::Newest].into_iter().chain(Kernel::BETWEEN) {
+                println!("{}", kernel.cached()?.release);
+            }
         }
     }
     Ok(0)

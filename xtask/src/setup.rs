@@ -4,25 +4,27 @@ use std::env;
 use std::process::Command;
 
 use anyhow::Result;
-use rbac_toolchain::{Toolchain, cache, on_path};
+use rbac_toolchain::Toolchain;
 
-use crate::apt;
+use crate::apt::{self, Archive};
+use crate::cache;
 use crate::process::run;
 
 /// Must be the LLVM that `rustc-web` was built with.
 const LLVM: &str = "22";
 const LINKER_VERSION: &str = "0.13.0";
 const QEMU: &str = "qemu-system-x86_64";
+/// With a thread for each core, older ones can run stale code after the kernel has patched itself,
+/// as attaching a hook does, and the guest panics.
+const QEMU_MAJOR: u32 = 10;
 
 pub fn toolchain() -> Result<Toolchain> {
     if let Ok(found) = Toolchain::find() {
         return Ok(found);
     }
     apt::install(&["gcc", "libc6-dev", &format!("llvm-{LLVM}-dev")])?;
-    apt::unpack(
-        &["rustc-web", "rust-web-clippy", "libstd-rust-web-dev", "libstd-rust-web-dev-bpf"],
-        &Toolchain::debian_rust()?,
-    )?;
+    let rust = ["rustc-web", "rust-web-clippy", "libstd-rust-web-dev", "libstd-rust-web-dev-bpf"];
+    cache::entry(rbac_toolchain::DEBIAN_RUST, |work| Archive::bookworm()?.unpack(&rust, work))?;
 
     eprintln!("xtask: building bpf-linker {LINKER_VERSION}");
     let llvm = format!("/usr/lib/llvm-{LLVM}");
@@ -36,14 +38,18 @@ pub fn toolchain() -> Result<Toolchain> {
 }
 
 pub fn qemu() -> Result<Command> {
-    if on_path(QEMU) {
+    if installed_qemu().is_some_and(|major| major >= QEMU_MAJOR) {
         return Ok(Command::new(QEMU));
     }
-    let prefix = cache()?.join("qemu");
-    apt::unpack(
-        &["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"],
-        &prefix,
-    )?;
+    let packages = [
+        "qemu-system-x86/bookworm-backports",
+        "qemu-system-common/bookworm-backports",
+        "qemu-system-data/bookworm-backports",
+        "seabios/bookworm-backports",
+    ];
+    let prefix = cache::entry(&format!("qemu-{QEMU_MAJOR}"), |work| {
+        Archive::bookworm()?.unpack(&packages, work)
+    })?;
     let libraries = prefix.join("usr/lib/x86_64-linux-gnu");
     let mut qemu = Command::new(prefix.join("usr/bin").join(QEMU));
     qemu.env(
@@ -55,4 +61,10 @@ pub fn qemu() -> Result<Command> {
         qemu.arg("-L").arg(prefix.join(firmware));
     }
     Ok(qemu)
+}
+
+fn installed_qemu() -> Option<u32> {
+    let shown =
+        String::from_utf8(Command::new(QEMU).arg("--version").output().ok()?.stdout).ok()?;
+    shown.split_once("version ")?.1.split('.').next()?.parse().ok()
 }

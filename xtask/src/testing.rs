@@ -1,101 +1,97 @@
-//! Unit tests here, then the black-box tests in a guest for each kernel.
+//! Unit tests here, then the black-box tests in as many guests at once as there are cores.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Mutex;
 use std::thread;
+use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 
 use crate::build::{Built, cargo, workspace};
-use crate::guest::{DEMO, Guest, Processor, WITH_SYSTEMD};
-use crate::image::{Image, Kernel};
-use crate::process::{run, shell_quote};
-use crate::setup;
+use crate::guest::{DEMO, Guest, Processor};
+use crate::kernel::Kernel;
+use crate::plan::{Job, Plan, Work};
+use crate::process::{output, run};
+use crate::{dist, setup};
 
 pub const DATA_VARIABLE: &str = "RBAC_HP_LABS";
+/// Each takes 3 GB.
+const MOST_GUESTS: usize = 4;
 
 #[derive(Args)]
 pub struct Options {
-    /// Only this kernel
-    #[arg(long)]
-    kernel: Option<Kernel>,
+    /// A series such as 6.12, or `newest`. Repeat it for several
+    #[arg(long, default_value = "newest")]
+    kernel: Vec<Kernel>,
+    /// Run what is otherwise left out: the other kernels, the package and the real data
+    #[arg(long, conflicts_with_all = ["kernel", "filters"])]
+    rest: bool,
     /// Only the guest tests whose names contain one of these, and no unit tests
     filters: Vec<String>,
 }
 
-/// Tests that need a boot of their own. Each runs the module of its name.
-struct Boot {
-    module: &'static str,
-    options: &'static str,
-    /// What to run; `tests` is the test program with this boot's selection.
-    script: &'static str,
-}
-
-const SPECIAL_BOOTS: &[Boot] = &[
-    Boot { module: "boot::without_bpf_lsm", options: "lsm=landlock,yama", script: "tests" },
-    Boot { module: "boot::switched_off", options: "rbacd=off", script: "tests" },
-    Boot { module: "boot::across_a_reboot", options: "", script: TWO_BOOTS },
-    Boot { module: "boot::packaged", options: WITH_SYSTEMD, script: TWO_BOOTS },
-];
-
-const TWO_BOOTS: &str = "
-if [ -e /guest/rebooted ]; then tests --skip ::before_; exit; fi
-tests --skip ::after_ || exit
-touch /guest/rebooted
+/// Follows the definition of `boots`, which holds each boot's tests.
+const BOOT_AFTER_BOOT: &str = r#"
+modprobe loop
+echo >> /guest/boots
+boot=$(wc -l < /guest/boots)
+/guest/tests --test-threads=1 --include-ignored --exact ${boots[boot - 1]} || exit
+((boot < ${#boots[@]})) || exit 0
 # With systemd, an orderly reboot; without it, as if the power had gone.
 if [ -d /run/systemd/system ]; then systemctl reboot; else sync; sleep 0.5; busybox reboot -f; fi
-sleep infinity";
+sleep infinity"#;
 
 #[derive(Default)]
 struct Tally {
     passed: usize,
-    failed: usize,
-    boots_failed: usize,
+    /// Tests, and guests that did not run all of theirs.
+    failed: Vec<String>,
 }
 
 pub fn test(options: &Options, processor: Processor) -> Result<()> {
-    let data = real_data();
-    let built = Built::with_guest_tests()?;
-    if options.filters.is_empty() {
-        let mut unit =
-            cargo(&["test", "--workspace", "--exclude", "xtask", "--lib", "--bins", "--tests"]);
-        run(&mut unit)?;
-        if let Some(data) = &data {
-            run(unit.args(["--", "--ignored", "hp_labs"]).env(DATA_VARIABLE, data))?;
-        }
-    }
-    // Once, before the guests would race to do it.
-    Image::cached()?;
-    setup::qemu()?;
-
-    let packaged = tempfile::tempdir()?;
-    let [package, _] = crate::dist::dist(&built, &packaged.path().join("dist"))?;
-    let kernels = options.kernel.map_or(Kernel::ALL.to_vec(), |kernel| vec![kernel]);
-    let suite = Suite {
-        built: &built,
-        package: &package,
-        data: data.as_ref(),
-        filters: &options.filters,
-        processor,
+    let (built, data) = (Built::with_guest_tests()?, real_data());
+    let listed = output(Command::new(built.path("guest")?).args(["--list", "--format=terse"]))?;
+    let mut plan = Plan {
+        tests: listed.lines().filter_map(|it| it.strip_suffix(": test")).map(Into::into).collect(),
+        guests: thread::available_parallelism()?.get().min(MOST_GUESTS),
+        has_data: data.is_some(),
+        jobs: Vec::new(),
     };
-    let tallies = thread::scope(|scope| {
-        let running: Vec<_> =
-            kernels.iter().map(|kernel| scope.spawn(|| suite.on(*kernel))).collect();
-        running
-            .into_iter()
-            .map(|it| it.join().map_err(|_| anyhow!("a guest's thread panicked"))?)
-            .collect::<Result<Vec<_>>>()
-    })?;
-
-    if data.is_none() {
-        println!(
-            "left out: the tests on the HP Labs data, for want of {DATA_VARIABLE}; see docs/development.md"
-        );
+    let mut unit =
+        cargo(&["test", "--workspace", "--exclude", "xtask", "--lib", "--bins", "--tests"]);
+    if options.rest {
+        match &data {
+            Some(data) => run(unit.args(["--", "--ignored", "hp_labs"]).env(DATA_VARIABLE, data))?,
+            None => println!(
+                "left out: the tests on the HP Labs data, for want of {DATA_VARIABLE}; see docs/development.md"
+            ),
+        }
+        plan.rest();
+    } else if options.filters.is_empty() {
+        run(&mut unit)?;
+        options.kernel.iter().for_each(|kernel| plan.suite(*kernel));
+    } else {
+        options.kernel.iter().for_each(|kernel| plan.matching(*kernel, &options.filters));
     }
-    let total = |count: fn(&Tally) -> usize| tallies.iter().map(count).sum::<usize>();
-    println!("guests: {} passed, {} failed", total(|it| it.passed), total(|it| it.failed));
-    ensure!(total(|it| it.failed + it.boots_failed) == 0, "tests failed in a guest");
-    ensure!(tallies.iter().all(|it| it.passed > 0), "no test ran in a guest");
+
+    // Once, before the guests would race to do it.
+    setup::qemu()?;
+    plan.jobs.iter().try_for_each(|job| job.kernel.cached().map(drop))?;
+    let scratch = tempfile::tempdir()?;
+    let mut packages = Vec::new();
+    if plan.jobs.iter().any(Job::needs_package) {
+        let [package, _] = dist::dist(&built, &scratch.path().join("dist"))?;
+        dist::lint(&package)?;
+        packages = vec![(package, "/guest/rbacd.deb"), (dist::released()?, "/guest/released.deb")];
+    }
+
+    let tally = Guests { built, packages, data, processor }.run_all(&plan)?;
+    tally.failed.iter().for_each(|failure| println!("failed: {failure}"));
+    println!("guests: {} passed, {} failed", tally.passed, tally.failed.len());
+    ensure!(tally.failed.is_empty(), "tests failed in a guest");
+    ensure!(tally.passed > 0, "no test ran in a guest");
     Ok(())
 }
 
@@ -113,91 +109,76 @@ pub fn real_data() -> Option<PathBuf> {
     std::env::var_os(DATA_VARIABLE).map(PathBuf::from).or(beside.is_dir().then_some(beside))
 }
 
-struct Suite<'a> {
-    built: &'a Built,
-    package: &'a Path,
-    data: Option<&'a PathBuf>,
-    filters: &'a [String],
+struct Guests {
+    built: Built,
+    /// Each with its place in a guest.
+    packages: Vec<(PathBuf, &'static str)>,
+    data: Option<PathBuf>,
     processor: Processor,
 }
 
-impl Suite<'_> {
-    fn on(&self, kernel: Kernel) -> Result<Tally> {
-        let mut tally = Tally::default();
-        let is_special = |filter: &String| filter.starts_with("boot::");
-        if self.filters.is_empty() || !self.filters.iter().all(is_special) {
-            let filters: Vec<String> =
-                self.filters.iter().map(|filter| shell_quote(filter)).collect();
-            let data = if self.data.is_some() { "--include-ignored" } else { "" };
-            self.boot(
-                kernel,
-                "",
-                &format!("{} --skip boot:: {data}", filters.join(" ")),
-                "tests",
-                &mut tally,
-            )?;
-        }
-        for boot in SPECIAL_BOOTS {
-            if self.filters.is_empty()
-                || self
-                    .filters
-                    .iter()
-                    .any(|filter| is_special(filter) && boot.module.starts_with(filter))
-            {
-                let before = tally.passed;
-                self.boot(kernel, boot.options, boot.module, boot.script, &mut tally)?;
-                tally.boots_failed += usize::from(tally.passed == before);
+impl Guests {
+    fn run_all(&self, plan: &Plan) -> Result<Tally> {
+        let queue = Mutex::new(plan.jobs.iter().enumerate());
+        let work = || {
+            let mut tally = Tally::default();
+            while let Some((number, job)) = queue.lock().ok().and_then(|mut jobs| jobs.next()) {
+                let (label, start) = (format!("[{} #{number}]", job.kernel), Instant::now());
+                if let Err(error) = self.run(job, &label, &mut tally) {
+                    tally.failed.push(format!("{label} {error:#}"));
+                }
+                println!("{label} ended after {} s", start.elapsed().as_secs());
             }
-        }
-        if self.filters.is_empty() {
-            let guest = Guest::new(kernel, self.processor, "")?;
-            self.built.install(&guest)?;
-            // The demo checks each step of its own story.
-            let code = guest.run(DEMO, |line| println!("[{}] {line}", kernel.version()))?;
-            tally.boots_failed += usize::from(code != 0);
-        }
-        Ok(tally)
+            tally
+        };
+        thread::scope(|scope| {
+            let workers: Vec<_> = (0..plan.guests).map(|_| scope.spawn(work)).collect();
+            workers.into_iter().try_fold(Tally::default(), |mut all, worker| {
+                let tally = worker.join().map_err(|_| anyhow!("a guest's thread panicked"))?;
+                all.passed += tally.passed;
+                all.failed.extend(tally.failed);
+                Ok(all)
+            })
+        })
     }
 
-    fn boot(
-        &self,
-        kernel: Kernel,
-        options: &str,
-        selection: &str,
-        script: &str,
-        tally: &mut Tally,
-    ) -> Result<()> {
-        let guest = Guest::new(kernel, self.processor, options)?;
-        if options == WITH_SYSTEMD {
-            guest.add(self.package, "/guest/rbacd.deb")?;
+    fn run(&self, job: &Job, label: &str, tally: &mut Tally) -> Result<()> {
+        println!("{label} Linux {} {}", job.kernel.cached()?.release, job.options);
+        let guest = Guest::new(job.kernel, self.processor, &job.options)?;
+        if job.needs_package() {
+            self.packages.iter().try_for_each(|(package, place)| guest.add(package, place))?;
         } else {
             self.built.install(&guest)?;
         }
+        let Work::Tests(boots) = &job.work else {
+            // The demo checks each step of its own story.
+            let code = guest.run(DEMO, |line| println!("{label} {line}"))?;
+            ensure!(code == 0, "the demo failed");
+            return Ok(());
+        };
+        ensure!(boots.iter().all(|tests| !tests.is_empty()), "a boot has no test");
         guest.add(self.built.path("guest")?, "/guest/tests")?;
-        if let Some(data) = self.data {
-            guest.add(data, "/guest/hp-labs")?;
-        }
+        self.data.iter().try_for_each(|data| guest.add(data, "/guest/hp-labs"))?;
+
+        let quoted: Vec<String> = boots.iter().map(|it| format!("'{}'", it.join(" "))).collect();
         let script = format!(
-            "export {DATA_VARIABLE}=/guest/hp-labs; modprobe loop\n\
-             tests() {{ /guest/tests --test-threads=1 {selection} \"$@\"; }}\n\
-             {script}"
+            "export {DATA_VARIABLE}=/guest/hp-labs; boots=({}){BOOT_AFTER_BOOT}",
+            quoted.join(" ")
         );
-        let mut previous = std::time::Instant::now();
+        let (before, mut previous) = (tally.passed + tally.failed.len(), Instant::now());
         let code = guest.run(&script, |line| {
-            let is_test = line.starts_with("test ") && !line.starts_with("test result");
-            tally.passed += usize::from(is_test && line.ends_with(" ok"));
-            tally.failed += usize::from(is_test && line.ends_with(" FAILED"));
-            let took =
-                std::mem::replace(&mut previous, std::time::Instant::now()).elapsed().as_secs_f32();
-            if !line.is_empty() {
-                println!(
-                    "[{}] {line}{}",
-                    kernel.version(),
-                    if is_test { format!(" ({took:.1}s)") } else { String::new() }
-                );
+            let took = std::mem::replace(&mut previous, Instant::now()).elapsed().as_secs_f32();
+            match line.strip_prefix("test ").and_then(|it| it.split_once(" ... ")) {
+                Some((_, "ok")) => tally.passed += 1,
+                Some((test, _)) => tally.failed.push(format!("{label} {test}")),
+                None if line.is_empty() => return,
+                None => return println!("{label} {line}"),
             }
+            println!("{label} {line} ({took:.1}s)");
         })?;
-        tally.boots_failed += usize::from(code != 0);
+        let (ran, all) = (tally.passed + tally.failed.len() - before, boots.concat().len());
+        ensure!(ran == all, "only {ran} of {all} tests ran");
+        ensure!(code == 0 || !tally.failed.is_empty(), "the guest's script exited {code}");
         Ok(())
     }
 }

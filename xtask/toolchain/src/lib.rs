@@ -10,6 +10,8 @@ use anyhow::{Context, Result, bail};
 
 pub const TARGET: &str = "bpfel-unknown-none";
 pub const PROFILE: &str = "ebpf";
+/// In the cache.
+pub const DEBIAN_RUST: &str = "rust-bpf";
 
 /// Where downloads and guest images are kept, outside any checkout.
 pub fn cache() -> Result<PathBuf> {
@@ -37,7 +39,7 @@ pub enum Toolchain {
 
 impl Toolchain {
     pub fn debian_rust() -> Result<PathBuf> {
-        Ok(cache()?.join("rust-bpf"))
+        Ok(cache()?.join(DEBIAN_RUST))
     }
 
     pub fn debian_linker() -> Result<PathBuf> {

@@ -1,0 +1,125 @@
+//! Which guest tests run on which kernel, and in which boot.
+
+use crate::guest::WITH_SYSTEMD;
+use crate::kernel::Kernel;
+
+/// The tests under this prefix need a boot of their own.
+const OWN_BOOT: &str = "boot::";
+/// These need data that is not in the repository.
+const REAL_DATA: &str = "hp_labs::";
+/// What depends most on the kernel: each hook, each filesystem, and each way of being off.
+const SHORT_SET: [&str; 8] = [
+    "filesystems::",
+    "kernels::",
+    "names::",
+    "network::",
+    "operations::",
+    "races::",
+    "revocation::",
+    "switching_off::",
+];
+
+/// A module of tests with a guest to itself.
+struct OwnBoot {
+    module: &'static str,
+    options: &'static [&'static str],
+    /// With more than one, the tests named `boot_N_...` run in the Nth.
+    boots: usize,
+}
+
+const WITHOUT_BPF: &str = "lsm=landlock,yama";
+const OWN_BOOTS: [OwnBoot; 3] = [
+    OwnBoot { module: "boot::without_bpf_lsm::", options: &[WITHOUT_BPF], boots: 1 },
+    OwnBoot { module: "boot::switched_off::", options: &["rbacd=off"], boots: 1 },
+    OwnBoot { module: "boot::across_a_reboot::", options: &[], boots: 2 },
+];
+const PACKAGED: OwnBoot =
+    OwnBoot { module: "boot::packaged::", options: &[WITH_SYSTEMD], boots: 2 };
+/// The package's scripts and units, which are the same on every kernel.
+const PACKAGING: [OwnBoot; 3] = [
+    OwnBoot { module: "boot::maintenance::", options: &[WITH_SYSTEMD], boots: 1 },
+    OwnBoot { module: "boot::required::", options: &[WITH_SYSTEMD, WITHOUT_BPF], boots: 3 },
+    OwnBoot { module: "boot::required_but_off::", options: &[WITH_SYSTEMD, "rbacd=off"], boots: 2 },
+];
+
+/// The work of one guest.
+pub struct Job {
+    pub kernel: Kernel,
+    pub options: String,
+    pub work: Work,
+}
+
+pub enum Work {
+    /// The names of the tests for each boot.
+    Tests(Vec<Vec<String>>),
+    Demo,
+}
+
+impl Job {
+    pub fn needs_package(&self) -> bool {
+        self.options.contains(WITH_SYSTEMD)
+    }
+}
+
+/// Jobs are added with the longest first, so that the guests end at about the same time.
+pub struct Plan {
+    /// All that there are.
+    pub tests: Vec<String>,
+    /// How many guests run at once.
+    pub guests: usize,
+    pub has_data: bool,
+    pub jobs: Vec<Job>,
+}
+
+impl Plan {
+    /// What `cargo xtask test` runs.
+    pub fn suite(&mut self, kernel: Kernel) {
+        self.share_out(kernel, self.guests, |test| !test.starts_with(REAL_DATA));
+        OWN_BOOTS.iter().for_each(|boot| self.boot(kernel, boot));
+        self.jobs.push(Job { kernel, options: String::new(), work: Work::Demo });
+    }
+
+    /// What `cargo xtask test --rest` runs.
+    pub fn rest(&mut self) {
+        for kernel in [Kernel::Newest, Kernel::OLDEST] {
+            self.boot(kernel, &PACKAGED);
+            self.share_out(kernel, 1, |test| test.starts_with(REAL_DATA));
+        }
+        PACKAGING.iter().for_each(|boot| self.boot(Kernel::Newest, boot));
+        for kernel in Kernel::BETWEEN {
+            self.share_out(kernel, 1, |test| SHORT_SET.iter().any(|it| test.starts_with(it)));
+        }
+        self.suite(Kernel::OLDEST);
+    }
+
+    /// A module with a boot of its own is one story, so it runs whole or not at all.
+    pub fn matching(&mut self, kernel: Kernel, filters: &[String]) {
+        for boot in OWN_BOOTS.iter().chain([&PACKAGED]).chain(&PACKAGING) {
+            if filters.iter().any(|it| it.starts_with(OWN_BOOT) && boot.module.starts_with(it)) {
+                self.boot(kernel, boot);
+            }
+        }
+        self.share_out(kernel, self.guests, |test| filters.iter().any(|it| test.contains(it)));
+    }
+
+    fn share_out(&mut self, kernel: Kernel, guests: usize, is_wanted: impl Fn(&str) -> bool) {
+        let can_run = |test: &str| {
+            !test.starts_with(OWN_BOOT) && (self.has_data || !test.starts_with(REAL_DATA))
+        };
+        let wanted: Vec<_> = self.tests.iter().filter(|it| can_run(it) && is_wanted(it)).collect();
+        for first in 0..guests.min(wanted.len()) {
+            let share = wanted.iter().copied().skip(first).step_by(guests).cloned().collect();
+            self.jobs.push(Job { kernel, options: String::new(), work: Work::Tests(vec![share]) });
+        }
+    }
+
+    fn boot(&mut self, kernel: Kernel, OwnBoot { module, options, boots }: &OwnBoot) {
+        let tests_of = |boot: usize| {
+            let prefix =
+                if *boots == 1 { (*module).into() } else { format!("{module}boot_{boot}_") };
+            self.tests.iter().filter(|test| test.starts_with(&prefix)).cloned().collect()
+        };
+        let work = Work::Tests((1..=*boots).map(tests_of).collect());
+        self.jobs.push(Job { kernel, options: options.join(" "), work });
+    }
+}
