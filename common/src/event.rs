@@ -22,6 +22,7 @@ actions! {
     Create "create", Mkdir "mkdir", Mknod "mknod", Symlink "symlink", Link "link",
     Unlink "unlink", Rmdir "rmdir", Rename "rename", SetAttr "setattr", SetXattr "setxattr",
     GetXattr "getxattr", Ioctl "ioctl", Fcntl "fcntl", Watch "watch", Trace "ptrace",
+    Sysctl "sysctl",
 }
 
 /// Why a hook refused, where that was not for want of a role.
@@ -36,6 +37,10 @@ pub enum Cause {
     /// The operation would move a policy path, or data that no hook can check.
     Unmediated,
 }
+
+/// Sent in place of a session's slot: a file has changed objects in a way that the image in force
+/// forbids, so the daemon must search for hard links again.
+pub const SURVEY_NOTICE: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

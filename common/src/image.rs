@@ -55,7 +55,7 @@ const _: () = assert!(size_of::<Front>() <= PAGE_BYTES && size_of::<Front>().is_
 pub struct Header {
     /// Tells this image from the one that it replaces.
     pub generation: u32,
-    /// Set by a hook once audit mode has let a directory change objects.
+    /// While it is nonzero, no place is remembered. See [`Self::MOVED`] and the bits after it.
     pub directories_stale: u32,
     /// The wall clock less the boot clock when the image was built.
     pub skew: i64,
@@ -68,6 +68,15 @@ pub struct Header {
     pub reserved: [u64; 2],
 }
 assert_size!(Header, 64);
+
+impl Header {
+    /// Something whose place may be remembered has changed objects.
+    pub const MOVED: u32 = 1;
+    /// The image is new, and a move that the old one saw begin may be unfinished.
+    pub const SETTLING: u32 = 2;
+    /// The daemon has been asked for a survey.
+    pub const NOTIFIED: u32 = 4;
+}
 
 /// Where a session's record is, and whether it is confined. Zero is no session.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -166,6 +175,8 @@ impl Row {
     pub const NEEDS_LEVEL: u16 = 8;
     /// It, or something beneath it, is in an enforced object.
     pub const ENFORCED_WITHIN: u16 = 16;
+    /// Only in [`Self::OUTSIDE`]: the policy enforces an object or confines someone.
+    pub const HOOKS_NEEDED: u16 = 32;
 
     pub const fn has(&self, flags: u16) -> bool {
         self.flags & flags != 0

@@ -96,6 +96,24 @@ fields! {
     SyscallSixthArgument "pt_regs" "r9" true,
     TimexModes "__kernel_timex" "modes" true,
     TimexTai "__kernel_timex" "tai" true,
+    MountOlder "mount" "mnt_next_for_sb" false,
+    MountSuper "mount" "mnt.mnt_sb" true,
+    TaskLookup "task_struct" "nameidata" true,
+    LookupDentry "nameidata" "path.dentry" true,
+    LookupOuter "nameidata" "saved" true,
+    OpenFlags "open_flags" "open_flag" true,
+    TaskStatus "task_struct" "thread_info.status" true,
+    TaskWorker "task_struct" "worker_private" false,
+    WorkerWork "io_worker" "cur_work" false,
+    RequestWork "io_kiocb" "work" false,
+    RequestOpcode "io_kiocb" "opcode" false,
+    RequestOpenFlags "io_open" "how.flags" false,
+    SyscallSi "pt_regs" "si" true,
+    SyscallCx "pt_regs" "cx" true,
+    SyscallDx "pt_regs" "dx" true,
+    TaskCredentials "task_struct" "cred" true,
+    CredentialsEffective "cred" "cap_effective" true,
+    CredentialsUserNamespace "cred" "user_ns" true,
 }
 
 /// Hooks whose dentry is the first argument on some kernels and the second on others.
@@ -118,3 +136,9 @@ pub struct BtrfsLayout {
     /// From there to the subvolume's number.
     pub number: u32,
 }
+
+/// An open with all of these flags (`O_ASYNC`, `O_DSYNC`, `O_NONBLOCK` and `O_DIRECTORY`) asks
+/// whether the hooks run. Together they mean nothing else, and anyone may ask.
+pub const TRIAL_FLAGS: u32 = crate::task::Command::IDENTIFY_FLAG | 0o10_000 | 0o4000 | 0o200_000;
+/// `ENOTUNIQ`, which is how the hooks say that they do.
+pub const TRIAL_ANSWER: i32 = 76;

@@ -10,13 +10,16 @@ pub const MAY_READ: u64 = 0x4;
 pub const FMODE_READ: u32 = 0x1;
 pub const FMODE_WRITE: u32 = 0x2;
 pub const FMODE_CREATED: u32 = 1 << 20;
-/// Set on the real file behind an overlay's.
+/// Set on the real file behind an overlay's, or behind FUSE's or EROFS's.
 pub const FMODE_NOACCOUNT: u32 = 1 << 29;
 
 /// In `f_flags` of a file opened by `execve`. User space cannot set it.
 pub const OPENED_TO_EXECUTE: u32 = 0x20;
+pub const O_CREAT: u32 = 0o100;
+pub const O_EXCL: u32 = 0o200;
 pub const O_TRUNC: u32 = 0o1000;
 pub const O_APPEND: u32 = 0o2000;
+pub const O_PATH: u32 = 0o10_000_000;
 pub const F_SETFL: u32 = 4;
 pub const RWF_NOAPPEND: u64 = 0x20;
 
@@ -34,6 +37,11 @@ pub const XFS_MAGIC: u64 = 0x5846_5342;
 pub const TMPFS_MAGIC: u64 = 0x0102_1994;
 pub const BTRFS_MAGIC: u64 = 0x9123_683e;
 pub const OVERLAY_MAGIC: u64 = 0x794c_7630;
+pub const FUSE_MAGIC: u64 = 0x6573_5546;
+pub const EROFS_MAGIC: u64 = 0xe0f5_e1e2;
+pub const NFS_MAGIC: u64 = 0x6969;
+pub const CIFS_MAGIC: u64 = 0xff53_4d42;
+pub const SMB2_MAGIC: u64 = 0xfe53_4d42;
 
 /// `VM_READ`, `VM_WRITE` and `VM_EXEC` have the same values.
 pub const PROT_READ: u64 = 0x1;
@@ -42,9 +50,26 @@ pub const PROT_EXEC: u64 = 0x4;
 pub const VM_SHARED: u64 = 0x8;
 pub const MAP_SHARED: u64 = 0x1;
 
+pub const CAP_SYS_ADMIN: u32 = 1 << 21;
+pub const CAP_SETFCAP: u32 = 1 << 31;
+
 pub const CLONE_THREAD: u64 = 0x1_0000;
 pub const PF_EXITING: u32 = 0x4;
+pub const PF_IO_WORKER: u32 = 0x10;
+/// The task is in a 32-bit system call.
+pub const TS_COMPAT: u32 = 0x2;
 pub const PTRACE_MODE_ATTACH: u64 = 0x2;
+
+pub const SYS_X32_BIT: u32 = 1 << 30;
+pub const SYS_OPEN: u32 = 2;
+pub const SYS_CREAT: u32 = 85;
+pub const SYS_OPENAT: u32 = 257;
+pub const SYS_OPENAT2: u32 = 437;
+pub const SYS32_OPEN: u32 = 5;
+pub const SYS32_CREAT: u32 = 8;
+pub const SYS32_OPENAT: u32 = 295;
+pub const IORING_OP_OPENAT: u8 = 18;
+pub const IORING_OP_OPENAT2: u8 = 28;
 
 pub const SYS_WRITE: u64 = 1;
 pub const SYS_PWRITE: u64 = 18;
@@ -53,6 +78,9 @@ pub const SYS_PWRITEV: u64 = 296;
 pub const SYS_COPY_FILE_RANGE: u64 = 326;
 pub const SYS_PWRITEV2: u64 = 328;
 
+/// The calls whose writes an overlay passes on through the hooks, as it does not for `splice`.
+pub const SYS_PLAIN_WRITES: [u64; 6] =
+    [SYS_WRITE, SYS_PWRITE, SYS_WRITEV, SYS_PWRITEV, SYS_PWRITEV2, SYS_COPY_FILE_RANGE];
 /// `execve` and `execveat`, with their 32-bit numbers.
 pub const SYS_EXECS: [u64; 4] = [59, 322, 11, 358];
 /// Calls that look at a path or read a file, and open nothing: `read`, `stat`, `lstat`, `pread`,
@@ -67,6 +95,10 @@ pub const FIGETBSZ: u32 = 2;
 pub const FS_IOC_FIEMAP: u32 = 0xc020_660b;
 /// Declared as a query, which it is not.
 pub const FS_IOC_SET_ENCRYPTION_POLICY: u32 = 0x800c_6613;
-/// Type and number only, since the size differs for 32-bit callers.
-pub const EXT4_IOC_MOVE_EXT: u16 = 0x660f;
-pub const XFS_IOC_SWAPEXT: u16 = 0x586d;
+/// Requests that trade blocks with a second file, by type and number only, since the size differs
+/// for 32-bit callers: `EXT4_IOC_MOVE_EXT`, `XFS_IOC_SWAPEXT`, `XFS_IOC_EXCHANGE_RANGE`,
+/// `XFS_IOC_COMMIT_RANGE` and `F2FS_IOC_MOVE_RANGE`.
+#[inline(always)]
+pub fn trades_blocks(request: u32) -> bool {
+    matches!(request as u16, 0x660f | 0x586d | 0x5881 | 0x5883 | 0xf509)
+}

@@ -59,7 +59,7 @@ impl Current {
     #[inline(always)]
     pub fn remember(&self, place: Place, read_inode: impl Fn() -> Address) {
         let inode = read_inode();
-        if inode.is_null() {
+        if inode.is_null() || self.staleness() != 0 {
             return;
         }
         let word = tag(inode) << Place::BITS | u64::from(place.0);
@@ -83,9 +83,17 @@ impl Current {
     }
 
     #[inline(always)]
-    pub fn stop_caching(&self) {
-        // SAFETY: the header is inside the front page, and this field only ever goes to 1.
-        unsafe { (&raw mut (*self.front).header.directories_stale).write_volatile(1) };
+    pub fn staleness(&self) -> u32 {
+        // SAFETY: the header is inside the front page.
+        unsafe { (&raw const (*self.front).header.directories_stale).read_volatile() }
+    }
+
+    /// For as long as this image is in force. `more` are further bits of [`Header::MOVED`]'s kind.
+    #[inline(always)]
+    pub fn stop_caching(&self, more: u32) {
+        let bits = (self.staleness() & Header::NOTIFIED) | Header::MOVED | more;
+        // SAFETY: the header is inside the front page. Whoever wins a race, `MOVED` stays set.
+        unsafe { (&raw mut (*self.front).header.directories_stale).write_volatile(bits) };
     }
 
     #[inline(always)]

@@ -1,5 +1,5 @@
-//! The maps. `IMAGE`, `UNGOVERNED`, `TAI_OFFSET` and `REPORTED` belong to these programs; the rest
-//! outlive them.
+//! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS` and `COUNTERS` outlive these programs; the rest
+//! belong to them.
 
 use core::ffi::c_void;
 use core::ptr;
@@ -45,7 +45,11 @@ pub static TASKS: TaskStorage = TaskStorage::new();
 #[btf_map]
 pub static CENSUS: Array<Census, SESSIONS> = Array::new();
 
-/// Slots whose last task has left.
+/// How far above its lookup `openat2` keeps its flags on the stack; zero until that is measured.
+#[btf_map]
+pub static FLAGS_DISTANCE: Array<u64, 1> = Array::new();
+
+/// Slots whose last task has left, and requests for a survey.
 #[btf_map]
 pub static NOTICES: RingBuf<u64, NOTICE_RING_BYTES> = RingBuf::new();
 

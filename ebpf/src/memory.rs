@@ -57,11 +57,27 @@ pub fn dentry_argument(context: &impl EbpfContext, hook: Shifted) -> Typed {
     }
 }
 
+#[inline(always)]
+pub fn argument_after_dentry(context: &impl EbpfContext, hook: Shifted) -> Address {
+    if DENTRY_ARGUMENTS[hook as usize].load() == 0 {
+        pointer_argument::<1>(context).address()
+    } else {
+        pointer_argument::<2>(context).address()
+    }
+}
+
 /// A pointer whose type the verifier knows. Loads through it are single instructions.
 #[derive(Clone, Copy)]
 pub struct Typed(pub *mut c_void);
 
 impl Typed {
+    /// The verifier lets a pointer that may be null be followed only after this very test. Testing
+    /// its [`Self::address`] tells the verifier nothing.
+    #[inline(always)]
+    pub fn is_null(self) -> bool {
+        self.0.is_null()
+    }
+
     #[inline(always)]
     pub fn read<T: Pod>(self, field: Field) -> T {
         let member = self.0.wrapping_byte_offset(field.placeholder().into());

@@ -35,6 +35,25 @@ pub fn report(label: u64, dentry: Address, ops: Ops, action: u32, verdict: Verdi
 #[inline(never)]
 pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, outcome: u32) -> u32 {
     let (dentry, verdict, cause) = (Address(dentry), outcome >> 16, outcome & 0xffff);
+    record(
+        Decision { label, dentry, ops, action, verdict, cause },
+        #[inline(always)]
+        || ticket_of(current()).map_or(0, |ticket| ticket.session()),
+    )
+}
+
+pub struct Decision {
+    pub label: u64,
+    pub dentry: Address,
+    pub ops: u32,
+    pub action: u32,
+    pub verdict: u32,
+    pub cause: u32,
+}
+
+#[inline(always)]
+pub fn record(decision: Decision, session: impl FnOnce() -> u64) -> u32 {
+    let Decision { label, dentry, ops, action, verdict, cause } = decision;
     if verdict == Verdict::Deny as u32 {
         add(|counters| &mut counters.denied);
     } else if verdict == Verdict::WouldDeny as u32 {
@@ -52,7 +71,7 @@ pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, ou
     event.wall = KernelClock.wall();
     event.boot = KernelClock.boot();
     event.label = label;
-    event.session = ticket_of(current()).map_or(0, |ticket| ticket.session());
+    event.session = session();
     event.ops = ops;
     event.action = action;
     event.verdict = verdict;

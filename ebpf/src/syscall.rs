@@ -31,7 +31,7 @@ pub fn sixth_argument() -> u64 {
 }
 
 #[inline(always)]
-fn registers() -> Address {
+pub fn registers() -> Address {
     // SAFETY: the verifier checks that the argument is a task.
     Typed(unsafe { bpf_task_pt_regs(current().0.cast()) } as *mut _).address()
 }

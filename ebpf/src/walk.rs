@@ -55,6 +55,8 @@ struct Walk {
     remaining: u32,
     sequence: u32,
     name: Address,
+    /// How far the search for an unlisted filesystem's oldest mount has come.
+    mount: Address,
 }
 
 impl Walk {
@@ -116,14 +118,15 @@ impl Walk {
     /// mounting one over or beneath a policy path opens no gap.
     #[inline(always)]
     fn leave_unlisted(&mut self, filesystem: Address, at_top: bool) -> Unlisted {
-        let mounts = filesystem.member(SuperMounts);
-        let first: Address = mounts.load();
         // Else a user could mount files of their own making into an object.
-        let by_user = filesystem.follow(SuperUserNamespace).read::<u32>(UserNamespaceLevel) != 0;
-        if by_user || first == mounts || first.is_null() {
+        if filesystem.follow(SuperUserNamespace).read::<u32>(UserNamespaceLevel) != 0 {
             return Unlisted::Nowhere(Place::OUTSIDE);
         }
-        let mount = if exists(MountInstance) { first.container(MountInstance) } else { first };
+        let mount = match self.oldest_mount(filesystem) {
+            Some(mount) if mount.is_null() => return Unlisted::Nowhere(Place::OUTSIDE),
+            Some(mount) => mount,
+            None => return Unlisted::Left,
+        };
         if !at_top && self.cursor != mount.follow(MountRoot) {
             return Unlisted::Inside;
         }
@@ -136,6 +139,29 @@ impl Walk {
         }
         self.cursor = mount.follow(MountPoint);
         Unlisted::Left
+    }
+
+    /// Null if the filesystem has no mount. `None` after one step of the search for it.
+    #[inline(always)]
+    fn oldest_mount(&mut self, filesystem: Address) -> Option<Address> {
+        let list = filesystem.member(SuperMounts);
+        if exists(MountInstance) {
+            // A ring, with the oldest first.
+            let first: Address = list.load();
+            let is_empty = first == list || first.is_null();
+            return Some(if is_empty { Address::NULL } else { first.container(MountInstance) });
+        }
+        // Since Linux 6.18, a chain with the newest first.
+        if self.mount.follow(MountSuper) != filesystem {
+            self.mount = list.load();
+            return self.mount.is_null().then_some(Address::NULL);
+        }
+        let older = self.mount.follow(MountOlder);
+        if older.is_null() {
+            return Some(self.mount);
+        }
+        self.mount = older;
+        None
     }
 
     #[inline(always)]
@@ -256,7 +282,7 @@ pub fn place_of_unnamed_child(image: &Current, directory: Place) -> Option<Place
 
 enum Unlisted {
     Inside,
-    /// The cursor has moved to the mount point.
+    /// The cursor has moved to the mount point, or the search for it goes on.
     Left,
     Nowhere(Place),
 }

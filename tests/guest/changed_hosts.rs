@@ -108,3 +108,41 @@ fn the_list_of_confined_users_is_in_doubt_until_it_can_be_written() {
     wait_until("the list is written", || !is_in_doubt());
     assert!(!Confined::read(&list).unwrap().is_empty());
 }
+
+#[test]
+fn a_directory_that_cannot_be_asked_whether_it_folds_case_is_taken_to() {
+    let test = Test::new();
+    ["above/secret/file", "above/beside"].iter().for_each(put);
+    test.load(&STANDARD.replace("$D/secret", "$D/above/secret"));
+    sh("chown ann above; chmod 711 above").succeeds();
+    daemon::start_with("setpriv --bounding-set -dac_override,-dac_read_search rbacd");
+    denied(read("above/beside"));
+    is_governed("above/secret/file");
+    ctl("status").succeeds().says("ALARM").says("does not say whether");
+    ctl("reload").exits(1).says("does not say whether");
+
+    daemon::start();
+    allowed(read("above/beside"));
+    is_governed("above/secret/file");
+}
+
+#[test]
+fn a_survey_that_fails_is_tried_again() {
+    let test = Test::with_files();
+    test.mount("tmpfs", "staging");
+    test.afterwards("umount secret/later");
+    put("staging/file");
+    fs::create_dir("secret/later").unwrap();
+    test.load(STANDARD);
+    let limit =
+        |most: u32| sh(&format!("prlimit --pid {} --nofile={most}:", daemon::pid())).succeeds();
+    let logged = daemon::log().len();
+    limit(3);
+    sh("mount --move staging secret/later").succeeds();
+    wait_until("the survey fails", || daemon::log()[logged..].contains("rbacd keeps trying"));
+    allowed(read("secret/later/file"));
+    limit(20_000);
+    wait_until("it has been tried again", || read("secret/later/file").is_err());
+    is_governed("secret/later/file");
+    ctl("status").succeeds().omits("ALARM");
+}

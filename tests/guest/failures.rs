@@ -1,7 +1,6 @@
 //! Crashes, upgrades, full disks and floods.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 
 use nix::sys::signal::Signal;
 
@@ -209,19 +208,6 @@ fn a_policy_that_overfills_a_map_is_refused() {
     ));
     ctl("reload").exits(2).says("than the kernel's tables can hold");
     is_governed("secret/file");
-}
-
-#[test]
-fn a_corrupt_store_is_reported_and_left_alone() {
-    let _test = Test::standard();
-    daemon::stop(Signal::SIGTERM);
-    let path = format!("{}/state.db", daemon::STATE);
-    open(&path, libc::O_WRONLY).unwrap().write_all_at(&[0xff; 4096], 4096).unwrap();
-    let damaged = fs::read(&path).unwrap();
-    sh("rbacd").exits(2).says("cannot use the state database").says("left as it is");
-    assert_eq!(fs::read(&path).unwrap(), damaged);
-    denied(read("secret/file"));
-    daemon::forget();
 }
 
 #[test]

@@ -121,7 +121,7 @@ and otherwise as the command does.")]
     /// Drop a run-time event
     Reset { id: u64 },
 
-    /// Show the agent; exits 0 once it is enforcing
+    /// Show the agent; exits 0 if it is enforcing, and 1 if its hooks do not run
     Status {
         /// Print Prometheus text
         #[arg(long, conflicts_with = "json")]
@@ -235,6 +235,14 @@ Examples:
     /// Write the manual pages and shell completions beneath a directory
     #[command(hide = true)]
     Generate { directory: PathBuf },
+    /// Exit 1 if the policy is required and not enforced; rbacd-required.service runs this
+    #[command(hide = true)]
+    BootCheck {
+        #[arg(long, value_name = "FILE", default_value = rbac_host::DEFAULT_POLICY)]
+        policy: String,
+        #[arg(long, value_name = "DIR", default_value = rbac_host::DEFAULT_STATE)]
+        state: PathBuf,
+    },
     /// Check whether this host can enforce and, if not, give the fix
     Doctor,
 }

@@ -35,10 +35,12 @@ pub struct Arguments {
     pub command: Option<Command>,
 }
 
-#[derive(Clone, Copy, Subcommand)]
+#[derive(Subcommand)]
 pub enum Command {
     /// Remove enforcement from the kernel; stop the daemon first
     Unload,
     /// Check that this kernel accepts the programs, without attaching them
     Probe,
+    /// Copy the state database to FILE, whether or not the daemon is running
+    Backup { file: PathBuf },
 }

@@ -26,10 +26,13 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     logging::start(arguments.trace);
-    let outcome = match arguments.command {
+    let outcome = match &arguments.command {
         None => serve(&arguments),
         Some(Command::Unload) => kernel::unload().map_err(Failure::from),
         Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
+        Some(Command::Backup { file }) => {
+            store::back_up(&arguments.state, file).map_err(Failure::from)
+        }
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     log::error!("{failure}");
@@ -44,7 +47,8 @@ fn serve(arguments: &Arguments) -> Result<(), Failure> {
         supervision::ready();
         return Ok(());
     }
-    raise_descriptor_limit()?;
+    raise_descriptor_limit()
+        .unwrap_or_else(|error| log::warn!("cannot raise the limit on open files: {error}"));
     // The kernel would in time round each small heap up to 2 MB.
     nix::sys::prctl::set_thp_disable(true)
         .unwrap_or_else(|error| log::warn!("cannot turn off huge pages: {error}"));

@@ -1,19 +1,25 @@
 //! The state database. A save is one transaction, on disk before it returns.
 
+mod recovery;
+
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use rbac_host::zones::Rules;
 use rbac_model::engine::State;
 use rbac_model::load::Snapshot;
 use rbac_model::time::Instant;
+pub use recovery::{Opened, back_up, keep_spare_policies, open_or_stand_in, spare_policies};
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Clock;
 use crate::layout::Targets;
+
+const FILE: &str = "state.db";
 
 /// Step `n` takes the schema from version `n` to `n + 1`. A released step never changes.
 const MIGRATIONS: &[&str] = &["CREATE TABLE state (
@@ -32,11 +38,16 @@ pub struct Version {
     pub loaded: Instant,
     #[serde(default)]
     pub targets: Targets,
+    #[serde(default)]
+    pub zones: Rules,
+    /// It was never valid, and is kept only for the paths that it names.
+    #[serde(default)]
+    pub is_refused: bool,
 }
 
 impl Version {
-    pub fn new(snapshot: Snapshot, loaded: Instant) -> Self {
-        Self { snapshot, loaded, targets: Targets::new() }
+    pub fn new(snapshot: Snapshot, zones: Rules, loaded: Instant) -> Self {
+        Self { snapshot, loaded, targets: Targets::new(), zones, is_refused: false }
     }
 }
 
@@ -70,13 +81,16 @@ impl Store {
     }
 
     fn open_with(directory: &Path, migrations: &[&str]) -> Result<Self> {
-        let path = directory.join("state.db");
+        Self::open_file(&directory.join(FILE), migrations)
+    }
+
+    fn open_file(path: &Path, migrations: &[&str]) -> Result<Self> {
         if !path.try_exists()? {
-            create(&path, migrations)
+            create(path, migrations)
                 .with_context(|| format!("cannot create {}", path.display()))?;
         }
-        let read = || {
-            let connection = connect(&path)?;
+        let read = || -> Result<Self> {
+            let connection = connect(path)?;
             let check: String =
                 connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
             ensure!(check == "ok", "it is corrupt: {check}");
@@ -85,13 +99,19 @@ impl Store {
             migrate(&connection, migrations)?;
             Ok(Self { saved: load(&connection).context("it is corrupt")?, connection })
         };
-        read().map_err(|error: anyhow::Error| {
-            anyhow!(
-                "cannot use the state database {}: {error:#}. It was left as it is. Restore it from a backup, or \
-                 move it away to start without sessions, usage and overrides",
+        read().map_err(|error| {
+            let message = format!(
+                "cannot use the state database {}: {error:#}. It was left as it is",
                 path.display()
-            )
+            );
+            error.context(message)
         })
+    }
+
+    fn in_memory() -> Result<Self> {
+        let connection = Connection::open_in_memory()?;
+        migrate(&connection, MIGRATIONS)?;
+        Ok(Self { connection, saved: None })
     }
 
     pub fn saved(&self) -> Option<&Contents> {

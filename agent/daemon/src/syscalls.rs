@@ -59,10 +59,13 @@ pub fn statx(directory: BorrowedFd, name: &CStr, flags: i32) -> nix::Result<libc
     }
 }
 
-/// Changes nothing, but the program on `do_adjtimex` learns the TAI offset from it.
-pub fn query_clock() -> nix::Result<()> {
+/// TAI less UTC, in seconds. The program on `do_adjtimex` learns it from this call too.
+pub fn query_clock() -> nix::Result<i64> {
     // SAFETY: `timex` is plain integers, and with no modes set the call only fills it in.
-    Errno::result(unsafe { libc::adjtimex(&mut std::mem::zeroed()) }).map(drop)
+    unsafe {
+        let mut timex: libc::timex = std::mem::zeroed();
+        Errno::result(libc::adjtimex(&mut timex)).map(|_| timex.tai.into())
+    }
 }
 
 /// Hands memory that loading has freed back to the system.
@@ -74,9 +77,14 @@ pub fn release_freed_memory() {
 nix::ioctl_read!(file_flags, b'f', 1, libc::c_long);
 
 /// Whether names in the directory match without regard to case.
-pub fn folds_case(directory: BorrowedFd) -> bool {
+pub fn folds_case(directory: BorrowedFd) -> nix::Result<bool> {
     const FS_CASEFOLD_FL: libc::c_long = 0x4000_0000;
     let mut flags = 0;
     // SAFETY: `FS_IOC_GETFLAGS` writes at most one long.
-    unsafe { file_flags(directory.as_raw_fd(), &mut flags) }.is_ok() && flags & FS_CASEFOLD_FL != 0
+    match unsafe { file_flags(directory.as_raw_fd(), &mut flags) } {
+        Ok(_) => Ok(flags & FS_CASEFOLD_FL != 0),
+        // The filesystem has no such flags.
+        Err(Errno::ENOTTY | Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::EINVAL) => Ok(false),
+        Err(errno) => Err(errno),
+    }
 }

@@ -46,3 +46,8 @@ impl Account {
         self.user.uid.as_raw()
     }
 }
+
+/// Root, and the members of the groups that sudo is usually given to.
+pub fn can_become_root(uid: u32, person: &Person) -> bool {
+    uid == 0 || person.groups.iter().any(|group| ["sudo", "wheel", "admin"].contains(&&**group))
+}

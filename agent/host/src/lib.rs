@@ -8,9 +8,12 @@ pub mod mounts;
 pub mod paths;
 pub mod policy_files;
 pub mod readiness;
+pub mod required;
 pub mod text;
+pub mod zones;
 
 use jiff::tz::TimeZone;
+use rbac_model::load::Zones;
 use rbac_model::time::Instant;
 
 pub const DEFAULT_STATE: &str = "/var/lib/rbac";
@@ -22,14 +25,5 @@ pub fn now() -> Instant {
 
 /// The zone of `/etc/localtime`, whatever `TZ` says. Like the C library, UTC without one.
 pub fn zone() -> TimeZone {
-    const LOCAL: &str = "/etc/localtime";
-    let target = std::fs::read_link(LOCAL).unwrap_or_default();
-    let name = target
-        .to_str()
-        .and_then(|target| target.split_once("zoneinfo/"))
-        .map_or("localtime", |(_, name)| name);
-    std::fs::read(LOCAL)
-        .ok()
-        .and_then(|data| TimeZone::tzif(name, &data).ok())
-        .unwrap_or(TimeZone::UTC)
+    zones::HostZones::default().local()
 }

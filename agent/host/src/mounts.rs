@@ -1,5 +1,6 @@
 //! The mount table.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -7,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 pub const MOUNT_TABLE: &str = "/proc/self/mountinfo";
+const TRUNCATING_ON_SERVER: [&str; 4] = ["nfs", "nfs4", "cifs", "smb3"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
@@ -34,6 +36,11 @@ impl Mount {
             "nfs" | "nfs4" | "ceph" | "afs" => Some("does not keep its files' names in one tree"),
             _ => None,
         }
+    }
+
+    /// The server empties a file that is opened with `O_TRUNC` before this host checks the open.
+    pub fn truncates_on_server(&self) -> bool {
+        TRUNCATING_ON_SERVER.contains(&self.kind.as_str())
     }
 
     /// Zero where the filesystem does not say.
@@ -72,17 +79,44 @@ impl Mount {
     }
 }
 
-/// In the order in which they were mounted.
+/// In the order in which they were made.
 pub fn read() -> Result<Vec<Mount>> {
+    Ok(read_with_covered()?.0)
+}
+
+/// Also the ids of those that have another mount right on top of them. The order does not tell:
+/// an old mount can be moved onto a new one.
+pub fn read_with_covered() -> Result<(Vec<Mount>, BTreeSet<u64>)> {
     let table = std::fs::read(MOUNT_TABLE).with_context(|| format!("cannot read {MOUNT_TABLE}"))?;
-    let lines = table.split(|byte| *byte == b'\n').filter(|line| !line.is_empty());
-    lines
-        .map(|line| {
-            parse(line).with_context(|| format!("cannot read the mount `{}`", line.escape_ascii()))
-        })
+    let (mut mounts, mut tops) = (Vec::new(), BTreeSet::new());
+    for line in table.split(|byte| *byte == b'\n').filter(|line| !line.is_empty()) {
+        let (mount, parent) = (parse(line).zip(parent_of(line)))
+            .with_context(|| format!("cannot read the mount `{}`", line.escape_ascii()))?;
         // A namespace that is kept alive by a mount has `net:[N]` for a root, and no files.
-        .filter(|mount| mount.as_ref().map_or(true, |mount| mount.root.is_absolute()))
-        .collect()
+        if mount.root.is_absolute() {
+            tops.extend((parent != mount.id).then(|| (parent, mount.point.clone())));
+            mounts.push(mount);
+        }
+    }
+    let covered = mounts.iter().filter(|it| tops.contains(&(it.id, it.point.clone())));
+    let covered = covered.map(|mount| mount.id).collect();
+    Ok((mounts, covered))
+}
+
+fn parent_of(line: &[u8]) -> Option<u64> {
+    std::str::from_utf8(line.split(|byte| *byte == b' ').nth(1)?).ok()?.parse().ok()
+}
+
+/// Where `/etc/fstab` would mount a filesystem that [truncates on its server](Mount::truncates_on_server).
+pub fn planned_network_mounts() -> Vec<PathBuf> {
+    let table = std::fs::read("/etc/fstab").unwrap_or_default();
+    let point = |line: &[u8]| {
+        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        let (source, point, kind) = (fields.next()?, fields.next()?, fields.next()?);
+        let is_meant = TRUNCATING_ON_SERVER.iter().any(|it| it.as_bytes() == kind);
+        (is_meant && !source.starts_with(b"#")).then(|| unescape(point))
+    };
+    table.split(|byte| *byte == b'\n').filter_map(point).collect()
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {

@@ -6,8 +6,10 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use nix::fcntl::OFlag;
-use rbac_model::load::{Diagnostic, Files, Loaded};
+use rbac_model::load::{Diagnostic, Files, Loaded, Snapshot};
 use rbac_model::time::Instant;
+
+use crate::zones::HostZones;
 
 const STICKY: u32 = 0o1000;
 
@@ -18,30 +20,66 @@ pub enum Writers {
     OnlyRoot,
 }
 
-pub fn load(path: &str, mut writers: Writers, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
-    rbac_model::load::load(path, &mut writers, &crate::zone(), now)
+pub fn load(path: &str, writers: Writers, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
+    load_with(path, writers, &HostZones::default(), now)
+}
+
+pub fn load_with(
+    path: &str,
+    mut writers: Writers,
+    zones: &HostZones,
+    now: Instant,
+) -> Result<Loaded, Vec<Diagnostic>> {
+    rbac_model::load::load_with(path, &mut writers, zones, now)
+}
+
+/// What a stored policy and the file say to shut, although neither loads.
+pub fn remains(stored: Option<&Snapshot>, path: &str) -> Loaded {
+    let (mut copy, mut on_disk) = (stored.cloned(), RegularFiles);
+    let mut sources: Vec<(&str, &mut dyn Files)> = Vec::new();
+    if let Some((stored, copy)) = stored.zip(copy.as_mut()) {
+        sources.push((&stored.main, copy));
+    }
+    sources.push((path, &mut on_disk));
+    rbac_model::load::remains(&mut sources, crate::zone())
+}
+
+/// Whoever may write them. That is safe only for taking access away.
+struct RegularFiles;
+
+impl Files for RegularFiles {
+    fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, String> {
+        read_up_to(open_regular(path)?.0, limit)
+    }
+
+    fn matching(&mut self, directory: &str, pattern: &str) -> Result<Vec<String>, String> {
+        Writers::Anyone.matching(directory, pattern)
+    }
+}
+
+/// A FIFO must not hold the daemon up.
+fn open_regular(path: &str) -> Result<(File, Metadata), String> {
+    let opened = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path);
+    let file = opened.map_err(|it| it.to_string())?;
+    let metadata = file.metadata().map_err(|it| it.to_string())?;
+    if metadata.is_file() { Ok((file, metadata)) } else { Err("it is not a regular file".into()) }
+}
+
+fn read_up_to(file: File, limit: usize) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    file.take(limit as u64).read_to_end(&mut bytes).map_err(|it| it.to_string())?;
+    Ok(bytes)
 }
 
 impl Files for Writers {
     fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, String> {
-        // A FIFO must not hold the daemon up.
-        let flags = if *self == Self::OnlyRoot { OFlag::O_NONBLOCK } else { OFlag::empty() };
-        let file = File::options()
-            .read(true)
-            .custom_flags(flags.bits())
-            .open(path)
-            .map_err(|it| it.to_string())?;
-        if *self == Self::OnlyRoot {
-            let metadata = file.metadata().map_err(|it| it.to_string())?;
-            if !metadata.is_file() {
-                return Err("it is not a regular file".into());
-            }
-            only_root_writes(Path::new(path), &metadata)?;
-            only_root_replaces(Path::new(path))?;
+        if *self == Self::Anyone {
+            return read_up_to(File::open(path).map_err(|it| it.to_string())?, limit);
         }
-        let mut bytes = Vec::new();
-        file.take(limit as u64).read_to_end(&mut bytes).map_err(|it| it.to_string())?;
-        Ok(bytes)
+        let (file, metadata) = open_regular(path)?;
+        only_root_writes(Path::new(path), &metadata)?;
+        only_root_replaces(Path::new(path))?;
+        read_up_to(file, limit)
     }
 
     fn matching(&mut self, directory: &str, pattern: &str) -> Result<Vec<String>, String> {

@@ -1,13 +1,15 @@
 //! Whether this host can enforce and, if not, the fix.
 
 use std::fs;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+use rbac_common::kernel::{TRIAL_ANSWER, TRIAL_FLAGS};
 use serde::Serialize;
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 pub const BPFFS: &str = "/sys/fs/bpf";
-const OLDEST_KERNEL: (u32, u32) = (6, 1);
+pub const FTRACE_SWITCH: &str = "/proc/sys/kernel/ftrace_enabled";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -39,25 +41,45 @@ impl Finding {
     }
 }
 
+/// The version says nothing, since vendors backport. Loading the programs shows what a kernel has.
 pub fn kernel() -> Finding {
     let release = read("/proc/sys/kernel/osrelease");
-    let mut numbers =
-        release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
-    let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-    if !cfg!(target_arch = "x86_64") {
-        Finding::failed(
-            "kernel",
-            format!("Linux {release} on {}", std::env::consts::ARCH),
-            "use an x86-64 host",
-        )
-    } else if version < OLDEST_KERNEL {
-        Finding::failed(
-            "kernel",
-            format!("Linux {release} is too old"),
-            "install Linux 6.1 or later",
-        )
+    if cfg!(target_arch = "x86_64") {
+        return Finding::ok("kernel", format!("Linux {release}"));
+    }
+    let detail = format!("Linux {release} on {}", std::env::consts::ARCH);
+    Finding::failed("kernel", detail, "use an x86-64 host")
+}
+
+/// Makes an open that only the hooks refuse. It needs no privilege and no daemon.
+pub fn do_hooks_run() -> bool {
+    let trial = fs::File::options().read(true).custom_flags(TRIAL_FLAGS as i32).open("/");
+    trial.is_err_and(|error| error.raw_os_error() == Some(TRIAL_ANSWER))
+}
+
+/// What holds while the daemon does not answer.
+pub fn without_daemon() -> &'static str {
+    if do_hooks_run() {
+        "the kernel goes on enforcing, but no role can be activated"
+    } else if is_switched_off_at_boot() {
+        "NOTHING IS ENFORCED, because of rbacd=off on the kernel command line"
     } else {
-        Finding::ok("kernel", format!("Linux {release}"))
+        "NOTHING IS ENFORCED: no hook answered a trial open"
+    }
+}
+
+pub fn is_ftrace_off() -> bool {
+    read(FTRACE_SWITCH) == "0"
+}
+
+/// For hooks that are attached and do not run.
+pub fn hooks_fix() -> String {
+    if is_ftrace_off() {
+        "run `sysctl kernel.ftrace_enabled=1`".into()
+    } else if security_modules().grade == Grade::Ok {
+        "look for errors of ftrace in `dmesg`, and reboot".into()
+    } else {
+        lsm_fix()
     }
 }
 

@@ -46,6 +46,8 @@ pub struct Policy {
     pub zone: TimeZone,
     pub mode: Mode,
     pub revalidate: bool,
+    /// The host must not finish booting unless this policy is enforced.
+    pub required: bool,
     pub admins: Vec<RoleId>,
     pub schedules: Vec<Schedule>,
     pub objects: Table<ObjectId, Object>,
@@ -70,6 +72,7 @@ impl Policy {
             zone,
             mode: Mode::Enforce,
             revalidate: true,
+            required: false,
             admins: Vec::new(),
             schedules: Vec::new(),
             objects: Table::default(),
@@ -99,6 +102,16 @@ impl Policy {
 
     pub fn confines(&self, person: &Person) -> bool {
         self.subjects(person).any(|subject| subject.confined)
+    }
+
+    pub fn confines_anyone(&self) -> bool {
+        self.mode == Mode::Enforce
+            && self.users.values().chain(self.groups.values()).any(|subject| subject.confined)
+    }
+
+    pub fn denies_anything(&self) -> bool {
+        self.objects.iter().any(|(_, object)| object.mode == Mode::Enforce)
+            || self.confines_anyone()
     }
 
     pub fn defaults(&self, person: &Person) -> Vec<RoleId> {

@@ -11,12 +11,21 @@ const PAM_SUCCESS: c_int = 0;
 const PAM_SESSION_ERR: c_int = 14;
 const PAM_SERVICE: c_int = 1;
 const PAM_USER: c_int = 2;
+const PAM_TEXT_INFO: c_int = 4;
+const PAM_SILENT: c_int = 0x8000;
 
 // By its file name, so that building needs no development package.
 #[link(name = "libpam.so.0", modifiers = "+verbatim")]
 unsafe extern "C" {
     fn pam_get_item(handle: *const c_void, kind: c_int, item: *mut *const c_void) -> c_int;
     fn pam_syslog(handle: *const c_void, priority: c_int, format: *const c_char, ...);
+    fn pam_prompt(
+        handle: *const c_void,
+        style: c_int,
+        response: *mut *mut c_char,
+        format: *const c_char,
+        ...
+    ) -> c_int;
 }
 
 /// # Safety
@@ -25,7 +34,7 @@ unsafe extern "C" {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pam_sm_open_session(
     handle: *const c_void,
-    _flags: c_int,
+    flags: c_int,
     count: c_int,
     arguments: *const *const c_char,
 ) -> c_int {
@@ -49,14 +58,23 @@ pub unsafe extern "C" fn pam_sm_open_session(
             (0..count as usize).map(|index| text(unsafe { *arguments.add(index) })).collect();
         Login { service: item(PAM_SERVICE), user: item(PAM_USER), options }.open()
     });
-    let (code, complaint) =
-        match outcome.unwrap_or_else(|_| Outcome::Refused("an internal error".into())) {
-            Outcome::Done => return PAM_SUCCESS,
-            Outcome::WithoutRoles(reason) => {
-                (PAM_SUCCESS, format!("this login has no session and no roles: {reason}"))
-            }
-            Outcome::Refused(reason) => (PAM_SESSION_ERR, format!("login refused: {reason}")),
-        };
+    let (outcome, alarms) =
+        outcome.unwrap_or_else(|_| (Outcome::Refused("an internal error".into()), Vec::new()));
+    let lines = alarms.iter().filter_map(|alarm| alarm.lines().next());
+    let lines = lines.filter(|_| flags & PAM_SILENT == 0).map(rbac_host::text::printable);
+    for line in lines.flat_map(CString::new) {
+        let (format, no_response) = (c"rbacd: ALARM: %s".as_ptr(), std::ptr::null_mut());
+        // SAFETY: the handle is live, a message needs no response, and the format takes the one C
+        // string that follows it.
+        unsafe { pam_prompt(handle, PAM_TEXT_INFO, no_response, format, line.as_ptr()) };
+    }
+    let (code, complaint) = match outcome {
+        Outcome::Done => return PAM_SUCCESS,
+        Outcome::WithoutRoles(reason) => {
+            (PAM_SUCCESS, format!("this login has no session and no roles: {reason}"))
+        }
+        Outcome::Refused(reason) => (PAM_SESSION_ERR, format!("login refused: {reason}")),
+    };
     if let Ok(complaint) = CString::new(rbac_host::text::printable(&complaint)) {
         // SAFETY: the handle is live, and the format takes the one C string that follows it.
         unsafe { pam_syslog(handle, libc::LOG_WARNING, c"%s".as_ptr(), complaint.as_ptr()) };

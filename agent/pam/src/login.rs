@@ -5,11 +5,12 @@
 use std::path::Path;
 use std::time::Duration;
 
-use rbac_host::accounts::Account;
+use rbac_host::accounts::{Account, can_become_root};
 use rbac_host::confined::{self, Confined};
+use rbac_host::readiness;
 use rbac_model::engine::Reason;
 use rbac_protocol::{Client, Error, Open, Request};
-use serde::de::IgnoredAny;
+use serde::Deserialize;
 
 /// These change ids within a login, and the caller keeps their session. `keep=a,b` adds others.
 const KEEPING: [&str; 12] = [
@@ -36,6 +37,14 @@ pub struct Login {
     pub options: Vec<String>,
 }
 
+/// The one part of a reply that is read. A login that has its session must not fail over the rest,
+/// as it could while an upgrade has the module and the daemon of different releases.
+#[derive(Deserialize)]
+struct Alarms {
+    #[serde(default)]
+    alarms: Vec<String>,
+}
+
 pub enum Outcome {
     Done,
     WithoutRoles(String),
@@ -43,13 +52,18 @@ pub enum Outcome {
 }
 
 impl Login {
-    pub fn open(&self) -> Outcome {
+    /// Also returns the alarms to show, if the user is an administrator.
+    pub fn open(&self) -> (Outcome, Vec<String>) {
         let mut keeping =
             KEEPING.into_iter().chain(self.option("keep").unwrap_or_default().split(','));
-        if keeping.any(|service| service == self.service)
-            || rbac_host::readiness::is_switched_off_at_boot()
-        {
-            return Outcome::Done;
+        if keeping.any(|service| service == self.service) {
+            return (Outcome::Done, Vec::new());
+        }
+        if readiness::is_switched_off_at_boot() {
+            return (
+                Outcome::Done,
+                self.for_administrator(|| vec![readiness::without_daemon().into()]),
+            );
         }
         let client = Client {
             socket: self.option("socket").unwrap_or(rbac_protocol::DEFAULT_SOCKET).into(),
@@ -57,16 +71,36 @@ impl Login {
         };
         let open =
             Open { user: Some(self.user.clone()), bare: self.service == BARE, ..Open::default() };
-        match client.call::<IgnoredAny>(Request::Open(open)) {
-            Ok(_) => Outcome::Done,
+        let error = match client.call::<Alarms>(Request::Open(open)) {
+            Ok(Alarms { alarms }) => return (Outcome::Done, alarms),
             // The login would stay in the caller's session, with the caller's roles.
             Err(Error::Refused(refusal)) if refusal.is(Reason::Sealed) => {
-                Outcome::Refused(refusal.message)
+                return (Outcome::Refused(refusal.message), Vec::new());
             }
-            Err(error) if self.may_be_confined() => {
-                Outcome::Refused(format!("{} is confined, and {error}", self.user))
+            Err(error) => error,
+        };
+        if self.may_be_confined() {
+            return (
+                Outcome::Refused(format!("{} is confined, and {error}", self.user)),
+                Vec::new(),
+            );
+        }
+        let alarms = self.for_administrator(|| match &error {
+            Error::Refused(_) | Error::Failed(_) => {
+                let status = client.call::<Alarms>(Request::Status);
+                status.map_or_else(|error| vec![error.to_string()], |status| status.alarms)
             }
-            Err(error) => Outcome::WithoutRoles(error.to_string()),
+            _ => vec![format!("rbacd does not answer; {}", readiness::without_daemon())],
+        });
+        (Outcome::WithoutRoles(error.to_string()), alarms)
+    }
+
+    fn for_administrator(&self, alarms: impl FnOnce() -> Vec<String>) -> Vec<String> {
+        let account = Account::by_name(&self.user).ok().flatten();
+        if account.is_some_and(|it| can_become_root(it.uid(), &it.person)) {
+            alarms()
+        } else {
+            Vec::new()
         }
     }
 

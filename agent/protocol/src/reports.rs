@@ -27,6 +27,16 @@ pub struct Session {
     pub waiting: Vec<Name>,
 }
 
+/// A new session. It can also be read as a plain [`Session`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Opened {
+    #[serde(flatten)]
+    pub session: Session,
+    /// For an administrator's login, the first line of each.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub alarms: Vec<String>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ActiveRole {
     pub role: Name,
@@ -62,6 +72,7 @@ pub struct Closed {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
+    /// Every hook that the policy needs is attached, and a trial open has just been denied.
     pub enforcing: bool,
     pub version: String,
     pub pid: u32,

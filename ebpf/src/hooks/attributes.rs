@@ -1,5 +1,6 @@
 //! Attributes, ioctls and watches.
 
+use aya_ebpf::Global;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::{Action, Cause};
@@ -14,7 +15,12 @@ use crate::abi::*;
 use crate::guard::{Outcome, enforce, forbid, guard, guard_argument, guard_dentry};
 use crate::image::Current;
 use crate::locate::locate_file;
-use crate::memory::{Address, Typed, argument, dentry_argument, pointer_argument};
+use crate::memory::{
+    Address, Typed, argument, argument_after_dentry, dentry_argument, pointer_argument,
+};
+use crate::session::current;
+
+const SECURITY: u64 = u64::from_ne_bytes(*b"security");
 
 /// chmod, chown, times and every way of truncating.
 #[lsm(hook = "inode_setattr")]
@@ -24,12 +30,32 @@ pub fn inode_setattr(context: LsmContext) -> i32 {
 
 #[lsm(hook = "inode_setxattr")]
 pub fn inode_setxattr(context: LsmContext) -> i32 {
-    guard_change(dentry_argument(&context, Shifted::SetXattr), Action::SetXattr)
+    guard_xattr(&context, Shifted::SetXattr)
 }
 
 #[lsm(hook = "inode_removexattr")]
 pub fn inode_removexattr(context: LsmContext) -> i32 {
-    guard_change(dentry_argument(&context, Shifted::RemoveXattr), Action::SetXattr)
+    guard_xattr(&context, Shifted::RemoveXattr)
+}
+
+/// Set where the kernel takes an answer of 0 to mean that this module has checked the capability
+/// that `security.*` attributes need. There, an answer of 1 has the kernel check it.
+#[unsafe(no_mangle)]
+static XATTR_CHECK_IS_SKIPPED: Global<u32> = Global::new(0);
+
+#[inline(always)]
+fn guard_xattr(context: &LsmContext, hook: Shifted) -> i32 {
+    let answer = guard_change(dentry_argument(context, hook), Action::SetXattr);
+    if answer != 0 || XATTR_CHECK_IS_SKIPPED.load() == 0 {
+        return answer;
+    }
+    // A 1 also passes over other BPF programs, so it is given only where the check may refuse.
+    let is_special = argument_after_dentry(context, hook).load::<u64>() == SECURITY;
+    let credentials = current().address().follow(TaskCredentials);
+    let is_capable = credentials.read::<u32>(CredentialsEffective) & (CAP_SYS_ADMIN | CAP_SETFCAP)
+        == CAP_SYS_ADMIN | CAP_SETFCAP
+        && credentials.follow(CredentialsUserNamespace).read::<u32>(UserNamespaceLevel) == 0;
+    i32::from(is_special && !is_capable)
 }
 
 /// Before 6.2, ACLs go through the xattr hooks.
@@ -118,7 +144,7 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
             if is_ungoverned_channel(file, place) {
                 return Ok(());
             }
-            if is_stored && matches!(request as u16, EXT4_IOC_MOVE_EXT | XFS_IOC_SWAPEXT) {
+            if is_stored && trades_blocks(request) {
                 forbid_extent_swap(image, dentry, place)?;
             }
             guard(image, place, dentry, wanted, Action::Ioctl)
@@ -126,7 +152,7 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
     )
 }
 
-/// These trade blocks with a second file that no hook sees, and that may be in any object of
+/// These trade blocks with a second file that no hook checks in full, and that may be in any object of
 /// the filesystem.
 #[inline(always)]
 fn forbid_extent_swap(image: &Current, dentry: Address, place: Place) -> Outcome {

@@ -5,6 +5,7 @@ use aya_ebpf::programs::LsmContext;
 use rbac_common::event::Action;
 use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
+use rbac_common::kernel::{TRIAL_ANSWER, TRIAL_FLAGS};
 use rbac_common::ops::Ops;
 use rbac_common::task::Command;
 
@@ -24,6 +25,9 @@ pub fn file_open(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
     let flags: u32 = file.read(FileFlags);
     if flags & Command::IDENTIFY_FLAG != 0 {
+        if flags & TRIAL_FLAGS == TRIAL_FLAGS {
+            return -TRIAL_ANSWER;
+        }
         let answer = enforce(
             #[inline(always)]
             |image| identify_for_agent(image, file.address()),
@@ -42,7 +46,9 @@ pub fn file_open(context: LsmContext) -> i32 {
             let wanted = wanted_to_open(file.read(FileFlags), file.read(FileMode));
             if !is_plainly_allowed(image, place, wanted) {
                 let executes = wanted == Ops::EXECUTE;
-                if (!executes && place.row() == Row::OUTSIDE && is_unnamed(file))
+                if (place.row() == Row::OUTSIDE
+                    && is_unnamed(file)
+                    && (!executes || is_shared_copy(file)))
                     || is_reconnecting(file, place)
                 {
                     return Ok(());
@@ -105,6 +111,13 @@ fn is_unnamed(file: Typed) -> bool {
     flags & (SB_NOUSER | SB_KERNMOUNT) != 0
 }
 
+/// EROFS can serve files of equal content from one nameless file, which the kernel itself opens
+/// once the named one has been checked.
+#[inline(always)]
+pub fn is_shared_copy(file: Typed) -> bool {
+    file.read::<u32>(FileMode) & FMODE_NOACCOUNT != 0 && is_unnamed(file)
+}
+
 /// A confined session keeps the terminal and the pipes that it was handed.
 #[inline(always)]
 pub fn is_ungoverned_channel(file: Typed, place: Place) -> bool {
@@ -120,10 +133,19 @@ pub fn is_ungoverned_channel(file: Typed, place: Place) -> bool {
 pub fn file_permission(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
     let filesystem = filesystem_of(file);
-    if filesystem.read::<u64>(SuperFlags) & SB_NOUSER != 0 || is_ungoverned(filesystem) {
+    if filesystem.read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
     let mask = argument::<1>(&context);
+    if mask & MAY_WRITE != 0 && splices_into_overlay(file) {
+        return enforce(
+            #[inline(always)]
+            |image| guard_with_real_files(image, file, Ops::WRITE, Action::Write),
+        );
+    }
+    if is_ungoverned(filesystem) {
+        return 0;
+    }
     enforce(
         #[inline(always)]
         |image| {
@@ -156,6 +178,14 @@ pub fn file_permission(context: LsmContext) -> i32 {
             })
         },
     )
+}
+
+/// No hook runs for the real file then.
+#[inline(always)]
+fn splices_into_overlay(file: Typed) -> bool {
+    filesystem_of(file).read::<u64>(SuperMagic) == OVERLAY_MAGIC
+        && file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFREG
+        && !syscall::is_one_of(SYS_PLAIN_WRITES)
 }
 
 /// `execute` alone is enough for the kernel to read the binary that it runs. It is not for an

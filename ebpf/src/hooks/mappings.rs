@@ -7,7 +7,7 @@ use rbac_common::image::Place;
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
-use super::content::{filesystem_of, is_ungoverned_channel, wanted_to_read};
+use super::content::{filesystem_of, is_shared_copy, is_ungoverned_channel, wanted_to_read};
 use crate::abi::*;
 use crate::guard::{Outcome, Refusal, enforce, guard};
 use crate::image::Current;
@@ -18,7 +18,7 @@ use crate::shortcut::is_ungoverned;
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
-    if file.address().is_null() {
+    if file.is_null() {
         return 0;
     }
     let shared = argument::<3>(&context) & MAP_SHARED != 0;
@@ -61,10 +61,10 @@ pub fn guard_with_real_files(image: &Current, file: Typed, wanted: Ops, action: 
 pub fn file_mprotect(context: LsmContext) -> i32 {
     let area = pointer_argument::<0>(&context);
     let typed = area.follow(AreaFile);
-    let file = typed.address();
-    if file.is_null() {
+    if typed.is_null() {
         return 0;
     }
+    let file = typed.address();
     let present: u64 = area.address().read(AreaFlags);
     let added = argument::<2>(&context) & !present;
     // Any access to a page that had none makes it readable.
@@ -75,7 +75,12 @@ pub fn file_mprotect(context: LsmContext) -> i32 {
         return 0;
     }
     // The mapping holds an overlay's real file, and the overlay may be what is governed.
-    let dentries = [real_dentry(file), dentry_above(file), Address::NULL];
+    let above = dentry_above(file);
+    let dentries = if is_shared_copy(typed) && !above.is_null() {
+        [above, Address::NULL, Address::NULL]
+    } else {
+        [real_dentry(file), above, Address::NULL]
+    };
     enforce(
         #[inline(always)]
         |image| guard_layers(image, dentries, typed, wanted, Action::Protect),
@@ -139,9 +144,10 @@ fn file_beneath(file: Address) -> Result<Address, Refusal> {
     {
         return Ok(Address::NULL);
     }
-    // Until 6.12 the private data is the real file; later it starts with a pointer to it.
+    // Until 6.12 the private data is the real file, whose first word is a small number. Later it
+    // is a pointer to that file and little else, so it must not be read as one.
     let private = file.follow(FilePrivate);
-    let real = if is_file(private) { private } else { private.load() };
+    let real = if is_file(private.load()) { private.load() } else { private };
     if is_file(real) { Ok(real) } else { Err(Refusal::Denied) }
 }
 
@@ -151,7 +157,7 @@ fn is_file(candidate: Address) -> bool {
     !mapping.is_null() && candidate.follow(FileInode).follow(InodeMapping) == mapping
 }
 
-/// The overlay's dentry for its real `file`, or null if there is no overlay.
+/// The dentry that was opened, if `file` is the real one behind it. Otherwise null.
 #[inline(always)]
 fn dentry_above(file: Address) -> Address {
     if file.read::<u32>(FileMode) & FMODE_NOACCOUNT == 0 {
@@ -162,9 +168,8 @@ fn dentry_above(file: Address) -> Address {
     } else {
         file.follow(FileDentry)
     };
-    if dentry.follow(DentrySuper).read::<u64>(SuperMagic) == OVERLAY_MAGIC {
-        dentry
-    } else {
-        Address::NULL
+    match dentry.follow(DentrySuper).read::<u64>(SuperMagic) {
+        OVERLAY_MAGIC | FUSE_MAGIC | EROFS_MAGIC => dentry,
+        _ => Address::NULL,
     }
 }

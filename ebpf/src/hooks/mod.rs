@@ -4,5 +4,8 @@ mod attributes;
 mod content;
 mod lifecycle;
 mod mappings;
+mod moves;
 mod names;
+mod network;
+mod sysctl;
 mod tasks;

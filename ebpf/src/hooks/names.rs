@@ -7,7 +7,7 @@ use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
-use crate::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
+use crate::abi::{S_IFLNK, S_IFMT, S_IFREG};
 use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_argument, guard_dentry};
 use crate::image::Current;
 use crate::locate::place_of;
@@ -99,9 +99,6 @@ pub fn inode_rename(context: LsmContext) -> i32 {
                     wanted_of_old = Ops::WRITE | Ops::READ;
                 } else {
                     forbid(image, old, [from, to], Action::Rename, Cause::CrossesObjects)?;
-                    if old.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR {
-                        image.stop_caching();
-                    }
                 }
             }
             keep_symlink_out(image, old, new, to, Action::Rename)?;
@@ -132,7 +129,7 @@ fn keep_symlink_out(
 
 /// Whether a file would change objects, or a policy path gain or lose what lies at it.
 #[inline(always)]
-fn crosses(image: &Current, from: Place, to: Place) -> Result<bool, Refusal> {
+pub fn crosses(image: &Current, from: Place, to: Place) -> Result<bool, Refusal> {
     let object = |place: Place| image.row(place.row()).map(|row| row.object).ok_or(Refusal::Denied);
     Ok(from.has(Place::ANCESTOR) || to.has(Place::ANCESTOR) || object(from)? != object(to)?)
 }
@@ -140,7 +137,7 @@ fn crosses(image: &Current, from: Place, to: Place) -> Result<bool, Refusal> {
 /// Saving through a temporary file: a plain file with no other name may enter an object, from
 /// no object or from beside the policy path that it replaces.
 #[inline(always)]
-fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: Place) -> bool {
+pub fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: Place) -> bool {
     let inode = old.follow(DentryInode);
     let alias = old.member(DentryAlias);
     // A name that was unlinked while open is still a way to the file.

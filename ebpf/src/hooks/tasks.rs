@@ -44,7 +44,8 @@ pub fn task_alloc(context: LsmContext) -> i32 {
     )
 }
 
-/// Runs before the parent learns of the exit, so whoever waited sees the session gone.
+/// Runs before the parent learns of the exit, so whoever waited sees the session gone. A kernel that
+/// preempts tracepoints skips it now and then, and `task_free` then follows a moment later.
 #[btf_tracepoint(function = "sched_process_exit")]
 pub fn sched_process_exit(context: BtfTracePointContext) -> i32 {
     uncount(pointer_argument::<0>(&context))

@@ -1,6 +1,8 @@
 //! Tests that need a boot of their own; xtask gives each module one.
 
+mod maintenance;
 mod packaged;
+mod required;
 mod soak;
 
 mod without_bpf_lsm {
@@ -20,6 +22,21 @@ mod without_bpf_lsm {
         sh("ls /sys/fs/bpf/rbacd").succeeds().omits("programs");
         sh("rm -r /sys/fs/bpf/rbacd").succeeds();
         ctl("doctor").exits(1).says("bpf is not among the security modules").says("update-grub");
+    }
+}
+
+mod required_but_off {
+    use super::required::{has_reached, install};
+
+    #[test]
+    fn boot_1_the_policy_is_required() {
+        install("required = true");
+    }
+
+    #[test]
+    fn boot_2_the_boot_option_is_the_way_out() {
+        assert!(has_reached("multi-user.target") && !has_reached("emergency.target"));
+        super::packaged::console("root").says("NOTHING IS ENFORCED, because of rbacd=off");
     }
 }
 
@@ -54,7 +71,7 @@ mod across_a_reboot {
         after = '30m'";
 
     #[test]
-    fn before_it_a_session_is_running() {
+    fn boot_1_a_session_is_running() {
         let test = Test::with_files();
         test.load(POLICY);
         ctl("assign ann viewer").succeeds();
@@ -67,7 +84,7 @@ mod across_a_reboot {
     }
 
     #[test]
-    fn after_it_nothing_is_refunded_or_lost() {
+    fn boot_2_nothing_is_refunded_or_lost() {
         let _test = Test::without_daemon();
         daemon::start();
         denied(read("/t/0/secret/file"));

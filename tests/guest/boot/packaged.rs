@@ -1,5 +1,5 @@
 //! The package on a server with systemd, sshd, sudo, cron and auditd. The tests are one story,
-//! and run in the order of their names with a reboot between `before` and `after`.
+//! and run in the order of their names over two boots.
 
 use std::fs;
 
@@ -27,6 +27,12 @@ fn ssh(user: &str, script: &str) -> Ran {
     ))
 }
 
+/// What a login at a terminal shows.
+pub fn console(user: &str) -> Ran {
+    let typed = "echo in${none}side; cat /t/secret/file; exit";
+    sh(&format!("echo '{typed}' | script -qec 'login -f {user}' /dev/null"))
+}
+
 fn appears(path: &str) -> String {
     wait_until(&format!("{path} is written"), || {
         fs::read_to_string(path).is_ok_and(|text| text.ends_with("end\n"))
@@ -44,7 +50,7 @@ fn follow(page: &str) {
 }
 
 #[test]
-fn before_1_installing_starts_the_service_and_governs_nothing() {
+fn boot_1_1_installing_starts_the_service_and_governs_nothing() {
     assert!(std::env::var_os("RBAC_GUEST").is_some());
     create_accounts();
     put("/t/secret/file");
@@ -58,7 +64,7 @@ fn before_1_installing_starts_the_service_and_governs_nothing() {
 }
 
 #[test]
-fn before_2_the_manual_goes_from_audit_mode_through_learn_to_enforcing() {
+fn boot_1_2_first_the_manual_goes_from_audit_mode_through_learn_to_enforcing() {
     follow("roll-out.md");
     assert_eq!(json("status")["audit_objects"], 0);
     denied(fs::read_dir("/srv/reports"));
@@ -66,7 +72,22 @@ fn before_2_the_manual_goes_from_audit_mode_through_learn_to_enforcing() {
 }
 
 #[test]
-fn before_3_an_ssh_login_has_its_default_roles_and_sudo_keeps_them() {
+fn boot_1_2_then_a_service_with_a_role_outlasts_a_backup_and_a_stop_of_the_daemon() {
+    sh("cd /etc/systemd/system; cp -r report.service.d lasting.service.d
+        sed -i 's|/usr/bin/cat .*|/usr/bin/sleep infinity|' lasting.service.d/role.conf
+        sed s/oneshot/simple/ report.service > lasting.service; systemctl start lasting")
+    .succeeds();
+    wait_until("it has its role", || ctl("sessions").stdout.contains("analyst"));
+    let pid = || sh("systemctl show -P MainPID lasting").stdout;
+    let before = pid();
+    sh("rbacd backup /root/rbac-state.db; systemctl stop rbacd; systemctl start rbacd").succeeds();
+    assert_eq!(pid(), before);
+    ctl("sessions").says("analyst");
+    sh("systemctl stop lasting").succeeds();
+}
+
+#[test]
+fn boot_1_3_an_ssh_login_has_its_default_roles_and_sudo_keeps_them() {
     fs::write(POLICY_FILE, WARD).unwrap();
     sh("systemctl reload rbacd").succeeds();
     let script = "cat /t/secret/file; sudo su bob -c 'rbacctl whoami'; ! sudo tee /t/secret/file < /dev/null
@@ -100,9 +121,8 @@ fn before_3_an_ssh_login_has_its_default_roles_and_sudo_keeps_them() {
 }
 
 #[test]
-fn before_4_the_console_cron_and_a_service_get_their_roles() {
-    sh("echo 'cat /t/secret/file; exit' | script -qec 'login -f ann' /dev/null")
-        .says("the content");
+fn boot_1_4_first_the_console_cron_and_a_service_get_their_roles() {
+    console("ann").says("the content");
     let job = "(cat /t/secret/file; echo end) > /t/out/$LOGNAME 2>&1";
     sh(&format!("printf '@reboot %s {job}\\n' ann bob > /etc/cron.d/test; rm -f /run/crond.reboot; systemctl restart cron")).succeeds();
     assert!(
@@ -126,8 +146,25 @@ fn before_4_the_console_cron_and_a_service_get_their_roles() {
 }
 
 #[test]
-fn before_5_with_the_daemon_down_logins_have_no_roles_and_confined_users_are_refused() {
+fn boot_1_4_then_an_administrator_who_logs_in_is_told_of_an_alarm() {
+    console("root").says("inside").omits("ALARM");
+    sh(&format!(
+        "sed -i '/^version/a required = true\\nadmins = [\"writer\"]' {POLICY}; rbacctl reload"
+    ))
+    .succeeds();
+    sh("echo nonsense > /etc/rbac/policy.d/broken.toml; rbacctl reload").exits(1);
+    for administrator in ["root", "ann"] {
+        console(administrator).says("rbacd: ALARM: /etc/rbac/policy.toml was NOT loaded");
+    }
+    console("bob").says("inside").omits("ALARM");
+    assert_eq!(ssh("ann", "echo only").succeeds().stdout, "only\n");
+    sh("rm /etc/rbac/policy.d/broken.toml; rbacctl reload").succeeds();
+}
+
+#[test]
+fn boot_1_5_with_the_daemon_down_logins_have_no_roles_and_confined_users_are_refused() {
     sh("systemctl stop rbacd").succeeds();
+    console("root").says("ALARM").says("the kernel goes on enforcing");
     ssh("ann", "echo in; cat /t/secret/file").says("in\n").is_denied();
     assert_ne!(ssh("cat", "echo inside").omits("inside").code, 0);
     wait_until("the refusal is logged", || {
@@ -140,7 +177,7 @@ fn before_5_with_the_daemon_down_logins_have_no_roles_and_confined_users_are_ref
 }
 
 #[test]
-fn after_1_a_reboot_the_host_is_protected_before_the_first_login() {
+fn boot_2_1_the_host_is_protected_before_the_first_login() {
     let started = |unit: &str| {
         sh(&format!("systemctl show -P ExecMainStartTimestampMonotonic {unit}"))
             .stdout
@@ -159,10 +196,11 @@ fn after_1_a_reboot_the_host_is_protected_before_the_first_login() {
             && appears("/t/out/bob").contains("Permission denied")
     );
     denied(read("/t/secret/file"));
+    sh("test -e /var/lib/rbac/required; systemctl is-active rbacd-required").succeeds();
 }
 
 #[test]
-fn after_2_an_upgrade_under_load_leaves_no_gap() {
+fn boot_2_2_an_upgrade_under_load_leaves_no_gap() {
     std::env::set_current_dir("/t").unwrap();
     put("open/file");
     sh("dpkg-deb -R /guest/rbacd.deb next; sed -i 's/^Version: .*/&+1/' next/DEBIAN/control
@@ -174,7 +212,7 @@ fn after_2_an_upgrade_under_load_leaves_no_gap() {
 }
 
 #[test]
-fn after_3_purging_unloads_enforcement() {
+fn boot_2_3_purging_unloads_enforcement() {
     sh("dpkg --purge rbacd").succeeds();
     ssh("bob", "cat /t/secret/file").succeeds().says(CONTENT);
     sh("grep -r pam_rbac /etc/pam.d").exits(1);

@@ -81,6 +81,12 @@ pub fn stop(signal: Signal) {
     }
 }
 
+/// Leaves the state and nothing in the kernel, as a reboot does.
+pub fn unload() {
+    stop(Signal::SIGTERM);
+    sh("rbacd unload").succeeds();
+}
+
 /// Leaves no daemon and no state, and the programs attached.
 pub fn forget() {
     stop(Signal::SIGKILL);

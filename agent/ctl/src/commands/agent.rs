@@ -1,17 +1,58 @@
 //! Showing the agent and the policy that it has loaded.
 
 use std::io::{IsTerminal, Write, stderr};
+use std::path::Path;
 
+use anyhow::anyhow;
+use rbac_host::{readiness, required};
 use rbac_model::policy::Mode;
 use rbac_model::time::Duration;
 use rbac_protocol::reports::{Reloaded, Status};
-use rbac_protocol::{Progress, Request};
+use rbac_protocol::{Client, Error, Progress, Request};
 
 use super::Context;
-use crate::failure::{Outcome, YES};
+use crate::failure::{NO, Outcome, YES};
 use crate::output::{Output, Tone, counted, readable};
 
-pub fn show_status(out: &Output, status: &Status) {
+const BOOT_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+
+/// The metrics hold the answer themselves, and a job that keeps them only after an exit code of 0
+/// would go on serving the last good ones.
+pub fn status(context: &Context, as_metrics: bool) -> Outcome {
+    let status: Status = match context.client.call(Request::Status) {
+        Ok(status) => status,
+        Err(error @ Error::Refused(_)) => return Err(error.into()),
+        Err(error) => {
+            if as_metrics {
+                show_liveness(&context.out, false, readiness::do_hooks_run());
+            }
+            return Err(anyhow!("{error}\n  meanwhile {}", readiness::without_daemon()).into());
+        }
+    };
+    let show = if as_metrics { show_metrics } else { show_status };
+    context.out.report(&status, |status| show(&context.out, status));
+    Ok(if status.enforcing || as_metrics { YES } else { NO })
+}
+
+/// Fails only if the policy is required and is not enforced. If the daemon does not answer, it is
+/// enough that the hooks do.
+pub fn boot_check(context: &Context, policy: &str, state: &Path) -> Outcome {
+    let client = Client { socket: context.client.socket.clone(), patience: Some(BOOT_PATIENCE) };
+    let status = client.call::<Status>(Request::Status);
+    if status.map_or_else(|_| readiness::do_hooks_run(), |status| status.enforcing)
+        || readiness::is_switched_off_at_boot()
+        || !required::is_required(policy, state)
+    {
+        return Ok(YES);
+    }
+    context.out.complain(
+        "the policy has `required = true` and is not enforced; `rbacctl doctor` says why, and \
+         `rbacd=off` on the kernel command line boots without it",
+    );
+    Ok(NO)
+}
+
+fn show_status(out: &Output, status: &Status) {
     for alarm in &status.alarms {
         out.marked(Tone::Bad, "ALARM: ", alarm.lines().next().unwrap_or_default());
         alarm.lines().skip(1).for_each(|line| out.line(&format!("  {line}")));
@@ -19,6 +60,7 @@ pub fn show_status(out: &Output, status: &Status) {
     let audited = status.audit_objects;
     let agent = format!(" (rbacd {}, pid {})", status.version, status.pid);
     match status.mode {
+        _ if !status.enforcing => out.marked(Tone::Bad, "NOT ENFORCING", &agent),
         Mode::Audit if audited == status.objects => {
             out.marked(Tone::Wary, "audit mode: nothing is denied", &agent)
         }
@@ -98,20 +140,25 @@ pub fn reload(context: &Context, trial: Option<Duration>) -> Outcome {
     Ok(YES)
 }
 
-pub fn show_metrics(out: &Output, status: &Status) {
-    let metric = |name: &str, help: &str, samples: &[(&str, u64)]| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        out.lines(&format!("# HELP rbacd_{name} {help}\n# TYPE rbacd_{name} {kind}"));
-        samples
-            .iter()
-            .for_each(|(labels, value)| out.line(&format!("rbacd_{name}{labels} {value}")));
-    };
+fn metric(out: &Output, name: &str, help: &str, samples: &[(&str, u64)]) {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    out.lines(&format!("# HELP rbacd_{name} {help}\n# TYPE rbacd_{name} {kind}"));
+    samples.iter().for_each(|(labels, value)| out.line(&format!("rbacd_{name}{labels} {value}")));
+}
+
+fn show_liveness(out: &Output, is_up: bool, is_enforcing: bool) {
+    metric(out, "up", "Whether the daemon answers.", &[("", is_up.into())]);
+    metric(out, "enforcing", "Whether the hooks really run.", &[("", is_enforcing.into())]);
+}
+
+fn show_metrics(out: &Output, status: &Status) {
+    show_liveness(out, true, status.enforcing);
     let verdicts = [
         (r#"{verdict="allowed"}"#, status.allowed),
         (r#"{verdict="denied"}"#, status.denied),
         (r#"{verdict="would_deny"}"#, status.would_deny),
     ];
-    metric("verdicts_total", "Allowed opens of governed files, and all denials.", &verdicts);
+    metric(out, "verdicts_total", "Allowed opens of governed files, and all denials.", &verdicts);
     let plain = [
         ("sessions", "Sessions alive.", status.sessions as u64),
         (
@@ -134,5 +181,5 @@ pub fn show_metrics(out: &Output, status: &Status) {
         ("horizon_seconds", "Time until the compiled schedules end.", status.horizon_seconds),
         ("alarms", "Alarms that `rbacctl status` shows.", status.alarms.len() as u64),
     ];
-    plain.into_iter().for_each(|(name, help, value)| metric(name, help, &[("", value)]));
+    plain.into_iter().for_each(|(name, help, value)| metric(out, name, help, &[("", value)]));
 }

@@ -14,6 +14,8 @@ use super::Context;
 use crate::failure::{NO, Outcome, YES};
 use crate::output::Tone;
 
+const PROGRAMS: &str = "programs";
+
 pub fn doctor(context: &Context) -> Outcome {
     let status = context.client.call::<Status>(Request::Status).ok();
     let mut findings = vec![
@@ -22,10 +24,13 @@ pub fn doctor(context: &Context) -> Outcome {
         readiness::security_modules(),
         readiness::bpffs(),
     ];
-    findings.push(if status.is_some() {
-        Finding::ok("programs", "loaded, and a trial open was denied")
-    } else {
-        probe()
+    findings.push(match &status {
+        Some(status) if status.enforcing => {
+            Finding::ok(PROGRAMS, "loaded, and a trial open was denied")
+        }
+        // The daemon puts this alarm first.
+        Some(status) => failure(status.alarms.first().map_or("the hooks do not run", |it| it)),
+        None => probe(),
     });
     let policy = status.as_ref().map_or(rbac_host::DEFAULT_POLICY, |status| &status.policy);
     findings.extend([agent(status.as_ref()), auditd(), pam(), filesystems(policy)]);
@@ -47,10 +52,9 @@ pub fn doctor(context: &Context) -> Outcome {
 
 /// Only loading the programs shows whether the kernel takes them, and only `rbacd` has them.
 fn probe() -> Finding {
-    const CHECK: &str = "programs";
     if !nix::unistd::geteuid().is_root() {
         return Finding::warning(
-            CHECK,
+            PROGRAMS,
             "not tried: loading them needs root",
             "run `sudo rbacctl doctor`",
         );
@@ -61,20 +65,24 @@ fn probe() -> Finding {
         .filter(|it| it.exists());
     let agent = beside.unwrap_or_else(|| PathBuf::from("/usr/sbin/rbacd"));
     match Command::new(&agent).arg("probe").output() {
-        Ok(output) if output.status.success() => Finding::ok(CHECK, "the kernel accepts them"),
+        Ok(output) if output.status.success() => Finding::ok(PROGRAMS, "the kernel accepts them"),
         Ok(output) => {
             let said = String::from_utf8_lossy(&output.stderr);
-            let said = said.lines().next().unwrap_or_default().trim_start_matches("rbacd: error: ");
-            let (detail, fix) =
-                said.split_once("; ").unwrap_or((said, readiness::LOAD_REFUSED_FIX));
-            Finding::failed(CHECK, detail, fix)
+            failure(said.trim_start_matches("rbacd: error: "))
         }
         Err(error) => Finding::failed(
-            CHECK,
+            PROGRAMS,
             format!("cannot run {}: {error}", agent.display()),
             "install rbacd",
         ),
     }
+}
+
+/// From a message that gives its fix after a semicolon.
+fn failure(message: &str) -> Finding {
+    let line = message.lines().next().unwrap_or_default();
+    let (detail, fix) = line.split_once("; ").unwrap_or((line, readiness::LOAD_REFUSED_FIX));
+    Finding::failed(PROGRAMS, detail, fix)
 }
 
 fn agent(status: Option<&Status>) -> Finding {
@@ -83,7 +91,11 @@ fn agent(status: Option<&Status>) -> Finding {
         None if readiness::is_switched_off_at_boot() => {
             Finding::warning(CHECK, "switched off by rbacd=off", "reboot without that option")
         }
-        None => Finding::warning(CHECK, "not running", "run `systemctl start rbacd`"),
+        None => Finding::warning(
+            CHECK,
+            format!("not running; {}", readiness::without_daemon()),
+            "run `systemctl start rbacd`",
+        ),
         Some(status) => match status.alarms.first() {
             Some(alarm) => Finding::warning(
                 CHECK,
@@ -127,7 +139,8 @@ fn pam() -> Finding {
     Finding::warning(
         "pam",
         "pam_rbac.so is not enabled, so logins have no session and nobody is confined",
-        "run `pam-auth-update --enable rbacd`",
+        "run `pam-auth-update --enable rbacd`, or if you have edited its files, add \
+         `session required pam_rbac.so` to /etc/pam.d/common-session and common-session-noninteractive",
     )
 }
 

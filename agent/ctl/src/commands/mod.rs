@@ -105,8 +105,8 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         }
         Command::Reset { id } => events::reset(context, id),
 
-        Command::Status { metrics } => context
-            .ask(Request::Status, if metrics { agent::show_metrics } else { agent::show_status }),
+        Command::Status { metrics } => agent::status(context, metrics),
+        Command::BootCheck { policy, state } => agent::boot_check(context, &policy, &state),
         Command::Reload { trial } => agent::reload(context, trial),
         Command::Confirm => {
             context.ask(Request::Confirm, |out, it| agent::show_loaded(out, "confirmed", it))

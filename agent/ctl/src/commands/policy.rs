@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context as _, anyhow};
 use rbac_host::accounts::Account;
 use rbac_host::policy_files::{self, Writers};
+use rbac_host::zones::HostZones;
 use rbac_model::engine::{Engine, State};
 use rbac_model::lint;
 use rbac_model::load::Loaded;
@@ -44,7 +45,7 @@ pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
             .insert_row(table, key, value)
             .map_err(|error| anyhow!("cannot understand rbacd: {error}"))?;
     }
-    let policy = Arc::new(export.policy.load(&rbac_host::zone(), state.now())?.policy);
+    let policy = Arc::new(export.policy.restore(&HostZones::default(), state.now())?.policy);
     let engine = Engine::restore(policy, state);
     Ok(match &source.at {
         Some(at) => engine.as_of(instant(Some(at), engine.policy())?),

@@ -13,7 +13,7 @@ impl Agent {
     pub(super) fn list_confined(&self, next: Option<&Arc<Policy>>) -> Result<()> {
         let policies = next.into_iter().chain([self.engine.policy()]).map(|policy| &**policy);
         Confined::by(policies)
-            .save(&self.confined_list)
+            .save(&self.state_directory.join(confined::FILE))
             .context("cannot write the list of confined users")
     }
 
@@ -22,7 +22,7 @@ impl Agent {
         let listed = self.list_confined(next);
         if listed.is_err() {
             // An empty list is in doubt too, and unlike the mark it outlasts a reboot.
-            let _ = std::fs::write(&self.confined_list, "");
+            let _ = std::fs::write(&self.state_directory.join(confined::FILE), "");
         }
         let marked =
             confined::set_doubt(listed.is_err()).context("cannot mark the list of confined users");

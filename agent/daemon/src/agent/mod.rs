@@ -3,14 +3,17 @@
 mod administration;
 mod caller;
 mod confined;
+mod health;
 mod history;
 mod mounts;
+mod origin;
 mod policies;
 mod reports;
 mod requests;
 mod sessions;
 mod start;
 mod upkeep;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -19,6 +22,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 pub use caller::{Lookups, Peer};
+use rbac_host::required;
 use rbac_model::engine::{Engine, Note, Refusal, SessionId};
 use rbac_model::event::Fact;
 use rbac_model::load::{Diagnostic, Report};
@@ -30,7 +34,7 @@ use crate::audit::{Audit, notes};
 use crate::clock::Clock;
 use crate::kernel::{Kernel, Publisher};
 use crate::layout::Survey;
-use crate::store::{Contents, Policies, Store};
+use crate::store::{self, Contents, Policies, Store};
 
 pub struct Agent {
     engine: Engine,
@@ -45,13 +49,16 @@ pub struct Agent {
     alarms: BTreeMap<Alarm, String>,
     /// Something failed or is unfinished, and is tried again shortly.
     must_retry: bool,
+    survey_retry: mounts::Retry,
+    /// No policy loads, so the engine has only their paths and no roles.
+    is_shut: bool,
 
     store: Store,
     kernel: Kernel,
     publisher: Publisher,
     audit: Audit,
     policy_path: String,
-    confined_list: PathBuf,
+    state_directory: PathBuf,
     /// When the marks on used grants were last cleared.
     harvested: Instant,
     max_user_sessions: usize,
@@ -60,8 +67,20 @@ pub struct Agent {
 /// What `status` shouts about.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Alarm {
+    /// They do not run, or some are not attached.
+    Hooks,
+    /// They were found switched off, and have been switched on.
+    Interrupted,
+    Pins,
+    State,
     PolicyFile,
+    /// The policy in force would no longer be accepted.
+    StoredPolicy,
+    /// A survey failed as a whole.
+    Survey,
+    /// The survey in force has faults.
     Mounts,
+    Copies,
     Upkeep,
     ConfinedList,
 }
@@ -102,10 +121,23 @@ impl Agent {
     /// On disk before it is in force, and in force before this returns. On an error, nothing has
     /// changed.
     fn commit(&mut self, change: Change) -> anyhow::Result<()> {
-        // A new survey was taken after this had been done.
-        if change.survey.is_none() {
+        let Some(survey) = &change.survey else {
+            // A new survey is taken after this has been done.
             self.forget_gone_filesystems();
-        }
+            return self.store_and_publish(change);
+        };
+        // The hooks of both, for as long as either may be the one in force.
+        let needs =
+            survey.needs(change.engine.policy()).or(self.survey.needs(self.engine.policy()));
+        self.kernel.provide(needs)?;
+        let committed = self.store_and_publish(change);
+        self.kernel
+            .provide(self.survey.needs(self.engine.policy()))
+            .unwrap_or_else(|error| log::warn!("cannot detach a hook: {error:#}"));
+        committed
+    }
+
+    fn store_and_publish(&mut self, change: Change) -> anyhow::Result<()> {
         let layout = &change.survey.as_ref().unwrap_or(&self.survey).layout;
         let prepared = self.publisher.prepare(
             &change.engine,
@@ -149,9 +181,20 @@ impl Agent {
         }
         if let Some(policies) = policies {
             self.policies = policies;
+            self.keep_copies();
         }
         if is_any_doomed {
             self.kill_doomed();
+        }
+    }
+
+    /// What a start needs to know of the policy if the state database cannot be used.
+    fn keep_copies(&mut self) {
+        let marked = required::mark(&self.state_directory, self.engine.policy().required)
+            .context("cannot note whether the policy is required");
+        match store::keep_spare_policies(&self.state_directory, &self.policies).and(marked) {
+            Ok(()) => drop(self.alarms.remove(&Alarm::Copies)),
+            Err(error) => self.raise(Alarm::Copies, format!("{error:#}; mend that, and reload")),
         }
     }
 
@@ -185,6 +228,7 @@ impl Agent {
     /// Enforcement carries on.
     pub fn stop(mut self) {
         self.tick();
+        self.restore_pins();
         if !self.alarms.contains_key(&Alarm::Upkeep) {
             self.store
                 .save_time(self.engine.state())

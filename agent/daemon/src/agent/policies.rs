@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use rbac_host::policy_files::{self, Writers};
 use rbac_model::engine::{Reason, Refusal};
 use rbac_model::load::{Diagnostic, Loaded};
 use rbac_model::time::Duration;
 use rbac_protocol::reports::Reloaded;
 
 use super::caller::Caller;
+use super::health::{SWITCHED_ON, switch_hooks_on};
+use super::origin::{Condition, Origin};
 use super::{Agent, Alarm, Change, Failure, Lookups};
 use crate::audit::{Kind, Record, decisions};
 use crate::layout::Survey;
@@ -22,9 +23,10 @@ impl Agent {
         by: &str,
         accounts: &Lookups,
     ) -> Result<Reloaded, Failure> {
-        let loaded = policy_files::load(&self.policy_path, Writers::OnlyRoot, self.engine.now());
+        let file = Origin::file(&self.policy_path, Some(&self.policies.current), self.engine.now());
+        self.alarms.remove(&Alarm::Interrupted);
         let reloaded =
-            loaded.map_err(Failure::from).and_then(|loaded| self.replace_policy(loaded, trial, by));
+            file.and_then(|(loaded, version)| self.replace_policy(loaded, version, trial, by));
         match &reloaded {
             Ok(_) => accounts.people_asked_for().try_for_each(|person| self.meet(&person))?,
             Err(failure) => self.reject_policy_file(failure, by),
@@ -36,6 +38,7 @@ impl Agent {
     pub(super) fn replace_policy(
         &mut self,
         loaded: Loaded,
+        current: Version,
         trial: Option<Duration>,
         by: &str,
     ) -> Result<Reloaded, Failure> {
@@ -44,7 +47,7 @@ impl Agent {
         let keeps_previous = old.trial_ends.is_some()
             || (trial.is_none() && loaded.snapshot == old.current.snapshot);
         let policies = Policies {
-            current: Version::new(loaded.snapshot.clone(), self.engine.now()),
+            current,
             previous: if keeps_previous { old.previous.clone() } else { Some(old.current.clone()) },
             trial_ends: trial.map(|it| {
                 it.after(self.engine.now(), &loaded.policy.zone).0.saturating_sub(self.clock.skew)
@@ -53,6 +56,7 @@ impl Agent {
         };
         let reloaded = self.install(loaded, policies, true)?;
         self.alarms.remove(&Alarm::PolicyFile);
+        self.judge_policy(&Condition::Sound);
         self.announce_policy(if trial.is_some() { "try" } else { "load" }, by, &reloaded.warnings);
         Ok(reloaded)
     }
@@ -81,7 +85,9 @@ impl Agent {
                 "edit the file and run `rbacctl reload`",
             )
         })?;
-        let loaded = previous.snapshot.load(&rbac_host::zone(), self.engine.now())?;
+        let now = self.engine.now();
+        let Origin { loaded, version: previous, condition } = Origin::stored(&previous, now)
+            .unwrap_or_else(|failure| Origin::shut(Some(&previous), "", &failure, now));
         let abandoned =
             Some(self.policies.current.snapshot.clone()).filter(|it| *it != previous.snapshot);
         let is_stale = abandoned.is_some();
@@ -90,11 +96,20 @@ impl Agent {
             Policies { current: previous, previous: None, trial_ends: None, abandoned },
             false,
         )?;
+        self.judge_policy(&condition);
         if is_stale {
             self.raise(Alarm::PolicyFile, self.rolled_back_message());
         }
         self.announce_policy("rollback", by, &[]);
         Ok(reloaded)
+    }
+
+    pub(super) fn judge_policy(&mut self, condition: &Condition) {
+        self.is_shut = condition.is_shut();
+        match condition.alarm() {
+            Some(alarm) => self.raise(Alarm::StoredPolicy, alarm),
+            None => drop(self.alarms.remove(&Alarm::StoredPolicy)),
+        }
     }
 
     pub(super) fn end_trial(&mut self) {
@@ -118,9 +133,14 @@ impl Agent {
         // The parser's small blocks are of no use for the image's large ones.
         crate::syscalls::release_freed_memory();
         let sources = report.without_findings();
+        let was_switched_on = policy.denies_anything() && switch_hooks_on(&mut self.kernel);
+        if was_switched_on {
+            self.raise(Alarm::Interrupted, SWITCHED_ON.into());
+            self.refresh_clock();
+        }
         self.forget_gone_filesystems();
         let mut survey = Survey::of(&policy, &mut policies.current.targets, &mut report)?;
-        survey.bind_links(&policy, &mut self.kernel.tasks, None, &mut report)?;
+        survey.bind_links(&policy, &mut self.kernel.tasks, None, &mut report);
         if strict && report.has_errors() {
             return Err(report.diagnostics().into());
         }
@@ -131,9 +151,6 @@ impl Agent {
 
         let mut engine = self.engine.clone();
         engine.reload(Arc::new(policy), strict)?;
-        if engine.policy().revalidate {
-            self.kernel.set_revalidation(true)?;
-        }
         // Both policies' users, for as long as either may be the one in force.
         if strict {
             self.list_confined(Some(engine.policy()))?;
@@ -146,21 +163,21 @@ impl Agent {
             policies: Some(Arc::new(policies)),
             is_due: !strict,
         });
-        if let Err(error) = self.kernel.set_revalidation(self.engine.policy().revalidate) {
-            log::warn!("reads and writes are still rechecked: {error:#}");
-        }
         self.list_confined_or_doubt(None);
         committed?;
         self.audit.forget_lessons();
 
         self.labels = decisions::labels(self.engine.policy());
         self.sources = sources;
+        self.alarms.remove(&Alarm::Survey);
+        self.survey_retry = Default::default();
         self.judge_survey(&report);
         let warnings = report.diagnostics();
         if moves_paths {
             // Until the switch, nothing stopped a new link out of the new objects.
             self.rescan_links(report);
         }
+        self.check_hooks();
         Ok(self.reloaded(warnings))
     }
 
@@ -216,12 +233,14 @@ impl Agent {
                 .result(false),
         );
         let loaded = self.policies.current.loaded.display(&self.engine.policy().zone);
+        let meanwhile = if self.is_shut {
+            String::new()
+        } else {
+            format!(", and the last good policy, of {loaded}, is in force")
+        };
         self.raise(
             Alarm::PolicyFile,
-            format!(
-                "{} was NOT loaded, and the last good policy, of {loaded}, is in force: {failure}",
-                self.policy_path
-            ),
+            format!("{} was NOT loaded{meanwhile}: {failure}", self.policy_path),
         );
     }
 

@@ -103,7 +103,8 @@ impl Agent {
         Ok(whoami)
     }
 
-    pub(super) fn status(&self, caller: &Caller) -> Result<Status, Failure> {
+    pub(super) fn status(&mut self, caller: &Caller) -> Result<Status, Failure> {
+        let enforcing = self.check_hooks();
         let (policy, counters) = (self.engine.policy(), self.kernel.counters()?);
         let losses = self.audit.losses(counters.lost);
         let (image_bytes_used, image_bytes) = self.publisher.size();
@@ -112,7 +113,7 @@ impl Agent {
             if caller.is_admin { alarm.clone() } else { alarm.lines().take(1).collect() }
         };
         Ok(Status {
-            enforcing: true,
+            enforcing,
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
             mode: policy.mode,

@@ -19,11 +19,7 @@ use crate::kernel::Joined;
 const RESERVED_SESSIONS: usize = 64;
 
 impl Agent {
-    pub(super) fn open(
-        &mut self,
-        caller: &Caller,
-        open: Open,
-    ) -> Result<reports::Session, Failure> {
+    pub(super) fn open(&mut self, caller: &Caller, open: Open) -> Result<reports::Opened, Failure> {
         let (person, uid) = match &open.user {
             Some(name) if caller.peer.uid == 0 => {
                 caller.accounts.account(name).map(|it| (it.person.clone(), it.uid()))?
@@ -48,9 +44,12 @@ impl Agent {
             None => (caller.person.clone(), caller.uid),
         };
         let roles = open.roles.roles.clone();
+        // Before the session is opened, since this may switch the hooks on.
+        let alarms =
+            if open.user.is_some() { self.alarms_at_login(&person, uid) } else { Vec::new() };
         let opened = self.try_open(caller, &person, uid, open);
         self.log_refusal(&opened, &person.name, uid, &roles);
-        self.session_report(opened?)
+        Ok(reports::Opened { session: self.session_report(opened?)?, alarms })
     }
 
     fn try_open(

@@ -1,7 +1,7 @@
 //! What happens without a request: time passes and sessions empty.
 
 use anyhow::Result;
-use rbac_common::event::Event;
+use rbac_common::event::{Event, SURVEY_NOTICE};
 use rbac_model::engine::{Engine, SessionId};
 use rbac_model::time::{Instant, SECOND};
 
@@ -27,6 +27,7 @@ impl Agent {
         let due = trial
             .into_iter()
             .chain(checkpoint)
+            .chain(self.next_survey())
             .map(|at| if at <= self.engine.now() { soon } else { at });
         due.chain([self.next_harvest()])
             .chain(self.must_retry.then_some(soon))
@@ -56,6 +57,9 @@ impl Agent {
         }
         if self.policies.trial_ends.is_some_and(|boot| self.clock.at(boot) <= self.engine.now()) {
             self.end_trial();
+        }
+        if self.next_survey().is_some_and(|due| due <= self.engine.now()) {
+            self.survey_everything();
         }
         if self.next_harvest() <= self.engine.now() {
             self.harvest()
@@ -94,6 +98,9 @@ impl Agent {
     /// Takes a copy of the engine through what the kernel has seen, in order, up to now.
     fn replay(&mut self, mut slots: Vec<u32>) -> Result<Engine> {
         slots.extend(self.kernel.take_notices());
+        if slots.contains(&SURVEY_NOTICE) {
+            self.ask_for_survey();
+        }
         let events = self.kernel.take_events();
         let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
 
@@ -133,8 +140,7 @@ impl Agent {
             engine.set_clock(step);
             self.clock.skew += step;
             // A leap second moves the TAI offset with no call that the programs could see.
-            crate::syscalls::query_clock()
-                .unwrap_or_else(|error| log::warn!("cannot read the TAI offset: {error}"));
+            self.refresh_clock();
         }
     }
 

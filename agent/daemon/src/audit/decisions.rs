@@ -50,6 +50,12 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
     let names: Vec<&str> = ops.iter().map(|op| op.name()).collect();
     let action = Action::NAMES.get(event.action as usize).copied().unwrap_or("unknown");
 
+    let file = if event.action == Action::Sysctl as u32 {
+        rbac_host::readiness::FTRACE_SWITCH.into()
+    } else {
+        path(&event.file, survey)
+    };
+
     Record::decision(
         is_denial,
         &if names.is_empty() { action.into() } else { names.join(" ") },
@@ -65,7 +71,7 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
     .number("rbac_sid", event.session)
     .quoted("comm", until_nul(&event.comm))
     .quoted("acct", session.map_or("", |it| &it.user))
-    .quoted("path", path(&event.file, survey).as_os_str().as_bytes())
+    .quoted("path", file.as_os_str().as_bytes())
     .quoted("exe", path(&event.exe, survey).as_os_str().as_bytes())
     .word("terminal", until_nul(&event.terminal))
     .word("reason", reason)

@@ -4,6 +4,9 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::hooks::TRACED;
+
+const HOOK_PREFIX: &str = "bpf_lsm_";
 const MAGIC_AND_VERSION: u32 = 0x01_eb9f;
 /// Bounds chains of typedefs and nested anonymous members, which bad data could make endless.
 const DEPTH: usize = 32;
@@ -32,7 +35,7 @@ pub struct Btf<'a> {
     types: Vec<Type<'a>>,
     /// The kernel's, then a module's, whose offsets carry on from them.
     strings: Vec<&'a [u8]>,
-    /// Structs, and the functions of LSM hooks.
+    /// Structs, and the functions that programs attach to.
     by_name: HashMap<(u32, &'a [u8]), Type<'a>>,
 }
 
@@ -67,7 +70,7 @@ impl<'a> Btf<'a> {
             };
             let (items, tail) = tail.split_at_checked(length).context("a BTF type is cut short")?;
             let found = Type { name, kind, packs_bitfields: info >> 31 != 0, target, items };
-            if kind == STRUCT || (kind == FUNCTION && self.from(name).starts_with(b"bpf_lsm_")) {
+            if kind == STRUCT || (kind == FUNCTION && is_of_interest(self.from(name))) {
                 self.by_name.entry((kind, self.string(name))).or_insert(found);
             }
             self.types.push(found);
@@ -89,7 +92,11 @@ impl<'a> Btf<'a> {
 
     /// For each argument of an LSM hook, the struct that it points to, or nothing.
     pub fn hook_arguments(&self, hook: &str) -> Option<Vec<&'a str>> {
-        let name = format!("bpf_lsm_{hook}");
+        self.arguments(&format!("{HOOK_PREFIX}{hook}"))
+    }
+
+    /// The same for one of [`TRACED`].
+    pub fn arguments(&self, name: &str) -> Option<Vec<&'a str>> {
         let by_name: &HashMap<(u32, &[u8]), Type> = &self.by_name;
         let prototype = self
             .resolve(by_name.get(&(FUNCTION, name.as_bytes()))?.target)
@@ -154,6 +161,11 @@ impl<'a> Btf<'a> {
         }
         &[]
     }
+}
+
+/// Indexing all of the kernel's functions would take several times as long as the rest.
+fn is_of_interest(name: &[u8]) -> bool {
+    [HOOK_PREFIX].iter().chain(&TRACED).any(|known| name.starts_with(known.as_bytes()))
 }
 
 fn word(bytes: &[u8], index: usize) -> Option<u32> {

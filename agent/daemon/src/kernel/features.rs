@@ -2,93 +2,28 @@
 
 use std::fs;
 
-use anyhow::{Context, Result, bail, ensure};
-use rbac_common::kernel::{ABSENT, BtrfsLayout, MEMBERS, SHIFTED_HOOKS};
+use anyhow::{Context, Result, ensure};
+use rbac_common::kernel::{ABSENT, BtrfsLayout, Field, MEMBERS, Member, SHIFTED_HOOKS};
 use rbac_host::readiness::KERNEL_BTF;
 
 use super::btf::Btf;
-
-/// Attached only while the policy has `revalidate` on.
-pub const REVALIDATING_HOOK: &str = "file_permission";
-
-/// Each hook with the structs that its first arguments must point to. Those that keep the others'
-/// state right come first, and are attached first.
-const HOOKS: &[(&str, &[&str])] = &[
-    ("inode_alloc_security", &["inode"]),
-    ("sb_delete", &["super_block"]),
-    ("task_free", &["task_struct"]),
-    ("task_alloc", &["task_struct"]),
-    ("task_kill", &["task_struct"]),
-    ("inode_rename", &["inode", "dentry", "inode", "dentry"]),
-    ("inode_link", &["dentry", "inode", "dentry"]),
-    ("inode_symlink", &["inode", "dentry"]),
-    ("inode_create", &["inode", "dentry"]),
-    ("inode_mkdir", &["inode", "dentry"]),
-    ("inode_mknod", &["inode", "dentry"]),
-    ("inode_unlink", &["inode", "dentry"]),
-    ("inode_rmdir", &["inode", "dentry"]),
-    ("inode_setattr", &[]),
-    ("inode_setxattr", &[]),
-    ("inode_removexattr", &[]),
-    ("inode_getxattr", &["dentry"]),
-    ("path_notify", &["path"]),
-    ("ptrace_access_check", &["task_struct"]),
-    ("ptrace_traceme", &["task_struct"]),
-    ("file_ioctl", &["file"]),
-    ("file_fcntl", &["file"]),
-    ("mmap_file", &["file"]),
-    ("file_mprotect", &["vm_area_struct"]),
-    ("file_open", &["file"]),
-    (REVALIDATING_HOOK, &["file"]),
-];
-
-/// Where a kernel lacks one of these, it sends the operation through one of the above.
-const LATER_HOOKS: &[(&str, &[&str])] = &[
-    ("file_ioctl_compat", &["file"]),
-    ("inode_set_acl", &[ANY, "dentry"]),
-    ("inode_remove_acl", &[ANY, "dentry"]),
-    ("inode_file_setattr", &["dentry"]),
-];
-const ANY: &str = "";
+use super::hooks::{ANY, HOOKS, Hook, Point};
 
 pub struct Features {
     pub offsets: Vec<u32>,
     pub dentry_arguments: Vec<u32>,
-    pub hooks: Vec<&'static str>,
+    /// Those that this kernel needs, each with what keeps it from being attached.
+    pub hooks: Vec<(&'static Hook, Option<String>)>,
+    /// The kernel leaves the check of `security.*` attributes to the security modules, and none of
+    /// them makes it.
+    pub skips_xattr_check: bool,
 }
 
 impl Features {
     /// Vendors backport changes to hooks, so versions say nothing; only BTF does.
     pub fn of(data: &[u8]) -> Result<Self> {
         let btf = Btf::parse(data)?;
-        let arguments = |hook: &str| {
-            btf.hook_arguments(hook).with_context(|| {
-                format!("this kernel has no BPF hook {hook}; use one built with CONFIG_BPF_LSM=y")
-            })
-        };
-        let mut hooks = Vec::new();
-        let present = LATER_HOOKS.iter().filter(|(hook, _)| btf.hook_arguments(hook).is_some());
-        for (hook, expected) in HOOKS.iter().chain(present) {
-            let found = arguments(hook)?;
-            let agrees = found.len() >= expected.len()
-                && expected.iter().zip(&found).all(|(want, have)| *want == ANY || want == have);
-            ensure!(
-                agrees,
-                "this kernel's {hook} takes {found:?}, which this release does not know; upgrade rbacd"
-            );
-            hooks.push(*hook);
-        }
-
-        let dentry_argument = |hook: &&str| match arguments(hook)?
-            .iter()
-            .position(|name| *name == "dentry")
-        {
-            Some(position @ (0 | 1)) => Ok(position as u32),
-            _ => bail!(
-                "this kernel's {hook} has arguments that this release does not know; upgrade rbacd"
-            ),
-        };
-        let offset = |member: &rbac_common::kernel::Member| {
+        let offset = |member: &Member| {
             let found = member.path.split('|').find_map(|path| btf.offset(member.structure, path));
             found.or((!member.required).then_some(ABSENT)).with_context(|| {
                 format!(
@@ -97,12 +32,57 @@ impl Features {
                 )
             })
         };
+        let offsets: Vec<u32> = MEMBERS.iter().map(offset).collect::<Result<_>>()?;
+        ensure!(
+            [Field::MountInstance, Field::MountOlder]
+                .iter()
+                .any(|it| offsets[*it as usize] != ABSENT),
+            "this kernel lists a filesystem's mounts in an unknown way; upgrade rbacd"
+        );
+        let is_needed = |hook: &&Hook| {
+            hook.point != Point::LaterLsm || btf.hook_arguments(hook.program).is_some()
+        };
         Ok(Self {
-            offsets: MEMBERS.iter().map(offset).collect::<Result<_>>()?,
-            dentry_arguments: SHIFTED_HOOKS.iter().map(dentry_argument).collect::<Result<_>>()?,
-            hooks,
+            offsets,
+            dentry_arguments: SHIFTED_HOOKS.map(|it| dentry_argument(&btf, it).unwrap_or(0)).into(),
+            hooks: HOOKS.iter().filter(is_needed).map(|hook| (hook, misfit(&btf, hook))).collect(),
+            skips_xattr_check: btf.hook_arguments("inode_xattr_skipcap").is_none()
+                && !has_labelling_module(),
         })
     }
+}
+
+fn misfit(btf: &Btf, hook: &Hook) -> Option<String> {
+    let (name, found, is_exact) = match hook.point {
+        Point::Tracepoint | Point::Sysctl => return None,
+        Point::Lsm | Point::LaterLsm => (hook.program, btf.hook_arguments(hook.program), false),
+        Point::Function(name) => (name, btf.arguments(name), true),
+    };
+    let Some(found) = found else {
+        return Some(format!(
+            "this kernel has no BPF hook {name}; use a supported one, built with CONFIG_BPF_LSM=y"
+        ));
+    };
+    let expected = hook.arguments;
+    let agrees = (found.len() == expected.len() || (found.len() > expected.len() && !is_exact))
+        && expected.iter().zip(&found).all(|(want, have)| *want == ANY || want == have)
+        && (!SHIFTED_HOOKS.contains(&name) || dentry_argument(btf, name).is_some());
+    (!agrees).then(|| {
+        format!(
+            "this kernel's {name} takes {found:?}, which this release does not know; upgrade rbacd"
+        )
+    })
+}
+
+fn dentry_argument(btf: &Btf, hook: &str) -> Option<u32> {
+    let position = btf.hook_arguments(hook)?.iter().position(|name| *name == "dentry")?;
+    (position <= 1).then_some(position as u32)
+}
+
+/// SELinux and Smack make that check in their own way, and each has a filesystem only while active.
+fn has_labelling_module() -> bool {
+    let known = fs::read_to_string("/proc/filesystems").unwrap_or_default();
+    known.split_whitespace().any(|kind| kind == "selinuxfs" || kind == "smackfs")
 }
 
 /// Without a description of btrfs, files of different subvolumes that share an inode number and

@@ -41,6 +41,7 @@ impl Mapped {
             .with_context(|| format!("the kernel has no room for a map of {} KiB", bytes >> 10))?;
         // The kernel numbers maps in turn, so no two images that a task meets share an id.
         front(&mut cells).header.generation = pages.map().info()?.id();
+        front(&mut cells).header.directories_stale = Header::SETTLING;
 
         let length = NonZeroUsize::new(bytes).context("the image is empty")?;
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
@@ -78,6 +79,14 @@ impl Mapped {
         if let Some(word) = slots.get(index as usize) {
             word.store(slot.0, Ordering::SeqCst);
         }
+    }
+
+    /// Lets the hooks remember places, unless one of them has stopped that meanwhile.
+    pub fn settle(&self) {
+        let offset = std::mem::offset_of!(Front, header.directories_stale);
+        // SAFETY: the mapping starts with a `Front`, and the hooks replace this word whole.
+        let word: &AtomicU32 = unsafe { self.memory.byte_add(offset).cast().as_ref() };
+        word.fetch_and(!Header::SETTLING, Ordering::SeqCst);
     }
 
     /// The hooks erase a filesystem's entry when it goes away.

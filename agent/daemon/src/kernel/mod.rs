@@ -1,7 +1,11 @@
 //! The daemon's side of the eBPF programs.
 
+mod bpf;
 mod btf;
+mod cgroup;
 mod features;
+mod held;
+mod hooks;
 mod mapped;
 mod offsets;
 mod pins;
@@ -14,23 +18,25 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use aya::maps::{Map, MapData, PerCpuArray, RingBuf};
+use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
 use aya_log::EbpfLogger;
 pub use features::btrfs_layout;
-use nix::fcntl::AT_FDCWD;
+use held::Held;
+pub use hooks::Needs;
+use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use pins::Pins;
 use programs::Programs;
-pub use publisher::Publisher;
+pub use publisher::{FirstImage, Publisher};
 use rbac_common::event::{Counters, Event};
 use rbac_common::limits::EVENT_RING_BYTES;
 use rbac_host::readiness::{self, Grade};
-use rbac_model::engine::Engine;
-use rbac_model::load::Report;
+use rbac_model::time::SECOND;
 use tasks::Headcount;
 pub use tasks::{Joined, Tasks};
 use ungoverned::Ungoverned;
 
-use crate::layout::Survey;
+/// The kernel skips a tracing program while another task is preempted inside it.
+const TRIES: usize = 100;
 
 /// Lets aya read and write a type that is plain data.
 #[derive(Clone, Copy)]
@@ -47,6 +53,11 @@ pub struct Kernel {
     set: PathBuf,
     build: String,
     was_attached: bool,
+    held: Held,
+    /// What the programs that are attached were chosen by.
+    needs: Option<Needs>,
+    tai_offset: Array<MapData, i64>,
+    flags_distance: Array<MapData, u64>,
     pub tasks: Tasks,
     pub headcount: Headcount,
     events: RingBuf<MapData>,
@@ -74,7 +85,9 @@ pub fn unload() -> Result<()> {
 
 pub fn probe(trace: bool) -> Result<()> {
     check_host()?;
-    Programs::open(None, trace)?.load_all()
+    let mut programs = Programs::open(None, trace)?;
+    programs.load(Needs::ALL)?;
+    programs.gaps.into_values().next().map_or(Ok(()), |gap| bail!(gap))
 }
 
 fn check_host() -> Result<()> {
@@ -89,10 +102,21 @@ fn check_host() -> Result<()> {
     Ok(())
 }
 
+/// Repeats a call until a tracing program has seen it, and returns whether one has.
+fn until_seen(mut call: impl FnMut() -> Result<bool>) -> Result<bool> {
+    for _ in 0..TRIES {
+        if call()? {
+            return Ok(true);
+        }
+        std::thread::yield_now();
+    }
+    Ok(false)
+}
+
 impl Kernel {
     /// Takes up this build's programs if they are attached, and otherwise loads them beside any
     /// that are.
-    pub fn load(Claim(pins): Claim, trace: bool) -> Result<Self> {
+    pub fn load(Claim(pins): Claim, needs: Needs, trace: bool) -> Result<Self> {
         check_host()?;
         let build = programs::fingerprint(trace);
         let own = pins
@@ -106,7 +130,7 @@ impl Kernel {
             None => {
                 let set = pins.new_set()?;
                 let mut programs = Programs::open(Some(&set), trace)?;
-                programs.load_all()?;
+                programs.load(needs)?;
                 (programs, set)
             }
         };
@@ -118,6 +142,8 @@ impl Kernel {
             headcount: Headcount(programs.take_map("CENSUS")?.try_into()?),
             events: programs.take_map("EVENTS")?.try_into()?,
             notices: programs.take_map("NOTICES")?.try_into()?,
+            tai_offset: programs.take_map("TAI_OFFSET")?.try_into()?,
+            flags_distance: programs.take_map("FLAGS_DISTANCE")?.try_into()?,
             counters: programs.take_map("COUNTERS")?.try_into()?,
             tracer: trace.then(|| EbpfLogger::init(&mut programs.object)).transpose()?,
             programs,
@@ -125,59 +151,110 @@ impl Kernel {
             set,
             build,
             was_attached: is_attached,
+            held: Held::default(),
+            needs: None,
         })
     }
 
-    /// Older programs stay attached too, until [`Self::take_over`]. Finding hard links takes the
-    /// hooks, so new ones start without them while the older ones still have theirs.
-    pub fn enforce(
-        &mut self,
-        engine: &Engine,
-        survey: &mut Survey,
-        skew: i64,
-        report: &mut Report,
-    ) -> Result<Publisher> {
-        let outer = self.programs.take_map("IMAGE")?.try_into()?;
-        let ungoverned = Ungoverned::new(self.programs.take_map(pins::UNGOVERNED)?.try_into()?)?;
-        if self.was_attached {
-            self.make_trial()?;
-            survey.bind_links(engine.policy(), &mut self.tasks, None, report)?;
-            self.set_revalidation(engine.policy().revalidate)?;
-            crate::syscalls::query_clock()?;
-            return Publisher::install(outer, ungoverned, engine, &survey.layout, skew);
-        }
-        let mut publisher = Publisher::install(outer, ungoverned, engine, &survey.layout, skew)?;
-        self.programs.attach_all(&self.set, engine.policy().revalidate)?;
-        self.make_trial()?;
-        survey.bind_links(engine.policy(), &mut self.tasks, None, report)?;
-        if survey.layout.has_links() {
-            let prepared = publisher.prepare(engine, &survey.layout, skew, true)?;
-            publisher.publish(prepared, &survey.layout)?;
-        }
-        Ok(publisher)
+    /// Whether these very programs were attached before this process began.
+    pub fn was_attached(&self) -> bool {
+        self.was_attached
     }
 
-    /// Without `bpf` among the security modules, attaching succeeds and no hook ever runs.
-    fn make_trial(&mut self) -> Result<()> {
-        if self.tasks.identify(AT_FDCWD, c"/", Default::default())?.is_err() {
-            bail!("a trial open was not denied, so the hooks do not run; {}", readiness::lsm_fix());
+    pub fn install(&mut self, image: FirstImage) -> Result<Publisher> {
+        let outer = self.programs.take_map("IMAGE")?.try_into()?;
+        let ungoverned = Ungoverned::new(self.programs.take_map(pins::UNGOVERNED)?.try_into()?)?;
+        Publisher::install(outer, ungoverned, image)
+    }
+
+    /// Older programs stay attached too, until [`Self::take_over`]. A program that cannot be
+    /// attached is left out, since the others still shut most ways to a file; but not if older
+    /// ones shut them all.
+    pub fn attach(&mut self, needs: Needs) -> Result<()> {
+        self.provide(needs)?;
+        if let Some(gap) = self.gap()
+            && self.pins.has_complete_set_beside(&self.set)?
+        {
+            bail!(gap);
         }
         Ok(())
     }
 
+    /// Attaches and detaches the programs that only some policies need.
+    pub fn provide(&mut self, needs: Needs) -> Result<()> {
+        if self.needs == Some(needs) && self.programs.gaps.is_empty() {
+            return Ok(());
+        }
+        self.restore_pins()?;
+        self.programs.attach(&self.set, needs)?;
+        self.held = Held::all_of(&self.set)?;
+        self.needs = Some(needs);
+        if needs.servers {
+            self.measure_open().unwrap_or_else(|error| {
+                log::warn!("on NFS and SMB, every openat2 needs `write`: {error:#}")
+            });
+        }
+        Ok(())
+    }
+
+    /// Why a program that is needed is not attached.
+    pub fn gap(&self) -> Option<String> {
+        self.programs.gaps.values().next().cloned()
+    }
+
+    /// Attaching succeeds even where no hook will ever run, as without `bpf` among the security
+    /// modules.
+    pub fn do_hooks_run(&mut self) -> bool {
+        matches!(self.tasks.identify(AT_FDCWD, c"/", Default::default()), Ok(Ok(_)))
+    }
+
+    /// Returns whether any were missing.
+    pub fn restore_pins(&mut self) -> Result<bool> {
+        if self.held.are_all_pinned() {
+            return Ok(false);
+        }
+        self.pins.lock_again()?;
+        self.held.pin_again()?;
+        pins::mark_whole(&self.set, &self.build, self.gap().is_some())?;
+        Ok(true)
+    }
+
+    /// Has the programs learn the offset between TAI and UTC.
+    pub fn refresh_clock(&self) -> Result<()> {
+        let is_known = until_seen(|| {
+            let offset = crate::syscalls::query_clock().context("cannot read the TAI offset")?;
+            Ok(self.tai_offset.get(&0, 0)? == offset * SECOND)
+        })?;
+        ensure!(
+            is_known,
+            "the programs did not learn the TAI offset, so windows are off by that much"
+        );
+        Ok(())
+    }
+
+    /// Has the programs learn where `openat2` keeps its flags.
+    fn measure_open(&self) -> Result<()> {
+        let is_known = until_seen(|| {
+            openat2(AT_FDCWD, "/", OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC))?;
+            Ok(self.flags_distance.get(&0, 0)? != 0)
+        })?;
+        ensure!(is_known, "the programs did not see the call");
+        Ok(())
+    }
+
     pub fn take_over(&self) -> Result<()> {
-        self.pins.keep_only(&self.set, &self.build).context("cannot remove the old programs")
+        (self.pins.keep_only(&self.set, &self.build, self.gap().is_some()))
+            .context("cannot remove the old programs")
     }
 
-    /// After a failed start, leaves whatever was enforcing before as it was.
-    pub fn withdraw(self) -> Result<()> {
-        let Self { set, programs, was_attached, pins: _lock, .. } = self;
-        drop(programs);
-        if was_attached { Ok(()) } else { pins::remove_set(&set) }
-    }
-
-    pub fn set_revalidation(&mut self, wanted: bool) -> Result<()> {
-        self.programs.set_revalidation(&self.set, wanted)
+    /// After a failed start, leaves whatever was enforcing before as it was. If nothing was, these
+    /// programs stay, provided that they run.
+    pub fn withdraw(mut self) -> Result<()> {
+        let is_needed = self.was_attached
+            || (self.do_hooks_run() && !self.pins.has_complete_set_beside(&self.set)?);
+        let Self { set, programs, held, pins: _lock, .. } = self;
+        drop((programs, held));
+        if is_needed { Ok(()) } else { pins::remove_set(&set) }
     }
 
     /// At most one ring's worth, so that a flood cannot hold the daemon here.
@@ -189,7 +266,7 @@ impl Kernel {
         std::iter::from_fn(next).take(EVENT_RING_BYTES / size_of::<Event>()).flatten().collect()
     }
 
-    /// Slots whose last task has left.
+    /// Slots whose last task has left, and [`SURVEY_NOTICE`](rbac_common::event::SURVEY_NOTICE).
     pub fn take_notices(&mut self) -> Vec<u32> {
         let next = || {
             self.notices.next().map(|bytes| bytemuck::try_pod_read_unaligned::<u64>(&bytes).ok())

@@ -5,35 +5,76 @@
 //! removes the others only once its own are all attached.
 
 use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::loaded_programs;
 use nix::mount::{MsFlags, mount};
-use rbac_host::readiness::{BPFFS, is_bpffs_mounted};
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use rbac_host::readiness::BPFFS;
 
-const ROOT: &str = "/sys/fs/bpf/rbacd";
+use super::hooks::{UPKEEP, VITAL};
+
+/// A bpffs of our own, for a host on which the usual one cannot be written.
+const SPARE_BPFFS: &str = "/run/rbac-bpf";
+static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
+    let is_usual = !is_bpffs(SPARE_BPFFS.as_ref()) && make_root(&root_in(BPFFS)).is_ok();
+    root_in(if is_usual { BPFFS } else { SPARE_BPFFS })
+});
 pub const UNGOVERNED: &str = ".bss";
-const OWN_MAPS: [&str; 4] = ["IMAGE", UNGOVERNED, "TAI_OFFSET", "REPORTED"];
+const OWN_MAPS: [&str; 5] = ["IMAGE", UNGOVERNED, "TAI_OFFSET", "REPORTED", "FLAGS_DISTANCE"];
 const SHARED_MAPS: [&str; 5] = ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS"];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
 const UNCONFINED: &str = "unconfined";
+const SHARED: &str = "maps-1";
 const MAPS: &str = "maps";
 const PROGRAMS: &str = "programs-";
 /// A directory that marks a set of programs as whole. In it is another, named for their build.
 const WHOLE: &str = "whole";
-const UPKEEP: [&str; 4] = ["inode_alloc_security", "sb_delete", "task_alloc", "do_adjtimex"];
+/// Beside that: the set has been taken over although some of its programs are not attached.
+const GAPS: &str = "gaps";
 const DETACH_PATIENCE: Duration = Duration::from_secs(60);
 
+fn root_in(bpffs: &str) -> PathBuf {
+    Path::new(bpffs).join("rbacd")
+}
+
+fn is_bpffs(path: &Path) -> bool {
+    statfs(path).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC)
+}
+
+fn make_root(root: &Path) -> Result<()> {
+    let bpffs = root.parent().context("the pins' directory has no parent")?;
+    let create = |path: &Path| {
+        (DirBuilder::new().recursive(true).mode(0o700).create(path))
+            .with_context(|| format!("cannot create {}", path.display()))
+    };
+    if !is_bpffs(bpffs) {
+        create(bpffs)?;
+        let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
+        mount(Some("bpf"), bpffs, Some("bpf"), flags, Some("mode=0700")).with_context(|| {
+            format!("cannot mount bpffs; run `mount -t bpf bpf {BPFFS}` as root")
+        })?;
+    }
+    create(&root.join(SHARED))
+}
+
 pub fn map_path(name: &str) -> PathBuf {
-    Path::new(ROOT).join("maps-1").join(name)
+    ROOT.join(SHARED).join(name)
 }
 
 pub fn mark_confinement() -> Result<()> {
-    fs::remove_dir(map_path(UNCONFINED)).context("cannot note that a session is confined")
+    unmark(&map_path(UNCONFINED)).context("cannot note that a session is confined")
+}
+
+fn unmark(directory: &Path) -> std::io::Result<()> {
+    fs::remove_dir(directory)
+        .or_else(|it| if it.kind() == ErrorKind::NotFound { Ok(()) } else { Err(it) })
 }
 
 pub fn has_confined_anyone() -> Result<bool> {
@@ -49,25 +90,15 @@ pub fn map_pins(set: &Path) -> impl Iterator<Item = (&'static str, PathBuf)> {
 
 /// Holds the lock that keeps out a second daemon.
 pub struct Pins {
-    _lock: File,
+    lock: File,
 }
 
 impl Pins {
     pub fn lock() -> Result<Self> {
-        if !is_bpffs_mounted() {
-            let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
-            mount(Some("bpf"), BPFFS, Some("bpf"), flags, Some("mode=0700")).with_context(
-                || format!("cannot mount bpffs; run `mount -t bpf bpf {BPFFS}` as root"),
-            )?;
-        }
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(map_path(""))
-            .with_context(|| format!("cannot create {ROOT}"))?;
-        let lock = File::open(ROOT)?;
+        make_root(&ROOT)?;
+        let lock = File::open(&*ROOT)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { _lock: lock }),
+            Ok(()) => Ok(Self { lock }),
             Err(fs::TryLockError::WouldBlock) => {
                 bail!("another rbacd is running; stop it first with `systemctl stop rbacd`")
             }
@@ -75,17 +106,30 @@ impl Pins {
         }
     }
 
-    /// Also clears away sets that a crash left half attached, which would otherwise pile up.
+    /// For when the directory has been removed, or another bpffs mounted over it.
+    pub fn lock_again(&mut self) -> Result<()> {
+        let identity = |it: fs::Metadata| (it.dev(), it.ino());
+        if ROOT.metadata().ok().map(identity) != Some(identity(self.lock.metadata()?)) {
+            *self = Self::lock()?;
+        }
+        Ok(make_root(&ROOT)?)
+    }
+
+    /// Also clears away sets that a crash left half attached, which would otherwise pile up. If no
+    /// set is whole, the last one that shuts anything stays.
     pub fn new_set(&self) -> Result<PathBuf> {
-        if !map_path("TASKS").try_exists()? && self.sets()?.is_empty() {
+        let sets = self.sets()?;
+        if sets.is_empty() && !map_path("TASKS").try_exists()? {
             fs::create_dir_all(map_path(UNCONFINED))?;
         }
-        let sets = self.sets()?;
-        for (_, set) in sets.iter().filter(|(_, set)| !set.join(WHOLE).exists()) {
-            remove_set(set)?;
+        let is_whole = |set: &Path| set.join(WHOLE).exists();
+        let best = sets.iter().filter(|(_, set)| set.join(VITAL).exists());
+        let best = best.max_by_key(|(number, set)| (is_whole(set), number));
+        for entry in sets.iter().filter(|entry| !is_whole(&entry.1) && Some(*entry) != best) {
+            remove_set(&entry.1)?;
         }
         let number = sets.iter().map(|(number, _)| number + 1).max().unwrap_or(1);
-        let set = Path::new(ROOT).join(format!("{PROGRAMS}{number}"));
+        let set = ROOT.join(format!("{PROGRAMS}{number}"));
         fs::create_dir_all(set.join(MAPS))?;
         Ok(set)
     }
@@ -101,19 +145,27 @@ impl Pins {
         })
     }
 
-    pub fn keep_only(&self, kept: &Path, build: &str) -> Result<()> {
-        fs::create_dir_all(kept.join(WHOLE).join(build))?;
+    /// Whether a set other than `own` has all of its programs attached.
+    pub fn has_complete_set_beside(&self, own: &Path) -> Result<bool> {
+        let is_complete = |set: &Path| {
+            set.join(WHOLE).exists() && !set.join(GAPS).exists() && set.join(VITAL).exists()
+        };
+        Ok(self.sets()?.iter().any(|(_, set)| set != own && is_complete(set)))
+    }
+
+    pub fn keep_only(&self, kept: &Path, build: &str, has_gaps: bool) -> Result<()> {
+        mark_whole(kept, build, has_gaps)?;
         self.sets()?.iter().filter(|(_, set)| set != kept).try_for_each(|(_, set)| remove_set(set))
     }
 
     pub fn remove_all(self) -> Result<()> {
         self.sets()?.iter().try_for_each(|(_, set)| remove_set(set))?;
-        Ok(fs::remove_dir_all(ROOT)?)
+        Ok(fs::remove_dir_all(&*ROOT)?)
     }
 
     fn sets(&self) -> Result<Vec<(u64, PathBuf)>> {
         let mut sets = Vec::new();
-        for entry in fs::read_dir(ROOT)? {
+        for entry in fs::read_dir(&*ROOT)? {
             let entry = entry?;
             let number = entry
                 .file_name()
@@ -123,6 +175,11 @@ impl Pins {
         }
         Ok(sets)
     }
+}
+
+pub fn mark_whole(set: &Path, build: &str, has_gaps: bool) -> Result<()> {
+    if has_gaps { fs::create_dir_all(set.join(GAPS)) } else { unmark(&set.join(GAPS)) }?;
+    Ok(fs::create_dir_all(set.join(WHOLE).join(build))?)
 }
 
 pub fn remove_set(set: &Path) -> Result<()> {
@@ -141,7 +198,9 @@ pub fn remove_set(set: &Path) -> Result<()> {
 fn detach(pins: Vec<PathBuf>) -> Result<()> {
     let mut programs = Vec::new();
     for pin in pins {
-        programs.push(FdLink::from(PinnedLink::from_pin(&pin)?).info()?.program_id());
+        // Whatever else lies there must not keep the daemon from starting.
+        let link = PinnedLink::from_pin(&pin).ok().and_then(|it| FdLink::from(it).info().ok());
+        programs.extend(link.map(|link| link.program_id()));
         fs::remove_file(pin)?;
     }
     let deadline = Instant::now() + DETACH_PATIENCE;

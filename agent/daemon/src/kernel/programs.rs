@@ -1,8 +1,10 @@
 //! Loading the eBPF object and attaching its programs.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::path::{Path, PathBuf};
+use std::os::fd::AsFd;
+use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::Map;
@@ -11,17 +13,18 @@ use aya::programs::{Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader, include_bytes_aligned};
 use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 
-use super::features::{Features, REVALIDATING_HOOK};
+use super::features::Features;
+use super::hooks::{Hook, Needs, Point, VITAL, Wanted};
 use super::pins::map_pins;
-use crate::syscalls::query_clock;
+use super::{bpf, cgroup};
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
-const CLOCK_PROGRAM: &str = "do_adjtimex";
-const EXIT_PROGRAM: &str = "sched_process_exit";
 
 pub struct Programs {
     pub object: Ebpf,
-    hooks: Vec<&'static str>,
+    hooks: Vec<(&'static Hook, Option<String>)>,
+    /// The programs that are needed and are not attached, each with the reason.
+    pub gaps: BTreeMap<&'static str, String>,
     trace: bool,
 }
 
@@ -39,7 +42,7 @@ impl Programs {
         let features = Features::of(
             &fs::read(KERNEL_BTF).with_context(|| format!("cannot read {KERNEL_BTF}"))?,
         )?;
-        let trace_flag = u32::from(trace);
+        let [trace_flag, xattr_flag] = [trace, features.skips_xattr_check].map(u32::from);
         let mut loader = EbpfLoader::new();
         loader
             // The object has no relocations; the offsets below take their place.
@@ -47,6 +50,7 @@ impl Programs {
             .allow_unsupported_maps()
             .override_global("OFFSETS", features.offsets.as_slice(), true)
             .override_global("DENTRY_ARGUMENTS", features.dentry_arguments.as_slice(), true)
+            .override_global("XATTR_CHECK_IS_SKIPPED", &xattr_flag, true)
             .override_global("TRACE", &trace_flag, true);
         if !trace {
             loader.map_max_entries("AYA_LOGS", 4096);
@@ -58,75 +62,105 @@ impl Programs {
         let object = loader
             .load(bytemuck::cast_slice(&patched))
             .with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
-        Ok(Self { object, hooks: features.hooks, trace })
+        Ok(Self { object, hooks: features.hooks, gaps: BTreeMap::new(), trace })
     }
 
-    pub fn load_all(&mut self) -> Result<()> {
-        self.load(&[&self.hooks[..], &[CLOCK_PROGRAM, EXIT_PROGRAM]].concat())
-    }
-
-    fn load(&mut self, names: &[&str]) -> Result<()> {
-        let btf = Btf::from_sys_fs()?;
-        for name in names {
-            let loaded = match program(&mut self.object, name)? {
-                Program::Lsm(program) => program.load(name, &btf),
-                Program::FExit(program) => program.load(name, &btf),
-                Program::BtfTracePoint(program) => program.load(name, &btf),
-                _ => bail!("the program {name} is of an unexpected type"),
+    /// One that does not load becomes a gap, unless nothing can be shut without it.
+    pub fn load(&mut self, needs: Needs) -> Result<()> {
+        let mut btf = None;
+        for (hook, misfit) in self.hooks.clone().into_iter().filter(|(it, _)| needs.include(it)) {
+            let loaded = match misfit {
+                Some(misfit) => Err(anyhow!(misfit)),
+                None => self.load_one(hook, &mut btf),
             };
-            loaded.map_err(|error| not_loaded(name, error))?;
-            if self.trace {
-                let steps = program(&mut self.object, name)?.info()?.verified_instruction_count();
-                log::debug!("{name}: verified in {} steps", steps.unwrap_or(0));
-            }
+            self.note(hook, loaded)?;
         }
         Ok(())
     }
 
     /// Whether nobody has removed one of the set's links.
     pub fn are_all_attached(&self, set: &Path) -> bool {
-        let always = self.hooks.iter().filter(|hook| **hook != REVALIDATING_HOOK);
-        always.chain(&[CLOCK_PROGRAM, EXIT_PROGRAM]).all(|name| set.join(name).exists())
+        let mut always = self.hooks.iter().filter(|(hook, _)| hook.wanted == Wanted::Always);
+        always.all(|(hook, _)| set.join(hook.program).exists())
     }
 
     pub fn take_map(&mut self, name: &str) -> Result<Map> {
         self.object.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))
     }
 
-    pub fn attach_all(&mut self, set: &Path, revalidate: bool) -> Result<()> {
-        self.attach(CLOCK_PROGRAM, set)?;
-        query_clock().context("cannot read the TAI offset")?;
-        self.attach(EXIT_PROGRAM, set)?;
-        for hook in self.hooks.clone().into_iter().filter(|hook| *hook != REVALIDATING_HOOK) {
-            self.attach(hook, set)?;
-        }
-        self.set_revalidation(set, revalidate)
-    }
-
-    pub fn set_revalidation(&mut self, set: &Path, wanted: bool) -> Result<()> {
-        let pin: PathBuf = set.join(REVALIDATING_HOOK);
-        match (wanted, pin.exists()) {
-            (true, false) => {
-                if program(&mut self.object, REVALIDATING_HOOK)?.fd().is_err() {
-                    self.load(&[REVALIDATING_HOOK])?;
+    /// Attaches what is needed and missing, and unpins what is not needed.
+    pub fn attach(&mut self, set: &Path, needs: Needs) -> Result<()> {
+        let mut btf = None;
+        for (hook, misfit) in self.hooks.clone() {
+            let pin = set.join(hook.program);
+            let outcome = match (needs.include(hook), pin.exists(), misfit) {
+                (true, false, Some(misfit)) => Err(anyhow!(misfit)),
+                (true, false, None) => {
+                    self.load_one(hook, &mut btf).and_then(|()| self.attach_one(hook, set))
                 }
-                self.attach(REVALIDATING_HOOK, set)
-            }
-            (false, true) => Ok(fs::remove_file(pin)?),
-            _ => Ok(()),
+                (false, true, _) => Ok(fs::remove_file(pin)?),
+                _ => Ok(()),
+            };
+            self.note(hook, outcome)?;
         }
+        Ok(())
     }
 
-    fn attach(&mut self, name: &str, set: &Path) -> Result<()> {
+    fn note(&mut self, hook: &Hook, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Ok(()) => drop(self.gaps.remove(hook.program)),
+            Err(error) if hook.program == VITAL => return Err(error),
+            Err(error) => drop(self.gaps.insert(hook.program, format!("{error:#}"))),
+        }
+        Ok(())
+    }
+
+    /// `btf` is read when it is first needed.
+    fn load_one(&mut self, hook: &Hook, btf: &mut Option<Btf>) -> Result<()> {
+        let name = hook.program;
+        let program = program(&mut self.object, name)?;
+        if program.fd().is_ok() {
+            return Ok(());
+        }
+        let btf = match btf {
+            Some(btf) => btf,
+            None => btf.insert(Btf::from_sys_fs()?),
+        };
+        let target = if let Point::Function(function) = hook.point { function } else { name };
+        let loaded = match program {
+            Program::Lsm(program) => program.load(target, btf),
+            Program::FEntry(program) => program.load(target, btf),
+            Program::FExit(program) => program.load(target, btf),
+            Program::BtfTracePoint(program) => program.load(target, btf),
+            Program::CgroupSysctl(program) => program.load(),
+            _ => bail!("the program {name} is of an unexpected type"),
+        };
+        loaded.map_err(|error| not_loaded(name, error))?;
+        if self.trace {
+            let steps = program.info()?.verified_instruction_count();
+            log::debug!("{name}: verified in {} steps", steps.unwrap_or(0));
+        }
+        Ok(())
+    }
+
+    fn attach_one(&mut self, hook: &Hook, set: &Path) -> Result<()> {
+        let name = hook.program;
+        let not_pinned = || format!("cannot pin {name}");
         let link = match program(&mut self.object, name)? {
-            Program::Lsm(program) => {
-                program.attach().and_then(|id| program.take_link(id)).map(FdLink::from)
+            Program::Lsm(it) => it.attach().and_then(|id| it.take_link(id)).map(FdLink::from),
+            Program::FEntry(it) => it.attach().and_then(|id| it.take_link(id)).map(FdLink::from),
+            Program::FExit(it) => it.attach().and_then(|id| it.take_link(id)).map(FdLink::from),
+            Program::BtfTracePoint(it) => {
+                it.attach().and_then(|id| it.take_link(id)).map(FdLink::from)
             }
-            Program::FExit(program) => {
-                program.attach().and_then(|id| program.take_link(id)).map(FdLink::from)
-            }
-            Program::BtfTracePoint(program) => {
-                program.attach().and_then(|id| program.take_link(id)).map(FdLink::from)
+            // aya cannot pin this kind's link.
+            Program::CgroupSysctl(it) => {
+                let root = cgroup::root(&set.join("cgroup"))?;
+                let link =
+                    bpf::link_to_sysctls(it.fd()?.as_fd(), root.as_fd()).with_context(|| {
+                        format!("cannot attach {name}; the kernel needs CONFIG_CGROUP_BPF=y")
+                    })?;
+                return bpf::pin(link.as_fd(), &set.join(name)).with_context(not_pinned);
             }
             _ => bail!("the program {name} is of an unexpected type"),
         };
@@ -135,7 +169,7 @@ impl Programs {
                 "cannot attach {name}; the kernel needs CONFIG_DYNAMIC_FTRACE_WITH_DIRECT_CALLS=y"
             )
         })?;
-        link.pin(set.join(name)).with_context(|| format!("cannot pin {name}"))?;
+        link.pin(set.join(name)).with_context(not_pinned)?;
         Ok(())
     }
 }

@@ -52,23 +52,39 @@ impl Shown {
     }
 }
 
+/// It is made before anything is attached, so that another policy can be tried if it does not fit.
+pub struct FirstImage {
+    image: Mapped,
+    shown: Shown,
+    is_confining: bool,
+    ungoverned: Vec<u32>,
+}
+
+impl FirstImage {
+    pub fn of(engine: &Engine, layout: &Layout, skew: i64) -> Result<Self> {
+        Ok(Self {
+            image: Mapped::create(compile(engine, layout, skew)?)?,
+            shown: Shown::of(engine),
+            is_confining: confines(engine),
+            ungoverned: layout.ungoverned(),
+        })
+    }
+}
+
 impl Publisher {
     pub fn install(
         mut outer: ArrayOfMaps<MapData, Pages>,
         mut ungoverned: Ungoverned,
-        engine: &Engine,
-        layout: &Layout,
-        skew: i64,
+        first: FirstImage,
     ) -> Result<Self> {
-        let image = Mapped::create(compile(engine, layout, skew)?)?;
-        if confines(engine) {
+        if first.is_confining {
             ungoverned.close()?;
         }
         ungoverned.clear()?;
-        swap_in(&mut outer, &image)?;
+        swap_in(&mut outer, &first.image)?;
         let mut publisher =
-            Self { outer, image, ungoverned, shown: Shown::of(engine), used: Vec::new() };
-        publisher.list_ungoverned(layout.ungoverned());
+            Self { outer, image: first.image, ungoverned, shown: first.shown, used: Vec::new() };
+        publisher.list_ungoverned(first.ungoverned);
         Ok(publisher)
     }
 
@@ -167,10 +183,15 @@ fn confines(engine: &Engine) -> bool {
 
 /// The first store is the switch, and returns once every hook that began before it has ended.
 /// Until then those hooks find their image in the second place.
+///
+/// It also waits for any move of a dentry that began under the old image. The second store then
+/// waits for the hooks that may have seen a name from before that move. Only after both may places
+/// be remembered.
 fn swap_in(outer: &mut ArrayOfMaps<MapData, Pages>, image: &Mapped) -> Result<()> {
     outer.set(0, &image.pages, 0).context("cannot install the image")?;
-    outer
-        .set(1, &image.pages, 0)
-        .unwrap_or_else(|error| log::error!("cannot release the old image: {error}"));
+    match outer.set(1, &image.pages, 0) {
+        Ok(()) => image.settle(),
+        Err(error) => log::error!("cannot release the old image: {error}"),
+    }
     Ok(())
 }

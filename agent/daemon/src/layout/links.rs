@@ -41,7 +41,7 @@ pub fn find(
     btrfs: BtrfsLayout,
     tasks: &mut Tasks,
     report: &mut Report,
-) -> Result<Found> {
+) -> Found {
     let mut roots: Vec<_> =
         paths.iter().chain(mounts_beneath).map(|(path, claim)| (Path::new(path), claim)).collect();
     roots.sort_by_cached_key(|(path, _)| std::cmp::Reverse(path.components().count()));
@@ -57,17 +57,17 @@ pub fn find(
     };
     let mut unfinished = Vec::new();
     for (path, (object, at)) in roots {
-        scan.tree(path, *object)?;
-        if let Some(errno) = scan.fault.take() {
+        let failure = scan.tree(path, *object).err().map(|error| format!("{error:#}"));
+        if let Some(cause) = failure.or(scan.fault.take().map(|errno| errno.to_string())) {
             unfinished.push((path.to_owned(), *object));
             report.error(
                 *at,
-                format!("cannot look for hard links in all of {}: {errno}", path.display()),
+                format!("cannot look for hard links in all of {}: {cause}", path.display()),
                 "check that filesystem",
             );
         }
     }
-    Ok(Found { links: scan.found, unfinished })
+    Found { links: scan.found, unfinished }
 }
 
 /// The inode numbers of files that are open under a name that has been removed, and still have

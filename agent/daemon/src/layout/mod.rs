@@ -16,7 +16,7 @@ use rbac_model::policy::{Mode, ObjectId, Policy};
 
 pub use self::resolve::Targets;
 use self::spellings::Spellings;
-use crate::kernel::{Tasks, btrfs_layout};
+use crate::kernel::{Needs, Tasks, btrfs_layout};
 
 /// The policy's paths, with their symlinks resolved. They are keyed as [`Claims`] are.
 pub type Paths = BTreeMap<OsString, (ObjectId, Location)>;
@@ -30,8 +30,12 @@ pub struct Survey {
     left_out: BTreeSet<u64>,
     /// The other mounts beneath an object.
     taken_in: Paths,
-    /// What went wrong in resolving the written paths, which only a load tries again.
+    /// What went wrong in resolving the written paths.
     unresolved: Option<String>,
+    /// Some directory could not be asked whether it ignores case.
+    has_unasked: bool,
+    /// A filesystem that truncates on its server holds a policy path, or is about to.
+    governs_servers: bool,
 }
 
 impl Survey {
@@ -53,21 +57,24 @@ impl Survey {
 
     /// Where `report` gets an error, the first claim stands.
     fn of_paths(paths: Paths, policy: &Policy, report: &mut Report) -> Result<Self> {
-        let mut survey = Self { paths, mounts: mounts::read()?, ..Self::default() };
+        let (mounts, covered) = mounts::read_with_covered()?;
+        let mut survey = Self { paths, mounts, ..Self::default() };
         survey.layout.filesystems =
             survey.mounts.iter().map(|mount| (mount.device, BTreeMap::new())).collect();
-        survey.claim_paths(policy, report);
+        survey.claim_paths(&covered, policy, report);
         survey.claim_mounts_beneath(policy, report);
+        survey.governs_servers = survey.finds_servers(policy);
         Ok(survey)
     }
 
     /// Claims each path on every filesystem on its way, so that what a mount hides is governed
     /// too, and no directory above the mount can be renamed.
-    fn claim_paths(&mut self, policy: &Policy, report: &mut Report) {
+    fn claim_paths(&mut self, covered: &BTreeSet<u64>, policy: &Policy, report: &mut Report) {
         let mut by_point: HashMap<&OsStr, Vec<&Mount>> = HashMap::new();
         for mount in &self.mounts {
             by_point.entry(mount.point.as_os_str()).or_default().push(mount);
         }
+        by_point.values_mut().for_each(|stack| stack.sort_by_key(|it| !covered.contains(&it.id)));
         let mut spellings = Spellings::default();
         for (path, &(object, at)) in &self.paths {
             let path = Path::new(path);
@@ -95,6 +102,23 @@ impl Survey {
                 }
             }
         }
+        self.has_unasked = spellings.has_failed();
+    }
+
+    /// The hooks for such a filesystem take a moment to attach, so those of `/etc/fstab` count
+    /// before they are mounted. For a confined session, every file is governed.
+    fn finds_servers(&self, policy: &Policy) -> bool {
+        let mounted = self.mounts.iter().filter(|mount| mount.truncates_on_server());
+        let is_claimed = |mount: &Mount| self.claimed().any(|(device, _)| *device == mount.device);
+        let is_governed = |point: &PathBuf| owner_of(&self.paths, point).is_some();
+        let confines = policy.confines_anyone();
+        mounted.into_iter().any(|mount| confines || is_claimed(mount))
+            || mounts::planned_network_mounts().iter().any(|point| confines || is_governed(point))
+    }
+
+    /// The hooks that this policy needs on this host.
+    pub fn needs(&self, policy: &Policy) -> Needs {
+        Needs { revalidation: policy.revalidate, servers: self.governs_servers }
     }
 
     /// A bind of `/usr` beneath an object must not pull the original in. The original is
@@ -144,16 +168,16 @@ impl Survey {
         tasks: &mut Tasks,
         known: Option<&Self>,
         report: &mut Report,
-    ) -> Result<()> {
+    ) {
         let is_new = |device: &u32| {
             let claims = self.layout.filesystems.get(device).filter(|claims| !claims.is_empty());
             claims.is_some()
                 && claims != known.and_then(|known| known.layout.filesystems.get(device))
         };
-        let (scanned, unscanned): (Vec<&Mount>, _) =
+        let (scanned, passed_over): (Vec<&Mount>, _) =
             self.mounts.iter().partition(|it| it.is_scannable() && is_new(&it.device));
         if scanned.is_empty() {
-            return Ok(());
+            return;
         }
         let btrfs = if scanned.iter().any(|mount| mount.kind == "btrfs") {
             btrfs_layout()
@@ -161,9 +185,9 @@ impl Survey {
             Default::default()
         };
         let skipped =
-            unscanned.iter().map(|mount| mount.id).chain(self.left_out.iter().copied()).collect();
+            passed_over.iter().map(|mount| mount.id).chain(self.left_out.iter().copied()).collect();
         crate::supervision::expect(scanned.iter().map(|mount| mount.files_used()).sum());
-        let found = links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report)?;
+        let found = links::find(&self.paths, &self.taken_in, &skipped, btrfs, tasks, report);
         for (tree, _) in found.unfinished.iter().filter(|(_, object)| is_enforced(policy, *object))
         {
             let top =
@@ -174,7 +198,6 @@ impl Survey {
         }
         self.layout.links = found.links;
         self.layout.btrfs = btrfs;
-        Ok(())
     }
 
     fn claimed(&self) -> impl Iterator<Item = (&u32, &Claims)> {
@@ -189,6 +212,7 @@ impl Survey {
                     .iter()
                     .filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
                 self.layout.filesystems.insert(*device, claims.collect());
+                self.governs_servers |= old.governs_servers;
                 self.layout
                     .ambiguous
                     .extend(old.layout.ambiguous.get(device).map(|it| (*device, it.clone())));
@@ -213,9 +237,23 @@ impl Survey {
         }
     }
 
+    /// Drops the doubt about filesystems that are mounted, before they are all searched again.
+    pub fn forget_failed_searches(&mut self) {
+        self.layout.unscanned.retain(|device| self.mounts.iter().all(|it| it.device != *device));
+    }
+
+    pub fn has_unresolved(&self) -> bool {
+        self.unresolved.is_some()
+    }
+
+    /// Whether an error has left something open that another try may settle.
+    pub fn is_in_doubt(&self) -> bool {
+        self.has_unresolved() || self.has_unasked || !self.layout.unscanned.is_empty()
+    }
+
     /// What to raise an alarm about. `report` is the one that this survey was made with.
     pub fn fault(&self, report: &Report) -> Option<String> {
-        let unscanned = "a search for hard links failed, so files with several names are denied on that filesystem; run `rbacctl reload`";
+        let unscanned = "a search for hard links failed, so files with several names are denied on that filesystem; check it";
         first_error(report)
             .or(self.unresolved.clone())
             .or((!self.layout.unscanned.is_empty()).then(|| unscanned.into()))
@@ -239,7 +277,7 @@ fn is_enforced(policy: &Policy, object: ObjectId) -> bool {
     policy.objects[object].mode == Mode::Enforce
 }
 
-fn first_error(report: &Report) -> Option<String> {
+pub fn first_error(report: &Report) -> Option<String> {
     let error = report.diagnostics().into_iter().find(|it| it.severity == Severity::Error)?;
     Some(format!("{}; {}", error.message, error.suggestion))
 }

@@ -2,6 +2,7 @@
 
 mod connection;
 mod listener;
+mod zones;
 
 use std::cell::RefCell;
 use std::fs::File;
@@ -62,12 +63,13 @@ async fn serve(socket: &Path, agent: &Rc<RefCell<Agent>>, hangups: Signal) -> Re
         ));
     }
     spawn_local(reload_on(hangups, agent.clone(), changed.clone()));
+    spawn_local(zones::follow(agent.clone(), changed.clone()));
     let listener =
         listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
     spawn_local(listener::accept(listener, agent.clone(), changed.clone()));
     spawn_local(supervision::feed_watchdog());
     supervision::ready();
-    log::info!("enforcing; listening on {}", socket.display());
+    log::info!("listening on {}", socket.display());
 
     let timer =
         TimerFd::new(ClockId::CLOCK_REALTIME, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;

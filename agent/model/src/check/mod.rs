@@ -14,9 +14,17 @@ use crate::time::Instant;
 use crate::view::View;
 
 pub fn validate(policy: &Policy, now: Instant, report: &mut Report) {
+    validate_structure(policy, report);
+    validate_over_time(policy, now, report);
+}
+
+pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     structure::paths_are_claimed_once(policy, report);
     structure::domains_do_not_overlap(policy, report);
     structure::hierarchy_has_no_cycle(policy, report);
+}
+
+pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Report) {
     let calendar = Calendar::exhaustive(policy, now);
     let view = View::of(policy, &calendar);
     let unmapped = vec![true; policy.mappings.len()];

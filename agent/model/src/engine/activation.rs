@@ -83,6 +83,7 @@ impl Engine {
     ) -> Result<Interval, Refusal> {
         let standing = Standing::of(self, user);
         let window = standing.window(session.unwrap_or_default(), role)?;
+        self.check_loss(&standing.person, role)?;
         self.check_limits(&standing.person, role)?;
         Ok(window)
     }

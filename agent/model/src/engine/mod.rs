@@ -12,6 +12,7 @@ mod events;
 mod forecast;
 mod holds;
 mod levels;
+mod loss;
 mod outcome;
 mod sessions;
 mod standing;
@@ -72,6 +73,8 @@ pub struct Engine {
     raised: Vec<Event>,
     notes: Vec<(Instant, Note)>,
     forecasting: bool,
+    /// The state stands in for one that cannot be read.
+    is_stand_in: bool,
 }
 
 impl Engine {
@@ -104,6 +107,7 @@ impl Engine {
             raised: Vec::new(),
             notes: Vec::new(),
             forecasting: false,
+            is_stand_in: false,
             state,
         };
         engine.accrue_all();

@@ -57,6 +57,7 @@ reasons! {
     NotPermitted "not-permitted",
     TooMany "too-many",
     Invalid "invalid",
+    StateLost "state-lost",
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

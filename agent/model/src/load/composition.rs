@@ -5,27 +5,28 @@ use super::documents::Domain;
 use super::levels::Lattice;
 use super::node::Node;
 use super::scope::{Scope, Sees};
+use super::zones::Zones;
 use crate::event::{Event, Fact};
 use crate::policy::{DomainId, Mapping, Policy};
 
 /// `domains` starts with the file that composes the others, whose zone and mode are their default.
-pub fn read(domains: &[Domain], policy: &mut Policy, report: &mut Report) {
+pub fn read(domains: &[Domain], zones: &dyn Zones, policy: &mut Policy, report: &mut Report) {
     let Some(main) = domains.first() else { return };
     policy.domains = domains.iter().map(|domain| domain.name.as_str().into()).collect();
-    let mut top = Scope::new(policy, report, &main.documents, DomainId::default());
+    let mut top = Scope::new(policy, report, &main.documents, zones, DomainId::default());
     top.read_settings();
     domains[1..].iter().for_each(|domain| top.check_name(&domain.name, domain.at));
     (policy.zone, policy.mode) = (top.zone, top.mode);
 
     let mut lattice = Lattice::declare(domains, policy, report);
     for (index, domain) in domains.iter().enumerate().skip(1) {
-        let mut scope = Scope::new(policy, report, &domain.documents, DomainId(index));
+        let mut scope = Scope::new(policy, report, &domain.documents, zones, DomainId(index));
         scope.read_settings();
         scope.refuse_what_only_the_top_may_say();
         scope.read_sections();
         scope.read_labels(&mut lattice);
     }
-    let mut top = Scope::new(policy, report, &main.documents, DomainId::default());
+    let mut top = Scope::new(policy, report, &main.documents, zones, DomainId::default());
     top.read_sections();
     top.read_labels(&mut lattice);
     top.read_top();
@@ -42,7 +43,7 @@ impl Scope<'_> {
                 "move this to the file that rbacd loads",
             );
         }
-        for (key, node) in ["admins", "revalidate"]
+        for (key, node) in ["admins", "revalidate", "required"]
             .into_iter()
             .filter_map(|key| Some((key, self.setting(key)?)))
             .collect::<Vec<_>>()
@@ -61,6 +62,10 @@ impl Scope<'_> {
             self.setting("revalidate").and_then(|node| node.boolean(self.report))
         {
             self.policy.revalidate = revalidate;
+        }
+        if let Some(required) = self.setting("required").and_then(|node| node.boolean(self.report))
+        {
+            self.policy.required = required;
         }
         if let Some(admins) = self.setting("admins") {
             self.policy.admins = self.roles(admins);

@@ -6,12 +6,20 @@ use super::diagnostic::{Location, Report};
 use super::files::{Files, Snapshot, decode, directory_of, join};
 use super::limits;
 use super::node::Node;
-use super::syntax;
+use super::{statements, syntax};
 
 pub struct Documents<'a> {
-    pub files: &'a mut dyn Files,
+    files: &'a mut dyn Files,
+    flaws: Flaws,
     pub snapshot: Snapshot,
-    pub bytes: usize,
+    bytes: usize,
+}
+
+/// What to do with a file that is not valid text or not valid TOML.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Flaws {
+    Refuse,
+    ReadAround,
 }
 
 /// A whole policy of its own.
@@ -22,7 +30,12 @@ pub struct Domain {
     pub documents: Vec<Node>,
 }
 
-impl Documents<'_> {
+impl<'a> Documents<'a> {
+    pub fn new(main: &str, files: &'a mut dyn Files, flaws: Flaws) -> Self {
+        let snapshot = Snapshot { main: main.to_owned(), ..Snapshot::default() };
+        Self { files, flaws, snapshot, bytes: 0 }
+    }
+
     /// The file at `path`, then the domains that it names.
     pub fn gather_domains(&mut self, path: &str, report: &mut Report) -> Vec<Domain> {
         let documents = self.gather(path, None, report);
@@ -111,12 +124,21 @@ impl Documents<'_> {
                 return None;
             }
         };
-        match decode(&bytes) {
+        let decoded = match (decode(&bytes), self.flaws) {
+            // Without its zero bytes, UTF-16 or UTF-32 is mostly ASCII.
+            (Err(_), Flaws::ReadAround) => Ok(String::from_utf8_lossy(&bytes).replace('\0', "")),
+            (decoded, _) => decoded,
+        };
+        match decoded {
             Ok(text) => {
                 drop(bytes);
                 let text: Arc<str> = text.into();
                 self.snapshot.texts.insert(path.to_owned(), text.clone());
-                syntax::parse(&text, report.add_file(path, text.clone()), report)
+                let file = report.add_file(path, text.clone());
+                match self.flaws {
+                    Flaws::Refuse => syntax::parse(&text, file, report),
+                    Flaws::ReadAround => Some(statements::parse_around_errors(&text, file)),
+                }
             }
             Err((readable, reason)) => {
                 let end = readable.len() as u32;

@@ -9,6 +9,7 @@ use super::documents::Domain;
 use super::limits;
 use super::node::{Entry, Node};
 use super::scope::Scope;
+use super::scope::check_name;
 use crate::policy::{
     Assignment, DomainId, Edge, Grant, Level, LevelId, Limits, Name, Op, Policy, Role, RoleId,
     Subject,
@@ -75,7 +76,7 @@ impl Lattice {
     ) -> Order {
         let mut order = Order::new();
         for entry in declared {
-            Scope::new(policy, report, &[], domain).check_name(&entry.key, entry.at);
+            check_name(&entry.key, entry.at, report);
             if policy.levels.len() >= limits::LEVELS {
                 report.error(
                     entry.at,

@@ -8,12 +8,13 @@ use super::diagnostic::{Location, Report};
 use super::limits;
 use super::node::{Entry, Node, Value};
 use super::schedules::Schedules;
+use super::zones::Zones;
 use crate::policy::{DomainId, Mode, Name, ObjectId, Op, Policy, RoleId};
 use crate::spelling::{closest, suggest};
 use crate::time::Duration;
 
 const VERSION: i64 = 1;
-const SETTINGS: [&str; 5] = ["timezone", "mode", "admins", "revalidate", "domains"];
+const SETTINGS: [&str; 6] = ["timezone", "mode", "admins", "revalidate", "required", "domains"];
 const SECTIONS: [&str; 14] = [
     "grants",
     "version",
@@ -37,6 +38,7 @@ pub struct Scope<'a> {
     pub report: &'a mut Report,
     /// The main file first.
     documents: &'a [Node],
+    zones: &'a dyn Zones,
     pub zone: TimeZone,
     pub mode: Mode,
     pub domain: DomainId,
@@ -59,6 +61,7 @@ impl<'a> Scope<'a> {
         policy: &'a mut Policy,
         report: &'a mut Report,
         documents: &'a [Node],
+        zones: &'a dyn Zones,
         domain: DomainId,
     ) -> Self {
         let (zone, mode) = (policy.zone.clone(), policy.mode);
@@ -66,6 +69,7 @@ impl<'a> Scope<'a> {
             policy,
             report,
             documents,
+            zones,
             zone,
             mode,
             domain,
@@ -164,12 +168,7 @@ impl<'a> Scope<'a> {
     }
 
     pub fn check_name(&mut self, name: &str, at: Location) {
-        let is_allowed = |c: char| c.is_alphanumeric() || "-_.@:+".contains(c);
-        if name.is_empty() || name.len() > limits::NAME_BYTES || !name.chars().all(is_allowed) {
-            let advice =
-                format!("use letters, digits and -_.@:+, at most {} bytes", limits::NAME_BYTES);
-            self.report.error(at, format!("`{}` is not a valid name", name.escape_debug()), advice);
-        }
+        check_name(name, at, self.report);
     }
 
     pub fn qualified(&self, name: &str) -> Name {
@@ -250,7 +249,7 @@ impl<'a> Scope<'a> {
 
     pub fn time_zone(&mut self, node: &Node) -> Option<TimeZone> {
         let name = node.text(self.report)?;
-        let zone = TimeZone::get(name).ok();
+        let zone = self.zones.named(name);
         if zone.is_none() {
             let known: Vec<String> =
                 jiff::tz::db().available().map(|name| name.to_string()).collect();
@@ -264,5 +263,14 @@ impl<'a> Scope<'a> {
             self.report.error(node.at, format!("unknown time zone `{name}`"), advice);
         }
         zone
+    }
+}
+
+pub fn check_name(name: &str, at: Location, report: &mut Report) {
+    let is_allowed = |c: char| c.is_alphanumeric() || "-_.@:+".contains(c);
+    if name.is_empty() || name.len() > limits::NAME_BYTES || !name.chars().all(is_allowed) {
+        let advice =
+            format!("use letters, digits and -_.@:+, at most {} bytes", limits::NAME_BYTES);
+        report.error(at, format!("`{}` is not a valid name", name.escape_debug()), advice);
     }
 }

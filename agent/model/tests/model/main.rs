@@ -6,6 +6,7 @@ mod examples;
 mod fuzzing;
 mod lints;
 mod loading;
+mod recovery;
 mod schedules;
 mod support;
 mod triggers;

@@ -1,0 +1,120 @@
+//! Every program: where it attaches, what it expects there, and when it is wanted.
+
+/// Without this one nothing is shut, and nothing can be tried.
+pub const VITAL: &str = "file_open";
+pub const CLOCK: &str = "do_adjtimex";
+/// The kernel's functions that programs attach to, besides its LSM hooks.
+pub const TRACED: [&str; 4] = [CLOCK, "__d_move", "vfs_link", "path_openat"];
+/// Those that keep the others' state right. They are detached last.
+pub const UPKEEP: [&str; 5] =
+    [CLOCK, "inode_alloc_security", "sb_delete", "task_alloc", "move_dentry"];
+
+/// An argument that the program does not follow.
+pub const ANY: &str = "";
+
+pub struct Hook {
+    pub program: &'static str,
+    pub point: Point,
+    /// The structs that its first arguments must point to.
+    pub arguments: &'static [&'static str],
+    pub wanted: Wanted,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Point {
+    /// The LSM hook of the program's name.
+    Lsm,
+    /// The same. A kernel that lacks it sends the operation through another, or has no such one.
+    LaterLsm,
+    /// One of [`TRACED`], which must take exactly the listed arguments.
+    Function(&'static str),
+    Tracepoint,
+    Sysctl,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wanted {
+    Always,
+    ToRevalidate,
+    /// While a filesystem that truncates on its server may hold governed files.
+    ForServers,
+}
+
+/// Which of the hooks that cost the most are needed.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Needs {
+    pub revalidation: bool,
+    pub servers: bool,
+}
+
+impl Needs {
+    pub const ALL: Self = Self { revalidation: true, servers: true };
+
+    #[must_use]
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            revalidation: self.revalidation || other.revalidation,
+            servers: self.servers || other.servers,
+        }
+    }
+
+    pub fn include(self, hook: &Hook) -> bool {
+        match hook.wanted {
+            Wanted::Always => true,
+            Wanted::ToRevalidate => self.revalidation,
+            Wanted::ForServers => self.servers,
+        }
+    }
+}
+
+const fn hook(program: &'static str, point: Point, arguments: &'static [&'static str]) -> Hook {
+    Hook { program, point, arguments, wanted: Wanted::Always }
+}
+
+const fn lsm(program: &'static str, arguments: &'static [&'static str]) -> Hook {
+    hook(program, Point::Lsm, arguments)
+}
+
+/// In the order in which they are attached.
+pub const HOOKS: &[Hook] = &[
+    hook("guard_sysctl", Point::Sysctl, &[]),
+    hook(CLOCK, Point::Function(CLOCK), &["__kernel_timex"]),
+    hook("sched_process_exit", Point::Tracepoint, &[]),
+    lsm("inode_alloc_security", &["inode"]),
+    lsm("sb_delete", &["super_block"]),
+    lsm("task_free", &["task_struct"]),
+    lsm("task_alloc", &["task_struct"]),
+    lsm("task_kill", &["task_struct"]),
+    hook("move_dentry", Point::Function("__d_move"), &["dentry", "dentry", ANY]),
+    hook("finish_link", Point::Function("vfs_link"), &["dentry", ANY, "inode", "dentry", ANY]),
+    lsm("inode_rename", &["inode", "dentry", "inode", "dentry"]),
+    lsm("inode_link", &["dentry", "inode", "dentry"]),
+    lsm("inode_symlink", &["inode", "dentry"]),
+    lsm("inode_create", &["inode", "dentry"]),
+    lsm("inode_mkdir", &["inode", "dentry"]),
+    lsm("inode_mknod", &["inode", "dentry"]),
+    lsm("inode_unlink", &["inode", "dentry"]),
+    lsm("inode_rmdir", &["inode", "dentry"]),
+    lsm("inode_setattr", &[]),
+    lsm("inode_setxattr", &[]),
+    lsm("inode_removexattr", &[]),
+    hook("inode_set_acl", Point::LaterLsm, &[ANY, "dentry"]),
+    hook("inode_remove_acl", Point::LaterLsm, &[ANY, "dentry"]),
+    hook("inode_file_setattr", Point::LaterLsm, &["dentry"]),
+    lsm("inode_getxattr", &["dentry"]),
+    lsm("path_notify", &["path"]),
+    lsm("ptrace_access_check", &["task_struct"]),
+    lsm("ptrace_traceme", &["task_struct"]),
+    lsm("file_ioctl", &["file"]),
+    hook("file_ioctl_compat", Point::LaterLsm, &["file"]),
+    lsm("file_fcntl", &["file"]),
+    lsm("mmap_file", &["file"]),
+    lsm("file_mprotect", &["vm_area_struct"]),
+    lsm(VITAL, &["file"]),
+    Hook { wanted: Wanted::ToRevalidate, ..lsm("file_permission", &["file"]) },
+    Hook {
+        wanted: Wanted::ForServers,
+        ..hook("measure_open", Point::Function("path_openat"), &["nameidata", "open_flags", ANY])
+    },
+    Hook { wanted: Wanted::ForServers, ..lsm("inode_permission", &["inode"]) },
+];

@@ -1,0 +1,72 @@
+//! Going on while the stored state cannot be read. A role is refused if the policy makes it
+//! depend on what happened before.
+
+use super::state::State;
+use super::{Engine, Reason, Refusal};
+use crate::event::Event;
+use crate::policy::{Limits, Person, RoleId};
+use crate::time::{Instant, SECOND};
+use crate::view::only;
+
+impl State {
+    /// Its sessions are numbered above any of the lost state's. Otherwise, once that is restored,
+    /// a process could find itself in someone else's session.
+    pub fn standing_in(now: Instant) -> Self {
+        let mut state = Self::starting(now);
+        state.progress.sessions = (now.0 / SECOND).max(1 << 30) as u64;
+        state
+    }
+}
+
+impl Engine {
+    /// From now on, refuses the roles that the lost state may have closed.
+    pub fn stand_in(&mut self) {
+        self.is_stand_in = true;
+    }
+
+    pub(super) fn check_loss(&self, person: &Person, role: RoleId) -> Result<(), Refusal> {
+        let Some(cause) = self.is_stand_in.then(|| self.stored_need(person, role)).flatten() else {
+            return Ok(());
+        };
+        let name = self.policy.roles.name(role);
+        Err(Refusal::new(
+            Reason::StateLost,
+            format!("role `{name}` depends on {cause}, and the state database cannot be used"),
+            "an administrator must restore it; `rbacctl status` says how",
+        ))
+    }
+
+    fn stored_need(&self, person: &Person, role: RoleId) -> Option<&'static str> {
+        let policy = &self.policy;
+        let adds_up = |limits: Limits| limits.total_time.is_some() || limits.activations.is_some();
+        if adds_up(policy.roles[role].limits) || adds_up(policy.user_limits(person, role)) {
+            return Some("how much it has been used");
+        }
+        if policy.roles[role].approval.is_some() {
+            return Some("approvals");
+        }
+        if !self.walled_within(role).is_empty() {
+            return Some("a wall");
+        }
+        // A trigger may have taken away the role, a junior's grant, or the senior that leads here.
+        let view = self.view();
+        let mut involved: Vec<RoleId> = view.contained(only(role)).into_keys().collect();
+        let leads_here = |senior: &RoleId| {
+            let reached = view.descend(only(*senior), |_, edge| {
+                edge.activates.then(crate::timeline::Timeline::always)
+            });
+            reached.contains_key(&role)
+        };
+        involved.extend(view.activatable(person).into_keys().filter(leads_here));
+        let is_involved = |event: &Event| {
+            let name = match event {
+                Event::Set(fact, _) => fact.role(),
+                Event::Activate(holders) | Event::Deactivate(holders) => &holders.role,
+                Event::Named(_) => return false,
+            };
+            policy.roles.id(name).is_some_and(|id| involved.contains(&id))
+        };
+        let mut events = policy.triggers.iter().flat_map(|it| it.effects.iter().chain([&it.on]));
+        events.any(is_involved).then_some("triggers")
+    }
+}

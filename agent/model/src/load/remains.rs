@@ -1,0 +1,148 @@
+//! What can still be made out of policies that do not load: which files to shut.
+
+use std::collections::BTreeMap;
+
+use jiff::tz::TimeZone;
+
+use super::documents::{Documents, Domain, Flaws};
+use super::node::{Entry, Node, Value};
+use super::{Files, Loaded, Location, Report, normal_path};
+use crate::policy::{DomainId, Mode, Name, Object, Op, Policy, Subject};
+
+/// A policy with no roles. It has each path that one of the sources puts in an object, and
+/// confines whomever one of them does. Audit mode and `public` are kept where all agree, so that
+/// a slip elsewhere in the file does not shut the programs that would mend it.
+///
+/// The snapshot is that of the first source.
+pub fn remains(sources: &mut [(&str, &mut dyn Files)], zone: TimeZone) -> Loaded {
+    let mut found = Remains { policy: Policy::empty(zone), claims: BTreeMap::new() };
+    found.policy.mode = Mode::Audit;
+    let (mut report, mut snapshot) = (Report::default(), None);
+    for (path, files) in sources {
+        let mut documents = Documents::new(path, *files, Flaws::ReadAround);
+        let domains = documents.gather_domains(path, &mut report);
+        found.add_source(&domains);
+        report = report.without_findings();
+        snapshot.get_or_insert(documents.snapshot);
+    }
+    Loaded { policy: found.finish(), snapshot: snapshot.unwrap_or_default(), report }
+}
+
+struct Remains {
+    policy: Policy,
+    /// By path.
+    claims: BTreeMap<String, Claim>,
+}
+
+#[derive(Clone)]
+struct Claim {
+    object: String,
+    at: Location,
+    is_audited: bool,
+    public: Vec<Op>,
+}
+
+impl Remains {
+    fn add_source(&mut self, domains: &[Domain]) {
+        let Some(main) = domains.first().and_then(|top| top.documents.first()) else { return };
+        let audits_all = audits(main).unwrap_or(false);
+        self.policy.required |= main.get("required").is_some_and(is_true);
+        if !audits_all {
+            self.policy.mode = Mode::Enforce;
+        }
+        for domain in domains {
+            let audits_domain = domain.documents.first().and_then(audits).unwrap_or(audits_all);
+            let sections = |key| domain.documents.iter().filter_map(move |it| it.get(key));
+            let labelled: Vec<&str> = sections("mac").flat_map(words).collect();
+            for entry in sections("objects").flat_map(entries) {
+                // An object with a level needs that level as well, and nobody has one now.
+                let public = entry.node.get("public").filter(|_| !labelled.contains(&&*entry.key));
+                let claim = Claim {
+                    object: entry.key.to_string(),
+                    at: entry.at,
+                    is_audited: audits(&entry.node).unwrap_or(audits_domain),
+                    public: public.into_iter().flat_map(words).flat_map(str::parse).collect(),
+                };
+                // Under any key, since the slip may be in `paths`.
+                let paths = words(&entry.node).into_iter().flat_map(normal_path);
+                paths.for_each(|path| self.claim(path, &claim));
+            }
+            for entry in sections("users").flat_map(entries) {
+                confine(&mut self.policy.users, &entry.key, &entry.node);
+            }
+            for entry in sections("groups").flat_map(entries) {
+                confine(&mut self.policy.groups, &entry.key, &entry.node);
+            }
+        }
+    }
+
+    fn claim(&mut self, path: String, claim: &Claim) {
+        let known = self.claims.entry(path).or_insert_with(|| claim.clone());
+        known.is_audited &= claim.is_audited;
+        known.public.retain(|op| claim.public.contains(op));
+    }
+
+    fn finish(mut self) -> Policy {
+        let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (path, Claim { object, at, is_audited, public }) in self.claims {
+            objects.entry((object, is_audited, public)).or_default().push((path, at));
+        }
+        for ((mut name, is_audited, public), paths) in objects {
+            while self.policy.objects.id(&name).is_some() {
+                name.push('+');
+            }
+            let object = Object {
+                at: paths.first().map_or_else(Location::default, |(_, at)| *at),
+                paths,
+                public,
+                mode: if is_audited { Mode::Audit } else { Mode::Enforce },
+                log_allowed: false,
+                domain: DomainId::default(),
+                level: None,
+                needs_grant: true,
+            };
+            self.policy.objects.push(name.into(), object);
+        }
+        self.policy
+    }
+}
+
+/// TOML reads `[users.ann.lee]` as a table within `ann`.
+fn confine(subjects: &mut BTreeMap<Name, Subject>, name: &str, node: &Node) {
+    if node.get("confined").is_some_and(is_true) {
+        subjects.insert(name.into(), Subject { at: node.at, confined: true, ..Subject::default() });
+    }
+    for inner in entries(node) {
+        confine(subjects, &format!("{name}.{}", inner.key), &inner.node);
+    }
+}
+
+/// Whatever is not plainly false.
+fn is_true(node: &Node) -> bool {
+    !matches!(node.value, Value::Boolean(false))
+}
+
+fn audits(table: &Node) -> Option<bool> {
+    let mode = &table.get("mode")?.value;
+    Some(matches!(mode, Value::Text(mode) if mode.eq_ignore_ascii_case("audit")))
+}
+
+fn entries(node: &Node) -> Vec<&Entry> {
+    match &node.value {
+        Value::Table(entries) => entries.iter().collect(),
+        Value::List(items) => items.iter().flat_map(entries).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// Each key and each text, at any depth.
+fn words(node: &Node) -> Vec<&str> {
+    match &node.value {
+        Value::Text(text) => vec![text],
+        Value::List(items) => items.iter().flat_map(words).collect(),
+        Value::Table(entries) => {
+            entries.iter().flat_map(|it| words(&it.node).into_iter().chain([&*it.key])).collect()
+        }
+        _ => Vec::new(),
+    }
+}

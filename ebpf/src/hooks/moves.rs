@@ -1,0 +1,80 @@
+//! Names that change objects although the image in force forbids it or only watches: in audit
+//! mode, on a server, or in a call that was allowed before a reload and takes effect after it.
+
+use aya_ebpf::macros::{fentry, fexit};
+use aya_ebpf::programs::{FEntryContext, FExitContext};
+use rbac_common::event::SURVEY_NOTICE;
+use rbac_common::image::{Header, Image, Place, Row};
+use rbac_common::kernel::Field::*;
+
+use super::names::{crosses, may_enter};
+use crate::abi::{S_IFDIR, S_IFMT};
+use crate::image::Current;
+use crate::locate::place_of;
+use crate::maps::NOTICES;
+use crate::memory::{argument, pointer_argument};
+use crate::shortcut::is_ungoverned;
+use crate::walk::place_of_name;
+
+/// Every change of a dentry's name or parent. The kernel holds a spinlock from here to the end of
+/// the move, so a swap of images waits for it, and a new image remembers nothing until then.
+#[fentry(function = "__d_move")]
+pub fn move_dentry(context: FEntryContext) -> i32 {
+    let old = pointer_argument::<0>(&context);
+    if is_ungoverned(old.follow(DentrySuper)) {
+        return 0;
+    }
+    let (old, new) = (old.address(), pointer_argument::<1>(&context).address());
+    // A dentry that had no name had no place to remember.
+    let Some(image) = Current::get().filter(|_| old.follow(DentryParent) != old) else { return 0 };
+    let (from, to) = (place_of(&image, old), place_of_name(&image, new));
+    let exchanges = argument::<2>(&context) as u8 != 0;
+    if crosses(&image, from, to) == Ok(false)
+        || (!exchanges && may_enter(&image, old, from, new, to))
+    {
+        return 0;
+    }
+    if is_enforced(&image, from, to) {
+        ask_for_survey(&image);
+    } else if exchanges || old.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR {
+        image.stop_caching(0);
+    }
+    0
+}
+
+/// A link can wait for the file's lock after its hook, until the search for links has passed.
+#[fexit(function = "vfs_link")]
+pub fn finish_link(context: FExitContext) -> i32 {
+    let old = pointer_argument::<0>(&context);
+    if argument::<5>(&context) as i32 != 0 || is_ungoverned(old.follow(DentrySuper)) {
+        return 0;
+    }
+    let Some(image) = Current::get() else { return 0 };
+    let (old, new) = (old.address(), pointer_argument::<3>(&context).address());
+    let (from, to) = (place_of_name(&image, old), place_of_name(&image, new));
+    // A file that is bound by inode is in its object under any name.
+    if crosses(&image, from, to) != Ok(false)
+        && is_enforced(&image, from, to)
+        && crosses(&image, place_of(&image, old), to) != Ok(false)
+    {
+        ask_for_survey(&image);
+    }
+    0
+}
+
+#[inline(always)]
+fn is_enforced(image: &Current, from: Place, to: Place) -> bool {
+    let has = |place: Place| image.row(place.row()).is_none_or(|it| it.has(Row::ENFORCED_WITHIN));
+    has(from) | has(to)
+}
+
+/// Once for each image, so that these notices leave room for those of sessions.
+#[inline(always)]
+fn ask_for_survey(image: &Current) {
+    let was_asked = image.staleness() & Header::NOTIFIED != 0;
+    image.stop_caching(Header::NOTIFIED);
+    if !was_asked {
+        // The ring is full only while the daemon is away, and it surveys when it starts.
+        let _ = NOTICES.output(u64::from(SURVEY_NOTICE), 0);
+    }
+}

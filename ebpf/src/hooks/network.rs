@@ -1,0 +1,101 @@
+//! NFS and SMB look a name up, open it and truncate it in one request, before `file_open` runs.
+//! The last hook before that request is the check that a directory may be searched. So an open
+//! that truncates needs `write` in each directory of such a filesystem that it searches.
+//!
+//! That check runs for each name of each path, so these are attached only where they are needed.
+
+use aya_ebpf::macros::{fentry, lsm};
+use aya_ebpf::programs::{FEntryContext, LsmContext};
+use rbac_common::event::Action;
+use rbac_common::kernel::Field::*;
+use rbac_common::ops::Ops;
+use rbac_common::task::Ticket;
+
+use crate::abi::*;
+use crate::guard::{enforce, guard_dentry};
+use crate::maps::FLAGS_DISTANCE;
+use crate::memory::{Address, exists, pointer_argument};
+use crate::session::{current, ticket_of};
+use crate::syscall::{self, registers};
+
+#[lsm(hook = "inode_permission")]
+pub fn inode_permission(context: LsmContext) -> i32 {
+    let inode = pointer_argument::<0>(&context);
+    let magic: u64 = inode.follow(InodeSuper).read(SuperMagic);
+    if !matches!(magic, NFS_MAGIC | CIFS_MAGIC | SMB2_MAGIC)
+        || inode.read::<u16>(InodeMode) & S_IFMT != S_IFDIR
+    {
+        return 0;
+    }
+    let lookup = current().address().follow(TaskLookup);
+    let directory = lookup.follow(LookupDentry);
+    // A lookup inside another is the kernel's own, as for an automount.
+    let is_callers = lookup.follow(LookupOuter).is_null();
+    if directory.follow(DentryInode) != inode.address() || !is_callers {
+        return 0;
+    }
+    let flags = open_flags(lookup);
+    // An exclusive creation fails on a file that exists, so it empties none.
+    if flags & (O_TRUNC | O_PATH) != O_TRUNC || flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL {
+        return 0;
+    }
+    enforce(
+        #[inline(always)]
+        |image| guard_dentry(image, directory, Ops::WRITE, Action::Open),
+    )
+}
+
+/// The flags of the open that `lookup` is for; zero if it is for no open that can truncate.
+///
+/// The hook is not told them, and a tracing program cannot note them for it, since the kernel skips
+/// such a program while another task is preempted inside it.
+#[inline(always)]
+fn open_flags(lookup: Address) -> u32 {
+    let task = current().address();
+    if task.read::<u32>(TaskFlags) & PF_IO_WORKER != 0 {
+        return flags_of_request(task);
+    }
+    let is_32_bit = task.read::<u32>(TaskStatus) & TS_COMPAT != 0;
+    match (is_32_bit, registers().read::<u32>(SyscallNumber) & !SYS_X32_BIT) {
+        (false, SYS_OPEN) => registers().read(SyscallSi),
+        (true, SYS32_OPEN) => registers().read(SyscallCx),
+        (false, SYS_OPENAT) | (true, SYS32_OPENAT) => registers().read(SyscallDx),
+        // The caller could have changed its own copy by now, so the kernel's is read.
+        (false, SYS_OPENAT2) => match FLAGS_DISTANCE.get(0) {
+            Some(distance) if *distance != 0 => lookup.plus(*distance).load(),
+            _ => O_TRUNC,
+        },
+        (false, SYS_CREAT) | (true, SYS32_CREAT | SYS_OPENAT2) => O_TRUNC,
+        _ => 0,
+    }
+}
+
+/// io_uring leaves every open that truncates to a worker.
+#[inline(always)]
+fn flags_of_request(task: Address) -> u32 {
+    let fields = [TaskWorker, WorkerWork, RequestWork, RequestOpcode, RequestOpenFlags];
+    if !fields.into_iter().fold(true, |all, field| all & exists(field)) {
+        return O_TRUNC;
+    }
+    let request = task.follow(TaskWorker).follow(WorkerWork).container(RequestWork);
+    match request.read::<u8>(RequestOpcode) {
+        IORING_OP_OPENAT | IORING_OP_OPENAT2 => request.read(RequestOpenFlags),
+        _ => 0,
+    }
+}
+
+/// The lookup and the flags are in the frames of two fixed callers, so one `openat2` by the daemon
+/// gives their distance for all.
+#[fentry(function = "path_openat")]
+pub fn measure_open(context: FEntryContext) -> i32 {
+    if syscall::number() == u64::from(SYS_OPENAT2)
+        && ticket_of(current()).is_ok_and(|ticket| ticket == Ticket::AGENT)
+        && let Some(distance) = FLAGS_DISTANCE.get_ptr_mut(0)
+    {
+        let lookup = pointer_argument::<0>(&context).address();
+        let flags = pointer_argument::<1>(&context).address().member(OpenFlags);
+        // SAFETY: the pointer is a live map value, and one store replaces the word.
+        unsafe { distance.write_volatile(flags.0.wrapping_sub(lookup.0)) };
+    }
+    0
+}

@@ -1,0 +1,99 @@
+//! The package's scripts under dpkg, starting from the first release's real package. The tests are
+//! one story, and run in the order of their names.
+
+use std::fs;
+
+use super::packaged::console;
+use crate::support::*;
+
+const POLICY_FILE: &str = "/etc/rbac/policy.d/test.toml";
+const WARD: &str = "
+    [objects]
+    secret = ['/t/secret']
+    [roles]
+    reader = { allow = { secret = ['read'] } }
+    metered = { user_limits = { activations = 1 } }
+    [users.ann]
+    roles = ['reader', 'metered']
+    default = ['reader']";
+
+#[track_caller]
+fn logins_work() {
+    sh("su ann -c 'echo inside'").succeeds().says("inside");
+    console("ann").says("inside");
+}
+
+#[track_caller]
+fn is_in_force() {
+    ctl("status").succeeds().omits("ALARM");
+    denied(read("/t/secret/file"));
+    console("ann").says(CONTENT.trim());
+}
+
+fn daemons_pid() -> String {
+    sh("systemctl show -P MainPID rbacd").stdout
+}
+
+#[test]
+fn step_1_sessions_and_state_carry_over_from_the_first_release() {
+    assert!(std::env::var_os("RBAC_GUEST").is_some());
+    create_accounts();
+    ["/t/secret/file", "/t/open/file"].iter().for_each(put);
+    std::env::set_current_dir("/t").unwrap();
+    sh("rm -f /var/lib/man-db/auto-update; dpkg -i /guest/released.deb").succeeds();
+    fs::write(POLICY_FILE, WARD).unwrap();
+    sh("rbacctl reload; rbacctl assign bob reader").succeeds();
+    ctl_as("ann", "run --role metered -- true").succeeds();
+    let overrides = json("overrides");
+
+    crate::failures::under_load(|| drop(sh("dpkg -i /guest/rbacd.deb").succeeds()));
+    ctl("status --metrics").says("rbacd_enforcing 1");
+    assert_eq!(json("overrides"), overrides);
+    ctl_as("ann", "run --role metered -- true").exits(125).says("limit of 1");
+    sh("rbacctl log --user ann").succeeds().says("metered");
+    is_in_force();
+}
+
+#[test]
+fn step_2_a_removal_that_is_aborted_leaves_all_as_it_was() {
+    let script = "/var/lib/dpkg/info/rbacd.prerm";
+    let original = fs::read(script).unwrap();
+    append(script, "exit 1\n");
+    sh("dpkg --remove rbacd").exits(1);
+    fs::write(script, original).unwrap();
+    sh("dpkg -s rbacd; systemctl is-enabled rbacd").succeeds().says("ok installed");
+    is_in_force();
+}
+
+#[test]
+fn step_3_policy_rc_d_is_obeyed() {
+    sh("printf '#!/bin/sh\\nexit 101\\n' > /usr/sbin/policy-rc.d; chmod +x /usr/sbin/policy-rc.d")
+        .succeeds();
+    let before = daemons_pid();
+    sh("dpkg --remove rbacd").succeeds().says("stays in force");
+    logins_work();
+    sh("dpkg -i /guest/rbacd.deb; rm /usr/sbin/policy-rc.d").succeeds();
+    assert_eq!(daemons_pid(), before);
+    is_in_force();
+}
+
+#[test]
+fn step_4_logins_outlast_a_removal_from_a_host_with_edited_pam_files() {
+    sh("cd /etc/pam.d; sed -i '/pam_deny.so/a auth optional pam_echo.so' common-auth
+        echo 'session  requisite  pam_rbac.so keep=x # by hand' >> su
+        echo '-session [success=ok default=die] /usr/lib/x86_64-linux-gnu/security/pam_rbac.so' >> login")
+    .succeeds();
+    is_in_force();
+    sh("DEBIAN_FRONTEND=noninteractive dpkg --remove rbacd")
+        .succeeds()
+        .says("common-session still names");
+    logins_work();
+    allowed(read("/t/secret/file"));
+    sh("grep pam_echo /etc/pam.d/common-auth; grep 'keep=x # by hand' /etc/pam.d/su").succeeds();
+
+    sh("DEBIAN_FRONTEND=noninteractive dpkg -i /guest/rbacd.deb").succeeds();
+    is_in_force();
+    sh("DEBIAN_FRONTEND=noninteractive dpkg --purge rbacd").succeeds();
+    logins_work();
+    sh("find /etc/systemd /var/lib/systemd -name 'rbacd*'").succeeds().omits("rbacd");
+}

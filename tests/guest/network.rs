@@ -1,0 +1,126 @@
+//! NFS and SMB, whose servers truncate a file before this host has checked the open.
+
+use std::fs;
+use std::io::Write;
+
+use io_uring::{IoUring, opcode, types};
+use libc::{AT_FDCWD, O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_TRUNC, O_WRONLY};
+
+use crate::support::*;
+use crate::syscall;
+
+/// Through `int 0x80`, whose path must lie in the low 4 GB.
+fn open_as_32_bit(path: &str, flags: i32) -> nix::Result<usize> {
+    let low = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_32BIT;
+    let page = syscall!(SYS_mmap, 0, 4096, libc::PROT_READ | libc::PROT_WRITE, low, -1_i32, 0)?;
+    let mut result = 5_i32;
+    // SAFETY: the page is new, zeroed and longer than the path, and the call only reads it.
+    unsafe {
+        std::ptr::copy(path.as_ptr(), page as *mut u8, path.len());
+        std::arch::asm!(
+            "xchg rbx, {path}", "int 0x80", "xchg rbx, {path}",
+            path = inout(reg) page => _, inout("eax") result, in("ecx") flags, in("edx") 0o666,
+            out("r8") _, out("r9") _, out("r10") _, out("r11") _,
+        );
+    }
+    if result < 0 { Err(Errno::from_raw(-result)) } else { Ok(result as usize) }
+}
+
+/// Each way of opening `path`.
+fn each_open(path: &str, flags: i32, check: impl Fn(&str, Option<Errno>)) {
+    let name = c(path);
+    let how = [flags as u64, if flags & O_CREAT == 0 { 0 } else { 0o666 }, 0];
+    let mut ring = IoUring::new(2).unwrap();
+    let request =
+        opcode::OpenAt::new(types::Fd(AT_FDCWD), name.as_ptr()).flags(flags).mode(0o666).build();
+    let routes: [(&str, &mut dyn FnMut() -> nix::Result<usize>); 5] = [
+        ("open", &mut || syscall!(SYS_open, name.as_ptr(), flags, 0o666)),
+        ("openat", &mut || syscall!(SYS_openat, AT_FDCWD, name.as_ptr(), flags, 0o666)),
+        ("openat2", &mut || syscall!(SYS_openat2, AT_FDCWD, name.as_ptr(), how.as_ptr(), 24)),
+        ("int 0x80", &mut || open_as_32_bit(path, flags)),
+        ("io_uring", &mut || {
+            let later = io_uring::squeue::Flags::ASYNC;
+            through_ring(&mut ring, &request.clone().flags(later))
+        }),
+    ];
+    for (route, attempt) in routes {
+        // Only a name that has not been looked up goes to the server with its flags.
+        fs::write("/proc/sys/vm/drop_caches", "2").unwrap();
+        check(route, attempt().map(adopt).errno());
+    }
+}
+
+/// `secret` is a mount of `served`, which is in no object.
+fn truncating_needs_write() {
+    let is_whole = || assert_eq!(fs::read_to_string("served/log").unwrap(), CONTENT);
+    let refused = |route: &str, errno| {
+        assert_eq!(errno, Some(Errno::EACCES), "{route}");
+        is_whole();
+    };
+    let works = |route: &str, errno| assert_eq!(errno, None, "{route}");
+    in_child(|| each_open("secret/log", O_WRONLY | O_CREAT | O_TRUNC, refused));
+    in_session("root", &["appender"], || {
+        each_open("secret/log", O_WRONLY | O_CREAT | O_TRUNC, refused);
+        each_open("secret/log", O_WRONLY | O_APPEND | O_TRUNC, refused);
+        drop_caches();
+        refused("creat", syscall!(SYS_creat, c"secret/log".as_ptr(), 0o666).errno());
+        each_open("secret/log", O_RDONLY, works);
+    });
+    // Not in a task that has used io_uring, which `append` does not cover.
+    in_session("root", &["appender"], || {
+        allowed(fs::metadata("secret/log"));
+        allowed(open("secret/new", O_WRONLY | O_CREAT | O_EXCL | O_TRUNC | O_APPEND));
+        allowed(open("secret/log", O_WRONLY | O_CREAT | O_APPEND).unwrap().write_all(b"more"));
+    });
+    in_session("root", &["writer"], || each_open("secret/log", O_WRONLY | O_TRUNC, works));
+    assert_eq!(fs::read_to_string("served/log").unwrap(), "");
+}
+
+fn has_server_hooks() -> bool {
+    sh("ls /sys/fs/bpf/rbacd/*/inode_permission").code == 0
+}
+
+fn with_a_served_directory() -> Test {
+    let test = Test::new();
+    test.mount("ext4", "served");
+    put("served/log");
+    sh("mkdir secret; ip link set lo up").succeeds();
+    test
+}
+
+#[test]
+fn on_nfs_a_truncating_open_needs_write() {
+    let test = with_a_served_directory();
+    test.afterwards("umount secret; rpc.nfsd 0; exportfs -ua; kill $(cat mountd.pid); exportfs -f; sed -i /nfs4/d /etc/fstab");
+    sh("modprobe nfsd; mountpoint -q /proc/fs/nfsd || mount -t nfsd none /proc/fs/nfsd
+        exportfs -o rw,fsid=0,no_root_squash,no_subtree_check 127.0.0.1:$PWD/served
+        rpc.mountd -F -N 2 -N 3 > /dev/null 2>&1 & echo $! > mountd.pid
+        rpc.nfsd -N 3 -G 10 -L 10 2; echo Y > /proc/fs/nfsd/v4_end_grace || true")
+    .succeeds();
+    test.load(STANDARD);
+    assert!(!has_server_hooks());
+    sh("echo \"127.0.0.1:/ $PWD/secret nfs4 noauto 0 0\" >> /etc/fstab").succeeds();
+    ctl("reload").succeeds();
+    daemon::kill_9();
+    sh("mount secret").succeeds();
+    denied(open("secret/log", O_WRONLY | O_TRUNC));
+    daemon::start();
+    truncating_needs_write();
+    test.load("");
+    assert!(!has_server_hooks());
+}
+
+#[test]
+fn on_smb_a_truncating_open_needs_write() {
+    let test = with_a_served_directory();
+    test.afterwards("umount secret; kill $(cat /run/samba/smbd.pid)");
+    sh("printf '[global]\\ninterfaces = lo\\nbind interfaces only = yes\\nmap to guest = bad user
+disable spoolss = yes\\nload printers = no\\n[share]\\npath = %s\\nguest ok = yes\\nwritable = yes\\n' $PWD/served > smb.conf
+        mkdir -p /run/samba; smbd -D -s $PWD/smb.conf")
+    .succeeds();
+    test.load(STANDARD);
+    let mount = "mount -t cifs -o guest,noperm,nolease,closetimeo=0 //127.0.0.1/share secret";
+    wait_until("the share is mounted", || sh(mount).code == 0);
+    wait_until("the daemon has seen it", || daemon::status().is_some() && has_server_hooks());
+    truncating_needs_write();
+}
