@@ -23,6 +23,10 @@ pub const O_PATH: u32 = 0o10_000_000;
 pub const F_SETFL: u32 = 4;
 pub const RWF_NOAPPEND: u64 = 0x20;
 
+/// In a lookup that has not read a name yet.
+pub const LAST_ROOT: u32 = 1;
+pub const PATH_MAX: u32 = 4096;
+
 pub const S_IFMT: u16 = 0o170_000;
 pub const S_IFREG: u16 = 0o100_000;
 pub const S_IFLNK: u16 = 0o120_000;

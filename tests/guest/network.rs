@@ -69,6 +69,19 @@ fn truncating_needs_write() {
     // Not in a task that has used io_uring, which `append` does not cover.
     in_session("root", &["appender"], || {
         allowed(fs::metadata("secret/log"));
+        // Only the directory of the last name counts.
+        allowed(fs::write("secret/../outside", CONTENT));
+        for path in ["secret/./log", "secret//log", "secret/sub/../log", "secret/here/log", "link"]
+        {
+            drop_caches();
+            refused(path, open(path, O_WRONLY | O_TRUNC).errno());
+        }
+        std::env::set_current_dir("secret").unwrap();
+        allowed(fs::write("../outside", CONTENT));
+        drop_caches();
+        let errno = open("log", O_WRONLY | O_TRUNC).errno();
+        std::env::set_current_dir("..").unwrap();
+        refused("a bare name", errno);
         allowed(open("secret/new", O_WRONLY | O_CREAT | O_EXCL | O_TRUNC | O_APPEND));
         allowed(open("secret/log", O_WRONLY | O_CREAT | O_APPEND).unwrap().write_all(b"more"));
     });
@@ -84,7 +97,8 @@ fn with_a_served_directory() -> Test {
     let test = Test::new();
     test.mount("ext4", "served");
     put("served/log");
-    sh("mkdir secret; ip link set lo up").succeeds();
+    sh("mkdir secret served/sub; ln -s . served/here; ln -s secret/log link; ip link set lo up")
+        .succeeds();
     test
 }
 

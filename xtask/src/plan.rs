@@ -85,7 +85,8 @@ impl Plan {
             self.boot(kernel, &PACKAGED);
             self.share_out(kernel, 1, |test| test.starts_with(REAL_DATA));
         }
-        PACKAGING.iter().for_each(|boot| self.boot(Kernel::Newest, boot));
+        // The first release, from which they start, does not run on the newest.
+        PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         for kernel in Kernel::BETWEEN {
             self.share_out(kernel, 1, |test| SHORT_SET.iter().any(|it| test.starts_with(it)));
         }

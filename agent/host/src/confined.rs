@@ -3,27 +3,34 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rbac_model::policy::{Mode, Name, Person, Policy};
 use serde::{Deserialize, Serialize};
 
+use crate::readiness::{BPFFS, SPARE_BPFFS};
+
 /// In the state directory.
 pub const FILE: &str = "confined.json";
 
-/// There while the list may be out of date. It is in bpffs, which a full or read-only disk spares.
-const DOUBT: &str = "/sys/fs/bpf/rbacd/confined-list-in-doubt";
+/// There while the list may be out of date. It is among the pins, which a full or read-only disk
+/// spares.
+fn doubt() -> PathBuf {
+    let spare = Path::new(SPARE_BPFFS).join("rbacd");
+    let pins = if spare.exists() { spare } else { Path::new(BPFFS).join("rbacd") };
+    pins.join("confined-list-in-doubt")
+}
 
 pub fn set_doubt(is_in_doubt: bool) -> io::Result<()> {
-    match (is_in_doubt, fs::exists(DOUBT)?) {
-        (true, false) => fs::create_dir(DOUBT),
-        (false, true) => fs::remove_dir(DOUBT),
+    match (is_in_doubt, fs::exists(doubt())?) {
+        (true, false) => fs::create_dir(doubt()),
+        (false, true) => fs::remove_dir(doubt()),
         _ => Ok(()),
     }
 }
 
 pub fn is_in_doubt() -> bool {
-    fs::exists(DOUBT).unwrap_or(true)
+    fs::exists(doubt()).unwrap_or(true)
 }
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]

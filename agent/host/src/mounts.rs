@@ -109,12 +109,29 @@ fn parent_of(line: &[u8]) -> Option<u64> {
 
 /// Where `/etc/fstab` would mount a filesystem that [truncates on its server](Mount::truncates_on_server).
 pub fn planned_network_mounts() -> Vec<PathBuf> {
+    planned(|kind| TRUNCATING_ON_SERVER.iter().any(|it| it.as_bytes() == kind))
+}
+
+/// A point at or above `directory` where fstab or a mount unit wants a filesystem, and none is.
+pub fn missing_mount(directory: &Path) -> Option<PathBuf> {
+    let (mounted, planned) = (read().ok()?, planned(|_| true));
+    let has_unit = |point: &Path| {
+        let name = point.to_string_lossy().trim_start_matches('/').replace('/', "-");
+        Path::new(&format!("/etc/systemd/system/{name}.mount")).exists()
+    };
+    let is_missing = |point: &&Path| {
+        (planned.iter().any(|it| it == point) || has_unit(point))
+            && !mounted.iter().any(|mount| mount.point == *point)
+    };
+    crate::paths::resolve(directory).ok()?.ancestors().find(is_missing).map(Path::to_owned)
+}
+
+fn planned(is_meant: impl Fn(&[u8]) -> bool) -> Vec<PathBuf> {
     let table = std::fs::read("/etc/fstab").unwrap_or_default();
     let point = |line: &[u8]| {
         let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
         let (source, point, kind) = (fields.next()?, fields.next()?, fields.next()?);
-        let is_meant = TRUNCATING_ON_SERVER.iter().any(|it| it.as_bytes() == kind);
-        (is_meant && !source.starts_with(b"#")).then(|| unescape(point))
+        (is_meant(kind) && !source.starts_with(b"#")).then(|| unescape(point))
     };
     table.split(|byte| *byte == b'\n').filter_map(point).collect()
 }

@@ -9,6 +9,8 @@ use serde::Serialize;
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 pub const BPFFS: &str = "/sys/fs/bpf";
+/// A bpffs of our own, for a host on which the usual one cannot be written.
+pub const SPARE_BPFFS: &str = "/run/rbac-bpf";
 pub const FTRACE_SWITCH: &str = "/proc/sys/kernel/ftrace_enabled";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]

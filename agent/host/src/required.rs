@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::policy_files::{self, Writers};
@@ -12,17 +13,41 @@ const MARK: &str = "required";
 pub fn mark(state: &Path, is_required: bool) -> io::Result<()> {
     let mark = state.join(MARK);
     match (is_required, mark.try_exists()?) {
-        (true, false) => drop(File::create(mark)?),
+        // Truncating it dates it anew.
+        (true, _) => drop(File::create(mark)?),
         (false, true) => fs::remove_file(mark)?,
-        _ => return Ok(()),
+        (false, false) => return Ok(()),
     }
     File::open(state)?.sync_all()
 }
 
-/// A valid file decides, as it would at a start. Otherwise any sign of the setting counts.
+/// Any sign of the setting counts. Only a valid file that has been changed since the mark was made
+/// overrules that; an older one may have been rolled back.
 pub fn is_required(policy: &str, state: &Path) -> bool {
+    let changed = |path: &Path| path.metadata().ok().map(|it| (it.ctime(), it.ctime_nsec()));
+    let marked = changed(&state.join(MARK));
     match policy_files::load(policy, Writers::OnlyRoot, crate::now()) {
-        Ok(loaded) => loaded.policy.required,
-        Err(_) => state.join(MARK).exists() || policy_files::remains(None, policy).policy.required,
+        Ok(loaded) => loaded.policy.required || marked >= changed(policy.as_ref()),
+        Err(_) => marked.is_some() || policy_files::remains(None, policy).policy.required,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mark_or_what_remains_of_the_file_says_so() {
+        let state = tempfile::tempdir().unwrap();
+        let file = state.path().join("policy.toml");
+        let is_so = || is_required(file.to_str().unwrap(), state.path());
+        assert!(!is_so());
+        mark(state.path(), true).unwrap();
+        assert!(is_so());
+        mark(state.path(), false).unwrap();
+        fs::write(&file, "not valid").unwrap();
+        assert!(!is_so());
+        fs::write(&file, "not valid\nrequired = true").unwrap();
+        assert!(is_so());
     }
 }

@@ -1,11 +1,12 @@
 //! NFS and SMB look a name up, open it and truncate it in one request, before `file_open` runs.
 //! The last hook before that request is the check that a directory may be searched. So an open
-//! that truncates needs `write` in each directory of such a filesystem that it searches.
+//! that truncates needs `write` in the directory in which it looks its last name up.
 //!
 //! That check runs for each name of each path, so these are attached only where they are needed.
 
 use aya_ebpf::macros::{fentry, lsm};
 use aya_ebpf::programs::{FEntryContext, LsmContext};
+use bytemuck::{Pod, Zeroable};
 use rbac_common::event::Action;
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
@@ -14,7 +15,7 @@ use rbac_common::task::Ticket;
 use crate::abi::*;
 use crate::guard::{enforce, guard_dentry};
 use crate::maps::FLAGS_DISTANCE;
-use crate::memory::{Address, exists, pointer_argument};
+use crate::memory::{Address, exists, pointer_argument, repeat};
 use crate::session::{current, ticket_of};
 use crate::syscall::{self, registers};
 
@@ -39,10 +40,43 @@ pub fn inode_permission(context: LsmContext) -> i32 {
     if flags & (O_TRUNC | O_PATH) != O_TRUNC || flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL {
         return 0;
     }
+    if leads_further(lookup) {
+        return 0;
+    }
     enforce(
         #[inline(always)]
         |image| guard_dentry(image, directory, Ops::WRITE, Action::Open),
     )
+}
+
+/// Whether the name that is about to be looked up is known not to be the last. A lookup shows only
+/// the name before it, and nothing at the start of a symlink's text.
+#[inline(always)]
+fn leads_further(lookup: Address) -> bool {
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    #[repr(C)]
+    struct Count {
+        cursor: Address,
+        names: u32,
+        is_in_name: u32,
+    }
+
+    let (cursor, names) = if lookup.read::<u32>(LookupLastKind) != LAST_ROOT {
+        (lookup.follow(LookupLastName), 0)
+    } else if lookup.read::<u32>(LookupLinks) == 0 {
+        (lookup.follow(LookupPath).follow(FilenameText), 1)
+    } else {
+        return false;
+    };
+    let mut count = Count { cursor, names, is_in_name: 0 };
+    repeat(PATH_MAX, &(), &mut count, |(), count| {
+        let byte: u8 = count.cursor.load();
+        let is_in_name = u32::from(byte != b'/' && byte != 0);
+        count.names = count.names.wrapping_add(is_in_name & !count.is_in_name);
+        (count.cursor, count.is_in_name) = (count.cursor.plus(1), is_in_name);
+        u64::from(byte == 0)
+    });
+    count.names > 2
 }
 
 /// The flags of the open that `lookup` is for; zero if it is for no open that can truncate.

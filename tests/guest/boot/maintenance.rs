@@ -72,7 +72,10 @@ fn step_3_policy_rc_d_is_obeyed() {
     let before = daemons_pid();
     sh("dpkg --remove rbacd").succeeds().says("stays in force");
     logins_work();
-    sh("dpkg -i /guest/rbacd.deb; rm /usr/sbin/policy-rc.d").succeeds();
+    // Nor may the starter take the place of a policy file that is missing.
+    sh(&format!("mv {POLICY} /t; dpkg -i /guest/rbacd.deb; mv -n /t/policy.toml {POLICY}"))
+        .succeeds();
+    sh("rm /usr/sbin/policy-rc.d; test ! -e /t/policy.toml").succeeds();
     assert_eq!(daemons_pid(), before);
     is_in_force();
 }
@@ -93,7 +96,9 @@ fn step_4_logins_outlast_a_removal_from_a_host_with_edited_pam_files() {
 
     sh("DEBIAN_FRONTEND=noninteractive dpkg -i /guest/rbacd.deb").succeeds();
     is_in_force();
-    sh("DEBIAN_FRONTEND=noninteractive dpkg --purge rbacd").succeeds();
+    sh("mount --bind /etc/rbac /etc/rbac; DEBIAN_FRONTEND=noninteractive dpkg --purge rbacd")
+        .succeeds();
+    assert_eq!(fs::read_dir("/etc/rbac").unwrap().count(), 0);
     logins_work();
     sh("find /etc/systemd /var/lib/systemd -name 'rbacd*'").succeeds().omits("rbacd");
 }

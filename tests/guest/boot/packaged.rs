@@ -89,7 +89,11 @@ fn boot_1_2_then_a_service_with_a_role_outlasts_a_backup_and_a_stop_of_the_daemo
 #[test]
 fn boot_1_3_an_ssh_login_has_its_default_roles_and_sudo_keeps_them() {
     fs::write(POLICY_FILE, WARD).unwrap();
-    sh("systemctl reload rbacd").succeeds();
+    // The unit must let the daemon set up the hooks for NFS too.
+    append("/etc/fstab", "server:/ /t/secret/share nfs4 noauto 0 0\n");
+    sh("systemctl reload rbacd; ls /sys/fs/bpf/rbacd/*/inode_permission").succeeds();
+    ctl("status").succeeds().omits("ALARM");
+    sh("sed -i /nfs4/d /etc/fstab; systemctl reload rbacd").succeeds();
     let script = "cat /t/secret/file; sudo su bob -c 'rbacctl whoami'; ! sudo tee /t/secret/file < /dev/null
                   XDG_RUNTIME_DIR=/run/user/$(id -u) systemd-run --user -qP cat /t/secret/file || echo 'the manager has no role'
                   mkfifo /t/out/go; later='cat /t/out/go /t/secret/file; echo end'

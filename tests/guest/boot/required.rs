@@ -46,4 +46,7 @@ fn boot_3_one_that_is_stops_it_in_the_emergency_target() {
     ctl("boot-check").exits(1);
     write_policy("version = 1");
     ctl("boot-check").succeeds();
+    // As after a rollback to a policy that is required.
+    rbac_host::required::mark(daemon::STATE.as_ref(), true).unwrap();
+    ctl("boot-check").exits(1);
 }

@@ -22,7 +22,7 @@ impl Agent {
         let listed = self.list_confined(next);
         if listed.is_err() {
             // An empty list is in doubt too, and unlike the mark it outlasts a reboot.
-            let _ = std::fs::write(&self.state_directory.join(confined::FILE), "");
+            let _ = std::fs::write(self.state_directory.join(confined::FILE), "");
         }
         let marked =
             confined::set_doubt(listed.is_err()).context("cannot mark the list of confined users");

@@ -29,6 +29,7 @@ impl Agent {
         if was_switched_on {
             self.raise(Alarm::Interrupted, SWITCHED_ON.into());
         }
+        self.set_alarm(Alarm::OpenFlags, self.kernel.unmeasured.clone());
         let fault = if self.kernel.do_hooks_run() {
             self.kernel.gap().map(|gap| format!("THE POLICY IS ONLY PARTLY ENFORCED: {gap}"))
         } else {

@@ -73,9 +73,13 @@ enum Alarm {
     Interrupted,
     Pins,
     State,
+    /// The state database had gone, and a new one has been made.
+    StateReset,
     PolicyFile,
     /// The policy in force would no longer be accepted.
     StoredPolicy,
+    Zones,
+    OpenFlags,
     /// A survey failed as a whole.
     Survey,
     /// The survey in force has faults.
@@ -192,10 +196,11 @@ impl Agent {
     fn keep_copies(&mut self) {
         let marked = required::mark(&self.state_directory, self.engine.policy().required)
             .context("cannot note whether the policy is required");
-        match store::keep_spare_policies(&self.state_directory, &self.policies).and(marked) {
-            Ok(()) => drop(self.alarms.remove(&Alarm::Copies)),
-            Err(error) => self.raise(Alarm::Copies, format!("{error:#}; mend that, and reload")),
-        }
+        let kept = store::keep_spare_policies(&self.state_directory, &self.policies).and(marked);
+        self.set_alarm(
+            Alarm::Copies,
+            kept.err().map(|it| format!("{it:#}; mend that, and reload")),
+        );
     }
 
     fn write_notes(&mut self, engine: &mut Engine) {
@@ -218,6 +223,14 @@ impl Agent {
         if self.alarms.get(&alarm) != Some(&message) {
             log::error!("{message}");
             self.alarms.insert(alarm, message);
+        }
+    }
+
+    /// `None` ends the alarm.
+    fn set_alarm(&mut self, alarm: Alarm, message: Option<String>) {
+        match message {
+            Some(message) => self.raise(alarm, message),
+            None => drop(self.alarms.remove(&alarm)),
         }
     }
 

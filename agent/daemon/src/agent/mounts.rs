@@ -106,10 +106,7 @@ impl Agent {
     }
 
     pub(super) fn judge_survey(&mut self, report: &Report) {
-        match self.survey.fault(report) {
-            Some(fault) => self.raise(Alarm::Mounts, fault),
-            None => drop(self.alarms.remove(&Alarm::Mounts)),
-        }
+        self.set_alarm(Alarm::Mounts, self.survey.fault(report));
         self.plan_retry();
     }
 

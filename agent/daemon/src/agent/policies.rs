@@ -24,12 +24,16 @@ impl Agent {
         accounts: &Lookups,
     ) -> Result<Reloaded, Failure> {
         let file = Origin::file(&self.policy_path, Some(&self.policies.current), self.engine.now());
-        self.alarms.remove(&Alarm::Interrupted);
+        // These two tell of the past, and a reload that succeeds acknowledges them.
+        let told = [Alarm::Interrupted, Alarm::StateReset].map(|it| self.alarms.remove_entry(&it));
         let reloaded =
             file.and_then(|(loaded, version)| self.replace_policy(loaded, version, trial, by));
         match &reloaded {
             Ok(_) => accounts.people_asked_for().try_for_each(|person| self.meet(&person))?,
-            Err(failure) => self.reject_policy_file(failure, by),
+            Err(failure) => {
+                self.alarms.extend(told.into_iter().flatten());
+                self.reject_policy_file(failure, by);
+            }
         }
         crate::syscalls::release_freed_memory();
         reloaded
@@ -106,10 +110,7 @@ impl Agent {
 
     pub(super) fn judge_policy(&mut self, condition: &Condition) {
         self.is_shut = condition.is_shut();
-        match condition.alarm() {
-            Some(alarm) => self.raise(Alarm::StoredPolicy, alarm),
-            None => drop(self.alarms.remove(&Alarm::StoredPolicy)),
-        }
+        self.set_alarm(Alarm::StoredPolicy, condition.alarm());
     }
 
     pub(super) fn end_trial(&mut self) {

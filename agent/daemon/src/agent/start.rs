@@ -20,6 +20,9 @@ use crate::kernel::{self, FirstImage, Kernel, Publisher};
 use crate::layout::Survey;
 use crate::store::{self, Opened, Policies, Version};
 
+const STATE_WAS_RESET: &str = "the state database had gone, so usage, walls and overrides start from \
+    nothing; restore it from a backup, or reload to accept that";
+
 /// What the store, or else the spare copy of the policies, has from before this start.
 struct Past {
     state: State,
@@ -67,7 +70,7 @@ impl Agent {
             was_switched_on |= switch_hooks_on(&mut kernel);
             ensure!(kernel.do_hooks_run(), hooks_do_not_run());
             kernel.refresh_clock().unwrap_or_else(|error| log::error!("{error:#}"));
-            draft.add_links(&mut kernel, &mut publisher, skew)?;
+            draft.complete(&mut kernel, &mut publisher, skew)?;
             Ok(publisher)
         };
         let publisher = match enforce() {
@@ -111,6 +114,8 @@ impl Agent {
         }
         if let Some(loss) = opened.loss {
             agent.raise(Alarm::State, state_is_lost(&loss));
+        } else if agent.store.saved().is_none() && past.policies.is_some() {
+            agent.raise(Alarm::StateReset, STATE_WAS_RESET.into());
         }
         agent.resume(&report, past.policies.is_none());
         Ok(agent)
@@ -205,9 +210,9 @@ fn end_trial_now(policies: Policies) -> Policies {
 }
 
 impl Draft {
-    fn of(Origin { loaded, mut version, condition }: Origin, past: &Past) -> Result<Self> {
-        let Loaded { policy, mut report, .. } = loaded;
-        let survey = Survey::of(&policy, &mut version.targets, &mut report)?;
+    fn of(Origin { loaded, version, condition }: Origin, past: &Past) -> Result<Self> {
+        let Loaded { policy, report, .. } = loaded;
+        let survey = Survey::blind(&policy, &version.targets, &report)?;
         let mut engine = Engine::restore(Arc::new(policy), past.state.clone());
         if past.is_stand_in {
             engine.stand_in();
@@ -218,16 +223,17 @@ impl Draft {
         Ok(Self { engine, survey, report, version, condition })
     }
 
-    /// Finding hard links takes the hooks. Programs that are attached already must never lack the
-    /// links; new ones start without them, while any older ones still have theirs.
+    /// Looking at the paths can hang on a dead server, and finding hard links takes the hooks. So
+    /// new programs start on a blind survey, while any older ones still have theirs. Programs that
+    /// are attached already must never have less than a whole one.
     fn image(&mut self, kernel: &mut Kernel, skew: i64) -> Result<FirstImage> {
         if kernel.was_attached() {
-            self.survey.bind_links(self.engine.policy(), &mut kernel.tasks, None, &mut self.report);
+            self.survey_whole(kernel)?;
         }
         FirstImage::of(&self.engine, &self.survey.layout, skew)
     }
 
-    fn add_links(
+    fn complete(
         &mut self,
         kernel: &mut Kernel,
         publisher: &mut Publisher,
@@ -236,12 +242,21 @@ impl Draft {
         if kernel.was_attached() {
             return Ok(());
         }
-        self.survey.bind_links(self.engine.policy(), &mut kernel.tasks, None, &mut self.report);
-        if self.survey.layout.has_links() {
+        let blind = self.survey_whole(kernel)?;
+        kernel.attach(self.survey.needs(self.engine.policy()))?;
+        if self.survey.layout != blind.layout {
             let prepared = publisher.prepare(&self.engine, &self.survey.layout, skew, true)?;
-            publisher.publish(prepared, &self.survey.layout)?;
+            publisher.publish(prepared, &blind.layout)?;
         }
         Ok(())
+    }
+
+    /// Returns the survey that it replaces.
+    fn survey_whole(&mut self, kernel: &mut Kernel) -> Result<Survey> {
+        let policy = self.engine.policy();
+        let mut survey = Survey::of(policy, &mut self.version.targets, &mut self.report)?;
+        survey.bind_links(policy, &mut kernel.tasks, None, &mut self.report);
+        Ok(std::mem::replace(&mut self.survey, survey))
     }
 }
 

@@ -13,16 +13,16 @@ impl Agent {
     pub fn follow_zones(&mut self) -> bool {
         let known = self.policies.current.zones.clone();
         if self.is_shut || !HostZones::remembering(known).have_changed() {
+            self.alarms.remove(&Alarm::Zones);
             return true;
         }
         self.tick();
         let outcome = self.load_zones();
-        if let Err(failure) = &outcome {
-            self.raise(
-                Alarm::StoredPolicy,
-                format!("cannot follow new time zone rules: {failure}"),
-            );
-        }
+        let fault = outcome.as_ref().err();
+        self.set_alarm(
+            Alarm::Zones,
+            fault.map(|it| format!("cannot follow new time zone rules: {it}")),
+        );
         outcome.is_ok()
     }
 

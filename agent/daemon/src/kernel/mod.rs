@@ -58,6 +58,8 @@ pub struct Kernel {
     needs: Option<Needs>,
     tai_offset: Array<MapData, i64>,
     flags_distance: Array<MapData, u64>,
+    /// Why the programs do not know where `openat2` keeps its flags.
+    pub unmeasured: Option<String>,
     pub tasks: Tasks,
     pub headcount: Headcount,
     events: RingBuf<MapData>,
@@ -153,6 +155,7 @@ impl Kernel {
             was_attached: is_attached,
             held: Held::default(),
             needs: None,
+            unmeasured: None,
         })
     }
 
@@ -189,11 +192,10 @@ impl Kernel {
         self.programs.attach(&self.set, needs)?;
         self.held = Held::all_of(&self.set)?;
         self.needs = Some(needs);
-        if needs.servers {
-            self.measure_open().unwrap_or_else(|error| {
-                log::warn!("on NFS and SMB, every openat2 needs `write`: {error:#}")
-            });
-        }
+        let failure = needs.servers.then(|| self.measure_open().err()).flatten();
+        self.unmeasured = failure.map(|error| {
+            format!("on NFS and SMB, every openat2 needs `write`, since rbacd cannot make that call: {error:#}")
+        });
         Ok(())
     }
 

@@ -16,12 +16,10 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::loaded_programs;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
-use rbac_host::readiness::BPFFS;
+use rbac_host::readiness::{BPFFS, SPARE_BPFFS};
 
 use super::hooks::{UPKEEP, VITAL};
 
-/// A bpffs of our own, for a host on which the usual one cannot be written.
-const SPARE_BPFFS: &str = "/run/rbac-bpf";
 static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
     let is_usual = !is_bpffs(SPARE_BPFFS.as_ref()) && make_root(&root_in(BPFFS)).is_ok();
     root_in(if is_usual { BPFFS } else { SPARE_BPFFS })
@@ -112,7 +110,7 @@ impl Pins {
         if ROOT.metadata().ok().map(identity) != Some(identity(self.lock.metadata()?)) {
             *self = Self::lock()?;
         }
-        Ok(make_root(&ROOT)?)
+        make_root(&ROOT)
     }
 
     /// Also clears away sets that a crash left half attached, which would otherwise pile up. If no

@@ -38,30 +38,46 @@ pub struct Survey {
     governs_servers: bool,
 }
 
+/// Whether a survey may look at the filesystems.
+#[derive(Clone, Copy, PartialEq)]
+enum Sight {
+    Full,
+    Blind,
+}
+
 impl Survey {
     /// Without the hard links. `targets` is what this policy's last survey left there.
     pub fn of(policy: &Policy, targets: &mut Targets, report: &mut Report) -> Result<Self> {
-        let written = policy.objects.iter().flat_map(|(id, object)| {
-            object.paths.iter().map(move |(path, at)| (Path::new(path), id, *at))
-        });
-        let paths = resolve::all(written, targets, policy, report);
-        Ok(Self { unresolved: first_error(report), ..Self::of_paths(paths, policy, report)? })
+        let paths = resolve::all(written_paths(policy), targets, policy, report);
+        Ok(Self {
+            unresolved: first_error(report),
+            ..Self::of_paths(paths, Sight::Full, policy, report)?
+        })
+    }
+
+    /// From the mount table alone, so that no server or automount can hold it up.
+    pub fn blind(policy: &Policy, targets: &Targets, sources: &Report) -> Result<Self> {
+        let paths = resolve::as_last_time(written_paths(policy), targets);
+        Self::of_paths(paths, Sight::Blind, policy, &mut sources.without_findings())
     }
 
     /// After a mount or an unmount. It starts from the paths as the load resolved them.
     pub fn again(&self, policy: &Policy, report: &mut Report) -> Result<Self> {
         let known = self.paths.iter().map(|(path, (id, at))| (Path::new(path), *id, *at));
         let paths = resolve::all(known, &mut Targets::new(), policy, report);
-        Ok(Self { unresolved: self.unresolved.clone(), ..Self::of_paths(paths, policy, report)? })
+        Ok(Self {
+            unresolved: self.unresolved.clone(),
+            ..Self::of_paths(paths, Sight::Full, policy, report)?
+        })
     }
 
     /// Where `report` gets an error, the first claim stands.
-    fn of_paths(paths: Paths, policy: &Policy, report: &mut Report) -> Result<Self> {
+    fn of_paths(paths: Paths, sight: Sight, policy: &Policy, report: &mut Report) -> Result<Self> {
         let (mounts, covered) = mounts::read_with_covered()?;
         let mut survey = Self { paths, mounts, ..Self::default() };
         survey.layout.filesystems =
             survey.mounts.iter().map(|mount| (mount.device, BTreeMap::new())).collect();
-        survey.claim_paths(&covered, policy, report);
+        survey.claim_paths(&covered, sight, policy, report);
         survey.claim_mounts_beneath(policy, report);
         survey.governs_servers = survey.finds_servers(policy);
         Ok(survey)
@@ -69,13 +85,20 @@ impl Survey {
 
     /// Claims each path on every filesystem on its way, so that what a mount hides is governed
     /// too, and no directory above the mount can be renamed.
-    fn claim_paths(&mut self, covered: &BTreeSet<u64>, policy: &Policy, report: &mut Report) {
+    fn claim_paths(
+        &mut self,
+        covered: &BTreeSet<u64>,
+        sight: Sight,
+        policy: &Policy,
+        report: &mut Report,
+    ) {
         let mut by_point: HashMap<&OsStr, Vec<&Mount>> = HashMap::new();
         for mount in &self.mounts {
             by_point.entry(mount.point.as_os_str()).or_default().push(mount);
         }
         by_point.values_mut().for_each(|stack| stack.sort_by_key(|it| !covered.contains(&it.id)));
-        let mut spellings = Spellings::default();
+        let mut spellings =
+            if sight == Sight::Blind { Spellings::blind() } else { Spellings::default() };
         for (path, &(object, at)) in &self.paths {
             let path = Path::new(path);
             let on_the_way = path
@@ -270,6 +293,12 @@ impl Survey {
             .filter(|mount| mount.device == device)
             .find_map(|mount| mount.showing(path))
     }
+}
+
+fn written_paths(policy: &Policy) -> impl Iterator<Item = (&Path, ObjectId, Location)> {
+    policy.objects.iter().flat_map(|(id, object)| {
+        object.paths.iter().map(move |(path, at)| (Path::new(path), id, *at))
+    })
 }
 
 /// An object in audit mode denies nothing, so doubt about it must not either.

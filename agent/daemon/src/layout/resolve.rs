@@ -45,6 +45,19 @@ pub fn all<'a>(
     paths
 }
 
+/// Without touching a filesystem: each path leads where it last did.
+pub fn as_last_time<'a>(
+    written: impl Iterator<Item = (&'a Path, ObjectId, Location)>,
+    targets: &Targets,
+) -> Paths {
+    let mut paths = Paths::new();
+    for (path, object, at) in written {
+        let real = targets.get(&*path.to_string_lossy()).map_or(path.as_os_str(), |it| it);
+        paths.entry(real.to_owned()).or_insert((object, at));
+    }
+    paths
+}
+
 /// Resolves each directory once, however many policy paths are in it.
 #[derive(Default)]
 struct Resolver<'a>(HashMap<&'a Path, PathBuf>);

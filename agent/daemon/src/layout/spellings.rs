@@ -18,9 +18,15 @@ use crate::syscalls::folds_case;
 pub struct Spellings<'a> {
     /// Whether each directory that has been looked at ignores case.
     known: HashMap<&'a OsStr, nix::Result<bool>>,
+    /// No directory is asked.
+    is_blind: bool,
 }
 
 impl<'a> Spellings<'a> {
+    pub fn blind() -> Self {
+        Self { is_blind: true, ..Self::default() }
+    }
+
     /// The directories on the way to `path` in which it may have another spelling, from the root
     /// of `mount`'s filesystem.
     pub fn check(
@@ -41,7 +47,7 @@ impl<'a> Spellings<'a> {
         if mount.naming_fault().is_some() {
             ambiguous.push(PathBuf::from("/"));
         }
-        for directory in directories.filter(|_| mount.is_scannable()) {
+        for directory in directories.filter(|_| !self.is_blind && mount.is_scannable()) {
             let folds =
                 *self.known.entry(directory.as_os_str()).or_insert_with(|| folds(directory));
             if let Err(errno) = folds {

@@ -1,11 +1,12 @@
 //! Copies of the state, and what stands in for a state database that cannot be used.
 
-use std::fs::{self, File};
+use std::fs::{self, DirBuilder, File};
 use std::io::{BufWriter, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use rbac_host::mounts;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::{FILE, MIGRATIONS, Policies, Store, create_private};
@@ -24,6 +25,12 @@ pub struct Opened {
 /// away. If `may_wait`, a database that another program has locked is an error instead.
 pub fn open_or_stand_in(directory: &Path, may_wait: bool) -> Result<Opened> {
     let (real, stand_in) = (directory.join(FILE), directory.join(STAND_IN));
+    let absent = std::path::absolute(directory).ok().filter(|_| !real.exists());
+    if let Some(point) = absent.and_then(|directory| mounts::missing_mount(&directory)) {
+        let _ = DirBuilder::new().recursive(true).mode(0o700).create(directory);
+        let loss = format!("there is no state database, since {} is not mounted", point.display());
+        return Ok(Opened { store: Store::in_memory()?, loss: Some(loss) });
+    }
     // Opening it first finishes any transaction that a crash cut short.
     if fs::symlink_metadata(&real).is_err()
         && stand_in.exists()
