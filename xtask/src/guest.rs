@@ -108,7 +108,9 @@ impl Guest {
         qemu.arg("-kernel").arg(kernel.join("vmlinuz"));
         qemu.arg("-initrd").arg(kernel.join("initrd"));
         let options = "console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check rcupdate.rcu_expedited=1";
-        qemu.arg("-append").arg(format!("{options} {}", self.boot_options));
+        // Zeroing every allocation is slow under emulation. What is counted keeps Debian's setting.
+        let hasty = if self.processor == Processor::Emulated { "init_on_alloc=0" } else { "" };
+        qemu.arg("-append").arg(format!("{options} {hasty} {}", self.boot_options));
         for (disk, access) in [
             (image.disk(), "snapshot=on"),
             ("files.tar".into(), "readonly=on"),

@@ -38,7 +38,7 @@ enum Task {
         #[arg(long, default_value = "newest")]
         kernel: Kernel,
     },
-    /// Run the unit tests, then tests/ in guests on the newest kernel
+    /// Run the unit tests, then tests/ in guests on one kernel
     Test(testing::Options),
     /// Count the instructions that rbacd and its peers add to the same work
     Bench(bench::Options),

@@ -81,16 +81,17 @@ impl Plan {
 
     /// What `cargo xtask test --rest` runs.
     pub fn rest(&mut self) {
-        for kernel in [Kernel::Newest, Kernel::OLDEST] {
-            self.boot(kernel, &PACKAGED);
-            self.share_out(kernel, 1, |test| test.starts_with(REAL_DATA));
-        }
+        let both = [Kernel::Newest, Kernel::OLDEST];
+        self.suite(Kernel::Newest);
+        both.into_iter().for_each(|kernel| self.boot(kernel, &PACKAGED));
         // The first release, from which they start, does not run on the newest.
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         for kernel in Kernel::BETWEEN {
             self.share_out(kernel, 1, |test| SHORT_SET.iter().any(|it| test.starts_with(it)));
         }
-        self.suite(Kernel::OLDEST);
+        for kernel in both {
+            self.share_out(kernel, 1, |test| test.starts_with(REAL_DATA));
+        }
     }
 
     /// A module with a boot of its own is one story, so it runs whole or not at all.

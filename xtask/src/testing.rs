@@ -22,8 +22,8 @@ const MOST_GUESTS: usize = 4;
 
 #[derive(Args)]
 pub struct Options {
-    /// A series such as 6.12, or `newest`. Repeat it for several
-    #[arg(long, default_value = "newest")]
+    /// A series such as 6.12, or `newest`; repeat it for several. The oldest loads programs fastest
+    #[arg(long, default_value = "6.1")]
     kernel: Vec<Kernel>,
     /// Run what is otherwise left out: the other kernels, the package and the real data
     #[arg(long, conflicts_with_all = ["kernel", "filters"])]

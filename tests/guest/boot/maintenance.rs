@@ -3,7 +3,7 @@
 
 use std::fs;
 
-use super::packaged::console;
+use super::packaged::{console, prepare_host};
 use crate::support::*;
 
 const POLICY_FILE: &str = "/etc/rbac/policy.d/test.toml";
@@ -36,11 +36,10 @@ fn daemons_pid() -> String {
 
 #[test]
 fn step_1_sessions_and_state_carry_over_from_the_first_release() {
-    assert!(std::env::var_os("RBAC_GUEST").is_some());
-    create_accounts();
+    prepare_host();
     ["/t/secret/file", "/t/open/file"].iter().for_each(put);
     std::env::set_current_dir("/t").unwrap();
-    sh("rm -f /var/lib/man-db/auto-update; dpkg -i /guest/released.deb").succeeds();
+    sh("dpkg -i /guest/released.deb").succeeds();
     fs::write(POLICY_FILE, WARD).unwrap();
     sh("rbacctl reload; rbacctl assign bob reader").succeeds();
     ctl_as("ann", "run --role metered -- true").succeeds();

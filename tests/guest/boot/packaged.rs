@@ -27,6 +27,20 @@ fn ssh(user: &str, script: &str) -> Ran {
     ))
 }
 
+/// Spares the guest the manual's index and most starts of users' service managers, each of which
+/// takes seconds.
+pub fn prepare_host() {
+    assert!(std::env::var_os("RBAC_GUEST").is_some());
+    create_accounts();
+    let units = ["root", "bob"].map(|user| format!("user@{}.service", uid_of(user))).join(" ");
+    sh(&format!("rm -f /var/lib/man-db/auto-update; systemctl mask --no-reload {units}"))
+        .succeeds();
+    put("/etc/systemd/logind.conf.d/test.conf");
+    fs::write("/etc/systemd/logind.conf.d/test.conf", "[Login]\nUserStopDelaySec=infinity")
+        .unwrap();
+    sh("systemctl restart systemd-logind").succeeds();
+}
+
 /// What a login at a terminal shows.
 pub fn console(user: &str) -> Ran {
     let typed = "echo in${none}side; cat /t/secret/file; exit";
@@ -51,12 +65,11 @@ fn follow(page: &str) {
 
 #[test]
 fn boot_1_1_installing_starts_the_service_and_governs_nothing() {
-    assert!(std::env::var_os("RBAC_GUEST").is_some());
-    create_accounts();
+    prepare_host();
     put("/t/secret/file");
     sh("chmod -R a+rwX /t/secret; install -d -m 1777 /t/out; ssh-keygen -qt ed25519 -N '' -f /t/key; echo 'ann ALL=NOPASSWD: ALL' > /etc/sudoers.d/ann
         printf 'AuthorizedKeysFile /t/key.pub\\nStrictModes no\\n' > /etc/ssh/sshd_config.d/test.conf; systemctl reload ssh
-        rm -f /var/lib/man-db/auto-update; dpkg -i /guest/rbacd.deb").succeeds();
+        dpkg -i /guest/rbacd.deb").succeeds();
     assert_eq!(json("status")["objects"], 0);
     ctl("doctor").succeeds().omits("warning");
     sh("test $(readlink /proc/1/ns/mnt) = $(readlink /proc/$(systemctl show -P MainPID rbacd)/ns/mnt)").succeeds();

@@ -9,10 +9,9 @@ const IN_EMERGENCY: &str = "[Unit]\nDefaultDependencies=no\nAfter=emergency.serv
 [Service]\nExecStart=/sbin/guest-init\n[Install]\nWantedBy=emergency.target";
 
 pub fn install(settings: &str) {
-    assert!(std::env::var_os("RBAC_GUEST").is_some());
+    super::packaged::prepare_host();
     fs::write("/etc/systemd/system/emergency-guest.service", IN_EMERGENCY).unwrap();
-    sh("systemctl enable emergency-guest; rm -f /var/lib/man-db/auto-update; dpkg -i /guest/rbacd.deb")
-        .succeeds();
+    sh("systemctl enable --no-reload emergency-guest; dpkg -i /guest/rbacd.deb").succeeds();
     write_policy(&format!("version = 1\n{settings}\n[objects]\nsecret = ['/t/secret']"));
 }
 
@@ -23,9 +22,8 @@ pub fn has_reached(unit: &str) -> bool {
 #[test]
 fn boot_1_installing_succeeds_and_an_administrator_is_told() {
     install("");
-    create_accounts();
     super::packaged::console("root").says("ALARM").says("NOTHING IS ENFORCED").says("inside");
-    super::packaged::console("ann").omits("ALARM").says("inside");
+    super::packaged::console("bob").omits("ALARM").says("inside");
 }
 
 #[test]

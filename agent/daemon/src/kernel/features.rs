@@ -1,5 +1,6 @@
 //! What the running kernel looks like: its struct offsets and its hooks.
 
+use std::collections::BTreeMap;
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
@@ -12,8 +13,10 @@ use super::hooks::{ANY, HOOKS, Hook, Point};
 pub struct Features {
     pub offsets: Vec<u32>,
     pub dentry_arguments: Vec<u32>,
-    /// Those that this kernel needs, each with what keeps it from being attached.
-    pub hooks: Vec<(&'static Hook, Option<String>)>,
+    /// Those that this kernel needs.
+    pub hooks: Vec<&'static Hook>,
+    /// Those of them that cannot be attached, each with the reason.
+    pub misfits: BTreeMap<&'static str, String>,
     /// The kernel leaves the check of `security.*` attributes to the security modules, and none of
     /// them makes it.
     pub skips_xattr_check: bool,
@@ -42,10 +45,12 @@ impl Features {
         let is_needed = |hook: &&Hook| {
             hook.point != Point::LaterLsm || btf.hook_arguments(hook.program).is_some()
         };
+        let hooks: Vec<&Hook> = HOOKS.iter().filter(is_needed).collect();
         Ok(Self {
             offsets,
             dentry_arguments: SHIFTED_HOOKS.map(|it| dentry_argument(&btf, it).unwrap_or(0)).into(),
-            hooks: HOOKS.iter().filter(is_needed).map(|hook| (hook, misfit(&btf, hook))).collect(),
+            misfits: hooks.iter().filter_map(|it| Some((it.program, misfit(&btf, it)?))).collect(),
+            hooks,
             skips_xattr_check: btf.hook_arguments("inode_xattr_skipcap").is_none()
                 && !has_labelling_module(),
         })

@@ -22,7 +22,9 @@ static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/program
 
 pub struct Programs {
     pub object: Ebpf,
-    hooks: Vec<(&'static Hook, Option<String>)>,
+    hooks: Vec<&'static Hook>,
+    /// The programs that this kernel will never take, each with the reason.
+    misfits: BTreeMap<&'static str, String>,
     /// The programs that are needed and are not attached, each with the reason.
     pub gaps: BTreeMap<&'static str, String>,
     trace: bool,
@@ -62,17 +64,23 @@ impl Programs {
         let object = loader
             .load(bytemuck::cast_slice(&patched))
             .with_context(|| format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}"))?;
-        Ok(Self { object, hooks: features.hooks, gaps: BTreeMap::new(), trace })
+        Ok(Self {
+            object,
+            hooks: features.hooks,
+            misfits: features.misfits,
+            gaps: BTreeMap::new(),
+            trace,
+        })
     }
 
-    /// One that does not load becomes a gap, unless nothing can be shut without it.
+    /// One that does not load becomes a gap, unless nothing can be shut without it. That one is
+    /// tried first, since a kernel that refuses it is likely to refuse them all.
     pub fn load(&mut self, needs: Needs) -> Result<()> {
+        let mut hooks: Vec<_> = self.hooks.iter().copied().filter(|it| needs.include(it)).collect();
+        hooks.sort_by_key(|hook| hook.program != VITAL);
         let mut btf = None;
-        for (hook, misfit) in self.hooks.clone().into_iter().filter(|(it, _)| needs.include(it)) {
-            let loaded = match misfit {
-                Some(misfit) => Err(anyhow!(misfit)),
-                None => self.load_one(hook, &mut btf),
-            };
+        for hook in hooks {
+            let loaded = self.load_once(hook, &mut btf);
             self.note(hook, loaded)?;
         }
         Ok(())
@@ -80,8 +88,8 @@ impl Programs {
 
     /// Whether nobody has removed one of the set's links.
     pub fn are_all_attached(&self, set: &Path) -> bool {
-        let mut always = self.hooks.iter().filter(|(hook, _)| hook.wanted == Wanted::Always);
-        always.all(|(hook, _)| set.join(hook.program).exists())
+        let mut always = self.hooks.iter().filter(|hook| hook.wanted == Wanted::Always);
+        always.all(|hook| set.join(hook.program).exists())
     }
 
     pub fn take_map(&mut self, name: &str) -> Result<Map> {
@@ -91,14 +99,13 @@ impl Programs {
     /// Attaches what is needed and missing, and unpins what is not needed.
     pub fn attach(&mut self, set: &Path, needs: Needs) -> Result<()> {
         let mut btf = None;
-        for (hook, misfit) in self.hooks.clone() {
+        for hook in self.hooks.clone() {
             let pin = set.join(hook.program);
-            let outcome = match (needs.include(hook), pin.exists(), misfit) {
-                (true, false, Some(misfit)) => Err(anyhow!(misfit)),
-                (true, false, None) => {
-                    self.load_one(hook, &mut btf).and_then(|()| self.attach_one(hook, set))
+            let outcome = match (needs.include(hook), pin.exists()) {
+                (true, false) => {
+                    self.load_once(hook, &mut btf).and_then(|()| self.attach_one(hook, set))
                 }
-                (false, true, _) => Ok(fs::remove_file(pin)?),
+                (false, true) => Ok(fs::remove_file(pin)?),
                 _ => Ok(()),
             };
             self.note(hook, outcome)?;
@@ -116,8 +123,11 @@ impl Programs {
     }
 
     /// `btf` is read when it is first needed.
-    fn load_one(&mut self, hook: &Hook, btf: &mut Option<Btf>) -> Result<()> {
+    fn load_once(&mut self, hook: &Hook, btf: &mut Option<Btf>) -> Result<()> {
         let name = hook.program;
+        if let Some(misfit) = self.misfits.get(name) {
+            bail!(misfit.clone());
+        }
         let program = program(&mut self.object, name)?;
         if program.fd().is_ok() {
             return Ok(());
@@ -135,7 +145,14 @@ impl Programs {
             Program::CgroupSysctl(program) => program.load(),
             _ => bail!("the program {name} is of an unexpected type"),
         };
-        loaded.map_err(|error| not_loaded(name, error))?;
+        if let Err(error) = loaded {
+            // Asking the verifier again would take as long, for the same answer.
+            let may_pass = matches!(&error, ProgramError::LoadError { io_error, .. }
+                if matches!(io_error.raw_os_error(), Some(libc::ENOMEM | libc::EMFILE | libc::ENFILE)));
+            let error = not_loaded(name, error);
+            self.misfits.extend((!may_pass).then(|| (name, format!("{error:#}"))));
+            return Err(error);
+        }
         if self.trace {
             let steps = program.info()?.verified_instruction_count();
             log::debug!("{name}: verified in {} steps", steps.unwrap_or(0));

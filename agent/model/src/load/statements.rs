@@ -15,7 +15,11 @@ pub fn parse_around_errors(text: &str, file: u32) -> Node {
     if let Ok(table) = DeTable::parse(text) {
         return Node { at, value: Value::Table(origin.entries(table.into_inner())) };
     }
-    let straight = text.replace(['“', '”'], "\"").replace(['‘', '’'], "'").replace('\u{a0}', " ");
+    let straight = text
+        .replace(['“', '”'], "\"")
+        .replace(['‘', '’'], "'")
+        .replace('\u{a0}', " ")
+        .replace('\r', "\n");
     let parse = |it: &String| origin.entries(DeTable::parse_recoverable(it).0.into_inner());
     let value = Value::Table(statements(&straight).iter().flat_map(parse).collect());
     merged(Node { at, value }, at)

@@ -37,6 +37,8 @@ fn the_paths_of_an_invalid_policy_are_found_around_each_kind_of_slip() {
         "[objects]\na = ['/a']\na = ['/b']",
         "[objects]\na = [\u{201c}/a\u{201d}]\nb = ['/b']",
         "[objects]\na = ['/a' '/b']",
+        "# old line ends\r[objects]\ra = ['/a']\rb\u{a0}= ['/b']",
+        "```toml\n[objects]\na = ['/a']\nb = ['/b']\n```",
         "[objects]\na = ['/a'\nb = [\n  '/b', # the second\n]",
         "[objects.a\npaths = ['/a']\nobjects.b]\npaths = ['/b'",
     ] {
