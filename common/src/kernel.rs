@@ -107,6 +107,7 @@ fields! {
     LookupLinks "nameidata" "total_link_count" true,
     FilenameText "filename" "name" true,
     OpenFlags "open_flags" "open_flag" true,
+    OpenAccess "open_flags" "acc_mode" true,
     TaskStatus "task_struct" "thread_info.status" true,
     TaskWorker "task_struct" "worker_private" false,
     WorkerWork "io_worker" "cur_work" false,

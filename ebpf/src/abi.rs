@@ -6,6 +6,7 @@ pub const EXDEV: i32 = 18;
 
 pub const MAY_WRITE: u64 = 0x2;
 pub const MAY_READ: u64 = 0x4;
+pub const MAY_APPEND: u64 = 0x8;
 
 pub const FMODE_READ: u32 = 0x1;
 pub const FMODE_WRITE: u32 = 0x2;

@@ -45,9 +45,10 @@ pub static TASKS: TaskStorage = TaskStorage::new();
 #[btf_map]
 pub static CENSUS: Array<Census, SESSIONS> = Array::new();
 
-/// How far above its lookup `openat2` keeps its flags on the stack; zero until that is measured.
+/// The least and the most that `openat2` keeps its flags above its lookup on the stack; zero until
+/// that is measured.
 #[btf_map]
-pub static FLAGS_DISTANCE: Array<u64, 1> = Array::new();
+pub static FLAGS_DISTANCE: Array<[u64; 2], 1> = Array::new();
 
 /// Slots whose last task has left, and requests for a survey.
 #[btf_map]

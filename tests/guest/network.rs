@@ -46,7 +46,10 @@ fn each_open(path: &str, flags: i32, check: impl Fn(&str, Option<Errno>)) {
     for (route, attempt) in routes {
         // Only a name that has not been looked up goes to the server with its flags.
         fs::write("/proc/sys/vm/drop_caches", "2").unwrap();
-        check(route, attempt().map(adopt).errno());
+        // Where `openat2` keeps its flags can differ from one call to the next.
+        for _ in 0..if route == "openat2" { 16 } else { 1 } {
+            check(route, attempt().map(adopt).errno());
+        }
     }
 }
 

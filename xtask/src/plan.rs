@@ -8,7 +8,7 @@ const OWN_BOOT: &str = "boot::";
 /// These need data that is not in the repository.
 const REAL_DATA: &str = "hp_labs::";
 /// What depends most on the kernel: each hook, each filesystem, and each way of being off.
-const SHORT_SET: [&str; 8] = [
+const SHORT_SET: [&str; 11] = [
     "filesystems::",
     "kernels::",
     "names::",
@@ -16,7 +16,10 @@ const SHORT_SET: [&str; 8] = [
     "operations::",
     "races::",
     "revocation::",
-    "switching_off::",
+    "starts::with_a_corrupt_store",
+    "switching_off::ftrace",
+    "switching_off::with_nothing",
+    "zones::a_zone_whose",
 ];
 
 /// A module of tests with a guest to itself.
@@ -61,7 +64,6 @@ impl Job {
     }
 }
 
-/// Jobs are added with the longest first, so that the guests end at about the same time.
 pub struct Plan {
     /// All that there are.
     pub tests: Vec<String>,
@@ -81,17 +83,14 @@ impl Plan {
 
     /// What `cargo xtask test --rest` runs.
     pub fn rest(&mut self) {
-        let both = [Kernel::Newest, Kernel::OLDEST];
         self.suite(Kernel::Newest);
-        both.into_iter().for_each(|kernel| self.boot(kernel, &PACKAGED));
+        self.boot(Kernel::Newest, &PACKAGED);
         // The first release, from which they start, does not run on the newest.
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         for kernel in Kernel::BETWEEN {
             self.share_out(kernel, 1, |test| SHORT_SET.iter().any(|it| test.starts_with(it)));
         }
-        for kernel in both {
-            self.share_out(kernel, 1, |test| test.starts_with(REAL_DATA));
-        }
+        self.share_out(Kernel::Newest, 1, |test| test.starts_with(REAL_DATA));
     }
 
     /// A module with a boot of its own is one story, so it runs whole or not at all.

@@ -13,7 +13,7 @@ use rbac_model::time::Instant;
 use rbac_tests::hp_labs::{SETS, Set};
 
 #[test]
-#[ignore = "needs the HP Labs data; `cargo xtask test` runs it where that is present"]
+#[ignore = "needs the HP Labs data; `cargo xtask test --rest` runs it where that is present"]
 fn hp_labs_gives_the_expected_answer_for_every_pair() {
     let now = Instant(1_800_000_000_000_000_000);
     for name in SETS {

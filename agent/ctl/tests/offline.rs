@@ -213,7 +213,7 @@ fn a_closed_pipe_ends_it_quietly() {
 }
 
 #[test]
-#[ignore = "needs the HP Labs data; `cargo xtask test` runs it where that is present"]
+#[ignore = "needs the HP Labs data; `cargo xtask test --rest` runs it where that is present"]
 fn hp_labs_review_gives_back_exactly_the_pairs() {
     for name in SETS {
         let set = Set::named(name);

@@ -35,18 +35,19 @@ pub fn inode_permission(context: LsmContext) -> i32 {
     if directory.follow(DentryInode) != inode.address() || !is_callers {
         return 0;
     }
-    let flags = open_flags(lookup);
-    // An exclusive creation fails on a file that exists, so it empties none.
-    if flags & (O_TRUNC | O_PATH) != O_TRUNC || flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL {
-        return 0;
-    }
-    if leads_further(lookup) {
+    if !truncates(open_flags(lookup)) || leads_further(lookup) {
         return 0;
     }
     enforce(
         #[inline(always)]
         |image| guard_dentry(image, directory, Ops::WRITE, Action::Open),
     )
+}
+
+/// An exclusive creation fails on a file that exists, so it empties none.
+#[inline(always)]
+fn truncates(flags: u32) -> bool {
+    flags & (O_TRUNC | O_PATH) == O_TRUNC && flags & (O_CREAT | O_EXCL) != O_CREAT | O_EXCL
 }
 
 /// Whether the name that is about to be looked up is known not to be the last. A lookup shows only
@@ -94,14 +95,29 @@ fn open_flags(lookup: Address) -> u32 {
         (false, SYS_OPEN) => registers().read(SyscallSi),
         (true, SYS32_OPEN) => registers().read(SyscallCx),
         (false, SYS_OPENAT) | (true, SYS32_OPENAT) => registers().read(SyscallDx),
-        // The caller could have changed its own copy by now, so the kernel's is read.
-        (false, SYS_OPENAT2) => match FLAGS_DISTANCE.get(0) {
-            Some(distance) if *distance != 0 => lookup.plus(*distance).load(),
-            _ => O_TRUNC,
-        },
+        (false, SYS_OPENAT2) => flags_on_stack(lookup),
         (false, SYS_CREAT) | (true, SYS32_CREAT | SYS_OPENAT2) => O_TRUNC,
         _ => 0,
     }
+}
+
+/// The caller of `openat2` could have changed its own copy of the flags by now, so the kernel's is
+/// read. Each place where it may be is tried, and any that looks like a truncating open counts.
+#[inline(always)]
+fn flags_on_stack(lookup: Address) -> u32 {
+    const PLACES: u64 = 4;
+    let Some(&[least, most]) = FLAGS_DISTANCE.get(0) else { return O_TRUNC };
+    if least == 0 || most.wrapping_sub(least) >= PLACES * 8 {
+        return O_TRUNC;
+    }
+    let mut found = 0;
+    for place in 0..PLACES {
+        let request = lookup.plus(least.wrapping_add(place * 8).min(most));
+        let access = u64::from(request.read::<u32>(OpenAccess));
+        let only_writes_or_reads = access & !(MAY_READ | MAY_APPEND) == MAY_WRITE;
+        found |= u32::from(only_writes_or_reads & truncates(request.read(OpenFlags)));
+    }
+    found * O_TRUNC
 }
 
 /// io_uring leaves every open that truncates to a worker.
@@ -118,8 +134,9 @@ fn flags_of_request(task: Address) -> u32 {
     }
 }
 
-/// The lookup and the flags are in the frames of two fixed callers, so one `openat2` by the daemon
-/// gives their distance for all.
+/// The lookup and the flags are in the frames of two fixed callers, so the daemon's own calls of
+/// `openat2` give their distance for all. It varies a little where the compiler realigns a frame,
+/// since the kernel starts each call at a random depth.
 #[fentry(function = "path_openat")]
 pub fn measure_open(context: FEntryContext) -> i32 {
     if syscall::number() == u64::from(SYS_OPENAT2)
@@ -128,8 +145,11 @@ pub fn measure_open(context: FEntryContext) -> i32 {
     {
         let lookup = pointer_argument::<0>(&context).address();
         let flags = pointer_argument::<1>(&context).address().member(OpenFlags);
-        // SAFETY: the pointer is a live map value, and one store replaces the word.
-        unsafe { distance.write_volatile(flags.0.wrapping_sub(lookup.0)) };
+        let seen = flags.0.wrapping_sub(lookup.0);
+        // SAFETY: the pointer is a live map value, and only the daemon's main thread gets here.
+        let [least, most] = unsafe { &mut *distance };
+        *most = seen.max(*most);
+        *least = if *least == 0 { seen } else { seen.min(*least) };
     }
     0
 }

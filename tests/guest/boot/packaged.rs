@@ -173,6 +173,8 @@ fn boot_1_4_then_an_administrator_who_logs_in_is_told_of_an_alarm() {
     for administrator in ["root", "ann"] {
         console(administrator).says("rbacd: ALARM: /etc/rbac/policy.toml was NOT loaded");
     }
+    sh("echo exit | ssh -qtt -i /t/key -o KexAlgorithms=curve25519-sha256 ann@localhost")
+        .says("ALARM");
     console("bob").says("inside").omits("ALARM");
     assert_eq!(ssh("ann", "echo only").succeeds().stdout, "only\n");
     sh("rm /etc/rbac/policy.d/broken.toml; rbacctl reload").succeeds();

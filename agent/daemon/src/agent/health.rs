@@ -24,6 +24,10 @@ impl Agent {
     /// Whether every hook that the policy needs is attached and runs.
     pub(super) fn check_hooks(&mut self) -> bool {
         self.restore_pins();
+        if self.kernel.gap().is_some() {
+            let provided = self.kernel.provide(self.survey.needs(self.engine.policy()));
+            provided.unwrap_or_else(|error| log::warn!("cannot attach a hook: {error:#}"));
+        }
         let was_switched_on =
             self.engine.policy().denies_anything() && switch_hooks_on(&mut self.kernel);
         if was_switched_on {

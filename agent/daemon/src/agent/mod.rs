@@ -133,8 +133,12 @@ impl Agent {
         // The hooks of both, for as long as either may be the one in force.
         let needs =
             survey.needs(change.engine.policy()).or(self.survey.needs(self.engine.policy()));
+        let was_complete = self.kernel.gap().is_none();
         self.kernel.provide(needs)?;
-        let committed = self.store_and_publish(change);
+        let committed = match self.kernel.gap() {
+            Some(gap) if was_complete && !change.is_due => Err(anyhow::anyhow!(gap)),
+            _ => self.store_and_publish(change),
+        };
         self.kernel
             .provide(self.survey.needs(self.engine.policy()))
             .unwrap_or_else(|error| log::warn!("cannot detach a hook: {error:#}"));

@@ -57,7 +57,7 @@ pub struct Kernel {
     /// What the programs that are attached were chosen by.
     needs: Option<Needs>,
     tai_offset: Array<MapData, i64>,
-    flags_distance: Array<MapData, u64>,
+    flags_distance: Array<MapData, [u64; 2]>,
     /// Why the programs do not know where `openat2` keeps its flags.
     pub unmeasured: Option<String>,
     pub tasks: Tasks,
@@ -237,8 +237,11 @@ impl Kernel {
     /// Has the programs learn where `openat2` keeps its flags.
     fn measure_open(&self) -> Result<()> {
         let is_known = until_seen(|| {
-            openat2(AT_FDCWD, "/", OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC))?;
-            Ok(self.flags_distance.get(&0, 0)? != 0)
+            // Enough to meet each depth of the stack that a call can start at.
+            for _ in 0..128 {
+                openat2(AT_FDCWD, "/", OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC))?;
+            }
+            Ok(self.flags_distance.get(&0, 0)? != [0; 2])
         })?;
         ensure!(is_known, "the programs did not see the call");
         Ok(())
