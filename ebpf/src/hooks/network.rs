@@ -28,20 +28,29 @@ pub fn inode_permission(context: LsmContext) -> i32 {
     {
         return 0;
     }
-    let lookup = current().address().follow(TaskLookup);
-    let directory = lookup.follow(LookupDentry);
-    // A lookup inside another is the kernel's own, as for an automount.
-    let is_callers = lookup.follow(LookupOuter).is_null();
-    if directory.follow(DentryInode) != inode.address() || !is_callers {
-        return 0;
-    }
-    if !truncates(open_flags(lookup)) || leads_further(lookup) {
+    let directory = Address(rbac_truncating_in(inode.address().0));
+    if directory.is_null() {
         return 0;
     }
     enforce(
         #[inline(always)]
         |image| guard_dentry(image, directory, Ops::WRITE, Action::Open),
     )
+}
+
+/// The directory's dentry, if a truncating open may be about to look its last name up there.
+/// Otherwise zero. As a function of its own, it does not add its stack to the verdict's.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_truncating_in(inode: u64) -> u64 {
+    let lookup = current().address().follow(TaskLookup);
+    let directory = lookup.follow(LookupDentry);
+    // A lookup inside another is the kernel's own, as for an automount.
+    let is_callers = lookup.follow(LookupOuter).is_null();
+    if directory.follow(DentryInode) != Address(inode) || !is_callers {
+        return 0;
+    }
+    if truncates(open_flags(lookup)) && !leads_further(lookup) { directory.0 } else { 0 }
 }
 
 /// An exclusive creation fails on a file that exists, so it empties none.
