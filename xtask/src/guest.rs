@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
@@ -64,7 +64,21 @@ impl Guest {
         let script = format!(
             "{script}\nstatus=$?; exec >&- 2>&-; timeout 5 tail -s 0.05 --pid=$! -f /dev/null; exit $status"
         );
-        let mut qemu = self.qemu(&script, "signal=on")?;
+        let mut has_spoken = false;
+        let mut ending = self.emulate(&script, &mut |line| {
+            has_spoken = true;
+            on_line(line);
+        })?;
+        // The script has not begun, so a second try can hide no failure of its own.
+        if !has_spoken && !ending.success() {
+            eprintln!("xtask: QEMU ended during the boot ({ending}); trying once more");
+            ending = self.emulate(&script, &mut on_line)?;
+        }
+        self.exit_code().with_context(|| format!("QEMU ended with {ending}"))
+    }
+
+    fn emulate(&self, script: &str, on_line: &mut dyn FnMut(&str)) -> Result<ExitStatus> {
+        let mut qemu = self.qemu(script, "signal=on")?;
         let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
         let printed = BufReader::new(qemu.stdout.take().context("QEMU has no output")?);
         let (sender, lines) = mpsc::channel();
@@ -81,8 +95,7 @@ impl Guest {
                 }
             }
         }
-        qemu.wait()?;
-        self.exit_code()
+        Ok(qemu.wait()?)
     }
 
     fn staged(&self, target: &str) -> Result<PathBuf> {
