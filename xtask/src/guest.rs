@@ -69,8 +69,8 @@ impl Guest {
             has_spoken = true;
             on_line(line);
         })?;
-        // The script has not begun, so a second try can hide no failure of its own.
-        if !has_spoken && !ending.success() {
+        // QEMU can end during the boot. No test has begun then, so a second try hides no failure.
+        if !has_spoken && self.exit_code().is_err() {
             eprintln!("xtask: QEMU ended during the boot ({ending}); trying once more");
             ending = self.emulate(&script, &mut on_line)?;
         }
