@@ -120,6 +120,8 @@ fields! {
     TaskCredentials "task_struct" "cred" true,
     CredentialsEffective "cred" "cap_effective" true,
     CredentialsUserNamespace "cred" "user_ns" true,
+    InodeChanged "inode" "i_ctime_sec|__i_ctime|i_ctime" true,
+    DentryHashed "dentry" "d_hash.pprev" true,
 }
 
 /// Hooks whose dentry is the first argument on some kernels and the second on others.

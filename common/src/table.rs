@@ -33,10 +33,16 @@ impl Key {
         Self::new(3, file.device as u64, [file.inode, version])
     }
 
-    /// Gives the [`Place`](crate::image::Place) of all other files with several links, on a
-    /// filesystem where the search for them failed.
+    /// Present for a filesystem whose search for links is unfinished or has failed. The low half is
+    /// the [`Place`](crate::image::Place) of its other files with several names. The high half is a
+    /// Unix time: a file that has not changed since then is known to be where its name says.
     pub const fn other_links(device: u32) -> Self {
         Self::new(5, device as u64, [0, 0])
+    }
+
+    /// Present if, on such a filesystem, no search can take a file out of this object.
+    pub const fn settled_object(device: u32, object: u32) -> Self {
+        Self::new(6, device as u64, [object as u64, 0])
     }
 
     /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].

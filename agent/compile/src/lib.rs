@@ -35,10 +35,24 @@ pub struct Layout {
     /// Files with several names.
     pub links: BTreeMap<Identity, ObjectId>,
     pub btrfs: BtrfsLayout,
-    /// Filesystems where the search for those failed, so that any other might be in an object.
+    /// Filesystems where the search for those is unfinished or has failed, so that any other might
+    /// be in an object.
     pub unscanned: BTreeSet<u32>,
+    /// What is known of such filesystems all the same.
+    pub settled: BTreeMap<u32, Settled>,
     /// Directories in which a policy path may have other spellings, by filesystem.
     pub ambiguous: BTreeMap<u32, BTreeSet<PathBuf>>,
+}
+
+/// The files with several names that a search, when it ends, will leave where their names say.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settled {
+    /// Those that have not changed since this Unix time.
+    pub before: u32,
+    /// Those that are reached by a name in one of these objects.
+    pub objects: BTreeSet<ObjectId>,
+    /// Those whose names have all been found, in no object.
+    pub outside: BTreeSet<Identity>,
 }
 
 impl Layout {

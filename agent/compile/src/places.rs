@@ -10,7 +10,7 @@ use rbac_common::limits::ROWS;
 use rbac_common::table::{CHUNK_BYTES, Entry, Key};
 use rbac_model::policy::{Mode, Object, Op, Policy};
 
-use crate::{Layout, TooLarge, UNKNOWN_LABEL, bit_of, label_of, row_of};
+use crate::{Layout, Settled, TooLarge, UNKNOWN_LABEL, bit_of, label_of, row_of};
 
 pub fn compile(
     policy: &Policy,
@@ -52,12 +52,25 @@ pub fn compile(
         key: Key::link(*file),
         value: Place::new(row_of(*object), Place::LINKS).0.into(),
     });
-    let unknown = layout.unscanned.iter().map(|device| Entry {
-        key: Key::other_links(*device),
-        value: Place::new(Row::UNKNOWN, Place::LINKS).0.into(),
-    });
-    trie.entries.extend(bound.chain(unknown));
+    trie.entries.extend(bound);
+    for device in &layout.unscanned {
+        add_unsearched(*device, layout, trie.entries);
+    }
     Ok(trie.rows)
+}
+
+fn add_unsearched(device: u32, layout: &Layout, entries: &mut Vec<Entry>) {
+    let nothing = Settled::default();
+    let settled = layout.settled.get(&device).unwrap_or(&nothing);
+    let place = |row| u64::from(Place::new(row, Place::LINKS).0);
+    let value = place(Row::UNKNOWN) | u64::from(settled.before) << 32;
+    entries.push(Entry { key: Key::other_links(device), value });
+    for object in &settled.objects {
+        entries.push(Entry { key: Key::settled_object(device, row_of(*object)), value: 1 });
+    }
+    for file in settled.outside.iter().filter(|file| !layout.links.contains_key(file)) {
+        entries.push(Entry { key: Key::link(*file), value: place(Row::OUTSIDE) });
+    }
 }
 
 fn needs(object: &Object) -> u16 {

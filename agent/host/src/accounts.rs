@@ -3,8 +3,10 @@
 use std::ffi::CString;
 use std::io;
 
-use nix::unistd::{Gid, Group, Uid, User, getgrouplist, setgid, setgroups, setuid};
+use nix::unistd::{Gid, Uid, User, getgrouplist, setgid, setgroups, setuid};
 use rbac_model::policy::{Name, Person};
+
+pub use crate::nss::{Group, group_by_name, group_name};
 
 #[derive(Clone, Debug)]
 pub struct Account {
@@ -18,17 +20,15 @@ impl Account {
         User::from_uid(Uid::from_raw(uid))?.map(Self::of).transpose()
     }
 
-    /// Two names for one uid are one person, called by the name that the uid gives.
     pub fn by_name(name: &str) -> io::Result<Option<Self>> {
-        let Some(user) = User::from_name(name)? else { return Ok(None) };
-        Self::of(User::from_uid(user.uid)?.unwrap_or(user)).map(Some)
+        user_by_name(name)?.map(Self::of).transpose()
     }
 
-    fn of(user: User) -> io::Result<Self> {
+    pub fn of(user: User) -> io::Result<Self> {
         let gids = getgrouplist(&CString::new(user.name.as_str())?, user.gid)?;
         let mut groups: Vec<Name> = Vec::new();
         for gid in &gids {
-            groups.extend(Group::from_gid(*gid)?.map(|group| group.name.into()));
+            groups.extend(group_name(gid.as_raw())?);
         }
         groups.sort();
         groups.dedup();
@@ -50,4 +50,23 @@ impl Account {
 /// Root, and the members of the groups that sudo is usually given to.
 pub fn can_become_root(uid: u32, person: &Person) -> bool {
     uid == 0 || person.groups.iter().any(|group| ["sudo", "wheel", "admin"].contains(&&**group))
+}
+
+/// Two names for one uid are one person, called by the name that the uid gives.
+pub fn user_by_name(name: &str) -> io::Result<Option<User>> {
+    let Some(user) = User::from_name(name)? else { return Ok(None) };
+    Ok(Some(User::from_uid(user.uid)?.unwrap_or(user)))
+}
+
+/// Likewise, a group is called by the name that its gid gives.
+pub fn group_by_any_name(name: &str) -> io::Result<Option<Group>> {
+    let Some(group) = group_by_name(name)? else { return Ok(None) };
+    Ok(Some(Group { name: group_name(group.gid)?.unwrap_or(group.name), ..group }))
+}
+
+/// What the spellings of one account's name have in common, whatever their case and domain:
+/// `CORP\Ann`, `Ann@corp.example` and `ann` all give `ann`.
+pub fn stem(name: &str) -> String {
+    let name = name.rsplit('\\').next().unwrap_or(name);
+    name.split('@').next().unwrap_or(name).to_lowercase()
 }

@@ -1,13 +1,13 @@
 //! The list of confined users and groups, which `pam_rbac.so` reads while the daemon is down.
 
-use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::collections::{BTreeMap, BTreeSet};
+use std::{fs, io};
 use std::path::{Path, PathBuf};
 
 use rbac_model::policy::{Mode, Name, Person, Policy};
 use serde::{Deserialize, Serialize};
 
+use crate::accounts::{group_by_any_name, stem, user_by_name};
 use crate::readiness::{BPFFS, SPARE_BPFFS};
 
 /// In the state directory.
@@ -37,6 +37,9 @@ pub fn is_in_doubt() -> bool {
 pub struct Confined {
     users: BTreeSet<Name>,
     groups: BTreeSet<Name>,
+    /// Who was last known to be in each of those groups that a directory keeps.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    members: BTreeMap<Name, BTreeSet<Name>>,
 }
 
 impl Confined {
@@ -66,14 +69,13 @@ impl Confined {
     }
 
     pub fn save(&self, path: &Path) -> io::Result<()> {
-        if Self::read(path).is_ok_and(|saved| saved == *self) {
-            return Ok(());
-        }
-        let draft = path.with_added_extension("new");
-        let mut file = File::create(&draft)?;
-        file.write_all(&serde_json::to_vec(self)?).and_then(|()| file.sync_all())?;
-        fs::rename(draft, path)?;
-        path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+        crate::files::replace(path, &serde_json::to_vec(self)?, 0o666)
+    }
+
+    /// `members_of` gives `None` for a group of this host's own.
+    pub fn note_members(&mut self, members_of: impl Fn(&Name) -> Option<BTreeSet<Name>>) {
+        let known = self.groups.iter().filter_map(|it| Some((it.clone(), members_of(it)?)));
+        self.members = known.collect();
     }
 
     pub fn is_empty(&self) -> bool {
@@ -83,5 +85,29 @@ impl Confined {
     pub fn includes(&self, person: &Person) -> bool {
         self.users.contains(&person.name)
             || person.groups.iter().any(|group| self.groups.contains(group))
+    }
+
+    /// Like [`Self::includes`], but it asks NSS about other spellings of the listed names, and goes
+    /// by the last known members of a group that NSS cannot find. It may block.
+    pub fn may_include(&self, person: &Person) -> bool {
+        let is_other_spelling = |listed: &Name| {
+            stem(listed) == stem(&person.name)
+                && user_by_name(listed).ok().is_none_or(|it| it.is_some_and(|it| it.name == *person.name))
+        };
+        let is_in = |listed: &Name| {
+            let was_member = self.members.get(listed).is_some_and(|it| it.contains(&person.name));
+            if !was_member && !person.groups.iter().any(|group| stem(group) == stem(listed)) {
+                return false;
+            }
+            match group_by_any_name(listed) {
+                Ok(Some(group)) if !crate::directory::is_down() => {
+                    person.groups.contains(&group.name) || group.members.contains(&person.name)
+                }
+                Ok(Some(group)) => was_member || person.groups.contains(&group.name),
+                Ok(None) => was_member,
+                Err(_) => true,
+            }
+        };
+        self.includes(person) || self.users.iter().any(is_other_spelling) || self.groups.iter().any(is_in)
     }
 }

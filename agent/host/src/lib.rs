@@ -1,10 +1,14 @@
 //! The host, as both `rbacd` and `rbacctl` see it.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 pub mod accounts;
 pub mod confined;
+pub mod directory;
+pub mod files;
 pub mod mounts;
+#[allow(unsafe_code)]
+mod nss;
 pub mod paths;
 pub mod policy_files;
 pub mod readiness;

@@ -1,6 +1,6 @@
 //! The mount table.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -81,26 +81,64 @@ impl Mount {
 
 /// In the order in which they were made.
 pub fn read() -> Result<Vec<Mount>> {
-    Ok(read_with_covered()?.0)
+    Ok(read_with_parents()?.into_iter().map(|(mount, _)| mount).collect())
 }
 
 /// Also the ids of those that have another mount right on top of them. The order does not tell:
 /// an old mount can be moved onto a new one.
 pub fn read_with_covered() -> Result<(Vec<Mount>, BTreeSet<u64>)> {
-    let table = std::fs::read(MOUNT_TABLE).with_context(|| format!("cannot read {MOUNT_TABLE}"))?;
-    let (mut mounts, mut tops) = (Vec::new(), BTreeSet::new());
+    let table = read_with_parents()?;
+    let places = places_taken(&table);
+    let covered = table.iter().filter(|(it, _)| places.contains(&(it.id, &*it.point)));
+    let covered = covered.map(|(mount, _)| mount.id).collect();
+    Ok((table.into_iter().map(|(mount, _)| mount).collect(), covered))
+}
+
+/// Also the ids of those that no path leads to, since another mount lies on or above them.
+pub fn read_with_hidden() -> Result<(Vec<Mount>, BTreeSet<u64>)> {
+    let table = read_with_parents()?;
+    let hidden = hidden_in(&table);
+    Ok((table.into_iter().map(|(mount, _)| mount).collect(), hidden))
+}
+
+fn read_with_parents() -> Result<Vec<(Mount, u64)>> {
+    parse_table(&std::fs::read(MOUNT_TABLE).with_context(|| format!("cannot read {MOUNT_TABLE}"))?)
+}
+
+fn parse_table(table: &[u8]) -> Result<Vec<(Mount, u64)>> {
+    let mut mounts = Vec::new();
     for line in table.split(|byte| *byte == b'\n').filter(|line| !line.is_empty()) {
         let (mount, parent) = (parse(line).zip(parent_of(line)))
             .with_context(|| format!("cannot read the mount `{}`", line.escape_ascii()))?;
         // A namespace that is kept alive by a mount has `net:[N]` for a root, and no files.
         if mount.root.is_absolute() {
-            tops.extend((parent != mount.id).then(|| (parent, mount.point.clone())));
-            mounts.push(mount);
+            mounts.push((mount, parent));
         }
     }
-    let covered = mounts.iter().filter(|it| tops.contains(&(it.id, it.point.clone())));
-    let covered = covered.map(|mount| mount.id).collect();
-    Ok((mounts, covered))
+    Ok(mounts)
+}
+
+/// Each mount's parent and point.
+fn places_taken(table: &[(Mount, u64)]) -> HashSet<(u64, &Path)> {
+    let attached = table.iter().filter(|(mount, parent)| mount.id != *parent);
+    attached.map(|(mount, parent)| (*parent, &*mount.point)).collect()
+}
+
+fn hidden_in(table: &[(Mount, u64)]) -> BTreeSet<u64> {
+    let by_id: HashMap<u64, &(Mount, u64)> = table.iter().map(|it| (it.0.id, it)).collect();
+    let places = places_taken(table);
+    // A lookup starts in the root, and never enters what is mounted on top of that.
+    let is_taken = |parent, point: &Path| point.parent().is_some() && places.contains(&(parent, point));
+    let is_passed_by = |(mount, parent): &(Mount, u64)| {
+        let is_on_root = mount.point.parent().is_none() && mount.id != *parent && by_id.contains_key(parent);
+        is_on_root || mount.point.ancestors().skip(1).any(|above| is_taken(*parent, above))
+    };
+    let is_hidden = |entry: &&(Mount, u64)| {
+        let parent = |(mount, parent): &&(Mount, u64)| by_id.get(parent).copied().filter(|_| mount.id != *parent);
+        is_taken(entry.0.id, &entry.0.point)
+            || std::iter::successors(Some(*entry), parent).take(table.len()).any(is_passed_by)
+    };
+    table.iter().filter(is_hidden).map(|(mount, _)| mount.id).collect()
 }
 
 fn parent_of(line: &[u8]) -> Option<u64> {
@@ -171,6 +209,14 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_mount_is_hidden_by_one_on_it_or_above_it() {
+        let mounts = ["1 0 /", "2 1 /a/b", "3 2 /a/b/c", "4 1 /a", "5 4 /a", "6 5 /a/b", "7 1 /"];
+        let lines = mounts.map(|it| it.replacen(" /", " 0:1 / /", 1) + " rw - tmpfs none rw");
+        let table = parse_table(lines.join("\n").as_bytes()).unwrap();
+        assert_eq!(hidden_in(&table), BTreeSet::from([2, 3, 4, 7]));
+    }
 
     #[test]
     fn reads_escapes_optional_fields_and_deleted_roots() {

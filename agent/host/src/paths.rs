@@ -10,18 +10,35 @@ const SYMLINKS: usize = 40;
 
 /// `path` is absolute. What does not exist yet is kept as it is written.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
-    resolve_with(path, |_| Ok(()))
+    resolve_with(path, target_of)
+}
+
+pub fn resolve_as_root(path: &Path) -> io::Result<PathBuf> {
+    resolve_with(path, target_chosen_by_root)
+}
+
+/// `None` for anything but a symlink.
+fn target_of(link: &Path) -> io::Result<Option<PathBuf>> {
+    match fs::read_link(link) {
+        Err(error) if is_no_symlink(&error) => Ok(None),
+        target => target.map(Some),
+    }
 }
 
 /// Refuses a symlink that someone else made, who would otherwise choose where the path leads.
-pub fn resolve_as_root(path: &Path) -> io::Result<PathBuf> {
-    resolve_with(path, |link| match fs::symlink_metadata(link)?.uid() {
-        0 => Ok(()),
-        _ => Err(io::Error::other(format!("root does not own the symlink {}", link.display()))),
-    })
+pub fn target_chosen_by_root(link: &Path) -> io::Result<Option<PathBuf>> {
+    let target = target_of(link)?;
+    if target.is_some() && fs::symlink_metadata(link)?.uid() != 0 {
+        return Err(io::Error::other(format!("root does not own the symlink {}", link.display())));
+    }
+    Ok(target)
 }
 
-fn resolve_with(path: &Path, vet: impl Fn(&Path) -> io::Result<()>) -> io::Result<PathBuf> {
+/// Only `target_of` touches a filesystem.
+pub fn resolve_with(
+    path: &Path,
+    mut target_of: impl FnMut(&Path) -> io::Result<Option<PathBuf>>,
+) -> io::Result<PathBuf> {
     let reversed = |path: &Path| -> Vec<OsString> {
         path.components().rev().map(|name| name.as_os_str().to_owned()).collect()
     };
@@ -34,17 +51,13 @@ fn resolve_with(path: &Path, vet: impl Fn(&Path) -> io::Result<()>) -> io::Resul
             Some(Component::CurDir) | None => {}
             Some(_) => {
                 resolved.push(&name);
-                match fs::read_link(&resolved) {
-                    Ok(_) if followed == SYMLINKS => return Err(nix::errno::Errno::ELOOP.into()),
-                    Ok(target) => {
-                        vet(&resolved)?;
-                        followed += 1;
-                        resolved.pop();
-                        left.extend(reversed(&target));
-                    }
-                    Err(error) if is_no_symlink(&error) => {}
-                    Err(error) => return Err(error),
+                let Some(target) = target_of(&resolved)? else { continue };
+                if followed == SYMLINKS {
+                    return Err(nix::errno::Errno::ELOOP.into());
                 }
+                followed += 1;
+                resolved.pop();
+                left.extend(reversed(&target));
             }
         }
     }

@@ -1,6 +1,7 @@
 //! `pam_rbac.so`: the C interface. [`login`] has the decision.
 
 mod login;
+mod served;
 
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::panic::catch_unwind;
@@ -38,6 +39,55 @@ pub unsafe extern "C" fn pam_sm_open_session(
     count: c_int,
     arguments: *const *const c_char,
 ) -> c_int {
+    // A panic must not unwind into sshd. It refuses this one login.
+    // SAFETY: the arguments are libpam's.
+    let outcome = catch_unwind(|| unsafe { login_of(handle, count, arguments) }.open());
+    let (outcome, alarms) =
+        outcome.unwrap_or_else(|_| (Outcome::Refused("an internal error".into()), Vec::new()));
+    let (code, complaint) = match outcome {
+        Outcome::Done => (PAM_SUCCESS, None),
+        Outcome::WithoutRoles(reason) => {
+            (PAM_SUCCESS, Some(format!("this login has no session and no roles: {reason}")))
+        }
+        Outcome::Refused(reason) => (PAM_SESSION_ERR, Some(format!("login refused: {reason}"))),
+    };
+    let printable = |text: &str| CString::new(rbac_host::text::printable(text));
+    let alarms = alarms.iter().filter_map(|it| it.lines().next()).map(|it| format!("ALARM: {it}"));
+    let shown = alarms.chain(complaint.clone()).filter(|_| flags & PAM_SILENT == 0);
+    for line in shown.flat_map(|line| printable(&line)) {
+        let (format, no_response) = (c"rbacd: %s".as_ptr(), std::ptr::null_mut());
+        // SAFETY: the handle is live, a message needs no response, and the format takes the one C
+        // string that follows it.
+        unsafe { pam_prompt(handle, PAM_TEXT_INFO, no_response, format, line.as_ptr()) };
+    }
+    if let Some(Ok(complaint)) = complaint.as_deref().map(printable) {
+        // SAFETY: the handle is live, and the format takes the one C string that follows it.
+        unsafe { pam_syslog(handle, libc::LOG_WARNING, c"%s".as_ptr(), complaint.as_ptr()) };
+    }
+    code
+}
+
+/// A session ends with its last process, not with its login.
+///
+/// # Safety
+///
+/// As for [`pam_sm_open_session`].
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pam_sm_close_session(
+    handle: *const c_void,
+    _: c_int,
+    count: c_int,
+    arguments: *const *const c_char,
+) -> c_int {
+    // SAFETY: the arguments are libpam's.
+    let _ = catch_unwind(|| unsafe { login_of(handle, count, arguments) }.close());
+    PAM_SUCCESS
+}
+
+/// # Safety
+///
+/// The handle is live, and there are `count` C strings.
+unsafe fn login_of(handle: *const c_void, count: c_int, arguments: *const *const c_char) -> Login {
     let text = |pointer: *const c_char| {
         if pointer.is_null() {
             return String::new();
@@ -51,44 +101,7 @@ pub unsafe extern "C" fn pam_sm_open_session(
         unsafe { pam_get_item(handle, kind, &mut item) };
         text(item.cast())
     };
-    // A panic must not unwind into sshd. It refuses this one login.
-    let outcome = catch_unwind(|| {
-        // SAFETY: libpam passes `count` pointers.
-        let options =
-            (0..count as usize).map(|index| text(unsafe { *arguments.add(index) })).collect();
-        Login { service: item(PAM_SERVICE), user: item(PAM_USER), options }.open()
-    });
-    let (outcome, alarms) =
-        outcome.unwrap_or_else(|_| (Outcome::Refused("an internal error".into()), Vec::new()));
-    let lines = alarms.iter().filter_map(|alarm| alarm.lines().next());
-    let lines = lines.filter(|_| flags & PAM_SILENT == 0).map(rbac_host::text::printable);
-    for line in lines.flat_map(CString::new) {
-        let (format, no_response) = (c"rbacd: ALARM: %s".as_ptr(), std::ptr::null_mut());
-        // SAFETY: the handle is live, a message needs no response, and the format takes the one C
-        // string that follows it.
-        unsafe { pam_prompt(handle, PAM_TEXT_INFO, no_response, format, line.as_ptr()) };
-    }
-    let (code, complaint) = match outcome {
-        Outcome::Done => return PAM_SUCCESS,
-        Outcome::WithoutRoles(reason) => {
-            (PAM_SUCCESS, format!("this login has no session and no roles: {reason}"))
-        }
-        Outcome::Refused(reason) => (PAM_SESSION_ERR, format!("login refused: {reason}")),
-    };
-    if let Ok(complaint) = CString::new(rbac_host::text::printable(&complaint)) {
-        // SAFETY: the handle is live, and the format takes the one C string that follows it.
-        unsafe { pam_syslog(handle, libc::LOG_WARNING, c"%s".as_ptr(), complaint.as_ptr()) };
-    }
-    code
-}
-
-/// A session ends with its last process, not with its login.
-#[unsafe(no_mangle)]
-pub extern "C" fn pam_sm_close_session(
-    _: *const c_void,
-    _: c_int,
-    _: c_int,
-    _: *const *const c_char,
-) -> c_int {
-    PAM_SUCCESS
+    // SAFETY: there are `count` pointers.
+    let options = (0..count as usize).map(|index| text(unsafe { *arguments.add(index) })).collect();
+    Login { service: item(PAM_SERVICE), user: item(PAM_USER), options }
 }

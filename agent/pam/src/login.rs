@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
@@ -11,6 +12,9 @@ use rbac_host::readiness;
 use rbac_model::engine::Reason;
 use rbac_protocol::{Client, Error, Open, Request};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use crate::served;
 
 /// These change ids within a login, and the caller keeps their session. `keep=a,b` adds others.
 const KEEPING: [&str; 12] = [
@@ -45,6 +49,20 @@ struct Alarms {
     alarms: Vec<String>,
 }
 
+#[derive(Deserialize)]
+struct Whoami {
+    session: Option<Session>,
+}
+
+#[derive(Deserialize)]
+struct Session {
+    id: u64,
+    user: String,
+    confined: bool,
+    active: Vec<IgnoredAny>,
+    waiting: Vec<IgnoredAny>,
+}
+
 pub enum Outcome {
     Done,
     WithoutRoles(String),
@@ -54,9 +72,7 @@ pub enum Outcome {
 impl Login {
     /// Also returns the alarms to show, if the user is an administrator.
     pub fn open(&self) -> (Outcome, Vec<String>) {
-        let mut keeping =
-            KEEPING.into_iter().chain(self.option("keep").unwrap_or_default().split(','));
-        if keeping.any(|service| service == self.service) {
+        if self.keeps_session() {
             return (Outcome::Done, Vec::new());
         }
         if readiness::is_switched_off_at_boot() {
@@ -65,20 +81,90 @@ impl Login {
                 self.for_administrator(|| vec![readiness::without_daemon().into()]),
             );
         }
-        let client = Client {
-            socket: self.option("socket").unwrap_or(rbac_protocol::DEFAULT_SOCKET).into(),
-            patience: Some(PATIENCE),
+        let present = served::arrive(&self.user);
+        let (outcome, alarms) =
+            if present.is_empty() { self.open_session() } else { (self.join(&present), Vec::new()) };
+        if matches!(outcome, Outcome::Refused(_)) {
+            served::leave(&self.user);
+        }
+        (outcome, alarms)
+    }
+
+    pub fn close(&self) {
+        if !self.keeps_session() {
+            served::leave(&self.user);
+        }
+    }
+
+    fn keeps_session(&self) -> bool {
+        let mut keeping =
+            KEEPING.into_iter().chain(self.option("keep").unwrap_or_default().split(','));
+        keeping.any(|service| service == self.service)
+    }
+
+    fn client(&self) -> Client {
+        let socket = self.option("socket").unwrap_or(rbac_protocol::DEFAULT_SOCKET).into();
+        Client { socket, patience: Some(PATIENCE) }
+    }
+
+    /// The process already serves the users in `present`, and its session must stay theirs.
+    fn join(&self, present: &[String]) -> Outcome {
+        let Some(other) = present.iter().find(|user| **user != self.user) else {
+            return Outcome::Done;
         };
+        let reason = format!("this process also serves {other}");
+        if !self.may_be_confined() && self.leaves_nothing_to_share() {
+            return Outcome::WithoutRoles(reason);
+        }
+        Outcome::Refused(format!("{reason}, and two users cannot share a session; connect anew"))
+    }
+
+    /// Whether the process is in no session, or in one with no roles. That one is then ended, so
+    /// that it gets none later.
+    fn leaves_nothing_to_share(&self) -> bool {
+        let client = self.client();
+        match client.call(Request::Whoami) {
+            Ok(Whoami { session: None }) => true,
+            Ok(Whoami { session: Some(it) }) => {
+                let end = Request::EndSession { session: it.id, kill: false };
+                !it.confined
+                    && it.active.is_empty()
+                    && it.waiting.is_empty()
+                    && client.call::<IgnoredAny>(end).is_ok()
+            }
+            Err(_) => !served::has_had_session(),
+        }
+    }
+
+    /// After a failed open, the login stays in whatever session the process is in.
+    fn would_have_anothers_roles(&self, error: &Error) -> bool {
+        let has_answered = matches!(error, Error::Refused(_) | Error::Failed(_));
+        match has_answered.then(|| self.client().call(Request::Whoami)) {
+            Some(Ok(Whoami { session: Some(it) })) => it.user != self.user && !self.leaves_nothing_to_share(),
+            Some(Ok(Whoami { session: None })) => false,
+            _ => served::has_had_session(),
+        }
+    }
+
+    fn open_session(&self) -> (Outcome, Vec<String>) {
+        let client = self.client();
         let open =
             Open { user: Some(self.user.clone()), bare: self.service == BARE, ..Open::default() };
         let error = match client.call::<Alarms>(Request::Open(open)) {
-            Ok(Alarms { alarms }) => return (Outcome::Done, alarms),
+            Ok(Alarms { alarms }) => {
+                served::note_session();
+                return (Outcome::Done, alarms);
+            }
             // The login would stay in the caller's session, with the caller's roles.
             Err(Error::Refused(refusal)) if refusal.is(Reason::Sealed) => {
                 return (Outcome::Refused(refusal.message), Vec::new());
             }
             Err(error) => error,
         };
+        if self.would_have_anothers_roles(&error) {
+            let reason = format!("it would stay in another user's session, since {error}");
+            return (Outcome::Refused(reason), Vec::new());
+        }
         if self.may_be_confined() {
             return (
                 Outcome::Refused(format!("{} is confined, and {error}", self.user)),
@@ -92,7 +178,13 @@ impl Login {
             }
             _ => vec![format!("rbacd does not answer; {}", readiness::without_daemon())],
         });
-        (Outcome::WithoutRoles(error.to_string()), alarms)
+        let reason = match &error {
+            Error::Broken(cause) if cause.kind() == ErrorKind::WouldBlock => {
+                format!("rbacd did not answer within {} seconds", PATIENCE.as_secs())
+            }
+            _ => error.to_string(),
+        };
+        (Outcome::WithoutRoles(format!("{reason}; `rbacctl shell` tries again")), alarms)
     }
 
     fn for_administrator(&self, alarms: impl FnOnce() -> Vec<String>) -> Vec<String> {
@@ -109,11 +201,12 @@ impl Login {
         let list = Path::new(self.option("state").unwrap_or(rbac_host::DEFAULT_STATE))
             .join(confined::FILE);
         let trusted = Confined::read(&list).ok().filter(|_| !confined::is_in_doubt());
-        match (trusted, Account::by_name(&self.user)) {
-            (Some(confined), _) if confined.is_empty() => false,
-            (Some(confined), Ok(Some(account))) => confined.includes(&account.person),
-            _ => self.user != "root",
-        }
+        let Some(confined) = trusted else { return self.user != "root" };
+        !confined.is_empty()
+            && match Account::by_name(&self.user) {
+                Ok(Some(account)) => confined.may_include(&account.person),
+                _ => self.user != "root",
+            }
     }
 
     fn option(&self, name: &str) -> Option<&str> {

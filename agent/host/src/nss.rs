@@ -1,0 +1,90 @@
+//! The calls into NSS that nix lacks, or limits to a megabyte.
+
+use std::ffi::{CStr, CString, c_char, c_int};
+use std::io;
+use std::mem::MaybeUninit;
+
+use rbac_model::policy::Name;
+
+const FIRST_BUFFER: usize = 4096;
+/// Room for some ten million members. It only stops a module that always asks for more.
+const LARGEST_BUFFER: usize = 1 << 28;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Group {
+    pub name: Name,
+    pub gid: u32,
+    /// Some directories list none.
+    pub members: Vec<Name>,
+}
+
+pub fn group_by_name(name: &str) -> io::Result<Option<Group>> {
+    let name = CString::new(name)?;
+    // SAFETY: the name is a C string, and `look_up` passes pointers that are valid for the call.
+    look_up(true, |entry, buffer, length, found| unsafe {
+        libc::getgrnam_r(name.as_ptr(), entry, buffer, length, found)
+    })
+}
+
+pub fn group_name(gid: u32) -> io::Result<Option<Name>> {
+    // SAFETY: `look_up` passes pointers that are valid for the call.
+    let group = look_up(false, |entry, buffer, length, found| unsafe {
+        libc::getgrgid_r(gid, entry, buffer, length, found)
+    });
+    Ok(group?.map(|group| group.name))
+}
+
+fn look_up(
+    with_members: bool,
+    call: impl Fn(*mut libc::group, *mut c_char, usize, *mut *mut libc::group) -> c_int,
+) -> io::Result<Option<Group>> {
+    let mut length = FIRST_BUFFER;
+    loop {
+        let mut buffer = Vec::<c_char>::with_capacity(length);
+        let (mut entry, mut found) = (MaybeUninit::uninit(), std::ptr::null_mut());
+        match call(entry.as_mut_ptr(), buffer.as_mut_ptr(), length, &mut found) {
+            // SAFETY: on success `found` is null, or `entry` filled in with pointers into `buffer`.
+            0 => return Ok(unsafe { found.as_ref().map(|entry| copy(entry, with_members)) }),
+            libc::ERANGE if length < LARGEST_BUFFER => length *= 4,
+            errno => return Err(io::Error::from_raw_os_error(errno)),
+        }
+    }
+}
+
+/// # Safety
+///
+/// NSS has filled in `entry`, and its buffer is alive.
+unsafe fn copy(entry: &libc::group, with_members: bool) -> Group {
+    // SAFETY: the name and each member are C strings, and a null pointer ends the members.
+    unsafe {
+        let text = |pointer: *const c_char| Name::from(&*CStr::from_ptr(pointer).to_string_lossy());
+        let listed = (0..).take_while(|_| with_members && !entry.gr_mem.is_null());
+        let members = listed.map(|index| entry.gr_mem.add(index).read_unaligned());
+        let members = members.take_while(|it| !it.is_null()).map(|it| text(it)).collect();
+        Group { name: text(entry.gr_name), gid: entry.gr_gid, members }
+    }
+}
+
+/// Asks one module directly, since the C library reports only what the last of them said. It is
+/// asked for a group that cannot exist, which no cache can answer for it.
+pub fn is_unavailable(module: &str) -> bool {
+    type Lookup =
+        unsafe extern "C" fn(*const c_char, *mut libc::group, *mut c_char, usize, *mut c_int) -> c_int;
+    const NSS_STATUS_NOTFOUND: c_int = 0;
+
+    let names = CString::new(format!("libnss_{module}.so.2")).ok();
+    let names = names.zip(CString::new(format!("_nss_{module}_getgrnam_r")).ok());
+    let Some((library, function)) = names else { return false };
+    let (mut entry, mut buffer, mut errno) = (MaybeUninit::uninit(), [0; FIRST_BUFFER], 0);
+    // SAFETY: the C library loads the same module, and never unloads it either. Every module's
+    // function of this name has this signature, and the pointers are valid for the call.
+    unsafe {
+        let library = libc::dlopen(library.as_ptr(), libc::RTLD_LAZY);
+        let function = if library.is_null() { library } else { libc::dlsym(library, function.as_ptr()) };
+        let Some(lookup) = std::mem::transmute::<*mut libc::c_void, Option<Lookup>>(function) else {
+            return false;
+        };
+        let (name, length) = (c"rbacd-no-such-group".as_ptr(), buffer.len());
+        lookup(name, entry.as_mut_ptr(), buffer.as_mut_ptr(), length, &mut errno) < NSS_STATUS_NOTFOUND
+    }
+}
