@@ -86,10 +86,14 @@ pub struct Slot(pub u32);
 impl Slot {
     const CONFINED: u32 = 1;
     /// Its processes are being killed, and may not fork.
-    const DOOMED: u32 = 2;
+    const KILL_PENDING: u32 = 2;
 
-    pub const fn new(record: u32, confined: bool, doomed: bool) -> Self {
-        Self((record << 2) | (Self::CONFINED * confined as u32) | (Self::DOOMED * doomed as u32))
+    pub const fn new(record: u32, confined: bool, kill_pending: bool) -> Self {
+        Self(
+            (record << 2)
+                | (Self::CONFINED * confined as u32)
+                | (Self::KILL_PENDING * kill_pending as u32),
+        )
     }
 
     pub const fn record(self) -> u32 {
@@ -100,8 +104,13 @@ impl Slot {
         self.0 & Self::CONFINED != 0
     }
 
+    pub const fn is_kill_pending(self) -> bool {
+        self.0 & Self::KILL_PENDING != 0
+    }
+
+    /// The earlier name of [`Self::is_kill_pending`].
     pub const fn is_doomed(self) -> bool {
-        self.0 & Self::DOOMED != 0
+        self.is_kill_pending()
     }
 }
 

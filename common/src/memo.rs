@@ -12,7 +12,7 @@ use crate::verdict::Clock;
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Memo {
-    pub question: Question,
+    pub question: MemoKey,
     /// The session's slot, and what it held.
     pub slot_index: u32,
     pub slot: Slot,
@@ -22,7 +22,7 @@ pub struct Memo {
 
 impl Memo {
     #[inline(always)]
-    pub fn allows(&self, image: &impl Image, clock: &impl Clock, question: Question) -> bool {
+    pub fn allows(&self, image: &impl Image, clock: &impl Clock, question: MemoKey) -> bool {
         self.question == question
             && self.slot.0 == image.slot(self.slot_index).0
             && self.validity.holds(clock)
@@ -32,9 +32,12 @@ impl Memo {
 /// A row and the operations wanted on it.
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
-pub struct Question(u32);
+pub struct MemoKey(u32);
 
-impl Question {
+/// The earlier name of [`MemoKey`].
+pub use self::MemoKey as Question;
+
+impl MemoKey {
     #[inline(always)]
     pub const fn new(row: u32, wanted: Ops) -> Self {
         Self(row << Ops::COUNT | wanted.0)

@@ -49,7 +49,7 @@ impl Ticket {
 #[repr(C)]
 pub struct Task {
     pub ticket: Ticket,
-    /// The ticket under which the [`Census`] counts this task, until it exits.
+    /// The ticket under which the [`TaskCount`] counts this task, until it exits.
     pub counted: Ticket,
     pub command: Command,
     /// Room to grow without a new pin.
@@ -88,8 +88,11 @@ impl Command {
 /// The living tasks of one session slot.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Census {
+pub struct TaskCount {
     pub tasks: u64,
     /// The boot clock when a task last left.
     pub left_at: u64,
 }
+
+/// The earlier name of [`TaskCount`].
+pub use self::TaskCount as Census;

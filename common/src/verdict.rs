@@ -5,7 +5,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use bytemuck::{Pod, Zeroable};
 
 use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
-use crate::memo::{Memo, Question, Validity};
+use crate::memo::{Memo, MemoKey, Validity};
 use crate::ops::Ops;
 use crate::table::{Key, USED, entry};
 use crate::task::Ticket;
@@ -55,7 +55,7 @@ pub fn decide(
     let mut validity = Validity::FOREVER;
     let verdict = judge(image, clock, (ticket, own_slot), row, wanted, &mut validity);
     if matches!(verdict, Verdict::Ungoverned | Verdict::Allow) {
-        let question = Question::new(row, wanted);
+        let question = MemoKey::new(row, wanted);
         remember(Memo { question, slot_index: ticket.slot(), slot, reserved: 0, validity });
     }
     verdict

@@ -2,7 +2,7 @@
 
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Row};
-use rbac_common::memo::Question;
+use rbac_common::memo::MemoKey;
 use rbac_common::ops::Ops;
 use rbac_common::verdict::{Verdict, decide};
 
@@ -65,7 +65,7 @@ pub fn is_plainly_allowed(image: &Current, place: Place, wanted: Ops) -> bool {
     let task = current();
     // Most of a host's tasks are in no session, and so take up no memos.
     (place.row() == Row::OUTSIDE && has_no_state(task))
-        || memos::allow(image, task.address(), Question::new(place.row(), wanted))
+        || memos::allow(image, task.address(), MemoKey::new(place.row(), wanted))
 }
 
 #[inline(always)]

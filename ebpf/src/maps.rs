@@ -15,7 +15,7 @@ use rbac_common::kernel::ungoverned_index;
 use rbac_common::limits::{
     EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, UNGOVERNED_FILESYSTEMS,
 };
-use rbac_common::task::{Census, Task};
+use rbac_common::task::{TaskCount, Task};
 
 use crate::memory::Typed;
 
@@ -43,7 +43,7 @@ pub static TAI_OFFSET: Array<i64, 1> = Array::new();
 pub static TASKS: TaskStorage = TaskStorage::new();
 
 #[btf_map]
-pub static CENSUS: Array<Census, SESSIONS> = Array::new();
+pub static CENSUS: Array<TaskCount, SESSIONS> = Array::new();
 
 /// The least and the most that `openat2` keeps its flags above its lookup on the stack; zero until
 /// that is measured.

@@ -6,7 +6,7 @@
 //! x86-64 keeping loads in order, and stores.
 
 use rbac_common::limits::{MEMOS, MEMOS_PER_TASK};
-use rbac_common::memo::{Memo, OwnedMemo, Question};
+use rbac_common::memo::{Memo, OwnedMemo, MemoKey};
 use rbac_common::task::Ticket;
 
 use crate::image::{Current, KernelClock};
@@ -15,7 +15,7 @@ use crate::runtime::{barrier, swap};
 use crate::session::{current, ticket_of};
 
 #[inline(always)]
-pub fn allow(image: &Current, task: Address, question: Question) -> bool {
+pub fn allow(image: &Current, task: Address, question: MemoKey) -> bool {
     let entry = entry(image, task, question.index());
     // SAFETY: the entry is inside the front page, and any bytes suit it. If another task writes it
     // meanwhile, the answer is thrown away.

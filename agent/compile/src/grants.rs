@@ -5,14 +5,17 @@ use std::collections::HashMap;
 use rbac_common::image::Timeline;
 use rbac_common::limits::GRANT_TIMELINES;
 use rbac_common::table::{Entry, Key};
-use rbac_model::engine::{Engine, Shaped};
+use rbac_model::engine::{EnforcedTimeline, Engine};
 use rbac_model::policy::Op;
 
 use crate::{TooLarge, bit_of, row_of};
 
 /// Returns the timelines that the entries name, in the order of their numbers.
-pub fn compile(engine: &Engine, entries: &mut Vec<Entry>) -> Result<Vec<Shaped>, TooLarge> {
-    let mut numbers: HashMap<Shaped, u32> = HashMap::new();
+pub fn compile(
+    engine: &Engine,
+    entries: &mut Vec<Entry>,
+) -> Result<Vec<EnforcedTimeline>, TooLarge> {
+    let mut numbers: HashMap<EnforcedTimeline, u32> = HashMap::new();
     let mut timelines = Vec::new();
     for (role, rules) in engine.policy().roles.iter() {
         let mut grants: Vec<_> = engine.view().grants(role).collect();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use bytemuck::{Zeroable, cast};
 use rbac_common::image::{self, Slot};
-use rbac_model::engine::{Engine, Session, SessionId, Shaped, State};
+use rbac_model::engine::{EnforcedTimeline, Engine, Session, SessionId, State};
 use rbac_model::policy::Name;
 use rbac_model::time::Instant;
 
@@ -13,7 +13,7 @@ pub type Cell = [u64; 2];
 pub struct Heap {
     end: usize,
     skew: i64,
-    timelines: HashMap<Shaped, u32>,
+    timelines: HashMap<EnforcedTimeline, u32>,
     role_sets: HashMap<Vec<Name>, u32>,
 }
 
@@ -88,10 +88,10 @@ impl Heap {
         cells.push(cast(image::Session { id, holds: holds.len() as u32, fingerprint }));
         cells.extend(holds);
         self.end += cells.len();
-        (Slot::new(record as u32, session.confined, session.doomed), cells)
+        (Slot::new(record as u32, session.confined, session.is_kill_pending()), cells)
     }
 
-    fn timeline(&mut self, during: Shaped, cells: &mut Vec<Cell>) -> u32 {
+    fn timeline(&mut self, during: EnforcedTimeline, cells: &mut Vec<Cell>) -> u32 {
         if during.timeline.is_always() {
             return image::Timeline::ALWAYS;
         }
@@ -105,7 +105,7 @@ impl Heap {
 }
 
 /// Descriptors that a grant's number indexes, and behind them their intervals.
-pub(crate) fn append_numbered(cells: &mut Vec<Cell>, timelines: &[Shaped]) {
+pub(crate) fn append_numbered(cells: &mut Vec<Cell>, timelines: &[EnforcedTimeline]) {
     cells.extend([Cell::zeroed(); image::Timeline::ALWAYS as usize + 1]);
     let mut first = cells.len() + timelines.len();
     for during in timelines {
@@ -115,12 +115,12 @@ pub(crate) fn append_numbered(cells: &mut Vec<Cell>, timelines: &[Shaped]) {
     cells.extend(timelines.iter().flat_map(intervals));
 }
 
-fn descriptor(during: &Shaped, first: usize) -> Cell {
+fn descriptor(during: &EnforcedTimeline, first: usize) -> Cell {
     let count = during.timeline.intervals().len() as u32;
     cast(image::Timeline { first: first as u32, count, elapsing: during.elapsing.into() })
 }
 
-fn intervals(during: &Shaped) -> impl Iterator<Item = Cell> {
+fn intervals(during: &EnforcedTimeline) -> impl Iterator<Item = Cell> {
     during
         .timeline
         .intervals()

@@ -70,6 +70,23 @@ impl Event {
         }
     }
 
+    /// The user that it names.
+    pub(crate) fn user(&self) -> Option<&Name> {
+        match self {
+            Self::Set(Fact::Assigned { user, .. }, _) => Some(user),
+            Self::Activate(holders) | Self::Deactivate(holders) => holders.user.as_ref(),
+            Self::Set(..) | Self::Named(_) => None,
+        }
+    }
+
+    pub(crate) fn user_mut(&mut self) -> Option<&mut Name> {
+        match self {
+            Self::Set(Fact::Assigned { user, .. }, _) => Some(user),
+            Self::Activate(holders) | Self::Deactivate(holders) => holders.user.as_mut(),
+            Self::Set(..) | Self::Named(_) => None,
+        }
+    }
+
     /// The role and the object that it names.
     pub(crate) fn names_mut(&mut self) -> (Option<&mut Name>, Option<&mut Name>) {
         match self {

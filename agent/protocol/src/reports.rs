@@ -140,7 +140,7 @@ pub struct Override {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
+pub struct ApprovalReport {
     pub id: u64,
     pub user: Name,
     pub role: Name,
@@ -150,6 +150,9 @@ pub struct Request {
     pub needed: usize,
     pub expires: Time,
 }
+
+/// The earlier name of [`ApprovalReport`].
+pub use self::ApprovalReport as Request;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Export {
@@ -174,7 +177,7 @@ pub struct LogEntry {
 
 /// An access that audit mode let through.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Lesson {
+pub struct ObservedAccess {
     pub uid: u32,
     pub in_session: bool,
     /// The roles that were active.
@@ -184,6 +187,9 @@ pub struct Lesson {
     /// For a confined session's access to a file in no object.
     pub path: Option<String>,
 }
+
+/// The earlier name of [`ObservedAccess`].
+pub use self::ObservedAccess as Lesson;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Uses {

@@ -32,7 +32,7 @@ pub fn task_alloc(context: LsmContext) -> i32 {
             if ticket == Ticket::NONE || (ticket == Ticket::AGENT && !is_thread) {
                 return Ok(());
             }
-            if slot_of(image, ticket).is_doomed() {
+            if slot_of(image, ticket).is_kill_pending() {
                 return Err(Refusal::Denied);
             }
             let child = TASKS.get_or_create(pointer_argument::<0>(&context));

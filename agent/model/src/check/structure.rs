@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use crate::load::Report;
 use crate::policy::{Policy, RoleId};
-use crate::review::Claims;
+use crate::review::PathIndex;
 
 pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
     let mut claimed = HashMap::new();
@@ -26,7 +26,7 @@ pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
 
 /// Files that one domain governs would silently become another's.
 pub fn domains_do_not_overlap(policy: &Policy, report: &mut Report) {
-    let claims = Claims::of(policy);
+    let claims = PathIndex::of(policy);
     for (id, object) in policy.objects.iter().filter(|_| policy.domains.len() > 1) {
         for (path, at) in &object.paths {
             let above = std::path::Path::new(path)

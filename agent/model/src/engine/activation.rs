@@ -2,7 +2,7 @@
 
 use super::agenda::Item;
 use super::standing::Standing;
-use super::state::{Activation, SessionId, Wish, next};
+use super::state::{Activation, KeptRole, SessionId, next};
 use super::{Engine, Note, Reason, Refusal};
 use crate::event::{Event, Holders};
 use crate::policy::{Name, RoleId};
@@ -53,7 +53,7 @@ impl Engine {
         let session = self.session(id)?;
         for role in roles {
             if session.activation(role).is_none()
-                && !session.wishes.iter().any(|wish| wish.role == *role)
+                && !session.wishes.iter().any(|kept| kept.role == *role)
             {
                 self.role_id(role)?;
                 let message = format!("role `{role}` is not active in session {id}");
@@ -123,14 +123,14 @@ impl Engine {
                 self.set_expiry(id, role, expires);
             }
             let Some(session) = self.state.sessions.get_mut(&id) else { continue };
-            let was_kept = session.wishes.iter().any(|wish| wish.role == *name);
+            let was_kept = session.wishes.iter().any(|kept| kept.role == *name);
             if wanted.keep || was_kept || defaults.contains(&role) {
                 let known =
-                    session.wishes.iter().find(|wish| wish.role == *name).map(|wish| wish.expires);
+                    session.wishes.iter().find(|kept| kept.role == *name).map(|kept| kept.expires);
                 let expires =
                     known.filter(|_| wanted.lasting.is_none() && is_active).unwrap_or(expires);
-                session.wishes.retain(|wish| wish.role != *name);
-                session.wishes.push(Wish { role: name.clone(), expires });
+                session.wishes.retain(|kept| kept.role != *name);
+                session.wishes.push(KeptRole { role: name.clone(), expires });
             }
         }
         Ok(())
@@ -139,7 +139,7 @@ impl Engine {
     fn set_expiry(&mut self, id: SessionId, role: RoleId, expires: Instant) {
         let name = self.policy.roles.name(role);
         let Some(session) = self.state.sessions.get_mut(&id) else { return };
-        self.unplanned.insert(session.user.clone());
+        self.dirty.unplanned.insert(session.user.clone());
         // Planning cuts it to `per_activation` again, counted from the start.
         session
             .activations
@@ -170,8 +170,10 @@ impl Engine {
         }
         self.holders.insert((name.clone(), id));
         self.meter(&user, role, true);
-        self.unplanned.insert(user.clone());
-        self.raised.push(Event::Activate(Holders { role: name.clone(), user: Some(user.clone()) }));
+        self.dirty.unplanned.insert(user.clone());
+        self.dirty
+            .raised
+            .push(Event::Activate(Holders { role: name.clone(), user: Some(user.clone()) }));
         self.note(Note::Activated { session: id, user, uid, role: name });
         Ok(())
     }
@@ -179,8 +181,8 @@ impl Engine {
     /// Ends it, and stops it from coming back.
     pub(super) fn drop_role(&mut self, id: SessionId, role: &Name) {
         if let Some(session) = self.state.sessions.get_mut(&id) {
-            session.wishes.retain(|wish| wish.role != *role);
-            self.unplanned.insert(session.user.clone());
+            session.wishes.retain(|kept| kept.role != *role);
+            self.dirty.unplanned.insert(session.user.clone());
         }
         self.end_activation(id, role, Reason::Deactivated.name(), false);
         let partner = self
@@ -208,8 +210,9 @@ impl Engine {
         let Some(session) = self.state.sessions.get_mut(&id) else { return };
         session.activations.retain(|activation| activation.role != *name);
         let (user, uid) = (session.user.clone(), session.uid);
-        self.unplanned.insert(user.clone());
-        self.raised
+        self.dirty.unplanned.insert(user.clone());
+        self.dirty
+            .raised
             .push(Event::Deactivate(Holders { role: name.clone(), user: Some(user.clone()) }));
         self.note(Note::Deactivated {
             session: id,
@@ -226,7 +229,7 @@ impl Engine {
                 .waiting
                 .range((name.clone(), Name::default())..)
                 .take_while(|(role, _)| role == name);
-            self.hopeful.extend(waiting.map(|(_, user)| user.clone()));
+            self.dirty.resumable.extend(waiting.map(|(_, user)| user.clone()));
         }
         if is_loss && self.kills(role) {
             self.strip(id, true, true);
@@ -237,7 +240,7 @@ impl Engine {
         let is_meant = |session: &super::Session| {
             holders.user.as_ref().is_none_or(|user| *user == session.user)
                 && (session.activation(&holders.role).is_some()
-                    || session.wishes.iter().any(|wish| wish.role == holders.role))
+                    || session.wishes.iter().any(|kept| kept.role == holders.role))
         };
         for (id, _) in self.state.sessions.clone().iter().filter(|(_, session)| is_meant(session)) {
             let id = *id;
@@ -285,7 +288,7 @@ impl Engine {
             }
         }
         self.agenda.set(Item::Plan(user.clone()), wake);
-        self.hopeful.insert(user.clone());
+        self.dirty.resumable.insert(user.clone());
     }
 
     /// The activation with its ends brought up to date, and when its budget renews; or why it is
@@ -312,15 +315,15 @@ impl Engine {
 
     pub(super) fn resume(&mut self) {
         for _ in 0..RESUME_ROUNDS {
-            for user in std::mem::take(&mut self.hopeful) {
+            for user in std::mem::take(&mut self.dirty.resumable) {
                 self.resume_for(&user);
             }
-            if self.unplanned.is_empty() {
+            if self.dirty.unplanned.is_empty() {
                 return;
             }
             self.settle(Vec::new());
         }
-        self.hopeful.clear();
+        self.dirty.resumable.clear();
     }
 
     fn resume_for(&mut self, user: &Name) {
@@ -329,21 +332,21 @@ impl Engine {
         for id in self.sessions_of(user).collect::<Vec<_>>() {
             let wishes =
                 self.state.sessions.get(&id).map(|it| it.wishes.clone()).unwrap_or_default();
-            for wish in wishes {
+            for kept in wishes {
                 let Some(session) = self.state.sessions.get(&id) else { continue };
-                if wish.expires <= now {
+                if kept.expires <= now {
                     if let Some(session) = self.state.sessions.get_mut(&id) {
-                        session.wishes.retain(|other| *other != wish);
+                        session.wishes.retain(|other| *other != kept);
                     }
-                } else if session.activation(&wish.role).is_none()
-                    && let Some(role) = self.policy.roles.id(&wish.role)
-                    && let Err(refusal) = self.admit(id, role, wish.expires)
+                } else if session.activation(&kept.role).is_none()
+                    && let Some(role) = self.policy.roles.id(&kept.role)
+                    && let Err(refusal) = self.admit(id, role, kept.expires)
                 {
                     wake = wake
-                        .min(wish.expires)
+                        .min(kept.expires)
                         .min(refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX));
                     // Never removed: at most one for each user and role, and a stale one is harmless.
-                    self.waiting.insert((wish.role, user.clone()));
+                    self.waiting.insert((kept.role, user.clone()));
                 }
             }
         }

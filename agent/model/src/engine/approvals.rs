@@ -1,6 +1,6 @@
 //! Activations that other people must approve.
 
-use super::state::{Request, RequestState, SessionId, next};
+use super::state::{ApprovalRequest, RequestState, SessionId, next};
 use super::{Engine, Reason, Refusal};
 use crate::policy::{Name, RoleId};
 
@@ -45,7 +45,7 @@ impl Engine {
                 "wait for some to expire",
             ));
         }
-        let request = Request {
+        let request = ApprovalRequest {
             user: user.clone(),
             role: role.clone(),
             reason: reason.to_owned(),
@@ -59,7 +59,7 @@ impl Engine {
     }
 
     /// Whether the session has a role in force that decides this request.
-    pub fn may_decide(&self, session: SessionId, request: &Request) -> bool {
+    pub fn may_decide(&self, session: SessionId, request: &ApprovalRequest) -> bool {
         let approval = self
             .policy
             .roles
@@ -102,7 +102,7 @@ impl Engine {
             request.state = RequestState::Approved;
             request.expires = approval.expires.after(self.now(), &role.zone);
         }
-        self.hopeful.insert(request.user.clone());
+        self.dirty.resumable.insert(request.user.clone());
         self.state.requests.insert(id, request);
         self.finish();
         Ok(())
@@ -122,12 +122,14 @@ impl Engine {
             .filter(|request| request.user == *user && is_open(request))
             .cloned();
         let request = own.map_or_else(|| self.decidable(id, session), Ok)?;
-        self.state.requests.insert(id, Request { state: RequestState::Rejected, ..request });
+        self.state
+            .requests
+            .insert(id, ApprovalRequest { state: RequestState::Rejected, ..request });
         Ok(())
     }
 
     /// One answer for a request that is not there and one that is not the caller's to see.
-    fn decidable(&self, id: u64, session: Option<SessionId>) -> Result<Request, Refusal> {
+    fn decidable(&self, id: u64, session: Option<SessionId>) -> Result<ApprovalRequest, Refusal> {
         let request = self.state.requests.get(&id).filter(|request| is_open(request));
         request
             .filter(|request| session.is_some_and(|session| self.may_decide(session, request)))
@@ -143,7 +145,7 @@ impl Engine {
             })
     }
 
-    fn open_request(&self, user: &Name, role: &Name) -> Option<(u64, &Request)> {
+    fn open_request(&self, user: &Name, role: &Name) -> Option<(u64, &ApprovalRequest)> {
         let mut requests = self.state.requests.iter().map(|(id, request)| (*id, request));
         requests
             .find(|(_, request)| request.user == *user && request.role == *role && is_open(request))
@@ -154,7 +156,7 @@ impl Engine {
         let name = self.policy.roles.name(role);
         let advice = match self.open_request(user, name) {
             Some((id, request)) if request.approvers.len() >= approval.count => {
-                let used = Request { state: RequestState::Used, ..request.clone() };
+                let used = ApprovalRequest { state: RequestState::Used, ..request.clone() };
                 self.state.requests.insert(id, used);
                 return Ok(());
             }
@@ -167,18 +169,13 @@ impl Engine {
     }
 
     pub(super) fn expire_requests(&mut self) {
-        for (id, _) in self
-            .state
-            .requests
-            .clone()
-            .iter()
-            .filter(|(_, it)| it.expires <= self.state.progress.now)
-        {
+        let now = self.now();
+        for (id, _) in self.state.requests.clone().iter().filter(|(_, it)| it.expires <= now) {
             self.state.requests.remove(id);
         }
     }
 }
 
-fn is_open(request: &Request) -> bool {
+fn is_open(request: &ApprovalRequest) -> bool {
     matches!(request.state, RequestState::Pending | RequestState::Approved)
 }

@@ -61,15 +61,15 @@ impl Engine {
         }
         while let Some(item) = self.agenda.take_due(now) {
             match item {
-                Item::Facts => self.facts_unseen = true,
-                Item::Plan(user) => drop(self.unplanned.insert(user)),
-                Item::Resume(user) => drop(self.hopeful.insert(user)),
+                Item::Facts => self.dirty.facts = true,
+                Item::Plan(user) => drop(self.dirty.unplanned.insert(user)),
+                Item::Resume(user) => drop(self.dirty.resumable.insert(user)),
             }
         }
         self.expire_requests();
         self.expire_overrides();
         let effects = self.take_due_events();
-        let is_eventful = self.facts_unseen || !effects.is_empty();
+        let is_eventful = self.dirty.facts || !effects.is_empty();
         self.settle(effects);
         is_eventful
     }
@@ -94,7 +94,7 @@ impl Engine {
             stack.iter_mut().flat_map(|event| [&mut event.since, &mut event.until]).for_each(shift);
         });
         update_all(&mut state.sessions, |session| {
-            session.wishes.iter_mut().for_each(|wish| shift(&mut wish.expires));
+            session.wishes.iter_mut().for_each(|kept| shift(&mut kept.expires));
             let activations = session.activations.iter_mut();
             activations
                 .flat_map(|it| [&mut it.since, &mut it.expires, &mut it.drained])

@@ -156,7 +156,7 @@ impl Engine {
         let mut id = None;
         match &effect.event {
             Event::Set(fact, value) => id = Some(self.set(fact, *value, &effect)?),
-            Event::Named(_) => self.raised.push(effect.event.clone()),
+            Event::Named(_) => self.dirty.raised.push(effect.event.clone()),
             Event::Deactivate(holders) => self.deactivate_holders(holders),
             Event::Activate(_) => {
                 return Err(Refusal::new(
@@ -204,7 +204,8 @@ impl Engine {
         self.check_constraints(fact, &self.state.overrides, &overrides)?;
         self.check_interoperation(fact, &overrides)?;
         if !self.state.seen.contains_key(fact) {
-            self.state.seen.insert(fact.clone(), self.is_so(fact));
+            let value = self.is_so(fact);
+            self.state.seen.insert(fact.clone(), value);
         }
         self.state.overrides = overrides;
         self.reconsider(fact);
@@ -214,16 +215,16 @@ impl Engine {
     fn reconsider(&mut self, fact: &Fact) {
         match fact {
             Fact::Enabled { .. } => self.reconsider_all(),
-            Fact::Assigned { user, .. } => drop(self.unplanned.insert(user.clone())),
+            Fact::Assigned { user, .. } => drop(self.dirty.unplanned.insert(user.clone())),
             Fact::Granted { .. } => {}
         }
-        self.facts_unseen = true;
-        self.revision += 1;
+        self.dirty.facts = true;
+        self.revise();
     }
 
     pub(super) fn expire_overrides(&mut self) {
         let now = self.now();
-        let overrides = if self.facts_unseen { self.state.overrides.clone() } else { return };
+        let overrides = if self.dirty.facts { self.state.overrides.clone() } else { return };
         for (fact, stack) in
             overrides.iter().filter(|(_, stack)| stack.iter().any(|it| it.until <= now))
         {

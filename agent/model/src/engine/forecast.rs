@@ -4,7 +4,7 @@
 //! losses are worked out ahead on a copy of the engine, and become deadlines in the kernel.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use imbl::ordmap::DiffItem;
 
@@ -45,21 +45,56 @@ pub(super) struct Forecast {
     pub possible: Losses,
 }
 
+/// A forecast, and the revision at which it first differed from the one before.
+#[derive(Default)]
+struct Revised {
+    forecast: Forecast,
+    revision: u64,
+}
+
+/// Works the forecast out when it is first read, so that a batch of changes pays for it once.
+#[derive(Clone, Default)]
+pub(super) struct LazyForecast {
+    current: OnceLock<Arc<Revised>>,
+    /// The last one that was worked out. An equal successor keeps its revision.
+    previous: Arc<Revised>,
+}
+
+impl LazyForecast {
+    pub fn invalidate(&mut self) {
+        if let Some(current) = self.current.take() {
+            self.previous = current;
+        }
+    }
+}
+
 impl Engine {
-    /// Brings the forecast up to date. [`Self::advance`] and the commands do so themselves.
+    /// Works the forecast out now instead of when it is next read. No caller has to.
     pub fn foresee(&mut self) {
-        if !std::mem::take(&mut self.forecast_is_stale) {
-            return;
-        }
-        let forecast = if self.events_to_come().next().is_none() {
-            Forecast::default()
-        } else {
-            self.look_ahead()
-        };
-        if forecast != *self.forecast {
-            self.forecast = Arc::new(forecast);
-            self.revision += 1;
-        }
+        self.forecast();
+    }
+
+    pub(super) fn forecast(&self) -> &Forecast {
+        &self.revised_forecast().forecast
+    }
+
+    pub(super) fn forecast_revision(&self) -> u64 {
+        self.revised_forecast().revision
+    }
+
+    fn revised_forecast(&self) -> &Revised {
+        let LazyForecast { current, previous } = &self.dirty.forecast;
+        current.get_or_init(|| {
+            let forecast = if self.events_to_come().next().is_none() {
+                Forecast::default()
+            } else {
+                self.look_ahead()
+            };
+            if forecast == previous.forecast {
+                return previous.clone();
+            }
+            Arc::new(Revised { forecast, revision: self.next_revision() })
+        })
     }
 
     /// Those that can take something away. A positive event that ends can cut a longer one short.
@@ -79,8 +114,8 @@ impl Engine {
     }
 
     fn look_ahead(&self) -> Forecast {
-        let mut future =
-            Self { forecasting: true, facts_unseen: true, notes: Vec::new(), ..self.clone() };
+        let mut future = Self { forecasting: true, notes: Vec::new(), ..self.clone() };
+        future.dirty.facts = true;
         future.settle(Vec::new());
         let mut certain = Losses::default();
         let mut eventful = 0;

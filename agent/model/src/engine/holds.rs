@@ -1,15 +1,20 @@
 //! What an enforcer needs in order to decide without the engine.
 
+use std::sync::Arc;
+
+use imbl::ordmap::DiffItem;
+
 use super::Engine;
 use super::forecast::Losses;
 use super::state::{Activation, Session};
-use crate::policy::{Mode, ObjectId, Op, RoleId};
+use crate::policy::{Mode, Name, ObjectId, Op, RoleId};
 use crate::time::Instant;
 use crate::timeline::{Interval, Timeline};
 use crate::view::View;
 
+/// A timeline as an enforcer gets it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Shaped {
+pub struct EnforcedTimeline {
     pub timeline: Timeline,
     /// A duration has a part in it, so setting the clock must not stretch it.
     pub elapsing: bool,
@@ -19,7 +24,7 @@ pub struct Shaped {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Hold {
     pub role: RoleId,
-    pub during: Shaped,
+    pub during: EnforcedTimeline,
     /// Measured in elapsed time, whatever the wall clock does.
     pub expires: Instant,
 }
@@ -34,7 +39,7 @@ struct Span {
 
 impl Engine {
     pub fn holds(&self, session: &Session) -> Vec<Hold> {
-        let possible = &self.forecast.possible;
+        let possible = &self.forecast().possible;
         let spans: Vec<Span> =
             session.activations.iter().filter_map(|it| self.span(session, it)).collect();
         // When a role that kills ends, so do all the others.
@@ -50,7 +55,10 @@ impl Engine {
                     || lasting.as_ref().is_some_and(|it| it.get(&role) != Some(&inherited));
                 holds.push(Hold {
                     role,
-                    during: Shaped { timeline: inherited.intersection(&window.into()), elapsing },
+                    during: EnforcedTimeline {
+                        timeline: inherited.intersection(&window.into()),
+                        elapsing,
+                    },
                     expires,
                 });
             }
@@ -62,18 +70,40 @@ impl Engine {
     }
 
     /// When the role's own grants allow the operation.
-    pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> Shaped {
-        let timeline = self.foreseeing(&self.forecast.possible).allows(role, op, object);
+    pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> EnforcedTimeline {
+        let timeline = self.foreseeing(&self.forecast().possible).allows(role, op, object);
         let elapsing =
             self.lasting_view().is_some_and(|plain| plain.allows(role, op, object) != timeline);
-        Shaped { timeline, elapsing }
+        EnforcedTimeline { timeline, elapsing }
+    }
+
+    /// Whether an image compiled from `other` is right for this engine, once the records of the
+    /// sessions that differ are replaced.
+    pub fn compiles_like(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.state, &other.state);
+        Arc::ptr_eq(&self.policy, &other.policy)
+            && Arc::ptr_eq(&self.calendar, &other.calendar)
+            && (ours.overrides.ptr_eq(&theirs.overrides) || ours.overrides == theirs.overrides)
+            && self.forecast() == other.forecast()
+            && theirs.groups.diff(&ours.groups).all(|change| {
+                let (DiffItem::Add(user, _)
+                | DiffItem::Remove(user, _)
+                | DiffItem::Update { new: (user, _), .. }) = change;
+                !other.holds_rest_on_groups_of(user)
+            })
+    }
+
+    /// Under run-time events, [`Self::holds`] works a user's windows out again from their groups.
+    /// A change of groups can then alter the holds and leave the session's record as it was.
+    pub(super) fn holds_rest_on_groups_of(&self, user: &Name) -> bool {
+        self.lasting_view().is_some() && !self.activations_of(user).is_empty()
     }
 
     /// When the activation will end, delayed events and triggers included.
     pub fn end_of(&self, session: &Session, activation: &Activation) -> Option<Instant> {
         let end = activation
             .end()
-            .min(self.foreseen_window(session, activation, &self.forecast.certain).until);
+            .min(self.foreseen_window(session, activation, &self.forecast().certain).until);
         (end != self.horizon()).then_some(end)?.finite()
     }
 
@@ -87,7 +117,7 @@ impl Engine {
 
     fn span(&self, session: &Session, activation: &Activation) -> Option<Span> {
         let role = self.policy.roles.id(&activation.role)?;
-        let window = self.foreseen_window(session, activation, &self.forecast.possible);
+        let window = self.foreseen_window(session, activation, &self.forecast().possible);
         let elapsing = self.lasting_view().is_some_and(|plain| {
             let lasting = plain.activatable(&self.person(&session.user)).remove(&role);
             lasting.and_then(|timeline| timeline.window_at(self.now())) != Some(window)
@@ -129,7 +159,7 @@ impl Engine {
 
     /// The view without anything that a duration ends, unless that is the ordinary view.
     fn lasting_view(&self) -> Option<View<'_>> {
-        let is_plain = self.state.overrides.is_empty() && self.forecast.possible.is_empty();
+        let is_plain = self.state.overrides.is_empty() && self.forecast().possible.is_empty();
         (!is_plain).then(|| View { lasting_only: true, ..self.view() })
     }
 }

@@ -23,18 +23,20 @@ mod vetoes;
 mod walls;
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 pub use activation::Wanted;
 use agenda::Agenda;
 pub use events::{ADMINISTRATOR_PRIORITY, Effect, HIGHEST_PRIORITY};
-use forecast::Forecast;
-pub use holds::{Hold, Shaped};
+use forecast::LazyForecast;
+pub use holds::{EnforcedTimeline, Hold};
 use imbl::OrdSet;
 pub use outcome::{Note, Reason, Refusal};
 pub use sessions::Opening;
 pub use state::{
-    Activation, Change, Pending, Request, RequestState, Session, SessionId, State, Wish,
+    Activation, ApprovalRequest, Change, KeptRole, Pending, RequestState, Session, SessionId,
+    Shared, State,
 };
 pub use usage::Remaining;
 use usage::Renewals;
@@ -46,16 +48,23 @@ use crate::spelling::suggest;
 use crate::time::Instant;
 use crate::view::View;
 
+/// The earlier name of [`ApprovalRequest`].
+pub type Request = ApprovalRequest;
+/// The earlier name of [`EnforcedTimeline`].
+pub type Shaped = EnforcedTimeline;
+/// The earlier name of [`KeptRole`].
+pub type Wish = KeptRole;
+
 #[derive(Clone)]
 pub struct Engine {
     policy: Arc<Policy>,
     calendar: Arc<Calendar>,
     exhaustive: Arc<OnceLock<Calendar>>,
     state: State,
-    forecast: Arc<Forecast>,
-    forecast_is_stale: bool,
-    /// Grows whenever something changes that is not in one session's own record.
+    /// The revision of the last change to the policy, the calendar or the overrides.
     revision: u64,
+    /// The last revision handed out. Clones share it, so that two which diverge never agree.
+    revisions: Arc<AtomicU64>,
 
     sessions_by_user: OrdSet<(Name, SessionId)>,
     /// By role.
@@ -64,17 +73,26 @@ pub struct Engine {
     waiting: OrdSet<(Name, Name)>,
     agenda: Agenda,
 
-    /// Users whose activations must be planned again.
-    unplanned: BTreeSet<Name>,
-    /// Users whose kept roles may be able to come back.
-    hopeful: BTreeSet<Name>,
-    facts_unseen: bool,
-    /// Events that no trigger has seen yet.
-    raised: Vec<Event>,
+    dirty: Dirty,
     notes: Vec<(Instant, Note)>,
+    /// This is the copy on which a forecast is worked out.
     forecasting: bool,
     /// The state stands in for one that cannot be read.
     is_stand_in: bool,
+}
+
+/// The work that changes have left to do.
+#[derive(Clone, Default)]
+struct Dirty {
+    /// Users whose activations must be planned again.
+    unplanned: BTreeSet<Name>,
+    /// Users whose kept roles may be able to come back.
+    resumable: BTreeSet<Name>,
+    /// A watched fact may have changed since it was last looked at.
+    facts: bool,
+    /// Events that no trigger has seen yet.
+    raised: Vec<Event>,
+    forecast: LazyForecast,
 }
 
 impl Engine {
@@ -88,9 +106,8 @@ impl Engine {
             calendar: Arc::new(Calendar::around(&policy, state.now())),
             exhaustive: Arc::default(),
             policy,
-            forecast: Arc::default(),
-            forecast_is_stale: true,
             revision: 0,
+            revisions: Arc::default(),
             sessions_by_user: state
                 .sessions
                 .iter()
@@ -101,21 +118,31 @@ impl Engine {
                 .collect(),
             waiting: OrdSet::new(),
             agenda: Agenda::default(),
-            unplanned: BTreeSet::new(),
-            hopeful: BTreeSet::new(),
-            facts_unseen: true,
-            raised: Vec::new(),
+            dirty: Dirty::default(),
             notes: Vec::new(),
             forecasting: false,
             is_stand_in: false,
             state,
         };
-        engine.accrue_all();
-        engine.recount_usage(Renewals::NoSooner);
-        engine.reconsider_all();
-        engine.settle(Vec::new());
-        engine.foresee();
+        engine.plan_from_scratch();
         engine
+    }
+
+    /// Takes over a shared part that another writer has changed, and ends the activations that it
+    /// no longer allows. As after [`Self::restore`], it is [`Self::advance`] that applies events
+    /// which are due and brings kept roles back.
+    pub fn adopt_shared(&mut self, shared: Shared) {
+        self.state.shared = shared;
+        self.state.raise_counters();
+        self.plan_from_scratch();
+    }
+
+    fn plan_from_scratch(&mut self) {
+        self.accrue_all();
+        self.recount_usage(Renewals::NoSooner);
+        self.reconsider_all();
+        self.settle(Vec::new());
+        self.foresee();
     }
 
     /// Puts another policy in force. Sessions, overrides and usage carry over by name.
@@ -123,10 +150,31 @@ impl Engine {
     /// If `strict`, a standing assignment that breaks a new constraint refuses the change.
     /// Otherwise it stays, and SSD keeps its roles from being activated.
     pub fn reload(&mut self, policy: Arc<Policy>, strict: bool) -> Result<(), Refusal> {
-        self.atomically(|engine| {
-            engine.accrue_all();
+        self.reload_by(strict, |engine| {
             engine.policy = policy;
             engine.renew_calendar();
+        })
+    }
+
+    /// [`Self::reload`] with the policy of `draft`, whose expanded schedules it reuses. They are
+    /// expanded anew only if the clock has moved too far since the draft was made.
+    pub fn reload_as(&mut self, draft: &Self, strict: bool) -> Result<(), Refusal> {
+        self.reload_by(strict, |engine| {
+            engine.policy = draft.policy.clone();
+            if draft.calendar.serves(engine.now()) {
+                engine.calendar = draft.calendar.clone();
+                engine.exhaustive = draft.exhaustive.clone();
+                engine.reconsider_all();
+            } else {
+                engine.renew_calendar();
+            }
+        })
+    }
+
+    fn reload_by(&mut self, strict: bool, install: impl FnOnce(&mut Self)) -> Result<(), Refusal> {
+        self.atomically(|engine| {
+            engine.accrue_all();
+            install(engine);
             engine.recount_usage(Renewals::Anew);
             engine.confine_as_told();
             if strict { engine.check_overrides() } else { Ok(()) }
@@ -145,8 +193,9 @@ impl Engine {
         self.state.now()
     }
 
+    /// Grows whenever something that an enforcer needs changes outside the sessions' own records.
     pub fn revision(&self) -> u64 {
-        self.revision
+        self.revision.max(self.forecast_revision())
     }
 
     /// Recurring windows are compiled up to here; past it they deny.
@@ -171,7 +220,7 @@ impl Engine {
         View { overrides: Some(&self.state.overrides), ..View::of(&self.policy, &self.calendar) }
     }
 
-    /// With the groups last learned from [`Self::meet`].
+    /// With the groups last learned from [`Self::update_groups`].
     pub fn person(&self, user: &str) -> Person {
         Person {
             name: user.into(),
@@ -179,17 +228,25 @@ impl Engine {
         }
     }
 
-    /// Learns a user's groups. Roles that came from a group they have left end now.
+    /// The earlier name of [`Self::update_groups`].
     pub fn meet(&mut self, person: &Person) {
+        self.update_groups(person);
+    }
+
+    /// Learns a user's groups. Roles that came from a group they have left end now.
+    pub fn update_groups(&mut self, person: &Person) {
         if self.person(&person.name) != *person {
             // The groups decide which limits apply.
             self.accrue_all();
             self.state.groups.insert(person.name.clone(), person.groups.clone());
             self.recount_usage(Renewals::NoSooner);
-            self.unplanned.insert(person.name.clone());
-            self.facts_unseen = true;
+            self.dirty.unplanned.insert(person.name.clone());
+            self.dirty.facts = true;
             self.confine_as_told();
             self.finish();
+            if self.holds_rest_on_groups_of(&person.name) {
+                self.revise();
+            }
         }
     }
 
@@ -231,9 +288,17 @@ impl Engine {
     }
 
     fn reconsider_all(&mut self) {
-        self.unplanned.extend(self.users_in_session());
-        self.facts_unseen = true;
-        self.revision += 1;
+        self.dirty.unplanned.extend(self.users_in_session());
+        self.dirty.facts = true;
+        self.revise();
+    }
+
+    fn revise(&mut self) {
+        self.revision = self.next_revision();
+    }
+
+    fn next_revision(&self) -> u64 {
+        self.revisions.fetch_add(1, Ordering::Relaxed) + 1
     }
 
     fn note(&mut self, note: Note) {

@@ -1,6 +1,6 @@
 //! Opening and closing sessions.
 
-use super::state::{Session, SessionId, Wish, next};
+use super::state::{KeptRole, Session, SessionId, next};
 use super::{Engine, Reason, Refusal, Wanted, under};
 use crate::policy::Name;
 use crate::time::Instant;
@@ -74,19 +74,20 @@ impl Engine {
                 activations: Vec::new(),
                 wishes: defaults
                     .iter()
-                    .map(|role| Wish { role: engine.policy.roles.name(*role).clone(), expires })
+                    .map(|role| KeptRole { role: engine.policy.roles.name(*role).clone(), expires })
                     .collect(),
             };
             let id = next(&mut engine.state.progress.sessions);
             engine.state.sessions.insert(id, session);
             engine.sessions_by_user.insert((user.clone(), id));
-            engine.unplanned.insert(user);
+            engine.dirty.unplanned.insert(user);
             engine.activate_all(id, &wanted)?;
             Ok(id)
         })
     }
 
-    /// Its last process has gone. Follow with [`Self::advance`], which lets others have its roles.
+    /// Its last process has gone. No kept role takes the freed places before the next command or
+    /// [`Self::advance`], so that a caller can replay the past without granting anything in it.
     pub fn close_session(&mut self, id: SessionId) {
         self.remove_session(id);
         self.settle(Vec::new());
@@ -114,7 +115,7 @@ impl Engine {
         session.ended = true;
         session.doomed |= kill;
         session.wishes.clear();
-        self.unplanned.insert(session.user.clone());
+        self.dirty.unplanned.insert(session.user.clone());
         for activation in session.activations.clone() {
             self.end_activation(id, &activation.role, Reason::SessionEnded.name(), is_loss);
         }
@@ -130,6 +131,7 @@ impl Engine {
     /// A session that has been confined stays so for life.
     pub(super) fn confine_as_told(&mut self) {
         let users: Vec<Name> = self
+            .dirty
             .unplanned
             .iter()
             .filter(|user| self.policy.confines(&self.person(user)))

@@ -2,6 +2,8 @@
 //!
 //! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
 
+use std::ops::{Deref, DerefMut};
+
 use imbl::OrdMap;
 use imbl::ordmap::DiffItem;
 use serde::de::DeserializeOwned;
@@ -27,16 +29,22 @@ pub struct Session {
     pub confined: bool,
     /// It has no roles and can get none, but its processes live on.
     pub ended: bool,
-    /// Its processes are to be killed.
+    /// Read it with [`Self::is_kill_pending`]. The name is part of the stored format.
     pub doomed: bool,
     /// Once set, it is the session's for life.
     #[serde(default)]
     pub level: Option<Name>,
     pub activations: Vec<Activation>,
-    pub wishes: Vec<Wish>,
+    /// The kept roles. The name is part of the stored format.
+    pub wishes: Vec<KeptRole>,
 }
 
 impl Session {
+    /// Whether its processes are to be killed.
+    pub fn is_kill_pending(&self) -> bool {
+        self.doomed
+    }
+
     pub fn activation(&self, role: &str) -> Option<&Activation> {
         self.activations.iter().find(|activation| &*activation.role == role)
     }
@@ -64,7 +72,7 @@ impl Activation {
 
 /// A role that is activated again whenever it can be.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Wish {
+pub struct KeptRole {
     pub role: Name,
     pub expires: Instant,
 }
@@ -92,7 +100,7 @@ pub(super) struct Usage {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Request {
+pub struct ApprovalRequest {
     pub user: Name,
     pub role: Name,
     pub reason: String,
@@ -129,14 +137,45 @@ pub struct Change {
 
 const PROGRESS: &str = "progress";
 
-macro_rules! state {
-    ($($(#[$doc:meta])* $visibility:vis $table:ident: $type:ty,)*) => {
-        #[derive(Clone, Debug, Default, PartialEq)]
-        pub struct State {
-            pub(super) progress: Progress,
-            $($(#[$doc])* $visibility $table: $type,)*
-        }
+/// This host's sessions, groups and clock, and the [`Shared`] part, to which it dereferences.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct State {
+    pub(super) progress: Progress,
+    pub sessions: OrdMap<SessionId, Session>,
+    pub groups: OrdMap<Name, Vec<Name>>,
+    pub(super) shared: Shared,
+}
 
+/// The part of the state that refers to no session, so that several hosts can have it in common.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Shared {
+    pub overrides: Overrides,
+    pub pending: OrdMap<u64, Pending>,
+    pub requests: OrdMap<u64, ApprovalRequest>,
+    /// For each user and role of a wall, the serial of their first activation of it.
+    pub walls: OrdMap<(Name, Name), u64>,
+    pub(super) usage: OrdMap<Pool, Usage>,
+    /// The value that each watched fact last had; a change raises its event.
+    pub(super) seen: OrdMap<Fact, bool>,
+}
+
+impl Deref for State {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+impl DerefMut for State {
+    fn deref_mut(&mut self) -> &mut Shared {
+        &mut self.shared
+    }
+}
+
+/// Stores each field as a table of the same name.
+macro_rules! tables {
+    ($($table:ident),*) => {
         impl State {
             /// The rows that turn `old` into this. Empty if nothing but the time has moved.
             pub fn changes_since(&self, old: &Self) -> serde_json::Result<Vec<Change>> {
@@ -160,20 +199,29 @@ macro_rules! state {
     };
 }
 
-state! {
-    pub sessions: OrdMap<SessionId, Session>,
-    pub overrides: Overrides,
-    pub pending: OrdMap<u64, Pending>,
-    pub requests: OrdMap<u64, Request>,
-    pub groups: OrdMap<Name, Vec<Name>>,
-    /// For each user and role of a wall, the serial of their first activation of it.
-    pub walls: OrdMap<(Name, Name), u64>,
-    pub(super) usage: OrdMap<Pool, Usage>,
-    /// The value that each watched fact last had; a change raises its event.
-    pub(super) seen: OrdMap<Fact, bool>,
-}
+tables!(sessions, overrides, pending, requests, groups, walls, usage, seen);
 
 impl State {
+    pub fn shared(&self) -> &Shared {
+        &self.shared
+    }
+
+    /// This host's part, unchanged, with another shared part.
+    #[must_use]
+    pub fn with_shared(&self, shared: Shared) -> Self {
+        Self { shared, ..self.clone() }
+    }
+
+    /// Keeps new ids and serials clear of those that another writer has handed out.
+    pub(super) fn raise_counters(&mut self) {
+        let Self { progress, shared, .. } = self;
+        let overrides = shared.overrides.values().flatten().map(|event| event.id);
+        let events = overrides.chain(shared.pending.keys().copied());
+        progress.events = events.fold(progress.events, u64::max);
+        progress.requests = shared.requests.keys().copied().fold(progress.requests, u64::max);
+        progress.activations = shared.walls.values().copied().fold(progress.activations, u64::max);
+    }
+
     pub fn starting(now: Instant) -> Self {
         Self { progress: Progress { now, ..Progress::default() }, ..Self::default() }
     }

@@ -16,13 +16,13 @@ impl Engine {
     /// Applies `effects` and all that follows from them at this instant, in rounds. Each round's
     /// triggers all see one state, so their order in the policy does not matter.
     pub(super) fn settle(&mut self, mut effects: Vec<Effect>) {
-        self.forecast_is_stale = true;
+        self.dirty.forecast.invalidate();
         for _ in 0..ROUNDS {
             self.apply_together(effects);
-            if std::mem::take(&mut self.facts_unseen) {
+            if std::mem::take(&mut self.dirty.facts) {
                 self.observe_facts();
             }
-            while let Some(user) = self.unplanned.pop_first() {
+            while let Some(user) = self.dirty.unplanned.pop_first() {
                 self.plan(&user);
             }
             effects = self.fire_triggers();
@@ -41,7 +41,7 @@ impl Engine {
     }
 
     fn fire_triggers(&mut self) -> Vec<Effect> {
-        let raised = std::mem::take(&mut self.raised);
+        let raised = std::mem::take(&mut self.dirty.raised);
         let policy = self.policy.clone();
         let mut effects = Vec::new();
         for (index, trigger) in policy.triggers.iter().enumerate() {
@@ -121,7 +121,7 @@ impl Engine {
             let timeline = self.timeline(&self.view(), fact);
             let value = timeline.contains(now);
             if before.get(fact) == Some(&!value) {
-                self.raised.push(Event::Set(fact.clone(), value));
+                self.dirty.raised.push(Event::Set(fact.clone(), value));
                 // An event that was just applied has its own note.
                 let standing = self.state.overrides.get(fact).into_iter().flatten();
                 if !standing.into_iter().any(|event| event.since == now && event.value == value) {

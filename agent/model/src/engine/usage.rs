@@ -140,7 +140,7 @@ impl Engine {
             if limits.total_time.is_some() && pool.1.is_none() {
                 let holders =
                     under(&self.holders, &pool.0).filter_map(|id| self.state.sessions.get(&id));
-                self.unplanned.extend(holders.map(|session| session.user.clone()));
+                self.dirty.unplanned.extend(holders.map(|session| session.user.clone()));
             }
             self.state.usage.insert(pool, usage);
         }

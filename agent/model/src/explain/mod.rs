@@ -28,7 +28,8 @@ pub struct Link {
     pub text: String,
 }
 
-pub struct Question<'a> {
+/// The access that [`explain`] is asked about.
+pub struct AccessQuery<'a> {
     pub person: &'a Person,
     pub op: Op,
     pub object: Option<ObjectId>,
@@ -38,10 +39,13 @@ pub struct Question<'a> {
     pub level: Option<&'a str>,
 }
 
+/// The earlier name of [`AccessQuery`].
+pub use self::AccessQuery as Question;
+
 /// Answers for the engine's present time.
-pub fn explain(engine: &Engine, question: &Question) -> Result<Explanation, Refusal> {
+pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, Refusal> {
     let mut engine = engine.clone();
-    engine.meet(question.person);
+    engine.update_groups(question.person);
     let pair = question.level.map(|level| engine.policy().level_roles(level)).transpose()?;
     let chosen = question
         .roles

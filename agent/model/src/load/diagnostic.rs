@@ -100,6 +100,21 @@ impl Report {
         Self { files: self.files.clone(), ..Self::default() }
     }
 
+    /// Adds the findings of `other`, except where one at the same place has the same message.
+    pub(crate) fn add_new(&mut self, other: Self, is_same: impl Fn(&str, &str) -> bool) {
+        let known = self.found.len();
+        for (at, new) in other.found {
+            let is_known = self.found[..known].iter().any(|(place, old)| {
+                (*place, old.severity) == (at, new.severity) && is_same(&old.message, &new.message)
+            });
+            match new.severity {
+                _ if is_known => {}
+                Severity::Error => self.error(at, new.message, new.suggestion),
+                Severity::Warning => self.warn(at, new.message, new.suggestion),
+            }
+        }
+    }
+
     pub fn has_errors(&self) -> bool {
         self.errors > 0
     }

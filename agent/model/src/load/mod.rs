@@ -27,7 +27,7 @@ pub use objects::normal_path;
 pub use remains::remains;
 pub use zones::Zones;
 
-use crate::policy::Policy;
+use crate::policy::{Policy, Spellings};
 use crate::time::Instant;
 
 pub struct Loaded {
@@ -35,6 +35,23 @@ pub struct Loaded {
     pub snapshot: Snapshot,
     /// Holds the warnings, and can place more.
     pub report: Report,
+}
+
+impl Loaded {
+    /// Renames users and groups to the host's spelling. Two entries that become one are merged,
+    /// which can break a constraint, so the report may gain errors.
+    pub fn respell(&mut self, spellings: &Spellings, now: Instant) {
+        let renamed = self.policy.respell(spellings, now);
+        if renamed.is_empty() {
+            return;
+        }
+        let mut again = self.report.without_findings();
+        crate::check::validate(&self.policy, now, &mut again);
+        // A finding that differs only in an account's spelling is not a new one.
+        self.report.add_new(again, |old, new| {
+            old == new || renamed.iter().any(|(written, real)| old.replace(&**written, real) == new)
+        });
+    }
 }
 
 /// `host_zone` applies where the policy names none. Constraints are checked from `now` onwards.

@@ -31,11 +31,11 @@ pub fn remains(sources: &mut [(&str, &mut dyn Files)], zone: TimeZone) -> Loaded
 struct Remains {
     policy: Policy,
     /// By path.
-    claims: BTreeMap<String, Claim>,
+    claims: BTreeMap<String, SalvagedPath>,
 }
 
 #[derive(Clone)]
-struct Claim {
+struct SalvagedPath {
     object: String,
     at: Location,
     is_audited: bool,
@@ -57,7 +57,7 @@ impl Remains {
             for entry in sections("objects").flat_map(entries) {
                 // An object with a level needs that level as well, and nobody has one now.
                 let public = entry.node.get("public").filter(|_| !labelled.contains(&&*entry.key));
-                let claim = Claim {
+                let claim = SalvagedPath {
                     object: entry.key.to_string(),
                     at: entry.at,
                     is_audited: audits(&entry.node).unwrap_or(audits_domain),
@@ -76,7 +76,7 @@ impl Remains {
         }
     }
 
-    fn claim(&mut self, path: String, claim: &Claim) {
+    fn claim(&mut self, path: String, claim: &SalvagedPath) {
         let known = self.claims.entry(path).or_insert_with(|| claim.clone());
         known.is_audited &= claim.is_audited;
         known.public.retain(|op| claim.public.contains(op));
@@ -84,7 +84,7 @@ impl Remains {
 
     fn finish(mut self) -> Policy {
         let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (path, Claim { object, at, is_audited, public }) in self.claims {
+        for (path, SalvagedPath { object, at, is_audited, public }) in self.claims {
             objects.entry((object, is_audited, public)).or_default().push((path, at));
         }
         for ((mut name, is_audited, public), paths) in objects {

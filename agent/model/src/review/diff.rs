@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Access, Claims, access_of};
+use super::{Access, PathIndex, access_of};
 use crate::policy::{Mode, Name, ObjectId, Op, Person};
 use crate::timeline::Timeline;
 use crate::view::View;
@@ -24,9 +24,9 @@ type Sides = [Option<ObjectId>; 2];
 
 pub fn diff(old: &View, new: &View) -> Vec<Difference> {
     let views = [old, new];
-    let claims = views.map(|view| Claims::of(view.policy));
+    let claims = views.map(|view| PathIndex::of(view.policy));
     let mut areas: BTreeMap<Sides, Vec<String>> = BTreeMap::new();
-    for path in claims.iter().flat_map(Claims::paths).collect::<BTreeSet<_>>() {
+    for path in claims.iter().flat_map(PathIndex::paths).collect::<BTreeSet<_>>() {
         areas
             .entry(claims.each_ref().map(|it| it.object_at(path)))
             .or_default()

@@ -19,9 +19,12 @@ use crate::view::{Roles, View, only};
 pub type Access = BTreeMap<(ObjectId, Op), Timeline>;
 
 /// The policy's paths, for finding the objects of many.
-pub struct Claims<'a>(HashMap<&'a str, ObjectId>);
+pub struct PathIndex<'a>(HashMap<&'a str, ObjectId>);
 
-impl<'a> Claims<'a> {
+/// The earlier name of [`PathIndex`].
+pub use self::PathIndex as Claims;
+
+impl<'a> PathIndex<'a> {
     pub fn of(policy: &'a Policy) -> Self {
         Self(
             policy

@@ -42,6 +42,11 @@ impl Calendar {
         self.range
     }
 
+    /// Whether one made by [`Self::around`] still reaches far enough behind and ahead of `now`.
+    pub(crate) fn serves(&self, now: Instant) -> bool {
+        (self.range.from.plus(BEHIND - DAY)..self.renew_at()).contains(&now)
+    }
+
     pub(crate) fn renew_at(&self) -> Instant {
         self.range.from.plus(BEHIND + RENEW_AFTER)
     }

@@ -212,11 +212,11 @@ fn a_limit_that_comes_with_a_group_binds_from_joining_until_leaving() {
         groups: groups.iter().map(|it| (*it).into()).collect(),
     };
     let session = host.open("u", &["a"]);
-    host.0.meet(&in_groups(&["g"]));
+    host.0.update_groups(&in_groups(&["g"]));
     assert_eq!(host.at("2027-01-04 01:00").end(session), "2027-01-04 03:00");
-    host.0.meet(&in_groups(&[]));
+    host.0.update_groups(&in_groups(&[]));
     host.0.close_session(session);
-    host.at("2027-01-04 09:00").0.meet(&in_groups(&["g"]));
+    host.at("2027-01-04 09:00").0.update_groups(&in_groups(&["g"]));
     let session = host.open("u", &["a"]);
     assert_eq!(host.end(session), "2027-01-04 11:00");
 }

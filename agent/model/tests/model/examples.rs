@@ -94,7 +94,7 @@ fn three_month_auditor() {
 #[test]
 fn three_films_a_week() {
     let mut host = Host::example("three-films");
-    host.0.meet(&Person { name: "sam".into(), groups: vec!["subscribers".into()] });
+    host.0.update_groups(&Person { name: "sam".into(), groups: vec!["subscribers".into()] });
     for day in 4..7 {
         let film = host.at(&format!("2027-01-0{day} 20:00")).open("sam", &["viewer"]);
         assert_eq!(host.end(film), format!("2027-01-0{day} 23:00"));
@@ -137,7 +137,9 @@ fn the_insurance_agent_until_the_claim_is_settled() {
     let session = host.open("agnes", &["claim-agent"]);
     assert!(host.at("2027-06-01").may(session, Read, "history"));
     host.command("event claim-settled");
-    assert!(!host.may(session, Read, "history") && host.0.session(session).unwrap().doomed);
+    assert!(
+        !host.may(session, Read, "history") && host.0.session(session).unwrap().is_kill_pending()
+    );
     host.refuses("agnes", "claim-agent", "assignment-closed");
 }
 
@@ -170,7 +172,7 @@ fn the_cheque_that_needs_two_signatures() {
 fn the_chinese_wall() {
     let mut host = Host::example("chinese-wall");
     ["kim", "lee"].iter().for_each(|user| {
-        host.0.meet(&Person { name: (*user).into(), groups: vec!["consultants".into()] })
+        host.0.update_groups(&Person { name: (*user).into(), groups: vec!["consultants".into()] })
     });
     let session = host.open("kim", &["bank-a", "oil-co"]);
     host.0.close_session(session);

@@ -1,10 +1,13 @@
 //! A validated policy. Levels and domains have already become plain roles and objects.
 
+mod accounts;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+pub use accounts::Spellings;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
@@ -91,7 +94,7 @@ impl Policy {
 
     /// The object with the deepest path that covers `path`, which is absolute and normal.
     pub fn object_at(&self, path: &str) -> Option<ObjectId> {
-        crate::review::Claims::of(self).object_at(path)
+        crate::review::PathIndex::of(self).object_at(path)
     }
 
     /// The entries that speak of `person`: their own, then their groups'.
