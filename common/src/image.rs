@@ -13,6 +13,7 @@ use crate::assert_size;
 use crate::kernel::BtrfsLayout;
 use crate::limits::{CACHED_DIRECTORIES, MEMOS, PAGE_BYTES, ROWS, SESSIONS};
 use crate::memo::OwnedMemo;
+pub use crate::slot::Slot;
 
 /// Rows, timelines, intervals, sessions and holds are all this size, and addressed in this unit.
 pub const CELL_BYTES: usize = 16;
@@ -76,42 +77,6 @@ impl Header {
     pub const SETTLING: u32 = 2;
     /// The daemon has been asked for a survey.
     pub const NOTIFIED: u32 = 4;
-}
-
-/// Where a session's record is, and whether it is confined. Zero is no session.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(transparent)]
-pub struct Slot(pub u32);
-
-impl Slot {
-    const CONFINED: u32 = 1;
-    /// Its processes are being killed, and may not fork.
-    const KILL_PENDING: u32 = 2;
-
-    pub const fn new(record: u32, confined: bool, kill_pending: bool) -> Self {
-        Self(
-            (record << 2)
-                | (Self::CONFINED * confined as u32)
-                | (Self::KILL_PENDING * kill_pending as u32),
-        )
-    }
-
-    pub const fn record(self) -> u32 {
-        self.0 >> 2
-    }
-
-    pub const fn is_confined(self) -> bool {
-        self.0 & Self::CONFINED != 0
-    }
-
-    pub const fn is_kill_pending(self) -> bool {
-        self.0 & Self::KILL_PENDING != 0
-    }
-
-    /// The earlier name of [`Self::is_kill_pending`].
-    pub const fn is_doomed(self) -> bool {
-        self.is_kill_pending()
-    }
 }
 
 /// Where a name stands among the policy's paths: a [`Row`] and some flags. Never zero.

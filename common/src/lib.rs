@@ -6,12 +6,14 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+mod clock;
 pub mod event;
 pub mod image;
 pub mod kernel;
 pub mod limits;
 pub mod memo;
 pub mod ops;
+mod slot;
 pub mod table;
 pub mod task;
 pub mod verdict;

@@ -3,10 +3,10 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
-use crate::image::{Image, Slot};
+use crate::clock::Clock;
 use crate::limits::MEMOS_PER_TASK;
 use crate::ops::Ops;
-use crate::verdict::Clock;
+use crate::slot::Slot;
 
 /// Good for one ticket in one image.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -18,15 +18,6 @@ pub struct Memo {
     pub slot: Slot,
     pub reserved: u32,
     pub validity: Validity,
-}
-
-impl Memo {
-    #[inline(always)]
-    pub fn allows(&self, image: &impl Image, clock: &impl Clock, question: MemoKey) -> bool {
-        self.question == question
-            && self.slot.0 == image.slot(self.slot_index).0
-            && self.validity.holds(clock)
-    }
 }
 
 /// A row and the operations wanted on it.
@@ -65,7 +56,7 @@ impl Validity {
 
     /// Reads a clock only if it bounds the access.
     #[inline(always)]
-    fn holds(&self, clock: &impl Clock) -> bool {
+    pub(crate) fn holds(&self, clock: &impl Clock) -> bool {
         if self.wall_until != i64::MAX || self.wall_from != i64::MIN {
             let wall = clock.wall();
             if wall < self.wall_from || wall >= self.wall_until {

@@ -4,6 +4,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 
 use bytemuck::{Pod, Zeroable};
 
+pub use crate::clock::Clock;
 use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
 use crate::memo::{Memo, MemoKey, Validity};
 use crate::ops::Ops;
@@ -24,10 +25,13 @@ pub enum Verdict {
     Deny,
 }
 
-/// Both in nanoseconds.
-pub trait Clock {
-    fn wall(&self) -> i64;
-    fn boot(&self) -> i64;
+impl Memo {
+    #[inline(always)]
+    pub fn allows(&self, image: &impl Image, clock: &impl Clock, question: MemoKey) -> bool {
+        self.question == question
+            && self.slot.0 == image.slot(self.slot_index).0
+            && self.validity.holds(clock)
+    }
 }
 
 #[inline(always)]

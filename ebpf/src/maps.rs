@@ -15,7 +15,7 @@ use rbac_common::kernel::ungoverned_index;
 use rbac_common::limits::{
     EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, UNGOVERNED_FILESYSTEMS,
 };
-use rbac_common::task::{TaskCount, Task};
+use rbac_common::task::{Task, TaskCount};
 
 use crate::memory::Typed;
 

@@ -6,7 +6,7 @@
 //! x86-64 keeping loads in order, and stores.
 
 use rbac_common::limits::{MEMOS, MEMOS_PER_TASK};
-use rbac_common::memo::{Memo, OwnedMemo, MemoKey};
+use rbac_common::memo::{Memo, MemoKey, OwnedMemo};
 use rbac_common::task::Ticket;
 
 use crate::image::{Current, KernelClock};

@@ -44,19 +44,19 @@ pub fn ticket_of(task: Typed) -> Result<Ticket, Unknown> {
 #[inline(always)]
 pub fn count_under(state: &mut Task, ticket: Ticket) {
     if ticket.session() != 0
-        && let Some(census) = CENSUS.get_ptr_mut(ticket.slot())
+        && let Some(count) = CENSUS.get_ptr_mut(ticket.slot())
     {
         // SAFETY: the pointer is a live map value, and the count changes only atomically.
-        fetch_add(unsafe { &mut (*census).tasks }, 1);
+        fetch_add(unsafe { &mut (*count).tasks }, 1);
     }
     let left = Ticket(swap(&mut state.counted.0, ticket.0));
     if left.session() != 0
-        && let Some(census) = CENSUS.get_ptr_mut(left.slot())
+        && let Some(count) = CENSUS.get_ptr_mut(left.slot())
     {
         // SAFETY: as above; the time is one word, stored before the count can reach zero.
-        let census = unsafe { &mut *census };
-        census.left_at = KernelClock.boot() as u64;
-        if fetch_add(&mut census.tasks, u64::MAX) == 1 {
+        let count = unsafe { &mut *count };
+        count.left_at = KernelClock.boot() as u64;
+        if fetch_add(&mut count.tasks, u64::MAX) == 1 {
             // The ring has room for every slot, and the daemon reads the census when it starts.
             let _ = NOTICES.output(u64::from(left.slot()), 0);
         }

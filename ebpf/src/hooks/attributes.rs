@@ -10,7 +10,7 @@ use rbac_common::kernel::Shifted;
 use rbac_common::ops::Ops;
 use rbac_common::table::{Key, find};
 
-use super::content::is_ungoverned_channel;
+use super::files::is_ungoverned_channel;
 use crate::abi::*;
 use crate::guard::{Outcome, enforce, forbid, guard, guard_argument, guard_dentry};
 use crate::image::Current;

@@ -9,6 +9,9 @@ use rbac_common::kernel::{TRIAL_ANSWER, TRIAL_FLAGS};
 use rbac_common::ops::Ops;
 use rbac_common::task::Command;
 
+use super::files::{
+    filesystem_of, is_shared_copy, is_ungoverned_channel, is_unnamed, wanted_to_read,
+};
 use super::mappings::guard_with_real_files;
 use crate::abi::*;
 use crate::guard::{Outcome, Refusal, enforce, guard, guard_anew, is_plainly_allowed, label};
@@ -65,11 +68,6 @@ pub fn file_open(context: LsmContext) -> i32 {
 }
 
 #[inline(always)]
-pub fn filesystem_of(file: Typed) -> Typed {
-    file.follow(FileInode).follow(InodeSuper)
-}
-
-#[inline(always)]
 fn wanted_to_open(flags: u32, mode: u32) -> Ops {
     if flags & OPENED_TO_EXECUTE != 0 {
         return Ops::EXECUTE;
@@ -102,30 +100,6 @@ fn identify_for_agent(image: &Current, file: Address) -> Outcome {
 #[inline(always)]
 fn is_reconnecting(file: Typed, place: Place) -> bool {
     place == Place::ADRIFT && file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR
-}
-
-/// Pipes, sockets, memfds and the like, which no path names and so no role can be granted.
-#[inline(always)]
-fn is_unnamed(file: Typed) -> bool {
-    let flags: u64 = filesystem_of(file).read(SuperFlags);
-    flags & (SB_NOUSER | SB_KERNMOUNT) != 0
-}
-
-/// EROFS can serve files of equal content from one nameless file, which the kernel itself opens
-/// once the named one has been checked.
-#[inline(always)]
-pub fn is_shared_copy(file: Typed) -> bool {
-    file.read::<u32>(FileMode) & FMODE_NOACCOUNT != 0 && is_unnamed(file)
-}
-
-/// A confined session keeps the terminal and the pipes that it was handed.
-#[inline(always)]
-pub fn is_ungoverned_channel(file: Typed, place: Place) -> bool {
-    if place.row() != Row::OUTSIDE {
-        return false;
-    }
-    let kind = file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT;
-    kind == S_IFCHR || kind == S_IFIFO || is_unnamed(file)
 }
 
 /// Every read and write of an open file, so that losing a role ends its use at once.
@@ -186,17 +160,6 @@ fn splices_into_overlay(file: Typed) -> bool {
     filesystem_of(file).read::<u64>(SuperMagic) == OVERLAY_MAGIC
         && file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFREG
         && !syscall::is_one_of(SYS_PLAIN_WRITES)
-}
-
-/// `execute` alone is enough for the kernel to read the binary that it runs. It is not for an
-/// interpreter that binfmt_misc hands that open file to.
-#[inline(always)]
-pub fn wanted_to_read(flags: u32) -> Ops {
-    if flags & OPENED_TO_EXECUTE != 0 && syscall::is_one_of(SYS_EXECS) {
-        Ops::EXECUTE
-    } else {
-        Ops::READ
-    }
 }
 
 /// The hook is not told what kind of write this is: `fallocate` and `RWF_NOAPPEND` look like any

@@ -7,7 +7,7 @@ use rbac_common::image::Place;
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
-use super::content::{filesystem_of, is_shared_copy, is_ungoverned_channel, wanted_to_read};
+use super::files::{filesystem_of, is_shared_copy, is_ungoverned_channel, wanted_to_read};
 use crate::abi::*;
 use crate::guard::{Outcome, Refusal, enforce, guard};
 use crate::image::Current;

@@ -2,6 +2,7 @@
 
 mod attributes;
 mod content;
+mod files;
 mod lifecycle;
 mod mappings;
 mod moves;
