@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::policy::{Name, Op};
+use crate::names::{Name, Op};
 use crate::spelling::suggest;
 
 /// Something that the policy says, and that an event can override.

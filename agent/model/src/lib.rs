@@ -3,17 +3,33 @@
 //! Text becomes a [`Policy`](policy::Policy) in [`load`]. A [`View`](view::View) says when each
 //! of its facts holds, and the [`Engine`](engine::Engine) keeps sessions and run-time events.
 //! Nothing here reads a file or a clock: both are arguments.
+//!
+//! The modules form floors, and each imports only from its own floor and those before it:
+//!
+//! 1. `names`, `time`, `timeline`, `limits`, `spelling`, `table`, `diagnostic`, `refusal`
+//! 2. `recurrence`, `event`
+//! 3. `policy`
+//! 4. `calendar`, `view`, `constraints`
+//! 5. `parse`, `check`, `engine`
+//! 6. `load`, `schedule`, `explain`, `review`, `lint`
 
 #![forbid(unsafe_code)]
 
+mod calendar;
 mod check;
 pub mod constraints;
+mod diagnostic;
 pub mod engine;
 pub mod event;
 pub mod explain;
+pub mod limits;
 pub mod lint;
 pub mod load;
+mod names;
+mod parse;
 pub mod policy;
+mod recurrence;
+mod refusal;
 pub mod review;
 pub mod schedule;
 pub mod spelling;

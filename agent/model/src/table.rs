@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::marker::PhantomData;
 use std::ops::{Index, IndexMut};
 
-use crate::policy::Name;
+use crate::names::Name;
 
 /// In the order of the policy.
 #[derive(Debug)]

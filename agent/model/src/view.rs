@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use crate::calendar::Calendar;
 use crate::event::Fact;
 use crate::policy::{Edge, Name, ObjectId, Op, Person, Policy, RoleId, When};
-use crate::schedule::Calendar;
 use crate::time::Instant;
 use crate::timeline::Timeline;
 

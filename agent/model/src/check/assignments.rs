@@ -1,7 +1,7 @@
 //! Assignments against SSD and `max_users` at any time to come, and their limits' periods.
 
 use crate::constraints::{first_known, overcrowding, ssd_breaches};
-use crate::load::Report;
+use crate::diagnostic::Report;
 use crate::policy::Period;
 use crate::time::Instant;
 use crate::timeline::Timeline;

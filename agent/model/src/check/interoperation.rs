@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::assignments::starting;
 use crate::constraints::{breaches, first_known};
-use crate::load::{Location, Report};
+use crate::diagnostic::{Location, Report};
 use crate::policy::{DomainId, Edge, Person, Policy, RoleId, Separation};
 use crate::time::Instant;
 use crate::timeline::Timeline;

@@ -7,9 +7,9 @@ mod triggers;
 
 pub use interoperation::forbidden_gain;
 
-use crate::load::Report;
+use crate::calendar::Calendar;
+use crate::diagnostic::Report;
 use crate::policy::Policy;
-use crate::schedule::Calendar;
 use crate::time::Instant;
 use crate::view::View;
 

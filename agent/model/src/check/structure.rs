@@ -2,9 +2,8 @@
 
 use std::collections::HashMap;
 
-use crate::load::Report;
-use crate::policy::{Policy, RoleId};
-use crate::review::PathIndex;
+use crate::diagnostic::Report;
+use crate::policy::{PathIndex, Policy, RoleId};
 
 pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
     let mut claimed = HashMap::new();

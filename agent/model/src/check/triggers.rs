@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use crate::diagnostic::Report;
 use crate::event::{Event, Fact, Holders};
-use crate::load::Report;
 use crate::policy::{Policy, Trigger};
 use crate::timeline::Timeline;
 use crate::view::{Roles, View};

@@ -66,7 +66,7 @@ impl Engine {
         }
         self.atomically(|engine| {
             for role in roles {
-                engine.end_activation(id, role, Reason::Deactivated.name(), !by_owner);
+                engine.end_activation(id, role, Reason::Deactivated, !by_owner);
                 engine.drop_role(id, role);
             }
             Ok(())
@@ -184,7 +184,7 @@ impl Engine {
             session.wishes.retain(|kept| kept.role != *role);
             self.dirty.unplanned.insert(session.user.clone());
         }
-        self.end_activation(id, role, Reason::Deactivated.name(), false);
+        self.end_activation(id, role, Reason::Deactivated, false);
         let partner = self
             .policy
             .roles
@@ -201,7 +201,7 @@ impl Engine {
         &mut self,
         id: SessionId,
         name: &Name,
-        reason: &str,
+        reason: Reason,
         is_loss: bool,
     ) {
         if self.holders.remove(&(name.clone(), id)).is_none() {
@@ -219,7 +219,7 @@ impl Engine {
             user: user.clone(),
             uid,
             role: name.clone(),
-            reason: reason.to_owned(),
+            reason: reason.name().to_owned(),
         });
 
         let Some(role) = self.policy.roles.id(name) else { return };
@@ -244,7 +244,7 @@ impl Engine {
         };
         for (id, _) in self.state.sessions.clone().iter().filter(|(_, session)| is_meant(session)) {
             let id = *id;
-            self.end_activation(id, &holders.role, Reason::Deactivated.name(), true);
+            self.end_activation(id, &holders.role, Reason::Deactivated, true);
             self.drop_role(id, &holders.role);
         }
     }
@@ -273,7 +273,7 @@ impl Engine {
                         .filter(|it| it.role == role)
                         .for_each(|it| *it = planned.clone());
                 }
-                (Err(reason), _) => self.end_activation(id, &role, &reason, true),
+                (Err(reason), _) => self.end_activation(id, &role, reason, true),
                 (Ok(_), None) => {}
             }
         }
@@ -298,14 +298,14 @@ impl Engine {
         standing: &mut Standing,
         id: SessionId,
         activation: &Activation,
-    ) -> Result<(Activation, Instant), String> {
-        let role = self.role_id(&activation.role).map_err(|refusal| refusal.reason)?;
-        let window = standing.window(id, role).map_err(|refusal| refusal.reason)?;
+    ) -> Result<(Activation, Instant), Reason> {
+        let role = self.role_id(&activation.role).map_err(|refusal| refusal.rule())?;
+        let window = standing.window(id, role).map_err(|refusal| refusal.rule())?;
         let budget = self.budget(&standing.person, role, activation.since);
         let expires = activation.expires.min(budget.expires);
         for (end, reason) in [(expires, Reason::Expired), (budget.drained, Reason::TotalTime)] {
             if end <= self.now() {
-                return Err(reason.name().into());
+                return Err(reason);
             }
         }
         let planned = Activation { expires, drained: budget.drained, window, ..activation.clone() };

@@ -6,7 +6,7 @@ use super::agenda::Item;
 use super::state::{SessionId, update_all};
 use super::usage::Renewals;
 use super::{Engine, Reason};
-use crate::schedule::Calendar;
+use crate::calendar::Calendar;
 use crate::time::Instant;
 
 impl Engine {
@@ -106,7 +106,7 @@ impl Engine {
         self.accrue_all();
         self.recount_usage(Renewals::NoSooner);
         for (id, role) in windows {
-            self.end_activation(id, &role, Reason::ClockSet.name(), true);
+            self.end_activation(id, &role, Reason::ClockSet, true);
         }
         self.settle(Vec::new());
     }

@@ -1,28 +1,16 @@
 //! Run-time events: applying them, and their conflicts.
 
-use serde::{Deserialize, Serialize};
-
-use super::state::{Pending, next};
+use super::state::{Effect, Pending, next};
 use super::{Engine, Note, Reason, Refusal};
 use crate::event::{Event, Fact};
+use crate::limits::HIGHEST_PRIORITY;
 use crate::policy::Name;
 use crate::spelling::suggest;
 use crate::time::{Duration, Instant};
 use crate::timeline::Timeline;
 use crate::view::{Override, View};
 
-/// The highest that a policy can give.
-pub const HIGHEST_PRIORITY: i64 = 1_000_000;
 pub const ADMINISTRATOR_PRIORITY: i64 = HIGHEST_PRIORITY + 1;
-
-/// An event to apply.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Effect {
-    pub event: Event,
-    pub lasting: Option<Duration>,
-    pub priority: i64,
-    pub by: String,
-}
 
 impl Effect {
     fn beats(&self, other: &Self) -> bool {

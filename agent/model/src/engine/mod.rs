@@ -13,7 +13,7 @@ mod forecast;
 mod holds;
 mod levels;
 mod loss;
-mod outcome;
+mod notes;
 mod sessions;
 mod standing;
 mod state;
@@ -28,22 +28,24 @@ use std::sync::{Arc, OnceLock};
 
 pub use activation::Wanted;
 use agenda::Agenda;
-pub use events::{ADMINISTRATOR_PRIORITY, Effect, HIGHEST_PRIORITY};
+pub use events::ADMINISTRATOR_PRIORITY;
 use forecast::LazyForecast;
 pub use holds::{EnforcedTimeline, Hold};
 use imbl::OrdSet;
-pub use outcome::{Note, Reason, Refusal};
+pub use notes::Note;
 pub use sessions::Opening;
 pub use state::{
-    Activation, ApprovalRequest, Change, KeptRole, Pending, RequestState, Session, SessionId,
-    Shared, State,
+    Activation, ApprovalRequest, Change, Effect, KeptRole, Pending, RequestState, Session,
+    SessionId, Shared, State,
 };
 pub use usage::Remaining;
 use usage::Renewals;
 
+use crate::calendar::Calendar;
 use crate::event::Event;
+pub use crate::limits::HIGHEST_PRIORITY;
 use crate::policy::{Name, ObjectId, Person, Policy, RoleId};
-use crate::schedule::Calendar;
+pub use crate::refusal::{Reason, Refusal};
 use crate::spelling::suggest;
 use crate::time::Instant;
 use crate::view::View;

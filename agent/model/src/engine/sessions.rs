@@ -117,7 +117,7 @@ impl Engine {
         session.wishes.clear();
         self.dirty.unplanned.insert(session.user.clone());
         for activation in session.activations.clone() {
-            self.end_activation(id, &activation.role, Reason::SessionEnded.name(), is_loss);
+            self.end_activation(id, &activation.role, Reason::SessionEnded, is_loss);
         }
     }
 

@@ -9,10 +9,9 @@ use imbl::ordmap::DiffItem;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::events::Effect;
-use crate::event::Fact;
+use crate::event::{Event, Fact};
 use crate::policy::Name;
-use crate::time::Instant;
+use crate::time::{Duration, Instant};
 use crate::timeline::Interval;
 use crate::view::Overrides;
 
@@ -75,6 +74,15 @@ impl Activation {
 pub struct KeptRole {
     pub role: Name,
     pub expires: Instant,
+}
+
+/// An event to apply.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Effect {
+    pub event: Event,
+    pub lasting: Option<Duration>,
+    pub priority: i64,
+    pub by: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use crate::policy::Name;
 use crate::time::Instant;
 
 /// Loading refuses chains that never settle; this holds should one slip through.
-const ROUNDS: usize = 2 * crate::load::limits::TRIGGERS;
+const ROUNDS: usize = 2 * crate::limits::TRIGGERS;
 const PENDING_PER_USER: usize = 256;
 
 impl Engine {

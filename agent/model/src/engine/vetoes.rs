@@ -1,11 +1,11 @@
 //! What no run-time event may bring about, now or at any time to come.
 
 use super::{Engine, Reason, Refusal};
+use crate::calendar::Calendar;
 use crate::check::forbidden_gain;
 use crate::constraints::{first_known, overcrowding, ssd_breaches};
 use crate::event::Fact;
 use crate::policy::Person;
-use crate::schedule::Calendar;
 use crate::time::Instant;
 use crate::view::{Overrides, View};
 

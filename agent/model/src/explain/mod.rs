@@ -68,7 +68,7 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
             )
         }
         None => plain(
-            Ok("no-object"),
+            Ok(Allowance::NoObject),
             "the file is in no object, so the policy leaves it alone".into(),
             None,
         ),
@@ -86,13 +86,18 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
     Ok(answer)
 }
 
-/// In a word, why the kernel denied a session an access.
+/// The name of [`denying_rule`].
 pub fn reason_for_denial(
     engine: &Engine,
     session: &Session,
     ops: &[Op],
     object: ObjectId,
 ) -> String {
+    denying_rule(engine, session, ops, object).name().into()
+}
+
+/// Why the kernel denied a session an access.
+pub fn denying_rule(engine: &Engine, session: &Session, ops: &[Op], object: ObjectId) -> Reason {
     let view = engine.view();
     let held = engine.holds(session);
     let is_held = |op: Op, by_level: bool| {
@@ -107,12 +112,12 @@ pub fn reason_for_denial(
     };
     let rules = &engine.policy().objects[object];
     if rules.level.is_some() && !ops.iter().all(|op| is_held(*op, true)) {
-        return Reason::Level.name().into();
+        return Reason::Level;
     }
     let is_public = |op: Op| !session.confined && rules.is_public(op);
     let Some(op) = ops.iter().copied().find(|op| !is_held(*op, false) && !is_public(*op)) else {
         // The kernel stops early where it cannot know what a trigger will do.
-        return Reason::Expired.name().into();
+        return Reason::Expired;
     };
     let person = engine.person(&session.user);
     let asker = Asker { engine, person: &person, op, by_level: false };
@@ -124,18 +129,36 @@ pub fn reason_for_denial(
         .find_map(|route| route.obstacle);
     let nearest = || asker.best(object, &asker.candidates()).map(|route| route.obstacle);
     match held.map(Some).or_else(nearest) {
-        Some(Some(obstacle)) => obstacle.reason,
-        Some(None) => Reason::NotActive.name().into(),
-        None => Reason::NoGrant.name().into(),
+        Some(Some(obstacle)) => obstacle.rule(),
+        Some(None) => Reason::NotActive,
+        None => Reason::NoGrant,
+    }
+}
+
+/// Why an access is allowed.
+#[derive(Clone, Copy)]
+enum Allowance {
+    Granted,
+    Public,
+    NoObject,
+}
+
+impl Allowance {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Granted => "granted",
+            Self::Public => "public",
+            Self::NoObject => "no-object",
+        }
     }
 }
 
 fn plain(
-    outcome: Result<&'static str, Reason>,
+    outcome: Result<Allowance, Reason>,
     summary: String,
     remedy: Option<String>,
 ) -> Explanation {
-    let reason = outcome.unwrap_or_else(Reason::name).to_owned();
+    let reason = outcome.map_or_else(Reason::name, Allowance::name).to_owned();
     Explanation {
         allowed: outcome.is_ok(),
         object: None,
@@ -207,7 +230,11 @@ impl Asker<'_> {
         let policy = self.engine.policy();
         let (op, name) = (self.op, policy.objects.name(object));
         if !ignores_public && policy.objects[object].is_public(op) {
-            return plain(Ok("public"), format!("object `{name}` lists {op} as public"), None);
+            return plain(
+                Ok(Allowance::Public),
+                format!("object `{name}` lists {op} as public"),
+                None,
+            );
         }
         let candidates = if chosen.is_empty() { self.candidates() } else { chosen.to_vec() };
         let Some(mut route) = self.best(object, &candidates) else {
@@ -219,10 +246,12 @@ impl Asker<'_> {
 
         let role = policy.roles.name(route.role);
         let mut answer = match route.obstacle {
-            None => plain(Ok("granted"), format!("role `{role}` allows {op} on `{name}`"), None),
-            Some(Refusal { reason, message, advice, .. }) => {
-                Explanation { reason, ..plain(Err(Reason::NoGrant), message, Some(advice)) }
-            }
+            None => plain(
+                Ok(Allowance::Granted),
+                format!("role `{role}` allows {op} on `{name}`"),
+                None,
+            ),
+            Some(refusal) => plain(Err(refusal.rule()), refusal.message, Some(refusal.advice)),
         };
         answer.role = Some(role.clone());
         answer.chain = self.chain(route.role, object);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::load::Report;
+use crate::diagnostic::Report;
 use crate::policy::{Op, RoleId};
 use crate::view::{View, only};
 

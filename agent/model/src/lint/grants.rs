@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use crate::diagnostic::Report;
 use crate::event::{Event, Fact};
-use crate::load::Report;
 use crate::policy::{Grant, Op, Policy};
 use crate::time::Instant;
 use crate::timeline::Timeline;

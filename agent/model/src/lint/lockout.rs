@@ -1,7 +1,7 @@
 //! Policies that would cut off the agent or every administrator.
 
-use crate::load::Report;
-use crate::policy::{Mode, Op, Person, Policy};
+use crate::diagnostic::Report;
+use crate::policy::{Mode, Op, PathIndex, Person, Policy};
 
 const TRY_FIRST: &str = "load it with `rbacctl reload --try 2m`";
 
@@ -44,7 +44,7 @@ pub fn lockout(policy: &Policy, vital: &Vital, report: &mut Report) {
         (&vital.control, Op::Execute, "every administrator: rbacctl could not run without a role"),
         (&vital.accounts, Op::Read, "every administrator: nobody could log in"),
     ];
-    let claims = crate::review::PathIndex::of(policy);
+    let claims = PathIndex::of(policy);
     let enforced =
         |path: &str| claims.object_at(path).filter(|id| policy.objects[*id].mode == Mode::Enforce);
     for (path, op, whom) in needs {

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use crate::constraints::{breaches, first_known};
+use crate::diagnostic::Report;
 use crate::event::{Event, Fact};
-use crate::load::Report;
 use crate::policy::{Policy, RoleId, ScheduleId};
 use crate::time::Instant;
 use crate::view::{Roles, View, only};

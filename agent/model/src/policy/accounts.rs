@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::{Assignment, LevelId, Limits, Name, Period, Policy, RoleId, Subject};
-use crate::load::Location;
+use crate::diagnostic::Location;
 use crate::time::Instant;
 
 /// For each account name as the policy writes it, the name as the host spells it.

@@ -2,47 +2,20 @@
 
 mod accounts;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
-use std::str::FromStr;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 pub use accounts::Spellings;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{Reason, Refusal};
+use crate::diagnostic::Location;
 use crate::event::{Condition, Event, Fact};
-use crate::load::Location;
-use crate::schedule::Schedule;
+pub use crate::names::{DomainId, LevelId, Name, ObjectId, Op, RoleId, ScheduleId, When};
+use crate::recurrence::Schedule;
+use crate::refusal::{Reason, Refusal};
 use crate::spelling::suggest;
 pub use crate::table::Table;
 use crate::time::Duration;
-
-pub type Name = Arc<str>;
-
-macro_rules! ids {
-    ($($id:ident),*) => {$(
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub struct $id(pub usize);
-
-        impl From<usize> for $id {
-            fn from(index: usize) -> Self {
-                Self(index)
-            }
-        }
-
-        impl From<$id> for usize {
-            fn from(id: $id) -> Self {
-                id.0
-            }
-        }
-    )*};
-}
-ids!(RoleId, ObjectId, ScheduleId, LevelId, DomainId);
-
-/// `None` is always.
-pub type When = Option<ScheduleId>;
 
 #[derive(Debug)]
 pub struct Policy {
@@ -94,7 +67,7 @@ impl Policy {
 
     /// The object with the deepest path that covers `path`, which is absolute and normal.
     pub fn object_at(&self, path: &str) -> Option<ObjectId> {
-        crate::review::PathIndex::of(self).object_at(path)
+        PathIndex::of(self).object_at(path)
     }
 
     /// The entries that speak of `person`: their own, then their groups'.
@@ -183,6 +156,35 @@ impl Policy {
     }
 }
 
+/// The policy's paths, for finding the objects of many.
+pub struct PathIndex<'a>(HashMap<&'a str, ObjectId>);
+
+impl<'a> PathIndex<'a> {
+    pub fn of(policy: &'a Policy) -> Self {
+        Self(
+            policy
+                .objects
+                .iter()
+                .flat_map(|(id, object)| {
+                    object.paths.iter().map(move |(path, _)| (path.as_str(), id))
+                })
+                .collect(),
+        )
+    }
+
+    /// The object with the deepest path that covers `path`, which is absolute and normal.
+    pub fn object_at(&self, path: &str) -> Option<ObjectId> {
+        std::path::Path::new(path)
+            .ancestors()
+            .find_map(|ancestor| self.0.get(ancestor.to_str()?))
+            .copied()
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &'a str> {
+        self.0.keys().copied()
+    }
+}
+
 /// A user, with the Unix groups that they are in.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Person {
@@ -222,44 +224,6 @@ impl Person {
 pub enum Mode {
     Enforce,
     Audit,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Op {
-    Read,
-    Write,
-    Append,
-    Execute,
-}
-
-impl Op {
-    pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Append, Self::Execute];
-    const NAMES: [&str; 4] = ["read", "write", "append", "execute"];
-
-    pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize]
-    }
-
-    /// The operations whose grant allows this one.
-    pub fn allowed_by(self) -> impl Iterator<Item = Self> {
-        std::iter::once(self).chain((self == Self::Append).then_some(Self::Write))
-    }
-}
-
-impl fmt::Display for Op {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.pad(self.name())
-    }
-}
-
-impl FromStr for Op {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        (Self::ALL.into_iter().find(|op| op.name().eq_ignore_ascii_case(text.trim())))
-            .ok_or_else(|| format!("`{text}` is not an operation; {}", suggest(text, Self::NAMES)))
-    }
 }
 
 #[derive(Debug)]

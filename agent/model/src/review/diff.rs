@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Access, PathIndex, access_of};
-use crate::policy::{Mode, Name, ObjectId, Op, Person};
+use super::access::{Access, access_of};
+use crate::policy::{Mode, Name, ObjectId, Op, PathIndex, Person};
 use crate::timeline::Timeline;
 use crate::view::View;
 

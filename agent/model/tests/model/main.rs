@@ -4,6 +4,7 @@ mod composition;
 mod engine;
 mod examples;
 mod fuzzing;
+mod imports;
 mod lints;
 mod loading;
 mod publishing;

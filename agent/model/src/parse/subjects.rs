@@ -1,8 +1,8 @@
 //! `[users]` and `[groups]`.
 
-use super::limits;
 use super::node::{Entry, Node};
 use super::scope::Scope;
+use crate::limits;
 use crate::policy::{Assignment, Subject};
 
 const KEYS: [&str; 3] = ["roles", "default", "confined"];

@@ -82,3 +82,9 @@ fn as_if_utc((from, until): Readings) -> Interval {
     };
     Interval::new(instant(from), instant(until))
 }
+
+/// The days that a span of wall-clock seconds touches.
+pub fn days_of((from, until): Readings) -> impl Iterator<Item = Date> {
+    let last = day_of(until);
+    day_of(from).series(jiff::Span::new().days(1)).take_while(move |day| *day <= last)
+}

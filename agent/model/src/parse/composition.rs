@@ -1,11 +1,11 @@
 //! `domains` and `[[mappings]]`: several policies read into one.
 
-use super::diagnostic::Report;
 use super::documents::Domain;
 use super::levels::Lattice;
 use super::node::Node;
 use super::scope::{Scope, Sees};
 use super::zones::Zones;
+use crate::diagnostic::Report;
 use crate::event::{Event, Fact};
 use crate::policy::{DomainId, Mapping, Policy};
 

@@ -1,10 +1,10 @@
 //! `[[ssd]]`, `[[dsd]]`, `[[walls]]` and `[[triggers]]`.
 
-use super::diagnostic::Location;
-use super::limits;
 use super::node::Node;
 use super::scope::Scope;
+use crate::diagnostic::Location;
 use crate::event::{Condition, Event};
+use crate::limits;
 use crate::policy::{Separation, Trigger};
 
 impl Scope<'_> {

@@ -1,13 +1,11 @@
 //! From TOML text to [`Node`]s.
 
-use std::ops::Range;
+use toml::de::DeTable;
 
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
-
-use super::diagnostic::{Location, Report};
-use super::node::{Entry, Node, Value};
+use super::node::{Node, Value};
+use super::origin::Origin;
 use super::pieces::{self, PIECE_BYTES};
+use crate::diagnostic::Report;
 
 /// `None` after a syntax error, since what follows one cannot be trusted.
 pub fn parse(text: &str, file: u32, report: &mut Report) -> Option<Node> {
@@ -49,45 +47,5 @@ fn syntax_advice(message: &str, line: &str) -> &'static str {
         r#"put a name with `@` in quotes: [users."ann@corp"]"#
     } else {
         "a policy is TOML: text goes in quotes, lists in [ ] and tables in { }"
-    }
-}
-
-/// Where the text that was parsed begins.
-#[derive(Clone, Copy)]
-pub struct Origin {
-    pub file: u32,
-    pub start: usize,
-}
-
-impl Origin {
-    fn locate(self, span: Range<usize>) -> Location {
-        let [start, end] = [span.start, span.end].map(|offset| (self.start + offset) as u32);
-        Location { file: self.file, start, end }
-    }
-
-    pub fn entries(self, table: DeTable) -> Box<[Entry]> {
-        let entries = table.into_iter().map(|(key, value)| Entry {
-            at: self.locate(key.span()),
-            key: key.get_ref().trim().into(),
-            node: self.node(value),
-        });
-        entries.collect()
-    }
-
-    fn node(self, value: Spanned<DeValue>) -> Node {
-        let at = self.locate(value.span());
-        let value = match value.into_inner() {
-            DeValue::String(text) => Value::Text(text.trim().into()),
-            DeValue::Datetime(date) => Value::Text(date.to_string().into()),
-            DeValue::Boolean(flag) => Value::Boolean(flag),
-            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-                .map_or(Value::Other("a number that is too large"), Value::Integer),
-            DeValue::Float(_) => Value::Other("a fraction"),
-            DeValue::Array(items) => {
-                Value::List(items.into_iter().map(|item| self.node(item)).collect())
-            }
-            DeValue::Table(table) => Value::Table(self.entries(table)),
-        };
-        Node { at, value }
     }
 }

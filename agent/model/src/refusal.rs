@@ -1,12 +1,9 @@
-//! What the engine says: why it refused, and what happened.
+//! Why something was refused, and what to do about it.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::state::SessionId;
-use crate::event::Event;
-use crate::policy::Name;
 use crate::time::Instant;
 
 macro_rules! reasons {
@@ -18,6 +15,11 @@ macro_rules! reasons {
         impl Reason {
             pub fn name(self) -> &'static str {
                 match self { $(Self::$reason => $name),* }
+            }
+
+            /// `None` for a name that only a later release knows.
+            pub fn from_name(name: &str) -> Option<Self> {
+                match name { $($name => Some(Self::$reason),)* _ => None }
             }
         }
     };
@@ -60,9 +62,15 @@ reasons! {
     StateLost "state-lost",
 }
 
+impl fmt::Display for Reason {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.pad(self.name())
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Refusal {
-    /// A [`Reason`]'s name.
+    /// The name of a [`Reason`]. It is text so that a client can show one from a later daemon.
     pub reason: String,
     pub message: String,
     /// What to do next.
@@ -87,6 +95,11 @@ impl Refusal {
         Self { retry_at, ..self }
     }
 
+    /// A name that this release does not know reads as [`Reason::Invalid`].
+    pub fn rule(&self) -> Reason {
+        Reason::from_name(&self.reason).unwrap_or(Reason::Invalid)
+    }
+
     pub fn is(&self, reason: Reason) -> bool {
         self.reason == reason.name()
     }
@@ -99,31 +112,3 @@ impl fmt::Display for Refusal {
 }
 
 impl std::error::Error for Refusal {}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Note {
-    Activated {
-        session: SessionId,
-        user: Name,
-        uid: u32,
-        role: Name,
-    },
-    Deactivated {
-        session: SessionId,
-        user: Name,
-        uid: u32,
-        role: Name,
-        reason: String,
-    },
-    /// A run-time event was applied, or a schedule raised one.
-    Happened {
-        event: Event,
-        by: String,
-    },
-    /// A trigger's or a delayed event could not be applied.
-    Blocked {
-        event: Event,
-        by: String,
-        refusal: Refusal,
-    },
-}

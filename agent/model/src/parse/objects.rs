@@ -1,9 +1,9 @@
 //! `[objects]`.
 
-use super::diagnostic::Location;
-use super::limits;
 use super::node::Node;
 use super::scope::{MODES, Scope};
+use crate::diagnostic::Location;
+use crate::limits;
 use crate::policy::Object;
 
 impl Scope<'_> {

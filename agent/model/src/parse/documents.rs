@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::diagnostic::{Location, Report};
 use super::files::{Files, Snapshot, decode, directory_of, join};
-use super::limits;
 use super::node::Node;
 use super::{statements, syntax};
+use crate::diagnostic::{Location, Report};
+use crate::limits;
 
 pub struct Documents<'a> {
     files: &'a mut dyn Files,

@@ -1,28 +1,17 @@
 //! `[schedules]` and every `when`.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 
-use super::limits;
 use super::node::{Node, Value};
 use super::scope::Scope;
+use crate::limits;
 use crate::policy::{ScheduleId, When};
-use crate::schedule::{Bounded, Pattern, Rule, Schedule};
+use crate::recurrence::{Bounded, Pattern, Rule, Schedule};
 use crate::spelling::closest;
 
 const EXAMPLE: &str = "write days, times or both, such as \"Mon..Fri 09:00-14:00\"";
-
-#[derive(Default)]
-pub struct Schedules<'a> {
-    definitions: HashMap<&'a str, &'a Node>,
-    /// `None` for one that has an error.
-    named: HashMap<&'a str, When>,
-    /// The names being resolved, innermost last.
-    resolving: Vec<&'a str>,
-    in_place: HashMap<String, ScheduleId>,
-}
 
 impl Scope<'_> {
     pub(super) fn read_schedules(&mut self) {

@@ -1,6 +1,5 @@
-//! Schedules, and their expansion into timelines.
+//! The rules that a schedule is made of, and their expansion into timelines.
 
-mod calendar;
 mod periodic;
 mod wall_clock;
 mod weekly;
@@ -8,14 +7,13 @@ mod weekly;
 use std::str::FromStr;
 use std::sync::Arc;
 
-pub use calendar::Calendar;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use periodic::Periodic;
-use wall_clock::{Readings, day_of, midnight};
+use wall_clock::midnight;
 use weekly::Weekly;
 
-use crate::load::Location;
+use crate::diagnostic::Location;
 use crate::time::{Instant, Moment};
 use crate::timeline::{Interval, Timeline};
 
@@ -190,10 +188,4 @@ impl Bounded {
         }
         open.intersection(&self.every.expand_skipping(range, &skipped))
     }
-}
-
-/// The days that a span of wall-clock seconds touches.
-fn days_of((from, until): Readings) -> impl Iterator<Item = Date> {
-    let last = day_of(until);
-    day_of(from).series(jiff::Span::new().days(1)).take_while(move |day| *day <= last)
 }

@@ -4,8 +4,7 @@ use std::str::FromStr;
 
 use jiff::civil::Date;
 
-use super::days_of;
-use super::wall_clock::{Readings, midnight};
+use super::wall_clock::{Readings, days_of, midnight};
 use crate::time::time_of_day;
 
 const DAYS: [&str; 7] =

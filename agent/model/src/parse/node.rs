@@ -2,7 +2,8 @@
 
 use std::str::FromStr;
 
-use super::diagnostic::{Location, Report};
+use crate::diagnostic::{Location, Report};
+use crate::limits::HIGHEST_PRIORITY;
 use crate::spelling::suggest;
 
 #[derive(Debug, PartialEq)]
@@ -130,7 +131,7 @@ impl Node {
     }
 
     pub fn priority(&self, report: &mut Report) -> Option<i64> {
-        self.integer(-crate::engine::HIGHEST_PRIORITY..=crate::engine::HIGHEST_PRIORITY, report)
+        self.integer(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY, report)
     }
 
     /// A parser's error may end in `; advice`, which then replaces `advice`.

@@ -4,12 +4,11 @@ use std::collections::HashMap;
 
 use jiff::tz::TimeZone;
 
-use super::diagnostic::{Location, Report};
-use super::limits;
 use super::node::{Entry, Node, Value};
-use super::schedules::Schedules;
 use super::zones::Zones;
-use crate::policy::{DomainId, Mode, Name, ObjectId, Op, Policy, RoleId};
+use crate::diagnostic::{Location, Report};
+use crate::limits;
+use crate::policy::{DomainId, Mode, Name, ObjectId, Op, Policy, RoleId, ScheduleId, When};
 use crate::spelling::{closest, suggest};
 use crate::time::Duration;
 
@@ -44,6 +43,17 @@ pub struct Scope<'a> {
     pub domain: DomainId,
     pub sees: Sees,
     pub schedules: Schedules<'a>,
+}
+
+/// The schedules that the scope has met so far.
+#[derive(Default)]
+pub struct Schedules<'a> {
+    pub definitions: HashMap<&'a str, &'a Node>,
+    /// `None` for one that has an error.
+    pub named: HashMap<&'a str, When>,
+    /// The names being resolved, innermost last.
+    pub resolving: Vec<&'a str>,
+    pub in_place: HashMap<String, ScheduleId>,
 }
 
 /// Which roles the section that is being read may name.

@@ -5,8 +5,11 @@ use std::collections::BTreeMap;
 use jiff::tz::TimeZone;
 
 use super::documents::{Documents, Domain, Flaws};
+use super::files::Files;
+use super::loaded::Loaded;
 use super::node::{Entry, Node, Value};
-use super::{Files, Loaded, Location, Report, normal_path};
+use super::objects::normal_path;
+use crate::diagnostic::{Location, Report};
 use crate::policy::{DomainId, Mode, Name, Object, Op, Policy, Subject};
 
 /// A policy with no roles. It has each path that one of the sources puts in an object, and

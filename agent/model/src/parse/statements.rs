@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use toml::de::DeTable;
 
-use super::diagnostic::Location;
 use super::node::{Entry, Node, Value};
-use super::syntax::Origin;
+use super::origin::Origin;
+use crate::diagnostic::Location;
 
 pub fn parse_around_errors(text: &str, file: u32) -> Node {
     let origin = Origin { file, start: 0 };

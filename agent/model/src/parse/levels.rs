@@ -4,12 +4,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::diagnostic::{Location, Report};
 use super::documents::Domain;
-use super::limits;
 use super::node::{Entry, Node};
 use super::scope::Scope;
 use super::scope::check_name;
+use crate::diagnostic::{Location, Report};
+use crate::limits;
 use crate::policy::{
     Assignment, DomainId, Edge, Grant, Level, LevelId, Limits, Name, Op, Policy, Role, RoleId,
     Subject,

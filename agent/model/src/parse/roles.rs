@@ -1,8 +1,8 @@
 //! `[roles]` and `[[grants]]`.
 
-use super::limits;
 use super::node::{Node, Value};
 use super::scope::Scope;
+use crate::limits;
 use crate::policy::{Approval, Edge, Grant, Limits, Period, Role, When};
 use crate::time::Duration;
 

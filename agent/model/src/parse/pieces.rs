@@ -8,9 +8,9 @@ use std::collections::HashMap;
 
 use toml::de::DeTable;
 
-use super::diagnostic::Location;
 use super::node::{Entry, Value};
-use super::syntax::Origin;
+use super::origin::Origin;
+use crate::diagnostic::Location;
 
 pub const PIECE_BYTES: usize = 1 << 16;
 

@@ -1,41 +1,13 @@
-//! From text to a validated [`Policy`], reporting every error at once.
+//! From text to a validated [`Policy`](crate::policy::Policy), reporting every error at once.
 
-mod composition;
-mod diagnostic;
-mod documents;
-mod files;
-mod levels;
-pub mod limits;
-mod node;
-mod objects;
-mod pieces;
-mod remains;
-mod roles;
-mod rules;
-mod schedules;
-mod scope;
-mod statements;
-mod subjects;
-mod syntax;
-mod zones;
-
-pub use diagnostic::{Diagnostic, Location, Report, Severity};
-use documents::{Documents, Flaws};
-pub use files::{Files, Snapshot};
 use jiff::tz::TimeZone;
-pub use objects::normal_path;
-pub use remains::remains;
-pub use zones::Zones;
 
-use crate::policy::{Policy, Spellings};
+pub use crate::diagnostic::{Diagnostic, Location, Report, Severity};
+pub use crate::limits;
+pub use crate::parse::{Files, Loaded, Snapshot, Zones, normal_path, remains};
+use crate::policy::Spellings;
 use crate::time::Instant;
-
-pub struct Loaded {
-    pub policy: Policy,
-    pub snapshot: Snapshot,
-    /// Holds the warnings, and can place more.
-    pub report: Report,
-}
+use crate::{check, parse};
 
 impl Loaded {
     /// Renames users and groups to the host's spelling. Two entries that become one are merged,
@@ -46,7 +18,7 @@ impl Loaded {
             return;
         }
         let mut again = self.report.without_findings();
-        crate::check::validate(&self.policy, now, &mut again);
+        check::validate(&self.policy, now, &mut again);
         // A finding that differs only in an account's spelling is not a new one.
         self.report.add_new(again, |old, new| {
             old == new || renamed.iter().any(|(written, real)| old.replace(&**written, real) == new)
@@ -70,23 +42,9 @@ pub fn load_with(
     zones: &dyn Zones,
     now: Instant,
 ) -> Result<Loaded, Vec<Diagnostic>> {
-    let mut loaded = read(path, files, zones)?;
-    crate::check::validate(&loaded.policy, now, &mut loaded.report);
+    let mut loaded = parse::read(path, files, zones)?;
+    check::validate(&loaded.policy, now, &mut loaded.report);
     if loaded.report.has_errors() { Err(loaded.report.diagnostics()) } else { Ok(loaded) }
-}
-
-/// The report may hold errors. This fails only if a file cannot be read.
-fn read(path: &str, files: &mut dyn Files, zones: &dyn Zones) -> Result<Loaded, Vec<Diagnostic>> {
-    let mut report = Report::default();
-    let mut source = Documents::new(path, files, Flaws::Refuse);
-    let domains = source.gather_domains(path, &mut report);
-    // Names that an unreadable file defines would each be reported as unknown.
-    if report.has_errors() {
-        return Err(report.diagnostics());
-    }
-    let mut policy = Policy::empty(zones.local());
-    composition::read(&domains, zones, &mut policy, &mut report);
-    Ok(Loaded { policy, snapshot: source.snapshot, report })
 }
 
 impl Snapshot {
@@ -98,12 +56,12 @@ impl Snapshot {
     /// rules, or the passing of time, can bring windows together that were apart. Those errors are
     /// left in the report, and the engine keeps to the constraints as it does after a rollback.
     pub fn restore(&self, zones: &dyn Zones, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
-        let mut loaded = read(&self.main, &mut self.clone(), zones)?;
-        crate::check::validate_structure(&loaded.policy, &mut loaded.report);
+        let mut loaded = parse::read(&self.main, &mut self.clone(), zones)?;
+        check::validate_structure(&loaded.policy, &mut loaded.report);
         if loaded.report.has_errors() {
             return Err(loaded.report.diagnostics());
         }
-        crate::check::validate_over_time(&loaded.policy, now, &mut loaded.report);
+        check::validate_over_time(&loaded.policy, now, &mut loaded.report);
         Ok(loaded)
     }
 }

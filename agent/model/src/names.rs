@@ -1,0 +1,72 @@
+//! The names, ids and operations by which the rest of the model refers to things.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::spelling::suggest;
+
+pub type Name = Arc<str>;
+
+macro_rules! ids {
+    ($($id:ident),*) => {$(
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $id(pub usize);
+
+        impl From<usize> for $id {
+            fn from(index: usize) -> Self {
+                Self(index)
+            }
+        }
+
+        impl From<$id> for usize {
+            fn from(id: $id) -> Self {
+                id.0
+            }
+        }
+    )*};
+}
+ids!(RoleId, ObjectId, ScheduleId, LevelId, DomainId);
+
+/// `None` is always.
+pub type When = Option<ScheduleId>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Op {
+    Read,
+    Write,
+    Append,
+    Execute,
+}
+
+impl Op {
+    pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Append, Self::Execute];
+    const NAMES: [&str; 4] = ["read", "write", "append", "execute"];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    /// The operations whose grant allows this one.
+    pub fn allowed_by(self) -> impl Iterator<Item = Self> {
+        std::iter::once(self).chain((self == Self::Append).then_some(Self::Write))
+    }
+}
+
+impl fmt::Display for Op {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+impl FromStr for Op {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        (Self::ALL.into_iter().find(|op| op.name().eq_ignore_ascii_case(text.trim())))
+            .ok_or_else(|| format!("`{text}` is not an operation; {}", suggest(text, Self::NAMES)))
+    }
+}

@@ -1,0 +1,125 @@
+//! What roles, people and sessions are allowed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::constraints::{breaches, ssd_breaches};
+use crate::engine::{Engine, Session};
+use crate::event::Fact;
+use crate::policy::{ObjectId, Op, Person, Policy};
+use crate::timeline::Timeline;
+use crate::view::{Roles, View, only};
+
+/// When each operation is allowed on each object. `append` is there wherever `write` is.
+pub type Access = BTreeMap<(ObjectId, Op), Timeline>;
+
+/// The users that the policy or an event names, then the groups. A user's groups are left out,
+/// since each has its own entry.
+pub fn people(engine: &Engine) -> Vec<Person> {
+    let by_event = engine.state().overrides.keys().filter_map(|fact| match fact {
+        Fact::Assigned { user, .. } => Some(user),
+        _ => None,
+    });
+    let users: BTreeSet<_> = engine.policy().users.keys().chain(by_event).collect();
+    let groups = engine.policy().groups.keys().map(|name| Person::any_member_of(name));
+    users.into_iter().map(|name| Person::named(name)).chain(groups).collect()
+}
+
+/// The grants of `roles` themselves.
+pub fn granted_to(view: &View, roles: &Roles) -> Access {
+    let mut access = Access::new();
+    for (role, held) in roles {
+        for (object, op) in view
+            .granted_objects(*role)
+            .into_iter()
+            .flat_map(|object| Op::ALL.map(|op| (object, op)))
+        {
+            let during = view.allows(*role, op, object).intersection(held);
+            if !during.is_never() {
+                let known = access.entry((object, op)).or_default();
+                *known = known.union(&during);
+            }
+        }
+    }
+    access
+}
+
+/// What `roles` allow together. An object with a level and grants needs both to agree.
+pub fn allowed_to(view: &View, roles: Roles, confined: bool) -> Access {
+    let policy = view.policy;
+    let (of_levels, ordinary): (Roles, Roles) =
+        roles.into_iter().partition(|(role, _)| policy.roles[*role].level.is_some());
+    let by_grant = granted_to(view, &ordinary);
+    let by_level = granted_to(view, &of_levels).into_iter().map(|((object, op), during)| {
+        let rules = &policy.objects[object];
+        let is_waived = !rules.needs_grant || (!confined && rules.is_public(op));
+        let granted = if is_waived {
+            Timeline::always()
+        } else {
+            by_grant.get(&(object, op)).cloned().unwrap_or_default()
+        };
+        ((object, op), during.intersection(&granted))
+    });
+    let mut access: Access = by_level.filter(|(_, during)| !during.is_never()).collect();
+    access.extend(
+        by_grant.into_iter().filter(|((object, _), _)| policy.objects[*object].level.is_none()),
+    );
+    access
+}
+
+/// When the person may activate each role, less the times when it would break a separation of
+/// duty by itself.
+pub fn open_to(view: &View, person: &Person) -> Roles {
+    let (policy, ssd) = (view.policy, ssd_breaches(view, person));
+    let mut roles = view.activatable(person);
+    for (role, during) in roles
+        .iter_mut()
+        .filter(|_| !ssd.is_empty() || !policy.dsd.is_empty() || !policy.walls.is_empty())
+    {
+        let contained = view.contained(only(*role));
+        let broken = ssd
+            .iter()
+            .filter(|breach| breach.roles.iter().any(|it| contained.contains_key(it)))
+            .cloned();
+        for breach in broken.chain(breaches(view, &policy.dsd, &contained)).chain(breaches(
+            view,
+            &policy.walls,
+            &contained,
+        )) {
+            *during = during.without(&breach.during);
+        }
+    }
+    roles
+}
+
+/// What the person can do through some role, apart from what is simply public.
+pub fn access_of(view: &View, person: &Person) -> Access {
+    allowed_to(view, view.in_force(open_to(view, person)), view.policy.confines(person))
+}
+
+pub fn access_in(engine: &Engine, session: &Session) -> Access {
+    let mut roles = Roles::new();
+    for hold in engine.holds(session) {
+        let known = roles.entry(hold.role).or_default();
+        *known = known.union(&hold.during.timeline.intersection(&Timeline::before(hold.expires)));
+    }
+    allowed_to(&engine.view(), roles, session.confined)
+}
+
+/// What takes no role at all.
+pub fn public_access(policy: &Policy) -> Access {
+    let unlevelled = policy.objects.iter().filter(|(_, object)| object.level.is_none());
+    let public = unlevelled.flat_map(|(id, object)| {
+        Op::ALL.into_iter().filter(|op| object.is_public(*op)).map(move |op| (id, op))
+    });
+    public.map(|key| (key, Timeline::always())).collect()
+}
+
+/// Leaves out `append` where it says no more than `write` does.
+pub fn without_implied(access: &Access) -> impl Iterator<Item = (ObjectId, Op, &Timeline)> {
+    let is_implied =
+        |object, op, during| op == Op::Append && access.get(&(object, Op::Write)) == Some(during);
+    access
+        .iter()
+        .filter(move |((object, op), during)| !is_implied(*object, *op, during))
+        .map(|((object, op), during)| (*object, *op, during))
+}
