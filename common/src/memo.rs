@@ -3,16 +3,16 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
-use crate::image::{Image, Slot};
+use crate::clock::Clock;
 use crate::limits::MEMOS_PER_TASK;
 use crate::ops::Ops;
-use crate::verdict::Clock;
+use crate::slot::Slot;
 
 /// Good for one ticket in one image.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Memo {
-    pub question: Question,
+    pub question: MemoKey,
     /// The session's slot, and what it held.
     pub slot_index: u32,
     pub slot: Slot,
@@ -20,21 +20,15 @@ pub struct Memo {
     pub validity: Validity,
 }
 
-impl Memo {
-    #[inline(always)]
-    pub fn allows(&self, image: &impl Image, clock: &impl Clock, question: Question) -> bool {
-        self.question == question
-            && self.slot.0 == image.slot(self.slot_index).0
-            && self.validity.holds(clock)
-    }
-}
-
 /// A row and the operations wanted on it.
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
-pub struct Question(u32);
+pub struct MemoKey(u32);
 
-impl Question {
+/// The earlier name of [`MemoKey`].
+pub use self::MemoKey as Question;
+
+impl MemoKey {
     #[inline(always)]
     pub const fn new(row: u32, wanted: Ops) -> Self {
         Self(row << Ops::COUNT | wanted.0)
@@ -62,7 +56,7 @@ impl Validity {
 
     /// Reads a clock only if it bounds the access.
     #[inline(always)]
-    fn holds(&self, clock: &impl Clock) -> bool {
+    pub(crate) fn holds(&self, clock: &impl Clock) -> bool {
         if self.wall_until != i64::MAX || self.wall_from != i64::MIN {
             let wall = clock.wall();
             if wall < self.wall_from || wall >= self.wall_until {

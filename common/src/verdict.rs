@@ -4,8 +4,9 @@ use core::ops::ControlFlow::{self, Break, Continue};
 
 use bytemuck::{Pod, Zeroable};
 
+pub use crate::clock::Clock;
 use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
-use crate::memo::{Memo, Question, Validity};
+use crate::memo::{Memo, MemoKey, Validity};
 use crate::ops::Ops;
 use crate::table::{Key, USED, entry};
 use crate::task::Ticket;
@@ -24,10 +25,13 @@ pub enum Verdict {
     Deny,
 }
 
-/// Both in nanoseconds.
-pub trait Clock {
-    fn wall(&self) -> i64;
-    fn boot(&self) -> i64;
+impl Memo {
+    #[inline(always)]
+    pub fn allows(&self, image: &impl Image, clock: &impl Clock, question: MemoKey) -> bool {
+        self.question == question
+            && self.slot.0 == image.slot(self.slot_index).0
+            && self.validity.holds(clock)
+    }
 }
 
 #[inline(always)]
@@ -55,7 +59,7 @@ pub fn decide(
     let mut validity = Validity::FOREVER;
     let verdict = judge(image, clock, (ticket, own_slot), row, wanted, &mut validity);
     if matches!(verdict, Verdict::Ungoverned | Verdict::Allow) {
-        let question = Question::new(row, wanted);
+        let question = MemoKey::new(row, wanted);
         remember(Memo { question, slot_index: ticket.slot(), slot, reserved: 0, validity });
     }
     verdict

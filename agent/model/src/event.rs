@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::policy::{Name, Op};
+use crate::names::{Name, Op};
 use crate::spelling::suggest;
 
 /// Something that the policy says, and that an event can override.
@@ -67,6 +67,23 @@ impl Event {
             Self::Activate(holders) => Some(Self::Deactivate(holders.clone())),
             Self::Deactivate(holders) => Some(Self::Activate(holders.clone())),
             Self::Named(_) => None,
+        }
+    }
+
+    /// The user that it names.
+    pub(crate) fn user(&self) -> Option<&Name> {
+        match self {
+            Self::Set(Fact::Assigned { user, .. }, _) => Some(user),
+            Self::Activate(holders) | Self::Deactivate(holders) => holders.user.as_ref(),
+            Self::Set(..) | Self::Named(_) => None,
+        }
+    }
+
+    pub(crate) fn user_mut(&mut self) -> Option<&mut Name> {
+        match self {
+            Self::Set(Fact::Assigned { user, .. }, _) => Some(user),
+            Self::Activate(holders) | Self::Deactivate(holders) => holders.user.as_mut(),
+            Self::Set(..) | Self::Named(_) => None,
         }
     }
 

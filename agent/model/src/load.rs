@@ -1,0 +1,67 @@
+//! From text to a validated [`Policy`](crate::policy::Policy), reporting every error at once.
+
+use jiff::tz::TimeZone;
+
+pub use crate::diagnostic::{Diagnostic, Location, Report, Severity};
+pub use crate::limits;
+pub use crate::parse::{Files, Loaded, Snapshot, Zones, normal_path, remains};
+use crate::policy::Spellings;
+use crate::time::Instant;
+use crate::{check, parse};
+
+impl Loaded {
+    /// Renames users and groups to the host's spelling. Two entries that become one are merged,
+    /// which can break a constraint, so the report may gain errors.
+    pub fn respell(&mut self, spellings: &Spellings, now: Instant) {
+        let renamed = self.policy.respell(spellings, now);
+        if renamed.is_empty() {
+            return;
+        }
+        let mut again = self.report.without_findings();
+        check::validate(&self.policy, now, &mut again);
+        // A finding that differs only in an account's spelling is not a new one.
+        self.report.add_new(again, |old, new| {
+            old == new || renamed.iter().any(|(written, real)| old.replace(&**written, real) == new)
+        });
+    }
+}
+
+/// `host_zone` applies where the policy names none. Constraints are checked from `now` onwards.
+pub fn load(
+    path: &str,
+    files: &mut dyn Files,
+    host_zone: &TimeZone,
+    now: Instant,
+) -> Result<Loaded, Vec<Diagnostic>> {
+    load_with(path, files, host_zone, now)
+}
+
+pub fn load_with(
+    path: &str,
+    files: &mut dyn Files,
+    zones: &dyn Zones,
+    now: Instant,
+) -> Result<Loaded, Vec<Diagnostic>> {
+    let mut loaded = parse::read(path, files, zones)?;
+    check::validate(&loaded.policy, now, &mut loaded.report);
+    if loaded.report.has_errors() { Err(loaded.report.diagnostics()) } else { Ok(loaded) }
+}
+
+impl Snapshot {
+    pub fn load(&self, host_zone: &TimeZone, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
+        load(&self.main, &mut self.clone(), host_zone, now)
+    }
+
+    /// For a policy that was accepted once. What it says of time is not held against it: new zone
+    /// rules, or the passing of time, can bring windows together that were apart. Those errors are
+    /// left in the report, and the engine keeps to the constraints as it does after a rollback.
+    pub fn restore(&self, zones: &dyn Zones, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
+        let mut loaded = parse::read(&self.main, &mut self.clone(), zones)?;
+        check::validate_structure(&loaded.policy, &mut loaded.report);
+        if loaded.report.has_errors() {
+            return Err(loaded.report.diagnostics());
+        }
+        check::validate_over_time(&loaded.policy, now, &mut loaded.report);
+        Ok(loaded)
+    }
+}

@@ -1,0 +1,90 @@
+//! `[objects]`.
+
+use super::node::Node;
+use super::scope::{MODES, Scope};
+use crate::diagnostic::Location;
+use crate::limits;
+use crate::policy::Object;
+
+impl Scope<'_> {
+    pub(super) fn read_objects(&mut self) {
+        for entry in self.definitions("objects", limits::OBJECTS) {
+            let node = &entry.node;
+            node.allow_keys_if_table(&["paths", "public", "mode", "audit"], self.report);
+            let paths = node.main_value("paths", "[\"/srv/data\"]", self.report).map(Node::items);
+            if paths.is_some_and(<[Node]>::is_empty) {
+                self.report.error(
+                    node.at,
+                    "the object has no paths",
+                    "list at least one absolute path",
+                );
+            }
+            let audit = node
+                .get("audit")
+                .and_then(|audit| audit.choice(&[("denied", false), ("all", true)], self.report));
+            let object = Object {
+                at: entry.at,
+                paths: paths
+                    .unwrap_or_default()
+                    .iter()
+                    .filter_map(|path| self.path(path))
+                    .collect(),
+                public: node.get("public").map_or_else(Vec::new, |ops| self.ops(ops)),
+                mode: node
+                    .get("mode")
+                    .and_then(|mode| mode.choice(&MODES, self.report))
+                    .unwrap_or(self.mode),
+                log_allowed: audit.unwrap_or(false),
+                domain: self.domain,
+                level: None,
+                needs_grant: true,
+            };
+            let name = self.qualified(&entry.key);
+            self.policy.objects.push(name, object);
+        }
+    }
+
+    fn path(&mut self, node: &Node) -> Option<(String, Location)> {
+        let text = node.text(self.report)?;
+        let checked = normal_path(text).and_then(|path| {
+            if path.contains('*') {
+                Err((
+                    "is a pattern".to_owned(),
+                    "name the directory; it covers everything beneath it".to_owned(),
+                ))
+            } else {
+                Ok(path)
+            }
+        });
+        let shown = text.escape_debug();
+        checked
+            .map(|path| (path, node.at))
+            .map_err(|(fault, advice)| {
+                self.report.error(node.at, format!("the path `{shown}` {fault}"), advice)
+            })
+            .ok()
+    }
+}
+
+/// Drops `.` and extra slashes. The error is what is wrong with the path, and what to do.
+pub fn normal_path(text: &str) -> Result<String, (String, String)> {
+    let refuse = |fault: &str, advice: &str| Err((fault.to_owned(), advice.to_owned()));
+    let names: Vec<&str> =
+        text.split('/').filter(|name| !name.is_empty() && *name != ".").collect();
+    if !text.starts_with('/') {
+        refuse("is relative", "write it from the root, starting with /")
+    } else if names.contains(&"..") {
+        refuse("has `..` in it", "write the path that it leads to")
+    } else if text.contains('\0') {
+        refuse("has a NUL character in it", "remove it")
+    } else if names.len() > limits::PATH_DEPTH {
+        refuse(
+            &format!("is more than {} levels deep", limits::PATH_DEPTH),
+            "name a directory above it",
+        )
+    } else if names.iter().any(|name| name.len() > limits::FILE_NAME_BYTES) {
+        refuse("has a name longer than 255 bytes", "no file can have that name; correct it")
+    } else {
+        Ok(format!("/{}", names.join("/")))
+    }
+}

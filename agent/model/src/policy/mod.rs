@@ -1,0 +1,435 @@
+//! A validated policy. Levels and domains have already become plain roles and objects.
+
+mod accounts;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+pub use accounts::Spellings;
+use jiff::tz::TimeZone;
+use serde::{Deserialize, Serialize};
+
+use crate::diagnostic::Location;
+use crate::event::{Condition, Event, Fact};
+pub use crate::names::{DomainId, LevelId, Name, ObjectId, Op, RoleId, ScheduleId, When};
+use crate::recurrence::Schedule;
+use crate::refusal::{Reason, Refusal};
+use crate::spelling::suggest;
+pub use crate::table::Table;
+use crate::time::Duration;
+
+#[derive(Debug)]
+pub struct Policy {
+    pub zone: TimeZone,
+    pub mode: Mode,
+    pub revalidate: bool,
+    /// The host must not finish booting unless this policy is enforced.
+    pub required: bool,
+    pub admins: Vec<RoleId>,
+    pub schedules: Vec<Schedule>,
+    pub objects: Table<ObjectId, Object>,
+    pub roles: Table<RoleId, Role>,
+    pub users: BTreeMap<Name, Subject>,
+    pub groups: BTreeMap<Name, Subject>,
+    pub ssd: Vec<Separation>,
+    pub dsd: Vec<Separation>,
+    pub triggers: Vec<Trigger>,
+    /// Conflict classes: a user who has activated one of the roles is barred from the others.
+    pub walls: Vec<Separation>,
+    pub levels: Table<LevelId, Level>,
+    /// The first is the file that composes the others, and has no name.
+    pub domains: Vec<Name>,
+    pub mappings: Vec<Mapping>,
+}
+
+impl Policy {
+    /// Governs nothing.
+    pub fn empty(zone: TimeZone) -> Self {
+        Self {
+            zone,
+            mode: Mode::Enforce,
+            revalidate: true,
+            required: false,
+            admins: Vec::new(),
+            schedules: Vec::new(),
+            objects: Table::default(),
+            roles: Table::default(),
+            users: BTreeMap::new(),
+            groups: BTreeMap::new(),
+            ssd: Vec::new(),
+            dsd: Vec::new(),
+            triggers: Vec::new(),
+            walls: Vec::new(),
+            levels: Table::default(),
+            domains: vec![Name::default()],
+            mappings: Vec::new(),
+        }
+    }
+
+    /// The object with the deepest path that covers `path`, which is absolute and normal.
+    pub fn object_at(&self, path: &str) -> Option<ObjectId> {
+        PathIndex::of(self).object_at(path)
+    }
+
+    /// The entries that speak of `person`: their own, then their groups'.
+    pub fn subjects<'a>(&'a self, person: &'a Person) -> impl Iterator<Item = &'a Subject> {
+        let groups = person.groups.iter().filter_map(|group| self.groups.get(group));
+        self.users.get(&person.name).into_iter().chain(groups)
+    }
+
+    pub fn confines(&self, person: &Person) -> bool {
+        self.subjects(person).any(|subject| subject.confined)
+    }
+
+    pub fn confines_anyone(&self) -> bool {
+        self.mode == Mode::Enforce
+            && self.users.values().chain(self.groups.values()).any(|subject| subject.confined)
+    }
+
+    pub fn denies_anything(&self) -> bool {
+        self.objects.iter().any(|(_, object)| object.mode == Mode::Enforce)
+            || self.confines_anyone()
+    }
+
+    pub fn defaults(&self, person: &Person) -> Vec<RoleId> {
+        let mut defaults = Vec::new();
+        for role in self.subjects(person).flat_map(|subject| &subject.defaults) {
+            if !defaults.contains(role) {
+                defaults.push(*role);
+            }
+        }
+        defaults
+    }
+
+    /// The role's `user_limits`, with each key that the person's assignment sets replaced.
+    pub fn user_limits(&self, person: &Person, role: RoleId) -> Limits {
+        (self.subjects(person).flat_map(|subject| &subject.assignments))
+            .filter(|assignment| assignment.role == role)
+            .map(|assignment| assignment.limits)
+            .chain([self.roles[role].user_limits])
+            .fold(Limits::default(), Limits::or)
+    }
+
+    /// How long an event may make `fact` true for.
+    pub fn longest(&self, fact: &Fact) -> Option<Duration> {
+        let role = &self.roles[self.roles.id(fact.role())?];
+        match fact {
+            Fact::Enabled { .. } => role.enabled_for,
+            Fact::Assigned { .. } => role.assigned_for,
+            Fact::Granted { .. } => role.granted_for,
+        }
+    }
+
+    /// The other half of a level's pair of roles.
+    pub fn partner(&self, role: RoleId) -> Option<RoleId> {
+        let level = &self.levels[self.roles[role].level?];
+        Some(if role == level.read { level.write } else { level.read })
+    }
+
+    /// The pair of roles that a level stands for. Domains share their levels.
+    pub fn level_roles(&self, level: &str) -> Result<[Name; 2], Refusal> {
+        let shared = level
+            .split_once('/')
+            .filter(|(domain, _)| self.domains.iter().any(|it| &**it == *domain));
+        let id = self.levels.id(shared.map_or(level, |(_, level)| level)).ok_or_else(|| {
+            Refusal::new(
+                Reason::Level,
+                format!("there is no level `{level}`"),
+                suggest(level, self.levels.names()),
+            )
+        })?;
+        Ok([self.levels[id].read, self.levels[id].write].map(|role| self.roles.name(role).clone()))
+    }
+
+    /// Each user and then each group, as someone who is in nothing else.
+    pub fn everyone(&self) -> impl Iterator<Item = (Person, &Subject)> {
+        let users = self.users.iter().map(|(name, user)| (Person::named(name), user));
+        users.chain(self.groups.iter().map(|(name, group)| (Person::any_member_of(name), group)))
+    }
+
+    pub fn schedule_label(&self, when: When) -> &str {
+        when.map_or("always", |id| &self.schedules[id.0].label)
+    }
+
+    pub fn role_names(&self, roles: impl IntoIterator<Item = RoleId>) -> String {
+        let names: Vec<&str> = roles.into_iter().map(|role| &**self.roles.name(role)).collect();
+        names.join(", ")
+    }
+}
+
+/// The policy's paths, for finding the objects of many.
+pub struct PathIndex<'a>(HashMap<&'a str, ObjectId>);
+
+impl<'a> PathIndex<'a> {
+    pub fn of(policy: &'a Policy) -> Self {
+        Self(
+            policy
+                .objects
+                .iter()
+                .flat_map(|(id, object)| {
+                    object.paths.iter().map(move |(path, _)| (path.as_str(), id))
+                })
+                .collect(),
+        )
+    }
+
+    /// The object with the deepest path that covers `path`, which is absolute and normal.
+    pub fn object_at(&self, path: &str) -> Option<ObjectId> {
+        std::path::Path::new(path)
+            .ancestors()
+            .find_map(|ancestor| self.0.get(ancestor.to_str()?))
+            .copied()
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &'a str> {
+        self.0.keys().copied()
+    }
+}
+
+/// A user, with the Unix groups that they are in.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Person {
+    pub name: Name,
+    pub groups: Vec<Name>,
+}
+
+impl Person {
+    pub fn named(name: &str) -> Self {
+        Self { name: name.into(), groups: Vec::new() }
+    }
+
+    pub fn any_member_of(group: &str) -> Self {
+        Self { name: Name::default(), groups: vec![group.into()] }
+    }
+
+    /// The user's name, or `%group` as sudo writes it.
+    pub fn label(&self) -> String {
+        if self.name.is_empty() {
+            format!("%{}", self.groups.join(","))
+        } else {
+            self.name.to_string()
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        if self.name.is_empty() {
+            format!("group `{}`", self.groups.join(","))
+        } else {
+            format!("user `{}`", self.name)
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Enforce,
+    Audit,
+}
+
+#[derive(Debug)]
+pub struct Object {
+    pub at: Location,
+    pub paths: Vec<(String, Location)>,
+    pub public: Vec<Op>,
+    pub mode: Mode,
+    pub log_allowed: bool,
+    pub domain: DomainId,
+    pub level: Option<LevelId>,
+    /// False only for an object with a level and nothing else that speaks of it.
+    pub needs_grant: bool,
+}
+
+impl Object {
+    pub fn is_public(&self, op: Op) -> bool {
+        op.allowed_by().any(|op| self.public.contains(&op))
+    }
+}
+
+#[derive(Debug)]
+pub struct Role {
+    pub at: Location,
+    /// For its durations and periods.
+    pub zone: TimeZone,
+    pub when: When,
+    pub enabled: bool,
+    pub enabled_for: Option<Duration>,
+    pub assigned_for: Option<Duration>,
+    pub granted_for: Option<Duration>,
+    /// Sorted by object.
+    pub grants: Vec<Grant>,
+    pub juniors: Vec<Edge>,
+    pub max_users: Option<(usize, When)>,
+    pub limits: Limits,
+    pub user_limits: Limits,
+    pub approval: Option<Approval>,
+    pub kills_on_expiry: bool,
+    pub domain: DomainId,
+    /// For the two roles that a level expands to.
+    pub level: Option<LevelId>,
+}
+
+impl Role {
+    pub(crate) fn new(at: Location, zone: TimeZone) -> Self {
+        Self {
+            at,
+            zone,
+            when: None,
+            enabled: true,
+            enabled_for: None,
+            assigned_for: None,
+            granted_for: None,
+            grants: Vec::new(),
+            juniors: Vec::new(),
+            max_users: None,
+            limits: Limits::default(),
+            user_limits: Limits::default(),
+            approval: None,
+            kills_on_expiry: false,
+            domain: DomainId::default(),
+            level: None,
+        }
+    }
+
+    pub fn grants_on(&self, object: ObjectId) -> &[Grant] {
+        let rest = &self.grants[self.grants.partition_point(|grant| grant.object < object)..];
+        &rest[..rest.partition_point(|grant| grant.object == object)]
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Grant {
+    pub at: Location,
+    pub object: ObjectId,
+    pub op: Op,
+    pub when: When,
+}
+
+/// From a senior role to a junior.
+#[derive(Clone, Copy, Debug)]
+pub struct Edge {
+    pub at: Location,
+    pub junior: RoleId,
+    pub inherits: bool,
+    pub activates: bool,
+    /// Holds only while both roles are enabled.
+    pub strong: bool,
+    pub when: When,
+    /// Its index in [`Policy::mappings`], if it crosses domains.
+    pub mapping: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Mapping {
+    pub at: Location,
+    pub from: RoleId,
+    pub to: RoleId,
+}
+
+#[derive(Debug)]
+pub struct Level {
+    pub read: RoleId,
+    pub write: RoleId,
+    /// All that it dominates, itself included.
+    pub dominates: BTreeSet<LevelId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Limits {
+    /// In nanoseconds.
+    pub total_time: Option<i64>,
+    pub per_activation: Option<Duration>,
+    pub activations: Option<u32>,
+    pub concurrent: Option<u32>,
+    pub per: Option<Period>,
+}
+
+impl Limits {
+    fn or(self, fallback: Self) -> Self {
+        Self {
+            total_time: self.total_time.or(fallback.total_time),
+            per_activation: self.per_activation.or(fallback.per_activation),
+            activations: self.activations.or(fallback.activations),
+            concurrent: self.concurrent.or(fallback.concurrent),
+            per: self.per.or(fallback.per),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        Self { per: None, ..*self } == Self::default()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Period {
+    Hour,
+    Day,
+    Week,
+    Month,
+    Year,
+    Window(ScheduleId),
+}
+
+#[derive(Debug)]
+pub struct Approval {
+    pub by: Vec<RoleId>,
+    pub count: usize,
+    pub expires: Duration,
+}
+
+/// What the policy says of a user or a group.
+#[derive(Debug, Default)]
+pub struct Subject {
+    pub at: Location,
+    pub assignments: Vec<Assignment>,
+    pub defaults: Vec<RoleId>,
+    pub confined: bool,
+    /// The domains that speak of it, and whether each confines it.
+    pub domains: BTreeMap<DomainId, bool>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Assignment {
+    pub at: Location,
+    pub role: RoleId,
+    pub when: When,
+    pub limits: Limits,
+}
+
+/// A separation of duty, static or dynamic.
+#[derive(Debug)]
+pub struct Separation {
+    pub at: Location,
+    pub name: Option<String>,
+    pub roles: Vec<RoleId>,
+    pub n: usize,
+    pub when: When,
+    pub per_session: bool,
+    pub domain: DomainId,
+}
+
+impl Separation {
+    /// ``DSD `shifts` (2 of day-doctor, night-doctor)``
+    pub fn describe(&self, kind: &str, policy: &Policy) -> String {
+        let name = self.name.as_ref().map_or_else(String::new, |name| format!(" `{name}`"));
+        let when = self
+            .when
+            .map_or_else(String::new, |_| format!(", during {}", policy.schedule_label(self.when)));
+        format!(
+            "{kind}{name} (no {} of {}{when})",
+            self.n,
+            policy.role_names(self.roles.iter().copied())
+        )
+    }
+}
+
+#[derive(Debug)]
+pub struct Trigger {
+    pub at: Location,
+    pub zone: TimeZone,
+    pub on: Event,
+    pub conditions: Vec<Condition>,
+    pub effects: Vec<Event>,
+    pub after: Option<Duration>,
+    pub lasting: Option<Duration>,
+    pub priority: i64,
+}
