@@ -43,4 +43,7 @@ pub enum Command {
     Probe,
     /// Copy the state database to FILE, whether or not the daemon is running
     Backup { file: PathBuf },
+    /// Look at filesystems for the daemon that started this process
+    #[command(hide = true)]
+    Worker,
 }

@@ -1,26 +1,32 @@
 //! `rbacd`: keeps the kernel's tables in step with the policy, the sessions and the clock.
 //!
-//! It takes no part in any verdict. Everything runs on the main thread, except account lookups
-//! and writing the audit log, which may block.
+//! It takes no part in any verdict. docs/architecture.md shows its parts and threads.
 
-mod agent;
+mod accounts;
 mod audit;
+mod background;
 mod cli;
 mod clock;
+mod core;
+mod daemon;
+mod failure;
+mod jobs;
 mod kernel;
-mod layout;
+mod ledger;
 mod logging;
+mod policies;
+mod requests;
 mod server;
-mod store;
 mod supervision;
+mod survey;
 mod syscalls;
 
 use std::process::ExitCode;
 
-use agent::{Agent, Failure};
 use anyhow::Result;
 use clap::Parser;
 use cli::{Arguments, Command};
+use failure::Failure;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 fn main() -> ExitCode {
@@ -30,8 +36,9 @@ fn main() -> ExitCode {
         None => serve(&arguments),
         Some(Command::Unload) => kernel::unload().map_err(Failure::from),
         Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
+        Some(Command::Worker) => survey::serve_as_worker().map_err(Failure::from),
         Some(Command::Backup { file }) => {
-            store::back_up(&arguments.state, file).map_err(Failure::from)
+            ledger::back_up(&arguments.state, file).map_err(Failure::from)
         }
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
@@ -52,7 +59,7 @@ fn serve(arguments: &Arguments) -> Result<(), Failure> {
     // The kernel would in time round each small heap up to 2 MB.
     nix::sys::prctl::set_thp_disable(true)
         .unwrap_or_else(|error| log::warn!("cannot turn off huge pages: {error}"));
-    server::run(&arguments.socket, || Agent::start(arguments))
+    server::run(arguments)
 }
 
 /// Each connection takes two descriptors.

@@ -68,6 +68,18 @@ pub fn query_clock() -> nix::Result<i64> {
     }
 }
 
+/// For the calling thread, and the processes that it starts.
+pub fn lower_priority() {
+    // SAFETY: the call takes one integer. If it fails, the priority stays as it is.
+    unsafe { libc::nice(10) };
+}
+
+/// Whether the other end has closed the connection, and not only finished writing.
+pub fn is_hung_up(descriptor: BorrowedFd) -> bool {
+    let mut asked = [PollFd::new(descriptor, PollFlags::empty())];
+    poll(&mut asked, PollTimeout::ZERO) == Ok(1)
+}
+
 /// Hands memory that loading has freed back to the system.
 pub fn release_freed_memory() {
     // SAFETY: the call touches only memory that is free.

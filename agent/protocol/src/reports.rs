@@ -84,6 +84,9 @@ pub struct Status {
     pub trial_ends: Option<Time>,
     /// What an administrator must look at.
     pub alarms: Vec<String>,
+    /// How many governed trees are still being searched for hard links.
+    #[serde(default)]
+    pub searching: usize,
     pub objects: usize,
     pub audit_objects: usize,
     pub roles: usize,
@@ -157,6 +160,9 @@ pub use self::ApprovalReport as Request;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Export {
     pub policy: Snapshot,
+    /// The policy's users and groups that this host spells in another way.
+    #[serde(default)]
+    pub spellings: rbac_model::policy::Spellings,
     /// Table, key and value, as the state database has them.
     pub state: Vec<(String, String, String)>,
 }

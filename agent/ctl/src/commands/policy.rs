@@ -45,8 +45,9 @@ pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
             .insert_row(table, key, value)
             .map_err(|error| anyhow!("cannot understand rbacd: {error}"))?;
     }
-    let policy = Arc::new(export.policy.restore(&HostZones::default(), state.now())?.policy);
-    let engine = Engine::restore(policy, state);
+    let mut loaded = export.policy.restore(&HostZones::default(), state.now())?;
+    loaded.respell(&export.spellings, state.now());
+    let engine = Engine::restore(Arc::new(loaded.policy), state);
     Ok(match &source.at {
         Some(at) => engine.as_of(instant(Some(at), engine.policy())?),
         None => engine,

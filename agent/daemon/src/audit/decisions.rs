@@ -8,26 +8,25 @@ use std::path::{Path, PathBuf};
 use rbac_common::event::{Action, Cause, Event, Names};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::Verdict;
-use rbac_compile::{bit_of, label_of};
+use rbac_compile::bit_of;
+use rbac_host::mounts::Mount;
 use rbac_model::engine::{Engine, Reason};
 use rbac_model::explain::reason_for_denial;
-use rbac_model::policy::{ObjectId, Op, Policy};
-
+use rbac_model::policy::{ObjectId, Op};
 use rbac_model::time::Instant;
-use rbac_protocol::reports::Lesson;
+use rbac_protocol::reports::ObservedAccess;
 
 use super::Record;
-use crate::layout::Survey;
 
-/// The objects by the labels that the kernel knows them by.
-pub type Labels = HashMap<u64, ObjectId>;
-
-pub fn labels(policy: &Policy) -> Labels {
-    policy.objects.iter().map(|(id, _)| (label_of(policy.objects.name(id)), id)).collect()
+/// What turns the kernel's names into the administrator's.
+pub struct Legend<'a> {
+    /// The objects by their labels.
+    pub labels: &'a HashMap<u64, ObjectId>,
+    pub mounts: &'a [Mount],
 }
 
 /// `engine` stands at the time of the event.
-pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) -> Record {
+pub fn record(event: &Event, engine: &Engine, Legend { labels, mounts }: &Legend) -> Record {
     let session = engine.state().sessions.get(&event.session);
     let object = labels.get(&event.label).copied();
     let ops = ops_of(event);
@@ -53,7 +52,7 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
     let file = if event.action == Action::Sysctl as u32 {
         rbac_host::readiness::FTRACE_SWITCH.into()
     } else {
-        path(&event.file, survey)
+        path(&event.file, mounts)
     };
 
     Record::decision(
@@ -72,7 +71,7 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
     .quoted("comm", until_nul(&event.comm))
     .quoted("acct", session.map_or("", |it| &it.user))
     .quoted("path", file.as_os_str().as_bytes())
-    .quoted("exe", path(&event.exe, survey).as_os_str().as_bytes())
+    .quoted("exe", path(&event.exe, mounts).as_os_str().as_bytes())
     .word("terminal", until_nul(&event.terminal))
     .word("reason", reason)
     .result(event.verdict != Verdict::Deny as u32)
@@ -80,16 +79,16 @@ pub fn record(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) 
 }
 
 /// For `learn`: what audit mode let through for want of a grant.
-pub fn lesson(event: &Event, engine: &Engine, survey: &Survey, labels: &Labels) -> Option<Lesson> {
+pub fn observed(event: &Event, engine: &Engine, Legend { labels, mounts }: &Legend) -> Option<ObservedAccess> {
     if event.verdict != Verdict::WouldDeny as u32 || event.cause != Cause::Policy as u32 {
         return None;
     }
     let session = engine.state().sessions.get(&event.session);
     let object = labels.get(&event.label).map(|id| engine.policy().objects.name(*id).clone());
     let path = (event.label == 0)
-        .then(|| path(&event.file, survey))
+        .then(|| path(&event.file, mounts))
         .and_then(|path| path.to_str().filter(|_| path.is_absolute()).map(str::to_owned));
-    (object.is_some() || path.is_some()).then(|| Lesson {
+    (object.is_some() || path.is_some()).then(|| ObservedAccess {
         uid: session.map_or(event.uid, |it| it.uid),
         in_session: session.is_some(),
         roles: session.iter().flat_map(|it| &it.activations).map(|it| it.role.clone()).collect(),
@@ -118,12 +117,12 @@ fn class(event: &Event) -> &'static str {
 }
 
 /// Starts with `...` where its beginning is not known.
-fn path(names: &Names, survey: &Survey) -> PathBuf {
+fn path(names: &Names, mounts: &[Mount]) -> PathBuf {
     let bytes = names.bytes.get(..names.length as usize).unwrap_or_default();
     let relative: PathBuf = bytes.rsplit(|byte| *byte == 0).map(OsStr::from_bytes).collect();
-    let whole = (names.complete != 0)
-        .then(|| survey.host_path(names.device, &Path::new("/").join(&relative)));
-    whole.flatten().unwrap_or_else(|| {
+    let from_root = Path::new("/").join(&relative);
+    let mut mounts = mounts.iter().filter(|mount| names.complete != 0 && mount.device == names.device);
+    mounts.find_map(|mount| mount.showing(&from_root)).unwrap_or_else(|| {
         if bytes.is_empty() { "?".into() } else { Path::new("...").join(relative) }
     })
 }

@@ -10,13 +10,13 @@ use jiff::tz::TimeZone;
 use rbac_host::text::from_bytes;
 use rbac_model::event::Fact;
 use rbac_model::time::Instant;
-use rbac_protocol::reports::{Lesson, LogEntry, Uses};
+use rbac_protocol::reports::{ObservedAccess, LogEntry, Uses};
 use rbac_protocol::{LOG_PAGE, LogFilter};
 use rusqlite::{Connection, named_params};
 use serde_json::{Map, json};
 
 use super::record::{Record, Value};
-use crate::store::{create_private, migrate};
+use crate::ledger::{create_private, migrate};
 
 const ENTRIES: i64 = 50_000;
 const LESSONS: i64 = 50_000;
@@ -134,7 +134,7 @@ impl History {
         Ok(())
     }
 
-    pub fn learn(&self, lesson: &Lesson, now: Instant) -> Result<()> {
+    pub fn observe(&self, lesson: &ObservedAccess, now: Instant) -> Result<()> {
         let sql = "INSERT INTO lessons VALUES (NULL, ?, ?) ON CONFLICT DO UPDATE SET time = excluded.time";
         Ok(self
             .0
@@ -191,7 +191,7 @@ impl History {
         Ok(entries)
     }
 
-    pub fn lessons(&self, since: Instant) -> Result<Vec<Lesson>> {
+    pub fn observed(&self, since: Instant) -> Result<Vec<ObservedAccess>> {
         let mut statement = self.0.prepare("SELECT lesson FROM lessons WHERE time >= ?")?;
         statement
             .query_and_then([since.0], |row| Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?))?

@@ -11,19 +11,19 @@ mod writer;
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::mpsc::{SyncSender, sync_channel};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use rbac_model::event::Fact;
-use rbac_protocol::reports::Lesson;
+use rbac_protocol::reports::ObservedAccess;
 pub use record::{Kind, Record};
 use throttle::Throttle;
 use writer::Job;
-pub use writer::{Answer, Question};
+pub use writer::{Answer, Query};
 
 const QUEUED: usize = 8192;
-const LESSONS_REMEMBERED: usize = 4096;
+const ACCESSES_REMEMBERED: usize = 4096;
 /// Losses are summed up at most this often.
 const LOSS_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -36,10 +36,9 @@ pub struct Losses {
 
 pub struct Audit {
     queue: SyncSender<Job>,
-    writer: JoinHandle<()>,
     throttle: Throttle,
     /// Sent to the history lately, so not again.
-    lessons: HashSet<Lesson>,
+    observed: HashSet<ObservedAccess>,
     own: Losses,
     reported: Losses,
     reported_at: Option<Instant>,
@@ -49,14 +48,13 @@ impl Audit {
     pub fn start(state: &Path) -> Result<Self> {
         let state = state.to_owned();
         let (queue, jobs) = sync_channel(QUEUED);
-        let writer = thread::Builder::new()
+        thread::Builder::new()
             .name("audit".into())
             .spawn(move || writer::run(&jobs, &state))?;
         Ok(Self {
             queue,
-            writer,
             throttle: Throttle::default(),
-            lessons: HashSet::new(),
+            observed: HashSet::new(),
             own: Losses::default(),
             reported: Losses::default(),
             reported_at: None,
@@ -68,20 +66,20 @@ impl Audit {
     }
 
     /// No rate limit applies, since only what is new is passed on.
-    pub fn learn(&mut self, lesson: Lesson) {
-        if self.lessons.len() >= LESSONS_REMEMBERED {
-            self.forget_lessons();
+    pub fn observe(&mut self, access: ObservedAccess) {
+        if self.observed.len() >= ACCESSES_REMEMBERED {
+            self.forget_observed();
         }
-        if !self.lessons.contains(&lesson)
-            && self.queue.try_send(Job::Learn(Box::new(lesson.clone()))).is_ok()
+        if !self.observed.contains(&access)
+            && self.queue.try_send(Job::Observe(Box::new(access.clone()))).is_ok()
         {
-            self.lessons.insert(lesson);
+            self.observed.insert(access);
         }
     }
 
     /// So that what happens again is dated again.
-    pub fn forget_lessons(&mut self) {
-        self.lessons.clear();
+    pub fn forget_observed(&mut self) {
+        self.observed.clear();
     }
 
     pub fn note_use(&mut self, facts: Vec<Fact>) {
@@ -91,10 +89,10 @@ impl Audit {
     }
 
     /// Answered after all that has been written so far.
-    pub fn ask(&self, question: Question) -> Result<Answer> {
+    pub fn ask(&self, query: Query) -> Result<Answer> {
         let (reply, answer) = tokio::sync::oneshot::channel();
         self.queue
-            .try_send(Job::Ask(Box::new(question), reply))
+            .try_send(Job::Ask(Box::new(query), reply))
             .map_err(|_| anyhow!("the log is busy; try again"))?;
         Ok(answer)
     }
@@ -125,9 +123,9 @@ impl Audit {
         losses != self.reported
     }
 
-    /// Writes what is queued.
-    pub fn finish(self) {
-        drop(self.queue);
-        let _ = self.writer.join();
+    /// Blocks until what is queued has been written.
+    pub fn flush(&self) {
+        let (reply, written) = sync_channel(1);
+        let _ = self.queue.send(Job::Flush(reply)).map(|()| written.recv());
     }
 }

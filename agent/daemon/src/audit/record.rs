@@ -1,10 +1,13 @@
 //! One audit record, in the form that `ausearch` and `aureport` read.
 
-use rbac_model::time::Instant;
+use rbac_model::time::{Instant, SECOND};
 
 /// The kernel cuts a record silently at 8,560 bytes, which would lose its result. No record has
 /// more than four values that could be this long, even in hex.
 const VALUE_BYTES: usize = 1000;
+
+/// The kernel dates a record when it is written. One that is older than this by then says so itself.
+const LATE: i64 = SECOND / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(u16)]
@@ -76,6 +79,15 @@ impl Record {
         self.word("res", if succeeded { "success" } else { "failed" })
     }
 
+    /// Adds `rbac_time`, in the form of the kernel's own stamp. The result stays last.
+    pub fn date_if_late(&mut self, now: Instant) {
+        if let Some(time) = self.time.filter(|time| time.0.abs_diff(now.0) > LATE as u64) {
+            let stamp = format!("{}.{:03}", time.0 / SECOND, time.0 % SECOND / 1_000_000);
+            let result = self.fields.iter().position(|(key, _)| *key == "res");
+            self.fields.insert(result.unwrap_or(self.fields.len()), ("rbac_time", Value::Word(stamp.into())));
+        }
+    }
+
     fn field(mut self, key: &'static str, value: Value) -> Self {
         self.fields.push((key, value));
         self
@@ -122,6 +134,17 @@ mod tests {
         assert_eq!(text(b"/srv/a.txt"), r#"op=x path="/srv/a.txt" res=failed"#);
         assert_eq!(text(b"/res=x"), "op=x path=2F7265733D78 res=failed");
         assert_eq!(text(b"a b\"'\n\xff"), "op=x path=61206222270AFF res=failed");
+    }
+
+    #[test]
+    fn only_a_late_record_carries_its_own_time() {
+        let written_at = |now| {
+            let mut record = Record::new(Kind::Change, "x").result(false).at(Instant(7_045_000_000));
+            record.date_if_late(Instant(now));
+            record.text()
+        };
+        assert_eq!(written_at(7_050_000_000), "op=x res=failed");
+        assert_eq!(written_at(9 * SECOND), "op=x rbac_time=7.045 res=failed");
     }
 
     #[test]

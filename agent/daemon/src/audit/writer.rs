@@ -2,21 +2,21 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, SyncSender};
 
 use anyhow::{Result, anyhow};
 use jiff::tz::TimeZone;
-use nix::unistd::User;
 use rbac_model::event::Fact;
 use rbac_model::time::Instant;
 use rbac_protocol::LogFilter;
-use rbac_protocol::reports::Lesson;
+use rbac_protocol::reports::ObservedAccess;
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::oneshot;
 
 use super::history::History;
 use super::netlink::Netlink;
 use super::record::{Record, Value};
+use crate::accounts::Namer;
 
 const BATCH: usize = 256;
 
@@ -24,14 +24,16 @@ pub type Answer = oneshot::Receiver<Result<Box<RawValue>>>;
 
 pub enum Job {
     Write(Box<Record>),
-    Learn(Box<Lesson>),
+    Observe(Box<ObservedAccess>),
     Used(Vec<Fact>),
-    Ask(Box<Question>, oneshot::Sender<Result<Box<RawValue>>>),
+    /// The sender is dropped once all that came before has been written.
+    Flush(#[expect(dead_code, reason = "only dropped")] SyncSender<()>),
+    Ask(Box<Query>, oneshot::Sender<Result<Box<RawValue>>>),
 }
 
-pub enum Question {
+pub enum Query {
     Log { filter: LogFilter, since: Instant, zone: TimeZone, only_uid: Option<u32> },
-    Lessons { since: Instant },
+    Observed { since: Instant },
     Uses,
 }
 
@@ -42,7 +44,7 @@ pub fn run(jobs: &Receiver<Job>, state: &Path) {
     let history = History::open(state)
         .inspect_err(|error| log::error!("`rbacctl log` has no history: {error:#}"))
         .ok();
-    let mut is_failing = false;
+    let (mut is_failing, mut namer) = (false, Namer::default());
     while let Ok(first) = jobs.recv() {
         let mut batch: Vec<Job> =
             std::iter::once(first).chain(jobs.try_iter().take(BATCH)).collect();
@@ -51,7 +53,8 @@ pub fn run(jobs: &Receiver<Job>, state: &Path) {
         let mut names = HashMap::new();
         for job in &mut batch {
             if let Job::Write(record) = job {
-                name_account(record, &mut names);
+                name_account(record, &mut names, &mut namer);
+                record.date_if_late(rbac_host::now());
                 let is_sent = netlink.as_ref().is_some_and(|netlink| netlink.write(record).is_ok());
                 if !is_sent || !has_listener {
                     log::info!("audit type={} {}", record.kind as u16, record.text());
@@ -64,19 +67,19 @@ pub fn run(jobs: &Receiver<Job>, state: &Path) {
         }
         is_failing = kept.is_err();
         for job in batch {
-            if let Job::Ask(question, reply) = job {
+            if let Job::Ask(query, reply) = job {
                 let answer = history
                     .as_ref()
                     .ok_or_else(|| anyhow!("there is no history; see the daemon's log"));
                 // The client may have gone.
-                let _ = reply.send(answer.and_then(|history| answer_from(history, *question)));
+                let _ = reply.send(answer.and_then(|history| answer_from(history, *query)));
             }
         }
     }
 }
 
 /// A process in no session is named by its uid, here where a slow directory holds up no client.
-fn name_account(record: &mut Record, names: &mut HashMap<u64, String>) {
+fn name_account(record: &mut Record, names: &mut HashMap<u64, String>, namer: &mut Namer) {
     let uid = record.fields.iter().find_map(|field| match field {
         ("sauid", Value::Number(uid)) => Some(*uid),
         _ => None,
@@ -85,12 +88,7 @@ fn name_account(record: &mut Record, names: &mut HashMap<u64, String>) {
         if let (("acct", Value::Quoted(name)), Some(uid)) = (field, uid)
             && name.is_empty()
         {
-            let look_up = || {
-                User::from_uid((uid as u32).into())
-                    .ok()
-                    .flatten()
-                    .map_or("?".into(), |user| user.name)
-            };
+            let look_up = || namer.name_of(uid as u32).unwrap_or("?".into());
             *name = names.entry(uid).or_insert_with(look_up).clone().into_bytes();
         }
     }
@@ -101,19 +99,19 @@ fn keep(history: &History, batch: &[Job]) -> Result<()> {
     history.together(|| {
         batch.iter().try_for_each(|job| match job {
             Job::Write(record) => history.add(record, now),
-            Job::Learn(lesson) => history.learn(lesson, now),
+            Job::Observe(access) => history.observe(access, now),
             Job::Used(facts) => facts.iter().try_for_each(|fact| history.note_use(fact, now)),
-            Job::Ask(..) => Ok(()),
+            Job::Ask(..) | Job::Flush(_) => Ok(()),
         })
     })
 }
 
-fn answer_from(history: &History, question: Question) -> Result<Box<RawValue>> {
-    Ok(match question {
-        Question::Log { filter, since, zone, only_uid } => {
+fn answer_from(history: &History, query: Query) -> Result<Box<RawValue>> {
+    Ok(match query {
+        Query::Log { filter, since, zone, only_uid } => {
             to_raw_value(&history.entries(&filter, since, only_uid, &zone)?)?
         }
-        Question::Lessons { since } => to_raw_value(&history.lessons(since)?)?,
-        Question::Uses => to_raw_value(&history.uses()?)?,
+        Query::Observed { since } => to_raw_value(&history.observed(since)?)?,
+        Query::Uses => to_raw_value(&history.uses()?)?,
     })
 }

@@ -31,6 +31,9 @@ pub struct Mapped {
     bytes: usize,
 }
 
+// SAFETY: the mapping belongs to this value alone, and to no particular thread.
+unsafe impl Send for Mapped {}
+
 impl Mapped {
     /// Room for a quarter as much again keeps the cost of rebuilding constant for each record.
     pub fn create(Compiled { mut cells, heap }: Compiled) -> Result<Self> {
@@ -53,6 +56,10 @@ impl Mapped {
             Self { pages, heap, header: front(&mut cells).header, memory: memory.cast(), bytes };
         mapped.write(0, &cells).context("the image does not fit its map")?;
         Ok(mapped)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.header.generation
     }
 
     pub fn bytes(&self) -> usize {

@@ -11,6 +11,7 @@ mod offsets;
 mod pins;
 mod programs;
 mod publisher;
+mod switch;
 mod tasks;
 mod ungoverned;
 
@@ -26,13 +27,14 @@ pub use hooks::Needs;
 use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use pins::Pins;
 use programs::Programs;
-pub use publisher::{FirstImage, Publisher};
+pub use publisher::{Image, Publisher};
 use rbac_common::event::{Counters, Event};
 use rbac_common::limits::EVENT_RING_BYTES;
 use rbac_host::readiness::{self, Grade};
 use rbac_model::time::SECOND;
-use tasks::Headcount;
-pub use tasks::{Joined, Tasks};
+use switch::Switch;
+use tasks::TaskCounts;
+pub use tasks::{Exemption, Joined, Tasks};
 use ungoverned::Ungoverned;
 
 /// The kernel skips a tracing program while another task is preempted inside it.
@@ -61,7 +63,7 @@ pub struct Kernel {
     /// Why the programs do not know where `openat2` keeps its flags.
     pub unmeasured: Option<String>,
     pub tasks: Tasks,
-    pub headcount: Headcount,
+    pub task_counts: TaskCounts,
     events: RingBuf<MapData>,
     notices: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
@@ -141,7 +143,7 @@ impl Kernel {
         };
         Ok(Self {
             tasks: Tasks::claim(storage)?,
-            headcount: Headcount(programs.take_map("CENSUS")?.try_into()?),
+            task_counts: TaskCounts(programs.take_map("CENSUS")?.try_into()?),
             events: programs.take_map("EVENTS")?.try_into()?,
             notices: programs.take_map("NOTICES")?.try_into()?,
             tai_offset: programs.take_map("TAI_OFFSET")?.try_into()?,
@@ -164,10 +166,12 @@ impl Kernel {
         self.was_attached
     }
 
-    pub fn install(&mut self, image: FirstImage) -> Result<Publisher> {
-        let outer = self.programs.take_map("IMAGE")?.try_into()?;
+    pub fn install(&mut self, image: Image) -> Result<Publisher> {
+        let Map::ArrayOfMaps(outer) = self.programs.take_map("IMAGE")? else {
+            bail!("IMAGE is not an array of maps")
+        };
         let ungoverned = Ungoverned::new(self.programs.take_map(pins::UNGOVERNED)?.try_into()?)?;
-        Publisher::install(outer, ungoverned, image)
+        Publisher::install(Switch::new(outer)?, ungoverned, image)
     }
 
     /// Older programs stay attached too, until [`Self::take_over`]. A program that cannot be

@@ -1,29 +1,45 @@
 //! Brings the kernel's image up to date with an engine, in two steps: all that can fail, and
 //! then a few stores.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use aya::maps::{ArrayOfMaps, MapData};
+use anyhow::Result;
 use rbac_common::image::{CELL_BYTES, Slot};
 use rbac_compile::{Layout, bit_of, compile, object_of};
 use rbac_model::engine::{Engine, State};
 use rbac_model::event::Fact;
 use rbac_model::policy::{Op, Policy, RoleId};
 
-use super::mapped::{Mapped, Pages};
+use super::mapped::Mapped;
+use super::switch::{Settling, Switch};
 use super::ungoverned::Ungoverned;
 
 pub struct Publisher {
-    outer: ArrayOfMaps<MapData, Pages>,
-    image: Mapped,
+    switch: Switch,
+    current: Image,
+    unsettled: Option<Unsettled>,
     ungoverned: Ungoverned,
-    shown: Shown,
     /// From the images that have been replaced.
     used: Vec<Fact>,
 }
 
-/// What the image in force was made from.
+/// Compiled and in kernel memory. It can be made on any thread.
+pub struct Image {
+    mapped: Mapped,
+    shown: Shown,
+    /// The filesystems that have no object in it.
+    ungoverned: Vec<u32>,
+}
+
+/// What is left to do once the hooks that began under the last image have ended.
+struct Unsettled {
+    settling: Settling,
+    old: Option<Image>,
+    inherited: Vec<u32>,
+}
+
+/// What an image shows.
 struct Shown {
     policy: Arc<Policy>,
     state: State,
@@ -38,8 +54,7 @@ pub struct Prepared {
 
 enum Step {
     Slots(Vec<(u32, Slot)>),
-    /// With the filesystems that have no object in it.
-    Swap(Box<Mapped>, Vec<u32>),
+    Switch(Box<Image>),
 }
 
 impl Shown {
@@ -52,146 +67,152 @@ impl Shown {
     }
 }
 
-/// It is made before anything is attached, so that another policy can be tried if it does not fit.
-pub struct FirstImage {
-    image: Mapped,
-    shown: Shown,
-    is_confining: bool,
-    ungoverned: Vec<u32>,
-}
-
-impl FirstImage {
+impl Image {
     pub fn of(engine: &Engine, layout: &Layout, skew: i64) -> Result<Self> {
-        Ok(Self {
-            image: Mapped::create(compile(engine, layout, skew)?)?,
-            shown: Shown::of(engine),
-            is_confining: confines(engine),
-            ungoverned: layout.ungoverned(),
+        let mapped = Mapped::create(compile(engine, layout, skew)?)?;
+        Ok(Self { mapped, shown: Shown::of(engine), ungoverned: layout.ungoverned() })
+    }
+
+    /// Writes the records of the sessions that differ, and returns the slots that put them in force.
+    /// `None` once the heap is full.
+    fn append_records(&mut self, engine: &Engine) -> Option<Vec<(u32, Slot)>> {
+        let patch = self.mapped.heap.patch(engine, &self.shown.state);
+        self.mapped.write(patch.at, &patch.cells).map(|()| patch.slots)
+    }
+
+    fn set_slots(&self, slots: Vec<(u32, Slot)>) {
+        slots.into_iter().for_each(|(index, slot)| self.mapped.set_slot(index, slot));
+    }
+
+    fn used_grants(&self) -> impl Iterator<Item = Fact> {
+        let policy = &self.shown.policy;
+        self.mapped.used_grants().into_iter().flat_map(move |(role, row, ops)| {
+            let (role, object) =
+                (policy.roles.name(RoleId(role as usize)), policy.objects.name(object_of(row)));
+            let ops = Op::ALL.into_iter().filter(move |op| ops.intersects(bit_of(*op)));
+            ops.map(|op| Fact::Granted { role: role.clone(), object: object.clone(), op })
         })
     }
 }
 
 impl Publisher {
-    pub fn install(
-        mut outer: ArrayOfMaps<MapData, Pages>,
-        mut ungoverned: Ungoverned,
-        first: FirstImage,
-    ) -> Result<Self> {
-        if first.is_confining {
+    pub fn install(switch: Switch, mut ungoverned: Ungoverned, first: Image) -> Result<Self> {
+        if confines(&first.shown.state) {
             ungoverned.close()?;
         }
         ungoverned.clear()?;
-        swap_in(&mut outer, &first.image)?;
-        let mut publisher =
-            Self { outer, image: first.image, ungoverned, shown: first.shown, used: Vec::new() };
-        publisher.list_ungoverned(first.ungoverned);
+        let settling = switch.to(&first.mapped)?;
+        let unsettled = Some(Unsettled { settling, old: None, inherited: Vec::new() });
+        let mut publisher = Self { switch, current: first, unsettled, ungoverned, used: Vec::new() };
+        publisher.settle();
         Ok(publisher)
     }
 
-    /// Changes no verdict. `rebuild` is for a change that the engine knows nothing of.
-    pub fn prepare(
-        &mut self,
-        engine: &Engine,
-        layout: &Layout,
-        skew: i64,
-        rebuild: bool,
-    ) -> Result<Prepared> {
-        let is_patchable = !rebuild && engine.revision() == self.shown.revision;
-        let step = match is_patchable.then(|| self.append_records(engine)).flatten() {
-            Some(slots) => Step::Slots(slots),
-            None => Step::Swap(
-                Box::new(Mapped::create(compile(engine, layout, skew)?)?),
-                layout.ungoverned(),
-            ),
+    /// Changes no verdict. It compiles only if more than sessions has changed.
+    pub fn prepare(&mut self, engine: &Engine, layout: &Layout, skew: i64) -> Result<Prepared> {
+        let is_patchable = engine.revision() == self.current.shown.revision;
+        let Some(slots) = is_patchable.then(|| self.current.append_records(engine)).flatten() else {
+            return self.prepare_switch(None, engine, layout, skew);
         };
-        let is_confining = match &step {
-            Step::Slots(slots) => slots.iter().any(|(_, slot)| slot.is_confined()),
-            Step::Swap(..) => confines(engine),
-        };
-        if is_confining {
+        if slots.iter().any(|(_, slot)| slot.is_confined()) {
             self.ungoverned.close()?;
         }
-        Ok(Prepared { shown: Shown::of(engine), step })
+        Ok(Prepared { shown: Shown::of(engine), step: Step::Slots(slots) })
     }
 
-    /// `old` lists the filesystems that were there when the new layout was made.
-    pub fn publish(&mut self, Prepared { shown, step }: Prepared, old: &Layout) -> Result<()> {
+    /// `ready` is of this layout, and of an engine that differs from this one only in its sessions.
+    pub fn prepare_switch(&mut self, ready: Option<Image>, engine: &Engine, layout: &Layout, skew: i64) -> Result<Prepared> {
+        let updated = ready.and_then(|mut image| {
+            let slots = image.append_records(engine)?;
+            image.set_slots(slots);
+            Some(image)
+        });
+        let image = updated.map_or_else(|| Image::of(engine, layout, skew), Ok)?;
+        if confines(engine.state()) {
+            self.ungoverned.close()?;
+        }
+        Ok(Prepared { shown: Shown::of(engine), step: Step::Switch(Box::new(image)) })
+    }
+
+    /// `inherited` are the filesystems that the layout has from the one in force. Any of them that
+    /// has gone was erased from the image in force only.
+    pub fn publish(&mut self, Prepared { shown, step }: Prepared, inherited: impl Iterator<Item = u32>) -> Result<()> {
         match step {
-            Step::Slots(slots) => {
-                slots.into_iter().for_each(|(index, slot)| self.image.set_slot(index, slot))
-            }
-            Step::Swap(image, ungoverned) => {
+            Step::Slots(slots) => self.current.set_slots(slots),
+            Step::Switch(image) => {
+                self.settle();
                 self.ungoverned.clear()?;
-                swap_in(&mut self.outer, &image)?;
-                // One that went meanwhile was erased from the old image only.
-                let gone =
-                    old.filesystems.keys().filter(|device| !self.image.lists_filesystem(**device));
-                gone.for_each(|device| image.erase_filesystem(*device));
-                self.harvest();
-                self.image = *image;
-                self.list_ungoverned(ungoverned);
+                let inherited: Vec<u32> = inherited.collect();
+                erase_gone(&image, &self.current, &inherited);
+                let settling = self.switch.to(&image.mapped)?;
+                let old = std::mem::replace(&mut self.current, *image);
+                erase_gone(&self.current, &old, &inherited);
+                self.unsettled = Some(Unsettled { settling, old: Some(old), inherited });
             }
         }
-        self.shown = shown;
+        self.current.shown = shown;
         Ok(())
     }
 
-    fn list_ungoverned(&mut self, devices: Vec<u32>) {
+    /// Ends when [`Self::settle`] would no longer block. `None` if there is nothing to settle.
+    pub fn settling(&self) -> Option<impl Future<Output = ()> + use<>> {
+        let mut ended = self.unsettled.as_ref()?.settling.ended.clone();
+        Some(async move { drop(ended.changed().await) })
+    }
+
+    pub fn can_settle(&self) -> bool {
+        self.unsettled.as_ref().is_some_and(|it| it.settling.ended.has_changed().is_err())
+    }
+
+    /// Lets the hooks use their caches again after a switch.
+    pub fn settle(&mut self) {
+        let Some(Unsettled { mut settling, old, inherited }) = self.unsettled.take() else { return };
+        match settling.finish() {
+            Ok(()) => self.current.mapped.settle(),
+            Err(error) => log::error!("{error:#}"),
+        }
+        if let Some(old) = old {
+            erase_gone(&self.current, &old, &inherited);
+            self.used.extend(old.used_grants());
+        }
+        let (devices, mapped) = (self.current.ungoverned.clone(), &self.current.mapped);
         self.ungoverned
-            .fill(devices, |device| self.image.lists_filesystem(*device))
+            .fill(devices, |device| mapped.lists_filesystem(*device))
             .unwrap_or_else(|error| log::warn!("{error:#}"));
     }
 
-    /// `None` once the heap is full.
-    fn append_records(&mut self, engine: &Engine) -> Option<Vec<(u32, Slot)>> {
-        let patch = self.image.heap.patch(engine, &self.shown.state);
-        self.image.write(patch.at, &patch.cells).map(|()| patch.slots)
-    }
-
     /// Notes the grants that the image in force has seen used.
-    pub fn harvest(&mut self) {
-        let policy = &self.shown.policy;
-        for (role, row, ops) in self.image.used_grants() {
-            let (role, object) =
-                (policy.roles.name(RoleId(role as usize)), policy.objects.name(object_of(row)));
-            let ops = Op::ALL.into_iter().filter(|op| ops.intersects(bit_of(*op)));
-            self.used.extend(ops.map(|op| Fact::Granted {
-                role: role.clone(),
-                object: object.clone(),
-                op,
-            }));
-        }
+    pub fn collect_used(&mut self) {
+        self.used.extend(self.current.used_grants());
     }
 
     pub fn take_used(&mut self) -> Vec<Fact> {
         std::mem::take(&mut self.used)
     }
 
-    pub fn lists_filesystem(&self, device: u32) -> bool {
-        self.image.lists_filesystem(device)
+    /// Those of the layout in force that the hooks have seen go.
+    pub fn gone_filesystems(&self, layout: &Layout) -> BTreeSet<u32> {
+        let devices = layout.filesystems.keys().copied();
+        devices.filter(|device| !self.current.mapped.lists_filesystem(*device)).collect()
+    }
+
+    /// Before the switch to the image in force has settled.
+    pub fn erase_filesystem(&self, device: u32) {
+        self.current.mapped.erase_filesystem(device);
     }
 
     /// Bytes used, and bytes in all.
     pub fn size(&self) -> (usize, usize) {
-        ((self.image.heap.end() * CELL_BYTES).min(self.image.bytes()), self.image.bytes())
+        let mapped = &self.current.mapped;
+        ((mapped.heap.end() * CELL_BYTES).min(mapped.bytes()), mapped.bytes())
     }
 }
 
-fn confines(engine: &Engine) -> bool {
-    engine.state().sessions.values().any(|session| session.confined)
+fn erase_gone(new: &Image, old: &Image, inherited: &[u32]) {
+    let gone = inherited.iter().filter(|device| !old.mapped.lists_filesystem(**device));
+    gone.for_each(|device| new.mapped.erase_filesystem(*device));
 }
 
-/// The first store is the switch, and returns once every hook that began before it has ended.
-/// Until then those hooks find their image in the second place.
-///
-/// It also waits for any move of a dentry that began under the old image. The second store then
-/// waits for the hooks that may have seen a name from before that move. Only after both may places
-/// be remembered.
-fn swap_in(outer: &mut ArrayOfMaps<MapData, Pages>, image: &Mapped) -> Result<()> {
-    outer.set(0, &image.pages, 0).context("cannot install the image")?;
-    match outer.set(1, &image.pages, 0) {
-        Ok(()) => image.settle(),
-        Err(error) => log::error!("cannot release the old image: {error}"),
-    }
-    Ok(())
+fn confines(state: &State) -> bool {
+    state.sessions.values().any(|session| session.confined)
 }

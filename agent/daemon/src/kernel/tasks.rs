@@ -1,17 +1,19 @@
 //! Tasks' sessions, and the commands that the hooks carry out for the daemon.
 
 use std::ffi::CStr;
-use std::os::fd::BorrowedFd;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use aya::maps::{Array, HashMap, Map, MapData, MapError};
+use aya::maps::{Array, HashMap, IterableMap, Map, MapData, MapError};
 use bytemuck::Zeroable;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::table::Identity;
-use rbac_common::task::{Census, Command, Task, Ticket};
+use rbac_common::task::{Command, Task, TaskCount, Ticket};
 
 use super::Plain;
 use crate::syscalls::Process;
@@ -43,6 +45,10 @@ impl Tasks {
         };
         tasks.store(Command::default())?;
         Ok(tasks)
+    }
+
+    pub fn exemption(&self) -> Result<Exemption> {
+        Ok(Exemption(Arc::new(self.storage.map().fd().as_fd().try_clone_to_owned()?)))
     }
 
     pub fn ticket(&self, process: &Process) -> Result<Ticket> {
@@ -117,10 +123,31 @@ impl Tasks {
     }
 }
 
-pub struct Headcount(pub Array<MapData, Plain<Census>>);
+/// The means for a child of the daemon to be as free of the policy as the daemon is.
+#[derive(Clone)]
+pub struct Exemption(Arc<OwnedFd>);
 
-impl Headcount {
-    pub fn of(&self, slot: u32) -> Result<Census> {
+impl Exemption {
+    /// Of the map that [`Tasks::claim`] takes.
+    pub fn descriptor(&self) -> io::Result<OwnedFd> {
+        self.0.try_clone()
+    }
+
+    /// To be called between fork and exec. It only makes system calls.
+    pub fn claim_later(&self) -> Result<impl FnMut() -> io::Result<()> + Send + Sync + use<>> {
+        let mut storage: HashMap<MapData, i32, Plain<Task>> =
+            Map::HashMap(MapData::from_fd(self.descriptor()?)?).try_into()?;
+        Ok(move || {
+            let (own, task) = (Process::open(std::process::id())?, Task { ticket: Ticket::AGENT, ..Task::zeroed() });
+            storage.insert(own.key(), Plain(task), 0).map_err(|_| io::Error::last_os_error())
+        })
+    }
+}
+
+pub struct TaskCounts(pub Array<MapData, Plain<TaskCount>>);
+
+impl TaskCounts {
+    pub fn of(&self, slot: u32) -> Result<TaskCount> {
         Ok(self.0.get(&slot, 0).context("cannot count a session's tasks")?.0)
     }
 }

@@ -1,9 +1,9 @@
 //! One connection: who is there, what they ask, and the reply.
 
-use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, IoSliceMut, Read};
 use std::os::fd::{AsFd, AsRawFd};
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -15,15 +15,16 @@ use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::UnixStream;
 use tokio::time::timeout;
 
-use crate::agent::{Agent, Failure, Handled, Lookups, Peer};
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::requests::{self, Peer};
 use crate::syscalls::Process;
 
 /// To send a whole request, and again to take the reply.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
-const DIRECTORY_PATIENCE: Duration = Duration::from_secs(30);
 
-pub async fn serve(mut stream: UnixStream, pid: u32, uid: u32, agent: &RefCell<Agent>) {
-    let reply = match answer(&mut stream, pid, uid, agent).await {
+pub async fn serve(mut stream: UnixStream, pid: u32, uid: u32, daemon: &Rc<Daemon>) {
+    let reply = match answer(&mut stream, pid, uid, daemon).await {
         Ok(value) => Reply::Ok(value),
         Err(Failure::Refused(refusal)) => Reply::Refused(refusal),
         Err(Failure::Invalid(diagnostics)) => Reply::Invalid(diagnostics),
@@ -37,31 +38,21 @@ async fn answer(
     stream: &mut UnixStream,
     pid: u32,
     uid: u32,
-    agent: &RefCell<Agent>,
+    daemon: &Rc<Daemon>,
 ) -> Result<Box<RawValue>, Failure> {
     let process = Process::open(pid).context("cannot identify the calling process")?;
     let peer = Peer { process, pid, uid };
     let request = timeout(CLIENT_PATIENCE, challenge(stream, pid))
         .await
         .context("the request did not arrive in time")??;
-    let lookups = agent.borrow().lookups(&peer, &request)?;
-    let accounts = look_up(lookups).await?;
-    let watcher = matches!(request, Request::Reload { progress: true, .. }).then(|| stream.as_fd());
-    let handled = crate::supervision::watched_by(watcher, || {
-        agent.borrow_mut().handle(&peer, request, &accounts)
-    })?;
-    match handled {
-        Handled::Now(report) => Ok(report),
-        Handled::Later(answer) => Ok(timeout(DIRECTORY_PATIENCE, answer)
-            .await
-            .context("the log is busy")?
-            .context("the log has stopped")??),
-    }
-}
-
-pub async fn look_up(lookups: Lookups) -> Result<Lookups> {
-    let performed = tokio::task::spawn_blocking(|| lookups.perform());
-    timeout(DIRECTORY_PATIENCE, performed).await.context("the account lookup timed out")??
+    let wants_progress = matches!(request, Request::Reload { progress: true, .. });
+    let watch = |progress| {
+        // A line this short is sent whole or not at all, and the client can do without it.
+        if let Some(line) = serde_json::to_string(&progress).ok().filter(|_| wants_progress) {
+            let _ = stream.try_write(format!("{line}\n").as_bytes());
+        }
+    };
+    requests::answer(daemon, &peer, stream.as_fd(), request, watch).await
 }
 
 /// The pid that connected may have been reused before the daemon opened it. A request that has

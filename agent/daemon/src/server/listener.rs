@@ -13,10 +13,9 @@ use nix::sys::socket::{setsockopt, sockopt};
 use rbac_model::engine::{Reason, Refusal};
 use rbac_protocol::Reply;
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::Notify;
 
 use super::connection;
-use crate::agent::Agent;
+use crate::daemon::Daemon;
 
 const PER_USER: usize = 64;
 /// Root is outside this, so that logins go on whoever else is connected.
@@ -44,7 +43,7 @@ pub fn bind(path: &Path) -> Result<UnixListener> {
     Ok(listener)
 }
 
-pub async fn accept(listener: UnixListener, agent: Rc<RefCell<Agent>>, changed: Rc<Notify>) {
+pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>) {
     let open: Rc<RefCell<HashMap<u32, usize>>> = Rc::default();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -60,13 +59,13 @@ pub async fn accept(listener: UnixListener, agent: Rc<RefCell<Agent>>, changed: 
             continue;
         }
         *open.borrow_mut().entry(owner).or_default() += 1;
-        let (agent, open, changed) = (agent.clone(), open.clone(), changed.clone());
+        let (daemon, open) = (daemon.clone(), open.clone());
         tokio::task::spawn_local(async move {
-            connection::serve(stream, pid, uid, &agent).await;
+            connection::serve(stream, pid, uid, &daemon).await;
             let mut open = open.borrow_mut();
             open.entry(owner).and_modify(|count| *count -= 1);
             open.retain(|_, count| *count > 0);
-            changed.notify_one();
+            daemon.changed.notify_one();
         });
     }
 }

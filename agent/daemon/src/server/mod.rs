@@ -1,13 +1,12 @@
 //! The event loop. It sleeps until a client, the kernel, a signal or a deadline wakes it.
 
 mod connection;
+mod descriptors;
 mod listener;
 mod zones;
 
-use std::cell::RefCell;
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -16,81 +15,83 @@ use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use rbac_host::mounts::MOUNT_TABLE;
 use rbac_model::time::{Instant, SECOND};
-use rbac_protocol::Request;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::Notify;
-use tokio::task::{LocalSet, spawn_local};
+use tokio::task::{JoinHandle, LocalSet, spawn_local};
 
-use crate::agent::{Agent, Failure};
+use self::descriptors::watch;
+use crate::cli::Arguments;
+use crate::core::Alarm;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::jobs::{copies, reload, start};
 use crate::supervision;
 use crate::syscalls::is_readable;
 
 /// Between two reads of a ring buffer, so that a flood of denials is taken in batches.
 const RING_PAUSE: Duration = Duration::from_millis(5);
 
-pub fn run(socket: &Path, start: impl FnOnce() -> Result<Agent, Failure>) -> Result<(), Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .context("cannot start the runtime")?;
-    let guard = runtime.enter();
-    // Before the start, so that a SIGHUP during it does not kill the daemon.
-    let hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
-    let agent = Rc::new(RefCell::new(start()?));
-    let tasks = LocalSet::new();
-    let served = tasks.block_on(&runtime, serve(socket, &agent, hangups));
-    drop((tasks, guard));
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
+    let served = LocalSet::new().block_on(&runtime, async {
+        // Before the start, so that a SIGHUP during it does not kill the daemon, and no mount is missed.
+        let hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
+        let mounts = File::open(MOUNT_TABLE).context("cannot watch the mounts")?;
+        let daemon = start::start(arguments).await?;
+        let served = serve(arguments, &daemon, hangups, mounts).await;
+        copies::keep_links(&daemon).await;
+        // The core is never released, so that no job commits any more.
+        let mut core = daemon.core.lock().await;
+        core.stop().await;
+        std::mem::forget(core);
+        Ok(served?)
+    });
     runtime.shutdown_background();
-    if let Some(agent) = Rc::into_inner(agent) {
-        agent.into_inner().stop();
-    }
-    Ok(served?)
+    served
 }
 
-async fn serve(socket: &Path, agent: &Rc<RefCell<Agent>>, hangups: Signal) -> Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let changed = Rc::new(Notify::new());
-    let mounts = watch(File::open(MOUNT_TABLE)?.into(), Interest::PRIORITY)?;
-    agent.borrow_mut().resurvey();
-    for descriptor in agent.borrow().descriptors()? {
-        spawn_local(drain_ring(
-            watch(descriptor, Interest::READABLE)?,
-            agent.clone(),
-            changed.clone(),
-        ));
+async fn serve(arguments: &Arguments, daemon: &Rc<Daemon>, hangups: Signal, mounts: File) -> Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    spawn_local(follow_mounts(watch(mounts.into(), Interest::PRIORITY)?, daemon.clone()));
+    for descriptor in daemon.core.lock().await.kernel.descriptors()? {
+        spawn_local(drain_ring(watch(descriptor, Interest::READABLE)?, daemon.clone()));
     }
-    spawn_local(reload_on(hangups, agent.clone(), changed.clone()));
-    spawn_local(zones::follow(agent.clone(), changed.clone()));
-    let listener =
-        listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
-    spawn_local(listener::accept(listener, agent.clone(), changed.clone()));
-    spawn_local(supervision::feed_watchdog());
+    spawn_local(reload_on(hangups, daemon.clone()));
+    spawn_local(zones::follow(daemon.clone()));
+    let socket = &arguments.socket;
+    let listener = listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
+    spawn_local(listener::accept(listener, daemon.clone()));
+    spawn_local(supervision::feed_watchdog(daemon.clone()));
     supervision::ready();
     log::info!("listening on {}", socket.display());
 
-    let timer =
-        TimerFd::new(ClockId::CLOCK_REALTIME, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
+    let timer = TimerFd::new(ClockId::CLOCK_REALTIME, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
     let alarm = watch(timer.as_fd().try_clone_to_owned()?, Interest::READABLE)?;
+    let mut rollback: Option<JoinHandle<()>> = None;
     loop {
-        let wakeup = agent.borrow().next_wakeup();
-        if !arm(&timer, wakeup)? || agent.borrow().was_clock_set() {
-            agent.borrow_mut().tick();
+        let mut core = daemon.core.lock().await;
+        core.settle();
+        if core.doubts_links && !core.alarms.has(Alarm::Survey) {
+            daemon.must_survey.notify_one();
+        }
+        if core.is_trial_over() && rollback.as_ref().is_none_or(JoinHandle::is_finished) {
+            rollback = Some(spawn_local(end_trial(daemon.clone())));
+        }
+        if !arm(&timer, core.next_wakeup())? || core.was_clock_set() {
+            core.tick().await;
+            drop(core);
             tokio::task::yield_now().await;
             continue;
         }
+        let settling = core.publisher.settling();
+        drop(core);
         tokio::select! {
-            () = changed.notified() => {}
+            () = daemon.changed.notified() => {}
+            Some(()) = async { Some(settling?.await) } => {}
             ready = alarm.readable() => {
                 ready?.clear_ready();
-                agent.borrow_mut().tick();
-            }
-            ready = mounts.ready(Interest::PRIORITY) => {
-                ready?.clear_ready();
-                agent.borrow_mut().tick();
-                agent.borrow_mut().resurvey();
+                daemon.core.lock().await.tick().await;
             }
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
@@ -98,6 +99,12 @@ async fn serve(socket: &Path, agent: &Rc<RefCell<Agent>>, hangups: Signal) -> Re
     }
     log::info!("stopping; enforcement goes on until `rbacd unload`");
     Ok(std::fs::remove_file(socket)?)
+}
+
+async fn end_trial(daemon: Rc<Daemon>) {
+    reload::end_trial(&daemon).await;
+    // One that has failed is not tried again at once.
+    tokio::time::sleep(Duration::from_millis(500)).await;
 }
 
 /// The timer also fires when the clock is set. Returns false if that has happened already.
@@ -110,35 +117,30 @@ fn arm(timer: &TimerFd, at: Instant) -> Result<bool> {
     }
 }
 
-async fn drain_ring(ring: AsyncFd<OwnedFd>, agent: Rc<RefCell<Agent>>, changed: Rc<Notify>) {
+async fn drain_ring(ring: AsyncFd<OwnedFd>, daemon: Rc<Daemon>) {
     while let Ok(mut ready) = ring.readable().await {
         ready.clear_ready();
         // The kernel signals only when the reader has caught up, so keep reading until it has.
         while is_readable(ring.as_fd()) {
-            agent.borrow_mut().tick();
-            changed.notify_one();
+            drop(daemon.current().await);
             tokio::time::sleep(RING_PAUSE).await;
         }
     }
 }
 
-fn watch(descriptor: OwnedFd, interest: Interest) -> std::io::Result<AsyncFd<OwnedFd>> {
-    // SAFETY: the `AsyncFd` owns the descriptor, so it stays open and the same while registered.
-    Ok(unsafe { AsyncFd::register_with_interest(descriptor, interest) }?)
+async fn follow_mounts(table: AsyncFd<OwnedFd>, daemon: Rc<Daemon>) {
+    loop {
+        daemon.have_mounts_changed.set(true);
+        daemon.must_survey.notify_one();
+        let Ok(mut ready) = table.ready(Interest::PRIORITY).await else { return };
+        ready.clear_ready();
+    }
 }
 
-async fn reload_on(mut hangups: Signal, agent: Rc<RefCell<Agent>>, changed: Rc<Notify>) {
+async fn reload_on(mut hangups: Signal, daemon: Rc<Daemon>) {
     while hangups.recv().await.is_some() {
-        let lookups =
-            agent.borrow().lookups_for(&Request::Reload { trial: None, progress: false }, 0);
-        match connection::look_up(lookups).await {
-            Ok(accounts) => {
-                agent.borrow_mut().tick();
-                // The agent has logged it, and `status` shows it.
-                let _ = agent.borrow_mut().reload(None, "SIGHUP", &accounts);
-            }
-            Err(error) => log::error!("the policy was not loaded: {error:#}"),
-        }
-        changed.notify_one();
+        let daemon = daemon.clone();
+        // A failure has been logged, and `status` shows it.
+        spawn_local(async move { drop(reload::reload(&daemon, None, "SIGHUP", |_| {}).await) });
     }
 }

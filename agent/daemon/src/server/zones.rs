@@ -1,6 +1,5 @@
 //! Notices when the files of time zones change.
 
-use std::cell::RefCell;
 use std::fs;
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -11,11 +10,10 @@ use anyhow::Result;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
 use rbac_host::zones;
 use tokio::io::Interest;
-use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::watch;
-use crate::agent::Agent;
+use super::descriptors::watch;
+use crate::daemon::Daemon;
 
 /// An upgrade of tzdata replaces hundreds of files.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -26,12 +24,11 @@ const CHANGES: AddWatchFlags = AddWatchFlags::IN_CLOSE_WRITE
     .union(AddWatchFlags::IN_CREATE)
     .union(AddWatchFlags::IN_DELETE);
 
-pub async fn follow(agent: Rc<RefCell<Agent>>, changed: Rc<Notify>) {
+pub async fn follow(daemon: Rc<Daemon>) {
     loop {
         // Watching begins before the look, so that no change falls between the two.
-        let watcher = Watcher::new();
-        let is_followed = agent.borrow_mut().follow_zones();
-        changed.notify_one();
+        let watcher = crate::background::run(Watcher::new).await;
+        let is_followed = crate::jobs::zones::follow(&daemon).await;
         let is_changed = match watcher {
             Ok(watcher) if is_followed => watcher.wait().await.is_ok(),
             _ => false,

@@ -1,0 +1,68 @@
+//! What `status` and an administrator's login warn of.
+
+use std::collections::BTreeMap;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Alarm {
+    /// They do not run, or some are not attached.
+    Hooks,
+    /// They were found switched off, and have been switched on.
+    Interrupted,
+    Pins,
+    Clock,
+    State,
+    /// The state database had gone, and a new one has been made.
+    StateReset,
+    PolicyFile,
+    /// The policy in force would no longer be accepted.
+    StoredPolicy,
+    Zones,
+    Spellings,
+    OpenFlags,
+    /// A survey failed as a whole.
+    Survey,
+    /// The survey in force has faults.
+    Mounts,
+    Directory,
+    Copies,
+    Upkeep,
+    ConfinedList,
+}
+
+#[derive(Default)]
+pub struct Alarms(BTreeMap<Alarm, String>);
+
+impl Alarms {
+    pub fn raise(&mut self, alarm: Alarm, message: String) {
+        if self.0.get(&alarm) != Some(&message) {
+            log::error!("{message}");
+            self.0.insert(alarm, message);
+        }
+    }
+
+    /// Returns whether it was raised.
+    pub fn end(&mut self, alarm: Alarm) -> bool {
+        self.0.remove(&alarm).is_some()
+    }
+
+    /// `None` ends the alarm.
+    pub fn set(&mut self, alarm: Alarm, message: Option<String>) {
+        match message {
+            Some(message) => self.raise(alarm, message),
+            None => _ = self.end(alarm),
+        }
+    }
+
+    pub fn has(&self, alarm: Alarm) -> bool {
+        self.0.contains_key(&alarm)
+    }
+
+    pub fn whole(&self) -> Vec<String> {
+        self.0.values().cloned().collect()
+    }
+
+    /// Below its first line, an alarm quotes the policy.
+    pub fn first_lines(&self) -> Vec<String> {
+        self.0.values().map(|alarm| alarm.lines().take(1).collect()).collect()
+    }
+}

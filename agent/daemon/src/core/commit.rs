@@ -1,0 +1,162 @@
+//! The order of a commit: prepare the kernel's side, store, publish, adopt.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use rbac_model::engine::{Engine, Note, Refusal, Shared};
+use rbac_model::event::Fact;
+use rbac_model::policy::Person;
+
+use super::Core;
+use crate::audit::notes;
+use crate::failure::Failure;
+use crate::kernel::Image;
+use crate::ledger::{Contents, Outcome};
+use crate::policies::Policies;
+use crate::survey::Survey;
+
+/// How often a change is tried while other writers keep coming first.
+const TRIES: usize = 8;
+
+/// A state to move to. What is `None` stays as it is.
+pub struct Change {
+    pub engine: Engine,
+    pub policies: Option<Arc<Policies>>,
+    pub surveyed: Option<Surveyed>,
+    /// It takes effect even if it cannot be stored yet.
+    pub is_due: bool,
+}
+
+pub struct Surveyed {
+    pub survey: Arc<Survey>,
+    /// Compiled from it already, for an engine that differs only in its sessions.
+    pub image: Option<Image>,
+    /// The filesystems that it has from the survey in force.
+    pub inherited: BTreeSet<u32>,
+}
+
+impl From<Engine> for Change {
+    fn from(engine: Engine) -> Self {
+        Self { engine, policies: None, surveyed: None, is_due: false }
+    }
+}
+
+fn contended() -> anyhow::Error {
+    anyhow!("other writers keep changing the shared state; try again")
+}
+
+impl Core {
+    /// Tries `act` on a copy of the engine, and commits it unless it is refused. If another writer
+    /// comes first, `act` is tried again on what that one wrote.
+    pub async fn change<T>(&mut self, mut act: impl FnMut(&mut Engine) -> Result<T, Refusal>) -> Result<T, Failure> {
+        for _ in 0..TRIES {
+            let mut engine = self.engine.clone();
+            let result = act(&mut engine)?;
+            let mut change = Change::from(engine);
+            let Outcome::Lost(shared) = self.store_and_publish(&mut change).await? else {
+                self.adopt(change);
+                return Ok(result);
+            };
+            self.take_shared(shared).await?;
+        }
+        Err(contended().into())
+    }
+
+    pub async fn update_groups(&mut self, person: &Person) -> Result<(), Failure> {
+        if self.engine.person(&person.name) == *person {
+            return Ok(());
+        }
+        self.change(|engine| {
+            engine.update_groups(person);
+            Ok(())
+        })
+        .await
+    }
+
+    /// For a change that does not rest on the shared state. On an error, nothing has changed.
+    pub async fn commit(&mut self, mut change: Change) -> Result<()> {
+        for _ in 0..TRIES {
+            let Outcome::Lost(shared) = self.store_and_publish(&mut change).await? else {
+                self.adopt(change);
+                return Ok(());
+            };
+            change.engine.adopt_shared(shared);
+        }
+        Err(contended())
+    }
+
+    /// For a state that differs from the stored one in nothing but its time.
+    pub(super) async fn checkpoint(&mut self) -> Result<()> {
+        match self.ledger.checkpoint(self.contents(&self.engine, &self.policies)).await? {
+            Outcome::Stored => Ok(()),
+            Outcome::Lost(shared) => self.take_shared(shared).await,
+        }
+    }
+
+    async fn take_shared(&mut self, shared: Shared) -> Result<()> {
+        self.engine.adopt_shared(shared);
+        self.commit(Change { is_due: true, ..self.engine.clone().into() }).await
+    }
+
+    async fn store_and_publish(&mut self, change: &mut Change) -> Result<Outcome> {
+        let (engine, skew) = (&change.engine, self.clock.skew);
+        let prepared = match &mut change.surveyed {
+            Some(new) => self.publisher.prepare_switch(new.image.take(), engine, &new.survey.layout, skew)?,
+            None => self.publisher.prepare(engine, &self.survey.layout, skew)?,
+        };
+        let contents = self.contents(engine, change.policies.as_ref().unwrap_or(&self.policies));
+        match self.ledger.commit(contents).await {
+            Ok(Outcome::Stored) => {}
+            Err(_) if change.is_due => self.must_retry = true,
+            lost_or_failed => return lost_or_failed,
+        }
+        let published = match &change.surveyed {
+            Some(new) => self.publisher.publish(prepared, new.inherited.iter().copied()),
+            None => self.publisher.publish(prepared, self.survey.layout.filesystems.keys().copied()),
+        };
+        if published.is_err() {
+            let undone = self.ledger.commit(self.contents(&self.engine, &self.policies)).await;
+            self.must_retry |= !matches!(undone, Ok(Outcome::Stored));
+        }
+        published.map(|()| Outcome::Stored)
+    }
+
+    fn contents(&self, engine: &Engine, policies: &Arc<Policies>) -> Contents {
+        Contents { state: engine.state().clone(), clock: self.clock.clone(), policies: policies.clone() }
+    }
+
+    pub(super) fn adopt(&mut self, Change { mut engine, policies, surveyed, .. }: Change) {
+        self.write_notes(&mut engine);
+        let mut must_kill = false;
+        for (id, old, new) in engine.state().sessions_changed_since(self.engine.state()) {
+            match (old, new) {
+                (_, Some(new)) => drop(self.slots.insert(new.slot, id)),
+                (Some(old), None) => drop(self.slots.remove(&old.slot)),
+                (None, None) => {}
+            }
+            must_kill |= new.is_some_and(|session| session.is_kill_pending());
+        }
+        self.engine = engine;
+        if let Some(new) = surveyed {
+            self.survey = new.survey;
+        }
+        if let Some(policies) = policies {
+            self.policies = policies;
+        }
+        if must_kill {
+            self.kill_pending();
+        }
+    }
+
+    pub(super) fn write_notes(&mut self, engine: &mut Engine) {
+        let mut used = self.publisher.take_used();
+        for (at, note) in engine.take_notes() {
+            self.audit.write(notes::record(&note).at(at));
+            if let Note::Activated { user, role, .. } = note {
+                used.push(Fact::Assigned { user, role });
+            }
+        }
+        self.audit.note_use(used);
+    }
+}

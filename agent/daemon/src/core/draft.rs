@@ -1,0 +1,135 @@
+//! A new policy or survey is drafted off the core's thread, while sessions come and go.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anyhow::anyhow;
+use rbac_host::mounts::{self, Mount};
+use rbac_model::engine::Engine;
+
+use super::commit::Surveyed;
+use super::{Change, Core};
+use crate::failure::Failure;
+use crate::kernel::Image;
+use crate::policies::Policies;
+use crate::survey::Survey;
+
+/// What a draft rests on. Only one is made at a time, so the survey and the policy stay as they are.
+pub struct Basis {
+    engine: Engine,
+    skew: i64,
+    survey: Arc<Survey>,
+    /// The survey's filesystems that are no more.
+    gone: BTreeSet<u32>,
+    pub policies: Arc<Policies>,
+}
+
+pub struct Draft {
+    pub survey: Arc<Survey>,
+    /// With the survey's policy in force.
+    engine: Engine,
+    skew: i64,
+    /// `None` if the image in force will do.
+    image: Option<Image>,
+    inherited: BTreeSet<u32>,
+}
+
+pub struct NewPolicy {
+    pub policies: Policies,
+    /// The way back from a lockout must not be refused, so only a strict change is.
+    pub is_strict: bool,
+}
+
+impl Basis {
+    /// The survey in force, less what has gone.
+    pub fn survey(&self) -> Arc<Survey> {
+        let mut survey = self.survey.clone();
+        if !self.gone.is_empty() {
+            Arc::make_mut(&mut survey).forget(&self.gone);
+        }
+        survey
+    }
+
+    pub fn is_outdated_by(&self, table: &[Mount]) -> bool {
+        self.gone.iter().any(|device| self.survey.has_claims_on(*device)) || self.survey.is_outdated_by(table)
+    }
+
+    /// Compiles, unless the image would be the same and `must_compile` is false.
+    pub fn draft(&self, survey: Arc<Survey>, must_compile: bool) -> Result<Draft, Failure> {
+        let mut engine = self.engine.clone();
+        let is_new_policy = !Arc::ptr_eq(engine.policy(), &survey.policy);
+        if is_new_policy {
+            engine.reload(survey.policy.clone(), false)?;
+        }
+        let is_same = !is_new_policy && self.gone.is_empty() && survey.layout == self.survey.layout;
+        let image = (must_compile || !is_same).then(|| Image::of(&engine, &survey.layout, self.skew)).transpose()?;
+        let inherited = self.survey.layout.filesystems.keys().filter(|it| !self.gone.contains(it)).copied().collect();
+        Ok(Draft { survey, engine, skew: self.skew, image, inherited })
+    }
+}
+
+impl Core {
+    pub fn basis(&self) -> Basis {
+        Basis {
+            engine: self.engine.clone(),
+            skew: self.clock.skew,
+            gone: self.publisher.gone_filesystems(&self.survey.layout),
+            survey: self.survey.clone(),
+            policies: self.policies.clone(),
+        }
+    }
+
+    /// The draft's image is used if nothing but sessions has changed since. On an error, nothing
+    /// has changed.
+    pub async fn adopt_draft(&mut self, draft: Draft, policy: Option<NewPolicy>) -> Result<(), Failure> {
+        let Draft { survey, engine: drafted, skew, image, inherited } = draft;
+        if image.is_none() {
+            self.kernel.provide(survey.needs())?;
+            self.survey = survey;
+            return Ok(());
+        }
+        let is_strict = policy.as_ref().is_some_and(|it| it.is_strict);
+        let mut engine = self.engine.clone();
+        if policy.is_some() {
+            engine.reload_as(&drafted, is_strict)?;
+        }
+        let image = image.filter(|_| skew == self.clock.skew && engine.compiles_like(&drafted));
+        let fresh: Vec<Mount> = survey.mounts.iter().filter(|it| !inherited.contains(&it.device)).cloned().collect();
+
+        // The hooks of both, for as long as either may be the one in force.
+        let was_complete = self.kernel.gap().is_none();
+        self.kernel.provide(survey.needs().or(self.survey.needs()))?;
+        let committed = match self.kernel.gap() {
+            Some(gap) if was_complete && is_strict => Err(anyhow!(gap)),
+            _ => {
+                let (policies, surveyed) = (policy.map(|it| Arc::new(it.policies)), Surveyed { survey, image, inherited });
+                self.commit(Change { engine, policies, surveyed: Some(surveyed), is_due: !is_strict }).await
+            }
+        };
+        self.kernel.provide(self.survey.needs()).unwrap_or_else(|error| log::warn!("cannot detach a hook: {error:#}"));
+        committed?;
+        self.erase_unmounted(&fresh);
+        Ok(())
+    }
+
+    /// No hook could erase a filesystem that went before any image listed it, and the next one to
+    /// be mounted may get its device number.
+    fn erase_unmounted(&self, fresh: &[Mount]) {
+        if fresh.is_empty() {
+            return;
+        }
+        let table = mounts::read().unwrap_or_default();
+        let mounted: BTreeSet<_> = table.iter().map(|it| (it.id, it.device, &it.point)).collect();
+        let is_mounted = |it: &&Mount| mounted.contains(&(it.id, it.device, &it.point));
+        let alive: BTreeSet<u32> = fresh.iter().filter(is_mounted).map(|it| it.device).collect();
+        fresh.iter().filter(|it| !alive.contains(&it.device)).for_each(|it| self.publisher.erase_filesystem(it.device));
+    }
+
+    /// Once a switch of images has settled.
+    pub fn settle(&mut self) {
+        if self.publisher.can_settle() {
+            self.publisher.settle();
+            self.audit.note_use(self.publisher.take_used());
+        }
+    }
+}

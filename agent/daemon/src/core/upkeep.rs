@@ -1,0 +1,158 @@
+//! What happens without a request: time passes and sessions empty.
+
+use anyhow::Result;
+use rbac_common::event::{Event, SURVEY_NOTICE};
+use rbac_model::engine::{Engine, SessionId};
+use rbac_model::time::{Instant, SECOND};
+
+use super::{Alarm, Core};
+use crate::audit::decisions::{self, Legend};
+use crate::syscalls::Process;
+
+/// While something is being timed, the time is stored this often. After a crash of the host, a
+/// clock that has lost its place can give back no more than this.
+const CHECKPOINT: i64 = 60 * SECOND;
+
+enum Happening<'a> {
+    Decision(&'a Event),
+    Emptied(SessionId),
+}
+
+impl Core {
+    pub fn next_wakeup(&self) -> Instant {
+        let soon = self.engine.now().plus(SECOND);
+        let checkpoint = self.engine.is_timing().then(|| self.ledger.saved_at().plus(CHECKPOINT));
+        // What is overdue has failed once, and is not tried again at once.
+        let due = self.trial_ends().into_iter().chain(checkpoint);
+        let due = due.map(|at| if at <= self.engine.now() { soon } else { at });
+        due.chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
+    }
+
+    pub fn was_clock_set(&self) -> bool {
+        self.clock.step().is_ok_and(|step| step.is_some())
+    }
+
+    pub async fn tick(&mut self) {
+        self.tick_with(Vec::new()).await;
+    }
+
+    /// `slots` are looked at besides those that the kernel has sent notice of.
+    pub async fn tick_with(&mut self, slots: Vec<u32>) {
+        let is_retry = std::mem::take(&mut self.must_retry);
+        let fault = self.keep_up(slots).await.err();
+        self.must_retry |= fault.is_some();
+        let fault = fault.map(|error| format!("{error:#}; no role can be activated until that is mended"));
+        self.alarms.set(Alarm::Upkeep, fault);
+        if is_retry {
+            self.kill_pending();
+        }
+        if self.alarms.has(Alarm::Clock) {
+            self.refresh_clock();
+        }
+        let lost = self.kernel.counters().map_or(0, |counters| counters.lost);
+        self.must_retry |= self.audit.report_losses(lost);
+    }
+
+    async fn keep_up(&mut self, slots: Vec<u32>) -> Result<()> {
+        let engine = self.replay(slots)?;
+        let mut resumed = engine.clone();
+        resumed.advance(engine.now());
+        let Err(error) = self.commit(resumed.into()).await else {
+            let is_due = self.engine.now() >= self.ledger.saved_at().plus(CHECKPOINT) && self.engine.is_timing();
+            return if is_due { self.checkpoint().await } else { Ok(()) };
+        };
+
+        // What time has taken away cannot be refused. Only the roles that would come back wait
+        // for the store; after a crash the same losses are worked out again.
+        self.adopt(engine.into());
+        let prepared = self.publisher.prepare(&self.engine, &self.survey.layout, self.clock.skew)?;
+        self.publisher.publish(prepared, self.survey.layout.filesystems.keys().copied())?;
+        Err(error)
+    }
+
+    /// Takes a copy of the engine through what the kernel has seen, in order, up to now.
+    fn replay(&mut self, mut slots: Vec<u32>) -> Result<Engine> {
+        slots.extend(self.kernel.take_notices());
+        self.doubts_links |= slots.contains(&SURVEY_NOTICE);
+        let events = self.kernel.take_events();
+        let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
+
+        let mut happenings: Vec<(i64, Happening)> =
+            events.iter().map(|it| (it.boot, Happening::Decision(it))).collect();
+        for (slot, id) in slots.iter().filter_map(|slot| self.slots.get_key_value(slot)) {
+            let count = self.kernel.task_counts.of(*slot)?;
+            if count.tasks == 0 {
+                happenings.push((
+                    if count.left_at == 0 { now } else { count.left_at as i64 },
+                    Happening::Emptied(*id),
+                ));
+            }
+        }
+        happenings.sort_by_key(|(boot, _)| *boot);
+
+        let mut engine = self.engine.clone();
+        for (boot, happening) in happenings {
+            engine.catch_up(self.clock.at(boot.min(now)));
+            match happening {
+                Happening::Emptied(id) => engine.close_session(id),
+                Happening::Decision(event) => {
+                    let seen = Instant(event.wall).since(self.clock.at(boot));
+                    let step = step.take_if(|step| seen.abs_diff(*step) < seen.unsigned_abs());
+                    self.follow_clock(&mut engine, step);
+                    self.log_decision(&mut engine, event);
+                }
+            }
+        }
+        engine.catch_up(self.clock.at(now));
+        self.follow_clock(&mut engine, step);
+        Ok(engine)
+    }
+
+    fn follow_clock(&mut self, engine: &mut Engine, step: Option<i64>) {
+        if let Some(step) = step {
+            engine.set_clock(step);
+            self.clock.skew += step;
+            // A leap second moves the TAI offset with no call that the programs could see.
+            self.refresh_clock();
+        }
+    }
+
+    fn log_decision(&mut self, engine: &mut Engine, event: &Event) {
+        let survey = self.survey.clone();
+        let legend = Legend { labels: &survey.labels, mounts: &self.mounts };
+        decisions::observed(event, engine, &legend).into_iter().for_each(|it| self.audit.observe(it));
+        let uid = engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid);
+        if let Some(record) = self.audit.admits(uid).then(|| decisions::record(event, engine, &legend)) {
+            self.write_notes(engine);
+            self.audit.write(record);
+        }
+    }
+
+    /// Kills the processes of the sessions that are to be killed. The kernel lets them fork no more,
+    /// but one may have been doing so just then, so this runs again until those sessions are empty.
+    pub(super) fn kill_pending(&mut self) {
+        let sessions = self.engine.state().sessions.iter();
+        let to_kill: Vec<(SessionId, u32)> =
+            sessions.filter(|(_, it)| it.is_kill_pending()).map(|(id, it)| (*id, it.slot)).collect();
+        if to_kill.is_empty() {
+            return;
+        }
+        self.must_retry = true;
+        let pids = std::fs::read_dir("/proc")
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter_map(|it| it.file_name().to_str()?.parse().ok());
+        for process in pids.filter_map(|pid| Process::open(pid).ok()) {
+            if self
+                .kernel
+                .tasks
+                .ticket(&process)
+                .is_ok_and(|ticket| to_kill.contains(&(ticket.session(), ticket.slot())))
+            {
+                // It may have exited by itself.
+                let _ = process.signal(libc::SIGKILL);
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The parts, and what the jobs and requests that join them share.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Weak;
+
+use rbac_model::policy::Policy;
+use tokio::sync::{Mutex, MutexGuard, Notify, watch};
+
+use crate::accounts::Accounts;
+use crate::cli::Arguments;
+use crate::core::Core;
+use crate::kernel::Exemption;
+use crate::survey::SearchId;
+
+/// Lives on the main thread. Locks are taken in the order of these fields.
+pub struct Daemon {
+    /// Held while a policy's files are read, so that reloads take effect in order.
+    pub loading: Mutex<()>,
+    /// Held from a draft's basis until its adoption.
+    pub drafting: Mutex<()>,
+    /// Held while the files beside the ledger are written.
+    pub copying: Mutex<()>,
+    pub core: Mutex<Core>,
+
+    pub accounts: Accounts,
+    /// The policy that is about to take effect, whose confined users must stay listed.
+    pub next_policy: RefCell<Weak<Policy>>,
+    pub exemption: Exemption,
+    /// The searches that are running. Dropping a sender ends one.
+    pub searches: RefCell<BTreeMap<SearchId, watch::Sender<()>>>,
+    /// The core may have something new to wake up for.
+    pub changed: Notify,
+    /// The survey in force may need to be made again.
+    pub must_survey: Notify,
+    pub must_copy: Notify,
+    /// A mount has come or gone, and has not been looked at yet.
+    pub have_mounts_changed: Cell<bool>,
+
+    pub policy_path: String,
+    pub state_directory: PathBuf,
+    pub max_user_sessions: usize,
+}
+
+impl Daemon {
+    pub fn new(core: Core, accounts: Accounts, exemption: Exemption, policy_path: String, arguments: &Arguments) -> Self {
+        Self {
+            loading: Mutex::default(),
+            drafting: Mutex::default(),
+            copying: Mutex::default(),
+            core: Mutex::new(core),
+            accounts,
+            next_policy: RefCell::default(),
+            exemption,
+            searches: RefCell::default(),
+            changed: Notify::new(),
+            must_survey: Notify::new(),
+            must_copy: Notify::new(),
+            have_mounts_changed: Cell::new(false),
+            policy_path,
+            state_directory: arguments.state.clone(),
+            max_user_sessions: arguments.max_user_sessions,
+        }
+    }
+
+    /// The core, brought up to the present.
+    pub async fn current(&self) -> MutexGuard<'_, Core> {
+        let mut core = self.core.lock().await;
+        core.tick().await;
+        self.changed.notify_one();
+        core
+    }
+
+    /// Returns once the last switch of images has settled.
+    pub async fn settle(&self) {
+        loop {
+            let Some(settling) = self.core.lock().await.publisher.settling() else { return };
+            settling.await;
+            self.core.lock().await.settle();
+        }
+    }
+}

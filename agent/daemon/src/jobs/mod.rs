@@ -1,0 +1,10 @@
+//! What takes longer than a commit. Each job has its slow work done off the core's thread, and holds
+//! the core only to hand it the result.
+
+pub mod copies;
+mod drafts;
+pub mod names;
+pub mod reload;
+pub mod start;
+pub mod surveys;
+pub mod zones;

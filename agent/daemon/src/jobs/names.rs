@@ -1,0 +1,139 @@
+//! Keeps the policy's users and groups in step with what NSS says of them.
+
+use std::rc::Rc;
+
+use rbac_model::policy::{Person, Spellings};
+use rbac_model::time::Instant;
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::JoinSet;
+
+use super::copies;
+use super::drafts::Turn;
+use super::reload::{Purpose, install};
+use crate::accounts::{Account, Key, Named, Replies};
+use crate::background;
+use crate::core::Alarm;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::policies::Origin;
+
+/// How many users in sessions are looked up at once.
+const AT_ONCE: usize = 32;
+
+/// Before it returns, the policy in force knows the account under whatever name it was written.
+pub async fn look_up(daemon: &Rc<Daemon>, key: &Key) -> Result<Option<Account>, Failure> {
+    let answer = daemon.accounts.look_up(key).await?;
+    if answer.is_newly_confined {
+        copies::list_confined_or_doubt(daemon, None).await;
+    }
+    let alike = answer.account.iter().flat_map(|it| daemon.accounts.unknown_like(&it.person, key));
+    let alike: Vec<Named> = alike.collect();
+    if !alike.is_empty() {
+        Box::pin(ask_about(daemon, alike)).await?;
+    }
+    Ok(answer.account)
+}
+
+/// For a policy that has just been read.
+pub(super) async fn respell_new(
+    daemon: &Daemon,
+    mut origin: Origin,
+    earlier: &Spellings,
+    now: Instant,
+) -> Result<(Origin, Replies), Failure> {
+    let (directory, mut earlier) = (daemon.accounts.directory.clone(), earlier.clone());
+    background::run(move || {
+        let names = Named::all_in(&origin.loaded.policy);
+        earlier.users.retain(|name, _| names.contains_key(&Named::User(name.clone())));
+        earlier.groups.retain(|name, _| names.contains_key(&Named::Group(name.clone())));
+        let replies = directory.ask_about(names.keys().cloned().collect());
+        replies.warn_of_unknown(&names, &mut origin.loaded.report);
+        Ok((origin.respelled(replies.spellings(earlier), now)?, replies))
+    })
+    .await
+}
+
+/// For a stored policy, which is put in force with the spellings that it last had.
+pub async fn ask_about_all(daemon: Rc<Daemon>) {
+    let policy = daemon.core.lock().await.engine.policy().clone();
+    let asked = async {
+        let names = background::run(move || Ok::<_, Failure>(Named::all_in(&policy).into_keys().collect())).await?;
+        ask_about(&daemon, names).await
+    };
+    asked.await.unwrap_or_else(|failure| log::warn!("cannot look up the policy's users and groups: {failure}"));
+}
+
+/// Loads the policy in force again if NSS spells one of `names` in another way.
+async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure> {
+    let directory = daemon.accounts.directory.clone();
+    let replies = background::run(move || Ok::<_, Failure>(directory.ask_about(names))).await?;
+    if replies.is_empty() {
+        return Ok(());
+    }
+    if replies.spellings(Spellings::default()) != Spellings::default() {
+        let turn = Turn::take(daemon).await;
+        let mut version = turn.basis.policies.current.clone();
+        version.spellings = replies.spellings(version.spellings);
+        if version.spellings != turn.basis.policies.current.spellings {
+            let now = daemon.current().await.engine.now();
+            let origin = turn.work(move |_, _| {
+                Ok(Origin::stored(&version, now).unwrap_or_else(|failure| Origin::shut(Some(&version), "", &failure, now)))
+            });
+            let origin = origin.await?;
+            let outcome = install(daemon, turn, origin, replies, Purpose::Revision("names"), "rbacd").await;
+            let fault = outcome.as_ref().err().map(|it| format!("cannot follow NSS's spelling of a name in the policy: {it}"));
+            daemon.core.lock().await.alarms.set(Alarm::Spellings, fault);
+            return outcome.map(drop);
+        }
+    }
+    daemon.accounts.note_known(&replies);
+    note_policy(daemon, replies).await;
+    Ok(())
+}
+
+/// Tells the accounts what the policy in force needs of the directory, and lists whom it confines.
+pub(super) async fn note_policy(daemon: &Daemon, replies: Replies) {
+    let (directory, current) = (daemon.accounts.directory.clone(), daemon.core.lock().await.engine.policy().clone());
+    let next = daemon.next_policy.borrow().upgrade();
+    let noted = background::run(move || {
+        directory.note_policies(&next.iter().chain([&current]).map(|it| &**it).collect::<Vec<_>>(), &replies);
+        anyhow::Ok(())
+    });
+    noted.await.unwrap_or_else(|error| log::warn!("{error:#}"));
+    copies::list_confined_or_doubt(daemon, None).await;
+}
+
+/// Someone whose account has gone is in no group. One who cannot be looked up keeps hers.
+pub(super) async fn update_everyone(daemon: &Rc<Daemon>) {
+    let users = daemon.core.lock().await.engine.users_in_session();
+    let mut lookups = JoinSet::new();
+    for user in users {
+        if lookups.len() == AT_ONCE {
+            lookups.join_next().await;
+        }
+        let daemon = daemon.clone();
+        lookups.spawn_local(async move {
+            match look_up(&daemon, &Key::Name(user.to_string())).await {
+                Ok(account) => update(&daemon, &account.map_or_else(|| Person::named(&user), |it| it.person)).await,
+                Err(failure) => log::warn!("{failure}"),
+            }
+        });
+    }
+    lookups.join_all().await;
+}
+
+/// The answers that came after a request had gone on with the last good ones.
+pub async fn apply_late_answers(daemon: Rc<Daemon>, mut answers: UnboundedReceiver<Person>) {
+    while let Some(person) = answers.recv().await {
+        if daemon.core.lock().await.engine.sessions_of(&person.name).next().is_some() {
+            update(&daemon, &person).await;
+        }
+    }
+}
+
+async fn update(daemon: &Daemon, person: &Person) {
+    if daemon.core.lock().await.engine.person(&person.name) != *person {
+        let updated = daemon.current().await.update_groups(person).await;
+        updated.unwrap_or_else(|failure| log::error!("cannot change the groups of {}: {failure}", person.name));
+    }
+}

@@ -1,0 +1,243 @@
+//! Starting: on a fresh boot, or beside programs that an earlier daemon left enforcing.
+//!
+//! Whatever is wrong with the state or the policy, a start goes on to shut the governed paths.
+
+use std::fs;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rbac_host::readiness;
+use rbac_model::engine::{Engine, State};
+use rbac_model::load::{Loaded, Report};
+use tokio::task::spawn_local;
+
+use super::{copies, drafts, names, reload, surveys};
+use crate::accounts::{Accounts, Named, Replies};
+use crate::audit::Audit;
+use crate::cli::Arguments;
+use crate::clock::Clock;
+use crate::core::{Alarm, Core, Parts, hooks_do_not_run, switch_hooks_on};
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::kernel::{self, Image, Kernel, Publisher};
+use crate::ledger::{self, Opened};
+use crate::policies::{Condition, Origin, Policies, Version};
+use crate::survey::{Survey, Worker};
+use crate::background;
+
+/// A search that takes longer goes on after the start.
+const SEARCH_PATIENCE: Duration = Duration::from_secs(1);
+
+const STATE_WAS_RESET: &str = "the state database had gone, so usage, walls and overrides start from \
+    nothing; restore it from a backup, or reload to accept that";
+
+/// What the ledger, or else the spare copy of the policies, has from before this start.
+struct Past {
+    state: State,
+    clock: Clock,
+    this_boot: Clock,
+    policies: Option<Arc<Policies>>,
+    is_stand_in: bool,
+    /// What the last searches for hard links found.
+    links: Vec<u8>,
+}
+
+/// A policy that is ready to be enforced.
+struct Candidate {
+    engine: Engine,
+    survey: Survey,
+    report: Report,
+    version: Version,
+    condition: Condition,
+}
+
+/// Takes over with the last good policy, and only then loads the file as a reload would.
+pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
+    let claim = kernel::claim()?;
+    let policy_path = std::path::absolute(&arguments.policy).context("cannot find the policy")?.display().to_string();
+    let opened = ledger::open_or_stand_in(&arguments.state, readiness::do_hooks_run())?;
+    let past = Past::of(&opened, &arguments.state)?;
+    let stored = past.policies.as_ref().map(|policies| &policies.current);
+    let mut candidate = Candidate::of(Origin::at_start(stored, &policy_path, past.this_boot.now()?)?, &past)?;
+
+    let mut kernel = Kernel::load(claim, candidate.survey.needs(), arguments.trace)?;
+    let (publisher, was_switched_on) = match candidate.enforce(&mut kernel, &past, &policy_path) {
+        Ok(enforced) => enforced,
+        Err(error) => {
+            kernel.withdraw().unwrap_or_else(|error| log::error!("cannot detach the new programs: {error:#}"));
+            return Err(error.into());
+        }
+    };
+    kernel.take_over()?;
+
+    let Candidate { engine, survey, report, version, condition } = candidate;
+    let was_reset = opened.ledger.saved().is_none() && past.policies.is_some();
+    let (exemption, audit) = (kernel.tasks.exemption()?, Audit::start(&arguments.state)?);
+    let (clock, policies) = (past.clock().clone(), past.policies_with(version));
+    let mut core = Core::resume(Parts { engine, clock, policies, survey, kernel, publisher, audit, ledger: opened.ledger }).await;
+    core.is_shut = condition.is_shut();
+    core.alarms.set(Alarm::StoredPolicy, condition.alarm());
+    core.alarms.set(Alarm::Mounts, core.survey.fault());
+    core.alarms.set(Alarm::StateReset, (was_reset && opened.loss.is_none()).then(|| STATE_WAS_RESET.into()));
+    core.alarms.set(Alarm::State, opened.loss.as_deref().map(state_is_lost));
+    if was_switched_on {
+        core.note_switched_on();
+    }
+    core.refresh_clock();
+    core.check_hooks();
+    reload::announce(&mut core, "start", "rbacd", &report.diagnostics());
+
+    let (accounts, late_answers) = Accounts::open(&arguments.state);
+    accounts.set_unknown(Named::all_in(core.engine.policy()).into_keys());
+    let loads_file = past.policies.is_some() && core.trial_ends().is_none();
+    let daemon = Rc::new(Daemon::new(core, accounts, exemption, policy_path, arguments));
+    spawn_local(names::apply_late_answers(daemon.clone(), late_answers));
+    drop((past, report));
+    resume(&daemon, loads_file).await;
+    Ok(daemon)
+}
+
+async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
+    let mut searches = drafts::start_searches(daemon, &daemon.core.lock().await.survey);
+    copies::keep_policies(daemon).await;
+    names::note_policy(daemon, Replies::default()).await;
+    reload::end_trial(daemon).await;
+    let is_wanted = |core: &mut Core, file: &Origin| {
+        let is_abandoned = core.policies.abandoned.as_ref() == Some(&file.version.snapshot);
+        if is_abandoned {
+            core.alarms.raise(Alarm::PolicyFile, reload::rolled_back(&daemon.policy_path));
+        }
+        !is_abandoned && (core.is_shut || file.version.snapshot != core.policies.current.snapshot)
+    };
+    let loaded = if loads_file { reload::load(daemon, None, "rbacd", is_wanted).await } else { Ok(None) };
+    match loaded {
+        Ok(Some(installed)) => searches.extend(installed.searches),
+        _ => drop(spawn_local(names::ask_about_all(daemon.clone()))),
+    }
+    spawn_local(surveys::keep_up(daemon.clone()));
+    spawn_local(surveys::collect_uses_daily(daemon.clone()));
+    spawn_local(copies::keep_up(daemon.clone()));
+    let searched = async {
+        for search in &mut searches {
+            while search.changed().await.is_ok() {}
+        }
+    };
+    let _ = tokio::time::timeout(SEARCH_PATIENCE, searched).await;
+    background::discard(()).await;
+}
+
+fn state_is_lost(cause: &str) -> String {
+    format!(
+        "{cause}. Sessions, usage, walls and overrides such as `rbacctl disable` are unknown, so roles \
+         with limits, walls, approvals or triggers are refused. Restore it from a backup, or move it \
+         away to go on without them; then restart rbacd"
+    )
+}
+
+impl Past {
+    fn of(opened: &Opened, directory: &Path) -> Result<Self> {
+        let (this_boot, is_stand_in) = (Clock::read()?, opened.loss.is_some());
+        let links = fs::read(directory.join(copies::LINKS)).unwrap_or_default();
+        if let Some(saved) = opened.ledger.saved().cloned() {
+            let (state, clock, policies) = (saved.state, saved.clock, Some(saved.policies));
+            return Ok(Self { state, clock, this_boot, policies, is_stand_in, links });
+        }
+        // Nothing says which boot a trial's deadline belongs to, so it is over.
+        let spare = ledger::spare_policies(directory).map(Policies::with_trial_over);
+        let now = this_boot.now()?;
+        let is_loss = is_stand_in || spare.is_some();
+        let state = if is_loss { State::standing_in(now) } else { State::starting(now) };
+        let policies = spare.map(Arc::new);
+        Ok(Self { state, clock: this_boot.clone(), this_boot, policies, is_stand_in, links })
+    }
+
+    fn has_rebooted(&self) -> bool {
+        self.clock.boot_id != self.this_boot.boot_id
+    }
+
+    fn clock(&self) -> &Clock {
+        if self.has_rebooted() { &self.this_boot } else { &self.clock }
+    }
+
+    /// The same `Arc` if nothing differs, which spares writing them again.
+    fn policies_with(&self, current: Version) -> Arc<Policies> {
+        let Some(known) = &self.policies else { return Arc::new(Policies::first(current)) };
+        let policies = known.revised(current);
+        // A trial does not outlast its boot.
+        let policies = if self.has_rebooted() { policies.with_trial_over() } else { policies };
+        if policies == **known { known.clone() } else { Arc::new(policies) }
+    }
+}
+
+impl Candidate {
+    fn of(Origin { loaded, version, condition }: Origin, past: &Past) -> Result<Self> {
+        let Loaded { policy, report, .. } = loaded;
+        let survey = Survey::blind(Arc::new(policy), &version.targets, &past.links, &report)?;
+        let mut engine = Engine::restore(survey.policy.clone(), past.state.clone());
+        if past.is_stand_in {
+            engine.stand_in();
+        }
+        if past.has_rebooted() {
+            carry_over_reboot(&mut engine, &past.this_boot)?;
+        }
+        Ok(Self { engine, survey, report, version, condition })
+    }
+
+    /// Also returns whether the hooks had to be switched on.
+    fn enforce(&mut self, kernel: &mut Kernel, past: &Past, policy_path: &str) -> Result<(Publisher, bool)> {
+        let skew = past.clock().skew;
+        let mut was_switched_on = kernel.was_attached() && switch_hooks_on(kernel);
+        let image = self.image(kernel, skew).or_else(|error| {
+            let shut = Origin::shut(Some(&self.version), policy_path, &error.into(), past.this_boot.now()?);
+            *self = Self::of(shut, past)?;
+            self.image(kernel, skew)
+        })?;
+        let mut publisher = kernel.install(image)?;
+        kernel.attach(self.survey.needs())?;
+        was_switched_on |= switch_hooks_on(kernel);
+        ensure!(kernel.do_hooks_run(), hooks_do_not_run());
+        // The core tries again, and raises the alarm.
+        let _ = kernel.refresh_clock();
+        if !kernel.was_attached() {
+            let blind = self.look(kernel)?;
+            kernel.attach(self.survey.needs())?;
+            if self.survey.layout != blind.layout {
+                let prepared = publisher.prepare_switch(None, &self.engine, &self.survey.layout, skew)?;
+                publisher.publish(prepared, blind.layout.filesystems.keys().copied())?;
+                publisher.settle();
+            }
+        }
+        Ok((publisher, was_switched_on))
+    }
+
+    /// Looking at the paths can take seconds on a dead server, and needs the hooks. So new programs
+    /// start on a blind survey, while any older ones still have theirs. Programs that are attached
+    /// already must never have less than a whole one.
+    fn image(&mut self, kernel: &Kernel, skew: i64) -> Result<Image> {
+        if kernel.was_attached() {
+            self.look(kernel)?;
+        }
+        Image::of(&self.engine, &self.survey.layout, skew)
+    }
+
+    /// Returns the survey that it replaces.
+    fn look(&mut self, kernel: &Kernel) -> Result<Survey> {
+        let (policy, mut worker) = (self.survey.policy.clone(), Worker::new(kernel.tasks.exemption()?));
+        let survey = self.survey.next(policy, &mut self.version.targets, &mut worker, &mut self.report)?;
+        Ok(std::mem::replace(&mut self.survey, survey))
+    }
+}
+
+/// Nobody knows when the old boot's sessions ended, so they are charged up to this one's start.
+fn carry_over_reboot(engine: &mut Engine, clock: &Clock) -> Result<()> {
+    engine.catch_up(clock.at(0));
+    engine.close_all_sessions();
+    let step = clock.now()?.since(engine.now());
+    if step < 0 {
+        engine.set_clock(step);
+    }
+    Ok(())
+}

@@ -1,0 +1,110 @@
+//! Keeps the survey in force up to date: after a mount, after a doubt about links, and again and
+//! again while something is wrong.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rbac_host::mounts;
+use tokio::time::{Instant, sleep_until};
+
+use super::drafts::Turn;
+use crate::core::Alarm;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+
+/// The wait doubles between these, since a fault may last and each try can search a tree.
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_secs(3600);
+/// How exactly the last use of a grant is known.
+const COLLECTION_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+
+pub async fn keep_up(daemon: Rc<Daemon>) {
+    let (mut wait, mut retry) = (Duration::ZERO, None);
+    loop {
+        let is_retry = tokio::select! {
+            () = daemon.must_survey.notified() => false,
+            () = sleep_until(retry.unwrap_or_else(Instant::now)), if retry.is_some() => true,
+        };
+        let outcome = survey(&daemon, is_retry).await;
+        let mut core = daemon.core.lock().await;
+        if let Err(failure) = outcome {
+            let message = format!("cannot survey the policy's paths: {failure}; rbacd keeps trying");
+            core.alarms.raise(Alarm::Survey, message);
+        }
+        let is_searching = !daemon.searches.borrow().is_empty();
+        retry.take_if(|_| is_retry);
+        if !core.alarms.has(Alarm::Survey) && !core.survey.is_in_doubt() {
+            (wait, retry) = (Duration::ZERO, None);
+        } else if retry.is_none() && !(is_retry && is_searching) {
+            wait = (wait * 2).clamp(FIRST_RETRY, LAST_RETRY);
+            retry = Some(Instant::now() + wait);
+        }
+    }
+}
+
+/// Does nothing unless there is a reason to.
+async fn survey(daemon: &Rc<Daemon>, is_retry: bool) -> Result<(), Failure> {
+    if !is_retry && !daemon.have_mounts_changed.get() && !daemon.core.lock().await.doubts_links {
+        return Ok(());
+    }
+    let turn = Turn::take(daemon).await;
+    daemon.have_mounts_changed.set(false);
+    let doubts_links = {
+        let mut core = daemon.core.lock().await;
+        core.restore_pins();
+        std::mem::take(&mut core.doubts_links)
+    };
+    let drafted = turn.work(move |basis, worker| {
+        let table = mounts::read()?;
+        if !is_retry && !doubts_links && !basis.is_outdated_by(&table) {
+            return Ok((table, None));
+        }
+        let mut old = basis.survey();
+        if doubts_links {
+            Arc::make_mut(&mut old).trees.doubt_all();
+        }
+        let survey = if old.has_unresolved() {
+            old.next(old.policy.clone(), &mut basis.policies.current.targets.clone(), worker, &mut old.sources())?
+        } else {
+            old.again(worker)?
+        };
+        // After a doubt, only a new image has the hooks remember places again.
+        Ok((table, Some(basis.draft(Arc::new(survey), doubts_links)?)))
+    });
+    let adopted = async {
+        let (table, draft) = drafted.await?;
+        daemon.core.lock().await.mounts = table;
+        let Some(draft) = draft else { return Ok(false) };
+        turn.adopt(draft, |_| None, |core| _ = core.alarms.end(Alarm::Survey)).await.map(|_| true)
+    };
+    match adopted.await {
+        Ok(true) => turn.end().await,
+        Ok(false) => {}
+        Err(failure) => {
+            daemon.core.lock().await.doubts_links |= doubts_links;
+            return Err(failure);
+        }
+    }
+    Ok(())
+}
+
+pub async fn collect_uses_daily(daemon: Rc<Daemon>) {
+    loop {
+        tokio::time::sleep(COLLECTION_INTERVAL).await;
+        if !daemon.core.lock().await.engine.policy().objects.is_empty() {
+            let collected = collect_uses(&daemon).await;
+            collected.unwrap_or_else(|failure| log::warn!("cannot see which grants were used: {failure}"));
+        }
+    }
+}
+
+/// Hands the history the grants that the image has seen used. A new image has no marks, and makes
+/// every task search and mark again.
+pub async fn collect_uses(daemon: &Rc<Daemon>) -> Result<(), Failure> {
+    let turn = Turn::take(daemon).await;
+    let draft = turn.work(|basis, _| basis.draft(basis.survey(), true)).await?;
+    turn.adopt(draft, |_| None, |core| core.audit.forget_observed()).await?;
+    turn.end().await;
+    Ok(())
+}

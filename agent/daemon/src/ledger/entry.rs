@@ -1,0 +1,72 @@
+//! What the ledger holds, and one change to it.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use rbac_model::engine::{Change, Shared, State};
+
+use crate::clock::Clock;
+use crate::policies::Policies;
+
+/// The daemon's own rows; all other tables are the engine's.
+pub const AGENT: &str = "agent";
+pub const CLOCK: &str = "clock";
+pub const POLICIES: &str = "policies";
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Contents {
+    pub state: State,
+    pub clock: Clock,
+    pub policies: Arc<Policies>,
+}
+
+/// Stored whole or not at all, and only if the shared state is still as `expected`.
+pub struct Entry {
+    pub expected: Shared,
+    rows: Vec<Change>,
+    /// Large, so they become a row on the ledger's thread.
+    policies: Option<Arc<Policies>>,
+}
+
+#[derive(Debug, PartialEq)]
+#[must_use]
+pub enum Outcome {
+    Stored,
+    /// Another writer came first, and this is the shared state now. Nothing was stored.
+    Lost(Shared),
+}
+
+impl Entry {
+    pub fn between(saved: Option<&Contents>, next: &Contents) -> Result<Self> {
+        let nothing = State::default();
+        let state = saved.map_or(&nothing, |it| &it.state);
+        let mut rows = next.state.changes_since(state)?;
+        if saved.is_none_or(|it| it.clock != next.clock) {
+            rows.push(own_row(CLOCK, &next.clock)?);
+        }
+        let is_same = saved.is_some_and(|it| Arc::ptr_eq(&it.policies, &next.policies));
+        Ok(Self { expected: state.shared().clone(), rows, policies: (!is_same).then(|| next.policies.clone()) })
+    }
+
+    /// Whether nothing but the time has moved.
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty() && self.policies.is_none()
+    }
+
+    pub fn dated(mut self, state: &State) -> Result<Self> {
+        let time = state.progress_row()?;
+        if !self.rows.contains(&time) {
+            self.rows.push(time);
+        }
+        Ok(self)
+    }
+
+    pub fn into_rows(mut self) -> Result<Vec<Change>> {
+        self.rows.extend(self.policies.map(|it| own_row(POLICIES, &it)).transpose()?);
+        Ok(self.rows)
+    }
+}
+
+fn own_row(key: &str, value: &impl serde::Serialize) -> Result<Change> {
+    Ok(Change { table: AGENT, key: key.into(), value: Some(serde_json::to_string(value)?) })
+}

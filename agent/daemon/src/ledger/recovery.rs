@@ -1,0 +1,89 @@
+//! Copies of the state, and what stands in for a state database that cannot be used.
+
+use std::fs::{self, DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use rbac_host::mounts;
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+
+use super::Ledger;
+use super::sqlite::{FILE, MIGRATIONS, Store, create_private};
+use crate::policies::Policies;
+
+const STAND_IN: &str = "stand-in.db";
+/// A second copy of the stored policies, which does not depend on SQLite.
+const SPARE_POLICIES: &str = "policies.json";
+
+pub struct Opened {
+    pub ledger: Ledger,
+    /// Why `ledger` only stands in for the state database.
+    pub loss: Option<String>,
+}
+
+/// The stand-in lasts until the state database is restored, and takes its place if that is moved
+/// away. If `may_wait`, a database that another program has locked is an error instead.
+pub fn open_or_stand_in(directory: &Path, may_wait: bool) -> Result<Opened> {
+    let (real, stand_in) = (directory.join(FILE), directory.join(STAND_IN));
+    let absent = std::path::absolute(directory).ok().filter(|_| !real.exists());
+    if let Some(point) = absent.and_then(|directory| mounts::missing_mount(&directory)) {
+        let _ = DirBuilder::new().recursive(true).mode(0o700).create(directory);
+        let loss = format!("there is no state database, since {} is not mounted", point.display());
+        return Ok(Opened { ledger: Ledger::on(Store::in_memory()?)?, loss: Some(loss) });
+    }
+    // Opening it first finishes any transaction that a crash cut short.
+    if fs::symlink_metadata(&real).is_err()
+        && stand_in.exists()
+        && Store::open_file(&stand_in, MIGRATIONS).is_ok()
+    {
+        let _ = fs::remove_file(real.with_extension("db-journal"));
+        fs::rename(&stand_in, &real).unwrap_or_else(|error| log::warn!("{STAND_IN}: {error}"));
+    }
+    let error = match Store::open(directory) {
+        Ok(store) => {
+            let _ = fs::remove_file(stand_in);
+            return Ok(Opened { ledger: Ledger::on(store)?, loss: None });
+        }
+        Err(error) => error,
+    };
+    let code = error.downcast_ref::<rusqlite::Error>().and_then(|it| it.sqlite_error_code());
+    if may_wait && code == Some(ErrorCode::DatabaseBusy) {
+        return Err(error);
+    }
+    // The message of a database that exists repeats its causes.
+    let loss = if real.exists() { error.to_string() } else { format!("{error:#}") };
+    let store = Store::open_file(&stand_in, MIGRATIONS).or_else(|_| Store::in_memory())?;
+    Ok(Opened { ledger: Ledger::on(store)?, loss: Some(loss) })
+}
+
+pub fn spare_policies(directory: &Path) -> Option<Policies> {
+    serde_json::from_slice(&fs::read(directory.join(SPARE_POLICIES)).ok()?).ok()
+}
+
+pub fn keep_spare_policies(directory: &Path, policies: &Policies) -> Result<()> {
+    let path = directory.join(SPARE_POLICIES);
+    rbac_host::files::replace(&path, &serde_json::to_vec(policies)?, 0o600)
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// A consistent copy, taken while the daemon goes on.
+pub fn back_up(directory: &Path, target: &Path) -> Result<()> {
+    let (source, draft) = (directory.join(FILE), target.with_added_extension("new"));
+    let copy = || -> Result<()> {
+        let connection = Connection::open_with_flags(&source, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        let _ = fs::remove_file(&draft);
+        create_private(&draft)?;
+        let absolute = std::path::absolute(&draft)?;
+        connection
+            .execute("VACUUM INTO ?", [absolute.to_str().context("its name is not UTF-8")?])?;
+        drop(connection);
+        // A damaged copy must not replace a good one.
+        Store::open_file(&draft, MIGRATIONS)?;
+        File::open(&draft)?.sync_all()?;
+        Ok(fs::rename(&draft, target)?)
+    };
+    let copied =
+        copy().with_context(|| format!("cannot copy {} to {}", source.display(), target.display()));
+    copied.inspect_err(|_| drop(fs::remove_file(&draft)))
+}

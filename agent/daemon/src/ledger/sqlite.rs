@@ -1,0 +1,173 @@
+//! The state database. An entry is one transaction, on disk before it returns.
+
+use std::fs::{self, DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rbac_model::engine::State;
+use rbac_model::time::Instant;
+use rusqlite::{Connection, TransactionBehavior};
+
+use super::entry::{AGENT, CLOCK, Contents, Entry, Outcome, POLICIES};
+
+pub const FILE: &str = "state.db";
+
+/// Step `n` takes the schema from version `n` to `n + 1`. A released step never changes.
+pub const MIGRATIONS: &[&str] = &["CREATE TABLE state (
+    tbl TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (tbl, key)
+) STRICT"];
+
+pub struct Store {
+    connection: Connection,
+    /// SQLite's count of other connections' commits, when the shared state was last read.
+    others_commits: i64,
+    /// What the file held when it was opened; `None` if it was new.
+    pub found: Option<Contents>,
+}
+
+impl Store {
+    pub fn open(directory: &Path) -> Result<Self> {
+        Self::open_file(&directory.join(FILE), MIGRATIONS)
+    }
+
+    pub fn open_file(path: &Path, migrations: &[&str]) -> Result<Self> {
+        if !path.try_exists()? {
+            create(path, migrations)
+                .with_context(|| format!("cannot create {}", path.display()))?;
+        }
+        let read = || -> Result<Self> {
+            let connection = connect(path)?;
+            let check: String =
+                connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+            ensure!(check == "ok", "it is corrupt: {check}");
+            // SQLite takes an emptied file for a new database.
+            ensure!(version(&connection)? > 0, "it is corrupt: it has no schema");
+            migrate(&connection, migrations)?;
+            let others_commits = data_version(&connection)?;
+            Ok(Self { found: load(&connection).context("it is corrupt")?, others_commits, connection })
+        };
+        read().map_err(|error| {
+            let message = format!(
+                "cannot use the state database {}: {error:#}. It was left as it is",
+                path.display()
+            );
+            error.context(message)
+        })
+    }
+
+    pub fn in_memory() -> Result<Self> {
+        let connection = Connection::open_in_memory()?;
+        migrate(&connection, MIGRATIONS)?;
+        Ok(Self { others_commits: data_version(&connection)?, connection, found: None })
+    }
+
+    pub fn write(&mut self, entry: Entry) -> Result<Outcome> {
+        let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let others_commits = data_version(&transaction)?;
+        if others_commits != self.others_commits {
+            let shared = load(&transaction)?.map(|it| it.state.shared().clone()).unwrap_or_default();
+            self.others_commits = others_commits;
+            if shared != entry.expected {
+                return Ok(Outcome::Lost(shared));
+            }
+        }
+        for change in entry.into_rows()? {
+            match change.value {
+                Some(value) => (transaction
+                    .prepare_cached("INSERT OR REPLACE INTO state VALUES (?, ?, ?)")?)
+                .execute((change.table, change.key, value))?,
+                None => (transaction
+                    .prepare_cached("DELETE FROM state WHERE tbl = ? AND key = ?")?)
+                .execute((change.table, change.key))?,
+            };
+        }
+        transaction.commit()?;
+        Ok(Outcome::Stored)
+    }
+}
+
+/// Under another name first, so that a crash leaves no file that looks corrupt.
+fn create(path: &Path, migrations: &[&str]) -> Result<()> {
+    let directory = path.parent().context("it has no directory")?;
+    DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+    let draft: PathBuf = path.with_extension("new");
+    // A journal left by a database that was moved away must not be applied to this one.
+    for stale in
+        [draft.clone(), path.with_extension("new-journal"), path.with_extension("db-journal")]
+    {
+        if stale.try_exists()? {
+            fs::remove_file(stale)?;
+        }
+    }
+    create_private(&draft)?;
+    migrate(&connect(&draft)?, migrations)?;
+    fs::rename(&draft, path)?;
+    Ok(File::open(directory)?.sync_all()?)
+}
+
+/// SQLite would make it readable by everyone.
+pub fn create_private(path: &Path) -> std::io::Result<()> {
+    use std::os::unix::fs::OpenOptionsExt;
+    File::options().append(true).create(true).mode(0o600).open(path).map(drop)
+}
+
+fn connect(path: &Path) -> Result<Connection> {
+    let connection = Connection::open(path)?;
+    // Not a write-ahead log, where damage silently drops acknowledged commits.
+    connection.execute_batch(
+        "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA cache_size = -512",
+    )?;
+    Ok(connection)
+}
+
+fn data_version(connection: &Connection) -> Result<i64> {
+    Ok(connection.query_row("PRAGMA data_version", [], |row| row.get(0))?)
+}
+
+pub fn version(connection: &Connection) -> Result<usize> {
+    Ok(connection.query_row("PRAGMA user_version", [], |row| row.get::<_, u32>(0))? as usize)
+}
+
+pub fn migrate(connection: &Connection, migrations: &[&str]) -> Result<()> {
+    let found = version(connection)?;
+    let Some(due) = migrations.get(found..) else {
+        bail!(
+            "its schema is version {found}, from a newer rbacd; this one knows up to {}",
+            migrations.len()
+        )
+    };
+    if !due.is_empty() {
+        let transaction = connection.unchecked_transaction()?;
+        due.iter().try_for_each(|step| transaction.execute_batch(step))?;
+        transaction.pragma_update(None, "user_version", migrations.len() as u32)?;
+        transaction.commit()?;
+    }
+    Ok(())
+}
+
+fn load(connection: &Connection) -> Result<Option<Contents>> {
+    let (mut state, mut clock, mut policies) = (State::default(), None, None);
+    let mut statement = connection.prepare("SELECT tbl, key, value FROM state")?;
+    let mut rows = statement.query([])?;
+    let mut is_empty = true;
+    while let Some(row) = rows.next()? {
+        is_empty = false;
+        let (table, key, value) =
+            (row.get_ref(0)?.as_str()?, row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_str()?);
+        match (table, key) {
+            (AGENT, CLOCK) => clock = Some(serde_json::from_str(value)?),
+            (AGENT, POLICIES) => policies = Some(serde_json::from_str(value)?),
+            _ => state.insert_row(table, key, value).map_err(|error| anyhow!(error))?,
+        }
+    }
+    if is_empty {
+        return Ok(None);
+    }
+    ensure!(state.now() != Instant::default(), "its time is missing");
+    Ok(Some(Contents {
+        state,
+        clock: clock.context("its clock is missing")?,
+        policies: policies.context("its policy is missing")?,
+    }))
+}

@@ -1,0 +1,127 @@
+//! The policy in force, the one before it and a trial: which is which, and how each is loaded.
+
+mod origin;
+
+pub use origin::{Condition, Origin};
+use rbac_host::zones::Rules;
+use rbac_model::load::Snapshot;
+use rbac_model::policy::Spellings;
+use rbac_model::time::Instant;
+use serde::{Deserialize, Serialize};
+
+use crate::survey::Targets;
+
+/// A policy, and what the host said of it when it was last asked.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Version {
+    pub snapshot: Snapshot,
+    pub loaded: Instant,
+    #[serde(default)]
+    pub targets: Targets,
+    #[serde(default)]
+    pub zones: Rules,
+    #[serde(default)]
+    pub spellings: Spellings,
+    /// It was never valid, and is kept only for the paths that it names.
+    #[serde(default)]
+    pub is_refused: bool,
+}
+
+impl Version {
+    pub fn new(snapshot: Snapshot, zones: Rules, loaded: Instant) -> Self {
+        Self { snapshot, loaded, targets: Targets::new(), zones, spellings: Spellings::default(), is_refused: false }
+    }
+}
+
+/// Its JSON is a stored format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Policies {
+    /// The last good policy.
+    pub current: Version,
+    pub previous: Option<Version>,
+    /// The boot clock's reading at which an unconfirmed `current` gives way to `previous`.
+    pub trial_ends: Option<i64>,
+    /// Rolled back. A restart does not load it again, although the files still hold it.
+    pub abandoned: Option<Snapshot>,
+}
+
+impl Policies {
+    pub fn first(current: Version) -> Self {
+        Self { current, previous: None, trial_ends: None, abandoned: None }
+    }
+
+    pub fn after_load(&self, current: Version, trial_ends: Option<i64>) -> Self {
+        // An unconfirmed policy is nothing to go back to, and nor is the same one again.
+        let keeps_previous =
+            self.trial_ends.is_some() || (trial_ends.is_none() && current.snapshot == self.current.snapshot);
+        let previous = if keeps_previous { self.previous.clone() } else { Some(self.current.clone()) };
+        Self { current, previous, trial_ends, abandoned: None }
+    }
+
+    /// `restored` is the previous policy, as it loads now.
+    pub fn after_rollback(&self, restored: Version) -> Self {
+        let abandoned = Some(self.current.snapshot.clone()).filter(|it| *it != restored.snapshot);
+        Self { abandoned, ..Self::first(restored) }
+    }
+
+    /// The same text, of which the host says something else now.
+    pub fn revised(&self, current: Version) -> Self {
+        Self { current, ..self.clone() }
+    }
+
+    pub fn confirmed(&self) -> Self {
+        Self { trial_ends: None, ..self.clone() }
+    }
+
+    /// For when the deadline belongs to another boot.
+    pub fn with_trial_over(self) -> Self {
+        Self { trial_ends: self.trial_ends.map(|_| 0), ..self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn version(name: &str) -> Version {
+        Version::new(Snapshot { main: name.into(), ..Snapshot::default() }, Rules::default(), Instant(0))
+    }
+
+    fn names(policies: &Policies) -> (&str, Option<&str>) {
+        (&policies.current.snapshot.main, policies.previous.as_ref().map(|it| &*it.snapshot.main))
+    }
+
+    #[test]
+    fn the_way_back_leads_to_the_last_other_policy_that_was_not_on_trial() {
+        let loaded = Policies::first(version("a")).after_load(version("b"), None);
+        assert_eq!(names(&loaded.after_load(version("b"), None)), ("b", Some("a")));
+        let tried = loaded.after_load(version("c"), Some(5)).after_load(version("d"), Some(9));
+        assert_eq!((names(&tried), tried.trial_ends), (("d", Some("b")), Some(9)));
+        assert_eq!(names(&tried.confirmed().after_load(version("e"), None)), ("e", Some("d")));
+        assert_eq!(tried.with_trial_over().trial_ends, Some(0));
+        assert_eq!(loaded.with_trial_over().trial_ends, None);
+    }
+
+    #[test]
+    fn a_rollback_abandons_only_another_text() {
+        let tried = Policies::first(version("a")).after_load(version("b"), Some(5));
+        let back = tried.after_rollback(version("a"));
+        assert_eq!((names(&back), back.trial_ends), (("a", None), None));
+        assert_eq!(back.abandoned.unwrap().main, "b");
+        assert_eq!(tried.after_rollback(version("b")).abandoned, None);
+    }
+
+    #[test]
+    fn a_stored_policy_that_no_longer_loads_still_shuts_its_paths() {
+        let stored = |text: &str| {
+            let mut stored = version("policy.toml");
+            stored.snapshot.files.insert("policy.toml".into(), text.into());
+            Origin::at_start(Some(&stored), "", rbac_host::now()).ok().unwrap()
+        };
+        let text = "version = 1\nobjects.a = ['/a']\nroles.r.allow.a = ['read']";
+        let (sound, shut) = (stored(text), stored(&format!("{text}\nunknown = 1")));
+        assert!(!sound.condition.is_shut() && sound.loaded.policy.roles.len() == 1);
+        assert!(shut.condition.is_shut() && shut.loaded.policy.roles.is_empty());
+        assert_eq!(shut.loaded.policy.objects.len(), 1);
+    }
+}

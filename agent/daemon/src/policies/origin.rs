@@ -1,0 +1,110 @@
+//! Loading a policy from its files or from a stored copy. All of it may block.
+
+use rbac_host::policy_files::{self, Writers};
+use rbac_host::zones::HostZones;
+use rbac_model::load::Loaded;
+use rbac_model::policy::Spellings;
+use rbac_model::time::Instant;
+
+use super::Version;
+use crate::failure::Failure;
+use crate::survey::first_error;
+
+pub struct Origin {
+    /// Its report has no errors.
+    pub loaded: Loaded,
+    pub version: Version,
+    pub condition: Condition,
+}
+
+pub enum Condition {
+    Sound,
+    /// It is in force whole, but would no longer be accepted.
+    Flawed(String),
+    /// It does not load, and only its paths are in force.
+    Shut(String),
+}
+
+impl Origin {
+    /// Its users and groups are as written.
+    pub fn file(path: &str, known: Option<&Version>, now: Instant) -> Result<Self, Failure> {
+        let zones = HostZones::remembering(known.map(|it| it.zones.clone()).unwrap_or_default());
+        let loaded = policy_files::load_with(path, Writers::OnlyRoot, &zones, now)?;
+        let version = Version::new(loaded.snapshot.clone(), zones.into_used(), now);
+        Ok(Self { loaded, version, condition: Condition::Sound })
+    }
+
+    /// Two entries that turn out to be one person can break a constraint together.
+    pub fn respelled(mut self, spellings: Spellings, now: Instant) -> Result<Self, Failure> {
+        self.loaded.respell(&spellings, now);
+        if self.loaded.report.has_errors() {
+            return Err(self.loaded.report.diagnostics().into());
+        }
+        self.version.spellings = spellings;
+        Ok(self)
+    }
+
+    pub fn stored(version: &Version, now: Instant) -> Result<Self, Failure> {
+        if version.is_refused {
+            return Err(anyhow::anyhow!("no policy has been valid yet").into());
+        }
+        let zones = HostZones::remembering(version.zones.clone());
+        let mut loaded = version.snapshot.restore(&zones, now)?;
+        loaded.respell(&version.spellings, now);
+        let condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
+        if loaded.report.has_errors() {
+            loaded.report = loaded.report.without_findings();
+        }
+        Ok(Self {
+            loaded,
+            version: Version { zones: zones.into_used(), ..version.clone() },
+            condition,
+        })
+    }
+
+    /// The last resort: every path that the stored policy or the file names, and no roles.
+    pub fn shut(stored: Option<&Version>, path: &str, cause: &Failure, now: Instant) -> Self {
+        let mut loaded = policy_files::remains(stored.map(|it| &it.snapshot), path);
+        stored.iter().for_each(|stored| loaded.respell(&stored.spellings, now));
+        loaded.report = loaded.report.without_findings();
+        let version = stored.cloned().unwrap_or_else(|| Version {
+            is_refused: true,
+            ..Version::new(loaded.snapshot.clone(), Default::default(), now)
+        });
+        Self { loaded, version, condition: Condition::Shut(cause.to_string()) }
+    }
+
+    /// The last good policy, which is what any old programs enforce; without one, the file. It
+    /// fails only if nothing says what to govern.
+    pub fn at_start(stored: Option<&Version>, path: &str, now: Instant) -> Result<Self, Failure> {
+        if let Some(version) = stored {
+            return Ok(Self::stored(version, now)
+                .unwrap_or_else(|failure| Self::shut(stored, path, &failure, now)));
+        }
+        let failure = match Self::file(path, None, now) {
+            Ok(origin) => return Ok(origin),
+            Err(failure) => failure,
+        };
+        let shut = Self::shut(None, path, &failure, now);
+        let policy = &shut.loaded.policy;
+        if policy.objects.is_empty() && !policy.confines_anyone() { Err(failure) } else { Ok(shut) }
+    }
+}
+
+impl Condition {
+    pub fn is_shut(&self) -> bool {
+        matches!(self, Self::Shut(_))
+    }
+
+    pub fn alarm(&self) -> Option<String> {
+        match self {
+            Self::Sound => None,
+            Self::Flawed(error) => {
+                Some(format!("the policy in force would no longer be accepted: {error}"))
+            }
+            Self::Shut(cause) => Some(format!(
+                "NO ROLE WORKS, and the paths that the policy names are shut, until a valid one is reloaded: {cause}"
+            )),
+        }
+    }
+}

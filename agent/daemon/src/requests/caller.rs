@@ -1,0 +1,136 @@
+//! Who is asking. All of it comes from the kernel and NSS, none from the request.
+
+use std::rc::Rc;
+
+use rbac_common::task::Ticket;
+use rbac_model::engine::{Reason, Refusal, Session, SessionId};
+use rbac_model::event::{Event, Fact};
+use rbac_model::policy::{Name, Person};
+use rbac_protocol::Request;
+
+use crate::accounts::{Account, Key};
+use crate::core::Core;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::jobs::names;
+use crate::syscalls::Process;
+
+/// The process at the other end of a connection.
+pub struct Peer {
+    pub process: Process,
+    pub pid: u32,
+    pub uid: u32,
+}
+
+/// The accounts that a request needs. They are looked up before the core is asked.
+pub struct Lookups {
+    ticket: Ticket,
+    uid: u32,
+    own: Option<Account>,
+    named: Option<Account>,
+}
+
+impl Lookups {
+    pub async fn perform(daemon: &Rc<Daemon>, peer: &Peer, request: &Request) -> Result<Self, Failure> {
+        let core = daemon.core.lock().await;
+        let ticket = core.kernel.tasks.ticket(&peer.process)?;
+        let session = session_of(&core, ticket).map(|(_, session)| session);
+        // Others may only name themselves, and must not make the daemon search the directory.
+        let name = user_named_in(request).filter(|_| is_admin(&core, peer, session));
+        let is_login = session.is_none() && name.is_some() && matches!(request, Request::Open(_));
+        let mut lookups = Self { ticket, uid: session.map_or(peer.uid, |it| it.uid), own: None, named: None };
+        drop(core);
+        if !is_login {
+            lookups.own = names::look_up(daemon, &Key::Uid(lookups.uid)).await?;
+        }
+        if let Some(name) = name {
+            lookups.named = names::look_up(daemon, &Key::Name(name.into())).await?;
+        }
+        Ok(lookups)
+    }
+
+    pub fn has_own(&self) -> bool {
+        self.own.is_some()
+    }
+
+    /// `name` is the one that the request has.
+    pub fn account(&self, name: &str) -> Result<&Account, Refusal> {
+        self.named.as_ref().ok_or_else(|| {
+            Refusal::new(Reason::NotFound, format!("there is no account `{name}`"), "check it with `getent passwd`")
+        })
+    }
+
+    /// Someone with no account is in no group.
+    pub fn person(&self, name: &str) -> Person {
+        self.account(name).map_or_else(|_| Person::named(name), |account| account.person.clone())
+    }
+}
+
+fn user_named_in(request: &Request) -> Option<&str> {
+    match request {
+        Request::Open(open) => open.user.as_deref(),
+        Request::Usage { user } => user.as_deref(),
+        Request::Explain(explain) => Some(&explain.user),
+        Request::Event { event: Event::Set(Fact::Assigned { user, .. }, _), .. } => Some(user),
+        _ => None,
+    }
+}
+
+pub struct Caller<'a> {
+    pub peer: &'a Peer,
+    pub ticket: Ticket,
+    pub session: Option<SessionId>,
+    /// The session's user, even under sudo.
+    pub person: Person,
+    pub uid: u32,
+    pub is_admin: bool,
+    pub accounts: &'a Lookups,
+    pub max_sessions: usize,
+}
+
+impl<'a> Caller<'a> {
+    pub async fn of(core: &mut Core, peer: &'a Peer, accounts: &'a Lookups, max_sessions: usize) -> Result<Self, Failure> {
+        let ticket = core.kernel.tasks.ticket(&peer.process)?;
+        // A dead process reads as having no session, which would bypass the seal.
+        if ticket != accounts.ticket || !peer.process.is_alive() {
+            return Err(anyhow::anyhow!("the calling process changed during the request; try again").into());
+        }
+        let user = session_of(core, ticket).map(|(_, session)| session.user.clone());
+        let own = accounts.own.as_ref().map(|account| account.person.clone());
+        let person = match &user {
+            Some(user) => own.filter(|own| own.name == *user).unwrap_or_else(|| Person::named(user)),
+            None => own.unwrap_or_else(|| Person::named(&format!("#{}", peer.uid))),
+        };
+        if user.is_some() {
+            core.update_groups(&person).await?;
+        }
+        let (session, record) = session_of(core, ticket).unzip();
+        let is_admin = is_admin(core, peer, record);
+        Ok(Self { peer, ticket, session, person, uid: accounts.uid, is_admin, accounts, max_sessions })
+    }
+
+    pub fn user(&self) -> &Name {
+        &self.person.name
+    }
+
+    pub fn require_admin(&self, what: &str) -> Result<(), Refusal> {
+        let advice = "use sudo, or activate a role that the policy lists in `admins`";
+        self.is_admin.then_some(()).ok_or_else(|| {
+            Refusal::new(Reason::NotPermitted, format!("only an administrator may {what}"), advice)
+        })
+    }
+
+    pub fn may_see(&self, user: &str) -> bool {
+        self.is_admin || **self.user() == *user
+    }
+}
+
+fn is_admin(core: &Core, peer: &Peer, session: Option<&Session>) -> bool {
+    peer.uid == 0 || session.is_some_and(|it| core.engine.has_in_force(it, &core.engine.policy().admins))
+}
+
+/// A ticket from before the state was lost names no session.
+fn session_of(core: &Core, ticket: Ticket) -> Option<(SessionId, &Session)> {
+    let session = core.engine.state().sessions.get(&ticket.session())?;
+    (session.slot == ticket.slot()).then_some((ticket.session(), session))
+}

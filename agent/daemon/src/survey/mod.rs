@@ -1,0 +1,304 @@
+//! Where the policy's paths lie: on which filesystems, under which names from their roots, and with
+//! which hard links. A survey is a value, made off the core's thread from the one before it.
+
+mod claims;
+mod identities;
+mod paths;
+mod searches;
+mod sight;
+#[cfg(test)]
+mod tests;
+mod trees;
+mod worker;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use claims::{Claimed, Host};
+use paths::{Paths, has_any_beneath};
+pub use paths::{Targets, owner_of};
+use rbac_compile::{Layout, label_of};
+use rbac_host::mounts::{self, Mount};
+use rbac_model::load::{Diagnostic, Report, Severity};
+use rbac_model::policy::{Name, ObjectId, Policy};
+use rbac_protocol::Progress;
+use sight::{Folding, Sight};
+pub use trees::SearchId;
+use trees::{Finding, TreeKey, Trees};
+use worker::{Ending, Job, Word};
+pub use worker::{Worker, serve as serve_as_worker};
+
+use crate::kernel::{Needs, btrfs_layout};
+
+/// Distributions give some programs several names here. They are placed before a search begins,
+/// so that they run meanwhile.
+const PROGRAM_DIRECTORIES: [&str; 8] =
+    ["/bin", "/sbin", "/usr/bin", "/usr/sbin", "/usr/libexec", "/usr/lib/git-core", "/usr/local/bin", "/usr/local/sbin"];
+
+#[derive(Clone)]
+pub struct Survey {
+    pub policy: Arc<Policy>,
+    pub layout: Layout,
+    pub paths: Paths,
+    pub mounts: Vec<Mount>,
+    pub trees: Trees,
+    /// The objects by the labels that the kernel knows them by.
+    pub labels: HashMap<u64, ObjectId>,
+    /// The policy's files, for messages that point into them.
+    sources: Report,
+    /// Mounts beneath an object that show files from elsewhere.
+    left_out: BTreeSet<u64>,
+    folding: Folding,
+    /// The points of the mounts that did not answer.
+    silent: BTreeSet<OsString>,
+    /// What went wrong in resolving the written paths, and in claiming them.
+    unresolved: Option<String>,
+    unclaimed: Option<String>,
+    /// A filesystem that truncates on its server holds a policy path, or is about to.
+    governs_servers: bool,
+}
+
+/// What a search has found, and when it began.
+pub struct Found {
+    search: SearchId,
+    began: u32,
+    findings: BTreeMap<TreeKey, Finding>,
+}
+
+impl Survey {
+    /// From the mount table alone, so that no server can hold it up. `stored` is from
+    /// [`Trees::to_bytes`].
+    pub fn blind(policy: Arc<Policy>, targets: &Targets, stored: &[u8], sources: &Report) -> Result<Self> {
+        let paths = paths::as_last_time(&paths::written(&policy), targets);
+        let table = mounts::read_with_hidden()?;
+        let mut survey = Self::claiming(policy, paths, table, Sight::default(), &mut sources.without_findings());
+        let stored = Trees::from_bytes(stored, &survey.trees);
+        survey.bind(&stored);
+        Ok(survey)
+    }
+
+    /// Of `policy`, as its paths resolve now. `targets` is what its last survey left there.
+    pub fn next(&self, policy: Arc<Policy>, targets: &mut Targets, worker: &mut Worker, report: &mut Report) -> Result<Self> {
+        let written = paths::written(&policy);
+        self.next_of(&policy, &written, targets, worker, report)
+    }
+
+    /// After a mount or an unmount. It starts from the paths as the load resolved them.
+    pub fn again(&self, worker: &mut Worker) -> Result<Self> {
+        let known: Vec<_> = self.paths.iter().map(|(path, (id, at))| (Path::new(path), *id, *at)).collect();
+        let mut report = self.sources();
+        let survey = self.next_of(&self.policy, &known, &mut Targets::new(), worker, &mut report)?;
+        if !survey.left_out.is_subset(&self.left_out) {
+            report.diagnostics().iter().for_each(|warning| log::warn!("{}", warning.message));
+        }
+        Ok(Self { unresolved: self.unresolved.clone().or(survey.unresolved), ..survey })
+    }
+
+    fn next_of(
+        &self,
+        policy: &Arc<Policy>,
+        written: &[paths::Written],
+        targets: &mut Targets,
+        worker: &mut Worker,
+        report: &mut Report,
+    ) -> Result<Self> {
+        let (mounts, hidden) = mounts::read_with_hidden()?;
+        let visible: Vec<&Mount> = mounts.iter().filter(|it| !hidden.contains(&it.id)).collect();
+        let asked: Vec<&Path> = written.iter().map(|(path, ..)| *path).collect();
+        let mut sight = Sight::of(&asked, &visible, &self.folding, worker)?;
+        let leads = std::mem::take(&mut sight.leads);
+        let paths = paths::resolved(written, leads, targets, &self.paths, policy, report);
+        let unresolved = first_error(report);
+
+        let mut survey = Self { unresolved, ..Self::claiming(policy.clone(), paths, (mounts, hidden), sight, report) };
+        survey.succeed(self);
+        survey.place_programs(worker)?;
+        Ok(survey)
+    }
+
+    fn claiming(policy: Arc<Policy>, paths: Paths, (mounts, hidden): (Vec<Mount>, BTreeSet<u64>), sight: Sight, report: &mut Report) -> Self {
+        let host = Host { mounts: &mounts, hidden: &hidden, folding: &sight.folding };
+        let Claimed { layout, trees, left_out } = Claimed::by(&policy, &paths, &host, report);
+        let mut survey = Self {
+            labels: policy.objects.iter().map(|(id, _)| (label_of(policy.objects.name(id)), id)).collect(),
+            sources: report.without_findings(),
+            folding: sight.folding,
+            silent: sight.silent,
+            unresolved: None,
+            unclaimed: first_error(report),
+            governs_servers: false,
+            policy,
+            layout,
+            paths,
+            mounts,
+            trees,
+            left_out,
+        };
+        survey.governs_servers = survey.finds_servers();
+        survey
+    }
+
+    /// A filesystem that was unmounted lazily still has open files, which stay governed.
+    fn succeed(&mut self, old: &Self) {
+        let translate = |object| self.policy.objects.id(old.policy.objects.name(object));
+        for (device, claims) in &old.layout.filesystems {
+            if !claims.is_empty() && !self.layout.filesystems.contains_key(device) {
+                let claims = claims.iter().filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
+                self.layout.filesystems.insert(*device, claims.collect());
+                self.layout.ambiguous.extend(old.layout.ambiguous.get(device).map(|it| (*device, it.clone())));
+                self.governs_servers |= old.governs_servers;
+            }
+        }
+        self.layout.btrfs = old.layout.btrfs;
+        self.bind(&old.trees);
+    }
+
+    fn bind(&mut self, known: &Trees) {
+        self.trees.inherit(known, &self.layout, &self.policy);
+        self.trees.bind(&mut self.layout);
+        if self.layout.btrfs == Default::default() && self.has_btrfs() {
+            self.layout.btrfs = btrfs_layout();
+        }
+    }
+
+    fn has_btrfs(&self) -> bool {
+        self.mounts.iter().any(|mount| mount.kind == "btrfs")
+    }
+
+    fn place_programs(&mut self, worker: &mut Worker) -> Result<()> {
+        let is_in_doubt = |directory: &&str| {
+            let mut holders = self.mounts.iter().filter(|mount| Path::new(directory).starts_with(&mount.point));
+            holders.any(|mount| self.layout.unscanned.contains(&mount.device))
+        };
+        let directories: Vec<OsString> = PROGRAM_DIRECTORIES.into_iter().filter(is_in_doubt).map(Into::into).collect();
+        if directories.is_empty() {
+            return Ok(());
+        }
+        let job = Job::Enclose { directories, on_btrfs: self.has_btrfs() };
+        // If it hangs, those that it has not reached stay in doubt.
+        let _ = worker.ask(&job, sight::PATIENCE, |word| {
+            if let Word::Enclosed(files, names) = word {
+                for file in files {
+                    if !names.iter().any(|name| self.may_claim(file.device, name.as_ref())) {
+                        self.layout.settled.entry(file.device).and_modify(|it| _ = it.outside.insert(file));
+                    }
+                }
+            }
+            Ok(())
+        })?;
+        Ok(())
+    }
+
+    /// Whether an object claims this host's `path` on that device, under whatever name.
+    fn may_claim(&self, device: u32, path: &Path) -> bool {
+        let Some(claims) = self.layout.filesystems.get(&device) else { return true };
+        let mut ways = self.mounts.iter().filter(|it| it.device == device && path.starts_with(&it.point));
+        ways.any(|mount| owner_of(claims, &claims::within(mount, path)).is_some())
+    }
+
+    /// The hooks for such a filesystem take a moment to attach, so those of `/etc/fstab` count
+    /// before they are mounted. For a confined session, every file is governed.
+    fn finds_servers(&self) -> bool {
+        let mut mounted = self.mounts.iter().filter(|mount| mount.truncates_on_server());
+        let is_governed = |point: &PathBuf| owner_of(&self.paths, point).is_some();
+        let confines = self.policy.confines_anyone();
+        mounted.any(|mount| confines || self.has_claims_on(mount.device))
+            || mounts::planned_network_mounts().iter().any(|point| confines || is_governed(point))
+    }
+
+    pub fn has_claims_on(&self, device: u32) -> bool {
+        self.layout.filesystems.get(&device).is_some_and(|claims| !claims.is_empty())
+    }
+
+    /// The hooks that this policy needs on this host.
+    pub fn needs(&self) -> Needs {
+        Needs { revalidation: self.policy.revalidate, servers: self.governs_servers }
+    }
+
+    pub fn sources(&self) -> Report {
+        self.sources.clone()
+    }
+
+    /// Whether a survey with this mount table could claim anything else. If not, the hooks place a
+    /// new filesystem by where it is mounted, and need not be told of it.
+    pub fn is_outdated_by(&self, table: &[Mount]) -> bool {
+        let is_beneath = |mount: &&Mount| owner_of(&self.paths, &mount.point).is_some();
+        // Which of these counts as the original depends on the other mounts of its filesystem.
+        let bound: BTreeSet<u32> = self.mounts.iter().filter(is_beneath).filter(|it| self.left_out.contains(&it.id)).map(|it| it.device).collect();
+        let matters = |mount: &&Mount| {
+            is_beneath(mount)
+                || has_any_beneath(&self.paths, &mount.point)
+                || bound.contains(&mount.device)
+                || (mount.truncates_on_server() && !self.governs_servers && self.policy.confines_anyone())
+        };
+        !self.mounts.iter().filter(matters).eq(table.iter().filter(matters))
+    }
+
+    /// Their device numbers may be given out again, to filesystems of which nothing is known.
+    pub fn forget(&mut self, gone: &BTreeSet<u32>) {
+        self.layout.filesystems.retain(|device, _| !gone.contains(device));
+        self.trees.forget(gone);
+    }
+
+    /// Blocks until the trees that await `search` have been read, or `watch` fails.
+    pub fn search(&self, search: SearchId, worker: &mut Worker, watch: impl FnMut(Progress) -> Result<()>) -> Found {
+        let began = settled_time();
+        Found { search, began, findings: searches::run(search, &self.trees, &self.mounts, worker, watch) }
+    }
+
+    pub fn record(&mut self, Found { search, began, findings }: Found) {
+        self.trees.record(search, began, findings);
+        self.trees.bind(&mut self.layout);
+    }
+
+    /// The kernel knows best, hard links and bind mounts included. `None` if there is no such file.
+    pub fn ask_object_of(&self, path: &Path, worker: &mut Worker) -> Result<Option<Option<Name>>> {
+        let (job, mut object) = (Job::Label { path: path.into(), on_btrfs: self.has_btrfs() }, None);
+        let ending = worker.ask(&job, sight::PATIENCE, |word| {
+            if let Word::Label(label) = word {
+                object = Some(self.labels.get(&label).map(|id| self.policy.objects.name(*id).clone()));
+            }
+            Ok(())
+        })?;
+        ensure!(ending == Ending::Done, "the filesystem of {} does not answer", path.display());
+        Ok(object)
+    }
+
+    pub fn has_unresolved(&self) -> bool {
+        self.unresolved.is_some() || !self.silent.is_empty()
+    }
+
+    /// Whether an error has left something open that another try may settle.
+    pub fn is_in_doubt(&self) -> bool {
+        self.has_unresolved() || self.folding.values().any(Option::is_some) || self.trees.fault().is_some()
+    }
+
+    /// For the administrator whose reload began the search.
+    pub fn failed_search(&self) -> Option<Diagnostic> {
+        let (path, cause) = self.trees.fault()?;
+        let (mut report, (_, at)) = (self.sources(), owner_of(&self.paths, path)?);
+        let advice = "check that filesystem; until then, files with several names may be denied on it";
+        report.warn(at, format!("cannot look for hard links in all of {}: {cause}", path.display()), advice);
+        report.diagnostics().pop()
+    }
+
+    /// What to raise an alarm about.
+    pub fn fault(&self) -> Option<String> {
+        let unfinished = self.failed_search().map(|it| format!("{}; {}", it.message, it.suggestion));
+        let silent = self.silent.first().map(|point| format!("{} does not answer, so the policy's paths there stay as they were", point.display()));
+        self.unresolved.clone().or(self.unclaimed.clone()).or(unfinished).or(silent)
+    }
+}
+
+/// Whatever changes from now on gets a later time than this, though files are dated by a coarse clock.
+pub fn settled_time() -> u32 {
+    u32::try_from(jiff::Timestamp::now().as_second() - 1).unwrap_or(0)
+}
+
+pub fn first_error(report: &Report) -> Option<String> {
+    let error = report.diagnostics().into_iter().find(|it| it.severity == Severity::Error)?;
+    Some(format!("{}; {}", error.message, error.suggestion))
+}

@@ -1,0 +1,122 @@
+use jiff::tz::TimeZone;
+use rbac_common::table::Identity;
+use rbac_model::load::Files;
+
+use super::*;
+
+const ROOT: u32 = 8;
+
+struct Text(String);
+
+impl Files for Text {
+    fn read(&mut self, _: &str, _: usize) -> Result<Vec<u8>, String> {
+        Ok(self.0.clone().into())
+    }
+
+    fn matching(&mut self, _: &str, _: &str) -> Result<Vec<String>, String> {
+        Ok(Vec::new())
+    }
+}
+
+fn mount(id: u64, device: u32, point: &str) -> Mount {
+    Mount { id, device, root: "/".into(), point: point.into(), kind: "ext4".into() }
+}
+
+fn claiming(objects: &str, mounts: &[Mount]) -> Survey {
+    let mut text = Text(format!("version = 1\n[objects]\n{objects}"));
+    let mut loaded = rbac_model::load::load("p", &mut text, &TimeZone::UTC, rbac_host::now()).unwrap();
+    let policy = Arc::new(loaded.policy);
+    let paths = paths::as_last_time(&paths::written(&policy), &Targets::new());
+    Survey::claiming(policy, paths, (mounts.into(), BTreeSet::new()), Sight::default(), &mut loaded.report)
+}
+
+fn after(old: &Survey, objects: &str) -> Survey {
+    let mut survey = claiming(objects, &old.mounts);
+    survey.succeed(old);
+    survey
+}
+
+/// Each tree has one linked file, whose number is the length of the tree's path.
+fn searched(objects: &str) -> Survey {
+    let mut survey = after(&claiming("", &[mount(1, ROOT, "/")]), objects);
+    let search = *survey.trees.searches().first().unwrap();
+    let finding = |key: &TreeKey| Finding { files: vec![file(key.1.len())], fault: None };
+    let findings = survey.trees.iter().map(|(key, _)| (key.clone(), finding(key))).collect();
+    survey.record(Found { search, began: 100, findings });
+    survey
+}
+
+fn file(inode: usize) -> Identity {
+    Identity { inode: inode as u64, device: ROOT, ..Identity::default() }
+}
+
+fn awaiting(survey: &Survey) -> Vec<&str> {
+    let trees = survey.trees.searches().into_iter().flat_map(|search| survey.trees.awaiting(search));
+    trees.map(|(_, tree)| tree.path.to_str().unwrap()).collect()
+}
+
+fn settled(survey: &Survey) -> Vec<&str> {
+    survey.layout.settled[&ROOT].objects.iter().map(|id| &**survey.policy.objects.name(*id)).collect()
+}
+
+#[test]
+fn only_a_tree_that_is_new_or_may_have_leaked_is_searched() {
+    let both = "a = ['/a']\nb = ['/bb']";
+    for (old, new, expected) in [
+        (both, both, &[][..]),
+        (both, "renamed = ['/a', '/bb']", &[]),
+        (both, "a = ['/a']", &[]),
+        ("a = ['/a']", both, &["/bb"]),
+        ("a = ['/a', '/bb']", both, &["/a", "/bb"]),
+        ("a = ['/a', '/bb']", "a = ['/a']", &["/a"]),
+        ("a = ['/a']\nb = ['/a/b']", "a = ['/a']", &["/a"]),
+        ("a = { paths = ['/a'], mode = 'audit' }", "a = ['/a']", &["/a"]),
+        ("a = ['/a']", "a = { paths = ['/a'], mode = 'audit' }", &[]),
+        ("a = ['/a']", "a = ['/']", &[]),
+    ] {
+        assert_eq!(awaiting(&after(&searched(old), new)), expected, "from {old} to {new}");
+    }
+}
+
+#[test]
+fn a_new_tree_casts_doubt_only_on_what_it_could_take() {
+    let old = searched("a = ['/a']\nb = ['/bb']");
+    assert!(old.layout.unscanned.is_empty());
+    let new = after(&old, "a = ['/a']\nb = ['/bb']\ninner = ['/a/inner']\nshallow = ['/s']");
+    assert_eq!(new.layout.unscanned, BTreeSet::from([ROOT]));
+    assert_eq!(settled(&new), ["b", "inner"]);
+    assert_eq!(new.layout.links.keys().collect::<Vec<_>>(), [&file(3)]);
+    let watched = after(&old, "a = ['/a']\nc = { paths = ['/c'], mode = 'audit' }");
+    assert!(watched.layout.unscanned.is_empty() && awaiting(&watched) == ["/c"]);
+}
+
+#[test]
+fn a_search_that_was_overtaken_counts_for_nothing() {
+    let mut first = after(&searched("a = ['/a']"), "b = ['/b']");
+    let search = *first.trees.searches().first().unwrap();
+    first.trees.doubt_all();
+    let mut second = after(&first, "b = ['/b']");
+    second.record(Found { search, began: 200, findings: BTreeMap::new() });
+    assert_eq!(awaiting(&second), ["/b"]);
+}
+
+#[test]
+fn the_next_boot_knows_the_links_under_another_device_number_and_searches_again() {
+    let stored = searched("a = ['/a']").trees.to_bytes(Some(500)).unwrap();
+    let restored = |bytes: &[u8]| {
+        let mut survey = claiming("a = ['/a']", &[mount(1, 9, "/")]);
+        survey.bind(&Trees::from_bytes(bytes, &survey.trees));
+        assert_eq!(awaiting(&survey), ["/a"]);
+        (survey.layout.settled[&9].before, survey.layout.links.into_keys().collect::<Vec<_>>())
+    };
+    assert_eq!(restored(&stored), (500, vec![Identity { device: 9, ..file(2) }]));
+    assert_eq!(restored(&stored[..stored.len() - 1]), (0, vec![]));
+}
+
+#[test]
+fn only_a_mount_at_above_or_beneath_a_policy_path_outdates_a_survey() {
+    let survey = searched("a = ['/srv/data']");
+    let with = |device, point| survey.is_outdated_by(&[mount(1, ROOT, "/"), mount(2, device, point)]);
+    assert!(with(9, "/srv") && with(9, "/srv/data") && with(9, "/srv/data/x"));
+    assert!(!with(9, "/run/user/1000") && !with(9, "/srv/data2") && !with(9, "/sr") && !with(ROOT, "/mnt"));
+}

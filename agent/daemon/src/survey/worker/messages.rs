@@ -1,0 +1,104 @@
+//! What the daemon and its worker say to each other. Both are one build, so it may change freely.
+
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+
+use rbac_common::table::Identity;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub enum Job {
+    Look(Look),
+    Search(Search),
+    /// Find the files that have all their names in these directories, and more than one.
+    Enclose { directories: Vec<OsString>, on_btrfs: bool },
+    /// Ask the kernel which object a file is in.
+    Label { path: OsString, on_btrfs: bool },
+}
+
+/// Follow the symlinks in these paths, and ask the directories on the way if they ignore case.
+#[derive(Serialize, Deserialize)]
+pub struct Look {
+    pub paths: Vec<OsString>,
+    pub mounts: Vec<Point>,
+}
+
+/// A mount that paths lead to.
+#[derive(Serialize, Deserialize)]
+pub struct Point {
+    pub path: OsString,
+    pub is_scannable: bool,
+    /// A lookup in it would have something mounted.
+    pub is_automount: bool,
+    /// It has hung a worker already.
+    pub is_silent: bool,
+}
+
+/// Find the files with several names in these trees.
+#[derive(Serialize, Deserialize)]
+pub struct Search {
+    pub roots: Vec<Root>,
+    /// Mount points and other trees, which are not entered.
+    pub borders: Vec<OsString>,
+    pub on_btrfs: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Root {
+    pub path: OsString,
+    pub mount: u64,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Word {
+    /// It is at work, and has seen this many names in this job.
+    Alive(u64),
+    /// The calls that follow concern this mount of a [`Look`], or this root of a [`Search`].
+    Entering(usize),
+    /// Of a path that does not simply lead to itself.
+    Led(usize, Lead),
+    /// A directory that ignores case, or the errno with which it would not say.
+    Folds(OsString, Option<i32>),
+    Linked(usize, #[serde(with = "crate::survey::identities")] Vec<Identity>),
+    /// The tree of this root could not be read whole.
+    Unfinished(usize, String),
+    /// A file, and all of its names.
+    Enclosed(#[serde(with = "crate::survey::identities")] Vec<Identity>, Vec<OsString>),
+    /// How many files the filesystems of a search hold in all.
+    AtMost(u64),
+    Label(u64),
+    Failed(String),
+    Done,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Lead {
+    To(OsString),
+    Fault(String),
+    /// Into the silent mount at this point.
+    Silent(OsString),
+}
+
+pub fn send(mut channel: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let body = postcard::to_stdvec(message).map_err(io::Error::other)?;
+    channel.write_all(&[&body.len().to_ne_bytes()[..], &body].concat())
+}
+
+/// A timeout is `WouldBlock` only between messages, so that the next call can go on.
+pub fn receive<T: DeserializeOwned>(channel: &mut impl io::BufRead) -> io::Result<T> {
+    while let Err(error) = channel.fill_buf() {
+        if error.kind() != io::ErrorKind::Interrupted {
+            return Err(error);
+        }
+    }
+    let mut length = [0; size_of::<usize>()];
+    read_whole(channel, &mut length)?;
+    let mut body = vec![0; usize::from_ne_bytes(length)];
+    read_whole(channel, &mut body)?;
+    postcard::from_bytes(&body).map_err(io::Error::other)
+}
+
+fn read_whole(channel: &mut impl Read, bytes: &mut [u8]) -> io::Result<()> {
+    channel.read_exact(bytes).map_err(io::Error::other)
+}

@@ -1,0 +1,307 @@
+//! Finds files that have more than one name.
+//!
+//! The hooks refuse a new link between objects, but one that is older than the policy would be
+//! a second way to the file. Such files are bound to their object by inode.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ffi::{CStr, CString, OsStr, OsString};
+use std::fs;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirEntryExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::dir::{Dir, OwningIter};
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, OFlag};
+use nix::sys::stat::Mode;
+use rbac_common::table::Identity;
+
+use super::messages::{Root, Search, Word};
+use crate::syscalls::statx;
+
+const OPEN_LEVELS: usize = 64;
+const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
+/// After this many names the processor is offered to others, so that a login on a host with one
+/// need not wait out the search's time slice.
+const NAMES_IN_A_TURN: u64 = 32;
+const SIGN_OF_LIFE: Duration = Duration::from_millis(200);
+const FILES_IN_A_WORD: usize = 1024;
+
+/// The inner result is the open's own, where it never reached the hook.
+type Identify<'a> = dyn FnMut(BorrowedFd, &CStr) -> Result<Result<Identity, Errno>> + 'a;
+type Say<'a> = dyn FnMut(Word) -> Result<()> + 'a;
+
+pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
+    let mut scan = Scan {
+        borders: job.borders.iter().map(|path| &**path).collect(),
+        unlinked: open_under_a_lost_name(),
+        identify,
+        say,
+        found: Vec::new(),
+        fault: None,
+        names: 0,
+        spoke: Instant::now(),
+    };
+    let (mut mounts, mut at_most) = (BTreeSet::new(), 0);
+    for (index, root) in job.roots.iter().enumerate() {
+        // One word for each of thousands of paths that are single files would cost more than they do.
+        if index == 0 || job.roots[index - 1].mount != root.mount {
+            (scan.say)(Word::Entering(index))?;
+        }
+        if mounts.insert(root.mount) {
+            at_most += files_used(Path::new(&root.path));
+            (scan.say)(Word::AtMost(at_most))?;
+        }
+        scan.tree(index, root)?;
+        scan.pass_on(index)?;
+        if let Some(fault) = scan.fault.take() {
+            (scan.say)(Word::Unfinished(index, fault))?;
+        }
+    }
+    Ok(())
+}
+
+/// The listings give inode numbers, so only the files that are listed twice are looked at.
+pub fn enclosed(directories: &[OsString], identify: &mut Identify, say: &mut Say) -> Result<()> {
+    let (mut names, mut listed) = (BTreeMap::<_, Vec<PathBuf>>::new(), BTreeSet::new());
+    for directory in directories {
+        let Ok(status) = fs::symlink_metadata(directory) else { continue };
+        if status.is_dir() && listed.insert((status.dev(), status.ino())) {
+            for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+                names.entry((status.dev(), entry.ino())).or_default().push(entry.path());
+            }
+        }
+    }
+    for ((_, inode), names) in names.into_iter().filter(|(_, names)| names.len() > 1) {
+        let name = CString::new(names[0].as_os_str().as_bytes())?;
+        let status = statx(AT_FDCWD, &name, libc::AT_SYMLINK_NOFOLLOW);
+        if status.is_ok_and(|it| it.stx_ino == inode && it.stx_nlink as usize == names.len())
+            && let Ok(file) = identify(AT_FDCWD, &name)?
+        {
+            say(Word::Enclosed(vec![file], names.into_iter().map(Into::into).collect()))?;
+        }
+    }
+    Ok(())
+}
+
+/// Zero where the filesystem does not say.
+fn files_used(path: &Path) -> u64 {
+    let counts = path.ancestors().find_map(|it| nix::sys::statvfs::statvfs(it).ok());
+    counts.map_or(0, |it| it.files().saturating_sub(it.files_free()))
+}
+
+/// The inode numbers of files that are open under a name that has been removed, and still have
+/// another. Such a descriptor is a second name too.
+fn open_under_a_lost_name() -> HashSet<u64> {
+    let listed = |directory: PathBuf| {
+        fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
+    };
+    let descriptors = listed("/proc".into()).flat_map(|process| listed(process.join("fd")));
+    let lost = descriptors.filter(|link| {
+        fs::read_link(link).is_ok_and(|name| name.as_os_str().as_bytes().ends_with(b" (deleted)"))
+    });
+    let status = |link: PathBuf| {
+        statx(AT_FDCWD, &CString::new(link.into_os_string().into_encoded_bytes()).ok()?, 0).ok()
+    };
+    lost.filter_map(status).filter(|file| file.stx_nlink > 0).map(|file| file.stx_ino).collect()
+}
+
+struct Scan<'a, 'b, 'c> {
+    borders: HashSet<&'a OsStr>,
+    unlinked: HashSet<u64>,
+    identify: &'a mut Identify<'b>,
+    say: &'a mut Say<'c>,
+    found: Vec<Identity>,
+    fault: Option<String>,
+    names: u64,
+    spoke: Instant,
+}
+
+/// A directory on the way down. Its names are read as they are visited, so that its size costs no
+/// memory.
+struct Level {
+    /// Closed while the scan is more than [`OPEN_LEVELS`] below it.
+    directory: Option<OwningIter>,
+    /// The names that were left when it was closed.
+    rest: Option<Vec<nix::Result<CString>>>,
+    /// Its mount and its inode number.
+    identity: (u64, u64),
+}
+
+impl Level {
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        // SAFETY: the directory stays open for as long as it is borrowed.
+        self.directory.as_ref().map(|it| unsafe { BorrowedFd::borrow_raw(it.as_raw_fd()) })
+    }
+
+    fn next(&mut self) -> Option<nix::Result<CString>> {
+        if let Some(rest) = &mut self.rest {
+            return rest.pop();
+        }
+        let name = |entry: nix::Result<nix::dir::Entry>| entry.map(|it| it.file_name().to_owned());
+        let mut names = self.directory.as_mut()?.map(name);
+        let next = names.find(|name| !name.as_ref().is_ok_and(|it| matches!(it.as_bytes(), b"." | b"..")));
+        if let Some(Err(_)) = next {
+            // Reading on would give the same error for ever.
+            self.rest = Some(Vec::new());
+        }
+        next
+    }
+
+    fn close(&mut self) {
+        if self.directory.is_some() {
+            self.rest = Some(std::iter::from_fn(|| self.next()).collect());
+            self.directory = None;
+        }
+    }
+
+    fn reopen(&mut self, child: &Self) {
+        let Some(child) = child.descriptor().filter(|_| self.directory.is_none()) else { return };
+        let is_same = statx(child, c"..", 0).is_ok_and(|it| (it.stx_mnt_id, it.stx_ino) == self.identity);
+        let above = Dir::openat(child, c"..", DIRECTORY, Mode::empty()).ok();
+        self.directory = above.filter(|_| is_same).map(Dir::into_iter);
+    }
+}
+
+impl Scan<'_, '_, '_> {
+    /// By descriptors and with its own stack, so that no depth is too great.
+    fn tree(&mut self, index: usize, root: &Root) -> Result<()> {
+        let (mut path, name) = (PathBuf::from(&root.path), CString::new(root.path.as_bytes())?);
+        if statx(AT_FDCWD, &name, libc::AT_SYMLINK_NOFOLLOW).is_ok_and(|it| it.stx_mnt_id != root.mount) {
+            self.fault = Some("its mount has changed".into());
+        }
+        let mut levels: Vec<Level> = self.visit(AT_FDCWD, &name, root.mount)?.into_iter().collect();
+        while let Some(level) = levels.last_mut() {
+            let Some(name) = level.next() else {
+                path.pop();
+                if let (Some(child), Some(parent)) = (levels.pop(), levels.last_mut()) {
+                    parent.reopen(&child);
+                }
+                continue;
+            };
+            let Some(name) = self.unless_gone(name) else { continue };
+            let Some(directory) = level.descriptor() else {
+                self.fault = Some("a directory was moved meanwhile".into());
+                break;
+            };
+            path.push(OsStr::from_bytes(name.as_bytes()));
+            let is_border = self.borders.contains(path.as_os_str());
+            match if is_border { None } else { self.visit(directory, &name, root.mount)? } {
+                Some(below) => levels.push(below),
+                None => drop(path.pop()),
+            }
+            levels.iter_mut().nth_back(OPEN_LEVELS).into_iter().for_each(Level::close);
+            if self.found.len() >= FILES_IN_A_WORD {
+                self.pass_on(index)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn visit(&mut self, parent: BorrowedFd, name: &CStr, mount: u64) -> Result<Option<Level>> {
+        self.count()?;
+        let status = self.unless_gone(statx(parent, name, libc::AT_SYMLINK_NOFOLLOW));
+        let Some(status) = status.filter(|it| it.stx_mnt_id == mount) else { return Ok(None) };
+        let kind = u32::from(status.stx_mode) & libc::S_IFMT;
+        if kind == libc::S_IFDIR {
+            let directory = self.unless_gone(Dir::openat(parent, name, DIRECTORY, Mode::empty()));
+            let identity = (status.stx_mnt_id, status.stx_ino);
+            return Ok(directory.map(|it| Level { directory: Some(it.into_iter()), rest: None, identity }));
+        }
+        if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino)) && kind != libc::S_IFLNK {
+            let identified = (self.identify)(parent, name)?;
+            let file = self.unless_gone(identified);
+            self.found.extend(file);
+        }
+        Ok(None)
+    }
+
+    fn count(&mut self) -> Result<()> {
+        self.names += 1;
+        if self.names.is_multiple_of(NAMES_IN_A_TURN) {
+            std::thread::yield_now();
+            if self.spoke.elapsed() >= SIGN_OF_LIFE {
+                self.spoke = Instant::now();
+                (self.say)(Word::Alive(self.names))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn pass_on(&mut self, index: usize) -> Result<()> {
+        let found = std::mem::take(&mut self.found);
+        if found.is_empty() { Ok(()) } else { (self.say)(Word::Linked(index, found)) }
+    }
+
+    /// Files come and go during the scan. Root is refused only what it could never open: another
+    /// user's FUSE mount, or a device on a `nodev` mount.
+    fn unless_gone<T>(&mut self, result: nix::Result<T>) -> Option<T> {
+        use Errno::{EACCES, ELOOP, ENOENT, ENOTCONN, ENOTDIR, ESTALE};
+        if let Err(errno) = &result
+            && ![ENOENT, ENOTDIR, ELOOP, ESTALE, EACCES, ENOTCONN].contains(errno)
+        {
+            self.fault.get_or_insert_with(|| errno.to_string());
+        }
+        result.ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn by_number(directory: BorrowedFd, name: &CStr) -> Result<Result<Identity, Errno>> {
+        Ok(statx(directory, name, 0).map(|it| Identity { inode: it.stx_ino, ..Identity::default() }))
+    }
+
+    /// Makes a file with these names, and returns what [`by_number`] calls it.
+    fn linked(root: &Path, names: &[&str]) -> Identity {
+        let names: Vec<PathBuf> = names.iter().map(|name| root.join(name)).collect();
+        names.iter().for_each(|name| fs::create_dir_all(name.parent().unwrap()).unwrap());
+        fs::write(&names[0], "").unwrap();
+        names[1..].iter().for_each(|name| fs::hard_link(&names[0], name).unwrap());
+        Identity { inode: names[0].metadata().unwrap().ino(), ..Identity::default() }
+    }
+
+    #[test]
+    fn finds_linked_files_at_any_depth_but_not_beyond_a_border() {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path();
+        let deep = |branch| format!("tree/{branch}/{}file", "d/".repeat(2 * OPEN_LEVELS));
+        let wanted = BTreeSet::from([linked(root, &[&deep("a"), "a"]), linked(root, &[&deep("b"), "b"])]);
+        linked(root, &["tree/lone"]);
+        linked(root, &["tree/border/file", "c"]);
+        let name = CString::new(root.as_os_str().as_bytes()).unwrap();
+        let mount = statx(AT_FDCWD, &name, 0).unwrap().stx_mnt_id;
+        let roots = [mount, mount + 1].map(|mount| Root { path: root.join("tree").into(), mount }).into();
+        let job = Search { roots, borders: vec![root.join("tree/border").into()], on_btrfs: false };
+
+        let (mut found, mut unfinished) = (BTreeSet::new(), Vec::new());
+        let mut hear = |word| {
+            match word {
+                Word::Linked(0, files) => found.extend(files),
+                Word::Unfinished(index, _) => unfinished.push(index),
+                _ => {}
+            }
+            Ok(())
+        };
+        all(&job, &mut by_number, &mut hear).unwrap();
+        assert_eq!((found, unfinished), (wanted, vec![1]));
+    }
+
+    #[test]
+    fn a_file_is_enclosed_only_if_all_its_names_are() {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path();
+        let whole = linked(root, &["bin/a", "sbin/a"]);
+        linked(root, &["bin/b", "bin/c", "elsewhere/b"]);
+        linked(root, &["bin/d", "elsewhere/d"]);
+        let directories = ["bin", "sbin", "bin"].map(|name| root.join(name).into());
+        let mut said = Vec::new();
+        enclosed(&directories, &mut by_number, &mut |word| Ok(said.push(word))).unwrap();
+        assert!(matches!(&said[..], [Word::Enclosed(file, _)] if *file == [whole]), "{said:?}");
+    }
+}
