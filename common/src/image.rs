@@ -112,7 +112,7 @@ impl Place {
         self.0 & flags != 0
     }
 
-    /// The place of anything beneath one that is no ancestor.
+    /// The place of every name beneath this one, provided that no policy path lies beneath it.
     #[must_use]
     pub const fn beneath(self) -> Self {
         Self(self.0 & !Self::NAMED)

@@ -8,7 +8,7 @@ use crate::limits::MEMOS_PER_TASK;
 use crate::ops::Ops;
 use crate::slot::Slot;
 
-/// Good for one ticket in one image.
+/// An allowed access. It is valid only for the ticket and the image that it was decided for.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Memo {

@@ -19,7 +19,8 @@ impl Ticket {
     pub const NONE: Self = Self(0);
     /// The daemon itself, which no policy restricts. Only its threads inherit this.
     pub const AGENT: Self = Self(4);
-    // The task carries these itself, so that losing the session's record never frees it.
+    // These flags are in the ticket itself, so that a task stays confined or sealed even if its
+    // session's record is lost.
     const CONFINED: u64 = 1;
     const SEALED: u64 = 2;
 
@@ -52,7 +53,7 @@ pub struct Task {
     /// The ticket under which the [`TaskCount`] counts this task, until it exits.
     pub counted: Ticket,
     pub command: Command,
-    /// Room to grow without a new pin.
+    /// Spare room, so that fields can be added without replacing the pinned map.
     pub reserved: [u64; 40],
 }
 assert_size!(Task, 400);
@@ -65,7 +66,8 @@ pub struct Command {
     pub outcome: u32,
     pub ticket: Ticket,
     pub refuse_traced: u64,
-    /// The image in force may be older than the btrfs module.
+    /// The daemon passes the layout here because the btrfs module may have been loaded after the
+    /// image in force was built.
     pub btrfs: BtrfsLayout,
     pub identity: Identity,
     pub label: u64,

@@ -124,7 +124,8 @@ struct Search {
     first: u32,
     count: u32,
     next: u32,
-    /// Always zero, but unknown to the verifier, which would count up from a constant.
+    /// This is always zero, but the verifier cannot know that. Given a constant, it would check the
+    /// loop again for each value counted up from it.
     start: u32,
     wall: i64,
     boot: i64,

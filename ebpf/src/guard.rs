@@ -63,7 +63,8 @@ pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: A
 #[inline(always)]
 pub fn is_plainly_allowed(image: &Current, place: Place, wanted: Ops) -> bool {
     let task = current();
-    // Most of a host's tasks are in no session, and so take up no memos.
+    // Most of a host's tasks are in no session. Answering for them here keeps them from displacing
+    // other tasks' memos.
     (place.row() == Row::OUTSIDE && has_no_state(task))
         || memos::allow(image, task.address(), MemoKey::new(place.row(), wanted))
 }

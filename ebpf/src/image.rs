@@ -49,13 +49,14 @@ impl Current {
     pub fn cached(&self, directory: Address) -> Option<Place> {
         // SAFETY: the word is inside the front page.
         let word = unsafe { self.cache_word(directory).read_volatile() };
-        // Only the directory's own tag cancels out.
+        // The XOR leaves a valid place only if the word was stored with this directory's tag.
         let place = word ^ (tag(directory) << Place::BITS);
         let is_valid = place.wrapping_sub(1) < (1 << Place::BITS) - 1;
         (is_valid && self.header().directories_stale == 0).then_some(Place(place as u32))
     }
 
-    /// Only for an inode that its next rename cannot take to another object, as for any directory.
+    /// Call this only for an inode that its next rename cannot take to another object, which is
+    /// true of every directory.
     #[inline(always)]
     pub fn remember(&self, place: Place, read_inode: impl Fn() -> Address) {
         let inode = read_inode();
@@ -88,7 +89,8 @@ impl Current {
         unsafe { (&raw const (*self.front).header.directories_stale).read_volatile() }
     }
 
-    /// For as long as this image is in force. `more` are further bits of [`Header::MOVED`]'s kind.
+    /// Stops remembering places for as long as this image is in force. `more` are further bits to
+    /// set beside [`Header::MOVED`].
     #[inline(always)]
     pub fn stop_caching(&self, more: u32) {
         let bits = (self.staleness() & Header::NOTIFIED) | Header::MOVED | more;

@@ -41,7 +41,8 @@ pub fn keep(image: &Current, ticket: Ticket, memo: Memo) {
         barrier();
         (*entry).memo = memo;
         swap(&mut *owner, task.0);
-        // Either this sees a move to another session, or that move's `forget` sees the owner.
+        // The task may be moved to another session meanwhile. Either this check sees the new
+        // ticket, or the move's `forget` sees the owner, so no memo outlives its ticket.
         if !ticket_of(current()).is_ok_and(|now| now == ticket) {
             owner.write_volatile(0);
         }

@@ -57,7 +57,8 @@ pub fn count_under(state: &mut Task, ticket: Ticket) {
         let count = unsafe { &mut *count };
         count.left_at = KernelClock.boot() as u64;
         if fetch_add(&mut count.tasks, u64::MAX) == 1 {
-            // The ring has room for every slot, and the daemon reads the census when it starts.
+            // The ring has room for every slot, and the daemon reads all counts when it starts, so
+            // a failure here loses nothing.
             let _ = NOTICES.output(u64::from(left.slot()), 0);
         }
     }

@@ -67,7 +67,7 @@ impl Walk {
             return Break(());
         }
         if cursor == self.anchor {
-            // So that directories beside this walk's need none.
+            // Remembering this place spares the directories beside this one a walk of their own.
             if !self.below.is_null() && !self.anchor_place.has(Place::ANCESTOR) {
                 remember_directory(image, cursor, self.anchor_place.beneath());
             }
@@ -118,7 +118,8 @@ impl Walk {
     /// mounting one over or beneath a policy path opens no gap.
     #[inline(always)]
     fn leave_unlisted(&mut self, filesystem: Address, at_top: bool) -> Unlisted {
-        // Else a user could mount files of their own making into an object.
+        // A filesystem from a user namespace does not take the place of its mount point. Otherwise
+        // a user could mount files of their own making into an object.
         if filesystem.follow(SuperUserNamespace).read::<u32>(UserNamespaceLevel) != 0 {
             return Unlisted::Nowhere(Place::OUTSIDE);
         }
@@ -131,7 +132,8 @@ impl Walk {
             return Unlisted::Inside;
         }
         if mount.follow(MountParent) == mount {
-            // Not attached, unless it is the initial root. It may be yet, so remember nothing.
+            // The filesystem is not mounted anywhere, unless it is the initial root. It may be
+            // mounted later, so its place is not remembered.
             if filesystem == self.target.follow(DentrySuper) {
                 self.home = Address::NULL;
             }
@@ -248,7 +250,8 @@ fn remember_directory(image: &Current, dentry: Address, place: Place) {
     );
 }
 
-/// Nothing holds a parent's dentry, so by now it may be a new file's.
+/// The inode if it is a directory's, or else null. The walk holds no reference to a parent's
+/// dentry, so the kernel may have reused it for a new file.
 #[inline(always)]
 pub fn if_directory(inode: Address, mode: u16) -> Address {
     if mode & S_IFMT == S_IFDIR { inode } else { Address::NULL }

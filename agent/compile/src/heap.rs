@@ -44,7 +44,8 @@ impl Heap {
             };
             let (slot, record) = self.append(engine, id, session);
             cells.extend(record);
-            // Those who lose go first, so that a crash midway overdraws no shared limit.
+            // Sessions that lose roles are published before those that gain any, so that a crash
+            // midway never leaves more holders than a shared limit allows.
             let gains = session.activations.iter().any(|it| {
                 old.and_then(|old| old.activation(&it.role)).is_none_or(|was| was.end() < it.end())
             });

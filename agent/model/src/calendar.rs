@@ -21,12 +21,12 @@ pub struct Calendar {
 }
 
 impl Calendar {
-    /// Far enough for enforcement.
+    /// Covers the range that enforcement needs: a month behind `now`, and over a year ahead.
     pub fn around(policy: &Policy, now: Instant) -> Self {
         Self::over(policy, Interval::new(now.plus(-BEHIND), now.plus(AHEAD)))
     }
 
-    /// Far enough to hold every way in which the schedules will ever overlap.
+    /// Covers enough years to hold every way in which the schedules will ever overlap.
     pub fn exhaustive(policy: &Policy, now: Instant) -> Self {
         let starts = policy.schedules.iter().map(|schedule| schedule.rule.latest_start());
         let last = starts.filter_map(Instant::finite).fold(now, Instant::max);
@@ -71,7 +71,8 @@ impl Calendar {
             return if role.enabled { self.open(policy, role.when) } else { Timeline::never() };
         };
         let expand = || {
-            // A window that seems to start with the range must be over before the range proper.
+            // A window that is open where the expansion starts seems to begin there. Expanding from
+            // earlier lets its cut fall before the range, where it does no harm.
             let length = longest.after(self.range.from, &role.zone).since(self.range.from);
             let lead = length.min(FULL_CYCLE) + BEHIND;
             let range = Interval::new(self.range.from.plus(-lead), self.range.until);

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// Past this many, more errors help nobody.
+/// Findings beyond this many are only counted, since nobody would read them.
 const MOST: usize = 200;
 const EXCERPT_CHARS: usize = 160;
 

@@ -52,9 +52,10 @@ impl Snapshot {
         load(&self.main, &mut self.clone(), host_zone, now)
     }
 
-    /// For a policy that was accepted once. What it says of time is not held against it: new zone
-    /// rules, or the passing of time, can bring windows together that were apart. Those errors are
-    /// left in the report, and the engine keeps to the constraints as it does after a rollback.
+    /// Loads a policy that was accepted before. New zone rules, or the passing of time, can make
+    /// windows overlap that did not then, and refusing the policy for that would leave the host
+    /// without one. Such errors stay in the report, and the engine enforces the constraints on
+    /// activation.
     pub fn restore(&self, zones: &dyn Zones, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
         let mut loaded = parse::read(&self.main, &mut self.clone(), zones)?;
         check::validate_structure(&loaded.policy, &mut loaded.report);

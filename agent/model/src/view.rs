@@ -90,7 +90,8 @@ impl<'a> View<'a> {
         self.grants(role).map(|(object, _)| object).collect()
     }
 
-    /// Whether or not they hold at any time. One may come twice.
+    /// The role's grants from the policy and from events, whether or not they ever hold. One may
+    /// come twice.
     pub fn grants(&self, role: RoleId) -> impl Iterator<Item = (ObjectId, Op)> + use<'a> {
         let policy = self.policy;
         let name = policy.roles.name(role);
@@ -142,7 +143,7 @@ impl<'a> View<'a> {
         roles
     }
 
-    /// Whose grants an active `role` has, and when. It is among them.
+    /// The roles whose grants an active `role` has, and when. `role` itself is among them.
     pub fn inherited(&self, role: RoleId) -> Roles {
         self.in_force(only(role))
     }

@@ -21,7 +21,8 @@ pub const REQUEST_BYTES: usize = 64 * 1024;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Greeting {
     pub protocol: u32,
-    /// Sent back to prove that the request was written after the daemon took hold of the caller.
+    /// The client sends this back. That proves the request was written after the daemon identified
+    /// the calling process.
     pub nonce: String,
 }
 

@@ -49,7 +49,8 @@ fn guard_xattr(context: &LsmContext, hook: Shifted) -> i32 {
     if answer != 0 || XATTR_CHECK_IS_SKIPPED.load() == 0 {
         return answer;
     }
-    // A 1 also passes over other BPF programs, so it is given only where the check may refuse.
+    // Returning 1 also skips the BPF programs after this one, so it is returned only where the
+    // kernel's capability check may refuse.
     let is_special = argument_after_dentry(context, hook).load::<u64>() == SECURITY;
     let credentials = current().address().follow(TaskCredentials);
     let is_capable = credentials.read::<u32>(CredentialsEffective) & (CAP_SYS_ADMIN | CAP_SETFCAP)

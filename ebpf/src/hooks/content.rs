@@ -82,7 +82,7 @@ fn wanted_to_open(flags: u32, mode: u32) -> Ops {
         | Ops::WRITE.when(truncates || (writes && !only_adds))
 }
 
-/// Refuses the open if it was the daemon's question.
+/// If the daemon opens the file only to identify it, fills in the answer and refuses the open.
 #[inline(always)]
 fn identify_for_agent(image: &Current, file: Address) -> Outcome {
     let task = state_of(current()).map_err(|_| Refusal::Denied)?;
@@ -154,7 +154,8 @@ pub fn file_permission(context: LsmContext) -> i32 {
     )
 }
 
-/// No hook runs for the real file then.
+/// Whether this may be a splice into an overlay. The kernel then runs no hook for the real file, so
+/// this one must check both.
 #[inline(always)]
 fn splices_into_overlay(file: Typed) -> bool {
     filesystem_of(file).read::<u64>(SuperMagic) == OVERLAY_MAGIC

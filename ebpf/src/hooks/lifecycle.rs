@@ -30,7 +30,8 @@ pub fn sb_delete(context: LsmContext) -> i32 {
     if let Some(image) = Current::get() {
         image.erase(&Key::filesystem(device));
     }
-    // Whichever is listed there: the daemon may be listing this one just now.
+    // The entry is emptied whichever device it holds, because the daemon may be writing this device
+    // to it right now.
     // SAFETY: the entry is inside the list, and one store empties it.
     unsafe { ungoverned_entry(device).write_volatile(0) };
     if tracing() {
@@ -43,7 +44,8 @@ pub fn sb_delete(context: LsmContext) -> i32 {
 #[fexit(function = "do_adjtimex")]
 pub fn do_adjtimex(context: FExitContext) -> i32 {
     let timex = pointer_argument::<0>(&context).address();
-    // A mere query could finish after a change and put the old offset back.
+    // Other tasks' queries are ignored, because one could finish after a change and put the old
+    // offset back.
     let is_agent = ticket_of(current()).is_ok_and(|ticket| ticket == Ticket::AGENT);
     let counts = is_agent || timex.read::<u32>(TimexModes) != 0;
     // After a refusal, `tai` holds whatever the caller put there.

@@ -68,7 +68,8 @@ fn is_enforced(image: &Current, from: Place, to: Place) -> bool {
     has(from) | has(to)
 }
 
-/// Once for each image, so that these notices leave room for those of sessions.
+/// Asks at most once for each image, so that these notices cannot fill the ring and displace those
+/// of sessions.
 #[inline(always)]
 fn ask_for_survey(image: &Current) {
     let was_asked = image.staleness() & Header::NOTIFIED != 0;

@@ -55,7 +55,7 @@ pub fn inode_symlink(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             let place = place_of_name(image, dentry);
-            // At or above a policy path, it would lead that path elsewhere at the next load.
+            // A symlink at or above a policy path would redirect that path at the next load.
             if place.has(Place::ANCESTOR | Place::NAMED) {
                 forbid(image, dentry, [place; 2], Action::Symlink, Cause::Unmediated)?;
             }
@@ -90,12 +90,14 @@ pub fn inode_rename(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             let (from, to) = (place_of(image, old), place_of_name(image, new));
-            // From its next name, a file may go on to another object.
+            // The file's remembered place is dropped, because a later rename from its new name may
+            // take it to another object.
             image.forget(old.follow(DentryInode));
             let mut wanted_of_old = Ops::WRITE;
             if crosses(image, from, to)? {
                 if may_enter(image, old, from, new, to) {
-                    // Else the move would let the mover read what it could not.
+                    // This needs `read` as well. Otherwise a task could read a file by moving it
+                    // into an object that it may read.
                     wanted_of_old = Ops::WRITE | Ops::READ;
                 } else {
                     forbid(image, old, [from, to], Action::Rename, Cause::CrossesObjects)?;

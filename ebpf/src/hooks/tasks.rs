@@ -51,7 +51,7 @@ pub fn sched_process_exit(context: BtfTracePointContext) -> i32 {
     uncount(pointer_argument::<0>(&context))
 }
 
-/// For a fork that failed after `task_alloc`, which never exits.
+/// Uncounts a task whose fork failed after `task_alloc`, because such a task never exits.
 #[lsm(hook = "task_free")]
 pub fn task_free(context: LsmContext) -> i32 {
     uncount(pointer_argument::<0>(&context))
@@ -119,7 +119,8 @@ fn guard_tracing(tracer: Typed, target: Typed, attaches: bool) -> i32 {
         |image| {
             let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
             let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
-            // A task in no session has no roles to lend, but is a way out of a restricted session.
+            // A target in no session has no roles to gain, but a sealed or confined tracer could
+            // escape its session through it.
             let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
             if tracer == target
                 || (is_free
@@ -133,7 +134,8 @@ fn guard_tracing(tracer: Typed, target: Typed, attaches: bool) -> i32 {
     )
 }
 
-/// Root's services look at every process. Anyone else must have no role to gain by it.
+/// Root may inspect any process, because system services do. Anyone else may only if the target has
+/// no roles or the same roles, so that nothing is gained.
 #[inline(always)]
 fn may_look(image: &Current, tracer: Ticket, target: Ticket) -> bool {
     let roles = |ticket| match slot_of(image, ticket).record() {

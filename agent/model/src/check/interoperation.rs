@@ -258,7 +258,7 @@ impl<'a> Judge<'a> {
         }
     }
 
-    /// Where to point, and mappings whose removal mends the fault, none of which could be kept.
+    /// The place to report the fault at, and a minimal set of mappings whose removal mends it.
     fn mending(&self, holder: &Holder, fault: &Fault) -> (Location, String) {
         let policy = self.composed.policy;
         let is_mended = |unmapped: &[bool]| {
@@ -303,7 +303,8 @@ impl<'a> Judge<'a> {
     }
 }
 
-/// A confined session has no `public`, not even another domain's.
+/// A confined session gets no `public` access, so one domain's confinement of a user would take
+/// away what another domain gives them.
 fn confinement_takes_nothing(policy: &Policy, report: &mut Report) {
     for (person, subject) in policy.everyone().filter(|(_, subject)| subject.confined) {
         let mut public = policy.objects.iter().filter(|(_, object)| !object.public.is_empty());

@@ -23,7 +23,8 @@ pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
     }
 }
 
-/// Files that one domain governs would silently become another's.
+/// Refuses a path inside another domain's object, because the deeper path would silently take those
+/// files from that domain.
 pub fn domains_do_not_overlap(policy: &Policy, report: &mut Report) {
     let claims = PathIndex::of(policy);
     for (id, object) in policy.objects.iter().filter(|_| policy.domains.len() > 1) {

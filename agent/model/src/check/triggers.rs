@@ -11,7 +11,7 @@ use crate::view::{Roles, View};
 /// What a trigger can raise: at the instant it fires, and at any time.
 struct Reach {
     at_once: Vec<Event>,
-    /// Starts with `at_once`.
+    /// The events of `at_once`, followed by those that come later.
     ever: Vec<Event>,
 }
 

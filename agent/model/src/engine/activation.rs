@@ -9,7 +9,8 @@ use crate::policy::{Name, RoleId};
 use crate::time::{Duration, Instant};
 use crate::timeline::Interval;
 
-/// Roles that come back can fire triggers that end them. This bounds how often in one instant.
+/// A role that comes back can fire a trigger that ends it again, so the rounds in one instant are
+/// bounded.
 const RESUME_ROUNDS: usize = 16;
 
 #[derive(Clone, Debug, Default)]
@@ -22,7 +23,7 @@ pub struct Wanted {
 }
 
 impl Engine {
-    /// All of the roles or none.
+    /// Activates all of the roles or, if one is refused, none.
     pub fn activate(&mut self, id: SessionId, wanted: &Wanted) -> Result<(), Refusal> {
         let session = self.session(id)?;
         if session.ended {
@@ -43,7 +44,7 @@ impl Engine {
         Refusal::new(Reason::Sealed, message, "start from a session that is not sealed")
     }
 
-    /// Done by someone other than the session's user, it is a loss like any other.
+    /// Unless `by_owner`, this counts as losing the roles, so a role that kills on expiry kills.
     pub fn deactivate(
         &mut self,
         id: SessionId,
@@ -98,7 +99,7 @@ impl Engine {
         Ok(())
     }
 
-    /// In the order in which they were made.
+    /// The user's activations in all sessions, oldest first.
     pub(super) fn activations_of(&self, user: &Name) -> Vec<(SessionId, &Activation)> {
         let sessions =
             self.sessions_of(user).filter_map(|id| Some((id, self.state.sessions.get(&id)?)));
@@ -178,7 +179,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Ends it, and stops it from coming back.
+    /// Ends the activation, and stops keeping the role so that it does not come back.
     pub(super) fn drop_role(&mut self, id: SessionId, role: &Name) {
         if let Some(session) = self.state.sessions.get_mut(&id) {
             session.wishes.retain(|kept| kept.role != *role);
@@ -249,7 +250,7 @@ impl Engine {
         }
     }
 
-    /// Ends what is over, and works out when the rest will be.
+    /// Ends those of the user's activations that are over, and works out when the others will end.
     pub(super) fn plan(&mut self, user: &Name) {
         let mut standing = Standing::without_activations(self, user);
         let mut wake = Instant::MAX;
@@ -345,7 +346,8 @@ impl Engine {
                     wake = wake
                         .min(kept.expires)
                         .min(refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX));
-                    // Never removed: at most one for each user and role, and a stale one is harmless.
+                    // Entries are never removed. There is at most one for each user and role, and a
+                    // stale one only causes a needless retry.
                     self.waiting.insert((kept.role, user.clone()));
                 }
             }

@@ -128,7 +128,8 @@ impl Engine {
         Ok(())
     }
 
-    /// One answer for a request that is not there and one that is not the caller's to see.
+    /// A missing request and one that the caller may not decide get the same refusal, so that it
+    /// does not reveal which requests exist.
     fn decidable(&self, id: u64, session: Option<SessionId>) -> Result<ApprovalRequest, Refusal> {
         let request = self.state.requests.get(&id).filter(|request| is_open(request));
         request

@@ -28,7 +28,8 @@ impl Engine {
         self.foresee();
     }
 
-    /// Like [`Self::advance`], for time in which nobody was there to bring roles back.
+    /// Like [`Self::advance`], but brings no kept role back. It replays time that has passed, in
+    /// which the kernel never had those roles, so they must not be charged for it.
     pub fn catch_up(&mut self, to: Instant) {
         while self.next_wakeup() <= to && self.next_wakeup() != Instant::MAX {
             self.run_instant(self.next_wakeup());

@@ -171,7 +171,7 @@ impl Engine {
             Some(tie) if value => return Err(outranked(&effect.event, &tie.by)),
             _ => {}
         }
-        // One of a higher priority stays on top, and this one takes over when that ends.
+        // An override of higher priority stays on top, and the new one takes over when that ends.
         stack.retain(|old| {
             old.priority > priority || (old.priority < priority && old.value == value)
         });

@@ -13,7 +13,7 @@ use crate::event::{Event, Holders};
 use crate::time::Instant;
 use crate::view::Cuts;
 
-/// How far to look: instants with events, and instants in all.
+/// The forecast stops after this many instants with events, or this many instants in all.
 const EVENTFUL_STEPS: usize = 128;
 const STEPS: usize = 20_000;
 
@@ -41,7 +41,8 @@ impl Losses {
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Forecast {
     pub certain: Losses,
-    /// Also, from where the forecast stopped looking, all that an event could take away.
+    /// The certain losses and, from the instant at which the forecast stopped, everything that an
+    /// event could take away. The kernel gets these, so that a short forecast fails closed.
     pub possible: Losses,
 }
 
@@ -97,7 +98,8 @@ impl Engine {
         })
     }
 
-    /// Those that can take something away. A positive event that ends can cut a longer one short.
+    /// The triggered and pending events that can take something away. A positive event with a
+    /// duration counts, because it can replace a longer one.
     fn events_to_come(&self) -> impl Iterator<Item = &Event> {
         let triggered = self
             .policy

@@ -16,7 +16,7 @@ use crate::view::View;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct EnforcedTimeline {
     pub timeline: Timeline,
-    /// A duration has a part in it, so setting the clock must not stretch it.
+    /// A duration set one of its ends, so setting the clock back must not prolong it.
     pub elapsing: bool,
 }
 
@@ -42,7 +42,7 @@ impl Engine {
         let possible = &self.forecast().possible;
         let spans: Vec<Span> =
             session.activations.iter().filter_map(|it| self.span(session, it)).collect();
-        // When a role that kills ends, so do all the others.
+        // A role that kills on expiry ends the whole session, so its end bounds every other role.
         let fatal: Vec<&Span> = spans.iter().filter(|span| self.kills(span.role)).collect();
         let mut holds = Vec::new();
         for span in &spans {
@@ -157,7 +157,8 @@ impl Engine {
         View { cuts: Some(&losses.facts), ..self.view() }
     }
 
-    /// The view without anything that a duration ends, unless that is the ordinary view.
+    /// The view without overrides that end and without foreseen losses. A timeline that differs in
+    /// it depends on a duration. `None` if there is nothing to leave out.
     fn lasting_view(&self) -> Option<View<'_>> {
         let is_plain = self.state.overrides.is_empty() && self.forecast().possible.is_empty();
         (!is_plain).then(|| View { lasting_only: true, ..self.view() })

@@ -55,7 +55,7 @@ impl Engine {
         Err(Refusal::new(Reason::Level, message, "start from a session that has no level"))
     }
 
-    /// Named as a level, or by both of its roles.
+    /// The level that is wanted, whether it is named itself or by both of its roles.
     fn level_in(&self, wanted: &Wanted) -> Result<Option<LevelId>, Refusal> {
         let pair = wanted.level.as_ref().map(|level| self.policy.level_roles(level)).transpose()?;
         let roles = wanted

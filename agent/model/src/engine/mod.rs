@@ -69,7 +69,7 @@ pub struct Engine {
     revisions: Arc<AtomicU64>,
 
     sessions_by_user: OrdSet<(Name, SessionId)>,
-    /// By role.
+    /// Each role, and the sessions in which it is active.
     holders: OrdSet<(Name, SessionId)>,
     /// Roles, and the users who wait for them to come back.
     waiting: OrdSet<(Name, Name)>,
@@ -102,7 +102,7 @@ impl Engine {
         Self::restore(policy, State::starting(now))
     }
 
-    /// As it was at the state's own time. [`Self::advance`] then applies what fell due since.
+    /// The engine as it was at the time of `state`, whose events may since have fallen due.
     pub fn restore(policy: Arc<Policy>, state: State) -> Self {
         let mut engine = Self {
             calendar: Arc::new(Calendar::around(&policy, state.now())),
@@ -205,7 +205,8 @@ impl Engine {
         self.calendar.range().until
     }
 
-    /// Whether a budget or a duration is running, so that the time itself is worth storing.
+    /// Whether a budget or a duration is running. If so, the stored time decides how much of it is
+    /// left after a crash, and should be kept fresh.
     pub fn is_timing(&self) -> bool {
         let state = &self.state;
         state.usage.values().any(|usage| usage.running > 0)

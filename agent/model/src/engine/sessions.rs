@@ -10,12 +10,12 @@ pub struct Opening {
     pub user: Name,
     pub uid: u32,
     pub slot: u32,
-    /// With no roles in it, the user's defaults.
+    /// If it names no roles, the session gets the user's default roles.
     pub wanted: Wanted,
-    /// Not even the defaults.
+    /// Leaves out the default roles.
     pub bare: bool,
     pub sealed: bool,
-    /// Because the caller is; the policy may confine the user as well.
+    /// Set if the caller is confined. The policy may confine the user even if it is not.
     pub confined: bool,
     /// The session that the caller leaves, if it is that session's last process.
     pub replaces: Option<SessionId>,
@@ -86,14 +86,16 @@ impl Engine {
         })
     }
 
-    /// Its last process has gone. No kept role takes the freed places before the next command or
-    /// [`Self::advance`], so that a caller can replay the past without granting anything in it.
+    /// Removes a session whose last process has gone. No kept role takes the freed places before
+    /// the next command or [`Self::advance`], so that a caller can replay the past without granting
+    /// anything in it.
     pub fn close_session(&mut self, id: SessionId) {
         self.remove_session(id);
         self.settle(Vec::new());
     }
 
-    /// After a reboot, when the time at which they ended is not known.
+    /// Removes every session. This is for a reboot, after which the time at which they ended is not
+    /// known.
     pub fn close_all_sessions(&mut self) {
         for id in self.state.sessions.clone().keys() {
             self.remove_session(*id);
@@ -128,7 +130,8 @@ impl Engine {
         }
     }
 
-    /// A session that has been confined stays so for life.
+    /// Confines the sessions of users whom the policy now confines. A session that has been
+    /// confined stays so for life, whatever later policies say.
     pub(super) fn confine_as_told(&mut self) {
         let users: Vec<Name> = self
             .dirty

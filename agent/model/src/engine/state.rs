@@ -21,7 +21,7 @@ pub type SessionId = u64;
 pub struct Session {
     pub user: Name,
     pub uid: u32,
-    /// Where the enforcer keeps it.
+    /// The index of its slot in the kernel's image.
     pub slot: u32,
     pub opened: Instant,
     pub sealed: bool,

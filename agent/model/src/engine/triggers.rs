@@ -8,7 +8,8 @@ use crate::event::{Condition, Event, Fact};
 use crate::policy::Name;
 use crate::time::Instant;
 
-/// Loading refuses chains that never settle; this holds should one slip through.
+/// Loading refuses triggers that never settle. This bound keeps the engine from looping forever
+/// should that check miss some.
 const ROUNDS: usize = 2 * crate::limits::TRIGGERS;
 const PENDING_PER_USER: usize = 256;
 
@@ -78,7 +79,8 @@ impl Engine {
         effects
     }
 
-    /// No pending loss may be dropped, so a user who has caused too many must wait.
+    /// Bounds the queue of delayed events. Dropping one could prolong an access, so a user who has
+    /// caused too many is refused further activations instead.
     pub(super) fn check_backlog(&self, user: &Name) -> Result<(), Refusal> {
         let caused =
             || self.state.pending.values().filter(|pending| pending.cause.as_ref() == Some(user));
@@ -143,7 +145,8 @@ impl Engine {
         self.agenda.set(Item::Facts, wake);
     }
 
-    /// Those that a trigger waits for, and for the audit log those that change by themselves.
+    /// The facts that a trigger waits for. Outside a forecast, also those that change with time, so
+    /// that the audit log records their changes.
     fn watched_facts(&self) -> BTreeSet<Fact> {
         let policy = &*self.policy;
         let mut facts: BTreeSet<Fact> = (policy.triggers.iter())

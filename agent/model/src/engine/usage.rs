@@ -9,14 +9,16 @@ use crate::policy::{Limits, Name, Period, Person, RoleId};
 use crate::time::{HOUR, Instant, describe_length};
 use crate::timeline::Interval;
 
-/// A budget this small counts as spent; dividing one among activations leaves such crumbs.
+/// A budget of fewer nanoseconds counts as spent, because dividing one among activations leaves a
+/// remainder.
 const CRUMB: i64 = 100_000;
 
 #[derive(Clone, Copy)]
 pub(super) enum Renewals {
-    /// From the policy's periods, which may have changed.
+    /// Works each renewal out from the policy's periods, which may have changed.
     Anew,
-    /// Else a clock that is set back and then corrected would renew every limit.
+    /// Never moves a renewal earlier. Otherwise setting the clock back and then correcting it would
+    /// renew every limit.
     NoSooner,
 }
 

@@ -103,7 +103,7 @@ impl Engine {
         View { overrides: Some(overrides), ..View::of(&self.policy, calendar) }
     }
 
-    /// After a reload, that no standing assignment breaks the new constraints.
+    /// Checks, after a reload, that no standing assignment breaks the new constraints.
     pub(super) fn check_overrides(&self) -> Result<(), Refusal> {
         for (fact, stack) in &self.state.overrides {
             if let Some(event) = stack.iter().find(|event| event.value) {

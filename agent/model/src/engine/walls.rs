@@ -25,8 +25,8 @@ impl Engine {
         }
     }
 
-    /// `unrecorded` are roles of walls that the user has now. If a new wall finds two on record,
-    /// the earlier stands.
+    /// `unrecorded` are walled roles that the user has active but that may not be on record yet. If
+    /// a new wall separates two roles that are both on record, the user keeps the earlier.
     pub(super) fn check_walls(
         &self,
         user: &Name,

@@ -251,7 +251,7 @@ fn add_level(policy: &mut Policy, entry: &Entry) -> LevelId {
     policy.levels.push((&*entry.key).into(), Level { read, write, dominates: BTreeSet::new() })
 }
 
-/// Weak, so that disabling one level does not close those on the far side of it.
+/// The edge is weak, so that disabling one level does not close the levels beyond it.
 fn add_junior(policy: &mut Policy, senior: RoleId, junior: RoleId) {
     let at = policy.roles[senior].at;
     policy.roles[senior].juniors.push(Edge {

@@ -234,7 +234,7 @@ impl<'a> Scope<'a> {
         self.role_named(name, node.at)
     }
 
-    /// Each once.
+    /// The roles that the node names, without repeats.
     pub fn roles(&mut self, node: &Node) -> Vec<RoleId> {
         let mut roles = Vec::new();
         for item in node.items() {

@@ -25,7 +25,7 @@ pub fn parse_around_errors(text: &str, file: u32) -> Node {
     merged(Node { at, value }, at)
 }
 
-/// Each with the header that it stands under.
+/// Splits the text into statements, each preceded by the header that it stands under.
 fn statements(text: &str) -> Vec<String> {
     let (mut header, mut found) = (String::new(), Vec::<String>::new());
     for line in text.lines().map(str::trim).filter(|line| !line.starts_with('#')) {

@@ -94,7 +94,8 @@ pub fn diff(old: &View, new: &View) -> Vec<Difference> {
             compare(Some(person), sides, &|side, op| {
                 let free =
                     |side: usize| needs_no_role(views[side], sides[side], op, confined[side]);
-                // What changes for everyone is said once. Against that, a role that keeps access gains it.
+                // A change for everyone is reported once, not for each person. Someone who keeps
+                // through a role what everyone else loses is therefore shown as gaining it.
                 let is_free = if confined == [false; 2] { free(1) } else { free(side) };
                 always(is_free).union(
                     &sides[side]
