@@ -94,6 +94,37 @@ fn learn_gives_the_least_grants_with_which_the_same_work_passes() {
 }
 
 #[test]
+fn learn_names_odd_paths_exactly_or_leaves_them_out() {
+    let test = Test::new();
+    test.afterwards("rm /etc/rbac/learned.toml");
+    let named = ["odd/mark\u{200e}", "odd/\x1b[2J\x7f\u{9b}", "odd/a\"b\\n\nc", "odd/ first"];
+    let left_out = ["odd/space ", "odd/line\n", "odd/star*"];
+    // What the loader would make of the first two that are left out.
+    let unused = ["odd/space", "odd/line"];
+    named.iter().chain(&left_out).chain(&unused).for_each(put);
+    add_users(["odile"]);
+    let (policy, start) = ("[users.odile]\nconfined = true", jiff::Timestamp::now());
+    test.load(&format!("mode = 'audit'\n{policy}"));
+    in_session("odile", &[], || named.iter().chain(&left_out).for_each(|it| allowed(read(it))));
+
+    sh(&format!("umask 022; rbacctl learn --since {start} > /etc/rbac/learned.toml")).succeeds();
+    sh("grep '^# odile used .* left out' /etc/rbac/learned.toml")
+        .says(r#"/odd/space ""#)
+        .says(r#"/odd/line\u000A""#)
+        .says(r#"/odd/star*""#);
+    let learned = fs::read_to_string("/etc/rbac/learned.toml").unwrap();
+    assert!(learned.chars().all(|it| matches!(it, ' '..='~' | '\n')), "{learned:?}");
+
+    test.load(policy);
+    in_session("odile", &[], || named.iter().for_each(|it| denied(read(it))));
+    test.load(&format!("include = 'learned.toml'\n{policy}"));
+    in_session("odile", &[], || {
+        named.iter().for_each(|it| allowed(read(it)));
+        left_out.iter().chain(&unused).for_each(|it| denied(read(it)));
+    });
+}
+
+#[test]
 fn review_unused_lists_what_has_not_been_used_in_the_period() {
     let test = Test::with_files();
     set_clock("2027-05-03T10:00:00Z");

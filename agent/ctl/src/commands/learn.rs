@@ -1,11 +1,15 @@
 //! `learn`: from what audit mode let through to a file that the policy can include.
 
+mod spelling;
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
 use rbac_host::accounts::Account;
-use rbac_host::text::printable;
 use rbac_model::engine::Engine;
+use rbac_model::load::limits::NAME_BYTES;
 use rbac_model::policy::{Name, Op, Person};
 use rbac_model::review;
 use rbac_model::view::only;
@@ -13,6 +17,7 @@ use rbac_protocol::Request;
 use rbac_protocol::reports::Lesson;
 use serde::Serialize;
 
+use self::spelling::{check_account, check_path, comment, mentioned, quoted};
 use super::{Context, policy};
 use crate::cli::Source;
 use crate::failure::{Outcome, YES};
@@ -33,20 +38,22 @@ struct Proposal {
 pub fn learn(context: &Context, since: Option<String>) -> Outcome {
     let lessons: Vec<Lesson> = context.client.call(Request::Lessons { since })?;
     let engine = policy::engine(context, &Source { policy: None, at: None })?;
-    let proposal = Proposal::from(&engine, lessons);
+    let proposal = Proposal::from(&engine, lessons, |uid| Some(Account::by_uid(uid).ok()??.person));
     context.out.report(&proposal, |proposal| context.out.lines(&proposal.toml()));
     Ok(YES)
 }
 
 impl Proposal {
-    fn from(engine: &Engine, lessons: Vec<Lesson>) -> Self {
+    fn from(
+        engine: &Engine,
+        lessons: Vec<Lesson>,
+        person_of: impl Fn(u32) -> Option<Person>,
+    ) -> Self {
         let mut proposal = Self::default();
         let mut people = BTreeMap::new();
         let mut loose: BTreeMap<String, BTreeMap<Name, Ops>> = BTreeMap::new();
         for lesson in lessons {
-            let known = people
-                .entry(lesson.uid)
-                .or_insert_with(|| Account::by_uid(lesson.uid).ok().flatten().map(|it| it.person));
+            let known = people.entry(lesson.uid).or_insert_with(|| person_of(lesson.uid));
             let Some(person) = known else {
                 proposal
                     .notes
@@ -57,17 +64,22 @@ impl Proposal {
             if ops.is_empty() {
                 continue;
             }
-            let role = proposal.grantee(engine, person, &lesson);
-            match (lesson.object, lesson.path) {
-                (Some(object), _) => {
+            let path = lesson.path.as_deref().unwrap_or_default();
+            if lesson.object.is_none()
+                && let Err(fault) = check_path(path)
+            {
+                let (user, path) = (mentioned(&person.name), quoted(path));
+                proposal.notes.insert(format!("{user} used {path}, which is left out: {fault}."));
+                continue;
+            }
+            let Some(role) = proposal.grantee(engine, person, &lesson) else { continue };
+            match lesson.object {
+                Some(object) => {
                     proposal.grants.entry(role).or_default().entry(object).or_default().extend(ops)
                 }
-                (None, path) => loose
-                    .entry(path.unwrap_or_default())
-                    .or_default()
-                    .entry(role)
-                    .or_default()
-                    .extend(ops),
+                None => {
+                    loose.entry(path.to_owned()).or_default().entry(role).or_default().extend(ops)
+                }
             }
         }
 
@@ -108,7 +120,7 @@ impl Proposal {
             Some(Some(object)) => object,
         };
         let (rules, name, user) =
-            (&policy.objects[object], policy.objects.name(object), &person.name);
+            (&policy.objects[object], policy.objects.name(object), mentioned(&person.name));
         let named = lesson.roles.iter().filter_map(|role| policy.roles.id(role));
         let active =
             if lesson.roles.is_empty() { policy.defaults(person) } else { named.collect() };
@@ -137,7 +149,7 @@ impl Proposal {
     }
 
     /// The active role that the fewest people have, or else a new one for this user alone.
-    fn grantee(&mut self, engine: &Engine, person: &Person, lesson: &Lesson) -> Name {
+    fn grantee(&mut self, engine: &Engine, person: &Person, lesson: &Lesson) -> Option<Name> {
         let (view, policy) = (engine.view(), engine.policy());
         let active = lesson
             .roles
@@ -152,25 +164,31 @@ impl Proposal {
                 .sum::<u64>()
         };
         if let Some(role) = active.min_by_key(breadth) {
-            return policy.roles.name(role).clone();
+            return Some(policy.roles.name(role).clone());
+        }
+        if let Err(fault) = check_account(&person.name) {
+            self.notes.insert(format!("{} gets no role: {fault}.", quoted(&person.name)));
+            return None;
         }
         let plain: String =
             person.name.chars().map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
-        let fresh = unused_name(&format!("learned-{plain}"), |name| {
+        let stem = format!("learned-{plain}");
+        // Leaves room for a number.
+        let stem = &stem[..stem.floor_char_boundary(NAME_BYTES - 8)];
+        let fresh = unused_name(stem, |name| {
             policy.roles.id(name).is_some() || self.new_roles.values().any(|it| &**it == name)
         });
-        self.new_roles.entry(person.name.clone()).or_insert(fresh).clone()
+        Some(self.new_roles.entry(person.name.clone()).or_insert(fresh).clone())
     }
 
     fn toml(&self) -> String {
-        let quoted = |text: &str| serde_json::Value::from(text).to_string();
         let list = |items: Vec<&str>| {
             format!("[{}]", items.into_iter().map(quoted).collect::<Vec<_>>().join(", "))
         };
         let mut text =
             "# What audit mode let through. Review it, then include it from the policy.\n"
                 .to_owned();
-        text.extend(self.notes.iter().map(|note| format!("# {}\n", printable(note))));
+        text.extend(self.notes.iter().map(|note| comment(note)));
         if self.grants.is_empty() {
             text.push_str("# No grant is missing.\n");
         }
