@@ -1,11 +1,14 @@
 //! What the hooks remember, and that it is forgotten in time. Each test first warms the cache.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
+use std::io::{ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
 use std::sync::Barrier;
 use std::thread;
 
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
 use crate::support::*;
 
@@ -33,6 +36,46 @@ fn with_a_free_filesystem() -> Test {
     test.load(&format!("{STANDARD}{CONFINED}"));
     assert!(is_listing());
     test
+}
+
+/// Sees through a kprobe who gets which kernel address, since no system call tells.
+struct Addresses {
+    trace: File,
+    owners: HashMap<String, Pid>,
+}
+
+impl Addresses {
+    /// `function` is called once for each new thing, with its address as the first argument.
+    fn given_to(test: &Test, function: &str) -> Self {
+        test.afterwards(
+            "echo 0 > tracing/events/reuse/enable; echo -:reuse/new >> tracing/kprobe_events
+             umount tracing",
+        );
+        sh(&format!(
+            "mkdir tracing && mount -t tracefs none tracing && cd tracing && : > trace &&
+             echo 'p:reuse/new {function} address=$arg1' >> kprobe_events &&
+             echo 1 > events/reuse/enable"
+        ))
+        .succeeds();
+        let trace = open("tracing/trace_pipe", libc::O_RDONLY | libc::O_NONBLOCK).unwrap();
+        Self { trace, owners: HashMap::new() }
+    }
+
+    /// How many that `from` had last have gone to `to` since the previous call.
+    fn passed(&mut self, from: Pid, to: Pid) -> usize {
+        let mut lines = String::new();
+        if let Err(error) = self.trace.read_to_string(&mut lines) {
+            assert_eq!(error.kind(), ErrorKind::WouldBlock);
+        }
+        let has_passed = |line: &&str| {
+            // As in `name-12 [001] ..... 3.4: new: (function+0x0/0x10) address=0xffff`.
+            let task = line.split_once(" [").unwrap().0.trim_end();
+            let owner = Pid::from_raw(task.rsplit_once('-').unwrap().1.parse().unwrap());
+            let address = line.split_once("address=").unwrap().1;
+            self.owners.insert(address.to_owned(), owner) == Some(from) && owner == to
+        };
+        lines.lines().filter(has_passed).count()
+    }
 }
 
 #[test]
@@ -110,18 +153,22 @@ fn a_task_that_moves_to_another_session_takes_no_verdict_along() {
 
 #[test]
 fn a_new_task_at_a_dead_ones_address_has_none_of_its_verdicts() {
-    const ROUNDS: usize = 10;
-    let _test = Test::standard();
+    let test = Test::standard();
     let mut session = spawn_in("root", &["reader"], |parent| {
-        for _ in 0..ROUNDS {
-            in_threads(20, || allowed(read("secret/file")));
+        loop {
             parent.pause();
+            in_threads(20, || allowed(read("secret/file")));
         }
     });
-    for _ in 0..ROUNDS {
-        session.meanwhile(|| in_threads(20, || denied(read("secret/file"))));
-    }
-    session.finish();
+    session.arrives();
+    let (mut addresses, mut reused) = (Addresses::given_to(&test, "wake_up_new_task"), 0);
+    wait_until("new tasks have had the addresses of the session's", || {
+        session.resume();
+        session.arrives();
+        in_threads(20, || denied(read("secret/file")));
+        reused += addresses.passed(session.pid, nix::unistd::gettid());
+        reused >= 20
+    });
 }
 
 #[test]
@@ -226,7 +273,8 @@ fn a_reused_inode_of_a_file_at_a_policy_path_carries_nothing_over() {
     let test = Test::with_files();
     test.load(&with_other("'$D/secret/key'"));
     let mut outsider = spawn_in("root", &["outsider"], |parent| {
-        for round in 0..40 {
+        for round in 0.. {
+            parent.pause();
             put("secret/key");
             allowed(read("secret/key"));
             fs::remove_file("secret/key").unwrap();
@@ -235,15 +283,23 @@ fn a_reused_inode_of_a_file_at_a_policy_path_carries_nothing_over() {
         }
     });
     let mut writer = spawn_in("root", &["writer"], |parent| {
-        for round in 0..40 {
+        for round in 0.. {
             parent.pause();
             put(format!("secret/{round}"));
-            parent.pause();
         }
     });
-    for _ in 0..40 {
-        outsider.meanwhile(|| (0..2).for_each(|_| writer.meanwhile(|| ())));
-    }
-    outsider.finish();
-    writer.finish();
+    outsider.arrives();
+    writer.arrives();
+    let step = |child: &mut Child| {
+        child.resume();
+        child.arrives();
+    };
+    let (mut addresses, mut reused) = (Addresses::given_to(&test, "security_inode_alloc"), 0);
+    wait_until("new files have had the addresses of removed keys", || {
+        step(&mut outsider);
+        step(&mut writer);
+        step(&mut outsider);
+        reused += addresses.passed(outsider.pid, writer.pid);
+        reused >= 3
+    });
 }

@@ -1,6 +1,8 @@
 //! Crashes, upgrades, full disks and floods.
 
 use std::fs::{self, File};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
@@ -20,7 +22,7 @@ pub fn under_load(disturb: impl FnOnce()) {
             allowed(read("open/file"));
             rounds += 1;
             // Leaves the emulated cores to the disturbance.
-            std::thread::sleep(std::time::Duration::from_millis(5));
+            std::thread::sleep(Duration::from_millis(5));
         }
     };
     let mut loops = [
@@ -35,11 +37,31 @@ pub fn under_load(disturb: impl FnOnce()) {
     loops.into_iter().for_each(Child::finish);
 }
 
-fn program_sets() -> usize {
+fn program_sets() -> Vec<PathBuf> {
     fs::read_dir("/sys/fs/bpf/rbacd")
         .unwrap()
-        .filter(|it| it.as_ref().unwrap().file_name().to_str().unwrap().starts_with("programs"))
-        .count()
+        .map(Result::unwrap)
+        .filter(|it| it.file_name().to_str().unwrap().starts_with("programs"))
+        .map(|it| it.path())
+        .collect()
+}
+
+/// Starts a build other than the attached one, and kills it between its first guard and its last.
+fn kill_halfway_through_attaching() {
+    let (old, start) = (program_sets(), Instant::now());
+    daemon::spawn("rbacd");
+    let new = loop {
+        let has_begun = |set: &PathBuf| !old.contains(set) && set.join("inode_rename").exists();
+        if let Some(set) = program_sets().into_iter().find(has_begun) {
+            break set;
+        }
+        assert!(start.elapsed() < Duration::from_secs(120), "it never began to attach");
+        // `wait_until` could sleep through all the rest.
+        std::thread::sleep(Duration::from_millis(1));
+    };
+    daemon::kill_9();
+    assert!(!new.join("file_open").exists(), "it was killed too late");
+    assert!(old.iter().any(|set| set.join("file_open").exists()));
 }
 
 #[test]
@@ -59,16 +81,10 @@ fn no_verdict_is_wrong_across_kill_restart_and_upgrade() {
             daemon::log().contains("a task joined session")
         });
 
-        // Killed halfway through attaching.
-        daemon::spawn("rbacd");
-        wait_until("it has begun to attach", || {
-            !sh("ls /sys/fs/bpf/rbacd/*/inode_rename | sed 1d").stdout.is_empty()
-                || daemon::status().is_some()
-        });
-        daemon::kill_9();
+        kill_halfway_through_attaching();
         daemon::start();
     });
-    assert_eq!(program_sets(), 1);
+    assert_eq!(program_sets().len(), 1);
 }
 
 #[test]
