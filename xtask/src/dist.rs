@@ -1,5 +1,7 @@
 //! The Debian package and the tarball.
 
+mod notices;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -53,6 +55,7 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
             Ok(fs::read_to_string(sources.join(name))?.replace("@VERSION@", VERSION))
         });
     fs::write(documents.join("changelog"), template("changelog")?)?;
+    fs::write(documents.join("THIRD-PARTY-NOTICES"), notices::generate()?)?;
     let licence = fs::read_to_string(workspace().join("LICENSE-MIT"))?;
     let licence =
         licence.lines().map(|line| format!(" {}\n", if line.is_empty() { "." } else { line }));
