@@ -82,7 +82,8 @@ impl Built {
     }
 }
 
-/// rustfmt, `cargo check`, and clippy with warnings denied, on the eBPF crate too.
+/// rustfmt, `cargo check`, clippy (on the eBPF crate too), rustdoc, xtask's own tests, and the
+/// dependencies' licences.
 pub fn lint() -> Result<()> {
     let toolchain = setup::toolchain()?;
     run(&mut cargo(&["fmt", "--all", "--check"]))?;
@@ -96,5 +97,15 @@ pub fn lint() -> Result<()> {
         "--",
         "-Dwarnings",
     ]))?;
-    run(&mut toolchain.clippy(workspace(), &target_dir().join("bpf-clippy")))
+    run(&mut toolchain.clippy(workspace(), &target_dir().join("bpf-clippy")))?;
+    // The eBPF crate is empty for this target. Links to private items work, as those are included.
+    run(cargo(&["doc", "--workspace", "--exclude", "rbac-ebpf", "--locked"])
+        .args(["--no-deps", "--document-private-items"])
+        .env("RUSTDOCFLAGS", "-Dwarnings -Arustdoc::private_intra_doc_links"))?;
+    // Among them, that the package's notices can be made.
+    run(&mut cargo(&["test", "--quiet", "--package", "xtask"]))?;
+    // Its other checks are left out; the one for advisories needs a database from the network.
+    run(Command::new(setup::cargo_deny()?)
+        .args(["--workspace", "--locked", "check", "licenses"])
+        .current_dir(workspace()))
 }

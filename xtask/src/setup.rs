@@ -1,6 +1,7 @@
-//! Installs the eBPF toolchain and QEMU where they are missing.
+//! Installs the eBPF toolchain, cargo-deny and QEMU where they are missing.
 
 use std::env;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
@@ -13,6 +14,7 @@ use crate::process::run;
 /// Must be the LLVM that `rustc-web` was built with.
 const LLVM: &str = "22";
 const LINKER_VERSION: &str = "0.13.0";
+const DENY_VERSION: &str = "0.22.2";
 const QEMU: &str = "qemu-system-x86_64";
 /// With a thread for each core, older ones can run stale code after the kernel has patched itself,
 /// as attaching a hook does, and the guest panics.
@@ -35,6 +37,21 @@ pub fn toolchain() -> Result<Toolchain> {
         .env("PATH", format!("{llvm}/bin:{}", env::var("PATH")?))
         .env("LLVM_PREFIX", llvm))?;
     Toolchain::find()
+}
+
+/// Unoptimised: it runs for seconds, and would take minutes longer to build.
+pub fn cargo_deny() -> Result<PathBuf> {
+    cache::entry(&format!("cargo-deny-{DENY_VERSION}"), |work| {
+        run(Command::new("cargo")
+            .args(["install", "--quiet", "cargo-deny", "--version", DENY_VERSION, "--locked"])
+            .args(["--debug", "--root"])
+            .arg(work)
+            .env("CARGO_TARGET_DIR", work.join("target"))
+            .env("CARGO_INCREMENTAL", "0")
+            .env("CARGO_PROFILE_DEV_DEBUG", "false")
+            .env("CARGO_PROFILE_DEV_STRIP", "true"))?;
+        Ok(work.join("bin/cargo-deny"))
+    })
 }
 
 pub fn qemu() -> Result<Command> {
