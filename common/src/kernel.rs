@@ -145,8 +145,10 @@ pub struct BtrfsLayout {
     pub number: u32,
 }
 
+pub(crate) const O_ASYNC: u32 = 0o20_000;
+
 /// An open with all of these flags (`O_ASYNC`, `O_DSYNC`, `O_NONBLOCK` and `O_DIRECTORY`) asks
 /// whether the hooks run. Together they mean nothing else, and anyone may ask.
-pub const TRIAL_FLAGS: u32 = crate::task::Command::IDENTIFY_FLAG | 0o10_000 | 0o4000 | 0o200_000;
+pub const TRIAL_FLAGS: u32 = O_ASYNC | 0o10_000 | 0o4000 | 0o200_000;
 /// `ENOTUNIQ`, which is how the hooks say that they do.
 pub const TRIAL_ANSWER: i32 = 76;

@@ -80,7 +80,7 @@ impl Command {
     /// object's `label`.
     pub const IDENTIFY: u32 = 2;
     /// `O_ASYNC`, which means nothing to `open`. Other opens need not look for a command.
-    pub const IDENTIFY_FLAG: u32 = 0o20_000;
+    pub const IDENTIFY_FLAG: u32 = crate::kernel::O_ASYNC;
 
     pub const DONE: u32 = 1;
     /// A debugger holds the target, and would gain its roles.

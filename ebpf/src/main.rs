@@ -17,6 +17,8 @@ mod hooks;
 #[cfg(target_arch = "bpf")]
 mod image;
 #[cfg(target_arch = "bpf")]
+mod links;
+#[cfg(target_arch = "bpf")]
 mod locate;
 #[cfg(target_arch = "bpf")]
 mod maps;

@@ -7,7 +7,7 @@ use rbac_common::table::CHUNK_BYTES;
 
 use crate::abi::*;
 use crate::image::Current;
-use crate::locate::with_binding;
+use crate::links::with_binding;
 use crate::maps::ungoverned_entry;
 use crate::memory::{Address, Typed};
 use crate::walk::{UNREADABLE, follow_chunk, if_directory, place_of_unnamed_child};

@@ -113,3 +113,20 @@ fn without_auditd_records_go_to_the_daemons_own_log() {
     let path = format!("acct=\"dan\" path={:?}", test.directory.join("secret/file"));
     wait_until("the record is logged", || daemon::log().contains(&path));
 }
+
+#[test]
+fn a_denial_while_the_daemon_is_down_carries_its_own_time() {
+    let test = audited();
+    test.load(STANDARD);
+    daemon::stop(nix::sys::signal::Signal::SIGKILL);
+    let now = || jiff::Timestamp::now().as_millisecond();
+    let before = now();
+    sh("head secret/file").is_denied();
+    let after = now();
+    wait_until("it is long ago", || now() > after + 2000);
+    daemon::start();
+    let record = recorded(&["comm=\"head\"", "reason=no-session res=failed"]);
+    let time = record.split(' ').find_map(|field| field.strip_prefix("rbac_time=")).unwrap();
+    assert!((before..=after).contains(&time.replace('.', "").parse().unwrap()), "{record}");
+    sh("ausearch --input-logs -sv no -c head -o secret").succeeds().says("rbac_time");
+}

@@ -108,12 +108,8 @@ fn with_a_served_directory() -> Test {
 #[test]
 fn on_nfs_a_truncating_open_needs_write() {
     let test = with_a_served_directory();
-    test.afterwards("umount secret; rpc.nfsd 0; exportfs -ua; kill $(cat mountd.pid); exportfs -f; sed -i /nfs4/d /etc/fstab");
-    sh("modprobe nfsd; mountpoint -q /proc/fs/nfsd || mount -t nfsd none /proc/fs/nfsd
-        exportfs -o rw,fsid=0,no_root_squash,no_subtree_check 127.0.0.1:$PWD/served
-        rpc.mountd -F -N 2 -N 3 > /dev/null 2>&1 & echo $! > mountd.pid
-        rpc.nfsd -N 3 -G 10 -L 10 2; echo Y > /proc/fs/nfsd/v4_end_grace || true")
-    .succeeds();
+    test.serve_nfs();
+    test.afterwards("umount secret; sed -i /nfs4/d /etc/fstab");
     test.load(STANDARD);
     assert!(!has_server_hooks());
     sh("echo \"127.0.0.1:/ $PWD/secret nfs4 noauto 0 0\" >> /etc/fstab").succeeds();

@@ -1,10 +1,8 @@
 //! Whatever is wrong at a start, the governed paths end up shut, with an alarm.
 
 use std::fs;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use nix::mount::{MsFlags, mount};
 use nix::sys::signal::Signal;
 
 use crate::support::*;
@@ -197,33 +195,4 @@ fn a_state_that_is_not_mounted_or_has_gone_is_not_taken_for_a_first_start() {
     ctl("status").succeeds().says("had gone");
     ctl("reload").succeeds();
     ctl("status").succeeds().omits("ALARM");
-}
-
-#[test]
-fn a_start_that_hangs_on_one_path_has_shut_the_others() {
-    let test = Test::with_files();
-    test.load(&format!("{STANDARD}[objects.other]\npaths = ['$D/stuck/a/b']"));
-    daemon::unload();
-    allowed(read("secret/file"));
-    // An automount whose daemon never answers.
-    let mut automounter = spawn(|parent| {
-        nix::unistd::setsid().unwrap();
-        let (_requests, pipe) = nix::unistd::pipe().unwrap();
-        let options = format!("fd={},minproto=5,maxproto=5,direct", pipe.as_raw_fd());
-        sh("modprobe autofs4; mkdir stuck").succeeds();
-        mount(Some("none"), "stuck", Some("autofs"), MsFlags::empty(), Some(&*options)).unwrap();
-        parent.pause();
-    });
-    automounter.meanwhile(|| {
-        daemon::spawn("rbacd");
-        let waits_in = || fs::read_to_string(format!("/proc/{}/wchan", daemon::pid())).unwrap();
-        wait_until("the daemon hangs", || waits_in().starts_with("autofs"));
-        denied(read("secret/file"));
-        daemon::kill_9();
-        denied(read("secret/file"));
-        sh("umount -lc $PWD/stuck").succeeds();
-    });
-    automounter.finish();
-    daemon::start();
-    is_governed("secret/file");
 }

@@ -20,7 +20,7 @@ pub struct Options {
     /// Measure wall time on this host instead. It needs root, and loads each enforcer here
     #[arg(long)]
     native: bool,
-    #[arg(default_values = ["peers", "shapes", "scale", "sessions", "check"])]
+    #[arg(default_values = ["peers", "shapes", "scale", "sessions", "waiting", "check"])]
     parts: Vec<Part>,
 }
 
@@ -30,6 +30,7 @@ enum Part {
     Shapes,
     Scale,
     Sessions,
+    Waiting,
     /// Always on this host
     Check,
 }

@@ -78,6 +78,7 @@ impl Built {
     pub fn install(&self, guest: &Guest) -> Result<()> {
         guest.add(self.path("rbacd")?, "/usr/sbin/rbacd")?;
         guest.add(self.path("rbacctl")?, "/usr/bin/rbacctl")?;
+        guest.add(self.path("pam_rbac")?, "/usr/lib/x86_64-linux-gnu/security/pam_rbac.so")?;
         guest.add(&workspace().join("policies"), "/usr/share/rbacd/policies")
     }
 }

@@ -43,7 +43,7 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
     for page in ["rbacd.8", "pam_rbac.8"] {
         install(&sources.join(page), "644", &format!("usr/share/man/man8/{page}"))?;
     }
-    for file in ["README.md", "LICENSE-MIT", "LICENSE-APACHE"] {
+    for file in ["README.md", "SECURITY.md", "LICENSE-MIT", "LICENSE-APACHE"] {
         install(&workspace().join(file), "644", &format!("usr/share/doc/rbacd/{file}"))?;
     }
     copy_tree("docs", "usr/share/doc/rbacd")?;

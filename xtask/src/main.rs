@@ -68,7 +68,7 @@ enum Task {
     },
     /// Write a .deb and a tarball to target/dist
     Dist,
-    /// Run rustfmt, cargo check and clippy on all the code
+    /// Run rustfmt, cargo check, clippy, rustdoc and the licence check on all the code
     Lint,
     /// Install the eBPF toolchain, QEMU, the guest image and the kernels
     Setup,

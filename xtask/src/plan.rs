@@ -8,7 +8,7 @@ const OWN_BOOT: &str = "boot::";
 /// These need data that is not in the repository.
 const REAL_DATA: &str = "hp_labs::";
 /// What depends most on the kernel: each hook, each filesystem, and each way of being off.
-const SHORT_SET: [&str; 11] = [
+const SHORT_SET: [&str; 13] = [
     "filesystems::",
     "kernels::",
     "names::",
@@ -16,6 +16,8 @@ const SHORT_SET: [&str; 11] = [
     "operations::",
     "races::",
     "revocation::",
+    "searches::a_start",
+    "searches::during",
     "starts::with_a_corrupt_store",
     "switching_off::ftrace",
     "switching_off::with_nothing",

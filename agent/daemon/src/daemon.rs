@@ -44,7 +44,13 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    pub fn new(core: Core, accounts: Accounts, exemption: Exemption, policy_path: String, arguments: &Arguments) -> Self {
+    pub fn new(
+        core: Core,
+        accounts: Accounts,
+        exemption: Exemption,
+        policy_path: String,
+        arguments: &Arguments,
+    ) -> Self {
         Self {
             loading: Mutex::default(),
             drafting: Mutex::default(),

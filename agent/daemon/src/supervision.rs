@@ -9,7 +9,8 @@ use crate::daemon::Daemon;
 
 /// Without systemd there is nobody to tell.
 fn notify(state: NotifyState) {
-    sd_notify::notify(false, &[state]).unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
+    sd_notify::notify(false, &[state])
+        .unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
 }
 
 pub fn ready() {

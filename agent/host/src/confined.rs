@@ -1,8 +1,8 @@
 //! The list of confined users and groups, which `pam_rbac.so` reads while the daemon is down.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{fs, io};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use rbac_model::policy::{Mode, Name, Person, Policy};
 use serde::{Deserialize, Serialize};
@@ -92,7 +92,9 @@ impl Confined {
     pub fn may_include(&self, person: &Person) -> bool {
         let is_other_spelling = |listed: &Name| {
             stem(listed) == stem(&person.name)
-                && user_by_name(listed).ok().is_none_or(|it| it.is_some_and(|it| it.name == *person.name))
+                && user_by_name(listed)
+                    .ok()
+                    .is_none_or(|it| it.is_some_and(|it| it.name == *person.name))
         };
         let is_in = |listed: &Name| {
             let was_member = self.members.get(listed).is_some_and(|it| it.contains(&person.name));
@@ -108,6 +110,8 @@ impl Confined {
                 Err(_) => true,
             }
         };
-        self.includes(person) || self.users.iter().any(is_other_spelling) || self.groups.iter().any(is_in)
+        self.includes(person)
+            || self.users.iter().any(is_other_spelling)
+            || self.groups.iter().any(is_in)
     }
 }

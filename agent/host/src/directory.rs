@@ -21,7 +21,8 @@ pub fn is_down() -> bool {
 
 fn modules_in(nsswitch: &str) -> BTreeSet<&str> {
     let lines = nsswitch.lines().filter_map(|line| line.split('#').next()?.split_once(':'));
-    let wanted = lines.filter(|(table, _)| matches!(table.trim(), "passwd" | "group" | "initgroups"));
+    let wanted =
+        lines.filter(|(table, _)| matches!(table.trim(), "passwd" | "group" | "initgroups"));
     // What stands in brackets says when to go on to the next module.
     let unbracketed = wanted.flat_map(|(_, list)| list.split(['[', ']']).step_by(2));
     unbracketed.flat_map(str::split_whitespace).filter(|it| !LOCAL_MODULES.contains(it)).collect()
@@ -55,7 +56,8 @@ impl LocalFiles {
         self.group.lines().filter_map(move |line| {
             let mut fields = line.split(':');
             let (name, gid, members) = (fields.next()?, fields.nth(1)?, fields.next()?);
-            (gid.parse() == Ok(primary) || members.split(',').any(|it| it == user)).then(|| name.into())
+            (gid.parse() == Ok(primary) || members.split(',').any(|it| it == user))
+                .then(|| name.into())
         })
     }
 }
@@ -70,7 +72,8 @@ mod tests {
 
     #[test]
     fn only_modules_of_accounts_that_need_a_server_count() {
-        let nsswitch = "passwd: files sss # nis\ngroup:files [SUCCESS=merge ] ldap systemd\nhosts: dns";
+        let nsswitch =
+            "passwd: files sss # nis\ngroup:files [SUCCESS=merge ] ldap systemd\nhosts: dns";
         assert_eq!(modules_in(nsswitch), BTreeSet::from(["ldap", "sss"]));
         assert!(modules_in("passwd: files systemd\n#group: sss").is_empty());
     }

@@ -12,7 +12,8 @@ pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
     }
     let draft = path.with_added_extension("new");
     let write = || {
-        let mut file = File::options().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+        let mut file =
+            File::options().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
         file.write_all(bytes).and_then(|()| file.sync_all())?;
         fs::rename(&draft, path)
     };

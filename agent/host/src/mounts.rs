@@ -128,13 +128,17 @@ fn hidden_in(table: &[(Mount, u64)]) -> BTreeSet<u64> {
     let by_id: HashMap<u64, &(Mount, u64)> = table.iter().map(|it| (it.0.id, it)).collect();
     let places = places_taken(table);
     // A lookup starts in the root, and never enters what is mounted on top of that.
-    let is_taken = |parent, point: &Path| point.parent().is_some() && places.contains(&(parent, point));
+    let is_taken =
+        |parent, point: &Path| point.parent().is_some() && places.contains(&(parent, point));
     let is_passed_by = |(mount, parent): &(Mount, u64)| {
-        let is_on_root = mount.point.parent().is_none() && mount.id != *parent && by_id.contains_key(parent);
+        let is_on_root =
+            mount.point.parent().is_none() && mount.id != *parent && by_id.contains_key(parent);
         is_on_root || mount.point.ancestors().skip(1).any(|above| is_taken(*parent, above))
     };
     let is_hidden = |entry: &&(Mount, u64)| {
-        let parent = |(mount, parent): &&(Mount, u64)| by_id.get(parent).copied().filter(|_| mount.id != *parent);
+        let parent = |(mount, parent): &&(Mount, u64)| {
+            by_id.get(parent).copied().filter(|_| mount.id != *parent)
+        };
         is_taken(entry.0.id, &entry.0.point)
             || std::iter::successors(Some(*entry), parent).take(table.len()).any(is_passed_by)
     };

@@ -68,8 +68,13 @@ unsafe fn copy(entry: &libc::group, with_members: bool) -> Group {
 /// Asks one module directly, since the C library reports only what the last of them said. It is
 /// asked for a group that cannot exist, which no cache can answer for it.
 pub fn is_unavailable(module: &str) -> bool {
-    type Lookup =
-        unsafe extern "C" fn(*const c_char, *mut libc::group, *mut c_char, usize, *mut c_int) -> c_int;
+    type Lookup = unsafe extern "C" fn(
+        *const c_char,
+        *mut libc::group,
+        *mut c_char,
+        usize,
+        *mut c_int,
+    ) -> c_int;
     const NSS_STATUS_NOTFOUND: c_int = 0;
 
     let names = CString::new(format!("libnss_{module}.so.2")).ok();
@@ -80,11 +85,14 @@ pub fn is_unavailable(module: &str) -> bool {
     // function of this name has this signature, and the pointers are valid for the call.
     unsafe {
         let library = libc::dlopen(library.as_ptr(), libc::RTLD_LAZY);
-        let function = if library.is_null() { library } else { libc::dlsym(library, function.as_ptr()) };
-        let Some(lookup) = std::mem::transmute::<*mut libc::c_void, Option<Lookup>>(function) else {
+        let function =
+            if library.is_null() { library } else { libc::dlsym(library, function.as_ptr()) };
+        let Some(lookup) = std::mem::transmute::<*mut libc::c_void, Option<Lookup>>(function)
+        else {
             return false;
         };
         let (name, length) = (c"rbacd-no-such-group".as_ptr(), buffer.len());
-        lookup(name, entry.as_mut_ptr(), buffer.as_mut_ptr(), length, &mut errno) < NSS_STATUS_NOTFOUND
+        lookup(name, entry.as_mut_ptr(), buffer.as_mut_ptr(), length, &mut errno)
+            < NSS_STATUS_NOTFOUND
     }
 }

@@ -82,8 +82,11 @@ impl Login {
             );
         }
         let present = served::arrive(&self.user);
-        let (outcome, alarms) =
-            if present.is_empty() { self.open_session() } else { (self.join(&present), Vec::new()) };
+        let (outcome, alarms) = if present.is_empty() {
+            self.open_session()
+        } else {
+            (self.join(&present), Vec::new())
+        };
         if matches!(outcome, Outcome::Refused(_)) {
             served::leave(&self.user);
         }
@@ -140,7 +143,9 @@ impl Login {
     fn would_have_anothers_roles(&self, error: &Error) -> bool {
         let has_answered = matches!(error, Error::Refused(_) | Error::Failed(_));
         match has_answered.then(|| self.client().call(Request::Whoami)) {
-            Some(Ok(Whoami { session: Some(it) })) => it.user != self.user && !self.leaves_nothing_to_share(),
+            Some(Ok(Whoami { session: Some(it) })) => {
+                it.user != self.user && !self.leaves_nothing_to_share()
+            }
             Some(Ok(Whoami { session: None })) => false,
             _ => served::has_had_session(),
         }

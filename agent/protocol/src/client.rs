@@ -30,7 +30,7 @@ pub enum Error {
 
 pub struct Client {
     pub socket: PathBuf,
-    /// For each read and write. A reload of a large tree can keep the daemon busy.
+    /// For each read and write. A reload is answered only once its new trees have been searched.
     pub patience: Option<Duration>,
 }
 

@@ -1,5 +1,6 @@
 //! The socket protocol. One connection carries three lines of JSON: the daemon's [`Greeting`],
-//! the client's [`Envelope`], and the daemon's [`Reply`].
+//! the client's [`Envelope`], and the daemon's [`Reply`]. A reload may ask for lines of
+//! [`Progress`] before the reply.
 
 #![forbid(unsafe_code)]
 
@@ -143,7 +144,8 @@ pub enum Reply<T> {
     Refused(Refusal),
     /// The policy was not loaded.
     Invalid(Vec<Diagnostic>),
-    /// Something broke, and nothing was changed.
+    /// Something broke, and what was asked for is not in force. A session that was stored, but that
+    /// its process could not then be moved into, has still used up its approvals and activations.
     Failed(String),
 }
 

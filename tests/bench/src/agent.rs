@@ -37,6 +37,17 @@ impl Agent {
         timed(|| call(Request::Reload { trial: None, progress: false }))
     }
 
+    pub fn pid(&self) -> u32 {
+        self.0.id()
+    }
+
+    /// In nanoseconds, of all its threads, those that have ended too.
+    pub fn processor_time(&self) -> Result<u64> {
+        let clock =
+            nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(self.pid().try_into()?))?;
+        Ok(std::time::Duration::from(clock.now()?).as_nanos().try_into()?)
+    }
+
     /// A number from `/proc/PID/status`.
     pub fn statistic(&self, name: &str) -> Result<u64> {
         number_after(&fs::read_to_string(format!("/proc/{}/status", self.0.id()))?, name)
@@ -85,7 +96,7 @@ pub fn open_window() -> String {
     format!("{:02}:00-{:02}:00", (hour + 13) % 24, (hour + 12) % 24)
 }
 
-fn number_after(text: &str, name: &str) -> Result<u64> {
+pub fn number_after(text: &str, name: &str) -> Result<u64> {
     let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
     let number = value.and_then(|value| value.split_whitespace().next());
     Ok(number.with_context(|| format!("/proc gives no {name}"))?.parse()?)

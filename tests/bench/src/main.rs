@@ -8,6 +8,7 @@ mod sessions;
 mod shapes;
 mod stage;
 mod table;
+mod waiting;
 mod work;
 
 use std::path::PathBuf;
@@ -26,6 +27,8 @@ enum Part {
     Scale,
     /// The daemon when idle, and with many sessions
     Sessions,
+    /// Logins while the daemon reloads, searches or follows mounts
+    Waiting,
     /// `rbacctl check` on large policies; needs no root
     Check,
     /// One measurement, under whatever confines this process
@@ -44,6 +47,7 @@ fn main() -> Result<()> {
         Part::Shapes => shapes::compare(&Stage::build()?),
         Part::Scale => scale::measure(&Stage::build()?),
         Part::Sessions => sessions::measure(&Stage::build()?),
+        Part::Waiting => waiting::measure(&Stage::build()?),
         Part::Check => scale::time_check(),
         Part::Work { workload, path, landlock } => {
             if landlock {

@@ -44,7 +44,7 @@ pub fn time_check() -> Result<()> {
     Ok(())
 }
 
-fn large_policies() -> Vec<(&'static str, String)> {
+pub fn large_policies() -> Vec<(&'static str, String)> {
     let Some(data) = std::env::var_os("RBAC_HP_LABS") else {
         eprintln!("left out: americas_large, for want of RBAC_HP_LABS; see docs/development.md");
         return Vec::new();

@@ -39,6 +39,13 @@ pub fn start_with(command: &str) {
         assert_eq!(exited, None, "{}", log_tail());
         status().is_some()
     });
+    wait_for_searches();
+}
+
+pub fn wait_for_searches() {
+    wait_until("no search is running", || {
+        status().is_none_or(|it| it["searching"].as_u64().unwrap_or(0) == 0)
+    });
 }
 
 pub fn spawn(command: &str) {

@@ -5,6 +5,7 @@ mod checks;
 mod clock;
 mod commands;
 pub mod daemon;
+mod pam;
 mod session;
 mod system_calls;
 
@@ -18,6 +19,7 @@ pub use checks::*;
 pub use clock::*;
 pub use commands::*;
 pub use nix::errno::Errno;
+pub use pam::*;
 pub use session::*;
 pub use system_calls::*;
 
@@ -115,6 +117,16 @@ impl Test {
         })
         .succeeds();
         fs::set_permissions(point, fs::Permissions::from_mode(0o777)).unwrap();
+    }
+
+    /// Serves the directory `served` as `127.0.0.1:/`.
+    pub fn serve_nfs(&self) {
+        self.afterwards("rpc.nfsd 0; exportfs -ua; kill $(cat mountd.pid); exportfs -f");
+        sh("ip link set lo up; modprobe nfsd; mountpoint -q /proc/fs/nfsd || mount -t nfsd none /proc/fs/nfsd
+            exportfs -o rw,fsid=0,no_root_squash,no_subtree_check 127.0.0.1:$PWD/served
+            rpc.mountd -F -N 2 -N 3 > /dev/null 2>&1 & echo $! > mountd.pid
+            rpc.nfsd -N 3 -G 10 -L 10 2; echo Y > /proc/fs/nfsd/v4_end_grace || true")
+        .succeeds();
     }
 
     pub fn bind(&self, source: &str, point: &str) {

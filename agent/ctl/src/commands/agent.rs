@@ -87,6 +87,9 @@ fn show_status(out: &Output, status: &Status) {
     if !status.revalidate {
         field("checks", "at open only (revalidate = false)".into());
     }
+    if status.searching > 0 {
+        field("links", format!("searching {} for hard links", counted(status.searching, "tree")));
+    }
     field("sessions", status.sessions.to_string());
     field(
         "verdicts",

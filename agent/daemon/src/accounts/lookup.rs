@@ -43,20 +43,28 @@ impl Directory {
             outcome => {
                 let is_known = self.memory().user(key).is_some();
                 if is_known && (outcome.is_err() || self.source.is_down()) {
-                    return self.stand_in(key, None).map_or_else(|| Err(io::ErrorKind::NotFound.into()), standing_in);
+                    return self
+                        .stand_in(key, None)
+                        .map_or_else(|| Err(io::ErrorKind::NotFound.into()), standing_in);
                 }
                 self.forget(key);
                 return outcome.map(|_| Answer { account: None, is_newly_confined: false });
             }
         };
-        let known = KnownUser { name: user.name.as_str().into(), uid: user.uid.as_raw(), gid: user.gid.as_raw() };
+        let known = KnownUser {
+            name: user.name.as_str().into(),
+            uid: user.uid.as_raw(),
+            gid: user.gid.as_raw(),
+        };
         let has_directory = self.source.has_directory();
         if has_directory {
             found(known.clone());
         }
         let mut groups = match self.source.groups_of(&user) {
             Ok(groups) => groups,
-            Err(error) if has_directory => return self.stand_in(key, Some(known)).map_or(Err(error), standing_in),
+            Err(error) if has_directory => {
+                return self.stand_in(key, Some(known)).map_or(Err(error), standing_in);
+            }
             Err(error) => return Err(error),
         };
         let mut is_newly_confined = false;
@@ -89,14 +97,20 @@ impl Directory {
     fn remember(&self, key: &Key, user: &KnownUser, groups: &[Name]) -> bool {
         let files = self.source.local_files();
         let local: BTreeSet<&str> = files.groups().collect();
-        let groups: BTreeSet<Name> = groups.iter().filter(|it| !local.contains(&***it)).cloned().collect();
+        let groups: BTreeSet<Name> =
+            groups.iter().filter(|it| !local.contains(&***it)).cloned().collect();
         let mut memory = self.memory();
         let before = memory.directory_groups_of(&user.name);
-        let is_newly_confined = groups.difference(&before).any(|it| memory.confining.contains_key(it));
+        let is_newly_confined =
+            groups.difference(&before).any(|it| memory.confining.contains_key(it));
         for left in before.difference(&groups) {
-            memory.confining.entry(left.clone()).and_modify(|members| _ = members.remove(&user.name));
+            memory
+                .confining
+                .entry(left.clone())
+                .and_modify(|members| _ = members.remove(&user.name));
         }
-        let mut is_changed = memory.groups.insert(user.name.clone(), groups.clone()) != Some(groups);
+        let mut is_changed =
+            memory.groups.insert(user.name.clone(), groups.clone()) != Some(groups);
         if !files.users().any(|name| name == &*user.name) {
             let asked = if let Key::Name(name) = key { name } else { &*user.name };
             for name in [asked, &*user.name] {
@@ -129,6 +143,9 @@ impl Directory {
         }
         let mut groups = memory.directory_groups_of(&user.name);
         groups.extend(files.groups_of(&user.name, user.gid));
-        Some(Account { uid: user.uid, person: Person { name: user.name, groups: groups.into_iter().collect() } })
+        Some(Account {
+            uid: user.uid,
+            person: Person { name: user.name, groups: groups.into_iter().collect() },
+        })
     }
 }

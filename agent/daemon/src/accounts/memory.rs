@@ -45,12 +45,19 @@ impl Memory {
 
     pub fn directory_groups_of(&self, user: &Name) -> BTreeSet<Name> {
         let listing = self.confining.iter().filter(|(_, members)| members.contains(user));
-        self.groups.get(user).into_iter().flatten().chain(listing.map(|(group, _)| group)).cloned().collect()
+        self.groups
+            .get(user)
+            .into_iter()
+            .flatten()
+            .chain(listing.map(|(group, _)| group))
+            .cloned()
+            .collect()
     }
 
     /// `None` for a group that is local, or confines nobody.
     pub fn members_of(&self, group: &Name) -> Option<BTreeSet<Name>> {
-        let found = self.groups.iter().filter(|(_, groups)| groups.contains(group)).map(|(user, _)| user);
+        let found =
+            self.groups.iter().filter(|(_, groups)| groups.contains(group)).map(|(user, _)| user);
         Some(self.confining.get(group)?.iter().chain(found).cloned().collect())
     }
 }

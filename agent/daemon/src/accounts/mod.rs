@@ -10,7 +10,7 @@ mod source;
 mod tests;
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -68,13 +68,22 @@ enum Stage {
 impl Accounts {
     /// A file that cannot be read is as good as a directory that has never answered.
     pub fn open(state: &Path) -> (Self, mpsc::UnboundedReceiver<Person>) {
-        let stored = std::fs::read(state.join(FILE)).ok().and_then(|it| serde_json::from_slice(&it).ok());
+        let stored =
+            std::fs::read(state.join(FILE)).ok().and_then(|it| serde_json::from_slice(&it).ok());
         Self::of(Directory::new(Box::new(source::Nss), stored.unwrap_or_default()))
     }
 
     fn of(directory: Directory) -> (Self, mpsc::UnboundedReceiver<Person>) {
         let (late, answers) = mpsc::unbounded_channel();
-        (Self { directory: Arc::new(directory), running: RefCell::default(), late, unknown: RefCell::default() }, answers)
+        (
+            Self {
+                directory: Arc::new(directory),
+                running: RefCell::default(),
+                late,
+                unknown: RefCell::default(),
+            },
+            answers,
+        )
     }
 
     /// An error is never taken for a missing account.
@@ -94,7 +103,10 @@ impl Accounts {
             return done;
         }
         let is_unneeded = lookup.found().is_some() && !self.directory.memory().is_needed;
-        if !is_unneeded && !self.is_hung() && let Some(done) = lookup.done_within(PATIENCE).await {
+        if !is_unneeded
+            && !self.is_hung()
+            && let Some(done) = lookup.done_within(PATIENCE).await
+        {
             return done;
         }
         lookup.is_overdue.store(true, Ordering::SeqCst);
@@ -118,16 +130,22 @@ impl Accounts {
             return Some(lookup.clone());
         }
         let is_root = matches!(key, Key::Uid(0)) || *key == Key::Name("root".into());
-        if !is_root && running.values().filter(|it| it.is_overdue.load(Ordering::SeqCst)).count() >= MOST_OVERDUE {
+        if !is_root
+            && running.values().filter(|it| it.is_overdue.load(Ordering::SeqCst)).count()
+                >= MOST_OVERDUE
+        {
             return None;
         }
         let (tell, stage) = watch::channel(Stage::Begun);
         let lookup = Lookup { stage, is_overdue: Arc::default() };
         running.insert(key.clone(), lookup.clone());
-        let (directory, key, late, is_overdue) = (self.directory.clone(), key.clone(), self.late.clone(), lookup.is_overdue.clone());
+        let (directory, key, late, is_overdue) =
+            (self.directory.clone(), key.clone(), self.late.clone(), lookup.is_overdue.clone());
         spawn_blocking(move || {
-            let answer = directory.look_up(&key, |user| drop(tell.send_replace(Stage::Found(user))));
-            let person = answer.as_ref().ok().and_then(|it| Some(it.account.as_ref()?.person.clone()));
+            let answer =
+                directory.look_up(&key, |user| drop(tell.send_replace(Stage::Found(user))));
+            let person =
+                answer.as_ref().ok().and_then(|it| Some(it.account.as_ref()?.person.clone()));
             tell.send_replace(Stage::Done(answer.map_err(|error| error.to_string())));
             if let Some(person) = person.filter(|_| is_overdue.load(Ordering::SeqCst)) {
                 let _ = late.send(person);
@@ -138,7 +156,10 @@ impl Accounts {
 
     /// Whether a lookup that was given up on has still not been answered.
     pub fn is_hung(&self) -> bool {
-        self.running.borrow().values().any(|it| it.is_overdue.load(Ordering::SeqCst) && it.is_running())
+        self.running
+            .borrow()
+            .values()
+            .any(|it| it.is_overdue.load(Ordering::SeqCst) && it.is_running())
     }
 
     pub fn set_unknown(&self, names: impl Iterator<Item = Named>) {
@@ -148,7 +169,10 @@ impl Accounts {
     }
 
     pub fn note_known(&self, replies: &Replies) {
-        self.unknown.borrow_mut().values_mut().for_each(|names| names.retain(|it| !replies.knows(it)));
+        self.unknown
+            .borrow_mut()
+            .values_mut()
+            .for_each(|names| names.retain(|it| !replies.knows(it)));
     }
 
     /// The policy's unknown names that may be other spellings of this person's or of her groups'.
@@ -160,9 +184,19 @@ impl Accounts {
         }
         let like = |name: &str| unknown.get(&stem(name)).into_iter().flatten();
         let typed = if let Key::Name(name) = asked { name } else { &*person.name };
-        let users = like(&person.name).chain(like(typed)).filter(|it| matches!(it, Named::User(name) if *name != person.name));
+        let users = like(&person.name)
+            .chain(like(typed))
+            .filter(|it| matches!(it, Named::User(name) if *name != person.name));
         let groups = person.groups.iter().flat_map(|group| like(group));
-        users.chain(groups.filter(|it| matches!(it, Named::Group(name) if !person.groups.contains(name)))).cloned().collect()
+        users
+            .chain(
+                groups
+                    .filter(|it| matches!(it, Named::Group(name) if !person.groups.contains(name))),
+            )
+            .cloned()
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect()
     }
 }
 
@@ -176,7 +210,8 @@ impl Lookup {
     }
 
     async fn done_within(&mut self, patience: Duration) -> Option<Result<Answer>> {
-        let stage = timeout(patience, self.stage.wait_for(|it| matches!(it, Stage::Done(_)))).await.ok()?;
+        let stage =
+            timeout(patience, self.stage.wait_for(|it| matches!(it, Stage::Done(_)))).await.ok()?;
         Some(match stage.as_deref() {
             Ok(Stage::Done(done)) => done.clone().map_err(|cause| anyhow!(cause)),
             _ => Err(anyhow!("the lookup has panicked")),

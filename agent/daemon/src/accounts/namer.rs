@@ -27,7 +27,8 @@ impl Namer {
             return None;
         }
         let (reply, lookup) = mpsc::channel();
-        let look_up = move || reply.send(User::from_uid(uid.into()).ok().flatten().map(|user| user.name));
+        let look_up =
+            move || reply.send(User::from_uid(uid.into()).ok().flatten().map(|user| user.name));
         std::thread::Builder::new().name("names".into()).spawn(look_up).ok()?;
         let name = lookup.recv_timeout(PATIENCE);
         if name == Err(RecvTimeoutError::Timeout) {

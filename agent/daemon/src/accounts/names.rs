@@ -34,7 +34,9 @@ pub struct Replies {
 impl Named {
     pub fn all_in(policy: &Policy) -> BTreeMap<Self, Location> {
         let users = policy.named_users().into_iter().map(|(name, at)| (Self::User(name), at));
-        users.chain(policy.named_groups().into_iter().map(|(name, at)| (Self::Group(name), at))).collect()
+        users
+            .chain(policy.named_groups().into_iter().map(|(name, at)| (Self::Group(name), at)))
+            .collect()
     }
 
     pub fn name(&self) -> &Name {
@@ -55,15 +57,21 @@ impl Directory {
             return replies;
         }
         let files = self.source.local_files();
-        let (users, groups): (BTreeSet<_>, BTreeSet<_>) = (files.users().collect(), files.groups().collect());
+        let (users, groups): (BTreeSet<_>, BTreeSet<_>) =
+            (files.users().collect(), files.groups().collect());
         // A hung directory then holds up no local name.
-        let (local, mut others): (Vec<_>, Vec<_>) = names.into_iter().partition(|named| match named {
-            Named::User(name) => users.contains(&**name),
-            Named::Group(name) => groups.contains(&**name),
-        });
+        let (local, mut others): (Vec<_>, Vec<_>) =
+            names.into_iter().partition(|named| match named {
+                Named::User(name) => users.contains(&**name),
+                Named::Group(name) => groups.contains(&**name),
+            });
         others.splice(..0, local);
         let (count, directory, (sender, receiver)) = (others.len(), self.clone(), mpsc::channel());
-        let ask = move || others.into_iter().try_for_each(|named| sender.send((directory.reply_to(&named), named)));
+        let ask = move || {
+            others
+                .into_iter()
+                .try_for_each(|named| sender.send((directory.reply_to(&named), named)))
+        };
         let _ = std::thread::Builder::new().name("names".into()).spawn(ask);
         for _ in 0..count {
             let Ok((reply, named)) = receiver.recv_timeout(PATIENCE) else {
@@ -76,7 +84,11 @@ impl Directory {
 
     fn reply_to(&self, named: &Named) -> Reply {
         match named {
-            Named::User(name) => self.source.user(&Key::Name(name.to_string())).ok()?.map(|it| (it.name.into(), Vec::new())),
+            Named::User(name) => self
+                .source
+                .user(&Key::Name(name.to_string()))
+                .ok()?
+                .map(|it| (it.name.into(), Vec::new())),
             Named::Group(name) => self.source.group(name).ok()?.map(|it| (it.name, it.members)),
         }
     }
@@ -90,10 +102,14 @@ impl Directory {
         let is_foreign = |group: &Name| has_directory && !local.contains(&**group);
         let is_needed = policies.iter().any(|policy| policy.named_groups().keys().any(is_foreign));
         let groups = replies.known.iter().filter(|(named, _)| matches!(named, Named::Group(_)));
-        let listed: BTreeMap<&Name, &Vec<Name>> = groups.map(|(_, (name, members))| (name, members)).collect();
+        let listed: BTreeMap<&Name, &Vec<Name>> =
+            groups.map(|(_, (name, members))| (name, members)).collect();
 
         let mut memory = self.memory();
-        let confining = policies.iter().flat_map(|it| &it.groups).filter(|(name, it)| it.confined && is_foreign(name));
+        let confining = policies
+            .iter()
+            .flat_map(|it| &it.groups)
+            .filter(|(name, it)| it.confined && is_foreign(name));
         let confining = confining.map(|(name, _)| match listed.get(name) {
             Some(members) => (name.clone(), members.iter().cloned().collect()),
             None => (name.clone(), memory.confining.get(name).cloned().unwrap_or_default()),
@@ -114,7 +130,8 @@ impl Replies {
     /// A name that NSS does not know now keeps the spelling that it had.
     pub fn spellings(&self, mut earlier: Spellings) -> Spellings {
         for (named, (real, _)) in &self.known {
-            let table = if let Named::User(_) = named { &mut earlier.users } else { &mut earlier.groups };
+            let table =
+                if let Named::User(_) = named { &mut earlier.users } else { &mut earlier.groups };
             if real == named.name() {
                 table.remove(real);
             } else {
@@ -126,14 +143,19 @@ impl Replies {
 
     pub fn warn_of_unknown(&self, names: &BTreeMap<Named, Location>, report: &mut Report) {
         for (named, at) in names.iter().filter(|(named, _)| !self.knows(named)) {
-            let (kind, table) = if let Named::User(_) = named { ("user", "passwd") } else { ("group", "group") };
+            let (kind, table) =
+                if let Named::User(_) = named { ("user", "passwd") } else { ("group", "group") };
             let name = named.name();
             let message = if self.is_cut_short {
                 format!("cannot look up the {kind} `{name}`: the directory does not answer")
             } else {
                 format!("this host knows no {kind} `{name}`")
             };
-            report.warn(*at, message, format!("check it with `getent {table}`; it counts as soon as it is known"));
+            report.warn(
+                *at,
+                message,
+                format!("check it with `getent {table}`; it counts as soon as it is known"),
+            );
         }
     }
 }

@@ -26,7 +26,8 @@ impl Server {
     }
 
     fn set(&self, groups: &[(&'static str, &[&'static str])]) {
-        *self.groups.lock().unwrap() = groups.iter().map(|(name, members)| (*name, members.to_vec())).collect();
+        *self.groups.lock().unwrap() =
+            groups.iter().map(|(name, members)| (*name, members.to_vec())).collect();
     }
 }
 
@@ -45,15 +46,24 @@ impl Source for Arc<Server> {
         let mut groups: Vec<Name> = self.local_files().groups_of(&user.name, 0).collect();
         if self.answers() {
             let all = self.groups.lock().unwrap();
-            groups.extend(all.iter().filter(|(_, it)| it.contains(&&*user.name)).map(|(name, _)| Name::from(*name)));
+            groups.extend(
+                all.iter()
+                    .filter(|(_, it)| it.contains(&&*user.name))
+                    .map(|(name, _)| Name::from(*name)),
+            );
         }
         groups.sort();
         Ok(groups)
     }
 
     fn group(&self, name: &str) -> io::Result<Option<Group>> {
-        let members = self.answers().then(|| self.groups.lock().unwrap().get(name).cloned()).flatten();
-        Ok(members.map(|it| Group { name: name.into(), gid: 9, members: it.into_iter().map(Name::from).collect() }))
+        let members =
+            self.answers().then(|| self.groups.lock().unwrap().get(name).cloned()).flatten();
+        Ok(members.map(|it| Group {
+            name: name.into(),
+            gid: 9,
+            members: it.into_iter().map(Name::from).collect(),
+        }))
     }
 
     fn has_directory(&self) -> bool {
@@ -72,7 +82,11 @@ impl Source for Arc<Server> {
 fn with_server() -> (Arc<Server>, Accounts, mpsc::UnboundedReceiver<Person>) {
     let server = Arc::new(Server::default());
     server.set(&[("jail", &["ann"]), ("ward", &["ann", "bob"])]);
-    let memory = Memory { confining: [("jail".into(), Default::default())].into(), is_needed: true, ..Memory::default() };
+    let memory = Memory {
+        confining: [("jail".into(), Default::default())].into(),
+        is_needed: true,
+        ..Memory::default()
+    };
     let (accounts, late) = Accounts::of(Directory::new(Box::new(server.clone()), memory));
     (server, accounts, late)
 }
@@ -107,7 +121,11 @@ async fn a_group_that_has_vanished_gives_no_more_but_still_confines() {
 }
 
 #[tokio::test]
-#[expect(clippy::await_holding_lock, reason = "that is what hangs the directory")]
+#[expect(
+    clippy::await_holding_lock,
+    clippy::readonly_write_lock,
+    reason = "that is what hangs the directory"
+)]
 async fn a_hung_directory_is_answered_for_and_its_late_answer_is_passed_on() {
     let (server, accounts, mut late) = with_server();
     groups(&accounts, "ann").await;
@@ -123,7 +141,11 @@ async fn a_hung_directory_is_answered_for_and_its_late_answer_is_passed_on() {
 #[test]
 fn nobody_is_answered_for_whom_a_needed_directory_has_never_spoken_of() {
     let (_, accounts, _) = with_server();
-    let stands_in = |uid| accounts.directory.stand_in(&Key::Uid(uid), Some(KnownUser { name: "ann".into(), uid, gid: 0 }));
+    let stands_in = |uid| {
+        accounts
+            .directory
+            .stand_in(&Key::Uid(uid), Some(KnownUser { name: "ann".into(), uid, gid: 0 }))
+    };
     assert!(stands_in(1000).is_none() && stands_in(0).is_some());
     accounts.directory.memory().is_needed = false;
     assert_eq!(stands_in(1000).unwrap().person.groups, ["staff".into()]);
@@ -132,7 +154,8 @@ fn nobody_is_answered_for_whom_a_needed_directory_has_never_spoken_of() {
 #[test]
 fn a_name_keeps_its_spelling_while_the_directory_is_down() {
     let (server, accounts, _) = with_server();
-    let names = || vec![Named::User("BOB".into()), Named::User("ann".into()), Named::User("Cat".into())];
+    let names =
+        || vec![Named::User("BOB".into()), Named::User("ann".into()), Named::User("Cat".into())];
     let spellings = accounts.directory.ask_about(names()).spellings(Spellings::default());
     assert_eq!(spellings.users, [("BOB".into(), "bob".into())].into());
     server.is_down.store(true, Ordering::SeqCst);

@@ -79,7 +79,11 @@ pub fn record(event: &Event, engine: &Engine, Legend { labels, mounts }: &Legend
 }
 
 /// For `learn`: what audit mode let through for want of a grant.
-pub fn observed(event: &Event, engine: &Engine, Legend { labels, mounts }: &Legend) -> Option<ObservedAccess> {
+pub fn observed(
+    event: &Event,
+    engine: &Engine,
+    Legend { labels, mounts }: &Legend,
+) -> Option<ObservedAccess> {
     if event.verdict != Verdict::WouldDeny as u32 || event.cause != Cause::Policy as u32 {
         return None;
     }
@@ -121,7 +125,8 @@ fn path(names: &Names, mounts: &[Mount]) -> PathBuf {
     let bytes = names.bytes.get(..names.length as usize).unwrap_or_default();
     let relative: PathBuf = bytes.rsplit(|byte| *byte == 0).map(OsStr::from_bytes).collect();
     let from_root = Path::new("/").join(&relative);
-    let mut mounts = mounts.iter().filter(|mount| names.complete != 0 && mount.device == names.device);
+    let mut mounts =
+        mounts.iter().filter(|mount| names.complete != 0 && mount.device == names.device);
     mounts.find_map(|mount| mount.showing(&from_root)).unwrap_or_else(|| {
         if bytes.is_empty() { "?".into() } else { Path::new("...").join(relative) }
     })

@@ -10,7 +10,7 @@ use jiff::tz::TimeZone;
 use rbac_host::text::from_bytes;
 use rbac_model::event::Fact;
 use rbac_model::time::Instant;
-use rbac_protocol::reports::{ObservedAccess, LogEntry, Uses};
+use rbac_protocol::reports::{LogEntry, ObservedAccess, Uses};
 use rbac_protocol::{LOG_PAGE, LogFilter};
 use rusqlite::{Connection, named_params};
 use serde_json::{Map, json};

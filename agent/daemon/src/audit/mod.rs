@@ -48,9 +48,7 @@ impl Audit {
     pub fn start(state: &Path) -> Result<Self> {
         let state = state.to_owned();
         let (queue, jobs) = sync_channel(QUEUED);
-        thread::Builder::new()
-            .name("audit".into())
-            .spawn(move || writer::run(&jobs, &state))?;
+        thread::Builder::new().name("audit".into()).spawn(move || writer::run(&jobs, &state))?;
         Ok(Self {
             queue,
             throttle: Throttle::default(),

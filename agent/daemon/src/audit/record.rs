@@ -7,7 +7,7 @@ use rbac_model::time::{Instant, SECOND};
 const VALUE_BYTES: usize = 1000;
 
 /// The kernel dates a record when it is written. One that is older than this by then says so itself.
-const LATE: i64 = SECOND / 2;
+const LATE: i64 = SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(u16)]
@@ -79,12 +79,15 @@ impl Record {
         self.word("res", if succeeded { "success" } else { "failed" })
     }
 
-    /// Adds `rbac_time`, in the form of the kernel's own stamp. The result stays last.
+    /// Adds `rbac_time`, in the form of the kernel's own stamp. The reason and the result stay last.
     pub fn date_if_late(&mut self, now: Instant) {
         if let Some(time) = self.time.filter(|time| time.0.abs_diff(now.0) > LATE as u64) {
             let stamp = format!("{}.{:03}", time.0 / SECOND, time.0 % SECOND / 1_000_000);
-            let result = self.fields.iter().position(|(key, _)| *key == "res");
-            self.fields.insert(result.unwrap_or(self.fields.len()), ("rbac_time", Value::Word(stamp.into())));
+            let result = self.fields.iter().position(|(key, _)| ["reason", "res"].contains(key));
+            self.fields.insert(
+                result.unwrap_or(self.fields.len()),
+                ("rbac_time", Value::Word(stamp.into())),
+            );
         }
     }
 
@@ -139,7 +142,8 @@ mod tests {
     #[test]
     fn only_a_late_record_carries_its_own_time() {
         let written_at = |now| {
-            let mut record = Record::new(Kind::Change, "x").result(false).at(Instant(7_045_000_000));
+            let mut record =
+                Record::new(Kind::Change, "x").result(false).at(Instant(7_045_000_000));
             record.date_if_late(Instant(now));
             record.text()
         };

@@ -49,7 +49,10 @@ fn contended() -> anyhow::Error {
 impl Core {
     /// Tries `act` on a copy of the engine, and commits it unless it is refused. If another writer
     /// comes first, `act` is tried again on what that one wrote.
-    pub async fn change<T>(&mut self, mut act: impl FnMut(&mut Engine) -> Result<T, Refusal>) -> Result<T, Failure> {
+    pub async fn change<T>(
+        &mut self,
+        mut act: impl FnMut(&mut Engine) -> Result<T, Refusal>,
+    ) -> Result<T, Failure> {
         for _ in 0..TRIES {
             let mut engine = self.engine.clone();
             let result = act(&mut engine)?;
@@ -102,7 +105,9 @@ impl Core {
     async fn store_and_publish(&mut self, change: &mut Change) -> Result<Outcome> {
         let (engine, skew) = (&change.engine, self.clock.skew);
         let prepared = match &mut change.surveyed {
-            Some(new) => self.publisher.prepare_switch(new.image.take(), engine, &new.survey.layout, skew)?,
+            Some(new) => {
+                self.publisher.prepare_switch(new.image.take(), engine, &new.survey.layout, skew)?
+            }
             None => self.publisher.prepare(engine, &self.survey.layout, skew)?,
         };
         let contents = self.contents(engine, change.policies.as_ref().unwrap_or(&self.policies));
@@ -113,7 +118,9 @@ impl Core {
         }
         let published = match &change.surveyed {
             Some(new) => self.publisher.publish(prepared, new.inherited.iter().copied()),
-            None => self.publisher.publish(prepared, self.survey.layout.filesystems.keys().copied()),
+            None => {
+                self.publisher.publish(prepared, self.survey.layout.filesystems.keys().copied())
+            }
         };
         if published.is_err() {
             let undone = self.ledger.commit(self.contents(&self.engine, &self.policies)).await;
@@ -123,7 +130,11 @@ impl Core {
     }
 
     fn contents(&self, engine: &Engine, policies: &Arc<Policies>) -> Contents {
-        Contents { state: engine.state().clone(), clock: self.clock.clone(), policies: policies.clone() }
+        Contents {
+            state: engine.state().clone(),
+            clock: self.clock.clone(),
+            policies: policies.clone(),
+        }
     }
 
     pub(super) fn adopt(&mut self, Change { mut engine, policies, surveyed, .. }: Change) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::anyhow;
 use rbac_host::mounts::{self, Mount};
 use rbac_model::engine::Engine;
+use rbac_model::policy::Policy;
 
 use super::commit::Surveyed;
 use super::{Change, Core};
@@ -41,6 +42,10 @@ pub struct NewPolicy {
 }
 
 impl Basis {
+    pub fn policy(&self) -> &Policy {
+        self.engine.policy()
+    }
+
     /// The survey in force, less what has gone.
     pub fn survey(&self) -> Arc<Survey> {
         let mut survey = self.survey.clone();
@@ -51,7 +56,8 @@ impl Basis {
     }
 
     pub fn is_outdated_by(&self, table: &[Mount]) -> bool {
-        self.gone.iter().any(|device| self.survey.has_claims_on(*device)) || self.survey.is_outdated_by(table)
+        self.gone.iter().any(|device| self.survey.has_claims_on(*device))
+            || self.survey.is_outdated_by(table)
     }
 
     /// Compiles, unless the image would be the same and `must_compile` is false.
@@ -62,8 +68,17 @@ impl Basis {
             engine.reload(survey.policy.clone(), false)?;
         }
         let is_same = !is_new_policy && self.gone.is_empty() && survey.layout == self.survey.layout;
-        let image = (must_compile || !is_same).then(|| Image::of(&engine, &survey.layout, self.skew)).transpose()?;
-        let inherited = self.survey.layout.filesystems.keys().filter(|it| !self.gone.contains(it)).copied().collect();
+        let image = (must_compile || !is_same)
+            .then(|| Image::of(&engine, &survey.layout, self.skew))
+            .transpose()?;
+        let inherited = self
+            .survey
+            .layout
+            .filesystems
+            .keys()
+            .filter(|it| !self.gone.contains(it))
+            .copied()
+            .collect();
         Ok(Draft { survey, engine, skew: self.skew, image, inherited })
     }
 }
@@ -81,7 +96,11 @@ impl Core {
 
     /// The draft's image is used if nothing but sessions has changed since. On an error, nothing
     /// has changed.
-    pub async fn adopt_draft(&mut self, draft: Draft, policy: Option<NewPolicy>) -> Result<(), Failure> {
+    pub async fn adopt_draft(
+        &mut self,
+        draft: Draft,
+        policy: Option<NewPolicy>,
+    ) -> Result<(), Failure> {
         let Draft { survey, engine: drafted, skew, image, inherited } = draft;
         if image.is_none() {
             self.kernel.provide(survey.needs())?;
@@ -94,7 +113,8 @@ impl Core {
             engine.reload_as(&drafted, is_strict)?;
         }
         let image = image.filter(|_| skew == self.clock.skew && engine.compiles_like(&drafted));
-        let fresh: Vec<Mount> = survey.mounts.iter().filter(|it| !inherited.contains(&it.device)).cloned().collect();
+        let fresh: Vec<Mount> =
+            survey.mounts.iter().filter(|it| !inherited.contains(&it.device)).cloned().collect();
 
         // The hooks of both, for as long as either may be the one in force.
         let was_complete = self.kernel.gap().is_none();
@@ -102,11 +122,20 @@ impl Core {
         let committed = match self.kernel.gap() {
             Some(gap) if was_complete && is_strict => Err(anyhow!(gap)),
             _ => {
-                let (policies, surveyed) = (policy.map(|it| Arc::new(it.policies)), Surveyed { survey, image, inherited });
-                self.commit(Change { engine, policies, surveyed: Some(surveyed), is_due: !is_strict }).await
+                let (policies, surveyed) =
+                    (policy.map(|it| Arc::new(it.policies)), Surveyed { survey, image, inherited });
+                self.commit(Change {
+                    engine,
+                    policies,
+                    surveyed: Some(surveyed),
+                    is_due: !is_strict,
+                })
+                .await
             }
         };
-        self.kernel.provide(self.survey.needs()).unwrap_or_else(|error| log::warn!("cannot detach a hook: {error:#}"));
+        self.kernel
+            .provide(self.survey.needs())
+            .unwrap_or_else(|error| log::warn!("cannot detach a hook: {error:#}"));
         committed?;
         self.erase_unmounted(&fresh);
         Ok(())
@@ -122,7 +151,10 @@ impl Core {
         let mounted: BTreeSet<_> = table.iter().map(|it| (it.id, it.device, &it.point)).collect();
         let is_mounted = |it: &&Mount| mounted.contains(&(it.id, it.device, &it.point));
         let alive: BTreeSet<u32> = fresh.iter().filter(is_mounted).map(|it| it.device).collect();
-        fresh.iter().filter(|it| !alive.contains(&it.device)).for_each(|it| self.publisher.erase_filesystem(it.device));
+        fresh
+            .iter()
+            .filter(|it| !alive.contains(&it.device))
+            .for_each(|it| self.publisher.erase_filesystem(it.device));
     }
 
     /// Once a switch of images has settled.

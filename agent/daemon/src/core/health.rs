@@ -71,7 +71,9 @@ impl Core {
         if matches!(restored, Ok(true)) {
             log::warn!("pins had been removed from bpffs, and are back");
         }
-        let fault = restored.err().map(|error| format!("{error:#}; enforcement will end with this process"));
+        let fault = restored
+            .err()
+            .map(|error| format!("{error:#}; enforcement will end with this process"));
         self.alarms.set(Alarm::Pins, fault);
     }
 

@@ -63,9 +63,16 @@ pub struct Parts {
 }
 
 impl Core {
-    pub async fn resume(Parts { engine, clock, policies, survey, kernel, publisher, audit, ledger }: Parts) -> Self {
+    pub async fn resume(
+        Parts { engine, clock, policies, survey, kernel, publisher, audit, ledger }: Parts,
+    ) -> Self {
         let mut core = Self {
-            slots: engine.state().sessions.iter().map(|(id, session)| (session.slot, *id)).collect(),
+            slots: engine
+                .state()
+                .sessions
+                .iter()
+                .map(|(id, session)| (session.slot, *id))
+                .collect(),
             mounts: survey.mounts.clone(),
             survey: Arc::new(survey),
             next_slot: 0,
@@ -92,7 +99,9 @@ impl Core {
         self.tick().await;
         self.restore_pins();
         if !self.alarms.has(Alarm::Upkeep) {
-            self.checkpoint().await.unwrap_or_else(|error| log::warn!("cannot store the time: {error:#}"));
+            self.checkpoint()
+                .await
+                .unwrap_or_else(|error| log::warn!("cannot store the time: {error:#}"));
         }
         self.publisher.settle();
         self.publisher.collect_used();

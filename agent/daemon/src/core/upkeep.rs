@@ -41,7 +41,8 @@ impl Core {
         let is_retry = std::mem::take(&mut self.must_retry);
         let fault = self.keep_up(slots).await.err();
         self.must_retry |= fault.is_some();
-        let fault = fault.map(|error| format!("{error:#}; no role can be activated until that is mended"));
+        let fault =
+            fault.map(|error| format!("{error:#}; no role can be activated until that is mended"));
         self.alarms.set(Alarm::Upkeep, fault);
         if is_retry {
             self.kill_pending();
@@ -58,14 +59,16 @@ impl Core {
         let mut resumed = engine.clone();
         resumed.advance(engine.now());
         let Err(error) = self.commit(resumed.into()).await else {
-            let is_due = self.engine.now() >= self.ledger.saved_at().plus(CHECKPOINT) && self.engine.is_timing();
+            let is_due = self.engine.now() >= self.ledger.saved_at().plus(CHECKPOINT)
+                && self.engine.is_timing();
             return if is_due { self.checkpoint().await } else { Ok(()) };
         };
 
         // What time has taken away cannot be refused. Only the roles that would come back wait
         // for the store; after a crash the same losses are worked out again.
         self.adopt(engine.into());
-        let prepared = self.publisher.prepare(&self.engine, &self.survey.layout, self.clock.skew)?;
+        let prepared =
+            self.publisher.prepare(&self.engine, &self.survey.layout, self.clock.skew)?;
         self.publisher.publish(prepared, self.survey.layout.filesystems.keys().copied())?;
         Err(error)
     }
@@ -120,9 +123,13 @@ impl Core {
     fn log_decision(&mut self, engine: &mut Engine, event: &Event) {
         let survey = self.survey.clone();
         let legend = Legend { labels: &survey.labels, mounts: &self.mounts };
-        decisions::observed(event, engine, &legend).into_iter().for_each(|it| self.audit.observe(it));
+        decisions::observed(event, engine, &legend)
+            .into_iter()
+            .for_each(|it| self.audit.observe(it));
         let uid = engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid);
-        if let Some(record) = self.audit.admits(uid).then(|| decisions::record(event, engine, &legend)) {
+        if let Some(record) =
+            self.audit.admits(uid).then(|| decisions::record(event, engine, &legend))
+        {
             self.write_notes(engine);
             self.audit.write(record);
         }
@@ -132,8 +139,10 @@ impl Core {
     /// but one may have been doing so just then, so this runs again until those sessions are empty.
     pub(super) fn kill_pending(&mut self) {
         let sessions = self.engine.state().sessions.iter();
-        let to_kill: Vec<(SessionId, u32)> =
-            sessions.filter(|(_, it)| it.is_kill_pending()).map(|(id, it)| (*id, it.slot)).collect();
+        let to_kill: Vec<(SessionId, u32)> = sessions
+            .filter(|(_, it)| it.is_kill_pending())
+            .map(|(id, it)| (*id, it.slot))
+            .collect();
         if to_kill.is_empty() {
             return;
         }

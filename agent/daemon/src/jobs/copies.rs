@@ -10,7 +10,7 @@ use rbac_host::confined::{self, Confined};
 use rbac_host::{files, required};
 use rbac_model::policy::Policy;
 
-use crate::accounts::{self, Directory};
+use crate::accounts::{self, Directory, Replies};
 use crate::core::Alarm;
 use crate::daemon::Daemon;
 use crate::{background, ledger, survey};
@@ -26,8 +26,8 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
         let must_retry = daemon.core.lock().await.alarms.has(Alarm::ConfinedList);
         tokio::select! {
             () = daemon.must_copy.notified() => {}
-            () = daemon.accounts.directory.changed.notified() => list_confined_or_doubt(&daemon, None).await,
-            () = tokio::time::sleep(RETRY), if must_retry => list_confined_or_doubt(&daemon, None).await,
+            () = daemon.accounts.directory.changed.notified() => list_confined_or_doubt(&daemon).await,
+            () = tokio::time::sleep(RETRY), if must_retry => list_confined_or_doubt(&daemon).await,
         }
         let survey = Arc::downgrade(&daemon.core.lock().await.survey);
         if !survey.ptr_eq(&stored) {
@@ -41,10 +41,12 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
 pub async fn keep_policies(daemon: &Daemon) {
     let _copying = daemon.copying.lock().await;
     let core = daemon.core.lock().await;
-    let (state, policies, is_required) = (daemon.state_directory.clone(), core.policies.clone(), core.engine.policy().required);
+    let (state, policies, is_required) =
+        (daemon.state_directory.clone(), core.policies.clone(), core.engine.policy().required);
     drop(core);
     let kept = background::run(move || {
-        let marked = required::mark(&state, is_required).context("cannot note whether the policy is required");
+        let marked = required::mark(&state, is_required)
+            .context("cannot note whether the policy is required");
         ledger::keep_spare_policies(&state, &policies).and(marked)
     });
     let fault = kept.await.err().map(|error| format!("{error:#}; mend that, and reload"));
@@ -55,8 +57,13 @@ pub async fn keep_links(daemon: &Daemon) {
     let _copying = daemon.copying.lock().await;
     let mut core = daemon.core.lock().await;
     // What a search found holds for as long as the hooks have run.
-    let has_held = !core.doubts_links && !core.alarms.has(Alarm::Hooks) && core.kernel.do_hooks_run();
-    let (path, survey, now) = (daemon.state_directory.join(LINKS), core.survey.clone(), has_held.then(survey::settled_time));
+    let has_held =
+        !core.doubts_links && !core.alarms.has(Alarm::Hooks) && core.kernel.do_hooks_run();
+    let (path, survey, now) = (
+        daemon.state_directory.join(LINKS),
+        core.survey.clone(),
+        has_held.then(survey::settled_time),
+    );
     drop(core);
     let kept = background::run(move || {
         let written = files::replace(&path, &survey.trees.to_bytes(now)?, 0o600);
@@ -66,42 +73,60 @@ pub async fn keep_links(daemon: &Daemon) {
     kept.await.unwrap_or_else(|error| log::warn!("cannot write {LINKS}: {error:#}"));
 }
 
-/// Lists the users that the policy in force confines, and those that `next` does.
-pub async fn list_confined(daemon: &Daemon, next: Option<&Arc<Policy>>) -> Result<()> {
+/// Lists the users that the policy in force confines, and those that the next one does.
+pub async fn list_confined(daemon: &Daemon) -> Result<()> {
     let _copying = daemon.copying.lock().await;
     let current = daemon.core.lock().await.engine.policy().clone();
-    if let Some(next) = next {
-        daemon.next_policy.replace(Arc::downgrade(next));
-    }
-    let policies: Vec<_> = daemon.next_policy.borrow().upgrade().into_iter().chain([current]).collect();
+    let policies: Vec<_> =
+        daemon.next_policy.borrow().upgrade().into_iter().chain([current]).collect();
     let (state, directory) = (daemon.state_directory.clone(), daemon.accounts.directory.clone());
     background::run(move || write_confined(&state, &policies, &directory)).await
 }
 
 fn write_confined(state: &Path, policies: &[Arc<Policy>], directory: &Directory) -> Result<()> {
-    let (mut list, memory) = (Confined::by(policies.iter().map(|it| &**it)), directory.memory().clone());
+    let (mut list, memory) =
+        (Confined::by(policies.iter().map(|it| &**it)), directory.memory().clone());
     list.note_members(|group| memory.members_of(group));
-    list.save(&state.join(confined::FILE)).context("cannot write the list of confined users")?;
     let path = state.join(accounts::FILE);
     if memory != Default::default() || path.exists() {
-        files::replace(&path, &serde_json::to_vec(&memory)?, 0o600).with_context(|| format!("cannot write {}", path.display()))?;
+        let kept = files::replace(&path, &serde_json::to_vec(&memory)?, 0o600);
+        kept.unwrap_or_else(|error| log::warn!("cannot write {}: {error}", path.display()));
     }
-    Ok(())
+    list.save(&state.join(confined::FILE)).context("cannot write the list of confined users")
 }
 
 /// For a policy that takes effect whether or not its users can be listed.
-pub async fn list_confined_or_doubt(daemon: &Daemon, next: Option<&Arc<Policy>>) {
-    let listed = list_confined(daemon, next).await;
+pub async fn list_confined_or_doubt(daemon: &Daemon) {
+    let listed = list_confined(daemon).await;
     if listed.is_err() {
         // An empty list is in doubt too, and unlike the mark it outlasts a reboot.
         let _ = std::fs::write(daemon.state_directory.join(confined::FILE), "");
         daemon.must_copy.notify_one();
     }
-    let marked = confined::set_doubt(listed.is_err()).context("cannot mark the list of confined users");
+    let marked =
+        confined::set_doubt(listed.is_err()).context("cannot mark the list of confined users");
     let fault = match (listed, marked) {
         (Ok(()), Ok(())) => None,
-        (Err(error), Ok(())) => Some(format!("{error:#}; while rbacd is down, only root can log in")),
+        (Err(error), Ok(())) => {
+            Some(format!("{error:#}; while rbacd is down, only root can log in"))
+        }
         (_, Err(error)) => Some(format!("{error:#}")),
     };
     daemon.core.lock().await.alarms.set(Alarm::ConfinedList, fault);
+}
+
+/// Tells the accounts what the policy in force needs of the directory, and lists whom it confines.
+pub async fn note_policy(daemon: &Daemon, replies: Replies) {
+    let (directory, current) =
+        (daemon.accounts.directory.clone(), daemon.core.lock().await.engine.policy().clone());
+    let next = daemon.next_policy.borrow().upgrade();
+    let noted = background::run(move || {
+        directory.note_policies(
+            &next.iter().chain([&current]).map(|it| &**it).collect::<Vec<_>>(),
+            &replies,
+        );
+        anyhow::Ok(())
+    });
+    noted.await.unwrap_or_else(|error| log::warn!("{error:#}"));
+    list_confined_or_doubt(daemon).await;
 }

@@ -73,16 +73,31 @@ impl<'a> Turn<'a> {
 /// Its sender is dropped once the result is in force.
 pub type Search = watch::Receiver<Progress>;
 
+pub async fn wait_for(searches: Vec<Search>, mut watch: impl FnMut(Progress)) {
+    for mut search in searches {
+        while search.changed().await.is_ok() {
+            watch(*search.borrow_and_update());
+        }
+    }
+}
+
 /// Also ends those that no tree waits for any more.
 pub fn start_searches(daemon: &Rc<Daemon>, survey: &Arc<Survey>) -> Vec<Search> {
     let (wanted, mut running) = (survey.trees.searches(), daemon.searches.borrow_mut());
     running.retain(|id, _| wanted.contains(id));
-    let missing: Vec<SearchId> = wanted.into_iter().filter(|id| !running.contains_key(id)).collect();
+    let missing: Vec<SearchId> =
+        wanted.into_iter().filter(|id| !running.contains_key(id)).collect();
     let start = |id| {
         let (progress, search) = watch::channel(Progress { scanned: 0, at_most: 0 });
         let (wanted, is_wanted) = watch::channel(());
         running.insert(id, wanted);
-        tokio::task::spawn_local(search_and_record(daemon.clone(), survey.clone(), id, progress, is_wanted));
+        tokio::task::spawn_local(search_and_record(
+            daemon.clone(),
+            survey.clone(),
+            id,
+            progress,
+            is_wanted,
+        ));
         search
     };
     missing.into_iter().map(start).collect()

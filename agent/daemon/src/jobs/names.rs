@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 
 use super::copies;
 use super::drafts::Turn;
-use super::reload::{Purpose, install};
+use super::install::{Purpose, install};
 use crate::accounts::{Account, Key, Named, Replies};
 use crate::background;
 use crate::core::Alarm;
@@ -24,7 +24,7 @@ const AT_ONCE: usize = 32;
 pub async fn look_up(daemon: &Rc<Daemon>, key: &Key) -> Result<Option<Account>, Failure> {
     let answer = daemon.accounts.look_up(key).await?;
     if answer.is_newly_confined {
-        copies::list_confined_or_doubt(daemon, None).await;
+        copies::list_confined_or_doubt(daemon).await;
     }
     let alike = answer.account.iter().flat_map(|it| daemon.accounts.unknown_like(&it.person, key));
     let alike: Vec<Named> = alike.collect();
@@ -57,10 +57,14 @@ pub(super) async fn respell_new(
 pub async fn ask_about_all(daemon: Rc<Daemon>) {
     let policy = daemon.core.lock().await.engine.policy().clone();
     let asked = async {
-        let names = background::run(move || Ok::<_, Failure>(Named::all_in(&policy).into_keys().collect())).await?;
+        let names =
+            background::run(move || Ok::<_, Failure>(Named::all_in(&policy).into_keys().collect()))
+                .await?;
         ask_about(&daemon, names).await
     };
-    asked.await.unwrap_or_else(|failure| log::warn!("cannot look up the policy's users and groups: {failure}"));
+    asked.await.unwrap_or_else(|failure| {
+        log::warn!("cannot look up the policy's users and groups: {failure}")
+    });
 }
 
 /// Loads the policy in force again if NSS spells one of `names` in another way.
@@ -77,30 +81,23 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
         if version.spellings != turn.basis.policies.current.spellings {
             let now = daemon.current().await.engine.now();
             let origin = turn.work(move |_, _| {
-                Ok(Origin::stored(&version, now).unwrap_or_else(|failure| Origin::shut(Some(&version), "", &failure, now)))
+                Ok(Origin::stored(&version, now)
+                    .unwrap_or_else(|failure| Origin::shut(Some(&version), "", &failure, now)))
             });
             let origin = origin.await?;
-            let outcome = install(daemon, turn, origin, replies, Purpose::Revision("names"), "rbacd").await;
-            let fault = outcome.as_ref().err().map(|it| format!("cannot follow NSS's spelling of a name in the policy: {it}"));
+            let outcome =
+                install(daemon, turn, origin, replies, Purpose::Revision("names"), "rbacd").await;
+            let fault = outcome
+                .as_ref()
+                .err()
+                .map(|it| format!("cannot follow NSS's spelling of a name in the policy: {it}"));
             daemon.core.lock().await.alarms.set(Alarm::Spellings, fault);
             return outcome.map(drop);
         }
     }
     daemon.accounts.note_known(&replies);
-    note_policy(daemon, replies).await;
+    copies::note_policy(daemon, replies).await;
     Ok(())
-}
-
-/// Tells the accounts what the policy in force needs of the directory, and lists whom it confines.
-pub(super) async fn note_policy(daemon: &Daemon, replies: Replies) {
-    let (directory, current) = (daemon.accounts.directory.clone(), daemon.core.lock().await.engine.policy().clone());
-    let next = daemon.next_policy.borrow().upgrade();
-    let noted = background::run(move || {
-        directory.note_policies(&next.iter().chain([&current]).map(|it| &**it).collect::<Vec<_>>(), &replies);
-        anyhow::Ok(())
-    });
-    noted.await.unwrap_or_else(|error| log::warn!("{error:#}"));
-    copies::list_confined_or_doubt(daemon, None).await;
 }
 
 /// Someone whose account has gone is in no group. One who cannot be looked up keeps hers.
@@ -114,7 +111,10 @@ pub(super) async fn update_everyone(daemon: &Rc<Daemon>) {
         let daemon = daemon.clone();
         lookups.spawn_local(async move {
             match look_up(&daemon, &Key::Name(user.to_string())).await {
-                Ok(account) => update(&daemon, &account.map_or_else(|| Person::named(&user), |it| it.person)).await,
+                Ok(account) => {
+                    update(&daemon, &account.map_or_else(|| Person::named(&user), |it| it.person))
+                        .await
+                }
                 Err(failure) => log::warn!("{failure}"),
             }
         });
@@ -134,6 +134,8 @@ pub async fn apply_late_answers(daemon: Rc<Daemon>, mut answers: UnboundedReceiv
 async fn update(daemon: &Daemon, person: &Person) {
     if daemon.core.lock().await.engine.person(&person.name) != *person {
         let updated = daemon.current().await.update_groups(person).await;
-        updated.unwrap_or_else(|failure| log::error!("cannot change the groups of {}: {failure}", person.name));
+        updated.unwrap_or_else(|failure| {
+            log::error!("cannot change the groups of {}: {failure}", person.name)
+        });
     }
 }

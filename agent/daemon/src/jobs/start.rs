@@ -14,9 +14,10 @@ use rbac_model::engine::{Engine, State};
 use rbac_model::load::{Loaded, Report};
 use tokio::task::spawn_local;
 
-use super::{copies, drafts, names, reload, surveys};
+use super::{copies, drafts, install, names, reload, surveys};
 use crate::accounts::{Accounts, Named, Replies};
 use crate::audit::Audit;
+use crate::background;
 use crate::cli::Arguments;
 use crate::clock::Clock;
 use crate::core::{Alarm, Core, Parts, hooks_do_not_run, switch_hooks_on};
@@ -26,7 +27,6 @@ use crate::kernel::{self, Image, Kernel, Publisher};
 use crate::ledger::{self, Opened};
 use crate::policies::{Condition, Origin, Policies, Version};
 use crate::survey::{Survey, Worker};
-use crate::background;
 
 /// A search that takes longer goes on after the start.
 const SEARCH_PATIENCE: Duration = Duration::from_secs(1);
@@ -57,17 +57,23 @@ struct Candidate {
 /// Takes over with the last good policy, and only then loads the file as a reload would.
 pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
     let claim = kernel::claim()?;
-    let policy_path = std::path::absolute(&arguments.policy).context("cannot find the policy")?.display().to_string();
+    let policy_path = std::path::absolute(&arguments.policy)
+        .context("cannot find the policy")?
+        .display()
+        .to_string();
     let opened = ledger::open_or_stand_in(&arguments.state, readiness::do_hooks_run())?;
     let past = Past::of(&opened, &arguments.state)?;
     let stored = past.policies.as_ref().map(|policies| &policies.current);
-    let mut candidate = Candidate::of(Origin::at_start(stored, &policy_path, past.this_boot.now()?)?, &past)?;
+    let mut candidate =
+        Candidate::of(Origin::at_start(stored, &policy_path, past.this_boot.now()?)?, &past)?;
 
     let mut kernel = Kernel::load(claim, candidate.survey.needs(), arguments.trace)?;
     let (publisher, was_switched_on) = match candidate.enforce(&mut kernel, &past, &policy_path) {
         Ok(enforced) => enforced,
         Err(error) => {
-            kernel.withdraw().unwrap_or_else(|error| log::error!("cannot detach the new programs: {error:#}"));
+            kernel
+                .withdraw()
+                .unwrap_or_else(|error| log::error!("cannot detach the new programs: {error:#}"));
             return Err(error.into());
         }
     };
@@ -77,18 +83,31 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
     let was_reset = opened.ledger.saved().is_none() && past.policies.is_some();
     let (exemption, audit) = (kernel.tasks.exemption()?, Audit::start(&arguments.state)?);
     let (clock, policies) = (past.clock().clone(), past.policies_with(version));
-    let mut core = Core::resume(Parts { engine, clock, policies, survey, kernel, publisher, audit, ledger: opened.ledger }).await;
+    let mut core = Core::resume(Parts {
+        engine,
+        clock,
+        policies,
+        survey,
+        kernel,
+        publisher,
+        audit,
+        ledger: opened.ledger,
+    })
+    .await;
     core.is_shut = condition.is_shut();
     core.alarms.set(Alarm::StoredPolicy, condition.alarm());
     core.alarms.set(Alarm::Mounts, core.survey.fault());
-    core.alarms.set(Alarm::StateReset, (was_reset && opened.loss.is_none()).then(|| STATE_WAS_RESET.into()));
+    core.alarms.set(
+        Alarm::StateReset,
+        (was_reset && opened.loss.is_none()).then(|| STATE_WAS_RESET.into()),
+    );
     core.alarms.set(Alarm::State, opened.loss.as_deref().map(state_is_lost));
     if was_switched_on {
         core.note_switched_on();
     }
     core.refresh_clock();
     core.check_hooks();
-    reload::announce(&mut core, "start", "rbacd", &report.diagnostics());
+    install::announce(&mut core, "start", "rbacd", &report.diagnostics());
 
     let (accounts, late_answers) = Accounts::open(&arguments.state);
     accounts.set_unknown(Named::all_in(core.engine.policy()).into_keys());
@@ -103,16 +122,17 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
 async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
     let mut searches = drafts::start_searches(daemon, &daemon.core.lock().await.survey);
     copies::keep_policies(daemon).await;
-    names::note_policy(daemon, Replies::default()).await;
+    copies::note_policy(daemon, Replies::default()).await;
     reload::end_trial(daemon).await;
     let is_wanted = |core: &mut Core, file: &Origin| {
         let is_abandoned = core.policies.abandoned.as_ref() == Some(&file.version.snapshot);
         if is_abandoned {
-            core.alarms.raise(Alarm::PolicyFile, reload::rolled_back(&daemon.policy_path));
+            core.alarms.raise(Alarm::PolicyFile, install::rolled_back(&daemon.policy_path));
         }
         !is_abandoned && (core.is_shut || file.version.snapshot != core.policies.current.snapshot)
     };
-    let loaded = if loads_file { reload::load(daemon, None, "rbacd", is_wanted).await } else { Ok(None) };
+    let loaded =
+        if loads_file { reload::load(daemon, None, "rbacd", is_wanted).await } else { Ok(None) };
     match loaded {
         Ok(Some(installed)) => searches.extend(installed.searches),
         _ => drop(spawn_local(names::ask_about_all(daemon.clone()))),
@@ -120,12 +140,7 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
     spawn_local(surveys::keep_up(daemon.clone()));
     spawn_local(surveys::collect_uses_daily(daemon.clone()));
     spawn_local(copies::keep_up(daemon.clone()));
-    let searched = async {
-        for search in &mut searches {
-            while search.changed().await.is_ok() {}
-        }
-    };
-    let _ = tokio::time::timeout(SEARCH_PATIENCE, searched).await;
+    let _ = tokio::time::timeout(SEARCH_PATIENCE, drafts::wait_for(searches, |_| {})).await;
     background::discard(()).await;
 }
 
@@ -187,11 +202,21 @@ impl Candidate {
     }
 
     /// Also returns whether the hooks had to be switched on.
-    fn enforce(&mut self, kernel: &mut Kernel, past: &Past, policy_path: &str) -> Result<(Publisher, bool)> {
+    fn enforce(
+        &mut self,
+        kernel: &mut Kernel,
+        past: &Past,
+        policy_path: &str,
+    ) -> Result<(Publisher, bool)> {
         let skew = past.clock().skew;
         let mut was_switched_on = kernel.was_attached() && switch_hooks_on(kernel);
         let image = self.image(kernel, skew).or_else(|error| {
-            let shut = Origin::shut(Some(&self.version), policy_path, &error.into(), past.this_boot.now()?);
+            let shut = Origin::shut(
+                Some(&self.version),
+                policy_path,
+                &error.into(),
+                past.this_boot.now()?,
+            );
             *self = Self::of(shut, past)?;
             self.image(kernel, skew)
         })?;
@@ -205,7 +230,8 @@ impl Candidate {
             let blind = self.look(kernel)?;
             kernel.attach(self.survey.needs())?;
             if self.survey.layout != blind.layout {
-                let prepared = publisher.prepare_switch(None, &self.engine, &self.survey.layout, skew)?;
+                let prepared =
+                    publisher.prepare_switch(None, &self.engine, &self.survey.layout, skew)?;
                 publisher.publish(prepared, blind.layout.filesystems.keys().copied())?;
                 publisher.settle();
             }
@@ -225,8 +251,10 @@ impl Candidate {
 
     /// Returns the survey that it replaces.
     fn look(&mut self, kernel: &Kernel) -> Result<Survey> {
-        let (policy, mut worker) = (self.survey.policy.clone(), Worker::new(kernel.tasks.exemption()?));
-        let survey = self.survey.next(policy, &mut self.version.targets, &mut worker, &mut self.report)?;
+        let (policy, mut worker) =
+            (self.survey.policy.clone(), Worker::new(kernel.tasks.exemption()?));
+        let survey =
+            self.survey.next(policy, &mut self.version.targets, &mut worker, &mut self.report)?;
         Ok(std::mem::replace(&mut self.survey, survey))
     }
 }

@@ -29,14 +29,14 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
         let outcome = survey(&daemon, is_retry).await;
         let mut core = daemon.core.lock().await;
         if let Err(failure) = outcome {
-            let message = format!("cannot survey the policy's paths: {failure}; rbacd keeps trying");
+            let message =
+                format!("cannot survey the policy's paths: {failure}; rbacd keeps trying");
             core.alarms.raise(Alarm::Survey, message);
         }
-        let is_searching = !daemon.searches.borrow().is_empty();
         retry.take_if(|_| is_retry);
         if !core.alarms.has(Alarm::Survey) && !core.survey.is_in_doubt() {
             (wait, retry) = (Duration::ZERO, None);
-        } else if retry.is_none() && !(is_retry && is_searching) {
+        } else if retry.is_none() {
             wait = (wait * 2).clamp(FIRST_RETRY, LAST_RETRY);
             retry = Some(Instant::now() + wait);
         }
@@ -65,7 +65,12 @@ async fn survey(daemon: &Rc<Daemon>, is_retry: bool) -> Result<(), Failure> {
             Arc::make_mut(&mut old).trees.doubt_all();
         }
         let survey = if old.has_unresolved() {
-            old.next(old.policy.clone(), &mut basis.policies.current.targets.clone(), worker, &mut old.sources())?
+            old.next(
+                old.policy.clone(),
+                &mut basis.policies.current.targets.clone(),
+                worker,
+                &mut old.sources(),
+            )?
         } else {
             old.again(worker)?
         };
@@ -94,7 +99,9 @@ pub async fn collect_uses_daily(daemon: Rc<Daemon>) {
         tokio::time::sleep(COLLECTION_INTERVAL).await;
         if !daemon.core.lock().await.engine.policy().objects.is_empty() {
             let collected = collect_uses(&daemon).await;
-            collected.unwrap_or_else(|failure| log::warn!("cannot see which grants were used: {failure}"));
+            collected.unwrap_or_else(|failure| {
+                log::warn!("cannot see which grants were used: {failure}")
+            });
         }
     }
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use rbac_host::zones::HostZones;
 
 use super::drafts::Turn;
-use super::reload::{Purpose, install};
+use super::install::{Purpose, install};
 use crate::accounts::Replies;
 use crate::core::Alarm;
 use crate::daemon::Daemon;
@@ -31,5 +31,7 @@ async fn load_if_changed(daemon: &Rc<Daemon>) -> Result<(), Failure> {
         have_changed.then(|| Origin::stored(current, now)).transpose()
     });
     let Some(origin) = origin.await? else { return Ok(()) };
-    install(daemon, turn, origin, Replies::default(), Purpose::Revision("zones"), "rbacd").await.map(drop)
+    install(daemon, turn, origin, Replies::default(), Purpose::Revision("zones"), "rbacd")
+        .await
+        .map(drop)
 }

@@ -103,7 +103,8 @@ impl Publisher {
         ungoverned.clear()?;
         let settling = switch.to(&first.mapped)?;
         let unsettled = Some(Unsettled { settling, old: None, inherited: Vec::new() });
-        let mut publisher = Self { switch, current: first, unsettled, ungoverned, used: Vec::new() };
+        let mut publisher =
+            Self { switch, current: first, unsettled, ungoverned, used: Vec::new() };
         publisher.settle();
         Ok(publisher)
     }
@@ -111,7 +112,8 @@ impl Publisher {
     /// Changes no verdict. It compiles only if more than sessions has changed.
     pub fn prepare(&mut self, engine: &Engine, layout: &Layout, skew: i64) -> Result<Prepared> {
         let is_patchable = engine.revision() == self.current.shown.revision;
-        let Some(slots) = is_patchable.then(|| self.current.append_records(engine)).flatten() else {
+        let Some(slots) = is_patchable.then(|| self.current.append_records(engine)).flatten()
+        else {
             return self.prepare_switch(None, engine, layout, skew);
         };
         if slots.iter().any(|(_, slot)| slot.is_confined()) {
@@ -121,7 +123,13 @@ impl Publisher {
     }
 
     /// `ready` is of this layout, and of an engine that differs from this one only in its sessions.
-    pub fn prepare_switch(&mut self, ready: Option<Image>, engine: &Engine, layout: &Layout, skew: i64) -> Result<Prepared> {
+    pub fn prepare_switch(
+        &mut self,
+        ready: Option<Image>,
+        engine: &Engine,
+        layout: &Layout,
+        skew: i64,
+    ) -> Result<Prepared> {
         let updated = ready.and_then(|mut image| {
             let slots = image.append_records(engine)?;
             image.set_slots(slots);
@@ -136,7 +144,11 @@ impl Publisher {
 
     /// `inherited` are the filesystems that the layout has from the one in force. Any of them that
     /// has gone was erased from the image in force only.
-    pub fn publish(&mut self, Prepared { shown, step }: Prepared, inherited: impl Iterator<Item = u32>) -> Result<()> {
+    pub fn publish(
+        &mut self,
+        Prepared { shown, step }: Prepared,
+        inherited: impl Iterator<Item = u32>,
+    ) -> Result<()> {
         match step {
             Step::Slots(slots) => self.current.set_slots(slots),
             Step::Switch(image) => {
@@ -166,7 +178,9 @@ impl Publisher {
 
     /// Lets the hooks use their caches again after a switch.
     pub fn settle(&mut self) {
-        let Some(Unsettled { mut settling, old, inherited }) = self.unsettled.take() else { return };
+        let Some(Unsettled { mut settling, old, inherited }) = self.unsettled.take() else {
+            return;
+        };
         match settling.finish() {
             Ok(()) => self.current.mapped.settle(),
             Err(error) => log::error!("{error:#}"),

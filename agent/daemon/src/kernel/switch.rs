@@ -66,7 +66,9 @@ impl Switch {
     }
 
     fn shows(&self, image: &Mapped) -> bool {
-        self.outer.get(&0, 0).is_ok_and(|pages| pages.map().info().is_ok_and(|it| it.id() == image.id()))
+        self.outer
+            .get(&0, 0)
+            .is_ok_and(|pages| pages.map().info().is_ok_and(|it| it.id() == image.id()))
     }
 }
 

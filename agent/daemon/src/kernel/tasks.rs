@@ -138,7 +138,10 @@ impl Exemption {
         let mut storage: HashMap<MapData, i32, Plain<Task>> =
             Map::HashMap(MapData::from_fd(self.descriptor()?)?).try_into()?;
         Ok(move || {
-            let (own, task) = (Process::open(std::process::id())?, Task { ticket: Ticket::AGENT, ..Task::zeroed() });
+            let (own, task) = (
+                Process::open(std::process::id())?,
+                Task { ticket: Ticket::AGENT, ..Task::zeroed() },
+            );
             storage.insert(own.key(), Plain(task), 0).map_err(|_| io::Error::last_os_error())
         })
     }

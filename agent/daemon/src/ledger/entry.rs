@@ -45,7 +45,11 @@ impl Entry {
             rows.push(own_row(CLOCK, &next.clock)?);
         }
         let is_same = saved.is_some_and(|it| Arc::ptr_eq(&it.policies, &next.policies));
-        Ok(Self { expected: state.shared().clone(), rows, policies: (!is_same).then(|| next.policies.clone()) })
+        Ok(Self {
+            expected: state.shared().clone(),
+            rows,
+            policies: (!is_same).then(|| next.policies.clone()),
+        })
     }
 
     /// Whether nothing but the time has moved.

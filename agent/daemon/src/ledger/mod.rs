@@ -55,13 +55,20 @@ impl Ledger {
 
     async fn write(&mut self, entry: Entry, contents: Contents) -> Result<Outcome> {
         let (reply, outcome) = oneshot::channel();
-        self.writer.send((entry.dated(&contents.state)?, reply)).ok().context("the ledger has stopped")?;
+        self.writer
+            .send((entry.dated(&contents.state)?, reply))
+            .ok()
+            .context("the ledger has stopped")?;
         let outcome = outcome.await.context("the ledger has stopped")?;
         let outcome = outcome.context("cannot write the state database")?;
         self.saved = Some(match (&outcome, self.saved.take()) {
             (Outcome::Stored, _) => contents,
-            (Outcome::Lost(shared), Some(saved)) => Contents { state: saved.state.with_shared(shared.clone()), ..saved },
-            (Outcome::Lost(_), None) => anyhow::bail!("another program has filled the state database"),
+            (Outcome::Lost(shared), Some(saved)) => {
+                Contents { state: saved.state.with_shared(shared.clone()), ..saved }
+            }
+            (Outcome::Lost(_), None) => {
+                anyhow::bail!("another program has filled the state database")
+            }
         });
         Ok(outcome)
     }

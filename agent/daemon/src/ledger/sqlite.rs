@@ -45,7 +45,11 @@ impl Store {
             ensure!(version(&connection)? > 0, "it is corrupt: it has no schema");
             migrate(&connection, migrations)?;
             let others_commits = data_version(&connection)?;
-            Ok(Self { found: load(&connection).context("it is corrupt")?, others_commits, connection })
+            Ok(Self {
+                found: load(&connection).context("it is corrupt")?,
+                others_commits,
+                connection,
+            })
         };
         read().map_err(|error| {
             let message = format!(
@@ -63,10 +67,12 @@ impl Store {
     }
 
     pub fn write(&mut self, entry: Entry) -> Result<Outcome> {
-        let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let transaction =
+            self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let others_commits = data_version(&transaction)?;
         if others_commits != self.others_commits {
-            let shared = load(&transaction)?.map(|it| it.state.shared().clone()).unwrap_or_default();
+            let shared =
+                load(&transaction)?.map(|it| it.state.shared().clone()).unwrap_or_default();
             self.others_commits = others_commits;
             if shared != entry.expected {
                 return Ok(Outcome::Lost(shared));

@@ -50,8 +50,9 @@ fn a_version_1_database_opens_whole() {
 #[test]
 fn a_later_schema_migrates_it_whole_or_not_at_all() {
     let directory = version_1();
-    let open =
-        |later: &[&'static str]| Store::open_file(&directory.path().join(FILE), &[MIGRATIONS, later].concat());
+    let open = |later: &[&'static str]| {
+        Store::open_file(&directory.path().join(FILE), &[MIGRATIONS, later].concat())
+    };
     let before = open(&[]).unwrap().found;
     assert!(open(&["DELETE FROM state", "not SQL"]).is_err());
     let migrated = open(&["CREATE TABLE later (x)"]).unwrap();

@@ -29,7 +29,14 @@ pub struct Version {
 
 impl Version {
     pub fn new(snapshot: Snapshot, zones: Rules, loaded: Instant) -> Self {
-        Self { snapshot, loaded, targets: Targets::new(), zones, spellings: Spellings::default(), is_refused: false }
+        Self {
+            snapshot,
+            loaded,
+            targets: Targets::new(),
+            zones,
+            spellings: Spellings::default(),
+            is_refused: false,
+        }
     }
 }
 
@@ -52,9 +59,10 @@ impl Policies {
 
     pub fn after_load(&self, current: Version, trial_ends: Option<i64>) -> Self {
         // An unconfirmed policy is nothing to go back to, and nor is the same one again.
-        let keeps_previous =
-            self.trial_ends.is_some() || (trial_ends.is_none() && current.snapshot == self.current.snapshot);
-        let previous = if keeps_previous { self.previous.clone() } else { Some(self.current.clone()) };
+        let keeps_previous = self.trial_ends.is_some()
+            || (trial_ends.is_none() && current.snapshot == self.current.snapshot);
+        let previous =
+            if keeps_previous { self.previous.clone() } else { Some(self.current.clone()) };
         Self { current, previous, trial_ends, abandoned: None }
     }
 
@@ -84,7 +92,7 @@ mod tests {
     use super::*;
 
     fn version(name: &str) -> Version {
-        Version::new(Snapshot { main: name.into(), ..Snapshot::default() }, Rules::default(), Instant(0))
+        Version::new(Snapshot::of_text(name, ""), Rules::default(), Instant(0))
     }
 
     fn names(policies: &Policies) -> (&str, Option<&str>) {
@@ -114,8 +122,8 @@ mod tests {
     #[test]
     fn a_stored_policy_that_no_longer_loads_still_shuts_its_paths() {
         let stored = |text: &str| {
-            let mut stored = version("policy.toml");
-            stored.snapshot.files.insert("policy.toml".into(), text.into());
+            let stored =
+                Version { snapshot: Snapshot::of_text("policy.toml", text), ..version("") };
             Origin::at_start(Some(&stored), "", rbac_host::now()).ok().unwrap()
         };
         let text = "version = 1\nobjects.a = ['/a']\nroles.r.allow.a = ['read']";

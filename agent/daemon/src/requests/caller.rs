@@ -31,14 +31,19 @@ pub struct Lookups {
 }
 
 impl Lookups {
-    pub async fn perform(daemon: &Rc<Daemon>, peer: &Peer, request: &Request) -> Result<Self, Failure> {
+    pub async fn perform(
+        daemon: &Rc<Daemon>,
+        peer: &Peer,
+        request: &Request,
+    ) -> Result<Self, Failure> {
         let core = daemon.core.lock().await;
         let ticket = core.kernel.tasks.ticket(&peer.process)?;
         let session = session_of(&core, ticket).map(|(_, session)| session);
         // Others may only name themselves, and must not make the daemon search the directory.
         let name = user_named_in(request).filter(|_| is_admin(&core, peer, session));
         let is_login = session.is_none() && name.is_some() && matches!(request, Request::Open(_));
-        let mut lookups = Self { ticket, uid: session.map_or(peer.uid, |it| it.uid), own: None, named: None };
+        let mut lookups =
+            Self { ticket, uid: session.map_or(peer.uid, |it| it.uid), own: None, named: None };
         drop(core);
         if !is_login {
             lookups.own = names::look_up(daemon, &Key::Uid(lookups.uid)).await?;
@@ -56,7 +61,11 @@ impl Lookups {
     /// `name` is the one that the request has.
     pub fn account(&self, name: &str) -> Result<&Account, Refusal> {
         self.named.as_ref().ok_or_else(|| {
-            Refusal::new(Reason::NotFound, format!("there is no account `{name}`"), "check it with `getent passwd`")
+            Refusal::new(
+                Reason::NotFound,
+                format!("there is no account `{name}`"),
+                "check it with `getent passwd`",
+            )
         })
     }
 
@@ -89,16 +98,26 @@ pub struct Caller<'a> {
 }
 
 impl<'a> Caller<'a> {
-    pub async fn of(core: &mut Core, peer: &'a Peer, accounts: &'a Lookups, max_sessions: usize) -> Result<Self, Failure> {
+    pub async fn of(
+        core: &mut Core,
+        peer: &'a Peer,
+        accounts: &'a Lookups,
+        max_sessions: usize,
+    ) -> Result<Self, Failure> {
         let ticket = core.kernel.tasks.ticket(&peer.process)?;
         // A dead process reads as having no session, which would bypass the seal.
         if ticket != accounts.ticket || !peer.process.is_alive() {
-            return Err(anyhow::anyhow!("the calling process changed during the request; try again").into());
+            return Err(anyhow::anyhow!(
+                "the calling process changed during the request; try again"
+            )
+            .into());
         }
         let user = session_of(core, ticket).map(|(_, session)| session.user.clone());
         let own = accounts.own.as_ref().map(|account| account.person.clone());
         let person = match &user {
-            Some(user) => own.filter(|own| own.name == *user).unwrap_or_else(|| Person::named(user)),
+            Some(user) => {
+                own.filter(|own| own.name == *user).unwrap_or_else(|| Person::named(user))
+            }
             None => own.unwrap_or_else(|| Person::named(&format!("#{}", peer.uid))),
         };
         if user.is_some() {
@@ -106,7 +125,16 @@ impl<'a> Caller<'a> {
         }
         let (session, record) = session_of(core, ticket).unzip();
         let is_admin = is_admin(core, peer, record);
-        Ok(Self { peer, ticket, session, person, uid: accounts.uid, is_admin, accounts, max_sessions })
+        Ok(Self {
+            peer,
+            ticket,
+            session,
+            person,
+            uid: accounts.uid,
+            is_admin,
+            accounts,
+            max_sessions,
+        })
     }
 
     pub fn user(&self) -> &Name {
@@ -126,7 +154,8 @@ impl<'a> Caller<'a> {
 }
 
 fn is_admin(core: &Core, peer: &Peer, session: Option<&Session>) -> bool {
-    peer.uid == 0 || session.is_some_and(|it| core.engine.has_in_force(it, &core.engine.policy().admins))
+    peer.uid == 0
+        || session.is_some_and(|it| core.engine.has_in_force(it, &core.engine.policy().admins))
 }
 
 /// A ticket from before the state was lost names no session.

@@ -6,37 +6,33 @@ use rbac_model::time::Instant;
 use rbac_protocol::LogFilter;
 
 use super::caller::Caller;
+use crate::audit::{Answer, Query};
 use crate::core::Core;
 use crate::failure::Failure;
-use crate::audit::{Answer, Query};
 
-    pub fn log(core: &mut Core, caller: &Caller, filter: LogFilter) -> Result<Answer, Failure> {
-        if filter.user.as_ref().is_some_and(|user| !caller.may_see(user)) {
-            caller.require_admin("read another user's entries")?;
-        }
-        let (since, zone) =
-            (parse_since(core, filter.since.as_deref())?, core.engine.policy().zone.clone());
-        Ok(core.audit.ask(Query::Log {
-            filter,
-            since,
-            zone,
-            only_uid: (!caller.is_admin).then_some(caller.uid),
-        })?)
+pub fn log(core: &mut Core, caller: &Caller, filter: LogFilter) -> Result<Answer, Failure> {
+    if filter.user.as_ref().is_some_and(|user| !caller.may_see(user)) {
+        caller.require_admin("read another user's entries")?;
     }
+    let (since, zone) =
+        (parse_since(core, filter.since.as_deref())?, core.engine.policy().zone.clone());
+    Ok(core.audit.ask(Query::Log {
+        filter,
+        since,
+        zone,
+        only_uid: (!caller.is_admin).then_some(caller.uid),
+    })?)
+}
 
-    pub fn observed(
-        core: &mut Core,
-        caller: &Caller,
-        since: Option<&str>,
-    ) -> Result<Answer, Failure> {
-        caller.require_admin("learn from the log")?;
-        core.audit.forget_observed();
-        Ok(core.audit.ask(Query::Observed { since: parse_since(core, since)? })?)
-    }
+pub fn observed(core: &mut Core, caller: &Caller, since: Option<&str>) -> Result<Answer, Failure> {
+    caller.require_admin("learn from the log")?;
+    core.audit.forget_observed();
+    Ok(core.audit.ask(Query::Observed { since: parse_since(core, since)? })?)
+}
 
-    fn parse_since(core: &Core, text: Option<&str>) -> Result<Instant, Refusal> {
-        let parsed = text.map_or(Ok(Instant::MIN), |text| {
-            Instant::parse_past(text, core.engine.now(), &core.engine.policy().zone)
-        });
-        parsed.map_err(|message| Refusal::new(Reason::Invalid, message, "correct --since"))
-    }
+fn parse_since(core: &Core, text: Option<&str>) -> Result<Instant, Refusal> {
+    let parsed = text.map_or(Ok(Instant::MIN), |text| {
+        Instant::parse_past(text, core.engine.now(), &core.engine.policy().zone)
+    });
+    parsed.map_err(|message| Refusal::new(Reason::Invalid, message, "correct --since"))
+}

@@ -27,8 +27,7 @@ use crate::survey::Worker;
 use crate::{background, syscalls};
 
 const HISTORY_PATIENCE: Duration = Duration::from_secs(30);
-const DIRECTORY_HANGS: &str =
-    "the directory of accounts does not answer, so the last known groups count; check it with `getent group`";
+const DIRECTORY_HANGS: &str = "the directory of accounts does not answer, so the last known groups count; check it with `getent group`";
 
 /// The core is held only while a request is being decided, never while one waits for something else.
 pub async fn answer(
@@ -45,11 +44,19 @@ pub async fn answer(
     let caller = &Caller::of(core, peer, &accounts, daemon.max_user_sessions).await?;
     match request {
         // The login has gone on without a session, and has been told so.
-        Request::Open(_) if syscalls::is_hung_up(connection) => Err(anyhow!("the client has given up").into()),
+        Request::Open(_) if syscalls::is_hung_up(connection) => {
+            Err(anyhow!("the client has given up").into())
+        }
         Request::Open(open) => json(sessions::open(core, caller, open).await?),
-        Request::Activate { roles, session } => json(sessions::activate(core, caller, roles, session).await?),
-        Request::Deactivate { roles, session } => json(sessions::deactivate(core, caller, &roles, session).await?),
-        Request::EndSession { session, kill } => json(sessions::end_session(core, caller, session, kill).await?),
+        Request::Activate { roles, session } => {
+            json(sessions::activate(core, caller, roles, session).await?)
+        }
+        Request::Deactivate { roles, session } => {
+            json(sessions::deactivate(core, caller, &roles, session).await?)
+        }
+        Request::EndSession { session, kill } => {
+            json(sessions::end_session(core, caller, session, kill).await?)
+        }
         Request::Whoami => json(reports::whoami(core, caller)?),
         Request::Status => json(reports::status(core, caller)?),
         Request::Sessions => json(reports::sessions(core, caller)?),
@@ -60,7 +67,9 @@ pub async fn answer(
         }
         Request::Overrides => json(administration::overrides(core, caller)?),
         Request::Reset { id } => json(administration::reset(core, caller, id).await?),
-        Request::Request { role, reason } => json(administration::request(core, caller, &role, &reason).await?),
+        Request::Request { role, reason } => {
+            json(administration::request(core, caller, &role, &reason).await?)
+        }
         Request::Requests => json(administration::requests(core, caller)),
         Request::Approve { id } => json(administration::decide(core, caller, id, true).await?),
         Request::Reject { id } => json(administration::decide(core, caller, id, false).await?),
@@ -103,7 +112,10 @@ pub async fn answer(
             if caller.is_admin {
                 let (path, exemption) = (reports::path_in(&asked)?, daemon.exemption.clone());
                 let survey = daemon.core.lock().await.survey.clone();
-                found = background::run(move || survey.ask_object_of(&path, &mut Worker::new(exemption))).await?;
+                found = background::run(move || {
+                    survey.ask_object_of(&path, &mut Worker::new(exemption))
+                })
+                .await?;
             }
             json(reports::explain_access(&*daemon.current().await, caller, &asked, found)?)
         }
@@ -111,7 +123,10 @@ pub async fn answer(
 }
 
 async fn from_history(answer: Answer) -> Result<Box<RawValue>, Failure> {
-    Ok(timeout(HISTORY_PATIENCE, answer).await.context("the log is busy")?.context("the log has stopped")??)
+    Ok(timeout(HISTORY_PATIENCE, answer)
+        .await
+        .context("the log is busy")?
+        .context("the log has stopped")??)
 }
 
 fn json(report: impl Serialize) -> Result<Box<RawValue>, Failure> {

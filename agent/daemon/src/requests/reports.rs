@@ -10,226 +10,229 @@ use rbac_model::explain::{Explanation, Question, explain};
 use rbac_model::policy::{Mode, Name, Person};
 use rbac_model::time::{Instant, SECOND};
 use rbac_protocol::Explain;
-use rbac_protocol::reports::{
-    ActiveRole, Closed, Export, Offer, Session, Status, Time, Usage, Whoami,
-};
+use rbac_protocol::reports::{ActiveRole, Closed, Export, Offer, Session, Status, Usage, Whoami};
 
 use super::caller::Caller;
 use crate::core::Core;
 use crate::failure::Failure;
 use crate::survey::owner_of;
 
-    pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
-        let session = core.engine.session(id)?;
-        let is_kept = |role: &Name| session.wishes.iter().any(|kept| kept.role == *role);
-        let active = session.activations.iter().map(|activation| {
-            let end = core.engine.end_of(session, activation);
-            ActiveRole {
-                role: activation.role.clone(),
-                since: core.time(activation.since),
-                until: end.map(|end| core.time(end)),
-                seconds_left: end.map(|end| seconds(end.since(core.engine.now()))),
-                keep: is_kept(&activation.role),
-            }
-        });
-        Ok(Session {
-            id,
-            user: session.user.clone(),
-            uid: session.uid,
-            opened: core.time(session.opened),
-            sealed: session.sealed,
-            confined: session.confined,
-            ended: session.ended,
-            level: session.level.clone(),
-            tasks: core.kernel.task_counts.of(session.slot)?.tasks,
-            active: active.collect(),
-            waiting: session
-                .wishes
-                .iter()
-                .map(|kept| kept.role.clone())
-                .filter(|role| session.activation(role).is_none())
-                .collect(),
-        })
-    }
-
-    pub fn sessions(core: &Core, caller: &Caller) -> Result<Vec<Session>, Failure> {
-        let visible = core.engine
-            .state()
-            .sessions
+pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
+    let session = core.engine.session(id)?;
+    let is_kept = |role: &Name| session.wishes.iter().any(|kept| kept.role == *role);
+    let active = session.activations.iter().map(|activation| {
+        let end = core.engine.end_of(session, activation);
+        ActiveRole {
+            role: activation.role.clone(),
+            since: core.time(activation.since),
+            until: end.map(|end| core.time(end)),
+            seconds_left: end.map(|end| seconds(end.since(core.engine.now()))),
+            keep: is_kept(&activation.role),
+        }
+    });
+    Ok(Session {
+        id,
+        user: session.user.clone(),
+        uid: session.uid,
+        opened: core.time(session.opened),
+        sealed: session.sealed,
+        confined: session.confined,
+        ended: session.ended,
+        level: session.level.clone(),
+        // A change that has been made must not be reported as failed for want of this.
+        tasks: core.kernel.task_counts.of(session.slot).map_or(0, |count| count.tasks),
+        active: active.collect(),
+        waiting: session
+            .wishes
             .iter()
-            .filter(|(_, session)| caller.may_see(&session.user));
-        visible.map(|(id, _)| session_report(core, *id)).collect()
-    }
+            .map(|kept| kept.role.clone())
+            .filter(|role| session.activation(role).is_none())
+            .collect(),
+    })
+}
 
-    pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
-        let engine = knowing(core, &caller.person);
-        let session = caller.session.map(|id| session_report(core, id)).transpose()?;
-        let mut whoami = Whoami {
-            user: caller.user().clone(),
-            session,
-            available: Vec::new(),
-            unavailable: Vec::new(),
-        };
-        for (id, _) in engine.view().activatable(&caller.person) {
-            let role = engine.policy().roles.name(id).clone();
-            if whoami.session.iter().flat_map(|it| &it.active).any(|active| active.role == role) {
-                continue;
-            }
-            match engine.could_activate(caller.user(), caller.session, id) {
-                Ok(window) => {
-                    let needs_approval = engine.policy().roles[id].approval.is_some();
-                    whoami.available.push(Offer {
-                        role,
-                        until: core.finite_time(window.until),
-                        needs_approval,
-                    });
-                }
-                Err(refusal) => whoami.unavailable.push(Closed {
+pub fn sessions(core: &Core, caller: &Caller) -> Result<Vec<Session>, Failure> {
+    let visible =
+        core.engine.state().sessions.iter().filter(|(_, session)| caller.may_see(&session.user));
+    visible.map(|(id, _)| session_report(core, *id)).collect()
+}
+
+pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
+    let engine = knowing(core, &caller.person);
+    let session = caller.session.map(|id| session_report(core, id)).transpose()?;
+    let mut whoami = Whoami {
+        user: caller.user().clone(),
+        session,
+        available: Vec::new(),
+        unavailable: Vec::new(),
+    };
+    for (id, _) in engine.view().activatable(&caller.person) {
+        let role = engine.policy().roles.name(id).clone();
+        if whoami.session.iter().flat_map(|it| &it.active).any(|active| active.role == role) {
+            continue;
+        }
+        match engine.could_activate(caller.user(), caller.session, id) {
+            Ok(window) => {
+                let needs_approval = engine.policy().roles[id].approval.is_some();
+                whoami.available.push(Offer {
                     role,
-                    opens: refusal.retry_at.map(|at| core.time(at)),
-                    refusal,
-                }),
+                    until: core.finite_time(window.until),
+                    needs_approval,
+                });
             }
+            Err(refusal) => whoami.unavailable.push(Closed {
+                role,
+                opens: refusal.retry_at.map(|at| core.time(at)),
+                refusal,
+            }),
         }
-        Ok(whoami)
     }
+    Ok(whoami)
+}
 
-    pub fn status(core: &mut Core, caller: &Caller) -> Result<Status, Failure> {
-        let enforcing = core.check_hooks();
-        let (policy, counters) = (core.engine.policy(), core.kernel.counters()?);
-        let losses = core.audit.losses(counters.lost);
-        let (image_bytes_used, image_bytes) = core.publisher.size();
-        Ok(Status {
-            enforcing,
-            version: env!("CARGO_PKG_VERSION").into(),
-            pid: std::process::id(),
-            mode: policy.mode,
-            revalidate: policy.revalidate,
-            policy: core.policies.current.snapshot.main.clone(),
-            loaded: core.time(core.policies.current.loaded),
-            trial_ends: core.trial_ends().map(|end| core.time(end)),
-            alarms: if caller.is_admin { core.alarms.whole() } else { core.alarms.first_lines() },
- searching: core.survey.trees.count_awaiting(),
-            objects: policy.objects.len(),
-            audit_objects: policy
-                .objects
-                .iter()
-                .filter(|(_, object)| object.mode == Mode::Audit)
-                .count(),
-            roles: policy.roles.len(),
-            sessions: core.slots.len(),
-            session_capacity: SESSIONS,
-            allowed: counters.allowed,
-            denied: counters.denied,
-            would_deny: counters.would_deny,
-            lost_events: losses.lost,
-            suppressed_events: losses.suppressed,
-            image_bytes,
-            image_bytes_used,
-            horizon: core.time(core.engine.horizon()),
-            horizon_seconds: seconds(core.engine.horizon().since(core.engine.now())),
-        })
-    }
+pub fn status(core: &mut Core, caller: &Caller) -> Result<Status, Failure> {
+    let enforcing = core.check_hooks();
+    let (policy, counters) = (core.engine.policy(), core.kernel.counters()?);
+    let losses = core.audit.losses(counters.lost);
+    let (image_bytes_used, image_bytes) = core.publisher.size();
+    Ok(Status {
+        enforcing,
+        version: env!("CARGO_PKG_VERSION").into(),
+        pid: std::process::id(),
+        mode: policy.mode,
+        revalidate: policy.revalidate,
+        policy: core.policies.current.snapshot.main.clone(),
+        loaded: core.time(core.policies.current.loaded),
+        trial_ends: core.trial_ends().map(|end| core.time(end)),
+        alarms: if caller.is_admin { core.alarms.whole() } else { core.alarms.first_lines() },
+        searching: core.survey.trees.count_awaiting(),
+        objects: policy.objects.len(),
+        audit_objects: policy
+            .objects
+            .iter()
+            .filter(|(_, object)| object.mode == Mode::Audit)
+            .count(),
+        roles: policy.roles.len(),
+        sessions: core.slots.len(),
+        session_capacity: SESSIONS,
+        allowed: counters.allowed,
+        denied: counters.denied,
+        would_deny: counters.would_deny,
+        lost_events: losses.lost,
+        suppressed_events: losses.suppressed,
+        image_bytes,
+        image_bytes_used,
+        horizon: core.time(core.engine.horizon()),
+        horizon_seconds: seconds(core.engine.horizon().since(core.engine.now())),
+    })
+}
 
-    /// With no user, an administrator sees everyone who has used a limited role.
-    pub fn usage(core: &Core, caller: &Caller, user: Option<&str>) -> Result<Vec<Usage>, Failure> {
-        let person =
-            subject(caller, user.unwrap_or(caller.user()), "see another user's usage")?;
-        let engine = knowing(core, &person);
-        let mut left: Vec<Remaining> = Vec::new();
-        let mut people = BTreeSet::from([person.name]);
-        if user.is_none() && caller.is_admin {
-            people.extend(engine.metered_users().cloned());
-            let shared = engine
-                .policy()
-                .roles
-                .iter()
-                .flat_map(|(role, _)| engine.remaining(&Person::default(), role));
-            left.extend(shared.filter(|it| it.user.is_none()));
-        }
-        for person in people.iter().map(|name| engine.person(name)) {
-            left.extend(
-                engine
-                    .view()
-                    .activatable(&person)
-                    .into_keys()
-                    .flat_map(|role| engine.remaining(&person, role)),
-            );
-        }
-        left.sort_by(|a, b| (a.role, &a.user).cmp(&(b.role, &b.user)));
-        left.dedup_by(|a, b| (a.role, &a.user) == (b.role, &b.user));
-        let report = |it: Remaining| Usage {
-            role: engine.policy().roles.name(it.role).clone(),
-            user: it.user,
-            seconds_used: seconds(it.time_used.saturating_add(SECOND / 2)),
-            seconds_left: it.limits.total_time.map(|total| seconds(total - it.time_used)),
-            activations: it.activations,
-            activations_left: it.limits.activations.map(|most| most.saturating_sub(it.activations)),
-            running: it.running,
-            concurrent_left: it.limits.concurrent.map(|most| most.saturating_sub(it.running)),
-            per_activation: it.limits.per_activation.map(|longest| longest.to_string()),
-            renews: core.finite_time(it.renews),
-        };
-        Ok(left.into_iter().map(report).collect())
+/// With no user, an administrator sees everyone who has used a limited role.
+pub fn usage(core: &Core, caller: &Caller, user: Option<&str>) -> Result<Vec<Usage>, Failure> {
+    let person = subject(caller, user.unwrap_or(caller.user()), "see another user's usage")?;
+    let engine = knowing(core, &person);
+    let mut left: Vec<Remaining> = Vec::new();
+    let mut people = BTreeSet::from([person.name]);
+    if user.is_none() && caller.is_admin {
+        people.extend(engine.metered_users().cloned());
+        let shared = engine
+            .policy()
+            .roles
+            .iter()
+            .flat_map(|(role, _)| engine.remaining(&Person::default(), role));
+        left.extend(shared.filter(|it| it.user.is_none()));
     }
+    for person in people.iter().map(|name| engine.person(name)) {
+        left.extend(
+            engine
+                .view()
+                .activatable(&person)
+                .into_keys()
+                .flat_map(|role| engine.remaining(&person, role)),
+        );
+    }
+    left.sort_by(|a, b| (a.role, &a.user).cmp(&(b.role, &b.user)));
+    left.dedup_by(|a, b| (a.role, &a.user) == (b.role, &b.user));
+    let report = |it: Remaining| Usage {
+        role: engine.policy().roles.name(it.role).clone(),
+        user: it.user,
+        seconds_used: seconds(it.time_used.saturating_add(SECOND / 2)),
+        seconds_left: it.limits.total_time.map(|total| seconds(total - it.time_used)),
+        activations: it.activations,
+        activations_left: it.limits.activations.map(|most| most.saturating_sub(it.activations)),
+        running: it.running,
+        concurrent_left: it.limits.concurrent.map(|most| most.saturating_sub(it.running)),
+        per_activation: it.limits.per_activation.map(|longest| longest.to_string()),
+        renews: core.finite_time(it.renews),
+    };
+    Ok(left.into_iter().map(report).collect())
+}
 
-    pub fn export(core: &Core, caller: &Caller) -> Result<Export, Failure> {
-        caller.require_admin("review the policy in force")?;
-        let rows = core.engine.state().changes_since(&Default::default()).and_then(|mut rows| {
-            rows.push(core.engine.state().progress_row()?);
-            Ok(rows)
-        });
-        let rows = rows.context("cannot write out the state")?.into_iter();
-        let state =
-            rows.filter_map(|row| Some((row.table.to_owned(), row.key, row.value?))).collect();
-        Ok(Export { policy: core.policies.current.snapshot.clone(), spellings: core.policies.current.spellings.clone(), state })
-    }
+pub fn export(core: &Core, caller: &Caller) -> Result<Export, Failure> {
+    caller.require_admin("review the policy in force")?;
+    let rows = core.engine.state().changes_since(&Default::default()).and_then(|mut rows| {
+        rows.push(core.engine.state().progress_row()?);
+        Ok(rows)
+    });
+    let rows = rows.context("cannot write out the state")?.into_iter();
+    let state = rows.filter_map(|row| Some((row.table.to_owned(), row.key, row.value?))).collect();
+    Ok(Export {
+        policy: core.policies.current.snapshot.clone(),
+        spellings: core.policies.current.spellings.clone(),
+        state,
+    })
+}
 
-    pub fn path_in(asked: &Explain) -> Result<PathBuf, Refusal> {
-        let path = rbac_model::load::normal_path(&asked.path);
-        Ok(path.map_err(|(fault, _)| invalid(format!("the path {fault}")))?.into())
-    }
+pub fn path_in(asked: &Explain) -> Result<PathBuf, Refusal> {
+    let path = rbac_model::load::normal_path(&asked.path);
+    Ok(path.map_err(|(fault, _)| invalid(format!("the path {fault}")))?.into())
+}
 
-    /// `found` is the name of the object that the kernel has the file in, if it has been asked.
-    pub fn explain_access(core: &Core, caller: &Caller, asked: &Explain, found: Option<Option<Name>>) -> Result<Explanation, Failure> {
-        let person = subject(caller, &asked.user, "ask about another user")?;
-        let object = match found {
-            Some(name) => name.and_then(|name| core.engine.policy().objects.id(&name)),
-            None => owner_of(&core.survey.paths, &path_in(asked)?).map(|(object, _)| object),
-        };
-        let at = asked
-            .at
-            .as_ref()
-            .map(|text| Instant::parse(text, &core.engine.policy().zone))
-            .transpose()
-            .map_err(invalid)?;
-        let engine = at.map_or_else(|| core.engine.clone(), |at| core.engine.as_of(at));
-        Ok(explain(
-            &engine,
-            &Question {
-                person: &person,
-                op: asked.op,
-                object,
-                roles: &asked.roles,
-                level: asked.level.as_deref(),
-            },
-        )?)
-    }
+/// `found` is the name of the object that the kernel has the file in, if it has been asked.
+pub fn explain_access(
+    core: &Core,
+    caller: &Caller,
+    asked: &Explain,
+    found: Option<Option<Name>>,
+) -> Result<Explanation, Failure> {
+    let person = subject(caller, &asked.user, "ask about another user")?;
+    let object = match found {
+        Some(name) => name.and_then(|name| core.engine.policy().objects.id(&name)),
+        None => owner_of(&core.survey.paths, &path_in(asked)?).map(|(object, _)| object),
+    };
+    let at = asked
+        .at
+        .as_ref()
+        .map(|text| Instant::parse(text, &core.engine.policy().zone))
+        .transpose()
+        .map_err(invalid)?;
+    let engine = at.map_or_else(|| core.engine.clone(), |at| core.engine.as_of(at));
+    Ok(explain(
+        &engine,
+        &Question {
+            person: &person,
+            op: asked.op,
+            object,
+            roles: &asked.roles,
+            level: asked.level.as_deref(),
+        },
+    )?)
+}
 
-    fn subject(caller: &Caller, user: &str, what: &str) -> Result<Person, Refusal> {
-        if **caller.user() == *user {
-            return Ok(caller.person.clone());
-        }
-        caller.require_admin(what)?;
-        Ok(caller.accounts.person(user))
+fn subject(caller: &Caller, user: &str, what: &str) -> Result<Person, Refusal> {
+    if **caller.user() == *user {
+        return Ok(caller.person.clone());
     }
+    caller.require_admin(what)?;
+    Ok(caller.accounts.person(user))
+}
 
-    /// A copy of the engine that knows the person's groups.
-    fn knowing(core: &Core, person: &Person) -> Engine {
-        let mut engine = core.engine.clone();
-        engine.update_groups(person);
-        engine
-    }
+/// A copy of the engine that knows the person's groups.
+fn knowing(core: &Core, person: &Person) -> Engine {
+    let mut engine = core.engine.clone();
+    engine.update_groups(person);
+    engine
+}
 
 fn invalid(message: String) -> Refusal {
     Refusal::new(Reason::Invalid, message, "correct it and ask again")

@@ -12,229 +12,234 @@ use rbac_protocol::{Open, Roles, reports};
 
 use super::caller::Caller;
 use super::reports::session_report;
-use crate::core::Core;
-use crate::failure::Failure;
 use crate::audit::notes::about_role;
 use crate::audit::{Kind, Record};
+use crate::core::Core;
+use crate::failure::Failure;
 use crate::kernel::Joined;
 
 /// Kept for root, so that an administrator can always get in.
 const RESERVED_SESSIONS: usize = 64;
 
-    pub async fn open(core: &mut Core, caller: &Caller, open: Open) -> Result<reports::Opened, Failure> {
-        let (person, uid) = match &open.user {
-            Some(name) if caller.peer.uid == 0 => {
-                caller.accounts.account(name).map(|it| (it.person.clone(), it.uid))?
-            }
-            Some(_) => {
-                return Err(Refusal::new(
-                    Reason::NotPermitted,
-                    "only root may use --user",
-                    "leave it out, or use sudo",
-                )
-                .into());
-            }
-            // A user namespace gives its owner thousands of uids with no account, and each would
-// have its own quota of sessions.
-            None if !caller.accounts.has_own() && caller.session.is_none() => {
-                return Err(Refusal::new(
-                    Reason::NotFound,
-                    format!("uid {} has no account", caller.uid),
-                    "check it with `getent passwd`",
-                )
-                .into());
-            }
-            None => (caller.person.clone(), caller.uid),
-        };
-        let roles = open.roles.roles.clone();
-        // Before the session is opened, since this may switch the hooks on.
-        let alarms =
-            if open.user.is_some() { alarms_at_login(core, &person, uid) } else { Vec::new() };
-        let opened = try_open(core, caller, &person, uid, open).await;
-        core.log_refusal(&opened, &person.name, uid, &roles);
-        Ok(reports::Opened { session: session_report(core, opened?)?, alarms })
-    }
-
-    async fn try_open(
-        core: &mut Core,
-        caller: &Caller,
-        person: &Person,
-        uid: u32,
-        open: Open,
-    ) -> Result<SessionId, Failure> {
-        if caller.ticket.is_sealed() {
-            return Err(Engine::sealed(caller.ticket.session()).into());
+pub async fn open(
+    core: &mut Core,
+    caller: &Caller<'_>,
+    open: Open,
+) -> Result<reports::Opened, Failure> {
+    let (person, uid) = match &open.user {
+        Some(name) if caller.peer.uid == 0 => {
+            caller.accounts.account(name).map(|it| (it.person.clone(), it.uid))?
         }
-        let refuse_traced = core.engine.policy().mode == Mode::Enforce;
-        let status = fs::read(format!("/proc/{}/status", caller.peer.pid))
-            .context("cannot look at the calling process")?;
-        let says = |line: &[u8]| status.split(|byte| *byte == b'\n').any(|it| it == line);
-        // The kernel checks again. Asking first keeps the refusal from using up an approval.
-        if refuse_traced && !says(b"TracerPid:\t0") {
-            return Err(traced().into());
-        }
-        let left = caller.session.and_then(|id| Some((id, core.engine.session(id).ok()?)));
-        if left.is_some_and(|(_, session)| session.is_kill_pending() || !says(b"Threads:\t1")) {
-            let message =
-                "a process cannot leave its session while it has other threads, or is being killed";
+        Some(_) => {
             return Err(Refusal::new(
                 Reason::NotPermitted,
-                message,
-                "run `rbacctl run` as a child process",
+                "only root may use --user",
+                "leave it out, or use sudo",
             )
             .into());
         }
-        let from_level = left.and_then(|(_, session)| session.level.clone());
-        let confined =
-            caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
-        let replaces = match left {
-            // If only the record says that the session is confined, it must stay: a child that the
-            // caller forks just now would have nothing else to confine it.
-            Some((id, session)) if session.confined == caller.ticket.is_confined() => {
-                (core.kernel.task_counts.of(session.slot)?.tasks == 1).then_some(id)
-            }
-            _ => None,
-        };
-        let slot = free_slot(core, &person.name, uid, caller.max_sessions)?;
-        let opening = Opening {
-            user: person.name.clone(),
-            uid,
-            slot,
-            wanted: wanted(open.roles),
-            bare: open.bare,
-            sealed: open.sealed,
-            confined,
-            replaces,
-            from_level,
-        };
-        let id = core.change(|engine| {
+        // A user namespace gives its owner thousands of uids with no account, and each would
+        // have its own quota of sessions.
+        None if !caller.accounts.has_own() && caller.session.is_none() => {
+            return Err(Refusal::new(
+                Reason::NotFound,
+                format!("uid {} has no account", caller.uid),
+                "check it with `getent passwd`",
+            )
+            .into());
+        }
+        None => (caller.person.clone(), caller.uid),
+    };
+    let roles = open.roles.roles.clone();
+    // Before the session is opened, since this may switch the hooks on.
+    let alarms = if open.user.is_some() { alarms_at_login(core, &person, uid) } else { Vec::new() };
+    let opened = try_open(core, caller, &person, uid, open).await;
+    log_refusal(core, &opened, &person.name, uid, &roles);
+    Ok(reports::Opened { session: session_report(core, opened?)?, alarms })
+}
+
+async fn try_open(
+    core: &mut Core,
+    caller: &Caller<'_>,
+    person: &Person,
+    uid: u32,
+    open: Open,
+) -> Result<SessionId, Failure> {
+    if caller.ticket.is_sealed() {
+        return Err(Engine::sealed(caller.ticket.session()).into());
+    }
+    let refuse_traced = core.engine.policy().mode == Mode::Enforce;
+    let status = fs::read(format!("/proc/{}/status", caller.peer.pid))
+        .context("cannot look at the calling process")?;
+    let says = |line: &[u8]| status.split(|byte| *byte == b'\n').any(|it| it == line);
+    // The kernel checks again. Asking first keeps the refusal from using up an approval.
+    if refuse_traced && !says(b"TracerPid:\t0") {
+        return Err(traced().into());
+    }
+    let left = caller.session.and_then(|id| Some((id, core.engine.session(id).ok()?)));
+    if left.is_some_and(|(_, session)| session.is_kill_pending() || !says(b"Threads:\t1")) {
+        let message =
+            "a process cannot leave its session while it has other threads, or is being killed";
+        return Err(Refusal::new(
+            Reason::NotPermitted,
+            message,
+            "run `rbacctl run` as a child process",
+        )
+        .into());
+    }
+    let from_level = left.and_then(|(_, session)| session.level.clone());
+    let confined = caller.ticket.is_confined() || left.is_some_and(|(_, session)| session.confined);
+    let replaces = match left {
+        // If only the record says that the session is confined, it must stay: a child that the
+        // caller forks just now would have nothing else to confine it.
+        Some((id, session)) if session.confined == caller.ticket.is_confined() => {
+            (core.kernel.task_counts.of(session.slot)?.tasks == 1).then_some(id)
+        }
+        _ => None,
+    };
+    let slot = free_slot(core, &person.name, uid, caller.max_sessions)?;
+    let opening = Opening {
+        user: person.name.clone(),
+        uid,
+        slot,
+        wanted: wanted(open.roles),
+        bare: open.bare,
+        sealed: open.sealed,
+        confined,
+        replaces,
+        from_level,
+    };
+    let id = core
+        .change(|engine| {
             engine.update_groups(person);
             engine.open_session(opening.clone())
-        }).await?;
+        })
+        .await?;
 
-        let ticket = Ticket::new(id, slot, core.engine.session(id)?.confined, open.sealed);
-        let failure = match core.kernel.tasks.join(&caller.peer.process, ticket, refuse_traced) {
-            Ok(Joined::Yes) => return Ok(id),
-            Ok(Joined::Traced) => traced().into(),
-            Err(error) => error.into(),
-        };
-        core.tick_with(vec![slot]).await;
-        Err(failure)
+    let ticket = Ticket::new(id, slot, core.engine.session(id)?.confined, open.sealed);
+    let failure = match core.kernel.tasks.join(&caller.peer.process, ticket, refuse_traced) {
+        Ok(Joined::Yes) => return Ok(id),
+        Ok(Joined::Traced) => traced().into(),
+        Err(error) => error.into(),
+    };
+    core.tick_with(vec![slot]).await;
+    Err(failure)
+}
+
+fn free_slot(core: &mut Core, user: &Name, uid: u32, most: usize) -> Result<u32, Failure> {
+    let advice = "end some; `rbacctl sessions` lists them";
+    if uid != 0 && core.engine.sessions_of(user).count() >= most {
+        return Err(Refusal::new(
+            Reason::TooMany,
+            format!("{user} has {} sessions already", most),
+            advice,
+        )
+        .into());
     }
-
-    fn free_slot(core: &mut Core, user: &Name, uid: u32, most: usize) -> Result<u32, Failure> {
-        let advice = "end some; `rbacctl sessions` lists them";
-        if uid != 0 && core.engine.sessions_of(user).count() >= most {
-            return Err(Refusal::new(
-                Reason::TooMany,
-                format!("{user} has {} sessions already", most),
-                advice,
-            )
-            .into());
-        }
-        let has_room = uid == 0 || core.slots.len() < SESSIONS - RESERVED_SESSIONS;
-        for _ in (0..SESSIONS).filter(|_| has_room) {
-            let slot = core.next_slot;
-            core.next_slot = (slot + 1) % SESSIONS as u32;
-            // Tasks from before the state was lost may still hold a slot.
-            if !core.slots.contains_key(&slot) && core.kernel.task_counts.of(slot)?.tasks == 0 {
-                return Ok(slot);
-            }
-        }
-        Err(Refusal::new(Reason::TooMany, "the kernel's table of sessions is full", advice).into())
-    }
-
-    pub async fn activate(
-        core: &mut Core,
-        caller: &Caller,
-        roles: Roles,
-        session: Option<SessionId>,
-    ) -> Result<reports::Session, Failure> {
-        let id = target(core, caller, session, false)?;
-        let wanted = wanted(roles);
-        let is_confined = |id| core.engine.session(id).is_ok_and(|session| session.confined);
-        let activated = if caller.ticket.is_sealed() {
-            Err(Engine::sealed(caller.ticket.session()).into())
-        } else if caller.session.is_some_and(is_confined) && !is_confined(id) {
-            Err(Refusal::new(
-                Reason::Confined,
-                "a confined session cannot give roles to one that is not",
-                "run it in that session",
-            )
-            .into())
-        } else {
-            core.change(|engine| {
-                engine.update_groups(&caller.person);
-                engine.activate(id, &wanted)
-            }).await
-        };
-        core.log_refusal(&activated, caller.user(), caller.uid, &wanted.roles);
-        activated?;
-        session_report(core, id)
-    }
-
-    pub async fn deactivate(
-        core: &mut Core,
-        caller: &Caller,
-        roles: &[Name],
-        session: Option<SessionId>,
-    ) -> Result<reports::Session, Failure> {
-        let id = target(core, caller, session, caller.is_admin)?;
-        let by_owner = core.engine.session(id)?.user == *caller.user();
-        core.change(|engine| engine.deactivate(id, roles, by_owner)).await?;
-        session_report(core, id)
-    }
-
-    pub async fn end_session(
-        core: &mut Core,
-        caller: &Caller,
-        id: SessionId,
-        kill: bool,
-    ) -> Result<reports::Session, Failure> {
-        let id = target(core, caller, Some(id), caller.is_admin)?;
-        core.change(|engine| engine.end_session(id, kill)).await?;
-        let record = Record::new(Kind::Activation, "end-session")
-            .number("rbac_sid", id)
-            .quoted("by", &**caller.user());
-        core.audit.write(record.number("kill", kill).result(true));
-        session_report(core, id)
-    }
-
-    /// Another user's session gets the same answer as one that does not exist.
-    fn target(
-        core: &Core,
-        caller: &Caller,
-        chosen: Option<SessionId>,
-        anyones: bool,
-    ) -> Result<SessionId, Refusal> {
-        let id = chosen.or(caller.session).ok_or_else(|| {
-            Refusal::new(
-                Reason::NotFound,
-                "this process is in no session",
-                "open one with `rbacctl shell`, or use `rbacctl run --role ROLE -- COMMAND`",
-            )
-        })?;
-        let is_own = core.engine.session(id)?.user == *caller.user();
-        if is_own || anyones { Ok(id) } else { Err(Engine::no_such_session(id)) }
-    }
-
-    fn log_refusal<T>(
-        core: &mut Core,
-        outcome: &Result<T, Failure>,
-        user: &str,
-        uid: u32,
-        roles: &[Name],
-    ) {
-        if let Err(Failure::Refused(refusal)) = outcome
-            && core.audit.admits(uid)
-        {
-            core.audit.write(
-                about_role("activate", user, uid, &roles.join(","))
-                    .word("reason", &refusal.reason)
-                    .result(false),
-            );
+    let has_room = uid == 0 || core.slots.len() < SESSIONS - RESERVED_SESSIONS;
+    for _ in (0..SESSIONS).filter(|_| has_room) {
+        let slot = core.next_slot;
+        core.next_slot = (slot + 1) % SESSIONS as u32;
+        // Tasks from before the state was lost may still hold a slot.
+        if !core.slots.contains_key(&slot) && core.kernel.task_counts.of(slot)?.tasks == 0 {
+            return Ok(slot);
         }
     }
+    Err(Refusal::new(Reason::TooMany, "the kernel's table of sessions is full", advice).into())
+}
+
+pub async fn activate(
+    core: &mut Core,
+    caller: &Caller<'_>,
+    roles: Roles,
+    session: Option<SessionId>,
+) -> Result<reports::Session, Failure> {
+    let id = target(core, caller, session, false)?;
+    let wanted = wanted(roles);
+    let is_confined = |id| core.engine.session(id).is_ok_and(|session| session.confined);
+    let activated = if caller.ticket.is_sealed() {
+        Err(Engine::sealed(caller.ticket.session()).into())
+    } else if caller.session.is_some_and(is_confined) && !is_confined(id) {
+        Err(Refusal::new(
+            Reason::Confined,
+            "a confined session cannot give roles to one that is not",
+            "run it in that session",
+        )
+        .into())
+    } else {
+        core.change(|engine| {
+            engine.update_groups(&caller.person);
+            engine.activate(id, &wanted)
+        })
+        .await
+    };
+    log_refusal(core, &activated, caller.user(), caller.uid, &wanted.roles);
+    activated?;
+    session_report(core, id)
+}
+
+pub async fn deactivate(
+    core: &mut Core,
+    caller: &Caller<'_>,
+    roles: &[Name],
+    session: Option<SessionId>,
+) -> Result<reports::Session, Failure> {
+    let id = target(core, caller, session, caller.is_admin)?;
+    let by_owner = core.engine.session(id)?.user == *caller.user();
+    core.change(|engine| engine.deactivate(id, roles, by_owner)).await?;
+    session_report(core, id)
+}
+
+pub async fn end_session(
+    core: &mut Core,
+    caller: &Caller<'_>,
+    id: SessionId,
+    kill: bool,
+) -> Result<reports::Session, Failure> {
+    let id = target(core, caller, Some(id), caller.is_admin)?;
+    core.change(|engine| engine.end_session(id, kill)).await?;
+    let record = Record::new(Kind::Activation, "end-session")
+        .number("rbac_sid", id)
+        .quoted("by", &**caller.user());
+    core.audit.write(record.number("kill", kill).result(true));
+    session_report(core, id)
+}
+
+/// Another user's session gets the same answer as one that does not exist.
+fn target(
+    core: &Core,
+    caller: &Caller,
+    chosen: Option<SessionId>,
+    anyones: bool,
+) -> Result<SessionId, Refusal> {
+    let id = chosen.or(caller.session).ok_or_else(|| {
+        Refusal::new(
+            Reason::NotFound,
+            "this process is in no session",
+            "open one with `rbacctl shell`, or use `rbacctl run --role ROLE -- COMMAND`",
+        )
+    })?;
+    let is_own = core.engine.session(id)?.user == *caller.user();
+    if is_own || anyones { Ok(id) } else { Err(Engine::no_such_session(id)) }
+}
+
+fn log_refusal<T>(
+    core: &mut Core,
+    outcome: &Result<T, Failure>,
+    user: &str,
+    uid: u32,
+    roles: &[Name],
+) {
+    if let Err(Failure::Refused(refusal)) = outcome
+        && core.audit.admits(uid)
+    {
+        core.audit.write(
+            about_role("activate", user, uid, &roles.join(","))
+                .word("reason", &refusal.reason)
+                .result(false),
+        );
+    }
+}
 
 /// The first line of each alarm, if `person` is root or can become an administrator.
 fn alarms_at_login(core: &mut Core, person: &Person, uid: u32) -> Vec<String> {

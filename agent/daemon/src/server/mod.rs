@@ -33,7 +33,10 @@ use crate::syscalls::is_readable;
 const RING_PAUSE: Duration = Duration::from_millis(5);
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start the runtime")?;
     let served = LocalSet::new().block_on(&runtime, async {
         // Before the start, so that a SIGHUP during it does not kill the daemon, and no mount is missed.
         let hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
@@ -51,8 +54,14 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     served
 }
 
-async fn serve(arguments: &Arguments, daemon: &Rc<Daemon>, hangups: Signal, mounts: File) -> Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+async fn serve(
+    arguments: &Arguments,
+    daemon: &Rc<Daemon>,
+    hangups: Signal,
+    mounts: File,
+) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     spawn_local(follow_mounts(watch(mounts.into(), Interest::PRIORITY)?, daemon.clone()));
     for descriptor in daemon.core.lock().await.kernel.descriptors()? {
         spawn_local(drain_ring(watch(descriptor, Interest::READABLE)?, daemon.clone()));
@@ -60,13 +69,15 @@ async fn serve(arguments: &Arguments, daemon: &Rc<Daemon>, hangups: Signal, moun
     spawn_local(reload_on(hangups, daemon.clone()));
     spawn_local(zones::follow(daemon.clone()));
     let socket = &arguments.socket;
-    let listener = listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
+    let listener =
+        listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
     spawn_local(listener::accept(listener, daemon.clone()));
     spawn_local(supervision::feed_watchdog(daemon.clone()));
     supervision::ready();
     log::info!("listening on {}", socket.display());
 
-    let timer = TimerFd::new(ClockId::CLOCK_REALTIME, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
+    let timer =
+        TimerFd::new(ClockId::CLOCK_REALTIME, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
     let alarm = watch(timer.as_fd().try_clone_to_owned()?, Interest::READABLE)?;
     let mut rollback: Option<JoinHandle<()>> = None;
     loop {
@@ -88,7 +99,7 @@ async fn serve(arguments: &Arguments, daemon: &Rc<Daemon>, hangups: Signal, moun
         drop(core);
         tokio::select! {
             () = daemon.changed.notified() => {}
-            Some(()) = async { Some(settling?.await) } => {}
+            () = or_never(settling) => {}
             ready = alarm.readable() => {
                 ready?.clear_ready();
                 daemon.core.lock().await.tick().await;
@@ -99,6 +110,13 @@ async fn serve(arguments: &Arguments, daemon: &Rc<Daemon>, hangups: Signal, moun
     }
     log::info!("stopping; enforcement goes on until `rbacd unload`");
     Ok(std::fs::remove_file(socket)?)
+}
+
+async fn or_never(event: Option<impl Future<Output = ()>>) {
+    match event {
+        Some(event) => event.await,
+        None => std::future::pending().await,
+    }
 }
 
 async fn end_trial(daemon: Rc<Daemon>) {
@@ -139,8 +157,7 @@ async fn follow_mounts(table: AsyncFd<OwnedFd>, daemon: Rc<Daemon>) {
 
 async fn reload_on(mut hangups: Signal, daemon: Rc<Daemon>) {
     while hangups.recv().await.is_some() {
-        let daemon = daemon.clone();
         // A failure has been logged, and `status` shows it.
-        spawn_local(async move { drop(reload::reload(&daemon, None, "SIGHUP", |_| {}).await) });
+        drop(reload::begin_reload(&daemon, None, "SIGHUP").await);
     }
 }

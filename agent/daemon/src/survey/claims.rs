@@ -58,7 +58,10 @@ impl Claimed {
                 if is_holder && within(mount, path) != Path::new("/") {
                     let ambiguous = other_spellings(mount, path, at, host.folding, report);
                     // An object in audit mode denies nothing, so doubt about it must not either.
-                    for directory in ambiguous.into_iter().filter(|_| policy.objects[object].mode == Mode::Enforce) {
+                    for directory in ambiguous
+                        .into_iter()
+                        .filter(|_| policy.objects[object].mode == Mode::Enforce)
+                    {
                         self.layout.ambiguous.entry(mount.device).or_default().insert(directory);
                     }
                 }
@@ -72,9 +75,16 @@ impl Claimed {
 
     /// A bind of `/usr` beneath an object must not pull the original in. The original is
     /// whichever mount of those files came first.
-    fn claim_mounts_beneath(&mut self, policy: &Policy, paths: &Paths, host: &Host, report: &mut Report) {
+    fn claim_mounts_beneath(
+        &mut self,
+        policy: &Policy,
+        paths: &Paths,
+        host: &Host,
+        report: &mut Report,
+    ) {
         for (index, mount) in host.mounts.iter().enumerate() {
-            let owner = owner_of(paths, &mount.point).filter(|_| !paths.contains_key(mount.point.as_os_str()));
+            let owner = owner_of(paths, &mount.point)
+                .filter(|_| !paths.contains_key(mount.point.as_os_str()));
             let Some((object, at)) = owner else { continue };
             let mut earlier = host.mounts[..index].iter().filter(|it| it.device == mount.device);
             let Some(original) = earlier.find_map(|it| it.showing(&mount.root)) else {
@@ -83,7 +93,8 @@ impl Claimed {
             };
             self.left_out.insert(mount.id);
             if owner_of(paths, &original).is_none_or(|(owner, _)| owner != object) {
-                let (point, original, name) = (mount.point.display(), original.display(), policy.objects.name(object));
+                let (point, original, name) =
+                    (mount.point.display(), original.display(), policy.objects.name(object));
                 report.warn(
                     at,
                     format!("{point} is a bind mount of {original}, so it is left out of object `{name}`"),
@@ -94,7 +105,14 @@ impl Claimed {
     }
 
     /// Returns the object that has the claim. `path` leads to that very mount if `is_reachable`.
-    fn claim(&mut self, policy: &Policy, mount: &Mount, path: &Path, object: ObjectId, is_reachable: bool) -> ObjectId {
+    fn claim(
+        &mut self,
+        policy: &Policy,
+        mount: &Mount,
+        path: &Path,
+        object: ObjectId,
+        is_reachable: bool,
+    ) -> ObjectId {
         let inner = within(mount, path).into_os_string();
         let claims = self.layout.filesystems.entry(mount.device).or_default();
         let owner = *claims.entry(inner.clone()).or_insert(object);
@@ -107,10 +125,18 @@ impl Claimed {
 
 /// The directories on the way to `path` in which it may have another spelling, from the root of
 /// `mount`'s filesystem.
-fn other_spellings(mount: &Mount, path: &Path, at: Location, folding: &Folding, report: &mut Report) -> Vec<PathBuf> {
-    let mut ambiguous: Vec<PathBuf> = mount.naming_fault().map(|_| "/".into()).into_iter().collect();
+fn other_spellings(
+    mount: &Mount,
+    path: &Path,
+    at: Location,
+    folding: &Folding,
+    report: &mut Report,
+) -> Vec<PathBuf> {
+    let mut ambiguous: Vec<PathBuf> =
+        mount.naming_fault().map(|_| "/".into()).into_iter().collect();
     let mut unanswered = None;
-    let is_in_mount = |directory: &&Path| directory.as_os_str().len() >= mount.point.as_os_str().len();
+    let is_in_mount =
+        |directory: &&Path| directory.as_os_str().len() >= mount.point.as_os_str().len();
     for directory in path.ancestors().skip(1).take_while(is_in_mount) {
         if let Some(errno) = folding.get(directory.as_os_str()) {
             ambiguous.push(within(mount, directory));
@@ -128,7 +154,11 @@ fn other_spellings(mount: &Mount, path: &Path, at: Location, folding: &Folding, 
                 format!("govern all of {}, or move the files", mount.point.display()),
             ),
         };
-        report.error(at, format!("{} is on a {} filesystem, which {fault}", path.display(), mount.kind), advice);
+        report.error(
+            at,
+            format!("{} is on a {} filesystem, which {fault}", path.display(), mount.kind),
+            advice,
+        );
     }
     ambiguous
 }

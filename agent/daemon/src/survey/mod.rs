@@ -35,8 +35,16 @@ use crate::kernel::{Needs, btrfs_layout};
 
 /// Distributions give some programs several names here. They are placed before a search begins,
 /// so that they run meanwhile.
-const PROGRAM_DIRECTORIES: [&str; 8] =
-    ["/bin", "/sbin", "/usr/bin", "/usr/sbin", "/usr/libexec", "/usr/lib/git-core", "/usr/local/bin", "/usr/local/sbin"];
+const PROGRAM_DIRECTORIES: [&str; 8] = [
+    "/bin",
+    "/sbin",
+    "/usr/bin",
+    "/usr/sbin",
+    "/usr/libexec",
+    "/usr/lib/git-core",
+    "/usr/local/bin",
+    "/usr/local/sbin",
+];
 
 #[derive(Clone)]
 pub struct Survey {
@@ -71,26 +79,40 @@ pub struct Found {
 impl Survey {
     /// From the mount table alone, so that no server can hold it up. `stored` is from
     /// [`Trees::to_bytes`].
-    pub fn blind(policy: Arc<Policy>, targets: &Targets, stored: &[u8], sources: &Report) -> Result<Self> {
+    pub fn blind(
+        policy: Arc<Policy>,
+        targets: &Targets,
+        stored: &[u8],
+        sources: &Report,
+    ) -> Result<Self> {
         let paths = paths::as_last_time(&paths::written(&policy), targets);
         let table = mounts::read_with_hidden()?;
-        let mut survey = Self::claiming(policy, paths, table, Sight::default(), &mut sources.without_findings());
+        let mut survey =
+            Self::claiming(policy, paths, table, Sight::default(), &mut sources.without_findings());
         let stored = Trees::from_bytes(stored, &survey.trees);
         survey.bind(&stored);
         Ok(survey)
     }
 
     /// Of `policy`, as its paths resolve now. `targets` is what its last survey left there.
-    pub fn next(&self, policy: Arc<Policy>, targets: &mut Targets, worker: &mut Worker, report: &mut Report) -> Result<Self> {
+    pub fn next(
+        &self,
+        policy: Arc<Policy>,
+        targets: &mut Targets,
+        worker: &mut Worker,
+        report: &mut Report,
+    ) -> Result<Self> {
         let written = paths::written(&policy);
         self.next_of(&policy, &written, targets, worker, report)
     }
 
     /// After a mount or an unmount. It starts from the paths as the load resolved them.
     pub fn again(&self, worker: &mut Worker) -> Result<Self> {
-        let known: Vec<_> = self.paths.iter().map(|(path, (id, at))| (Path::new(path), *id, *at)).collect();
+        let known: Vec<_> =
+            self.paths.iter().map(|(path, (id, at))| (Path::new(path), *id, *at)).collect();
         let mut report = self.sources();
-        let survey = self.next_of(&self.policy, &known, &mut Targets::new(), worker, &mut report)?;
+        let survey =
+            self.next_of(&self.policy, &known, &mut Targets::new(), worker, &mut report)?;
         if !survey.left_out.is_subset(&self.left_out) {
             report.diagnostics().iter().for_each(|warning| log::warn!("{}", warning.message));
         }
@@ -113,17 +135,30 @@ impl Survey {
         let paths = paths::resolved(written, leads, targets, &self.paths, policy, report);
         let unresolved = first_error(report);
 
-        let mut survey = Self { unresolved, ..Self::claiming(policy.clone(), paths, (mounts, hidden), sight, report) };
+        let mut survey = Self {
+            unresolved,
+            ..Self::claiming(policy.clone(), paths, (mounts, hidden), sight, report)
+        };
         survey.succeed(self);
         survey.place_programs(worker)?;
         Ok(survey)
     }
 
-    fn claiming(policy: Arc<Policy>, paths: Paths, (mounts, hidden): (Vec<Mount>, BTreeSet<u64>), sight: Sight, report: &mut Report) -> Self {
+    fn claiming(
+        policy: Arc<Policy>,
+        paths: Paths,
+        (mounts, hidden): (Vec<Mount>, BTreeSet<u64>),
+        sight: Sight,
+        report: &mut Report,
+    ) -> Self {
         let host = Host { mounts: &mounts, hidden: &hidden, folding: &sight.folding };
         let Claimed { layout, trees, left_out } = Claimed::by(&policy, &paths, &host, report);
         let mut survey = Self {
-            labels: policy.objects.iter().map(|(id, _)| (label_of(policy.objects.name(id)), id)).collect(),
+            labels: policy
+                .objects
+                .iter()
+                .map(|(id, _)| (label_of(policy.objects.name(id)), id))
+                .collect(),
             sources: report.without_findings(),
             folding: sight.folding,
             silent: sight.silent,
@@ -146,9 +181,13 @@ impl Survey {
         let translate = |object| self.policy.objects.id(old.policy.objects.name(object));
         for (device, claims) in &old.layout.filesystems {
             if !claims.is_empty() && !self.layout.filesystems.contains_key(device) {
-                let claims = claims.iter().filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
+                let claims = claims
+                    .iter()
+                    .filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
                 self.layout.filesystems.insert(*device, claims.collect());
-                self.layout.ambiguous.extend(old.layout.ambiguous.get(device).map(|it| (*device, it.clone())));
+                self.layout
+                    .ambiguous
+                    .extend(old.layout.ambiguous.get(device).map(|it| (*device, it.clone())));
                 self.governs_servers |= old.governs_servers;
             }
         }
@@ -170,10 +209,12 @@ impl Survey {
 
     fn place_programs(&mut self, worker: &mut Worker) -> Result<()> {
         let is_in_doubt = |directory: &&str| {
-            let mut holders = self.mounts.iter().filter(|mount| Path::new(directory).starts_with(&mount.point));
+            let mut holders =
+                self.mounts.iter().filter(|mount| Path::new(directory).starts_with(&mount.point));
             holders.any(|mount| self.layout.unscanned.contains(&mount.device))
         };
-        let directories: Vec<OsString> = PROGRAM_DIRECTORIES.into_iter().filter(is_in_doubt).map(Into::into).collect();
+        let directories: Vec<OsString> =
+            PROGRAM_DIRECTORIES.into_iter().filter(is_in_doubt).map(Into::into).collect();
         if directories.is_empty() {
             return Ok(());
         }
@@ -183,7 +224,10 @@ impl Survey {
             if let Word::Enclosed(files, names) = word {
                 for file in files {
                     if !names.iter().any(|name| self.may_claim(file.device, name.as_ref())) {
-                        self.layout.settled.entry(file.device).and_modify(|it| _ = it.outside.insert(file));
+                        self.layout
+                            .settled
+                            .entry(file.device)
+                            .and_modify(|it| _ = it.outside.insert(file));
                     }
                 }
             }
@@ -195,7 +239,8 @@ impl Survey {
     /// Whether an object claims this host's `path` on that device, under whatever name.
     fn may_claim(&self, device: u32, path: &Path) -> bool {
         let Some(claims) = self.layout.filesystems.get(&device) else { return true };
-        let mut ways = self.mounts.iter().filter(|it| it.device == device && path.starts_with(&it.point));
+        let mut ways =
+            self.mounts.iter().filter(|it| it.device == device && path.starts_with(&it.point));
         ways.any(|mount| owner_of(claims, &claims::within(mount, path)).is_some())
     }
 
@@ -227,12 +272,20 @@ impl Survey {
     pub fn is_outdated_by(&self, table: &[Mount]) -> bool {
         let is_beneath = |mount: &&Mount| owner_of(&self.paths, &mount.point).is_some();
         // Which of these counts as the original depends on the other mounts of its filesystem.
-        let bound: BTreeSet<u32> = self.mounts.iter().filter(is_beneath).filter(|it| self.left_out.contains(&it.id)).map(|it| it.device).collect();
+        let bound: BTreeSet<u32> = self
+            .mounts
+            .iter()
+            .filter(is_beneath)
+            .filter(|it| self.left_out.contains(&it.id))
+            .map(|it| it.device)
+            .collect();
         let matters = |mount: &&Mount| {
             is_beneath(mount)
                 || has_any_beneath(&self.paths, &mount.point)
                 || bound.contains(&mount.device)
-                || (mount.truncates_on_server() && !self.governs_servers && self.policy.confines_anyone())
+                || (mount.truncates_on_server()
+                    && !self.governs_servers
+                    && self.policy.confines_anyone())
         };
         !self.mounts.iter().filter(matters).eq(table.iter().filter(matters))
     }
@@ -244,9 +297,18 @@ impl Survey {
     }
 
     /// Blocks until the trees that await `search` have been read, or `watch` fails.
-    pub fn search(&self, search: SearchId, worker: &mut Worker, watch: impl FnMut(Progress) -> Result<()>) -> Found {
+    pub fn search(
+        &self,
+        search: SearchId,
+        worker: &mut Worker,
+        watch: impl FnMut(Progress) -> Result<()>,
+    ) -> Found {
         let began = settled_time();
-        Found { search, began, findings: searches::run(search, &self.trees, &self.mounts, worker, watch) }
+        Found {
+            search,
+            began,
+            findings: searches::run(search, &self.trees, &self.mounts, worker, watch),
+        }
     }
 
     pub fn record(&mut self, Found { search, began, findings }: Found) {
@@ -256,10 +318,12 @@ impl Survey {
 
     /// The kernel knows best, hard links and bind mounts included. `None` if there is no such file.
     pub fn ask_object_of(&self, path: &Path, worker: &mut Worker) -> Result<Option<Option<Name>>> {
-        let (job, mut object) = (Job::Label { path: path.into(), on_btrfs: self.has_btrfs() }, None);
+        let (job, mut object) =
+            (Job::Label { path: path.into(), on_btrfs: self.has_btrfs() }, None);
         let ending = worker.ask(&job, sight::PATIENCE, |word| {
             if let Word::Label(label) = word {
-                object = Some(self.labels.get(&label).map(|id| self.policy.objects.name(*id).clone()));
+                object =
+                    Some(self.labels.get(&label).map(|id| self.policy.objects.name(*id).clone()));
             }
             Ok(())
         })?;
@@ -273,22 +337,35 @@ impl Survey {
 
     /// Whether an error has left something open that another try may settle.
     pub fn is_in_doubt(&self) -> bool {
-        self.has_unresolved() || self.folding.values().any(Option::is_some) || self.trees.fault().is_some()
+        self.has_unresolved()
+            || self.folding.values().any(Option::is_some)
+            || self.trees.fault().is_some()
     }
 
     /// For the administrator whose reload began the search.
     pub fn failed_search(&self) -> Option<Diagnostic> {
         let (path, cause) = self.trees.fault()?;
         let (mut report, (_, at)) = (self.sources(), owner_of(&self.paths, path)?);
-        let advice = "check that filesystem; until then, files with several names may be denied on it";
-        report.warn(at, format!("cannot look for hard links in all of {}: {cause}", path.display()), advice);
+        let advice =
+            "check that filesystem; until then, files with several names may be denied on it";
+        report.warn(
+            at,
+            format!("cannot look for hard links in all of {}: {cause}", path.display()),
+            advice,
+        );
         report.diagnostics().pop()
     }
 
     /// What to raise an alarm about.
     pub fn fault(&self) -> Option<String> {
-        let unfinished = self.failed_search().map(|it| format!("{}; {}", it.message, it.suggestion));
-        let silent = self.silent.first().map(|point| format!("{} does not answer, so the policy's paths there stay as they were", point.display()));
+        let unfinished =
+            self.failed_search().map(|it| format!("{}; {}", it.message, it.suggestion));
+        let silent = self.silent.first().map(|point| {
+            format!(
+                "{} does not answer, so the policy's paths there stay as they were",
+                point.display()
+            )
+        });
         self.unresolved.clone().or(self.unclaimed.clone()).or(unfinished).or(silent)
     }
 }

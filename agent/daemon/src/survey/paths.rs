@@ -21,7 +21,9 @@ pub type Written<'a> = (&'a Path, ObjectId, Location);
 
 pub fn written(policy: &Policy) -> Vec<Written<'_>> {
     let objects = policy.objects.iter();
-    objects.flat_map(|(id, it)| it.paths.iter().map(move |(path, at)| (Path::new(path), id, *at))).collect()
+    objects
+        .flat_map(|(id, it)| it.paths.iter().map(move |(path, at)| (Path::new(path), id, *at)))
+        .collect()
 }
 
 /// A path into a silent mount stays as it was if it was `governed` already. A new one is an error.
@@ -45,7 +47,11 @@ pub fn resolved(
                 last.into()
             }
             Some(Lead::Silent(point)) => {
-                let message = format!("cannot resolve {}: {} does not answer", path.display(), point.display());
+                let message = format!(
+                    "cannot resolve {}: {} does not answer",
+                    path.display(),
+                    point.display()
+                );
                 if !governed.contains_key(last.as_os_str()) {
                     report.error(at, message, "check that filesystem or its server");
                 } else if warned.insert(point) {
@@ -93,10 +99,18 @@ pub fn owner_of<T: Copy>(paths: &BTreeMap<OsString, T>, path: &Path) -> Option<T
 pub fn has_any_beneath(paths: &Paths, directory: &Path) -> bool {
     let prefix = directory.join("").into_os_string();
     let mut following = paths.range::<OsString, _>((Bound::Included(&prefix), Bound::Unbounded));
-    following.next().is_some_and(|(path, _)| path.as_encoded_bytes().starts_with(prefix.as_encoded_bytes()))
+    following
+        .next()
+        .is_some_and(|(path, _)| path.as_encoded_bytes().starts_with(prefix.as_encoded_bytes()))
 }
 
-pub fn report_rivals(policy: &Policy, objects: [ObjectId; 2], path: &Path, at: Location, report: &mut Report) {
+pub fn report_rivals(
+    policy: &Policy,
+    objects: [ObjectId; 2],
+    path: &Path,
+    at: Location,
+    report: &mut Report,
+) {
     let [first, second] = objects.map(|object| policy.objects.name(object));
     let message = format!(
         "objects `{first}` and `{second}` both claim {}, through a symlink or a bind mount",

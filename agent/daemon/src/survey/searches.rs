@@ -27,19 +27,28 @@ pub fn run(
     while !left.is_empty() {
         let borders = trees.iter().map(|(_, tree)| tree.path.clone());
         let job = Job::Search(Search {
-            roots: left.iter().map(|(_, it)| Root { path: it.path.clone(), mount: it.mount }).collect(),
+            roots: left
+                .iter()
+                .map(|(_, it)| Root { path: it.path.clone(), mount: it.mount })
+                .collect(),
             borders: borders.chain(mounts.iter().map(|mount| mount.point.clone().into())).collect(),
             on_btrfs: mounts.iter().any(|mount| mount.kind == "btrfs"),
         });
         let (mut entered, mut progress) = (None, Progress { scanned: 0, at_most: 0 });
         let ending = worker.ask(&job, PATIENCE, |word| {
             let mut about = |index: usize, note: &mut dyn FnMut(&mut Finding)| {
-                left.get(index).into_iter().for_each(|(key, _)| note(findings.entry((*key).clone()).or_default()));
+                left.get(index)
+                    .into_iter()
+                    .for_each(|(key, _)| note(findings.entry((*key).clone()).or_default()));
             };
             match word {
                 Word::Entering(index) => entered = Some(index),
-                Word::Linked(index, mut files) => about(index, &mut |it| it.files.append(&mut files)),
-                Word::Unfinished(index, fault) => about(index, &mut |it| it.fault = Some(fault.clone())),
+                Word::Linked(index, mut files) => {
+                    about(index, &mut |it| it.files.append(&mut files))
+                }
+                Word::Unfinished(index, fault) => {
+                    about(index, &mut |it| it.fault = Some(fault.clone()))
+                }
                 Word::AtMost(files) => progress.at_most = files,
                 Word::Alive(names) => {
                     progress.scanned = names;

@@ -28,7 +28,12 @@ pub struct Sight {
 impl Sight {
     /// Each mount that hangs costs [`PATIENCE`] once, and is then left out. For the directories on
     /// it, what was `known` before stands.
-    pub fn of(paths: &[&Path], mounts: &[&Mount], known: &Folding, worker: &mut Worker) -> Result<Self> {
+    pub fn of(
+        paths: &[&Path],
+        mounts: &[&Mount],
+        known: &Folding,
+        worker: &mut Worker,
+    ) -> Result<Self> {
         let mut silent = BTreeSet::new();
         while !paths.is_empty() {
             let point = |mount: &&Mount| Point {
@@ -52,12 +57,15 @@ impl Sight {
                 Ok(())
             })?;
             if ending == Ending::Done {
-                let is_silent = |directory: &Path| silent.iter().any(|point| directory.starts_with(point));
+                let is_silent =
+                    |directory: &Path| silent.iter().any(|point| directory.starts_with(point));
                 let kept = known.iter().filter(|(directory, _)| is_silent(directory.as_ref()));
                 sight.folding.extend(kept.map(|(directory, errno)| (directory.clone(), *errno)));
                 return Ok(Self { silent, ..sight });
             }
-            silent.insert(entered.context("the survey's worker does not answer")?.point.clone().into());
+            silent.insert(
+                entered.context("the survey's worker does not answer")?.point.clone().into(),
+            );
         }
         Ok(Self::default())
     }

@@ -1,33 +1,27 @@
 use jiff::tz::TimeZone;
 use rbac_common::table::Identity;
-use rbac_model::load::Files;
+use rbac_model::load::Snapshot;
 
 use super::*;
 
 const ROOT: u32 = 8;
-
-struct Text(String);
-
-impl Files for Text {
-    fn read(&mut self, _: &str, _: usize) -> Result<Vec<u8>, String> {
-        Ok(self.0.clone().into())
-    }
-
-    fn matching(&mut self, _: &str, _: &str) -> Result<Vec<String>, String> {
-        Ok(Vec::new())
-    }
-}
 
 fn mount(id: u64, device: u32, point: &str) -> Mount {
     Mount { id, device, root: "/".into(), point: point.into(), kind: "ext4".into() }
 }
 
 fn claiming(objects: &str, mounts: &[Mount]) -> Survey {
-    let mut text = Text(format!("version = 1\n[objects]\n{objects}"));
-    let mut loaded = rbac_model::load::load("p", &mut text, &TimeZone::UTC, rbac_host::now()).unwrap();
+    let text = Snapshot::of_text("p", &format!("version = 1\n[objects]\n{objects}"));
+    let mut loaded = text.load(&TimeZone::UTC, rbac_host::now()).unwrap();
     let policy = Arc::new(loaded.policy);
     let paths = paths::as_last_time(&paths::written(&policy), &Targets::new());
-    Survey::claiming(policy, paths, (mounts.into(), BTreeSet::new()), Sight::default(), &mut loaded.report)
+    Survey::claiming(
+        policy,
+        paths,
+        (mounts.into(), BTreeSet::new()),
+        Sight::default(),
+        &mut loaded.report,
+    )
 }
 
 fn after(old: &Survey, objects: &str) -> Survey {
@@ -51,12 +45,17 @@ fn file(inode: usize) -> Identity {
 }
 
 fn awaiting(survey: &Survey) -> Vec<&str> {
-    let trees = survey.trees.searches().into_iter().flat_map(|search| survey.trees.awaiting(search));
+    let trees =
+        survey.trees.searches().into_iter().flat_map(|search| survey.trees.awaiting(search));
     trees.map(|(_, tree)| tree.path.to_str().unwrap()).collect()
 }
 
 fn settled(survey: &Survey) -> Vec<&str> {
-    survey.layout.settled[&ROOT].objects.iter().map(|id| &**survey.policy.objects.name(*id)).collect()
+    survey.layout.settled[&ROOT]
+        .objects
+        .iter()
+        .map(|id| &**survey.policy.objects.name(*id))
+        .collect()
 }
 
 #[test]
@@ -116,7 +115,13 @@ fn the_next_boot_knows_the_links_under_another_device_number_and_searches_again(
 #[test]
 fn only_a_mount_at_above_or_beneath_a_policy_path_outdates_a_survey() {
     let survey = searched("a = ['/srv/data']");
-    let with = |device, point| survey.is_outdated_by(&[mount(1, ROOT, "/"), mount(2, device, point)]);
+    let with =
+        |device, point| survey.is_outdated_by(&[mount(1, ROOT, "/"), mount(2, device, point)]);
     assert!(with(9, "/srv") && with(9, "/srv/data") && with(9, "/srv/data/x"));
-    assert!(!with(9, "/run/user/1000") && !with(9, "/srv/data2") && !with(9, "/sr") && !with(ROOT, "/mnt"));
+    assert!(
+        !with(9, "/run/user/1000")
+            && !with(9, "/srv/data2")
+            && !with(9, "/sr")
+            && !with(ROOT, "/mnt")
+    );
 }

@@ -120,7 +120,8 @@ impl Trees {
             let Some(object) = claim else { continue };
             let is_hidden = !self.0.contains_key(key);
             let tree = self.0.entry(key.clone());
-            let tree = tree.or_insert_with(|| Tree::new(was.path.as_ref(), was.mount, policy, *object));
+            let tree =
+                tree.or_insert_with(|| Tree::new(was.path.as_ref(), was.mount, policy, *object));
             // In audit mode, links and directories crossed its edge freely.
             if was.is_enforced || !tree.is_enforced {
                 (tree.files, tree.complete_before) = (was.files.clone(), was.complete_before);
@@ -128,13 +129,16 @@ impl Trees {
             }
             if is_hidden {
                 (tree.state, tree.fault) = (State::Hidden, None);
-            } else if tree.state == State::Hidden || (tree.awaits().is_some() && (tree.mount, &tree.path) != (was.mount, &was.path)) {
+            } else if tree.state == State::Hidden
+                || (tree.awaits().is_some() && (tree.mount, &tree.path) != (was.mount, &was.path))
+            {
                 tree.state = State::InDoubt;
             }
         }
         for ((device, inner), tree) in &mut self.0 {
             // Where one object has a whole filesystem, every name of a file is in it.
-            let is_whole = inner == "/" && layout.filesystems.get(device).is_some_and(|it| it.len() == 1);
+            let is_whole =
+                inner == "/" && layout.filesystems.get(device).is_some_and(|it| it.len() == 1);
             tree.state = match tree.state {
                 State::Unknown | State::InDoubt if is_whole => State::Searched,
                 State::Unknown => State::Awaiting { search, keeps_files: false },
@@ -151,14 +155,25 @@ impl Trees {
         let (mut reshaped, mut heirs) = (BTreeSet::new(), HashMap::<_, BTreeSet<_>>::new());
         for ((device, inner), tree) in &self.0 {
             let Some(claims) = layout.filesystems.get(device) else { continue };
-            heirs.entry((*device, &tree.object)).or_default().insert(owner_of(claims, inner.as_ref()));
+            heirs
+                .entry((*device, &tree.object))
+                .or_default()
+                .insert(owner_of(claims, inner.as_ref()));
             if !claims.contains_key(inner) {
-                let outer = Path::new(inner).ancestors().find(|it| claims.contains_key(it.as_os_str()));
-                reshaped.extend(outer.and_then(|it| self.0.get_key_value(&(*device, it.into()))).map(|(key, _)| key));
+                let outer =
+                    Path::new(inner).ancestors().find(|it| claims.contains_key(it.as_os_str()));
+                reshaped.extend(
+                    outer
+                        .and_then(|it| self.0.get_key_value(&(*device, it.into())))
+                        .map(|(key, _)| key),
+                );
             }
         }
-        let is_split = |key: &TreeKey, tree: &Tree| heirs.get(&(key.0, &tree.object)).is_some_and(|it| it.len() > 1);
-        reshaped.extend(self.0.iter().filter(|(key, tree)| is_split(key, tree)).map(|(key, _)| key));
+        let is_split = |key: &TreeKey, tree: &Tree| {
+            heirs.get(&(key.0, &tree.object)).is_some_and(|it| it.len() > 1)
+        };
+        reshaped
+            .extend(self.0.iter().filter(|(key, tree)| is_split(key, tree)).map(|(key, _)| key));
         reshaped
     }
 
@@ -180,7 +195,12 @@ impl Trees {
     }
 
     /// A tree with no finding has no linked file. `began` is the search's Unix time.
-    pub fn record(&mut self, search: SearchId, began: u32, mut findings: BTreeMap<TreeKey, Finding>) {
+    pub fn record(
+        &mut self,
+        search: SearchId,
+        began: u32,
+        mut findings: BTreeMap<TreeKey, Finding>,
+    ) {
         for (key, tree) in self.0.iter_mut().filter(|(_, tree)| tree.awaits() == Some(search)) {
             let Finding { mut files, fault } = findings.remove(key).unwrap_or_default();
             if fault.is_some() || matches!(tree.state, State::Awaiting { keeps_files: true, .. }) {
@@ -189,7 +209,8 @@ impl Trees {
             files.sort_unstable();
             files.dedup();
             // What could not be read may hide what has changed, so the last search is no help either.
-            (tree.state, tree.complete_before) = if fault.is_some() { (State::InDoubt, 0) } else { (State::Searched, began) };
+            (tree.state, tree.complete_before) =
+                if fault.is_some() { (State::InDoubt, 0) } else { (State::Searched, began) };
             (tree.files, tree.fault) = (files, fault);
         }
     }
@@ -205,35 +226,57 @@ impl Trees {
         // What an outer tree's search found may lie in a new one within it.
         let mut outdated: BTreeSet<&TreeKey> = BTreeSet::new();
         for ((device, inner), tree) in doubtful().filter(|(_, tree)| tree.complete_before == 0) {
-            let outer = Path::new(inner).ancestors().skip(1).filter_map(|it| self.0.get_key_value(&(*device, it.into())));
+            let outer = Path::new(inner)
+                .ancestors()
+                .skip(1)
+                .filter_map(|it| self.0.get_key_value(&(*device, it.into())));
             outdated.extend(outer.filter(|(_, it)| it.object != tree.object).map(|(key, _)| key));
         }
-        let object_of = |(device, inner): &TreeKey| layout.filesystems.get(device)?.get(inner).copied();
+        let object_of =
+            |(device, inner): &TreeKey| layout.filesystems.get(device)?.get(inner).copied();
 
-        let mut ranked: Vec<_> = self.0.iter().filter(|(key, tree)| !tree.files.is_empty() && !outdated.contains(key)).collect();
+        let mut ranked: Vec<_> = self
+            .0
+            .iter()
+            .filter(|(key, tree)| !tree.files.is_empty() && !outdated.contains(key))
+            .collect();
         ranked.sort_by_cached_key(|(_, tree)| tree.rank());
         let bound = ranked.into_iter().filter_map(|(key, tree)| Some((object_of(key)?, tree)));
-        let links = bound.flat_map(|(object, tree)| tree.files.iter().map(move |file| (*file, object))).collect();
+        let links = bound
+            .flat_map(|(object, tree)| tree.files.iter().map(move |file| (*file, object)))
+            .collect();
 
         let mut settled = BTreeMap::new();
         for device in doubtful().map(|((device, _), _)| *device).collect::<BTreeSet<_>>() {
-            let all = || self.0.range((device, OsString::new())..).take_while(|(key, _)| key.0 == device);
+            let all =
+                || self.0.range((device, OsString::new())..).take_while(|(key, _)| key.0 == device);
             let open = || all().map(|(_, tree)| tree).filter(|tree| tree.casts_doubt());
             let highest = open().max_by_key(|tree| tree.rank());
-            let rival = open().filter(|tree| highest.is_some_and(|it| it.object != tree.object)).map(Tree::rank).max();
+            let rival = open()
+                .filter(|tree| highest.is_some_and(|it| it.object != tree.object))
+                .map(Tree::rank)
+                .max();
             let may_lose_files = |key: &TreeKey, tree: &Tree| {
-                let is_highest = highest.is_some_and(|it| it.object == tree.object) && rival < Some(tree.rank());
-                !tree.is_enforced || outdated.contains(key) || (tree.state != State::Searched && !is_highest)
+                let is_highest =
+                    highest.is_some_and(|it| it.object == tree.object) && rival < Some(tree.rank());
+                !tree.is_enforced
+                    || outdated.contains(key)
+                    || (tree.state != State::Searched && !is_highest)
             };
             let mut objects: BTreeSet<_> = all().filter_map(|(key, _)| object_of(key)).collect();
-            for object in all().filter(|(key, tree)| may_lose_files(key, tree)).filter_map(|(key, _)| object_of(key)) {
+            for object in all()
+                .filter(|(key, tree)| may_lose_files(key, tree))
+                .filter_map(|(key, _)| object_of(key))
+            {
                 objects.remove(&object);
             }
             let before = open().map(|tree| tree.complete_before).min().unwrap_or(0);
-            let outside = layout.settled.get(&device).map(|it| it.outside.clone()).unwrap_or_default();
+            let outside =
+                layout.settled.get(&device).map(|it| it.outside.clone()).unwrap_or_default();
             settled.insert(device, Settled { before, objects, outside });
         }
-        (layout.links, layout.unscanned, layout.settled) = (links, settled.keys().copied().collect(), settled);
+        (layout.links, layout.unscanned, layout.settled) =
+            (links, settled.keys().copied().collect(), settled);
     }
 
     /// For the next start, which can then spare the files that have not changed since `now`.
@@ -248,9 +291,14 @@ impl Trees {
     /// Device numbers differ from one boot to the next, so a filesystem is known by having the same
     /// tree at the same path as one in `present`. What cannot be read counts for nothing.
     pub fn from_bytes(bytes: &[u8], present: &Self) -> Self {
-        let Ok((CACHE_VERSION, Self(stored))) = postcard::from_bytes(bytes) else { return Self::default() };
-        let now: HashMap<_, _> = present.0.iter().map(|((device, inner), it)| ((&it.path, inner), *device)).collect();
-        let same = stored.iter().filter_map(|((old, inner), it)| Some((*old, *now.get(&(&it.path, inner))?)));
+        let Ok((CACHE_VERSION, Self(stored))) = postcard::from_bytes(bytes) else {
+            return Self::default();
+        };
+        let now: HashMap<_, _> =
+            present.0.iter().map(|((device, inner), it)| ((&it.path, inner), *device)).collect();
+        let same = stored
+            .iter()
+            .filter_map(|((old, inner), it)| Some((*old, *now.get(&(&it.path, inner))?)));
         let devices: HashMap<u32, u32> = same.collect();
         let renumbered = stored.into_iter().filter_map(|((old, inner), mut tree)| {
             let device = *devices.get(&old)?;

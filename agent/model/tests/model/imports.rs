@@ -5,11 +5,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// The crates to check, from the workspace's root. Their subdirectories are checked too.
-const SOURCES: &[&str] = &["agent/model/src", "common/src", "ebpf/src"];
-
-/// Imports that still close a circle: the directory, the importer and the imported.
-const TOLERATED: &[(&str, &str, &str)] =
-    &[("common/src", "kernel", "task"), ("ebpf/src", "shortcut", "locate")];
+const SOURCES: &[&str] =
+    &["agent/daemon/src", "agent/host/src", "agent/model/src", "common/src", "ebpf/src"];
 
 /// For each module of a directory, the modules beside it that it imports.
 type Imports = BTreeMap<String, BTreeSet<String>>;
@@ -21,13 +18,9 @@ fn modules_import_in_one_direction() {
         let mut directories = vec![Vec::new()];
         while let Some(module) = directories.pop() {
             let directory: PathBuf = [source.to_string()].iter().chain(&module).collect();
-            let mut imports = imports_in(&root.join(&directory), &module);
+            let imports = imports_in(&root.join(&directory), &module);
             let is_top = module.is_empty();
             assert!(!is_top || imports.values().any(|it| !it.is_empty()), "nothing in {source}");
-            for (_, from, to) in TOLERATED.iter().filter(|it| Path::new(it.0) == directory) {
-                let was_there = imports.get_mut(*from).is_some_and(|it| it.remove(*to));
-                assert!(was_there, "{from} no longer imports {to}; take it out of TOLERATED");
-            }
             assert_eq!(circle(&imports), None, "in {}", directory.display());
             let inner = imports.into_keys().filter(|it| root.join(&directory).join(it).is_dir());
             directories.extend(inner.map(|name| [&module[..], &[name]].concat()));

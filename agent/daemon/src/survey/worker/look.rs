@@ -92,7 +92,9 @@ impl<'a> Looker<'a> {
         if !mount.is_scannable || mount.is_silent {
             return Ok(());
         }
-        for directory in path.ancestors().skip(1).take_while(|it| it.as_os_str().len() >= mount.path.len()) {
+        for directory in
+            path.ancestors().skip(1).take_while(|it| it.as_os_str().len() >= mount.path.len())
+        {
             if self.asked.contains(directory) {
                 break;
             }
@@ -149,13 +151,24 @@ mod tests {
         let root = scratch.path().canonicalize().unwrap();
         std::os::unix::fs::symlink("loop", root.join("loop")).unwrap();
         let leads = |is_automount, is_silent| {
-            let point = Point { path: root.clone().into(), is_scannable: false, is_automount, is_silent };
-            let job = Look { paths: vec![root.join("loop/x").into(), root.clone().into()], mounts: vec![point] };
+            let point =
+                Point { path: root.clone().into(), is_scannable: false, is_automount, is_silent };
+            let job = Look {
+                paths: vec![root.join("loop/x").into(), root.clone().into()],
+                mounts: vec![point],
+            };
             let mut said = Vec::new();
-            all(&job, &mut |word| Ok(said.push(word))).unwrap();
+            all(&job, &mut |word| {
+                said.push(word);
+                Ok(())
+            })
+            .unwrap();
             said
         };
-        assert!(matches!(leads(false, false)[..], [Word::Entering(0), .., Word::Led(0, Lead::Fault(_))]));
+        assert!(matches!(
+            leads(false, false)[..],
+            [Word::Entering(0), .., Word::Led(0, Lead::Fault(_))]
+        ));
         assert_eq!(leads(true, false), []);
         assert_eq!(leads(false, true), [Word::Led(0, Lead::Silent(root.clone().into()))]);
     }

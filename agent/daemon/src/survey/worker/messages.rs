@@ -12,9 +12,15 @@ pub enum Job {
     Look(Look),
     Search(Search),
     /// Find the files that have all their names in these directories, and more than one.
-    Enclose { directories: Vec<OsString>, on_btrfs: bool },
+    Enclose {
+        directories: Vec<OsString>,
+        on_btrfs: bool,
+    },
     /// Ask the kernel which object a file is in.
-    Label { path: OsString, on_btrfs: bool },
+    Label {
+        path: OsString,
+        on_btrfs: bool,
+    },
 }
 
 /// Follow the symlinks in these paths, and ask the directories on the way if they ignore case.

@@ -74,11 +74,13 @@ impl Worker {
 
     fn start(&self) -> Result<Running> {
         let (ours, theirs) = UnixStream::pair()?;
-        let (mut command, mut claim) = (Command::new("/proc/self/exe"), self.exemption.claim_later()?);
+        let (mut command, mut claim) =
+            (Command::new("/proc/self/exe"), self.exemption.claim_later()?);
         command.arg0("rbacd").arg("worker").current_dir("/");
         command.stdin(self.exemption.descriptor()?).stdout(OwnedFd::from(theirs));
         // The policy may govern this very program, so the child is exempted before it runs it.
-        let prepare = move || claim().and_then(|()| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?));
+        let prepare =
+            move || claim().and_then(|()| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?));
         // SAFETY: `prepare` only makes system calls. It takes no lock and allocates nothing.
         let process = unsafe { command.pre_exec(prepare) }.spawn();
         let process = Some(process.context("cannot start the survey's worker")?);
@@ -88,7 +90,8 @@ impl Worker {
 
 impl Running {
     fn only_waits_for_a_processor(&self) -> bool {
-        let stat = |process: &Child| fs::read_to_string(format!("/proc/{}/stat", process.id())).ok();
+        let stat =
+            |process: &Child| fs::read_to_string(format!("/proc/{}/stat", process.id())).ok();
         self.process.as_ref().and_then(stat).is_some_and(|stat| stat.contains(") R "))
     }
 }

@@ -143,7 +143,8 @@ impl Level {
         }
         let name = |entry: nix::Result<nix::dir::Entry>| entry.map(|it| it.file_name().to_owned());
         let mut names = self.directory.as_mut()?.map(name);
-        let next = names.find(|name| !name.as_ref().is_ok_and(|it| matches!(it.as_bytes(), b"." | b"..")));
+        let next =
+            names.find(|name| !name.as_ref().is_ok_and(|it| matches!(it.as_bytes(), b"." | b"..")));
         if let Some(Err(_)) = next {
             // Reading on would give the same error for ever.
             self.rest = Some(Vec::new());
@@ -160,7 +161,8 @@ impl Level {
 
     fn reopen(&mut self, child: &Self) {
         let Some(child) = child.descriptor().filter(|_| self.directory.is_none()) else { return };
-        let is_same = statx(child, c"..", 0).is_ok_and(|it| (it.stx_mnt_id, it.stx_ino) == self.identity);
+        let is_same =
+            statx(child, c"..", 0).is_ok_and(|it| (it.stx_mnt_id, it.stx_ino) == self.identity);
         let above = Dir::openat(child, c"..", DIRECTORY, Mode::empty()).ok();
         self.directory = above.filter(|_| is_same).map(Dir::into_iter);
     }
@@ -170,7 +172,9 @@ impl Scan<'_, '_, '_> {
     /// By descriptors and with its own stack, so that no depth is too great.
     fn tree(&mut self, index: usize, root: &Root) -> Result<()> {
         let (mut path, name) = (PathBuf::from(&root.path), CString::new(root.path.as_bytes())?);
-        if statx(AT_FDCWD, &name, libc::AT_SYMLINK_NOFOLLOW).is_ok_and(|it| it.stx_mnt_id != root.mount) {
+        if statx(AT_FDCWD, &name, libc::AT_SYMLINK_NOFOLLOW)
+            .is_ok_and(|it| it.stx_mnt_id != root.mount)
+        {
             self.fault = Some("its mount has changed".into());
         }
         let mut levels: Vec<Level> = self.visit(AT_FDCWD, &name, root.mount)?.into_iter().collect();
@@ -209,9 +213,15 @@ impl Scan<'_, '_, '_> {
         if kind == libc::S_IFDIR {
             let directory = self.unless_gone(Dir::openat(parent, name, DIRECTORY, Mode::empty()));
             let identity = (status.stx_mnt_id, status.stx_ino);
-            return Ok(directory.map(|it| Level { directory: Some(it.into_iter()), rest: None, identity }));
+            return Ok(directory.map(|it| Level {
+                directory: Some(it.into_iter()),
+                rest: None,
+                identity,
+            }));
         }
-        if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino)) && kind != libc::S_IFLNK {
+        if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino))
+            && kind != libc::S_IFLNK
+        {
             let identified = (self.identify)(parent, name)?;
             let file = self.unless_gone(identified);
             self.found.extend(file);
@@ -254,7 +264,8 @@ mod tests {
     use super::*;
 
     fn by_number(directory: BorrowedFd, name: &CStr) -> Result<Result<Identity, Errno>> {
-        Ok(statx(directory, name, 0).map(|it| Identity { inode: it.stx_ino, ..Identity::default() }))
+        Ok(statx(directory, name, 0)
+            .map(|it| Identity { inode: it.stx_ino, ..Identity::default() }))
     }
 
     /// Makes a file with these names, and returns what [`by_number`] calls it.
@@ -271,12 +282,14 @@ mod tests {
         let scratch = tempfile::tempdir().unwrap();
         let root = scratch.path();
         let deep = |branch| format!("tree/{branch}/{}file", "d/".repeat(2 * OPEN_LEVELS));
-        let wanted = BTreeSet::from([linked(root, &[&deep("a"), "a"]), linked(root, &[&deep("b"), "b"])]);
+        let wanted =
+            BTreeSet::from([linked(root, &[&deep("a"), "a"]), linked(root, &[&deep("b"), "b"])]);
         linked(root, &["tree/lone"]);
         linked(root, &["tree/border/file", "c"]);
         let name = CString::new(root.as_os_str().as_bytes()).unwrap();
         let mount = statx(AT_FDCWD, &name, 0).unwrap().stx_mnt_id;
-        let roots = [mount, mount + 1].map(|mount| Root { path: root.join("tree").into(), mount }).into();
+        let roots =
+            [mount, mount + 1].map(|mount| Root { path: root.join("tree").into(), mount }).into();
         let job = Search { roots, borders: vec![root.join("tree/border").into()], on_btrfs: false };
 
         let (mut found, mut unfinished) = (BTreeSet::new(), Vec::new());
@@ -301,7 +314,11 @@ mod tests {
         linked(root, &["bin/d", "elsewhere/d"]);
         let directories = ["bin", "sbin", "bin"].map(|name| root.join(name).into());
         let mut said = Vec::new();
-        enclosed(&directories, &mut by_number, &mut |word| Ok(said.push(word))).unwrap();
+        enclosed(&directories, &mut by_number, &mut |word| {
+            said.push(word);
+            Ok(())
+        })
+        .unwrap();
         assert!(matches!(&said[..], [Word::Enclosed(file, _)] if *file == [whole]), "{said:?}");
     }
 }

@@ -18,9 +18,11 @@ use crate::kernel::{Tasks, btrfs_layout};
 pub fn serve() -> Result<()> {
     // Started through /proc/self/exe, it would be listed as `exe`.
     nix::sys::prctl::set_name(c"rbacd-survey")?;
-    let mut tasks = Tasks::claim(aya::maps::MapData::from_fd(io::stdin().as_fd().try_clone_to_owned()?)?)?;
+    let mut tasks =
+        Tasks::claim(aya::maps::MapData::from_fd(io::stdin().as_fd().try_clone_to_owned()?)?)?;
     let channel = UnixStream::from(io::stdout().as_fd().try_clone_to_owned()?);
-    let (mut jobs, mut say) = (BufReader::new(&channel), |word| Ok(messages::send(&channel, &word)?));
+    let (mut jobs, mut say) =
+        (BufReader::new(&channel), |word| Ok(messages::send(&channel, &word)?));
     while let Ok(job) = messages::receive(&mut jobs) {
         let outcome = perform(job, &mut tasks, &mut say);
         say(outcome.map_or_else(|error| Word::Failed(format!("{error:#}")), |()| Word::Done))?;
@@ -41,10 +43,15 @@ fn perform(job: Job, tasks: &mut Tasks, say: &mut dyn FnMut(Word) -> Result<()>)
         }
         Job::Enclose { directories, on_btrfs } => {
             let btrfs = layout(on_btrfs);
-            search::enclosed(&directories, &mut |directory, name| identity(tasks, btrfs, directory, name), say)
+            search::enclosed(
+                &directories,
+                &mut |directory, name| identity(tasks, btrfs, directory, name),
+                say,
+            )
         }
         Job::Label { path, on_btrfs } => {
-            let file = tasks.identify(AT_FDCWD, &CString::new(path.as_bytes())?, layout(on_btrfs))?;
+            let file =
+                tasks.identify(AT_FDCWD, &CString::new(path.as_bytes())?, layout(on_btrfs))?;
             file.map_or(Ok(()), |file| say(Word::Label(file.label)))
         }
     }

@@ -1,0 +1,169 @@
+//! Puts a policy that has been loaded in force, whatever the reason.
+
+use std::rc::Rc;
+use std::sync::{Arc, Weak};
+
+use rbac_model::lint::{self, Vital};
+use rbac_model::load::{Diagnostic, Loaded};
+use rbac_model::time::Duration;
+use rbac_protocol::reports::Reloaded;
+
+use super::copies;
+use super::drafts::{Search, Turn};
+use crate::accounts::{Named, Replies};
+use crate::audit::{Kind, Record};
+use crate::core::{Alarm, Core, NewPolicy};
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::policies::{Origin, Policies, Version};
+
+/// Why a policy is put in force.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Load {
+        trial: Option<Duration>,
+    },
+    Rollback,
+    /// The same text, of which the host says something else now. The word is the audit record's.
+    Revision(&'static str),
+}
+
+pub struct Installed {
+    pub reloaded: Reloaded,
+    pub searches: Vec<Search>,
+}
+
+/// `replies` are about the policy's users and groups. On an error, nothing has changed.
+pub async fn install(
+    daemon: &Rc<Daemon>,
+    turn: Turn<'_>,
+    Origin { loaded: Loaded { policy, mut report, .. }, mut version, condition }: Origin,
+    replies: Replies,
+    purpose: Purpose,
+    by: &str,
+) -> Result<Installed, Failure> {
+    let (policy, is_strict) = (Arc::new(policy), matches!(purpose, Purpose::Load { .. }));
+    // Both policies' confined users are listed, for as long as either may be the one in force.
+    daemon.next_policy.replace(Arc::downgrade(&policy));
+    // These two tell of the past, and a load that succeeds acknowledges them.
+    let mut told = [Alarm::Interrupted, Alarm::StateReset]
+        .map(|alarm| Some(alarm).filter(|_| is_strict && by != "rbacd"));
+    if policy.denies_anything() && daemon.core.lock().await.switch_hooks_on() {
+        told[0] = None;
+    }
+    let (path, drafted, directory) =
+        (daemon.policy_path.clone(), policy.clone(), daemon.accounts.directory.clone());
+    let drafted = turn.work(move |basis, worker| {
+        // The parser's small blocks are of no use for the image's large ones.
+        crate::syscalls::release_freed_memory();
+        let survey =
+            basis.survey().next(drafted.clone(), &mut version.targets, worker, &mut report)?;
+        if is_strict && report.has_errors() {
+            return Err(report.diagnostics().into());
+        }
+        lint::lockout(&drafted, &vital_files(&path), &mut report);
+        let draft = basis.draft(Arc::new(survey), true)?;
+        directory.note_policies(&[basis.policy(), &drafted], &replies);
+        let unknown: Vec<Named> =
+            Named::all_in(&drafted).into_keys().filter(|it| !replies.knows(it)).collect();
+        Ok((draft, version, report.diagnostics(), unknown))
+    });
+    let (draft, version, warnings, unknown) = drafted.await?;
+
+    let attempt = async {
+        if is_strict {
+            copies::list_confined(daemon).await?;
+        } else {
+            copies::list_confined_or_doubt(daemon).await;
+        }
+        let new_policy = |core: &Core| {
+            Some(NewPolicy { policies: purpose.apply(core, version, &policy.zone), is_strict })
+        };
+        let adopted = |core: &mut Core| {
+            daemon.accounts.set_unknown(unknown.into_iter());
+            core.mounts = core.survey.mounts.clone();
+            core.is_shut = condition.is_shut();
+            core.alarms.set(Alarm::StoredPolicy, condition.alarm());
+            told.into_iter()
+                .flatten()
+                .chain([Alarm::Survey])
+                .for_each(|alarm| _ = core.alarms.end(alarm));
+            if is_strict {
+                core.alarms.end(Alarm::PolicyFile);
+            } else if purpose == Purpose::Rollback && core.policies.abandoned.is_some() {
+                core.alarms.raise(Alarm::PolicyFile, rolled_back(&daemon.policy_path));
+            }
+            core.audit.forget_observed();
+            core.check_hooks();
+            announce(core, purpose.word(), by, if is_strict { &warnings } else { &[] });
+        };
+        turn.adopt(draft, new_policy, adopted).await
+    };
+    let searches = attempt.await;
+    daemon.next_policy.replace(Weak::new());
+    copies::note_policy(daemon, Replies::default()).await;
+    let searches = searches?;
+    copies::keep_policies(daemon).await;
+    let reloaded = reloaded(&*daemon.core.lock().await, warnings);
+    turn.end().await;
+    Ok(Installed { reloaded, searches })
+}
+
+impl Purpose {
+    fn apply(self, core: &Core, version: Version, zone: &jiff::tz::TimeZone) -> Policies {
+        match self {
+            Self::Load { trial } => {
+                let end = trial
+                    .map(|it| it.after(core.engine.now(), zone).0.saturating_sub(core.clock.skew));
+                core.policies.after_load(version, end)
+            }
+            Self::Rollback => core.policies.after_rollback(version),
+            Self::Revision(_) => core.policies.revised(version),
+        }
+    }
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Load { trial: None } => "load",
+            Self::Load { trial: Some(_) } => "try",
+            Self::Rollback => "rollback",
+            Self::Revision(word) => word,
+        }
+    }
+}
+
+fn vital_files(policy_path: &str) -> Vital {
+    let real = |path: &std::path::Path| {
+        rbac_host::paths::resolve(path).unwrap_or_else(|_| path.to_owned()).display().to_string()
+    };
+    let mut vital = Vital::usual(policy_path);
+    if let Ok(agent) = std::env::current_exe() {
+        vital.agent = agent.display().to_string();
+        let beside = agent.with_file_name("rbacctl");
+        if beside.exists() {
+            vital.control = beside.display().to_string();
+        }
+    }
+    vital.map_paths(|path| real(path.as_ref()))
+}
+
+pub fn reloaded(core: &Core, warnings: Vec<Diagnostic>) -> Reloaded {
+    let (policy, trial_ends) = (core.engine.policy(), core.trial_ends().map(|end| core.time(end)));
+    Reloaded { objects: policy.objects.len(), roles: policy.roles.len(), trial_ends, warnings }
+}
+
+pub fn announce(core: &mut Core, op: &str, by: &str, warnings: &[Diagnostic]) {
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    let (policy, path) = (core.engine.policy(), &core.policies.current.snapshot.main);
+    log::info!(
+        "{op}: {path} is in force, with {} objects and {} roles",
+        policy.objects.len(),
+        policy.roles.len()
+    );
+    let record = Record::new(Kind::PolicyLoad, op).quoted("path", path).quoted("by", by);
+    core.audit.write(record.result(true));
+}
+
+pub fn rolled_back(path: &str) -> String {
+    format!("{path} was rolled back and is NOT in force; correct it and run `rbacctl reload`")
+}
