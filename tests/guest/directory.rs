@@ -81,7 +81,7 @@ fn with_directory() -> Test {
     fs::write("/etc/sssd/sssd.conf", SSSD).unwrap();
     fs::write("entries.ldif", ENTRIES).unwrap();
     test.afterwards("sed -i 's/ sss.*//' /etc/nsswitch.conf; kill -9 $(cat slapd.pid) || true");
-    test.afterwards("kill -9 -$(cat sssd.pid); while pgrep -r D,S,R,T sssd; do sleep 0.1; done");
+    test.afterwards("kill -9 $(cat sssd.pid) $(pgrep -P $(cat sssd.pid)); while pgrep -r D,S,R,T sssd; do sleep 0.1; done");
     // With another module after it, the C library does not pass on sssd's failure.
     sh("chmod 600 /etc/sssd/sssd.conf; ip link set lo up; mkdir ldap; slapadd -f slapd.conf -l entries.ldif
         slapd -f slapd.conf -h ldap://127.0.0.1; : > /var/lib/extrausers/passwd; : > /var/lib/extrausers/group
@@ -98,7 +98,7 @@ fn start_sssd() {
 }
 
 fn stop_sssd() {
-    sh("kill -9 -$(cat sssd.pid)").succeeds();
+    sh("kill -9 $(cat sssd.pid) $(pgrep -P $(cat sssd.pid))").succeeds();
     wait_until("sssd has gone", || sh("pgrep -r D,S,R,T sssd").code == 1);
 }
 
@@ -193,7 +193,7 @@ fn a_hung_directory_delays_only_those_whom_it_has_never_answered_for() {
     known_users_get_in();
     sh("kill -CONT $(cat slapd.pid)").succeeds();
 
-    sh("kill -STOP -$(cat sssd.pid)").succeeds();
+    sh("kill -STOP $(cat sssd.pid) $(pgrep -P $(cat sssd.pid))").succeeds();
     let open = || {
         rbac_protocol::Request::Open(rbac_protocol::Open {
             user: Some("ann.lee".into()),
@@ -215,6 +215,6 @@ fn a_hung_directory_delays_only_those_whom_it_has_never_answered_for() {
     wait_until("the denial is logged", || ctl("--json log --denied").stdout.contains("7001"));
     stranger.finish();
 
-    sh("kill -CONT -$(cat sssd.pid)").succeeds();
+    sh("kill -CONT $(cat sssd.pid) $(pgrep -P $(cat sssd.pid))").succeeds();
     wait_until("the alarm has ended", || !ctl("status").stdout.contains("ALARM"));
 }

@@ -65,6 +65,7 @@ fn a_directory_that_is_on_its_way_into_an_object_at_a_reload_is_governed() {
     daemon::signal(nix::sys::signal::Signal::SIGCONT);
     is_governed("secret/sub/file");
     wait_until("its links are found", || read("open/link").is_err());
+    daemon::wait_for_searches();
     is_governed("open/link");
 }
 

@@ -5,7 +5,9 @@ use std::ptr;
 
 use super::c;
 
-const SERVICE: &str = "rbac-test";
+const SERVICE: &str = "login";
+/// In place of /etc/pam.d, which stays as the other tests expect it.
+const SERVICES: &str = "/run/test-pam.d";
 
 #[repr(C)]
 struct Message {
@@ -21,10 +23,11 @@ struct Conversation {
 
 #[link(name = "libpam.so.0", modifiers = "+verbatim")]
 unsafe extern "C" {
-    fn pam_start(
+    fn pam_start_confdir(
         service: *const c_char,
         user: *const c_char,
         conversation: *const c_void,
+        directory: *const c_char,
         handle: *mut *mut c_void,
     ) -> c_int;
     fn pam_open_session(handle: *mut c_void, flags: c_int) -> c_int;
@@ -56,8 +59,9 @@ fn transaction(
         unsafe { (*told).push_str(&CStr::from_ptr((*messages).text).to_string_lossy()) };
         0
     }
-    let file = format!("/etc/pam.d/{SERVICE}");
+    let file = format!("{SERVICES}/{SERVICE}");
     if !std::fs::exists(&file).unwrap() {
+        std::fs::create_dir_all(SERVICES).unwrap();
         std::fs::write(file, "session required pam_rbac.so\n").unwrap();
     }
     let (mut told, mut handle) = (String::new(), ptr::null_mut());
@@ -65,10 +69,11 @@ fn transaction(
     // SAFETY: the strings and the conversation outlive the handle.
     let code = unsafe {
         assert_eq!(
-            pam_start(
+            pam_start_confdir(
                 c(SERVICE).as_ptr(),
                 c(user).as_ptr(),
                 (&raw const conversation).cast(),
+                c(SERVICES).as_ptr(),
                 &mut handle
             ),
             0
