@@ -66,7 +66,9 @@ pub struct Header {
     pub rows: u32,
     pub timelines: u32,
     pub btrfs: BtrfsLayout,
-    pub reserved: [u64; 2],
+    /// Differs whenever a search for links has begun anew.
+    pub search: u64,
+    pub reserved: u64,
 }
 assert_size!(Header, 64);
 

@@ -27,3 +27,6 @@ pub const NOTICE_RING_BYTES: usize = SESSIONS * 16;
 pub const LOGGED_PATH_BYTES: usize = 512;
 /// The longest file name, with its terminator.
 pub const NAME_BYTES: usize = 256;
+
+/// Files that have been given a second name during a search for links. A later one may take the place.
+pub const FRESH_LINKS: usize = 4096;

@@ -75,7 +75,7 @@ impl Key {
 }
 
 #[inline(always)]
-const fn mix(word: u64) -> u64 {
+pub const fn mix(word: u64) -> u64 {
     let product = word.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     product ^ (product >> 32)
 }

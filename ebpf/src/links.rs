@@ -3,10 +3,12 @@
 use rbac_common::image::{Image, Place};
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::kernel::Field::*;
-use rbac_common::table::{Identity, Key, entry, find};
+use rbac_common::limits::FRESH_LINKS;
+use rbac_common::table::{Identity, Key, entry, find, mix};
 
 use crate::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT};
 use crate::image::Current;
+use crate::maps::LINKED;
 use crate::memory::Address;
 
 /// From the place of a file's name to that of the file.
@@ -68,10 +70,37 @@ pub extern "C" fn rbac_unsearched_place(generation: u32, dentry: u64, row: u32) 
         return 0;
     }
     let object = image.row(row).map_or(0, |row| row.object);
+    let mark = mark_of(&image, inode, object);
+    if LINKED.get(mark as u32 % FRESH_LINKS as u32) == Some(&mark) {
+        return 0;
+    }
     match find(&image, &Key::settled_object(device, object)) {
         Ok(0) | Err(_) => doubt as u32,
         Ok(_) => 0,
     }
+}
+
+/// For a file in `row` that is getting a name in the same object. If it has had only one, no search
+/// can find it elsewhere. Package managers, git and mail servers make and remove such names all day.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_note_link(generation: u32, dentry: u64, row: u32) -> u32 {
+    let Some(image) = Current::of(generation) else { return 0 };
+    let inode = Address(dentry).follow(DentryInode);
+    let Some(row) = image.row(row).filter(|_| inode.read::<u32>(InodeLinks) <= 1) else { return 0 };
+    let mark = mark_of(&image, inode, row.object);
+    if let Some(place) = LINKED.get_ptr_mut(mark as u32 % FRESH_LINKS as u32) {
+        // SAFETY: the pointer is a live map value, and one store replaces the word.
+        unsafe { place.write_volatile(mark) };
+    }
+    0
+}
+
+/// A new search may be of a tree that has only one of the file's names, so it voids every mark.
+#[inline(always)]
+fn mark_of(image: &Current, inode: Address, object: u32) -> u64 {
+    let version = u64::from(inode.read::<u32>(InodeGeneration)) << 32 | u64::from(object);
+    mix(mix(mix(mix(image.header().search) ^ inode.0) ^ inode.read::<u64>(InodeNumber)) ^ version)
 }
 
 #[inline(always)]

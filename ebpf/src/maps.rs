@@ -13,7 +13,7 @@ use aya_ebpf::macros::btf_map;
 use rbac_common::event::{Counters, Event};
 use rbac_common::kernel::ungoverned_index;
 use rbac_common::limits::{
-    EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, UNGOVERNED_FILESYSTEMS,
+    EVENT_RING_BYTES, FRESH_LINKS, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, UNGOVERNED_FILESYSTEMS,
 };
 use rbac_common::task::{Task, TaskCount};
 
@@ -63,6 +63,10 @@ pub static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 /// Reads and writes that were reported within about a second.
 #[btf_map]
 pub static REPORTED: Array<u64, 256> = Array::new();
+
+/// Hashes of the files whose names are known to be in one object, since the hooks saw each made.
+#[btf_map]
+pub static LINKED: Array<u64, FRESH_LINKS> = Array::new();
 
 const BPF_MAP_TYPE_TASK_STORAGE: usize = 29;
 

@@ -84,6 +84,11 @@ fn during_a_search_sessions_open_and_only_files_that_it_could_claim_are_denied()
     });
     assert!(fs::metadata("/usr/bin/perl").unwrap().nlink() > 1);
     sh("perl -e 1").succeeds();
+    sh("mkdir -p package/DEBIAN package/opt; chmod 755 package/DEBIAN; echo text > package/opt/probe
+        printf 'Package: probe\\nVersion: 1\\nArchitecture: all\\nMaintainer: x\\nDescription: x\\n' > package/DEBIAN/control
+        dpkg-deb -Znone -b package probe.deb; dpkg -i probe.deb; dpkg -i probe.deb; dpkg -P probe
+        useradd probe; userdel probe")
+    .succeeds();
     // Nor does another reload wait for it.
     test.load(&format!("{STANDARD}{KEPT}[roles.new]"));
     assert_eq!(json("status")["searching"], 1);
@@ -178,4 +183,24 @@ fn a_search_whose_worker_dies_is_reported_and_tried_again() {
     drop(gate);
     wait_until("the alarm has ended", || !ctl("status").stdout.contains("ALARM"));
     is_governed("open/link");
+}
+
+#[test]
+fn a_file_is_not_kept_from_a_new_object_by_an_old_one_or_by_a_mount() {
+    let test = Test::new();
+    linked("deep/watched/file", "open/link");
+    linked("secret/under/file", "open/under");
+    test.mount("tmpfs", "secret/under");
+    let watched = "[objects.watched]\npaths = ['$D/deep/watched']\nmode = 'audit'";
+    test.load(watched);
+    fs::rename("deep/watched/file", "secret/file").unwrap();
+    test.load(&format!("{STANDARD}{watched}"));
+    daemon::wait_for_searches();
+    is_governed("secret/file");
+    is_governed("open/link");
+
+    sh("umount secret/under").succeeds();
+    wait_until("what it hid is found", || read("open/under").is_err());
+    daemon::wait_for_searches();
+    is_governed("open/under");
 }

@@ -40,6 +40,8 @@ pub struct Layout {
     pub unscanned: BTreeSet<u32>,
     /// What is known of such filesystems all the same.
     pub settled: BTreeMap<u32, Settled>,
+    /// Differs whenever a search has begun anew.
+    pub search: u64,
     /// Directories in which a policy path may have other spellings, by filesystem.
     pub ambiguous: BTreeMap<u32, BTreeSet<PathBuf>>,
 }
@@ -95,6 +97,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
         skew,
         seed,
         btrfs: layout.btrfs,
+        search: layout.search,
         buckets: buckets.len() as u32,
         ..Header::zeroed()
     };

@@ -102,7 +102,7 @@ impl Confined {
                 return false;
             }
             match group_by_any_name(listed) {
-                Ok(Some(group)) if !crate::directory::is_down() => {
+                Ok(Some(group)) if !crate::directory::is_down_for(listed) => {
                     person.groups.contains(&group.name) || group.members.contains(&person.name)
                 }
                 Ok(Some(group)) => was_member || person.groups.contains(&group.name),

@@ -5,6 +5,8 @@ use std::fs;
 
 use rbac_model::policy::Name;
 
+use crate::nss::{self, Reply};
+
 /// The NSS modules that need no server.
 const LOCAL_MODULES: [&str; 7] =
     ["files", "compat", "systemd", "mymachines", "db", "altfiles", "usrfiles"];
@@ -16,7 +18,20 @@ pub fn is_configured() -> bool {
 /// Whether a module says that it cannot answer. NSS then leaves its groups out without a word.
 /// This may block.
 pub fn is_down() -> bool {
-    modules_in(&read("/etc/nsswitch.conf")).into_iter().any(crate::nss::is_unavailable)
+    modules_in(&read("/etc/nsswitch.conf")).into_iter().any(is_unavailable)
+}
+
+/// Like [`is_down`], but not if the group is kept by another module, which is well.
+pub fn is_down_for(group: &str) -> bool {
+    let nsswitch = read("/etc/nsswitch.conf");
+    let (down, well): (Vec<_>, Vec<_>) =
+        modules_in(&nsswitch).into_iter().partition(|it| is_unavailable(it));
+    !down.is_empty() && !well.iter().any(|module| nss::ask_module(module, group) == Reply::Found)
+}
+
+/// No cache can answer for the module about a group that does not exist.
+fn is_unavailable(module: &str) -> bool {
+    nss::ask_module(module, "rbacd-no-such-group") == Reply::Unavailable
 }
 
 fn modules_in(nsswitch: &str) -> BTreeSet<&str> {

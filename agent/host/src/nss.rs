@@ -65,9 +65,16 @@ unsafe fn copy(entry: &libc::group, with_members: bool) -> Group {
     }
 }
 
-/// Asks one module directly, since the C library reports only what the last of them said. It is
-/// asked for a group that cannot exist, which no cache can answer for it.
-pub fn is_unavailable(module: &str) -> bool {
+#[derive(PartialEq)]
+pub enum Reply {
+    Found,
+    /// Also from a module that is not installed.
+    NotFound,
+    Unavailable,
+}
+
+/// Asks one module directly, since the C library reports only what the last of them said.
+pub fn ask_module(module: &str, group: &str) -> Reply {
     type Lookup = unsafe extern "C" fn(
         *const c_char,
         *mut libc::group,
@@ -77,22 +84,28 @@ pub fn is_unavailable(module: &str) -> bool {
     ) -> c_int;
     const NSS_STATUS_NOTFOUND: c_int = 0;
 
-    let names = CString::new(format!("libnss_{module}.so.2")).ok();
-    let names = names.zip(CString::new(format!("_nss_{module}_getgrnam_r")).ok());
-    let Some((library, function)) = names else { return false };
+    let names =
+        [format!("libnss_{module}.so.2"), format!("_nss_{module}_getgrnam_r"), group.into()];
+    let [Ok(library), Ok(function), Ok(group)] = names.map(CString::new) else {
+        return Reply::NotFound;
+    };
     let (mut entry, mut buffer, mut errno) = (MaybeUninit::uninit(), [0; FIRST_BUFFER], 0);
     // SAFETY: the C library loads the same module, and never unloads it either. Every module's
     // function of this name has this signature, and the pointers are valid for the call.
-    unsafe {
+    let status = unsafe {
         let library = libc::dlopen(library.as_ptr(), libc::RTLD_LAZY);
         let function =
             if library.is_null() { library } else { libc::dlsym(library, function.as_ptr()) };
         let Some(lookup) = std::mem::transmute::<*mut libc::c_void, Option<Lookup>>(function)
         else {
-            return false;
+            return Reply::NotFound;
         };
-        let (name, length) = (c"rbacd-no-such-group".as_ptr(), buffer.len());
-        lookup(name, entry.as_mut_ptr(), buffer.as_mut_ptr(), length, &mut errno)
-            < NSS_STATUS_NOTFOUND
+        lookup(group.as_ptr(), entry.as_mut_ptr(), buffer.as_mut_ptr(), buffer.len(), &mut errno)
+    };
+    match status {
+        NSS_STATUS_NOTFOUND => Reply::NotFound,
+        // A group that does not fit the buffer is there all the same.
+        ..NSS_STATUS_NOTFOUND if errno != libc::ERANGE => Reply::Unavailable,
+        _ => Reply::Found,
     }
 }

@@ -10,6 +10,7 @@ use rbac_common::ops::Ops;
 use crate::abi::{S_IFLNK, S_IFMT, S_IFREG};
 use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_argument, guard_dentry};
 use crate::image::Current;
+use crate::links::rbac_note_link;
 use crate::locate::place_of;
 use crate::memory::{Address, pointer_argument};
 use crate::walk::place_of_name;
@@ -74,6 +75,8 @@ pub fn inode_link(context: LsmContext) -> i32 {
             let (from, to) = (place_of(image, old), place_of_name(image, new));
             if crosses(image, from, to)? {
                 forbid(image, old, [from, to], Action::Link, Cause::CrossesObjects)?;
+            } else if to.has(Place::LINKS) {
+                rbac_note_link(image.generation(), old.0, to.row());
             }
             keep_symlink_out(image, old, new, to, Action::Link)?;
             guard(image, to, new, Ops::WRITE, Action::Link)

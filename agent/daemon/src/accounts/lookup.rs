@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rbac_model::policy::{Name, Person};
@@ -14,6 +15,8 @@ use super::source::{Key, Source};
 pub struct Directory {
     pub source: Box<dyn Source>,
     memory: Mutex<Memory>,
+    /// The memory has had to answer for a directory that is down.
+    pub is_down: AtomicBool,
     /// The memory is worth storing again.
     pub changed: Notify,
 }
@@ -27,7 +30,12 @@ pub struct Answer {
 
 impl Directory {
     pub fn new(source: Box<dyn Source>, memory: Memory) -> Self {
-        Self { source, memory: Mutex::new(memory), changed: Notify::new() }
+        Self {
+            source,
+            memory: Mutex::new(memory),
+            is_down: AtomicBool::new(false),
+            changed: Notify::new(),
+        }
     }
 
     pub fn memory(&self) -> MutexGuard<'_, Memory> {
@@ -37,7 +45,10 @@ impl Directory {
     /// Blocks. `found` is told of the user before her groups are asked for, which can hang even for
     /// a local one.
     pub fn look_up(&self, key: &Key, found: impl FnOnce(KnownUser)) -> io::Result<Answer> {
-        let standing_in = |account| Ok(Answer { account: Some(account), is_newly_confined: false });
+        let standing_in = |account| {
+            self.is_down.store(true, Ordering::SeqCst);
+            Ok(Answer { account: Some(account), is_newly_confined: false })
+        };
         let user = match self.source.user(key) {
             Ok(Some(user)) => user,
             outcome => {
@@ -59,6 +70,9 @@ impl Directory {
         let has_directory = self.source.has_directory();
         if has_directory {
             found(known.clone());
+        }
+        if self.is_down.load(Ordering::SeqCst) && !self.source.is_down() {
+            self.is_down.store(false, Ordering::SeqCst);
         }
         let mut groups = match self.source.groups_of(&user) {
             Ok(groups) => groups,
@@ -82,14 +96,18 @@ impl Directory {
     fn still_counting(&self, user: &Name, fresh: &[Name]) -> BTreeSet<Name> {
         let mut missing = self.memory().directory_groups_of(user);
         missing.retain(|group| !fresh.contains(group));
-        if !missing.is_empty() && !self.source.is_down() {
-            missing.retain(|name| match self.source.group(name) {
+        missing.retain(|name| {
+            if self.source.is_down_for(name) {
+                self.is_down.store(true, Ordering::SeqCst);
+                return true;
+            }
+            match self.source.group(name) {
                 Ok(Some(group)) => group.members.contains(user),
                 // Some modules say so of every group while their server is down.
                 Ok(None) => self.memory().confining.contains_key(name),
                 Err(_) => true,
-            });
-        }
+            }
+        });
         missing
     }
 

@@ -162,6 +162,10 @@ impl Accounts {
             .any(|it| it.is_overdue.load(Ordering::SeqCst) && it.is_running())
     }
 
+    pub fn is_standing_in(&self) -> bool {
+        self.is_hung() || self.directory.is_down.load(Ordering::SeqCst)
+    }
+
     pub fn set_unknown(&self, names: impl Iterator<Item = Named>) {
         let mut by_stem = BTreeMap::<_, Vec<_>>::new();
         names.for_each(|named| by_stem.entry(named.stem()).or_default().push(named));
@@ -179,7 +183,8 @@ impl Accounts {
     /// She was `asked` for by that name.
     pub fn unknown_like(&self, person: &Person, asked: &Key) -> Vec<Named> {
         let unknown = self.unknown.borrow();
-        if unknown.is_empty() {
+        // A hung directory would not say.
+        if unknown.is_empty() || self.is_hung() {
             return Vec::new();
         }
         let like = |name: &str| unknown.get(&stem(name)).into_iter().flatten();

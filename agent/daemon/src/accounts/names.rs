@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rbac_host::accounts::stem;
 use rbac_model::load::{Location, Report};
@@ -11,13 +11,15 @@ use rbac_model::policy::{Name, Policy, Spellings};
 use super::lookup::Directory;
 use super::source::Key;
 
-/// For each name. After one that takes longer, the rest are not asked for.
+/// For each name, and for all of them. After that, the rest are not asked for.
 const PATIENCE: Duration = Duration::from_secs(3);
+const PATIENCE_FOR_ALL: Duration = Duration::from_secs(30);
 
+/// Groups sort first, since each concerns many.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Named {
-    User(Name),
     Group(Name),
+    User(Name),
 }
 
 /// A name that NSS knows: how it spells it, and for a group the members that it lists.
@@ -37,6 +39,13 @@ impl Named {
         users
             .chain(policy.named_groups().into_iter().map(|(name, at)| (Self::Group(name), at)))
             .collect()
+    }
+
+    /// Of a policy that has been respelled: the names that it has now, and those that were written.
+    pub fn written_in(policy: &Policy, spellings: &Spellings) -> BTreeSet<Self> {
+        let users = spellings.users.keys().cloned().map(Self::User);
+        let groups = spellings.groups.keys().cloned().map(Self::Group);
+        Self::all_in(policy).into_keys().chain(users).chain(groups).collect()
     }
 
     pub fn name(&self) -> &Name {
@@ -73,8 +82,10 @@ impl Directory {
                 .try_for_each(|named| sender.send((directory.reply_to(&named), named)))
         };
         let _ = std::thread::Builder::new().name("names".into()).spawn(ask);
+        let deadline = Instant::now() + PATIENCE_FOR_ALL;
         for _ in 0..count {
-            let Ok((reply, named)) = receiver.recv_timeout(PATIENCE) else {
+            let patience = PATIENCE.min(deadline.saturating_duration_since(Instant::now()));
+            let Ok((reply, named)) = receiver.recv_timeout(patience) else {
                 return Replies { is_cut_short: true, ..replies };
             };
             replies.known.extend(reply.map(|reply| (named, reply)));

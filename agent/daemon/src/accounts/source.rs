@@ -20,6 +20,7 @@ pub trait Source: Send + Sync {
     fn group(&self, name: &str) -> io::Result<Option<Group>>;
     fn has_directory(&self) -> bool;
     fn is_down(&self) -> bool;
+    fn is_down_for(&self, group: &str) -> bool;
     fn local_files(&self) -> LocalFiles;
 }
 
@@ -47,6 +48,10 @@ impl Source for Nss {
 
     fn is_down(&self) -> bool {
         directory::is_down()
+    }
+
+    fn is_down_for(&self, group: &str) -> bool {
+        directory::is_down_for(group)
     }
 
     fn local_files(&self) -> LocalFiles {

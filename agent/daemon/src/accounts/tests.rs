@@ -74,6 +74,10 @@ impl Source for Arc<Server> {
         !self.answers()
     }
 
+    fn is_down_for(&self, _: &str) -> bool {
+        self.is_down()
+    }
+
     fn local_files(&self) -> LocalFiles {
         LocalFiles::of("ann:x:1000:0".into(), "staff:x:50:ann".into())
     }
@@ -106,10 +110,12 @@ async fn the_last_known_groups_count_until_the_directory_answers() {
     assert_eq!(groups(&accounts, "ann").await.unwrap(), "jail staff ward");
     assert_eq!(groups(&accounts, "Bob").await.unwrap(), "ward");
     assert_eq!(groups(&accounts, "cat").await, None);
+    assert!(accounts.is_standing_in());
 
     server.is_down.store(false, Ordering::SeqCst);
     assert_eq!(groups(&accounts, "ann").await.unwrap(), "staff");
     assert_eq!(groups(&accounts, "bob").await.unwrap(), "");
+    assert!(!accounts.is_standing_in());
 }
 
 #[tokio::test]

@@ -57,8 +57,9 @@ pub async fn keep_links(daemon: &Daemon) {
     let _copying = daemon.copying.lock().await;
     let mut core = daemon.core.lock().await;
     // What a search found holds for as long as the hooks have run.
-    let has_held =
-        !core.doubts_links && !core.alarms.has(Alarm::Hooks) && core.kernel.do_hooks_run();
+    let has_held = !core.doubts_links
+        && ![Alarm::Hooks, Alarm::Survey].into_iter().any(|it| core.alarms.has(it))
+        && core.kernel.do_hooks_run();
     let (path, survey, now) = (
         daemon.state_directory.join(LINKS),
         core.survey.clone(),

@@ -64,8 +64,10 @@ pub async fn install(
         lint::lockout(&drafted, &vital_files(&path), &mut report);
         let draft = basis.draft(Arc::new(survey), true)?;
         directory.note_policies(&[basis.policy(), &drafted], &replies);
-        let unknown: Vec<Named> =
-            Named::all_in(&drafted).into_keys().filter(|it| !replies.knows(it)).collect();
+        let unknown: Vec<Named> = Named::written_in(&drafted, &version.spellings)
+            .into_iter()
+            .filter(|it| !replies.knows(it))
+            .collect();
         Ok((draft, version, report.diagnostics(), unknown))
     });
     let (draft, version, warnings, unknown) = drafted.await?;
@@ -84,10 +86,7 @@ pub async fn install(
             core.mounts = core.survey.mounts.clone();
             core.is_shut = condition.is_shut();
             core.alarms.set(Alarm::StoredPolicy, condition.alarm());
-            told.into_iter()
-                .flatten()
-                .chain([Alarm::Survey])
-                .for_each(|alarm| _ = core.alarms.end(alarm));
+            told.into_iter().flatten().for_each(|alarm| _ = core.alarms.end(alarm));
             if is_strict {
                 core.alarms.end(Alarm::PolicyFile);
             } else if purpose == Purpose::Rollback && core.policies.abandoned.is_some() {

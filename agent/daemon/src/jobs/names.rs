@@ -55,11 +55,16 @@ pub(super) async fn respell_new(
 
 /// For a stored policy, which is put in force with the spellings that it last had.
 pub async fn ask_about_all(daemon: Rc<Daemon>) {
-    let policy = daemon.core.lock().await.engine.policy().clone();
+    let core = daemon.core.lock().await;
+    let (policy, policies) = (core.engine.policy().clone(), core.policies.clone());
+    drop(core);
     let asked = async {
-        let names =
-            background::run(move || Ok::<_, Failure>(Named::all_in(&policy).into_keys().collect()))
-                .await?;
+        let written = move || {
+            anyhow::Ok(
+                Named::written_in(&policy, &policies.current.spellings).into_iter().collect(),
+            )
+        };
+        let names = background::run(written).await?;
         ask_about(&daemon, names).await
     };
     asked.await.unwrap_or_else(|failure| {
@@ -74,7 +79,8 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
     if replies.is_empty() {
         return Ok(());
     }
-    if replies.spellings(Spellings::default()) != Spellings::default() {
+    let policies = daemon.core.lock().await.policies.clone();
+    if replies.spellings(policies.current.spellings.clone()) != policies.current.spellings {
         let turn = Turn::take(daemon).await;
         let mut version = turn.basis.policies.current.clone();
         version.spellings = replies.spellings(version.spellings);

@@ -110,7 +110,9 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
     install::announce(&mut core, "start", "rbacd", &report.diagnostics());
 
     let (accounts, late_answers) = Accounts::open(&arguments.state);
-    accounts.set_unknown(Named::all_in(core.engine.policy()).into_keys());
+    accounts.set_unknown(
+        Named::written_in(core.engine.policy(), &core.policies.current.spellings).into_iter(),
+    );
     let loads_file = past.policies.is_some() && core.trial_ends().is_none();
     let daemon = Rc::new(Daemon::new(core, accounts, exemption, policy_path, arguments));
     spawn_local(names::apply_late_answers(daemon.clone(), late_answers));
@@ -138,7 +140,7 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
         _ => drop(spawn_local(names::ask_about_all(daemon.clone()))),
     }
     spawn_local(surveys::keep_up(daemon.clone()));
-    spawn_local(surveys::collect_uses_daily(daemon.clone()));
+    spawn_local(surveys::each_day(daemon.clone()));
     spawn_local(copies::keep_up(daemon.clone()));
     let _ = tokio::time::timeout(SEARCH_PATIENCE, drafts::wait_for(searches, |_| {})).await;
     background::discard(()).await;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use rbac_host::mounts;
 use tokio::time::{Instant, sleep_until};
 
+use super::copies;
 use super::drafts::Turn;
 use crate::core::Alarm;
 use crate::daemon::Daemon;
@@ -16,17 +17,17 @@ use crate::failure::Failure;
 /// The wait doubles between these, since a fault may last and each try can search a tree.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
-/// How exactly the last use of a grant is known.
-const COLLECTION_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+/// How exactly the last use of a grant is known, and after a crash how long the searches held.
+const DAY: Duration = Duration::from_secs(24 * 3600);
 
 pub async fn keep_up(daemon: Rc<Daemon>) {
-    let (mut wait, mut retry) = (Duration::ZERO, None);
+    let (mut wait, mut retry, mut is_doubt_open) = (Duration::ZERO, None, false);
     loop {
         let is_retry = tokio::select! {
             () = daemon.must_survey.notified() => false,
             () = sleep_until(retry.unwrap_or_else(Instant::now)), if retry.is_some() => true,
         };
-        let outcome = survey(&daemon, is_retry).await;
+        let outcome = survey(&daemon, is_retry, &mut is_doubt_open).await;
         let mut core = daemon.core.lock().await;
         if let Err(failure) = outcome {
             let message =
@@ -43,8 +44,12 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
     }
 }
 
-/// Does nothing unless there is a reason to.
-async fn survey(daemon: &Rc<Daemon>, is_retry: bool) -> Result<(), Failure> {
+/// Does nothing unless there is a reason to. A doubt about links stays open until a survey succeeds.
+async fn survey(
+    daemon: &Rc<Daemon>,
+    is_retry: bool,
+    is_doubt_open: &mut bool,
+) -> Result<(), Failure> {
     if !is_retry && !daemon.have_mounts_changed.get() && !daemon.core.lock().await.doubts_links {
         return Ok(());
     }
@@ -53,7 +58,8 @@ async fn survey(daemon: &Rc<Daemon>, is_retry: bool) -> Result<(), Failure> {
     let doubts_links = {
         let mut core = daemon.core.lock().await;
         core.restore_pins();
-        std::mem::take(&mut core.doubts_links)
+        *is_doubt_open |= std::mem::take(&mut core.doubts_links);
+        *is_doubt_open
     };
     let drafted = turn.work(move |basis, worker| {
         let table = mounts::read()?;
@@ -83,20 +89,17 @@ async fn survey(daemon: &Rc<Daemon>, is_retry: bool) -> Result<(), Failure> {
         let Some(draft) = draft else { return Ok(false) };
         turn.adopt(draft, |_| None, |core| _ = core.alarms.end(Alarm::Survey)).await.map(|_| true)
     };
-    match adopted.await {
-        Ok(true) => turn.end().await,
-        Ok(false) => {}
-        Err(failure) => {
-            daemon.core.lock().await.doubts_links |= doubts_links;
-            return Err(failure);
-        }
+    if adopted.await? {
+        turn.end().await;
     }
+    *is_doubt_open = false;
     Ok(())
 }
 
-pub async fn collect_uses_daily(daemon: Rc<Daemon>) {
+pub async fn each_day(daemon: Rc<Daemon>) {
     loop {
-        tokio::time::sleep(COLLECTION_INTERVAL).await;
+        tokio::time::sleep(DAY).await;
+        copies::keep_links(&daemon).await;
         if !daemon.core.lock().await.engine.policy().objects.is_empty() {
             let collected = collect_uses(&daemon).await;
             collected.unwrap_or_else(|failure| {

@@ -27,7 +27,7 @@ use crate::survey::Worker;
 use crate::{background, syscalls};
 
 const HISTORY_PATIENCE: Duration = Duration::from_secs(30);
-const DIRECTORY_HANGS: &str = "the directory of accounts does not answer, so the last known groups count; check it with `getent group`";
+const DIRECTORY_IS_OUT: &str = "the directory of accounts does not answer, so the last known groups count; check each module that /etc/nsswitch.conf has for groups";
 
 /// The core is held only while a request is being decided, never while one waits for something else.
 pub async fn answer(
@@ -40,7 +40,8 @@ pub async fn answer(
     let accounts = Lookups::perform(daemon, peer, &request).await?;
     let mut held = daemon.current().await;
     let core = &mut *held;
-    core.alarms.set(Alarm::Directory, daemon.accounts.is_hung().then(|| DIRECTORY_HANGS.into()));
+    core.alarms
+        .set(Alarm::Directory, daemon.accounts.is_standing_in().then(|| DIRECTORY_IS_OUT.into()));
     let caller = &Caller::of(core, peer, &accounts, daemon.max_user_sessions).await?;
     match request {
         // The login has gone on without a session, and has been told so.

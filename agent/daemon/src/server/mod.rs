@@ -22,7 +22,6 @@ use tokio::task::{JoinHandle, LocalSet, spawn_local};
 
 use self::descriptors::watch;
 use crate::cli::Arguments;
-use crate::core::Alarm;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::jobs::{copies, reload, start};
@@ -83,7 +82,7 @@ async fn serve(
     loop {
         let mut core = daemon.core.lock().await;
         core.settle();
-        if core.doubts_links && !core.alarms.has(Alarm::Survey) {
+        if core.doubts_links {
             daemon.must_survey.notify_one();
         }
         if core.is_trial_over() && rollback.as_ref().is_none_or(JoinHandle::is_finished) {

@@ -59,6 +59,10 @@ pub struct Survey {
     sources: Report,
     /// Mounts beneath an object that show files from elsewhere.
     left_out: BTreeSet<u64>,
+    /// The points of the mounts that paths lead to.
+    points: BTreeSet<OsString>,
+    /// A filesystem with claims has gone since the mounts were read.
+    has_forgotten: bool,
     folding: Folding,
     /// The points of the mounts that did not answer.
     silent: BTreeSet<OsString>,
@@ -165,6 +169,12 @@ impl Survey {
             unresolved: None,
             unclaimed: first_error(report),
             governs_servers: false,
+            has_forgotten: false,
+            points: mounts
+                .iter()
+                .filter(|it| !hidden.contains(&it.id))
+                .map(|it| it.point.clone().into())
+                .collect(),
             policy,
             layout,
             paths,
@@ -191,12 +201,13 @@ impl Survey {
                 self.governs_servers |= old.governs_servers;
             }
         }
-        self.layout.btrfs = old.layout.btrfs;
+        (self.layout.btrfs, self.layout.search) = (old.layout.btrfs, old.layout.search);
         self.bind(&old.trees);
     }
 
     fn bind(&mut self, known: &Trees) {
         self.trees.inherit(known, &self.layout, &self.policy);
+        self.trees.begin_searches(&self.layout, &self.points);
         self.trees.bind(&mut self.layout);
         if self.layout.btrfs == Default::default() && self.has_btrfs() {
             self.layout.btrfs = btrfs_layout();
@@ -287,11 +298,12 @@ impl Survey {
                     && !self.governs_servers
                     && self.policy.confines_anyone())
         };
-        !self.mounts.iter().filter(matters).eq(table.iter().filter(matters))
+        self.has_forgotten || !self.mounts.iter().filter(matters).eq(table.iter().filter(matters))
     }
 
     /// Their device numbers may be given out again, to filesystems of which nothing is known.
     pub fn forget(&mut self, gone: &BTreeSet<u32>) {
+        self.has_forgotten |= gone.iter().any(|device| self.has_claims_on(*device));
         self.layout.filesystems.retain(|device, _| !gone.contains(device));
         self.trees.forget(gone);
     }
@@ -307,7 +319,14 @@ impl Survey {
         Found {
             search,
             began,
-            findings: searches::run(search, &self.trees, &self.mounts, worker, watch),
+            findings: searches::run(
+                search,
+                &self.trees,
+                &self.points,
+                self.has_btrfs(),
+                worker,
+                watch,
+            ),
         }
     }
 

@@ -35,7 +35,8 @@ fn searched(objects: &str) -> Survey {
     let mut survey = after(&claiming("", &[mount(1, ROOT, "/")]), objects);
     let search = *survey.trees.searches().first().unwrap();
     let finding = |key: &TreeKey| Finding { files: vec![file(key.1.len())], fault: None };
-    let findings = survey.trees.iter().map(|(key, _)| (key.clone(), finding(key))).collect();
+    let findings =
+        survey.trees.awaiting(search).map(|(key, _)| (key.clone(), finding(key))).collect();
     survey.record(Found { search, began: 100, findings });
     survey
 }
@@ -123,5 +124,49 @@ fn only_a_mount_at_above_or_beneath_a_policy_path_outdates_a_survey() {
             && !with(9, "/srv/data2")
             && !with(9, "/sr")
             && !with(ROOT, "/mnt")
+    );
+}
+
+#[test]
+fn a_file_that_has_left_an_older_tree_is_taken_by_the_new_one() {
+    let old = searched("a = { paths = ['/srv/a'], mode = 'audit' }");
+    let mut survey = after(&old, "a = { paths = ['/srv/a'], mode = 'audit' }\nnew = ['/new']");
+    assert!(survey.layout.links.is_empty());
+    let mut record = |path: &str, files| {
+        let search = *survey.trees.searches().first().unwrap();
+        let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
+        survey.record(Found { search, began: 200, findings });
+        (
+            survey.policy.objects.name(survey.layout.links[&file(6)]).to_string(),
+            awaiting(&survey).len(),
+        )
+    };
+    assert_eq!(record("/new", vec![file(6)]), ("new".into(), 1));
+    // If it is still there too, the deeper tree has it after all.
+    assert_eq!(record("/srv/a", vec![file(6)]), ("a".into(), 0));
+}
+
+#[test]
+fn what_a_mount_hid_from_a_search_is_searched_when_it_goes() {
+    let with_mounts = |old: &Survey, points: &[&str]| {
+        let mounts =
+            points.iter().zip(1..).map(|(point, id)| mount(id, ROOT + id as u32 - 1, point));
+        let mut survey = claiming("a = ['/a']", &mounts.collect::<Vec<_>>());
+        survey.succeed(old);
+        let searches = survey.trees.searches();
+        let trees = searches.iter().flat_map(|search| survey.trees.awaiting(*search));
+        let roots: Vec<OsString> = trees.flat_map(|(_, tree)| tree.roots().to_vec()).collect();
+        searches.into_iter().for_each(|search| {
+            survey.record(Found { search, began: 1, findings: BTreeMap::new() })
+        });
+        (survey, roots)
+    };
+    let (covered, first) = with_mounts(&claiming("", &[]), &["/", "/a/early"]);
+    let (both, second) = with_mounts(&covered, &["/", "/a/early", "/a/late"]);
+    let (_, third) = with_mounts(&both, &["/"]);
+    assert_eq!(
+        [first, second, third],
+        [vec!["/a"], vec![], vec!["/a/early"]]
+            .map(|it| it.into_iter().map(OsString::from).collect::<Vec<_>>())
     );
 }

@@ -5,7 +5,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rbac_common::table::Identity;
@@ -18,9 +20,18 @@ use super::paths::owner_of;
 /// A device, and a path from its filesystem's root.
 pub type TreeKey = (u32, OsString);
 
-/// Names one search. A result counts only for the trees that are still waiting for that one.
+/// Names one search, of one filesystem. A result counts only for the trees that are still waiting for that one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SearchId(u64);
+
+impl SearchId {
+    /// The hooks tell searches apart too, so no earlier daemon may have used the number.
+    fn new() -> Self {
+        static NEXT: LazyLock<AtomicU64> =
+            LazyLock::new(|| AtomicU64::new(RandomState::new().hash_one(0) >> 1));
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Trees(BTreeMap<TreeKey, Tree>);
@@ -42,6 +53,12 @@ pub struct Tree {
     /// Why the last search failed.
     #[serde(skip)]
     fault: Option<String>,
+    /// The directories that had a mount on them during its search.
+    #[serde(skip)]
+    covered: BTreeSet<OsString>,
+    /// If there are any, the search that it awaits is only of these, which have been uncovered.
+    #[serde(skip)]
+    uncovered: Vec<OsString>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -79,7 +96,14 @@ impl Tree {
             complete_before: 0,
             state: State::Unknown,
             fault: None,
+            covered: BTreeSet::new(),
+            uncovered: Vec::new(),
         }
+    }
+
+    /// Where its search begins.
+    pub fn roots(&self) -> &[OsString] {
+        if self.uncovered.is_empty() { std::slice::from_ref(&self.path) } else { &self.uncovered }
     }
 
     /// An object in audit mode denies nothing, so doubt about it must not either.
@@ -102,18 +126,25 @@ impl Trees {
         self.0.entry(key).or_insert(tree);
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&TreeKey, &Tree)> {
-        self.0.iter()
+    pub fn reachable_paths(&self) -> impl Iterator<Item = &OsString> {
+        self.0.values().filter(|tree| tree.state != State::Hidden).map(|tree| &tree.path)
+    }
+
+    /// Of the files that are known to have had several names.
+    pub fn inodes_on(&self, device: u32) -> Vec<u64> {
+        self.on(device).flat_map(|(_, tree)| &tree.files).map(|file| file.inode).collect()
+    }
+
+    fn on(&self, device: u32) -> impl Iterator<Item = (&TreeKey, &Tree)> {
+        self.0.range((device, OsString::new())..).take_while(move |(key, _)| key.0 == device)
     }
 
     pub fn forget(&mut self, devices: &BTreeSet<u32>) {
         self.0.retain(|(device, _), _| !devices.contains(device));
     }
 
-    /// Takes over what `old` knew and still holds, and has all the other trees await a search.
+    /// Takes over what `old` knew and still holds.
     pub fn inherit(&mut self, old: &Self, layout: &Layout, policy: &Policy) {
-        static SEARCHES: AtomicU64 = AtomicU64::new(0);
-        let search = SearchId(SEARCHES.fetch_add(1, Ordering::Relaxed));
         let reshaped = old.reshaped_by(layout);
         for (key, was) in old.0.iter().filter(|(key, _)| !reshaped.contains(key)) {
             let claim = layout.filesystems.get(&key.0).and_then(|claims| claims.get(&key.1));
@@ -126,6 +157,7 @@ impl Trees {
             if was.is_enforced || !tree.is_enforced {
                 (tree.files, tree.complete_before) = (was.files.clone(), was.complete_before);
                 (tree.state, tree.fault) = (was.state, was.fault.clone());
+                (tree.covered, tree.uncovered) = (was.covered.clone(), was.uncovered.clone());
             }
             if is_hidden {
                 (tree.state, tree.fault) = (State::Hidden, None);
@@ -135,17 +167,45 @@ impl Trees {
                 tree.state = State::InDoubt;
             }
         }
+    }
+
+    /// Has each tree that needs one await a search.
+    pub fn begin_searches(&mut self, layout: &Layout, mount_points: &BTreeSet<OsString>) {
+        let mut searches = BTreeMap::new();
         for ((device, inner), tree) in &mut self.0 {
+            let uncovered: Vec<_> =
+                tree.covered.extract_if(.., |it| !mount_points.contains(it)).collect();
             // Where one object has a whole filesystem, every name of a file is in it.
             let is_whole =
                 inner == "/" && layout.filesystems.get(device).is_some_and(|it| it.len() == 1);
-            tree.state = match tree.state {
-                State::Unknown | State::InDoubt if is_whole => State::Searched,
-                State::Unknown => State::Awaiting { search, keeps_files: false },
-                State::InDoubt => State::Awaiting { search, keeps_files: true },
-                state => state,
+            let (keeps_files, parts) = match tree.state {
+                State::Unknown | State::InDoubt if is_whole => {
+                    (tree.state, tree.fault) = (State::Searched, None);
+                    continue;
+                }
+                State::Unknown => (false, Vec::new()),
+                State::InDoubt => (true, Vec::new()),
+                State::Searched if !uncovered.is_empty() => (true, uncovered),
+                State::Awaiting { keeps_files, .. } if !uncovered.is_empty() => {
+                    (keeps_files, Vec::new())
+                }
+                _ => continue,
             };
-            tree.fault.take_if(|_| tree.state == State::Searched);
+            let search = *searches.entry(*device).or_insert_with(SearchId::new);
+            (tree.state, tree.uncovered) = (State::Awaiting { search, keeps_files }, parts);
+        }
+
+        let awaiting = self.0.iter().filter(|(_, tree)| tree.awaits().is_some());
+        let by_path: HashMap<&OsStr, &TreeKey> =
+            awaiting.map(|(key, tree)| (&*tree.path, key)).collect();
+        let beneath = |point: &OsString| {
+            let keys = Path::new(point).ancestors().skip(1).map(|above| above.as_os_str());
+            let mut keys =
+                keys.filter(|above| by_path.contains_key(above) || mount_points.contains(*above));
+            Some((TreeKey::clone(by_path.get(keys.next()?)?), point.clone()))
+        };
+        for (key, point) in mount_points.iter().filter_map(beneath).collect::<Vec<_>>() {
+            self.0.entry(key).and_modify(|tree| _ = tree.covered.insert(point));
         }
     }
 
@@ -201,6 +261,7 @@ impl Trees {
         began: u32,
         mut findings: BTreeMap<TreeKey, Finding>,
     ) {
+        self.reopen_disputes(search, &findings);
         for (key, tree) in self.0.iter_mut().filter(|(_, tree)| tree.awaits() == Some(search)) {
             let Finding { mut files, fault } = findings.remove(key).unwrap_or_default();
             if fault.is_some() || matches!(tree.state, State::Awaiting { keeps_files: true, .. }) {
@@ -211,7 +272,44 @@ impl Trees {
             // What could not be read may hide what has changed, so the last search is no help either.
             (tree.state, tree.complete_before) =
                 if fault.is_some() { (State::InDoubt, 0) } else { (State::Searched, began) };
-            (tree.files, tree.fault) = (files, fault);
+            (tree.files, tree.fault, tree.uncovered) = (files, fault, Vec::new());
+        }
+    }
+
+    /// An older search may have bound a file that this one has found, and that has left that tree
+    /// since. Where the older tree would win, it loses the file unless another search finds it there.
+    fn reopen_disputes(&mut self, search: SearchId, findings: &BTreeMap<TreeKey, Finding>) {
+        let finders: Vec<_> = self
+            .awaiting(search)
+            .filter_map(|(key, tree)| Some((tree, findings.get(key)?)))
+            .collect();
+        let mut found: HashMap<Identity, &Tree> = HashMap::new();
+        for (tree, file) in
+            finders.iter().flat_map(|(tree, it)| it.files.iter().map(move |file| (*tree, file)))
+        {
+            found
+                .entry(*file)
+                .and_modify(|best| *best = std::cmp::max_by_key(*best, tree, |it| it.rank()))
+                .or_insert(tree);
+        }
+        let mut disputes = Vec::new();
+        for (key, tree) in self.0.iter().filter(|(_, tree)| tree.awaits() != Some(search)) {
+            let would_take = |file: &&Identity| {
+                found
+                    .get(file)
+                    .is_some_and(|it| it.object != tree.object && it.rank() < tree.rank())
+            };
+            let files: BTreeSet<Identity> = tree.files.iter().filter(would_take).copied().collect();
+            disputes.extend(
+                (!files.is_empty() && tree.state == State::Searched).then(|| (key.clone(), files)),
+            );
+        }
+        let again = State::Awaiting { search: SearchId::new(), keeps_files: true };
+        for (key, files) in disputes {
+            self.0.entry(key).and_modify(|tree| {
+                tree.files.retain(|file| !files.contains(file));
+                (tree.state, tree.complete_before) = (again, 0);
+            });
         }
     }
 
@@ -232,6 +330,16 @@ impl Trees {
                 .filter_map(|it| self.0.get_key_value(&(*device, it.into())));
             outdated.extend(outer.filter(|(_, it)| it.object != tree.object).map(|(key, _)| key));
         }
+        // Files leave a tree in audit mode unseen, and would stay open if they were bound to it.
+        let devices: BTreeSet<u32> =
+            doubtful().filter(|(_, it)| it.complete_before == 0).map(|(key, _)| key.0).collect();
+        outdated.extend(
+            self.0
+                .iter()
+                .filter(|(key, it)| !it.is_enforced && devices.contains(&key.0))
+                .map(|(key, _)| key),
+        );
+        layout.search = self.searches().last().map_or(0, |it| it.0).max(layout.search);
         let object_of =
             |(device, inner): &TreeKey| layout.filesystems.get(device)?.get(inner).copied();
 

@@ -41,12 +41,14 @@ pub struct Point {
     pub is_silent: bool,
 }
 
-/// Find the files with several names in these trees.
+/// Find the files with several names in these trees, which are on one filesystem.
 #[derive(Serialize, Deserialize)]
 pub struct Search {
     pub roots: Vec<Root>,
     /// Mount points and other trees, which are not entered.
     pub borders: Vec<OsString>,
+    /// The inode numbers of the files that are bound already. They are wanted even with one name.
+    pub bound: Vec<u64>,
     pub on_btrfs: bool,
 }
 
@@ -60,7 +62,7 @@ pub struct Root {
 pub enum Word {
     /// It is at work, and has seen this many names in this job.
     Alive(u64),
-    /// The calls that follow concern this mount of a [`Look`], or this root of a [`Search`].
+    /// The calls that follow concern this mount of a [`Look`].
     Entering(usize),
     /// Of a path that does not simply lead to itself.
     Led(usize, Lead),
@@ -71,7 +73,7 @@ pub enum Word {
     Unfinished(usize, String),
     /// A file, and all of its names.
     Enclosed(#[serde(with = "crate::survey::identities")] Vec<Identity>, Vec<OsString>),
-    /// How many files the filesystems of a search hold in all.
+    /// How many files the filesystem of a search holds in all.
     AtMost(u64),
     Label(u64),
     Failed(String),

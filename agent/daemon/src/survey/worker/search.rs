@@ -37,7 +37,7 @@ type Say<'a> = dyn FnMut(Word) -> Result<()> + 'a;
 pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
     let mut scan = Scan {
         borders: job.borders.iter().map(|path| &**path).collect(),
-        unlinked: open_under_a_lost_name(),
+        wanted: open_under_a_lost_name().into_iter().chain(job.bound.iter().copied()).collect(),
         identify,
         say,
         found: Vec::new(),
@@ -45,16 +45,10 @@ pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
         names: 0,
         spoke: Instant::now(),
     };
-    let (mut mounts, mut at_most) = (BTreeSet::new(), 0);
+    if let Some(root) = job.roots.first() {
+        (scan.say)(Word::AtMost(files_used(Path::new(&root.path))))?;
+    }
     for (index, root) in job.roots.iter().enumerate() {
-        // One word for each of thousands of paths that are single files would cost more than they do.
-        if index == 0 || job.roots[index - 1].mount != root.mount {
-            (scan.say)(Word::Entering(index))?;
-        }
-        if mounts.insert(root.mount) {
-            at_most += files_used(Path::new(&root.path));
-            (scan.say)(Word::AtMost(at_most))?;
-        }
         scan.tree(index, root)?;
         scan.pass_on(index)?;
         if let Some(fault) = scan.fault.take() {
@@ -111,7 +105,8 @@ fn open_under_a_lost_name() -> HashSet<u64> {
 
 struct Scan<'a, 'b, 'c> {
     borders: HashSet<&'a OsStr>,
-    unlinked: HashSet<u64>,
+    /// The inode numbers that are of interest even with one name.
+    wanted: HashSet<u64>,
     identify: &'a mut Identify<'b>,
     say: &'a mut Say<'c>,
     found: Vec<Identity>,
@@ -219,8 +214,7 @@ impl Scan<'_, '_, '_> {
                 identity,
             }));
         }
-        if (status.stx_nlink > 1 || self.unlinked.contains(&status.stx_ino))
-            && kind != libc::S_IFLNK
+        if (status.stx_nlink > 1 || self.wanted.contains(&status.stx_ino)) && kind != libc::S_IFLNK
         {
             let identified = (self.identify)(parent, name)?;
             let file = self.unless_gone(identified);
@@ -290,7 +284,12 @@ mod tests {
         let mount = statx(AT_FDCWD, &name, 0).unwrap().stx_mnt_id;
         let roots =
             [mount, mount + 1].map(|mount| Root { path: root.join("tree").into(), mount }).into();
-        let job = Search { roots, borders: vec![root.join("tree/border").into()], on_btrfs: false };
+        let job = Search {
+            roots,
+            borders: vec![root.join("tree/border").into()],
+            bound: Vec::new(),
+            on_btrfs: false,
+        };
 
         let (mut found, mut unfinished) = (BTreeSet::new(), Vec::new());
         let mut hear = |word| {
