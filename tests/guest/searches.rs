@@ -187,7 +187,7 @@ fn a_search_whose_worker_dies_is_reported_and_tried_again() {
 
 #[test]
 fn a_file_is_not_kept_from_a_new_object_by_an_old_one_or_by_a_mount() {
-    let test = Test::new();
+    let test = Test::with_files();
     linked("deep/watched/file", "open/link");
     linked("secret/under/file", "open/under");
     test.mount("tmpfs", "secret/under");

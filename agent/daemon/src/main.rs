@@ -59,6 +59,7 @@ fn serve(arguments: &Arguments) -> Result<(), Failure> {
     // The kernel would in time round each small heap up to 2 MB.
     nix::sys::prctl::set_thp_disable(true)
         .unwrap_or_else(|error| log::warn!("cannot turn off huge pages: {error}"));
+    syscalls::keep_little_memory_free();
     server::run(arguments)
 }
 

@@ -80,6 +80,15 @@ pub fn is_hung_up(descriptor: BorrowedFd) -> bool {
     poll(&mut asked, PollTimeout::ZERO) == Ok(1)
 }
 
+/// Left to itself, the C library keeps up to 64 MB free for each thread that has loaded a policy.
+pub fn keep_little_memory_free() {
+    // SAFETY: the calls take integers. If they fail, the limits stay as they are.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 128 << 10);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    }
+}
+
 /// Hands memory that loading has freed back to the system.
 pub fn release_freed_memory() {
     // SAFETY: the call touches only memory that is free.

@@ -15,6 +15,10 @@ use super::source::Key;
 const PATIENCE: Duration = Duration::from_secs(3);
 const PATIENCE_FOR_ALL: Duration = Duration::from_secs(30);
 
+/// How many unknown names get a warning each, and how many more a last one lists.
+const WARNED_SINGLY: usize = 5;
+const WARNED_TOGETHER: usize = 100;
+
 /// Groups sort first, since each concerns many.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Named {
@@ -153,7 +157,8 @@ impl Replies {
     }
 
     pub fn warn_of_unknown(&self, names: &BTreeMap<Named, Location>, report: &mut Report) {
-        for (named, at) in names.iter().filter(|(named, _)| !self.knows(named)) {
+        let mut unknown = names.iter().filter(|(named, _)| !self.knows(named));
+        for (named, at) in unknown.by_ref().take(WARNED_SINGLY) {
             let (kind, table) =
                 if let Named::User(_) = named { ("user", "passwd") } else { ("group", "group") };
             let name = named.name();
@@ -166,6 +171,16 @@ impl Replies {
                 *at,
                 message,
                 format!("check it with `getent {table}`; it counts as soon as it is known"),
+            );
+        }
+        let (rest, places): (Vec<&str>, Vec<Location>) =
+            unknown.map(|(named, at)| (&**named.name(), *at)).unzip();
+        if let Some(at) = places.first() {
+            let (count, first) = (rest.len(), rest[..rest.len().min(WARNED_TOGETHER)].join(", "));
+            report.warn(
+                *at,
+                format!("nor are {count} more users or groups known, among them {first}"),
+                "check them with `getent`",
             );
         }
     }
