@@ -88,6 +88,10 @@ fn with_directory() -> Test {
         sed -i -E 's/^(passwd|group):.*/& sss extrausers/' /etc/nsswitch.conf")
     .succeeds();
     start_sssd();
+    // Nothing is remembered from another test.
+    daemon::stop(Signal::SIGTERM);
+    sh(&format!("rm -f {}/accounts.json", daemon::STATE)).succeeds();
+    daemon::start();
     test
 }
 
@@ -205,6 +209,8 @@ fn a_hung_directory_delays_only_those_whom_it_has_never_answered_for() {
         assert!(error.to_string().contains("the directory does not answer"), "{error}");
     });
     known_users_get_in();
+    // A local user who has never logged in.
+    login_reads("cat", [false, true]);
     ctl("status").succeeds().says("ALARM: the directory of accounts does not answer");
     test.load(&format!("{STANDARD}{WARD}[roles.new]")).says("the directory does not answer");
     // Nor does naming a stranger hold up the audit trail.

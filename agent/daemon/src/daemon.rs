@@ -35,7 +35,7 @@ pub struct Daemon {
     /// The survey in force may need to be made again.
     pub must_survey: Notify,
     pub must_copy: Notify,
-    /// A mount has come or gone, and has not been looked at yet.
+    /// The mounts must be read again.
     pub have_mounts_changed: Cell<bool>,
 
     pub policy_path: String,

@@ -21,6 +21,8 @@ pub fn measure(stage: &Stage) -> Result<()> {
         // The clock runs on while the guest waits, as it does for what a start leaves to be done.
         agent.load(stage, "version = 1")?;
         let load = count(agent.load(stage, &policy)?);
+        // It writes its caches after the reply, and then frees what that took.
+        std::thread::sleep(std::time::Duration::from_secs(5));
         call(Request::Status)?;
         let [now, peak] = [agent.statistic("VmRSS")?, agent.statistic("VmHWM")?].map(|it| it << 10);
         table::row(

@@ -150,13 +150,16 @@ impl Directory {
         }
     }
 
-    /// Her local groups as they are, and the directory's as they last were. `None` if the directory
-    /// has never spoken of her and the policy needs it to. Root must get in all the same.
+    /// Her local groups as they are, and the directory's as they last were. `None` if the policy needs
+    /// the directory, and that has never spoken of her. A local user gets in all the same if it is
+    /// known whom the directory's groups confine, and root always does.
     pub fn stand_in(&self, key: &Key, found: Option<KnownUser>) -> Option<Account> {
         let files = self.source.local_files();
         let memory = self.memory();
         let user = found.or_else(|| memory.user(key).cloned())?;
-        if memory.is_needed && !memory.groups.contains_key(&user.name) && user.uid != 0 {
+        let is_spared = user.uid == 0
+            || (memory.unlisted.is_empty() && files.users().any(|it| it == &*user.name));
+        if memory.is_needed && !memory.groups.contains_key(&user.name) && !is_spared {
             return None;
         }
         let mut groups = memory.directory_groups_of(&user.name);

@@ -24,6 +24,8 @@ pub struct Memory {
     pub groups: BTreeMap<Name, BTreeSet<Name>>,
     /// The policy's confining groups that are not local, with the members that they last listed.
     pub confining: BTreeMap<Name, BTreeSet<Name>>,
+    /// Those of them that the directory has never listed.
+    pub unlisted: BTreeSet<Name>,
     /// Whether the policy names any group that is not local.
     pub is_needed: bool,
 }

@@ -129,7 +129,15 @@ impl Directory {
             Some(members) => (name.clone(), members.iter().cloned().collect()),
             None => (name.clone(), memory.confining.get(name).cloned().unwrap_or_default()),
         });
-        (memory.confining, memory.is_needed) = (confining.collect(), is_needed);
+        let confining: BTreeMap<Name, BTreeSet<Name>> = confining.collect();
+        let was_listed =
+            |name: &Name| memory.confining.contains_key(name) && !memory.unlisted.contains(name);
+        let unlisted = confining
+            .keys()
+            .filter(|name| !listed.contains_key(name) && !was_listed(name))
+            .cloned()
+            .collect();
+        (memory.confining, memory.unlisted, memory.is_needed) = (confining, unlisted, is_needed);
     }
 }
 

@@ -145,16 +145,22 @@ async fn a_hung_directory_is_answered_for_and_its_late_answer_is_passed_on() {
 }
 
 #[test]
-fn nobody_is_answered_for_whom_a_needed_directory_has_never_spoken_of() {
+fn a_stranger_is_answered_for_only_if_that_cannot_free_her_from_confinement() {
     let (_, accounts, _) = with_server();
-    let stands_in = |uid| {
+    let stand_in = |name: &str, uid| {
         accounts
             .directory
-            .stand_in(&Key::Uid(uid), Some(KnownUser { name: "ann".into(), uid, gid: 0 }))
+            .stand_in(&Key::Uid(uid), Some(KnownUser { name: name.into(), uid, gid: 0 }))
     };
-    assert!(stands_in(1000).is_none() && stands_in(0).is_some());
+    let are_answered_for = || {
+        [("root", 0), ("ann", 1000), ("bob", 2000)].map(|(name, uid)| stand_in(name, uid).is_some())
+    };
+    assert_eq!(stand_in("ann", 1000).unwrap().person.groups, ["staff".into()]);
+    assert_eq!(are_answered_for(), [true, true, false]);
+    accounts.directory.memory().unlisted.insert("jail".into());
+    assert_eq!(are_answered_for(), [true, false, false]);
     accounts.directory.memory().is_needed = false;
-    assert_eq!(stands_in(1000).unwrap().person.groups, ["staff".into()]);
+    assert_eq!(are_answered_for(), [true, true, true]);
 }
 
 #[test]

@@ -32,6 +32,7 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
         let survey = Arc::downgrade(&daemon.core.lock().await.survey);
         if !survey.ptr_eq(&stored) {
             keep_links(&daemon).await;
+            background::discard(()).await;
             stored = survey;
         }
     }

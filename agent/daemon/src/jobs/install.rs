@@ -23,6 +23,8 @@ pub enum Purpose {
     Load {
         trial: Option<Duration>,
     },
+    /// A file that has changed while the daemon was away.
+    LoadAtStart,
     Rollback,
     /// The same text, of which the host says something else now. The word is the audit record's.
     Revision(&'static str),
@@ -42,12 +44,13 @@ pub async fn install(
     purpose: Purpose,
     by: &str,
 ) -> Result<Installed, Failure> {
-    let (policy, is_strict) = (Arc::new(policy), matches!(purpose, Purpose::Load { .. }));
+    let (policy, is_strict) =
+        (Arc::new(policy), matches!(purpose, Purpose::Load { .. } | Purpose::LoadAtStart));
     // Both policies' confined users are listed, for as long as either may be the one in force.
     daemon.next_policy.replace(Arc::downgrade(&policy));
-    // These two tell of the past, and a load that succeeds acknowledges them.
+    // These two tell of the past, and a reload that succeeds acknowledges them.
     let mut told = [Alarm::Interrupted, Alarm::StateReset]
-        .map(|alarm| Some(alarm).filter(|_| is_strict && by != "rbacd"));
+        .map(|alarm| Some(alarm).filter(|_| matches!(purpose, Purpose::Load { .. })));
     if policy.denies_anything() && daemon.core.lock().await.switch_hooks_on() {
         told[0] = None;
     }
@@ -92,6 +95,7 @@ pub async fn install(
             } else if purpose == Purpose::Rollback && core.policies.abandoned.is_some() {
                 core.alarms.raise(Alarm::PolicyFile, rolled_back(&daemon.policy_path));
             }
+            daemon.have_mounts_changed.update(|it| it || core.alarms.has(Alarm::Survey));
             core.audit.forget_observed();
             core.check_hooks();
             announce(core, purpose.word(), by, if is_strict { &warnings } else { &[] });
@@ -116,6 +120,7 @@ impl Purpose {
                     .map(|it| it.after(core.engine.now(), zone).0.saturating_sub(core.clock.skew));
                 core.policies.after_load(version, end)
             }
+            Self::LoadAtStart => core.policies.after_load(version, None),
             Self::Rollback => core.policies.after_rollback(version),
             Self::Revision(_) => core.policies.revised(version),
         }
@@ -123,7 +128,7 @@ impl Purpose {
 
     fn word(self) -> &'static str {
         match self {
-            Self::Load { trial: None } => "load",
+            Self::Load { trial: None } | Self::LoadAtStart => "load",
             Self::Load { trial: Some(_) } => "try",
             Self::Rollback => "rollback",
             Self::Revision(word) => word,

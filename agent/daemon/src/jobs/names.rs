@@ -84,12 +84,12 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
         let turn = Turn::take(daemon).await;
         let mut version = turn.basis.policies.current.clone();
         version.spellings = replies.spellings(version.spellings);
-        if version.spellings != turn.basis.policies.current.spellings {
-            let now = daemon.current().await.engine.now();
-            let origin = turn.work(move |_, _| {
-                Ok(Origin::stored(&version, now)
-                    .unwrap_or_else(|failure| Origin::shut(Some(&version), "", &failure, now)))
-            });
+        let core = daemon.current().await;
+        let (is_shut, now) = (core.is_shut, core.engine.now());
+        drop(core);
+        // What is shut may not be in the stored text, and must stay shut.
+        if !is_shut && version.spellings != turn.basis.policies.current.spellings {
+            let origin = turn.work(move |_, _| Origin::stored(&version, now));
             let origin = origin.await?;
             let outcome =
                 install(daemon, turn, origin, replies, Purpose::Revision("names"), "rbacd").await;

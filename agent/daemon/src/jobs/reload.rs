@@ -41,8 +41,9 @@ pub async fn begin_reload(
     trial: Option<Duration>,
     by: &str,
 ) -> Result<Installed, Failure> {
-    let installed =
-        load(daemon, trial, by, |_, _| true).await?.context("the policy was passed over")?;
+    let installed = load(daemon, Purpose::Load { trial }, by, |_, _| true)
+        .await?
+        .context("the policy was passed over")?;
     names::update_everyone(daemon).await;
     Ok(installed)
 }
@@ -50,7 +51,7 @@ pub async fn begin_reload(
 /// Loads the file if `is_wanted` says so. A failure is logged, and raises an alarm.
 pub async fn load(
     daemon: &Rc<Daemon>,
-    trial: Option<Duration>,
+    purpose: Purpose,
     by: &str,
     is_wanted: impl FnOnce(&mut Core, &Origin) -> bool,
 ) -> Result<Option<Installed>, Failure> {
@@ -70,9 +71,7 @@ pub async fn load(
         let (origin, replies) =
             names::respell_new(daemon, origin, &policies.current.spellings, now).await?;
         drop(policies);
-        install(daemon, Turn::take(daemon).await, origin, replies, Purpose::Load { trial }, by)
-            .await
-            .map(Some)
+        install(daemon, Turn::take(daemon).await, origin, replies, purpose, by).await.map(Some)
     };
     let outcome = attempt.await;
     if let Err(failure) = &outcome {

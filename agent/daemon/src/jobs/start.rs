@@ -133,8 +133,11 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
         }
         !is_abandoned && (core.is_shut || file.version.snapshot != core.policies.current.snapshot)
     };
-    let loaded =
-        if loads_file { reload::load(daemon, None, "rbacd", is_wanted).await } else { Ok(None) };
+    let loaded = if loads_file {
+        reload::load(daemon, install::Purpose::LoadAtStart, "rbacd", is_wanted).await
+    } else {
+        Ok(None)
+    };
     match loaded {
         Ok(Some(installed)) => searches.extend(installed.searches),
         _ => drop(spawn_local(names::ask_about_all(daemon.clone()))),

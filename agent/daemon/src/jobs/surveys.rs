@@ -55,15 +55,15 @@ async fn survey(
     }
     let turn = Turn::take(daemon).await;
     daemon.have_mounts_changed.set(false);
-    let doubts_links = {
+    let (doubts_links, has_failed) = {
         let mut core = daemon.core.lock().await;
         core.restore_pins();
         *is_doubt_open |= std::mem::take(&mut core.doubts_links);
-        *is_doubt_open
+        (*is_doubt_open, core.alarms.has(Alarm::Survey))
     };
     let drafted = turn.work(move |basis, worker| {
         let table = mounts::read()?;
-        if !is_retry && !doubts_links && !basis.is_outdated_by(&table) {
+        if !is_retry && !has_failed && !doubts_links && !basis.is_outdated_by(&table) {
             return Ok((table, None));
         }
         let mut old = basis.survey();

@@ -38,6 +38,7 @@ impl Claimed {
         let mut claimed = Self { layout, trees: Trees::default(), left_out: BTreeSet::new() };
         claimed.claim_paths(policy, paths, host, report);
         claimed.claim_mounts_beneath(policy, paths, host, report);
+        claimed.trees.compact();
         claimed
     }
 

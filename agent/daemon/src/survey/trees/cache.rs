@@ -1,0 +1,70 @@
+//! What the searches found, for the next start. It can then spare the files that have not changed.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::ffi::OsStr;
+
+use rbac_common::table::Identity;
+use rbac_model::policy::Name;
+use serde::{Deserialize, Serialize};
+
+use super::{State, Tree, Trees};
+
+/// A cache of another version counts for nothing.
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Stored<'a> {
+    device: u32,
+    inner: Cow<'a, OsStr>,
+    path: Cow<'a, OsStr>,
+    object: Name,
+    is_enforced: bool,
+    #[serde(with = "crate::survey::identities")]
+    files: Vec<Identity>,
+    complete_before: u32,
+}
+
+impl Trees {
+    /// `now` is a Unix time up to which the hooks are known to have run.
+    pub fn to_bytes(&self, now: Option<u32>) -> postcard::Result<Vec<u8>> {
+        let stored = self.0.iter().map(|((device, inner), tree)| Stored {
+            device: *device,
+            inner: inner.into(),
+            path: (&tree.path).into(),
+            object: tree.object.clone(),
+            is_enforced: tree.is_enforced,
+            files: tree.files.clone(),
+            complete_before: now
+                .filter(|_| tree.state == State::Searched)
+                .unwrap_or(tree.complete_before),
+        });
+        postcard::to_stdvec(&(VERSION, stored.collect::<Vec<_>>()))
+    }
+
+    /// Device numbers differ from one boot to the next, so a filesystem is known by having the same
+    /// tree at the same path as one in `present`.
+    pub fn from_bytes(bytes: &[u8], present: &Self) -> Self {
+        let Ok((VERSION, stored)) = postcard::from_bytes::<(u32, Vec<Stored>)>(bytes) else {
+            return Self::default();
+        };
+        let now: HashMap<_, _> = present
+            .0
+            .iter()
+            .map(|((device, inner), it)| ((&*it.path, &**inner), *device))
+            .collect();
+        let same =
+            stored.iter().filter_map(|it| Some((it.device, *now.get(&(&*it.path, &*it.inner))?)));
+        let devices: HashMap<u32, u32> = same.collect();
+        let renumbered = stored.into_iter().filter_map(|it| {
+            let device = *devices.get(&it.device)?;
+            let files = it.files.into_iter().map(|file| Identity { device, ..file }).collect();
+            let tree = Tree::unknown(it.path.into_owned(), it.object, it.is_enforced);
+            Some((
+                (device, it.inner.into_owned()),
+                Tree { files, complete_before: it.complete_before, ..tree },
+            ))
+        });
+        Self(renumbered.collect())
+    }
+}

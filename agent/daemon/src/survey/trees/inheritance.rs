@@ -1,0 +1,107 @@
+//! Which results of earlier searches still hold under a new survey.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+
+use rbac_compile::Layout;
+use rbac_model::policy::Policy;
+
+use super::{SearchId, State, Tree, TreeKey, Trees};
+use crate::survey::paths::owner_of;
+
+impl Trees {
+    /// Takes over what `old` knew and still holds.
+    pub fn inherit(&mut self, old: &Self, layout: &Layout, policy: &Policy) {
+        let reshaped = old.reshaped_by(layout);
+        for (key, was) in old.0.iter().filter(|(key, _)| !reshaped.contains(key)) {
+            let claim = layout.filesystems.get(&key.0).and_then(|claims| claims.get(&key.1));
+            let Some(object) = claim else { continue };
+            let is_hidden = !self.0.contains_key(key);
+            let tree = self.0.entry(key.clone());
+            let tree =
+                tree.or_insert_with(|| Tree::new(was.path.as_ref(), was.mount, policy, *object));
+            // In audit mode, links and directories crossed its edge freely.
+            if was.is_enforced || !tree.is_enforced {
+                (tree.files, tree.complete_before) = (was.files.clone(), was.complete_before);
+                (tree.state, tree.fault) = (was.state, was.fault.clone());
+                (tree.covered, tree.uncovered) = (was.covered.clone(), was.uncovered.clone());
+            }
+            if is_hidden {
+                (tree.state, tree.fault) = (State::Hidden, None);
+            } else if tree.state == State::Hidden
+                || (tree.awaits().is_some() && (tree.mount, &tree.path) != (was.mount, &was.path))
+            {
+                tree.state = State::InDoubt;
+            }
+        }
+    }
+
+    /// Has each tree that needs one await a search.
+    pub fn begin_searches(&mut self, layout: &Layout, mount_points: &BTreeSet<OsString>) {
+        let mut searches = BTreeMap::new();
+        for ((device, inner), tree) in &mut self.0 {
+            let uncovered: Vec<_> =
+                tree.covered.extract_if(.., |it| !mount_points.contains(it)).collect();
+            // Where one object has a whole filesystem, every name of a file is in it.
+            let is_whole =
+                inner == "/" && layout.filesystems.get(device).is_some_and(|it| it.len() == 1);
+            let (keeps_files, parts) = match tree.state {
+                State::Unknown | State::InDoubt if is_whole => {
+                    (tree.state, tree.fault) = (State::Searched, None);
+                    continue;
+                }
+                State::Unknown => (false, Vec::new()),
+                State::InDoubt => (true, Vec::new()),
+                State::Searched if !uncovered.is_empty() => (true, uncovered),
+                State::Awaiting { keeps_files, .. } if !uncovered.is_empty() => {
+                    (keeps_files, Vec::new())
+                }
+                _ => continue,
+            };
+            let search = *searches.entry(*device).or_insert_with(SearchId::new);
+            (tree.state, tree.uncovered) = (State::Awaiting { search, keeps_files }, parts);
+        }
+
+        let awaiting = self.0.iter().filter(|(_, tree)| tree.awaits().is_some());
+        let by_path: HashMap<&OsStr, &TreeKey> =
+            awaiting.map(|(key, tree)| (&*tree.path, key)).collect();
+        let beneath = |point: &OsString| {
+            let keys = Path::new(point).ancestors().skip(1).map(|above| above.as_os_str());
+            let mut keys =
+                keys.filter(|above| by_path.contains_key(above) || mount_points.contains(*above));
+            Some((TreeKey::clone(by_path.get(keys.next()?)?), point.clone()))
+        };
+        for (key, point) in mount_points.iter().filter_map(beneath).collect::<Vec<_>>() {
+            self.0.entry(key).and_modify(|tree| _ = tree.covered.insert(point));
+        }
+    }
+
+    /// The trees whose search no longer holds under `layout`: those that have taken in a tree that
+    /// was within them, and those of an object that is split, since links could be made between them.
+    fn reshaped_by(&self, layout: &Layout) -> BTreeSet<&TreeKey> {
+        let (mut reshaped, mut heirs) = (BTreeSet::new(), HashMap::<_, BTreeSet<_>>::new());
+        for ((device, inner), tree) in &self.0 {
+            let Some(claims) = layout.filesystems.get(device) else { continue };
+            heirs
+                .entry((*device, &tree.object))
+                .or_default()
+                .insert(owner_of(claims, inner.as_ref()));
+            if !claims.contains_key(inner) {
+                let outer =
+                    Path::new(inner).ancestors().find(|it| claims.contains_key(it.as_os_str()));
+                reshaped.extend(
+                    outer
+                        .and_then(|it| self.0.get_key_value(&(*device, it.into())))
+                        .map(|(key, _)| key),
+                );
+            }
+        }
+        let is_split = |key: &TreeKey, tree: &Tree| {
+            heirs.get(&(key.0, &tree.object)).is_some_and(|it| it.len() > 1)
+        };
+        reshaped
+            .extend(self.0.iter().filter(|(key, tree)| is_split(key, tree)).map(|(key, _)| key));
+        reshaped
+    }
+}

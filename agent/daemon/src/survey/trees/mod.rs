@@ -1,0 +1,233 @@
+//! What is known of the hard links in each governed tree, and which trees are still to be searched.
+//!
+//! A tree is what one claim covers on one filesystem, less the claims within it. While it is
+//! enforced, the hooks let no link cross its edge, so one search of it holds for as long as it is.
+
+mod binding;
+mod cache;
+mod inheritance;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::{OsStr, OsString};
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rbac_common::table::Identity;
+use rbac_model::policy::{Mode, Name, ObjectId, Policy};
+
+/// A device, and a path from its filesystem's root.
+pub type TreeKey = (u32, OsString);
+
+/// Names one search, of one filesystem. A result counts only for the trees that are still waiting for that one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SearchId(u64);
+
+impl SearchId {
+    /// The hooks tell searches apart too, so no earlier daemon may have used the number.
+    fn new() -> Self {
+        static NEXT: LazyLock<AtomicU64> =
+            LazyLock::new(|| AtomicU64::new(RandomState::new().hash_one(0) >> 1));
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Trees(BTreeMap<TreeKey, Tree>);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tree {
+    /// On this host.
+    pub path: OsString,
+    pub mount: u64,
+    object: Name,
+    is_enforced: bool,
+    /// Its files that have several names.
+    files: Vec<Identity>,
+    /// `files` lacks none that has been unchanged since this Unix time.
+    complete_before: u32,
+    state: State,
+    /// Why the last search failed.
+    fault: Option<String>,
+    /// The directories that had a mount on them during its search.
+    covered: BTreeSet<OsString>,
+    /// If there are any, the search that it awaits is only of these, which have been uncovered.
+    uncovered: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    /// Read from disk, or never searched.
+    Unknown,
+    Awaiting {
+        search: SearchId,
+        /// While the daemon runs, a file stays bound even after its name in the tree has gone.
+        keeps_files: bool,
+    },
+    Searched,
+    /// Its search failed, or there is reason to repeat it.
+    InDoubt,
+    /// Under another mount, or lazily unmounted, so that no search can reach it.
+    Hidden,
+}
+
+/// What a search made of one tree.
+#[derive(Default)]
+pub struct Finding {
+    pub files: Vec<Identity>,
+    pub fault: Option<String>,
+}
+
+impl Tree {
+    pub fn new(path: &Path, mount: u64, policy: &Policy, object: ObjectId) -> Self {
+        let is_enforced = policy.objects[object].mode == Mode::Enforce;
+        Self {
+            mount,
+            ..Self::unknown(path.into(), policy.objects.name(object).clone(), is_enforced)
+        }
+    }
+
+    fn unknown(path: OsString, object: Name, is_enforced: bool) -> Self {
+        Self {
+            path,
+            mount: 0,
+            object,
+            is_enforced,
+            files: Vec::new(),
+            complete_before: 0,
+            state: State::Unknown,
+            fault: None,
+            covered: BTreeSet::new(),
+            uncovered: Vec::new(),
+        }
+    }
+
+    /// Where its search begins.
+    pub fn roots(&self) -> &[OsString] {
+        if self.uncovered.is_empty() { std::slice::from_ref(&self.path) } else { &self.uncovered }
+    }
+
+    /// An object in audit mode denies nothing, so doubt about it must not either.
+    fn casts_doubt(&self) -> bool {
+        self.is_enforced && !matches!(self.state, State::Searched | State::Hidden)
+    }
+
+    fn awaits(&self) -> Option<SearchId> {
+        if let State::Awaiting { search, .. } = self.state { Some(search) } else { None }
+    }
+
+    /// A file with names in several trees belongs to the one that ranks highest: the deepest.
+    fn rank(&self) -> (usize, std::cmp::Reverse<&OsStr>) {
+        (Path::new(&self.path).components().count(), std::cmp::Reverse(&*self.path))
+    }
+}
+
+impl Trees {
+    pub fn add(&mut self, key: TreeKey, tree: Tree) {
+        self.0.entry(key).or_insert(tree);
+    }
+
+    pub fn reachable_paths(&self) -> impl Iterator<Item = &OsString> {
+        self.0.values().filter(|tree| tree.state != State::Hidden).map(|tree| &tree.path)
+    }
+
+    /// Of the files that are known to have had several names.
+    pub fn inodes_on(&self, device: u32) -> Vec<u64> {
+        self.on(device).flat_map(|(_, tree)| &tree.files).map(|file| file.inode).collect()
+    }
+
+    fn on(&self, device: u32) -> impl Iterator<Item = (&TreeKey, &Tree)> {
+        self.0.range((device, OsString::new())..).take_while(move |(key, _)| key.0 == device)
+    }
+
+    /// A map that is filled key by key has half of its room unused.
+    pub fn compact(&mut self) {
+        self.0 = std::mem::take(&mut self.0).into_iter().collect();
+    }
+
+    pub fn forget(&mut self, devices: &BTreeSet<u32>) {
+        self.0.retain(|(device, _), _| !devices.contains(device));
+    }
+
+    /// A link or a directory may have crossed an edge unseen.
+    pub fn doubt_all(&mut self) {
+        self.0.values_mut().for_each(|tree| tree.state = State::InDoubt);
+    }
+
+    pub fn searches(&self) -> BTreeSet<SearchId> {
+        self.0.values().filter_map(Tree::awaits).collect()
+    }
+
+    pub fn awaiting(&self, search: SearchId) -> impl Iterator<Item = (&TreeKey, &Tree)> {
+        self.0.iter().filter(move |(_, tree)| tree.awaits() == Some(search))
+    }
+
+    pub fn count_awaiting(&self) -> usize {
+        self.0.values().filter_map(Tree::awaits).count()
+    }
+
+    /// A tree with no finding has no linked file. `began` is the search's Unix time.
+    pub fn record(
+        &mut self,
+        search: SearchId,
+        began: u32,
+        mut findings: BTreeMap<TreeKey, Finding>,
+    ) {
+        self.reopen_disputes(search, &findings);
+        for (key, tree) in self.0.iter_mut().filter(|(_, tree)| tree.awaits() == Some(search)) {
+            let Finding { mut files, fault } = findings.remove(key).unwrap_or_default();
+            if fault.is_some() || matches!(tree.state, State::Awaiting { keeps_files: true, .. }) {
+                files.append(&mut tree.files);
+            }
+            files.sort_unstable();
+            files.dedup();
+            // What could not be read may hide what has changed, so the last search is no help either.
+            (tree.state, tree.complete_before) =
+                if fault.is_some() { (State::InDoubt, 0) } else { (State::Searched, began) };
+            (tree.files, tree.fault, tree.uncovered) = (files, fault, Vec::new());
+        }
+    }
+
+    /// An older search may have bound a file that this one has found, and that has left that tree
+    /// since. Where the older tree would win, it loses the file unless another search finds it there.
+    fn reopen_disputes(&mut self, search: SearchId, findings: &BTreeMap<TreeKey, Finding>) {
+        let finders: Vec<_> = self
+            .awaiting(search)
+            .filter_map(|(key, tree)| Some((tree, findings.get(key)?)))
+            .collect();
+        let mut found: HashMap<Identity, &Tree> = HashMap::new();
+        for (tree, file) in
+            finders.iter().flat_map(|(tree, it)| it.files.iter().map(move |file| (*tree, file)))
+        {
+            found
+                .entry(*file)
+                .and_modify(|best| *best = std::cmp::max_by_key(*best, tree, |it| it.rank()))
+                .or_insert(tree);
+        }
+        let mut disputes = Vec::new();
+        for (key, tree) in self.0.iter().filter(|(_, tree)| tree.awaits() != Some(search)) {
+            let would_take = |file: &&Identity| {
+                found
+                    .get(file)
+                    .is_some_and(|it| it.object != tree.object && it.rank() < tree.rank())
+            };
+            let files: BTreeSet<Identity> = tree.files.iter().filter(would_take).copied().collect();
+            disputes.extend(
+                (!files.is_empty() && tree.state == State::Searched).then(|| (key.clone(), files)),
+            );
+        }
+        let again = State::Awaiting { search: SearchId::new(), keeps_files: true };
+        for (key, files) in disputes {
+            self.0.entry(key).and_modify(|tree| {
+                tree.files.retain(|file| !files.contains(file));
+                (tree.state, tree.complete_before) = (again, 0);
+            });
+        }
+    }
+
+    /// A tree whose last search failed, and why.
+    pub fn fault(&self) -> Option<(&Path, &str)> {
+        self.0.values().find_map(|tree| Some((Path::new(&tree.path), tree.fault.as_deref()?)))
+    }
+}
