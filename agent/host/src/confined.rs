@@ -40,6 +40,9 @@ pub struct Confined {
     /// Who was last known to be in each of those groups that a directory keeps.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     members: BTreeMap<Name, BTreeSet<Name>>,
+    /// Those that the directory has never listed. While it is down, anyone may be in them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    unlisted: BTreeSet<Name>,
 }
 
 impl Confined {
@@ -73,9 +76,14 @@ impl Confined {
     }
 
     /// `members_of` gives `None` for a group of this host's own.
-    pub fn note_members(&mut self, members_of: impl Fn(&Name) -> Option<BTreeSet<Name>>) {
+    pub fn note_members(
+        &mut self,
+        members_of: impl Fn(&Name) -> Option<BTreeSet<Name>>,
+        unlisted: &BTreeSet<Name>,
+    ) {
         let known = self.groups.iter().filter_map(|it| Some((it.clone(), members_of(it)?)));
         self.members = known.collect();
+        self.unlisted = &self.groups & unlisted;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -110,7 +118,10 @@ impl Confined {
                 Err(_) => true,
             }
         };
+        let is_unknown =
+            |group: &Name| &*person.name != "root" && crate::directory::is_down_for(group);
         self.includes(person)
+            || self.unlisted.iter().any(is_unknown)
             || self.users.iter().any(is_other_spelling)
             || self.groups.iter().any(is_in)
     }

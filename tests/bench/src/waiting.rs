@@ -22,6 +22,8 @@ const TREES: &str = "/mnt/trees";
 const SIZES: [(&str, u64, u64); 3] =
     [("small", 1_000, 0), ("large", 1_000_000, 0), ("linked", 100_000, 100_000)];
 const IN_A_DIRECTORY: u64 = 100_000;
+const COLUMNS: [&str; 7] =
+    ["Reload", "Takes", "Logins", "Slowest", "Against idle", "Worker's peak", "Daemon"];
 const BURST: usize = 200;
 /// Between two logins. It leaves the rest of the one core to the daemon's other work.
 const PAUSE: Duration = Duration::from_millis(10);
@@ -33,15 +35,7 @@ pub fn measure(stage: &Stage) -> Result<()> {
     let agent = Agent::start(stage, &base)?;
     let idle = idle_login()?;
     println!("\nA login when idle: {}", count(idle));
-    table::heading([
-        "Reload",
-        "Takes",
-        "Logins",
-        "Slowest",
-        "Against idle",
-        "Worker's peak",
-        "Daemon",
-    ]);
+    table::heading(COLUMNS);
     let mut policy = base.clone();
     for (name, files, linked) in SIZES {
         policy += &format!("\nobjects.{name} = ['{TREES}/{name}']");
@@ -62,15 +56,7 @@ pub fn measure(stage: &Stage) -> Result<()> {
         agent.load(stage, &base)?;
         let policy =
             policy + "\n[roles.worker]\n[users.root]\nroles = ['worker']\ndefault = ['worker']";
-        table::heading([
-            "Reload",
-            "Takes",
-            "Logins",
-            "Slowest",
-            "Against idle",
-            "Worker's peak",
-            "Daemon",
-        ]);
+        table::heading(COLUMNS);
         during_reload(stage, &agent, name, &policy, idle)?;
         unrelated_mount(&agent, name)?;
     }

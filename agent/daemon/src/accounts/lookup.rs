@@ -83,12 +83,27 @@ impl Directory {
         };
         let mut is_newly_confined = false;
         if has_directory {
+            self.check_unlisted(&known)?;
             groups.extend(self.still_counting(&known.name, &groups));
             groups.sort();
             is_newly_confined = self.remember(key, &known, &groups);
         }
         let person = Person { name: known.name, groups };
         Ok(Answer { account: Some(Account { uid: known.uid, person }), is_newly_confined })
+    }
+
+    /// A directory that is down leaves its groups out, and nothing says who is in an unlisted one.
+    fn check_unlisted(&self, user: &KnownUser) -> io::Result<()> {
+        let memory = self.memory();
+        let is_stranger = user.uid != 0 && !memory.groups.contains_key(&user.name);
+        let unlisted = if is_stranger { memory.unlisted.clone() } else { BTreeSet::new() };
+        drop(memory);
+        match unlisted.iter().find(|group| self.source.is_down_for(group)) {
+            Some(group) => Err(io::Error::other(format!(
+                "the directory is down, and has never said whom `{group}` confines"
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// Of the groups that the user was in and that `fresh` lacks, those that the directory has not
@@ -118,6 +133,8 @@ impl Directory {
         let groups: BTreeSet<Name> =
             groups.iter().filter(|it| !local.contains(&***it)).cloned().collect();
         let mut memory = self.memory();
+        // The uid may have been given to someone else since.
+        memory.users.retain(|_, known| known.uid != user.uid || known.name == user.name);
         let before = memory.directory_groups_of(&user.name);
         let is_newly_confined =
             groups.difference(&before).any(|it| memory.confining.contains_key(it));

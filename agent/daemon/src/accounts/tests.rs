@@ -177,3 +177,14 @@ fn a_name_keeps_its_spelling_while_the_directory_is_down() {
     let like = |name| accounts.unknown_like(&Person::named(name), &Key::Uid(1));
     assert_eq!((like("cat@corp"), like("ann")), (vec![Named::User("Cat".into())], vec![]));
 }
+
+#[tokio::test]
+async fn a_stranger_is_refused_while_nobody_knows_whom_a_group_confines() {
+    let (server, accounts, _) = with_server();
+    accounts.directory.memory().unlisted.insert("jail".into());
+    server.is_down.store(true, Ordering::SeqCst);
+    let error = accounts.look_up(&Key::Name("ann".into())).await.unwrap_err();
+    assert!(format!("{error:#}").contains("whom `jail` confines"));
+    server.is_down.store(false, Ordering::SeqCst);
+    assert_eq!(groups(&accounts, "ann").await.unwrap(), "jail staff ward");
+}

@@ -88,7 +88,7 @@ pub async fn list_confined(daemon: &Daemon) -> Result<()> {
 fn write_confined(state: &Path, policies: &[Arc<Policy>], directory: &Directory) -> Result<()> {
     let (mut list, memory) =
         (Confined::by(policies.iter().map(|it| &**it)), directory.memory().clone());
-    list.note_members(|group| memory.members_of(group));
+    list.note_members(|group| memory.members_of(group), &memory.unlisted);
     let path = state.join(accounts::FILE);
     if memory != Default::default() || path.exists() {
         let kept = files::replace(&path, &serde_json::to_vec(&memory)?, 0o600);

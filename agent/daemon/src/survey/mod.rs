@@ -27,7 +27,7 @@ use rbac_model::policy::{Name, ObjectId, Policy};
 use rbac_protocol::Progress;
 use sight::{Folding, Sight};
 pub use trees::SearchId;
-use trees::{Finding, TreeKey, Trees};
+use trees::{Finding, Retries, TreeKey, Trees};
 use worker::{Ending, Job, Word};
 pub use worker::{Worker, serve as serve_as_worker};
 
@@ -207,7 +207,7 @@ impl Survey {
 
     fn bind(&mut self, known: &Trees) {
         self.trees.inherit(known, &self.layout, &self.policy);
-        self.trees.begin_searches(&self.layout, &self.points);
+        self.trees.begin_searches(&self.layout, &self.points, Retries::Now);
         self.trees.bind(&mut self.layout);
         if self.layout.btrfs == Default::default() && self.has_btrfs() {
             self.layout.btrfs = btrfs_layout();
@@ -332,6 +332,7 @@ impl Survey {
 
     pub fn record(&mut self, Found { search, began, findings }: Found) {
         self.trees.record(search, began, findings);
+        self.trees.begin_searches(&self.layout, &self.points, Retries::Later);
         self.trees.bind(&mut self.layout);
     }
 

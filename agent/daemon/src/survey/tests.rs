@@ -170,3 +170,29 @@ fn what_a_mount_hid_from_a_search_is_searched_when_it_goes() {
             .map(|it| it.into_iter().map(OsString::from).collect::<Vec<_>>())
     );
 }
+
+#[test]
+fn an_enforced_tree_keeps_a_disputed_file_until_a_search_has_missed_it_there() {
+    let mut survey = after(&searched("a = ['/srv/a']"), "a = ['/srv/a']\nnew = ['/new']");
+    let mut record = |path: &str, files| {
+        let search = *survey.trees.searches().first().unwrap();
+        let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
+        survey.record(Found { search, began: 200, findings });
+        assert!(survey.layout.unscanned.is_empty());
+        survey.policy.objects.name(survey.layout.links[&file(6)]).to_string()
+    };
+    assert_eq!([record("/new", vec![file(6)]), record("/srv/a", vec![])], ["a", "new"]);
+}
+
+#[test]
+fn an_unmount_does_not_restart_a_search_and_is_made_up_for_after_it() {
+    let mut first = claiming("a = ['/a']", &[mount(1, ROOT, "/"), mount(2, 9, "/a/m")]);
+    first.succeed(&claiming("", &[]));
+    let mut second = claiming("a = ['/a']", &[mount(1, ROOT, "/")]);
+    second.succeed(&first);
+    let search = *first.trees.searches().first().unwrap();
+    assert_eq!(second.trees.searches(), BTreeSet::from([search]));
+    second.record(Found { search, began: 1, findings: BTreeMap::new() });
+    let next = *second.trees.searches().first().unwrap();
+    assert_eq!(second.trees.awaiting(next).next().unwrap().1.roots(), ["/a/m"]);
+}

@@ -40,9 +40,13 @@ impl Trees {
             .collect();
         ranked.sort_by_cached_key(|(_, tree)| tree.rank());
         let bound = ranked.into_iter().filter_map(|(key, tree)| Some((object_of(key)?, tree)));
-        let links = bound
-            .flat_map(|(object, tree)| tree.files.iter().map(move |file| (*file, object)))
-            .collect();
+        let links = bound.flat_map(|(object, tree)| {
+            // A tree in audit mode would leave a disputed file open meanwhile.
+            let files =
+                tree.files.iter().filter(|file| tree.is_enforced || !tree.disputed.contains(file));
+            files.map(move |file| (*file, object))
+        });
+        let links = links.collect();
 
         let mut settled = BTreeMap::new();
         for device in doubtful().map(|((device, _), _)| *device).collect::<BTreeSet<_>>() {
@@ -58,7 +62,8 @@ impl Trees {
                     highest.is_some_and(|it| it.object == tree.object) && rival < Some(tree.rank());
                 !tree.is_enforced
                     || outdated.contains(key)
-                    || (tree.state != State::Searched && !is_highest)
+                    || (!matches!(tree.state, State::Searched | State::Rechecking(_))
+                        && !is_highest)
             };
             let mut objects: BTreeSet<_> = all().filter_map(|(key, _)| object_of(key)).collect();
             for object in all()

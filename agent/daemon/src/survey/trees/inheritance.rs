@@ -10,6 +10,13 @@ use rbac_model::policy::Policy;
 use super::{SearchId, State, Tree, TreeKey, Trees};
 use crate::survey::paths::owner_of;
 
+/// When a tree whose search has failed is searched again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Retries {
+    Now,
+    Later,
+}
+
 impl Trees {
     /// Takes over what `old` knew and still holds.
     pub fn inherit(&mut self, old: &Self, layout: &Layout, policy: &Policy) {
@@ -25,6 +32,7 @@ impl Trees {
             if was.is_enforced || !tree.is_enforced {
                 (tree.files, tree.complete_before) = (was.files.clone(), was.complete_before);
                 (tree.state, tree.fault) = (was.state, was.fault.clone());
+                tree.disputed = was.disputed.clone();
                 (tree.covered, tree.uncovered) = (was.covered.clone(), was.uncovered.clone());
             }
             if is_hidden {
@@ -37,42 +45,66 @@ impl Trees {
         }
     }
 
-    /// Has each tree that needs one await a search.
-    pub fn begin_searches(&mut self, layout: &Layout, mount_points: &BTreeSet<OsString>) {
+    /// Has each tree that needs one await a search. One that is running is left to finish.
+    pub fn begin_searches(
+        &mut self,
+        layout: &Layout,
+        mount_points: &BTreeSet<OsString>,
+        retries: Retries,
+    ) {
         let mut searches = BTreeMap::new();
         for ((device, inner), tree) in &mut self.0 {
-            let uncovered: Vec<_> =
-                tree.covered.extract_if(.., |it| !mount_points.contains(it)).collect();
+            let mut search = || *searches.entry(*device).or_insert_with(SearchId::new);
             // Where one object has a whole filesystem, every name of a file is in it.
             let is_whole =
                 inner == "/" && layout.filesystems.get(device).is_some_and(|it| it.len() == 1);
-            let (keeps_files, parts) = match tree.state {
+            match tree.state {
                 State::Unknown | State::InDoubt if is_whole => {
-                    (tree.state, tree.fault) = (State::Searched, None);
-                    continue;
+                    (tree.state, tree.fault) = (State::Searched, None)
                 }
-                State::Unknown => (false, Vec::new()),
-                State::InDoubt => (true, Vec::new()),
-                State::Searched if !uncovered.is_empty() => (true, uncovered),
-                State::Awaiting { keeps_files, .. } if !uncovered.is_empty() => {
-                    (keeps_files, Vec::new())
+                State::InDoubt if retries == Retries::Later => {}
+                State::Unknown | State::InDoubt => {
+                    tree.state = State::Awaiting {
+                        search: search(),
+                        keeps_files: tree.state == State::InDoubt,
+                    };
+                    (tree.covered, tree.uncovered) = Default::default();
                 }
-                _ => continue,
-            };
-            let search = *searches.entry(*device).or_insert_with(SearchId::new);
-            (tree.state, tree.uncovered) = (State::Awaiting { search, keeps_files }, parts);
+                State::Searched => {
+                    tree.uncovered =
+                        tree.covered.extract_if(.., |it| !mount_points.contains(it)).collect();
+                    if !tree.uncovered.is_empty() {
+                        tree.state = State::Awaiting { search: search(), keeps_files: true };
+                    } else if !tree.disputed.is_empty() {
+                        tree.state = State::Rechecking(search());
+                    }
+                }
+                State::Awaiting { .. } | State::Rechecking(_) | State::Hidden => {}
+            }
         }
+        self.note_covered(layout, mount_points);
+    }
 
-        let awaiting = self.0.iter().filter(|(_, tree)| tree.awaits().is_some());
-        let by_path: HashMap<&OsStr, &TreeKey> =
-            awaiting.map(|(key, tree)| (&*tree.path, key)).collect();
-        let beneath = |point: &OsString| {
-            let keys = Path::new(point).ancestors().skip(1).map(|above| above.as_os_str());
-            let mut keys =
-                keys.filter(|above| by_path.contains_key(above) || mount_points.contains(*above));
-            Some((TreeKey::clone(by_path.get(keys.next()?)?), point.clone()))
+    /// A search cannot see beneath the mounts that are there while it runs.
+    fn note_covered(&mut self, layout: &Layout, mount_points: &BTreeSet<OsString>) {
+        if self.0.values().all(|tree| tree.awaits().is_none()) {
+            return;
+        }
+        let reachable = self.0.iter().filter(|(_, tree)| tree.state != State::Hidden);
+        let by_path: HashMap<&OsStr, _> = reachable.map(|entry| (&*entry.1.path, entry)).collect();
+        let in_the_way = |point: &OsString| {
+            let mut above = Path::new(point).ancestors().skip(1).map(Path::as_os_str);
+            let nearest =
+                above.find(|it| by_path.contains_key(it) || mount_points.contains(*it))?;
+            let (key, tree) = *by_path.get(nearest)?;
+            let is_met = tree.awaits().is_some()
+                && tree.roots().iter().any(|root| Path::new(point).starts_with(root));
+            // A mount at a policy path hides that path's own tree, not a part of this one.
+            let inner = Path::new(&key.1).join(Path::new(point).strip_prefix(&tree.path).ok()?);
+            let is_claimed = layout.filesystems.get(&key.0)?.contains_key(inner.as_os_str());
+            (is_met && !is_claimed).then(|| (key.clone(), point.clone()))
         };
-        for (key, point) in mount_points.iter().filter_map(beneath).collect::<Vec<_>>() {
+        for (key, point) in mount_points.iter().filter_map(in_the_way).collect::<Vec<_>>() {
             self.0.entry(key).and_modify(|tree| _ = tree.covered.insert(point));
         }
     }

@@ -14,6 +14,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+pub use inheritance::Retries;
 use rbac_common::table::Identity;
 use rbac_model::policy::{Mode, Name, ObjectId, Policy};
 
@@ -50,6 +51,8 @@ pub struct Tree {
     state: State,
     /// Why the last search failed.
     fault: Option<String>,
+    /// Those of `files` that a search has since found in a tree of another object.
+    disputed: BTreeSet<Identity>,
     /// The directories that had a mount on them during its search.
     covered: BTreeSet<OsString>,
     /// If there are any, the search that it awaits is only of these, which have been uncovered.
@@ -65,6 +68,8 @@ enum State {
         /// While the daemon runs, a file stays bound even after its name in the tree has gone.
         keeps_files: bool,
     },
+    /// Searched, but this search must say whether the disputed files are still in it.
+    Rechecking(SearchId),
     Searched,
     /// Its search failed, or there is reason to repeat it.
     InDoubt,
@@ -98,6 +103,7 @@ impl Tree {
             complete_before: 0,
             state: State::Unknown,
             fault: None,
+            disputed: BTreeSet::new(),
             covered: BTreeSet::new(),
             uncovered: Vec::new(),
         }
@@ -110,11 +116,15 @@ impl Tree {
 
     /// An object in audit mode denies nothing, so doubt about it must not either.
     fn casts_doubt(&self) -> bool {
-        self.is_enforced && !matches!(self.state, State::Searched | State::Hidden)
+        self.is_enforced
+            && !matches!(self.state, State::Searched | State::Rechecking(_) | State::Hidden)
     }
 
     fn awaits(&self) -> Option<SearchId> {
-        if let State::Awaiting { search, .. } = self.state { Some(search) } else { None }
+        match self.state {
+            State::Awaiting { search, .. } | State::Rechecking(search) => Some(search),
+            _ => None,
+        }
     }
 
     /// A file with names in several trees belongs to the one that ranks highest: the deepest.
@@ -174,12 +184,15 @@ impl Trees {
         began: u32,
         mut findings: BTreeMap<TreeKey, Finding>,
     ) {
-        self.reopen_disputes(search, &findings);
+        self.note_disputes(search, &findings);
         for (key, tree) in self.0.iter_mut().filter(|(_, tree)| tree.awaits() == Some(search)) {
             let Finding { mut files, fault } = findings.remove(key).unwrap_or_default();
-            if fault.is_some() || matches!(tree.state, State::Awaiting { keeps_files: true, .. }) {
-                files.append(&mut tree.files);
+            if fault.is_none() && tree.uncovered.is_empty() {
+                let disputed = std::mem::take(&mut tree.disputed);
+                let keeps_files = !matches!(tree.state, State::Awaiting { keeps_files: false, .. });
+                tree.files.retain(|file| keeps_files && !disputed.contains(file));
             }
+            files.append(&mut tree.files);
             files.sort_unstable();
             files.dedup();
             // What could not be read may hide what has changed, so the last search is no help either.
@@ -189,40 +202,29 @@ impl Trees {
         }
     }
 
-    /// An older search may have bound a file that this one has found, and that has left that tree
-    /// since. Where the older tree would win, it loses the file unless another search finds it there.
-    fn reopen_disputes(&mut self, search: SearchId, findings: &BTreeMap<TreeKey, Finding>) {
-        let finders: Vec<_> = self
-            .awaiting(search)
-            .filter_map(|(key, tree)| Some((tree, findings.get(key)?)))
-            .collect();
-        let mut found: HashMap<Identity, &Tree> = HashMap::new();
-        for (tree, file) in
-            finders.iter().flat_map(|(tree, it)| it.files.iter().map(move |file| (*tree, file)))
-        {
-            found
-                .entry(*file)
-                .and_modify(|best| *best = std::cmp::max_by_key(*best, tree, |it| it.rank()))
-                .or_insert(tree);
+    /// A file that this search has found in an enforced tree may have left the tree that an older one
+    /// found it in. That matters where the older tree would win.
+    fn note_disputes(&mut self, search: SearchId, findings: &BTreeMap<TreeKey, Finding>) {
+        let mut finders: HashMap<&Identity, Vec<&Tree>> = HashMap::new();
+        for (key, tree) in self.awaiting(search).filter(|(_, tree)| tree.is_enforced) {
+            let finding = findings.get(key).filter(|it| it.fault.is_none());
+            finding
+                .into_iter()
+                .flat_map(|it| &it.files)
+                .for_each(|file| finders.entry(file).or_default().push(tree));
         }
         let mut disputes = Vec::new();
-        for (key, tree) in self.0.iter().filter(|(_, tree)| tree.awaits() != Some(search)) {
-            let would_take = |file: &&Identity| {
-                found
-                    .get(file)
-                    .is_some_and(|it| it.object != tree.object && it.rank() < tree.rank())
-            };
-            let files: BTreeSet<Identity> = tree.files.iter().filter(would_take).copied().collect();
-            disputes.extend(
-                (!files.is_empty() && tree.state == State::Searched).then(|| (key.clone(), files)),
-            );
+        for (key, tree) in &self.0 {
+            let loses =
+                |finder: &&Tree| finder.object != tree.object && finder.rank() < tree.rank();
+            let files = tree
+                .files
+                .iter()
+                .filter(|file| finders.get(file).is_some_and(|it| it.iter().any(loses)));
+            disputes.extend(files.map(|file| (key.clone(), *file)));
         }
-        let again = State::Awaiting { search: SearchId::new(), keeps_files: true };
-        for (key, files) in disputes {
-            self.0.entry(key).and_modify(|tree| {
-                tree.files.retain(|file| !files.contains(file));
-                (tree.state, tree.complete_before) = (again, 0);
-            });
+        for (key, file) in disputes {
+            self.0.entry(key).and_modify(|tree| _ = tree.disputed.insert(file));
         }
     }
 
