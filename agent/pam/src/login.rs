@@ -144,7 +144,9 @@ impl Login {
         let has_answered = matches!(error, Error::Refused(_) | Error::Failed(_));
         match has_answered.then(|| self.client().call(Request::Whoami)) {
             Some(Ok(Whoami { session: Some(it) })) => {
-                it.user != self.user && !self.leaves_nothing_to_share()
+                // One that the process has only inherited is not this login's to end.
+                it.user != self.user
+                    && !(served::has_had_session() && self.leaves_nothing_to_share())
             }
             Some(Ok(Whoami { session: None })) => false,
             _ => served::has_had_session(),

@@ -14,7 +14,7 @@ use rbac_model::policy::{Name, Op, Person};
 use rbac_model::review;
 use rbac_model::view::only;
 use rbac_protocol::Request;
-use rbac_protocol::reports::Lesson;
+use rbac_protocol::reports::ObservedAccess;
 use serde::Serialize;
 
 use self::spelling::{check_account, check_path, comment, mentioned, quoted};
@@ -36,9 +36,10 @@ struct Proposal {
 }
 
 pub fn learn(context: &Context, since: Option<String>) -> Outcome {
-    let lessons: Vec<Lesson> = context.client.call(Request::Lessons { since })?;
+    let accesses: Vec<ObservedAccess> = context.client.call(Request::Lessons { since })?;
     let engine = policy::engine(context, &Source { policy: None, at: None })?;
-    let proposal = Proposal::from(&engine, lessons, |uid| Some(Account::by_uid(uid).ok()??.person));
+    let proposal =
+        Proposal::from(&engine, accesses, |uid| Some(Account::by_uid(uid).ok()??.person));
     context.out.report(&proposal, |proposal| context.out.lines(&proposal.toml()));
     Ok(YES)
 }
@@ -46,34 +47,34 @@ pub fn learn(context: &Context, since: Option<String>) -> Outcome {
 impl Proposal {
     fn from(
         engine: &Engine,
-        lessons: Vec<Lesson>,
+        accesses: Vec<ObservedAccess>,
         person_of: impl Fn(u32) -> Option<Person>,
     ) -> Self {
         let mut proposal = Self::default();
         let mut people = BTreeMap::new();
         let mut loose: BTreeMap<String, BTreeMap<Name, Ops>> = BTreeMap::new();
-        for lesson in lessons {
-            let known = people.entry(lesson.uid).or_insert_with(|| person_of(lesson.uid));
+        for access in accesses {
+            let known = people.entry(access.uid).or_insert_with(|| person_of(access.uid));
             let Some(person) = known else {
                 proposal
                     .notes
-                    .insert(format!("uid {} has no account, so it can have no role.", lesson.uid));
+                    .insert(format!("uid {} has no account, so it can have no role.", access.uid));
                 continue;
             };
-            let ops = proposal.missing(engine, person, &lesson);
+            let ops = proposal.missing(engine, person, &access);
             if ops.is_empty() {
                 continue;
             }
-            let path = lesson.path.as_deref().unwrap_or_default();
-            if lesson.object.is_none()
+            let path = access.path.as_deref().unwrap_or_default();
+            if access.object.is_none()
                 && let Err(fault) = check_path(path)
             {
                 let (user, path) = (mentioned(&person.name), quoted(path));
                 proposal.notes.insert(format!("{user} used {path}, which is left out: {fault}."));
                 continue;
             }
-            let Some(role) = proposal.grantee(engine, person, &lesson) else { continue };
-            match lesson.object {
+            let Some(role) = proposal.grantee(engine, person, &access) else { continue };
+            match access.object {
                 Some(object) => {
                     proposal.grants.entry(role).or_default().entry(object).or_default().extend(ops)
                 }
@@ -107,27 +108,27 @@ impl Proposal {
     }
 
     /// What the same session would lack under the policy as it is now, where a grant would help.
-    fn missing(&mut self, engine: &Engine, person: &Person, lesson: &Lesson) -> Ops {
+    fn missing(&mut self, engine: &Engine, person: &Person, access: &ObservedAccess) -> Ops {
         let (view, policy) = (engine.view(), engine.policy());
-        let found = lesson
+        let found = access
             .object
             .as_ref()
             .map(|name| policy.objects.id(name))
-            .or_else(|| policy.object_at(lesson.path.as_ref()?).map(Some));
+            .or_else(|| policy.object_at(access.path.as_ref()?).map(Some));
         let object = match found {
-            None => return lesson.ops.iter().copied().collect(),
+            None => return access.ops.iter().copied().collect(),
             Some(None) => return Ops::new(),
             Some(Some(object)) => object,
         };
         let (rules, name, user) =
             (&policy.objects[object], policy.objects.name(object), mentioned(&person.name));
-        let named = lesson.roles.iter().filter_map(|role| policy.roles.id(role));
+        let named = access.roles.iter().filter_map(|role| policy.roles.id(role));
         let active =
-            if lesson.roles.is_empty() { policy.defaults(person) } else { named.collect() };
+            if access.roles.is_empty() { policy.defaults(person) } else { named.collect() };
         let had =
             review::granted_to(&view, &view.contained(active.into_iter().flat_map(only).collect()));
         let is_public = |op: &Op| !policy.confines(person) && rules.is_public(*op);
-        let lacking: Ops = lesson
+        let lacking: Ops = access
             .ops
             .iter()
             .copied()
@@ -138,20 +139,25 @@ impl Proposal {
             self.notes.insert(format!(
                 "{user} used `{name}`, which has a level; clearances are not learned."
             ));
-        } else if !lesson.in_session {
+        } else if !access.in_session {
             self.notes.insert(format!("{user} used `{name}` in no session; start that program with `rbacctl run`, or by a login."));
-        } else if lacking.is_empty() && !lesson.roles.is_empty() {
+        } else if lacking.is_empty() && !access.roles.is_empty() {
             self.notes.insert(format!(
                 "{user} used `{name}` outside a window, or before the policy allowed it."
             ));
         }
-        if rules.level.is_some() || lesson.object.is_none() { Ops::new() } else { lacking }
+        if rules.level.is_some() || access.object.is_none() { Ops::new() } else { lacking }
     }
 
     /// The active role that the fewest people have, or else a new one for this user alone.
-    fn grantee(&mut self, engine: &Engine, person: &Person, lesson: &Lesson) -> Option<Name> {
+    fn grantee(
+        &mut self,
+        engine: &Engine,
+        person: &Person,
+        access: &ObservedAccess,
+    ) -> Option<Name> {
         let (view, policy) = (engine.view(), engine.policy());
-        let active = lesson
+        let active = access
             .roles
             .iter()
             .filter_map(|name| policy.roles.id(name))

@@ -51,7 +51,7 @@ fn paths(policy: &Policy) -> Vec<&str> {
 
 /// What is learned once `user` has read `path`, and the policy that it makes.
 fn learned(user: &str, path: &str) -> (Proposal, Policy) {
-    let lesson = Lesson {
+    let access = ObservedAccess {
         uid: 1,
         in_session: true,
         roles: Vec::new(),
@@ -60,7 +60,7 @@ fn learned(user: &str, path: &str) -> (Proposal, Policy) {
         path: Some(path.into()),
     };
     let engine = Engine::new(Arc::new(policy("")), Instant(0));
-    let proposal = Proposal::from(&engine, vec![lesson], |_| Some(Person::named(user)));
+    let proposal = Proposal::from(&engine, vec![access], |_| Some(Person::named(user)));
     let policy = policy(&proposal.toml());
     (proposal, policy)
 }
