@@ -66,9 +66,8 @@ pub struct Header {
     pub rows: u32,
     pub timelines: u32,
     pub btrfs: BtrfsLayout,
-    /// Differs whenever a search for links has begun anew.
-    pub search: u64,
-    pub reserved: u64,
+    /// See [`Self::search`].
+    pub reserved: [u64; 2],
 }
 assert_size!(Header, 64);
 
@@ -79,6 +78,11 @@ impl Header {
     pub const SETTLING: u32 = 2;
     /// The daemon has been asked for a survey.
     pub const NOTIFIED: u32 = 4;
+
+    /// Differs whenever a search for links has begun anew.
+    pub const fn search(&self) -> u64 {
+        self.reserved[0]
+    }
 }
 
 /// Where a name stands among the policy's paths: a [`Row`] and some flags. Never zero.

@@ -100,7 +100,7 @@ pub extern "C" fn rbac_note_link(generation: u32, dentry: u64, row: u32) -> u32 
 #[inline(always)]
 fn mark_of(image: &Current, inode: Address, object: u32) -> u64 {
     let version = u64::from(inode.read::<u32>(InodeGeneration)) << 32 | u64::from(object);
-    mix(mix(mix(mix(image.header().search) ^ inode.0) ^ inode.read::<u64>(InodeNumber)) ^ version)
+    mix(mix(mix(mix(image.header().search()) ^ inode.0) ^ inode.read::<u64>(InodeNumber)) ^ version)
 }
 
 #[inline(always)]

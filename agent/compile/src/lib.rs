@@ -97,7 +97,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
         skew,
         seed,
         btrfs: layout.btrfs,
-        search: layout.search,
+        reserved: [layout.search, 0],
         buckets: buckets.len() as u32,
         ..Header::zeroed()
     };
