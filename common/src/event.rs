@@ -41,6 +41,8 @@ pub enum Cause {
 /// Sent in place of a session's slot: a file has changed objects in a way that the image in force
 /// forbids, so the daemon must search for hard links again.
 pub const SURVEY_NOTICE: u32 = u32::MAX;
+/// The same: a policy path may lead elsewhere now, so the daemon must follow the symlinks again.
+pub const PATHS_NOTICE: u32 = u32::MAX - 1;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

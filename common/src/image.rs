@@ -1,7 +1,8 @@
 //! The image: a compiled policy and its sessions, in one array map.
 //!
-//! It starts with [`Front`]. Behind that come the [`Row`]s, the hash [`table`](crate::table),
-//! the grants' [`Timeline`]s and a heap of [`Session`] records. The heap is only appended to, so
+//! It starts with [`Front`]. Behind that come the [automata](crate::glob) for patterns, the hash
+//! [`table`](crate::table), the [`Row`]s, the grants' [`Timeline`]s and a heap of [`Session`]
+//! records. The heap is only appended to, so
 //! a hook never sees a record change: a session changes by one store to its slot, and a policy by
 //! one store that swaps the whole image.
 
@@ -66,7 +67,7 @@ pub struct Header {
     pub rows: u32,
     pub timelines: u32,
     pub btrfs: BtrfsLayout,
-    /// See [`Self::search`].
+    /// See [`Self::search`] and [`Self::PATHS_NOTIFIED`].
     pub reserved: [u64; 2],
 }
 assert_size!(Header, 64);
@@ -78,6 +79,10 @@ impl Header {
     pub const SETTLING: u32 = 2;
     /// The daemon has been asked for a survey.
     pub const NOTIFIED: u32 = 4;
+
+    /// This word of `reserved` is nonzero while the daemon has yet to take a
+    /// [`PATHS_NOTICE`](crate::event::PATHS_NOTICE).
+    pub const PATHS_NOTIFIED: usize = 1;
 
     /// Differs whenever a search for links has begun anew.
     pub const fn search(&self) -> u64 {
@@ -91,7 +96,7 @@ impl Header {
 pub struct Place(pub u32);
 
 impl Place {
-    pub const BITS: u32 = 25;
+    pub const BITS: u32 = 27;
     const VALID: u32 = ROWS;
     /// A policy path lies beneath it, so the names in it must be looked up.
     pub const ANCESTOR: u32 = ROWS << 1;
@@ -99,6 +104,10 @@ impl Place {
     pub const LINKS: u32 = ROWS << 2;
     /// It is itself a policy path.
     pub const NAMED: u32 = ROWS << 3;
+    /// No policy path spells it out: it is reached through a pattern, or is a temporary name.
+    pub const MATCHED: u32 = ROWS << 4;
+    /// A symlink that a policy path leads through is or was here.
+    pub const WATCHED: u32 = ROWS << 5;
 
     pub const OUTSIDE: Self = Self::new(Row::OUTSIDE, 0);
     pub const UNKNOWN: Self = Self::new(Row::UNKNOWN, 0);
@@ -121,10 +130,10 @@ impl Place {
     /// The place of every name beneath this one, provided that no policy path lies beneath it.
     #[must_use]
     pub const fn beneath(self) -> Self {
-        Self(self.0 & !Self::NAMED)
+        Self(self.0 & !(Self::NAMED | Self::MATCHED | Self::WATCHED))
     }
 }
-const _: () = assert!(Place::NAMED < 1 << Place::BITS);
+const _: () = assert!(Place::WATCHED < 1 << Place::BITS);
 
 /// An object. An ancestor of a policy path has a row of its own, copied from its object's.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -157,6 +166,8 @@ impl Row {
     pub const ENFORCED_WITHIN: u16 = 16;
     /// Only in [`Self::OUTSIDE`]: the policy enforces an object or confines someone.
     pub const HOOKS_NEEDED: u16 = 32;
+    /// A directory in which names are matched against patterns.
+    pub const PATTERNS: u16 = 1 << 15;
 
     pub const fn has(&self, flags: u16) -> bool {
         self.flags & flags != 0

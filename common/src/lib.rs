@@ -8,14 +8,17 @@
 
 mod clock;
 pub mod event;
+pub mod glob;
 pub mod image;
 pub mod kernel;
 pub mod limits;
 pub mod memo;
+pub mod names;
 pub mod ops;
 mod slot;
 pub mod table;
 pub mod task;
+pub mod temporary;
 pub mod verdict;
 
 /// Asserts a shared struct's size. `Pod` already rules out padding.

@@ -27,6 +27,17 @@ impl Key {
         Self::new(2, (remaining as u64) << 32 | node as u64, chunk)
     }
 
+    /// Gives the start of the [automaton](crate::glob) for the patterns in a directory.
+    pub const fn patterns(directory: u32) -> Self {
+        Self::new(16, directory as u64, [0, 0])
+    }
+
+    /// Gives a [`Place`](crate::image::Place) that stands for all directories whose contents have
+    /// the same objects as this one's. Absent if that is its own.
+    pub const fn alike(directory: u32) -> Self {
+        Self::new(17, directory as u64, [0, 0])
+    }
+
     /// Gives the [`Place`](crate::image::Place) of a file with several links.
     pub const fn link(file: Identity) -> Self {
         let version = (file.subvolume as u64) << 32 | file.generation as u64;

@@ -3,13 +3,15 @@
 #![forbid(unsafe_code)]
 
 mod bytes;
+mod globs;
 mod grants;
 mod heap;
 mod places;
 mod table;
+mod trie;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
 use bytemuck::Zeroable;
@@ -21,9 +23,10 @@ use rbac_common::limits::IMAGE_BYTES;
 use rbac_common::ops::Ops;
 use rbac_common::table::{Bucket, Identity};
 use rbac_model::engine::Engine;
+use rbac_model::paths::patterns_in;
 use rbac_model::policy::{ObjectId, Op};
 
-/// By normalised paths, as bytes: comparing them by components is many times slower.
+/// By the [keys](rbac_model::paths) of normalised paths, as bytes: comparing them by components is many times slower.
 pub type Claims = BTreeMap<OsString, ObjectId>;
 
 /// Where the policy's paths lie on this host.
@@ -44,6 +47,11 @@ pub struct Layout {
     pub search: u64,
     /// Directories in which a policy path may have other spellings, by filesystem.
     pub ambiguous: BTreeMap<u32, BTreeSet<PathBuf>>,
+    /// The symlinks that policy paths lead through, by filesystem.
+    pub symlinks: BTreeMap<u32, BTreeSet<PathBuf>>,
+    /// For the claims on a filesystem that is mounted at a name which a pattern matches: how many
+    /// patterns the whole path has.
+    pub narrowed: BTreeMap<u32, BTreeMap<OsString, usize>>,
 }
 
 /// The files with several names that a search, when it ends, will leave where their names say.
@@ -60,6 +68,12 @@ pub struct Settled {
 impl Layout {
     pub fn has_links(&self) -> bool {
         !self.links.is_empty() || !self.unscanned.is_empty()
+    }
+
+    /// How many patterns the policy path behind a claim has. At one depth, the fewest win.
+    pub fn patterns_behind(&self, device: u32, key: &OsStr) -> usize {
+        let narrowed = self.narrowed.get(&device).and_then(|claims| claims.get(key));
+        narrowed.copied().unwrap_or_else(|| patterns_in(key))
     }
 
     /// The filesystems on which no file is in an object, in order.
@@ -87,8 +101,8 @@ pub struct Compiled {
 
 /// `skew` is the engine's time less the boot clock.
 pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, TooLarge> {
-    let mut entries = Vec::new();
-    let rows = places::compile(engine.policy(), layout, &mut entries)?;
+    let (mut entries, mut globs) = (Vec::new(), globs::Globs::default());
+    let rows = places::compile(engine.policy(), layout, &mut entries, &mut globs)?;
     let timelines = grants::compile(engine, &mut entries)?;
     let (seed, buckets) = table::build(entries)?;
 
@@ -101,7 +115,8 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
         buckets: buckets.len() as u32,
         ..Header::zeroed()
     };
-    header.table = (size_of::<Front>() / size_of::<Bucket>()) as u32;
+    cells.extend(globs.words.as_chunks::<4>().0.iter().map(|it| bytemuck::cast::<_, Cell>(*it)));
+    header.table = (cells.len() * CELL_BYTES / size_of::<Bucket>()) as u32;
     cells.extend_from_slice(bytemuck::cast_slice(&buckets));
     drop(buckets);
     header.rows = cells.len() as u32;

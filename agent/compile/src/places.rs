@@ -1,21 +1,21 @@
-//! Objects' rows, and the trie of names that leads to them.
+//! Objects' rows, and the ways that lead to them: by name, and for some files by inode.
 
-use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path};
+use std::collections::HashMap;
 
 use rbac_common::image::{Place, Row};
-use rbac_common::limits::ROWS;
-use rbac_common::table::{CHUNK_BYTES, Entry, Key};
+use rbac_common::table::{Entry, Key};
+use rbac_model::paths::{Claim, Graph};
 use rbac_model::policy::{Mode, Object, Op, Policy};
 
+use crate::globs::Globs;
+use crate::trie::Trie;
 use crate::{Layout, Settled, TooLarge, UNKNOWN_LABEL, bit_of, label_of, row_of};
 
 pub fn compile(
     policy: &Policy,
     layout: &Layout,
     entries: &mut Vec<Entry>,
+    globs: &mut Globs,
 ) -> Result<Vec<Row>, TooLarge> {
     let audits = |is_audit: bool| if is_audit { Row::AUDIT_ONLY } else { Row::ENFORCED_WITHIN };
     let all_audit =
@@ -39,13 +39,21 @@ pub fn compile(
     }));
 
     let linked = layout.linked();
-    let mut trie = Trie { rows, entries, chunks: HashMap::new() };
+    let mut trie = Trie { rows, entries, globs, chunks: HashMap::new() };
     for (device, claims) in &layout.filesystems {
         let flags = if linked.contains(device) { Place::LINKS } else { 0 };
-        let ambiguous = layout.ambiguous.get(device).into_iter().flatten();
-        let rows = claims.iter().map(|(path, object)| (Path::new(path), row_of(*object)));
-        let top = Node::of(rows.chain(ambiguous.map(|path| (&**path, Row::UNKNOWN))));
-        let root = trie.add(&top, Row::OUTSIDE, flags)?;
+        let claims = claims.iter().map(|(key, object)| Claim {
+            key,
+            owner: Some(row_of(*object)),
+            patterns: layout.patterns_behind(*device, key),
+        });
+        let marks = [(&layout.ambiguous, Some(Row::UNKNOWN)), (&layout.symlinks, None)];
+        let marks = marks.into_iter().flat_map(|(paths, owner)| {
+            let paths = paths.get(device).into_iter().flatten();
+            paths.map(move |path| Claim { key: path.as_os_str(), owner, patterns: 0 })
+        });
+        let graph = Graph::of(claims.chain(marks), Row::OUTSIDE, Row::UNKNOWN);
+        let root = trie.add(&graph.map_err(|_| TooLarge("patterns"))?, flags)?;
         trie.entries.push(Entry { key: Key::filesystem(*device), value: root.beneath().0.into() });
     }
     let bound = layout.links.iter().map(|(file, object)| Entry {
@@ -80,71 +88,4 @@ fn needs(object: &Object) -> u16 {
         (object.log_allowed, Row::LOG_ALLOWED),
     ];
     flags.into_iter().filter(|(is_set, _)| *is_set).fold(0, |all, (_, flag)| all | flag)
-}
-
-#[derive(Default)]
-struct Node<'a> {
-    /// Its object's, if it is a policy path.
-    row: Option<u32>,
-    children: BTreeMap<&'a OsStr, Node<'a>>,
-}
-
-impl<'a> Node<'a> {
-    /// Of two claims on one path, the later stands.
-    fn of(claims: impl Iterator<Item = (&'a Path, u32)>) -> Self {
-        let mut root = Self::default();
-        for (path, row) in claims {
-            let names = path.components().filter(|name| matches!(name, Component::Normal(_)));
-            names
-                .fold(&mut root, |node, name| node.children.entry(name.as_os_str()).or_default())
-                .row = Some(row);
-        }
-        root
-    }
-}
-
-struct Trie<'a> {
-    rows: Vec<Row>,
-    entries: &'a mut Vec<Entry>,
-    /// The node that each chunk of a long name leads to. They are numbered above all rows.
-    chunks: HashMap<Key, u32>,
-}
-
-impl Trie<'_> {
-    /// `above` is the row of the object that the node's directory is in.
-    fn add(&mut self, node: &Node, above: u32, flags: u32) -> Result<Place, TooLarge> {
-        let object = node.row.unwrap_or(above);
-        let named = if node.row.is_some() { Place::NAMED } else { 0 };
-        if node.children.is_empty() {
-            return Ok(Place::new(object, flags | named));
-        }
-        let row = self.rows.len();
-        if row >= ROWS as usize {
-            return Err(TooLarge("objects and directories"));
-        }
-        self.rows.push(self.rows[object as usize]);
-        for (name, child) in &node.children {
-            let place = self.add(child, object, flags)?;
-            self.rows[row].flags |= self.rows[place.row() as usize].flags & Row::ENFORCED_WITHIN;
-            self.add_name(row as u32, name.as_bytes(), place);
-        }
-        Ok(Place::new(row as u32, flags | named | Place::ANCESTOR))
-    }
-
-    fn add_name(&mut self, mut node: u32, name: &[u8], place: Place) {
-        for (index, bytes) in name.chunks(CHUNK_BYTES).enumerate() {
-            let mut chunk = [0; CHUNK_BYTES];
-            chunk[..bytes.len()].copy_from_slice(bytes);
-            let remaining = name.len() - index * CHUNK_BYTES;
-            let key = Key::name(node, remaining as u32, bytemuck::cast(chunk));
-            if remaining <= CHUNK_BYTES {
-                return self.entries.push(Entry { key, value: place.0.into() });
-            }
-            let fresh = ROWS + self.chunks.len() as u32;
-            node = *self.chunks.entry(key).or_insert_with(|| {
-                self.entries.push(Entry { key, value: fresh.into() });
-                fresh
-            });
-        }
-    }
 }

@@ -7,7 +7,7 @@
 //! The modules form floors, and each imports only from its own floor and those before it:
 //!
 //! 1. `names`, `time`, `timeline`, `limits`, `spelling`, `table`, `diagnostic`, `refusal`
-//! 2. `recurrence`, `event`
+//! 2. `recurrence`, `event`, `glob`, `paths`
 //! 3. `policy`
 //! 4. `calendar`, `view`, `constraints`
 //! 5. `parse`, `check`, `engine`
@@ -22,11 +22,13 @@ mod diagnostic;
 pub mod engine;
 pub mod event;
 pub mod explain;
+pub mod glob;
 pub mod limits;
 pub mod lint;
 pub mod load;
 mod names;
 mod parse;
+pub mod paths;
 pub mod policy;
 mod recurrence;
 mod refusal;

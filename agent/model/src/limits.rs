@@ -7,6 +7,11 @@ pub const INCLUDE_DEPTH: usize = 8;
 pub const ROLES: usize = 65_536;
 pub const OBJECTS: usize = 1_000_000;
 pub const PATH_DEPTH: usize = 512;
+/// Paths with a `*` in them.
+pub const PATTERNS: usize = 4096;
+/// The states of the automata that they become, and the work of finding those.
+pub const PATTERN_STATES: usize = 32_768;
+pub const PATTERN_STEPS: usize = 20_000_000;
 pub const FILE_NAME_BYTES: usize = 255;
 pub const NAME_BYTES: usize = 128;
 /// Schedules that name other schedules.

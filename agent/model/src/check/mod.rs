@@ -2,6 +2,7 @@
 
 mod assignments;
 mod interoperation;
+mod patterns;
 mod structure;
 mod triggers;
 
@@ -21,6 +22,7 @@ pub fn validate(policy: &Policy, now: Instant, report: &mut Report) {
 pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     structure::paths_are_claimed_once(policy, report);
     structure::domains_do_not_overlap(policy, report);
+    patterns::are_sound(policy, report);
     structure::hierarchy_has_no_cycle(policy, report);
 }
 

@@ -47,10 +47,11 @@ impl Scope<'_> {
     fn path(&mut self, node: &Node) -> Option<(String, Location)> {
         let text = node.text(self.report)?;
         let checked = normal_path(text).and_then(|path| {
-            if path.contains('*') {
+            if path.contains("**") {
                 Err((
-                    "is a pattern".to_owned(),
-                    "name the directory; it covers everything beneath it".to_owned(),
+                    "has `**` in it".to_owned(),
+                    "`*` matches within one name, and a directory covers everything beneath it"
+                        .to_owned(),
                 ))
             } else {
                 Ok(path)

@@ -10,6 +10,7 @@ use super::loaded::Loaded;
 use super::node::{Entry, Node, Value};
 use super::objects::normal_path;
 use crate::diagnostic::{Location, Report};
+use crate::paths::{self, Claim, Graph};
 use crate::policy::{DomainId, Mode, Name, Object, Op, Policy, Subject};
 
 /// A policy with no roles. It has each path that one of the sources puts in an object, and
@@ -85,7 +86,27 @@ impl Remains {
         known.public.retain(|op| claim.public.contains(op));
     }
 
+    /// The fault may be that the patterns are too many, and then they must not keep the rest open.
+    fn drop_patterns_until_they_fit(&mut self) {
+        while self.claims.keys().any(|path| paths::is_pattern(path)) {
+            let keys: Vec<_> = self.claims.keys().map(|path| paths::key_of(path)).collect();
+            let claims = keys.iter().map(|key| Claim {
+                key,
+                owner: Some(()),
+                patterns: paths::patterns_in(key),
+            });
+            if Graph::of(claims, (), ()).is_ok() {
+                return;
+            }
+            let mut patterns: Vec<String> =
+                self.claims.keys().filter(|it| paths::is_pattern(it)).cloned().collect();
+            patterns.sort_by_key(|path| path.matches('*').count());
+            patterns[patterns.len() / 2..].iter().for_each(|path| _ = self.claims.remove(path));
+        }
+    }
+
     fn finish(mut self) -> Policy {
+        self.drop_patterns_until_they_fit();
         let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (path, SalvagedPath { object, at, is_audited, public }) in self.claims {
             objects.entry((object, is_audited, public)).or_default().push((path, at));

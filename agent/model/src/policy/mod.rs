@@ -2,7 +2,9 @@
 
 mod accounts;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
 
 pub use accounts::Spellings;
 use jiff::tz::TimeZone;
@@ -11,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::diagnostic::Location;
 use crate::event::{Condition, Event, Fact};
 pub use crate::names::{DomainId, LevelId, Name, ObjectId, Op, RoleId, ScheduleId, When};
+use crate::paths;
 use crate::recurrence::Schedule;
 use crate::refusal::{Reason, Refusal};
 use crate::spelling::suggest;
@@ -65,7 +68,7 @@ impl Policy {
         }
     }
 
-    /// The object with the deepest path that covers `path`, which is absolute and normal.
+    /// The object of the file at `path`, which is absolute and normal.
     pub fn object_at(&self, path: &str) -> Option<ObjectId> {
         PathIndex::of(self).object_at(path)
     }
@@ -157,31 +160,23 @@ impl Policy {
 }
 
 /// The policy's paths, for finding the objects of many.
-pub struct PathIndex<'a>(HashMap<&'a str, ObjectId>);
+pub struct PathIndex<'a>(BTreeMap<Cow<'a, OsStr>, (&'a str, ObjectId)>);
 
 impl<'a> PathIndex<'a> {
     pub fn of(policy: &'a Policy) -> Self {
-        Self(
-            policy
-                .objects
-                .iter()
-                .flat_map(|(id, object)| {
-                    object.paths.iter().map(move |(path, _)| (path.as_str(), id))
-                })
-                .collect(),
-        )
+        let paths = policy.objects.iter().flat_map(|(id, object)| {
+            object.paths.iter().map(move |(path, _)| (paths::key_of(path), (path.as_str(), id)))
+        });
+        Self(paths.collect())
     }
 
-    /// The object with the deepest path that covers `path`, which is absolute and normal.
+    /// The object of the file at `path`, which is absolute and normal.
     pub fn object_at(&self, path: &str) -> Option<ObjectId> {
-        std::path::Path::new(path)
-            .ancestors()
-            .find_map(|ancestor| self.0.get(ancestor.to_str()?))
-            .copied()
+        paths::standing(&self.0, path.as_ref()).claim.map(|(_, (_, object))| *object)
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &'a str> {
-        self.0.keys().copied()
+        self.0.values().map(|(path, _)| *path)
     }
 }
 

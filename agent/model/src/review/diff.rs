@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::access::{Access, access_of};
+use crate::paths;
 use crate::policy::{Mode, Name, ObjectId, Op, PathIndex, Person};
 use crate::timeline::Timeline;
 use crate::view::View;
@@ -26,11 +27,18 @@ pub fn diff(old: &View, new: &View) -> Vec<Difference> {
     let views = [old, new];
     let claims = views.map(|view| PathIndex::of(view.policy));
     let mut areas: BTreeMap<Sides, Vec<String>> = BTreeMap::new();
-    for path in claims.iter().flat_map(PathIndex::paths).collect::<BTreeSet<_>>() {
-        areas
-            .entry(claims.each_ref().map(|it| it.object_at(path)))
-            .or_default()
-            .push(path.to_owned());
+    // A pattern stands for its names, since it matches its own text and no plain path has a `*`.
+    let sides_of = |path: &str| claims.each_ref().map(|it| it.object_at(path));
+    let written: BTreeSet<&str> = claims.iter().flat_map(PathIndex::paths).collect();
+    for path in &written {
+        areas.entry(sides_of(path)).or_default().push((*path).to_owned());
+    }
+    for (pair, common) in paths::overlaps(&written) {
+        let sides = sides_of(&common);
+        if !pair.map(sides_of).contains(&sides) {
+            let area = areas.entry(sides).or_default();
+            area.extend((!area.contains(&common)).then_some(common));
+        }
     }
     if !claims.iter().any(|it| it.object_at("/").is_some()) {
         areas.insert([None; 2], Vec::new());

@@ -16,7 +16,7 @@ fn each_mistake_is_placed_and_explained() {
         ("admins = ['nobody']", 2, "unknown role `nobody`", "define it"),
         ("[objects]\na = ['srv/a']", 3, "is relative", "starting with /"),
         ("[objects]\na = ['/srv/../etc']", 3, "has `..` in it", "leads to"),
-        ("[objects]\na = ['/srv/*.txt']", 3, "is a pattern", "name the directory"),
+        ("[objects]\na = ['/srv/**/x']", 3, "has `**` in it", "within one name"),
         ("[objects]\na = []", 3, "has no paths", "at least one"),
         ("[objects]\na = { public = ['read'] }", 3, "`paths` is missing", "paths ="),
         ("[objects]\na = ['/srv/a']\nb = ['/srv//a/']", 4, "both claim /srv/a", "policy.toml:3"),

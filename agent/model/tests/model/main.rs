@@ -7,6 +7,7 @@ mod fuzzing;
 mod imports;
 mod lints;
 mod loading;
+mod patterns;
 mod publishing;
 mod recovery;
 mod schedules;

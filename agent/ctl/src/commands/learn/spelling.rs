@@ -44,6 +44,9 @@ fn is_hidden(character: char) -> bool {
 
 /// The error says why an object with this path would not be that very file.
 pub fn check_path(path: &str) -> Result<(), String> {
+    if rbac_model::paths::is_pattern(path) {
+        return Err("a policy would read it as a pattern".into());
+    }
     let policy = loaded(&format!("objects.it = {}", quoted(path)))?;
     let mut paths = policy.objects.iter().flat_map(|(_, object)| &object.paths);
     read_as(path, paths.next().map_or("", |(read, _)| read))

@@ -1,0 +1,83 @@
+//! Matches a name against many patterns at once, by an automaton in the image.
+//!
+//! A state is [`STATE_WORDS`] words, one for each byte, and is known by the index of its first. The
+//! word for NUL is the answer for a name that ends there.
+
+use core::ops::ControlFlow::{Break, Continue};
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::image::Image;
+use crate::table::CHUNK_BYTES;
+
+pub const STATE_WORDS: usize = 256;
+/// Marks a word that is an answer rather than a state. The answer zero is no match.
+pub const ANSWER: u32 = 1 << 31;
+/// The name or the image could not be read. Not an `Option`, whose undefined half the compiler may
+/// spill, which the verifier refuses.
+pub const UNREADABLE: u32 = u32::MAX;
+
+/// The bytes of a name, in the kernel's memory or in ours.
+pub trait Text: Copy {
+    /// Copies `count` bytes, from 1 to [`CHUNK_BYTES`], and fills up with zeros. False on a fault.
+    #[must_use]
+    fn read(self, at: u32, count: u32, chunk: &mut [u64; 2]) -> bool;
+}
+
+impl Text for &[u8] {
+    fn read(self, at: u32, count: u32, chunk: &mut [u64; 2]) -> bool {
+        let Some(bytes) = self.get(at as usize..(at + count) as usize) else { return false };
+        let mut padded = [0; CHUNK_BYTES];
+        padded[..bytes.len()].copy_from_slice(bytes);
+        *chunk = bytemuck::cast(padded);
+        true
+    }
+}
+
+/// How many bytes [`advance`] takes.
+pub const STRIDE: u32 = 8;
+
+/// From `state`, over the next bytes of a name of this `length`. An answer has [`ANSWER`] set.
+#[inline(always)]
+pub fn advance(image: &impl Image, mut state: u32, name: impl Text, at: u32, length: u32) -> u32 {
+    let (mut chunk, count) = ([0; 2], length.wrapping_sub(at).min(STRIDE));
+    if count != 0 && !name.read(at, count, &mut chunk) {
+        return UNREADABLE;
+    }
+    let mut bytes = chunk[0];
+    for _ in 0..STRIDE {
+        if state & ANSWER != 0 {
+            break;
+        }
+        let Some(next) = image.get::<u32>(state.wrapping_add(bytes as u8 as u32)) else {
+            return UNREADABLE;
+        };
+        (state, bytes) = (*next, bytes >> 8);
+    }
+    state
+}
+
+/// The answer for `name` of the automaton that begins at `start`: zero if no pattern matches, or
+/// [`UNREADABLE`].
+#[inline(always)]
+pub fn run(image: &impl Image, start: u32, name: impl Text, length: u32) -> u32 {
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    #[repr(C)]
+    struct Progress {
+        state: u32,
+        at: u32,
+    }
+
+    let mut progress = Progress { state: start, at: 0 };
+    image.repeat(&mut progress, |image, Progress { state, at }| {
+        *state = advance(image, *state, name, *at, length);
+        *at = at.wrapping_add(STRIDE);
+        if *state & ANSWER == 0 { Continue(()) } else { Break(()) }
+    });
+    answer_in(progress.state)
+}
+
+#[inline(always)]
+pub(crate) fn answer_in(state: u32) -> u32 {
+    if state & ANSWER == 0 || state == UNREADABLE { UNREADABLE } else { state & !ANSWER }
+}

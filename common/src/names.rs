@@ -1,0 +1,142 @@
+//! From a directory's place to that of a name in it, and which renames keep each file's object.
+
+use core::ops::ControlFlow::{self, Break, Continue};
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::glob::{self, ANSWER, STRIDE, Text, UNREADABLE};
+use crate::image::{Image, Place, Row};
+use crate::limits::ROWS;
+use crate::table::{CHUNK_BYTES, Key, find};
+
+/// For a directory that has policy paths beneath it. `stem` gives the name's
+/// [`stem_length`](crate::temporary::stem_length). In the unknown row after a fault.
+#[inline(always)]
+pub fn child(
+    image: &impl Image,
+    directory: Place,
+    name: impl Text,
+    length: u32,
+    stem: impl FnOnce() -> u32,
+) -> Place {
+    let first = follow_chunk(image, directory.row(), name, 0, length);
+    if first == UNREADABLE {
+        return Place::UNKNOWN;
+    }
+    if first != 0 && length <= CHUNK_BYTES as u32 {
+        return Place(first);
+    }
+    let (stem, Some(row)) = (stem(), image.row(directory.row())) else { return Place::UNKNOWN };
+    let unnamed = Place::new(row.object, directory.0 & Place::LINKS);
+    if first == 0 && stem == length && !row.has(Row::PATTERNS) {
+        return unnamed;
+    }
+    let (node, at, directory) = (first, CHUNK_BYTES as u32, directory.row());
+    let mut lookup = Lookup { directory, length, stem, attempt: 0, node, at, found: UNREADABLE };
+    image.repeat(&mut lookup, |image, lookup| lookup.step(image, name));
+    match lookup.found {
+        UNREADABLE => Place::UNKNOWN,
+        0 => unnamed,
+        place => Place(place),
+    }
+}
+
+/// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
+/// to zero if no policy path goes that way.
+#[inline(always)]
+fn follow_chunk(image: &impl Image, node: u32, name: impl Text, at: u32, length: u32) -> u32 {
+    let (mut chunk, remaining) = ([0; 2], length.wrapping_sub(at));
+    if remaining == 0 || !name.read(at, remaining.min(CHUNK_BYTES as u32), &mut chunk) {
+        return UNREADABLE;
+    }
+    find(image, &Key::name(node, remaining, chunk)).unwrap_or(UNREADABLE)
+}
+
+/// Makes the attempts below in turn, until one finds a place.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Lookup {
+    directory: u32,
+    length: u32,
+    stem: u32,
+    attempt: u32,
+    /// How far this attempt has come. The node is zero once it has failed.
+    node: u32,
+    at: u32,
+    found: u32,
+}
+
+impl Lookup {
+    const NAME: u32 = 0;
+    const STEM: u32 = 1;
+    const STEM_BY_PATTERN: u32 = 2;
+    const NAME_BY_PATTERN: u32 = 3;
+
+    #[inline(always)]
+    fn step(&mut self, image: &impl Image, name: impl Text) -> ControlFlow<()> {
+        if self.node == 0 {
+            return self.begin_next(image);
+        }
+        let is_whole = self.attempt == Self::NAME || self.attempt == Self::NAME_BY_PATTERN;
+        let length = if is_whole { self.length } else { self.stem };
+        if self.attempt < Self::STEM_BY_PATTERN {
+            self.node = follow_chunk(image, self.node, name, self.at, length);
+            self.at = self.at.wrapping_add(CHUNK_BYTES as u32);
+            if self.at < length && self.node != UNREADABLE {
+                return Continue(());
+            }
+        } else {
+            self.node = glob::advance(image, self.node, name, self.at, length);
+            self.at = self.at.wrapping_add(STRIDE);
+            if self.node & ANSWER == 0 {
+                return Continue(());
+            }
+            self.node = glob::answer_in(self.node);
+        }
+        if self.node == 0 {
+            return Continue(());
+        }
+        self.found = self.node | if self.attempt == Self::STEM { Place::MATCHED } else { 0 };
+        Break(())
+    }
+
+    #[inline(always)]
+    fn begin_next(&mut self, image: &impl Image) -> ControlFlow<()> {
+        if self.attempt >= Self::NAME_BY_PATTERN {
+            self.found = 0;
+            return Break(());
+        }
+        let is_temporary = self.stem != self.length;
+        self.attempt = if is_temporary { self.attempt + 1 } else { Self::NAME_BY_PATTERN };
+        self.at = 0;
+        self.node = match self.attempt {
+            Self::STEM => self.directory,
+            _ => find(image, &Key::patterns(self.directory)).unwrap_or(UNREADABLE),
+        };
+        if self.stem == 0 { Break(()) } else { Continue(()) }
+    }
+}
+
+/// Whether giving a file or a directory at `from` the name at `to` would change the object of
+/// anything, or take away a directory that a policy path names. `None` after a fault.
+#[inline(always)]
+pub fn crosses(image: &impl Image, from: Place, to: Place, is_directory: bool) -> Option<bool> {
+    let object = image.row(from.row())?.object;
+    if !is_directory {
+        return Some(object != image.row(to.row())?.object);
+    }
+    let shape = shape_of(image, from)?;
+    // In an object, it takes a role to move such a directory. Here it would take none.
+    let is_fixed = object == Row::OUTSIDE && shape != Row::OUTSIDE && !from.has(Place::MATCHED);
+    Some(is_fixed || shape != shape_of(image, to)?)
+}
+
+/// The same for two directories if each path beneath one is in the same object as beneath the other.
+#[inline(always)]
+fn shape_of(image: &impl Image, place: Place) -> Option<u32> {
+    if !place.has(Place::ANCESTOR) {
+        return Some(place.row());
+    }
+    let alike = find(image, &Key::alike(place.row())).ok()?;
+    Some(if alike == 0 { place.row() } else { alike % ROWS })
+}
