@@ -53,7 +53,7 @@ pub fn overcrowding(
     let policy = view.policy;
     let (most, when) = policy.roles[role].max_users?;
     let written =
-        policy.users.iter().filter(|(_, user)| user.assignments.iter().any(|it| it.role == role));
+        policy.individuals().filter(|(_, user)| user.assignments.iter().any(|it| it.role == role));
     let by_event = view.overrides.into_iter().flatten().filter_map(|(fact, _)| match fact {
         Fact::Assigned { user, role: name } if name == policy.roles.name(role) => Some(user),
         _ => None,

@@ -19,6 +19,7 @@ pub const SCHEDULE_DEPTH: usize = 16;
 /// Patterns, lists and tables in one schedule.
 pub const SCHEDULE_PARTS: usize = 2048;
 pub const LEVELS: usize = 1024;
+pub const SERVICES: usize = 1024;
 pub const TRIGGERS: usize = 1024;
 /// The highest priority that a policy can give an event or a schedule.
 pub const HIGHEST_PRIORITY: i64 = 1_000_000;

@@ -91,7 +91,7 @@ fn unix_obstacle(user: &str, op: Op, path: &Path) -> anyhow::Result<Option<Strin
 fn offline(context: &Context, asked: Explain, path: &Path) -> Result<Explanation, Failure> {
     let engine = policy::engine(context, &Source { policy: asked.policy, at: asked.at })?;
     let person = if asked.groups.is_empty() {
-        policy::person(&asked.user)
+        policy::person(engine.policy(), &asked.user)
     } else {
         Person { name: asked.user.into(), groups: names(asked.groups) }
     };

@@ -54,8 +54,12 @@ pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
     })
 }
 
-/// With this host's groups, if it has such an account. `%NAME` is any member of a group.
-pub fn person(user: &str) -> Person {
+/// With this host's groups, if it has such an account. `%NAME` is any member of a group, and a
+/// unit is its entry in `[services]`.
+pub fn person(policy: &Policy, user: &str) -> Person {
+    if let Some(entry) = policy.service_of(user) {
+        return Person::named(entry);
+    }
     if let Some(group) = user.strip_prefix('%') {
         return Person::any_member_of(group);
     }
@@ -76,9 +80,11 @@ pub fn check(out: &Output, file: &str) -> Outcome {
         (policy.groups.len(), "group"),
     ];
     let [objects, roles, users, groups] = sizes.map(|(count, _)| count);
-    let summary = json!({ "valid": true, "objects": objects, "roles": roles, "users": users, "groups": groups, "diagnostics": diagnostics });
+    let services = policy.services.len();
+    let summary = json!({ "valid": true, "objects": objects, "roles": roles, "users": users, "groups": groups, "services": services, "diagnostics": diagnostics });
     out.report(&summary, |_| {
-        let sizes = sizes.map(|(count, noun)| counted(count, noun)).join(", ");
+        let sizes = sizes.into_iter().chain((services > 0).then_some((services, "service")));
+        let sizes = sizes.map(|(count, noun)| counted(count, noun)).collect::<Vec<_>>().join(", ");
         out.marked(
             Tone::Good,
             "valid",

@@ -63,7 +63,7 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
             review::granted_to(&view, &view.in_force(Roles::from([(role, view.enabled(role))])))
         })
     };
-    let of_user = |user: &str| review::access_of(&view, &person(user));
+    let of_user = |user: &str| review::access_of(&view, &person(policy, user));
     let rows = match question {
         Review::Who { op, path } => {
             it.who(op, &std::path::absolute(path).context("cannot use the path")?)
@@ -86,8 +86,8 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
         Review::AuthorizedUsers { role } => {
             it.users(engine.role_id(&role)?, |person| view.authorized(person))
         }
-        Review::AssignedRoles { user } => it.roles(view.assigned_roles(&person(&user))),
-        Review::AuthorizedRoles { user } => it.roles(view.authorized(&person(&user))),
+        Review::AssignedRoles { user } => it.roles(view.assigned_roles(&person(policy, &user))),
+        Review::AuthorizedRoles { user } => it.roles(view.authorized(&person(policy, &user))),
         Review::RolePermissions { role } => it.permissions(&of_role(&role)?, None),
         Review::UserPermissions { user } => it.permissions(&of_user(&user), None),
         Review::RoleOperations { role, object } => {

@@ -1,4 +1,4 @@
-//! The hierarchy, the constraints and the mappings, as DOT and as Mermaid.
+//! The hierarchy, the constraints, the mappings and the services, as DOT and as Mermaid.
 
 use std::fmt::Write;
 
@@ -16,7 +16,7 @@ pub struct Graph {
 struct Node {
     /// Made up here, so that no name is ever read as syntax.
     id: String,
-    /// `role`, `ssd`, `dsd` or `wall`.
+    /// `role`, `service`, `ssd`, `dsd` or `wall`.
     kind: &'static str,
     /// A name, and then notes.
     label: Vec<String>,
@@ -38,6 +38,8 @@ enum Kind {
     Junior,
     Mapping,
     Constraint,
+    /// From a service to one of its roles.
+    Assignment,
 }
 
 impl Graph {
@@ -61,6 +63,18 @@ impl Graph {
                 kind: if edge.mapping.is_some() { Kind::Mapping } else { Kind::Junior },
                 label: if role.level.is_some() { String::new() } else { edge_label(policy, edge) },
             }));
+        }
+        for (index, (name, service)) in policy.services.iter().enumerate() {
+            let id = format!("s{index}");
+            edges.extend(service.assignments.iter().map(|it| Line {
+                from: id.clone(),
+                to: format!("r{}", it.role.0),
+                kind: Kind::Assignment,
+                label: it.when.map_or("", |_| policy.schedule_label(it.when)).into(),
+            }));
+            let label =
+                [name.to_string()].into_iter().chain(service.confined.then(|| "confined".into()));
+            nodes.push(Node { id, kind: "service", label: label.collect(), group: None });
         }
         for (kind, title, constraints) in [
             ("ssd", "SSD", &policy.ssd),
@@ -104,10 +118,10 @@ impl Graph {
                 format!("  subgraph cluster{index} {{\n  label={}\n", quoted(&[name.to_owned()]))
             }));
             for node in nodes {
-                let style = if node.kind == "role" {
-                    ""
-                } else {
-                    ", shape=octagon, style=filled, fillcolor=\"#fde7e5\""
+                let style = match node.kind {
+                    "role" => "",
+                    "service" => ", shape=component, style=filled, fillcolor=\"#e6f4ea\"",
+                    _ => ", shape=octagon, style=filled, fillcolor=\"#fde7e5\"",
                 };
                 let _ = writeln!(text, "  {} [label={}{style}]", node.id, quoted(&node.label));
             }
@@ -116,6 +130,7 @@ impl Graph {
         for line in &self.edges {
             let style = match line.kind {
                 Kind::Junior => "",
+                Kind::Assignment => ", style=dashed",
                 Kind::Mapping => ", color=\"#1a56c4\", penwidth=2",
                 Kind::Constraint => ", color=\"#b3261e\", style=dotted, dir=none",
             };
@@ -151,6 +166,7 @@ impl Graph {
                 }));
             lines.extend(nodes.into_iter().map(|node| match node.kind {
                 "role" => format!("  {}({})", node.id, quoted(&node.label)),
+                "service" => format!("  {}[[{}]]", node.id, quoted(&node.label)),
                 _ => format!("  {}{{{{{}}}}}", node.id, quoted(&node.label)),
             }));
             lines.extend(group.map(|_| "  end".to_owned()));
@@ -158,6 +174,7 @@ impl Graph {
         lines.extend(self.edges.iter().map(|line| {
             let arrow = match line.kind {
                 Kind::Junior => "-->",
+                Kind::Assignment => "-.->",
                 Kind::Mapping => "==>",
                 Kind::Constraint => "-.-",
             };

@@ -28,9 +28,10 @@ pub fn timeline(
 ) -> Outcome {
     let week = match role {
         Some(role) => week::Week::of_role(engine, engine.role_id(&role)?),
-        None => {
-            week::Week::of_user(engine, &crate::commands::policy::person(&user.unwrap_or_default()))
-        }
+        None => week::Week::of_user(
+            engine,
+            &crate::commands::policy::person(engine.policy(), &user.unwrap_or_default()),
+        ),
     };
     out.report(&json!({ "title": week.title, "rows": week.windows() }), |_| match format {
         TimelineFormat::Text => out.lines(&week.text()),

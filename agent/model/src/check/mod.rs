@@ -3,6 +3,7 @@
 mod assignments;
 mod interoperation;
 mod patterns;
+mod services;
 mod structure;
 mod triggers;
 
@@ -24,6 +25,7 @@ pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     structure::domains_do_not_overlap(policy, report);
     patterns::are_sound(policy, report);
     structure::hierarchy_has_no_cycle(policy, report);
+    services::are_distinct(policy, report);
 }
 
 pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Report) {

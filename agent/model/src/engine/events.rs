@@ -179,6 +179,9 @@ impl Engine {
         stack.push(Override { id, value, priority, since: now, until, by: effect.by.clone() });
         stack.sort_by_key(|event| event.priority);
         self.restack(fact, stack)?;
+        if let (Fact::Assigned { user, role }, true) = (fact, value) {
+            self.keep_if_service(user, role);
+        }
         Ok(next(&mut self.state.progress.events))
     }
 

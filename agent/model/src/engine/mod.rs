@@ -14,6 +14,7 @@ mod holds;
 mod levels;
 mod loss;
 mod notes;
+mod services;
 mod sessions;
 mod standing;
 mod state;
@@ -178,6 +179,7 @@ impl Engine {
             engine.accrue_all();
             install(engine);
             engine.recount_usage(Renewals::Anew);
+            engine.follow_services();
             engine.confine_as_told();
             if strict { engine.check_overrides() } else { Ok(()) }
         })

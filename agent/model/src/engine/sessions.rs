@@ -45,6 +45,10 @@ impl Engine {
     }
 
     pub fn open_session(&mut self, opening: Opening) -> Result<SessionId, Refusal> {
+        if opening.uid != Session::SERVICE_UID && self.policy.services.contains_key(&opening.user) {
+            let message = format!("the account `{}` has the name of a service", opening.user);
+            return Err(Refusal::new(Reason::NotPermitted, message, "rename the account"));
+        }
         self.atomically(|engine| {
             if let Some(left) = opening.replaces {
                 engine.remove_session(left);
@@ -123,7 +127,7 @@ impl Engine {
         }
     }
 
-    fn remove_session(&mut self, id: SessionId) {
+    pub(super) fn remove_session(&mut self, id: SessionId) {
         self.strip(id, false, false);
         if let Some(session) = self.state.sessions.remove(&id) {
             self.sessions_by_user.remove(&(session.user, id));

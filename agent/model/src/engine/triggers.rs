@@ -159,7 +159,7 @@ impl Engine {
             let name = |role| -> Name { policy.roles.name(role).clone() };
             let roles = policy.roles.iter().filter(|(_, role)| role.when.is_some());
             facts.extend(roles.map(|(id, _)| Fact::Enabled { role: name(id) }));
-            for (user, subject) in &policy.users {
+            for (user, subject) in policy.individuals() {
                 let timed = subject.assignments.iter().filter(|it| it.when.is_some());
                 facts.extend(
                     timed.map(|it| Fact::Assigned { user: user.clone(), role: name(it.role) }),

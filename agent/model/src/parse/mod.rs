@@ -14,6 +14,7 @@ mod roles;
 mod rules;
 mod schedules;
 mod scope;
+mod services;
 mod statements;
 mod subjects;
 mod syntax;

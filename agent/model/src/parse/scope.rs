@@ -14,7 +14,7 @@ use crate::time::Duration;
 
 const VERSION: i64 = 1;
 const SETTINGS: [&str; 6] = ["timezone", "mode", "admins", "revalidate", "required", "domains"];
-const SECTIONS: [&str; 14] = [
+const SECTIONS: [&str; 15] = [
     "grants",
     "version",
     "include",
@@ -23,6 +23,7 @@ const SECTIONS: [&str; 14] = [
     "roles",
     "users",
     "groups",
+    "services",
     "ssd",
     "dsd",
     "triggers",
@@ -94,6 +95,7 @@ impl<'a> Scope<'a> {
         self.read_roles();
         self.read_further_grants();
         self.read_subjects();
+        self.read_services();
         self.sees = Sees::Levels;
         self.read_triggers();
         if self.domain == DomainId::default() {

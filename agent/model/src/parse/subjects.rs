@@ -13,59 +13,65 @@ impl<'a> Scope<'a> {
             let mut accounts = Vec::new();
             for table in self.sections(section) {
                 for entry in table.entries(self.report) {
-                    self.find_accounts(entry.key.to_string(), entry, &mut accounts);
+                    self.find_subjects(entry.key.to_string(), entry, &KEYS, &mut accounts);
                 }
             }
             for (name, entry) in accounts {
+                if !self.is_account_name(&name, entry) {
+                    continue;
+                }
                 let read = self.subject(entry);
                 let subjects = if section == "users" {
                     &mut self.policy.users
                 } else {
                     &mut self.policy.groups
                 };
-                // Several files and domains may each speak of one account.
-                let subject = subjects
+                subjects
                     .entry(name.into())
-                    .or_insert_with(|| Subject { at: entry.at, ..Subject::default() });
-                subject.assignments.extend(read.assignments);
-                subject.defaults.extend(read.defaults);
-                subject.confined |= read.confined;
-                *subject.domains.entry(self.domain).or_default() |= read.confined;
+                    .or_insert_with(|| Subject { at: entry.at, ..Subject::default() })
+                    .add(read, self.domain);
             }
         }
     }
 
     /// TOML reads `[users.ann.lee]` as a table within `ann`; it means the account `ann.lee`.
-    fn find_accounts(
+    pub(super) fn find_subjects(
         &mut self,
         name: String,
         entry: &'a Entry,
+        keys: &[&'static str],
         accounts: &mut Vec<(String, &'a Entry)>,
     ) {
         let entries = entry.node.entries(self.report);
-        let is_longer_name = |inner: &&Entry| inner.node.is_table() && !KEYS.contains(&&*inner.key);
+        let is_longer_name = |inner: &&Entry| inner.node.is_table() && !keys.contains(&&*inner.key);
         let (longer, own): (Vec<&Entry>, Vec<&Entry>) = entries.iter().partition(is_longer_name);
         for inner in &longer {
-            self.find_accounts(format!("{name}.{}", inner.key), inner, accounts);
+            self.find_subjects(format!("{name}.{}", inner.key), inner, keys, accounts);
         }
-        for unknown in own.iter().filter(|inner| !KEYS.contains(&&*inner.key)) {
-            let advice = crate::spelling::suggest(&unknown.key, KEYS);
+        for unknown in own.iter().filter(|inner| !keys.contains(&&*inner.key)) {
+            let advice = crate::spelling::suggest(&unknown.key, keys.iter().copied());
             self.report.error(unknown.at, format!("unknown key `{}`", unknown.key), advice);
         }
-        if name.is_empty() || name.len() > 2 * limits::NAME_BYTES || name.contains(char::is_control)
-        {
+        if longer.is_empty() || !own.is_empty() {
+            accounts.push((name, entry));
+        }
+    }
+
+    fn is_account_name(&mut self, name: &str, entry: &Entry) -> bool {
+        let is_valid =
+            (1..=2 * limits::NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control);
+        if !is_valid {
             let message = format!("`{}` is not an account name", name.escape_debug());
             self.report.error(
                 entry.at,
                 message,
                 r"put a name with a backslash in single quotes: 'CORP\nina'",
             );
-        } else if longer.is_empty() || !own.is_empty() {
-            accounts.push((name, entry));
         }
+        is_valid
     }
 
-    fn subject(&mut self, entry: &Entry) -> Subject {
+    pub(super) fn subject(&mut self, entry: &Entry) -> Subject {
         let node = &entry.node;
         let roles = node.get("roles").map_or(&[][..], Node::items);
         Subject {

@@ -30,6 +30,7 @@ impl Policy {
                 named.entry(user.clone()).or_insert(trigger.at);
             }
         }
+        named.retain(|name, _| !self.services.contains_key(name));
         named
     }
 

@@ -1,6 +1,7 @@
 //! A validated policy. Levels and domains have already become plain roles and objects.
 
 mod accounts;
+mod services;
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,6 +10,7 @@ use std::ffi::OsStr;
 pub use accounts::Spellings;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
+pub use services::{INIT, SERVICE_SUFFIX, service_name, service_rank};
 
 use crate::diagnostic::Location;
 use crate::event::{Condition, Event, Fact};
@@ -33,6 +35,8 @@ pub struct Policy {
     pub roles: Table<RoleId, Role>,
     pub users: BTreeMap<Name, Subject>,
     pub groups: BTreeMap<Name, Subject>,
+    /// By [`service_name`]. All of a service's roles are default roles.
+    pub services: BTreeMap<Name, Subject>,
     pub ssd: Vec<Separation>,
     pub dsd: Vec<Separation>,
     pub triggers: Vec<Trigger>,
@@ -58,6 +62,7 @@ impl Policy {
             roles: Table::default(),
             users: BTreeMap::new(),
             groups: BTreeMap::new(),
+            services: BTreeMap::new(),
             ssd: Vec::new(),
             dsd: Vec::new(),
             triggers: Vec::new(),
@@ -76,7 +81,13 @@ impl Policy {
     /// The entries that speak of `person`: their own, then their groups'.
     pub fn subjects<'a>(&'a self, person: &'a Person) -> impl Iterator<Item = &'a Subject> {
         let groups = person.groups.iter().filter_map(|group| self.groups.get(group));
-        self.users.get(&person.name).into_iter().chain(groups)
+        let own = self.users.get(&person.name).or_else(|| self.services.get(&person.name));
+        own.into_iter().chain(groups)
+    }
+
+    /// The users and then the services: all who can be named in an assignment.
+    pub fn individuals(&self) -> impl Iterator<Item = (&Name, &Subject)> {
+        self.users.iter().chain(&self.services)
     }
 
     pub fn confines(&self, person: &Person) -> bool {
@@ -84,8 +95,7 @@ impl Policy {
     }
 
     pub fn confines_anyone(&self) -> bool {
-        self.mode == Mode::Enforce
-            && self.users.values().chain(self.groups.values()).any(|subject| subject.confined)
+        self.mode == Mode::Enforce && self.everyone().any(|(_, subject)| subject.confined)
     }
 
     pub fn denies_anything(&self) -> bool {
@@ -143,9 +153,9 @@ impl Policy {
         Ok([self.levels[id].read, self.levels[id].write].map(|role| self.roles.name(role).clone()))
     }
 
-    /// Each user and then each group, as someone who is in nothing else.
+    /// Each user, each service and then each group, as someone who is in nothing else.
     pub fn everyone(&self) -> impl Iterator<Item = (Person, &Subject)> {
-        let users = self.users.iter().map(|(name, user)| (Person::named(name), user));
+        let users = self.individuals().map(|(name, user)| (Person::named(name), user));
         users.chain(self.groups.iter().map(|(name, group)| (Person::any_member_of(name), group)))
     }
 
@@ -208,6 +218,8 @@ impl Person {
     pub fn describe(&self) -> String {
         if self.name.is_empty() {
             format!("group `{}`", self.groups.join(","))
+        } else if self.name.ends_with(SERVICE_SUFFIX) || &*self.name == INIT {
+            format!("service `{}`", self.name)
         } else {
             format!("user `{}`", self.name)
         }
@@ -371,7 +383,7 @@ pub struct Approval {
     pub expires: Duration,
 }
 
-/// What the policy says of a user or a group.
+/// What the policy says of a user, a group or a service.
 #[derive(Debug, Default)]
 pub struct Subject {
     pub at: Location,
@@ -380,6 +392,16 @@ pub struct Subject {
     pub confined: bool,
     /// The domains that speak of it, and whether each confines it.
     pub domains: BTreeMap<DomainId, bool>,
+}
+
+impl Subject {
+    /// Several files and domains may each speak of one subject.
+    pub(crate) fn add(&mut self, read: Self, domain: DomainId) {
+        self.assignments.extend(read.assignments);
+        self.defaults.extend(read.defaults);
+        self.confined |= read.confined;
+        *self.domains.entry(domain).or_default() |= read.confined;
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

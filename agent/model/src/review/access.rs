@@ -12,14 +12,15 @@ use crate::view::{Roles, View, only};
 /// When each operation is allowed on each object. `append` is there wherever `write` is.
 pub type Access = BTreeMap<(ObjectId, Op), Timeline>;
 
-/// The users that the policy or an event names, then the groups. A user's groups are left out,
+/// The users and services that the policy or an event names, then the groups. A user's groups are left out,
 /// since each has its own entry.
 pub fn people(engine: &Engine) -> Vec<Person> {
     let by_event = engine.state().overrides.keys().filter_map(|fact| match fact {
         Fact::Assigned { user, .. } => Some(user),
         _ => None,
     });
-    let users: BTreeSet<_> = engine.policy().users.keys().chain(by_event).collect();
+    let users: BTreeSet<_> =
+        engine.policy().individuals().map(|(name, _)| name).chain(by_event).collect();
     let groups = engine.policy().groups.keys().map(|name| Person::any_member_of(name));
     users.into_iter().map(|name| Person::named(name)).chain(groups).collect()
 }

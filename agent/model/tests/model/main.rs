@@ -11,6 +11,7 @@ mod patterns;
 mod publishing;
 mod recovery;
 mod schedules;
+mod services;
 mod sharing;
 mod spellings;
 mod support;

@@ -1,0 +1,42 @@
+//! Which entry of `[services]` speaks of a unit.
+
+use super::{Name, Policy};
+use crate::glob::{Automaton, Budget, TooIntricate, matches};
+
+/// The entry for systemd itself.
+pub const INIT: &str = "init";
+pub const SERVICE_SUFFIX: &str = ".service";
+
+/// The name that a policy keeps an entry under: with its suffix, and with `*` for the instances of
+/// a template.
+pub fn service_name(written: &str) -> String {
+    let stem = written.strip_suffix(SERVICE_SUFFIX).unwrap_or(written);
+    match written {
+        INIT => INIT.into(),
+        _ if stem.ends_with('@') => format!("{stem}*{SERVICE_SUFFIX}"),
+        _ => format!("{stem}{SERVICE_SUFFIX}"),
+    }
+}
+
+/// Of two entries that match a unit, the greater has it: a full name, or else the longer pattern.
+pub fn service_rank(entry: &str) -> (bool, usize) {
+    (!entry.contains('*'), entry.bytes().filter(|byte| *byte != b'*').count())
+}
+
+impl Policy {
+    /// The entry for `unit`, which is [`INIT`], a unit's full name or an entry's. Its name is the
+    /// user of the unit's session.
+    pub fn service_of(&self, unit: &str) -> Option<&Name> {
+        let by_pattern = || {
+            let matching = self.services.keys().filter(|entry| matches(&***entry, unit));
+            matching.max_by_key(|entry| service_rank(entry))
+        };
+        self.services.get_key_value(unit).map(|(name, _)| name).or_else(by_pattern)
+    }
+
+    /// Matches a unit's name against all entries, which it numbers in their order.
+    pub fn service_automaton(&self) -> Result<Automaton, TooIntricate> {
+        let entries: Vec<&[u8]> = self.services.keys().map(|it| it.as_bytes()).collect();
+        Automaton::of(&entries, &mut Budget::default())
+    }
+}
