@@ -122,6 +122,8 @@ fields! {
     CredentialsUserNamespace "cred" "user_ns" true,
     InodeChanged "inode" "i_ctime_sec|__i_ctime|i_ctime" true,
     DentryHashed "dentry" "d_hash.pprev" true,
+    InodeOwner "inode" "i_uid" true,
+    CredentialsFileUser "cred" "fsuid" true,
 }
 
 /// Hooks whose dentry is the first argument on some kernels and the second on others.

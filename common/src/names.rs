@@ -27,18 +27,13 @@ pub fn child(
         return Place(first);
     }
     let (stem, Some(row)) = (stem(), image.row(directory.row())) else { return Place::UNKNOWN };
-    let unnamed = Place::new(row.object, directory.0 & Place::LINKS);
     if first == 0 && stem == length && !row.has(Row::PATTERNS) {
-        return unnamed;
+        return Place::new(row.object, directory.0 & Place::LINKS);
     }
-    let (node, at, directory) = (first, CHUNK_BYTES as u32, directory.row());
-    let mut lookup = Lookup { directory, length, stem, attempt: 0, node, at, found: UNREADABLE };
+    let mut lookup =
+        Lookup { node: first, at: CHUNK_BYTES as u32, ..Lookup::new(directory, length, stem) };
     image.repeat(&mut lookup, |image, lookup| lookup.step(image, name));
-    match lookup.found {
-        UNREADABLE => Place::UNKNOWN,
-        0 => unnamed,
-        place => Place(place),
-    }
+    lookup.place(image)
 }
 
 /// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
@@ -52,11 +47,12 @@ fn follow_chunk(image: &impl Image, node: u32, name: impl Text, at: u32, length:
     find(image, &Key::name(node, remaining, chunk)).unwrap_or(UNREADABLE)
 }
 
-/// Makes the attempts below in turn, until one finds a place.
+/// What [`child`] does, in steps, for a caller that is in a loop already and has no stack for another.
+/// It tries the name, what a temporary name stands for, and then the patterns on each.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Lookup {
-    directory: u32,
+pub struct Lookup {
+    directory: Place,
     length: u32,
     stem: u32,
     attempt: u32,
@@ -73,7 +69,23 @@ impl Lookup {
     const NAME_BY_PATTERN: u32 = 3;
 
     #[inline(always)]
-    fn step(&mut self, image: &impl Image, name: impl Text) -> ControlFlow<()> {
+    pub fn new(directory: Place, length: u32, stem: u32) -> Self {
+        let node = directory.row();
+        Self { directory, length, stem, attempt: Self::NAME, node, at: 0, found: UNREADABLE }
+    }
+
+    /// Once [`Self::step`] has ended.
+    #[inline(always)]
+    pub fn place(&self, image: &impl Image) -> Place {
+        match (self.found, image.row(self.directory.row())) {
+            (UNREADABLE, _) | (_, None) => Place::UNKNOWN,
+            (0, Some(row)) => Place::new(row.object, self.directory.0 & Place::LINKS),
+            (place, _) => Place(place),
+        }
+    }
+
+    #[inline(always)]
+    pub fn step(&mut self, image: &impl Image, name: impl Text) -> ControlFlow<()> {
         if self.node == 0 {
             return self.begin_next(image);
         }
@@ -110,8 +122,8 @@ impl Lookup {
         self.attempt = if is_temporary { self.attempt + 1 } else { Self::NAME_BY_PATTERN };
         self.at = 0;
         self.node = match self.attempt {
-            Self::STEM => self.directory,
-            _ => find(image, &Key::patterns(self.directory)).unwrap_or(UNREADABLE),
+            Self::STEM => self.directory.row(),
+            _ => find(image, &Key::patterns(self.directory.row())).unwrap_or(UNREADABLE),
         };
         if self.stem == 0 { Break(()) } else { Continue(()) }
     }

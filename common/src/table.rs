@@ -38,6 +38,12 @@ impl Key {
         Self::new(17, directory as u64, [0, 0])
     }
 
+    /// Gives the [`Place`](crate::image::Place) of the object that has all the policy paths beneath
+    /// a directory. Absent if they are of several.
+    pub const fn sole_object(directory: u32) -> Self {
+        Self::new(18, directory as u64, [0, 0])
+    }
+
     /// Gives the [`Place`](crate::image::Place) of a file with several links.
     pub const fn link(file: Identity) -> Self {
         let version = (file.subvolume as u64) << 32 | file.generation as u64;

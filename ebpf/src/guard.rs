@@ -8,12 +8,11 @@ use rbac_common::verdict::{Verdict, decide};
 
 use crate::abi::{EACCES, ENOMEM, EXDEV};
 use crate::image::{Current, KernelClock};
-use crate::locate::place_of;
+use crate::locate::{place_of, place_of_argument};
 use crate::memory::{Address, Typed};
 use crate::memos;
 use crate::report::{is_transfer, report};
 use crate::session::{current, has_no_state, ticket_of};
-use crate::shortcut::remembered_place;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Refusal {
@@ -38,11 +37,7 @@ pub fn enforce(body: impl FnOnce(&Current) -> Outcome) -> i32 {
 /// For a dentry that is a hook's argument.
 #[inline(always)]
 pub fn guard_argument(image: &Current, dentry: Typed, wanted: Ops, action: Action) -> Outcome {
-    let place = match remembered_place(image, dentry) {
-        Some(place) => place,
-        None => place_of(image, dentry.address()),
-    };
-    guard(image, place, dentry.address(), wanted, action)
+    guard(image, place_of_argument(image, dentry), dentry.address(), wanted, action)
 }
 
 #[inline(always)]

@@ -12,7 +12,7 @@ use rbac_common::verdict::Clock;
 
 use crate::maps::{IMAGE, Pages, TAI_OFFSET};
 use crate::memory::{Address, repeat};
-use crate::runtime::opaque;
+use crate::runtime::{opaque, swap};
 
 /// One hook keeps to one image, even if the daemon swaps it meanwhile.
 pub struct Current {
@@ -96,6 +96,13 @@ impl Current {
         let bits = (self.staleness() & Header::NOTIFIED) | Header::MOVED | more;
         // SAFETY: the header is inside the front page. Whoever wins a race, `MOVED` stays set.
         unsafe { (&raw mut (*self.front).header.directories_stale).write_volatile(bits) };
+    }
+
+    /// True from the second call on, until the daemon has taken the notice.
+    #[inline(always)]
+    pub fn was_told_of_paths(&self) -> bool {
+        // SAFETY: the header is inside the front page, and the word changes only atomically.
+        swap(unsafe { &mut (*self.front).header.reserved[Header::PATHS_NOTIFIED] }, 1) != 0
     }
 
     #[inline(always)]

@@ -22,6 +22,15 @@ pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {
     (place_of(image, dentry), dentry)
 }
 
+/// For a dentry that is a hook's argument.
+#[inline(always)]
+pub fn place_of_argument(image: &Current, dentry: Typed) -> Place {
+    match remembered_place(image, dentry) {
+        Some(place) => place,
+        None => place_of(image, dentry.address()),
+    }
+}
+
 /// Before Linux 6.5, the real file behind an overlay's carries the overlay's dentry. Any name of
 /// its inode will do instead, since all of a file's names are in one object.
 #[inline(always)]

@@ -11,6 +11,8 @@
 #[cfg(target_arch = "bpf")]
 mod abi;
 #[cfg(target_arch = "bpf")]
+mod children;
+#[cfg(target_arch = "bpf")]
 mod guard;
 #[cfg(target_arch = "bpf")]
 mod hooks;
@@ -34,6 +36,8 @@ mod runtime;
 mod session;
 #[cfg(target_arch = "bpf")]
 mod shortcut;
+#[cfg(target_arch = "bpf")]
+mod symlinks;
 #[cfg(target_arch = "bpf")]
 mod syscall;
 #[cfg(target_arch = "bpf")]

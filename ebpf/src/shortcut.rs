@@ -3,17 +3,15 @@
 
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::table::CHUNK_BYTES;
 
 use crate::abi::*;
+use crate::children::rbac_child;
 use crate::image::Current;
 use crate::links::with_binding;
 use crate::maps::ungoverned_entry;
 use crate::memory::{Address, Typed};
-use crate::walk::{UNREADABLE, follow_chunk, if_directory, place_of_unnamed_child};
+use crate::walk::if_directory;
 
-/// Longer names that begin like a policy path's are left to the walk.
-const CHUNKS: usize = 2;
 /// How far to look above a directory for one that is remembered.
 const LEVELS: usize = 6;
 
@@ -64,7 +62,7 @@ fn place_by_name(
     }
     let (name, length) = (dentry.follow(DentryName).address(), dentry.read(DentryNameLength));
     let place = Place(rbac_child(image.generation(), directory.0, name.0, length));
-    if place.0 == 0 || !is_unmoved() {
+    if !is_unmoved() {
         return None;
     }
     // What lies at an enforced policy path can only move within its object, and is forgotten then.
@@ -106,23 +104,4 @@ fn inherited_place(image: &Current, directory: Typed) -> Option<Place> {
         return Some(place);
     }
     None
-}
-
-/// The place of a name in a directory that has policy paths beneath it; zero to ask the walk.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn rbac_child(generation: u32, directory: u32, name: u64, length: u32) -> u32 {
-    let Some(image) = Current::of(generation).filter(|_| length != 0) else { return 0 };
-    let directory = Place(directory);
-    let (mut node, mut name, mut remaining) = (directory.row(), Address(name), length);
-    for _ in 0..CHUNKS {
-        node = match follow_chunk(&image, node, name, remaining) {
-            UNREADABLE => return 0,
-            0 => return place_of_unnamed_child(&image, directory).map_or(0, |place| place.0),
-            place if remaining <= CHUNK_BYTES as u32 => return place,
-            node => node,
-        };
-        (name, remaining) = (name.plus(CHUNK_BYTES as u64), remaining - CHUNK_BYTES as u32);
-    }
-    0
 }

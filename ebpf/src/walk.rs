@@ -6,16 +6,16 @@
 
 use core::ops::ControlFlow::{self, Break, Continue};
 
-use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use bytemuck::{Pod, Zeroable};
 use rbac_common::image::{Image, Place};
 use rbac_common::kernel::Field::*;
-use rbac_common::table::{CHUNK_BYTES, Key, find};
+use rbac_common::names::Lookup;
+use rbac_common::table::{Key, find};
 
 use crate::abi::{S_IFDIR, S_IFMT};
+use crate::children::rbac_stem;
 use crate::image::Current;
 use crate::memory::{Address, exists};
-use crate::runtime::opaque;
 
 /// In the unknown row if the walk fails, runs out of steps or ends away from the root.
 #[inline(always)]
@@ -30,7 +30,7 @@ pub extern "C" fn rbac_walk(generation: u32, dentry: u64) -> u32 {
     let mut walk = Walk { target: Address(dentry), cursor: Address(dentry), ..Walk::zeroed() };
     walk.answer = Place::UNKNOWN;
     image.repeat(&mut walk, |image, walk| {
-        if walk.remaining == 0 { walk.climb(image) } else { walk.match_chunk(image) }
+        if walk.name.is_null() { walk.climb(image) } else { walk.match_name(image) }
     });
     walk.answer.0
 }
@@ -49,12 +49,10 @@ struct Walk {
     anchor: Address,
     anchor_place: Place,
     answer: Place,
-    /// While a name is being matched: its directory's place, and how far the match has come.
-    directory: Place,
-    node: u32,
-    remaining: u32,
-    sequence: u32,
+    /// The name of `below` while it is being matched, and otherwise null.
     name: Address,
+    lookup: Lookup,
+    sequence: u32,
     /// How far the search for an unlisted filesystem's oldest mount has come.
     mount: Address,
 }
@@ -187,46 +185,32 @@ impl Walk {
         if self.sequence & 1 != 0 || self.below.follow(DentryParent) != self.below_parent {
             return self.restart();
         }
-        self.directory = place;
-        self.node = place.row();
-        self.remaining = self.below.read(DentryNameLength);
+        let length = self.below.read(DentryNameLength);
         self.name = self.below.follow(DentryName);
-        if self.remaining == 0 { Break(()) } else { Continue(()) }
+        self.lookup = Lookup::new(place, length, rbac_stem(self.name.0, length));
+        if self.name.is_null() { Break(()) } else { Continue(()) }
     }
 
     #[inline(always)]
-    fn match_chunk(&mut self, image: &Current) -> ControlFlow<()> {
-        let node = follow_chunk(image, self.node, self.name, self.remaining);
-        self.remaining = self.remaining.saturating_sub(CHUNK_BYTES as u32);
-        self.name = self.name.plus(CHUNK_BYTES as u64);
-
-        if self.below.read::<u32>(DentrySequence) != self.sequence {
-            return self.restart();
-        }
-        if node == UNREADABLE {
-            return Break(());
-        }
-        self.node = node;
-        if self.node == 0 {
-            let Some(place) = place_of_unnamed_child(image, self.directory) else {
-                return Break(());
-            };
-            self.anchor_place = place;
-        } else if self.remaining == 0 {
-            self.anchor_place = Place(self.node);
-        } else {
+    fn match_name(&mut self, image: &Current) -> ControlFlow<()> {
+        if self.lookup.step(image, self.name).is_continue() {
             return Continue(());
         }
-        self.anchor = self.below;
+        if self.below.read::<u32>(DentrySequence) == self.sequence {
+            (self.anchor, self.anchor_place) = (self.below, self.lookup.place(image));
+            if self.anchor_place == Place::UNKNOWN {
+                return Break(());
+            }
+        }
         self.restart()
     }
 
     #[inline(always)]
     fn restart(&mut self) -> ControlFlow<()> {
+        self.name = Address::NULL;
         self.cursor = self.target;
         self.home = Address::NULL;
         self.below = Address::NULL;
-        self.remaining = 0;
         Continue(())
     }
 
@@ -255,32 +239,6 @@ fn remember_directory(image: &Current, dentry: Address, place: Place) {
 #[inline(always)]
 pub fn if_directory(inode: Address, mode: u16) -> Address {
     if mode & S_IFMT == S_IFDIR { inode } else { Address::NULL }
-}
-
-/// Not an `Option`, whose undefined half the compiler may spill, which the verifier refuses.
-pub const UNREADABLE: u32 = u32::MAX;
-
-/// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
-/// to zero if no policy path goes that way. Else [`UNREADABLE`].
-#[inline(always)]
-pub fn follow_chunk(image: &Current, node: u32, name: Address, remaining: u32) -> u32 {
-    let length = u64::from(remaining).min(CHUNK_BYTES as u64);
-    // Plain zeros would become a call of `memset`, which goes byte by byte.
-    let mut chunk = [opaque(0); 2];
-    let bounded = opaque(length.wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
-    // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
-    let fault =
-        unsafe { bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, name.raw()) };
-    if fault != 0 {
-        return UNREADABLE;
-    }
-    find(image, &Key::name(node, remaining, chunk)).unwrap_or(UNREADABLE)
-}
-
-/// For a name in `directory` that leads to no policy path.
-#[inline(always)]
-pub fn place_of_unnamed_child(image: &Current, directory: Place) -> Option<Place> {
-    Some(Place::new(image.row(directory.row())?.object, directory.0 & Place::LINKS))
 }
 
 enum Unlisted {

@@ -23,19 +23,6 @@ fn an_invalid_policy_gets_all_its_errors_and_nothing_is_loaded() {
 }
 
 #[test]
-fn a_symlink_in_a_policy_path_is_resolved_at_load_and_reported() {
-    let test = Test::with_files();
-    symlink("secret", "link").unwrap();
-    test.load(&STANDARD.replace("$D/secret", "$D/link"))
-        .says("link has a symlink in it")
-        .says("secret is what is governed");
-    sh("ln -sfn open link").succeeds();
-    test.mount("tmpfs", "elsewhere");
-    is_governed("secret/file");
-    allowed(read("link/file"));
-}
-
-#[test]
 fn two_objects_cannot_claim_one_path_through_a_symlink_or_a_bind_mount() {
     let test = Test::with_files();
     symlink("secret", "link").unwrap();

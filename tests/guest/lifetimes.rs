@@ -7,10 +7,6 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use crate::support::*;
 use crate::syscall;
 
-fn as_writer(script: &str) {
-    in_session("root", &["writer"], || drop(sh(script).succeeds()));
-}
-
 #[test]
 fn a_path_that_is_made_later_or_made_again_is_governed() {
     let test = Test::new();

@@ -33,6 +33,8 @@ type MachineShape<'a> = Vec<(&'a [(u8, usize)], Option<usize>, Option<u32>)>;
 struct AddedNode {
     place: Place,
     shape: u32,
+    /// The object of the policy paths at and beneath it; the unknown one if they have several.
+    claimant: Option<u32>,
 }
 
 #[derive(Clone, Copy)]
@@ -65,11 +67,23 @@ impl Trie<'_> {
                 (node.is_watched, Place::WATCHED),
             ];
             let flags = own.iter().filter(|it| it.0).fold(flags, |all, it| all | it.1);
+            let by_pattern =
+                node.machine.iter().flat_map(|it| graph.machines[*it].ends.iter().flatten());
+            let children = node.names.iter().map(|(_, child)| child).chain(by_pattern);
+            let claimant = (children.filter_map(|it| added.nodes[*it].claimant))
+                .chain(node.is_named.then_some(node.owner))
+                .reduce(|one, other| if one == other { one } else { Row::UNKNOWN });
             let next = if node.names.is_empty() && node.machine.is_none() {
-                AddedNode { place: Place::new(node.owner, flags), shape: node.owner }
+                AddedNode { place: Place::new(node.owner, flags), shape: node.owner, claimant }
             } else {
                 let (row, shape) = self.add_directory(graph, node, &mut added)?;
-                AddedNode { place: Place::new(row, flags | Place::ANCESTOR), shape }
+                if let Some(object) =
+                    claimant.filter(|it| *it != Row::UNKNOWN && node.is_spelled_out)
+                {
+                    let value = Place::new(object, 0).0.into();
+                    self.entries.push(Entry { key: Key::sole_object(row), value });
+                }
+                AddedNode { place: Place::new(row, flags | Place::ANCESTOR), shape, claimant }
             };
             added.nodes.push(next);
         }

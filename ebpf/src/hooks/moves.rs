@@ -29,7 +29,7 @@ pub fn move_dentry(context: FEntryContext) -> i32 {
     let Some(image) = Current::get().filter(|_| old.follow(DentryParent) != old) else { return 0 };
     let (from, to) = (place_of(&image, old), place_of_name(&image, new));
     let exchanges = argument::<2>(&context) as u8 != 0;
-    if crosses(&image, from, to) == Ok(false)
+    if crosses(&image, old, from, to) == Ok(false)
         || (!exchanges && may_enter(&image, old, from, new, to))
     {
         return 0;
@@ -53,9 +53,9 @@ pub fn finish_link(context: FExitContext) -> i32 {
     let (old, new) = (old.address(), pointer_argument::<3>(&context).address());
     let (from, to) = (place_of_name(&image, old), place_of_name(&image, new));
     // A file that is bound by inode is in its object under any name.
-    if crosses(&image, from, to) != Ok(false)
+    if crosses(&image, old, from, to) != Ok(false)
         && is_enforced(&image, from, to)
-        && crosses(&image, place_of(&image, old), to) != Ok(false)
+        && crosses(&image, old, place_of(&image, old), to) != Ok(false)
     {
         ask_for_survey(&image);
     }

@@ -5,14 +5,17 @@ use aya_ebpf::programs::LsmContext;
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
+use rbac_common::names;
 use rbac_common::ops::Ops;
 
-use crate::abi::{S_IFLNK, S_IFMT, S_IFREG};
-use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_argument, guard_dentry};
+use crate::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
+use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_dentry};
 use crate::image::Current;
 use crate::links::rbac_note_link;
-use crate::locate::place_of;
+use crate::locate::{place_of, place_of_argument};
 use crate::memory::{Address, pointer_argument};
+use crate::session::current;
+use crate::symlinks::{admit_symlink, rbac_ask_to_follow, watch};
 use crate::walk::place_of_name;
 
 #[lsm(hook = "inode_create")]
@@ -45,7 +48,15 @@ pub fn inode_rmdir(context: LsmContext) -> i32 {
 fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
     enforce(
         #[inline(always)]
-        |image| guard_argument(image, pointer_argument::<1>(context), wanted, action),
+        |image| {
+            let dentry = pointer_argument::<1>(context);
+            let place = place_of_argument(image, dentry);
+            guard(image, place, dentry.address(), wanted, action)?;
+            if !matches!(action, Action::Unlink | Action::Rmdir) {
+                watch(image, place);
+            }
+            Ok(())
+        },
     )
 }
 
@@ -56,11 +67,11 @@ pub fn inode_symlink(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             let place = place_of_name(image, dentry);
-            // A symlink at or above a policy path would redirect that path at the next load.
-            if place.has(Place::ANCESTOR | Place::NAMED) {
-                forbid(image, dentry, [place; 2], Action::Symlink, Cause::Unmediated)?;
-            }
-            guard(image, place, dentry, Ops::WRITE, Action::Symlink)
+            let owner = current().address().follow(TaskCredentials).read(CredentialsFileUser);
+            guard(image, place, dentry, Ops::WRITE, Action::Symlink)?;
+            admit_symlink(image, dentry, place, owner, Action::Symlink)?;
+            watch(image, place);
+            Ok(())
         },
     )
 }
@@ -73,12 +84,12 @@ pub fn inode_link(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             let (from, to) = (place_of(image, old), place_of_name(image, new));
-            if crosses(image, from, to)? {
+            if crosses(image, old, from, to)? {
                 forbid(image, old, [from, to], Action::Link, Cause::CrossesObjects)?;
             } else if to.has(Place::LINKS) {
                 rbac_note_link(image.generation(), old.0, to.row());
             }
-            keep_symlink_out(image, old, new, to, Action::Link)?;
+            admit(image, old, new, to, Action::Link)?;
             guard(image, to, new, Ops::WRITE, Action::Link)
         },
     )
@@ -97,7 +108,7 @@ pub fn inode_rename(context: LsmContext) -> i32 {
             // take it to another object.
             image.forget(old.follow(DentryInode));
             let mut wanted_of_old = Ops::WRITE;
-            if crosses(image, from, to)? {
+            if crosses(image, old, from, to)? {
                 if may_enter(image, old, from, new, to) {
                     // This needs `read` as well. Otherwise a task could read a file by moving it
                     // into an object that it may read.
@@ -106,7 +117,7 @@ pub fn inode_rename(context: LsmContext) -> i32 {
                     forbid(image, old, [from, to], Action::Rename, Cause::CrossesObjects)?;
                 }
             }
-            keep_symlink_out(image, old, new, to, Action::Rename)?;
+            admit(image, old, new, to, Action::Rename)?;
             guard(image, from, old, wanted_of_old, Action::Rename)?;
             guard(image, to, new, Ops::WRITE, Action::Rename)?;
             // The file that is replaced may be bound to another object than its name's.
@@ -118,29 +129,40 @@ pub fn inode_rename(context: LsmContext) -> i32 {
     )
 }
 
+/// For a file that is about to have the name `new`, where a policy path may lead through it.
 #[inline(always)]
-fn keep_symlink_out(
-    image: &Current,
-    old: Address,
-    new: Address,
-    to: Place,
-    action: Action,
-) -> Outcome {
-    if to.has(Place::NAMED) && old.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFLNK {
-        return forbid(image, new, [to; 2], action, Cause::Unmediated);
+fn admit(image: &Current, old: Address, new: Address, to: Place, action: Action) -> Outcome {
+    let inode = old.follow(DentryInode);
+    match inode.read::<u16>(InodeMode) & S_IFMT {
+        S_IFLNK => admit_symlink(image, new, to, inode.read(InodeOwner), action)?,
+        // It may bring symlinks with it.
+        S_IFDIR if to.has(Place::ANCESTOR) => _ = rbac_ask_to_follow(image.generation()),
+        _ => {}
     }
+    watch(image, to);
     Ok(())
 }
 
-/// Whether a file would change objects, or a policy path gain or lose what lies at it.
+/// Whether the file at `old`, or any in that directory, would change objects by going to `to`.
 #[inline(always)]
-pub fn crosses(image: &Current, from: Place, to: Place) -> Result<bool, Refusal> {
-    let object = |place: Place| image.row(place.row()).map(|row| row.object).ok_or(Refusal::Denied);
-    Ok(from.has(Place::ANCESTOR) || to.has(Place::ANCESTOR) || object(from)? != object(to)?)
+pub fn crosses(image: &Current, old: Address, from: Place, to: Place) -> Result<bool, Refusal> {
+    match rbac_crosses(image.generation(), old.0, from.0, to.0) {
+        0 => Ok(false),
+        1 => Ok(true),
+        _ => Err(Refusal::Denied),
+    }
 }
 
-/// Saving through a temporary file: a plain file with no other name may enter an object, from
-/// no object or from beside the policy path that it replaces.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_crosses(generation: u32, old: u64, from: u32, to: u32) -> u32 {
+    let Some(image) = Current::of(generation) else { return u32::MAX };
+    let is_directory = Address(old).follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR;
+    names::crosses(&image, Place(from), Place(to), is_directory).map_or(u32::MAX, u32::from)
+}
+
+/// Saving through a temporary name: a plain file or a symlink with no other name may enter an
+/// object, from no object or from beside the policy path that it replaces.
 #[inline(always)]
 pub fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: Place) -> bool {
     let inode = old.follow(DentryInode);
@@ -150,11 +172,13 @@ pub fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: P
         && inode.follow(InodeAliases) == alias
         && alias.load::<Address>().is_null();
     let from_outside = image.row(from.row()).is_some_and(|row| row.object == Row::OUTSIDE);
+    // A pattern has endless names, and each would be a way out of the directory's own object.
+    let is_replaced = !to.has(Place::MATCHED) || !new.follow(DentryInode).is_null();
     let from_beside = to.has(Place::NAMED)
         && !from.has(Place::NAMED)
+        && is_replaced
         && old.follow(DentryParent) == new.follow(DentryParent);
     sole_name
-        && inode.read::<u16>(InodeMode) & S_IFMT == S_IFREG
-        && !to.has(Place::ANCESTOR)
+        && matches!(inode.read::<u16>(InodeMode) & S_IFMT, S_IFREG | S_IFLNK)
         && (from_outside || from_beside)
 }

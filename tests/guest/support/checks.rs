@@ -71,3 +71,8 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
         std::thread::sleep(Duration::from_millis(20));
     }
 }
+
+#[track_caller]
+pub fn as_writer(script: &str) {
+    in_session("root", &["writer"], || drop(super::sh(script).succeeds()));
+}

@@ -42,6 +42,12 @@ loader   = { allow = { secret = ["read", "execute"] } }
 roles = ["reader", "writer", "appender", "runner", "loader"]
 "#;
 
+/// [`STANDARD`], with other paths for its object. Those that are relative begin at `$D`.
+pub fn governing(paths: &[&str]) -> String {
+    let paths: Vec<PathBuf> = paths.iter().map(|path| Path::new("$D").join(path)).collect();
+    STANDARD.replace(r#"["$D/secret"]"#, &format!("{paths:?}"))
+}
+
 /// The test's directory is the working directory, and `$D` in a policy. Unix permissions let
 /// everyone do everything in it.
 pub struct Test {

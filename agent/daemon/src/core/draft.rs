@@ -102,6 +102,7 @@ impl Core {
         policy: Option<NewPolicy>,
     ) -> Result<(), Failure> {
         let Draft { survey, engine: drafted, skew, image, inherited } = draft;
+        self.doubts_paths |= survey.watches_more_than(&self.survey);
         if image.is_none() {
             self.kernel.provide(survey.needs())?;
             self.survey = survey;
@@ -109,7 +110,7 @@ impl Core {
         }
         let is_strict = policy.as_ref().is_some_and(|it| it.is_strict);
         let mut engine = self.engine.clone();
-        if policy.is_some() {
+        if policy.is_some() && !Arc::ptr_eq(engine.policy(), drafted.policy()) {
             engine.reload_as(&drafted, is_strict)?;
         }
         let image = image.filter(|_| skew == self.clock.skew && engine.compiles_like(&drafted));
@@ -155,6 +156,12 @@ impl Core {
             .iter()
             .filter(|it| !alive.contains(&it.device))
             .for_each(|it| self.publisher.erase_filesystem(it.device));
+    }
+
+    /// Whether there was a doubt about the paths. From now on, the hooks tell of the next.
+    pub fn take_doubt_about_paths(&mut self) -> bool {
+        self.publisher.rearm_paths_notice();
+        std::mem::take(&mut self.doubts_paths)
     }
 
     /// Once a switch of images has settled.

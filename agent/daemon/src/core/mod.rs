@@ -41,6 +41,8 @@ pub struct Core {
     pub is_shut: bool,
     /// A link may have crossed an object's edge unseen, so every tree must be searched again.
     pub doubts_links: bool,
+    /// A policy path may lead elsewhere than the survey says.
+    pub doubts_paths: bool,
     /// Something failed or is unfinished, and is tried again shortly.
     must_retry: bool,
 
@@ -79,6 +81,7 @@ impl Core {
             alarms: Alarms::default(),
             is_shut: false,
             doubts_links: false,
+            doubts_paths: false,
             must_retry: false,
             engine,
             clock,

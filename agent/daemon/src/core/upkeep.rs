@@ -1,7 +1,7 @@
 //! What happens without a request: time passes and sessions empty.
 
 use anyhow::Result;
-use rbac_common::event::{Event, SURVEY_NOTICE};
+use rbac_common::event::{Event, PATHS_NOTICE, SURVEY_NOTICE};
 use rbac_model::engine::{Engine, SessionId};
 use rbac_model::time::{Instant, SECOND};
 
@@ -77,6 +77,7 @@ impl Core {
     fn replay(&mut self, mut slots: Vec<u32>) -> Result<Engine> {
         slots.extend(self.kernel.take_notices());
         self.doubts_links |= slots.contains(&SURVEY_NOTICE);
+        self.doubts_paths |= slots.contains(&PATHS_NOTICE);
         let events = self.kernel.take_events();
         let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
 

@@ -1,5 +1,5 @@
-//! Keeps the survey in force up to date: after a mount, after a doubt about links, and again and
-//! again while something is wrong.
+//! Keeps the survey in force up to date: after a mount, a change of a symlink or a doubt about
+//! links, and again and again while something is wrong.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,9 +10,10 @@ use tokio::time::{Instant, sleep_until};
 
 use super::copies;
 use super::drafts::Turn;
-use crate::core::Alarm;
+use crate::core::{Alarm, Core, NewPolicy};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::policies::Version;
 
 /// The wait doubles between these, since a fault may last and each try can search a tree.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -50,46 +51,50 @@ async fn survey(
     is_retry: bool,
     is_doubt_open: &mut bool,
 ) -> Result<(), Failure> {
-    if !is_retry && !daemon.have_mounts_changed.get() && !daemon.core.lock().await.doubts_links {
+    let has_doubts = |core: &Core| core.doubts_links || core.doubts_paths;
+    if !is_retry && !daemon.have_mounts_changed.get() && !has_doubts(&*daemon.core.lock().await) {
         return Ok(());
     }
     let turn = Turn::take(daemon).await;
     daemon.have_mounts_changed.set(false);
-    let (doubts_links, has_failed) = {
+    let (doubts_links, doubts_paths, has_failed) = {
         let mut core = daemon.core.lock().await;
         core.restore_pins();
         *is_doubt_open |= std::mem::take(&mut core.doubts_links);
-        (*is_doubt_open, core.alarms.has(Alarm::Survey))
+        (*is_doubt_open, core.take_doubt_about_paths(), core.alarms.has(Alarm::Survey))
     };
     let drafted = turn.work(move |basis, worker| {
         let table = mounts::read()?;
-        if !is_retry && !has_failed && !doubts_links && !basis.is_outdated_by(&table) {
+        let has_reason = is_retry || has_failed || doubts_links || doubts_paths;
+        if !has_reason && !basis.is_outdated_by(&table) {
             return Ok((table, None));
         }
         let mut old = basis.survey();
         if doubts_links {
             Arc::make_mut(&mut old).trees.doubt_all();
         }
-        let survey = if old.has_unresolved() {
-            old.next(
-                old.policy.clone(),
-                &mut basis.policies.current.targets.clone(),
-                worker,
-                &mut old.sources(),
-            )?
-        } else {
-            old.again(worker)?
-        };
+        let survey = old.again(doubts_paths, worker)?;
         // After a doubt, only a new image has the hooks remember places again.
-        Ok((table, Some(basis.draft(Arc::new(survey), doubts_links)?)))
+        let must_compile = doubts_links || survey.targets != basis.policies.current.targets;
+        Ok((table, Some(basis.draft(Arc::new(survey), must_compile)?)))
     });
     let adopted = async {
         let (table, draft) = drafted.await?;
         daemon.core.lock().await.mounts = table;
         let Some(draft) = draft else { return Ok(false) };
-        turn.adopt(draft, |_| None, |core| _ = core.alarms.end(Alarm::Survey)).await.map(|_| true)
+        let targets = draft.survey.targets.clone();
+        let revised = |core: &Core| {
+            let current = &core.policies.current;
+            let version =
+                (targets != current.targets).then(|| Version { targets, ..current.clone() })?;
+            Some(NewPolicy { policies: core.policies.revised(version), is_strict: false })
+        };
+        turn.adopt(draft, revised, |core| _ = core.alarms.end(Alarm::Survey)).await.map(|_| true)
     };
     if adopted.await? {
+        if !Arc::ptr_eq(&turn.basis.policies, &daemon.core.lock().await.policies) {
+            copies::keep_policies(daemon).await;
+        }
         turn.end().await;
     }
     *is_doubt_open = false;

@@ -96,6 +96,12 @@ impl Mapped {
         word.fetch_and(!Header::SETTLING, Ordering::SeqCst);
     }
 
+    /// Has the hooks send a notice again at the next change of a symlink.
+    pub fn rearm_paths_notice(&self) {
+        let word = std::mem::offset_of!(Front, header.reserved) / 8 + Header::PATHS_NOTIFIED;
+        self.words()[word].store(0, Ordering::SeqCst);
+    }
+
     /// The hooks erase a filesystem's entry when it goes away.
     pub fn lists_filesystem(&self, device: u32) -> bool {
         self.entry(Key::filesystem(device)).is_some_and(|value| value.load(Ordering::Relaxed) != 0)

@@ -215,6 +215,10 @@ impl Publisher {
         self.current.mapped.erase_filesystem(device);
     }
 
+    pub fn rearm_paths_notice(&self) {
+        self.current.mapped.rearm_paths_notice();
+    }
+
     /// Bytes used, and bytes in all.
     pub fn size(&self) -> (usize, usize) {
         let mapped = &self.current.mapped;

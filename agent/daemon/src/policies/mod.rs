@@ -16,7 +16,7 @@ use crate::survey::Targets;
 pub struct Version {
     pub snapshot: Snapshot,
     pub loaded: Instant,
-    #[serde(default)]
+    #[serde(flatten)]
     pub targets: Targets,
     #[serde(default)]
     pub zones: Rules,
@@ -32,7 +32,7 @@ impl Version {
         Self {
             snapshot,
             loaded,
-            targets: Targets::new(),
+            targets: Targets::default(),
             zones,
             spellings: Spellings::default(),
             is_refused: false,

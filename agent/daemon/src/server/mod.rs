@@ -82,7 +82,7 @@ async fn serve(
     loop {
         let mut core = daemon.core.lock().await;
         core.settle();
-        if core.doubts_links {
+        if core.doubts_links || core.doubts_paths {
             daemon.must_survey.notify_one();
         }
         if core.is_trial_over() && rollback.as_ref().is_none_or(JoinHandle::is_finished) {

@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use rbac_compile::Layout;
 use rbac_host::mounts::Mount;
 use rbac_model::load::{Location, Report};
+use rbac_model::paths::{narrowed, patterns_in, shown};
 use rbac_model::policy::{Mode, ObjectId, Policy};
 
 use super::paths::{Paths, owner_of, report_rivals};
@@ -19,6 +20,7 @@ pub struct Host<'a> {
     /// The ids of the mounts that no path leads to.
     pub hidden: &'a BTreeSet<u64>,
     pub folding: &'a Folding,
+    pub symlinks: &'a BTreeSet<PathBuf>,
 }
 
 pub struct Claimed {
@@ -38,6 +40,7 @@ impl Claimed {
         let mut claimed = Self { layout, trees: Trees::default(), left_out: BTreeSet::new() };
         claimed.claim_paths(policy, paths, host, report);
         claimed.claim_mounts_beneath(policy, paths, host, report);
+        claimed.mark_symlinks(host);
         claimed.trees.compact();
         claimed
     }
@@ -49,15 +52,29 @@ impl Claimed {
         for mount in host.mounts {
             by_point.entry(mount.point.as_os_str()).or_default().push(mount);
         }
-        for (path, &(object, at)) in paths {
-            let path = Path::new(path);
+        for (key, &(object, at)) in paths {
+            let (path, patterns) = (Path::new(key), patterns_in(key));
             let on_the_way = path.ancestors().filter_map(|point| by_point.get(point.as_os_str()));
             let mut is_found = false;
-            for mount in on_the_way.flatten() {
-                let is_holder = !is_found && !host.hidden.contains(&mount.id);
-                is_found |= is_holder;
-                if is_holder && within(mount, path) != Path::new("/") {
-                    let ambiguous = other_spellings(mount, path, at, host.folding, report);
+            let mut ways: Vec<_> = (on_the_way.flatten())
+                .map(|mount| {
+                    let is_holder = !is_found && !host.hidden.contains(&mount.id);
+                    is_found |= is_holder;
+                    (*mount, path.to_owned(), is_holder)
+                })
+                .collect();
+            // A mount at the last name is beneath the object, since the policy has not named it.
+            let is_matched = |it: &&Mount| {
+                patterns > 0
+                    && !path.starts_with(&it.point)
+                    && it.point.iter().count() < path.iter().count()
+            };
+            ways.extend(host.mounts.iter().filter(is_matched).filter_map(|mount| {
+                Some((mount, narrowed(key, &mount.point)?, !host.hidden.contains(&mount.id)))
+            }));
+            for (mount, path, is_holder) in ways {
+                if is_holder && within(mount, &path) != Path::new("/") {
+                    let ambiguous = other_spellings(mount, &path, at, host.folding, report);
                     // An object in audit mode denies nothing, so doubt about it must not either.
                     for directory in ambiguous
                         .into_iter()
@@ -66,10 +83,21 @@ impl Claimed {
                         self.layout.ambiguous.entry(mount.device).or_default().insert(directory);
                     }
                 }
-                let owner = self.claim(policy, mount, path, object, is_holder);
-                if owner != object {
-                    report_rivals(policy, [owner, object], path, at, report);
+                if let Some(owner) = self.claim(policy, mount, &path, (object, patterns), is_holder)
+                {
+                    report_rivals(policy, [owner, object], &path, at, report);
                 }
+            }
+        }
+    }
+
+    /// On every filesystem on the way, as for a path.
+    fn mark_symlinks(&mut self, host: &Host) {
+        for link in host.symlinks {
+            let holders = host.mounts.iter().filter(|it| link.starts_with(&it.point));
+            // Elsewhere the hooks cannot place a name within the filesystem, and would deny it.
+            for mount in holders.filter(|it| it.naming_fault().is_none() && it.is_scannable()) {
+                self.layout.symlinks.entry(mount.device).or_default().insert(within(mount, link));
             }
         }
     }
@@ -89,7 +117,13 @@ impl Claimed {
             let Some((object, at)) = owner else { continue };
             let mut earlier = host.mounts[..index].iter().filter(|it| it.device == mount.device);
             let Some(original) = earlier.find_map(|it| it.showing(&mount.root)) else {
-                self.claim(policy, mount, &mount.point, object, !host.hidden.contains(&mount.id));
+                self.claim(
+                    policy,
+                    mount,
+                    &mount.point,
+                    (object, 0),
+                    !host.hidden.contains(&mount.id),
+                );
                 continue;
             };
             self.left_out.insert(mount.id);
@@ -105,22 +139,32 @@ impl Claimed {
         }
     }
 
-    /// Returns the object that has the claim. `path` leads to that very mount if `is_reachable`.
+    /// Returns another object that has as good a claim. The policy's path has this many `patterns`,
+    /// and `path` leads to that very mount if `is_reachable`.
     fn claim(
         &mut self,
         policy: &Policy,
         mount: &Mount,
         path: &Path,
-        object: ObjectId,
+        (object, patterns): (ObjectId, usize),
         is_reachable: bool,
-    ) -> ObjectId {
-        let inner = within(mount, path).into_os_string();
-        let claims = self.layout.filesystems.entry(mount.device).or_default();
-        let owner = *claims.entry(inner.clone()).or_insert(object);
-        if is_reachable && mount.is_scannable() {
-            self.trees.add((mount.device, inner), Tree::new(path, mount.id, policy, owner));
+    ) -> Option<ObjectId> {
+        let (device, inner) = (mount.device, within(mount, path).into_os_string());
+        let earlier = self.layout.patterns_behind(device, &inner);
+        let claims = self.layout.filesystems.entry(device).or_default();
+        let known = claims.get(&inner).copied().filter(|_| earlier <= patterns);
+        if known.is_none() {
+            claims.insert(inner.clone(), object);
+            self.trees.remove(&(device, inner.clone()));
+            if patterns != earlier {
+                self.layout.narrowed.entry(device).or_default().insert(inner.clone(), patterns);
+            }
         }
-        owner
+        if is_reachable && mount.is_scannable() {
+            self.trees
+                .add((device, inner), Tree::new(path, mount.id, policy, known.unwrap_or(object)));
+        }
+        known.filter(|owner| *owner != object && earlier == patterns)
     }
 }
 
@@ -138,7 +182,15 @@ fn other_spellings(
     let mut unanswered = None;
     let is_in_mount =
         |directory: &&Path| directory.as_os_str().len() >= mount.point.as_os_str().len();
-    for directory in path.ancestors().skip(1).take_while(is_in_mount) {
+    let depth = path.iter().count();
+    let is_matched = |it: &&Path| {
+        it.starts_with(&mount.point)
+            && !path.starts_with(it)
+            && it.iter().count() < depth
+            && narrowed(path.as_ref(), it).is_some()
+    };
+    let matched = folding.keys().map(Path::new).filter(is_matched);
+    for directory in path.ancestors().skip(1).take_while(is_in_mount).chain(matched) {
         if let Some(errno) = folding.get(directory.as_os_str()) {
             ambiguous.push(within(mount, directory));
             unanswered = errno.map(|errno| (directory, Errno::from_raw(errno))).or(unanswered);
@@ -157,7 +209,7 @@ fn other_spellings(
         };
         report.error(
             at,
-            format!("{} is on a {} filesystem, which {fault}", path.display(), mount.kind),
+            format!("{} is on a {} filesystem, which {fault}", shown(path), mount.kind),
             advice,
         );
     }

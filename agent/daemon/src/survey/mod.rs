@@ -6,6 +6,7 @@ mod identities;
 mod paths;
 mod searches;
 mod sight;
+mod targets;
 #[cfg(test)]
 mod tests;
 mod trees;
@@ -18,14 +19,16 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use claims::{Claimed, Host};
-use paths::{Paths, has_any_beneath};
-pub use paths::{Targets, owner_of};
+pub use paths::owner_of;
+use paths::{Paths, Resolver};
 use rbac_compile::{Layout, label_of};
 use rbac_host::mounts::{self, Mount};
 use rbac_model::load::{Diagnostic, Report, Severity};
+use rbac_model::paths::{shown, standing};
 use rbac_model::policy::{Name, ObjectId, Policy};
 use rbac_protocol::Progress;
 use sight::{Folding, Sight};
+pub use targets::Targets;
 pub use trees::SearchId;
 use trees::{Finding, Retries, TreeKey, Trees};
 use worker::{Ending, Job, Word};
@@ -51,6 +54,9 @@ pub struct Survey {
     pub policy: Arc<Policy>,
     pub layout: Layout,
     pub paths: Paths,
+    pub targets: Targets,
+    /// Those that the paths lead through.
+    symlinks: BTreeSet<PathBuf>,
     pub mounts: Vec<Mount>,
     pub trees: Trees,
     /// The objects by the labels that the kernel knows them by.
@@ -94,6 +100,7 @@ impl Survey {
         let mut survey =
             Self::claiming(policy, paths, table, Sight::default(), &mut sources.without_findings());
         let stored = Trees::from_bytes(stored, &survey.trees);
+        survey.targets = targets.clone();
         survey.bind(&stored);
         Ok(survey)
     }
@@ -106,42 +113,47 @@ impl Survey {
         worker: &mut Worker,
         report: &mut Report,
     ) -> Result<Self> {
-        let written = paths::written(&policy);
-        self.next_of(&policy, &written, targets, worker, report)
+        let survey = self.look(policy, &self.targets.and(targets), false, worker, report)?;
+        targets.clone_from(&survey.targets);
+        Ok(survey)
     }
 
-    /// After a mount or an unmount. It starts from the paths as the load resolved them.
-    pub fn again(&self, worker: &mut Worker) -> Result<Self> {
-        let known: Vec<_> =
-            self.paths.iter().map(|(path, (id, at))| (Path::new(path), *id, *at)).collect();
+    /// After a mount, an unmount or a change of a symlink.
+    pub fn again(&self, awaits_changes: bool, worker: &mut Worker) -> Result<Self> {
         let mut report = self.sources();
         let survey =
-            self.next_of(&self.policy, &known, &mut Targets::new(), worker, &mut report)?;
-        if !survey.left_out.is_subset(&self.left_out) {
+            self.look(self.policy.clone(), &self.targets, awaits_changes, worker, &mut report)?;
+        if !survey.left_out.is_subset(&self.left_out) || survey.targets != self.targets {
             report.diagnostics().iter().for_each(|warning| log::warn!("{}", warning.message));
         }
-        Ok(Self { unresolved: self.unresolved.clone().or(survey.unresolved), ..survey })
+        Ok(survey)
     }
 
-    fn next_of(
+    fn look(
         &self,
-        policy: &Arc<Policy>,
-        written: &[paths::Written],
-        targets: &mut Targets,
+        policy: Arc<Policy>,
+        earlier: &Targets,
+        awaits_changes: bool,
         worker: &mut Worker,
         report: &mut Report,
     ) -> Result<Self> {
         let (mounts, hidden) = mounts::read_with_hidden()?;
         let visible: Vec<&Mount> = mounts.iter().filter(|it| !hidden.contains(&it.id)).collect();
-        let asked: Vec<&Path> = written.iter().map(|(path, ..)| *path).collect();
-        let mut sight = Sight::of(&asked, &visible, &self.folding, worker)?;
-        let leads = std::mem::take(&mut sight.leads);
-        let paths = paths::resolved(written, leads, targets, &self.paths, policy, report);
+        let written = paths::written(&policy);
+        let mut sight =
+            Sight::of(&written, earlier, awaits_changes, &visible, &self.folding, worker)?;
+        // A link that is removed and made again is still watched in between.
+        if Arc::ptr_eq(&policy, &self.policy) {
+            sight.symlinks.extend(self.symlinks.iter().cloned());
+        }
+        let resolver = Resolver { policy: &policy, earlier, governed: &self.paths, report };
+        let (paths, targets) = resolver.resolve(&written, std::mem::take(&mut sight.leads));
         let unresolved = first_error(report);
 
         let mut survey = Self {
             unresolved,
-            ..Self::claiming(policy.clone(), paths, (mounts, hidden), sight, report)
+            targets,
+            ..Self::claiming(policy, paths, (mounts, hidden), sight, report)
         };
         survey.succeed(self);
         survey.place_programs(worker)?;
@@ -155,7 +167,12 @@ impl Survey {
         sight: Sight,
         report: &mut Report,
     ) -> Self {
-        let host = Host { mounts: &mounts, hidden: &hidden, folding: &sight.folding };
+        let host = Host {
+            mounts: &mounts,
+            hidden: &hidden,
+            folding: &sight.folding,
+            symlinks: &sight.symlinks,
+        };
         let Claimed { layout, trees, left_out } = Claimed::by(&policy, &paths, &host, report);
         let mut survey = Self {
             labels: policy
@@ -164,6 +181,8 @@ impl Survey {
                 .map(|(id, _)| (label_of(policy.objects.name(id)), id))
                 .collect(),
             sources: report.without_findings(),
+            targets: Targets::default(),
+            symlinks: sight.symlinks,
             folding: sight.folding,
             silent: sight.silent,
             unresolved: None,
@@ -198,6 +217,9 @@ impl Survey {
                 self.layout
                     .ambiguous
                     .extend(old.layout.ambiguous.get(device).map(|it| (*device, it.clone())));
+                self.layout
+                    .narrowed
+                    .extend(old.layout.narrowed.get(device).map(|it| (*device, it.clone())));
                 self.governs_servers |= old.governs_servers;
             }
         }
@@ -292,7 +314,8 @@ impl Survey {
             .collect();
         let matters = |mount: &&Mount| {
             is_beneath(mount)
-                || has_any_beneath(&self.paths, &mount.point)
+                || standing(&self.paths, &mount.point).leads_on
+                || self.symlinks.iter().any(|link| link.starts_with(&mount.point))
                 || bound.contains(&mount.device)
                 || (mount.truncates_on_server()
                     && !self.governs_servers
@@ -351,7 +374,13 @@ impl Survey {
         Ok(object)
     }
 
-    pub fn has_unresolved(&self) -> bool {
+    /// Whether it has found a symlink that the hooks were not watching under `old`, and that may
+    /// therefore have changed since.
+    pub fn watches_more_than(&self, old: &Self) -> bool {
+        !self.symlinks.is_subset(&old.symlinks)
+    }
+
+    fn has_unresolved(&self) -> bool {
         self.unresolved.is_some() || !self.silent.is_empty()
     }
 
@@ -365,12 +394,14 @@ impl Survey {
     /// For the administrator whose reload began the search.
     pub fn failed_search(&self) -> Option<Diagnostic> {
         let (path, cause) = self.trees.fault()?;
-        let (mut report, (_, at)) = (self.sources(), owner_of(&self.paths, path)?);
+        let owner =
+            self.paths.get(path.as_os_str()).copied().or_else(|| owner_of(&self.paths, path));
+        let (mut report, (_, at)) = (self.sources(), owner?);
         let advice =
             "check that filesystem; until then, files with several names may be denied on it";
         report.warn(
             at,
-            format!("cannot look for hard links in all of {}: {cause}", path.display()),
+            format!("cannot look for hard links in all of {}: {cause}", shown(path)),
             advice,
         );
         report.diagnostics().pop()

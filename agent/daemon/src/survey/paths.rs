@@ -1,107 +1,194 @@
 //! The policy's paths, with their symlinks resolved.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
-use std::ops::Bound;
-use std::path::{Path, PathBuf};
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
 
 use rbac_model::load::{Location, Report};
+use rbac_model::paths::{key_of, shown, standing};
 use rbac_model::policy::{ObjectId, Policy};
 
+use super::targets::Targets;
 use super::worker::Lead;
 
 /// Keyed as [`Claims`](rbac_compile::Claims) are.
 pub type Paths = BTreeMap<OsString, (ObjectId, Location)>;
 
-/// Where each written path that has a symlink in it last led. If it cannot be resolved later, that
-/// stays governed.
-pub type Targets = BTreeMap<String, OsString>;
-
-pub type Written<'a> = (&'a Path, ObjectId, Location);
-
-pub fn written(policy: &Policy) -> Vec<Written<'_>> {
-    let objects = policy.objects.iter();
-    objects
-        .flat_map(|(id, it)| it.paths.iter().map(move |(path, at)| (Path::new(path), id, *at)))
-        .collect()
+pub struct Written<'a> {
+    pub text: &'a str,
+    pub key: Cow<'a, OsStr>,
+    object: ObjectId,
+    at: Location,
 }
 
-/// A path into a silent mount stays as it was if it was `governed` already. A new one is an error.
-pub fn resolved(
-    written: &[Written],
-    mut leads: BTreeMap<usize, Lead>,
-    targets: &mut Targets,
-    governed: &Paths,
-    policy: &Policy,
-    report: &mut Report,
-) -> Paths {
-    let (mut paths, earlier, mut warned) = (Paths::new(), std::mem::take(targets), BTreeSet::new());
-    for (index, &(path, object, at)) in written.iter().enumerate() {
-        let last = last_target(path, &earlier);
-        let real: PathBuf = match leads.remove(&index) {
-            None => path.into(),
-            Some(Lead::To(real)) => real.into(),
-            Some(Lead::Fault(cause)) => {
-                let message = format!("cannot resolve {}: {cause}", path.display());
-                report.error(at, message, "correct the path or the symlinks on it");
-                last.into()
-            }
-            Some(Lead::Silent(point)) => {
-                let message = format!(
-                    "cannot resolve {}: {} does not answer",
-                    path.display(),
-                    point.display()
-                );
-                if !governed.contains_key(last.as_os_str()) {
-                    report.error(at, message, "check that filesystem or its server");
-                } else if warned.insert(point) {
-                    report.warn(at, message, "it stays governed as it was");
+pub fn written(policy: &Policy) -> Vec<Written<'_>> {
+    let paths = policy.objects.iter().flat_map(|(object, it)| {
+        it.paths.iter().map(move |(text, at)| Written { text, key: key_of(text), object, at: *at })
+    });
+    paths.collect()
+}
+
+pub struct Resolver<'a> {
+    pub policy: &'a Policy,
+    /// From the surveys before this one.
+    pub earlier: &'a Targets,
+    /// The paths in force. One of them stays as it was if its mount is silent; a new one is an error.
+    pub governed: &'a Paths,
+    pub report: &'a mut Report,
+}
+
+impl Resolver<'_> {
+    pub fn resolve(
+        mut self,
+        written: &[Written],
+        mut leads: BTreeMap<usize, Vec<Lead>>,
+    ) -> (Paths, Targets) {
+        let (mut paths, mut targets, mut warned) =
+            (Paths::new(), Targets::default(), BTreeSet::new());
+        let mut unfollowed = Vec::new();
+        for (index, it) in written.iter().enumerate() {
+            let (mut real, mut matched) = (it.key.to_os_string(), Vec::new());
+            let mut former: BTreeSet<&OsStr> = self.earlier.all_of(it.text).collect();
+            for lead in leads.remove(&index).unwrap_or_default() {
+                match lead {
+                    Lead::To(path) => real = path,
+                    Lead::Also(path) => matched.push(path),
+                    Lead::NoLonger(path) => _ = former.remove(&*path),
+                    Lead::Unfollowed(link, target) => unfollowed.push((it, link, target)),
+                    Lead::Fault(cause) => {
+                        let message = format!("cannot resolve {}: {cause}", it.text);
+                        self.report.error(it.at, message, "correct the path or the symlinks on it");
+                        real = self.earlier.last_of(it.text).unwrap_or(&it.key).into();
+                    }
+                    Lead::Silent(point) => {
+                        real = self.earlier.last_of(it.text).unwrap_or(&it.key).into();
+                        self.tell_of_silence(it, &real, point, &mut warned);
+                    }
                 }
-                last.into()
             }
-        };
-        if real != path {
-            let (path, shown) = (path.to_string_lossy(), real.display());
-            report.warn(
-                at,
-                format!("{path} has a symlink in it; {shown} is what is governed"),
-                "write the real path, so that changing the link cannot move the object",
-            );
-            targets.insert(path.into_owned(), real.clone().into());
+            former.retain(|path| *path != real && !matched.iter().any(|it| it == path));
+            self.tell_of_symlinks(it, &real, &matched, &former);
+            let (owner, _) = *paths.entry(real.clone()).or_insert((it.object, it.at));
+            if owner != it.object {
+                report_rivals(self.policy, [owner, it.object], real.as_ref(), it.at, self.report);
+            }
+            matched.extend(former.into_iter().map(OsString::from));
+            targets.insert(it.text, Some(real).filter(|real| **real != *it.key), matched);
         }
-        let (owner, _) = *paths.entry(real.clone().into()).or_insert((object, at));
-        if owner != object {
-            report_rivals(policy, [owner, object], &real, at, report);
+        add_further(&mut paths, written, &targets);
+        unfollowed.retain(|(.., target)| {
+            target.as_ref().is_none_or(|it| owner_of(&paths, it.as_ref()).is_none())
+        });
+        unfollowed.dedup_by_key(|(it, ..)| it.text);
+        for (it, link, target) in unfollowed {
+            let target = target.map_or("what it leads to".into(), shown);
+            self.report.warn(
+                it.at,
+                format!(
+                    "{} leads through the symlink {}, so {target} is not governed",
+                    it.text,
+                    link.display()
+                ),
+                "to govern that too, add its real path to the object",
+            );
+        }
+        (paths, targets)
+    }
+
+    fn tell_of_silence(
+        &mut self,
+        it: &Written,
+        last: &OsStr,
+        point: OsString,
+        warned: &mut BTreeSet<OsString>,
+    ) {
+        let message = format!("cannot resolve {}: {} does not answer", it.text, point.display());
+        if !self.governed.contains_key(last) {
+            self.report.error(it.at, message, "check that filesystem or its server");
+        } else if warned.insert(point) {
+            self.report.warn(it.at, message, "it stays governed as it was");
         }
     }
-    paths
+
+    fn tell_of_symlinks(
+        &mut self,
+        it: &Written,
+        real: &OsStr,
+        matched: &[OsString],
+        former: &BTreeSet<&OsStr>,
+    ) {
+        let (path, is_moved) = (it.text, *real != *it.key);
+        let Some(target) = is_moved
+            .then_some(real)
+            .or(matched.first().map(|it| &**it))
+            .or(former.first().copied())
+        else {
+            return;
+        };
+        let (target, others) =
+            (shown(target), matched.len() + former.len() - usize::from(!is_moved));
+        let mut message = match is_moved {
+            true => format!("{path} has a symlink in it; {target} is what is governed"),
+            false => {
+                format!("{path} leads or once led through a symlink, so {target} is governed too")
+            }
+        };
+        if others > 0 {
+            message += &format!(", and {others} more that it leads or once led to");
+        }
+        let advice = match gapless_pattern(path, &target) {
+            Some(pattern) => format!(
+                "if the link changes, the new target is open for a moment, or until rbacd runs; \
+                 write {pattern}, which leaves no gap, or the real path"
+            ),
+            None => "write the real path, so that changing the link cannot move the object".into(),
+        };
+        self.report.warn(it.at, message, advice);
+    }
+}
+
+/// `real`, with a pattern for the last name that a symlink has changed.
+fn gapless_pattern(written: &str, real: &str) -> Option<String> {
+    let (mut names, mut theirs) = (real.split('/').collect::<Vec<_>>(), written.rsplit('/'));
+    let mut old = "";
+    let at = names.iter().rposition(|name| {
+        old = theirs.next().unwrap_or_default();
+        old != *name
+    });
+    // At the top of the tree, a symlink is the distribution's, as /bin is.
+    let at = at.filter(|at| *at > 1)?;
+    let halves = (1..=old.len()).rev().filter_map(|cut| old.split_at_checked(cut));
+    let mut fitting = halves
+        .filter(|(head, tail)| names[at].strip_prefix(head).is_some_and(|it| it.ends_with(tail)));
+    let pattern = fitting.next().map_or("*".into(), |(head, tail)| format!("{head}*{tail}"));
+    names[at] = &pattern;
+    Some(names.join("/"))
 }
 
 /// Without touching a filesystem: each path leads where it last did.
 pub fn as_last_time(written: &[Written], targets: &Targets) -> Paths {
     let mut paths = Paths::new();
-    for &(path, object, at) in written {
-        paths.entry(last_target(path, targets).into()).or_insert((object, at));
+    for it in written {
+        let last = targets.last_of(it.text).unwrap_or(&it.key);
+        paths.entry(last.into()).or_insert((it.object, it.at));
     }
+    add_further(&mut paths, written, targets);
     paths
 }
 
-fn last_target<'a>(path: &'a Path, targets: &'a Targets) -> &'a Path {
-    targets.get(&*path.to_string_lossy()).map_or(path, Path::new)
+/// They give way to any path that the policy has itself.
+fn add_further(paths: &mut Paths, written: &[Written], targets: &Targets) {
+    for it in written {
+        for path in targets.all_of(it.text) {
+            paths.entry(path.into()).or_insert((it.object, it.at));
+        }
+    }
 }
 
-/// What the deepest key at or above `path` has.
+/// What the key that claims `path` has.
 pub fn owner_of<T: Copy>(paths: &BTreeMap<OsString, T>, path: &Path) -> Option<T> {
-    let normal: PathBuf = path.components().collect();
-    normal.ancestors().find_map(|ancestor| paths.get(ancestor.as_os_str())).copied()
-}
-
-pub fn has_any_beneath(paths: &Paths, directory: &Path) -> bool {
-    let prefix = directory.join("").into_os_string();
-    let mut following = paths.range::<OsString, _>((Bound::Included(&prefix), Bound::Unbounded));
-    following
-        .next()
-        .is_some_and(|(path, _)| path.as_encoded_bytes().starts_with(prefix.as_encoded_bytes()))
+    standing(paths, path).claim.map(|(_, it)| *it)
 }
 
 pub fn report_rivals(
@@ -114,7 +201,23 @@ pub fn report_rivals(
     let [first, second] = objects.map(|object| policy.objects.name(object));
     let message = format!(
         "objects `{first}` and `{second}` both claim {}, through a symlink or a bind mount",
-        path.display()
+        shown(path)
     );
     report.error(at, message, "a file is in one object; remove one of the paths");
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_pattern_that_is_offered_covers_the_next_target() {
+        for (written, real, offered) in [
+            ("/shop/current/config", "/shop/releases/1/config", Some("/shop/releases/*/config")),
+            ("/shop/current", "/shop/releases/c0ffee", Some("/shop/releases/*")),
+            ("/live/a/privkey.pem", "/archive/a/privkey1.pem", Some("/archive/a/privkey*.pem")),
+            ("/bin/tool", "/usr/bin/tool", None),
+            ("/var/run/app", "/run/app", None),
+        ] {
+            assert_eq!(super::gapless_pattern(written, real).as_deref(), offered);
+        }
+    }
 }

@@ -24,16 +24,20 @@ pub fn run(
     mut watch: impl FnMut(Progress) -> Result<()>,
 ) -> BTreeMap<TreeKey, Finding> {
     let roots = trees.awaiting(search).flat_map(|(key, tree)| {
-        tree.roots().iter().map(move |path| (key, Root { path: path.clone(), mount: tree.mount }))
+        let root = |path| Root { tree: tree.path.clone(), path, mount: tree.mount };
+        tree.roots().into_iter().map(root).map(move |root| (key, root))
     });
     let (keys, roots): (Vec<&TreeKey>, Vec<Root>) = roots.unzip();
-    let borders = trees.reachable_paths().chain(mount_points).cloned().collect();
     let bound = keys.first().map(|(device, _)| trees.inodes_on(*device)).unwrap_or_default();
 
     let mut findings: BTreeMap<TreeKey, Finding> = BTreeMap::new();
     let mut progress = Progress { scanned: 0, at_most: 0 };
-    let ending =
-        worker.ask(&Job::Search(Search { roots, borders, bound, on_btrfs }), PATIENCE, |word| {
+    let (trees, mount_points) =
+        (trees.reachable_paths().cloned().collect(), mount_points.iter().cloned().collect());
+    let ending = worker.ask(
+        &Job::Search(Search { roots, trees, mount_points, bound, on_btrfs }),
+        PATIENCE,
+        |word| {
             match word {
                 Word::Linked(root, files) => {
                     findings.entry(keys[root].clone()).or_default().files.extend(files)
@@ -49,7 +53,8 @@ pub fn run(
                 _ => {}
             }
             Ok(())
-        });
+        },
+    );
     let fault = match ending {
         Ok(Ending::Done) => return findings,
         Ok(Ending::Hung) => "its filesystem does not answer".into(),

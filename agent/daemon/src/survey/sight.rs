@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rbac_host::mounts::Mount;
 
+use super::paths::Written;
+use super::targets::Targets;
 use super::worker::{Ending, Job, Lead, Look, Point, Word, Worker};
 
 /// How long a filesystem may take over one lookup before it counts as silent.
@@ -19,7 +21,9 @@ pub type Folding = BTreeMap<OsString, Option<i32>>;
 #[derive(Default)]
 pub struct Sight {
     /// By their place in the list, the paths that do not simply lead to themselves.
-    pub leads: BTreeMap<usize, Lead>,
+    pub leads: BTreeMap<usize, Vec<Lead>>,
+    /// Those that they lead through.
+    pub symlinks: BTreeSet<PathBuf>,
     pub folding: Folding,
     /// The points of the mounts that did not answer.
     pub silent: BTreeSet<OsString>,
@@ -29,7 +33,9 @@ impl Sight {
     /// Each mount that hangs costs [`PATIENCE`] once, and is then left out. For the directories on
     /// it, what was `known` before stands.
     pub fn of(
-        paths: &[&Path],
+        paths: &[Written],
+        earlier: &Targets,
+        awaits_changes: bool,
         mounts: &[&Mount],
         known: &Folding,
         worker: &mut Worker,
@@ -43,14 +49,22 @@ impl Sight {
                 is_silent: silent.contains(mount.point.as_os_str()),
             };
             let job = Job::Look(Look {
-                paths: paths.iter().map(Into::into).collect(),
+                paths: paths.iter().map(|it| it.key.to_os_string()).collect(),
+                earlier: (paths.iter().enumerate())
+                    .map(|(index, it)| {
+                        (index, earlier.all_of(it.text).map(Into::into).collect::<Vec<_>>())
+                    })
+                    .filter(|(_, targets)| !targets.is_empty())
+                    .collect(),
+                awaits_changes,
                 mounts: mounts.iter().map(point).collect(),
             });
             let (mut sight, mut entered) = (Self::default(), None);
             let ending = worker.ask(&job, PATIENCE, |word| {
                 match word {
                     Word::Entering(mount) => entered = mounts.get(mount),
-                    Word::Led(path, lead) => drop(sight.leads.insert(path, lead)),
+                    Word::Led(path, lead) => sight.leads.entry(path).or_default().push(lead),
+                    Word::Through(link) => drop(sight.symlinks.insert(link.into())),
                     Word::Folds(directory, errno) => drop(sight.folding.insert(directory, errno)),
                     _ => {}
                 }

@@ -14,7 +14,7 @@ fn claiming(objects: &str, mounts: &[Mount]) -> Survey {
     let text = Snapshot::of_text("p", &format!("version = 1\n[objects]\n{objects}"));
     let mut loaded = text.load(&TimeZone::UTC, rbac_host::now()).unwrap();
     let policy = Arc::new(loaded.policy);
-    let paths = paths::as_last_time(&paths::written(&policy), &Targets::new());
+    let paths = paths::as_last_time(&paths::written(&policy), &Targets::default());
     Survey::claiming(
         policy,
         paths,

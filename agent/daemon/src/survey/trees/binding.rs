@@ -1,7 +1,6 @@
 //! From what is known of the trees to what the hooks are told.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
 
 use rbac_compile::{Layout, Settled};
 
@@ -13,11 +12,9 @@ impl Trees {
         let doubtful = || self.0.iter().filter(|(_, tree)| tree.casts_doubt());
         // What an outer tree's search found may lie in a new one within it.
         let mut outdated: BTreeSet<&TreeKey> = BTreeSet::new();
-        for ((device, inner), tree) in doubtful().filter(|(_, tree)| tree.complete_before == 0) {
-            let outer = Path::new(inner)
-                .ancestors()
-                .skip(1)
-                .filter_map(|it| self.0.get_key_value(&(*device, it.into())));
+        let patterned = self.patterned();
+        for (key, tree) in doubtful().filter(|(_, tree)| tree.complete_before == 0) {
+            let outer = self.around(key, &patterned).into_iter();
             outdated.extend(outer.filter(|(_, it)| it.object != tree.object).map(|(key, _)| key));
         }
         // Files leave a tree in audit mode unseen, and would stay open if they were bound to it.

@@ -5,6 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use rbac_compile::Layout;
+use rbac_model::paths::{narrowed, patterns_in};
 use rbac_model::policy::Policy;
 
 use super::{SearchId, State, Tree, TreeKey, Trees};
@@ -104,7 +105,16 @@ impl Trees {
             let is_claimed = layout.filesystems.get(&key.0)?.contains_key(inner.as_os_str());
             (is_met && !is_claimed).then(|| (key.clone(), point.clone()))
         };
-        for (key, point) in mount_points.iter().filter_map(in_the_way).collect::<Vec<_>>() {
+        let mut covered: Vec<_> = mount_points.iter().filter_map(in_the_way).collect();
+        for (key, tree) in self.patterned().into_iter().filter(|(_, tree)| tree.awaits().is_some())
+        {
+            let is_met = |point: &&OsString| {
+                !Path::new(&tree.path).starts_with(point)
+                    && narrowed(&tree.path, point.as_ref()).is_some()
+            };
+            covered.extend(mount_points.iter().filter(is_met).map(|it| (key.clone(), it.clone())));
+        }
+        for (key, point) in covered {
             self.0.entry(key).and_modify(|tree| _ = tree.covered.insert(point));
         }
     }
@@ -113,20 +123,24 @@ impl Trees {
     /// was within them, and those of an object that is split, since links could be made between them.
     fn reshaped_by(&self, layout: &Layout) -> BTreeSet<&TreeKey> {
         let (mut reshaped, mut heirs) = (BTreeSet::new(), HashMap::<_, BTreeSet<_>>::new());
-        for ((device, inner), tree) in &self.0 {
+        let patterned = self.patterned();
+        for (key @ (device, inner), tree) in &self.0 {
             let Some(claims) = layout.filesystems.get(device) else { continue };
-            heirs
-                .entry((*device, &tree.object))
-                .or_default()
-                .insert(owner_of(claims, inner.as_ref()));
+            let is_plain = patterns_in(inner) == 0;
+            // The files of a pattern that has gone may have many heirs.
+            let heir = claims
+                .get(inner)
+                .copied()
+                .or_else(|| owner_of(claims, inner.as_ref()).filter(|_| is_plain));
+            heirs.entry((*device, &tree.object)).or_default().insert(heir);
             if !claims.contains_key(inner) {
                 let outer =
                     Path::new(inner).ancestors().find(|it| claims.contains_key(it.as_os_str()));
-                reshaped.extend(
-                    outer
-                        .and_then(|it| self.0.get_key_value(&(*device, it.into())))
-                        .map(|(key, _)| key),
-                );
+                let may_take_in = |(_, other): &&TreeKey| {
+                    !is_plain || patterns_in(other) > 0 || Some(Path::new(other)) == outer
+                };
+                let around = self.around(key, &patterned).into_iter().map(|(key, _)| key);
+                reshaped.extend(around.filter(may_take_in));
             }
         }
         let is_split = |key: &TreeKey, tree: &Tree| {

@@ -7,6 +7,7 @@ mod binding;
 mod cache;
 mod inheritance;
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::hash::{BuildHasher, RandomState};
@@ -16,6 +17,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use inheritance::Retries;
 use rbac_common::table::Identity;
+use rbac_model::paths::{may_overlap, names_of, narrowed, patterns_in};
 use rbac_model::policy::{Mode, Name, ObjectId, Policy};
 
 /// A device, and a path from its filesystem's root.
@@ -110,8 +112,12 @@ impl Tree {
     }
 
     /// Where its search begins.
-    pub fn roots(&self) -> &[OsString] {
-        if self.uncovered.is_empty() { std::slice::from_ref(&self.path) } else { &self.uncovered }
+    pub fn roots(&self) -> Vec<OsString> {
+        if self.uncovered.is_empty() {
+            return vec![self.path.clone()];
+        }
+        let parts = self.uncovered.iter().filter_map(|point| narrowed(&self.path, point.as_ref()));
+        parts.map(Into::into).collect()
     }
 
     /// An object in audit mode denies nothing, so doubt about it must not either.
@@ -127,15 +133,48 @@ impl Tree {
         }
     }
 
-    /// A file with names in several trees belongs to the one that ranks highest: the deepest.
-    fn rank(&self) -> (usize, std::cmp::Reverse<&OsStr>) {
-        (Path::new(&self.path).components().count(), std::cmp::Reverse(&*self.path))
+    /// A file with names in several trees belongs to the one that ranks highest: the deepest, and
+    /// then the one with the fewest patterns.
+    fn rank(&self) -> (usize, Reverse<(usize, &OsStr)>) {
+        (
+            Path::new(&self.path).components().count(),
+            Reverse((patterns_in(&self.path), &*self.path)),
+        )
     }
 }
 
 impl Trees {
     pub fn add(&mut self, key: TreeKey, tree: Tree) {
         self.0.entry(key).or_insert(tree);
+    }
+
+    pub fn remove(&mut self, key: &TreeKey) {
+        self.0.remove(key);
+    }
+
+    fn patterned(&self) -> Vec<(&TreeKey, &Tree)> {
+        self.0.iter().filter(|((_, inner), _)| patterns_in(inner) > 0).collect()
+    }
+
+    /// The other trees that would have some of the files at `key`, if no claim were there.
+    fn around<'a>(
+        &'a self,
+        key: &TreeKey,
+        patterned: &[(&'a TreeKey, &'a Tree)],
+    ) -> Vec<(&'a TreeKey, &'a Tree)> {
+        let (device, inner) = key;
+        let is_around = |(other, _): &(&TreeKey, &Tree)| {
+            *other != key
+                && other.0 == *device
+                && names_of(&other.1).count() <= names_of(inner).count()
+                && may_overlap(&other.1, inner)
+        };
+        if patterns_in(inner) > 0 {
+            return self.on(*device).filter(is_around).collect();
+        }
+        let above = Path::new(inner).ancestors().skip(1);
+        let above = above.filter_map(|it| self.0.get_key_value(&(*device, it.into())));
+        above.chain(patterned.iter().copied().filter(is_around)).collect()
     }
 
     pub fn reachable_paths(&self) -> impl Iterator<Item = &OsString> {

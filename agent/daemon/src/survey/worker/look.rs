@@ -1,26 +1,30 @@
 //! Follows the symlinks in the policy's paths, and finds the directories on the way that ignore
 //! case. It has nothing mounted, and enters no mount that is known to hang.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::OsStr;
-use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use anyhow::Result;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open, openat};
 use nix::sys::stat::Mode;
 use rbac_host::paths::{resolve_with, target_chosen_by_root};
+use rbac_model::paths::as_pattern;
 
-use super::messages::{Lead, Look, Point, Word};
+use super::matching::{entries_matching, joined, split_at_pattern};
+use super::messages::{Lead, Look, Word};
 use crate::syscalls::folds_case;
 
 const SIGN_OF_LIFE: Duration = Duration::from_secs(1);
 
 struct Looker<'a> {
-    mounts: &'a [Point],
+    job: &'a Look,
     by_point: HashMap<&'a OsStr, usize>,
     say: &'a mut dyn FnMut(Word) -> Result<()>,
     /// The mount that the daemon was last told of, and when.
@@ -28,42 +32,125 @@ struct Looker<'a> {
     /// The silent mount that stopped the last lookup.
     stopped_at: Option<usize>,
     /// Each directory is resolved and asked once, however many policy paths are in it.
-    resolved: HashMap<&'a Path, PathBuf>,
+    resolved: HashMap<PathBuf, PathBuf>,
     asked: HashSet<PathBuf>,
+    awaited: HashSet<PathBuf>,
+    /// Those that the paths lead through.
+    symlinks: BTreeSet<PathBuf>,
 }
 
 pub fn all(job: &Look, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()> {
     let mut looker = Looker {
-        mounts: &job.mounts,
+        job,
         by_point: job.mounts.iter().enumerate().map(|(index, it)| (&*it.path, index)).collect(),
         say,
         entered: None,
         stopped_at: None,
         resolved: HashMap::new(),
         asked: HashSet::new(),
+        awaited: HashSet::new(),
+        symlinks: BTreeSet::new(),
     };
-    for (index, path) in job.paths.iter().map(Path::new).enumerate() {
-        let outcome = looker.resolve(path);
-        looker.ask_directories(outcome.as_deref().unwrap_or(path))?;
-        let lead = match (outcome, looker.stopped_at.take()) {
-            (Ok(real), _) if real == path => continue,
-            (Ok(real), _) => Lead::To(real.into()),
-            (Err(_), Some(mount)) => Lead::Silent(job.mounts[mount].path.clone()),
-            (Err(error), None) => Lead::Fault(error.to_string()),
-        };
-        (looker.say)(Word::Led(index, lead))?;
+    for (index, key) in job.paths.iter().enumerate() {
+        let mut leads = looker.leads_of(key.as_ref())?;
+        // With no symlink in sight, its filesystem may only be unmounted.
+        if leads.iter().any(|it| matches!(it, Lead::To(_) | Lead::Also(_))) {
+            let gone = job
+                .earlier
+                .get(&index)
+                .into_iter()
+                .flatten()
+                .filter(|it| looker.has_gone(it.as_ref()));
+            leads.extend(gone.cloned().map(Lead::NoLonger));
+        }
+        leads.into_iter().try_for_each(|lead| (looker.say)(Word::Led(index, lead)))?;
     }
-    Ok(())
+    looker.symlinks.into_iter().try_for_each(|link| (looker.say)(Word::Through(link.into())))
 }
 
-impl<'a> Looker<'a> {
-    fn resolve(&mut self, path: &'a Path) -> io::Result<PathBuf> {
+impl Looker<'_> {
+    fn leads_of(&mut self, key: &Path) -> Result<Vec<Lead>> {
+        let (plain, rest) = split_at_pattern(key);
+        self.stopped_at = None;
+        let outcome = self.resolve(&plain);
+        let real = match (outcome, self.stopped_at.take()) {
+            (Ok(real), _) if is_sink(&real) && !is_sink(&plain) => {
+                return Ok(vec![Lead::Unfollowed(plain.into(), Some(real.into()))]);
+            }
+            (Ok(real), _) => real,
+            (Err(_), Some(mount)) => {
+                return Ok(vec![Lead::Silent(self.job.mounts[mount].path.clone())]);
+            }
+            (Err(error), None) => {
+                self.ask_directories(key)?;
+                return Ok(vec![Lead::Fault(error.to_string())]);
+            }
+        };
+        let whole = joined(&real, &rest);
+        self.ask_directories(&joined(&real, &rest[..rest.len().min(1)]))?;
+        let mut leads = Vec::from_iter((whole != key).then(|| Lead::To(whole.into())));
+        self.explore(&real, &rest, &mut leads)?;
+        Ok(leads)
+    }
+
+    /// Finds the symlinks at the names that `rest` matches beneath the real `directory`.
+    fn explore(&mut self, directory: &Path, rest: &[&OsStr], leads: &mut Vec<Lead>) -> Result<()> {
+        let Some((name, tail)) = rest.split_first() else { return Ok(()) };
+        let is_readable =
+            |it: &usize| self.job.mounts[*it].is_scannable && !self.job.mounts[*it].is_silent;
+        let Some(mount) = self.holder(directory).filter(is_readable) else { return Ok(()) };
+        self.ask_directories(&directory.join(name))?;
+        self.enter(mount)?;
+        self.await_changes(directory);
+        let is_pattern = as_pattern(name.as_bytes()).is_some();
+        for (path, kind) in entries_matching(directory, name).unwrap_or_default() {
+            self.enter(mount)?;
+            if kind.is_dir() {
+                self.explore(&path, tail, leads)?;
+            } else if kind.is_symlink() {
+                // A last name that is a pattern matches files, not all that links there lead to.
+                let is_followed = !(is_pattern && tail.is_empty()) && is_only_roots(directory);
+                let real =
+                    if is_followed { self.resolve(&path) } else { self.resolve_unwatched(&path) };
+                match real {
+                    Ok(real) if is_followed && !is_sink(&real) => {
+                        let lead = Lead::Also(joined(&real, tail).into());
+                        if !leads.contains(&lead) {
+                            leads.push(lead);
+                            self.explore(&real, tail, leads)?;
+                        }
+                    }
+                    real => {
+                        let target = real.ok().map(|it| joined(&it, tail).into());
+                        leads.push(Lead::Unfollowed(path.into(), target));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn has_gone(&mut self, key: &Path) -> bool {
+        let (plain, _) = split_at_pattern(key);
+        let is_local = self.holder(&plain).is_some_and(|it| self.job.mounts[it].is_scannable);
+        self.resolve_unwatched(&plain)
+            .is_ok_and(|real| real != plain || (is_local && !plain.try_exists().unwrap_or(true)))
+    }
+
+    fn resolve_unwatched(&mut self, path: &Path) -> io::Result<PathBuf> {
+        let watched = std::mem::take(&mut self.symlinks);
+        let real = resolve_with(path, |link| self.target_of(link));
+        self.symlinks = watched;
+        real
+    }
+
+    fn resolve(&mut self, path: &Path) -> io::Result<PathBuf> {
         let (Some(directory), Some(name)) = (path.parent(), path.file_name()) else {
             return Ok(path.to_owned());
         };
         if !self.resolved.contains_key(directory) {
             let real = resolve_with(directory, |link| self.target_of(link))?;
-            self.resolved.insert(directory, real);
+            self.resolved.insert(directory.to_owned(), real);
         }
         let joined = self.resolved[directory].join(name);
         match self.target_of(&joined)? {
@@ -74,8 +161,9 @@ impl<'a> Looker<'a> {
 
     fn target_of(&mut self, link: &Path) -> io::Result<Option<PathBuf>> {
         let Some(index) = self.holder(link) else { return Ok(None) };
-        let mount = &self.mounts[index];
-        if link == mount.path || mount.is_automount {
+        let mount = &self.job.mounts[index];
+        // What /proc/self leads to is another for each process.
+        if link == mount.path || mount.is_automount || link.starts_with("/proc/self") {
             return Ok(None);
         }
         if mount.is_silent {
@@ -83,12 +171,25 @@ impl<'a> Looker<'a> {
             return Err(io::ErrorKind::TimedOut.into());
         }
         self.enter(index).map_err(io::Error::other)?;
-        target_chosen_by_root(link)
+        link.parent().into_iter().for_each(|directory| self.await_changes(directory));
+        let target = target_chosen_by_root(link);
+        // One that is refused is watched too, so that mending it counts at once.
+        if !matches!(target, Ok(None)) {
+            self.symlinks.insert(link.to_owned());
+        }
+        target
+    }
+
+    /// Listing a directory waits for the lock that a change to it holds; a lookup may not.
+    fn await_changes(&mut self, directory: &Path) {
+        if self.job.awaits_changes && self.awaited.insert(directory.to_owned()) {
+            let _ = fs::read_dir(directory).map(|mut entries| entries.next());
+        }
     }
 
     fn ask_directories(&mut self, path: &Path) -> Result<()> {
         let Some(index) = self.holder(path) else { return Ok(()) };
-        let mount = &self.mounts[index];
+        let mount = &self.job.mounts[index];
         if !mount.is_scannable || mount.is_silent {
             return Ok(());
         }
@@ -121,6 +222,16 @@ impl<'a> Looker<'a> {
     }
 }
 
+/// A log that is linked to one of these is switched off. Governing it would stop the whole host.
+fn is_sink(path: &Path) -> bool {
+    path == Path::new("/dev/null") || path.starts_with("/proc/self")
+}
+
+/// Whoever else may write a directory can give any of root's symlinks in it the name that matches.
+fn is_only_roots(directory: &Path) -> bool {
+    fs::metadata(directory).is_ok_and(|it| it.uid() == 0 && it.mode() & 0o022 == 0)
+}
+
 fn folds(directory: &Path) -> nix::Result<bool> {
     match open_directory(directory) {
         Ok(opened) => folds_case(opened.as_fd()),
@@ -143,6 +254,7 @@ fn open_directory(path: &Path) -> nix::Result<OwnedFd> {
 
 #[cfg(test)]
 mod tests {
+    use super::super::messages::Point;
     use super::*;
 
     #[test]
@@ -156,6 +268,8 @@ mod tests {
             let job = Look {
                 paths: vec![root.join("loop/x").into(), root.clone().into()],
                 mounts: vec![point],
+                earlier: Default::default(),
+                awaits_changes: true,
             };
             let mut said = Vec::new();
             all(&job, &mut |word| {
@@ -167,7 +281,7 @@ mod tests {
         };
         assert!(matches!(
             leads(false, false)[..],
-            [Word::Entering(0), .., Word::Led(0, Lead::Fault(_))]
+            [Word::Entering(0), .., Word::Led(0, Lead::Fault(_)), Word::Through(_)]
         ));
         assert_eq!(leads(true, false), []);
         assert_eq!(leads(false, true), [Word::Led(0, Lead::Silent(root.clone().into()))]);

@@ -1,5 +1,6 @@
 //! What the daemon and its worker say to each other. Both are one build, so it may change freely.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
 
@@ -26,8 +27,13 @@ pub enum Job {
 /// Follow the symlinks in these paths, and ask the directories on the way if they ignore case.
 #[derive(Serialize, Deserialize)]
 pub struct Look {
+    /// As [keys](rbac_model::paths).
     pub paths: Vec<OsString>,
+    /// Where some of them once led, by their place in the list.
+    pub earlier: BTreeMap<usize, Vec<OsString>>,
     pub mounts: Vec<Point>,
+    /// A hook has told of a new name, whose call may not have ended yet.
+    pub awaits_changes: bool,
 }
 
 /// A mount that paths lead to.
@@ -45,8 +51,10 @@ pub struct Point {
 #[derive(Serialize, Deserialize)]
 pub struct Search {
     pub roots: Vec<Root>,
-    /// Mount points and other trees, which are not entered.
-    pub borders: Vec<OsString>,
+    /// The paths of all the policy's trees, as keys. A root's search keeps to its own.
+    pub trees: Vec<OsString>,
+    /// They are not entered.
+    pub mount_points: Vec<OsString>,
     /// The inode numbers of the files that are bound already. They are wanted even with one name.
     pub bound: Vec<u64>,
     pub on_btrfs: bool,
@@ -54,6 +62,8 @@ pub struct Search {
 
 #[derive(Serialize, Deserialize)]
 pub struct Root {
+    /// The tree, and the part of it to search. Both are keys.
+    pub tree: OsString,
     pub path: OsString,
     pub mount: u64,
 }
@@ -66,6 +76,8 @@ pub enum Word {
     Entering(usize),
     /// Of a path that does not simply lead to itself.
     Led(usize, Lead),
+    /// A symlink that a path leads through.
+    Through(OsString),
     /// A directory that ignores case, or the errno with which it would not say.
     Folds(OsString, Option<i32>),
     Linked(usize, #[serde(with = "crate::survey::identities")] Vec<Identity>),
@@ -83,6 +95,12 @@ pub enum Word {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Lead {
     To(OsString),
+    /// Through a symlink at a name that its pattern matches.
+    Also(OsString),
+    /// Such a symlink that is not followed, and where it leads if that is known.
+    Unfollowed(OsString, Option<OsString>),
+    /// An earlier target has gone.
+    NoLonger(OsString),
     Fault(String),
     /// Into the silent mount at this point.
     Silent(OsString),

@@ -2,6 +2,7 @@
 //! any call on them, and only a process can be killed.
 
 mod look;
+mod matching;
 mod messages;
 mod search;
 mod serve;

@@ -3,7 +3,7 @@
 //! The hooks refuse a new link between objects, but one that is older than the policy would be
 //! a second way to the file. Such files are bound to their object by inode.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ffi::{CStr, CString, OsStr, OsString};
 use std::fs;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -18,7 +18,9 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
 use rbac_common::table::Identity;
+use rbac_model::paths::{as_pattern, standing, stem};
 
+use super::matching::{entries_matching, split_at_pattern};
 use super::messages::{Root, Search, Word};
 use crate::syscalls::statx;
 
@@ -36,7 +38,9 @@ type Say<'a> = dyn FnMut(Word) -> Result<()> + 'a;
 
 pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
     let mut scan = Scan {
-        borders: job.borders.iter().map(|path| &**path).collect(),
+        trees: job.trees.iter().map(|path| (&**path, ())).collect(),
+        mount_points: job.mount_points.iter().map(|path| &**path).collect(),
+        temporary_names: HashMap::new(),
         wanted: open_under_a_lost_name().into_iter().chain(job.bound.iter().copied()).collect(),
         identify,
         say,
@@ -46,10 +50,12 @@ pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
         spoke: Instant::now(),
     };
     if let Some(root) = job.roots.first() {
-        (scan.say)(Word::AtMost(files_used(Path::new(&root.path))))?;
+        (scan.say)(Word::AtMost(files_used(&split_at_pattern(root.path.as_ref()).0)))?;
     }
     for (index, root) in job.roots.iter().enumerate() {
-        scan.tree(index, root)?;
+        for start in scan.starts(root)? {
+            scan.tree(index, root, start)?;
+        }
         scan.pass_on(index)?;
         if let Some(fault) = scan.fault.take() {
             (scan.say)(Word::Unfinished(index, fault))?;
@@ -104,7 +110,10 @@ fn open_under_a_lost_name() -> HashSet<u64> {
 }
 
 struct Scan<'a, 'b, 'c> {
-    borders: HashSet<&'a OsStr>,
+    trees: BTreeMap<&'a OsStr, ()>,
+    mount_points: HashSet<&'a OsStr>,
+    /// Those in each directory that has been listed for them.
+    temporary_names: HashMap<PathBuf, Vec<OsString>>,
     /// The inode numbers that are of interest even with one name.
     wanted: HashSet<u64>,
     identify: &'a mut Identify<'b>,
@@ -124,6 +133,8 @@ struct Level {
     rest: Option<Vec<nix::Result<CString>>>,
     /// Its mount and its inode number.
     identity: (u64, u64),
+    /// Another tree may lie beneath it.
+    leads_on: bool,
 }
 
 impl Level {
@@ -164,15 +175,61 @@ impl Level {
 }
 
 impl Scan<'_, '_, '_> {
-    /// By descriptors and with its own stack, so that no depth is too great.
-    fn tree(&mut self, index: usize, root: &Root) -> Result<()> {
-        let (mut path, name) = (PathBuf::from(&root.path), CString::new(root.path.as_bytes())?);
+    /// The real paths that a root stands for. Its patterns and temporary names are looked for only
+    /// on its own mount.
+    fn starts(&mut self, root: &Root) -> Result<Vec<PathBuf>> {
+        let (plain, _) = split_at_pattern(root.path.as_ref());
+        let name = CString::new(plain.as_os_str().as_bytes())?;
         if statx(AT_FDCWD, &name, libc::AT_SYMLINK_NOFOLLOW)
             .is_ok_and(|it| it.stx_mnt_id != root.mount)
         {
             self.fault = Some("its mount has changed".into());
         }
-        let mut levels: Vec<Level> = self.visit(AT_FDCWD, &name, root.mount)?.into_iter().collect();
+        let point = plain.ancestors().find(|it| self.mount_points.contains(it.as_os_str()));
+        let point = point.unwrap_or(Path::new("/"));
+        let mut reached = vec![point.to_owned()];
+        for name in Path::new(&root.path).iter().skip(point.iter().count()) {
+            let mut next = Vec::new();
+            for directory in reached {
+                self.count()?;
+                if as_pattern(name.as_bytes()).is_none() {
+                    next.push(directory.join(name));
+                    let beside = self.temporary_names_in(&directory).iter();
+                    next.extend(
+                        beside
+                            .filter(|it| stem(it.as_bytes()) == name.as_bytes())
+                            .map(|it| directory.join(it)),
+                    );
+                    continue;
+                }
+                let listed = entries_matching(&directory, name);
+                let listed =
+                    listed.map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(0)));
+                let listed = self.unless_gone(listed).unwrap_or_default();
+                next.extend(listed.into_iter().filter(|it| !it.1.is_symlink()).map(|it| it.0));
+            }
+            next.retain(|it| {
+                !self.mount_points.contains(it.as_os_str())
+                    && (plain.starts_with(it) || !it.is_symlink())
+            });
+            reached = next;
+        }
+        Ok(reached)
+    }
+
+    fn temporary_names_in(&mut self, directory: &Path) -> &[OsString] {
+        self.temporary_names.entry(directory.to_owned()).or_insert_with(|| {
+            let names =
+                fs::read_dir(directory).into_iter().flatten().flatten().map(|it| it.file_name());
+            names.filter(|it| stem(it.as_bytes()) != it.as_bytes()).collect()
+        })
+    }
+
+    /// By descriptors and with its own stack, so that no depth is too great.
+    fn tree(&mut self, index: usize, root: &Root, mut path: PathBuf) -> Result<()> {
+        let name = CString::new(path.as_os_str().as_bytes())?;
+        let mut levels: Vec<Level> =
+            self.visit(AT_FDCWD, &name, root, &path, true)?.into_iter().collect();
         while let Some(level) = levels.last_mut() {
             let Some(name) = level.next() else {
                 path.pop();
@@ -182,13 +239,18 @@ impl Scan<'_, '_, '_> {
                 continue;
             };
             let Some(name) = self.unless_gone(name) else { continue };
+            let leads_on = level.leads_on;
             let Some(directory) = level.descriptor() else {
                 self.fault = Some("a directory was moved meanwhile".into());
                 break;
             };
             path.push(OsStr::from_bytes(name.as_bytes()));
-            let is_border = self.borders.contains(path.as_os_str());
-            match if is_border { None } else { self.visit(directory, &name, root.mount)? } {
+            let is_border = self.mount_points.contains(path.as_os_str());
+            match if is_border {
+                None
+            } else {
+                self.visit(directory, &name, root, &path, leads_on)?
+            } {
                 Some(below) => levels.push(below),
                 None => drop(path.pop()),
             }
@@ -200,8 +262,21 @@ impl Scan<'_, '_, '_> {
         Ok(())
     }
 
-    fn visit(&mut self, parent: BorrowedFd, name: &CStr, mount: u64) -> Result<Option<Level>> {
+    /// `may_differ` is false where no policy path lies beneath the parent.
+    fn visit(
+        &mut self,
+        parent: BorrowedFd,
+        name: &CStr,
+        root: &Root,
+        path: &Path,
+        may_differ: bool,
+    ) -> Result<Option<Level>> {
         self.count()?;
+        let (mount, own) = (root.mount, may_differ.then(|| standing(&self.trees, path)));
+        if own.as_ref().is_some_and(|it| it.claim.is_some_and(|(tree, ())| tree != root.tree)) {
+            return Ok(None);
+        }
+        let leads_on = own.is_some_and(|it| it.leads_on);
         let status = self.unless_gone(statx(parent, name, libc::AT_SYMLINK_NOFOLLOW));
         let Some(status) = status.filter(|it| it.stx_mnt_id == mount) else { return Ok(None) };
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
@@ -212,6 +287,7 @@ impl Scan<'_, '_, '_> {
                 directory: Some(it.into_iter()),
                 rest: None,
                 identity,
+                leads_on,
             }));
         }
         if (status.stx_nlink > 1 || self.wanted.contains(&status.stx_ino)) && kind != libc::S_IFLNK
@@ -255,6 +331,8 @@ impl Scan<'_, '_, '_> {
 
 #[cfg(test)]
 mod tests {
+    use rbac_model::paths::key_of;
+
     use super::*;
 
     fn by_number(directory: BorrowedFd, name: &CStr) -> Result<Result<Identity, Errno>> {
@@ -278,15 +356,26 @@ mod tests {
         let deep = |branch| format!("tree/{branch}/{}file", "d/".repeat(2 * OPEN_LEVELS));
         let wanted =
             BTreeSet::from([linked(root, &[&deep("a"), "a"]), linked(root, &[&deep("b"), "b"])]);
+        let others =
+            [["tree.dpkg-old/file", "d"], ["home/ann/key", "e"], ["home/cat/key.rpmsave", "f"]];
+        let wanted: BTreeSet<_> =
+            wanted.into_iter().chain(others.map(|it| linked(root, &it))).collect();
         linked(root, &["tree/lone"]);
+        linked(root, &["tree/a/key.pem", "g"]);
+        linked(root, &["home/bob/key", "h"]);
         linked(root, &["tree/border/file", "c"]);
         let name = CString::new(root.as_os_str().as_bytes()).unwrap();
         let mount = statx(AT_FDCWD, &name, 0).unwrap().stx_mnt_id;
-        let roots =
-            [mount, mount + 1].map(|mount| Root { path: root.join("tree").into(), mount }).into();
+        let key = |path: &str| key_of(root.join(path).to_str().unwrap()).into_owned();
+        let roots = [("tree", mount), ("tree", mount + 1), ("home/*/key", mount)];
         let job = Search {
-            roots,
-            borders: vec![root.join("tree/border").into()],
+            roots: roots
+                .map(|(path, mount)| Root { tree: key(path), path: key(path), mount })
+                .into(),
+            trees: ["tree", "tree/border", "tree/*/*.pem", "home/*/key", "home/bob/key"]
+                .map(key)
+                .into(),
+            mount_points: vec![root.into()],
             bound: Vec::new(),
             on_btrfs: false,
         };
@@ -294,7 +383,7 @@ mod tests {
         let (mut found, mut unfinished) = (BTreeSet::new(), Vec::new());
         let mut hear = |word| {
             match word {
-                Word::Linked(0, files) => found.extend(files),
+                Word::Linked(0 | 2, files) => found.extend(files),
                 Word::Unfinished(index, _) => unfinished.push(index),
                 _ => {}
             }

@@ -1,0 +1,53 @@
+//! Where the policy's paths lead through symlinks, and where they once led.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+
+use serde::{Deserialize, Serialize};
+
+/// By the paths as they are written. Its JSON is a stored format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Targets {
+    /// If a path cannot be resolved later, this stays governed.
+    #[serde(default, rename = "targets")]
+    last: BTreeMap<String, OsString>,
+    /// Through symlinks at names that a pattern matches, and earlier targets that still exist. An
+    /// old release keeps its secrets after `current` has moved on.
+    #[serde(default, rename = "further_targets", skip_serializing_if = "BTreeMap::is_empty")]
+    further: BTreeMap<String, Vec<OsString>>,
+}
+
+impl Targets {
+    pub fn last_of(&self, written: &str) -> Option<&OsStr> {
+        self.last.get(written).map(|it| &**it)
+    }
+
+    pub fn all_of(&self, written: &str) -> impl Iterator<Item = &OsStr> {
+        self.last
+            .get(written)
+            .into_iter()
+            .chain(self.further.get(written).into_iter().flatten())
+            .map(|it| &**it)
+    }
+
+    pub fn insert(&mut self, written: &str, last: Option<OsString>, mut further: Vec<OsString>) {
+        self.last.extend(last.map(|it| (written.into(), it)));
+        further.sort();
+        further.dedup();
+        if !further.is_empty() {
+            self.further.insert(written.into(), further);
+        }
+    }
+
+    /// With all that `other` knows as well.
+    pub fn and(&self, other: &Self) -> Self {
+        let mut both = self.clone();
+        for written in other.last.keys().chain(other.further.keys()) {
+            let last = self.last_of(written).or(other.last_of(written));
+            let all =
+                self.all_of(written).chain(other.all_of(written)).filter(|it| Some(*it) != last);
+            both.insert(written, last.map(Into::into), all.map(Into::into).collect());
+        }
+        both
+    }
+}

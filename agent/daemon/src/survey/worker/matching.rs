@@ -1,0 +1,33 @@
+//! The files that a key stands for.
+
+use std::ffi::OsStr;
+use std::fs::{self, FileType};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rbac_model::paths::{as_pattern, covers, names_of};
+
+/// The path up to the first name that is a pattern, and the names from there on.
+pub fn split_at_pattern(key: &Path) -> (PathBuf, Vec<&OsStr>) {
+    let mut names: Vec<&OsStr> = names_of(key).map(OsStr::from_bytes).collect();
+    let plain = names.iter().take_while(|name| as_pattern(name.as_bytes()).is_none()).count();
+    let rest = names.split_off(plain);
+    (joined(Path::new("/"), &names), rest)
+}
+
+pub fn joined(directory: &Path, names: &[&OsStr]) -> PathBuf {
+    directory.iter().chain(names.iter().copied()).collect()
+}
+
+/// What the listing says of them, so that no mount on one is entered.
+pub fn entries_matching(directory: &Path, name: &OsStr) -> io::Result<Vec<(PathBuf, FileType)>> {
+    let mut matching = Vec::new();
+    for entry in fs::read_dir(directory)? {
+        let entry = entry?;
+        if covers(name.as_bytes(), entry.file_name().as_bytes()) {
+            matching.extend(entry.file_type().ok().map(|kind| (entry.path(), kind)));
+        }
+    }
+    Ok(matching)
+}

@@ -1,0 +1,39 @@
+//! The place of a name in a directory that has policy paths beneath it.
+
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use rbac_common::glob::Text;
+use rbac_common::image::Place;
+use rbac_common::names::child;
+use rbac_common::table::CHUNK_BYTES;
+use rbac_common::temporary::stem_length;
+
+use crate::image::Current;
+use crate::memory::Address;
+use crate::runtime::opaque;
+
+impl Text for Address {
+    #[inline(always)]
+    fn read(self, at: u32, count: u32, chunk: &mut [u64; 2]) -> bool {
+        // Plain zeros would become a call of `memset`, which goes byte by byte.
+        *chunk = [opaque(0); 2];
+        let bounded = opaque(u64::from(count).wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
+        let from = self.plus(at.into()).raw();
+        // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
+        unsafe { bpf_probe_read_kernel(chunk.as_mut_ptr().cast(), bounded as u32, from) == 0 }
+    }
+}
+
+/// The caller must check afterwards that the name has not changed meanwhile.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_child(generation: u32, directory: u32, name: u64, length: u32) -> u32 {
+    let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
+    child(&image, Place(directory), Address(name), length, || rbac_stem(name, length)).0
+}
+
+/// As a function of its own, its many outcomes are one to the verifier.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_stem(name: u64, length: u32) -> u32 {
+    stem_length(Address(name), length)
+}

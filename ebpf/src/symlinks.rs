@@ -1,0 +1,67 @@
+//! Names that change where a policy path leads. The daemon follows them, so only root may choose.
+
+use rbac_common::event::{Action, Cause, PATHS_NOTICE};
+use rbac_common::image::Place;
+use rbac_common::ops::Ops;
+use rbac_common::table::{Key, find};
+
+use crate::guard::{Outcome, forbid, guard};
+use crate::image::Current;
+use crate::maps::NOTICES;
+use crate::memory::Address;
+
+/// For a symlink of `owner`'s that is about to be at `place`.
+#[inline(always)]
+pub fn admit_symlink(
+    image: &Current,
+    dentry: Address,
+    place: Place,
+    owner: u32,
+    action: Action,
+) -> Outcome {
+    if !place.has(Place::ANCESTOR | Place::NAMED) {
+        return Ok(());
+    }
+    if !place.has(Place::MATCHED | Place::WATCHED) {
+        // Anyone else's would lead to files that are not governed, and keep the policy from loading.
+        match Place(if owner == 0 { rbac_redirected(image.generation(), place.0) } else { 0 }) {
+            Place(0) => forbid(image, dentry, [place; 2], action, Cause::Unmediated)?,
+            redirected => guard(image, redirected, dentry, Ops::WRITE, action)?,
+        }
+    }
+    if owner == 0 {
+        rbac_ask_to_follow(image.generation());
+    }
+    Ok(())
+}
+
+/// The place of the object whose paths a symlink at `place` would redirect. Zero unless it is one.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_redirected(generation: u32, place: u32) -> u32 {
+    if !Place(place).has(Place::ANCESTOR) {
+        return place;
+    }
+    let key = Key::sole_object(Place(place).row());
+    Current::of(generation).map_or(0, |image| find(&image, &key).unwrap_or(0))
+}
+
+/// For any new name.
+#[inline(always)]
+pub fn watch(image: &Current, place: Place) {
+    if place.has(Place::WATCHED) {
+        rbac_ask_to_follow(image.generation());
+    }
+}
+
+/// The caller holds the directory's lock, which the daemon waits for before it looks. One notice at
+/// a time is enough, and more could displace those of sessions.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_ask_to_follow(generation: u32) -> u32 {
+    if Current::of(generation).is_none_or(|image| !image.was_told_of_paths()) {
+        // The ring is full only while the daemon is away, and it surveys when it starts.
+        let _ = NOTICES.output(u64::from(PATHS_NOTICE), 0);
+    }
+    0
+}

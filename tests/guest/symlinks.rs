@@ -1,0 +1,87 @@
+//! Policy paths through symlinks that change.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+fn becomes_governed(path: &str) {
+    wait_until("the symlink is followed", || read(path).is_err());
+    is_governed(path);
+}
+
+#[test]
+fn each_release_that_current_has_led_to_is_governed_for_as_long_as_it_exists() {
+    let test = Test::new();
+    (1..=5).for_each(|release| put(format!("releases/{release}/config")));
+    sh("ln -s releases/1 latest; ln -s latest current").succeeds();
+    let policy = governing(&["current/config"]);
+    test.load(&policy)
+        .says("current/config has a symlink in it")
+        .says("releases/1/config is what is governed")
+        .says("releases/*/config, which leaves no gap");
+    for (release, switch) in [
+        (2, "ln -sfn releases/2 latest"),
+        (3, "ln -s releases/3 next; mv -T next current"),
+        (4, "rm current; ln -s releases/4 current"),
+    ] {
+        allowed(read(format!("releases/{release}/config")));
+        sh(switch).succeeds();
+        becomes_governed(&format!("releases/{release}/config"));
+    }
+    ctl("status").succeeds().omits("ALARM");
+    as_writer("rm -r releases/2");
+    daemon::stop(Signal::SIGTERM);
+    daemon::unload();
+    daemon::start();
+    test.load(&policy).says("2 more that it leads or once led to");
+    [1, 3, 4].into_iter().for_each(|it| is_governed(format!("releases/{it}/config")));
+    allowed(read("releases/5/config"));
+
+    sh("rm current; mv releases/5 current").succeeds();
+    becomes_governed("current/config");
+    test.load(&governing(&["releases/4/config"]));
+    allowed(read("releases/1/config"));
+}
+
+#[test]
+fn the_first_link_takes_root_with_the_role() {
+    let test = Test::new();
+    put("releases/1/config");
+    test.load(&governing(&["current/config"]));
+    in_session("ann", &["writer"], || denied(symlink("releases/1", "current")));
+    needs("writer", "reader", || symlink("releases/1", "current"));
+    becomes_governed("releases/1/config");
+}
+
+#[test]
+fn a_link_that_someone_else_replaces_is_not_followed_and_raises_an_alarm() {
+    let test = Test::with_files();
+    symlink("secret", "link").unwrap();
+    test.load(&governing(&["link"]));
+    in_session("ann", &[], || drop(sh("ln -sfn open link").succeeds()));
+    wait_until("there is an alarm", || {
+        ctl("status").stdout.contains("root does not own the symlink")
+    });
+    is_governed("secret/file");
+    allowed(read("open/file"));
+    sh("ln -sfn secret link").succeeds();
+    wait_until("the alarm has ended", || !ctl("status").stdout.contains("ALARM"));
+}
+
+#[test]
+fn a_renewed_certificate_is_governed_and_a_log_may_be_linked_to_dev_null() {
+    let test = Test::new();
+    ["archive/site/key1.pem", "archive/site/key2.pem", "open/file"].into_iter().for_each(put);
+    sh("mkdir -pm 755 live/site logs; ln -s ../../archive/site/key1.pem live/site/key.pem; ln -s ../open/file logs/a.log").succeeds();
+    test.load(&governing(&["live/*/key.pem", "logs/*.log", "logs/off"]))
+        .says("archive/site/key*.pem, which leaves no gap")
+        .says("open/file is not governed");
+    is_governed("archive/site/key1.pem");
+    allowed(read("open/file"));
+    as_writer("ln -s /dev/null logs/off; ln -sf ../../archive/site/key2.pem live/site/key.pem");
+    becomes_governed("archive/site/key2.pem");
+    allowed(fs::write("/dev/null", "x"));
+}
