@@ -23,6 +23,8 @@ actions! {
     Unlink "unlink", Rmdir "rmdir", Rename "rename", SetAttr "setattr", SetXattr "setxattr",
     GetXattr "getxattr", Ioctl "ioctl", Fcntl "fcntl", Watch "watch", Trace "ptrace",
     Sysctl "sysctl",
+    // An open that has created its file, and would have overwritten one that was there.
+    OpenAnew "open",
 }
 
 /// Why a hook refused, where that was not for want of a role.
@@ -64,6 +66,32 @@ pub struct Event {
     pub terminal: [u8; 16],
     pub file: Names,
     pub exe: Names,
+}
+
+/// What the ring holds. It outlives an upgrade, and earlier programs send the [`Event`] alone.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Report {
+    pub event: Event,
+    pub origin: Origin,
+}
+
+/// For a link or a rename that would change a file's object. The event has the old name.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct MoveReport {
+    pub report: Report,
+    pub new_name: Names,
+}
+
+/// Who started a task, which is all that tells apart those in no session.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Origin {
+    /// Nonzero if the task has a login uid.
+    pub is_login: u64,
+    /// Its topmost cgroup that is not a slice, ending in NUL.
+    pub unit: [u8; NAME_BYTES],
 }
 
 /// A path within one filesystem: its names from the last to the first, each ending in NUL.

@@ -168,6 +168,8 @@ impl Row {
     pub const HOOKS_NEEDED: u16 = 32;
     /// A directory in which names are matched against patterns.
     pub const PATTERNS: u16 = 1 << 15;
+    /// Only in [`Self::OUTSIDE`]: it would, but for audit mode.
+    pub const HOOKS_WATCH: u16 = 1 << 9;
 
     pub const fn has(&self, flags: u16) -> bool {
         self.flags & flags != 0

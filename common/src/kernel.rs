@@ -124,6 +124,13 @@ fields! {
     DentryHashed "dentry" "d_hash.pprev" true,
     InodeOwner "inode" "i_uid" true,
     CredentialsFileUser "cred" "fsuid" true,
+    DentryNameHash "dentry" "d_name.hash" true,
+    TaskLoginUid "task_struct" "loginuid" false,
+    TaskCgroups "task_struct" "cgroups" true,
+    CgroupsDefault "css_set" "dfl_cgrp" true,
+    CgroupNode "cgroup" "kn" true,
+    NodeName "kernfs_node" "name" true,
+    NodeParent "kernfs_node" "__parent|parent" true,
 }
 
 /// Hooks whose dentry is the first argument on some kernels and the second on others.

@@ -30,3 +30,5 @@ pub const NAME_BYTES: usize = 256;
 
 /// Files that have been given a second name during a search for links. A later one may take the place.
 pub const FRESH_LINKS: usize = 4096;
+/// Kinds of would-be denial that are remembered as waiting in a crowded ring.
+pub const WAITING_KINDS: usize = 4096;

@@ -11,7 +11,7 @@ use crate::image::{Current, KernelClock};
 use crate::locate::{place_of, place_of_argument};
 use crate::memory::{Address, Typed};
 use crate::memos;
-use crate::report::{is_transfer, report};
+use crate::report::{is_transfer, rbac_report_move, report};
 use crate::session::{current, has_no_state, ticket_of};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -113,24 +113,31 @@ pub fn forbid(
     action: Action,
     cause: Cause,
 ) -> Outcome {
+    let (label, verdict) = judge_forbidden(image, places);
+    report(label, dentry, Ops::WRITE.when(action != Action::Trace), action as u32, verdict, cause);
+    if verdict == Verdict::Deny { Err(Refusal::Denied) } else { Ok(()) }
+}
+
+/// The same for a link or a rename that would change a file's object. Both pairs have the old first.
+#[inline(always)]
+pub fn forbid_move(
+    image: &Current,
+    [old, new]: [Address; 2],
+    places: [Place; 2],
+    action: Action,
+) -> Outcome {
+    let (label, verdict) = judge_forbidden(image, places);
+    rbac_report_move(label, old.0, new.0, action as u32, verdict as u32);
+    if verdict == Verdict::Deny { Err(Refusal::CrossesObjects) } else { Ok(()) }
+}
+
+#[inline(always)]
+fn judge_forbidden(image: &Current, places: [Place; 2]) -> (u64, Verdict) {
     let [first, second] = [places[0].row(), places[1].row()];
     let is_enforced = |row| image.row(row).is_none_or(|row| row.has(Row::ENFORCED_WITHIN));
     let verdict =
         if is_enforced(first) | is_enforced(second) { Verdict::Deny } else { Verdict::WouldDeny };
-    let ops = Ops::WRITE.when(action != Action::Trace);
-    report(
-        label(image, if first == Row::OUTSIDE { second } else { first }),
-        dentry,
-        ops,
-        action as u32,
-        verdict,
-        cause,
-    );
-    match (verdict, cause) {
-        (Verdict::Deny, Cause::CrossesObjects) => Err(Refusal::CrossesObjects),
-        (Verdict::Deny, _) => Err(Refusal::Denied),
-        _ => Ok(()),
-    }
+    (label(image, if first == Row::OUTSIDE { second } else { first }), verdict)
 }
 
 #[inline(always)]

@@ -13,6 +13,8 @@ mod abi;
 #[cfg(target_arch = "bpf")]
 mod children;
 #[cfg(target_arch = "bpf")]
+mod flood;
+#[cfg(target_arch = "bpf")]
 mod guard;
 #[cfg(target_arch = "bpf")]
 mod hooks;
@@ -28,6 +30,8 @@ mod maps;
 mod memory;
 #[cfg(target_arch = "bpf")]
 mod memos;
+#[cfg(target_arch = "bpf")]
+mod origin;
 #[cfg(target_arch = "bpf")]
 mod report;
 #[cfg(target_arch = "bpf")]

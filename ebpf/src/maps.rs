@@ -1,5 +1,5 @@
-//! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS` and `COUNTERS` outlive these programs; the rest
-//! belong to them.
+//! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS`, `COUNTERS` and `MISSED` outlive these
+//! programs; the rest belong to them.
 
 use core::ffi::c_void;
 use core::ptr;
@@ -10,10 +10,11 @@ use aya_ebpf::bindings::{
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, PerCpuArray, RingBuf};
 use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::btf_map;
-use rbac_common::event::{Counters, Event};
+use rbac_common::event::{Counters, Report};
 use rbac_common::kernel::ungoverned_index;
 use rbac_common::limits::{
     EVENT_RING_BYTES, FRESH_LINKS, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, UNGOVERNED_FILESYSTEMS,
+    WAITING_KINDS,
 };
 use rbac_common::task::{Task, TaskCount};
 
@@ -55,10 +56,18 @@ pub static FLAGS_DISTANCE: Array<[u64; 2], 1> = Array::new();
 pub static NOTICES: RingBuf<u64, NOTICE_RING_BYTES> = RingBuf::new();
 
 #[btf_map]
-pub static EVENTS: RingBuf<Event, EVENT_RING_BYTES> = RingBuf::new();
+pub static EVENTS: RingBuf<Report, EVENT_RING_BYTES> = RingBuf::new();
 
 #[btf_map]
 pub static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
+
+/// Set when a would-be denial finds the ring full, with none of its kind in it. The daemon clears it.
+#[btf_map]
+pub static MISSED: Array<u64, 1> = Array::new();
+
+/// Hashes of the kinds of would-be denial that have entered the ring while it was crowded.
+#[btf_map]
+pub static WAITING: Array<u64, WAITING_KINDS> = Array::new();
 
 /// Reads and writes that were reported within about a second.
 #[btf_map]

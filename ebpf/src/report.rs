@@ -5,7 +5,7 @@ use aya_ebpf::helpers::generated::{
     bpf_probe_read_kernel_str,
 };
 use bytemuck::{Pod, Zeroable};
-use rbac_common::event::{Action, Cause, Counters, Names};
+use rbac_common::event::{Action, Cause, Counters, MoveReport, Names, Report};
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
 use rbac_common::ops::Ops;
@@ -16,6 +16,7 @@ use crate::maps::{COUNTERS, EVENTS, REPORTED};
 use crate::memory::{Address, repeat};
 use crate::runtime::{fetch_add, opaque};
 use crate::session::{current, ticket_of};
+use crate::{flood, origin};
 
 #[inline(always)]
 pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
@@ -35,11 +36,35 @@ pub fn report(label: u64, dentry: Address, ops: Ops, action: u32, verdict: Verdi
 #[inline(never)]
 pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, outcome: u32) -> u32 {
     let (dentry, verdict, cause) = (Address(dentry), outcome >> 16, outcome & 0xffff);
-    record(
-        Decision { label, dentry, ops, action, verdict, cause },
+    record(Decision { label, dentry, ops, action, verdict, cause }, current_session)
+}
+
+/// For a link or a rename from `old` to `new` that would change the file's object.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_report_move(
+    label: u64,
+    old: u64,
+    new: u64,
+    action: u32,
+    verdict: u32,
+) -> u32 {
+    let (ops, cause) = (Ops::WRITE.0, Cause::CrossesObjects as u32);
+    send(
+        Decision { label, dentry: Address(old), ops, action, verdict, cause },
+        Address(new),
+        current_session,
         #[inline(always)]
-        || ticket_of(current()).map_or(0, |ticket| ticket.session()),
+        |entry: &mut MoveReport| {
+            fill(&mut entry.new_name, Address(new));
+            &mut entry.report
+        },
     )
+}
+
+#[inline(always)]
+fn current_session() -> u64 {
+    ticket_of(current()).map_or(0, |ticket| ticket.session())
 }
 
 pub struct Decision {
@@ -53,6 +78,23 @@ pub struct Decision {
 
 #[inline(always)]
 pub fn record(decision: Decision, session: impl FnOnce() -> u64) -> u32 {
+    send(
+        decision,
+        Address::NULL,
+        session,
+        #[inline(always)]
+        |entry: &mut Report| entry,
+    )
+}
+
+/// `begin` fills what an entry has beyond its report.
+#[inline(always)]
+fn send<T: Pod>(
+    decision: Decision,
+    second: Address,
+    session: impl FnOnce() -> u64,
+    begin: impl FnOnce(&mut T) -> &mut Report,
+) -> u32 {
     let Decision { label, dentry, ops, action, verdict, cause } = decision;
     if verdict == Verdict::Deny as u32 {
         add(|counters| &mut counters.denied);
@@ -62,16 +104,29 @@ pub fn record(decision: Decision, session: impl FnOnce() -> u64) -> u32 {
     if is_transfer(action) && is_repeat(dentry, ops, verdict) {
         return 0;
     }
-    let Some(mut entry) = EVENTS.reserve(0) else {
+    let session = session();
+    let is_watched = verdict == Verdict::WouldDeny as u32;
+    // Within an object, one file stands for all. Otherwise `learn` needs the name.
+    let named = if label == 0 || cause != Cause::Policy as u32 { dentry.0 } else { 0 };
+    let what = u64::from(ops) << 32 | u64::from(action << 16 | cause);
+    if is_watched && flood::rbac_is_waiting(label, session, what, named, second.0) != 0 {
+        add(|counters| &mut counters.lost);
+        return 1;
+    }
+    let Some(mut entry) = EVENTS.reserve_untyped::<T>(0) else {
+        // In this order, since the daemon looks for the one when the other has changed.
+        if is_watched {
+            flood::note_missed();
+        }
         add(|counters| &mut counters.lost);
         return 1;
     };
-    // SAFETY: the ring's memory starts out zeroed, and any bytes suit an `Event`.
-    let event = unsafe { &mut *entry.as_mut_ptr() };
+    // SAFETY: the ring's memory starts out zeroed, and any bytes suit a `T`.
+    let Report { event, origin } = begin(unsafe { &mut *entry.as_mut_ptr() });
     event.wall = KernelClock.wall();
     event.boot = KernelClock.boot();
     event.label = label;
-    event.session = session();
+    event.session = session;
     event.ops = ops;
     event.action = action;
     event.verdict = verdict;
@@ -88,6 +143,7 @@ pub fn record(decision: Decision, session: impl FnOnce() -> u64) -> u32 {
     }
     fill(&mut event.file, dentry);
     fill(&mut event.exe, task.follow(TaskMemory).follow(MemoryExe).follow(FileDentry));
+    origin::fill(origin);
     entry.submit(0);
     0
 }

@@ -13,6 +13,7 @@ mod failures;
 mod filesystems;
 mod hp_labs;
 mod kernels;
+mod learning;
 mod lifetimes;
 mod logins;
 mod mounts;

@@ -21,7 +21,8 @@ pub fn compile(
     let all_audit =
         policy.mode == Mode::Audit && policy.objects.iter().all(|(_, it)| it.mode == Mode::Audit);
     let outside_flags = (audits(policy.mode == Mode::Audit) & Row::AUDIT_ONLY)
-        | if policy.denies_anything() { Row::HOOKS_NEEDED } else { 0 };
+        | if policy.denies_anything() { Row::HOOKS_NEEDED } else { 0 }
+        | if policy.governs_anything() { Row::HOOKS_WATCH } else { 0 };
     let mut rows = vec![
         Row { object: Row::OUTSIDE, public: u16::MAX, flags: outside_flags, label: 0 },
         Row { object: Row::UNKNOWN, public: 0, flags: audits(all_audit), label: UNKNOWN_LABEL },

@@ -214,7 +214,7 @@ Examples:
   rbacctl log --denied --since 1h
   rbacctl log --follow --path /srv/charts --json")]
     Log(Log),
-    /// Turn what audit mode let through into the least grants, as TOML to review
+    /// Turn what audit mode let through into the least grants, services and paths, as TOML to review
     #[command(
         after_help = "Example:\n  rbacctl learn --since 7d > /etc/rbac/policy.d/learned.toml"
     )]

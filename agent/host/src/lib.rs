@@ -4,6 +4,7 @@
 
 pub mod accounts;
 pub mod confined;
+pub mod copies;
 pub mod directory;
 pub mod files;
 pub mod mounts;

@@ -42,7 +42,7 @@ pub fn load_with(
     zones: &dyn Zones,
     now: Instant,
 ) -> Result<Loaded, Vec<Diagnostic>> {
-    let mut loaded = parse::read(path, files, zones)?;
+    let mut loaded = parse::read(path, None, files, zones)?;
     check::validate(&loaded.policy, now, &mut loaded.report);
     if loaded.report.has_errors() { Err(loaded.report.diagnostics()) } else { Ok(loaded) }
 }
@@ -57,7 +57,17 @@ impl Snapshot {
     /// without one. Such errors stay in the report, and the engine enforces the constraints on
     /// activation.
     pub fn restore(&self, zones: &dyn Zones, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
-        let mut loaded = parse::read(&self.main, &mut self.clone(), zones)?;
+        self.restore_including(None, zones, now)
+    }
+
+    /// The same, as if the main file also included the file `also` of this snapshot.
+    pub fn restore_including(
+        &self,
+        also: Option<&str>,
+        zones: &dyn Zones,
+        now: Instant,
+    ) -> Result<Loaded, Vec<Diagnostic>> {
+        let mut loaded = parse::read(&self.main, also, &mut self.clone(), zones)?;
         check::validate_structure(&loaded.policy, &mut loaded.report);
         if loaded.report.has_errors() {
             return Err(loaded.report.diagnostics());

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+pub mod observations;
 pub mod reports;
 
 pub use client::{Client, Error};
@@ -101,6 +102,12 @@ pub enum Request {
     Export,
     Confirm,
     Rollback,
+    /// All that audit mode has let through, whether or not a grant would allow it.
+    Observations {
+        since: Option<String>,
+    },
+    /// Copies and symlinks' targets that the policy leaves open.
+    Exposures,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

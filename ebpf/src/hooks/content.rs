@@ -57,7 +57,7 @@ pub fn file_open(context: LsmContext) -> i32 {
                 {
                     return Ok(());
                 }
-                let action = if executes { Action::Exec } else { Action::Open };
+                let action = if executes { Action::Exec } else { action_of_open(file) };
                 guard_anew(image, place, dentry, wanted, action)?;
             }
             if place.row() != Row::OUTSIDE {
@@ -81,6 +81,13 @@ fn wanted_to_open(flags: u32, mode: u32) -> Ops {
     Ops::READ.when(mode & FMODE_READ != 0 || !writes)
         | Ops::APPEND.when(writes && only_adds)
         | Ops::WRITE.when(truncates || (writes && !only_adds))
+}
+
+/// Tells `learn` of an open that needs more the next time, when its file is there.
+#[inline(always)]
+fn action_of_open(file: Typed) -> Action {
+    let again = wanted_to_open(file.read(FileFlags), file.read::<u32>(FileMode) & !FMODE_CREATED);
+    if is_new(file) && again.intersects(Ops::WRITE) { Action::OpenAnew } else { Action::Open }
 }
 
 /// If the daemon opens the file only to identify it, fills in the answer and refuses the open.

@@ -2,14 +2,14 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::event::{Action, Cause};
+use rbac_common::event::Action;
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::names;
 use rbac_common::ops::Ops;
 
 use crate::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
-use crate::guard::{Outcome, Refusal, enforce, forbid, guard, guard_dentry};
+use crate::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_dentry};
 use crate::image::Current;
 use crate::links::rbac_note_link;
 use crate::locate::{place_of, place_of_argument};
@@ -85,7 +85,7 @@ pub fn inode_link(context: LsmContext) -> i32 {
         |image| {
             let (from, to) = (place_of(image, old), place_of_name(image, new));
             if crosses(image, old, from, to)? {
-                forbid(image, old, [from, to], Action::Link, Cause::CrossesObjects)?;
+                forbid_move(image, [old, new], [from, to], Action::Link)?;
             } else if to.has(Place::LINKS) {
                 rbac_note_link(image.generation(), old.0, to.row());
             }
@@ -114,7 +114,7 @@ pub fn inode_rename(context: LsmContext) -> i32 {
                     // into an object that it may read.
                     wanted_of_old = Ops::WRITE | Ops::READ;
                 } else {
-                    forbid(image, old, [from, to], Action::Rename, Cause::CrossesObjects)?;
+                    forbid_move(image, [old, new], [from, to], Action::Rename)?;
                 }
             }
             admit(image, old, new, to, Action::Rename)?;

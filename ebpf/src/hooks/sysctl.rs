@@ -31,23 +31,24 @@ pub fn guard_sysctl(context: SysctlContext) -> i32 {
         bpf_sysctl_get_name(context.sysctl, name.as_mut_ptr().cast(), 16, BASE_NAME);
         bpf_sysctl_get_new_value(context.sysctl, (&raw mut value).cast(), 8);
     }
-    let is_needed =
-        |image: Current| image.row(Row::OUTSIDE).is_none_or(|row| row.has(Row::HOOKS_NEEDED));
-    if (name[0] ^ SWITCH[0]) | (name[1] ^ SWITCH[1]) != 0
-        || matches!(value as u8, b'1'..=b'9')
-        || !Current::get().is_none_or(is_needed)
-    {
+    if (name[0] ^ SWITCH[0]) | (name[1] ^ SWITCH[1]) != 0 || matches!(value as u8, b'1'..=b'9') {
         return ALLOW;
     }
+    let flags_in = |image: Current| image.row(Row::OUTSIDE).map_or(u16::MAX, |row| row.flags);
+    let flags = Current::get().map_or(u16::MAX, flags_in);
+    if flags & (Row::HOOKS_NEEDED | Row::HOOKS_WATCH) == 0 {
+        return ALLOW;
+    }
+    let verdict = if flags & Row::HOOKS_NEEDED != 0 { Verdict::Deny } else { Verdict::WouldDeny };
     let decision = Decision {
         label: 0,
         dentry: Address::NULL,
         ops: Ops::WRITE.0,
         action: Action::Sysctl as u32,
-        verdict: Verdict::Deny as u32,
+        verdict: verdict as u32,
         cause: Cause::Unmediated as u32,
     };
     // This kind of program cannot read task storage on every kernel.
     record(decision, || 0);
-    REFUSE
+    if verdict == Verdict::Deny { REFUSE } else { ALLOW }
 }

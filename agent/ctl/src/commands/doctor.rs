@@ -7,6 +7,7 @@ use std::process::Command;
 use rbac_host::mounts;
 use rbac_host::readiness::{self, Finding, Grade};
 use rbac_protocol::Request;
+use rbac_protocol::observations::Exposure;
 use rbac_protocol::reports::Status;
 use serde_json::json;
 
@@ -34,6 +35,8 @@ pub fn doctor(context: &Context) -> Outcome {
     });
     let policy = status.as_ref().map_or(rbac_host::DEFAULT_POLICY, |status| &status.policy);
     findings.extend([agent(status.as_ref()), auditd(), pam(), filesystems(policy)]);
+    // Only an administrator is told.
+    findings.extend(context.client.call(Request::Exposures).ok().map(|it: Vec<_>| exposures(&it)));
 
     let can_enforce = findings.iter().all(|finding| finding.grade != Grade::Failed);
     context.out.report(&json!({ "can_enforce": can_enforce, "checks": findings }), |_| {
@@ -105,6 +108,15 @@ fn agent(status: Option<&Status>) -> Finding {
             None => Finding::ok(CHECK, format!("running with {}", status.policy)),
         },
     }
+}
+
+fn exposures(all: &[Exposure]) -> Finding {
+    const CHECK: &str = "copies";
+    let Some(first) = all.first() else {
+        return Finding::ok(CHECK, "no copy or symlink was found to leave governed data open");
+    };
+    let more = if all.len() > 1 { "; `rbacctl reload` lists the others" } else { "" };
+    Finding::warning(CHECK, first.message(), format!("{}{more}", first.advice()))
 }
 
 fn auditd() -> Finding {

@@ -17,8 +17,9 @@ const POLL: Duration = Duration::from_millis(300);
 /// How many entries `--follow` starts with.
 const TAIL: usize = 10;
 /// Shown after the user, in this order.
-const SHOWN: [&str; 11] = [
-    "access", "object", "path", "role", "event", "roles", "comm", "session", "by", "reason", "text",
+const SHOWN: [&str; 12] = [
+    "access", "object", "path", "new_path", "role", "event", "roles", "comm", "session", "by",
+    "reason", "text",
 ];
 
 pub fn log(

@@ -38,7 +38,14 @@ pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
         let policy = Arc::new(load(file)?.policy);
         return Ok(Engine::new(policy.clone(), instant(source.at.as_deref(), &policy)?));
     }
-    let export: Export = context.client.call(Request::Export)?;
+    let engine = engine_of(&context.client.call(Request::Export)?)?;
+    Ok(match &source.at {
+        Some(at) => engine.as_of(instant(Some(at), engine.policy())?),
+        None => engine,
+    })
+}
+
+pub fn engine_of(export: &Export) -> Result<Engine, Failure> {
     let mut state = State::default();
     for (table, key, value) in &export.state {
         state
@@ -47,11 +54,7 @@ pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
     }
     let mut loaded = export.policy.restore(&HostZones::default(), state.now())?;
     loaded.respell(&export.spellings, state.now());
-    let engine = Engine::restore(Arc::new(loaded.policy), state);
-    Ok(match &source.at {
-        Some(at) => engine.as_of(instant(Some(at), engine.policy())?),
-        None => engine,
-    })
+    Ok(Engine::restore(Arc::new(loaded.policy), state))
 }
 
 /// With this host's groups, if it has such an account. `%NAME` is any member of a group, and a

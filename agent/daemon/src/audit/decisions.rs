@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rbac_common::event::{Action, Cause, Event, Names};
+use rbac_common::event::{Action, Cause, Event, MoveReport, Names};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::Verdict;
 use rbac_compile::bit_of;
@@ -14,7 +14,6 @@ use rbac_model::engine::{Engine, Reason};
 use rbac_model::explain::reason_for_denial;
 use rbac_model::policy::{ObjectId, Op};
 use rbac_model::time::Instant;
-use rbac_protocol::reports::ObservedAccess;
 
 use super::Record;
 
@@ -23,10 +22,16 @@ pub struct Legend<'a> {
     /// The objects by their labels.
     pub labels: &'a HashMap<u64, ObjectId>,
     pub mounts: &'a [Mount],
+    pub object_at: &'a dyn Fn(&Path) -> Option<ObjectId>,
 }
 
 /// `engine` stands at the time of the event.
-pub fn record(event: &Event, engine: &Engine, Legend { labels, mounts }: &Legend) -> Record {
+pub fn record(
+    entry: &MoveReport,
+    engine: &Engine,
+    Legend { labels, mounts, .. }: &Legend,
+) -> Record {
+    let event = &entry.report.event;
     let session = engine.state().sessions.get(&event.session);
     let object = labels.get(&event.label).copied();
     let ops = ops_of(event);
@@ -47,13 +52,8 @@ pub fn record(event: &Event, engine: &Engine, Legend { labels, mounts }: &Legend
     let roles: Vec<&str> =
         session.iter().flat_map(|it| &it.activations).map(|it| &*it.role).collect();
     let names: Vec<&str> = ops.iter().map(|op| op.name()).collect();
-    let action = Action::NAMES.get(event.action as usize).copied().unwrap_or("unknown");
-
-    let file = if event.action == Action::Sysctl as u32 {
-        rbac_host::readiness::FTRACE_SWITCH.into()
-    } else {
-        path(&event.file, mounts)
-    };
+    let (action, file) = (action_of(event), file_of(event, mounts));
+    let new_path = (entry.new_name.length != 0).then(|| path(&entry.new_name, mounts));
 
     Record::decision(
         is_denial,
@@ -73,36 +73,25 @@ pub fn record(event: &Event, engine: &Engine, Legend { labels, mounts }: &Legend
     .quoted("path", file.as_os_str().as_bytes())
     .quoted("exe", path(&event.exe, mounts).as_os_str().as_bytes())
     .word("terminal", until_nul(&event.terminal))
+    .quoted_if_any("new_path", new_path.as_ref().map(|it| it.as_os_str().as_bytes()))
     .word("reason", reason)
     .result(event.verdict != Verdict::Deny as u32)
     .at(Instant(event.wall))
 }
 
-/// For `learn`: what audit mode let through for want of a grant.
-pub fn observed(
-    event: &Event,
-    engine: &Engine,
-    Legend { labels, mounts }: &Legend,
-) -> Option<ObservedAccess> {
-    if event.verdict != Verdict::WouldDeny as u32 || event.cause != Cause::Policy as u32 {
-        return None;
-    }
-    let session = engine.state().sessions.get(&event.session);
-    let object = labels.get(&event.label).map(|id| engine.policy().objects.name(*id).clone());
-    let path = (event.label == 0)
-        .then(|| path(&event.file, mounts))
-        .and_then(|path| path.to_str().filter(|_| path.is_absolute()).map(str::to_owned));
-    (object.is_some() || path.is_some()).then(|| ObservedAccess {
-        uid: session.map_or(event.uid, |it| it.uid),
-        in_session: session.is_some(),
-        roles: session.iter().flat_map(|it| &it.activations).map(|it| it.role.clone()).collect(),
-        ops: ops_of(event),
-        object,
-        path,
-    })
+pub(super) fn action_of(event: &Event) -> &'static str {
+    Action::NAMES.get(event.action as usize).copied().unwrap_or("unknown")
 }
 
-fn ops_of(event: &Event) -> Vec<Op> {
+pub(super) fn file_of(event: &Event, mounts: &[Mount]) -> PathBuf {
+    if event.action == Action::Sysctl as u32 {
+        rbac_host::readiness::FTRACE_SWITCH.into()
+    } else {
+        path(&event.file, mounts)
+    }
+}
+
+pub(super) fn ops_of(event: &Event) -> Vec<Op> {
     Op::ALL.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect()
 }
 
@@ -121,7 +110,7 @@ fn class(event: &Event) -> &'static str {
 }
 
 /// Starts with `...` where its beginning is not known.
-fn path(names: &Names, mounts: &[Mount]) -> PathBuf {
+pub(super) fn path(names: &Names, mounts: &[Mount]) -> PathBuf {
     let bytes = names.bytes.get(..names.length as usize).unwrap_or_default();
     let relative: PathBuf = bytes.rsplit(|byte| *byte == 0).map(OsStr::from_bytes).collect();
     let from_root = Path::new("/").join(&relative);
@@ -132,6 +121,6 @@ fn path(names: &Names, mounts: &[Mount]) -> PathBuf {
     })
 }
 
-fn until_nul(bytes: &[u8]) -> &[u8] {
+pub(super) fn until_nul(bytes: &[u8]) -> &[u8] {
     bytes.split(|byte| *byte == 0).next().unwrap_or_default()
 }

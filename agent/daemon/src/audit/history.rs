@@ -3,6 +3,7 @@
 //! It is a convenience beside the audit log, in a database of its own: nothing is enforced from
 //! it, so it is not synced, and a damaged one is set aside.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
@@ -10,9 +11,10 @@ use jiff::tz::TimeZone;
 use rbac_host::text::from_bytes;
 use rbac_model::event::Fact;
 use rbac_model::time::Instant;
+use rbac_protocol::observations::{Observation, Observations};
 use rbac_protocol::reports::{LogEntry, ObservedAccess, Uses};
 use rbac_protocol::{LOG_PAGE, LogFilter};
-use rusqlite::{Connection, named_params};
+use rusqlite::{Connection, OptionalExtension, named_params};
 use serde_json::{Map, json};
 
 use super::record::{Record, Value};
@@ -40,6 +42,24 @@ const RENAMED: [(&str, &str); 6] = [
     ("tcontext", "object"),
     ("tclass", "class"),
 ];
+
+/// A loss of records. A row of `uses` holds the last time of each kind.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Gap {
+    /// From the audit trail.
+    Thinned,
+    /// From what `learn` is told.
+    Missed,
+}
+
+impl Gap {
+    fn key(self) -> &'static str {
+        match self {
+            Self::Thinned => "#thinned",
+            Self::Missed => "#missed",
+        }
+    }
+}
 
 pub struct History(Connection);
 
@@ -76,14 +96,28 @@ impl History {
     pub fn together(&self, write: impl FnOnce() -> Result<()>) -> Result<()> {
         let transaction = self.0.unchecked_transaction()?;
         write()?;
-        for (table, most) in [("entries", ENTRIES), ("lessons", LESSONS)] {
-            self.0
-                .prepare_cached(&format!(
-                    "DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?"
-                ))?
-                .execute([most])?;
-        }
+        self.0
+            .prepare_cached("DELETE FROM entries WHERE id <= (SELECT max(id) FROM entries) - ?")?
+            .execute([ENTRIES])?;
+        self.drop_old_lessons()?;
         Ok(transaction.commit()?)
+    }
+
+    /// Only those with a path come in floods, so the others are kept ten times as long.
+    fn drop_old_lessons(&self) -> Result<()> {
+        let mut statement = self.0.prepare_cached(
+            r#"DELETE FROM lessons WHERE id <= (SELECT max(id) FROM lessons) - ?1
+               AND (instr(lesson, '"path":"') OR id <= (SELECT max(id) FROM lessons) - 10 * ?1)
+               RETURNING time"#,
+        )?;
+        let times = statement.query_map([LESSONS], |row| row.get(0).map(Instant))?;
+        let last = times.collect::<Result<Vec<_>, _>>()?.into_iter().max();
+        last.map_or(Ok(()), |time| self.note_gap(Gap::Missed, time))
+    }
+
+    pub fn note_gap(&self, gap: Gap, time: Instant) -> Result<()> {
+        let sql = "INSERT INTO uses VALUES (?, ?) ON CONFLICT DO UPDATE SET time = max(time, excluded.time)";
+        Ok(self.0.prepare_cached(sql)?.execute((gap.key(), time.0)).map(drop)?)
     }
 
     pub fn add(&self, record: &Record, now: Instant) -> Result<()> {
@@ -134,7 +168,7 @@ impl History {
         Ok(())
     }
 
-    pub fn observe(&self, lesson: &ObservedAccess, now: Instant) -> Result<()> {
+    pub fn observe(&self, lesson: &Observation, now: Instant) -> Result<()> {
         let sql = "INSERT INTO lessons VALUES (NULL, ?, ?) ON CONFLICT DO UPDATE SET time = excluded.time";
         Ok(self
             .0
@@ -191,11 +225,34 @@ impl History {
         Ok(entries)
     }
 
-    pub fn observed(&self, since: Instant) -> Result<Vec<ObservedAccess>> {
-        let mut statement = self.0.prepare("SELECT lesson FROM lessons WHERE time >= ?")?;
-        statement
-            .query_and_then([since.0], |row| Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?))?
-            .collect()
+    pub fn observations(&self, since: Instant) -> Result<Observations> {
+        let last = |gap: Gap| {
+            let sql = "SELECT time FROM uses WHERE fact = ? AND time >= ?";
+            self.0.query_row(sql, (gap.key(), since.0), |row| row.get(0).map(Instant)).optional()
+        };
+        let (thinned, missed) = (last(Gap::Thinned)?, last(Gap::Missed)?);
+        let mut all = Observations { thinned, missed, ..Observations::default() };
+        let mut statement = self.0.prepare("SELECT lesson, time FROM lessons WHERE time >= ?")?;
+        let mut rows = statement.query([since.0])?;
+        while let Some(row) = rows.next()? {
+            let time = Instant(row.get(1)?);
+            match serde_json::from_str(row.get_ref(0)?.as_str()?) {
+                Ok(observation) => all.seen.push((observation, time)),
+                // A later release has written it.
+                Err(_) => all.missed = all.missed.max(Some(time)),
+            }
+        }
+        Ok(all)
+    }
+
+    /// Those that only lacked a grant.
+    pub fn accesses(&self, since: Instant) -> Result<Vec<ObservedAccess>> {
+        let (seen, mut known) = (self.observations(since)?.seen, HashSet::new());
+        let plain = seen.into_iter().filter(|(it, _)| it.obstacle.is_none()).map(|(it, _)| {
+            let path = it.access.path.filter(|_| it.access.object.is_none());
+            ObservedAccess { path, ..it.access }
+        });
+        Ok(plain.filter(|it| known.insert(it.clone())).collect())
     }
 
     pub fn uses(&self) -> Result<Uses> {
@@ -242,5 +299,24 @@ mod tests {
                 .id
         };
         assert_eq!((first(Some(0)), first(None)), (8, ENTRIES as u64 + 7));
+    }
+
+    #[test]
+    fn a_flood_of_paths_displaces_no_other_lesson_and_is_owned_up_to() {
+        let directory = tempfile::tempdir().unwrap();
+        let history = History::open(directory.path()).unwrap();
+        // As the first release wrote them.
+        let lesson = |object: &str, path: &str| -> Observation {
+            let rest = format!(r#""roles":[],"ops":["read"],"object":{object},"path":{path}"#);
+            serde_json::from_str(&format!(r#"{{"uid":1,"in_session":true,{rest}}}"#)).unwrap()
+        };
+        let first = lesson(r#""books""#, "null");
+        let flood = (0..=LESSONS).map(|number| lesson("null", &format!(r#""/{number}""#)));
+        let mut all = std::iter::once(first.clone()).chain(flood);
+        history.together(|| all.try_for_each(|it| history.observe(&it, Instant(5)))).unwrap();
+        let kept = history.observations(Instant(5)).unwrap();
+        assert_eq!((&kept.seen[0].0, kept.seen.len() as i64), (&first, LESSONS + 1));
+        assert_eq!(kept.missed, Some(Instant(5)));
+        assert_eq!(history.observations(Instant(6)).unwrap().missed, None);
     }
 }

@@ -1,29 +1,32 @@
 //! The audit trail. A thread of its own writes it, since auditd can make a writer wait.
 
+mod backlog;
 pub mod decisions;
 mod history;
 mod netlink;
 pub mod notes;
+pub mod observations;
 mod record;
 mod throttle;
 mod writer;
 
-use std::collections::HashSet;
 use std::path::Path;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
+use backlog::Backlog;
+use history::Gap;
 use rbac_model::event::Fact;
-use rbac_protocol::reports::ObservedAccess;
+use rbac_protocol::observations::Observation;
 pub use record::{Kind, Record};
 use throttle::Throttle;
 use writer::Job;
 pub use writer::{Answer, Query};
 
 const QUEUED: usize = 8192;
-const ACCESSES_REMEMBERED: usize = 4096;
+const BUSY: &str = "the log is busy; try again";
 /// Losses are summed up at most this often.
 const LOSS_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -37,8 +40,9 @@ pub struct Losses {
 pub struct Audit {
     queue: SyncSender<Job>,
     throttle: Throttle,
-    /// Sent to the history lately, so not again.
-    observed: HashSet<ObservedAccess>,
+    observed: Backlog,
+    /// The losses that the history has been told of.
+    dated: Option<Losses>,
     own: Losses,
     reported: Losses,
     reported_at: Option<Instant>,
@@ -52,7 +56,8 @@ impl Audit {
         Ok(Self {
             queue,
             throttle: Throttle::default(),
-            observed: HashSet::new(),
+            observed: Backlog::default(),
+            dated: None,
             own: Losses::default(),
             reported: Losses::default(),
             reported_at: None,
@@ -63,21 +68,39 @@ impl Audit {
         self.own.lost += u64::from(self.queue.try_send(Job::Write(Box::new(record))).is_err());
     }
 
-    /// No rate limit applies, since only what is new is passed on.
-    pub fn observe(&mut self, access: ObservedAccess) {
-        if self.observed.len() >= ACCESSES_REMEMBERED {
-            self.forget_observed();
+    pub fn observe(&mut self, observation: Observation, time: rbac_model::time::Instant) {
+        self.observed.add(observation, time);
+    }
+
+    /// Has the history keep what was observed, and when records were lost. Returns false if some
+    /// of that must wait.
+    pub fn keep_observed(
+        &mut self,
+        lost_in_kernel: u64,
+        take_missed: impl FnOnce() -> bool,
+    ) -> bool {
+        let losses = self.losses(lost_in_kernel);
+        let earlier = self.dated.replace(losses);
+        // The kernel's count outlives the daemon, so at a start it does not say when.
+        if earlier.is_some_and(|it| it != losses) {
+            self.observed.add_gap(Gap::Thinned);
         }
-        if !self.observed.contains(&access)
-            && self.queue.try_send(Job::Observe(Box::new(access.clone()))).is_ok()
-        {
-            self.observed.insert(access);
+        if earlier != Some(losses) && take_missed() {
+            self.observed.add_gap(Gap::Missed);
         }
+        self.observed.pass_on(&self.queue)
     }
 
     /// So that what happens again is dated again.
     pub fn forget_observed(&mut self) {
-        self.observed.clear();
+        self.observed.forget();
+    }
+
+    /// Fails rather than answer with some left out.
+    pub fn ask_observed(&mut self, query: Query) -> Result<Answer> {
+        ensure!(self.observed.pass_on(&self.queue), BUSY);
+        self.forget_observed();
+        self.ask(query)
     }
 
     pub fn note_use(&mut self, facts: Vec<Fact>) {
@@ -89,9 +112,7 @@ impl Audit {
     /// Answered after all that has been written so far.
     pub fn ask(&self, query: Query) -> Result<Answer> {
         let (reply, answer) = tokio::sync::oneshot::channel();
-        self.queue
-            .try_send(Job::Ask(Box::new(query), reply))
-            .map_err(|_| anyhow!("the log is busy; try again"))?;
+        self.queue.try_send(Job::Ask(Box::new(query), reply)).map_err(|_| anyhow!(BUSY))?;
         Ok(answer)
     }
 

@@ -64,6 +64,11 @@ impl Record {
         self.field(key, Value::Quoted(bounded(value.as_ref())))
     }
 
+    #[must_use]
+    pub fn quoted_if_any(self, key: &'static str, value: Option<&[u8]>) -> Self {
+        value.into_iter().fold(self, |record, value| record.quoted(key, value))
+    }
+
     /// As it is, or in hex.
     #[must_use]
     pub fn word(self, key: &'static str, value: impl AsRef<[u8]>) -> Self {

@@ -9,11 +9,11 @@ use jiff::tz::TimeZone;
 use rbac_model::event::Fact;
 use rbac_model::time::Instant;
 use rbac_protocol::LogFilter;
-use rbac_protocol::reports::ObservedAccess;
+use rbac_protocol::observations::{Observation, Observations};
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::oneshot;
 
-use super::history::History;
+use super::history::{Gap, History};
 use super::netlink::Netlink;
 use super::record::{Record, Value};
 use crate::accounts::Namer;
@@ -24,7 +24,8 @@ pub type Answer = oneshot::Receiver<Result<Box<RawValue>>>;
 
 pub enum Job {
     Write(Box<Record>),
-    Observe(Box<ObservedAccess>),
+    Observe(Box<Observation>, Instant),
+    Gap(Gap),
     Used(Vec<Fact>),
     /// The sender is dropped once all that came before has been written.
     Flush(#[expect(dead_code, reason = "only dropped")] SyncSender<()>),
@@ -33,7 +34,8 @@ pub enum Job {
 
 pub enum Query {
     Log { filter: LogFilter, since: Instant, zone: TimeZone, only_uid: Option<u32> },
-    Observed { since: Instant },
+    Accesses { since: Instant },
+    Observations { since: Instant, loaded: Instant },
     Uses,
 }
 
@@ -45,6 +47,8 @@ pub fn run(jobs: &Receiver<Job>, state: &Path) {
         .inspect_err(|error| log::error!("`rbacctl log` has no history: {error:#}"))
         .ok();
     let (mut is_failing, mut namer) = (false, Namer::default());
+    // When an observation could last not be written, until the history has taken note of that.
+    let mut unkept = None;
     while let Ok(first) = jobs.recv() {
         let mut batch: Vec<Job> =
             std::iter::once(first).chain(jobs.try_iter().take(BATCH)).collect();
@@ -61,18 +65,20 @@ pub fn run(jobs: &Receiver<Job>, state: &Path) {
                 }
             }
         }
-        let kept = history.as_ref().map_or(Ok(()), |history| keep(history, &batch));
+        let kept = history.as_ref().map_or(Ok(()), |history| keep(history, &batch, unkept));
         if let Some(error) = kept.as_ref().err().filter(|_| !is_failing) {
             log::error!("cannot write the history: {error:#}");
         }
         is_failing = kept.is_err();
+        let has_observed = batch.iter().any(|job| matches!(job, Job::Observe(..) | Job::Gap(_)));
+        unkept = has_observed.then(rbac_host::now).or(unkept).filter(|_| is_failing);
         for job in batch {
             if let Job::Ask(query, reply) = job {
                 let answer = history
                     .as_ref()
                     .ok_or_else(|| anyhow!("there is no history; see the daemon's log"));
                 // The client may have gone.
-                let _ = reply.send(answer.and_then(|history| answer_from(history, *query)));
+                let _ = reply.send(answer.and_then(|history| answer_from(history, *query, unkept)));
             }
         }
     }
@@ -94,24 +100,31 @@ fn name_account(record: &mut Record, names: &mut HashMap<u64, String>, namer: &m
     }
 }
 
-fn keep(history: &History, batch: &[Job]) -> Result<()> {
+fn keep(history: &History, batch: &[Job], unkept: Option<Instant>) -> Result<()> {
     let now = rbac_host::now();
     history.together(|| {
+        unkept.map_or(Ok(()), |time| history.note_gap(Gap::Missed, time))?;
         batch.iter().try_for_each(|job| match job {
             Job::Write(record) => history.add(record, now),
-            Job::Observe(access) => history.observe(access, now),
+            Job::Observe(observation, time) => history.observe(observation, *time),
+            Job::Gap(gap) => history.note_gap(*gap, now),
             Job::Used(facts) => facts.iter().try_for_each(|fact| history.note_use(fact, now)),
             Job::Ask(..) | Job::Flush(_) => Ok(()),
         })
     })
 }
 
-fn answer_from(history: &History, query: Query) -> Result<Box<RawValue>> {
+fn answer_from(history: &History, query: Query, unkept: Option<Instant>) -> Result<Box<RawValue>> {
     Ok(match query {
         Query::Log { filter, since, zone, only_uid } => {
             to_raw_value(&history.entries(&filter, since, only_uid, &zone)?)?
         }
-        Query::Observed { since } => to_raw_value(&history.observed(since)?)?,
+        Query::Accesses { since } => to_raw_value(&history.accesses(since)?)?,
+        Query::Observations { since, loaded } => {
+            let kept = history.observations(since)?;
+            let missed = kept.missed.max(unkept.filter(|time| *time >= since));
+            to_raw_value(&Observations { loaded: Some(loaded), missed, ..kept })?
+        }
         Query::Uses => to_raw_value(&history.uses()?)?,
     })
 }

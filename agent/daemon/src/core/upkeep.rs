@@ -1,12 +1,16 @@
 //! What happens without a request: time passes and sessions empty.
 
+use std::path::Path;
+
 use anyhow::Result;
-use rbac_common::event::{Event, PATHS_NOTICE, SURVEY_NOTICE};
+use rbac_common::event::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
 use rbac_model::engine::{Engine, SessionId};
 use rbac_model::time::{Instant, SECOND};
 
 use super::{Alarm, Core};
 use crate::audit::decisions::{self, Legend};
+use crate::audit::observations::observation;
+use crate::survey::owner_of;
 use crate::syscalls::Process;
 
 /// While something is being timed, the time is stored this often. After a crash of the host, a
@@ -14,7 +18,7 @@ use crate::syscalls::Process;
 const CHECKPOINT: i64 = 60 * SECOND;
 
 enum Happening<'a> {
-    Decision(&'a Event),
+    Decision(&'a MoveReport),
     Emptied(SessionId),
 }
 
@@ -52,6 +56,7 @@ impl Core {
         }
         let lost = self.kernel.counters().map_or(0, |counters| counters.lost);
         self.must_retry |= self.audit.report_losses(lost);
+        self.must_retry |= !self.audit.keep_observed(lost, || self.kernel.take_missed());
     }
 
     async fn keep_up(&mut self, slots: Vec<u32>) -> Result<()> {
@@ -82,7 +87,7 @@ impl Core {
         let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
 
         let mut happenings: Vec<(i64, Happening)> =
-            events.iter().map(|it| (it.boot, Happening::Decision(it))).collect();
+            events.iter().map(|it| (it.report.event.boot, Happening::Decision(it))).collect();
         for (slot, id) in slots.iter().filter_map(|slot| self.slots.get_key_value(slot)) {
             let count = self.kernel.task_counts.of(*slot)?;
             if count.tasks == 0 {
@@ -99,11 +104,11 @@ impl Core {
             engine.catch_up(self.clock.at(boot.min(now)));
             match happening {
                 Happening::Emptied(id) => engine.close_session(id),
-                Happening::Decision(event) => {
-                    let seen = Instant(event.wall).since(self.clock.at(boot));
+                Happening::Decision(entry) => {
+                    let seen = Instant(entry.report.event.wall).since(self.clock.at(boot));
                     let step = step.take_if(|step| seen.abs_diff(*step) < seen.unsigned_abs());
                     self.follow_clock(&mut engine, step);
-                    self.log_decision(&mut engine, event);
+                    self.log_decision(&mut engine, entry);
                 }
             }
         }
@@ -121,15 +126,16 @@ impl Core {
         }
     }
 
-    fn log_decision(&mut self, engine: &mut Engine, event: &Event) {
-        let survey = self.survey.clone();
-        let legend = Legend { labels: &survey.labels, mounts: &self.mounts };
-        decisions::observed(event, engine, &legend)
-            .into_iter()
-            .for_each(|it| self.audit.observe(it));
+    fn log_decision(&mut self, engine: &mut Engine, entry: &MoveReport) {
+        let (survey, event) = (self.survey.clone(), &entry.report.event);
+        let object_at = &|path: &Path| owner_of(&survey.paths, path).map(|(object, _)| object);
+        let legend = Legend { labels: &survey.labels, mounts: &self.mounts, object_at };
+        if let Some(observation) = observation(entry, engine, &legend) {
+            self.audit.observe(observation, Instant(event.wall));
+        }
         let uid = engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid);
         if let Some(record) =
-            self.audit.admits(uid).then(|| decisions::record(event, engine, &legend))
+            self.audit.admits(uid).then(|| decisions::record(entry, engine, &legend))
         {
             self.write_notes(engine);
             self.audit.write(record);

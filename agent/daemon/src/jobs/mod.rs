@@ -3,6 +3,7 @@
 
 pub mod copies;
 mod drafts;
+pub mod exposures;
 pub mod install;
 pub mod names;
 pub mod reload;

@@ -11,7 +11,7 @@ use rbac_protocol::reports::Reloaded;
 
 use super::drafts::{Turn, wait_for};
 use super::install::{Installed, Purpose, announce, install, reloaded};
-use super::{copies, names};
+use super::{copies, exposures, names};
 use crate::accounts::Replies;
 use crate::audit::{Kind, Record};
 use crate::background;
@@ -30,6 +30,7 @@ pub async fn reload(
     let Installed { mut reloaded, searches } = begin_reload(daemon, trial, by).await?;
     let has_searched = !searches.is_empty();
     wait_for(searches, watch).await;
+    reloaded.warnings.extend(exposures::warnings(daemon).await);
     let core = daemon.core.lock().await;
     reloaded.warnings.extend(core.survey.failed_search().filter(|_| has_searched));
     Ok(reloaded)

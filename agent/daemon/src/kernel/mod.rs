@@ -28,7 +28,7 @@ use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use pins::Pins;
 use programs::Programs;
 pub use publisher::{Image, Publisher};
-use rbac_common::event::{Counters, Event};
+use rbac_common::event::{Counters, Event, MoveReport};
 use rbac_common::limits::EVENT_RING_BYTES;
 use rbac_host::readiness::{self, Grade};
 use rbac_model::time::SECOND;
@@ -67,6 +67,7 @@ pub struct Kernel {
     events: RingBuf<MapData>,
     notices: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
+    missed: Array<MapData, u64>,
     tracer: Option<EbpfLogger<&'static dyn log::Log>>,
 }
 
@@ -149,6 +150,7 @@ impl Kernel {
             tai_offset: programs.take_map("TAI_OFFSET")?.try_into()?,
             flags_distance: programs.take_map("FLAGS_DISTANCE")?.try_into()?,
             counters: programs.take_map("COUNTERS")?.try_into()?,
+            missed: programs.take_map("MISSED")?.try_into()?,
             tracer: trace.then(|| EbpfLogger::init(&mut programs.object)).transpose()?,
             programs,
             pins,
@@ -266,13 +268,26 @@ impl Kernel {
         if is_needed { Ok(()) } else { pins::remove_set(&set) }
     }
 
-    /// At most one ring's worth, so that a flood cannot hold the daemon here.
-    pub fn take_events(&mut self) -> Vec<Event> {
+    /// At most one ring's worth, so that a flood cannot hold the daemon here. What a shorter entry
+    /// lacks is zero.
+    pub fn take_events(&mut self) -> Vec<MoveReport> {
         if let Some(tracer) = &mut self.tracer {
             tracer.flush();
         }
-        let next = || self.events.next().map(|bytes| bytemuck::try_pod_read_unaligned(&bytes).ok());
-        std::iter::from_fn(next).take(EVENT_RING_BYTES / size_of::<Event>()).flatten().collect()
+        let padded = |bytes: &[u8]| {
+            let mut entry: MoveReport = bytemuck::Zeroable::zeroed();
+            let length = bytes.len().min(size_of::<MoveReport>());
+            bytemuck::bytes_of_mut(&mut entry)[..length].copy_from_slice(&bytes[..length]);
+            entry
+        };
+        let next = || self.events.next().map(|bytes| padded(&bytes));
+        std::iter::from_fn(next).take(EVENT_RING_BYTES / size_of::<Event>()).collect()
+    }
+
+    /// Whether, since the last call, a would-be denial was lost with none of its kind reported.
+    pub fn take_missed(&mut self) -> bool {
+        // One that is lost between the two calls is covered by this same answer.
+        self.missed.get(&0, 0).is_ok_and(|it| it != 0) && self.missed.set(0, 0, 0).is_ok()
     }
 
     /// Slots whose last task has left, and [`SURVEY_NOTICE`](rbac_common::event::SURVEY_NOTICE).

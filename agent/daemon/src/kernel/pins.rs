@@ -25,8 +25,9 @@ static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
     root_in(if is_usual { BPFFS } else { SPARE_BPFFS })
 });
 pub const UNGOVERNED: &str = ".bss";
-const OWN_MAPS: [&str; 5] = ["IMAGE", UNGOVERNED, "TAI_OFFSET", "REPORTED", "FLAGS_DISTANCE"];
-const SHARED_MAPS: [&str; 5] = ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS"];
+const OWN_MAPS: [&str; 6] =
+    ["IMAGE", UNGOVERNED, "TAI_OFFSET", "REPORTED", "WAITING", "FLAGS_DISTANCE"];
+const SHARED_MAPS: [&str; 6] = ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED"];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
 const UNCONFINED: &str = "unconfined";
 const SHARED: &str = "maps-1";

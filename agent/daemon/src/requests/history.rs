@@ -24,10 +24,19 @@ pub fn log(core: &mut Core, caller: &Caller, filter: LogFilter) -> Result<Answer
     })?)
 }
 
-pub fn observed(core: &mut Core, caller: &Caller, since: Option<&str>) -> Result<Answer, Failure> {
+pub fn accesses(core: &mut Core, caller: &Caller, since: Option<&str>) -> Result<Answer, Failure> {
     caller.require_admin("learn from the log")?;
-    core.audit.forget_observed();
-    Ok(core.audit.ask(Query::Observed { since: parse_since(core, since)? })?)
+    Ok(core.audit.ask_observed(Query::Accesses { since: parse_since(core, since)? })?)
+}
+
+pub fn observations(
+    core: &mut Core,
+    caller: &Caller,
+    since: Option<&str>,
+) -> Result<Answer, Failure> {
+    caller.require_admin("learn from the log")?;
+    let (since, loaded) = (parse_since(core, since)?, core.policies.current.loaded);
+    Ok(core.audit.ask_observed(Query::Observations { since, loaded })?)
 }
 
 fn parse_since(core: &Core, text: Option<&str>) -> Result<Instant, Refusal> {

@@ -22,7 +22,7 @@ use crate::audit::{Answer, Query};
 use crate::core::Alarm;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::jobs::{reload, surveys};
+use crate::jobs::{exposures, reload, surveys};
 use crate::survey::Worker;
 use crate::{background, syscalls};
 
@@ -80,9 +80,19 @@ pub async fn answer(
             from_history(asked).await
         }
         Request::Lessons { since } => {
-            let asked = history::observed(core, caller, since.as_deref())?;
+            let asked = history::accesses(core, caller, since.as_deref())?;
             drop(held);
             from_history(asked).await
+        }
+        Request::Observations { since } => {
+            let asked = history::observations(core, caller, since.as_deref())?;
+            drop(held);
+            from_history(asked).await
+        }
+        Request::Exposures => {
+            caller.require_admin("see what the policy leaves open")?;
+            drop(held);
+            json(exposures::list(daemon).await?)
         }
         Request::Reload { trial, .. } => {
             caller.require_admin("load a policy")?;

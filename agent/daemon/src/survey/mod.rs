@@ -2,6 +2,7 @@
 //! which hard links. A survey is a value, made off the core's thread from the one before it.
 
 mod claims;
+mod exposures;
 mod identities;
 mod paths;
 mod searches;

@@ -56,7 +56,12 @@ impl<'a> Documents<'a> {
     }
 
     /// The file at `path` first, then its includes. `named_at` is where another file names it.
-    fn gather(&mut self, path: &str, named_at: Option<Location>, report: &mut Report) -> Vec<Node> {
+    pub fn gather(
+        &mut self,
+        path: &str,
+        named_at: Option<Location>,
+        report: &mut Report,
+    ) -> Vec<Node> {
         let mut documents = Vec::new();
         self.gather_into(&mut documents, path, named_at, 0, report);
         documents

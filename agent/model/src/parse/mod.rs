@@ -30,15 +30,20 @@ pub use zones::Zones;
 use crate::diagnostic::{Diagnostic, Report};
 use crate::policy::Policy;
 
-/// The report may hold errors. This fails only if a file cannot be read.
+/// The report may hold errors. This fails only if a file cannot be read. The file `also` is read
+/// as if the main one included it.
 pub fn read(
     path: &str,
+    also: Option<&str>,
     files: &mut dyn Files,
     zones: &dyn Zones,
 ) -> Result<Loaded, Vec<Diagnostic>> {
     let mut report = Report::default();
     let mut source = Documents::new(path, files, Flaws::Refuse);
-    let domains = source.gather_domains(path, &mut report);
+    let mut domains = source.gather_domains(path, &mut report);
+    if let Some((also, top)) = also.zip(domains.first_mut()) {
+        top.documents.extend(source.gather(also, None, &mut report));
+    }
     // Names that an unreadable file defines would each be reported as unknown.
     if report.has_errors() {
         return Err(report.diagnostics());

@@ -1,4 +1,4 @@
-//! `[objects]`.
+//! `[objects]` and `[[paths]]`.
 
 use super::node::Node;
 use super::scope::{MODES, Scope};
@@ -41,6 +41,23 @@ impl Scope<'_> {
             };
             let name = self.qualified(&entry.key);
             self.policy.objects.push(name, object);
+        }
+    }
+
+    /// `[[paths]]` adds to an object that another file defines.
+    pub(super) fn read_further_paths(&mut self) {
+        for table in self.sections("paths").flat_map(Node::items) {
+            table.allow_keys(&["object", "paths"], self.report);
+            let object = table.require("object", "\"logs\"", self.report).and_then(|node| {
+                let name = node.text(self.report)?;
+                self.object_named(name, node.at)
+            });
+            let written = table.require("paths", "[\"/srv/data\"]", self.report);
+            let written = written.map_or(&[][..], Node::items);
+            let paths: Vec<_> = written.iter().filter_map(|path| self.path(path)).collect();
+            if let Some(object) = object {
+                self.policy.objects[object].paths.extend(paths);
+            }
         }
     }
 

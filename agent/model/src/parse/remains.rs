@@ -58,6 +58,7 @@ impl Remains {
             let audits_domain = domain.documents.first().and_then(audits).unwrap_or(audits_all);
             let sections = |key| domain.documents.iter().filter_map(move |it| it.get(key));
             let labelled: Vec<&str> = sections("mac").flat_map(words).collect();
+            let mut defined = BTreeMap::new();
             for entry in sections("objects").flat_map(entries) {
                 // An object with a level needs that level as well, and nobody has one now.
                 let public = entry.node.get("public").filter(|_| !labelled.contains(&&*entry.key));
@@ -69,6 +70,18 @@ impl Remains {
                 };
                 // Under any key, since the slip may be in `paths`.
                 let paths = words(&entry.node).into_iter().flat_map(normal_path);
+                paths.for_each(|path| self.claim(path, &claim));
+                defined.insert(&*entry.key, claim);
+            }
+            for table in sections("paths").flat_map(Node::items) {
+                let name = table.get("object").and_then(|it| words(it).pop()).unwrap_or("paths");
+                let claim = defined.get(name).cloned().unwrap_or_else(|| SalvagedPath {
+                    object: name.to_owned(),
+                    at: table.at,
+                    is_audited: audits_domain,
+                    public: Vec::new(),
+                });
+                let paths = words(table).into_iter().flat_map(normal_path);
                 paths.for_each(|path| self.claim(path, &claim));
             }
             for entry in sections("users").flat_map(entries) {

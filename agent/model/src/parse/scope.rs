@@ -14,8 +14,9 @@ use crate::time::Duration;
 
 const VERSION: i64 = 1;
 const SETTINGS: [&str; 6] = ["timezone", "mode", "admins", "revalidate", "required", "domains"];
-const SECTIONS: [&str; 15] = [
+const SECTIONS: [&str; 16] = [
     "grants",
+    "paths",
     "version",
     "include",
     "schedules",
@@ -92,6 +93,7 @@ impl<'a> Scope<'a> {
     pub fn read_sections(&mut self) {
         self.read_schedules();
         self.read_objects();
+        self.read_further_paths();
         self.read_roles();
         self.read_further_grants();
         self.read_subjects();

@@ -103,6 +103,11 @@ impl Policy {
             || self.confines_anyone()
     }
 
+    /// In either mode.
+    pub fn governs_anything(&self) -> bool {
+        !self.objects.is_empty() || self.everyone().any(|(_, subject)| subject.confined)
+    }
+
     pub fn defaults(&self, person: &Person) -> Vec<RoleId> {
         let mut defaults = Vec::new();
         for role in self.subjects(person).flat_map(|subject| &subject.defaults) {

@@ -7,6 +7,26 @@ use rbac_model::time::Instant;
 use crate::support::{errors, load, refused};
 
 #[test]
+fn further_paths_join_their_object_even_in_a_policy_that_does_not_load() {
+    use rbac_model::load::{Snapshot, remains};
+
+    let files = |object: &str| {
+        let further = format!("[[paths]]\nobject = '{object}'\npaths = ['/log*']");
+        Snapshot::of_text("main", "version = 1\ninclude = 'more'\nobjects.logs = '/app'")
+            .with_file("more", &further)
+    };
+    let (zone, now) = (jiff::tz::TimeZone::UTC, rbac_model::time::Instant(0));
+    let policy = files("logs").load(&zone, now).unwrap().policy;
+    assert_eq!(policy.object_at("/log.1"), policy.objects.id("logs"));
+
+    let fault = files("lgos").load(&zone, now).err().unwrap().remove(0);
+    assert_eq!((&*fault.file, fault.line, &*fault.message), ("more", 2, "unknown object `lgos`"));
+    assert!(
+        remains(&mut [("main", &mut files("lgos"))], zone).policy.object_at("/log.1").is_some()
+    );
+}
+
+#[test]
 fn each_mistake_is_placed_and_explained() {
     let cases = [
         ("timezon = 'UTC'", 2, "unknown key `timezon`", "`timezone`"),

@@ -47,6 +47,11 @@ pub fn check_path(path: &str) -> Result<(), String> {
     if rbac_model::paths::is_pattern(path) {
         return Err("a policy would read it as a pattern".into());
     }
+    check_pattern(path)
+}
+
+/// The same for a path in which each `*` is meant.
+pub fn check_pattern(path: &str) -> Result<(), String> {
     let policy = loaded(&format!("objects.it = {}", quoted(path)))?;
     let mut paths = policy.objects.iter().flat_map(|(_, object)| &object.paths);
     read_as(path, paths.next().map_or("", |(read, _)| read))

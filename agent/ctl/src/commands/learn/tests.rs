@@ -1,11 +1,18 @@
+mod proposals;
+
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 use rbac_host::text::printable_lines;
+use rbac_model::engine::Engine;
 use rbac_model::load::{Snapshot, load};
-use rbac_model::policy::Policy;
+use rbac_model::policy::{Op, Person, Policy};
 use rbac_model::time::Instant;
+use rbac_protocol::observations::Observation;
+use rbac_protocol::reports::ObservedAccess;
 
+use super::proposal::Proposal;
+use super::spelling::{comment, quoted};
 use super::*;
 
 const ODD: [&str; 20] = [
@@ -59,9 +66,13 @@ fn learned(user: &str, path: &str) -> (Proposal, Policy) {
         object: None,
         path: Some(path.into()),
     };
-    let engine = Engine::new(Arc::new(policy("")), Instant(0));
-    let proposal = Proposal::from(&engine, vec![access], |_| Some(Person::named(user)));
-    let policy = policy(&proposal.toml());
+    let engine = Engine::new(Arc::new(policy("groups.jailed.confined = true")), Instant(0));
+    let seen =
+        vec![(Observation { access, service: None, change: None, obstacle: None }, Instant(0))];
+    let person = |_| Some(Person { name: user.into(), groups: vec!["jailed".into()] });
+    let observations = Observations { seen, ..Observations::default() };
+    let proposal = Learner::propose(&engine, &Earlier::default(), &observations, &[], &person);
+    let policy = policy(&proposal.toml(&Earlier::default()));
     (proposal, policy)
 }
 
@@ -86,7 +97,11 @@ fn a_path_is_proposed_exactly_or_named_in_a_comment() {
             assert_eq!((paths(&policy), proposal.notes.len()), (vec![&*path], 0));
         } else {
             assert!(paths(&policy).is_empty() && policy.users.is_empty(), "{path:?}");
-            assert!(proposal.toml().contains(&format!("# ann used {}, ", quoted(&path))));
+            assert!(
+                proposal
+                    .toml(&Earlier::default())
+                    .contains(&format!("# ann used {}, ", quoted(&path)))
+            );
         }
     }
 }
@@ -103,7 +118,11 @@ fn an_account_is_proposed_exactly_or_named_in_a_comment() {
             assert_eq!(users, [&name]);
         } else {
             assert!(users.is_empty() && paths(&policy).is_empty(), "{name:?}");
-            assert!(proposal.toml().contains(&format!("# {} gets no role", quoted(&name))));
+            assert!(
+                proposal
+                    .toml(&Earlier::default())
+                    .contains(&format!("# {} gets no role", quoted(&name)))
+            );
         }
     }
 }

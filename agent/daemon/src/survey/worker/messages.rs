@@ -17,6 +17,7 @@ pub enum Job {
         directories: Vec<OsString>,
         on_btrfs: bool,
     },
+    Inspect(Inspect),
     /// Ask the kernel which object a file is in.
     Label {
         path: OsString,
@@ -68,6 +69,15 @@ pub struct Root {
     pub mount: u64,
 }
 
+/// Find names that look like copies in `parents`, and symlinks beneath `roots`.
+#[derive(Serialize, Deserialize)]
+pub struct Inspect {
+    pub parents: Vec<OsString>,
+    pub roots: Vec<OsString>,
+    /// Each point, and whether its mount may be entered.
+    pub mounts: Vec<(OsString, bool)>,
+}
+
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Word {
     /// It is at work, and has seen this many names in this job.
@@ -88,6 +98,9 @@ pub enum Word {
     /// How many files the filesystem of a search holds in all.
     AtMost(u64),
     Label(u64),
+    Copy(OsString),
+    /// A symlink, and where it leads.
+    Symlink(OsString, OsString),
     Failed(String),
     Done,
 }

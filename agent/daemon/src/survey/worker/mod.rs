@@ -1,6 +1,7 @@
 //! The process that touches the governed filesystems for the daemon. A dead server or disk can hang
 //! any call on them, and only a process can be killed.
 
+mod inspect;
 mod look;
 mod matching;
 mod messages;
@@ -16,7 +17,7 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-pub use messages::{Job, Lead, Look, Point, Root, Search, Word};
+pub use messages::{Inspect, Job, Lead, Look, Point, Root, Search, Word};
 use nix::sys::signal::Signal;
 pub use serve::serve;
 

@@ -11,7 +11,7 @@ use nix::fcntl::AT_FDCWD;
 use rbac_common::kernel::BtrfsLayout;
 
 use super::messages::{self, Job, Word};
-use super::{look, search};
+use super::{inspect, look, search};
 use crate::kernel::{Tasks, btrfs_layout};
 
 /// Until the daemon closes the socket or kills this process.
@@ -49,6 +49,7 @@ fn perform(job: Job, tasks: &mut Tasks, say: &mut dyn FnMut(Word) -> Result<()>)
                 say,
             )
         }
+        Job::Inspect(job) => inspect::all(&job, say),
         Job::Label { path, on_btrfs } => {
             let file =
                 tasks.identify(AT_FDCWD, &CString::new(path.as_bytes())?, layout(on_btrfs))?;

@@ -1,0 +1,123 @@
+//! Who made an access, what they have, and which role should get what they lack.
+
+use rbac_model::engine::Engine;
+use rbac_model::load::limits::NAME_BYTES;
+use rbac_model::policy::{DomainId, Name, Person, RoleId, SERVICE_SUFFIX};
+use rbac_model::review::{self, Access};
+use rbac_model::view::only;
+use rbac_protocol::observations::Observation;
+
+use super::proposal::{Proposal, unused_name};
+use super::spelling::{check_account, mentioned, quoted};
+
+const LEARNED: &str = "learned-";
+
+/// A user or a service, with the roles that were active.
+pub struct Actor {
+    pub person: Person,
+    /// As a note names them.
+    pub shown: String,
+    pub is_service: bool,
+    is_root: bool,
+    /// Those that the policy still has. For a service, also those that it has been given since.
+    active: Vec<RoleId>,
+    /// What those roles are granted now; with none, the default roles.
+    pub granted: Access,
+    /// When that was in force, by the policy's windows.
+    pub in_force: Access,
+}
+
+impl Actor {
+    /// `past` stands before any of the observations.
+    pub fn new(person: Person, seen: &Observation, engine: &Engine, past: &Engine) -> Self {
+        let (policy, view, past) = (engine.policy(), engine.view(), past.view());
+        let is_service = seen.service.is_some();
+        let named = seen.access.roles.iter().filter_map(|role| policy.roles.id(role));
+        let active: Vec<RoleId> =
+            if is_service { policy.defaults(&person) } else { named.collect() };
+        let had = if active.is_empty() { policy.defaults(&person) } else { active.clone() };
+        let open = past.activatable(&person);
+        // One that was active although the policy does not assign it came from a run-time event.
+        let during = |role: &RoleId| {
+            open.get(role).map_or_else(|| only(*role), |it| [(*role, it.clone())].into())
+        };
+        Self {
+            granted: review::granted_to(
+                &view,
+                &view.contained(had.iter().copied().flat_map(only).collect()),
+            ),
+            in_force: review::granted_to(
+                &past,
+                &past.in_force(had.iter().flat_map(during).collect()),
+            ),
+            shown: mentioned(&person.name),
+            is_root: seen.access.uid == 0 && !is_service,
+            person,
+            is_service,
+            active,
+        }
+    }
+
+    /// The active role of `domain` that the fewest have, or else a new one for this actor alone.
+    /// The error says why there is none.
+    pub fn grantee(
+        &self,
+        domain: DomainId,
+        engine: &Engine,
+        proposal: &mut Proposal,
+    ) -> Result<Name, String> {
+        let (view, policy, name) = (engine.view(), engine.policy(), &self.person.name);
+        let fits = |role: &RoleId| {
+            policy.roles[*role].level.is_none() && policy.roles[*role].domain == domain
+        };
+        let breadth = |role: &RoleId| {
+            policy
+                .everyone()
+                .filter(|(other, _)| view.authorized(other).contains_key(role))
+                .map(|(it, _)| if it.name.is_empty() { 1000 } else { 1 })
+                .sum::<u64>()
+        };
+        if let Some(role) = self.active.iter().copied().filter(fits).min_by_key(breadth) {
+            return Ok(policy.roles.name(role).clone());
+        }
+        if self.is_root {
+            return Err(
+                "a default role would open it to all that root does, so run that work as a \
+                        service, or with `rbacctl run --role`"
+                    .into(),
+            );
+        }
+        if domain != DomainId::default() {
+            return Err(format!("no role of the domain `{}` was active", policy.domains[domain.0]));
+        }
+        let own = policy.users.get(name).into_iter().flat_map(|it| &it.defaults);
+        let mut own = own.filter(|role| fits(role)).map(|role| policy.roles.name(*role));
+        if let Some(role) = own.find(|role| role.starts_with(LEARNED)) {
+            return Ok(role.clone());
+        }
+        self.new_role(engine, proposal)
+    }
+
+    fn new_role(&self, engine: &Engine, proposal: &mut Proposal) -> Result<Name, String> {
+        let name = &self.person.name;
+        let mut stem = &**name;
+        if self.is_service {
+            stem = stem.strip_suffix(SERVICE_SUFFIX).unwrap_or(stem).trim_end_matches(['@', '*']);
+        } else if let Err(fault) = check_account(name) {
+            proposal.give_up(format!("{} gets no role: {fault}.", quoted(name)));
+            return Err("the policy cannot name that account".into());
+        }
+        let plain: String =
+            stem.chars().map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
+        let stem = format!("{LEARNED}{plain}");
+        // Leaves room for a number.
+        let stem = &stem[..stem.floor_char_boundary(NAME_BYTES - 8)];
+        let fresh = unused_name(stem, |name| {
+            let mut proposed = proposal.new_roles.values().chain(proposal.new_services.values());
+            engine.policy().roles.id(name).is_some() || proposed.any(|it| &**it == name)
+        });
+        let owners =
+            if self.is_service { &mut proposal.new_services } else { &mut proposal.new_roles };
+        Ok(owners.entry(name.clone()).or_insert(fresh).clone())
+    }
+}

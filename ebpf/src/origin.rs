@@ -1,0 +1,53 @@
+//! The current task's systemd unit, for a record. The task may be gone when the daemon reads that.
+
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
+use rbac_common::event::Origin;
+use rbac_common::kernel::Field::*;
+use rbac_common::limits::NAME_BYTES;
+
+use crate::memory::{Address, exists, repeat};
+use crate::session::current;
+
+/// How many cgroups may lie above a task's.
+const DEPTH: u32 = 64;
+const SLICE: u64 = u64::from_le_bytes(*b".slice\0\0");
+
+/// The directory of the task's cgroup.
+#[inline(always)]
+pub fn cgroup() -> Address {
+    current().address().follow(TaskCgroups).follow(CgroupsDefault).follow(CgroupNode)
+}
+
+#[inline(always)]
+pub fn is_login() -> u64 {
+    u64::from(exists(TaskLoginUid) && current().address().read::<u32>(TaskLoginUid) != u32::MAX)
+}
+
+#[inline(always)]
+pub fn fill(origin: &mut Origin) {
+    origin.is_login = is_login();
+    let name = &raw mut origin.unit;
+    let mut climb = [cgroup(), Address::NULL];
+    repeat(DEPTH, &name, &mut climb, |name, [node, unit]| {
+        let parent = node.follow(NodeParent);
+        if parent.is_null() {
+            return 1;
+        }
+        let end = node.follow(NodeName).plus(copy_name(*name, *node));
+        // The last eight bytes of a slice's name are one of its own, the suffix and the NUL.
+        if end.plus(8u64.wrapping_neg()).load::<u64>() >> 8 != SLICE {
+            *unit = *node;
+        }
+        *node = parent;
+        0
+    });
+    copy_name(name, climb[1]);
+}
+
+/// Returns the length with the NUL. For a null `node`, the copy is empty.
+#[inline(always)]
+fn copy_name(name: *mut [u8; NAME_BYTES], node: Address) -> u64 {
+    let source = node.follow(NodeName).raw();
+    // SAFETY: `name` is in a record that is reserved for this program, and has this size.
+    unsafe { bpf_probe_read_kernel_str(name.cast(), NAME_BYTES as u32, source) as u64 }
+}

@@ -1,0 +1,211 @@
+//! Audit mode shows all that enforcement would refuse, and `learn` mends it or says that it cannot.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+const LEARNED: &str = "/etc/rbac/learned.toml";
+const KEEPER: &str = "[roles.keeper]\n[users.root]\nroles = 'keeper'";
+
+/// One policy on its way from audit mode to enforcement.
+struct RollOut<'a> {
+    test: &'a Test,
+    policy: String,
+    start: jiff::Timestamp,
+}
+
+impl<'a> RollOut<'a> {
+    fn begin(test: &'a Test, policy: &str) -> Self {
+        test.afterwards(&format!("rm {LEARNED}"));
+        sh(&format!("umask 022; : > {LEARNED}")).succeeds();
+        let policy = format!("include = 'learned.toml'\n{policy}");
+        test.load(&format!("mode = 'audit'\n{policy}"));
+        Self { test, policy, start: jiff::Timestamp::now() }
+    }
+
+    fn learn(&self) -> Ran {
+        sh(&format!("rbacctl learn --since {} > {LEARNED}; cat {LEARNED}", self.start)).succeeds()
+    }
+
+    fn enforce(&self) -> Ran {
+        self.test.load(&self.policy)
+    }
+}
+
+fn as_keeper(script: &str) -> Ran {
+    fs::write("script", script).unwrap();
+    ctl("run --role keeper -- sh -e script")
+}
+
+#[test]
+fn logs_are_rotated_and_a_site_is_replaced_under_the_learned_patterns() {
+    let test = Test::new();
+    ["log/moved.log", "log/copied.log", "site/index"].iter().for_each(put);
+    let rules = "compress\nrotate 3\nifempty\nsu root root\n$D/log/moved.log {\ncreate\n}\n$D/log/copied.log {\ncopytruncate\n}\n";
+    fs::write("rules", rules.replace("$D", test.directory.to_str().unwrap())).unwrap();
+    sh("chmod 644 rules").succeeds();
+    let objects =
+        "[objects]\nmoved = '$D/log/moved.log'\ncopied = '$D/log/copied.log'\nsite = '$D/site'";
+    let roll_out = RollOut::begin(&test, &format!("{objects}\n{KEEPER}"));
+    // `rename` is asked for itself, since `mv` would copy instead.
+    let work = "umask 022; logrotate -f -s state rules; rm -rf site.old; mkdir site.new; echo new > site.new/index
+        perl -e 'rename \"site\", \"site.old\" and rename \"site.new\", \"site\" or die $!'";
+    as_keeper(work).succeeds();
+    ctl("log --denied --path site").says("new_path=").says("crosses-objects");
+
+    let learned =
+        roll_out.learn().says("/log/moved.log*\"").says("/log/copied.log*\"").says("/site*\"");
+    learned.omits("NOT SOLVED").omits("No grant is missing");
+    roll_out.enforce().omits("looks like a copy");
+    as_keeper(work).succeeds();
+    for copy in ["log/moved.log.2.gz", "log/copied.log.1.gz", "site.old/index"] {
+        denied(fs::read(copy));
+        as_keeper(&format!("cat {copy}")).succeeds();
+    }
+    roll_out.learn().says("No grant is missing").says("/site*\"");
+}
+
+#[test]
+fn the_copy_that_passwd_leaves_is_taken_in() {
+    let test = Test::new();
+    add_users(["pascal"]);
+    let roll_out = RollOut::begin(&test, &format!("[objects]\nhashes = '/etc/shadow'\n{KEEPER}"));
+    let work = "passwd -d pascal; passwd -l pascal; printf 'a-b-c-1\\na-b-c-1\\n' | passwd pascal";
+    as_keeper(work).succeeds();
+    allowed(fs::read("/etc/shadow-"));
+    roll_out.learn().says("\"/etc/shadow*\"");
+    roll_out.enforce();
+    as_keeper(work).succeeds();
+    denied(fs::read("/etc/shadow-"));
+}
+
+#[test]
+fn what_was_learned_is_kept_and_a_created_file_can_be_overwritten() {
+    let test = Test::with_files();
+    let mut roll_out = RollOut::begin(&test, "[objects]\nbooks = '$D/secret'\nnotes = '$D/open'");
+    let job = || in_session("bob", &[], || drop(sh("date > secret/report").succeeds()));
+    job();
+    roll_out.learn();
+    test.load(&format!("mode = 'audit'\n{}", roll_out.policy));
+
+    roll_out.start = jiff::Timestamp::now();
+    in_session("bob", &[], || allowed(read("open/file")));
+    roll_out.learn().omits("learned-bob-2");
+    roll_out.enforce();
+    let before = fs::read_to_string(LEARNED).unwrap();
+    sh(&format!("rbacctl learn --since never > {LEARNED}")).exits(1);
+    assert_eq!(fs::read_to_string(LEARNED).unwrap(), before);
+    daemon::stop(Signal::SIGTERM);
+    daemon::start();
+    roll_out.learn().says("No grant is missing");
+    roll_out.enforce();
+    job();
+    in_session("bob", &[], || {
+        allowed(read("open/file"));
+        denied(read("secret/file"));
+    });
+}
+
+#[test]
+fn learn_says_what_it_cannot_allow() {
+    let test = Test::with_files();
+    let roll_out = RollOut::begin(&test, "[objects]\nbooks = '$D/secret'");
+    allowed(read("secret/file"));
+    in_session("bob", &[], || allowed(fs::rename("secret/file", "open/taken")));
+    let learned = roll_out.learn().says("NOT SOLVED").says("root gets no grant for `books`");
+    learned.says("/open/taken\", across an object's edge").omits("users.\"root\"");
+}
+
+#[test]
+fn a_unit_is_proposed_as_a_service_after_its_processes_have_gone() {
+    let test = Test::with_files();
+    test.afterwards("find groups/*.slice -depth -type d -delete; umount groups");
+    sh("mkdir groups; mount -t cgroup2 none groups").succeeds();
+    let roll_out = RollOut::begin(&test, "[objects]\nbooks = '$D/secret'");
+    let read_in = |group: &str, first: &str| {
+        let enter = format!("mkdir -p groups/{group}; echo $$ > groups/{group}/cgroup.procs");
+        sh(&format!("{enter}; {first}; cat secret/file")).succeeds();
+    };
+    read_in("learn.slice/learn-db.slice/db@main.service/worker", ":");
+    read_in("learn.slice/user@0.service/app.slice/own.service", ":");
+    read_in("learn.slice/door.service", "echo 0 > /proc/self/loginuid");
+    let proposed = &json(&format!("learn --since {}", roll_out.start))["new_services"];
+    assert_eq!(*proposed, serde_json::json!({ "db@*.service": "learned-db" }));
+    roll_out.learn();
+    roll_out.enforce();
+    ctl("explain 'db@*.service' read secret/file").succeeds();
+}
+
+#[test]
+fn a_flood_hides_no_rare_access_and_a_true_loss_is_owned_up_to() {
+    let test = Test::with_files();
+    add_users(["flora"]);
+    let policy =
+        "[objects]\nbooks = '$D/secret'\nnotes = '$D/open'\n[users.flora]\nconfined = true";
+    let roll_out = RollOut::begin(&test, policy);
+    let unheard = |user, work: fn()| {
+        let mut child = spawn_in(user, &[], |parent| {
+            parent.pause();
+            work();
+        });
+        child.meanwhile(|| daemon::signal(Signal::SIGSTOP));
+        child.finish();
+        daemon::signal(Signal::SIGCONT);
+    };
+    unheard("bob", || {
+        (0..3000).for_each(|_| allowed(fs::File::open("secret/file")));
+        allowed(read("open/file"));
+    });
+    roll_out.learn().says("object = \"notes\"").omits("NOT SOLVED");
+    unheard("flora", || (0..1500).for_each(|it| allowed(fs::File::create(format!("loose-{it}")))));
+    roll_out.learn().says("Records were lost, so accesses may be missing");
+}
+
+#[test]
+fn a_confined_users_programs_survive_an_upgrade() {
+    let test = Test::new();
+    add_users(["cora"]);
+    test.afterwards("dpkg --purge learned-tool");
+    let install = |version: &str| {
+        sh(&format!(
+            "umask 022; rm -rf pack; mkdir -p pack/DEBIAN pack/opt/tool; cd pack/opt/tool
+            cp /usr/bin/true tool; ln tool tool{version}; echo x > libtool.so.{version}; ln -s libtool.so.{version} libtool.so.1
+            cd ../../..; printf 'Package: learned-tool\\nVersion: {version}\\nArchitecture: all\\nMaintainer: none\\nDescription: none\\n' > pack/DEBIAN/control
+            dpkg-deb -Znone -b pack tool.deb; dpkg -i tool.deb"
+        ))
+        .succeeds()
+    };
+    install("1.0");
+    let roll_out = RollOut::begin(&test, "[users.cora]\nconfined = true");
+    let work =
+        "run --user cora -- sh -ec '/opt/tool/tool; cat /opt/tool/libtool.so.1 /proc/self/stat'";
+    ctl(work).succeeds();
+    roll_out.learn().omits("NOT SOLVED");
+    roll_out.enforce();
+    install("1.1");
+    ctl(work).succeeds();
+    ctl("run --user cora -- cat /etc/debian_version").is_denied();
+}
+
+#[test]
+fn a_load_warns_of_open_copies_and_of_symlinks_that_lead_out() {
+    let test = Test::new();
+    let files =
+        ["key.pem", "key.pem.bak", ".key.pem.swp", "key.pem.pub", "archive/site/1.pem", "live/own"];
+    files.iter().for_each(|name| put(format!("./{name}")));
+    sh("mkdir live/site; ln -s ../../archive/site/1.pem live/site/key; ln -s own live/inner; ln -s /dev/null live/none").succeeds();
+    let warned = test.load("[objects]\nkeys = ['$D/key.pem', '$D/live']");
+    let warned =
+        warned.says("key.pem.bak looks like a copy").says("/key.pem*\"").says("/.key.pem.*\"");
+    let warned = warned.says("live/site/key leads to").says("/archive\" to the paths of `keys`");
+    warned.omits("key.pem.pub").omits("live/inner").omits("live/none");
+    ctl("doctor").says("looks like a copy");
+    let further =
+        "[[paths]]\nobject = 'keys'\npaths = ['$D/key.pem*', '$D/.key.pem.*', '$D/archive']";
+    test.load(&format!("[objects]\nkeys = '$D/live'\n{further}"))
+        .omits("looks like")
+        .omits("leads to");
+    denied(read("live/site/key"));
+}
