@@ -144,11 +144,15 @@ impl Core {
 
     /// No hook could erase a filesystem that went before any image listed it, and the next one to
     /// be mounted may get its device number.
-    fn erase_unmounted(&self, fresh: &[Mount]) {
+    fn erase_unmounted(&mut self, fresh: &[Mount]) {
         if fresh.is_empty() {
             return;
         }
-        let table = mounts::read().unwrap_or_default();
+        // Erasing one that is still there would leave its files ungoverned. The next survey tells.
+        let Ok(table) = mounts::read() else {
+            self.doubts_paths = true;
+            return;
+        };
         let mounted: BTreeSet<_> = table.iter().map(|it| (it.id, it.device, &it.point)).collect();
         let is_mounted = |it: &&Mount| mounted.contains(&(it.id, it.device, &it.point));
         let alive: BTreeSet<u32> = fresh.iter().filter(is_mounted).map(|it| it.device).collect();
