@@ -96,7 +96,7 @@ impl Header {
 pub struct Place(pub u32);
 
 impl Place {
-    pub const BITS: u32 = 27;
+    pub const BITS: u32 = 28;
     const VALID: u32 = ROWS;
     /// A policy path lies beneath it, so the names in it must be looked up.
     pub const ANCESTOR: u32 = ROWS << 1;
@@ -104,10 +104,12 @@ impl Place {
     pub const LINKS: u32 = ROWS << 2;
     /// It is itself a policy path.
     pub const NAMED: u32 = ROWS << 3;
-    /// No policy path spells it out: it is reached through a pattern, or is a temporary name.
+    /// No policy path has this name: a pattern matches it, or it is a temporary one.
     pub const MATCHED: u32 = ROWS << 4;
     /// A symlink that a policy path leads through is or was here.
     pub const WATCHED: u32 = ROWS << 5;
+    /// No policy path leads to it without a pattern.
+    pub const LOOSE: u32 = ROWS << 6;
 
     pub const OUTSIDE: Self = Self::new(Row::OUTSIDE, 0);
     pub const UNKNOWN: Self = Self::new(Row::UNKNOWN, 0);
@@ -130,10 +132,10 @@ impl Place {
     /// The place of every name beneath this one, provided that no policy path lies beneath it.
     #[must_use]
     pub const fn beneath(self) -> Self {
-        Self(self.0 & !(Self::NAMED | Self::MATCHED | Self::WATCHED))
+        Self(self.0 & !(Self::NAMED | Self::MATCHED | Self::WATCHED | Self::LOOSE))
     }
 }
-const _: () = assert!(Place::WATCHED < 1 << Place::BITS);
+const _: () = assert!(Place::LOOSE < 1 << Place::BITS);
 
 /// An object. An ancestor of a policy path has a row of its own, copied from its object's.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

@@ -32,3 +32,5 @@ pub const NAME_BYTES: usize = 256;
 pub const FRESH_LINKS: usize = 4096;
 /// Kinds of would-be denial that are remembered as waiting in a crowded ring.
 pub const WAITING_KINDS: usize = 4096;
+/// Processes whose latest new file is remembered. Another may take the place.
+pub const CREATORS: usize = 4096;

@@ -130,17 +130,23 @@ impl Lookup {
 }
 
 /// Whether giving a file or a directory at `from` the name at `to` would change the object of
-/// anything, or take away a directory that a policy path names. `None` after a fault.
+/// anything. `None` after a fault.
 #[inline(always)]
 pub fn crosses(image: &impl Image, from: Place, to: Place, is_directory: bool) -> Option<bool> {
-    let object = image.row(from.row())?.object;
-    if !is_directory {
-        return Some(object != image.row(to.row())?.object);
+    if is_directory {
+        Some(shape_of(image, from)? != shape_of(image, to)?)
+    } else {
+        Some(image.row(from.row())?.object != image.row(to.row())?.object)
     }
-    let shape = shape_of(image, from)?;
-    // In an object, it takes a role to move such a directory. Here it would take none.
-    let is_fixed = object == Row::OUTSIDE && shape != Row::OUTSIDE && !from.has(Place::MATCHED);
-    Some(is_fixed || shape != shape_of(image, to)?)
+}
+
+/// Whether policy paths lead through a directory by its name, although it is in no object itself.
+/// Taking it away would hide what they govern.
+#[inline(always)]
+pub fn is_on_the_way(image: &impl Image, place: Place) -> bool {
+    !place.has(Place::MATCHED)
+        && image.row(place.row()).is_none_or(|row| row.object == Row::OUTSIDE)
+        && shape_of(image, place) != Some(Row::OUTSIDE)
 }
 
 /// The same for two directories if each path beneath one is in the same object as beneath the other.

@@ -13,8 +13,8 @@ use aya_ebpf::macros::btf_map;
 use rbac_common::event::{Counters, Report};
 use rbac_common::kernel::ungoverned_index;
 use rbac_common::limits::{
-    EVENT_RING_BYTES, FRESH_LINKS, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, UNGOVERNED_FILESYSTEMS,
-    WAITING_KINDS,
+    CREATORS, EVENT_RING_BYTES, FRESH_LINKS, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS,
+    UNGOVERNED_FILESYSTEMS, WAITING_KINDS,
 };
 use rbac_common::task::{Task, TaskCount};
 
@@ -76,6 +76,10 @@ pub static REPORTED: Array<u64, 256> = Array::new();
 /// Hashes of the files whose names are known to be in one object, since the hooks saw each made.
 #[btf_map]
 pub static LINKED: Array<u64, FRESH_LINKS> = Array::new();
+
+/// The dentry of the file that each process has last made in an object.
+#[btf_map]
+pub static CREATED: Array<u64, CREATORS> = Array::new();
 
 const BPF_MAP_TYPE_TASK_STORAGE: usize = 29;
 

@@ -1,4 +1,4 @@
-//! Names that change where a policy path leads. The daemon follows them, so only root may choose.
+//! Symlinks and directories that change where a policy path leads.
 
 use rbac_common::event::{Action, Cause, PATHS_NOTICE};
 use rbac_common::image::Place;
@@ -23,10 +23,11 @@ pub fn admit_symlink(
         return Ok(());
     }
     if !place.has(Place::MATCHED | Place::WATCHED) {
-        // Anyone else's would lead to files that are not governed, and keep the policy from loading.
-        match Place(if owner == 0 { rbac_redirected(image.generation(), place.0) } else { 0 }) {
+        // The daemon follows only root's. Another at a plain path would keep the policy from loading.
+        let may_try = owner == 0 || place.has(Place::LOOSE);
+        match Place(if may_try { rbac_redirected(image.generation(), place.0) } else { 0 }) {
             Place(0) => forbid(image, dentry, [place; 2], action, Cause::Unmediated)?,
-            redirected => guard(image, redirected, dentry, Ops::WRITE, action)?,
+            object => guard(image, object, dentry, Ops::WRITE, action)?,
         }
     }
     if owner == 0 {
@@ -35,7 +36,8 @@ pub fn admit_symlink(
     Ok(())
 }
 
-/// The place of the object whose paths a symlink at `place` would redirect. Zero unless it is one.
+/// Changing what the policy paths at and beneath `place` lead to is a write to their object. Gives
+/// its place, or zero if there are several, which no role may change at once.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_redirected(generation: u32, place: u32) -> u32 {

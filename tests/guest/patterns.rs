@@ -99,7 +99,8 @@ fn a_pattern_is_no_way_out_of_an_object() {
             ("secret/sub", "secret/sub.pub"),
             ("keys/a.pem", "keys/a.pub"),
             ("keys/a.pem", "keys/a.txt"),
-            ("keys", "keys.dpkg-tmp"),
+            ("secret/file", "secret/old.pub"),
+            ("keys", "keys.old"),
         ] {
             fails(Errno::EXDEV, fs::rename(from, to));
         }
@@ -167,4 +168,16 @@ fn real_opens_and_renames_agree_with_the_reference() {
         });
     }
     assert!(seen.iter().all(|count| *count > 50), "{seen:?}");
+}
+
+#[test]
+fn without_the_role_nobody_leads_the_rest_of_a_pattern_elsewhere() {
+    let test = Test::new();
+    ["home/ann/.ssh/keys", "home/ann/mine/keys", "home/bob/notes"].into_iter().for_each(put);
+    test.load(&governing(&["home/*/.ssh/keys"]));
+    let link = || std::os::unix::fs::symlink("../ann/mine", "home/bob/.ssh");
+    in_session("ann", &[], || denied(link()));
+    in_session("ann", &["writer"], || allowed(link()));
+    needs("writer", "reader", || fs::rename("home/ann/.ssh", "home/ann/.ssh.dpkg-tmp"));
+    is_governed("home/ann/.ssh.dpkg-tmp/keys");
 }

@@ -85,3 +85,37 @@ fn a_renewed_certificate_is_governed_and_a_log_may_be_linked_to_dev_null() {
     becomes_governed("archive/site/key2.pem");
     allowed(fs::write("/dev/null", "x"));
 }
+
+#[test]
+fn a_link_into_another_object_or_to_the_root_is_not_followed() {
+    let test = Test::with_files();
+    put("next/file");
+    symlink("open", "link").unwrap();
+    test.load(&format!("{STANDARD}[objects.weak]\npaths = ['$D/link']\npublic = ['read']"));
+    for (target, alarm) in
+        [("secret/file", "is in another object"), ("/", "the system's own files")]
+    {
+        sh(&format!("ln -sfn {target} link")).succeeds();
+        wait_until("there is an alarm", || ctl("status").stdout.contains(alarm));
+        is_governed("secret/file");
+        allowed(fs::write("anywhere", ""));
+    }
+    sh("ln -sfn next link").succeeds();
+    wait_until("the symlink is followed", || open("next/file", libc::O_WRONLY).is_err());
+}
+
+#[test]
+fn what_a_link_has_replaced_stays_governed_and_so_does_an_old_target_that_is_unmounted() {
+    let test = Test::with_files();
+    test.mount("ext4", "disk");
+    ["disk/1/file", "disk/2/file"].into_iter().for_each(put);
+    test.load(STANDARD);
+    as_writer("mv secret secret.dpkg-backup; ln -s disk/1 secret");
+    becomes_governed("disk/1/file");
+    is_governed("secret.dpkg-backup/file");
+    sh("ln -sfn disk/2 secret; umount disk").succeeds();
+    test.load(STANDARD);
+    sh("mount -o loop disk.img disk").succeeds();
+    test.load(STANDARD);
+    ["disk/1/file", "disk/2/file"].into_iter().for_each(is_governed);
+}

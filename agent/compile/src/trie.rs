@@ -63,7 +63,8 @@ impl Trie<'_> {
         for node in &graph.nodes {
             let own = [
                 (node.is_named, Place::NAMED),
-                (!node.is_spelled_out, Place::MATCHED),
+                (node.is_matched, Place::MATCHED),
+                (!node.is_spelled_out, Place::LOOSE),
                 (node.is_watched, Place::WATCHED),
             ];
             let flags = own.iter().filter(|it| it.0).fold(flags, |all, it| all | it.1);
@@ -77,8 +78,7 @@ impl Trie<'_> {
                 AddedNode { place: Place::new(node.owner, flags), shape: node.owner, claimant }
             } else {
                 let (row, shape) = self.add_directory(graph, node, &mut added)?;
-                if let Some(object) =
-                    claimant.filter(|it| *it != Row::UNKNOWN && node.is_spelled_out)
+                if let Some(object) = claimant.filter(|it| *it != Row::UNKNOWN && !node.is_matched)
                 {
                     let value = Place::new(object, 0).0.into();
                     self.entries.push(Entry { key: Key::sole_object(row), value });

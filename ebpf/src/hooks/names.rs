@@ -1,10 +1,12 @@
 //! Making, removing and moving names. These hooks keep each file's object constant.
 
+use aya_ebpf::helpers::generated::bpf_get_current_pid_tgid;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::Action;
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
+use rbac_common::limits::CREATORS;
 use rbac_common::names;
 use rbac_common::ops::Ops;
 
@@ -13,9 +15,10 @@ use crate::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_dentry};
 use crate::image::Current;
 use crate::links::rbac_note_link;
 use crate::locate::{place_of, place_of_argument};
+use crate::maps::CREATED;
 use crate::memory::{Address, pointer_argument};
 use crate::session::current;
-use crate::symlinks::{admit_symlink, rbac_ask_to_follow, watch};
+use crate::symlinks::{admit_symlink, rbac_ask_to_follow, rbac_redirected, watch};
 use crate::walk::place_of_name;
 
 #[lsm(hook = "inode_create")]
@@ -54,6 +57,13 @@ fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
             guard(image, place, dentry.address(), wanted, action)?;
             if !matches!(action, Action::Unlink | Action::Rmdir) {
                 watch(image, place);
+            }
+            if action == Action::Create
+                && place.row() != Row::OUTSIDE
+                && let Some(latest) = latest_file()
+            {
+                // SAFETY: the pointer is a live map value, and one store replaces the word.
+                unsafe { latest.write_volatile(dentry.address().0) };
             }
             Ok(())
         },
@@ -108,13 +118,26 @@ pub fn inode_rename(context: LsmContext) -> i32 {
             // take it to another object.
             image.forget(old.follow(DentryInode));
             let mut wanted_of_old = Ops::WRITE;
-            if crosses(image, old, from, to)? {
+            let is_crossing = crosses(image, old, from, to)?;
+            if is_crossing {
                 if may_enter(image, old, from, new, to) {
                     // This needs `read` as well. Otherwise a task could read a file by moving it
                     // into an object that it may read.
                     wanted_of_old = Ops::WRITE | Ops::READ;
                 } else {
                     forbid_move(image, [old, new], [from, to], Action::Rename)?;
+                }
+            }
+            if !is_crossing
+                && from.has(Place::ANCESTOR)
+                && rbac_is_on_the_way(image.generation(), old.0, from.0) != 0
+            {
+                // Only a package manager has reason to, and it goes to a temporary name.
+                match Place(rbac_redirected(image.generation(), from.0)) {
+                    object if object.0 != 0 && to.has(Place::MATCHED) => {
+                        guard(image, object, old, Ops::WRITE, Action::Rename)?
+                    }
+                    _ => forbid_move(image, [old, new], [from, to], Action::Rename)?,
                 }
             }
             admit(image, old, new, to, Action::Rename)?;
@@ -157,8 +180,29 @@ pub fn crosses(image: &Current, old: Address, from: Place, to: Place) -> Result<
 #[inline(never)]
 pub extern "C" fn rbac_crosses(generation: u32, old: u64, from: u32, to: u32) -> u32 {
     let Some(image) = Current::of(generation) else { return u32::MAX };
-    let is_directory = Address(old).follow(DentryInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR;
+    let is_directory = kind_of(Address(old)) == S_IFDIR;
     names::crosses(&image, Place(from), Place(to), is_directory).map_or(u32::MAX, u32::from)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_is_on_the_way(generation: u32, old: u64, place: u32) -> u32 {
+    let is_on_the_way =
+        Current::of(generation).is_none_or(|it| names::is_on_the_way(&it, Place(place)));
+    u32::from(is_on_the_way && kind_of(Address(old)) == S_IFDIR)
+}
+
+#[inline(always)]
+fn kind_of(dentry: Address) -> u16 {
+    dentry.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT
+}
+
+/// Where this process's latest file in an object is noted.
+#[inline(always)]
+fn latest_file() -> Option<*mut u64> {
+    // SAFETY: the helper takes no arguments.
+    let process = unsafe { bpf_get_current_pid_tgid() } >> 32;
+    CREATED.get_ptr_mut(process as u32 % CREATORS as u32)
 }
 
 /// Saving through a temporary name: a plain file or a symlink with no other name may enter an
@@ -172,13 +216,14 @@ pub fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: P
         && inode.follow(InodeAliases) == alias
         && alias.load::<Address>().is_null();
     let from_outside = image.row(from.row()).is_some_and(|row| row.object == Row::OUTSIDE);
-    // A pattern has endless names, and each would be a way out of the directory's own object.
-    let is_replaced = !to.has(Place::MATCHED) || !new.follow(DentryInode).is_null();
+    // A pattern has endless names, and each would be a way out of the directory's own object. So
+    // only what the process has just written itself may take one.
+    // SAFETY: the pointer is a live map value, which is only ever replaced whole.
+    let is_draft = latest_file().is_some_and(|it| unsafe { it.read_volatile() } == old.0);
+    let kind = kind_of(old);
     let from_beside = to.has(Place::NAMED)
         && !from.has(Place::NAMED)
-        && is_replaced
+        && (!to.has(Place::LOOSE) || is_draft || kind == S_IFLNK)
         && old.follow(DentryParent) == new.follow(DentryParent);
-    sole_name
-        && matches!(inode.read::<u16>(InodeMode) & S_IFMT, S_IFREG | S_IFLNK)
-        && (from_outside || from_beside)
+    sole_name && matches!(kind, S_IFREG | S_IFLNK) && (from_outside || from_beside)
 }

@@ -76,12 +76,13 @@ impl Core {
                 .map(|(id, session)| (session.slot, *id))
                 .collect(),
             mounts: survey.mounts.clone(),
+            // One may have changed between the look and the first image that watches it.
+            doubts_paths: survey.has_symlinks(),
             survey: Arc::new(survey),
             next_slot: 0,
             alarms: Alarms::default(),
             is_shut: false,
             doubts_links: false,
-            doubts_paths: false,
             must_retry: false,
             engine,
             clock,

@@ -16,6 +16,7 @@ use crate::core::{Alarm, Core, NewPolicy};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::policies::{Origin, Policies, Version};
+use crate::survey::Occasion;
 
 /// Why a policy is put in force.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,11 +57,17 @@ pub async fn install(
     }
     let (path, drafted, directory) =
         (daemon.policy_path.clone(), policy.clone(), daemon.accounts.directory.clone());
+    let occasion = if is_strict { Occasion::Load } else { Occasion::Restoration };
     let drafted = turn.work(move |basis, worker| {
         // The parser's small blocks are of no use for the image's large ones.
         crate::syscalls::release_freed_memory();
-        let survey =
-            basis.survey().next(drafted.clone(), &mut version.targets, worker, &mut report)?;
+        let survey = basis.survey().next(
+            drafted.clone(),
+            &mut version.targets,
+            occasion,
+            worker,
+            &mut report,
+        )?;
         if is_strict && report.has_errors() {
             return Err(report.diagnostics().into());
         }

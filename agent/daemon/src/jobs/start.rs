@@ -26,7 +26,7 @@ use crate::failure::Failure;
 use crate::kernel::{self, Image, Kernel, Publisher};
 use crate::ledger::{self, Opened};
 use crate::policies::{Condition, Origin, Policies, Version};
-use crate::survey::{Survey, Worker};
+use crate::survey::{Occasion, Survey, Worker};
 
 /// A search that takes longer goes on after the start.
 const SEARCH_PATIENCE: Duration = Duration::from_secs(1);
@@ -258,8 +258,13 @@ impl Candidate {
     fn look(&mut self, kernel: &Kernel) -> Result<Survey> {
         let (policy, mut worker) =
             (self.survey.policy.clone(), Worker::new(kernel.tasks.exemption()?));
-        let survey =
-            self.survey.next(policy, &mut self.version.targets, &mut worker, &mut self.report)?;
+        let survey = self.survey.next(
+            policy,
+            &mut self.version.targets,
+            Occasion::Restoration,
+            &mut worker,
+            &mut self.report,
+        )?;
         Ok(std::mem::replace(&mut self.survey, survey))
     }
 }

@@ -14,10 +14,13 @@ use crate::core::{Alarm, Core, NewPolicy};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::policies::Version;
+use crate::survey::Occasion;
 
 /// The wait doubles between these, since a fault may last and each try can search a tree.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
+/// After following symlinks, so that someone who keeps changing one cannot keep the daemon busy.
+const REST: Duration = Duration::from_millis(200);
 /// How exactly the last use of a grant is known, and after a crash how long the searches held.
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -73,7 +76,8 @@ async fn survey(
         if doubts_links {
             Arc::make_mut(&mut old).trees.doubt_all();
         }
-        let survey = old.again(doubts_paths, worker)?;
+        let survey =
+            old.again(if doubts_paths { Occasion::Notice } else { Occasion::Mount }, worker)?;
         // After a doubt, only a new image has the hooks remember places again.
         let must_compile = doubts_links || survey.targets != basis.policies.current.targets;
         Ok((table, Some(basis.draft(Arc::new(survey), must_compile)?)))
@@ -98,6 +102,9 @@ async fn survey(
         turn.end().await;
     }
     *is_doubt_open = false;
+    if doubts_paths {
+        tokio::time::sleep(REST).await;
+    }
     Ok(())
 }
 

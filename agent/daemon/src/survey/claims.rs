@@ -72,6 +72,15 @@ impl Claimed {
             ways.extend(host.mounts.iter().filter(is_matched).filter_map(|mount| {
                 Some((mount, narrowed(key, &mount.point)?, !host.hidden.contains(&mount.id)))
             }));
+            if patterns > 0
+                && ways.iter().any(|(mount, _, is_holder)| *is_holder && mount.kind == "autofs")
+            {
+                report.warn(
+                    at,
+                    format!("{} leads into an automount", shown(key)),
+                    "only the whole of an NFS or SMB filesystem can be governed, so one that is mounted there is denied whole",
+                );
+            }
             for (mount, path, is_holder) in ways {
                 if is_holder && within(mount, &path) != Path::new("/") {
                     let ambiguous = other_spellings(mount, &path, at, host.folding, report);

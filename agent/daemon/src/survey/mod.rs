@@ -20,8 +20,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use claims::{Claimed, Host};
-pub use paths::owner_of;
-use paths::{Paths, Resolver};
+pub use paths::{Occasion, owner_of};
+use paths::{Paths, Resolved, Resolver};
 use rbac_compile::{Layout, label_of};
 use rbac_host::mounts::{self, Mount};
 use rbac_model::load::{Diagnostic, Report, Severity};
@@ -111,19 +111,20 @@ impl Survey {
         &self,
         policy: Arc<Policy>,
         targets: &mut Targets,
+        occasion: Occasion,
         worker: &mut Worker,
         report: &mut Report,
     ) -> Result<Self> {
-        let survey = self.look(policy, &self.targets.and(targets), false, worker, report)?;
+        let survey = self.look(policy, &self.targets.and(targets), occasion, worker, report)?;
         targets.clone_from(&survey.targets);
         Ok(survey)
     }
 
     /// After a mount, an unmount or a change of a symlink.
-    pub fn again(&self, awaits_changes: bool, worker: &mut Worker) -> Result<Self> {
+    pub fn again(&self, occasion: Occasion, worker: &mut Worker) -> Result<Self> {
         let mut report = self.sources();
         let survey =
-            self.look(self.policy.clone(), &self.targets, awaits_changes, worker, &mut report)?;
+            self.look(self.policy.clone(), &self.targets, occasion, worker, &mut report)?;
         if !survey.left_out.is_subset(&self.left_out) || survey.targets != self.targets {
             report.diagnostics().iter().for_each(|warning| log::warn!("{}", warning.message));
         }
@@ -134,21 +135,29 @@ impl Survey {
         &self,
         policy: Arc<Policy>,
         earlier: &Targets,
-        awaits_changes: bool,
+        occasion: Occasion,
         worker: &mut Worker,
         report: &mut Report,
     ) -> Result<Self> {
         let (mounts, hidden) = mounts::read_with_hidden()?;
         let visible: Vec<&Mount> = mounts.iter().filter(|it| !hidden.contains(&it.id)).collect();
         let written = paths::written(&policy);
-        let mut sight =
-            Sight::of(&written, earlier, awaits_changes, &visible, &self.folding, worker)?;
+        let mut sight = Sight::of(
+            &written,
+            earlier,
+            occasion == Occasion::Notice,
+            &visible,
+            &self.folding,
+            worker,
+        )?;
         // A link that is removed and made again is still watched in between.
         if Arc::ptr_eq(&policy, &self.policy) {
             sight.symlinks.extend(self.symlinks.iter().cloned());
         }
-        let resolver = Resolver { policy: &policy, earlier, governed: &self.paths, report };
-        let (paths, targets) = resolver.resolve(&written, std::mem::take(&mut sight.leads));
+        let resolver =
+            Resolver { occasion, policy: &policy, earlier, governed: &self.paths, report };
+        let Resolved { paths, targets, deleted } =
+            resolver.resolve(&written, std::mem::take(&mut sight.leads));
         let unresolved = first_error(report);
 
         let mut survey = Self {
@@ -156,7 +165,7 @@ impl Survey {
             targets,
             ..Self::claiming(policy, paths, (mounts, hidden), sight, report)
         };
-        survey.succeed(self);
+        survey.succeed(self, &deleted);
         survey.place_programs(worker)?;
         Ok(survey)
     }
@@ -207,7 +216,7 @@ impl Survey {
     }
 
     /// A filesystem that was unmounted lazily still has open files, which stay governed.
-    fn succeed(&mut self, old: &Self) {
+    fn succeed(&mut self, old: &Self, deleted: &BTreeSet<OsString>) {
         let translate = |object| self.policy.objects.id(old.policy.objects.name(object));
         for (device, claims) in &old.layout.filesystems {
             if !claims.is_empty() && !self.layout.filesystems.contains_key(device) {
@@ -225,7 +234,7 @@ impl Survey {
             }
         }
         (self.layout.btrfs, self.layout.search) = (old.layout.btrfs, old.layout.search);
-        self.bind(&old.trees);
+        self.bind(&old.trees.without(deleted));
     }
 
     fn bind(&mut self, known: &Trees) {
@@ -373,6 +382,10 @@ impl Survey {
         })?;
         ensure!(ending == Ending::Done, "the filesystem of {} does not answer", path.display());
         Ok(object)
+    }
+
+    pub fn has_symlinks(&self) -> bool {
+        !self.symlinks.is_empty()
     }
 
     /// Whether it has found a symlink that the hooks were not watching under `old`, and that may

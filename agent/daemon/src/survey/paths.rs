@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
+use rbac_model::lint::Vital;
 use rbac_model::load::{Location, Report};
 use rbac_model::paths::{key_of, shown, standing};
 use rbac_model::policy::{ObjectId, Policy};
@@ -29,7 +30,27 @@ pub fn written(policy: &Policy) -> Vec<Written<'_>> {
     paths.collect()
 }
 
+/// Why the paths are resolved.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Occasion {
+    /// An administrator loads the policy, and sees where its paths lead.
+    Load,
+    /// A start or a rollback.
+    Restoration,
+    Mount,
+    /// A hook has told of a new name.
+    Notice,
+}
+
+pub struct Resolved {
+    pub paths: Paths,
+    pub targets: Targets,
+    /// Earlier targets that have been deleted.
+    pub deleted: BTreeSet<OsString>,
+}
+
 pub struct Resolver<'a> {
+    pub occasion: Occasion,
     pub policy: &'a Policy,
     /// From the surveys before this one.
     pub earlier: &'a Targets,
@@ -43,18 +64,22 @@ impl Resolver<'_> {
         mut self,
         written: &[Written],
         mut leads: BTreeMap<usize, Vec<Lead>>,
-    ) -> (Paths, Targets) {
+    ) -> Resolved {
         let (mut paths, mut targets, mut warned) =
             (Paths::new(), Targets::default(), BTreeSet::new());
-        let mut unfollowed = Vec::new();
+        let (mut unfollowed, mut deleted) = (Vec::new(), BTreeSet::new());
         for (index, it) in written.iter().enumerate() {
             let (mut real, mut matched) = (it.key.to_os_string(), Vec::new());
             let mut former: BTreeSet<&OsStr> = self.earlier.all_of(it.text).collect();
             for lead in leads.remove(&index).unwrap_or_default() {
                 match lead {
-                    Lead::To(path) => real = path,
-                    Lead::Also(path) => matched.push(path),
-                    Lead::NoLonger(path) => _ = former.remove(&*path),
+                    Lead::To(path) if self.may_follow(it, &path) => real = path,
+                    Lead::To(_) => real = self.earlier.last_of(it.text).unwrap_or(&it.key).into(),
+                    Lead::Also(path) => matched.extend(self.may_follow(it, &path).then_some(path)),
+                    Lead::NoLonger(path) => {
+                        former.remove(&*path);
+                        deleted.insert(path);
+                    }
                     Lead::Unfollowed(link, target) => unfollowed.push((it, link, target)),
                     Lead::Fault(cause) => {
                         let message = format!("cannot resolve {}: {cause}", it.text);
@@ -67,7 +92,8 @@ impl Resolver<'_> {
                     }
                 }
             }
-            former.retain(|path| *path != real && !matched.iter().any(|it| it == path));
+            matched.iter().chain([&real]).for_each(|path| _ = former.remove(&**path));
+            former.retain(|path| !covers_the_system(path));
             self.tell_of_symlinks(it, &real, &matched, &former);
             let (owner, _) = *paths.entry(real.clone()).or_insert((it.object, it.at));
             if owner != it.object {
@@ -93,7 +119,44 @@ impl Resolver<'_> {
                 "to govern that too, add its real path to the object",
             );
         }
-        (paths, targets)
+        Resolved { paths, targets, deleted }
+    }
+
+    /// Changing a link may take no role, so unless an administrator asks, it must neither take
+    /// files from another object nor shut the host.
+    fn may_follow(&mut self, it: &Written, target: &OsStr) -> bool {
+        let last = self.earlier.last_of(it.text);
+        let is_trusted = match self.occasion {
+            Occasion::Load => true,
+            Occasion::Restoration => last.is_none(),
+            Occasion::Mount | Occasion::Notice => false,
+        };
+        if is_trusted || self.earlier.has(it.text, target) {
+            return true;
+        }
+        let holder = |path: &Path| {
+            self.governed.get(path.as_os_str()).copied().or_else(|| owner_of(self.governed, path))
+        };
+        let holder = |path: &Path| holder(path).map(|(object, _)| object);
+        let taken_from = holder(target.as_ref()).filter(|other| *other != it.object);
+        // Releases lie side by side, so the object around the last one may be around the next.
+        let mut around = Path::new(last.unwrap_or(&it.key)).ancestors().filter_map(holder);
+        let is_expected = taken_from == around.find(|other| *other != it.object)
+            && !self.governed.contains_key(target);
+        let fault = if covers_the_system(target) {
+            "holds the system's own files"
+        } else if taken_from.is_some() && !is_expected {
+            "is in another object"
+        } else {
+            return true;
+        };
+        let message = format!(
+            "{} now leads to {}, which {fault}, so it is not followed",
+            it.text,
+            shown(target)
+        );
+        self.report.error(it.at, message, "correct the symlink, or reload to accept it");
+        false
     }
 
     fn tell_of_silence(
@@ -146,6 +209,12 @@ impl Resolver<'_> {
         };
         self.report.warn(it.at, message, advice);
     }
+}
+
+fn covers_the_system(target: &OsStr) -> bool {
+    let Vital { agent, control, library, accounts, policy } =
+        Vital::usual(rbac_host::DEFAULT_POLICY);
+    [agent, control, library, accounts, policy].iter().any(|it| Path::new(it).starts_with(target))
 }
 
 /// `real`, with a pattern for the last name that a symlink has changed.

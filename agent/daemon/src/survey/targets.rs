@@ -30,6 +30,11 @@ impl Targets {
             .map(|it| &**it)
     }
 
+    pub fn has(&self, written: &str, target: &OsStr) -> bool {
+        let is_among = |all: &Vec<OsString>| all.binary_search_by(|it| (**it).cmp(target)).is_ok();
+        self.last_of(written) == Some(target) || self.further.get(written).is_some_and(is_among)
+    }
+
     pub fn insert(&mut self, written: &str, last: Option<OsString>, mut further: Vec<OsString>) {
         self.last.extend(last.map(|it| (written.into(), it)));
         further.sort();

@@ -26,7 +26,7 @@ fn claiming(objects: &str, mounts: &[Mount]) -> Survey {
 
 fn after(old: &Survey, objects: &str) -> Survey {
     let mut survey = claiming(objects, &old.mounts);
-    survey.succeed(old);
+    survey.succeed(old, &BTreeSet::new());
     survey
 }
 
@@ -152,7 +152,7 @@ fn what_a_mount_hid_from_a_search_is_searched_when_it_goes() {
         let mounts =
             points.iter().zip(1..).map(|(point, id)| mount(id, ROOT + id as u32 - 1, point));
         let mut survey = claiming("a = ['/a']", &mounts.collect::<Vec<_>>());
-        survey.succeed(old);
+        survey.succeed(old, &BTreeSet::new());
         let searches = survey.trees.searches();
         let trees = searches.iter().flat_map(|search| survey.trees.awaiting(*search));
         let roots: Vec<OsString> = trees.flat_map(|(_, tree)| tree.roots().to_vec()).collect();
@@ -187,9 +187,9 @@ fn an_enforced_tree_keeps_a_disputed_file_until_a_search_has_missed_it_there() {
 #[test]
 fn an_unmount_does_not_restart_a_search_and_is_made_up_for_after_it() {
     let mut first = claiming("a = ['/a']", &[mount(1, ROOT, "/"), mount(2, 9, "/a/m")]);
-    first.succeed(&claiming("", &[]));
+    first.succeed(&claiming("", &[], &BTreeSet::new()));
     let mut second = claiming("a = ['/a']", &[mount(1, ROOT, "/")]);
-    second.succeed(&first);
+    second.succeed(&first, &BTreeSet::new());
     let search = *first.trees.searches().first().unwrap();
     assert_eq!(second.trees.searches(), BTreeSet::from([search]));
     second.record(Found { search, began: 1, findings: BTreeMap::new() });

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 
 use crate::diagnostic::{Location, Report};
+use crate::glob::STAR;
 use crate::limits::{PATTERN_STATES, PATTERN_STEPS, PATTERNS};
 use crate::paths::{self, Claim, Graph, Overflow};
 use crate::policy::{ObjectId, Policy};
@@ -26,6 +27,15 @@ pub fn are_sound(policy: &Policy, report: &mut Report) {
             message,
             "name their directories, or let one pattern cover several",
         );
+    }
+    for (path, _, at) in written().filter(|(path, ..)| paths::is_pattern(path)) {
+        if paths::names_of(path).any(|name| name.contains(&STAR) && paths::stem(name) != name) {
+            report.warn(
+                at,
+                format!("{path} matches only temporary names, and those go with the names that they stand for"),
+                "it counts only where no path matches that name; leave the suffix out",
+            );
+        }
     }
     let keys: BTreeMap<_, Written> = written().map(|it| (paths::key_of(it.0), it)).collect();
     let claims = keys.iter().map(|(key, (_, object, _))| Claim {

@@ -32,6 +32,8 @@ pub struct Node<'a, T> {
     pub is_named: bool,
     /// A claim leads to it or through it with no pattern on the way.
     pub is_spelled_out: bool,
+    /// No claim has its own name, except as a pattern.
+    pub is_matched: bool,
     pub is_watched: bool,
     pub names: Vec<(&'a [u8], usize)>,
     /// For all other names.
@@ -54,6 +56,7 @@ struct Branch<'a, T> {
     key: &'a OsStr,
     claim: Option<Claim<'a, T>>,
     is_spelled_out: bool,
+    is_matched: bool,
     is_watched: bool,
     /// Patterns sort first.
     children: BTreeMap<&'a [u8], usize>,
@@ -94,6 +97,7 @@ fn branches<'a, T>(claims: impl Iterator<Item = Claim<'a, T>>) -> Vec<Branch<'a,
         key,
         claim: None,
         is_spelled_out: false,
+        is_matched: true,
         is_watched: false,
         children: BTreeMap::new(),
     };
@@ -110,6 +114,7 @@ fn branches<'a, T>(claims: impl Iterator<Item = Claim<'a, T>>) -> Vec<Branch<'a,
             }
             is_spelled_out &= as_pattern(name).is_none();
             branches[at].is_spelled_out |= is_spelled_out;
+            branches[at].is_matched &= claim.owner.is_none() || as_pattern(name).is_some();
         }
         match claim.owner {
             Some(_) => branches[at].claim = Some(claim),
@@ -157,6 +162,7 @@ impl<'a, T: Copy + Eq + Hash> Builder<'a, '_, T> {
             owner,
             is_named: claimed.is_some(),
             is_spelled_out,
+            is_matched: branches().all(|it| it.is_matched),
             is_watched,
             names,
             machine,

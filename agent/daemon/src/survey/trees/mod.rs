@@ -7,6 +7,7 @@ mod binding;
 mod cache;
 mod inheritance;
 
+use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
@@ -150,6 +151,15 @@ impl Trees {
 
     pub fn remove(&mut self, key: &TreeKey) {
         self.0.remove(key);
+    }
+
+    /// No other tree takes in the files of one that has been deleted, so none is searched again for it.
+    pub fn without(&self, deleted: &BTreeSet<OsString>) -> Cow<'_, Self> {
+        let mut trees = Cow::Borrowed(self);
+        if !deleted.is_empty() {
+            trees.to_mut().0.retain(|_, tree| !deleted.contains(&tree.path));
+        }
+        trees
     }
 
     fn patterned(&self) -> Vec<(&TreeKey, &Tree)> {

@@ -17,7 +17,7 @@ use nix::sys::stat::Mode;
 use rbac_host::paths::{resolve_with, target_chosen_by_root};
 use rbac_model::paths::as_pattern;
 
-use super::matching::{entries_matching, joined, split_at_pattern};
+use super::matching::{TemporaryNames, entries_matching, joined, split_at_pattern};
 use super::messages::{Lead, Look, Word};
 use crate::syscalls::folds_case;
 
@@ -35,6 +35,9 @@ struct Looker<'a> {
     resolved: HashMap<PathBuf, PathBuf>,
     asked: HashSet<PathBuf>,
     awaited: HashSet<PathBuf>,
+    /// For the present path, each with the number of names that were left.
+    explored: HashSet<(PathBuf, usize)>,
+    temporary_names: TemporaryNames,
     /// Those that the paths lead through.
     symlinks: BTreeSet<PathBuf>,
 }
@@ -49,6 +52,8 @@ pub fn all(job: &Look, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()> {
         resolved: HashMap::new(),
         asked: HashSet::new(),
         awaited: HashSet::new(),
+        explored: HashSet::new(),
+        temporary_names: TemporaryNames::default(),
         symlinks: BTreeSet::new(),
     };
     for (index, key) in job.paths.iter().enumerate() {
@@ -89,8 +94,23 @@ impl Looker<'_> {
         let whole = joined(&real, &rest);
         self.ask_directories(&joined(&real, &rest[..rest.len().min(1)]))?;
         let mut leads = Vec::from_iter((whole != key).then(|| Lead::To(whole.into())));
+        leads.extend(self.leftovers(key, &plain));
+        self.explored.clear();
         self.explore(&real, &rest, &mut leads)?;
         Ok(leads)
+    }
+
+    /// What a symlink has replaced may still lie beside it, under a temporary name.
+    fn leftovers(&mut self, key: &Path, plain: &Path) -> Vec<Lead> {
+        let link = plain.ancestors().filter(|it| self.symlinks.contains(*it)).last();
+        let Some(link) =
+            link.filter(|it| self.holder(it).is_some_and(|it| self.job.mounts[it].is_scannable))
+        else {
+            return Vec::new();
+        };
+        let rest: Vec<&OsStr> = key.iter().skip(link.iter().count()).collect();
+        let beside = self.temporary_names.of(link).filter(|it| !it.is_symlink());
+        beside.map(|it| Lead::Also(joined(&it, &rest).into())).collect()
     }
 
     /// Finds the symlinks at the names that `rest` matches beneath the real `directory`.
@@ -99,11 +119,24 @@ impl Looker<'_> {
         let is_readable =
             |it: &usize| self.job.mounts[*it].is_scannable && !self.job.mounts[*it].is_silent;
         let Some(mount) = self.holder(directory).filter(is_readable) else { return Ok(()) };
+        if !self.explored.insert((directory.to_owned(), rest.len())) {
+            return Ok(());
+        }
         self.ask_directories(&directory.join(name))?;
         self.enter(mount)?;
         self.await_changes(directory);
         let is_pattern = as_pattern(name.as_bytes()).is_some();
-        for (path, kind) in entries_matching(directory, name).unwrap_or_default() {
+        let entries = if is_pattern {
+            entries_matching(directory, name, || _ = self.enter(mount)).unwrap_or_default()
+        } else if self.by_point.contains_key(directory.join(name).as_os_str()) {
+            // Looking it up would enter the mount, which may be silent.
+            self.explore(&directory.join(name), tail, leads)?;
+            Vec::new()
+        } else {
+            let path = directory.join(name);
+            Vec::from_iter(path.symlink_metadata().ok().map(|it| (path, it.file_type())))
+        };
+        for (path, kind) in entries {
             self.enter(mount)?;
             if kind.is_dir() {
                 self.explore(&path, tail, leads)?;
@@ -114,11 +147,8 @@ impl Looker<'_> {
                     if is_followed { self.resolve(&path) } else { self.resolve_unwatched(&path) };
                 match real {
                     Ok(real) if is_followed && !is_sink(&real) => {
-                        let lead = Lead::Also(joined(&real, tail).into());
-                        if !leads.contains(&lead) {
-                            leads.push(lead);
-                            self.explore(&real, tail, leads)?;
-                        }
+                        leads.push(Lead::Also(joined(&real, tail).into()));
+                        self.explore(&real, tail, leads)?;
                     }
                     real => {
                         let target = real.ok().map(|it| joined(&it, tail).into());
@@ -134,7 +164,7 @@ impl Looker<'_> {
         let (plain, _) = split_at_pattern(key);
         let is_local = self.holder(&plain).is_some_and(|it| self.job.mounts[it].is_scannable);
         self.resolve_unwatched(&plain)
-            .is_ok_and(|real| real != plain || (is_local && !plain.try_exists().unwrap_or(true)))
+            .is_ok_and(|real| real != plain || (is_local && was_deleted(&plain)))
     }
 
     fn resolve_unwatched(&mut self, path: &Path) -> io::Result<PathBuf> {
@@ -220,6 +250,13 @@ impl Looker<'_> {
         self.entered = Some((mount, Instant::now()));
         (self.say)(Word::Entering(mount))
     }
+}
+
+/// An empty directory on the way may be the point of a filesystem that is not mounted just now.
+fn was_deleted(path: &Path) -> bool {
+    let nearest = path.ancestors().find(|it| it.try_exists().unwrap_or(true));
+    nearest
+        .is_some_and(|it| it != path && fs::read_dir(it).is_ok_and(|mut all| all.next().is_some()))
 }
 
 /// A log that is linked to one of these is switched off. Governing it would stop the whole host.

@@ -3,7 +3,7 @@
 //! The hooks refuse a new link between objects, but one that is older than the policy would be
 //! a second way to the file. Such files are bound to their object by inode.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::{CStr, CString, OsStr, OsString};
 use std::fs;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -18,9 +18,9 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
 use rbac_common::table::Identity;
-use rbac_model::paths::{as_pattern, standing, stem};
+use rbac_model::paths::{as_pattern, standing};
 
-use super::matching::{entries_matching, split_at_pattern};
+use super::matching::{TemporaryNames, entries_matching, split_at_pattern};
 use super::messages::{Root, Search, Word};
 use crate::syscalls::statx;
 
@@ -40,7 +40,7 @@ pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
     let mut scan = Scan {
         trees: job.trees.iter().map(|path| (&**path, ())).collect(),
         mount_points: job.mount_points.iter().map(|path| &**path).collect(),
-        temporary_names: HashMap::new(),
+        temporary_names: TemporaryNames::default(),
         wanted: open_under_a_lost_name().into_iter().chain(job.bound.iter().copied()).collect(),
         identify,
         say,
@@ -112,8 +112,7 @@ fn open_under_a_lost_name() -> HashSet<u64> {
 struct Scan<'a, 'b, 'c> {
     trees: BTreeMap<&'a OsStr, ()>,
     mount_points: HashSet<&'a OsStr>,
-    /// Those in each directory that has been listed for them.
-    temporary_names: HashMap<PathBuf, Vec<OsString>>,
+    temporary_names: TemporaryNames,
     /// The inode numbers that are of interest even with one name.
     wanted: HashSet<u64>,
     identify: &'a mut Identify<'b>,
@@ -194,15 +193,10 @@ impl Scan<'_, '_, '_> {
                 self.count()?;
                 if as_pattern(name.as_bytes()).is_none() {
                     next.push(directory.join(name));
-                    let beside = self.temporary_names_in(&directory).iter();
-                    next.extend(
-                        beside
-                            .filter(|it| stem(it.as_bytes()) == name.as_bytes())
-                            .map(|it| directory.join(it)),
-                    );
+                    next.extend(self.temporary_names.of(&directory.join(name)));
                     continue;
                 }
-                let listed = entries_matching(&directory, name);
+                let listed = entries_matching(&directory, name, || _ = self.count());
                 let listed =
                     listed.map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(0)));
                 let listed = self.unless_gone(listed).unwrap_or_default();
@@ -215,14 +209,6 @@ impl Scan<'_, '_, '_> {
             reached = next;
         }
         Ok(reached)
-    }
-
-    fn temporary_names_in(&mut self, directory: &Path) -> &[OsString] {
-        self.temporary_names.entry(directory.to_owned()).or_insert_with(|| {
-            let names =
-                fs::read_dir(directory).into_iter().flatten().flatten().map(|it| it.file_name());
-            names.filter(|it| stem(it.as_bytes()) != it.as_bytes()).collect()
-        })
     }
 
     /// By descriptors and with its own stack, so that no depth is too great.
