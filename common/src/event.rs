@@ -25,6 +25,7 @@ actions! {
     Sysctl "sysctl",
     // An open that has created its file, and would have overwritten one that was there.
     OpenAnew "open",
+    Connect "connect", Send "send", Receive "receive",
 }
 
 /// Why a hook refused, where that was not for want of a role.

@@ -168,6 +168,8 @@ impl Row {
     pub const ENFORCED_WITHIN: u16 = 16;
     /// Only in [`Self::OUTSIDE`]: the policy enforces an object or confines someone.
     pub const HOOKS_NEEDED: u16 = 32;
+    /// Its sockets need `connect`. [`Self::UNKNOWN`] has this if any object has.
+    pub const SOCKETS: u16 = 1 << 12;
     /// A directory in which names are matched against patterns.
     pub const PATTERNS: u16 = 1 << 15;
     /// Only in [`Self::OUTSIDE`]: it would, but for audit mode.

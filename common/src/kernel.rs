@@ -131,6 +131,13 @@ fields! {
     CgroupNode "cgroup" "kn" true,
     NodeName "kernfs_node" "name" true,
     NodeParent "kernfs_node" "__parent|parent" true,
+    SocketKind "socket" "type" true,
+    SocketState "socket" "sk" true,
+    SockFamily "sock" "__sk_common.skc_family" true,
+    UnixPeer "unix_sock" "peer" false,
+    UnixDentry "unix_sock" "path.dentry" false,
+    UnixAddress "unix_sock" "addr" false,
+    UnixAddressUsers "unix_address" "refcnt" false,
 }
 
 /// Hooks whose dentry is the first argument on some kernels and the second on others.

@@ -31,7 +31,7 @@ pub use self::MemoKey as Question;
 impl MemoKey {
     #[inline(always)]
     pub const fn new(row: u32, wanted: Ops) -> Self {
-        Self(row << Ops::COUNT | wanted.0)
+        Self(row << (Ops::COUNT + 1) | wanted.0)
     }
 
     /// Which of a task's memos holds the answer.

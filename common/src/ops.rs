@@ -12,6 +12,8 @@ impl Ops {
     pub const WRITE: Self = Self(2);
     pub const APPEND: Self = Self(4);
     pub const EXECUTE: Self = Self(8);
+    pub const CONNECT: Self = Self(16);
+    /// The operations on files, which share a grant's entry. `CONNECT` has an entry of its own.
     pub const COUNT: u32 = 4;
 
     pub const fn is_empty(self) -> bool {

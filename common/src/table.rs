@@ -64,7 +64,22 @@ impl Key {
 
     /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].
     pub const fn grant(role: u32, object: u32, by_level: bool) -> Self {
-        Self::new(4, role as u64, [object as u64, by_level as u64])
+        Self::grant_of_kind(role, object, by_level as u32)
+    }
+
+    /// Gives one such field, for `connect`.
+    pub const fn connect(role: u32, object: u32) -> Self {
+        Self::grant_of_kind(role, object, 2)
+    }
+
+    /// `kind` is 0 for an ordinary role's operations on files, 1 for a level's, and 2 for `connect`.
+    pub(crate) const fn grant_of_kind(role: u32, object: u32, kind: u32) -> Self {
+        Self::new(4, role as u64, [object as u64, kind as u64])
+    }
+
+    /// Whether a grant's key is that of [`Self::connect`].
+    pub const fn is_for_sockets(&self) -> bool {
+        self.0[2] == 2
     }
 
     /// The role and the object, if this is a grant's key.

@@ -11,6 +11,8 @@ use crate::ops::Ops;
 use crate::table::{Key, USED, entry};
 use crate::task::Ticket;
 
+const ON_FILES: u32 = (1 << Ops::COUNT) - 1;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 #[repr(u32)]
@@ -80,13 +82,19 @@ fn judge(
         return Verdict::Ungoverned;
     }
 
-    // A grant and a level are separate needs: the low four bits and the high four.
+    if wanted == Ops::CONNECT && !row.has(Row::SOCKETS) {
+        return Verdict::Ungoverned;
+    }
+
+    // Each four bits of the needs belong to one kind of grant: on files, by level, and `connect`.
     let public = if confined { 0 } else { u32::from(row.public) };
     let by_grant =
         Ops(wanted.0 & !public).when(row.has(Row::NEEDS_GRANT) || !row.has(Row::NEEDS_LEVEL));
-    let by_level = wanted.when(row.has(Row::NEEDS_LEVEL));
+    // A connection carries data both ways, so the level must allow both.
+    let both_ways = (wanted.0 >> Ops::COUNT & 1) * (Ops::READ | Ops::WRITE).0;
+    let by_level = Ops(wanted.0 & ON_FILES | both_ways).when(row.has(Row::NEEDS_LEVEL));
     let mut search = Search {
-        needs: by_grant.0 | by_level.0 << Ops::COUNT,
+        needs: by_grant.0 & ON_FILES | (by_level.0 | by_grant.0 & Ops::CONNECT.0) << Ops::COUNT,
         object: row.object,
         first: slot.record().wrapping_add(1),
         count: holds_of(image, slot, ticket),
@@ -144,7 +152,7 @@ impl Search {
         self.next = self.next.wrapping_add(1);
 
         let need = lowest_bit(self.needs);
-        let key = Key::grant(hold.role, self.object, need >= Ops::COUNT);
+        let key = Key::grant_of_kind(hold.role, self.object, need / Ops::COUNT);
         let Ok(Some((index, grant))) = entry(image, &key) else { return Continue(()) };
         let number = u32::from((grant.value >> (need % Ops::COUNT * 16)) as u16 & !USED);
         if number == Timeline::NEVER || self.boot >= hold.boot_until {
@@ -176,12 +184,12 @@ impl Search {
     }
 }
 
-/// The position of the lowest set bit of a byte, without a branch or a table.
+/// The position of the lowest set bit of nine, without a branch or a table.
 #[inline(always)]
-fn lowest_bit(byte: u32) -> u32 {
-    let bit = byte & byte.wrapping_neg();
+fn lowest_bit(bits: u32) -> u32 {
+    let bit = bits & bits.wrapping_neg();
     let any = |mask: u32| ((bit & mask) + 0xff) >> 8;
-    any(0xaa) | any(0xcc) << 1 | any(0xf0) << 2
+    any(0xaa) | any(0xcc) << 1 | any(0xf0) << 2 | any(0x100) << 3
 }
 
 /// Bisects two timelines in turn for the interval that holds the present.
@@ -254,8 +262,8 @@ impl Windows {
 mod tests {
     #[test]
     fn lowest_bit_agrees_with_trailing_zeros() {
-        for byte in 1..=255u32 {
-            assert_eq!(super::lowest_bit(byte), byte.trailing_zeros());
+        for bits in 1..512u32 {
+            assert_eq!(super::lowest_bit(bits), bits.trailing_zeros());
         }
     }
 }

@@ -44,6 +44,7 @@ pub const BTRFS_MAGIC: u64 = 0x9123_683e;
 pub const OVERLAY_MAGIC: u64 = 0x794c_7630;
 pub const FUSE_MAGIC: u64 = 0x6573_5546;
 pub const EROFS_MAGIC: u64 = 0xe0f5_e1e2;
+pub const SOCKFS_MAGIC: u64 = 0x534f_434b;
 pub const NFS_MAGIC: u64 = 0x6969;
 pub const CIFS_MAGIC: u64 = 0xff53_4d42;
 pub const SMB2_MAGIC: u64 = 0xfe53_4d42;
@@ -54,6 +55,9 @@ pub const PROT_WRITE: u64 = 0x2;
 pub const PROT_EXEC: u64 = 0x4;
 pub const VM_SHARED: u64 = 0x8;
 pub const MAP_SHARED: u64 = 0x1;
+
+pub const AF_UNIX: u16 = 1;
+pub const SOCK_DGRAM: u16 = 2;
 
 pub const CAP_SYS_ADMIN: u32 = 1 << 21;
 pub const CAP_SETFCAP: u32 = 1 << 31;

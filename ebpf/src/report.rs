@@ -150,7 +150,11 @@ fn send<T: Pod>(
 
 #[inline(always)]
 pub fn is_transfer(action: u32) -> bool {
-    action == Action::Read as u32 || action == Action::Write as u32
+    const TRANSFERS: u64 = 1 << Action::Read as u32
+        | 1 << Action::Write as u32
+        | 1 << Action::Send as u32
+        | 1 << Action::Receive as u32;
+    TRANSFERS.wrapping_shr(action) & 1 != 0
 }
 
 /// In audit mode a process reads a large file to its end, and one record of that is enough.

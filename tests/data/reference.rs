@@ -76,6 +76,9 @@ impl<'a> World<'a> {
     }
 
     pub fn permits(&self, session: usize, op: usize, object: usize) -> bool {
+        if OPS[op] == "connect" && object != WITH_SOCKETS {
+            return true;
+        }
         let is_granted = |role, op| self.holds(Fact::Granted { role, object, op }, self.now);
         let has_grant = |role| is_granted(role, op) || (OPS[op] == "append" && is_granted(role, 1));
         let inherits = |edge: &Edge| edge.inherits && self.is_open(edge);

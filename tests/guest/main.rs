@@ -8,6 +8,7 @@ mod caches;
 mod changed_hosts;
 mod composed;
 mod confinement;
+mod connections;
 mod directory;
 mod failures;
 mod filesystems;

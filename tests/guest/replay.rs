@@ -1,6 +1,7 @@
 //! A sample of the random histories, replayed with real opens against the reference model.
 
 use std::io::{Read, Write};
+use std::os::unix::net::UnixDatagram;
 
 use rbac_protocol::{Request, Roles};
 use rbac_tests::reference::World;
@@ -20,6 +21,7 @@ fn is_allowed(op: usize, object: usize) -> bool {
         "read" => open(&path, libc::O_RDONLY).errno(),
         "write" => open(&path, libc::O_WRONLY).errno(),
         "append" => open(&path, libc::O_WRONLY | libc::O_APPEND).errno(),
+        "connect" => UnixDatagram::unbound().unwrap().connect(format!("s{object}")).errno(),
         _ => syscall!(SYS_execve, name.as_ptr(), no_arguments.as_ptr(), 0).errno(),
     };
     // An empty file that may be executed gets as far as its format.
@@ -98,6 +100,8 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
 fn replay(seed: u64) -> Option<usize> {
     let (scenario, test) = (Scenario::random(seed, false), Test::without_daemon());
     sh(&format!("for o in $(seq 0 {OBJECTS}); do install -m 777 /dev/null o$o; done")).succeeds();
+    let _servers: Vec<_> =
+        (0..OBJECTS).map(|object| UnixDatagram::bind(format!("s{object}")).unwrap()).collect();
     daemon::forget();
     set_clock(&scenario.start.to_string());
     write_policy(&scenario.policy(test.directory.to_str().unwrap()));
@@ -129,7 +133,8 @@ fn replay(seed: u64) -> Option<usize> {
                 verdicts, expected,
                 "seed {seed}, step {index}: {step:?}, session {session}"
             );
-            allowed += verdicts.iter().filter(|it| **it == 1).count();
+            // The last, a socket that is not governed, is always allowed.
+            allowed += verdicts.iter().filter(|it| **it == 1).count() - 1;
         }
     }
     Some(allowed)

@@ -23,7 +23,7 @@ pub fn compile(
         for grants in grants.chunk_by(|first, second| first.0 == second.0) {
             let (object, mut value) = (grants[0].0, 0);
             let is_granted = |op| grants.iter().any(|(_, granted)| *granted == op);
-            for op in Op::ALL.into_iter().filter(|op| op.allowed_by().any(is_granted)) {
+            for op in Op::EVERY.into_iter().filter(|op| op.allowed_by().any(is_granted)) {
                 let during = engine.allows(role, op, object);
                 let number = if during.timeline.is_never() {
                     Timeline::NEVER
@@ -38,7 +38,12 @@ pub fn compile(
                 if number as usize >= GRANT_TIMELINES {
                     return Err(TooLarge("different windows on grants"));
                 }
-                value |= u64::from(number) << (bit_of(op).0.trailing_zeros() * 16);
+                if op != Op::Connect {
+                    value |= u64::from(number) << (bit_of(op).0.trailing_zeros() * 16);
+                } else if number != Timeline::NEVER {
+                    let key = Key::connect(role.0 as u32, row_of(object));
+                    entries.push(Entry { key, value: number.into() });
+                }
             }
             if value != 0 {
                 entries.push(Entry {

@@ -160,6 +160,7 @@ pub fn bit_of(op: Op) -> Ops {
         Op::Write => Ops::WRITE,
         Op::Append => Ops::APPEND,
         Op::Execute => Ops::EXECUTE,
+        Op::Connect => Ops::CONNECT,
     }
 }
 

@@ -27,10 +27,13 @@ pub fn compile(
         Row { object: Row::OUTSIDE, public: u16::MAX, flags: outside_flags, label: 0 },
         Row { object: Row::UNKNOWN, public: 0, flags: audits(all_audit), label: UNKNOWN_LABEL },
     ];
+    if policy.governs_sockets() {
+        rows[Row::UNKNOWN as usize].flags |= Row::SOCKETS;
+    }
     rows.extend(policy.objects.iter().map(|(id, object)| {
         Row {
             object: row_of(id),
-            public: Op::ALL
+            public: Op::EVERY
                 .into_iter()
                 .filter(|op| object.is_public(*op))
                 .fold(0, |all, op| all | bit_of(op).0 as u16),
@@ -87,6 +90,7 @@ fn needs(object: &Object) -> u16 {
         (object.needs_grant, Row::NEEDS_GRANT),
         (object.level.is_some(), Row::NEEDS_LEVEL),
         (object.log_allowed, Row::LOG_ALLOWED),
+        (object.sockets, Row::SOCKETS),
     ];
     flags.into_iter().filter(|(is_set, _)| *is_set).fold(0, |all, (_, flag)| all | flag)
 }

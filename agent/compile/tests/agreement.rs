@@ -107,7 +107,7 @@ impl Run<'_> {
                 if self.enforcer.allows(
                     id,
                     session,
-                    Op::ALL[op],
+                    Op::EVERY[op],
                     ObjectId(object),
                     self.engine.now(),
                 ) != expected
@@ -119,7 +119,7 @@ impl Run<'_> {
                 }
                 let question = Question {
                     person: &Person::named(&session.user),
-                    op: Op::ALL[op],
+                    op: Op::EVERY[op],
                     object: Some(ObjectId(object)),
                     roles: &[],
                     level: None,
@@ -150,7 +150,7 @@ impl Run<'_> {
                 let allows = self.enforcer.allows(
                     id,
                     self.engine.session(id).unwrap(),
-                    Op::ALL[op],
+                    Op::EVERY[op],
                     ObjectId(object),
                     Instant(world.now),
                 );

@@ -60,7 +60,7 @@ proptest! {
 
     /// A level is a set of categories, and dominates its subsets.
     #[test]
-    fn no_read_up_and_no_write_down(levels in prop::collection::btree_set(0..16u8, 1..7), clearance: prop::sample::Index, is_strict: bool, granted in 0..16u8) {
+    fn no_read_up_and_no_write_down(levels in prop::collection::btree_set(0..16u8, 1..7), clearance: prop::sample::Index, is_strict: bool, granted in 0..32u8) {
         let dominates = |high: u8, low: u8| high & low == low;
         let levels: Vec<u8> = levels.into_iter().collect();
         let clearance = *clearance.get(&levels);
@@ -69,12 +69,12 @@ proptest! {
             let below = |high: u8| levels.iter().copied().filter(move |low| *low != high && dominates(high, *low));
             below(high).filter(|low| !below(high).any(|between| below(between).any(|it| it == *low))).map(|low| format!("l{low}")).collect::<Vec<_>>()
         };
-        let ops: Vec<&str> = Op::ALL.iter().filter(|op| granted >> **op as u8 & 1 != 0).map(|op| op.name()).collect();
+        let ops: Vec<&str> = Op::EVERY.iter().filter(|op| granted >> **op as u8 & 1 != 0).map(|op| op.name()).collect();
         let mut engine = running(&format!(
             "version = 1\n[roles.other.allow]\n{}[roles.r.allow]\n{}[users.u]\nroles = 'r'\n[objects]\n{}[mac]\nstar = '{}'\nclearances.u = 'l{clearance}'\n{}",
             each(&|it| format!("g{it} = 'read'\n")),
             each(&|it| format!("g{it} = {ops:?}\n")),
-            each(&|it| format!("o{it} = '/o{it}'\ng{it} = '/g{it}'\n")),
+            each(&|it| format!("o{it} = {{ paths = '/o{it}', sockets = true }}\ng{it} = {{ paths = '/g{it}', sockets = true }}\n")),
             if is_strict { "strict" } else { "liberal" },
             each(&|it| format!("levels.l{it} = {:?}\nobjects.o{it} = 'l{it}'\nobjects.g{it} = 'l{it}'\n", nearest_below(it))),
         ));
@@ -84,9 +84,10 @@ proptest! {
             let opened = open(&mut engine, "u", &format!("l{subject}"), &["r"]);
             prop_assert_eq!(opened.is_ok(), dominates(clearance, subject));
             let (Ok(id), mut enforcer) = (opened, Enforcer::new(&engine)) else { continue };
-            for (&level, op) in levels.iter().flat_map(|level| Op::ALL.map(|op| (level, op))) {
+            for (&level, op) in levels.iter().flat_map(|level| Op::EVERY.map(|op| (level, op))) {
                 let by_level = match op {
                     Op::Read | Op::Execute => dominates(subject, level),
+                    Op::Connect => level == subject,
                     Op::Write | Op::Append => level == subject || (!is_strict && dominates(level, subject)),
                 };
                 let by_grant = ops.contains(&op.name()) || (op == Op::Append && ops.contains(&"write"));

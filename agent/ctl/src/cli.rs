@@ -306,7 +306,7 @@ pub struct Enabling {
 #[derive(Args)]
 pub struct Granting {
     pub role: String,
-    /// read, write, append or execute
+    /// read, write, append, execute or connect
     pub op: Op,
     pub object: String,
     #[command(flatten)]
@@ -316,7 +316,7 @@ pub struct Granting {
 #[derive(Args)]
 pub struct Explain {
     pub user: String,
-    /// read, write, append or execute
+    /// read, write, append, execute or connect
     pub op: Op,
     pub path: PathBuf,
     /// With these roles active; with none, any role that the user may activate

@@ -40,11 +40,17 @@ pub enum Op {
     Write,
     Append,
     Execute,
+    /// Connecting or sending to a Unix socket, in an object with `sockets = true`.
+    Connect,
 }
 
 impl Op {
+    /// The operations on files, which every object governs.
     pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Append, Self::Execute];
-    const NAMES: [&str; 4] = ["read", "write", "append", "execute"];
+    /// Those, and `connect`.
+    pub const EVERY: [Self; 5] =
+        [Self::Read, Self::Write, Self::Append, Self::Execute, Self::Connect];
+    const NAMES: [&str; 5] = ["read", "write", "append", "execute", "connect"];
 
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
@@ -53,6 +59,13 @@ impl Op {
     /// The operations whose grant allows this one.
     pub fn allowed_by(self) -> impl Iterator<Item = Self> {
         std::iter::once(self).chain((self == Self::Append).then_some(Self::Write))
+    }
+
+    /// What the session's level must allow. A connection carries data both ways.
+    pub fn needs_of_level(self) -> impl Iterator<Item = Self> {
+        let connects = self == Self::Connect;
+        std::iter::once(if connects { Self::Read } else { self })
+            .chain(connects.then_some(Self::Write))
     }
 }
 
@@ -66,7 +79,7 @@ impl FromStr for Op {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        (Self::ALL.into_iter().find(|op| op.name().eq_ignore_ascii_case(text.trim())))
+        (Self::EVERY.into_iter().find(|op| op.name().eq_ignore_ascii_case(text.trim())))
             .ok_or_else(|| format!("`{text}` is not an operation; {}", suggest(text, Self::NAMES)))
     }
 }

@@ -13,6 +13,7 @@ use super::files::{
     filesystem_of, is_shared_copy, is_ungoverned_channel, is_unnamed, wanted_to_read,
 };
 use super::mappings::guard_with_real_files;
+use super::sockets::guard_socket_file;
 use crate::abi::*;
 use crate::guard::{Outcome, Refusal, enforce, guard, guard_anew, is_plainly_allowed, label};
 use crate::image::Current;
@@ -116,7 +117,11 @@ pub fn file_permission(context: LsmContext) -> i32 {
     let file = pointer_argument::<0>(&context);
     let filesystem = filesystem_of(file);
     if filesystem.read::<u64>(SuperFlags) & SB_NOUSER != 0 {
-        return 0;
+        if filesystem.read::<u64>(SuperMagic) != SOCKFS_MAGIC {
+            return 0;
+        }
+        let sends = argument::<1>(&context) & MAY_WRITE != 0;
+        return guard_socket_file(file, if sends { Action::Send } else { Action::Receive });
     }
     let mask = argument::<1>(&context);
     if mask & MAY_WRITE != 0 && splices_into_overlay(file) {

@@ -8,5 +8,6 @@ mod mappings;
 mod moves;
 mod names;
 mod network;
+mod sockets;
 mod sysctl;
 mod tasks;

@@ -136,11 +136,9 @@ impl Dice {
     }
 
     fn grant(&mut self) -> Fact {
-        Fact::Granted {
-            role: self.rng.usize(..ROLES),
-            object: self.rng.usize(..OBJECTS),
-            op: self.rng.usize(..OPS.len()),
-        }
+        let (role, object) = (self.rng.usize(..ROLES), self.rng.usize(..OBJECTS));
+        let ops = OPS.len() - usize::from(object != WITH_SOCKETS);
+        Fact::Granted { role, object, op: self.rng.usize(..ops) }
     }
 
     fn separation(&mut self) -> Separation {

@@ -6,8 +6,10 @@ mod text;
 pub const USERS: [&str; 3] = ["ann", "bob", "cat"];
 pub const ROLES: usize = 5;
 pub const OBJECTS: usize = 2;
+/// The one object that governs its sockets.
+pub const WITH_SOCKETS: usize = 0;
 pub const SESSIONS: usize = 4;
-pub const OPS: [&str; 4] = ["read", "write", "append", "execute"];
+pub const OPS: [&str; 5] = ["read", "write", "append", "execute", "connect"];
 pub const HOUR: i64 = 3_600_000_000_000;
 
 #[derive(Clone, Debug)]

@@ -5,10 +5,13 @@ use std::fmt::Write;
 use super::*;
 
 impl Scenario {
-    /// Object `oN` is `DIRECTORY/oN`.
+    /// Object `oN` is `DIRECTORY/oN`, and the socket `DIRECTORY/sN`.
     pub fn policy(&self, directory: &str) -> String {
         let mut text = format!("version = 1\ntimezone = '{}'\n[objects]\n", self.zone);
-        text.extend((0..OBJECTS).map(|object| format!("o{object} = ['{directory}/o{object}']\n")));
+        text.extend((0..OBJECTS).map(|object| {
+            let paths = format!("['{directory}/o{object}', '{directory}/s{object}']");
+            format!("o{object} = {{ paths = {paths}, sockets = {} }}\n", object == WITH_SOCKETS)
+        }));
         for (index, role) in self.roles.iter().enumerate() {
             self.write_role(&mut text, index, role);
         }

@@ -72,9 +72,9 @@ impl Enforcer {
         let key = (id, question.index());
         let is_remembered =
             self.memos.get(&key).is_some_and(|it| it.allows(&image, &clock, question));
-        let allows =
-            decide(&image, &clock, ticket, row, op, |memo| _ = self.memos.insert(key, memo))
-                == Verdict::Allow;
+        let verdict =
+            decide(&image, &clock, ticket, row, op, |memo| _ = self.memos.insert(key, memo));
+        let allows = matches!(verdict, Verdict::Allow | Verdict::Ungoverned);
         assert!(allows || !is_remembered, "a remembered verdict has outlived its grounds");
         allows
     }

@@ -80,6 +80,7 @@ fn unix_obstacle(user: &str, op: Op, path: &Path) -> anyhow::Result<Option<Strin
     let (target, mode) = match op {
         Op::Read => (path, AccessFlags::R_OK),
         Op::Execute => (path, AccessFlags::X_OK),
+        Op::Connect => (path, AccessFlags::W_OK),
         Op::Write | Op::Append => {
             (path.ancestors().find(|it| it.exists()).unwrap_or(path), AccessFlags::W_OK)
         }

@@ -140,6 +140,7 @@ impl Reviewer<'_> {
             return vec![everyone];
         };
         let is_free = policy.objects[object].mode == Mode::Audit
+            || !policy.objects[object].governs(op)
             || review::public_access(policy).contains_key(&(object, op));
         let gives_it = |role: RoleId| {
             view.contained(only(role)).into_keys().any(|it| !view.allows(it, op, object).is_never())

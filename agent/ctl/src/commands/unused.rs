@@ -44,13 +44,13 @@ pub fn unused(context: &Context, engine: &Engine, since: &str) -> Outcome {
         let granted = view
             .granted_objects(role)
             .into_iter()
-            .flat_map(|object| Op::ALL.map(|op| (object, op)));
+            .flat_map(|object| Op::EVERY.map(|op| (object, op)));
         for (object, op) in
             granted.filter(|(object, op)| !view.granted(role, *op, *object).is_never())
         {
             let object = policy.objects.name(object);
             // A grant of `write` is also used by appending.
-            let ways = Op::ALL.into_iter().filter(|used| used.allowed_by().any(|it| it == op));
+            let ways = Op::EVERY.into_iter().filter(|used| used.allowed_by().any(|it| it == op));
             let used = ways
                 .filter_map(|op| {
                     last.get(&Fact::Granted { role: name(role), object: object.clone(), op })

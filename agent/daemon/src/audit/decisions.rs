@@ -92,7 +92,7 @@ pub(super) fn file_of(event: &Event, mounts: &[Mount]) -> PathBuf {
 }
 
 pub(super) fn ops_of(event: &Event) -> Vec<Op> {
-    Op::ALL.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect()
+    Op::EVERY.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect()
 }
 
 fn class(event: &Event) -> &'static str {

@@ -8,7 +8,7 @@ use rbac_common::kernel::{ABSENT, BtrfsLayout, Field, MEMBERS, Member, SHIFTED_H
 use rbac_host::readiness::KERNEL_BTF;
 
 use super::btf::Btf;
-use super::hooks::{ANY, HOOKS, Hook, Point};
+use super::hooks::{ANY, HOOKS, Hook, Point, Wanted};
 
 pub struct Features {
     pub offsets: Vec<u32>,
@@ -68,6 +68,11 @@ fn misfit(btf: &Btf, hook: &Hook) -> Option<String> {
             "this kernel has no BPF hook {name}; use a supported one, built with CONFIG_BPF_LSM=y"
         ));
     };
+    let is_for_sockets = matches!(hook.wanted, Wanted::ForSockets | Wanted::ToRevalidateSockets);
+    let mut of_sockets = MEMBERS.iter().filter(|it| it.structure.starts_with("unix_"));
+    if is_for_sockets && of_sockets.any(|it| btf.offset(it.structure, it.path).is_none()) {
+        return Some("`sockets = true` needs a supported kernel, built with CONFIG_UNIX=y".into());
+    }
     let expected = hook.arguments;
     let agrees = (found.len() == expected.len() || (found.len() > expected.len() && !is_exact))
         && expected.iter().zip(&found).all(|(want, have)| *want == ANY || want == have)

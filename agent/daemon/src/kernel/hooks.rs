@@ -38,6 +38,9 @@ pub enum Wanted {
     ToRevalidate,
     /// While a filesystem that truncates on its server may hold governed files.
     ForServers,
+    /// While an object has `sockets = true`.
+    ForSockets,
+    ToRevalidateSockets,
 }
 
 /// Which of the hooks that cost the most are needed.
@@ -45,16 +48,18 @@ pub enum Wanted {
 pub struct Needs {
     pub revalidation: bool,
     pub servers: bool,
+    pub sockets: bool,
 }
 
 impl Needs {
-    pub const ALL: Self = Self { revalidation: true, servers: true };
+    pub const ALL: Self = Self { revalidation: true, servers: true, sockets: true };
 
     #[must_use]
     pub fn or(self, other: Self) -> Self {
         Self {
             revalidation: self.revalidation || other.revalidation,
             servers: self.servers || other.servers,
+            sockets: self.sockets || other.sockets,
         }
     }
 
@@ -63,6 +68,8 @@ impl Needs {
             Wanted::Always => true,
             Wanted::ToRevalidate => self.revalidation,
             Wanted::ForServers => self.servers,
+            Wanted::ForSockets => self.sockets,
+            Wanted::ToRevalidateSockets => self.sockets && self.revalidation,
         }
     }
 }
@@ -117,4 +124,8 @@ pub const HOOKS: &[Hook] = &[
         ..hook("measure_open", Point::Function("path_openat"), &["nameidata", "open_flags", ANY])
     },
     Hook { wanted: Wanted::ForServers, ..lsm("inode_permission", &["inode"]) },
+    Hook { wanted: Wanted::ForSockets, ..lsm("unix_stream_connect", &["sock", "sock"]) },
+    Hook { wanted: Wanted::ForSockets, ..lsm("unix_may_send", &["socket", "socket"]) },
+    Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_sendmsg", &["socket"]) },
+    Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_recvmsg", &["socket"]) },
 ];

@@ -126,6 +126,7 @@ impl Mapped {
                 (!ops.is_empty())
                     .then(|| words.each_ref().map(|word| word.load(Ordering::Relaxed)))?,
             );
+            let ops = if key.is_for_sockets() { Ops::CONNECT } else { ops };
             key.as_grant().map(|(role, object)| (role, object, ops))
         };
         table[..self.header.buckets as usize * 2].iter().filter_map(used).collect()

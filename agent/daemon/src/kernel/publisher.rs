@@ -89,7 +89,7 @@ impl Image {
         self.mapped.used_grants().into_iter().flat_map(move |(role, row, ops)| {
             let (role, object) =
                 (policy.roles.name(RoleId(role as usize)), policy.objects.name(object_of(row)));
-            let ops = Op::ALL.into_iter().filter(move |op| ops.intersects(bit_of(*op)));
+            let ops = Op::EVERY.into_iter().filter(move |op| ops.intersects(bit_of(*op)));
             ops.map(|op| Fact::Granted { role: role.clone(), object: object.clone(), op })
         })
     }

@@ -303,7 +303,11 @@ impl Survey {
 
     /// The hooks that this policy needs on this host.
     pub fn needs(&self) -> Needs {
-        Needs { revalidation: self.policy.revalidate, servers: self.governs_servers }
+        Needs {
+            revalidation: self.policy.revalidate,
+            servers: self.governs_servers,
+            sockets: self.policy.governs_sockets(),
+        }
     }
 
     pub fn sources(&self) -> Report {

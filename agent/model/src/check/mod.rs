@@ -4,6 +4,7 @@ mod assignments;
 mod interoperation;
 mod patterns;
 mod services;
+mod sockets;
 mod structure;
 mod triggers;
 
@@ -26,6 +27,7 @@ pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     patterns::are_sound(policy, report);
     structure::hierarchy_has_no_cycle(policy, report);
     services::are_distinct(policy, report);
+    sockets::connect_is_governed(policy, report);
 }
 
 pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Report) {

@@ -87,6 +87,15 @@ impl Engine {
                 ));
             }
         }
+        if let Event::Set(Fact::Granted { object, op, .. }, _) = event
+            && !self.policy.objects[self.object_id(object)?].governs(*op)
+        {
+            return Err(Refusal::new(
+                Reason::NotPermitted,
+                format!("object `{object}` does not govern its sockets, so anyone may connect"),
+                "add `sockets = true` to the object, and reload",
+            ));
+        }
         let mut event = event.clone();
         let (role, object) = event.names_mut();
         let role = role.map(|role| self.role_id(role)).transpose()?;

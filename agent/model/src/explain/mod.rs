@@ -12,7 +12,7 @@ use crate::timeline::Timeline;
 pub struct Explanation {
     pub allowed: bool,
     pub object: Option<Name>,
-    /// A word for programs: `granted`, `public`, `no-object`, or the rule that denies.
+    /// A word for programs: `granted`, `public`, `no-object`, `no-sockets`, or the rule that denies.
     pub reason: String,
     pub summary: String,
     /// The role that allows it, or the nearest that would.
@@ -57,8 +57,14 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
         Asker { engine: &engine, person: question.person, op: question.op, by_level: false };
     let confined = engine.policy().confines(question.person);
     let mut answer = match question.object {
+        Some(object) if !engine.policy().objects[object].governs(question.op) => {
+            let name = engine.policy().objects.name(object);
+            let summary =
+                format!("object `{name}` lacks `sockets = true`, so anyone may connect there");
+            plain(Ok(Allowance::NoSockets), summary, None)
+        }
         Some(object) => asker.about(object, &chosen, confined),
-        None if confined => {
+        None if confined && question.op != Op::Connect => {
             let summary =
                 format!("the file is in no object, and {} is confined", question.person.name);
             plain(
@@ -111,7 +117,8 @@ pub fn denying_rule(engine: &Engine, session: &Session, ops: &[Op], object: Obje
         })
     };
     let rules = &engine.policy().objects[object];
-    if rules.level.is_some() && !ops.iter().all(|op| is_held(*op, true)) {
+    let mut of_level = ops.iter().flat_map(|op| op.needs_of_level());
+    if rules.level.is_some() && !of_level.all(|op| is_held(op, true)) {
         return Reason::Level;
     }
     let is_public = |op: Op| !session.confined && rules.is_public(op);
@@ -141,6 +148,7 @@ enum Allowance {
     Granted,
     Public,
     NoObject,
+    NoSockets,
 }
 
 impl Allowance {
@@ -149,6 +157,7 @@ impl Allowance {
             Self::Granted => "granted",
             Self::Public => "public",
             Self::NoObject => "no-object",
+            Self::NoSockets => "no-sockets",
         }
     }
 }
@@ -201,10 +210,11 @@ impl Asker<'_> {
         let by_grant = policy.objects[object]
             .needs_grant
             .then(|| self.by_one_kind(object, &of_kind(false), confined));
-        let by_level = policy.objects[object]
-            .level
-            .map(|_| Self { by_level: true, ..*self }.by_one_kind(object, &of_kind(true), true));
-        let both = by_level.into_iter().chain(by_grant).reduce(|level, grant| {
+        let by_level =
+            (self.op.needs_of_level()).filter(|_| policy.objects[object].level.is_some()).map(
+                |op| Self { by_level: true, op, ..*self }.by_one_kind(object, &of_kind(true), true),
+            );
+        let both = by_level.chain(by_grant).reduce(|level, grant| {
             let chain = [level.chain.clone(), grant.chain.clone()].concat();
             let summary = if level.allowed && grant.allowed {
                 format!("{}, and {}", level.summary, grant.summary)

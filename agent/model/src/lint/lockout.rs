@@ -1,9 +1,12 @@
 //! Policies that would cut off the agent or every administrator.
 
 use crate::diagnostic::Report;
-use crate::policy::{Mode, Op, PathIndex, Person, Policy};
+use crate::policy::{Mode, Object, Op, PathIndex, Person, Policy};
 
 const TRY_FIRST: &str = "load it with `rbacctl reload --try 2m`";
+
+/// Where the package has the daemon listen.
+const SOCKET: &str = "/run/rbac/rbacd.sock";
 
 /// The files that it takes to start the agent and to change the policy.
 pub struct Vital {
@@ -43,12 +46,14 @@ pub fn lockout(policy: &Policy, vital: &Vital, report: &mut Report) {
         (&vital.library, Op::Execute, "the agent and every administrator: no program could start"),
         (&vital.control, Op::Execute, "every administrator: rbacctl could not run without a role"),
         (&vital.accounts, Op::Read, "every administrator: nobody could log in"),
+        (&SOCKET.to_owned(), Op::Connect, "every administrator: nobody could reach rbacd"),
     ];
     let claims = PathIndex::of(policy);
     let enforced =
         |path: &str| claims.object_at(path).filter(|id| policy.objects[*id].mode == Mode::Enforce);
     for (path, op, whom) in needs {
-        if let Some(id) = enforced(path).filter(|id| !policy.objects[*id].is_public(op)) {
+        let shuts = |object: &Object| object.governs(op) && !object.is_public(op);
+        if let Some(id) = enforced(path).filter(|id| shuts(&policy.objects[*id])) {
             let message = format!(
                 "object `{}` covers {path}, which would cut off {whom}",
                 policy.objects.name(id)

@@ -10,7 +10,7 @@ impl Scope<'_> {
     pub(super) fn read_objects(&mut self) {
         for entry in self.definitions("objects", limits::OBJECTS) {
             let node = &entry.node;
-            node.allow_keys_if_table(&["paths", "public", "mode", "audit"], self.report);
+            node.allow_keys_if_table(&["paths", "public", "mode", "audit", "sockets"], self.report);
             let paths = node.main_value("paths", "[\"/srv/data\"]", self.report).map(Node::items);
             if paths.is_some_and(<[Node]>::is_empty) {
                 self.report.error(
@@ -35,6 +35,7 @@ impl Scope<'_> {
                     .and_then(|mode| mode.choice(&MODES, self.report))
                     .unwrap_or(self.mode),
                 log_allowed: audit.unwrap_or(false),
+                sockets: node.get("sockets").and_then(|it| it.boolean(self.report)) == Some(true),
                 domain: self.domain,
                 level: None,
                 needs_grant: true,

@@ -43,6 +43,7 @@ struct SalvagedPath {
     object: String,
     at: Location,
     is_audited: bool,
+    sockets: bool,
     public: Vec<Op>,
 }
 
@@ -66,6 +67,7 @@ impl Remains {
                     object: entry.key.to_string(),
                     at: entry.at,
                     is_audited: audits(&entry.node).unwrap_or(audits_domain),
+                    sockets: entry.node.get("sockets").is_some_and(is_true),
                     public: public.into_iter().flat_map(words).flat_map(str::parse).collect(),
                 };
                 // Under any key, since the slip may be in `paths`.
@@ -96,6 +98,7 @@ impl Remains {
     fn claim(&mut self, path: String, claim: &SalvagedPath) {
         let known = self.claims.entry(path).or_insert_with(|| claim.clone());
         known.is_audited &= claim.is_audited;
+        known.sockets |= claim.sockets;
         known.public.retain(|op| claim.public.contains(op));
     }
 
@@ -121,10 +124,10 @@ impl Remains {
     fn finish(mut self) -> Policy {
         self.drop_patterns_until_they_fit();
         let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (path, SalvagedPath { object, at, is_audited, public }) in self.claims {
-            objects.entry((object, is_audited, public)).or_default().push((path, at));
+        for (path, SalvagedPath { object, at, is_audited, sockets, public }) in self.claims {
+            objects.entry((object, is_audited, sockets, public)).or_default().push((path, at));
         }
-        for ((mut name, is_audited, public), paths) in objects {
+        for ((mut name, is_audited, sockets, public), paths) in objects {
             while self.policy.objects.id(&name).is_some() {
                 name.push('+');
             }
@@ -134,6 +137,7 @@ impl Remains {
                 public,
                 mode: if is_audited { Mode::Audit } else { Mode::Enforce },
                 log_allowed: false,
+                sockets,
                 domain: DomainId::default(),
                 level: None,
                 needs_grant: true,

@@ -108,6 +108,10 @@ impl Policy {
         !self.objects.is_empty() || self.everyone().any(|(_, subject)| subject.confined)
     }
 
+    pub fn governs_sockets(&self) -> bool {
+        self.objects.iter().any(|(_, object)| object.sockets)
+    }
+
     pub fn defaults(&self, person: &Person) -> Vec<RoleId> {
         let mut defaults = Vec::new();
         for role in self.subjects(person).flat_map(|subject| &subject.defaults) {
@@ -245,6 +249,8 @@ pub struct Object {
     pub public: Vec<Op>,
     pub mode: Mode,
     pub log_allowed: bool,
+    /// Reaching a Unix socket in it needs `connect`.
+    pub sockets: bool,
     pub domain: DomainId,
     pub level: Option<LevelId>,
     /// False only for an object with a level and nothing else that speaks of it.
@@ -252,6 +258,11 @@ pub struct Object {
 }
 
 impl Object {
+    /// Whether the object has any say in `op`.
+    pub fn governs(&self, op: Op) -> bool {
+        op != Op::Connect || self.sockets
+    }
+
     pub fn is_public(&self, op: Op) -> bool {
         op.allowed_by().any(|op| self.public.contains(&op))
     }

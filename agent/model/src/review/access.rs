@@ -32,7 +32,8 @@ pub fn granted_to(view: &View, roles: &Roles) -> Access {
         for (object, op) in view
             .granted_objects(*role)
             .into_iter()
-            .flat_map(|object| Op::ALL.map(|op| (object, op)))
+            .flat_map(|object| Op::EVERY.map(|op| (object, op)))
+            .filter(|(object, op)| view.policy.objects[*object].governs(*op))
         {
             let during = view.allows(*role, op, object).intersection(held);
             if !during.is_never() {
@@ -50,21 +51,34 @@ pub fn allowed_to(view: &View, roles: Roles, confined: bool) -> Access {
     let (of_levels, ordinary): (Roles, Roles) =
         roles.into_iter().partition(|(role, _)| policy.roles[*role].level.is_some());
     let by_grant = granted_to(view, &ordinary);
-    let by_level = granted_to(view, &of_levels).into_iter().map(|((object, op), during)| {
-        let rules = &policy.objects[object];
-        let is_waived = !rules.needs_grant || (!confined && rules.is_public(op));
-        let granted = if is_waived {
-            Timeline::always()
-        } else {
-            by_grant.get(&(object, op)).cloned().unwrap_or_default()
-        };
-        ((object, op), during.intersection(&granted))
-    });
+    let by_level = with_connect(policy, granted_to(view, &of_levels)).into_iter().map(
+        |((object, op), during)| {
+            let rules = &policy.objects[object];
+            let is_waived = !rules.needs_grant || (!confined && rules.is_public(op));
+            let granted = if is_waived {
+                Timeline::always()
+            } else {
+                by_grant.get(&(object, op)).cloned().unwrap_or_default()
+            };
+            ((object, op), during.intersection(&granted))
+        },
+    );
     let mut access: Access = by_level.filter(|(_, during)| !during.is_never()).collect();
     access.extend(
         by_grant.into_iter().filter(|((object, _), _)| policy.objects[*object].level.is_none()),
     );
     access
+}
+
+/// Adds `connect` to what levels allow, where they allow both reading and writing.
+fn with_connect(policy: &Policy, mut by_level: Access) -> Access {
+    for (object, _) in policy.objects.iter().filter(|(_, object)| object.sockets) {
+        let both = Op::Connect.needs_of_level().try_fold(Timeline::always(), |all, op| {
+            Some(all.intersection(by_level.get(&(object, op))?))
+        });
+        by_level.extend(both.map(|during| ((object, Op::Connect), during)));
+    }
+    by_level
 }
 
 /// When the person may activate each role, less the times when it would break a separation of
@@ -110,7 +124,7 @@ pub fn access_in(engine: &Engine, session: &Session) -> Access {
 pub fn public_access(policy: &Policy) -> Access {
     let unlevelled = policy.objects.iter().filter(|(_, object)| object.level.is_none());
     let public = unlevelled.flat_map(|(id, object)| {
-        Op::ALL.into_iter().filter(|op| object.is_public(*op)).map(move |op| (id, op))
+        Op::EVERY.into_iter().filter(|op| object.is_public(*op)).map(move |op| (id, op))
     });
     public.map(|key| (key, Timeline::always())).collect()
 }

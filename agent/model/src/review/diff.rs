@@ -59,7 +59,7 @@ pub fn diff(old: &View, new: &View) -> Vec<Difference> {
                     (false, allowed(0, op).without(&allowed(1, op))),
                 ]
             };
-            for op in Op::ALL {
+            for op in Op::EVERY {
                 for (gains, during) in changes(op).into_iter().filter(|it| {
                     !it.1.is_never() && (op != Op::Append || !changes(Op::Write).contains(it))
                 }) {
@@ -118,6 +118,7 @@ pub fn diff(old: &View, new: &View) -> Vec<Difference> {
 
 fn needs_no_role(view: &View, object: Option<ObjectId>, op: Op, confined: bool) -> bool {
     match object.map(|id| &view.policy.objects[id]) {
+        object if op == Op::Connect && !object.is_some_and(|it| it.sockets) => true,
         Some(object) => {
             object.mode == Mode::Audit
                 || (!confined && object.level.is_none() && object.is_public(op))

@@ -13,6 +13,7 @@ mod recovery;
 mod schedules;
 mod services;
 mod sharing;
+mod sockets;
 mod spellings;
 mod support;
 mod triggers;
