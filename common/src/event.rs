@@ -39,6 +39,8 @@ pub enum Cause {
     OtherSession,
     /// The operation would move a policy path, or data that no hook can check.
     Unmediated,
+    /// The session has the role, and a debugger that holds one of its processes does not.
+    Traced,
 }
 
 /// Sent in place of a session's slot: a file has changed objects in a way that the image in force
@@ -62,11 +64,20 @@ pub struct Event {
     pub verdict: u32,
     pub cause: u32,
     pub mode: u32,
+    /// See [`Self::other_pid`].
     pub reserved: u32,
     pub comm: [u8; 16],
     pub terminal: [u8; 16],
     pub file: Names,
     pub exe: Names,
+}
+
+impl Event {
+    /// For [`Cause::Traced`], the debugger. For [`Cause::OtherSession`], the target; `file` is then
+    /// the target's program, and `label` its session.
+    pub const fn other_pid(&self) -> u32 {
+        self.reserved
+    }
 }
 
 /// What the ring holds. It outlives an upgrade, and earlier programs send the [`Event`] alone.

@@ -170,6 +170,10 @@ impl Row {
     pub const HOOKS_NEEDED: u16 = 32;
     /// Its sockets need `connect`. [`Self::UNKNOWN`] has this if any object has.
     pub const SOCKETS: u16 = 1 << 12;
+    /// Only in [`Self::OUTSIDE`]: the policy has an object or confines someone, if only to audit.
+    pub const GOVERNS: u16 = 1 << 11;
+    /// Only in [`Self::OUTSIDE`]: listing the top of a mount is checked, not only opening it.
+    pub const CHECKS_LISTING: u16 = 1 << 10;
     /// A directory in which names are matched against patterns.
     pub const PATTERNS: u16 = 1 << 15;
     /// Only in [`Self::OUTSIDE`]: it would, but for audit mode.

@@ -138,6 +138,14 @@ fields! {
     UnixDentry "unix_sock" "path.dentry" false,
     UnixAddress "unix_sock" "addr" false,
     UnixAddressUsers "unix_address" "refcnt" false,
+    TaskProcess "task_struct" "tgid" true,
+    TaskBorn "task_struct" "start_time" true,
+    TaskTracer "task_struct" "parent" true,
+    TaskTracees "task_struct" "ptraced" true,
+    LookupDepth "nameidata" "depth" true,
+    LookupStack "nameidata" "stack" true,
+    FileMount "file" "f_path.mnt" true,
+    VisibleMountRoot "vfsmount" "mnt_root" true,
 }
 
 /// Hooks whose dentry is the first argument on some kernels and the second on others.

@@ -34,3 +34,8 @@ pub const FRESH_LINKS: usize = 4096;
 pub const WAITING_KINDS: usize = 4096;
 /// Processes whose latest new file is remembered. Another may take the place.
 pub const CREATORS: usize = 4096;
+
+/// Debuggers from other sessions that one session can have at once.
+pub const TRACERS: usize = 8;
+/// Objects on one filesystem that are tried for a file with no known name.
+pub const OBJECTS_TRIED: usize = 128;

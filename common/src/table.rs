@@ -62,6 +62,12 @@ impl Key {
         Self::new(6, device as u64, [object as u64, 0])
     }
 
+    /// Gives the [`Place`](crate::image::Place) of each object that a filesystem's files may be in,
+    /// counted from zero. Absent if there are too many.
+    pub const fn possible_object(device: u32, index: u32) -> Self {
+        Self::new(32, device as u64, [index as u64, 0])
+    }
+
     /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].
     pub const fn grant(role: u32, object: u32, by_level: bool) -> Self {
         Self::grant_of_kind(role, object, by_level as u32)

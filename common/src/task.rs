@@ -41,6 +41,11 @@ impl Ticket {
         self.0 & Self::CONFINED != 0
     }
 
+    #[must_use]
+    pub const fn unsealed(self) -> Self {
+        Self(self.0 & !Self::SEALED)
+    }
+
     pub const fn is_sealed(self) -> bool {
         self.0 & Self::SEALED != 0
     }
@@ -81,6 +86,11 @@ impl Command {
     pub const IDENTIFY: u32 = 2;
     /// `O_ASYNC`, which means nothing to `open`. Other opens need not look for a command.
     pub const IDENTIFY_FLAG: u32 = crate::kernel::O_ASYNC;
+
+    /// The next signal sent looks for a debugger from another session in the session of `ticket`,
+    /// from the position in `label` on. If there is one, the outcome is [`Self::TRACED`], `ticket`
+    /// is its own, and `label` has its pid in the high half and the next position in the low.
+    pub const FIND_TRACER: u32 = 16;
 
     pub const DONE: u32 = 1;
     /// A debugger holds the target, and would gain its roles.

@@ -184,6 +184,92 @@ impl Search {
     }
 }
 
+/// Whether the session of `tracer` has each role that the session of `target` has, and keeps it at
+/// least as long. Then it gains nothing by taking over one of the target's processes.
+#[inline(always)]
+pub fn has_roles_of(
+    image: &impl Image,
+    clock: &impl Clock,
+    tracer: Ticket,
+    target: Ticket,
+) -> bool {
+    let (ours, theirs) = (slot_of(image, tracer), slot_of(image, target));
+    let (own_first, first) = (ours.record().wrapping_add(1), theirs.record().wrapping_add(1));
+    let mut comparison = Comparison {
+        next: first,
+        end: first.wrapping_add(holds_of(image, theirs, target)),
+        own_next: own_first,
+        own_first,
+        own_end: own_first.wrapping_add(holds_of(image, ours, tracer)),
+        reserved: 0,
+        wall: clock.wall(),
+        boot: clock.boot(),
+    };
+    image.repeat(&mut comparison, |image, comparison| comparison.step(image));
+    comparison.next == comparison.end
+}
+
+/// Looks for each of the target's holds among the tracer's own. Positions are cells.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Comparison {
+    next: u32,
+    end: u32,
+    own_next: u32,
+    own_first: u32,
+    own_end: u32,
+    reserved: u32,
+    wall: i64,
+    boot: i64,
+}
+
+impl Comparison {
+    #[inline(always)]
+    fn step(&mut self, image: &impl Image) -> ControlFlow<()> {
+        let Some(hold) = image.get::<Hold>(self.next).filter(|_| self.next < self.end) else {
+            return Break(());
+        };
+        let closes = last_end(image, hold.timeline);
+        if self.boot < hold.boot_until && self.wall < closes {
+            let Some(own) = image.get::<Hold>(self.own_next) else { return Break(()) };
+            if self.own_next >= self.own_end {
+                return Break(());
+            }
+            self.own_next = self.own_next.wrapping_add(1);
+            if own.role != hold.role || own.boot_until < hold.boot_until {
+                return Continue(());
+            }
+            if own.timeline != hold.timeline {
+                let mut windows = Windows {
+                    waiting: own.timeline.into(),
+                    low: 0,
+                    high: 0,
+                    elapsing: 0,
+                    wall: self.wall,
+                    boot: self.boot,
+                    validity: Validity::FOREVER,
+                };
+                image.repeat(&mut windows, |image, windows| windows.step(image));
+                if windows.waiting != 0 || windows.validity.wall_until < closes {
+                    return Continue(());
+                }
+            }
+        }
+        (self.next, self.own_next) = (self.next.wrapping_add(1), self.own_first);
+        Continue(())
+    }
+}
+
+/// When a hold's timeline closes for the last time; never, if it cannot be read.
+#[inline(always)]
+fn last_end(image: &impl Image, timeline: u32) -> i64 {
+    let Some(it) = image.get::<Timeline>(timeline).filter(|_| timeline != Timeline::ALWAYS) else {
+        return i64::MAX;
+    };
+    let last = image.get::<Interval>(it.first.wrapping_add(it.count).wrapping_sub(1));
+    last.map_or(i64::MAX, |interval| interval.until)
+}
+
 /// The position of the lowest set bit of nine, without a branch or a table.
 #[inline(always)]
 fn lowest_bit(bits: u32) -> u32 {

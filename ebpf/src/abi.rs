@@ -20,6 +20,8 @@ pub const O_CREAT: u32 = 0o100;
 pub const O_EXCL: u32 = 0o200;
 pub const O_TRUNC: u32 = 0o1000;
 pub const O_APPEND: u32 = 0o2000;
+pub const O_NONBLOCK: u32 = 0o4000;
+pub const O_DIRECTORY: u32 = 0o200_000;
 pub const O_PATH: u32 = 0o10_000_000;
 pub const F_SETFL: u32 = 4;
 pub const RWF_NOAPPEND: u64 = 0x20;
@@ -45,6 +47,7 @@ pub const OVERLAY_MAGIC: u64 = 0x794c_7630;
 pub const FUSE_MAGIC: u64 = 0x6573_5546;
 pub const EROFS_MAGIC: u64 = 0xe0f5_e1e2;
 pub const SOCKFS_MAGIC: u64 = 0x534f_434b;
+pub const PROC_MAGIC: u64 = 0x9fa0;
 pub const NFS_MAGIC: u64 = 0x6969;
 pub const CIFS_MAGIC: u64 = 0xff53_4d42;
 pub const SMB2_MAGIC: u64 = 0xfe53_4d42;
@@ -59,6 +62,7 @@ pub const MAP_SHARED: u64 = 0x1;
 pub const AF_UNIX: u16 = 1;
 pub const SOCK_DGRAM: u16 = 2;
 
+pub const CAP_SYS_PTRACE: u32 = 1 << 19;
 pub const CAP_SYS_ADMIN: u32 = 1 << 21;
 pub const CAP_SETFCAP: u32 = 1 << 31;
 
@@ -68,12 +72,22 @@ pub const PF_IO_WORKER: u32 = 0x10;
 /// The task is in a 32-bit system call.
 pub const TS_COMPAT: u32 = 0x2;
 pub const PTRACE_MODE_ATTACH: u64 = 0x2;
+/// The check is for a file in `/proc`.
+pub const PTRACE_MODE_FSCREDS: u64 = 0x8;
+/// `PF_WQ_WORKER`, `PF_MEMALLOC_NOIO` and `PF_LOCAL_THROTTLE`, which only a loop device's worker has
+/// together.
+pub const PF_LOOP_WORKER: u32 = 0x20 | 0x8_0000 | 0x10_0000;
 
 pub const SYS_X32_BIT: u32 = 1 << 30;
 pub const SYS_OPEN: u32 = 2;
 pub const SYS_CREAT: u32 = 85;
 pub const SYS_OPENAT: u32 = 257;
 pub const SYS_OPENAT2: u32 = 437;
+pub const SYS_PTRACE: u32 = 101;
+pub const SYS_X32_PTRACE: u32 = 521;
+pub const SYS_PERF_EVENT_OPEN: u32 = 298;
+pub const SYS32_PTRACE: u32 = 26;
+pub const SYS32_PERF_EVENT_OPEN: u32 = 336;
 pub const SYS32_OPEN: u32 = 5;
 pub const SYS32_CREAT: u32 = 8;
 pub const SYS32_OPENAT: u32 = 295;
@@ -92,9 +106,9 @@ pub const SYS_PLAIN_WRITES: [u64; 6] =
     [SYS_WRITE, SYS_PWRITE, SYS_WRITEV, SYS_PWRITEV, SYS_PWRITEV2, SYS_COPY_FILE_RANGE];
 /// `execve` and `execveat`, with their 32-bit numbers.
 pub const SYS_EXECS: [u64; 4] = [59, 322, 11, 358];
-/// Calls that look at a path or read a file, and open nothing: `read`, `stat`, `lstat`, `pread`,
-/// `readlink`, `getdents64`, `newfstatat`, `readlinkat` and `statx`.
-pub const SYS_LOOKS: [u64; 9] = [0, 4, 6, 17, 89, 217, 262, 267, 332];
+/// Calls that look at a path and open nothing: `stat`, `lstat`, `access`, `statfs`, `newfstatat`,
+/// `faccessat`, `statx` and `faccessat2`.
+pub const SYS_LOOKS: [u64; 8] = [4, 6, 21, 137, 262, 269, 332, 439];
 
 pub const IOC_DIRECTION_READ: u32 = 2;
 /// The terminal and descriptor requests, such as `FIONREAD`, which predate direction bits.
@@ -110,4 +124,28 @@ pub const FS_IOC_SET_ENCRYPTION_POLICY: u32 = 0x800c_6613;
 #[inline(always)]
 pub fn trades_blocks(request: u32) -> bool {
     matches!(request as u16, 0x660f | 0x586d | 0x5881 | 0x5883 | 0xf509)
+}
+
+/// Requests to a whole filesystem that neither read nor change a file, by type and number.
+#[inline(always)]
+pub fn maintains_filesystem(request: u32) -> bool {
+    let number = request as u8;
+    match (request >> 8) as u8 {
+        // XFS's geometry; growing it and its counts; `FIFREEZE`, `FITHAW` and `FITRIM`.
+        b'X' => matches!(number, 61 | 100 | 124 | 126 | 110..=113 | 115 | 119..=121),
+        // Growing ext4, and its UUID.
+        b'f' => matches!(number, 7 | 8 | 16 | 44),
+        // Resizing, syncing and scrubbing btrfs, and its figures; any filesystem's label.
+        0x94 => matches!(number, 3 | 8 | 20 | 22 | 24 | 27..=31 | 49 | 50 | 52),
+        // `FS_IOC_GETFSUUID` and `FS_IOC_GETFSSYSFSPATH`.
+        0x15 => number <= 1,
+        _ => request == FIGETBSZ,
+    }
+}
+
+/// What `xfsdump` asks, which is declared as writing: extents, inodes in bulk, handles, and opening
+/// or reading attributes by handle.
+#[inline(always)]
+pub fn is_xfs_query(request: u32) -> bool {
+    (request >> 8) as u8 == b'X' && matches!(request as u8, 38 | 44 | 56 | 101..=108 | 122 | 123)
 }

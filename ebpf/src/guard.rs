@@ -2,8 +2,12 @@
 
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Row};
+use rbac_common::kernel::Field::{DentrySuper, SuperDevice};
+use rbac_common::limits::{OBJECTS_TRIED, ROWS, TRACERS};
 use rbac_common::memo::MemoKey;
 use rbac_common::ops::Ops;
+use rbac_common::table::{Key, find};
+use rbac_common::task::Ticket;
 use rbac_common::verdict::{Verdict, decide};
 
 use crate::abi::{EACCES, ENOMEM, EXDEV};
@@ -11,8 +15,10 @@ use crate::image::{Current, KernelClock};
 use crate::locate::{place_of, place_of_argument};
 use crate::memory::{Address, Typed};
 use crate::memos;
-use crate::report::{is_transfer, rbac_report_move, report};
+use crate::report::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
+use crate::runtime::opaque;
 use crate::session::{current, has_no_state, ticket_of};
+use crate::tracers::{rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Refusal {
@@ -82,25 +88,132 @@ pub fn guard_anew(
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, action: u32) -> u32 {
-    let Some(image) = Current::of(generation) else { return 1 };
-    let verdict = match ticket_of(current()) {
-        Ok(ticket) => decide(
-            &image,
-            &KernelClock,
-            ticket,
-            row,
-            Ops(ops),
-            #[inline(always)]
-            |memo| memos::keep(&image, ticket, memo),
-        ),
-        Err(_) => Verdict::Deny,
-    };
-    match verdict {
-        Verdict::Ungoverned | Verdict::Allow => {}
-        Verdict::AllowAndLog if is_transfer(action) => {}
-        _ => report(label(&image, row), Address(dentry), Ops(ops), action, verdict, Cause::Policy),
+    // Packed, since this frame lies under the deepest chain of calls.
+    let question = opaque(Question::new(generation, row, Ops(ops)).0);
+    let mut verdict = rbac_decide(question, OWN);
+    let mut tracer = NO_TRACER;
+    if (verdict == Verdict::Allow as u32 || verdict == Verdict::AllowAndLog as u32)
+        && rbac_tracers(Question(opaque(question)).generation()) != 0
+    {
+        // A debugger can make the session's processes do anything, so it must be allowed too.
+        for index in 0..TRACERS as u32 {
+            let theirs = rbac_decide(question, rbac_ticket_of_tracer(index));
+            if theirs >= Verdict::WouldDeny as u32 {
+                (verdict, tracer) = (theirs, index);
+                break;
+            }
+        }
     }
-    u32::from(verdict == Verdict::Deny)
+    if verdict >= Verdict::AllowAndLog as u32 {
+        rbac_log(question, dentry, action, verdict, tracer);
+    }
+    u32::from(verdict == Verdict::Deny as u32)
+}
+
+/// An image's generation, a row of it, and the operations wanted.
+#[derive(Clone, Copy)]
+struct Question(u64);
+
+impl Question {
+    #[inline(always)]
+    fn new(generation: u32, row: u32, wanted: Ops) -> Self {
+        Self(u64::from(generation) << 32 | u64::from(row << 8 | wanted.0))
+    }
+
+    #[inline(always)]
+    fn generation(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    #[inline(always)]
+    fn row(self) -> u32 {
+        self.0 as u32 >> 8
+    }
+
+    #[inline(always)]
+    fn wanted(self) -> Ops {
+        Ops(self.0 as u32 & 0xff)
+    }
+}
+
+/// Stands for the current task's own ticket.
+const OWN: u64 = u64::MAX;
+const NO_TRACER: u32 = u32::MAX;
+
+/// A [`Verdict`], as a number that grows with its severity.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_decide(question: u64, whose: u64) -> u32 {
+    let question = Question(question);
+    let Some(image) = Current::of(question.generation()) else { return Verdict::Deny as u32 };
+    let ticket = if whose == OWN { ticket_of(current()) } else { Ok(Ticket(whose)) };
+    let Ok(ticket) = ticket else { return Verdict::Deny as u32 };
+    decide(
+        &image,
+        &KernelClock,
+        ticket,
+        question.row(),
+        question.wanted(),
+        #[inline(always)]
+        |memo| memos::keep(&image, ticket, memo),
+    ) as u32
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_log(
+    question: u64,
+    dentry: u64,
+    action: u32,
+    verdict: u32,
+    tracer: u32,
+) -> u32 {
+    if verdict == Verdict::AllowAndLog as u32 && is_transfer(action) {
+        return 0;
+    }
+    let question = Question(question);
+    let (ops, cause) = match tracer {
+        NO_TRACER => (question.wanted(), Cause::Policy),
+        _ => (with_other_pid(question.wanted(), rbac_pid_of_tracer(tracer)), Cause::Traced),
+    };
+    let label = Current::of(question.generation()).map_or(0, |image| label(&image, question.row()));
+    rbac_report(label, dentry, ops.0, action, verdict << 16 | cause as u32)
+}
+
+/// A file with no known name may be in any object of its filesystem. So it counts as being in the
+/// one that is least open to the current task.
+#[inline(always)]
+pub fn strictest_if_adrift(image: &Current, place: Place, dentry: Address, wanted: Ops) -> Place {
+    if place != Place::ADRIFT {
+        return place;
+    }
+    Place::new(rbac_strictest_row(image.generation(), dentry.0, wanted.0) % ROWS, 0)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_strictest_row(generation: u32, dentry: u64, ops: u32) -> u32 {
+    // The row in the low half, and its verdict in the high.
+    let mut strictest = 0;
+    for index in 0..OBJECTS_TRIED as u32 {
+        let place = Place(rbac_possible_place(generation, dentry, index));
+        if place.0 == 0 {
+            break;
+        }
+        let verdict = rbac_decide(Question::new(generation, place.row(), Ops(ops)).0, OWN);
+        strictest = opaque(strictest.max(u64::from(verdict) << 32 | u64::from(place.row())));
+    }
+    // A debugger would be asked about that one object only.
+    if strictest == 0 || rbac_tracers(generation) != 0 { Row::UNKNOWN } else { strictest as u32 }
+}
+
+/// Zero after the last.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_possible_place(generation: u32, dentry: u64, index: u32) -> u32 {
+    let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
+    let device = Address(dentry).follow(DentrySuper).read(SuperDevice);
+    find(&image, &Key::possible_object(device, index)).unwrap_or(Place::UNKNOWN.0)
 }
 
 /// Refuses something that no role may do, unless nothing that it involves is enforced. It is
@@ -114,7 +227,7 @@ pub fn forbid(
     cause: Cause,
 ) -> Outcome {
     let (label, verdict) = judge_forbidden(image, places);
-    report(label, dentry, Ops::WRITE.when(action != Action::Trace), action as u32, verdict, cause);
+    report(label, dentry, Ops::WRITE, action as u32, verdict, cause);
     if verdict == Verdict::Deny { Err(Refusal::Denied) } else { Ok(()) }
 }
 

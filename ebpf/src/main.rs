@@ -45,6 +45,8 @@ mod symlinks;
 #[cfg(target_arch = "bpf")]
 mod syscall;
 #[cfg(target_arch = "bpf")]
+mod tracers;
+#[cfg(target_arch = "bpf")]
 mod walk;
 
 /// Lets workspace-wide cargo commands pass over this crate, which only builds for BPF.

@@ -1,5 +1,5 @@
 //! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS`, `COUNTERS` and `MISSED` outlive these
-//! programs; the rest belong to them.
+//! programs, as do those in [`crate::tracers`]; the rest belong to them.
 
 use core::ffi::c_void;
 use core::ptr;

@@ -10,7 +10,7 @@ use rbac_common::memo::{Memo, MemoKey, OwnedMemo};
 use rbac_common::task::Ticket;
 
 use crate::image::{Current, KernelClock};
-use crate::memory::Address;
+use crate::memory::{Address, repeat};
 use crate::runtime::{barrier, swap};
 use crate::session::{current, ticket_of};
 
@@ -26,7 +26,7 @@ pub fn allow(image: &Current, task: Address, question: MemoKey) -> bool {
     }
 }
 
-/// `memo` was decided for `ticket`, which the current task had then.
+/// `memo` was decided for `ticket`. It is kept only if that is still the current task's.
 #[inline(always)]
 pub fn keep(image: &Current, ticket: Ticket, memo: Memo) {
     let task = current().address();
@@ -68,4 +68,15 @@ pub fn forget(image: &Current, task: Address) {
 fn entry(image: &Current, task: Address, index: u64) -> *mut OwnedMemo {
     let first = task.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - MEMOS.ilog2());
     image.memo(first ^ index)
+}
+
+/// For when a verdict has come to depend on something that no memo records.
+#[inline(always)]
+pub fn forget_all(image: &Current) {
+    repeat(MEMOS as u32, image, &mut 0u64, |image, index| {
+        // SAFETY: the entry is inside the front page. Clearing a racing store only costs a search.
+        unsafe { (&raw mut (*image.memo(*index)).owner).write_volatile(0) };
+        *index = index.wrapping_add(1);
+        0
+    });
 }

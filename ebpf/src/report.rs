@@ -26,6 +26,14 @@ pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
     }
 }
 
+const OPS_BITS: u32 = 8;
+
+/// Has a report name a second process. A function takes only five arguments, and a pid has 22 bits.
+#[inline(always)]
+pub fn with_other_pid(ops: Ops, pid: u32) -> Ops {
+    Ops(ops.0 | pid << OPS_BITS)
+}
+
 /// A full ring buffer loses the record and changes nothing else.
 #[inline(always)]
 pub fn report(label: u64, dentry: Address, ops: Ops, action: u32, verdict: Verdict, cause: Cause) {
@@ -127,7 +135,8 @@ fn send<T: Pod>(
     event.boot = KernelClock.boot();
     event.label = label;
     event.session = session;
-    event.ops = ops;
+    event.ops = ops & ((1 << OPS_BITS) - 1);
+    event.reserved = ops >> OPS_BITS;
     event.action = action;
     event.verdict = verdict;
     event.cause = cause;

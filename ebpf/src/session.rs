@@ -1,7 +1,7 @@
 //! Which session a task is in, and the count of each session's tasks.
 
 use aya_ebpf::helpers::generated::bpf_get_current_task_btf;
-use rbac_common::kernel::Field::TaskStorage;
+use rbac_common::kernel::Field::*;
 use rbac_common::task::{Task, Ticket};
 use rbac_common::verdict::Clock;
 
@@ -17,6 +17,14 @@ pub struct Unknown;
 pub fn current() -> Typed {
     // SAFETY: the helper takes no arguments.
     Typed(unsafe { bpf_get_current_task_btf() }.cast())
+}
+
+/// Whether the current task has all of these capabilities on the host itself.
+#[inline(always)]
+pub fn is_capable(capabilities: u32) -> bool {
+    let credentials = current().address().follow(TaskCredentials);
+    credentials.read::<u32>(CredentialsEffective) & capabilities == capabilities
+        && credentials.follow(CredentialsUserNamespace).read::<u32>(UserNamespaceLevel) == 0
 }
 
 #[inline(always)]

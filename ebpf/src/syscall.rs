@@ -1,8 +1,9 @@
 //! Which system call a hook is running in, for the hooks that are not told enough.
 
 use aya_ebpf::helpers::generated::bpf_task_pt_regs;
-use rbac_common::kernel::Field::{SyscallNumber, SyscallSixthArgument, TaskUring};
+use rbac_common::kernel::Field::{SyscallNumber, SyscallSixthArgument, TaskStatus, TaskUring};
 
+use crate::abi::{SYS_X32_BIT, TS_COMPAT};
 use crate::memory::{Address, Typed, exists};
 use crate::session::current;
 
@@ -23,6 +24,13 @@ pub fn number() -> u64 {
 pub fn is_one_of<const N: usize>(calls: [u64; N]) -> bool {
     let call = number();
     calls.into_iter().fold(false, |found, known| found | (known == call))
+}
+
+/// The call's number and whether it is a 32-bit one, for calls that io_uring cannot make.
+#[inline(always)]
+pub fn entered() -> (bool, u32) {
+    let is_32_bit = current().address().read::<u32>(TaskStatus) & TS_COMPAT != 0;
+    (is_32_bit, registers().read::<u32>(SyscallNumber) & !SYS_X32_BIT)
 }
 
 #[inline(always)]

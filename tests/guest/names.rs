@@ -211,9 +211,14 @@ fn open_by_handle_at_is_denied_with_cold_caches_too() {
         drop_caches();
         directory()
     });
-    // A cold file has no name, so its object is unknown and no role helps.
+    // A cold file has no name, so it takes a role for each object on its filesystem.
+    needs("reader", "runner", || {
+        drop_caches();
+        file()
+    });
+    let other = "[objects.other]\npaths = ['$D/disk/other']";
+    test.load(&(STANDARD.replace("$D/secret", "$D/disk/secret") + other));
     drop_caches();
-    denied(file());
     in_session("root", &["reader"], || denied(file()));
 
     test.load(&STANDARD.replace("$D/secret", "$D/disk"));

@@ -1,4 +1,4 @@
-//! Files that are already open, and keeping sessions apart.
+//! Files that are already open, and the end of a session's processes.
 
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
@@ -7,9 +7,8 @@ use std::os::unix::fs::FileExt;
 
 use io_uring::{IoUring, opcode, squeue, types};
 use nix::sys::signal::Signal;
-use nix::sys::uio::{RemoteIoVec, preadv, process_vm_readv, pwritev};
+use nix::sys::uio::{preadv, pwritev};
 use nix::sys::wait::WaitStatus;
-use nix::unistd::Pid;
 use rbac_protocol::Open;
 
 use crate::support::*;
@@ -221,78 +220,6 @@ fn giving_a_role_up_does_not_kill_but_its_time_running_out_does() {
     // The loop is a child's, since a shell that is refused a fork exits before it can be killed.
     let script = "(sleep 600 & while :; do /bin/true; done) & exec sleep 600";
     ctl_as("ann", &format!("run --role loader --for 1s -- sh -c '{script}'")).exits(-1);
-}
-
-static MARKER: u8 = 42;
-
-/// The errors of the four ways into another process, which is a fork of this one.
-fn intrusions(target: Pid) -> [Option<Errno>; 4] {
-    let remote = [RemoteIoVec { base: &raw const MARKER as usize, len: 1 }];
-    let process = syscall!(SYS_pidfd_open, target.as_raw(), 0).unwrap();
-    [
-        process_vm_readv(target, &mut [IoSliceMut::new(&mut [0])], &remote).errno(),
-        File::open(format!("/proc/{target}/mem")).errno(),
-        syscall!(SYS_pidfd_getfd, process, 0, 0).errno(),
-        nix::sys::ptrace::seize(target, nix::sys::ptrace::Options::empty()).errno(),
-    ]
-}
-
-#[track_caller]
-fn is_kept_out_of(target: Pid) {
-    let errors = intrusions(target);
-    assert!(errors.iter().all(|it| matches!(it, Some(Errno::EPERM | Errno::EACCES))), "{errors:?}");
-}
-
-#[test]
-fn no_session_gets_into_anothers_processes_even_as_the_same_user() {
-    let _test = Test::standard();
-    let victim = spawn_in("ann", &["reader"], Parent::pause);
-    in_session("ann", &[], || is_kept_out_of(victim.pid));
-    in_session("root", &["reader"], || is_kept_out_of(victim.pid));
-    in_child(|| is_kept_out_of(victim.pid));
-    in_child(|| is_kept_out_of(Pid::from_raw(daemon::pid())));
-    in_session("ann", &["reader"], || assert_eq!(intrusions(spawn(Parent::pause).pid), [None; 4]));
-}
-
-#[test]
-fn a_sealed_session_cannot_get_out_through_a_process_in_no_session() {
-    let _test = Test::standard();
-    let outsider = spawn(Parent::pause);
-    in_child(|| {
-        enter_with("root", Open { sealed: true, ..Open::default() });
-        is_kept_out_of(outsider.pid);
-    });
-    in_session("root", &[], || assert_eq!(intrusions(outsider.pid), [None; 4]));
-}
-
-#[test]
-fn a_debugger_cannot_follow_a_process_into_a_session() {
-    let _test = Test::standard();
-    in_child(|| {
-        nix::sys::ptrace::traceme().unwrap();
-        let refused =
-            client().call::<serde_json::Value>(rbac_protocol::Request::Open(Open::default()));
-        assert!(refused.unwrap_err().to_string().contains("a debugger is attached"));
-    });
-    in_session("root", &["reader"], || denied(nix::sys::ptrace::traceme()));
-}
-
-#[test]
-fn another_sessions_pipe_cannot_be_opened_through_proc_to_gain_its_role() {
-    let _test = Test::standard();
-    let mut victim = spawn_in("ann", &["reader"], |parent| {
-        let (reader, _writer) = io::pipe().unwrap();
-        syscall!(SYS_dup2, reader.as_raw_fd(), 99).unwrap();
-        parent.pause();
-    });
-    let pipe = format!("/proc/{}/fd/99", victim.pid);
-    victim.meanwhile(|| {
-        in_session("ann", &["runner"], || {
-            denied(File::open(&pipe));
-            allowed(std::fs::read_link(&pipe));
-        });
-        in_session("ann", &["reader"], || allowed(File::open(&pipe)));
-    });
 }
 
 #[test]

@@ -76,6 +76,11 @@ impl Layout {
         narrowed.copied().unwrap_or_else(|| patterns_in(key))
     }
 
+    /// Whether the top directory of some filesystem is in an object.
+    pub fn governs_a_root(&self) -> bool {
+        self.filesystems.values().any(|claims| claims.contains_key(std::ffi::OsStr::new("/")))
+    }
+
     /// The filesystems on which no file is in an object, in order.
     pub fn ungoverned(&self) -> Vec<u32> {
         let linked = self.linked();

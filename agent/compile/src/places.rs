@@ -1,8 +1,9 @@
 //! Objects' rows, and the ways that lead to them: by name, and for some files by inode.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use rbac_common::image::{Place, Row};
+use rbac_common::limits::OBJECTS_TRIED;
 use rbac_common::table::{Entry, Key};
 use rbac_model::paths::{Claim, Graph};
 use rbac_model::policy::{Mode, Object, Op, Policy};
@@ -29,6 +30,12 @@ pub fn compile(
     ];
     if policy.governs_sockets() {
         rows[Row::UNKNOWN as usize].flags |= Row::SOCKETS;
+    }
+    if policy.governs_anything() {
+        rows[Row::OUTSIDE as usize].flags |= Row::GOVERNS;
+    }
+    if policy.revalidate || layout.governs_a_root() {
+        rows[Row::OUTSIDE as usize].flags |= Row::CHECKS_LISTING;
     }
     rows.extend(policy.objects.iter().map(|(id, object)| {
         Row {
@@ -68,7 +75,30 @@ pub fn compile(
     for device in &layout.unscanned {
         add_unsearched(*device, layout, trie.entries);
     }
+    add_possible_objects(layout, trie.entries);
     Ok(trie.rows)
+}
+
+/// For files whose name is not known. The first place tried is always the one outside all objects.
+fn add_possible_objects(layout: &Layout, entries: &mut Vec<Entry>) {
+    let mut possible: BTreeMap<u32, BTreeSet<u32>> = BTreeMap::new();
+    for (device, claims) in &layout.filesystems {
+        possible.entry(*device).or_default().extend(claims.values().copied().map(row_of));
+    }
+    for (file, object) in &layout.links {
+        possible.entry(file.device).or_default().insert(row_of(*object));
+    }
+    for (device, rows) in possible {
+        let is_in_doubt = layout.ambiguous.get(&device).is_some_and(|paths| !paths.is_empty());
+        if !rows.is_empty() && rows.len() < OBJECTS_TRIED && !is_in_doubt {
+            entries.extend((0..).zip([Row::OUTSIDE].into_iter().chain(rows)).map(
+                |(index, row)| Entry {
+                    key: Key::possible_object(device, index),
+                    value: Place::new(row, 0).0.into(),
+                },
+            ));
+        }
+    }
 }
 
 fn add_unsearched(device: u32, layout: &Layout, entries: &mut Vec<Entry>) {

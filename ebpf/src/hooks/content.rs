@@ -3,25 +3,29 @@
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::Action;
-use rbac_common::image::{Place, Row};
+use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::kernel::{TRIAL_ANSWER, TRIAL_FLAGS};
 use rbac_common::ops::Ops;
 use rbac_common::task::Command;
+use rbac_common::verdict::is_confined;
 
 use super::files::{
     filesystem_of, is_shared_copy, is_ungoverned_channel, is_unnamed, wanted_to_read,
 };
 use super::mappings::guard_with_real_files;
 use super::sockets::guard_socket_file;
+use super::tracing::may_use_memory;
 use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce, guard, guard_anew, is_plainly_allowed, label};
+use crate::guard::{
+    Outcome, Refusal, enforce, guard, guard_anew, is_plainly_allowed, label, strictest_if_adrift,
+};
 use crate::image::Current;
 use crate::links::identity;
 use crate::locate::{locate_file, place_of, real_dentry};
 use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::report::add;
-use crate::session::{current, state_of};
+use crate::session::{current, is_capable, state_of, ticket_of};
 use crate::shortcut::is_ungoverned;
 use crate::syscall;
 
@@ -55,9 +59,11 @@ pub fn file_open(context: LsmContext) -> i32 {
                     && is_unnamed(file)
                     && (!executes || is_shared_copy(file)))
                     || is_reconnecting(file, place)
+                    || (wanted == Ops::READ && is_for_maintenance(image, file))
                 {
                     return Ok(());
                 }
+                let place = strictest_if_adrift(image, place, dentry, wanted);
                 let action = if executes { Action::Exec } else { action_of_open(file) };
                 guard_anew(image, place, dentry, wanted, action)?;
             }
@@ -111,6 +117,52 @@ fn is_reconnecting(file: Typed, place: Place) -> bool {
     place == Place::ADRIFT && file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR
 }
 
+/// `fsfreeze`, `fstrim` and their like open the top of a mount only to name its filesystem. Whatever
+/// else the descriptor is used for is checked then. `opendir` is still refused at once, because
+/// some programs take a directory that they fail to read for an empty one.
+#[inline(always)]
+fn is_for_maintenance(image: &Current, file: Typed) -> bool {
+    const OPENDIR: u32 = O_DIRECTORY | O_NONBLOCK;
+    is_top_of_mount(file)
+        && file.read::<u32>(FileFlags) & OPENDIR != OPENDIR
+        && image.row(Row::OUTSIDE).is_some_and(|row| row.has(Row::CHECKS_LISTING))
+        && is_capable(CAP_SYS_ADMIN)
+        && ticket_of(current()).is_ok_and(|ticket| !is_confined(image, ticket))
+}
+
+#[inline(always)]
+fn is_top_of_mount(file: Typed) -> bool {
+    file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR
+        && file.follow(FileMount).follow(VisibleMountRoot).address()
+            == file.follow(FileDentry).address()
+}
+
+/// Stands in for the next hook, for the directories that may have been opened without a role.
+#[lsm(hook = "file_permission")]
+pub fn guard_listing(context: LsmContext) -> i32 {
+    let file = pointer_argument::<0>(&context);
+    if !is_top_of_mount(file) {
+        return 0;
+    }
+    enforce(
+        #[inline(always)]
+        |image| {
+            let (place, dentry) = locate_file(image, file);
+            if is_reconnecting(file, place) {
+                return Ok(());
+            }
+            guard(image, place, dentry, Ops::READ, Action::Read)
+        },
+    )
+}
+
+/// Some kernels read and write a loop device's file through this hook, from a worker in no session.
+/// Whoever set the device up was checked when they opened the file.
+#[inline(always)]
+fn is_loop_worker() -> bool {
+    current().read::<u32>(TaskFlags) & PF_LOOP_WORKER == PF_LOOP_WORKER
+}
+
 /// Every read and write of an open file, so that losing a role ends its use at once.
 #[lsm(hook = "file_permission")]
 pub fn file_permission(context: LsmContext) -> i32 {
@@ -130,6 +182,9 @@ pub fn file_permission(context: LsmContext) -> i32 {
             |image| guard_with_real_files(image, file, Ops::WRITE, Action::Write),
         );
     }
+    if filesystem.read::<u64>(SuperMagic) == PROC_MAGIC && !may_use_memory(file) {
+        return -EACCES;
+    }
     if is_ungoverned(filesystem) {
         return 0;
     }
@@ -147,6 +202,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
             if is_plainly_allowed(image, place, wanted)
                 || is_ungoverned_channel(file, place)
                 || is_reconnecting(file, place)
+                || is_loop_worker()
             {
                 return Ok(());
             }
@@ -155,6 +211,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
                 Ops::WRITE => (Ops::WRITE, Action::Write),
                 _ => (wanted, Action::Read),
             };
+            let place = strictest_if_adrift(image, place, dentry, wanted);
             guard(image, place, dentry, wanted, action).map_err(|refusal| {
                 // On this error `cp` and `cat` go back to plain writes, which `append` allows.
                 if is_new(file) && syscall::number() == SYS_COPY_FILE_RANGE {

@@ -3,6 +3,7 @@
 mod attributes;
 mod content;
 mod files;
+mod ioctls;
 mod lifecycle;
 mod mappings;
 mod moves;
@@ -11,3 +12,4 @@ mod network;
 mod sockets;
 mod sysctl;
 mod tasks;
+mod tracing;

@@ -99,8 +99,7 @@ fn open_flags(lookup: Address) -> u32 {
     if task.read::<u32>(TaskFlags) & PF_IO_WORKER != 0 {
         return flags_of_request(task);
     }
-    let is_32_bit = task.read::<u32>(TaskStatus) & TS_COMPAT != 0;
-    match (is_32_bit, registers().read::<u32>(SyscallNumber) & !SYS_X32_BIT) {
+    match syscall::entered() {
         (false, SYS_OPEN) => registers().read(SyscallSi),
         (true, SYS32_OPEN) => registers().read(SyscallCx),
         (false, SYS_OPENAT) | (true, SYS32_OPENAT) => registers().read(SyscallDx),

@@ -1,24 +1,23 @@
-//! Joining, inheriting and leaving sessions, and keeping them apart.
+//! Joining, inheriting and leaving sessions.
 
-use aya_ebpf::helpers::generated::bpf_get_current_uid_gid;
 use aya_ebpf::macros::{btf_tracepoint, lsm};
 use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
-use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Image, Place, Session};
 use rbac_common::kernel::Field::{TaskFlags, TaskTraced};
+use rbac_common::limits::TRACERS;
 use rbac_common::task::{Command, Ticket};
-use rbac_common::verdict::{is_confined, slot_of};
+use rbac_common::verdict::slot_of;
 
-use crate::abi::{CLONE_THREAD, PF_EXITING, PTRACE_MODE_ATTACH, SYS_LOOKS};
-use crate::guard::{Refusal, enforce, forbid};
+use super::tracing::is_enforcing;
+use crate::abi::{CLONE_THREAD, PF_EXITING};
+use crate::guard::{Refusal, enforce};
 use crate::image::Current;
 use crate::maps::TASKS;
-use crate::memory::{Address, Typed, argument, pointer_argument};
+use crate::memory::{Typed, argument, pointer_argument};
 use crate::memos;
 use crate::runtime::{swap, tracing};
 use crate::session::{count_under, current, has_no_state, state_of, ticket_of};
-use crate::syscall;
+use crate::tracers::{pid_of, rbac_note_own_tracer, rbac_tracing_ticket};
 
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
 #[lsm(hook = "task_alloc")]
@@ -34,6 +33,10 @@ pub fn task_alloc(context: LsmContext) -> i32 {
             }
             if slot_of(image, ticket).is_kill_pending() {
                 return Err(Refusal::Denied);
+            }
+            // The child may not be traced itself, yet it does what the debugger made its parent do.
+            if ticket.session() != 0 && rbac_note_own_tracer(ticket.0) != 0 && is_enforcing(image) {
+                return Err(Refusal::OutOfMemory);
             }
             let child = TASKS.get_or_create(pointer_argument::<0>(&context));
             let child = child.ok_or(Refusal::OutOfMemory)?;
@@ -72,6 +75,10 @@ fn uncount(task: Typed) -> i32 {
 #[lsm(hook = "task_kill")]
 pub fn task_kill(context: LsmContext) -> i32 {
     let Ok(Some(agent)) = state_of(current()) else { return 0 };
+    if agent.command.verb == Command::FIND_TRACER && agent.command.outcome == 0 {
+        find_tracer(&mut agent.command);
+        return 0;
+    }
     if agent.command.verb != Command::JOIN || agent.command.outcome != 0 {
         return 0;
     }
@@ -96,53 +103,15 @@ pub fn task_kill(context: LsmContext) -> i32 {
     0
 }
 
-/// Attaching also covers `process_vm_readv`, `/proc/PID/mem` and `pidfd_getfd`. Reading covers
-/// `/proc/PID/fd`, through which the target's pipes and memfds can be opened, and perf.
-#[lsm(hook = "ptrace_access_check")]
-pub fn ptrace_access_check(context: LsmContext) -> i32 {
-    let attaches = argument::<1>(&context) & PTRACE_MODE_ATTACH != 0;
-    if !attaches && syscall::is_one_of(SYS_LOOKS) {
-        return 0;
+#[inline(always)]
+fn find_tracer(command: &mut Command) {
+    command.outcome = Command::DONE;
+    for index in 0..TRACERS as u32 {
+        let ticket = Ticket(rbac_tracing_ticket(command.ticket.0, index));
+        if ticket != Ticket::AGENT && u64::from(index) >= command.label {
+            command.label = u64::from(pid_of(command.ticket, index)) << 32 | u64::from(index + 1);
+            (command.ticket, command.outcome) = (ticket, Command::TRACED);
+            return;
+        }
     }
-    guard_tracing(current(), pointer_argument::<0>(&context), attaches)
-}
-
-#[lsm(hook = "ptrace_traceme")]
-pub fn ptrace_traceme(context: LsmContext) -> i32 {
-    guard_tracing(pointer_argument::<0>(&context), current(), true)
-}
-
-#[inline(always)]
-fn guard_tracing(tracer: Typed, target: Typed, attaches: bool) -> i32 {
-    enforce(
-        #[inline(always)]
-        |image| {
-            let tracer = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
-            let target = ticket_of(target).map_err(|_| Refusal::Denied)?;
-            // A target in no session has no roles to gain, but a sealed or confined tracer could
-            // escape its session through it.
-            let is_free = !tracer.is_sealed() && !is_confined(image, tracer);
-            if tracer == target
-                || (is_free
-                    && (target == Ticket::NONE || (!attaches && may_look(image, tracer, target))))
-            {
-                return Ok(());
-            }
-            // The unknown place is enforced unless everything is in audit mode.
-            forbid(image, Address::NULL, [Place::UNKNOWN; 2], Action::Trace, Cause::OtherSession)
-        },
-    )
-}
-
-/// Root may inspect any process, because system services do. Anyone else may only if the target has
-/// no roles or the same roles, so that nothing is gained.
-#[inline(always)]
-fn may_look(image: &Current, tracer: Ticket, target: Ticket) -> bool {
-    let roles = |ticket| match slot_of(image, ticket).record() {
-        0 => Some(0),
-        record => image.get::<Session>(record).map(|session| session.fingerprint),
-    };
-    // SAFETY: the helper takes no arguments.
-    let is_root = unsafe { bpf_get_current_uid_gid() } as u32 == 0;
-    is_root || roles(target).is_some_and(|theirs| theirs == 0 || roles(tracer) == Some(theirs))
 }

@@ -17,9 +17,23 @@ const POLL: Duration = Duration::from_millis(300);
 /// How many entries `--follow` starts with.
 const TAIL: usize = 10;
 /// Shown after the user, in this order.
-const SHOWN: [&str; 12] = [
-    "access", "object", "path", "new_path", "role", "event", "roles", "comm", "session", "by",
-    "reason", "text",
+const SHOWN: [&str; 16] = [
+    "access",
+    "object",
+    "path",
+    "new_path",
+    "target_pid",
+    "target_session",
+    "target_user",
+    "tracer_pid",
+    "role",
+    "event",
+    "roles",
+    "comm",
+    "session",
+    "by",
+    "reason",
+    "text",
 ];
 
 pub fn log(

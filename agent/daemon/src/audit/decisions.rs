@@ -33,7 +33,8 @@ pub fn record(
 ) -> Record {
     let event = &entry.report.event;
     let session = engine.state().sessions.get(&event.session);
-    let object = labels.get(&event.label).copied();
+    let is_trace = event.cause == Cause::OtherSession as u32;
+    let object = labels.get(&event.label).copied().filter(|_| !is_trace);
     let ops = ops_of(event);
     let is_denial = event.verdict != Verdict::AllowAndLog as u32;
     let reason = match (object, session) {
@@ -41,21 +42,23 @@ pub fn record(
         _ if event.cause == Cause::CrossesObjects as u32 => "crosses-objects".into(),
         _ if event.cause == Cause::OtherSession as u32 => "other-session".into(),
         _ if event.cause == Cause::Unmediated as u32 => "unmediated".into(),
+        _ if event.cause == Cause::Traced as u32 => "traced".into(),
         (Some(object), Some(session)) => reason_for_denial(engine, session, &ops, object),
         (Some(_), None) => "no-session".into(),
         (None, _) if event.label == 0 => Reason::Confined.name().into(),
         (None, _) => Reason::UnknownObject.name().to_owned(),
     };
-    let object_name = object.map_or(if event.label == 0 { "none" } else { "unknown" }, |id| {
-        engine.policy().objects.name(id)
-    });
+    let object_name = object
+        .map_or(if event.label == 0 || is_trace { "none" } else { "unknown" }, |id| {
+            engine.policy().objects.name(id)
+        });
     let roles: Vec<&str> =
         session.iter().flat_map(|it| &it.activations).map(|it| &*it.role).collect();
     let names: Vec<&str> = ops.iter().map(|op| op.name()).collect();
     let (action, file) = (action_of(event), file_of(event, mounts));
     let new_path = (entry.new_name.length != 0).then(|| path(&entry.new_name, mounts));
 
-    Record::decision(
+    let record = Record::decision(
         is_denial,
         &if names.is_empty() { action.into() } else { names.join(" ") },
         action,
@@ -73,10 +76,26 @@ pub fn record(
     .quoted("path", file.as_os_str().as_bytes())
     .quoted("exe", path(&event.exe, mounts).as_os_str().as_bytes())
     .word("terminal", until_nul(&event.terminal))
-    .quoted_if_any("new_path", new_path.as_ref().map(|it| it.as_os_str().as_bytes()))
-    .word("reason", reason)
-    .result(event.verdict != Verdict::Deny as u32)
-    .at(Instant(event.wall))
+    .quoted_if_any("new_path", new_path.as_ref().map(|it| it.as_os_str().as_bytes()));
+    with_other_process(record, event, engine)
+        .word("reason", reason)
+        .result(event.verdict != Verdict::Deny as u32)
+        .at(Instant(event.wall))
+}
+
+/// The target of a trace, or the debugger that keeps a role from being used.
+fn with_other_process(record: Record, event: &Event, engine: &Engine) -> Record {
+    if event.cause == Cause::Traced as u32 {
+        record.number("tracer_pid", event.other_pid())
+    } else if event.cause == Cause::OtherSession as u32 {
+        let user = engine.state().sessions.get(&event.label).map_or("", |it| &it.user);
+        record
+            .number("opid", event.other_pid())
+            .number("rbac_osid", event.label)
+            .quoted("oacct", user)
+    } else {
+        record
+    }
 }
 
 pub(super) fn action_of(event: &Event) -> &'static str {

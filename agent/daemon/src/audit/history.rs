@@ -34,10 +34,13 @@ const MIGRATIONS: &[&str] = &["
     CREATE TABLE uses (fact TEXT PRIMARY KEY, time INTEGER NOT NULL) STRICT"];
 
 /// Audit's names for fields, and plainer ones.
-const RENAMED: [(&str, &str); 6] = [
+const RENAMED: [(&str, &str); 9] = [
     ("acct", "user"),
     ("rbac_sid", "session"),
     ("spid", "pid"),
+    ("opid", "target_pid"),
+    ("rbac_osid", "target_session"),
+    ("oacct", "target_user"),
     ("scontext", "roles"),
     ("tcontext", "object"),
     ("tclass", "class"),

@@ -41,6 +41,8 @@ pub fn observation(
         Some(Obstacle::Crossing { action: action(), from, to })
     } else if event.cause == Cause::OtherSession as u32 {
         Some(Obstacle::Trace { program: shown(&path(&event.exe, legend.mounts)) })
+    } else if event.cause == Cause::Traced as u32 {
+        Some(Obstacle::Trace { program: "a debugger".into() })
     } else if event.cause != Cause::Policy as u32 {
         Some(Obstacle::Forbidden { action: action(), path: shown(&file()) })
     } else if event.label == UNKNOWN_LABEL {

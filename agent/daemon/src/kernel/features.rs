@@ -61,6 +61,7 @@ fn misfit(btf: &Btf, hook: &Hook) -> Option<String> {
     let (name, found, is_exact) = match hook.point {
         Point::Tracepoint | Point::Sysctl => return None,
         Point::Lsm | Point::LaterLsm => (hook.program, btf.hook_arguments(hook.program), false),
+        Point::OtherLsm(name) => (name, btf.hook_arguments(name), false),
         Point::Function(name) => (name, btf.arguments(name), true),
     };
     let Some(found) = found else {

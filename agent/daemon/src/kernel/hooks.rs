@@ -26,6 +26,8 @@ pub enum Point {
     Lsm,
     /// The same. A kernel that lacks it sends the operation through another, or has no such one.
     LaterLsm,
+    /// An LSM hook that has a second program.
+    OtherLsm(&'static str),
     /// One of [`TRACED`], which must take exactly the listed arguments.
     Function(&'static str),
     Tracepoint,
@@ -41,6 +43,8 @@ pub enum Wanted {
     /// While an object has `sockets = true`.
     ForSockets,
     ToRevalidateSockets,
+    /// While the top of a filesystem is in an object, and nothing else checks listing it.
+    ForListing,
 }
 
 /// Which of the hooks that cost the most are needed.
@@ -49,10 +53,11 @@ pub struct Needs {
     pub revalidation: bool,
     pub servers: bool,
     pub sockets: bool,
+    pub listing: bool,
 }
 
 impl Needs {
-    pub const ALL: Self = Self { revalidation: true, servers: true, sockets: true };
+    pub const ALL: Self = Self { revalidation: true, servers: true, sockets: true, listing: true };
 
     #[must_use]
     pub fn or(self, other: Self) -> Self {
@@ -60,6 +65,7 @@ impl Needs {
             revalidation: self.revalidation || other.revalidation,
             servers: self.servers || other.servers,
             sockets: self.sockets || other.sockets,
+            listing: self.listing || other.listing,
         }
     }
 
@@ -69,6 +75,7 @@ impl Needs {
             Wanted::ToRevalidate => self.revalidation,
             Wanted::ForServers => self.servers,
             Wanted::ForSockets => self.sockets,
+            Wanted::ForListing => self.listing,
             Wanted::ToRevalidateSockets => self.sockets && self.revalidation,
         }
     }
@@ -118,6 +125,10 @@ pub const HOOKS: &[Hook] = &[
     lsm("mmap_file", &["file"]),
     lsm("file_mprotect", &["vm_area_struct"]),
     lsm(VITAL, &["file"]),
+    Hook {
+        wanted: Wanted::ForListing,
+        ..hook("guard_listing", Point::OtherLsm("file_permission"), &["file"])
+    },
     Hook { wanted: Wanted::ToRevalidate, ..lsm("file_permission", &["file"]) },
     Hook {
         wanted: Wanted::ForServers,

@@ -27,7 +27,8 @@ static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
 pub const UNGOVERNED: &str = ".bss";
 const OWN_MAPS: [&str; 6] =
     ["IMAGE", UNGOVERNED, "TAI_OFFSET", "REPORTED", "WAITING", "FLAGS_DISTANCE"];
-const SHARED_MAPS: [&str; 6] = ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED"];
+const SHARED_MAPS: [&str; 8] =
+    ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES"];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
 const UNCONFINED: &str = "unconfined";
 const SHARED: &str = "maps-1";

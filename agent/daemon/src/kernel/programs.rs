@@ -136,7 +136,10 @@ impl Programs {
             Some(btf) => btf,
             None => btf.insert(Btf::from_sys_fs()?),
         };
-        let target = if let Point::Function(function) = hook.point { function } else { name };
+        let target = match hook.point {
+            Point::Function(target) | Point::OtherLsm(target) => target,
+            _ => name,
+        };
         let loaded = match program {
             Program::Lsm(program) => program.load(target, btf),
             Program::FEntry(program) => program.load(target, btf),

@@ -75,6 +75,26 @@ impl Tasks {
         }
     }
 
+    /// The debuggers from other sessions that hold a process of `session`, each with its pid.
+    pub fn tracers(&mut self, session: Ticket) -> Result<Vec<(u32, Ticket)>> {
+        let (mut tracers, mut position) = (Vec::new(), 0);
+        let own = Process::open(std::process::id())?;
+        loop {
+            let command = Command {
+                verb: Command::FIND_TRACER,
+                ticket: session,
+                label: position,
+                ..Command::default()
+            };
+            let (done, _) = self.command(command, || own.signal(0))?;
+            if done.outcome != Command::TRACED {
+                return Ok(tracers);
+            }
+            tracers.push(((done.label >> 32) as u32, done.ticket));
+            position = done.label & u64::from(u32::MAX);
+        }
+    }
+
     /// The hook refuses the open, so even a device or a FIFO is safe to ask about. The inner
     /// result is the open's own where it never reached the hook.
     pub fn identify(

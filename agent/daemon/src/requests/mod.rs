@@ -5,6 +5,7 @@ mod caller;
 mod history;
 mod reports;
 mod sessions;
+mod tracers;
 
 use std::os::fd::BorrowedFd;
 use std::rc::Rc;

@@ -7,11 +7,12 @@ use rbac_common::limits::SESSIONS;
 use rbac_common::task::Ticket;
 use rbac_host::accounts::can_become_root;
 use rbac_model::engine::{Engine, Opening, Reason, Refusal, SessionId, Wanted};
-use rbac_model::policy::{Mode, Name, Person};
+use rbac_model::policy::{Name, Person};
 use rbac_protocol::{Open, Roles, reports};
 
 use super::caller::Caller;
 use super::reports::session_report;
+use super::tracers::Tracers;
 use crate::audit::notes::about_role;
 use crate::audit::{Kind, Record};
 use crate::core::Core;
@@ -68,14 +69,10 @@ async fn try_open(
     if caller.ticket.is_sealed() {
         return Err(Engine::sealed(caller.ticket.session()).into());
     }
-    let refuse_traced = core.engine.policy().mode == Mode::Enforce;
     let status = fs::read(format!("/proc/{}/status", caller.peer.pid))
         .context("cannot look at the calling process")?;
     let says = |line: &[u8]| status.split(|byte| *byte == b'\n').any(|it| it == line);
-    // The kernel checks again. Asking first keeps the refusal from using up an approval.
-    if refuse_traced && !says(b"TracerPid:\t0") {
-        return Err(traced().into());
-    }
+    let tracers = Tracers::of_process(core, &status);
     let left = caller.session.and_then(|id| Some((id, core.engine.session(id).ok()?)));
     if left.is_some_and(|(_, session)| session.is_kill_pending() || !says(b"Threads:\t1")) {
         let message =
@@ -112,9 +109,15 @@ async fn try_open(
     let id = core
         .change(|engine| {
             engine.update_groups(person);
-            engine.open_session(opening.clone())
+            let id = engine.open_session(opening.clone())?;
+            tracers.refuse_lending(engine, id).map(|()| id)
         })
         .await?;
+    tracers.log_lending(core, id);
+    // For a debugger that has come meanwhile.
+    let refuse_traced = says(b"TracerPid:\t0")
+        && core.engine.policy().denies_anything()
+        && !core.engine.session(id)?.activations.is_empty();
 
     let ticket = Ticket::new(id, slot, core.engine.session(id)?.confined, open.sealed);
     let failure = match core.kernel.tasks.join(&caller.peer.process, ticket, refuse_traced) {
@@ -155,7 +158,7 @@ pub async fn activate(
     session: Option<SessionId>,
 ) -> Result<reports::Session, Failure> {
     let id = target(core, caller, session, false)?;
-    let wanted = wanted(roles);
+    let (wanted, tracers) = (wanted(roles), Tracers::of_session(core, id)?);
     let is_confined = |id| core.engine.session(id).is_ok_and(|session| session.confined);
     let activated = if caller.ticket.is_sealed() {
         Err(Engine::sealed(caller.ticket.session()).into())
@@ -169,12 +172,14 @@ pub async fn activate(
     } else {
         core.change(|engine| {
             engine.update_groups(&caller.person);
-            engine.activate(id, &wanted)
+            engine.activate(id, &wanted)?;
+            tracers.refuse_lending(engine, id)
         })
         .await
     };
     log_refusal(core, &activated, caller.user(), caller.uid, &wanted.roles);
     activated?;
+    tracers.log_lending(core, id);
     session_report(core, id)
 }
 

@@ -307,6 +307,7 @@ impl Survey {
             revalidation: self.policy.revalidate,
             servers: self.governs_servers,
             sockets: self.policy.governs_sockets(),
+            listing: !self.policy.revalidate && self.layout.governs_a_root(),
         }
     }
 

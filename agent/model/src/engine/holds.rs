@@ -115,6 +115,19 @@ impl Engine {
             .any(|hold| roles.contains(&hold.role) && hold.during.timeline.contains(self.now()))
     }
 
+    /// A role of `session` that `other` lacks, or loses sooner.
+    pub fn role_beyond(&self, session: &Session, other: Option<&Session>) -> Option<RoleId> {
+        let theirs = other.map(|other| self.holds(other)).unwrap_or_default();
+        let is_covered = |hold: &Hold| {
+            let mut alike =
+                theirs.iter().filter(|it| it.role == hold.role && it.expires >= hold.expires);
+            alike.any(|it| {
+                hold.during.timeline.without(&it.during.timeline).first_from(self.now()).is_none()
+            })
+        };
+        self.holds(session).into_iter().find(|hold| !is_covered(hold)).map(|hold| hold.role)
+    }
+
     fn span(&self, session: &Session, activation: &Activation) -> Option<Span> {
         let role = self.policy.roles.id(&activation.role)?;
         let window = self.foreseen_window(session, activation, &self.forecast().possible);

@@ -78,6 +78,7 @@ impl Remains {
             for table in sections("paths").flat_map(Node::items) {
                 let name = table.get("object").and_then(|it| words(it).pop()).unwrap_or("paths");
                 let claim = defined.get(name).cloned().unwrap_or_else(|| SalvagedPath {
+                    sockets: false,
                     object: name.to_owned(),
                     at: table.at,
                     is_audited: audits_domain,

@@ -1,0 +1,76 @@
+//! Ioctls, of which the hooks see only the request's number.
+
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use rbac_common::event::{Action, Cause};
+use rbac_common::image::{Place, Row};
+use rbac_common::kernel::Field::*;
+use rbac_common::ops::Ops;
+use rbac_common::table::{Key, find};
+
+use super::files::is_ungoverned_channel;
+use crate::abi::*;
+use crate::guard::{Outcome, enforce, forbid, guard, strictest_if_adrift};
+use crate::image::Current;
+use crate::locate::locate_file;
+use crate::memory::{Address, argument, pointer_argument};
+
+#[lsm(hook = "file_ioctl")]
+pub fn file_ioctl(context: LsmContext) -> i32 {
+    guard_ioctl(&context)
+}
+
+#[lsm(hook = "file_ioctl_compat")]
+pub fn file_ioctl_compat(context: LsmContext) -> i32 {
+    guard_ioctl(&context)
+}
+
+/// Attribute ioctls work on a descriptor opened for reading, so any request that is not known
+/// to be a query needs `write`.
+#[inline(always)]
+fn guard_ioctl(context: &LsmContext) -> i32 {
+    let file = pointer_argument::<0>(context);
+    let request = argument::<1>(context) as u32;
+    let inode = file.follow(FileInode);
+    if inode.follow(InodeSuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
+        return 0;
+    }
+    let kind = inode.read::<u16>(InodeMode) & S_IFMT;
+    let is_stored = kind == S_IFREG || kind == S_IFDIR;
+    if is_stored && (request >> 8 == IOC_TYPE_TERMINAL || maintains_filesystem(request)) {
+        return 0;
+    }
+    let is_query = (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY)
+        || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP)
+        || (is_stored && is_xfs_query(request));
+    let wanted = if is_query { Ops::READ } else { Ops::WRITE };
+    enforce(
+        #[inline(always)]
+        |image| {
+            let (place, dentry) = locate_file(image, file);
+            if is_ungoverned_channel(file, place) {
+                return Ok(());
+            }
+            if is_stored && trades_blocks(request) {
+                forbid_extent_swap(image, dentry, place)?;
+            }
+            let place = strictest_if_adrift(image, place, dentry, wanted);
+            guard(image, place, dentry, wanted, Action::Ioctl)
+        },
+    )
+}
+
+/// These trade blocks with a second file that no hook checks in full, and that may be in any object of
+/// the filesystem.
+#[inline(always)]
+fn forbid_extent_swap(image: &Current, dentry: Address, place: Place) -> Outcome {
+    let device = dentry.follow(DentrySuper).read(SuperDevice);
+    let root = match find(image, &Key::filesystem(device)) {
+        Ok(0) => place,
+        listed => Place(listed.unwrap_or(Place::UNKNOWN.0)),
+    };
+    if root.row() == Row::OUTSIDE {
+        return Ok(());
+    }
+    forbid(image, dentry, [place, root], Action::Ioctl, Cause::Unmediated)
+}

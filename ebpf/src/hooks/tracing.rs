@@ -1,0 +1,183 @@
+//! One process reaching into another. It is refused only where that would lend a role, or lead out
+//! of a sealed or confined session.
+
+use aya_ebpf::helpers::generated::bpf_get_current_uid_gid;
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use rbac_common::event::{Action, Cause};
+use rbac_common::image::{Image, Row};
+use rbac_common::kernel::Field::*;
+use rbac_common::ops::Ops;
+use rbac_common::task::Ticket;
+use rbac_common::verdict::{Verdict, has_roles_of, is_confined};
+
+use crate::abi::*;
+use crate::guard::{Outcome, Refusal, enforce};
+use crate::image::{Current, KernelClock};
+use crate::memory::{Address, Typed, argument, pointer_argument};
+use crate::report::{report, with_other_pid};
+use crate::session::{current, is_capable, ticket_of};
+use crate::syscall;
+use crate::tracers::{Noted, note_memory, note_tracer, owner_of_memory};
+
+/// What the kernel's one check is being made for.
+#[derive(Clone, Copy, PartialEq)]
+enum Reach {
+    /// Figures and names: `maps`, `smaps`, `io`, `fdinfo`, `ns`, and where a descriptor leads.
+    Figures,
+    /// A little of what the target holds: `environ`, `stack` and `syscall`.
+    Glimpse,
+    /// Opening its pipes and memfds through `/proc/PID/fd`, or sampling it with perf.
+    Channel,
+    /// `process_vm_readv`, `process_vm_writev` and `pidfd_getfd`.
+    Once,
+    /// Opening `/proc/PID/mem`.
+    Memory,
+    Debugger,
+}
+
+#[lsm(hook = "ptrace_access_check")]
+pub fn ptrace_access_check(context: LsmContext) -> i32 {
+    let reach = reach_of(argument::<1>(&context));
+    if reach == Reach::Figures
+        || (reach == Reach::Glimpse && (is_root() || is_capable(CAP_SYS_PTRACE)))
+    {
+        return 0;
+    }
+    enforce(
+        #[inline(always)]
+        |image| guard_reach(image, current(), pointer_argument::<0>(&context), reach),
+    )
+}
+
+#[lsm(hook = "ptrace_traceme")]
+pub fn ptrace_traceme(context: LsmContext) -> i32 {
+    enforce(
+        #[inline(always)]
+        |image| guard_reach(image, pointer_argument::<0>(&context), current(), Reach::Debugger),
+    )
+}
+
+#[inline(always)]
+fn reach_of(mode: u64) -> Reach {
+    let (attaches, is_for_file) = (mode & PTRACE_MODE_ATTACH != 0, mode & PTRACE_MODE_FSCREDS != 0);
+    if !is_for_file {
+        return match syscall::entered() {
+            (false, SYS_PTRACE | SYS_X32_PTRACE) | (true, SYS32_PTRACE) => Reach::Debugger,
+            _ if attaches => Reach::Once,
+            (false, SYS_PERF_EVENT_OPEN) | (true, SYS32_PERF_EVENT_OPEN) => Reach::Channel,
+            _ => Reach::Figures,
+        };
+    }
+    let lookup = current().address().follow(TaskLookup);
+    if attaches {
+        return if lookup.is_null() { Reach::Glimpse } else { Reach::Memory };
+    }
+    if lookup.is_null() {
+        return Reach::Figures;
+    }
+    if lookup.read::<u32>(LookupDepth) == 0 {
+        let name: [u8; 8] = lookup.follow(LookupDentry).follow(DentryName).load();
+        return if name == *b"environ\0" { Reach::Glimpse } else { Reach::Figures };
+    }
+    // A link at the end of a path is the only one on the stack, whose entries begin with a path.
+    // One before the end can only lead to a directory.
+    let link = lookup.follow(LookupStack).follow(PathDentry);
+    let directory: [u8; 3] = link.follow(DentryParent).follow(DentryName).load();
+    let is_descriptor = directory == *b"fd\0" || directory == *b"map";
+    if is_descriptor && !syscall::is_one_of(SYS_LOOKS) { Reach::Channel } else { Reach::Figures }
+}
+
+#[inline(always)]
+fn guard_reach(image: &Current, tracer: Typed, target: Typed, reach: Reach) -> Outcome {
+    let ours = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
+    let theirs = ticket_of(target).map_err(|_| Refusal::Denied)?;
+    // System services open other processes' descriptors, such as the standard output of init.
+    if reach == Reach::Channel && is_root() && !ours.is_sealed() && !is_confined(image, ours) {
+        return Ok(());
+    }
+    // Looking leads nowhere, so only what it would lend counts.
+    let asker = if reach == Reach::Glimpse { ours.unsealed() } else { ours };
+    if ours != theirs
+        && rbac_guard_reach(image.generation(), asker.0, theirs.0, target.address().0) != 0
+    {
+        return Err(Refusal::Denied);
+    }
+    let is_noted = match reach {
+        Reach::Memory => {
+            let file = current().follow(TaskLookup).follow(LookupDentry);
+            note_memory(file.follow(DentryInode), target, theirs)
+        }
+        Reach::Debugger if ours != theirs && theirs.session() != 0 => note_tracer(tracer, theirs),
+        _ => true,
+    };
+    if is_noted || !is_enforcing(image) { Ok(()) } else { Err(Refusal::OutOfMemory) }
+}
+
+/// Each use of a `/proc/PID/mem` is judged as its open was. True for any other file.
+#[inline(always)]
+pub fn may_use_memory(file: Typed) -> bool {
+    let owner = owner_of_memory(file.follow(FileInode));
+    owner.is_null() || rbac_guard_memory(owner.0) == 0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_guard_memory(owner: u64) -> u32 {
+    let Some(generation) = Current::get().map(|image| image.generation()) else { return 1 };
+    let Ok(ours) = ticket_of(current()) else { return 1 };
+    let owner: Noted = Address(owner).load();
+    let theirs = owner.last_ticket();
+    if ours == theirs { 0 } else { rbac_guard_reach(generation, ours.0, theirs.0, owner.task.0) }
+}
+
+/// Zero to let a task with the ticket `ours` into `target`, whose ticket is another.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, target: u64) -> u32 {
+    let verdict = match rbac_judge_reach(generation, ours, theirs) {
+        verdict if verdict == Verdict::Allow as u32 => return 0,
+        verdict if verdict == Verdict::WouldDeny as u32 => Verdict::WouldDeny,
+        _ => Verdict::Deny,
+    };
+    let target = Address(target);
+    let program = target.follow(TaskMemory).follow(MemoryExe).follow(FileDentry);
+    let ops = with_other_pid(Ops::NONE, target.read(TaskProcess));
+    let session = Ticket(theirs).session();
+    report(session, program, ops, Action::Trace as u32, verdict, Cause::OtherSession);
+    u32::from(verdict == Verdict::Deny)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_judge_reach(generation: u32, ours: u64, theirs: u64) -> u32 {
+    let (ours, theirs) = (Ticket(ours), Ticket(theirs));
+    let Some(image) = Current::of(generation) else { return Verdict::Deny as u32 };
+    let Some(flags) = image.row(Row::OUTSIDE).map(|row| row.flags) else {
+        return Verdict::Deny as u32;
+    };
+    // A session stays confined under a policy that confines nobody any more.
+    let confined = is_confined(&image, ours);
+    let is_enforced = flags & Row::HOOKS_NEEDED != 0 || (confined && flags & Row::AUDIT_ONLY == 0);
+    let refusal = if is_enforced { Verdict::Deny } else { Verdict::WouldDeny } as u32;
+    if ours == Ticket::AGENT || (flags & Row::GOVERNS == 0 && !confined) {
+        Verdict::Allow as u32
+    } else if confined || ours.is_sealed() || theirs == Ticket::AGENT {
+        refusal
+    } else if has_roles_of(&image, &KernelClock, ours, theirs) {
+        Verdict::Allow as u32
+    } else {
+        refusal
+    }
+}
+
+#[inline(always)]
+pub fn is_enforcing(image: &Current) -> bool {
+    image.row(Row::OUTSIDE).is_none_or(|row| row.has(Row::HOOKS_NEEDED))
+}
+
+#[inline(always)]
+fn is_root() -> bool {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_get_current_uid_gid() as u32 == 0 }
+}
