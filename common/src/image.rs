@@ -195,6 +195,11 @@ pub struct Session {
 }
 assert_size!(Session, CELL_BYTES);
 
+impl Session {
+    /// In the `id` of a service's session that has been ended, whose tasks must join no other.
+    pub const ENDED: u64 = 1 << 63;
+}
+
 /// A role whose grants a session has, by activation or by inheritance.
 #[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
 #[repr(C)]

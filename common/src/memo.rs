@@ -16,6 +16,7 @@ pub struct Memo {
     /// The session's slot, and what it held.
     pub slot_index: u32,
     pub slot: Slot,
+    /// The task's login uid, since setting that takes it out of a service's session.
     pub reserved: u32,
     pub validity: Validity,
 }

@@ -68,6 +68,12 @@ impl Key {
         Self::new(32, device as u64, [index as u64, 0])
     }
 
+    /// Gives the start of the automaton for units' names, if the policy has services. Its answer is
+    /// the index of the 64-bit word that has the unit's [`Ticket`](crate::task::Ticket).
+    pub const fn unit_names() -> Self {
+        Self::new(33, 0, [0, 0])
+    }
+
     /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].
     pub const fn grant(role: u32, object: u32, by_level: bool) -> Self {
         Self::grant_of_kind(role, object, by_level as u32)

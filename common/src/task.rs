@@ -23,6 +23,9 @@ impl Ticket {
     // session's record is lost.
     const CONFINED: u64 = 1;
     const SEALED: u64 = 2;
+    const SERVICE: u64 = 8;
+    const ADMITS_LOGINS: u64 = 16;
+    const STARTING: u64 = 32;
 
     pub const fn new(session: u64, slot: u32, confined: bool, sealed: bool) -> Self {
         let flags = (Self::CONFINED * confined as u64) | (Self::SEALED * sealed as u64);
@@ -49,6 +52,43 @@ impl Ticket {
     pub const fn is_sealed(self) -> bool {
         self.0 & Self::SEALED != 0
     }
+
+    #[must_use]
+    pub const fn of_service(self, admits_logins: bool) -> Self {
+        Self(self.0 | Self::SERVICE | (Self::ADMITS_LOGINS * admits_logins as u64))
+    }
+
+    pub const fn is_service(self) -> bool {
+        self.0 & Self::SERVICE != 0
+    }
+
+    /// The service is one such as sshd, which takes on a user's ids only for that user's login.
+    pub const fn admits_logins(self) -> bool {
+        self.0 & Self::ADMITS_LOGINS != 0
+    }
+
+    /// Only a service's ticket can be.
+    #[must_use]
+    pub const fn starting(self, is_starting: bool) -> Self {
+        Self(self.0 & !Self::STARTING | (Self::STARTING * (is_starting & self.is_service()) as u64))
+    }
+
+    /// The task is still systemd's own code, which prepares to run the unit's program. It has the
+    /// service's roles, and is not confined yet.
+    pub const fn is_starting(self) -> bool {
+        self.0 & Self::STARTING != 0
+    }
+
+    #[must_use]
+    pub const fn unconfined(self) -> Self {
+        Self(self.0 & !Self::CONFINED)
+    }
+
+    /// In no session, but as sealed and confined as before.
+    #[must_use]
+    pub const fn without_session(self) -> Self {
+        Self(self.0 & (Self::CONFINED | Self::SEALED))
+    }
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -62,6 +102,25 @@ pub struct Task {
     pub reserved: [u64; 40],
 }
 assert_size!(Task, 400);
+
+impl Task {
+    const APART: usize = 38;
+    /// This word of `reserved` is nonzero while the task runs the very program that its unit names.
+    pub const FIRST_PROGRAM: usize = 39;
+
+    /// The task is a login, or has entered a unit's cgroup without systemd. Neither it nor its
+    /// children ever join a service.
+    pub const fn is_apart(&self) -> bool {
+        self.reserved[Self::APART] != 0
+    }
+
+    pub const fn set_apart(&mut self) {
+        self.reserved[Self::APART] = 1;
+    }
+}
+
+/// A task that queues signal 0 with this value says that it is a login, and leaves its service.
+pub const LOGIN_SIGNAL_VALUE: u64 = u64::from_le_bytes(*b"rbaclogn");
 
 /// How the daemon has a hook act for it: it stores this, makes a system call, and reads it back.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -84,6 +143,14 @@ impl Command {
     /// The next open with [`Self::IDENTIFY_FLAG`] is denied, and fills in `identity` and the
     /// object's `label`.
     pub const IDENTIFY: u32 = 2;
+    /// Each thread that is signalled gets the service's `ticket`, or none, if it is in the cgroup
+    /// whose id is `label` by systemd's doing. Zero stands for systemd itself. `outcome` counts those
+    /// that had another.
+    pub const ADOPT: u32 = 3;
+    /// The same, for threads in no session only.
+    pub const ADOPT_IDLE: u32 = 4;
+    /// The same for a cgroup that gives no ticket: a thread loses one only if its service has gone.
+    pub const RELEASE: u32 = 5;
     /// `O_ASYNC`, which means nothing to `open`. Other opens need not look for a command.
     pub const IDENTIFY_FLAG: u32 = crate::kernel::O_ASYNC;
 

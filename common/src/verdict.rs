@@ -38,7 +38,7 @@ impl Memo {
 
 #[inline(always)]
 pub fn is_confined(image: &impl Image, ticket: Ticket) -> bool {
-    ticket.is_confined() || slot_of(image, ticket).is_confined()
+    (ticket.is_confined() || slot_of(image, ticket).is_confined()) && !ticket.is_starting()
 }
 
 #[inline(always)]
@@ -76,7 +76,7 @@ fn judge(
     wanted: Ops,
     validity: &mut Validity,
 ) -> Verdict {
-    let confined = ticket.is_confined() || slot.is_confined();
+    let confined = (ticket.is_confined() || slot.is_confined()) && !ticket.is_starting();
     let Some(row) = image.row(row) else { return Verdict::Deny };
     if ticket == Ticket::AGENT || (row.object == Row::OUTSIDE && !confined) {
         return Verdict::Ungoverned;

@@ -66,6 +66,12 @@ pub const CAP_SYS_PTRACE: u32 = 1 << 19;
 pub const CAP_SYS_ADMIN: u32 = 1 << 21;
 pub const CAP_SETFCAP: u32 = 1 << 31;
 
+/// The ids are changed by plain `setuid` or `setgid`.
+pub const LSM_SETID_ID: u32 = 1;
+/// Where a `siginfo` has the value of a queued signal.
+pub const SIGINFO_VALUE: u64 = 24;
+pub const NO_LOGIN_UID: u32 = u32::MAX;
+
 pub const CLONE_THREAD: u64 = 0x1_0000;
 pub const PF_EXITING: u32 = 0x4;
 pub const PF_IO_WORKER: u32 = 0x10;

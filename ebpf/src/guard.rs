@@ -67,7 +67,7 @@ pub fn is_plainly_allowed(image: &Current, place: Place, wanted: Ops) -> bool {
     // Most of a host's tasks are in no session. Answering for them here keeps them from displacing
     // other tasks' memos.
     (place.row() == Row::OUTSIDE && has_no_state(task))
-        || memos::allow(image, task.address(), MemoKey::new(place.row(), wanted))
+        || memos::allow(image, task, MemoKey::new(place.row(), wanted))
 }
 
 #[inline(always)]

@@ -45,7 +45,11 @@ mod symlinks;
 #[cfg(target_arch = "bpf")]
 mod syscall;
 #[cfg(target_arch = "bpf")]
+mod tickets;
+#[cfg(target_arch = "bpf")]
 mod tracers;
+#[cfg(target_arch = "bpf")]
+mod units;
 #[cfg(target_arch = "bpf")]
 mod walk;
 

@@ -10,17 +10,19 @@ use rbac_common::memo::{Memo, MemoKey, OwnedMemo};
 use rbac_common::task::Ticket;
 
 use crate::image::{Current, KernelClock};
-use crate::memory::{Address, repeat};
+use crate::memory::{Address, Typed, repeat};
 use crate::runtime::{barrier, swap};
-use crate::session::{current, ticket_of};
+use crate::session::{current, login_uid, ticket_of};
 
 #[inline(always)]
-pub fn allow(image: &Current, task: Address, question: MemoKey) -> bool {
+pub fn allow(image: &Current, task: Typed, question: MemoKey) -> bool {
+    let (login, task) = (login_uid(task), task.address());
     let entry = entry(image, task, question.index());
     // SAFETY: the entry is inside the front page, and any bytes suit it. If another task writes it
     // meanwhile, the answer is thrown away.
     unsafe {
-        let allows = (*entry).memo.allows(image, &KernelClock, question);
+        let memo = &(*entry).memo;
+        let allows = memo.reserved == login && memo.allows(image, &KernelClock, question);
         barrier();
         allows && (&raw const (*entry).owner).read_volatile() == task.0
     }
@@ -40,6 +42,7 @@ pub fn keep(image: &Current, ticket: Ticket, memo: Memo) {
         owner.write_volatile(0);
         barrier();
         (*entry).memo = memo;
+        (*entry).memo.reserved = login_uid(current());
         swap(&mut *owner, task.0);
         // The task may be moved to another session meanwhile. Either this check sees the new
         // ticket, or the move's `forget` sees the owner, so no memo outlives its ticket.

@@ -5,8 +5,9 @@ use rbac_common::event::Origin;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::NAME_BYTES;
 
-use crate::memory::{Address, exists, repeat};
-use crate::session::current;
+use crate::memory::{Address, repeat};
+use crate::session::{current, has_login_uid};
+use crate::units::cgroup_of;
 
 /// How many cgroups may lie above a task's.
 const DEPTH: u32 = 64;
@@ -15,12 +16,12 @@ const SLICE: u64 = u64::from_le_bytes(*b".slice\0\0");
 /// The directory of the task's cgroup.
 #[inline(always)]
 pub fn cgroup() -> Address {
-    current().address().follow(TaskCgroups).follow(CgroupsDefault).follow(CgroupNode)
+    cgroup_of(current().address()).follow(CgroupNode)
 }
 
 #[inline(always)]
 pub fn is_login() -> u64 {
-    u64::from(exists(TaskLoginUid) && current().address().read::<u32>(TaskLoginUid) != u32::MAX)
+    u64::from(has_login_uid(current()))
 }
 
 #[inline(always)]

@@ -54,3 +54,14 @@ pub fn swap(word: &mut u64, mut value: u64) -> u64 {
     unsafe { asm!("r0 = xchg_64(r1 + 0, r0)", inout("r0") value, in("r1") word) };
     value
 }
+
+/// Atomically stores `new` in `word` if that holds `old`, and returns whether it did.
+#[inline(always)]
+pub fn swap_if(word: &mut u64, old: u64, new: u64) -> bool {
+    let mut found = old;
+    // SAFETY: `word` is an aligned, writable word, and nothing else is touched.
+    unsafe {
+        asm!("r0 = cmpxchg_64(r1 + 0, r0, r2)", inout("r0") found, in("r1") word, in("r2") new);
+    }
+    found == old
+}

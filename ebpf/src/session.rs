@@ -5,9 +5,10 @@ use rbac_common::kernel::Field::*;
 use rbac_common::task::{Task, Ticket};
 use rbac_common::verdict::Clock;
 
+use crate::abi::NO_LOGIN_UID;
 use crate::image::KernelClock;
 use crate::maps::{CENSUS, NOTICES, TASKS};
-use crate::memory::Typed;
+use crate::memory::{Address, Typed, exists};
 use crate::runtime::{fetch_add, swap};
 
 /// The task's storage could not be read, so it may be confined.
@@ -44,7 +45,32 @@ pub fn state_of(task: Typed) -> Result<Option<&'static mut Task>, Unknown> {
 
 #[inline(always)]
 pub fn ticket_of(task: Typed) -> Result<Ticket, Unknown> {
-    Ok(state_of(task)?.map_or(Ticket::NONE, |state| state.ticket))
+    let ticket = state_of(task)?.map_or(Ticket::NONE, |state| state.ticket);
+    // No hook sees a login uid being set, so it is looked for at each use.
+    Ok(if ticket.is_service() && has_login_uid(task) { as_login(task, ticket) } else { ticket })
+}
+
+/// The host's PID 1, and no container's.
+#[inline(always)]
+pub fn is_init(task: Address) -> bool {
+    task.read::<u32>(TaskProcess) == 1
+}
+
+#[inline(always)]
+pub fn login_uid(task: Typed) -> u32 {
+    if exists(TaskLoginUid) { task.read(TaskLoginUid) } else { NO_LOGIN_UID }
+}
+
+#[inline(always)]
+pub fn has_login_uid(task: Typed) -> bool {
+    login_uid(task) != NO_LOGIN_UID
+}
+
+/// Anyone may set a login uid, so only root is freed by it.
+#[inline(always)]
+pub fn as_login(task: Typed, ticket: Ticket) -> Ticket {
+    let is_root = task.follow(TaskCredentials).read::<u32>(CredentialsUid) == 0;
+    if is_root { Ticket::NONE } else { ticket.without_session() }
 }
 
 /// Counts the task under `ticket` alone. The swap makes it safe to race with the task's exit,

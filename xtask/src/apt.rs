@@ -47,8 +47,7 @@ impl Archive {
             return Ok(archive);
         }
         let mut sources = bookworm_sources()?;
-        let main = sources.iter().find_map(|line| line.strip_suffix(" bookworm main"));
-        sources.push(format!("{} {suite} main", main.context("apt lists no Debian 12 archive")?));
+        sources.push(source_of(suite)?);
         for directory in ["lists/partial", "archives/partial", "empty"] {
             fs::create_dir_all(archive.0.join(directory))?;
         }
@@ -106,6 +105,13 @@ impl Archive {
         command.arg("-oAPT::Sandbox::User=root");
         command
     }
+}
+
+/// Another suite of this machine's Debian archive, as a `sources.list` line.
+pub fn source_of(suite: &str) -> Result<String> {
+    let sources = bookworm_sources()?;
+    let main = sources.iter().find_map(|line| line.strip_suffix(" bookworm main"));
+    Ok(format!("{} {suite} main", main.context("apt lists no Debian 12 archive")?))
 }
 
 /// This machine's Debian 12 archives, as `sources.list` lines.

@@ -18,6 +18,8 @@ use crate::setup;
 
 /// A boot option.
 pub const WITH_SYSTEMD: &str = "guest_init=/lib/systemd/systemd";
+/// A boot option that takes Debian 13 for the root filesystem. The kernel passes over it.
+pub const ON_TRIXIE: &str = "guest_suite=trixie";
 
 pub const DEMO: &str = include_str!("../guest/demo");
 
@@ -110,7 +112,9 @@ impl Guest {
             .args(["--create", "--file=files.tar", "--mode=a+rX,go-w", "-C", "files", "."])
             .current_dir(&self.work))?;
 
-        let (image, kernel) = (Image::cached()?, self.kernel.cached()?.directory);
+        let is_trixie = self.boot_options.contains(ON_TRIXIE);
+        let root = if is_trixie { Image::trixie()? } else { Image::cached()?.disk() };
+        let kernel = self.kernel.cached()?.directory;
         let mut qemu = setup::qemu()?;
         qemu.current_dir(&self.work).args(["-nodefaults", "-display", "none", "-m", "3G"]);
         qemu.args(match self.processor {
@@ -125,7 +129,7 @@ impl Guest {
         let hasty = if self.processor == Processor::Emulated { "init_on_alloc=0" } else { "" };
         qemu.arg("-append").arg(format!("{options} {hasty} {}", self.boot_options));
         for (disk, access) in [
-            (image.disk(), "snapshot=on"),
+            (root, "snapshot=on"),
             ("files.tar".into(), "readonly=on"),
             (kernel.join("modules.img"), "readonly=on"),
         ] {

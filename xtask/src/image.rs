@@ -9,6 +9,7 @@ use crate::process::{as_root, run};
 use crate::{apt, cache};
 
 const RECIPE: &str = include_str!("../guest/build-image");
+const TRIXIE: &str = include_str!("../guest/build-trixie");
 const INIT: &str = include_str!("../guest/init");
 
 pub struct Image(PathBuf);
@@ -26,6 +27,19 @@ impl Image {
             Ok(work.join("image"))
         });
         built.map(Self)
+    }
+
+    /// The disk of a small Debian 13.
+    pub fn trixie() -> Result<PathBuf> {
+        let built = cache::entry(&cache::versioned("trixie", (TRIXIE, INIT)), |work| {
+            apt::install(&["mmdebstrap", "e2fsprogs"])?;
+            fs::write(work.join("init"), INIT)?;
+            fs::create_dir(work.join("image"))?;
+            let source = apt::source_of("trixie")?;
+            run(as_root("bash")?.args(["-c", TRIXIE, "build-trixie", &source]).current_dir(work))?;
+            Ok(work.join("image"))
+        });
+        built.map(|directory| Self(directory).disk())
     }
 
     pub fn disk(&self) -> PathBuf {

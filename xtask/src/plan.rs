@@ -1,6 +1,6 @@
 //! Which guest tests run on which kernel, and in which boot.
 
-use crate::guest::WITH_SYSTEMD;
+use crate::guest::{ON_TRIXIE, WITH_SYSTEMD};
 use crate::kernel::Kernel;
 
 /// The tests under this prefix need a boot of their own.
@@ -40,6 +40,11 @@ const OWN_BOOTS: [OwnBoot; 3] = [
 ];
 const PACKAGED: OwnBoot =
     OwnBoot { module: "boot::packaged::", options: &[WITH_SYSTEMD], boots: 2 };
+/// With systemd 252.
+const SERVICES: OwnBoot =
+    OwnBoot { module: "boot::services::", options: &[WITH_SYSTEMD], boots: 2 };
+/// With systemd 257, which starts a unit in another way.
+const SERVICES_ON_TRIXIE: OwnBoot = OwnBoot { options: &[WITH_SYSTEMD, ON_TRIXIE], ..SERVICES };
 /// The package's scripts and units, which are the same on every kernel.
 const PACKAGING: [OwnBoot; 3] = [
     OwnBoot { module: "boot::maintenance::", options: &[WITH_SYSTEMD], boots: 1 },
@@ -87,6 +92,8 @@ impl Plan {
     pub fn rest(&mut self) {
         self.suite(Kernel::Newest);
         self.boot(Kernel::Newest, &PACKAGED);
+        self.boot(Kernel::OLDEST, &SERVICES);
+        self.boot(Kernel::Newest, &SERVICES_ON_TRIXIE);
         // The first release, from which they start, does not run on the newest.
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         for kernel in Kernel::BETWEEN {
@@ -97,7 +104,8 @@ impl Plan {
 
     /// A module with a boot of its own is one story, so it runs whole or not at all.
     pub fn matching(&mut self, kernel: Kernel, filters: &[String]) {
-        for boot in OWN_BOOTS.iter().chain([&PACKAGED]).chain(&PACKAGING) {
+        let services = if kernel == Kernel::Newest { &SERVICES_ON_TRIXIE } else { &SERVICES };
+        for boot in OWN_BOOTS.iter().chain([services, &PACKAGED]).chain(&PACKAGING) {
             if filters.iter().any(|it| it.starts_with(OWN_BOOT) && boot.module.starts_with(it)) {
                 self.boot(kernel, boot);
             }

@@ -16,6 +16,13 @@ pub struct Globs {
 }
 
 impl Globs {
+    /// Makes room for 64-bit words, and returns the index of the first.
+    pub fn set_aside(&mut self, count: usize) -> usize {
+        let first = (FIRST_WORD + self.words.len()) / 2;
+        self.words.resize(self.words.len() + (2 * count).next_multiple_of(STATE_WORDS), 0);
+        first
+    }
+
     /// Returns its start, which is never zero. `answer` is asked with the number of each state, and
     /// gives zero or what a name that ends there means, which must be below [`ANSWER`].
     pub fn add(

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use bytemuck::{Zeroable, cast};
 use rbac_common::image::{self, Slot};
+use rbac_common::task::Ticket;
 use rbac_model::engine::{EnforcedTimeline, Engine, Session, SessionId, State};
 use rbac_model::policy::Name;
 use rbac_model::time::Instant;
@@ -13,6 +14,7 @@ pub type Cell = [u64; 2];
 pub struct Heap {
     end: usize,
     skew: i64,
+    first_ticket: usize,
     timelines: HashMap<EnforcedTimeline, u32>,
     role_sets: HashMap<Vec<Name>, u32>,
 }
@@ -25,13 +27,25 @@ pub struct Patch {
 }
 
 impl Heap {
-    pub(crate) fn new(end: usize, skew: i64) -> Self {
-        Self { end, skew, timelines: HashMap::new(), role_sets: HashMap::from([(Vec::new(), 0)]) }
+    pub(crate) fn new(end: usize, skew: i64, first_ticket: usize) -> Self {
+        Self {
+            end,
+            skew,
+            first_ticket,
+            timelines: HashMap::new(),
+            role_sets: HashMap::from([(Vec::new(), 0)]),
+        }
     }
 
     /// The cell at which the next record goes.
     pub fn end(&self) -> usize {
         self.end
+    }
+
+    /// What each entry of `[services]` hands out, and the 64-bit word of the image for that. These are
+    /// stored after the slots.
+    pub fn tickets(&self, engine: &Engine) -> Vec<(usize, Ticket)> {
+        (self.first_ticket..).zip(crate::services::tickets(engine)).collect()
     }
 
     /// New records for the sessions that differ from `shown`, and for no other.
@@ -86,6 +100,8 @@ impl Heap {
         let fresh = self.role_sets.len() as u32;
         let fingerprint = *self.role_sets.entry(roles).or_insert(fresh);
         let record = self.end + cells.len();
+        let id =
+            if session.is_service() && session.ended { id | image::Session::ENDED } else { id };
         cells.push(cast(image::Session { id, holds: holds.len() as u32, fingerprint }));
         cells.extend(holds);
         self.end += cells.len();

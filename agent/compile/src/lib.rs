@@ -7,6 +7,7 @@ mod globs;
 mod grants;
 mod heap;
 mod places;
+mod services;
 mod table;
 mod trie;
 
@@ -25,6 +26,7 @@ use rbac_common::table::{Bucket, Identity};
 use rbac_model::engine::Engine;
 use rbac_model::paths::patterns_in;
 use rbac_model::policy::{ObjectId, Op};
+pub use services::service_ticket;
 
 /// By the [keys](rbac_model::paths) of normalised paths, as bytes: comparing them by components is many times slower.
 pub type Claims = BTreeMap<OsString, ObjectId>;
@@ -108,6 +110,7 @@ pub struct Compiled {
 pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, TooLarge> {
     let (mut entries, mut globs) = (Vec::new(), globs::Globs::default());
     let rows = places::compile(engine.policy(), layout, &mut entries, &mut globs)?;
+    let first_ticket = services::compile(engine.policy(), &mut entries, &mut globs)?;
     let timelines = grants::compile(engine, &mut entries)?;
     let (seed, buckets) = table::build(entries)?;
 
@@ -129,7 +132,10 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
     header.timelines = cells.len() as u32;
     heap::append_numbered(&mut cells, &timelines);
 
-    let mut heap = Heap::new(cells.len(), skew);
+    let mut heap = Heap::new(cells.len(), skew, first_ticket);
+    for (word, ticket) in heap.tickets(engine) {
+        cells.as_flattened_mut()[word] = ticket.0;
+    }
     for (id, session) in &engine.state().sessions {
         let (slot, record) = heap.append(engine, *id, session);
         cells.extend(record);

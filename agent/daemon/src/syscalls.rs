@@ -36,6 +36,12 @@ impl Process {
     }
 }
 
+/// Sends signal 0 to one thread, which no pidfd can name before Linux 6.9.
+pub fn probe_thread(thread: u32) -> nix::Result<()> {
+    // SAFETY: the call takes two integers.
+    Errno::result(unsafe { libc::syscall(libc::SYS_tkill, thread, 0) }).map(drop)
+}
+
 /// An error counts as readable.
 pub fn is_readable(descriptor: BorrowedFd) -> bool {
     poll(&mut [PollFd::new(descriptor, PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)

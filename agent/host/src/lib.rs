@@ -15,6 +15,7 @@ pub mod policy_files;
 pub mod readiness;
 pub mod required;
 pub mod text;
+pub mod units;
 pub mod zones;
 
 use jiff::tz::TimeZone;

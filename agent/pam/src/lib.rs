@@ -1,5 +1,6 @@
 //! `pam_rbac.so`: the C interface. [`login`] has the decision.
 
+mod announcement;
 mod login;
 mod served;
 

@@ -14,6 +14,7 @@ use rbac_protocol::{Client, Error, Open, Request};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
+use crate::announcement::announce;
 use crate::served;
 
 /// These change ids within a login, and the caller keeps their session. `keep=a,b` adds others.
@@ -81,6 +82,7 @@ impl Login {
                 self.for_administrator(|| vec![readiness::without_daemon().into()]),
             );
         }
+        announce();
         let present = served::arrive(&self.user);
         let (outcome, alarms) = if present.is_empty() {
             self.open_session()

@@ -9,6 +9,7 @@ mod mappings;
 mod moves;
 mod names;
 mod network;
+mod services;
 mod sockets;
 mod sysctl;
 mod tasks;

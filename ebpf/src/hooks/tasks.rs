@@ -3,20 +3,22 @@
 use aya_ebpf::macros::{btf_tracepoint, lsm};
 use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
-use rbac_common::kernel::Field::{TaskFlags, TaskTraced};
+use rbac_common::kernel::Field::TaskTraced;
 use rbac_common::limits::TRACERS;
-use rbac_common::task::{Command, Ticket};
+use rbac_common::task::{Command, LOGIN_SIGNAL_VALUE, Ticket};
 use rbac_common::verdict::slot_of;
 
+use super::services::{adopt, announce_login};
 use super::tracing::is_enforcing;
-use crate::abi::{CLONE_THREAD, PF_EXITING};
+use crate::abi::{CLONE_THREAD, SIGINFO_VALUE};
 use crate::guard::{Refusal, enforce};
 use crate::image::Current;
 use crate::maps::TASKS;
 use crate::memory::{Typed, argument, pointer_argument};
 use crate::memos;
-use crate::runtime::{swap, tracing};
-use crate::session::{count_under, current, has_no_state, state_of, ticket_of};
+use crate::runtime::tracing;
+use crate::session::{count_under, current, has_no_state, is_init, state_of};
+use crate::tickets::{set_ticket, settle_login};
 use crate::tracers::{pid_of, rbac_note_own_tracer, rbac_tracing_ticket};
 
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
@@ -26,9 +28,15 @@ pub fn task_alloc(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             memos::forget(image, pointer_argument::<0>(&context).address());
-            let ticket = ticket_of(current()).map_err(|_| Refusal::OutOfMemory)?;
-            let is_thread = argument::<1>(&context) & CLONE_THREAD != 0;
-            if ticket == Ticket::NONE || (ticket == Ticket::AGENT && !is_thread) {
+            let parent = current();
+            let Some(state) = state_of(parent).map_err(|_| Refusal::OutOfMemory)? else {
+                return Ok(());
+            };
+            settle_login(image, parent, state);
+            let (ticket, is_thread) = (state.ticket, argument::<1>(&context) & CLONE_THREAD != 0);
+            let is_own =
+                ticket == Ticket::AGENT || (ticket.is_service() && is_init(parent.address()));
+            if (ticket == Ticket::NONE && !state.is_apart()) || (is_own && !is_thread) {
                 return Ok(());
             }
             if slot_of(image, ticket).is_kill_pending() {
@@ -41,6 +49,9 @@ pub fn task_alloc(context: LsmContext) -> i32 {
             let child = TASKS.get_or_create(pointer_argument::<0>(&context));
             let child = child.ok_or(Refusal::OutOfMemory)?;
             child.ticket = ticket;
+            if state.is_apart() {
+                child.set_apart();
+            }
             count_under(child, ticket);
             Ok(())
         },
@@ -74,9 +85,19 @@ fn uncount(task: Typed) -> i32 {
 /// sessions' counts stay right even if the task exits or the daemon dies meanwhile.
 #[lsm(hook = "task_kill")]
 pub fn task_kill(context: LsmContext) -> i32 {
+    let value = pointer_argument::<1>(&context).address().plus(SIGINFO_VALUE);
+    if argument::<2>(&context) as u32 == 0 && value.load::<u64>() == LOGIN_SIGNAL_VALUE {
+        return announce_login();
+    }
     let Ok(Some(agent)) = state_of(current()) else { return 0 };
     if agent.command.verb == Command::FIND_TRACER && agent.command.outcome == 0 {
         find_tracer(&mut agent.command);
+        return 0;
+    }
+    if (Command::ADOPT..=Command::RELEASE).contains(&agent.command.verb)
+        && let Some(image) = Current::get()
+    {
+        adopt(&image, &mut agent.command, pointer_argument::<0>(&context));
         return 0;
     }
     if agent.command.verb != Command::JOIN || agent.command.outcome != 0 {
@@ -90,12 +111,7 @@ pub fn task_kill(context: LsmContext) -> i32 {
     let Some(image) = Current::get() else { return 0 };
     let Some(state) = TASKS.get_or_create(target) else { return 0 };
     let ticket = agent.command.ticket;
-    swap(&mut state.ticket.0, ticket.0);
-    memos::forget(&image, target.address());
-    count_under(state, ticket);
-    if target.read::<u32>(TaskFlags) & PF_EXITING != 0 {
-        count_under(state, Ticket::NONE);
-    }
+    set_ticket(&image, target, state, ticket);
     agent.command.outcome = Command::DONE;
     if tracing() {
         debug!(&context, "a task joined session {} in slot {}", ticket.session(), ticket.slot());

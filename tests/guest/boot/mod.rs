@@ -3,6 +3,7 @@
 mod maintenance;
 mod packaged;
 mod required;
+mod services;
 mod soak;
 
 mod without_bpf_lsm {

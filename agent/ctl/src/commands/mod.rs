@@ -13,6 +13,7 @@ mod review;
 mod run;
 mod sessions;
 mod setup;
+mod sudo;
 mod unused;
 
 use rbac_model::event::Fact;
@@ -68,7 +69,12 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Run { session, command } => run::run(context, session, command),
         Command::Shell(session) => run::run(context, session, Vec::new()),
         Command::Activate { roles, terms, session } => {
-            context.ask(Request::Activate { roles: wanted(roles, &terms), session }, sessions::show)
+            let roles = wanted(roles, &terms);
+            let activated =
+                context.client.call(Request::Activate { roles: roles.clone(), session });
+            let session = activated.map_err(|error| sudo::advise(context, error, &roles, &[]))?;
+            context.out.report(&session, |session| sessions::show(&context.out, session));
+            Ok(YES)
         }
         Command::Deactivate { roles, session } => {
             context.ask(Request::Deactivate { roles: names(roles), session }, sessions::show)

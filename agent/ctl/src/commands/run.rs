@@ -10,7 +10,7 @@ use nix::unistd::{Uid, User};
 use rbac_host::accounts::Account;
 use rbac_protocol::{Open, Request, reports};
 
-use super::{Context, wanted};
+use super::{Context, sudo, wanted};
 use crate::cli::NewSession;
 use crate::failure::Outcome;
 
@@ -27,7 +27,10 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
         .transpose()
         .context("cannot look up the account")?
         .flatten();
-    if words.is_empty() {
+    let mut rest: Vec<OsString> = session.sealed.then(|| "--sealed".into()).into_iter().collect();
+    if !words.is_empty() {
+        rest.extend(std::iter::once("--".into()).chain(words.clone()));
+    } else {
         words.push(shell(account.as_ref()));
     }
     let takes_ids = session.user.is_some();
@@ -37,7 +40,10 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
         sealed: session.sealed,
         user: session.user,
     };
-    let opened: reports::Session = context.client.call(Request::Open(open))?;
+    let roles = open.roles.clone();
+    let advise =
+        |error| if takes_ids { error } else { sudo::advise(context, error, &roles, &rest) };
+    let opened: reports::Session = context.client.call(Request::Open(open)).map_err(advise)?;
 
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("RBAC_SESSION", opened.id.to_string());

@@ -23,6 +23,8 @@ pub enum Alarm {
     Survey,
     /// The survey in force has faults.
     Mounts,
+    /// Some running tasks cannot be put in their service's session.
+    Services,
     Directory,
     Copies,
     Upkeep,

@@ -9,9 +9,10 @@ use rbac_model::event::Fact;
 use rbac_model::policy::Person;
 
 use super::Core;
+use super::services::{have_services_changed, open_services};
 use crate::audit::notes;
 use crate::failure::Failure;
-use crate::kernel::Image;
+use crate::kernel::{Image, Sweep};
 use crate::ledger::{Contents, Outcome};
 use crate::policies::Policies;
 use crate::survey::Survey;
@@ -103,6 +104,7 @@ impl Core {
     }
 
     async fn store_and_publish(&mut self, change: &mut Change) -> Result<Outcome> {
+        let has_opened = open_services(&mut change.engine, &self.kernel)?;
         let (engine, skew) = (&change.engine, self.clock.skew);
         let prepared = match &mut change.surveyed {
             Some(new) => {
@@ -116,6 +118,10 @@ impl Core {
             Err(_) if change.is_due => self.must_retry = true,
             lost_or_failed => return lost_or_failed,
         }
+        if has_opened {
+            // The sweep after it raises the alarm.
+            let _ = self.kernel.sweep(engine, Sweep::Before);
+        }
         let published = match &change.surveyed {
             Some(new) => self.publisher.publish(prepared, new.inherited.iter().copied()),
             None => {
@@ -125,6 +131,9 @@ impl Core {
         if published.is_err() {
             let undone = self.ledger.commit(self.contents(&self.engine, &self.policies)).await;
             self.must_retry |= !matches!(undone, Ok(Outcome::Stored));
+            if has_opened {
+                self.sweep_services();
+            }
         }
         published.map(|()| Outcome::Stored)
     }
@@ -148,7 +157,12 @@ impl Core {
             }
             must_kill |= new.is_some_and(|session| session.is_kill_pending());
         }
+        let must_sweep = have_services_changed(self.engine.state(), engine.state());
         self.engine = engine;
+        if must_sweep {
+            self.sweeps = 0;
+            self.sweep_services();
+        }
         if let Some(new) = surveyed {
             self.survey = new.survey;
         }

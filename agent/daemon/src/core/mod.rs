@@ -5,6 +5,7 @@ mod alarms;
 mod commit;
 mod draft;
 mod health;
+mod services;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use rbac_host::mounts::Mount;
 use rbac_model::engine::{Engine, SessionId};
 use rbac_model::time::Instant;
 use rbac_protocol::reports::Time;
+pub use services::open_services;
 
 use crate::audit::Audit;
 use crate::clock::Clock;
@@ -45,6 +47,9 @@ pub struct Core {
     pub doubts_paths: bool,
     /// Something failed or is unfinished, and is tried again shortly.
     must_retry: bool,
+    /// How many sweeps for services' tasks there have been in a row. Zero if no more is due.
+    sweeps: u32,
+    swept_at: std::time::Instant,
 
     pub kernel: Kernel,
     pub publisher: Publisher,
@@ -84,6 +89,8 @@ impl Core {
             is_shut: false,
             doubts_links: false,
             must_retry: false,
+            sweeps: 0,
+            swept_at: std::time::Instant::now(),
             engine,
             clock,
             policies,
@@ -95,6 +102,7 @@ impl Core {
         // A session may have ended unnoticed, or its maps may have been unloaded.
         core.tick_with(core.slots.keys().copied().collect()).await;
         core.kill_pending();
+        core.sweep_services();
         core
     }
 

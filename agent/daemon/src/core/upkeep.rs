@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use rbac_common::event::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
-use rbac_model::engine::{Engine, SessionId};
+use rbac_model::engine::{Engine, Session, SessionId};
 use rbac_model::time::{Instant, SECOND};
 
 use super::{Alarm, Core};
@@ -51,6 +51,7 @@ impl Core {
         if is_retry {
             self.kill_pending();
         }
+        self.sweep_again();
         if self.alarms.has(Alarm::Clock) {
             self.refresh_clock();
         }
@@ -83,6 +84,13 @@ impl Core {
         slots.extend(self.kernel.take_notices());
         self.doubts_links |= slots.contains(&SURVEY_NOTICE);
         self.doubts_paths |= slots.contains(&PATHS_NOTICE);
+        // No notice comes for a service's session that is ended while it is empty.
+        let entries = self.engine.policy().services.keys();
+        let of_services = entries.flat_map(|entry| self.engine.sessions_of(entry));
+        slots.extend(
+            of_services
+                .filter_map(|id| Some(self.engine.session(id).ok().filter(|it| it.ended)?.slot)),
+        );
         let events = self.kernel.take_events();
         let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
 
@@ -90,7 +98,7 @@ impl Core {
             events.iter().map(|it| (it.report.event.boot, Happening::Decision(it))).collect();
         for (slot, id) in slots.iter().filter_map(|slot| self.slots.get_key_value(slot)) {
             let count = self.kernel.task_counts.of(*slot)?;
-            if count.tasks == 0 {
+            if count.tasks == 0 && !self.engine.session(*id).is_ok_and(Session::is_standing) {
                 happenings.push((
                     if count.left_at == 0 { now } else { count.left_at as i64 },
                     Happening::Emptied(*id),
@@ -133,7 +141,8 @@ impl Core {
         if let Some(observation) = observation(entry, engine, &legend) {
             self.audit.observe(observation, Instant(event.wall));
         }
-        let uid = engine.state().sessions.get(&event.session).map_or(event.uid, |it| it.uid);
+        let session = engine.state().sessions.get(&event.session);
+        let uid = session.filter(|it| !it.is_service()).map_or(event.uid, |it| it.uid);
         if let Some(record) =
             self.audit.admits(uid).then(|| decisions::record(entry, engine, &legend))
         {

@@ -4,7 +4,8 @@ use std::rc::Rc;
 use std::sync::{Arc, Weak};
 
 use rbac_model::lint::{self, Vital};
-use rbac_model::load::{Diagnostic, Loaded};
+use rbac_model::load::{Diagnostic, Loaded, Report};
+use rbac_model::policy::Policy;
 use rbac_model::time::Duration;
 use rbac_protocol::reports::Reloaded;
 
@@ -72,6 +73,7 @@ pub async fn install(
             return Err(report.diagnostics().into());
         }
         lint::lockout(&drafted, &vital_files(&path), &mut report);
+        warn_of_aliases(&drafted, &mut report);
         let draft = basis.draft(Arc::new(survey), true)?;
         directory.note_policies(&[basis.policy(), &drafted], &replies);
         let unknown: Vec<Named> = Named::written_in(&drafted, &version.spellings)
@@ -139,6 +141,15 @@ impl Purpose {
             Self::Load { trial: Some(_) } => "try",
             Self::Rollback => "rollback",
             Self::Revision(word) => word,
+        }
+    }
+}
+
+fn warn_of_aliases(policy: &Policy, report: &mut Report) {
+    for (name, entry) in &policy.services {
+        if let Some(unit) = rbac_host::units::behind_alias(name) {
+            let message = format!("{name} is an alias on this host, so its entry gives no roles");
+            report.warn(entry.at, message, format!("write {unit}"));
         }
     }
 }

@@ -108,7 +108,10 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
 
 /// Someone whose account has gone is in no group. One who cannot be looked up keeps hers.
 pub(super) async fn update_everyone(daemon: &Rc<Daemon>) {
-    let users = daemon.core.lock().await.engine.users_in_session();
+    let core = daemon.core.lock().await;
+    let mut users = core.engine.users_in_session();
+    users.retain(|user| !core.engine.policy().services.contains_key(user));
+    drop(core);
     let mut lookups = JoinSet::new();
     for user in users {
         if lookups.len() == AT_ONCE {

@@ -20,10 +20,10 @@ use crate::audit::Audit;
 use crate::background;
 use crate::cli::Arguments;
 use crate::clock::Clock;
-use crate::core::{Alarm, Core, Parts, hooks_do_not_run, switch_hooks_on};
+use crate::core::{Alarm, Core, Parts, hooks_do_not_run, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::kernel::{self, Image, Kernel, Publisher};
+use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
 use crate::ledger::{self, Opened};
 use crate::policies::{Condition, Origin, Policies, Version};
 use crate::survey::{Occasion, Survey, Worker};
@@ -226,6 +226,12 @@ impl Candidate {
             self.image(kernel, skew)
         })?;
         let mut publisher = kernel.install(image)?;
+        if !self.engine.policy().services.is_empty() {
+            // Services that run have their roles before anything is denied. The core sweeps again,
+            // and raises the alarm.
+            kernel.attach_for_tasks(self.survey.needs())?;
+            let _ = kernel.sweep(&self.engine, Sweep::Before);
+        }
         kernel.attach(self.survey.needs())?;
         was_switched_on |= switch_hooks_on(kernel);
         ensure!(kernel.do_hooks_run(), hooks_do_not_run());
@@ -251,6 +257,7 @@ impl Candidate {
         if kernel.was_attached() {
             self.look(kernel)?;
         }
+        open_services(&mut self.engine, kernel)?;
         Image::of(&self.engine, &self.survey.layout, skew)
     }
 

@@ -2,9 +2,11 @@
 
 /// Without this one nothing is shut, and nothing can be tried.
 pub const VITAL: &str = "file_open";
+/// With those before it, this one keeps tasks in their sessions, and denies no access.
+pub const COMMANDS: &str = "task_kill";
 pub const CLOCK: &str = "do_adjtimex";
 /// The kernel's functions that programs attach to, besides its LSM hooks.
-pub const TRACED: [&str; 4] = [CLOCK, "__d_move", "vfs_link", "path_openat"];
+pub const TRACED: [&str; 5] = [CLOCK, "cgroup_attach_task", "__d_move", "vfs_link", "path_openat"];
 /// Those that keep the others' state right. They are detached last.
 pub const UPKEEP: [&str; 5] =
     [CLOCK, "inode_alloc_security", "sb_delete", "task_alloc", "move_dentry"];
@@ -98,7 +100,11 @@ pub const HOOKS: &[Hook] = &[
     lsm("sb_delete", &["super_block"]),
     lsm("task_free", &["task_struct"]),
     lsm("task_alloc", &["task_struct"]),
-    lsm("task_kill", &["task_struct"]),
+    hook("enter_cgroup", Point::Function("cgroup_attach_task"), &["cgroup", "task_struct", ANY]),
+    lsm("bprm_creds_for_exec", &[]),
+    lsm("task_fix_setuid", &[]),
+    lsm("task_fix_setgid", &["cred", "cred", ANY]),
+    lsm(COMMANDS, &["task_struct", "kernel_siginfo", ANY]),
     hook("move_dentry", Point::Function("__d_move"), &["dentry", "dentry", ANY]),
     hook("finish_link", Point::Function("vfs_link"), &["dentry", ANY, "inode", "dentry", ANY]),
     lsm("inode_rename", &["inode", "dentry", "inode", "dentry"]),

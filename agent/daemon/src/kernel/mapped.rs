@@ -12,6 +12,7 @@ use rbac_common::image::{CELL_BYTES, Front, Header, Slot};
 use rbac_common::limits::{IMAGE_BYTES, PAGE_BYTES};
 use rbac_common::ops::Ops;
 use rbac_common::table::{Bucket, Entry, Key, USED};
+use rbac_common::task::Ticket;
 use rbac_compile::{Cell, Compiled, Heap, front};
 
 use super::Plain;
@@ -86,6 +87,10 @@ impl Mapped {
         if let Some(word) = slots.get(index as usize) {
             word.store(slot.0, Ordering::SeqCst);
         }
+    }
+
+    pub fn set_ticket(&self, word: usize, ticket: Ticket) {
+        self.words().get(word).iter().for_each(|word| word.store(ticket.0, Ordering::SeqCst));
     }
 
     /// Lets the hooks remember places, unless one of them has stopped that meanwhile.

@@ -14,6 +14,7 @@ mod publisher;
 mod switch;
 mod tasks;
 mod ungoverned;
+mod units;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
@@ -31,11 +32,13 @@ pub use publisher::{Image, Publisher};
 use rbac_common::event::{Counters, Event, MoveReport};
 use rbac_common::limits::EVENT_RING_BYTES;
 use rbac_host::readiness::{self, Grade};
+use rbac_model::engine::Engine;
 use rbac_model::time::SECOND;
 use switch::Switch;
 use tasks::TaskCounts;
 pub use tasks::{Exemption, Joined, Tasks};
 use ungoverned::Ungoverned;
+pub use units::Sweep;
 
 /// The kernel skips a tracing program while another task is preempted inside it.
 const TRIES: usize = 100;
@@ -187,6 +190,16 @@ impl Kernel {
             bail!(gap);
         }
         Ok(())
+    }
+
+    /// Attaches no more than [`Self::sweep`] needs.
+    pub fn attach_for_tasks(&mut self, needs: Needs) -> Result<()> {
+        self.programs.attach_for_tasks(&self.set, needs)
+    }
+
+    /// Moves running tasks to their services' sessions, and returns how many were elsewhere.
+    pub fn sweep(&mut self, engine: &Engine, sweep: Sweep) -> Result<u32> {
+        units::sweep(&mut self.tasks, engine, sweep)
     }
 
     /// Attaches and detaches the programs that only some policies need.

@@ -14,7 +14,7 @@ use aya::{Btf, Ebpf, EbpfLoader, include_bytes_aligned};
 use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 
 use super::features::Features;
-use super::hooks::{Hook, Needs, Point, VITAL, Wanted};
+use super::hooks::{COMMANDS, Hook, Needs, Point, VITAL, Wanted};
 use super::pins::map_pins;
 use super::{bpf, cgroup};
 
@@ -98,8 +98,18 @@ impl Programs {
 
     /// Attaches what is needed and missing, and unpins what is not needed.
     pub fn attach(&mut self, set: &Path, needs: Needs) -> Result<()> {
+        self.attach_each(self.hooks.clone(), set, needs)
+    }
+
+    /// The same for [`COMMANDS`] and those before it.
+    pub fn attach_for_tasks(&mut self, set: &Path, needs: Needs) -> Result<()> {
+        let first = self.hooks.split_inclusive(|hook| hook.program == COMMANDS).next();
+        self.attach_each(first.unwrap_or_default().to_vec(), set, needs)
+    }
+
+    fn attach_each(&mut self, hooks: Vec<&Hook>, set: &Path, needs: Needs) -> Result<()> {
         let mut btf = None;
-        for hook in self.hooks.clone() {
+        for hook in hooks {
             let pin = set.join(hook.program);
             let outcome = match (needs.include(hook), pin.exists()) {
                 (true, false) => {

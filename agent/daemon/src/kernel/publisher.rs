@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use rbac_common::image::{CELL_BYTES, Slot};
+use rbac_common::task::Ticket;
 use rbac_compile::{Layout, bit_of, compile, object_of};
 use rbac_model::engine::{Engine, State};
 use rbac_model::event::Fact;
@@ -53,8 +54,14 @@ pub struct Prepared {
 }
 
 enum Step {
-    Slots(Vec<(u32, Slot)>),
+    Stores(Stores),
     Switch(Box<Image>),
+}
+
+/// What puts records in force that have been written.
+struct Stores {
+    slots: Vec<(u32, Slot)>,
+    tickets: Vec<(usize, Ticket)>,
 }
 
 impl Shown {
@@ -73,15 +80,16 @@ impl Image {
         Ok(Self { mapped, shown: Shown::of(engine), ungoverned: layout.ungoverned() })
     }
 
-    /// Writes the records of the sessions that differ, and returns the slots that put them in force.
-    /// `None` once the heap is full.
-    fn append_records(&mut self, engine: &Engine) -> Option<Vec<(u32, Slot)>> {
+    /// Writes the records of the sessions that differ. `None` once the heap is full.
+    fn append_records(&mut self, engine: &Engine) -> Option<Stores> {
         let patch = self.mapped.heap.patch(engine, &self.shown.state);
-        self.mapped.write(patch.at, &patch.cells).map(|()| patch.slots)
+        self.mapped.write(patch.at, &patch.cells)?;
+        Some(Stores { slots: patch.slots, tickets: self.mapped.heap.tickets(engine) })
     }
 
-    fn set_slots(&self, slots: Vec<(u32, Slot)>) {
+    fn store(&self, Stores { slots, tickets }: Stores) {
         slots.into_iter().for_each(|(index, slot)| self.mapped.set_slot(index, slot));
+        tickets.into_iter().for_each(|(word, ticket)| self.mapped.set_ticket(word, ticket));
     }
 
     fn used_grants(&self) -> impl Iterator<Item = Fact> {
@@ -112,14 +120,14 @@ impl Publisher {
     /// Changes no verdict. It compiles only if more than sessions has changed.
     pub fn prepare(&mut self, engine: &Engine, layout: &Layout, skew: i64) -> Result<Prepared> {
         let is_patchable = engine.revision() == self.current.shown.revision;
-        let Some(slots) = is_patchable.then(|| self.current.append_records(engine)).flatten()
+        let Some(stores) = is_patchable.then(|| self.current.append_records(engine)).flatten()
         else {
             return self.prepare_switch(None, engine, layout, skew);
         };
-        if slots.iter().any(|(_, slot)| slot.is_confined()) {
+        if stores.slots.iter().any(|(_, slot)| slot.is_confined()) {
             self.ungoverned.close()?;
         }
-        Ok(Prepared { shown: Shown::of(engine), step: Step::Slots(slots) })
+        Ok(Prepared { shown: Shown::of(engine), step: Step::Stores(stores) })
     }
 
     /// `ready` is of this layout, and of an engine that differs from this one only in its sessions.
@@ -131,8 +139,8 @@ impl Publisher {
         skew: i64,
     ) -> Result<Prepared> {
         let updated = ready.and_then(|mut image| {
-            let slots = image.append_records(engine)?;
-            image.set_slots(slots);
+            let stores = image.append_records(engine)?;
+            image.store(stores);
             Some(image)
         });
         let image = updated.map_or_else(|| Image::of(engine, layout, skew), Ok)?;
@@ -150,7 +158,7 @@ impl Publisher {
         inherited: impl Iterator<Item = u32>,
     ) -> Result<()> {
         match step {
-            Step::Slots(slots) => self.current.set_slots(slots),
+            Step::Stores(stores) => self.current.store(stores),
             Step::Switch(image) => {
                 self.settle();
                 self.ungoverned.clear()?;

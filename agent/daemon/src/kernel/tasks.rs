@@ -16,7 +16,7 @@ use rbac_common::table::Identity;
 use rbac_common::task::{Command, Task, TaskCount, Ticket};
 
 use super::Plain;
-use crate::syscalls::Process;
+use crate::syscalls::{self, Process};
 
 pub enum Joined {
     Yes,
@@ -53,6 +53,18 @@ impl Tasks {
 
     pub fn ticket(&self, process: &Process) -> Result<Ticket> {
         Ok(self.read(process)?.ticket)
+    }
+
+    /// Whether it runs the very program that its unit names.
+    pub fn is_first_program(&self, process: &Process) -> Result<bool> {
+        Ok(self.read(process)?.reserved[Task::FIRST_PROGRAM] != 0)
+    }
+
+    /// Signals each thread under the command, and returns its outcome.
+    pub(super) fn command_each(&mut self, command: Command, threads: &[u32]) -> Result<u32> {
+        // A thread may have exited.
+        let signal_all = || threads.iter().for_each(|thread| _ = syscalls::probe_thread(*thread));
+        Ok(self.command(command, signal_all)?.0.outcome)
     }
 
     pub fn join(

@@ -75,7 +75,13 @@ async fn try_raise(
     let mut person = None;
     if let Event::Set(Fact::Assigned { user, .. }, _) = &mut effect.event {
         // The policy may name someone whose account is yet to come.
-        if !core.engine.policy().users.contains_key(user) {
+        let policy = core.engine.policy();
+        if let Some(entry) = policy.service_of(user).filter(|entry| *entry != user) {
+            let message = format!("{user} shares its session with every unit of `{entry}`");
+            let advice = format!("name `{entry}`, or give the unit an entry of its own");
+            return Err(Refusal::new(Reason::Invalid, message, advice).into());
+        }
+        if !policy.users.contains_key(user) && !policy.services.contains_key(user) {
             caller.accounts.account(user)?;
         }
         let known = caller.accounts.person(user);

@@ -25,6 +25,10 @@ pub struct Peer {
 /// The accounts that a request needs. They are looked up before the core is asked.
 pub struct Lookups {
     ticket: Ticket,
+    /// The caller is `rbacctl run` as a unit's own command, and asks as if it were in no session.
+    is_wrapper: bool,
+    /// The entry of the unit that the request names.
+    service: Option<Name>,
     uid: u32,
     own: Option<Account>,
     named: Option<Account>,
@@ -38,14 +42,26 @@ impl Lookups {
     ) -> Result<Self, Failure> {
         let core = daemon.core.lock().await;
         let ticket = core.kernel.tasks.ticket(&peer.process)?;
-        let session = session_of(&core, ticket).map(|(_, session)| session);
+        let is_wrapper = ticket.is_service()
+            && matches!(request, Request::Open(_))
+            && core.kernel.tasks.is_first_program(&peer.process)?
+            && runs_rbacctl(peer);
+        let session = session_of(&core, ticket).filter(|_| !is_wrapper).map(|(_, session)| session);
         // Others may only name themselves, and must not make the daemon search the directory.
         let name = user_named_in(request).filter(|_| is_admin(&core, peer, session));
         let is_login = session.is_none() && name.is_some() && matches!(request, Request::Open(_));
-        let mut lookups =
-            Self { ticket, uid: session.map_or(peer.uid, |it| it.uid), own: None, named: None };
+        let service = name.and_then(|name| core.engine.policy().service_of(name)).cloned();
+        let name = name.filter(|_| service.is_none() || matches!(request, Request::Open(_)));
+        let mut lookups = Self {
+            ticket,
+            is_wrapper,
+            service,
+            uid: session.map_or(peer.uid, |it| it.uid),
+            own: None,
+            named: None,
+        };
         drop(core);
-        if !is_login {
+        if !is_login && lookups.uid != Session::SERVICE_UID {
             lookups.own = names::look_up(daemon, &Key::Uid(lookups.uid)).await?;
         }
         if let Some(name) = name {
@@ -71,8 +87,14 @@ impl Lookups {
 
     /// Someone with no account is in no group.
     pub fn person(&self, name: &str) -> Person {
-        self.account(name).map_or_else(|_| Person::named(name), |account| account.person.clone())
+        let unknown = |_| Person::named(self.service.as_deref().unwrap_or(name));
+        self.account(name).map_or_else(unknown, |account| account.person.clone())
     }
+}
+
+fn runs_rbacctl(peer: &Peer) -> bool {
+    let program = std::fs::read_link(format!("/proc/{}/exe", peer.pid));
+    program.is_ok_and(|it| it.ends_with("rbacctl") || it.ends_with("rbacctl (deleted)"))
 }
 
 fn user_named_in(request: &Request) -> Option<&str> {
@@ -112,13 +134,21 @@ impl<'a> Caller<'a> {
             )
             .into());
         }
+        let ticket = if accounts.is_wrapper {
+            Ticket::new(0, 0, ticket.is_confined(), false)
+        } else {
+            ticket
+        };
         let user = session_of(core, ticket).map(|(_, session)| session.user.clone());
         let own = accounts.own.as_ref().map(|account| account.person.clone());
         let person = match &user {
             Some(user) => {
                 own.filter(|own| own.name == *user).unwrap_or_else(|| Person::named(user))
             }
-            None => own.unwrap_or_else(|| Person::named(&format!("#{}", peer.uid))),
+            // An account that has the name of a service is not that service.
+            None => own
+                .filter(|own| !core.engine.policy().services.contains_key(&own.name))
+                .unwrap_or_else(|| Person::named(&format!("#{}", peer.uid))),
         };
         if user.is_some() {
             core.update_groups(&person).await?;

@@ -189,7 +189,7 @@ pub async fn deactivate(
     roles: &[Name],
     session: Option<SessionId>,
 ) -> Result<reports::Session, Failure> {
-    let id = target(core, caller, session, caller.is_admin)?;
+    let id = target_to_reduce(core, caller, session)?;
     let by_owner = core.engine.session(id)?.user == *caller.user();
     core.change(|engine| engine.deactivate(id, roles, by_owner)).await?;
     session_report(core, id)
@@ -201,13 +201,26 @@ pub async fn end_session(
     id: SessionId,
     kill: bool,
 ) -> Result<reports::Session, Failure> {
-    let id = target(core, caller, Some(id), caller.is_admin)?;
+    let id = target_to_reduce(core, caller, Some(id))?;
     core.change(|engine| engine.end_session(id, kill)).await?;
     let record = Record::new(Kind::Activation, "end-session")
         .number("rbac_sid", id)
         .quoted("by", &**caller.user());
     core.audit.write(record.number("kill", kill).result(true));
     session_report(core, id)
+}
+
+/// One process of a service must not take the roles from all the others.
+fn target_to_reduce(
+    core: &Core,
+    caller: &Caller,
+    chosen: Option<SessionId>,
+) -> Result<SessionId, Refusal> {
+    let id = target(core, caller, chosen, caller.is_admin)?;
+    if core.engine.session(id)?.is_service() {
+        caller.require_admin("take roles from a service")?;
+    }
+    Ok(id)
 }
 
 /// Another user's session gets the same answer as one that does not exist.

@@ -82,6 +82,7 @@ pub fn lockout(policy: &Policy, vital: &Vital, report: &mut Report) {
             format!("grant write on it to a role, or {TRY_FIRST}"),
         );
     }
+    super::logins::that_would_fail(policy, &claims, report);
     let root = Person { name: "root".into(), groups: vec!["root".into()] };
     if let Some(subject) =
         policy.subjects(&root).find(|it| it.confined).filter(|_| policy.mode == Mode::Enforce)

@@ -3,6 +3,7 @@
 mod domains;
 mod grants;
 mod lockout;
+mod logins;
 mod roles;
 
 pub use lockout::{Vital, lockout};
@@ -22,6 +23,7 @@ pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
     roles::whose_safeguards_are_inherited_past(policy, report);
     roles::that_a_dsd_will_end(&view, now, report);
     roles::under_a_pointless_dsd(policy, report);
+    roles::that_a_service_cannot_ask_for(policy, report);
     grants::on_no_object(policy, report);
     grants::that_are_redundant(&view, now, report);
     grants::to_append_without_revalidation(policy, report);

@@ -11,7 +11,7 @@ use super::node::{Entry, Node, Value};
 use super::objects::normal_path;
 use crate::diagnostic::{Location, Report};
 use crate::paths::{self, Claim, Graph};
-use crate::policy::{DomainId, Mode, Name, Object, Op, Policy, Subject};
+use crate::policy::{DomainId, INIT, Mode, Name, Object, Op, Policy, Subject, service_name};
 
 /// A policy with no roles. It has each path that one of the sources puts in an object, and
 /// confines whomever one of them does. Audit mode and `public` are kept where all agree, so that
@@ -90,6 +90,13 @@ impl Remains {
             for entry in sections("users").flat_map(entries) {
                 confine(&mut self.policy.users, &entry.key, &entry.node);
             }
+            let mut services = BTreeMap::new();
+            for entry in sections("services").flat_map(entries) {
+                confine(&mut services, &entry.key, &entry.node);
+            }
+            let named =
+                services.into_iter().map(|(name, it)| (Name::from(service_name(&name)), it));
+            self.policy.services.extend(named.filter(|(name, _)| &**name != INIT));
             for entry in sections("groups").flat_map(entries) {
                 confine(&mut self.policy.groups, &entry.key, &entry.node);
             }
@@ -124,6 +131,9 @@ impl Remains {
 
     fn finish(mut self) -> Policy {
         self.drop_patterns_until_they_fit();
+        if self.policy.service_automaton().is_err() {
+            self.policy.services.clear();
+        }
         let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (path, SalvagedPath { object, at, is_audited, sockets, public }) in self.claims {
             objects.entry((object, is_audited, sockets, public)).or_default().push((path, at));

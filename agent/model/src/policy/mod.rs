@@ -10,7 +10,7 @@ use std::ffi::OsStr;
 pub use accounts::Spellings;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
-pub use services::{INIT, SERVICE_SUFFIX, service_name, service_rank};
+pub use services::{INIT, SERVICE_SUFFIX, login_program, service_name, service_rank};
 
 use crate::diagnostic::Location;
 use crate::event::{Condition, Event, Fact};

@@ -23,6 +23,24 @@ pub fn service_rank(entry: &str) -> (bool, usize) {
     (!entry.contains('*'), entry.bytes().filter(|byte| *byte != b'*').count())
 }
 
+/// The services that let users in, and how the names of their own processes begin.
+const LOGIN_SERVICES: [(&str, &str); 8] = [
+    ("ssh", "sshd"),
+    ("sshd", "sshd"),
+    ("dropbear", "dropbear"),
+    ("cron", "cron"),
+    ("crond", "crond"),
+    ("atd", "atd"),
+    ("getty", "agetty"),
+    ("serial-getty", "agetty"),
+];
+
+/// For a unit or an entry that is one of those services, or its instance.
+pub fn login_program(unit: &str) -> Option<&'static str> {
+    let stem = unit.split(['@', '*', '.']).next()?;
+    LOGIN_SERVICES.iter().find(|(service, _)| *service == stem).map(|(_, program)| *program)
+}
+
 impl Policy {
     /// The entry for `unit`, which is [`INIT`], a unit's full name or an entry's. Its name is the
     /// user of the unit's session.

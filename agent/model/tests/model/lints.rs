@@ -85,3 +85,34 @@ fn a_grant_that_outlasts_the_juniors_is_not_redundant() {
         [""; 0]
     );
 }
+
+#[test]
+fn files_that_a_login_service_must_read_are_warned_of_until_it_may() {
+    let on = |path: &str, more: &str| warnings(&(CLEAN.replace("/o", path) + more));
+    for (path, services) in [
+        ("/home/ann/.ssh", &["ssh"][..]),
+        ("/home/*/.ssh", &["ssh"]),
+        ("/home", &["ssh"]),
+        ("/home/ann", &["ssh"]),
+        ("/srv/git/.ssh/authorized_keys", &["ssh"]),
+        ("/etc/ssh", &["ssh"]),
+        ("/etc/ssh/ssh_host_ed25519_key", &["ssh"]),
+        ("/etc/ssh/*_key", &["ssh"]),
+        ("/var/spool/cron", &["cron"]),
+        ("/etc/cron.d/backup", &["cron"]),
+        ("/etc/shadow*", &["ssh", "cron", "getty@tty1"]),
+        ("/home/ann/.ssh/id_ed25519", &[]),
+        ("/home/ann/mail", &[]),
+    ] {
+        let found = on(path, "");
+        let names =
+            |(warning, service): (&String, &&str)| warning.contains(&format!("{service}.service"));
+        assert!(
+            found.len() == services.len() && found.iter().zip(services).all(names),
+            "{path}: {found:?}"
+        );
+        let entries = services.iter().map(|it| format!("[services.'{it}']\nroles = 'b'\n"));
+        assert_eq!(on(path, &entries.collect::<String>()), [""; 0], "{path}");
+    }
+    assert_eq!(on("/etc/ssh", "[services.ssh]\nroles = 'a'").len(), 1);
+}

@@ -1,0 +1,122 @@
+//! Puts tasks that already run in their services' sessions, and takes them out.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rbac_common::task::{Command, Ticket};
+use rbac_compile::service_ticket;
+use rbac_host::mounts;
+use rbac_model::engine::Engine;
+use rbac_model::policy::{INIT, Mode, SERVICE_SUFFIX, login_program};
+
+use super::Tasks;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sweep {
+    /// The engine is not in force yet. Only tasks in no session join one, which changes nothing for
+    /// them until it is, so that no access of theirs falls between the policy and its roles.
+    Before,
+    After,
+}
+
+struct Sweeper<'a> {
+    tasks: &'a mut Tasks,
+    engine: &'a Engine,
+    sweep: Sweep,
+    misplaced: u32,
+}
+
+/// Returns how many tasks were not where they belong.
+pub fn sweep(tasks: &mut Tasks, engine: &Engine, sweep: Sweep) -> Result<u32> {
+    let mut sweeper = Sweeper { tasks, engine, sweep, misplaced: 0 };
+    let threads = fs::read_dir("/proc/1/task").context("cannot list systemd's threads")?;
+    let threads = threads.filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
+    sweeper.place(Some(INIT), 0, threads.collect())?;
+
+    let mounts = mounts::read()?;
+    let root = mounts.iter().find(|it| it.kind == "cgroup2" && it.root == Path::new("/"));
+    let mut pending: Vec<(PathBuf, Option<String>)> =
+        root.map(|root| (root.point.clone(), None)).into_iter().collect();
+    while let Some((cgroup, unit)) = pending.pop() {
+        let (id, threads, beneath) = match read(&cgroup) {
+            Ok(found) => found,
+            Err(error) if has_gone(&error) => continue,
+            Err(error) => return Err(error).context(format!("cannot read {}", cgroup.display())),
+        };
+        sweeper.place(unit.as_deref().filter(|it| it.ends_with(SERVICE_SUFFIX)), id, threads)?;
+        pending.extend(beneath.into_iter().map(|it| {
+            let unit = unit.clone().or_else(|| unit_at(&it));
+            (it, unit)
+        }));
+    }
+    Ok(sweeper.misplaced)
+}
+
+impl Sweeper<'_> {
+    fn place(&mut self, unit: Option<&str>, cgroup: u64, mut threads: Vec<u32>) -> Result<()> {
+        let Some(unit) = unit else { return self.release(cgroup, &threads) };
+        let entry = self.engine.policy().service_of(unit);
+        let ticket = entry.map_or(Ticket::NONE, |entry| service_ticket(self.engine, entry));
+        // A login that did not go through PAM has stayed in the cgroup, and bears no sign.
+        if let Some(program) = login_program(unit) {
+            let others: Vec<u32> = threads.extract_if(.., |it| !runs(*it, program)).collect();
+            self.release(cgroup, &others)?;
+        }
+        match self.sweep {
+            // Until the engine is in force, no role would allow a confined task anything.
+            Sweep::Before => {
+                self.command(Command::ADOPT_IDLE, ticket.unconfined(), cgroup, &threads)
+            }
+            Sweep::After => self.command(Command::ADOPT, ticket, cgroup, &threads),
+        }
+    }
+
+    fn release(&mut self, cgroup: u64, threads: &[u32]) -> Result<()> {
+        match self.sweep {
+            Sweep::Before => Ok(()),
+            Sweep::After => self.command(Command::RELEASE, Ticket::NONE, cgroup, threads),
+        }
+    }
+
+    fn command(&mut self, verb: u32, ticket: Ticket, cgroup: u64, threads: &[u32]) -> Result<()> {
+        if !threads.is_empty() {
+            let refuse_traced = (self.engine.policy().mode == Mode::Enforce).into();
+            let command =
+                Command { verb, ticket, refuse_traced, label: cgroup, ..Command::default() };
+            self.misplaced += self.tasks.command_each(command, threads)?;
+        }
+        Ok(())
+    }
+}
+
+/// The cgroup's id, its threads, and the cgroups in it.
+fn read(cgroup: &Path) -> io::Result<(u64, Vec<u32>, Vec<PathBuf>)> {
+    let listed = fs::read_to_string(cgroup.join("cgroup.threads"))?;
+    let entries = fs::read_dir(cgroup)?.flatten();
+    let beneath = entries.filter(|it| it.file_type().is_ok_and(|kind| kind.is_dir()));
+    let threads = listed.lines().flat_map(str::parse).collect();
+    Ok((fs::metadata(cgroup)?.ino(), threads, beneath.map(|it| it.path()).collect()))
+}
+
+/// Only the owner of a delegated cgroup can make a path too long, and does not thereby stop the rest.
+fn has_gone(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::NotFound
+        || matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ENAMETOOLONG))
+}
+
+/// As the hooks find it: the topmost directory that is no slice, less systemd's underscore.
+fn unit_at(cgroup: &Path) -> Option<String> {
+    let name = cgroup.file_name()?.to_string_lossy();
+    (!name.ends_with(".slice")).then(|| name.strip_prefix('_').unwrap_or(&name).to_owned())
+}
+
+fn runs(thread: u32, program: &str) -> bool {
+    let status = fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
+    let says = |start: &str| {
+        status.split(|byte| *byte == b'\n').any(|line| line.starts_with(start.as_bytes()))
+    };
+    says(&format!("Name:\t{program}")) && says("Uid:\t0\t")
+}

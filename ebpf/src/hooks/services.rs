@@ -1,0 +1,174 @@
+//! How a task enters a service's session, and how a login leaves it.
+
+use aya_ebpf::macros::{fentry, lsm};
+use aya_ebpf::programs::{FEntryContext, LsmContext};
+use rbac_common::image::{Image, Session};
+use rbac_common::kernel::Field::*;
+use rbac_common::task::{Command, Task, Ticket};
+use rbac_common::verdict::slot_of;
+
+use crate::abi::LSM_SETID_ID;
+use crate::guard::{Outcome, Refusal, enforce};
+use crate::image::Current;
+use crate::maps::TASKS;
+use crate::memory::{Address, Typed, argument, pointer_argument};
+use crate::session::{current, has_login_uid, has_no_state, is_init, state_of};
+use crate::tickets::{leave_service, replace_ticket, settle_login};
+use crate::units::{Unit, cgroup_of};
+
+/// A task is about to be moved to another cgroup. The caller holds the cgroups' lock, so this
+/// program is never entered twice at once, and never skipped.
+#[fentry(function = "cgroup_attach_task")]
+pub fn enter_cgroup(context: FEntryContext) -> i32 {
+    let (to, task) = (pointer_argument::<0>(&context).address(), pointer_argument::<1>(&context));
+    let from = cgroup_of(task.address());
+    if to.follow(CgroupRoot) != from.follow(CgroupRoot) || is_init(task.address()) {
+        return 0;
+    }
+    let (left, unit) = (Unit::around(from), Unit::around(to));
+    if left == unit {
+        return 0;
+    }
+    let mover = current().address();
+    if left.is_init_scope()
+        && is_init(task.address().follow(TaskParent))
+        && (is_init(mover) || mover == task.address())
+    {
+        // After a failure, the exec tries again.
+        enforce(
+            #[inline(always)]
+            |image| start(image, task, unit),
+        );
+    } else if (unit.is_service() || unit.is_init_scope())
+        && let Some(state) = TASKS.get_or_create(task)
+    {
+        state.set_apart();
+    }
+    0
+}
+
+#[inline(always)]
+fn start(image: &Current, task: Typed, unit: Unit) -> Outcome {
+    let ticket = unit.ticket(image).ok_or(Refusal::Denied)?;
+    if ticket != Ticket::NONE {
+        let state = TASKS.get_or_create(task).ok_or(Refusal::OutOfMemory)?;
+        if !state.is_apart() {
+            replace_ticket(image, task, state, Ticket::NONE, ticket.starting(true));
+        }
+    }
+    Ok(())
+}
+
+/// Later releases of systemd start a child straight in its cgroup. It borrows systemd's memory, and
+/// does nothing but run the program that prepares for the unit's own.
+#[lsm(hook = "bprm_creds_for_exec")]
+pub fn bprm_creds_for_exec(_: LsmContext) -> i32 {
+    enforce(
+        #[inline(always)]
+        |image| {
+            let task = current();
+            let parent = task.address().follow(TaskParent);
+            let [ours, theirs] = [task.address().follow(TaskMemory), parent.follow(TaskMemory)];
+            // Each exec opens its program anew, so no orphan that systemd has taken on passes this.
+            if is_init(parent) && ours.follow(MemoryExe) == theirs.follow(MemoryExe) {
+                start(image, task, Unit::around(cgroup_of(task.address())))?;
+            }
+            let Some(state) = state_of(task).map_err(|_| Refusal::OutOfMemory)? else {
+                return Ok(());
+            };
+            settle_login(image, task, state);
+            let (ticket, execs) = (state.ticket, task.address().read::<u64>(TaskExecs) + 1);
+            if ticket.is_starting() && ours != theirs {
+                replace_ticket(image, task, state, ticket, ticket.starting(false));
+                state.reserved[Task::FIRST_PROGRAM] = execs;
+            } else if state.reserved[Task::FIRST_PROGRAM] != execs {
+                state.reserved[Task::FIRST_PROGRAM] = 0;
+            }
+            Ok(())
+        },
+    )
+}
+
+/// A login must be seen for what it is while it is still root's.
+#[lsm(hook = "task_fix_setuid")]
+pub fn task_fix_setuid(_: LsmContext) -> i32 {
+    change_ids(false)
+}
+
+/// With or without PAM, sshd, cron and login call plain `setgid` as they become a user, even root.
+/// For their own work they change ids through other calls.
+#[lsm(hook = "task_fix_setgid")]
+pub fn task_fix_setgid(context: LsmContext) -> i32 {
+    change_ids(argument::<2>(&context) as u32 == LSM_SETID_ID)
+}
+
+#[inline(always)]
+fn change_ids(may_be_login: bool) -> i32 {
+    enforce(
+        #[inline(always)]
+        |image| {
+            let task = current();
+            let Some(state) = state_of(task).map_err(|_| Refusal::OutOfMemory)? else {
+                return Ok(());
+            };
+            settle_login(image, task, state);
+            if may_be_login && state.ticket.admits_logins() && !state.ticket.is_starting() {
+                leave_service(image, task, state);
+            }
+            Ok(())
+        },
+    )
+}
+
+/// The PAM module says that the current task is a login.
+#[inline(always)]
+pub fn announce_login() -> i32 {
+    enforce(
+        #[inline(always)]
+        |image| {
+            let state = TASKS.get_or_create(current()).ok_or(Refusal::OutOfMemory)?;
+            leave_service(image, current(), state);
+            Ok(())
+        },
+    )
+}
+
+/// Carries out [`Command::ADOPT`] and the verbs after it. All rests on the task itself, so it does
+/// no harm if the daemon's signal reaches another than it meant.
+#[inline(always)]
+pub fn adopt(image: &Current, command: &mut Command, task: Typed) {
+    let is_systemd = is_init(task.address());
+    let cgroup = if is_systemd { Address::NULL } else { cgroup_of(task.address()) };
+    if cgroup.follow(CgroupNode).read::<u64>(NodeId) != command.label
+        || (has_no_state(task) && (command.ticket == Ticket::NONE || has_login_uid(task)))
+    {
+        return;
+    }
+    let Some(state) = TASKS.get_or_create(task) else {
+        command.outcome += 1;
+        return;
+    };
+    let old = state.ticket;
+    let is_idle = old == Ticket::NONE;
+    if has_login_uid(task)
+        || !(is_idle || (old.is_service() && command.verb != Command::ADOPT_IDLE))
+    {
+        return;
+    }
+    let record = image.get::<Session>(slot_of(image, old).record()).map_or(0, |it| it.id);
+    // systemd cannot be restarted into another session.
+    let is_ended = record == old.session() | Session::ENDED && !is_systemd;
+    let is_foreign = state.is_apart() || command.verb == Command::RELEASE;
+    if is_ended || (is_foreign && record == old.session()) {
+        return;
+    }
+    let new = if is_foreign { Ticket::NONE } else { command.ticket.starting(old.is_starting()) };
+    if new == old {
+        return;
+    }
+    command.outcome += 1;
+    let gains = new != Ticket::NONE && new.session() != old.session();
+    if !(gains && command.refuse_traced != 0 && task.address().read::<u32>(TaskTraced) != 0) {
+        replace_ticket(image, task, state, old, new);
+    }
+}

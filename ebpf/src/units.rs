@@ -1,0 +1,112 @@
+//! Which systemd unit a cgroup belongs to, and the ticket that the policy has for it.
+
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
+use rbac_common::glob;
+use rbac_common::image::Image;
+use rbac_common::kernel::Field::*;
+use rbac_common::limits::{NAME_BYTES, STEPS};
+use rbac_common::table::{self, Key};
+use rbac_common::task::Ticket;
+
+use crate::image::Current;
+use crate::memory::{Address, repeat};
+
+/// No session has this ticket.
+const UNREADABLE: u64 = u64::MAX;
+
+/// The directory of a cgroup that is a unit of the system's, or null.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Unit(Address);
+
+#[inline(always)]
+pub fn cgroup_of(task: Address) -> Address {
+    task.follow(TaskCgroups).follow(CgroupsDefault)
+}
+
+impl Unit {
+    /// The topmost directory that is no slice. All beneath it is that unit's own business, such as
+    /// the units of a user's or a container's systemd.
+    #[inline(always)]
+    pub fn around(cgroup: Address) -> Self {
+        Self(Address(rbac_unit_around(cgroup.follow(CgroupNode).0)))
+    }
+
+    #[inline(always)]
+    pub fn is_service(self) -> bool {
+        ending(self.name()) == u64::from_le_bytes(*b".service")
+    }
+
+    /// Where systemd itself runs, and its children until they are moved.
+    #[inline(always)]
+    pub fn is_init_scope(self) -> bool {
+        self.name().load::<u64>() == u64::from_le_bytes(*b"init.sco")
+            && self.name().plus(3).load::<u64>() == u64::from_le_bytes(*b"t.scope\0")
+    }
+
+    /// `None` if the image cannot be read.
+    #[inline(always)]
+    pub fn ticket(self, image: &Current) -> Option<Ticket> {
+        if !self.is_service() {
+            return Some(Ticket::NONE);
+        }
+        // systemd puts an underscore before a name that the kernel might use, or that has one.
+        let name = self.name().plus(u64::from(self.name().load::<u8>() == b'_'));
+        let ticket = rbac_service_ticket(image.generation(), name.0, rbac_name_length(name.0));
+        (ticket != UNREADABLE).then_some(Ticket(ticket))
+    }
+
+    #[inline(always)]
+    fn name(self) -> Address {
+        self.0.follow(NodeName)
+    }
+}
+
+/// The last eight bytes. Of a shorter name, the first of them are not its own.
+#[inline(always)]
+fn ending(name: Address) -> u64 {
+    name.plus(u64::from(rbac_name_length(name.0)).wrapping_sub(8)).load()
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_name_length(name: u64) -> u32 {
+    let mut copy = core::mem::MaybeUninit::<[u8; NAME_BYTES]>::uninit();
+    // SAFETY: the helper writes no more than the size that it is given.
+    let copied = unsafe {
+        bpf_probe_read_kernel_str(copy.as_mut_ptr().cast(), NAME_BYTES as u32, Address(name).raw())
+    };
+    (copied.max(1) - 1) as u32
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_unit_around(directory: u64) -> u64 {
+    let mut climb = [Address(directory), Address::NULL];
+    repeat(STEPS, &(), &mut climb, |(), [node, unit]| {
+        let parent = node.follow(NodeParent);
+        if parent.is_null() {
+            return 1;
+        }
+        if ending(node.follow(NodeName)) >> 16 != u64::from_le_bytes(*b".slice\0\0") {
+            *unit = *node;
+        }
+        *node = parent;
+        0
+    });
+    if climb[0].follow(NodeParent).is_null() { climb[1].0 } else { 0 }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_service_ticket(generation: u32, name: u64, length: u32) -> u64 {
+    let Some(image) = Current::of(generation) else { return UNREADABLE };
+    let Ok(start) = table::find(&image, &Key::unit_names()) else { return UNREADABLE };
+    if start == 0 {
+        return Ticket::NONE.0;
+    }
+    match glob::run(&image, start, Address(name), length) {
+        0 => Ticket::NONE.0,
+        glob::UNREADABLE => UNREADABLE,
+        word => image.get::<u64>(word).map_or(UNREADABLE, |ticket| *ticket),
+    }
+}
