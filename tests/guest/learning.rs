@@ -209,3 +209,33 @@ fn a_load_warns_of_open_copies_and_of_symlinks_that_lead_out() {
         .omits("leads to");
     denied(read("live/site/key"));
 }
+
+#[test]
+fn a_confined_user_logs_in_over_ssh_with_what_was_learned() {
+    let test = Test::new();
+    add_users(["sasha"]);
+    test.afterwards("rm /etc/pam.d/sshd-learn");
+    // sshd takes the name of its PAM service from its own, and talks over the client's pipes.
+    sh("umask 022; mkdir -p /run/sshd; ln -s /usr/sbin/sshd sshd-learn
+        sed '/^@include common-session/a session required pam_rbac.so' /etc/pam.d/sshd > /etc/pam.d/sshd-learn
+        ssh-keygen -q -t ed25519 -N '' -f key
+        printf 'HostKey %s/key\\nAuthorizedKeysFile %s/key.pub\\nStrictModes no\\nUsePAM yes\\n' $PWD $PWD > config")
+    .succeeds();
+    let log_in = |command: &str| {
+        sh(&format!(
+            "ssh -tt -i key -o StrictHostKeyChecking=no -o UserKnownHostsFile=known -o KexAlgorithms=curve25519-sha256 \
+             -o ProxyCommand=\"$PWD/sshd-learn -i -f $PWD/config\" sasha@guest '{command}'"
+        ))
+    };
+    let roll_out = RollOut::begin(&test, "[users.sasha]\nconfined = true");
+    let work = "id -un > $(tty) && head -c 1 /proc/self/stat";
+    log_in(work).succeeds().says("sasha");
+    let learned = roll_out.learn();
+    println!("{}", learned.stdout);
+    learned.omits("NOT SOLVED");
+    roll_out.enforce();
+    // Takes the first number, so that the login gets another terminal than before.
+    let _taken = fs::File::open("/dev/ptmx").unwrap();
+    log_in(work).succeeds().says("sasha");
+    log_in("head /etc/debian_version").is_denied();
+}
