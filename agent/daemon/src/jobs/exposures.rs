@@ -9,12 +9,12 @@ use crate::failure::Failure;
 use crate::survey::{Survey, Worker};
 
 pub async fn list(daemon: &Daemon) -> Result<Vec<Exposure>, Failure> {
-    look(daemon, |_, found| found.into_iter().map(|(it, _)| it).collect()).await
+    look(daemon, true, |_, found| found.into_iter().map(|(it, _)| it).collect()).await
 }
 
 /// They are logged too. The policy is in force by now, so a failure here does not fail its load.
 pub async fn warnings(daemon: &Daemon) -> Vec<Diagnostic> {
-    let warnings = look(daemon, |survey, found| survey.warnings_of(&found)).await;
+    let warnings = look(daemon, false, |survey, found| survey.warnings_of(&found)).await;
     let warnings = warnings.unwrap_or_else(|failure| {
         log::warn!("cannot look for open copies and symlinks: {failure}");
         Vec::new()
@@ -25,9 +25,12 @@ pub async fn warnings(daemon: &Daemon) -> Vec<Diagnostic> {
 
 async fn look<T: Send + 'static>(
     daemon: &Daemon,
+    is_deep: bool,
     present: fn(&Survey, Vec<(Exposure, Location)>) -> T,
 ) -> Result<T, Failure> {
     let (survey, exemption) = (daemon.core.lock().await.survey.clone(), daemon.exemption.clone());
-    background::run(move || Ok(present(&survey, survey.exposures(&mut Worker::new(exemption))?)))
-        .await
+    background::run(move || {
+        Ok(present(&survey, survey.exposures(is_deep, &mut Worker::new(exemption))?))
+    })
+    .await
 }

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
 use rbac_host::copies::{originals, pattern_for};
@@ -21,7 +22,12 @@ const EXPOSURES: usize = 200;
 
 impl Survey {
     /// One for each remedy. It blocks, and leaves out what lies on a mount that could hang.
-    pub fn exposures(&self, worker: &mut Worker) -> Result<Vec<(Exposure, Location)>> {
+    /// Unless `is_deep`, the symlinks in subdirectories are those that searches have passed.
+    pub fn exposures(
+        &self,
+        is_deep: bool,
+        worker: &mut Worker,
+    ) -> Result<Vec<(Exposure, Location)>> {
         let kept = self.paths.iter().filter(|(_, (object, _))| self.is_secret(*object));
         let (mut parents, mut roots) = (BTreeSet::new(), Vec::new());
         for path in kept.map(|(path, _)| Path::new(path)) {
@@ -41,6 +47,8 @@ impl Survey {
         let job = Job::Inspect(Inspect {
             parents: parents.into_iter().map(Into::into).collect(),
             roots,
+            is_deep,
+            symlinks: self.passed_links.iter().cloned().collect(),
             mounts: mounts.into_iter().collect(),
         });
         let mut found = BTreeMap::new();
@@ -60,6 +68,13 @@ impl Survey {
             Ok(())
         })?;
         Ok(found.into_values().collect())
+    }
+
+    pub(super) fn remember_symlinks(&mut self, links: impl IntoIterator<Item = OsString>) {
+        let room = PATHS.saturating_sub(self.passed_links.len());
+        let governed = links.into_iter().filter(|it| self.secret_at(it.as_ref()).is_some());
+        let new: Vec<OsString> = governed.take(room).collect();
+        Arc::make_mut(&mut self.passed_links).extend(new);
     }
 
     pub fn warnings_of(&self, exposures: &[(Exposure, Location)]) -> Vec<Diagnostic> {

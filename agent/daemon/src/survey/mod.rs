@@ -70,6 +70,8 @@ pub struct Survey {
     points: BTreeSet<OsString>,
     /// A filesystem with claims has gone since the mounts were read.
     has_forgotten: bool,
+    /// Symlinks that searches have passed, so that no load need read the trees again for them.
+    passed_links: Arc<BTreeSet<OsString>>,
     folding: Folding,
     /// The points of the mounts that did not answer.
     silent: BTreeSet<OsString>,
@@ -85,6 +87,7 @@ pub struct Found {
     search: SearchId,
     began: u32,
     findings: BTreeMap<TreeKey, Finding>,
+    symlinks: Vec<OsString>,
 }
 
 impl Survey {
@@ -199,6 +202,7 @@ impl Survey {
             unclaimed: first_error(report),
             governs_servers: false,
             has_forgotten: false,
+            passed_links: Arc::default(),
             points: mounts
                 .iter()
                 .filter(|it| !hidden.contains(&it.id))
@@ -217,6 +221,7 @@ impl Survey {
 
     /// A filesystem that was unmounted lazily still has open files, which stay governed.
     fn succeed(&mut self, old: &Self, deleted: &BTreeSet<OsString>) {
+        self.remember_symlinks(old.passed_links.iter().cloned());
         let translate = |object| self.policy.objects.id(old.policy.objects.name(object));
         for (device, claims) in &old.layout.filesystems {
             if !claims.is_empty() && !self.layout.filesystems.contains_key(device) {
@@ -353,7 +358,7 @@ impl Survey {
         worker: &mut Worker,
         watch: impl FnMut(Progress) -> Result<()>,
     ) -> Found {
-        let began = settled_time();
+        let (began, mut symlinks) = (settled_time(), Vec::new());
         Found {
             search,
             began,
@@ -363,12 +368,15 @@ impl Survey {
                 &self.points,
                 self.has_btrfs(),
                 worker,
+                &mut symlinks,
                 watch,
             ),
+            symlinks,
         }
     }
 
-    pub fn record(&mut self, Found { search, began, findings }: Found) {
+    pub fn record(&mut self, Found { search, began, findings, symlinks }: Found) {
+        self.remember_symlinks(symlinks);
         self.trees.record(search, began, findings);
         self.trees.begin_searches(&self.layout, &self.points, Retries::Later);
         self.trees.bind(&mut self.layout);

@@ -21,6 +21,7 @@ pub fn run(
     mount_points: &BTreeSet<OsString>,
     on_btrfs: bool,
     worker: &mut Worker,
+    symlinks: &mut Vec<OsString>,
     mut watch: impl FnMut(Progress) -> Result<()>,
 ) -> BTreeMap<TreeKey, Finding> {
     let roots = trees.awaiting(search).flat_map(|(key, tree)| {
@@ -45,6 +46,7 @@ pub fn run(
                 Word::Unfinished(root, fault) => {
                     findings.entry(keys[root].clone()).or_default().fault = Some(fault)
                 }
+                Word::Passed(link) => symlinks.push(link),
                 Word::AtMost(files) => progress.at_most = files,
                 Word::Alive(names) => {
                     progress.scanned = names;

@@ -37,7 +37,7 @@ fn searched(objects: &str) -> Survey {
     let finding = |key: &TreeKey| Finding { files: vec![file(key.1.len())], fault: None };
     let findings =
         survey.trees.awaiting(search).map(|(key, _)| (key.clone(), finding(key))).collect();
-    survey.record(Found { search, began: 100, findings });
+    survey.record(Found { search, began: 100, findings, symlinks: Vec::new() });
     survey
 }
 
@@ -96,7 +96,7 @@ fn a_search_that_was_overtaken_counts_for_nothing() {
     let search = *first.trees.searches().first().unwrap();
     first.trees.doubt_all();
     let mut second = after(&first, "b = ['/b']");
-    second.record(Found { search, began: 200, findings: BTreeMap::new() });
+    second.record(Found { search, began: 200, findings: BTreeMap::new(), symlinks: Vec::new() });
     assert_eq!(awaiting(&second), ["/b"]);
 }
 
@@ -135,7 +135,7 @@ fn a_file_that_has_left_an_older_tree_is_taken_by_the_new_one() {
     let mut record = |path: &str, files| {
         let search = *survey.trees.searches().first().unwrap();
         let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
-        survey.record(Found { search, began: 200, findings });
+        survey.record(Found { search, began: 200, findings, symlinks: Vec::new() });
         (
             survey.policy.objects.name(survey.layout.links[&file(6)]).to_string(),
             awaiting(&survey).len(),
@@ -157,7 +157,12 @@ fn what_a_mount_hid_from_a_search_is_searched_when_it_goes() {
         let trees = searches.iter().flat_map(|search| survey.trees.awaiting(*search));
         let roots: Vec<OsString> = trees.flat_map(|(_, tree)| tree.roots().to_vec()).collect();
         searches.into_iter().for_each(|search| {
-            survey.record(Found { search, began: 1, findings: BTreeMap::new() })
+            survey.record(Found {
+                search,
+                began: 1,
+                findings: BTreeMap::new(),
+                symlinks: Vec::new(),
+            })
         });
         (survey, roots)
     };
@@ -177,7 +182,7 @@ fn an_enforced_tree_keeps_a_disputed_file_until_a_search_has_missed_it_there() {
     let mut record = |path: &str, files| {
         let search = *survey.trees.searches().first().unwrap();
         let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
-        survey.record(Found { search, began: 200, findings });
+        survey.record(Found { search, began: 200, findings, symlinks: Vec::new() });
         assert!(survey.layout.unscanned.is_empty());
         survey.policy.objects.name(survey.layout.links[&file(6)]).to_string()
     };
@@ -192,7 +197,7 @@ fn an_unmount_does_not_restart_a_search_and_is_made_up_for_after_it() {
     second.succeed(&first, &BTreeSet::new());
     let search = *first.trees.searches().first().unwrap();
     assert_eq!(second.trees.searches(), BTreeSet::from([search]));
-    second.record(Found { search, began: 1, findings: BTreeMap::new() });
+    second.record(Found { search, began: 1, findings: BTreeMap::new(), symlinks: Vec::new() });
     let next = *second.trees.searches().first().unwrap();
     assert_eq!(second.trees.awaiting(next).next().unwrap().1.roots(), ["/a/m"]);
 }

@@ -23,7 +23,7 @@ const OPENING: usize = 10;
 const ENTRIES_OF_PARENT: usize = 20_000;
 const ENTRIES_OF_TREE: usize = 2000;
 /// How many directories below a policy path a symlink may lie.
-const DEPTH: usize = 3;
+pub const DEPTH: usize = 3;
 
 struct Inspector<'a> {
     /// Whether each mount may be entered, by its point.
@@ -37,7 +37,9 @@ pub fn all(job: &Inspect, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()>
     let mut inspector = Inspector { mounts, say, left: ENTRIES };
     job.parents.iter().try_for_each(|parent| inspector.find_copies(parent.as_ref()))?;
     inspector.left = ENTRIES;
-    job.roots.iter().try_for_each(|root| inspector.find_symlinks(root.as_ref()))
+    let deepest = if job.is_deep { DEPTH } else { 0 };
+    job.roots.iter().try_for_each(|root| inspector.find_symlinks(root.as_ref(), deepest))?;
+    job.symlinks.iter().try_for_each(|link| inspector.follow(link.as_ref()))
 }
 
 impl Inspector<'_> {
@@ -53,21 +55,25 @@ impl Inspector<'_> {
         Ok(())
     }
 
-    fn find_symlinks(&mut self, root: &Path) -> Result<()> {
+    fn find_symlinks(&mut self, root: &Path, deepest: usize) -> Result<()> {
         let end = self.left.saturating_sub(ENTRIES_OF_TREE);
         let mut queue: VecDeque<_> = self.expand(root)?.into_iter().map(|it| (it, 0)).collect();
         while let Some((directory, depth)) = queue.pop_front().filter(|_| self.left > end) {
             for (name, kind) in self.list(&directory, (self.left - end).min(ENTRIES_OF_TREE / 2))? {
                 let path = directory.join(name);
-                if kind.is_dir() && depth < DEPTH {
+                if kind.is_dir() && depth < deepest {
                     queue.push_back((path, depth + 1));
-                } else if let Some(target) = kind.is_symlink().then(|| self.target(&path)).flatten()
-                {
-                    (self.say)(Word::Symlink(path.into(), target.into()))?;
+                } else if kind.is_symlink() {
+                    self.follow(&path)?;
                 }
             }
         }
         Ok(())
+    }
+
+    fn follow(&mut self, link: &Path) -> Result<()> {
+        let target = self.target(link).filter(|target| target != link);
+        target.map_or(Ok(()), |target| (self.say)(Word::Symlink(link.into(), target.into())))
     }
 
     /// The file or directory that `link` leads to. On a mount that is not entered, it is taken to

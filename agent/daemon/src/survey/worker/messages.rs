@@ -74,6 +74,10 @@ pub struct Root {
 pub struct Inspect {
     pub parents: Vec<OsString>,
     pub roots: Vec<OsString>,
+    /// Whether to read the directories within `roots` too.
+    pub is_deep: bool,
+    /// Those that are known to lie deeper.
+    pub symlinks: Vec<OsString>,
     /// Each point, and whether its mount may be entered.
     pub mounts: Vec<(OsString, bool)>,
 }
@@ -98,6 +102,8 @@ pub enum Word {
     /// How many files the filesystem of a search holds in all.
     AtMost(u64),
     Label(u64),
+    /// A symlink that a search has passed.
+    Passed(OsString),
     Copy(OsString),
     /// A symlink, and where it leads.
     Symlink(OsString, OsString),

@@ -20,6 +20,7 @@ use nix::sys::stat::Mode;
 use rbac_common::table::Identity;
 use rbac_model::paths::{as_pattern, standing};
 
+use super::inspect::DEPTH;
 use super::matching::{TemporaryNames, entries_matching, split_at_pattern};
 use super::messages::{Root, Search, Word};
 use crate::syscalls::statx;
@@ -31,6 +32,8 @@ const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag
 const NAMES_IN_A_TURN: u64 = 32;
 const SIGN_OF_LIFE: Duration = Duration::from_millis(200);
 const FILES_IN_A_WORD: usize = 1024;
+/// So many symlinks of each tree are told of, for the warning about those that lead out of it.
+const SYMLINKS: usize = 500;
 
 /// The inner result is the open's own, where it never reached the hook.
 type Identify<'a> = dyn FnMut(BorrowedFd, &CStr) -> Result<Result<Identity, Errno>> + 'a;
@@ -47,12 +50,14 @@ pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
         found: Vec::new(),
         fault: None,
         names: 0,
+        symlinks: 0,
         spoke: Instant::now(),
     };
     if let Some(root) = job.roots.first() {
         (scan.say)(Word::AtMost(files_used(&split_at_pattern(root.path.as_ref()).0)))?;
     }
     for (index, root) in job.roots.iter().enumerate() {
+        scan.symlinks = 0;
         for start in scan.starts(root)? {
             scan.tree(index, root, start)?;
         }
@@ -120,6 +125,7 @@ struct Scan<'a, 'b, 'c> {
     found: Vec<Identity>,
     fault: Option<String>,
     names: u64,
+    symlinks: usize,
     spoke: Instant,
 }
 
@@ -266,6 +272,11 @@ impl Scan<'_, '_, '_> {
         let status = self.unless_gone(statx(parent, name, libc::AT_SYMLINK_NOFOLLOW));
         let Some(status) = status.filter(|it| it.stx_mnt_id == mount) else { return Ok(None) };
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
+        let is_near = || path.iter().count() <= Path::new(&root.path).iter().count() + DEPTH + 1;
+        if kind == libc::S_IFLNK && self.symlinks < SYMLINKS && is_near() {
+            self.symlinks += 1;
+            (self.say)(Word::Passed(path.into()))?;
+        }
         if kind == libc::S_IFDIR {
             let directory = self.unless_gone(Dir::openat(parent, name, DIRECTORY, Mode::empty()));
             let identity = (status.stx_mnt_id, status.stx_ino);
