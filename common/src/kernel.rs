@@ -117,6 +117,7 @@ fields! {
     SyscallSi "pt_regs" "si" true,
     SyscallCx "pt_regs" "cx" true,
     SyscallDx "pt_regs" "dx" true,
+    SyscallFlags "pt_regs" "flags" true,
     TaskParent "task_struct" "real_parent" true,
     TaskExecs "task_struct" "self_exec_id" true,
     CredentialsUid "cred" "uid" true,

@@ -1,7 +1,9 @@
 //! Which system call a hook is running in, for the hooks that are not told enough.
 
 use aya_ebpf::helpers::generated::bpf_task_pt_regs;
-use rbac_common::kernel::Field::{SyscallNumber, SyscallSixthArgument, TaskStatus, TaskUring};
+use rbac_common::kernel::Field::{
+    SyscallFlags, SyscallNumber, SyscallSixthArgument, TaskStatus, TaskUring,
+};
 
 use crate::abi::{SYS_X32_BIT, TS_COMPAT};
 use crate::memory::{Address, Typed, exists};
@@ -31,6 +33,13 @@ pub fn is_one_of<const N: usize>(calls: [u64; N]) -> bool {
 pub fn entered() -> (bool, u32) {
     let is_32_bit = current().address().read::<u32>(TaskStatus) & TS_COMPAT != 0;
     (is_32_bit, registers().read::<u32>(SyscallNumber) & !SYS_X32_BIT)
+}
+
+/// Whether the task has yet to enter user mode, as when the kernel starts a helper such as a core
+/// dump handler. Any other has the interrupt flag saved, which not even a debugger can clear.
+#[inline(always)]
+pub fn is_kernels_own() -> bool {
+    registers().read::<u64>(SyscallFlags) == 0
 }
 
 #[inline(always)]

@@ -10,6 +10,7 @@ mod composed;
 mod confinement;
 mod connections;
 mod directory;
+mod everyday;
 mod failures;
 mod filesystems;
 mod hp_labs;

@@ -41,7 +41,9 @@ pub fn is_ungoverned_channel(file: Typed, place: Place) -> bool {
 /// interpreter that binfmt_misc hands that open file to.
 #[inline(always)]
 pub fn wanted_to_read(flags: u32) -> Ops {
-    if flags & OPENED_TO_EXECUTE != 0 && syscall::is_one_of(SYS_EXECS) {
+    if flags & OPENED_TO_EXECUTE != 0
+        && (syscall::is_one_of(SYS_EXECS) || syscall::is_kernels_own())
+    {
         Ops::EXECUTE
     } else {
         Ops::READ
