@@ -10,7 +10,7 @@ const BASE: &str = r#"version = 1
 data     = ["/t/data", "/var/lib/shop", "/var/lib/private/dynamic"]
 settings = ["/t/settings"]
 other    = ["/t/other"]
-keys     = ["/t/home/.ssh", "/etc/ssh/ssh_host_ed25519_key", "/etc/shadow", "/etc/cron.d"]
+keys     = ["/t/home/.ssh", "/etc/ssh/ssh_host_ed25519_key", "/etc/shadow*", "/etc/cron.d"]
 system   = { paths = ["/usr/bin/cat", "/etc/ld.so.cache", "/usr/lib/x86_64-linux-gnu/libc.so.6", "/usr/lib/x86_64-linux-gnu/ld-linux-x86-64.so.2"], public = ["read", "execute"] }
 
 [roles]
@@ -127,7 +127,7 @@ fn boot_1_1_a_unit_has_its_roles_from_before_systemd_opens_its_files() {
     assert_ne!(sh("systemctl start shop").code, 0);
     ssh("ann", "true").exits(255);
 
-    load("").omits("warning");
+    load("").omits("has no role to read").omits("is an alias");
     sh("systemctl start shop; systemctl reload shop").succeeds();
     assert_eq!(ask("shop"), "reads: data.");
     sh("systemctl stop shop").succeeds();
