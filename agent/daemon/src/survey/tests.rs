@@ -192,7 +192,7 @@ fn an_enforced_tree_keeps_a_disputed_file_until_a_search_has_missed_it_there() {
 #[test]
 fn an_unmount_does_not_restart_a_search_and_is_made_up_for_after_it() {
     let mut first = claiming("a = ['/a']", &[mount(1, ROOT, "/"), mount(2, 9, "/a/m")]);
-    first.succeed(&claiming("", &[], &BTreeSet::new()));
+    first.succeed(&claiming("", &[]), &BTreeSet::new());
     let mut second = claiming("a = ['/a']", &[mount(1, ROOT, "/")]);
     second.succeed(&first, &BTreeSet::new());
     let search = *first.trees.searches().first().unwrap();
