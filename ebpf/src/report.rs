@@ -44,7 +44,7 @@ pub fn report(label: u64, dentry: Address, ops: Ops, action: u32, verdict: Verdi
 #[inline(never)]
 pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, outcome: u32) -> u32 {
     let (dentry, verdict, cause) = (Address(dentry), outcome >> 16, outcome & 0xffff);
-    record(Decision { label, dentry, ops, action, verdict, cause }, current_session)
+    record(Decision { label, dentry, ops, action, verdict, cause }, || rbac_current_session())
 }
 
 /// For a link or a rename from `old` to `new` that would change the file's object.
@@ -61,7 +61,7 @@ pub extern "C" fn rbac_report_move(
     send(
         Decision { label, dentry: Address(old), ops, action, verdict, cause },
         Address(new),
-        current_session,
+        || rbac_current_session(),
         #[inline(always)]
         |entry: &mut MoveReport| {
             fill(&mut entry.new_name, Address(new));
@@ -70,8 +70,9 @@ pub extern "C" fn rbac_report_move(
     )
 }
 
-#[inline(always)]
-fn current_session() -> u64 {
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_current_session() -> u64 {
     ticket_of(current()).map_or(0, |ticket| ticket.session())
 }
 
@@ -104,26 +105,15 @@ fn send<T: Pod>(
     begin: impl FnOnce(&mut T) -> &mut Report,
 ) -> u32 {
     let Decision { label, dentry, ops, action, verdict, cause } = decision;
-    if verdict == Verdict::Deny as u32 {
-        add(|counters| &mut counters.denied);
-    } else if verdict == Verdict::WouldDeny as u32 {
-        add(|counters| &mut counters.would_deny);
-    }
-    if is_transfer(action) && is_repeat(dentry, ops, verdict) {
-        return 0;
-    }
     let session = session();
-    let is_watched = verdict == Verdict::WouldDeny as u32;
-    // Within an object, one file stands for all. Otherwise `learn` needs the name.
-    let named = if label == 0 || cause != Cause::Policy as u32 { dentry.0 } else { 0 };
-    let what = u64::from(ops) << 32 | u64::from(action << 16 | cause);
-    if is_watched && flood::rbac_is_waiting(label, session, what, named, second.0) != 0 {
-        add(|counters| &mut counters.lost);
-        return 1;
+    let what =
+        u64::from(ops) << 32 | u64::from(action << 16 | (verdict & 0xff) << 8 | cause & 0xff);
+    if rbac_is_left_out(label, session, what, dentry.0, second.0) != 0 {
+        return 0;
     }
     let Some(mut entry) = EVENTS.reserve_untyped::<T>(0) else {
         // In this order, since the daemon looks for the one when the other has changed.
-        if is_watched {
+        if verdict == Verdict::WouldDeny as u32 {
             flood::note_missed();
         }
         add(|counters| &mut counters.lost);
@@ -155,6 +145,37 @@ fn send<T: Pod>(
     origin::fill(origin);
     entry.submit(0);
     0
+}
+
+/// Counts a decision, and gives nonzero if it needs no record. Inlined, each of its branches would
+/// have the verifier go through the filling of the record again.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_is_left_out(
+    label: u64,
+    session: u64,
+    what: u64,
+    dentry: u64,
+    second: u64,
+) -> u32 {
+    let (ops, action) = ((what >> 32) as u32, what as u32 >> 16);
+    let (verdict, cause) = (u32::from((what >> 8) as u8), u32::from(what as u8));
+    let is_watched = verdict == Verdict::WouldDeny as u32;
+    if verdict == Verdict::Deny as u32 {
+        add(|counters| &mut counters.denied);
+    } else if is_watched {
+        add(|counters| &mut counters.would_deny);
+    }
+    if is_transfer(action) && is_repeat(Address(dentry), ops, verdict) {
+        return 1;
+    }
+    // Within an object, one file stands for all. Otherwise `learn` needs the name.
+    let named = if label == 0 || cause != Cause::Policy as u32 { dentry } else { 0 };
+    if !is_watched || flood::rbac_is_waiting(label, session, what, named, second) == 0 {
+        return 0;
+    }
+    add(|counters| &mut counters.lost);
+    1
 }
 
 #[inline(always)]
