@@ -111,6 +111,10 @@ pub fn note_tracer(tracer: Typed, session: Ticket) -> bool {
     let slot = session.slot();
     if TRACED.get_ptr(slot).is_none() {
         // If another task comes first, its entry serves. Any other failure shows below.
+        #[expect(
+            clippy::needless_borrows_for_generic_args,
+            reason = "a copy would not fit the stack"
+        )]
         let _ = TRACED.insert(slot, &NO_TRACERS, BPF_NOEXIST.into());
     }
     let mut index = rbac_place_for_tracer(session.0, tracer.address().0);
