@@ -45,6 +45,10 @@ const SERVICES: OwnBoot =
     OwnBoot { module: "boot::services::", options: &[WITH_SYSTEMD], boots: 2 };
 /// With systemd 257, which starts a unit in another way.
 const SERVICES_ON_TRIXIE: OwnBoot = OwnBoot { options: &[WITH_SYSTEMD, ON_TRIXIE], ..SERVICES };
+/// The roll-out on Debian's own servers.
+const SERVER: OwnBoot = OwnBoot { module: "boot::server::", options: &[WITH_SYSTEMD], boots: 3 };
+const EXAMPLES: OwnBoot =
+    OwnBoot { module: "boot::examples::", options: &[WITH_SYSTEMD], boots: 2 };
 /// The package's scripts and units, which are the same on every kernel.
 const PACKAGING: [OwnBoot; 3] = [
     OwnBoot { module: "boot::maintenance::", options: &[WITH_SYSTEMD], boots: 1 },
@@ -94,6 +98,9 @@ impl Plan {
         self.boot(Kernel::Newest, &PACKAGED);
         self.boot(Kernel::OLDEST, &SERVICES);
         self.boot(Kernel::Newest, &SERVICES_ON_TRIXIE);
+        self.boot(Kernel::Newest, &SERVER);
+        self.boot(Kernel::OLDEST, &SERVER);
+        self.boot(Kernel::OLDEST, &EXAMPLES);
         // The first release, from which they start, does not run on the newest.
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         for kernel in Kernel::BETWEEN {
@@ -105,7 +112,9 @@ impl Plan {
     /// A module with a boot of its own is one story, so it runs whole or not at all.
     pub fn matching(&mut self, kernel: Kernel, filters: &[String]) {
         let services = if kernel == Kernel::Newest { &SERVICES_ON_TRIXIE } else { &SERVICES };
-        for boot in OWN_BOOTS.iter().chain([services, &PACKAGED]).chain(&PACKAGING) {
+        for boot in
+            OWN_BOOTS.iter().chain([services, &PACKAGED, &SERVER, &EXAMPLES]).chain(&PACKAGING)
+        {
             if filters.iter().any(|it| it.starts_with(OWN_BOOT) && boot.module.starts_with(it)) {
                 self.boot(kernel, boot);
             }

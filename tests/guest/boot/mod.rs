@@ -1,9 +1,12 @@
 //! Tests that need a boot of their own; xtask gives each module one.
 
+mod examples;
 mod maintenance;
 mod packaged;
 mod required;
+mod server;
 mod services;
+mod shop;
 mod soak;
 
 mod without_bpf_lsm {

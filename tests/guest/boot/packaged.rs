@@ -19,6 +19,12 @@ ann = { roles = ["reader", "writer"], default = ["reader"] }
 bob = { roles = ["reader"] }
 cat = { confined = true }
 "#;
+/// What the examples in operations.md take for granted.
+const REPORTS: &str = r#"
+objects.reports = ["/srv/reports"]
+roles.analyst.allow = { reports = ["read", "write"] }
+users.rita = { roles = ["analyst"], default = ["analyst"] }
+"#;
 
 fn ssh(user: &str, script: &str) -> Ran {
     fs::write("/t/script", script).unwrap();
@@ -77,9 +83,11 @@ fn boot_1_1_installing_starts_the_service_and_governs_nothing() {
 }
 
 #[test]
-fn boot_1_2_first_the_manual_goes_from_audit_mode_through_learn_to_enforcing() {
-    follow("roll-out.md");
-    assert_eq!(json("status")["audit_objects"], 0);
+fn boot_1_2_first_the_commands_of_the_manual_work() {
+    fs::write("/etc/rbac/policy.d/reports.toml", REPORTS).unwrap();
+    sh("useradd --create-home rita; install -d -o rita /srv/reports; date > /srv/reports/today
+        rbacctl reload")
+    .succeeds();
     denied(fs::read_dir("/srv/reports"));
     follow("operations.md");
 }

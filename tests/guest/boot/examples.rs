@@ -1,0 +1,158 @@
+//! The policies in policies/server, as the package ships them, all in force on one server from
+//! its boot.
+
+use std::fs;
+
+use super::shop::*;
+use crate::support::*;
+
+fn with_password(user: &str, password: &str, command: &str) -> Ran {
+    sh(&format!(
+        "printf '#!/bin/sh\\necho {password}' > /t/askpass; chmod +x /t/askpass
+        SSH_ASKPASS=/t/askpass SSH_ASKPASS_REQUIRE=force {SSH} -o PubkeyAuthentication=no \
+            -o NumberOfPasswordPrompts=1 {user}@localhost '{command}'"
+    ))
+}
+
+/// Without those that credentials.toml foretells.
+fn harmful_denials() -> Vec<(String, String)> {
+    let looks_up = |program: &str| ["pg_ctlcluster", "sshd", "(systemd)"].contains(&program);
+    let mut all = denials();
+    all.retain(|(program, path)| !(looks_up(program) && path == "/etc/shadow"));
+    all
+}
+
+#[test]
+fn boot_1_they_load_together_without_a_warning() {
+    set_up();
+    sh(include_str!("examples.sh")).succeeds();
+    sh("systemctl daemon-reload; cp /usr/share/rbacd/policies/server/*.toml /etc/rbac/policy.d")
+        .succeeds();
+    ctl("reload").succeeds().omits("warning");
+}
+
+#[test]
+fn boot_2_1_the_server_starts_and_its_nightly_jobs_run_with_no_denial() {
+    serves(1);
+    a_week_passes();
+    sh("cd /var/log; test -s nginx/access.log.1; test -s postgresql/postgresql-15-main.log.1")
+        .succeeds();
+    assert_eq!(harmful_denials(), []);
+    denied(read("/var/log/nginx/access.log.1"));
+    denied(read("/var/log/postgresql/postgresql-15-main.log.1"));
+}
+
+#[test]
+fn boot_2_2_the_backup_adds_an_archive_at_night_and_never_changes_one() {
+    let archive = "/var/backups/records/$(date +%F).tar.gz";
+    let restored = || ctl(&format!("run --role restorer -- tar -xOf {archive}"));
+    restored().succeeds().says(CONTENT);
+    sh(&format!("cat {archive}")).is_denied();
+    denied(read("/srv/records/ledger"));
+
+    ssh("rita", "cd /srv/records; rm ledger; echo changed > ledger").succeeds();
+    sh("systemctl start backup").exits(1);
+    restored().succeeds().says(CONTENT);
+    sh(&format!("date -s 12:00; rbacctl run --role restorer -- rm {archive}")).succeeds();
+    sh("systemctl start backup").exits(1);
+    sh(&format!("test ! -e {archive}; systemctl reset-failed backup")).succeeds();
+}
+
+#[test]
+fn boot_2_3_nginx_serves_new_releases_and_renewed_certificates() {
+    deploy(2);
+    denied(read("/srv/shop/current/index.html"));
+    ctl("run --role web-server -- touch /srv/shop/current/index.html").is_denied();
+
+    sh("systemctl start certbot").succeeds();
+    wait_until("the new certificate is served", || {
+        sh("curl -ksv https://127.0.0.1/").stderr.contains("CN=renewal-2")
+    });
+    denied(read("/etc/letsencrypt/live/shop/privkey.pem"));
+    sh("nginx -t").is_denied();
+    sh("rbacctl run --role web-server -- nginx -t; systemctl restart nginx").succeeds();
+    serves(2);
+}
+
+#[test]
+fn boot_2_4_the_dba_reaches_the_database_only_while_on_call() {
+    let query = "rbacctl activate dba; sudo -u postgres psql -tc 'select 6 * 7'";
+    sh("systemctl stop backup.timer; date -s 'next Monday 12:00'").succeeds();
+    ssh("dana", query).exits(1).says("18:00");
+    sh("date -s 19:00").succeeds();
+    ssh("dana", query).succeeds().says("42");
+    ssh("dana", &format!("sudo -u postgres {PSQL} 'select 1'")).is_denied().says(".s.PGSQL");
+
+    sh(&format!("cd /; setpriv --reuid postgres {PSQL} 'select 1'")).is_denied();
+    denied(read("/var/lib/postgresql/15/main/PG_VERSION"));
+    let change = "sed -i '$a # changed' /etc/postgresql/15/main/pg_hba.conf";
+    sh(change).is_denied();
+    sh(&format!(
+        "rbacctl run --role pg-maintainer -- {change}; systemctl reload postgresql@15-main"
+    ))
+    .succeeds();
+}
+
+#[test]
+fn boot_2_5_accounts_passwords_and_keys_work_and_other_services_cannot_read_them() {
+    let before = harmful_denials();
+    sh("rbacctl run -- sh -ec 'useradd -m -G users,sudo nina; echo nina:first-Secret1 | chpasswd
+        echo u made - | systemd-sysusers -'")
+    .succeeds();
+    let settle_in = r#"printf "%s\n" first-Secret1 other-Riddle2 other-Riddle2 | passwd &&
+        mkdir -m 700 .ssh && cp /t/key.pub .ssh/authorized_keys"#;
+    with_password("nina", "first-Secret1", settle_in).succeeds();
+    with_password("nina", "first-Secret1", "true").is_denied();
+    assert_eq!(property(&format!("user@{}", uid_of("nina")), "ActiveState"), "active");
+    ssh("nina", "echo other-Riddle2 | sudo -S id -un").succeeds().says("root");
+    sh("echo '@reboot nina touch /tmp/from-cron' > /etc/cron.d/test; rm /run/crond.reboot; systemctl restart cron")
+        .succeeds();
+    wait_until("cron has run her job", || fs::exists("/tmp/from-cron").unwrap());
+    assert_eq!(harmful_denials(), before);
+    no_unit_has_failed();
+
+    for file in [
+        "/etc/shadow",
+        "/etc/shadow-",
+        "/etc/gshadow",
+        "/etc/ssh/ssh_host_ed25519_key",
+        "/home/nina/.ssh/authorized_keys",
+    ] {
+        denied(fs::File::open(file));
+        ctl(&format!("run --role person,host-key-keeper -- cat {file}")).succeeds();
+    }
+}
+
+#[test]
+fn boot_2_6_the_confined_contractor_logs_in_and_has_only_his_project() {
+    let before = harmful_denials();
+    let typed = "echo do${none}ne > /srv/project/work; cat /srv/project/work; who; exit";
+    sh(&format!("echo '{typed}' | {SSH} -tt colin@localhost"))
+        .succeeds()
+        .says("done")
+        .says("pts/")
+        .omits("denied");
+    sh(&format!(
+        "echo 'put /t/key.pub /srv/project' | {} -b - colin@localhost",
+        SSH.replacen("ssh", "sftp", 1)
+    ))
+    .succeeds();
+    assert_eq!(harmful_denials(), before);
+
+    ssh("colin", "rbacctl whoami; cat /srv/elsewhere").says("(confined)").is_denied();
+    ssh("rita", "cat /srv/elsewhere").succeeds().says(CONTENT);
+}
+
+#[test]
+fn boot_2_7_a_path_unit_watches_a_governed_directory_once_systemd_may_read_it() {
+    let units = "cd /etc/systemd/system
+        printf '[Path]\\nPathChanged=/srv/records' > changed.path
+        printf '[Service]\\nType=oneshot\\nExecStart=touch /t/changed' > changed.service";
+    sh(&format!("{units}; systemctl start changed.path || true")).succeeds();
+    assert!(harmful_denials().contains(&("systemd".into(), "/srv/records".into())));
+    let watcher = "roles.watcher.allow.records = ['read']\nservices.init.roles = ['watcher']";
+    fs::write("/etc/rbac/policy.d/watcher.toml", watcher).unwrap();
+    sh("rbacctl reload; systemctl restart changed.path").succeeds();
+    ssh("rita", "touch /srv/records/new").succeeds();
+    wait_until("its service has run", || fs::exists("/t/changed").unwrap());
+}
