@@ -24,6 +24,7 @@ pub fn is_login() -> u64 {
     u64::from(has_login_uid(current()))
 }
 
+/// Climbs as [`crate::units::Unit::around`] does, which needs more stack than a report has left.
 #[inline(always)]
 pub fn fill(origin: &mut Origin) {
     origin.is_login = is_login();

@@ -66,11 +66,12 @@ pub fn has_login_uid(task: Typed) -> bool {
     login_uid(task) != NO_LOGIN_UID
 }
 
-/// Anyone may set a login uid, so only root is freed by it.
+/// Anyone may set a login uid, so only root is freed by it. A service that lets users in may have
+/// put root's uid aside meanwhile, as atd does.
 #[inline(always)]
 pub fn as_login(task: Typed, ticket: Ticket) -> Ticket {
     let is_root = task.follow(TaskCredentials).read::<u32>(CredentialsUid) == 0;
-    if is_root { Ticket::NONE } else { ticket.without_session() }
+    if is_root || ticket.admits_logins() { Ticket::NONE } else { ticket.without_session() }
 }
 
 /// Counts the task under `ticket` alone. The swap makes it safe to race with the task's exit,

@@ -100,9 +100,9 @@ fn a_free_filesystems_device_number_frees_no_later_one() {
     test.afterwards("umount secret/sub");
     sh("umount free; mount -t tmpfs none secret/sub").succeeds();
     assert_eq!(device("secret/sub"), first);
-    denied(File::open("secret/sub"));
+    denied(fs::read_dir("secret/sub"));
     daemon::signal(Signal::SIGCONT);
-    needs("reader", "runner", || File::open("secret/sub"));
+    needs("reader", "runner", || fs::read_dir("secret/sub"));
 }
 
 #[test]

@@ -85,6 +85,53 @@ fn another_sessions_pipe_cannot_be_opened_through_proc_to_gain_its_role() {
     });
 }
 
+#[test]
+fn root_needs_the_roles_to_open_a_servers_shared_memory() {
+    let _test = Test::standard();
+    let mut server = spawn_in("ann", &["reader"], |parent| {
+        let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS;
+        syscall!(SYS_mmap, 0, 4096, libc::PROT_READ, flags, -1, 0).unwrap();
+        parent.pause();
+    });
+    let pid = server.pid;
+    server.meanwhile(|| {
+        let maps = fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
+        let shared = maps.lines().find(|it| it.contains("r--s") && it.contains("/dev/zero"));
+        let range = shared.unwrap().split(' ').next().unwrap();
+        let memory = format!("/proc/{pid}/map_files/{range}");
+        allowed(fs::metadata(&memory));
+        denied(File::open(&memory));
+        in_session("root", &["reader"], || allowed(File::open(&memory)));
+    });
+}
+
+#[test]
+fn a_debugger_gets_no_further_through_a_session_that_it_holds() {
+    let test = Test::with_files();
+    test.load(&format!("{STANDARD}[users.bob]\nroles = 'reader'\ndefault = 'reader'"));
+    ctl("disable reader").succeeds();
+    let mut held = spawn_in("bob", &[], |parent| {
+        parent.pause();
+        let target = Pid::from_raw(fs::read_to_string("target").unwrap().parse().unwrap());
+        assert_eq!(active_roles(), ["reader"]);
+        is_kept_out_of(target);
+        parent.pause();
+        gets_into(target);
+    });
+    held.arrives();
+    let mut target = None;
+    under_strace(held.pid, || {
+        ctl("enable reader").succeeds();
+        let started = target.insert(spawn_in("bob", &[], Parent::pause));
+        started.arrives();
+        fs::write("target", started.pid.to_string()).unwrap();
+        held.resume();
+        held.arrives();
+    });
+    held.resume();
+    held.finish();
+}
+
 #[track_caller]
 fn gets_into(target: Pid) {
     assert_eq!(intrusions(target), [None; 4]);

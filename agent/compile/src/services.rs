@@ -3,21 +3,22 @@
 use rbac_common::table::{Entry, Key};
 use rbac_common::task::Ticket;
 use rbac_model::engine::Engine;
-use rbac_model::policy::{Name, Policy, login_program, service_rank};
+use rbac_model::policy::{Name, Policy, service_rank};
 
 use crate::TooLarge;
 use crate::globs::Globs;
 
-/// What the entry's processes get now.
-pub fn service_ticket(engine: &Engine, entry: &Name) -> Ticket {
+/// What the processes of a unit with this entry get now.
+pub fn service_ticket(engine: &Engine, entry: &Name, admits_logins: bool) -> Ticket {
     engine.standing_session(entry).map_or(Ticket::NONE, |(id, session)| {
-        Ticket::new(id, session.slot, session.confined, true)
-            .of_service(login_program(entry).is_some())
+        Ticket::new(id, session.slot, session.confined, true).of_service(admits_logins)
     })
 }
 
+/// Two for each entry. The second is for those of its units that let users in.
 pub(crate) fn tickets(engine: &Engine) -> impl Iterator<Item = Ticket> {
-    engine.policy().services.keys().map(|entry| service_ticket(engine, entry))
+    let entries = engine.policy().services.keys();
+    entries.flat_map(|entry| [false, true].map(|logins| service_ticket(engine, entry, logins)))
 }
 
 /// Sets aside a word for each of the [`tickets`], and returns the first. The automaton answers
@@ -28,12 +29,14 @@ pub(crate) fn compile(
     globs: &mut Globs,
 ) -> Result<usize, TooLarge> {
     let names: Vec<&Name> = policy.services.keys().collect();
-    let first = globs.set_aside(names.len());
+    let first = globs.set_aside(2 * names.len());
     if !names.is_empty() {
         let automaton = policy.service_automaton().map_err(|_| TooLarge("services"))?;
         let start = globs.add(&automaton, |state| {
-            let matching = automaton.states[state].matching.iter();
-            matching.max_by_key(|it| service_rank(names[**it])).map_or(0, |it| (first + it) as u32)
+            let matching = automaton.states[state].matching.iter().copied();
+            let (named, logins): (Vec<_>, Vec<_>) = matching.partition(|it| *it < names.len());
+            let entry = named.into_iter().max_by_key(|it| service_rank(names[*it]));
+            entry.map_or(0, |it| (first + 2 * it + usize::from(!logins.is_empty())) as u32)
         })?;
         entries.push(Entry { key: Key::unit_names(), value: start.into() });
     }

@@ -7,6 +7,7 @@ use aya_ebpf::programs::LsmContext;
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Row};
 use rbac_common::kernel::Field::*;
+use rbac_common::limits::TRACERS;
 use rbac_common::ops::Ops;
 use rbac_common::task::Ticket;
 use rbac_common::verdict::{Verdict, has_roles_of, is_confined};
@@ -18,7 +19,7 @@ use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::report::{report, with_other_pid};
 use crate::session::{current, is_capable, ticket_of};
 use crate::syscall;
-use crate::tracers::{Noted, note_memory, note_tracer, owner_of_memory};
+use crate::tracers::{Noted, note_memory, note_tracer, owner_of_memory, rbac_tracing_ticket};
 
 /// What the kernel's one check is being made for.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,7 +30,8 @@ enum Reach {
     Glimpse,
     /// Opening its pipes and memfds through `/proc/PID/fd`, or sampling it with perf.
     Channel,
-    /// `process_vm_readv`, `process_vm_writev` and `pidfd_getfd`.
+    /// `process_vm_readv`, `process_vm_writev`, `pidfd_getfd`, and opening its shared memory
+    /// through `/proc/PID/map_files`.
     Once,
     /// Opening `/proc/PID/mem`.
     Memory,
@@ -84,8 +86,12 @@ fn reach_of(mode: u64) -> Reach {
     // One before the end can only lead to a directory.
     let link = lookup.follow(LookupStack).follow(PathDentry);
     let directory: [u8; 3] = link.follow(DentryParent).follow(DentryName).load();
-    let is_descriptor = directory == *b"fd\0" || directory == *b"map";
-    if is_descriptor && !syscall::is_one_of(SYS_LOOKS) { Reach::Channel } else { Reach::Figures }
+    let opened = match &directory {
+        b"fd\0" => Reach::Channel,
+        b"map" => Reach::Once,
+        _ => return Reach::Figures,
+    };
+    if syscall::is_one_of(SYS_LOOKS) { Reach::Figures } else { opened }
 }
 
 #[inline(always)]
@@ -135,7 +141,7 @@ pub extern "C" fn rbac_guard_memory(owner: u64) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, target: u64) -> u32 {
-    let verdict = match rbac_judge_reach(generation, ours, theirs) {
+    let verdict = match rbac_judge_with_tracers(generation, ours, theirs) {
         verdict if verdict == Verdict::Allow as u32 => return 0,
         verdict if verdict == Verdict::WouldDeny as u32 => Verdict::WouldDeny,
         _ => Verdict::Deny,
@@ -146,6 +152,22 @@ pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, targ
     let session = Ticket(theirs).session();
     report(session, program, ops, Action::Trace as u32, verdict, Cause::OtherSession);
     u32::from(verdict == Verdict::Deny)
+}
+
+/// Whoever holds a task of the asking session gets in with it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_judge_with_tracers(generation: u32, ours: u64, theirs: u64) -> u32 {
+    for index in 0..TRACERS as u32 {
+        let tracer = rbac_tracing_ticket(ours, index);
+        if tracer != Ticket::AGENT.0 && tracer != theirs {
+            let verdict = rbac_judge_reach(generation, tracer, theirs);
+            if verdict != Verdict::Allow as u32 {
+                return verdict;
+            }
+        }
+    }
+    rbac_judge_reach(generation, ours, theirs)
 }
 
 #[unsafe(no_mangle)]

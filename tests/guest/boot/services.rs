@@ -35,6 +35,7 @@ once     = { roles = ["data"] }
 jail     = { roles = ["data", "runner"], confined = true }
 ssh      = { roles = ["keys"] }
 cron     = { roles = ["keys"] }
+atd      = { roles = ["keys"] }
 "*getty@*" = { roles = ["keys"] }
 "#;
 
@@ -223,6 +224,9 @@ fn boot_1_5_a_login_never_keeps_the_roles_of_its_service() {
     refused.says("reads: other.").says("ann's session").says(command);
     ssh("ann", command).says("reads: settings.");
 
+    ssh("ann", "echo \"/t/probe > /t/out/at\" | at now").succeeds();
+    assert_eq!(appears("/t/out/at"), "reads: other.");
+
     // Each of these signs is enough. The last needs none of PAM's.
     sh("cp -a /etc/pam.d /t/pam.d; sed -i /pam_rbac/d /etc/pam.d/*").succeeds();
     ssh("ann", "/t/probe; rbacctl run -- /t/probe").says("reads:.\nreads: other.");
@@ -232,6 +236,12 @@ fn boot_1_5_a_login_never_keeps_the_roles_of_its_service() {
         .succeeds();
     ssh("ann", "/t/probe").says("reads:.");
     ssh("root", "/t/probe").says("reads:.");
+    // Whichever entry the unit has, whether a load or systemd gives it that.
+    write_policy(&BASE.replace("ssh      =", "'s*' ="));
+    for change in ["rbacctl reload", "systemctl restart ssh"] {
+        sh(change).succeeds();
+        ssh("ann", "/t/probe").says("reads:.");
+    }
 
     write_policy(&BASE.replace("[objects]", "mode = 'audit'\n[objects]"));
     sh("rbacctl reload; rm /etc/ssh/sshd_config.d/bare.conf

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rbac_common::task::{Command, Ticket};
 use rbac_compile::service_ticket;
 use rbac_host::mounts;
@@ -38,6 +38,12 @@ pub fn sweep(tasks: &mut Tasks, engine: &Engine, sweep: Sweep) -> Result<u32> {
 
     let mounts = mounts::read()?;
     let root = mounts.iter().find(|it| it.kind == "cgroup2" && it.root == Path::new("/"));
+    ensure!(
+        root.is_some()
+            || !Path::new("/run/systemd/system").exists()
+            || engine.policy().services.keys().all(|entry| **entry == *INIT),
+        "no cgroup2 filesystem is mounted, so boot with systemd.unified_cgroup_hierarchy=1"
+    );
     let mut pending: Vec<(PathBuf, Option<String>)> =
         root.map(|root| (root.point.clone(), None)).into_iter().collect();
     while let Some((cgroup, unit)) = pending.pop() {
@@ -58,11 +64,12 @@ pub fn sweep(tasks: &mut Tasks, engine: &Engine, sweep: Sweep) -> Result<u32> {
 impl Sweeper<'_> {
     fn place(&mut self, unit: Option<&str>, cgroup: u64, mut threads: Vec<u32>) -> Result<()> {
         let Some(unit) = unit else { return self.release(cgroup, &threads) };
-        let entry = self.engine.policy().service_of(unit);
-        let ticket = entry.map_or(Ticket::NONE, |entry| service_ticket(self.engine, entry));
+        let (entry, server) = (self.engine.policy().service_of(unit), login_program(unit));
+        let ticket =
+            entry.map_or(Ticket::NONE, |it| service_ticket(self.engine, it, server.is_some()));
         // A login that did not go through PAM has stayed in the cgroup, and bears no sign.
-        if let Some(program) = login_program(unit) {
-            let others: Vec<u32> = threads.extract_if(.., |it| !runs(*it, program)).collect();
+        if let Some(program) = server {
+            let others: Vec<u32> = threads.extract_if(.., |it| !is_server(*it, program)).collect();
             self.release(cgroup, &others)?;
         }
         match self.sweep {
@@ -113,10 +120,11 @@ fn unit_at(cgroup: &Path) -> Option<String> {
     (!name.ends_with(".slice")).then(|| name.strip_prefix('_').unwrap_or(&name).to_owned())
 }
 
-fn runs(thread: u32, program: &str) -> bool {
+/// Its children bear its name too, and one of them may be root's sftp session.
+fn is_server(thread: u32, program: &str) -> bool {
     let status = fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
     let says = |start: &str| {
-        status.split(|byte| *byte == b'\n').any(|line| line.starts_with(start.as_bytes()))
+        status.split_inclusive(|byte| *byte == b'\n').any(|line| line.starts_with(start.as_bytes()))
     };
-    says(&format!("Name:\t{program}")) && says("Uid:\t0\t")
+    says(&format!("Name:\t{program}")) && says("Uid:\t0\t") && says("PPid:\t1\n")
 }

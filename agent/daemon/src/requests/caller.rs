@@ -42,10 +42,11 @@ impl Lookups {
     ) -> Result<Self, Failure> {
         let core = daemon.core.lock().await;
         let ticket = core.kernel.tasks.ticket(&peer.process)?;
+        // In this order, so that an exec between the two looks gains nothing.
         let is_wrapper = ticket.is_service()
             && matches!(request, Request::Open(_))
-            && core.kernel.tasks.is_first_program(&peer.process)?
-            && runs_rbacctl(peer);
+            && runs_rbacctl(peer)
+            && core.kernel.tasks.is_first_program(&peer.process)?;
         let session = session_of(&core, ticket).filter(|_| !is_wrapper).map(|(_, session)| session);
         // Others may only name themselves, and must not make the daemon search the directory.
         let name = user_named_in(request).filter(|_| is_admin(&core, peer, session));
@@ -92,9 +93,11 @@ impl Lookups {
     }
 }
 
+/// In a user namespace of its own, a process can choose what `exe` says.
 fn runs_rbacctl(peer: &Peer) -> bool {
-    let program = std::fs::read_link(format!("/proc/{}/exe", peer.pid));
-    program.is_ok_and(|it| it.ends_with("rbacctl") || it.ends_with("rbacctl (deleted)"))
+    let link = |name| std::fs::read_link(format!("/proc/{}/{name}", peer.pid)).ok();
+    link("exe").is_some_and(|it| it.ends_with("rbacctl") || it.ends_with("rbacctl (deleted)"))
+        && link("ns/user") == std::fs::read_link("/proc/self/ns/user").ok()
 }
 
 fn user_named_in(request: &Request) -> Option<&str> {

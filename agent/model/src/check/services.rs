@@ -31,6 +31,7 @@ fn have_no_ties(policy: &Policy, report: &mut Report) {
     };
     let rank = |entry: usize| service_rank(entries[entry].0);
     let ties = automaton.states.into_iter().filter_map(|mut state| {
+        state.matching.retain(|entry| *entry < entries.len());
         state.matching.sort_by_key(|entry| Reverse(rank(*entry)));
         state
             .matching

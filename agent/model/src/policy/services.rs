@@ -35,9 +35,9 @@ const LOGIN_SERVICES: [(&str, &str); 8] = [
     ("serial-getty", "agetty"),
 ];
 
-/// For a unit or an entry that is one of those services, or its instance.
+/// For a unit that is one of those services, or its instance.
 pub fn login_program(unit: &str) -> Option<&'static str> {
-    let stem = unit.split(['@', '*', '.']).next()?;
+    let stem = unit.strip_suffix(SERVICE_SUFFIX)?.split('@').next()?;
     LOGIN_SERVICES.iter().find(|(service, _)| *service == stem).map(|(_, program)| *program)
 }
 
@@ -52,9 +52,13 @@ impl Policy {
         self.services.get_key_value(unit).map(|(name, _)| name).or_else(by_pattern)
     }
 
-    /// Matches a unit's name against all entries, which it numbers in their order.
+    /// Matches a unit's name against all entries, which it numbers in their order. Any higher
+    /// number says that the unit has a [`login_program`].
     pub fn service_automaton(&self) -> Result<Automaton, TooIntricate> {
-        let entries: Vec<&[u8]> = self.services.keys().map(|it| it.as_bytes()).collect();
-        Automaton::of(&entries, &mut Budget::default())
+        let logins =
+            LOGIN_SERVICES.map(|(stem, _)| [service_name(stem), service_name(&format!("{stem}@"))]);
+        let entries = self.services.keys().map(|it| it.as_bytes());
+        let patterns = entries.chain(logins.iter().flatten().map(String::as_bytes));
+        Automaton::of(&patterns.collect::<Vec<_>>(), &mut Budget::default())
     }
 }
