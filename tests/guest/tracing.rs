@@ -90,7 +90,7 @@ fn root_needs_the_roles_to_open_a_servers_shared_memory() {
     let _test = Test::standard();
     let mut server = spawn_in("ann", &["reader"], |parent| {
         let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS;
-        syscall!(SYS_mmap, 0, 4096, libc::PROT_READ, flags, -1, 0).unwrap();
+        syscall!(SYS_mmap, 0, 4096, libc::PROT_READ, flags, usize::MAX, 0).unwrap();
         parent.pause();
     });
     let pid = server.pid;
@@ -308,4 +308,5 @@ fn a_refused_trace_names_its_target_in_audit_mode_too() {
     }
     sh("strace -o /dev/null rbacctl run --role reader -- true").succeeds();
     ctl("log").says("would-deny activate");
+    ctl("learn").says("NOT SOLVED").says("a debugger");
 }

@@ -141,7 +141,15 @@ pub extern "C" fn rbac_guard_memory(owner: u64) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, target: u64) -> u32 {
-    let verdict = match rbac_judge_with_tracers(generation, ours, theirs) {
+    let mut verdict = rbac_judge_reach(generation, ours, theirs);
+    // Whoever holds a task of the asking session gets in with it.
+    for index in 0..TRACERS as u32 {
+        let tracer = rbac_tracing_ticket(ours, index);
+        if tracer != Ticket::AGENT.0 && tracer != theirs {
+            verdict = verdict.max(rbac_judge_reach(generation, tracer, theirs));
+        }
+    }
+    let verdict = match verdict {
         verdict if verdict == Verdict::Allow as u32 => return 0,
         verdict if verdict == Verdict::WouldDeny as u32 => Verdict::WouldDeny,
         _ => Verdict::Deny,
@@ -152,22 +160,6 @@ pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, targ
     let session = Ticket(theirs).session();
     report(session, program, ops, Action::Trace as u32, verdict, Cause::OtherSession);
     u32::from(verdict == Verdict::Deny)
-}
-
-/// Whoever holds a task of the asking session gets in with it.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn rbac_judge_with_tracers(generation: u32, ours: u64, theirs: u64) -> u32 {
-    for index in 0..TRACERS as u32 {
-        let tracer = rbac_tracing_ticket(ours, index);
-        if tracer != Ticket::AGENT.0 && tracer != theirs {
-            let verdict = rbac_judge_reach(generation, tracer, theirs);
-            if verdict != Verdict::Allow as u32 {
-                return verdict;
-            }
-        }
-    }
-    rbac_judge_reach(generation, ours, theirs)
 }
 
 #[unsafe(no_mangle)]
