@@ -156,3 +156,53 @@ fn boot_2_7_a_path_unit_watches_a_governed_directory_once_systemd_may_read_it() 
     ssh("rita", "touch /srv/records/new").succeeds();
     wait_until("its service has run", || fs::exists("/t/changed").unwrap());
 }
+
+#[test]
+fn boot_2_8_servers_are_pointed_at_other_governed_places() {
+    let more = "objects.extra = { paths = ['/srv/extra'], sockets = true }
+        roles.extra.allow.extra = ['read', 'write', 'connect']
+        users.root.roles = ['extra']
+        services = { job.roles = ['extra'], nginx.roles = ['extra'], 'postgresql@*'.roles = ['extra'] }";
+    put("/srv/extra/file");
+    sh("chmod 777 /srv/extra; install -d -o postgres -m 700 /srv/extra/space").succeeds();
+    fs::write("/etc/rbac/policy.d/extra.toml", more).unwrap();
+    ctl("reload").succeeds();
+    let before = harmful_denials();
+    let with_role = |script: &str| {
+        fs::write("/t/script", format!("cd /srv/extra\n{script}")).unwrap();
+        ctl("run --role extra,pg-maintainer -- sh -e /t/script").succeeds()
+    };
+    let job = "systemd-run -q --wait --pipe --collect --unit job";
+
+    with_role(&format!(
+        r#"sql() {{ setpriv --reuid postgres {PSQL} "$1"; }}
+        sql "create tablespace extra location '/srv/extra/space'"
+        sql 'create table moved tablespace extra as select 6 * 7'
+        sql 'alter table moved set tablespace pg_default'; sql 'table moved'"#
+    ))
+    .says("42");
+
+    // The descriptors go through the bus and systemd, which have no such role.
+    with_role(&format!("{job} cat < file > copy; cat copy")).says(CONTENT);
+
+    let hidden = "-p TemporaryFileSystem=/srv/extra -p BindReadOnlyPaths=/srv/extra/file";
+    sh(&format!("{job} {hidden} cat /srv/extra/file")).succeeds().says(CONTENT);
+    let bound = "-p ProtectSystem=strict -p PrivateTmp=yes -p BindPaths=/srv/extra:/mnt";
+    sh(&format!("{job} {bound} cp /mnt/file /mnt/new")).succeeds();
+
+    let module = "log file = /srv/extra/log\n[extra]\npath = /srv/extra\nuse chroot = yes\n";
+    fs::write("/t/rsyncd.conf", module).unwrap();
+    sh("systemd-run -q --unit job rsync --daemon --no-detach --address 127.0.0.1 --config /t/rsyncd.conf")
+        .succeeds();
+    wait_until("rsync serves", || sh("rsync rsync://127.0.0.1/extra/new /t/fetched").code == 0);
+    with_role("systemctl stop job; cat log /t/fetched").says("connect").says(CONTENT);
+
+    let proxy = "server { listen unix:/srv/extra/app; return 200 hello; }
+        server { listen 127.0.0.1:81; location / { proxy_pass http://unix:/srv/extra/app; } }";
+    fs::write("/etc/nginx/conf.d/proxy.conf", proxy).unwrap();
+    sh("systemctl restart nginx; curl -fsS http://127.0.0.1:81/").succeeds().says("hello");
+    assert_eq!(harmful_denials(), before);
+
+    sh("socat -u /dev/null UNIX-CONNECT:/srv/extra/app").is_denied();
+    sh(&format!("{job}less {bound} cat /mnt/new")).is_denied();
+}
