@@ -239,3 +239,18 @@ fn a_confined_user_logs_in_over_ssh_with_what_was_learned() {
     log_in(work).succeeds().says("sasha");
     log_in("head /etc/debian_version").is_denied();
 }
+
+#[test]
+fn a_load_warns_of_a_symlink_deep_in_a_whole_filesystem_or_to_a_public_object() {
+    let test = Test::with_files();
+    test.afterwards("umount volume");
+    sh("mkdir volume; mount -t tmpfs none volume; mkdir -p volume/live/site
+        ln -s $PWD/open/file volume/live/site/key")
+    .succeeds();
+    for (public, warns) in [("['read']", true), ("[]", false)] {
+        let loaded = test.load(&format!(
+            "objects.volume = '$D/volume'\nobjects.open = {{ paths = '$D/open', public = {public} }}"
+        ));
+        assert_eq!(loaded.stderr.contains("site/key leads to"), warns, "{loaded:?}");
+    }
+}

@@ -69,6 +69,9 @@ pub struct Spot {
     pub object: Option<Name>,
     /// Its directory is not in that object.
     pub is_top: bool,
+    /// A policy path leads through it, once symlinks are followed.
+    #[serde(default)]
+    pub leads_on: bool,
 }
 
 /// Data that lies open although the policy seems to cover it.
@@ -98,9 +101,9 @@ impl Exposure {
             ExposureKind::Copy => {
                 format!("{open} looks like a copy of {governed}, but `{object}` leaves it open")
             }
-            ExposureKind::Symlink => format!(
-                "the symlink {governed} leads to {open}, which is in no object, so `{object}` does not protect it"
-            ),
+            ExposureKind::Symlink => {
+                format!("the symlink {governed} leads to {open}, so `{object}` does not protect it")
+            }
         }
     }
 

@@ -100,6 +100,11 @@ fn boot_2_1_learn_gives_the_services_their_roles() {
     ["nginx", "postgresql@", "ssh", "logrotate", "backup"]
         .iter()
         .fold(learned, |learned, unit| learned.says(&format!("[services.\"{unit}")));
+
+    // Some files are only there to be rotated or overwritten the second time.
+    a_week_passes();
+    sh(&learn).succeeds().omits("NOT SOLVED");
+    sh(&learn).succeeds().says("No grant is missing").says("[services.\"nginx");
 }
 
 #[test]

@@ -23,6 +23,8 @@ pub struct Legend<'a> {
     pub labels: &'a HashMap<u64, ObjectId>,
     pub mounts: &'a [Mount],
     pub object_at: &'a dyn Fn(&Path) -> Option<ObjectId>,
+    /// Whether a policy path goes on beneath this one.
+    pub leads_on: &'a dyn Fn(&Path) -> bool,
 }
 
 /// `engine` stands at the time of the event.

@@ -8,7 +8,7 @@ use rbac_common::verdict::Verdict;
 use rbac_compile::UNKNOWN_LABEL;
 use rbac_host::text::from_bytes;
 use rbac_model::engine::Engine;
-use rbac_model::policy::{INIT, Name, Op, Policy, SERVICE_SUFFIX};
+use rbac_model::policy::{INIT, Name, Op, Policy, SERVICE_SUFFIX, login_program};
 use rbac_protocol::observations::{Change, LEARNED_FILES, Observation, Obstacle, Spot};
 use rbac_protocol::reports::ObservedAccess;
 
@@ -95,7 +95,9 @@ fn service_of(Report { event, origin }: &Report, policy: &Policy) -> Option<Name
         return Some(INIT.into());
     }
     // A login that sshd or cron has let in stays in their cgroup if nothing moves it.
-    let is_person = origin.is_login != 0 || event.terminal.starts_with(b"pts");
+    // Without PAM, only its uid tells. atd has PAM, and does its own work under another uid.
+    let is_let_in = event.uid != 0 && login_program(unit).is_some_and(|it| it != "atd");
+    let is_person = origin.is_login != 0 || event.terminal.starts_with(b"pts") || is_let_in;
     let stem = unit.strip_suffix(SERVICE_SUFFIX).filter(|_| !is_person)?;
     if PEOPLE.iter().any(|it| unit.starts_with(it)) || is_named_by_chance(stem) {
         return None;
@@ -121,6 +123,7 @@ fn spot(path: &Path, policy: &Policy, legend: &Legend) -> Spot {
         path: shown(path),
         object: object.map(|id| policy.objects.name(id).clone()),
         is_top: object.is_some() && path.parent().and_then(legend.object_at) != object,
+        leads_on: (legend.leads_on)(path),
     }
 }
 
@@ -153,6 +156,16 @@ mod tests {
         assert_eq!(service("cron.service", 7, true), "");
         for unit in ["", "init.scope", "session-3.scope", "user@0.service", "run-u12.service"] {
             assert_eq!(service(unit, 7, false), "", "{unit}");
+        }
+    }
+
+    #[test]
+    fn a_login_without_pam_is_not_taken_for_sshd() {
+        let mut report = Report::zeroed();
+        report.origin.unit[..11].copy_from_slice(b"ssh.service");
+        for (uid, is_service) in [(0, true), (1000, false)] {
+            report.event.uid = uid;
+            assert_eq!(service_of(&report, &Policy::empty(TimeZone::UTC)).is_some(), is_service);
         }
     }
 }

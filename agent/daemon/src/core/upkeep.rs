@@ -137,7 +137,8 @@ impl Core {
     fn log_decision(&mut self, engine: &mut Engine, entry: &MoveReport) {
         let (survey, event) = (self.survey.clone(), &entry.report.event);
         let object_at = &|path: &Path| owner_of(&survey.paths, path).map(|(object, _)| object);
-        let legend = Legend { labels: &survey.labels, mounts: &self.mounts, object_at };
+        let leads_on = &|path: &Path| rbac_model::paths::standing(&survey.paths, path).leads_on;
+        let legend = Legend { labels: &survey.labels, mounts: &self.mounts, object_at, leads_on };
         if let Some(observation) = observation(entry, engine, &legend) {
             self.audit.observe(observation, Instant(event.wall));
         }

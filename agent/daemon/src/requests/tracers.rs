@@ -3,6 +3,8 @@
 
 use rbac_common::task::Ticket;
 use rbac_model::engine::{Engine, Reason, Refusal, SessionId};
+use rbac_protocol::observations::{Observation, Obstacle};
+use rbac_protocol::reports::ObservedAccess;
 
 use crate::audit::Record;
 use crate::core::Core;
@@ -54,7 +56,21 @@ impl Tracers {
             .quoted("acct", &*session.user)
             .number("tracer_pid", pid)
             .word("reason", "traced");
-        if core.engine.policy().governs_anything() && core.audit.admits(session.uid) {
+        if !core.engine.policy().governs_anything() {
+            return;
+        }
+        let access = ObservedAccess {
+            uid: session.uid,
+            in_session: true,
+            roles: Vec::new(),
+            ops: Vec::new(),
+            object: None,
+            path: None,
+        };
+        let obstacle = Some(Obstacle::Trace { program: "a debugger".into() });
+        let seen = Observation { access, service: None, change: None, obstacle };
+        core.audit.observe(seen, core.engine.now());
+        if core.audit.admits(session.uid) {
             core.audit.write(record.result(true));
         }
     }

@@ -109,8 +109,7 @@ impl Survey {
     }
 
     fn open_target(&self, link: &Path, target: &Path) -> Option<(Exposure, Location)> {
-        let (object, at) =
-            self.secret_at(link).filter(|_| owner_of(&self.paths, target).is_none())?;
+        let (object, at) = self.secret_at(link).filter(|_| self.secret_at(target).is_none())?;
         // Where the two paths part, as `live` and `archive` do, unless that would take in too much.
         let mut apart = target.ancestors().filter(|it| !link.starts_with(it));
         let branch = apart.by_ref().last().filter(|it| it.components().count() > 3);

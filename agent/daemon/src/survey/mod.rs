@@ -297,7 +297,8 @@ impl Survey {
     fn finds_servers(&self) -> bool {
         let mut mounted = self.mounts.iter().filter(|mount| mount.truncates_on_server());
         let is_governed = |point: &PathBuf| owner_of(&self.paths, point).is_some();
-        let confines = self.policy.confines_anyone();
+        // In audit mode too, so that it sees what this hook would refuse.
+        let confines = self.policy.everyone().any(|(_, subject)| subject.confined);
         mounted.any(|mount| confines || self.has_claims_on(mount.device))
             || mounts::planned_network_mounts().iter().any(|point| confines || is_governed(point))
     }

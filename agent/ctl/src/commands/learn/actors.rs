@@ -4,7 +4,8 @@ use rbac_model::engine::Engine;
 use rbac_model::load::limits::NAME_BYTES;
 use rbac_model::policy::{DomainId, Name, Person, RoleId, SERVICE_SUFFIX};
 use rbac_model::review::{self, Access};
-use rbac_model::view::only;
+use rbac_model::time::Instant;
+use rbac_model::view::{Roles, only};
 use rbac_protocol::observations::Observation;
 
 use super::proposal::{Proposal, unused_name};
@@ -25,6 +26,9 @@ pub struct Actor {
     pub granted: Access,
     /// When that was in force, by the policy's windows.
     pub in_force: Access,
+    /// What all the roles are granted that the actor may ever activate.
+    pub within_reach: Access,
+    open: Roles,
 }
 
 impl Actor {
@@ -50,12 +54,20 @@ impl Actor {
                 &past,
                 &past.in_force(had.iter().flat_map(during).collect()),
             ),
+            within_reach: review::granted_to(&view, &view.authorized(&person)),
+            open,
             shown: mentioned(&person.name),
             is_root: seen.access.uid == 0 && !is_service,
             person,
             is_service,
             active,
         }
+    }
+
+    /// A service's roles count as active at all times, though a window may have shut one.
+    pub fn had_a_role_shut(&self, time: Instant) -> bool {
+        let is_shut = |role| self.open.get(role).is_some_and(|during| !during.contains(time));
+        self.is_service && self.active.iter().any(is_shut)
     }
 
     /// The active role of `domain` that the fewest have, or else a new one for this actor alone.

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::fs;
 use std::path::Path;
 
 use rbac_host::copies::{originals, pattern_for, pattern_for_temporary};
@@ -74,6 +75,13 @@ impl<'a> Claims<'a> {
             let new = pattern.map(|pattern| format!("{}/{pattern}/{rest}", first.directory));
             return new.map_or(Remedy::None, |new| Remedy::Rewrite { old, new });
         }
+        // A policy path led through it by way of a symlink, which only the daemon could see.
+        let is_on_a_hidden_way = |spot: &Spot, side: &Side| {
+            spot.leads_on && side.object.is_none() && side.beneath.is_empty()
+        };
+        if is_on_a_hidden_way(from, &first) || is_on_a_hidden_way(to, &second) {
+            return Remedy::None;
+        }
         if (first.object, &first.beneath) == (second.object, &second.beneath) {
             return Remedy::Paths { paths: Vec::new(), within: first.object };
         }
@@ -129,18 +137,36 @@ impl<'a> Claims<'a> {
         Some(paths)
     }
 
-    /// `pattern` is to cover `real`. If `/srv/site*` would reach into another object's `/srv/site2`,
-    /// it becomes `/srv/site.*`.
+    /// `pattern` is to cover `real`. If `/srv/site*` would reach into `/srv/site2`, which is another
+    /// object's or simply no copy, it becomes `/srv/site.*`, or failing that `real` itself.
     pub fn clear_of_others(&self, object: ObjectId, pattern: String, real: &str) -> String {
         let Some(head) = pattern.strip_suffix('*') else { return pattern };
-        let is_rival = |(path, owner): &(&str, ObjectId)| {
-            *owner != object && path.strip_prefix(head).is_some_and(|rest| !rest.starts_with('/'))
+        let Some(next) = real.strip_prefix(head).and_then(|rest| rest.chars().next()) else {
+            return pattern;
         };
-        match real.strip_prefix(head).and_then(|rest| rest.chars().next()) {
-            Some(next) if self.keys.values().any(is_rival) => format!("{head}{next}*"),
-            _ => pattern,
-        }
+        let claimed = self.keys.values().filter(|(_, owner)| *owner != object).map(|it| it.0);
+        let strangers = strangers_beside(head, real);
+        let rivals: Vec<&str> = claimed.chain(strangers.iter().map(String::as_str)).collect();
+        let takes = |head: &str, rival: &str| {
+            rival.strip_prefix(head).is_some_and(|rest| !rest.starts_with('/'))
+        };
+        let mut heads = [head.to_owned(), format!("{head}{next}")].into_iter();
+        let clear = heads.find(|head| !rivals.iter().any(|rival| takes(head, rival)));
+        clear.map_or_else(|| real.to_owned(), |head| head + "*")
     }
+}
+
+/// If `real` is a copy of `original`, the paths beside it that begin alike and are none.
+fn strangers_beside(original: &str, real: &str) -> Vec<String> {
+    let Some((directory, stem)) = original.rsplit_once('/') else { return Vec::new() };
+    let is_copy = |name: &str| name == stem || originals(name).iter().any(|it| it == stem);
+    if !real.rsplit('/').next().is_some_and(is_copy) {
+        return Vec::new();
+    }
+    let entries = fs::read_dir(format!("{directory}/")).into_iter().flatten().flatten();
+    let names = entries.filter_map(|it| it.file_name().into_string().ok());
+    let strangers = names.filter(|name| name.starts_with(stem) && !is_copy(name));
+    strangers.map(|name| format!("{directory}/{name}")).collect()
 }
 
 /// For the name of `other`, and for those that the same job will use next time.

@@ -172,7 +172,7 @@ impl<'a> Learner<'a> {
             }
             _ => return,
         };
-        let (name, lacking) =
+        let (name, mut lacking) =
             (policy.objects.name(object), self.lacking(actor, object, &access.ops));
         let was_closed = |op: &Op| {
             let is_always = actor.granted.get(&(object, *op)).is_some_and(|it| it.is_always());
@@ -183,6 +183,10 @@ impl<'a> Learner<'a> {
         };
         // It was refused under this very policy, so something else than a grant was lacking.
         let is_unexplained = lacking.is_empty() && time > self.loaded;
+        // A grant to another role would undo the window or the approval of the one that has it.
+        let has_a_role_for = |op: &Op| actor.within_reach.contains_key(&(object, *op));
+        let was_inactive = lacking.extract_if(.., has_a_role_for).count() > 0
+            || (!lacking.is_empty() && actor.had_a_role_shut(time));
 
         if policy.objects[object].level.is_some() {
             let note =
@@ -194,7 +198,7 @@ impl<'a> Learner<'a> {
                     "{who} used `{name}` in no session; start that program with `rbacctl run`, by a login or as a service."
                 ));
             }
-        } else if is_unexplained || access.ops.iter().any(was_closed) {
+        } else if is_unexplained || was_inactive || access.ops.iter().any(was_closed) {
             self.proposal.give_up(format!(
                 "{who} used `{name}` outside a window, or while the role that allows it was not active."
             ));

@@ -50,10 +50,10 @@ impl Proposal {
             )));
         }
         text.extend(self.notes.difference(&self.unsolved).map(|note| comment(note)));
-        if !self.new_paths.is_empty() {
+        if self.new_paths.len() + self.new_objects.len() + self.new_services.len() > 0 {
             text.push_str(
-                "# The added paths take in files that audit mode has not watched. Reload, repeat the\n\
-                 # work and learn again before you enforce.\n",
+                "# Added paths and services bring rules that audit mode has not watched. Reload, repeat\n\
+                 # the work and learn again before you enforce.\n",
             );
         }
         if !self.unsolved.is_empty() {

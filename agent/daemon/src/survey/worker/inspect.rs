@@ -37,8 +37,11 @@ pub fn all(job: &Inspect, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()>
     let mut inspector = Inspector { mounts, say, left: ENTRIES };
     job.parents.iter().try_for_each(|parent| inspector.find_copies(parent.as_ref()))?;
     inspector.left = ENTRIES;
-    let deepest = if job.is_deep { DEPTH } else { 0 };
-    job.roots.iter().try_for_each(|root| inspector.find_symlinks(root.as_ref(), deepest))?;
+    for root in &job.roots {
+        // No search passes through an object that is a whole filesystem.
+        let is_deep = job.is_deep || inspector.mounts.contains_key(&**root);
+        inspector.find_symlinks(root.as_ref(), if is_deep { DEPTH } else { 0 })?;
+    }
     job.symlinks.iter().try_for_each(|link| inspector.follow(link.as_ref()))
 }
 

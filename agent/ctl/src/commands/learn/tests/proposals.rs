@@ -88,7 +88,8 @@ fn by_service(unit: &str, op: Op, object: &str) -> Observation {
 }
 
 fn rename(from: &str, to: &str) -> Observation {
-    let [from, to] = [from, to].map(|it| Spot { path: it.into(), object: None, is_top: false });
+    let [from, to] =
+        [from, to].map(|it| Spot { path: it.into(), object: None, is_top: false, leads_on: false });
     let obstacle = Some(Obstacle::Crossing { action: "rename".into(), from, to });
     Observation { obstacle, ..access(1, &["keeper"], Op::Write, "it") }
 }
@@ -225,4 +226,47 @@ fn a_later_need_of_one_learned_file_does_not_open_the_others() {
     host.learn(&[again]);
     let granted = |user| ["/none/a", "/none/b"].map(|path| host.granted(user, path));
     assert_eq!([granted("ann"), granted("bob")], [["read", "read"], ["write", ""]]);
+}
+
+#[test]
+fn a_role_that_was_not_active_is_not_made_up_for_with_another() {
+    let mut host = Host::new(
+        "objects = { db = '/db', logs = '/logs' }
+        roles = { dba.allow.db = 'read', staff = {}, backup = {} }
+        users.ann.roles = ['staff', { role = 'dba', when = '18:00-08:00' }]
+        services.backup.roles = [{ role = 'backup', when = '01:00-05:00' }]",
+    );
+    for active in [&[][..], &["staff"]] {
+        assert_eq!(host.learn(&[access(1, active, Op::Read, "db")])["grants"], json!({}));
+        host.gives_up("ann used `db` outside a window");
+    }
+    let new = host.learn(&[access(1, &["staff"], Op::Read, "logs")]);
+    assert_eq!(new["grants"], json!({ "staff": { "logs": ["read"] } }));
+    host.learn(&[by_service("backup.service", Op::Read, "db")]);
+    host.gives_up("backup.service used `db` outside a window");
+}
+
+#[test]
+fn a_rename_on_the_way_of_a_symlinked_path_is_named_until_a_pattern_allows_it() {
+    let mut seen = rename("/srv/releases/1", "/srv/releases/1.old");
+    let Some(Obstacle::Crossing { from, .. }) = &mut seen.obstacle else { panic!() };
+    from.leads_on = true;
+    for (path, is_mended) in [("/srv/current/key", false), ("/srv/releases/*/key", true)] {
+        let mut host = Host::new(&format!("objects.it = '{path}'"));
+        host.learn(std::slice::from_ref(&seen));
+        assert_eq!(host.text.contains("No grant is missing"), is_mended, "{}", host.text);
+        assert_eq!(host.text.contains("EXDEV"), !is_mended);
+    }
+}
+
+#[test]
+fn a_pattern_leaves_out_neighbours_that_are_no_copies() {
+    let directory = tempfile::tempdir().unwrap();
+    let home = directory.path().to_str().unwrap();
+    for (neighbour, pattern) in [("ann.1", "ann*"), ("anna", "ann.*"), ("ann.lee", "ann.bak")] {
+        std::fs::write(directory.path().join(neighbour), "").unwrap();
+        let mut host = Host::new(&format!("objects.it = '{home}/ann'\nroles.keeper = {{}}"));
+        let new = host.learn(&[rename(&format!("{home}/ann"), &format!("{home}/ann.bak"))]);
+        assert_eq!(new["new_paths"], json!({ "it": [format!("{home}/{pattern}")] }));
+    }
 }
