@@ -109,27 +109,35 @@ fn root_needs_the_roles_to_open_a_servers_shared_memory() {
 fn a_debugger_gets_no_further_through_a_session_that_it_holds() {
     let test = Test::with_files();
     test.load(&format!("{STANDARD}[users.bob]\nroles = 'reader'\ndefault = 'reader'"));
-    ctl("disable reader").succeeds();
-    let mut held = spawn_in("bob", &[], |parent| {
-        parent.pause();
-        let target = Pid::from_raw(fs::read_to_string("target").unwrap().parse().unwrap());
-        assert_eq!(active_roles(), ["reader"]);
-        is_kept_out_of(target);
-        parent.pause();
-        gets_into(target);
-    });
-    held.arrives();
-    let mut target = None;
-    under_strace(held.pid, || {
-        ctl("enable reader").succeeds();
-        let started = target.insert(spawn_in("bob", &[], Parent::pause));
-        started.arrives();
-        fs::write("target", started.pid.to_string()).unwrap();
-        held.resume();
+    for came_before_the_session in [false, true] {
+        ctl("disable reader").succeeds();
+        let mut held = spawn(|parent| {
+            let joins_if = |is_time: bool| is_time.then(|| enter("bob", &[]));
+            joins_if(!came_before_the_session);
+            parent.pause();
+            joins_if(came_before_the_session);
+            parent.pause();
+            let target = Pid::from_raw(fs::read_to_string("target").unwrap().parse().unwrap());
+            assert_eq!(active_roles(), ["reader"]);
+            is_kept_out_of(target);
+            parent.pause();
+            gets_into(target);
+        });
         held.arrives();
-    });
-    held.resume();
-    held.finish();
+        let mut target = None;
+        under_strace(held.pid, || {
+            held.resume();
+            held.arrives();
+            ctl("enable reader").succeeds();
+            let started = target.insert(spawn_in("bob", &[], Parent::pause));
+            started.arrives();
+            fs::write("target", started.pid.to_string()).unwrap();
+            held.resume();
+            held.arrives();
+        });
+        held.resume();
+        held.finish();
+    }
 }
 
 #[track_caller]

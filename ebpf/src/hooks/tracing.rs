@@ -19,7 +19,9 @@ use crate::memory::{Address, Typed, argument, pointer_argument};
 use crate::report::{report, with_other_pid};
 use crate::session::{current, is_capable, ticket_of};
 use crate::syscall;
-use crate::tracers::{Noted, note_memory, note_tracer, owner_of_memory, rbac_tracing_ticket};
+use crate::tracers::{
+    Noted, note_memory, note_tracer, owner_of_memory, rbac_note_own_tracer, rbac_tracing_ticket,
+};
 
 /// What the kernel's one check is being made for.
 #[derive(Clone, Copy, PartialEq)]
@@ -142,7 +144,10 @@ pub extern "C" fn rbac_guard_memory(owner: u64) -> u32 {
 #[inline(never)]
 pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, target: u64) -> u32 {
     let mut verdict = rbac_judge_reach(generation, ours, theirs);
-    // Whoever holds a task of the asking session gets in with it.
+    // Whoever holds a task of the asking session gets in with it. One that cannot be noted has no role.
+    if Ticket(ours).session() != 0 && rbac_note_own_tracer(ours) != 0 {
+        verdict = verdict.max(rbac_judge_reach(generation, Ticket::NONE.0, theirs));
+    }
     for index in 0..TRACERS as u32 {
         let tracer = rbac_tracing_ticket(ours, index);
         if tracer != Ticket::AGENT.0 && tracer != theirs {
