@@ -243,6 +243,16 @@ fn boot_1_5_a_login_never_keeps_the_roles_of_its_service() {
         ssh("ann", "/t/probe").says("reads:.");
     }
 
+    // A load finds a server that a script has started, too.
+    let script = "[Service]\nNotifyAccess=all\nKillMode=mixed\nExecStart=\nExecStart=sh -c '/usr/sbin/sshd -D; exit'";
+    fs::create_dir_all("/run/systemd/system/ssh.service.d").unwrap();
+    fs::write("/run/systemd/system/ssh.service.d/script.conf", script).unwrap();
+    write_policy(&BASE.replace("ssh      =", "#"));
+    sh("rbacctl reload; systemctl daemon-reload; systemctl restart ssh").succeeds();
+    ssh("ann", "true").exits(255);
+    load("");
+    ssh("ann", "/t/probe").says("reads:.");
+
     write_policy(&BASE.replace("[objects]", "mode = 'audit'\n[objects]"));
     sh("rbacctl reload; rm /etc/ssh/sshd_config.d/bare.conf
         echo '@reboot ann /t/probe > /t/out/cron' > /etc/cron.d/test")

@@ -14,6 +14,9 @@ use rbac_model::policy::{INIT, Mode, SERVICE_SUFFIX, login_program};
 
 use super::Tasks;
 
+/// How far a login server may be from systemd, with scripts between them.
+const WRAPPERS: usize = 8;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sweep {
     /// The engine is not in force yet. Only tasks in no session join one, which changes nothing for
@@ -120,11 +123,18 @@ fn unit_at(cgroup: &Path) -> Option<String> {
     (!name.ends_with(".slice")).then(|| name.strip_prefix('_').unwrap_or(&name).to_owned())
 }
 
-/// Its children bear its name too, and one of them may be root's sftp session.
+/// The topmost process of that name. Its children bear it too, and one may be root's sftp session.
 fn is_server(thread: u32, program: &str) -> bool {
-    let status = fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
-    let says = |start: &str| {
-        status.split_inclusive(|byte| *byte == b'\n').any(|line| line.starts_with(start.as_bytes()))
-    };
-    says(&format!("Name:\t{program}")) && says("Uid:\t0\t") && says("PPid:\t1\n")
+    let is_named = |pid: u32| status_of(pid, "Name").is_some_and(|it| it.starts_with(program));
+    let parent = |pid: &u32| status_of(*pid, "PPid")?.parse().ok();
+    let ancestors = std::iter::successors(parent(&thread), parent);
+    is_named(thread)
+        && status_of(thread, "Uid").is_some_and(|it| it.starts_with("0\t"))
+        && ancestors.take(WRAPPERS).find(|pid| *pid == 1 || is_named(*pid)) == Some(1)
+}
+
+fn status_of(pid: u32, field: &str) -> Option<String> {
+    let status = fs::read(format!("/proc/{pid}/status")).ok()?;
+    let status = String::from_utf8_lossy(&status);
+    status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(":\t")).map(Into::into)
 }
