@@ -252,5 +252,6 @@ fn a_load_warns_of_a_symlink_deep_in_a_whole_filesystem_or_to_a_public_object() 
             "objects.volume = '$D/volume'\nobjects.open = {{ paths = '$D/open', public = {public} }}"
         ));
         assert_eq!(loaded.stderr.contains("site/key leads to"), warns, "{loaded:?}");
+        assert_eq!(loaded.stderr.contains("from `open` to `volume`"), warns, "{loaded:?}");
     }
 }

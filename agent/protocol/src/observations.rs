@@ -85,6 +85,8 @@ pub struct Exposure {
     pub open: String,
     /// A path that would bring it in.
     pub remedy: Option<String>,
+    /// The public object that has that very path now.
+    pub remedy_is_in: Option<Name>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -108,9 +110,11 @@ impl Exposure {
     }
 
     pub fn advice(&self) -> String {
-        match &self.remedy {
-            Some(path) => format!("add \"{path}\" to the paths of `{}`", self.object),
-            None => "remove it, or govern its directory".into(),
+        let object = &self.object;
+        match (&self.remedy, &self.remedy_is_in) {
+            (Some(path), None) => format!("add \"{path}\" to the paths of `{object}`"),
+            (Some(path), Some(other)) => format!("move \"{path}\" from `{other}` to `{object}`"),
+            (None, _) => "remove it, or govern its directory".into(),
         }
     }
 }

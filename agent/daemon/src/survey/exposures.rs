@@ -9,7 +9,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use rbac_host::copies::{originals, pattern_for};
 use rbac_model::load::{Diagnostic, Location};
-use rbac_model::policy::{ObjectId, Op};
+use rbac_model::paths::key_of;
+use rbac_model::policy::{Name, ObjectId, Op};
 use rbac_protocol::observations::{Exposure, ExposureKind};
 
 use super::sight::PATIENCE;
@@ -91,19 +92,26 @@ impl Survey {
         owner_of(&self.paths, path).filter(|(object, _)| self.is_secret(*object))
     }
 
+    fn object_with(&self, path: Option<&str>) -> Option<Name> {
+        let (object, _) = self.paths.get(&*key_of(path?))?;
+        Some(self.policy.objects.name(*object).clone())
+    }
+
     fn open_copy(&self, copy: &Path) -> Option<(Exposure, Location)> {
         let name = copy.file_name()?.to_str().filter(|_| self.secret_at(copy).is_none())?;
         let (original, (object, at)) = originals(name)
             .into_iter()
             .find_map(|it| self.secret_at(&copy.with_file_name(&it)).map(|owner| (it, owner)))?;
+        let remedy = pattern_for(&original, name)
+            .zip(copy.parent().and_then(writable))
+            .map(|(pattern, directory)| format!("{}/{pattern}", directory.trim_end_matches('/')));
         let exposure = Exposure {
             kind: ExposureKind::Copy,
             object: self.policy.objects.name(object).clone(),
             governed: copy.with_file_name(&original).display().to_string(),
             open: copy.display().to_string(),
-            remedy: pattern_for(&original, name).zip(copy.parent().and_then(writable)).map(
-                |(pattern, directory)| format!("{}/{pattern}", directory.trim_end_matches('/')),
-            ),
+            remedy_is_in: self.object_with(remedy.as_deref()),
+            remedy,
         };
         Some((exposure, at))
     }
@@ -113,12 +121,14 @@ impl Survey {
         // Where the two paths part, as `live` and `archive` do, unless that would take in too much.
         let mut apart = target.ancestors().filter(|it| !link.starts_with(it));
         let branch = apart.by_ref().last().filter(|it| it.components().count() > 3);
+        let remedy = writable(branch.unwrap_or(target));
         let exposure = Exposure {
             kind: ExposureKind::Symlink,
             object: self.policy.objects.name(object).clone(),
             governed: link.display().to_string(),
             open: target.display().to_string(),
-            remedy: writable(branch.unwrap_or(target)).map(str::to_owned),
+            remedy_is_in: self.object_with(remedy),
+            remedy: remedy.map(str::to_owned),
         };
         Some((exposure, at))
     }

@@ -298,7 +298,7 @@ impl Survey {
         let mut mounted = self.mounts.iter().filter(|mount| mount.truncates_on_server());
         let is_governed = |point: &PathBuf| owner_of(&self.paths, point).is_some();
         // In audit mode too, so that it sees what this hook would refuse.
-        let confines = self.policy.everyone().any(|(_, subject)| subject.confined);
+        let confines = self.policy.would_confine_anyone();
         mounted.any(|mount| confines || self.has_claims_on(mount.device))
             || mounts::planned_network_mounts().iter().any(|point| confines || is_governed(point))
     }
@@ -340,7 +340,7 @@ impl Survey {
                 || bound.contains(&mount.device)
                 || (mount.truncates_on_server()
                     && !self.governs_servers
-                    && self.policy.confines_anyone())
+                    && self.policy.would_confine_anyone())
         };
         self.has_forgotten || !self.mounts.iter().filter(matters).eq(table.iter().filter(matters))
     }

@@ -95,7 +95,12 @@ impl Policy {
     }
 
     pub fn confines_anyone(&self) -> bool {
-        self.mode == Mode::Enforce && self.everyone().any(|(_, subject)| subject.confined)
+        self.mode == Mode::Enforce && self.would_confine_anyone()
+    }
+
+    /// In either mode.
+    pub fn would_confine_anyone(&self) -> bool {
+        self.everyone().any(|(_, subject)| subject.confined)
     }
 
     pub fn denies_anything(&self) -> bool {
@@ -105,7 +110,7 @@ impl Policy {
 
     /// In either mode.
     pub fn governs_anything(&self) -> bool {
-        !self.objects.is_empty() || self.everyone().any(|(_, subject)| subject.confined)
+        !self.objects.is_empty() || self.would_confine_anyone()
     }
 
     pub fn governs_sockets(&self) -> bool {

@@ -2,13 +2,13 @@
 
 use rbac_model::engine::Engine;
 use rbac_model::load::limits::NAME_BYTES;
-use rbac_model::policy::{DomainId, Name, Person, RoleId, SERVICE_SUFFIX};
+use rbac_model::policy::{DomainId, Name, ObjectId, Person, RoleId, SERVICE_SUFFIX};
 use rbac_model::review::{self, Access};
 use rbac_model::time::Instant;
 use rbac_model::view::{Roles, only};
 use rbac_protocol::observations::Observation;
 
-use super::proposal::{Proposal, unused_name};
+use super::proposal::{Ops, Proposal, unused_name};
 use super::spelling::{check_account, mentioned, quoted};
 
 const LEARNED: &str = "learned-";
@@ -27,7 +27,7 @@ pub struct Actor {
     /// When that was in force, by the policy's windows.
     pub in_force: Access,
     /// What all the roles are granted that the actor may ever activate.
-    pub within_reach: Access,
+    within_reach: Access,
     open: Roles,
 }
 
@@ -62,6 +62,12 @@ impl Actor {
             is_service,
             active,
         }
+    }
+
+    /// Takes from `lacking` what a role has that was not active, and says whether there was any.
+    /// A grant to another role would undo that one's window or approval.
+    pub fn leaves_to_own_roles(&self, object: ObjectId, lacking: &mut Ops) -> bool {
+        lacking.extract_if(.., |op| self.within_reach.contains_key(&(object, *op))).count() > 0
     }
 
     /// A service's roles count as active at all times, though a window may have shut one.

@@ -130,7 +130,7 @@ impl<'a> Claims<'a> {
         let real = format!("{}/{}", other.directory, other.name);
         let mut paths = Vec::new();
         if let Some(object) = governed.object.filter(|_| is_apart) {
-            paths.push((object, self.clear_of_others(object, pattern.clone(), &real)));
+            paths.push((object, self.clear_of_others(object, pattern.clone(), &real)?));
         }
         let lacking = governed.beneath.difference(&other.beneath);
         paths.extend(lacking.map(|(rest, object)| (*object, format!("{pattern}/{rest}"))));
@@ -138,12 +138,14 @@ impl<'a> Claims<'a> {
     }
 
     /// `pattern` is to cover `real`. If `/srv/site*` would reach into `/srv/site2`, which is another
-    /// object's or simply no copy, it becomes `/srv/site.*`, or failing that `real` itself.
-    pub fn clear_of_others(&self, object: ObjectId, pattern: String, real: &str) -> String {
-        let Some(head) = pattern.strip_suffix('*') else { return pattern };
+    /// object's or simply no copy, it becomes `/srv/site.*`, or failing that `real` itself, unless
+    /// a number says that the next name will be another.
+    pub fn clear_of_others(&self, object: ObjectId, pattern: String, real: &str) -> Option<String> {
+        let Some(head) = pattern.strip_suffix('*') else { return Some(pattern) };
         let Some(next) = real.strip_prefix(head).and_then(|rest| rest.chars().next()) else {
-            return pattern;
+            return Some(pattern);
         };
+        let is_numbered = real[head.len()..].contains(|it: char| it.is_ascii_digit());
         let claimed = self.keys.values().filter(|(_, owner)| *owner != object).map(|it| it.0);
         let strangers = strangers_beside(head, real);
         let rivals: Vec<&str> = claimed.chain(strangers.iter().map(String::as_str)).collect();
@@ -152,7 +154,7 @@ impl<'a> Claims<'a> {
         };
         let mut heads = [head.to_owned(), format!("{head}{next}")].into_iter();
         let clear = heads.find(|head| !rivals.iter().any(|rival| takes(head, rival)));
-        clear.map_or_else(|| real.to_owned(), |head| head + "*")
+        clear.map(|head| head + "*").or_else(|| (!is_numbered).then(|| real.to_owned()))
     }
 }
 

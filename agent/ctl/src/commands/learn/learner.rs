@@ -135,7 +135,10 @@ impl<'a> Learner<'a> {
                 paths.into_iter().for_each(|(object, path)| self.add_path(object, path));
                 // Under its other name the file was in no object, so its use there left no record.
                 if let Some(object) = within {
-                    let lacking = self.lacking(actor, object, &[Op::Read, Op::Write]);
+                    let mut lacking = self.lacking(actor, object, &[Op::Read, Op::Write]);
+                    if actor.leaves_to_own_roles(object, &mut lacking) {
+                        self.note_inactive_role(actor, object);
+                    }
                     self.grant(actor, object, lacking, seen);
                 }
             }
@@ -183,9 +186,7 @@ impl<'a> Learner<'a> {
         };
         // It was refused under this very policy, so something else than a grant was lacking.
         let is_unexplained = lacking.is_empty() && time > self.loaded;
-        // A grant to another role would undo the window or the approval of the one that has it.
-        let has_a_role_for = |op: &Op| actor.within_reach.contains_key(&(object, *op));
-        let was_inactive = lacking.extract_if(.., has_a_role_for).count() > 0
+        let was_inactive = actor.leaves_to_own_roles(object, &mut lacking)
             || (!lacking.is_empty() && actor.had_a_role_shut(time));
 
         if policy.objects[object].level.is_some() {
@@ -199,11 +200,16 @@ impl<'a> Learner<'a> {
                 ));
             }
         } else if is_unexplained || was_inactive || access.ops.iter().any(was_closed) {
-            self.proposal.give_up(format!(
-                "{who} used `{name}` outside a window, or while the role that allows it was not active."
-            ));
+            self.note_inactive_role(actor, object);
         }
         self.grant(actor, object, lacking, seen);
+    }
+
+    fn note_inactive_role(&mut self, actor: &Actor, object: ObjectId) {
+        let (who, name) = (&actor.shown, self.engine.policy().objects.name(object));
+        self.proposal.give_up(format!(
+            "{who} used `{name}` outside a window, or while the role that allows it was not active."
+        ));
     }
 
     fn lacking(&self, actor: &Actor, object: ObjectId, ops: &[Op]) -> Ops {
@@ -283,7 +289,7 @@ impl<'a> Learner<'a> {
         match audited.zip(exposure.remedy.clone()).filter(|_| exposure.kind == ExposureKind::Copy) {
             Some((object, path)) => {
                 let path = self.claims.clear_of_others(object, path, &exposure.open);
-                self.add_path(object, path);
+                self.add_path(object, path.unwrap_or_else(|| exposure.open.clone()));
             }
             None => {
                 self.proposal.notes.insert(format!(

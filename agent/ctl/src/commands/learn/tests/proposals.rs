@@ -269,4 +269,19 @@ fn a_pattern_leaves_out_neighbours_that_are_no_copies() {
         let new = host.learn(&[rename(&format!("{home}/ann"), &format!("{home}/ann.bak"))]);
         assert_eq!(new["new_paths"], json!({ "it": [format!("{home}/{pattern}")] }));
     }
+    let mut host = Host::new(&format!("objects.it = '{home}/ann'\nroles.keeper = {{}}"));
+    let dated = rename(&format!("{home}/ann"), &format!("{home}/ann.20270104"));
+    assert_eq!(host.learn(&[dated])["new_paths"], json!({}));
+    host.gives_up("EXDEV");
+}
+
+#[test]
+fn a_rename_gets_no_grant_that_an_inactive_role_has() {
+    let mut host = Host::new(
+        "objects.it = '/db'\nroles = { keeper = {}, dba.allow.it = ['read', 'write'] }
+        users.ann.roles = ['keeper', { role = 'dba', when = '18:00-08:00' }]",
+    );
+    let new = host.learn(&[rename("/db", "/db.old")]);
+    assert_eq!((&new["grants"], &new["new_paths"]), (&json!({}), &json!({ "it": ["/db*"] })));
+    host.gives_up("ann used `it` outside a window");
 }
