@@ -211,10 +211,15 @@ impl History {
             ":limit": filter.limit.unwrap_or(LOG_PAGE).min(LOG_PAGE) as i64,
         };
         let entries = statement.query_and_then(parameters, |row| {
-            let (time, fields) = (
-                Instant(row.get(1)?).rfc3339(zone),
-                serde_json::from_str(row.get_ref(4)?.as_str()?)?,
-            );
+            let time = Instant(row.get(1)?).rfc3339(zone);
+            let mut fields: serde_json::Map<_, _> =
+                serde_json::from_str(row.get_ref(4)?.as_str()?)?;
+            // An entry's own fields stand beside these, and no client reads a key twice.
+            for own in ["id", "time", "type", "result"] {
+                if let Some(value) = fields.remove(own) {
+                    fields.insert(format!("target_{own}"), value);
+                }
+            }
             Ok(LogEntry {
                 id: row.get::<_, i64>(0)? as u64,
                 time,
@@ -302,6 +307,18 @@ mod tests {
                 .id
         };
         assert_eq!((first(Some(0)), first(None)), (8, ENTRIES as u64 + 7));
+    }
+
+    #[test]
+    fn a_record_with_an_id_of_its_own_can_be_read_by_a_client() {
+        let directory = tempfile::tempdir().unwrap();
+        let history = History::open(directory.path()).unwrap();
+        let record = Record::new(Kind::Change, "approve").number("id", 7_u64).result(true);
+        history.add(&record, Instant(1)).unwrap();
+        let entries = history.entries(&LogFilter::default(), Instant::MIN, None, &TimeZone::UTC);
+        let sent = serde_json::to_string(&entries.unwrap()[0]).unwrap();
+        let read: LogEntry = serde_json::from_str(&sent).unwrap();
+        assert_eq!((read.id, &read.fields["target_id"]), (1, &7.into()));
     }
 
     #[test]
