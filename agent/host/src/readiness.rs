@@ -74,6 +74,10 @@ pub fn is_ftrace_off() -> bool {
     read(FTRACE_SWITCH) == "0"
 }
 
+pub fn hooks_do_not_run() -> String {
+    format!("a trial open was not denied, so the hooks do not run; {}", hooks_fix())
+}
+
 /// For hooks that are attached and do not run.
 pub fn hooks_fix() -> String {
     if is_ftrace_off() {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use rbac_host::readiness::{self, FTRACE_SWITCH};
+use rbac_host::readiness::{self, FTRACE_SWITCH, hooks_do_not_run};
 
 use super::{Alarm, Core};
 use crate::kernel::Kernel;
@@ -13,10 +13,6 @@ const SWITCHED_ON: &str = "kernel.ftrace_enabled was 0, so nothing was enforced,
 /// Returns whether they were off.
 pub fn switch_hooks_on(kernel: &mut Kernel) -> bool {
     readiness::is_ftrace_off() && !kernel.do_hooks_run() && fs::write(FTRACE_SWITCH, "1").is_ok()
-}
-
-pub fn hooks_do_not_run() -> String {
-    format!("a trial open was not denied, so the hooks do not run; {}", readiness::hooks_fix())
 }
 
 impl Core {

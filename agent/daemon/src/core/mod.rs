@@ -14,7 +14,7 @@ use std::sync::Arc;
 pub use alarms::{Alarm, Alarms};
 pub use commit::Change;
 pub use draft::{Basis, Draft, NewPolicy};
-pub use health::{hooks_do_not_run, switch_hooks_on};
+pub use health::switch_hooks_on;
 use rbac_host::mounts::Mount;
 use rbac_model::engine::{Engine, SessionId};
 use rbac_model::time::Instant;

@@ -20,7 +20,7 @@ use crate::audit::Audit;
 use crate::background;
 use crate::cli::Arguments;
 use crate::clock::Clock;
-use crate::core::{Alarm, Core, Parts, hooks_do_not_run, open_services, switch_hooks_on};
+use crate::core::{Alarm, Core, Parts, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
@@ -234,7 +234,7 @@ impl Candidate {
         }
         kernel.attach(self.survey.needs())?;
         was_switched_on |= switch_hooks_on(kernel);
-        ensure!(kernel.do_hooks_run(), hooks_do_not_run());
+        ensure!(kernel.do_hooks_run(), readiness::hooks_do_not_run());
         // The core tries again, and raises the alarm.
         let _ = kernel.refresh_clock();
         if !kernel.was_attached() {

@@ -107,6 +107,9 @@ fn check_host() -> Result<()> {
             finding.fix.unwrap_or_default()
         );
     }
+    // Without that module the kernel would refuse a map, with no word of why.
+    let lacks_module = readiness::security_modules().grade == Grade::Failed;
+    ensure!(!lacks_module || readiness::do_hooks_run(), readiness::hooks_do_not_run());
     Ok(())
 }
 
