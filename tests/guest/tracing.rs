@@ -315,6 +315,7 @@ fn a_refused_trace_names_its_target_in_audit_mode_too() {
             .says(&format!("target_pid={} target_session={session} target_user=ann", target.pid));
     }
     sh("strace -o /dev/null rbacctl run --role reader -- true").succeeds();
-    ctl("log").says("would-deny activate");
+    ctl("log > log").succeeds();
+    sh("tail -n 100 log").says("would-deny activate");
     ctl("learn").says("NOT SOLVED").says("a debugger");
 }

@@ -24,6 +24,22 @@ const SHORT_SET: [&str; 13] = [
     "zones::a_zone_whose",
 ];
 
+/// What tests the daemon and not the kernel. Many of these load the programs again, which takes
+/// the newest kernel three times as long as the oldest.
+const DAEMON_ONLY: [&str; 11] = [
+    "bad_policies::",
+    "composed::",
+    "directory::",
+    "failures::a_",
+    "mounts::a_dead_nfs_server",
+    "roles::",
+    "roll_out::",
+    "socket::",
+    "starts::",
+    "temporal::",
+    "zones::",
+];
+
 /// A module of tests with a guest to itself.
 struct OwnBoot {
     module: &'static str,
@@ -94,18 +110,22 @@ impl Plan {
 
     /// What `cargo xtask test --rest` runs.
     pub fn rest(&mut self) {
-        self.suite(Kernel::Newest);
-        self.boot(Kernel::Newest, &PACKAGED);
+        let is_in = |set: &[&str], test: &str| set.iter().any(|it| test.starts_with(it));
+        self.boot(Kernel::Newest, &SERVER);
         self.boot(Kernel::OLDEST, &SERVICES);
         self.boot(Kernel::Newest, &SERVICES_ON_TRIXIE);
-        self.boot(Kernel::Newest, &SERVER);
-        self.boot(Kernel::OLDEST, &SERVER);
-        self.boot(Kernel::OLDEST, &EXAMPLES);
+        self.boot(Kernel::Newest, &PACKAGED);
         // The first release, from which they start, does not run on the newest.
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
+        self.share_out(Kernel::Newest, self.guests, |test| {
+            is_in(&SHORT_SET, test) || !(is_in(&DAEMON_ONLY, test) || test.starts_with(REAL_DATA))
+        });
         for kernel in Kernel::BETWEEN {
-            self.share_out(kernel, 1, |test| SHORT_SET.iter().any(|it| test.starts_with(it)));
+            self.share_out(kernel, 1, |test| is_in(&SHORT_SET, test));
         }
+        self.boot(Kernel::OLDEST, &SERVER);
+        self.boot(Kernel::OLDEST, &EXAMPLES);
+        OWN_BOOTS.iter().for_each(|boot| self.boot(Kernel::Newest, boot));
         self.share_out(Kernel::Newest, 1, |test| test.starts_with(REAL_DATA));
     }
 
