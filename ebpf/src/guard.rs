@@ -3,7 +3,7 @@
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::{DentrySuper, SuperDevice};
-use rbac_common::limits::{OBJECTS_TRIED, ROWS, TRACERS};
+use rbac_common::limits::{OBJECTS_TRIED, ROWS};
 use rbac_common::memo::MemoKey;
 use rbac_common::ops::Ops;
 use rbac_common::table::{Key, find};
@@ -18,7 +18,7 @@ use crate::memos;
 use crate::report::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
 use crate::runtime::opaque;
 use crate::session::{current, has_no_state, ticket_of};
-use crate::tracers::{rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
+use crate::tracers::{HOLDERS, rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Refusal {
@@ -96,7 +96,7 @@ pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, a
         && rbac_tracers(Question(opaque(question)).generation()) != 0
     {
         // A debugger can make the session's processes do anything, so it must be allowed too.
-        for index in 0..TRACERS as u32 {
+        for index in 0..HOLDERS {
             let theirs = rbac_decide(question, rbac_ticket_of_tracer(index));
             if theirs >= Verdict::WouldDeny as u32 {
                 (verdict, tracer) = (theirs, index);

@@ -193,13 +193,52 @@ pub extern "C" fn rbac_tracing_ticket(session: u64, index: u32) -> u64 {
     }
 }
 
+/// The same for all of a session's tracers together. Those of several sessions count as having no role.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_joint_tracing_ticket(session: u64) -> u64 {
+    let mut joint = Ticket::AGENT.0;
+    for index in 0..TRACERS as u32 {
+        joint = rbac_join_tickets(joint, rbac_tracing_ticket(session, index));
+    }
+    joint
+}
+
+/// Not inlined, so that the verifier does not follow its branches in every round of a loop.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_join_tickets(first: u64, second: u64) -> u64 {
+    match (Ticket(first), Ticket(second)) {
+        (Ticket::AGENT, _) => second,
+        (_, Ticket::AGENT) => first,
+        _ if first == second => first,
+        _ => Ticket::NONE.0,
+    }
+}
+
+/// A session's tracers, and then for each of them whoever traces its session.
+pub const HOLDERS: u32 = 2 * TRACERS as u32;
+
+/// The ticket of one of a session's [`HOLDERS`]. A longer chain counts as having no role.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_holding_ticket(session: u64, index: u32) -> u64 {
+    let first = rbac_tracing_ticket(session, index);
+    if index < TRACERS as u32 || first == Ticket::AGENT.0 {
+        return first;
+    }
+    let second = rbac_joint_tracing_ticket(first);
+    let third = rbac_joint_tracing_ticket(second);
+    if third == Ticket::AGENT.0 || third == first { second } else { Ticket::NONE.0 }
+}
+
 /// The same for the current task's session. A debugger that cannot be noted counts as having no role.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_ticket_of_tracer(index: u32) -> u64 {
     match ticket_of(current()) {
         Ok(own) if index != 0 || rbac_note_own_tracer(own.0) == 0 => {
-            rbac_tracing_ticket(own.0, index)
+            rbac_holding_ticket(own.0, index)
         }
         _ => Ticket::NONE.0,
     }

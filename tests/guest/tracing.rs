@@ -140,6 +140,58 @@ fn a_debugger_gets_no_further_through_a_session_that_it_holds() {
     }
 }
 
+#[test]
+fn a_role_that_comes_later_is_not_lent_along_a_chain_of_debuggers() {
+    let test = Test::with_files();
+    test.load(&format!("{STANDARD}[users.root]\nroles = 'reader'\ndefault = 'reader'"));
+    ctl("disable reader").succeeds();
+    let mut last = spawn_in("root", &[], |parent| {
+        for is_allowed in [false, true, true, false, true] {
+            parent.pause();
+            assert_eq!(read("secret/file").is_ok(), is_allowed);
+        }
+        parent.pause();
+    });
+    last.arrives();
+    let hold = |target: Pid| {
+        let mut debugger = spawn_in("root", &[], |parent| under_strace(target, || parent.pause()));
+        debugger.arrives();
+        debugger
+    };
+    let middle = hold(last.pid);
+    let mut reads = || _ = (last.resume(), last.arrives());
+    under_strace(middle.pid, || {
+        ctl("enable reader").succeeds();
+        reads();
+    });
+    reads();
+    // With the role, a second debugger changes nothing. A third is not compared.
+    let second = hold(middle.pid);
+    reads();
+    let mut third = hold(second.pid);
+    reads();
+    third.resume();
+    third.finish();
+    reads();
+    for mut process in [second, middle, last] {
+        process.resume();
+        process.finish();
+    }
+}
+
+#[test]
+fn a_sealed_sessions_own_debugger_does_not_narrow_what_it_may_inspect() {
+    let _test = Test::standard();
+    let mut targets = ["reader", "writer"].map(|role| spawn_in("ann", &[role], Parent::pause));
+    let [same, other] = targets.each_mut().map(|target| {
+        target.arrives();
+        let run = "rbacctl run --user ann --sealed --role reader -- strace -o /dev/null";
+        sh(&format!("{run} cat /proc/{}/environ > /dev/null", target.pid))
+    });
+    same.succeeds();
+    other.is_denied();
+}
+
 #[track_caller]
 fn gets_into(target: Pid) {
     assert_eq!(intrusions(target), [None; 4]);

@@ -7,7 +7,6 @@ use aya_ebpf::programs::LsmContext;
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::limits::TRACERS;
 use rbac_common::ops::Ops;
 use rbac_common::task::Ticket;
 use rbac_common::verdict::{Verdict, has_roles_of, is_confined};
@@ -20,7 +19,8 @@ use crate::report::{report, with_other_pid};
 use crate::session::{current, is_capable, ticket_of};
 use crate::syscall;
 use crate::tracers::{
-    Noted, note_memory, note_tracer, owner_of_memory, rbac_note_own_tracer, rbac_tracing_ticket,
+    HOLDERS, Noted, note_memory, note_tracer, owner_of_memory, rbac_holding_ticket,
+    rbac_note_own_tracer,
 };
 
 /// What the kernel's one check is being made for.
@@ -148,9 +148,10 @@ pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, targ
     if Ticket(ours).session() != 0 && rbac_note_own_tracer(ours) != 0 {
         verdict = verdict.max(rbac_judge_reach(generation, Ticket::NONE.0, theirs));
     }
-    for index in 0..TRACERS as u32 {
-        let tracer = rbac_tracing_ticket(ours, index);
-        if tracer != Ticket::AGENT.0 && tracer != theirs {
+    for index in 0..HOLDERS {
+        let tracer = rbac_holding_ticket(ours, index);
+        // For a glimpse, `ours` has lost the seal that its own session's debugger still has.
+        if tracer != Ticket::AGENT.0 && tracer != theirs && Ticket(tracer).unsealed().0 != ours {
             verdict = verdict.max(rbac_judge_reach(generation, tracer, theirs));
         }
     }
