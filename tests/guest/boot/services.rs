@@ -243,8 +243,13 @@ fn boot_1_5_a_login_never_keeps_the_roles_of_its_service() {
         ssh("ann", "/t/probe").says("reads:.");
     }
 
-    // A load finds a server that a script has started, too.
-    let script = "[Service]\nNotifyAccess=all\nKillMode=mixed\nExecStart=\nExecStart=sh -c '/usr/sbin/sshd -D; exit'";
+    // A load finds a server that a script has started, too. Its command for keys has its roles.
+    let keys = "AuthorizedKeysFile none\nAuthorizedKeysCommandUser nobody
+        AuthorizedKeysCommand /bin/sh -c 'ls /etc/cron.d > /dev/null && cat /t/key.pub'";
+    fs::write("/etc/ssh/sshd_config.d/bare.conf", format!("UsePAM no\n{keys}")).unwrap();
+    fs::write("/t/sshd-start", "#!/bin/sh\n/usr/sbin/sshd -D; exit").unwrap();
+    sh("chmod 755 /t/sshd-start").succeeds();
+    let script = "[Service]\nNotifyAccess=all\nKillMode=mixed\nExecStart=\nExecStart=/t/sshd-start";
     fs::create_dir_all("/run/systemd/system/ssh.service.d").unwrap();
     fs::write("/run/systemd/system/ssh.service.d/script.conf", script).unwrap();
     write_policy(&BASE.replace("ssh      =", "#"));

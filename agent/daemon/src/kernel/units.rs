@@ -123,14 +123,18 @@ fn unit_at(cgroup: &Path) -> Option<String> {
     (!name.ends_with(".slice")).then(|| name.strip_prefix('_').unwrap_or(&name).to_owned())
 }
 
-/// The topmost process of that name. Its children bear it too, and one may be root's sftp session.
+/// The topmost process that runs `program`. Its children do too, and one may be root's sftp session.
 fn is_server(thread: u32, program: &str) -> bool {
-    let is_named = |pid: u32| status_of(pid, "Name").is_some_and(|it| it.starts_with(program));
+    // A script such as `sshd-start` has the process name, but its program is the shell.
+    let runs_it = |pid: u32| {
+        let file = fs::read_link(format!("/proc/{pid}/exe")).unwrap_or_default();
+        file.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(program.as_bytes()))
+    };
     let parent = |pid: &u32| status_of(*pid, "PPid")?.parse().ok();
     let ancestors = std::iter::successors(parent(&thread), parent);
-    is_named(thread)
+    runs_it(thread)
         && status_of(thread, "Uid").is_some_and(|it| it.starts_with("0\t"))
-        && ancestors.take(WRAPPERS).find(|pid| *pid == 1 || is_named(*pid)) == Some(1)
+        && ancestors.take(WRAPPERS).find(|pid| *pid == 1 || runs_it(*pid)) == Some(1)
 }
 
 fn status_of(pid: u32, field: &str) -> Option<String> {

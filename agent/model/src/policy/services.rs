@@ -23,7 +23,7 @@ pub fn service_rank(entry: &str) -> (bool, usize) {
     (!entry.contains('*'), entry.bytes().filter(|byte| *byte != b'*').count())
 }
 
-/// The services that let users in, and how the names of their own processes begin.
+/// The services that let users in, and how the names of their own programs begin.
 const LOGIN_SERVICES: [(&str, &str); 8] = [
     ("ssh", "sshd"),
     ("sshd", "sshd"),
