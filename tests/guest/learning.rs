@@ -255,3 +255,30 @@ fn a_load_warns_of_a_symlink_deep_in_a_whole_filesystem_or_to_a_public_object() 
         assert_eq!(loaded.stderr.contains("from `open` to `volume`"), warns, "{loaded:?}");
     }
 }
+
+#[test]
+fn the_advice_names_the_public_path_that_would_still_win() {
+    let test = Test::new();
+    put("archive/site/chain1.pem");
+    sh("mkdir -p live/site; ln -s ../../archive/site/chain1.pem live/site/chain.pem").succeeds();
+    for (own, public, advice) in [
+        ("archive", "archive/*/chain*", "/archive/*/chain*\" from `open` to `keys`"),
+        ("other", "archive/site", "/archive/site\" from `open` to `keys`"),
+        ("other", "archive", "/archive\" from `open` to `keys`"),
+    ] {
+        let open = format!("{{ paths = '$D/{public}', public = 'read' }}");
+        test.load(&format!("[objects]\nkeys = ['$D/live', '$D/{own}']\nopen = {open}"))
+            .says(advice);
+    }
+}
+
+#[test]
+fn a_dated_copy_that_no_pattern_can_single_out_is_reported_and_not_added() {
+    let test = Test::new();
+    ["./db", "./db.20270104", "./db.conf"].iter().for_each(put);
+    let roll_out = RollOut::begin(&test, "[objects]\nbooks = '$D/db'");
+    let learn = format!("learn --since {}", roll_out.start);
+    ctl(&learn).says("db.20270104 looks like a copy").omits("[[paths]]");
+    fs::remove_file("db.conf").unwrap();
+    ctl(&learn).says("[[paths]]").says("/db*\"");
+}

@@ -16,6 +16,8 @@ use super::decisions::{Legend, action_of, file_of, ops_of, path, until_nul};
 
 /// Whoever runs in one of these is a person, or has been started by one.
 const PEOPLE: [&str; 5] = ["user@", "debug-shell.", "rescue.", "emergency.", "capsule@"];
+const FIRST_ORDINARY_UID: u32 = 1000;
+const NOBODY: u32 = 65534;
 
 /// `engine` stands at the time of the event.
 pub fn observation(
@@ -95,8 +97,11 @@ fn service_of(Report { event, origin }: &Report, policy: &Policy) -> Option<Name
         return Some(INIT.into());
     }
     // A login that sshd or cron has let in stays in their cgroup if nothing moves it.
-    // Without PAM, only its uid tells. atd has PAM, and does its own work under another uid.
-    let is_let_in = event.uid != 0 && login_program(unit).is_some_and(|it| it != "atd");
+    // Without PAM, only its uid tells, though these do their own work under system accounts too.
+    // With an entry for the unit, such work would be in its session.
+    let is_other_account = event.uid != 0 && policy.service_of(unit).is_some();
+    let is_ordinary_account = event.uid >= FIRST_ORDINARY_UID && event.uid != NOBODY;
+    let is_let_in = (is_other_account || is_ordinary_account) && login_program(unit).is_some();
     let is_person = origin.is_login != 0 || event.terminal.starts_with(b"pts") || is_let_in;
     let stem = unit.strip_suffix(SERVICE_SUFFIX).filter(|_| !is_person)?;
     if PEOPLE.iter().any(|it| unit.starts_with(it)) || is_named_by_chance(stem) {
@@ -163,9 +168,17 @@ mod tests {
     fn a_login_without_pam_is_not_taken_for_sshd() {
         let mut report = Report::zeroed();
         report.origin.unit[..11].copy_from_slice(b"ssh.service");
-        for (uid, is_service) in [(0, true), (1000, false)] {
-            report.event.uid = uid;
-            assert_eq!(service_of(&report, &Policy::empty(TimeZone::UTC)).is_some(), is_service);
-        }
+        let mut policy = Policy::empty(TimeZone::UTC);
+        let mut are_services = |policy: &Policy| {
+            [0, 110, NOBODY, 1000].map(|uid| {
+                report.event.uid = uid;
+                service_of(&report, policy).is_some()
+            })
+        };
+        assert_eq!(are_services(&policy), [true, true, true, false]);
+        let text = "version = 1\nroles.keys = {}\nservices.ssh.roles = 'keys'";
+        let files = rbac_model::load::Snapshot::of_text("policy", text);
+        policy = files.load(&TimeZone::UTC, rbac_model::time::Instant(0)).unwrap().policy;
+        assert_eq!(are_services(&policy), [true, false, false, false]);
     }
 }

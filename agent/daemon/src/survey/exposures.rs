@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use rbac_host::copies::{originals, pattern_for};
 use rbac_model::load::{Diagnostic, Location};
-use rbac_model::paths::key_of;
+use rbac_model::paths::{names_of, shown, standing};
 use rbac_model::policy::{Name, ObjectId, Op};
 use rbac_protocol::observations::{Exposure, ExposureKind};
 
@@ -92,9 +92,15 @@ impl Survey {
         owner_of(&self.paths, path).filter(|(object, _)| self.is_secret(*object))
     }
 
-    fn object_with(&self, path: Option<&str>) -> Option<Name> {
-        let (object, _) = self.paths.get(&*key_of(path?))?;
-        Some(self.policy.objects.name(*object).clone())
+    /// `path`, unless a public object's would still win `open`: then that one, and its object.
+    fn remedy(&self, open: &Path, path: Option<String>) -> (Option<String>, Option<Name>) {
+        let depth = path.as_ref().map_or(0, |path| names_of(path).count());
+        match standing(&self.paths, open).claim.filter(|(key, _)| names_of(key).count() >= depth) {
+            Some((key, (object, _))) if path.is_some() => {
+                (Some(shown(key)), Some(self.policy.objects.name(*object).clone()))
+            }
+            _ => (path, None),
+        }
     }
 
     fn open_copy(&self, copy: &Path) -> Option<(Exposure, Location)> {
@@ -105,13 +111,14 @@ impl Survey {
         let remedy = pattern_for(&original, name)
             .zip(copy.parent().and_then(writable))
             .map(|(pattern, directory)| format!("{}/{pattern}", directory.trim_end_matches('/')));
+        let (remedy, remedy_is_in) = self.remedy(copy, remedy);
         let exposure = Exposure {
             kind: ExposureKind::Copy,
             object: self.policy.objects.name(object).clone(),
             governed: copy.with_file_name(&original).display().to_string(),
             open: copy.display().to_string(),
-            remedy_is_in: self.object_with(remedy.as_deref()),
             remedy,
+            remedy_is_in,
         };
         Some((exposure, at))
     }
@@ -121,14 +128,15 @@ impl Survey {
         // Where the two paths part, as `live` and `archive` do, unless that would take in too much.
         let mut apart = target.ancestors().filter(|it| !link.starts_with(it));
         let branch = apart.by_ref().last().filter(|it| it.components().count() > 3);
-        let remedy = writable(branch.unwrap_or(target));
+        let remedy = writable(branch.unwrap_or(target)).map(str::to_owned);
+        let (remedy, remedy_is_in) = self.remedy(target, remedy);
         let exposure = Exposure {
             kind: ExposureKind::Symlink,
             object: self.policy.objects.name(object).clone(),
             governed: link.display().to_string(),
             open: target.display().to_string(),
-            remedy_is_in: self.object_with(remedy),
-            remedy: remedy.map(str::to_owned),
+            remedy,
+            remedy_is_in,
         };
         Some((exposure, at))
     }

@@ -286,11 +286,13 @@ impl<'a> Learner<'a> {
             .objects
             .id(&exposure.object)
             .filter(|it| policy.objects[*it].mode == Mode::Audit);
-        match audited.zip(exposure.remedy.clone()).filter(|_| exposure.kind == ExposureKind::Copy) {
-            Some((object, path)) => {
-                let path = self.claims.clear_of_others(object, path, &exposure.open);
-                self.add_path(object, path.unwrap_or_else(|| exposure.open.clone()));
-            }
+        let is_loose_copy = exposure.kind == ExposureKind::Copy && exposure.remedy_is_in.is_none();
+        let remedy = audited.zip(exposure.remedy.clone()).filter(|_| is_loose_copy);
+        let clear = remedy.and_then(|(object, path)| {
+            Some((object, self.claims.clear_of_others(object, path, &exposure.open)?))
+        });
+        match clear {
+            Some((object, path)) => self.add_path(object, path),
             None => {
                 self.proposal.notes.insert(format!(
                     "Open: {}; {}.",
