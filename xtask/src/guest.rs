@@ -29,6 +29,8 @@ const SILENCE: Duration = Duration::from_secs(600);
 #[derive(Clone, Copy, PartialEq)]
 pub enum Processor {
     Emulated,
+    /// One emulated core, which gets more done than two while each of the host's runs a guest.
+    EmulatedAlone,
     Kvm,
     /// One emulated core whose clock advances a nanosecond for each instruction.
     Counting,
@@ -119,6 +121,7 @@ impl Guest {
         qemu.current_dir(&self.work).args(["-nodefaults", "-display", "none", "-m", "3G"]);
         qemu.args(match self.processor {
             Processor::Emulated => &["-accel", "tcg,thread=multi", "-smp", "2"][..],
+            Processor::EmulatedAlone => &["-accel", "tcg", "-smp", "1"],
             Processor::Kvm => &["-accel", "kvm", "-cpu", "host", "-smp", "2"],
             Processor::Counting => &["-accel", "tcg", "-smp", "1", "-icount", "shift=0,sleep=off"],
         });
@@ -126,7 +129,10 @@ impl Guest {
         qemu.arg("-initrd").arg(kernel.join("initrd"));
         let options = "console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check rcupdate.rcu_expedited=1";
         // Zeroing every allocation is slow under emulation. What is counted keeps Debian's setting.
-        let hasty = if self.processor == Processor::Emulated { "init_on_alloc=0" } else { "" };
+        let hasty = match self.processor {
+            Processor::Emulated | Processor::EmulatedAlone => "init_on_alloc=0",
+            Processor::Kvm | Processor::Counting => "",
+        };
         qemu.arg("-append").arg(format!("{options} {hasty} {}", self.boot_options));
         for (disk, access) in [
             (root, "snapshot=on"),

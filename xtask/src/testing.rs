@@ -144,7 +144,10 @@ impl Guests {
 
     fn run(&self, job: &Job, label: &str, tally: &mut Tally) -> Result<()> {
         println!("{label} Linux {} {}", job.kernel.cached()?.release, job.options);
-        let guest = Guest::new(job.kernel, self.processor, &job.options)?;
+        // The tests that race two cores need no package.
+        let is_alone = job.needs_package() && self.processor == Processor::Emulated;
+        let processor = if is_alone { Processor::EmulatedAlone } else { self.processor };
+        let guest = Guest::new(job.kernel, processor, &job.options)?;
         if job.needs_package() {
             self.packages.iter().try_for_each(|(package, place)| guest.add(package, place))?;
         } else {
