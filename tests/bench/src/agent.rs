@@ -24,9 +24,10 @@ impl Agent {
         daemon.args(["--socket", SOCKET, "--state", STATE, "--policy"]);
         daemon.arg(stage.setting(POLICY, policy)?).stderr(File::create(&log)?);
         let mut agent = Self(daemon.spawn().context("cannot run rbacd")?);
-        wait_until("rbacd answers", || {
+        // A search in the background would count as the cost of whatever is measured meanwhile.
+        wait_until("rbacd answers and has searched its paths", || {
             ensure!(agent.0.try_wait()?.is_none(), "{}", fs::read_to_string(&log)?);
-            Ok(call(Request::Status).is_ok())
+            Ok(call(Request::Status).is_ok_and(|it| it["searching"].as_u64().unwrap_or(0) == 0))
         })?;
         Ok(agent)
     }
