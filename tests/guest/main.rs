@@ -11,6 +11,7 @@ mod confinement;
 mod connections;
 mod directory;
 mod everyday;
+mod examples;
 mod failures;
 mod filesystems;
 mod hp_labs;

@@ -88,10 +88,18 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
         }
         Step::Command(effect) => {
             let event = effect.event.to_string().parse().unwrap();
-            accepts(
-                "root",
-                Request::Event { event, lasting: None, after: None, priority: effect.priority },
-            )
+            let (lasting, after, priority) = (None, None, effect.priority);
+            let request = match effect.until_outside {
+                true => Request::EventUntil {
+                    event,
+                    until_event: "outside".into(),
+                    lasting,
+                    after,
+                    priority,
+                },
+                false => Request::Event { event, lasting, after, priority },
+            };
+            accepts("root", request)
         }
     }
 }

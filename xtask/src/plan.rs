@@ -26,10 +26,11 @@ const SHORT_SET: [&str; 13] = [
 
 /// What tests the daemon and not the kernel. Many of these load the programs again, which takes
 /// the newest kernel three times as long as the oldest.
-const DAEMON_ONLY: [&str; 11] = [
+const DAEMON_ONLY: [&str; 12] = [
     "bad_policies::",
     "composed::",
     "directory::",
+    "examples::",
     "failures::a_",
     "mounts::a_dead_nfs_server",
     "roles::",

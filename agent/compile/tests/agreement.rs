@@ -2,6 +2,7 @@
 //!
 //! `RBAC_DECISIONS=1000000` asks for more than the quick default, and `RBAC_SEED` sets the first seed.
 
+mod answers;
 mod enforcer;
 
 use std::collections::BTreeMap;
@@ -11,7 +12,7 @@ use enforcer::Enforcer;
 use jiff::tz::TimeZone;
 use rbac_model::engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State, Wanted};
 use rbac_model::explain::{Question, explain};
-use rbac_model::load::Snapshot;
+use rbac_model::load::{Severity, Snapshot};
 use rbac_model::policy::{Name, ObjectId, Op, Person};
 use rbac_model::time::{Duration, Instant};
 use rbac_tests::reference::World;
@@ -84,7 +85,13 @@ impl Run<'_> {
                     priority,
                     by: "test".into(),
                 };
-                engine.command(effect, it.after.map(hours)).is_ok()
+                engine
+                    .command_until(
+                        effect,
+                        it.after.map(hours),
+                        it.until_outside.then(|| "outside".into()),
+                    )
+                    .is_ok()
             }
         }
     }
@@ -203,7 +210,9 @@ fn check(seed: u64) -> (u64, u64) {
                             && (message.contains("SSD") || message.contains("max_users")))
                 };
                 assert!(
-                    errors.iter().all(|it| is_expected(&it.message)),
+                    errors
+                        .iter()
+                        .all(|it| it.severity == Severity::Warning || is_expected(&it.message)),
                     "seed {seed}: {errors:#?}\n{text}"
                 );
                 return (0, 0);
@@ -215,10 +224,9 @@ fn check(seed: u64) -> (u64, u64) {
     );
 
     let engine = Engine::new(policy, Instant(world.now));
-    let has_budgets = scenario
-        .roles
-        .iter()
-        .any(|it| it.limits.total_hours.or(it.user_limits.total_hours).is_some());
+    let mut limits = scenario.roles.iter().flat_map(|it| it.limits.iter().chain(&it.user_limits));
+    let has_budgets =
+        limits.any(|it| it.total_hours.is_some() || (it.concurrent.is_some() && it.when.is_some()));
     let mut run = Run {
         world,
         enforcer: Enforcer::new(&engine),
@@ -241,6 +249,9 @@ fn check(seed: u64) -> (u64, u64) {
         if index % 13 == 12 {
             outcome = outcome.and_then(|()| run.compare_without_daemon());
         }
+        if index % 11 == 10 && scenario.triggers.is_empty() {
+            outcome = outcome.and_then(|()| answers::compare(&run.engine, index));
+        }
         if let Err(fault) = outcome {
             let steps: String =
                 scenario.steps[..=index].iter().map(|step| format!("{step:?}\n")).collect();
@@ -262,4 +273,10 @@ fn the_reference_the_engine_and_the_image_agree() {
     }
     println!("{allowed} allowed and {denied} denied, up to seed {seed}");
     assert!(allowed > wanted / 50, "too few were allowed for the comparison to mean much");
+}
+
+#[test]
+fn diff_says_what_the_engines_of_two_random_policies_do() {
+    let changes: usize = (0..150).map(answers::compare_diff).sum();
+    assert!(changes > 500, "only {changes} accesses differed");
 }

@@ -102,6 +102,67 @@ proptest! {
         }
         prop_assert!(review::access_of(&engine.view(), &Person::named("u")).into_keys().eq(by_any_session));
     }
+
+    /// A label is one of two levels, in the lowest bit, and three categories.
+    #[test]
+    fn categories_order_labels_as_sets_do(objects in prop::collection::btree_set(0..16u8, 1..6), clearance in 0..16u8, is_strict: bool) {
+        let dominates = |high: u8, low: u8| high & low == low;
+        let name = |label: u8| {
+            let categories: Vec<String> = (1..4).filter(|it| label >> it & 1 != 0).map(|it| format!("c{it}")).collect();
+            format!("l{}:{}", label & 1, categories.join(",")).trim_end_matches(':').to_owned()
+        };
+        let each = |line: &dyn Fn(u8) -> String| objects.iter().map(|label| line(*label)).collect::<String>();
+        let mut engine = running(&format!(
+            "version = 1\n[objects]\n{}[mac]\nlevels = {{ l0 = [], l1 = ['l0'] }}\ncategories = ['c1', 'c2', 'c3']\nstar = '{}'\nclearances.u = '{}'\n{}",
+            each(&|it| format!("o{it} = {{ paths = '/o{it}', sockets = true }}\n")),
+            if is_strict { "strict" } else { "liberal" },
+            name(clearance),
+            each(&|it| format!("objects.o{it} = '{}'\n", name(it))),
+        ));
+        prop_assert_eq!(engine.policy().roles.len(), 4 + 2 * objects.iter().filter(|it| **it > 1).count());
+
+        let (person, mut by_any_session) = (Person::named("u"), std::collections::BTreeSet::new());
+        let explained = |engine: &Engine, op, object, level| {
+            explain(engine, &Question { person: &person, op, object: Some(object), roles: &[], level }).unwrap().allowed
+        };
+        let accesses = || objects.iter().flat_map(|label| Op::EVERY.map(|op| (*label, op)));
+        let names: Vec<String> = (0..16).map(name).collect();
+        for (subject, level) in (0..16).zip(&names) {
+            let opened = open(&mut engine, "u", level, &[]);
+            prop_assert_eq!(opened.is_ok(), dominates(clearance, subject));
+            let mut enforcer = Enforcer::new(&engine);
+            for (label, op) in accesses() {
+                let object = engine.object_id(&format!("o{label}")).unwrap();
+                let expected = opened.is_ok() && match op {
+                    Op::Read | Op::Execute => dominates(subject, label),
+                    Op::Connect => label == subject,
+                    Op::Write | Op::Append => label == subject || (!is_strict && dominates(label, subject)),
+                };
+                let allows = opened.as_ref().is_ok_and(|id| enforcer.allows(*id, engine.session(*id).unwrap(), op, object, engine.now()));
+                prop_assert_eq!([allows, explained(&engine, op, object, Some(level))], [expected; 2], "{} at {} on {}", op, level, name(label));
+                by_any_session.extend(expected.then_some((object, op)));
+            }
+        }
+        for (label, op) in accesses() {
+            let object = engine.object_id(&format!("o{label}")).unwrap();
+            prop_assert_eq!(explained(&engine, op, object, None), by_any_session.contains(&(object, op)));
+        }
+        prop_assert!(review::access_of(&engine.view(), &person).into_keys().eq(by_any_session));
+    }
+}
+
+#[test]
+fn a_session_loses_its_level_with_a_category_of_its_label() {
+    let example = include_str!("../../../policies/categories.toml");
+    let mut engine = running(example);
+    let [kept, lost] = ["secret:hr", "secret:hr,finance"]
+        .map(|level| open(&mut engine, "director", level, &[]).unwrap());
+    let lowered =
+        running(&example.replace("director = \"secret:hr,finance\"", "director = \"secret:hr\""));
+    engine.reload(lowered.policy().clone(), true).unwrap();
+    assert_eq!([kept, lost].map(|id| allows(&engine, id, Op::Read, "staff")), [true, false]);
+    let by_name = ["secret.read", "secret.write", "secret:finance.read"];
+    assert_eq!(open(&mut engine, "recruiter", "", &by_name).unwrap_err().reason, "level");
 }
 
 const EXAMPLE: &str = include_str!("../../../policies/levels.toml");

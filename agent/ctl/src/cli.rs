@@ -94,7 +94,10 @@ and otherwise as the command does.")]
     Reject { id: u64 },
 
     /// Assign a role to a user
-    #[command(after_help = "Example:\n  rbacctl assign doc1 auditor --for '3 months'")]
+    #[command(after_help = "\
+Examples:
+  rbacctl assign doc1 auditor --for '3 months'
+  rbacctl assign agnes claim-agent --until-event claim-settled")]
     Assign(Assignment),
     /// Take a role from a user
     Deassign(Assignment),
@@ -108,7 +111,7 @@ and otherwise as the command does.")]
     Grant(Granting),
     /// Revoke a role's grant
     Revoke(Granting),
-    /// Raise an event that triggers wait for
+    /// Raise an event that a trigger or an --until-event waits for
     #[command(after_help = "Example:\n  rbacctl event claim-settled")]
     Event {
         name: String,
@@ -174,7 +177,7 @@ Examples:
         #[command(flatten)]
         source: Source,
     },
-    /// Show who gains and loses which access between two policies
+    /// Show who gains and loses which access between two policies, and the safeguards that go
     #[command(after_help = "Example:\n  rbacctl diff /etc/rbac/policy.toml draft.toml")]
     Diff {
         old: String,
@@ -183,7 +186,7 @@ Examples:
         #[arg(long, value_name = "TIME")]
         at: Option<String>,
     },
-    /// Draw the hierarchy, constraints and mappings
+    /// Draw the hierarchy, constraints, mappings and cascades
     #[command(
         after_help = "Example:\n  rbacctl graph --policy clinic.toml | dot -Tsvg > roles.svg"
     )]
@@ -249,7 +252,7 @@ Examples:
 
 #[derive(Args)]
 pub struct Terms {
-    /// A level's read and write roles; a session keeps its level for life
+    /// A level, such as secret or secret:hr,finance; a session keeps it for life
     #[arg(long, short)]
     pub level: Option<String>,
     /// End after this long, such as 90s or 1h30m
@@ -280,6 +283,9 @@ pub struct Timing {
     /// End after this long
     #[arg(long = "for", value_name = "DURATION")]
     pub lasting: Option<Duration>,
+    /// End when `rbacctl event NAME` or a trigger raises this event
+    #[arg(long, value_name = "NAME")]
+    pub until_event: Option<String>,
     /// Wait this long first
     #[arg(long, value_name = "DURATION")]
     pub after: Option<Duration>,
@@ -391,6 +397,14 @@ pub enum Review {
         #[arg(long, value_name = "WHEN", default_value = "30 days")]
         since: String,
     },
+    /// Users, assignments, roles and grants that will soon end for good
+    Expiring {
+        /// How far to look ahead
+        #[arg(long, value_name = "DURATION", default_value = "30 days")]
+        within: Duration,
+    },
+    /// What someone who controls a domain can reach in the others
+    Breach { domain: String },
     /// The SSD sets, with their roles and cardinality
     Ssd { name: Option<String> },
     /// The DSD sets, with their roles and cardinality

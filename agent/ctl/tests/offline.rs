@@ -34,7 +34,7 @@ fn saved(text: &str) -> tempfile::NamedTempFile {
 }
 
 #[test]
-fn every_example_is_valid_and_the_broken_one_is_not() {
+fn every_example_is_valid_and_the_broken_ones_are_not() {
     for directory in [".", "composition"] {
         for entry in std::fs::read_dir(format!("{POLICIES}/{directory}"))
             .unwrap()
@@ -43,7 +43,7 @@ fn every_example_is_valid_and_the_broken_one_is_not() {
         {
             run(
                 &format!("check {}", entry.path().display()),
-                (entry.file_name() == "broken.toml").into(),
+                ["broken.toml", "cascade.toml"].iter().any(|it| entry.file_name() == *it).into(),
             );
         }
     }
@@ -236,4 +236,38 @@ fn hp_labs_review_gives_back_exactly_the_pairs() {
             "{name}"
         );
     }
+}
+
+#[test]
+fn a_cascade_is_refused_with_its_route_and_can_still_be_drawn() {
+    let refused = run("check composition/cascade.toml", 1);
+    assert!(
+        refused.contains(
+            "top -> secret (in `ops`, assurance 1) -> intern (in `research`, assurance 1)"
+        ),
+        "{refused}"
+    );
+    assert!(refused.contains("`ops` or `research` has `assurance = 2`"), "{refused}");
+    let drawn = run("graph --policy composition/cascade.toml", 0);
+    assert!(drawn.contains("c0s1 -> c0s2 [label=\" in `research`, assurance 1\""), "{drawn}");
+    assert!(!run("graph --policy composition/rated.toml", 0).contains("cascade"));
+    assert!(
+        run("review breach lab --policy composition/rated.toml", 1).contains("no domain `lab`")
+    );
+}
+
+#[test]
+fn diff_names_a_lost_safeguard_where_no_access_changes() {
+    let cheque = std::fs::read_to_string(format!("{POLICIES}/cheque.toml")).unwrap();
+    let weaker = saved(&cheque.replace("count = 2", "count = 1"));
+    let arguments = format!("diff cheque.toml {}", weaker.path().display());
+    assert_eq!(
+        run(&arguments, 0),
+        "USER ROLE LOST SAFEGUARD\n(everyone) payer approval by 2 of controller\n"
+    );
+    let rows: Value = serde_json::from_str(&run(&format!("{arguments} --json"), 0)).unwrap();
+    assert_eq!(
+        (&rows[0]["change"], &rows[0]["role"]),
+        (&"loses-safeguard".into(), &"payer".into())
+    );
 }

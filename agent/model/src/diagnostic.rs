@@ -49,6 +49,18 @@ impl fmt::Display for Diagnostic {
     }
 }
 
+/// A spelling that is accepted, although its writer may have meant something else.
+pub(crate) struct Doubt {
+    pub message: String,
+    pub advice: String,
+}
+
+impl Doubt {
+    pub fn new(message: impl Into<String>, advice: impl Into<String>) -> Self {
+        Self { message: message.into(), advice: advice.into() }
+    }
+}
+
 /// The files of a policy, and what has been found wrong with them.
 #[derive(Clone, Debug, Default)]
 pub struct Report {

@@ -9,17 +9,20 @@
 //! 1. `names`, `time`, `timeline`, `limits`, `spelling`, `table`, `diagnostic`, `refusal`
 //! 2. `recurrence`, `event`, `glob`, `paths`
 //! 3. `policy`
-//! 4. `calendar`, `view`, `constraints`
-//! 5. `parse`, `check`, `engine`
+//! 4. `calendar`, `view`, `periods`, `safeguards`, `entitlement`, `constraints`, `approvers`
+//! 5. `parse`, `cascade`, `check`, `engine`
 //! 6. `load`, `schedule`, `explain`, `review`, `lint`
 
 #![forbid(unsafe_code)]
 
+pub mod approvers;
 mod calendar;
+pub mod cascade;
 mod check;
 pub mod constraints;
 mod diagnostic;
 pub mod engine;
+pub mod entitlement;
 pub mod event;
 pub mod explain;
 pub mod glob;
@@ -29,10 +32,12 @@ pub mod load;
 mod names;
 mod parse;
 pub mod paths;
+mod periods;
 pub mod policy;
 mod recurrence;
 mod refusal;
 pub mod review;
+pub mod safeguards;
 pub mod schedule;
 pub mod spelling;
 mod table;

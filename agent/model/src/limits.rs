@@ -19,6 +19,11 @@ pub const SCHEDULE_DEPTH: usize = 16;
 /// Patterns, lists and tables in one schedule.
 pub const SCHEDULE_PARTS: usize = 2048;
 pub const LEVELS: usize = 1024;
+/// The labels of one domain, and those with categories that objects have.
+pub const LABELS: usize = 4096;
+/// The tables in one list of limits.
+pub const LIMITS: usize = 16;
+pub const DESCRIPTION_BYTES: usize = 512;
 pub const SERVICES: usize = 1024;
 pub const TRIGGERS: usize = 1024;
 /// The highest priority that a policy can give an event or a schedule.

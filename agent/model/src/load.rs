@@ -47,6 +47,20 @@ pub fn load_with(
     if loaded.report.has_errors() { Err(loaded.report.diagnostics()) } else { Ok(loaded) }
 }
 
+/// For looking at a policy: its cascades stay in the report, so that they can be drawn.
+pub fn load_despite_cascades(
+    path: &str,
+    files: &mut dyn Files,
+    zones: &dyn Zones,
+    now: Instant,
+) -> Result<Loaded, Vec<Diagnostic>> {
+    let mut loaded = parse::read(path, None, files, zones)?;
+    check::validate_but_for_cascades(&loaded.policy, now, &mut loaded.report);
+    let is_valid = !loaded.report.has_errors();
+    check::find_cascades(&loaded.policy, &mut loaded.report);
+    if is_valid { Ok(loaded) } else { Err(loaded.report.diagnostics()) }
+}
+
 impl Snapshot {
     pub fn load(&self, host_zone: &TimeZone, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
         load(&self.main, &mut self.clone(), host_zone, now)

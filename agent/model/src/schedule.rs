@@ -4,4 +4,4 @@
 //! policy.
 
 pub use crate::calendar::Calendar;
-pub use crate::recurrence::{Bounded, Pattern, Rule, Schedule};
+pub use crate::recurrence::{Bounded, Pattern, Rotation, Rule, Schedule};

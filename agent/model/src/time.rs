@@ -179,6 +179,10 @@ impl Duration {
         Some(exact.as_nanos().min(i64::MAX.into()) as i64)
     }
 
+    pub(crate) fn span(self) -> Span {
+        self.0
+    }
+
     pub fn hours(hours: u8) -> Self {
         Self(Span::new().hours(hours))
     }

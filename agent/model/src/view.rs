@@ -1,5 +1,6 @@
 //! When each fact holds, and what follows through the hierarchy.
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use imbl::OrdMap;
@@ -7,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::calendar::Calendar;
 use crate::event::Fact;
-use crate::policy::{Edge, Name, ObjectId, Op, Person, Policy, RoleId, When};
+use crate::policy::{DomainId, Edge, Name, ObjectId, Op, Person, Policy, RoleId, Subject, When};
 use crate::time::Instant;
 use crate::timeline::Timeline;
 
@@ -21,6 +22,9 @@ pub struct Override {
     pub until: Instant,
     /// The administrator or the trigger.
     pub by: String,
+    /// The named event that drops it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until_event: Option<Name>,
 }
 
 /// Each fact's overrides, from the lowest priority to the highest.
@@ -39,12 +43,52 @@ pub struct View<'a> {
     pub(crate) lasting_only: bool,
     /// Mappings to leave out, by their index.
     pub(crate) unmapped: &'a [bool],
+    /// Leaves out all mappings.
+    pub(crate) is_alone: bool,
+    /// When the roles that a search starts from are had with no mapping. `None` is always.
+    pub(crate) natives: Option<&'a Roles>,
+    /// Each user's groups, as far as they are known.
+    pub(crate) groups: Option<&'a OrdMap<Name, Vec<Name>>>,
 }
 
 impl<'a> View<'a> {
     /// The policy alone, with no run-time events.
     pub fn of(policy: &'a Policy, calendar: &'a Calendar) -> Self {
-        Self { policy, calendar, overrides: None, cuts: None, lasting_only: false, unmapped: &[] }
+        Self {
+            policy,
+            calendar,
+            overrides: None,
+            cuts: None,
+            lasting_only: false,
+            unmapped: &[],
+            is_alone: false,
+            natives: None,
+            groups: None,
+        }
+    }
+
+    /// Each domain by itself.
+    pub(crate) fn alone(&self) -> Self {
+        Self { is_alone: true, natives: None, ..*self }
+    }
+
+    pub(crate) fn person(&self, user: &Name) -> Person {
+        let groups = self.groups.and_then(|groups| groups.get(user));
+        Person { name: user.clone(), groups: groups.cloned().unwrap_or_default() }
+    }
+
+    /// The users and services that the policy or an event names, or whose groups are known, each
+    /// with those groups; and then the groups.
+    pub(crate) fn people(&self) -> Vec<Person> {
+        let by_event = self.overrides.into_iter().flatten().filter_map(|(fact, _)| match fact {
+            Fact::Assigned { user, .. } => Some(user),
+            _ => None,
+        });
+        let named = self.policy.individuals().map(|(name, _)| name).chain(by_event);
+        let users: BTreeSet<&Name> =
+            named.chain(self.groups.into_iter().flat_map(OrdMap::keys)).collect();
+        let groups = self.policy.groups.keys().map(|name| Person::any_member_of(name));
+        users.into_iter().map(|user| self.person(user)).chain(groups).collect()
     }
 
     pub fn open(&self, when: When) -> Timeline {
@@ -58,13 +102,36 @@ impl<'a> View<'a> {
     }
 
     pub fn assigned(&self, person: &Person, role: RoleId) -> Timeline {
-        let assignments = self.policy.subjects(person).flat_map(|subject| &subject.assignments);
-        let whens: Vec<When> = assignments.filter(|it| it.role == role).map(|it| it.when).collect();
+        let (mut base, mut whens) = (Timeline::never(), Vec::new());
+        for subject in self.policy.subjects(person) {
+            let own = subject.assignments.iter().filter(|it| it.role == role).map(|it| it.when);
+            base = base
+                .union(&self.any_open(own.clone()).intersection(&self.within_terms(subject, role)));
+            whens.extend(own);
+        }
         let fact = || Fact::Assigned {
             user: person.name.clone(),
             role: self.policy.roles.name(role).clone(),
         };
-        self.overridden(self.any_open(whens.iter().copied()), whens, fact)
+        self.overridden(base, whens, fact).intersection(&self.term(person, role))
+    }
+
+    /// When the user's own `from` and `until` let them have the role, however they come by it.
+    pub fn term(&self, person: &Person, role: RoleId) -> Timeline {
+        let user = self.policy.users.get(&person.name);
+        user.map_or_else(Timeline::always, |user| self.within_terms(user, role))
+    }
+
+    /// A domain's dates bound only its own roles, and levels if it has any.
+    fn within_terms(&self, subject: &Subject, role: RoleId) -> Timeline {
+        let (policy, role) = (self.policy, &self.policy.roles[role]);
+        let binds = |domain: DomainId| {
+            domain == DomainId::default()
+                || domain == role.domain
+                || role.level.is_some_and(|it| policy.ratings[domain.0].holds.contains(&it.into()))
+        };
+        (subject.terms.iter().filter(|(domain, _)| binds(*domain)))
+            .fold(Timeline::always(), |all, (_, term)| all.intersection(&self.open(Some(*term))))
     }
 
     /// The grant of exactly this operation.
@@ -131,15 +198,7 @@ impl<'a> View<'a> {
         for (role, timeline) in &mut roles {
             *timeline = timeline.intersection(&self.enabled(*role));
         }
-        // A level's two roles come only as a pair.
-        let halves: Vec<(RoleId, RoleId)> =
-            roles.keys().filter_map(|role| Some((*role, self.policy.partner(*role)?))).collect();
-        for (role, partner) in halves {
-            match roles.get(&partner).map(|other| other.intersection(&roles[&role])) {
-                Some(both) => roles.insert(role, both),
-                None => roles.remove(&role),
-            };
-        }
+        pair_levels(self.policy, &mut roles);
         roles
     }
 
@@ -160,12 +219,22 @@ impl<'a> View<'a> {
 
     /// What being assigned `roles` authorizes.
     pub fn reachable(&self, roles: Roles) -> Roles {
-        self.contained(self.descend(roles, |_, edge| edge.activates.then(|| self.open(edge.when))))
+        let natives = self.natives_from(&roles, Self::activatable_if_enabled);
+        View { natives: natives.as_ref(), ..*self }.contained(self.activatable_if_enabled(roles))
+    }
+
+    pub(crate) fn activatable_if_enabled(&self, assigned: Roles) -> Roles {
+        self.descend(assigned, |_, edge| edge.activates.then(|| self.open(edge.when)))
     }
 
     /// Whose grants someone who is assigned `roles` can have, and when.
     pub fn usable(&self, assigned: Roles) -> Roles {
-        self.in_force(self.activatable_from(assigned))
+        let natives = self.natives_from(&assigned, Self::activatable_from);
+        View { natives: natives.as_ref(), ..*self }.in_force(self.activatable_from(assigned))
+    }
+
+    fn natives_from(&self, assigned: &Roles, reach: fn(&Self, Roles) -> Roles) -> Option<Roles> {
+        (!self.policy.mappings.is_empty()).then(|| reach(&self.alone(), assigned.clone()))
     }
 
     /// Whose grants the `active` roles have.
@@ -174,9 +243,15 @@ impl<'a> View<'a> {
     }
 
     fn juniors(&self, senior: RoleId) -> impl Iterator<Item = &'a Edge> {
-        let is_cut =
-            |edge: &Edge| edge.mapping.is_some_and(|index| self.unmapped.get(index) == Some(&true));
-        self.policy.roles[senior].juniors.iter().filter(move |edge| !is_cut(edge))
+        let is_cut = |index| self.is_alone || self.unmapped.get(index) == Some(&true);
+        self.policy.roles[senior]
+            .juniors
+            .iter()
+            .filter(move |edge| !edge.mapping.is_some_and(is_cut))
+    }
+
+    fn is_transitive(&self, edge: &Edge) -> bool {
+        edge.mapping.is_none_or(|index| self.policy.mappings[index].transitive)
     }
 
     /// The shortest way from one of `starts`, over edges that `passes` accepts, to a role that
@@ -187,20 +262,25 @@ impl<'a> View<'a> {
         passes: impl Fn(RoleId, &Edge) -> bool,
         is_goal: impl Fn(RoleId) -> bool,
     ) -> Option<(RoleId, Vec<(RoleId, Edge)>)> {
-        let mut came_by: BTreeMap<RoleId, Option<(RoleId, Edge)>> =
-            starts.into_iter().map(|role| (role, None)).collect();
-        let mut queue: VecDeque<RoleId> = came_by.keys().copied().collect();
-        while let Some(role) = queue.pop_front() {
+        /// A role, and whether a mapping lies on the way to it.
+        type Step = (RoleId, bool);
+        let is_foreign =
+            |role| self.natives.is_some_and(|it| it.get(&role).is_none_or(Timeline::is_never));
+        let mut came_by: BTreeMap<Step, Option<(Step, Edge)>> =
+            starts.into_iter().map(|role| ((role, is_foreign(role)), None)).collect();
+        let mut queue: VecDeque<_> = came_by.keys().copied().collect();
+        while let Some(step @ (role, has_crossed)) = queue.pop_front() {
             if is_goal(role) {
-                let mut edges: Vec<_> =
-                    std::iter::successors(came_by[&role], |(senior, _)| came_by[senior]).collect();
+                let back = std::iter::successors(came_by[&step], |(before, _)| came_by[before]);
+                let mut edges: Vec<_> = back.map(|((senior, _), edge)| (senior, edge)).collect();
                 edges.reverse();
                 return Some((edges.first().map_or(role, |(senior, _)| *senior), edges));
             }
-            for edge in self.juniors(role) {
-                if !came_by.contains_key(&edge.junior) && passes(role, edge) {
-                    came_by.insert(edge.junior, Some((role, *edge)));
-                    queue.push_back(edge.junior);
+            for edge in self.juniors(role).filter(|edge| !has_crossed || self.is_transitive(edge)) {
+                let next = (edge.junior, has_crossed || edge.mapping.is_some());
+                if !came_by.contains_key(&next) && passes(role, edge) {
+                    came_by.insert(next, Some((step, *edge)));
+                    queue.push_back(next);
                 }
             }
         }
@@ -219,14 +299,40 @@ impl<'a> View<'a> {
     /// Mappings between domains may form cycles, so there is no order to rely on.
     pub fn descend(
         &self,
-        mut reached: Roles,
+        reached: Roles,
         open: impl Fn(RoleId, &Edge) -> Option<Timeline>,
     ) -> Roles {
+        self.spread(reached, &open)
+    }
+
+    fn spread(
+        &self,
+        mut reached: Roles,
+        open: &dyn Fn(RoleId, &Edge) -> Option<Timeline>,
+    ) -> Roles {
+        let starts = if self.policy.mappings.is_empty() { Roles::new() } else { reached.clone() };
+        let natives = OnceCell::new();
+        let reach_alone = || {
+            let mut starts = starts.clone();
+            for (role, during) in &mut starts {
+                let native = self.natives.map(|it| it.get(role).cloned().unwrap_or_default());
+                *during = during.intersection(&native.unwrap_or_else(Timeline::always));
+            }
+            starts.retain(|role, _| self.natives.is_none_or(|it| it.contains_key(role)));
+            self.alone().spread(starts, open)
+        };
         let mut grown: BTreeSet<RoleId> = reached.keys().copied().collect();
         while let Some(senior) = grown.pop_first() {
             for edge in self.juniors(senior) {
-                let Some(open) = open(senior, edge) else { continue };
-                let passed = reached[&senior].intersection(&open);
+                let from = if self.is_transitive(edge) {
+                    &reached
+                } else {
+                    natives.get_or_init(reach_alone)
+                };
+                let Some((during, open)) = from.get(&senior).zip(open(senior, edge)) else {
+                    continue;
+                };
+                let passed = during.intersection(&open);
                 let known = reached.get(&edge.junior);
                 let widened = known.map_or_else(|| passed.clone(), |known| known.union(&passed));
                 if known != Some(&widened) {
@@ -299,4 +405,23 @@ impl<'a> View<'a> {
 /// One role, at all times.
 pub fn only(role: RoleId) -> Roles {
     Roles::from([(role, Timeline::always())])
+}
+
+pub(crate) fn merge(into: &mut Roles, more: &Roles) {
+    for (role, timeline) in more {
+        let known = into.entry(*role).or_default();
+        *known = known.union(timeline);
+    }
+}
+
+/// A level's two roles come only as a pair.
+pub(crate) fn pair_levels(policy: &Policy, roles: &mut Roles) {
+    let halves: Vec<(RoleId, RoleId)> =
+        roles.keys().filter_map(|role| Some((*role, policy.partner(*role)?))).collect();
+    for (role, partner) in halves {
+        match roles.get(&partner).map(|other| other.intersection(&roles[&role])) {
+            Some(both) => roles.insert(role, both),
+            None => roles.remove(&role),
+        };
+    }
 }

@@ -108,6 +108,16 @@ pub enum Request {
     },
     /// Copies and symlinks' targets that the policy leaves open.
     Exposures,
+    /// An [`Self::Event`] that stands until the named event is raised. It is a request of its own so
+    /// that a daemon which does not know it refuses it.
+    EventUntil {
+        event: Event,
+        until_event: Name,
+        #[serde(rename = "for")]
+        lasting: Option<Duration>,
+        after: Option<Duration>,
+        priority: Option<i64>,
+    },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -1,5 +1,7 @@
 //! What the daemon answers. `rbacctl --json` prints these as they are.
 
+use std::collections::BTreeMap;
+
 use rbac_model::engine::{Refusal, RequestState, SessionId};
 use rbac_model::event::{Event, Fact};
 use rbac_model::load::{Diagnostic, Snapshot};
@@ -53,6 +55,20 @@ pub struct Whoami {
     /// Roles that are not active and can be activated now.
     pub available: Vec<Offer>,
     pub unavailable: Vec<Closed>,
+    /// For those of the user's roles of which the policy describes anything.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub descriptions: Vec<Description>,
+    /// The user's clearances that have categories.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub clearances: Vec<Name>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Description {
+    pub role: Name,
+    pub description: Option<Name>,
+    /// The description of each object that the role has a grant on, by the object's name.
+    pub objects: BTreeMap<Name, Name>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -126,6 +142,11 @@ pub struct Usage {
     pub concurrent_left: Option<u32>,
     pub per_activation: Option<String>,
     pub renews: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub per: Option<String>,
+    /// The window in which the limit counts and binds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub when: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -140,6 +161,9 @@ pub struct Override {
     pub pending: bool,
     /// False while it is pending or something outranks it.
     pub in_effect: bool,
+    /// The named event that drops it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until_event: Option<Name>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

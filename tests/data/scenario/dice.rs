@@ -17,6 +17,8 @@ struct Dice {
     rng: Rng,
     first_day: jiff::civil::Date,
     has_durations: bool,
+    /// Whether roles and grants may have windows that do not repeat weekly.
+    may_be_monthly: bool,
 }
 
 impl Scenario {
@@ -25,7 +27,9 @@ impl Scenario {
         let mut rng = Rng::with_seed(seed);
         let (zone, start) = SETTINGS[rng.usize(..SETTINGS.len())];
         let first_day = start[..10].parse().expect("it starts with a date");
-        let mut dice = Dice { rng, first_day, has_durations };
+        let mut dice = Dice { rng, first_day, has_durations, may_be_monthly: false };
+        let ssd: Vec<Separation> = dice.maybe(3, Dice::ssd).into_iter().collect();
+        dice.may_be_monthly = ssd.iter().all(|it| matches!(it.form, Form::Plain | Form::Users(_)));
         let pairs: Vec<(usize, usize)> = (0..ROLES)
             .flat_map(|senior| (senior + 1..ROLES).map(move |junior| (senior, junior)))
             .collect();
@@ -46,8 +50,10 @@ impl Scenario {
             defaults: (0..USERS.len())
                 .filter_map(|user| dice.maybe(2, |dice| (user, dice.rng.usize(..ROLES))))
                 .collect(),
-            ssd: dice.maybe(4, Dice::separation).into_iter().collect(),
-            dsd: dice.some(0..=1, Dice::separation),
+            ssd,
+            dsd: dice.some(0..=1, Dice::dsd),
+            walls: dice.maybe(4, Dice::wall).into_iter().collect(),
+            terms: dice.some(USERS.len()..=USERS.len(), |dice| dice.dates(8)),
             triggers: if dice.rng.bool() { dice.some(1..=4, Dice::trigger) } else { Vec::new() },
             facts,
             steps,
@@ -72,20 +78,34 @@ impl Dice {
         self.maybe(one_in, |dice| dice.rng.i64(1..=7)).filter(|_| self.has_durations)
     }
 
+    fn dates(&mut self, one_in: u32) -> Term {
+        [0..=1, 1..=3].map(|days| {
+            self.maybe(one_in, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(days)))
+        })
+    }
+
     fn when(&mut self, one_in: u32, may_be_monthly: bool) -> When {
-        self.maybe(one_in, |dice| Schedule {
-            every: dice.some(1..=2, |dice| dice.recurrence(may_be_monthly)),
-            from: dice.maybe(6, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(0..=1))),
-            until: dice
-                .maybe(6, |dice| dice.first_day + jiff::Span::new().days(dice.rng.i8(1..=3))),
-            priority: dice.maybe(4, |dice| dice.rng.i64(0..=2)),
+        let may_be_monthly = may_be_monthly && self.may_be_monthly;
+        self.maybe(one_in, |dice| {
+            let [from, until] = dice.dates(6);
+            Schedule {
+                every: dice.some(1..=2, |dice| dice.recurrence(may_be_monthly)),
+                from,
+                until,
+                priority: dice.maybe(4, |dice| dice.rng.i64(0..=2)),
+            }
         })
     }
 
     fn recurrence(&mut self, may_be_monthly: bool) -> Recurrence {
+        if self.rng.u8(..6) == 0 {
+            let from = self.rng.i16(0..7 * 24);
+            return Recurrence::Span { from, until: from + self.rng.i16(25..6 * 24) };
+        }
         if may_be_monthly && self.rng.u8(..3) == 0 {
-            let days =
-                self.some(2..=5, |dice| [1, 2, 6, 7, 8, 27, 28, 29, 30, 31][dice.rng.usize(..10)]);
+            let days = self.some(2..=5, |dice| {
+                [1, 2, 6, 7, 8, 27, 28, 29, 30, 31, -1, -2][dice.rng.usize(..12)]
+            });
             return Recurrence::Monthly {
                 days,
                 hour: self.rng.i8(1..=24),
@@ -98,15 +118,20 @@ impl Dice {
         Recurrence::Weekly { days, from, until: from + self.rng.i8(1..24) }
     }
 
-    fn limits(&mut self) -> Limits {
-        let limits = self.maybe(3, |dice| Limits {
+    fn limits(&mut self) -> Vec<Limits> {
+        let limits = |dice: &mut Self| Limits {
             total_hours: dice.hours(2),
             hours_each: dice.hours(3),
             activations: dice.maybe(3, |dice| dice.rng.u32(1..=3)),
             concurrent: dice.maybe(3, |dice| dice.rng.u32(1..=2)),
             per_day: dice.rng.bool(),
+            when: dice.when(2, true),
+        };
+        let mut all = self.maybe(3, |dice| dice.some(1..=2, limits)).unwrap_or_default();
+        all.retain(|it| {
+            it.total_hours.or(it.hours_each).is_some() || it.activations.or(it.concurrent).is_some()
         });
-        limits.unwrap_or_default()
+        all
     }
 
     fn role(&mut self) -> Role {
@@ -114,7 +139,9 @@ impl Dice {
             when: self.when(2, true),
             enabled: self.rng.u8(..8) != 0,
             assigned_for: self.hours(6),
-            max_users: self.maybe(8, |_| 2),
+            max_users: self
+                .maybe(8, |dice| dice.some(1..=2, |dice| (2, dice.when(2, false))))
+                .unwrap_or_default(),
             limits: self.limits(),
             user_limits: self.limits(),
         }
@@ -141,16 +168,44 @@ impl Dice {
         Fact::Granted { role, object, op: self.rng.usize(..ops) }
     }
 
-    fn separation(&mut self) -> Separation {
+    fn roles(&mut self) -> Vec<usize> {
         let mut roles: Vec<usize> = (0..ROLES).collect();
         self.rng.shuffle(&mut roles);
         roles.truncate(self.rng.usize(2..=3));
-        Separation {
-            n: self.rng.usize(2..=roles.len()),
-            roles,
-            when: self.when(2, false),
-            per_session: self.rng.bool(),
-        }
+        roles
+    }
+
+    fn separation(&mut self, form: Form) -> Separation {
+        let roles = self.roles();
+        let when = self.when(2, false).filter(|_| form != Form::PerDay);
+        Separation { n: self.rng.usize(2..=roles.len()), roles, when, form }
+    }
+
+    fn ssd(&mut self) -> Separation {
+        let form = match self.rng.u8(..4) {
+            0 => Form::Plain,
+            1 => Form::OnEnabling,
+            2 => Form::Users([0, self.rng.usize(1..USERS.len())]),
+            _ => {
+                let permissions =
+                    (0..OBJECTS).map(|object| (self.rng.usize(..4), object)).collect();
+                return Separation {
+                    roles: Vec::new(),
+                    n: 2,
+                    ..self.separation(Form::Permissions(permissions))
+                };
+            }
+        };
+        self.separation(form)
+    }
+
+    fn dsd(&mut self) -> Separation {
+        let form = [Form::Plain, Form::PerSession, Form::PerDay][self.rng.usize(..3)].clone();
+        self.separation(form)
+    }
+
+    fn wall(&mut self) -> Wall {
+        Wall { roles: self.roles(), lapses_hours: self.hours(1).filter(|_| self.rng.u8(..4) != 0) }
     }
 
     fn setting(&mut self) -> Event {
@@ -168,6 +223,7 @@ impl Dice {
             after: self.hours(3),
             lasting: self.hours(2).filter(|_| matches!(event, Event::Set(..))),
             priority,
+            until_outside: false,
         }
     }
 
@@ -180,10 +236,10 @@ impl Dice {
             Event::Set(Fact::Enabled { role }, self.rng.bool()),
             self.setting(),
         ];
-        let event = if self.rng.u8(..5) == 0 {
-            Event::Deactivate(self.rng.usize(..ROLES))
-        } else {
-            self.setting()
+        let event = match self.rng.u8(..10) {
+            0 | 1 => Event::Deactivate(self.rng.usize(..ROLES)),
+            2 => Event::Outside,
+            _ => self.setting(),
         };
         let priority = Some(self.rng.i64(0..=2));
         Trigger {
@@ -203,7 +259,10 @@ impl Dice {
             8 => Step::Command(self.effect(Event::Outside, None)),
             9..12 => {
                 let (event, priority) = (self.setting(), self.maybe(2, |dice| dice.rng.i64(0..=2)));
-                Step::Command(self.effect(event, priority))
+                Step::Command(Effect {
+                    until_outside: self.rng.u8(..3) == 0,
+                    ..self.effect(event, priority)
+                })
             }
             _ => Step::Activate { session, role, hours: self.hours(4), keep: self.rng.bool() },
         };

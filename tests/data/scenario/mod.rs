@@ -16,7 +16,9 @@ pub const HOUR: i64 = 3_600_000_000_000;
 pub enum Recurrence {
     /// Days from Monday, and hours; `until` may lie in the next day.
     Weekly { days: [bool; 7], from: i8, until: i8 },
-    /// `all.Months + {days}.Days + hour.Hours > length.Hours`
+    /// Hours from Monday's midnight; `until` may lie in the next week.
+    Span { from: i16, until: i16 },
+    /// `all.Months + {days}.Days + hour.Hours > length.Hours`; a negative day counts from the end.
     Monthly { days: Vec<i8>, hour: i8, length: i8 },
 }
 
@@ -30,13 +32,14 @@ pub struct Schedule {
 
 pub type When = Option<Schedule>;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Limits {
     pub total_hours: Option<i64>,
     pub hours_each: Option<i64>,
     pub activations: Option<u32>,
     pub concurrent: Option<u32>,
     pub per_day: bool,
+    pub when: When,
 }
 
 #[derive(Clone, Debug)]
@@ -44,9 +47,9 @@ pub struct Role {
     pub when: When,
     pub enabled: bool,
     pub assigned_for: Option<i64>,
-    pub max_users: Option<usize>,
-    pub limits: Limits,
-    pub user_limits: Limits,
+    pub max_users: Vec<(usize, When)>,
+    pub limits: Vec<Limits>,
+    pub user_limits: Vec<Limits>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -80,6 +83,7 @@ pub struct Effect {
     pub lasting: Option<i64>,
     /// `None` is an administrator's.
     pub priority: Option<i64>,
+    pub until_outside: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -94,8 +98,29 @@ pub struct Separation {
     pub roles: Vec<usize>,
     pub n: usize,
     pub when: When,
-    pub per_session: bool,
+    pub form: Form,
 }
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Form {
+    Plain,
+    PerSession,
+    PerDay,
+    OnEnabling,
+    /// These count as one.
+    Users([usize; 2]),
+    /// Operations and objects, in place of the roles.
+    Permissions(Vec<(usize, usize)>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Wall {
+    pub roles: Vec<usize>,
+    pub lapses_hours: Option<i64>,
+}
+
+/// A user's first day and last day.
+pub type Term = [Option<jiff::civil::Date>; 2];
 
 #[derive(Clone, Debug)]
 pub enum Step {
@@ -136,6 +161,9 @@ pub struct Scenario {
     pub defaults: Vec<(usize, usize)>,
     pub ssd: Vec<Separation>,
     pub dsd: Vec<Separation>,
+    pub walls: Vec<Wall>,
+    /// By user.
+    pub terms: Vec<Term>,
     pub triggers: Vec<Trigger>,
     pub steps: Vec<Step>,
 }

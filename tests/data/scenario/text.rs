@@ -4,6 +4,8 @@ use std::fmt::Write;
 
 use super::*;
 
+const DAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
+
 impl Scenario {
     /// Object `oN` is `DIRECTORY/oN`, and the socket `DIRECTORY/sN`.
     pub fn policy(&self, directory: &str) -> String {
@@ -33,18 +35,30 @@ impl Scenario {
                 joined(roles),
                 joined(defaults)
             );
+            for (key, day) in ["from", "until"].iter().zip(self.terms[index]) {
+                text.extend(day.map(|day| format!("{key} = {day}\n")));
+            }
         }
         for (kind, it) in
             self.ssd.iter().map(|it| ("ssd", it)).chain(self.dsd.iter().map(|it| ("dsd", it)))
         {
-            let scope = if kind == "dsd" && it.per_session { "scope = 'session'" } else { "" };
-            let roles = joined(it.roles.iter().map(|role| format!("'r{role}'")));
-            let _ = writeln!(
-                text,
-                "[[{kind}]]\nroles = [{roles}]\nn = {}\n{}{scope}",
-                it.n,
-                when_key(&it.when, "\n")
-            );
+            let roles = roles_key(&it.roles);
+            let keys = match &it.form {
+                Form::Plain => roles,
+                Form::PerSession => roles + "scope = 'session'",
+                Form::PerDay => roles + "per = 'day'",
+                Form::OnEnabling => roles + "on = 'enable'",
+                Form::Users(users) => format!("{roles}users = {:?}", users.map(|user| USERS[user])),
+                Form::Permissions(all) => {
+                    let all = all.iter().map(|(op, object)| format!("'{} on o{object}'", OPS[*op]));
+                    format!("permissions = [{}]", joined(all))
+                }
+            };
+            let _ = writeln!(text, "[[{kind}]]\nn = {}\n{}{keys}", it.n, when_key(&it.when, "\n"));
+        }
+        for wall in &self.walls {
+            text += &format!("[[walls]]\n{}", roles_key(&wall.roles));
+            text.extend(wall.lapses_hours.map(|hours| format!("lapses = '{hours}h'\n")));
         }
         for Trigger { on, if_enabled, effect } in &self.triggers {
             let _ = writeln!(text, "[[triggers]]\non = '{on}'\ndo = '{}'", effect.event);
@@ -65,16 +79,27 @@ impl Scenario {
             role.enabled
         );
         text.extend(role.assigned_for.map(|hours| format!("assigned_for = '{hours}h'\n")));
-        text.extend(role.max_users.map(|most| format!("max_users = {most}\n")));
-        for (key, limits) in [("limits", role.limits), ("user_limits", role.user_limits)] {
-            let keys = [
-                limits.total_hours.map(|it| format!("total_time = '{it}h'")),
-                limits.hours_each.map(|it| format!("per_activation = '{it}h'")),
-                limits.activations.map(|it| format!("activations = {it}")),
-                limits.concurrent.map(|it| format!("concurrent = {it}")),
-                limits.per_day.then(|| "per = 'day'".into()),
-            ];
-            let _ = writeln!(text, "{key} = {{ {} }}", joined(keys.into_iter().flatten()));
+        let most = role
+            .max_users
+            .iter()
+            .map(|(most, when)| format!("{{ {}count = {most} }}", when_key(when, ", ")));
+        let _ = writeln!(text, "max_users = [{}]", joined(most));
+        for (key, all) in [("limits", &role.limits), ("user_limits", &role.user_limits)] {
+            let table = |limits: &Limits| {
+                let keys = [
+                    limits.total_hours.map(|it| format!("total_time = '{it}h'")),
+                    limits.hours_each.map(|it| format!("per_activation = '{it}h'")),
+                    limits.activations.map(|it| format!("activations = {it}")),
+                    limits.concurrent.map(|it| format!("concurrent = {it}")),
+                    limits.per_day.then(|| "per = 'day'".into()),
+                    limits.when.is_some().then(|| when_key(&limits.when, "")),
+                ];
+                format!("{{ {} }}", joined(keys.into_iter().flatten()))
+            };
+            let _ = match &all[..] {
+                [only] => writeln!(text, "{key} = {}", table(only)),
+                _ => writeln!(text, "{key} = [{}]", joined(all.iter().map(table))),
+            };
         }
         let juniors = self.edges.iter().filter(|edge| edge.senior == index).map(|edge| {
             let kind = ["", "inherit", "activate", "both"]
@@ -102,19 +127,25 @@ fn joined(items: impl Iterator<Item = String>) -> String {
     items.collect::<Vec<_>>().join(", ")
 }
 
+fn roles_key(roles: &[usize]) -> String {
+    format!("roles = [{}]\n", joined(roles.iter().map(|role| format!("'r{role}'"))))
+}
+
 fn when_key(when: &When, separator: &str) -> String {
     let Some(schedule) = when else { return String::new() };
     let every = schedule.every.iter().map(|recurrence| match recurrence {
         Recurrence::Weekly { days, from, until } => {
-            let names = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
-                .iter()
-                .zip(days)
-                .filter(|(_, is_in)| **is_in);
+            let names = DAYS.iter().zip(days).filter(|(_, is_in)| **is_in);
             format!(
                 "'{} {from:02}:00-{:02}:00'",
                 joined(names.map(|(name, _)| name.to_string())),
                 until % 24
             )
+        }
+        Recurrence::Span { from, until } => {
+            let [from, until] = [from, until]
+                .map(|it| format!("{} {:02}:00", DAYS[(it / 24 % 7) as usize], it % 24));
+            format!("'{from} - {until}'")
         }
         Recurrence::Monthly { days, hour, length } => {
             format!(

@@ -1,6 +1,6 @@
 //! `diff`.
 
-use rbac_model::policy::Op;
+use rbac_model::policy::{Name, Op};
 use rbac_model::review;
 use rbac_model::schedule::Calendar;
 use rbac_model::timeline::Interval;
@@ -10,18 +10,24 @@ use serde::Serialize;
 use super::policy;
 use super::review::EVERYONE;
 use crate::failure::{Outcome, YES};
-use crate::output::Output;
+use crate::output::{Output, or_dash};
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Row {
     user: String,
-    /// `gains` or `loses`.
+    /// `gains`, `loses` or `loses-safeguard`.
     change: &'static str,
-    op: Op,
+    /// Null for a safeguard.
+    op: Option<Op>,
     /// Null for the files in no object.
     object: Option<String>,
     paths: Vec<String>,
     when: String,
+    /// The role that now does without the safeguard.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    role: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    safeguard: Option<String>,
 }
 
 pub fn diff(out: &Output, old: &str, new: &str, at: Option<&str>) -> Outcome {
@@ -30,36 +36,57 @@ pub fn diff(out: &Output, old: &str, new: &str, at: Option<&str>) -> Outcome {
     let [old_calendar, new_calendar] = [&old, &new].map(|policy| Calendar::around(policy, now));
     let range = Interval::new(now, new_calendar.range().until);
 
-    let differences = review::diff(&View::of(&old, &old_calendar), &View::of(&new, &new_calendar));
+    let views = [View::of(&old, &old_calendar), View::of(&new, &new_calendar)];
+    let differences = review::diff(&views[0], &views[1]);
     // Past the horizon only dates are known, and a window that recurs would seem to have ended.
-    let rows: Vec<Row> = (differences
+    let mut rows: Vec<Row> = (differences
         .into_iter()
         .filter(|it| it.during.first_from(now).is_some_and(|first| first != range.until)))
     .map(|it| Row {
         user: it.who.map_or(EVERYONE.into(), |person| person.label()),
         change: if it.gains { "gains" } else { "loses" },
-        op: it.op,
+        op: Some(it.op),
         object: it.object.map(|name| name.to_string()),
         paths: it.paths,
         when: review::describe(&it.during, range, &new.zone),
+        ..Row::default()
     })
     .collect();
-    out.report(&rows, |rows| {
-        if rows.is_empty() {
-            return out.line("nobody gains or loses any access");
-        }
-        let cells = rows.iter().map(|it| {
+    rows.extend(review::lost_safeguards(&views[0], &views[1]).into_iter().map(|it| Row {
+        user: it.who.map_or(EVERYONE.into(), |person| person.label()),
+        change: "loses-safeguard",
+        role: it.role,
+        safeguard: Some(it.safeguard),
+        ..Row::default()
+    }));
+    out.report(&rows, |rows| show(out, rows));
+    Ok(YES)
+}
+
+fn show(out: &Output, rows: &[Row]) {
+    let (of_access, of_safeguards): (Vec<&Row>, _) =
+        rows.iter().partition(|it| it.safeguard.is_none());
+    if rows.is_empty() {
+        out.line("nobody gains or loses any access");
+    }
+    if !of_access.is_empty() {
+        let cells = of_access.iter().map(|it| {
             let object = it.object.as_deref().unwrap_or("(files in no object)");
             [
                 it.user.clone(),
                 it.change.into(),
-                it.op.to_string(),
+                or_dash(it.op),
                 object.into(),
                 it.paths.join(", "),
                 it.when.clone(),
             ]
         });
         out.table(["USER", "CHANGE", "OP", "OBJECT", "PATHS", "WHEN"], cells);
-    });
-    Ok(YES)
+    }
+    if !of_safeguards.is_empty() {
+        let cells = of_safeguards
+            .iter()
+            .map(|it| [it.user.clone(), or_dash(it.role.as_ref()), or_dash(it.safeguard.as_ref())]);
+        out.table(["USER", "ROLE", "LOST SAFEGUARD"], cells);
+    }
 }

@@ -13,8 +13,15 @@ use crate::failure::{Outcome, YES};
 use crate::output::{Output, or_dash, readable};
 
 pub fn set(context: &Context, fact: Fact, value: bool, timing: &Timing) -> Outcome {
-    let Timing { lasting, after, priority } = *timing;
-    context.ask(Request::Event { event: Event::Set(fact, value), lasting, after, priority }, show)
+    let Timing { lasting, after, priority, .. } = *timing;
+    let event = Event::Set(fact, value);
+    let request = match timing.until_event.as_deref() {
+        Some(name) => {
+            Request::EventUntil { event, until_event: name.into(), lasting, after, priority }
+        }
+        None => Request::Event { event, lasting, after, priority },
+    };
+    context.ask(request, show)
 }
 
 pub fn raise(context: &Context, name: &str, after: Option<Duration>) -> Outcome {
@@ -35,8 +42,7 @@ pub fn reset(context: &Context, id: u64) -> Outcome {
 fn show(out: &Output, it: &Override) {
     let id = it.id.map(|id| format!("override {id}: ")).unwrap_or_default();
     let from = if it.pending { format!(", from {}", readable(&it.from)) } else { String::new() };
-    let until =
-        it.until.as_ref().map(|until| format!(", until {}", readable(until))).unwrap_or_default();
+    let until = end(it).map(|end| format!(", until {end}")).unwrap_or_default();
     let outranked =
         if it.pending || it.in_effect { "" } else { " (not in effect: something outranks it)" };
     out.line(&format!("{id}{}{from}{until}{outranked}", it.event));
@@ -59,10 +65,20 @@ pub fn show_all(out: &Output, overrides: &[Override]) {
             it.event.to_string(),
             state.into(),
             readable(&it.from),
-            or_dash(it.until.as_deref().map(readable)),
+            or_dash(end(it)),
             priority,
             it.by.clone(),
         ]
     });
     out.table(["ID", "EVENT", "STATE", "FROM", "UNTIL", "PRIORITY", "BY"], rows);
+}
+
+fn end(it: &Override) -> Option<String> {
+    let event = it.until_event.as_ref().map(|name| format!("event {name}"));
+    it.until
+        .as_deref()
+        .map(readable)
+        .into_iter()
+        .chain(event)
+        .reduce(|time, event| format!("{time} or {event}"))
 }

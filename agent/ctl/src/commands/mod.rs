@@ -5,12 +5,14 @@ mod approvals;
 mod diff;
 mod doctor;
 mod events;
+mod expiring;
 mod explain;
 mod learn;
 mod log;
 pub mod policy;
 mod review;
 mod run;
+mod separations;
 mod sessions;
 mod setup;
 mod sudo;
@@ -125,9 +127,11 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Explain(question) => explain::explain(context, question),
         Command::Review { question, source } => review::review(context, &source, question),
         Command::Diff { old, new, at } => diff::diff(&context.out, &old, &new, at.as_deref()),
-        Command::Graph { format, source } => {
-            pictures::graph(&context.out, &policy::engine(context, &source)?, format)
-        }
+        Command::Graph { format, source } => pictures::graph(
+            &context.out,
+            &policy::engine_despite_cascades(context, &source)?,
+            format,
+        ),
         Command::Timeline { user, role, format, source } => {
             pictures::timeline(&context.out, &policy::engine(context, &source)?, user, role, format)
         }

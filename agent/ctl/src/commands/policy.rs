@@ -8,7 +8,7 @@ use rbac_host::policy_files::{self, Writers};
 use rbac_host::zones::HostZones;
 use rbac_model::engine::{Engine, State};
 use rbac_model::lint;
-use rbac_model::load::Loaded;
+use rbac_model::load::{Loaded, load_despite_cascades};
 use rbac_model::policy::{Person, Policy};
 use rbac_model::time::Instant;
 use rbac_protocol::Request;
@@ -43,6 +43,19 @@ pub fn engine(context: &Context, source: &Source) -> Result<Engine, Failure> {
         Some(at) => engine.as_of(instant(Some(at), engine.policy())?),
         None => engine,
     })
+}
+
+/// Like [`engine`], for the commands that help to mend a cascade. Its errors are printed.
+pub fn engine_despite_cascades(context: &Context, source: &Source) -> Result<Engine, Failure> {
+    let Some(file) = &source.policy else { return engine(context, source) };
+    std::fs::metadata(file).with_context(|| format!("cannot read {file}"))?;
+    let Loaded { policy, report, .. } =
+        load_despite_cascades(file, &mut Writers::Anyone, &HostZones::default(), rbac_host::now())?;
+    if report.has_errors() {
+        context.out.diagnostics(&report.diagnostics());
+    }
+    let at = instant(source.at.as_deref(), &policy)?;
+    Ok(Engine::new(Arc::new(policy), at))
 }
 
 pub fn engine_of(export: &Export) -> Result<Engine, Failure> {

@@ -6,18 +6,19 @@ use std::path::Path;
 
 use anyhow::Context as _;
 use rbac_model::engine::{Engine, Reason, Refusal};
-use rbac_model::policy::{Mode, ObjectId, Op, Person, RoleId, Separation};
-use rbac_model::review::{self, Access};
+use rbac_model::policy::{DomainId, Mode, ObjectId, Op, Person, RoleId};
+use rbac_model::review::{self, Access, Outlook};
 use rbac_model::spelling::suggest;
 use rbac_model::timeline::{Interval, Timeline};
-use rbac_model::view::{Roles, only};
+use rbac_model::view::Roles;
 use serde::Serialize;
 
 use super::explain::without_dots;
 use super::policy::person;
+use super::separations;
 use crate::cli::{Review, Source};
 use crate::failure::{Outcome, YES};
-use crate::output::{Output, or_dash};
+use crate::output::Output;
 
 pub const EVERYONE: &str = "(everyone)";
 
@@ -35,35 +36,28 @@ struct Row {
     object: Option<String>,
     when: String,
     now: bool,
-}
-
-#[derive(Serialize)]
-struct Set {
-    name: Option<String>,
-    roles: Vec<String>,
-    n: usize,
-    scope: &'static str,
-    when: String,
-    /// For a wall: each user who has taken a side, and that role.
+    /// What binds the roles: approvals, limits, separations of duty and walls.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    taken: Vec<(String, String)>,
+    safeguards: Vec<String>,
 }
 
 struct Reviewer<'a> {
     engine: &'a Engine,
+    outlook: Outlook<'a>,
     wordings: RefCell<HashMap<Timeline, String>>,
 }
 
 pub fn review(context: &super::Context, source: &Source, question: Review) -> Outcome {
-    let (out, engine) = (&context.out, &super::policy::engine(context, source)?);
-    let (view, policy) = (engine.view(), engine.policy());
-    let it = Reviewer { engine, wordings: RefCell::default() };
-    let of_role = |role: &str| {
-        engine.role_id(role).map(|role| {
-            review::granted_to(&view, &view.in_force(Roles::from([(role, view.enabled(role))])))
-        })
+    let engine = match question {
+        Review::Breach { .. } => super::policy::engine_despite_cascades(context, source),
+        _ => super::policy::engine(context, source),
     };
-    let of_user = |user: &str| review::access_of(&view, &person(policy, user));
+    let (out, engine) = (&context.out, &engine?);
+    let (view, policy) = (engine.view(), engine.policy());
+    let it = Reviewer { engine, outlook: Outlook::of(engine), wordings: RefCell::default() };
+    let of_role =
+        |role: &str| engine.role_id(role).map(|role| review::granted_through(&view, role));
+    let of_user = |user: &str| it.outlook.access_of(&person(policy, user));
     let rows = match question {
         Review::Who { op, path } => {
             it.who(op, &std::path::absolute(path).context("cannot use the path")?)
@@ -71,7 +65,7 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
         Review::Access => {
             let everyone = review::people(engine)
                 .into_iter()
-                .map(|person| (person.label(), review::access_of(&view, &person)));
+                .map(|person| (person.label(), it.outlook.access_of(&person)));
             let all = everyone.chain([(EVERYONE.to_owned(), review::public_access(policy))]);
             all.flat_map(|(user, access)| {
                 it.permissions(&access, None)
@@ -113,9 +107,11 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
             )
         }
         Review::Unused { since } => return super::unused::unused(context, engine, &since),
-        Review::Ssd { name } => return it.sets(out, &policy.ssd, name, false),
-        Review::Dsd { name } => return it.sets(out, &policy.dsd, name, false),
-        Review::Walls { name } => return it.sets(out, &policy.walls, name, true),
+        Review::Expiring { within } => return super::expiring::expiring(out, engine, within),
+        Review::Breach { domain } => it.breach(&domain)?,
+        Review::Ssd { name } => return separations::list(out, engine, &policy.ssd, name, false),
+        Review::Dsd { name } => return separations::list(out, engine, &policy.dsd, name, false),
+        Review::Walls { name } => return separations::list(out, engine, &policy.walls, name, true),
     };
     let rows: Vec<Row> = rows.into_iter().filter(|row| row.when != "never").collect();
     out.report(&rows, |rows| show(out, rows));
@@ -134,7 +130,7 @@ impl Reviewer<'_> {
     }
 
     fn who(&self, op: Op, path: &Path) -> Vec<Row> {
-        let (view, policy) = (self.engine.view(), self.engine.policy());
+        let policy = self.engine.policy();
         let everyone = Row { user: Some(EVERYONE.into()), ..self.row(&Timeline::always()) };
         let Some(object) = policy.object_at(&without_dots(path).to_string_lossy()) else {
             return vec![everyone];
@@ -142,27 +138,43 @@ impl Reviewer<'_> {
         let is_free = policy.objects[object].mode == Mode::Audit
             || !policy.objects[object].governs(op)
             || review::public_access(policy).contains_key(&(object, op));
-        let gives_it = |role: RoleId| {
-            view.contained(only(role)).into_keys().any(|it| !view.allows(it, op, object).is_never())
-        };
-        let givers: Vec<RoleId> =
-            policy.roles.iter().map(|(role, _)| role).filter(|role| gives_it(*role)).collect();
-
         let mut rows: Vec<Row> = is_free.then_some(everyone).into_iter().collect();
         for person in review::people(self.engine) {
-            let mut roles = review::open_to(&view, &person);
-            roles.retain(|role, during| givers.contains(role) && !during.is_never());
-            let role = Some(policy.role_names(roles.keys().copied()));
-            if let Some(during) =
-                review::allowed_to(&view, view.in_force(roles), policy.confines(&person))
-                    .get(&(object, op))
-            {
-                rows.push(Row { user: Some(person.label()), role, ..self.row(during) });
-            }
+            rows.extend(self.outlook.way_to(&person, object, op).map(|way| Row {
+                user: Some(person.label()),
+                role: Some(policy.role_names(way.roles)),
+                safeguards: way.safeguards,
+                ..self.row(&way.during)
+            }));
         }
         rows.into_iter()
             .map(|row| Row { object: Some(policy.objects.name(object).to_string()), ..row })
             .collect()
+    }
+
+    fn breach(&self, domain: &str) -> Result<Vec<Row>, Refusal> {
+        let policy = self.engine.policy();
+        let found =
+            policy.domains.iter().position(|name| &**name == domain).filter(|_| !domain.is_empty());
+        let domain = found.map(DomainId).ok_or_else(|| {
+            let known = policy.domains.iter().skip(1).map(|name| &**name);
+            Refusal::new(
+                Reason::NotFound,
+                format!("there is no domain `{domain}`"),
+                suggest(domain, known),
+            )
+        })?;
+        let reach = review::reach_from(&self.engine.view(), domain);
+        let rows = review::without_implied(&reach.access).map(|(object, op, during)| Row {
+            role: reach
+                .through
+                .get(&(object, op))
+                .map(|roles| policy.role_names(roles.iter().copied())),
+            op: Some(op),
+            object: Some(policy.objects.name(object).to_string()),
+            ..self.row(during)
+        });
+        Ok(rows.collect())
     }
 
     fn users(&self, role: RoleId, roles_of: impl Fn(&Person) -> Roles) -> Vec<Row> {
@@ -192,68 +204,6 @@ impl Reviewer<'_> {
             })
             .collect()
     }
-
-    fn sets(
-        &self,
-        out: &Output,
-        all: &[Separation],
-        name: Option<String>,
-        are_walls: bool,
-    ) -> Outcome {
-        let policy = self.engine.policy();
-        let set = |it: &Separation| {
-            let roles: Vec<String> =
-                it.roles.iter().map(|role| policy.roles.name(*role).to_string()).collect();
-            let sides = self
-                .engine
-                .state()
-                .walls
-                .keys()
-                .map(|(user, role)| (user.to_string(), role.to_string()));
-            let taken = sides.filter(|(_, role)| are_walls && roles.contains(role)).collect();
-            let scope = if it.per_session { "session" } else { "user" };
-            Set {
-                name: it.name.clone(),
-                roles,
-                n: it.n,
-                scope,
-                when: policy.schedule_label(it.when).into(),
-                taken,
-            }
-        };
-        let sets: Vec<Set> =
-            all.iter().filter(|it| name.is_none() || it.name == name).map(set).collect();
-        if let Some(name) = name.filter(|_| sets.is_empty()) {
-            let advice = suggest(&name, all.iter().filter_map(|it| it.name.as_deref()));
-            return Err(Refusal::new(
-                Reason::NotFound,
-                format!("there is no set `{name}`"),
-                advice,
-            )
-            .into());
-        }
-        out.report(&sets, |sets| {
-            let taken = |set: &Set| {
-                set.taken
-                    .iter()
-                    .map(|(user, role)| format!("{user}: {role}"))
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            };
-            let rows = sets.iter().map(|it| {
-                [
-                    or_dash(it.name.as_ref()),
-                    it.roles.join(", "),
-                    it.n.to_string(),
-                    it.scope.into(),
-                    it.when.clone(),
-                    taken(it),
-                ]
-            });
-            out.table(["NAME", "ROLES", "N", "SCOPE", "WHEN", "TAKEN"], rows);
-        });
-        Ok(YES)
-    }
 }
 
 fn show(out: &Output, rows: &[Row]) {
@@ -269,8 +219,9 @@ fn show(out: &Output, rows: &[Row]) {
             row.object,
             Some(now.into()),
             Some(row.when),
+            Some(row.safeguards.join("; ")),
         ]
         .map(Option::unwrap_or_default)
     });
-    out.table(["USER", "ROLE", "OP", "OBJECT", "NOW", "WHEN"], cells);
+    out.table(["USER", "ROLE", "OP", "OBJECT", "NOW", "WHEN", "SAFEGUARDS"], cells);
 }

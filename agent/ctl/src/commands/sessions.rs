@@ -57,6 +57,15 @@ pub fn show_whoami(out: &Output, whoami: &Whoami) {
     for closed in &whoami.unavailable {
         out.marked(Tone::Bad, "  closed   ", &format!("{}: {}", closed.role, closed.refusal));
     }
+    for label in &whoami.clearances {
+        out.line(&format!("  cleared  {label}"));
+    }
+    for it in &whoami.descriptions {
+        let description =
+            it.description.as_ref().map(|text| format!(": {text}")).unwrap_or_default();
+        out.line(&format!("role {}{description}", it.role));
+        it.objects.iter().for_each(|(object, text)| out.line(&format!("  {object}: {text}")));
+    }
 }
 
 pub fn show_all(out: &Output, sessions: &[Session]) {
@@ -93,10 +102,21 @@ pub fn show_usage(out: &Output, usage: &[Usage]) {
             used(it.running, it.concurrent_left),
             or_dash(it.per_activation.as_ref()),
             or_dash(it.renews.as_deref().map(readable)),
+            it.when.clone().unwrap_or_default(),
         ]
     });
     out.table(
-        ["ROLE", "USER", "TIME USED", "TIME LEFT", "ACTIVATIONS", "RUNNING", "EACH", "RENEWS"],
+        [
+            "ROLE",
+            "USER",
+            "TIME USED",
+            "TIME LEFT",
+            "ACTIVATIONS",
+            "RUNNING",
+            "EACH",
+            "RENEWS",
+            "DURING",
+        ],
         rows,
     );
 }

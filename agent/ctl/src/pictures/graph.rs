@@ -1,8 +1,9 @@
-//! The hierarchy, the constraints, the mappings and the services, as DOT and as Mermaid.
+//! The hierarchy, the constraints, the mappings, the services and the cascades, as DOT and as Mermaid.
 
 use std::fmt::Write;
 
 use rbac_host::text::printable;
+use rbac_model::cascade::{Cascade, cascades};
 use rbac_model::policy::{Edge, Policy, Role};
 use serde::Serialize;
 
@@ -16,11 +17,11 @@ pub struct Graph {
 struct Node {
     /// Made up here, so that no name is ever read as syntax.
     id: String,
-    /// `role`, `service`, `ssd`, `dsd` or `wall`.
+    /// `role`, `service`, `ssd`, `dsd`, `wall`, or `label` on the route of a cascade.
     kind: &'static str,
     /// A name, and then notes.
     label: Vec<String>,
-    /// A domain, or the levels.
+    /// A domain, the levels, or a cascade.
     group: Option<String>,
 }
 
@@ -40,6 +41,8 @@ enum Kind {
     Constraint,
     /// From a service to one of its roles.
     Assignment,
+    /// A step from one label to the next.
+    Cascade,
 }
 
 impl Graph {
@@ -86,8 +89,9 @@ impl Graph {
                 let named =
                     format!("{title} {}", it.name.as_deref().unwrap_or_default()).trim().to_owned();
                 let when = it.when.map(|_| policy.schedule_label(it.when).to_owned());
-                let label =
-                    [named, format!("fewer than {}", it.n)].into_iter().chain(when).collect();
+                let permissions = it.permissions.iter().map(|it| policy.permission_name(*it));
+                let label = [named, format!("fewer than {}", it.n)].into_iter().chain(permissions);
+                let label = label.chain(it.terms(policy)).chain(when).collect();
                 edges.extend(it.roles.iter().map(|role| Line {
                     from: format!("r{}", role.0),
                     to: id.clone(),
@@ -97,7 +101,31 @@ impl Graph {
                 nodes.push(Node { id, kind, label, group: None });
             }
         }
-        Self { nodes, edges }
+        let mut graph = Self { nodes, edges };
+        cascades(policy)
+            .iter()
+            .enumerate()
+            .for_each(|(index, it)| graph.add_cascade(policy, index, it));
+        graph
+    }
+
+    fn add_cascade(&mut self, policy: &Policy, index: usize, cascade: &Cascade) {
+        let id = |step: usize| format!("c{index}s{step}");
+        let group = format!("cascade {}: needs assurance {}", index + 1, cascade.needs);
+        let labels =
+            std::iter::once(&cascade.from).chain(cascade.route.iter().map(|step| &step.to));
+        self.nodes.extend(labels.enumerate().map(|(step, label)| Node {
+            id: id(step),
+            kind: "label",
+            label: vec![policy.label_name(label).to_string()],
+            group: Some(group.clone()),
+        }));
+        self.edges.extend(cascade.route.iter().enumerate().map(|(index, step)| Line {
+            from: id(index),
+            to: id(index + 1),
+            kind: Kind::Cascade,
+            label: step.describe(policy),
+        }));
     }
 
     pub fn dot(&self) -> String {
@@ -132,6 +160,7 @@ impl Graph {
                 Kind::Junior => "",
                 Kind::Assignment => ", style=dashed",
                 Kind::Mapping => ", color=\"#1a56c4\", penwidth=2",
+                Kind::Cascade => ", color=\"#b3261e\", penwidth=2",
                 Kind::Constraint => ", color=\"#b3261e\", style=dotted, dir=none",
             };
             let _ = writeln!(
@@ -175,7 +204,7 @@ impl Graph {
             let arrow = match line.kind {
                 Kind::Junior => "-->",
                 Kind::Assignment => "-.->",
-                Kind::Mapping => "==>",
+                Kind::Mapping | Kind::Cascade => "==>",
                 Kind::Constraint => "-.-",
             };
             let label = if line.label.is_empty() {
@@ -198,7 +227,7 @@ impl Graph {
 }
 
 fn notes(policy: &Policy, role: &Role) -> impl Iterator<Item = String> {
-    let is_limited = !role.limits.is_empty() || !role.user_limits.is_empty();
+    let is_limited = !role.shared_limits().is_empty() || !role.default_limits().is_empty();
     let flags = [
         (!role.enabled, "disabled"),
         (is_limited, "limited"),
@@ -214,6 +243,7 @@ fn edge_label(policy: &Policy, edge: &Edge) -> String {
     let parts = [
         Some(kind),
         (!edge.strong).then_some("weak"),
+        edge.mapping.filter(|index| !policy.mappings[*index].transitive).map(|_| "not transitive"),
         edge.when.map(|_| policy.schedule_label(edge.when)),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")

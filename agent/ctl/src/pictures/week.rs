@@ -36,19 +36,14 @@ struct Row {
 
 impl Week {
     pub fn of_user(engine: &Engine, person: &Person) -> Self {
-        let view = engine.view();
-        Self::of(
-            engine,
-            &person.label(),
-            review::open_to(&view, person),
-            &review::access_of(&view, person),
-        )
+        let outlook = review::Outlook::of(engine);
+        Self::of(engine, &person.label(), outlook.open_to(person), &outlook.access_of(person))
     }
 
     pub fn of_role(engine: &Engine, role: RoleId) -> Self {
         let view = engine.view();
         let enabled = Roles::from([(role, view.enabled(role))]);
-        let access = review::granted_to(&view, &view.in_force(enabled.clone()));
+        let access = review::granted_through(&view, role);
         Self::of(engine, &format!("role {}", engine.policy().roles.name(role)), enabled, &access)
     }
 

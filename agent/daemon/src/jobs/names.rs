@@ -110,6 +110,8 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
 pub(super) async fn update_everyone(daemon: &Rc<Daemon>) {
     let core = daemon.core.lock().await;
     let mut users = core.engine.users_in_session();
+    // Their groups decide what others may do, in or out of a session.
+    users.extend(core.engine.policy().ssd.iter().flat_map(|ssd| ssd.users.iter().cloned()));
     users.retain(|user| !core.engine.policy().services.contains_key(user));
     drop(core);
     let mut lookups = JoinSet::new();

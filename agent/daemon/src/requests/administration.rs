@@ -14,14 +14,21 @@ use crate::audit::{Kind, Record};
 use crate::core::Core;
 use crate::failure::Failure;
 
+/// When an event applies, for how long, and at which rank.
+pub struct Terms {
+    pub lasting: Option<Duration>,
+    pub after: Option<Duration>,
+    pub priority: Option<i64>,
+    pub until_event: Option<Name>,
+}
+
 pub async fn raise_event(
     core: &mut Core,
     caller: &Caller<'_>,
     event: Event,
-    lasting: Option<Duration>,
-    after: Option<Duration>,
-    priority: Option<i64>,
+    terms: Terms,
 ) -> Result<reports::Override, Failure> {
+    let Terms { lasting, after, priority, .. } = terms;
     let by = caller.user().to_string();
     let effect = Effect {
         event: event.clone(),
@@ -29,7 +36,7 @@ pub async fn raise_event(
         priority: priority.unwrap_or(ADMINISTRATOR_PRIORITY),
         by: by.clone(),
     };
-    let raised = try_raise(core, caller, effect.clone(), after, priority).await;
+    let raised = try_raise(core, caller, effect.clone(), &terms).await;
     match &raised {
         Err(Failure::Refused(refusal)) if core.audit.admits(caller.uid) => {
             core.audit.write(
@@ -45,6 +52,11 @@ pub async fn raise_event(
         _ => {}
     }
     let id = raised?;
+    if let Some((id, name)) = id.zip(terms.until_event.as_deref()) {
+        let record =
+            Record::new(Kind::Change, "await").number("id", id).quoted("event", event.to_string());
+        core.audit.write(record.quoted("until_event", name).quoted("by", &by).result(true));
+    }
     let standing = overrides(core, caller)?.into_iter().find(|it| it.id == id);
     // A named event leaves nothing standing, and a trigger may have replaced any other.
     Ok(standing.unwrap_or_else(|| reports::Override {
@@ -56,6 +68,7 @@ pub async fn raise_event(
         priority: effect.priority,
         event,
         by,
+        until_event: None,
     }))
 }
 
@@ -63,9 +76,9 @@ async fn try_raise(
     core: &mut Core,
     caller: &Caller<'_>,
     mut effect: Effect,
-    after: Option<Duration>,
-    priority: Option<i64>,
+    terms: &Terms,
 ) -> Result<Option<u64>, Failure> {
+    let Terms { after, priority, .. } = *terms;
     caller.require_admin("raise events")?;
     if priority.is_some_and(|priority| !(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY).contains(&priority))
     {
@@ -90,7 +103,7 @@ async fn try_raise(
     }
     core.change(|engine| {
         person.iter().for_each(|person| engine.update_groups(person));
-        engine.command(effect.clone(), after)
+        engine.command_until(effect.clone(), after, terms.until_event.clone())
     })
     .await
 }
@@ -108,6 +121,7 @@ pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>,
             until: core.finite_time(it.until),
             pending: false,
             in_effect: core.engine.is_so(fact) == it.value,
+            until_event: it.until_event.clone(),
         })
     });
     let pending = state.pending.iter().map(|(id, it)| reports::Override {
@@ -122,6 +136,7 @@ pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>,
             .map(|lasting| core.time(lasting.after(it.due, &core.engine.policy().zone))),
         pending: true,
         in_effect: false,
+        until_event: it.until_event.clone(),
     });
     let mut all: Vec<_> = standing.chain(pending).collect();
     all.sort_by_key(|it| it.id);

@@ -105,7 +105,10 @@ fn user_named_in(request: &Request) -> Option<&str> {
         Request::Open(open) => open.user.as_deref(),
         Request::Usage { user } => user.as_deref(),
         Request::Explain(explain) => Some(&explain.user),
-        Request::Event { event: Event::Set(Fact::Assigned { user, .. }, _), .. } => Some(user),
+        Request::Event { event: Event::Set(Fact::Assigned { user, .. }, _), .. }
+        | Request::EventUntil { event: Event::Set(Fact::Assigned { user, .. }, _), .. } => {
+            Some(user)
+        }
         _ => None,
     }
 }

@@ -19,6 +19,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::time::timeout;
 
+use self::administration::Terms;
 use crate::audit::{Answer, Query};
 use crate::core::Alarm;
 use crate::daemon::Daemon;
@@ -65,7 +66,12 @@ pub async fn answer(
         Request::Usage { user } => json(reports::usage(core, caller, user.as_deref())?),
         Request::Export => json(reports::export(core, caller)?),
         Request::Event { event, lasting, after, priority } => {
-            json(administration::raise_event(core, caller, event, lasting, after, priority).await?)
+            let terms = Terms { lasting, after, priority, until_event: None };
+            json(administration::raise_event(core, caller, event, terms).await?)
+        }
+        Request::EventUntil { event, until_event, lasting, after, priority } => {
+            let terms = Terms { lasting, after, priority, until_event: Some(until_event) };
+            json(administration::raise_event(core, caller, event, terms).await?)
         }
         Request::Overrides => json(administration::overrides(core, caller)?),
         Request::Reset { id } => json(administration::reset(core, caller, id).await?),

@@ -6,11 +6,15 @@ use std::path::PathBuf;
 use anyhow::Context;
 use rbac_common::limits::SESSIONS;
 use rbac_model::engine::{Engine, Reason, Refusal, Remaining, SessionId};
+use rbac_model::entitlement::Entitlement;
 use rbac_model::explain::{Explanation, Question, explain};
-use rbac_model::policy::{Mode, Name, Person};
+use rbac_model::policy::{Mode, Name, Person, RoleId};
 use rbac_model::time::{Instant, SECOND};
+use rbac_model::view::only;
 use rbac_protocol::Explain;
-use rbac_protocol::reports::{ActiveRole, Closed, Export, Offer, Session, Status, Usage, Whoami};
+use rbac_protocol::reports::{
+    ActiveRole, Closed, Description, Export, Offer, Session, Status, Usage, Whoami,
+};
 
 use super::caller::Caller;
 use crate::core::Core;
@@ -60,13 +64,24 @@ pub fn sessions(core: &Core, caller: &Caller) -> Result<Vec<Session>, Failure> {
 pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
     let engine = knowing(core, &caller.person);
     let session = caller.session.map(|id| session_report(core, id)).transpose()?;
+    let (policy, holder) = (engine.policy(), engine.entitlement(caller.user()));
+    let clearances = policy
+        .subjects(&caller.person)
+        .flat_map(|subject| &subject.clearances)
+        .map(|(_, label)| label);
     let mut whoami = Whoami {
         user: caller.user().clone(),
         session,
         available: Vec::new(),
         unavailable: Vec::new(),
+        descriptions: Vec::new(),
+        clearances: clearances
+            .filter(|it| !it.categories.is_empty())
+            .map(|it| policy.label_name(it))
+            .collect(),
     };
-    for (id, _) in engine.view().activatable(&caller.person) {
+    for (id, _) in holder.activatable() {
+        whoami.descriptions.extend(describe(&engine, &holder, id));
         let role = engine.policy().roles.name(id).clone();
         if whoami.session.iter().flat_map(|it| &it.active).any(|active| active.role == role) {
             continue;
@@ -88,6 +103,21 @@ pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
         }
     }
     Ok(whoami)
+}
+
+fn describe(engine: &Engine, holder: &Entitlement, role: RoleId) -> Option<Description> {
+    let (view, policy) = (engine.view(), engine.policy());
+    let juniors = holder.in_force(only(role)).into_iter().filter(|(_, during)| !during.is_never());
+    let objects = juniors.flat_map(|(junior, _)| view.grants(junior)).filter_map(|(object, _)| {
+        let description = policy.objects[object].description.clone()?;
+        Some((policy.objects.name(object).clone(), description))
+    });
+    let it = Description {
+        role: policy.roles.name(role).clone(),
+        description: policy.roles[role].description.clone(),
+        objects: objects.collect(),
+    };
+    (it.description.is_some() || !it.objects.is_empty()).then_some(it)
 }
 
 pub fn status(core: &mut Core, caller: &Caller) -> Result<Status, Failure> {
@@ -131,28 +161,24 @@ pub fn status(core: &mut Core, caller: &Caller) -> Result<Status, Failure> {
 pub fn usage(core: &Core, caller: &Caller, user: Option<&str>) -> Result<Vec<Usage>, Failure> {
     let person = subject(caller, user.unwrap_or(caller.user()), "see another user's usage")?;
     let engine = knowing(core, &person);
-    let mut left: Vec<Remaining> = Vec::new();
     let mut people = BTreeSet::from([person.name]);
+    let mut roles = BTreeSet::new();
     if user.is_none() && caller.is_admin {
         people.extend(engine.metered_users().cloned());
-        let shared = engine
-            .policy()
-            .roles
-            .iter()
-            .flat_map(|(role, _)| engine.remaining(&Person::default(), role));
-        left.extend(shared.filter(|it| it.user.is_none()));
+        roles.extend(engine.policy().roles.iter().map(|(role, _)| role));
     }
-    for person in people.iter().map(|name| engine.person(name)) {
-        left.extend(
-            engine
-                .view()
-                .activatable(&person)
-                .into_keys()
-                .flat_map(|role| engine.remaining(&person, role)),
-        );
+    let mut left: Vec<Remaining> = Vec::new();
+    for holder in people.iter().map(|name| engine.entitlement(name)) {
+        for role in holder.activatable().into_keys() {
+            roles.insert(role);
+            left.extend(
+                engine.remaining(&holder.person, role).into_iter().filter(|it| it.user.is_some()),
+            );
+        }
     }
+    let shared = roles.into_iter().flat_map(|role| engine.remaining(&Person::default(), role));
+    left.extend(shared.filter(|it| it.user.is_none()));
     left.sort_by(|a, b| (a.role, &a.user).cmp(&(b.role, &b.user)));
-    left.dedup_by(|a, b| (a.role, &a.user) == (b.role, &b.user));
     let report = |it: Remaining| Usage {
         role: engine.policy().roles.name(it.role).clone(),
         user: it.user,
@@ -164,6 +190,8 @@ pub fn usage(core: &Core, caller: &Caller, user: Option<&str>) -> Result<Vec<Usa
         concurrent_left: it.limits.concurrent.map(|most| most.saturating_sub(it.running)),
         per_activation: it.limits.per_activation.map(|longest| longest.to_string()),
         renews: core.finite_time(it.renews),
+        per: it.limits.per.map(|per| per.label(engine.policy()).to_owned()),
+        when: it.when.map(|_| engine.policy().schedule_label(it.when).to_owned()),
     };
     Ok(left.into_iter().map(report).collect())
 }

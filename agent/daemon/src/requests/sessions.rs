@@ -7,6 +7,7 @@ use rbac_common::limits::SESSIONS;
 use rbac_common::task::Ticket;
 use rbac_host::accounts::can_become_root;
 use rbac_model::engine::{Engine, Opening, Reason, Refusal, SessionId, Wanted};
+use rbac_model::entitlement::Entitlement;
 use rbac_model::policy::{Name, Person};
 use rbac_protocol::{Open, Roles, reports};
 
@@ -263,7 +264,7 @@ fn log_refusal<T>(
 fn alarms_at_login(core: &mut Core, person: &Person, uid: u32) -> Vec<String> {
     let admins = &core.engine.policy().admins;
     let has_admin_role = || {
-        let activatable = core.engine.view().activatable(person);
+        let activatable = Entitlement::of(core.engine.view(), person.clone()).activatable();
         admins.iter().any(|role| activatable.contains_key(role))
     };
     if !can_become_root(uid, person) && (admins.is_empty() || !has_admin_role()) {

@@ -1,29 +1,76 @@
 //! Assignments against SSD and `max_users` at any time to come, and their limits' periods.
 
-use crate::constraints::{first_known, overcrowding, ssd_breaches};
+use crate::constraints::{
+    Crowd, breaches_in_role, enabling_breaches, first_crowd, first_known, ssd_breaches,
+};
 use crate::diagnostic::Report;
-use crate::policy::Period;
+use crate::policy::{Limit, Period, Person};
 use crate::time::Instant;
 use crate::timeline::Timeline;
 use crate::view::View;
 
 pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
+    let mut reported = Vec::new();
     for (person, subject) in policy.everyone() {
-        let who = person.describe();
         for breach in ssd_breaches(view, &person) {
             let Some(at) = first_known(view, &breach.during, now) else { continue };
-            let message = format!(
-                "{who} is authorized for {}{}, which breaks {}",
-                policy.role_names(breach.roles),
-                starting(view, at, now),
-                breach.constraint.describe("SSD", policy),
-            );
+            let ssd = breach.constraint;
+            let cause = if !ssd.users.contains(&person.name) {
+                let roles = policy.role_names(breach.roles.iter().copied());
+                format!("{} is authorized for {roles}", person.describe())
+            } else if reported.contains(&ssd.at) {
+                continue;
+            } else {
+                reported.push(ssd.at);
+                breach.cause(policy, &person, "is")
+            };
             report.error(
                 subject.at,
-                message,
+                format!(
+                    "{cause}{}, which breaks {}",
+                    starting(view, at, now),
+                    ssd.describe("SSD", policy)
+                ),
                 "remove one of the assignments, or give them windows that never overlap",
             );
+        }
+    }
+}
+
+/// The SSDs that roles can break with no user.
+pub fn keep_roles_apart(view: &View, now: Instant, report: &mut Report) {
+    let policy = view.policy;
+    for breach in enabling_breaches(view) {
+        let Some(at) = first_known(view, &breach.during, now) else { continue };
+        let (cause, ssd) = (breach.cause(policy, &Person::default(), "is"), breach.constraint);
+        report.error(
+            ssd.at,
+            format!(
+                "{cause}{}, which breaks {}",
+                starting(view, at, now),
+                ssd.describe("SSD", policy)
+            ),
+            "give them windows that never overlap, or `enabled = false`",
+        );
+    }
+    for (id, role) in policy.roles.iter() {
+        for breach in breaches_in_role(view, id) {
+            let Some(at) = first_known(view, &breach.during, now) else { continue };
+            let message = format!(
+                "the permissions of role `{}` break {}{}",
+                policy.roles.name(id),
+                breach.constraint.describe("SSD", policy),
+                starting(view, at, now),
+            );
+            let advice = match &breach.roles[..] {
+                [] => "remove one of them from `public`".into(),
+                roles => format!(
+                    "remove a grant from {}, or do not inherit it",
+                    policy.role_names(roles.iter().copied())
+                ),
+            };
+            report.error(role.at, message, advice);
         }
     }
 }
@@ -31,8 +78,7 @@ pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
 pub fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     for (id, role) in policy.roles.iter() {
-        let (Some((at, users)), Some((most, _))) =
-            (overcrowding(view, id, &Timeline::always(), now), role.max_users)
+        let Some(Crowd { at, users, most }) = first_crowd(view, id, &Timeline::always(), now)
         else {
             continue;
         };
@@ -70,13 +116,19 @@ pub fn starting(view: &View, at: Instant, now: Instant) -> String {
 /// Windows that touch are one window, so a schedule without gaps would never renew a limit.
 pub fn periods_renew(view: &View, report: &mut Report) {
     let policy = view.policy;
-    let of_roles = policy
-        .roles
-        .iter()
-        .flat_map(|(_, role)| [(role.at, role.limits), (role.at, role.user_limits)]);
-    let assignments = policy.everyone().flat_map(|(_, subject)| &subject.assignments);
-    for (at, limits) in of_roles.chain(assignments.map(|it| (it.at, it.limits))) {
-        if let Some(Period::Window(schedule)) = limits.per
+    let per =
+        |limit: Limit| if limit.amounts.adds_up() { limit.period() } else { limit.amounts.per };
+    let of_roles = policy.roles.iter().flat_map(|(_, role)| {
+        let listed = role.listed.limits.iter().chain(&role.listed.user_limits).copied().map(per);
+        listed.chain([role.limits.per, role.user_limits.per]).map(|per| (role.at, per))
+    });
+    let of_subjects = policy.everyone().flat_map(|(_, subject)| {
+        let listed = subject.listed_limits.iter().map(move |(_, limit)| (subject.at, per(*limit)));
+        subject.assignments.iter().map(|it| (it.at, it.limits.per)).chain(listed)
+    });
+    for (at, per) in of_roles.chain(of_subjects).chain(policy.dsd.iter().map(|it| (it.at, it.per)))
+    {
+        if let Some(Period::Window(schedule)) = per
             && Timeline::from(view.calendar.range()).without(&view.open(Some(schedule))).is_never()
         {
             let message = format!(

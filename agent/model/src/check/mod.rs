@@ -1,6 +1,8 @@
 //! What makes a well-formed policy invalid all the same.
 
 mod assignments;
+mod cascades;
+mod ignored;
 mod interoperation;
 mod patterns;
 mod services;
@@ -8,7 +10,7 @@ mod sockets;
 mod structure;
 mod triggers;
 
-pub use interoperation::forbidden_gain;
+pub use interoperation::{new_fault, warn_of_members};
 
 use crate::calendar::Calendar;
 use crate::diagnostic::Report;
@@ -17,8 +19,17 @@ use crate::time::Instant;
 use crate::view::View;
 
 pub fn validate(policy: &Policy, now: Instant, report: &mut Report) {
+    validate_but_for_cascades(policy, now, report);
+    find_cascades(policy, report);
+}
+
+pub(crate) fn validate_but_for_cascades(policy: &Policy, now: Instant, report: &mut Report) {
     validate_structure(policy, report);
     validate_over_time(policy, now, report);
+}
+
+pub(crate) fn find_cascades(policy: &Policy, report: &mut Report) {
+    cascades::are_absent(policy, report);
 }
 
 pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
@@ -28,13 +39,14 @@ pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     structure::hierarchy_has_no_cycle(policy, report);
     services::are_distinct(policy, report);
     sockets::connect_is_governed(policy, report);
+    ignored::are_warned_of(policy, report);
 }
 
 pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Report) {
     let calendar = Calendar::exhaustive(policy, now);
     let view = View::of(policy, &calendar);
-    let unmapped = vec![true; policy.mappings.len()];
-    assignments::keep_separation(&View { unmapped: &unmapped, ..view }, now, report);
+    assignments::keep_separation(&view.alone(), now, report);
+    assignments::keep_roles_apart(&view, now, report);
     interoperation::is_secure(&view, now, report);
     assignments::keep_cardinality(&view, now, report);
     assignments::periods_renew(&view, report);

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use crate::diagnostic::Report;
 use crate::glob::common;
 use crate::limits::PATTERN_STATES;
-use crate::policy::{INIT, Policy, service_rank};
+use crate::policy::{DomainId, INIT, Policy, service_rank};
 
 pub fn are_distinct(policy: &Policy, report: &mut Report) {
     for (name, user) in policy.users.iter().filter(|(name, _)| policy.service_of(name).is_some()) {
@@ -16,10 +16,10 @@ pub fn are_distinct(policy: &Policy, report: &mut Report) {
     if let Some(init) = policy.services.get(INIT).filter(|it| it.confined) {
         report.error(init.at, "systemd itself cannot be confined", "confine its services instead");
     }
-    have_no_ties(policy, report);
+    each_unit_has_one_entry(policy, report);
 }
 
-fn have_no_ties(policy: &Policy, report: &mut Report) {
+fn each_unit_has_one_entry(policy: &Policy, report: &mut Report) {
     let entries: Vec<_> = policy.services.iter().collect();
     let Some((_, most_starred)) = entries.iter().max_by_key(|it| it.0.matches('*').count()) else {
         return;
@@ -30,16 +30,33 @@ fn have_no_ties(policy: &Policy, report: &mut Report) {
         return report.error(most_starred.at, message, "use fewer names with several `*`");
     };
     let rank = |entry: usize| service_rank(entries[entry].0);
-    let ties = automaton.states.into_iter().filter_map(|mut state| {
+    let (mut ties, mut hidden) = (BTreeSet::new(), BTreeSet::new());
+    for mut state in automaton.states {
         state.matching.retain(|entry| *entry < entries.len());
         state.matching.sort_by_key(|entry| Reverse(rank(*entry)));
-        state
-            .matching
-            .first_chunk()
-            .copied()
-            .filter(|[first, second]| rank(*first) == rank(*second))
-    });
-    for tie in ties.collect::<BTreeSet<[usize; 2]>>() {
+        let Some((winner, others)) = state.matching.split_first() else { continue };
+        ties.extend(
+            others.first().filter(|it| rank(**it) == rank(*winner)).map(|it| [*winner, *it]),
+        );
+        let speaks_of_it = |domain| entries[*winner].1.domains.contains_key(domain);
+        let silenced = others.iter().filter(|it| {
+            entries[**it]
+                .1
+                .domains
+                .keys()
+                .any(|domain| *domain != DomainId::default() && !speaks_of_it(domain))
+        });
+        hidden.extend(silenced.map(|it| [*winner, *it]));
+    }
+    for [(winner, entry), (other, _)] in
+        hidden.difference(&ties).map(|pair| pair.map(|it| entries[it]))
+    {
+        let message = format!(
+            "the principle of autonomy is broken: `{winner}` would hide another domain's `{other}`, since a unit has one entry"
+        );
+        report.error(entry.at, message, format!("give that domain an entry `{winner}` too"));
+    }
+    for tie in ties {
         let [(first, _), (second, entry)] = tie.map(|entry| entries[entry]);
         let unit = common(first, second).unwrap_or_default().replace('*', "x");
         let message = format!("`{first}` and `{second}` match {unit} equally well");

@@ -1,6 +1,7 @@
 //! Activating roles, planning when each activation ends, and bringing kept roles back.
 
 use super::agenda::Item;
+use super::budgets::Budget;
 use super::standing::Standing;
 use super::state::{Activation, KeptRole, SessionId, next};
 use super::{Engine, Note, Reason, Refusal};
@@ -16,7 +17,7 @@ const RESUME_ROUNDS: usize = 16;
 #[derive(Clone, Debug, Default)]
 pub struct Wanted {
     pub roles: Vec<Name>,
-    /// Stands for the level's pair of roles.
+    /// A level, perhaps with categories. It stands for the level's pair of roles.
     pub level: Option<Name>,
     pub lasting: Option<Duration>,
     pub keep: bool,
@@ -84,18 +85,21 @@ impl Engine {
     ) -> Result<Interval, Refusal> {
         let standing = Standing::of(self, user);
         let window = standing.window(session.unwrap_or_default(), role)?;
-        self.check_loss(&standing.person, role)?;
-        self.check_limits(&standing.person, role)?;
+        self.check_periods(&standing.holder, &[role])?;
+        self.check_loss(&standing.holder, role)?;
+        self.check_limits(&standing.holder.person, role)?;
         Ok(window)
     }
 
     /// Whether one new session could have all the roles at once, limits and approvals aside.
     pub fn could_hold_together(&self, user: &str, roles: &[RoleId]) -> Result<(), Refusal> {
+        self.level_among(roles.iter().copied())?;
         let mut standing = Standing::of(self, user);
         for role in roles {
             let window = standing.window(SessionId::default(), *role)?;
             standing.hold(SessionId::default(), *role, window.until);
         }
+        self.check_periods(&standing.holder, roles)?;
         Ok(())
     }
 
@@ -171,6 +175,7 @@ impl Engine {
         }
         self.holders.insert((name.clone(), id));
         self.meter(&user, role, true);
+        self.record_holding(&user);
         self.dirty.unplanned.insert(user.clone());
         self.dirty
             .raised
@@ -225,7 +230,7 @@ impl Engine {
 
         let Some(role) = self.policy.roles.id(name) else { return };
         self.meter(&user, role, false);
-        if !self.policy.roles[role].limits.is_empty() {
+        if !self.policy.roles[role].shared_limits().is_empty() {
             let waiting = self
                 .waiting
                 .range((name.clone(), Name::default())..)
@@ -254,17 +259,20 @@ impl Engine {
     pub(super) fn plan(&mut self, user: &Name) {
         let mut standing = Standing::without_activations(self, user);
         let mut wake = Instant::MAX;
-        let mut changes = Vec::new();
+        let (mut changes, mut surplus) = (Vec::new(), Vec::new());
         for (id, activation) in self.activations_of(user) {
             let planned = self.planned(&mut standing, id, activation);
-            if let Ok((planned, renews)) = &planned {
-                wake = wake.min(planned.end()).min(*renews);
+            if let Ok((planned, budget)) = &planned {
+                wake = wake.min(planned.end()).min(budget.renews);
+                let role = self.policy.roles.id(&planned.role).filter(|_| budget.is_surplus);
+                surplus.extend(role.map(|role| (planned.serial, id, role)));
             }
             let planned = planned.map(|(planned, _)| planned);
             if planned.as_ref() != Ok(activation) {
                 changes.push((id, activation.role.clone(), planned));
             }
         }
+        self.dirty.surplus.extend(surplus);
         for (id, role, planned) in changes {
             match (planned, self.state.sessions.get_mut(&id)) {
                 (Ok(planned), Some(session)) => {
@@ -288,30 +296,32 @@ impl Engine {
                 self.record_walls(user, role, serial);
             }
         }
+        self.record_holding(user);
         self.agenda.set(Item::Plan(user.clone()), wake);
         self.dirty.resumable.insert(user.clone());
     }
 
-    /// The activation with its ends brought up to date, and when its budget renews; or why it is
-    /// over.
+    /// The activation with its ends brought up to date, and its budget; or why it is over.
     fn planned(
         &self,
         standing: &mut Standing,
         id: SessionId,
         activation: &Activation,
-    ) -> Result<(Activation, Instant), Reason> {
+    ) -> Result<(Activation, Budget), Reason> {
         let role = self.role_id(&activation.role).map_err(|refusal| refusal.rule())?;
-        let window = standing.window(id, role).map_err(|refusal| refusal.rule())?;
-        let budget = self.budget(&standing.person, role, activation.since);
+        let mut window = standing.window(id, role).map_err(|refusal| refusal.rule())?;
+        self.check_periods(&standing.holder, &[role]).map_err(|refusal| refusal.rule())?;
+        let budget = self.budget(&standing.holder.person, role, activation);
+        window.until = window.until.min(budget.closes);
         let expires = activation.expires.min(budget.expires);
-        for (end, reason) in [(expires, Reason::Expired), (budget.drained, Reason::TotalTime)] {
+        for (end, reason) in [(expires, Reason::Expired), (budget.drained, budget.reason)] {
             if end <= self.now() {
                 return Err(reason);
             }
         }
         let planned = Activation { expires, drained: budget.drained, window, ..activation.clone() };
         standing.hold(id, role, planned.end());
-        Ok((planned, budget.renews))
+        Ok((planned, budget))
     }
 
     pub(super) fn resume(&mut self) {

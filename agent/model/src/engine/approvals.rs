@@ -146,7 +146,7 @@ impl Engine {
             })
     }
 
-    fn open_request(&self, user: &Name, role: &Name) -> Option<(u64, &ApprovalRequest)> {
+    pub(super) fn open_request(&self, user: &Name, role: &Name) -> Option<(u64, &ApprovalRequest)> {
         let mut requests = self.state.requests.iter().map(|(id, request)| (*id, request));
         requests
             .find(|(_, request)| request.user == *user && request.role == *role && is_open(request))

@@ -90,7 +90,10 @@ impl Engine {
         shift(&mut state.progress.now);
         update_all(&mut state.pending, |pending| shift(&mut pending.due));
         update_all(&mut state.requests, |request| shift(&mut request.expires));
-        update_all(&mut state.usage, |usage| shift(&mut usage.as_of));
+        update_all(&mut state.usage, |meters| {
+            meters.0.iter_mut().for_each(|it| shift(&mut it.as_of))
+        });
+        update_all(&mut state.last_held, |held| shift(&mut held.ended));
         update_all(&mut state.overrides, |stack| {
             stack.iter_mut().flat_map(|event| [&mut event.since, &mut event.until]).for_each(shift);
         });
@@ -115,12 +118,11 @@ impl Engine {
     /// The activations whose window the clock has jumped out of, even if into a later one.
     fn windows_after_step(&self, step: i64) -> Vec<(SessionId, crate::policy::Name)> {
         let now = self.now();
-        let view = self.view();
         let mut left = Vec::new();
         for (id, session) in self.state.sessions.iter().filter(|(_, it)| !it.activations.is_empty())
         {
             // The window may end with an override, which has just moved with the clock.
-            let activatable = view.activatable(&self.person(&session.user));
+            let activatable = self.entitlement(&session.user).activatable();
             for activation in session.activations.iter().filter(|it| !it.window.contains(now)) {
                 let timeline =
                     self.policy.roles.id(&activation.role).and_then(|role| activatable.get(&role));

@@ -1,5 +1,6 @@
 //! Run-time events: applying them, and their conflicts.
 
+use super::awaiting::check_awaited;
 use super::state::{Effect, Pending, next};
 use super::{Engine, Note, Reason, Refusal};
 use crate::event::{Event, Fact};
@@ -8,9 +9,16 @@ use crate::policy::Name;
 use crate::spelling::suggest;
 use crate::time::{Duration, Instant};
 use crate::timeline::Timeline;
-use crate::view::{Override, View};
+use crate::view::{Override, Overrides, View};
 
 pub const ADMINISTRATOR_PRIORITY: i64 = HIGHEST_PRIORITY + 1;
+
+/// An event to apply, and the named event that is to drop it again.
+#[derive(Clone)]
+pub(super) struct Order {
+    pub effect: Effect,
+    pub until_event: Option<Name>,
+}
 
 impl Effect {
     fn beats(&self, other: &Self) -> bool {
@@ -28,14 +36,28 @@ impl Engine {
         effect: Effect,
         after: Option<Duration>,
     ) -> Result<Option<u64>, Refusal> {
+        self.command_until(effect, after, None)
+    }
+
+    /// The same, for an event that stands only until `until_event` is raised.
+    pub fn command_until(
+        &mut self,
+        effect: Effect,
+        after: Option<Duration>,
+        until_event: Option<Name>,
+    ) -> Result<Option<u64>, Refusal> {
         self.check_names(&effect.event)?;
+        if let Some(name) = &until_event {
+            check_awaited(&effect.event, name)?;
+        }
+        let order = Order { effect, until_event };
         self.atomically(|engine| match after {
             Some(delay) => Ok(Some(engine.postpone(
-                effect,
+                order,
                 delay.after(engine.now(), &engine.policy.zone),
                 None,
             ))),
-            None => engine.apply(effect),
+            None => engine.apply(order),
         })
     }
 
@@ -79,10 +101,11 @@ impl Engine {
                 Event::Named(name) => Some(&**name),
                 _ => None,
             });
+            let known = known.chain(self.awaited().map(|(name, _)| &**name));
             if !known.clone().any(|known| known == &**name) {
                 return Err(Refusal::new(
                     Reason::NotFound,
-                    format!("no trigger waits for `{event}`"),
+                    format!("no trigger waits for `{event}`, nor does any `--until-event`"),
                     suggest(name, known),
                 ));
             }
@@ -96,10 +119,27 @@ impl Engine {
                 "add `sockets = true` to the object, and reload",
             ));
         }
+        if let Event::Set(Fact::Assigned { user, role }, true) = event
+            && self
+                .view()
+                .term(&self.person(user), self.role_id(role)?)
+                .first_from(self.now())
+                .is_none()
+        {
+            return Err(Refusal::new(
+                Reason::AssignmentClosed,
+                format!("{user}'s access has ended, so an assignment would give nothing"),
+                "change the user's `until`, and reload",
+            ));
+        }
         let mut event = event.clone();
         let (role, object) = event.names_mut();
         let role = role.map(|role| self.role_id(role)).transpose()?;
-        if object.is_some() && role.is_some_and(|role| self.policy.roles[role].level.is_some()) {
+        let is_derived = |role| {
+            self.policy.is_carrier(role)
+                || (object.is_some() && self.policy.roles[role].level.is_some())
+        };
+        if role.is_some_and(is_derived) {
             return Err(Refusal::new(
                 Reason::Level,
                 "a level's grants follow from the policy's [mac]",
@@ -109,13 +149,13 @@ impl Engine {
         object.map_or(Ok(()), |name| self.object_id(name).map(drop))
     }
 
-    pub(super) fn postpone(&mut self, effect: Effect, due: Instant, cause: Option<Name>) -> u64 {
-        let id = next(&mut self.state.progress.events);
-        self.state.pending.insert(id, Pending { due, effect, cause });
+    pub(super) fn postpone(&mut self, order: Order, due: Instant, cause: Option<Name>) -> u64 {
+        let (id, Order { effect, until_event }) = (next(&mut self.state.progress.events), order);
+        self.state.pending.insert(id, Pending { due, effect, cause, until_event });
         id
     }
 
-    pub(super) fn take_due_events(&mut self) -> Vec<Effect> {
+    pub(super) fn take_due_events(&mut self) -> Vec<Order> {
         let due: Vec<u64> = self
             .state
             .pending
@@ -125,19 +165,22 @@ impl Engine {
             .collect();
         due.iter()
             .filter_map(|id| self.state.pending.remove(id))
-            .map(|pending| pending.effect)
+            .map(|Pending { effect, until_event, .. }| Order { effect, until_event })
             .collect()
     }
 
     /// Losses go first, so that a handover between two separated roles is no breach.
-    pub(super) fn apply_together(&mut self, mut effects: Vec<Effect>) {
-        effects.sort_by_key(|it| {
+    pub(super) fn apply_together(&mut self, mut orders: Vec<Order>) {
+        orders.sort_by_key(|Order { effect: it, .. }| {
             (matches!(it.event, Event::Set(_, true)), -it.priority, it.event.clone())
         });
-        for effect in &effects {
-            let outcome = match effects.iter().find(|rival| rival.beats(effect)) {
+        let effects = || orders.iter().map(|order| &order.effect);
+        let is_raised = |name: &Name| effects().any(|it| it.event == Event::Named(name.clone()));
+        for order in orders.iter().filter(|it| !it.until_event.as_ref().is_some_and(is_raised)) {
+            let effect = &order.effect;
+            let outcome = match effects().find(|rival| rival.beats(effect)) {
                 Some(rival) => Err(outranked(&effect.event, &rival.by)),
-                None => self.apply(effect.clone()),
+                None => self.apply(order.clone()),
             };
             if let Err(refusal) = outcome {
                 self.note(Note::Blocked {
@@ -149,11 +192,14 @@ impl Engine {
         }
     }
 
-    fn apply(&mut self, effect: Effect) -> Result<Option<u64>, Refusal> {
+    fn apply(&mut self, Order { effect, until_event }: Order) -> Result<Option<u64>, Refusal> {
         let mut id = None;
         match &effect.event {
-            Event::Set(fact, value) => id = Some(self.set(fact, *value, &effect)?),
-            Event::Named(_) => self.dirty.raised.push(effect.event.clone()),
+            Event::Set(fact, value) => id = Some(self.set(fact, *value, &effect, until_event)?),
+            Event::Named(name) => {
+                self.drop_awaiting(name);
+                self.dirty.raised.push(effect.event.clone());
+            }
             Event::Deactivate(holders) => self.deactivate_holders(holders),
             Event::Activate(_) => {
                 return Err(Refusal::new(
@@ -167,7 +213,13 @@ impl Engine {
         Ok(id)
     }
 
-    fn set(&mut self, fact: &Fact, value: bool, effect: &Effect) -> Result<u64, Refusal> {
+    fn set(
+        &mut self,
+        fact: &Fact,
+        value: bool,
+        effect: &Effect,
+        until_event: Option<Name>,
+    ) -> Result<u64, Refusal> {
         let (now, priority) = (self.now(), effect.priority);
         let zone = &self.policy.roles[self.role_id(fact.role())?].zone;
         let durations =
@@ -175,17 +227,35 @@ impl Engine {
         let mut until = durations.map(|it| it.after(now, zone)).min().unwrap_or(Instant::MAX);
 
         let mut stack = self.state.overrides.get(fact).cloned().unwrap_or_default();
-        match stack.iter().find(|old| old.priority == priority && old.since == now) {
+        // Someone with two claims keeps the role until both are settled.
+        let stands_beside = |old: &Override| {
+            old.value == value
+                && old.until_event.as_ref().zip(until_event.as_ref()).is_some_and(|(a, b)| a != b)
+        };
+        match stack
+            .iter()
+            .find(|old| old.priority == priority && old.since == now && !stands_beside(old))
+        {
             Some(tie) if tie.value == value => until = until.max(tie.until),
             Some(tie) if value => return Err(outranked(&effect.event, &tie.by)),
             _ => {}
         }
         // An override of higher priority stays on top, and the new one takes over when that ends.
         stack.retain(|old| {
-            old.priority > priority || (old.priority < priority && old.value == value)
+            old.priority > priority
+                || (old.priority < priority && old.value == value)
+                || stands_beside(old)
         });
         let id = self.state.progress.events + 1;
-        stack.push(Override { id, value, priority, since: now, until, by: effect.by.clone() });
+        stack.push(Override {
+            id,
+            value,
+            priority,
+            since: now,
+            until,
+            by: effect.by.clone(),
+            until_event,
+        });
         stack.sort_by_key(|event| event.priority);
         self.restack(fact, stack)?;
         if let (Fact::Assigned { user, role }, true) = (fact, value) {
@@ -195,27 +265,37 @@ impl Engine {
     }
 
     /// Replaces a fact's overrides, unless that would break a constraint now or later.
-    fn restack(&mut self, fact: &Fact, stack: Vec<Override>) -> Result<(), Refusal> {
-        let overrides = if stack.is_empty() {
+    pub(super) fn restack(&mut self, fact: &Fact, stack: Vec<Override>) -> Result<(), Refusal> {
+        let overrides = self.overrides_with(fact, stack);
+        self.check_constraints(fact, &self.state.overrides, &overrides)?;
+        self.check_interoperation(fact, &overrides)?;
+        self.adopt_overrides(fact, overrides);
+        Ok(())
+    }
+
+    pub(super) fn overrides_with(&self, fact: &Fact, stack: Vec<Override>) -> Overrides {
+        if stack.is_empty() {
             self.state.overrides.without(fact)
         } else {
             self.state.overrides.update(fact.clone(), stack)
-        };
-        self.check_constraints(fact, &self.state.overrides, &overrides)?;
-        self.check_interoperation(fact, &overrides)?;
+        }
+    }
+
+    /// They differ from the present ones only in `fact`.
+    pub(super) fn adopt_overrides(&mut self, fact: &Fact, overrides: Overrides) {
         if !self.state.seen.contains_key(fact) {
             let value = self.is_so(fact);
             self.state.seen.insert(fact.clone(), value);
         }
         self.state.overrides = overrides;
         self.reconsider(fact);
-        Ok(())
     }
 
     fn reconsider(&mut self, fact: &Fact) {
         match fact {
             Fact::Enabled { .. } => self.reconsider_all(),
-            Fact::Assigned { user, .. } => drop(self.dirty.unplanned.insert(user.clone())),
+            Fact::Assigned { user, .. } => self.reconsider_user(user),
+            Fact::Granted { .. } if self.separates_permissions() => self.reconsider_all(),
             Fact::Granted { .. } => {}
         }
         self.dirty.facts = true;
@@ -229,11 +309,7 @@ impl Engine {
             overrides.iter().filter(|(_, stack)| stack.iter().any(|it| it.until <= now))
         {
             let left: Vec<Override> = stack.iter().filter(|it| it.until > now).cloned().collect();
-            if left.is_empty() {
-                self.state.overrides.remove(fact);
-            } else {
-                self.state.overrides.insert(fact.clone(), left);
-            }
+            self.state.overrides = self.overrides_with(fact, left);
             self.reconsider(fact);
         }
     }

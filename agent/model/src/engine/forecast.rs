@@ -86,7 +86,7 @@ impl Engine {
     fn revised_forecast(&self) -> &Revised {
         let LazyForecast { current, previous } = &self.dirty.forecast;
         current.get_or_init(|| {
-            let forecast = if self.events_to_come().next().is_none() {
+            let forecast = if self.events_to_come().is_empty() {
                 Forecast::default()
             } else {
                 self.look_ahead()
@@ -99,20 +99,26 @@ impl Engine {
     }
 
     /// The triggered and pending events that can take something away. A positive event with a
-    /// duration counts, because it can replace a longer one.
-    fn events_to_come(&self) -> impl Iterator<Item = &Event> {
+    /// duration counts, because it can replace a longer one; so does one that they would drop.
+    fn events_to_come(&self) -> Vec<Event> {
         let triggered = self
             .policy
             .triggers
             .iter()
             .flat_map(|it| it.effects.iter().map(|event| (event, it.lasting)));
         let pending = self.state.pending.values().map(|it| (&it.effect.event, it.effect.lasting));
-        let losing = triggered.chain(pending).filter(|(event, lasting)| match event {
+        let all = triggered.chain(pending).collect::<Vec<_>>();
+        let losing = all.iter().filter(|(event, lasting)| match event {
             Event::Set(fact, true) => lasting.is_some() || self.policy.longest(fact).is_some(),
             Event::Set(_, false) | Event::Deactivate(_) => true,
             Event::Activate(_) | Event::Named(_) => false,
         });
-        losing.map(|(event, _)| event)
+        let is_raised =
+            |name| all.iter().any(|(event, _)| matches!(event, Event::Named(it) if it == name));
+        let dropped = self
+            .awaited()
+            .filter(|(name, it)| matches!(it, Event::Set(_, true)) && is_raised(*name));
+        losing.map(|(event, _)| (*event).clone()).chain(dropped.map(|(_, event)| event)).collect()
     }
 
     fn look_ahead(&self) -> Forecast {
@@ -148,7 +154,7 @@ impl Engine {
 
         let mut possible = certain.clone();
         if let Some(unseen) = future.next_due().finite() {
-            future.events_to_come().for_each(|event| possible.add(event, unseen));
+            future.events_to_come().iter().for_each(|event| possible.add(event, unseen));
         }
         Forecast { certain, possible }
     }

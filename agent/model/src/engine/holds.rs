@@ -7,10 +7,11 @@ use imbl::ordmap::DiffItem;
 use super::Engine;
 use super::forecast::Losses;
 use super::state::{Activation, Session};
+use crate::entitlement::{Entitlement, apply_categories};
 use crate::policy::{Mode, Name, ObjectId, Op, RoleId};
 use crate::time::Instant;
 use crate::timeline::{Interval, Timeline};
-use crate::view::View;
+use crate::view::{Cuts, Roles, View};
 
 /// A timeline as an enforcer gets it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -44,13 +45,16 @@ impl Engine {
             session.activations.iter().filter_map(|it| self.span(session, it)).collect();
         // A role that kills on expiry ends the whole session, so its end bounds every other role.
         let fatal: Vec<&Span> = spans.iter().filter(|span| self.kills(span.role)).collect();
+        let holder = |view| Entitlement::of(view, self.person(&session.user));
+        let (foreseen, lasting) =
+            (holder(self.foreseeing(possible)), self.lasting_view().map(holder));
         let mut holds = Vec::new();
         for span in &spans {
             let bounds = || fatal.iter().copied().chain([span]);
             let window = bounds().fold(Interval::ALL, |window, bound| window.within(bound.window));
             let expires = bounds().map(|bound| bound.expires).fold(Instant::MAX, Instant::min);
-            let lasting = self.lasting_view().map(|plain| plain.inherited(span.role));
-            for (role, inherited) in self.foreseeing(possible).inherited(span.role) {
+            let lasting = lasting.as_ref().map(|plain| self.given_by(session, plain, span.role));
+            for (role, inherited) in self.given_by(session, &foreseen, span.role) {
                 let elapsing = bounds().any(|bound| bound.elapsing)
                     || lasting.as_ref().is_some_and(|it| it.get(&role) != Some(&inherited));
                 holds.push(Hold {
@@ -67,6 +71,16 @@ impl Engine {
         holds.sort_by_key(|hold| hold.role);
         holds.dedup();
         holds
+    }
+
+    /// Whose grants the session has through `active`.
+    fn given_by(&self, session: &Session, holder: &Entitlement, active: RoleId) -> Roles {
+        let mut roles = holder.inherited(active);
+        if self.policy.roles[active].level.is_some() {
+            let Ok(categories) = self.categories_of(session) else { return Roles::new() };
+            apply_categories(&self.policy, &mut roles, &categories);
+        }
+        roles
     }
 
     /// When the role's own grants allow the operation.
@@ -93,10 +107,11 @@ impl Engine {
             })
     }
 
-    /// Under run-time events, [`Self::holds`] works a user's windows out again from their groups.
-    /// A change of groups can then alter the holds and leave the session's record as it was.
+    /// Under run-time events or mappings, [`Self::holds`] looks at a user's groups. A change of
+    /// groups can then alter the holds and leave the session's record as it was.
     pub(super) fn holds_rest_on_groups_of(&self, user: &Name) -> bool {
-        self.lasting_view().is_some() && !self.activations_of(user).is_empty()
+        (self.lasting_view().is_some() || !self.policy.mappings.is_empty())
+            && !self.activations_of(user).is_empty()
     }
 
     /// When the activation will end, delayed events and triggers included.
@@ -132,7 +147,8 @@ impl Engine {
         let role = self.policy.roles.id(&activation.role)?;
         let window = self.foreseen_window(session, activation, &self.forecast().possible);
         let elapsing = self.lasting_view().is_some_and(|plain| {
-            let lasting = plain.activatable(&self.person(&session.user)).remove(&role);
+            let lasting =
+                Entitlement::of(plain, self.person(&session.user)).activatable().remove(&role);
             lasting.and_then(|timeline| timeline.window_at(self.now())) != Some(window)
         });
         Some(Span { role, window, elapsing, expires: activation.expires.min(activation.drained) })
@@ -150,7 +166,8 @@ impl Engine {
     ) -> Interval {
         let mut window = activation.window;
         if !losses.facts.is_empty() {
-            let mut activatable = self.foreseeing(losses).activatable(&self.person(&session.user));
+            let mut activatable =
+                Entitlement::of(self.foreseeing(losses), self.person(&session.user)).activatable();
             let timeline =
                 self.policy.roles.id(&activation.role).and_then(|role| activatable.remove(&role));
             let foreseen = timeline.and_then(|timeline| timeline.window_at(self.now()));
@@ -164,6 +181,11 @@ impl Engine {
             }
         }
         window
+    }
+
+    /// The instant from which each fact will be false, if nobody gives another command.
+    pub(crate) fn foreseen_cuts(&self) -> &Cuts {
+        &self.forecast().certain.facts
     }
 
     fn foreseeing<'a>(&'a self, losses: &'a Losses) -> View<'a> {

@@ -1,22 +1,24 @@
-//! A session has one level's pair of roles, and never another level's.
+//! A session has one label: one level's pair of roles, and never another level's.
 
 use std::collections::BTreeSet;
 
-use super::state::SessionId;
+use super::state::{Session, SessionId};
 use super::{Engine, Reason, Refusal, Wanted};
-use crate::policy::{LevelId, Name};
+use crate::entitlement::Entitlement;
+use crate::policy::{Categories, Label, LevelId, Name, RoleId};
 
 impl Engine {
-    /// The roles to activate, the level's pair among them. It fixes the session's level.
+    /// The roles to activate, the level's pair among them. It fixes the session's label.
     pub(super) fn with_level(
         &mut self,
         id: SessionId,
         wanted: &Wanted,
     ) -> Result<Vec<Name>, Refusal> {
         let mut roles = wanted.roles.clone();
-        let Some(level) = self.level_in(wanted)? else { return Ok(roles) };
-        let name = self.policy.levels.name(level).clone();
-        if let Some(fixed) = self.session(id)?.level.as_ref().filter(|fixed| **fixed != name) {
+        let fixed = self.session(id)?.level.clone();
+        let Some(label) = self.label_in(wanted, fixed.as_ref())? else { return Ok(roles) };
+        let name = self.policy.label_name(&label);
+        if let Some(fixed) = fixed.filter(|fixed| self.policy.label(fixed).as_ref() != Ok(&label)) {
             let message = format!(
                 "session {id} is at level `{fixed}` for life, since it could carry data to another in memory"
             );
@@ -33,46 +35,105 @@ impl Engine {
         Ok(roles)
     }
 
-    /// The level of a new session. The process keeps its arguments, its environment and its
+    /// The label of a new session. The process keeps its arguments, its environment and its
     /// pipes, so it may go up but never down.
     pub(super) fn level_after(
         &self,
         from: Option<Name>,
         wanted: &Wanted,
     ) -> Result<Option<Name>, Refusal> {
-        let (Some(left), Some(level)) = (&from, self.level_in(wanted)?) else { return Ok(from) };
-        let name = self.policy.levels.name(level);
-        if self
-            .policy
-            .levels
-            .id(left)
-            .is_some_and(|left| self.policy.levels[level].dominates.contains(&left))
-        {
-            return Ok(Some(name.clone()));
+        let (Some(left), Some(label)) = (&from, self.label_in(wanted, from.as_ref())?) else {
+            return Ok(from);
+        };
+        let name = self.policy.label_name(&label);
+        if self.policy.label(left).is_ok_and(|left| self.policy.dominates(&label, &left)) {
+            return Ok(Some(name));
         }
         let message =
             format!("this process is at level `{left}`, and could carry data down to `{name}`");
         Err(Refusal::new(Reason::Level, message, "start from a session that has no level"))
     }
 
-    /// The level that is wanted, whether it is named itself or by both of its roles.
-    fn level_in(&self, wanted: &Wanted) -> Result<Option<LevelId>, Refusal> {
-        let pair = wanted.level.as_ref().map(|level| self.policy.level_roles(level)).transpose()?;
-        let roles = wanted
-            .roles
-            .iter()
-            .chain(pair.iter().flatten())
-            .filter_map(|name| self.policy.roles.id(name));
-        let halves: BTreeSet<_> =
-            roles.filter_map(|role| Some((self.policy.roles[role].level?, role))).collect();
-        match halves.into_iter().map(|(level, _)| level).collect::<Vec<_>>()[..] {
-            [] => Ok(None),
-            [read, write] if read == write => Ok(Some(read)),
-            _ => Err(Refusal::new(
-                Reason::Level,
-                "a session holds exactly one level's read and write roles",
-                "ask for them with `--level LEVEL`",
-            )),
+    /// Refuses a level's role to a session whose categories its user is not cleared for.
+    pub(super) fn check_label(
+        &self,
+        id: SessionId,
+        holder: &Entitlement,
+        role: RoleId,
+    ) -> Result<(), Refusal> {
+        let Some((level, session)) =
+            self.policy.roles[role].level.zip(self.state.sessions.get(&id))
+        else {
+            return Ok(());
+        };
+        self.check_clearance(holder, &Label { level, categories: self.categories_of(session)? })
+    }
+
+    pub(crate) fn check_clearance(
+        &self,
+        holder: &Entitlement,
+        label: &Label,
+    ) -> Result<(), Refusal> {
+        let person = &holder.person;
+        if let Some((home, gained)) = holder.gained_at(label) {
+            let message = format!(
+                "the principle of security would be broken: {} would reach objects at `{}`, which their domain `{}` denies them",
+                person.name,
+                self.policy.label_name(gained),
+                self.policy.domains[home.0],
+            );
+            return Err(Refusal::new(
+                Reason::Interoperation,
+                message,
+                "that domain must clear them too",
+            ));
         }
+        if self.policy.clears_categories(person, label) {
+            return Ok(());
+        }
+        let message =
+            format!("{} is not cleared for level `{}`", person.name, self.policy.label_name(label));
+        let advice = "choose categories of the clearance; `rbacctl whoami` lists them";
+        Err(Refusal::new(Reason::Level, message, advice))
+    }
+
+    /// An error if the policy no longer has the session's label.
+    pub(super) fn categories_of(&self, session: &Session) -> Result<Categories, Refusal> {
+        let label = session.level.as_ref().map(|level| self.policy.label(level)).transpose()?;
+        Ok(label.map(|it| it.categories).unwrap_or_default())
+    }
+
+    /// The label that is wanted. A level that is named by its two roles keeps the categories of
+    /// `present`.
+    fn label_in(&self, wanted: &Wanted, present: Option<&Name>) -> Result<Option<Label>, Refusal> {
+        let policy = &self.policy;
+        let named = wanted.level.as_ref().map(|level| policy.label(level)).transpose()?;
+        let pair =
+            named.iter().map(|it| &policy.levels[it.level]).flat_map(|it| [it.read, it.write]);
+        let roles = wanted.roles.iter().filter_map(|name| policy.roles.id(name));
+        let Some(level) = self.level_among(roles.chain(pair))? else { return Ok(None) };
+        let kept = || policy.label(present?).ok().filter(|it| it.level == level);
+        Ok(Some(named.or_else(kept).unwrap_or(level.into())))
+    }
+
+    /// The level whose pair of roles is among `roles`. Any other role of a level is refused.
+    pub(super) fn level_among(
+        &self,
+        roles: impl Iterator<Item = RoleId>,
+    ) -> Result<Option<LevelId>, Refusal> {
+        let policy = &self.policy;
+        let halves: BTreeSet<RoleId> =
+            roles.filter(|role| policy.roles[*role].level.is_some()).collect();
+        let Some(level) = halves.first().and_then(|role| policy.roles[*role].level) else {
+            return Ok(None);
+        };
+        if halves == BTreeSet::from([policy.levels[level].read, policy.levels[level].write]) {
+            return Ok(Some(level));
+        }
+        Err(Refusal::new(
+            Reason::Level,
+            "a session holds exactly one level's read and write roles",
+            "ask for them with `--level LEVEL`",
+        ))
     }
 }

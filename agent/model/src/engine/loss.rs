@@ -3,8 +3,9 @@
 
 use super::state::State;
 use super::{Engine, Reason, Refusal};
+use crate::entitlement::Entitlement;
 use crate::event::Event;
-use crate::policy::{Limits, Person, RoleId};
+use crate::policy::RoleId;
 use crate::time::{Instant, SECOND};
 use crate::view::only;
 
@@ -24,8 +25,8 @@ impl Engine {
         self.is_stand_in = true;
     }
 
-    pub(super) fn check_loss(&self, person: &Person, role: RoleId) -> Result<(), Refusal> {
-        let Some(cause) = self.is_stand_in.then(|| self.stored_need(person, role)).flatten() else {
+    pub(super) fn check_loss(&self, holder: &Entitlement, role: RoleId) -> Result<(), Refusal> {
+        let Some(cause) = self.is_stand_in.then(|| self.stored_need(holder, role)).flatten() else {
             return Ok(());
         };
         let name = self.policy.roles.name(role);
@@ -36,17 +37,19 @@ impl Engine {
         ))
     }
 
-    fn stored_need(&self, person: &Person, role: RoleId) -> Option<&'static str> {
-        let policy = &self.policy;
-        let adds_up = |limits: Limits| limits.total_time.is_some() || limits.activations.is_some();
-        if adds_up(policy.roles[role].limits) || adds_up(policy.user_limits(person, role)) {
+    fn stored_need(&self, holder: &Entitlement, role: RoleId) -> Option<&'static str> {
+        let (policy, person) = (&self.policy, &holder.person);
+        if self.remaining(person, role).iter().any(|it| it.limits.adds_up()) {
             return Some("how much it has been used");
         }
         if policy.roles[role].approval.is_some() {
             return Some("approvals");
         }
-        if !self.walled_within(role).is_empty() {
+        if !self.walled_within(holder, role).is_empty() {
             return Some("a wall");
+        }
+        if !self.kept_apart_within(holder, role).is_empty() {
+            return Some("which roles its user has had");
         }
         // A trigger may have taken away the role, a junior's grant, or the senior that leads here.
         let view = self.view();

@@ -7,13 +7,17 @@
 mod activation;
 mod agenda;
 mod approvals;
+mod awaiting;
+mod budgets;
 mod clock;
 mod events;
 mod forecast;
+mod history;
 mod holds;
 mod levels;
 mod loss;
 mod notes;
+mod prospects;
 mod services;
 mod sessions;
 mod standing;
@@ -43,6 +47,7 @@ pub use usage::Remaining;
 use usage::Renewals;
 
 use crate::calendar::Calendar;
+use crate::entitlement::Entitlement;
 use crate::event::Event;
 pub use crate::limits::HIGHEST_PRIORITY;
 use crate::policy::{Name, ObjectId, Person, Policy, RoleId};
@@ -91,6 +96,8 @@ struct Dirty {
     unplanned: BTreeSet<Name>,
     /// Users whose kept roles may be able to come back.
     resumable: BTreeSet<Name>,
+    /// Activations, by serial, that may be too many for a window that has opened.
+    surplus: BTreeSet<(u64, SessionId, RoleId)>,
     /// A watched fact may have changed since it was last looked at.
     facts: bool,
     /// Events that no trigger has seen yet.
@@ -143,6 +150,7 @@ impl Engine {
     fn plan_from_scratch(&mut self) {
         self.accrue_all();
         self.recount_usage(Renewals::NoSooner);
+        self.date_walls();
         self.reconsider_all();
         self.settle(Vec::new());
         self.foresee();
@@ -150,7 +158,7 @@ impl Engine {
 
     /// Puts another policy in force. Sessions, overrides and usage carry over by name.
     ///
-    /// If `strict`, a standing assignment that breaks a new constraint refuses the change.
+    /// If `strict`, a standing event that breaks a new constraint refuses the change.
     /// Otherwise it stays, and SSD keeps its roles from being activated.
     pub fn reload(&mut self, policy: Arc<Policy>, strict: bool) -> Result<(), Refusal> {
         self.reload_by(strict, |engine| {
@@ -179,6 +187,8 @@ impl Engine {
             engine.accrue_all();
             install(engine);
             engine.recount_usage(Renewals::Anew);
+            engine.date_walls();
+            engine.undo_postdating();
             engine.follow_services();
             engine.confine_as_told();
             if strict { engine.check_overrides() } else { Ok(()) }
@@ -211,7 +221,8 @@ impl Engine {
     /// left after a crash, and should be kept fresh.
     pub fn is_timing(&self) -> bool {
         let state = &self.state;
-        state.usage.values().any(|usage| usage.running > 0)
+        state.usage.values().flat_map(|meters| &meters.0).any(|usage| usage.running > 0)
+            || state.last_held.values().any(|held| held.ended == Instant::MAX)
             || !state.pending.is_empty()
             || state.overrides.values().flatten().any(|event| event.until != Instant::MAX)
     }
@@ -222,7 +233,13 @@ impl Engine {
 
     /// The policy under the run-time events that stand now.
     pub fn view(&self) -> View<'_> {
-        View { overrides: Some(&self.state.overrides), ..View::of(&self.policy, &self.calendar) }
+        let (overrides, groups) = (Some(&self.state.overrides), Some(&self.state.groups));
+        View { overrides, groups, ..View::of(&self.policy, &self.calendar) }
+    }
+
+    /// What the user gets from their roles, with the groups last learned.
+    pub fn entitlement(&self, user: &str) -> Entitlement<'_> {
+        Entitlement::of(self.view(), self.person(user))
     }
 
     /// With the groups last learned from [`Self::update_groups`].
@@ -245,7 +262,7 @@ impl Engine {
             self.accrue_all();
             self.state.groups.insert(person.name.clone(), person.groups.clone());
             self.recount_usage(Renewals::NoSooner);
-            self.dirty.unplanned.insert(person.name.clone());
+            self.reconsider_user(&person.name);
             self.dirty.facts = true;
             self.confine_as_told();
             self.finish();
@@ -296,6 +313,10 @@ impl Engine {
         self.dirty.unplanned.extend(self.users_in_session());
         self.dirty.facts = true;
         self.revise();
+    }
+
+    fn reconsider_user(&mut self, user: &Name) {
+        self.dirty.unplanned.extend(self.policy.counted_with(user).chain([user]).cloned());
     }
 
     fn revise(&mut self) {

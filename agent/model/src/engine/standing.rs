@@ -4,18 +4,19 @@ use std::collections::BTreeMap;
 
 use super::state::SessionId;
 use super::{Engine, Reason, Refusal};
-use crate::constraints::{Breach, breaches, ssd_breaches};
-use crate::policy::{Person, RoleId};
+use crate::constraints::{Breach, breaches, standing_breaches};
+use crate::entitlement::Entitlement;
+use crate::policy::RoleId;
 use crate::time::Instant;
 use crate::timeline::{Interval, Timeline};
-use crate::view::{Roles, View, only};
+use crate::view::{Roles, View, merge, only};
 
 pub(super) struct Standing<'a> {
     engine: &'a Engine,
     view: View<'a>,
-    pub person: Person,
+    pub holder: Entitlement<'a>,
     activatable: Roles,
-    /// Only Unix groups can bring these about; anything else is refused beforehand.
+    /// Only Unix groups and a restored policy can bring these about; all else is refused beforehand.
     ssd: Vec<Breach<'a>>,
     /// The roles in force so far, for DSD.
     in_user: Roles,
@@ -26,12 +27,13 @@ pub(super) struct Standing<'a> {
 
 impl<'a> Standing<'a> {
     pub fn without_activations(engine: &'a Engine, user: &str) -> Self {
-        let (view, person) = (engine.view(), engine.person(user));
-        let (activatable, ssd) = (view.activatable(&person), ssd_breaches(&view, &person));
+        let (view, holder) = (engine.view(), engine.entitlement(user));
+        let activatable = holder.activatable();
+        let ssd = standing_breaches(&view, &holder);
         Self {
             engine,
             view,
-            person,
+            holder,
             activatable,
             ssd,
             in_user: Roles::new(),
@@ -43,7 +45,7 @@ impl<'a> Standing<'a> {
     pub fn of(engine: &'a Engine, user: &str) -> Self {
         let mut standing = Self::without_activations(engine, user);
         if !engine.policy.dsd.is_empty() {
-            for (id, activation) in engine.activations_of(&standing.person.name) {
+            for (id, activation) in engine.activations_of(&standing.holder.person.name) {
                 if let Some(role) = engine.policy.roles.id(&activation.role) {
                     standing.hold(id, role, activation.end());
                 }
@@ -53,22 +55,24 @@ impl<'a> Standing<'a> {
     }
 
     pub fn hold(&mut self, session: SessionId, role: RoleId, until: Instant) {
-        self.walled.extend(self.engine.walled_within(role));
+        self.walled.extend(self.engine.walled_within(&self.holder, role));
         if !self.view.policy.dsd.is_empty() {
-            let held = self.view.contained(Roles::from([(role, Timeline::before(until))]));
-            self.in_user = merged(&self.in_user, &held);
-            let in_session = self.in_session.entry(session).or_default();
-            *in_session = merged(in_session, &held);
+            let held = self.holder.contained(Roles::from([(role, Timeline::before(until))]));
+            merge(&mut self.in_user, &held);
+            merge(self.in_session.entry(session).or_default(), &held);
         }
     }
 
     /// The unbroken time around now in which the session may have the role.
     pub fn window(&self, session: SessionId, role: RoleId) -> Result<Interval, Refusal> {
         let now = self.engine.now();
-        let Some(activatable) = self.activatable.get(&role) else {
+        let Some(activatable) =
+            self.activatable.get(&role).filter(|_| !self.view.policy.is_carrier(role))
+        else {
             return Err(self.not_assigned(role));
         };
-        self.engine.check_walls(&self.person.name, role, &self.walled)?;
+        self.engine.check_label(session, &self.holder, role)?;
+        self.engine.check_walls(&self.holder, role, &self.walled)?;
         let conflicts = self.conflicts(session, role);
         let allowed = conflicts
             .iter()
@@ -91,7 +95,7 @@ impl<'a> Standing<'a> {
         if self.ssd.is_empty() && policy.dsd.is_empty() {
             return Vec::new();
         }
-        let own = self.view.contained(only(role));
+        let own = self.holder.contained(only(role));
         let involves = |breach: &Breach| breach.roles.iter().any(|role| own.contains_key(role));
         let mut conflicts: Vec<_> =
             self.ssd.iter().filter(|it| involves(it)).map(|it| (Reason::Ssd, it.clone())).collect();
@@ -99,7 +103,9 @@ impl<'a> Standing<'a> {
         for (per_session, held) in
             [(false, &self.in_user), (true, self.in_session.get(&session).unwrap_or(&none))]
         {
-            let found = breaches(&self.view, &policy.dsd, &merged(held, &own)).into_iter();
+            let mut held = held.clone();
+            merge(&mut held, &own);
+            let found = breaches(&self.view, &policy.dsd, &held).into_iter();
             conflicts.extend(
                 found
                     .filter(|it| it.constraint.per_session == per_session && involves(it))
@@ -113,7 +119,7 @@ impl<'a> Standing<'a> {
         if let Some(level) = self.view.policy.roles[role].level {
             let message = format!(
                 "{} is not cleared for level `{}`",
-                self.person.name,
+                self.holder.person.name,
                 self.view.policy.levels.name(level)
             );
             return Refusal::new(
@@ -122,7 +128,7 @@ impl<'a> Standing<'a> {
                 "choose a level at or below the clearance; `rbacctl whoami` lists them",
             );
         }
-        let (user, role) = (&self.person.name, self.view.policy.roles.name(role));
+        let (user, role) = (&self.holder.person.name, self.view.policy.roles.name(role));
         let advice = format!("an administrator can run `rbacctl assign {user} {role}`");
         Refusal::new(Reason::NotAssigned, format!("{user} is not assigned role `{role}`"), advice)
     }
@@ -133,22 +139,21 @@ impl<'a> Standing<'a> {
             (policy.roles.name(role), policy.role_names(breach.roles.iter().copied()));
         if reason == Reason::Ssd {
             let rule = breach.constraint.describe("SSD", policy);
-            let message =
-                format!("{} is authorized for {together}, which breaks {rule}", self.person.name);
-            return Refusal::new(
-                reason,
-                message,
-                "an administrator must remove one assignment or group",
-            );
+            let cause = breach.cause(policy, &self.holder.person, "is");
+            let advice = match breach.constraint.on_enabling {
+                true => "an administrator must disable one of them",
+                false => "an administrator must remove one assignment or group",
+            };
+            return Refusal::new(reason, format!("{cause}, which breaks {rule}"), advice);
         }
         let message = format!(
             "`{name}` would put {together} in force together, which breaks {}",
             breach.constraint.describe("DSD", policy)
         );
         let in_the_way =
-            self.engine.activations_of(&self.person.name).into_iter().find(|(_, active)| {
+            self.engine.activations_of(&self.holder.person.name).into_iter().find(|(_, active)| {
                 let contained =
-                    policy.roles.id(&active.role).map(|id| self.view.contained(only(id)));
+                    policy.roles.id(&active.role).map(|id| self.holder.contained(only(id)));
                 active.role != *name
                     && contained
                         .is_some_and(|it| breach.roles.iter().any(|role| it.contains_key(role)))
@@ -165,8 +170,11 @@ impl<'a> Standing<'a> {
     /// Names the first thing that is closed on the way from an assignment to the role.
     fn closed(&self, role: RoleId, opens: Option<Instant>) -> Refusal {
         let (view, policy, now) = (&self.view, self.view.policy, self.engine.now());
-        let (user, name) = (&self.person.name, policy.roles.name(role));
-        let assigned = view.assigned_roles(&self.person);
+        let (user, name) = (&self.holder.person.name, policy.roles.name(role));
+        if let Some(refusal) = self.out_of_term(role).or_else(|| self.gained_by_mapping(role)) {
+            return refusal;
+        }
+        let assigned = self.holder.assigned().clone();
         let reached = view.descend(assigned, |_, edge| edge.activates.then(Timeline::always));
         let (reason, message, remedy) = if !view.enabled(role).contains(now) {
             let when = policy.roles[role]
@@ -200,13 +208,36 @@ impl<'a> Standing<'a> {
         };
         Refusal::new(reason, message, advice)
     }
-}
 
-fn merged(first: &Roles, second: &Roles) -> Roles {
-    let mut all = first.clone();
-    for (role, timeline) in second {
-        let known = all.entry(*role).or_default();
-        *known = known.union(timeline);
+    fn out_of_term(&self, role: RoleId) -> Option<Refusal> {
+        let (person, now) = (&self.holder.person, self.engine.now());
+        let term = self.view.term(person, role);
+        let (message, advice) = match term.first_from(now) {
+            Some(at) if at == now => return None,
+            Some(at) => (
+                format!("{}'s access has not begun", person.name),
+                format!("it opens {}", self.engine.show(at)),
+            ),
+            None => (
+                format!("{}'s access has ended", person.name),
+                "an administrator can change the user's `until`".into(),
+            ),
+        };
+        Some(Refusal::new(Reason::AssignmentClosed, message, advice))
     }
-    all
+
+    fn gained_by_mapping(&self, role: RoleId) -> Option<Refusal> {
+        let (policy, person) = (self.view.policy, &self.holder.person);
+        let by_hierarchy = self.view.activatable(person).remove(&role)?;
+        by_hierarchy.without(&self.activatable[&role]).window_at(self.engine.now())?;
+        if let Some(level) = policy.roles[role].level {
+            return self.engine.check_clearance(&self.holder, &level.into()).err();
+        }
+        let message = format!(
+            "the principle of security would be broken: {} belongs to the domain of `{}`, which does not give them that role on these terms",
+            person.name,
+            policy.roles.name(role),
+        );
+        Some(Refusal::new(Reason::Interoperation, message, "that domain must assign it"))
+    }
 }

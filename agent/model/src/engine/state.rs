@@ -92,6 +92,9 @@ pub struct Pending {
     /// The user whose activation or deactivation fired it.
     #[serde(default)]
     pub cause: Option<Name>,
+    /// The named event that drops it, or the override that it becomes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until_event: Option<Name>,
 }
 
 /// A role, and the user whose share it is; none for the pool that all users draw on.
@@ -105,6 +108,45 @@ pub(super) struct Usage {
     pub running: u32,
     pub as_of: Instant,
     pub renews: Instant,
+    /// Its period and its window. The first release had one meter for a pool, and did not name it.
+    #[serde(default)]
+    pub of: String,
+}
+
+/// A pool's usage under each of its limits. A single one is stored without a list.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "StoredMeters", into = "StoredMeters")]
+pub(super) struct Meters(pub Vec<Usage>);
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum StoredMeters {
+    Several(Vec<Usage>),
+    One(Usage),
+}
+
+impl From<StoredMeters> for Meters {
+    fn from(stored: StoredMeters) -> Self {
+        match stored {
+            StoredMeters::Several(all) => Self(all),
+            StoredMeters::One(usage) => Self(vec![usage]),
+        }
+    }
+}
+
+impl From<Meters> for StoredMeters {
+    fn from(Meters(all): Meters) -> Self {
+        <[Usage; 1]>::try_from(all).map_or_else(Self::Several, |[usage]| Self::One(usage))
+    }
+}
+
+/// When a user last had a role in force.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct LastHeld {
+    /// It moves when the clock is set, and is [`Instant::MAX`] while they have the role.
+    pub ended: Instant,
+    /// The latest time that the clock showed for it.
+    pub on_clock: Instant,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -162,7 +204,9 @@ pub struct Shared {
     pub requests: OrdMap<u64, ApprovalRequest>,
     /// For each user and role of a wall, the serial of their first activation of it.
     pub walls: OrdMap<(Name, Name), u64>,
-    pub(super) usage: OrdMap<Pool, Usage>,
+    /// For each user and role of a wall that lapses, or of a DSD with a period.
+    pub(super) last_held: OrdMap<(Name, Name), LastHeld>,
+    pub(super) usage: OrdMap<Pool, Meters>,
     /// The value that each watched fact last had; a change raises its event.
     pub(super) seen: OrdMap<Fact, bool>,
 }
@@ -207,7 +251,7 @@ macro_rules! tables {
     };
 }
 
-tables!(sessions, overrides, pending, requests, groups, walls, usage, seen);
+tables!(sessions, overrides, pending, requests, groups, walls, last_held, usage, seen);
 
 impl State {
     pub fn shared(&self) -> &Shared {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::agenda::Item;
+use super::events::Order;
 use super::{Effect, Engine, Note, Reason, Refusal, under};
 use crate::event::{Condition, Event, Fact};
 use crate::policy::Name;
@@ -16,22 +17,20 @@ const PENDING_PER_USER: usize = 256;
 impl Engine {
     /// Applies `effects` and all that follows from them at this instant, in rounds. Each round's
     /// triggers all see one state, so their order in the policy does not matter.
-    pub(super) fn settle(&mut self, mut effects: Vec<Effect>) {
+    pub(super) fn settle(&mut self, mut effects: Vec<Order>) {
         self.dirty.forecast.invalidate();
         for _ in 0..ROUNDS {
             self.apply_together(effects);
             if std::mem::take(&mut self.dirty.facts) {
                 self.observe_facts();
             }
-            while let Some(user) = self.dirty.unplanned.pop_first() {
-                self.plan(&user);
-            }
+            self.plan_all();
             effects = self.fire_triggers();
             if effects.is_empty() {
                 return;
             }
         }
-        for Effect { event, by, .. } in effects {
+        for Order { effect: Effect { event, by, .. }, .. } in effects {
             let refusal = Refusal::new(
                 Reason::Unsettled,
                 "the triggers did not settle",
@@ -41,7 +40,18 @@ impl Engine {
         }
     }
 
-    fn fire_triggers(&mut self) -> Vec<Effect> {
+    fn plan_all(&mut self) {
+        while !self.dirty.unplanned.is_empty() {
+            while let Some(user) = self.dirty.unplanned.pop_first() {
+                self.plan(&user);
+            }
+            for (_, session, role) in std::mem::take(&mut self.dirty.surplus) {
+                self.end_if_surplus(session, role);
+            }
+        }
+    }
+
+    fn fire_triggers(&mut self) -> Vec<Order> {
         let raised = std::mem::take(&mut self.dirty.raised);
         let policy = self.policy.clone();
         let mut effects = Vec::new();
@@ -64,6 +74,7 @@ impl Engine {
                 let by = format!("trigger {}", index + 1);
                 let effect =
                     Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
+                let effect = Order { effect, until_event: None };
                 match trigger.after {
                     Some(delay) => {
                         _ = self.postpone(
@@ -160,7 +171,10 @@ impl Engine {
             let roles = policy.roles.iter().filter(|(_, role)| role.when.is_some());
             facts.extend(roles.map(|(id, _)| Fact::Enabled { role: name(id) }));
             for (user, subject) in policy.individuals() {
-                let timed = subject.assignments.iter().filter(|it| it.when.is_some());
+                let timed = subject
+                    .assignments
+                    .iter()
+                    .filter(|it| it.when.is_some() || !subject.terms.is_empty());
                 facts.extend(
                     timed.map(|it| Fact::Assigned { user: user.clone(), role: name(it.role) }),
                 );

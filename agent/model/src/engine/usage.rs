@@ -1,17 +1,12 @@
-//! Activation limits: what has been used, what is left, and when it runs out.
+//! What has been used of each limit.
 
-use jiff::Span;
-use jiff::civil::DateTime;
+use std::collections::BTreeSet;
 
-use super::state::{Pool, Usage};
-use super::{Engine, Reason, Refusal, under};
-use crate::policy::{Limits, Name, Period, Person, RoleId};
-use crate::time::{HOUR, Instant, describe_length};
+use super::state::{Meters, Pool, Usage};
+use super::{Engine, under};
+use crate::policy::{Limit, Limits, Name, Person, RoleId, When};
+use crate::time::Instant;
 use crate::timeline::Interval;
-
-/// A budget of fewer nanoseconds counts as spent, because dividing one among activations leaves a
-/// remainder.
-const CRUMB: i64 = 100_000;
 
 #[derive(Clone, Copy)]
 pub(super) enum Renewals {
@@ -20,13 +15,6 @@ pub(super) enum Renewals {
     /// Never moves a renewal earlier. Otherwise setting the clock back and then correcting it would
     /// renew every limit.
     NoSooner,
-}
-
-/// How an activation is bounded by limits.
-pub(super) struct Budget {
-    pub expires: Instant,
-    pub drained: Instant,
-    pub renews: Instant,
 }
 
 /// One set of limits, and how much of it is used now.
@@ -41,17 +29,60 @@ pub struct Remaining {
     pub activations: u32,
     pub running: u32,
     pub renews: Instant,
+    /// The window in which it counts and binds.
+    pub when: When,
+}
+
+impl Remaining {
+    pub fn limit(&self) -> Limit {
+        Limit { amounts: self.limits, when: self.when }
+    }
+}
+
+/// A pool under the present policy. Limits with the same period and window share a meter.
+struct Metered {
+    pool: Pool,
+    role: RoleId,
+    /// Each with the name of its meter.
+    limits: Vec<(String, Limit)>,
+}
+
+impl Metered {
+    /// One limit for each meter.
+    fn meters(&self) -> impl Iterator<Item = &(String, Limit)> {
+        let mut seen = BTreeSet::new();
+        self.limits.iter().filter(move |(name, _)| seen.insert(name))
+    }
+
+    /// A pool's only meter stays its own, whatever its limit is changed to.
+    fn place_of(&self, name: &str, Meters(all): &Meters) -> Option<usize> {
+        let only = || (all.len() == 1 && self.meters().count() == 1).then_some(0);
+        all.iter().position(|it| it.of == name).or_else(only)
+    }
 }
 
 impl Engine {
     /// The shared limits and then the user's own, where there are any.
     pub fn remaining(&self, person: &Person, role: RoleId) -> Vec<Remaining> {
-        let pools = self.pools(person, role).map(|(pool, limits)| {
-            let usage = self.usage_now(&pool, role, &limits);
-            let Usage { time: time_used, activations, running, renews, .. } = usage;
-            Remaining { role, user: pool.1, limits, time_used, activations, running, renews }
-        });
-        pools.collect()
+        let mut all = Vec::new();
+        for metered in self.pools(person, role) {
+            all.extend(metered.limits.iter().map(|meter @ (_, limit)| {
+                let Usage { time, activations, running, renews, .. } =
+                    self.usage_now(&metered, meter);
+                let (user, limits, when) = (metered.pool.1.clone(), limit.amounts, limit.when);
+                Remaining {
+                    role,
+                    user,
+                    limits,
+                    time_used: time,
+                    activations,
+                    running,
+                    renews,
+                    when,
+                }
+            }));
+        }
+        all
     }
 
     /// The users who have used some limited role.
@@ -59,104 +90,53 @@ impl Engine {
         self.state.usage.keys().filter_map(|(_, user)| user.as_ref())
     }
 
-    pub(super) fn check_limits(&self, person: &Person, role: RoleId) -> Result<(), Refusal> {
-        for left in self.remaining(person, role) {
-            let name = self.policy.roles.name(role);
-            let whose = left.user.as_ref().map_or_else(
-                || format!("role `{name}`"),
-                |user| format!("{user}'s use of role `{name}`"),
-            );
-            let spent = |reason, what: String| {
-                let renews = left.renews.finite();
-                let advice = renews.map_or("only a change of policy can raise it".into(), |at| {
-                    format!("it renews {}", self.show(at))
-                });
-                Err(Refusal::new(
-                    reason,
-                    format!("{whose} has reached its limit of {what}"),
-                    advice,
-                )
-                .until(renews))
-            };
-            if let Some(total) =
-                left.limits.total_time.filter(|total| total - left.time_used < CRUMB)
-            {
-                return spent(Reason::TotalTime, format!("{} total_time", describe_length(total)));
-            }
-            if let Some(most) = left.limits.activations.filter(|most| left.activations >= *most) {
-                return spent(Reason::Activations, format!("{most} activations"));
-            }
-            if let Some(most) = left.limits.concurrent.filter(|most| left.running >= *most) {
-                let message =
-                    format!("{whose} has reached its limit of {most} concurrent activations");
-                return Err(Refusal::new(
-                    Reason::Concurrent,
-                    message,
-                    "try again when one of them has ended",
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn budget(&self, person: &Person, role: RoleId, since: Instant) -> Budget {
-        let mut budget =
-            Budget { expires: Instant::MAX, drained: Instant::MAX, renews: Instant::MAX };
-        for (pool, limits) in self.pools(person, role) {
-            if let Some(longest) = limits.per_activation {
-                budget.expires =
-                    budget.expires.min(longest.after(since, &self.policy.roles[role].zone));
-            }
-            if let Some(total) = limits.total_time {
-                let usage = self.usage_now(&pool, role, &limits);
-                budget.drained =
-                    budget.drained.min(self.drained_at(&usage, total, role, limits.per));
-                budget.renews = budget.renews.min(usage.renews);
-            }
-        }
-        budget
-    }
-
-    /// Every running activation gets the same deadline, so together they cannot overdraw.
-    fn drained_at(&self, usage: &Usage, total: i64, role: RoleId, per: Option<Period>) -> Instant {
-        let running = i64::from(usage.running.max(1));
-        let left = total - usage.time;
-        let mut end = if left < CRUMB { self.now() } else { self.now().plus(left / running) };
-        let mut renews = usage.renews;
-        while end >= renews && renews != Instant::MAX {
-            if renews >= self.horizon() || (per == Some(Period::Hour) && total / running >= HOUR) {
-                return if per == Some(Period::Hour) { Instant::MAX } else { self.horizon() };
-            }
-            end = renews.plus(total / running);
-            renews = self.period(role, per, renews).until;
-        }
-        end
-    }
-
     /// An activation has started or stopped.
     pub(super) fn meter(&mut self, user: &Name, role: RoleId, started: bool) {
-        for (pool, limits) in self.pools(&self.person(user), role).collect::<Vec<_>>() {
-            let mut usage = self.usage_now(&pool, role, &limits);
-            usage.activations = usage.activations.saturating_add(started.into());
-            usage.running = self.running(&pool);
-            if limits.total_time.is_some() && pool.1.is_none() {
-                let holders =
-                    under(&self.holders, &pool.0).filter_map(|id| self.state.sessions.get(&id));
-                self.dirty.unplanned.extend(holders.map(|session| session.user.clone()));
+        for metered in self.pools(&self.person(user), role) {
+            let running = self.running(&metered.pool);
+            self.accrue(&metered, |usage, is_in_window| {
+                usage.activations =
+                    usage.activations.saturating_add((started && is_in_window).into());
+                usage.running = running;
+            });
+            let moves_ends = |(_, it): &(String, Limit)| {
+                it.amounts.total_time.is_some()
+                    || (it.amounts.concurrent.is_some() && it.when.is_some() && !started)
+            };
+            if metered.pool.1.is_none() && metered.limits.iter().any(moves_ends) {
+                let holders = under(&self.holders, &metered.pool.0);
+                let sessions = holders.filter_map(|id| self.state.sessions.get(&id));
+                self.dirty.unplanned.extend(sessions.map(|session| session.user.clone()));
             }
-            self.state.usage.insert(pool, usage);
         }
     }
 
     /// Charges the time up to now, before the rates or the clock change.
     pub(super) fn accrue_all(&mut self) {
-        for (pool, usage) in self.state.usage.clone() {
-            let limits = self.limits_of(&pool);
-            let accrued = limits.map_or(Usage { as_of: self.now(), ..usage }, |(role, limits)| {
-                self.usage_now(&pool, role, &limits)
-            });
-            self.state.usage.insert(pool, accrued);
+        let now = self.now();
+        for (pool, mut meters) in self.state.usage.clone() {
+            match self.metered_pool(&pool) {
+                Some(metered) => self.accrue(&metered, |_, _| {}),
+                None => {
+                    meters.0.iter_mut().for_each(|usage| usage.as_of = now);
+                    self.state.usage.insert(pool, meters);
+                }
+            }
         }
+    }
+
+    /// `change` gets each meter as of now, and whether its window is open.
+    fn accrue(&mut self, metered: &Metered, change: impl Fn(&mut Usage, bool)) {
+        let mut meters = self.state.usage.get(&metered.pool).cloned().unwrap_or_default();
+        for meter @ (name, limit) in metered.meters() {
+            let mut usage = self.usage_now(metered, meter);
+            change(&mut usage, self.view().open(limit.when).contains(self.now()));
+            match metered.place_of(name, &meters) {
+                Some(place) => meters.0[place] = usage,
+                None => meters.0.push(usage),
+            }
+        }
+        self.state.usage.insert(metered.pool.clone(), meters);
     }
 
     /// Fits the records to new limits or a new time. What was used stays used.
@@ -167,40 +147,63 @@ impl Engine {
             .filter_map(|(role, id)| Some((role, &self.state.sessions.get(id)?.user)));
         let pools = held
             .flat_map(|(role, user)| [(role.clone(), None), (role.clone(), Some(user.clone()))]);
-        let pools: std::collections::BTreeSet<Pool> =
-            pools.chain(self.state.usage.keys().cloned()).collect();
+        let pools: BTreeSet<Pool> = pools.chain(self.state.usage.keys().cloned()).collect();
         for pool in pools {
-            let Some((role, limits)) = self.limits_of(&pool) else { continue };
-            let known = self
-                .state
-                .usage
-                .get(&pool)
-                .cloned()
-                .unwrap_or_else(|| self.usage_now(&pool, role, &limits));
-            let renews = match (renewals, self.period(role, limits.per, self.now()).until) {
-                (Renewals::NoSooner, due) if known.renews != Instant::MAX => due.max(known.renews),
-                (_, due) => due,
-            };
-            let usage = Usage { running: self.running(&pool), as_of: self.now(), renews, ..known };
-            self.state.usage.insert(pool, usage);
+            if let Some(meters) = self.metered_pool(&pool).map(|it| self.recounted(&it, renewals)) {
+                self.state.usage.insert(pool, meters);
+            }
         }
     }
 
-    fn limits_of(&self, (role, user): &Pool) -> Option<(RoleId, Limits)> {
-        let role = self.policy.roles.id(role)?;
-        let limits = match user {
-            Some(user) => self.policy.user_limits(&self.person(user), role),
-            None => self.policy.roles[role].limits,
+    fn recounted(&self, metered: &Metered, renewals: Renewals) -> Meters {
+        let (now, running) = (self.now(), self.running(&metered.pool));
+        let old = self.state.usage.get(&metered.pool).cloned().unwrap_or_default();
+        let recount = |meter @ (name, limit): &(String, Limit)| {
+            let due = self.period_of(metered.role, limit, now).until;
+            let known = metered.place_of(name, &old).map(|place| old.0[place].clone());
+            let known = known.unwrap_or_else(|| self.usage_now(metered, meter));
+            let renews = match renewals {
+                Renewals::NoSooner if known.renews != Instant::MAX => due.max(known.renews),
+                _ => due,
+            };
+            Usage { running, as_of: now, renews, of: name.clone(), ..known }
         };
-        (!limits.is_empty()).then_some((role, limits))
+        let mut meters: Vec<Usage> = metered.meters().map(recount).collect();
+        // A limit that is taken away and comes back within its period has not renewed.
+        let is_idle = |place: &usize| {
+            metered.meters().all(|(name, _)| metered.place_of(name, &old) != Some(*place))
+        };
+        let idle = (0..old.0.len())
+            .filter(is_idle)
+            .map(|place| &old.0[place])
+            .filter(|it| it.renews > now);
+        meters.extend(idle.map(|it| Usage { running: 0, ..it.clone() }));
+        Meters(meters)
     }
 
-    fn pools(&self, person: &Person, role: RoleId) -> impl Iterator<Item = (Pool, Limits)> + use<> {
-        let name = self.policy.roles.name(role);
-        let shared = ((name.clone(), None), self.policy.roles[role].limits);
-        let own =
-            ((name.clone(), Some(person.name.clone())), self.policy.user_limits(person, role));
-        [shared, own].into_iter().filter(|(_, limits)| !limits.is_empty())
+    fn metered_pool(&self, (role, user): &Pool) -> Option<Metered> {
+        self.metered(self.policy.roles.id(role)?, user.as_ref().map(|it| self.person(it)).as_ref())
+    }
+
+    fn pools(&self, person: &Person, role: RoleId) -> impl Iterator<Item = Metered> + use<> {
+        [None, Some(person)].map(|whose| self.metered(role, whose)).into_iter().flatten()
+    }
+
+    /// The person's own share, or with none the pool that all draw on.
+    fn metered(&self, role: RoleId, person: Option<&Person>) -> Option<Metered> {
+        let policy = &*self.policy;
+        let limits = person
+            .map_or_else(|| policy.roles[role].shared_limits(), |it| policy.limits_of(it, role));
+        let name = |limit: &Limit| {
+            let per = limit.amounts.per.map_or("all", |per| per.label(policy));
+            format!("{per} in {}", policy.schedule_label(limit.when))
+        };
+        limits.first()?;
+        Some(Metered {
+            pool: (policy.roles.name(role).clone(), person.map(|it| it.name.clone())),
+            role,
+            limits: limits.iter().map(|limit| (name(limit), *limit)).collect(),
+        })
     }
 
     fn running(&self, (role, user): &Pool) -> u32 {
@@ -213,18 +216,24 @@ impl Engine {
         }
     }
 
-    fn usage_now(&self, pool: &Pool, role: RoleId, limits: &Limits) -> Usage {
+    fn usage_now(&self, metered: &Metered, (name, limit): &(String, Limit)) -> Usage {
         let now = self.now();
-        let charge =
-            |running: u32, from: Instant| now.since(from).max(0).saturating_mul(running.into());
-        match self.state.usage.get(pool) {
+        let charge = |running: u32, from: Instant| {
+            let counted =
+                self.view().open(limit.when).intersection(&Interval::new(from, now).into());
+            let length: i64 = counted.intervals().iter().map(|it| it.until.since(it.from)).sum();
+            length.saturating_mul(running.into())
+        };
+        let meters = self.state.usage.get(&metered.pool);
+        match meters.and_then(|all| all.0.get(metered.place_of(name, all)?)) {
             Some(usage) if now < usage.renews => Usage {
                 time: usage.time.saturating_add(charge(usage.running, usage.as_of)),
                 as_of: now,
+                of: name.clone(),
                 ..*usage
             },
             lapsed => {
-                let period = self.period(role, limits.per, now);
+                let period = self.period_of(metered.role, limit, now);
                 let (running, from) =
                     lapsed.map_or((0, now), |usage| (usage.running, usage.as_of.max(period.from)));
                 Usage {
@@ -233,47 +242,13 @@ impl Engine {
                     running,
                     as_of: now,
                     renews: period.until,
+                    of: name.clone(),
                 }
             }
         }
     }
 
-    /// The period that holds `at`. A schedule's runs from one window's start to the next one's.
-    fn period(&self, role: RoleId, per: Option<Period>, at: Instant) -> Interval {
-        let zone = &self.policy.roles[role].zone;
-        let local = at.timestamp().to_zoned_datetime(zone.clone());
-        let day = local.date();
-        let (first, length) = match per {
-            None => return Interval::ALL,
-            Some(Period::Window(schedule)) => {
-                let timeline = self.view().open(Some(schedule));
-                let (begun, coming) = timeline
-                    .intervals()
-                    .split_at(timeline.intervals().partition_point(|it| it.from <= at));
-                return Interval::new(
-                    begun.last().map_or(Instant::MIN, |it| it.from),
-                    coming.first().map_or(Instant::MAX, |it| it.from),
-                );
-            }
-            Some(Period::Hour) => {
-                let from = at.plus(
-                    -at.0
-                        .wrapping_add(i64::from(local.offset().seconds()) * crate::time::SECOND)
-                        .rem_euclid(HOUR),
-                );
-                return Interval::new(from, from.plus(HOUR));
-            }
-            Some(Period::Day) => (day, Span::new().days(1)),
-            Some(Period::Week) => (
-                day.saturating_sub(Span::new().days(day.weekday().to_monday_zero_offset())),
-                Span::new().weeks(1),
-            ),
-            Some(Period::Month) => (day.first_of_month(), Span::new().months(1)),
-            Some(Period::Year) => (day.first_of_year(), Span::new().years(1)),
-        };
-        let [from, until] = [first, first.saturating_add(length)]
-            .map(|day| Instant::on_wall_clock(DateTime::from(day), zone));
-        // Where the clock is put back over midnight, the day's end may already lie behind.
-        Interval::new(from, if until > at { until } else { at.plus(HOUR) })
+    pub(super) fn period_of(&self, role: RoleId, limit: &Limit, at: Instant) -> Interval {
+        self.view().period(limit.period(), &self.policy.roles[role].zone, at)
     }
 }

@@ -2,10 +2,12 @@
 
 use super::{Engine, Reason, Refusal};
 use crate::calendar::Calendar;
-use crate::check::forbidden_gain;
-use crate::constraints::{first_known, overcrowding, ssd_breaches};
+use crate::check::new_fault;
+use crate::constraints::{
+    Breach, breaches_in_role, enabling_breaches, first_crowd, first_known, ssd_breaches,
+};
 use crate::event::Fact;
-use crate::policy::Person;
+use crate::policy::{Person, RoleId};
 use crate::time::Instant;
 use crate::view::{Overrides, View};
 
@@ -16,53 +18,97 @@ impl Engine {
         before: &Overrides,
         after: &Overrides,
     ) -> Result<(), Refusal> {
-        let (Fact::Assigned { user, .. }, Some(role)) = (fact, self.policy.roles.id(fact.role()))
-        else {
-            return Ok(());
+        let Some(role) = self.policy.roles.id(fact.role()) else { return Ok(()) };
+        let views = [before, after].map(|overrides| self.exhaustive_view(overrides));
+        let of_person = |person: &Person, advice| {
+            self.check_separation(views, |view| ssd_breaches(view, person), person, advice)
         };
-        let (policy, now) = (&*self.policy, self.now());
-        let [before, after] = [before, after].map(|overrides| self.exhaustive_view(overrides));
-        let starting =
-            |at: Instant| if at > now { format!(" from {}", self.show(at)) } else { String::new() };
-
-        let person = self.person(user);
-        let standing = ssd_breaches(&before, &person);
-        for breach in ssd_breaches(&after, &person) {
-            let known = standing.iter().find(|old| std::ptr::eq(old.constraint, breach.constraint));
-            let added =
-                known.map_or(breach.during.clone(), |old| breach.during.without(&old.during));
-            if let Some(at) = first_known(&after, &added, now) {
-                let (roles, rule) =
-                    (policy.role_names(breach.roles), breach.constraint.describe("SSD", policy));
-                let message = format!(
-                    "{user} would be authorized for {roles}{}, which breaks {rule}",
-                    starting(at)
-                );
-                return Err(Refusal::new(
-                    Reason::Ssd,
-                    message,
+        match fact {
+            Fact::Assigned { user, .. } => {
+                let person = self.person(user);
+                of_person(
+                    &person,
                     "deassign the other role first, or end this one sooner with --for",
-                ));
+                )?;
+                self.check_cardinality(views, &person, role)
             }
+            Fact::Enabled { .. } => {
+                let advice = "disable the other role first, or end this sooner with --for";
+                self.check_separation(views, enabling_breaches, &Person::default(), advice)
+            }
+            Fact::Granted { .. } if self.separates_permissions() => {
+                let advice = "revoke the other permission first, or end this one sooner with --for";
+                for (id, _) in self.policy.roles.iter() {
+                    let holder =
+                        Person::named(&format!("whoever has `{}`", self.policy.roles.name(id)));
+                    self.check_separation(
+                        views,
+                        |view| breaches_in_role(view, id),
+                        &holder,
+                        advice,
+                    )?;
+                }
+                views[1].people().iter().try_for_each(|person| of_person(person, advice))
+            }
+            Fact::Granted { .. } => Ok(()),
         }
-        // Taking a user out of a role that is too full must still be possible.
-        let added = after.assigned(&person, role).without(&before.assigned(&person, role));
-        match (overcrowding(&after, role, &added, now), policy.roles[role].max_users) {
-            (Some((at, users)), Some((most, _))) => {
+    }
+
+    pub(super) fn separates_permissions(&self) -> bool {
+        self.policy.ssd.iter().any(|ssd| !ssd.permissions.is_empty())
+    }
+
+    /// Refuses a breach that `find` sees after the change at a time when it saw none before.
+    fn check_separation<'a>(
+        &self,
+        [before, after]: [View<'a>; 2],
+        find: impl Fn(&View<'a>) -> Vec<Breach<'a>>,
+        person: &Person,
+        advice: &str,
+    ) -> Result<(), Refusal> {
+        for breach in find(&after) {
+            let known = find(&before)
+                .into_iter()
+                .find(|old| std::ptr::eq(old.constraint, breach.constraint));
+            let added = breach.during.without(&known.map(|old| old.during).unwrap_or_default());
+            if let Some(at) = first_known(&after, &added, self.now()) {
                 let message = format!(
-                    "role `{}` would have {} users{}, but max_users is {most}",
-                    fact.role(),
-                    users.len(),
-                    starting(at)
+                    "{}{}, which breaks {}",
+                    breach.cause(&self.policy, person, "would be"),
+                    self.starting(at),
+                    breach.constraint.describe("SSD", &self.policy),
                 );
-                Err(Refusal::new(
-                    Reason::MaxUsers,
-                    message,
-                    format!("deassign one of {} first", users.join(", ")),
-                ))
+                return Err(Refusal::new(Reason::Ssd, message, advice));
             }
-            _ => Ok(()),
         }
+        Ok(())
+    }
+
+    fn check_cardinality(
+        &self,
+        [before, after]: [View; 2],
+        person: &Person,
+        role: RoleId,
+    ) -> Result<(), Refusal> {
+        // Taking a user out of a role that is too full must still be possible.
+        let added = after.assigned(person, role).without(&before.assigned(person, role));
+        let Some(crowd) = first_crowd(&after, role, &added, self.now()) else { return Ok(()) };
+        let message = format!(
+            "role `{}` would have {} users{}, but max_users is {}",
+            self.policy.roles.name(role),
+            crowd.users.len(),
+            self.starting(crowd.at),
+            crowd.most,
+        );
+        Err(Refusal::new(
+            Reason::MaxUsers,
+            message,
+            format!("deassign one of {} first", crowd.users.join(", ")),
+        ))
+    }
+
+    fn starting(&self, at: Instant) -> String {
+        if at > self.now() { format!(" from {}", self.show(at)) } else { String::new() }
     }
 
     /// An assignment or an enabling could open a chain of mappings that was closed.
@@ -71,28 +117,23 @@ impl Engine {
         fact: &Fact,
         after: &Overrides,
     ) -> Result<(), Refusal> {
-        if self.policy.mappings.is_empty() {
+        if self.policy.domains.len() == 1 {
             return Ok(());
         }
         let people: Vec<Person> = match fact {
             Fact::Assigned { user, .. } => vec![self.person(user)],
-            Fact::Enabled { .. } => self.policy.everyone().map(|(person, _)| person).collect(),
+            Fact::Enabled { .. } => self.view().people(),
             Fact::Granted { .. } => Vec::new(),
         };
-        let [before, after] =
-            [&self.state.overrides, after].map(|overrides| self.exhaustive_view(overrides));
-        for person in &people {
-            if let Some(gain) = forbidden_gain(&after, person, self.now())
-                .filter(|_| forbidden_gain(&before, person, self.now()).is_none())
-            {
-                return Err(Refusal::new(
-                    Reason::Interoperation,
-                    gain,
-                    "remove or narrow a mapping on that chain",
-                ));
-            }
-        }
-        Ok(())
+        let views = [&self.state.overrides, after].map(|overrides| self.exhaustive_view(overrides));
+        let fault = people.iter().find_map(|person| new_fault(views, person, self.now()));
+        fault.map_or(Ok(()), |fault| {
+            Err(Refusal::new(
+                Reason::Interoperation,
+                fault,
+                "remove or narrow a mapping on that chain",
+            ))
+        })
     }
 
     fn exhaustive_view<'a>(&'a self, overrides: &'a Overrides) -> View<'a> {
@@ -100,10 +141,10 @@ impl Engine {
         let calendar = self
             .exhaustive
             .get_or_init(|| Calendar::exhaustive(&self.policy, self.calendar.range().from));
-        View { overrides: Some(overrides), ..View::of(&self.policy, calendar) }
+        View { overrides: Some(overrides), calendar, ..self.view() }
     }
 
-    /// Checks, after a reload, that no standing assignment breaks the new constraints.
+    /// Checks, after a reload, that no standing event breaks the new constraints.
     pub(super) fn check_overrides(&self) -> Result<(), Refusal> {
         for (fact, stack) in &self.state.overrides {
             if let Some(event) = stack.iter().find(|event| event.value) {

@@ -1,10 +1,11 @@
 //! The links from an assignment to a grant.
 
-use super::{Asker, Link};
+use super::Link;
+use super::routes::Asker;
 use crate::policy::{Edge, ObjectId, RoleId};
 use crate::time::describe_length;
 use crate::timeline::Timeline;
-use crate::view::{Roles, only};
+use crate::view::{Roles, View, only};
 
 impl Asker<'_> {
     pub(super) fn chain(&self, role: RoleId, object: ObjectId) -> Vec<Link> {
@@ -14,8 +15,12 @@ impl Asker<'_> {
         let mut link = |timeline: Timeline, text: String| chain.push(self.link(&timeline, text));
 
         let assigned = view.assigned_roles(self.person);
-        let (first, edges) =
-            self.path(&assigned, |edge| edge.activates, |end| (end == role).then(Timeline::always));
+        let (first, edges) = self.path(
+            view,
+            &assigned,
+            |edge| edge.activates,
+            |end| (end == role).then(Timeline::always),
+        );
         let first = first.unwrap_or(role);
         let is_assigned = |subject: &crate::policy::Subject| {
             subject.assignments.iter().any(|it| it.role == first)
@@ -41,12 +46,23 @@ impl Asker<'_> {
         }
         link(view.enabled(role), format!("`{}` is enabled", name(role)));
 
-        let granted = |end| self.has_grant(end, object).then(|| view.allows(end, self.op, object));
-        let (_, edges) = self.path(&only(role), |edge| edge.inherits, granted);
+        let granted = |end| {
+            let carrier = policy.carrier(end, object);
+            self.has_grant(carrier, object).then(|| view.allows(carrier, self.op, object))
+        };
+        let (_, edges) =
+            self.path(self.holder.mapped(), &only(role), |edge| edge.inherits, granted);
         for (senior, edge) in &edges {
             link(view.edge_open(*senior, edge), describe("inherits from", *senior, edge));
         }
-        let last = edges.last().map_or(role, |(_, edge)| edge.junior);
+        let end = edges.last().map_or(role, |(_, edge)| edge.junior);
+        let last = policy.carrier(end, object);
+        if last != end {
+            link(
+                Timeline::always(),
+                format!("the session's categories let `{}` act as `{}`", name(end), name(last)),
+            );
+        }
         link(
             view.allows(last, self.op, object),
             format!("`{}` is granted {} on `{}`", name(last), self.op, policy.objects.name(object)),
@@ -60,8 +76,12 @@ impl Asker<'_> {
         let mut links = Vec::new();
         for left in self.engine.remaining(self.person, role) {
             let whose = left.user.as_ref().map_or("all users", |user| user);
+            let binds = self.engine.view().open(left.when).contains(self.engine.now());
+            let during = left.when.map(|_| format!(" during {}", policy.schedule_label(left.when)));
             let mut add = |holds: bool, text: String| {
-                links.push(Link { holds, text: format!("limit for {whose}: {text}") })
+                let text =
+                    format!("limit for {whose}{}: {text}", during.as_deref().unwrap_or_default());
+                links.push(Link { holds: holds || !binds, text })
             };
             if let Some(total) = left.limits.total_time {
                 add(
@@ -90,7 +110,10 @@ impl Asker<'_> {
             }
         }
         links.extend(policy.roles[role].approval.as_ref().map(|approval| Link {
-            holds: true,
+            holds:
+                self.approvers.is_none_or(|it| {
+                    self.engine.check_approvers(it, &self.person.name, role).is_ok()
+                }),
             text: format!(
                 "each activation needs approval by {} of {}",
                 approval.count,
@@ -116,11 +139,12 @@ impl Asker<'_> {
     /// A way that is open now if there is any, and otherwise the shortest.
     fn path(
         &self,
+        view: View,
         starts: &Roles,
         usable: impl Fn(&Edge) -> bool,
         goal: impl Fn(RoleId) -> Option<Timeline>,
     ) -> (Option<RoleId>, Vec<(RoleId, Edge)>) {
-        let (view, now) = (self.engine.view(), self.engine.now());
+        let now = self.engine.now();
         let search = |must_be_open: bool| {
             let passes = |timeline: &Timeline| !must_be_open || timeline.contains(now);
             let starts = starts.iter().filter(|(_, it)| passes(it)).map(|(role, _)| *role);

@@ -1,4 +1,4 @@
-//! Domains that use one name for different things, or different names for one.
+//! Domains that are at odds without breaking a principle outright.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,8 +15,7 @@ type Rights<'a> = BTreeSet<(&'a str, Op)>;
 
 pub fn compare_names_and_rights(view: &View, report: &mut Report) {
     let policy = view.policy;
-    let unmapped = vec![true; policy.mappings.len()];
-    let alone = View { unmapped: &unmapped, ..*view };
+    let alone = view.alone();
     let mut by_name: BTreeMap<&str, (RoleId, Rights)> = BTreeMap::new();
     let mut by_rights: BTreeMap<Rights, RoleId> = BTreeMap::new();
     for (id, role) in
@@ -54,6 +53,28 @@ pub fn compare_names_and_rights(view: &View, report: &mut Report) {
                 message,
                 "if they are the same job, give them one name or a mapping",
             );
+        }
+    }
+}
+
+pub fn whose_limits_others_can_use_up(view: &View, report: &mut Report) {
+    let policy = view.policy;
+    let edges = policy.roles.iter().flat_map(|(_, role)| &role.juniors);
+    for edge in edges.filter(|edge| edge.mapping.is_some() && edge.activates) {
+        let is_shared = |role: &RoleId| {
+            policy.roles[*role]
+                .shared_limits()
+                .iter()
+                .any(|it| it.amounts.adds_up() || it.amounts.concurrent.is_some())
+        };
+        if let Some(role) =
+            view.alone().activatable_if_enabled(only(edge.junior)).into_keys().find(is_shared)
+        {
+            let message = format!(
+                "the principle of autonomy may be broken: users of another domain can use up the `limits` of `{}`",
+                policy.roles.name(role),
+            );
+            report.warn(edge.at, message, "use `user_limits`, or map to a role of their own");
         }
     }
 }

@@ -5,6 +5,8 @@ mod grants;
 mod lockout;
 mod logins;
 mod roles;
+mod safeguards;
+mod surprises;
 
 pub use lockout::{Vital, lockout};
 
@@ -20,12 +22,18 @@ pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
     let view = View::of(policy, &calendar);
     roles::windows_that_never_open(&view, now, report);
     roles::that_nobody_can_activate(&view, now, report);
-    roles::whose_safeguards_are_inherited_past(policy, report);
+    safeguards::that_are_inherited_past(&view, report);
+    safeguards::of_assignments_that_are_inherited_past(&view, report);
+    safeguards::that_too_few_can_approve(&view, now, report);
     roles::that_a_dsd_will_end(&view, now, report);
     roles::under_a_pointless_dsd(policy, report);
     roles::that_a_service_cannot_ask_for(policy, report);
     grants::on_no_object(policy, report);
     grants::that_are_redundant(&view, now, report);
     grants::to_append_without_revalidation(policy, report);
+    surprises::scripts_without_read(&view, report);
+    surprises::juniors_that_shut_seniors_out(&view, now, report);
     domains::compare_names_and_rights(&view, report);
+    domains::whose_limits_others_can_use_up(&view, report);
+    crate::check::warn_of_members(&view, now, report);
 }

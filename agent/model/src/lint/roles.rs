@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::constraints::{breaches, first_known};
+use crate::constraints::{breaches, breaches_within, first_known};
 use crate::diagnostic::Report;
 use crate::event::{Event, Fact};
 use crate::policy::{Policy, RoleId, ScheduleId};
@@ -64,13 +64,13 @@ pub fn that_nobody_can_activate(view: &View, now: Instant, report: &mut Report) 
     usable.extend(by_trigger.flat_map(|role| view.reachable(only(role)).into_keys()));
 
     for (id, role) in policy.roles.iter().filter(|(_, role)| role.level.is_none()) {
-        let limits = [role.limits, role.user_limits];
+        let limits = [role.shared_limits(), role.default_limits()].concat();
         let (why, advice) = if let Some(rule) = self_conflict(view, id, now) {
             (
                 format!("what it inherits breaks {rule}"),
                 "make one of its juniors `kind = \"activate\"`",
             )
-        } else if limits.iter().any(|it| it.activations == Some(0) || it.concurrent == Some(0)) {
+        } else if limits.iter().any(|it| it.when.is_none() && it.amounts.is_zero()) {
             ("a limit of it is 0".into(), "raise the limit")
         } else if usable.contains(&id) {
             continue;
@@ -101,15 +101,20 @@ pub fn that_nobody_can_activate(view: &View, now: Instant, report: &mut Report) 
 /// A constraint that the role breaks all by itself, at all times.
 fn self_conflict(view: &View, role: RoleId, now: Instant) -> Option<String> {
     let policy = view.policy;
+    if policy.dsd.is_empty() && policy.ssd.is_empty() && policy.walls.is_empty() {
+        return None;
+    }
+    let contained = view.contained(only(role));
+    let mut found = breaches_within(view, &contained).into_iter().chain(breaches(
+        view,
+        &policy.ssd,
+        &contained,
+    ));
+    let always =
+        found.find(|it| first_known(view, &it.during.complement(), now).is_none())?.constraint;
     let kinds = [("DSD", &policy.dsd), ("SSD", &policy.ssd), ("the wall", &policy.walls)];
-    let contained =
-        kinds.iter().any(|(_, it)| !it.is_empty()).then(|| view.contained(only(role)))?;
-    kinds.into_iter().find_map(|(kind, constraints)| {
-        let always = breaches(view, constraints, &contained)
-            .into_iter()
-            .find(|it| first_known(view, &it.during.complement(), now).is_none());
-        always.map(|breach| breach.constraint.describe(kind, policy))
-    })
+    let (kind, _) = kinds.iter().find(|(_, all)| all.iter().any(|it| std::ptr::eq(it, always)))?;
+    Some(always.describe(kind, policy))
 }
 
 /// Default roles that a DSD keeps apart, and roles that break one by themselves in its window.
@@ -154,34 +159,14 @@ pub fn that_a_dsd_will_end(view: &View, now: Instant, report: &mut Report) {
     }
 }
 
-pub fn whose_safeguards_are_inherited_past(policy: &Policy, report: &mut Report) {
-    for (id, senior) in policy.roles.iter() {
-        for edge in senior.juniors.iter().filter(|edge| edge.inherits) {
-            let junior = &policy.roles[edge.junior];
-            let is_limited = |role: &crate::policy::Role| {
-                !role.limits.is_empty() || !role.user_limits.is_empty()
-            };
-            let skipped = match () {
-                () if junior.approval.is_some() && senior.approval.is_none() => "approval",
-                () if is_limited(junior) && !is_limited(senior) => "limits",
-                () => continue,
-            };
-            let message = format!(
-                "`{}` inherits the permissions of `{}` without its {skipped}",
-                policy.roles.name(id),
-                policy.roles.name(edge.junior)
-            );
-            report.warn(edge.at, message, "make the edge `kind = \"activate\"`");
-        }
-    }
-}
-
 pub fn under_a_pointless_dsd(policy: &Policy, report: &mut Report) {
     for dsd in &policy.dsd {
         // Any n of the DSD's roles include enough of the SSD's.
         let covering = policy.ssd.iter().find(|ssd| {
             let outside = dsd.roles.iter().filter(|role| !ssd.roles.contains(role)).count();
-            (ssd.when.is_none() || ssd.when == dsd.when) && dsd.n >= ssd.n + outside
+            let lasts_as_long = ssd.when.is_none() || ssd.when == dsd.when;
+            // A user can be given one role and then another within a DSD's period.
+            lasts_as_long && !ssd.on_enabling && dsd.per.is_none() && dsd.n >= ssd.n + outside
         });
         if let Some(ssd) = covering {
             let message = format!(

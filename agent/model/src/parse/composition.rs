@@ -1,5 +1,7 @@
 //! `domains` and `[[mappings]]`: several policies read into one.
 
+use std::collections::BTreeSet;
+
 use super::documents::Domain;
 use super::levels::Lattice;
 use super::node::Node;
@@ -7,36 +9,47 @@ use super::scope::{Scope, Sees};
 use super::zones::Zones;
 use crate::diagnostic::Report;
 use crate::event::{Event, Fact};
-use crate::policy::{DomainId, Mapping, Policy};
+use crate::policy::{DomainId, Mapping, ObjectId, Op, Policy, Rating};
 
 /// `domains` starts with the file that composes the others, whose zone and mode are their default.
 pub fn read(domains: &[Domain], zones: &dyn Zones, policy: &mut Policy, report: &mut Report) {
     let Some(main) = domains.first() else { return };
     policy.domains = domains.iter().map(|domain| domain.name.as_str().into()).collect();
+    policy.ratings = (domains.iter())
+        .map(|it| Rating { at: it.at, assurance: it.assurance, ..Rating::default() })
+        .collect();
     let mut top = Scope::new(policy, report, &main.documents, zones, DomainId::default());
     top.read_settings();
     domains[1..].iter().for_each(|domain| top.check_name(&domain.name, domain.at));
     (policy.zone, policy.mode) = (top.zone, top.mode);
 
-    let mut lattice = Lattice::declare(domains, policy, report);
+    super::aliases::read(domains, policy, report);
+    let (lattice, mut clearances) = (Lattice::declare(domains, policy, report), Vec::new());
     for (index, domain) in domains.iter().enumerate().skip(1) {
         let mut scope = Scope::new(policy, report, &domain.documents, zones, DomainId(index));
         scope.read_settings();
         scope.refuse_what_only_the_top_may_say();
         scope.read_sections();
-        scope.read_labels(&mut lattice);
+        scope.read_labels(&lattice, &mut clearances);
     }
     let mut top = Scope::new(policy, report, &main.documents, zones, DomainId::default());
     top.read_sections();
-    top.read_labels(&mut lattice);
+    top.read_labels(&lattice, &mut clearances);
     top.read_top();
-    lattice.check_clearances(policy, report);
+    top.read_risks();
+    top.check_clearances(&clearances);
     settle_what_levelled_objects_need(policy);
+    note_labels_of_objects(policy);
 }
 
 impl Scope<'_> {
     fn refuse_what_only_the_top_may_say(&mut self) {
-        for node in self.setting("domains").into_iter().chain(self.sections("mappings")) {
+        let settings = ["domains", "same_levels", "risks"].map(|key| self.setting(key));
+        if let Some(node) = self.setting("assurance") {
+            let advice = "state it in `domains`, as { policy = \"ops.toml\", assurance = 1 }";
+            self.report.error(node.at, "a domain cannot rate itself", advice);
+        }
+        for node in settings.into_iter().flatten().chain(self.sections("mappings")) {
             self.report.error(
                 node.at,
                 "a domain cannot compose others",
@@ -71,7 +84,12 @@ impl Scope<'_> {
             self.policy.admins = self.roles(admins);
         }
         for table in self.sections("mappings").flat_map(Node::items) {
-            table.allow_keys(&["from", "to", "kind", "restriction", "when"], self.report);
+            table.allow_keys(
+                &["from", "to", "kind", "restriction", "when", "transitive"],
+                self.report,
+            );
+            let transitive =
+                table.get("transitive").and_then(|it| it.boolean(self.report)).unwrap_or(true);
             let from = table
                 .require("from", "\"clinic/doctor\"", self.report)
                 .and_then(|from| self.role(from));
@@ -87,7 +105,7 @@ impl Scope<'_> {
                 continue;
             }
             edge.mapping = Some(self.policy.mappings.len());
-            self.policy.mappings.push(Mapping { at: table.at, from, to: edge.junior });
+            self.policy.mappings.push(Mapping { at: table.at, from, to: edge.junior, transitive });
             self.policy.roles[from].juniors.push(edge);
         }
     }
@@ -105,19 +123,34 @@ fn settle_what_levelled_objects_need(policy: &mut Policy) {
             _ => None,
         },
     );
-    let granted: std::collections::BTreeSet<_> = ordinary
+    let granted: BTreeSet<_> = ordinary
         .flat_map(|(_, role)| &role.grants)
         .map(|grant| grant.object)
         .chain(by_trigger)
         .collect();
-    for id in (0..policy.objects.len()).map(crate::policy::ObjectId) {
+    for id in (0..policy.objects.len()).map(ObjectId) {
         let object = &mut policy.objects[id];
         object.needs_grant =
             object.level.is_none() || !object.public.is_empty() || granted.contains(&id);
     }
-    for (_, level) in policy.levels.iter() {
-        for role in [level.read, level.write] {
-            policy.roles[role].grants.sort_by_key(|grant| grant.object);
-        }
+    let pairs = policy.levels.iter().map(|(_, level)| [level.read, level.write]);
+    for role in pairs.chain(policy.labelling.carriers.values().copied()).flatten() {
+        policy.roles[role].grants.sort_by_key(|grant| grant.object);
+    }
+}
+
+fn note_labels_of_objects(policy: &mut Policy) {
+    if policy.levels.is_empty() {
+        return;
+    }
+    let ordinary = policy.roles.iter().filter(|(_, role)| role.level.is_none());
+    let grants = ordinary.flat_map(|(_, role)| &role.grants);
+    let written: BTreeSet<ObjectId> =
+        grants.filter(|it| matches!(it.op, Op::Write | Op::Append)).map(|it| it.object).collect();
+    for (id, object) in policy.objects.iter() {
+        let Some(label) = policy.label_of(id) else { continue };
+        let is_writable =
+            !object.needs_grant || object.is_public(Op::Append) || written.contains(&id);
+        *policy.ratings[object.domain.0].labelled.entry(label).or_default() |= is_writable;
     }
 }

@@ -27,7 +27,12 @@ pub struct Domain {
     /// Empty for the file that composes the others.
     pub name: String,
     pub at: Location,
+    pub assurance: Option<u32>,
     pub documents: Vec<Node>,
+}
+
+fn assurance_in(table: &Node, report: &mut Report) -> Option<u32> {
+    table.get("assurance")?.count(0, report)
 }
 
 impl<'a> Documents<'a> {
@@ -45,13 +50,26 @@ impl<'a> Documents<'a> {
             .and_then(|main| main.get("domains"))
             .map_or(&[][..], |it| it.entries(report))
         {
-            if let Some(file) = entry.node.text(report) {
-                let documents =
-                    self.gather(&join(directory_of(path), file), Some(entry.node.at), report);
-                domains.push(Domain { name: entry.key.to_string(), at: entry.at, documents });
+            entry.node.allow_keys_if_table(&["policy", "assurance"], report);
+            let assurance = assurance_in(&entry.node, report);
+            let named = entry.node.main_value("policy", "\"lab.toml\"", report);
+            if let Some((at, file)) = named.and_then(|it| Some((it.at, it.text(report)?))) {
+                let documents = self.gather(&join(directory_of(path), file), Some(at), report);
+                domains.push(Domain {
+                    name: entry.key.to_string(),
+                    at: entry.at,
+                    assurance,
+                    documents,
+                });
             }
         }
-        domains.insert(0, Domain { name: String::new(), at: Location::default(), documents });
+        let main = documents.first();
+        let at = main.and_then(|it| it.get("assurance").or(it.get("mac"))).map(|it| it.at);
+        let assurance = main.and_then(|main| assurance_in(main, report));
+        domains.insert(
+            0,
+            Domain { name: String::new(), at: at.unwrap_or_default(), assurance, documents },
+        );
         domains
     }
 

@@ -6,14 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::documents::Domain;
 use super::node::{Entry, Node};
-use super::scope::Scope;
 use super::scope::check_name;
 use crate::diagnostic::{Location, Report};
 use crate::limits;
-use crate::policy::{
-    Assignment, DomainId, Edge, Grant, Level, LevelId, Limits, Name, Op, Policy, Role, RoleId,
-    Subject,
-};
+use crate::policy::{Categories, DomainId, Edge, Level, LevelId, Name, Policy, Role, RoleId};
 use crate::spelling::suggest;
 
 /// Each level, with those that it is said to dominate.
@@ -24,16 +20,19 @@ pub struct Lattice {
     /// By domain.
     orders: Vec<Order>,
     declared_at: BTreeMap<(DomainId, LevelId), Location>,
-    is_strict: bool,
-    clearances: Vec<(DomainId, Name, LevelId, Location)>,
+    categories: Vec<Categories>,
 }
 
 fn sections(domain: &Domain) -> impl Iterator<Item = &Node> {
     domain.documents.iter().filter_map(|document| document.get("mac"))
 }
 
-fn entries<'a>(section: &'a Node, key: &str, report: &mut Report) -> &'a [Entry] {
+pub fn entries<'a>(section: &'a Node, key: &str, report: &mut Report) -> &'a [Entry] {
     section.get(key).map_or(&[], |table| table.entries(report))
+}
+
+pub fn declared_levels<'a>(domain: &'a Domain, report: &mut Report) -> Vec<&'a Entry> {
+    sections(domain).flat_map(|it| entries(it, "levels", report)).collect()
 }
 
 impl Lattice {
@@ -41,30 +40,51 @@ impl Lattice {
         let mut lattice = Self::default();
         let mut star: Option<bool> = None;
         for (index, domain) in domains.iter().enumerate() {
-            let declared: Vec<&Entry> =
-                sections(domain).flat_map(|it| entries(it, "levels", report)).collect();
-            let order = lattice.read_order(DomainId(index), &declared, policy, report);
-            lattice.orders.push(order);
             for section in sections(domain) {
-                section.allow_keys(&["levels", "objects", "clearances", "star"], report);
+                section
+                    .allow_keys(&["levels", "categories", "objects", "clearances", "star"], report);
             }
-            let Some(first) = sections(domain).next() else { continue };
-            let chosen = sections(domain).find_map(|it| it.get("star"));
-            let is_strict = chosen
-                .and_then(|it| it.choice(&[("liberal", false), ("strict", true)], report))
-                .unwrap_or(false);
+            let declared = declared_levels(domain, report);
+            let order = lattice.read_order(DomainId(index), &declared, policy, report);
+            policy.ratings[index].holds.extend(order.keys().map(|level| (*level).into()));
+            lattice.orders.push(order);
+            lattice.categories.push(read_categories(domain, report));
+            policy.labelling.categories.extend(lattice.categories[index].iter().cloned());
+
+            let Some((is_strict, at)) = read_star(domain, !declared.is_empty(), report) else {
+                continue;
+            };
             if *star.get_or_insert(is_strict) != is_strict {
                 let message = "the domains have different star properties, so one of them would gain or lose writes";
-                report.error(
-                    chosen.unwrap_or(first).at,
-                    message,
-                    "give every domain the same `star`",
-                );
+                report.error(at, message, "give every domain the same `star`");
             }
         }
-        lattice.is_strict = star.unwrap_or(false);
+        policy.labelling.is_strict = star.unwrap_or(false);
+        let declared = domains.iter().flat_map(|it| declared_levels(it, &mut Report::default()));
+        for entry in
+            declared.filter(|it| it.key.contains(':') && !policy.labelling.categories.is_empty())
+        {
+            let message = format!("`{}` would read as a level with a category", entry.key);
+            report.error(entry.at, message, "name the level without a colon");
+        }
         lattice.combine(policy, report);
         lattice
+    }
+
+    /// Its own, and those of the file that composes the domains.
+    pub fn categories_of(&self, domain: DomainId) -> impl Iterator<Item = &Name> {
+        self.categories[domain.0].union(&self.categories[0])
+    }
+
+    pub fn level_of(
+        &self,
+        domain: DomainId,
+        name: &str,
+        at: Location,
+        policy: &Policy,
+        report: &mut Report,
+    ) -> Option<LevelId> {
+        level_in(&self.orders[domain.0], name, at, policy, report)
     }
 
     fn read_order(
@@ -75,6 +95,7 @@ impl Lattice {
         report: &mut Report,
     ) -> Order {
         let mut order = Order::new();
+        let mut own_names = BTreeMap::new();
         for entry in declared {
             check_name(&entry.key, entry.at, report);
             if policy.levels.len() >= limits::LEVELS {
@@ -85,7 +106,18 @@ impl Lattice {
                 );
                 return order;
             }
-            let id = policy.levels.id(&entry.key).unwrap_or_else(|| add_level(policy, entry));
+            let id = policy.level_named(&entry.key).unwrap_or_else(|| add_level(policy, entry));
+            if let Some(other) = own_names.insert(id, &entry.key).filter(|it| **it != entry.key) {
+                let message = format!(
+                    "`same_levels` makes one level of this domain's `{other}` and `{}`",
+                    entry.key
+                );
+                report.error(
+                    entry.at,
+                    message,
+                    "levels of one name are one level in every domain; rename one",
+                );
+            }
             self.declared_at.insert((domain, id), entry.at);
             order.insert(id, BTreeSet::new());
         }
@@ -94,11 +126,10 @@ impl Lattice {
                 .node
                 .items()
                 .iter()
-                .filter_map(|item| level_in(&order, item, policy, report))
+                .filter_map(|item| level_in(&order, item.text(report)?, item.at, policy, report))
                 .collect();
             policy
-                .levels
-                .id(&entry.key)
+                .level_named(&entry.key)
                 .into_iter()
                 .for_each(|id| order.entry(id).or_default().extend(&below));
         }
@@ -152,7 +183,7 @@ impl Lattice {
                 let [high, low] =
                     [*level, *lower].map(|id| (policy.levels[id].read, policy.levels[id].write));
                 add_junior(policy, high.0, low.0);
-                if !self.is_strict {
+                if !policy.labelling.is_strict {
                     add_junior(policy, low.1, high.1);
                 }
             }
@@ -191,32 +222,35 @@ impl Lattice {
         steps.reverse();
         steps.join(" > ")
     }
+}
 
-    /// One domain's clearance must not take another's own user higher than that one does.
-    pub fn check_clearances(&self, policy: &Policy, report: &mut Report) {
-        for (giver, user, level, at) in self.clearances.iter().filter(|_| policy.domains.len() > 1)
-        {
-            for home in policy.users[user].domains.keys().filter(|home| *home != giver) {
-                let own = self
-                    .clearances
-                    .iter()
-                    .find(|it| (it.0, &it.1) == (*home, user))
-                    .map(|it| &policy.levels[it.2].dominates);
-                let mut reached = policy.levels[*level]
-                    .dominates
-                    .iter()
-                    .filter(|it| self.orders[home.0].contains_key(it));
-                if let Some(gained) = reached.find(|it| own.is_none_or(|own| !own.contains(it))) {
-                    let message = format!(
-                        "this clearance takes {user} to level `{}`, which domain `{}` denies them; that breaks the principle of security",
-                        policy.levels.name(*gained),
-                        policy.domains[home.0],
-                    );
-                    report.error(*at, message, "give the user the same clearance in both domains");
-                }
-            }
+fn read_categories(domain: &Domain, report: &mut Report) -> Categories {
+    let mut categories = Categories::new();
+    for node in sections(domain).filter_map(|it| it.get("categories")).flat_map(Node::items) {
+        let Some(name) = node.text(report) else { continue };
+        check_name(name, node.at, report);
+        if name.contains(':') {
+            report.error(node.at, "a category cannot have a colon in its name", "remove it");
         }
+        categories.insert(name.into());
     }
+    categories
+}
+
+/// Whether the domain's star property is the strict one, and where it says so. `None` if it has
+/// nothing to say.
+fn read_star(domain: &Domain, has_levels: bool, report: &mut Report) -> Option<(bool, Location)> {
+    let written = sections(domain).filter_map(|it| it.get("star"));
+    let choices = [("liberal", false), ("strict", true)];
+    let chosen: Vec<_> =
+        written.filter_map(|it| Some((it.choice(&choices, report)?, it.at))).collect();
+    for (_, at) in chosen.iter().filter(|(is_strict, _)| *is_strict != chosen[0].0) {
+        let message =
+            format!("this is ignored, since {} has set `star`", report.position(chosen[0].1));
+        report.warn(*at, message, "keep one");
+    }
+    let by_default = sections(domain).next().filter(|_| has_levels).map(|it| (false, it.at));
+    chosen.first().copied().or(by_default)
 }
 
 fn closure(order: &Order, top: LevelId) -> BTreeSet<LevelId> {
@@ -227,12 +261,17 @@ fn closure(order: &Order, top: LevelId) -> BTreeSet<LevelId> {
     reached
 }
 
-fn level_in(order: &Order, node: &Node, policy: &Policy, report: &mut Report) -> Option<LevelId> {
-    let name = node.text(report)?;
-    let found = policy.levels.id(name).filter(|id| order.contains_key(id));
+fn level_in(
+    order: &Order,
+    name: &str,
+    at: Location,
+    policy: &Policy,
+    report: &mut Report,
+) -> Option<LevelId> {
+    let found = policy.level_named(name).filter(|id| order.contains_key(id));
     if found.is_none() {
         report.error(
-            node.at,
+            at,
             format!("unknown level `{name}`"),
             suggest(name, order.keys().map(|id| &**policy.levels.name(*id))),
         );
@@ -242,13 +281,14 @@ fn level_in(order: &Order, node: &Node, policy: &Policy, report: &mut Report) ->
 
 fn add_level(policy: &mut Policy, entry: &Entry) -> LevelId {
     let level = Some(LevelId(policy.levels.len()));
+    let name = policy.labelling.aliases.get(&*entry.key).cloned().unwrap_or((*entry.key).into());
     let [read, write] = ["read", "write"].map(|half| {
         policy.roles.push(
-            format!("{}.{half}", entry.key).into(),
+            format!("{name}.{half}").into(),
             Role { level, ..Role::new(entry.at, policy.zone.clone()) },
         )
     });
-    policy.levels.push((&*entry.key).into(), Level { read, write, dominates: BTreeSet::new() })
+    policy.levels.push(name, Level { read, write, dominates: BTreeSet::new() })
 }
 
 /// The edge is weak, so that disabling one level does not close the levels beyond it.
@@ -263,74 +303,4 @@ fn add_junior(policy: &mut Policy, senior: RoleId, junior: RoleId) {
         when: None,
         mapping: None,
     });
-}
-
-impl Scope<'_> {
-    /// The objects' levels and the users' clearances.
-    pub(super) fn read_labels(&mut self, lattice: &mut Lattice) {
-        for section in self.sections("mac") {
-            for entry in entries(section, "objects", self.report) {
-                let level =
-                    level_in(&lattice.orders[self.domain.0], &entry.node, self.policy, self.report);
-                let Some((object, level)) = self.object_named(&entry.key, entry.at).zip(level)
-                else {
-                    continue;
-                };
-                if self.policy.objects[object].level.replace(level).is_some() {
-                    self.report.error(
-                        entry.at,
-                        format!("`{}` has two levels", entry.key),
-                        "keep one",
-                    );
-                }
-                let Level { read, write, .. } = self.policy.levels[level];
-                for (role, op) in [(read, Op::Read), (read, Op::Execute), (write, Op::Write)] {
-                    self.policy.roles[role].grants.push(Grant {
-                        at: entry.at,
-                        object,
-                        op,
-                        when: None,
-                    });
-                }
-            }
-            for entry in entries(section, "clearances", self.report) {
-                self.read_clearance(entry.key.to_string(), entry, lattice);
-            }
-        }
-    }
-
-    fn read_clearance(&mut self, user: String, entry: &Entry, lattice: &mut Lattice) {
-        if entry.node.is_table() {
-            // `ann.lee = "secret"`
-            for inner in entry.node.entries(self.report) {
-                self.read_clearance(format!("{user}.{}", inner.key), inner, lattice);
-            }
-            return;
-        }
-        let Some(level) =
-            level_in(&lattice.orders[self.domain.0], &entry.node, self.policy, self.report)
-        else {
-            return;
-        };
-        // The lowest write role leads to all others, except under the strict star property.
-        let levels = &self.policy.levels;
-        let cleared = levels[level].dominates.iter().map(|id| &levels[*id]);
-        let writes =
-            cleared.filter(|it| lattice.is_strict || it.dominates.len() == 1).map(|it| it.write);
-        let roles = std::iter::once(levels[level].read).chain(writes);
-
-        let subject = self
-            .policy
-            .users
-            .entry(user.as_str().into())
-            .or_insert_with(|| Subject { at: entry.at, ..Subject::default() });
-        subject.assignments.extend(roles.map(|role| Assignment {
-            at: entry.at,
-            role,
-            when: None,
-            limits: Limits::default(),
-        }));
-        subject.domains.entry(self.domain).or_default();
-        lattice.clearances.push((self.domain, user.into(), level, entry.at));
-    }
 }

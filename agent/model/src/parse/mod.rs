@@ -1,9 +1,12 @@
 //! From text to a [`Policy`] that is well formed, but has yet to be checked.
 
+mod aliases;
 mod composition;
 mod documents;
 mod files;
+mod labels;
 mod levels;
+mod limits;
 mod loaded;
 mod node;
 mod objects;
@@ -11,13 +14,14 @@ mod origin;
 mod pieces;
 mod remains;
 mod roles;
-mod rules;
 mod schedules;
 mod scope;
+mod separations;
 mod services;
 mod statements;
 mod subjects;
 mod syntax;
+mod triggers;
 mod zones;
 
 use documents::{Documents, Flaws};

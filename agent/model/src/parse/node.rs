@@ -136,11 +136,20 @@ impl Node {
 
     /// A parser's error may end in `; advice`, which then replaces `advice`.
     pub fn parsed<T: FromStr<Err = String>>(&self, advice: &str, report: &mut Report) -> Option<T> {
-        let parsed = self.text(report)?.parse().map_err(|error: String| {
+        self.explained(self.text(report)?.parse(), advice, report)
+    }
+
+    pub fn explained<T>(
+        &self,
+        parsed: Result<T, String>,
+        advice: &str,
+        report: &mut Report,
+    ) -> Option<T> {
+        let reported = parsed.map_err(|error| {
             let (message, advice) = error.rsplit_once("; ").unwrap_or((&error, advice));
             report.error(self.at, message, advice);
         });
-        parsed.ok()
+        reported.ok()
     }
 
     pub fn choice<T: Copy>(&self, choices: &[(&str, T)], report: &mut Report) -> Option<T> {

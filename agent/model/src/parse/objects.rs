@@ -10,7 +10,10 @@ impl Scope<'_> {
     pub(super) fn read_objects(&mut self) {
         for entry in self.definitions("objects", limits::OBJECTS) {
             let node = &entry.node;
-            node.allow_keys_if_table(&["paths", "public", "mode", "audit", "sockets"], self.report);
+            node.allow_keys_if_table(
+                &["paths", "public", "mode", "audit", "sockets", "description"],
+                self.report,
+            );
             let paths = node.main_value("paths", "[\"/srv/data\"]", self.report).map(Node::items);
             if paths.is_some_and(<[Node]>::is_empty) {
                 self.report.error(
@@ -39,6 +42,8 @@ impl Scope<'_> {
                 domain: self.domain,
                 level: None,
                 needs_grant: true,
+                categories: Default::default(),
+                description: self.description(node),
             };
             let name = self.qualified(&entry.key);
             self.policy.objects.push(name, object);

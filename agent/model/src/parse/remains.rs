@@ -152,6 +152,8 @@ impl Remains {
                 domain: DomainId::default(),
                 level: None,
                 needs_grant: true,
+                categories: Default::default(),
+                description: None,
             };
             self.policy.objects.push(name.into(), object);
         }
@@ -187,13 +189,17 @@ fn entries(node: &Node) -> Vec<&Entry> {
     }
 }
 
-/// Each key and each text, at any depth.
+/// Each key and each text at any depth, except an object's description.
 fn words(node: &Node) -> Vec<&str> {
     match &node.value {
         Value::Text(text) => vec![text],
         Value::List(items) => items.iter().flat_map(words).collect(),
         Value::Table(entries) => {
-            entries.iter().flat_map(|it| words(&it.node).into_iter().chain([&*it.key])).collect()
+            let is_prose = |it: &Entry| {
+                &*it.key == "description" && node.get("paths").is_some() && !it.node.is_table()
+            };
+            let entries = entries.iter().filter(|it| !is_prose(it));
+            entries.flat_map(|it| words(&it.node).into_iter().chain([&*it.key])).collect()
         }
         _ => Vec::new(),
     }

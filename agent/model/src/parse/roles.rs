@@ -1,12 +1,13 @@
 //! `[roles]` and `[[grants]]`.
 
-use super::node::{Node, Value};
+use super::node::Node;
 use super::scope::Scope;
 use crate::limits;
-use crate::policy::{Approval, Edge, Grant, Limits, Period, Role, When};
+use crate::policy::{Approval, Edge, Grant, Listed, Role};
 use crate::time::Duration;
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
+    "description",
     "allow",
     "when",
     "juniors",
@@ -19,13 +20,6 @@ const KEYS: [&str; 12] = [
     "user_limits",
     "approval",
     "on_expiry",
-];
-const PERIODS: [(&str, Period); 5] = [
-    ("hour", Period::Hour),
-    ("day", Period::Day),
-    ("week", Period::Week),
-    ("month", Period::Month),
-    ("year", Period::Year),
 ];
 
 impl Scope<'_> {
@@ -53,6 +47,9 @@ impl Scope<'_> {
                 .get("on_expiry")
                 .and_then(|it| it.choice(&[("deny", false), ("kill", true)], self.report));
             let juniors = node.get("juniors").map_or(&[][..], Node::items);
+            let [(limits, shared), (user_limits, per_user)] =
+                ["limits", "user_limits"].map(|key| self.limits(node, key));
+            let mut max_users = self.max_users(node).into_iter();
             self.policy.roles[id] = Role {
                 at: entry.at,
                 zone: self.zone.clone(),
@@ -63,9 +60,15 @@ impl Scope<'_> {
                 granted_for: self.duration(node, "granted_for"),
                 grants: node.get("allow").map_or_else(Vec::new, |allow| self.grants(allow)),
                 juniors: juniors.iter().filter_map(|junior| self.junior(junior)).collect(),
-                max_users: node.get("max_users").and_then(|it| self.max_users(it)),
-                limits: self.limits(node, "limits"),
-                user_limits: self.limits(node, "user_limits"),
+                max_users: max_users.next(),
+                limits,
+                user_limits,
+                listed: Listed {
+                    limits: shared,
+                    user_limits: per_user,
+                    max_users: max_users.collect(),
+                },
+                description: self.description(node),
                 approval: node.get("approval").and_then(|it| self.approval(it)),
                 kills_on_expiry: expiry.unwrap_or(false),
                 domain: self.domain,
@@ -143,7 +146,10 @@ impl Scope<'_> {
         let strong = table
             .get("restriction")
             .and_then(|it| it.choice(&[("strong", true), ("weak", false)], self.report));
-        let when = self.when(table);
+        let when = self.unranked_when(table);
+        if strong == Some(true) {
+            self.policy.stated_strong.insert(table.at);
+        }
         Some(Edge {
             at: table.at,
             junior: self.role(junior?)?,
@@ -153,43 +159,6 @@ impl Scope<'_> {
             when,
             mapping: None,
         })
-    }
-
-    fn max_users(&mut self, node: &Node) -> Option<(usize, When)> {
-        node.allow_keys_if_table(&["count", "when"], self.report);
-        let when = self.when(node);
-        Some((node.main_value("count", "5", self.report)?.count(0, self.report)? as usize, when))
-    }
-
-    pub(super) fn limits(&mut self, table: &Node, key: &str) -> Limits {
-        let Some(node) = table.get(key) else { return Limits::default() };
-        node.allow_keys(
-            &["total_time", "per_activation", "activations", "concurrent", "per"],
-            self.report,
-        );
-        let total_time = self.duration(node, "total_time").map(Duration::nanoseconds);
-        if total_time == Some(None) {
-            self.report.error(
-                node.at,
-                "`total_time` cannot be in months or years, which vary",
-                "give it in hours or days",
-            );
-        }
-        Limits {
-            total_time: total_time.flatten(),
-            per_activation: self.duration(node, "per_activation"),
-            activations: node.get("activations").and_then(|it| it.count(0, self.report)),
-            concurrent: node.get("concurrent").and_then(|it| it.count(0, self.report)),
-            per: node.get("per").and_then(|per| self.period(per)),
-        }
-    }
-
-    fn period(&mut self, node: &Node) -> Option<Period> {
-        let is_named = |name: &str| matches!(&node.value, Value::Text(text) if text.eq_ignore_ascii_case(name));
-        // As a schedule, `daily` is one unbroken window, which would never renew a limit.
-        let named =
-            PERIODS.iter().chain(&[("daily", Period::Day)]).find(|(name, _)| is_named(name));
-        named.map(|(_, period)| *period).or_else(|| self.schedule(node).map(Period::Window))
     }
 
     fn approval(&mut self, node: &Node) -> Option<Approval> {

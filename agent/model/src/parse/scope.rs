@@ -13,7 +13,17 @@ use crate::spelling::{closest, suggest};
 use crate::time::Duration;
 
 const VERSION: i64 = 1;
-const SETTINGS: [&str; 6] = ["timezone", "mode", "admins", "revalidate", "required", "domains"];
+const SETTINGS: [&str; 9] = [
+    "timezone",
+    "mode",
+    "admins",
+    "revalidate",
+    "required",
+    "domains",
+    "same_levels",
+    "risks",
+    "assurance",
+];
 const SECTIONS: [&str; 16] = [
     "grants",
     "paths",
@@ -56,6 +66,8 @@ pub struct Schedules<'a> {
     /// The names being resolved, innermost last.
     pub resolving: Vec<&'a str>,
     pub in_place: HashMap<String, ScheduleId>,
+    /// The one being read has a priority of its own.
+    pub is_ranked: bool,
 }
 
 /// Which roles the section that is being read may name.
@@ -194,9 +206,16 @@ impl<'a> Scope<'a> {
 
     pub fn role_named(&mut self, name: &str, at: Location) -> Option<RoleId> {
         let roles = &self.policy.roles;
-        let of_level = || roles.id(name).filter(|id| roles[*id].level.is_some());
+        let of_level = || {
+            let (level, half) = name.rsplit_once('.')?;
+            let level = self.policy.levels.name(self.policy.level_named(level)?);
+            roles.id(&format!("{level}.{half}")).filter(|id| roles[*id].level.is_some())
+        };
         let (message, advice) = match roles.id(&self.qualified(name)).or_else(of_level) {
-            Some(id) if roles[id].level.is_some() && self.sees < Sees::Levels => {
+            Some(id)
+                if roles[id].level.is_some()
+                    && (self.sees < Sees::Levels || self.policy.is_carrier(id)) =>
+            {
                 (format!("`{name}` is a level's role"), "give a clearance in [mac] instead".into())
             }
             Some(id)
@@ -258,7 +277,31 @@ impl<'a> Scope<'a> {
     }
 
     pub fn duration(&mut self, table: &Node, key: &str) -> Option<Duration> {
-        table.get(key)?.parsed("write a number and a unit, such as \"2h\"", self.report)
+        let node = table.get(key)?;
+        let duration: Duration =
+            node.parsed("write a number and a unit, such as \"2h\"", self.report)?;
+        let (text, span) = (node.summary(), duration.span());
+        let has_clock_units = span.get_hours() != 0 || span.get_seconds() != 0;
+        let has_bare_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
+        if has_bare_m && span.get_minutes() != 0 && !has_clock_units && !text.contains('T') {
+            self.report.warn(
+                node.at,
+                format!("`M` in `{text}` is minutes"),
+                "write `m`, or `months`",
+            );
+        }
+        Some(duration)
+    }
+
+    pub fn description(&mut self, table: &Node) -> Option<Name> {
+        let node = table.get("description")?;
+        let words: Vec<&str> = node.text(self.report)?.split_whitespace().collect();
+        let text = words.join(" ");
+        if text.len() > limits::DESCRIPTION_BYTES {
+            let message = format!("a description has at most {} bytes", limits::DESCRIPTION_BYTES);
+            self.report.error(node.at, message, "put the rest in a comment");
+        }
+        (!text.is_empty()).then(|| text.into())
     }
 
     pub fn time_zone(&mut self, node: &Node) -> Option<TimeZone> {

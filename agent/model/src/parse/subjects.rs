@@ -2,10 +2,11 @@
 
 use super::node::{Entry, Node};
 use super::scope::Scope;
+use crate::diagnostic::Location;
 use crate::limits;
-use crate::policy::{Assignment, Subject};
+use crate::policy::{Assignment, Limit, RoleId, Subject};
 
-const KEYS: [&str; 3] = ["roles", "default", "confined"];
+const KEYS: [&str; 5] = ["roles", "default", "confined", "from", "until"];
 
 impl<'a> Scope<'a> {
     pub(super) fn read_subjects(&mut self) {
@@ -17,10 +18,11 @@ impl<'a> Scope<'a> {
                 }
             }
             for (name, entry) in accounts {
-                if !self.is_account_name(&name, entry) {
+                if !self.is_account_name(&name, entry.at) {
                     continue;
                 }
-                let read = self.subject(entry);
+                let terms = self.term(&entry.node).map(|term| (self.domain, term));
+                let read = Subject { terms: terms.into_iter().collect(), ..self.subject(entry) };
                 let subjects = if section == "users" {
                     &mut self.policy.users
                 } else {
@@ -43,7 +45,14 @@ impl<'a> Scope<'a> {
         accounts: &mut Vec<(String, &'a Entry)>,
     ) {
         let entries = entry.node.entries(self.report);
-        let is_longer_name = |inner: &&Entry| inner.node.is_table() && !keys.contains(&&*inner.key);
+        let is_longer_name = |inner: &&Entry| match &*inner.key {
+            _ if !inner.node.is_table() => false,
+            // No date is a table.
+            "from" | "until" => true,
+            // Someone who writes this means dates, not an account.
+            "when" if inner.node.get("from").or(inner.node.get("until")).is_some() => false,
+            key => !keys.contains(&key),
+        };
         let (longer, own): (Vec<&Entry>, Vec<&Entry>) = entries.iter().partition(is_longer_name);
         for inner in &longer {
             self.find_subjects(format!("{name}.{}", inner.key), inner, keys, accounts);
@@ -57,13 +66,13 @@ impl<'a> Scope<'a> {
         }
     }
 
-    fn is_account_name(&mut self, name: &str, entry: &Entry) -> bool {
+    pub(super) fn is_account_name(&mut self, name: &str, at: Location) -> bool {
         let is_valid =
             (1..=2 * limits::NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control);
         if !is_valid {
             let message = format!("`{}` is not an account name", name.escape_debug());
             self.report.error(
-                entry.at,
+                at,
                 message,
                 r"put a name with a backslash in single quotes: 'CORP\nina'",
             );
@@ -74,19 +83,30 @@ impl<'a> Scope<'a> {
     pub(super) fn subject(&mut self, entry: &Entry) -> Subject {
         let node = &entry.node;
         let roles = node.get("roles").map_or(&[][..], Node::items);
+        let mut listed_limits = Vec::new();
         Subject {
             at: entry.at,
-            assignments: roles.iter().filter_map(|role| self.assignment(role)).collect(),
+            assignments: roles
+                .iter()
+                .filter_map(|it| self.assignment(it, &mut listed_limits))
+                .collect(),
             defaults: node.get("default").map_or_else(Vec::new, |roles| self.roles(roles)),
-            domains: Default::default(),
             confined: node.get("confined").and_then(|it| it.boolean(self.report)).unwrap_or(false),
+            listed_limits,
+            ..Subject::default()
         }
     }
 
-    fn assignment(&mut self, node: &Node) -> Option<Assignment> {
+    fn assignment(
+        &mut self,
+        node: &Node,
+        all_listed: &mut Vec<(RoleId, Limit)>,
+    ) -> Option<Assignment> {
         node.allow_keys_if_table(&["role", "when", "limits"], self.report);
-        let (when, limits) = (self.when(node), self.limits(node, "limits"));
+        let (when, (limits, listed)) = (self.when(node), self.limits(node, "limits"));
         let role = node.main_value("role", "\"nurse\"", self.report)?;
-        Some(Assignment { at: node.at, role: self.role(role)?, when, limits })
+        let role = self.role(role)?;
+        all_listed.extend(listed.into_iter().map(|limit| (role, limit)));
+        Some(Assignment { at: node.at, role, when, limits })
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Assignment, LevelId, Limits, Name, Period, Policy, RoleId, Subject};
+use super::{Assignment, Categories, LevelId, Limits, Name, Period, Policy, RoleId, Subject};
 use crate::diagnostic::Location;
 use crate::time::Instant;
 
@@ -30,6 +30,9 @@ impl Policy {
                 named.entry(user.clone()).or_insert(trigger.at);
             }
         }
+        for ssd in &self.ssd {
+            ssd.users.iter().for_each(|user| _ = named.entry(user.clone()).or_insert(ssd.at));
+        }
         named.retain(|name, _| !self.services.contains_key(name));
         named
     }
@@ -48,13 +51,14 @@ impl Policy {
         self.rename(&mut groups, &spellings.groups, now, &mut renamed);
         (self.users, self.groups) = (users, groups);
 
-        for trigger in &mut self.triggers {
+        let in_triggers = self.triggers.iter_mut().flat_map(|trigger| {
             let conditions = trigger.conditions.iter_mut().map(|condition| &mut condition.0);
             let events = trigger.effects.iter_mut().chain([&mut trigger.on]).chain(conditions);
-            for user in events.filter_map(|event| event.user_mut()) {
-                if let Some(real) = spellings.users.get(user).filter(|real| *real != user) {
-                    renamed.insert((std::mem::replace(user, real.clone()), real.clone()));
-                }
+            events.filter_map(|event| event.user_mut())
+        });
+        for user in in_triggers.chain(self.ssd.iter_mut().flat_map(|ssd| &mut ssd.users)) {
+            if let Some(real) = spellings.users.get(user).filter(|real| *real != user) {
+                renamed.insert((std::mem::replace(user, real.clone()), real.clone()));
             }
         }
         renamed
@@ -93,6 +97,9 @@ impl Policy {
         }
         into.assignments.extend(other.assignments);
         into.defaults.extend(other.defaults);
+        into.terms.extend(other.terms);
+        into.listed_limits.extend(other.listed_limits);
+        into.clearances.extend(other.clearances);
         into.confined |= other.confined;
         for (domain, confines) in other.domains {
             *into.domains.entry(domain).or_default() |= confines;
@@ -110,7 +117,13 @@ impl Policy {
         let clearance = first.assignments.iter().find(|it| level_of(it).is_some()).copied();
         let Some(clearance) = clearance.filter(|_| !theirs.is_empty()) else { return };
         let common = &ours & &theirs;
+        let [ours, theirs] = [&*first, second].map(|subject| -> Categories {
+            subject.clearances.iter().flat_map(|(_, it)| &it.categories).cloned().collect()
+        });
         for subject in [&mut *first, second] {
+            for (_, clearance) in &mut subject.clearances {
+                clearance.categories.retain(|it| ours.contains(it) && theirs.contains(it));
+            }
             subject.assignments.retain(|it| level_of(it).is_none_or(|it| common.contains(&it)));
         }
         // If neither clearance dominates the other, both read roles have just been removed.
@@ -135,7 +148,7 @@ impl Policy {
             Some(Period::Window(_)) => 5,
             None => 6,
         };
-        let adding_up = each().filter(|it| it.total_time.is_some() || it.activations.is_some());
+        let adding_up = each().filter(|it| it.adds_up());
         let per_activation = each().filter_map(|it| it.per_activation);
         Limits {
             total_time: written.total_time.and(each().filter_map(|it| it.total_time).min()),

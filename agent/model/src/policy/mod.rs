@@ -1,6 +1,9 @@
 //! A validated policy. Levels and domains have already become plain roles and objects.
 
 mod accounts;
+mod labels;
+mod limits;
+mod separation;
 mod services;
 
 use std::borrow::Cow;
@@ -9,6 +12,9 @@ use std::ffi::OsStr;
 
 pub use accounts::Spellings;
 use jiff::tz::TimeZone;
+pub use labels::{Categories, Label, Labelling, Level, Rating, Risk};
+pub use limits::{Limit, Limits, Listed, Period};
+pub use separation::Separation;
 use serde::{Deserialize, Serialize};
 pub use services::{INIT, SERVICE_SUFFIX, login_program, service_name, service_rank};
 
@@ -17,8 +23,6 @@ use crate::event::{Condition, Event, Fact};
 pub use crate::names::{DomainId, LevelId, Name, ObjectId, Op, RoleId, ScheduleId, When};
 use crate::paths;
 use crate::recurrence::Schedule;
-use crate::refusal::{Reason, Refusal};
-use crate::spelling::suggest;
 pub use crate::table::Table;
 use crate::time::Duration;
 
@@ -46,6 +50,12 @@ pub struct Policy {
     /// The first is the file that composes the others, and has no name.
     pub domains: Vec<Name>,
     pub mappings: Vec<Mapping>,
+    pub labelling: Labelling,
+    /// One for each of `domains`.
+    pub ratings: Vec<Rating>,
+    pub risks: Vec<Risk>,
+    /// The places of the edges that are strong because they say so, and not by default.
+    pub stated_strong: BTreeSet<Location>,
 }
 
 impl Policy {
@@ -70,6 +80,10 @@ impl Policy {
             levels: Table::default(),
             domains: vec![Name::default()],
             mappings: Vec::new(),
+            labelling: Labelling::default(),
+            ratings: vec![Rating::default()],
+            risks: Vec::new(),
+            stated_strong: BTreeSet::new(),
         }
     }
 
@@ -127,15 +141,6 @@ impl Policy {
         defaults
     }
 
-    /// The role's `user_limits`, with each key that the person's assignment sets replaced.
-    pub fn user_limits(&self, person: &Person, role: RoleId) -> Limits {
-        (self.subjects(person).flat_map(|subject| &subject.assignments))
-            .filter(|assignment| assignment.role == role)
-            .map(|assignment| assignment.limits)
-            .chain([self.roles[role].user_limits])
-            .fold(Limits::default(), Limits::or)
-    }
-
     /// How long an event may make `fact` true for.
     pub fn longest(&self, fact: &Fact) -> Option<Duration> {
         let role = &self.roles[self.roles.id(fact.role())?];
@@ -144,27 +149,6 @@ impl Policy {
             Fact::Assigned { .. } => role.assigned_for,
             Fact::Granted { .. } => role.granted_for,
         }
-    }
-
-    /// The other half of a level's pair of roles.
-    pub fn partner(&self, role: RoleId) -> Option<RoleId> {
-        let level = &self.levels[self.roles[role].level?];
-        Some(if role == level.read { level.write } else { level.read })
-    }
-
-    /// The pair of roles that a level stands for. Domains share their levels.
-    pub fn level_roles(&self, level: &str) -> Result<[Name; 2], Refusal> {
-        let shared = level
-            .split_once('/')
-            .filter(|(domain, _)| self.domains.iter().any(|it| &**it == *domain));
-        let id = self.levels.id(shared.map_or(level, |(_, level)| level)).ok_or_else(|| {
-            Refusal::new(
-                Reason::Level,
-                format!("there is no level `{level}`"),
-                suggest(level, self.levels.names()),
-            )
-        })?;
-        Ok([self.levels[id].read, self.levels[id].write].map(|role| self.roles.name(role).clone()))
     }
 
     /// Each user, each service and then each group, as someone who is in nothing else.
@@ -260,6 +244,9 @@ pub struct Object {
     pub level: Option<LevelId>,
     /// False only for an object with a level and nothing else that speaks of it.
     pub needs_grant: bool,
+    /// Those of its label.
+    pub categories: Categories,
+    pub description: Option<Name>,
 }
 
 impl Object {
@@ -294,6 +281,8 @@ pub struct Role {
     pub domain: DomainId,
     /// For the two roles that a level expands to.
     pub level: Option<LevelId>,
+    pub listed: Listed,
+    pub description: Option<Name>,
 }
 
 impl Role {
@@ -315,6 +304,8 @@ impl Role {
             kills_on_expiry: false,
             domain: DomainId::default(),
             level: None,
+            listed: Listed::default(),
+            description: None,
         }
     }
 
@@ -351,50 +342,8 @@ pub struct Mapping {
     pub at: Location,
     pub from: RoleId,
     pub to: RoleId,
-}
-
-#[derive(Debug)]
-pub struct Level {
-    pub read: RoleId,
-    pub write: RoleId,
-    /// All that it dominates, itself included.
-    pub dominates: BTreeSet<LevelId>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Limits {
-    /// In nanoseconds.
-    pub total_time: Option<i64>,
-    pub per_activation: Option<Duration>,
-    pub activations: Option<u32>,
-    pub concurrent: Option<u32>,
-    pub per: Option<Period>,
-}
-
-impl Limits {
-    fn or(self, fallback: Self) -> Self {
-        Self {
-            total_time: self.total_time.or(fallback.total_time),
-            per_activation: self.per_activation.or(fallback.per_activation),
-            activations: self.activations.or(fallback.activations),
-            concurrent: self.concurrent.or(fallback.concurrent),
-            per: self.per.or(fallback.per),
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        Self { per: None, ..*self } == Self::default()
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Period {
-    Hour,
-    Day,
-    Week,
-    Month,
-    Year,
-    Window(ScheduleId),
+    /// False if it is closed to those who reach `from` only through another mapping.
+    pub transitive: bool,
 }
 
 #[derive(Debug)]
@@ -413,6 +362,12 @@ pub struct Subject {
     pub confined: bool,
     /// The domains that speak of it, and whether each confines it.
     pub domains: BTreeMap<DomainId, bool>,
+    /// Each `from` and `until`, with the domain that says it.
+    pub terms: Vec<(DomainId, ScheduleId)>,
+    /// The limits of assignments that have several, or one with a window.
+    pub listed_limits: Vec<(RoleId, Limit)>,
+    /// Each with the domain that gives it.
+    pub clearances: Vec<(DomainId, Label)>,
 }
 
 impl Subject {
@@ -420,6 +375,8 @@ impl Subject {
     pub(crate) fn add(&mut self, read: Self, domain: DomainId) {
         self.assignments.extend(read.assignments);
         self.defaults.extend(read.defaults);
+        self.terms.extend(read.terms);
+        self.listed_limits.extend(read.listed_limits);
         self.confined |= read.confined;
         *self.domains.entry(domain).or_default() |= read.confined;
     }
@@ -431,33 +388,6 @@ pub struct Assignment {
     pub role: RoleId,
     pub when: When,
     pub limits: Limits,
-}
-
-/// A separation of duty, static or dynamic.
-#[derive(Debug)]
-pub struct Separation {
-    pub at: Location,
-    pub name: Option<String>,
-    pub roles: Vec<RoleId>,
-    pub n: usize,
-    pub when: When,
-    pub per_session: bool,
-    pub domain: DomainId,
-}
-
-impl Separation {
-    /// ``DSD `shifts` (2 of day-doctor, night-doctor)``
-    pub fn describe(&self, kind: &str, policy: &Policy) -> String {
-        let name = self.name.as_ref().map_or_else(String::new, |name| format!(" `{name}`"));
-        let when = self
-            .when
-            .map_or_else(String::new, |_| format!(", during {}", policy.schedule_label(self.when)));
-        format!(
-            "{kind}{name} (no {} of {}{when})",
-            self.n,
-            policy.role_names(self.roles.iter().copied())
-        )
-    }
 }
 
 #[derive(Debug)]

@@ -1,12 +1,13 @@
 //! Periodic expressions: `all.Weeks + {2..6}.Days + 10.Hours > 12.Hours`.
 
-use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use jiff::Span;
 use jiff::civil::Date;
 
+use super::numbers::{self, Run};
 use super::wall_clock::{Readings, day_of, midnight, reading_at, seconds};
+use crate::diagnostic::Doubt;
 
 const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
@@ -64,13 +65,43 @@ fn weekday_number(day: Date) -> i64 {
 #[derive(Clone, Debug, PartialEq)]
 struct Term {
     /// `None` is `all`.
-    chosen: Option<Vec<RangeInclusive<i64>>>,
+    chosen: Option<Vec<Run>>,
     unit: Unit,
 }
 
 impl Term {
-    fn chooses(&self, number: i64) -> bool {
-        self.chosen.as_ref().is_none_or(|ranges| ranges.iter().any(|range| range.contains(&number)))
+    /// The parts of one `outer` unit that it chooses.
+    fn parts(&self, (from, until): Readings, outer: Unit) -> Vec<Readings> {
+        let starts = std::iter::successors(Some(from), |start| Some(self.unit.add(*start, 1)));
+        let starts: Vec<i64> = starts.take_while(|start| *start < until).collect();
+        let count = starts.len() as i64;
+        // A month's weeks start on its 1st, 8th and so on; their days keep their numbers.
+        let by_weekday = outer == Unit::Weeks && self.unit == Unit::Days;
+        // Its last week is its last seven days, so that the last Friday is always in it.
+        let overhang = match self.unit {
+            Unit::Weeks => count * 7 * DAY - (until - from),
+            _ => 0,
+        };
+        let mut parts = Vec::new();
+        for (position, start) in (1..).zip(starts) {
+            let (position, count) =
+                if by_weekday { (weekday_number(day_of(start)), 7) } else { (position, count) };
+            for shift in [Some(0), (overhang > 0).then_some(overhang)].into_iter().flatten() {
+                let has = |run: &Run| {
+                    shift == if run.is_from_the_end() { overhang } else { 0 }
+                        && run.has(position, count)
+                };
+                if self.chosen.as_ref().map_or(shift == 0, |runs| runs.iter().any(has)) {
+                    let end = self.unit.add(start, 1) - shift;
+                    parts.push(((start - shift).max(from), end.min(until)));
+                }
+            }
+        }
+        parts
+    }
+
+    fn has_year(&self, year: i16) -> bool {
+        self.chosen.as_ref().is_none_or(|runs| runs.iter().any(|run| run.has(year.into(), 0)))
     }
 }
 
@@ -90,7 +121,7 @@ impl Periodic {
     }
 
     pub(super) fn last_year(&self) -> Option<Date> {
-        let last = self.outermost.chosen.as_ref()?.iter().map(|years| *years.start()).max()?;
+        let last = self.outermost.chosen.as_ref()?.iter().map(|years| years.first).max()?;
         Date::new(last.try_into().ok()?, 1, 1).ok()
     }
 
@@ -101,7 +132,7 @@ impl Periodic {
         let mut start = unit.start_of(day_of(from - reach));
         while start < until {
             let end = unit.add(start, 1);
-            if self.outermost.chooses(day_of(start).year().into()) {
+            if self.outermost.has_year(day_of(start).year()) {
                 self.descend((start, end), unit, &self.inner, &mut windows);
             }
             start = end;
@@ -120,49 +151,47 @@ impl Periodic {
             windows.push((from, self.length.map_or(until, |(count, unit)| unit.add(from, count))));
             return;
         };
-        let mut start = from;
-        let mut position = 1;
-        while start < until {
-            let end = term.unit.add(start, 1).min(until);
-            // A month's weeks start on its 1st, 8th and so on; their days keep their numbers.
-            let by_weekday = outer == Unit::Weeks && term.unit == Unit::Days;
-            if term.chooses(if by_weekday { weekday_number(day_of(start)) } else { position }) {
-                self.descend((start, end), term.unit, rest, windows);
-            }
-            (start, position) = (end, position + 1);
+        for part in term.parts((from, until), outer) {
+            self.descend(part, term.unit, rest, windows);
         }
     }
-}
 
-impl FromStr for Periodic {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let text: String = text.chars().filter(|c| !c.is_whitespace()).collect();
+    pub(super) fn read(text: &str, doubts: &mut Vec<Doubt>) -> Result<Self, String> {
+        let words: Vec<&str> = text.split_whitespace().collect();
+        let is_digit = |c: char| c.is_ascii_digit();
+        if words.windows(2).any(|pair| pair[0].ends_with(is_digit) && pair[1].starts_with(is_digit))
+        {
+            doubts.push(Doubt::new(
+                format!("digits with only a space between them are one number in `{text}`"),
+                "put a comma between numbers",
+            ));
+        }
+        let text = words.concat();
         let (terms, length) = match text.split_once(['>', '▷', '⊳']) {
             Some((terms, length)) => (terms, Some(parse_length(length)?)),
             None => (text.as_str(), None),
         };
-        let mut terms = terms.split('+').map(parse_term).collect::<Result<Vec<_>, _>>()?;
+        let terms = terms.split('+').map(|term| parse_term(term, doubts));
+        let mut terms = terms.collect::<Result<Vec<_>, _>>()?;
         for pair in terms.windows(2) {
             let (outer, inner) = (pair[0].unit, pair[1].unit);
             if inner >= outer {
                 return Err(format!("{inner:?} cannot be counted within {outer:?}"));
             }
             let most = inner.most_in(outer);
-            if !pair[1]
-                .chosen
-                .iter()
-                .flatten()
-                .all(|range| *range.start() >= 1 && *range.end() <= most)
-            {
-                return Err(format!("{inner:?} within {outer:?} are numbered from 1 to {most}"));
+            let mut ends = pair[1].chosen.iter().flatten().flat_map(|run| [run.first, run.last]);
+            if !ends.all(|number| (1..=most).contains(&number.abs())) {
+                return Err(format!(
+                    "{inner:?} within {outer:?} are numbered from 1 to {most}, or back from -1"
+                ));
             }
         }
         let outermost = terms.remove(0);
-        let names_years = |years: &Vec<RangeInclusive<i64>>| {
+        let names_years = |years: &Vec<Run>| {
             outermost.unit == Unit::Years
-                && years.iter().all(|years| *years.start() >= 1970 && *years.end() <= 9999)
+                && years
+                    .iter()
+                    .all(|years| years.first >= 1970 && (1970..=9999).contains(&years.last))
         };
         if !outermost.chosen.iter().all(names_years) {
             return Err(
@@ -174,7 +203,15 @@ impl FromStr for Periodic {
     }
 }
 
-fn parse_term(text: &str) -> Result<Term, String> {
+impl FromStr for Periodic {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::read(text, &mut Vec::new())
+    }
+}
+
+fn parse_term(text: &str, doubts: &mut Vec<Doubt>) -> Result<Term, String> {
     let (set, unit) = (text.rsplit_once('.'))
         .ok_or_else(|| format!("`{text}` is not a term such as `all.Weeks` or `{{2..6}}.Days`"))?;
     let unit = match unit.to_lowercase().trim_end_matches('s') {
@@ -188,27 +225,19 @@ fn parse_term(text: &str) -> Result<Term, String> {
     if set.eq_ignore_ascii_case("all") {
         return Ok(Term { chosen: None, unit });
     }
-    let items = set.strip_prefix('{').and_then(|set| set.strip_suffix('}')).unwrap_or(set);
-    let items = items.replace("...", "..").replace(",..,", "..").replace("..", "-");
-    let range = |item: &str| {
-        let (first, last) = item.split_once('-').unwrap_or((item, item));
-        let range = first.parse::<i64>().ok()?..=last.parse().ok()?;
-        (!range.is_empty()).then_some(range)
-    };
-    let chosen: Option<Vec<_>> = items.split(',').map(range).collect();
-    let chosen =
-        chosen.ok_or_else(|| format!("`{set}` is not a set such as 3, {{1,15}} or {{2..6}}"))?;
+    let chosen = numbers::read(set, doubts)
+        .ok_or_else(|| format!("`{set}` is not a set such as 3, {{1,15}} or {{2..6}}"))?;
     Ok(Term { chosen: Some(chosen), unit })
 }
 
 fn parse_length(text: &str) -> Result<(i64, Unit), String> {
-    let Term { chosen, unit } = parse_term(text)?;
+    let Term { chosen, unit } = parse_term(text, &mut Vec::new())?;
     match chosen.as_deref() {
         Some([count])
-            if count.start() == count.end()
-                && (1..=LONGEST / unit.longest()).contains(count.end()) =>
+            if count.first == count.last
+                && (1..=LONGEST / unit.longest()).contains(&count.last) =>
         {
-            Ok((*count.end(), unit))
+            Ok((count.last, unit))
         }
         _ => Err(format!("`{text}` is not a length such as `12.Hours`, of ten years at most")),
     }

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::constraints::{breaches, ssd_breaches};
+use crate::constraints::{breaches_within, standing_breaches};
 use crate::engine::{Engine, Session};
+use crate::entitlement::{Entitlement, apply_categories};
 use crate::event::Fact;
-use crate::policy::{ObjectId, Op, Person, Policy};
+use crate::policy::{Categories, ObjectId, Op, Person, Policy, RoleId};
 use crate::timeline::Timeline;
-use crate::view::{Roles, View, only};
+use crate::view::{Roles, View, only, pair_levels};
 
 /// When each operation is allowed on each object. `append` is there wherever `write` is.
 pub type Access = BTreeMap<(ObjectId, Op), Timeline>;
@@ -82,33 +83,50 @@ fn with_connect(policy: &Policy, mut by_level: Access) -> Access {
 }
 
 /// When the person may activate each role, less the times when it would break a separation of
-/// duty by itself.
+/// duty by itself, or has a limit of zero.
 pub fn open_to(view: &View, person: &Person) -> Roles {
-    let (policy, ssd) = (view.policy, ssd_breaches(view, person));
-    let mut roles = view.activatable(person);
-    for (role, during) in roles
-        .iter_mut()
-        .filter(|_| !ssd.is_empty() || !policy.dsd.is_empty() || !policy.walls.is_empty())
-    {
-        let contained = view.contained(only(*role));
-        let broken = ssd
-            .iter()
-            .filter(|breach| breach.roles.iter().any(|it| contained.contains_key(it)))
-            .cloned();
-        for breach in broken.chain(breaches(view, &policy.dsd, &contained)).chain(breaches(
-            view,
-            &policy.walls,
-            &contained,
-        )) {
+    open_to_holder(view, &Entitlement::of(*view, person.clone()))
+}
+
+pub(super) fn open_to_holder(view: &View, holder: &Entitlement) -> Roles {
+    let (policy, person) = (view.policy, &holder.person);
+    let ssd = standing_breaches(view, holder);
+    let mut roles = holder.activatable();
+    for (role, during) in &mut roles {
+        let limits =
+            policy.roles[*role].shared_limits().into_iter().chain(policy.limits_of(person, *role));
+        for limit in limits.filter(|it| it.amounts.is_zero()) {
+            *during = during.without(&view.open(limit.when));
+        }
+        if ssd.is_empty() && policy.dsd.is_empty() && policy.walls.is_empty() {
+            continue;
+        }
+        let contained = holder.contained(only(*role));
+        let broken =
+            ssd.iter().filter(|it| it.roles.iter().any(|it| contained.contains_key(it))).cloned();
+        for breach in broken.chain(breaches_within(view, &contained)) {
             *during = during.without(&breach.during);
         }
     }
+    pair_levels(policy, &mut roles);
     roles
 }
 
 /// What the person can do through some role, apart from what is simply public.
 pub fn access_of(view: &View, person: &Person) -> Access {
-    allowed_to(view, view.in_force(open_to(view, person)), view.policy.confines(person))
+    let holder = Entitlement::of(*view, person.clone());
+    access_through(view, &holder, open_to_holder(view, &holder))
+}
+
+pub(super) fn access_through(view: &View, holder: &Entitlement, active: Roles) -> Access {
+    allowed_to(view, holder.in_force(active), view.policy.confines(&holder.person))
+}
+
+/// The grants that a role has or inherits while it is enabled.
+pub fn granted_through(view: &View, role: RoleId) -> Access {
+    let mut roles = view.in_force(Roles::from([(role, view.enabled(role))]));
+    apply_categories(view.policy, &mut roles, &Categories::new());
+    granted_to(view, &roles)
 }
 
 pub fn access_in(engine: &Engine, session: &Session) -> Access {

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::access::{Access, access_of};
+use super::access::Access;
+use super::outlook::Outlook;
 use crate::paths;
 use crate::policy::{Mode, Name, ObjectId, Op, PathIndex, Person};
 use crate::timeline::Timeline;
@@ -21,10 +22,10 @@ pub struct Difference {
 }
 
 /// A file's object in the old policy and in the new.
-type Sides = [Option<ObjectId>; 2];
+pub(super) type Sides = [Option<ObjectId>; 2];
 
-pub fn diff(old: &View, new: &View) -> Vec<Difference> {
-    let views = [old, new];
+/// The paths of each set of files that have the same objects.
+pub(super) fn areas(views: [&View; 2]) -> BTreeMap<Sides, Vec<String>> {
     let claims = views.map(|view| PathIndex::of(view.policy));
     let mut areas: BTreeMap<Sides, Vec<String>> = BTreeMap::new();
     // A pattern stands for its names, since it matches its own text and no plain path has a `*`.
@@ -43,6 +44,18 @@ pub fn diff(old: &View, new: &View) -> Vec<Difference> {
     if !claims.iter().any(|it| it.object_at("/").is_some()) {
         areas.insert([None; 2], Vec::new());
     }
+    areas
+}
+
+/// Each user, service and group of either policy.
+pub(super) fn everyone_in(views: [&View; 2]) -> impl Iterator<Item = Person> {
+    let people = views.iter().flat_map(|view| view.policy.everyone());
+    people.map(|(person, _)| (person.label(), person)).collect::<BTreeMap<_, _>>().into_values()
+}
+
+pub fn diff(old: &View, new: &View) -> Vec<Difference> {
+    let views = [old, new];
+    let (areas, outlooks) = (areas(views), views.map(|view| Outlook::of_policy(*view)));
     let mut by_object: BTreeMap<(usize, ObjectId), Vec<Sides>> = BTreeMap::new();
     for sides in areas.keys() {
         (0..2)
@@ -84,13 +97,8 @@ pub fn diff(old: &View, new: &View) -> Vec<Difference> {
         });
     }
 
-    let people: BTreeMap<String, Person> = views
-        .iter()
-        .flat_map(|view| view.policy.everyone())
-        .map(|(person, _)| (person.label(), person))
-        .collect();
-    for person in people.values() {
-        let access: [Access; 2] = views.map(|view| access_of(view, person));
+    for person in &everyone_in(views).collect::<Vec<_>>() {
+        let access: [Access; 2] = outlooks.each_ref().map(|it| it.access_of(person));
         let confined = views.map(|view| view.policy.confines(person));
         let by_role =
             (0..2).flat_map(|side| access[side].keys().map(move |(object, _)| (side, *object)));

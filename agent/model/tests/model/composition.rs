@@ -1,23 +1,24 @@
 //! Domains and mappings.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use proptest::prelude::*;
 use rbac_model::engine::Engine;
 use rbac_model::load::{Diagnostic, Loaded, Snapshot};
 use rbac_model::policy::Op::{Read, Write};
+use rbac_model::policy::{DomainId, Person};
+use rbac_model::review;
 use rbac_model::time::Instant;
+use rbac_model::timeline::Timeline;
 
-use crate::support::{Host, START};
+use crate::support::{Host, START, warnings_of};
 
 fn start() -> Instant {
     Instant::parse(START, &TimeZone::UTC).unwrap()
 }
 
 /// Domains `x` and `y`. Each mapping is `from => to`, then other keys after `;`.
-fn compose(x: &str, y: &str, mappings: &[&str]) -> Result<Loaded, Vec<Diagnostic>> {
+pub fn compose(x: &str, y: &str, mappings: &[&str]) -> Result<Loaded, Vec<Diagnostic>> {
     let table = |text: &&str| {
         let (ends, keys) = text.split_once(';').unwrap_or((text, ""));
         let (from, to) = ends.split_once(" => ").unwrap();
@@ -51,13 +52,13 @@ fn example(name: &str) -> Result<Loaded, Vec<Diagnostic>> {
         ))
         .unwrap()
     };
-    let files = ["clinic.toml", "lab.toml"]
+    let files = ["clinic.toml", "lab.toml", "ops.toml", "research.toml"]
         .iter()
         .fold(Snapshot::of_text(name, &read(name)), |all, it| all.with_file(it, &read(it)));
     files.load(&TimeZone::UTC, start())
 }
 
-fn running(loaded: Result<Loaded, Vec<Diagnostic>>) -> Host {
+pub fn running(loaded: Result<Loaded, Vec<Diagnostic>>) -> Host {
     Host(Engine::new(
         Arc::new(loaded.unwrap_or_else(|errors| panic!("{errors:#?}")).policy),
         start(),
@@ -228,184 +229,193 @@ fn names_and_rights_that_do_not_match_are_warned_of() {
     );
 }
 
-/// Roles 0 to 2 are in `x` and 3 to 5 in `y`. Time is three days, as bits.
-#[derive(Clone, Debug)]
-struct Small {
-    enabled: [u8; 6],
-    /// Senior, junior, kind (1 inherits, 2 activates), strong, days.
-    edges: Vec<(usize, usize, u8, bool, u8)>,
-    /// User, role, days.
-    assigned: Vec<(usize, usize, u8)>,
-    /// Between the first two roles of `y`: 1 is an SSD and 2 a DSD.
-    separation: u8,
-}
+const NURSE: &str = "[objects]\no = '/x'\n[roles]\nnurse = {}\ndoctor.allow.o = 'write'\n[users.nina]\nroles = 'nurse'\n";
 
-fn small() -> impl Strategy<Value = Small> {
-    let days = || prop_oneof![2 => Just(7u8), 1 => 1..8u8];
-    let edges = prop::collection::vec(
-        (0..6usize, 0..6usize, prop_oneof![Just(3u8), 1..4u8], any::<bool>(), days()),
-        1..7,
-    );
-    (
-        prop::array::uniform6(days()),
-        edges,
-        prop::collection::vec((0..3usize, 0..6usize, days()), 1..5),
-        0..3u8,
-    )
-        .prop_map(|(enabled, mut edges, assigned, separation)| {
-            edges.retain(|edge| edge.0 / 3 != edge.1 / 3 || edge.0 < edge.1);
-            Small { enabled, edges, assigned, separation }
-        })
-}
-
-impl Small {
-    fn compose(&self) -> Result<Loaded, Vec<Diagnostic>> {
-        let when = |days: u8| {
-            (0..3)
-                .filter(|day| days >> day & 1 != 0)
-                .map(|day| ["Mon", "Tue", "Wed..Sun"][day])
-                .collect::<Vec<_>>()
-                .join(",")
-        };
-        let keys = |edge: &(usize, usize, u8, bool, u8)| {
-            [
-                format!("kind = '{}'", ["", "inherit", "activate", "both"][edge.2 as usize]),
-                format!("restriction = '{}'", if edge.3 { "strong" } else { "weak" }),
-                format!("when = '{}'", when(edge.4)),
-            ]
-        };
-        let [x, mut y] = [0, 1].map(|domain| {
-            let roles = (domain * 3..domain * 3 + 3).map(|role| {
-                let juniors = self
-                    .edges
-                    .iter()
-                    .filter(|it| it.0 == role && it.1 / 3 == domain)
-                    .map(|it| format!("{{ role = 'r{}', {} }},", it.1, keys(it).join(", ")));
-                format!(
-                    "[roles.r{role}]\nwhen = '{}'\njuniors = [{}]\n",
-                    when(self.enabled[role]),
-                    juniors.collect::<String>()
-                )
-            });
-            let users = (0..3).map(|user| {
-                let roles: String = self
-                    .assigned
-                    .iter()
-                    .filter(|it| it.0 == user && it.1 / 3 == domain)
-                    .map(|it| format!("{{ role = 'r{}', when = '{}' }},", it.1, when(it.2)))
-                    .collect();
-                if roles.is_empty() {
-                    roles
-                } else {
-                    format!("[users.u{user}]\nroles = [{roles}]\n")
-                }
-            });
-            roles.chain(users).collect::<String>()
-        });
-        y += ["", "[[ssd]]\nroles = ['r3', 'r4']", "[[dsd]]\nroles = ['r3', 'r4']"]
-            [self.separation as usize];
-        let name = |role: usize| format!("{}/r{role}", ["x", "y"][role / 3]);
-        let mappings: Vec<String> = self
-            .edges
+#[test]
+fn a_groups_member_is_warned_of_and_refused_what_their_own_domain_denies() {
+    let load = || {
+        compose(
+            NURSE,
+            "[roles.analyst]\n[groups.lab]\nroles = 'analyst'",
+            &["y/analyst => x/doctor"],
+        )
+    };
+    let found = warnings_of(load().ok().unwrap());
+    assert!(
+        found
             .iter()
-            .filter(|it| it.0 / 3 != it.1 / 3)
-            .map(|it| format!("{} => {};{}", name(it.0), name(it.1), keys(it).join(";")))
-            .collect();
-        compose(&x, &y, &mappings.iter().map(String::as_str).collect::<Vec<_>>())
+            .any(|it| it.contains("user `nina`, as a member of group `lab`, gains `x/doctor`")),
+        "{found:#?}"
+    );
+
+    let mut host = running(load());
+    for (user, may) in [("otto", true), ("nina", false)] {
+        host.0.update_groups(&Person { name: user.into(), groups: vec!["lab".into()] });
+        let session = host.open(user, &["y/analyst"]);
+        assert_eq!(
+            [host.may(session, Write, "x/o"), host.explain(user, Write, "x/o", &[]).allowed],
+            [may; 2]
+        );
     }
+    host.refuses("nina", "x/doctor", "interoperation");
+    assert_eq!(host.try_command("assign x/nurse to otto").unwrap_err().reason, "interoperation");
+}
 
-    /// Everything reached over edges of `kind`. With no day, windows are ignored.
-    fn reach(
-        &self,
-        mut roles: BTreeSet<usize>,
-        kind: u8,
-        day: Option<u8>,
-        needs_enabling: bool,
-        mapped: bool,
-    ) -> BTreeSet<usize> {
-        let is_on = |days: u8| day.is_none_or(|day| days >> day & 1 != 0);
-        for _ in 0..6 {
-            for &(senior, junior, has, strong, days) in &self.edges {
-                let is_open = is_on(days)
-                    && !(needs_enabling
-                        && strong
-                        && !(is_on(self.enabled[senior]) && is_on(self.enabled[junior])));
-                if roles.contains(&senior)
-                    && has & kind != 0
-                    && is_open
-                    && (mapped || senior / 3 == junior / 3)
-                {
-                    roles.insert(junior);
-                }
-            }
-        }
-        roles
+#[test]
+fn a_service_gains_no_more_than_a_user() {
+    let [x, y] = [
+        NURSE.replace("users.nina", "services.web"),
+        "[roles.c]\n[services.web]\nroles = 'c'".into(),
+    ];
+    finds(
+        &x,
+        &y,
+        &["y/c => x/doctor"],
+        "service `web.service` gains `x/doctor`",
+        "remove the mapping",
+    );
+}
+
+#[test]
+fn no_mapping_leads_around_a_safeguard() {
+    let mappings = ["x/clerk => y/c", "y/c => x/payer"];
+    let x = |payer: &str, rest: &str| {
+        format!(
+            "[roles]\nclerk = {{}}\nboss = {{}}\npayer = {{ {payer} }}\n[users.paula]\nroles = ['clerk', 'payer']\n{rest}"
+        )
+    };
+    assert!(compose(&x("", ""), CD, &mappings).is_ok());
+    for (payer, skipped) in [
+        ("approval = { by = 'boss', count = 2 }", "approval by 2 of x/boss"),
+        ("on_expiry = 'kill'", "on_expiry kill"),
+        ("limits.concurrent = 1", "shared limit of 1 concurrent"),
+        ("user_limits = [{ total_time = '1h', per = 'day' }]", "limit of 1h total_time per day"),
+        (
+            "user_limits = { per_activation = '1h', when = 'Sat' }",
+            "limit of 1h per_activation, during Sat",
+        ),
+    ] {
+        finds(
+            &x(payer, ""),
+            CD,
+            &mappings,
+            &format!("gains `x/payer` without the {skipped}"),
+            "remove the mapping",
+        );
+        let activating = ["x/clerk => y/c", "y/c => x/payer; kind = 'activate'"];
+        assert!(compose(&x(payer, ""), CD, &activating).is_ok());
     }
+    let ended = "until = '2027-02-01'\n";
+    let mut host = running(compose(&x("", ended), &format!("{CD}[users.paula]\nroles = 'd'"), &[]));
+    host.at("2027-02-02").refuses("paula", "x/clerk", "assignment-closed");
+    host.open("paula", &["y/d"]);
+    finds(
+        &x("", ended),
+        &format!("{CD}[users.paula]\nroles = 'c'"),
+        &["y/c => x/payer"],
+        "gains `x/payer` from",
+        "",
+    );
+}
 
-    fn is_sound_by_brute_force(&self) -> bool {
-        let authorized = |roles, day, mapped| {
-            self.reach(self.reach(roles, 2, day, false, mapped), 1, day, false, mapped)
-        };
-        let mut holders: Vec<Vec<(usize, u8)>> = (0..3)
-            .map(|user| {
-                self.assigned.iter().filter(|it| it.0 == user).map(|it| (it.1, it.2)).collect()
-            })
-            .collect();
-        let held = authorized(self.assigned.iter().map(|it| it.1).collect(), None, false);
-        let users = holders.len();
-        holders.extend((0..6).filter(|role| !held.contains(role)).map(|role| vec![(role, 7)]));
-        let has_both = |roles: &BTreeSet<usize>| roles.contains(&3) && roles.contains(&4);
+#[test]
+fn a_breach_reaches_what_the_mappings_and_the_shared_levels_lead_to() {
+    let host = running(example("rated.toml"));
+    let policy = host.0.policy();
+    let reach = |domain: &str| -> Vec<String> {
+        let domain = DomainId(policy.domains.iter().position(|it| &**it == domain).unwrap());
+        let access = review::reach_from(&host.0.view(), domain).access;
+        assert!(access.values().all(Timeline::is_always));
+        review::without_implied(&access)
+            .map(|(object, op, _)| policy.permission_name((op, object)))
+            .collect()
+    };
+    assert_eq!(reach("clinic"), ["read on research/samples"]);
+    assert_eq!(reach("research"), ["write on ops/plans", "read on ops/tickets"]);
+}
 
-        holders.iter().enumerate().all(|(index, holder)| {
-            (0..3).all(|day| {
-                let assigned = || {
-                    holder
-                        .iter()
-                        .filter(|it| it.1 >> day & 1 != 0)
-                        .map(|it| it.0)
-                        .collect::<BTreeSet<_>>()
-                };
-                let activatable = |mapped| {
-                    self.reach(assigned(), 2, Some(day), true, mapped)
-                        .into_iter()
-                        .filter(|role| self.enabled[*role] >> day & 1 != 0)
-                        .collect::<BTreeSet<_>>()
-                };
-                let usable = |mapped| self.reach(activatable(mapped), 1, Some(day), true, mapped);
-                let gains = usable(true)
-                    .difference(&usable(false))
-                    .any(|role| holder.iter().any(|it| it.0 / 3 == role / 3));
-                let breaks_ssd = self.separation == 1
-                    && has_both(&authorized(assigned(), Some(day), true))
-                    && (index < users || !has_both(&authorized(assigned(), Some(day), false)));
-                // Every set of one domain's roles that could be active together there.
-                let loses = self.separation == 2
-                    && (0..2).any(|domain| {
-                        (1..8).any(|bits| {
-                            let set: BTreeSet<usize> = (0..3)
-                                .filter(|bit| bits >> bit & 1 != 0)
-                                .map(|bit| domain * 3 + bit)
-                                .collect();
-                            let conflicts = |mapped| {
-                                has_both(&self.reach(set.clone(), 1, Some(day), false, mapped))
-                            };
-                            set.is_subset(&activatable(false))
-                                && conflicts(true)
-                                && !conflicts(false)
-                        })
-                    });
-                !gains && !breaks_ssd && !loses
-            })
-        })
+#[test]
+fn a_role_that_is_withheld_takes_nothing_away() {
+    for separation in ["walls", "dsd", "ssd"] {
+        let x = format!("{NURSE}[[{separation}]]\nroles = ['nurse', 'doctor']");
+        let mut host =
+            running(compose(&x, "[roles.c]\n[groups.lab]\nroles = 'c'", &["y/c => x/doctor"]));
+        host.0.update_groups(&Person { name: "nina".into(), groups: vec!["lab".into()] });
+        let session = host.open("nina", &["y/c", "x/nurse"]);
+        assert!(!host.may(session, Write, "x/o"));
     }
 }
 
-proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::default() })]
+#[test]
+fn shared_levels_answer_to_both_principles() {
+    let x = |more: &str| {
+        format!("[objects]\no = '/x'\n[roles.r]\n[mac]\nlevels.hi = []\nobjects.o = 'hi'\n{more}")
+    };
+    let y = |level: &str, more: &str| {
+        format!("[mac]\nlevels = {{ lo = [], hi = ['lo'] }}\nclearances.ann = '{level}'\n{more}")
+    };
+    finds(
+        &x("[users.ann]\nroles = 'r'"),
+        &y("lo", ""),
+        &[],
+        "takes ann to level `hi`",
+        "same clearance",
+    );
 
-    #[test]
-    fn the_check_agrees_with_brute_force_on_random_small_domains(small in small()) {
-        let found = small.compose().err();
-        prop_assert_eq!(found.is_none(), small.is_sound_by_brute_force(), "{:#?}", found);
-    }
+    let until = "[users.ann]\nuntil = '2027-01-31'";
+    let dated = x(&format!("clearances.ann = 'hi'\n{until}"));
+    finds(&dated, &y("hi", ""), &[], "principle of autonomy", "same `from` and `until`");
+    assert!(compose(&dated, &y("hi", until), &[]).is_ok());
+
+    let load = || compose(&x("[groups.staff]\nroles = 'r'"), &y("hi", ""), &[]);
+    assert!(
+        warnings_of(load().ok().unwrap())
+            .iter()
+            .any(|it| it.contains("`ann`, as a member of group `staff`"))
+    );
+    let mut host = running(load());
+    let session = host.open("ann", &["hi.read", "hi.write"]);
+    assert!(host.may(session, Read, "x/o"));
+    host.0.update_groups(&Person { name: "ann".into(), groups: vec!["staff".into()] });
+    assert!(!host.may(session, Read, "x/o") && !host.explain("ann", Read, "x/o", &[]).allowed);
+    assert_eq!(
+        host.try_open("ann", &["lo.read", "lo.write"]).unwrap_err().reason,
+        "interoperation"
+    );
+}
+
+#[test]
+fn no_entry_hides_another_domains_service() {
+    let [x, y] = [
+        format!("{AB}[services.'pg@*']\nroles = 'a'\n"),
+        format!("{CD}[services.'pg@main']\nroles = 'c'"),
+    ];
+    finds(&x, &y, &[], "`pg@main.service` would hide another domain's `pg@*.service`", "an entry");
+    assert!(compose(&format!("{x}[services.'pg@main']\nroles = 'a'"), &y, &[]).is_ok());
+}
+
+#[test]
+fn a_breach_of_a_domain_with_an_administrator_reaches_everything() {
+    let files =
+        Snapshot::of_text("top", "version = 1\nadmins = 'x/a'\ndomains = { x = 'x', y = 'y' }")
+            .with_file("x", &format!("version = 1\n{AB}"))
+            .with_file("y", "version = 1\n[objects]\no = '/y'");
+    let host = running(files.load(&TimeZone::UTC, start()));
+    let reached = |domain| review::reach_from(&host.0.view(), DomainId(domain)).access.len();
+    assert_eq!([reached(1), reached(2)], [4, 0]);
+}
+
+#[test]
+fn a_stored_policy_that_is_now_invalid_is_restored_without_its_gain() {
+    let x = "version = 1\n[objects]\no = '/o'\np = '/p'\n[mac]\nlevels.hi = []\nobjects.p = 'hi'\n[roles]\nclerk = {}\n\
+             payer = { allow.o = 'write', limits.concurrent = 1 }\n[users.u]\nroles = ['clerk', 'payer']";
+    let top = "version = 1\ndomains = { x = 'x', y = 'y' }\nmappings = [{ from = 'x/clerk', to = 'y/c' }, { from = 'y/c', to = 'x/payer' }]";
+    let y = "version = 1\n[roles.c]\n[mac]\nlevels = { lo = [], hi = ['lo'] }\nclearances.u = 'lo'";
+    let files = Snapshot::of_text("top", top).with_file("x", x).with_file("y", y);
+    assert_eq!(files.load(&TimeZone::UTC, start()).err().unwrap().len(), 2);
+
+    let mut host = running(files.restore(&TimeZone::UTC, start()));
+    let sessions = ["x/clerk", "x/payer"].map(|role| host.open("u", &[role]));
+    assert_eq!(sessions.map(|it| host.may(it, Write, "x/o")), [false, true]);
+    assert!(host.try_open("u", &["lo.read", "lo.write"]).is_err());
 }

@@ -1,19 +1,8 @@
 //! Each warning, and the nearest policy that does not get it.
 
-use jiff::tz::TimeZone;
-use rbac_model::lint;
-use rbac_model::time::Instant;
-
-use crate::support::{START, try_load};
+use crate::support::{warnings, warns};
 
 const CLEAN: &str = "[objects]\no = '/o'\n[users.u]\nroles = ['a', 'b']\n[roles]\na.allow.o = 'write'\nb.allow.o = 'read'\n";
-
-fn warnings(text: &str) -> Vec<String> {
-    let mut loaded = try_load(text).unwrap_or_else(|errors| panic!("{errors:#?}"));
-    lint::all(&loaded.policy, Instant::parse(START, &TimeZone::UTC).unwrap(), &mut loaded.report);
-    lint::lockout(&loaded.policy, &lint::Vital::usual("/etc/rbac/policy.toml"), &mut loaded.report);
-    loaded.report.diagnostics().into_iter().map(|it| it.message).collect()
-}
 
 #[test]
 fn each_lint_finds_its_case() {
@@ -59,7 +48,7 @@ fn each_lint_finds_its_case() {
             "is pointless",
         ),
         (
-            add("a.juniors = 'b'\nb.approval.by = 'a'"),
+            add("a.juniors = 'b'\nb.approval.by = 'a'\n[users.v]\nroles = 'a'"),
             "`a` inherits the permissions of `b` without its approval",
         ),
         (
@@ -67,14 +56,10 @@ fn each_lint_finds_its_case() {
             "cannot stop every way of overwriting",
         ),
         (CLEAN.replace("'/o'", "'/usr/sbin'"), "would cut off the agent"),
-        (
-            CLEAN.replace("'/o'", "'/etc/rbac'").replace("'write'", "'execute'"),
-            "no role may write it",
-        ),
+        (CLEAN.replace("'/o'", "'/etc/rbac'").replace("'write'", "'read'"), "no role may write it"),
     ];
     for (policy, expected) in cases {
-        let found = warnings(&policy);
-        assert!(matches!(&found[..], [only] if only.contains(expected)), "{expected}: {found:#?}");
+        warns(&policy, expected);
     }
 }
 
@@ -115,4 +100,93 @@ fn files_that_a_login_service_must_read_are_warned_of_until_it_may() {
         assert_eq!(on(path, &entries.collect::<String>()), [""; 0], "{path}");
     }
     assert_eq!(on("/etc/ssh", "[services.ssh]\nroles = 'a'").len(), 1);
+}
+
+#[test]
+fn a_senior_is_warned_of_unless_its_own_safeguards_are_as_strict() {
+    let with = |senior: &str, junior: &str| {
+        format!(
+            "{CLEAN}a.juniors = 'b'\n{senior}\n{junior}\nc = {{}}\nd = {{}}\n[groups.g]\nroles = ['c', 'd']"
+        )
+    };
+    let approval = "b.approval = { by = ['c', 'd'], count = 2 }";
+    let daily = "b.user_limits = { total_time = '2h', per = 'day' }";
+    for (senior, junior, lost) in [
+        ("a.limits.activations = 1000000", approval, "approval"),
+        ("a.approval = { by = 'c' }", approval, "approval"),
+        ("a.approval = { by = ['c', 'd'], count = 2 }", "b.approval = { by = 'c' }", "approval"),
+        ("a.limits.activations = 1000000", daily, "limits"),
+        ("a.user_limits = { total_time = '1h', per = 'hour' }", daily, "limits"),
+        ("a.user_limits = { total_time = '1h', per = 'day', when = 'Mon' }", daily, "limits"),
+        ("a.user_limits.concurrent = 1", "b.limits.concurrent = 1", "limits"),
+    ] {
+        warns(&with(senior, junior), &format!("without its {lost}"));
+    }
+    for (senior, junior) in [
+        ("a.approval = { by = 'c', count = 3 }", approval),
+        ("a.limits = { total_time = '2h', per = 'week' }", daily),
+    ] {
+        assert_eq!(warnings(&with(senior, junior)), [""; 0], "{senior}");
+    }
+}
+
+#[test]
+fn what_gives_less_than_it_seems_to_is_warned_of_with_its_fix() {
+    let confined = CLEAN.replace("[roles]", "confined = true\n[roles]");
+    let with_shell =
+        confined.replace("o = '/o'", "o = '/o'\nbin = { paths = '/usr/bin', public = 'execute' }");
+    let script = CLEAN.replace("'write'", "'execute'").replace("b.allow.o = 'read'", "b = {}");
+    let shut_out = format!("{CLEAN}b.when = 'Mon'\na.juniors = 'b'");
+    let edge = |restriction| {
+        shut_out.replace("= 'b'", &format!("= {{ role = 'b', restriction = '{restriction}' }}"))
+    };
+    for (policy, fix, mended) in [
+        (&with_shell, "grant read and execute", format!("{with_shell}a.allow.bin = 'execute'")),
+        (&script, "add \"read\"", script.replace("'execute'", "['execute', 'read']")),
+        (
+            &script.replace("/o", "/usr/bin/backup.sh"),
+            "add \"read\"",
+            script.replace("/o", "/usr/bin/tar"),
+        ),
+        (&shut_out, "restriction = \"weak\"", edge("weak")),
+        (&shut_out, "only while its junior `b` is enabled", edge("strong")),
+    ] {
+        warns(policy, fix);
+        assert_eq!(warnings(&mended), [""; 0], "{mended}");
+    }
+}
+
+#[test]
+fn no_key_is_ignored_in_silence() {
+    for (keys, expected) in [
+        ("a.limits = { concurrent = 1, per = 'day' }", "`per` has no effect"),
+        ("a.enabled_for = '1h'", "`enabled_for` has no effect"),
+        (
+            "a.max_users = { count = 1, when = { every = 'Mon', priority = 1 } }",
+            "`priority` has no effect",
+        ),
+        (
+            "a.when = { from = '2027-01-01T00:00:00Z', timezone = 'Asia/Tokyo' }",
+            "`timezone` has no effect",
+        ),
+        ("a.when = 'Mon..Mon'", "that one day"),
+        ("a.when = '9:00-5:00'", "runs overnight, for 20 hours; write 09:00-17:00"),
+        ("a.when = '7:00-9:00pm'", "starts in the evening, at 19:00"),
+        ("[groups.g]\nuntil = '2028-01-01'", "only the group's own roles"),
+        (
+            "a.juniors = 'b'\n[users.v]\nroles = ['a', { role = 'b', limits.activations = 1 }]",
+            "user `v` also has `a`",
+        ),
+        (
+            "[users.v]\nroles = [{ role = 'a', when = 'Mon', limits = [{ activations = 1 }, { concurrent = 1 }] }, { role = 'a', when = 'Tue' }]",
+            "binds at all times",
+        ),
+        ("a.when = '1:00-5:00'", "early morning"),
+        ("a.when = 'all.Years + {1,4,...,51}.Weeks'", "do not lead to 51"),
+    ] {
+        warns(&format!("{CLEAN}{keys}"), expected);
+    }
+    for when in ["22:00-06:00", "18:00-8:00", "1:00-5:00pm", "9:00am-5:00am", "01:00-05:00"] {
+        assert_eq!(warnings(&format!("{CLEAN}a.when = '{when}'")), [""; 0], "{when}");
+    }
 }

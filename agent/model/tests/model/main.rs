@@ -1,10 +1,14 @@
 //! The model through its public functions.
 
+mod answers;
+mod cascades;
 mod composition;
+mod constraints;
 mod engine;
 mod examples;
 mod fuzzing;
 mod imports;
+mod interoperation;
 mod lints;
 mod loading;
 mod patterns;

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 use rbac_model::engine::{
-    ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Refusal, SessionId, Wanted,
+    ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Refusal, SessionId, State, Wanted,
 };
+use rbac_model::explain::{Explanation, Question, explain};
+use rbac_model::lint;
 use rbac_model::load::{Diagnostic, Loaded, Snapshot};
-use rbac_model::policy::{Op, Policy};
+use rbac_model::policy::{Name, Op, Policy};
 use rbac_model::time::Instant;
 
 /// A Monday.
@@ -37,6 +39,32 @@ pub fn refused(text: &str, line: usize, message: &str, suggestion: &str) {
     assert!(
         matches!(&errors[..], [it] if it.line == line && it.message.contains(message) && it.suggestion.contains(suggestion)),
         "{errors:#?}"
+    );
+}
+
+/// All that `rbacctl check` warns of, each as its message and its advice.
+pub fn warnings_of(mut loaded: Loaded) -> Vec<String> {
+    lint::all(&loaded.policy, Instant::parse(START, &TimeZone::UTC).unwrap(), &mut loaded.report);
+    lint::lockout(&loaded.policy, &lint::Vital::usual("/etc/rbac/policy.toml"), &mut loaded.report);
+    loaded
+        .report
+        .diagnostics()
+        .iter()
+        .map(|it| format!("{}; {}", it.message, it.suggestion))
+        .collect()
+}
+
+#[track_caller]
+pub fn warnings(text: &str) -> Vec<String> {
+    warnings_of(try_load(text).unwrap_or_else(|errors| panic!("{errors:#?}")))
+}
+
+#[track_caller]
+pub fn warns(text: &str, expected: &str) {
+    let found = warnings(text);
+    assert!(
+        matches!(&found[..], [only] if only.contains(expected)),
+        "{expected}: {found:#?}\n{text}"
     );
 }
 
@@ -95,7 +123,7 @@ impl Host {
         refusal
     }
 
-    /// `enable nurse | for 1h | after 2h | priority 3`
+    /// `enable nurse | for 1h | after 2h | priority 3 | until settled`
     pub fn try_command(&mut self, text: &str) -> Result<Option<u64>, Refusal> {
         let option =
             |name: &str| text.split(" | ").skip(1).find_map(|part| part.strip_prefix(name));
@@ -105,12 +133,42 @@ impl Host {
             priority: option("priority ").map_or(ADMINISTRATOR_PRIORITY, |it| it.parse().unwrap()),
             by: "test".into(),
         };
-        self.0.command(effect, option("after ").map(|it| it.parse().unwrap()))
+        let after = option("after ").map(|it| it.parse().unwrap());
+        self.0.command_until(effect, after, option("until ").map(Into::into))
     }
 
     #[track_caller]
     pub fn command(&mut self, text: &str) -> u64 {
         self.try_command(text).unwrap().unwrap_or_default()
+    }
+
+    /// As a new daemon finds it, through the stored rows.
+    pub fn restart(&mut self) -> &mut Self {
+        let (stored, mut state) = (self.0.state(), State::default());
+        let rows = stored.changes_since(&state).unwrap().into_iter().chain(stored.progress_row());
+        rows.for_each(|it| state.insert_row(it.table, &it.key, &it.value.unwrap()).unwrap());
+        self.0 = Engine::restore(self.0.policy().clone(), state);
+        self
+    }
+
+    /// Has the role from now until `time`.
+    #[track_caller]
+    pub fn work(&mut self, user: &str, role: &str, time: &str) -> &mut Self {
+        let session = self.open(user, &[role]);
+        self.at(time).0.close_session(session);
+        self
+    }
+
+    pub fn reload(&mut self, policy: &str) -> &mut Self {
+        self.0.reload(Arc::new(load(policy)), true).unwrap();
+        self
+    }
+
+    #[track_caller]
+    pub fn explain(&self, user: &str, op: Op, object: &str, roles: &[&str]) -> Explanation {
+        let roles: Vec<Name> = roles.iter().map(|role| (*role).into()).collect();
+        let (person, object) = (&self.0.person(user), self.0.policy().objects.id(object));
+        explain(&self.0, &Question { person, op, object, roles: &roles, level: None }).unwrap()
     }
 
     pub fn is(&self, fact: &str) -> bool {

@@ -1,17 +1,18 @@
 //! The model, straight from its definitions in docs/model.md. It asks every question afresh for
 //! one instant, plans nothing ahead, and shares no code with the engine.
 
-use std::collections::BTreeMap;
+mod facts;
+mod limits;
+mod separation;
 
-use jiff::civil::DateTime;
+use std::collections::{BTreeMap, BTreeSet};
+
 use jiff::tz::TimeZone;
-use jiff::{Span, Timestamp};
+use limits::Meter;
 
 use crate::scenario::*;
 
 const NEVER: i64 = i64::MAX;
-/// A time budget below this is spent.
-const CRUMB: i64 = 100_000;
 
 #[derive(Clone, Copy)]
 struct Override {
@@ -20,6 +21,7 @@ struct Override {
     priority: i64,
     since: i64,
     until: i64,
+    until_outside: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -49,8 +51,11 @@ pub struct World<'a> {
     activations: Vec<Activation>,
     overrides: Vec<Override>,
     pending: Vec<(i64, Effect)>,
-    /// Time and activations, by role and user; no user is the shared pool.
-    used: BTreeMap<(usize, Option<usize>), (i64, u32)>,
+    /// Time and activations.
+    used: BTreeMap<Meter, (i64, u32)>,
+    /// When each user last had each role in force.
+    last_had: BTreeMap<(usize, usize), i64>,
+    had_today: BTreeSet<(usize, usize)>,
     /// Whether each trigger's fact held when last looked at.
     seen: Vec<bool>,
     raised: Vec<Event>,
@@ -68,6 +73,8 @@ impl<'a> World<'a> {
             overrides: Vec::new(),
             pending: Vec::new(),
             used: BTreeMap::new(),
+            last_had: BTreeMap::new(),
+            had_today: BTreeSet::new(),
             seen: Vec::new(),
             raised: Vec::new(),
         };
@@ -79,8 +86,7 @@ impl<'a> World<'a> {
         if OPS[op] == "connect" && object != WITH_SOCKETS {
             return true;
         }
-        let is_granted = |role, op| self.holds(Fact::Granted { role, object, op }, self.now);
-        let has_grant = |role| is_granted(role, op) || (OPS[op] == "append" && is_granted(role, 1));
+        let has_grant = |role| self.allows(role, op, object, self.now);
         let inherits = |edge: &Edge| edge.inherits && self.is_open(edge);
         self.active(session).into_iter().any(|active| self.reaches(active, &has_grant, &inherits))
     }
@@ -91,43 +97,6 @@ impl<'a> World<'a> {
 
     pub fn is_open_session(&self, session: usize) -> bool {
         self.sessions[session].is_some()
-    }
-
-    /// Whether an assignment breaks SSD or `max_users` now or later. Assignments' schedules
-    /// repeat weekly, once their bounds have passed.
-    pub fn breaks_a_constraint(&self) -> bool {
-        let hours = (1..24 * 19).map(|hour| self.now - self.now % HOUR + hour * HOUR);
-        let mut instants = hours
-            .chain(self.overrides.iter().map(|it| it.until).filter(|it| *it != NEVER))
-            .chain([self.now]);
-        let has_constraints = !self.scenario.ssd.is_empty()
-            || self.scenario.roles.iter().any(|role| role.max_users.is_some());
-        has_constraints
-            && instants.any(|at| {
-                let is_assigned = |user, role| self.holds(Fact::Assigned { user, role }, at);
-                let is_crowded = |(role, it): (usize, &Role)| {
-                    it.max_users.is_some_and(|most| {
-                        (0..USERS.len()).filter(|user| is_assigned(*user, role)).count() > most
-                    })
-                };
-                let is_authorized = |user, role| {
-                    let contains =
-                        |start| self.reaches(start, &|end| end == role, &|edge| edge.inherits);
-                    (0..ROLES).any(|start| {
-                        self.reaches(start, &contains, &|edge| edge.activates)
-                            && is_assigned(user, start)
-                    })
-                };
-                let is_broken = |ssd: &Separation| {
-                    self.is_within(&ssd.when, at)
-                        && (0..USERS.len()).any(|user| {
-                            ssd.roles.iter().filter(|role| is_authorized(user, **role)).count()
-                                >= ssd.n
-                        })
-                };
-                self.scenario.roles.iter().enumerate().any(is_crowded)
-                    || self.scenario.ssd.iter().any(is_broken)
-            })
     }
 
     /// Returns whether the step was accepted. A refused one changes nothing.
@@ -153,28 +122,19 @@ impl<'a> World<'a> {
     /// Kept roles come back only `with_daemon`.
     pub fn run_until(&mut self, end: i64, with_daemon: bool) {
         while self.now < end {
-            let drains = self.pools().filter_map(|(pool, limits)| {
-                Some(
-                    self.now
-                        + (limits.total_hours? * HOUR - self.usage(pool).0)
-                            .checked_div(self.running(pool) as i64)?,
-                )
-            });
-            let ends = self
-                .activations
-                .iter()
-                .map(|it| self.expiry(it))
-                .chain(self.overrides.iter().map(|it| it.until));
-            let due = drains.chain(ends).chain(self.pending.iter().map(|(due, _)| *due));
+            let ends = (self.activations.iter().map(|it| self.expiry(it)))
+                .chain(self.overrides.iter().map(|it| it.until))
+                .chain(self.pending.iter().map(|(due, _)| *due));
+            let due = ends.chain(self.drains()).chain(self.lapses()).filter(|at| *at > self.now);
             let next = due.fold(end.min(self.end_of(&Step::NextHour)), i64::min);
 
             let is_new_day = self.wall_clock(next).date() != self.wall_clock(self.now).date();
-            for (pool, limits) in self.pools().collect::<Vec<_>>() {
-                let (time, count) = self.usage(pool);
-                let charged = (time + (next - self.now) * self.running(pool) as i64, count);
-                self.used.insert(pool, if is_new_day && limits.per_day { (0, 0) } else { charged });
-            }
+            self.charge_until(next, is_new_day);
             self.now = next;
+            self.remember_roles();
+            if is_new_day {
+                self.had_today.clear();
+            }
             self.overrides.retain(|it| it.until > next);
             let due = self
                 .pending
@@ -215,6 +175,13 @@ impl<'a> World<'a> {
                 self.end_activations(|_, it| (it.session, it.role) == (session, role));
                 return self.forget(session, role).is_some() || was_active;
             }
+            Step::Command(Effect {
+                event: Event::Set(Fact::Assigned { user, .. }, true), ..
+            }) if self.scenario.terms[user][1]
+                .is_some_and(|last| self.wall_clock(self.now).date() > last) =>
+            {
+                return false;
+            }
             Step::Command(effect) => match effect.after {
                 Some(hours) => self.pending.push((self.now + hours * HOUR, effect)),
                 None => return self.apply(effect),
@@ -253,16 +220,15 @@ impl<'a> World<'a> {
 
     fn admit(&mut self, session: usize, role: usize, expires: i64) -> bool {
         let activation = Activation { session, role, since: self.now, expires };
-        let pools = self.pools_of(&activation);
-        let has_room = |(pool, limits): &((usize, Option<usize>), Limits)| {
-            limits.activations.is_none_or(|most| self.usage(*pool).1 < most)
-                && limits.concurrent.is_none_or(|most| self.running(*pool) < most as usize)
-        };
-        if !self.may_go_on(&activation, &self.activations) || !pools.iter().all(has_room) {
+        if !self.may_go_on(&activation, &self.activations)
+            || !self.has_room(&activation)
+            || self.is_barred_by_the_past(&activation)
+        {
             return false;
         }
-        pools.iter().for_each(|(pool, _)| self.used.entry(*pool).or_default().1 += 1);
+        self.count(&activation);
         self.activations.push(activation);
+        self.remember_roles();
         self.raised.push(Event::Activate(role));
         true
     }
@@ -273,32 +239,13 @@ impl<'a> World<'a> {
         let leads_here = |start| {
             self.reaches(start, &|end| end == role, &|edge| edge.activates && self.is_open(edge))
         };
-        let is_separated = |dsd: &Separation| {
-            let in_scope = |it: &&Activation| {
-                if dsd.per_session {
-                    it.session == activation.session
-                } else {
-                    self.user(it.session) == user
-                }
-            };
-            let is_in_force =
-                |role: &&usize| {
-                    earlier.iter().filter(in_scope).chain([activation]).any(|it| {
-                        self.reaches(it.role, &|end| end == **role, &|edge| edge.inherits)
-                    })
-                };
-            self.is_within(&dsd.when, self.now)
-                && dsd.roles.iter().filter(is_in_force).count() >= dsd.n
-        };
         self.holds(Fact::Enabled { role }, self.now)
             && (0..ROLES).any(|start| {
                 self.holds(Fact::Assigned { user, role: start }, self.now) && leads_here(start)
             })
-            && !self.scenario.dsd.iter().any(is_separated)
+            && !self.breaks_a_dsd(activation, earlier)
             && self.expiry(activation) > self.now
-            && self.pools_of(activation).iter().all(|(pool, it)| {
-                it.total_hours.is_none_or(|total| total * HOUR - self.usage(*pool).0 >= CRUMB)
-            })
+            && self.has_time(activation)
     }
 
     fn bring_back(&mut self) {
@@ -336,18 +283,23 @@ impl<'a> World<'a> {
                     .any(|rival| rival.event == Event::Set(fact, !value) && rank(rival) > rank(it)),
                 _ => false,
             };
+            let is_dropped = |it: &Effect| {
+                it.until_outside && effects.iter().any(|it| it.event == Event::Outside)
+            };
             let mut winners: Vec<Effect> =
-                effects.iter().filter(|it| !is_beaten(it)).copied().collect();
+                effects.iter().filter(|it| !is_beaten(it) && !is_dropped(it)).copied().collect();
             winners
                 .sort_by_key(|it| (matches!(it.event, Event::Set(_, true)), -rank(it).0, it.event));
             winners.into_iter().for_each(|effect| _ = self.apply(effect));
 
-            let mut kept = Vec::new();
-            self.end_activations(|world, it| {
-                let goes_on = world.may_go_on(it, &kept);
-                kept.extend(goes_on.then_some(*it));
-                !goes_on
-            });
+            for goes_on in [Self::may_go_on, Self::fits_its_windows] {
+                let mut kept = Vec::new();
+                self.end_activations(|world, it| {
+                    let goes_on = goes_on(world, it, &kept);
+                    kept.extend(goes_on.then_some(*it));
+                    !goes_on
+                });
+            }
             let (raised, watched) = (std::mem::take(&mut self.raised), self.watched());
             effects = Vec::new();
             for (index, trigger) in self.scenario.triggers.iter().enumerate() {
@@ -366,7 +318,7 @@ impl<'a> World<'a> {
             }
             self.seen = watched;
             if effects.is_empty() {
-                return;
+                return self.remember_roles();
             }
         }
     }
@@ -379,6 +331,7 @@ impl<'a> World<'a> {
                 }
                 self.end_activations(|_, it| it.role == role);
             } else {
+                self.drop_what_waits();
                 self.raised.push(effect.event);
             }
             return true;
@@ -410,12 +363,33 @@ impl<'a> World<'a> {
                 || old.priority > priority
                 || (old.priority < priority && old.value == value)
         });
-        self.overrides.push(Override { fact, value, priority, since: now, until });
-        let is_refused = matches!(fact, Fact::Assigned { .. }) && self.breaks_a_constraint();
+        self.overrides.push(Override {
+            fact,
+            value,
+            priority,
+            since: now,
+            until,
+            until_outside: effect.until_outside,
+        });
+        let is_refused = self.breaks_a_constraint();
         if is_refused {
             self.overrides = before;
         }
         !is_refused
+    }
+
+    fn drop_what_waits(&mut self) {
+        self.pending.retain(|(_, effect)| !effect.until_outside);
+        self.overrides.retain(|it| !(it.until_outside && it.value));
+        let facts: BTreeSet<Fact> =
+            self.overrides.iter().filter(|it| it.until_outside).map(|it| it.fact).collect();
+        for fact in facts {
+            let before = self.overrides.clone();
+            self.overrides.retain(|it| !(it.until_outside && it.fact == fact));
+            if self.breaks_a_constraint() {
+                self.overrides = before;
+            }
+        }
     }
 
     fn end_activations(&mut self, mut is_over: impl FnMut(&Self, &Activation) -> bool) {
@@ -430,113 +404,7 @@ impl<'a> World<'a> {
         self.scenario.triggers.iter().map(is_so).collect()
     }
 
-    fn holds(&self, fact: Fact, at: i64) -> bool {
-        let (is_enabled, whens): (bool, Vec<&When>) = match fact {
-            Fact::Enabled { role } => {
-                (self.scenario.roles[role].enabled, vec![&self.scenario.roles[role].when])
-            }
-            _ => (
-                true,
-                self.scenario.facts.iter().filter(|it| it.0 == fact).map(|it| &it.1).collect(),
-            ),
-        };
-        let written = is_enabled && whens.iter().any(|when| self.is_within(when, at));
-        let rank =
-            whens.iter().filter_map(|when| when.as_ref()?.priority).max().unwrap_or(i64::MIN);
-        let events = self
-            .overrides
-            .iter()
-            .filter(|it| it.fact == fact && at < it.until)
-            .map(|it| (it.priority, it.value));
-        // The highest priority wins, and on a tie the negative one.
-        events
-            .chain([(rank, written)])
-            .max_by_key(|(priority, value)| (*priority, !value))
-            .is_some_and(|(_, value)| value)
-    }
-
-    fn is_open(&self, edge: &Edge) -> bool {
-        !edge.strong
-            || [edge.senior, edge.junior]
-                .iter()
-                .all(|role| self.holds(Fact::Enabled { role: *role }, self.now))
-    }
-
-    fn reaches(
-        &self,
-        role: usize,
-        is_goal: &dyn Fn(usize) -> bool,
-        is_usable: &dyn Fn(&Edge) -> bool,
-    ) -> bool {
-        is_goal(role)
-            || self.scenario.edges.iter().any(|edge| {
-                edge.senior == role
-                    && is_usable(edge)
-                    && self.reaches(edge.junior, is_goal, is_usable)
-            })
-    }
-
-    fn is_within(&self, when: &When, at: i64) -> bool {
-        let Some(schedule) = when else { return true };
-        let clock = self.wall_clock(at);
-        let recurs = |recurrence: &Recurrence| {
-            (0..3).any(|days_ago| {
-                let (day, hour) =
-                    (clock.date() - Span::new().days(days_ago), clock.hour() + 24 * days_ago);
-                match recurrence {
-                    Recurrence::Weekly { days, from, until } => {
-                        days[day.weekday().to_monday_zero_offset() as usize]
-                            && (*from..*until).contains(&hour)
-                    }
-                    Recurrence::Monthly { days, hour: nth, length } => {
-                        days.contains(&day.day()) && (nth - 1..nth - 1 + length).contains(&hour)
-                    }
-                }
-            })
-        };
-        schedule.from.is_none_or(|from| clock.date() >= from)
-            && schedule.until.is_none_or(|until| clock.date() <= until)
-            && schedule.every.iter().any(recurs)
-    }
-
-    fn wall_clock(&self, at: i64) -> DateTime {
-        self.zone.to_datetime(Timestamp::from_nanosecond(at.into()).expect("any i64 is in range"))
-    }
-
     pub fn user(&self, session: usize) -> usize {
         self.sessions[session].as_ref().expect("the session is open").user
-    }
-
-    fn expiry(&self, activation: &Activation) -> i64 {
-        let longest =
-            self.pools_of(activation).into_iter().filter_map(|(_, limits)| limits.hours_each);
-        longest.map(|hours| activation.since + hours * HOUR).fold(activation.expires, i64::min)
-    }
-
-    fn pools_of(&self, activation: &Activation) -> [((usize, Option<usize>), Limits); 2] {
-        let role = &self.scenario.roles[activation.role];
-        [
-            ((activation.role, None), role.limits),
-            ((activation.role, Some(self.user(activation.session))), role.user_limits),
-        ]
-    }
-
-    fn pools(&self) -> impl Iterator<Item = ((usize, Option<usize>), Limits)> {
-        self.scenario.roles.iter().enumerate().flat_map(|(index, role)| {
-            (0..USERS.len())
-                .map(move |user| ((index, Some(user)), role.user_limits))
-                .chain([((index, None), role.limits)])
-        })
-    }
-
-    fn usage(&self, pool: (usize, Option<usize>)) -> (i64, u32) {
-        self.used.get(&pool).copied().unwrap_or_default()
-    }
-
-    fn running(&self, (role, user): (usize, Option<usize>)) -> usize {
-        self.activations
-            .iter()
-            .filter(|it| it.role == role && user.is_none_or(|user| user == self.user(it.session)))
-            .count()
     }
 }

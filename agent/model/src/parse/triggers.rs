@@ -1,57 +1,13 @@
-//! `[[ssd]]`, `[[dsd]]`, `[[walls]]` and `[[triggers]]`.
+//! `[[triggers]]`.
 
 use super::node::Node;
 use super::scope::Scope;
 use crate::diagnostic::Location;
 use crate::event::{Condition, Event};
 use crate::limits;
-use crate::policy::{Separation, Trigger};
+use crate::policy::Trigger;
 
 impl Scope<'_> {
-    pub(super) fn read_separations(&mut self) {
-        for table in self.sections("ssd").flat_map(Node::items) {
-            table.allow_keys(&["roles", "n", "name", "when"], self.report);
-            let constraint = self.separation(table);
-            self.policy.ssd.extend(constraint);
-        }
-        for table in self.sections("walls").flat_map(Node::items) {
-            table.allow_keys(&["roles", "name"], self.report);
-            let wall = self.separation(table);
-            self.policy.walls.extend(wall);
-        }
-        for table in self.sections("dsd").flat_map(Node::items) {
-            table.allow_keys(&["roles", "n", "name", "when", "scope"], self.report);
-            let scope = table
-                .get("scope")
-                .and_then(|it| it.choice(&[("user", false), ("session", true)], self.report));
-            let constraint = self.separation(table);
-            self.policy.dsd.extend(
-                constraint.map(|it| Separation { per_session: scope.unwrap_or(false), ..it }),
-            );
-        }
-    }
-
-    fn separation(&mut self, table: &Node) -> Option<Separation> {
-        let n = table.get("n").and_then(|n| n.count(2, self.report)).unwrap_or(2) as usize;
-        let name = table.get("name").and_then(|name| name.text(self.report)).map(str::to_owned);
-        let when = self.when(table);
-        let listed = table.require("roles", "[\"payer\", \"controller\"]", self.report)?;
-        if listed.items().len() < n {
-            let message =
-                format!("n is {n}, but there are fewer roles, so this constrains nothing");
-            self.report.error(listed.at, message, "list more roles, or lower n");
-        }
-        Some(Separation {
-            at: table.at,
-            name,
-            roles: self.roles(listed),
-            n,
-            when,
-            per_session: false,
-            domain: self.domain,
-        })
-    }
-
     pub(super) fn read_triggers(&mut self) {
         for table in self.sections("triggers").flat_map(Node::items) {
             if self.policy.triggers.len() >= limits::TRIGGERS {
@@ -79,6 +35,12 @@ impl Scope<'_> {
                 "a deactivation or a named event has no duration",
                 "remove `for`",
             );
+        }
+        if let Some(priority) = table.get("priority")
+            && !effects.iter().any(|it| matches!(it, Event::Set(..)))
+        {
+            let message = "`priority` has no effect on a deactivation or a named event";
+            self.report.warn(priority.at, message, "remove it");
         }
         let (after, lasting) = (self.duration(table, "after"), self.duration(table, "for"));
         let priority = table.get("priority").and_then(|it| it.priority(self.report)).unwrap_or(0);
