@@ -7,7 +7,7 @@
 use std::cell::{LazyCell, OnceCell};
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::policy::{Categories, DomainId, Label, Person, Policy, RoleId};
+use crate::policy::{Categories, DomainId, Label, Op, Person, Policy, RoleId};
 use crate::safeguards::{self, Safeguard};
 use crate::timeline::Timeline;
 use crate::view::{Roles, View, merge, only};
@@ -21,7 +21,12 @@ pub struct Entitlement<'a> {
     own: OnceCell<Roles>,
     own_if_enabled: OnceCell<Roles>,
     routes: OnceCell<Vec<Route>>,
+    denied_labels: OnceCell<BTreeSet<DeniedLabel>>,
 }
+
+/// A domain of theirs, and a label of objects that only its clearances keep them from reading (0) or
+/// writing (1).
+type DeniedLabel = (DomainId, Label, usize);
 
 /// A role that the person can activate with no mapping.
 struct Route {
@@ -37,8 +42,8 @@ pub(crate) type Gains = BTreeMap<RoleId, Roles>;
 
 impl<'a> Entitlement<'a> {
     pub fn of(view: View<'a>, person: Person) -> Self {
-        let (assigned, homes, own, own_if_enabled, routes) = Default::default();
-        Self { view, person, assigned, homes, own, own_if_enabled, routes }
+        let (assigned, homes, own, own_if_enabled, routes, denied_labels) = Default::default();
+        Self { view, person, assigned, homes, own, own_if_enabled, routes, denied_labels }
     }
 
     /// Of someone who is assigned these roles and no other.
@@ -129,10 +134,63 @@ impl<'a> Entitlement<'a> {
 
     /// A domain of theirs, and a label of its objects that it denies them and that a session at
     /// `label` would reach.
-    pub(crate) fn gained_at(&self, label: &Label) -> Option<(DomainId, &'a Label)> {
+    pub(crate) fn gained_at(&self, label: &Label) -> Option<(DomainId, &Label)> {
         let policy = self.view.policy;
-        let homes = (policy.domains.len() > 1).then(|| self.homes()).into_iter().flatten();
-        homes.copied().find_map(|home| Some((home, policy.gained_in(home, &self.person, label)?)))
+        // A level that an event assigns is the administrator's own doing.
+        self.clearances().find(|it| policy.domains.len() > 1 && policy.dominates(it, label))?;
+        let mut denied = self.denied_labels().iter();
+        denied
+            .find(|(_, its, half)| policy.label_allows(label, its)[*half])
+            .map(|(home, its, _)| (*home, its))
+    }
+
+    /// The same, for any session that they are cleared for.
+    pub(crate) fn gained_by_clearance(&self) -> Option<(DomainId, &Label)> {
+        self.clearances().find_map(|clearance| {
+            let lower = self.view.policy.levels[clearance.level]
+                .dominates
+                .iter()
+                .map(|it| Label::from(*it));
+            std::iter::once(clearance.clone()).chain(lower).find_map(|it| self.gained_at(&it))
+        })
+    }
+
+    fn clearances(&self) -> impl Iterator<Item = &Label> {
+        self.view
+            .policy
+            .subjects(&self.person)
+            .flat_map(|it| &it.clearances)
+            .map(|(_, label)| label)
+    }
+
+    fn denied_labels(&self) -> &BTreeSet<DeniedLabel> {
+        self.denied_labels.get_or_init(|| {
+            let (view, policy) = (self.view, self.view.policy);
+            let mut all = BTreeSet::new();
+            for (home, half) in self.homes().iter().flat_map(|home| [(*home, 0), (*home, 1)]) {
+                all.extend(
+                    policy.ratings[home.0].ungranted[half]
+                        .iter()
+                        .map(|it| (home, it.clone(), half)),
+                );
+            }
+            for role in self.authorized().into_keys().filter(|it| policy.roles[*it].level.is_none())
+            {
+                for (object, op) in view
+                    .grants(role)
+                    .filter(|(object, op)| !view.granted(role, *op, *object).is_never())
+                {
+                    let (home, half) = (
+                        policy.objects[object].domain,
+                        usize::from(matches!(op, Op::Write | Op::Append)),
+                    );
+                    let label = policy.label_of(object).filter(|_| self.homes().contains(&home));
+                    all.extend(label.map(|label| (home, label, half)));
+                }
+            }
+            all.retain(|(home, label, half)| !policy.cleared_in(*home, &self.person, label)[*half]);
+            all
+        })
     }
 
     /// Adds the roles of labels with categories that the best of their sessions would have.

@@ -48,6 +48,7 @@ pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Rep
     assignments::keep_separation(&view.alone(), now, report);
     assignments::keep_roles_apart(&view, now, report);
     interoperation::is_secure(&view, now, report);
+    services::hide_no_other_domains(policy, report);
     assignments::keep_cardinality(&view, now, report);
     assignments::periods_renew(&view, report);
     triggers::are_safe(&view, report);

@@ -295,7 +295,11 @@ impl Engine {
         match fact {
             Fact::Enabled { .. } => self.reconsider_all(),
             Fact::Assigned { user, .. } => self.reconsider_user(user),
-            Fact::Granted { .. } if self.separates_permissions() => self.reconsider_all(),
+            Fact::Granted { object, .. }
+                if self.separates_permissions() || self.has_level(object) =>
+            {
+                self.reconsider_all()
+            }
             Fact::Granted { .. } => {}
         }
         self.dirty.facts = true;

@@ -37,7 +37,8 @@ impl Engine {
             }
             // An activation counts for the instant at which it starts, however short it is.
             let (ended, on_clock) = if is_held { (Instant::MAX, now.plus(1)) } else { (now, now) };
-            let on_clock = known.map_or(on_clock, |it| it.on_clock.max(on_clock));
+            let on_clock =
+                known.and_then(|it| it.on_clock.finite()).map_or(on_clock, |it| it.max(on_clock));
             self.state.last_held.insert(key, LastHeld { ended, on_clock });
         }
     }
@@ -54,10 +55,13 @@ impl Engine {
         }
     }
 
-    /// A clock that has been wrong may have left records that lie ahead.
+    /// A record that lies ahead shows that the clock was wrong, or is now. From here on it goes by
+    /// the time that has passed, which is right in both cases.
     pub(super) fn undo_postdating(&mut self) {
         let latest = self.now().plus(1);
-        update_all(&mut self.state.last_held, |held| held.on_clock = held.on_clock.min(latest));
+        update_all(&mut self.state.last_held, |held| {
+            held.on_clock = if held.on_clock > latest { Instant::MAX } else { held.on_clock };
+        });
     }
 
     /// Those roles of DSDs with a period that `role` puts in force.
@@ -106,8 +110,11 @@ impl Engine {
     fn counts_until(&self, user: &Name, role: RoleId, dsd: &Separation) -> Option<Instant> {
         let held =
             self.state.last_held.get(&(user.clone(), self.policy.roles.name(role).clone()))?;
-        let last = held.on_clock.plus(-1);
-        let last = if held.ended == Instant::MAX { last.max(self.now()) } else { last.finite()? };
+        let last = match (held.on_clock.plus(-1), held.ended) {
+            (last, Instant::MAX) => last.finite().map_or(self.now(), |it| it.max(self.now())),
+            (Instant::MAX, ended) => ended,
+            (last, _) => last.finite()?,
+        };
         // The engine's calendar does not reach back to every window since then.
         let since_then = (last < self.calendar.range().from)
             .then(|| Calendar::over(&self.policy, Interval::new(last, self.horizon())));

@@ -145,7 +145,7 @@ impl From<Meters> for StoredMeters {
 pub(super) struct LastHeld {
     /// It moves when the clock is set, and is [`Instant::MAX`] while they have the role.
     pub ended: Instant,
-    /// The latest time that the clock showed for it.
+    /// The latest time that the clock showed for it. [`Instant::MAX`] leaves it to `ended`.
     pub on_clock: Instant,
 }
 

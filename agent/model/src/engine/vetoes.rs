@@ -54,6 +54,10 @@ impl Engine {
         }
     }
 
+    pub(super) fn has_level(&self, object: &str) -> bool {
+        self.policy.objects.id(object).is_some_and(|id| self.policy.objects[id].level.is_some())
+    }
+
     pub(super) fn separates_permissions(&self) -> bool {
         self.policy.ssd.iter().any(|ssd| !ssd.permissions.is_empty())
     }
@@ -123,6 +127,7 @@ impl Engine {
         let people: Vec<Person> = match fact {
             Fact::Assigned { user, .. } => vec![self.person(user)],
             Fact::Enabled { .. } => self.view().people(),
+            Fact::Granted { object, .. } if self.has_level(object) => self.view().people(),
             Fact::Granted { .. } => Vec::new(),
         };
         let views = [&self.state.overrides, after].map(|overrides| self.exhaustive_view(overrides));
@@ -131,7 +136,7 @@ impl Engine {
             Err(Refusal::new(
                 Reason::Interoperation,
                 fault,
-                "remove or narrow a mapping on that chain",
+                "remove or narrow the mapping or the clearance that leads there",
             ))
         })
     }

@@ -140,17 +140,12 @@ fn settle_what_levelled_objects_need(policy: &mut Policy) {
 }
 
 fn note_labels_of_objects(policy: &mut Policy) {
-    if policy.levels.is_empty() {
-        return;
-    }
-    let ordinary = policy.roles.iter().filter(|(_, role)| role.level.is_none());
-    let grants = ordinary.flat_map(|(_, role)| &role.grants);
-    let written: BTreeSet<ObjectId> =
-        grants.filter(|it| matches!(it.op, Op::Write | Op::Append)).map(|it| it.object).collect();
     for (id, object) in policy.objects.iter() {
         let Some(label) = policy.label_of(id) else { continue };
-        let is_writable =
-            !object.needs_grant || object.is_public(Op::Append) || written.contains(&id);
-        *policy.ratings[object.domain.0].labelled.entry(label).or_default() |= is_writable;
+        for (half, ops) in [[Op::Read, Op::Execute], [Op::Write, Op::Append]].iter().enumerate() {
+            if !object.needs_grant || ops.iter().any(|op| object.is_public(*op)) {
+                policy.ratings[object.domain.0].ungranted[half].insert(label.clone());
+            }
+        }
     }
 }

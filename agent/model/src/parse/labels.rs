@@ -142,9 +142,9 @@ impl Scope<'_> {
     pub(super) fn check_clearances(&mut self, clearances: &[Clearance]) {
         let policy = &*self.policy;
         for Clearance { domain, user, label, at } in clearances {
-            if let Some(other) = bounding_elsewhere(policy, &policy.users[user], *domain, label) {
+            if let Some(other) = bounding_elsewhere(policy, &policy.users[user], *domain) {
                 let message = format!(
-                    "domain `{}` gives {user} dates, which would bound this clearance too, since the levels are shared; that breaks the principle of autonomy",
+                    "domain `{}` gives {user} dates that this clearance lacks; levels are shared, so that breaks the principle of autonomy or of security",
                     policy.domains[other.0],
                 );
                 self.report.error(
@@ -218,21 +218,11 @@ impl Scope<'_> {
     }
 }
 
-/// Another domain whose dates on the user bound levels of a clearance that `domain` gives.
-fn bounding_elsewhere(
-    policy: &Policy,
-    user: &Subject,
-    domain: DomainId,
-    label: &Label,
-) -> Option<DomainId> {
+/// Another domain with levels, whose dates on the user `domain` does not share.
+fn bounding_elsewhere(policy: &Policy, user: &Subject, domain: DomainId) -> Option<DomainId> {
     let text = |term: &ScheduleId| &policy.schedules[term.0].label;
     let is_own = |term| user.terms.iter().any(|(it, own)| *it == domain && text(own) == text(term));
     let others =
         user.terms.iter().filter(|(other, term)| *other != DomainId::default() && !is_own(term));
-    others.map(|(other, _)| *other).find(|other| {
-        policy.levels[label.level]
-            .dominates
-            .iter()
-            .any(|it| policy.ratings[other.0].holds.contains(&(*it).into()))
-    })
+    others.map(|(other, _)| *other).find(|other| !policy.ratings[other.0].holds.is_empty())
 }

@@ -51,8 +51,8 @@ pub struct Rating {
     pub assurance: Option<u32>,
     /// The levels that it declares, and the labels of its objects and clearances.
     pub holds: BTreeSet<Label>,
-    /// The labels of its objects, and whether anyone at all may write one with that label.
-    pub labelled: BTreeMap<Label, bool>,
+    /// The labels of its objects that can be read with no grant, and of those that can be written so.
+    pub ungranted: [BTreeSet<Label>; 2],
 }
 
 /// The assurance that it takes to keep data from going from one label to another.
@@ -118,37 +118,25 @@ impl Policy {
         label.categories.is_empty() || clearances.any(|(_, it)| self.dominates(it, label))
     }
 
-    /// A label of `home`'s objects that a session at `label` reaches only by another domain's clearance.
-    pub(crate) fn gained_in(
-        &self,
-        home: DomainId,
-        person: &Person,
-        label: &Label,
-    ) -> Option<&Label> {
-        let clearances = || self.subjects(person).flat_map(|subject| &subject.clearances);
-        clearances().find(|(domain, it)| *domain != home && self.dominates(it, label))?;
-        let own = || clearances().filter(|(domain, _)| *domain == home).map(|(_, it)| it);
-        let is_gained = |(its, is_writable): &(&Label, &bool)| {
-            let below = &self.levels[its.level].dominates;
-            let writes_up =
-                **is_writable && !self.labelling.is_strict && self.dominates(its, label);
-            (self.dominates(label, its) && !own().any(|it| self.dominates(it, its)))
-                || (writes_up && own().all(|it| self.levels[it.level].dominates.is_disjoint(below)))
+    /// Whether `home` alone would let the person read, and write, an object of its own with the label.
+    pub(crate) fn cleared_in(&self, home: DomainId, person: &Person, its: &Label) -> [bool; 2] {
+        let clearances = self.subjects(person).flat_map(|subject| &subject.clearances);
+        let own: Vec<&Label> =
+            clearances.filter(|(domain, _)| *domain == home).map(|(_, it)| it).collect();
+        let reads = own.iter().any(|it| self.dominates(it, its));
+        let mut below = self.levels[its.level].dominates.iter().map(|level| Label::from(*level));
+        let is_theirs = |low: &Label| {
+            self.ratings[home.0].holds.contains(low) && own.iter().any(|it| self.dominates(it, low))
         };
-        self.ratings[home.0].labelled.iter().find(is_gained).map(|(its, _)| its)
+        [reads, reads || (!self.labelling.is_strict && below.any(|low| is_theirs(&low)))]
     }
 
-    /// The same, for any session within a clearance.
-    pub(crate) fn gained_within(
-        &self,
-        home: DomainId,
-        person: &Person,
-        clearance: &Label,
-    ) -> Option<&Label> {
-        let lower = self.levels[clearance.level].dominates.iter().map(|level| Label::from(*level));
-        std::iter::once(clearance.clone())
-            .chain(lower)
-            .find_map(|it| self.gained_in(home, person, &it))
+    /// Whether a session at `label` may read, and may write, an object with `its`.
+    pub(crate) fn label_allows(&self, label: &Label, its: &Label) -> [bool; 2] {
+        [
+            self.dominates(label, its),
+            if self.labelling.is_strict { label == its } else { self.dominates(its, label) },
+        ]
     }
 
     /// Whether a session with the categories `own` may read, and may write, an object with `its`.

@@ -412,10 +412,41 @@ fn a_stored_policy_that_is_now_invalid_is_restored_without_its_gain() {
     let top = "version = 1\ndomains = { x = 'x', y = 'y' }\nmappings = [{ from = 'x/clerk', to = 'y/c' }, { from = 'y/c', to = 'x/payer' }]";
     let y = "version = 1\n[roles.c]\n[mac]\nlevels = { lo = [], hi = ['lo'] }\nclearances.u = 'lo'";
     let files = Snapshot::of_text("top", top).with_file("x", x).with_file("y", y);
-    assert_eq!(files.load(&TimeZone::UTC, start()).err().unwrap().len(), 2);
+    let errors = files.load(&TimeZone::UTC, start()).err().unwrap();
+    for expected in ["gains `x/payer` without", "takes u to level `hi`"] {
+        assert!(errors.iter().any(|it| it.message.contains(expected)), "{errors:#?}");
+    }
 
     let mut host = running(files.restore(&TimeZone::UTC, start()));
     let sessions = ["x/clerk", "x/payer"].map(|role| host.open("u", &[role]));
     assert_eq!(sessions.map(|it| host.may(it, Write, "x/o")), [false, true]);
     assert!(host.try_open("u", &["lo.read", "lo.write"]).is_err());
+}
+
+#[test]
+fn writing_up_is_a_gain_only_with_the_grant_that_it_needs() {
+    let y = "[mac]\nlevels = { lo = [], hi = ['lo'] }\nclearances.ann = 'lo'";
+    let x = "[objects]\no = '/x'\n[mac]\nlevels.hi = []\nobjects.o = 'hi'\n[roles]\nr = {}\nw.allow.o = 'write'\n[users.ann]\nroles = 'r'";
+    finds(&x.replace("= 'r'", "= 'w'"), y, &[], "takes ann to level `hi`", "same clearance");
+    let mut host = running(compose(x, y, &[]));
+    let session = host.open("ann", &["lo.read", "lo.write", "x/r"]);
+    for event in ["grant write on x/o to x/r", "assign x/w to ann"] {
+        assert_eq!(host.try_command(event).unwrap_err().reason, "interoperation");
+    }
+    host.command("assign x/w to bob");
+    assert_eq!(host.0.session(session).unwrap().activations.len(), 3);
+}
+
+#[test]
+fn another_domains_lower_level_is_no_way_up() {
+    let x = |rest: &str| {
+        format!(
+            "[objects]\no = '/x'\n[mac]\nlevels = {{ a = [], b = [] }}\nobjects.o = 'b'\n{rest}"
+        )
+    };
+    let y = "[mac]\nlevels = { lo = [], a = ['lo'], b = ['lo'] }\n";
+    finds(&x("clearances.ann = 'a'"), y, &[], "takes ann to level `b`", "");
+    assert!(compose(&x("clearances.ann = 'b'"), y, &[]).is_ok());
+    let ended = x("clearances.ann = 'b'\n[users.ann]\nuntil = '2027-01-31'");
+    finds(&ended, &format!("{y}clearances.ann = 'lo'"), &[], "dates that this clearance lacks", "");
 }

@@ -239,3 +239,13 @@ fn someone_with_two_claims_keeps_the_role_until_both_are_settled() {
         assert_eq!(host.is("assign claim-agent to agnes"), is_assigned);
     }
 }
+
+#[test]
+fn a_reload_while_the_clock_is_behind_forgets_no_role() {
+    let daily = format!("{TWO}[[dsd]]\nroles = ['a', 'b']\nper = 'day'");
+    let mut host = Host::with(&daily);
+    host.work("u", "a", "2027-01-04 12:00").0.set_clock(-3 * DAY);
+    host.reload(&daily).0.set_clock(3 * DAY);
+    host.refuses("u", "b", "dsd");
+    host.at("2027-01-05").open("u", &["b"]);
+}

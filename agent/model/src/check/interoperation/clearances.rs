@@ -1,47 +1,54 @@
-//! Levels are shared, so one domain's clearance can reach another's objects.
+//! Levels are shared, so a clearance can reach objects that their own domain would not let it.
 
-use std::collections::BTreeMap;
-
+use super::PAIRS;
 use crate::diagnostic::Report;
-use crate::policy::{DomainId, Label, Name, Person, Policy};
+use crate::entitlement::Entitlement;
+use crate::policy::{Name, Person};
+use crate::view::View;
+
+const ADVICE: &str = "give the user the same clearance in both domains";
 
 /// Reading down is refused as the clearances are read. This finds writing up.
-pub fn reach_no_further_at_home(policy: &Policy, report: &mut Report) {
-    for (name, user) in &policy.users {
-        if let Some((home, label)) =
-            user.domains.keys().find_map(|home| Some((home, gained(policy, *home, name)?)))
-        {
-            let message = format!(
-                "another domain's clearance takes {name} to level `{}`, which domain `{}` denies them; that breaks the principle of security",
-                policy.label_name(label),
-                policy.domains[home.0],
-            );
-            report.error(user.at, message, "give the user the same clearance in both domains");
+pub fn reach_no_further_at_home(view: &View, report: &mut Report) {
+    for (name, user) in &view.policy.users {
+        if let Some(gain) = gain(view, &Person::named(name)) {
+            report.error(user.at, format!("{gain}; that breaks the principle of security"), ADVICE);
         }
     }
 }
 
-pub fn warn_of_members(policy: &Policy, report: &mut Report) {
-    let homes: BTreeMap<DomainId, _> = (policy.groups.iter().rev())
-        .flat_map(|group @ (_, it)| it.domains.keys().map(move |home| (*home, group)))
-        .collect();
-    for (home, (group, entry)) in homes {
-        let gain = policy.users.keys().find_map(|user| Some((user, gained(policy, home, user)?)));
-        if let Some((user, label)) = gain {
+pub fn warn_of_members(view: &View, report: &mut Report) {
+    let policy = view.policy;
+    let cleared =
+        policy.users.iter().filter(|(_, it)| !it.clearances.is_empty()).map(|(name, _)| name);
+    let cleared: Vec<&Name> = cleared.take(PAIRS.div_ceil(policy.groups.len().max(1))).collect();
+    for (group, entry) in &policy.groups {
+        let as_member = |name: &&Name| {
+            Some((
+                name.to_string(),
+                gain(view, &Person { name: (*name).clone(), groups: vec![group.clone()] })?,
+            ))
+        };
+        if let Some((user, gain)) = cleared.iter().find_map(as_member) {
             let message = format!(
-                "the principle of security may be broken: user `{user}`, as a member of group `{group}`, gains this domain's objects at `{}` by another's clearance",
-                policy.label_name(label),
+                "the principle of security may be broken: for user `{user}`, as a member of group `{group}`, {gain}"
             );
             report.warn(
                 entry.at,
                 message,
-                "such a member is refused that level; clear them in this domain too",
+                format!("such a member is refused that level; {ADVICE}"),
             );
         }
     }
 }
 
-fn gained<'a>(policy: &'a Policy, home: DomainId, user: &Name) -> Option<&'a Label> {
-    let mut clearances = policy.users[user].clearances.iter();
-    clearances.find_map(|(_, it)| policy.gained_within(home, &Person::named(user), it))
+pub fn gain(view: &View, person: &Person) -> Option<String> {
+    let holder = Entitlement::of(*view, person.clone());
+    let (home, label) = holder.gained_by_clearance()?;
+    Some(format!(
+        "a clearance takes {} to level `{}`, which domain `{}` denies them",
+        person.name,
+        view.policy.label_name(label),
+        view.policy.domains[home.0],
+    ))
 }

@@ -35,7 +35,7 @@ pub fn is_secure(view: &View, now: Instant, report: &mut Report) {
         }
     }
     confinement_takes_nothing(policy, report);
-    clearances::reach_no_further_at_home(policy, report);
+    clearances::reach_no_further_at_home(view, report);
 }
 
 /// Each user, service and group; and, for a role that nobody has yet, whoever is given it.
@@ -59,6 +59,11 @@ fn holders<'a>(view: &View<'a>) -> Vec<(String, Entitlement<'a>)> {
 
 /// A principle that holds for the person in `before` and is broken in `after`, if there is one.
 pub fn new_fault([before, after]: [View; 2], person: &Person, now: Instant) -> Option<String> {
+    if let Some(gain) =
+        clearances::gain(&after, person).filter(|_| clearances::gain(&before, person).is_none())
+    {
+        return Some(format!("the principle of security would be broken: {gain}"));
+    }
     let [before, after] = [before, after].map(|view| Judge {
         view,
         holder: Entitlement::of(view, person.clone()),
@@ -76,7 +81,7 @@ pub fn warn_of_members(view: &View, now: Instant, report: &mut Report) {
     if policy.domains.len() == 1 || policy.groups.is_empty() {
         return;
     }
-    clearances::warn_of_members(policy, report);
+    clearances::warn_of_members(view, report);
     let judge = |person: Person| Judge { view: *view, holder: Entitlement::of(*view, person), now };
     // Subjects with the same roles in the same domains fare alike.
     let mut kinds = BTreeMap::new();
