@@ -83,7 +83,6 @@ pub fn lockout(policy: &Policy, vital: &Vital, report: &mut Report) {
         );
     }
     super::logins::that_would_fail(policy, &claims, report);
-    super::surprises::confinement_without_a_shell(policy, &claims, report);
     let root = Person { name: "root".into(), groups: vec!["root".into()] };
     if let Some(subject) =
         policy.subjects(&root).find(|it| it.confined).filter(|_| policy.mode == Mode::Enforce)

@@ -31,6 +31,7 @@ pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
     grants::on_no_object(policy, report);
     grants::that_are_redundant(&view, now, report);
     grants::to_append_without_revalidation(policy, report);
+    surprises::confinement_without_a_shell(&view, report);
     surprises::scripts_without_read(&view, report);
     surprises::juniors_that_shut_seniors_out(&view, now, report);
     domains::compare_names_and_rights(&view, report);

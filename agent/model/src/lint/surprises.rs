@@ -1,11 +1,9 @@
 //! Policies that give less than a newcomer would expect.
 
-use crate::calendar::Calendar;
 use crate::diagnostic::Report;
 use crate::policy::{Mode, ObjectId, Op, PathIndex, Person, Policy, RoleId};
 use crate::review::granted_through;
 use crate::time::Instant;
-use crate::timeline::Interval;
 use crate::view::{Roles, View, only};
 
 const SHELLS: [&str; 8] = ["sh", "bash", "dash", "zsh", "ksh", "fish", "tcsh", "busybox"];
@@ -14,16 +12,15 @@ const BINARIES: [&str; 7] =
     ["/bin/", "/sbin/", "/lib/", "/lib64/", "/usr/bin/", "/usr/sbin/", "/usr/lib"];
 const SCRIPTS: [&str; 8] = [".sh", ".bash", ".py", ".pl", ".rb", ".php", ".js", ".lua"];
 
-pub fn confinement_without_a_shell(policy: &Policy, index: &PathIndex, report: &mut Report) {
+pub fn confinement_without_a_shell(view: &View, report: &mut Report) {
+    let policy = view.policy;
     if !policy.confines_anyone() {
         return;
     }
+    let index = PathIndex::of(policy);
     let paths =
         SHELLS.iter().flat_map(|name| ["/bin", "/usr/bin"].map(|it| format!("{it}/{name}")));
     let shells: Vec<ObjectId> = paths.filter_map(|path| index.object_at(&path)).collect();
-    // Only which roles are reached matters here, and not when.
-    let calendar = Calendar::over(policy, Interval::new(Instant(0), Instant(0)));
-    let view = View::of(policy, &calendar);
     let has_shell = |person: &Person| {
         let roles = view.authorized(person);
         shells.iter().any(|it| {
