@@ -79,6 +79,7 @@ impl Built {
         guest.add(self.path("rbacd")?, "/usr/sbin/rbacd")?;
         guest.add(self.path("rbacctl")?, "/usr/bin/rbacctl")?;
         guest.add(self.path("pam_rbac")?, "/usr/lib/x86_64-linux-gnu/security/pam_rbac.so")?;
+        guest.add(&workspace().join("xtask/package/pam-service"), "/etc/pam.d/rbacctl")?;
         guest.add(&workspace().join("policies"), "/usr/share/rbacd/policies")
     }
 }

@@ -15,6 +15,7 @@ use crate::{apt, cache};
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const UNITS: &str = "usr/lib/systemd/system";
 const REQUIRED_UNIT: &str = "rbacd-required.service";
+const PAM_SERVICE: &str = "etc/pam.d/rbacctl";
 /// The commit of the first release, from which every later one must upgrade.
 const RELEASED: &str = "e73523e";
 
@@ -40,6 +41,9 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
     fs::create_dir(&wants)?;
     std::os::unix::fs::symlink(format!("../{REQUIRED_UNIT}"), wants.join(REQUIRED_UNIT))?;
     install(&sources.join("pam-config"), "644", "usr/share/pam-configs/rbacd")?;
+    install(&sources.join("pam-service"), "644", PAM_SERVICE)?;
+    // The tarball has only `usr`, so that unpacking it again overwrites no administrator's stack.
+    install(&sources.join("pam-service"), "644", "usr/share/rbacd/pam.d/rbacctl")?;
     for page in ["rbacd.8", "pam_rbac.8"] {
         install(&sources.join(page), "644", &format!("usr/share/man/man8/{page}"))?;
     }
@@ -67,6 +71,7 @@ pub fn dist(built: &Built, directory: &Path) -> Result<[PathBuf; 2]> {
     for script in ["postinst", "prerm", "postrm"] {
         install(&sources.join(script), "755", &format!("DEBIAN/{script}"))?;
     }
+    fs::write(root.join("DEBIAN/conffiles"), format!("/{PAM_SERVICE}\n"))?;
     fs::write(root.join("DEBIAN/control"), template("control")?)?;
     run(Command::new("chmod").args(["-R", "u+w,go+rX,go-w"]).arg(root))?;
 

@@ -85,11 +85,17 @@ and otherwise as the command does.")]
         /// Wait for the decision; in a session, then activate the role
         #[arg(long)]
         wait: bool,
+        #[command(flatten)]
+        signing: Signing,
     },
     /// List your requests and those that you may decide
     Requests,
     /// Approve someone else's request
-    Approve { id: u64 },
+    Approve {
+        id: u64,
+        #[command(flatten)]
+        signing: Signing,
+    },
     /// Reject a request, or withdraw your own
     Reject { id: u64 },
 
@@ -261,6 +267,15 @@ pub struct Terms {
     /// Activate again whenever it can be
     #[arg(long)]
     pub keep: bool,
+    #[command(flatten)]
+    pub signing: Signing,
+}
+
+#[derive(Args)]
+pub struct Signing {
+    /// If a signature is needed, make it with this SSH key instead of ssh-agent
+    #[arg(long, value_name = "FILE")]
+    pub key: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -411,6 +426,10 @@ pub enum Review {
     Dsd { name: Option<String> },
     /// The walls, and which side each user has taken
     Walls { name: Option<String> },
+    /// What each role lets its holders administer
+    Delegations,
+    /// Each user's SSH keys
+    Keys,
 }
 
 #[derive(Args)]

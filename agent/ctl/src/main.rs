@@ -7,6 +7,7 @@ mod commands;
 mod failure;
 mod output;
 mod pictures;
+mod proving;
 
 use std::process::ExitCode;
 

@@ -46,4 +46,7 @@ pub enum Command {
     /// Look at filesystems for the daemon that started this process
     #[command(hide = true)]
     Worker,
+    /// Hold one PAM conversation for the daemon that started this process
+    #[command(hide = true)]
+    Authenticate { uid: u32, user: String },
 }

@@ -12,6 +12,7 @@ use crate::accounts::Accounts;
 use crate::cli::Arguments;
 use crate::core::Core;
 use crate::kernel::Exemption;
+use crate::proof::Attempts;
 use crate::survey::SearchId;
 
 /// Lives on the main thread. Locks are taken in the order of these fields.
@@ -28,6 +29,7 @@ pub struct Daemon {
     /// The policy that is about to take effect, whose confined users must stay listed.
     pub next_policy: RefCell<Weak<Policy>>,
     pub exemption: Exemption,
+    pub attempts: Attempts,
     /// The searches that are running. Dropping a sender ends one.
     pub searches: RefCell<BTreeMap<SearchId, watch::Sender<()>>>,
     /// The core may have something new to wake up for.
@@ -59,6 +61,7 @@ impl Daemon {
             accounts,
             next_policy: RefCell::default(),
             exemption,
+            attempts: Attempts::default(),
             searches: RefCell::default(),
             changed: Notify::new(),
             must_survey: Notify::new(),

@@ -2,13 +2,25 @@
 
 use std::fmt;
 
-use rbac_model::engine::Refusal;
+use rbac_model::engine::{Demand, Refusal};
 use rbac_model::load::Diagnostic;
+use rbac_model::policy::Name;
+use rbac_protocol::proof::Deed;
 
 pub enum Failure {
     Refused(Refusal),
     Invalid(Vec<Diagnostic>),
     Broken(anyhow::Error),
+    /// Nothing but proof is lacking, and the client has offered to give it.
+    Unproven(Box<Claim>),
+}
+
+/// Who a caller would act as, in what, and what they must show for that.
+pub struct Claim {
+    pub user: Name,
+    pub uid: u32,
+    pub deed: Deed,
+    pub demand: Demand,
 }
 
 impl From<Refusal> for Failure {
@@ -37,6 +49,7 @@ impl fmt::Display for Failure {
                 write!(out, "the policy is invalid")?;
                 diagnostics.iter().try_for_each(|diagnostic| write!(out, "\n{diagnostic}"))
             }
+            Self::Unproven(claim) => write!(out, "{} has given no proof", claim.user),
             Self::Broken(error) => write!(out, "{error:#}"),
         }
     }

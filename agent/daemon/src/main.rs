@@ -5,16 +5,19 @@
 mod accounts;
 mod audit;
 mod background;
+mod channel;
 mod cli;
 mod clock;
 mod core;
 mod daemon;
 mod failure;
+mod helper;
 mod jobs;
 mod kernel;
 mod ledger;
 mod logging;
 mod policies;
+mod proof;
 mod requests;
 mod server;
 mod supervision;
@@ -37,6 +40,9 @@ fn main() -> ExitCode {
         Some(Command::Unload) => kernel::unload().map_err(Failure::from),
         Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
         Some(Command::Worker) => survey::serve_as_worker().map_err(Failure::from),
+        Some(Command::Authenticate { uid, user }) => {
+            proof::serve_as_helper(user, *uid).map_err(Failure::from)
+        }
         Some(Command::Backup { file }) => {
             ledger::back_up(&arguments.state, file).map_err(Failure::from)
         }

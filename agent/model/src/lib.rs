@@ -7,9 +7,10 @@
 //! The modules form floors, and each imports only from its own floor and those before it:
 //!
 //! 1. `names`, `time`, `timeline`, `limits`, `spelling`, `table`, `diagnostic`, `refusal`
-//! 2. `recurrence`, `event`, `glob`, `paths`
+//! 2. `recurrence`, `event`, `glob`, `keys`, `paths`
 //! 3. `policy`
-//! 4. `calendar`, `view`, `periods`, `safeguards`, `entitlement`, `constraints`, `approvers`
+//! 4. `calendar`, `view`, `periods`, `safeguards`, `entitlement`, `constraints`, `approvers`,
+//!    `signers`, `delegation`
 //! 5. `parse`, `cascade`, `check`, `engine`
 //! 6. `load`, `schedule`, `explain`, `review`, `lint`
 
@@ -20,12 +21,14 @@ mod calendar;
 pub mod cascade;
 mod check;
 pub mod constraints;
+pub mod delegation;
 mod diagnostic;
 pub mod engine;
 pub mod entitlement;
 pub mod event;
 pub mod explain;
 pub mod glob;
+pub mod keys;
 pub mod limits;
 pub mod lint;
 pub mod load;
@@ -39,6 +42,7 @@ mod refusal;
 pub mod review;
 pub mod safeguards;
 pub mod schedule;
+pub mod signers;
 pub mod spelling;
 mod table;
 pub mod time;

@@ -6,7 +6,7 @@ use std::fmt;
 
 use jiff::tz::TimeZone;
 
-use crate::policy::{Limit, Name, Period, Person, RoleId, Separation, When};
+use crate::policy::{Authentication, Limit, Name, Period, Person, RoleId, Separation, When};
 use crate::time::{Duration, Instant};
 use crate::timeline::Timeline;
 use crate::view::View;
@@ -32,6 +32,7 @@ enum Kind {
         is_shared: bool,
         per: Renewal,
     },
+    Proof(Authentication),
     Kill,
     Apart(Apart),
 }
@@ -116,6 +117,7 @@ impl Safeguard {
                     && is_shared >= needs_sharing
                     && in_their_period.is_some_and(|it| it <= *allowed)
             }
+            (Kind::Proof(ours), Kind::Proof(theirs)) => ours == theirs,
             (Kind::Kill, Kind::Kill) => true,
             (Kind::Apart(ours), Kind::Apart(theirs)) => ours.implies(theirs),
             _ => false,
@@ -136,7 +138,7 @@ impl Safeguard {
     pub(crate) fn renamed(mut self, renamed: &BTreeMap<Name, Name>) -> Self {
         let names = match &mut self.kind {
             Kind::Approval { by: names, .. } | Kind::Apart(Apart { members: names, .. }) => names,
-            Kind::Most { .. } | Kind::Kill => return self,
+            Kind::Most { .. } | Kind::Proof(_) | Kind::Kill => return self,
         };
         *names = names.iter().map(|name| renamed.get(name).unwrap_or(name).clone()).collect();
         self
@@ -184,8 +186,8 @@ pub fn lost<'a>(wanted: &'a [Safeguard], kept: &[Safeguard]) -> Vec<&'a Safeguar
     wanted.iter().filter(is_lost).collect()
 }
 
-/// The approval, the limits and the kill that bind the person's activations of the role. A senior that
-/// inherits the role has its permissions without these.
+/// The approval, the proof, the limits and the kill that bind the person's activations of the role.
+/// A senior that inherits the role has its permissions without these, but for the proof.
 pub fn on_activation(view: &View, person: &Person, id: RoleId) -> Vec<Safeguard> {
     let (policy, role) = (view.policy, &view.policy.roles[id]);
     let approval = role.approval.as_ref().map(|it| {
@@ -203,7 +205,9 @@ pub fn on_activation(view: &View, person: &Person, id: RoleId) -> Vec<Safeguard>
     });
     let kill =
         role.kills_on_expiry.then(|| Safeguard::always(view, "on_expiry kill".into(), Kind::Kill));
-    approval.into_iter().chain(parts).chain(kill).collect()
+    let proof = (role.authenticate)
+        .map(|it| Safeguard::always(view, format!("proof by {it}"), Kind::Proof(it)));
+    approval.into_iter().chain(proof).chain(parts).chain(kill).collect()
 }
 
 /// Those, and all else that the role itself says.

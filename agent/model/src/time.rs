@@ -183,6 +183,12 @@ impl Duration {
         self.0
     }
 
+    /// `None` unless it is greater than zero.
+    pub(crate) fn of_nanoseconds(nanoseconds: i64) -> Option<Self> {
+        let span = Span::new().try_seconds(nanoseconds / SECOND).ok()?;
+        span.try_nanoseconds(nanoseconds % SECOND).ok().filter(|it| it.is_positive()).map(Self)
+    }
+
     pub fn hours(hours: u8) -> Self {
         Self(Span::new().hours(hours))
     }

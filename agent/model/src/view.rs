@@ -25,6 +25,9 @@ pub struct Override {
     /// The named event that drops it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub until_event: Option<Name>,
+    /// The role by whose `administers` it was raised.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Name>,
 }
 
 /// Each fact's overrides, from the lowest priority to the highest.

@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use rbac_model::engine::Refusal;
 use rbac_model::load::Diagnostic;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
+use crate::proof::{Answer, Frame, Offering};
 use crate::{Envelope, Greeting, Progress, Reply, Request, VERSION};
 
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +44,9 @@ enum First {
     Reply(Reply<()>),
 }
 
+/// Answers a frame, unless it is a notice.
+pub type Prover<'a> = &'a mut dyn FnMut(Frame) -> Result<Option<Answer>, Error>;
+
 impl Client {
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
         self.call_watching(request, |_| {})
@@ -50,7 +55,25 @@ impl Client {
     pub fn call_watching<T: DeserializeOwned>(
         &self,
         request: Request,
+        watch: impl FnMut(Progress),
+    ) -> Result<T, Error> {
+        self.converse(request, watch, None)
+    }
+
+    /// For a request that may need proof of who is asking.
+    pub fn call_proving<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        prover: Prover,
+    ) -> Result<T, Error> {
+        self.converse(request, |_| {}, Some(prover))
+    }
+
+    fn converse<T: DeserializeOwned>(
+        &self,
+        request: Request,
         mut watch: impl FnMut(Progress),
+        mut prover: Option<Prover>,
     ) -> Result<T, Error> {
         let stream = UnixStream::connect(&self.socket).map_err(|cause| Error::Unreachable {
             socket: self.socket.display().to_string(),
@@ -72,17 +95,29 @@ impl Client {
                 return outcome(reply).and(Err(Error::Failed("rbacd sent no greeting".into())));
             }
         };
-        let mut line = serde_json::to_vec(&Envelope { nonce, request })?;
-        line.push(b'\n');
-        (&stream).write_all(&line)?;
+        send(
+            &stream,
+            &Offering { proves: prover.is_some(), envelope: Envelope { nonce, request } },
+        )?;
         loop {
             let line = receive(&mut reader)?;
-            if !line.starts_with("{\"scanned\"") {
+            if line.starts_with("{\"scanned\"") {
+                watch(serde_json::from_str(&line)?);
+            } else if let Some(prover) = prover.as_mut().filter(|_| line.starts_with("{\"frame\""))
+            {
+                // A daemon that has stopped waiting has left a reply that says so.
+                let _ = prover(serde_json::from_str(&line)?)?.map(|answer| send(&stream, &answer));
+            } else {
                 return outcome(serde_json::from_str(&line)?);
             }
-            watch(serde_json::from_str(&line)?);
         }
     }
+}
+
+fn send(mut stream: &UnixStream, message: &impl Serialize) -> Result<(), Error> {
+    let mut line = Zeroizing::new(serde_json::to_vec(message)?);
+    line.push(b'\n');
+    Ok(stream.write_all(&line)?)
 }
 
 fn receive(reader: &mut impl BufRead) -> Result<String, Error> {

@@ -1,14 +1,16 @@
 //! The socket protocol. One connection carries three lines of JSON: the daemon's [`Greeting`],
 //! the client's [`Envelope`], and the daemon's [`Reply`]. A reload may ask for lines of
-//! [`Progress`] before the reply.
+//! [`Progress`] before the reply, and a client that offers to prove who it is may be sent the
+//! frames of [`proof`].
 
 #![forbid(unsafe_code)]
 
 mod client;
 pub mod observations;
+pub mod proof;
 pub mod reports;
 
-pub use client::{Client, Error};
+pub use client::{Client, Error, Prover};
 use rbac_model::engine::{Refusal, SessionId};
 use rbac_model::event::Event;
 use rbac_model::load::Diagnostic;

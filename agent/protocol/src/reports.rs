@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rbac_model::engine::{Refusal, RequestState, SessionId};
 use rbac_model::event::{Event, Fact};
 use rbac_model::load::{Diagnostic, Snapshot};
-use rbac_model::policy::{Mode, Name, Op};
+use rbac_model::policy::{Authentication, Mode, Name, Op};
 use rbac_model::time::Instant;
 use serde::{Deserialize, Serialize};
 
@@ -61,6 +61,9 @@ pub struct Whoami {
     /// The user's clearances that have categories.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub clearances: Vec<Name>,
+    /// What the roles in force let the user administer, each with its role.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub administers: Vec<(Name, String)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,6 +79,8 @@ pub struct Offer {
     pub role: Name,
     pub until: Option<Time>,
     pub needs_approval: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub authenticate: Option<Authentication>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -164,6 +169,9 @@ pub struct Override {
     /// The named event that drops it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub until_event: Option<Name>,
+    /// The role by whose `administers` it was raised.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Name>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -176,6 +184,9 @@ pub struct ApprovalReport {
     pub approvers: Vec<Name>,
     pub needed: usize,
     pub expires: Time,
+    /// For each approver who signed, the key's fingerprint.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub signed: BTreeMap<Name, Name>,
 }
 
 /// The earlier name of [`ApprovalReport`].

@@ -7,12 +7,19 @@ use rbac_model::policy::Name;
 use rbac_protocol::{Request, Roles, reports};
 
 use super::Context;
+use crate::cli::Signing;
 use crate::failure::{Failure, Outcome, YES};
 use crate::output::{Output, or_dash, readable};
 
 const POLL: Duration = Duration::from_millis(300);
 
-pub fn request(context: &Context, role: Name, reason: String, wait: bool) -> Outcome {
+pub fn request(
+    context: &Context,
+    role: Name,
+    reason: String,
+    wait: bool,
+    signing: &Signing,
+) -> Outcome {
     let mut request: reports::Request =
         context.client.call(Request::Request { role: role.clone(), reason })?;
     if wait {
@@ -21,7 +28,10 @@ pub fn request(context: &Context, role: Name, reason: String, wait: bool) -> Out
         let whoami: reports::Whoami = context.client.call(Request::Whoami)?;
         if whoami.session.is_some() && request.state == RequestState::Approved {
             let roles = Roles { roles: vec![role], ..Roles::default() };
-            context.client.call::<reports::Session>(Request::Activate { roles, session: None })?;
+            context.call_proving::<reports::Session>(
+                Request::Activate { roles, session: None },
+                signing,
+            )?;
             request.state = RequestState::Used;
         }
     }
@@ -71,7 +81,10 @@ pub fn show(out: &Output, request: &reports::Request) {
 
 pub fn show_all(out: &Output, requests: &[reports::Request]) {
     let rows = requests.iter().map(|it| {
-        let approvals = format!("{}/{} {}", it.approvers.len(), it.needed, it.approvers.join(", "));
+        let marked =
+            |user| format!("{user}{}", if it.signed.contains_key(user) { " (signed)" } else { "" });
+        let approvers: Vec<String> = it.approvers.iter().map(marked).collect();
+        let approvals = format!("{}/{} {}", approvers.len(), it.needed, approvers.join(", "));
         [
             it.id.to_string(),
             it.user.to_string(),

@@ -67,7 +67,9 @@ pub fn show_all(out: &Output, overrides: &[Override]) {
             readable(&it.from),
             or_dash(end(it)),
             priority,
-            it.by.clone(),
+            it.delegation
+                .as_ref()
+                .map_or_else(|| it.by.clone(), |role| format!("{} as {role}", it.by)),
         ]
     });
     out.table(["ID", "EVENT", "STATE", "FROM", "UNTIL", "PRIORITY", "BY"], rows);

@@ -2,6 +2,7 @@
 
 mod agent;
 mod approvals;
+mod authority;
 mod diff;
 mod doctor;
 mod events;
@@ -20,14 +21,14 @@ mod unused;
 
 use rbac_model::event::Fact;
 use rbac_model::policy::Name;
-use rbac_protocol::{Client, Request, Roles};
+use rbac_protocol::{Client, Error, Request, Roles};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::cli::{Assignment, Command, Enabling, Granting, Terms};
+use crate::cli::{Assignment, Command, Enabling, Granting, Signing, Terms};
 use crate::failure::{Outcome, YES};
 use crate::output::Output;
-use crate::pictures;
+use crate::{pictures, proving};
 
 pub struct Context {
     pub client: Client,
@@ -44,6 +45,14 @@ impl Context {
         let report: T = self.client.call(request)?;
         self.out.report(&report, |report| show(&self.out, report));
         Ok(YES)
+    }
+
+    fn call_proving<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        signing: &Signing,
+    ) -> Result<T, Error> {
+        proving::call(&self.client, &self.out, request, signing.key.as_deref())
     }
 }
 
@@ -72,8 +81,8 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Shell(session) => run::run(context, session, Vec::new()),
         Command::Activate { roles, terms, session } => {
             let roles = wanted(roles, &terms);
-            let activated =
-                context.client.call(Request::Activate { roles: roles.clone(), session });
+            let activated = context
+                .call_proving(Request::Activate { roles: roles.clone(), session }, &terms.signing);
             let session = activated.map_err(|error| sudo::advise(context, error, &roles, &[]))?;
             context.out.report(&session, |session| sessions::show(&context.out, session));
             Ok(YES)
@@ -92,13 +101,17 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             context.ask(Request::Usage { user }, |out, all: &Vec<_>| sessions::show_usage(out, all))
         }
 
-        Command::Request { role, reason, wait } => {
-            approvals::request(context, role.into(), reason, wait)
+        Command::Request { role, reason, wait, signing } => {
+            approvals::request(context, role.into(), reason, wait, &signing)
         }
         Command::Requests => {
             context.ask(Request::Requests, |out, all: &Vec<_>| approvals::show_all(out, all))
         }
-        Command::Approve { id } => context.ask(Request::Approve { id }, approvals::show),
+        Command::Approve { id, signing } => {
+            let request = context.call_proving(Request::Approve { id }, &signing)?;
+            context.out.report(&request, |request| approvals::show(&context.out, request));
+            Ok(YES)
+        }
         Command::Reject { id } => context.ask(Request::Reject { id }, approvals::show),
 
         Command::Assign(it) => assign(it, true),

@@ -6,6 +6,7 @@ use anyhow::{Context as _, anyhow};
 use rbac_host::accounts::Account;
 use rbac_host::policy_files::{self, Writers};
 use rbac_host::zones::HostZones;
+use rbac_model::delegation::chains_in;
 use rbac_model::engine::{Engine, State};
 use rbac_model::lint;
 use rbac_model::load::{Loaded, load_despite_cascades};
@@ -97,8 +98,14 @@ pub fn check(out: &Output, file: &str) -> Outcome {
     ];
     let [objects, roles, users, groups] = sizes.map(|(count, _)| count);
     let services = policy.services.len();
-    let summary = json!({ "valid": true, "objects": objects, "roles": roles, "users": users, "groups": groups, "services": services, "diagnostics": diagnostics });
+    let chains = chains_in(&policy, rbac_host::now());
+    let summary = json!({ "valid": true, "objects": objects, "roles": roles, "users": users, "groups": groups, "services": services, "diagnostics": diagnostics, "chains": chains });
     out.report(&summary, |_| {
+        for chain in &chains {
+            let (tone, word) =
+                if chain.is_allowed { (Tone::Wary, "allowed") } else { (Tone::Good, "refused") };
+            out.marked(tone, word, &format!(" as {}: {}", chain.delegation, chain.describe()));
+        }
         let sizes = sizes.into_iter().chain((services > 0).then_some((services, "service")));
         let sizes = sizes.map(|(count, noun)| counted(count, noun)).collect::<Vec<_>>().join(", ");
         out.marked(

@@ -108,6 +108,8 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
         }
         Review::Unused { since } => return super::unused::unused(context, engine, &since),
         Review::Expiring { within } => return super::expiring::expiring(out, engine, within),
+        Review::Delegations => return super::authority::delegations(out, policy),
+        Review::Keys => return super::authority::keys(out, policy),
         Review::Breach { domain } => it.breach(&domain)?,
         Review::Ssd { name } => return separations::list(out, engine, &policy.ssd, name, false),
         Review::Dsd { name } => return separations::list(out, engine, &policy.dsd, name, false),

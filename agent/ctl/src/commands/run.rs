@@ -43,7 +43,8 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
     let roles = open.roles.clone();
     let advise =
         |error| if takes_ids { error } else { sudo::advise(context, error, &roles, &rest) };
-    let opened: reports::Session = context.client.call(Request::Open(open)).map_err(advise)?;
+    let opened: reports::Session =
+        context.call_proving(Request::Open(open), &session.terms.signing).map_err(advise)?;
 
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("RBAC_SESSION", opened.id.to_string());

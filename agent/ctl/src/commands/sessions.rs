@@ -52,7 +52,12 @@ pub fn show_whoami(out: &Output, whoami: &Whoami) {
             .map(|until| format!(", until {}", readable(until)))
             .unwrap_or_default();
         let approval = if offer.needs_approval { ", with approval" } else { "" };
-        out.line(&format!("  on offer {}{until}{approval}", offer.role));
+        let proof =
+            offer.authenticate.map(|it| format!(", with proof by {it}")).unwrap_or_default();
+        out.line(&format!("  on offer {}{until}{approval}{proof}", offer.role));
+    }
+    for (role, delegation) in &whoami.administers {
+        out.line(&format!("  as {role}, may {delegation}"));
     }
     for closed in &whoami.unavailable {
         out.marked(Tone::Bad, "  closed   ", &format!("{}: {}", closed.role, closed.refusal));

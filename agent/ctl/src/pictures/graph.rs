@@ -43,6 +43,8 @@ enum Kind {
     Assignment,
     /// A step from one label to the next.
     Cascade,
+    /// From a role to one that it may assign or enable.
+    Delegation,
 }
 
 impl Graph {
@@ -66,6 +68,15 @@ impl Graph {
                 kind: if edge.mapping.is_some() { Kind::Mapping } else { Kind::Junior },
                 label: if role.level.is_some() { String::new() } else { edge_label(policy, edge) },
             }));
+        }
+        for it in policy.delegations() {
+            let verbs = [("assigns", &it.assign), ("enables", &it.enable)];
+            for (verb, target) in
+                verbs.iter().flat_map(|(verb, all)| all.iter().map(move |it| (verb, it)))
+            {
+                let [from, to] = [it.role, *target].map(|role| format!("r{}", role.0));
+                edges.push(Line { from, to, kind: Kind::Delegation, label: (*verb).into() });
+            }
         }
         for (index, (name, service)) in policy.services.iter().enumerate() {
             let id = format!("s{index}");
@@ -159,6 +170,7 @@ impl Graph {
             let style = match line.kind {
                 Kind::Junior => "",
                 Kind::Assignment => ", style=dashed",
+                Kind::Delegation => ", color=\"#1b7f4b\", style=dashed",
                 Kind::Mapping => ", color=\"#1a56c4\", penwidth=2",
                 Kind::Cascade => ", color=\"#b3261e\", penwidth=2",
                 Kind::Constraint => ", color=\"#b3261e\", style=dotted, dir=none",
@@ -203,7 +215,7 @@ impl Graph {
         lines.extend(self.edges.iter().map(|line| {
             let arrow = match line.kind {
                 Kind::Junior => "-->",
-                Kind::Assignment => "-.->",
+                Kind::Assignment | Kind::Delegation => "-.->",
                 Kind::Mapping | Kind::Cascade => "==>",
                 Kind::Constraint => "-.-",
             };
@@ -234,7 +246,11 @@ fn notes(policy: &Policy, role: &Role) -> impl Iterator<Item = String> {
         (role.approval.is_some(), "needs approval"),
     ];
     let when = role.when.map(|_| policy.schedule_label(role.when).to_owned());
+    let proof = role.authenticate.map(|it| format!("proof by {it}"));
+    let events = role.administers.iter().flat_map(|it| &it.events).map(|it| format!("raises {it}"));
     when.into_iter()
+        .chain(proof)
+        .chain(events)
         .chain(flags.into_iter().filter(|(is_so, _)| *is_so).map(|(_, note)| note.to_owned()))
 }
 

@@ -1,7 +1,7 @@
-//! Run-time events and approvals.
+//! Run-time events, by administrators and by delegates.
 
 use rbac_model::engine::{
-    ADMINISTRATOR_PRIORITY, ApprovalRequest, Effect, HIGHEST_PRIORITY, Reason, Refusal,
+    ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect, HIGHEST_PRIORITY, Reason, Refusal,
 };
 use rbac_model::event::{Event, Fact};
 use rbac_model::policy::Name;
@@ -43,7 +43,7 @@ pub async fn raise_event(
                 about_event(&event).quoted("by", &by).word("reason", &refusal.reason).result(false),
             );
         }
-        Ok(Some(id)) if after.is_some() => {
+        Ok((Some(id), _)) if after.is_some() => {
             let record = Record::new(Kind::Change, "postpone")
                 .number("id", *id)
                 .quoted("event", event.to_string());
@@ -51,13 +51,14 @@ pub async fn raise_event(
         }
         _ => {}
     }
-    let id = raised?;
+    let (id, delegation) = raised?;
+    log_delegated(core, caller, delegation.as_ref(), &event.to_string(), id);
     if let Some((id, name)) = id.zip(terms.until_event.as_deref()) {
         let record =
             Record::new(Kind::Change, "await").number("id", id).quoted("event", event.to_string());
         core.audit.write(record.quoted("until_event", name).quoted("by", &by).result(true));
     }
-    let standing = overrides(core, caller)?.into_iter().find(|it| it.id == id);
+    let standing = all_overrides(core).into_iter().find(|it| it.id == id);
     // A named event leaves nothing standing, and a trigger may have replaced any other.
     Ok(standing.unwrap_or_else(|| reports::Override {
         id: None,
@@ -65,21 +66,26 @@ pub async fn raise_event(
         from: core.time(core.engine.now()),
         until: None,
         pending: false,
-        priority: effect.priority,
+        priority: if delegation.is_some() { DELEGATE_PRIORITY } else { effect.priority },
         event,
         by,
         until_event: None,
+        delegation,
     }))
 }
 
+/// Returns the id that `reset` takes, and for a delegate the role that allowed it.
 async fn try_raise(
     core: &mut Core,
     caller: &Caller<'_>,
     mut effect: Effect,
     terms: &Terms,
-) -> Result<Option<u64>, Failure> {
-    let Terms { after, priority, .. } = *terms;
-    caller.require_admin("raise events")?;
+) -> Result<(Option<u64>, Option<Name>), Failure> {
+    let Terms { lasting, after, priority, .. } = *terms;
+    let delegate = caller.require_admin_or_delegate(core, "raise events")?;
+    if priority.is_some() {
+        caller.require_admin("choose a priority")?;
+    }
     if priority.is_some_and(|priority| !(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY).contains(&priority))
     {
         let advice = format!("choose from -{HIGHEST_PRIORITY} to {HIGHEST_PRIORITY}");
@@ -103,13 +109,28 @@ async fn try_raise(
     }
     core.change(|engine| {
         person.iter().for_each(|person| engine.update_groups(person));
-        engine.command_until(effect.clone(), after, terms.until_event.clone())
+        let (event, until_event) = (effect.event.clone(), terms.until_event.clone());
+        match delegate {
+            Some(session) => {
+                (engine.command_as_delegate(session, event, [lasting, after], until_event))
+                    .map(|(id, role)| (id, Some(role)))
+            }
+            None => Ok((engine.command_until(effect.clone(), after, until_event)?, None)),
+        }
     })
     .await
 }
 
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
-    caller.require_admin("list overrides")?;
+    let delegate = caller.require_admin_or_delegate(core, "list overrides")?;
+    let mut all = all_overrides(core);
+    all.retain(|it| {
+        delegate.is_none_or(|id| !core.engine.delegations_over(id, &it.event).is_empty())
+    });
+    Ok(all)
+}
+
+fn all_overrides(core: &Core) -> Vec<reports::Override> {
     let state = core.engine.state();
     let standing = state.overrides.iter().flat_map(|(fact, stack)| {
         stack.iter().map(|it| reports::Override {
@@ -122,6 +143,7 @@ pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>,
             pending: false,
             in_effect: core.engine.is_so(fact) == it.value,
             until_event: it.until_event.clone(),
+            delegation: it.delegation.clone(),
         })
     });
     let pending = state.pending.iter().map(|(id, it)| reports::Override {
@@ -137,98 +159,54 @@ pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>,
         pending: true,
         in_effect: false,
         until_event: it.until_event.clone(),
+        delegation: it.delegation.clone(),
     });
     let mut all: Vec<_> = standing.chain(pending).collect();
     all.sort_by_key(|it| it.id);
-    Ok(all)
+    all
 }
 
 pub async fn reset(core: &mut Core, caller: &Caller<'_>, id: u64) -> Result<Event, Failure> {
-    caller.require_admin("reset an override")?;
-    let event = core.change(|engine| engine.reset(id)).await?;
-    let record =
-        Record::new(Kind::Change, "reset").number("id", id).quoted("event", event.to_string());
-    core.audit.write(record.quoted("by", &**caller.user()).result(true));
-    Ok(event)
-}
-
-pub async fn request(
-    core: &mut Core,
-    caller: &Caller<'_>,
-    role: &Name,
-    reason: &str,
-) -> Result<reports::ApprovalReport, Failure> {
-    let id = core
-        .change(|engine| {
-            engine.update_groups(&caller.person);
-            engine.request(caller.user(), role, reason)
-        })
-        .await?;
-    if core.audit.admits(caller.uid) {
-        core.audit.write(
-            about_role("request", caller.user(), caller.uid, role)
-                .number("id", id)
-                .quoted("text", reason)
-                .result(true),
-        );
+    let dropped = try_reset(core, caller, id).await;
+    let (record, by) = (Record::new(Kind::Change, "reset").number("id", id), &**caller.user());
+    match &dropped {
+        Ok((event, delegation)) => {
+            core.audit
+                .write(record.quoted("event", event.to_string()).quoted("by", by).result(true));
+            log_delegated(core, caller, delegation.as_ref(), "reset", Some(id));
+        }
+        Err(Failure::Refused(refusal)) if core.audit.admits(caller.uid) => {
+            core.audit.write(record.quoted("by", by).word("reason", &refusal.reason).result(false));
+        }
+        Err(_) => {}
     }
-    one_request(core, id)
+    Ok(dropped?.0)
 }
 
-pub async fn decide(
+async fn try_reset(
     core: &mut Core,
     caller: &Caller<'_>,
     id: u64,
-    approve: bool,
-) -> Result<reports::ApprovalReport, Failure> {
-    let (user, session) = (caller.user(), caller.session);
-    core.change(|engine| {
-        if approve { engine.approve(id, user, session) } else { engine.reject(id, user, session) }
+) -> Result<(Event, Option<Name>), Failure> {
+    let delegate = caller.require_admin_or_delegate(core, "reset an override")?;
+    core.change(|engine| match delegate {
+        Some(session) => engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role))),
+        None => Ok((engine.reset(id)?, None)),
     })
-    .await?;
-    let request = one_request(core, id)?;
-    let record = Record::new(Kind::Activation, if approve { "approve" } else { "reject" })
-        .quoted("role", &*request.role);
-    let record = record.quoted("acct", &*request.user).number("sauid", caller.uid).number("id", id);
-    core.audit.write(record.quoted("by", &**user).result(true));
-    Ok(request)
+    .await
 }
 
-/// The caller's own, and those that the caller may decide.
-pub fn requests(core: &Core, caller: &Caller) -> Vec<reports::ApprovalReport> {
-    let is_visible = |request: &ApprovalRequest| {
-        caller.may_see(&request.user)
-            || caller.session.is_some_and(|it| core.engine.may_decide(it, request))
-    };
-    let requests = core.engine.state().requests.iter().filter(|(_, request)| is_visible(request));
-    requests.map(|(id, request)| request_report(core, *id, request)).collect()
-}
-
-fn one_request(core: &Core, id: u64) -> Result<reports::ApprovalReport, Failure> {
-    let request = core
-        .engine
-        .state()
-        .requests
-        .get(&id)
-        .ok_or_else(|| anyhow::anyhow!("request {id} has expired"))?;
-    Ok(request_report(core, id, request))
-}
-
-fn request_report(core: &Core, id: u64, request: &ApprovalRequest) -> reports::ApprovalReport {
-    let roles = &core.engine.policy().roles;
-    let ApprovalRequest { user, role, reason, expires, approvers, state } = request.clone();
-    let needed = roles
-        .id(&role)
-        .and_then(|id| roles[id].approval.as_ref())
-        .map_or(0, |approval| approval.count);
-    reports::ApprovalReport {
-        id,
-        user,
-        role,
-        reason,
-        state,
-        approvers,
-        needed,
-        expires: core.time(expires),
-    }
+/// Beside the act's own record: in which role and session a delegate did it.
+fn log_delegated(
+    core: &mut Core,
+    caller: &Caller,
+    role: Option<&Name>,
+    act: &str,
+    id: Option<u64>,
+) {
+    let Some((role, session)) = role.zip(caller.session) else { return };
+    let record =
+        about_role("administer", caller.user(), caller.uid, role).number("rbac_sid", session);
+    let record = id.into_iter().fold(record, |record, id| record.number("id", id));
+    core.audit.write(record.quoted("event", act).quoted("by", &**caller.user()).result(true));
 }

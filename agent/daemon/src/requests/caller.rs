@@ -13,6 +13,7 @@ use crate::core::Core;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::jobs::names;
+use crate::proof::Proving;
 use crate::syscalls::Process;
 
 /// The process at the other end of a connection.
@@ -20,6 +21,7 @@ pub struct Peer {
     pub process: Process,
     pub pid: u32,
     pub uid: u32,
+    pub proving: Proving,
 }
 
 /// The accounts that a request needs. They are looked up before the core is asked.
@@ -47,9 +49,14 @@ impl Lookups {
             && matches!(request, Request::Open(_))
             && runs_rbacctl(peer)
             && core.kernel.tasks.is_first_program(&peer.process)?;
-        let session = session_of(&core, ticket).filter(|_| !is_wrapper).map(|(_, session)| session);
+        let (id, session) = session_of(&core, ticket).filter(|_| !is_wrapper).unzip();
+        let is_delegated = || {
+            matches!(request, Request::Event { .. } | Request::EventUntil { .. })
+                && id.is_some_and(|id| !core.engine.delegations_in(id).is_empty())
+        };
         // Others may only name themselves, and must not make the daemon search the directory.
-        let name = user_named_in(request).filter(|_| is_admin(&core, peer, session));
+        let name =
+            user_named_in(request).filter(|_| is_admin(&core, peer, session) || is_delegated());
         let is_login = session.is_none() && name.is_some() && matches!(request, Request::Open(_));
         let service = name.and_then(|name| core.engine.policy().service_of(name)).cloned();
         let name = name.filter(|_| service.is_none() || matches!(request, Request::Open(_)));
@@ -182,6 +189,20 @@ impl<'a> Caller<'a> {
         self.is_admin.then_some(()).ok_or_else(|| {
             Refusal::new(Reason::NotPermitted, format!("only an administrator may {what}"), advice)
         })
+    }
+
+    /// For someone who is no administrator, the session whose roles let them administer something.
+    pub fn require_admin_or_delegate(
+        &self,
+        core: &Core,
+        what: &str,
+    ) -> Result<Option<SessionId>, Refusal> {
+        let is_delegate =
+            |id: &SessionId| !self.is_admin && !core.engine.delegations_in(*id).is_empty();
+        match self.session.filter(is_delegate) {
+            None => self.require_admin(what).map(|()| None),
+            session => Ok(session),
+        }
     }
 
     pub fn may_see(&self, user: &str) -> bool {

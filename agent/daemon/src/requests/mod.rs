@@ -1,8 +1,10 @@
 //! Which request is answered by what.
 
 mod administration;
+mod approvals;
 mod caller;
 mod history;
+mod proofs;
 mod reports;
 mod sessions;
 mod tracers;
@@ -76,11 +78,11 @@ pub async fn answer(
         Request::Overrides => json(administration::overrides(core, caller)?),
         Request::Reset { id } => json(administration::reset(core, caller, id).await?),
         Request::Request { role, reason } => {
-            json(administration::request(core, caller, &role, &reason).await?)
+            json(approvals::request(core, caller, &role, &reason).await?)
         }
-        Request::Requests => json(administration::requests(core, caller)),
-        Request::Approve { id } => json(administration::decide(core, caller, id, true).await?),
-        Request::Reject { id } => json(administration::decide(core, caller, id, false).await?),
+        Request::Requests => json(approvals::requests(core, caller)),
+        Request::Approve { id } => json(approvals::approve(core, caller, id).await?),
+        Request::Reject { id } => json(approvals::reject(core, caller, id).await?),
         Request::Log(filter) => {
             let asked = history::log(core, caller, filter)?;
             drop(held);

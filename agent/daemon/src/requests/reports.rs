@@ -75,6 +75,9 @@ pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
         available: Vec::new(),
         unavailable: Vec::new(),
         descriptions: Vec::new(),
+        administers: (caller.session.into_iter().flat_map(|id| engine.delegations_in(id)))
+            .map(|it| (policy.roles.name(it.role).clone(), it.describe(policy)))
+            .collect(),
         clearances: clearances
             .filter(|it| !it.categories.is_empty())
             .map(|it| policy.label_name(it))
@@ -93,6 +96,7 @@ pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
                     role,
                     until: core.finite_time(window.until),
                     needs_approval,
+                    authenticate: policy.roles[id].authenticate,
                 });
             }
             Err(refusal) => whoami.unavailable.push(Closed {

@@ -9,9 +9,11 @@ use rbac_host::accounts::can_become_root;
 use rbac_model::engine::{Engine, Opening, Reason, Refusal, SessionId, Wanted};
 use rbac_model::entitlement::Entitlement;
 use rbac_model::policy::{Name, Person};
+use rbac_protocol::proof::Deed;
 use rbac_protocol::{Open, Roles, reports};
 
 use super::caller::Caller;
+use super::proofs::Intent;
 use super::reports::session_report;
 use super::tracers::Tracers;
 use crate::audit::notes::about_role;
@@ -96,6 +98,7 @@ async fn try_open(
         _ => None,
     };
     let slot = free_slot(core, &person.name, uid, caller.max_sessions)?;
+    let intent = Intent { person, uid, deed: Deed::activating(None, &open.roles) };
     let opening = Opening {
         user: person.name.clone(),
         uid,
@@ -107,10 +110,10 @@ async fn try_open(
         replaces,
         from_level,
     };
-    let id = core
-        .change(|engine| {
-            engine.update_groups(person);
-            let id = engine.open_session(opening.clone())?;
+    let demand = |engine: &Engine| engine.demand(&person.name, None, &opening.wanted);
+    let id = intent
+        .carry_out(core, caller.peer, demand, |engine, proof| {
+            let id = engine.open_proven(opening.clone(), proof)?;
             tracers.refuse_lending(engine, id).map(|()| id)
         })
         .await?;
@@ -159,6 +162,11 @@ pub async fn activate(
     session: Option<SessionId>,
 ) -> Result<reports::Session, Failure> {
     let id = target(core, caller, session, false)?;
+    let intent = Intent {
+        person: &caller.person,
+        uid: caller.uid,
+        deed: Deed::activating(Some(id), &roles),
+    };
     let (wanted, tracers) = (wanted(roles), Tracers::of_session(core, id)?);
     let is_confined = |id| core.engine.session(id).is_ok_and(|session| session.confined);
     let activated = if caller.ticket.is_sealed() {
@@ -171,12 +179,13 @@ pub async fn activate(
         )
         .into())
     } else {
-        core.change(|engine| {
-            engine.update_groups(&caller.person);
-            engine.activate(id, &wanted)?;
-            tracers.refuse_lending(engine, id)
-        })
-        .await
+        let demand = |engine: &Engine| engine.demand(caller.user(), Some(id), &wanted);
+        intent
+            .carry_out(core, caller.peer, demand, |engine, proof| {
+                engine.activate_proven(id, &wanted, proof)?;
+                tracers.refuse_lending(engine, id)
+            })
+            .await
     };
     log_refusal(core, &activated, caller.user(), caller.uid, &wanted.roles);
     activated?;

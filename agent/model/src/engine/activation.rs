@@ -4,7 +4,7 @@ use super::agenda::Item;
 use super::budgets::Budget;
 use super::standing::Standing;
 use super::state::{Activation, KeptRole, SessionId, next};
-use super::{Engine, Note, Reason, Refusal};
+use super::{Engine, Note, Proof, Reason, Refusal};
 use crate::event::{Event, Holders};
 use crate::policy::{Name, RoleId};
 use crate::time::{Duration, Instant};
@@ -26,6 +26,16 @@ pub struct Wanted {
 impl Engine {
     /// Activates all of the roles or, if one is refused, none.
     pub fn activate(&mut self, id: SessionId, wanted: &Wanted) -> Result<(), Refusal> {
+        self.activate_proven(id, wanted, &Proof::default())
+    }
+
+    /// The same, for a user who has just met the [`Self::demand`].
+    pub fn activate_proven(
+        &mut self,
+        id: SessionId,
+        wanted: &Wanted,
+        proof: &Proof,
+    ) -> Result<(), Refusal> {
         let session = self.session(id)?;
         if session.ended {
             return Err(Refusal::new(
@@ -37,7 +47,7 @@ impl Engine {
         if session.sealed {
             return Err(Self::sealed(id));
         }
-        self.atomically(|engine| engine.activate_all(id, wanted))
+        self.atomically(|engine| engine.activate_all(id, wanted, proof))
     }
 
     pub fn sealed(id: SessionId) -> Refusal {
@@ -75,8 +85,8 @@ impl Engine {
         })
     }
 
-    /// The window that an activation in `session` would have now, approval aside. With no
-    /// session, as if in a new one.
+    /// The window that an activation in `session` would have now, approval and proof aside.
+    /// With no session, as if in a new one.
     pub fn could_activate(
         &self,
         user: &str,
@@ -88,6 +98,7 @@ impl Engine {
         self.check_periods(&standing.holder, &[role])?;
         self.check_loss(&standing.holder, role)?;
         self.check_limits(&standing.holder.person, role)?;
+        self.check_provable(user, role)?;
         Ok(window)
     }
 
@@ -114,7 +125,12 @@ impl Engine {
         all
     }
 
-    pub(super) fn activate_all(&mut self, id: SessionId, wanted: &Wanted) -> Result<(), Refusal> {
+    pub(super) fn activate_all(
+        &mut self,
+        id: SessionId,
+        wanted: &Wanted,
+        proof: &Proof,
+    ) -> Result<(), Refusal> {
         let defaults = self.policy.defaults(&self.person(&self.session(id)?.user));
         for name in &self.with_level(id, wanted)? {
             let role = self.role_id(name)?;
@@ -123,11 +139,15 @@ impl Engine {
                 .map_or(Instant::MAX, |it| it.after(self.now(), &self.policy.roles[role].zone));
             let is_active = self.session(id)?.activation(name).is_some();
             if !is_active {
-                self.admit(id, role, expires)?;
+                self.admit(id, role, expires, proof)?;
             } else if wanted.lasting.is_some() {
+                self.check_proof(&self.session(id)?.user, role, proof)?;
                 self.set_expiry(id, role, expires);
             }
-            let Some(session) = self.state.sessions.get_mut(&id) else { continue };
+            let can_be_kept = self.policy.roles[role].authenticate.is_none();
+            let Some(session) = self.state.sessions.get_mut(&id).filter(|_| can_be_kept) else {
+                continue;
+            };
             let was_kept = session.wishes.iter().any(|kept| kept.role == *name);
             if wanted.keep || was_kept || defaults.contains(&role) {
                 let known =
@@ -153,11 +173,18 @@ impl Engine {
             .for_each(|it| it.expires = expires);
     }
 
-    fn admit(&mut self, id: SessionId, role: RoleId, expires: Instant) -> Result<(), Refusal> {
+    fn admit(
+        &mut self,
+        id: SessionId,
+        role: RoleId,
+        expires: Instant,
+        proof: &Proof,
+    ) -> Result<(), Refusal> {
         let (user, uid) = self.session(id).map(|session| (session.user.clone(), session.uid))?;
         let window = self.could_activate(&user, Some(id), role)?;
         self.check_backlog(&user)?;
         self.use_approval(&user, role)?;
+        let proof = self.check_proof(&user, role, proof)?;
 
         let name = self.policy.roles.name(role).clone();
         let serial = next(&mut self.state.progress.activations);
@@ -169,6 +196,7 @@ impl Engine {
             expires,
             drained: Instant::MAX,
             window,
+            proof,
         };
         if let Some(session) = self.state.sessions.get_mut(&id) {
             session.activations.push(activation);
@@ -311,6 +339,9 @@ impl Engine {
         let role = self.role_id(&activation.role).map_err(|refusal| refusal.rule())?;
         let mut window = standing.window(id, role).map_err(|refusal| refusal.rule())?;
         self.check_periods(&standing.holder, &[role]).map_err(|refusal| refusal.rule())?;
+        if !self.is_still_proven(&standing.holder.person.name, role, activation) {
+            return Err(Reason::ProofNeeded);
+        }
         let budget = self.budget(&standing.holder.person, role, activation);
         window.until = window.until.min(budget.closes);
         let expires = activation.expires.min(budget.expires);
@@ -345,13 +376,17 @@ impl Engine {
                 self.state.sessions.get(&id).map(|it| it.wishes.clone()).unwrap_or_default();
             for kept in wishes {
                 let Some(session) = self.state.sessions.get(&id) else { continue };
-                if kept.expires <= now {
+                let role = self.policy.roles.id(&kept.role);
+                // Nobody is there to give the proof.
+                let is_unkeepable =
+                    role.is_some_and(|it| self.policy.roles[it].authenticate.is_some());
+                if kept.expires <= now || is_unkeepable {
                     if let Some(session) = self.state.sessions.get_mut(&id) {
                         session.wishes.retain(|other| *other != kept);
                     }
                 } else if session.activation(&kept.role).is_none()
-                    && let Some(role) = self.policy.roles.id(&kept.role)
-                    && let Err(refusal) = self.admit(id, role, kept.expires)
+                    && let Some(role) = role
+                    && let Err(refusal) = self.admit(id, role, kept.expires, &Proof::default())
                 {
                     wake = wake
                         .min(kept.expires)

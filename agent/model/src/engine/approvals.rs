@@ -1,8 +1,11 @@
 //! Activations that other people must approve.
 
+use std::collections::BTreeMap;
+
 use super::state::{ApprovalRequest, RequestState, SessionId, next};
-use super::{Engine, Reason, Refusal};
+use super::{Demand, Engine, Proof, Reason, Refusal};
 use crate::policy::{Name, RoleId};
+use crate::signers::{keys_for, keys_of_person};
 
 const REQUESTS_PER_USER: usize = 64;
 const REASON_BYTES: usize = 512;
@@ -52,6 +55,7 @@ impl Engine {
             expires: approval.expires.after(self.now(), &self.policy.roles[id].zone),
             approvers: Vec::new(),
             state: RequestState::Pending,
+            signed: BTreeMap::new(),
         };
         let id = next(&mut self.state.progress.requests);
         self.state.requests.insert(id, request);
@@ -70,11 +74,35 @@ impl Engine {
             .is_some_and(|(approval, session)| self.has_in_force(session, &approval.by))
     }
 
+    /// What the user must show to approve the request: a signature, if they have keys.
+    pub fn demand_of_approver(&self, id: u64, user: &str) -> Demand {
+        let role = self.state.requests.get(&id).and_then(|it| self.policy.roles.id(&it.role));
+        let by = role.and_then(|role| self.policy.roles[role].approval.as_ref());
+        let roles: Vec<RoleId> = by.iter().flat_map(|it| it.by.clone()).chain(role).collect();
+        let mut keys = keys_for(&self.view(), &self.person(user), &roles);
+        if keys.is_empty() {
+            // Another domain's word on who they are is still better than none.
+            keys.extend(self.policy.keys_of(user).iter().map(|it| it.key.clone()));
+        }
+        Demand { keys, pam: false }
+    }
+
     pub fn approve(
         &mut self,
         id: u64,
         user: &Name,
         session: Option<SessionId>,
+    ) -> Result<(), Refusal> {
+        self.approve_proven(id, user, session, &Proof::default())
+    }
+
+    /// The same, for an approver who has just met the [`Self::demand_of_approver`].
+    pub fn approve_proven(
+        &mut self,
+        id: u64,
+        user: &Name,
+        session: Option<SessionId>,
+        proof: &Proof,
     ) -> Result<(), Refusal> {
         let mut request = self.decidable(id, session)?;
         let refuse =
@@ -94,6 +122,17 @@ impl Engine {
                 "its user can activate the role",
             );
         }
+        if let Some(other) = self.same_person_in(&request, user) {
+            return refuse(
+                format!("you share a key with {other}, who has a part in request {id} already"),
+                "one key is one person; someone else must approve it",
+            );
+        }
+        let demand = self.demand_of_approver(id, user);
+        if !demand.is_empty() {
+            let key = proof.key.clone().filter(|_| proof.is_by_one_of(&demand.keys));
+            request.signed.insert(user.clone(), key.ok_or_else(|| unsigned(id, user))?);
+        }
         request.approvers.push(user.clone());
         let role = &self.policy.roles[self.role_id(&request.role)?];
         if let Some(approval) =
@@ -106,6 +145,38 @@ impl Engine {
         self.state.requests.insert(id, request);
         self.finish();
         Ok(())
+    }
+
+    /// The request's user or an approver of it, if they have or used a key of the person `user`.
+    fn same_person_in<'a>(&self, request: &'a ApprovalRequest, user: &Name) -> Option<&'a Name> {
+        let keys = keys_of_person(&self.policy, user);
+        let mut others = request.approvers.iter().chain([&request.user]).filter(|it| *it != user);
+        others.find(|other| {
+            let listed = self.policy.keys_of(other).iter().map(|it| &it.key.fingerprint);
+            listed.chain(request.signed.get(*other)).any(|key| keys.contains(key))
+        })
+    }
+
+    /// Takes back the approvals that a new policy would not have accepted.
+    pub(super) fn review_approvals(&mut self) {
+        for (id, old) in self.state.requests.clone().iter().filter(|(_, it)| is_open(it)) {
+            let mut request = ApprovalRequest { approvers: Vec::new(), ..old.clone() };
+            for user in &old.approvers {
+                let proof = Proof { key: old.signed.get(user).cloned(), pam: false };
+                let demand = self.demand_of_approver(*id, user);
+                let is_proven =
+                    (demand.is_empty() && proof.is_empty()) || proof.is_by_one_of(&demand.keys);
+                if is_proven && self.same_person_in(&request, user).is_none() {
+                    request.approvers.push(user.clone());
+                } else {
+                    request.signed.remove(user);
+                    request.state = RequestState::Pending;
+                }
+            }
+            if request != *old {
+                self.state.requests.insert(*id, request);
+            }
+        }
     }
 
     /// An approver refuses it, or its user withdraws it.
@@ -179,4 +250,12 @@ impl Engine {
 
 fn is_open(request: &ApprovalRequest) -> bool {
     matches!(request.state, RequestState::Pending | RequestState::Approved)
+}
+
+fn unsigned(id: u64, user: &str) -> Refusal {
+    Refusal::new(
+        Reason::ProofNeeded,
+        format!("{user} has keys, so an approval needs a signature, and this client gave none"),
+        format!("run `rbacctl approve {id}`, with an rbacctl as new as rbacd"),
+    )
 }

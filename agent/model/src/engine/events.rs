@@ -18,6 +18,8 @@ pub const ADMINISTRATOR_PRIORITY: i64 = HIGHEST_PRIORITY + 1;
 pub(super) struct Order {
     pub effect: Effect,
     pub until_event: Option<Name>,
+    /// The role by whose `administers` it was raised.
+    pub delegation: Option<Name>,
 }
 
 impl Effect {
@@ -46,11 +48,18 @@ impl Engine {
         after: Option<Duration>,
         until_event: Option<Name>,
     ) -> Result<Option<u64>, Refusal> {
-        self.check_names(&effect.event)?;
-        if let Some(name) = &until_event {
-            check_awaited(&effect.event, name)?;
+        self.carry_out(Order { effect, until_event, delegation: None }, after)
+    }
+
+    pub(super) fn carry_out(
+        &mut self,
+        order: Order,
+        after: Option<Duration>,
+    ) -> Result<Option<u64>, Refusal> {
+        self.check_names(&order.effect.event)?;
+        if let Some(name) = &order.until_event {
+            check_awaited(&order.effect.event, name)?;
         }
-        let order = Order { effect, until_event };
         self.atomically(|engine| match after {
             Some(delay) => Ok(Some(engine.postpone(
                 order,
@@ -150,8 +159,9 @@ impl Engine {
     }
 
     pub(super) fn postpone(&mut self, order: Order, due: Instant, cause: Option<Name>) -> u64 {
-        let (id, Order { effect, until_event }) = (next(&mut self.state.progress.events), order);
-        self.state.pending.insert(id, Pending { due, effect, cause, until_event });
+        let (id, Order { effect, until_event, delegation }) =
+            (next(&mut self.state.progress.events), order);
+        self.state.pending.insert(id, Pending { due, effect, cause, until_event, delegation });
         id
     }
 
@@ -165,7 +175,11 @@ impl Engine {
             .collect();
         due.iter()
             .filter_map(|id| self.state.pending.remove(id))
-            .map(|Pending { effect, until_event, .. }| Order { effect, until_event })
+            .map(|Pending { effect, until_event, delegation, .. }| Order {
+                effect,
+                until_event,
+                delegation,
+            })
             .collect()
     }
 
@@ -192,10 +206,11 @@ impl Engine {
         }
     }
 
-    fn apply(&mut self, Order { effect, until_event }: Order) -> Result<Option<u64>, Refusal> {
+    fn apply(&mut self, order: Order) -> Result<Option<u64>, Refusal> {
+        let effect = order.effect.clone();
         let mut id = None;
         match &effect.event {
-            Event::Set(fact, value) => id = Some(self.set(fact, *value, &effect, until_event)?),
+            Event::Set(fact, value) => id = Some(self.set(fact, *value, order)?),
             Event::Named(name) => {
                 self.drop_awaiting(name);
                 self.dirty.raised.push(effect.event.clone());
@@ -217,8 +232,7 @@ impl Engine {
         &mut self,
         fact: &Fact,
         value: bool,
-        effect: &Effect,
-        until_event: Option<Name>,
+        Order { effect, until_event, delegation }: Order,
     ) -> Result<u64, Refusal> {
         let (now, priority) = (self.now(), effect.priority);
         let zone = &self.policy.roles[self.role_id(fact.role())?].zone;
@@ -229,8 +243,11 @@ impl Engine {
         let mut stack = self.state.overrides.get(fact).cloned().unwrap_or_default();
         // Someone with two claims keeps the role until both are settled.
         let stands_beside = |old: &Override| {
-            old.value == value
-                && old.until_event.as_ref().zip(until_event.as_ref()).is_some_and(|(a, b)| a != b)
+            let awaited = old.until_event.as_ref().zip(until_event.as_ref());
+            // What a delegate covers for a time must be there again afterwards.
+            let is_anothers = old.delegation.is_none() || old.by != effect.by;
+            (old.value == value && awaited.is_some_and(|(a, b)| a != b))
+                || (delegation.is_some() && is_anothers)
         };
         match stack
             .iter()
@@ -255,6 +272,7 @@ impl Engine {
             until,
             by: effect.by.clone(),
             until_event,
+            delegation,
         });
         stack.sort_by_key(|event| event.priority);
         self.restack(fact, stack)?;

@@ -10,6 +10,7 @@ mod approvals;
 mod awaiting;
 mod budgets;
 mod clock;
+mod delegates;
 mod events;
 mod forecast;
 mod history;
@@ -17,6 +18,7 @@ mod holds;
 mod levels;
 mod loss;
 mod notes;
+mod proofs;
 mod prospects;
 mod services;
 mod sessions;
@@ -33,11 +35,13 @@ use std::sync::{Arc, OnceLock};
 
 pub use activation::Wanted;
 use agenda::Agenda;
+pub use delegates::DELEGATE_PRIORITY;
 pub use events::ADMINISTRATOR_PRIORITY;
 use forecast::LazyForecast;
 pub use holds::{EnforcedTimeline, Hold};
 use imbl::OrdSet;
 pub use notes::Note;
+pub use proofs::{Demand, Proof};
 pub use sessions::Opening;
 pub use state::{
     Activation, ApprovalRequest, Change, Effect, KeptRole, Pending, RequestState, Session,
@@ -190,6 +194,7 @@ impl Engine {
             engine.date_walls();
             engine.undo_postdating();
             engine.follow_services();
+            engine.review_approvals();
             engine.confine_as_told();
             if strict { engine.check_overrides() } else { Ok(()) }
         })

@@ -1,7 +1,7 @@
 //! Opening and closing sessions.
 
 use super::state::{KeptRole, Session, SessionId, next};
-use super::{Engine, Reason, Refusal, Wanted, under};
+use super::{Engine, Proof, Reason, Refusal, Wanted, under};
 use crate::policy::Name;
 use crate::time::Instant;
 
@@ -45,6 +45,11 @@ impl Engine {
     }
 
     pub fn open_session(&mut self, opening: Opening) -> Result<SessionId, Refusal> {
+        self.open_proven(opening, &Proof::default())
+    }
+
+    /// The same, for a user who has just met the [`Self::demand`].
+    pub fn open_proven(&mut self, opening: Opening, proof: &Proof) -> Result<SessionId, Refusal> {
         if opening.uid != Session::SERVICE_UID && self.policy.services.contains_key(&opening.user) {
             let message = format!("the account `{}` has the name of a service", opening.user);
             return Err(Refusal::new(Reason::NotPermitted, message, "rename the account"));
@@ -85,7 +90,7 @@ impl Engine {
             engine.state.sessions.insert(id, session);
             engine.sessions_by_user.insert((user.clone(), id));
             engine.dirty.unplanned.insert(user);
-            engine.activate_all(id, &wanted)?;
+            engine.activate_all(id, &wanted, proof)?;
             Ok(id)
         })
     }

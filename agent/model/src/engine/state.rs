@@ -2,6 +2,7 @@
 //!
 //! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
 
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
 use imbl::OrdMap;
@@ -9,6 +10,7 @@ use imbl::ordmap::DiffItem;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::Proof;
 use crate::event::{Event, Fact};
 use crate::policy::Name;
 use crate::time::{Duration, Instant};
@@ -61,6 +63,8 @@ pub struct Activation {
     pub drained: Instant,
     /// The unbroken time around now in which the user may have the role.
     pub window: Interval,
+    #[serde(default, skip_serializing_if = "Proof::is_empty")]
+    pub proof: Proof,
 }
 
 impl Activation {
@@ -95,6 +99,9 @@ pub struct Pending {
     /// The named event that drops it, or the override that it becomes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub until_event: Option<Name>,
+    /// The role by whose `administers` it was raised.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Name>,
 }
 
 /// A role, and the user whose share it is; none for the pool that all users draw on.
@@ -157,6 +164,9 @@ pub struct ApprovalRequest {
     pub expires: Instant,
     pub approvers: Vec<Name>,
     pub state: RequestState,
+    /// For each approver who signed, the key's fingerprint.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub signed: BTreeMap<Name, Name>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -74,7 +74,7 @@ impl Engine {
                 let by = format!("trigger {}", index + 1);
                 let effect =
                     Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
-                let effect = Order { effect, until_event: None };
+                let effect = Order { effect, until_event: None, delegation: None };
                 match trigger.after {
                     Some(delay) => {
                         _ = self.postpone(

@@ -120,6 +120,10 @@ impl Asker<'_> {
                 policy.role_names(approval.by.iter().copied())
             ),
         }));
+        links.extend(policy.roles[role].authenticate.map(|method| Link {
+            holds: self.engine.check_provable(&self.person.name, role).is_ok(),
+            text: format!("each activation needs proof by {method}"),
+        }));
         links
     }
 

@@ -166,12 +166,13 @@ impl<'a> Asker<'a> {
         roles.iter().filter_map(|role| self.route(*role, object)).min_by_key(|route| {
             let open = activatable.get(&route.role).map(|it| it.intersection(&route.allows));
             let opens = open.and_then(|open| open.first_from(self.engine.now()));
-            let needs_approval = self.engine.policy().roles[route.role].approval.is_some();
+            let role = &self.engine.policy().roles[route.role];
             (
                 route.obstacle.is_some(),
                 opens.is_none(),
                 opens,
-                needs_approval,
+                role.approval.is_some(),
+                role.authenticate.is_some(),
                 self.engine.view().inherited(route.role).len(),
             )
         })

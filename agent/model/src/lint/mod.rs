@@ -1,5 +1,6 @@
 //! Warnings: what is valid, but probably not what was meant.
 
+mod authority;
 mod domains;
 mod grants;
 mod lockout;
@@ -28,6 +29,11 @@ pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
     roles::that_a_dsd_will_end(&view, now, report);
     roles::under_a_pointless_dsd(policy, report);
     roles::that_a_service_cannot_ask_for(policy, report);
+    authority::edges_that_stop_at_a_proof(policy, report);
+    authority::proofs_that_cannot_be_given(&view, report);
+    authority::approvers_who_prove_nothing(&view, report);
+    authority::keys_that_are_shared(policy, report);
+    authority::delegations_of_power(&view, report);
     grants::on_no_object(policy, report);
     grants::that_are_redundant(&view, now, report);
     grants::to_append_without_revalidation(policy, report);

@@ -61,7 +61,12 @@ pub fn that_nobody_can_activate(view: &View, now: Instant, report: &mut Report) 
             _ => None,
         },
     );
-    usable.extend(by_trigger.flat_map(|role| view.reachable(only(role)).into_keys()));
+    let by_delegate = policy.delegations().flat_map(|it| it.assign.iter().chain(&it.enable));
+    usable.extend(
+        by_trigger
+            .chain(by_delegate.copied())
+            .flat_map(|role| view.reachable(only(role)).into_keys()),
+    );
 
     for (id, role) in policy.roles.iter().filter(|(_, role)| role.level.is_none()) {
         let limits = [role.shared_limits(), role.default_limits()].concat();

@@ -38,6 +38,7 @@ pub fn read(domains: &[Domain], zones: &dyn Zones, policy: &mut Policy, report: 
     top.read_top();
     top.read_risks();
     top.check_clearances(&clearances);
+    policy.stop_inheritance_at_proofs();
     settle_what_levelled_objects_need(policy);
     note_labels_of_objects(policy);
 }

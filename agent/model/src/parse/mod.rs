@@ -2,6 +2,7 @@
 
 mod aliases;
 mod composition;
+mod delegations;
 mod documents;
 mod files;
 mod labels;

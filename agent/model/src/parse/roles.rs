@@ -3,10 +3,10 @@
 use super::node::Node;
 use super::scope::Scope;
 use crate::limits;
-use crate::policy::{Approval, Edge, Grant, Listed, Role};
+use crate::policy::{Approval, Authentication, Edge, Grant, Listed, Role};
 use crate::time::Duration;
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 15] = [
     "description",
     "allow",
     "when",
@@ -19,8 +19,13 @@ const KEYS: [&str; 13] = [
     "limits",
     "user_limits",
     "approval",
+    "authenticate",
+    "administers",
     "on_expiry",
 ];
+
+const AUTHENTICATIONS: [(&str, Authentication); 2] =
+    [("key", Authentication::Key), ("pam", Authentication::Pam)];
 
 impl Scope<'_> {
     pub(super) fn read_roles(&mut self) {
@@ -70,6 +75,9 @@ impl Scope<'_> {
                 },
                 description: self.description(node),
                 approval: node.get("approval").and_then(|it| self.approval(it)),
+                authenticate: (node.get("authenticate"))
+                    .and_then(|it| it.choice(&AUTHENTICATIONS, self.report)),
+                administers: self.delegations(id, node),
                 kills_on_expiry: expiry.unwrap_or(false),
                 domain: self.domain,
                 level: None,

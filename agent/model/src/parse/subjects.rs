@@ -4,9 +4,9 @@ use super::node::{Entry, Node};
 use super::scope::Scope;
 use crate::diagnostic::Location;
 use crate::limits;
-use crate::policy::{Assignment, Limit, RoleId, Subject};
+use crate::policy::{Assignment, Limit, ListedKey, RoleId, Subject};
 
-const KEYS: [&str; 5] = ["roles", "default", "confined", "from", "until"];
+const KEYS: [&str; 6] = ["roles", "default", "confined", "from", "until", "keys"];
 
 impl<'a> Scope<'a> {
     pub(super) fn read_subjects(&mut self) {
@@ -22,7 +22,9 @@ impl<'a> Scope<'a> {
                     continue;
                 }
                 let terms = self.term(&entry.node).map(|term| (self.domain, term));
-                let read = Subject { terms: terms.into_iter().collect(), ..self.subject(entry) };
+                let keys = self.keys(&entry.node, section == "users");
+                let read =
+                    Subject { terms: terms.into_iter().collect(), keys, ..self.subject(entry) };
                 let subjects = if section == "users" {
                     &mut self.policy.users
                 } else {
@@ -47,8 +49,8 @@ impl<'a> Scope<'a> {
         let entries = entry.node.entries(self.report);
         let is_longer_name = |inner: &&Entry| match &*inner.key {
             _ if !inner.node.is_table() => false,
-            // No date is a table.
-            "from" | "until" => true,
+            // No date or key is a table.
+            "from" | "until" | "keys" => true,
             // Someone who writes this means dates, not an account.
             "when" if inner.node.get("from").or(inner.node.get("until")).is_some() => false,
             key => !keys.contains(&key),
@@ -95,6 +97,17 @@ impl<'a> Scope<'a> {
             listed_limits,
             ..Subject::default()
         }
+    }
+
+    fn keys(&mut self, subject: &Node, is_user: bool) -> Vec<ListedKey> {
+        let Some(keys) = subject.get("keys").filter(|it| !it.is_table()) else { return Vec::new() };
+        if !is_user {
+            self.report.error(keys.at, "a key is one person's", "move it to [users]");
+        }
+        let listed = |node: &Node| {
+            Some(ListedKey { at: node.at, domain: self.domain, key: node.parsed("", self.report)? })
+        };
+        keys.items().iter().filter_map(listed).collect()
     }
 
     fn assignment(

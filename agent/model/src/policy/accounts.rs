@@ -30,8 +30,9 @@ impl Policy {
                 named.entry(user.clone()).or_insert(trigger.at);
             }
         }
-        for ssd in &self.ssd {
-            ssd.users.iter().for_each(|user| _ = named.entry(user.clone()).or_insert(ssd.at));
+        let in_ssds = self.ssd.iter().map(|it| (&it.users, it.at));
+        for (users, at) in in_ssds.chain(self.delegations().map(|it| (&it.users, it.at))) {
+            users.iter().for_each(|user| _ = named.entry(user.clone()).or_insert(at));
         }
         named.retain(|name, _| !self.services.contains_key(name));
         named
@@ -39,7 +40,11 @@ impl Policy {
 
     /// Every group that the policy mentions, each with one place where it does.
     pub fn named_groups(&self) -> BTreeMap<Name, Location> {
-        places(&self.groups)
+        let mut named = places(&self.groups);
+        for it in self.delegations() {
+            it.groups.iter().for_each(|group| _ = named.entry(group.clone()).or_insert(it.at));
+        }
+        named
     }
 
     /// Renames each account once, and returns the names that changed.
@@ -56,9 +61,18 @@ impl Policy {
             let events = trigger.effects.iter_mut().chain([&mut trigger.on]).chain(conditions);
             events.filter_map(|event| event.user_mut())
         });
+        let mut respell = |name: &mut Name, real_names: &BTreeMap<Name, Name>| {
+            if let Some(real) = real_names.get(name).filter(|real| *real != name) {
+                renamed.insert((std::mem::replace(name, real.clone()), real.clone()));
+            }
+        };
         for user in in_triggers.chain(self.ssd.iter_mut().flat_map(|ssd| &mut ssd.users)) {
-            if let Some(real) = spellings.users.get(user).filter(|real| *real != user) {
-                renamed.insert((std::mem::replace(user, real.clone()), real.clone()));
+            respell(user, &spellings.users);
+        }
+        for role in (0..self.roles.len()).map(RoleId) {
+            for it in &mut self.roles[role].administers {
+                it.users.iter_mut().for_each(|user| respell(user, &spellings.users));
+                it.groups.iter_mut().for_each(|group| respell(group, &spellings.groups));
             }
         }
         renamed
@@ -98,6 +112,7 @@ impl Policy {
         into.assignments.extend(other.assignments);
         into.defaults.extend(other.defaults);
         into.terms.extend(other.terms);
+        into.keys.extend(other.keys);
         into.listed_limits.extend(other.listed_limits);
         into.clearances.extend(other.clearances);
         into.confined |= other.confined;

@@ -1,6 +1,7 @@
 //! A validated policy. Levels and domains have already become plain roles and objects.
 
 mod accounts;
+mod authority;
 mod labels;
 mod limits;
 mod separation;
@@ -11,6 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 
 pub use accounts::Spellings;
+pub use authority::{Authentication, Delegation, ListedKey};
 use jiff::tz::TimeZone;
 pub use labels::{Categories, Label, Labelling, Level, Rating, Risk};
 pub use limits::{Limit, Limits, Listed, Period};
@@ -56,6 +58,8 @@ pub struct Policy {
     pub risks: Vec<Risk>,
     /// The places of the edges that are strong because they say so, and not by default.
     pub stated_strong: BTreeSet<Location>,
+    /// The edges, as written, that pass no permissions because their junior asks for proof.
+    pub stopped_at_proof: Vec<(RoleId, Edge)>,
 }
 
 impl Policy {
@@ -84,6 +88,7 @@ impl Policy {
             ratings: vec![Rating::default()],
             risks: Vec::new(),
             stated_strong: BTreeSet::new(),
+            stopped_at_proof: Vec::new(),
         }
     }
 
@@ -277,6 +282,8 @@ pub struct Role {
     pub limits: Limits,
     pub user_limits: Limits,
     pub approval: Option<Approval>,
+    pub authenticate: Option<Authentication>,
+    pub administers: Vec<Delegation>,
     pub kills_on_expiry: bool,
     pub domain: DomainId,
     /// For the two roles that a level expands to.
@@ -301,6 +308,8 @@ impl Role {
             limits: Limits::default(),
             user_limits: Limits::default(),
             approval: None,
+            authenticate: None,
+            administers: Vec::new(),
             kills_on_expiry: false,
             domain: DomainId::default(),
             level: None,
@@ -368,6 +377,7 @@ pub struct Subject {
     pub listed_limits: Vec<(RoleId, Limit)>,
     /// Each with the domain that gives it.
     pub clearances: Vec<(DomainId, Label)>,
+    pub keys: Vec<ListedKey>,
 }
 
 impl Subject {
@@ -376,6 +386,7 @@ impl Subject {
         self.assignments.extend(read.assignments);
         self.defaults.extend(read.defaults);
         self.terms.extend(read.terms);
+        self.keys.extend(read.keys);
         self.listed_limits.extend(read.listed_limits);
         self.confined |= read.confined;
         *self.domains.entry(domain).or_default() |= read.confined;

@@ -33,6 +33,7 @@ pub fn reach_from(view: &View, domain: DomainId) -> Reach {
             until,
             by,
             until_event: None,
+            delegation: None,
         };
         overrides.insert(Fact::Enabled { role: policy.roles.name(*role).clone() }, vec![enabling]);
     }

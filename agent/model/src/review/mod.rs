@@ -1,6 +1,7 @@
 //! Who can do what, and when.
 
 mod access;
+mod authority;
 mod breach;
 mod diff;
 mod expiring;

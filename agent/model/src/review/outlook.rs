@@ -6,6 +6,7 @@ use crate::engine::Engine;
 use crate::entitlement::Entitlement;
 use crate::policy::{ObjectId, Op, Person, RoleId};
 use crate::safeguards;
+use crate::signers::can_prove;
 use crate::timeline::Timeline;
 use crate::view::{Roles, View, only, pair_levels};
 
@@ -102,6 +103,9 @@ impl<'a> Outlook<'a> {
         let (user, mut roles) = (&holder.person.name, open_to_holder(&self.view, holder));
         for (role, during) in &mut roles {
             let mut barred = Timeline::starting(self.approvers.until(*role, user));
+            if !can_prove(&self.view, &holder.person, *role) {
+                barred = Timeline::always();
+            }
             if let Some(engine) = self.engine {
                 let unapproved = barred.without(&engine.approved_during(user, *role));
                 barred = unapproved

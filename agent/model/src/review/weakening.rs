@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::access::{Access, granted_to};
+use super::authority;
 use super::diff::{areas, everyone_in};
 use super::outlook::Outlook;
 use super::renaming::renamed;
@@ -61,6 +62,9 @@ pub fn lost_safeguards<'a>(old: &'a View<'a>, new: &'a View<'a>) -> Vec<LostSafe
             }));
         }
     }
+    let (policies, now) = ([old.policy, new.policy], new.calendar.range().from);
+    all.extend(authority::of_delegations(policies, |role| sides[0].name(role), now));
+    all.extend(authority::of_keys(old.policy, new.policy));
     all
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use rbac_model::engine::Engine;
-use rbac_model::policy::{DomainId, Mode, Name, ObjectId, Op, Person};
+use rbac_model::policy::{DomainId, Mode, Name, ObjectId, Op, Person, Role};
 use rbac_model::time::{Instant, SECOND};
 use rbac_protocol::observations::{
     Exposure, ExposureKind, Observation, Observations, Obstacle, Spot,
@@ -220,10 +220,24 @@ impl<'a> Learner<'a> {
         ops.iter().copied().filter(|op| !is_had(op)).collect()
     }
 
-    fn grant(&mut self, actor: &Actor, object: ObjectId, ops: Ops, seen: &Observation) {
+    fn grant(&mut self, actor: &Actor, object: ObjectId, mut ops: Ops, seen: &Observation) {
         let policy = self.engine.policy();
         let (name, domain) = (policy.objects.name(object), policy.objects[object].domain);
         if ops.is_empty() || policy.objects[object].level.is_some() {
+            return;
+        }
+        let needs_proof = |op: &Op| {
+            let grants = |role: &&Role| {
+                role.grants_on(object).iter().any(|it| op.allowed_by().any(|op| op == it.op))
+            };
+            let mut granting = policy.roles.iter().map(|(_, role)| role).filter(grants).peekable();
+            granting.peek().is_some() && granting.all(|role| role.authenticate.is_some())
+        };
+        if ops.extract_if(.., needs_proof).count() > 0 {
+            let who = &actor.shown;
+            self.proposal.give_up(format!("{who} used `{name}` as only roles that need proof may; a grant would get around that."));
+        }
+        if ops.is_empty() {
             return;
         }
         let Some(role) = self.grantee(actor, domain, &format!("`{name}`")) else { return };

@@ -1,0 +1,42 @@
+//! Answering the daemon when it asks who is there.
+
+mod agent;
+mod signing;
+mod terminal;
+
+use std::path::Path;
+
+use rbac_protocol::proof::{Answer, Deed, Frame};
+use rbac_protocol::{Client, Error, Request};
+use serde::de::DeserializeOwned;
+
+use crate::output::Output;
+
+/// Sends the request, and signs with `key`, or else with ssh-agent.
+pub fn call<T: DeserializeOwned>(
+    client: &Client,
+    out: &Output,
+    request: Request,
+    key: Option<&Path>,
+) -> Result<T, Error> {
+    client.call_proving(request.clone(), &mut |frame| {
+        let text = match frame {
+            Frame::Sign { challenge, text, keys } => {
+                if !challenge.deed.is_asked_by(&request) || text != challenge.to_string() {
+                    return Err(Error::Failed("rbacd wants a signature for something else than was asked".into()));
+                }
+                if let Deed::Approve { request, requester, role, reason } = &challenge.deed {
+                    let host = &challenge.host;
+                    out.complain(&format!("signing request {request}: {role} for {requester} on {host}, reason {reason:?}"));
+                }
+                signing::sign(out, &challenge.user, &text, &keys, key).map_err(Error::Refused)?.into()
+            }
+            Frame::Prompt { text, echo } => terminal::ask(&text, echo).map_err(Error::Refused)?,
+            Frame::Notice { text } => {
+                out.complain(&text);
+                return Ok(None);
+            }
+        };
+        Ok(Some(Answer { text }))
+    })
+}

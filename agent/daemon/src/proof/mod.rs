@@ -1,0 +1,132 @@
+//! Having a client prove who is asking. The core is not held meanwhile.
+
+mod attempts;
+mod conversation;
+mod pam;
+
+use std::time::Duration;
+
+use anyhow::Context;
+pub use attempts::Attempts;
+pub use pam::serve_as_helper;
+use rbac_model::engine::{Proof, Reason, Refusal};
+use rbac_model::keys;
+use rbac_model::policy::{Authentication, Name};
+use rbac_protocol::proof::{Answer, Challenge, Deed, Frame, NAMESPACE};
+use tokio::time::timeout;
+
+use crate::audit::notes::about_role;
+use crate::background;
+use crate::channel::{self, Channel};
+use crate::daemon::Daemon;
+use crate::failure::{Claim, Failure};
+
+/// For a signature, or for a whole conversation.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// How far a connection has come.
+pub enum Proving {
+    Impossible,
+    Offered,
+    /// Good for this user and this deed alone, and gone with the connection.
+    Done {
+        user: Name,
+        deed: Deed,
+        proof: Proof,
+    },
+}
+
+/// `peer_uid` is that of the process that asks, which may be root's.
+pub async fn obtain(
+    daemon: &Daemon,
+    channel: &mut Channel,
+    claim: Claim,
+    peer_uid: u32,
+) -> Result<Proving, Failure> {
+    let trail = Trail { daemon, claim: &claim, peer_uid };
+    let mut proof = Proof::default();
+    if !claim.demand.keys.is_empty() {
+        let signed = in_time(signature(channel, &claim)).await;
+        trail.write(Authentication::Key, signed.as_ref().map(Some), false).await;
+        proof.key = Some(signed?);
+    }
+    if claim.demand.pam {
+        let mut attempt = daemon.attempts.begin(claim.uid)?;
+        let passed = in_time(conversation::hold(daemon, channel, &claim, &mut attempt)).await;
+        trail
+            .write(Authentication::Pam, passed.as_ref().map(|()| None), attempt.is_charged())
+            .await;
+        passed?;
+        attempt.succeed();
+        proof.pam = true;
+    }
+    Ok(Proving::Done { user: claim.user, deed: claim.deed, proof })
+}
+
+/// The fingerprint of the key that signs.
+async fn signature(channel: &mut Channel, claim: &Claim) -> Result<Name, Failure> {
+    let host = nix::unistd::gethostname().context("cannot get the host's name")?;
+    let challenge = Challenge {
+        host: host.to_string_lossy().into_owned(),
+        user: claim.user.clone(),
+        deed: claim.deed.clone(),
+        nonce: channel::nonce()?,
+    };
+    let (text, accepted) = (challenge.to_string(), claim.demand.keys.clone());
+    let keys = accepted.iter().map(|key| key.fingerprint.clone()).collect();
+    let answer = ask(channel, &Frame::Sign { challenge, text: text.clone(), keys }).await?;
+    background::run(move || match keys::signer(&accepted, NAMESPACE, &text, &answer.text) {
+        Ok(key) => Ok(key.fingerprint.clone()),
+        Err(why) => Err(failed(format!("the signature is refused: {why}"))),
+    })
+    .await
+}
+
+async fn ask(channel: &mut Channel, frame: &Frame) -> Result<Answer, Failure> {
+    let none = || failed("the client gave no answer".into());
+    channel.send(frame).await.map_err(|_| none())?;
+    // The parser's error could quote a password.
+    serde_json::from_slice(&channel.receive().await.map_err(|_| none())?).map_err(|_| none())
+}
+
+async fn in_time<T>(proving: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    let late = |_| failed(format!("no proof came within {} seconds", PATIENCE.as_secs()));
+    timeout(PATIENCE, proving).await.map_err(late)?
+}
+
+fn failed(message: String) -> Failure {
+    Refusal::new(Reason::ProofFailed, message, "try again; each failure is logged").into()
+}
+
+struct Trail<'a> {
+    daemon: &'a Daemon,
+    claim: &'a Claim,
+    peer_uid: u32,
+}
+
+impl Trail<'_> {
+    /// What `is_paced` cannot flood the log, so no flood of other records may hide it.
+    async fn write(
+        &self,
+        method: Authentication,
+        outcome: Result<Option<&Name>, &Failure>,
+        is_paced: bool,
+    ) {
+        let Claim { user, uid, deed, .. } = self.claim;
+        let about = |role: &str| about_role("authenticate", user, *uid, role);
+        let record = match deed {
+            Deed::Activate { roles, .. } => about(&roles.join(",")),
+            Deed::Approve { request, role, .. } => about(role).number("id", *request),
+        };
+        let record = record.number("peer_uid", self.peer_uid).word("method", method.to_string());
+        let record = match outcome {
+            Ok(key) => record.quoted_if_any("fp", key.map(|it| it.as_bytes())).result(true),
+            Err(Failure::Refused(refusal)) => record.word("reason", &refusal.reason).result(false),
+            Err(_) => record.word("reason", Reason::ProofFailed.name()).result(false),
+        };
+        let mut core = self.daemon.core.lock().await;
+        if outcome.is_ok() || is_paced || core.audit.admits(*uid) {
+            core.audit.write(record);
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Making a change for which the caller may have to prove who they are.
+
+use rbac_model::engine::{Demand, Engine, Proof, Reason, Refusal};
+use rbac_model::policy::Person;
+use rbac_protocol::proof::Deed;
+
+use super::caller::Peer;
+use crate::core::Core;
+use crate::failure::{Claim, Failure};
+use crate::proof::Proving;
+
+/// What someone is about to do.
+pub struct Intent<'a> {
+    pub person: &'a Person,
+    pub uid: u32,
+    pub deed: Deed,
+}
+
+impl Intent<'_> {
+    /// [`Core::change`], with whatever the peer has proved. It is the engine that insists on proof.
+    pub async fn carry_out<T>(
+        self,
+        core: &mut Core,
+        peer: &Peer,
+        demand: impl FnOnce(&Engine) -> Demand,
+        act: impl Fn(&mut Engine, &Proof) -> Result<T, Refusal>,
+    ) -> Result<T, Failure> {
+        let Self { person, uid, deed } = self;
+        let proof = match &peer.proving {
+            Proving::Done { user, deed: proved, proof }
+                if (user, proved) == (&person.name, &deed) =>
+            {
+                proof.clone()
+            }
+            Proving::Done { .. } => {
+                let message = "what was proved is no longer what is asked";
+                return Err(Refusal::new(Reason::ProofFailed, message, "try again").into());
+            }
+            Proving::Impossible => Proof::default(),
+            Proving::Offered => {
+                let mut trial = core.engine.clone();
+                trial.update_groups(person);
+                let demand = demand(&trial);
+                if !demand.is_empty() {
+                    // Nobody is asked for a touch or a code only to be refused.
+                    act(&mut trial, &demand.if_met())?;
+                    let user = person.name.clone();
+                    return Err(Failure::Unproven(Box::new(Claim { user, uid, deed, demand })));
+                }
+                Proof::default()
+            }
+        };
+        core.change(|engine| {
+            engine.update_groups(person);
+            act(engine, &proof)
+        })
+        .await
+    }
+}
