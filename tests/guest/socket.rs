@@ -7,40 +7,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-struct Connection(BufReader<UnixStream>);
-
-impl Connection {
-    /// With the first line that the daemon sent.
-    fn open() -> (Self, Value) {
-        let mut connection =
-            Self(BufReader::new(UnixStream::connect(rbac_protocol::DEFAULT_SOCKET).unwrap()));
-        let first = connection.receive();
-        (connection, first)
-    }
-
-    fn receive(&mut self) -> Value {
-        let mut line = String::new();
-        self.0.read_line(&mut line).unwrap();
-        serde_json::from_str(&line).unwrap()
-    }
-
-    fn send(&mut self, bytes: &[u8]) -> Value {
-        // The daemon may stop reading before the end.
-        let _ = self.0.get_mut().write_all(bytes);
-        self.receive()
-    }
-}
-
-fn line(greeting: &Value, mut request: Value) -> Vec<u8> {
-    request["nonce"] = greeting["nonce"].clone();
-    format!("{request}\n").into_bytes()
-}
-
-fn ask(request: Value) -> Value {
-    let (mut connection, greeting) = Connection::open();
-    connection.send(&line(&greeting, request))
-}
-
 #[track_caller]
 fn failed_with(reply: &Value, text: &str) {
     assert!(reply["failed"].as_str().is_some_and(|it| it.contains(text)), "{reply}");

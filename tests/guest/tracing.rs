@@ -371,3 +371,48 @@ fn a_refused_trace_names_its_target_in_audit_mode_too() {
     sh("tail -n 100 log").says("would-deny activate");
     ctl("learn").says("NOT SOLVED").says("a debugger");
 }
+
+#[test]
+fn a_role_that_needs_proof_is_not_had_by_tracing_before_during_or_after_it() {
+    let test = Test::with_files();
+    // It has no grant, so only what the daemon lets it do is at stake.
+    test.load(&format!(
+        "{STANDARD}[roles.lead]\nauthenticate = 'key'\nadministers.assign = ['reader']
+         [users.ann]\nroles = ['lead']\nkeys = '{}'",
+        new_key("ann", "")
+    ));
+    let run = "rbacctl run --user ann --role lead --key ann.key -- true";
+    sh(&format!("strace -o /dev/null {run}")).says("a debugger is attached");
+    sh(run).succeeds();
+
+    let mut victim = spawn_in("ann", &[], |parent| {
+        let (mut connection, frame) =
+            Connection::proving(serde_json::json!({ "command": "activate", "roles": ["lead"] }));
+        let signed = signature("ann", "rbacd", frame["text"].as_str().unwrap());
+        parent.pause();
+        assert!(connection.answer(&signed).to_string().contains("a debugger is attached"));
+        parent.pause();
+        ctl("activate lead --key ann.key").succeeds();
+        parent.pause();
+    });
+    let pid = victim.pid;
+    let (debugger, memory) = victim.meanwhile(|| {
+        let mut debugger = spawn(|parent| {
+            ptrace::seize(pid, ptrace::Options::empty()).unwrap();
+            parent.pause();
+        });
+        debugger.arrives();
+        (debugger, File::open(format!("/proc/{pid}/mem")).unwrap())
+    });
+    let peek = || memory.read_at(&mut [0], &raw const MARKER as u64);
+    victim.meanwhile(|| {
+        allowed(peek());
+        drop(debugger);
+    });
+    victim.meanwhile(|| {
+        denied(peek());
+        in_child(|| is_kept_out_of(pid));
+        in_session("ann", &[], || is_kept_out_of(pid));
+    });
+    victim.finish();
+}

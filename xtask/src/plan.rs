@@ -26,15 +26,18 @@ const SHORT_SET: [&str; 13] = [
 
 /// What tests the daemon and not the kernel. Many of these load the programs again, which takes
 /// the newest kernel three times as long as the oldest.
-const DAEMON_ONLY: [&str; 12] = [
+const DAEMON_ONLY: [&str; 15] = [
     "bad_policies::",
     "composed::",
+    "delegation::",
     "directory::",
     "examples::",
     "failures::a_",
     "mounts::a_dead_nfs_server",
+    "passwords::",
     "roles::",
     "roll_out::",
+    "signatures::",
     "socket::",
     "starts::",
     "temporal::",

@@ -271,3 +271,29 @@ fn diff_names_a_lost_safeguard_where_no_access_changes() {
         (&"loses-safeguard".into(), &"payer".into())
     );
 }
+
+#[test]
+fn the_commands_show_keys_proofs_and_delegations() {
+    let shows = |arguments: &str, text: &str| {
+        let shown = run(arguments, 0);
+        assert!(shown.contains(text), "{shown}");
+    };
+    let value = |arguments: &str| {
+        serde_json::from_str::<Value>(&run(&format!("{arguments} --json"), 0)).unwrap()
+    };
+    shows(
+        "check ward.toml",
+        "refused as ward-lead: lena would gain `nurse` by lena's assign nurse to lena",
+    );
+    assert_eq!(value("check ward.toml")["chains"][0]["allowed"], false);
+    shows(
+        "review delegations --policy ward.toml",
+        "ward-lead assign nurse to %ward; enable trainee; raise round-*; for 12h",
+    );
+    assert_eq!(value("review delegations --policy ward.toml")[0]["users"][0], "%ward");
+    shows("graph --policy ward.toml", "proof by pam");
+    shows("graph --policy ward.toml --format mermaid", "assigns");
+    shows("review keys --policy signed-cheque.toml", "paula SHA256:");
+    shows("review who append /srv/cheques --policy signed-cheque.toml", "proof by key");
+    shows("diff signed-cheque.toml cheque.toml", "(everyone) payer proof by key");
+}

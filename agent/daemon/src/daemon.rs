@@ -9,10 +9,10 @@ use rbac_model::policy::Policy;
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 
 use crate::accounts::Accounts;
+use crate::attempts::Attempts;
 use crate::cli::Arguments;
 use crate::core::Core;
 use crate::kernel::Exemption;
-use crate::proof::Attempts;
 use crate::survey::SearchId;
 
 /// Lives on the main thread. Locks are taken in the order of these fields.

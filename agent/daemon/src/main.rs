@@ -3,6 +3,7 @@
 //! It takes no part in any verdict. docs/architecture.md shows its parts and threads.
 
 mod accounts;
+mod attempts;
 mod audit;
 mod background;
 mod channel;

@@ -3,6 +3,7 @@
 
 use std::fs;
 
+use crate::passwords::{PASSWORD, SEED, add_user_with_password, code};
 use crate::support::*;
 
 const POLICY_FILE: &str = "/etc/rbac/policy.d/ward.toml";
@@ -186,6 +187,41 @@ fn boot_1_4_then_an_administrator_who_logs_in_is_told_of_an_alarm() {
     console("bob").says("inside").omits("ALARM");
     assert_eq!(ssh("ann", "echo only").succeeds().stdout, "only\n");
     sh("rm /etc/rbac/policy.d/broken.toml; rbacctl reload").succeeds();
+}
+
+#[test]
+fn boot_1_4_then_pam_works_within_the_units_limits_and_the_first_releases_client_is_told_why_not() {
+    add_user_with_password("pia");
+    let policy = "/etc/rbac/policy.d/clerk.toml";
+    fs::write(policy, "roles.clerk = { allow.secret = ['read'], authenticate = 'pam' }\nusers.pia.roles = ['clerk', 'reader']").unwrap();
+    sh("rbacctl reload; dpkg-deb -x /guest/released.deb /t/released").succeeds();
+    let released = |role| {
+        sh(&format!(
+            "/t/released/usr/bin/rbacctl run --user pia --role {role} -- cat /t/secret/file"
+        ))
+    };
+    released("reader").succeeds();
+    released("clerk").exits(125).says("needs pia's password or code");
+
+    let typing = |lines: &str| {
+        sh(&format!(
+            "printf '%s\\n' {lines} | setsid -w rbacctl run --user pia --role clerk -- cat /t/secret/file"
+        ))
+    };
+    typing(PASSWORD).succeeds();
+    sh(&format!(
+        "cp /etc/pam.d/rbacctl /t/service; umask 077; echo 'HOTP pia - {SEED}' > /etc/users.oath
+         printf '%s\\n' 'auth requisite pam_faillock.so preauth deny=1' 'auth [success=1 default=bad] pam_oath.so usersfile=/etc/users.oath' \
+           'auth [default=die] pam_faillock.so authfail deny=1' 'auth required pam_permit.so' '@include common-account' > /etc/pam.d/rbacctl"
+    ))
+    .succeeds();
+    typing(&code(0)).succeeds();
+    typing(&code(0)).exits(125);
+    typing(&code(1)).exits(125).says("The account is locked");
+    sh(&format!("mv /t/service /etc/pam.d/rbacctl; rm {policy}; rbacctl reload")).succeeds();
+    wait_until("auditd has the failure", || {
+        sh("ausearch --input-logs -m USER_ROLE_CHANGE -sv no").stdout.contains("method=pam")
+    });
 }
 
 #[test]

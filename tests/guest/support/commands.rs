@@ -33,6 +33,21 @@ pub fn json(arguments: &str) -> Value {
     ctl(&format!("--json {arguments}")).succeeds().json()
 }
 
+/// Waits for an audit record that has these fields, and returns it.
+#[track_caller]
+pub fn logged(fields: Value) -> Value {
+    let mut found = None;
+    super::wait_until(&format!("{fields} is logged"), || {
+        let has_all = |entry: &Value| {
+            fields.as_object().unwrap().iter().all(|(key, value)| entry[key] == *value)
+        };
+        let log = ctl("--json log -n 200").succeeds().stdout;
+        found = log.lines().rev().map(|line| serde_json::from_str(line).unwrap()).find(has_all);
+        found.is_some()
+    });
+    found.unwrap()
+}
+
 impl Ran {
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {

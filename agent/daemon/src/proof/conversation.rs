@@ -11,9 +11,9 @@ use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep_until};
 use zeroize::Zeroizing;
 
-use super::attempts::Attempt;
 use super::pam::Said;
 use super::{ask, failed};
+use crate::attempts::Attempt;
 use crate::channel::Channel;
 use crate::daemon::Daemon;
 use crate::failure::{Claim, Failure};

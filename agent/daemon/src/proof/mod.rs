@@ -1,13 +1,11 @@
 //! Having a client prove who is asking. The core is not held meanwhile.
 
-mod attempts;
 mod conversation;
 mod pam;
 
 use std::time::Duration;
 
 use anyhow::Context;
-pub use attempts::Attempts;
 pub use pam::serve_as_helper;
 use rbac_model::engine::{Proof, Reason, Refusal};
 use rbac_model::keys;

@@ -141,8 +141,8 @@ impl Engine {
             if !is_active {
                 self.admit(id, role, expires, proof)?;
             } else if wanted.lasting.is_some() {
-                self.check_proof(&self.session(id)?.user, role, proof)?;
-                self.set_expiry(id, role, expires);
+                let proof = self.check_proof(&self.session(id)?.user, role, proof)?;
+                self.set_expiry(id, role, expires, proof);
             }
             let can_be_kept = self.policy.roles[role].authenticate.is_none();
             let Some(session) = self.state.sessions.get_mut(&id).filter(|_| can_be_kept) else {
@@ -161,16 +161,14 @@ impl Engine {
         Ok(())
     }
 
-    fn set_expiry(&mut self, id: SessionId, role: RoleId, expires: Instant) {
+    fn set_expiry(&mut self, id: SessionId, role: RoleId, expires: Instant, proof: Proof) {
         let name = self.policy.roles.name(role);
         let Some(session) = self.state.sessions.get_mut(&id) else { return };
         self.dirty.unplanned.insert(session.user.clone());
         // Planning cuts it to `per_activation` again, counted from the start.
-        session
-            .activations
-            .iter_mut()
-            .filter(|it| it.role == *name)
-            .for_each(|it| it.expires = expires);
+        if let Some(activation) = session.activations.iter_mut().find(|it| it.role == *name) {
+            (activation.expires, activation.proof) = (expires, proof);
+        }
     }
 
     fn admit(
