@@ -114,10 +114,12 @@ fn a_one_time_code_is_good_once_and_its_seed_can_be_kept_from_root() {
 }
 
 #[test]
-fn neither_root_nor_an_empty_password_nor_an_expired_account_passes() {
+fn neither_pam_rootok_nor_an_empty_password_nor_an_expired_account_passes() {
     let _test =
         with_user("rolf", Some("auth sufficient pam_rootok.so\nauth required pam_unix.so nullok"));
-    typing("rolf", &[PASSWORD]).succeeds().says("Password:");
+    typing("rolf", &[PASSWORD]).exits(125).says("pam_rootok would pass everybody");
+    sh(&format!("sed -i /rootok/d {SERVICE}")).succeeds();
+    typing("rolf", &[PASSWORD]).succeeds();
     sh("chage -E 1 rolf").succeeds();
     typing("rolf", &[PASSWORD]).exits(125).says("account has expired");
     sh("chage -E -1 rolf; passwd -qd rolf").succeeds();

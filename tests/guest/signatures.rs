@@ -135,7 +135,7 @@ fn without_her_key_neither_she_nor_root_gets_the_role_by_any_flag() {
         log_in("ann").unwrap();
         denied(read("secret/file"));
         ctl("whoami").says("on offer payer, with proof by key").omits("waiting");
-        ctl("activate payer --keep --key ann.key").succeeds();
+        ctl("activate payer --keep --key ann.key").succeeds().says("so it is not kept");
         allowed(read("secret/file"));
         let id = json("disable payer")["id"].clone();
         ctl(&format!("reset {id}")).succeeds();

@@ -1,7 +1,6 @@
 //! The daemon's socket, with clients that misbehave.
 
-use std::io::{BufRead, BufReader, Write};
-use std::os::unix::net::UnixStream;
+use std::io::Write;
 
 use serde_json::{Value, json};
 

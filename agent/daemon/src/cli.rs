@@ -48,5 +48,5 @@ pub enum Command {
     Worker,
     /// Hold one PAM conversation for the daemon that started this process
     #[command(hide = true)]
-    Authenticate { uid: u32, user: String },
+    Authenticate { user: String },
 }

@@ -41,9 +41,7 @@ fn main() -> ExitCode {
         Some(Command::Unload) => kernel::unload().map_err(Failure::from),
         Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
         Some(Command::Worker) => survey::serve_as_worker().map_err(Failure::from),
-        Some(Command::Authenticate { uid, user }) => {
-            proof::serve_as_helper(user, *uid).map_err(Failure::from)
-        }
+        Some(Command::Authenticate { user }) => proof::serve_as_helper(user).map_err(Failure::from),
         Some(Command::Backup { file }) => {
             ledger::back_up(&arguments.state, file).map_err(Failure::from)
         }

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use ssh_key::public::KeyData;
-use ssh_key::{HashAlg, PublicKey, SshSig};
+use ssh_key::{HashAlg, PublicKey, Signature, SshSig};
 
 use crate::names::Name;
 
@@ -112,8 +112,12 @@ pub fn signer<'a>(
     if types[0] != types[1] && !types.into_iter().all(|it| it.is_rsa()) {
         return Err("it is of another type than its key");
     }
-    (key.public.verify(namespace, message.as_bytes(), &signature))
-        .map_err(|_| "it is not over this challenge")?;
+    (key.public.verify(
+        namespace,
+        message.as_bytes(),
+        padded(&signature).as_ref().unwrap_or(&signature),
+    ))
+    .map_err(|_| "it is not over this challenge")?;
 
     // A security key's signature ends in its flags and four bytes of a counter, and covers both.
     let flags = signature.signature_bytes().iter().nth_back(4).copied().unwrap_or_default();
@@ -122,4 +126,13 @@ pub fn signer<'a>(
         VERIFIED => Err("the security key did not ask for its PIN"),
         _ => Err("the security key was not touched"),
     }
+}
+
+/// Some agents leave out the leading zeros of an RSA signature. OpenSSH puts them back.
+fn padded(short: &SshSig) -> Option<SshSig> {
+    let modulus = short.public_key().rsa()?.n().as_bytes().iter().skip_while(|byte| **byte == 0);
+    let zeros = vec![0; modulus.count().checked_sub(short.signature_bytes().len())?];
+    let whole =
+        Signature::new(short.algorithm(), [&zeros, short.signature_bytes()].concat()).ok()?;
+    SshSig::new(short.public_key().clone(), short.namespace(), short.hash_alg(), whole).ok()
 }

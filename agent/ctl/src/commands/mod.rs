@@ -84,6 +84,7 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             let activated = context
                 .call_proving(Request::Activate { roles: roles.clone(), session }, &terms.signing);
             let session = activated.map_err(|error| sudo::advise(context, error, &roles, &[]))?;
+            sessions::warn_of_unkept(&context.out, &session, &roles);
             context.out.report(&session, |session| sessions::show(&context.out, session));
             Ok(YES)
         }

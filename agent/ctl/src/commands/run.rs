@@ -10,7 +10,7 @@ use nix::unistd::{Uid, User};
 use rbac_host::accounts::Account;
 use rbac_protocol::{Open, Request, reports};
 
-use super::{Context, sudo, wanted};
+use super::{Context, sessions, sudo, wanted};
 use crate::cli::NewSession;
 use crate::failure::Outcome;
 
@@ -45,6 +45,7 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
         |error| if takes_ids { error } else { sudo::advise(context, error, &roles, &rest) };
     let opened: reports::Session =
         context.call_proving(Request::Open(open), &session.terms.signing).map_err(advise)?;
+    sessions::warn_of_unkept(&context.out, &opened, &roles);
 
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("RBAC_SESSION", opened.id.to_string());

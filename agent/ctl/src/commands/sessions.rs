@@ -1,5 +1,6 @@
 //! Showing sessions and what is left of limits.
 
+use rbac_protocol::Roles;
 use rbac_protocol::reports::{ActiveRole, Session, Usage, Whoami};
 
 use crate::output::{Output, Tone, length, or_dash, readable};
@@ -16,6 +17,14 @@ pub fn show(out: &Output, session: &Session) {
     }
     if session.active.is_empty() {
         out.line("  no role is active");
+    }
+}
+
+/// After `--keep`.
+pub fn warn_of_unkept(out: &Output, session: &Session, wanted: &Roles) {
+    let asked = session.active.iter().filter(|it| wanted.keep && wanted.roles.contains(&it.role));
+    for active in asked.filter(|it| !it.keep) {
+        out.complain(&format!("`{}` needs proof each time, so it is not kept", active.role));
     }
 }
 

@@ -57,7 +57,9 @@ fn with_agent(out: &Output, text: &str, accepted: &[Name]) -> Result<String> {
             Ok(signature) => {
                 return Ok(SshSig::new(key, NAMESPACE, HASH, signature)?.to_pem(LineEnding::LF)?);
             }
-            Err(error) => failure = error,
+            Err(error) => {
+                failure = anyhow!("{error}, as it does unless confirmed, or after `ssh-add -h`")
+            }
         }
     }
     Err(failure)
@@ -88,7 +90,7 @@ fn with_file(out: &Output, text: &str, accepted: &[Name], file: &Path) -> Result
         let passphrase = terminal::ask(&format!("Passphrase for {}: ", file.display()), false)?;
         private = private
             .decrypt(passphrase.as_bytes())
-            .map_err(|_| anyhow!("the passphrase is wrong"))?;
+            .map_err(|error| anyhow!("the passphrase is wrong ({error})"))?;
     }
     Ok(private.sign(NAMESPACE, HASH, text.as_bytes())?.to_pem(LineEnding::LF)?)
 }

@@ -16,6 +16,10 @@ pub fn record(note: &Note) -> Record {
                 .word("reason", reason)
                 .result(true)
         }
+        Note::Unapproved { request, user, role, by } => {
+            let record = Record::new(Kind::Activation, "unapprove").quoted("role", &**role);
+            record.quoted("acct", &**user).number("id", *request).quoted("by", &**by).result(true)
+        }
         Note::Happened { event, by } => about_event(event).quoted("by", by).result(true),
         Note::Blocked { event, by, refusal } => {
             about_event(event).quoted("by", by).word("reason", &refusal.reason).result(false)

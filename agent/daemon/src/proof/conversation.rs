@@ -45,7 +45,7 @@ fn start(daemon: &Daemon, claim: &Claim) -> Result<(Helper, BufReader<UnixStream
     let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
     ours.set_nonblocking(true)?;
     let process = Helper::start(&daemon.exemption, |it| {
-        it.args(["authenticate", "--", &claim.uid.to_string(), &claim.user]).env_clear();
+        it.args(["authenticate", "--", &claim.user]).env_clear();
         // With `debug`, some modules print the secret.
         it.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null())
     })?;

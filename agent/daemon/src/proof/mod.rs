@@ -49,7 +49,13 @@ pub async fn obtain(
         proof.key = Some(signed?);
     }
     if claim.demand.pam {
-        let mut attempt = daemon.attempts.begin(claim.uid)?;
+        let mut attempt = match daemon.attempts.begin(claim.uid).map_err(Failure::from) {
+            Ok(attempt) => attempt,
+            Err(crowded) => {
+                trail.write(Authentication::Pam, Err(&crowded), false).await;
+                return Err(crowded);
+            }
+        };
         let passed = in_time(conversation::hold(daemon, channel, &claim, &mut attempt)).await;
         trail
             .write(Authentication::Pam, passed.as_ref().map(|()| None), attempt.is_charged())

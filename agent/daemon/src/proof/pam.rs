@@ -7,8 +7,8 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::ptr;
 
-use anyhow::{Context, Result, bail, ensure};
-use nix::unistd::{Uid, dup2_stdin, setresuid};
+use anyhow::{Result, bail, ensure};
+use nix::unistd::dup2_stdin;
 use rbac_protocol::proof::{Answer, Frame};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -80,23 +80,17 @@ unsafe extern "C" {
 }
 
 /// Standard input is a socket to the daemon.
-pub fn serve_as_helper(user: &str, uid: u32) -> Result<()> {
+pub fn serve_as_helper(user: &str) -> Result<()> {
     // A program that a module runs must not inherit the socket.
     let socket = UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
     dup2_stdin(File::open("/dev/null")?)?;
     let mut daemon = BufReader::new(socket);
-    let said = match prepare(uid).and_then(|()| authenticate(&CString::new(user)?, &mut daemon)) {
+    nix::sys::prctl::set_dumpable(false)?;
+    let said = match authenticate(&CString::new(user)?, &mut daemon) {
         Ok(()) => Said::Passed,
         Err(error) => Said::Failed(format!("{error:#}")),
     };
     say(&daemon, &said)
-}
-
-fn prepare(uid: u32) -> Result<()> {
-    // As under su, the real uid is the user's. With root's, pam_rootok would pass everybody.
-    setresuid(Uid::from_raw(uid), Uid::effective(), Uid::effective())
-        .context("cannot take the user's uid")?;
-    Ok(nix::sys::prctl::set_dumpable(false)?)
 }
 
 fn authenticate(user: &CStr, daemon: &mut BufReader<UnixStream>) -> Result<()> {
@@ -105,22 +99,31 @@ fn authenticate(user: &CStr, daemon: &mut BufReader<UnixStream>) -> Result<()> {
     // SAFETY: both are C strings, and what `conversation` points to outlives the handle.
     let started = unsafe { pam_start(SERVICE.as_ptr(), user.as_ptr(), &conversation, &mut handle) };
     ensure!(started == PAM_SUCCESS, "cannot start; check /etc/pam.d/rbacctl");
+    // This process stays root's, so that the user cannot stop it while a module holds a lock.
+    ensure!(
+        !std::fs::read_to_string("/proc/self/maps")?.contains("/pam_rootok.so"),
+        "pam_rootok would pass everybody; remove it from /etc/pam.d/rbacctl"
+    );
 
     // SAFETY: the handle is live until `pam_end`. Its user is null or a C string, and is read before
     // that. `pam_strerror` gives a static C string.
     let (status, is_same_user, why) = unsafe {
-        let steps: [&dyn Fn() -> c_int; 4] = [
-            &|| pam_set_item(handle, PAM_RUSER, user.as_ptr().cast()),
-            &|| pam_fail_delay(handle, FAIL_DELAY),
-            &|| pam_authenticate(handle, PAM_DISALLOW_NULL_AUTHTOK),
-            &|| pam_acct_mgmt(handle, PAM_DISALLOW_NULL_AUTHTOK),
+        let steps: [(&str, &dyn Fn() -> c_int); 4] = [
+            ("", &|| pam_set_item(handle, PAM_RUSER, user.as_ptr().cast())),
+            ("", &|| pam_fail_delay(handle, FAIL_DELAY)),
+            ("", &|| pam_authenticate(handle, PAM_DISALLOW_NULL_AUTHTOK)),
+            ("the account check of its service `rbacctl` says: ", &|| {
+                pam_acct_mgmt(handle, PAM_DISALLOW_NULL_AUTHTOK)
+            }),
         ];
-        let status =
-            steps.iter().map(|step| step()).find(|it| *it != PAM_SUCCESS).unwrap_or(PAM_SUCCESS);
+        let mut outcomes = steps.iter().map(|(lead, step)| (*lead, step()));
+        let (lead, status) =
+            outcomes.find(|(_, it)| *it != PAM_SUCCESS).unwrap_or(("", PAM_SUCCESS));
         let mut proven = ptr::null();
         pam_get_item(handle, PAM_USER, &mut proven);
         let is_same_user = !proven.is_null() && CStr::from_ptr(proven) == user;
-        let why = CStr::from_ptr(pam_strerror(handle, status)).to_string_lossy().into_owned();
+        let why =
+            format!("{lead}{}", CStr::from_ptr(pam_strerror(handle, status)).to_string_lossy());
         pam_end(handle, status);
         (status, is_same_user, why)
     };

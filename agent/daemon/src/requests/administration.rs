@@ -93,6 +93,7 @@ async fn try_raise(
     }
     let mut person = None;
     if let Event::Set(Fact::Assigned { user, .. }, _) = &mut effect.event {
+        caller.accounts.require_lookup()?;
         // The policy may name someone whose account is yet to come.
         let policy = core.engine.policy();
         if let Some(entry) = policy.service_of(user).filter(|entry| *entry != user) {
@@ -124,9 +125,9 @@ async fn try_raise(
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
     let delegate = caller.require_admin_or_delegate(core, "list overrides")?;
     let mut all = all_overrides(core);
-    all.retain(|it| {
-        delegate.is_none_or(|id| !core.engine.delegations_over(id, &it.event).is_empty())
-    });
+    if let Some(delegations) = delegate.map(|id| core.engine.delegations_in(id)) {
+        all.retain(|it| core.engine.is_within(&delegations, &it.event));
+    }
     Ok(all)
 }
 

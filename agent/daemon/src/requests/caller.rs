@@ -34,6 +34,8 @@ pub struct Lookups {
     uid: u32,
     own: Option<Account>,
     named: Option<Account>,
+    /// The caller was not entitled to have the name in the request looked up.
+    is_name_skipped: bool,
 }
 
 impl Lookups {
@@ -57,6 +59,7 @@ impl Lookups {
         // Others may only name themselves, and must not make the daemon search the directory.
         let name =
             user_named_in(request).filter(|_| is_admin(&core, peer, session) || is_delegated());
+        let is_name_skipped = name.is_none();
         let is_login = session.is_none() && name.is_some() && matches!(request, Request::Open(_));
         let service = name.and_then(|name| core.engine.policy().service_of(name)).cloned();
         let name = name.filter(|_| service.is_none() || matches!(request, Request::Open(_)));
@@ -67,6 +70,7 @@ impl Lookups {
             uid: session.map_or(peer.uid, |it| it.uid),
             own: None,
             named: None,
+            is_name_skipped,
         };
         drop(core);
         if !is_login && lookups.uid != Session::SERVICE_UID {
@@ -76,6 +80,12 @@ impl Lookups {
             lookups.named = names::look_up(daemon, &Key::Name(name.into())).await?;
         }
         Ok(lookups)
+    }
+
+    /// A caller who has become entitled meanwhile would act on someone who seems to be in no group.
+    pub fn require_lookup(&self) -> anyhow::Result<()> {
+        anyhow::ensure!(!self.is_name_skipped, "your roles changed during the request; try again");
+        Ok(())
     }
 
     pub fn has_own(&self) -> bool {

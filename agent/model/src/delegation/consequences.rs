@@ -10,38 +10,56 @@ use crate::view::{View, only};
 /// Each name that a run-time event waits for, and that event.
 pub type Awaited = Vec<(Name, Event)>;
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    /// It happens, or stays so, and would not have.
+    Change,
+    /// It only puts back what an earlier step changed.
+    Return,
+    /// A named event that would have been raised is not.
+    Absence,
+}
+
 #[derive(Clone)]
 pub struct Consequence {
     pub event: Event,
-    /// False if it only puts back what an earlier step changed.
-    pub is_change: bool,
+    pub kind: Kind,
     /// From the first event to this one, in words.
     pub steps: Vec<String>,
 }
 
 impl Consequence {
-    fn then(&self, event: Event, is_change: bool, step: String) -> Self {
-        Self { event, is_change, steps: self.steps.iter().cloned().chain([step]).collect() }
+    fn then(&self, event: Event, kind: Kind, step: String) -> Self {
+        Self { event, kind, steps: self.steps.iter().cloned().chain([step]).collect() }
     }
 
-    fn undone(&self) -> Option<Self> {
-        Some(self.then(self.event.opposite()?, false, "that ends".into()))
+    fn undone(&self, kind: Kind) -> Option<Self> {
+        Some(self.then(self.event.opposite()?, kind, "that ends".into()))
+    }
+
+    /// The event that does not happen because of it.
+    fn keeps_away(&self) -> Option<Event> {
+        match self.kind {
+            Kind::Change => self.event.opposite(),
+            Kind::Return => None,
+            Kind::Absence => Some(self.event.clone()),
+        }
     }
 }
 
 /// `event` itself first, and each other by its shortest way.
 pub fn follow(view: &View, awaited: &Awaited, event: &Event) -> Vec<Consequence> {
     let first =
-        Consequence { event: event.clone(), is_change: true, steps: vec![event.to_string()] };
-    let mut all: Vec<Consequence> =
-        [Some(first.clone()), first.undone()].into_iter().flatten().collect();
-    let mut seen: BTreeSet<_> = all.iter().map(|it| (it.event.clone(), it.is_change)).collect();
+        Consequence { event: event.clone(), kind: Kind::Change, steps: vec![event.to_string()] };
+    let mut all: Vec<_> =
+        [Some(first.clone()), first.undone(Kind::Return)].into_iter().flatten().collect();
+    let mut seen: BTreeSet<_> = all.iter().map(|it| (it.event.clone(), it.kind)).collect();
     let mut done = 0;
     while let Some(cause) = all.get(done).cloned() {
         let triggers = view.policy.triggers.iter().enumerate();
         let fired = triggers.flat_map(|(index, it)| through_trigger(view, &cause, index + 1, it));
         let next = by_itself(view, awaited, &cause).into_iter().chain(fired);
-        all.extend(next.filter(|it| seen.insert((it.event.clone(), it.is_change))));
+        all.extend(next.filter(|it| seen.insert((it.event.clone(), it.kind))));
         done += 1;
     }
     all
@@ -58,16 +76,21 @@ fn by_itself(view: &View, awaited: &Awaited, cause: &Consequence) -> Vec<Consequ
                 let holders = Holders { role, user: cause.event.user().cloned() };
                 let event =
                     if *value { Event::Activate(holders) } else { Event::Deactivate(holders) };
-                cause.then(event.clone(), cause.is_change, event.to_string())
+                cause.then(event.clone(), cause.kind, event.to_string())
             };
             view.activatable_if_enabled(roles).into_keys().map(of_role).collect()
         }
-        Event::Activate(_) => cause.undone().into_iter().collect(),
-        Event::Named(name) => (awaited.iter().filter(|(until, _)| until == name))
-            .filter_map(|(_, it)| {
-                Some(cause.then(it.opposite()?, true, format!("`{it}` is dropped")))
-            })
-            .collect(),
+        Event::Activate(_) => cause.undone(Kind::Return).into_iter().collect(),
+        Event::Named(name) => {
+            // The override is not quoted, since it may be none of the delegate's business.
+            let outcome = |(_, waiting): &(Name, Event)| match cause.kind {
+                Kind::Absence => {
+                    Some(cause.then(waiting.clone(), Kind::Change, "an override stays".into()))
+                }
+                _ => Some(cause.then(waiting.opposite()?, Kind::Change, "an override ends".into())),
+            };
+            awaited.iter().filter(|(until, _)| until == name).filter_map(outcome).collect()
+        }
         Event::Set(..) | Event::Deactivate(_) => Vec::new(),
     }
 }
@@ -79,25 +102,30 @@ fn through_trigger(
     trigger: &Trigger,
 ) -> Vec<Consequence> {
     let conditions = || trigger.conditions.iter().map(|Condition(event)| event);
-    let fires = trigger.on.matches(&cause.event)
-        || (cause.is_change && conditions().any(|it| it.matches(&cause.event)));
-    let awaited_fact = Some(&trigger.on).filter(|on| matches!(on, Event::Set(..)));
-    let is_held_back = cause.is_change
-        && (cause.event.opposite()).is_some_and(|kept_away| {
-            conditions().chain(awaited_fact).any(|it| it.matches(&kept_away))
-        });
+    let fires = (cause.kind != Kind::Absence && trigger.on.matches(&cause.event))
+        || (cause.kind == Kind::Change && conditions().any(|it| it.matches(&cause.event)));
+    let is_held_back = (cause.keeps_away())
+        .is_some_and(|event| conditions().chain([&trigger.on]).any(|it| it.matches(&event)));
 
     let mut all = Vec::new();
     for effect in trigger.effects.iter().filter(|_| fires) {
-        let fired = cause.then(effect.clone(), true, format!("trigger {number}: {effect}"));
-        let ends = trigger.lasting.is_some()
-            || matches!(effect, Event::Set(fact, true) if view.policy.longest(fact).is_some());
-        let undone = fired.undone().filter(|_| ends);
+        let fired = cause.then(effect.clone(), Kind::Change, format!("trigger {number}: {effect}"));
+        let undone = end_of(view, trigger, effect).and_then(|kind| fired.undone(kind));
         all.extend([fired].into_iter().chain(undone));
     }
     for effect in trigger.effects.iter().filter(|_| is_held_back) {
-        let step = format!("trigger {number} does not {effect}");
-        all.extend(effect.opposite().map(|spared| cause.then(spared, true, step)));
+        let (event, kind) =
+            effect.opposite().map_or((effect.clone(), Kind::Absence), |it| (it, Kind::Change));
+        all.push(cause.then(event, kind, format!("trigger {number} does not {effect}")));
     }
     all
+}
+
+/// `None` if the effect does not end by itself. One that replaces a standing event takes that with it.
+fn end_of(view: &View, trigger: &Trigger, effect: &Event) -> Option<Kind> {
+    let Event::Set(fact, value) = effect else { return None };
+    trigger.lasting.or(view.policy.longest(fact).filter(|_| *value))?;
+    let mut standing = view.overrides.and_then(|all| all.get(fact)).into_iter().flatten();
+    let replaces = standing.any(|it| (it.value, it.priority) == (*value, trigger.priority));
+    Some(if replaces { Kind::Change } else { Kind::Return })
 }

@@ -2,22 +2,27 @@
 //!
 //! An event is to a delegate's gain if it, or anything that may follow from it, assigns them a
 //! role, or enables or adds a grant to one that they have. It is also theirs if it goes to another
-//! delegate who could do the like for them, directly or round a circle of delegates.
+//! delegate who could do the like for them, directly or round a circle of delegates. And nobody may
+//! assign a delegate a role that they can then open for themselves.
 
 mod consequences;
+mod holder;
 mod listing;
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use consequences::{Awaited, Consequence, follow};
+use holder::Holder;
 pub use listing::chains_in;
+pub(crate) use listing::roles_given;
 use serde::Serialize;
 
 use crate::event::{Event, Fact};
-use crate::policy::{Delegation, Name, Person, RoleId};
-use crate::view::{Roles, View, only};
+use crate::policy::{Delegation, Name, RoleId};
+use crate::time::Instant;
+use crate::view::{Override, Overrides, View};
 
 /// Stands for a user whom no trigger names.
 const SOMEONE: &str = "someone else";
@@ -66,118 +71,100 @@ pub(crate) fn covers(view: &View, delegation: &Delegation, event: &Event) -> boo
     }
 }
 
-struct Holder {
-    person: Person,
-    /// As an event names them.
-    label: Name,
-    authorized: BTreeSet<RoleId>,
-    /// Each delegate who can reach them with a favour, and the favours on the way.
-    helpers: OnceCell<BTreeMap<Name, Vec<String>>>,
-}
+/// Each delegate who can reach one with a favour, and the favours on the way.
+type Helpers = BTreeMap<Name, Vec<String>>;
 
-impl Holder {
-    fn of(view: &View, person: Person, also: Roles) -> Self {
-        let mut assigned = view.assigned_roles(&person);
-        assigned.extend(also);
-        // What is held back for now, or waits for a schedule, is theirs all the same.
-        let authorized = view.reachable(assigned).into_keys().collect();
-        Self { label: person.label().into(), person, authorized, helpers: OnceCell::new() }
-    }
-
-    fn delegations<'a>(&self, view: &View<'a>) -> impl Iterator<Item = &'a Delegation> {
-        let policy = view.policy;
-        self.authorized.iter().flat_map(move |role| &policy.roles[*role].administers)
-    }
-
-    fn gains(&self, view: &View, consequence: &Consequence) -> Option<RoleId> {
-        let Event::Set(fact, true) = &consequence.event else { return None };
-        let role = view.policy.roles.id(fact.role()).filter(|_| consequence.is_change)?;
-        match fact {
-            Fact::Assigned { user, .. } => *user == self.label,
-            Fact::Enabled { .. } | Fact::Granted { .. } => self.authorized.contains(&role),
-        }
-        .then_some(role)
-    }
-}
-
-/// Those of some people who have a role with `administers`.
+/// Those who have a role with `administers`.
 pub(crate) struct Delegates<'a> {
     view: View<'a>,
     all: Vec<Holder>,
     awaited: Awaited,
     followed: RefCell<BTreeMap<Event, Rc<[Consequence]>>>,
+    helpers: RefCell<BTreeMap<Name, Rc<Helpers>>>,
 }
 
 impl<'a> Delegates<'a> {
-    pub fn of(view: View<'a>, people: Vec<Person>, awaited: Awaited) -> Self {
-        let holders = people.into_iter().map(|person| Holder::of(&view, person, Roles::new()));
-        let all = holders.filter(|it| it.delegations(&view).next().is_some()).collect();
-        Self { view, all, awaited, followed: RefCell::default() }
+    pub fn of(view: View<'a>, awaited: Awaited, now: Instant) -> Self {
+        // A loss that a delegate can lift hides no role.
+        let stays =
+            |it: &&Override| it.value || (it.delegation.is_none() && it.until_event.is_none());
+        let stacks = view.overrides.into_iter().flatten();
+        let lasting: Overrides = stacks
+            .map(|(fact, stack)| {
+                (fact.clone(), Vec::from_iter(stack.iter().filter(stays).cloned()))
+            })
+            .collect();
+        let lifted = View { overrides: Some(&lasting), ..view };
+        let holders = view.people().into_iter().map(|person| Holder::of(&lifted, person, now));
+        let all = holders.filter(|it| it.delegations(view.policy).next().is_some()).collect();
+        Self { all, ..Self::without_anyone(view, awaited) }
     }
 
-    /// How `delegate` would gain by raising `event`: their own gains first.
-    pub fn chains(&self, delegate: &Person, delegation: &Delegation, event: &Event) -> Vec<Chain> {
-        let unlisted = Holder::of(&self.view, delegate.clone(), Roles::new());
-        let delegate = self.all.iter().find(|it| it.label == unlisted.label).unwrap_or(&unlisted);
-        self.chains_of(delegate, delegation, event)
+    fn without_anyone(view: View<'a>, awaited: Awaited) -> Self {
+        Self {
+            view,
+            all: Vec::new(),
+            awaited,
+            followed: RefCell::default(),
+            helpers: RefCell::default(),
+        }
     }
 
-    fn chains_of(&self, delegate: &Holder, delegation: &Delegation, event: &Event) -> Vec<Chain> {
-        let mut chains = self.gains(delegate, delegate, delegation, event);
-        for other in self.all.iter().filter(|it| it.label != delegate.label) {
-            for chain in self.gains(delegate, other, delegation, event) {
-                let returned = self.helpers_of(delegate).get(&other.label).cloned();
-                chains.extend(returned.map(|returned| Chain { returned, ..chain }));
+    /// Why `user` may not raise `event` under the delegation, if they may not.
+    pub fn objection(&self, user: &Name, delegation: &Delegation, event: &Event) -> Option<String> {
+        let Some(delegate) = self.all.iter().find(|it| it.label == *user) else {
+            return Some(format!("{user} is no delegate"));
+        };
+        let mut chains = self.chains(delegate, delegation, event).into_iter();
+        chains.find(|it| !it.is_allowed).map(|it| it.describe())
+    }
+
+    /// How delegates would gain if this one raised `event`: their own gains first.
+    fn chains(&self, delegate: &Holder, delegation: &Delegation, event: &Event) -> Vec<Chain> {
+        let (policy, consequences) = (self.view.policy, self.follow(event));
+        let others = self.all.iter().filter(|it| it.label != delegate.label);
+        let mut chains = Vec::new();
+        for gainer in [delegate].into_iter().chain(others) {
+            for consequence in &*consequences {
+                let Some(role) = gainer.gains(policy, consequence) else { continue };
+                let returned = if gainer.label == delegate.label {
+                    Some(Vec::new())
+                } else {
+                    let repaid = self.helpers_of(delegate).get(&gainer.label).cloned();
+                    repaid.or_else(|| Some(vec![self.completion(gainer, role)?]))
+                };
+                chains.extend(returned.map(|returned| Chain {
+                    delegate: delegate.label.to_string(),
+                    delegation: policy.roles.name(delegation.role).clone(),
+                    steps: consequence.steps.clone(),
+                    gainer: gainer.label.to_string(),
+                    role: policy.roles.name(role).clone(),
+                    returned,
+                    is_allowed: delegation.lets_gain(&gainer.person, role),
+                }));
             }
         }
         chains
     }
 
-    /// What the person, once assigned `role`, would gain by their `own` standing event.
-    pub fn gain_once_assigned(
-        &self,
-        person: &Person,
-        role: RoleId,
-        allowing: &[Delegation],
-        own: &Event,
-    ) -> Option<Chain> {
-        let holder = Holder::of(&self.view, person.clone(), only(role));
-        let covering = allowing.iter().filter(|it| covers(&self.view, it, own));
-        let refused =
-            |it| self.gains(&holder, &holder, it, own).into_iter().find(|it| !it.is_allowed);
-        covering.map(refused).collect::<Option<Vec<_>>>()?.pop()
+    /// How `gainer`, once they have `role`, would gain by what they may raise, or have raised already.
+    fn completion(&self, gainer: &Holder, role: RoleId) -> Option<String> {
+        let mut then = gainer.clone().with(&self.view, role);
+        then.authorized.retain(|role| !gainer.authorized.contains(role));
+        // Assigning to themselves is refused when they try.
+        self.favour(gainer, &then, |delegation, event, gained| {
+            event.user().is_none() && !delegation.lets_gain(&gainer.person, gained)
+        })
     }
 
-    fn gains(
-        &self,
-        delegate: &Holder,
-        gainer: &Holder,
-        delegation: &Delegation,
-        event: &Event,
-    ) -> Vec<Chain> {
-        let chain = |consequence: &Consequence| {
-            let role = gainer.gains(&self.view, consequence)?;
-            Some(Chain {
-                delegate: delegate.label.to_string(),
-                delegation: self.view.policy.roles.name(delegation.role).clone(),
-                steps: consequence.steps.clone(),
-                gainer: gainer.label.to_string(),
-                role: self.view.policy.roles.name(role).clone(),
-                returned: Vec::new(),
-                is_allowed: delegation.lets_gain(&gainer.person, role),
-            })
-        };
-        self.follow(event).iter().filter_map(chain).collect()
-    }
-
-    fn helpers_of<'b>(&self, delegate: &'b Holder) -> &'b BTreeMap<Name, Vec<String>> {
-        delegate.helpers.get_or_init(|| {
-            let mut found = BTreeMap::from([(delegate.label.clone(), Vec::new())]);
+    fn helpers_of(&self, delegate: &Holder) -> Rc<Helpers> {
+        let search = || {
+            let mut found = Helpers::from([(delegate.label.clone(), Vec::new())]);
             let mut helped = vec![delegate];
             while let Some(next) = helped.pop() {
                 for helper in &self.all {
                     if !found.contains_key(&helper.label)
-                        && let Some(favour) = self.favour(helper, next)
+                        && let Some(favour) = self.favour(helper, next, |_, _, _| true)
                     {
                         let way = [favour].into_iter().chain(found[&next.label].clone()).collect();
                         found.insert(helper.label.clone(), way);
@@ -185,17 +172,27 @@ impl<'a> Delegates<'a> {
                     }
                 }
             }
-            found
-        })
+            Rc::new(found)
+        };
+        self.helpers.borrow_mut().entry(delegate.label.clone()).or_insert_with(search).clone()
     }
 
-    /// Something that `helper` may raise, and by which `gainer` would gain.
-    fn favour(&self, helper: &Holder, gainer: &Holder) -> Option<String> {
-        let mut events = helper.delegations(&self.view).flat_map(|it| self.events(it, [gainer]));
-        events.find_map(|event| {
-            let all = self.follow(&event);
-            let gained = all.iter().find(|it| gainer.gains(&self.view, it).is_some())?;
-            Some(format!("{} can {}", helper.label, gained.steps.join(" -> ")))
+    /// Something that `helper` may raise, and by which `gainer` would gain a role that `counts`.
+    fn favour(
+        &self,
+        helper: &Holder,
+        gainer: &Holder,
+        counts: impl Fn(&Delegation, &Event, RoleId) -> bool,
+    ) -> Option<String> {
+        let policy = self.view.policy;
+        helper.delegations(policy).find_map(|delegation| {
+            self.events(delegation, [gainer]).iter().find_map(|event| {
+                let is_gain = |it: &&Consequence| {
+                    gainer.gains(policy, it).is_some_and(|role| counts(delegation, &it.event, role))
+                };
+                let steps = self.follow(event).iter().find(is_gain)?.steps.join(" -> ");
+                Some(format!("{} can {steps}", helper.label))
+            })
         })
     }
 

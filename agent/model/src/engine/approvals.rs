@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::state::{ApprovalRequest, RequestState, SessionId, next};
-use super::{Demand, Engine, Proof, Reason, Refusal};
+use super::{Demand, Engine, Note, Proof, Reason, Refusal};
 use crate::policy::{Name, RoleId};
 use crate::signers::{keys_for, keys_of_person};
 
@@ -78,8 +78,7 @@ impl Engine {
     pub fn demand_of_approver(&self, id: u64, user: &str) -> Demand {
         let role = self.state.requests.get(&id).and_then(|it| self.policy.roles.id(&it.role));
         let by = role.and_then(|role| self.policy.roles[role].approval.as_ref());
-        let roles: Vec<RoleId> = by.iter().flat_map(|it| it.by.clone()).chain(role).collect();
-        let mut keys = keys_for(&self.view(), &self.person(user), &roles);
+        let mut keys = keys_for(&self.view(), &self.person(user), by.map_or(&[], |it| &it.by));
         if keys.is_empty() {
             // Another domain's word on who they are is still better than none.
             keys.extend(self.policy.keys_of(user).iter().map(|it| it.key.clone()));
@@ -169,6 +168,13 @@ impl Engine {
                 if is_proven && self.same_person_in(&request, user).is_none() {
                     request.approvers.push(user.clone());
                 } else {
+                    let (requester, role) = (old.user.clone(), old.role.clone());
+                    self.note(Note::Unapproved {
+                        request: *id,
+                        user: requester,
+                        role,
+                        by: user.clone(),
+                    });
                     request.signed.remove(user);
                     request.state = RequestState::Pending;
                 }

@@ -1,17 +1,32 @@
 //! Run-time events by someone who is no administrator, and has a role with `administers`.
 
+use std::collections::BTreeSet;
+
 use super::events::Order;
 use super::state::{Effect, SessionId};
 use super::{Engine, Reason, Refusal};
-use crate::delegation::{Chain, Delegates, covers};
-use crate::event::{Event, Fact};
+use crate::delegation::{Delegates, covers};
+use crate::event::Event;
 use crate::policy::{Delegation, Name, RoleId};
-use crate::time::Duration;
+use crate::time::{Duration, Instant};
 
 /// That of a trigger that states none, so that an administrator and any stated priority come first.
 pub const DELEGATE_PRIORITY: i64 = 0;
-/// A delegate's own overrides and everyone's pending events, together.
-const STANDING_EVENTS: usize = 4096;
+/// Standing or pending.
+const EVENTS_PER_DELEGATE: usize = 1024;
+/// Beyond this many, a delegate can only take away. It bounds what their events have triggers delay.
+const PENDING_EVENTS: usize = 16_384;
+/// How many ends of their own events a delegate's next one tries to fit before.
+const HANDOVERS: usize = 8;
+
+/// An event of a delegate's that stands or is pending.
+struct Raised<'a> {
+    id: u64,
+    event: Event,
+    by: &'a str,
+    ends: Instant,
+    until_event: Option<&'a Name>,
+}
 
 impl Engine {
     /// Those of the roles that the session has in force.
@@ -24,11 +39,9 @@ impl Engine {
         roles.into_iter().flat_map(|role| &self.policy.roles[role].administers).collect()
     }
 
-    /// Those of them that list the event, and the user that it names.
-    pub fn delegations_over(&self, session: SessionId, event: &Event) -> Vec<&Delegation> {
-        let mut all = self.delegations_in(session);
-        all.retain(|it| covers(&self.view(), it, event));
-        all
+    /// Whether one of them lists the event, and the user that it names.
+    pub fn is_within(&self, delegations: &[&Delegation], event: &Event) -> bool {
+        delegations.iter().any(|it| covers(&self.view(), it, event))
     }
 
     /// [`Self::command_until`] by the session's user. Also returns the role that allowed it.
@@ -36,18 +49,38 @@ impl Engine {
         &mut self,
         session: SessionId,
         event: Event,
-        [lasting, after]: [Option<Duration>; 2],
+        [asked, after]: [Option<Duration>; 2],
         until_event: Option<Name>,
     ) -> Result<(Option<u64>, Name), Refusal> {
         let user = self.session(session)?.user.clone();
-        let (role, lasting) = self.first_to_allow(session, &event, |delegation| {
-            let lasting = self.within_term(delegation, &event, [lasting, after])?;
-            self.check_gain(&user, delegation, &event).map(|()| lasting)
+        self.check_room(&user, &event)?;
+        let (role, lasting) = self.first_to_allow(&self.delegations_in(session), &event, |it| {
+            self.check_awaitable(it, until_event.as_ref())?;
+            let lasting = self.within_term(it, &event, [asked, after])?;
+            self.check_gain(&user, it, &event).map(|()| lasting)
         })?;
-        self.check_room(&user)?;
-        let effect = Effect { event, lasting, priority: DELEGATE_PRIORITY, by: user.to_string() };
-        let order = Order { effect, until_event, delegation: Some(role.clone()) };
-        Ok((self.carry_out(order, after)?, role))
+        let order = |lasting| {
+            let (event, by) = (event.clone(), user.to_string());
+            let effect = Effect { event, lasting, priority: DELEGATE_PRIORITY, by };
+            Order { effect, until_event: until_event.clone(), delegation: Some(role.clone()) }
+        };
+        let raised = match self.carry_out(order(lasting), after) {
+            Err(full) if full.is(Reason::MaxUsers) || full.is(Reason::Ssd) => {
+                if asked.is_some() {
+                    let advice = format!("{}; in a swap, leave out --for", full.advice);
+                    return Err(Refusal { advice, ..full });
+                }
+                // The second half of a swap ends when the first does.
+                let mut shorter = self.handovers(&user, lasting).into_iter();
+                shorter.find_map(|it| self.carry_out(order(Some(it)), None).ok()).ok_or(full)
+            }
+            // The usual advice names the events that the host knows.
+            Err(unknown) if unknown.is(Reason::NotFound) => {
+                Err(Refusal { advice: "check the name".into(), ..unknown })
+            }
+            raised => raised,
+        };
+        Ok((raised?, role))
     }
 
     /// [`Self::reset`] by the session's user. Also returns the role that allowed it.
@@ -56,55 +89,94 @@ impl Engine {
         session: SessionId,
         id: u64,
     ) -> Result<(Event, Name), Refusal> {
-        let user = self.session(session)?.user.clone();
-        let found = self.delegated_events().find(|(its, ..)| *its == id);
+        let (user, delegations) = (&self.session(session)?.user, self.delegations_in(session));
+        let refusal = |message: String| {
+            Refusal::new(Reason::NotDelegated, message, "an administrator can reset it")
+        };
         // One that is not theirs to see gets the same answer as one that does not exist.
-        let (_, event, by, _) = (found)
-            .filter(|(_, event, ..)| !self.delegations_over(session, event).is_empty())
+        let raised = (self.delegated_events().find(|it| it.id == id))
+            .filter(|it| self.is_within(&delegations, &it.event))
             .ok_or_else(|| {
-                let message =
-                    format!("no delegate has raised an event {id} within your delegation");
-                Refusal::new(Reason::NotDelegated, message, "an administrator can reset any other")
+                refusal(format!("no delegate has raised an event {id} within your delegation"))
             })?;
-        // That their own would end was judged when they raised it.
-        let undoing = event.opposite().filter(|_| by != &*user);
-        let (role, ()) = self.first_to_allow(session, &event, |delegation| {
-            undoing.iter().try_for_each(|it| self.check_gain(&user, delegation, it))
+        let (role, ()) = self.first_to_allow(&delegations, &raised.event, |delegation| {
+            match raised.event.opposite() {
+                // That their own would end was judged when they raised it.
+                _ if raised.by == &**user => Ok(()),
+                Some(undoing) if raised.ends <= self.end_of_term(delegation) => {
+                    self.check_gain(user, delegation, &undoing)
+                }
+                _ => Err(refusal(format!(
+                    "you could not raise the opposite of {}'s event {id}",
+                    raised.by
+                ))),
+            }
         })?;
         Ok((self.reset(id)?, role))
     }
 
-    /// Each that stands or is pending: its id, itself, who raised it, and in which role.
-    fn delegated_events(&self) -> impl Iterator<Item = (u64, Event, &str, &Name)> {
+    /// A delayed event of a delegate's is judged again when it falls due.
+    pub(super) fn check_still_delegated(&self, order: &Order) -> Result<(), Refusal> {
+        let Some(role) = &order.delegation else { return Ok(()) };
+        let (role, user, event) =
+            (self.role_id(role)?, order.effect.by.as_str().into(), &order.effect.event);
+        let has_role = self
+            .view()
+            .authorized(&self.person(&order.effect.by))
+            .get(&role)
+            .is_some_and(|it| it.first_from(self.now()).is_some());
+        let delegations: Vec<_> =
+            self.policy.roles[role].administers.iter().filter(|_| has_role).collect();
+        self.first_to_allow(&delegations, event, |it| self.check_gain(&user, it, event)).map(drop)
+    }
+
+    fn delegated_events(&self) -> impl Iterator<Item = Raised<'_>> {
         let standing = self.state.overrides.iter().flat_map(|(fact, stack)| {
-            stack.iter().filter_map(|it| {
-                Some((it.id, Event::Set(fact.clone(), it.value), &*it.by, it.delegation.as_ref()?))
+            stack.iter().filter(|it| it.delegation.is_some()).map(|it| Raised {
+                id: it.id,
+                event: Event::Set(fact.clone(), it.value),
+                by: &it.by,
+                ends: it.until,
+                until_event: it.until_event.as_ref(),
             })
         });
-        standing.chain(self.state.pending.iter().filter_map(|(id, it)| {
-            Some((*id, it.effect.event.clone(), &*it.effect.by, it.delegation.as_ref()?))
+        let pending = self.state.pending.iter().filter(|(_, it)| it.delegation.is_some());
+        standing.chain(pending.map(|(id, it)| {
+            Raised {
+                id: *id,
+                event: it.effect.event.clone(),
+                by: &it.effect.by,
+                ends: it
+                    .effect
+                    .lasting
+                    .map_or(Instant::MAX, |lasting| lasting.after(it.due, &self.policy.zone)),
+                until_event: it.until_event.as_ref(),
+            }
         }))
     }
 
     fn first_to_allow<T>(
         &self,
-        session: SessionId,
+        delegations: &[&Delegation],
         event: &Event,
         judge: impl Fn(&Delegation) -> Result<T, Refusal>,
     ) -> Result<(Name, T), Refusal> {
         let mut first_refusal = None;
-        for delegation in self.delegations_over(session, event) {
+        for delegation in delegations.iter().filter(|it| covers(&self.view(), it, event)) {
             match judge(delegation) {
                 Ok(value) => return Ok((self.policy.roles.name(delegation.role).clone(), value)),
                 Err(refusal) => _ = first_refusal.get_or_insert(refusal),
             }
         }
         Err(first_refusal.unwrap_or_else(|| {
-            let all = self.delegations_in(session).into_iter();
-            let all: Vec<String> = all.map(|it| it.describe(&self.policy)).collect();
             let message = format!("`{event}` is not delegated to your active roles");
-            Refusal::new(Reason::NotDelegated, message, format!("they may: {}", all.join("; and ")))
+            Refusal::new(Reason::NotDelegated, message, "`rbacctl whoami` shows what is")
         }))
+    }
+
+    fn end_of_term(&self, delegation: &Delegation) -> Instant {
+        let zone = &self.policy.roles[delegation.role].zone;
+        delegation.longest.map_or(Instant::MAX, |it| it.after(self.now(), zone))
     }
 
     /// How long the event lasts. It must be over within `for` from now, or a row of delayed ones
@@ -116,7 +188,7 @@ impl Engine {
         [lasting, after]: [Option<Duration>; 2],
     ) -> Result<Option<Duration>, Refusal> {
         let Some(longest) = delegation.longest else { return Ok(lasting) };
-        let latest = longest.after(self.now(), &self.policy.roles[delegation.role].zone);
+        let latest = self.end_of_term(delegation);
         let start = after.map_or(self.now(), |it| it.after(self.now(), &self.policy.zone));
         let zone = match event {
             Event::Set(fact, _) => &self.policy.roles[self.role_id(fact.role())?].zone,
@@ -132,40 +204,56 @@ impl Engine {
         })
     }
 
+    /// The times until the user's own deassignments and disablings end, longest first, that are
+    /// shorter than `lasting`.
+    fn handovers(&self, user: &Name, lasting: Option<Duration>) -> Vec<Duration> {
+        let latest = lasting.map_or(Instant::MAX, |it| it.after(self.now(), &self.policy.zone));
+        let own = self
+            .delegated_events()
+            .filter(|it| it.by == &**user && matches!(it.event, Event::Set(_, false)));
+        let ends: BTreeSet<Instant> = own.map(|it| it.ends).filter(|end| *end < latest).collect();
+        let longest_first = ends.into_iter().rev().take(HANDOVERS);
+        longest_first.filter_map(|end| Duration::of_nanoseconds(end.since(self.now()))).collect()
+    }
+
+    fn check_awaitable(&self, delegation: &Delegation, name: Option<&Name>) -> Result<(), Refusal> {
+        let domain = self.policy.roles[delegation.role].domain;
+        let is_foreign = |name: &&Name| {
+            self.policy.domain_of_event(name) != domain && !delegation.raises(&self.policy, name)
+        };
+        let Some(name) = name.filter(is_foreign) else { return Ok(()) };
+        let message = format!("the event `{name}` is not of the delegation's domain");
+        Err(Refusal::new(Reason::NotDelegated, message, "a domain's events are named DOMAIN/NAME"))
+    }
+
     fn check_gain(
         &self,
         user: &Name,
         delegation: &Delegation,
         event: &Event,
     ) -> Result<(), Refusal> {
-        let awaited = self.awaited().map(|(name, event)| (name.clone(), event)).collect();
-        let delegates = Delegates::of(self.view(), self.view().people(), awaited);
-        let mut chains = delegates.chains(&self.person(user), delegation, event).into_iter();
-        let refused =
-            chains.find(|it| !it.is_allowed).or_else(|| self.completed_by(&delegates, event));
-        let Some(chain) = refused else { return Ok(()) };
+        // They could as well reset their own.
+        let mut awaited: Vec<_> =
+            self.awaited().map(|(name, event)| (name.clone(), event)).collect();
+        for own in self.delegated_events().filter(|it| it.by == &**user) {
+            let is_own = |(name, event): &(Name, Event)| {
+                (Some(name), event) == (own.until_event, &own.event)
+            };
+            awaited.iter().position(is_own).map(|index| awaited.swap_remove(index));
+        }
+        let delegates = Delegates::of(self.view(), awaited, self.now());
+        let Some(message) = delegates.objection(user, delegation, event) else { return Ok(()) };
         let advice = "ask an administrator, who can also list the role in the delegation's `gain`";
-        Err(Refusal::new(Reason::DelegateGains, chain.describe(), advice))
+        Err(Refusal::new(Reason::DelegateGains, message, advice))
     }
 
-    /// A delegate who has enabled a role would gain by that once another assigns it to them.
-    fn completed_by(&self, delegates: &Delegates, event: &Event) -> Option<Chain> {
-        let Event::Set(Fact::Assigned { user, role }, true) = event else { return None };
-        let (person, role) = (self.person(user), self.policy.roles.id(role)?);
-        self.delegated_events().filter(|(_, _, by, _)| *by == &**user).find_map(
-            |(_, own, _, through)| {
-                let allowing = &self.policy.roles[self.policy.roles.id(through)?].administers;
-                delegates.gain_once_assigned(&person, role, allowing, &own)
-            },
-        )
-    }
-
-    fn check_room(&self, user: &Name) -> Result<(), Refusal> {
-        let own = self.state.overrides.values().flatten().filter(|it| it.by == **user).count();
-        if own + self.state.pending.len() < STANDING_EVENTS {
+    fn check_room(&self, user: &Name, event: &Event) -> Result<(), Refusal> {
+        let own = self.delegated_events().filter(|it| it.by == &**user).count();
+        let takes_away = matches!(event, Event::Set(_, false));
+        if own < EVENTS_PER_DELEGATE && (takes_away || self.state.pending.len() < PENDING_EVENTS) {
             return Ok(());
         }
-        let message = format!("{STANDING_EVENTS} events are standing or pending");
+        let message = "too many events are standing or pending";
         Err(Refusal::new(Reason::TooMany, message, "reset some, or wait until they are over"))
     }
 }

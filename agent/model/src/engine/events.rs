@@ -194,7 +194,7 @@ impl Engine {
             let effect = &order.effect;
             let outcome = match effects().find(|rival| rival.beats(effect)) {
                 Some(rival) => Err(outranked(&effect.event, &rival.by)),
-                None => self.apply(order.clone()),
+                None => self.check_still_delegated(order).and_then(|()| self.apply(order.clone())),
             };
             if let Err(refusal) = outcome {
                 self.note(Note::Blocked {

@@ -21,6 +21,13 @@ pub enum Note {
         /// The name of a [`Reason`](crate::engine::Reason).
         reason: String,
     },
+    /// A new policy has taken back the approval that `by` gave.
+    Unapproved {
+        request: u64,
+        user: Name,
+        role: Name,
+        by: Name,
+    },
     /// A run-time event was applied, or a schedule raised one.
     Happened {
         event: Event,

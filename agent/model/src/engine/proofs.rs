@@ -57,12 +57,16 @@ impl Engine {
         let asking = |method| {
             roles.clone().filter(move |it| self.policy.roles[*it].authenticate == Some(method))
         };
-        let keys = asking(Authentication::Key).map(|role| self.keys_for(user, role));
-        let common = keys.reduce(|mut common, keys| {
-            common.retain(|key| keys.iter().any(|it| it.fingerprint == key.fingerprint));
-            common
-        });
-        Demand { keys: common.unwrap_or_default(), pam: asking(Authentication::Pam).count() > 0 }
+        let each: Vec<_> =
+            asking(Authentication::Key).map(|role| self.keys_for(user, role)).collect();
+        let counts_for_all = |key: &Key| {
+            each.iter().all(|keys| keys.iter().any(|it| it.fingerprint == key.fingerprint))
+        };
+        // Every entry of a key stays, since each may ask something of a security key.
+        let (common, others): (Vec<Key>, Vec<Key>) =
+            each.concat().into_iter().partition(counts_for_all);
+        let keys = if common.is_empty() { others } else { common };
+        Demand { keys, pam: asking(Authentication::Pam).count() > 0 }
     }
 
     fn keys_for(&self, user: &str, role: RoleId) -> Vec<Key> {
@@ -103,6 +107,15 @@ impl Engine {
             Some(Authentication::Pam) if proof.pam => return Ok(Proof { key: None, pam: true }),
             Some(Authentication::Key) if proof.is_by_one_of(&self.keys_for(user, role)) => {
                 return Ok(Proof { pam: false, ..proof.clone() });
+            }
+            Some(Authentication::Key) if proof.key.is_some() => {
+                let message =
+                    format!("the key does not count for role `{}`", self.policy.roles.name(role));
+                return Err(Refusal::new(
+                    Reason::ProofNeeded,
+                    message,
+                    "activate that role by itself",
+                ));
             }
             Some(Authentication::Pam) => format!("{user}'s password or code"),
             Some(Authentication::Key) => format!("a signature by one of {user}'s keys"),

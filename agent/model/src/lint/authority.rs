@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use crate::delegation::roles_given;
 use crate::diagnostic::Report;
-use crate::policy::{Name, Policy, RoleId};
+use crate::policy::{Authentication, Name, Policy, RoleId};
 use crate::signers::can_prove;
 use crate::view::{View, only};
 
@@ -48,24 +49,21 @@ pub fn proofs_that_cannot_be_given(view: &View, report: &mut Report) {
     }
 }
 
-/// Root can be any approver who need not prove who they are.
+/// Root can be any approver who does not sign: it can set their password too.
 pub fn approvers_who_prove_nothing(view: &View, report: &mut Report) {
     let policy = view.policy;
     for (id, role) in policy.roles.iter().filter(|(_, role)| role.authenticate.is_some()) {
         let by = role.approval.iter().flat_map(|it| &it.by);
-        let unproven: Vec<_> = by.filter(|it| policy.roles[**it].authenticate.is_none()).collect();
+        let unproven: Vec<_> =
+            by.filter(|it| policy.roles[**it].authenticate != Some(Authentication::Key)).collect();
         let keyless =
             policy.everyone().filter(|(_, it)| !unproven.is_empty() && it.keys.is_empty());
         for (person, subject) in keyless {
             if view.authorized(&person).keys().any(|role| unproven.contains(&role)) {
                 let (who, name) = (person.describe(), policy.roles.name(id));
                 let message =
-                    format!("{who} approves `{name}` with no proof, so root can do it as them");
-                report.warn(
-                    subject.at,
-                    message,
-                    "give each approver `keys`, or their role `authenticate`",
-                );
+                    format!("{who} approves `{name}` with no key, so root can do it as them");
+                report.warn(subject.at, message, "give each approver `keys`");
             }
         }
     }
@@ -90,7 +88,14 @@ pub fn delegations_of_power(view: &View, report: &mut Report) {
     let policy = view.policy;
     for delegation in policy.delegations() {
         let (id, name) = (delegation.role, policy.roles.name(delegation.role));
-        let given = view.reachable(delegation.assign.iter().copied().flat_map(only).collect());
+        let given = roles_given(view, delegation);
+        if view
+            .reachable(delegation.assign.iter().copied().flat_map(only).collect())
+            .contains_key(&id)
+        {
+            let message = format!("holders of `{name}` can pass it on to each other for ever");
+            report.warn(delegation.at, message, "have another role assign it");
+        }
         for admin in policy.admins.iter().filter(|it| given.contains_key(it)) {
             let message = format!(
                 "`{name}` can give someone `{}`, one of `admins`, whom no delegation binds",

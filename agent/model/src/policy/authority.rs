@@ -60,11 +60,9 @@ impl Delegation {
 
     /// A `*` does not reach into a domain.
     pub fn raises(&self, policy: &Policy, event: &str) -> bool {
-        let domain_of = |name: &str| {
-            let (domain, _) = name.split_once('/')?;
-            policy.domains.iter().position(|it| **it == *domain)
-        };
-        let reaches = |it: &Name| glob::matches(&**it, event) && domain_of(it) == domain_of(event);
+        let domain = policy.domain_of_event(event);
+        let reaches =
+            |it: &Name| glob::matches(&**it, event) && policy.domain_of_event(it) == domain;
         self.events.iter().any(reaches)
     }
 
@@ -104,6 +102,11 @@ impl Delegation {
 impl Policy {
     pub fn delegations(&self) -> impl Iterator<Item = &Delegation> {
         self.roles.iter().flat_map(|(_, role)| &role.administers)
+    }
+
+    pub fn domain_of_event(&self, name: &str) -> DomainId {
+        let named = |(domain, _): (&str, _)| self.domains.iter().position(|it| **it == *domain);
+        DomainId(name.split_once('/').and_then(named).unwrap_or_default())
     }
 
     /// From all domains.

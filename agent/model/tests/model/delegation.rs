@@ -156,11 +156,12 @@ fn a_delegate_resets_only_delegates_events_within_the_delegation() {
     );
     let lena = ward.1;
     let [within, outside] = ["nurse", "doctor"]
-        .map(|it| ward.acting_as("otto", "chief").may(&format!("assign {it} to nina")));
+        .map(|it| ward.acting_as("otto", "chief").may(&format!("assign {it} to nina | for 1h")));
+    let too_long = ward.may("deassign nurse from tom | for 30d");
     ward.1 = lena;
     let (roots, own) =
         (ward.0.command("deassign nurse from nils"), ward.may("enable trainee | after 1h"));
-    for id in [outside, roots, 99] {
+    for id in [outside, too_long, roots, 99] {
         assert_eq!(ward.reset(id), Err("not-delegated".into()));
     }
     assert_eq!([ward.reset(within), ward.reset(own)], [Ok(()), Ok(())]);
@@ -177,8 +178,13 @@ fn separation_and_cardinality_bind_a_delegate() {
     let off = ward.may("deassign nurse from nina | for 8h");
     ward.may_not("assign nurse to tom | for 8h", "ssd");
     ward.may_not("assign nurse to nils | for 9h", "max-users");
-    ward.may("assign nurse to nils | for 8h");
+    ward.0.at("2027-01-04 00:01");
+    ward.may("assign nurse to nils");
     assert_eq!(ward.reset(off), Err("max-users".into()));
+    let on_duty =
+        |host: &mut Host| ["nina", "nils"].map(|it| host.is(&format!("assign nurse to {it}")));
+    assert_eq!(on_duty(ward.0.at("2027-01-04 07:59")), [false, true]);
+    assert_eq!(on_duty(ward.0.at("2027-01-04 08:00")), [true, false]);
 }
 
 #[test]
@@ -215,6 +221,12 @@ fn a_delegate_gains_nothing_by_a_trigger() {
             trigger("event noon", "if = 'disabled trainee'\ndo = 'deassign doctor from WHO'"),
             "enable trainee",
         ),
+        (
+            trigger("disable trainee", "do = 'event close'\nif = 'enabled nurse'")
+                + &trigger("event close", "do = 'deassign doctor from WHO'"),
+            "enable trainee",
+        ),
+        (trigger("deactivate nurse", "do = 'deassign doctor from WHO'"), "assign nurse to nina"),
     ] {
         let message = Ward::and(&triggers.replace("WHO", "lena")).may_not(act, "delegate-gains");
         assert!(message.contains("lena would gain `doctor`"), "{message}");
@@ -280,13 +292,79 @@ fn delegates_who_could_repay_each_other_give_each_other_nothing() {
 }
 
 #[test]
-fn nobody_completes_what_a_delegate_has_enabled_by_assigning_it_to_them() {
-    let mut ward =
-        Ward::and("roles.tutor.administers = { assign = 'trainee' }\nusers.otto.roles = ['tutor']");
-    let enabled = ward.may("enable trainee");
-    ward.acting_as("otto", "tutor").may_not("assign trainee to lena", "delegate-gains");
-    ward.0.0.reset(enabled).unwrap();
-    ward.may("assign trainee to lena");
+fn nobody_gives_a_delegate_a_role_that_they_can_open_for_themselves() {
+    let tutor = "roles.tutor.administers = { assign = 'trainee', events = 'join-*' }\nusers.otto.roles = ['tutor']\n";
+    let joins = ["lena", "nina"]
+        .map(|it| trigger(&format!("event join-{it}"), &format!("do = 'assign trainee to {it}'")));
+    let by_trigger = trigger("event claim-7", "do = 'enable trainee'");
+    for lists in ["enable = ['trainee'],", ""] {
+        let policy = format!(
+            "{}{tutor}{}{by_trigger}",
+            WARD.replace("enable = ['trainee'],", lists),
+            joins.concat()
+        );
+        let mut ward = Ward::with(&policy);
+        ward.acting_as("otto", "tutor");
+        for act in ["assign trainee to WHO", "assign trainee to WHO | after 1m", "event join-WHO"] {
+            ward.may_not(&act.replace("WHO", "lena"), "delegate-gains");
+            ward.may(&act.replace("WHO", "nina"));
+        }
+        Ward::with(&policy.replace("for =", "gain = 'trainee', for ="))
+            .acting_as("otto", "tutor")
+            .may("assign trainee to lena");
+    }
+}
+
+#[test]
+fn a_delegate_neither_calls_off_nor_erases_a_loss_of_their_own() {
+    let loss = "do = 'deassign doctor from lena'";
+    let mut ward = Ward::and(&format!(
+        "users.lars.roles = ['lead']\n{}{}",
+        trigger("event claim-close", loss),
+        trigger("event claim-pause", &format!("{loss}\nfor = '1m'"))
+    ));
+    let lena = ward.1;
+    ward.may("event claim-pause");
+    let closing = ward.acting_as("lars", "lead").may("event claim-close | after 1h");
+    ward.1 = lena;
+    assert_eq!(ward.reset(closing), Err("not-delegated".into()));
+    ward.0.at("2027-01-04 02:00");
+    ward.may_not("event claim-pause", "delegate-gains");
+}
+
+#[test]
+fn only_roles_that_a_delegate_has_or_can_take_back_count_as_theirs() {
+    let mut ward = Ward::and("users.lars = { roles = ['lead'], until = '2026-01-01' }");
+    ward.may("assign nurse to lars");
+    ward.0.command("deassign trainee from lena");
+    ward.may("enable trainee");
+
+    let unbounded = "roles.trainee.enabled = false\nroles.lead.administers = { assign = 'trainee', enable = 'trainee', events = '*' }
+                     users.lena.roles = ['lead', 'trainee']";
+    let mut ward = Ward::with(unbounded);
+    ward.may("deassign trainee from lena | until back");
+    ward.may_not("enable trainee", "delegate-gains");
+    ward.may("event back");
+}
+
+#[test]
+fn a_delayed_event_is_judged_again_when_it_falls_due() {
+    let gift = trigger("assign nurse to nina", "do = 'assign doctor to lena'");
+    for (policy, applies) in [
+        (WARD.to_owned(), true),
+        (WARD.replace("roles = ['lead']", "roles = []"), false),
+        (WARD.replace("%ward", "nils"), false),
+        (format!("{WARD}{gift}"), false),
+    ] {
+        let mut ward = Ward::and("");
+        ward.may("assign nurse to nina | after 1h");
+        ward.0.0.close_session(ward.1);
+        assert_eq!(
+            ward.0.reload(&policy).at("2027-01-04 02:00").is("assign nurse to nina"),
+            applies,
+            "{policy}"
+        );
+    }
 }
 
 #[test]
@@ -310,6 +388,9 @@ fn a_domains_delegation_reaches_only_that_domain() {
         ward.may_not(&text.replace('D', "y"), "not-delegated");
         ward.may(&text.replace('D', "x"));
     }
+    ward.may_not("assign x/nurse to nina | until y/claim-7", "not-delegated");
+    ward.may("assign x/nurse to nina | until x/claim-8");
+    assert_eq!(ward.tries("event x/claim-9").unwrap_err().advice, "check the name");
 }
 
 #[test]
@@ -333,6 +414,10 @@ fn check_shows_each_chain_and_whether_the_policy_allows_it() {
             "true lars would gain `doctor` by lena's event claim-7 -> trigger 1: assign doctor to lars, and lars can assign nurse to lena",
         ]
     );
+    let by_group = chains(&format!("{WARD}groups.ward.roles = ['trainee']"));
+    assert!(by_group.contains(&"false lena would gain `trainee` by lena's enable trainee".into()));
+    let many: String = (0..2000).map(|it| format!("users.lead{it}.roles = ['lead']\n")).collect();
+    assert_eq!(chains(&format!("{WARD}{many}")).len(), 2);
     let deputy = WARD.replace("assign = ['nurse']", "assign = ['deputy']")
         + "roles.deputy.administers = { assign = 'doctor', users = 'lena' }";
     let found = chains(&deputy);
@@ -343,6 +428,14 @@ fn check_shows_each_chain_and_whether_the_policy_allows_it() {
 fn check_warns_of_a_delegate_who_makes_administrators_or_their_own_approvers() {
     assert_eq!(warnings(WARD), [""; 0]);
     warns(&format!("admins = ['nurse']{WARD}"), "can give someone `nurse`, one of `admins`");
+    warns(
+        &format!(
+            "admins = ['doctor']{WARD}{}",
+            trigger("event claim-7", "do = 'assign doctor to nina'")
+        ),
+        "can give someone `doctor`",
+    );
+    warns(&WARD.replace("['nurse']", "['nurse', 'lead']"), "pass it on to each other for ever");
     let payer = WARD.replace("roles = ['lead']", "roles = ['lead', 'payer']")
         + "roles.payer.approval.by = ['nurse']\nusers.nina.roles = ['nurse']";
     warns(&payer, "can choose who approves their own requests for `payer`");

@@ -259,7 +259,7 @@ fn check_warns_of_proofs_that_cannot_be_given_or_that_root_can_stand_in_for() {
         cheque(["K1", carl, "K3", ""])
             .replace("roles.controller", "roles.payer.authenticate = 'key'\nroles.controller")
     };
-    warns(&signed(""), "user `carl` approves `payer` with no proof");
+    warns(&signed(""), "user `carl` approves `payer` with no key");
     assert_eq!(warnings(&signed("K2")), [""; 0]);
 }
 

@@ -121,6 +121,16 @@ fn a_service_gets_a_role_once_and_a_second_run_keeps_it() {
 }
 
 #[test]
+fn what_only_a_role_with_proof_may_do_is_granted_to_no_other() {
+    let mut host = Host::new(
+        "objects.db = '/db'\nroles.payer = { allow.db = ['write'], authenticate = 'pam' }",
+    );
+    host.learn(&[access(1, &[], Op::Append, "db"), access(1, &[], Op::Read, "db")]);
+    assert_eq!(host.granted("ann", "/db"), "read");
+    host.gives_up("only roles that need proof");
+}
+
+#[test]
 fn root_gets_no_default_role() {
     let mut host = Host::new("objects.db = '/db'");
     assert_eq!(host.learn(&[access(0, &[], Op::Read, "db")])["grants"], json!({}));

@@ -1,0 +1,46 @@
+//! One person, and the roles through which they would gain.
+
+use std::collections::BTreeSet;
+
+use super::consequences::{Consequence, Kind};
+use crate::event::{Event, Fact};
+use crate::policy::{Delegation, Name, Person, Policy, RoleId};
+use crate::time::Instant;
+use crate::view::{View, only};
+
+#[derive(Clone)]
+pub struct Holder {
+    pub person: Person,
+    /// As an event names them.
+    pub label: Name,
+    pub authorized: BTreeSet<RoleId>,
+}
+
+impl Holder {
+    /// With each role that they have now or will have.
+    pub fn of(view: &View, person: Person, now: Instant) -> Self {
+        let roles = view.authorized(&person).into_iter();
+        let authorized = roles.filter(|(_, it)| it.first_from(now).is_some()).map(|(role, _)| role);
+        Self { label: person.label().into(), authorized: authorized.collect(), person }
+    }
+
+    /// As they would be if they were also assigned `role`.
+    pub fn with(mut self, view: &View, role: RoleId) -> Self {
+        self.authorized.extend(view.reachable(only(role)).into_keys());
+        self
+    }
+
+    pub fn delegations<'a>(&self, policy: &'a Policy) -> impl Iterator<Item = &'a Delegation> {
+        self.authorized.iter().flat_map(move |role| &policy.roles[*role].administers)
+    }
+
+    pub fn gains(&self, policy: &Policy, consequence: &Consequence) -> Option<RoleId> {
+        let Event::Set(fact, true) = &consequence.event else { return None };
+        let role = policy.roles.id(fact.role()).filter(|_| consequence.kind == Kind::Change)?;
+        let is_theirs = match fact {
+            Fact::Assigned { user, .. } => *user == self.label,
+            Fact::Enabled { .. } | Fact::Granted { .. } => self.authorized.contains(&role),
+        };
+        is_theirs.then_some(role)
+    }
+}
