@@ -71,12 +71,12 @@ fn a_cheque_takes_three_peoples_own_keys_and_root_can_stand_in_for_none() {
     ssh("paula", "-A", "rbacctl activate payer").exits(1).says("[approval-needed]");
 
     logged(
-        json!({ "op": "authenticate", "acct": "paula", "fp": fingerprint("paula"), "result": "success" }),
+        json!({ "op": "authenticate", "user": "paula", "fp": fingerprint("paula"), "result": "success" }),
     );
     for user in ["carl", "cora"] {
         logged(
             json!({ "op": "approve", "by": user, "fp": fingerprint(user), "result": "success" }),
         );
     }
-    logged(json!({ "op": "authenticate", "acct": "carl", "result": "failed" }));
+    logged(json!({ "op": "authenticate", "user": "carl", "result": "failed" }));
 }

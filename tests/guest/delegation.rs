@@ -60,9 +60,9 @@ fn a_ward_lead_swaps_a_shift_and_can_do_nothing_else() {
     works("nils", "nurse").exits(125);
     ctl("overrides").says("assign trainee to bob");
 
-    logged(json!({ "op": "assign", "acct": "nils", "by": "lena", "result": "success" }));
-    logged(json!({ "op": "assign", "acct": "lena", "by": "lena", "reason": "delegate-gains" }));
-    logged(json!({ "op": "reset", "by": "lena", "id": roots, "reason": "not-delegated" }));
+    logged(json!({ "op": "assign", "user": "nils", "by": "lena", "result": "success" }));
+    logged(json!({ "op": "assign", "user": "lena", "by": "lena", "reason": "delegate-gains" }));
+    logged(json!({ "op": "reset", "by": "lena", "target_id": roots, "reason": "not-delegated" }));
     for event in ["assign nurse to nils", "event round-starts", "reset"] {
         logged(json!({ "op": "administer", "role": "ward-lead", "by": "lena", "event": event }));
     }

@@ -90,7 +90,7 @@ fn the_password_gives_the_role_and_reaches_no_log_or_store() {
 
     for result in ["failed", "success"] {
         logged(
-            json!({ "op": "authenticate", "method": "pam", "acct": "pia", "role": "clerk", "result": result }),
+            json!({ "op": "authenticate", "method": "pam", "user": "pia", "role": "clerk", "result": result }),
         );
     }
     let hex: String = b"sesame".iter().map(|it| format!("{it:02X}")).collect();
@@ -161,5 +161,5 @@ fn guesses_take_turns_even_where_the_module_has_no_delay_and_the_client_hangs_up
         assert_eq!(reply["ok"]["user"], "gus", "{reply}");
         assert!(start.elapsed() >= Duration::from_secs(4));
     });
-    logged(json!({ "op": "authenticate", "acct": "gus", "result": "failed" }));
+    logged(json!({ "op": "authenticate", "user": "gus", "result": "failed" }));
 }

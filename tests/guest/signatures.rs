@@ -194,7 +194,7 @@ fn a_signature_is_good_once_for_its_host_session_roles_and_purpose() {
         is_refused(challenged().0.answer(&signed), "not over this challenge");
     });
     logged(
-        json!({ "op": "authenticate", "method": "key", "acct": "ann", "peer_uid": 0, "reason": "proof-failed" }),
+        json!({ "op": "authenticate", "method": "key", "user": "ann", "peer_uid": 0, "reason": "proof-failed" }),
     );
 }
 

@@ -17,7 +17,7 @@ const POLL: Duration = Duration::from_millis(300);
 /// How many entries `--follow` starts with.
 const TAIL: usize = 10;
 /// Shown after the user, in this order.
-const SHOWN: [&str; 16] = [
+const SHOWN: [&str; 18] = [
     "access",
     "object",
     "path",
@@ -32,6 +32,8 @@ const SHOWN: [&str; 16] = [
     "comm",
     "session",
     "by",
+    "method",
+    "fp",
     "reason",
     "text",
 ];

@@ -42,7 +42,7 @@ pub fn chains_in(policy: &Policy, now: Instant) -> Vec<Chain> {
     all
 }
 
-/// The roles that someone can come to have, or to have open, through the delegation.
+/// The roles that can be assigned or enabled through the delegation.
 pub fn roles_given(view: &View, delegation: &Delegation) -> Roles {
     let delegates = Delegates::without_anyone(*view, Vec::new());
     let mut given = Roles::new();
@@ -55,7 +55,7 @@ pub fn roles_given(view: &View, delegation: &Delegation) -> Roles {
             }
         }
     }
-    view.reachable(given)
+    given
 }
 
 impl Delegates<'_> {

@@ -88,7 +88,7 @@ pub fn delegations_of_power(view: &View, report: &mut Report) {
     let policy = view.policy;
     for delegation in policy.delegations() {
         let (id, name) = (delegation.role, policy.roles.name(delegation.role));
-        let given = roles_given(view, delegation);
+        let given = view.reachable(roles_given(view, delegation));
         if view
             .reachable(delegation.assign.iter().copied().flat_map(only).collect())
             .contains_key(&id)

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::access::{Access, allowed_to, granted_to};
+use crate::delegation::roles_given;
 use crate::entitlement::{Entitlement, add_carriers};
 use crate::event::Fact;
 use crate::policy::{DomainId, Label, ObjectId, Op, Policy, RoleId};
@@ -20,8 +21,7 @@ pub struct Reach {
 /// separation of duty stops them, since they can spread roles over several accounts.
 pub fn reach_from(view: &View, domain: DomainId) -> Reach {
     let policy = view.policy;
-    let own = policy.roles.iter().filter(|(_, it)| it.domain == domain && it.level.is_none());
-    let mut assigned: Roles = own.map(|(id, _)| (id, Timeline::always())).collect();
+    let mut assigned = controlled_from(view, domain);
     let mut overrides = view.overrides.cloned().unwrap_or_default();
     for role in assigned.keys() {
         let (since, until, by) = (Instant::MIN, Instant::MAX, String::new());
@@ -66,6 +66,23 @@ pub fn reach_from(view: &View, domain: DomainId) -> Reach {
             .for_each(|key| through.entry(key).or_default().push(role));
     }
     Reach { access, through }
+}
+
+/// The domain's own roles, and all that a delegation which they lead to can give.
+fn controlled_from(view: &View, domain: DomainId) -> Roles {
+    let policy = view.policy;
+    let own = policy.roles.iter().filter(|(_, it)| it.domain == domain && it.level.is_none());
+    let mut roles: Roles = own.map(|(id, _)| (id, Timeline::always())).collect();
+    let mut unused: Vec<_> = policy.delegations().collect();
+    while !unused.is_empty() {
+        let reached = view.reachable(roles.clone());
+        let used: Vec<_> = unused.extract_if(.., |it| reached.contains_key(&it.role)).collect();
+        if used.is_empty() {
+            break;
+        }
+        roles.extend(used.into_iter().flat_map(|it| roles_given(view, it)));
+    }
+    roles
 }
 
 /// An administrator can grant anything.

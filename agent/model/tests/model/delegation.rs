@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rbac_model::delegation::chains_in;
 use rbac_model::engine::{Engine, Refusal, SessionId};
-use rbac_model::policy::Person;
+use rbac_model::policy::{DomainId, Person};
 use rbac_model::review;
 
 use crate::composition::compose;
@@ -334,7 +334,8 @@ fn a_delegate_neither_calls_off_nor_erases_a_loss_of_their_own() {
 
 #[test]
 fn only_roles_that_a_delegate_has_or_can_take_back_count_as_theirs() {
-    let mut ward = Ward::and("users.lars = { roles = ['lead'], until = '2026-01-01' }");
+    let mut ward =
+        Ward::and("users.lars.roles = [{ role = 'lead', when = { until = '2026-01-01' } }]");
     ward.may("assign nurse to lars");
     ward.0.command("deassign trainee from lena");
     ward.may("enable trainee");
@@ -467,5 +468,15 @@ fn diff_names_a_delegation_that_is_new_or_wider() {
         ("for =", "gain = 'nurse', for =", "gain = [], for ="),
     ] {
         assert_eq!([is_named(from, wider), is_named(from, narrower)], [true, false], "{from}");
+    }
+}
+
+#[test]
+fn a_breach_reaches_what_a_mapped_role_may_assign() {
+    let y = "objects.o = ['/o']\nroles.nurse.allow.o = ['read']\nroles.lead.administers.assign = 'nurse'\nroles.guest = {}";
+    for (mapping, reaches) in [("x/visitor => y/lead", true), ("x/visitor => y/guest", false)] {
+        let policy = compose("roles.visitor = {}", y, &[mapping]).unwrap().policy;
+        let engine = Engine::new(Arc::new(policy), Host::with("").0.now());
+        assert_eq!(!review::reach_from(&engine.view(), DomainId(1)).access.is_empty(), reaches);
     }
 }

@@ -1,14 +1,17 @@
-//! Roles and approvals that need proof. The signatures themselves are tested with OpenSSH, in guests.
+//! Roles and approvals that need proof. The guests test signatures with OpenSSH itself.
 
 use std::sync::Arc;
 
 use rbac_model::engine::{Engine, Opening, Proof, Refusal, RequestState, SessionId, Wanted};
-use rbac_model::keys::Key;
+use rbac_model::keys::{Key, signer};
 use rbac_model::policy::Op::Read;
 use rbac_model::policy::Person;
 use rbac_model::review::{self, Outlook};
-use ssh_key::PublicKey;
+use ssh_key::getrandom::SysRng;
+use ssh_key::private::{Ed25519Keypair, RsaKeypair};
 use ssh_key::public::{Ed25519PublicKey, KeyData};
+use ssh_key::rand_core::UnwrapErr;
+use ssh_key::{Algorithm, HashAlg, PrivateKey, PublicKey, Signature, SshSig};
 
 use crate::composition::compose;
 use crate::support::{Host, refused, warnings, warns};
@@ -291,4 +294,36 @@ fn explain_review_and_diff_know_of_proofs_and_keys() {
     assert_eq!(lost("'key'", "'pam'"), ["proof by key"]);
     assert_eq!(lost("K3", "K4"), [format!("not accepting the key {}", by(4).key.unwrap())]);
     assert_eq!(lost("K3", "[]"), ["signing approvals"]);
+}
+
+#[test]
+fn odd_signatures_get_the_verdict_that_openssh_gives() {
+    let is_accepted = |private: &PrivateKey, text: &str, algorithm: Algorithm, bytes: &[u8]| {
+        let public = private.public_key();
+        let inner = Signature::new(algorithm, bytes).unwrap();
+        let signature =
+            SshSig::new(public.key_data().clone(), "n", HashAlg::Sha512, inner).unwrap();
+        signer(&[public.to_openssh().unwrap().parse().unwrap()], "n", text, &signature.to_string())
+            .is_ok()
+    };
+    let rsa = PrivateKey::from(RsaKeypair::random(&mut UnwrapErr(SysRng), 2048).unwrap());
+    let signed = |text: String| (rsa.sign("n", HashAlg::Sha512, text.as_bytes()).unwrap(), text);
+    let (signature, text) = (0..)
+        .map(|it: u32| signed(it.to_string()))
+        .find(|it| it.0.signature_bytes()[0] == 0)
+        .unwrap();
+    let bytes = signature.signature_bytes();
+    assert!(is_accepted(&rsa, &text, signature.algorithm(), &bytes[1..]));
+    assert!(!is_accepted(&rsa, &text, signature.algorithm(), &[&[0], bytes].concat()));
+    assert!(!is_accepted(&rsa, &text, Algorithm::Rsa { hash: None }, bytes));
+
+    let ed25519 = PrivateKey::from(Ed25519Keypair::from_seed(&[7; 32]));
+    let bytes = ed25519.sign("n", HashAlg::Sha512, b"text").unwrap().signature_bytes().to_vec();
+    assert!(is_accepted(&ed25519, "text", Algorithm::Ed25519, &bytes));
+    assert!(!is_accepted(
+        &ed25519,
+        "text",
+        Algorithm::SkEd25519,
+        &[&bytes[..], &[1, 0, 0, 0, 0]].concat()
+    ));
 }
