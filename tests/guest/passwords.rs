@@ -70,7 +70,7 @@ fn helpers() -> Vec<String> {
 fn the_password_gives_the_role_and_reaches_no_log_or_store() {
     let _test = with_user("pia", None);
     typing("pia", &["sesame-wrong"]).exits(125).says("Authentication failure [proof-failed]");
-    ctl("run --user pia --role clerk -- true").exits(125).says("[proof-needed]");
+    sh("setsid -w rbacctl run --user pia --role clerk -- true").exits(125).says("[proof-needed]");
     assert_eq!(
         ask(json!({ "command": "open", "user": "pia", "roles": ["clerk"] }))["refused"]["reason"],
         "proof-needed"
@@ -81,8 +81,8 @@ fn the_password_gives_the_role_and_reaches_no_log_or_store() {
 
     let script = "setpriv --reuid pia --regid 100 --clear-groups rbacctl run --role clerk -- cat secret/file";
     sh(&format!(
-        "(until grep -qs Password: screen && stty -F $(cat terminal) | grep -qw -- -echo; do sleep 0.1; done; echo {PASSWORD}) |
-         script -fqec 'tty > terminal; {script}' screen"
+        "timeout 60 sh -c 'until grep -qs Password: screen && stty -F $(cat terminal) | grep -qw -- -echo; do sleep 0.1; done; echo {PASSWORD}' |
+         timeout 60 script -fqec 'tty > terminal; {script}' screen"
     ))
     .succeeds()
     .says("the content")

@@ -103,10 +103,11 @@ impl Client {
             let line = receive(&mut reader)?;
             if line.starts_with("{\"scanned\"") {
                 watch(serde_json::from_str(&line)?);
-            } else if let Some(prover) = prover.as_mut().filter(|_| line.starts_with("{\"frame\""))
+            } else if let Some(prover) = &mut prover
+                && let Ok(frame) = serde_json::from_str(&line)
             {
                 // A daemon that has stopped waiting has left a reply that says so.
-                let _ = prover(serde_json::from_str(&line)?)?.map(|answer| send(&stream, &answer));
+                let _ = prover(frame)?.map(|answer| send(&stream, &answer));
             } else {
                 return outcome(serde_json::from_str(&line)?);
             }
