@@ -48,11 +48,16 @@ fn a_cheque_takes_three_peoples_own_keys_and_root_can_stand_in_for_none() {
     );
     let id = asked.succeeds().says("[approval-needed]").json()["id"].clone();
     let approve = format!("rbacctl activate controller; rbacctl approve {id}");
-    for key in ["", "--key paula.key"] {
-        ctl(&format!("run --user carl --role controller -- rbacctl approve {id} {key}"))
-            .exits(1)
+    let assigned = json("assign bob controller")["id"].clone();
+    for who in ["carl", "carl --key paula.key", "bob"] {
+        ctl(&format!("run --role controller --user {who} -- rbacctl approve {id}"))
+            .exits(125)
             .says("[proof-needed]");
     }
+    ctl(&format!("reset {assigned}")).succeeds();
+    ssh("carl", "-A", &format!("rbacctl activate controller; SSH_AUTH_SOCK= rbacctl approve {id}"))
+        .exits(1)
+        .says("[proof-needed]");
     ssh("carl", "-a", &approve).exits(1).says("SSH_AUTH_SOCK is not set");
     ssh("carl", "-A", &approve)
         .succeeds()

@@ -124,6 +124,8 @@ fn neither_pam_rootok_nor_an_empty_password_nor_an_expired_account_passes() {
     typing("rolf", &[PASSWORD]).exits(125).says("account has expired");
     sh("chage -E -1 rolf; passwd -qd rolf").succeeds();
     typing("rolf", &[""]).exits(125).says("Authentication failure");
+    fs::remove_file(SERVICE).unwrap();
+    typing("rolf", &[""]).exits(125).says("/etc/pam.d/rbacctl is missing");
 }
 
 #[test]

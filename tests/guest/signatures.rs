@@ -167,6 +167,7 @@ fn a_signature_is_good_once_for_its_host_session_roles_and_purpose() {
         let changes = [
             ("\"guest\"", "\"other\""),
             ("session: null", "session: 1"),
+            ("for: null", "for: \"1h\""),
             ("\"payer\"", "\"boss\""),
             ("\"ann\"", "\"bob\""),
         ];

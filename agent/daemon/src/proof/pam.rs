@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::ptr;
 
 use anyhow::{Result, bail, ensure};
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 const SERVICE: &CStr = c"rbacctl";
+const DIRECTORIES: [&str; 2] = ["/etc/pam.d", "/usr/lib/pam.d"];
 /// Microseconds. libpam takes the longest that anyone asks for, and varies it by up to a half.
 const FAIL_DELAY: c_uint = 2_000_000;
 
@@ -94,6 +96,11 @@ pub fn serve_as_helper(user: &str) -> Result<()> {
 }
 
 fn authenticate(user: &CStr, daemon: &mut BufReader<UnixStream>) -> Result<()> {
+    // libpam would take the service `other`, which may ask for less.
+    ensure!(
+        DIRECTORIES.iter().any(|it| Path::new(it).join("rbacctl").exists()),
+        "/etc/pam.d/rbacctl is missing"
+    );
     let conversation = Conversation { converse, data: ptr::from_mut(daemon).cast() };
     let mut handle = ptr::null_mut();
     // SAFETY: both are C strings, and what `conversation` points to outlives the handle.
@@ -102,7 +109,7 @@ fn authenticate(user: &CStr, daemon: &mut BufReader<UnixStream>) -> Result<()> {
     // This process stays root's, so that the user cannot stop it while a module holds a lock.
     ensure!(
         !std::fs::read_to_string("/proc/self/maps")?.contains("/pam_rootok.so"),
-        "pam_rootok would pass everybody; remove it from /etc/pam.d/rbacctl"
+        "pam_rootok would pass everybody; remove it from /etc/pam.d/rbacctl and /etc/pam.d/other"
     );
 
     // SAFETY: the handle is live until `pam_end`. Its user is null or a C string, and is read before

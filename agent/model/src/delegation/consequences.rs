@@ -24,13 +24,16 @@ pub enum Kind {
 pub struct Consequence {
     pub event: Event,
     pub kind: Kind,
+    /// A trigger on the way waits first, so much can happen in between.
+    is_delayed: bool,
     /// From the first event to this one, in words.
     pub steps: Vec<String>,
 }
 
 impl Consequence {
     fn then(&self, event: Event, kind: Kind, step: String) -> Self {
-        Self { event, kind, steps: self.steps.iter().cloned().chain([step]).collect() }
+        let steps = self.steps.iter().cloned().chain([step]).collect();
+        Self { event, kind, is_delayed: self.is_delayed, steps }
     }
 
     fn undone(&self, kind: Kind) -> Option<Self> {
@@ -49,17 +52,22 @@ impl Consequence {
 
 /// `event` itself first, and each other by its shortest way.
 pub fn follow(view: &View, awaited: &Awaited, event: &Event) -> Vec<Consequence> {
-    let first =
-        Consequence { event: event.clone(), kind: Kind::Change, steps: vec![event.to_string()] };
+    let first = Consequence {
+        event: event.clone(),
+        kind: Kind::Change,
+        is_delayed: false,
+        steps: vec![event.to_string()],
+    };
     let mut all: Vec<_> =
         [Some(first.clone()), first.undone(Kind::Return)].into_iter().flatten().collect();
-    let mut seen: BTreeSet<_> = all.iter().map(|it| (it.event.clone(), it.kind)).collect();
+    let mut seen: BTreeSet<_> =
+        all.iter().map(|it| (it.event.clone(), it.kind, it.is_delayed)).collect();
     let mut done = 0;
     while let Some(cause) = all.get(done).cloned() {
         let triggers = view.policy.triggers.iter().enumerate();
         let fired = triggers.flat_map(|(index, it)| through_trigger(view, &cause, index + 1, it));
         let next = by_itself(view, awaited, &cause).into_iter().chain(fired);
-        all.extend(next.filter(|it| seen.insert((it.event.clone(), it.kind))));
+        all.extend(next.filter(|it| seen.insert((it.event.clone(), it.kind, it.is_delayed))));
         done += 1;
     }
     all
@@ -110,7 +118,9 @@ fn through_trigger(
     let mut all = Vec::new();
     for effect in trigger.effects.iter().filter(|_| fires) {
         let fired = cause.then(effect.clone(), Kind::Change, format!("trigger {number}: {effect}"));
-        let undone = end_of(view, trigger, effect).and_then(|kind| fired.undone(kind));
+        let fired =
+            Consequence { is_delayed: cause.is_delayed || trigger.after.is_some(), ..fired };
+        let undone = end_of(view, trigger, &fired).and_then(|kind| fired.undone(kind));
         all.extend([fired].into_iter().chain(undone));
     }
     for effect in trigger.effects.iter().filter(|_| is_held_back) {
@@ -122,10 +132,16 @@ fn through_trigger(
 }
 
 /// `None` if the effect does not end by itself. One that replaces a standing event takes that with it.
-fn end_of(view: &View, trigger: &Trigger, effect: &Event) -> Option<Kind> {
-    let Event::Set(fact, value) = effect else { return None };
+fn end_of(view: &View, trigger: &Trigger, fired: &Consequence) -> Option<Kind> {
+    let Event::Set(fact, value) = &fired.event else { return None };
     trigger.lasting.or(view.policy.longest(fact).filter(|_| *value))?;
     let mut standing = view.overrides.and_then(|all| all.get(fact)).into_iter().flatten();
     let replaces = standing.any(|it| (it.value, it.priority) == (*value, trigger.priority));
-    Some(if replaces { Kind::Change } else { Kind::Return })
+    let does_the_same = |other: &Trigger| {
+        !std::ptr::eq(other, trigger)
+            && other.priority == trigger.priority
+            && other.effects.contains(&fired.event)
+    };
+    let may_replace = fired.is_delayed && view.policy.triggers.iter().any(does_the_same);
+    Some(if replaces || may_replace { Kind::Change } else { Kind::Return })
 }

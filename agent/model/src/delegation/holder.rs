@@ -35,12 +35,24 @@ impl Holder {
     }
 
     pub fn gains(&self, policy: &Policy, consequence: &Consequence) -> Option<RoleId> {
-        let Event::Set(fact, true) = &consequence.event else { return None };
+        let Event::Set(fact, value) = &consequence.event else { return None };
         let role = policy.roles.id(fact.role()).filter(|_| consequence.kind == Kind::Change)?;
-        let is_theirs = match fact {
-            Fact::Assigned { user, .. } => *user == self.label,
-            Fact::Enabled { .. } | Fact::Granted { .. } => self.authorized.contains(&role),
-        };
-        is_theirs.then_some(role)
+        match (fact, value) {
+            (Fact::Assigned { user, .. }, _) if *user != self.label => None,
+            (Fact::Assigned { .. }, true) => Some(role),
+            (Fact::Assigned { .. }, false) => self.blocked_by(policy, role),
+            (_, true) => self.authorized.get(&role).copied(),
+            (_, false) => None,
+        }
+    }
+
+    /// A role that an SSD keeps them from using while they also have `role`, as through a group.
+    fn blocked_by(&self, policy: &Policy, role: RoleId) -> Option<RoleId> {
+        policy.ssd.iter().filter(|ssd| !ssd.on_enabling).find_map(|ssd| {
+            let theirs: Vec<_> =
+                ssd.roles.iter().copied().filter(|it| self.authorized.contains(it)).collect();
+            let is_broken = theirs.len() >= ssd.n && theirs.contains(&role);
+            theirs.into_iter().find(|it| is_broken && *it != role)
+        })
     }
 }

@@ -100,6 +100,16 @@ impl<'a> Delegates<'a> {
         Self { all, ..Self::without_anyone(view, awaited) }
     }
 
+    /// Counts the role as theirs, if the event assigns one to a delegate.
+    pub fn foresee(&mut self, pending: &Event) {
+        if let Event::Set(Fact::Assigned { user, role }, true) = pending
+            && let Some(role) = self.view.policy.roles.id(role)
+            && let Some(holder) = self.all.iter_mut().find(|it| it.label == *user)
+        {
+            *holder = holder.clone().with(&self.view, role);
+        }
+    }
+
     fn without_anyone(view: View<'a>, awaited: Awaited) -> Self {
         Self {
             view,

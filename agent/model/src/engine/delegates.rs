@@ -3,19 +3,19 @@
 use std::collections::BTreeSet;
 
 use super::events::Order;
-use super::state::{Effect, SessionId};
+use super::state::{Effect, Pending, SessionId};
 use super::{Engine, Reason, Refusal};
 use crate::delegation::{Delegates, covers};
 use crate::event::Event;
 use crate::policy::{Delegation, Name, RoleId};
 use crate::time::{Duration, Instant};
+use crate::view::View;
 
 /// That of a trigger that states none, so that an administrator and any stated priority come first.
 pub const DELEGATE_PRIORITY: i64 = 0;
-/// Standing or pending.
-const EVENTS_PER_DELEGATE: usize = 1024;
-/// Beyond this many, a delegate can only take away. It bounds what their events have triggers delay.
-const PENDING_EVENTS: usize = 16_384;
+const STANDING_PER_DELEGATE: usize = 1024;
+/// With those that their events have triggers delay. It is less than would stop their activations.
+const PENDING_PER_DELEGATE: usize = 100;
 /// How many ends of their own events a delegate's next one tries to fit before.
 const HANDOVERS: usize = 8;
 
@@ -49,38 +49,34 @@ impl Engine {
         &mut self,
         session: SessionId,
         event: Event,
-        [asked, after]: [Option<Duration>; 2],
+        [lasting, after]: [Option<Duration>; 2],
         until_event: Option<Name>,
     ) -> Result<(Option<u64>, Name), Refusal> {
         let user = self.session(session)?.user.clone();
-        self.check_room(&user, &event)?;
+        self.check_room(&user)?;
         let (role, lasting) = self.first_to_allow(&self.delegations_in(session), &event, |it| {
             self.check_awaitable(it, until_event.as_ref())?;
-            let lasting = self.within_term(it, &event, [asked, after])?;
+            let lasting = self.within_term(it, &event, [lasting, after])?;
             self.check_gain(&user, it, &event).map(|()| lasting)
         })?;
-        let order = |lasting| {
-            let (event, by) = (event.clone(), user.to_string());
-            let effect = Effect { event, lasting, priority: DELEGATE_PRIORITY, by };
-            Order { effect, until_event: until_event.clone(), delegation: Some(role.clone()) }
-        };
-        let raised = match self.carry_out(order(lasting), after) {
-            Err(full) if full.is(Reason::MaxUsers) || full.is(Reason::Ssd) => {
-                if asked.is_some() {
-                    let advice = format!("{}; in a swap, leave out --for", full.advice);
-                    return Err(Refusal { advice, ..full });
-                }
-                // The second half of a swap ends when the first does.
-                let mut shorter = self.handovers(&user, lasting).into_iter();
-                shorter.find_map(|it| self.carry_out(order(Some(it)), None).ok()).ok_or(full)
-            }
+        let effect = Effect { event, lasting, priority: DELEGATE_PRIORITY, by: user.to_string() };
+        let (order, last_id) = (
+            Order { effect, until_event, delegation: Some(role.clone()) },
+            self.state.progress.events,
+        );
+        let id = self.carry_out(order, after).map_err(|refusal| match refusal.rule() {
             // The usual advice names the events that the host knows.
-            Err(unknown) if unknown.is(Reason::NotFound) => {
-                Err(Refusal { advice: "check the name".into(), ..unknown })
-            }
-            raised => raised,
-        };
-        Ok((raised?, role))
+            Reason::NotFound => Refusal { advice: "check the name".into(), ..refusal },
+            _ => refusal,
+        })?;
+        for (id, pending) in
+            self.state.pending.clone().range(last_id + 1..).filter(|(_, it)| it.cause.is_none())
+        {
+            self.state
+                .pending
+                .insert(*id, Pending { cause: Some(user.clone()), ..pending.clone() });
+        }
+        Ok((id, role))
     }
 
     /// [`Self::reset`] by the session's user. Also returns the role that allowed it.
@@ -116,18 +112,24 @@ impl Engine {
     }
 
     /// A delayed event of a delegate's is judged again when it falls due.
-    pub(super) fn check_still_delegated(&self, order: &Order) -> Result<(), Refusal> {
+    pub(super) fn check_still_delegated(&self, order: &mut Order) -> Result<(), Refusal> {
         let Some(role) = &order.delegation else { return Ok(()) };
-        let (role, user, event) =
-            (self.role_id(role)?, order.effect.by.as_str().into(), &order.effect.event);
-        let has_role = self
-            .view()
-            .authorized(&self.person(&order.effect.by))
-            .get(&role)
-            .is_some_and(|it| it.first_from(self.now()).is_some());
-        let delegations: Vec<_> =
-            self.policy.roles[role].administers.iter().filter(|_| has_role).collect();
-        self.first_to_allow(&delegations, event, |it| self.check_gain(&user, it, event)).map(drop)
+        let Effect { event, lasting, by, .. } = &order.effect;
+        let (role, person, now) = (self.role_id(role)?, self.person(by), self.now());
+        let [actual, written] =
+            [self.view(), View { overrides: None, ..self.view() }].map(|view| {
+                view.usable(view.assigned_roles(&person)).remove(&role).unwrap_or_default()
+            });
+        // To be off shift is no matter. To be suspended is.
+        let is_delegate =
+            actual.contains(now) || (!written.contains(now) && actual.first_from(now).is_some());
+        let delegations = self.policy.roles[role].administers.iter().filter(|_| is_delegate);
+        let allowed = self.first_to_allow(&Vec::from_iter(delegations), event, |it| {
+            let lasting = self.within_term(it, event, [*lasting, None])?;
+            self.check_gain(&person.name, it, event).map(|()| lasting)
+        });
+        order.effect.lasting = allowed?.1;
+        Ok(())
     }
 
     fn delegated_events(&self) -> impl Iterator<Item = Raised<'_>> {
@@ -204,16 +206,23 @@ impl Engine {
         })
     }
 
-    /// The times until the user's own deassignments and disablings end, longest first, that are
-    /// shorter than `lasting`.
-    fn handovers(&self, user: &Name, lasting: Option<Duration>) -> Vec<Duration> {
+    /// The second half of a swap ends when the first does. So a delegate's order that found no room
+    /// is tried again, until each end of their own deassignments and disablings.
+    pub(super) fn shortened(&self, order: &Order, refusal: &Refusal) -> Vec<Order> {
+        if order.delegation.is_none() || !matches!(refusal.rule(), Reason::MaxUsers | Reason::Ssd) {
+            return Vec::new();
+        }
+        let Effect { lasting, by, .. } = &order.effect;
         let latest = lasting.map_or(Instant::MAX, |it| it.after(self.now(), &self.policy.zone));
         let own = self
             .delegated_events()
-            .filter(|it| it.by == &**user && matches!(it.event, Event::Set(_, false)));
+            .filter(|it| it.by == by && matches!(it.event, Event::Set(_, false)));
         let ends: BTreeSet<Instant> = own.map(|it| it.ends).filter(|end| *end < latest).collect();
-        let longest_first = ends.into_iter().rev().take(HANDOVERS);
-        longest_first.filter_map(|end| Duration::of_nanoseconds(end.since(self.now()))).collect()
+        let until = |end: Instant| {
+            let lasting = Some(Duration::of_nanoseconds(end.since(self.now()))?);
+            Some(Order { effect: Effect { lasting, ..order.effect.clone() }, ..order.clone() })
+        };
+        ends.into_iter().rev().take(HANDOVERS).filter_map(until).collect()
     }
 
     fn check_awaitable(&self, delegation: &Delegation, name: Option<&Name>) -> Result<(), Refusal> {
@@ -241,19 +250,20 @@ impl Engine {
             };
             awaited.iter().position(is_own).map(|index| awaited.swap_remove(index));
         }
-        let delegates = Delegates::of(self.view(), awaited, self.now());
+        let mut delegates = Delegates::of(self.view(), awaited, self.now());
+        self.state.pending.values().for_each(|it| delegates.foresee(&it.effect.event));
         let Some(message) = delegates.objection(user, delegation, event) else { return Ok(()) };
         let advice = "ask an administrator, who can also list the role in the delegation's `gain`";
         Err(Refusal::new(Reason::DelegateGains, message, advice))
     }
 
-    fn check_room(&self, user: &Name, event: &Event) -> Result<(), Refusal> {
-        let own = self.delegated_events().filter(|it| it.by == &**user).count();
-        let takes_away = matches!(event, Event::Set(_, false));
-        if own < EVENTS_PER_DELEGATE && (takes_away || self.state.pending.len() < PENDING_EVENTS) {
+    fn check_room(&self, user: &Name) -> Result<(), Refusal> {
+        let standing = self.state.overrides.values().flatten().filter(|it| it.by == **user);
+        let pending = self.state.pending.values().filter(|it| it.cause.as_ref() == Some(user));
+        if standing.count() < STANDING_PER_DELEGATE && pending.count() < PENDING_PER_DELEGATE {
             return Ok(());
         }
-        let message = "too many events are standing or pending";
+        let message = "too many of your events are standing or pending";
         Err(Refusal::new(Reason::TooMany, message, "reset some, or wait until they are over"))
     }
 }

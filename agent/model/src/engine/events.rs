@@ -185,6 +185,10 @@ impl Engine {
 
     /// Losses go first, so that a handover between two separated roles is no breach.
     pub(super) fn apply_together(&mut self, mut orders: Vec<Order>) {
+        orders.retain_mut(|order| {
+            let checked = self.check_still_delegated(order);
+            checked.map_err(|refusal| self.note_blocked(&order.effect, refusal)).is_ok()
+        });
         orders.sort_by_key(|Order { effect: it, .. }| {
             (matches!(it.event, Event::Set(_, true)), -it.priority, it.event.clone())
         });
@@ -194,23 +198,28 @@ impl Engine {
             let effect = &order.effect;
             let outcome = match effects().find(|rival| rival.beats(effect)) {
                 Some(rival) => Err(outranked(&effect.event, &rival.by)),
-                None => self.check_still_delegated(order).and_then(|()| self.apply(order.clone())),
+                None => self.apply(order.clone()),
             };
             if let Err(refusal) = outcome {
-                self.note(Note::Blocked {
-                    event: effect.event.clone(),
-                    by: effect.by.clone(),
-                    refusal,
-                });
+                self.note_blocked(effect, refusal);
             }
         }
+    }
+
+    fn note_blocked(&mut self, effect: &Effect, refusal: Refusal) {
+        self.note(Note::Blocked { event: effect.event.clone(), by: effect.by.clone(), refusal });
     }
 
     fn apply(&mut self, order: Order) -> Result<Option<u64>, Refusal> {
         let effect = order.effect.clone();
         let mut id = None;
         match &effect.event {
-            Event::Set(fact, value) => id = Some(self.set(fact, *value, order)?),
+            Event::Set(fact, value) => {
+                id = Some(self.set(fact, *value, order.clone()).or_else(|refusal| {
+                    let mut shorter = self.shortened(&order, &refusal).into_iter();
+                    shorter.find_map(|it| self.set(fact, *value, it).ok()).ok_or(refusal)
+                })?);
+            }
             Event::Named(name) => {
                 self.drop_awaiting(name);
                 self.dirty.raised.push(effect.event.clone());

@@ -93,7 +93,7 @@ pub struct Effect {
 pub struct Pending {
     pub due: Instant,
     pub effect: Effect,
-    /// The user whose activation or deactivation fired it.
+    /// The user whose activation or deactivation fired it, or the delegate whose event it comes of.
     #[serde(default)]
     pub cause: Option<Name>,
     /// The named event that drops it, or the override that it becomes.

@@ -49,22 +49,20 @@ pub fn proofs_that_cannot_be_given(view: &View, report: &mut Report) {
     }
 }
 
-/// Root can be any approver who does not sign: it can set their password too.
-pub fn approvers_who_prove_nothing(view: &View, report: &mut Report) {
-    let policy = view.policy;
-    for (id, role) in policy.roles.iter().filter(|(_, role)| role.authenticate.is_some()) {
-        let by = role.approval.iter().flat_map(|it| &it.by);
-        let unproven: Vec<_> =
-            by.filter(|it| policy.roles[**it].authenticate != Some(Authentication::Key)).collect();
-        let keyless =
-            policy.everyone().filter(|(_, it)| !unproven.is_empty() && it.keys.is_empty());
-        for (person, subject) in keyless {
-            if view.authorized(&person).keys().any(|role| unproven.contains(&role)) {
-                let (who, name) = (person.describe(), policy.roles.name(id));
-                let message =
-                    format!("{who} approves `{name}` with no key, so root can do it as them");
-                report.warn(subject.at, message, "give each approver `keys`");
-            }
+/// Root can assign any role to an account that has no keys, and set its password.
+pub fn approvers_who_need_no_key(policy: &Policy, report: &mut Report) {
+    let needs_key = |role: RoleId| policy.roles[role].authenticate == Some(Authentication::Key);
+    for (id, role) in policy.roles.iter().filter(|(id, _)| needs_key(*id)) {
+        for by in role.approval.iter().flat_map(|it| &it.by).filter(|it| !needs_key(**it)) {
+            let [name, approving] = [id, *by].map(|role| policy.roles.name(role));
+            let message = format!(
+                "root can approve `{name}` by giving `{approving}` to an account with no keys"
+            );
+            report.warn(
+                policy.roles[*by].at,
+                message,
+                "give that role `authenticate = \"key\"` too",
+            );
         }
     }
 }

@@ -31,7 +31,7 @@ pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
     roles::that_a_service_cannot_ask_for(policy, report);
     authority::edges_that_stop_at_a_proof(policy, report);
     authority::proofs_that_cannot_be_given(&view, report);
-    authority::approvers_who_prove_nothing(&view, report);
+    authority::approvers_who_need_no_key(policy, report);
     authority::keys_that_are_shared(policy, report);
     authority::delegations_of_power(&view, report);
     grants::on_no_object(policy, report);

@@ -177,14 +177,19 @@ fn separation_and_cardinality_bind_a_delegate() {
     ward.may_not("assign nurse to nils", "max-users");
     let off = ward.may("deassign nurse from nina | for 8h");
     ward.may_not("assign nurse to tom | for 8h", "ssd");
-    ward.may_not("assign nurse to nils | for 9h", "max-users");
     ward.0.at("2027-01-04 00:01");
-    ward.may("assign nurse to nils");
+    ward.may("assign nurse to nils | for 8h");
+    ward.may_not("assign nurse to lars", "max-users");
     assert_eq!(ward.reset(off), Err("max-users".into()));
     let on_duty =
         |host: &mut Host| ["nina", "nils"].map(|it| host.is(&format!("assign nurse to {it}")));
     assert_eq!(on_duty(ward.0.at("2027-01-04 07:59")), [false, true]);
     assert_eq!(on_duty(ward.0.at("2027-01-04 08:00")), [true, false]);
+
+    ward.may("deassign nurse from nina | after 1h | for 8h");
+    ward.may("assign nurse to nils | after 1h");
+    assert_eq!(on_duty(ward.0.at("2027-01-04 16:59")), [false, true]);
+    assert_eq!(on_duty(ward.0.at("2027-01-04 17:00")), [true, false]);
 }
 
 #[test]
@@ -354,7 +359,9 @@ fn a_delayed_event_is_judged_again_when_it_falls_due() {
     for (policy, applies) in [
         (WARD.to_owned(), true),
         (WARD.replace("roles = ['lead']", "roles = []"), false),
+        (WARD.replace("roles = ['lead']", "roles = [{ role = 'lead', when = 'Tue' }]"), true),
         (WARD.replace("%ward", "nils"), false),
+        (WARD.replace("12h", "1h"), false),
         (format!("{WARD}{gift}"), false),
     ] {
         let mut ward = Ward::and("");
@@ -479,4 +486,44 @@ fn a_breach_reaches_what_a_mapped_role_may_assign() {
         let engine = Engine::new(Arc::new(policy), Host::with("").0.now());
         assert_eq!(!review::reach_from(&engine.view(), DomainId(1)).access.is_empty(), reaches);
     }
+}
+
+#[test]
+fn the_kernel_is_told_of_a_delayed_loss_unless_its_delegate_is_suspended() {
+    let mut ward = Ward::and("users.nina.roles = ['nurse']");
+    let nina = ward.0.open("nina", &["nurse"]);
+    ward.may("deassign nurse from nina | after 1h");
+    assert_eq!(ward.0.end(nina), "2027-01-04 01:00");
+    for suspension in ["deassign lead from lena | for 7d", "disable lead | for 7d"] {
+        let id = ward.0.command(suspension);
+        assert_eq!(ward.0.end(nina), "never");
+        ward.0.0.reset(id).unwrap();
+    }
+}
+
+#[test]
+fn a_gain_counts_that_comes_only_later_or_by_lifting_an_ssd() {
+    for (who, is_gain) in [("lena", true), ("nils", false)] {
+        let loss = format!("do = 'deassign doctor from {who}'");
+        let pause = trigger("event claim-pause", &format!("{loss}\nafter = '2h'\nfor = '1m'"));
+        let mut ward = Ward::and(&(trigger("event close", &loss) + &pause));
+        ward.0.command(&format!("assign trainee to {who} | after 1h"));
+        for act in ["event claim-pause", "enable trainee"] {
+            assert_eq!(ward.tries(act).is_err(), is_gain, "{who} {act}");
+        }
+    }
+    let separated = "groups.ward.roles = ['nurse']\n[[ssd]]\nroles = ['nurse', 'doctor']";
+    let mut ward =
+        Ward::with(&(WARD.replace("roles = ['lead']", "roles = ['lead', 'doctor']") + separated));
+    ward.may_not("deassign nurse from lena", "delegate-gains");
+    ward.may("deassign nurse from tom");
+}
+
+#[test]
+fn a_delegate_who_floods_the_queue_stops_only_their_own_events() {
+    let delayed = trigger("event claim-7", "do = 'disable doctor'\nafter = '1h'");
+    let mut ward = Ward::and(&format!("users.lars.roles = ['lead']\n{delayed}"));
+    assert_eq!((0..200).filter(|_| ward.tries("event claim-7").is_ok()).count(), 100);
+    ward.acting_as("lena", "lead").may_not("enable trainee", "too-many");
+    ward.acting_as("lars", "lead").may("enable trainee");
 }

@@ -258,12 +258,18 @@ fn check_warns_of_proofs_that_cannot_be_given_or_that_root_can_stand_in_for() {
         &keyed(&VAULT.replace("keys = K3", "keys = K3, default = 'payer'")),
         "so user `bob` starts without it",
     );
-    let signed = |carl| {
-        cheque(["K1", carl, "K3", ""])
-            .replace("roles.controller", "roles.payer.authenticate = 'key'\nroles.controller")
+    let signed = |controller: &str| {
+        let roles =
+            format!("roles.payer.authenticate = 'key'\nroles.controller = {{ {controller} }}");
+        cheque(["K1", "K2", "K3", ""]).replace("roles.controller = {}", &roles)
     };
-    warns(&signed(""), "user `carl` approves `payer` with no key");
-    assert_eq!(warnings(&signed("K2")), [""; 0]);
+    for weak in ["", "authenticate = 'pam'"] {
+        warns(
+            &signed(weak),
+            "root can approve `payer` by giving `controller` to an account with no keys",
+        );
+    }
+    assert_eq!(warnings(&signed("authenticate = 'key'")), [""; 0]);
 }
 
 #[test]
