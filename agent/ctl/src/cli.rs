@@ -29,8 +29,39 @@ pub struct Arguments {
     #[arg(long, global = true, display_order = 901, value_name = "PATH", env = "RBAC_SOCKET", default_value = rbac_protocol::DEFAULT_SOCKET)]
     pub socket: PathBuf,
 
+    /// Where `fleet` finds etcd and the signers
+    #[arg(long, global = true, display_order = 902, value_name = "FILE", default_value = rbac_fleet::config::DEFAULT_FILE)]
+    pub fleet: PathBuf,
+
     #[command(subcommand)]
     pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum FleetCommand {
+    /// Check, sign and publish a policy, and report what each host made of it
+    #[command(after_help = "\
+Example:
+  rbacctl fleet push policy.toml --hosts 'canary*' --try 10m && rbacctl fleet confirm
+
+Exits 1 if a host refused it.")]
+    Push {
+        file: String,
+        /// Try it only on the hosts that match
+        #[arg(long, value_name = "PATTERN")]
+        hosts: Option<String>,
+        /// Go back after this long unless confirmed
+        #[arg(long = "try", value_name = "DURATION")]
+        trial: Option<Duration>,
+        #[command(flatten)]
+        signing: Signing,
+    },
+    /// Give every host the policy that is on trial, for good
+    Confirm(Signing),
+    /// End the trial, or else go back to the policy before this one
+    Rollback(Signing),
+    /// Each host's policy, release, alarms and last contact
+    Status,
 }
 
 #[derive(Subcommand)]
@@ -137,7 +168,11 @@ Examples:
         metrics: bool,
     },
     /// List sessions: all for an administrator, else your own
-    Sessions,
+    Sessions {
+        /// Those of every host in the fleet
+        #[arg(long)]
+        all_hosts: bool,
+    },
     /// Take all roles from a session for good
     EndSession {
         id: u64,
@@ -162,6 +197,9 @@ Examples:
     Confirm,
     /// Go back to the policy before this one
     Rollback,
+    /// Give many hosts one policy, and see how they are
+    #[command(subcommand)]
+    Fleet(FleetCommand),
 
     /// Validate and lint a policy; needs no daemon, root, accounts or files
     #[command(after_help = "Example:\n  rbacctl check /etc/rbac/policy.toml")]

@@ -36,6 +36,7 @@ fn main() -> ExitCode {
     let context = Context {
         client: rbac_protocol::Client { socket: arguments.socket, patience: None },
         out: Output::new(arguments.json),
+        fleet: arguments.fleet,
     };
     ExitCode::from(commands::run(&context, arguments.command).unwrap_or_else(|failure| {
         failure.show(&context.out);

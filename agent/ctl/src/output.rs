@@ -53,7 +53,7 @@ impl Output {
         write_line(&format!("{}{}", self.paint(tone, &printable(word)), printable(rest)));
     }
 
-    /// A column that is empty in every row is left out.
+    /// A column that is empty in every row is left out. With no rows, only that of hosts is.
     pub fn table<const N: usize>(
         &self,
         headings: [&str; N],
@@ -67,7 +67,8 @@ impl Output {
                 .fold(headings[column].len(), usize::max)
         });
         let is_used: [bool; N] = std::array::from_fn(|column| {
-            rows.is_empty() || rows.iter().any(|row| !row[column].is_empty())
+            (rows.is_empty() && headings[column] != "HOST")
+                || rows.iter().any(|row| !row[column].is_empty())
         });
         let aligned = |cells: [&str; N]| {
             let padded: Vec<String> = cells

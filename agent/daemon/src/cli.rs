@@ -19,6 +19,10 @@ pub struct Arguments {
     #[arg(long, value_name = "DIR", default_value = rbac_host::DEFAULT_STATE, global = true)]
     pub state: PathBuf,
 
+    /// If this file exists, the host is in the fleet that it names
+    #[arg(long, value_name = "FILE", default_value = rbac_fleet::config::DEFAULT_FILE, global = true)]
+    pub fleet: PathBuf,
+
     /// Where clients connect
     #[arg(long, value_name = "PATH", default_value = rbac_protocol::DEFAULT_SOCKET, global = true)]
     pub socket: PathBuf,

@@ -12,6 +12,7 @@ use crate::accounts::Accounts;
 use crate::attempts::Attempts;
 use crate::cli::Arguments;
 use crate::core::Core;
+use crate::fleet::Fleet;
 use crate::kernel::Exemption;
 use crate::survey::SearchId;
 
@@ -26,6 +27,7 @@ pub struct Daemon {
     pub core: Mutex<Core>,
 
     pub accounts: Accounts,
+    pub fleet: Option<Fleet>,
     /// The policy that is about to take effect, whose confined users must stay listed.
     pub next_policy: RefCell<Weak<Policy>>,
     pub exemption: Exemption,
@@ -49,6 +51,7 @@ impl Daemon {
     pub fn new(
         core: Core,
         accounts: Accounts,
+        fleet: Option<Fleet>,
         exemption: Exemption,
         policy_path: String,
         arguments: &Arguments,
@@ -59,6 +62,7 @@ impl Daemon {
             copying: Mutex::default(),
             core: Mutex::new(core),
             accounts,
+            fleet,
             next_policy: RefCell::default(),
             exemption,
             attempts: Attempts::default(),
@@ -79,6 +83,11 @@ impl Daemon {
         core.tick().await;
         self.changed.notify_one();
         core
+    }
+
+    /// Whether a policy that the fleet has released is in force, and not the host's own file.
+    pub fn follows_fleet(&self, core: &Core) -> bool {
+        self.fleet.is_some() && core.policies.current.digest.is_some()
     }
 
     /// Returns once the last switch of images has settled.

@@ -13,6 +13,8 @@ pub enum Failure {
     Broken(anyhow::Error),
     /// Nothing but proof is lacking, and the client has offered to give it.
     Unproven(Box<Claim>),
+    /// Another host of the fleet came first. Nothing has changed.
+    Overtaken,
 }
 
 /// Who a caller would act as, in what, and what they must show for that.
@@ -50,6 +52,7 @@ impl fmt::Display for Failure {
                 diagnostics.iter().try_for_each(|diagnostic| write!(out, "\n{diagnostic}"))
             }
             Self::Unproven(claim) => write!(out, "{} has given no proof", claim.user),
+            Self::Overtaken => write!(out, "other hosts keep coming first; try again"),
             Self::Broken(error) => write!(out, "{error:#}"),
         }
     }

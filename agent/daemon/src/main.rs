@@ -12,6 +12,7 @@ mod clock;
 mod core;
 mod daemon;
 mod failure;
+mod fleet;
 mod helper;
 mod jobs;
 mod kernel;

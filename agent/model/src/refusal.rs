@@ -64,6 +64,8 @@ reasons! {
     TooMany "too-many",
     Invalid "invalid",
     StateLost "state-lost",
+    OtherHost "other-host",
+    Offline "offline",
 }
 
 impl fmt::Display for Reason {

@@ -7,6 +7,7 @@ use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use crate::calendar::Calendar;
+use crate::diagnostic::Location;
 use crate::event::Fact;
 use crate::policy::{DomainId, Edge, Name, ObjectId, Op, Person, Policy, RoleId, Subject, When};
 use crate::time::Instant;
@@ -28,6 +29,9 @@ pub struct Override {
     /// The role by whose `administers` it was raised.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub delegation: Option<Name>,
+    /// The host of a fleet on which someone raised it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
 }
 
 /// Each fact's overrides, from the lowest priority to the highest.
@@ -52,6 +56,8 @@ pub struct View<'a> {
     pub(crate) natives: Option<&'a Roles>,
     /// Each user's groups, as far as they are known.
     pub(crate) groups: Option<&'a OrdMap<Name, Vec<Name>>>,
+    /// Includes the roles and assignments that only other hosts have.
+    pub(crate) is_everywhere: bool,
 }
 
 impl<'a> View<'a> {
@@ -67,7 +73,17 @@ impl<'a> View<'a> {
             is_alone: false,
             natives: None,
             groups: None,
+            is_everywhere: false,
         }
+    }
+
+    /// All hosts together.
+    pub(crate) fn everywhere(&self) -> Self {
+        Self { is_everywhere: true, ..*self }
+    }
+
+    fn has(&self, at: Location) -> bool {
+        self.is_everywhere || self.policy.hosts.has(at)
     }
 
     /// Each domain by itself.
@@ -99,6 +115,9 @@ impl<'a> View<'a> {
     }
 
     pub fn enabled(&self, role: RoleId) -> Timeline {
+        if !self.has(self.policy.roles[role].at) {
+            return Timeline::never();
+        }
         let base = self.calendar.enabled(self.policy, role);
         let fact = || Fact::Enabled { role: self.policy.roles.name(role).clone() };
         self.overridden(base, [self.policy.roles[role].when], fact)
@@ -107,7 +126,8 @@ impl<'a> View<'a> {
     pub fn assigned(&self, person: &Person, role: RoleId) -> Timeline {
         let (mut base, mut whens) = (Timeline::never(), Vec::new());
         for subject in self.policy.subjects(person) {
-            let own = subject.assignments.iter().filter(|it| it.role == role).map(|it| it.when);
+            let own = subject.assignments.iter().filter(|it| it.role == role && self.has(it.at));
+            let own = own.map(|it| it.when);
             base = base
                 .union(&self.any_open(own.clone()).intersection(&self.within_terms(subject, role)));
             whens.extend(own);
@@ -251,6 +271,7 @@ impl<'a> View<'a> {
             .juniors
             .iter()
             .filter(move |edge| !edge.mapping.is_some_and(is_cut))
+            .filter(|edge| self.has(self.policy.roles[edge.junior].at))
     }
 
     fn is_transitive(&self, edge: &Edge) -> bool {

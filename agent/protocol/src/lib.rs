@@ -11,7 +11,7 @@ pub mod proof;
 pub mod reports;
 
 pub use client::{Client, Error, Prover};
-use rbac_model::engine::{Refusal, SessionId};
+use rbac_model::engine::{Refusal, SessionId, Wanted};
 use rbac_model::event::Event;
 use rbac_model::load::Diagnostic;
 use rbac_model::policy::{Name, Op};
@@ -120,6 +120,8 @@ pub enum Request {
         after: Option<Duration>,
         priority: Option<i64>,
     },
+    /// [`Self::Sessions`] of every host in the fleet.
+    AllSessions,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -130,6 +132,12 @@ pub struct Roles {
     #[serde(rename = "for")]
     pub lasting: Option<Duration>,
     pub keep: bool,
+}
+
+impl From<Roles> for Wanted {
+    fn from(Roles { roles, level, lasting, keep }: Roles) -> Self {
+        Self { roles, level, lasting, keep }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

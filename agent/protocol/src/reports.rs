@@ -22,11 +22,14 @@ pub struct Session {
     pub confined: bool,
     pub ended: bool,
     pub level: Option<Name>,
-    /// Processes and threads.
+    /// Processes and threads. Zero for another host's session.
     pub tasks: u64,
     pub active: Vec<ActiveRole>,
     /// Kept and default roles that come back when they can.
     pub waiting: Vec<Name>,
+    /// In a fleet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
 }
 
 /// A new session. It can also be read as a plain [`Session`].
@@ -123,6 +126,17 @@ pub struct Status {
     pub image_bytes_used: usize,
     pub horizon: Time,
     pub horizon_seconds: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fleet: Option<InFleet>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InFleet {
+    pub prefix: Name,
+    pub host: Name,
+    pub in_touch: bool,
+    /// The digest of the fleet's policy. Null while the host's own file is in force.
+    pub policy: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -152,6 +166,9 @@ pub struct Usage {
     /// The window in which the limit counts and binds.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub when: Option<String>,
+    /// The hosts of a fleet on which it has been used.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<Name>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -172,6 +189,12 @@ pub struct Override {
     /// The role by whose `administers` it was raised.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub delegation: Option<Name>,
+    /// The host of a fleet on which someone raised it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
+    /// It holds only on this host until the fleet has been told.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unsent: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -187,6 +210,9 @@ pub struct ApprovalReport {
     /// For each approver who signed, the key's fingerprint.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub signed: BTreeMap<Name, Name>,
+    /// The host of a fleet on which it was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
 }
 
 /// The earlier name of [`ApprovalReport`].
@@ -200,6 +226,9 @@ pub struct Export {
     pub spellings: rbac_model::policy::Spellings,
     /// Table, key and value, as the state database has them.
     pub state: Vec<(String, String, String)>,
+    /// The name that `hosts` is matched against.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
 }
 
 /// One audit record. A field that the record lacks is left out.

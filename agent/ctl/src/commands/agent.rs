@@ -68,11 +68,18 @@ fn show_status(out: &Output, status: &Status) {
     }
     let field = |name: &str, value: String| out.line(&format!("  {name:9} {value}"));
     field("policy", format!("{}, loaded {}", status.policy, readable(&status.loaded)));
+    if let Some(fleet) = &status.fleet {
+        let touch = if fleet.in_touch { "in touch" } else { "OUT OF TOUCH" };
+        let policy = if fleet.policy.is_some() { "the fleet's policy" } else { "its own policy" };
+        field("fleet", format!("{} as {}, {touch}, with {policy}", fleet.prefix, fleet.host));
+    }
     if let Some(ends) = &status.trial_ends {
+        let is_fleets = status.fleet.as_ref().is_some_and(|it| it.policy.is_some());
+        let command = if is_fleets { "fleet confirm" } else { "confirm" };
         out.marked(
             Tone::Wary,
             "  on trial ",
-            &format!(" goes back {} unless you run `rbacctl confirm`", readable(ends)),
+            &format!(" goes back {} unless you run `rbacctl {command}`", readable(ends)),
         );
     }
     let audited = if audited == 0 { String::new() } else { format!(" ({audited} in audit mode)") };

@@ -87,6 +87,7 @@ pub fn show_all(out: &Output, requests: &[reports::Request]) {
         let approvals = format!("{}/{} {}", approvers.len(), it.needed, approvers.join(", "));
         [
             it.id.to_string(),
+            it.host.as_deref().unwrap_or_default().to_owned(),
             it.user.to_string(),
             it.role.to_string(),
             state(it),
@@ -95,7 +96,7 @@ pub fn show_all(out: &Output, requests: &[reports::Request]) {
             or_dash(Some(&it.reason)),
         ]
     });
-    out.table(["ID", "USER", "ROLE", "STATE", "APPROVALS", "EXPIRES", "REASON"], rows);
+    out.table(["ID", "HOST", "USER", "ROLE", "STATE", "APPROVALS", "EXPIRES", "REASON"], rows);
 }
 
 fn state(request: &reports::Request) -> String {

@@ -1,8 +1,9 @@
 //! `diff`.
 
-use rbac_model::policy::{Name, Op};
+use rbac_model::policy::{Name, Op, Policy};
 use rbac_model::review;
 use rbac_model::schedule::Calendar;
+use rbac_model::time::Instant;
 use rbac_model::timeline::Interval;
 use rbac_model::view::View;
 use serde::Serialize;
@@ -32,11 +33,15 @@ struct Row {
 
 pub fn diff(out: &Output, old: &str, new: &str, at: Option<&str>) -> Outcome {
     let (old, new) = (policy::load(old)?.policy, policy::load(new)?.policy);
-    let now = policy::instant(at, &new)?;
-    let [old_calendar, new_calendar] = [&old, &new].map(|policy| Calendar::around(policy, now));
+    compare(out, &old, &new, policy::instant(at, &new)?);
+    Ok(YES)
+}
+
+pub fn compare(out: &Output, old: &Policy, new: &Policy, now: Instant) {
+    let [old_calendar, new_calendar] = [old, new].map(|policy| Calendar::around(policy, now));
     let range = Interval::new(now, new_calendar.range().until);
 
-    let views = [View::of(&old, &old_calendar), View::of(&new, &new_calendar)];
+    let views = [View::of(old, &old_calendar), View::of(new, &new_calendar)];
     let differences = review::diff(&views[0], &views[1]);
     // Past the horizon only dates are known, and a window that recurs would seem to have ended.
     let mut rows: Vec<Row> = (differences
@@ -60,7 +65,6 @@ pub fn diff(out: &Output, old: &str, new: &str, at: Option<&str>) -> Outcome {
         ..Row::default()
     }));
     out.report(&rows, |rows| show(out, rows));
-    Ok(YES)
 }
 
 fn show(out: &Output, rows: &[Row]) {

@@ -46,11 +46,15 @@ fn show(out: &Output, it: &Override) {
     let outranked =
         if it.pending || it.in_effect { "" } else { " (not in effect: something outranks it)" };
     out.line(&format!("{id}{}{from}{until}{outranked}", it.event));
+    if it.unsent {
+        out.complain("this holds ONLY ON THIS HOST until it can tell its fleet");
+    }
 }
 
 pub fn show_all(out: &Output, overrides: &[Override]) {
     let rows = overrides.iter().map(|it| {
         let state = match (it.pending, it.in_effect) {
+            _ if it.unsent => "only here",
             (true, _) => "pending",
             (_, true) => "in effect",
             _ => "outranked",
@@ -70,9 +74,10 @@ pub fn show_all(out: &Output, overrides: &[Override]) {
             it.delegation
                 .as_ref()
                 .map_or_else(|| it.by.clone(), |role| format!("{} as {role}", it.by)),
+            it.host.as_deref().unwrap_or_default().to_owned(),
         ]
     });
-    out.table(["ID", "EVENT", "STATE", "FROM", "UNTIL", "PRIORITY", "BY"], rows);
+    out.table(["ID", "EVENT", "STATE", "FROM", "UNTIL", "PRIORITY", "BY", "HOST"], rows);
 }
 
 fn end(it: &Override) -> Option<String> {

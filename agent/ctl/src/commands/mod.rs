@@ -8,6 +8,8 @@ mod doctor;
 mod events;
 mod expiring;
 mod explain;
+mod fleet;
+mod fleet_status;
 mod learn;
 mod log;
 pub mod policy;
@@ -33,6 +35,7 @@ use crate::{pictures, proving};
 pub struct Context {
     pub client: Client,
     pub out: Output,
+    pub fleet: std::path::PathBuf,
 }
 
 impl Context {
@@ -92,8 +95,9 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             context.ask(Request::Deactivate { roles: names(roles), session }, sessions::show)
         }
         Command::Whoami => context.ask(Request::Whoami, sessions::show_whoami),
-        Command::Sessions => {
-            context.ask(Request::Sessions, |out, all: &Vec<_>| sessions::show_all(out, all))
+        Command::Sessions { all_hosts } => {
+            let request = if all_hosts { Request::AllSessions } else { Request::Sessions };
+            context.ask(request, |out, all: &Vec<_>| sessions::show_all(out, all))
         }
         Command::EndSession { id, kill } => {
             context.ask(Request::EndSession { session: id, kill }, sessions::show)
@@ -136,6 +140,8 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Rollback => {
             context.ask(Request::Rollback, |out, it| agent::show_loaded(out, "rolled back", it))
         }
+
+        Command::Fleet(command) => fleet::run(context, command),
 
         Command::Check { file } => policy::check(&context.out, &file),
         Command::Explain(question) => explain::explain(context, question),

@@ -9,7 +9,7 @@ use rbac_host::zones::HostZones;
 use rbac_model::delegation::chains_in;
 use rbac_model::engine::{Engine, State};
 use rbac_model::lint;
-use rbac_model::load::{Loaded, load_despite_cascades};
+use rbac_model::load::{Loaded, Report, load_despite_cascades};
 use rbac_model::policy::{Person, Policy};
 use rbac_model::time::Instant;
 use rbac_protocol::Request;
@@ -68,6 +68,7 @@ pub fn engine_of(export: &Export) -> Result<Engine, Failure> {
     }
     let mut loaded = export.policy.restore(&HostZones::default(), state.now())?;
     loaded.respell(&export.spellings, state.now());
+    export.host.iter().for_each(|host| loaded.policy.place_on(host));
     Ok(Engine::restore(Arc::new(loaded.policy), state))
 }
 
@@ -84,10 +85,14 @@ pub fn person(policy: &Policy, user: &str) -> Person {
     Person { name: user.into(), groups: groups.unwrap_or_default() }
 }
 
+pub fn lint(policy: &Policy, report: &mut Report) {
+    lint::all(policy, rbac_host::now(), report);
+    lint::lockout(policy, &lint::Vital::usual(rbac_host::DEFAULT_POLICY), report);
+}
+
 pub fn check(out: &Output, file: &str) -> Outcome {
     let Loaded { policy, mut report, .. } = load(file)?;
-    lint::all(&policy, rbac_host::now(), &mut report);
-    lint::lockout(&policy, &lint::Vital::usual(rbac_host::DEFAULT_POLICY), &mut report);
+    lint(&policy, &mut report);
     let diagnostics = report.diagnostics();
     out.diagnostics(&diagnostics);
     let sizes = [

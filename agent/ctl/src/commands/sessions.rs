@@ -90,7 +90,10 @@ pub fn show_all(out: &Output, sessions: &[Session]) {
         });
         let roles = roles.collect::<Vec<_>>().join(", ");
         let [id, tasks] = [session.id, session.tasks].map(|number| number.to_string());
+        // Only its own host counts a session's tasks.
+        let tasks = if session.tasks == 0 && session.host.is_some() { "-".into() } else { tasks };
         [
+            session.host.as_deref().unwrap_or_default().to_owned(),
             id,
             session.user.to_string(),
             readable(&session.opened),
@@ -99,7 +102,7 @@ pub fn show_all(out: &Output, sessions: &[Session]) {
             traits(session),
         ]
     });
-    out.table(["ID", "USER", "OPENED", "TASKS", "ROLES", "NOTES"], rows);
+    out.table(["HOST", "ID", "USER", "OPENED", "TASKS", "ROLES", "NOTES"], rows);
 }
 
 pub fn show_usage(out: &Output, usage: &[Usage]) {
@@ -117,6 +120,7 @@ pub fn show_usage(out: &Output, usage: &[Usage]) {
             or_dash(it.per_activation.as_ref()),
             or_dash(it.renews.as_deref().map(readable)),
             it.when.clone().unwrap_or_default(),
+            it.hosts.join(", "),
         ]
     });
     out.table(
@@ -130,6 +134,7 @@ pub fn show_usage(out: &Output, usage: &[Usage]) {
             "EACH",
             "RENEWS",
             "DURING",
+            "HOST",
         ],
         rows,
     );

@@ -1,12 +1,12 @@
 //! Answering the daemon when it asks who is there.
 
 mod agent;
-mod signing;
+pub mod signing;
 mod terminal;
 
 use std::path::Path;
 
-use rbac_protocol::proof::{Answer, Deed, Frame};
+use rbac_protocol::proof::{Answer, Deed, Frame, NAMESPACE};
 use rbac_protocol::{Client, Error, Request};
 use serde::de::DeserializeOwned;
 
@@ -29,7 +29,8 @@ pub fn call<T: DeserializeOwned>(
                     let host = &challenge.host;
                     out.complain(&format!("signing request {request}: {role} for {requester} on {host}, reason {reason:?}"));
                 }
-                signing::sign(out, &challenge.user, &text, &keys, key).map_err(Error::Refused)?.into()
+                let signer = signing::Signer { out, namespace: NAMESPACE, text: &text };
+                signer.sign(&challenge.user, &keys, key).map_err(Error::Refused)?.into()
             }
             Frame::Prompt { text, echo } => terminal::ask(&text, echo).map_err(Error::Refused)?,
             Frame::Notice { text } => {

@@ -8,7 +8,6 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rbac_model::engine::{Reason, Refusal};
 use rbac_model::keys::{fingerprint, is_security_key};
 use rbac_model::policy::Name;
-use rbac_protocol::proof::NAMESPACE;
 use ssh_key::public::KeyData;
 use ssh_key::{HashAlg, LineEnding, PrivateKey, PublicKey, SshSig};
 use zeroize::Zeroizing;
@@ -19,92 +18,100 @@ use crate::output::Output;
 
 const HASH: HashAlg = HashAlg::Sha512;
 
-/// `accepted` has the fingerprints of the user's keys.
-pub fn sign(
-    out: &Output,
-    user: &str,
-    text: &str,
-    accepted: &[Name],
-    file: Option<&Path>,
-) -> Result<String, Refusal> {
-    let signed = match file {
-        Some(file) => {
-            with_file(out, text, accepted, file).with_context(|| file.display().to_string())
-        }
-        None => with_agent(out, text, accepted),
-    };
-    signed.map_err(|error| {
-        Refusal::new(
-            Reason::ProofNeeded,
-            format!("this needs a signature by one of {user}'s keys: {error:#}"),
-            format!(
-                "add {} to ssh-agent and forward that with `ssh -A`, or use --key FILE",
-                accepted.join(" or ")
-            ),
-        )
-    })
+pub struct Signer<'a> {
+    pub out: &'a Output,
+    pub namespace: &'a str,
+    pub text: &'a str,
 }
 
-fn with_agent(out: &Output, text: &str, accepted: &[Name]) -> Result<String> {
-    let (mut agent, data) =
-        (Agent::connect()?, SshSig::signed_data(NAMESPACE, HASH, text.as_bytes())?);
-    let mut failure = anyhow!("ssh-agent has none of them");
-    for key in agent.keys()?.into_iter().filter(|key| accepted.contains(&fingerprint(key))) {
-        if is_security_key(&key) {
-            out.complain("touch your security key if it asks");
-        }
-        match agent.sign(&key, &data) {
-            Ok(signature) => {
-                return Ok(SshSig::new(key, NAMESPACE, HASH, signature)?.to_pem(LineEnding::LF)?);
+impl Signer<'_> {
+    /// `accepted` has the fingerprints of the user's keys.
+    pub fn sign(
+        &self,
+        user: &str,
+        accepted: &[Name],
+        file: Option<&Path>,
+    ) -> Result<String, Refusal> {
+        let signed = match file {
+            Some(file) => {
+                self.with_file(accepted, file).with_context(|| file.display().to_string())
             }
-            Err(error) => {
-                failure = anyhow!("{error}, as it does unless confirmed, or after `ssh-add -h`")
+            None => self.with_agent(accepted),
+        };
+        signed.map_err(|error| {
+            Refusal::new(
+                Reason::ProofNeeded,
+                format!("this needs a signature by one of {user}'s keys: {error:#}"),
+                format!(
+                    "add {} to ssh-agent and forward that with `ssh -A`, or use --key FILE",
+                    accepted.join(" or ")
+                ),
+            )
+        })
+    }
+
+    fn with_agent(&self, accepted: &[Name]) -> Result<String> {
+        let (mut agent, data) =
+            (Agent::connect()?, SshSig::signed_data(self.namespace, HASH, self.text.as_bytes())?);
+        let mut failure = anyhow!("ssh-agent has none of them");
+        for key in agent.keys()?.into_iter().filter(|key| accepted.contains(&fingerprint(key))) {
+            if is_security_key(&key) {
+                self.out.complain("touch your security key if it asks");
+            }
+            match agent.sign(&key, &data) {
+                Ok(signature) => {
+                    return Ok(SshSig::new(key, self.namespace, HASH, signature)?
+                        .to_pem(LineEnding::LF)?);
+                }
+                Err(error) => {
+                    failure = anyhow!("{error}, as it does unless confirmed, or after `ssh-add -h`")
+                }
             }
         }
+        Err(failure)
     }
-    Err(failure)
-}
 
-/// A public key chooses among those of the agent.
-fn with_file(out: &Output, text: &str, accepted: &[Name], file: &Path) -> Result<String> {
-    let content = Zeroizing::new(std::fs::read_to_string(file)?);
-    let chosen = |key: &KeyData| {
-        let own = fingerprint(key);
-        ensure!(accepted.contains(&own), "{own} is not one of them");
-        Ok([own])
-    };
-    if let Ok(public) = PublicKey::from_openssh(&content) {
-        return with_agent(out, text, &chosen(public.key_data())?);
-    }
-    let Ok(mut private) = PrivateKey::from_openssh(content.as_bytes()) else {
-        return with_ssh_keygen(text, file);
-    };
-    let own = chosen(private.public_key().key_data())?;
-    if is_security_key(private.public_key().key_data()) {
-        return with_ssh_keygen(text, file);
-    }
-    if private.is_encrypted() {
-        if let Ok(signature) = with_agent(out, text, &own) {
-            return Ok(signature);
+    /// A public key chooses among those of the agent.
+    fn with_file(&self, accepted: &[Name], file: &Path) -> Result<String> {
+        let content = Zeroizing::new(std::fs::read_to_string(file)?);
+        let chosen = |key: &KeyData| {
+            let own = fingerprint(key);
+            ensure!(accepted.contains(&own), "{own} is not one of them");
+            Ok([own])
+        };
+        if let Ok(public) = PublicKey::from_openssh(&content) {
+            return self.with_agent(&chosen(public.key_data())?);
         }
-        let passphrase = terminal::ask(&format!("Passphrase for {}: ", file.display()), false)?;
-        private = private
-            .decrypt(passphrase.as_bytes())
-            .map_err(|error| anyhow!("the passphrase is wrong ({error})"))?;
+        let Ok(mut private) = PrivateKey::from_openssh(content.as_bytes()) else {
+            return self.with_ssh_keygen(file);
+        };
+        let own = chosen(private.public_key().key_data())?;
+        if is_security_key(private.public_key().key_data()) {
+            return self.with_ssh_keygen(file);
+        }
+        if private.is_encrypted() {
+            if let Ok(signature) = self.with_agent(&own) {
+                return Ok(signature);
+            }
+            let passphrase = terminal::ask(&format!("Passphrase for {}: ", file.display()), false)?;
+            private = private
+                .decrypt(passphrase.as_bytes())
+                .map_err(|error| anyhow!("the passphrase is wrong ({error})"))?;
+        }
+        Ok(private.sign(self.namespace, HASH, self.text.as_bytes())?.to_pem(LineEnding::LF)?)
     }
-    Ok(private.sign(NAMESPACE, HASH, text.as_bytes())?.to_pem(LineEnding::LF)?)
-}
 
-/// For a key that needs its hardware, or is in an older format.
-fn with_ssh_keygen(text: &str, file: &Path) -> Result<String> {
-    let mut command = Command::new("ssh-keygen");
-    command.args(["-q", "-Y", "sign", "-n", NAMESPACE, "-f"]).arg(file);
-    let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
-    let mut process =
-        spawned.context("only ssh-keygen can use this file, and it does not start")?;
-    // If it does not read, its status says so.
-    let _ = process.stdin.take().map(|mut input| input.write_all(text.as_bytes()));
-    let output = process.wait_with_output()?;
-    ensure!(output.status.success(), "ssh-keygen cannot sign with it");
-    Ok(String::from_utf8(output.stdout)?)
+    /// For a key that needs its hardware, or is in an older format.
+    fn with_ssh_keygen(&self, file: &Path) -> Result<String> {
+        let mut command = Command::new("ssh-keygen");
+        command.args(["-q", "-Y", "sign", "-n", self.namespace, "-f"]).arg(file);
+        let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+        let mut process =
+            spawned.context("only ssh-keygen can use this file, and it does not start")?;
+        // If it does not read, its status says so.
+        let _ = process.stdin.take().map(|mut input| input.write_all(self.text.as_bytes()));
+        let output = process.wait_with_output()?;
+        ensure!(output.status.success(), "ssh-keygen cannot sign with it");
+        Ok(String::from_utf8(output.stdout)?)
+    }
 }

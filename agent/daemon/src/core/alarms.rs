@@ -13,6 +13,10 @@ pub enum Alarm {
     State,
     /// The state database had gone, and a new one has been made.
     StateReset,
+    /// It cannot be reached.
+    Fleet,
+    FleetPolicy,
+    FleetClock,
     PolicyFile,
     /// The policy in force would no longer be accepted.
     StoredPolicy,
@@ -39,6 +43,14 @@ impl Alarms {
         if self.0.get(&alarm) != Some(&message) {
             log::error!("{message}");
             self.0.insert(alarm, message);
+        }
+    }
+
+    /// For a message that keeps changing. Only the first is logged.
+    pub fn raise_once(&mut self, alarm: Alarm, message: String) {
+        match self.0.get_mut(&alarm) {
+            Some(known) => *known = message,
+            None => self.raise(alarm, message),
         }
     }
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
+use rbac_fleet::member::Recorded;
 use rbac_model::engine::{Engine, Note, Refusal, Shared};
 use rbac_model::event::Fact;
 use rbac_model::policy::Person;
@@ -19,6 +20,8 @@ use crate::survey::Survey;
 
 /// How often a change is tried while other writers keep coming first.
 const TRIES: usize = 8;
+const IN_DOUBT: &str =
+    "no role was activated, but an event or a request may have reached the fleet";
 
 /// A state to move to. What is `None` stays as it is.
 pub struct Change {
@@ -55,16 +58,35 @@ impl Core {
         mut act: impl FnMut(&mut Engine) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
         for _ in 0..TRIES {
-            let mut engine = self.engine.clone();
+            let mut engine = self.copy_of_engine();
             let result = act(&mut engine)?;
+            let mut turn = self.turn.take();
+            if let Some(turn) = &mut turn
+                && turn.record(&mut engine).await.context(IN_DOUBT)? == Recorded::Overtaken
+            {
+                return Err(Failure::Overtaken);
+            }
             let mut change = Change::from(engine);
             let Outcome::Lost(shared) = self.store_and_publish(&mut change).await? else {
                 self.adopt(change);
+                turn.inspect(|it| it.settle());
                 return Ok(result);
             };
             self.take_shared(shared).await?;
+            if turn.is_some() {
+                return Err(contended().context(IN_DOUBT).into());
+            }
         }
         Err(contended().into())
+    }
+
+    /// To try a change on. It knows what the fleet has said, if that has been asked.
+    pub fn copy_of_engine(&mut self) -> Engine {
+        let mut engine = self.engine.clone();
+        if let Some(turn) = &mut self.turn {
+            turn.brief(&mut engine, self.clock.skew);
+        }
+        engine
     }
 
     pub async fn update_groups(&mut self, person: &Person) -> Result<(), Failure> {
@@ -172,6 +194,7 @@ impl Core {
         if must_kill {
             self.kill_pending();
         }
+        self.on_change.iter().for_each(|it| it.notify_one());
     }
 
     pub(super) fn write_notes(&mut self, engine: &mut Engine) {

@@ -9,17 +9,20 @@ mod services;
 mod upkeep;
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
 
 pub use alarms::{Alarm, Alarms};
 pub use commit::Change;
 pub use draft::{Basis, Draft, NewPolicy};
 pub use health::switch_hooks_on;
+use rbac_fleet::member::Turn;
 use rbac_host::mounts::Mount;
 use rbac_model::engine::{Engine, SessionId};
 use rbac_model::time::Instant;
 use rbac_protocol::reports::Time;
 pub use services::open_services;
+use tokio::sync::Notify;
 
 use crate::audit::Audit;
 use crate::clock::Clock;
@@ -50,6 +53,10 @@ pub struct Core {
     /// How many sweeps for services' tasks there have been in a row. Zero if no more is due.
     sweeps: u32,
     swept_at: std::time::Instant,
+    /// With the fleet, for the request that holds the core. Its next change goes through etcd.
+    pub turn: Option<Box<Turn>>,
+    pub is_in_touch: bool,
+    pub on_change: Option<Rc<Notify>>,
 
     pub kernel: Kernel,
     pub publisher: Publisher,
@@ -91,6 +98,9 @@ impl Core {
             must_retry: false,
             sweeps: 0,
             swept_at: std::time::Instant::now(),
+            turn: None,
+            is_in_touch: false,
+            on_change: None,
             engine,
             clock,
             policies,
@@ -119,6 +129,12 @@ impl Core {
         self.publisher.collect_used();
         self.audit.note_use(self.publisher.take_used());
         self.audit.flush();
+    }
+
+    /// Whether a change to events or requests would hold wherever it must.
+    pub fn can_share(&self) -> bool {
+        self.engine.membership().is_none()
+            || self.turn.as_ref().is_some_and(|it| !it.is_restoring())
     }
 
     pub fn time(&self, instant: Instant) -> Time {

@@ -27,6 +27,8 @@ pub enum Purpose {
     },
     /// A file that has changed while the daemon was away.
     LoadAtStart,
+    /// The fleet's policy once more, which leaves its trial as it is.
+    Refresh,
     Rollback,
     /// The same text, of which the host says something else now. The word is the audit record's.
     Revision(&'static str),
@@ -46,13 +48,16 @@ pub async fn install(
     purpose: Purpose,
     by: &str,
 ) -> Result<Installed, Failure> {
-    let (policy, is_strict) =
-        (Arc::new(policy), matches!(purpose, Purpose::Load { .. } | Purpose::LoadAtStart));
+    let (policy, is_strict) = (
+        Arc::new(policy),
+        matches!(purpose, Purpose::Load { .. } | Purpose::LoadAtStart | Purpose::Refresh),
+    );
     // Both policies' confined users are listed, for as long as either may be the one in force.
     daemon.next_policy.replace(Arc::downgrade(&policy));
     // These two tell of the past, and a reload that succeeds acknowledges them.
-    let mut told = [Alarm::Interrupted, Alarm::StateReset]
-        .map(|alarm| Some(alarm).filter(|_| matches!(purpose, Purpose::Load { .. })));
+    let mut told = [Alarm::Interrupted, Alarm::StateReset].map(|alarm| {
+        Some(alarm).filter(|_| matches!(purpose, Purpose::Load { .. } | Purpose::Refresh))
+    });
     if policy.denies_anything() && daemon.core.lock().await.switch_hooks_on() {
         told[0] = None;
     }
@@ -131,13 +136,13 @@ impl Purpose {
             }
             Self::LoadAtStart => core.policies.after_load(version, None),
             Self::Rollback => core.policies.after_rollback(version),
-            Self::Revision(_) => core.policies.revised(version),
+            Self::Revision(_) | Self::Refresh => core.policies.revised(version),
         }
     }
 
     fn word(self) -> &'static str {
         match self {
-            Self::Load { trial: None } | Self::LoadAtStart => "load",
+            Self::Load { trial: None } | Self::LoadAtStart | Self::Refresh => "load",
             Self::Load { trial: Some(_) } => "try",
             Self::Rollback => "rollback",
             Self::Revision(word) => word,

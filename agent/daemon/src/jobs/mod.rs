@@ -4,6 +4,7 @@
 pub mod copies;
 mod drafts;
 pub mod exposures;
+pub mod fleet;
 pub mod install;
 pub mod names;
 pub mod reload;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use rbac_model::engine::{Reason, Refusal};
-use rbac_model::time::Duration;
+use rbac_model::time::{Duration, Instant};
 use rbac_protocol::Progress;
 use rbac_protocol::reports::Reloaded;
 
@@ -18,7 +18,7 @@ use crate::background;
 use crate::core::{Alarm, Change, Core};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::policies::Origin;
+use crate::policies::{Origin, Policies, Version};
 
 /// Returns when the new trees have been searched, although the policy is in force before that.
 pub async fn reload(
@@ -49,7 +49,8 @@ pub async fn begin_reload(
     Ok(installed)
 }
 
-/// Loads the file if `is_wanted` says so. A failure is logged, and raises an alarm.
+/// Loads the file if `is_wanted` says so, or else the fleet's policy again. A failure is logged, and
+/// raises an alarm.
 pub async fn load(
     daemon: &Rc<Daemon>,
     purpose: Purpose,
@@ -57,29 +58,65 @@ pub async fn load(
     is_wanted: impl FnOnce(&mut Core, &Origin) -> bool,
 ) -> Result<Option<Installed>, Failure> {
     let _loading = daemon.loading.lock().await;
+    if daemon.follows_fleet(&*daemon.core.lock().await) {
+        if matches!(purpose, Purpose::Load { trial: Some(_) }) {
+            return Err(left_to_fleet("push FILE --try 2m").into());
+        }
+        let read = |known: &Policies, now| {
+            let Version { snapshot, digest, .. } = known.current.clone();
+            Origin::released(snapshot, digest.unwrap_or_default(), &known.current, now)
+        };
+        return load_from(daemon, read, Purpose::Refresh, by, is_wanted).await;
+    }
+    let path = daemon.policy_path.clone();
+    let read = move |known: &Policies, now| Origin::file(&path, Some(&known.current), now);
+    let outcome = load_from(daemon, read, purpose, by, is_wanted).await;
+    if let Err(failure) = &outcome {
+        reject_file(&mut *daemon.core.lock().await, &daemon.policy_path, failure, by);
+    }
+    outcome
+}
+
+/// The caller holds [`Daemon::loading`]. `read` may block.
+pub(super) async fn load_from(
+    daemon: &Rc<Daemon>,
+    read: impl FnOnce(&Policies, Instant) -> Result<Origin, Failure> + Send + 'static,
+    purpose: Purpose,
+    by: &str,
+    is_wanted: impl FnOnce(&mut Core, &Origin) -> bool,
+) -> Result<Option<Installed>, Failure> {
     let attempt = async {
         let core = daemon.current().await;
-        let (path, policies, now) =
-            (daemon.policy_path.clone(), core.policies.clone(), core.engine.now());
+        let (policies, now) = (core.policies.clone(), core.engine.now());
         drop(core);
         let known = policies.clone();
-        let origin =
-            background::run(move || Origin::file(&path, Some(&known.current), now)).await?;
+        let origin = background::run(move || read(&known, now)).await?;
         if !is_wanted(&mut *daemon.core.lock().await, &origin) {
             background::discard(origin).await;
             return Ok(None);
         }
         let (origin, replies) =
             names::respell_new(daemon, origin, &policies.current.spellings, now).await?;
+        let turn = Turn::take(daemon).await;
+        // The trial may have been rolled back meanwhile.
+        if purpose == Purpose::Refresh
+            && turn.basis.policies.current.digest != origin.version.digest
+        {
+            return Err(anyhow::anyhow!("the policy has just changed; try again").into());
+        }
         drop(policies);
-        install(daemon, Turn::take(daemon).await, origin, replies, purpose, by).await.map(Some)
+        install(daemon, turn, origin, replies, purpose, by).await.map(Some)
     };
     let outcome = attempt.await;
-    if let Err(failure) = &outcome {
-        reject_file(&mut *daemon.core.lock().await, &daemon.policy_path, failure, by);
+    if outcome.is_err() {
         background::discard(()).await;
     }
     outcome
+}
+
+pub fn left_to_fleet(command: &str) -> Refusal {
+    let advice = format!("run `rbacctl fleet {command}`");
+    Refusal::new(Reason::NotPermitted, "this host has its policy from the fleet", advice)
 }
 
 pub async fn confirm(daemon: &Daemon, by: &str) -> Result<Reloaded, Failure> {

@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rbac_host::readiness;
-use rbac_model::engine::{Engine, State};
+use rbac_model::engine::{Engine, Membership, State};
 use rbac_model::load::{Loaded, Report};
 use tokio::task::spawn_local;
 
-use super::{copies, drafts, install, names, reload, surveys};
+use super::{copies, drafts, fleet, install, names, reload, surveys};
 use crate::accounts::{Accounts, Named, Replies};
 use crate::audit::Audit;
 use crate::background;
@@ -23,9 +23,10 @@ use crate::clock::Clock;
 use crate::core::{Alarm, Core, Parts, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::fleet::Fleet;
 use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
 use crate::ledger::{self, Opened};
-use crate::policies::{Condition, Origin, Policies, Version};
+use crate::policies::{Condition, HOST, Origin, Policies, Version};
 use crate::survey::{Occasion, Survey, Worker};
 
 /// A search that takes longer goes on after the start.
@@ -43,6 +44,7 @@ struct Past {
     is_stand_in: bool,
     /// What the last searches for hard links found.
     links: Vec<u8>,
+    membership: Option<Membership>,
 }
 
 /// A policy that is ready to be enforced.
@@ -62,7 +64,12 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
         .display()
         .to_string();
     let opened = ledger::open_or_stand_in(&arguments.state, readiness::do_hooks_run())?;
-    let past = Past::of(&opened, &arguments.state)?;
+    let fleet = Fleet::of(&arguments.fleet, &arguments.state);
+    let membership = fleet.as_ref().and_then(|it| it.membership.clone());
+    HOST.get_or_init(|| {
+        membership.as_ref().map_or_else(rbac_fleet::config::host_name, |it| it.host.clone())
+    });
+    let past = Past::of(&opened, &arguments.state, membership)?;
     let stored = past.policies.as_ref().map(|policies| &policies.current);
     let mut candidate =
         Candidate::of(Origin::at_start(stored, &policy_path, past.this_boot.now()?)?, &past)?;
@@ -113,8 +120,9 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
     accounts.set_unknown(
         Named::written_in(core.engine.policy(), &core.policies.current.spellings).into_iter(),
     );
-    let loads_file = past.policies.is_some() && core.trial_ends().is_none();
-    let daemon = Rc::new(Daemon::new(core, accounts, exemption, policy_path, arguments));
+    let has_own_policy = fleet.is_none() || core.policies.current.digest.is_none();
+    let loads_file = past.policies.is_some() && core.trial_ends().is_none() && has_own_policy;
+    let daemon = Rc::new(Daemon::new(core, accounts, fleet, exemption, policy_path, arguments));
     spawn_local(names::apply_late_answers(daemon.clone(), late_answers));
     drop((past, report));
     resume(&daemon, loads_file).await;
@@ -145,6 +153,7 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
     spawn_local(surveys::keep_up(daemon.clone()));
     spawn_local(surveys::each_day(daemon.clone()));
     spawn_local(copies::keep_up(daemon.clone()));
+    fleet::start(daemon).await;
     let _ = tokio::time::timeout(SEARCH_PATIENCE, drafts::wait_for(searches, |_| {})).await;
     background::discard(()).await;
 }
@@ -158,12 +167,12 @@ fn state_is_lost(cause: &str) -> String {
 }
 
 impl Past {
-    fn of(opened: &Opened, directory: &Path) -> Result<Self> {
+    fn of(opened: &Opened, directory: &Path, membership: Option<Membership>) -> Result<Self> {
         let (this_boot, is_stand_in) = (Clock::read()?, opened.loss.is_some());
         let links = fs::read(directory.join(copies::LINKS)).unwrap_or_default();
         if let Some(saved) = opened.ledger.saved().cloned() {
             let (state, clock, policies) = (saved.state, saved.clock, Some(saved.policies));
-            return Ok(Self { state, clock, this_boot, policies, is_stand_in, links });
+            return Ok(Self { state, clock, this_boot, policies, is_stand_in, links, membership });
         }
         // Nothing says which boot a trial's deadline belongs to, so it is over.
         let spare = ledger::spare_policies(directory).map(Policies::with_trial_over);
@@ -171,7 +180,15 @@ impl Past {
         let is_loss = is_stand_in || spare.is_some();
         let state = if is_loss { State::standing_in(now) } else { State::starting(now) };
         let policies = spare.map(Arc::new);
-        Ok(Self { state, clock: this_boot.clone(), this_boot, policies, is_stand_in, links })
+        Ok(Self {
+            state,
+            clock: this_boot.clone(),
+            this_boot,
+            policies,
+            is_stand_in,
+            links,
+            membership,
+        })
     }
 
     fn has_rebooted(&self) -> bool {
@@ -196,7 +213,8 @@ impl Candidate {
     fn of(Origin { loaded, version, condition }: Origin, past: &Past) -> Result<Self> {
         let Loaded { policy, report, .. } = loaded;
         let survey = Survey::blind(Arc::new(policy), &version.targets, &past.links, &report)?;
-        let mut engine = Engine::restore(survey.policy.clone(), past.state.clone());
+        let mut engine =
+            Engine::restore_in(survey.policy.clone(), past.state.clone(), past.membership.clone());
         if past.is_stand_in {
             engine.stand_in();
         }

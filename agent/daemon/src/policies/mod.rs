@@ -2,10 +2,10 @@
 
 mod origin;
 
-pub use origin::{Condition, Origin};
+pub use origin::{Condition, HOST, Origin};
 use rbac_host::zones::Rules;
 use rbac_model::load::Snapshot;
-use rbac_model::policy::Spellings;
+use rbac_model::policy::{Name, Spellings};
 use rbac_model::time::Instant;
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +25,9 @@ pub struct Version {
     /// It was never valid, and is kept only for the paths that it names.
     #[serde(default)]
     pub is_refused: bool,
+    /// For a policy that the fleet has released.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<String>,
 }
 
 impl Version {
@@ -36,6 +39,7 @@ impl Version {
             zones,
             spellings: Spellings::default(),
             is_refused: false,
+            digest: None,
         }
     }
 }
@@ -50,11 +54,22 @@ pub struct Policies {
     pub trial_ends: Option<i64>,
     /// Rolled back. A restart does not load it again, although the files still hold it.
     pub abandoned: Option<Snapshot>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub accepted: Option<Accepted>,
+}
+
+/// The newest release that the host has seen from its fleet's signers. It takes no older one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Accepted {
+    pub fleet: Name,
+    pub serial: u64,
+    /// Its trial has been started here, and is not started again.
+    pub has_tried: bool,
 }
 
 impl Policies {
     pub fn first(current: Version) -> Self {
-        Self { current, previous: None, trial_ends: None, abandoned: None }
+        Self { current, previous: None, trial_ends: None, abandoned: None, accepted: None }
     }
 
     pub fn after_load(&self, current: Version, trial_ends: Option<i64>) -> Self {
@@ -63,13 +78,15 @@ impl Policies {
             || (trial_ends.is_none() && current.snapshot == self.current.snapshot);
         let previous =
             if keeps_previous { self.previous.clone() } else { Some(self.current.clone()) };
-        Self { current, previous, trial_ends, abandoned: None }
+        Self { current, previous, trial_ends, abandoned: None, accepted: self.accepted.clone() }
     }
 
     /// `restored` is the previous policy, as it loads now.
     pub fn after_rollback(&self, restored: Version) -> Self {
-        let abandoned = Some(self.current.snapshot.clone()).filter(|it| *it != restored.snapshot);
-        Self { abandoned, ..Self::first(restored) }
+        let is_in_files = self.current.digest.is_none();
+        let abandoned = Some(self.current.snapshot.clone())
+            .filter(|it| is_in_files && *it != restored.snapshot);
+        Self { abandoned, accepted: self.accepted.clone(), ..Self::first(restored) }
     }
 
     /// The same text, of which the host says something else now.

@@ -1,14 +1,24 @@
 //! Loading a policy from its files or from a stored copy. All of it may block.
 
+use std::sync::OnceLock;
+
 use rbac_host::policy_files::{self, Writers};
 use rbac_host::zones::HostZones;
-use rbac_model::load::Loaded;
-use rbac_model::policy::Spellings;
+use rbac_model::load::{Loaded, Snapshot, load_with};
+use rbac_model::policy::{Name, Spellings};
 use rbac_model::time::Instant;
 
 use super::Version;
 use crate::failure::Failure;
 use crate::survey::first_error;
+
+/// The name that `hosts` is matched against. It is set once, at the start.
+pub static HOST: OnceLock<Name> = OnceLock::new();
+
+fn placed(mut loaded: Loaded) -> Loaded {
+    HOST.get().inspect(|host| loaded.policy.place_on(host));
+    loaded
+}
 
 pub struct Origin {
     /// Its report has no errors.
@@ -31,7 +41,21 @@ impl Origin {
         let zones = HostZones::remembering(known.map(|it| it.zones.clone()).unwrap_or_default());
         let loaded = policy_files::load_with(path, Writers::OnlyRoot, &zones, now)?;
         let version = Version::new(loaded.snapshot.clone(), zones.into_used(), now);
-        Ok(Self { loaded, version, condition: Condition::Sound })
+        Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
+    }
+
+    /// What the fleet has released is checked like a file.
+    pub fn released(
+        mut snapshot: Snapshot,
+        digest: String,
+        known: &Version,
+        now: Instant,
+    ) -> Result<Self, Failure> {
+        let zones = HostZones::remembering(known.zones.clone());
+        let loaded = load_with(&snapshot.main.clone(), &mut snapshot, &zones, now)?;
+        let version =
+            Version { digest: Some(digest), ..Version::new(snapshot, zones.into_used(), now) };
+        Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
     }
 
     /// Two entries that turn out to be one person can break a constraint together.
@@ -56,7 +80,7 @@ impl Origin {
             loaded.report = loaded.report.without_findings();
         }
         Ok(Self {
-            loaded,
+            loaded: placed(loaded),
             version: Version { zones: zones.into_used(), ..version.clone() },
             condition,
         })

@@ -71,6 +71,8 @@ pub async fn raise_event(
         by,
         until_event: None,
         delegation,
+        host: core.engine.membership().map(|it| it.host.clone()),
+        unsent: false,
     }))
 }
 
@@ -108,10 +110,15 @@ async fn try_raise(
         *user = known.name.clone();
         person = Some(known);
     }
+    let can_share = core.can_share();
     core.change(|engine| {
         person.iter().for_each(|person| engine.update_groups(person));
         let (event, until_event) = (effect.event.clone(), terms.until_event.clone());
         match delegate {
+            Some(_) if !can_share => Err(unshareable()),
+            None if !can_share => {
+                Ok((engine.command_unsent(effect.clone(), after, until_event)?, None))
+            }
             Some(session) => {
                 (engine.command_as_delegate(session, event, [lasting, after], until_event))
                     .map(|(id, role)| (id, Some(role)))
@@ -120,6 +127,10 @@ async fn try_raise(
         }
     })
     .await
+}
+
+pub fn unshareable() -> Refusal {
+    Refusal::offline("this concerns the whole fleet, which this host cannot ask now".into())
 }
 
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
@@ -145,6 +156,8 @@ fn all_overrides(core: &Core) -> Vec<reports::Override> {
             in_effect: core.engine.is_so(fact) == it.value,
             until_event: it.until_event.clone(),
             delegation: it.delegation.clone(),
+            host: it.host.clone(),
+            unsent: core.engine.is_unsent(&Event::Set(fact.clone(), it.value)),
         })
     });
     let pending = state.pending.iter().map(|(id, it)| reports::Override {
@@ -161,6 +174,8 @@ fn all_overrides(core: &Core) -> Vec<reports::Override> {
         in_effect: false,
         until_event: it.until_event.clone(),
         delegation: it.delegation.clone(),
+        host: it.host.clone(),
+        unsent: core.engine.is_unsent(&it.effect.event),
     });
     let mut all: Vec<_> = standing.chain(pending).collect();
     all.sort_by_key(|it| it.id);

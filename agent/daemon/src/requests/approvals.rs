@@ -111,7 +111,8 @@ fn one_request(core: &Core, id: u64) -> Result<reports::ApprovalReport, Failure>
 
 fn request_report(core: &Core, id: u64, request: &ApprovalRequest) -> reports::ApprovalReport {
     let roles = &core.engine.policy().roles;
-    let ApprovalRequest { user, role, reason, expires, approvers, state, signed } = request.clone();
+    let ApprovalRequest { user, role, reason, expires, approvers, state, signed, host } =
+        request.clone();
     let needed = roles
         .id(&role)
         .and_then(|id| roles[id].approval.as_ref())
@@ -126,5 +127,6 @@ fn request_report(core: &Core, id: u64, request: &ApprovalRequest) -> reports::A
         needed,
         expires: core.time(expires),
         signed,
+        host,
     }
 }

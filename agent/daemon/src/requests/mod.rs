@@ -3,6 +3,7 @@
 mod administration;
 mod approvals;
 mod caller;
+mod fleet;
 mod history;
 mod proofs;
 mod reports;
@@ -16,20 +17,24 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 pub use caller::Peer;
 use caller::{Caller, Lookups};
+use rbac_fleet::member::back_off;
 use rbac_protocol::{Progress, Request};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::time::timeout;
 
 use self::administration::Terms;
+use self::fleet::Word;
 use crate::audit::{Answer, Query};
-use crate::core::Alarm;
+use crate::core::{Alarm, Core};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::jobs::{exposures, reload, surveys};
 use crate::survey::Worker;
 use crate::{background, syscalls};
 
+/// How often a request is tried while other hosts keep coming first.
+const TURNS: u32 = 24;
 const HISTORY_PATIENCE: Duration = Duration::from_secs(30);
 const DIRECTORY_IS_OUT: &str = "the directory of accounts does not answer, so the last known groups count; check each module that /etc/nsswitch.conf has for groups";
 
@@ -39,34 +44,52 @@ pub async fn answer(
     peer: &Peer,
     connection: BorrowedFd<'_>,
     request: Request,
-    watch: impl FnMut(Progress),
+    mut watch: impl FnMut(Progress),
 ) -> Result<Box<RawValue>, Failure> {
     let accounts = Lookups::perform(daemon, peer, &request).await?;
-    let mut held = daemon.current().await;
-    let core = &mut *held;
-    core.alarms
-        .set(Alarm::Directory, daemon.accounts.is_standing_in().then(|| DIRECTORY_IS_OUT.into()));
-    let caller = &Caller::of(core, peer, &accounts, daemon.max_user_sessions).await?;
-    match request {
-        // The login has gone on without a session, and has been told so.
-        Request::Open(_) if syscalls::is_hung_up(connection) => {
-            Err(anyhow!("the client has given up").into())
+    for tries in 0..TURNS {
+        let word = ask_fleet(daemon, peer, &accounts, &request).await?;
+        match decide(daemon, (peer, &accounts), connection, request.clone(), word, &mut watch).await
+        {
+            Err(Failure::Overtaken) => back_off(tries).await,
+            decided => return decided,
         }
+    }
+    Err(Failure::Overtaken)
+}
+
+async fn ask_fleet(
+    daemon: &Daemon,
+    peer: &Peer,
+    accounts: &Lookups,
+    request: &Request,
+) -> Result<Word, Failure> {
+    let Some(joined) = daemon.fleet.as_ref().filter(|it| it.membership.is_some()) else {
+        return Ok(Word::NotAsked);
+    };
+    let mut core = daemon.current().await;
+    let caller = Caller::of(&mut core, peer, accounts, daemon.max_user_sessions).await?;
+    let Some(need) = fleet::need(&core.engine, &caller, request) else { return Ok(Word::NotAsked) };
+    drop(core);
+    let word = fleet::ask(daemon, joined.member(), need).await;
+    if let (Word::Turn(_), Ok(member)) = (&word, joined.member()) {
+        // The caller's own roles are judged by the latest events too.
+        member.adopt(daemon).await?;
+    }
+    Ok(word)
+}
+
+/// What may change the engine on the fleet's word.
+async fn change(
+    core: &mut Core,
+    caller: &Caller<'_>,
+    request: Request,
+) -> Result<Box<RawValue>, Failure> {
+    match request {
         Request::Open(open) => json(sessions::open(core, caller, open).await?),
         Request::Activate { roles, session } => {
             json(sessions::activate(core, caller, roles, session).await?)
         }
-        Request::Deactivate { roles, session } => {
-            json(sessions::deactivate(core, caller, &roles, session).await?)
-        }
-        Request::EndSession { session, kill } => {
-            json(sessions::end_session(core, caller, session, kill).await?)
-        }
-        Request::Whoami => json(reports::whoami(core, caller)?),
-        Request::Status => json(reports::status(core, caller)?),
-        Request::Sessions => json(reports::sessions(core, caller)?),
-        Request::Usage { user } => json(reports::usage(core, caller, user.as_deref())?),
-        Request::Export => json(reports::export(core, caller)?),
         Request::Event { event, lasting, after, priority } => {
             let terms = Terms { lasting, after, priority, until_event: None };
             json(administration::raise_event(core, caller, event, terms).await?)
@@ -75,14 +98,69 @@ pub async fn answer(
             let terms = Terms { lasting, after, priority, until_event: Some(until_event) };
             json(administration::raise_event(core, caller, event, terms).await?)
         }
-        Request::Overrides => json(administration::overrides(core, caller)?),
+        _ if !core.can_share() => Err(administration::unshareable().into()),
         Request::Reset { id } => json(administration::reset(core, caller, id).await?),
         Request::Request { role, reason } => {
             json(approvals::request(core, caller, &role, &reason).await?)
         }
-        Request::Requests => json(approvals::requests(core, caller)),
         Request::Approve { id } => json(approvals::approve(core, caller, id).await?),
         Request::Reject { id } => json(approvals::reject(core, caller, id).await?),
+        other => Err(anyhow!("{other:?} changes nothing").into()),
+    }
+}
+
+async fn decide(
+    daemon: &Rc<Daemon>,
+    (peer, accounts): (&Peer, &Lookups),
+    connection: BorrowedFd<'_>,
+    request: Request,
+    word: Word,
+    watch: impl FnMut(Progress),
+) -> Result<Box<RawValue>, Failure> {
+    let mut held = daemon.current().await;
+    let core = &mut *held;
+    core.alarms
+        .set(Alarm::Directory, daemon.accounts.is_standing_in().then(|| DIRECTORY_IS_OUT.into()));
+    let caller = &Caller::of(core, peer, accounts, daemon.max_user_sessions).await?;
+    match request {
+        // The login has gone on without a session, and has been told so.
+        Request::Open(_) if syscalls::is_hung_up(connection) => {
+            Err(anyhow!("the client has given up").into())
+        }
+        Request::Open(_)
+        | Request::Activate { .. }
+        | Request::Event { .. }
+        | Request::EventUntil { .. }
+        | Request::Reset { .. }
+        | Request::Request { .. }
+        | Request::Approve { .. }
+        | Request::Reject { .. } => {
+            let cause = word.cause();
+            core.turn = word.into_turn();
+            let changed = change(core, caller, request).await;
+            core.turn = None;
+            changed.map_err(|failure| fleet::explained(failure, cause))
+        }
+        Request::Deactivate { roles, session } => {
+            json(sessions::deactivate(core, caller, &roles, session).await?)
+        }
+        Request::EndSession { session, kill } => {
+            json(sessions::end_session(core, caller, session, kill).await?)
+        }
+        Request::Whoami => json(reports::whoami(core, caller, word)?),
+        Request::Status => json(reports::status(core, caller)?),
+        Request::Sessions => json(reports::sessions(core, caller)?),
+        Request::AllSessions => json(reports::all_sessions(core, caller, word)?),
+        Request::Usage { user } => json(reports::usage(core, caller, user.as_deref(), word)?),
+        Request::Export => json(reports::export(core, caller)?),
+        Request::Overrides => json(administration::overrides(core, caller)?),
+        Request::Requests => json(approvals::requests(core, caller)),
+        Request::Confirm if daemon.follows_fleet(core) => {
+            Err(reload::left_to_fleet("confirm").into())
+        }
+        Request::Rollback if daemon.follows_fleet(core) => {
+            Err(reload::left_to_fleet("rollback").into())
+        }
         Request::Log(filter) => {
             let asked = history::log(core, caller, filter)?;
             drop(held);

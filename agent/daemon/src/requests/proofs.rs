@@ -38,7 +38,7 @@ impl Intent<'_> {
             }
             Proving::Impossible => Proof::default(),
             Proving::Offered => {
-                let mut trial = core.engine.clone();
+                let mut trial = core.copy_of_engine();
                 trial.update_groups(person);
                 let demand = demand(&trial);
                 if !demand.is_empty() {

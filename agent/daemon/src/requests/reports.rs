@@ -13,16 +13,25 @@ use rbac_model::time::{Instant, SECOND};
 use rbac_model::view::only;
 use rbac_protocol::Explain;
 use rbac_protocol::reports::{
-    ActiveRole, Closed, Description, Export, Offer, Session, Status, Usage, Whoami,
+    ActiveRole, Closed, Description, Export, InFleet, Offer, Session, Status, Usage, Whoami,
 };
 
 use super::caller::Caller;
+use super::fleet::Word;
 use crate::core::Core;
 use crate::failure::Failure;
 use crate::survey::owner_of;
 
 pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
     let session = core.engine.session(id)?;
+    // A change that has been made must not be reported as failed for want of this.
+    let tasks = core.kernel.task_counts.of(session.slot).map_or(0, |count| count.tasks);
+    let host = core.engine.membership().map(|it| it.host.clone());
+    Ok(Session { tasks, host, ..describe_session(core, id, session) })
+}
+
+/// It may be another host's.
+fn describe_session(core: &Core, id: SessionId, session: &rbac_model::engine::Session) -> Session {
     let is_kept = |role: &Name| session.wishes.iter().any(|kept| kept.role == *role);
     let active = session.activations.iter().map(|activation| {
         let end = core.engine.end_of(session, activation);
@@ -34,7 +43,7 @@ pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
             keep: is_kept(&activation.role),
         }
     });
-    Ok(Session {
+    Session {
         id,
         user: session.user.clone(),
         uid: session.uid,
@@ -43,8 +52,8 @@ pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
         confined: session.confined,
         ended: session.ended,
         level: session.level.clone(),
-        // A change that has been made must not be reported as failed for want of this.
-        tasks: core.kernel.task_counts.of(session.slot).map_or(0, |count| count.tasks),
+        tasks: 0,
+        host: None,
         active: active.collect(),
         waiting: session
             .wishes
@@ -52,7 +61,7 @@ pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
             .map(|kept| kept.role.clone())
             .filter(|role| session.activation(role).is_none())
             .collect(),
-    })
+    }
 }
 
 pub fn sessions(core: &Core, caller: &Caller) -> Result<Vec<Session>, Failure> {
@@ -61,8 +70,23 @@ pub fn sessions(core: &Core, caller: &Caller) -> Result<Vec<Session>, Failure> {
     visible.map(|(id, _)| session_report(core, *id)).collect()
 }
 
-pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
-    let engine = knowing(core, &caller.person);
+/// This host's own are fresher than what it has told the fleet.
+pub fn all_sessions(core: &Core, caller: &Caller, word: Word) -> Result<Vec<Session>, Failure> {
+    let mut all = sessions(core, caller)?;
+    let here = core.engine.membership().map(|it| &it.host);
+    for (host, id, session) in word.into_sessions()? {
+        if Some(&host) != here && caller.may_see(&session.user) {
+            all.push(Session { host: Some(host), ..describe_session(core, id, &session) });
+        }
+    }
+    all.sort_by(|a, b| (&a.host, a.id).cmp(&(&b.host, b.id)));
+    Ok(all)
+}
+
+pub fn whoami(core: &Core, caller: &Caller, word: Word) -> Result<Whoami, Failure> {
+    let is_cut_off = word.cause().is_some();
+    let engine =
+        knowing(core, &caller.person).knowing_claims(word.into_claims().unwrap_or_default());
     let session = caller.session.map(|id| session_report(core, id)).transpose()?;
     let (policy, holder) = (engine.policy(), engine.entitlement(caller.user()));
     let clearances = policy
@@ -89,7 +113,15 @@ pub fn whoami(core: &Core, caller: &Caller) -> Result<Whoami, Failure> {
         if whoami.session.iter().flat_map(|it| &it.active).any(|active| active.role == role) {
             continue;
         }
-        match engine.could_activate(caller.user(), caller.session, id) {
+        let offer = engine.could_activate(caller.user(), caller.session, id).and_then(|window| {
+            let is_shared = is_cut_off && !engine.topics_for(&caller.person, [id]).is_empty();
+            if is_shared {
+                Err(Refusal::offline("this host cannot ask its fleet now".into()))
+            } else {
+                Ok(window)
+            }
+        });
+        match offer {
             Ok(window) => {
                 let needs_approval = engine.policy().roles[id].approval.is_some();
                 whoami.available.push(Offer {
@@ -158,13 +190,24 @@ pub fn status(core: &mut Core, caller: &Caller) -> Result<Status, Failure> {
         image_bytes_used,
         horizon: core.time(core.engine.horizon()),
         horizon_seconds: seconds(core.engine.horizon().since(core.engine.now())),
+        fleet: core.engine.membership().map(|it| InFleet {
+            prefix: it.fleet.clone(),
+            host: it.host.clone(),
+            in_touch: core.is_in_touch,
+            policy: core.policies.current.digest.clone(),
+        }),
     })
 }
 
 /// With no user, an administrator sees everyone who has used a limited role.
-pub fn usage(core: &Core, caller: &Caller, user: Option<&str>) -> Result<Vec<Usage>, Failure> {
+pub fn usage(
+    core: &Core,
+    caller: &Caller,
+    user: Option<&str>,
+    word: Word,
+) -> Result<Vec<Usage>, Failure> {
     let person = subject(caller, user.unwrap_or(caller.user()), "see another user's usage")?;
-    let engine = knowing(core, &person);
+    let engine = knowing(core, &person).knowing_claims(word.into_claims()?);
     let mut people = BTreeSet::from([person.name]);
     let mut roles = BTreeSet::new();
     if user.is_none() && caller.is_admin {
@@ -185,6 +228,7 @@ pub fn usage(core: &Core, caller: &Caller, user: Option<&str>) -> Result<Vec<Usa
     left.sort_by(|a, b| (a.role, &a.user).cmp(&(b.role, &b.user)));
     let report = |it: Remaining| Usage {
         role: engine.policy().roles.name(it.role).clone(),
+        hosts: engine.hosts_using(it.role, it.user.clone()).into_iter().collect(),
         user: it.user,
         seconds_used: seconds(it.time_used.saturating_add(SECOND / 2)),
         seconds_left: it.limits.total_time.map(|total| seconds(total - it.time_used)),
@@ -212,6 +256,7 @@ pub fn export(core: &Core, caller: &Caller) -> Result<Export, Failure> {
         policy: core.policies.current.snapshot.clone(),
         spellings: core.policies.current.spellings.clone(),
         state,
+        host: core.engine.policy().hosts.here.clone(),
     })
 }
 

@@ -103,7 +103,7 @@ async fn try_open(
         user: person.name.clone(),
         uid,
         slot,
-        wanted: wanted(open.roles),
+        wanted: open.roles.into(),
         bare: open.bare,
         sealed: open.sealed,
         confined,
@@ -167,7 +167,7 @@ pub async fn activate(
         uid: caller.uid,
         deed: Deed::activating(Some(id), &roles),
     };
-    let (wanted, tracers) = (wanted(roles), Tracers::of_session(core, id)?);
+    let (wanted, tracers) = (Wanted::from(roles), Tracers::of_session(core, id)?);
     let is_confined = |id| core.engine.session(id).is_ok_and(|session| session.confined);
     let activated = if caller.ticket.is_sealed() {
         Err(Engine::sealed(caller.ticket.session()).into())
@@ -281,10 +281,6 @@ fn alarms_at_login(core: &mut Core, person: &Person, uid: u32) -> Vec<String> {
     }
     core.check_hooks();
     core.alarms.first_lines()
-}
-
-fn wanted(Roles { roles, level, lasting, keep }: Roles) -> Wanted {
-    Wanted { roles, level, lasting, keep }
 }
 
 fn traced() -> Refusal {

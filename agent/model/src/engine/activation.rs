@@ -181,6 +181,7 @@ impl Engine {
         let (user, uid) = self.session(id).map(|session| (session.user.clone(), session.uid))?;
         let window = self.could_activate(&user, Some(id), role)?;
         self.check_backlog(&user)?;
+        let lease = self.grant_lease(id, &user, role)?;
         self.use_approval(&user, role)?;
         let proof = self.check_proof(&user, role, proof)?;
 
@@ -195,6 +196,7 @@ impl Engine {
             drained: Instant::MAX,
             window,
             proof,
+            lease,
         };
         if let Some(session) = self.state.sessions.get_mut(&id) {
             session.activations.push(activation);
@@ -256,6 +258,7 @@ impl Engine {
 
         let Some(role) = self.policy.roles.id(name) else { return };
         self.meter(&user, role, false);
+        self.unsettle_role(&user, role);
         if !self.policy.roles[role].shared_limits().is_empty() {
             let waiting = self
                 .waiting
@@ -289,7 +292,7 @@ impl Engine {
         for (id, activation) in self.activations_of(user) {
             let planned = self.planned(&mut standing, id, activation);
             if let Ok((planned, budget)) = &planned {
-                wake = wake.min(planned.end()).min(budget.renews);
+                wake = wake.min(planned.end()).min(planned.lease).min(budget.renews);
                 let role = self.policy.roles.id(&planned.role).filter(|_| budget.is_surplus);
                 surplus.extend(role.map(|role| (planned.serial, id, role)));
             }
@@ -335,6 +338,7 @@ impl Engine {
         activation: &Activation,
     ) -> Result<(Activation, Budget), Reason> {
         let role = self.role_id(&activation.role).map_err(|refusal| refusal.rule())?;
+        standing.hold_elsewhere(activation.serial);
         let mut window = standing.window(id, role).map_err(|refusal| refusal.rule())?;
         self.check_periods(&standing.holder, &[role]).map_err(|refusal| refusal.rule())?;
         if !self.is_still_proven(&standing.holder.person.name, role, activation) {
@@ -343,12 +347,16 @@ impl Engine {
         let budget = self.budget(&standing.holder.person, role, activation);
         window.until = window.until.min(budget.closes);
         let expires = activation.expires.min(budget.expires);
-        for (end, reason) in [(expires, Reason::Expired), (budget.drained, budget.reason)] {
+        let lease = self.lease_of(id, &standing.holder, role, activation.lease);
+        for (end, reason) in
+            [(expires, Reason::Expired), (budget.drained, budget.reason), (lease, Reason::Offline)]
+        {
             if end <= self.now() {
                 return Err(reason);
             }
         }
-        let planned = Activation { expires, drained: budget.drained, window, ..activation.clone() };
+        let planned =
+            Activation { expires, drained: budget.drained, window, lease, ..activation.clone() };
         standing.hold(id, role, planned.end());
         Ok((planned, budget))
     }
@@ -389,6 +397,9 @@ impl Engine {
                     wake = wake
                         .min(kept.expires)
                         .min(refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX));
+                    if refusal.is(Reason::Offline) {
+                        self.unsettle_role(user, role);
+                    }
                     // Entries are never removed. There is at most one for each user and role, and a
                     // stale one only causes a needless retry.
                     self.waiting.insert((kept.role, user.clone()));

@@ -56,6 +56,7 @@ impl Engine {
             approvers: Vec::new(),
             state: RequestState::Pending,
             signed: BTreeMap::new(),
+            host: self.host(),
         };
         let id = next(&mut self.state.progress.requests);
         self.state.requests.insert(id, request);

@@ -1,7 +1,7 @@
 //! What limits refuse, and when they end an activation.
 
-use super::state::{Activation, SessionId};
-use super::{Engine, Reason, Refusal, Remaining, under};
+use super::state::{Activation, Pool, SessionId};
+use super::{Engine, Reason, Refusal, Remaining};
 use crate::policy::{Period, Person, RoleId};
 use crate::time::{Duration, HOUR, Instant, describe_length};
 use crate::timeline::{Interval, Timeline};
@@ -141,13 +141,15 @@ impl Engine {
         else {
             return false;
         };
-        let sessions =
-            under(&self.holders, &activation.role).filter_map(|id| self.state.sessions.get(&id));
-        let earlier = sessions
-            .filter(|session| left.user.as_ref().is_none_or(|user| *user == session.user))
-            .filter_map(|session| session.activation(&activation.role))
-            .filter(|other| other.serial < activation.serial);
+        let pool = self.pool_of(left);
+        let here = self.running_in(&pool).map(|it| it.serial).filter(|it| *it < activation.serial);
+        let elsewhere = self.running_elsewhere(&pool).map(|it| it.serial);
+        let earlier = here.chain(elsewhere.filter(|it| *it <= activation.serial));
         earlier.take(most as usize).count() == most as usize
+    }
+
+    fn pool_of(&self, left: &Remaining) -> Pool {
+        (self.policy.roles.name(left.role).clone(), left.user.clone())
     }
 
     /// When an activation has first lasted `longest` within one window of `binds`.
@@ -172,9 +174,14 @@ impl Engine {
 
     /// Every running activation gets the same deadline, so together they cannot overdraw.
     fn drained_at(&self, usage: &Remaining, total: i64, binds: &Timeline) -> Instant {
-        let (limit, running) = (usage.limit(), i64::from(usage.running.max(1)));
+        let (limit, pool) = (usage.limit(), self.pool_of(usage));
+        // Those on other hosts have their share reserved.
+        let running =
+            (i64::from(usage.running) - self.running_elsewhere(&pool).count() as i64).max(1);
         let share = |left: i64| if left < CRUMB { 0 } else { left / running };
         let (mut left, mut renews) = (share(total - usage.time_used), usage.renews);
+        // Their reservations may reach into the next period.
+        let total = total.saturating_sub(self.time_elsewhere(&pool, &limit));
         for window in binds.intervals() {
             let mut from = window.from.max(self.now());
             while from < window.until {

@@ -69,6 +69,11 @@ impl Engine {
         }
         self.expire_requests();
         self.expire_overrides();
+        if self.member.is_some() && self.dirty.facts && now <= self.contact().fired_until {
+            // A host whose clock is a little ahead has passed this instant, and fired its triggers.
+            self.state.seen.clear();
+            self.observe_facts();
+        }
         let effects = self.take_due_events();
         let is_eventful = self.dirty.facts || !effects.is_empty();
         self.settle(effects);
@@ -101,9 +106,11 @@ impl Engine {
             session.wishes.iter_mut().for_each(|kept| shift(&mut kept.expires));
             let activations = session.activations.iter_mut();
             activations
-                .flat_map(|it| [&mut it.since, &mut it.expires, &mut it.drained])
+                .flat_map(|it| [&mut it.since, &mut it.expires, &mut it.drained, &mut it.lease])
                 .for_each(shift);
         });
+
+        self.shift_fleet(step);
 
         let windows = self.windows_after_step(step);
         self.renew_calendar();

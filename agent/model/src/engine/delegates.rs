@@ -61,7 +61,7 @@ impl Engine {
         })?;
         let effect = Effect { event, lasting, priority: DELEGATE_PRIORITY, by: user.to_string() };
         let (order, last_id) = (
-            Order { effect, until_event, delegation: Some(role.clone()) },
+            Order { effect, until_event, delegation: Some(role.clone()), host: self.host() },
             self.state.progress.events,
         );
         let id = self.carry_out(order, after).map_err(|refusal| match refusal.rule() {
@@ -118,6 +118,7 @@ impl Engine {
         let (role, person, now) = (self.role_id(role)?, self.person(by), self.now());
         let [actual, written] =
             [self.view(), View { overrides: None, ..self.view() }].map(|view| {
+                let view = view.everywhere();
                 view.usable(view.assigned_roles(&person)).remove(&role).unwrap_or_default()
             });
         // To be off shift is no matter. To be suspended is.

@@ -20,6 +20,7 @@ pub(super) struct Order {
     pub until_event: Option<Name>,
     /// The role by whose `administers` it was raised.
     pub delegation: Option<Name>,
+    pub host: Option<Name>,
 }
 
 impl Effect {
@@ -48,7 +49,7 @@ impl Engine {
         after: Option<Duration>,
         until_event: Option<Name>,
     ) -> Result<Option<u64>, Refusal> {
-        self.carry_out(Order { effect, until_event, delegation: None }, after)
+        self.carry_out(Order { effect, until_event, delegation: None, host: self.host() }, after)
     }
 
     pub(super) fn carry_out(
@@ -101,7 +102,7 @@ impl Engine {
             Fact::Assigned { user, .. } => self.state.groups.get(user),
             _ => None,
         };
-        view.holds(fact, groups.map_or(&[], Vec::as_slice))
+        view.everywhere().holds(fact, groups.map_or(&[], Vec::as_slice))
     }
 
     fn check_names(&self, event: &Event) -> Result<(), Refusal> {
@@ -159,9 +160,14 @@ impl Engine {
     }
 
     pub(super) fn postpone(&mut self, order: Order, due: Instant, cause: Option<Name>) -> u64 {
-        let (id, Order { effect, until_event, delegation }) =
+        let (id, Order { effect, until_event, delegation, host }) =
             (next(&mut self.state.progress.events), order);
-        self.state.pending.insert(id, Pending { due, effect, cause, until_event, delegation });
+        let users = effect.event.user().cloned().into_iter().chain([effect.by.as_str().into()]);
+        let groups = (users.filter(|_| delegation.is_some() && host.is_some()))
+            .filter_map(|user: Name| Some((user.clone(), self.state.groups.get(&user)?.clone())))
+            .collect();
+        let pending = Pending { due, effect, cause, until_event, delegation, host, groups };
+        self.state.pending.insert(id, pending);
         id
     }
 
@@ -175,8 +181,9 @@ impl Engine {
             .collect();
         due.iter()
             .filter_map(|id| self.state.pending.remove(id))
-            .map(|Pending { effect, until_event, delegation, .. }| Order {
+            .map(|Pending { effect, until_event, delegation, host, .. }| Order {
                 effect,
+                host,
                 until_event,
                 delegation,
             })
@@ -224,7 +231,12 @@ impl Engine {
                 self.drop_awaiting(name);
                 self.dirty.raised.push(effect.event.clone());
             }
-            Event::Deactivate(holders) => self.deactivate_holders(holders),
+            Event::Deactivate(holders) => {
+                self.deactivate_holders(holders);
+                if self.member.is_some() {
+                    self.state.ended.insert(effect.event.clone(), self.now());
+                }
+            }
             Event::Activate(_) => {
                 return Err(Refusal::new(
                     Reason::Invalid,
@@ -241,7 +253,7 @@ impl Engine {
         &mut self,
         fact: &Fact,
         value: bool,
-        Order { effect, until_event, delegation }: Order,
+        Order { effect, until_event, delegation, host }: Order,
     ) -> Result<u64, Refusal> {
         let (now, priority) = (self.now(), effect.priority);
         let zone = &self.policy.roles[self.role_id(fact.role())?].zone;
@@ -282,6 +294,7 @@ impl Engine {
             by: effect.by.clone(),
             until_event,
             delegation,
+            host,
         });
         stack.sort_by_key(|event| event.priority);
         self.restack(fact, stack)?;
@@ -318,7 +331,7 @@ impl Engine {
         self.reconsider(fact);
     }
 
-    fn reconsider(&mut self, fact: &Fact) {
+    pub(super) fn reconsider(&mut self, fact: &Fact) {
         match fact {
             Fact::Enabled { .. } => self.reconsider_all(),
             Fact::Assigned { user, .. } => self.reconsider_user(user),

@@ -108,13 +108,12 @@ impl Engine {
 
     /// The end of the last period in which the user had the role, if that is still to come.
     fn counts_until(&self, user: &Name, role: RoleId, dsd: &Separation) -> Option<Instant> {
-        let held =
-            self.state.last_held.get(&(user.clone(), self.policy.roles.name(role).clone()))?;
-        let last = match (held.on_clock.plus(-1), held.ended) {
-            (last, Instant::MAX) => last.finite().map_or(self.now(), |it| it.max(self.now())),
-            (Instant::MAX, ended) => ended,
-            (last, _) => last.finite()?,
+        let last_of = |held: LastHeld| match (held.on_clock.plus(-1), held.ended) {
+            (last, Instant::MAX) => Some(last.finite().map_or(self.now(), |it| it.max(self.now()))),
+            (Instant::MAX, ended) => Some(ended),
+            (last, _) => last.finite(),
         };
+        let last = self.pasts(user, role).filter_map(|(_, held)| last_of(held?)).max()?;
         // The engine's calendar does not reach back to every window since then.
         let since_then = (last < self.calendar.range().from)
             .then(|| Calendar::over(&self.policy, Interval::new(last, self.horizon())));

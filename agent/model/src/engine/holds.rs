@@ -151,7 +151,8 @@ impl Engine {
                 Entitlement::of(plain, self.person(&session.user)).activatable().remove(&role);
             lasting.and_then(|timeline| timeline.window_at(self.now())) != Some(window)
         });
-        Some(Span { role, window, elapsing, expires: activation.expires.min(activation.drained) })
+        let expires = activation.expires.min(activation.drained).min(activation.lease);
+        Some(Span { role, window, elapsing, expires })
     }
 
     pub(super) fn kills(&self, role: RoleId) -> bool {

@@ -5,7 +5,7 @@ use super::state::State;
 use super::{Engine, Reason, Refusal};
 use crate::entitlement::Entitlement;
 use crate::event::Event;
-use crate::policy::RoleId;
+use crate::policy::{Person, RoleId};
 use crate::time::{Instant, SECOND};
 use crate::view::only;
 
@@ -51,8 +51,15 @@ impl Engine {
         if !self.kept_apart_within(holder, role).is_empty() {
             return Some("which roles its user has had");
         }
-        // A trigger may have taken away the role, a junior's grant, or the senior that leads here.
-        let view = self.view();
+        self.rests_on_triggers(person, role).then_some("triggers")
+    }
+
+    /// A trigger may look at the role, or take away it, a junior's grant, or the senior that leads here.
+    pub(super) fn rests_on_triggers(&self, person: &Person, role: RoleId) -> bool {
+        let (view, policy) = (self.view(), &self.policy);
+        if policy.triggers.is_empty() {
+            return false;
+        }
         let mut involved: Vec<RoleId> = view.contained(only(role)).into_keys().collect();
         let leads_here = |senior: &RoleId| {
             let reached = view.descend(only(*senior), |_, edge| {
@@ -70,6 +77,10 @@ impl Engine {
             policy.roles.id(name).is_some_and(|id| involved.contains(&id))
         };
         let mut events = policy.triggers.iter().flat_map(|it| it.effects.iter().chain([&it.on]));
-        events.any(is_involved).then_some("triggers")
+        // Another host's trigger can only count the activations that it has been told of.
+        let mut counted = (policy.triggers.iter().filter(|_| self.member.is_some()))
+            .flat_map(|it| it.conditions.iter().map(|condition| &condition.0))
+            .filter(|it| !matches!(it, Event::Set(..)));
+        events.any(is_involved) || counted.any(is_involved)
     }
 }

@@ -12,6 +12,7 @@ mod budgets;
 mod clock;
 mod delegates;
 mod events;
+mod fleet;
 mod forecast;
 mod history;
 mod holds;
@@ -37,6 +38,8 @@ pub use activation::Wanted;
 use agenda::Agenda;
 pub use delegates::DELEGATE_PRIORITY;
 pub use events::ADMINISTRATOR_PRIORITY;
+use fleet::Member;
+pub use fleet::{Claim, Common, Held, Membership, Meter, Pass, Side, Stamp, Topic};
 use forecast::LazyForecast;
 pub use holds::{EnforcedTimeline, Hold};
 use imbl::OrdSet;
@@ -91,6 +94,8 @@ pub struct Engine {
     forecasting: bool,
     /// The state stands in for one that cannot be read.
     is_stand_in: bool,
+    /// `None` on a host that is in no fleet.
+    member: Option<Member>,
 }
 
 /// The work that changes have left to do.
@@ -116,8 +121,24 @@ impl Engine {
 
     /// The engine as it was at the time of `state`, whose events may since have fallen due.
     pub fn restore(policy: Arc<Policy>, state: State) -> Self {
-        let mut engine = Self {
-            calendar: Arc::new(Calendar::around(&policy, state.now())),
+        Self::restore_as(policy, state, None)
+    }
+
+    fn restore_as(policy: Arc<Policy>, state: State, member: Option<Member>) -> Self {
+        let calendar = Arc::new(Calendar::around(&policy, state.now()));
+        let mut engine = Self::unplanned(policy, calendar, state, member);
+        engine.plan_from_scratch();
+        engine
+    }
+
+    fn unplanned(
+        policy: Arc<Policy>,
+        calendar: Arc<Calendar>,
+        state: State,
+        member: Option<Member>,
+    ) -> Self {
+        Self {
+            calendar,
             exhaustive: Arc::default(),
             policy,
             revision: 0,
@@ -136,10 +157,9 @@ impl Engine {
             notes: Vec::new(),
             forecasting: false,
             is_stand_in: false,
+            member,
             state,
-        };
-        engine.plan_from_scratch();
-        engine
+        }
     }
 
     /// Takes over a shared part that another writer has changed, and ends the activations that it
@@ -196,6 +216,7 @@ impl Engine {
             engine.follow_services();
             engine.review_approvals();
             engine.confine_as_told();
+            engine.unsettle_all();
             if strict { engine.check_overrides() } else { Ok(()) }
         })
     }
@@ -268,6 +289,9 @@ impl Engine {
             self.state.groups.insert(person.name.clone(), person.groups.clone());
             self.recount_usage(Renewals::NoSooner);
             self.reconsider_user(&person.name);
+            if !self.activations_of(&person.name).is_empty() {
+                self.unsettle([Topic::User(person.name.clone())]);
+            }
             self.dirty.facts = true;
             self.confine_as_told();
             self.finish();

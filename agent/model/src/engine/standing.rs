@@ -6,7 +6,7 @@ use super::state::SessionId;
 use super::{Engine, Reason, Refusal};
 use crate::constraints::{Breach, breaches, standing_breaches};
 use crate::entitlement::Entitlement;
-use crate::policy::RoleId;
+use crate::policy::{Name, RoleId};
 use crate::time::Instant;
 use crate::timeline::{Interval, Timeline};
 use crate::view::{Roles, View, merge, only};
@@ -50,8 +50,17 @@ impl<'a> Standing<'a> {
                     standing.hold(id, role, activation.end());
                 }
             }
+            standing.hold_elsewhere(u64::MAX);
         }
         standing
+    }
+
+    /// Counts the user's activations on other hosts that are no later than `serial`.
+    pub fn hold_elsewhere(&mut self, serial: u64) {
+        let held = self.engine.held_elsewhere(&self.holder.person.name);
+        for (_, role) in held.into_iter().filter(|(it, _)| it.serial <= serial) {
+            self.hold(SessionId::MAX, role, Instant::MAX);
+        }
     }
 
     pub fn hold(&mut self, session: SessionId, role: RoleId, until: Instant) {
@@ -66,6 +75,7 @@ impl<'a> Standing<'a> {
     /// The unbroken time around now in which the session may have the role.
     pub fn window(&self, session: SessionId, role: RoleId) -> Result<Interval, Refusal> {
         let now = self.engine.now();
+        self.check_host(role)?;
         let Some(activatable) =
             self.activatable.get(&role).filter(|_| !self.view.policy.is_carrier(role))
         else {
@@ -88,6 +98,23 @@ impl<'a> Standing<'a> {
             _ => self.closed(role, opens),
         };
         Err(refusal.until(opens))
+    }
+
+    fn check_host(&self, role: RoleId) -> Result<(), Refusal> {
+        let (policy, person) = (self.view.policy, &self.holder.person);
+        let Some(host) = policy.hosts.here.as_ref().filter(|_| !policy.hosts.patterns.is_empty())
+        else {
+            return Ok(());
+        };
+        let is_open = |roles: &Roles| roles.get(&role).is_some_and(|it| !it.is_never());
+        if is_open(&self.view.activatable(person))
+            || !is_open(&self.view.everywhere().activatable(person))
+        {
+            return Ok(());
+        }
+        let (user, name) = (&person.name, policy.roles.name(role));
+        let message = format!("{user} has role `{name}` on other hosts, but not on {host}");
+        Err(Refusal::new(Reason::OtherHost, message, "use a host that its `hosts` names"))
     }
 
     fn conflicts(&self, session: SessionId, role: RoleId) -> Vec<(Reason, Breach<'a>)> {
@@ -150,19 +177,22 @@ impl<'a> Standing<'a> {
             "`{name}` would put {together} in force together, which breaks {}",
             breach.constraint.describe("DSD", policy)
         );
-        let in_the_way =
-            self.engine.activations_of(&self.holder.person.name).into_iter().find(|(_, active)| {
-                let contained =
-                    policy.roles.id(&active.role).map(|id| self.holder.contained(only(id)));
-                active.role != *name
-                    && contained
-                        .is_some_and(|it| breach.roles.iter().any(|role| it.contains_key(role)))
-            });
-        let advice = match in_the_way {
-            Some((id, active)) => {
+        let is_in_the_way = |active: &Name| {
+            let contained = policy.roles.id(active).map(|id| self.holder.contained(only(id)));
+            active != name
+                && contained.is_some_and(|it| breach.roles.iter().any(|role| it.contains_key(role)))
+        };
+        let user = &self.holder.person.name;
+        let here =
+            self.engine.activations_of(user).into_iter().find(|(_, it)| is_in_the_way(&it.role));
+        let there =
+            self.engine.held_elsewhere(user).into_iter().find(|(it, _)| is_in_the_way(&it.role));
+        let advice = match (here, there) {
+            (Some((id, active)), _) => {
                 format!("first run `rbacctl deactivate {} --session {id}`", active.role)
             }
-            None => "activate a role that includes fewer of them".into(),
+            (None, Some((held, _))) => format!("first deactivate `{}` on {}", held.role, held.host),
+            (None, None) => "activate a role that includes fewer of them".into(),
         };
         Refusal::new(reason, message, advice)
     }

@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Proof;
+use super::fleet::{Claim, Contact, Holding, Topic};
 use crate::event::{Event, Fact};
 use crate::policy::Name;
 use crate::time::{Duration, Instant};
@@ -65,9 +66,21 @@ pub struct Activation {
     pub window: Interval,
     #[serde(default, skip_serializing_if = "Proof::is_empty")]
     pub proof: Proof,
+    /// When it ends unless the fleet renews it. It moves when the clock is set.
+    #[serde(default = "never", skip_serializing_if = "is_never")]
+    pub lease: Instant,
+}
+
+fn never() -> Instant {
+    Instant::MAX
+}
+
+fn is_never(instant: &Instant) -> bool {
+    *instant == Instant::MAX
 }
 
 impl Activation {
+    /// If its lease keeps being renewed.
     pub fn end(&self) -> Instant {
         self.expires.min(self.drained).min(self.window.until)
     }
@@ -89,6 +102,12 @@ pub struct Effect {
     pub by: String,
 }
 
+impl Effect {
+    pub(super) fn is_by_trigger(&self) -> bool {
+        self.by.strip_prefix("trigger ").is_some_and(|number| number.parse::<usize>().is_ok())
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pending {
     pub due: Instant,
@@ -102,6 +121,12 @@ pub struct Pending {
     /// The role by whose `administers` it was raised.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub delegation: Option<Name>,
+    /// The host of a fleet on which someone raised it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
+    /// The groups of a delegate and of the user that it names, for hosts that have met neither.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub groups: BTreeMap<Name, Vec<Name>>,
 }
 
 /// A role, and the user whose share it is; none for the pool that all users draw on.
@@ -167,6 +192,9 @@ pub struct ApprovalRequest {
     /// For each approver who signed, the key's fingerprint.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub signed: BTreeMap<Name, Name>,
+    /// The host of a fleet on which it was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -204,9 +232,19 @@ pub struct State {
     pub sessions: OrdMap<SessionId, Session>,
     pub groups: OrdMap<Name, Vec<Name>>,
     pub(super) shared: Shared,
+
+    /// By the name of the fleet that this host is in. Without one, the tables below are empty too.
+    pub(super) contact: OrdMap<Name, Contact>,
+    /// What the other hosts claimed when they were last asked.
+    pub(super) elsewhere: OrdMap<Topic, Claim>,
+    /// That of the other hosts.
+    pub(super) holding: Holding,
+    pub(super) ended: OrdMap<Event, Instant>,
+    /// Losses that hold here, and of which the fleet has yet to hear.
+    pub(super) unsent: OrdMap<u64, Pending>,
 }
 
-/// The part of the state that refers to no session, so that several hosts can have it in common.
+/// The part of the state that refers to no session, which another writer of the store may change.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Shared {
     pub overrides: Overrides,
@@ -252,7 +290,7 @@ macro_rules! tables {
             pub fn insert_row(&mut self, table: &str, key: &str, value: &str) -> Result<(), String> {
                 let inserted = match table {
                     PROGRESS => serde_json::from_str(value).map(|progress| self.progress = progress),
-                    $(stringify!($table) => insert(&mut self.$table, key, value),)*
+                    $(stringify!($table) => replace_row(&mut self.$table, key, Some(value)),)*
                     _ => return Err(format!("unknown table `{table}`")),
                 };
                 inserted.map_err(|error| format!("row {key} of `{table}`: {error}"))
@@ -261,7 +299,10 @@ macro_rules! tables {
     };
 }
 
-tables!(sessions, overrides, pending, requests, groups, walls, last_held, usage, seen);
+tables!(
+    sessions, overrides, pending, requests, groups, walls, last_held, usage, seen, contact,
+    elsewhere, holding, ended, unsent
+);
 
 impl State {
     pub fn shared(&self) -> &Shared {
@@ -311,7 +352,7 @@ impl State {
     }
 }
 
-fn differences<K: Ord + Serialize, V: PartialEq + Serialize>(
+pub(super) fn differences<K: Ord + Serialize, V: PartialEq + Serialize>(
     table: &'static str,
     old: &OrdMap<K, V>,
     new: &OrdMap<K, V>,
@@ -330,12 +371,20 @@ fn differences<K: Ord + Serialize, V: PartialEq + Serialize>(
     Ok(())
 }
 
-fn insert<K, V>(table: &mut OrdMap<K, V>, key: &str, value: &str) -> serde_json::Result<()>
+pub(super) fn replace_row<K, V>(
+    table: &mut OrdMap<K, V>,
+    key: &str,
+    value: Option<&str>,
+) -> serde_json::Result<()>
 where
     K: Ord + Clone + DeserializeOwned,
     V: Clone + DeserializeOwned,
 {
-    table.insert(serde_json::from_str(key)?, serde_json::from_str(value)?);
+    let key: K = serde_json::from_str(key)?;
+    match value {
+        Some(value) => table.insert(key, serde_json::from_str(value)?),
+        None => table.remove(&key),
+    };
     Ok(())
 }
 

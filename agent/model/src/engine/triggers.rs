@@ -74,7 +74,7 @@ impl Engine {
                 let by = format!("trigger {}", index + 1);
                 let effect =
                     Effect { event, lasting: trigger.lasting, priority: trigger.priority, by };
-                let effect = Order { effect, until_event: None, delegation: None };
+                let effect = Order { effect, until_event: None, delegation: None, host: None };
                 match trigger.after {
                     Some(delay) => {
                         _ = self.postpone(
@@ -108,9 +108,11 @@ impl Engine {
         match event {
             Event::Set(fact, value) => self.is_so(fact) == *value,
             Event::Activate(holders) | Event::Deactivate(holders) => {
-                let mut users = under(&self.holders, &holders.role)
+                let here = under(&self.holders, &holders.role)
                     .filter_map(|id| self.state.sessions.get(&id))
                     .map(|it| &it.user);
+                let elsewhere = self.state.holding.values().filter(|it| it.0 == holders.role);
+                let mut users = here.chain(elsewhere.map(|(_, user)| user));
                 users.any(|user| holders.user.as_ref().is_none_or(|meant| meant == user))
                     == matches!(event, Event::Activate(_))
             }
@@ -119,7 +121,7 @@ impl Engine {
     }
 
     /// Raises an event for each watched fact that has changed.
-    fn observe_facts(&mut self) {
+    pub(super) fn observe_facts(&mut self) {
         let (now, watched) = (self.now(), self.watched_facts());
         let mut wake = self
             .state

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::state::{Meters, Pool, Usage};
-use super::{Engine, under};
+use super::{Engine, Meter, Topic, under};
 use crate::policy::{Limit, Limits, Name, Person, RoleId, When};
 use crate::time::Instant;
 use crate::timeline::Interval;
@@ -66,9 +66,14 @@ impl Engine {
     pub fn remaining(&self, person: &Person, role: RoleId) -> Vec<Remaining> {
         let mut all = Vec::new();
         for metered in self.pools(person, role) {
-            all.extend(metered.limits.iter().map(|meter @ (_, limit)| {
-                let Usage { time, activations, running, renews, .. } =
+            all.extend(metered.limits.iter().map(|meter @ (name, limit)| {
+                let Usage { mut time, mut activations, running, renews, .. } =
                     self.usage_now(&metered, meter);
+                for other in self.metered_elsewhere(&metered.pool).filter(|it| it.of == *name) {
+                    time = time.saturating_add(other.time).saturating_add(other.reserved);
+                    activations = activations.saturating_add(other.activations);
+                }
+                let running = running + self.running_elsewhere(&metered.pool).count() as u32;
                 let (user, limits, when) = (metered.pool.1.clone(), limit.amounts, limit.when);
                 Remaining {
                     role,
@@ -87,7 +92,65 @@ impl Engine {
 
     /// The users who have used some limited role.
     pub fn metered_users(&self) -> impl Iterator<Item = &Name> {
-        self.state.usage.keys().filter_map(|(_, user)| user.as_ref())
+        let elsewhere = self.state.elsewhere.keys().filter_map(|topic| match topic {
+            Topic::User(user) => Some(user),
+            Topic::Role(_) => None,
+        });
+        self.state.usage.keys().filter_map(|(_, user)| user.as_ref()).chain(elsewhere)
+    }
+
+    /// What other hosts have used of the limit's time, or may yet.
+    pub(super) fn time_elsewhere(&self, pool: &Pool, limit: &Limit) -> i64 {
+        let meters = self.metered_elsewhere(pool).filter(|it| it.of == self.meter_name(limit));
+        meters.fold(0, |sum, it| sum.saturating_add(it.time).saturating_add(it.reserved))
+    }
+
+    /// What this host has used of the pool, for the others to count.
+    pub(super) fn meters_of(&self, pool: &Pool, host: &Name) -> Vec<Meter> {
+        let Some(metered) = self.metered_pool(pool) else { return Vec::new() };
+        let told = |meter @ (name, limit): &(String, Limit)| {
+            let alike = metered.limits.iter().filter(|it| it.0 == *name).map(|it| it.1.amounts);
+            let total = alike.clone().filter_map(|it| it.total_time).min();
+            let usage = self.usage_now(&metered, meter);
+            let is_timed = total.is_some() || usage.running == 0;
+            let meter = Meter {
+                host: host.clone(),
+                role: pool.0.clone(),
+                of: name.clone(),
+                // A time that nothing limits is not worth a write at each renewal.
+                time: if is_timed { usage.time } else { 0 },
+                reserved: total.map_or(0, |total| self.reserved(pool, limit, &usage, total)),
+                activations: usage.activations,
+                renews: usage.renews,
+            };
+            let is_used = meter.time > 0 || meter.reserved > 0 || meter.activations > 0;
+            (is_used && alike.clone().any(|it| it.adds_up())).then_some(meter)
+        };
+        metered.meters().filter_map(told).collect()
+    }
+
+    /// The most that the pool's activations here can use before their leases end.
+    fn reserved(&self, pool: &Pool, limit: &Limit, usage: &Usage, total: i64) -> i64 {
+        let ends = || self.running_in(pool).map(|it| it.lease.min(it.expires).min(it.window.until));
+        let most =
+            ends().map(|end| self.counted(limit, self.now(), end)).fold(0, i64::saturating_add);
+        if ends().any(|end| end > usage.renews) {
+            return most;
+        }
+        let left =
+            total.saturating_sub(usage.time).saturating_sub(self.time_elsewhere(pool, limit));
+        most.min(left.max(0))
+    }
+
+    /// How much of this time lies in the limit's window.
+    fn counted(&self, limit: &Limit, from: Instant, until: Instant) -> i64 {
+        let counted = self.view().open(limit.when).intersection(&Interval::new(from, until).into());
+        counted.intervals().iter().map(|it| it.until.since(it.from)).sum()
+    }
+
+    fn meter_name(&self, limit: &Limit) -> String {
+        let per = limit.amounts.per.map_or("all", |per| per.label(&self.policy));
+        format!("{per} in {}", self.policy.schedule_label(limit.when))
     }
 
     /// An activation has started or stopped.
@@ -194,15 +257,11 @@ impl Engine {
         let policy = &*self.policy;
         let limits = person
             .map_or_else(|| policy.roles[role].shared_limits(), |it| policy.limits_of(it, role));
-        let name = |limit: &Limit| {
-            let per = limit.amounts.per.map_or("all", |per| per.label(policy));
-            format!("{per} in {}", policy.schedule_label(limit.when))
-        };
         limits.first()?;
         Some(Metered {
             pool: (policy.roles.name(role).clone(), person.map(|it| it.name.clone())),
             role,
-            limits: limits.iter().map(|limit| (name(limit), *limit)).collect(),
+            limits: limits.iter().map(|limit| (self.meter_name(limit), *limit)).collect(),
         })
     }
 
@@ -218,12 +277,8 @@ impl Engine {
 
     fn usage_now(&self, metered: &Metered, (name, limit): &(String, Limit)) -> Usage {
         let now = self.now();
-        let charge = |running: u32, from: Instant| {
-            let counted =
-                self.view().open(limit.when).intersection(&Interval::new(from, now).into());
-            let length: i64 = counted.intervals().iter().map(|it| it.until.since(it.from)).sum();
-            length.saturating_mul(running.into())
-        };
+        let charge =
+            |running: u32, from| self.counted(limit, from, now).saturating_mul(running.into());
         let meters = self.state.usage.get(&metered.pool);
         match meters.and_then(|all| all.0.get(metered.place_of(name, all)?)) {
             Some(usage) if now < usage.renews => Usage {

@@ -146,7 +146,7 @@ impl Engine {
         let calendar = self
             .exhaustive
             .get_or_init(|| Calendar::exhaustive(&self.policy, self.calendar.range().from));
-        View { overrides: Some(overrides), calendar, ..self.view() }
+        View { overrides: Some(overrides), calendar, ..self.view().everywhere() }
     }
 
     /// Checks, after a reload, that no standing event breaks the new constraints.

@@ -33,9 +33,9 @@ impl Engine {
     /// When the user's activation of the role stops counting for the wall. `None` if there has been
     /// none that still counts.
     pub fn side_lapses(&self, user: &Name, role: RoleId, wall: &Separation) -> Option<Instant> {
-        let key = (user.clone(), self.policy.roles.name(role).clone());
-        self.state.walls.get(&key)?;
-        let ended = self.state.last_held.get(&key).and_then(|it| it.ended.finite());
+        let walled = self.pasts(user, role).filter(|(first, _)| first.is_some());
+        let ended =
+            walled.map(|(_, last)| last.map_or(Instant::MAX, |it| it.ended)).max()?.finite();
         let lapses =
             ended.zip(wall.lapses).map_or(Instant::MAX, |(at, after)| after.after(at, &wall.zone));
         (lapses > self.now()).then_some(lapses)
@@ -52,9 +52,8 @@ impl Engine {
         let (user, own) = (&holder.person.name, self.walled_within(holder, role));
         let barring = self.policy.walls.iter().filter_map(|wall| {
             let sides = wall.roles.iter().filter_map(|role| {
-                let key = (user.clone(), self.policy.roles.name(*role).clone());
-                let recorded =
-                    self.side_lapses(user, *role, wall).zip(self.state.walls.get(&key).copied());
+                let first = self.pasts(user, *role).filter_map(|(first, _)| first).min();
+                let recorded = self.side_lapses(user, *role, wall).zip(first);
                 let (lapses, since) = recorded
                     .or(unrecorded.contains(role).then_some((Instant::MAX, u64::MAX - 1)))
                     .or(own.contains(role).then_some((Instant::MAX, u64::MAX)))?;

@@ -5,6 +5,7 @@ mod composition;
 mod delegations;
 mod documents;
 mod files;
+mod hosts;
 mod labels;
 mod levels;
 mod limits;

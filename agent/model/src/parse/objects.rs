@@ -11,9 +11,10 @@ impl Scope<'_> {
         for entry in self.definitions("objects", limits::OBJECTS) {
             let node = &entry.node;
             node.allow_keys_if_table(
-                &["paths", "public", "mode", "audit", "sockets", "description"],
+                &["paths", "public", "mode", "audit", "sockets", "description", "hosts"],
                 self.report,
             );
+            self.read_hosts(node, entry.at);
             let paths = node.main_value("paths", "[\"/srv/data\"]", self.report).map(Node::items);
             if paths.is_some_and(<[Node]>::is_empty) {
                 self.report.error(

@@ -6,7 +6,7 @@ use crate::limits;
 use crate::policy::{Approval, Authentication, Edge, Grant, Listed, Role};
 use crate::time::Duration;
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "description",
     "allow",
     "when",
@@ -22,6 +22,7 @@ const KEYS: [&str; 15] = [
     "authenticate",
     "administers",
     "on_expiry",
+    "hosts",
 ];
 
 const AUTHENTICATIONS: [(&str, Authentication); 2] =
@@ -48,6 +49,7 @@ impl Scope<'_> {
         for (id, entry) in ids.into_iter().zip(entries) {
             let node = &entry.node;
             node.allow_keys(&KEYS, self.report);
+            self.read_hosts(node, entry.at);
             let expiry = node
                 .get("on_expiry")
                 .and_then(|it| it.choice(&[("deny", false), ("kill", true)], self.report));

@@ -115,7 +115,8 @@ impl<'a> Scope<'a> {
         node: &Node,
         all_listed: &mut Vec<(RoleId, Limit)>,
     ) -> Option<Assignment> {
-        node.allow_keys_if_table(&["role", "when", "limits"], self.report);
+        node.allow_keys_if_table(&["role", "when", "limits", "hosts"], self.report);
+        self.read_hosts(node, node.at);
         let (when, (limits, listed)) = (self.when(node), self.limits(node, "limits"));
         let role = node.main_value("role", "\"nurse\"", self.report)?;
         let role = self.role(role)?;

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod authority;
+mod hosts;
 mod labels;
 mod limits;
 mod separation;
@@ -13,6 +14,7 @@ use std::ffi::OsStr;
 
 pub use accounts::Spellings;
 pub use authority::{Authentication, Delegation, ListedKey};
+pub use hosts::{Hosts, is_host_pattern, matches_host};
 use jiff::tz::TimeZone;
 pub use labels::{Categories, Label, Labelling, Level, Rating, Risk};
 pub use limits::{Limit, Limits, Listed, Period};
@@ -60,6 +62,7 @@ pub struct Policy {
     pub stated_strong: BTreeSet<Location>,
     /// The edges, as written, that pass no permissions because their junior asks for proof.
     pub stopped_at_proof: Vec<(RoleId, Edge)>,
+    pub hosts: Hosts,
 }
 
 impl Policy {
@@ -89,6 +92,7 @@ impl Policy {
             risks: Vec::new(),
             stated_strong: BTreeSet::new(),
             stopped_at_proof: Vec::new(),
+            hosts: Hosts::default(),
         }
     }
 

@@ -26,6 +26,7 @@ pub fn reach_from(view: &View, domain: DomainId) -> Reach {
     for role in assigned.keys() {
         let (since, until, by) = (Instant::MIN, Instant::MAX, String::new());
         let enabling = Override {
+            host: None,
             id: 0,
             value: true,
             priority: i64::MAX,

@@ -1,0 +1,203 @@
+//! `fleet push`, `confirm` and `rollback`. They need no daemon: they sign a release, and give it to etcd.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context as _, anyhow};
+use rbac_fleet::config::Config;
+use rbac_fleet::etcd::Etcd;
+use rbac_fleet::hosts;
+use rbac_fleet::release::{Head, NAMESPACE, Release, Text, Trial};
+use rbac_host::policy_files::Writers;
+use rbac_host::zones::HostZones;
+use rbac_model::engine::{Reason, Refusal};
+use rbac_model::load::Loaded;
+use rbac_model::policy::{Name, Policy, is_host_pattern, matches_host};
+use serde_json::json;
+
+use super::fleet_status::{self, describe};
+use super::{Context, diff, policy};
+use crate::cli::{FleetCommand, Signing};
+use crate::failure::{Failure, NO, Outcome, YES};
+use crate::output::{Output, counted};
+use crate::proving::signing::Signer;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const TRANSFER_PATIENCE: Duration = Duration::from_secs(60);
+/// A host may take so long over a large policy.
+const LONGEST_WAIT: Duration = Duration::from_secs(180);
+const POLL: Duration = Duration::from_millis(250);
+
+pub fn run(context: &Context, command: FleetCommand) -> Outcome {
+    let config = Config::load(&context.fleet, Writers::Anyone)?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.context("cannot start the runtime")?.block_on(async {
+        let etcd = Etcd::reach(&config, PATIENCE).await.context("cannot reach etcd")?;
+        let head = etcd.get(&config.keys.head()).await?;
+        let revision = head.as_ref().map_or(0, |row| row.mod_revision());
+        let verified = head.map(|row| Release::verify(row.value(), &config));
+        let release = verified.transpose().unwrap_or_else(|error| {
+            context.out.complain(&format!("hosts refuse the policy that etcd has: {error:#}"));
+            None
+        });
+        let release = release.map(|(release, _)| release).unwrap_or_default();
+        let etcd = etcd.with_patience(TRANSFER_PATIENCE);
+        let desk = Desk { out: &context.out, config: &config, etcd, release, revision };
+        match command {
+            FleetCommand::Push { file, hosts, trial, signing } => {
+                desk.push(&file, hosts, trial, &signing).await
+            }
+            FleetCommand::Confirm(signing) => desk.confirm(&signing).await,
+            FleetCommand::Rollback(signing) => desk.rollback(&signing).await,
+            FleetCommand::Status => {
+                let hosts = hosts::list(&desk.etcd, &config.keys).await?;
+                fleet_status::status(desk.out, &desk.release, &hosts);
+                Ok(YES)
+            }
+        }
+    })
+}
+
+struct Desk<'a> {
+    out: &'a Output,
+    config: &'a Config,
+    etcd: Etcd,
+    /// The one in etcd, and the revision of its head.
+    release: Release,
+    revision: i64,
+}
+
+fn not_found(message: &str, advice: &str) -> Failure {
+    Refusal::new(Reason::NotFound, message, advice).into()
+}
+
+impl Desk<'_> {
+    async fn push(
+        &self,
+        file: &str,
+        hosts: Option<String>,
+        lasting: Option<rbac_model::time::Duration>,
+        signing: &Signing,
+    ) -> Outcome {
+        let path = std::path::absolute(file).context("cannot find the policy")?;
+        let Loaded { policy, snapshot, mut report } = policy::load(&path.display().to_string())?;
+        policy::lint(&policy, &mut report);
+        self.out.diagnostics(&report.diagnostics());
+        if let Some(pattern) = &hosts {
+            self.check_pattern(pattern).await?;
+        }
+        if !self.out.is_json {
+            self.show_difference(&policy).await?;
+        }
+
+        let (text, bytes) = Text::of(&snapshot).map_err(Failure::from)?;
+        let now = rbac_host::now();
+        let mut release = self.release.successor(self.config, now);
+        if hosts.is_some() || lasting.is_some() {
+            let (hosts, ends) =
+                (hosts.unwrap_or("*".into()), lasting.map(|it| it.after(now, &policy.zone)));
+            release.trial = Some(Trial { text: text.clone(), hosts: hosts.into(), ends });
+        } else {
+            release = release.with_stable(text.clone());
+        }
+        let head = self.sign(&release, signing.key.as_deref())?;
+        text.upload(&self.etcd, &self.config.keys, &bytes)
+            .await
+            .context("cannot store the policy")?;
+        self.publish(&release, &head).await
+    }
+
+    async fn check_pattern(&self, pattern: &str) -> Result<(), Failure> {
+        let hosts = hosts::list(&self.etcd, &self.config.keys).await?;
+        if is_host_pattern(pattern) && hosts.keys().any(|it| matches_host(pattern, it)) {
+            return Ok(());
+        }
+        Err(not_found(&format!("no host matches `{pattern}`"), "`rbacctl fleet status` lists them"))
+    }
+
+    async fn show_difference(&self, new: &Policy) -> Result<(), Failure> {
+        let Some(text) = &self.release.stable else {
+            self.out.line("this is the fleet's first policy, and replaces each host's own file");
+            return Ok(());
+        };
+        let bytes = text.download(&self.etcd, &self.config.keys).await?;
+        let restore = |it: rbac_model::load::Snapshot| {
+            it.restore(&HostZones::default(), rbac_host::now()).ok()
+        };
+        match text.open(&bytes).ok().and_then(restore) {
+            Some(old) => diff::compare(self.out, &old.policy, new, rbac_host::now()),
+            None => {
+                self.out.complain("the policy that etcd has does not load, so there is no diff")
+            }
+        }
+        Ok(())
+    }
+
+    async fn confirm(&self, signing: &Signing) -> Outcome {
+        let now = rbac_host::now();
+        let trial = self.release.trial.as_ref().filter(|it| it.is_running(now));
+        let advice = "start a trial with `rbacctl fleet push FILE --try 10m`";
+        let trial = trial.ok_or_else(|| not_found("no policy is on trial", advice))?;
+        let release = self.release.successor(self.config, now).with_stable(trial.text.clone());
+        self.publish(&release, &self.sign(&release, signing.key.as_deref())?).await
+    }
+
+    async fn rollback(&self, signing: &Signing) -> Outcome {
+        let now = rbac_host::now();
+        let mut release = self.release.successor(self.config, now);
+        // Someone who is a moment too late for a trial must not undo the policy before it.
+        if self.release.trial.is_none() {
+            let advice = "edit the file and run `rbacctl fleet push`";
+            let previous = release.previous.take();
+            release.stable =
+                Some(previous.ok_or_else(|| {
+                    not_found("there is no earlier policy to go back to", advice)
+                })?);
+        }
+        self.publish(&release, &self.sign(&release, signing.key.as_deref())?).await
+    }
+
+    fn sign(&self, release: &Release, key: Option<&Path>) -> Result<Head, Failure> {
+        let release = serde_json::to_string(release).context("cannot write the release")?;
+        let accepted: Vec<Name> =
+            self.config.signers.iter().map(|it| it.fingerprint.clone()).collect();
+        let signer = Signer { out: self.out, namespace: NAMESPACE, text: &release };
+        let head = Head { signature: signer.sign("the fleet", &accepted, key)?, release };
+        let written = serde_json::to_vec(&head).context("cannot write the release")?;
+        Release::verify(&written, self.config).context("hosts would refuse the release")?;
+        Ok(head)
+    }
+
+    async fn publish(&self, release: &Release, head: &Head) -> Outcome {
+        let keys = &self.config.keys;
+        let published =
+            release.publish(&self.etcd, keys, head, (&self.release, self.revision)).await?;
+        let digest =
+            published.ok_or_else(|| anyhow!("someone else has just published; look again"))?;
+        if !self.out.is_json {
+            self.out.line(&describe(release));
+        }
+
+        let started = std::time::Instant::now();
+        let hosts = loop {
+            let hosts = hosts::list(&self.etcd, keys)
+                .await
+                .context("it is published, but no host could be asked")?;
+            let mut in_touch = hosts.values().filter(|it| it.is_in_touch);
+            if in_touch.all(|it| it.report.condition.answered.as_ref() == Some(&digest))
+                || started.elapsed() > LONGEST_WAIT
+            {
+                break hosts;
+            }
+            tokio::time::sleep(POLL).await;
+        };
+        let rows = fleet_status::answers(&hosts, &digest);
+        let results: BTreeSet<&str> = rows.iter().map(|it| it.result).collect();
+        self.out.report(&json!({ "release": release, "hosts": rows }), |_| {
+            fleet_status::show_answers(self.out, &rows);
+            self.out.line(&format!("{} in all", counted(rows.len(), "host")));
+        });
+        Ok(if results.contains(fleet_status::REFUSED) { NO } else { YES })
+    }
+}

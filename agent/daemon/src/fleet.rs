@@ -1,0 +1,53 @@
+//! Whether this host is in a fleet, and what it knows of that.
+
+use std::cell::RefCell;
+use std::path::Path;
+use std::rc::Rc;
+
+use anyhow::{Result, anyhow};
+use rbac_fleet::config::Config;
+use rbac_fleet::member::Member;
+use rbac_host::policy_files::Writers;
+use rbac_model::engine::Membership;
+
+/// A copy of the last terms that could be read.
+const MEMBERSHIP: &str = "membership.json";
+
+pub struct Fleet {
+    /// `None` only if `fleet.toml` has never been usable.
+    pub membership: Option<Membership>,
+    /// Or why `fleet.toml` cannot be used. The host is then cut off from its fleet, not free of it.
+    member: Result<Rc<Member>, String>,
+    /// The digest of the last head that has been dealt with, and why that was not followed.
+    pub answer: RefCell<(Option<String>, Option<String>)>,
+}
+
+impl Fleet {
+    pub fn of(file: &Path, state: &Path) -> Option<Self> {
+        let copy = state.join(MEMBERSHIP);
+        if file.symlink_metadata().is_err_and(|it| it.kind() == std::io::ErrorKind::NotFound) {
+            let _ = std::fs::remove_file(copy);
+            return None;
+        }
+        let (membership, member) = match Config::load(file, Writers::OnlyRoot) {
+            Ok(config) => {
+                keep(&copy, &config.membership)
+                    .unwrap_or_else(|error| log::warn!("cannot write {MEMBERSHIP}: {error:#}"));
+                (Some(config.membership.clone()), Ok(Member::new(config)))
+            }
+            Err(error) => {
+                let last = std::fs::read(copy).ok().and_then(|it| serde_json::from_slice(&it).ok());
+                (last, Err(format!("{error:#}")))
+            }
+        };
+        Some(Self { membership, member, answer: RefCell::default() })
+    }
+
+    pub fn member(&self) -> Result<&Rc<Member>> {
+        self.member.as_ref().map_err(|cause| anyhow!("{cause}"))
+    }
+}
+
+fn keep(path: &Path, membership: &Membership) -> Result<()> {
+    Ok(rbac_host::files::replace(path, &serde_json::to_vec(membership)?, 0o600)?)
+}

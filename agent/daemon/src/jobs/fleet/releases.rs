@@ -1,0 +1,216 @@
+//! Follows the policy that the fleet's signers release.
+//!
+//! A trial with an end is one on this host too, so it is rolled back with or without the network.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use rbac_fleet::member::Member;
+use rbac_fleet::release::{Release, Text, digest};
+use rbac_model::engine::{Reason, Refusal};
+use rbac_model::time::SECOND;
+
+use crate::audit::{Kind, Record};
+use crate::core::{Alarm, Change};
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::jobs::install::Purpose;
+use crate::jobs::{copies, names, reload};
+use crate::policies::{Accepted, Origin, Policies};
+
+const DOWNLOAD_PATIENCE: Duration = Duration::from_secs(60);
+const DOWNLOAD_RETRY: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(30);
+const REFUSAL_CHARACTERS: usize = 1000;
+
+enum Setback {
+    /// It says nothing of the release.
+    Unreachable(anyhow::Error),
+    Failed(Failure),
+}
+
+impl<T: Into<Failure>> From<T> for Setback {
+    fn from(failure: T) -> Self {
+        Self::Failed(failure.into())
+    }
+}
+
+pub async fn follow(daemon: Rc<Daemon>, member: Rc<Member>) {
+    let mut heads = member.head.subscribe();
+    loop {
+        let head = heads.borrow_and_update().clone();
+        let retry = match head {
+            Some(head) => answer(&daemon, &member, &head).await,
+            None => None,
+        };
+        tokio::select! {
+            _ = heads.changed() => {}
+            () = tokio::time::sleep(retry.unwrap_or_default()), if retry.is_some() => {}
+        }
+    }
+}
+
+/// Returns when to try again.
+async fn answer(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Option<Duration> {
+    let (refusal, retry) = match obey(daemon, member, head).await {
+        Ok(()) => (None, None),
+        Err(Setback::Unreachable(error)) => {
+            log::debug!("cannot fetch the fleet's policy: {error:#}");
+            return Some(DOWNLOAD_RETRY);
+        }
+        Err(Setback::Failed(failure)) => {
+            (Some(failure.to_string()), matches!(failure, Failure::Broken(_)).then_some(RETRY))
+        }
+    };
+    let mut core = daemon.core.lock().await;
+    let alarm = refusal.as_ref().map(|it| {
+        format!("the fleet's policy was NOT loaded, and the one before is in force: {it}")
+    });
+    core.alarms.set(Alarm::FleetPolicy, alarm);
+    if refusal.is_some() {
+        let record =
+            Record::new(Kind::PolicyLoad, "load").quoted("path", member.config.keys.head());
+        core.audit.write(record.quoted("by", "fleet").result(false));
+    }
+    let refusal = refusal.map(|it| it.chars().take(REFUSAL_CHARACTERS).collect());
+    daemon.fleet.as_ref()?.answer.replace((Some(digest(head)), refusal));
+    member.changed.notify_one();
+    retry
+}
+
+fn refused(cause: impl std::fmt::Display) -> Refusal {
+    Refusal::new(Reason::NotPermitted, cause.to_string(), "run `rbacctl fleet push` again")
+}
+
+async fn obey(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Result<(), Setback> {
+    let (release, signer) = Release::verify(head, &member.config).map_err(refused)?;
+    let Release { fleet, serial, .. } = release.clone();
+    let known = policies(daemon).await.accepted.clone().filter(|it| it.fleet == fleet);
+    if let Some(known) = known.as_ref().filter(|it| it.serial > serial) {
+        return Err(refused(format!(
+            "it is release {serial}, and this host has had {}",
+            known.serial
+        ))
+        .into());
+    }
+    let mut accepted = known.filter(|it| it.serial == serial).unwrap_or(Accepted {
+        fleet,
+        serial,
+        has_tried: false,
+    });
+    accept(daemon, &accepted).await?;
+
+    let installer = Installer { daemon, member, by: format!("fleet:{signer}") };
+    let now = {
+        let core = daemon.current().await;
+        core.engine.now().plus(-member.lead(core.clock.skew))
+    };
+    let Some(trial) = release.trial_on(member.config.host(), now) else {
+        return installer.keep(release.stable.as_ref()).await;
+    };
+    let Some(ends) = trial.ends else { return installer.keep(Some(&trial.text)).await };
+
+    let known = policies(daemon).await;
+    if accepted.has_tried && known.trial_ends.is_some() {
+        return Ok(());
+    }
+    let way_back =
+        known.previous.as_ref().filter(|_| known.trial_ends.is_some()).unwrap_or(&known.current);
+    if accepted.has_tried
+        || way_back.digest.as_ref() != release.stable.as_ref().map(|it| &it.digest)
+    {
+        installer.keep(release.stable.as_ref()).await?;
+    }
+    if !accepted.has_tried {
+        let left = ends.since(now.max(release.signed)) / SECOND + 1;
+        let lasting = format!("{left}s").parse().map_err(|error: String| anyhow!(error))?;
+        installer.install(&trial.text, Some(lasting)).await?;
+        accepted.has_tried = true;
+        accept(daemon, &accepted).await?;
+    }
+    Ok(())
+}
+
+async fn policies(daemon: &Daemon) -> Arc<Policies> {
+    daemon.core.lock().await.policies.clone()
+}
+
+async fn accept(daemon: &Daemon, accepted: &Accepted) -> anyhow::Result<()> {
+    let mut core = daemon.current().await;
+    if core.policies.accepted.as_ref() == Some(accepted) {
+        return Ok(());
+    }
+    let policies = Policies { accepted: Some(accepted.clone()), ..(*core.policies).clone() };
+    let change = Change { policies: Some(Arc::new(policies)), ..core.engine.clone().into() };
+    core.commit(change).await.context("cannot note the release")?;
+    drop(core);
+    copies::keep_policies(daemon).await;
+    Ok(())
+}
+
+struct Installer<'a> {
+    daemon: &'a Rc<Daemon>,
+    member: &'a Member,
+    by: String,
+}
+
+impl Installer<'_> {
+    /// Has this text in force, or with none the host's own file, and not on trial for the fleet.
+    async fn keep(&self, text: Option<&Text>) -> Result<(), Setback> {
+        let core = self.daemon.current().await;
+        let is_in_force = core.policies.current.digest.as_ref() == text.map(|it| &it.digest);
+        let (is_sound, is_on_trial) = (!core.is_shut, core.trial_ends().is_some());
+        drop(core);
+        match text {
+            None if is_in_force => Ok(()),
+            None => {
+                let path = self.daemon.policy_path.clone();
+                self.load(None, move |known, now| Origin::file(&path, Some(&known.current), now))
+                    .await
+            }
+            Some(_) if is_in_force && is_sound && !is_on_trial => Ok(()),
+            // The trial may end at this moment.
+            Some(_)
+                if is_in_force
+                    && is_sound
+                    && reload::confirm(self.daemon, &self.by).await.is_ok() =>
+            {
+                Ok(())
+            }
+            Some(text) => self.install(text, None).await,
+        }
+    }
+
+    async fn install(
+        &self,
+        text: &Text,
+        trial: Option<rbac_model::time::Duration>,
+    ) -> Result<(), Setback> {
+        let download = async {
+            let etcd = self.member.etcd().await?.with_patience(DOWNLOAD_PATIENCE);
+            text.download(&etcd, &self.member.config.keys).await
+        };
+        let (bytes, text) = (download.await.map_err(Setback::Unreachable)?, text.clone());
+        let read = move |known: &Policies, now| {
+            Origin::released(text.open(&bytes).map_err(refused)?, text.digest, &known.current, now)
+        };
+        self.load(trial, read).await
+    }
+
+    async fn load(
+        &self,
+        trial: Option<rbac_model::time::Duration>,
+        read: impl FnOnce(&Policies, rbac_model::time::Instant) -> Result<Origin, Failure>
+        + Send
+        + 'static,
+    ) -> Result<(), Setback> {
+        let loading = self.daemon.loading.lock().await;
+        reload::load_from(self.daemon, read, Purpose::Load { trial }, &self.by, |_, _| true)
+            .await?;
+        drop(loading);
+        names::update_everyone(self.daemon).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+//! What each host says of itself. The JSON of these types is a stored format.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result};
+use etcd_client::GetOptions;
+use rbac_model::engine::{Session, SessionId};
+use rbac_model::policy::Name;
+use rbac_model::time::Instant;
+use serde::{Deserialize, Serialize};
+
+use crate::etcd::{Etcd, decode, name_under};
+use crate::keys::Keys;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Condition {
+    /// Of rbacd.
+    pub release: String,
+    /// The digest of the policy in force. `None` while that is the host's own file.
+    pub policy: Option<String>,
+    pub on_trial: bool,
+    /// The last head that the host has dealt with, by [`crate::release::digest`].
+    pub answered: Option<String>,
+    /// Why it did not follow that.
+    pub refusal: Option<String>,
+    pub alarms: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    /// Tells two daemons under one name apart.
+    pub instance: u64,
+    /// By its own clock.
+    pub last_contact: Instant,
+    #[serde(flatten)]
+    pub condition: Condition,
+}
+
+pub struct KnownHost {
+    pub report: Report,
+    /// Its lease has not lapsed.
+    pub is_in_touch: bool,
+}
+
+/// A report that cannot be read becomes that host's alarm, so that one host hides no other.
+pub async fn list(etcd: &Etcd, keys: &Keys) -> Result<BTreeMap<Name, KnownHost>> {
+    let (clocks, _) = etcd.list(&keys.clocks(), GetOptions::new().with_keys_only()).await?;
+    let in_touch: BTreeSet<&str> =
+        clocks.iter().filter_map(|row| name_under(&keys.clocks(), row).ok()).collect();
+    let mut all = BTreeMap::new();
+    for row in etcd.list(&keys.reports(), GetOptions::new()).await?.0 {
+        let host = name_under(&keys.reports(), &row)?;
+        let report = decode(&row).unwrap_or_else(|error| Report {
+            condition: Condition { alarms: vec![format!("{error:#}")], ..Condition::default() },
+            ..Report::default()
+        });
+        all.insert(host.into(), KnownHost { report, is_in_touch: in_touch.contains(host) });
+    }
+    Ok(all)
+}
+
+/// Those of every host that is in touch.
+pub async fn sessions(etcd: &Etcd, keys: &Keys) -> Result<Vec<(Name, SessionId, Session)>> {
+    let mut all = Vec::new();
+    for row in etcd.list(&keys.sessions(), GetOptions::new()).await?.0 {
+        let name = name_under(&keys.sessions(), &row)?;
+        let (host, id) = name.split_once('/').with_context(|| format!("{name} is no session"))?;
+        all.push((host.into(), id.parse()?, decode(&row)?));
+    }
+    Ok(all)
+}

@@ -1,0 +1,194 @@
+//! Connecting, watching, and trying the next member of etcd when either fails.
+
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use etcd_client::{DeleteOptions, EventType, PutOptions, Txn, TxnOp, WatchResponse, WatchStream};
+
+use super::mirror::Mirror;
+use super::{Host, Link, Member, boot};
+use crate::etcd::{Etcd, decode, explain};
+use crate::hosts::Report;
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+
+impl Member {
+    /// Never ends.
+    pub async fn run(self: Rc<Self>, host: &impl Host) {
+        tokio::join!(self.stay_connected(host), self.keep_adopting(host));
+    }
+
+    async fn stay_connected(self: &Rc<Self>, host: &impl Host) {
+        let endpoints = &self.config.endpoints;
+        let mut failures = 0;
+        for endpoint in endpoints.iter().cycle().skip(fastrand::usize(..endpoints.len())) {
+            let started = std::time::Instant::now();
+            let Err(error) = self.serve(endpoint, host).await;
+            self.line.lock().await.etcd = None;
+            let was_up = matches!(*self.link.borrow(), Link::Up(_));
+            failures = if was_up && started.elapsed() > LONGEST_PAUSE { 0 } else { failures + 1 };
+            let cause = format!("{error:#}");
+            log::debug!("etcd: {cause}");
+            // One member that is down, or an election, is no reason to refuse anyone.
+            let is_down = failures > endpoints.len();
+            self.link.send_replace(if is_down { Link::Down(cause) } else { Link::Connecting });
+            let pause = Duration::from_millis(50 << failures.min(7));
+            let pause = pause.min(LONGEST_PAUSE).min(self.config.lease() / 8);
+            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+        }
+    }
+
+    async fn serve(self: &Rc<Self>, endpoint: &str, host: &impl Host) -> Result<Infallible> {
+        let trips = self.round_trips.clone();
+        let etcd = Etcd::open(&self.config, endpoint, self.patience(), trips).await?;
+        let keys = &self.config.keys;
+        let read = etcd.transact(Txn::new().and_then([TxnOp::get(keys.head(), None)])).await?;
+        self.take_head(read.reads.iter().flatten().next().map(|row| row.value()));
+        let heads = etcd.watch(&keys.head(), read.revision).await?;
+        let mirror = Mirror::read(&etcd, keys).await?;
+        let changes = etcd.watch(&keys.common(), mirror.revision).await?;
+        self.mirror.replace(mirror);
+        self.fault.take();
+        let upkeep = async {
+            self.introduce(&etcd, host).await?;
+            self.keep_up(&etcd, host).await
+        };
+        tokio::select! {
+            ended = upkeep => ended,
+            never = self.watch_until_fault(heads, changes) => never,
+        }
+    }
+
+    /// Only notes a fault, since the upkeep must not be dropped in the middle of a commit.
+    async fn watch_until_fault(
+        &self,
+        heads: WatchStream,
+        changes: WatchStream,
+    ) -> Result<Infallible> {
+        let _ = self.checked(self.watch(heads, changes).await);
+        std::future::pending().await
+    }
+
+    async fn watch(&self, mut heads: WatchStream, mut changes: WatchStream) -> Result<Infallible> {
+        let keys = &self.config.keys;
+        loop {
+            tokio::select! {
+                response = next(&mut changes) => {
+                    self.mirror.borrow_mut().follow(keys, &response?)?;
+                    self.must_adopt.notify_one();
+                }
+                response = next(&mut heads) => {
+                    for event in response?.events() {
+                        let row = event.kv().filter(|row| row.key() == keys.head().as_bytes());
+                        if let Some(row) = row {
+                            self.take_head((event.event_type() == EventType::Put).then(|| row.value()));
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    fn take_head(&self, head: Option<&[u8]>) {
+        self.head.send_if_modified(|known| {
+            let is_new = known.as_deref() != head;
+            *known = head.map(Vec::from);
+            is_new
+        });
+    }
+
+    /// Reads all again if the watch has yet to bring the stamp of this revision.
+    pub(super) async fn catch_up(&self, etcd: &Etcd, stamp_revision: i64) -> Result<()> {
+        if self.mirror.borrow().stamp_revision >= stamp_revision {
+            return Ok(());
+        }
+        let read = self.checked(Mirror::read(etcd, &self.config.keys).await)?;
+        if read.revision > self.mirror.borrow().revision {
+            self.mirror.replace(read);
+            self.must_adopt.notify_one();
+        }
+        Ok(())
+    }
+
+    async fn keep_adopting(&self, host: &impl Host) {
+        loop {
+            self.must_adopt.notified().await;
+            while let Err(error) = self.adopt(host).await {
+                log::warn!("cannot take in the fleet's events: {error:#}");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            self.changed.notify_one();
+        }
+    }
+
+    /// Puts in force what the watch has brought. It takes no round trip.
+    pub async fn adopt(&self, host: &impl Host) -> Result<()> {
+        let adopted = host.change(async |engine, skew| {
+            let (mirror, lead) = (self.mirror.borrow().clone(), self.lead(skew));
+            let is_behind = engine.is_behind(&mirror.common, &mirror.present, lead);
+            if is_behind {
+                engine.rebase(&mirror.common, &mirror.present, lead);
+            }
+            Ok(is_behind)
+        });
+        adopted.await.map(drop)
+    }
+
+    /// Takes a new lease, and the host's name from whichever daemon had it before.
+    async fn introduce(&self, etcd: &Etcd, host: &impl Host) -> Result<()> {
+        let (keys, name) = (&self.config.keys, self.config.host());
+        let mut line = self.line.lock().await;
+        let (engine, skew) = host.engine().await;
+        self.compare_clocks(etcd, skew).await?;
+        self.adopt(host).await?;
+        // Whatever rests on the old lease is told again.
+        let unsettled = host.change(async |engine, _| {
+            engine.unsettle_all();
+            Ok(true)
+        });
+        unsettled.await?;
+
+        let found = etcd.get(&format!("{}{name}", keys.reports())).await?;
+        let found_revision = found.as_ref().map_or(0, |row| row.mod_revision());
+        let instance =
+            found.as_ref().and_then(|row| decode(row).ok()).map(|it: Report| it.instance);
+        if line.report_revision != 0
+            && found_revision > line.report_revision
+            && instance != Some(line.report.instance)
+            && etcd.get(&format!("{}{name}", keys.clocks())).await?.is_some()
+        {
+            bail!("another host goes by the name {name}; give each its own `host`");
+        }
+        let has_gone_back = found_revision < line.report_revision
+            || self.mirror.borrow().common.stamp.version < engine.common_version();
+
+        // The margin is for clocks that run at different rates.
+        let seconds = (self.config.lease().as_secs_f64() * 1.01).ceil() as i64;
+        let asked = boot()?;
+        line.lease = etcd.grant(seconds).await?;
+        (line.leased_until, line.is_present) = (asked + self.config.membership.lease, false);
+        let all = Some(DeleteOptions::new().with_prefix());
+        let mut operations = vec![TxnOp::delete(keys.sessions_of(name), all)];
+        if has_gone_back {
+            log::warn!("etcd has lost changes that it had; telling it what this host knows");
+            let lease = PutOptions::new().with_lease(etcd.grant(seconds).await?);
+            operations.push(TxnOp::put(keys.restored(), &**name, Some(lease)));
+        }
+        let known = std::mem::replace(&mut line.report_revision, found_revision);
+        (line.etcd, line.report.last_contact) = (Some(etcd.clone()), engine.now());
+        let written = line.write(&self.config, Vec::new(), operations).await;
+        written.map(drop).inspect_err(|_| line.report_revision = known)
+    }
+}
+
+/// A watch that etcd has cancelled, as after a compaction, has missed changes.
+async fn next(watch: &mut WatchStream) -> Result<WatchResponse> {
+    let response = watch.message().await.map_err(explain)?.context("etcd has ended a watch")?;
+    ensure!(
+        !response.canceled(),
+        anyhow!("etcd has cancelled a watch: {}", response.cancel_reason())
+    );
+    Ok(response)
+}

@@ -1,0 +1,63 @@
+//! This host's copy of what all hosts watch.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, anyhow};
+use etcd_client::{EventType, GetOptions, KeyValue, WatchResponse};
+use rbac_model::engine::{Common, Stamp};
+use rbac_model::policy::Name;
+
+use crate::etcd::{Etcd, decode, name_under};
+use crate::keys::Keys;
+
+#[derive(Clone, Default)]
+pub struct Mirror {
+    pub common: Common,
+    pub present: BTreeSet<Name>,
+    /// The stamp is written with every change to `common`.
+    pub stamp_revision: i64,
+    /// It has every change up to here.
+    pub revision: i64,
+}
+
+impl Mirror {
+    pub async fn read(etcd: &Etcd, keys: &Keys) -> Result<Self> {
+        let (rows, revision) = etcd.list(&keys.common(), GetOptions::new()).await?;
+        let mut mirror = Self { revision, ..Self::default() };
+        rows.iter().try_for_each(|row| mirror.set(keys, row, true))?;
+        Ok(mirror)
+    }
+
+    /// etcd never splits one transaction over two responses.
+    pub fn follow(&mut self, keys: &Keys, response: &WatchResponse) -> Result<()> {
+        let mut next = self.clone();
+        for event in response.events() {
+            let row = event.kv().context("etcd sent an empty event")?;
+            if row.mod_revision() > self.revision {
+                next.set(keys, row, event.event_type() == EventType::Put)?;
+                next.revision = row.mod_revision();
+            }
+        }
+        *self = next;
+        Ok(())
+    }
+
+    fn set(&mut self, keys: &Keys, row: &KeyValue, exists: bool) -> Result<()> {
+        let name = name_under(&keys.common(), row)?;
+        match (name.split_once('/').unwrap_or((name, "")), exists) {
+            (("stamp", ""), true) => {
+                (self.common.stamp, self.stamp_revision) = (decode(row)?, row.mod_revision());
+            }
+            (("stamp", ""), false) => {
+                (self.common.stamp, self.stamp_revision) = (Stamp::default(), 0)
+            }
+            (("present", host), true) => _ = self.present.insert(host.into()),
+            (("present", host), false) => _ = self.present.remove(host),
+            ((table, key), _) => {
+                let value = exists.then(|| std::str::from_utf8(row.value())).transpose()?;
+                self.common.set_row(table, key, value).map_err(|error| anyhow!(error))?;
+            }
+        }
+        Ok(())
+    }
+}

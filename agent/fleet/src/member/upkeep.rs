@@ -1,0 +1,265 @@
+//! What a connected host does unasked: its heartbeat, renewals, and telling what has changed.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use etcd_client::{GetOptions, Txn, TxnOp};
+use rbac_model::engine::{Engine, Session, State, Topic};
+use rbac_model::time::Instant;
+use tokio::time::{Instant as Moment, sleep_until};
+
+use super::clocks::WITNESSES;
+use super::turn::MOST_TOPICS;
+use super::{Host, Link, Member, Recorded, back_off, boot};
+use crate::etcd::{Etcd, decode, name_under};
+
+const TRIES: u32 = 8;
+/// What every host has worked out alike, one tells. The others hear of it while they wait.
+const LONGEST_WAIT_TO_TELL: Duration = Duration::from_secs(2);
+/// Logins come in bursts.
+const LISTING_PAUSE: Duration = Duration::from_millis(250);
+const SESSIONS_AT_ONCE: usize = 100;
+/// So many hosts compare clocks at each heartbeat, however large the fleet.
+const COMPARISONS: i64 = 16;
+
+/// When each chore is next due.
+struct Chores {
+    beat: Moment,
+    tell: Option<Moment>,
+    list: Option<Moment>,
+    /// Before this, no turn is tried again.
+    rest: Moment,
+    beats_to_comparison: i64,
+    skew: i64,
+    /// Its sessions are those that etcd has.
+    listed: State,
+}
+
+impl Member {
+    pub(super) async fn keep_up(
+        self: &Rc<Self>,
+        etcd: &Etcd,
+        host: &impl Host,
+    ) -> Result<Infallible> {
+        let (now, listed) = (Moment::now(), State::default());
+        let mut chores = Chores {
+            beat: now,
+            tell: None,
+            list: None,
+            rest: now,
+            beats_to_comparison: 0,
+            skew: 0,
+            listed,
+        };
+        loop {
+            if let Some(fault) = self.fault.take() {
+                bail!(fault);
+            }
+            let wake = self.do_chores(etcd, host, &mut chores).await?;
+            tokio::select! {
+                () = self.changed.notified() => {}
+                () = self.faulted.notified() => {}
+                () = sleep_until(wake) => {}
+            }
+        }
+    }
+
+    async fn do_chores(
+        self: &Rc<Self>,
+        etcd: &Etcd,
+        host: &impl Host,
+        chores: &mut Chores,
+    ) -> Result<Moment> {
+        let (skew, condition) = (host.engine().await.1, host.condition().await);
+        if std::mem::replace(&mut chores.skew, skew) != skew {
+            (chores.beat, chores.beats_to_comparison) = (Moment::now(), 0);
+        }
+        let mut line = self.line.lock().await;
+        let is_news = line.report.condition != condition;
+        line.report.condition = condition;
+        drop(line);
+        if is_news || chores.beat <= Moment::now() {
+            chores.beat =
+                Moment::now() + (self.config.lease() / 3).mul_f64(1.0 - fastrand::f64() / 10.0);
+            self.beat(etcd, host, chores).await?;
+            self.link.send_if_modified(|link| {
+                !matches!(std::mem::replace(link, Link::Up(etcd.clone())), Link::Up(_))
+            });
+        }
+
+        let (engine, skew) = host.engine().await;
+        let (topics, now) = (self.unsettled(&engine, skew)?, Moment::now());
+        chores.tell = match self.urgency(&engine, skew)? {
+            None => None,
+            Some(wait) => Some(chores.tell.map_or(now + wait, |known| known.min(now + wait))),
+        };
+        let is_due = !topics.is_empty() || chores.tell.is_some_and(|at| at <= now);
+        if is_due && chores.rest <= now {
+            let is_settled = self.settle(host, &engine, topics, chores.beat).await?;
+            let is_held_up = !is_settled || (self.is_restoring.get() && chores.tell.is_some());
+            let rest = if is_held_up { LISTING_PAUSE } else { Duration::ZERO };
+            (chores.tell, chores.rest) = (None, Moment::now() + rest);
+            return Ok(now);
+        }
+
+        if chores.list.is_some_and(|at| at <= now) {
+            self.list_sessions(engine.state(), &chores.listed).await?;
+            (chores.list, chores.listed) = (None, engine.state().clone());
+        } else if engine.state().sessions_changed_since(&chores.listed).next().is_some() {
+            chores.list.get_or_insert(now + LISTING_PAUSE);
+        }
+        let present = Instant(boot()?).plus(skew);
+        let lapse = self.lapsing.borrow().values().min().map(|at| at.since(present).max(0));
+        let lapse =
+            lapse.map(|left| now + Duration::from_nanos(left as u64).min(self.config.lease()));
+        let turns = [is_due.then_some(now), chores.tell, lapse].into_iter().flatten();
+        Ok(turns.map(|at| at.max(chores.rest)).chain(chores.list).fold(chores.beat, Moment::min))
+    }
+
+    async fn beat(&self, etcd: &Etcd, host: &impl Host, chores: &mut Chores) -> Result<()> {
+        let (keys, lease) = (&self.config.keys, self.config.membership.lease);
+        let mut line = self.line.lock().await;
+        // etcd counts from when this arrives, which is later.
+        let asked = boot()?;
+        line.etcd()?.keep_alive(line.lease).await?;
+        line.report.last_contact = Instant(asked).plus(chores.skew);
+        let time = serde_json::to_vec(&line.report.last_contact)?;
+        let clock =
+            TxnOp::put(format!("{}{}", keys.clocks(), self.config.host()), time, line.leased());
+        let operations = vec![clock, TxnOp::get(keys.stamp(), None)];
+        let answer = line.write(&self.config, Vec::new(), operations).await?;
+        line.leased_until = asked + lease;
+
+        // No lease is renewed on a host that has missed a revocation.
+        let stamp = answer.reads.iter().flatten().next();
+        self.catch_up(etcd, stamp.map_or(0, |row| row.mod_revision())).await?;
+        chores.beats_to_comparison -= 1;
+        if chores.beats_to_comparison < 0 {
+            chores.beats_to_comparison =
+                self.compare_clocks(etcd, chores.skew).await? / COMPARISONS;
+        }
+        self.adopt(host).await?;
+        let renewed = host.change(async |engine, skew| {
+            engine.unsettle(self.doubtful.take());
+            engine.renew_leases(Instant(asked).plus(skew), Instant(asked + lease).plus(skew));
+            Ok(true)
+        });
+        renewed.await.map(drop)
+    }
+
+    /// Returns how many hosts are in touch.
+    pub(super) async fn compare_clocks(&self, etcd: &Etcd, skew: i64) -> Result<i64> {
+        let (prefix, first) = (self.config.keys.clocks(), GetOptions::new().with_prefix());
+        let read = TxnOp::get(&*prefix, Some(first.with_limit(WITNESSES)));
+        let answer = etcd.transact(Txn::new().and_then([read])).await?;
+        let others = (answer.reads.iter().flatten())
+            .filter(|row| name_under(&prefix, row).is_ok_and(|it| it != &**self.config.host()));
+        let times: Vec<Instant> = others.filter_map(|row| decode(row).ok()).collect();
+        self.clocks.borrow_mut().compare(&times, boot()?, skew, self.config.membership.lease);
+        Ok(answer.count)
+    }
+
+    fn unsettled(&self, engine: &Engine, skew: i64) -> Result<BTreeSet<Topic>> {
+        let (now, lapsing) = (Instant(boot()?).plus(skew), self.lapsing.borrow());
+        let lapsed = lapsing.iter().filter(|(_, at)| **at <= now).map(|(topic, _)| topic);
+        Ok(engine.unsettled().chain(lapsed).cloned().collect())
+    }
+
+    /// How long this host may keep to itself the events and requests that the fleet lacks.
+    fn urgency(&self, engine: &Engine, skew: i64) -> Result<Option<Duration>> {
+        let (ours, mirror) = (engine.common(self.lead(skew)), self.mirror.borrow());
+        let (version, theirs) = (ours.stamp.version, mirror.common.stamp.version);
+        let is_different =
+            version != theirs || version == 0 || !ours.changes_since(&mirror.common)?.is_empty();
+        Ok(match engine.has_unsent() {
+            true => Some(Duration::ZERO),
+            false => is_different.then(|| LONGEST_WAIT_TO_TELL.mul_f64(fastrand::f64())),
+        })
+    }
+
+    /// Takes turns until the topics are told or the heartbeat is due. Returns false if other hosts kept
+    /// coming first.
+    async fn settle(
+        self: &Rc<Self>,
+        host: &impl Host,
+        engine: &Engine,
+        topics: BTreeSet<Topic>,
+        deadline: Moment,
+    ) -> Result<bool> {
+        let mut batches = vec![BTreeSet::new()];
+        for topic in &topics {
+            let mut together = engine.topics_with(topic);
+            match batches.last_mut() {
+                Some(last) if last.union(&together).count() <= MOST_TOPICS => {
+                    last.append(&mut together)
+                }
+                _ => batches.push(together),
+            }
+        }
+        // One that keeps failing must not always hold up the same others.
+        fastrand::shuffle(&mut batches);
+        let mut is_settled = true;
+        for batch in batches {
+            is_settled &= self.settle_batch(host, batch).await?;
+            if Moment::now() >= deadline {
+                break;
+            }
+        }
+        Ok(is_settled)
+    }
+
+    async fn settle_batch(
+        self: &Rc<Self>,
+        host: &impl Host,
+        topics: BTreeSet<Topic>,
+    ) -> Result<bool> {
+        for tries in 0..TRIES {
+            let mut turn = match self.take_turn(topics.clone()).await {
+                Ok(turn) => turn,
+                Err(error) if self.fault.borrow().is_some() => return Err(error),
+                // A claim that cannot be read closes its own roles, and no others.
+                Err(error) => {
+                    log::warn!("{error:#}");
+                    return Ok(false);
+                }
+            };
+            let recorded = host.change(async |engine, skew| {
+                turn.brief(engine, skew);
+                Ok(turn.record(engine).await? == Recorded::Stored)
+            });
+            if recorded.await? {
+                turn.settle();
+                return Ok(true);
+            }
+            drop(turn);
+            back_off(tries).await;
+        }
+        Ok(false)
+    }
+
+    async fn list_sessions(&self, state: &State, listed: &State) -> Result<()> {
+        let shown = |session: &Session| {
+            let mut session = session.clone();
+            session.activations.iter_mut().for_each(|it| it.lease = Instant::MAX);
+            session
+        };
+        let changes = state.sessions_changed_since(listed);
+        let changes = changes.map(|(id, old, new)| (id, old.map(shown), new.map(shown)));
+        let changes: Vec<_> = changes.filter(|(_, old, new)| old != new).collect();
+        for some in changes.chunks(SESSIONS_AT_ONCE) {
+            let (mut line, mut operations) = (self.line.lock().await, Vec::new());
+            for (id, _, session) in some {
+                let key = self.config.keys.session(self.config.host(), *id);
+                operations.push(match session {
+                    Some(session) => TxnOp::put(key, serde_json::to_vec(session)?, line.leased()),
+                    None => TxnOp::delete(key, None),
+                });
+            }
+            line.write(&self.config, Vec::new(), operations).await?;
+        }
+        Ok(())
+    }
+}

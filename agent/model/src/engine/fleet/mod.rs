@@ -1,0 +1,130 @@
+//! What an engine does as one host of a fleet.
+//!
+//! Activations stay on their host, which tells the others of them in a [`Claim`]. Run-time events
+//! and requests are [`Common`] to all. The engine only says what to exchange, and takes in the
+//! answers: moving them is its caller's work.
+
+mod claims;
+mod common;
+mod leases;
+mod rebasing;
+mod topics;
+
+pub use claims::{Claim, Held, Meter, Side};
+pub(super) use common::Holding;
+pub use common::{Common, Stamp};
+use imbl::OrdSet;
+pub use leases::Pass;
+use serde::{Deserialize, Serialize};
+pub use topics::Topic;
+
+use super::Engine;
+use crate::policy::Name;
+use crate::time::Instant;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Membership {
+    pub fleet: Name,
+    pub host: Name,
+    /// How long a shared activation outlives its last renewal, in nanoseconds.
+    pub lease: i64,
+    pub max_offline: Option<i64>,
+}
+
+/// What is stored of a host's dealings with its fleet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Contact {
+    /// The [`Stamp::version`] that this host's events and requests follow from.
+    pub version: i64,
+    /// The fleet has fired its triggers up to here.
+    pub fired_until: Instant,
+    /// This host's clock less the fleet's, when it took that version. `None` once it has been set.
+    pub lead: Option<i64>,
+    pub last: Instant,
+}
+
+#[derive(Clone)]
+pub(super) struct Member {
+    terms: Membership,
+    /// The topics that have just been read, and until when what rests on them may last.
+    pass: Option<(OrdSet<Topic>, Instant)>,
+    admits: bool,
+    /// The fleet has yet to hear of a change in these, or a kept role waits for its word on them.
+    unsettled: OrdSet<Topic>,
+}
+
+impl Engine {
+    /// [`Self::restore`] on a host that is in this fleet now, or in none.
+    pub fn restore_in(
+        policy: std::sync::Arc<crate::policy::Policy>,
+        mut state: super::State,
+        membership: Option<Membership>,
+    ) -> Self {
+        let fleet = membership.as_ref().map(|it| &it.fleet);
+        if state.contact.keys().next() != fleet {
+            state.leave_fleet();
+            if let Some(fleet) = fleet {
+                state.join_fleet(fleet);
+            }
+        }
+        let member = membership.map(|terms| Member {
+            terms,
+            pass: None,
+            admits: false,
+            unsettled: OrdSet::new(),
+        });
+        Self::restore_as(policy, state, member)
+    }
+
+    pub fn membership(&self) -> Option<&Membership> {
+        self.member.as_ref().map(|it| &it.terms)
+    }
+
+    pub(super) fn host(&self) -> Option<Name> {
+        self.membership().map(|it| it.host.clone())
+    }
+
+    pub(super) fn contact(&self) -> Contact {
+        self.state.contact.values().next().copied().unwrap_or_default()
+    }
+
+    fn update_contact(&mut self, update: impl FnMut(&mut Contact)) {
+        super::state::update_all(&mut self.state.contact, update);
+    }
+
+    /// The version of the fleet's events and requests that this host has taken in.
+    pub fn common_version(&self) -> i64 {
+        self.contact().version
+    }
+
+    /// Durations keep what was left of them when the clock is set.
+    pub(super) fn shift_fleet(&mut self, step: i64) {
+        self.update_contact(|it| {
+            *it = Contact {
+                fired_until: it.fired_until.plus(step),
+                last: it.last.plus(step),
+                lead: None,
+                ..*it
+            };
+        });
+        super::state::update_all(&mut self.state.unsent, |it| it.due = it.due.plus(step));
+        super::state::update_all(&mut self.state.ended, |at| *at = at.plus(step));
+    }
+}
+
+impl super::State {
+    fn leave_fleet(&mut self) {
+        self.contact.clear();
+        self.elsewhere.clear();
+        self.holding.clear();
+        self.ended.clear();
+        self.unsent.clear();
+    }
+
+    fn join_fleet(&mut self, fleet: &Name) {
+        let contact =
+            Contact { version: 0, fired_until: Instant::MIN, lead: Some(0), last: self.now() };
+        self.contact.insert(fleet.clone(), contact);
+        self.unsent = self.standing_losses();
+    }
+}

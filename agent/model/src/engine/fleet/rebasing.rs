@@ -1,0 +1,301 @@
+//! Keeping a host's events and requests in step with the fleet's.
+//!
+//! Every host applies what falls due and fires its triggers, connected or not. Whichever stores the
+//! result first has done so for all: the others drop their own, take the fleet's, and play the time
+//! since then again on top of it.
+
+use std::collections::BTreeSet;
+
+use imbl::OrdMap;
+use imbl::ordmap::DiffItem;
+
+use super::{Common, Contact, Holding, Stamp};
+use crate::engine::state::next;
+use crate::engine::{Effect, Engine, Note, Pending, Refusal, State};
+use crate::event::{Event, Fact, Holders};
+use crate::policy::Name;
+use crate::time::{Duration, HOUR, Instant, SECOND};
+use crate::view::{Override, Overrides};
+
+/// What is dated further ahead was written by a clock that has since been corrected.
+const MOST_AHEAD: i64 = HOUR / 6;
+
+impl Event {
+    /// Whether it only takes access away, triggers aside.
+    pub fn is_loss(&self) -> bool {
+        matches!(self, Self::Set(_, false) | Self::Deactivate(_))
+    }
+}
+
+impl State {
+    /// What administrators have taken away here, which joining a fleet must not give back.
+    pub(super) fn standing_losses(&self) -> OrdMap<u64, Pending> {
+        let now = self.now();
+        let standing = self.overrides.iter().flat_map(|(fact, stack)| {
+            stack.iter().map(move |it| {
+                let left = it.until.finite().map(|until| until.since(now) / SECOND + 1);
+                let effect = Effect {
+                    event: Event::Set(fact.clone(), it.value),
+                    lasting: left.and_then(|seconds| format!("{seconds}s").parse().ok()),
+                    priority: it.priority,
+                    by: it.by.clone(),
+                };
+                let (until_event, host) = (it.until_event.clone(), it.host.clone());
+                (
+                    it.id,
+                    Pending {
+                        due: now,
+                        effect,
+                        cause: None,
+                        until_event,
+                        delegation: None,
+                        host,
+                        groups: Default::default(),
+                    },
+                )
+            })
+        });
+        let all = standing.chain(self.pending.iter().map(|(id, it)| (*id, it.clone())));
+        all.filter(|(_, it)| it.effect.event.is_loss() && !it.effect.is_by_trigger()).collect()
+    }
+}
+
+impl Engine {
+    /// [`Self::command_until`] for a loss, on a host that cannot tell its fleet yet.
+    pub fn command_unsent(
+        &mut self,
+        effect: Effect,
+        after: Option<Duration>,
+        until_event: Option<Name>,
+    ) -> Result<Option<u64>, Refusal> {
+        if !effect.event.is_loss() {
+            return Err(Refusal::offline(
+                "this host cannot ask its fleet now, so it can only take access away".into(),
+            ));
+        }
+        let id = self.command_until(effect.clone(), after, until_event.clone())?;
+        let due = after.map_or(self.now(), |it| it.after(self.now(), &self.policy.zone));
+        let place = self.state.unsent.get_max().map_or(0, |(last, _)| last + 1);
+        let unsent = Pending {
+            due,
+            effect,
+            cause: None,
+            until_event,
+            delegation: None,
+            host: self.host(),
+            groups: Default::default(),
+        };
+        self.state.unsent.insert(place, unsent);
+        Ok(id)
+    }
+
+    /// Whether it holds only on this host so far.
+    pub fn is_unsent(&self, event: &Event) -> bool {
+        self.state.unsent.values().any(|it| it.effect.event == *event)
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        !self.state.unsent.is_empty()
+    }
+
+    /// As this host has it now. `lead` is its clock less the fleet's.
+    pub fn common(&self, lead: i64) -> Common {
+        let mut common = self.state.common(self.contact());
+        common.holding.extend(self.own_holding());
+        common.shifted(-lead)
+    }
+
+    /// What [`Self::common`] gave has been stored as this version.
+    pub fn note_sent(&mut self, version: i64, lead: i64) {
+        self.update_contact(|it| (it.version, it.lead) = (version, Some(lead)));
+        self.state.unsent.clear();
+    }
+
+    fn own_holding(&self) -> Holding {
+        let (host, mut holding) = (self.host().unwrap_or_default(), Holding::new());
+        let events = self
+            .policy
+            .triggers
+            .iter()
+            .flat_map(|it| it.conditions.iter().map(|condition| &condition.0).chain([&it.on]));
+        let roles = events.filter_map(|event| match event {
+            Event::Activate(holders) | Event::Deactivate(holders) => Some(&holders.role),
+            _ => None,
+        });
+        for role in roles.collect::<BTreeSet<_>>() {
+            let sessions = crate::engine::under(&self.holders, role);
+            for session in sessions.filter_map(|id| self.state.sessions.get(&id)) {
+                let entry = |serial| ((host.clone(), serial), (role.clone(), session.user.clone()));
+                holding.extend(session.activation(role).map(|it| entry(it.serial)));
+            }
+        }
+        holding
+    }
+
+    /// Whether [`Self::rebase`] has anything to do. A fleet that has less than this host has been
+    /// restored from a backup, and is not followed.
+    pub fn is_behind(&self, fleet: &Common, present: &BTreeSet<Name>, lead: i64) -> bool {
+        let contact = self.contact();
+        let has_lost_a_host = || self.state.holding.keys().any(|(host, _)| !present.contains(host));
+        fleet.stamp.version > contact.version
+            || (fleet.stamp.version == contact.version
+                && contact.version != 0
+                // A wrong clock fires triggers at wrong times.
+                && (lead != 0 || contact.lead != Some(0) || has_lost_a_host()))
+    }
+
+    /// Takes the fleet's events and requests for this host's. The activations of a host that is not
+    /// `present` have ended with its lease.
+    pub fn rebase(&mut self, fleet: &Common, present: &BTreeSet<Name>, lead: i64) {
+        let Some(host) = self.host() else { return };
+        let Common { stamp, overrides, pending, requests, mut holding, ended } =
+            self.replayed(fleet, present, lead).shifted(lead);
+        holding = holding.into_iter().filter(|((holder, _), _)| *holder != host).collect();
+
+        let is_joining = self.contact().version == 0;
+        let deactivations: Vec<Event> = (ended.iter())
+            .filter(|(event, at)| !is_joining && self.state.ended.get(*event) < Some(*at))
+            .map(|(event, _)| event.clone())
+            .collect();
+        let old = std::mem::replace(&mut self.state.overrides, overrides);
+        let state = &mut self.state;
+        (state.pending, state.requests, state.holding) = (pending, requests, holding);
+        (state.progress.events, state.progress.requests) = (stamp.events, stamp.requests);
+        state.ended = ended;
+        state.learn_groups_of_pending();
+        // The triggers for what has changed have fired already.
+        state.seen.clear();
+        self.update_contact(|it| {
+            *it = Contact {
+                version: stamp.version,
+                fired_until: stamp.as_of,
+                lead: Some(lead),
+                ..*it
+            };
+        });
+        self.follow_overrides(&old);
+        for event in deactivations {
+            if let Event::Deactivate(holders) = &event {
+                self.deactivate_holders(holders);
+            }
+            self.note(Note::Happened { event, by: "fleet".into() });
+        }
+        self.dirty.resumable.extend(self.state.requests.values().map(|it| it.user.clone()));
+        self.dirty.facts = true;
+        self.finish();
+    }
+
+    /// The fleet's state with the time since then, and what has happened here, played on top.
+    fn replayed(&self, fleet: &Common, present: &BTreeSet<Name>, lead: i64) -> Common {
+        let now = self.now().plus(-lead);
+        let ahead = Some(fleet.stamp.as_of.since(now)).filter(|it| *it > MOST_AHEAD);
+        let fleet = fleet.clone().shifted(-ahead.unwrap_or_default());
+        let mut copy = self.without_sessions(&fleet, now);
+        for unsent in self.state.unsent.values() {
+            let id = next(&mut copy.state.progress.events);
+            copy.state
+                .pending
+                .insert(id, Pending { due: unsent.due.plus(-lead), ..unsent.clone() });
+        }
+        while copy.next_due() <= now {
+            copy.run_instant(copy.next_due());
+        }
+        copy.state.progress.now = now;
+
+        let (own, host) = (self.own_holding(), self.host());
+        for (key, (role, user)) in &fleet.holding {
+            let is_own = Some(&key.0) == host.as_ref();
+            if !own.contains_key(key) && (is_own || !present.contains(&key.0)) {
+                copy.state.holding.remove(key);
+                let holders = Holders { role: role.clone(), user: Some(user.clone()) };
+                copy.dirty.raised.push(Event::Deactivate(holders));
+            }
+        }
+        copy.state.holding.extend(own);
+        copy.settle(Vec::new());
+        copy.state.common(copy.contact())
+    }
+
+    /// An engine that has nothing but `fleet`, at the time of that or else at `latest`.
+    fn without_sessions(&self, fleet: &Common, latest: Instant) -> Self {
+        let calendar = match self.calendar.serves(latest) {
+            true => self.calendar.clone(),
+            false => crate::calendar::Calendar::around(&self.policy, latest).into(),
+        };
+        let Common { stamp, overrides, pending, requests, holding, ended } = fleet.clone();
+        let mut state = State::starting(stamp.as_of.clamp(calendar.range().from, latest));
+        (state.progress.events, state.progress.requests) = (stamp.events, stamp.requests);
+        (state.overrides, state.pending, state.requests) = (overrides, pending, requests);
+        (state.holding, state.ended) = (holding, ended);
+        (state.groups, state.contact) = (self.state.groups.clone(), self.state.contact.clone());
+        state.learn_groups_of_pending();
+        let mut copy = Self {
+            exhaustive: self.exhaustive.clone(),
+            forecasting: true,
+            ..Self::unplanned(self.policy.clone(), calendar, state, self.member.clone())
+        };
+        copy.update_contact(|it| (it.version, it.fired_until) = (stamp.version, stamp.as_of));
+        copy.dirty.facts = true;
+        copy.settle(Vec::new());
+        copy
+    }
+
+    /// Does for each fact whose overrides have changed what applying them here would have done.
+    fn follow_overrides(&mut self, old: &Overrides) {
+        let (none, new) = (Vec::new(), self.state.overrides.clone());
+        for change in old.diff(&new) {
+            let (fact, before, after) = match change {
+                DiffItem::Add(fact, after) => (fact, &none, after),
+                DiffItem::Update { old: (fact, before), new: (_, after) } => (fact, before, after),
+                DiffItem::Remove(fact, before) => (fact, before, &none),
+            };
+            let is_new = |it: &&Override| {
+                !before
+                    .iter()
+                    .any(|old| (old.since, old.value, &old.by) == (it.since, it.value, &it.by))
+            };
+            let mut events: Vec<(bool, String)> = (after.iter().filter(is_new))
+                .map(|it| {
+                    (
+                        it.value,
+                        it.host.as_ref().map_or(it.by.clone(), |host| format!("{}@{host}", it.by)),
+                    )
+                })
+                .collect();
+            if after.len() < before.len() && events.is_empty() {
+                events.push((self.is_so(fact), "fleet".into()));
+            }
+            for (value, by) in events {
+                self.note(Note::Happened { event: Event::Set(fact.clone(), value), by });
+                if let (Fact::Assigned { user, role }, true) = (fact, value) {
+                    self.keep_if_service(user, role);
+                }
+            }
+            self.reconsider(fact);
+        }
+    }
+}
+
+impl State {
+    fn learn_groups_of_pending(&mut self) {
+        for (user, groups) in self.pending.clone().values().flat_map(|it| &it.groups) {
+            self.groups.entry(user.clone()).or_insert_with(|| groups.clone());
+        }
+    }
+
+    fn common(&self, contact: Contact) -> Common {
+        Common {
+            stamp: Stamp {
+                version: contact.version,
+                as_of: self.now().max(contact.fired_until),
+                events: self.progress.events,
+                requests: self.progress.requests,
+            },
+            overrides: self.overrides.clone(),
+            pending: self.pending.clone(),
+            requests: self.requests.clone(),
+            holding: self.holding.clone(),
+            ended: self.ended.clone(),
+        }
+    }
+}

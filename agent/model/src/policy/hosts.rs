@@ -1,0 +1,48 @@
+//! Roles, assignments and objects that only some hosts have.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Name, ObjectId, Policy};
+use crate::diagnostic::Location;
+use crate::glob;
+
+#[derive(Debug, Default)]
+pub struct Hosts {
+    /// Each `hosts`, by the place of what has it.
+    pub patterns: BTreeMap<Location, Vec<Name>>,
+    /// `None` while the policy is that of all hosts together.
+    pub here: Option<Name>,
+    absent: BTreeSet<Location>,
+}
+
+impl Hosts {
+    /// Whether this host has the role or the assignment that is written at `at`.
+    pub fn has(&self, at: Location) -> bool {
+        !self.absent.contains(&at)
+    }
+}
+
+/// Host names do not depend on case.
+pub fn matches_host(pattern: &str, host: &str) -> bool {
+    glob::matches(pattern.to_ascii_lowercase(), host.to_ascii_lowercase())
+}
+
+/// A host's name, or with `*` a pattern of them.
+pub fn is_host_pattern(text: &str) -> bool {
+    (1..=253).contains(&text.len())
+        && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"*-._".contains(&it))
+}
+
+impl Policy {
+    /// Makes it the policy of one host. Every name stays, so that events mean the same everywhere.
+    pub fn place_on(&mut self, host: &str) {
+        let is_absent = |patterns: &[Name]| !patterns.iter().any(|it| matches_host(it, host));
+        let absent = self.hosts.patterns.iter().filter(|(_, it)| is_absent(it)).map(|(at, _)| *at);
+        (self.hosts.absent, self.hosts.here) = (absent.collect(), Some(host.into()));
+        for object in (0..self.objects.len()).map(ObjectId) {
+            if !self.hosts.has(self.objects[object].at) {
+                self.objects[object].paths.clear();
+            }
+        }
+    }
+}
