@@ -20,7 +20,7 @@ pub struct Options {
     /// Measure wall time on this host instead. It needs root, and loads each enforcer here
     #[arg(long)]
     native: bool,
-    #[arg(default_values = ["peers", "shapes", "scale", "sessions", "waiting", "check"])]
+    #[arg(default_values = ["peers", "shapes", "scale", "sessions", "waiting", "check", "fleet"])]
     parts: Vec<Part>,
 }
 
@@ -33,6 +33,8 @@ enum Part {
     Waiting,
     /// Always on this host
     Check,
+    /// 1,000 simulated hosts and etcd, always on this host
+    Fleet,
 }
 
 pub fn bench(options: &Options) -> Result<()> {
@@ -40,6 +42,11 @@ pub fn bench(options: &Options) -> Result<()> {
     let (program, data) = (built.path("rbac-bench")?, real_data());
     for part in &options.parts {
         let name = part.to_possible_value().context("a part has no name")?;
+        if *part == Part::Fleet {
+            crate::setup::etcd()?;
+            run(Command::new(built.path("rbac-rig")?).args(["bench", "1000"]))?;
+            continue;
+        }
         if options.native || *part == Part::Check {
             let search = env::var_os("PATH").unwrap_or_default();
             let search =

@@ -44,7 +44,7 @@ impl Built {
 
     /// As released: emulation makes anything slower cost minutes.
     pub fn with_guest_tests() -> Result<Self> {
-        Self::from_cargo(true, &["--bins", "--lib", "--test", "guest"])
+        Self::from_cargo(true, &["--bins", "--lib", "--test", "guest", "--test", "guests"])
     }
 
     fn from_cargo(release: bool, targets: &[&str]) -> Result<Self> {
@@ -96,6 +96,8 @@ pub fn lint() -> Result<()> {
         "--all-targets",
         "--test",
         "guest",
+        "--test",
+        "guests",
         "--",
         "-Dwarnings",
     ]))?;

@@ -4,9 +4,10 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
@@ -41,12 +42,35 @@ pub struct Guest {
     kernel: Kernel,
     processor: Processor,
     boot_options: String,
+    /// Options of its network. It has none without them.
+    forwards: String,
+    must_stop: AtomicBool,
 }
 
 impl Guest {
     pub fn new(kernel: Kernel, processor: Processor, boot_options: &str) -> Result<Self> {
         let work = tempfile::tempdir()?;
-        Ok(Self { work, kernel, processor, boot_options: boot_options.to_owned() })
+        let (forwards, must_stop) = Default::default();
+        Ok(Self {
+            work,
+            kernel,
+            processor,
+            boot_options: boot_options.to_owned(),
+            forwards,
+            must_stop,
+        })
+    }
+
+    /// Has `command` serve each connection to this port of 10.0.2.100. The guest's network exists
+    /// only inside QEMU, and leads nowhere else.
+    pub fn forward(&mut self, port: u16, command: &str) {
+        self.forwards +=
+            &format!(",guestfwd=tcp:10.0.2.100:{port}-cmd:{}", command.replace(',', ",,"));
+    }
+
+    /// Ends [`Self::run`], from another thread.
+    pub fn stop(&self) {
+        self.must_stop.store(true, Ordering::Relaxed);
     }
 
     /// Copies a file or a directory to the absolute path `target` in the guest.
@@ -74,7 +98,7 @@ impl Guest {
             on_line(line);
         })?;
         // QEMU can end during the boot. No test has begun then, so a second try hides no failure.
-        if !has_spoken && self.exit_code().is_err() {
+        if !has_spoken && self.exit_code().is_err() && !self.must_stop.load(Ordering::Relaxed) {
             eprintln!("xtask: QEMU ended during the boot ({ending}); trying once more");
             ending = self.emulate(&script, &mut on_line)?;
         }
@@ -89,10 +113,17 @@ impl Guest {
         thread::spawn(move || {
             printed.split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(line))
         });
+        let mut last_heard = Instant::now();
         loop {
-            match lines.recv_timeout(SILENCE) {
-                Ok(line) => on_line(String::from_utf8_lossy(&line).trim_end_matches('\r')),
+            match lines.recv_timeout(Duration::from_millis(500)) {
+                Ok(line) => {
+                    last_heard = Instant::now();
+                    on_line(String::from_utf8_lossy(&line).trim_end_matches('\r'));
+                }
                 Err(RecvTimeoutError::Disconnected) => break,
+                Err(_)
+                    if last_heard.elapsed() < SILENCE
+                        && !self.must_stop.load(Ordering::Relaxed) => {}
                 Err(RecvTimeoutError::Timeout) => {
                     qemu.kill()?;
                     break;
@@ -141,6 +172,10 @@ impl Guest {
         ] {
             let disk = disk.display().to_string().replace(',', ",,");
             qemu.arg("-drive").arg(format!("file={disk},format=raw,if=virtio,{access}"));
+        }
+        if !self.forwards.is_empty() {
+            qemu.arg("-netdev").arg(format!("user,id=net,restrict=on,ipv6=off{}", self.forwards));
+            qemu.args(["-device", "virtio-net-pci,netdev=net,romfile="]);
         }
         qemu.args(["-device", "virtio-rng-pci", "-serial", "file:console"]);
         qemu.arg("-chardev").arg(format!("stdio,id=script,{terminal}"));

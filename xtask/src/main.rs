@@ -5,6 +5,7 @@ mod bench;
 mod build;
 mod cache;
 mod dist;
+mod fleet;
 mod guest;
 mod image;
 mod kernel;
@@ -37,6 +38,9 @@ enum Task {
     Demo {
         #[arg(long, default_value = "newest")]
         kernel: Kernel,
+        /// Show two hosts on etcd instead
+        #[arg(long)]
+        fleet: bool,
     },
     /// Run the unit tests, then tests/ in guests on one kernel
     Test(testing::Options),
@@ -70,7 +74,7 @@ enum Task {
     Dist,
     /// Run rustfmt, cargo check, clippy, rustdoc and the licence check on all the code
     Lint,
-    /// Install the eBPF toolchain, QEMU, the guest image and the kernels
+    /// Install the eBPF toolchain, QEMU, etcd, the guest image and the kernels
     Setup,
 }
 
@@ -90,7 +94,12 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
     };
     let print = |line: &str| println!("{line}");
     match task {
-        Task::Demo { kernel } => {
+        Task::Demo { kernel, fleet: true } => {
+            let built = Built::product(true)?;
+            let mut demo = std::process::Command::new(built.path("rbac-rig")?);
+            fleet::drive(&built, [kernel; 2], processor, demo.arg("demo"))?;
+        }
+        Task::Demo { kernel, fleet: false } => {
             return guest(kernel, true, "")?.run(guest::DEMO, print);
         }
         Task::Vm { kernel, release, systemd, command } => {
@@ -123,6 +132,7 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
         Task::Setup => {
             setup::toolchain()?;
             setup::qemu()?;
+            setup::etcd()?;
             for kernel in [Kernel::OLDEST, Kernel::Newest].into_iter().chain(Kernel::BETWEEN) {
                 println!("{}", kernel.cached()?.release);
             }

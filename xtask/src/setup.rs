@@ -1,4 +1,4 @@
-//! Installs the eBPF toolchain, cargo-deny and QEMU where they are missing.
+//! Installs the eBPF toolchain, protoc, cargo-deny, etcd and QEMU where they are missing.
 
 use std::env;
 use std::path::PathBuf;
@@ -21,6 +21,10 @@ const QEMU: &str = "qemu-system-x86_64";
 const QEMU_MAJOR: u32 = 10;
 
 pub fn toolchain() -> Result<Toolchain> {
+    // The etcd client's build needs it.
+    if !rbac_toolchain::on_path("protoc") && env::var_os("PROTOC").is_none() {
+        apt::install(&["protobuf-compiler"])?;
+    }
     if let Ok(found) = Toolchain::find() {
         return Ok(found);
     }
@@ -51,6 +55,14 @@ pub fn cargo_deny() -> Result<PathBuf> {
             .env("CARGO_PROFILE_DEV_DEBUG", "false")
             .env("CARGO_PROFILE_DEV_STRIP", "true"))?;
         Ok(work.join("bin/cargo-deny"))
+    })
+}
+
+/// Unpacked, since installing the package would start a server.
+pub fn etcd() -> Result<PathBuf> {
+    apt::install(&["openssl", "openssh-client"])?;
+    cache::entry(rbac_toolchain::ETCD, |work| {
+        Archive::bookworm()?.unpack(&["etcd-server", "etcd-client"], work)
     })
 }
 

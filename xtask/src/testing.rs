@@ -14,9 +14,11 @@ use crate::guest::{DEMO, Guest, Processor};
 use crate::kernel::Kernel;
 use crate::plan::{Job, Plan, Work};
 use crate::process::{output, run};
-use crate::{dist, setup};
+use crate::{dist, fleet, setup};
 
 pub const DATA_VARIABLE: &str = "RBAC_HP_LABS";
+/// A filter that starts so is for the tests with two guests.
+const FLEET: &str = "fleet::";
 /// Each takes 3 GB.
 const MOST_GUESTS: usize = 4;
 
@@ -25,7 +27,7 @@ pub struct Options {
     /// A series such as 6.12, or `newest`; repeat it for several. The oldest loads programs fastest
     #[arg(long, default_value = "6.1")]
     kernel: Vec<Kernel>,
-    /// Run what is otherwise left out: the other kernels, the package and the real data
+    /// Run what is otherwise left out: the other kernels, the fleet, the package and the real data
     #[arg(long, conflicts_with_all = ["kernel", "filters"])]
     rest: bool,
     /// Only the guest tests whose names contain one of these, and no unit tests
@@ -52,6 +54,15 @@ struct Tally {
 
 pub fn test(options: &Options, processor: Processor) -> Result<()> {
     let (built, data) = (Built::with_guest_tests()?, real_data());
+    let in_fleet = |kernels, filters: &[&str]| {
+        let mut tests = Command::new(built.path("guests")?);
+        fleet::drive(&built, kernels, processor, tests.arg("--test-threads=1").args(filters))
+    };
+    let of_fleet: Vec<&str> =
+        options.filters.iter().filter_map(|it| it.strip_prefix(FLEET)).collect();
+    if !of_fleet.is_empty() {
+        return options.kernel.iter().try_for_each(|it| in_fleet([*it; 2], &of_fleet));
+    }
     let listed = output(Command::new(built.path("guest")?).args(["--list", "--format=terse"]))?;
     let mut plan = Plan {
         tests: listed.lines().filter_map(|it| it.strip_suffix(": test")).map(Into::into).collect(),
@@ -68,8 +79,10 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
                 "left out: the tests on the HP Labs data, for want of {DATA_VARIABLE}; see docs/development.md"
             ),
         }
+        in_fleet([Kernel::Newest, Kernel::OLDEST], &[])?;
         plan.rest();
     } else if options.filters.is_empty() {
+        setup::etcd()?;
         run(&mut unit)?;
         options.kernel.iter().for_each(|kernel| plan.suite(*kernel));
     } else {

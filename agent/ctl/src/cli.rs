@@ -44,7 +44,7 @@ pub enum FleetCommand {
 Example:
   rbacctl fleet push policy.toml --hosts 'canary*' --try 10m && rbacctl fleet confirm
 
-Exits 1 if a host refused it.")]
+Exits 1 if a host refused it, or if no host has it on trial.")]
     Push {
         file: String,
         /// Try it only on the hosts that match

@@ -15,6 +15,8 @@ pub enum Failure {
     Unproven(Box<Claim>),
     /// Another host of the fleet came first. Nothing has changed.
     Overtaken,
+    /// etcd did not say that it has stored the change. Nothing has changed here.
+    Unrecorded(anyhow::Error),
 }
 
 /// Who a caller would act as, in what, and what they must show for that.
@@ -53,7 +55,7 @@ impl fmt::Display for Failure {
             }
             Self::Unproven(claim) => write!(out, "{} has given no proof", claim.user),
             Self::Overtaken => write!(out, "other hosts keep coming first; try again"),
-            Self::Broken(error) => write!(out, "{error:#}"),
+            Self::Broken(error) | Self::Unrecorded(error) => write!(out, "{error:#}"),
         }
     }
 }

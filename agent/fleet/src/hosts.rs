@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use etcd_client::GetOptions;
 use rbac_model::engine::{Session, SessionId};
 use rbac_model::policy::Name;
@@ -20,6 +20,8 @@ pub struct Condition {
     /// The digest of the policy in force. `None` while that is the host's own file.
     pub policy: Option<String>,
     pub on_trial: bool,
+    /// Of the newest release that it has seen.
+    pub serial: u64,
     /// The last head that the host has dealt with, by [`crate::release::digest`].
     pub answered: Option<String>,
     /// Why it did not follow that.
@@ -51,7 +53,7 @@ pub async fn list(etcd: &Etcd, keys: &Keys) -> Result<BTreeMap<Name, KnownHost>>
         clocks.iter().filter_map(|row| name_under(&keys.clocks(), row).ok()).collect();
     let mut all = BTreeMap::new();
     for row in etcd.list(&keys.reports(), GetOptions::new()).await?.0 {
-        let host = name_under(&keys.reports(), &row)?;
+        let Ok(host) = name_under(&keys.reports(), &row) else { continue };
         let report = decode(&row).unwrap_or_else(|error| Report {
             condition: Condition { alarms: vec![format!("{error:#}")], ..Condition::default() },
             ..Report::default()
@@ -61,13 +63,12 @@ pub async fn list(etcd: &Etcd, keys: &Keys) -> Result<BTreeMap<Name, KnownHost>>
     Ok(all)
 }
 
-/// Those of every host that is in touch.
+/// Those of every host that is in touch, as far as they can be read.
 pub async fn sessions(etcd: &Etcd, keys: &Keys) -> Result<Vec<(Name, SessionId, Session)>> {
-    let mut all = Vec::new();
-    for row in etcd.list(&keys.sessions(), GetOptions::new()).await?.0 {
-        let name = name_under(&keys.sessions(), &row)?;
-        let (host, id) = name.split_once('/').with_context(|| format!("{name} is no session"))?;
-        all.push((host.into(), id.parse()?, decode(&row)?));
-    }
-    Ok(all)
+    let (rows, _) = etcd.list(&keys.sessions(), GetOptions::new()).await?;
+    let session = |row| {
+        let (host, id) = name_under(&keys.sessions(), row).ok()?.split_once('/')?;
+        Some((host.into(), id.parse().ok()?, decode(row).ok()?))
+    };
+    Ok(rows.iter().filter_map(session).collect())
 }

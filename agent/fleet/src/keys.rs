@@ -62,7 +62,7 @@ impl Keys {
 
     /// There for one lease after a host has found etcd restored from a backup.
     pub fn restored(&self) -> String {
-        self.at("claims/restored")
+        self.at("common/restored/")
     }
 
     pub fn claims(&self) -> String {

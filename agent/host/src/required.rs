@@ -9,10 +9,20 @@ use crate::policy_files::{self, Writers};
 
 /// In the state directory, while the policy in force says so.
 const MARK: &str = "required";
+const RELEASED: &str = "released";
 
 pub fn mark(state: &Path, is_required: bool) -> io::Result<()> {
-    let mark = state.join(MARK);
-    match (is_required, mark.try_exists()?) {
+    set(state, MARK, is_required)
+}
+
+/// While the policy in force is a fleet's, the host's own file has no say.
+pub fn mark_released(state: &Path, is_released: bool) -> io::Result<()> {
+    set(state, RELEASED, is_released)
+}
+
+fn set(state: &Path, name: &str, is_set: bool) -> io::Result<()> {
+    let mark = state.join(name);
+    match (is_set, mark.try_exists()?) {
         // Truncating it dates it anew.
         (true, _) => drop(File::create(mark)?),
         (false, true) => fs::remove_file(mark)?,
@@ -26,6 +36,9 @@ pub fn mark(state: &Path, is_required: bool) -> io::Result<()> {
 pub fn is_required(policy: &str, state: &Path) -> bool {
     let changed = |path: &Path| path.metadata().ok().map(|it| (it.ctime(), it.ctime_nsec()));
     let marked = changed(&state.join(MARK));
+    if state.join(RELEASED).exists() {
+        return marked.is_some();
+    }
     match policy_files::load(policy, Writers::OnlyRoot, crate::now()) {
         Ok(loaded) => loaded.policy.required || marked >= changed(policy.as_ref()),
         Err(_) => marked.is_some() || policy_files::remains(None, policy).policy.required,
@@ -48,6 +61,11 @@ mod tests {
         fs::write(&file, "not valid").unwrap();
         assert!(!is_so());
         fs::write(&file, "not valid\nrequired = true").unwrap();
+        assert!(is_so());
+        mark_released(state.path(), true).unwrap();
+        assert!(!is_so());
+        mark(state.path(), true).unwrap();
+        fs::write(&file, "version = 1").unwrap();
         assert!(is_so());
     }
 }

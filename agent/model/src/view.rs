@@ -271,7 +271,6 @@ impl<'a> View<'a> {
             .juniors
             .iter()
             .filter(move |edge| !edge.mapping.is_some_and(is_cut))
-            .filter(|edge| self.has(self.policy.roles[edge.junior].at))
     }
 
     fn is_transitive(&self, edge: &Edge) -> bool {
@@ -312,6 +311,9 @@ impl<'a> View<'a> {
     }
 
     pub fn edge_open(&self, senior: RoleId, edge: &Edge) -> Timeline {
+        if !self.has(self.policy.roles[edge.junior].at) {
+            return Timeline::never();
+        }
         let open = self.open(edge.when);
         if !edge.strong {
             return open;

@@ -145,6 +145,9 @@ pub struct Reloaded {
     pub roles: usize,
     pub trial_ends: Option<Time>,
     pub warnings: Vec<Diagnostic>,
+    /// The policy is the fleet's, so no file was read.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub from_fleet: bool,
 }
 
 /// Each `_left` is null where there is no such limit.

@@ -119,9 +119,15 @@ pub fn show_loaded(out: &Output, done: &str, loaded: &Reloaded) {
         counted(loaded.objects, "object"),
         counted(loaded.roles, "role")
     ));
+    if loaded.from_fleet {
+        out.complain(
+            "this is the fleet's policy, and NO FILE WAS READ; `rbacctl fleet push` changes it",
+        );
+    }
     if let Some(ends) = &loaded.trial_ends {
+        let command = if loaded.from_fleet { "fleet confirm" } else { "confirm" };
         out.line(&format!(
-            "on trial: run `rbacctl confirm` before {}, or it goes back",
+            "on trial: run `rbacctl {command}` before {}, or it goes back",
             readable(ends)
         ));
     }

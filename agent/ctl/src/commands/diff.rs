@@ -16,7 +16,7 @@ use crate::output::{Output, or_dash};
 #[derive(Default, Serialize)]
 struct Row {
     user: String,
-    /// `gains`, `loses` or `loses-safeguard`.
+    /// `gains`, `loses`, `loses-safeguard` or `moves`.
     change: &'static str,
     /// Null for a safeguard.
     op: Option<Op>,
@@ -29,6 +29,9 @@ struct Row {
     role: Option<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     safeguard: Option<String>,
+    /// What has other `hosts` now, and which.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    moved: Option<String>,
 }
 
 pub fn diff(out: &Output, old: &str, new: &str, at: Option<&str>) -> Outcome {
@@ -64,12 +67,29 @@ pub fn compare(out: &Output, old: &Policy, new: &Policy, now: Instant) {
         safeguard: Some(it.safeguard),
         ..Row::default()
     }));
+    rows.extend(moves(old, new).map(|it| Row {
+        change: "moves",
+        moved: Some(it),
+        ..Row::default()
+    }));
     out.report(&rows, |rows| show(out, rows));
+}
+
+/// The other rows are for all hosts together.
+fn moves(old: &Policy, new: &Policy) -> impl Iterator<Item = String> {
+    let has_hosts = [old, new].iter().any(|it| !it.hosts.patterns.is_empty());
+    let [old, new] = [old, new].map(|it| has_hosts.then(|| it.placements()).unwrap_or_default());
+    new.into_iter().filter_map(move |(what, after)| {
+        let before = old.get(&what).filter(|it| **it != after)?;
+        let [before, after] =
+            [before, &after].map(|it| Vec::from_iter(it.iter().cloned()).join(", "));
+        Some(format!("{what} was on hosts {before} and is now on {after}"))
+    })
 }
 
 fn show(out: &Output, rows: &[Row]) {
     let (of_access, of_safeguards): (Vec<&Row>, _) =
-        rows.iter().partition(|it| it.safeguard.is_none());
+        rows.iter().filter(|it| it.moved.is_none()).partition(|it| it.safeguard.is_none());
     if rows.is_empty() {
         out.line("nobody gains or loses any access");
     }
@@ -93,4 +113,5 @@ fn show(out: &Output, rows: &[Row]) {
             .map(|it| [it.user.clone(), or_dash(it.role.as_ref()), or_dash(it.safeguard.as_ref())]);
         out.table(["USER", "ROLE", "LOST SAFEGUARD"], cells);
     }
+    rows.iter().flat_map(|it| &it.moved).for_each(|it| out.line(it));
 }

@@ -14,6 +14,7 @@ use serde_json::json;
 use super::Context;
 use crate::failure::{NO, Outcome, YES};
 use crate::output::Tone;
+use rbac_fleet::config::host_name;
 
 const PROGRAMS: &str = "programs";
 
@@ -34,7 +35,12 @@ pub fn doctor(context: &Context) -> Outcome {
         None => probe(),
     });
     let policy = status.as_ref().map_or(rbac_host::DEFAULT_POLICY, |status| &status.policy);
-    findings.extend([agent(status.as_ref()), auditd(), pam(), filesystems(policy)]);
+    findings.extend([
+        agent(status.as_ref()),
+        auditd(),
+        pam(),
+        filesystems(context, status.as_ref(), policy),
+    ]);
     // Only an administrator is told.
     findings.extend(context.client.call(Request::Exposures).ok().map(|it: Vec<_>| exposures(&it)));
 
@@ -156,9 +162,25 @@ fn pam() -> Finding {
     )
 }
 
-fn filesystems(file: &str) -> Finding {
+fn filesystems(context: &Context, status: Option<&Status>, file: &str) -> Finding {
     const CHECK: &str = "filesystems";
-    let (Ok(loaded), Ok(mounts)) = (super::policy::load(file), mounts::read()) else {
+    let fleet = status.and_then(|it| it.fleet.as_ref());
+    let policy = if fleet.is_some_and(|it| it.policy.is_some()) {
+        let Ok(export) = context.client.call(Request::Export) else {
+            return Finding::warning(
+                CHECK,
+                "not checked: the policy is the fleet's",
+                "run this as root",
+            );
+        };
+        super::policy::engine_of(&export).map(|engine| engine.policy().clone())
+    } else {
+        super::policy::load(file).map(|mut loaded| {
+            loaded.policy.place_on(&fleet.map_or_else(host_name, |it| it.host.clone()));
+            loaded.policy.into()
+        })
+    };
+    let (Ok(policy), Ok(mounts)) = (policy, mounts::read()) else {
         return Finding::warning(
             CHECK,
             format!("not checked: {file} cannot be loaded"),
@@ -166,7 +188,7 @@ fn filesystems(file: &str) -> Finding {
         );
     };
     let mut worst = Finding::ok(CHECK, "all that the policy names are supported");
-    for (path, _) in loaded.policy.objects.iter().flat_map(|(_, object)| &object.paths) {
+    for (path, _) in policy.objects.iter().flat_map(|(_, object)| &object.paths) {
         let real = rbac_host::paths::resolve(Path::new(path)).unwrap_or_else(|_| path.into());
         let Some(mount) = mounts
             .iter()

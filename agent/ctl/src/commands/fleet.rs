@@ -1,19 +1,19 @@
 //! `fleet push`, `confirm` and `rollback`. They need no daemon: they sign a release, and give it to etcd.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context as _, anyhow};
 use rbac_fleet::config::Config;
 use rbac_fleet::etcd::Etcd;
-use rbac_fleet::hosts;
+use rbac_fleet::hosts::{self, KnownHost};
 use rbac_fleet::release::{Head, NAMESPACE, Release, Text, Trial};
 use rbac_host::policy_files::Writers;
 use rbac_host::zones::HostZones;
 use rbac_model::engine::{Reason, Refusal};
 use rbac_model::load::Loaded;
-use rbac_model::policy::{Name, Policy, is_host_pattern, matches_host};
+use rbac_model::policy::{Name, Policy, matches_host};
 use serde_json::json;
 
 use super::fleet_status::{self, describe};
@@ -37,13 +37,34 @@ pub fn run(context: &Context, command: FleetCommand) -> Outcome {
         let head = etcd.get(&config.keys.head()).await?;
         let revision = head.as_ref().map_or(0, |row| row.mod_revision());
         let verified = head.map(|row| Release::verify(row.value(), &config));
-        let release = verified.transpose().unwrap_or_else(|error| {
-            context.out.complain(&format!("hosts refuse the policy that etcd has: {error:#}"));
-            None
-        });
-        let release = release.map(|(release, _)| release).unwrap_or_default();
+        let hosts = hosts::list(&etcd, &config.keys).await?;
+        let (mut release, mut doubt) = match verified.transpose() {
+            Ok(verified) => (verified.map(|(release, _)| release).unwrap_or_default(), None),
+            Err(error) => (
+                Release::default(),
+                Some(format!("the policy that etcd has cannot be trusted: {error:#}")),
+            ),
+        };
+        // Reports are not signed, so none may use up the serials.
+        let serials = hosts.iter().map(|(host, it)| (it.report.condition.serial, host));
+        let newest = serials.filter(|(serial, _)| *serial < 1 << 62).max();
+        if let Some((serial, host)) = newest.filter(|(serial, _)| *serial > release.serial) {
+            doubt.get_or_insert(format!("{host} has had a newer policy than etcd has"));
+            release = Release { serial, ..Release::default() };
+        }
+        let is_plain_push = matches!(command, FleetCommand::Push { hosts: None, trial: None, .. });
+        match doubt {
+            Some(doubt) if is_plain_push || matches!(command, FleetCommand::Status) => {
+                context.out.complain(&doubt)
+            }
+            // Anything else would sign what etcd has anew.
+            Some(doubt) => {
+                return Err(not_found(&doubt, "first push the right policy to all hosts"));
+            }
+            None => {}
+        }
         let etcd = etcd.with_patience(TRANSFER_PATIENCE);
-        let desk = Desk { out: &context.out, config: &config, etcd, release, revision };
+        let desk = Desk { out: &context.out, config: &config, etcd, release, revision, hosts };
         match command {
             FleetCommand::Push { file, hosts, trial, signing } => {
                 desk.push(&file, hosts, trial, &signing).await
@@ -51,8 +72,7 @@ pub fn run(context: &Context, command: FleetCommand) -> Outcome {
             FleetCommand::Confirm(signing) => desk.confirm(&signing).await,
             FleetCommand::Rollback(signing) => desk.rollback(&signing).await,
             FleetCommand::Status => {
-                let hosts = hosts::list(&desk.etcd, &config.keys).await?;
-                fleet_status::status(desk.out, &desk.release, &hosts);
+                fleet_status::status(desk.out, &desk.release, &desk.hosts);
                 Ok(YES)
             }
         }
@@ -66,6 +86,7 @@ struct Desk<'a> {
     /// The one in etcd, and the revision of its head.
     release: Release,
     revision: i64,
+    hosts: BTreeMap<Name, KnownHost>,
 }
 
 fn not_found(message: &str, advice: &str) -> Failure {
@@ -84,8 +105,17 @@ impl Desk<'_> {
         let Loaded { policy, snapshot, mut report } = policy::load(&path.display().to_string())?;
         policy::lint(&policy, &mut report);
         self.out.diagnostics(&report.diagnostics());
-        if let Some(pattern) = &hosts {
-            self.check_pattern(pattern).await?;
+        let is_unmatched = |pattern: &str| !self.hosts.keys().any(|it| matches_host(pattern, it));
+        if let Some(pattern) = hosts.as_deref().filter(|it| is_unmatched(it)) {
+            return Err(not_found(
+                &format!("no host matches `{pattern}`"),
+                "`rbacctl fleet status` lists them",
+            ));
+        }
+        let patterns: BTreeSet<&Name> = policy.hosts.patterns.values().flatten().collect();
+        for pattern in patterns.into_iter().filter(|it| is_unmatched(it)) {
+            self.out
+                .complain(&format!("warning: `{pattern}` in `hosts` matches no host of the fleet"));
         }
         if !self.out.is_json {
             self.show_difference(&policy).await?;
@@ -108,17 +138,9 @@ impl Desk<'_> {
         self.publish(&release, &head).await
     }
 
-    async fn check_pattern(&self, pattern: &str) -> Result<(), Failure> {
-        let hosts = hosts::list(&self.etcd, &self.config.keys).await?;
-        if is_host_pattern(pattern) && hosts.keys().any(|it| matches_host(pattern, it)) {
-            return Ok(());
-        }
-        Err(not_found(&format!("no host matches `{pattern}`"), "`rbacctl fleet status` lists them"))
-    }
-
     async fn show_difference(&self, new: &Policy) -> Result<(), Failure> {
         let Some(text) = &self.release.stable else {
-            self.out.line("this is the fleet's first policy, and replaces each host's own file");
+            self.out.line("etcd has no earlier policy to compare this one with");
             return Ok(());
         };
         let bytes = text.download(&self.etcd, &self.config.keys).await?;
@@ -198,6 +220,15 @@ impl Desk<'_> {
             fleet_status::show_answers(self.out, &rows);
             self.out.line(&format!("{} in all", counted(rows.len(), "host")));
         });
-        Ok(if results.contains(fleet_status::REFUSED) { NO } else { YES })
+        let has = |text: &Text| {
+            hosts.values().any(|it| {
+                it.is_in_touch && it.report.condition.policy.as_ref() == Some(&text.digest)
+            })
+        };
+        let is_untried = release.trial.as_ref().is_some_and(|it| !has(&it.text));
+        if is_untried {
+            self.out.complain("no host has the policy on trial");
+        }
+        Ok(if is_untried || results.contains(fleet_status::REFUSED) { NO } else { YES })
     }
 }

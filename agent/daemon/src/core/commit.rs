@@ -20,8 +20,7 @@ use crate::survey::Survey;
 
 /// How often a change is tried while other writers keep coming first.
 const TRIES: usize = 8;
-const IN_DOUBT: &str =
-    "no role was activated, but an event or a request may have reached the fleet";
+const IN_DOUBT: &str = "the change may have reached etcd all the same";
 
 /// A state to move to. What is `None` stays as it is.
 pub struct Change {
@@ -62,7 +61,8 @@ impl Core {
             let result = act(&mut engine)?;
             let mut turn = self.turn.take();
             if let Some(turn) = &mut turn
-                && turn.record(&mut engine).await.context(IN_DOUBT)? == Recorded::Overtaken
+                && turn.record(&mut engine).await.context(IN_DOUBT).map_err(Failure::Unrecorded)?
+                    == Recorded::Overtaken
             {
                 return Err(Failure::Overtaken);
             }

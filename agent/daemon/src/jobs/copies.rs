@@ -47,6 +47,7 @@ pub async fn keep_policies(daemon: &Daemon) {
     drop(core);
     let kept = background::run(move || {
         let marked = required::mark(&state, is_required)
+            .and_then(|()| required::mark_released(&state, policies.current.digest.is_some()))
             .context("cannot note whether the policy is required");
         ledger::keep_spare_policies(&state, &policies).and(marked)
     });

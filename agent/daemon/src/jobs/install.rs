@@ -176,7 +176,13 @@ fn vital_files(policy_path: &str) -> Vital {
 
 pub fn reloaded(core: &Core, warnings: Vec<Diagnostic>) -> Reloaded {
     let (policy, trial_ends) = (core.engine.policy(), core.trial_ends().map(|end| core.time(end)));
-    Reloaded { objects: policy.objects.len(), roles: policy.roles.len(), trial_ends, warnings }
+    Reloaded {
+        objects: policy.objects.len(),
+        roles: policy.roles.len(),
+        trial_ends,
+        warnings,
+        from_fleet: core.policies.current.digest.is_some(),
+    }
 }
 
 pub fn announce(core: &mut Core, op: &str, by: &str, warnings: &[Diagnostic]) {

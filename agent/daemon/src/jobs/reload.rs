@@ -66,7 +66,11 @@ pub async fn load(
             let Version { snapshot, digest, .. } = known.current.clone();
             Origin::released(snapshot, digest.unwrap_or_default(), &known.current, now)
         };
-        return load_from(daemon, read, Purpose::Refresh, by, is_wanted).await;
+        let outcome = load_from(daemon, read, Purpose::Refresh, by, is_wanted).await;
+        if let Err(failure) = &outcome {
+            reject_file(&mut *daemon.core.lock().await, "the fleet's policy", failure, by);
+        }
+        return outcome;
     }
     let path = daemon.policy_path.clone();
     let read = move |known: &Policies, now| Origin::file(&path, Some(&known.current), now);

@@ -120,7 +120,13 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
     accounts.set_unknown(
         Named::written_in(core.engine.policy(), &core.policies.current.spellings).into_iter(),
     );
-    let has_own_policy = fleet.is_none() || core.policies.current.digest.is_none();
+    let has_own_policy = core.policies.current.digest.is_none();
+    if !has_own_policy && fleet.is_none() {
+        let message = format!(
+            "this host has left its fleet, and keeps that one's last policy; `rbacctl reload` replaces it with {policy_path}"
+        );
+        core.alarms.raise(Alarm::PolicyFile, message);
+    }
     let loads_file = past.policies.is_some() && core.trial_ends().is_none() && has_own_policy;
     let daemon = Rc::new(Daemon::new(core, accounts, fleet, exemption, policy_path, arguments));
     spawn_local(names::apply_late_answers(daemon.clone(), late_answers));

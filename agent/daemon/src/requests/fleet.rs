@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rbac_fleet::hosts;
-use rbac_fleet::member::{Member, Turn};
+use rbac_fleet::member::{Host, Member, Turn};
 use rbac_model::engine::{Claim, Engine, Reason, Refusal, Session, SessionId, Topic, Wanted};
 use rbac_model::policy::Name;
 use rbac_protocol::Request;
@@ -95,10 +95,8 @@ pub async fn ask(daemon: &Daemon, member: Result<&std::rc::Rc<Member>>, need: Ne
         Ok(match need {
             Need::Turn(topics, _) => Word::Turn(Box::new(member.consult(topics).await?)),
             Need::Claims(topics, _) => {
-                let core = daemon.core.lock().await;
-                let clock = (core.clock.now()?, core.clock.skew);
-                drop(core);
-                Word::Claims(member.survey(topics, clock).await?)
+                let (engine, skew) = daemon.engine().await;
+                Word::Claims(member.survey(topics, (&engine, skew)).await?)
             }
             Need::Sessions => {
                 Word::Sessions(hosts::sessions(&member.etcd().await?, &member.config.keys).await?)

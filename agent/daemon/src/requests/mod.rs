@@ -47,15 +47,22 @@ pub async fn answer(
     mut watch: impl FnMut(Progress),
 ) -> Result<Box<RawValue>, Failure> {
     let accounts = Lookups::perform(daemon, peer, &request).await?;
+    let mut decide = async |word| {
+        decide(daemon, (peer, &accounts), connection, request.clone(), word, &mut watch).await
+    };
+    let mut cause = anyhow!("{}", Failure::Overtaken);
     for tries in 0..TURNS {
-        let word = ask_fleet(daemon, peer, &accounts, &request).await?;
-        match decide(daemon, (peer, &accounts), connection, request.clone(), word, &mut watch).await
-        {
+        match decide(ask_fleet(daemon, peer, &accounts, &request).await?).await {
             Err(Failure::Overtaken) => back_off(tries).await,
+            Err(Failure::Unrecorded(error)) => {
+                cause = error;
+                break;
+            }
             decided => return decided,
         }
     }
-    Err(Failure::Overtaken)
+    // A login still gets its other roles, and a revocation still holds here.
+    decide(Word::Unreachable(cause)).await
 }
 
 async fn ask_fleet(
@@ -158,7 +165,7 @@ async fn decide(
         Request::Confirm if daemon.follows_fleet(core) => {
             Err(reload::left_to_fleet("confirm").into())
         }
-        Request::Rollback if daemon.follows_fleet(core) => {
+        Request::Rollback if daemon.follows_fleet(core) || leads_to_release(daemon, core) => {
             Err(reload::left_to_fleet("rollback").into())
         }
         Request::Log(filter) => {
@@ -218,6 +225,11 @@ async fn decide(
             json(reports::explain_access(&*daemon.current().await, caller, &asked, found)?)
         }
     }
+}
+
+/// The policy before the host's own may be one that the fleet has withdrawn.
+fn leads_to_release(daemon: &Daemon, core: &Core) -> bool {
+    daemon.fleet.is_some() && core.policies.previous.as_ref().is_some_and(|it| it.digest.is_some())
 }
 
 async fn from_history(answer: Answer) -> Result<Box<RawValue>, Failure> {

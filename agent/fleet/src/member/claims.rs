@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use etcd_client::{KeyValue, TxnOp};
-use rbac_model::engine::{Claim, Meter};
+use rbac_model::engine::{Claim, Engine, Meter};
 use rbac_model::policy::Name;
 use rbac_model::time::Instant;
 use serde::{Deserialize, Serialize};
@@ -22,8 +22,11 @@ struct Past {
     claim: Claim,
     /// That clock less the fleet's.
     lead: i64,
-    /// Periods that have ended by that clock only. They renew by the fleet's.
-    outrun: Vec<Meter>,
+    /// Of the writer's state.
+    identity: Option<Instant>,
+    /// What that state no longer has, and still counts: periods that have ended by its clock only, and
+    /// all that a lost state under the same name had.
+    carried: Claim,
 }
 
 #[derive(Clone, Default)]
@@ -33,14 +36,19 @@ struct Rows {
     now: Option<(Claim, i64)>,
 }
 
-/// The reader's clock.
+/// The reader's clock and state.
 #[derive(Clone, Copy)]
 pub struct Reading {
     pub now: Instant,
     pub lead: i64,
+    pub identity: Option<Instant>,
 }
 
 impl Reading {
+    pub fn of(engine: &Engine, lead: i64) -> Self {
+        Self { now: engine.now(), lead, identity: engine.identity() }
+    }
+
     fn counts(self, renews: Instant) -> bool {
         renews > self.now.plus(-self.lead)
     }
@@ -77,25 +85,38 @@ impl Claims {
 
     /// All that counts against `host`, beyond what its engine has.
     pub fn others(&self, host: &Name, reading: Reading) -> Claim {
-        let mut all = Claim { meters: self.outrun(host, reading), ..Claim::default() };
+        let mut all = Claim::default();
+        let mut add = |claim: &Claim, lead: i64, counts: &dyn Fn(&Meter) -> bool| {
+            // The engine lets a meter lapse by its own clock, and that has just been overruled.
+            let lasting = |it: &Meter| {
+                let is_overruled = it.renews <= reading.now || reading.lead != 0;
+                Meter { renews: if is_overruled { Instant::MAX } else { it.renews }, ..it.clone() }
+            };
+            all.meters.extend(claim.meters.iter().filter(|it| counts(it)).map(lasting));
+            all.sides.extend(
+                claim.sides.iter().map(|it| it.clone().shifted(reading.lead.saturating_sub(lead))),
+            );
+            all.holds.extend(claim.holds.iter().cloned());
+        };
+        add(&self.carried(host, reading), 0, &|_| true);
         for Rows { past, now } in self.by_host.iter().filter(|it| it.0 != host).map(|it| it.1) {
-            let meters = past.claim.meters.iter();
-            let meters = meters.filter(|it| now.is_some() || reading.counts(past.renewal_of(it)));
-            let outrun = past.outrun.iter().filter(|it| reading.counts(it.renews));
-            all.meters.extend(meters.chain(outrun).cloned());
-            let step = reading.lead.saturating_sub(past.lead);
-            all.sides.extend(past.claim.sides.iter().map(|it| it.clone().shifted(step)));
-            all.holds.extend(now.iter().flat_map(|(claim, _)| &claim.holds).cloned());
+            add(&past.claim, past.lead, &|it| now.is_some() || reading.counts(past.renewal_of(it)));
+            add(&past.carried, 0, &|it| reading.counts(it.renews));
+            now.iter().for_each(|(holds, _)| add(holds, 0, &|_| true));
         }
         all
     }
 
-    /// What `host` has used in periods that its own clock has left and the fleet's has not.
-    fn outrun(&self, host: &Name, reading: Reading) -> Vec<Meter> {
-        let Some(Rows { past, .. }) = self.by_host.get(host) else { return Vec::new() };
-        let left = past.claim.meters.iter().filter(|it| it.renews <= reading.now);
-        let left = left.map(|it| Meter { renews: past.renewal_of(it), ..it.clone() });
-        past.outrun.iter().cloned().chain(left).filter(|it| reading.counts(it.renews)).collect()
+    /// By the fleet's clock.
+    fn carried(&self, host: &Name, reading: Reading) -> Claim {
+        let Some(Rows { past, .. }) = self.by_host.get(host) else { return Claim::default() };
+        let (mut carried, is_lost) = (past.carried.clone(), past.identity != reading.identity);
+        let left = past.claim.meters.iter().filter(|it| is_lost || it.renews <= reading.now);
+        carried.meters.extend(left.map(|it| Meter { renews: past.renewal_of(it), ..it.clone() }));
+        carried.meters.retain(|it| reading.counts(it.renews));
+        let sides = past.claim.sides.iter().filter(|_| is_lost);
+        carried.sides.extend(sides.map(|it| it.clone().shifted(-past.lead)));
+        carried
     }
 
     /// What makes `claim` that of `host`. Nothing, if it is already.
@@ -108,12 +129,11 @@ impl Claims {
     ) -> Result<Vec<TxnOp>> {
         let old = self.by_host.get(host).cloned().unwrap_or_default();
         let key = |kind: &str| format!("{}{host}/{kind}", self.prefix);
-        let mut past = Past {
-            claim: Claim { holds: Vec::new(), ..claim.clone() },
-            lead: 0,
-            outrun: self.outrun(host, reading),
-        };
-        past.lead = if past.claim.is_empty() { 0 } else { reading.lead };
+        let used = Claim { holds: Vec::new(), ..claim.clone() };
+        let mut past = Past { carried: self.carried(host, reading), ..Past::default() };
+        if !used.is_empty() {
+            (past.claim, past.lead, past.identity) = (used, reading.lead, reading.identity);
+        }
         let mut writes = Vec::new();
         if past != old.past {
             writes.push(match past == Past::default() {

@@ -18,31 +18,86 @@ pub fn boot() -> anyhow::Result<i64> {
 pub struct Clocks {
     /// The fleet's time less the boot clock. `None` until another host has been seen.
     skew: Option<i64>,
+    /// Some readings could not be used, so it is worth looking again.
+    pub is_in_doubt: bool,
 }
 
-/// A clock's reading is up to a lease old when it is seen.
+pub struct Witness {
+    pub time: Instant,
+    /// It was written during this connection. Any other may be from before etcd was down.
+    pub is_fresh: bool,
+}
+
+/// A fresh reading is up to a lease old, or two after an election.
 fn is_far(difference: i64, lease: i64) -> bool {
-    difference.saturating_abs() > LEAST_TOLERANCE.max(2 * lease)
+    difference.saturating_abs() > LEAST_TOLERANCE.max(3 * lease)
 }
 
 impl Clocks {
-    /// Of two, the earlier counts: a clock that is behind renews no limit.
-    pub fn compare(&mut self, others: &[Instant], boot: i64, own_skew: i64, lease: i64) {
-        if others.is_empty() {
+    /// `last_change` is the time of the fleet's latest event. All but `witnesses` are on the boot clock.
+    pub fn compare(
+        &mut self,
+        witnesses: &[Witness],
+        last_change: Instant,
+        [boot, own_skew, lease]: [i64; 3],
+    ) {
+        let skew_of = |time: Instant| time.since(Instant(boot));
+        let agrees = |it: &Witness| !is_far(skew_of(it.time).saturating_sub(own_skew), lease);
+        let usable = witnesses.iter().filter(|it| it.is_fresh || agrees(it));
+        let mut skews: Vec<i64> = usable.map(|it| skew_of(it.time)).collect();
+        self.is_in_doubt = skews.len() < witnesses.len();
+        if skews.is_empty() {
             return;
         }
-        let mut skews: Vec<i64> = others.iter().map(|it| it.since(Instant(boot))).collect();
         skews.push(own_skew);
         skews.sort_unstable();
-        let middle = skews[(skews.len() - 1) / 2];
+        // Of two the earlier counts, as it renews no limit; but not one from before the fleet's past.
+        let [earlier, later] = [skews.len() - 1, skews.len()].map(|it| skews[it / 2]);
+        let behind = skew_of(last_change).saturating_sub(earlier);
+        let middle = if behind > 0 && is_far(behind, lease) { later } else { earlier };
         let is_near = |skew: &i64| !is_far(skew.saturating_sub(middle), lease);
         // Each change of the lead moves every duration, so one that still fits is kept.
         let fitting = Some(own_skew).filter(is_near).or(self.skew.filter(is_near));
         self.skew = Some(fitting.unwrap_or(middle));
     }
 
+    /// Other hosts seem to have another time, and none has confirmed that yet.
+    pub fn is_undecided(&self) -> bool {
+        self.is_in_doubt && self.skew.is_none()
+    }
+
     pub fn lead(&self, own_skew: i64, lease: i64) -> i64 {
         let lead = self.skew.map(|it| own_skew.saturating_sub(it));
         lead.filter(|it| is_far(*it, lease)).unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rbac_model::time::DAY;
+
+    use super::*;
+
+    fn lead(own: i64, others: &[i64], is_fresh: bool, last_change: i64) -> Option<i64> {
+        let witnesses =
+            Vec::from_iter(others.iter().map(|it| Witness { time: Instant(it * DAY), is_fresh }));
+        let mut clocks = Clocks::default();
+        clocks.compare(&witnesses, Instant(last_change * DAY), [0, own * DAY, SECOND]);
+        (!clocks.is_undecided()).then(|| clocks.lead(own * DAY, SECOND) / DAY)
+    }
+
+    #[test]
+    fn the_middle_clock_is_the_fleets() {
+        assert_eq!(lead(50, &[], true, 0), Some(0));
+        assert_eq!(lead(50, &[40, 60], true, 0), Some(0));
+        assert_eq!(lead(50, &[60, 60], true, 0), Some(-10));
+        assert_eq!(lead(50, &[40], true, 0), Some(10));
+        assert_eq!(lead(50, &[1], true, 45), Some(0));
+    }
+
+    #[test]
+    fn a_reading_from_before_an_outage_decides_nothing() {
+        assert_eq!(lead(50, &[40, 40], false, 0), None);
+        assert_eq!(lead(50, &[50, 40, 40], false, 0), Some(0));
     }
 }

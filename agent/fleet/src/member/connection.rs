@@ -126,12 +126,7 @@ impl Member {
     /// Puts in force what the watch has brought. It takes no round trip.
     pub async fn adopt(&self, host: &impl Host) -> Result<()> {
         let adopted = host.change(async |engine, skew| {
-            let (mirror, lead) = (self.mirror.borrow().clone(), self.lead(skew));
-            let is_behind = engine.is_behind(&mirror.common, &mirror.present, lead);
-            if is_behind {
-                engine.rebase(&mirror.common, &mirror.present, lead);
-            }
-            Ok(is_behind)
+            Ok(self.mirror.borrow().apply_to(engine, self.lead(skew)))
         });
         adopted.await.map(drop)
     }
@@ -141,7 +136,8 @@ impl Member {
         let (keys, name) = (&self.config.keys, self.config.host());
         let mut line = self.line.lock().await;
         let (engine, skew) = host.engine().await;
-        self.compare_clocks(etcd, skew).await?;
+        line.connected_at = self.mirror.borrow().revision;
+        self.compare_clocks(etcd, skew, line.connected_at).await?;
         self.adopt(host).await?;
         // Whatever rests on the old lease is told again.
         let unsettled = host.change(async |engine, _| {

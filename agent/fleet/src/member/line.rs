@@ -21,6 +21,8 @@ pub struct Line {
     pub report_revision: i64,
     /// Whether the host's presence is on this lease.
     pub is_present: bool,
+    /// The revision at which this connection began.
+    pub connected_at: i64,
 }
 
 impl Line {
@@ -33,6 +35,7 @@ impl Line {
             report,
             report_revision: 0,
             is_present: false,
+            connected_at: 0,
         }
     }
 

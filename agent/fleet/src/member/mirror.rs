@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, anyhow};
 use etcd_client::{EventType, GetOptions, KeyValue, WatchResponse};
-use rbac_model::engine::{Common, Stamp};
+use rbac_model::engine::{Common, Engine, Stamp};
 use rbac_model::policy::Name;
 
 use crate::etcd::{Etcd, decode, name_under};
@@ -13,7 +13,8 @@ use crate::keys::Keys;
 #[derive(Clone, Default)]
 pub struct Mirror {
     pub common: Common,
-    pub present: BTreeSet<Name>,
+    present: BTreeSet<Name>,
+    is_restoring: bool,
     /// The stamp is written with every change to `common`.
     pub stamp_revision: i64,
     /// It has every change up to here.
@@ -26,6 +27,17 @@ impl Mirror {
         let mut mirror = Self { revision, ..Self::default() };
         rows.iter().try_for_each(|row| mirror.set(keys, row, true))?;
         Ok(mirror)
+    }
+
+    /// Brings the engine's events and requests in line with it. Returns whether they were not.
+    pub fn apply_to(&self, engine: &mut Engine, lead: i64) -> bool {
+        // After a restore, hosts have a lease's time to say that they are there.
+        let is_present = |host: &Name| self.is_restoring || self.present.contains(host);
+        let is_behind = engine.is_behind(&self.common, &is_present, lead);
+        if is_behind {
+            engine.rebase(&self.common, &is_present, lead);
+        }
+        is_behind
     }
 
     /// etcd never splits one transaction over two responses.
@@ -51,6 +63,7 @@ impl Mirror {
             (("stamp", ""), false) => {
                 (self.common.stamp, self.stamp_revision) = (Stamp::default(), 0)
             }
+            (("restored", ""), _) => self.is_restoring = exists,
             (("present", host), true) => _ = self.present.insert(host.into()),
             (("present", host), false) => _ = self.present.remove(host),
             ((table, key), _) => {

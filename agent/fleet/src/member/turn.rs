@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow};
 use etcd_client::{Compare, CompareOp, GetOptions, Txn, TxnOp};
 use rbac_model::engine::{Change, Claim, Engine, Pass, Stamp, Topic};
 use rbac_model::time::Instant;
@@ -24,6 +24,8 @@ pub struct Turn {
     member: Rc<Member>,
     line: OwnedMutexGuard<Line>,
     claims: BTreeMap<Topic, Claims>,
+    /// Why a topic is missing from those. That closes its own roles, and no others.
+    pub(super) left_out: Option<anyhow::Error>,
     /// At which they were read.
     revision: i64,
     is_restoring: bool,
@@ -48,6 +50,7 @@ impl Member {
             self.etcd().await?;
             let mut link = self.link.subscribe();
             match self.take_turn(topics.clone()).await {
+                Ok(Turn { left_out: Some(error), .. }) => return Err(error),
                 Ok(turn) => return Ok(Turn { is_for_request: true, ..turn }),
                 // Another member of etcd may answer.
                 Err(_)
@@ -61,7 +64,9 @@ impl Member {
     }
 
     pub(super) async fn take_turn(self: &Rc<Self>, topics: BTreeSet<Topic>) -> Result<Turn> {
-        ensure!(topics.len() <= MOST_TOPICS, "a user has over {MOST_TOPICS} roles with `limits`");
+        let mut left_out = (topics.len() > MOST_TOPICS)
+            .then(|| anyhow!("it takes over {MOST_TOPICS} roles with `limits`"));
+        let topics = Vec::from_iter(topics.into_iter().take(MOST_TOPICS));
         let (line, keys) = (self.line.clone().lock_owned().await, &self.config.keys);
         let prefixes: Vec<String> =
             topics.iter().map(|it| keys.claims_on(it)).collect::<Result<_, _>>()?;
@@ -75,11 +80,18 @@ impl Member {
         self.catch_up(line.etcd()?, stamp.first().map_or(0, |row| row.mod_revision())).await?;
         self.is_restoring.set(!restored.is_empty());
 
-        let claims = prefixes.into_iter().zip(&answer.reads).map(|(at, rows)| Claims::of(at, rows));
+        let mut claims = BTreeMap::new();
+        for ((topic, prefix), rows) in topics.into_iter().zip(prefixes).zip(&answer.reads) {
+            match Claims::of(prefix, rows) {
+                Ok(read) => _ = claims.insert(topic, read),
+                Err(error) => left_out = Some(error),
+            }
+        }
         Ok(Turn {
             member: self.clone(),
             line,
-            claims: topics.into_iter().zip(claims.collect::<Result<Vec<_>>>()?).collect(),
+            claims,
+            left_out,
             revision: answer.revision,
             is_restoring: !restored.is_empty(),
             briefing: None,
@@ -92,7 +104,7 @@ impl Member {
     pub async fn survey(
         &self,
         topics: Option<BTreeSet<Topic>>,
-        (now, skew): (Instant, i64),
+        (engine, skew): (&Engine, i64),
     ) -> Result<BTreeMap<Topic, Claim>> {
         let (etcd, keys) = (self.etcd().await?, &self.config.keys);
         let prefixes: Vec<String> = match topics {
@@ -107,7 +119,7 @@ impl Member {
                 by_topic.entry(topic).or_default().push(row);
             }
         }
-        let (mut all, reading) = (BTreeMap::new(), Reading { now, lead: self.lead(skew) });
+        let (mut all, reading) = (BTreeMap::new(), Reading::of(engine, self.lead(skew)));
         for (topic, rows) in by_topic {
             let claims = Claims::of(keys.claims_on(&topic)?, &rows)?;
             let mut others = claims.others(self.config.host(), reading);
@@ -128,10 +140,8 @@ impl Turn {
     /// `engine` is a copy at the present time. It must not be kept unless [`Self::record`] stores it.
     pub fn brief(&mut self, engine: &mut Engine, skew: i64) {
         let (mirror, lead) = (self.member.mirror.borrow().clone(), self.member.lead(skew));
-        if engine.is_behind(&mirror.common, &mirror.present, lead) {
-            engine.rebase(&mirror.common, &mirror.present, lead);
-        }
-        let (host, reading) = (self.member.config.host(), Reading { now: engine.now(), lead });
+        mirror.apply_to(engine, lead);
+        let (host, reading) = (self.member.config.host(), Reading::of(engine, lead));
         let others =
             self.claims.iter().map(|(topic, it)| (topic.clone(), it.others(host, reading)));
         engine.open_pass(Pass {
@@ -149,7 +159,8 @@ impl Turn {
         let member = self.member.clone();
         let (keys, host) = (&member.config.keys, member.config.host());
         let (mut conditions, mut operations, mut lapsing) = (Vec::new(), Vec::new(), Vec::new());
-        for (topic, claims) in &self.claims {
+        // What stands in for a lost state would erase what the fleet still knows.
+        for (topic, claims) in self.claims.iter().filter(|_| reading.identity.is_some()) {
             let claim = engine.claim(topic);
             let writes = claims.writes(host, &claim, reading, &self.line)?;
             // Giving a place back needs nobody's leave.
@@ -174,7 +185,11 @@ impl Turn {
         let is_restoration = ours.stamp.version > theirs.stamp.version;
         let may_share = is_restoration || !self.is_restoring;
         let changes = if may_share { ours.changes_since(theirs)? } else { Vec::new() };
-        let is_due = is_restoration || !changes.is_empty() || ours.stamp.version == 0;
+        let is_due = is_restoration
+            || !changes.is_empty()
+            || ours.stamp.version == 0
+            || engine.has_unsent()
+            || theirs.stamp.is_partial;
         let version = match is_restoration || !is_due || !may_share {
             true => ours.stamp.version,
             false => theirs.stamp.version.saturating_add(1).max(ours.stamp.as_of.0),
@@ -183,7 +198,6 @@ impl Turn {
 
         member.doubtful.borrow_mut().extend(self.claims.keys().cloned());
         if !self.write(conditions, operations, changes, stamp, &mirror).await? {
-            self.settle();
             return Ok(Recorded::Overtaken);
         }
         self.line.is_present |= is_present;
@@ -194,7 +208,8 @@ impl Turn {
             };
         }
         engine.close_pass();
-        if may_share {
+        // Other hosts may restore the same version, so what is new waits for the next one.
+        if may_share && !is_restoration {
             engine.note_sent(version, reading.lead);
         }
         Ok(Recorded::Stored)
@@ -227,7 +242,8 @@ impl Turn {
             }
             let is_last = changes.len() == 0;
             if let Some(stamp) = stamp {
-                let stamp = if is_last { stamp } else { mirror.common.stamp };
+                let stamp =
+                    if is_last { stamp } else { Stamp { is_partial: true, ..mirror.common.stamp } };
                 operations.push(TxnOp::put(keys.stamp(), serde_json::to_vec(&stamp)?, None));
             }
             conditions.push(Compare::mod_revision(keys.stamp(), CompareOp::Equal, stamp_revision));

@@ -6,12 +6,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use etcd_client::{GetOptions, Txn, TxnOp};
+use etcd_client::{GetOptions, KeyValue, Txn, TxnOp};
 use rbac_model::engine::{Engine, Session, State, Topic};
 use rbac_model::time::Instant;
 use tokio::time::{Instant as Moment, sleep_until};
 
-use super::clocks::WITNESSES;
+use super::clocks::{WITNESSES, Witness};
 use super::turn::MOST_TOPICS;
 use super::{Host, Link, Member, Recorded, back_off, boot};
 use crate::etcd::{Etcd, decode, name_under};
@@ -21,6 +21,7 @@ const TRIES: u32 = 8;
 const LONGEST_WAIT_TO_TELL: Duration = Duration::from_secs(2);
 /// Logins come in bursts.
 const LISTING_PAUSE: Duration = Duration::from_millis(250);
+const REST: Duration = Duration::from_millis(250);
 const SESSIONS_AT_ONCE: usize = 100;
 /// So many hosts compare clocks at each heartbeat, however large the fleet.
 const COMPARISONS: i64 = 16;
@@ -85,6 +86,12 @@ impl Member {
             chores.beat =
                 Moment::now() + (self.config.lease() / 3).mul_f64(1.0 - fastrand::f64() / 10.0);
             self.beat(etcd, host, chores).await?;
+            if self.clocks.borrow().is_undecided() {
+                // Nothing is shared before it is known whose clock is right.
+                chores.beat = chores.beat.min(Moment::now() + Duration::from_secs(1));
+                tokio::time::sleep_until(chores.beat).await;
+                return Ok(chores.beat);
+            }
             self.link.send_if_modified(|link| {
                 !matches!(std::mem::replace(link, Link::Up(etcd.clone())), Link::Up(_))
             });
@@ -100,7 +107,7 @@ impl Member {
         if is_due && chores.rest <= now {
             let is_settled = self.settle(host, &engine, topics, chores.beat).await?;
             let is_held_up = !is_settled || (self.is_restoring.get() && chores.tell.is_some());
-            let rest = if is_held_up { LISTING_PAUSE } else { Duration::ZERO };
+            let rest = if is_held_up { REST } else { Duration::ZERO };
             (chores.tell, chores.rest) = (None, Moment::now() + rest);
             return Ok(now);
         }
@@ -137,9 +144,9 @@ impl Member {
         let stamp = answer.reads.iter().flatten().next();
         self.catch_up(etcd, stamp.map_or(0, |row| row.mod_revision())).await?;
         chores.beats_to_comparison -= 1;
-        if chores.beats_to_comparison < 0 {
+        if chores.beats_to_comparison < 0 || self.clocks.borrow().is_in_doubt {
             chores.beats_to_comparison =
-                self.compare_clocks(etcd, chores.skew).await? / COMPARISONS;
+                self.compare_clocks(etcd, chores.skew, line.connected_at).await? / COMPARISONS;
         }
         self.adopt(host).await?;
         let renewed = host.change(async |engine, skew| {
@@ -151,14 +158,27 @@ impl Member {
     }
 
     /// Returns how many hosts are in touch.
-    pub(super) async fn compare_clocks(&self, etcd: &Etcd, skew: i64) -> Result<i64> {
+    pub(super) async fn compare_clocks(
+        &self,
+        etcd: &Etcd,
+        skew: i64,
+        connected_at: i64,
+    ) -> Result<i64> {
         let (prefix, first) = (self.config.keys.clocks(), GetOptions::new().with_prefix());
         let read = TxnOp::get(&*prefix, Some(first.with_limit(WITNESSES)));
         let answer = etcd.transact(Txn::new().and_then([read])).await?;
         let others = (answer.reads.iter().flatten())
             .filter(|row| name_under(&prefix, row).is_ok_and(|it| it != &**self.config.host()));
-        let times: Vec<Instant> = others.filter_map(|row| decode(row).ok()).collect();
-        self.clocks.borrow_mut().compare(&times, boot()?, skew, self.config.membership.lease);
+        let witness = |row: &KeyValue| {
+            Some(Witness { time: decode(row).ok()?, is_fresh: row.mod_revision() > connected_at })
+        };
+        let (witnesses, last_change) =
+            (Vec::from_iter(others.filter_map(witness)), self.mirror.borrow().common.stamp.as_of);
+        self.clocks.borrow_mut().compare(
+            &witnesses,
+            last_change,
+            [boot()?, skew, self.config.membership.lease],
+        );
         Ok(answer.count)
     }
 
@@ -172,8 +192,15 @@ impl Member {
     fn urgency(&self, engine: &Engine, skew: i64) -> Result<Option<Duration>> {
         let (ours, mirror) = (engine.common(self.lead(skew)), self.mirror.borrow());
         let (version, theirs) = (ours.stamp.version, mirror.common.stamp.version);
-        let is_different =
-            version != theirs || version == 0 || !ours.changes_since(&mirror.common)?.is_empty();
+        let is_different = mirror.common.stamp.is_partial
+            || version != theirs
+            || version == 0
+            || !ours.changes_since(&mirror.common)?.is_empty();
+        if mirror.common.stamp.is_partial {
+            // Its writer must have time to finish.
+            return Ok(is_different
+                .then(|| self.patience() + LONGEST_WAIT_TO_TELL.mul_f64(fastrand::f64())));
+        }
         Ok(match engine.has_unsent() {
             true => Some(Duration::ZERO),
             false => is_different.then(|| LONGEST_WAIT_TO_TELL.mul_f64(fastrand::f64())),
@@ -217,22 +244,14 @@ impl Member {
         topics: BTreeSet<Topic>,
     ) -> Result<bool> {
         for tries in 0..TRIES {
-            let mut turn = match self.take_turn(topics.clone()).await {
-                Ok(turn) => turn,
-                Err(error) if self.fault.borrow().is_some() => return Err(error),
-                // A claim that cannot be read closes its own roles, and no others.
-                Err(error) => {
-                    log::warn!("{error:#}");
-                    return Ok(false);
-                }
-            };
+            let mut turn = self.take_turn(topics.clone()).await?;
             let recorded = host.change(async |engine, skew| {
                 turn.brief(engine, skew);
                 Ok(turn.record(engine).await? == Recorded::Stored)
             });
             if recorded.await? {
                 turn.settle();
-                return Ok(true);
+                return Ok(turn.left_out.is_none());
             }
             drop(turn);
             back_off(tries).await;

@@ -181,7 +181,7 @@ impl Engine {
         let share = |left: i64| if left < CRUMB { 0 } else { left / running };
         let (mut left, mut renews) = (share(total - usage.time_used), usage.renews);
         // Their reservations may reach into the next period.
-        let total = total.saturating_sub(self.time_elsewhere(&pool, &limit));
+        let total = total.saturating_sub(self.time_elsewhere(&pool, &limit)[1]);
         for window in binds.intervals() {
             let mut from = window.from.max(self.now());
             while from < window.until {

@@ -68,12 +68,12 @@ impl Engine {
             }
         }
         self.expire_requests();
-        self.expire_overrides();
         if self.member.is_some() && self.dirty.facts && now <= self.contact().fired_until {
-            // A host whose clock is a little ahead has passed this instant, and fired its triggers.
-            self.state.seen.clear();
+            // A host whose clock is a little ahead has passed this instant.
+            self.forget_seen();
             self.observe_facts();
         }
+        self.expire_overrides();
         let effects = self.take_due_events();
         let is_eventful = self.dirty.facts || !effects.is_empty();
         self.settle(effects);

@@ -251,7 +251,7 @@ impl Engine {
             };
             awaited.iter().position(is_own).map(|index| awaited.swap_remove(index));
         }
-        let mut delegates = Delegates::of(self.view(), awaited, self.now());
+        let mut delegates = Delegates::of(self.view().everywhere(), awaited, self.now());
         self.state.pending.values().for_each(|it| delegates.foresee(&it.effect.event));
         let Some(message) = delegates.objection(user, delegation, event) else { return Ok(()) };
         let advice = "ask an administrator, who can also list the role in the delegation's `gain`";

@@ -234,7 +234,7 @@ impl Engine {
             Event::Deactivate(holders) => {
                 self.deactivate_holders(holders);
                 if self.member.is_some() {
-                    self.state.ended.insert(effect.event.clone(), self.now());
+                    *self.state.ended.entry(effect.event.clone()).or_default() += 1;
                 }
             }
             Event::Activate(_) => {

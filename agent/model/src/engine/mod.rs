@@ -216,7 +216,7 @@ impl Engine {
             engine.follow_services();
             engine.review_approvals();
             engine.confine_as_told();
-            engine.unsettle_all();
+            engine.note_reload();
             if strict { engine.check_overrides() } else { Ok(()) }
         })
     }

@@ -29,7 +29,13 @@ impl<'a> Standing<'a> {
     pub fn without_activations(engine: &'a Engine, user: &str) -> Self {
         let (view, holder) = (engine.view(), engine.entitlement(user));
         let activatable = holder.activatable();
-        let ssd = standing_breaches(&view, &holder);
+        let ssd = match view.policy.hosts.patterns.is_empty() {
+            true => standing_breaches(&view, &holder),
+            false => standing_breaches(
+                &view.everywhere(),
+                &Entitlement::of(view.everywhere(), holder.person.clone()),
+            ),
+        };
         Self {
             engine,
             view,

@@ -213,6 +213,9 @@ pub(super) struct Progress {
     pub activations: u64,
     pub events: u64,
     pub requests: u64,
+    /// When this state first joined a fleet. It tells a reinstalled host from the one before.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_joined: Option<Instant>,
 }
 
 /// A row to write, or with no value to delete. Keys and values are JSON.
@@ -239,7 +242,7 @@ pub struct State {
     pub(super) elsewhere: OrdMap<Topic, Claim>,
     /// That of the other hosts.
     pub(super) holding: Holding,
-    pub(super) ended: OrdMap<Event, Instant>,
+    pub(super) ended: OrdMap<Event, u64>,
     /// Losses that hold here, and of which the fleet has yet to hear.
     pub(super) unsent: OrdMap<u64, Pending>,
 }

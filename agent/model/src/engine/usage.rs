@@ -69,7 +69,8 @@ impl Engine {
             all.extend(metered.limits.iter().map(|meter @ (name, limit)| {
                 let Usage { mut time, mut activations, running, renews, .. } =
                     self.usage_now(&metered, meter);
-                for other in self.metered_elsewhere(&metered.pool).filter(|it| it.of == *name) {
+                let counts = |it: &&Meter| it.of == *name && it.begins <= self.now();
+                for other in self.metered_elsewhere(&metered.pool).filter(counts) {
                     time = time.saturating_add(other.time).saturating_add(other.reserved);
                     activations = activations.saturating_add(other.activations);
                 }
@@ -99,47 +100,71 @@ impl Engine {
         self.state.usage.keys().filter_map(|(_, user)| user.as_ref()).chain(elsewhere)
     }
 
-    /// What other hosts have used of the limit's time, or may yet.
-    pub(super) fn time_elsewhere(&self, pool: &Pool, limit: &Limit) -> i64 {
-        let meters = self.metered_elsewhere(pool).filter(|it| it.of == self.meter_name(limit));
-        meters.fold(0, |sum, it| sum.saturating_add(it.time).saturating_add(it.reserved))
+    /// What other hosts have used of the limit's time or may yet, in this period and in the next.
+    pub(super) fn time_elsewhere(&self, pool: &Pool, limit: &Limit) -> [i64; 2] {
+        let mut sums = [0_i64; 2];
+        for it in self.metered_elsewhere(pool).filter(|it| it.of == self.meter_name(limit)) {
+            let sum = &mut sums[usize::from(it.begins > self.now())];
+            *sum = sum.saturating_add(it.time).saturating_add(it.reserved);
+        }
+        sums
     }
 
-    /// What this host has used of the pool, for the others to count.
+    /// What this host has used of the pool and may yet, for the others to count.
     pub(super) fn meters_of(&self, pool: &Pool, host: &Name) -> Vec<Meter> {
         let Some(metered) = self.metered_pool(pool) else { return Vec::new() };
-        let told = |meter @ (name, limit): &(String, Limit)| {
-            let alike = metered.limits.iter().filter(|it| it.0 == *name).map(|it| it.1.amounts);
-            let total = alike.clone().filter_map(|it| it.total_time).min();
+        let mut all = Vec::new();
+        for meter @ (name, limit) in metered.meters() {
+            let alike = || metered.limits.iter().filter(|it| it.0 == *name).map(|it| it.1.amounts);
+            let total = alike().filter_map(|it| it.total_time).min();
             let usage = self.usage_now(&metered, meter);
-            let is_timed = total.is_some() || usage.running == 0;
-            let meter = Meter {
+            let [reserved, later] =
+                total.map_or([0; 2], |it| self.reserved(pool, limit, &usage, it));
+            let present = Meter {
                 host: host.clone(),
                 role: pool.0.clone(),
                 of: name.clone(),
                 // A time that nothing limits is not worth a write at each renewal.
-                time: if is_timed { usage.time } else { 0 },
-                reserved: total.map_or(0, |total| self.reserved(pool, limit, &usage, total)),
+                time: if total.is_some() || usage.running == 0 { usage.time } else { 0 },
+                reserved,
                 activations: usage.activations,
+                begins: Instant::MIN,
                 renews: usage.renews,
             };
-            let is_used = meter.time > 0 || meter.reserved > 0 || meter.activations > 0;
-            (is_used && alike.clone().any(|it| it.adds_up())).then_some(meter)
-        };
-        metered.meters().filter_map(told).collect()
+            if later > 0 {
+                let (begins, renews) =
+                    (usage.renews, self.period_of(metered.role, limit, usage.renews).until);
+                all.push(Meter {
+                    time: 0,
+                    reserved: later,
+                    activations: 0,
+                    begins,
+                    renews,
+                    ..present.clone()
+                });
+            }
+            let is_used = present.time > 0 || reserved > 0 || present.activations > 0;
+            all.extend((is_used && alike().any(|it| it.adds_up())).then_some(present));
+        }
+        all
     }
 
-    /// The most that the pool's activations here can use before their leases end.
-    fn reserved(&self, pool: &Pool, limit: &Limit, usage: &Usage, total: i64) -> i64 {
-        let ends = || self.running_in(pool).map(|it| it.lease.min(it.expires).min(it.window.until));
-        let most =
-            ends().map(|end| self.counted(limit, self.now(), end)).fold(0, i64::saturating_add);
-        if ends().any(|end| end > usage.renews) {
-            return most;
-        }
-        let left =
-            total.saturating_sub(usage.time).saturating_sub(self.time_elsewhere(pool, limit));
-        most.min(left.max(0))
+    /// The most that the pool's activations here can use before their leases end, in this period and
+    /// after it.
+    fn reserved(&self, pool: &Pool, limit: &Limit, usage: &Usage, total: i64) -> [i64; 2] {
+        let within = |from: Instant, until: Instant, used: i64| {
+            let ends =
+                self.running_in(pool).map(|it| it.lease.min(it.expires).min(it.window.until));
+            let most = ends
+                .map(|end| self.counted(limit, from, end.min(until)))
+                .fold(0, i64::saturating_add);
+            most.min(total.saturating_sub(used).max(0))
+        };
+        let [present, next] = self.time_elsewhere(pool, limit);
+        [
+            within(self.now(), usage.renews, present.saturating_add(usage.time)),
+            within(usage.renews, Instant::MAX, next),
+        ]
     }
 
     /// How much of this time lies in the limit's window.

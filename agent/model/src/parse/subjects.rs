@@ -117,6 +117,10 @@ impl<'a> Scope<'a> {
     ) -> Option<Assignment> {
         node.allow_keys_if_table(&["role", "when", "limits", "hosts"], self.report);
         self.read_hosts(node, node.at);
+        if let Some((_, limits)) = node.get("hosts").zip(node.get("limits")) {
+            let message = "a user's limits count on all hosts, so they do not go with `hosts`";
+            self.report.error(limits.at, message, "give these hosts a role of their own");
+        }
         let (when, (limits, listed)) = (self.when(node), self.limits(node, "limits"));
         let role = node.main_value("role", "\"nurse\"", self.report)?;
         let role = self.role(role)?;

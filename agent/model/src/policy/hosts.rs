@@ -34,6 +34,28 @@ pub fn is_host_pattern(text: &str) -> bool {
 }
 
 impl Policy {
+    /// Each role, object and assignment in words, with the patterns of the hosts that have it.
+    pub fn placements(&self) -> BTreeMap<String, BTreeSet<Name>> {
+        let roles =
+            self.roles.iter().map(|(id, it)| (format!("role `{}`", self.roles.name(id)), it.at));
+        let objects = self
+            .objects
+            .iter()
+            .map(|(id, it)| (format!("object `{}`", self.objects.name(id)), it.at));
+        let assignments = self.everyone().flat_map(|(person, subject)| {
+            let label = person.label();
+            (subject.assignments.iter()).map(move |it| {
+                (format!("the assignment of `{}` to {label}", self.roles.name(it.role)), it.at)
+            })
+        });
+        let mut all: BTreeMap<_, BTreeSet<Name>> = BTreeMap::new();
+        for (what, at) in roles.chain(objects).chain(assignments) {
+            let patterns = self.hosts.patterns.get(&at).cloned();
+            all.entry(what).or_default().extend(patterns.unwrap_or_else(|| vec!["*".into()]));
+        }
+        all
+    }
+
     /// Makes it the policy of one host. Every name stays, so that events mean the same everywhere.
     pub fn place_on(&mut self, host: &str) {
         let is_absent = |patterns: &[Name]| !patterns.iter().any(|it| matches_host(it, host));

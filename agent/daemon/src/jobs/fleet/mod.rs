@@ -100,6 +100,9 @@ impl Host for Daemon {
         Condition {
             release: env!("CARGO_PKG_VERSION").into(),
             policy: core.policies.current.digest.clone(),
+            serial: (core.policies.accepted.as_ref())
+                .filter(|it| Some(&it.fleet) == core.engine.membership().map(|it| &it.fleet))
+                .map_or(0, |it| it.serial),
             on_trial: core.policies.trial_ends.is_some(),
             answered,
             refusal,

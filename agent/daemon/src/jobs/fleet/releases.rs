@@ -22,6 +22,7 @@ use crate::policies::{Accepted, Origin, Policies};
 
 const DOWNLOAD_PATIENCE: Duration = Duration::from_secs(60);
 const DOWNLOAD_RETRY: Duration = Duration::from_secs(1);
+const MISSES_BEFORE_ALARM: u32 = 3;
 const RETRY: Duration = Duration::from_secs(30);
 const REFUSAL_CHARACTERS: usize = 1000;
 
@@ -38,11 +39,11 @@ impl<T: Into<Failure>> From<T> for Setback {
 }
 
 pub async fn follow(daemon: Rc<Daemon>, member: Rc<Member>) {
-    let mut heads = member.head.subscribe();
+    let (mut heads, mut misses) = (member.head.subscribe(), 0);
     loop {
         let head = heads.borrow_and_update().clone();
         let retry = match head {
-            Some(head) => answer(&daemon, &member, &head).await,
+            Some(head) => answer(&daemon, &member, &head, &mut misses).await,
             None => None,
         };
         tokio::select! {
@@ -53,17 +54,29 @@ pub async fn follow(daemon: Rc<Daemon>, member: Rc<Member>) {
 }
 
 /// Returns when to try again.
-async fn answer(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Option<Duration> {
+async fn answer(
+    daemon: &Rc<Daemon>,
+    member: &Member,
+    head: &[u8],
+    misses: &mut u32,
+) -> Option<Duration> {
     let (refusal, retry) = match obey(daemon, member, head).await {
         Ok(()) => (None, None),
         Err(Setback::Unreachable(error)) => {
-            log::debug!("cannot fetch the fleet's policy: {error:#}");
+            *misses += 1;
+            if *misses >= MISSES_BEFORE_ALARM {
+                let message = format!(
+                    "the fleet's policy cannot be fetched, and the one before is in force: {error:#}"
+                );
+                daemon.core.lock().await.alarms.raise_once(Alarm::FleetPolicy, message);
+            }
             return Some(DOWNLOAD_RETRY);
         }
         Err(Setback::Failed(failure)) => {
             (Some(failure.to_string()), matches!(failure, Failure::Broken(_)).then_some(RETRY))
         }
     };
+    *misses = 0;
     let mut core = daemon.core.lock().await;
     let alarm = refusal.as_ref().map(|it| {
         format!("the fleet's policy was NOT loaded, and the one before is in force: {it}")
@@ -118,19 +131,25 @@ async fn obey(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Result<(), S
     }
     let way_back =
         known.previous.as_ref().filter(|_| known.trial_ends.is_some()).unwrap_or(&known.current);
-    if accepted.has_tried
-        || way_back.digest.as_ref() != release.stable.as_ref().map(|it| &it.digest)
-    {
-        installer.keep(release.stable.as_ref()).await?;
+    if accepted.has_tried {
+        return installer.keep(release.stable.as_ref()).await;
     }
-    if !accepted.has_tried {
-        let left = ends.since(now.max(release.signed)) / SECOND + 1;
-        let lasting = format!("{left}s").parse().map_err(|error: String| anyhow!(error))?;
-        installer.install(&trial.text, Some(lasting)).await?;
-        accepted.has_tried = true;
-        accept(daemon, &accepted).await?;
+    if way_back.digest.as_ref() != release.stable.as_ref().map(|it| &it.digest) {
+        match installer.keep(release.stable.as_ref()).await {
+            // The trial may be what mends it.
+            Err(Setback::Failed(failure)) => {
+                log::warn!("the fleet's policy does not load: {failure}")
+            }
+            kept => kept?,
+        }
     }
-    Ok(())
+    let left = ends.since(now.max(release.signed)) / SECOND + 1;
+    let lasting = format!("{left}s").parse().map_err(|error: String| anyhow!(error))?;
+    let bytes = installer.download(&trial.text).await?;
+    // First, so that one which brings the host down is not tried again after the reboot.
+    accepted.has_tried = true;
+    accept(daemon, &accepted).await?;
+    installer.install(&trial.text, bytes, Some(lasting)).await
 }
 
 async fn policies(daemon: &Daemon) -> Arc<Policies> {
@@ -161,10 +180,14 @@ impl Installer<'_> {
     async fn keep(&self, text: Option<&Text>) -> Result<(), Setback> {
         let core = self.daemon.current().await;
         let is_in_force = core.policies.current.digest.as_ref() == text.map(|it| &it.digest);
+        let has_own_before = core.policies.previous.as_ref().is_some_and(|it| it.digest.is_none());
         let (is_sound, is_on_trial) = (!core.is_shut, core.trial_ends().is_some());
         drop(core);
         match text {
             None if is_in_force => Ok(()),
+            None if has_own_before => {
+                Ok(reload::rollback(self.daemon, &self.by).await.map(drop)?)
+            }
             None => {
                 let path = self.daemon.policy_path.clone();
                 self.load(None, move |known, now| Origin::file(&path, Some(&known.current), now))
@@ -179,20 +202,25 @@ impl Installer<'_> {
             {
                 Ok(())
             }
-            Some(text) => self.install(text, None).await,
+            Some(text) => self.install(text, self.download(text).await?, None).await,
         }
+    }
+
+    async fn download(&self, text: &Text) -> Result<Vec<u8>, Setback> {
+        let download = async {
+            let etcd = self.member.etcd().await?.with_patience(DOWNLOAD_PATIENCE);
+            text.download(&etcd, &self.member.config.keys).await
+        };
+        download.await.map_err(Setback::Unreachable)
     }
 
     async fn install(
         &self,
         text: &Text,
+        bytes: Vec<u8>,
         trial: Option<rbac_model::time::Duration>,
     ) -> Result<(), Setback> {
-        let download = async {
-            let etcd = self.member.etcd().await?.with_patience(DOWNLOAD_PATIENCE);
-            text.download(&etcd, &self.member.config.keys).await
-        };
-        let (bytes, text) = (download.await.map_err(Setback::Unreachable)?, text.clone());
+        let text = text.clone();
         let read = move |known: &Policies, now| {
             Origin::released(text.open(&bytes).map_err(refused)?, text.digest, &known.current, now)
         };

@@ -31,6 +31,8 @@ pub struct Meter {
     pub reserved: i64,
     pub activations: u32,
     pub renews: Instant,
+    /// Still to come, if it is only what leases reach into the next period.
+    pub begins: Instant,
 }
 
 /// A user's past with a role of a wall, or of a DSD with a period.
@@ -149,7 +151,8 @@ impl Engine {
         pool: &'a Pool,
     ) -> impl Iterator<Item = &'a Meter> {
         let claim = self.state.elsewhere.get(&topic_of(pool));
-        claim.into_iter().flat_map(|it| &it.meters).filter(|it| it.role == pool.0)
+        let meters = claim.into_iter().flat_map(|it| &it.meters);
+        meters.filter(|it| it.role == pool.0 && self.now() < it.renews)
     }
 
     pub(in crate::engine) fn running_elsewhere<'a>(

@@ -25,6 +25,9 @@ pub struct Stamp {
     /// The last ids handed out.
     pub events: u64,
     pub requests: u64,
+    /// Its writer has begun the next version, which takes several transactions.
+    #[serde(default)]
+    pub is_partial: bool,
 }
 
 /// Its instants are by the fleet's clock.
@@ -35,8 +38,8 @@ pub struct Common {
     pub pending: OrdMap<u64, Pending>,
     pub requests: OrdMap<u64, ApprovalRequest>,
     pub(super) holding: Holding,
-    /// When each `deactivate` last happened. A host that finds a later time carries it out.
-    pub(super) ended: OrdMap<Event, Instant>,
+    /// How often each `deactivate` has happened. A host that finds a higher count carries it out.
+    pub(super) ended: OrdMap<Event, u64>,
 }
 
 macro_rules! tables {
@@ -80,7 +83,7 @@ impl Common {
         });
         update_all(&mut self.pending, |it| shift(&mut it.due));
         update_all(&mut self.requests, |it| shift(&mut it.expires));
-        update_all(&mut self.ended, shift);
+
         self
     }
 }

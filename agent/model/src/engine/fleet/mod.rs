@@ -40,6 +40,8 @@ pub(super) struct Contact {
     pub fired_until: Instant,
     /// This host's clock less the fleet's, when it took that version. `None` once it has been set.
     pub lead: Option<i64>,
+    /// It had other triggers before this, or was in no fleet.
+    pub reloaded: Instant,
     pub last: Instant,
 }
 
@@ -97,18 +99,40 @@ impl Engine {
         self.contact().version
     }
 
+    /// `None` while this state stands in for a lost one, and so knows nothing of the past.
+    pub fn identity(&self) -> Option<Instant> {
+        self.state.progress.first_joined.filter(|_| !self.is_stand_in)
+    }
+
+    pub(super) fn note_reload(&mut self) {
+        let now = self.now();
+        self.update_contact(|it| it.reloaded = now);
+        self.unsettle_all();
+    }
+
+    /// Takes each fact as it now is, because another host has fired the triggers for its changes.
+    /// That host would have dropped an override that has run out, so the end of one is still news.
+    pub(super) fn forget_seen(&mut self) {
+        let now = self.now();
+        let overrides = self.state.overrides.iter();
+        let ended = overrides.filter_map(|(fact, stack)| {
+            Some((fact.clone(), stack.last().filter(|it| it.until <= now)?.value))
+        });
+        self.state.seen = ended.collect();
+    }
+
     /// Durations keep what was left of them when the clock is set.
     pub(super) fn shift_fleet(&mut self, step: i64) {
         self.update_contact(|it| {
             *it = Contact {
                 fired_until: it.fired_until.plus(step),
                 last: it.last.plus(step),
+                reloaded: it.reloaded.plus(step),
                 lead: None,
                 ..*it
             };
         });
         super::state::update_all(&mut self.state.unsent, |it| it.due = it.due.plus(step));
-        super::state::update_all(&mut self.state.ended, |at| *at = at.plus(step));
     }
 }
 
@@ -122,8 +146,14 @@ impl super::State {
     }
 
     fn join_fleet(&mut self, fleet: &Name) {
-        let contact =
-            Contact { version: 0, fired_until: Instant::MIN, lead: Some(0), last: self.now() };
+        let contact = Contact {
+            version: 0,
+            fired_until: Instant::MIN,
+            lead: Some(0),
+            last: self.now(),
+            reloaded: self.now(),
+        };
+        self.progress.first_joined.get_or_insert(contact.last);
         self.contact.insert(fleet.clone(), contact);
         self.unsent = self.standing_losses();
     }

@@ -20,6 +20,9 @@ use crate::view::{Override, Overrides};
 /// What is dated further ahead was written by a clock that has since been corrected.
 const MOST_AHEAD: i64 = HOUR / 6;
 
+/// Whether a host still has its lease.
+type Presence<'a> = &'a dyn Fn(&Name) -> bool;
+
 impl Event {
     /// Whether it only takes access away, triggers aside.
     pub fn is_loss(&self) -> bool {
@@ -134,9 +137,9 @@ impl Engine {
 
     /// Whether [`Self::rebase`] has anything to do. A fleet that has less than this host has been
     /// restored from a backup, and is not followed.
-    pub fn is_behind(&self, fleet: &Common, present: &BTreeSet<Name>, lead: i64) -> bool {
+    pub fn is_behind(&self, fleet: &Common, is_present: Presence, lead: i64) -> bool {
         let contact = self.contact();
-        let has_lost_a_host = || self.state.holding.keys().any(|(host, _)| !present.contains(host));
+        let has_lost_a_host = || self.state.holding.keys().any(|(host, _)| !is_present(host));
         fleet.stamp.version > contact.version
             || (fleet.stamp.version == contact.version
                 && contact.version != 0
@@ -145,19 +148,23 @@ impl Engine {
     }
 
     /// Takes the fleet's events and requests for this host's. The activations of a host that is not
-    /// `present` have ended with its lease.
-    pub fn rebase(&mut self, fleet: &Common, present: &BTreeSet<Name>, lead: i64) {
+    /// present have ended with its lease.
+    pub fn rebase(&mut self, fleet: &Common, is_present: Presence, lead: i64) {
         let Some(host) = self.host() else { return };
         let Common { stamp, overrides, pending, requests, mut holding, ended } =
-            self.replayed(fleet, present, lead).shifted(lead);
+            self.replayed(fleet, is_present, lead).shifted(lead);
         holding = holding.into_iter().filter(|((holder, _), _)| *holder != host).collect();
 
         let is_joining = self.contact().version == 0;
         let deactivations: Vec<Event> = (ended.iter())
-            .filter(|(event, at)| !is_joining && self.state.ended.get(*event) < Some(*at))
+            .filter(|(event, count)| !is_joining && self.state.ended.get(*event) < Some(*count))
             .map(|(event, _)| event.clone())
             .collect();
         let old = std::mem::replace(&mut self.state.overrides, overrides);
+        let changed = requests
+            .iter()
+            .filter(|(id, it)| self.state.requests.get(*id).map(|old| old.state) != Some(it.state));
+        self.dirty.resumable.extend(changed.map(|(_, it)| it.user.clone()));
         let state = &mut self.state;
         (state.pending, state.requests, state.holding) = (pending, requests, holding);
         (state.progress.events, state.progress.requests) = (stamp.events, stamp.requests);
@@ -180,17 +187,23 @@ impl Engine {
             }
             self.note(Note::Happened { event, by: "fleet".into() });
         }
-        self.dirty.resumable.extend(self.state.requests.values().map(|it| it.user.clone()));
+
         self.dirty.facts = true;
         self.finish();
     }
 
     /// The fleet's state with the time since then, and what has happened here, played on top.
-    fn replayed(&self, fleet: &Common, present: &BTreeSet<Name>, lead: i64) -> Common {
+    fn replayed(&self, fleet: &Common, is_present: Presence, lead: i64) -> Common {
         let now = self.now().plus(-lead);
         let ahead = Some(fleet.stamp.as_of.since(now)).filter(|it| *it > MOST_AHEAD);
         let fleet = fleet.clone().shifted(-ahead.unwrap_or_default());
         let mut copy = self.without_sessions(&fleet, now);
+        // A trigger does not fire for what happened before the policy had it.
+        let fired_until = fleet.stamp.as_of.max(self.contact().reloaded.plus(-lead).min(now));
+        copy.update_contact(|it| (it.version, it.fired_until) = (fleet.stamp.version, fired_until));
+        copy.forget_seen();
+        copy.dirty.facts = true;
+        copy.settle(Vec::new());
         for unsent in self.state.unsent.values() {
             let id = next(&mut copy.state.progress.events);
             copy.state
@@ -205,7 +218,7 @@ impl Engine {
         let (own, host) = (self.own_holding(), self.host());
         for (key, (role, user)) in &fleet.holding {
             let is_own = Some(&key.0) == host.as_ref();
-            if !own.contains_key(key) && (is_own || !present.contains(&key.0)) {
+            if !own.contains_key(key) && (is_own || !is_present(&key.0)) {
                 copy.state.holding.remove(key);
                 let holders = Holders { role: role.clone(), user: Some(user.clone()) };
                 copy.dirty.raised.push(Event::Deactivate(holders));
@@ -229,15 +242,11 @@ impl Engine {
         (state.holding, state.ended) = (holding, ended);
         (state.groups, state.contact) = (self.state.groups.clone(), self.state.contact.clone());
         state.learn_groups_of_pending();
-        let mut copy = Self {
+        Self {
             exhaustive: self.exhaustive.clone(),
             forecasting: true,
             ..Self::unplanned(self.policy.clone(), calendar, state, self.member.clone())
-        };
-        copy.update_contact(|it| (it.version, it.fired_until) = (stamp.version, stamp.as_of));
-        copy.dirty.facts = true;
-        copy.settle(Vec::new());
-        copy
+        }
     }
 
     /// Does for each fact whose overrides have changed what applying them here would have done.
@@ -290,6 +299,7 @@ impl State {
                 as_of: self.now().max(contact.fired_until),
                 events: self.progress.events,
                 requests: self.progress.requests,
+                is_partial: false,
             },
             overrides: self.overrides.clone(),
             pending: self.pending.clone(),

@@ -1,0 +1,146 @@
+//! Run-time events and triggers.
+
+use std::collections::BTreeSet;
+
+use rbac_model::engine::Effect;
+
+use crate::support::*;
+
+const WARD: &str = "
+roles = { doctor = {}, trainee.enabled = false, nurse.max_users = 2 }
+users = { ann.roles = ['doctor', 'nurse'], bob.roles = ['trainee'] }
+triggers = [{ on = 'activate doctor', do = ['enable trainee'] },
+            { on = 'deactivate doctor', if = ['inactive doctor'], do = ['disable trainee'] },
+            { on = 'event evacuate', do = ['deactivate nurse'] }]";
+
+#[test]
+fn an_event_holds_on_every_host_and_any_can_reset_it() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(WARD)?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        let session = b.open("ann", &["nurse"]).await?;
+        let id = a.command("deassign nurse from ann").await?.unwrap();
+        b.loses(session, "nurse").await?;
+        let [late] = fleet.hosts(["late"]).await?;
+        late.refuses("ann", "nurse", Reason::AssignmentClosed).await;
+        b.share(BTreeSet::new(), |it| it.reset(id)).await?;
+        late.uses("ann", "nurse").await
+    })
+}
+
+#[test]
+fn max_users_counts_what_all_hosts_assign() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(WARD)?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        let (x, y) = tokio::join!(a.command("assign nurse to cy"), b.command("assign nurse to di"));
+        assert!(x.is_ok() != y.is_ok());
+        is_refused(x.and(y), Reason::MaxUsers);
+        Ok(())
+    })
+}
+
+#[test]
+fn triggers_see_activations_on_all_hosts_and_fire_for_one_that_is_lost() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(WARD)?;
+        let [a, mut b, c] = fleet.hosts(["a", "b", "c"]).await?;
+        c.refuses("bob", "trainee", Reason::RoleDisabled).await;
+        let first = a.open("ann", &["doctor"]).await?;
+        b.open("ann", &["doctor"]).await?;
+        let training = c.open("bob", &["trainee"]).await?;
+        a.sees("enable trainee").await?;
+        a.command("assign doctor to cy").await?;
+        a.close(first).await?;
+        a.settled().await?;
+        c.command("assign doctor to di").await?;
+        assert!(c.has(training, "trainee").await);
+        b.daemon = None;
+        c.loses(training, "trainee").await?;
+        a.sees("disable trainee").await
+    })
+}
+
+#[test]
+fn a_deactivation_reaches_every_host_once() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(WARD)?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        for _ in 0..2 {
+            let session = b.open("ann", &["nurse"]).await?;
+            b.set_clock(-SECOND / 100).await?;
+            b.command("assign doctor to cy").await?;
+            assert!(b.has(session, "nurse").await);
+            a.command("event evacuate").await?;
+            b.loses(session, "nurse").await?;
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_schedule_fires_a_trigger_once_whichever_hosts_are_up() -> Result<()> {
+    block_on(async {
+        let mut fleet = Fleet::new(
+            "roles = { shift.when = '13:00-18:00', cover.enabled = false }
+             triggers = [{ on = 'enable shift', do = ['enable cover'], after = '1h' }]",
+        )?;
+        fleet.set_time("2027-03-03T12:59:52Z");
+        let [a, cut, mut dead] = fleet.hosts(["a", "cut", "dead"]).await?;
+        let mut slow = fleet.machine("slow", -4 * SECOND)?;
+        slow.join().await?;
+        cut.wire.set(Wire::Cut);
+        dead.daemon = None;
+        for host in [&a, &cut, &slow] {
+            host.until("it is past one", |engine| engine.now() > at("2027-03-03T13:00Z")).await?;
+            assert_eq!(host.current().await?.state().pending.len(), 1);
+        }
+        let id = *a.current().await?.state().pending.keys().next().unwrap();
+        a.share(BTreeSet::new(), |it| it.reset(id)).await?;
+        cut.wire.set(Wire::Whole);
+        dead.join().await?;
+        for host in [&cut, &dead, &slow] {
+            wait_until("it is in touch", async || host.command("enable shift").await.is_ok())
+                .await?;
+            assert!(host.current().await?.state().pending.is_empty());
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_duration_is_the_same_on_a_host_with_a_wrong_clock() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(WARD)?;
+        let [a, _b] = fleet.hosts(["a", "b"]).await?;
+        let suspension = Effect { lasting: "1h".parse().ok(), ..effect("disable nurse")? };
+        a.share(BTreeSet::new(), |it| it.command(suspension.clone(), None)).await?;
+        let mut ahead = fleet.machine("ahead", 400 * DAY)?;
+        ahead.join().await?;
+        ahead.command("assign doctor to cy").await?;
+        a.sees("assign doctor to cy").await?;
+        for host in [&a, &ahead] {
+            host.refuses("ann", "nurse", Reason::RoleDisabled).await;
+            let engine = host.current().await?;
+            let ends =
+                engine.state().overrides.values().flatten().filter_map(|it| it.until.finite());
+            assert!(ends.map(|it| it.since(engine.now())).all(|left| left < HOUR + 60 * SECOND));
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn more_changes_than_fit_a_transaction_arrive_whole() -> Result<()> {
+    block_on(async {
+        let effects: Vec<String> = (0..300).map(|it| format!("assign r to u{it}")).collect();
+        let fleet = Fleet::new(&format!(
+            "roles.r = {{}}\ntriggers = [{{ on = 'event all', do = {effects:?} }}]"
+        ))?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        a.command("event all").await?;
+        b.until("some have come", |engine| !engine.state().overrides.is_empty()).await?;
+        assert_eq!(b.current().await?.state().overrides.len(), 300);
+        Ok(())
+    })
+}

@@ -1,0 +1,241 @@
+//! Partitions, etcd's own failures, and hosts that come and go.
+
+use crate::support::*;
+
+const POLICY: &str = "
+admins = ['admin']
+roles = { single.limits.concurrent = 1, twice.user_limits.activations = 2, x = {}, y = {}, free = {}, admin = {} }
+walls = [{ roles = ['x', 'y'] }]
+users = { ann.roles = ['single', 'twice', 'x', 'y', 'free', 'admin'], bob.roles = ['single', 'y', 'free'] }";
+
+#[test]
+fn a_host_that_is_cut_off_gives_its_place_up_before_another_takes_it() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        let session = a.open("ann", &["single", "free"]).await?;
+        a.runs_for(LEASE + 1).await?;
+        assert!(a.has(session, "single").await);
+        a.wire.set(Wire::Cut);
+        let cut = boot()?;
+        b.gets("bob", "single").await?;
+        let span = |host: &Host| {
+            host.machine.spans.borrow().values().find(|it| &*it.role == "single").cloned().unwrap()
+        };
+        assert!(span(&a).until <= (cut + LEASE * SECOND).min(span(&b).from));
+        a.refuses("ann", "twice", Reason::Offline).await;
+        a.open("bob", &["free"]).await?;
+        assert!(a.has(session, "free").await);
+        a.wire.set(Wire::Whole);
+        a.gets("ann", "twice").await.map(drop)
+    })
+}
+
+#[test]
+fn after_max_offline_only_administrators_keep_their_roles() -> Result<()> {
+    block_on(async {
+        let mut fleet = Fleet::new(POLICY)?;
+        fleet.settings += &format!("\nmax_offline = '{LEASE}s'");
+        let [mut a] = fleet.hosts(["a"]).await?;
+        let session = a.open("ann", &["free", "admin"]).await?;
+        a.runs_for(LEASE + 1).await?;
+        assert!(a.has(session, "free").await);
+        a.wire.set(Wire::Cut);
+        a.loses(session, "free").await?;
+        a.start(true)?;
+        a.refuses("bob", "free", Reason::Offline).await;
+        assert!(a.has(session, "admin").await);
+        a.open("ann", &["admin"]).await?;
+        a.wire.set(Wire::Whole);
+        a.gets("bob", "free").await.map(drop)
+    })
+}
+
+#[test]
+fn a_host_catches_up_on_what_etcd_has_compacted() -> Result<()> {
+    block_on(async {
+        let mut fleet = Fleet::new(POLICY)?;
+        fleet.settings = "lease = '1h'".into();
+        let [a] = fleet.hosts(["a"]).await?;
+        let mut b = fleet.machine("b", 0)?;
+        b.join().await?;
+        // It has read all there is, and its watch has yet to begin.
+        b.start(true)?;
+        let member = b.member.clone().unwrap();
+        while member.round_trips() < 4 {
+            b.freeze(false);
+            tokio::task::yield_now().await;
+            b.freeze(true);
+        }
+        b.wire.set(Wire::Mute);
+        a.command("disable free").await?;
+        a.command("disable twice").await?;
+        fleet.cluster.sh(
+            "etcdctl compact --physical $(etcdctl get / -w fields | awk '/Revision/ { print $3 }')",
+        )?;
+        b.wire.set(Wire::Whole);
+        b.freeze(false);
+        b.sees("disable free").await?;
+        b.settled().await?;
+        a.command("enable free").await?;
+        b.sees("enable free").await
+    })
+}
+
+#[test]
+fn a_transaction_that_timed_out_takes_no_place_whether_it_arrives_early_or_late() -> Result<()> {
+    for fault in [Wire::Deaf, Wire::Mute] {
+        block_on(async {
+            let fleet = Fleet::new(POLICY)?;
+            let [a, b] = fleet.hosts(["a", "b"]).await?;
+            let engine = a.current().await?.clone();
+            let topics = engine.topics_for(&engine.person("ann"), engine.role_id("x"));
+            let outcome = a.share(topics, |engine| {
+                a.wire.set(fault);
+                engine.open_session(rbac_rig::simulated::opening("ann", &["x"]))
+            });
+            assert!(format!("{:#}", outcome.await.unwrap_err()).contains("no answer"));
+            assert_eq!(b.open("ann", &["y"]).await.is_ok(), fault == Wire::Mute);
+            a.wire.set(Wire::Rerouted);
+            wait_until("it is back", async || a.command("enable free").await.is_ok()).await?;
+            a.wire.set(Wire::Whole);
+            b.gets("ann", "y").await?;
+            a.refuses("ann", "x", Reason::Wall).await;
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_full_etcd_refuses_shared_roles_and_still_delivers() -> Result<()> {
+    block_on(async {
+        let fleet =
+            Fleet::on(Cluster::start(1, false, &["--quota-backend-bytes", "4000000"])?, POLICY)?;
+        let [a] = fleet.hosts(["a"]).await?;
+        a.command("deassign free from bob").await?;
+        let session = a.open("ann", &["single", "free"]).await?;
+        fleet.cluster.sh("while yes | head -c 1000000 | etcdctl put /filler; do :; done")?;
+        a.down_for("space exceeded").await?;
+        a.refuses("ann", "twice", Reason::Offline).await;
+        a.loses(session, "single").await?;
+        assert!(a.has(session, "free").await);
+        let mut late = fleet.machine("late", 0)?;
+        late.start(true)?;
+        late.sees("deassign free from bob").await?;
+        fleet.cluster.sh(
+            "etcdctl del /filler; etcdctl compact --physical $(etcdctl get / -w fields | awk '/Revision/ { print $3 }')
+             etcdctl defrag; etcdctl alarm disarm",
+        )?;
+        a.gets("ann", "twice").await.map(drop)
+    })
+}
+
+#[test]
+fn a_restore_from_a_backup_loses_nothing_that_a_host_knows() -> Result<()> {
+    block_on(async {
+        let mut fleet = Fleet::new(POLICY)?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        a.uses("ann", "twice").await?;
+        fleet.cluster.back_up()?;
+        a.uses("ann", "twice").await?;
+        a.uses("ann", "x").await?;
+        a.command("deassign free from bob").await?;
+        b.sees("deassign free from bob").await?;
+        fleet.cluster.kill_all();
+        let loss = effect("disable admin")?;
+        b.locally(|it| it.command_unsent(loss, None, None)).await?;
+        fleet.cluster.restore()?;
+
+        wait_until("the fleet admits again", async || {
+            assert!(
+                b.open("ann", &["twice"]).await.is_err() && b.open("ann", &["y"]).await.is_err()
+            );
+            b.open("bob", &["y"]).await.is_ok()
+        })
+        .await?;
+        b.settled().await?;
+        let [late] = fleet.hosts(["late"]).await?;
+        late.refuses("ann", "twice", Reason::Activations).await;
+        late.refuses("ann", "y", Reason::Wall).await;
+        late.refuses("bob", "free", Reason::AssignmentClosed).await;
+        late.refuses("ann", "admin", Reason::RoleDisabled).await;
+        late.uses("ann", "free").await
+    })
+}
+
+#[test]
+fn a_host_brings_its_past_when_it_joins_and_keeps_working_when_it_leaves() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [a] = fleet.hosts(["a"]).await?;
+        let mut b = fleet.machine("b", 0)?;
+        b.start(false)?;
+        b.uses("ann", "x").await?;
+        b.uses("ann", "twice").await?;
+        b.command("deassign free from bob").await?;
+        b.command("assign admin to bob").await?;
+        let session = b.open("ann", &["single"]).await?;
+        b.join().await?;
+        a.refuses("ann", "y", Reason::Wall).await;
+        a.refuses("bob", "single", Reason::Concurrent).await;
+        a.uses("ann", "twice").await?;
+        a.refuses("ann", "twice", Reason::Activations).await;
+        a.sees("deassign free from bob").await?;
+        a.refuses("bob", "admin", Reason::NotAssigned).await;
+
+        b.start(false)?;
+        a.gets("bob", "single").await?;
+        assert!(b.has(session, "single").await);
+        b.uses("ann", "twice").await?;
+        b.refuses("bob", "free", Reason::AssignmentClosed).await;
+        Ok(())
+    })
+}
+
+#[test]
+fn a_reinstalled_host_erases_nothing() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [old, other] = fleet.hosts(["a", "other"]).await?;
+        old.uses("ann", "x").await?;
+        old.uses("ann", "twice").await?;
+        drop(old);
+        let [new] = fleet.hosts(["a"]).await?;
+        new.uses("ann", "twice").await?;
+        for host in [&new, &other] {
+            host.refuses("ann", "y", Reason::Wall).await;
+            host.refuses("ann", "twice", Reason::Activations).await;
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn of_two_hosts_with_one_name_one_is_told() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [first, second] = fleet.hosts(["a", "a"]).await?;
+        first.down_for("another host goes by the name").await?;
+        first.refuses("ann", "single", Reason::Offline).await;
+        second.gets("ann", "single").await.map(drop)
+    })
+}
+
+#[test]
+fn an_unreadable_claim_closes_only_its_own_roles() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [mut a] = fleet.hosts(["a"]).await?;
+        let (anns, bobs) = (a.open("ann", &["x"]).await?, a.open("bob", &["y"]).await?);
+        fleet
+            .cluster
+            .sh(&format!(r#"etcdctl put '{PREFIX}/claims/on/{{"user":"ann"}}/b/past' nonsense"#))?;
+        a.start(true)?;
+        a.loses(anns, "x").await?;
+        a.refuses("ann", "x", Reason::Offline).await;
+        a.runs_for(1).await?;
+        assert!(a.has(bobs, "y").await);
+        Ok(())
+    })
+}

@@ -1,0 +1,91 @@
+//! The story of `cargo xtask demo --fleet`. It checks each of its own steps.
+
+use anyhow::{Result, ensure};
+
+use crate::guests::{Guest, LEASE_SECONDS, Pair};
+use crate::relay::Wire;
+
+const POLICY: &str = r#"
+[objects]
+ledger = ["/srv/ledger"]
+manual = ["/srv/manual"]
+
+[roles]
+payer = { allow.ledger = ["read"], approval = { by = ["controller"] } }
+controller = {}
+auditor = { allow.ledger = ["read"], user_limits = { activations = 2, per = "year" } }
+operator = { allow.ledger = ["read"], limits = { concurrent = 1 } }
+staff = { allow.manual = ["read"] }
+
+[users]
+ann.roles = ["payer", "auditor", "operator", "staff"]
+bob.roles = ["controller", "operator"]
+"#;
+
+fn say(text: &str) {
+    println!("\n# {text}");
+}
+
+fn show(guest: &mut Guest, user: &str, expected: u8, command: &str) -> Result<String> {
+    println!("{user}@{}$ {command}", guest.name);
+    let printed = guest.exits(expected, &format!("as {user} {command}"))?;
+    print!("{printed}");
+    Ok(printed)
+}
+
+fn refused(guest: &mut Guest, user: &str, role: &str, reason: &str) -> Result<()> {
+    let printed = show(guest, user, 125, &format!("rbacctl run --role {role} -- cat /srv/ledger"))?;
+    ensure!(printed.contains(&format!("[{reason}]")), "it was not refused for `{reason}`");
+    Ok(())
+}
+
+pub fn play(pair: &mut Pair) -> Result<()> {
+    pair.each(|it| {
+        it.run("echo 'rent: 900' > /srv/ledger; echo 'press the red button' > /srv/manual")
+    })?;
+    say("Two hosts, three members of etcd, and one signed policy.");
+    println!("admin$ rbacctl fleet push policy.toml");
+    print!("{}", pair.push(POLICY, "")?);
+    let Pair { db, web, .. } = pair;
+
+    say("ann asks for a role on db1, and bob approves from web1.");
+    refused(db, "ann", "payer", "approval-needed")?;
+    let request = show(db, "ann", 0, "rbacctl request payer --reason rent")?;
+    let id: String = request
+        .chars()
+        .skip_while(|it| !it.is_ascii_digit())
+        .take_while(char::is_ascii_digit)
+        .collect();
+    web.wait_for("rbacctl requests | grep rent")?;
+    show(web, "bob", 0, "rbacctl run --role controller -- rbacctl requests")?;
+    show(web, "bob", 0, &format!("rbacctl run --role controller -- rbacctl approve {id}"))?;
+    show(db, "ann", 0, "rbacctl run --role payer -- cat /srv/ledger")?;
+    refused(web, "ann", "payer", "approval-needed")?;
+
+    say("ann may audit twice a year, wherever she logs in.");
+    show(db, "ann", 0, "rbacctl run --role auditor -- cat /srv/ledger")?;
+    show(web, "ann", 0, "rbacctl run --role auditor -- cat /srv/ledger")?;
+    refused(db, "ann", "auditor", "activations")?;
+    show(web, "ann", 0, "rbacctl usage")?;
+
+    say("There is one operator at a time. ann is that on web1, and keeps reading an open file.");
+    web.hold("demo", "ann", "operator", "/srv/ledger")?;
+    refused(db, "bob", "operator", "concurrent")?;
+
+    say(&format!("web1 is cut off. Its lease is {LEASE_SECONDS} seconds."));
+    web.wire.set(Wire::Cut);
+    let cut = web.boot_clock()?;
+    let lasted = web.wait_until_denied("demo")? - cut;
+    println!("ann@web1: her last read was {lasted:.1} s after the cut; then: Permission denied");
+    ensure!(lasted <= LEASE_SECONDS as f64, "the role outlived its lease");
+    refused(web, "ann", "operator", "offline")?;
+
+    say("A role that concerns no other host still works there, and the place is free for bob.");
+    show(web, "ann", 0, "rbacctl run --role staff -- cat /srv/manual")?;
+    db.wait_for("as bob rbacctl whoami | grep 'on offer operator'")?;
+    show(db, "bob", 0, "rbacctl run --role operator -- cat /srv/ledger")?;
+    println!("admin$ rbacctl fleet status");
+    print!("{}", db.run("fleet status")?);
+    web.wire.set(Wire::Whole);
+    web.wait_until_in_touch()
+}

@@ -1,0 +1,56 @@
+//! Two guests for the fleet's tests and its demo, which run on this machine and tell them what to do.
+
+use std::process::Command;
+use std::thread;
+
+use anyhow::{Result, anyhow};
+
+use crate::build::Built;
+use crate::guest::{Guest, Processor};
+use crate::kernel::Kernel;
+use crate::process::run;
+use crate::setup;
+
+const OBEY: &str = include_str!("../guest/obey");
+const HOSTS: [&str; 2] = ["db1", "web1"];
+/// One for each member of etcd, and one for the scripts.
+const PORTS: [u16; 4] = [1, 2, 3, 7];
+
+/// `kernels` has one for each host.
+pub fn drive(
+    built: &Built,
+    kernels: [Kernel; 2],
+    processor: Processor,
+    driver: &mut Command,
+) -> Result<()> {
+    setup::etcd()?;
+    setup::qemu()?;
+    let sockets = tempfile::tempdir()?;
+    let processor =
+        if processor == Processor::Emulated { Processor::EmulatedAlone } else { processor };
+    let mut guests = Vec::new();
+    for (name, kernel) in HOSTS.into_iter().zip(kernels) {
+        println!("{name}: Linux {}", kernel.cached()?.release);
+        let mut guest = Guest::new(kernel, processor, "")?;
+        built.install(&guest)?;
+        for port in PORTS {
+            let socket = sockets.path().join(format!("{name}.{port}"));
+            guest.forward(
+                port,
+                &format!("{} pipe {}", built.path("rbac-rig")?.display(), socket.display()),
+            );
+        }
+        guests.push(guest);
+    }
+    thread::scope(|scope| {
+        let running: Vec<_> =
+            guests.iter().map(|it| scope.spawn(|| it.run(OBEY, |_| {}))).collect();
+        let driven = run(driver.env("RBAC_GUESTS", sockets.path()));
+        // A guest that has yet to be spoken to would wait for ever.
+        guests.iter().for_each(Guest::stop);
+        running.into_iter().try_for_each(|it| {
+            it.join().map(drop).map_err(|_| anyhow!("a guest's thread panicked"))
+        })?;
+        driven
+    })
+}
