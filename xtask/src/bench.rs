@@ -44,7 +44,7 @@ pub fn bench(options: &Options) -> Result<()> {
         let name = part.to_possible_value().context("a part has no name")?;
         if *part == Part::Fleet {
             crate::setup::etcd()?;
-            run(Command::new(built.path("rbac-rig")?).args(["bench", "1000"]))?;
+            run(Command::new(Built::example("bench")?.path("bench")?).arg("1000"))?;
             continue;
         }
         if options.native || *part == Part::Check {

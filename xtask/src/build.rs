@@ -47,6 +47,10 @@ impl Built {
         Self::from_cargo(true, &["--bins", "--lib", "--test", "guest", "--test", "guests"])
     }
 
+    pub fn example(name: &str) -> Result<Self> {
+        Self::from_cargo(true, &["--example", name])
+    }
+
     fn from_cargo(release: bool, targets: &[&str]) -> Result<Self> {
         setup::toolchain()?;
         let mut build = cargo(&[

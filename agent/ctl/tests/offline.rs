@@ -297,3 +297,15 @@ fn the_commands_show_keys_proofs_and_delegations() {
     shows("review who append /srv/cheques --policy signed-cheque.toml", "proof by key");
     shows("diff signed-cheque.toml cheque.toml", "(everyone) payer proof by key");
 }
+
+#[test]
+fn diff_shows_a_change_of_hosts() {
+    let old = std::fs::read_to_string(format!("{POLICIES}/tiers.toml")).unwrap();
+    let new = saved(&old.replace("web-staging*", "web*"));
+    let shown = run(&format!("diff tiers.toml {}", new.path().display()), 0);
+    assert_eq!(
+        shown,
+        "the assignment of `deployer` to bob was on hosts web-staging* and is now on web*\n"
+    );
+    assert_eq!(run("diff tiers.toml tiers.toml", 0), "nobody gains or loses any access\n");
+}

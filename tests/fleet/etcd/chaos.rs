@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use nix::sys::signal::Signal;
+use rbac_model::engine::Note;
 use rbac_rig::simulated::{Span, opening};
 use tokio::time::sleep;
 
@@ -38,7 +39,6 @@ struct History {
     is_over: Cell<bool>,
 }
 
-/// Drops whatever it was doing when it is told to.
 async fn work(host: &Host, mut dice: Rng, history: &History) {
     let mut sessions: Vec<SessionId> =
         host.current().await.unwrap().state().sessions.keys().copied().collect();
@@ -133,20 +133,21 @@ fn play_to_one_engine(fleet: &Fleet, spans: &[Span], events: &[String]) {
         (Engine::new(fleet.policy.clone(), time(steps[0].0)), BTreeMap::new());
     for (boot, is_start, index) in steps {
         let span = &spans[index];
+        engine.advance(time(boot));
         if is_start {
-            engine.advance(time(boot));
             let opened = engine.open_session(opening(&span.user, &[&span.role]));
             sessions.insert(index, opened.unwrap_or_else(|refusal| panic!("{span:?}: {refusal}")));
         } else {
-            // The engine rounds a budget off by a fraction of this.
-            engine.advance(time(boot).plus(-SECOND / 1000));
-            let is_short = span.until - span.from < SECOND / 1000;
-            assert!(
-                is_short || has(&engine, sessions[&index], &span.role),
-                "{span:?} lasted too long"
-            );
-            engine.advance(time(boot));
             engine.close_session(sessions[&index]);
+        }
+    }
+    let spans: BTreeMap<SessionId, &Span> =
+        sessions.iter().map(|(index, id)| (*id, &spans[*index])).collect();
+    for (at, note) in engine.take_notes() {
+        if let Note::Deactivated { session, reason, .. } = note {
+            // The engine rounds a budget off by a fraction of this.
+            let (span, slack) = (spans[&session], SECOND / 1000);
+            assert!(time(span.until) <= at.plus(slack), "{span:?} outlasted `{reason}`");
         }
     }
     for event in events {

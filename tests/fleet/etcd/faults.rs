@@ -59,23 +59,26 @@ fn a_host_catches_up_on_what_etcd_has_compacted() -> Result<()> {
         let [a] = fleet.hosts(["a"]).await?;
         let mut b = fleet.machine("b", 0)?;
         b.join().await?;
-        // It has read all there is, and its watch has yet to begin.
-        b.start(true)?;
-        let member = b.member.clone().unwrap();
-        while member.round_trips() < 4 {
-            b.freeze(false);
-            tokio::task::yield_now().await;
+        let compact =
+            "etcdctl compact --physical $(etcdctl get / -w fields | awk '/Revision/ { print $3 }')";
+        wait_until("a watch has begun too late", async || {
+            b.start(true).unwrap();
+            // Its third request reads the events, and its fourth watches them from there.
+            let member = b.member.clone().unwrap();
+            while member.round_trips() < 3 {
+                tokio::task::yield_now().await;
+            }
             b.freeze(true);
-        }
-        b.wire.set(Wire::Mute);
-        a.command("disable free").await?;
-        a.command("disable twice").await?;
-        fleet.cluster.sh(
-            "etcdctl compact --physical $(etcdctl get / -w fields | awk '/Revision/ { print $3 }')",
-        )?;
-        b.wire.set(Wire::Whole);
-        b.freeze(false);
-        b.sees("disable free").await?;
+            for event in ["disable twice", "enable twice", "disable free"] {
+                a.command(event).await.unwrap();
+            }
+            fleet.cluster.sh(compact).unwrap();
+            b.freeze(false);
+            b.sees("disable free").await.unwrap();
+            b.settled().await.unwrap();
+            member.last_failure.borrow().contains("compacted")
+        })
+        .await?;
         b.settled().await?;
         a.command("enable free").await?;
         b.sees("enable free").await

@@ -1,6 +1,5 @@
 //! Fleets to test with. Everything here talks over loopback and Unix sockets only.
 
-pub mod bench;
 pub mod cluster;
 pub mod demo;
 pub mod guests;

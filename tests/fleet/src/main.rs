@@ -4,16 +4,15 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Result, bail};
+use rbac_rig::demo;
 use rbac_rig::guests::Pair;
-use rbac_rig::{bench, demo};
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
         ["demo"] => demo::play(&mut Pair::join()?),
-        ["bench", hosts] => bench::run(hosts.parse()?),
         ["pipe", socket] => pipe(socket),
-        _ => bail!("usage: rbac-rig demo | bench HOSTS | pipe SOCKET"),
+        _ => bail!("usage: rbac-rig demo | pipe SOCKET"),
     }
 }
 

@@ -49,8 +49,9 @@ impl Reading {
         Self { now: engine.now(), lead, identity: engine.identity() }
     }
 
+    /// By the reader's clock or the fleet's, whichever is earlier.
     fn counts(self, renews: Instant) -> bool {
-        renews > self.now.plus(-self.lead)
+        renews > self.now.plus(-self.lead.max(0))
     }
 }
 

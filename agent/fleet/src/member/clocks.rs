@@ -3,6 +3,7 @@
 
 use nix::time::{ClockId, clock_gettime};
 use rbac_model::time::{Instant, SECOND};
+use serde::{Deserialize, Serialize};
 
 /// How many hosts are asked.
 pub const WITNESSES: i64 = 7;
@@ -18,12 +19,22 @@ pub fn boot() -> anyhow::Result<i64> {
 pub struct Clocks {
     /// The fleet's time less the boot clock. `None` until another host has been seen.
     skew: Option<i64>,
+    /// That was this host's own clock, when they were last compared or before it was set.
+    was_own: bool,
     /// Some readings could not be used, so it is worth looking again.
     pub is_in_doubt: bool,
 }
 
+/// What a host says of the time. Its JSON is a stored format.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Testimony {
+    pub clock: Instant,
+    /// The same, or what it would say had it not been set.
+    pub vote: Instant,
+}
+
 pub struct Witness {
-    pub time: Instant,
+    pub says: Testimony,
     /// It was written during this connection. Any other may be from before etcd was down.
     pub is_fresh: bool,
 }
@@ -42,13 +53,22 @@ impl Clocks {
         [boot, own_skew, lease]: [i64; 3],
     ) {
         let skew_of = |time: Instant| time.since(Instant(boot));
-        let agrees = |it: &Witness| !is_far(skew_of(it.time).saturating_sub(own_skew), lease);
-        let usable = witnesses.iter().filter(|it| it.is_fresh || agrees(it));
-        let mut skews: Vec<i64> = usable.map(|it| skew_of(it.time)).collect();
-        self.is_in_doubt = skews.len() < witnesses.len();
-        if skews.is_empty() {
+        let agrees = |it: &Witness| !is_far(skew_of(it.says.clock).saturating_sub(own_skew), lease);
+        let usable = Vec::from_iter(
+            witnesses.iter().filter(|it| it.is_fresh || agrees(it)).map(|it| it.says),
+        );
+        self.is_in_doubt = usable.len() < witnesses.len();
+        // Setting clocks moves the fleet's only once none shows the old time any more.
+        let old = self.skew.filter(|_| self.was_set(own_skew, lease));
+        let shows_old = |it: &Testimony| {
+            old.is_some_and(|old| !is_far(skew_of(it.clock).saturating_sub(old), lease))
+        };
+        if usable.is_empty() || usable.iter().any(shows_old) || (old.is_some() && self.is_in_doubt)
+        {
             return;
         }
+        let counted = |it: &Testimony| if old.is_some() { it.clock } else { it.vote };
+        let mut skews: Vec<i64> = usable.iter().map(counted).map(skew_of).collect();
         skews.push(own_skew);
         skews.sort_unstable();
         // Of two the earlier counts, as it renews no limit; but not one from before the fleet's past.
@@ -58,7 +78,17 @@ impl Clocks {
         let is_near = |skew: &i64| !is_far(skew.saturating_sub(middle), lease);
         // Each change of the lead moves every duration, so one that still fits is kept.
         let fitting = Some(own_skew).filter(is_near).or(self.skew.filter(is_near));
-        self.skew = Some(fitting.unwrap_or(middle));
+        (self.skew, self.was_own) = (Some(fitting.unwrap_or(middle)), is_near(&own_skew));
+    }
+
+    fn was_set(&self, own_skew: i64, lease: i64) -> bool {
+        self.was_own && self.lead(own_skew, lease) != 0
+    }
+
+    pub fn testify(&self, [boot, own_skew, lease]: [i64; 3]) -> Testimony {
+        let clock = Instant(boot).plus(own_skew);
+        let step = if self.was_set(own_skew, lease) { self.lead(own_skew, lease) } else { 0 };
+        Testimony { clock, vote: clock.plus(-step) }
     }
 
     /// Other hosts seem to have another time, and none has confirmed that yet.
@@ -78,9 +108,23 @@ mod tests {
 
     use super::*;
 
+    fn witnesses(days: &[i64], is_fresh: bool) -> Vec<Witness> {
+        let times = days.iter().map(|it| Instant(it * DAY));
+        times.map(|clock| Witness { says: Testimony { clock, vote: clock }, is_fresh }).collect()
+    }
+
+    #[test]
+    fn a_clock_that_was_set_counts_once_all_have_been() {
+        let mut clocks = Clocks::default();
+        for (own, others, lead) in [(1, [1, 9], 0), (9, [1, 9], 8), (9, [9, 9], 0)] {
+            clocks.compare(&witnesses(&others, true), Instant(0), [0, own * DAY, SECOND]);
+            assert_eq!(clocks.lead(own * DAY, SECOND), lead * DAY);
+            assert_eq!(clocks.testify([0, own * DAY, SECOND]).vote, Instant((own - lead) * DAY));
+        }
+    }
+
     fn lead(own: i64, others: &[i64], is_fresh: bool, last_change: i64) -> Option<i64> {
-        let witnesses =
-            Vec::from_iter(others.iter().map(|it| Witness { time: Instant(it * DAY), is_fresh }));
+        let witnesses = witnesses(others, is_fresh);
         let mut clocks = Clocks::default();
         clocks.compare(&witnesses, Instant(last_change * DAY), [0, own * DAY, SECOND]);
         (!clocks.is_undecided()).then(|| clocks.lead(own * DAY, SECOND) / DAY)

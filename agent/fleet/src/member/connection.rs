@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use etcd_client::{DeleteOptions, EventType, PutOptions, Txn, TxnOp, WatchResponse, WatchStream};
 
 use super::mirror::Mirror;
@@ -30,7 +30,10 @@ impl Member {
             let was_up = matches!(*self.link.borrow(), Link::Up(_));
             failures = if was_up && started.elapsed() > LONGEST_PAUSE { 0 } else { failures + 1 };
             let cause = format!("{error:#}");
-            log::debug!("etcd: {cause}");
+            if was_up {
+                log::info!("connecting to etcd again: {cause}");
+            }
+            self.last_failure.replace(cause.clone());
             // One member that is down, or an election, is no reason to refuse anyone.
             let is_down = failures > endpoints.len();
             self.link.send_replace(if is_down { Link::Down(cause) } else { Link::Connecting });
@@ -179,12 +182,9 @@ impl Member {
     }
 }
 
-/// A watch that etcd has cancelled, as after a compaction, has missed changes.
 async fn next(watch: &mut WatchStream) -> Result<WatchResponse> {
     let response = watch.message().await.map_err(explain)?.context("etcd has ended a watch")?;
-    ensure!(
-        !response.canceled(),
-        anyhow!("etcd has cancelled a watch: {}", response.cancel_reason())
-    );
+    ensure!(response.compact_revision() == 0, "etcd has compacted what a watch was to bring");
+    ensure!(!response.canceled(), "etcd has cancelled a watch: {}", response.cancel_reason());
     Ok(response)
 }

@@ -62,6 +62,8 @@ pub struct Member {
     pub link: watch::Sender<Link>,
     /// The head of the fleet's policy, as etcd last had it.
     pub head: watch::Sender<Option<Vec<u8>>>,
+    /// Why the last connection ended.
+    pub last_failure: RefCell<String>,
     /// Held from a read until the write that rests on it.
     line: Arc<Mutex<Line>>,
     mirror: RefCell<Mirror>,
@@ -85,6 +87,7 @@ impl Member {
             changed: Rc::default(),
             link: watch::Sender::new(Link::Connecting),
             head: watch::Sender::new(None),
+            last_failure: RefCell::default(),
             line: Arc::new(Mutex::new(Line::new())),
             mirror: RefCell::default(),
             must_adopt: Notify::new(),

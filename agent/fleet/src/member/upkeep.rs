@@ -133,7 +133,7 @@ impl Member {
         let asked = boot()?;
         line.etcd()?.keep_alive(line.lease).await?;
         line.report.last_contact = Instant(asked).plus(chores.skew);
-        let time = serde_json::to_vec(&line.report.last_contact)?;
+        let time = serde_json::to_vec(&self.clocks.borrow().testify([asked, chores.skew, lease]))?;
         let clock =
             TxnOp::put(format!("{}{}", keys.clocks(), self.config.host()), time, line.leased());
         let operations = vec![clock, TxnOp::get(keys.stamp(), None)];
@@ -170,7 +170,7 @@ impl Member {
         let others = (answer.reads.iter().flatten())
             .filter(|row| name_under(&prefix, row).is_ok_and(|it| it != &**self.config.host()));
         let witness = |row: &KeyValue| {
-            Some(Witness { time: decode(row).ok()?, is_fresh: row.mod_revision() > connected_at })
+            Some(Witness { says: decode(row).ok()?, is_fresh: row.mod_revision() > connected_at })
         };
         let (witnesses, last_change) =
             (Vec::from_iter(others.filter_map(witness)), self.mirror.borrow().common.stamp.as_of);

@@ -8,6 +8,7 @@ mod delegation;
 mod engine;
 mod examples;
 mod fuzzing;
+mod hosts;
 mod imports;
 mod interoperation;
 mod lints;

@@ -6,14 +6,14 @@ use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rbac_fleet::config::Config;
 use rbac_fleet::member::{Link, boot};
-
-use crate::cluster::Cluster;
-use crate::simulated::{Machine, Simulated, block_on, policy, wait_until};
+use rbac_rig::cluster::Cluster;
+use rbac_rig::simulated::{Machine, Simulated, block_on, policy, wait_until};
 
 const REVOCATIONS: usize = 10;
 const IDLE: Duration = Duration::from_secs(60);
 
-pub fn run(count: usize) -> Result<()> {
+fn main() -> Result<()> {
+    let count: usize = std::env::args().nth(1).context("say how many hosts")?.parse()?;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     let cluster = Cluster::start(1, true, &[])?;
