@@ -19,7 +19,7 @@ const REPLY_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct Etcd {
-    client: Client,
+    client: Arc<Client>,
     endpoint: String,
     patience: Duration,
     round_trips: Arc<AtomicU64>,
@@ -49,7 +49,7 @@ impl Etcd {
             options = options.with_tls(tls_options(tls)?);
         }
         let client = Client::connect([endpoint], Some(options)).await.map_err(explain)?;
-        Ok(Self { client, endpoint: endpoint.to_owned(), patience, round_trips })
+        Ok(Self { client: client.into(), endpoint: endpoint.to_owned(), patience, round_trips })
     }
 
     /// The first member that answers.

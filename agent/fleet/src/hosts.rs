@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use etcd_client::GetOptions;
-use rbac_model::engine::{Session, SessionId};
+use rbac_model::engine::{Session, SessionId, Topic};
 use rbac_model::policy::Name;
 use rbac_model::time::Instant;
 use serde::{Deserialize, Serialize};
@@ -36,6 +36,8 @@ pub struct Report {
     pub instance: u64,
     /// By its own clock.
     pub last_contact: Instant,
+    /// Those of its last turn, which etcd may have stored and the host not.
+    pub topics: Vec<Topic>,
     #[serde(flatten)]
     pub condition: Condition,
 }

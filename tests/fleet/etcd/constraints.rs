@@ -246,3 +246,20 @@ fn no_clock_renews_what_others_have_used() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn a_slow_clock_does_not_end_the_fleets_period() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(&one_role("user_limits = { activations = 1, per = 'day' }"))?;
+        let [a, _b] = fleet.hosts(["a", "b"]).await?;
+        let until_midnight = at("2027-03-03T00:00Z").since(a.machine.now()?);
+        let mut slow = fleet.machine("slow", until_midnight - 6 * SECOND)?;
+        slow.join().await?;
+        slow.uses("ann", "r").await?;
+        slow.until("its day has ended", |engine| engine.now() > at("2027-03-03T00:00:01Z")).await?;
+        for host in [&a, &slow] {
+            host.refuses("ann", "r", Reason::Activations).await;
+        }
+        a.uses("bob", "r").await
+    })
+}

@@ -242,3 +242,43 @@ fn an_unreadable_claim_closes_only_its_own_roles() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn a_claim_that_etcd_stored_and_the_daemon_did_not_is_withdrawn() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [mut a, b] = fleet.hosts(["a", "b"]).await?;
+        let mut engine = a.current().await?.clone();
+        let topics = engine.topics_for(&engine.person("ann"), engine.role_id("x"));
+        let mut turn = a.member.as_ref().unwrap().consult(topics).await?;
+        turn.brief(&mut engine, a.machine.skew.get());
+        engine.open_session(rbac_rig::simulated::opening("ann", &["x"]))?;
+        assert_eq!(turn.record(&mut engine).await?, rbac_fleet::member::Recorded::Stored);
+        a.daemon = None;
+        drop(turn);
+        b.refuses("ann", "y", Reason::Wall).await;
+        a.start(true)?;
+        b.gets("ann", "y").await.map(drop)
+    })
+}
+
+#[test]
+fn a_suspension_that_ran_out_while_cut_off_is_not_imposed_later() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        b.wire.set(Wire::Cut);
+        for (event, lasting) in [("disable free", "1s"), ("disable admin", "1h")] {
+            let loss =
+                rbac_model::engine::Effect { lasting: lasting.parse().ok(), ..effect(event)? };
+            b.locally(|it| it.command_unsent(loss, None, None)).await?;
+        }
+        b.sees("enable free").await?;
+        let id = a.command("enable x").await?.unwrap();
+        b.wire.set(Wire::Whole);
+        a.sees("disable admin").await?;
+        // The one that is left took an id while it was pending, and another as an override.
+        assert_eq!(a.command("enable y").await?, Some(id + 3));
+        Ok(())
+    })
+}

@@ -78,7 +78,8 @@ pub fn compare(out: &Output, old: &Policy, new: &Policy, now: Instant) {
 /// The other rows are for all hosts together.
 fn moves(old: &Policy, new: &Policy) -> impl Iterator<Item = String> {
     let has_hosts = [old, new].iter().any(|it| !it.hosts.patterns.is_empty());
-    let [old, new] = [old, new].map(|it| has_hosts.then(|| it.placements()).unwrap_or_default());
+    let [old, new] =
+        [old, new].map(|it| if has_hosts { it.placements() } else { Default::default() });
     new.into_iter().filter_map(move |(what, after)| {
         let before = old.get(&what).filter(|it| **it != after)?;
         let [before, after] =

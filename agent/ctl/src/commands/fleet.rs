@@ -14,6 +14,7 @@ use rbac_host::zones::HostZones;
 use rbac_model::engine::{Reason, Refusal};
 use rbac_model::load::Loaded;
 use rbac_model::policy::{Name, Policy, matches_host};
+use rbac_model::time::{DAY, SECOND};
 use serde_json::json;
 
 use super::fleet_status::{self, describe};
@@ -27,6 +28,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const TRANSFER_PATIENCE: Duration = Duration::from_secs(60);
 /// A host may take so long over a large policy.
 const LONGEST_WAIT: Duration = Duration::from_secs(180);
+/// Of a signer's clock, from which serials come.
+const PLAUSIBLE_LEAD: i64 = 3650 * DAY;
 const POLL: Duration = Duration::from_millis(250);
 
 pub fn run(context: &Context, command: FleetCommand) -> Outcome {
@@ -47,7 +50,8 @@ pub fn run(context: &Context, command: FleetCommand) -> Outcome {
         };
         // Reports are not signed, so none may use up the serials.
         let serials = hosts.iter().map(|(host, it)| (it.report.condition.serial, host));
-        let newest = serials.filter(|(serial, _)| *serial < 1 << 62).max();
+        let plausible = (rbac_host::now().plus(PLAUSIBLE_LEAD).0 / SECOND).unsigned_abs();
+        let newest = serials.filter(|(serial, _)| *serial < plausible).max();
         if let Some((serial, host)) = newest.filter(|(serial, _)| *serial > release.serial) {
             doubt.get_or_insert(format!("{host} has had a newer policy than etcd has"));
             release = Release { serial, ..Release::default() };

@@ -56,9 +56,12 @@ impl Reading {
 }
 
 impl Past {
-    /// By the writer's clock or the fleet's, whichever makes it later.
+    /// By the fleet's clock. A slow writer's period ends within one of the fleet's, which must run out.
     fn renewal_of(&self, meter: &Meter) -> Instant {
-        meter.renews.plus(-self.lead.min(0))
+        match self.lead {
+            ..0 => meter.renews.plus(self.lead.saturating_neg()).plus(meter.length),
+            0.. => meter.renews,
+        }
     }
 }
 

@@ -151,8 +151,10 @@ impl Member {
 
         let found = etcd.get(&format!("{}{name}", keys.reports())).await?;
         let found_revision = found.as_ref().map_or(0, |row| row.mod_revision());
-        let instance =
-            found.as_ref().and_then(|row| decode(row).ok()).map(|it: Report| it.instance);
+        let found: Option<Report> = found.as_ref().and_then(|row| decode(row).ok());
+        let instance = found.as_ref().map(|it| it.instance);
+        line.report.topics = found.map(|it| it.topics).unwrap_or_default();
+        self.doubtful.borrow_mut().extend(line.report.topics.iter().cloned());
         if line.report_revision != 0
             && found_revision > line.report_revision
             && instance != Some(line.report.instance)

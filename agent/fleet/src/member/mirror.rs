@@ -1,6 +1,7 @@
 //! This host's copy of what all hosts watch.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 use etcd_client::{EventType, GetOptions, KeyValue, WatchResponse};
@@ -15,6 +16,8 @@ pub struct Mirror {
     pub common: Common,
     present: BTreeSet<Name>,
     is_restoring: bool,
+    /// When a stamp was seen that says that more is to come.
+    pub partial_since: Option<Instant>,
     /// The stamp is written with every change to `common`.
     pub stamp_revision: i64,
     /// It has every change up to here.
@@ -59,6 +62,7 @@ impl Mirror {
         match (name.split_once('/').unwrap_or((name, "")), exists) {
             (("stamp", ""), true) => {
                 (self.common.stamp, self.stamp_revision) = (decode(row)?, row.mod_revision());
+                self.partial_since = self.common.stamp.is_partial.then(Instant::now);
             }
             (("stamp", ""), false) => {
                 (self.common.stamp, self.stamp_revision) = (Stamp::default(), 0)

@@ -62,7 +62,7 @@ pub struct Member {
     pub link: watch::Sender<Link>,
     /// The head of the fleet's policy, as etcd last had it.
     pub head: watch::Sender<Option<Vec<u8>>>,
-    /// Why the last connection ended.
+    /// Why the last connection ended, or a topic was left out of a turn.
     pub last_failure: RefCell<String>,
     /// Held from a read until the write that rests on it.
     line: Arc<Mutex<Line>>,

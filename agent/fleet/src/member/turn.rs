@@ -9,10 +9,10 @@ use rbac_model::engine::{Change, Claim, Engine, Pass, Stamp, Topic};
 use rbac_model::time::Instant;
 use tokio::sync::OwnedMutexGuard;
 
-use super::Member;
 use super::claims::{Claims, Reading};
 use super::line::Line;
 use super::mirror::Mirror;
+use super::{Member, back_off};
 use crate::etcd::name_under;
 
 /// etcd takes 128 operations in one transaction. A topic takes two.
@@ -33,6 +33,7 @@ pub struct Turn {
     briefing: Option<(Mirror, Reading)>,
     /// The pass may have admitted what has ended again since.
     is_for_request: bool,
+    is_half_written: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -51,6 +52,10 @@ impl Member {
             let mut link = self.link.subscribe();
             match self.take_turn(topics.clone()).await {
                 Ok(Turn { left_out: Some(error), .. }) => return Err(error),
+                Ok(turn) if turn.is_half_written => {
+                    drop(turn);
+                    back_off(4).await;
+                }
                 Ok(turn) => return Ok(Turn { is_for_request: true, ..turn }),
                 // Another member of etcd may answer.
                 Err(_)
@@ -78,7 +83,9 @@ impl Member {
         let (restored, stamp) =
             answer.reads.pop().zip(answer.reads.pop()).context("etcd left out a read")?;
         self.catch_up(line.etcd()?, stamp.first().map_or(0, |row| row.mod_revision())).await?;
-        self.is_restoring.set(!restored.is_empty());
+        let is_half_written =
+            self.mirror.borrow().partial_since.is_some_and(|it| it.elapsed() < self.patience());
+        self.is_restoring.set(!restored.is_empty() || is_half_written);
 
         let mut claims = BTreeMap::new();
         for ((topic, prefix), rows) in topics.into_iter().zip(prefixes).zip(&answer.reads) {
@@ -93,8 +100,9 @@ impl Member {
             claims,
             left_out,
             revision: answer.revision,
-            is_restoring: !restored.is_empty(),
+            is_restoring: self.is_restoring.get(),
             briefing: None,
+            is_half_written,
             is_for_request: false,
         })
     }
@@ -131,8 +139,8 @@ impl Member {
 }
 
 impl Turn {
-    /// etcd has just been restored from a backup. Until every host has said what it knows, nothing
-    /// new is admitted and no event is shared.
+    /// etcd has just been restored from a backup, or a large change is half written. Until it has all
+    /// again, nothing new is admitted and no event is shared.
     pub fn is_restoring(&self) -> bool {
         self.is_restoring
     }
@@ -196,6 +204,7 @@ impl Turn {
         };
         let stamp = (may_share && is_due).then_some(Stamp { version, ..ours.stamp });
 
+        self.line.report.topics = self.claims.keys().cloned().collect();
         member.doubtful.borrow_mut().extend(self.claims.keys().cloned());
         if !self.write(conditions, operations, changes, stamp, &mirror).await? {
             return Ok(Recorded::Overtaken);

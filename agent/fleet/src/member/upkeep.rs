@@ -251,6 +251,11 @@ impl Member {
             });
             if recorded.await? {
                 turn.settle();
+                if let Some(cause) = turn.left_out.as_ref().map(|it| format!("{it:#}"))
+                    && self.last_failure.replace(cause.clone()) != cause
+                {
+                    log::warn!("some roles cannot be renewed: {cause}");
+                }
                 return Ok(turn.left_out.is_none());
             }
             drop(turn);

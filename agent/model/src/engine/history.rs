@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::state::{LastHeld, update_all};
+use super::records::LastHeld;
+use super::state::update_all;
 use super::walls::within;
 use super::{Engine, Reason, Refusal};
 use crate::calendar::Calendar;

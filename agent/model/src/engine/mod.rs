@@ -21,6 +21,7 @@ mod loss;
 mod notes;
 mod proofs;
 mod prospects;
+mod records;
 mod services;
 mod sessions;
 mod standing;
@@ -39,12 +40,13 @@ use agenda::Agenda;
 pub use delegates::DELEGATE_PRIORITY;
 pub use events::ADMINISTRATOR_PRIORITY;
 use fleet::Member;
-pub use fleet::{Claim, Common, Held, Membership, Meter, Pass, Side, Stamp, Topic};
+pub use fleet::{Common, Membership, Pass, Stamp};
 use forecast::LazyForecast;
 pub use holds::{EnforcedTimeline, Hold};
 use imbl::OrdSet;
 pub use notes::Note;
 pub use proofs::{Demand, Proof};
+pub use records::{Claim, Held, Meter, Side, Topic};
 pub use sessions::Opening;
 pub use state::{
     Activation, ApprovalRequest, Change, Effect, KeptRole, Pending, RequestState, Session,
@@ -209,6 +211,7 @@ impl Engine {
     fn reload_by(&mut self, strict: bool, install: impl FnOnce(&mut Self)) -> Result<(), Refusal> {
         self.atomically(|engine| {
             engine.accrue_all();
+            let causes = engine.causes();
             install(engine);
             engine.recount_usage(Renewals::Anew);
             engine.date_walls();
@@ -216,7 +219,7 @@ impl Engine {
             engine.follow_services();
             engine.review_approvals();
             engine.confine_as_told();
-            engine.note_reload();
+            engine.note_reload(causes != engine.causes());
             if strict { engine.check_overrides() } else { Ok(()) }
         })
     }

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Proof;
-use super::fleet::{Claim, Contact, Holding, Topic};
+use super::records::{Claim, Contact, Holding, LastHeld, Topic};
 use crate::event::{Event, Fact};
 use crate::policy::Name;
 use crate::time::{Duration, Instant};
@@ -170,15 +170,6 @@ impl From<Meters> for StoredMeters {
     fn from(Meters(all): Meters) -> Self {
         <[Usage; 1]>::try_from(all).map_or_else(Self::Several, |[usage]| Self::One(usage))
     }
-}
-
-/// When a user last had a role in force.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct LastHeld {
-    /// It moves when the clock is set, and is [`Instant::MAX`] while they have the role.
-    pub ended: Instant,
-    /// The latest time that the clock showed for it. [`Instant::MAX`] leaves it to `ended`.
-    pub on_clock: Instant,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

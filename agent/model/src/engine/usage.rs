@@ -120,6 +120,7 @@ impl Engine {
             let usage = self.usage_now(&metered, meter);
             let [reserved, later] =
                 total.map_or([0; 2], |it| self.reserved(pool, limit, &usage, it));
+            let period = self.period_of(metered.role, limit, self.now());
             let present = Meter {
                 host: host.clone(),
                 role: pool.0.clone(),
@@ -129,6 +130,7 @@ impl Engine {
                 reserved,
                 activations: usage.activations,
                 begins: Instant::MIN,
+                length: period.until.since(period.from),
                 renews: usage.renews,
             };
             if later > 0 {

@@ -2,78 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
-use super::Topic;
-use crate::engine::state::{Activation, LastHeld, Pool};
+use crate::engine::records::{Claim, Held, LastHeld, Meter, Side, Topic};
+use crate::engine::state::{Activation, Pool};
 use crate::engine::{Engine, under};
 use crate::policy::{Name, RoleId};
 use crate::time::Instant;
-
-/// One host's, or those of several one after another. Its JSON is a stored format.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Claim {
-    pub meters: Vec<Meter>,
-    pub sides: Vec<Side>,
-    pub holds: Vec<Held>,
-}
-
-/// What has been used of a limit in one period.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Meter {
-    pub host: Name,
-    pub role: Name,
-    /// Its period and its window.
-    pub of: String,
-    /// Nanoseconds.
-    pub time: i64,
-    /// What the running activations can use on top of that before their leases end.
-    pub reserved: i64,
-    pub activations: u32,
-    pub renews: Instant,
-    /// Still to come, if it is only what leases reach into the next period.
-    pub begins: Instant,
-}
-
-/// A user's past with a role of a wall, or of a DSD with a period.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Side {
-    pub role: Name,
-    /// The serial of their first activation, if the role was in a wall then.
-    walled: Option<u64>,
-    last: Option<LastHeld>,
-}
-
-/// A running activation.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Held {
-    pub host: Name,
-    pub role: Name,
-    pub serial: u64,
-}
-
-impl Side {
-    /// As a clock that is `step` nanoseconds ahead has it.
-    #[must_use]
-    pub fn shifted(self, step: i64) -> Self {
-        let shift = |it: LastHeld| LastHeld {
-            ended: it.ended.plus(step),
-            on_clock: it.on_clock.plus(step),
-        };
-        Self { last: self.last.map(shift), ..self }
-    }
-}
-
-impl Claim {
-    pub fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
-    pub(super) fn last_serial(&self) -> u64 {
-        let walled = self.sides.iter().filter_map(|it| it.walled);
-        self.holds.iter().map(|it| it.serial).chain(walled).max().unwrap_or_default()
-    }
-}
 
 fn topic_of((role, user): &Pool) -> Topic {
     user.clone().map_or_else(|| Topic::Role(role.clone()), Topic::User)

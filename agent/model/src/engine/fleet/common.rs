@@ -5,15 +5,13 @@
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use super::Holding;
 use crate::engine::state::{differences, replace_row, update_all};
 use crate::engine::{ApprovalRequest, Change, Pending};
 use crate::event::Event;
 use crate::policy::Name;
 use crate::time::Instant;
 use crate::view::Overrides;
-
-/// For each host and serial of an activation that a trigger looks at: its role and its user.
-pub type Holding = OrdMap<(Name, u64), (Name, Name)>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stamp {

@@ -149,7 +149,7 @@ impl Engine {
         match &member.pass {
             _ if topics.is_empty() => Ok(offline_end),
             Some(_) if !member.admits => refuse(format!(
-                "role `{name}` is constrained across the fleet, whose hosts are telling a restored etcd what they hold"
+                "role `{name}` is constrained across the fleet, whose etcd is being brought up to date"
             )),
             Some((read, until))
                 if *until > self.now()

@@ -10,17 +10,17 @@ mod leases;
 mod rebasing;
 mod topics;
 
-pub use claims::{Claim, Held, Meter, Side};
-pub(super) use common::Holding;
 pub use common::{Common, Stamp};
 use imbl::OrdSet;
 pub use leases::Pass;
 use serde::{Deserialize, Serialize};
-pub use topics::Topic;
 
 use super::Engine;
-use crate::policy::Name;
-use crate::time::Instant;
+use super::records::{Claim, Contact, Holding, Topic};
+use crate::event::Event;
+use crate::policy::{Name, Trigger};
+use crate::time::{DAY, Instant};
+use crate::timeline::{Interval, Timeline};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Membership {
@@ -29,20 +29,6 @@ pub struct Membership {
     /// How long a shared activation outlives its last renewal, in nanoseconds.
     pub lease: i64,
     pub max_offline: Option<i64>,
-}
-
-/// What is stored of a host's dealings with its fleet.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Contact {
-    /// The [`Stamp::version`] that this host's events and requests follow from.
-    pub version: i64,
-    /// The fleet has fired its triggers up to here.
-    pub fired_until: Instant,
-    /// This host's clock less the fleet's, when it took that version. `None` once it has been set.
-    pub lead: Option<i64>,
-    /// It had other triggers before this, or was in no fleet.
-    pub reloaded: Instant,
-    pub last: Instant,
 }
 
 #[derive(Clone)]
@@ -104,9 +90,23 @@ impl Engine {
         self.state.progress.first_joined.filter(|_| !self.is_stand_in)
     }
 
-    pub(super) fn note_reload(&mut self) {
+    /// Each trigger, and when in the recent past the fact that it waits for held.
+    pub(super) fn causes(&self) -> Vec<(Event, Vec<Event>, Option<Timeline>)> {
+        let past = Interval::new(self.now().plus(-30 * DAY), self.now()).into();
+        let cause = |it: &Trigger| match &it.on {
+            Event::Set(fact, _) => Some(self.timeline(&self.view(), fact).intersection(&past)),
+            _ => None,
+        };
+        let triggers = self.policy.triggers.iter().filter(|_| self.member.is_some());
+        triggers.map(|it| (it.on.clone(), it.effects.clone(), cause(it))).collect()
+    }
+
+    /// `has_new_causes` if the past would now fire other triggers than it did.
+    pub(super) fn note_reload(&mut self, has_new_causes: bool) {
         let now = self.now();
-        self.update_contact(|it| it.reloaded = now);
+        if has_new_causes {
+            self.update_contact(|it| it.reloaded = now);
+        }
         self.unsettle_all();
     }
 

@@ -17,11 +17,18 @@ use crate::policy::Name;
 use crate::time::{Duration, HOUR, Instant, SECOND};
 use crate::view::{Override, Overrides};
 
-/// What is dated further ahead was written by a clock that has since been corrected.
+/// What is dated further ahead, and further than two clocks that pass for right can differ, was written
+/// by a clock that has since been corrected.
 const MOST_AHEAD: i64 = HOUR / 6;
+const MOST_LEASES_AHEAD: i64 = 6;
 
 /// Whether a host still has its lease.
 type Presence<'a> = &'a dyn Fn(&Name) -> bool;
+
+/// In whole seconds. `None` if nothing is left.
+fn at_least(nanoseconds: i64) -> Option<Duration> {
+    format!("{}s", nanoseconds / SECOND + 1).parse().ok().filter(|_| nanoseconds > 0)
+}
 
 impl Event {
     /// Whether it only takes access away, triggers aside.
@@ -36,10 +43,9 @@ impl State {
         let now = self.now();
         let standing = self.overrides.iter().flat_map(|(fact, stack)| {
             stack.iter().map(move |it| {
-                let left = it.until.finite().map(|until| until.since(now) / SECOND + 1);
                 let effect = Effect {
                     event: Event::Set(fact.clone(), it.value),
-                    lasting: left.and_then(|seconds| format!("{seconds}s").parse().ok()),
+                    lasting: it.until.finite().and_then(|until| at_least(until.since(now).max(1))),
                     priority: it.priority,
                     by: it.by.clone(),
                 };
@@ -195,7 +201,8 @@ impl Engine {
     /// The fleet's state with the time since then, and what has happened here, played on top.
     fn replayed(&self, fleet: &Common, is_present: Presence, lead: i64) -> Common {
         let now = self.now().plus(-lead);
-        let ahead = Some(fleet.stamp.as_of.since(now)).filter(|it| *it > MOST_AHEAD);
+        let most = MOST_AHEAD.max(self.membership().map_or(0, |it| MOST_LEASES_AHEAD * it.lease));
+        let ahead = Some(fleet.stamp.as_of.since(now)).filter(|it| *it > most);
         let fleet = fleet.clone().shifted(-ahead.unwrap_or_default());
         let mut copy = self.without_sessions(&fleet, now);
         // A trigger does not fire for what happened before the policy had it.
@@ -204,11 +211,16 @@ impl Engine {
         copy.forget_seen();
         copy.dirty.facts = true;
         copy.settle(Vec::new());
-        for unsent in self.state.unsent.values() {
+        for mut unsent in self.state.unsent.values().cloned() {
+            unsent.due = unsent.due.plus(-lead);
+            // One that comes late still ends when it would have.
+            if let Some(lasting) = unsent.effect.lasting.filter(|_| unsent.due < copy.now()) {
+                let left = lasting.after(unsent.due, &self.policy.zone).since(copy.now());
+                let Some(left) = at_least(left) else { continue };
+                unsent.effect.lasting = Some(left);
+            }
             let id = next(&mut copy.state.progress.events);
-            copy.state
-                .pending
-                .insert(id, Pending { due: unsent.due.plus(-lead), ..unsent.clone() });
+            copy.state.pending.insert(id, unsent);
         }
         while copy.next_due() <= now {
             copy.run_instant(copy.next_due());

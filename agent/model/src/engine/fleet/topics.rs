@@ -2,21 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
+use super::Topic;
 
 use crate::engine::walls::within;
 use crate::engine::{Engine, Wanted};
 use crate::entitlement::Entitlement;
 use crate::policy::{Limit, Name, Person, RoleId};
-
-/// Two hosts can break a constraint together only by activations that have a topic in common.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Topic {
-    User(Name),
-    /// The limits that all of a role's users draw on.
-    Role(Name),
-}
 
 fn spans_activations(limit: &Limit) -> bool {
     limit.amounts.adds_up() || limit.amounts.concurrent.is_some()
