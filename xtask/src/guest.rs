@@ -164,7 +164,10 @@ impl Guest {
             Processor::Emulated | Processor::EmulatedAlone => "init_on_alloc=0",
             Processor::Kvm | Processor::Counting => "",
         };
-        qemu.arg("-append").arg(format!("{options} {hasty} {}", self.boot_options));
+        // As auditd's own rules set it. A sender that passes the default of 64 can miss its wake-up, and
+        // then sleeps for a minute.
+        let backlog = "audit_backlog_limit=8192";
+        qemu.arg("-append").arg(format!("{options} {hasty} {backlog} {}", self.boot_options));
         for (disk, access) in [
             (root, "snapshot=on"),
             ("files.tar".into(), "readonly=on"),

@@ -79,7 +79,7 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
                 "left out: the tests on the HP Labs data, for want of {DATA_VARIABLE}; see docs/development.md"
             ),
         }
-        in_fleet([Kernel::Newest, Kernel::OLDEST], &[])?;
+
         plan.rest();
     } else if options.filters.is_empty() {
         setup::etcd()?;
@@ -100,11 +100,14 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
         packages = vec![(package, "/guest/rbacd.deb"), (dist::released()?, "/guest/released.deb")];
     }
 
-    let tally = Guests { built, packages, data, processor }.run_all(&plan)?;
+    let tally = Guests { built: &built, packages, data, processor }.run_all(&plan)?;
     tally.failed.iter().for_each(|failure| println!("failed: {failure}"));
     println!("guests: {} passed, {} failed", tally.passed, tally.failed.len());
     ensure!(tally.failed.is_empty(), "tests failed in a guest");
     ensure!(tally.passed > 0, "no test ran in a guest");
+    if options.rest {
+        in_fleet([Kernel::Newest, Kernel::OLDEST], &[])?;
+    }
     Ok(())
 }
 
@@ -122,15 +125,15 @@ pub fn real_data() -> Option<PathBuf> {
     std::env::var_os(DATA_VARIABLE).map(PathBuf::from).or(beside.is_dir().then_some(beside))
 }
 
-struct Guests {
-    built: Built,
+struct Guests<'a> {
+    built: &'a Built,
     /// Each with its place in a guest.
     packages: Vec<(PathBuf, &'static str)>,
     data: Option<PathBuf>,
     processor: Processor,
 }
 
-impl Guests {
+impl Guests<'_> {
     fn run_all(&self, plan: &Plan) -> Result<Tally> {
         let queue = Mutex::new(plan.jobs.iter().enumerate());
         let work = || {

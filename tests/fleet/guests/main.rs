@@ -126,6 +126,8 @@ fn a_policy_is_tried_on_some_hosts_and_goes_back_unless_confirmed() -> Result<()
     pair.web.wait_for("as ann rbacctl run --role old -- cat /srv/a")?;
     pair.web.wire.set(Wire::Whole);
     pair.web.wait_until_in_touch()?;
+    // The signer goes by its own clock.
+    pair.db.wait_for("fleet status | head -1 | grep -v 'on trial'")?;
     assert!(pair.db.exits(1, &format!("fleet confirm {KEY}"))?.contains("no policy is on trial"));
 
     pair.push(&granting(&["new"], ""), "--hosts 'web*' --try 1h")?;
