@@ -46,7 +46,7 @@ pub fn fence() {
 }
 
 /// Atomically adds `amount` to `word` and returns what it held. As the two below, it orders all
-/// accesses around it.
+/// accesses around it. The exception is a `swap_if` that stores nothing.
 #[inline(always)]
 pub fn fetch_add(word: &mut u64, mut amount: u64) -> u64 {
     // SAFETY: `word` is an aligned, writable word, and nothing else is touched.

@@ -17,6 +17,7 @@ mod examples;
 mod failures;
 mod filesystems;
 mod hp_labs;
+mod interruptions;
 mod kernels;
 mod learning;
 mod lifetimes;

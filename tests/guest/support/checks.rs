@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use super::{CONTENT, in_session};
 
 /// Generous, for a loaded machine that emulates. A passing test never waits this long.
-const PATIENCE: Duration = Duration::from_secs(180);
+pub const PATIENCE: Duration = Duration::from_secs(180);
 
 pub trait Attempt {
     fn errno(self) -> Option<Errno>;
