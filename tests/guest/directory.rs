@@ -157,6 +157,15 @@ fn names_count_however_they_are_spelled_and_groups_until_the_directory_answers_a
     all_is_as_written();
     login_reads("cat", [false, false]);
 
+    test.afterwards("[ ! -e nsswitch.conf ] || mv nsswitch.conf /etc");
+    sh("mv /etc/nsswitch.conf .").succeeds();
+    for _ in 0..2 {
+        login_reads("cat", [false, false]);
+        login_reads("dan", [false, true]);
+        test.load(&policy);
+    }
+    sh("mv nsswitch.conf /etc").succeeds();
+
     start_sssd();
     remove_member("Ward", "bob");
     remove_member("Jail", "cat");

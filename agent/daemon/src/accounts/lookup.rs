@@ -42,6 +42,12 @@ impl Directory {
         self.memory.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// One that the policy needs counts even once `nsswitch.conf` has lost it, or cannot be read.
+    /// Otherwise that would free those whom it confines.
+    pub fn has_directory(&self) -> bool {
+        self.source.has_directory() || self.memory().is_needed
+    }
+
     /// Blocks. `found` is told of the user before her groups are asked for, which can hang even for
     /// a local one.
     pub fn look_up(&self, key: &Key, found: impl FnOnce(KnownUser)) -> io::Result<Answer> {
@@ -67,7 +73,7 @@ impl Directory {
             uid: user.uid.as_raw(),
             gid: user.gid.as_raw(),
         };
-        let has_directory = self.source.has_directory();
+        let has_directory = self.has_directory();
         if has_directory {
             found(known.clone());
         }

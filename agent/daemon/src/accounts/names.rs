@@ -113,7 +113,7 @@ impl Directory {
     pub fn note_policies(&self, policies: &[&Policy], replies: &Replies) {
         let files = self.source.local_files();
         let local: BTreeSet<&str> = files.groups().collect();
-        let has_directory = self.source.has_directory();
+        let has_directory = self.has_directory();
         let is_foreign = |group: &Name| has_directory && !local.contains(&**group);
         let is_needed = policies.iter().any(|policy| policy.named_groups().keys().any(is_foreign));
         let groups = replies.known.iter().filter(|(named, _)| matches!(named, Named::Group(_)));
