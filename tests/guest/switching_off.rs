@@ -16,6 +16,16 @@ fn everything_says(is_enforcing: bool) {
     ctl("status --metrics").succeeds().says(&format!("rbacd_enforcing {}", 1 - code));
 }
 
+/// The same while the daemon is dead, with a policy that is required.
+#[track_caller]
+fn everything_says_without_the_daemon(is_enforcing: bool) {
+    let words = if is_enforcing { "the kernel goes on enforcing" } else { "ONLY PARTLY ENFORCED" };
+    ctl("status").exits(2).says(words);
+    ctl("doctor").says(words);
+    ctl("status --metrics").says(&format!("rbacd_enforcing {}", i32::from(is_enforcing)));
+    ctl("boot-check").exits(i32::from(!is_enforcing));
+}
+
 /// Whether the hooks have stopped. Some kernels refuse, or do not call them through ftrace alone.
 fn switch_ftrace_off() -> bool {
     let errno = fs::write(FTRACE_SWITCH, "0").errno();
@@ -107,20 +117,37 @@ fn without_the_daemon_status_still_says_whether_anything_is_enforced() {
 }
 
 #[test]
+fn a_pin_that_is_removed_while_the_daemon_is_dead_is_missed() {
+    let test = Test::with_files();
+    test.load(&format!("required = true\n{STANDARD}"));
+    daemon::kill_9();
+    everything_says_without_the_daemon(true);
+    sh("rm /sys/fs/bpf/rbacd/*/mmap_file").succeeds();
+    everything_says_without_the_daemon(false);
+    daemon::start();
+    everything_says(true);
+}
+
+#[test]
 fn a_hook_that_this_kernel_lacks_leaves_the_others_enforcing() {
-    let test = Test::standard();
+    let test = Test::with_files();
+    test.load(&format!("required = true\n{STANDARD}"));
     sh("sed s/mmap_file/mmap_filx/g /usr/sbin/rbacd > odd; chmod +x odd").succeeds();
     let odd = test.directory.join("odd").display().to_string();
     daemon::kill_9();
     // It must not replace programs that leave nothing out.
     sh(&odd).exits(2).says("no BPF hook mmap_filx");
     denied(read("secret/file"));
+    everything_says_without_the_daemon(true);
 
     daemon::unload();
     daemon::start_with(&odd);
     is_governed("secret/file");
     everything_says(false);
     ctl("status").says("ONLY PARTLY ENFORCED").says("mmap_filx");
+    daemon::kill_9();
+    everything_says_without_the_daemon(false);
+    daemon::start_with(&odd);
     crate::failures::under_load(daemon::start);
     everything_says(true);
 }

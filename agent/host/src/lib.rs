@@ -11,6 +11,7 @@ pub mod mounts;
 #[allow(unsafe_code)]
 mod nss;
 pub mod paths;
+pub mod pinned;
 pub mod policy_files;
 pub mod readiness;
 pub mod required;

@@ -8,10 +8,10 @@ use rbac_common::arch::ARCH;
 use rbac_common::kernel::{TRIAL_ANSWER, TRIAL_FLAGS};
 use serde::Serialize;
 
+use crate::pinned::are_programs_missing;
+pub use crate::pinned::{BPFFS, SPARE_BPFFS};
+
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
-pub const BPFFS: &str = "/sys/fs/bpf";
-/// A bpffs of our own, for a host on which the usual one cannot be written.
-pub const SPARE_BPFFS: &str = "/run/rbac-bpf";
 pub const FTRACE_SWITCH: &str = "/proc/sys/kernel/ftrace_enabled";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -60,10 +60,17 @@ pub fn do_hooks_run() -> bool {
     trial.is_err_and(|error| error.raw_os_error() == Some(TRIAL_ANSWER))
 }
 
+/// For when the daemon does not answer.
+pub fn is_enforced() -> bool {
+    do_hooks_run() && !are_programs_missing()
+}
+
 /// What holds while the daemon does not answer.
 pub fn without_daemon() -> &'static str {
-    if do_hooks_run() {
+    if is_enforced() {
         "the kernel goes on enforcing, but no role can be activated"
+    } else if do_hooks_run() {
+        "THE POLICY IS ONLY PARTLY ENFORCED: some hooks are not attached"
     } else if is_switched_off_at_boot() {
         "NOTHING IS ENFORCED, because of rbacd=off on the kernel command line"
     } else {

@@ -24,7 +24,7 @@ pub fn status(context: &Context, as_metrics: bool) -> Outcome {
         Err(error @ Error::Refused(_)) => return Err(error.into()),
         Err(error) => {
             if as_metrics {
-                show_liveness(&context.out, false, readiness::do_hooks_run());
+                show_liveness(&context.out, false, readiness::is_enforced());
             }
             return Err(anyhow!("{error}\n  meanwhile {}", readiness::without_daemon()).into());
         }
@@ -34,12 +34,11 @@ pub fn status(context: &Context, as_metrics: bool) -> Outcome {
     Ok(if status.enforcing || as_metrics { YES } else { NO })
 }
 
-/// Fails only if the policy is required and is not enforced. If the daemon does not answer, it is
-/// enough that the hooks do.
+/// Fails only if the policy is required and is not enforced, which does not take the daemon.
 pub fn boot_check(context: &Context, policy: &str, state: &Path) -> Outcome {
     let client = Client { socket: context.client.socket.clone(), patience: Some(BOOT_PATIENCE) };
     let status = client.call::<Status>(Request::Status);
-    if status.map_or_else(|_| readiness::do_hooks_run(), |status| status.enforcing)
+    if status.map_or_else(|_| readiness::is_enforced(), |status| status.enforcing)
         || readiness::is_switched_off_at_boot()
         || !required::is_required(policy, state)
     {

@@ -1,7 +1,7 @@
 //! Every program: where it attaches, what it expects there, and when it is wanted.
 
-/// Without this one nothing is shut, and nothing can be tried.
-pub const VITAL: &str = "file_open";
+pub use rbac_host::pinned::VITAL;
+
 /// With those before it, this one keeps tasks in their sessions, and denies no access.
 pub const COMMANDS: &str = "task_kill";
 /// It denies nothing, so a probe can attach it for a moment.

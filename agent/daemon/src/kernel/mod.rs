@@ -241,8 +241,11 @@ impl Kernel {
             return Ok(false);
         }
         self.pins.lock_again()?;
+        if let Some(needs) = self.needs {
+            self.programs.list_needed(&self.set, needs);
+        }
         self.held.pin_again()?;
-        pins::mark_whole(&self.set, &self.build, self.gap().is_some())?;
+        pins::mark_whole(&self.set, &self.build)?;
         Ok(true)
     }
 
@@ -273,7 +276,7 @@ impl Kernel {
     }
 
     pub fn take_over(&self) -> Result<()> {
-        let removed = self.pins.keep_only(&self.set, &self.build, self.gap().is_some());
+        let removed = self.pins.keep_only(&self.set, &self.build);
         // The old programs may have changed a task's ticket, unseen by these.
         self.programs.caches.forget_verdicts();
         removed.context("cannot remove the old programs")

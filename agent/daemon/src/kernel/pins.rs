@@ -16,7 +16,7 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::loaded_programs;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
-use rbac_host::readiness::{BPFFS, SPARE_BPFFS};
+use rbac_host::pinned::{BPFFS, NEEDED, SET, SPARE_BPFFS, WHOLE, is_complete, root_in, sets_in};
 
 use super::hooks::{UPKEEP, VITAL};
 
@@ -33,16 +33,7 @@ const SHARED_MAPS: [&str; 8] =
 const UNCONFINED: &str = "unconfined";
 const SHARED: &str = "maps-1";
 const MAPS: &str = "maps";
-const PROGRAMS: &str = "programs-";
-/// A directory that marks a set of programs as whole. In it is another, named for their build.
-const WHOLE: &str = "whole";
-/// Beside that: the set has been taken over although some of its programs are not attached.
-const GAPS: &str = "gaps";
 const DETACH_PATIENCE: Duration = Duration::from_secs(60);
-
-fn root_in(bpffs: &str) -> PathBuf {
-    Path::new(bpffs).join("rbacd")
-}
 
 fn is_bpffs(path: &Path) -> bool {
     statfs(path).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC)
@@ -69,12 +60,9 @@ pub fn map_path(name: &str) -> PathBuf {
 }
 
 pub fn mark_confinement() -> Result<()> {
-    unmark(&map_path(UNCONFINED)).context("cannot note that a session is confined")
-}
-
-fn unmark(directory: &Path) -> std::io::Result<()> {
-    fs::remove_dir(directory)
+    fs::remove_dir(map_path(UNCONFINED))
         .or_else(|it| if it.kind() == ErrorKind::NotFound { Ok(()) } else { Err(it) })
+        .context("cannot note that a session is confined")
 }
 
 pub fn has_confined_anyone() -> Result<bool> {
@@ -132,7 +120,7 @@ impl Pins {
             remove_set(&entry.1)?;
         }
         let number = sets.iter().map(|(number, _)| number + 1).max().unwrap_or(1);
-        let set = ROOT.join(format!("{PROGRAMS}{number}"));
+        let set = ROOT.join(format!("{SET}{number}"));
         fs::create_dir_all(set.join(MAPS))?;
         Ok(set)
     }
@@ -150,14 +138,12 @@ impl Pins {
 
     /// Whether a set other than `own` has all of its programs attached.
     pub fn has_complete_set_beside(&self, own: &Path) -> Result<bool> {
-        let is_complete = |set: &Path| {
-            set.join(WHOLE).exists() && !set.join(GAPS).exists() && set.join(VITAL).exists()
-        };
-        Ok(self.sets()?.iter().any(|(_, set)| set != own && is_complete(set)))
+        let will_do = |set: &Path| set.join(WHOLE).exists() && is_complete(set);
+        Ok(self.sets()?.iter().any(|(_, set)| set != own && will_do(set)))
     }
 
-    pub fn keep_only(&self, kept: &Path, build: &str, has_gaps: bool) -> Result<()> {
-        mark_whole(kept, build, has_gaps)?;
+    pub fn keep_only(&self, kept: &Path, build: &str) -> Result<()> {
+        mark_whole(kept, build)?;
         self.sets()?.iter().filter(|(_, set)| set != kept).try_for_each(|(_, set)| remove_set(set))
     }
 
@@ -167,22 +153,25 @@ impl Pins {
     }
 
     fn sets(&self) -> Result<Vec<(u64, PathBuf)>> {
-        let mut sets = Vec::new();
-        for entry in fs::read_dir(&*ROOT)? {
-            let entry = entry?;
-            let number = entry
-                .file_name()
-                .to_str()
-                .and_then(|name| name.strip_prefix(PROGRAMS)?.parse().ok());
-            sets.extend(number.map(|number: u64| (number, entry.path())));
-        }
-        Ok(sets)
+        Ok(sets_in(&ROOT)?)
     }
 }
 
-pub fn mark_whole(set: &Path, build: &str, has_gaps: bool) -> Result<()> {
-    if has_gaps { fs::create_dir_all(set.join(GAPS)) } else { unmark(&set.join(GAPS)) }?;
+pub fn mark_whole(set: &Path, build: &str) -> Result<()> {
     Ok(fs::create_dir_all(set.join(WHOLE).join(build))?)
+}
+
+/// Before any of them is attached, so that a crash leaves no set that seems complete.
+pub fn list_needed(set: &Path, programs: &[&str]) -> Result<()> {
+    let list = set.join(NEEDED);
+    programs.iter().try_for_each(|program| fs::create_dir_all(list.join(program)))?;
+    for entry in fs::read_dir(&list)? {
+        let entry = entry?;
+        if !programs.iter().any(|program| entry.file_name() == *program) {
+            fs::remove_dir(entry.path())?;
+        }
+    }
+    Ok(())
 }
 
 pub fn remove_set(set: &Path) -> Result<()> {

@@ -17,7 +17,7 @@ use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 use super::caches::Caches;
 use super::features::Features;
 use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, Point, UPKEEP, VITAL, Wanted};
-use super::pins::{CACHES, map_pins, own_map};
+use super::pins::{self, CACHES, map_pins, own_map};
 use super::{bpf, cgroup};
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
@@ -116,7 +116,15 @@ impl Programs {
         self.attach_each(first.unwrap_or_default().to_vec(), set, needs)
     }
 
+    /// Only others read the list, so no hook waits for it.
+    pub fn list_needed(&self, set: &Path, needs: Needs) {
+        let needed = self.hooks.iter().filter(|hook| needs.include(hook)).map(|hook| hook.program);
+        pins::list_needed(set, &needed.collect::<Vec<_>>())
+            .unwrap_or_else(|error| log::warn!("cannot list the needed hooks: {error:#}"));
+    }
+
     fn attach_each(&mut self, hooks: Vec<&Hook>, set: &Path, needs: Needs) -> Result<()> {
+        self.list_needed(set, needs);
         let mut btf = None;
         for hook in hooks {
             let pin = set.join(hook.program);
