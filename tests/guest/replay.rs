@@ -3,7 +3,8 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixDatagram;
 
-use rbac_protocol::{Request, Roles};
+use rbac_protocol::Request;
+use rbac_terms::activation::Wanted;
 use rbac_tests::reference::World;
 use rbac_tests::scenario::{OBJECTS, OPS, SESSIONS, Scenario, Step, USERS};
 use serde_json::Value;
@@ -69,7 +70,7 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
         }
         Step::Close { session } => sessions[session].take().is_some(),
         Step::Activate { session, role, keep, .. } => {
-            let roles = Roles { keep, ..roles(&[&format!("r{role}")]) };
+            let roles = Wanted { keep, ..roles(&[&format!("r{role}")]) };
             id(session).is_some()
                 && accepts(
                     USERS[world.user(session)],

@@ -8,7 +8,8 @@ use std::os::unix::fs::FileExt;
 use nix::sys::ptrace;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
-use rbac_protocol::{Open, Roles};
+use rbac_protocol::Open;
+use rbac_terms::activation::Wanted;
 
 use crate::support::*;
 use crate::syscall;
@@ -239,7 +240,7 @@ fn a_role_that_ends_sooner_is_not_the_same_role() {
     );
     let [later, sooner] = ["ann", "bob"].map(|user| spawn_in(user, &["reader"], Parent::pause));
     in_child(|| {
-        let roles = Roles { lasting: Some("1h".parse().unwrap()), ..roles(&["reader"]) };
+        let roles = Wanted { lasting: Some("1h".parse().unwrap()), ..roles(&["reader"]) };
         enter_with("root", Open { roles, ..Open::default() });
         is_kept_out_of(sooner.pid);
     });

@@ -2,7 +2,8 @@
 
 use std::fs::File;
 
-use rbac_protocol::{Open, Roles};
+use rbac_protocol::Open;
+use rbac_terms::activation::Wanted;
 
 use crate::support::*;
 use crate::syscall;
@@ -89,7 +90,7 @@ fn only_kept_and_default_roles_come_back_with_their_window() {
         spawn(|parent| {
             enter_with(
                 "root",
-                Open { roles: Roles { keep: true, ..roles(&["nurse"]) }, ..Open::default() },
+                Open { roles: Wanted { keep: true, ..roles(&["nurse"]) }, ..Open::default() },
             );
             comes_back(parent);
         }),

@@ -45,10 +45,10 @@ impl Built {
         Self::from_cargo(arch, release, &[])
     }
 
-    /// As released: emulation makes anything slower cost minutes.
+    /// In the profile of the host's tests, so that both share one build.
     pub fn with_guest_tests(arch: Arch) -> Result<Self> {
         let in_fleet: &[&str] = if arch == Arch::HOST { &["--test", "guests"] } else { &[] };
-        Self::from_cargo(arch, true, &[&["--bins", "--lib", "--test", "guest"], in_fleet].concat())
+        Self::from_cargo(arch, false, &[&["--bins", "--lib", "--test", "guest"], in_fleet].concat())
     }
 
     pub fn example(name: &str) -> Result<Self> {

@@ -3,7 +3,7 @@
 use rbac_common::glob::{ANSWER, STATE_WORDS};
 use rbac_common::image::Front;
 use rbac_common::limits::IMAGE_BYTES;
-use rbac_model::glob::Automaton;
+use rbac_policy::glob::Automaton;
 
 use crate::TooLarge;
 

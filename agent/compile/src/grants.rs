@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use rbac_common::image::Timeline;
 use rbac_common::limits::GRANT_TIMELINES;
 use rbac_common::table::{Entry, Key};
-use rbac_model::engine::{EnforcedTimeline, Engine};
-use rbac_model::policy::Op;
+use rbac_engine::{EnforcedTimeline, Engine};
+use rbac_terms::names::Op;
 
 use crate::{TooLarge, bit_of, row_of};
 

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use bytemuck::{Zeroable, cast};
 use rbac_common::image::{self, Slot};
 use rbac_common::task::Ticket;
-use rbac_model::engine::{EnforcedTimeline, Engine, Session, SessionId, State};
-use rbac_model::policy::Name;
-use rbac_model::time::Instant;
+use rbac_engine::{EnforcedTimeline, Engine, Session, State};
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::time::Instant;
 
 pub type Cell = [u64; 2];
 

@@ -23,12 +23,12 @@ use rbac_common::kernel::BtrfsLayout;
 use rbac_common::limits::IMAGE_BYTES;
 use rbac_common::ops::Ops;
 use rbac_common::table::{Bucket, Identity};
-use rbac_model::engine::Engine;
-use rbac_model::paths::patterns_in;
-use rbac_model::policy::{ObjectId, Op};
+use rbac_engine::Engine;
+use rbac_policy::paths::patterns_in;
+use rbac_terms::names::{ObjectId, Op};
 pub use services::service_ticket;
 
-/// By the [keys](rbac_model::paths) of normalised paths, as bytes: comparing them by components is many times slower.
+/// By the [keys](rbac_policy::paths) of normalised paths, as bytes: comparing them by components is many times slower.
 pub type Claims = BTreeMap<OsString, ObjectId>;
 
 /// Where the policy's paths lie on this host.

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use rbac_common::image::{Place, Row};
 use rbac_common::limits::OBJECTS_TRIED;
 use rbac_common::table::{Entry, Key};
-use rbac_model::paths::{Claim, Graph};
-use rbac_model::policy::{Mode, Object, Op, Policy};
+use rbac_policy::paths::{Claim, Graph};
+use rbac_policy::{Object, Policy};
+use rbac_terms::names::{Mode, Op};
 
 use crate::globs::Globs;
 use crate::trie::Trie;

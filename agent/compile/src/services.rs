@@ -2,8 +2,9 @@
 
 use rbac_common::table::{Entry, Key};
 use rbac_common::task::Ticket;
-use rbac_model::engine::Engine;
-use rbac_model::policy::{Name, Policy, service_rank};
+use rbac_engine::Engine;
+use rbac_policy::{Policy, service_rank};
+use rbac_terms::names::Name;
 
 use crate::TooLarge;
 use crate::globs::Globs;

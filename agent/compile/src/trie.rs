@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rbac_common::image::{Place, Row};
 use rbac_common::limits::ROWS;
 use rbac_common::table::{CHUNK_BYTES, Entry, Key};
-use rbac_model::paths::{Graph, Machine, Node, stem};
+use rbac_policy::paths::{Graph, Machine, Node, stem};
 
 use crate::TooLarge;
 use crate::globs::Globs;

@@ -10,11 +10,15 @@ use std::sync::Arc;
 
 use enforcer::Enforcer;
 use jiff::tz::TimeZone;
-use rbac_model::engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State, Wanted};
-use rbac_model::explain::{Question, explain};
-use rbac_model::load::{Severity, Snapshot};
-use rbac_model::policy::{Name, ObjectId, Op, Person};
-use rbac_model::time::{Duration, Instant};
+use rbac_analysis::explain::{Question, explain};
+use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State};
+use rbac_policy::load::load_snapshot;
+use rbac_terms::accounts::Person;
+use rbac_terms::activation::Wanted;
+use rbac_terms::diagnostic::Severity;
+use rbac_terms::names::{Name, ObjectId, Op};
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::{Duration, Instant};
 use rbac_tests::reference::World;
 use rbac_tests::scenario::*;
 
@@ -200,24 +204,27 @@ impl Run<'_> {
 fn check(seed: u64) -> (u64, u64) {
     let scenario = Scenario::random(seed, true);
     let (text, world) = (scenario.policy("/srv"), World::new(&scenario));
-    let policy =
-        match Snapshot::of_text("random.toml", &text).load(&TimeZone::UTC, Instant(world.now)) {
-            Ok(loaded) => Arc::new(loaded.policy),
-            Err(errors) => {
-                let is_expected = |message: &str| {
-                    message.contains("triggers")
-                        || (world.breaks_a_constraint()
-                            && (message.contains("SSD") || message.contains("max_users")))
-                };
-                assert!(
-                    errors
-                        .iter()
-                        .all(|it| it.severity == Severity::Warning || is_expected(&it.message)),
-                    "seed {seed}: {errors:#?}\n{text}"
-                );
-                return (0, 0);
-            }
-        };
+    let policy = match load_snapshot(
+        &Snapshot::of_text("random.toml", &text),
+        &TimeZone::UTC,
+        Instant(world.now),
+    ) {
+        Ok(loaded) => Arc::new(loaded.policy),
+        Err(errors) => {
+            let is_expected = |message: &str| {
+                message.contains("triggers")
+                    || (world.breaks_a_constraint()
+                        && (message.contains("SSD") || message.contains("max_users")))
+            };
+            assert!(
+                errors
+                    .iter()
+                    .all(|it| it.severity == Severity::Warning || is_expected(&it.message)),
+                "seed {seed}: {errors:#?}\n{text}"
+            );
+            return (0, 0);
+        }
+    };
     assert!(
         !world.breaks_a_constraint(),
         "seed {seed}: this breaks a constraint, and was loaded:\n{text}"

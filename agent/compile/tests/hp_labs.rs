@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use enforcer::Enforcer;
 use jiff::tz::TimeZone;
-use rbac_model::engine::{Engine, Opening};
-use rbac_model::load::Snapshot;
-use rbac_model::policy::Op;
-use rbac_model::time::Instant;
+use rbac_engine::{Engine, Opening};
+use rbac_policy::load::load_snapshot;
+use rbac_terms::names::Op;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 use rbac_tests::hp_labs::{SETS, Set};
 
 #[test]
@@ -19,8 +20,7 @@ fn hp_labs_gives_the_expected_answer_for_every_pair() {
     for name in SETS {
         let set = Set::named(name);
         let policy = Arc::new(
-            Snapshot::of_text("hp.toml", &set.policy("/hp"))
-                .load(&TimeZone::UTC, now)
+            load_snapshot(&Snapshot::of_text("hp.toml", &set.policy("/hp")), &TimeZone::UTC, now)
                 .unwrap()
                 .policy,
         );

@@ -7,19 +7,22 @@ use std::sync::Arc;
 use enforcer::Enforcer;
 use jiff::tz::TimeZone;
 use proptest::prelude::*;
-use rbac_model::engine::{Engine, Opening, Refusal, Wanted};
-use rbac_model::explain::{Question, explain};
-use rbac_model::load::Snapshot;
-use rbac_model::policy::{Op, Person};
-use rbac_model::review;
-use rbac_model::time::Instant;
+use rbac_analysis::explain::{Question, explain};
+use rbac_analysis::review;
+use rbac_engine::{Engine, Opening};
+use rbac_policy::load::load_snapshot;
+use rbac_terms::accounts::Person;
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::Op;
+use rbac_terms::refusal::Refusal;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 
 fn running(policy: &str) -> Engine {
     let now = Instant(1_800_000_000_000_000_000);
     Engine::new(
         Arc::new(
-            Snapshot::of_text("p", policy)
-                .load(&TimeZone::UTC, now)
+            load_snapshot(&Snapshot::of_text("p", policy), &TimeZone::UTC, now)
                 .unwrap_or_else(|it| panic!("{it:#?}"))
                 .policy,
         ),

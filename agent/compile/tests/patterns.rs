@@ -8,18 +8,19 @@ use rbac_common::names::{child, crosses};
 use rbac_common::table::{Key, find};
 use rbac_common::temporary::stem_length;
 use rbac_compile::{Bytes, Cell, Layout, compile, object_of};
-use rbac_model::engine::Engine;
-use rbac_model::load::{Diagnostic, Snapshot};
-use rbac_model::paths::key_of;
-use rbac_model::policy::{PathIndex, Policy};
-use rbac_model::time::Instant;
+use rbac_engine::Engine;
+use rbac_policy::paths::key_of;
+use rbac_policy::{PathIndex, Policy};
+use rbac_terms::diagnostic::Diagnostic;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 use rbac_tests::paths::{Claims, Tie, all};
 
 const DEVICE: u32 = 7;
 
 fn load(objects: &str) -> Result<Arc<Policy>, Vec<Diagnostic>> {
     let mut files = Snapshot::of_text("it", &format!("version = 1\n{objects}"));
-    rbac_model::load::load("it", &mut files, &TimeZone::UTC, Instant(0)).map(|it| it.policy.into())
+    rbac_policy::load::load("it", &mut files, &TimeZone::UTC, Instant(0)).map(|it| it.policy.into())
 }
 
 struct Hooks(Vec<Cell>);

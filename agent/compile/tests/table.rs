@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use rbac_common::table::{Key, Malformed, find};
 use rbac_compile::{Bytes, Layout, compile, front};
-use rbac_model::engine::Engine;
-use rbac_model::load::Snapshot;
-use rbac_model::time::Instant;
+use rbac_engine::Engine;
+use rbac_policy::load::load_snapshot;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 
 #[test]
 fn a_bucket_outside_the_image_is_not_taken_for_a_missing_key() {
     let now = Instant(1_700_000_000_000_000_000);
-    let loaded = Snapshot::of_text("p.toml", "version = 1").load(&jiff::tz::TimeZone::UTC, now);
+    let loaded =
+        load_snapshot(&Snapshot::of_text("p.toml", "version = 1"), &jiff::tz::TimeZone::UTC, now);
     let engine = Engine::new(Arc::new(loaded.unwrap().policy), now);
     let layout = Layout { filesystems: [(7, Default::default())].into(), ..Layout::default() };
     let mut cells = compile(&engine, &layout, 0).unwrap().cells;

@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use rbac_model::policy::Op;
-use rbac_model::time::Duration;
+use rbac_terms::names::Op;
+use rbac_terms::time::Duration;
 
 /// Activate roles, administer rbacd, and check and review policies.
 #[derive(Parser)]

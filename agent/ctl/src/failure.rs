@@ -1,8 +1,8 @@
 //! Why a command did not succeed, and its exit code.
 
-use rbac_model::engine::Refusal;
-use rbac_model::load::{Diagnostic, Severity};
 use rbac_protocol::Error;
+use rbac_terms::diagnostic::{Diagnostic, Severity};
+use rbac_terms::refusal::Refusal;
 use serde_json::json;
 
 use crate::output::Output;

@@ -5,7 +5,7 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use nix::time::{ClockId, clock_gettime};
-use rbac_model::time::{Instant, SECOND};
+use rbac_terms::time::{Instant, SECOND};
 use serde::{Deserialize, Serialize};
 
 /// A smaller difference may be no more than the time between reading the two clocks.

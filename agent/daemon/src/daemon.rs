@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Weak;
 
-use rbac_model::policy::Policy;
+use rbac_policy::Policy;
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 
 use crate::accounts::Accounts;

@@ -2,10 +2,11 @@
 
 use std::fmt;
 
-use rbac_model::engine::{Demand, Refusal};
-use rbac_model::load::Diagnostic;
-use rbac_model::policy::Name;
+use rbac_engine::Demand;
 use rbac_protocol::proof::Deed;
+use rbac_terms::diagnostic::Diagnostic;
+use rbac_terms::names::Name;
+use rbac_terms::refusal::Refusal;
 
 pub enum Failure {
     Refused(Refusal),

@@ -5,11 +5,11 @@ use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Result, anyhow};
+use rbac_engine::Membership;
 use rbac_fleet::config::{Config, DEFAULT_LEASE};
 use rbac_fleet::member::Member;
 use rbac_host::policy_files::Writers;
-use rbac_model::engine::Membership;
-use rbac_model::policy::Name;
+use rbac_terms::names::Name;
 
 /// A copy of the last terms that could be read.
 const MEMBERSHIP: &str = "membership.json";

@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use rbac_engine::Membership;
 use rbac_host::policy_files::Writers;
-use rbac_model::engine::Membership;
-use rbac_model::keys::Key;
-use rbac_model::load::Files;
-use rbac_model::policy::{Name, is_host_pattern};
-use rbac_model::time::SECOND;
+use rbac_policy::is_host_pattern;
+use rbac_policy::keys::Key;
+use rbac_terms::names::Name;
+use rbac_terms::snapshot::Files;
+use rbac_terms::time::SECOND;
 use serde::Deserialize;
 
 use crate::keys::Keys;
@@ -47,8 +48,8 @@ struct Written {
     cert: Option<PathBuf>,
     key: Option<PathBuf>,
     signers: Vec<String>,
-    lease: Option<rbac_model::time::Duration>,
-    max_offline: Option<rbac_model::time::Duration>,
+    lease: Option<rbac_terms::time::Duration>,
+    max_offline: Option<rbac_terms::time::Duration>,
 }
 
 /// The name that `hosts` is matched against unless `fleet.toml` gives another.
@@ -123,7 +124,7 @@ impl Config {
     }
 }
 
-fn length(duration: rbac_model::time::Duration, key: &str) -> Result<i64> {
+fn length(duration: rbac_terms::time::Duration, key: &str) -> Result<i64> {
     duration.nanoseconds().with_context(|| format!("`{key}` must be in days or less"))
 }
 

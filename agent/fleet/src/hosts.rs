@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use etcd_client::GetOptions;
-use rbac_model::engine::{Session, SessionId, Topic};
-use rbac_model::policy::Name;
-use rbac_model::time::Instant;
+use rbac_engine::{Session, Topic};
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::etcd::{Etcd, decode, name_under};

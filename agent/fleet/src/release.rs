@@ -4,9 +4,10 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use etcd_client::{Compare, CompareOp, DeleteOptions, GetOptions, Txn, TxnOp};
-use rbac_model::load::Snapshot;
-use rbac_model::policy::{Name, matches_host};
-use rbac_model::time::{Instant, SECOND};
+use rbac_policy::matches_host;
+use rbac_terms::names::Name;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::{Instant, SECOND};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -75,7 +76,7 @@ impl Release {
     pub fn verify(head: &[u8], config: &Config) -> Result<(Self, Name)> {
         let Head { release, signature } =
             serde_json::from_slice(head).map_err(|_| anyhow!("it is not signed"))?;
-        let signer = rbac_model::keys::signer(&config.signers, NAMESPACE, &release, &signature)
+        let signer = rbac_policy::keys::signer(&config.signers, NAMESPACE, &release, &signature)
             .map_err(|_| anyhow!("none of `signers` has signed it as it stands"))?;
         let release: Self = serde_json::from_str(&release).context("it needs a newer rbacd")?;
         let (ours, theirs) = (&config.membership.fleet, &release.fleet);

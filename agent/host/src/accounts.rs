@@ -4,7 +4,8 @@ use std::ffi::CString;
 use std::io;
 
 use nix::unistd::{Gid, Uid, User, getgrouplist, setgid, setgroups, setuid};
-use rbac_model::policy::{Name, Person};
+use rbac_terms::accounts::Person;
+use rbac_terms::names::Name;
 
 pub use crate::nss::{Group, group_by_name, group_name};
 

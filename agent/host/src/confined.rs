@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use rbac_model::policy::{Mode, Name, Person, Policy};
+use rbac_terms::accounts::Person;
+use rbac_terms::names::Name;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{group_by_any_name, stem, user_by_name};
@@ -35,8 +36,8 @@ pub fn is_in_doubt() -> bool {
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Confined {
-    users: BTreeSet<Name>,
-    groups: BTreeSet<Name>,
+    pub users: BTreeSet<Name>,
+    pub groups: BTreeSet<Name>,
     /// Who was last known to be in each of those groups that a directory keeps.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     members: BTreeMap<Name, BTreeSet<Name>>,
@@ -46,23 +47,6 @@ pub struct Confined {
 }
 
 impl Confined {
-    pub fn by<'a>(policies: impl Iterator<Item = &'a Policy>) -> Self {
-        let mut all = Self::default();
-        for policy in policies.filter(|policy| policy.mode == Mode::Enforce) {
-            for (names, subjects) in
-                [(&mut all.users, &policy.users), (&mut all.groups, &policy.groups)]
-            {
-                names.extend(
-                    subjects
-                        .iter()
-                        .filter(|(_, subject)| subject.confined)
-                        .map(|(name, _)| name.clone()),
-                );
-            }
-        }
-        all
-    }
-
     /// With no file, nobody is.
     pub fn read(path: &Path) -> io::Result<Self> {
         match fs::read(path) {

@@ -20,20 +20,16 @@ pub mod units;
 pub mod zones;
 
 use jiff::tz::TimeZone;
-use rbac_model::lint::Vital;
-use rbac_model::load::Zones;
-use rbac_model::time::Instant;
+use rbac_terms::time::Instant;
+use rbac_terms::zones::Zones;
 
 pub const DEFAULT_STATE: &str = "/var/lib/rbac";
 pub const DEFAULT_POLICY: &str = "/etc/rbac/policy.toml";
 
-/// Distributions that use rpm keep the C library elsewhere than Debian.
-pub fn vital(policy: &str) -> Vital {
-    let mut vital = Vital::usual(policy);
-    if !std::path::Path::new(&vital.library).exists() {
-        vital.library = "/usr/lib64/libc.so.6".into();
-    }
-    vital
+/// Distributions that use rpm keep it elsewhere than Debian.
+pub fn c_library() -> &'static str {
+    let usual = rbac_common::arch::ARCH.libc;
+    if std::path::Path::new(usual).exists() { usual } else { "/usr/lib64/libc.so.6" }
 }
 
 pub fn now() -> Instant {

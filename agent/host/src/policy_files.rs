@@ -6,10 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use nix::fcntl::OFlag;
-use rbac_model::load::{Diagnostic, Files, Loaded, Snapshot};
-use rbac_model::time::Instant;
-
-use crate::zones::HostZones;
+use rbac_terms::snapshot::Files;
 
 const STICKY: u32 = 0o1000;
 
@@ -20,32 +17,8 @@ pub enum Writers {
     OnlyRoot,
 }
 
-pub fn load(path: &str, writers: Writers, now: Instant) -> Result<Loaded, Vec<Diagnostic>> {
-    load_with(path, writers, &HostZones::default(), now)
-}
-
-pub fn load_with(
-    path: &str,
-    mut writers: Writers,
-    zones: &HostZones,
-    now: Instant,
-) -> Result<Loaded, Vec<Diagnostic>> {
-    rbac_model::load::load_with(path, &mut writers, zones, now)
-}
-
-/// What a stored policy and the file say to shut, although neither loads.
-pub fn remains(stored: Option<&Snapshot>, path: &str) -> Loaded {
-    let (mut copy, mut on_disk) = (stored.cloned(), RegularFiles);
-    let mut sources: Vec<(&str, &mut dyn Files)> = Vec::new();
-    if let Some((stored, copy)) = stored.zip(copy.as_mut()) {
-        sources.push((&stored.main, copy));
-    }
-    sources.push((path, &mut on_disk));
-    rbac_model::load::remains(&mut sources, crate::zone())
-}
-
 /// Whoever may write them. That is safe only for taking access away.
-struct RegularFiles;
+pub struct RegularFiles;
 
 impl Files for RegularFiles {
     fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, String> {
@@ -96,7 +69,7 @@ impl Files for Writers {
                 .map(str::to_owned)
                 .ok_or_else(|| format!("{} is not a UTF-8 name", path.display()))
         };
-        paths.take(rbac_model::load::limits::FILES + 1).map(name).collect()
+        paths.take(rbac_terms::limits::FILES + 1).map(name).collect()
     }
 }
 

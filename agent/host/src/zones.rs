@@ -6,7 +6,7 @@ use std::fs;
 use std::path::{Component, Path, PathBuf};
 
 use jiff::tz::TimeZone;
-use rbac_model::load::Zones;
+use rbac_terms::zones::Zones;
 use serde::{Deserialize, Serialize};
 
 pub const LOCAL: &str = "/etc/localtime";

@@ -9,8 +9,8 @@ use std::time::Duration;
 use rbac_host::accounts::{Account, can_become_root};
 use rbac_host::confined::{self, Confined};
 use rbac_host::readiness;
-use rbac_model::engine::Reason;
 use rbac_protocol::{Client, Error, Open, Request};
+use rbac_terms::refusal::Reason;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 

@@ -5,8 +5,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use rbac_model::engine::Refusal;
-use rbac_model::load::Diagnostic;
+use rbac_terms::diagnostic::Diagnostic;
+use rbac_terms::refusal::Refusal;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;

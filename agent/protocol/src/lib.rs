@@ -11,11 +11,12 @@ pub mod proof;
 pub mod reports;
 
 pub use client::{Client, Error, Prover};
-use rbac_model::engine::{Refusal, SessionId, Wanted};
-use rbac_model::event::Event;
-use rbac_model::load::Diagnostic;
-use rbac_model::policy::{Name, Op};
-use rbac_model::time::Duration;
+use rbac_terms::activation::Wanted;
+use rbac_terms::diagnostic::Diagnostic;
+use rbac_terms::event::Event;
+use rbac_terms::names::{Name, Op, SessionId};
+use rbac_terms::refusal::Refusal;
+use rbac_terms::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub const VERSION: u32 = 1;
@@ -44,7 +45,7 @@ pub enum Request {
     Open(Open),
     Activate {
         #[serde(flatten)]
-        roles: Roles,
+        roles: Wanted,
         session: Option<SessionId>,
     },
     Deactivate {
@@ -126,25 +127,9 @@ pub enum Request {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Roles {
-    pub roles: Vec<Name>,
-    pub level: Option<Name>,
-    #[serde(rename = "for")]
-    pub lasting: Option<Duration>,
-    pub keep: bool,
-}
-
-impl From<Roles> for Wanted {
-    fn from(Roles { roles, level, lasting, keep }: Roles) -> Self {
-        Self { roles, level, lasting, keep }
-    }
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Open {
     #[serde(flatten)]
-    pub roles: Roles,
+    pub roles: Wanted,
     pub sealed: bool,
     /// Without the default roles.
     pub bare: bool,

@@ -3,13 +3,13 @@
 
 use std::fmt;
 
-use rbac_model::engine::SessionId;
-use rbac_model::policy::Name;
-use rbac_model::time::Duration;
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::time::Duration;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Envelope, Request, Roles};
+use crate::{Envelope, Request};
 
 /// For `ssh-keygen -Y sign -n`. A signature made for anything else is of no use here.
 pub const NAMESPACE: &str = "rbacd";
@@ -69,7 +69,7 @@ pub enum Deed {
 }
 
 impl Deed {
-    pub fn activating(session: Option<SessionId>, wanted: &Roles) -> Self {
+    pub fn activating(session: Option<SessionId>, wanted: &Wanted) -> Self {
         Self::Activate { session, roles: wanted.roles.clone(), lasting: wanted.lasting }
     }
 

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use rbac_model::engine::{Refusal, RequestState, SessionId};
-use rbac_model::event::{Event, Fact};
-use rbac_model::load::{Diagnostic, Snapshot};
-use rbac_model::policy::{Authentication, Mode, Name, Op};
-use rbac_model::time::Instant;
+use rbac_terms::diagnostic::Diagnostic;
+use rbac_terms::event::{Event, Fact};
+use rbac_terms::names::{Authentication, Mode, Name, Op, RequestState, SessionId};
+use rbac_terms::refusal::Refusal;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 use serde::{Deserialize, Serialize};
 
 /// RFC 3339, with the offset of the policy's zone.
@@ -226,7 +227,7 @@ pub struct Export {
     pub policy: Snapshot,
     /// The policy's users and groups that this host spells in another way.
     #[serde(default)]
-    pub spellings: rbac_model::policy::Spellings,
+    pub spellings: rbac_terms::accounts::Spellings,
     /// Table, key and value, as the state database has them.
     pub state: Vec<(String, String, String)>,
     /// The name that `hosts` is matched against.

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use nix::unistd::{ForkResult, fork};
-use rbac_protocol::{Open, Request, Roles};
+use rbac_protocol::{Open, Request};
+use rbac_terms::activation::Wanted;
 
 use crate::agent::{Agent, call, small_policy};
 use crate::stage::{Stage, shell};
@@ -40,7 +41,7 @@ fn add_users(stage: &Stage) -> Result<String> {
 }
 
 fn with_sessions(agent: &Agent) -> Result<()> {
-    let roles = || Roles { roles: vec!["worker".into()], ..Roles::default() };
+    let roles = || Wanted { roles: vec!["worker".into()], ..Wanted::default() };
     let (lifeline, held) = std::io::pipe()?;
     let mut held = Some(held);
     let own = call(Request::Open(Open::default()))?["id"].as_u64();

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use nix::sys::signal::Signal;
-use rbac_model::engine::Note;
+use rbac_engine::Note;
 use rbac_rig::simulated::{Span, opening};
 use tokio::time::sleep;
 

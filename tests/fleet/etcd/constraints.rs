@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_model::engine::{Opening, Topic};
+use rbac_engine::{Opening, Topic};
 use rbac_rig::simulated::opening;
 
 use crate::support::*;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_model::engine::Effect;
+use rbac_engine::Effect;
 
 use crate::support::*;
 

@@ -269,8 +269,7 @@ fn a_suspension_that_ran_out_while_cut_off_is_not_imposed_later() -> Result<()> 
         let [a, b] = fleet.hosts(["a", "b"]).await?;
         b.wire.set(Wire::Cut);
         for (event, lasting) in [("disable free", "1s"), ("disable admin", "1h")] {
-            let loss =
-                rbac_model::engine::Effect { lasting: lasting.parse().ok(), ..effect(event)? };
+            let loss = rbac_engine::Effect { lasting: lasting.parse().ok(), ..effect(event)? };
             b.locally(|it| it.command_unsent(loss, None, None)).await?;
         }
         b.sees("enable free").await?;

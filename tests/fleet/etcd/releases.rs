@@ -6,7 +6,8 @@ use std::time::Duration;
 use rbac_fleet::config::Config;
 use rbac_fleet::etcd::Etcd;
 use rbac_fleet::release::{Head, NAMESPACE, Release, Text};
-use rbac_model::load::{Snapshot, limits};
+use rbac_terms::limits;
+use rbac_terms::snapshot::Snapshot;
 
 use crate::support::*;
 

@@ -2,15 +2,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use anyhow::Result;
+pub use rbac_engine::Engine;
 use rbac_fleet::config::Config;
 pub use rbac_fleet::member::{Link, boot};
-pub use rbac_model::engine::{Engine, Reason, Refusal, SessionId};
-use rbac_model::event::Event;
-use rbac_model::policy::Policy;
-pub use rbac_model::time::{DAY, HOUR, Instant, SECOND};
+use rbac_policy::Policy;
 pub use rbac_rig::cluster::{Cluster, PREFIX};
 pub use rbac_rig::relay::{Relay, Wire};
 pub use rbac_rig::simulated::{Machine, Simulated, block_on, effect, wait_until};
+use rbac_terms::event::Event;
+pub use rbac_terms::names::SessionId;
+pub use rbac_terms::refusal::{Reason, Refusal};
+pub use rbac_terms::time::{DAY, HOUR, Instant, SECOND};
 
 /// Seconds.
 pub const LEASE: i64 = 6;

@@ -13,15 +13,17 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use jiff::tz::TimeZone;
+use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State, Topic};
 use rbac_fleet::config::Config;
 use rbac_fleet::hosts::Condition;
 use rbac_fleet::member::{Host, Member, Recorded, back_off, boot};
-use rbac_model::engine::{
-    ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Refusal, SessionId, State, Topic, Wanted,
-};
-use rbac_model::load::Snapshot;
-use rbac_model::policy::{Name, Policy};
-use rbac_model::time::Instant;
+use rbac_policy::Policy;
+use rbac_policy::load::load_snapshot;
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::refusal::Refusal;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
 
@@ -66,7 +68,7 @@ pub struct Simulated {
 
 pub fn policy(text: &str) -> Result<Arc<Policy>> {
     let snapshot = Snapshot::of_text("policy.toml", &format!("version = 1\n{text}"));
-    let loaded = snapshot.load(&TimeZone::UTC, jiff::Timestamp::now().into());
+    let loaded = load_snapshot(&snapshot, &TimeZone::UTC, jiff::Timestamp::now().into());
     Ok(Arc::new(loaded.map_err(|errors| anyhow!("{errors:#?}"))?.policy))
 }
 

@@ -8,7 +8,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Gid, Pid, Uid, fork, pipe2, setgid, setgroups, setuid};
-use rbac_protocol::{Client, Open, Request, Roles};
+use rbac_protocol::{Client, Open, Request};
+use rbac_terms::activation::Wanted;
 use serde_json::Value;
 
 use super::uid_of;
@@ -17,8 +18,8 @@ pub fn client() -> Client {
     Client { socket: rbac_protocol::DEFAULT_SOCKET.into(), patience: None }
 }
 
-pub fn roles(names: &[&str]) -> Roles {
-    Roles { roles: names.iter().map(|name| (*name).into()).collect(), ..Roles::default() }
+pub fn roles(names: &[&str]) -> Wanted {
+    Wanted { roles: names.iter().map(|name| (*name).into()).collect(), ..Wanted::default() }
 }
 
 /// Moves this process, which is root's, to a new session, and returns its id.

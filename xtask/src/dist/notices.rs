@@ -236,6 +236,6 @@ mod tests {
             assert!(notices.contains(wanted), "{wanted}");
         }
         assert!(BUNDLED.iter().all(|(_, work)| notices.contains(work)));
-        assert!(!notices.contains("\nproptest ") && !notices.contains("\nrbac-model "));
+        assert!(!notices.contains("\nproptest ") && !notices.contains("\nrbac-policy "));
     }
 }

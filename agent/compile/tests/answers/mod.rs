@@ -3,12 +3,17 @@
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use rbac_model::engine::{Engine, Opening, Reason, Refusal, Wanted};
-use rbac_model::explain::{Question, explain};
-use rbac_model::load::Snapshot;
-use rbac_model::policy::{Name, ObjectId, Op, Person};
-use rbac_model::review::{self, Outlook};
-use rbac_model::time::Instant;
+use rbac_analysis::explain::{Question, explain};
+use rbac_analysis::review;
+use rbac_analysis::review::Outlook;
+use rbac_engine::{Engine, Opening};
+use rbac_policy::load::load_snapshot;
+use rbac_terms::accounts::Person;
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::{Name, ObjectId, Op};
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 use rbac_tests::scenario::*;
 
 use super::{accesses, role};
@@ -98,8 +103,9 @@ pub fn compare_diff(seed: u64) -> usize {
         _ => Scenario { dsd, walls, terms, ..old.clone() },
     };
     let start = Instant(old.start.as_nanosecond() as i64);
-    let load =
-        |it: &Scenario| Snapshot::of_text("p", &it.policy("/srv")).load(&TimeZone::UTC, start);
+    let load = |it: &Scenario| {
+        load_snapshot(&Snapshot::of_text("p", &it.policy("/srv")), &TimeZone::UTC, start)
+    };
     let (Ok(old), Ok(new)) = (load(&old), load(&new)) else { return 0 };
     let mut engines = [old, new].map(|it| Engine::new(Arc::new(it.policy), start));
     let differences = review::diff(&engines[0].view(), &engines[1].view());

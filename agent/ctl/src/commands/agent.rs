@@ -4,11 +4,11 @@ use std::io::{IsTerminal, Write, stderr};
 use std::path::Path;
 
 use anyhow::anyhow;
-use rbac_host::{readiness, required};
-use rbac_model::policy::Mode;
-use rbac_model::time::Duration;
+use rbac_host::readiness;
 use rbac_protocol::reports::{Reloaded, Status};
 use rbac_protocol::{Client, Error, Progress, Request};
+use rbac_terms::names::Mode;
+use rbac_terms::time::Duration;
 
 use super::Context;
 use crate::failure::{NO, Outcome, YES};
@@ -40,7 +40,7 @@ pub fn boot_check(context: &Context, policy: &str, state: &Path) -> Outcome {
     let status = client.call::<Status>(Request::Status);
     if status.map_or_else(|_| readiness::is_enforced(), |status| status.enforcing)
         || readiness::is_switched_off_at_boot()
-        || !required::is_required(policy, state)
+        || !super::required::is_required(policy, state)
     {
         return Ok(YES);
     }

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use rbac_model::engine::{Reason, Refusal, RequestState};
-use rbac_model::policy::Name;
-use rbac_protocol::{Request, Roles, reports};
+use rbac_protocol::{Request, reports};
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::{Name, RequestState};
+use rbac_terms::refusal::{Reason, Refusal};
 
 use super::Context;
 use crate::cli::Signing;
@@ -27,7 +28,7 @@ pub fn request(
         request = decision(context, request)?;
         let whoami: reports::Whoami = context.client.call(Request::Whoami)?;
         if whoami.session.is_some() && request.state == RequestState::Approved {
-            let roles = Roles { roles: vec![role], ..Roles::default() };
+            let roles = Wanted { roles: vec![role], ..Wanted::default() };
             context.call_proving::<reports::Session>(
                 Request::Activate { roles, session: None },
                 signing,

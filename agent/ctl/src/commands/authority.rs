@@ -1,7 +1,8 @@
 //! `review delegations` and `review keys`.
 
-use rbac_model::policy::{Name, Policy, RoleId};
-use rbac_model::time::Duration;
+use rbac_policy::Policy;
+use rbac_terms::names::{Name, RoleId};
+use rbac_terms::time::Duration;
 use serde::Serialize;
 
 use crate::failure::{Outcome, YES};

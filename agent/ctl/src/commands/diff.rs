@@ -1,11 +1,12 @@
 //! `diff`.
 
-use rbac_model::policy::{Name, Op, Policy};
-use rbac_model::review;
-use rbac_model::schedule::Calendar;
-use rbac_model::time::Instant;
-use rbac_model::timeline::Interval;
-use rbac_model::view::View;
+use rbac_analysis::review;
+use rbac_policy::Policy;
+use rbac_policy::calendar::Calendar;
+use rbac_policy::view::View;
+use rbac_terms::names::{Name, Op};
+use rbac_terms::time::Instant;
+use rbac_terms::timeline::Interval;
 use serde::Serialize;
 
 use super::policy;

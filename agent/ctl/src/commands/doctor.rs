@@ -6,6 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rbac_fleet::config::host_name;
 use rbac_host::mounts;
 use rbac_host::readiness::{self, Finding, Grade};
 use rbac_protocol::Request;
@@ -16,7 +17,6 @@ use serde_json::json;
 use super::Context;
 use crate::failure::{NO, Outcome, YES};
 use crate::output::Tone;
-use rbac_fleet::config::host_name;
 
 const PROGRAMS: &str = "programs";
 

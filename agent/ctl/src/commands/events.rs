@@ -1,10 +1,10 @@
 //! Run-time events.
 
-use rbac_model::engine::ADMINISTRATOR_PRIORITY;
-use rbac_model::event::{Event, Fact};
-use rbac_model::time::Duration;
+use rbac_engine::ADMINISTRATOR_PRIORITY;
 use rbac_protocol::Request;
 use rbac_protocol::reports::Override;
+use rbac_terms::event::{Event, Fact};
+use rbac_terms::time::Duration;
 use serde_json::json;
 
 use super::Context;

@@ -1,9 +1,10 @@
 //! `review expiring`.
 
-use rbac_model::engine::Engine;
-use rbac_model::policy::{Name, Op};
-use rbac_model::review::{self, Expiring};
-use rbac_model::time::Duration;
+use rbac_analysis::review;
+use rbac_analysis::review::Expiring;
+use rbac_engine::Engine;
+use rbac_terms::names::{Name, Op};
+use rbac_terms::time::Duration;
 use serde::Serialize;
 
 use crate::failure::{Outcome, YES};

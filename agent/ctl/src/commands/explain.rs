@@ -5,11 +5,12 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::Context as _;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
+use rbac_analysis::explain::{Explanation, Link, Question};
 use rbac_host::accounts::Account;
-use rbac_model::engine::Reason;
-use rbac_model::explain::{Explanation, Link, Question};
-use rbac_model::policy::{Op, Person};
 use rbac_protocol::Request;
+use rbac_terms::accounts::Person;
+use rbac_terms::names::Op;
+use rbac_terms::refusal::Reason;
 
 use super::{Context, names, policy};
 use crate::cli::{Explain, Source};
@@ -104,7 +105,7 @@ fn offline(context: &Context, asked: Explain, path: &Path) -> Result<Explanation
         roles: &names(asked.roles),
         level: asked.level.as_deref(),
     };
-    Ok(rbac_model::explain::explain(&engine, &question)?)
+    Ok(rbac_analysis::explain::explain(&engine, &question)?)
 }
 
 pub fn without_dots(path: &Path) -> PathBuf {

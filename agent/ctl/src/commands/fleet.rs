@@ -11,10 +11,11 @@ use rbac_fleet::hosts::{self, KnownHost};
 use rbac_fleet::release::{Head, NAMESPACE, Release, Text, Trial};
 use rbac_host::policy_files::Writers;
 use rbac_host::zones::HostZones;
-use rbac_model::engine::{Reason, Refusal};
-use rbac_model::load::Loaded;
-use rbac_model::policy::{Name, Policy, matches_host};
-use rbac_model::time::{DAY, SECOND};
+use rbac_policy::load::Loaded;
+use rbac_policy::{Policy, matches_host};
+use rbac_terms::names::Name;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::{DAY, SECOND};
 use serde_json::json;
 
 use super::fleet_status::{self, describe};
@@ -102,7 +103,7 @@ impl Desk<'_> {
         &self,
         file: &str,
         hosts: Option<String>,
-        lasting: Option<rbac_model::time::Duration>,
+        lasting: Option<rbac_terms::time::Duration>,
         signing: &Signing,
     ) -> Outcome {
         let path = std::path::absolute(file).context("cannot find the policy")?;
@@ -148,8 +149,8 @@ impl Desk<'_> {
             return Ok(());
         };
         let bytes = text.download(&self.etcd, &self.config.keys).await?;
-        let restore = |it: rbac_model::load::Snapshot| {
-            it.restore(&HostZones::default(), rbac_host::now()).ok()
+        let restore = |it: rbac_terms::snapshot::Snapshot| {
+            rbac_policy::load::restore(&it, None, &HostZones::default(), rbac_host::now()).ok()
         };
         match text.open(&bytes).ok().and_then(restore) {
             Some(old) => diff::compare(self.out, &old.policy, new, rbac_host::now()),

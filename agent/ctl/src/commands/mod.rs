@@ -13,6 +13,7 @@ mod fleet_status;
 mod learn;
 mod log;
 pub mod policy;
+mod required;
 mod review;
 mod run;
 mod separations;
@@ -21,9 +22,10 @@ mod setup;
 mod sudo;
 mod unused;
 
-use rbac_model::event::Fact;
-use rbac_model::policy::Name;
-use rbac_protocol::{Client, Error, Request, Roles};
+use rbac_protocol::{Client, Error, Request};
+use rbac_terms::activation::Wanted;
+use rbac_terms::event::Fact;
+use rbac_terms::names::Name;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -168,8 +170,8 @@ fn names(words: Vec<String>) -> Vec<Name> {
     words.into_iter().map(Name::from).collect()
 }
 
-fn wanted(roles: Vec<String>, terms: &Terms) -> Roles {
-    Roles {
+fn wanted(roles: Vec<String>, terms: &Terms) -> Wanted {
+    Wanted {
         roles: names(roles),
         level: terms.level.as_deref().map(Name::from),
         lasting: terms.lasting,

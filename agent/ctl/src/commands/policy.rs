@@ -3,17 +3,19 @@
 use std::sync::Arc;
 
 use anyhow::{Context as _, anyhow};
+use rbac_analysis::lint;
+use rbac_engine::{Engine, State};
 use rbac_host::accounts::Account;
-use rbac_host::policy_files::{self, Writers};
+use rbac_host::policy_files::Writers;
 use rbac_host::zones::HostZones;
-use rbac_model::delegation::chains_in;
-use rbac_model::engine::{Engine, State};
-use rbac_model::lint;
-use rbac_model::load::{Loaded, Report, load_despite_cascades};
-use rbac_model::policy::{Person, Policy};
-use rbac_model::time::Instant;
+use rbac_policy::Policy;
+use rbac_policy::delegation::chains_in;
+use rbac_policy::load::{Loaded, load_despite_cascades};
 use rbac_protocol::Request;
 use rbac_protocol::reports::Export;
+use rbac_terms::accounts::Person;
+use rbac_terms::diagnostic::Report;
+use rbac_terms::time::Instant;
 use serde_json::json;
 
 use super::Context;
@@ -24,7 +26,12 @@ use crate::output::{Output, Tone, counted};
 /// A file that cannot be read is a failure, not an invalid policy.
 pub fn load(file: &str) -> Result<Loaded, Failure> {
     std::fs::metadata(file).with_context(|| format!("cannot read {file}"))?;
-    Ok(policy_files::load(file, Writers::Anyone, rbac_host::now())?)
+    Ok(rbac_policy::load::load(
+        file,
+        &mut Writers::Anyone,
+        &HostZones::default(),
+        rbac_host::now(),
+    )?)
 }
 
 pub fn instant(at: Option<&str>, policy: &Policy) -> Result<Instant, Failure> {
@@ -66,7 +73,8 @@ pub fn engine_of(export: &Export) -> Result<Engine, Failure> {
             .insert_row(table, key, value)
             .map_err(|error| anyhow!("cannot understand rbacd: {error}"))?;
     }
-    let mut loaded = export.policy.restore(&HostZones::default(), state.now())?;
+    let mut loaded =
+        rbac_policy::load::restore(&export.policy, None, &HostZones::default(), state.now())?;
     loaded.respell(&export.spellings, state.now());
     export.host.iter().for_each(|host| loaded.policy.place_on(host));
     Ok(Engine::restore(Arc::new(loaded.policy), state))
@@ -87,7 +95,11 @@ pub fn person(policy: &Policy, user: &str) -> Person {
 
 pub fn lint(policy: &Policy, report: &mut Report) {
     lint::all(policy, rbac_host::now(), report);
-    lint::lockout(policy, &rbac_host::vital(rbac_host::DEFAULT_POLICY), report);
+    lint::lockout(
+        policy,
+        &lint::Vital::usual(rbac_host::DEFAULT_POLICY, rbac_host::c_library()),
+        report,
+    );
 }
 
 pub fn check(out: &Output, file: &str) -> Outcome {

@@ -5,12 +5,15 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::Context as _;
-use rbac_model::engine::{Engine, Reason, Refusal};
-use rbac_model::policy::{DomainId, Mode, ObjectId, Op, Person, RoleId};
-use rbac_model::review::{self, Access, Outlook};
-use rbac_model::spelling::suggest;
-use rbac_model::timeline::{Interval, Timeline};
-use rbac_model::view::Roles;
+use rbac_analysis::review;
+use rbac_analysis::review::{Access, Outlook};
+use rbac_engine::Engine;
+use rbac_policy::view::Roles;
+use rbac_terms::accounts::Person;
+use rbac_terms::names::{DomainId, Mode, ObjectId, Op, RoleId};
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::spelling::suggest;
+use rbac_terms::timeline::{Interval, Timeline};
 use serde::Serialize;
 
 use super::explain::without_dots;

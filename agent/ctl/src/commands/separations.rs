@@ -1,8 +1,10 @@
 //! `review ssd`, `review dsd` and `review walls`.
 
-use rbac_model::engine::{Engine, Reason, Refusal};
-use rbac_model::policy::{Name, Separation};
-use rbac_model::spelling::suggest;
+use rbac_engine::Engine;
+use rbac_policy::Separation;
+use rbac_terms::names::Name;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::spelling::suggest;
 use serde::Serialize;
 
 use crate::failure::{Outcome, YES};

@@ -1,7 +1,7 @@
 //! Showing sessions and what is left of limits.
 
-use rbac_protocol::Roles;
 use rbac_protocol::reports::{ActiveRole, Session, Usage, Whoami};
+use rbac_terms::activation::Wanted;
 
 use crate::output::{Output, Tone, length, or_dash, readable};
 
@@ -21,7 +21,7 @@ pub fn show(out: &Output, session: &Session) {
 }
 
 /// After `--keep`.
-pub fn warn_of_unkept(out: &Output, session: &Session, wanted: &Roles) {
+pub fn warn_of_unkept(out: &Output, session: &Session, wanted: &Wanted) {
     let asked = session.active.iter().filter(|it| wanted.keep && wanted.roles.contains(&it.role));
     for active in asked.filter(|it| !it.keep) {
         out.complain(&format!("`{}` needs proof each time, so it is not kept", active.role));

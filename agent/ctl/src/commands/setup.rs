@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::Context;
 use clap::CommandFactory;
 use clap_complete::Shell;
-use rbac_model::engine::{Reason, Refusal};
+use rbac_terms::refusal::{Reason, Refusal};
 use serde_json::{Value, json};
 
 use crate::cli::Arguments;
@@ -15,7 +15,7 @@ use crate::failure::{Outcome, YES};
 use crate::output::Output;
 
 const STARTER: &str = include_str!("../../../../policies/starter.toml");
-const SCHEMA: &str = include_str!("../../../model/policy.schema.json");
+const SCHEMA: &str = include_str!("../../../policy/policy.schema.json");
 
 pub fn init(out: &Output, file: &Path, force: bool) -> Outcome {
     if file == Path::new("-") {

@@ -4,15 +4,16 @@
 use std::ffi::OsString;
 
 use nix::unistd::{Uid, User};
-use rbac_model::engine::{Reason, Refusal};
 use rbac_protocol::reports::Whoami;
-use rbac_protocol::{Error, Request, Roles};
+use rbac_protocol::{Error, Request};
+use rbac_terms::activation::Wanted;
+use rbac_terms::refusal::{Reason, Refusal};
 
 use super::Context;
 
 /// Adds to a refusal of `roles` whose roles were meant, and the command that gets them. `rest` is the end
 /// of that command.
-pub fn advise(context: &Context, error: Error, roles: &Roles, rest: &[OsString]) -> Error {
+pub fn advise(context: &Context, error: Error, roles: &Wanted, rest: &[OsString]) -> Error {
     let Error::Refused(refusal) = error else { return error };
     let session = || context.client.call::<Whoami>(Request::Whoami).ok()?.session;
     let session = (!refusal.is(Reason::Sealed)).then(session).flatten();

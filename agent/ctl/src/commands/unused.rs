@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use anyhow::anyhow;
-use rbac_model::engine::Engine;
-use rbac_model::event::Fact;
-use rbac_model::policy::{Name, Op};
-use rbac_model::review;
-use rbac_model::time::Instant;
-use rbac_model::view::only;
+use rbac_analysis::review;
+use rbac_engine::Engine;
+use rbac_policy::view::only;
 use rbac_protocol::Request;
 use rbac_protocol::reports::Uses;
+use rbac_terms::event::Fact;
+use rbac_terms::names::{Name, Op};
+use rbac_terms::time::Instant;
 use serde::Serialize;
 
 use super::Context;

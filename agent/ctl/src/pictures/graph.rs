@@ -3,8 +3,8 @@
 use std::fmt::Write;
 
 use rbac_host::text::printable;
-use rbac_model::cascade::{Cascade, cascades};
-use rbac_model::policy::{Edge, Policy, Role};
+use rbac_policy::cascade::{Cascade, cascades};
+use rbac_policy::{Edge, Policy, Role};
 use serde::Serialize;
 
 #[derive(Serialize)]

@@ -3,7 +3,7 @@
 mod graph;
 mod week;
 
-use rbac_model::engine::Engine;
+use rbac_engine::Engine;
 use serde_json::json;
 
 use crate::cli::{GraphFormat, TimelineFormat};

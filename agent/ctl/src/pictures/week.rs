@@ -4,13 +4,15 @@ use std::fmt::Write;
 
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
+use rbac_analysis::review;
+use rbac_analysis::review::Access;
+use rbac_engine::Engine;
 use rbac_host::text::printable;
-use rbac_model::engine::Engine;
-use rbac_model::policy::{Person, RoleId};
-use rbac_model::review::{self, Access};
-use rbac_model::time::Instant;
-use rbac_model::timeline::{Interval, Timeline};
-use rbac_model::view::Roles;
+use rbac_policy::view::Roles;
+use rbac_terms::accounts::Person;
+use rbac_terms::names::RoleId;
+use rbac_terms::time::Instant;
+use rbac_terms::timeline::{Interval, Timeline};
 use serde_json::{Value, json};
 
 /// In the terminal, a character is two hours.

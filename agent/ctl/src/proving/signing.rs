@@ -5,9 +5,9 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rbac_model::engine::{Reason, Refusal};
-use rbac_model::keys::{fingerprint, is_security_key};
-use rbac_model::policy::Name;
+use rbac_policy::keys::{fingerprint, is_security_key};
+use rbac_terms::names::Name;
+use rbac_terms::refusal::{Reason, Refusal};
 use ssh_key::public::KeyData;
 use ssh_key::{HashAlg, LineEnding, PrivateKey, PublicKey, SshSig};
 use zeroize::Zeroizing;

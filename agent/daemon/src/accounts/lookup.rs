@@ -5,7 +5,8 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use rbac_model::policy::{Name, Person};
+use rbac_terms::accounts::Person;
+use rbac_terms::names::Name;
 use tokio::sync::Notify;
 
 use super::memory::{Account, KnownUser, Memory};

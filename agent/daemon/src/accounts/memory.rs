@@ -3,7 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_model::policy::{Name, Person};
+use rbac_terms::accounts::Person;
+use rbac_terms::names::Name;
 use serde::{Deserialize, Serialize};
 
 use super::source::Key;

@@ -23,7 +23,7 @@ use memory::KnownUser;
 pub use namer::Namer;
 pub use names::{Named, Replies};
 use rbac_host::accounts::stem;
-use rbac_model::policy::Person;
+use rbac_terms::accounts::Person;
 pub use source::Key;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_blocking;

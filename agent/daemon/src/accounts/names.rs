@@ -5,8 +5,10 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use rbac_host::accounts::stem;
-use rbac_model::load::{Location, Report};
-use rbac_model::policy::{Name, Policy, Spellings};
+use rbac_policy::Policy;
+use rbac_terms::accounts::Spellings;
+use rbac_terms::diagnostic::{Location, Report};
+use rbac_terms::names::Name;
 
 use super::lookup::Directory;
 use super::source::Key;

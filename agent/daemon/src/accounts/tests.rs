@@ -4,7 +4,8 @@ use std::sync::{Mutex, RwLock};
 use nix::unistd::User;
 use rbac_host::accounts::Group;
 use rbac_host::directory::LocalFiles;
-use rbac_model::policy::{Name, Spellings};
+use rbac_terms::accounts::Spellings;
+use rbac_terms::names::Name;
 
 use super::memory::Memory;
 use super::source::Source;

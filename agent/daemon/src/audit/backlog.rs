@@ -4,8 +4,8 @@
 use std::collections::{HashSet, VecDeque};
 use std::sync::mpsc::{SyncSender, TrySendError};
 
-use rbac_model::time::Instant;
 use rbac_protocol::observations::Observation;
+use rbac_terms::time::Instant;
 
 use super::history::Gap;
 use super::writer::Job;

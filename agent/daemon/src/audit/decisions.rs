@@ -5,15 +5,16 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use rbac_analysis::explain::reason_for_denial;
 use rbac_common::event::{Action, Cause, Event, MoveReport, Names};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::Verdict;
 use rbac_compile::bit_of;
+use rbac_engine::Engine;
 use rbac_host::mounts::Mount;
-use rbac_model::engine::{Engine, Reason};
-use rbac_model::explain::reason_for_denial;
-use rbac_model::policy::{ObjectId, Op};
-use rbac_model::time::Instant;
+use rbac_terms::names::{ObjectId, Op};
+use rbac_terms::refusal::Reason;
+use rbac_terms::time::Instant;
 
 use super::Record;
 

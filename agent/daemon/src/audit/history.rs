@@ -9,11 +9,11 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use jiff::tz::TimeZone;
 use rbac_host::text::from_bytes;
-use rbac_model::event::Fact;
-use rbac_model::time::Instant;
 use rbac_protocol::observations::{Observation, Observations};
 use rbac_protocol::reports::{LogEntry, ObservedAccess, Uses};
 use rbac_protocol::{LOG_PAGE, LogFilter};
+use rbac_terms::event::Fact;
+use rbac_terms::time::Instant;
 use rusqlite::{Connection, OptionalExtension, named_params};
 use serde_json::{Map, json};
 

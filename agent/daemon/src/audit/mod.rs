@@ -18,8 +18,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use backlog::Backlog;
 use history::Gap;
-use rbac_model::event::Fact;
 use rbac_protocol::observations::Observation;
+use rbac_terms::event::Fact;
 pub use record::{Kind, Record};
 use throttle::Throttle;
 use writer::Job;
@@ -68,7 +68,7 @@ impl Audit {
         self.own.lost += u64::from(self.queue.try_send(Job::Write(Box::new(record))).is_err());
     }
 
-    pub fn observe(&mut self, observation: Observation, time: rbac_model::time::Instant) {
+    pub fn observe(&mut self, observation: Observation, time: rbac_terms::time::Instant) {
         self.observed.add(observation, time);
     }
 

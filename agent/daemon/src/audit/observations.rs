@@ -6,11 +6,13 @@ use std::path::Path;
 use rbac_common::event::{Action, Cause, MoveReport, Report};
 use rbac_common::verdict::Verdict;
 use rbac_compile::UNKNOWN_LABEL;
+use rbac_engine::Engine;
 use rbac_host::text::from_bytes;
-use rbac_model::engine::Engine;
-use rbac_model::policy::{INIT, Name, Op, Policy, SERVICE_SUFFIX, login_program};
+use rbac_policy::{Policy, login_program};
 use rbac_protocol::observations::{Change, LEARNED_FILES, Observation, Obstacle, Spot};
 use rbac_protocol::reports::ObservedAccess;
+use rbac_terms::accounts::{INIT, SERVICE_SUFFIX};
+use rbac_terms::names::{Name, Op};
 
 use super::decisions::{Legend, action_of, file_of, ops_of, path, until_nul};
 
@@ -177,8 +179,11 @@ mod tests {
         };
         assert_eq!(are_services(&policy), [true, true, true, false]);
         let text = "version = 1\nroles.keys = {}\nservices.ssh.roles = 'keys'";
-        let files = rbac_model::load::Snapshot::of_text("policy", text);
-        policy = files.load(&TimeZone::UTC, rbac_model::time::Instant(0)).unwrap().policy;
+        let files = rbac_terms::snapshot::Snapshot::of_text("policy", text);
+        policy =
+            rbac_policy::load::load_snapshot(&files, &TimeZone::UTC, rbac_terms::time::Instant(0))
+                .unwrap()
+                .policy;
         assert_eq!(are_services(&policy), [true, false, false, false]);
     }
 }

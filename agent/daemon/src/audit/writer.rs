@@ -6,10 +6,10 @@ use std::sync::mpsc::{Receiver, SyncSender};
 
 use anyhow::{Result, anyhow};
 use jiff::tz::TimeZone;
-use rbac_model::event::Fact;
-use rbac_model::time::Instant;
 use rbac_protocol::LogFilter;
 use rbac_protocol::observations::{Observation, Observations};
+use rbac_terms::event::Fact;
+use rbac_terms::time::Instant;
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::oneshot;
 

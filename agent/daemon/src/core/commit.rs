@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
+use rbac_engine::{Engine, Note, Shared};
 use rbac_fleet::member::Recorded;
-use rbac_model::engine::{Engine, Note, Refusal, Shared};
-use rbac_model::event::Fact;
-use rbac_model::policy::Person;
+use rbac_terms::accounts::Person;
+use rbac_terms::event::Fact;
+use rbac_terms::refusal::Refusal;
 
 use super::Core;
 use super::services::{have_services_changed, open_services};

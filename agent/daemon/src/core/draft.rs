@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::anyhow;
+use rbac_engine::Engine;
 use rbac_host::mounts::{self, Mount};
-use rbac_model::engine::Engine;
-use rbac_model::policy::Policy;
+use rbac_policy::Policy;
 
 use super::commit::Surveyed;
 use super::{Change, Core};

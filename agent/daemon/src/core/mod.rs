@@ -16,11 +16,12 @@ pub use alarms::{Alarm, Alarms};
 pub use commit::Change;
 pub use draft::{Basis, Draft, NewPolicy};
 pub use health::switch_hooks_on;
+use rbac_engine::Engine;
 use rbac_fleet::member::Turn;
 use rbac_host::mounts::Mount;
-use rbac_model::engine::{Engine, SessionId};
-use rbac_model::time::Instant;
 use rbac_protocol::reports::Time;
+use rbac_terms::names::SessionId;
+use rbac_terms::time::Instant;
 pub use services::open_services;
 use tokio::sync::Notify;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use rbac_common::limits::SESSIONS;
-use rbac_model::engine::{Engine, Session, State};
+use rbac_engine::{Engine, Session, State};
 
 use super::{Alarm, Core};
 use crate::kernel::{Kernel, Sweep};

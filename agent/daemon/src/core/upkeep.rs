@@ -4,8 +4,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use rbac_common::event::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
-use rbac_model::engine::{Engine, Session, SessionId};
-use rbac_model::time::{Instant, SECOND};
+use rbac_engine::{Engine, Session};
+use rbac_terms::names::SessionId;
+use rbac_terms::time::{Instant, SECOND};
 
 use super::{Alarm, Core};
 use crate::audit::decisions::{self, Legend};
@@ -137,7 +138,7 @@ impl Core {
     fn log_decision(&mut self, engine: &mut Engine, entry: &MoveReport) {
         let (survey, event) = (self.survey.clone(), &entry.report.event);
         let object_at = &|path: &Path| owner_of(&survey.paths, path).map(|(object, _)| object);
-        let leads_on = &|path: &Path| rbac_model::paths::standing(&survey.paths, path).leads_on;
+        let leads_on = &|path: &Path| rbac_policy::paths::standing(&survey.paths, path).leads_on;
         let legend = Legend { labels: &survey.labels, mounts: &self.mounts, object_at, leads_on };
         if let Some(observation) = observation(entry, engine, &legend) {
             self.audit.observe(observation, Instant(event.wall));

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rbac_host::confined::{self, Confined};
 use rbac_host::{files, required};
-use rbac_model::policy::Policy;
+use rbac_policy::Policy;
 
 use crate::accounts::{self, Directory, Replies};
 use crate::core::Alarm;
@@ -88,7 +88,7 @@ pub async fn list_confined(daemon: &Daemon) -> Result<()> {
 
 fn write_confined(state: &Path, policies: &[Arc<Policy>], directory: &Directory) -> Result<()> {
     let (mut list, memory) =
-        (Confined::by(policies.iter().map(|it| &**it)), directory.memory().clone());
+        (confined_by(policies.iter().map(|it| &**it)), directory.memory().clone());
     list.note_members(|group| memory.members_of(group), &memory.unlisted);
     let path = state.join(accounts::FILE);
     if memory != Default::default() || path.exists() {
@@ -132,4 +132,17 @@ pub async fn note_policy(daemon: &Daemon, replies: Replies) {
     });
     noted.await.unwrap_or_else(|error| log::warn!("{error:#}"));
     list_confined_or_doubt(daemon).await;
+}
+
+fn confined_by<'a>(policies: impl Iterator<Item = &'a rbac_policy::Policy>) -> Confined {
+    let mut all = Confined::default();
+    for policy in policies.filter(|policy| policy.mode == rbac_terms::names::Mode::Enforce) {
+        for (names, subjects) in
+            [(&mut all.users, &policy.users), (&mut all.groups, &policy.groups)]
+        {
+            let confined = subjects.iter().filter(|(_, subject)| subject.confined);
+            names.extend(confined.map(|(name, _)| name.clone()));
+        }
+    }
+    all
 }

@@ -3,11 +3,13 @@
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
 
-use rbac_model::lint::{self, Vital};
-use rbac_model::load::{Diagnostic, Loaded, Report};
-use rbac_model::policy::Policy;
-use rbac_model::time::Duration;
+use rbac_analysis::lint;
+use rbac_analysis::lint::Vital;
+use rbac_policy::Policy;
+use rbac_policy::load::Loaded;
 use rbac_protocol::reports::Reloaded;
+use rbac_terms::diagnostic::{Diagnostic, Report};
+use rbac_terms::time::Duration;
 
 use super::copies;
 use super::drafts::{Search, Turn};
@@ -163,7 +165,7 @@ fn vital_files(policy_path: &str) -> Vital {
     let real = |path: &std::path::Path| {
         rbac_host::paths::resolve(path).unwrap_or_else(|_| path.to_owned()).display().to_string()
     };
-    let mut vital = rbac_host::vital(policy_path);
+    let mut vital = lint::Vital::usual(policy_path, rbac_host::c_library());
     if let Ok(agent) = std::env::current_exe() {
         vital.agent = agent.display().to_string();
         let beside = agent.with_file_name("rbacctl");

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use rbac_model::policy::{Person, Spellings};
-use rbac_model::time::Instant;
+use rbac_terms::accounts::{Person, Spellings};
+use rbac_terms::time::Instant;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
 

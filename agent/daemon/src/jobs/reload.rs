@@ -4,10 +4,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::Context;
-use rbac_model::engine::{Reason, Refusal};
-use rbac_model::time::{Duration, Instant};
 use rbac_protocol::Progress;
 use rbac_protocol::reports::Reloaded;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::{Duration, Instant};
 
 use super::drafts::{Turn, wait_for};
 use super::install::{Installed, Purpose, announce, install, reloaded};

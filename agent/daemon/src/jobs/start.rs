@@ -9,9 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use rbac_engine::{Engine, Membership, State};
 use rbac_host::readiness;
-use rbac_model::engine::{Engine, Membership, State};
-use rbac_model::load::{Loaded, Report};
+use rbac_policy::load::Loaded;
+use rbac_terms::diagnostic::Report;
 use tokio::task::spawn_local;
 
 use super::{copies, drafts, fleet, install, names, reload, surveys};

@@ -8,9 +8,10 @@ use anyhow::Result;
 use rbac_common::image::{CELL_BYTES, Slot};
 use rbac_common::task::Ticket;
 use rbac_compile::{Layout, bit_of, compile, object_of};
-use rbac_model::engine::{Engine, State};
-use rbac_model::event::Fact;
-use rbac_model::policy::{Op, Policy, RoleId};
+use rbac_engine::{Engine, State};
+use rbac_policy::Policy;
+use rbac_terms::event::Fact;
+use rbac_terms::names::{Op, RoleId};
 
 use super::caches::Caches;
 use super::mapped::Mapped;

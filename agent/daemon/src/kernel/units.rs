@@ -8,9 +8,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use rbac_common::task::{Command, Ticket};
 use rbac_compile::service_ticket;
+use rbac_engine::Engine;
 use rbac_host::mounts;
-use rbac_model::engine::Engine;
-use rbac_model::policy::{INIT, Mode, SERVICE_SUFFIX, login_program};
+use rbac_policy::login_program;
+use rbac_terms::accounts::{INIT, SERVICE_SUFFIX};
+use rbac_terms::names::Mode;
 
 use super::Tasks;
 

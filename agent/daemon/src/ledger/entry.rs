@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use rbac_model::engine::{Change, Shared, State};
+use rbac_engine::{Change, Shared, State};
 
 use crate::clock::Clock;
 use crate::policies::Policies;

@@ -12,7 +12,7 @@ use std::sync::mpsc;
 use anyhow::{Context, Result};
 use entry::Entry;
 pub use entry::{Contents, Outcome};
-use rbac_model::time::Instant;
+use rbac_terms::time::Instant;
 pub use recovery::{Opened, back_up, keep_spare_policies, open_or_stand_in, spare_policies};
 use sqlite::Store;
 pub use sqlite::{create_private, migrate};

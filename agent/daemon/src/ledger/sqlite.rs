@@ -5,8 +5,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use rbac_model::engine::State;
-use rbac_model::time::Instant;
+use rbac_engine::State;
+use rbac_terms::time::Instant;
 use rusqlite::{Connection, TransactionBehavior};
 
 use super::entry::{AGENT, CLOCK, Contents, Entry, Outcome, POLICIES};

@@ -3,7 +3,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use rbac_model::engine::{Engine, Reason};
+use rbac_engine::Engine;
+use rbac_policy::load::load_snapshot;
+use rbac_terms::refusal::Reason;
 use rusqlite::Connection;
 
 use super::sqlite::{FILE, MIGRATIONS, version};
@@ -33,7 +35,8 @@ fn a_version_1_database_opens_whole() {
         (&*clock.boot_id, policies.trial_ends, policies.previous.is_some()),
         ("b00t", Some(5), true)
     );
-    let policy = policies.current.snapshot.load(&TimeZone::UTC, state.now()).unwrap().policy;
+    let policy =
+        load_snapshot(&policies.current.snapshot, &TimeZone::UTC, state.now()).unwrap().policy;
     let mut engine = Engine::restore(Arc::new(policy), state);
     let (ann, viewer) = (engine.person("ann"), engine.role_id("viewer").unwrap());
 
@@ -43,7 +46,7 @@ fn a_version_1_database_opens_whole() {
     assert!(engine.could_activate("ann", None, viewer).unwrap_err().is(Reason::Activations));
     assert_eq!(engine.remaining(&ann, viewer)[0].time_used, 60_000_000_000);
     assert_eq!(engine.state().requests[&1].approvers, ["bob".into()]);
-    engine.advance(engine.now().plus(rbac_model::time::HOUR));
+    engine.advance(engine.now().plus(rbac_terms::time::HOUR));
     assert!(!engine.is_so(&"enable payer".parse().unwrap()));
 }
 

@@ -4,9 +4,10 @@ mod origin;
 
 pub use origin::{Condition, HOST, Origin};
 use rbac_host::zones::Rules;
-use rbac_model::load::Snapshot;
-use rbac_model::policy::{Name, Spellings};
-use rbac_model::time::Instant;
+use rbac_terms::accounts::Spellings;
+use rbac_terms::names::Name;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::survey::Targets;

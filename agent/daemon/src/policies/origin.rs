@@ -2,11 +2,14 @@
 
 use std::sync::OnceLock;
 
-use rbac_host::policy_files::{self, Writers};
+use rbac_host::policy_files::{RegularFiles, Writers};
 use rbac_host::zones::HostZones;
-use rbac_model::load::{Loaded, Snapshot, load_with};
-use rbac_model::policy::{Name, Spellings};
-use rbac_model::time::Instant;
+use rbac_policy::load;
+use rbac_policy::load::Loaded;
+use rbac_terms::accounts::Spellings;
+use rbac_terms::names::Name;
+use rbac_terms::snapshot::{Files, Snapshot};
+use rbac_terms::time::Instant;
 
 use super::Version;
 use crate::failure::Failure;
@@ -39,7 +42,7 @@ impl Origin {
     /// Its users and groups are as written.
     pub fn file(path: &str, known: Option<&Version>, now: Instant) -> Result<Self, Failure> {
         let zones = HostZones::remembering(known.map(|it| it.zones.clone()).unwrap_or_default());
-        let loaded = policy_files::load_with(path, Writers::OnlyRoot, &zones, now)?;
+        let loaded = load::load(path, &mut Writers::OnlyRoot, &zones, now)?;
         let version = Version::new(loaded.snapshot.clone(), zones.into_used(), now);
         Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
     }
@@ -52,7 +55,7 @@ impl Origin {
         now: Instant,
     ) -> Result<Self, Failure> {
         let zones = HostZones::remembering(known.zones.clone());
-        let loaded = load_with(&snapshot.main.clone(), &mut snapshot, &zones, now)?;
+        let loaded = load::load(&snapshot.main.clone(), &mut snapshot, &zones, now)?;
         let version =
             Version { digest: Some(digest), ..Version::new(snapshot, zones.into_used(), now) };
         Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
@@ -73,7 +76,7 @@ impl Origin {
             return Err(anyhow::anyhow!("no policy has been valid yet").into());
         }
         let zones = HostZones::remembering(version.zones.clone());
-        let mut loaded = version.snapshot.restore(&zones, now)?;
+        let mut loaded = load::restore(&version.snapshot, None, &zones, now)?;
         loaded.respell(&version.spellings, now);
         let condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
         if loaded.report.has_errors() {
@@ -88,7 +91,13 @@ impl Origin {
 
     /// The last resort: every path that the stored policy or the file names, and no roles.
     pub fn shut(stored: Option<&Version>, path: &str, cause: &Failure, now: Instant) -> Self {
-        let mut loaded = policy_files::remains(stored.map(|it| &it.snapshot), path);
+        let (mut copy, mut on_disk) = (stored.map(|it| it.snapshot.clone()), RegularFiles);
+        let mut sources: Vec<(&str, &mut dyn Files)> = Vec::new();
+        if let Some((stored, copy)) = stored.zip(copy.as_mut()) {
+            sources.push((&stored.snapshot.main, copy));
+        }
+        sources.push((path, &mut on_disk));
+        let mut loaded = load::remains(&mut sources, rbac_host::zone());
         stored.iter().for_each(|stored| loaded.respell(&stored.spellings, now));
         loaded.report = loaded.report.without_findings();
         let version = stored.cloned().unwrap_or_else(|| Version {

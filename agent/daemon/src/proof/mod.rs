@@ -6,10 +6,11 @@ mod pam;
 use std::time::Duration;
 
 pub use pam::serve_as_helper;
-use rbac_model::engine::{Proof, Reason, Refusal};
-use rbac_model::keys;
-use rbac_model::policy::{Authentication, Name};
+use rbac_engine::Proof;
+use rbac_policy::keys;
 use rbac_protocol::proof::{Answer, Challenge, Deed, Frame, NAMESPACE};
+use rbac_terms::names::{Authentication, Name};
+use rbac_terms::refusal::{Reason, Refusal};
 use tokio::time::timeout;
 
 use crate::audit::notes::about_role;

@@ -1,12 +1,12 @@
 //! Run-time events, by administrators and by delegates.
 
-use rbac_model::engine::{
-    ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect, HIGHEST_PRIORITY, Reason, Refusal,
-};
-use rbac_model::event::{Event, Fact};
-use rbac_model::policy::Name;
-use rbac_model::time::Duration;
+use rbac_engine::{ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect};
 use rbac_protocol::reports;
+use rbac_terms::event::{Event, Fact};
+use rbac_terms::limits::HIGHEST_PRIORITY;
+use rbac_terms::names::Name;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::Duration;
 
 use super::caller::Caller;
 use crate::audit::notes::{about_event, about_role};

@@ -1,9 +1,9 @@
 //! Requests for approval, and deciding them.
 
-use rbac_model::engine::{ApprovalRequest, Engine};
-use rbac_model::policy::Name;
+use rbac_engine::{ApprovalRequest, Engine};
 use rbac_protocol::proof::Deed;
 use rbac_protocol::reports;
+use rbac_terms::names::Name;
 
 use super::caller::Caller;
 use super::proofs::Intent;

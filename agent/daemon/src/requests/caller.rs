@@ -3,10 +3,12 @@
 use std::rc::Rc;
 
 use rbac_common::task::Ticket;
-use rbac_model::engine::{Reason, Refusal, Session, SessionId};
-use rbac_model::event::{Event, Fact};
-use rbac_model::policy::{Name, Person};
+use rbac_engine::Session;
 use rbac_protocol::Request;
+use rbac_terms::accounts::Person;
+use rbac_terms::event::{Event, Fact};
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::refusal::{Reason, Refusal};
 
 use crate::accounts::{Account, Key};
 use crate::core::Core;

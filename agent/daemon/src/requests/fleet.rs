@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rbac_engine::{Claim, Engine, Session, Topic};
 use rbac_fleet::hosts;
 use rbac_fleet::member::{Host, Member, Turn};
-use rbac_model::engine::{Claim, Engine, Reason, Refusal, Session, SessionId, Topic, Wanted};
-use rbac_model::policy::Name;
 use rbac_protocol::Request;
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::refusal::{Reason, Refusal};
 use tokio::time::timeout;
 
 use super::caller::Caller;
@@ -41,7 +43,7 @@ pub fn need(engine: &Engine, caller: &Caller, request: &Request) -> Option<Need>
         Request::Open(open) => {
             let person =
                 open.user.as_ref().map_or(caller.person.clone(), |it| caller.accounts.person(it));
-            let mut roles = engine.roles_in(&Wanted::from(open.roles.clone()));
+            let mut roles = engine.roles_in(&open.roles.clone());
             let patience = if roles.is_empty() { SHORT_PATIENCE } else { PATIENCE };
             if open.roles.roles.is_empty() && !open.bare {
                 roles.extend(engine.policy().defaults(&person));
@@ -49,7 +51,7 @@ pub fn need(engine: &Engine, caller: &Caller, request: &Request) -> Option<Need>
             (person, roles, patience)
         }
         Request::Activate { roles, .. } => {
-            (caller.person.clone(), engine.roles_in(&Wanted::from(roles.clone())), PATIENCE)
+            (caller.person.clone(), engine.roles_in(&roles.clone()), PATIENCE)
         }
         Request::Event { .. }
         | Request::EventUntil { .. }
@@ -79,7 +81,7 @@ pub fn need(engine: &Engine, caller: &Caller, request: &Request) -> Option<Need>
 fn all_topics(
     engine: &Engine,
     caller: &Caller,
-    other: Option<rbac_model::policy::Person>,
+    other: Option<rbac_terms::accounts::Person>,
 ) -> BTreeSet<Topic> {
     let person = other.unwrap_or_else(|| caller.person.clone());
     engine.topics_for(&person, engine.view().activatable(&person).into_keys())

@@ -1,9 +1,9 @@
 //! Requests that the history answers.
 
 use anyhow::Result;
-use rbac_model::engine::{Reason, Refusal};
-use rbac_model::time::Instant;
 use rbac_protocol::LogFilter;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::Instant;
 
 use super::caller::Caller;
 use crate::audit::{Answer, Query};

@@ -1,8 +1,9 @@
 //! Making a change for which the caller may have to prove who they are.
 
-use rbac_model::engine::{Demand, Engine, Proof, Reason, Refusal};
-use rbac_model::policy::Person;
+use rbac_engine::{Demand, Engine, Proof};
 use rbac_protocol::proof::Deed;
+use rbac_terms::accounts::Person;
+use rbac_terms::refusal::{Reason, Refusal};
 
 use super::caller::Peer;
 use crate::core::Core;

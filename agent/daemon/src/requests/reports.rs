@@ -4,17 +4,19 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::Context;
+use rbac_analysis::explain::{Explanation, Question, explain};
 use rbac_common::limits::SESSIONS;
-use rbac_model::engine::{Engine, Reason, Refusal, Remaining, SessionId};
-use rbac_model::entitlement::Entitlement;
-use rbac_model::explain::{Explanation, Question, explain};
-use rbac_model::policy::{Mode, Name, Person, RoleId};
-use rbac_model::time::{Instant, SECOND};
-use rbac_model::view::only;
+use rbac_engine::{Engine, Remaining};
+use rbac_policy::entitlement::Entitlement;
+use rbac_policy::view::only;
 use rbac_protocol::Explain;
 use rbac_protocol::reports::{
     ActiveRole, Closed, Description, Export, InFleet, Offer, Session, Status, Usage, Whoami,
 };
+use rbac_terms::accounts::Person;
+use rbac_terms::names::{Mode, Name, RoleId, SessionId};
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::{Instant, SECOND};
 
 use super::caller::Caller;
 use super::fleet::Word;
@@ -31,7 +33,7 @@ pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
 }
 
 /// It may be another host's.
-fn describe_session(core: &Core, id: SessionId, session: &rbac_model::engine::Session) -> Session {
+fn describe_session(core: &Core, id: SessionId, session: &rbac_engine::Session) -> Session {
     let is_kept = |role: &Name| session.wishes.iter().any(|kept| kept.role == *role);
     let active = session.activations.iter().map(|activation| {
         let end = core.engine.end_of(session, activation);
@@ -261,7 +263,7 @@ pub fn export(core: &Core, caller: &Caller) -> Result<Export, Failure> {
 }
 
 pub fn path_in(asked: &Explain) -> Result<PathBuf, Refusal> {
-    let path = rbac_model::load::normal_path(&asked.path);
+    let path = rbac_policy::load::normal_path(&asked.path);
     Ok(path.map_err(|(fault, _)| invalid(format!("the path {fault}")))?.into())
 }
 

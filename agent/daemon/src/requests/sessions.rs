@@ -5,12 +5,15 @@ use std::fs;
 use anyhow::Context;
 use rbac_common::limits::SESSIONS;
 use rbac_common::task::Ticket;
+use rbac_engine::{Engine, Opening};
 use rbac_host::accounts::can_become_root;
-use rbac_model::engine::{Engine, Opening, Reason, Refusal, SessionId, Wanted};
-use rbac_model::entitlement::Entitlement;
-use rbac_model::policy::{Name, Person};
+use rbac_policy::entitlement::Entitlement;
 use rbac_protocol::proof::Deed;
-use rbac_protocol::{Open, Roles, reports};
+use rbac_protocol::{Open, reports};
+use rbac_terms::accounts::Person;
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::refusal::{Reason, Refusal};
 
 use super::caller::Caller;
 use super::proofs::Intent;
@@ -103,7 +106,7 @@ async fn try_open(
         user: person.name.clone(),
         uid,
         slot,
-        wanted: open.roles.into(),
+        wanted: open.roles,
         bare: open.bare,
         sealed: open.sealed,
         confined,
@@ -158,7 +161,7 @@ fn free_slot(core: &mut Core, user: &Name, uid: u32, most: usize) -> Result<u32,
 pub async fn activate(
     core: &mut Core,
     caller: &Caller<'_>,
-    roles: Roles,
+    roles: Wanted,
     session: Option<SessionId>,
 ) -> Result<reports::Session, Failure> {
     let id = target(core, caller, session, false)?;
@@ -167,7 +170,7 @@ pub async fn activate(
         uid: caller.uid,
         deed: Deed::activating(Some(id), &roles),
     };
-    let (wanted, tracers) = (Wanted::from(roles), Tracers::of_session(core, id)?);
+    let (wanted, tracers) = (roles, Tracers::of_session(core, id)?);
     let is_confined = |id| core.engine.session(id).is_ok_and(|session| session.confined);
     let activated = if caller.ticket.is_sealed() {
         Err(Engine::sealed(caller.ticket.session()).into())

@@ -2,9 +2,11 @@
 //! an approval would be used up for nothing, and the user would not learn why.
 
 use rbac_common::task::Ticket;
-use rbac_model::engine::{Engine, Reason, Refusal, SessionId};
+use rbac_engine::Engine;
 use rbac_protocol::observations::{Observation, Obstacle};
 use rbac_protocol::reports::ObservedAccess;
+use rbac_terms::names::SessionId;
+use rbac_terms::refusal::{Reason, Refusal};
 
 use crate::audit::Record;
 use crate::core::Core;

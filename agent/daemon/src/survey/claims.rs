@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use rbac_compile::Layout;
 use rbac_host::mounts::Mount;
-use rbac_model::load::{Location, Report};
-use rbac_model::paths::{narrowed, patterns_in, shown};
-use rbac_model::policy::{Mode, ObjectId, Policy};
+use rbac_policy::Policy;
+use rbac_policy::paths::{narrowed, patterns_in, shown};
+use rbac_terms::diagnostic::{Location, Report};
+use rbac_terms::names::{Mode, ObjectId};
 
 use super::paths::{Paths, owner_of, report_rivals};
 use super::sight::Folding;

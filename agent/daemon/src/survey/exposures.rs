@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use rbac_host::copies::{originals, pattern_for};
-use rbac_model::load::{Diagnostic, Location};
-use rbac_model::paths::{names_of, shown, standing};
-use rbac_model::policy::{Name, ObjectId, Op};
+use rbac_policy::paths::{names_of, shown, standing};
 use rbac_protocol::observations::{Exposure, ExposureKind};
+use rbac_terms::diagnostic::{Diagnostic, Location};
+use rbac_terms::names::{Name, ObjectId, Op};
 
 use super::sight::PATIENCE;
 use super::worker::{Inspect, Job, Word};

@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-use rbac_model::lint::Vital;
-use rbac_model::load::{Location, Report};
-use rbac_model::paths::{key_of, shown, standing};
-use rbac_model::policy::{ObjectId, Policy};
+use rbac_analysis::lint::Vital;
+use rbac_policy::Policy;
+use rbac_policy::paths::{key_of, shown, standing};
+use rbac_terms::diagnostic::{Location, Report};
+use rbac_terms::names::ObjectId;
 
 use super::targets::Targets;
 use super::worker::Lead;
@@ -213,7 +214,7 @@ impl Resolver<'_> {
 
 fn covers_the_system(target: &OsStr) -> bool {
     let Vital { agent, control, library, accounts, policy } =
-        rbac_host::vital(rbac_host::DEFAULT_POLICY);
+        Vital::usual(rbac_host::DEFAULT_POLICY, rbac_host::c_library());
     [agent, control, library, accounts, policy].iter().any(|it| Path::new(it).starts_with(target))
 }
 

@@ -1,6 +1,7 @@
 use jiff::tz::TimeZone;
 use rbac_common::table::Identity;
-use rbac_model::load::Snapshot;
+use rbac_policy::load::load_snapshot;
+use rbac_terms::snapshot::Snapshot;
 
 use super::*;
 
@@ -12,7 +13,7 @@ fn mount(id: u64, device: u32, point: &str) -> Mount {
 
 fn claiming(objects: &str, mounts: &[Mount]) -> Survey {
     let text = Snapshot::of_text("p", &format!("version = 1\n[objects]\n{objects}"));
-    let mut loaded = text.load(&TimeZone::UTC, rbac_host::now()).unwrap();
+    let mut loaded = load_snapshot(&text, &TimeZone::UTC, rbac_host::now()).unwrap();
     let policy = Arc::new(loaded.policy);
     let paths = paths::as_last_time(&paths::written(&policy), &Targets::default());
     Survey::claiming(

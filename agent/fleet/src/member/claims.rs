@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use etcd_client::{KeyValue, TxnOp};
-use rbac_model::engine::{Claim, Engine, Meter};
-use rbac_model::policy::Name;
-use rbac_model::time::Instant;
+use rbac_engine::{Claim, Engine, Meter};
+use rbac_terms::names::Name;
+use rbac_terms::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::line::Line;

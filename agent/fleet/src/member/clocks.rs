@@ -2,7 +2,7 @@
 //! far from it.
 
 use nix::time::{ClockId, clock_gettime};
-use rbac_model::time::{Instant, SECOND};
+use rbac_terms::time::{Instant, SECOND};
 use serde::{Deserialize, Serialize};
 
 /// How many hosts are asked.
@@ -104,7 +104,7 @@ impl Clocks {
 
 #[cfg(test)]
 mod tests {
-    use rbac_model::time::DAY;
+    use rbac_terms::time::DAY;
 
     use super::*;
 

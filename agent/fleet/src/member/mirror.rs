@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 use etcd_client::{EventType, GetOptions, KeyValue, WatchResponse};
-use rbac_model::engine::{Common, Engine, Stamp};
-use rbac_model::policy::Name;
+use rbac_engine::{Common, Engine, Stamp};
+use rbac_terms::names::Name;
 
 use crate::etcd::{Etcd, decode, name_under};
 use crate::keys::Keys;

@@ -23,8 +23,8 @@ use clocks::Clocks;
 pub use clocks::boot;
 use line::Line;
 use mirror::Mirror;
-use rbac_model::engine::{Engine, Topic};
-use rbac_model::time::Instant;
+use rbac_engine::{Engine, Topic};
+use rbac_terms::time::Instant;
 use tokio::sync::{Mutex, Notify, watch};
 pub use turn::{Recorded, Turn};
 

@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow};
 use etcd_client::{Compare, CompareOp, GetOptions, Txn, TxnOp};
-use rbac_model::engine::{Change, Claim, Engine, Pass, Stamp, Topic};
-use rbac_model::time::Instant;
+use rbac_engine::{Change, Claim, Engine, Pass, Stamp, Topic};
+use rbac_terms::time::Instant;
 use tokio::sync::OwnedMutexGuard;
 
 use super::claims::{Claims, Reading};

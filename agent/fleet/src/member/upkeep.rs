@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use etcd_client::{GetOptions, KeyValue, Txn, TxnOp};
-use rbac_model::engine::{Engine, Session, State, Topic};
-use rbac_model::time::Instant;
+use rbac_engine::{Engine, Session, State, Topic};
+use rbac_terms::time::Instant;
 use tokio::time::{Instant as Moment, sleep_until};
 
 use super::clocks::{WITNESSES, Witness};

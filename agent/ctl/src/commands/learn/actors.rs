@@ -1,12 +1,14 @@
 //! Who made an access, what they have, and which role should get what they lack.
 
-use rbac_model::engine::Engine;
-use rbac_model::load::limits::NAME_BYTES;
-use rbac_model::policy::{DomainId, Name, ObjectId, Person, RoleId, SERVICE_SUFFIX};
-use rbac_model::review::{self, Access};
-use rbac_model::time::Instant;
-use rbac_model::view::{Roles, only};
+use rbac_analysis::review;
+use rbac_analysis::review::Access;
+use rbac_engine::Engine;
+use rbac_policy::view::{Roles, only};
 use rbac_protocol::observations::Observation;
+use rbac_terms::accounts::{Person, SERVICE_SUFFIX};
+use rbac_terms::limits::NAME_BYTES;
+use rbac_terms::names::{DomainId, Name, ObjectId, RoleId};
+use rbac_terms::time::Instant;
 
 use super::proposal::{Ops, Proposal, unused_name};
 use super::spelling::{check_account, mentioned, quoted};

@@ -7,9 +7,9 @@ use std::fs;
 use std::path::Path;
 
 use rbac_host::copies::{originals, pattern_for, pattern_for_temporary};
-use rbac_model::paths;
-use rbac_model::policy::{ObjectId, Policy};
+use rbac_policy::{Policy, paths};
 use rbac_protocol::observations::Spot;
+use rbac_terms::names::ObjectId;
 
 /// Everyone's files are in these, so a pattern must not guess at names there.
 const SHARED: [&str; 3] = ["/tmp", "/var/tmp", "/dev/shm"];

@@ -4,12 +4,14 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use rbac_model::engine::Engine;
-use rbac_model::policy::{DomainId, Mode, Name, ObjectId, Op, Person, Role};
-use rbac_model::time::{Instant, SECOND};
+use rbac_engine::Engine;
+use rbac_policy::Role;
 use rbac_protocol::observations::{
     Exposure, ExposureKind, Observation, Observations, Obstacle, Spot,
 };
+use rbac_terms::accounts::Person;
+use rbac_terms::names::{DomainId, Mode, Name, ObjectId, Op};
+use rbac_terms::time::{Instant, SECOND};
 
 use super::actors::Actor;
 use super::crossings::{Claims, Remedy};

@@ -4,9 +4,10 @@ use std::fmt::Write;
 
 use jiff::tz::TimeZone;
 use rbac_host::text::is_unprintable;
-use rbac_model::load::{Snapshot, load};
-use rbac_model::policy::Policy;
-use rbac_model::time::Instant;
+use rbac_policy::Policy;
+use rbac_policy::load::load;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 
 /// A key or a value. It holds nothing that printing would escape again, in a way that is not TOML.
 pub fn quoted(text: &str) -> String {
@@ -44,7 +45,7 @@ fn is_hidden(character: char) -> bool {
 
 /// The error says why an object with this path would not be that very file.
 pub fn check_path(path: &str) -> Result<(), String> {
-    if rbac_model::paths::is_pattern(path) {
+    if rbac_policy::paths::is_pattern(path) {
         return Err("a policy would read it as a pattern".into());
     }
     check_pattern(path)

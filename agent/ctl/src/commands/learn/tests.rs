@@ -3,13 +3,16 @@ mod proposals;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
+use rbac_engine::Engine;
 use rbac_host::text::printable_lines;
-use rbac_model::engine::Engine;
-use rbac_model::load::{Snapshot, load};
-use rbac_model::policy::{Op, Person, Policy};
-use rbac_model::time::Instant;
+use rbac_policy::Policy;
+use rbac_policy::load::load;
 use rbac_protocol::observations::Observation;
 use rbac_protocol::reports::ObservedAccess;
+use rbac_terms::accounts::Person;
+use rbac_terms::names::Op;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 
 use super::proposal::Proposal;
 use super::spelling::{comment, quoted};

@@ -2,9 +2,10 @@
 //! second copy here of the loader's rules.
 
 use rbac_host::zones::HostZones;
-use rbac_model::load::{Diagnostic, Severity, Snapshot};
-use rbac_model::policy::Name;
-use rbac_model::time::Instant;
+use rbac_terms::diagnostic::{Diagnostic, Severity};
+use rbac_terms::names::Name;
+use rbac_terms::snapshot::Snapshot;
+use rbac_terms::time::Instant;
 
 use super::earlier::Earlier;
 use super::proposal::{Ops, Proposal, listed};
@@ -78,7 +79,7 @@ impl Vetting<'_> {
         let path = self.earlier.path.as_deref().unwrap_or(NEW_FILE);
         let files = self.policy.clone().with_file(path, &proposal.toml(self.earlier));
         let also = self.earlier.path.is_none().then_some(NEW_FILE);
-        let loaded = files.restore_including(also, &HostZones::default(), self.now);
+        let loaded = rbac_policy::load::restore(&files, also, &HostZones::default(), self.now);
         let found: Vec<Diagnostic> =
             loaded.map_or_else(|faults| faults, |it| it.report.diagnostics());
         found.into_iter().filter(|it| it.severity == Severity::Error).map(|it| it.message).collect()

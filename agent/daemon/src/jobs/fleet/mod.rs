@@ -5,14 +5,13 @@ mod releases;
 use std::rc::Rc;
 
 use anyhow::Result;
+use rbac_engine::Engine;
 use rbac_fleet::hosts::Condition;
 use rbac_fleet::member::{Host, Link, Member};
-use rbac_model::engine::Engine;
-use rbac_model::time::{SECOND, describe_length};
+use rbac_terms::time::{SECOND, describe_length};
 use tokio::task::spawn_local;
 
-use crate::core::Alarm;
-use crate::core::Change;
+use crate::core::{Alarm, Change};
 use crate::daemon::Daemon;
 
 /// A report goes with every write.

@@ -9,8 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use rbac_fleet::member::Member;
 use rbac_fleet::release::{Release, Text, digest};
-use rbac_model::engine::{Reason, Refusal};
-use rbac_model::time::SECOND;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::SECOND;
 
 use crate::audit::{Kind, Record};
 use crate::core::{Alarm, Change};
@@ -218,7 +218,7 @@ impl Installer<'_> {
         &self,
         text: &Text,
         bytes: Vec<u8>,
-        trial: Option<rbac_model::time::Duration>,
+        trial: Option<rbac_terms::time::Duration>,
     ) -> Result<(), Setback> {
         let text = text.clone();
         let read = move |known: &Policies, now| {
@@ -229,8 +229,8 @@ impl Installer<'_> {
 
     async fn load(
         &self,
-        trial: Option<rbac_model::time::Duration>,
-        read: impl FnOnce(&Policies, rbac_model::time::Instant) -> Result<Origin, Failure>
+        trial: Option<rbac_terms::time::Duration>,
+        read: impl FnOnce(&Policies, rbac_terms::time::Instant) -> Result<Origin, Failure>
         + Send
         + 'static,
     ) -> Result<(), Setback> {

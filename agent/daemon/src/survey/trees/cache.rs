@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 
 use rbac_common::table::Identity;
-use rbac_model::policy::Name;
+use rbac_terms::names::Name;
 use serde::{Deserialize, Serialize};
 
 use super::{State, Tree, Trees};

@@ -5,8 +5,8 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use rbac_compile::Layout;
-use rbac_model::paths::{narrowed, patterns_in};
-use rbac_model::policy::Policy;
+use rbac_policy::Policy;
+use rbac_policy::paths::{narrowed, patterns_in};
 
 use super::{SearchId, State, Tree, TreeKey, Trees};
 use crate::survey::paths::owner_of;

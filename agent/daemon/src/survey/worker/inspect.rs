@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use rbac_host::copies::originals;
 use rbac_host::paths::resolve_with;
-use rbac_model::{glob, paths};
+use rbac_policy::{glob, paths};
 
 use super::messages::{Inspect, Word};
 

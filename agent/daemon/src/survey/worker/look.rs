@@ -15,7 +15,7 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, open, openat};
 use nix::sys::stat::Mode;
 use rbac_host::paths::{resolve_with, target_chosen_by_root};
-use rbac_model::paths::as_pattern;
+use rbac_policy::paths::as_pattern;
 
 use super::matching::{TemporaryNames, entries_matching, joined, split_at_pattern};
 use super::messages::{Lead, Look, Word};

@@ -28,7 +28,7 @@ pub enum Job {
 /// Follow the symlinks in these paths, and ask the directories on the way if they ignore case.
 #[derive(Serialize, Deserialize)]
 pub struct Look {
-    /// As [keys](rbac_model::paths).
+    /// As [keys](rbac_policy::paths).
     pub paths: Vec<OsString>,
     /// Where some of them once led, by their place in the list.
     pub earlier: BTreeMap<usize, Vec<OsString>>,

@@ -18,7 +18,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
 use rbac_common::table::Identity;
-use rbac_model::paths::{as_pattern, standing};
+use rbac_policy::paths::{as_pattern, standing};
 
 use super::inspect::DEPTH;
 use super::matching::{TemporaryNames, entries_matching, split_at_pattern};
@@ -328,7 +328,7 @@ impl Scan<'_, '_, '_> {
 
 #[cfg(test)]
 mod tests {
-    use rbac_model::paths::key_of;
+    use rbac_policy::paths::key_of;
 
     use super::*;
 

@@ -1,5 +1,6 @@
 //! From observations to a file, and to the policy that includes it.
 
+use rbac_policy::load::load_snapshot;
 use rbac_protocol::observations::{Change, Obstacle, Spot};
 use serde_json::{Value, json};
 
@@ -26,8 +27,7 @@ impl Host {
     }
 
     fn policy(&self) -> Policy {
-        self.files
-            .load(&TimeZone::UTC, NOW)
+        load_snapshot(&self.files, &TimeZone::UTC, NOW)
             .unwrap_or_else(|it| panic!("{}\n{}", it[0], self.text))
             .policy
     }

@@ -1,0 +1,193 @@
+//! Why an access is allowed or denied.
+
+mod chain;
+mod routes;
+
+use rbac_engine::{Engine, Session};
+use rbac_policy::Label;
+use rbac_policy::entitlement::Entitlement;
+use rbac_terms::accounts::Person;
+use rbac_terms::names::{Mode, Name, ObjectId, Op, RoleId};
+use rbac_terms::refusal::{Reason, Refusal};
+use routes::Asker;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    pub allowed: bool,
+    pub object: Option<Name>,
+    /// A word for programs: `granted`, `public`, `no-object`, `no-sockets`, or the rule that denies.
+    pub reason: String,
+    pub summary: String,
+    /// The role that allows it, or the nearest that would.
+    pub role: Option<Name>,
+    pub chain: Vec<Link>,
+    /// For a denial, the nearest thing that would allow it.
+    pub remedy: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Link {
+    pub holds: bool,
+    pub text: String,
+}
+
+/// The access that [`explain`] is asked about.
+pub struct AccessQuery<'a> {
+    pub person: &'a Person,
+    pub op: Op,
+    pub object: Option<ObjectId>,
+    /// With none, any role that the user may activate.
+    pub roles: &'a [Name],
+    /// With none, any level that the user is cleared for.
+    pub level: Option<&'a str>,
+}
+
+/// The earlier name of [`AccessQuery`].
+pub use self::AccessQuery as Question;
+
+/// Answers for the engine's present time.
+pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, Refusal> {
+    let mut engine = engine.clone();
+    engine.update_groups(question.person);
+    let pair = question.level.map(|level| engine.policy().level_roles(level)).transpose()?;
+    let chosen = question
+        .roles
+        .iter()
+        .chain(pair.iter().flatten())
+        .map(|name| engine.role_id(name))
+        .collect::<Result<Vec<_>, _>>()?;
+    let named = question.level.map(|level| engine.policy().label(level)).transpose()?;
+    let label = named
+        .or_else(|| chosen.iter().find_map(|it| engine.policy().roles[*it].level).map(Label::from));
+    let holder = Entitlement::of(engine.view(), question.person.clone());
+    let needs_approval = |role: &RoleId| engine.policy().roles[*role].approval.is_some();
+    let approvers = holder.activatable().keys().any(needs_approval).then(|| engine.approvers());
+    let asker = Asker {
+        label: label.as_ref(),
+        approvers: approvers.as_ref(),
+        ..Asker::of(&engine, &holder, question.op)
+    };
+    let confined = engine.policy().confines(question.person);
+    let mut answer = match question.object {
+        Some(object) if !engine.policy().objects[object].governs(question.op) => {
+            let name = engine.policy().objects.name(object);
+            let summary =
+                format!("object `{name}` lacks `sockets = true`, so anyone may connect there");
+            plain(Ok(Allowance::NoSockets), summary, None)
+        }
+        Some(object) => asker.about(object, &chosen, confined),
+        None if confined && question.op != Op::Connect => {
+            let summary =
+                format!("the file is in no object, and {} is confined", question.person.name);
+            plain(
+                Err(Reason::Confined),
+                summary,
+                Some("put it in an object, and grant that".into()),
+            )
+        }
+        None => plain(
+            Ok(Allowance::NoObject),
+            "the file is in no object, so the policy leaves it alone".into(),
+            None,
+        ),
+    };
+    let policy = engine.policy();
+    answer.object = question.object.map(|object| policy.objects.name(object).clone());
+    if !answer.allowed
+        && question.object.map_or(policy.mode, |object| policy.objects[object].mode) == Mode::Audit
+    {
+        answer.chain.push(Link {
+            holds: true,
+            text: "audit mode: this would be logged and let through".into(),
+        });
+    }
+    Ok(answer)
+}
+
+/// The name of [`denying_rule`].
+pub fn reason_for_denial(
+    engine: &Engine,
+    session: &Session,
+    ops: &[Op],
+    object: ObjectId,
+) -> String {
+    denying_rule(engine, session, ops, object).name().into()
+}
+
+/// Why the kernel denied a session an access.
+pub fn denying_rule(engine: &Engine, session: &Session, ops: &[Op], object: ObjectId) -> Reason {
+    let view = engine.view();
+    let held = engine.holds(session);
+    let is_held = |op: Op, by_level: bool| {
+        let mut of_kind =
+            held.iter().filter(|hold| engine.policy().roles[hold.role].level.is_some() == by_level);
+        of_kind.any(|hold| {
+            hold.during
+                .timeline
+                .intersection(&view.allows(hold.role, op, object))
+                .contains(engine.now())
+        })
+    };
+    let rules = &engine.policy().objects[object];
+    let mut of_level = ops.iter().flat_map(|op| op.needs_of_level());
+    if rules.level.is_some() && !of_level.all(|op| is_held(op, true)) {
+        return Reason::Level;
+    }
+    let is_public = |op: Op| !session.confined && rules.is_public(op);
+    let Some(op) = ops.iter().copied().find(|op| !is_held(*op, false) && !is_public(*op)) else {
+        // The kernel stops early where it cannot know what a trigger will do.
+        return Reason::Expired;
+    };
+    let holder = engine.entitlement(&session.user);
+    let asker = Asker::of(engine, &holder, op);
+    let active: Vec<RoleId> =
+        session.activations.iter().filter_map(|it| engine.policy().roles.id(&it.role)).collect();
+    let held = active
+        .iter()
+        .filter_map(|role| asker.route(*role, object))
+        .find_map(|route| route.obstacle);
+    let nearest = || asker.best(object, &asker.candidates()).map(|route| route.obstacle);
+    match held.map(Some).or_else(nearest) {
+        Some(Some(obstacle)) => obstacle.rule(),
+        Some(None) => Reason::NotActive,
+        None => Reason::NoGrant,
+    }
+}
+
+/// Why an access is allowed.
+#[derive(Clone, Copy)]
+enum Allowance {
+    Granted,
+    Public,
+    NoObject,
+    NoSockets,
+}
+
+impl Allowance {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Granted => "granted",
+            Self::Public => "public",
+            Self::NoObject => "no-object",
+            Self::NoSockets => "no-sockets",
+        }
+    }
+}
+
+fn plain(
+    outcome: Result<Allowance, Reason>,
+    summary: String,
+    remedy: Option<String>,
+) -> Explanation {
+    let reason = outcome.map_or_else(Reason::name, Allowance::name).to_owned();
+    Explanation {
+        allowed: outcome.is_ok(),
+        object: None,
+        reason,
+        summary,
+        role: None,
+        chain: Vec::new(),
+        remedy,
+    }
+}

@@ -1,0 +1,192 @@
+//! The safeguards that one policy has and another lacks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rbac_policy::safeguards::Safeguard;
+use rbac_policy::view::{Roles, View, only};
+use rbac_policy::{Separation, safeguards};
+use rbac_terms::accounts::Person;
+use rbac_terms::names::{Name, ObjectId, RoleId};
+use rbac_terms::timeline::Timeline;
+
+use super::access::{Access, granted_to};
+use super::authority;
+use super::diff::{areas, everyone_in};
+use super::outlook::Outlook;
+use super::renaming::renamed;
+
+#[derive(Debug, PartialEq)]
+pub struct LostSafeguard {
+    /// `None` if it is lost for all who have the role.
+    pub who: Option<Person>,
+    /// The role that now does without it. `None` for a separation of duty or a wall.
+    pub role: Option<Name>,
+    pub safeguard: String,
+}
+
+/// One role that a person can activate.
+struct Route {
+    role: Name,
+    safeguards: Vec<Safeguard>,
+    access: Access,
+}
+
+/// One of the two policies, with the names that the new one has for its roles and permissions.
+struct Side<'a> {
+    view: &'a View<'a>,
+    outlook: Outlook<'a>,
+    renamed: BTreeMap<Name, Name>,
+    separations: Vec<(&'a Separation, Safeguard)>,
+}
+
+pub fn lost_safeguards<'a>(old: &'a View<'a>, new: &'a View<'a>) -> Vec<LostSafeguard> {
+    let mut formerly: BTreeMap<ObjectId, Vec<ObjectId>> = BTreeMap::new();
+    for [before, after] in areas([old, new]).into_keys() {
+        after.into_iter().for_each(|after| formerly.entry(after).or_default().extend(before));
+    }
+    let sides =
+        [Side::of(old, renamed(old.policy, new.policy, &formerly)), Side::of(new, BTreeMap::new())];
+    let mut all = lost_for_all(&sides);
+    let known: BTreeSet<_> = all.iter().map(|it| (it.role.clone(), it.safeguard.clone())).collect();
+    let is_known = |role: &Name, text: &String| {
+        [Some(role.clone()), None].into_iter().any(|role| known.contains(&(role, text.clone())))
+    };
+    for person in everyone_in([old, new]) {
+        let Some(before) = sides[0].routes(&person, true) else { continue };
+        let after = sides[1].routes(&person, false).unwrap_or_default();
+        for route in &after {
+            let skipped = skipped_by(route, [&before, &after], &formerly).into_iter();
+            all.extend(skipped.filter(|it| !is_known(&route.role, it)).map(|safeguard| {
+                LostSafeguard {
+                    who: Some(person.clone()),
+                    role: Some(route.role.clone()),
+                    safeguard,
+                }
+            }));
+        }
+    }
+    let (policies, now) = ([old.policy, new.policy], new.calendar.range().from);
+    all.extend(authority::of_delegations(policies, |role| sides[0].name(role), now));
+    all.extend(authority::of_keys(old.policy, new.policy));
+    all
+}
+
+/// Separations of duty and walls, and what the roles themselves say.
+fn lost_for_all(sides @ [old, new]: &[Side; 2]) -> Vec<LostSafeguard> {
+    let lost = |role: Option<&Name>, [had, kept]: [Vec<Safeguard>; 2]| -> Vec<_> {
+        let row = |it: &Safeguard| LostSafeguard {
+            who: None,
+            role: role.cloned(),
+            safeguard: it.to_string(),
+        };
+        safeguards::lost(&had, &kept).into_iter().map(row).collect()
+    };
+    let mut all = lost(
+        None,
+        sides.each_ref().map(|side| side.separations.iter().map(|it| it.1.clone()).collect()),
+    );
+    let administered: Vec<Name> =
+        old.view.policy.admins.iter().map(|role| old.name(*role)).collect();
+    let admins = new.view.policy.admins.iter().map(|role| new.name(*role));
+    all.extend(admins.filter(|it| !administered.contains(it)).map(|role| LostSafeguard {
+        who: None,
+        role: Some(role),
+        safeguard: "not being one of `admins`".into(),
+    }));
+    for (id, _) in old.view.policy.roles.iter() {
+        let name = old.name(id);
+        let Some(same) = new.view.policy.roles.id(&name) else { continue };
+        let of_role = |(side, id): (&Side, _)| {
+            side.in_new_names(safeguards::of_role(side.view, &Person::default(), id))
+        };
+        all.extend(lost(Some(&name), [(old, id), (new, same)].map(of_role)));
+    }
+    all
+}
+
+impl<'a> Side<'a> {
+    fn of(view: &'a View<'a>, renamed: BTreeMap<Name, Name>) -> Self {
+        let separations = safeguards::separations(view).into_iter();
+        let separations =
+            separations.map(|(it, safeguard)| (it, safeguard.renamed(&renamed))).collect();
+        Self { view, outlook: Outlook::of_policy(*view), renamed, separations }
+    }
+
+    fn name(&self, role: RoleId) -> Name {
+        let name = self.view.policy.roles.name(role);
+        self.renamed.get(name).unwrap_or(name).clone()
+    }
+
+    fn in_new_names(&self, safeguards: Vec<Safeguard>) -> Vec<Safeguard> {
+        safeguards.into_iter().map(|it| it.renamed(&self.renamed)).collect()
+    }
+
+    /// With `if_guarded`, only what binds the person counts, and there are none unless something does.
+    fn routes(&self, person: &Person, if_guarded: bool) -> Option<Vec<Route>> {
+        let (view, policy, holder) = (self.view, self.view.policy, self.outlook.holder(person));
+        let mut open = self.outlook.open_to_holder(&holder);
+        open.retain(|role, _| policy.roles[*role].level.is_none());
+        let theirs = holder.contained(open.clone());
+        // The SSDs come first. They keep a person from having roles, and not from using them.
+        let binding: Vec<_> = (self.separations[policy.ssd.len()..].iter())
+            .filter(|(it, _)| {
+                !if_guarded
+                    || it.roles.iter().filter(|role| theirs.contains_key(role)).count() >= it.n
+            })
+            .collect();
+        let guards = |role: &RoleId| {
+            let mut all = self.in_new_names(safeguards::on_activation(view, person, *role));
+            let contained =
+                if binding.is_empty() { Roles::new() } else { holder.contained(only(*role)) };
+            for (it, safeguard) in &binding {
+                let sides = it.roles.iter().filter(|role| contained.contains_key(role));
+                let sides: BTreeSet<Name> = sides.map(|role| self.name(*role)).collect();
+                all.extend((!sides.is_empty()).then(|| safeguard.clone().on_sides(sides)));
+            }
+            all
+        };
+        let guards: Vec<Vec<Safeguard>> = open.keys().map(guards).collect();
+        let route = |((role, during), safeguards)| Route {
+            role: self.name(role),
+            safeguards,
+            access: granted_to(view, &holder.in_force(Roles::from([(role, during)]))),
+        };
+        let is_wanted = !if_guarded || guards.iter().any(|it| !it.is_empty());
+        is_wanted.then(|| open.into_iter().zip(guards).map(route).collect())
+    }
+}
+
+/// What guarded every old route to some access, at a time when `route` gives it without.
+fn skipped_by(
+    route: &Route,
+    [old, new]: [&[Route]; 2],
+    formerly: &BTreeMap<ObjectId, Vec<ObjectId>>,
+) -> BTreeSet<String> {
+    let old = old.iter().map(|former| {
+        let lost = safeguards::lost(&former.safeguards, &route.safeguards);
+        // A second role's budget comes on top of the first one's.
+        let is_second = former.role != route.role && new.iter().any(|it| it.role == former.role);
+        let lost = former
+            .safeguards
+            .iter()
+            .filter(|it| lost.contains(it) || (is_second && it.is_budget()));
+        (former, lost.collect::<Vec<_>>())
+    });
+    let mut old: Vec<_> = old.collect();
+    old.sort_by_key(|(it, lost)| (lost.len(), it.role != route.role));
+    let mut skipped = BTreeSet::new();
+    for ((object, op), during) in &route.access {
+        for before in formerly.get(object).into_iter().flatten() {
+            let mut left: Timeline = during.clone();
+            for (gave, lost) in
+                old.iter().filter_map(|(it, lost)| Some((it.access.get(&(*before, *op))?, lost)))
+            {
+                if !left.intersection(gave).is_never() {
+                    skipped.extend(lost.iter().map(ToString::to_string));
+                    left = left.without(gave);
+                }
+            }
+        }
+    }
+    skipped
+}

@@ -1,0 +1,41 @@
+//! What happened, for the audit log.
+
+use rbac_terms::event::Event;
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::refusal::Refusal;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Note {
+    Activated {
+        session: SessionId,
+        user: Name,
+        uid: u32,
+        role: Name,
+    },
+    Deactivated {
+        session: SessionId,
+        user: Name,
+        uid: u32,
+        role: Name,
+        /// The name of a [`Reason`](rbac_terms::refusal::Reason).
+        reason: String,
+    },
+    /// A new policy has taken back the approval that `by` gave.
+    Unapproved {
+        request: u64,
+        user: Name,
+        role: Name,
+        by: Name,
+    },
+    /// A run-time event was applied, or a schedule raised one.
+    Happened {
+        event: Event,
+        by: String,
+    },
+    /// A trigger's or a delayed event could not be applied.
+    Blocked {
+        event: Event,
+        by: String,
+        refusal: Refusal,
+    },
+}

@@ -1,0 +1,55 @@
+//! What makes a well-formed policy invalid all the same.
+
+mod assignments;
+mod cascades;
+mod ignored;
+mod interoperation;
+mod patterns;
+mod services;
+mod sockets;
+mod structure;
+mod triggers;
+
+pub use interoperation::{new_fault, warn_of_members};
+use rbac_terms::diagnostic::Report;
+use rbac_terms::time::Instant;
+
+use crate::Policy;
+use crate::calendar::Calendar;
+use crate::view::View;
+
+pub fn validate(policy: &Policy, now: Instant, report: &mut Report) {
+    validate_but_for_cascades(policy, now, report);
+    find_cascades(policy, report);
+}
+
+pub(crate) fn validate_but_for_cascades(policy: &Policy, now: Instant, report: &mut Report) {
+    validate_structure(policy, report);
+    validate_over_time(policy, now, report);
+}
+
+pub(crate) fn find_cascades(policy: &Policy, report: &mut Report) {
+    cascades::are_absent(policy, report);
+}
+
+pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
+    structure::paths_are_claimed_once(policy, report);
+    structure::domains_do_not_overlap(policy, report);
+    patterns::are_sound(policy, report);
+    structure::hierarchy_has_no_cycle(policy, report);
+    services::are_distinct(policy, report);
+    sockets::connect_is_governed(policy, report);
+    ignored::are_warned_of(policy, report);
+}
+
+pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Report) {
+    let calendar = Calendar::exhaustive(policy, now);
+    let view = View::of(policy, &calendar);
+    assignments::keep_separation(&view.alone(), now, report);
+    assignments::keep_roles_apart(&view, now, report);
+    interoperation::is_secure(&view, now, report);
+    services::hide_no_other_domains(policy, report);
+    assignments::keep_cardinality(&view, now, report);
+    assignments::periods_renew(&view, report);
+    triggers::are_safe(&view, report);
+}

@@ -1,0 +1,199 @@
+//! TOML values with their locations, and reading them with errors that say what was expected.
+
+use std::str::FromStr;
+
+use rbac_terms::diagnostic::{Location, Report};
+use rbac_terms::limits::HIGHEST_PRIORITY;
+use rbac_terms::spelling::suggest;
+
+#[derive(Debug, PartialEq)]
+pub struct Node {
+    pub at: Location,
+    pub value: Value,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Value {
+    /// Strings, and TOML's dates as they were written.
+    Text(Box<str>),
+    Integer(i64),
+    Boolean(bool),
+    List(Box<[Node]>),
+    Table(Box<[Entry]>),
+    Other(&'static str),
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Entry {
+    pub key: Box<str>,
+    pub at: Location,
+    pub node: Node,
+}
+
+impl Node {
+    /// A single value stands for a list of one.
+    pub fn items(&self) -> &[Node] {
+        match &self.value {
+            Value::List(items) => items,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    pub fn is_table(&self) -> bool {
+        matches!(self.value, Value::Table(_))
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        match &self.value {
+            Value::Table(entries) => {
+                entries.iter().find(|entry| &*entry.key == key).map(|entry| &entry.node)
+            }
+            _ => None,
+        }
+    }
+
+    pub fn require(&self, key: &str, example: &str, report: &mut Report) -> Option<&Node> {
+        let found = self.get(key);
+        if found.is_none() && self.is_table() {
+            report.error(
+                self.at,
+                format!("`{key}` is missing"),
+                format!("add `{key} = {example}`"),
+            );
+        }
+        found
+    }
+
+    /// For a value with a short form: the value itself, or else the table's `key`.
+    pub fn main_value(&self, key: &str, example: &str, report: &mut Report) -> Option<&Node> {
+        if self.is_table() { self.require(key, example, report) } else { Some(self) }
+    }
+
+    pub fn entries(&self, report: &mut Report) -> &[Entry] {
+        match &self.value {
+            Value::Table(entries) => entries,
+            _ => self
+                .mismatch("a table", "write it as { key = value } or under a [header]", report)
+                .unwrap_or(&[]),
+        }
+    }
+
+    /// Reports each key of a table that is not `known`.
+    pub fn allow_keys(&self, known: &[&str], report: &mut Report) {
+        for entry in self.entries(report).iter().filter(|entry| !known.contains(&&*entry.key)) {
+            report.error(
+                entry.at,
+                format!("unknown key `{}`", entry.key),
+                suggest(&entry.key, known.iter().copied()),
+            );
+        }
+    }
+
+    /// The same, for a value that need not be a table.
+    pub fn allow_keys_if_table(&self, known: &[&str], report: &mut Report) {
+        if self.is_table() {
+            self.allow_keys(known, report);
+        }
+    }
+
+    pub fn text(&self, report: &mut Report) -> Option<&str> {
+        match &self.value {
+            Value::Text(text) => Some(text),
+            _ => self.mismatch("text", "write it in quotes", report),
+        }
+    }
+
+    pub fn boolean(&self, report: &mut Report) -> Option<bool> {
+        match self.value {
+            Value::Boolean(flag) => Some(flag),
+            _ => self.mismatch("true or false", "write true or false, without quotes", report),
+        }
+    }
+
+    pub fn integer(
+        &self,
+        range: std::ops::RangeInclusive<i64>,
+        report: &mut Report,
+    ) -> Option<i64> {
+        let advice = format!("write a number from {} to {}", range.start(), range.end());
+        match self.value {
+            Value::Integer(number) if range.contains(&number) => Some(number),
+            Value::Integer(number) => {
+                report.error(self.at, format!("{number} is out of range"), advice);
+                None
+            }
+            _ => self.mismatch("a whole number", &format!("{advice}, without quotes"), report),
+        }
+    }
+
+    pub fn count(&self, least: u32, report: &mut Report) -> Option<u32> {
+        self.integer(least.into()..=1_000_000_000, report).map(|count| count as u32)
+    }
+
+    pub fn priority(&self, report: &mut Report) -> Option<i64> {
+        self.integer(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY, report)
+    }
+
+    /// A parser's error may end in `; advice`, which then replaces `advice`.
+    pub fn parsed<T: FromStr<Err = String>>(&self, advice: &str, report: &mut Report) -> Option<T> {
+        self.explained(self.text(report)?.parse(), advice, report)
+    }
+
+    pub fn explained<T>(
+        &self,
+        parsed: Result<T, String>,
+        advice: &str,
+        report: &mut Report,
+    ) -> Option<T> {
+        let reported = parsed.map_err(|error| {
+            let (message, advice) = error.rsplit_once("; ").unwrap_or((&error, advice));
+            report.error(self.at, message, advice);
+        });
+        reported.ok()
+    }
+
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)], report: &mut Report) -> Option<T> {
+        let text = self.text(report)?;
+        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        if found.is_none() {
+            let names = choices.iter().map(|(name, _)| *name);
+            report.error(
+                self.at,
+                format!("`{text}` is not one of the choices"),
+                suggest(text, names),
+            );
+        }
+        found.map(|(_, value)| *value)
+    }
+
+    fn mismatch<T>(&self, wanted: &str, advice: &str, report: &mut Report) -> Option<T> {
+        let found = match self.value {
+            Value::Text(_) => "text",
+            Value::Integer(_) => "a number",
+            Value::Boolean(_) => "true or false",
+            Value::List(_) => "a list",
+            Value::Table(_) => "a table",
+            Value::Other(kind) => kind,
+        };
+        report.error(self.at, format!("expected {wanted}, found {found}"), advice);
+        None
+    }
+
+    /// Much as it was written, to show where a schedule has no name.
+    pub fn summary(&self) -> String {
+        match &self.value {
+            Value::Text(text) => text.to_string(),
+            Value::Integer(number) => number.to_string(),
+            Value::Boolean(flag) => flag.to_string(),
+            Value::Other(kind) => (*kind).to_owned(),
+            Value::List(items) => {
+                format!("[{}]", items.iter().map(Self::summary).collect::<Vec<_>>().join("; "))
+            }
+            Value::Table(entries) => {
+                let entries =
+                    entries.iter().map(|entry| format!("{} {}", entry.key, entry.node.summary()));
+                format!("({})", entries.collect::<Vec<_>>().join(", "))
+            }
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! What can still be made out of policies that do not load: which files to shut.
+
+use std::collections::BTreeMap;
+
+use jiff::tz::TimeZone;
+use rbac_terms::accounts::INIT;
+use rbac_terms::diagnostic::{Location, Report};
+use rbac_terms::names::{DomainId, Mode, Name, Op};
+use rbac_terms::snapshot::Files;
+
+use super::documents::{Documents, Domain, Flaws};
+use super::loaded::Loaded;
+use super::node::{Entry, Node, Value};
+use super::objects::normal_path;
+use crate::paths::{Claim, Graph};
+use crate::{Object, Policy, Subject, paths, service_name};
+
+/// A policy with no roles. It has each path that one of the sources puts in an object, and
+/// confines whomever one of them does. Audit mode and `public` are kept where all agree, so that
+/// a slip elsewhere in the file does not shut the programs that would mend it.
+///
+/// The snapshot is that of the first source.
+pub fn remains(sources: &mut [(&str, &mut dyn Files)], zone: TimeZone) -> Loaded {
+    let mut found = Remains { policy: Policy::empty(zone), claims: BTreeMap::new() };
+    found.policy.mode = Mode::Audit;
+    let (mut report, mut snapshot) = (Report::default(), None);
+    for (path, files) in sources {
+        let mut documents = Documents::new(path, *files, Flaws::ReadAround);
+        let domains = documents.gather_domains(path, &mut report);
+        found.add_source(&domains);
+        report = report.without_findings();
+        snapshot.get_or_insert(documents.snapshot);
+    }
+    Loaded { policy: found.finish(), snapshot: snapshot.unwrap_or_default(), report }
+}
+
+struct Remains {
+    policy: Policy,
+    /// By path.
+    claims: BTreeMap<String, SalvagedPath>,
+}
+
+#[derive(Clone)]
+struct SalvagedPath {
+    object: String,
+    at: Location,
+    is_audited: bool,
+    sockets: bool,
+    public: Vec<Op>,
+}
+
+impl Remains {
+    fn add_source(&mut self, domains: &[Domain]) {
+        let Some(main) = domains.first().and_then(|top| top.documents.first()) else { return };
+        let audits_all = audits(main).unwrap_or(false);
+        self.policy.required |= main.get("required").is_some_and(is_true);
+        if !audits_all {
+            self.policy.mode = Mode::Enforce;
+        }
+        for domain in domains {
+            let audits_domain = domain.documents.first().and_then(audits).unwrap_or(audits_all);
+            let sections = |key| domain.documents.iter().filter_map(move |it| it.get(key));
+            let labelled: Vec<&str> = sections("mac").flat_map(words).collect();
+            let mut defined = BTreeMap::new();
+            for entry in sections("objects").flat_map(entries) {
+                // An object with a level needs that level as well, and nobody has one now.
+                let public = entry.node.get("public").filter(|_| !labelled.contains(&&*entry.key));
+                let claim = SalvagedPath {
+                    object: entry.key.to_string(),
+                    at: entry.at,
+                    is_audited: audits(&entry.node).unwrap_or(audits_domain),
+                    sockets: entry.node.get("sockets").is_some_and(is_true),
+                    public: public.into_iter().flat_map(words).flat_map(str::parse).collect(),
+                };
+                // Under any key, since the slip may be in `paths`.
+                let paths = words(&entry.node).into_iter().flat_map(normal_path);
+                paths.for_each(|path| self.claim(path, &claim));
+                defined.insert(&*entry.key, claim);
+            }
+            for table in sections("paths").flat_map(Node::items) {
+                let name = table.get("object").and_then(|it| words(it).pop()).unwrap_or("paths");
+                let claim = defined.get(name).cloned().unwrap_or_else(|| SalvagedPath {
+                    sockets: false,
+                    object: name.to_owned(),
+                    at: table.at,
+                    is_audited: audits_domain,
+                    public: Vec::new(),
+                });
+                let paths = words(table).into_iter().flat_map(normal_path);
+                paths.for_each(|path| self.claim(path, &claim));
+            }
+            for entry in sections("users").flat_map(entries) {
+                confine(&mut self.policy.users, &entry.key, &entry.node);
+            }
+            let mut services = BTreeMap::new();
+            for entry in sections("services").flat_map(entries) {
+                confine(&mut services, &entry.key, &entry.node);
+            }
+            let named =
+                services.into_iter().map(|(name, it)| (Name::from(service_name(&name)), it));
+            self.policy.services.extend(named.filter(|(name, _)| &**name != INIT));
+            for entry in sections("groups").flat_map(entries) {
+                confine(&mut self.policy.groups, &entry.key, &entry.node);
+            }
+        }
+    }
+
+    fn claim(&mut self, path: String, claim: &SalvagedPath) {
+        let known = self.claims.entry(path).or_insert_with(|| claim.clone());
+        known.is_audited &= claim.is_audited;
+        known.sockets |= claim.sockets;
+        known.public.retain(|op| claim.public.contains(op));
+    }
+
+    /// The fault may be that the patterns are too many, and then they must not keep the rest open.
+    fn drop_patterns_until_they_fit(&mut self) {
+        while self.claims.keys().any(|path| paths::is_pattern(path)) {
+            let keys: Vec<_> = self.claims.keys().map(|path| paths::key_of(path)).collect();
+            let claims = keys.iter().map(|key| Claim {
+                key,
+                owner: Some(()),
+                patterns: paths::patterns_in(key),
+            });
+            if Graph::of(claims, (), ()).is_ok() {
+                return;
+            }
+            let mut patterns: Vec<String> =
+                self.claims.keys().filter(|it| paths::is_pattern(it)).cloned().collect();
+            patterns.sort_by_key(|path| path.matches('*').count());
+            patterns[patterns.len() / 2..].iter().for_each(|path| _ = self.claims.remove(path));
+        }
+    }
+
+    fn finish(mut self) -> Policy {
+        self.drop_patterns_until_they_fit();
+        if self.policy.service_automaton().is_err() {
+            self.policy.services.clear();
+        }
+        let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (path, SalvagedPath { object, at, is_audited, sockets, public }) in self.claims {
+            objects.entry((object, is_audited, sockets, public)).or_default().push((path, at));
+        }
+        for ((mut name, is_audited, sockets, public), paths) in objects {
+            while self.policy.objects.id(&name).is_some() {
+                name.push('+');
+            }
+            let object = Object {
+                at: paths.first().map_or_else(Location::default, |(_, at)| *at),
+                paths,
+                public,
+                mode: if is_audited { Mode::Audit } else { Mode::Enforce },
+                log_allowed: false,
+                sockets,
+                domain: DomainId::default(),
+                level: None,
+                needs_grant: true,
+                categories: Default::default(),
+                description: None,
+            };
+            self.policy.objects.push(name.into(), object);
+        }
+        self.policy
+    }
+}
+
+/// TOML reads `[users.ann.lee]` as a table within `ann`.
+fn confine(subjects: &mut BTreeMap<Name, Subject>, name: &str, node: &Node) {
+    if node.get("confined").is_some_and(is_true) {
+        subjects.insert(name.into(), Subject { at: node.at, confined: true, ..Subject::default() });
+    }
+    for inner in entries(node) {
+        confine(subjects, &format!("{name}.{}", inner.key), &inner.node);
+    }
+}
+
+/// Whatever is not plainly false.
+fn is_true(node: &Node) -> bool {
+    !matches!(node.value, Value::Boolean(false))
+}
+
+fn audits(table: &Node) -> Option<bool> {
+    let mode = &table.get("mode")?.value;
+    Some(matches!(mode, Value::Text(mode) if mode.eq_ignore_ascii_case("audit")))
+}
+
+fn entries(node: &Node) -> Vec<&Entry> {
+    match &node.value {
+        Value::Table(entries) => entries.iter().collect(),
+        Value::List(items) => items.iter().flat_map(entries).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// Each key and each text at any depth, except an object's description.
+fn words(node: &Node) -> Vec<&str> {
+    match &node.value {
+        Value::Text(text) => vec![text],
+        Value::List(items) => items.iter().flat_map(words).collect(),
+        Value::Table(entries) => {
+            let is_prose = |it: &Entry| {
+                &*it.key == "description" && node.get("paths").is_some() && !it.node.is_table()
+            };
+            let entries = entries.iter().filter(|it| !is_prose(it));
+            entries.flat_map(|it| words(&it.node).into_iter().chain([&*it.key])).collect()
+        }
+        _ => Vec::new(),
+    }
+}

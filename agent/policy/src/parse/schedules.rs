@@ -1,0 +1,242 @@
+//! `[schedules]` and every `when`.
+
+use std::sync::Arc;
+
+use jiff::tz::TimeZone;
+use rbac_terms::diagnostic::Location;
+use rbac_terms::limits;
+use rbac_terms::names::{ScheduleId, When};
+use rbac_terms::spelling::closest;
+use rbac_terms::time::Moment;
+
+use super::node::{Node, Value};
+use super::scope::Scope;
+use crate::recurrence::{Bounded, Pattern, Rotation, Rule, Schedule};
+
+const EXAMPLE: &str = "write days, times or both, such as \"Mon..Fri 09:00-14:00\"";
+
+impl Scope<'_> {
+    pub(super) fn read_schedules(&mut self) {
+        let entries = self.definitions("schedules", usize::MAX);
+        self.schedules.definitions.extend(entries.iter().map(|entry| (&*entry.key, &entry.node)));
+        for entry in entries {
+            self.named_schedule(&entry.key, &entry.node);
+        }
+    }
+
+    /// The table's `when`.
+    pub(super) fn when(&mut self, table: &Node) -> When {
+        self.schedule(table.get("when")?)
+    }
+
+    /// The `when` of something that no event can override, so that it has no use for a priority.
+    pub(super) fn unranked_when(&mut self, table: &Node) -> When {
+        table.get("when").into_iter().for_each(|when| self.warn_of_priority(when));
+        self.when(table)
+    }
+
+    pub(super) fn warn_of_priority(&mut self, schedule: &Node) {
+        if let Some(priority) = schedule.get("priority") {
+            self.report.warn(
+                priority.at,
+                "`priority` has no effect here: events change only enabling, assignments and grants",
+                "remove it",
+            );
+        }
+    }
+
+    /// The table's own `from` and `until`, as a schedule.
+    pub(super) fn term(&mut self, table: &Node) -> When {
+        let ends =
+            ["from", "until"].map(|key| Some((key, table.get(key).filter(|it| !it.is_table())?)));
+        let at = ends.iter().flatten().next_back()?.1.at;
+        let words = ends.iter().flatten().map(|(key, node)| format!("{key} {}", node.summary()));
+        let label = words.collect::<Vec<_>>().join(" ");
+        let [from, until] = ends.map(|end| self.moment(end?.1));
+        let (every, zone) = (Arc::new(Rule::Always), self.zone.clone());
+        let rule = self.in_order(Bounded { every, from, until, except: Vec::new(), zone }, at);
+        self.policy.schedules.push(Schedule { label, at, rule, priority: None });
+        Some(ScheduleId(self.policy.schedules.len() - 1))
+    }
+
+    pub(super) fn schedule(&mut self, node: &Node) -> When {
+        let label = node.summary();
+        if self.schedules.definitions.contains_key(&*label) {
+            return self.named_schedule(&label, node);
+        }
+        if let Some(known) = self.schedules.in_place.get(&label) {
+            return Some(*known);
+        }
+        let id = self.add_schedule(label.clone(), node)?;
+        self.schedules.in_place.insert(label, id);
+        Some(id)
+    }
+
+    fn named_schedule(&mut self, name: &str, used_at: &Node) -> When {
+        let (&name, &definition) = self.schedules.definitions.get_key_value(name)?;
+        if let Some(known) = self.schedules.named.get(name) {
+            return *known;
+        }
+        if self.schedules.resolving.contains(&name)
+            || self.schedules.resolving.len() >= limits::SCHEDULE_DEPTH
+        {
+            let chain = self.schedules.resolving.join(" -> ");
+            let message =
+                format!("schedules name each other in a cycle or too deeply: {chain} -> {name}");
+            self.report.error(used_at.at, message, "write the days and times out");
+            return None;
+        }
+        self.schedules.resolving.push(name);
+        let id = self.add_schedule(name.to_owned(), definition);
+        self.schedules.resolving.pop();
+        self.schedules.named.insert(name, id);
+        id
+    }
+
+    fn add_schedule(&mut self, label: String, node: &Node) -> When {
+        let priority = match &node.value {
+            Value::Text(name) => {
+                self.named_schedule(name, node).and_then(|id| self.policy.schedules[id.0].priority)
+            }
+            _ => node.get("priority").and_then(|priority| priority.priority(self.report)),
+        };
+        let outer = std::mem::replace(&mut self.schedules.is_ranked, priority.is_some());
+        let rule = self.rule(node, &self.zone.clone(), true);
+        self.schedules.is_ranked = outer;
+        let rule = rule?;
+        if rule.size() > limits::SCHEDULE_PARTS {
+            let message = format!("a schedule has at most {} parts", limits::SCHEDULE_PARTS);
+            self.report.error(node.at, message, "use ranges of days and dates");
+            return None;
+        }
+        self.policy.schedules.push(Schedule { label, at: node.at, rule, priority });
+        Some(ScheduleId(self.policy.schedules.len() - 1))
+    }
+
+    fn rule(&mut self, node: &Node, zone: &TimeZone, outermost: bool) -> Option<Arc<Rule>> {
+        match &node.value {
+            Value::List(items) => Some(Arc::new(Rule::Union(self.rules(items, zone)?))),
+            Value::Table(_) => self.bounded(node, zone, outermost),
+            Value::Text(name) if self.schedules.definitions.contains_key(&**name) => {
+                let id = self.named_schedule(name, node)?;
+                let Schedule { rule, priority, .. } = self.policy.schedules[id.0].clone();
+                if priority.is_some() && !outermost && !self.schedules.is_ranked {
+                    self.report.warn(
+                        node.at,
+                        format!("the priority of `{name}` does not carry over into this schedule"),
+                        "give the whole schedule a `priority`",
+                    );
+                }
+                if *zone == self.zone {
+                    return Some(rule);
+                }
+                // Read again, since what it leaves to the policy's zone is now in this one.
+                let definition = self.schedules.definitions[&**name];
+                self.rule(definition, zone, true)
+            }
+            Value::Text(text) if text.eq_ignore_ascii_case("always") => {
+                Some(Arc::new(Rule::Always))
+            }
+            _ => Some(Arc::new(Rule::Pattern(self.pattern(node)?, zone.clone()))),
+        }
+    }
+
+    /// Reads them all, even after one that is wrong.
+    fn rules(&mut self, nodes: &[Node], zone: &TimeZone) -> Option<Vec<Arc<Rule>>> {
+        let rules: Vec<_> = nodes.iter().map(|node| self.rule(node, zone, false)).collect();
+        rules.into_iter().collect()
+    }
+
+    fn pattern(&mut self, node: &Node) -> Option<Pattern> {
+        let text = node.text(self.report)?;
+        match closest(text, self.schedules.definitions.keys().copied()) {
+            Some(near) if text.parse::<Pattern>().is_err() => {
+                self.report.error(
+                    node.at,
+                    format!("unknown schedule `{text}`"),
+                    format!("did you mean `{near}`?"),
+                );
+                None
+            }
+            _ => {
+                let mut doubts = Vec::new();
+                let pattern =
+                    node.explained(Pattern::read(text, &mut doubts), EXAMPLE, self.report)?;
+                doubts.into_iter().for_each(|it| self.report.warn(node.at, it.message, it.advice));
+                Some(pattern)
+            }
+        }
+    }
+
+    fn bounded(&mut self, table: &Node, zone: &TimeZone, outermost: bool) -> Option<Arc<Rule>> {
+        table.allow_keys(
+            &["every", "from", "until", "repeat", "except", "timezone", "priority"],
+            self.report,
+        );
+        if let Some(priority) = table.get("priority").filter(|_| !outermost) {
+            self.report.error(
+                priority.at,
+                "only a whole schedule has a priority",
+                "write { every = [...], priority = N }",
+            );
+        }
+        let zone = table
+            .get("timezone")
+            .and_then(|node| self.time_zone(node))
+            .unwrap_or_else(|| zone.clone());
+        let [from, until] = ["from", "until"].map(|key| self.moment(table.get(key)?));
+        let every = table
+            .get("every")
+            .map_or(Some(Arc::new(Rule::Always)), |every| self.rule(every, &zone, false));
+        let except = self.rules(table.get("except").map_or(&[], Node::items), &zone);
+        let every = match self.rotation(table, from, &zone) {
+            Some(rotation) => Arc::new(Rule::Rotating(every?, rotation, zone.clone())),
+            None => every?,
+        };
+        let bounded = Bounded { every, from, until, except: except?, zone: zone.clone() };
+        let rule = self.in_order(bounded, table.at);
+        if let Some(key) = table.get("timezone")
+            && !rule.uses_zone(&zone)
+            && !self.report.has_errors()
+        {
+            self.report.warn(
+                key.at,
+                "`timezone` has no effect: all that this schedule says has a zone of its own",
+                "remove it, or the zones and offsets within",
+            );
+        }
+        Some(rule)
+    }
+
+    fn moment(&mut self, node: &Node) -> Option<Moment> {
+        node.parsed(
+            "write a date as 2027-03-31, or an instant as 2027-03-31T14:00:00Z",
+            self.report,
+        )
+    }
+
+    fn in_order(&mut self, bounded: Bounded, at: Location) -> Arc<Rule> {
+        if bounded.is_backwards() {
+            self.report.error(at, "`until` is not after `from`", "swap or correct the two");
+        }
+        Arc::new(Rule::Bounded(bounded))
+    }
+
+    fn rotation(
+        &mut self,
+        table: &Node,
+        from: Option<Moment>,
+        zone: &TimeZone,
+    ) -> Option<Rotation> {
+        let (at, length) = (table.get("repeat")?.at, self.duration(table, "repeat")?);
+        table.require("from", "\"2027-01-04\"", self.report);
+        let first_day = match from? {
+            Moment::Day(day) => day,
+            Moment::WallClock(reading) => reading.date(),
+            Moment::Exact(instant) => zone.to_datetime(instant.timestamp()).date(),
+        };
+        Rotation::new(first_day, length)
+            .map_err(|(message, advice)| self.report.error(at, message, advice))
+            .ok()
+    }
+}

@@ -1,0 +1,73 @@
+//! `[services]`.
+
+use rbac_terms::accounts::SERVICE_SUFFIX;
+use rbac_terms::limits;
+
+use super::node::Entry;
+use super::scope::Scope;
+use crate::{Subject, service_name};
+
+const KEYS: [&str; 2] = ["roles", "confined"];
+const OTHER_UNITS: [&str; 10] =
+    ["socket", "timer", "path", "target", "mount", "automount", "swap", "device", "slice", "scope"];
+
+impl Scope<'_> {
+    pub(super) fn read_services(&mut self) {
+        let mut found = Vec::new();
+        for table in self.sections("services") {
+            for entry in table.entries(self.report) {
+                self.find_subjects(entry.key.to_string(), entry, &KEYS, &mut found);
+            }
+        }
+        for (written, entry) in found {
+            let name = service_name(&written);
+            if let Some((message, advice)) = self.fault_in_service(&written, &name) {
+                self.report.error(entry.at, message, advice);
+            } else {
+                self.add_service(name, entry);
+            }
+        }
+    }
+
+    fn add_service(&mut self, name: String, entry: &Entry) {
+        let read = self.subject(entry);
+        let service = (self.policy.services.entry(name.into()))
+            .or_insert_with(|| Subject { at: entry.at, ..Subject::default() });
+        // Nothing in a sealed session can activate a role, so all of them are default roles.
+        for role in read.assignments.iter().map(|it| it.role) {
+            if !service.defaults.contains(&role) {
+                service.defaults.push(role);
+            }
+        }
+        service.add(read, self.domain);
+    }
+
+    fn fault_in_service(&self, written: &str, name: &str) -> Option<(String, String)> {
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || r":-_.\@*".contains(c);
+        let services = &self.policy.services;
+        if name == SERVICE_SUFFIX
+            || name.len() > limits::FILE_NAME_BYTES
+            || !name.chars().all(is_allowed)
+        {
+            let message = format!("`{}` is not a unit's name", written.escape_debug());
+            Some((message, "write it as `systemctl list-units` does; `*` matches any part".into()))
+        } else if name.contains("**") {
+            Some((format!("`{written}` has `**`"), "one `*` matches any part of a name".into()))
+        } else if let Some((stem, kind)) =
+            written.rsplit_once('.').filter(|(_, kind)| OTHER_UNITS.contains(kind))
+        {
+            let advice = match kind {
+                "socket" | "timer" | "path" => {
+                    format!("name the service that it starts, such as \"{stem}{SERVICE_SUFFIX}\"")
+                }
+                _ => "name a service, or `init` for systemd itself".into(),
+            };
+            Some((format!("`{written}` is a {kind} unit, and only services get roles"), advice))
+        } else if services.len() >= limits::SERVICES && !services.contains_key(name) {
+            let message = format!("a policy has at most {} services", limits::SERVICES);
+            Some((message, "name several with one `*`".into()))
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Errors and warnings that point into a policy file.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// Findings beyond this many are only counted, since nobody would read them.
+const MOST: usize = 200;
+const EXCERPT_CHARS: usize = 160;
+
+/// Bytes of one of the policy's files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Location {
+    pub file: u32,
+    pub start: u32,
+    pub end: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Diagnostic {
+    pub severity: Severity,
+    pub file: String,
+    /// From 1.
+    pub line: usize,
+    pub column: usize,
+    pub message: String,
+    pub suggestion: String,
+    /// The line, and the characters of it that are meant.
+    pub excerpt: String,
+    pub marked: (usize, usize),
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let severity = if self.severity == Severity::Error { "error" } else { "warning" };
+        writeln!(out, "{}:{}:{}: {severity}: {}", self.file, self.line, self.column, self.message)?;
+        if !self.excerpt.is_empty() {
+            let (start, length) = self.marked;
+            writeln!(out, "  | {}\n  | {}{}", self.excerpt, " ".repeat(start), "^".repeat(length))?;
+        }
+        write!(out, "  help: {}", self.suggestion)
+    }
+}
+
+/// A spelling that is accepted, although its writer may have meant something else.
+pub struct Doubt {
+    pub message: String,
+    pub advice: String,
+}
+
+impl Doubt {
+    pub fn new(message: impl Into<String>, advice: impl Into<String>) -> Self {
+        Self { message: message.into(), advice: advice.into() }
+    }
+}
+
+/// The files of a policy, and what has been found wrong with them.
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    files: Vec<(String, std::sync::Arc<str>)>,
+    found: Vec<(Location, Diagnostic)>,
+    errors: usize,
+    warnings: usize,
+}
+
+impl Report {
+    pub fn add_file(&mut self, name: &str, text: std::sync::Arc<str>) -> u32 {
+        self.files.push((name.to_owned(), text));
+        self.files.len() as u32 - 1
+    }
+
+    pub fn error(
+        &mut self,
+        at: Location,
+        message: impl Into<String>,
+        suggestion: impl Into<String>,
+    ) {
+        self.errors += 1;
+        if self.errors <= MOST {
+            self.found.push((
+                at,
+                self.diagnostic(Severity::Error, at, message.into(), suggestion.into()),
+            ));
+        }
+    }
+
+    pub fn warn(
+        &mut self,
+        at: Location,
+        message: impl Into<String>,
+        suggestion: impl Into<String>,
+    ) {
+        self.warnings += 1;
+        if self.warnings <= MOST {
+            self.found.push((
+                at,
+                self.diagnostic(Severity::Warning, at, message.into(), suggestion.into()),
+            ));
+        }
+    }
+
+    /// The same files, with nothing found yet.
+    #[must_use]
+    pub fn without_findings(&self) -> Self {
+        Self { files: self.files.clone(), ..Self::default() }
+    }
+
+    /// Adds the findings of `other`, except where one at the same place has the same message.
+    pub fn add_new(&mut self, other: Self, is_same: impl Fn(&str, &str) -> bool) {
+        let known = self.found.len();
+        for (at, new) in other.found {
+            let is_known = self.found[..known].iter().any(|(place, old)| {
+                (*place, old.severity) == (at, new.severity) && is_same(&old.message, &new.message)
+            });
+            match new.severity {
+                _ if is_known => {}
+                Severity::Error => self.error(at, new.message, new.suggestion),
+                Severity::Warning => self.warn(at, new.message, new.suggestion),
+            }
+        }
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.errors > 0
+    }
+
+    /// Whether further errors would only be counted.
+    pub fn is_full(&self) -> bool {
+        self.errors >= MOST
+    }
+
+    /// In the order of the files.
+    pub fn diagnostics(&self) -> Vec<Diagnostic> {
+        let mut found = self.found.clone();
+        found.sort_by_key(|(at, _)| *at);
+        found.dedup();
+        found.into_iter().map(|(_, diagnostic)| diagnostic).collect()
+    }
+
+    /// `policy.toml:12`
+    pub fn position(&self, at: Location) -> String {
+        let found = self.diagnostic(Severity::Warning, at, String::new(), String::new());
+        format!("{}:{}", found.file, found.line)
+    }
+
+    fn diagnostic(
+        &self,
+        severity: Severity,
+        at: Location,
+        message: String,
+        suggestion: String,
+    ) -> Diagnostic {
+        let (file, text) =
+            self.files.get(at.file as usize).map_or(("", ""), |(file, text)| (file, text));
+        let (before, after) = text.split_at(text.floor_char_boundary(at.start as usize));
+        let lead = before.rsplit('\n').next().unwrap_or_default();
+        let rest = after.lines().next().unwrap_or_default();
+        let column = lead.chars().count();
+        let hidden = column.saturating_sub(EXCERPT_CHARS / 2);
+        let shown = lead.chars().skip(hidden).chain(rest.chars()).take(EXCERPT_CHARS);
+        let meant = &rest[..rest.floor_char_boundary(at.end.saturating_sub(at.start) as usize)];
+        Diagnostic {
+            severity,
+            file: file.to_owned(),
+            line: before.bytes().filter(|byte| *byte == b'\n').count() + 1,
+            column: column + 1,
+            message,
+            suggestion,
+            excerpt: shown.map(|c| if c.is_control() { ' ' } else { c }).collect(),
+            marked: (column - hidden, meant.chars().count().clamp(1, EXCERPT_CHARS / 2)),
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! The names, ids and operations by which the rest of the model refers to things.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::spelling::suggest;
+
+pub type Name = Arc<str>;
+pub type SessionId = u64;
+
+macro_rules! ids {
+    ($($id:ident),*) => {$(
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $id(pub usize);
+
+        impl From<usize> for $id {
+            fn from(index: usize) -> Self {
+                Self(index)
+            }
+        }
+
+        impl From<$id> for usize {
+            fn from(id: $id) -> Self {
+                id.0
+            }
+        }
+    )*};
+}
+ids!(RoleId, ObjectId, ScheduleId, LevelId, DomainId);
+
+/// `None` is always.
+pub type When = Option<ScheduleId>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Op {
+    Read,
+    Write,
+    Append,
+    Execute,
+    /// Connecting or sending to a Unix socket, in an object with `sockets = true`.
+    Connect,
+}
+
+impl Op {
+    /// The operations on files, which every object governs.
+    pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Append, Self::Execute];
+    /// Those, and `connect`.
+    pub const EVERY: [Self; 5] =
+        [Self::Read, Self::Write, Self::Append, Self::Execute, Self::Connect];
+    const NAMES: [&str; 5] = ["read", "write", "append", "execute", "connect"];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    /// The operations whose grant allows this one.
+    pub fn allowed_by(self) -> impl Iterator<Item = Self> {
+        std::iter::once(self).chain((self == Self::Append).then_some(Self::Write))
+    }
+
+    /// What the session's level must allow. A connection carries data both ways.
+    pub fn needs_of_level(self) -> impl Iterator<Item = Self> {
+        let connects = self == Self::Connect;
+        std::iter::once(if connects { Self::Read } else { self })
+            .chain(connects.then_some(Self::Write))
+    }
+}
+
+impl fmt::Display for Op {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+impl FromStr for Op {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        (Self::EVERY.into_iter().find(|op| op.name().eq_ignore_ascii_case(text.trim())))
+            .ok_or_else(|| format!("`{text}` is not an operation; {}", suggest(text, Self::NAMES)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Enforce,
+    Audit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Authentication {
+    Key,
+    Pam,
+}
+
+impl fmt::Display for Authentication {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(if *self == Self::Key { "key" } else { "pam" })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RequestState {
+    Pending,
+    Approved,
+    Rejected,
+    Used,
+}
