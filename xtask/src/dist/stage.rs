@@ -43,7 +43,7 @@ impl Stage {
         for page in ["rbacd.8", "pam_rbac.8"] {
             stage.write(&format!("usr/share/man/man8/{page}"), "644", &stage.template(page)?)?;
         }
-        for file in ["README.md", "SECURITY.md", "LICENSE-MIT", "LICENSE-APACHE"] {
+        for file in ["README.md", "CHANGELOG.md", "SECURITY.md", "LICENSE-MIT", "LICENSE-APACHE"] {
             stage.install(&workspace().join(file), "644", &format!("{DOCUMENTS}/{file}"))?;
         }
         stage.write(&format!("{DOCUMENTS}/THIRD-PARTY-NOTICES"), "644", notices)?;
