@@ -69,7 +69,13 @@ fn new_rules_and_a_new_local_zone_take_effect_without_a_reload() {
     shift(&test, "timezone = 'Site/Plant'");
     opens_after(&|| install("America/New_York"));
     fs::remove_file(format!("{ZONES}/Site/Plant")).unwrap();
+    wait_until("the loss is noticed", || ctl("status").stdout.contains("unknown time zone"));
+    has_new_yorks_window();
     daemon::start();
+    ctl("status").says("NO ROLE WORKS").says("unknown time zone `Site/Plant`");
+    denied(read("secret/file"));
+    install("America/New_York");
+    ctl("reload").succeeds();
     has_new_yorks_window();
 
     shift(&test, "");

@@ -98,11 +98,29 @@ fn new_zone_rules_that_break_a_constraint_leave_a_stored_policy_loadable() {
     };
     assert!(!restore(0).unwrap().report.has_errors());
     let moved = restore(1).unwrap();
+    let used = &moved.policy.used_zones;
+    assert!(used.differ_from(&AllAt(0)) && !used.differ_from(&AllAt(1)));
     assert!(moved.report.has_errors());
 
     host.0.reload(moved.policy.into(), false).unwrap();
     host.at("2027-01-04 11:30").refuses("ann", "b", "ssd");
     host.at("2027-01-04 12:30").open("ann", &["b"]);
+}
+
+#[test]
+fn a_local_zone_that_cannot_be_read_refuses_only_the_schedules_that_need_it() {
+    let now = Host::with("").0.now();
+    let restore = |text: &str| {
+        let stored = Snapshot::of_text("main", &format!("version = 1\n{text}"));
+        rbac_policy::load::restore(&stored, None, &TimeZone::unknown(), now)
+    };
+    let fault = restore("roles.a.when = '09:00-14:00'").err().unwrap().remove(0);
+    assert_eq!(fault.line, 2);
+    assert!(fault.message.contains("cannot be read") && fault.suggestion.contains("localtime"));
+    assert!(restore("timezone = 'UTC'\nroles.a.when = '09:00-14:00'").is_ok());
+    let zone = restore("[roles.a]").unwrap().policy.zone;
+    assert_eq!(now.display(&zone), now.display(&TimeZone::UTC));
+    assert_eq!(now.rfc3339(&zone), now.rfc3339(&TimeZone::UTC));
 }
 
 #[test]

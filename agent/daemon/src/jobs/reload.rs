@@ -64,7 +64,7 @@ pub async fn load(
         }
         let read = |known: &Policies, now| {
             let Version { snapshot, digest, .. } = known.current.clone();
-            Origin::released(snapshot, digest.unwrap_or_default(), &known.current, now)
+            Origin::released(snapshot, digest.unwrap_or_default(), now)
         };
         let outcome = load_from(daemon, read, Purpose::Refresh, by, is_wanted).await;
         if let Err(failure) = &outcome {
@@ -73,7 +73,7 @@ pub async fn load(
         return outcome;
     }
     let path = daemon.policy_path.clone();
-    let read = move |known: &Policies, now| Origin::file(&path, Some(&known.current), now);
+    let read = move |_: &Policies, now| Origin::file(&path, now);
     let outcome = load_from(daemon, read, purpose, by, is_wanted).await;
     if let Err(failure) = &outcome {
         reject_file(&mut *daemon.core.lock().await, &daemon.policy_path, failure, by);

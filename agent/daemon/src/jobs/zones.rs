@@ -26,9 +26,8 @@ async fn load_if_changed(daemon: &Rc<Daemon>) -> Result<(), Failure> {
     let (is_shut, now) = (core.is_shut, core.engine.now());
     drop(core);
     let origin = turn.work(move |basis, _| {
-        let current = &basis.policies.current;
-        let have_changed = !is_shut && HostZones::remembering(current.zones.clone()).have_changed();
-        have_changed.then(|| Origin::stored(current, now)).transpose()
+        let have_changed = !is_shut && basis.policy().used_zones.differ_from(&HostZones::default());
+        have_changed.then(|| Origin::stored(&basis.policies.current, now)).transpose()
     });
     let Some(origin) = origin.await? else { return Ok(()) };
     install(daemon, turn, origin, Replies::default(), Purpose::Revision("zones"), "rbacd")

@@ -3,7 +3,6 @@
 mod origin;
 
 pub use origin::{Condition, HOST, Origin};
-use rbac_host::zones::Rules;
 use rbac_terms::accounts::Spellings;
 use rbac_terms::names::Name;
 use rbac_terms::snapshot::Snapshot;
@@ -20,8 +19,6 @@ pub struct Version {
     #[serde(flatten)]
     pub targets: Targets,
     #[serde(default)]
-    pub zones: Rules,
-    #[serde(default)]
     pub spellings: Spellings,
     /// It was never valid, and is kept only for the paths that it names.
     #[serde(default)]
@@ -32,12 +29,11 @@ pub struct Version {
 }
 
 impl Version {
-    pub fn new(snapshot: Snapshot, zones: Rules, loaded: Instant) -> Self {
+    pub fn new(snapshot: Snapshot, loaded: Instant) -> Self {
         Self {
             snapshot,
             loaded,
             targets: Targets::default(),
-            zones,
             spellings: Spellings::default(),
             is_refused: false,
             digest: None,
@@ -110,7 +106,7 @@ mod tests {
     use super::*;
 
     fn version(name: &str) -> Version {
-        Version::new(Snapshot::of_text(name, ""), Rules::default(), Instant(0))
+        Version::new(Snapshot::of_text(name, ""), Instant(0))
     }
 
     fn names(policies: &Policies) -> (&str, Option<&str>) {
@@ -135,6 +131,17 @@ mod tests {
         assert_eq!((names(&back), back.trial_ends), (("a", None), None));
         assert_eq!(back.abandoned.unwrap().main, "b");
         assert_eq!(tried.after_rollback(version("b")).abandoned, None);
+    }
+
+    #[test]
+    fn a_stored_policy_with_remembered_zone_rules_opens_without_them() {
+        let text = "version = 1\ntimezone = 'US/Eastern'\nroles.r.when = '09:00-14:00'";
+        let plain = Version::new(Snapshot::of_text("policy.toml", text), Instant(0));
+        let mut json = serde_json::to_value(&plain).unwrap();
+        json["zones"] = serde_json::json!({ "US/Eastern": b"TZif" });
+        let stored: Version = serde_json::from_value(json).unwrap();
+        assert_eq!(stored, plain);
+        assert_eq!(Origin::stored(&stored, rbac_host::now()).ok().unwrap().condition.alarm(), None);
     }
 
     #[test]

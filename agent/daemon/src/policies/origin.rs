@@ -40,24 +40,16 @@ pub enum Condition {
 
 impl Origin {
     /// Its users and groups are as written.
-    pub fn file(path: &str, known: Option<&Version>, now: Instant) -> Result<Self, Failure> {
-        let zones = HostZones::remembering(known.map(|it| it.zones.clone()).unwrap_or_default());
-        let loaded = load::load(path, &mut Writers::OnlyRoot, &zones, now)?;
-        let version = Version::new(loaded.snapshot.clone(), zones.into_used(), now);
+    pub fn file(path: &str, now: Instant) -> Result<Self, Failure> {
+        let loaded = load::load(path, &mut Writers::OnlyRoot, &HostZones::default(), now)?;
+        let version = Version::new(loaded.snapshot.clone(), now);
         Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
     }
 
     /// What the fleet has released is checked like a file.
-    pub fn released(
-        mut snapshot: Snapshot,
-        digest: String,
-        known: &Version,
-        now: Instant,
-    ) -> Result<Self, Failure> {
-        let zones = HostZones::remembering(known.zones.clone());
-        let loaded = load::load(&snapshot.main.clone(), &mut snapshot, &zones, now)?;
-        let version =
-            Version { digest: Some(digest), ..Version::new(snapshot, zones.into_used(), now) };
+    pub fn released(mut snapshot: Snapshot, digest: String, now: Instant) -> Result<Self, Failure> {
+        let loaded = load::load(&snapshot.main.clone(), &mut snapshot, &HostZones::default(), now)?;
+        let version = Version { digest: Some(digest), ..Version::new(snapshot, now) };
         Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
     }
 
@@ -75,18 +67,13 @@ impl Origin {
         if version.is_refused {
             return Err(anyhow::anyhow!("no policy has been valid yet").into());
         }
-        let zones = HostZones::remembering(version.zones.clone());
-        let mut loaded = load::restore(&version.snapshot, None, &zones, now)?;
+        let mut loaded = load::restore(&version.snapshot, None, &HostZones::default(), now)?;
         loaded.respell(&version.spellings, now);
         let condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
         if loaded.report.has_errors() {
             loaded.report = loaded.report.without_findings();
         }
-        Ok(Self {
-            loaded: placed(loaded),
-            version: Version { zones: zones.into_used(), ..version.clone() },
-            condition,
-        })
+        Ok(Self { loaded: placed(loaded), version: version.clone(), condition })
     }
 
     /// The last resort: every path that the stored policy or the file names, and no roles.
@@ -102,7 +89,7 @@ impl Origin {
         loaded.report = loaded.report.without_findings();
         let version = stored.cloned().unwrap_or_else(|| Version {
             is_refused: true,
-            ..Version::new(loaded.snapshot.clone(), Default::default(), now)
+            ..Version::new(loaded.snapshot.clone(), now)
         });
         Self { loaded, version, condition: Condition::Shut(cause.to_string()) }
     }
@@ -114,7 +101,7 @@ impl Origin {
             return Ok(Self::stored(version, now)
                 .unwrap_or_else(|failure| Self::shut(stored, path, &failure, now)));
         }
-        let failure = match Self::file(path, None, now) {
+        let failure = match Self::file(path, now) {
             Ok(origin) => return Ok(origin),
             Err(failure) => failure,
         };

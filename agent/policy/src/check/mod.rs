@@ -35,6 +35,7 @@ pub(crate) fn find_cascades(policy: &Policy, report: &mut Report) {
 pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     structure::paths_are_claimed_once(policy, report);
     structure::domains_do_not_overlap(policy, report);
+    structure::schedules_have_a_zone(policy, report);
     patterns::are_sound(policy, report);
     structure::hierarchy_has_no_cycle(policy, report);
     services::are_distinct(policy, report);

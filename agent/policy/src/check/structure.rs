@@ -1,4 +1,4 @@
-//! Paths and the hierarchy.
+//! Paths, zones and the hierarchy.
 
 use std::collections::HashMap;
 
@@ -84,5 +84,16 @@ pub fn hierarchy_has_no_cycle(policy: &Policy, report: &mut Report) {
                 Mark::OnPath | Mark::Done => {}
             }
         }
+    }
+}
+
+/// Read in UTC instead, a window would open at the wrong time.
+pub fn schedules_have_a_zone(policy: &Policy, report: &mut Report) {
+    let local = &policy.used_zones.local;
+    if local.is_unknown()
+        && let Some(schedule) = policy.schedules.iter().find(|one| one.rule.uses_zone(local))
+    {
+        let message = "this schedule is in the host's time zone, which cannot be read";
+        report.error(schedule.at, message, "repair /etc/localtime, or set `timezone`");
     }
 }

@@ -308,7 +308,9 @@ impl<'a> Scope<'a> {
     pub fn time_zone(&mut self, node: &Node) -> Option<TimeZone> {
         let name = node.text(self.report)?;
         let zone = self.zones.named(name);
-        if zone.is_none() {
+        if let Some(zone) = &zone {
+            self.policy.used_zones.named.insert(name.to_owned(), zone.clone());
+        } else {
             let known: Vec<String> =
                 jiff::tz::db().available().map(|name| name.to_string()).collect();
             let advice = match closest(name, known.iter().map(String::as_str)) {

@@ -24,6 +24,7 @@ use rbac_terms::names::{
     Authentication, DomainId, LevelId, Mode, Name, ObjectId, Op, RoleId, ScheduleId, When,
 };
 use rbac_terms::time::Duration;
+use rbac_terms::zones::UsedZones;
 pub use separation::Separation;
 pub use services::{login_program, service_name, service_rank};
 
@@ -34,6 +35,7 @@ use crate::table::Table;
 #[derive(Debug)]
 pub struct Policy {
     pub zone: TimeZone,
+    pub used_zones: UsedZones,
     pub mode: Mode,
     pub revalidate: bool,
     /// The host must not finish booting unless this policy is enforced.
@@ -70,6 +72,7 @@ impl Policy {
     /// Governs nothing.
     pub fn empty(zone: TimeZone) -> Self {
         Self {
+            used_zones: UsedZones { local: zone.clone(), named: BTreeMap::new() },
             zone,
             mode: Mode::Enforce,
             revalidate: true,

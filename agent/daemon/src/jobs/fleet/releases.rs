@@ -190,8 +190,7 @@ impl Installer<'_> {
             }
             None => {
                 let path = self.daemon.policy_path.clone();
-                self.load(None, move |known, now| Origin::file(&path, Some(&known.current), now))
-                    .await
+                self.load(None, move |_, now| Origin::file(&path, now)).await
             }
             Some(_) if is_in_force && is_sound && !is_on_trial => Ok(()),
             // The trial may end at this moment.
@@ -221,8 +220,8 @@ impl Installer<'_> {
         trial: Option<rbac_terms::time::Duration>,
     ) -> Result<(), Setback> {
         let text = text.clone();
-        let read = move |known: &Policies, now| {
-            Origin::released(text.open(&bytes).map_err(refused)?, text.digest, &known.current, now)
+        let read = move |_: &Policies, now| {
+            Origin::released(text.open(&bytes).map_err(refused)?, text.digest, now)
         };
         self.load(trial, read).await
     }
