@@ -4,38 +4,21 @@ mod announcement;
 mod login;
 mod served;
 
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int};
 use std::panic::catch_unwind;
 
 use login::{Login, Outcome};
-
-const PAM_SUCCESS: c_int = 0;
-const PAM_SESSION_ERR: c_int = 14;
-const PAM_SERVICE: c_int = 1;
-const PAM_USER: c_int = 2;
-const PAM_TEXT_INFO: c_int = 4;
-const PAM_SILENT: c_int = 0x8000;
-
-// By its file name, so that building needs no development package.
-#[link(name = "libpam.so.0", modifiers = "+verbatim")]
-unsafe extern "C" {
-    fn pam_get_item(handle: *const c_void, kind: c_int, item: *mut *const c_void) -> c_int;
-    fn pam_syslog(handle: *const c_void, priority: c_int, format: *const c_char, ...);
-    fn pam_prompt(
-        handle: *const c_void,
-        style: c_int,
-        response: *mut *mut c_char,
-        format: *const c_char,
-        ...
-    ) -> c_int;
-}
+use rbac_libpam::{
+    Handle, PAM_SERVICE, PAM_SESSION_ERR, PAM_SILENT, PAM_SUCCESS, PAM_TEXT_INFO, PAM_USER,
+    pam_get_item, pam_prompt, pam_syslog,
+};
 
 /// # Safety
 ///
 /// Only libpam calls this, with a live handle and `count` C strings.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pam_sm_open_session(
-    handle: *const c_void,
+    handle: Handle,
     flags: c_int,
     count: c_int,
     arguments: *const *const c_char,
@@ -75,7 +58,7 @@ pub unsafe extern "C" fn pam_sm_open_session(
 /// As for [`pam_sm_open_session`].
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pam_sm_close_session(
-    handle: *const c_void,
+    handle: Handle,
     _: c_int,
     count: c_int,
     arguments: *const *const c_char,
@@ -88,7 +71,7 @@ pub unsafe extern "C" fn pam_sm_close_session(
 /// # Safety
 ///
 /// The handle is live, and there are `count` C strings.
-unsafe fn login_of(handle: *const c_void, count: c_int, arguments: *const *const c_char) -> Login {
+unsafe fn login_of(handle: Handle, count: c_int, arguments: *const *const c_char) -> Login {
     let text = |pointer: *const c_char| {
         if pointer.is_null() {
             return String::new();
@@ -100,7 +83,7 @@ unsafe fn login_of(handle: *const c_void, count: c_int, arguments: *const *const
         let mut item = std::ptr::null();
         // SAFETY: the handle is live, and `item` stays null on a failure.
         unsafe { pam_get_item(handle, kind, &mut item) };
-        text(item.cast())
+        text(item)
     };
     // SAFETY: there are `count` pointers.
     let options = (0..count as usize).map(|index| text(unsafe { *arguments.add(index) })).collect();

@@ -1,6 +1,6 @@
 //! The helper: a process that lives for one PAM conversation, and the only one that loads modules.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::ffi::{CStr, CString, c_int, c_uint, c_void};
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsFd;
@@ -10,6 +10,7 @@ use std::ptr;
 
 use anyhow::{Result, bail, ensure};
 use nix::unistd::dup2_stdin;
+use rbac_libpam::*;
 use rbac_protocol::proof::{Answer, Frame};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -19,66 +20,12 @@ const DIRECTORIES: [&str; 2] = ["/etc/pam.d", "/usr/lib/pam.d"];
 /// Microseconds. libpam takes the longest that anyone asks for, and varies it by up to a half.
 const FAIL_DELAY: c_uint = 2_000_000;
 
-const PAM_SUCCESS: c_int = 0;
-const PAM_CONV_ERR: c_int = 19;
-const PAM_USER: c_int = 2;
-const PAM_RUSER: c_int = 8;
-const PAM_DISALLOW_NULL_AUTHTOK: c_int = 1;
-const PAM_PROMPT_ECHO_OFF: c_int = 1;
-const PAM_PROMPT_ECHO_ON: c_int = 2;
-const PAM_ERROR_MSG: c_int = 3;
-const PAM_TEXT_INFO: c_int = 4;
-const PAM_MAX_NUM_MSG: usize = 32;
-
 /// A line to the daemon.
 #[derive(Serialize, Deserialize)]
 pub enum Said {
     Frame(Frame),
     Passed,
     Failed(String),
-}
-
-#[repr(C)]
-struct Message {
-    style: c_int,
-    text: *const c_char,
-}
-
-#[repr(C)]
-struct Response {
-    text: *mut c_char,
-    unused: c_int,
-}
-
-#[repr(C)]
-struct Conversation {
-    converse: unsafe extern "C" fn(
-        c_int,
-        *const *const Message,
-        *mut *mut Response,
-        *mut c_void,
-    ) -> c_int,
-    data: *mut c_void,
-}
-
-type Handle = *mut c_void;
-
-// By its file name, so that building needs no development package.
-#[link(name = "libpam.so.0", modifiers = "+verbatim")]
-unsafe extern "C" {
-    fn pam_start(
-        service: *const c_char,
-        user: *const c_char,
-        conversation: *const Conversation,
-        handle: *mut Handle,
-    ) -> c_int;
-    fn pam_end(handle: Handle, status: c_int) -> c_int;
-    fn pam_set_item(handle: Handle, kind: c_int, item: *const c_void) -> c_int;
-    fn pam_get_item(handle: Handle, kind: c_int, item: *mut *const c_char) -> c_int;
-    fn pam_fail_delay(handle: Handle, microseconds: c_uint) -> c_int;
-    fn pam_authenticate(handle: Handle, flags: c_int) -> c_int;
-    fn pam_acct_mgmt(handle: Handle, flags: c_int) -> c_int;
-    fn pam_strerror(handle: Handle, status: c_int) -> *const c_char;
 }
 
 /// Standard input is a socket to the daemon.
