@@ -15,8 +15,8 @@ use crate::build::{Built, cargo, workspace};
 use crate::process::{output, run};
 use crate::{apt, cache};
 
-/// The commit of the first release, from which every later one must upgrade.
-const RELEASED: &str = "e73523e";
+/// The version and the commit of the last release, from which this one upgrades while it enforces.
+const RELEASED: (&str, &str) = ("0.2.0", "941509a");
 
 pub struct Packages {
     pub deb: PathBuf,
@@ -58,7 +58,7 @@ fn deb(stage: &Stage, package: &Path) -> Result<()> {
         licence.lines().map(|line| format!(" {}\n", if line.is_empty() { "." } else { line }));
     let copyright = stage.template("copyright")? + &licence.collect::<String>();
     stage.write("usr/share/doc/rbacd/copyright", "644", &copyright)?;
-    for script in ["postinst", "prerm", "postrm"] {
+    for script in ["preinst", "postinst", "prerm", "postrm"] {
         stage.write(&format!("DEBIAN/{script}"), "755", &stage.template(script)?)?;
     }
     stage.write("DEBIAN/conffiles", "644", &format!("/{PAM_SERVICE}\n"))?;
@@ -104,19 +104,53 @@ pub fn lint(package: &Path) -> Result<()> {
     run(Command::new("lintian").args(["--allow-root", "--fail-on", "error"]).arg(package))
 }
 
-/// The first release's package, built by its own code from this repository's history.
+/// The last release's package, built by its own code from this repository's history.
 pub fn released() -> Result<PathBuf> {
-    cache::entry(&format!("rbacd-{RELEASED}.deb"), |work| {
+    let (version, commit) = RELEASED;
+    cache::entry(&format!("rbacd-{commit}.deb"), |work| {
         let (sources, target) = (work.join("sources.tar"), work.join("target"));
         run(Command::new("git")
-            .args(["archive", RELEASED, "-o"])
+            .args(["archive", commit, "-o"])
             .arg(&sources)
             .current_dir(workspace()))?;
         run(Command::new("tar").arg("-xf").arg(sources).current_dir(work))?;
         // Release mode, so that xtask shares its dependencies with the product.
         run(cargo(&["run", "--quiet", "--release", "--package", "xtask", "--", "dist"])
+            .args(["--arch", "amd64"])
             .current_dir(work)
             .env("CARGO_TARGET_DIR", &target))?;
-        Ok(target.join("dist/rbacd_0.1.0_amd64.deb"))
+        Ok(target.join(format!("dist/rbacd_{version}_amd64.deb")))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Real dpkg, in a scratch root, on packages that have only a version and the real `preinst`.
+    #[test]
+    fn dpkg_refuses_to_replace_0_1_until_0_2_has() -> Result<()> {
+        let work = tempfile::tempdir()?;
+        let script = r#"
+            umask 022; mkdir -p root/var/lib/dpkg
+            for version in 0.1.0 0.2.0 0.3.0; do
+              mkdir -p $version/DEBIAN; echo $version > $version/installed
+              printf '%s\n' 'Package: rbacd' "Version: $version" 'Architecture: all' > $version/DEBIAN/control
+              echo '#!/bin/sh' > $version/DEBIAN/postrm; chmod +x $version/DEBIAN/postrm
+              [ $version != 0.3.0 ] || install "$0" $version/DEBIAN/preinst
+              dpkg-deb --root-owner-group --build $version > /dev/null 2>&1
+            done
+            for step in '-i 0.1.0.deb' '-i 0.3.0.deb' '-r rbacd' '-i 0.3.0.deb' \
+                '-i 0.2.0.deb' '-i 0.3.0.deb' '-P rbacd' '-i 0.3.0.deb'; do
+              dpkg --root=root --log=log --force-script-chrootless,not-root,bad-path $step > said 2>&1 || printf 'failed '
+              echo $(cat root/installed 2> /dev/null || echo none) $(grep -o 'install 0.2.0' said)
+            done"#;
+        let preinst = workspace().join("xtask/package/preinst");
+        let steps =
+            output(Command::new("sh").args(["-ec", script]).arg(preinst).current_dir(&work))?;
+        let refused = ["0.1.0", "failed 0.1.0 install 0.2.0", "none", "failed none install 0.2.0"];
+        let allowed = ["0.2.0", "0.3.0", "none", "0.3.0"];
+        assert_eq!(steps.lines().collect::<Vec<_>>(), [refused, allowed].concat());
+        Ok(())
+    }
 }

@@ -133,7 +133,6 @@ impl Plan {
         self.boot(Kernel::OLDEST, &SERVICES);
         self.boot(Kernel::NEWEST, &SERVICES_ON_TRIXIE);
         self.boot(Kernel::NEWEST, &PACKAGED);
-        // The first release, from which they start, does not run on the newest.
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         self.boot(Kernel::OLDEST, &EXAMPLES);
         self.share_out(Kernel::ARM64, 1, |test| {

@@ -33,13 +33,11 @@ pub fn sets_in(root: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
 
 /// Whether every program that is needed is attached.
 pub fn is_complete(set: &Path) -> bool {
-    let is_pinned = |it: io::Result<DirEntry>| it.is_ok_and(|it| set.join(it.file_name()).exists());
+    let is_pinned = |program: io::Result<DirEntry>| {
+        program.is_ok_and(|needed| set.join(needed.file_name()).exists())
+    };
     set.join(VITAL).exists()
-        && match fs::read_dir(set.join(NEEDED)) {
-            Ok(mut needed) => needed.all(is_pinned),
-            // Version 0.1 keeps no list, and has no whole set with a program missing.
-            Err(error) => error.kind() == io::ErrorKind::NotFound && set.join(WHOLE).exists(),
-        }
+        && fs::read_dir(set.join(NEEDED)).is_ok_and(|mut needed| needed.all(is_pinned))
 }
 
 /// Whether there are sets, and none is complete. Only root can see them, and not in a container.
@@ -60,11 +58,11 @@ mod tests {
     }
 
     #[test]
-    fn a_set_is_complete_by_its_list_or_else_by_its_mark() {
+    fn a_set_is_complete_only_by_its_list() {
         assert!(is_complete_with(&[VITAL, "mmap_file", "needed/mmap_file"]));
         assert!(!is_complete_with(&[VITAL, WHOLE, "needed/mmap_file"]));
         assert!(!is_complete_with(&[WHOLE, NEEDED]));
-        assert!(is_complete_with(&[VITAL, WHOLE]));
+        assert!(!is_complete_with(&[VITAL, WHOLE]));
         assert!(!is_complete_with(&[VITAL]));
     }
 }

@@ -1,4 +1,4 @@
-//! The package's scripts under dpkg, starting from the first release's real package. The tests are
+//! The package's scripts under dpkg, starting from the last release's real package. The tests are
 //! one story, and run in the order of their names.
 
 use std::fs;
@@ -34,25 +34,46 @@ pub fn daemons_pid() -> String {
     sh("systemctl show -P MainPID rbacd").stdout
 }
 
+fn pins() -> String {
+    sh("ls /sys/fs/bpf/rbacd").succeeds().stdout
+}
+
 #[test]
-fn step_1_sessions_and_state_carry_over_from_the_first_release() {
+fn step_0_the_package_changes_nothing_while_programs_are_pinned_as_0_1_pins_them() {
     prepare_host();
     ["/t/secret/file", "/t/open/file"].iter().for_each(put);
-    std::env::set_current_dir("/t").unwrap();
     sh("dpkg -i /guest/released.deb").succeeds();
+    let installed =
+        || (daemons_pid(), sh("dpkg-query -s rbacd; rbacd --version").succeeds().stdout);
+    let before = installed();
+    fs::create_dir_all("/sys/fs/bpf/rbacd/programs-0/whole").unwrap();
+    sh("dpkg -i /guest/rbacd.deb").exits(1).says("install 0.2.0");
+    fs::remove_dir_all("/sys/fs/bpf/rbacd/programs-0").unwrap();
+    assert_eq!(installed(), before);
+}
+
+#[test]
+fn step_1_sessions_and_state_carry_over_from_the_last_release() {
+    std::env::set_current_dir("/t").unwrap();
     fs::write(POLICY_FILE, WARD).unwrap();
-    sh("rbacctl reload; rbacctl assign bob reader").succeeds();
+    sh("cp /usr/bin/rbacctl released-rbacctl; rbacctl reload; rbacctl assign bob reader")
+        .succeeds();
     ctl_as("ann", "run --role metered -- true").succeeds();
     let overrides = json("overrides");
 
     // Unlike dpkg, apt passes over a package that it takes for the installed one.
-    let (upgrade, daemon) = ("apt-get --yes install /guest/rbacd.deb", daemons_pid());
+    let upgrade = "apt-get --yes install /guest/rbacd.deb";
+    let (daemon, programs) = (daemons_pid(), pins());
     crate::failures::under_load(|| drop(sh(upgrade).succeeds()));
     assert_ne!(daemons_pid(), daemon);
+    assert_ne!(pins(), programs);
     ctl("status --metrics").says("rbacd_enforcing 1");
     assert_eq!(json("overrides"), overrides);
     ctl_as("ann", "run --role metered -- true").exits(125).says("limit of 1");
     sh("rbacctl log --user ann").succeeds().says("metered");
+    sh("./released-rbacctl run --user bob --role reader -- cat secret/file")
+        .succeeds()
+        .says(CONTENT);
     is_in_force();
 }
 

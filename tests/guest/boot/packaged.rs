@@ -3,6 +3,9 @@
 
 use std::fs;
 
+use serde_json::json;
+
+use super::maintenance::daemons_pid;
 use crate::passwords::{PASSWORD, SEED, add_user_with_password, code};
 use crate::support::*;
 
@@ -34,14 +37,15 @@ fn ssh(user: &str, script: &str) -> Ran {
     ))
 }
 
-/// Spares the guest the manual's index and most starts of users' service managers, each of which
-/// takes seconds.
+/// Spares the guest the manual's index, dpkg's waits for the disk and most starts of users' service
+/// managers, each of which takes seconds.
 pub fn prepare_host() {
     assert!(std::env::var_os("RBAC_GUEST").is_some());
     create_accounts();
     let units = ["root", "bob"].map(|user| format!("user@{}.service", uid_of(user))).join(" ");
     sh(&format!("rm -f /var/lib/man-db/auto-update; systemctl mask --no-reload {units}"))
         .succeeds();
+    fs::write("/etc/dpkg/dpkg.cfg.d/test", "force-unsafe-io\n").unwrap();
     put("/etc/systemd/logind.conf.d/test.conf");
     fs::write("/etc/systemd/logind.conf.d/test.conf", "[Login]\nUserStopDelaySec=infinity")
         .unwrap();
@@ -190,18 +194,19 @@ fn boot_1_4_then_an_administrator_who_logs_in_is_told_of_an_alarm() {
 }
 
 #[test]
-fn boot_1_4_then_pam_works_within_the_units_limits_and_the_first_releases_client_is_told_why_not() {
+fn boot_1_4_then_pam_works_within_the_units_limits_and_a_client_that_offers_no_proof_is_told_why_not()
+ {
     add_user_with_password("pia");
     let policy = "/etc/rbac/policy.d/clerk.toml";
     fs::write(policy, "roles.clerk = { allow.secret = ['read'], authenticate = 'pam' }\nusers.pia.roles = ['clerk', 'reader']").unwrap();
-    sh("rbacctl reload; dpkg-deb -x /guest/released.deb /t/released").succeeds();
-    let released = |role| {
-        sh(&format!(
-            "/t/released/usr/bin/rbacctl run --user pia --role {role} -- cat /t/secret/file"
-        ))
-    };
-    released("reader").succeeds();
-    released("clerk").exits(125).says("needs pia's password or code");
+    ctl("reload").succeeds();
+    in_child(|| {
+        let open = |role| ask(json!({ "command": "open", "user": "pia", "roles": [role] }));
+        let refusal = open("clerk")["refused"]["message"].to_string();
+        assert!(refusal.contains("needs pia's password or code"), "{refusal}");
+        assert_eq!(open("reader")["ok"]["user"], "pia");
+        allowed(read("/t/secret/file"));
+    });
 
     let typing = |lines: &str| {
         sh(&format!(
@@ -266,17 +271,10 @@ fn boot_2_1_the_host_is_protected_before_the_first_login() {
 fn boot_2_2_an_upgrade_under_load_leaves_no_gap() {
     std::env::set_current_dir("/t").unwrap();
     put("open/file");
-    // A daemon knows its programs by a hash from its build, but takes traced ones for others.
-    sh("dpkg-deb -R /guest/rbacd.deb next; sed -i 's/^Version: .*/&+1/' next/DEBIAN/control
-        sed -i 's|^ExecStart=.*|& --trace|' $(find next -type f -name rbacd.service)
-        sed -i 's|Dual MIT/GPL|Dual BSD/GPL|' next/usr/sbin/rbacd; dpkg-deb -Znone -b next next.deb").succeeds();
-    // One emulated core that is shared with the load can take minutes to verify the programs.
-    sh("mkdir /run/systemd/system/rbacd.service.d; cd /run/systemd/system/rbacd.service.d
-        printf '[Service]\\nTimeoutStartSec=8min\\n' > patient.conf")
-    .succeeds();
-    let before = sh("ls /sys/fs/bpf/rbacd").stdout;
-    crate::failures::under_load(|| drop(sh("dpkg -i next.deb").succeeds()));
-    assert_ne!(sh("ls /sys/fs/bpf/rbacd").stdout, before);
+    let before = daemons_pid();
+    // dpkg runs the scripts of both the old package and the new, as at any upgrade.
+    crate::failures::under_load(|| drop(sh("dpkg -i /guest/rbacd.deb").succeeds()));
+    assert_ne!(daemons_pid(), before);
     in_session("ann", &[], || allowed(read("secret/file")));
 }
 
