@@ -9,7 +9,7 @@ use rbac_terms::names::Name;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{group_by_any_name, stem, user_by_name};
-use crate::readiness::{BPFFS, SPARE_BPFFS};
+use crate::pinned::{BPFFS, SPARE_BPFFS, root_in};
 
 /// In the state directory.
 pub const FILE: &str = "confined.json";
@@ -17,8 +17,8 @@ pub const FILE: &str = "confined.json";
 /// There while the list may be out of date. It is among the pins, which a full or read-only disk
 /// spares.
 fn doubt() -> PathBuf {
-    let spare = Path::new(SPARE_BPFFS).join("rbacd");
-    let pins = if spare.exists() { spare } else { Path::new(BPFFS).join("rbacd") };
+    let spare = root_in(SPARE_BPFFS);
+    let pins = if spare.exists() { spare } else { root_in(BPFFS) };
     pins.join("confined-list-in-doubt")
 }
 

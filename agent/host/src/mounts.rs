@@ -84,17 +84,7 @@ pub fn read() -> Result<Vec<Mount>> {
     Ok(read_with_parents()?.into_iter().map(|(mount, _)| mount).collect())
 }
 
-/// Also the ids of those that have another mount right on top of them. The order does not tell:
-/// an old mount can be moved onto a new one.
-pub fn read_with_covered() -> Result<(Vec<Mount>, BTreeSet<u64>)> {
-    let table = read_with_parents()?;
-    let places = places_taken(&table);
-    let covered = table.iter().filter(|(it, _)| places.contains(&(it.id, &*it.point)));
-    let covered = covered.map(|(mount, _)| mount.id).collect();
-    Ok((table.into_iter().map(|(mount, _)| mount).collect(), covered))
-}
-
-/// Also the ids of those that no path leads to, since another mount lies on or above them.
+/// The mounts, and the ids of those that no path leads to, since another lies on or above them.
 pub fn read_with_hidden() -> Result<(Vec<Mount>, BTreeSet<u64>)> {
     let table = read_with_parents()?;
     let hidden = hidden_in(&table);
@@ -118,15 +108,10 @@ fn parse_table(table: &[u8]) -> Result<Vec<(Mount, u64)>> {
     Ok(mounts)
 }
 
-/// Each mount's parent and point.
-fn places_taken(table: &[(Mount, u64)]) -> HashSet<(u64, &Path)> {
-    let attached = table.iter().filter(|(mount, parent)| mount.id != *parent);
-    attached.map(|(mount, parent)| (*parent, &*mount.point)).collect()
-}
-
 fn hidden_in(table: &[(Mount, u64)]) -> BTreeSet<u64> {
     let by_id: HashMap<u64, &(Mount, u64)> = table.iter().map(|it| (it.0.id, it)).collect();
-    let places = places_taken(table);
+    let attached = table.iter().filter(|(mount, parent)| mount.id != *parent);
+    let places: HashSet<_> = attached.map(|(mount, parent)| (*parent, &*mount.point)).collect();
     // A lookup starts in the root, and never enters what is mounted on top of that.
     let is_taken =
         |parent, point: &Path| point.parent().is_some() && places.contains(&(parent, point));

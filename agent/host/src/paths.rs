@@ -13,10 +13,6 @@ pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     resolve_with(path, target_of)
 }
 
-pub fn resolve_as_root(path: &Path) -> io::Result<PathBuf> {
-    resolve_with(path, target_chosen_by_root)
-}
-
 /// `None` for anything but a symlink.
 fn target_of(link: &Path) -> io::Result<Option<PathBuf>> {
     match fs::read_link(link) {

@@ -8,8 +8,7 @@ use rbac_common::arch::ARCH;
 use rbac_common::kernel::{TRIAL_ANSWER, TRIAL_FLAGS};
 use serde::Serialize;
 
-use crate::pinned::are_programs_missing;
-pub use crate::pinned::{BPFFS, SPARE_BPFFS};
+use crate::pinned::{BPFFS, are_programs_missing};
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 pub const FTRACE_SWITCH: &str = "/proc/sys/kernel/ftrace_enabled";
