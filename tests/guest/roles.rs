@@ -78,7 +78,6 @@ fn run_exits_as_env_does() {
     let _test = Test::standard();
     ctl("run -- sh -c 'exit 7'").exits(7);
     ctl("run --role raeder -- true").exits(125).says("did you mean `reader`?");
-    ctl("run --nonsense -- true").exits(125);
     ctl("run -- ./open/file").exits(126);
     ctl("run -- no-such-program").exits(127);
     ctl_as("ann", "run --user bob -- true").exits(125).says("only root");

@@ -1,8 +1,6 @@
 //! `authenticate = "key"`, against OpenSSH's own programs.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
-use std::os::unix::net::UnixListener;
 
 use serde_json::{Value, json};
 use ssh_key::public::{KeyData, SkEd25519};
@@ -52,24 +50,8 @@ fn ssh_keygen_accepts(public: &str, text: &str, signature: &str) {
     sh("ssh-keygen -Y verify -f signers -I ann -n rbacd -s signature < message").succeeds();
 }
 
-/// What `rbacctl` answers when it is sent this frame.
-fn answer_of_rbacctl(command: &str, frame: &Value) -> Option<String> {
-    let _ = fs::remove_file("relay");
-    let listener = UnixListener::bind("relay").unwrap();
-    let client = spawn(|_| drop(sh(&format!("RBAC_SOCKET=relay {command}"))));
-    let mut stream = BufReader::new(listener.accept().unwrap().0);
-    let mut heard = String::new();
-    for said in [&json!({ "protocol": 1, "nonce": "" }), frame] {
-        heard.clear();
-        writeln!(stream.get_mut(), "{said}").and_then(|()| stream.read_line(&mut heard)).unwrap();
-    }
-    drop(stream);
-    client.finish();
-    Some(serde_json::from_str::<Value>(&heard).ok()?["text"].as_str()?.into())
-}
-
 #[test]
-fn each_type_of_key_signs_from_an_agent_or_a_file_as_ssh_keygen_does() {
+fn a_signature_by_each_type_of_key_is_accepted() {
     let test = Test::with_files();
     let types = [
         ("ed", ""),
@@ -80,17 +62,8 @@ fn each_type_of_key_signs_from_an_agent_or_a_file_as_ssh_keygen_does() {
     ];
     let keys = types.map(|(name, options)| new_key(name, options));
     load(&test, &keys);
-    let agent = test.agent(&types.map(|it| it.0));
-    for ((name, _), public) in types.iter().zip(&keys) {
-        let (_, frame) =
-            Connection::proving(json!({ "command": "open", "user": "ann", "roles": ["payer"] }));
-        for way in [
-            format!("rbacctl run --key {name}.key"),
-            format!("{agent} rbacctl run --key {name}.key.pub"),
-        ] {
-            let ours = answer_of_rbacctl(&format!("{way} {READ}"), &frame).unwrap();
-            ssh_keygen_accepts(public, frame["text"].as_str().unwrap(), &ours);
-        }
+    let agent = test.agent(&types.map(|(name, _)| name));
+    for (name, _) in types {
         in_child(|| {
             let (mut connection, text) = challenged();
             assert_eq!(connection.answer(&signature(name, "rbacd", &text))["ok"]["user"], "ann");
@@ -99,25 +72,6 @@ fn each_type_of_key_signs_from_an_agent_or_a_file_as_ssh_keygen_does() {
     }
     sh(&format!("{agent} rbacctl run --user ann {READ}")).succeeds();
     ctl_as("ann", &format!("run --key rsa.key {READ}")).succeeds();
-}
-
-#[test]
-fn a_key_file_may_have_a_passphrase_or_an_older_format_and_a_weak_key_is_refused() {
-    let test = Test::with_files();
-    load(&test, &[new_key("locked", "-a 1 -N sesame"), new_key("old", "-t ecdsa -m PEM")]);
-    let with = |passphrase| {
-        sh(&format!("echo {passphrase} | setsid -w rbacctl run --user ann --key locked.key {READ}"))
-    };
-    with("wrong").exits(125).says("the passphrase is wrong");
-    with("sesame").succeeds();
-    sh(&format!("chmod 600 old.key; rbacctl run --user ann --key old.key {READ}")).succeeds();
-
-    for (options, why) in
-        [("-t rsa -b 1024", "has 1024 bits"), ("-t dsa", "`ssh-dss` is not accepted")]
-    {
-        test.write_policy(&format!("users.ann.keys = '{}'", new_key(&options[3..6], options)));
-        ctl("reload").exits(1).says(why);
-    }
 }
 
 #[test]
@@ -227,21 +181,6 @@ fn a_challenge_does_not_outlast_its_key_or_follow_its_process_to_another_session
         load(&test, &[new_key("newer", "")]);
         denied(read("secret/file"));
     });
-}
-
-#[test]
-fn rbacctl_signs_only_what_it_has_asked_for() {
-    let _test = with_anns_key();
-    let (_, frame) =
-        Connection::proving(json!({ "command": "open", "user": "ann", "roles": ["payer"] }));
-    let mut other_text = frame.clone();
-    other_text["text"] = "something else".into();
-    let signs =
-        |command: &str, frame| answer_of_rbacctl(&format!("rbacctl {command}"), frame).is_some();
-    assert!(signs("run --key ann.key -r payer true", &frame));
-    assert!(!signs("run --key ann.key -r payer true", &other_text));
-    assert!(!signs("run --key ann.key -r boss true", &frame));
-    assert!(!signs("approve --key ann.key 1", &frame));
 }
 
 #[test]

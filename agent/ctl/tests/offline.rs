@@ -55,6 +55,7 @@ fn exit_codes_tell_no_from_failure() {
     run("status", 2);
     run("nonsense", 2);
     run("--json run --nonsense", 125);
+    run("run --nonsense -- true", 125);
     run("run -- true", 125);
     let invalid: Value = serde_json::from_str(
         run("check --json composition/broken.toml", 1).lines().next().unwrap(),
