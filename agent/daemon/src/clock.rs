@@ -4,7 +4,7 @@
 use std::fs;
 
 use anyhow::{Context, Result};
-use nix::time::{ClockId, clock_gettime};
+use rbac_host::since_boot;
 use rbac_terms::time::{Instant, SECOND};
 use serde::{Deserialize, Serialize};
 
@@ -26,7 +26,7 @@ impl Clock {
     }
 
     pub fn now(&self) -> Result<Instant> {
-        Ok(self.at(boot()?))
+        Ok(self.at(since_boot()?))
     }
 
     pub fn at(&self, boot: i64) -> Instant {
@@ -45,9 +45,9 @@ impl Clock {
 fn measure_skew() -> Result<(i64, i64)> {
     let mut best = (0, i64::MAX);
     for _ in 0..8 {
-        let before = boot()?;
-        let wall = read(ClockId::CLOCK_REALTIME)?;
-        let doubt = boot()? - before;
+        let before = since_boot()?;
+        let wall = rbac_host::now().0;
+        let doubt = since_boot()? - before;
         if doubt < best.1 {
             best = (wall - before - doubt / 2, doubt);
         }
@@ -56,14 +56,4 @@ fn measure_skew() -> Result<(i64, i64)> {
         }
     }
     Ok(best)
-}
-
-/// Nanoseconds since boot, suspended time included.
-pub fn boot() -> Result<i64> {
-    read(ClockId::CLOCK_BOOTTIME)
-}
-
-fn read(clock: ClockId) -> Result<i64> {
-    let time = clock_gettime(clock).context("cannot read the clock")?;
-    Ok(time.tv_sec().saturating_mul(SECOND).saturating_add(time.tv_nsec()))
 }

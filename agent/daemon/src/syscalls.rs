@@ -1,27 +1,32 @@
-//! System calls that nix does not wrap.
+//! System calls, as the daemon needs them.
 
 use std::ffi::CStr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use rustix::fs::{AtFlags, Statx, StatxFlags};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
 /// A process, which no reuse of its pid can turn into another.
 pub struct Process(OwnedFd);
 
 impl Process {
-    pub fn open(pid: u32) -> nix::Result<Self> {
-        // SAFETY: the call takes two integers.
-        let descriptor = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })?;
-        // SAFETY: the descriptor is new, and nothing else owns it.
-        Ok(Self(unsafe { OwnedFd::from_raw_fd(descriptor as i32) }))
+    pub fn open(pid: u32) -> rustix::io::Result<Self> {
+        let pid = pid.try_into().ok().and_then(Pid::from_raw).ok_or(rustix::io::Errno::INVAL)?;
+        pidfd_open(pid, PidfdFlags::empty()).map(Self)
     }
 
-    pub fn signal(&self, signal: i32) -> nix::Result<()> {
+    pub fn kill(&self) -> rustix::io::Result<()> {
+        pidfd_send_signal(&self.0, Signal::KILL)
+    }
+
+    /// Sends signal 0, which only the hooks notice. No `Signal` of rustix's can be 0.
+    pub fn probe(&self) -> nix::Result<()> {
         let no_info = std::ptr::null::<libc::siginfo_t>();
         // SAFETY: the only pointer is null, which the call allows.
         Errno::result(unsafe {
-            libc::syscall(libc::SYS_pidfd_send_signal, self.key(), signal, no_info, 0)
+            libc::syscall(libc::SYS_pidfd_send_signal, self.key(), 0, no_info, 0)
         })
         .map(drop)
     }
@@ -48,21 +53,11 @@ pub fn is_readable(descriptor: BorrowedFd) -> bool {
 }
 
 /// Triggers no automount, and waits for no server.
-pub fn statx(directory: BorrowedFd, name: &CStr, flags: i32) -> nix::Result<libc::statx> {
-    let flags = flags | libc::AT_NO_AUTOMOUNT | libc::AT_STATX_DONT_SYNC;
-    let wanted = libc::STATX_TYPE | libc::STATX_NLINK | libc::STATX_INO | libc::STATX_MNT_ID;
-    // SAFETY: `statx` is plain integers, and both pointers are valid for the call.
-    unsafe {
-        let mut status = std::mem::zeroed();
-        Errno::result(libc::statx(
-            directory.as_raw_fd(),
-            name.as_ptr(),
-            flags,
-            wanted,
-            &mut status,
-        ))?;
-        Ok(status)
-    }
+pub fn statx(directory: BorrowedFd, name: &CStr, flags: AtFlags) -> nix::Result<Statx> {
+    let flags = flags | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
+    let wanted = StatxFlags::TYPE | StatxFlags::NLINK | StatxFlags::INO | StatxFlags::MNT_ID;
+    rustix::fs::statx(directory, name, flags, wanted)
+        .map_err(|errno| Errno::from_raw(errno.raw_os_error()))
 }
 
 /// TAI less UTC, in seconds. The program on `do_adjtimex` learns it from this call too.

@@ -52,16 +52,6 @@ struct Written {
     max_offline: Option<rbac_terms::time::Duration>,
 }
 
-/// The name that `hosts` is matched against unless `fleet.toml` gives another.
-pub fn own_name() -> Result<Name> {
-    Ok(nix::unistd::gethostname().context("cannot get the host's name")?.to_string_lossy().into())
-}
-
-/// The same, or nothing after a failure. It is not for deciding what is governed.
-pub fn host_name() -> Name {
-    own_name().unwrap_or_else(|_| "".into())
-}
-
 impl Config {
     pub fn load(path: &Path, mut writers: Writers) -> Result<Self> {
         let mut load = || {
@@ -97,7 +87,7 @@ impl Config {
             fleet.starts_with('/') && fleet.bytes().all(|it| it.is_ascii_graphic()),
             "`prefix` must look like \"/rbac/production\""
         );
-        let host = written.host.map_or_else(host_name, Name::from);
+        let host = written.host.map_or_else(rbac_host::name, |host| Ok(host.into()))?;
         ensure!(
             is_host_pattern(&host) && !host.contains('*'),
             "{host:?} is no host name; set `host` to one of letters, digits, `-`, `.` and `_`"

@@ -19,8 +19,11 @@ pub mod text;
 pub mod units;
 pub mod zones;
 
+use anyhow::{Context, Result};
 use jiff::tz::TimeZone;
-use rbac_terms::time::Instant;
+use nix::time::{ClockId, clock_gettime};
+use rbac_terms::names::Name;
+use rbac_terms::time::{Instant, SECOND};
 use rbac_terms::zones::Zones;
 
 pub const DEFAULT_STATE: &str = "/var/lib/rbac";
@@ -30,6 +33,17 @@ pub const DEFAULT_POLICY: &str = "/etc/rbac/policy.toml";
 pub fn c_library() -> &'static str {
     let usual = rbac_common::arch::ARCH.libc;
     if std::path::Path::new(usual).exists() { usual } else { "/usr/lib64/libc.so.6" }
+}
+
+/// What `hosts` is matched against, unless `fleet.toml` gives another name.
+pub fn name() -> Result<Name> {
+    Ok(nix::unistd::gethostname().context("cannot get the host's name")?.to_string_lossy().into())
+}
+
+/// Nanoseconds since boot, suspended time included.
+pub fn since_boot() -> Result<i64> {
+    let time = clock_gettime(ClockId::CLOCK_BOOTTIME).context("cannot read the clock")?;
+    Ok(time.tv_sec().saturating_mul(SECOND).saturating_add(time.tv_nsec()))
 }
 
 pub fn now() -> Instant {

@@ -95,10 +95,6 @@ pub enum Request {
         progress: bool,
     },
     Log(LogFilter),
-    /// What audit mode has let through.
-    Lessons {
-        since: Option<String>,
-    },
     /// When each grant and assignment was last used.
     Uses,
     /// The policy in force and the state, for an administrator to review.

@@ -219,9 +219,6 @@ pub struct ApprovalReport {
     pub host: Option<Name>,
 }
 
-/// The earlier name of [`ApprovalReport`].
-pub use self::ApprovalReport as Request;
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Export {
     pub policy: Snapshot,
@@ -261,9 +258,6 @@ pub struct ObservedAccess {
     /// For a confined session's access to a file in no object.
     pub path: Option<String>,
 }
-
-/// The earlier name of [`ObservedAccess`].
-pub use self::ObservedAccess as Lesson;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Uses {

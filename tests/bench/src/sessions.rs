@@ -56,7 +56,7 @@ fn with_sessions(agent: &Agent) -> Result<()> {
         open = wanted;
         ensure!(call(Request::Status)?["sessions"] == open + 1, "some sessions have ended");
         // Answered once the records of those logins are written, which is not the activation's cost.
-        opening += timed(|| call(Request::Lessons { since: None }))?;
+        opening += timed(|| call(Request::Observations { since: None }))?;
         let toggle = median_batch(4, || {
             call(Request::Activate { roles: roles(), session: own })?;
             call(Request::Deactivate { roles: roles().roles, session: own }).map(drop)

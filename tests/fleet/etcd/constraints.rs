@@ -97,14 +97,14 @@ fn a_lost_host_wastes_one_slice() -> Result<()> {
     block_on(async {
         let fleet = Fleet::new(&one_role("user_limits.total_time = '1h'"))?;
         let [mut a, b] = fleet.hosts(["a", "b"]).await?;
-        let started = boot()?;
+        let started = since_boot()?;
         a.open("ann", &["r"]).await?;
         a.daemon = None;
-        let ran = boot()? - started;
+        let ran = since_boot()? - started;
         b.open("ann", &["r"]).await?;
         let engine = b.current().await?;
         let used = engine.remaining(&engine.person("ann"), engine.role_id("r")?)[0].time_used;
-        assert!((1..=LEASE * SECOND + ran + boot()? - started).contains(&used), "{used}");
+        assert!((1..=LEASE * SECOND + ran + since_boot()? - started).contains(&used), "{used}");
         Ok(())
     })
 }

@@ -17,7 +17,7 @@ fn a_host_that_is_cut_off_gives_its_place_up_before_another_takes_it() -> Result
         a.runs_for(LEASE + 1).await?;
         assert!(a.has(session, "single").await);
         a.wire.set(Wire::Cut);
-        let cut = boot()?;
+        let cut = since_boot()?;
         b.gets("bob", "single").await?;
         let span = |host: &Host| {
             host.machine.spans.borrow().values().find(|it| &*it.role == "single").cloned().unwrap()

@@ -4,7 +4,8 @@ use std::sync::Arc;
 pub use anyhow::Result;
 pub use rbac_engine::Engine;
 use rbac_fleet::config::Config;
-pub use rbac_fleet::member::{Link, boot};
+pub use rbac_fleet::member::Link;
+pub use rbac_host::since_boot;
 use rbac_policy::Policy;
 pub use rbac_rig::cluster::{Cluster, PREFIX};
 pub use rbac_rig::relay::{Relay, Wire};
@@ -43,13 +44,13 @@ impl Fleet {
     }
 
     pub fn on(cluster: Cluster, policy: &str) -> Result<Self> {
-        let skew = at("2027-03-03T12:00Z").since(Instant(boot()?));
+        let skew = at("2027-03-03T12:00Z").since(Instant(since_boot()?));
         let policy = rbac_rig::simulated::policy(policy)?;
         Ok(Self { cluster, policy, skew, settings: format!("lease = '{LEASE}s'") })
     }
 
     pub fn set_time(&mut self, time: &str) {
-        self.skew = at(time).since(Instant(boot().unwrap()));
+        self.skew = at(time).since(Instant(since_boot().unwrap()));
     }
 
     /// It has no daemon yet.
@@ -58,7 +59,7 @@ impl Fleet {
         let endpoints = cluster.addresses().into_iter().map(|it| wire.listen(cluster.ip(), it));
         let text = cluster.config(name, &endpoints.collect::<Result<Vec<_>>>()?, &self.settings)?;
         Ok(Host {
-            machine: Machine::at(Instant(boot()?).plus(self.skew + lead))?,
+            machine: Machine::at(Instant(since_boot()?).plus(self.skew + lead))?,
             wire,
             config: Config::parse(&text, cluster.path())?,
             daemon: None,
@@ -147,8 +148,8 @@ impl Host {
 
     /// Returns when the host has run for this many more seconds.
     pub async fn runs_for(&self, seconds: i64) -> Result<()> {
-        let end = boot()? + seconds * SECOND;
-        wait_until("the time has passed", async || boot().unwrap() > end).await
+        let end = since_boot()? + seconds * SECOND;
+        wait_until("the time has passed", async || since_boot().unwrap() > end).await
     }
 }
 

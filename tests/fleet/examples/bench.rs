@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rbac_fleet::config::Config;
-use rbac_fleet::member::{Link, boot};
+use rbac_fleet::member::Link;
+use rbac_host::since_boot;
 use rbac_rig::cluster::Cluster;
 use rbac_rig::simulated::{Machine, Simulated, block_on, policy, wait_until};
 
@@ -71,7 +72,7 @@ async fn idle(cluster: &Cluster, hosts: &[Simulated], case: &str) -> Result<()> 
 async fn revocations(hosts: &[Simulated]) -> Result<()> {
     let mut slowest = Vec::new();
     for (number, origin) in hosts.iter().enumerate().take(REVOCATIONS) {
-        let asked = boot()?;
+        let asked = since_boot()?;
         origin.command(&format!("deassign plain from u{number}")).await?;
         wait_until("all have it", async || hosts.iter().all(|it| it.overridden_at.get() > asked))
             .await?;
@@ -92,10 +93,10 @@ async fn revocations(hosts: &[Simulated]) -> Result<()> {
 async fn activations(hosts: &[Simulated], role: &str, offset: usize) -> Result<()> {
     let (mut trips, mut times) = (Vec::new(), Vec::new());
     for (number, host) in hosts.iter().enumerate() {
-        let (before, asked) = (round_trips(host), boot()?);
+        let (before, asked) = (round_trips(host), since_boot()?);
         host.open(&format!("u{}", (number + offset) % hosts.len()), &[role]).await?;
         trips.push(round_trips(host) - before);
-        times.push((boot()? - asked) as f64 / 1e6);
+        times.push((since_boot()? - asked) as f64 / 1e6);
     }
     trips.sort_unstable();
     times.sort_by(f64::total_cmp);

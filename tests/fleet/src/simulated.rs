@@ -16,7 +16,8 @@ use jiff::tz::TimeZone;
 use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State, Topic};
 use rbac_fleet::config::Config;
 use rbac_fleet::hosts::Condition;
-use rbac_fleet::member::{Host, Member, Recorded, back_off, boot};
+use rbac_fleet::member::{Host, Member, Recorded, back_off};
+use rbac_host::since_boot;
 use rbac_policy::Policy;
 use rbac_policy::load::load_snapshot;
 use rbac_terms::activation::Wanted;
@@ -102,11 +103,11 @@ pub fn opening(user: &str, roles: &[&str]) -> Opening {
 
 impl Machine {
     pub fn at(now: Instant) -> Result<Rc<Self>> {
-        Ok(Rc::new(Self { skew: Cell::new(now.since(Instant(boot()?))), ..Self::default() }))
+        Ok(Rc::new(Self { skew: Cell::new(now.since(Instant(since_boot()?))), ..Self::default() }))
     }
 
     pub fn now(&self) -> Result<Instant> {
-        Ok(Instant(boot()?).plus(self.skew.get()))
+        Ok(Instant(since_boot()?).plus(self.skew.get()))
     }
 
     /// Starts a daemon on what the last one left.
@@ -213,7 +214,7 @@ impl Daemon {
     fn commit(&self, engine: &mut Engine, mut next: Engine) -> Result<()> {
         self.machine.store(engine.state(), &next)?;
         if next.state().overrides != engine.state().overrides {
-            self.overridden_at.set(boot()?);
+            self.overridden_at.set(since_boot()?);
         }
         if next.next_wakeup() < engine.next_wakeup() {
             self.changed.notify_one();

@@ -21,7 +21,7 @@ pub fn request(
     wait: bool,
     signing: &Signing,
 ) -> Outcome {
-    let mut request: reports::Request =
+    let mut request: reports::ApprovalReport =
         context.client.call(Request::Request { role: role.clone(), reason })?;
     if wait {
         context.out.complain(&format!("waiting for a decision on request {}", request.id));
@@ -40,14 +40,17 @@ pub fn request(
     Ok(YES)
 }
 
-fn decision(context: &Context, mut request: reports::Request) -> Result<reports::Request, Failure> {
+fn decision(
+    context: &Context,
+    mut request: reports::ApprovalReport,
+) -> Result<reports::ApprovalReport, Failure> {
     let id = request.id;
     let refusal = |reason, what: &str| {
         Refusal::new(reason, format!("request {id} {what}"), "ask again if you still need the role")
     };
     while request.state == RequestState::Pending {
         std::thread::sleep(POLL);
-        let all: Vec<reports::Request> = match context.client.call(Request::Requests) {
+        let all: Vec<reports::ApprovalReport> = match context.client.call(Request::Requests) {
             // Requests outlive a restart of the daemon.
             Err(rbac_protocol::Error::Unreachable { .. } | rbac_protocol::Error::Broken(_)) => {
                 continue;
@@ -65,8 +68,8 @@ fn decision(context: &Context, mut request: reports::Request) -> Result<reports:
     Ok(request)
 }
 
-pub fn show(out: &Output, request: &reports::Request) {
-    let reports::Request { id, user, role, needed, .. } = request;
+pub fn show(out: &Output, request: &reports::ApprovalReport) {
+    let reports::ApprovalReport { id, user, role, needed, .. } = request;
     let next = match request.state {
         RequestState::Pending => format!(
             ", {} of {needed} approvals; approvers run `rbacctl approve {id}`",
@@ -80,7 +83,7 @@ pub fn show(out: &Output, request: &reports::Request) {
     out.line(&format!("request {id}: {role} for {user} is {}{next}", state(request)));
 }
 
-pub fn show_all(out: &Output, requests: &[reports::Request]) {
+pub fn show_all(out: &Output, requests: &[reports::ApprovalReport]) {
     let rows = requests.iter().map(|it| {
         let marked =
             |user| format!("{user}{}", if it.signed.contains_key(user) { " (signed)" } else { "" });
@@ -100,6 +103,6 @@ pub fn show_all(out: &Output, requests: &[reports::Request]) {
     out.table(["ID", "HOST", "USER", "ROLE", "STATE", "APPROVALS", "EXPIRES", "REASON"], rows);
 }
 
-fn state(request: &reports::Request) -> String {
+fn state(request: &reports::ApprovalReport) -> String {
     format!("{:?}", request.state).to_lowercase()
 }

@@ -6,7 +6,6 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use rbac_fleet::config::host_name;
 use rbac_host::mounts;
 use rbac_host::readiness::{self, Finding, Grade};
 use rbac_protocol::Request;
@@ -155,7 +154,8 @@ fn filesystems(context: &Context, status: Option<&Status>, file: &str) -> Findin
         super::policy::engine_of(&export).map(|engine| engine.policy().clone())
     } else {
         super::policy::load(file).map(|mut loaded| {
-            loaded.policy.place_on(&fleet.map_or_else(host_name, |it| it.host.clone()));
+            let host = fleet.map(|fleet| fleet.host.clone()).or_else(|| rbac_host::name().ok());
+            loaded.policy.place_on(&host.unwrap_or_default());
             loaded.policy.into()
         })
     };

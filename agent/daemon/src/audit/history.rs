@@ -3,14 +3,13 @@
 //! It is a convenience beside the audit log, in a database of its own: nothing is enforced from
 //! it, so it is not synced, and a damaged one is set aside.
 
-use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use jiff::tz::TimeZone;
 use rbac_host::text::from_bytes;
 use rbac_protocol::observations::{Observation, Observations};
-use rbac_protocol::reports::{LogEntry, ObservedAccess, Uses};
+use rbac_protocol::reports::{LogEntry, Uses};
 use rbac_protocol::{LOG_PAGE, LogFilter};
 use rbac_terms::event::Fact;
 use rbac_terms::time::Instant;
@@ -251,16 +250,6 @@ impl History {
             }
         }
         Ok(all)
-    }
-
-    /// Those that only lacked a grant.
-    pub fn accesses(&self, since: Instant) -> Result<Vec<ObservedAccess>> {
-        let (seen, mut known) = (self.observations(since)?.seen, HashSet::new());
-        let plain = seen.into_iter().filter(|(it, _)| it.obstacle.is_none()).map(|(it, _)| {
-            let path = it.access.path.filter(|_| it.access.object.is_none());
-            ObservedAccess { path, ..it.access }
-        });
-        Ok(plain.filter(|it| known.insert(it.clone())).collect())
     }
 
     pub fn uses(&self) -> Result<Uses> {

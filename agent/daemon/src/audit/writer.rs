@@ -34,7 +34,6 @@ pub enum Job {
 
 pub enum Query {
     Log { filter: LogFilter, since: Instant, zone: TimeZone, only_uid: Option<u32> },
-    Accesses { since: Instant },
     Observations { since: Instant, loaded: Instant },
     Uses,
 }
@@ -119,7 +118,6 @@ fn answer_from(history: &History, query: Query, unkept: Option<Instant>) -> Resu
         Query::Log { filter, since, zone, only_uid } => {
             to_raw_value(&history.entries(&filter, since, only_uid, &zone)?)?
         }
-        Query::Accesses { since } => to_raw_value(&history.accesses(since)?)?,
         Query::Observations { since, loaded } => {
             let kept = history.observations(since)?;
             let missed = kept.missed.max(unkept.filter(|time| *time >= since));

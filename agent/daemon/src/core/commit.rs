@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
-use rbac_engine::{Engine, Note, Shared};
+use anyhow::{Context, Result};
+use rbac_engine::{Engine, Note};
 use rbac_fleet::member::Recorded;
 use rbac_terms::accounts::Person;
 use rbac_terms::event::Fact;
@@ -15,12 +15,10 @@ use super::services::{have_services_changed, open_services};
 use crate::audit::notes;
 use crate::failure::Failure;
 use crate::kernel::{Image, Sweep};
-use crate::ledger::{Contents, Outcome};
+use crate::ledger::Contents;
 use crate::policies::Policies;
 use crate::survey::Survey;
 
-/// How often a change is tried while other writers keep coming first.
-const TRIES: usize = 8;
 const IN_DOUBT: &str = "the change may have reached etcd all the same";
 
 /// A state to move to. What is `None` stays as it is.
@@ -46,39 +44,26 @@ impl From<Engine> for Change {
     }
 }
 
-fn contended() -> anyhow::Error {
-    anyhow!("other writers keep changing the shared state; try again")
-}
-
 impl Core {
-    /// Tries `act` on a copy of the engine, and commits it unless it is refused. If another writer
-    /// comes first, `act` is tried again on what that one wrote.
+    /// Tries `act` on a copy of the engine, and commits it unless it is refused.
     pub async fn change<T>(
         &mut self,
-        mut act: impl FnMut(&mut Engine) -> Result<T, Refusal>,
+        act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
-        for _ in 0..TRIES {
-            let mut engine = self.copy_of_engine();
-            let result = act(&mut engine)?;
-            let mut turn = self.turn.take();
-            if let Some(turn) = &mut turn
-                && turn.record(&mut engine).await.context(IN_DOUBT).map_err(Failure::Unrecorded)?
-                    == Recorded::Overtaken
-            {
+        let mut engine = self.copy_of_engine();
+        let result = act(&mut engine)?;
+        let mut turn = self.turn.take();
+        if let Some(turn) = &mut turn {
+            let recorded = turn.record(&mut engine).await.context(IN_DOUBT);
+            if recorded.map_err(Failure::Unrecorded)? == Recorded::Overtaken {
                 return Err(Failure::Overtaken);
             }
-            let mut change = Change::from(engine);
-            let Outcome::Lost(shared) = self.store_and_publish(&mut change).await? else {
-                self.adopt(change);
-                turn.inspect(|it| it.settle());
-                return Ok(result);
-            };
-            self.take_shared(shared).await?;
-            if turn.is_some() {
-                return Err(contended().context(IN_DOUBT).into());
-            }
         }
-        Err(contended().into())
+        self.commit(engine.into()).await?;
+        if let Some(turn) = turn {
+            turn.settle();
+        }
+        Ok(result)
     }
 
     /// To try a change on. It knows what the fleet has said, if that has been asked.
@@ -101,32 +86,13 @@ impl Core {
         .await
     }
 
-    /// For a change that does not rest on the shared state. On an error, nothing has changed.
-    pub async fn commit(&mut self, mut change: Change) -> Result<()> {
-        for _ in 0..TRIES {
-            let Outcome::Lost(shared) = self.store_and_publish(&mut change).await? else {
-                self.adopt(change);
-                return Ok(());
-            };
-            change.engine.adopt_shared(shared);
-        }
-        Err(contended())
-    }
-
     /// For a state that differs from the stored one in nothing but its time.
     pub(super) async fn checkpoint(&mut self) -> Result<()> {
-        match self.ledger.checkpoint(self.contents(&self.engine, &self.policies)).await? {
-            Outcome::Stored => Ok(()),
-            Outcome::Lost(shared) => self.take_shared(shared).await,
-        }
+        self.ledger.checkpoint(self.contents(&self.engine, &self.policies)).await
     }
 
-    async fn take_shared(&mut self, shared: Shared) -> Result<()> {
-        self.engine.adopt_shared(shared);
-        self.commit(Change { is_due: true, ..self.engine.clone().into() }).await
-    }
-
-    async fn store_and_publish(&mut self, change: &mut Change) -> Result<Outcome> {
+    /// On an error, nothing has changed.
+    pub async fn commit(&mut self, mut change: Change) -> Result<()> {
         let has_opened = open_services(&mut change.engine, &self.kernel)?;
         let (engine, skew) = (&change.engine, self.clock.skew);
         let prepared = match &mut change.surveyed {
@@ -137,9 +103,8 @@ impl Core {
         };
         let contents = self.contents(engine, change.policies.as_ref().unwrap_or(&self.policies));
         match self.ledger.commit(contents).await {
-            Ok(Outcome::Stored) => {}
             Err(_) if change.is_due => self.must_retry = true,
-            lost_or_failed => return lost_or_failed,
+            stored => stored?,
         }
         if has_opened {
             // The sweep after it raises the alarm.
@@ -151,14 +116,16 @@ impl Core {
                 self.publisher.publish(prepared, self.survey.layout.filesystems.keys().copied())
             }
         };
-        if published.is_err() {
+        if let Err(error) = published {
             let undone = self.ledger.commit(self.contents(&self.engine, &self.policies)).await;
-            self.must_retry |= !matches!(undone, Ok(Outcome::Stored));
+            self.must_retry |= undone.is_err();
             if has_opened {
                 self.sweep_services();
             }
+            return Err(error);
         }
-        published.map(|()| Outcome::Stored)
+        self.adopt(change);
+        Ok(())
     }
 
     fn contents(&self, engine: &Engine, policies: &Arc<Policies>) -> Contents {

@@ -93,7 +93,7 @@ impl Core {
                 .filter_map(|id| Some(self.engine.session(id).ok().filter(|it| it.ended)?.slot)),
         );
         let events = self.kernel.take_events();
-        let (now, mut step) = (crate::clock::boot()?, self.clock.step()?);
+        let (now, mut step) = (rbac_host::since_boot()?, self.clock.step()?);
 
         let mut happenings: Vec<(i64, Happening)> =
             events.iter().map(|it| (it.report.event.boot, Happening::Decision(it))).collect();
@@ -178,7 +178,7 @@ impl Core {
                 .is_ok_and(|ticket| to_kill.contains(&(ticket.session(), ticket.slot())))
             {
                 // It may have exited by itself.
-                let _ = process.signal(libc::SIGKILL);
+                let _ = process.kill();
             }
         }
     }

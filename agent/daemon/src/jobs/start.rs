@@ -65,7 +65,7 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
         .display()
         .to_string();
     let opened = ledger::open_or_stand_in(&arguments.state, readiness::do_hooks_run())?;
-    let host = rbac_fleet::config::own_name()?;
+    let host = rbac_host::name()?;
     let stored = opened.ledger.saved().and_then(|it| it.state.fleet());
     let fleet = Fleet::of(&arguments.fleet, &arguments.state, stored, &host);
     let membership = fleet.as_ref().and_then(|it| it.membership.clone());

@@ -79,7 +79,7 @@ impl Tasks {
             refuse_traced: refuse_traced.into(),
             ..Command::default()
         };
-        let (done, sent) = self.command(command, || process.signal(0))?;
+        let (done, sent) = self.command(command, || process.probe())?;
         match done.outcome {
             Command::DONE => Ok(Joined::Yes),
             Command::TRACED => Ok(Joined::Traced),
@@ -98,7 +98,7 @@ impl Tasks {
                 label: position,
                 ..Command::default()
             };
-            let (done, _) = self.command(command, || own.signal(0))?;
+            let (done, _) = self.command(command, || own.probe())?;
             if done.outcome != Command::TRACED {
                 return Ok(tracers);
             }

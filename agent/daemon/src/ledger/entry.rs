@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use rbac_engine::{Change, Shared, State};
+use rbac_engine::{Change, State};
 
 use crate::clock::Clock;
 use crate::policies::Policies;
@@ -20,20 +20,11 @@ pub struct Contents {
     pub policies: Arc<Policies>,
 }
 
-/// Stored whole or not at all, and only if the shared state is still as `expected`.
+/// Stored whole or not at all.
 pub struct Entry {
-    pub expected: Shared,
     rows: Vec<Change>,
     /// Large, so they become a row on the ledger's thread.
     policies: Option<Arc<Policies>>,
-}
-
-#[derive(Debug, PartialEq)]
-#[must_use]
-pub enum Outcome {
-    Stored,
-    /// Another writer came first, and this is the shared state now. Nothing was stored.
-    Lost(Shared),
 }
 
 impl Entry {
@@ -45,11 +36,7 @@ impl Entry {
             rows.push(own_row(CLOCK, &next.clock)?);
         }
         let is_same = saved.is_some_and(|it| Arc::ptr_eq(&it.policies, &next.policies));
-        Ok(Self {
-            expected: state.shared().clone(),
-            rows,
-            policies: (!is_same).then(|| next.policies.clone()),
-        })
+        Ok(Self { rows, policies: (!is_same).then(|| next.policies.clone()) })
     }
 
     /// Whether nothing but the time has moved.

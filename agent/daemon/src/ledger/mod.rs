@@ -1,5 +1,4 @@
-//! What outlasts the daemon. A commit is asynchronous, and is a compare-and-swap of the shared
-//! state: it is lost if another writer has changed that since this one last saw it.
+//! What outlasts the daemon. A commit is asynchronous, and either stores or fails.
 
 mod entry;
 mod recovery;
@@ -10,8 +9,8 @@ mod tests;
 use std::sync::mpsc;
 
 use anyhow::{Context, Result};
+pub use entry::Contents;
 use entry::Entry;
-pub use entry::{Contents, Outcome};
 use rbac_terms::time::Instant;
 pub use recovery::{Opened, back_up, keep_spare_policies, open_or_stand_in, spare_policies};
 use sqlite::Store;
@@ -19,8 +18,8 @@ pub use sqlite::{create_private, migrate};
 use tokio::sync::oneshot;
 
 pub struct Ledger {
-    writer: mpsc::Sender<(Entry, oneshot::Sender<Result<Outcome>>)>,
-    /// What it holds, as far as this writer knows; `None` until the first commit.
+    writer: mpsc::Sender<(Entry, oneshot::Sender<Result<()>>)>,
+    /// What the database holds; `None` until the first commit.
     saved: Option<Contents>,
 }
 
@@ -29,7 +28,9 @@ impl Ledger {
         let (writer, entries) = mpsc::channel::<(Entry, oneshot::Sender<_>)>();
         let saved = store.found.take();
         std::thread::Builder::new().name("ledger".into()).spawn(move || {
-            entries.into_iter().for_each(|(entry, reply)| drop(reply.send(store.write(entry))));
+            for (entry, reply) in entries {
+                drop(reply.send(store.write(entry)));
+            }
         })?;
         Ok(Self { writer, saved })
     }
@@ -43,33 +44,25 @@ impl Ledger {
     }
 
     /// Writes what differs from the last commit, unless that is only the time.
-    pub async fn commit(&mut self, contents: Contents) -> Result<Outcome> {
+    pub async fn commit(&mut self, contents: Contents) -> Result<()> {
         let entry = Entry::between(self.saved(), &contents)?;
-        if entry.is_empty() { Ok(Outcome::Stored) } else { self.write(entry, contents).await }
+        if entry.is_empty() { Ok(()) } else { self.write(entry, contents).await }
     }
 
     /// Writes the time too.
-    pub async fn checkpoint(&mut self, contents: Contents) -> Result<Outcome> {
+    pub async fn checkpoint(&mut self, contents: Contents) -> Result<()> {
         self.write(Entry::between(self.saved(), &contents)?, contents).await
     }
 
-    async fn write(&mut self, entry: Entry, contents: Contents) -> Result<Outcome> {
+    async fn write(&mut self, entry: Entry, contents: Contents) -> Result<()> {
         let (reply, outcome) = oneshot::channel();
         self.writer
             .send((entry.dated(&contents.state)?, reply))
             .ok()
             .context("the ledger has stopped")?;
         let outcome = outcome.await.context("the ledger has stopped")?;
-        let outcome = outcome.context("cannot write the state database")?;
-        self.saved = Some(match (&outcome, self.saved.take()) {
-            (Outcome::Stored, _) => contents,
-            (Outcome::Lost(shared), Some(saved)) => {
-                Contents { state: saved.state.with_shared(shared.clone()), ..saved }
-            }
-            (Outcome::Lost(_), None) => {
-                anyhow::bail!("another program has filled the state database")
-            }
-        });
-        Ok(outcome)
+        outcome.context("cannot write the state database")?;
+        self.saved = Some(contents);
+        Ok(())
     }
 }

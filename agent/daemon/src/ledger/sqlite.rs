@@ -9,7 +9,7 @@ use rbac_engine::State;
 use rbac_terms::time::Instant;
 use rusqlite::{Connection, TransactionBehavior};
 
-use super::entry::{AGENT, CLOCK, Contents, Entry, Outcome, POLICIES};
+use super::entry::{AGENT, CLOCK, Contents, Entry, POLICIES};
 
 pub const FILE: &str = "state.db";
 
@@ -20,8 +20,6 @@ pub const MIGRATIONS: &[&str] = &["CREATE TABLE state (
 
 pub struct Store {
     connection: Connection,
-    /// SQLite's count of other connections' commits, when the shared state was last read.
-    others_commits: i64,
     /// What the file held when it was opened; `None` if it was new.
     pub found: Option<Contents>,
 }
@@ -44,12 +42,7 @@ impl Store {
             // SQLite takes an emptied file for a new database.
             ensure!(version(&connection)? > 0, "it is corrupt: it has no schema");
             migrate(&connection, migrations)?;
-            let others_commits = data_version(&connection)?;
-            Ok(Self {
-                found: load(&connection).context("it is corrupt")?,
-                others_commits,
-                connection,
-            })
+            Ok(Self { found: load(&connection).context("it is corrupt")?, connection })
         };
         read().map_err(|error| {
             let message = format!(
@@ -63,21 +56,12 @@ impl Store {
     pub fn in_memory() -> Result<Self> {
         let connection = Connection::open_in_memory()?;
         migrate(&connection, MIGRATIONS)?;
-        Ok(Self { others_commits: data_version(&connection)?, connection, found: None })
+        Ok(Self { connection, found: None })
     }
 
-    pub fn write(&mut self, entry: Entry) -> Result<Outcome> {
+    pub fn write(&mut self, entry: Entry) -> Result<()> {
         let transaction =
             self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        let others_commits = data_version(&transaction)?;
-        if others_commits != self.others_commits {
-            let shared =
-                load(&transaction)?.map(|it| it.state.shared().clone()).unwrap_or_default();
-            self.others_commits = others_commits;
-            if shared != entry.expected {
-                return Ok(Outcome::Lost(shared));
-            }
-        }
         for change in entry.into_rows()? {
             match change.value {
                 Some(value) => (transaction
@@ -88,8 +72,7 @@ impl Store {
                 .execute((change.table, change.key))?,
             };
         }
-        transaction.commit()?;
-        Ok(Outcome::Stored)
+        Ok(transaction.commit()?)
     }
 }
 
@@ -125,10 +108,6 @@ fn connect(path: &Path) -> Result<Connection> {
         "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA cache_size = -512",
     )?;
     Ok(connection)
-}
-
-fn data_version(connection: &Connection) -> Result<i64> {
-    Ok(connection.query_row("PRAGMA data_version", [], |row| row.get(0))?)
 }
 
 pub fn version(connection: &Connection) -> Result<usize> {

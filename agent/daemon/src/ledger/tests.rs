@@ -77,33 +77,11 @@ async fn what_is_saved_is_what_is_read_back() {
     let mut writer = ledger(&new);
     assert_eq!(writer.saved(), None);
     for _ in 0..2 {
-        assert_eq!(writer.commit(contents.clone()).await.unwrap(), Outcome::Stored);
+        writer.commit(contents.clone()).await.unwrap();
         assert_eq!(ledger(&new).saved(), Some(&contents));
         contents.state.sessions.clear();
         contents.clock.skew += 1;
     }
-}
-
-#[tokio::test]
-async fn of_two_writers_of_the_shared_state_the_second_loses_and_can_then_go_on() {
-    let directory = version_1();
-    let [mut first, mut second] = [(); 2].map(|()| ledger(&directory));
-    let with_wall = |contents: &Contents, user: &str| {
-        let mut contents = contents.clone();
-        contents.state.walls.insert((user.into(), "viewer".into()), 9);
-        contents
-    };
-    let start = first.saved().unwrap().clone();
-    let won = with_wall(&start, "cat");
-    assert_eq!(first.commit(won.clone()).await.unwrap(), Outcome::Stored);
-
-    let lost = second.commit(with_wall(&start, "dan")).await.unwrap();
-    assert_eq!(lost, Outcome::Lost(won.state.shared().clone()));
-    assert_eq!(ledger(&directory).saved(), Some(&won));
-
-    let both = with_wall(second.saved().unwrap(), "dan");
-    assert_eq!(second.commit(both).await.unwrap(), Outcome::Stored);
-    assert_eq!(ledger(&directory).saved(), Some(&with_wall(&won, "dan")));
 }
 
 #[test]

@@ -70,7 +70,7 @@ pub async fn obtain(
 /// The fingerprint of the key that signs.
 async fn signature(channel: &mut Channel, claim: &Claim) -> Result<Name, Failure> {
     let challenge = Challenge {
-        host: rbac_fleet::config::own_name()?.to_string(),
+        host: rbac_host::name()?.to_string(),
         user: claim.user.clone(),
         deed: claim.deed.clone(),
         nonce: channel::nonce()?,

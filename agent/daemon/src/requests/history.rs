@@ -24,11 +24,6 @@ pub fn log(core: &mut Core, caller: &Caller, filter: LogFilter) -> Result<Answer
     })?)
 }
 
-pub fn accesses(core: &mut Core, caller: &Caller, since: Option<&str>) -> Result<Answer, Failure> {
-    caller.require_admin("learn from the log")?;
-    Ok(core.audit.ask_observed(Query::Accesses { since: parse_since(core, since)? })?)
-}
-
 pub fn observations(
     core: &mut Core,
     caller: &Caller,

@@ -173,11 +173,6 @@ async fn decide(
             drop(held);
             from_history(asked).await
         }
-        Request::Lessons { since } => {
-            let asked = history::accesses(core, caller, since.as_deref())?;
-            drop(held);
-            from_history(asked).await
-        }
         Request::Observations { since } => {
             let asked = history::observations(core, caller, since.as_deref())?;
             drop(held);

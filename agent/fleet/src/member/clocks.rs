@@ -1,19 +1,12 @@
 //! The fleet's clock: the middle one of a few hosts' clocks. It only counts on a host whose own is
 //! far from it.
 
-use nix::time::{ClockId, clock_gettime};
 use rbac_terms::time::{Instant, SECOND};
 use serde::{Deserialize, Serialize};
 
 /// How many hosts are asked.
 pub const WITNESSES: i64 = 7;
 const LEAST_TOLERANCE: i64 = 120 * SECOND;
-
-/// Nanoseconds since boot, suspended time included.
-pub fn boot() -> anyhow::Result<i64> {
-    let time = clock_gettime(ClockId::CLOCK_BOOTTIME)?;
-    Ok(time.tv_sec().saturating_mul(SECOND).saturating_add(time.tv_nsec()))
-}
 
 #[derive(Default)]
 pub struct Clocks {

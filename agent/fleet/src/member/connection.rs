@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use etcd_client::{DeleteOptions, EventType, PutOptions, Txn, TxnOp, WatchResponse, WatchStream};
+use rbac_host::since_boot;
 
 use super::mirror::Mirror;
-use super::{Host, Link, Member, boot};
+use super::{Host, Link, Member};
 use crate::etcd::{Etcd, decode, explain};
 use crate::hosts::Report;
 
@@ -166,7 +167,7 @@ impl Member {
 
         // The margin is for clocks that run at different rates.
         let seconds = (self.config.lease().as_secs_f64() * 1.01).ceil() as i64;
-        let asked = boot()?;
+        let asked = since_boot()?;
         line.lease = etcd.grant(seconds).await?;
         (line.leased_until, line.is_present) = (asked + self.config.membership.lease, false);
         let all = Some(DeleteOptions::new().with_prefix());

@@ -20,7 +20,6 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use clocks::Clocks;
-pub use clocks::boot;
 use line::Line;
 use mirror::Mirror;
 use rbac_engine::{Engine, Topic};

@@ -8,12 +8,13 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use etcd_client::{GetOptions, KeyValue, Txn, TxnOp};
 use rbac_engine::{Engine, Session, State, Topic};
+use rbac_host::since_boot;
 use rbac_terms::time::Instant;
 use tokio::time::{Instant as Moment, sleep_until};
 
 use super::clocks::{WITNESSES, Witness};
 use super::turn::MOST_TOPICS;
-use super::{Host, Link, Member, Recorded, back_off, boot};
+use super::{Host, Link, Member, Recorded, back_off};
 use crate::etcd::{Etcd, decode, name_under};
 
 const TRIES: u32 = 8;
@@ -118,7 +119,7 @@ impl Member {
         } else if engine.state().sessions_changed_since(&chores.listed).next().is_some() {
             chores.list.get_or_insert(now + LISTING_PAUSE);
         }
-        let present = Instant(boot()?).plus(skew);
+        let present = Instant(since_boot()?).plus(skew);
         let lapse = self.lapsing.borrow().values().min().map(|at| at.since(present).max(0));
         let lapse =
             lapse.map(|left| now + Duration::from_nanos(left as u64).min(self.config.lease()));
@@ -130,7 +131,7 @@ impl Member {
         let (keys, lease) = (&self.config.keys, self.config.membership.lease);
         let mut line = self.line.lock().await;
         // etcd counts from when this arrives, which is later.
-        let asked = boot()?;
+        let asked = since_boot()?;
         line.etcd()?.keep_alive(line.lease).await?;
         line.report.last_contact = Instant(asked).plus(chores.skew);
         let time = serde_json::to_vec(&self.clocks.borrow().testify([asked, chores.skew, lease]))?;
@@ -177,13 +178,13 @@ impl Member {
         self.clocks.borrow_mut().compare(
             &witnesses,
             last_change,
-            [boot()?, skew, self.config.membership.lease],
+            [since_boot()?, skew, self.config.membership.lease],
         );
         Ok(answer.count)
     }
 
     fn unsettled(&self, engine: &Engine, skew: i64) -> Result<BTreeSet<Topic>> {
-        let (now, lapsing) = (Instant(boot()?).plus(skew), self.lapsing.borrow());
+        let (now, lapsing) = (Instant(since_boot()?).plus(skew), self.lapsing.borrow());
         let lapsed = lapsing.iter().filter(|(_, at)| **at <= now).map(|(topic, _)| topic);
         Ok(engine.unsettled().chain(lapsed).cloned().collect())
     }

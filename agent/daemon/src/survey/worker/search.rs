@@ -19,6 +19,7 @@ use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
 use rbac_common::table::Identity;
 use rbac_policy::paths::{as_pattern, standing};
+use rustix::fs::AtFlags;
 
 use super::inspect::DEPTH;
 use super::matching::{TemporaryNames, entries_matching, split_at_pattern};
@@ -82,7 +83,7 @@ pub fn enclosed(directories: &[OsString], identify: &mut Identify, say: &mut Say
     }
     for ((_, inode), names) in names.into_iter().filter(|(_, names)| names.len() > 1) {
         let name = CString::new(names[0].as_os_str().as_bytes())?;
-        let status = statx(AT_FDCWD, &name, libc::AT_SYMLINK_NOFOLLOW);
+        let status = statx(AT_FDCWD, &name, AtFlags::SYMLINK_NOFOLLOW);
         if status.is_ok_and(|it| it.stx_ino == inode && it.stx_nlink as usize == names.len())
             && let Ok(file) = identify(AT_FDCWD, &name)?
         {
@@ -109,7 +110,12 @@ fn open_under_a_lost_name() -> HashSet<u64> {
         fs::read_link(link).is_ok_and(|name| name.as_os_str().as_bytes().ends_with(b" (deleted)"))
     });
     let status = |link: PathBuf| {
-        statx(AT_FDCWD, &CString::new(link.into_os_string().into_encoded_bytes()).ok()?, 0).ok()
+        statx(
+            AT_FDCWD,
+            &CString::new(link.into_os_string().into_encoded_bytes()).ok()?,
+            AtFlags::empty(),
+        )
+        .ok()
     };
     lost.filter_map(status).filter(|file| file.stx_nlink > 0).map(|file| file.stx_ino).collect()
 }
@@ -172,8 +178,8 @@ impl Level {
 
     fn reopen(&mut self, child: &Self) {
         let Some(child) = child.descriptor().filter(|_| self.directory.is_none()) else { return };
-        let is_same =
-            statx(child, c"..", 0).is_ok_and(|it| (it.stx_mnt_id, it.stx_ino) == self.identity);
+        let is_same = statx(child, c"..", AtFlags::empty())
+            .is_ok_and(|it| (it.stx_mnt_id, it.stx_ino) == self.identity);
         let above = Dir::openat(child, c"..", DIRECTORY, Mode::empty()).ok();
         self.directory = above.filter(|_| is_same).map(Dir::into_iter);
     }
@@ -185,7 +191,7 @@ impl Scan<'_, '_, '_> {
     fn starts(&mut self, root: &Root) -> Result<Vec<PathBuf>> {
         let (plain, _) = split_at_pattern(root.path.as_ref());
         let name = CString::new(plain.as_os_str().as_bytes())?;
-        if statx(AT_FDCWD, &name, libc::AT_SYMLINK_NOFOLLOW)
+        if statx(AT_FDCWD, &name, AtFlags::SYMLINK_NOFOLLOW)
             .is_ok_and(|it| it.stx_mnt_id != root.mount)
         {
             self.fault = Some("its mount has changed".into());
@@ -269,7 +275,7 @@ impl Scan<'_, '_, '_> {
             return Ok(None);
         }
         let leads_on = own.is_some_and(|it| it.leads_on);
-        let status = self.unless_gone(statx(parent, name, libc::AT_SYMLINK_NOFOLLOW));
+        let status = self.unless_gone(statx(parent, name, AtFlags::SYMLINK_NOFOLLOW));
         let Some(status) = status.filter(|it| it.stx_mnt_id == mount) else { return Ok(None) };
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
         let is_near = || path.iter().count() <= Path::new(&root.path).iter().count() + DEPTH + 1;
@@ -333,7 +339,7 @@ mod tests {
     use super::*;
 
     fn by_number(directory: BorrowedFd, name: &CStr) -> Result<Result<Identity, Errno>> {
-        Ok(statx(directory, name, 0)
+        Ok(statx(directory, name, AtFlags::empty())
             .map(|it| Identity { inode: it.stx_ino, ..Identity::default() }))
     }
 
@@ -362,7 +368,7 @@ mod tests {
         linked(root, &["home/bob/key", "h"]);
         linked(root, &["tree/border/file", "c"]);
         let name = CString::new(root.as_os_str().as_bytes()).unwrap();
-        let mount = statx(AT_FDCWD, &name, 0).unwrap().stx_mnt_id;
+        let mount = statx(AT_FDCWD, &name, AtFlags::empty()).unwrap().stx_mnt_id;
         let key = |path: &str| key_of(root.join(path).to_str().unwrap()).into_owned();
         let roots = [("tree", mount), ("tree", mount + 1), ("home/*/key", mount)];
         let job = Search {
