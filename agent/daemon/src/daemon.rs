@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Weak;
 
 use rbac_policy::Policy;
@@ -11,8 +12,7 @@ use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 use crate::accounts::Accounts;
 use crate::attempts::Attempts;
 use crate::cli::Arguments;
-use crate::core::Core;
-use crate::fleet::Fleet;
+use crate::core::{Alarms, Core};
 use crate::kernel::Exemption;
 use crate::survey::SearchId;
 
@@ -27,7 +27,9 @@ pub struct Daemon {
     pub core: Mutex<Core>,
 
     pub accounts: Accounts,
-    pub fleet: Option<Fleet>,
+    pub alarms: Rc<Alarms>,
+    /// `fleet.toml` was there at the start, usable or not.
+    pub is_in_fleet: bool,
     /// The policy that is about to take effect, whose confined users must stay listed.
     pub next_policy: RefCell<Weak<Policy>>,
     pub exemption: Exemption,
@@ -51,7 +53,8 @@ impl Daemon {
     pub fn new(
         core: Core,
         accounts: Accounts,
-        fleet: Option<Fleet>,
+        alarms: Rc<Alarms>,
+        is_in_fleet: bool,
         exemption: Exemption,
         policy_path: String,
         arguments: &Arguments,
@@ -62,7 +65,8 @@ impl Daemon {
             copying: Mutex::default(),
             core: Mutex::new(core),
             accounts,
-            fleet,
+            alarms,
+            is_in_fleet,
             next_policy: RefCell::default(),
             exemption,
             attempts: Attempts::default(),
@@ -87,13 +91,13 @@ impl Daemon {
 
     /// Whether a policy that the fleet has released is in force, and not the host's own file.
     pub fn follows_fleet(&self, core: &Core) -> bool {
-        self.fleet.is_some() && core.policies.current.digest.is_some()
+        self.is_in_fleet && core.policies().current.digest.is_some()
     }
 
     /// Returns once the last switch of images has settled.
     pub async fn settle(&self) {
         loop {
-            let Some(settling) = self.core.lock().await.publisher.settling() else { return };
+            let Some(settling) = self.core.lock().await.settling() else { return };
             settling.await;
             self.core.lock().await.settle();
         }

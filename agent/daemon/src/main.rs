@@ -22,6 +22,7 @@ mod policies;
 mod proof;
 mod requests;
 mod server;
+mod start;
 mod supervision;
 mod survey;
 mod syscalls;

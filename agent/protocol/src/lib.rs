@@ -6,11 +6,13 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod kind;
 pub mod observations;
 pub mod proof;
 pub mod reports;
 
 pub use client::{Client, Error, Prover};
+pub use kind::{Kind, Reach};
 use rbac_terms::activation::Wanted;
 use rbac_terms::diagnostic::Diagnostic;
 use rbac_terms::event::Event;

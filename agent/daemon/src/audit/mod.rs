@@ -96,13 +96,6 @@ impl Audit {
         self.observed.forget();
     }
 
-    /// Fails rather than answer with some left out.
-    pub fn ask_observed(&mut self, query: Query) -> Result<Answer> {
-        ensure!(self.observed.pass_on(&self.queue), BUSY);
-        self.forget_observed();
-        self.ask(query)
-    }
-
     pub fn note_use(&mut self, facts: Vec<Fact>) {
         if !facts.is_empty() {
             self.own.lost += u64::from(self.queue.try_send(Job::Used(facts)).is_err());
@@ -110,7 +103,12 @@ impl Audit {
     }
 
     /// Answered after all that has been written so far.
-    pub fn ask(&self, query: Query) -> Result<Answer> {
+    pub fn ask(&mut self, query: Query) -> Result<Answer> {
+        if let Query::Observations { .. } = query {
+            // Better no answer than one with some left out.
+            ensure!(self.observed.pass_on(&self.queue), BUSY);
+            self.forget_observed();
+        }
         let (reply, answer) = tokio::sync::oneshot::channel();
         self.queue.try_send(Job::Ask(Box::new(query), reply)).map_err(|_| anyhow!(BUSY))?;
         Ok(answer)

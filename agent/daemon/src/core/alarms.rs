@@ -1,5 +1,6 @@
 //! What `status` and an administrator's login warn of.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,32 +36,31 @@ pub enum Alarm {
     ConfinedList,
 }
 
+/// The core and the jobs share them, so raising one waits for no commit.
 #[derive(Default)]
-pub struct Alarms(BTreeMap<Alarm, String>);
+pub struct Alarms(RefCell<BTreeMap<Alarm, String>>);
 
 impl Alarms {
-    pub fn raise(&mut self, alarm: Alarm, message: String) {
-        if self.0.get(&alarm) != Some(&message) {
+    pub fn raise(&self, alarm: Alarm, message: String) {
+        if self.0.borrow_mut().insert(alarm, message.clone()).as_ref() != Some(&message) {
             log::error!("{message}");
-            self.0.insert(alarm, message);
         }
     }
 
     /// For a message that keeps changing. Only the first is logged.
-    pub fn raise_once(&mut self, alarm: Alarm, message: String) {
-        match self.0.get_mut(&alarm) {
-            Some(known) => *known = message,
-            None => self.raise(alarm, message),
+    pub fn raise_once(&self, alarm: Alarm, message: String) {
+        if self.0.borrow_mut().insert(alarm, message.clone()).is_none() {
+            log::error!("{message}");
         }
     }
 
     /// Returns whether it was raised.
-    pub fn end(&mut self, alarm: Alarm) -> bool {
-        self.0.remove(&alarm).is_some()
+    pub fn end(&self, alarm: Alarm) -> bool {
+        self.0.borrow_mut().remove(&alarm).is_some()
     }
 
     /// `None` ends the alarm.
-    pub fn set(&mut self, alarm: Alarm, message: Option<String>) {
+    pub fn set(&self, alarm: Alarm, message: Option<String>) {
         match message {
             Some(message) => self.raise(alarm, message),
             None => _ = self.end(alarm),
@@ -68,15 +68,15 @@ impl Alarms {
     }
 
     pub fn has(&self, alarm: Alarm) -> bool {
-        self.0.contains_key(&alarm)
+        self.0.borrow().contains_key(&alarm)
     }
 
     pub fn whole(&self) -> Vec<String> {
-        self.0.values().cloned().collect()
+        self.0.borrow().values().cloned().collect()
     }
 
     /// Below its first line, an alarm quotes the policy.
     pub fn first_lines(&self) -> Vec<String> {
-        self.0.values().map(|alarm| alarm.lines().take(1).collect()).collect()
+        self.0.borrow().values().map(|alarm| alarm.lines().take(1).collect()).collect()
     }
 }

@@ -4,15 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use rbac_engine::{Engine, Note};
-use rbac_fleet::member::Recorded;
+use rbac_engine::Engine;
+use rbac_fleet::member::{Recorded, Turn};
 use rbac_terms::accounts::Person;
-use rbac_terms::event::Fact;
 use rbac_terms::refusal::Refusal;
 
 use super::Core;
 use super::services::{have_services_changed, open_services};
-use crate::audit::notes;
 use crate::failure::Failure;
 use crate::kernel::{Image, Sweep};
 use crate::ledger::Contents;
@@ -22,7 +20,7 @@ use crate::survey::Survey;
 const IN_DOUBT: &str = "the change may have reached etcd all the same";
 
 /// A state to move to. What is `None` stays as it is.
-pub struct Change {
+pub(super) struct Change {
     pub engine: Engine,
     pub policies: Option<Arc<Policies>>,
     pub surveyed: Option<Surveyed>,
@@ -30,7 +28,7 @@ pub struct Change {
     pub is_due: bool,
 }
 
-pub struct Surveyed {
+pub(super) struct Surveyed {
     pub survey: Arc<Survey>,
     /// Compiled from it already, for an engine that differs only in its sessions.
     pub image: Option<Image>,
@@ -45,14 +43,15 @@ impl From<Engine> for Change {
 }
 
 impl Core {
-    /// Tries `act` on a copy of the engine, and commits it unless it is refused.
+    /// Tries `act` on a copy of the engine, and commits it unless it is refused. With a turn, the
+    /// change goes through etcd first.
     pub async fn change<T>(
         &mut self,
+        mut turn: Option<Turn>,
         act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
-        let mut engine = self.copy_of_engine();
+        let mut engine = self.copy_of_engine(turn.as_mut());
         let result = act(&mut engine)?;
-        let mut turn = self.turn.take();
         if let Some(turn) = &mut turn {
             let recorded = turn.record(&mut engine).await.context(IN_DOUBT);
             if recorded.map_err(Failure::Unrecorded)? == Recorded::Overtaken {
@@ -66,10 +65,10 @@ impl Core {
         Ok(result)
     }
 
-    /// To try a change on. It knows what the fleet has said, if that has been asked.
-    pub fn copy_of_engine(&mut self) -> Engine {
+    /// To try a change on. With a turn, it knows what the fleet has said.
+    pub fn copy_of_engine(&self, turn: Option<&mut Turn>) -> Engine {
         let mut engine = self.engine.clone();
-        if let Some(turn) = &mut self.turn {
+        if let Some(turn) = turn {
             turn.brief(&mut engine, self.clock.skew);
         }
         engine
@@ -79,11 +78,23 @@ impl Core {
         if self.engine.person(&person.name) == *person {
             return Ok(());
         }
-        self.change(|engine| {
+        self.change(None, |engine| {
             engine.update_groups(person);
             Ok(())
         })
         .await
+    }
+
+    /// For a copy of the engine that was changed while the core was held. If it `is_due`, it takes
+    /// effect even if it cannot be stored yet.
+    pub async fn commit_engine(&mut self, engine: Engine, is_due: bool) -> Result<()> {
+        self.commit(Change { is_due, ..engine.into() }).await
+    }
+
+    /// For a change that leaves the same policy in force.
+    pub async fn commit_policies(&mut self, policies: Policies) -> Result<()> {
+        self.commit(Change { policies: Some(Arc::new(policies)), ..self.engine.clone().into() })
+            .await
     }
 
     /// For a state that differs from the stored one in nothing but its time.
@@ -92,7 +103,7 @@ impl Core {
     }
 
     /// On an error, nothing has changed.
-    pub async fn commit(&mut self, mut change: Change) -> Result<()> {
+    pub(super) async fn commit(&mut self, mut change: Change) -> Result<()> {
         let has_opened = open_services(&mut change.engine, &self.kernel)?;
         let (engine, skew) = (&change.engine, self.clock.skew);
         let prepared = match &mut change.surveyed {
@@ -162,17 +173,8 @@ impl Core {
         if must_kill {
             self.kill_pending();
         }
-        self.on_change.iter().for_each(|it| it.notify_one());
-    }
-
-    pub(super) fn write_notes(&mut self, engine: &mut Engine) {
-        let mut used = self.publisher.take_used();
-        for (at, note) in engine.take_notes() {
-            self.audit.write(notes::record(&note).at(at));
-            if let Note::Activated { user, role, .. } = note {
-                used.push(Fact::Assigned { user, role });
-            }
+        if let Some(listener) = &self.on_change {
+            listener.notify_one();
         }
-        self.audit.note_use(used);
     }
 }

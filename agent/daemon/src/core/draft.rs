@@ -8,11 +8,11 @@ use rbac_engine::Engine;
 use rbac_host::mounts::{self, Mount};
 use rbac_policy::Policy;
 
-use super::commit::Surveyed;
-use super::{Change, Core};
+use super::commit::{Change, Surveyed};
+use super::{Alarm, Core};
 use crate::failure::Failure;
 use crate::kernel::Image;
-use crate::policies::Policies;
+use crate::policies::{Condition, Policies};
 use crate::survey::Survey;
 
 /// What a draft rests on. Only one is made at a time, so the survey and the policy stay as they are.
@@ -39,6 +39,15 @@ pub struct NewPolicy {
     pub policies: Policies,
     /// The way back from a lockout must not be refused, so only a strict change is.
     pub is_strict: bool,
+}
+
+/// Reasons to survey again.
+#[derive(Clone, Copy, Default)]
+pub struct Doubts {
+    /// A link may have crossed an object's edge unseen, so every tree must be searched again.
+    pub links: bool,
+    /// A policy path may lead elsewhere than the survey says.
+    pub paths: bool,
 }
 
 impl Basis {
@@ -102,7 +111,7 @@ impl Core {
         policy: Option<NewPolicy>,
     ) -> Result<(), Failure> {
         let Draft { survey, engine: drafted, skew, image, inherited } = draft;
-        self.doubts_paths |= survey.watches_more_than(&self.survey);
+        self.doubts.paths |= survey.watches_more_than(&self.survey);
         if image.is_none() {
             self.kernel.provide(survey.needs())?;
             self.survey = survey;
@@ -150,7 +159,7 @@ impl Core {
         }
         // Erasing one that is still there would leave its files ungoverned. The next survey tells.
         let Ok(table) = mounts::read() else {
-            self.doubts_paths = true;
+            self.doubts.paths = true;
             return;
         };
         let mounted: BTreeSet<_> = table.iter().map(|it| (it.id, it.device, &it.point)).collect();
@@ -162,10 +171,33 @@ impl Core {
             .for_each(|it| self.publisher.erase_filesystem(it.device));
     }
 
-    /// Whether there was a doubt about the paths. From now on, the hooks tell of the next.
-    pub fn take_doubt_about_paths(&mut self) -> bool {
+    /// For a policy that has just been put in force.
+    pub fn begin_policy(&mut self, condition: &Condition) {
+        self.mounts = self.survey.mounts.clone();
+        self.is_shut = condition.is_shut();
+        self.alarms.set(Alarm::StoredPolicy, condition.alarm());
+        self.audit.forget_observed();
+        self.check_hooks();
+    }
+
+    /// Records name their paths by this table, even where it makes no difference to the survey.
+    pub fn note_mounts(&mut self, table: Vec<Mount>) {
+        self.mounts = table;
+    }
+
+    pub fn has_doubts(&self) -> bool {
+        self.doubts.links || self.doubts.paths
+    }
+
+    /// From now on, the hooks tell of the next doubt.
+    pub fn take_doubts(&mut self) -> Doubts {
         self.publisher.rearm_paths_notice();
-        std::mem::take(&mut self.doubts_paths)
+        std::mem::take(&mut self.doubts)
+    }
+
+    /// While a switch of images has yet to settle, what to wait for before [`Self::settle`].
+    pub fn settling(&self) -> Option<impl Future<Output = ()> + use<>> {
+        self.publisher.settling()
     }
 
     /// Once a switch of images has settled.

@@ -1,8 +1,13 @@
-//! Finds out whether the hooks really run, and mends what can be mended.
+//! Finds out whether the hooks really run, mends what can be mended, and reports on it.
 
 use std::fs;
 
+use anyhow::Result;
+use rbac_common::limits::SESSIONS;
 use rbac_host::readiness::{self, FTRACE_SWITCH, hooks_do_not_run};
+use rbac_protocol::reports::{InFleet, Status};
+use rbac_terms::names::Mode;
+use rbac_terms::time::SECOND;
 
 use super::{Alarm, Core};
 use crate::kernel::Kernel;
@@ -17,7 +22,7 @@ pub fn switch_hooks_on(kernel: &mut Kernel) -> bool {
 
 impl Core {
     /// Whether every hook that the policy needs is attached and runs.
-    pub fn check_hooks(&mut self) -> bool {
+    pub(super) fn check_hooks(&mut self) -> bool {
         self.restore_pins();
         if self.kernel.gap().is_some() {
             let provided = self.kernel.provide(self.survey.needs());
@@ -42,6 +47,12 @@ impl Core {
         true
     }
 
+    /// The first line of each alarm, once the hooks have been checked.
+    pub fn current_alarms(&mut self) -> Vec<String> {
+        self.check_hooks();
+        self.alarms.first_lines()
+    }
+
     /// Returns whether they were off.
     pub fn switch_hooks_on(&mut self) -> bool {
         let were_off = switch_hooks_on(&mut self.kernel);
@@ -52,14 +63,22 @@ impl Core {
         were_off
     }
 
-    pub fn note_switched_on(&mut self) {
+    pub(super) fn note_switched_on(&self) {
         self.alarms.raise(Alarm::Interrupted, SWITCHED_ON.into());
     }
 
     /// What the hooks remember was not kept up meanwhile, and links may have been made.
     fn recover_from_interruption(&mut self) {
         self.refresh_clock();
-        self.doubts_links = true;
+        self.doubts.links = true;
+    }
+
+    /// What a search for hard links found holds for as long as the hooks have run.
+    pub fn have_searches_held(&mut self) -> bool {
+        !self.doubts.links
+            && !self.alarms.has(Alarm::Hooks)
+            && !self.alarms.has(Alarm::Survey)
+            && self.kernel.do_hooks_run()
     }
 
     pub fn restore_pins(&mut self) {
@@ -73,9 +92,54 @@ impl Core {
         self.alarms.set(Alarm::Pins, fault);
     }
 
-    pub fn refresh_clock(&mut self) {
+    pub(super) fn refresh_clock(&mut self) {
         let fault = self.kernel.refresh_clock().err().map(|error| format!("{error:#}"));
         self.must_retry |= fault.is_some();
         self.alarms.set(Alarm::Clock, fault);
+    }
+
+    /// Only an administrator sees the alarms whole. `is_in_touch` is about the fleet, if there is one.
+    pub fn status(&mut self, is_admin: bool, is_in_touch: bool) -> Result<Status> {
+        let enforcing = self.check_hooks();
+        let (policy, counters) = (self.engine.policy(), self.kernel.counters()?);
+        let losses = self.audit.losses(counters.lost);
+        let (image_bytes_used, image_bytes) = self.publisher.size();
+        Ok(Status {
+            enforcing,
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            mode: policy.mode,
+            revalidate: policy.revalidate,
+            policy: self.policies.current.snapshot.main.clone(),
+            loaded: self.time(self.policies.current.loaded),
+            trial_ends: self.trial_ends().map(|end| self.time(end)),
+            alarms: if is_admin { self.alarms.whole() } else { self.alarms.first_lines() },
+            searching: self.survey.trees.count_awaiting(),
+            objects: policy.objects.len(),
+            audit_objects: policy
+                .objects
+                .iter()
+                .filter(|(_, object)| object.mode == Mode::Audit)
+                .count(),
+            roles: policy.roles.len(),
+            sessions: self.slots.len(),
+            session_capacity: SESSIONS,
+            allowed: counters.allowed,
+            denied: counters.denied,
+            would_deny: counters.would_deny,
+            lost_events: losses.lost,
+            suppressed_events: losses.suppressed,
+            image_bytes,
+            image_bytes_used,
+            horizon: self.time(self.engine.horizon()),
+            horizon_seconds: (self.engine.horizon().since(self.engine.now()).max(0) / SECOND)
+                as u64,
+            fleet: self.engine.membership().map(|membership| InFleet {
+                prefix: membership.fleet.clone(),
+                host: membership.host.clone(),
+                in_touch: is_in_touch,
+                policy: self.policies.current.digest.clone(),
+            }),
+        })
     }
 }

@@ -6,6 +6,8 @@ mod commit;
 mod draft;
 mod health;
 mod services;
+mod tasks;
+mod trail;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -13,12 +15,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use alarms::{Alarm, Alarms};
-pub use commit::Change;
-pub use draft::{Basis, Draft, NewPolicy};
+pub use draft::{Basis, Doubts, Draft, NewPolicy};
 pub use health::switch_hooks_on;
 use rbac_engine::Engine;
-use rbac_fleet::member::Turn;
 use rbac_host::mounts::Mount;
+use rbac_policy::Policy;
 use rbac_protocol::reports::Time;
 use rbac_terms::names::SessionId;
 use rbac_terms::time::Instant;
@@ -29,39 +30,32 @@ use crate::audit::Audit;
 use crate::clock::Clock;
 use crate::kernel::{Kernel, Publisher};
 use crate::ledger::Ledger;
-use crate::policies::Policies;
+use crate::policies::{Condition, Policies};
 use crate::survey::Survey;
 
 /// `engine`, `policies` and `survey` change only by a commit.
 pub struct Core {
-    pub engine: Engine,
-    pub clock: Clock,
-    pub policies: Arc<Policies>,
-    pub survey: Arc<Survey>,
+    engine: Engine,
+    clock: Clock,
+    policies: Arc<Policies>,
+    survey: Arc<Survey>,
     /// Newer than the survey's where that makes no difference to it.
-    pub mounts: Vec<Mount>,
-    pub slots: BTreeMap<u32, SessionId>,
-    pub next_slot: u32,
-    pub alarms: Alarms,
-    /// No policy loads, so the engine has only their paths and no roles.
-    pub is_shut: bool,
-    /// A link may have crossed an object's edge unseen, so every tree must be searched again.
-    pub doubts_links: bool,
-    /// A policy path may lead elsewhere than the survey says.
-    pub doubts_paths: bool,
+    mounts: Vec<Mount>,
+    slots: BTreeMap<u32, SessionId>,
+    next_slot: u32,
+    alarms: Rc<Alarms>,
+    is_shut: bool,
+    doubts: Doubts,
     /// Something failed or is unfinished, and is tried again shortly.
     must_retry: bool,
     /// How many sweeps for services' tasks there have been in a row. Zero if no more is due.
     sweeps: u32,
     swept_at: std::time::Instant,
-    /// With the fleet, for the request that holds the core. Its next change goes through etcd.
-    pub turn: Option<Box<Turn>>,
-    pub is_in_touch: bool,
-    pub on_change: Option<Rc<Notify>>,
+    on_change: Option<Rc<Notify>>,
 
-    pub kernel: Kernel,
-    pub publisher: Publisher,
-    pub audit: Audit,
+    kernel: Kernel,
+    publisher: Publisher,
+    audit: Audit,
     ledger: Ledger,
 }
 
@@ -70,50 +64,53 @@ pub struct Parts {
     pub engine: Engine,
     pub clock: Clock,
     pub policies: Arc<Policies>,
+    pub condition: Condition,
     pub survey: Survey,
     pub kernel: Kernel,
+    /// The hooks were found switched off.
+    pub was_switched_on: bool,
     pub publisher: Publisher,
     pub audit: Audit,
     pub ledger: Ledger,
+    pub alarms: Rc<Alarms>,
+    /// Is told of each commit.
+    pub on_change: Option<Rc<Notify>>,
 }
 
 impl Core {
-    pub async fn resume(
-        Parts { engine, clock, policies, survey, kernel, publisher, audit, ledger }: Parts,
-    ) -> Self {
+    pub async fn resume(parts: Parts) -> Self {
+        let sessions = parts.engine.state().sessions.iter();
         let mut core = Self {
-            slots: engine
-                .state()
-                .sessions
-                .iter()
-                .map(|(id, session)| (session.slot, *id))
-                .collect(),
-            mounts: survey.mounts.clone(),
-            // One may have changed between the look and the first image that watches it.
-            doubts_paths: survey.has_symlinks(),
-            survey: Arc::new(survey),
+            slots: sessions.map(|(id, session)| (session.slot, *id)).collect(),
             next_slot: 0,
-            alarms: Alarms::default(),
+            mounts: parts.survey.mounts.clone(),
+            // A symlink may have changed between the look and the first image that watches it.
+            doubts: Doubts { links: false, paths: parts.survey.has_symlinks() },
             is_shut: false,
-            doubts_links: false,
             must_retry: false,
             sweeps: 0,
             swept_at: std::time::Instant::now(),
-            turn: None,
-            is_in_touch: false,
-            on_change: None,
-            engine,
-            clock,
-            policies,
-            kernel,
-            publisher,
-            audit,
-            ledger,
+            engine: parts.engine,
+            clock: parts.clock,
+            policies: parts.policies,
+            survey: Arc::new(parts.survey),
+            alarms: parts.alarms,
+            on_change: parts.on_change,
+            kernel: parts.kernel,
+            publisher: parts.publisher,
+            audit: parts.audit,
+            ledger: parts.ledger,
         };
         // A session may have ended unnoticed, or its maps may have been unloaded.
         core.tick_with(core.slots.keys().copied().collect()).await;
         core.kill_pending();
         core.sweep_services();
+        core.alarms.set(Alarm::Mounts, core.survey.fault());
+        if parts.was_switched_on {
+            core.note_switched_on();
+        }
+        core.refresh_clock();
+        core.begin_policy(&parts.condition);
         core
     }
 
@@ -132,10 +129,30 @@ impl Core {
         self.audit.flush();
     }
 
-    /// Whether a change to events or requests would hold wherever it must.
-    pub fn can_share(&self) -> bool {
-        self.engine.membership().is_none()
-            || self.turn.as_ref().is_some_and(|it| !it.is_restoring())
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    pub fn policy(&self) -> &Arc<Policy> {
+        self.engine.policy()
+    }
+
+    pub fn policies(&self) -> &Arc<Policies> {
+        &self.policies
+    }
+
+    pub fn survey(&self) -> &Arc<Survey> {
+        &self.survey
+    }
+
+    /// The engine's time less the boot clock.
+    pub fn skew(&self) -> i64 {
+        self.clock.skew
+    }
+
+    /// No policy loads, so the engine has only their paths and no roles.
+    pub fn is_shut(&self) -> bool {
+        self.is_shut
     }
 
     pub fn time(&self, instant: Instant) -> Time {

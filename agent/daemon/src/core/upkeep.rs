@@ -1,6 +1,6 @@
 //! What happens without a request: time passes and sessions empty.
 
-use std::path::Path;
+use std::os::fd::OwnedFd;
 
 use anyhow::Result;
 use rbac_common::event::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
@@ -9,10 +9,6 @@ use rbac_terms::names::SessionId;
 use rbac_terms::time::{Instant, SECOND};
 
 use super::{Alarm, Core};
-use crate::audit::decisions::{self, Legend};
-use crate::audit::observations::observation;
-use crate::survey::owner_of;
-use crate::syscalls::Process;
 
 /// While something is being timed, the time is stored this often. After a crash of the host, a
 /// clock that has lost its place can give back no more than this.
@@ -33,6 +29,11 @@ impl Core {
         due.chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
     }
 
+    /// The kernel's ring buffers. One that is readable calls for a tick.
+    pub fn rings(&self) -> std::io::Result<Vec<OwnedFd>> {
+        self.kernel.descriptors()
+    }
+
     pub fn was_clock_set(&self) -> bool {
         self.clock.step().is_ok_and(|step| step.is_some())
     }
@@ -42,7 +43,7 @@ impl Core {
     }
 
     /// `slots` are looked at besides those that the kernel has sent notice of.
-    pub async fn tick_with(&mut self, slots: Vec<u32>) {
+    pub(super) async fn tick_with(&mut self, slots: Vec<u32>) {
         let is_retry = std::mem::take(&mut self.must_retry);
         let fault = self.keep_up(slots).await.err();
         self.must_retry |= fault.is_some();
@@ -83,8 +84,8 @@ impl Core {
     /// Takes a copy of the engine through what the kernel has seen, in order, up to now.
     fn replay(&mut self, mut slots: Vec<u32>) -> Result<Engine> {
         slots.extend(self.kernel.take_notices());
-        self.doubts_links |= slots.contains(&SURVEY_NOTICE);
-        self.doubts_paths |= slots.contains(&PATHS_NOTICE);
+        self.doubts.links |= slots.contains(&SURVEY_NOTICE);
+        self.doubts.paths |= slots.contains(&PATHS_NOTICE);
         // No notice comes for a service's session that is ended while it is empty.
         let entries = self.engine.policy().services.keys();
         let of_services = entries.flat_map(|entry| self.engine.sessions_of(entry));
@@ -132,54 +133,6 @@ impl Core {
             self.clock.skew += step;
             // A leap second moves the TAI offset with no call that the programs could see.
             self.refresh_clock();
-        }
-    }
-
-    fn log_decision(&mut self, engine: &mut Engine, entry: &MoveReport) {
-        let (survey, event) = (self.survey.clone(), &entry.report.event);
-        let object_at = &|path: &Path| owner_of(&survey.paths, path).map(|(object, _)| object);
-        let leads_on = &|path: &Path| rbac_policy::paths::standing(&survey.paths, path).leads_on;
-        let legend = Legend { labels: &survey.labels, mounts: &self.mounts, object_at, leads_on };
-        if let Some(observation) = observation(entry, engine, &legend) {
-            self.audit.observe(observation, Instant(event.wall));
-        }
-        let session = engine.state().sessions.get(&event.session);
-        let uid = session.filter(|it| !it.is_service()).map_or(event.uid, |it| it.uid);
-        if let Some(record) =
-            self.audit.admits(uid).then(|| decisions::record(entry, engine, &legend))
-        {
-            self.write_notes(engine);
-            self.audit.write(record);
-        }
-    }
-
-    /// Kills the processes of the sessions that are to be killed. The kernel lets them fork no more,
-    /// but one may have been doing so just then, so this runs again until those sessions are empty.
-    pub(super) fn kill_pending(&mut self) {
-        let sessions = self.engine.state().sessions.iter();
-        let to_kill: Vec<(SessionId, u32)> = sessions
-            .filter(|(_, it)| it.is_kill_pending())
-            .map(|(id, it)| (*id, it.slot))
-            .collect();
-        if to_kill.is_empty() {
-            return;
-        }
-        self.must_retry = true;
-        let pids = std::fs::read_dir("/proc")
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(|it| it.file_name().to_str()?.parse().ok());
-        for process in pids.filter_map(|pid| Process::open(pid).ok()) {
-            if self
-                .kernel
-                .tasks
-                .ticket(&process)
-                .is_ok_and(|ticket| to_kill.contains(&(ticket.session(), ticket.slot())))
-            {
-                // It may have exited by itself.
-                let _ = process.kill();
-            }
         }
     }
 }

@@ -23,13 +23,13 @@ const RETRY: Duration = Duration::from_secs(1);
 pub async fn keep_up(daemon: Rc<Daemon>) {
     let mut stored = std::sync::Weak::new();
     loop {
-        let must_retry = daemon.core.lock().await.alarms.has(Alarm::ConfinedList);
+        let must_retry = daemon.alarms.has(Alarm::ConfinedList);
         tokio::select! {
             () = daemon.must_copy.notified() => {}
             () = daemon.accounts.directory.changed.notified() => list_confined_or_doubt(&daemon).await,
             () = tokio::time::sleep(RETRY), if must_retry => list_confined_or_doubt(&daemon).await,
         }
-        let survey = Arc::downgrade(&daemon.core.lock().await.survey);
+        let survey = Arc::downgrade(daemon.core.lock().await.survey());
         if !survey.ptr_eq(&stored) {
             keep_links(&daemon).await;
             background::discard(()).await;
@@ -43,7 +43,7 @@ pub async fn keep_policies(daemon: &Daemon) {
     let _copying = daemon.copying.lock().await;
     let core = daemon.core.lock().await;
     let (state, policies, is_required) =
-        (daemon.state_directory.clone(), core.policies.clone(), core.engine.policy().required);
+        (daemon.state_directory.clone(), core.policies().clone(), core.policy().required);
     drop(core);
     let kept = background::run(move || {
         let marked = required::mark(&state, is_required)
@@ -52,20 +52,16 @@ pub async fn keep_policies(daemon: &Daemon) {
         ledger::keep_spare_policies(&state, &policies).and(marked)
     });
     let fault = kept.await.err().map(|error| format!("{error:#}; mend that, and reload"));
-    daemon.core.lock().await.alarms.set(Alarm::Copies, fault);
+    daemon.alarms.set(Alarm::Copies, fault);
 }
 
 pub async fn keep_links(daemon: &Daemon) {
     let _copying = daemon.copying.lock().await;
     let mut core = daemon.core.lock().await;
-    // What a search found holds for as long as the hooks have run.
-    let has_held = !core.doubts_links
-        && ![Alarm::Hooks, Alarm::Survey].into_iter().any(|it| core.alarms.has(it))
-        && core.kernel.do_hooks_run();
     let (path, survey, now) = (
         daemon.state_directory.join(LINKS),
-        core.survey.clone(),
-        has_held.then(survey::settled_time),
+        core.survey().clone(),
+        core.have_searches_held().then(survey::settled_time),
     );
     drop(core);
     let kept = background::run(move || {
@@ -79,7 +75,7 @@ pub async fn keep_links(daemon: &Daemon) {
 /// Lists the users that the policy in force confines, and those that the next one does.
 pub async fn list_confined(daemon: &Daemon) -> Result<()> {
     let _copying = daemon.copying.lock().await;
-    let current = daemon.core.lock().await.engine.policy().clone();
+    let current = daemon.core.lock().await.policy().clone();
     let policies: Vec<_> =
         daemon.next_policy.borrow().upgrade().into_iter().chain([current]).collect();
     let (state, directory) = (daemon.state_directory.clone(), daemon.accounts.directory.clone());
@@ -115,13 +111,13 @@ pub async fn list_confined_or_doubt(daemon: &Daemon) {
         }
         (_, Err(error)) => Some(format!("{error:#}")),
     };
-    daemon.core.lock().await.alarms.set(Alarm::ConfinedList, fault);
+    daemon.alarms.set(Alarm::ConfinedList, fault);
 }
 
 /// Tells the accounts what the policy in force needs of the directory, and lists whom it confines.
 pub async fn note_policy(daemon: &Daemon, replies: Replies) {
     let (directory, current) =
-        (daemon.accounts.directory.clone(), daemon.core.lock().await.engine.policy().clone());
+        (daemon.accounts.directory.clone(), daemon.core.lock().await.policy().clone());
     let next = daemon.next_policy.borrow().upgrade();
     let noted = background::run(move || {
         directory.note_policies(

@@ -14,13 +14,13 @@ use crate::failure::Failure;
 use crate::survey::{SearchId, Survey, Worker};
 
 /// The right to make the next draft.
-pub struct Turn<'a> {
+pub struct Drafter<'a> {
     daemon: &'a Rc<Daemon>,
     pub basis: Arc<Basis>,
     _drafting: MutexGuard<'a, ()>,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> Drafter<'a> {
     pub async fn take(daemon: &'a Rc<Daemon>) -> Self {
         let _drafting = daemon.drafting.lock().await;
         let basis = Arc::new(daemon.core.lock().await.basis());
@@ -47,7 +47,7 @@ impl<'a> Turn<'a> {
         let mut core = self.daemon.current().await;
         let (policy, survey) = (policy(&core), draft.survey.clone());
         core.adopt_draft(draft, policy).await?;
-        core.alarms.set(Alarm::Mounts, survey.fault());
+        self.daemon.alarms.set(Alarm::Mounts, survey.fault());
         adopted(&mut core);
         drop(core);
         // A link or a move that began under the old image must have ended before a search begins.
@@ -119,20 +119,20 @@ async fn search_and_record(
         }))
     });
     let found = found.await;
-    let turn = Turn::take(&daemon).await;
+    let drafter = Drafter::take(&daemon).await;
     if daemon.searches.borrow().contains_key(&id) {
         let record = move |basis: &Basis, _: &mut Worker| {
             let mut survey = basis.survey();
             Arc::make_mut(&mut survey).record(found?);
             basis.draft(survey, false)
         };
-        let recorded = async { turn.adopt_survey(turn.work(record).await?).await }.await;
+        let recorded = async { drafter.adopt_survey(drafter.work(record).await?).await }.await;
         if let Err(failure) = recorded {
             daemon.searches.borrow_mut().remove(&id);
             let message = format!("cannot look for hard links: {failure}; rbacd keeps trying");
-            daemon.core.lock().await.alarms.raise(Alarm::Survey, message);
+            daemon.alarms.raise(Alarm::Survey, message);
             daemon.must_survey.notify_one();
         }
     }
-    turn.end().await;
+    drafter.end().await;
 }

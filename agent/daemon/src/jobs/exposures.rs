@@ -1,4 +1,4 @@
-//! Looks for what the policy in force leaves open. It holds neither the core nor the turn to draft.
+//! Looks for what the policy in force leaves open. It holds neither the core nor the right to draft.
 
 use rbac_protocol::observations::Exposure;
 use rbac_terms::diagnostic::{Diagnostic, Location};
@@ -28,7 +28,7 @@ async fn look<T: Send + 'static>(
     is_deep: bool,
     present: fn(&Survey, Vec<(Exposure, Location)>) -> T,
 ) -> Result<T, Failure> {
-    let (survey, exemption) = (daemon.core.lock().await.survey.clone(), daemon.exemption.clone());
+    let (survey, exemption) = (daemon.core.lock().await.survey().clone(), daemon.exemption.clone());
     background::run(move || {
         Ok(present(&survey, survey.exposures(is_deep, &mut Worker::new(exemption))?))
     })

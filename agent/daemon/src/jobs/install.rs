@@ -12,7 +12,7 @@ use rbac_terms::diagnostic::{Diagnostic, Report};
 use rbac_terms::time::Duration;
 
 use super::copies;
-use super::drafts::{Search, Turn};
+use super::drafts::{Drafter, Search};
 use crate::accounts::{Named, Replies};
 use crate::audit::{Kind, Record};
 use crate::core::{Alarm, Core, NewPolicy};
@@ -44,7 +44,7 @@ pub struct Installed {
 /// `replies` are about the policy's users and groups. On an error, nothing has changed.
 pub async fn install(
     daemon: &Rc<Daemon>,
-    turn: Turn<'_>,
+    drafter: Drafter<'_>,
     Origin { loaded: Loaded { policy, mut report, .. }, mut version, condition }: Origin,
     replies: Replies,
     purpose: Purpose,
@@ -66,7 +66,7 @@ pub async fn install(
     let (path, drafted, directory) =
         (daemon.policy_path.clone(), policy.clone(), daemon.accounts.directory.clone());
     let occasion = if is_strict { Occasion::Load } else { Occasion::Restoration };
-    let drafted = turn.work(move |basis, worker| {
+    let drafted = drafter.work(move |basis, worker| {
         // The parser's small blocks are of no use for the image's large ones.
         crate::syscalls::release_freed_memory();
         let survey = basis.survey().next(
@@ -102,21 +102,19 @@ pub async fn install(
         };
         let adopted = |core: &mut Core| {
             daemon.accounts.set_unknown(unknown.into_iter());
-            core.mounts = core.survey.mounts.clone();
-            core.is_shut = condition.is_shut();
-            core.alarms.set(Alarm::StoredPolicy, condition.alarm());
-            told.into_iter().flatten().for_each(|alarm| _ = core.alarms.end(alarm));
-            if is_strict {
-                core.alarms.end(Alarm::PolicyFile);
-            } else if purpose == Purpose::Rollback && core.policies.abandoned.is_some() {
-                core.alarms.raise(Alarm::PolicyFile, rolled_back(&daemon.policy_path));
+            for alarm in told.into_iter().flatten() {
+                daemon.alarms.end(alarm);
             }
-            daemon.have_mounts_changed.update(|it| it || core.alarms.has(Alarm::Survey));
-            core.audit.forget_observed();
-            core.check_hooks();
+            if is_strict {
+                daemon.alarms.end(Alarm::PolicyFile);
+            } else if purpose == Purpose::Rollback && core.policies().abandoned.is_some() {
+                daemon.alarms.raise(Alarm::PolicyFile, rolled_back(&daemon.policy_path));
+            }
+            daemon.have_mounts_changed.update(|it| it || daemon.alarms.has(Alarm::Survey));
+            core.begin_policy(&condition);
             announce(core, purpose.word(), by, if is_strict { &warnings } else { &[] });
         };
-        turn.adopt(draft, new_policy, adopted).await
+        drafter.adopt(draft, new_policy, adopted).await
     };
     let searches = attempt.await;
     daemon.next_policy.replace(Weak::new());
@@ -124,7 +122,7 @@ pub async fn install(
     let searches = searches?;
     copies::keep_policies(daemon).await;
     let reloaded = reloaded(&*daemon.core.lock().await, warnings);
-    turn.end().await;
+    drafter.end().await;
     Ok(Installed { reloaded, searches })
 }
 
@@ -133,12 +131,12 @@ impl Purpose {
         match self {
             Self::Load { trial } => {
                 let end = trial
-                    .map(|it| it.after(core.engine.now(), zone).0.saturating_sub(core.clock.skew));
-                core.policies.after_load(version, end)
+                    .map(|it| it.after(core.engine().now(), zone).0.saturating_sub(core.skew()));
+                core.policies().after_load(version, end)
             }
-            Self::LoadAtStart => core.policies.after_load(version, None),
-            Self::Rollback => core.policies.after_rollback(version),
-            Self::Revision(_) | Self::Refresh => core.policies.revised(version),
+            Self::LoadAtStart => core.policies().after_load(version, None),
+            Self::Rollback => core.policies().after_rollback(version),
+            Self::Revision(_) | Self::Refresh => core.policies().revised(version),
         }
     }
 
@@ -177,26 +175,26 @@ fn vital_files(policy_path: &str) -> Vital {
 }
 
 pub fn reloaded(core: &Core, warnings: Vec<Diagnostic>) -> Reloaded {
-    let (policy, trial_ends) = (core.engine.policy(), core.trial_ends().map(|end| core.time(end)));
+    let (policy, trial_ends) = (core.policy(), core.trial_ends().map(|end| core.time(end)));
     Reloaded {
         objects: policy.objects.len(),
         roles: policy.roles.len(),
         trial_ends,
         warnings,
-        from_fleet: core.policies.current.digest.is_some(),
+        from_fleet: core.policies().current.digest.is_some(),
     }
 }
 
 pub fn announce(core: &mut Core, op: &str, by: &str, warnings: &[Diagnostic]) {
     warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    let (policy, path) = (core.engine.policy(), &core.policies.current.snapshot.main);
+    let (policy, path) = (core.policy(), &core.policies().current.snapshot.main);
     log::info!(
         "{op}: {path} is in force, with {} objects and {} roles",
         policy.objects.len(),
         policy.roles.len()
     );
     let record = Record::new(Kind::PolicyLoad, op).quoted("path", path).quoted("by", by);
-    core.audit.write(record.result(true));
+    core.log(record.result(true));
 }
 
 pub fn rolled_back(path: &str) -> String {

@@ -2,12 +2,10 @@
 //! the core only to hand it the result.
 
 pub mod copies;
-mod drafts;
+pub mod drafts;
 pub mod exposures;
-pub mod fleet;
 pub mod install;
 pub mod names;
 pub mod reload;
-pub mod start;
 pub mod surveys;
 pub mod zones;

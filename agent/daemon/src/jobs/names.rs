@@ -8,7 +8,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
 
 use super::copies;
-use super::drafts::Turn;
+use super::drafts::Drafter;
 use super::install::{Purpose, install};
 use crate::accounts::{Account, Key, Named, Replies};
 use crate::background;
@@ -56,7 +56,7 @@ pub(super) async fn respell_new(
 /// For a stored policy, which is put in force with the spellings that it last had.
 pub async fn ask_about_all(daemon: Rc<Daemon>) {
     let core = daemon.core.lock().await;
-    let (policy, policies) = (core.engine.policy().clone(), core.policies.clone());
+    let (policy, policies) = (core.policy().clone(), core.policies().clone());
     drop(core);
     let asked = async {
         let written = move || {
@@ -79,25 +79,26 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
     if replies.is_empty() {
         return Ok(());
     }
-    let policies = daemon.core.lock().await.policies.clone();
+    let policies = daemon.core.lock().await.policies().clone();
     if replies.spellings(policies.current.spellings.clone()) != policies.current.spellings {
-        let turn = Turn::take(daemon).await;
-        let mut version = turn.basis.policies.current.clone();
+        let drafter = Drafter::take(daemon).await;
+        let mut version = drafter.basis.policies.current.clone();
         version.spellings = replies.spellings(version.spellings);
         let core = daemon.current().await;
-        let (is_shut, now) = (core.is_shut, core.engine.now());
+        let (is_shut, now) = (core.is_shut(), core.engine().now());
         drop(core);
         // What is shut may not be in the stored text, and must stay shut.
-        if !is_shut && version.spellings != turn.basis.policies.current.spellings {
-            let origin = turn.work(move |_, _| Origin::stored(&version, now));
+        if !is_shut && version.spellings != drafter.basis.policies.current.spellings {
+            let origin = drafter.work(move |_, _| Origin::stored(&version, now));
             let origin = origin.await?;
             let outcome =
-                install(daemon, turn, origin, replies, Purpose::Revision("names"), "rbacd").await;
+                install(daemon, drafter, origin, replies, Purpose::Revision("names"), "rbacd")
+                    .await;
             let fault = outcome
                 .as_ref()
                 .err()
                 .map(|it| format!("cannot follow NSS's spelling of a name in the policy: {it}"));
-            daemon.core.lock().await.alarms.set(Alarm::Spellings, fault);
+            daemon.alarms.set(Alarm::Spellings, fault);
             return outcome.map(drop);
         }
     }
@@ -107,12 +108,12 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
 }
 
 /// Someone whose account has gone is in no group. One who cannot be looked up keeps hers.
-pub(super) async fn update_everyone(daemon: &Rc<Daemon>) {
+pub async fn update_everyone(daemon: &Rc<Daemon>) {
     let core = daemon.core.lock().await;
-    let mut users = core.engine.users_in_session();
+    let mut users = core.engine().users_in_session();
     // Their groups decide what others may do, in or out of a session.
-    users.extend(core.engine.policy().ssd.iter().flat_map(|ssd| ssd.users.iter().cloned()));
-    users.retain(|user| !core.engine.policy().services.contains_key(user));
+    users.extend(core.policy().ssd.iter().flat_map(|ssd| ssd.users.iter().cloned()));
+    users.retain(|user| !core.policy().services.contains_key(user));
     drop(core);
     let mut lookups = JoinSet::new();
     for user in users {
@@ -136,14 +137,14 @@ pub(super) async fn update_everyone(daemon: &Rc<Daemon>) {
 /// The answers that came after a request had gone on with the last good ones.
 pub async fn apply_late_answers(daemon: Rc<Daemon>, mut answers: UnboundedReceiver<Person>) {
     while let Some(person) = answers.recv().await {
-        if daemon.core.lock().await.engine.sessions_of(&person.name).next().is_some() {
+        if daemon.core.lock().await.engine().sessions_of(&person.name).next().is_some() {
             update(&daemon, &person).await;
         }
     }
 }
 
 async fn update(daemon: &Daemon, person: &Person) {
-    if daemon.core.lock().await.engine.person(&person.name) != *person {
+    if daemon.core.lock().await.engine().person(&person.name) != *person {
         let updated = daemon.current().await.update_groups(person).await;
         updated.unwrap_or_else(|failure| {
             log::error!("cannot change the groups of {}: {failure}", person.name)

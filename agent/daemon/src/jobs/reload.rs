@@ -1,7 +1,6 @@
 //! Loading the policy's files, trying a policy out, and going back.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
 use anyhow::Context;
 use rbac_protocol::Progress;
@@ -9,13 +8,13 @@ use rbac_protocol::reports::Reloaded;
 use rbac_terms::refusal::{Reason, Refusal};
 use rbac_terms::time::{Duration, Instant};
 
-use super::drafts::{Turn, wait_for};
+use super::drafts::{Drafter, wait_for};
 use super::install::{Installed, Purpose, announce, install, reloaded};
 use super::{copies, exposures, names};
 use crate::accounts::Replies;
 use crate::audit::{Kind, Record};
 use crate::background;
-use crate::core::{Alarm, Change, Core};
+use crate::core::{Alarm, Core};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::policies::{Origin, Policies, Version};
@@ -32,7 +31,7 @@ pub async fn reload(
     wait_for(searches, watch).await;
     reloaded.warnings.extend(exposures::warnings(daemon).await);
     let core = daemon.core.lock().await;
-    reloaded.warnings.extend(core.survey.failed_search().filter(|_| has_searched));
+    reloaded.warnings.extend(core.survey().failed_search().filter(|_| has_searched));
     Ok(reloaded)
 }
 
@@ -55,7 +54,7 @@ pub async fn load(
     daemon: &Rc<Daemon>,
     purpose: Purpose,
     by: &str,
-    is_wanted: impl FnOnce(&mut Core, &Origin) -> bool,
+    is_wanted: impl FnOnce(&Core, &Origin) -> bool,
 ) -> Result<Option<Installed>, Failure> {
     let _loading = daemon.loading.lock().await;
     if daemon.follows_fleet(&*daemon.core.lock().await) {
@@ -68,7 +67,7 @@ pub async fn load(
         };
         let outcome = load_from(daemon, read, Purpose::Refresh, by, is_wanted).await;
         if let Err(failure) = &outcome {
-            reject_file(&mut *daemon.core.lock().await, "the fleet's policy", failure, by);
+            reject_file(daemon, "the fleet's policy", failure, by).await;
         }
         return outcome;
     }
@@ -76,40 +75,40 @@ pub async fn load(
     let read = move |_: &Policies, now| Origin::file(&path, now);
     let outcome = load_from(daemon, read, purpose, by, is_wanted).await;
     if let Err(failure) = &outcome {
-        reject_file(&mut *daemon.core.lock().await, &daemon.policy_path, failure, by);
+        reject_file(daemon, &daemon.policy_path, failure, by).await;
     }
     outcome
 }
 
 /// The caller holds [`Daemon::loading`]. `read` may block.
-pub(super) async fn load_from(
+pub async fn load_from(
     daemon: &Rc<Daemon>,
     read: impl FnOnce(&Policies, Instant) -> Result<Origin, Failure> + Send + 'static,
     purpose: Purpose,
     by: &str,
-    is_wanted: impl FnOnce(&mut Core, &Origin) -> bool,
+    is_wanted: impl FnOnce(&Core, &Origin) -> bool,
 ) -> Result<Option<Installed>, Failure> {
     let attempt = async {
         let core = daemon.current().await;
-        let (policies, now) = (core.policies.clone(), core.engine.now());
+        let (policies, now) = (core.policies().clone(), core.engine().now());
         drop(core);
         let known = policies.clone();
         let origin = background::run(move || read(&known, now)).await?;
-        if !is_wanted(&mut *daemon.core.lock().await, &origin) {
+        if !is_wanted(&*daemon.core.lock().await, &origin) {
             background::discard(origin).await;
             return Ok(None);
         }
         let (origin, replies) =
             names::respell_new(daemon, origin, &policies.current.spellings, now).await?;
-        let turn = Turn::take(daemon).await;
+        let drafter = Drafter::take(daemon).await;
         // The trial may have been rolled back meanwhile.
         if purpose == Purpose::Refresh
-            && turn.basis.policies.current.digest != origin.version.digest
+            && drafter.basis.policies.current.digest != origin.version.digest
         {
             return Err(anyhow::anyhow!("the policy has just changed; try again").into());
         }
         drop(policies);
-        install(daemon, turn, origin, replies, purpose, by).await.map(Some)
+        install(daemon, drafter, origin, replies, purpose, by).await.map(Some)
     };
     let outcome = attempt.await;
     if outcome.is_err() {
@@ -129,11 +128,8 @@ pub async fn confirm(daemon: &Daemon, by: &str) -> Result<Reloaded, Failure> {
         let advice = "start a trial with `rbacctl reload --try 2m`";
         return Err(Refusal::new(Reason::NotFound, "no policy is on trial", advice).into());
     }
-    let change = Change {
-        policies: Some(Arc::new(core.policies.confirmed())),
-        ..core.engine.clone().into()
-    };
-    core.commit(change).await?;
+    let confirmed = core.policies().confirmed();
+    core.commit_policies(confirmed).await?;
     announce(&mut core, "confirm", by, &[]);
     let reloaded = reloaded(&core, Vec::new());
     drop(core);
@@ -142,26 +138,30 @@ pub async fn confirm(daemon: &Daemon, by: &str) -> Result<Reloaded, Failure> {
 }
 
 pub async fn rollback(daemon: &Rc<Daemon>, by: &str) -> Result<Reloaded, Failure> {
-    let Installed { reloaded, searches } = go_back(daemon, Turn::take(daemon).await, by).await?;
+    let Installed { reloaded, searches } = go_back(daemon, Drafter::take(daemon).await, by).await?;
     wait_for(searches, |_| {}).await;
     Ok(reloaded)
 }
 
 /// Rolls back if a trial has run out, and has not been replaced meanwhile.
 pub async fn end_trial(daemon: &Rc<Daemon>) {
-    let turn = Turn::take(daemon).await;
+    let drafter = Drafter::take(daemon).await;
     if daemon.current().await.is_trial_over()
-        && let Err(failure) = go_back(daemon, turn, "timeout").await
+        && let Err(failure) = go_back(daemon, drafter, "timeout").await
     {
         let message =
             format!("the policy on trial was not confirmed, but cannot be rolled back: {failure}");
-        daemon.core.lock().await.alarms.raise(Alarm::PolicyFile, message);
+        daemon.alarms.raise(Alarm::PolicyFile, message);
     }
 }
 
-async fn go_back(daemon: &Rc<Daemon>, turn: Turn<'_>, by: &str) -> Result<Installed, Failure> {
-    let now = daemon.current().await.engine.now();
-    let origin = turn.work(move |basis, _| {
+async fn go_back(
+    daemon: &Rc<Daemon>,
+    drafter: Drafter<'_>,
+    by: &str,
+) -> Result<Installed, Failure> {
+    let now = daemon.current().await.engine().now();
+    let origin = drafter.work(move |basis, _| {
         let previous = basis.policies.previous.as_ref().ok_or_else(|| {
             Refusal::new(
                 Reason::NotFound,
@@ -174,20 +174,21 @@ async fn go_back(daemon: &Rc<Daemon>, turn: Turn<'_>, by: &str) -> Result<Instal
     });
     let origin = origin.await?;
     let installed =
-        install(daemon, turn, origin, Replies::default(), Purpose::Rollback, by).await?;
+        install(daemon, drafter, origin, Replies::default(), Purpose::Rollback, by).await?;
     tokio::task::spawn_local(names::ask_about_all(daemon.clone()));
     Ok(installed)
 }
 
-fn reject_file(core: &mut Core, path: &str, failure: &Failure, by: &str) {
-    core.audit.write(
+async fn reject_file(daemon: &Daemon, path: &str, failure: &Failure, by: &str) {
+    let mut core = daemon.core.lock().await;
+    core.log(
         Record::new(Kind::PolicyLoad, "load").quoted("path", path).quoted("by", by).result(false),
     );
-    let loaded = core.policies.current.loaded.display(&core.engine.policy().zone);
-    let meanwhile = if core.is_shut {
+    let loaded = core.policies().current.loaded.display(&core.policy().zone);
+    let meanwhile = if core.is_shut() {
         String::new()
     } else {
         format!(", and the last good policy, of {loaded}, is in force")
     };
-    core.alarms.raise(Alarm::PolicyFile, format!("{path} was NOT loaded{meanwhile}: {failure}"));
+    daemon.alarms.raise(Alarm::PolicyFile, format!("{path} was NOT loaded{meanwhile}: {failure}"));
 }

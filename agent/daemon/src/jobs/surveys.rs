@@ -9,8 +9,8 @@ use rbac_host::mounts;
 use tokio::time::{Instant, sleep_until};
 
 use super::copies;
-use super::drafts::Turn;
-use crate::core::{Alarm, Core, NewPolicy};
+use super::drafts::Drafter;
+use crate::core::{Alarm, Core, Doubts, NewPolicy};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::policies::Version;
@@ -32,14 +32,14 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
             () = sleep_until(retry.unwrap_or_else(Instant::now)), if retry.is_some() => true,
         };
         let outcome = survey(&daemon, is_retry, &mut is_doubt_open).await;
-        let mut core = daemon.core.lock().await;
+        let core = daemon.core.lock().await;
         if let Err(failure) = outcome {
             let message =
                 format!("cannot survey the policy's paths: {failure}; rbacd keeps trying");
-            core.alarms.raise(Alarm::Survey, message);
+            daemon.alarms.raise(Alarm::Survey, message);
         }
         retry.take_if(|_| is_retry);
-        if !core.alarms.has(Alarm::Survey) && !core.survey.is_in_doubt() {
+        if !daemon.alarms.has(Alarm::Survey) && !core.survey().is_in_doubt() {
             (wait, retry) = (Duration::ZERO, None);
         } else if retry.is_none() {
             wait = (wait * 2).clamp(FIRST_RETRY, LAST_RETRY);
@@ -54,19 +54,18 @@ async fn survey(
     is_retry: bool,
     is_doubt_open: &mut bool,
 ) -> Result<(), Failure> {
-    let has_doubts = |core: &Core| core.doubts_links || core.doubts_paths;
-    if !is_retry && !daemon.have_mounts_changed.get() && !has_doubts(&*daemon.core.lock().await) {
+    if !is_retry && !daemon.have_mounts_changed.get() && !daemon.core.lock().await.has_doubts() {
         return Ok(());
     }
-    let turn = Turn::take(daemon).await;
+    let drafter = Drafter::take(daemon).await;
     daemon.have_mounts_changed.set(false);
-    let (doubts_links, doubts_paths, has_failed) = {
-        let mut core = daemon.core.lock().await;
-        core.restore_pins();
-        *is_doubt_open |= std::mem::take(&mut core.doubts_links);
-        (*is_doubt_open, core.take_doubt_about_paths(), core.alarms.has(Alarm::Survey))
-    };
-    let drafted = turn.work(move |basis, worker| {
+    let mut core = daemon.core.lock().await;
+    core.restore_pins();
+    let Doubts { links, paths: doubts_paths } = core.take_doubts();
+    drop(core);
+    *is_doubt_open |= links;
+    let (doubts_links, has_failed) = (*is_doubt_open, daemon.alarms.has(Alarm::Survey));
+    let drafted = drafter.work(move |basis, worker| {
         let table = mounts::read()?;
         let has_reason = is_retry || has_failed || doubts_links || doubts_paths;
         if !has_reason && !basis.is_outdated_by(&table) {
@@ -84,22 +83,22 @@ async fn survey(
     });
     let adopted = async {
         let (table, draft) = drafted.await?;
-        daemon.core.lock().await.mounts = table;
+        daemon.core.lock().await.note_mounts(table);
         let Some(draft) = draft else { return Ok(false) };
         let targets = draft.survey.targets.clone();
         let revised = |core: &Core| {
-            let current = &core.policies.current;
+            let current = &core.policies().current;
             let version =
                 (targets != current.targets).then(|| Version { targets, ..current.clone() })?;
-            Some(NewPolicy { policies: core.policies.revised(version), is_strict: false })
+            Some(NewPolicy { policies: core.policies().revised(version), is_strict: false })
         };
-        turn.adopt(draft, revised, |core| _ = core.alarms.end(Alarm::Survey)).await.map(|_| true)
+        drafter.adopt(draft, revised, |_| _ = daemon.alarms.end(Alarm::Survey)).await.map(|_| true)
     };
     if adopted.await? {
-        if !Arc::ptr_eq(&turn.basis.policies, &daemon.core.lock().await.policies) {
+        if !Arc::ptr_eq(&drafter.basis.policies, daemon.core.lock().await.policies()) {
             copies::keep_policies(daemon).await;
         }
-        turn.end().await;
+        drafter.end().await;
     }
     *is_doubt_open = false;
     if doubts_paths {
@@ -112,7 +111,7 @@ pub async fn each_day(daemon: Rc<Daemon>) {
     loop {
         tokio::time::sleep(DAY).await;
         copies::keep_links(&daemon).await;
-        if !daemon.core.lock().await.engine.policy().objects.is_empty() {
+        if !daemon.core.lock().await.policy().objects.is_empty() {
             let collected = collect_uses(&daemon).await;
             collected.unwrap_or_else(|failure| {
                 log::warn!("cannot see which grants were used: {failure}")
@@ -124,9 +123,9 @@ pub async fn each_day(daemon: Rc<Daemon>) {
 /// Hands the history the grants that the image has seen used. A new image has no marks, and makes
 /// every task search and mark again.
 pub async fn collect_uses(daemon: &Rc<Daemon>) -> Result<(), Failure> {
-    let turn = Turn::take(daemon).await;
-    let draft = turn.work(|basis, _| basis.draft(basis.survey(), true)).await?;
-    turn.adopt(draft, |_| None, |core| core.audit.forget_observed()).await?;
-    turn.end().await;
+    let drafter = Drafter::take(daemon).await;
+    let draft = drafter.work(|basis, _| basis.draft(basis.survey(), true)).await?;
+    drafter.adopt(draft, |_| None, Core::forget_observed).await?;
+    drafter.end().await;
     Ok(())
 }

@@ -128,8 +128,10 @@ impl Trail<'_> {
             Err(_) => record.word("reason", Reason::ProofFailed.name()).result(false),
         };
         let mut core = self.daemon.core.lock().await;
-        if outcome.is_ok() || is_paced || core.audit.admits(*uid) {
-            core.audit.write(record);
+        if outcome.is_ok() || is_paced {
+            core.log(record);
+        } else {
+            core.log_throttled(*uid, record);
         }
     }
 }

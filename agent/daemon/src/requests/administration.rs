@@ -1,6 +1,7 @@
 //! Run-time events, by administrators and by delegates.
 
 use rbac_engine::{ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect};
+use rbac_fleet::member::Turn;
 use rbac_protocol::reports;
 use rbac_terms::event::{Event, Fact};
 use rbac_terms::limits::HIGHEST_PRIORITY;
@@ -13,6 +14,7 @@ use crate::audit::notes::{about_event, about_role};
 use crate::audit::{Kind, Record};
 use crate::core::Core;
 use crate::failure::Failure;
+use crate::fleet::{can_share, unshareable};
 
 /// When an event applies, for how long, and at which rank.
 pub struct Terms {
@@ -24,6 +26,7 @@ pub struct Terms {
 
 pub async fn raise_event(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     event: Event,
     terms: Terms,
@@ -36,10 +39,11 @@ pub async fn raise_event(
         priority: priority.unwrap_or(ADMINISTRATOR_PRIORITY),
         by: by.clone(),
     };
-    let raised = try_raise(core, caller, effect.clone(), &terms).await;
+    let raised = try_raise(core, turn, caller, effect.clone(), &terms).await;
     match &raised {
-        Err(Failure::Refused(refusal)) if core.audit.admits(caller.uid) => {
-            core.audit.write(
+        Err(Failure::Refused(refusal)) => {
+            core.log_throttled(
+                caller.uid,
                 about_event(&event).quoted("by", &by).word("reason", &refusal.reason).result(false),
             );
         }
@@ -47,7 +51,7 @@ pub async fn raise_event(
             let record = Record::new(Kind::Change, "postpone")
                 .number("id", *id)
                 .quoted("event", event.to_string());
-            core.audit.write(record.quoted("by", &by).result(true));
+            core.log(record.quoted("by", &by).result(true));
         }
         _ => {}
     }
@@ -56,14 +60,14 @@ pub async fn raise_event(
     if let Some((id, name)) = id.zip(terms.until_event.as_deref()) {
         let record =
             Record::new(Kind::Change, "await").number("id", id).quoted("event", event.to_string());
-        core.audit.write(record.quoted("until_event", name).quoted("by", &by).result(true));
+        core.log(record.quoted("until_event", name).quoted("by", &by).result(true));
     }
     let standing = all_overrides(core).into_iter().find(|it| it.id == id);
     // A named event leaves nothing standing, and a trigger may have replaced any other.
     Ok(standing.unwrap_or_else(|| reports::Override {
         id: None,
         in_effect: id.is_none(),
-        from: core.time(core.engine.now()),
+        from: core.time(core.engine().now()),
         until: None,
         pending: false,
         priority: if delegation.is_some() { DELEGATE_PRIORITY } else { effect.priority },
@@ -71,7 +75,7 @@ pub async fn raise_event(
         by,
         until_event: None,
         delegation,
-        host: core.engine.membership().map(|it| it.host.clone()),
+        host: core.engine().membership().map(|it| it.host.clone()),
         unsent: false,
     }))
 }
@@ -79,6 +83,7 @@ pub async fn raise_event(
 /// Returns the id that `reset` takes, and for a delegate the role that allowed it.
 async fn try_raise(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     mut effect: Effect,
     terms: &Terms,
@@ -97,7 +102,7 @@ async fn try_raise(
     if let Event::Set(Fact::Assigned { user, .. }, _) = &mut effect.event {
         caller.accounts.require_lookup()?;
         // The policy may name someone whose account is yet to come.
-        let policy = core.engine.policy();
+        let policy = core.policy();
         if let Some(entry) = policy.service_of(user).filter(|entry| *entry != user) {
             let message = format!("{user} shares its session with every unit of `{entry}`");
             let advice = format!("name `{entry}`, or give the unit an entry of its own");
@@ -110,40 +115,36 @@ async fn try_raise(
         *user = known.name.clone();
         person = Some(known);
     }
-    let can_share = core.can_share();
-    core.change(|engine| {
-        person.iter().for_each(|person| engine.update_groups(person));
+    let can_share = can_share(core.engine(), turn.as_ref());
+    core.change(turn, |engine| {
+        if let Some(person) = &person {
+            engine.update_groups(person);
+        }
         let (event, until_event) = (effect.event.clone(), terms.until_event.clone());
         match delegate {
             Some(_) if !can_share => Err(unshareable()),
-            None if !can_share => {
-                Ok((engine.command_unsent(effect.clone(), after, until_event)?, None))
-            }
+            None if !can_share => Ok((engine.command_unsent(effect, after, until_event)?, None)),
             Some(session) => {
                 (engine.command_as_delegate(session, event, [lasting, after], until_event))
                     .map(|(id, role)| (id, Some(role)))
             }
-            None => Ok((engine.command_until(effect.clone(), after, until_event)?, None)),
+            None => Ok((engine.command_until(effect, after, until_event)?, None)),
         }
     })
     .await
 }
 
-pub fn unshareable() -> Refusal {
-    Refusal::offline("this concerns the whole fleet, which this host cannot ask now".into())
-}
-
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
     let delegate = caller.require_admin_or_delegate(core, "list overrides")?;
     let mut all = all_overrides(core);
-    if let Some(delegations) = delegate.map(|id| core.engine.delegations_in(id)) {
-        all.retain(|it| core.engine.is_within(&delegations, &it.event));
+    if let Some(delegations) = delegate.map(|id| core.engine().delegations_in(id)) {
+        all.retain(|it| core.engine().is_within(&delegations, &it.event));
     }
     Ok(all)
 }
 
 fn all_overrides(core: &Core) -> Vec<reports::Override> {
-    let state = core.engine.state();
+    let state = core.engine().state();
     let standing = state.overrides.iter().flat_map(|(fact, stack)| {
         stack.iter().map(|it| reports::Override {
             id: Some(it.id),
@@ -153,11 +154,11 @@ fn all_overrides(core: &Core) -> Vec<reports::Override> {
             from: core.time(it.since),
             until: core.finite_time(it.until),
             pending: false,
-            in_effect: core.engine.is_so(fact) == it.value,
+            in_effect: core.engine().is_so(fact) == it.value,
             until_event: it.until_event.clone(),
             delegation: it.delegation.clone(),
             host: it.host.clone(),
-            unsent: core.engine.is_unsent(&Event::Set(fact.clone(), it.value)),
+            unsent: core.engine().is_unsent(&Event::Set(fact.clone(), it.value)),
         })
     });
     let pending = state.pending.iter().map(|(id, it)| reports::Override {
@@ -169,30 +170,37 @@ fn all_overrides(core: &Core) -> Vec<reports::Override> {
         until: it
             .effect
             .lasting
-            .map(|lasting| core.time(lasting.after(it.due, &core.engine.policy().zone))),
+            .map(|lasting| core.time(lasting.after(it.due, &core.policy().zone))),
         pending: true,
         in_effect: false,
         until_event: it.until_event.clone(),
         delegation: it.delegation.clone(),
         host: it.host.clone(),
-        unsent: core.engine.is_unsent(&it.effect.event),
+        unsent: core.engine().is_unsent(&it.effect.event),
     });
     let mut all: Vec<_> = standing.chain(pending).collect();
     all.sort_by_key(|it| it.id);
     all
 }
 
-pub async fn reset(core: &mut Core, caller: &Caller<'_>, id: u64) -> Result<Event, Failure> {
-    let dropped = try_reset(core, caller, id).await;
+pub async fn reset(
+    core: &mut Core,
+    turn: Option<Turn>,
+    caller: &Caller<'_>,
+    id: u64,
+) -> Result<Event, Failure> {
+    let dropped = try_reset(core, turn, caller, id).await;
     let (record, by) = (Record::new(Kind::Change, "reset").number("id", id), &**caller.user());
     match &dropped {
         Ok((event, delegation)) => {
-            core.audit
-                .write(record.quoted("event", event.to_string()).quoted("by", by).result(true));
+            core.log(record.quoted("event", event.to_string()).quoted("by", by).result(true));
             log_delegated(core, caller, delegation.as_ref(), "reset", Some(id));
         }
-        Err(Failure::Refused(refusal)) if core.audit.admits(caller.uid) => {
-            core.audit.write(record.quoted("by", by).word("reason", &refusal.reason).result(false));
+        Err(Failure::Refused(refusal)) => {
+            core.log_throttled(
+                caller.uid,
+                record.quoted("by", by).word("reason", &refusal.reason).result(false),
+            );
         }
         Err(_) => {}
     }
@@ -201,11 +209,12 @@ pub async fn reset(core: &mut Core, caller: &Caller<'_>, id: u64) -> Result<Even
 
 async fn try_reset(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     id: u64,
 ) -> Result<(Event, Option<Name>), Failure> {
     let delegate = caller.require_admin_or_delegate(core, "reset an override")?;
-    core.change(|engine| match delegate {
+    core.change(turn, |engine| match delegate {
         Some(session) => engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role))),
         None => Ok((engine.reset(id)?, None)),
     })
@@ -224,5 +233,5 @@ fn log_delegated(
     let record =
         about_role("administer", caller.user(), caller.uid, role).number("rbac_sid", session);
     let record = id.into_iter().fold(record, |record, id| record.number("id", id));
-    core.audit.write(record.quoted("event", act).quoted("by", &**caller.user()).result(true));
+    core.log(record.quoted("event", act).quoted("by", &**caller.user()).result(true));
 }

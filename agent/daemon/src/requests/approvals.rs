@@ -1,6 +1,7 @@
 //! Requests for approval, and deciding them.
 
 use rbac_engine::{ApprovalRequest, Engine};
+use rbac_fleet::member::Turn;
 use rbac_protocol::proof::Deed;
 use rbac_protocol::reports;
 use rbac_terms::names::Name;
@@ -14,51 +15,47 @@ use crate::failure::Failure;
 
 pub async fn request(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     role: &Name,
     reason: &str,
 ) -> Result<reports::ApprovalReport, Failure> {
     let id = core
-        .change(|engine| {
+        .change(turn, |engine| {
             engine.update_groups(&caller.person);
             engine.request(caller.user(), role, reason)
         })
         .await?;
-    if core.audit.admits(caller.uid) {
-        core.audit.write(
-            about_role("request", caller.user(), caller.uid, role)
-                .number("id", id)
-                .quoted("text", reason)
-                .result(true),
-        );
-    }
+    let record = about_role("request", caller.user(), caller.uid, role).number("id", id);
+    core.log_throttled(caller.uid, record.quoted("text", reason).result(true));
     one_request(core, id)
 }
 
 pub async fn approve(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     id: u64,
 ) -> Result<reports::ApprovalReport, Failure> {
-    let (user, asked) = (caller.user(), core.engine.state().requests.get(&id));
+    let (user, asked) = (caller.user(), core.engine().state().requests.get(&id));
     // The engine refuses a request that does not exist before anything is signed.
     let (requester, role, reason) =
         asked.map(|it| (it.user.clone(), it.role.clone(), it.reason.clone())).unwrap_or_default();
     let deed = Deed::Approve { request: id, requester, role, reason };
     let demand = |engine: &Engine| engine.demand_of_approver(id, user);
     let approved = Intent { person: &caller.person, uid: caller.uid, deed }
-        .carry_out(core, caller.peer, demand, |engine, proof| {
+        .carry_out(core, turn, caller.peer, demand, |engine, proof| {
             engine.approve_proven(id, user, caller.session, proof)
         })
         .await;
-    if let Err(Failure::Refused(refusal)) = &approved
-        && core.audit.admits(caller.uid)
-    {
+    if let Err(Failure::Refused(refusal)) = &approved {
         // Its role and its user are left out, since the caller may read their own records.
         let record =
             Record::new(Kind::Activation, "approve").number("sauid", caller.uid).number("id", id);
-        core.audit
-            .write(record.quoted("by", &**user).word("reason", &refusal.reason).result(false));
+        core.log_throttled(
+            caller.uid,
+            record.quoted("by", &**user).word("reason", &refusal.reason).result(false),
+        );
     }
     approved?;
     log_decision(core, caller, "approve", id)
@@ -66,10 +63,11 @@ pub async fn approve(
 
 pub async fn reject(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     id: u64,
 ) -> Result<reports::ApprovalReport, Failure> {
-    core.change(|engine| engine.reject(id, caller.user(), caller.session)).await?;
+    core.change(turn, |engine| engine.reject(id, caller.user(), caller.session)).await?;
     log_decision(core, caller, "reject", id)
 }
 
@@ -83,7 +81,7 @@ fn log_decision(
     let key = request.signed.get(user).filter(|_| op == "approve");
     let record = Record::new(Kind::Activation, op).quoted("role", &*request.role);
     let record = record.quoted("acct", &*request.user).number("sauid", caller.uid).number("id", id);
-    core.audit.write(
+    core.log(
         record.quoted("by", &**user).quoted_if_any("fp", key.map(|it| it.as_bytes())).result(true),
     );
     Ok(request)
@@ -93,15 +91,15 @@ fn log_decision(
 pub fn requests(core: &Core, caller: &Caller) -> Vec<reports::ApprovalReport> {
     let is_visible = |request: &ApprovalRequest| {
         caller.may_see(&request.user)
-            || caller.session.is_some_and(|it| core.engine.may_decide(it, request))
+            || caller.session.is_some_and(|it| core.engine().may_decide(it, request))
     };
-    let requests = core.engine.state().requests.iter().filter(|(_, request)| is_visible(request));
+    let requests = core.engine().state().requests.iter().filter(|(_, request)| is_visible(request));
     requests.map(|(id, request)| request_report(core, *id, request)).collect()
 }
 
 fn one_request(core: &Core, id: u64) -> Result<reports::ApprovalReport, Failure> {
     let request = core
-        .engine
+        .engine()
         .state()
         .requests
         .get(&id)
@@ -110,7 +108,7 @@ fn one_request(core: &Core, id: u64) -> Result<reports::ApprovalReport, Failure>
 }
 
 fn request_report(core: &Core, id: u64, request: &ApprovalRequest) -> reports::ApprovalReport {
-    let roles = &core.engine.policy().roles;
+    let roles = &core.policy().roles;
     let ApprovalRequest { user, role, reason, expires, approvers, state, signed, host } =
         request.clone();
     let needed = roles

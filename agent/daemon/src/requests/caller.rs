@@ -4,9 +4,8 @@ use std::rc::Rc;
 
 use rbac_common::task::Ticket;
 use rbac_engine::Session;
-use rbac_protocol::Request;
+use rbac_protocol::{Reach, Request};
 use rbac_terms::accounts::Person;
-use rbac_terms::event::{Event, Fact};
 use rbac_terms::names::{Name, SessionId};
 use rbac_terms::refusal::{Reason, Refusal};
 
@@ -46,25 +45,25 @@ impl Lookups {
         peer: &Peer,
         request: &Request,
     ) -> Result<Self, Failure> {
+        let (kind, is_open) = (request.kind(), matches!(request, Request::Open(_)));
         let core = daemon.core.lock().await;
-        let ticket = core.kernel.tasks.ticket(&peer.process)?;
+        let ticket = core.ticket_of(&peer.process)?;
         // In this order, so that an exec between the two looks gains nothing.
         let is_wrapper = ticket.is_service()
-            && matches!(request, Request::Open(_))
+            && is_open
             && runs_rbacctl(peer)
-            && core.kernel.tasks.is_first_program(&peer.process)?;
+            && core.is_first_program(&peer.process)?;
         let (id, session) = session_of(&core, ticket).filter(|_| !is_wrapper).unzip();
         let is_delegated = || {
-            matches!(request, Request::Event { .. } | Request::EventUntil { .. })
-                && id.is_some_and(|id| !core.engine.delegations_in(id).is_empty())
+            matches!(kind.reach, Reach::Event)
+                && id.is_some_and(|id| !core.engine().delegations_in(id).is_empty())
         };
         // Others may only name themselves, and must not make the daemon search the directory.
-        let name =
-            user_named_in(request).filter(|_| is_admin(&core, peer, session) || is_delegated());
+        let name = kind.user.filter(|_| is_admin(&core, peer, session) || is_delegated());
         let is_name_skipped = name.is_none();
-        let is_login = session.is_none() && name.is_some() && matches!(request, Request::Open(_));
-        let service = name.and_then(|name| core.engine.policy().service_of(name)).cloned();
-        let name = name.filter(|_| service.is_none() || matches!(request, Request::Open(_)));
+        let is_login = session.is_none() && name.is_some() && is_open;
+        let service = name.and_then(|name| core.policy().service_of(name)).cloned();
+        let name = name.filter(|_| service.is_none() || is_open);
         let mut lookups = Self {
             ticket,
             is_wrapper,
@@ -119,19 +118,6 @@ fn runs_rbacctl(peer: &Peer) -> bool {
         && link("ns/user") == std::fs::read_link("/proc/self/ns/user").ok()
 }
 
-fn user_named_in(request: &Request) -> Option<&str> {
-    match request {
-        Request::Open(open) => open.user.as_deref(),
-        Request::Usage { user } => user.as_deref(),
-        Request::Explain(explain) => Some(&explain.user),
-        Request::Event { event: Event::Set(Fact::Assigned { user, .. }, _), .. }
-        | Request::EventUntil { event: Event::Set(Fact::Assigned { user, .. }, _), .. } => {
-            Some(user)
-        }
-        _ => None,
-    }
-}
-
 pub struct Caller<'a> {
     pub peer: &'a Peer,
     pub ticket: Ticket,
@@ -151,7 +137,7 @@ impl<'a> Caller<'a> {
         accounts: &'a Lookups,
         max_sessions: usize,
     ) -> Result<Self, Failure> {
-        let ticket = core.kernel.tasks.ticket(&peer.process)?;
+        let ticket = core.ticket_of(&peer.process)?;
         // A dead process reads as having no session, which would bypass the seal.
         if ticket != accounts.ticket || !peer.process.is_alive() {
             return Err(anyhow::anyhow!(
@@ -172,7 +158,7 @@ impl<'a> Caller<'a> {
             }
             // An account that has the name of a service is not that service.
             None => own
-                .filter(|own| !core.engine.policy().services.contains_key(&own.name))
+                .filter(|own| !core.policy().services.contains_key(&own.name))
                 .unwrap_or_else(|| Person::named(&format!("#{}", peer.uid))),
         };
         if user.is_some() {
@@ -210,7 +196,7 @@ impl<'a> Caller<'a> {
         what: &str,
     ) -> Result<Option<SessionId>, Refusal> {
         let is_delegate =
-            |id: &SessionId| !self.is_admin && !core.engine.delegations_in(*id).is_empty();
+            |id: &SessionId| !self.is_admin && !core.engine().delegations_in(*id).is_empty();
         match self.session.filter(is_delegate) {
             None => self.require_admin(what).map(|()| None),
             session => Ok(session),
@@ -223,12 +209,11 @@ impl<'a> Caller<'a> {
 }
 
 fn is_admin(core: &Core, peer: &Peer, session: Option<&Session>) -> bool {
-    peer.uid == 0
-        || session.is_some_and(|it| core.engine.has_in_force(it, &core.engine.policy().admins))
+    peer.uid == 0 || session.is_some_and(|it| core.engine().has_in_force(it, &core.policy().admins))
 }
 
 /// A ticket from before the state was lost names no session.
 fn session_of(core: &Core, ticket: Ticket) -> Option<(SessionId, &Session)> {
-    let session = core.engine.state().sessions.get(&ticket.session())?;
+    let session = core.engine().state().sessions.get(&ticket.session())?;
     (session.slot == ticket.slot()).then_some((ticket.session(), session))
 }

@@ -14,9 +14,8 @@ pub fn log(core: &mut Core, caller: &Caller, filter: LogFilter) -> Result<Answer
     if filter.user.as_ref().is_some_and(|user| !caller.may_see(user)) {
         caller.require_admin("read another user's entries")?;
     }
-    let (since, zone) =
-        (parse_since(core, filter.since.as_deref())?, core.engine.policy().zone.clone());
-    Ok(core.audit.ask(Query::Log {
+    let (since, zone) = (parse_since(core, filter.since.as_deref())?, core.policy().zone.clone());
+    Ok(core.ask_history(Query::Log {
         filter,
         since,
         zone,
@@ -24,19 +23,14 @@ pub fn log(core: &mut Core, caller: &Caller, filter: LogFilter) -> Result<Answer
     })?)
 }
 
-pub fn observations(
-    core: &mut Core,
-    caller: &Caller,
-    since: Option<&str>,
-) -> Result<Answer, Failure> {
-    caller.require_admin("learn from the log")?;
-    let (since, loaded) = (parse_since(core, since)?, core.policies.current.loaded);
-    Ok(core.audit.ask_observed(Query::Observations { since, loaded })?)
+pub fn observations(core: &mut Core, since: Option<&str>) -> Result<Answer, Failure> {
+    let (since, loaded) = (parse_since(core, since)?, core.policies().current.loaded);
+    Ok(core.ask_history(Query::Observations { since, loaded })?)
 }
 
 fn parse_since(core: &Core, text: Option<&str>) -> Result<Instant, Refusal> {
     let parsed = text.map_or(Ok(Instant::MIN), |text| {
-        Instant::parse_past(text, core.engine.now(), &core.engine.policy().zone)
+        Instant::parse_past(text, core.engine().now(), &core.policy().zone)
     });
     parsed.map_err(|message| Refusal::new(Reason::Invalid, message, "correct --since"))
 }

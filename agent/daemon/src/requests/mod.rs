@@ -3,7 +3,6 @@
 mod administration;
 mod approvals;
 mod caller;
-mod fleet;
 mod history;
 mod proofs;
 mod reports;
@@ -18,17 +17,18 @@ use anyhow::{Context, anyhow};
 pub use caller::Peer;
 use caller::{Caller, Lookups};
 use rbac_fleet::member::back_off;
-use rbac_protocol::{Progress, Request};
+use rbac_protocol::{Progress, Reach, Request};
 use serde::Serialize;
 use serde_json::value::RawValue;
+use tokio::sync::MutexGuard;
 use tokio::time::timeout;
 
 use self::administration::Terms;
-use self::fleet::Word;
 use crate::audit::{Answer, Query};
 use crate::core::{Alarm, Core};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::fleet::{self, Consultation, Fleet};
 use crate::jobs::{exposures, reload, surveys};
 use crate::survey::Worker;
 use crate::{background, syscalls};
@@ -41,18 +41,37 @@ const DIRECTORY_IS_OUT: &str = "the directory of accounts does not answer, so th
 /// The core is held only while a request is being decided, never while one waits for something else.
 pub async fn answer(
     daemon: &Rc<Daemon>,
+    fleet: Option<&Fleet>,
     peer: &Peer,
     connection: BorrowedFd<'_>,
-    request: Request,
+    request: &Request,
     mut watch: impl FnMut(Progress),
 ) -> Result<Box<RawValue>, Failure> {
-    let accounts = Lookups::perform(daemon, peer, &request).await?;
-    let mut decide = async |word| {
-        decide(daemon, (peer, &accounts), connection, request.clone(), word, &mut watch).await
+    let (kind, accounts) = (request.kind(), Lookups::perform(daemon, peer, request).await?);
+    let hold_core = async || -> Result<_, Failure> {
+        let mut core = daemon.current().await;
+        let caller = Caller::of(&mut core, peer, &accounts, daemon.max_user_sessions).await?;
+        Ok((core, caller))
+    };
+    let mut decide_with = async |held, consultation: Consultation| {
+        let cause = consultation.cause();
+        let decided =
+            decide((daemon, fleet), held, connection, request, consultation, &mut watch).await;
+        decided.map_err(|failure| fleet::explained(failure, cause))
     };
     let mut cause = anyhow!("{}", Failure::Overtaken);
     for tries in 0..TURNS {
-        match decide(ask_fleet(daemon, peer, &accounts, &request).await?).await {
+        let (core, caller) = hold_core().await?;
+        let need = fleet.and_then(|fleet| {
+            let named = kind.user.map(|user| accounts.person(user));
+            fleet.need(core.engine(), kind.reach, &caller.person, caller.is_admin, named)
+        });
+        let Some((fleet, need)) = fleet.zip(need) else {
+            return decide_with((core, caller), Consultation::NotAsked).await;
+        };
+        drop(core);
+        let consultation = fleet.consult(need).await?;
+        match decide_with(hold_core().await?, consultation).await {
             Err(Failure::Overtaken) => back_off(tries).await,
             Err(Failure::Unrecorded(error)) => {
                 cause = error;
@@ -62,91 +81,65 @@ pub async fn answer(
         }
     }
     // A login still gets its other roles, and a revocation still holds here.
-    decide(Word::Unreachable(cause)).await
-}
-
-async fn ask_fleet(
-    daemon: &Daemon,
-    peer: &Peer,
-    accounts: &Lookups,
-    request: &Request,
-) -> Result<Word, Failure> {
-    let Some(joined) = daemon.fleet.as_ref().filter(|it| it.membership.is_some()) else {
-        return Ok(Word::NotAsked);
-    };
-    let mut core = daemon.current().await;
-    let caller = Caller::of(&mut core, peer, accounts, daemon.max_user_sessions).await?;
-    let Some(need) = fleet::need(&core.engine, &caller, request) else { return Ok(Word::NotAsked) };
-    drop(core);
-    let word = fleet::ask(daemon, joined.member(), need).await;
-    if let (Word::Turn(_), Ok(member)) = (&word, joined.member()) {
-        // The caller's own roles are judged by the latest events too.
-        member.adopt(daemon).await?;
-    }
-    Ok(word)
-}
-
-/// What may change the engine on the fleet's word.
-async fn change(
-    core: &mut Core,
-    caller: &Caller<'_>,
-    request: Request,
-) -> Result<Box<RawValue>, Failure> {
-    match request {
-        Request::Open(open) => json(sessions::open(core, caller, open).await?),
-        Request::Activate { roles, session } => {
-            json(sessions::activate(core, caller, roles, session).await?)
-        }
-        Request::Event { event, lasting, after, priority } => {
-            let terms = Terms { lasting, after, priority, until_event: None };
-            json(administration::raise_event(core, caller, event, terms).await?)
-        }
-        Request::EventUntil { event, until_event, lasting, after, priority } => {
-            let terms = Terms { lasting, after, priority, until_event: Some(until_event) };
-            json(administration::raise_event(core, caller, event, terms).await?)
-        }
-        _ if !core.can_share() => Err(administration::unshareable().into()),
-        Request::Reset { id } => json(administration::reset(core, caller, id).await?),
-        Request::Request { role, reason } => {
-            json(approvals::request(core, caller, &role, &reason).await?)
-        }
-        Request::Approve { id } => json(approvals::approve(core, caller, id).await?),
-        Request::Reject { id } => json(approvals::reject(core, caller, id).await?),
-        other => Err(anyhow!("{other:?} changes nothing").into()),
-    }
+    decide_with(hold_core().await?, Consultation::Unreachable(cause)).await
 }
 
 async fn decide(
-    daemon: &Rc<Daemon>,
-    (peer, accounts): (&Peer, &Lookups),
+    (daemon, fleet): (&Rc<Daemon>, Option<&Fleet>),
+    (mut held, caller): (MutexGuard<'_, Core>, Caller<'_>),
     connection: BorrowedFd<'_>,
-    request: Request,
-    word: Word,
+    request: &Request,
+    consultation: Consultation,
     watch: impl FnMut(Progress),
 ) -> Result<Box<RawValue>, Failure> {
-    let mut held = daemon.current().await;
-    let core = &mut *held;
-    core.alarms
+    let (core, caller, kind) = (&mut *held, &caller, request.kind());
+    daemon
+        .alarms
         .set(Alarm::Directory, daemon.accounts.is_standing_in().then(|| DIRECTORY_IS_OUT.into()));
-    let caller = &Caller::of(core, peer, accounts, daemon.max_user_sessions).await?;
-    match request {
+    if let Some(what) = kind.reserved {
+        caller.require_admin(what)?;
+    }
+    if matches!(kind.reach, Reach::Agreement)
+        && !fleet::can_share(core.engine(), consultation.turn())
+    {
+        return Err(fleet::unshareable().into());
+    }
+    match request.clone() {
         // The login has gone on without a session, and has been told so.
         Request::Open(_) if syscalls::is_hung_up(connection) => {
             Err(anyhow!("the client has given up").into())
         }
-        Request::Open(_)
-        | Request::Activate { .. }
-        | Request::Event { .. }
-        | Request::EventUntil { .. }
-        | Request::Reset { .. }
-        | Request::Request { .. }
-        | Request::Approve { .. }
-        | Request::Reject { .. } => {
-            let cause = word.cause();
-            core.turn = word.into_turn();
-            let changed = change(core, caller, request).await;
-            core.turn = None;
-            changed.map_err(|failure| fleet::explained(failure, cause))
+        Request::Open(open) => {
+            json(sessions::open(core, consultation.into_turn(), caller, open).await?)
+        }
+        Request::Activate { roles, session } => {
+            json(sessions::activate(core, consultation.into_turn(), caller, roles, session).await?)
+        }
+        Request::Event { event, lasting, after, priority } => {
+            let terms = Terms { lasting, after, priority, until_event: None };
+            json(
+                administration::raise_event(core, consultation.into_turn(), caller, event, terms)
+                    .await?,
+            )
+        }
+        Request::EventUntil { event, until_event, lasting, after, priority } => {
+            let terms = Terms { lasting, after, priority, until_event: Some(until_event) };
+            json(
+                administration::raise_event(core, consultation.into_turn(), caller, event, terms)
+                    .await?,
+            )
+        }
+        Request::Reset { id } => {
+            json(administration::reset(core, consultation.into_turn(), caller, id).await?)
+        }
+        Request::Request { role, reason } => {
+            json(approvals::request(core, consultation.into_turn(), caller, &role, &reason).await?)
+        }
+        Request::Approve { id } => {
+            json(approvals::approve(core, consultation.into_turn(), caller, id).await?)
+        }
+        Request::Reject { id } => {
+            json(approvals::reject(core, consultation.into_turn(), caller, id).await?)
         }
         Request::Deactivate { roles, session } => {
             json(sessions::deactivate(core, caller, &roles, session).await?)
@@ -154,12 +147,16 @@ async fn decide(
         Request::EndSession { session, kill } => {
             json(sessions::end_session(core, caller, session, kill).await?)
         }
-        Request::Whoami => json(reports::whoami(core, caller, word)?),
-        Request::Status => json(reports::status(core, caller)?),
+        Request::Whoami => json(reports::whoami(core, caller, consultation)?),
+        Request::Status => {
+            json(core.status(caller.is_admin, fleet.is_some_and(Fleet::is_in_touch))?)
+        }
         Request::Sessions => json(reports::sessions(core, caller)?),
-        Request::AllSessions => json(reports::all_sessions(core, caller, word)?),
-        Request::Usage { user } => json(reports::usage(core, caller, user.as_deref(), word)?),
-        Request::Export => json(reports::export(core, caller)?),
+        Request::AllSessions => json(reports::all_sessions(core, caller, consultation)?),
+        Request::Usage { user } => {
+            json(reports::usage(core, caller, user.as_deref(), consultation)?)
+        }
+        Request::Export => json(reports::export(core)?),
         Request::Overrides => json(administration::overrides(core, caller)?),
         Request::Requests => json(approvals::requests(core, caller)),
         Request::Confirm if daemon.follows_fleet(core) => {
@@ -174,35 +171,30 @@ async fn decide(
             from_history(asked).await
         }
         Request::Observations { since } => {
-            let asked = history::observations(core, caller, since.as_deref())?;
+            let asked = history::observations(core, since.as_deref())?;
             drop(held);
             from_history(asked).await
         }
         Request::Exposures => {
-            caller.require_admin("see what the policy leaves open")?;
             drop(held);
             json(exposures::list(daemon).await?)
         }
         Request::Reload { trial, .. } => {
-            caller.require_admin("load a policy")?;
             drop(held);
             json(reload::reload(daemon, trial, caller.user(), watch).await?)
         }
         Request::Confirm => {
-            caller.require_admin("confirm a policy")?;
             drop(held);
             json(reload::confirm(daemon, caller.user()).await?)
         }
         Request::Rollback => {
-            caller.require_admin("roll back the policy")?;
             drop(held);
             json(reload::rollback(daemon, caller.user()).await?)
         }
         Request::Uses => {
-            caller.require_admin("see what has been used")?;
             drop(held);
             surveys::collect_uses(daemon).await?;
-            let asked = daemon.core.lock().await.audit.ask(Query::Uses)?;
+            let asked = daemon.core.lock().await.ask_history(Query::Uses)?;
             from_history(asked).await
         }
         Request::Explain(asked) => {
@@ -211,7 +203,7 @@ async fn decide(
             // The worker looks as root, so it is asked only for an administrator.
             if caller.is_admin {
                 let (path, exemption) = (reports::path_in(&asked)?, daemon.exemption.clone());
-                let survey = daemon.core.lock().await.survey.clone();
+                let survey = daemon.core.lock().await.survey().clone();
                 found = background::run(move || {
                     survey.ask_object_of(&path, &mut Worker::new(exemption))
                 })
@@ -224,7 +216,7 @@ async fn decide(
 
 /// The policy before the host's own may be one that the fleet has withdrawn.
 fn leads_to_release(daemon: &Daemon, core: &Core) -> bool {
-    daemon.fleet.is_some() && core.policies.previous.as_ref().is_some_and(|it| it.digest.is_some())
+    daemon.is_in_fleet && core.policies().previous.as_ref().is_some_and(|it| it.digest.is_some())
 }
 
 async fn from_history(answer: Answer) -> Result<Box<RawValue>, Failure> {

@@ -1,6 +1,7 @@
 //! Making a change for which the caller may have to prove who they are.
 
 use rbac_engine::{Demand, Engine, Proof};
+use rbac_fleet::member::Turn;
 use rbac_protocol::proof::Deed;
 use rbac_terms::accounts::Person;
 use rbac_terms::refusal::{Reason, Refusal};
@@ -22,6 +23,7 @@ impl Intent<'_> {
     pub async fn carry_out<T>(
         self,
         core: &mut Core,
+        mut turn: Option<Turn>,
         peer: &Peer,
         demand: impl FnOnce(&Engine) -> Demand,
         act: impl Fn(&mut Engine, &Proof) -> Result<T, Refusal>,
@@ -39,7 +41,7 @@ impl Intent<'_> {
             }
             Proving::Impossible => Proof::default(),
             Proving::Offered => {
-                let mut trial = core.copy_of_engine();
+                let mut trial = core.copy_of_engine(turn.as_mut());
                 trial.update_groups(person);
                 let demand = demand(&trial);
                 if !demand.is_empty() {
@@ -51,7 +53,7 @@ impl Intent<'_> {
                 Proof::default()
             }
         };
-        core.change(|engine| {
+        core.change(turn, |engine| {
             engine.update_groups(person);
             act(engine, &proof)
         })

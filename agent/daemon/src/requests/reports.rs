@@ -5,30 +5,29 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use rbac_analysis::explain::{Explanation, Question, explain};
-use rbac_common::limits::SESSIONS;
 use rbac_engine::{Engine, Remaining};
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::only;
 use rbac_protocol::Explain;
 use rbac_protocol::reports::{
-    ActiveRole, Closed, Description, Export, InFleet, Offer, Session, Status, Usage, Whoami,
+    ActiveRole, Closed, Description, Export, Offer, Session, Usage, Whoami,
 };
 use rbac_terms::accounts::Person;
-use rbac_terms::names::{Mode, Name, RoleId, SessionId};
+use rbac_terms::names::{Name, RoleId, SessionId};
 use rbac_terms::refusal::{Reason, Refusal};
 use rbac_terms::time::{Instant, SECOND};
 
 use super::caller::Caller;
-use super::fleet::Word;
 use crate::core::Core;
 use crate::failure::Failure;
+use crate::fleet::{self, Consultation};
 use crate::survey::owner_of;
 
 pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
-    let session = core.engine.session(id)?;
+    let session = core.engine().session(id)?;
     // A change that has been made must not be reported as failed for want of this.
-    let tasks = core.kernel.task_counts.of(session.slot).map_or(0, |count| count.tasks);
-    let host = core.engine.membership().map(|it| it.host.clone());
+    let tasks = core.count_tasks(session.slot).unwrap_or(0);
+    let host = core.engine().membership().map(|it| it.host.clone());
     Ok(Session { tasks, host, ..describe_session(core, id, session) })
 }
 
@@ -36,12 +35,12 @@ pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
 fn describe_session(core: &Core, id: SessionId, session: &rbac_engine::Session) -> Session {
     let is_kept = |role: &Name| session.wishes.iter().any(|kept| kept.role == *role);
     let active = session.activations.iter().map(|activation| {
-        let end = core.engine.end_of(session, activation);
+        let end = core.engine().end_of(session, activation);
         ActiveRole {
             role: activation.role.clone(),
             since: core.time(activation.since),
             until: end.map(|end| core.time(end)),
-            seconds_left: end.map(|end| seconds(end.since(core.engine.now()))),
+            seconds_left: end.map(|end| seconds(end.since(core.engine().now()))),
             keep: is_kept(&activation.role),
         }
     });
@@ -68,15 +67,19 @@ fn describe_session(core: &Core, id: SessionId, session: &rbac_engine::Session) 
 
 pub fn sessions(core: &Core, caller: &Caller) -> Result<Vec<Session>, Failure> {
     let visible =
-        core.engine.state().sessions.iter().filter(|(_, session)| caller.may_see(&session.user));
+        core.engine().state().sessions.iter().filter(|(_, session)| caller.may_see(&session.user));
     visible.map(|(id, _)| session_report(core, *id)).collect()
 }
 
 /// This host's own are fresher than what it has told the fleet.
-pub fn all_sessions(core: &Core, caller: &Caller, word: Word) -> Result<Vec<Session>, Failure> {
+pub fn all_sessions(
+    core: &Core,
+    caller: &Caller,
+    consultation: Consultation,
+) -> Result<Vec<Session>, Failure> {
     let mut all = sessions(core, caller)?;
-    let here = core.engine.membership().map(|it| &it.host);
-    for (host, id, session) in word.into_sessions()? {
+    let here = core.engine().membership().map(|it| &it.host);
+    for (host, id, session) in consultation.into_sessions()? {
         if Some(&host) != here && caller.may_see(&session.user) {
             all.push(Session { host: Some(host), ..describe_session(core, id, &session) });
         }
@@ -85,10 +88,10 @@ pub fn all_sessions(core: &Core, caller: &Caller, word: Word) -> Result<Vec<Sess
     Ok(all)
 }
 
-pub fn whoami(core: &Core, caller: &Caller, word: Word) -> Result<Whoami, Failure> {
-    let is_cut_off = word.cause().is_some();
-    let engine =
-        knowing(core, &caller.person).knowing_claims(word.into_claims().unwrap_or_default());
+pub fn whoami(core: &Core, caller: &Caller, consultation: Consultation) -> Result<Whoami, Failure> {
+    let is_cut_off = consultation.cause().is_some();
+    let engine = knowing(core, &caller.person)
+        .knowing_claims(consultation.into_claims().unwrap_or_default());
     let session = caller.session.map(|id| session_report(core, id)).transpose()?;
     let (policy, holder) = (engine.policy(), engine.entitlement(caller.user()));
     let clearances = policy
@@ -117,11 +120,7 @@ pub fn whoami(core: &Core, caller: &Caller, word: Word) -> Result<Whoami, Failur
         }
         let offer = engine.could_activate(caller.user(), caller.session, id).and_then(|window| {
             let is_shared = is_cut_off && !engine.topics_for(&caller.person, [id]).is_empty();
-            if is_shared {
-                Err(Refusal::offline("this host cannot ask its fleet now".into()))
-            } else {
-                Ok(window)
-            }
+            if is_shared { Err(fleet::unreachable()) } else { Ok(window) }
         });
         match offer {
             Ok(window) => {
@@ -158,58 +157,15 @@ fn describe(engine: &Engine, holder: &Entitlement, role: RoleId) -> Option<Descr
     (it.description.is_some() || !it.objects.is_empty()).then_some(it)
 }
 
-pub fn status(core: &mut Core, caller: &Caller) -> Result<Status, Failure> {
-    let enforcing = core.check_hooks();
-    let (policy, counters) = (core.engine.policy(), core.kernel.counters()?);
-    let losses = core.audit.losses(counters.lost);
-    let (image_bytes_used, image_bytes) = core.publisher.size();
-    Ok(Status {
-        enforcing,
-        version: env!("CARGO_PKG_VERSION").into(),
-        pid: std::process::id(),
-        mode: policy.mode,
-        revalidate: policy.revalidate,
-        policy: core.policies.current.snapshot.main.clone(),
-        loaded: core.time(core.policies.current.loaded),
-        trial_ends: core.trial_ends().map(|end| core.time(end)),
-        alarms: if caller.is_admin { core.alarms.whole() } else { core.alarms.first_lines() },
-        searching: core.survey.trees.count_awaiting(),
-        objects: policy.objects.len(),
-        audit_objects: policy
-            .objects
-            .iter()
-            .filter(|(_, object)| object.mode == Mode::Audit)
-            .count(),
-        roles: policy.roles.len(),
-        sessions: core.slots.len(),
-        session_capacity: SESSIONS,
-        allowed: counters.allowed,
-        denied: counters.denied,
-        would_deny: counters.would_deny,
-        lost_events: losses.lost,
-        suppressed_events: losses.suppressed,
-        image_bytes,
-        image_bytes_used,
-        horizon: core.time(core.engine.horizon()),
-        horizon_seconds: seconds(core.engine.horizon().since(core.engine.now())),
-        fleet: core.engine.membership().map(|it| InFleet {
-            prefix: it.fleet.clone(),
-            host: it.host.clone(),
-            in_touch: core.is_in_touch,
-            policy: core.policies.current.digest.clone(),
-        }),
-    })
-}
-
 /// With no user, an administrator sees everyone who has used a limited role.
 pub fn usage(
     core: &Core,
     caller: &Caller,
     user: Option<&str>,
-    word: Word,
+    consultation: Consultation,
 ) -> Result<Vec<Usage>, Failure> {
     let person = subject(caller, user.unwrap_or(caller.user()), "see another user's usage")?;
-    let engine = knowing(core, &person).knowing_claims(word.into_claims()?);
+    let engine = knowing(core, &person).knowing_claims(consultation.into_claims()?);
     let mut people = BTreeSet::from([person.name]);
     let mut roles = BTreeSet::new();
     if user.is_none() && caller.is_admin {
@@ -246,19 +202,18 @@ pub fn usage(
     Ok(left.into_iter().map(report).collect())
 }
 
-pub fn export(core: &Core, caller: &Caller) -> Result<Export, Failure> {
-    caller.require_admin("review the policy in force")?;
-    let rows = core.engine.state().changes_since(&Default::default()).and_then(|mut rows| {
-        rows.push(core.engine.state().progress_row()?);
+pub fn export(core: &Core) -> Result<Export, Failure> {
+    let rows = core.engine().state().changes_since(&Default::default()).and_then(|mut rows| {
+        rows.push(core.engine().state().progress_row()?);
         Ok(rows)
     });
     let rows = rows.context("cannot write out the state")?.into_iter();
     let state = rows.filter_map(|row| Some((row.table.to_owned(), row.key, row.value?))).collect();
     Ok(Export {
-        policy: core.policies.current.snapshot.clone(),
-        spellings: core.policies.current.spellings.clone(),
+        policy: core.policies().current.snapshot.clone(),
+        spellings: core.policies().current.spellings.clone(),
         state,
-        host: core.engine.policy().hosts.here.clone(),
+        host: core.policy().hosts.here.clone(),
     })
 }
 
@@ -276,16 +231,16 @@ pub fn explain_access(
 ) -> Result<Explanation, Failure> {
     let person = subject(caller, &asked.user, "ask about another user")?;
     let object = match found {
-        Some(name) => name.and_then(|name| core.engine.policy().objects.id(&name)),
-        None => owner_of(&core.survey.paths, &path_in(asked)?).map(|(object, _)| object),
+        Some(name) => name.and_then(|name| core.policy().objects.id(&name)),
+        None => owner_of(&core.survey().paths, &path_in(asked)?).map(|(object, _)| object),
     };
     let at = asked
         .at
         .as_ref()
-        .map(|text| Instant::parse(text, &core.engine.policy().zone))
+        .map(|text| Instant::parse(text, &core.policy().zone))
         .transpose()
         .map_err(invalid)?;
-    let engine = at.map_or_else(|| core.engine.clone(), |at| core.engine.as_of(at));
+    let engine = at.map_or_else(|| core.engine().clone(), |at| core.engine().as_of(at));
     Ok(explain(
         &engine,
         &Question {
@@ -308,7 +263,7 @@ fn subject(caller: &Caller, user: &str, what: &str) -> Result<Person, Refusal> {
 
 /// A copy of the engine that knows the person's groups.
 fn knowing(core: &Core, person: &Person) -> Engine {
-    let mut engine = core.engine.clone();
+    let mut engine = core.engine().clone();
     engine.update_groups(person);
     engine
 }

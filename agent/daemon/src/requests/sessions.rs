@@ -3,9 +3,9 @@
 use std::fs;
 
 use anyhow::Context;
-use rbac_common::limits::SESSIONS;
 use rbac_common::task::Ticket;
 use rbac_engine::{Engine, Opening};
+use rbac_fleet::member::Turn;
 use rbac_host::accounts::can_become_root;
 use rbac_policy::entitlement::Entitlement;
 use rbac_protocol::proof::Deed;
@@ -25,11 +25,9 @@ use crate::core::Core;
 use crate::failure::Failure;
 use crate::kernel::Joined;
 
-/// Kept for root, so that an administrator can always get in.
-const RESERVED_SESSIONS: usize = 64;
-
 pub async fn open(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     open: Open,
 ) -> Result<reports::Opened, Failure> {
@@ -60,13 +58,14 @@ pub async fn open(
     let roles = open.roles.roles.clone();
     // Before the session is opened, since this may switch the hooks on.
     let alarms = if open.user.is_some() { alarms_at_login(core, &person, uid) } else { Vec::new() };
-    let opened = try_open(core, caller, &person, uid, open).await;
+    let opened = try_open(core, turn, caller, &person, uid, open).await;
     log_refusal(core, &opened, &person.name, uid, &roles);
     Ok(reports::Opened { session: session_report(core, opened?)?, alarms })
 }
 
 async fn try_open(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
     person: &Person,
     uid: u32,
@@ -79,7 +78,7 @@ async fn try_open(
         .context("cannot look at the calling process")?;
     let says = |line: &[u8]| status.split(|byte| *byte == b'\n').any(|it| it == line);
     let tracers = Tracers::of_process(core, &status);
-    let left = caller.session.and_then(|id| Some((id, core.engine.session(id).ok()?)));
+    let left = caller.session.and_then(|id| Some((id, core.engine().session(id).ok()?)));
     if left.is_some_and(|(_, session)| session.is_kill_pending() || !says(b"Threads:\t1")) {
         let message =
             "a process cannot leave its session while it has other threads, or is being killed";
@@ -96,7 +95,7 @@ async fn try_open(
         // If only the record says that the session is confined, it must stay: a child that the
         // caller forks just now would have nothing else to confine it.
         Some((id, session)) if session.confined == caller.ticket.is_confined() => {
-            (core.kernel.task_counts.of(session.slot)?.tasks == 1).then_some(id)
+            (core.count_tasks(session.slot)? == 1).then_some(id)
         }
         _ => None,
     };
@@ -115,7 +114,7 @@ async fn try_open(
     };
     let demand = |engine: &Engine| engine.demand(&person.name, None, &opening.wanted);
     let id = intent
-        .carry_out(core, caller.peer, demand, |engine, proof| {
+        .carry_out(core, turn, caller.peer, demand, |engine, proof| {
             let id = engine.open_proven(opening.clone(), proof)?;
             tracers.refuse_lending(engine, id).map(|()| id)
         })
@@ -123,22 +122,19 @@ async fn try_open(
     tracers.log_lending(core, id);
     // For a debugger that has come meanwhile.
     let refuse_traced = says(b"TracerPid:\t0")
-        && core.engine.policy().denies_anything()
-        && !core.engine.session(id)?.activations.is_empty();
+        && core.policy().denies_anything()
+        && !core.engine().session(id)?.activations.is_empty();
 
-    let ticket = Ticket::new(id, slot, core.engine.session(id)?.confined, open.sealed);
-    let failure = match core.kernel.tasks.join(&caller.peer.process, ticket, refuse_traced) {
-        Ok(Joined::Yes) => return Ok(id),
-        Ok(Joined::Traced) => traced().into(),
-        Err(error) => error.into(),
-    };
-    core.tick_with(vec![slot]).await;
-    Err(failure)
+    let ticket = Ticket::new(id, slot, core.engine().session(id)?.confined, open.sealed);
+    match core.join(&caller.peer.process, ticket, refuse_traced).await? {
+        Joined::Yes => Ok(id),
+        Joined::Traced => Err(traced().into()),
+    }
 }
 
 fn free_slot(core: &mut Core, user: &Name, uid: u32, most: usize) -> Result<u32, Failure> {
     let advice = "end some; `rbacctl sessions` lists them";
-    if uid != 0 && core.engine.sessions_of(user).count() >= most {
+    if uid != 0 && core.engine().sessions_of(user).count() >= most {
         return Err(Refusal::new(
             Reason::TooMany,
             format!("{user} has {} sessions already", most),
@@ -146,32 +142,25 @@ fn free_slot(core: &mut Core, user: &Name, uid: u32, most: usize) -> Result<u32,
         )
         .into());
     }
-    let has_room = uid == 0 || core.slots.len() < SESSIONS - RESERVED_SESSIONS;
-    for _ in (0..SESSIONS).filter(|_| has_room) {
-        let slot = core.next_slot;
-        core.next_slot = (slot + 1) % SESSIONS as u32;
-        // Tasks from before the state was lost may still hold a slot.
-        if !core.slots.contains_key(&slot) && core.kernel.task_counts.of(slot)?.tasks == 0 {
-            return Ok(slot);
-        }
-    }
-    Err(Refusal::new(Reason::TooMany, "the kernel's table of sessions is full", advice).into())
+    let full = || Refusal::new(Reason::TooMany, "the kernel's table of sessions is full", advice);
+    Ok(core.free_slot(uid)?.ok_or_else(full)?)
 }
 
 pub async fn activate(
     core: &mut Core,
+    turn: Option<Turn>,
     caller: &Caller<'_>,
-    roles: Wanted,
+    wanted: Wanted,
     session: Option<SessionId>,
 ) -> Result<reports::Session, Failure> {
     let id = target(core, caller, session, false)?;
     let intent = Intent {
         person: &caller.person,
         uid: caller.uid,
-        deed: Deed::activating(Some(id), &roles),
+        deed: Deed::activating(Some(id), &wanted),
     };
-    let (wanted, tracers) = (roles, Tracers::of_session(core, id)?);
-    let is_confined = |id| core.engine.session(id).is_ok_and(|session| session.confined);
+    let tracers = Tracers::of_session(core, id)?;
+    let is_confined = |id| core.engine().session(id).is_ok_and(|session| session.confined);
     let activated = if caller.ticket.is_sealed() {
         Err(Engine::sealed(caller.ticket.session()).into())
     } else if caller.session.is_some_and(is_confined) && !is_confined(id) {
@@ -184,7 +173,7 @@ pub async fn activate(
     } else {
         let demand = |engine: &Engine| engine.demand(caller.user(), Some(id), &wanted);
         intent
-            .carry_out(core, caller.peer, demand, |engine, proof| {
+            .carry_out(core, turn, caller.peer, demand, |engine, proof| {
                 engine.activate_proven(id, &wanted, proof)?;
                 tracers.refuse_lending(engine, id)
             })
@@ -203,8 +192,8 @@ pub async fn deactivate(
     session: Option<SessionId>,
 ) -> Result<reports::Session, Failure> {
     let id = target_to_reduce(core, caller, session)?;
-    let by_owner = core.engine.session(id)?.user == *caller.user();
-    core.change(|engine| engine.deactivate(id, roles, by_owner)).await?;
+    let by_owner = core.engine().session(id)?.user == *caller.user();
+    core.change(None, |engine| engine.deactivate(id, roles, by_owner)).await?;
     session_report(core, id)
 }
 
@@ -215,11 +204,11 @@ pub async fn end_session(
     kill: bool,
 ) -> Result<reports::Session, Failure> {
     let id = target_to_reduce(core, caller, Some(id))?;
-    core.change(|engine| engine.end_session(id, kill)).await?;
+    core.change(None, |engine| engine.end_session(id, kill)).await?;
     let record = Record::new(Kind::Activation, "end-session")
         .number("rbac_sid", id)
         .quoted("by", &**caller.user());
-    core.audit.write(record.number("kill", kill).result(true));
+    core.log(record.number("kill", kill).result(true));
     session_report(core, id)
 }
 
@@ -230,7 +219,7 @@ fn target_to_reduce(
     chosen: Option<SessionId>,
 ) -> Result<SessionId, Refusal> {
     let id = target(core, caller, chosen, caller.is_admin)?;
-    if core.engine.session(id)?.is_service() {
+    if core.engine().session(id)?.is_service() {
         caller.require_admin("take roles from a service")?;
     }
     Ok(id)
@@ -250,7 +239,7 @@ fn target(
             "open one with `rbacctl shell`, or use `rbacctl run --role ROLE -- COMMAND`",
         )
     })?;
-    let is_own = core.engine.session(id)?.user == *caller.user();
+    let is_own = core.engine().session(id)?.user == *caller.user();
     if is_own || anyones { Ok(id) } else { Err(Engine::no_such_session(id)) }
 }
 
@@ -261,29 +250,23 @@ fn log_refusal<T>(
     uid: u32,
     roles: &[Name],
 ) {
-    if let Err(Failure::Refused(refusal)) = outcome
-        && core.audit.admits(uid)
-    {
-        core.audit.write(
-            about_role("activate", user, uid, &roles.join(","))
-                .word("reason", &refusal.reason)
-                .result(false),
-        );
+    if let Err(Failure::Refused(refusal)) = outcome {
+        let record = about_role("activate", user, uid, &roles.join(","));
+        core.log_throttled(uid, record.word("reason", &refusal.reason).result(false));
     }
 }
 
 /// The first line of each alarm, if `person` is root or can become an administrator.
 fn alarms_at_login(core: &mut Core, person: &Person, uid: u32) -> Vec<String> {
-    let admins = &core.engine.policy().admins;
+    let admins = &core.policy().admins;
     let has_admin_role = || {
-        let activatable = Entitlement::of(core.engine.view(), person.clone()).activatable();
+        let activatable = Entitlement::of(core.engine().view(), person.clone()).activatable();
         admins.iter().any(|role| activatable.contains_key(role))
     };
     if !can_become_root(uid, person) && (admins.is_empty() || !has_admin_role()) {
         return Vec::new();
     }
-    core.check_hooks();
-    core.alarms.first_lines()
+    core.current_alarms()
 }
 
 fn traced() -> Refusal {

@@ -22,13 +22,12 @@ impl Tracers {
         let line = status.split(|it| *it == b'\n').find_map(|it| it.strip_prefix(b"TracerPid:\t"));
         let pid = line.and_then(|it| str::from_utf8(it).ok()?.parse().ok()).filter(|it| *it != 0);
         // A debugger that cannot be asked counts as having no roles.
-        let ticket = |pid| core.kernel.tasks.ticket(&Process::open(pid).ok()?).ok();
+        let ticket = |pid| core.ticket_of(&Process::open(pid).ok()?).ok();
         Self(pid.map(|pid| (pid, ticket(pid).unwrap_or_default())).into_iter().collect())
     }
 
     pub fn of_session(core: &mut Core, id: SessionId) -> Result<Self, Failure> {
-        let slot = core.engine.session(id)?.slot;
-        Ok(Self(core.kernel.tasks.tracers(Ticket::new(id, slot, false, false))?))
+        core.tracers_of(id).map(Self)
     }
 
     /// To be called within the change that gives session `id` its roles.
@@ -46,8 +45,8 @@ impl Tracers {
 
     /// After that change, records what only audit mode has let through.
     pub fn log_lending(&self, core: &mut Core, id: SessionId) {
-        let Some((pid, role)) = self.lent(&core.engine, id) else { return };
-        let Ok(session) = core.engine.session(id) else { return };
+        let Some((pid, role)) = self.lent(core.engine(), id) else { return };
+        let Ok(session) = core.engine().session(id) else { return };
         let record = Record::decision(true, "activate", "activate")
             .word("scontext", role)
             .word("tcontext", "none")
@@ -58,7 +57,7 @@ impl Tracers {
             .quoted("acct", &*session.user)
             .number("tracer_pid", pid)
             .word("reason", "traced");
-        if !core.engine.policy().governs_anything() {
+        if !core.policy().governs_anything() {
             return;
         }
         let access = ObservedAccess {
@@ -71,10 +70,8 @@ impl Tracers {
         };
         let obstacle = Some(Obstacle::Trace { program: "a debugger".into() });
         let seen = Observation { access, service: None, change: None, obstacle };
-        core.audit.observe(seen, core.engine.now());
-        if core.audit.admits(session.uid) {
-            core.audit.write(record.result(true));
-        }
+        core.log_throttled(session.uid, record.result(true));
+        core.observe(seen);
     }
 
     fn lent(&self, engine: &Engine, id: SessionId) -> Option<(u32, String)> {

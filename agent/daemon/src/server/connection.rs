@@ -13,13 +13,20 @@ use tokio::time::timeout;
 use crate::channel::{self, CLIENT_PATIENCE, Channel};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::fleet::Fleet;
 use crate::proof::{self, Proving};
 use crate::requests::{self, Peer};
 use crate::syscalls::Process;
 
-pub async fn serve(stream: UnixStream, pid: u32, uid: u32, daemon: &Rc<Daemon>) {
+pub async fn serve(
+    stream: UnixStream,
+    pid: u32,
+    uid: u32,
+    daemon: &Rc<Daemon>,
+    fleet: Option<&Fleet>,
+) {
     let mut channel = Channel { stream, pid };
-    let reply = match answer(&mut channel, uid, daemon).await {
+    let reply = match answer(&mut channel, uid, daemon, fleet).await {
         Ok(value) => Reply::Ok(value),
         Err(Failure::Refused(refusal)) => Reply::Refused(refusal),
         Err(Failure::Invalid(diagnostics)) => Reply::Invalid(diagnostics),
@@ -35,6 +42,7 @@ async fn answer(
     channel: &mut Channel,
     uid: u32,
     daemon: &Rc<Daemon>,
+    fleet: Option<&Fleet>,
 ) -> Result<Box<RawValue>, Failure> {
     let process = Process::open(channel.pid).context("cannot identify the calling process")?;
     let Offering { proves, envelope } = timeout(CLIENT_PATIENCE, greet(channel))
@@ -42,10 +50,10 @@ async fn answer(
         .context("the request did not arrive in time")??;
     let proving = if proves { Proving::Offered } else { Proving::Impossible };
     let mut peer = Peer { process, pid: channel.pid, uid, proving };
-    match decide(daemon, &peer, &channel.stream, envelope.request.clone()).await {
+    match decide(daemon, fleet, &peer, &channel.stream, &envelope.request).await {
         Err(Failure::Unproven(claim)) => {
             peer.proving = proof::obtain(daemon, channel, *claim, uid).await?;
-            decide(daemon, &peer, &channel.stream, envelope.request).await
+            decide(daemon, fleet, &peer, &channel.stream, &envelope.request).await
         }
         decided => decided,
     }
@@ -53,9 +61,10 @@ async fn answer(
 
 async fn decide(
     daemon: &Rc<Daemon>,
+    fleet: Option<&Fleet>,
     peer: &Peer,
     stream: &UnixStream,
-    request: Request,
+    request: &Request,
 ) -> Result<Box<RawValue>, Failure> {
     let wants_progress = matches!(request, Request::Reload { progress: true, .. });
     let watch = |progress| {
@@ -64,7 +73,7 @@ async fn decide(
             let _ = stream.try_write(format!("{line}\n").as_bytes());
         }
     };
-    requests::answer(daemon, peer, stream.as_fd(), request, watch).await
+    requests::answer(daemon, fleet, peer, stream.as_fd(), request, watch).await
 }
 
 /// The pid that connected may have been reused before the daemon opened it. A request that has

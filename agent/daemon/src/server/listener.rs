@@ -16,6 +16,7 @@ use tokio::net::{UnixListener, UnixStream};
 
 use super::connection;
 use crate::daemon::Daemon;
+use crate::fleet::Fleet;
 
 const PER_USER: usize = 64;
 /// Root is outside this, so that logins go on whoever else is connected.
@@ -43,7 +44,7 @@ pub fn bind(path: &Path) -> Result<UnixListener> {
     Ok(listener)
 }
 
-pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>) {
+pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, fleet: Option<Rc<Fleet>>) {
     let open: Rc<RefCell<HashMap<u32, usize>>> = Rc::default();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -59,9 +60,9 @@ pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>) {
             continue;
         }
         *open.borrow_mut().entry(owner).or_default() += 1;
-        let (daemon, open) = (daemon.clone(), open.clone());
+        let (daemon, fleet, open) = (daemon.clone(), fleet.clone(), open.clone());
         tokio::task::spawn_local(async move {
-            connection::serve(stream, pid, uid, &daemon).await;
+            connection::serve(stream, pid, uid, &daemon, fleet.as_deref()).await;
             let mut open = open.borrow_mut();
             open.entry(owner).and_modify(|count| *count -= 1);
             open.retain(|_, count| *count > 0);

@@ -24,9 +24,10 @@ use self::descriptors::watch;
 use crate::cli::Arguments;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::jobs::{copies, reload, start};
-use crate::supervision;
+use crate::fleet::Fleet;
+use crate::jobs::{copies, reload};
 use crate::syscalls::is_readable;
+use crate::{start, supervision};
 
 /// Between two reads of a ring buffer, so that a flood of denials is taken in batches.
 const RING_PAUSE: Duration = Duration::from_millis(5);
@@ -40,8 +41,8 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         // Before the start, so that a SIGHUP during it does not kill the daemon, and no mount is missed.
         let hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
         let mounts = File::open(MOUNT_TABLE).context("cannot watch the mounts")?;
-        let daemon = start::start(arguments).await?;
-        let served = serve(arguments, &daemon, hangups, mounts).await;
+        let (daemon, fleet) = start::start(arguments).await?;
+        let served = serve(arguments, &daemon, fleet, hangups, mounts).await;
         copies::keep_links(&daemon).await;
         // The core is never released, so that no job commits any more.
         let mut core = daemon.core.lock().await;
@@ -56,13 +57,14 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
 async fn serve(
     arguments: &Arguments,
     daemon: &Rc<Daemon>,
+    fleet: Option<Rc<Fleet>>,
     hangups: Signal,
     mounts: File,
 ) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     spawn_local(follow_mounts(watch(mounts.into(), Interest::PRIORITY)?, daemon.clone()));
-    for descriptor in daemon.core.lock().await.kernel.descriptors()? {
+    for descriptor in daemon.core.lock().await.rings()? {
         spawn_local(drain_ring(watch(descriptor, Interest::READABLE)?, daemon.clone()));
     }
     spawn_local(reload_on(hangups, daemon.clone()));
@@ -70,7 +72,7 @@ async fn serve(
     let socket = &arguments.socket;
     let listener =
         listener::bind(socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
-    spawn_local(listener::accept(listener, daemon.clone()));
+    spawn_local(listener::accept(listener, daemon.clone(), fleet));
     spawn_local(supervision::feed_watchdog(daemon.clone()));
     supervision::ready();
     log::info!("listening on {}", socket.display());
@@ -82,7 +84,7 @@ async fn serve(
     loop {
         let mut core = daemon.core.lock().await;
         core.settle();
-        if core.doubts_links || core.doubts_paths {
+        if core.has_doubts() {
             daemon.must_survey.notify_one();
         }
         if core.is_trial_over() && rollback.as_ref().is_none_or(JoinHandle::is_finished) {
@@ -94,7 +96,7 @@ async fn serve(
             tokio::task::yield_now().await;
             continue;
         }
-        let settling = core.publisher.settling();
+        let settling = core.settling();
         drop(core);
         tokio::select! {
             () = daemon.changed.notified() => {}

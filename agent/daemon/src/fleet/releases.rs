@@ -12,8 +12,9 @@ use rbac_fleet::release::{Release, Text, digest};
 use rbac_terms::refusal::{Reason, Refusal};
 use rbac_terms::time::SECOND;
 
+use super::Fleet;
 use crate::audit::{Kind, Record};
-use crate::core::{Alarm, Change};
+use crate::core::Alarm;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::jobs::install::Purpose;
@@ -38,12 +39,12 @@ impl<T: Into<Failure>> From<T> for Setback {
     }
 }
 
-pub async fn follow(daemon: Rc<Daemon>, member: Rc<Member>) {
+pub async fn follow(fleet: Rc<Fleet>, member: Rc<Member>) {
     let (mut heads, mut misses) = (member.head.subscribe(), 0);
     loop {
         let head = heads.borrow_and_update().clone();
         let retry = match head {
-            Some(head) => answer(&daemon, &member, &head, &mut misses).await,
+            Some(head) => answer(&fleet, &member, &head, &mut misses).await,
             None => None,
         };
         tokio::select! {
@@ -54,12 +55,8 @@ pub async fn follow(daemon: Rc<Daemon>, member: Rc<Member>) {
 }
 
 /// Returns when to try again.
-async fn answer(
-    daemon: &Rc<Daemon>,
-    member: &Member,
-    head: &[u8],
-    misses: &mut u32,
-) -> Option<Duration> {
+async fn answer(fleet: &Fleet, member: &Member, head: &[u8], misses: &mut u32) -> Option<Duration> {
+    let daemon = &fleet.daemon;
     let (refusal, retry) = match obey(daemon, member, head).await {
         Ok(()) => (None, None),
         Err(Setback::Unreachable(error)) => {
@@ -68,7 +65,7 @@ async fn answer(
                 let message = format!(
                     "the fleet's policy cannot be fetched, and the one before is in force: {error:#}"
                 );
-                daemon.core.lock().await.alarms.raise_once(Alarm::FleetPolicy, message);
+                daemon.alarms.raise_once(Alarm::FleetPolicy, message);
             }
             return Some(DOWNLOAD_RETRY);
         }
@@ -77,18 +74,17 @@ async fn answer(
         }
     };
     *misses = 0;
-    let mut core = daemon.core.lock().await;
     let alarm = refusal.as_ref().map(|it| {
         format!("the fleet's policy was NOT loaded, and the one before is in force: {it}")
     });
-    core.alarms.set(Alarm::FleetPolicy, alarm);
+    daemon.alarms.set(Alarm::FleetPolicy, alarm);
     if refusal.is_some() {
         let record =
             Record::new(Kind::PolicyLoad, "load").quoted("path", member.config.keys.head());
-        core.audit.write(record.quoted("by", "fleet").result(false));
+        daemon.core.lock().await.log(record.quoted("by", "fleet").result(false));
     }
     let refusal = refusal.map(|it| it.chars().take(REFUSAL_CHARACTERS).collect());
-    daemon.fleet.as_ref()?.answer.replace((Some(digest(head)), refusal));
+    fleet.answer.replace((Some(digest(head)), refusal));
     member.changed.notify_one();
     retry
 }
@@ -118,7 +114,7 @@ async fn obey(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Result<(), S
     let installer = Installer { daemon, member, by: format!("fleet:{signer}") };
     let now = {
         let core = daemon.current().await;
-        core.engine.now().plus(-member.lead(core.clock.skew))
+        core.engine().now().plus(-member.lead(core.skew()))
     };
     let Some(trial) = release.trial_on(member.config.host(), now) else {
         return installer.keep(release.stable.as_ref()).await;
@@ -153,17 +149,17 @@ async fn obey(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Result<(), S
 }
 
 async fn policies(daemon: &Daemon) -> Arc<Policies> {
-    daemon.core.lock().await.policies.clone()
+    daemon.core.lock().await.policies().clone()
 }
 
 async fn accept(daemon: &Daemon, accepted: &Accepted) -> anyhow::Result<()> {
     let mut core = daemon.current().await;
-    if core.policies.accepted.as_ref() == Some(accepted) {
+    if core.policies().accepted.as_ref() == Some(accepted) {
         return Ok(());
     }
-    let policies = Policies { accepted: Some(accepted.clone()), ..(*core.policies).clone() };
-    let change = Change { policies: Some(Arc::new(policies)), ..core.engine.clone().into() };
-    core.commit(change).await.context("cannot note the release")?;
+    let policies =
+        Policies { accepted: Some(accepted.clone()), ..Policies::clone(core.policies()) };
+    core.commit_policies(policies).await.context("cannot note the release")?;
     drop(core);
     copies::keep_policies(daemon).await;
     Ok(())
@@ -179,9 +175,10 @@ impl Installer<'_> {
     /// Has this text in force, or with none the host's own file, and not on trial for the fleet.
     async fn keep(&self, text: Option<&Text>) -> Result<(), Setback> {
         let core = self.daemon.current().await;
-        let is_in_force = core.policies.current.digest.as_ref() == text.map(|it| &it.digest);
-        let has_own_before = core.policies.previous.as_ref().is_some_and(|it| it.digest.is_none());
-        let (is_sound, is_on_trial) = (!core.is_shut, core.trial_ends().is_some());
+        let is_in_force = core.policies().current.digest.as_ref() == text.map(|it| &it.digest);
+        let has_own_before =
+            core.policies().previous.as_ref().is_some_and(|it| it.digest.is_none());
+        let (is_sound, is_on_trial) = (!core.is_shut(), core.trial_ends().is_some());
         drop(core);
         match text {
             None if is_in_force => Ok(()),

@@ -15,16 +15,16 @@ use rbac_policy::load::Loaded;
 use rbac_terms::diagnostic::Report;
 use tokio::task::spawn_local;
 
-use super::{copies, drafts, fleet, install, names, reload, surveys};
 use crate::accounts::{Accounts, Named, Replies};
 use crate::audit::Audit;
 use crate::background;
 use crate::cli::Arguments;
 use crate::clock::Clock;
-use crate::core::{Alarm, Core, Parts, open_services, switch_hooks_on};
+use crate::core::{Alarm, Alarms, Core, Parts, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, Settings};
+use crate::jobs::{copies, drafts, install, names, reload, surveys};
 use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
 use crate::ledger::{self, Opened};
 use crate::policies::{Condition, HOST, Origin, Policies, Version};
@@ -58,7 +58,7 @@ struct Candidate {
 }
 
 /// Takes over with the last good policy, and only then loads the file as a reload would.
-pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
+pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet>>), Failure> {
     let claim = kernel::claim()?;
     let policy_path = std::path::absolute(&arguments.policy)
         .context("cannot find the policy")?
@@ -67,8 +67,8 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
     let opened = ledger::open_or_stand_in(&arguments.state, readiness::do_hooks_run())?;
     let host = rbac_host::name()?;
     let stored = opened.ledger.saved().and_then(|it| it.state.fleet());
-    let fleet = Fleet::of(&arguments.fleet, &arguments.state, stored, &host);
-    let membership = fleet.as_ref().and_then(|it| it.membership.clone());
+    let fleet = Settings::read(&arguments.fleet, &arguments.state, stored, &host);
+    let membership = fleet.as_ref().and_then(|settings| settings.membership.clone());
     HOST.get_or_init(|| membership.as_ref().map_or(host, |it| it.host.clone()));
     let past = Past::of(&opened, &arguments.state, membership)?;
     let stored = past.policies.as_ref().map(|policies| &policies.current);
@@ -91,62 +91,71 @@ pub async fn start(arguments: &Arguments) -> Result<Rc<Daemon>, Failure> {
     let was_reset = opened.ledger.saved().is_none() && past.policies.is_some();
     let (exemption, audit) = (kernel.tasks.exemption()?, Audit::start(&arguments.state)?);
     let (clock, policies) = (past.clock().clone(), past.policies_with(version));
+    let alarms = Rc::new(Alarms::default());
+    let is_reset = was_reset && opened.loss.is_none();
+    alarms.set(Alarm::StateReset, is_reset.then(|| STATE_WAS_RESET.into()));
+    alarms.set(Alarm::State, opened.loss.as_deref().map(state_is_lost));
+    let member = fleet.as_ref().and_then(|settings| settings.member.as_ref().ok());
     let mut core = Core::resume(Parts {
         engine,
         clock,
         policies,
+        condition,
         survey,
         kernel,
+        was_switched_on,
         publisher,
         audit,
         ledger: opened.ledger,
+        alarms: alarms.clone(),
+        on_change: member.map(|member| member.changed.clone()),
     })
     .await;
-    core.is_shut = condition.is_shut();
-    core.alarms.set(Alarm::StoredPolicy, condition.alarm());
-    core.alarms.set(Alarm::Mounts, core.survey.fault());
-    core.alarms.set(
-        Alarm::StateReset,
-        (was_reset && opened.loss.is_none()).then(|| STATE_WAS_RESET.into()),
-    );
-    core.alarms.set(Alarm::State, opened.loss.as_deref().map(state_is_lost));
-    if was_switched_on {
-        core.note_switched_on();
-    }
-    core.refresh_clock();
-    core.check_hooks();
     install::announce(&mut core, "start", "rbacd", &report.diagnostics());
 
     let (accounts, late_answers) = Accounts::open(&arguments.state);
     accounts.set_unknown(
-        Named::written_in(core.engine.policy(), &core.policies.current.spellings).into_iter(),
+        Named::written_in(core.policy(), &core.policies().current.spellings).into_iter(),
     );
-    let has_own_policy = core.policies.current.digest.is_none();
+    let has_own_policy = core.policies().current.digest.is_none();
     if !has_own_policy && fleet.is_none() {
         let message = format!(
             "this host has left its fleet, and keeps that one's last policy; `rbacctl reload` replaces it with {policy_path}"
         );
-        core.alarms.raise(Alarm::PolicyFile, message);
+        alarms.raise(Alarm::PolicyFile, message);
     }
     let loads_file = past.policies.is_some() && core.trial_ends().is_none() && has_own_policy;
-    let daemon = Rc::new(Daemon::new(core, accounts, fleet, exemption, policy_path, arguments));
+    let daemon = Rc::new(Daemon::new(
+        core,
+        accounts,
+        alarms,
+        fleet.is_some(),
+        exemption,
+        policy_path,
+        arguments,
+    ));
     spawn_local(names::apply_late_answers(daemon.clone(), late_answers));
     drop((past, report));
-    resume(&daemon, loads_file).await;
-    Ok(daemon)
+    let searches = resume(&daemon, loads_file).await;
+    let fleet = fleet.map(|settings| Fleet::join(&daemon, settings));
+    let _ = tokio::time::timeout(SEARCH_PATIENCE, drafts::wait_for(searches, |_| {})).await;
+    background::discard(()).await;
+    Ok((daemon, fleet))
 }
 
-async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
-    let mut searches = drafts::start_searches(daemon, &daemon.core.lock().await.survey);
+/// Returns the searches that it has started.
+async fn resume(daemon: &Rc<Daemon>, loads_file: bool) -> Vec<drafts::Search> {
+    let mut searches = drafts::start_searches(daemon, daemon.core.lock().await.survey());
     copies::keep_policies(daemon).await;
     copies::note_policy(daemon, Replies::default()).await;
     reload::end_trial(daemon).await;
-    let is_wanted = |core: &mut Core, file: &Origin| {
-        let is_abandoned = core.policies.abandoned.as_ref() == Some(&file.version.snapshot);
+    let is_wanted = |core: &Core, file: &Origin| {
+        let is_abandoned = core.policies().abandoned.as_ref() == Some(&file.version.snapshot);
         if is_abandoned {
-            core.alarms.raise(Alarm::PolicyFile, install::rolled_back(&daemon.policy_path));
+            daemon.alarms.raise(Alarm::PolicyFile, install::rolled_back(&daemon.policy_path));
         }
-        !is_abandoned && (core.is_shut || file.version.snapshot != core.policies.current.snapshot)
+        !is_abandoned
+            && (core.is_shut() || file.version.snapshot != core.policies().current.snapshot)
     };
     let loaded = if loads_file {
         reload::load(daemon, install::Purpose::LoadAtStart, "rbacd", is_wanted).await
@@ -160,9 +169,7 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) {
     spawn_local(surveys::keep_up(daemon.clone()));
     spawn_local(surveys::each_day(daemon.clone()));
     spawn_local(copies::keep_up(daemon.clone()));
-    fleet::start(daemon).await;
-    let _ = tokio::time::timeout(SEARCH_PATIENCE, drafts::wait_for(searches, |_| {})).await;
-    background::discard(()).await;
+    searches
 }
 
 fn state_is_lost(cause: &str) -> String {

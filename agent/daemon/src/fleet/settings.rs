@@ -1,10 +1,9 @@
 //! Whether this host is in a fleet, and what it knows of that.
 
-use std::cell::RefCell;
 use std::path::Path;
 use std::rc::Rc;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use rbac_engine::Membership;
 use rbac_fleet::config::{Config, DEFAULT_LEASE};
 use rbac_fleet::member::Member;
@@ -14,18 +13,16 @@ use rbac_terms::names::Name;
 /// A copy of the last terms that could be read.
 const MEMBERSHIP: &str = "membership.json";
 
-pub struct Fleet {
+pub struct Settings {
     /// `None` only if `fleet.toml` has never been usable.
     pub membership: Option<Membership>,
     /// Or why `fleet.toml` cannot be used. The host is then cut off from its fleet, not free of it.
-    member: Result<Rc<Member>, String>,
-    /// The digest of the last head that has been dealt with, and why that was not followed.
-    pub answer: RefCell<(Option<String>, Option<String>)>,
+    pub member: Result<Rc<Member>, String>,
 }
 
-impl Fleet {
+impl Settings {
     /// `stored` is the fleet that the state database knows of.
-    pub fn of(file: &Path, state: &Path, stored: Option<&Name>, host: &Name) -> Option<Self> {
+    pub fn read(file: &Path, state: &Path, stored: Option<&Name>, host: &Name) -> Option<Self> {
         let copy = state.join(MEMBERSHIP);
         if file.symlink_metadata().is_err_and(|it| it.kind() == std::io::ErrorKind::NotFound) {
             let _ = std::fs::remove_file(copy);
@@ -48,11 +45,7 @@ impl Fleet {
                 (last.or(assumed), Err(format!("{error:#}")))
             }
         };
-        Some(Self { membership, member, answer: RefCell::default() })
-    }
-
-    pub fn member(&self) -> Result<&Rc<Member>> {
-        self.member.as_ref().map_err(|cause| anyhow!("{cause}"))
+        Some(Self { membership, member })
     }
 }
 
