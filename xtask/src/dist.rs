@@ -1,6 +1,7 @@
 //! The packages and the tarball.
 
 mod notices;
+pub mod record;
 mod stage;
 
 use std::fs;

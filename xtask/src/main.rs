@@ -80,6 +80,13 @@ enum Task {
         #[arg(long, default_values = ["amd64", "arm64"])]
         arch: Vec<Arch>,
     },
+    /// Have a release write its stored files to tests/stored, in a guest
+    Record {
+        /// The directory with its rbacd and rbacctl
+        programs: std::path::PathBuf,
+        /// The directory with its example policies
+        policies: std::path::PathBuf,
+    },
     /// Install only what building rbacd needs
     Toolchain,
     /// Run rustfmt, cargo check, clippy, rustdoc and the licence check on all the code
@@ -142,6 +149,9 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
                     dist::dist(&Built::product(arch, true)?, &native, &directory)?;
                 [deb, rpm, tarball].iter().for_each(|path| println!("{}", path.display()));
             }
+        }
+        Task::Record { programs, policies } => {
+            dist::record::record(&programs, &policies, processor)?
         }
         Task::Lint => build::lint()?,
         Task::Toolchain => drop(setup::toolchain()?),
