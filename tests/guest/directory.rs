@@ -90,7 +90,7 @@ fn with_directory() -> Test {
     start_sssd();
     // Nothing is remembered from another test.
     daemon::stop(Signal::SIGTERM);
-    sh(&format!("rm -f {}/accounts.json", daemon::STATE)).succeeds();
+    sh(&format!("sed -i /^..accounts/d {}/spare.jsonl", daemon::STATE)).succeeds();
     daemon::start();
     test
 }

@@ -201,6 +201,24 @@ fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
 }
 
 #[test]
+fn a_rollback_on_a_full_disk_still_tells_the_boot_check() {
+    let test = Test::with_files();
+    daemon::forget();
+    let state = daemon::STATE;
+    sh(&format!("mount -t tmpfs -o size=1M,mode=700 none {state}")).succeeds();
+    test.write_policy(&format!("required = true\n{STANDARD}"));
+    daemon::start();
+    test.load(STANDARD);
+    let is_required = || rbac_host::spare::read_boot(state.as_ref()).required;
+    assert!(!is_required());
+    sh(&format!("cat /dev/zero > {state}/filler || true")).succeeds();
+    ctl("rollback").succeeds();
+    assert!(is_required() && !rbac_host::confined::is_in_doubt());
+    ctl("status").succeeds().says("spare.jsonl: No space left");
+    daemon::forget();
+}
+
+#[test]
 fn a_policy_that_overfills_a_map_is_refused() {
     let test = Test::standard();
     // Grants can have 32,768 different windows, and each of these has four.

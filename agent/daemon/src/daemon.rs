@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Weak;
 
+use rbac_host::spare::Boot;
 use rbac_policy::Policy;
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 
@@ -14,6 +15,7 @@ use crate::attempts::Attempts;
 use crate::cli::Arguments;
 use crate::core::{Alarms, Core};
 use crate::kernel::Exemption;
+use crate::policies::Policies;
 use crate::survey::SearchId;
 
 /// Lives on the main thread. Locks are taken in the order of these fields.
@@ -22,8 +24,9 @@ pub struct Daemon {
     pub loading: Mutex<()>,
     /// Held from a draft's basis until its adoption.
     pub drafting: Mutex<()>,
-    /// Held while the files beside the ledger are written.
-    pub copying: Mutex<()>,
+    /// Held while the files beside the ledger are written. It has the spare's first line, and the
+    /// policies for which that was made.
+    pub copying: Mutex<(Weak<Policies>, Boot)>,
     pub core: Mutex<Core>,
 
     pub accounts: Accounts,

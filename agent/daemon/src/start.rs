@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rbac_engine::{Engine, Membership, State};
-use rbac_host::readiness;
+use rbac_host::{readiness, spare};
 use rbac_policy::load::Loaded;
 use rbac_terms::diagnostic::Report;
 use tokio::task::spawn_local;
@@ -146,7 +146,6 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
 /// Returns the searches that it has started.
 async fn resume(daemon: &Rc<Daemon>, loads_file: bool) -> Vec<drafts::Search> {
     let mut searches = drafts::start_searches(daemon, daemon.core.lock().await.survey());
-    copies::keep_policies(daemon).await;
     copies::note_policy(daemon, Replies::default()).await;
     reload::end_trial(daemon).await;
     let is_wanted = |core: &Core, file: &Origin| {
@@ -189,7 +188,7 @@ impl Past {
             return Ok(Self { state, clock, this_boot, policies, is_stand_in, links, membership });
         }
         // Nothing says which boot a trial's deadline belongs to, so it is over.
-        let spare = ledger::spare_policies(directory).map(Policies::with_trial_over);
+        let spare = spare::read(directory, spare::POLICIES).map(Policies::with_trial_over);
         let now = this_boot.now()?;
         let is_loss = is_stand_in || spare.is_some();
         let state = if is_loss { State::standing_in(now) } else { State::starting(now) };

@@ -14,7 +14,7 @@ pub mod paths;
 pub mod pinned;
 pub mod policy_files;
 pub mod readiness;
-pub mod required;
+pub mod spare;
 pub mod text;
 pub mod units;
 pub mod zones;

@@ -266,7 +266,7 @@ fn a_host_boots_with_no_network_and_keeps_working_when_it_leaves() -> Result<()>
     web.spawn_daemon()?;
     web.wait_for("rbacctl status | grep 'ALARM: THIS HOST IS NOT IN ITS FLEET'")?;
     is_refused(web, "counted", "offline")?;
-    web.run("rm /var/lib/rbac/membership.json")?;
+    web.run("sed -i /^..membership/d /var/lib/rbac/spare.jsonl")?;
     web.spawn_daemon()?;
     web.wait_for("rbacctl status | grep 'ALARM: THIS HOST IS NOT IN ITS FLEET'")?;
     is_refused(web, "counted", "offline")?;

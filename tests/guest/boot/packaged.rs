@@ -264,7 +264,8 @@ fn boot_2_1_the_host_is_protected_before_the_first_login() {
             && appears("/t/out/bob").contains("Permission denied")
     );
     denied(read("/t/secret/file"));
-    sh("test -e /var/lib/rbac/required; systemctl is-active rbacd-required").succeeds();
+    assert!(rbac_host::spare::read_boot(daemon::STATE.as_ref()).required);
+    sh("systemctl is-active rbacd-required").succeeds();
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use rbac_host::spare::{self, Boot};
+
 use crate::support::*;
 
 /// The tests must also run in the emergency target.
@@ -45,6 +47,7 @@ fn boot_3_one_that_is_stops_it_in_the_emergency_target() {
     write_policy("version = 1");
     ctl("boot-check").succeeds();
     // As after a rollback to a policy that is required.
-    rbac_host::required::mark(daemon::STATE.as_ref(), true).unwrap();
+    let boot = Boot { required: true, released: false, as_of: spare::changed(POLICY.as_ref()) };
+    spare::write(daemon::STATE.as_ref(), boot, &(), &(), &()).unwrap();
     ctl("boot-check").exits(1);
 }

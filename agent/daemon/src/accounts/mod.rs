@@ -23,14 +23,12 @@ use memory::KnownUser;
 pub use namer::Namer;
 pub use names::{Named, Replies};
 use rbac_host::accounts::stem;
+use rbac_host::spare;
 use rbac_terms::accounts::Person;
 pub use source::Key;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
-
-/// In the state directory.
-pub const FILE: &str = "accounts.json";
 
 /// How long to wait before the last good answer will do: while the directory is thought to be well,
 /// and once it has been seen to hang or is of no concern to the policy.
@@ -66,10 +64,9 @@ enum Stage {
 }
 
 impl Accounts {
-    /// A file that cannot be read is as good as a directory that has never answered.
+    /// A spare that cannot be read is as good as a directory that has never answered.
     pub fn open(state: &Path) -> (Self, mpsc::UnboundedReceiver<Person>) {
-        let stored =
-            std::fs::read(state.join(FILE)).ok().and_then(|it| serde_json::from_slice(&it).ok());
+        let stored = spare::read(state, spare::ACCOUNTS);
         Self::of(Directory::new(Box::new(source::Nss), stored.unwrap_or_default()))
     }
 

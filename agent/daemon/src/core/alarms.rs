@@ -31,7 +31,7 @@ pub enum Alarm {
     /// Some running tasks cannot be put in their service's session.
     Services,
     Directory,
-    Copies,
+    Spare,
     Upkeep,
     ConfinedList,
 }

@@ -161,7 +161,7 @@ async fn accept(daemon: &Daemon, accepted: &Accepted) -> anyhow::Result<()> {
         Policies { accepted: Some(accepted.clone()), ..Policies::clone(core.policies()) };
     core.commit_policies(policies).await.context("cannot note the release")?;
     drop(core);
-    copies::keep_policies(daemon).await;
+    copies::write_or_doubt(daemon).await;
     Ok(())
 }
 

@@ -1,19 +1,20 @@
 //! The files beside the ledger: what the PAM module and a start need when that is out of reach.
 
-use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rbac_host::confined::{self, Confined};
-use rbac_host::{files, required};
+use rbac_host::files;
+use rbac_host::spare::{self, Boot};
 use rbac_policy::Policy;
+use rbac_terms::names::Mode;
 
-use crate::accounts::{self, Directory, Replies};
+use crate::accounts::Replies;
 use crate::core::Alarm;
 use crate::daemon::Daemon;
-use crate::{background, ledger, survey};
+use crate::{background, survey};
 
 /// What the last searches found. It is only a cache.
 pub const LINKS: &str = "links.cache";
@@ -26,8 +27,8 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
         let must_retry = daemon.alarms.has(Alarm::ConfinedList);
         tokio::select! {
             () = daemon.must_copy.notified() => {}
-            () = daemon.accounts.directory.changed.notified() => list_confined_or_doubt(&daemon).await,
-            () = tokio::time::sleep(RETRY), if must_retry => list_confined_or_doubt(&daemon).await,
+            () = daemon.accounts.directory.changed.notified() => write_or_doubt(&daemon).await,
+            () = tokio::time::sleep(RETRY), if must_retry => write_or_doubt(&daemon).await,
         }
         let survey = Arc::downgrade(daemon.core.lock().await.survey());
         if !survey.ptr_eq(&stored) {
@@ -36,23 +37,6 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
             stored = survey;
         }
     }
-}
-
-/// What a start needs to know of the policy if the state database cannot be used.
-pub async fn keep_policies(daemon: &Daemon) {
-    let _copying = daemon.copying.lock().await;
-    let core = daemon.core.lock().await;
-    let (state, policies, is_required) =
-        (daemon.state_directory.clone(), core.policies().clone(), core.policy().required);
-    drop(core);
-    let kept = background::run(move || {
-        let marked = required::mark(&state, is_required)
-            .and_then(|()| required::mark_released(&state, policies.current.digest.is_some()))
-            .context("cannot note whether the policy is required");
-        ledger::keep_spare_policies(&state, &policies).and(marked)
-    });
-    let fault = kept.await.err().map(|error| format!("{error:#}; mend that, and reload"));
-    daemon.alarms.set(Alarm::Copies, fault);
 }
 
 pub async fn keep_links(daemon: &Daemon) {
@@ -72,31 +56,43 @@ pub async fn keep_links(daemon: &Daemon) {
     kept.await.unwrap_or_else(|error| log::warn!("cannot write {LINKS}: {error:#}"));
 }
 
-/// Lists the users that the policy in force confines, and those that the next one does.
-pub async fn list_confined(daemon: &Daemon) -> Result<()> {
-    let _copying = daemon.copying.lock().await;
-    let current = daemon.core.lock().await.policy().clone();
-    let policies: Vec<_> =
-        daemon.next_policy.borrow().upgrade().into_iter().chain([current]).collect();
-    let (state, directory) = (daemon.state_directory.clone(), daemon.accounts.directory.clone());
-    background::run(move || write_confined(&state, &policies, &directory)).await
+/// Writes the spare, and lists the users that the policy in force or the next one confines. An error
+/// is the list's; the spare's raises an alarm.
+pub async fn write(daemon: &Daemon) -> Result<()> {
+    let mut noted = daemon.copying.lock().await;
+    let core = daemon.core.lock().await;
+    let (current, policies) = (core.policy().clone(), core.policies().clone());
+    let membership = core.engine().membership().cloned();
+    drop(core);
+    // A write for another reason must not make a policy file that has been edited since seem old.
+    let noted_for = Arc::downgrade(&policies);
+    let known = noted.0.ptr_eq(&noted_for).then_some(noted.1);
+    let (state, file) = (daemon.state_directory.clone(), daemon.policy_path.clone());
+    let (next, directory) =
+        (daemon.next_policy.borrow().upgrade(), daemon.accounts.directory.clone());
+    let written = background::run(move || {
+        let (mut list, memory) =
+            (confined_by(next.iter().chain([&current])), directory.memory().clone());
+        list.note_members(|group| memory.members_of(group), &memory.unlisted);
+        let listed = list.save(&state.join(confined::FILE));
+        let boot = known.unwrap_or_else(|| {
+            let (required, released) = (current.required, policies.current.digest.is_some());
+            let as_of = (required && !released).then(|| spare::changed(file.as_ref())).flatten();
+            Boot { required, released, as_of }
+        });
+        anyhow::Ok((listed, boot, spare::write(&state, boot, &membership, &memory, &policies)))
+    });
+    let (listed, boot, spared) = written.await?;
+    *noted = (noted_for, boot);
+    let path = daemon.state_directory.join(spare::FILE);
+    let fault = |error| format!("cannot write {}: {error}; mend that, and reload", path.display());
+    daemon.alarms.set(Alarm::Spare, spared.err().map(fault));
+    listed.context("cannot write the list of confined users")
 }
 
-fn write_confined(state: &Path, policies: &[Arc<Policy>], directory: &Directory) -> Result<()> {
-    let (mut list, memory) =
-        (confined_by(policies.iter().map(|it| &**it)), directory.memory().clone());
-    list.note_members(|group| memory.members_of(group), &memory.unlisted);
-    let path = state.join(accounts::FILE);
-    if memory != Default::default() || path.exists() {
-        let kept = files::replace(&path, &serde_json::to_vec(&memory)?, 0o600);
-        kept.unwrap_or_else(|error| log::warn!("cannot write {}: {error}", path.display()));
-    }
-    list.save(&state.join(confined::FILE)).context("cannot write the list of confined users")
-}
-
-/// For a policy that takes effect whether or not its users can be listed.
-pub async fn list_confined_or_doubt(daemon: &Daemon) {
-    let listed = list_confined(daemon).await;
+/// For what takes effect whether or not the confined users can be listed.
+pub async fn write_or_doubt(daemon: &Daemon) {
+    let listed = write(daemon).await;
     if listed.is_err() {
         // An empty list is in doubt too, and unlike the mark it outlasts a reboot.
         let _ = std::fs::write(daemon.state_directory.join(confined::FILE), "");
@@ -114,7 +110,7 @@ pub async fn list_confined_or_doubt(daemon: &Daemon) {
     daemon.alarms.set(Alarm::ConfinedList, fault);
 }
 
-/// Tells the accounts what the policy in force needs of the directory, and lists whom it confines.
+/// Tells the accounts what the policy in force needs of the directory, and writes the copies.
 pub async fn note_policy(daemon: &Daemon, replies: Replies) {
     let (directory, current) =
         (daemon.accounts.directory.clone(), daemon.core.lock().await.policy().clone());
@@ -127,12 +123,12 @@ pub async fn note_policy(daemon: &Daemon, replies: Replies) {
         anyhow::Ok(())
     });
     noted.await.unwrap_or_else(|error| log::warn!("{error:#}"));
-    list_confined_or_doubt(daemon).await;
+    write_or_doubt(daemon).await;
 }
 
-fn confined_by<'a>(policies: impl Iterator<Item = &'a rbac_policy::Policy>) -> Confined {
+fn confined_by<'a>(policies: impl Iterator<Item = &'a Arc<Policy>>) -> Confined {
     let mut all = Confined::default();
-    for policy in policies.filter(|policy| policy.mode == rbac_terms::names::Mode::Enforce) {
+    for policy in policies.filter(|policy| policy.mode == Mode::Enforce) {
         for (names, subjects) in
             [(&mut all.users, &policy.users), (&mut all.groups, &policy.groups)]
         {

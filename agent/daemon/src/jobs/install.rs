@@ -93,9 +93,9 @@ pub async fn install(
 
     let attempt = async {
         if is_strict {
-            copies::list_confined(daemon).await?;
+            copies::write(daemon).await?;
         } else {
-            copies::list_confined_or_doubt(daemon).await;
+            copies::write_or_doubt(daemon).await;
         }
         let new_policy = |core: &Core| {
             Some(NewPolicy { policies: purpose.apply(core, version, &policy.zone), is_strict })
@@ -120,7 +120,6 @@ pub async fn install(
     daemon.next_policy.replace(Weak::new());
     copies::note_policy(daemon, Replies::default()).await;
     let searches = searches?;
-    copies::keep_policies(daemon).await;
     let reloaded = reloaded(&*daemon.core.lock().await, warnings);
     drafter.end().await;
     Ok(Installed { reloaded, searches })

@@ -24,7 +24,7 @@ const AT_ONCE: usize = 32;
 pub async fn look_up(daemon: &Rc<Daemon>, key: &Key) -> Result<Option<Account>, Failure> {
     let answer = daemon.accounts.look_up(key).await?;
     if answer.is_newly_confined {
-        copies::list_confined_or_doubt(daemon).await;
+        copies::write_or_doubt(daemon).await;
     }
     let alike = answer.account.iter().flat_map(|it| daemon.accounts.unknown_like(&it.person, key));
     let alike: Vec<Named> = alike.collect();

@@ -133,7 +133,7 @@ pub async fn confirm(daemon: &Daemon, by: &str) -> Result<Reloaded, Failure> {
     announce(&mut core, "confirm", by, &[]);
     let reloaded = reloaded(&core, Vec::new());
     drop(core);
-    copies::keep_policies(daemon).await;
+    copies::write_or_doubt(daemon).await;
     Ok(reloaded)
 }
 

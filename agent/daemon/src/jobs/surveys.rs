@@ -96,7 +96,7 @@ async fn survey(
     };
     if adopted.await? {
         if !Arc::ptr_eq(&drafter.basis.policies, daemon.core.lock().await.policies()) {
-            copies::keep_policies(daemon).await;
+            copies::write_or_doubt(daemon).await;
         }
         drafter.end().await;
     }

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 pub use entry::Contents;
 use entry::Entry;
 use rbac_terms::time::Instant;
-pub use recovery::{Opened, back_up, keep_spare_policies, open_or_stand_in, spare_policies};
+pub use recovery::{Opened, back_up, open_or_stand_in};
 use sqlite::Store;
 pub use sqlite::{create_private, migrate};
 use tokio::sync::oneshot;

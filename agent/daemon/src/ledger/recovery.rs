@@ -1,4 +1,4 @@
-//! Copies of the state, and what stands in for a state database that cannot be used.
+//! Backups, and what stands in for a state database that cannot be used.
 
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -10,11 +10,8 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::Ledger;
 use super::sqlite::{FILE, MIGRATIONS, Store, create_private};
-use crate::policies::Policies;
 
 const STAND_IN: &str = "stand-in.db";
-/// A second copy of the stored policies, which does not depend on SQLite.
-const SPARE_POLICIES: &str = "policies.json";
 
 pub struct Opened {
     pub ledger: Ledger,
@@ -55,16 +52,6 @@ pub fn open_or_stand_in(directory: &Path, may_wait: bool) -> Result<Opened> {
     let loss = if real.exists() { error.to_string() } else { format!("{error:#}") };
     let store = Store::open_file(&stand_in, MIGRATIONS).or_else(|_| Store::in_memory())?;
     Ok(Opened { ledger: Ledger::on(store)?, loss: Some(loss) })
-}
-
-pub fn spare_policies(directory: &Path) -> Option<Policies> {
-    serde_json::from_slice(&fs::read(directory.join(SPARE_POLICIES)).ok()?).ok()
-}
-
-pub fn keep_spare_policies(directory: &Path, policies: &Policies) -> Result<()> {
-    let path = directory.join(SPARE_POLICIES);
-    rbac_host::files::replace(&path, &serde_json::to_vec(policies)?, 0o600)
-        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// A consistent copy, taken while the daemon goes on.
