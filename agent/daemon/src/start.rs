@@ -317,3 +317,6 @@ fn carry_over_reboot(engine: &mut Engine, clock: &Clock) -> Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests;

@@ -18,6 +18,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use backlog::Backlog;
 use history::Gap;
+#[cfg(test)]
+pub use history::History;
 use rbac_protocol::observations::Observation;
 use rbac_terms::event::Fact;
 pub use record::{Kind, Record};
