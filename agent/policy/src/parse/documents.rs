@@ -6,7 +6,7 @@ use rbac_terms::diagnostic::{Location, Report};
 use rbac_terms::limits;
 use rbac_terms::snapshot::{Files, Snapshot, join};
 
-use super::files::{decode, directory_of};
+use super::files::{decode, decode_loosely, directory_of};
 use super::node::Node;
 use super::{statements, syntax};
 
@@ -149,15 +149,13 @@ impl<'a> Documents<'a> {
                 return None;
             }
         };
-        let decoded = match (decode(&bytes), self.flaws) {
-            // Without its zero bytes, UTF-16 or UTF-32 is mostly ASCII.
-            (Err(_), Flaws::ReadAround) => Ok(String::from_utf8_lossy(&bytes).replace('\0', "")),
-            (decoded, _) => decoded,
+        let decoded = match self.flaws {
+            Flaws::Refuse => decode(&bytes).map(Arc::<str>::from),
+            Flaws::ReadAround => Ok(decode_loosely(&bytes).into()),
         };
+        drop(bytes);
         match decoded {
             Ok(text) => {
-                drop(bytes);
-                let text: Arc<str> = text.into();
                 self.snapshot.texts.insert(path.to_owned(), text.clone());
                 let file = report.add_file(path, text.clone());
                 match self.flaws {
