@@ -313,7 +313,7 @@ fn diff_shows_a_change_of_hosts() {
 
 #[test]
 fn the_schema_is_printed_and_packaged_with_the_manual_and_completions() {
-    let schema = include_str!("../../policy/policy.schema.json");
+    let schema = &*format!("{:#}\n", rbac_policy::load::schema());
     assert_eq!(command("schema").output().unwrap().stdout, schema.as_bytes());
     let json = |text: &str| serde_json::from_str::<Value>(text).unwrap();
     assert_eq!(json(run("schema --json", 0).lines().next().unwrap()), json(schema));

@@ -6,7 +6,7 @@ use rbac_terms::snapshot::{Files, Snapshot};
 use rbac_terms::time::Instant;
 use rbac_terms::zones::Zones;
 
-pub use crate::parse::{Loaded, normal_path, remains};
+pub use crate::parse::{Loaded, normal_path, remains, schema};
 use crate::{check, parse};
 
 impl Loaded {

@@ -7,15 +7,15 @@ use std::path::Path;
 use anyhow::Context;
 use clap::CommandFactory;
 use clap_complete::Shell;
+use rbac_policy::load;
 use rbac_terms::refusal::{Reason, Refusal};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::cli::Arguments;
 use crate::failure::{Outcome, YES};
 use crate::output::Output;
 
 const STARTER: &str = include_str!("../../../../policies/starter.toml");
-const SCHEMA: &str = include_str!("../../../policy/policy.schema.json");
 
 pub fn init(out: &Output, file: &Path, force: bool) -> Outcome {
     if file == Path::new("-") {
@@ -46,8 +46,7 @@ pub fn init(out: &Output, file: &Path, force: bool) -> Outcome {
 }
 
 pub fn schema(out: &Output) -> Outcome {
-    let schema: Value = serde_json::from_str(SCHEMA).context("the schema is not JSON")?;
-    out.report(&schema, |_| out.lines(SCHEMA.trim_end()));
+    out.report(&load::schema(), |schema| out.lines(&format!("{schema:#}")));
     Ok(YES)
 }
 
@@ -69,7 +68,7 @@ pub fn generate(share: &Path) -> Outcome {
             );
         }
         fs::create_dir_all(share.join("rbacd"))?;
-        fs::write(share.join("rbacd/policy.schema.json"), SCHEMA)?;
+        fs::write(share.join("rbacd/policy.schema.json"), format!("{:#}\n", load::schema()))?;
         fs::create_dir_all(share.join("man/man1"))?;
         clap_mangen::generate_to(Arguments::command(), share.join("man/man1"))
     };

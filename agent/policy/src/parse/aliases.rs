@@ -5,6 +5,7 @@ use rbac_terms::names::Name;
 use rbac_terms::spelling::suggest;
 
 use super::documents::Domain;
+use super::keys::setting;
 use super::levels::declared_levels;
 use super::node::Node;
 use crate::Policy;
@@ -12,7 +13,7 @@ use crate::Policy;
 /// Each name after the first of a list becomes another name of the first.
 pub fn read(domains: &[Domain], policy: &mut Policy, report: &mut Report) {
     let main = domains.first().and_then(|top| top.documents.first());
-    for list in main.and_then(|main| main.get("same_levels")).map_or(&[][..], Node::items) {
+    for list in main.into_iter().flat_map(|main| main.list(&setting::SAME_LEVELS)) {
         if list.items().len() < 2 {
             report.error(
                 list.at,

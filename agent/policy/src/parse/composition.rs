@@ -7,7 +7,9 @@ use rbac_terms::event::{Event, Fact};
 use rbac_terms::names::{DomainId, ObjectId, Op};
 use rbac_terms::zones::Zones;
 
+use super::declaration::PolicyKey;
 use super::documents::Domain;
+use super::keys::{mapping, section, setting};
 use super::levels::Lattice;
 use super::node::Node;
 use super::scope::{Scope, Sees};
@@ -47,26 +49,26 @@ pub fn read(domains: &[Domain], zones: &dyn Zones, policy: &mut Policy, report: 
 
 impl Scope<'_> {
     fn refuse_what_only_the_top_may_say(&mut self) {
-        let settings = ["domains", "same_levels", "risks"].map(|key| self.setting(key));
-        if let Some(node) = self.setting("assurance") {
+        let composing: [&PolicyKey; _] =
+            [&setting::DOMAINS, &setting::SAME_LEVELS, &setting::RISKS];
+        let settings = composing.map(|key| self.setting(key));
+        if let Some(node) = self.setting(&setting::ASSURANCE) {
             let advice = "state it in `domains`, as { policy = \"ops.toml\", assurance = 1 }";
             self.report.error(node.at, "a domain cannot rate itself", advice);
         }
-        for node in settings.into_iter().flatten().chain(self.sections("mappings")) {
+        for node in settings.into_iter().flatten().chain(self.sections(&section::MAPPINGS)) {
             self.report.error(
                 node.at,
                 "a domain cannot compose others",
                 "move this to the file that rbacd loads",
             );
         }
-        for (key, node) in ["admins", "revalidate", "required"]
-            .into_iter()
-            .filter_map(|key| Some((key, self.setting(key)?)))
-            .collect::<Vec<_>>()
-        {
+        let of_host: [&PolicyKey; _] = [&setting::ADMINS, &setting::REVALIDATE, &setting::REQUIRED];
+        for key in of_host {
+            let Some(node) = self.setting(key) else { continue };
             self.report.warn(
                 node.at,
-                format!("`{key}` concerns the whole host, so a domain's is ignored"),
+                format!("`{}` concerns the whole host, so a domain's is ignored", key.name),
                 "set it in the file that rbacd loads",
             );
         }
@@ -74,29 +76,17 @@ impl Scope<'_> {
 
     fn read_top(&mut self) {
         self.sees = Sees::All;
-        if let Some(revalidate) =
-            self.setting("revalidate").and_then(|node| node.boolean(self.report))
-        {
-            self.policy.revalidate = revalidate;
-        }
-        if let Some(required) = self.setting("required").and_then(|node| node.boolean(self.report))
-        {
-            self.policy.required = required;
-        }
-        if let Some(admins) = self.setting("admins") {
+        let Some(main) = self.main() else { return };
+        self.policy.revalidate = main.flag(&setting::REVALIDATE, self.report);
+        self.policy.required = main.flag(&setting::REQUIRED, self.report);
+        if let Some(admins) = main.get(&setting::ADMINS) {
             self.policy.admins = self.roles(admins);
         }
-        for table in self.sections("mappings").flat_map(Node::items) {
-            table.allow_keys(
-                &["from", "to", "kind", "restriction", "when", "transitive"],
-                self.report,
-            );
-            let transitive =
-                table.get("transitive").and_then(|it| it.boolean(self.report)).unwrap_or(true);
-            let from = table
-                .require("from", "\"clinic/doctor\"", self.report)
-                .and_then(|from| self.role(from));
-            let to = table.require("to", "\"lab/analyst\"", self.report);
+        for table in self.sections(&section::MAPPINGS).flat_map(Node::items) {
+            table.check_keys(&mapping::TABLE, self.report);
+            let transitive = table.flag(&mapping::TRANSITIVE, self.report);
+            let from = table.find(&mapping::FROM, self.report).and_then(|from| self.role(from));
+            let to = table.find(&mapping::TO, self.report);
             let Some((from, mut edge)) = from.zip(self.edge(table, to)) else { continue };
             let [senior, junior] = [from, edge.junior].map(|role| &self.policy.roles[role]);
             if senior.domain == junior.domain || senior.level.or(junior.level).is_some() {

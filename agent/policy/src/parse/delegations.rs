@@ -2,11 +2,11 @@
 
 use rbac_terms::names::{DomainId, Name, RoleId};
 
+use super::declaration::PolicyKey;
+use super::keys::{delegation, role};
 use super::node::Node;
 use super::scope::{Scope, Sees};
 use crate::Delegation;
-
-const KEYS: [&str; 6] = ["assign", "enable", "events", "users", "for", "gain"];
 
 impl Scope<'_> {
     pub(super) fn delegations(&mut self, role: RoleId, node: &Node) -> Vec<Delegation> {
@@ -14,21 +14,26 @@ impl Scope<'_> {
         if self.domain == DomainId::default() {
             self.sees = Sees::All;
         }
-        let all = items(node, "administers").iter().map(|it| self.delegation(role, it)).collect();
+        let all = node
+            .list(&role::ADMINISTERS)
+            .iter()
+            .map(|table| self.delegation(role, table))
+            .collect();
         self.sees = before;
         all
     }
 
     fn delegation(&mut self, role: RoleId, table: &Node) -> Delegation {
-        table.allow_keys(&KEYS, self.report);
-        if table.is_table() && KEYS[..3].iter().all(|key| items(table, key).is_empty()) {
+        table.check_keys(&delegation::TABLE, self.report);
+        let powers = [&delegation::ASSIGN, &delegation::ENABLE, &delegation::EVENTS];
+        if table.is_table() && powers.into_iter().all(|key| table.list(key).is_empty()) {
             self.report.error(
                 table.at,
                 "this delegates nothing",
                 "list roles in `assign` or `enable`, or `events`",
             );
         }
-        if let Some(empty) = table.get("users").filter(|it| it.items().is_empty()) {
+        if let Some(empty) = table.get(&delegation::USERS).filter(|it| it.items().is_empty()) {
             self.report.error(
                 empty.at,
                 "this names nobody",
@@ -36,7 +41,7 @@ impl Scope<'_> {
             );
         }
         let (mut users, mut groups) = (Vec::new(), Vec::new());
-        for item in items(table, "users") {
+        for item in table.list(&delegation::USERS) {
             let Some(text) = item.text(self.report) else { continue };
             let (name, list) = match text.strip_prefix('%') {
                 Some(group) => (group, &mut groups),
@@ -48,17 +53,21 @@ impl Scope<'_> {
         Delegation {
             at: table.at,
             role,
-            assign: self.ordinary_roles(table, "assign"),
-            enable: self.ordinary_roles(table, "enable"),
-            events: items(table, "events").iter().filter_map(|it| self.event_pattern(it)).collect(),
+            assign: self.ordinary_roles(table, &delegation::ASSIGN),
+            enable: self.ordinary_roles(table, &delegation::ENABLE),
+            events: table
+                .list(&delegation::EVENTS)
+                .iter()
+                .filter_map(|it| self.event_pattern(it))
+                .collect(),
             users,
             groups,
-            longest: self.duration(table, "for"),
-            gain: self.ordinary_roles(table, "gain"),
+            longest: self.duration(table, &delegation::FOR),
+            gain: self.ordinary_roles(table, &delegation::GAIN),
         }
     }
 
-    fn ordinary_roles(&mut self, table: &Node, key: &str) -> Vec<RoleId> {
+    fn ordinary_roles(&mut self, table: &Node, key: &PolicyKey) -> Vec<RoleId> {
         let Some(node) = table.get(key) else { return Vec::new() };
         let roles = self.roles(node);
         if roles.iter().any(|role| self.policy.roles[*role].level.is_some()) {
@@ -79,8 +88,4 @@ impl Scope<'_> {
         }
         Some(self.qualified(pattern))
     }
-}
-
-fn items<'a>(table: &'a Node, key: &str) -> &'a [Node] {
-    table.get(key).map_or(&[], Node::items)
 }

@@ -7,6 +7,7 @@ use rbac_terms::limits;
 use rbac_terms::snapshot::{Files, Snapshot, join};
 
 use super::files::{decode, decode_loosely, directory_of};
+use super::keys::{domain, section, setting};
 use super::node::Node;
 use super::{statements, syntax};
 
@@ -33,10 +34,6 @@ pub struct Domain {
     pub documents: Vec<Node>,
 }
 
-fn assurance_in(table: &Node, report: &mut Report) -> Option<u32> {
-    table.get("assurance")?.count(0, report)
-}
-
 impl<'a> Documents<'a> {
     pub fn new(main: &str, files: &'a mut dyn Files, flaws: Flaws) -> Self {
         let snapshot = Snapshot { main: main.to_owned(), ..Snapshot::default() };
@@ -49,12 +46,12 @@ impl<'a> Documents<'a> {
         let mut domains = Vec::new();
         for entry in documents
             .first()
-            .and_then(|main| main.get("domains"))
+            .and_then(|main| main.get(&setting::DOMAINS))
             .map_or(&[][..], |it| it.entries(report))
         {
-            entry.node.allow_keys_if_table(&["policy", "assurance"], report);
-            let assurance = assurance_in(&entry.node, report);
-            let named = entry.node.main_value("policy", "\"lab.toml\"", report);
+            entry.node.check_keys(&domain::TABLE, report);
+            let assurance = entry.node.count(&domain::ASSURANCE, report);
+            let named = entry.node.find(&domain::POLICY, report);
             if let Some((at, file)) = named.and_then(|it| Some((it.at, it.text(report)?))) {
                 let documents = self.gather(&join(directory_of(path), file), Some(at), report);
                 domains.push(Domain {
@@ -66,8 +63,10 @@ impl<'a> Documents<'a> {
             }
         }
         let main = documents.first();
-        let at = main.and_then(|it| it.get("assurance").or(it.get("mac"))).map(|it| it.at);
-        let assurance = main.and_then(|main| assurance_in(main, report));
+        let at = main
+            .and_then(|main| main.get(&setting::ASSURANCE).or(main.get(&section::MAC)))
+            .map(|node| node.at);
+        let assurance = main.and_then(|main| main.count(&setting::ASSURANCE, report));
         domains.insert(
             0,
             Domain { name: String::new(), at: at.unwrap_or_default(), assurance, documents },
@@ -97,7 +96,7 @@ impl<'a> Documents<'a> {
     ) {
         let Some(document) = self.read(path, named_at, report) else { return };
         let mut included = Vec::new();
-        for pattern in document.get("include").map_or(&[][..], Node::items) {
+        for pattern in document.list(&section::INCLUDE) {
             if depth >= limits::INCLUDE_DEPTH {
                 let message =
                     format!("includes are nested more than {} deep", limits::INCLUDE_DEPTH);

@@ -2,14 +2,15 @@
 
 use rbac_terms::diagnostic::Location;
 
+use super::declaration::PolicyKey;
 use super::node::Node;
 use super::scope::Scope;
 use crate::is_host_pattern;
 
 impl Scope<'_> {
     /// `at` is the place by which the policy knows the owner of `table`.
-    pub(super) fn read_hosts(&mut self, table: &Node, at: Location) {
-        let Some(hosts) = table.get("hosts") else { return };
+    pub(super) fn read_hosts(&mut self, table: &Node, key: &PolicyKey, at: Location) {
+        let Some(hosts) = table.get(key) else { return };
         if hosts.items().is_empty() {
             self.report.error(hosts.at, "no host would have it", "list one, or remove `hosts`");
         }

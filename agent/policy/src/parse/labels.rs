@@ -5,6 +5,7 @@ use rbac_terms::limits;
 use rbac_terms::names::{DomainId, Name, Op, RoleId, ScheduleId};
 use rbac_terms::spelling::suggest;
 
+use super::keys::{mac, risk, section, setting};
 use super::levels::{Lattice, entries};
 use super::node::{Entry, Node};
 use super::scope::Scope;
@@ -19,11 +20,11 @@ pub struct Clearance {
 
 impl Scope<'_> {
     pub(super) fn read_labels(&mut self, lattice: &Lattice, clearances: &mut Vec<Clearance>) {
-        for section in self.sections("mac") {
-            for entry in entries(section, "objects", self.report) {
+        for section in self.sections(&section::MAC) {
+            for entry in entries(section, &mac::OBJECTS, self.report) {
                 self.read_label_of_object(entry, lattice);
             }
-            for entry in entries(section, "clearances", self.report) {
+            for entry in entries(section, &mac::CLEARANCES, self.report) {
                 self.read_clearance(entry.key.to_string(), entry, lattice, clearances);
             }
         }
@@ -175,7 +176,7 @@ impl Scope<'_> {
     }
 
     pub(super) fn read_risks(&mut self) {
-        let Some(list) = self.setting("risks") else { return };
+        let Some(list) = self.setting(&setting::RISKS) else { return };
         for table in list.items() {
             let risk = self.risk(table);
             self.policy.risks.extend(risk);
@@ -191,13 +192,13 @@ impl Scope<'_> {
     }
 
     fn risk(&mut self, table: &Node) -> Option<Risk> {
-        table.allow_keys(&["from", "to", "needs"], self.report);
-        let [from, to] = [("from", "\"secret\""), ("to", "\"public\"")].map(|(key, example)| {
-            let node = table.require(key, example, self.report)?;
+        table.check_keys(&risk::TABLE, self.report);
+        let [from, to] = [&risk::FROM, &risk::TO].map(|key| {
+            let node = table.find(key, self.report)?;
             let label = self.policy.label(node.text(self.report)?);
             label.map_err(|it| self.report.error(node.at, it.message, it.advice)).ok()
         });
-        let needs = table.require("needs", "2", self.report)?.count(0, self.report);
+        let needs = table.count(&risk::NEEDS, self.report);
         let (from, to, needs) = (from?, to?, needs?);
         let [high, low] = [&from, &to].map(|label| self.policy.label_name(label));
         if self.policy.dominates(&to, &from) {

@@ -9,7 +9,9 @@ use rbac_terms::limits;
 use rbac_terms::names::{DomainId, LevelId, Name, RoleId};
 use rbac_terms::spelling::suggest;
 
+use super::declaration::PolicyKey;
 use super::documents::Domain;
+use super::keys::{mac, section};
 use super::node::{Entry, Node};
 use super::scope::check_name;
 use crate::{Categories, Edge, Level, Policy, Role};
@@ -26,15 +28,15 @@ pub struct Lattice {
 }
 
 fn sections(domain: &Domain) -> impl Iterator<Item = &Node> {
-    domain.documents.iter().filter_map(|document| document.get("mac"))
+    domain.documents.iter().filter_map(|document| document.get(&section::MAC))
 }
 
-pub fn entries<'a>(section: &'a Node, key: &str, report: &mut Report) -> &'a [Entry] {
+pub fn entries<'a>(section: &'a Node, key: &PolicyKey, report: &mut Report) -> &'a [Entry] {
     section.get(key).map_or(&[], |table| table.entries(report))
 }
 
 pub fn declared_levels<'a>(domain: &'a Domain, report: &mut Report) -> Vec<&'a Entry> {
-    sections(domain).flat_map(|it| entries(it, "levels", report)).collect()
+    sections(domain).flat_map(|section| entries(section, &mac::LEVELS, report)).collect()
 }
 
 impl Lattice {
@@ -43,8 +45,7 @@ impl Lattice {
         let mut star: Option<bool> = None;
         for (index, domain) in domains.iter().enumerate() {
             for section in sections(domain) {
-                section
-                    .allow_keys(&["levels", "categories", "objects", "clearances", "star"], report);
+                section.check_keys(&mac::TABLE, report);
             }
             let declared = declared_levels(domain, report);
             let order = lattice.read_order(DomainId(index), &declared, policy, report);
@@ -228,7 +229,7 @@ impl Lattice {
 
 fn read_categories(domain: &Domain, report: &mut Report) -> Categories {
     let mut categories = Categories::new();
-    for node in sections(domain).filter_map(|it| it.get("categories")).flat_map(Node::items) {
+    for node in sections(domain).flat_map(|section| section.list(&mac::CATEGORIES)) {
         let Some(name) = node.text(report) else { continue };
         check_name(name, node.at, report);
         if name.contains(':') {
@@ -242,10 +243,9 @@ fn read_categories(domain: &Domain, report: &mut Report) -> Categories {
 /// Whether the domain's star property is the strict one, and where it says so. `None` if it has
 /// nothing to say.
 fn read_star(domain: &Domain, has_levels: bool, report: &mut Report) -> Option<(bool, Location)> {
-    let written = sections(domain).filter_map(|it| it.get("star"));
-    let choices = [("liberal", false), ("strict", true)];
-    let chosen: Vec<_> =
-        written.filter_map(|it| Some((it.choice(&choices, report)?, it.at))).collect();
+    let star =
+        |section: &Node| Some((section.choice(&mac::STAR, report)?, section.get(&mac::STAR)?.at));
+    let chosen: Vec<_> = sections(domain).filter_map(star).collect();
     for (_, at) in chosen.iter().filter(|(is_strict, _)| *is_strict != chosen[0].0) {
         let message =
             format!("this is ignored, since {} has set `star`", report.position(chosen[0].1));

@@ -4,13 +4,15 @@ use rbac_terms::limits::LIMITS;
 use rbac_terms::names::When;
 use rbac_terms::time::Duration;
 
+use super::declaration::PolicyKey;
+use super::keys::{limit, max_users, role};
 use super::node::{Node, Value};
 use super::scope::Scope;
 use crate::{Limit, Limits, Period};
 
 impl Scope<'_> {
     /// One table without a window, or else all of them as a list.
-    pub(super) fn limits(&mut self, table: &Node, key: &str) -> (Limits, Vec<Limit>) {
+    pub(super) fn limits(&mut self, table: &Node, key: &PolicyKey) -> (Limits, Vec<Limit>) {
         let listed: Vec<Limit> = self.tables(table, key).iter().map(|it| self.limit(it)).collect();
         match listed[..] {
             [Limit { amounts, when: None }] => (amounts, Vec::new()),
@@ -20,18 +22,15 @@ impl Scope<'_> {
 
     pub(super) fn max_users(&mut self, role: &Node) -> Vec<(usize, When)> {
         let read = |node: &Node| {
-            node.allow_keys_if_table(&["count", "when"], self.report);
-            let when = self.unranked_when(node);
-            Some((
-                node.main_value("count", "5", self.report)?.count(0, self.report)? as usize,
-                when,
-            ))
+            node.check_keys(&max_users::TABLE, self.report);
+            let when = self.unranked_when(node, &max_users::WHEN);
+            Some((node.count(&max_users::COUNT, self.report)? as usize, when))
         };
-        role.get("max_users").map_or(&[][..], Node::items).iter().filter_map(read).collect()
+        role.list(&role::MAX_USERS).iter().filter_map(read).collect()
     }
 
-    fn tables<'n>(&mut self, table: &'n Node, key: &str) -> &'n [Node] {
-        let tables = table.get(key).map_or(&[][..], Node::items);
+    fn tables<'n>(&mut self, table: &'n Node, key: &PolicyKey) -> &'n [Node] {
+        let tables = table.list(key);
         if let Some(surplus) = tables.get(LIMITS) {
             let message = format!("a list has at most {LIMITS} limits");
             self.report.error(surplus.at, message, "merge those of one period and window");
@@ -40,11 +39,8 @@ impl Scope<'_> {
     }
 
     fn limit(&mut self, node: &Node) -> Limit {
-        node.allow_keys(
-            &["total_time", "per_activation", "activations", "concurrent", "per", "when"],
-            self.report,
-        );
-        let total_time = self.duration(node, "total_time").map(Duration::nanoseconds);
+        node.check_keys(&limit::TABLE, self.report);
+        let total_time = self.duration(node, &limit::TOTAL_TIME).map(Duration::nanoseconds);
         if total_time == Some(None) {
             self.report.error(
                 node.at,
@@ -54,12 +50,12 @@ impl Scope<'_> {
         }
         let amounts = Limits {
             total_time: total_time.flatten(),
-            per_activation: self.duration(node, "per_activation"),
-            activations: node.get("activations").and_then(|it| it.count(0, self.report)),
-            concurrent: node.get("concurrent").and_then(|it| it.count(0, self.report)),
-            per: self.period(node),
+            per_activation: self.duration(node, &limit::PER_ACTIVATION),
+            activations: node.count(&limit::ACTIVATIONS, self.report),
+            concurrent: node.count(&limit::CONCURRENT, self.report),
+            per: self.period(node, &limit::PER),
         };
-        if let Some(when) = node.get("when").filter(|_| amounts.is_empty())
+        if let Some(when) = node.get(&limit::WHEN).filter(|_| amounts.is_empty())
             && !self.report.has_errors()
         {
             self.report.error(
@@ -68,12 +64,11 @@ impl Scope<'_> {
                 "add an amount, such as `concurrent = 1`",
             );
         }
-        Limit { amounts, when: self.unranked_when(node) }
+        Limit { amounts, when: self.unranked_when(node, &limit::WHEN) }
     }
 
-    /// The table's `per`.
-    pub(super) fn period(&mut self, table: &Node) -> Option<Period> {
-        let node = table.get("per")?;
+    pub(super) fn period(&mut self, table: &Node, key: &PolicyKey) -> Option<Period> {
+        let node = table.get(key)?;
         let is_named = |name: &str| matches!(&node.value, Value::Text(text) if text.eq_ignore_ascii_case(name));
         // As a schedule, `daily` is one unbroken window, which would never renew a limit.
         let named =

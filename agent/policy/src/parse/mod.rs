@@ -2,10 +2,12 @@
 
 mod aliases;
 mod composition;
+mod declaration;
 mod delegations;
 mod documents;
 mod files;
 mod hosts;
+mod keys;
 mod labels;
 mod levels;
 mod limits;
@@ -17,6 +19,7 @@ mod pieces;
 mod remains;
 mod roles;
 mod schedules;
+mod schema;
 mod scope;
 mod separations;
 mod services;
@@ -32,6 +35,7 @@ use rbac_terms::diagnostic::{Diagnostic, Report};
 use rbac_terms::snapshot::Files;
 use rbac_terms::zones::Zones;
 pub use remains::remains;
+pub use schema::schema;
 
 use crate::Policy;
 

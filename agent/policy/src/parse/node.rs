@@ -6,6 +6,8 @@ use rbac_terms::diagnostic::{Location, Report};
 use rbac_terms::limits::HIGHEST_PRIORITY;
 use rbac_terms::spelling::suggest;
 
+use super::declaration::{Choice, Count, Flag, PolicyKey, Presence, Priority, Table};
+
 #[derive(Debug, PartialEq)]
 pub struct Node {
     pub at: Location,
@@ -30,6 +32,18 @@ pub struct Entry {
     pub node: Node,
 }
 
+impl Entry {
+    pub fn check_key(
+        &self,
+        known: impl Iterator<Item = &'static str> + Clone,
+        report: &mut Report,
+    ) {
+        if !known.clone().any(|name| name == &*self.key) {
+            report.error(self.at, format!("unknown key `{}`", self.key), suggest(&self.key, known));
+        }
+    }
+}
+
 impl Node {
     /// A single value stands for a list of one.
     pub fn items(&self) -> &[Node] {
@@ -43,30 +57,43 @@ impl Node {
         matches!(self.value, Value::Table(_))
     }
 
-    pub fn get(&self, key: &str) -> Option<&Node> {
+    pub fn get(&self, key: &PolicyKey) -> Option<&Node> {
         match &self.value {
             Value::Table(entries) => {
-                entries.iter().find(|entry| &*entry.key == key).map(|entry| &entry.node)
+                entries.iter().find(|entry| &*entry.key == key.name).map(|entry| &entry.node)
             }
             _ => None,
         }
     }
 
-    pub fn require(&self, key: &str, example: &str, report: &mut Report) -> Option<&Node> {
+    /// The key's value as a list, which is empty without the key.
+    pub fn list(&self, key: &PolicyKey) -> &[Node] {
+        self.get(key).map_or(&[], Node::items)
+    }
+
+    /// Like `get`, but knows the short form, and reports a key that is required and missing.
+    pub fn find(&self, key: &PolicyKey, report: &mut Report) -> Option<&Node> {
+        match key.presence {
+            Presence::Optional => self.get(key),
+            Presence::Main(_) if !self.is_table() => Some(self),
+            Presence::Main(example) | Presence::Required(example) => {
+                self.require(key, example, report)
+            }
+        }
+    }
+
+    /// For a key that only some uses of its table require.
+    pub fn require(&self, key: &PolicyKey, example: &str, report: &mut Report) -> Option<&Node> {
         let found = self.get(key);
         if found.is_none() && self.is_table() {
+            let name = key.name;
             report.error(
                 self.at,
-                format!("`{key}` is missing"),
-                format!("add `{key} = {example}`"),
+                format!("`{name}` is missing"),
+                format!("add `{name} = {example}`"),
             );
         }
         found
-    }
-
-    /// For a value with a short form: the value itself, or else the table's `key`.
-    pub fn main_value(&self, key: &str, example: &str, report: &mut Report) -> Option<&Node> {
-        if self.is_table() { self.require(key, example, report) } else { Some(self) }
     }
 
     pub fn entries(&self, report: &mut Report) -> &[Entry] {
@@ -78,21 +105,12 @@ impl Node {
         }
     }
 
-    /// Reports each key of a table that is not `known`.
-    pub fn allow_keys(&self, known: &[&str], report: &mut Report) {
-        for entry in self.entries(report).iter().filter(|entry| !known.contains(&&*entry.key)) {
-            report.error(
-                entry.at,
-                format!("unknown key `{}`", entry.key),
-                suggest(&entry.key, known.iter().copied()),
-            );
-        }
-    }
-
-    /// The same, for a value that need not be a table.
-    pub fn allow_keys_if_table(&self, known: &[&str], report: &mut Report) {
-        if self.is_table() {
-            self.allow_keys(known, report);
+    /// Reports each key that `table` does not have, and a value that is no table but must be.
+    pub fn check_keys(&self, table: &Table, report: &mut Report) {
+        if self.is_table() || table.main_key().is_none() {
+            for entry in self.entries(report) {
+                entry.check_key(table.names(), report);
+            }
         }
     }
 
@@ -103,18 +121,15 @@ impl Node {
         }
     }
 
-    pub fn boolean(&self, report: &mut Report) -> Option<bool> {
-        match self.value {
+    pub fn flag(&self, key: &PolicyKey<Flag>, report: &mut Report) -> bool {
+        let written = self.find(key, report).and_then(|node| match node.value {
             Value::Boolean(flag) => Some(flag),
-            _ => self.mismatch("true or false", "write true or false, without quotes", report),
-        }
+            _ => node.mismatch("true or false", "write true or false, without quotes", report),
+        });
+        written.unwrap_or(key.kind.0)
     }
 
-    pub fn integer(
-        &self,
-        range: std::ops::RangeInclusive<i64>,
-        report: &mut Report,
-    ) -> Option<i64> {
+    fn integer(&self, range: std::ops::RangeInclusive<i64>, report: &mut Report) -> Option<i64> {
         let advice = format!("write a number from {} to {}", range.start(), range.end());
         match self.value {
             Value::Integer(number) if range.contains(&number) => Some(number),
@@ -126,12 +141,13 @@ impl Node {
         }
     }
 
-    pub fn count(&self, least: u32, report: &mut Report) -> Option<u32> {
-        self.integer(least.into()..=1_000_000_000, report).map(|count| count as u32)
+    pub fn count(&self, key: &PolicyKey<Count>, report: &mut Report) -> Option<u32> {
+        let count = self.find(key, report)?.integer(key.kind.0.into()..=Count::MOST, report)?;
+        Some(count as u32)
     }
 
-    pub fn priority(&self, report: &mut Report) -> Option<i64> {
-        self.integer(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY, report)
+    pub fn priority(&self, key: &PolicyKey<Priority>, report: &mut Report) -> Option<i64> {
+        self.find(key, report)?.integer(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY, report)
     }
 
     /// A parser's error may end in `; advice`, which then replaces `advice`.
@@ -152,13 +168,18 @@ impl Node {
         reported.ok()
     }
 
-    pub fn choice<T: Copy>(&self, choices: &[(&str, T)], report: &mut Report) -> Option<T> {
-        let text = self.text(report)?;
+    pub fn choice<T: Copy + Sync>(
+        &self,
+        key: &PolicyKey<Choice<T>>,
+        report: &mut Report,
+    ) -> Option<T> {
+        let (node, choices) = (self.find(key, report)?, key.kind.0);
+        let text = node.text(report)?;
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         if found.is_none() {
             let names = choices.iter().map(|(name, _)| *name);
             report.error(
-                self.at,
+                node.at,
                 format!("`{text}` is not one of the choices"),
                 suggest(text, names),
             );

@@ -3,20 +3,18 @@
 use rbac_terms::diagnostic::Location;
 use rbac_terms::limits;
 
+use super::keys::{further_paths, object, section};
 use super::node::Node;
-use super::scope::{MODES, Scope};
+use super::scope::Scope;
 use crate::Object;
 
 impl Scope<'_> {
     pub(super) fn read_objects(&mut self) {
-        for entry in self.definitions("objects", limits::OBJECTS) {
+        for entry in self.definitions(&section::OBJECTS, limits::OBJECTS) {
             let node = &entry.node;
-            node.allow_keys_if_table(
-                &["paths", "public", "mode", "audit", "sockets", "description", "hosts"],
-                self.report,
-            );
-            self.read_hosts(node, entry.at);
-            let paths = node.main_value("paths", "[\"/srv/data\"]", self.report).map(Node::items);
+            node.check_keys(&object::TABLE, self.report);
+            self.read_hosts(node, &object::HOSTS, entry.at);
+            let paths = node.find(&object::PATHS, self.report).map(Node::items);
             if paths.is_some_and(<[Node]>::is_empty) {
                 self.report.error(
                     node.at,
@@ -24,9 +22,7 @@ impl Scope<'_> {
                     "list at least one absolute path",
                 );
             }
-            let audit = node
-                .get("audit")
-                .and_then(|audit| audit.choice(&[("denied", false), ("all", true)], self.report));
+
             let object = Object {
                 at: entry.at,
                 paths: paths
@@ -34,18 +30,15 @@ impl Scope<'_> {
                     .iter()
                     .filter_map(|path| self.path(path))
                     .collect(),
-                public: node.get("public").map_or_else(Vec::new, |ops| self.ops(ops)),
-                mode: node
-                    .get("mode")
-                    .and_then(|mode| mode.choice(&MODES, self.report))
-                    .unwrap_or(self.mode),
-                log_allowed: audit.unwrap_or(false),
-                sockets: node.get("sockets").and_then(|it| it.boolean(self.report)) == Some(true),
+                public: self.ops(node, &object::PUBLIC),
+                mode: node.choice(&object::MODE, self.report).unwrap_or(self.mode),
+                log_allowed: node.choice(&object::AUDIT, self.report).unwrap_or(false),
+                sockets: node.flag(&object::SOCKETS, self.report),
                 domain: self.domain,
                 level: None,
                 needs_grant: true,
                 categories: Default::default(),
-                description: self.description(node),
+                description: self.description(node, &object::DESCRIPTION),
             };
             let name = self.qualified(&entry.key);
             self.policy.objects.push(name, object);
@@ -54,13 +47,11 @@ impl Scope<'_> {
 
     /// `[[paths]]` adds to an object that another file defines.
     pub(super) fn read_further_paths(&mut self) {
-        for table in self.sections("paths").flat_map(Node::items) {
-            table.allow_keys(&["object", "paths"], self.report);
-            let object = table.require("object", "\"logs\"", self.report).and_then(|node| {
-                let name = node.text(self.report)?;
-                self.object_named(name, node.at)
-            });
-            let written = table.require("paths", "[\"/srv/data\"]", self.report);
+        for table in self.sections(&section::PATHS).flat_map(Node::items) {
+            table.check_keys(&further_paths::TABLE, self.report);
+            let object =
+                table.find(&further_paths::OBJECT, self.report).and_then(|node| self.object(node));
+            let written = table.find(&further_paths::PATHS, self.report);
             let written = written.map_or(&[][..], Node::items);
             let paths: Vec<_> = written.iter().filter_map(|path| self.path(path)).collect();
             if let Some(object) = object {

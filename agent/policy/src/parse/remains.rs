@@ -8,7 +8,9 @@ use rbac_terms::diagnostic::{Location, Report};
 use rbac_terms::names::{DomainId, Mode, Name, Op};
 use rbac_terms::snapshot::Files;
 
+use super::declaration::{Choice, PolicyKey};
 use super::documents::{Documents, Domain, Flaws};
+use super::keys::{further_paths, object, section, setting, user};
 use super::loaded::Loaded;
 use super::node::{Entry, Node, Value};
 use super::objects::normal_path;
@@ -52,24 +54,31 @@ struct SalvagedPath {
 impl Remains {
     fn add_source(&mut self, domains: &[Domain]) {
         let Some(main) = domains.first().and_then(|top| top.documents.first()) else { return };
-        let audits_all = audits(main).unwrap_or(false);
-        self.policy.required |= main.get("required").is_some_and(is_true);
+        let audits_all = audits(main, &setting::MODE).unwrap_or(false);
+        self.policy.required |= main.get(&setting::REQUIRED).is_some_and(is_true);
         if !audits_all {
             self.policy.mode = Mode::Enforce;
         }
         for domain in domains {
-            let audits_domain = domain.documents.first().and_then(audits).unwrap_or(audits_all);
-            let sections = |key| domain.documents.iter().filter_map(move |it| it.get(key));
-            let labelled: Vec<&str> = sections("mac").flat_map(words).collect();
+            let audits_domain = domain
+                .documents
+                .first()
+                .and_then(|main| audits(main, &setting::MODE))
+                .unwrap_or(audits_all);
+            let sections = |key: &'static PolicyKey| {
+                domain.documents.iter().filter_map(move |document| document.get(key))
+            };
+            let labelled: Vec<&str> = sections(&section::MAC).flat_map(words).collect();
             let mut defined = BTreeMap::new();
-            for entry in sections("objects").flat_map(entries) {
+            for entry in sections(&section::OBJECTS).flat_map(entries) {
                 // An object with a level needs that level as well, and nobody has one now.
-                let public = entry.node.get("public").filter(|_| !labelled.contains(&&*entry.key));
+                let public =
+                    entry.node.get(&object::PUBLIC).filter(|_| !labelled.contains(&&*entry.key));
                 let claim = SalvagedPath {
                     object: entry.key.to_string(),
                     at: entry.at,
-                    is_audited: audits(&entry.node).unwrap_or(audits_domain),
-                    sockets: entry.node.get("sockets").is_some_and(is_true),
+                    is_audited: audits(&entry.node, &object::MODE).unwrap_or(audits_domain),
+                    sockets: entry.node.get(&object::SOCKETS).is_some_and(is_true),
                     public: public.into_iter().flat_map(words).flat_map(str::parse).collect(),
                 };
                 // Under any key, since the slip may be in `paths`.
@@ -77,8 +86,11 @@ impl Remains {
                 paths.for_each(|path| self.claim(path, &claim));
                 defined.insert(&*entry.key, claim);
             }
-            for table in sections("paths").flat_map(Node::items) {
-                let name = table.get("object").and_then(|it| words(it).pop()).unwrap_or("paths");
+            for table in sections(&section::PATHS).flat_map(Node::items) {
+                let name = table
+                    .get(&further_paths::OBJECT)
+                    .and_then(|node| words(node).pop())
+                    .unwrap_or("paths");
                 let claim = defined.get(name).cloned().unwrap_or_else(|| SalvagedPath {
                     sockets: false,
                     object: name.to_owned(),
@@ -89,17 +101,17 @@ impl Remains {
                 let paths = words(table).into_iter().flat_map(normal_path);
                 paths.for_each(|path| self.claim(path, &claim));
             }
-            for entry in sections("users").flat_map(entries) {
+            for entry in sections(&section::USERS).flat_map(entries) {
                 confine(&mut self.policy.users, &entry.key, &entry.node);
             }
             let mut services = BTreeMap::new();
-            for entry in sections("services").flat_map(entries) {
+            for entry in sections(&section::SERVICES).flat_map(entries) {
                 confine(&mut services, &entry.key, &entry.node);
             }
             let named =
                 services.into_iter().map(|(name, it)| (Name::from(service_name(&name)), it));
             self.policy.services.extend(named.filter(|(name, _)| &**name != INIT));
-            for entry in sections("groups").flat_map(entries) {
+            for entry in sections(&section::GROUPS).flat_map(entries) {
                 confine(&mut self.policy.groups, &entry.key, &entry.node);
             }
         }
@@ -165,7 +177,7 @@ impl Remains {
 
 /// TOML reads `[users.ann.lee]` as a table within `ann`.
 fn confine(subjects: &mut BTreeMap<Name, Subject>, name: &str, node: &Node) {
-    if node.get("confined").is_some_and(is_true) {
+    if node.get(&user::CONFINED).is_some_and(is_true) {
         subjects.insert(name.into(), Subject { at: node.at, confined: true, ..Subject::default() });
     }
     for inner in entries(node) {
@@ -178,9 +190,9 @@ fn is_true(node: &Node) -> bool {
     !matches!(node.value, Value::Boolean(false))
 }
 
-fn audits(table: &Node) -> Option<bool> {
-    let mode = &table.get("mode")?.value;
-    Some(matches!(mode, Value::Text(mode) if mode.eq_ignore_ascii_case("audit")))
+fn audits(table: &Node, key: &PolicyKey<Choice<Mode>>) -> Option<bool> {
+    table.get(key)?;
+    Some(table.choice(key, &mut Report::default()) == Some(Mode::Audit))
 }
 
 fn entries(node: &Node) -> Vec<&Entry> {
@@ -198,7 +210,9 @@ fn words(node: &Node) -> Vec<&str> {
         Value::List(items) => items.iter().flat_map(words).collect(),
         Value::Table(entries) => {
             let is_prose = |it: &Entry| {
-                &*it.key == "description" && node.get("paths").is_some() && !it.node.is_table()
+                &*it.key == object::DESCRIPTION.name
+                    && node.get(&object::PATHS).is_some()
+                    && !it.node.is_table()
             };
             let entries = entries.iter().filter(|it| !is_prose(it));
             entries.flat_map(|it| words(&it.node).into_iter().chain([&*it.key])).collect()

@@ -1,38 +1,16 @@
 //! `[roles]` and `[[grants]]`.
 
 use rbac_terms::limits;
-use rbac_terms::names::Authentication;
 use rbac_terms::time::Duration;
 
+use super::keys::{approval, further_grant, grant, junior, role, section};
 use super::node::Node;
 use super::scope::Scope;
 use crate::{Approval, Edge, Grant, Listed, Role};
 
-const KEYS: [&str; 16] = [
-    "description",
-    "allow",
-    "when",
-    "juniors",
-    "enabled",
-    "enabled_for",
-    "assigned_for",
-    "granted_for",
-    "max_users",
-    "limits",
-    "user_limits",
-    "approval",
-    "authenticate",
-    "administers",
-    "on_expiry",
-    "hosts",
-];
-
-const AUTHENTICATIONS: [(&str, Authentication); 2] =
-    [("key", Authentication::Key), ("pam", Authentication::Pam)];
-
 impl Scope<'_> {
     pub(super) fn read_roles(&mut self) {
-        let entries = self.definitions("roles", limits::ROLES);
+        let entries = self.definitions(&section::ROLES, limits::ROLES);
         // Roles name each other, so all the names come first.
         let declare = |entry: &&super::node::Entry| {
             let name = self.qualified(&entry.key);
@@ -50,24 +28,21 @@ impl Scope<'_> {
         let ids: Vec<_> = entries.iter().map(declare).collect();
         for (id, entry) in ids.into_iter().zip(entries) {
             let node = &entry.node;
-            node.allow_keys(&KEYS, self.report);
-            self.read_hosts(node, entry.at);
-            let expiry = node
-                .get("on_expiry")
-                .and_then(|it| it.choice(&[("deny", false), ("kill", true)], self.report));
-            let juniors = node.get("juniors").map_or(&[][..], Node::items);
+            node.check_keys(&role::TABLE, self.report);
+            self.read_hosts(node, &role::HOSTS, entry.at);
+            let juniors = node.list(&role::JUNIORS);
             let [(limits, shared), (user_limits, per_user)] =
-                ["limits", "user_limits"].map(|key| self.limits(node, key));
+                [&role::LIMITS, &role::USER_LIMITS].map(|key| self.limits(node, key));
             let mut max_users = self.max_users(node).into_iter();
             self.policy.roles[id] = Role {
                 at: entry.at,
                 zone: self.zone.clone(),
-                when: self.when(node),
-                enabled: node.get("enabled").and_then(|it| it.boolean(self.report)).unwrap_or(true),
-                enabled_for: self.duration(node, "enabled_for"),
-                assigned_for: self.duration(node, "assigned_for"),
-                granted_for: self.duration(node, "granted_for"),
-                grants: node.get("allow").map_or_else(Vec::new, |allow| self.grants(allow)),
+                when: self.when(node, &role::WHEN),
+                enabled: node.flag(&role::ENABLED, self.report),
+                enabled_for: self.duration(node, &role::ENABLED_FOR),
+                assigned_for: self.duration(node, &role::ASSIGNED_FOR),
+                granted_for: self.duration(node, &role::GRANTED_FOR),
+                grants: node.get(&role::ALLOW).map_or_else(Vec::new, |allow| self.grants(allow)),
                 juniors: juniors.iter().filter_map(|junior| self.junior(junior)).collect(),
                 max_users: max_users.next(),
                 limits,
@@ -77,12 +52,11 @@ impl Scope<'_> {
                     user_limits: per_user,
                     max_users: max_users.collect(),
                 },
-                description: self.description(node),
-                approval: node.get("approval").and_then(|it| self.approval(it)),
-                authenticate: (node.get("authenticate"))
-                    .and_then(|it| it.choice(&AUTHENTICATIONS, self.report)),
+                description: self.description(node, &role::DESCRIPTION),
+                approval: node.get(&role::APPROVAL).and_then(|table| self.approval(table)),
+                authenticate: node.choice(&role::AUTHENTICATE, self.report),
                 administers: self.delegations(id, node),
-                kills_on_expiry: expiry.unwrap_or(false),
+                kills_on_expiry: node.choice(&role::ON_EXPIRY, self.report).unwrap_or(false),
                 domain: self.domain,
                 level: None,
             };
@@ -92,18 +66,14 @@ impl Scope<'_> {
     /// `[[grants]]` adds to a role that another file defines.
     pub(super) fn read_further_grants(&mut self) {
         let mut extended = std::collections::BTreeSet::new();
-        for table in self.sections("grants").flat_map(Node::items) {
-            table.allow_keys(&["role", "object", "ops", "when"], self.report);
+        for table in self.sections(&section::GRANTS).flat_map(Node::items) {
+            table.check_keys(&further_grant::TABLE, self.report);
             let role =
-                table.require("role", "\"nurse\"", self.report).and_then(|role| self.role(role));
-            let object = table.require("object", "\"charts\"", self.report).and_then(|node| {
-                let name = node.text(self.report)?;
-                self.object_named(name, node.at)
-            });
-            let ops = table
-                .require("ops", "[\"read\"]", self.report)
-                .map_or_else(Vec::new, |ops| self.ops(ops));
-            let when = self.when(table);
+                table.find(&further_grant::ROLE, self.report).and_then(|node| self.role(node));
+            let object =
+                table.find(&further_grant::OBJECT, self.report).and_then(|node| self.object(node));
+            let ops = self.ops(table, &further_grant::OPS);
+            let when = self.when(table, &grant::WHEN);
             if let Some((role, object)) = role.zip(object) {
                 self.policy.roles[role].grants.extend(ops.into_iter().map(|op| Grant {
                     at: table.at,
@@ -124,11 +94,9 @@ impl Scope<'_> {
         for entry in allow.entries(self.report) {
             let object = self.object_named(&entry.key, entry.at);
             for item in entry.node.items() {
-                item.allow_keys_if_table(&["ops", "when"], self.report);
-                let when = self.when(item);
-                let ops = item
-                    .main_value("ops", "[\"read\"]", self.report)
-                    .map_or_else(Vec::new, |ops| self.ops(ops));
+                item.check_keys(&grant::TABLE, self.report);
+                let when = self.when(item, &grant::WHEN);
+                let ops = self.ops(item, &grant::OPS);
                 if let Some(object) = object {
                     grants.extend(ops.into_iter().map(|op| Grant {
                         at: entry.at,
@@ -145,20 +113,16 @@ impl Scope<'_> {
     }
 
     fn junior(&mut self, node: &Node) -> Option<Edge> {
-        node.allow_keys_if_table(&["role", "kind", "restriction", "when"], self.report);
-        let junior = node.main_value("role", "\"nurse\"", self.report);
+        node.check_keys(&junior::TABLE, self.report);
+        let junior = node.find(&junior::ROLE, self.report);
         self.edge(node, junior)
     }
 
     pub(super) fn edge(&mut self, table: &Node, junior: Option<&Node>) -> Option<Edge> {
-        let kinds =
-            [("both", (true, true)), ("inherit", (true, false)), ("activate", (false, true))];
-        let kind = table.get("kind").and_then(|kind| kind.choice(&kinds, self.report));
-        let (inherits, activates) = kind.unwrap_or((true, true));
-        let strong = table
-            .get("restriction")
-            .and_then(|it| it.choice(&[("strong", true), ("weak", false)], self.report));
-        let when = self.unranked_when(table);
+        let (inherits, activates) =
+            table.choice(&junior::KIND, self.report).unwrap_or((true, true));
+        let strong = table.choice(&junior::RESTRICTION, self.report);
+        let when = self.unranked_when(table, &junior::WHEN);
         if strong == Some(true) {
             self.policy.stated_strong.insert(table.at);
         }
@@ -174,10 +138,10 @@ impl Scope<'_> {
     }
 
     fn approval(&mut self, node: &Node) -> Option<Approval> {
-        node.allow_keys(&["by", "count", "expires"], self.report);
-        let count = node.get("count").and_then(|count| count.count(1, self.report)).unwrap_or(1);
-        let expires = self.duration(node, "expires").unwrap_or(Duration::hours(1));
-        let by = node.require("by", "[\"controller\"]", self.report)?;
+        node.check_keys(&approval::TABLE, self.report);
+        let count = node.count(&approval::COUNT, self.report).unwrap_or(1);
+        let expires = self.duration(node, &approval::EXPIRES).unwrap_or(Duration::hours(1));
+        let by = node.find(&approval::BY, self.report)?;
         if by.items().is_empty() {
             self.report.error(by.at, "nobody could approve", "list at least one role");
         }

@@ -9,6 +9,8 @@ use rbac_terms::names::{ScheduleId, When};
 use rbac_terms::spelling::closest;
 use rbac_terms::time::Moment;
 
+use super::declaration::PolicyKey;
+use super::keys::{schedule, section};
 use super::node::{Node, Value};
 use super::scope::Scope;
 use crate::recurrence::{Bounded, Pattern, Rotation, Rule, Schedule};
@@ -17,26 +19,25 @@ const EXAMPLE: &str = "write days, times or both, such as \"Mon..Fri 09:00-14:00
 
 impl Scope<'_> {
     pub(super) fn read_schedules(&mut self) {
-        let entries = self.definitions("schedules", usize::MAX);
+        let entries = self.definitions(&section::SCHEDULES, usize::MAX);
         self.schedules.definitions.extend(entries.iter().map(|entry| (&*entry.key, &entry.node)));
         for entry in entries {
             self.named_schedule(&entry.key, &entry.node);
         }
     }
 
-    /// The table's `when`.
-    pub(super) fn when(&mut self, table: &Node) -> When {
-        self.schedule(table.get("when")?)
+    pub(super) fn when(&mut self, table: &Node, key: &PolicyKey) -> When {
+        self.schedule(table.get(key)?)
     }
 
     /// The `when` of something that no event can override, so that it has no use for a priority.
-    pub(super) fn unranked_when(&mut self, table: &Node) -> When {
-        table.get("when").into_iter().for_each(|when| self.warn_of_priority(when));
-        self.when(table)
+    pub(super) fn unranked_when(&mut self, table: &Node, key: &PolicyKey) -> When {
+        self.warn_of_priority(table.get(key)?);
+        self.when(table, key)
     }
 
     pub(super) fn warn_of_priority(&mut self, schedule: &Node) {
-        if let Some(priority) = schedule.get("priority") {
+        if let Some(priority) = schedule.get(&schedule::PRIORITY) {
             self.report.warn(
                 priority.at,
                 "`priority` has no effect here: events change only enabling, assignments and grants",
@@ -46,9 +47,9 @@ impl Scope<'_> {
     }
 
     /// The table's own `from` and `until`, as a schedule.
-    pub(super) fn term(&mut self, table: &Node) -> When {
+    pub(super) fn term(&mut self, table: &Node, ends: [&PolicyKey; 2]) -> When {
         let ends =
-            ["from", "until"].map(|key| Some((key, table.get(key).filter(|it| !it.is_table())?)));
+            ends.map(|key| Some((key.name, table.get(key).filter(|node| !node.is_table())?)));
         let at = ends.iter().flatten().next_back()?.1.at;
         let words = ends.iter().flatten().map(|(key, node)| format!("{key} {}", node.summary()));
         let label = words.collect::<Vec<_>>().join(" ");
@@ -98,7 +99,7 @@ impl Scope<'_> {
             Value::Text(name) => {
                 self.named_schedule(name, node).and_then(|id| self.policy.schedules[id.0].priority)
             }
-            _ => node.get("priority").and_then(|priority| priority.priority(self.report)),
+            _ => node.priority(&schedule::PRIORITY, self.report),
         };
         let outer = std::mem::replace(&mut self.schedules.is_ranked, priority.is_some());
         let rule = self.rule(node, &self.zone.clone(), true);
@@ -169,11 +170,8 @@ impl Scope<'_> {
     }
 
     fn bounded(&mut self, table: &Node, zone: &TimeZone, outermost: bool) -> Option<Arc<Rule>> {
-        table.allow_keys(
-            &["every", "from", "until", "repeat", "except", "timezone", "priority"],
-            self.report,
-        );
-        if let Some(priority) = table.get("priority").filter(|_| !outermost) {
+        table.check_keys(&schedule::TABLE, self.report);
+        if let Some(priority) = table.get(&schedule::PRIORITY).filter(|_| !outermost) {
             self.report.error(
                 priority.at,
                 "only a whole schedule has a priority",
@@ -181,21 +179,22 @@ impl Scope<'_> {
             );
         }
         let zone = table
-            .get("timezone")
+            .get(&schedule::TIMEZONE)
             .and_then(|node| self.time_zone(node))
             .unwrap_or_else(|| zone.clone());
-        let [from, until] = ["from", "until"].map(|key| self.moment(table.get(key)?));
+        let [from, until] =
+            [&schedule::FROM, &schedule::UNTIL].map(|key| self.moment(table.get(key)?));
         let every = table
-            .get("every")
+            .get(&schedule::EVERY)
             .map_or(Some(Arc::new(Rule::Always)), |every| self.rule(every, &zone, false));
-        let except = self.rules(table.get("except").map_or(&[], Node::items), &zone);
+        let except = self.rules(table.list(&schedule::EXCEPT), &zone);
         let every = match self.rotation(table, from, &zone) {
             Some(rotation) => Arc::new(Rule::Rotating(every?, rotation, zone.clone())),
             None => every?,
         };
         let bounded = Bounded { every, from, until, except: except?, zone: zone.clone() };
         let rule = self.in_order(bounded, table.at);
-        if let Some(key) = table.get("timezone")
+        if let Some(key) = table.get(&schedule::TIMEZONE)
             && !rule.uses_zone(&zone)
             && !self.report.has_errors()
         {
@@ -228,8 +227,9 @@ impl Scope<'_> {
         from: Option<Moment>,
         zone: &TimeZone,
     ) -> Option<Rotation> {
-        let (at, length) = (table.get("repeat")?.at, self.duration(table, "repeat")?);
-        table.require("from", "\"2027-01-04\"", self.report);
+        let (at, length) =
+            (table.get(&schedule::REPEAT)?.at, self.duration(table, &schedule::REPEAT)?);
+        table.require(&schedule::FROM, "\"2027-01-04\"", self.report);
         let first_day = match from? {
             Moment::Day(day) => day,
             Moment::WallClock(reading) => reading.date(),

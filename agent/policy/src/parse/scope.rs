@@ -10,40 +10,10 @@ use rbac_terms::spelling::{closest, suggest};
 use rbac_terms::time::Duration;
 use rbac_terms::zones::Zones;
 
+use super::declaration::PolicyKey;
+use super::keys::{section, setting};
 use super::node::{Entry, Node, Value};
 use crate::Policy;
-
-const VERSION: i64 = 1;
-const SETTINGS: [&str; 9] = [
-    "timezone",
-    "mode",
-    "admins",
-    "revalidate",
-    "required",
-    "domains",
-    "same_levels",
-    "risks",
-    "assurance",
-];
-const SECTIONS: [&str; 16] = [
-    "grants",
-    "paths",
-    "version",
-    "include",
-    "schedules",
-    "objects",
-    "roles",
-    "users",
-    "groups",
-    "services",
-    "ssd",
-    "dsd",
-    "triggers",
-    "walls",
-    "mac",
-    "mappings",
-];
-pub const MODES: [(&str, Mode); 2] = [("enforce", Mode::Enforce), ("audit", Mode::Audit)];
 
 pub struct Scope<'a> {
     pub policy: &'a mut Policy,
@@ -120,11 +90,13 @@ impl<'a> Scope<'a> {
     }
 
     pub fn read_settings(&mut self) {
-        let known = [&SETTINGS[..], &SECTIONS].concat();
+        let known = setting::TABLE.names().chain(section::TABLE.names());
         for (index, document) in self.documents.iter().enumerate() {
-            document.allow_keys(&known, self.report);
-            for setting in SETTINGS.iter().filter_map(|key| document.get(key)).filter(|_| index > 0)
-            {
+            for entry in document.entries(self.report) {
+                entry.check_key(known.clone(), self.report);
+            }
+            let settings = setting::TABLE.keys.iter().filter_map(|key| document.get(key));
+            for setting in settings.filter(|_| index > 0) {
                 self.report.error(
                     setting.at,
                     "an included file cannot change this setting",
@@ -132,12 +104,12 @@ impl<'a> Scope<'a> {
                 );
             }
             let version = if index == 0 {
-                document.require("version", "1", self.report)
+                document.require(&section::VERSION, "1", self.report)
             } else {
-                document.get("version")
+                document.get(&section::VERSION)
             };
             if let Some(version) =
-                version.filter(|node| !matches!(node.value, Value::Integer(VERSION)))
+                version.filter(|node| node.value != Value::Integer(section::VERSION.kind.0))
             {
                 self.report.error(
                     version.at,
@@ -146,24 +118,28 @@ impl<'a> Scope<'a> {
                 );
             }
         }
-        if let Some(zone) = self.setting("timezone").and_then(|node| self.time_zone(node)) {
+        if let Some(zone) = self.setting(&setting::TIMEZONE).and_then(|node| self.time_zone(node)) {
             self.zone = zone;
         }
-        if let Some(mode) = self.setting("mode").and_then(|node| node.choice(&MODES, self.report)) {
+        if let Some(mode) = self.main().and_then(|main| main.choice(&setting::MODE, self.report)) {
             self.mode = mode;
         }
     }
 
-    pub fn setting(&self, key: &str) -> Option<&'a Node> {
-        self.documents.first()?.get(key)
+    pub fn main(&self) -> Option<&'a Node> {
+        self.documents.first()
     }
 
-    pub fn sections(&self, key: &'static str) -> impl Iterator<Item = &'a Node> + use<'a> {
+    pub fn setting(&self, key: &PolicyKey) -> Option<&'a Node> {
+        self.main()?.get(key)
+    }
+
+    pub fn sections(&self, key: &'static PolicyKey) -> impl Iterator<Item = &'a Node> + use<'a> {
         self.documents.iter().filter_map(move |document| document.get(key))
     }
 
     /// A section's entries from all the files, less those whose name is taken or malformed.
-    pub fn definitions(&mut self, section: &'static str, most: usize) -> Vec<&'a Entry> {
+    pub fn definitions(&mut self, section: &'static PolicyKey, most: usize) -> Vec<&'a Entry> {
         let mut first: HashMap<&str, Location> = HashMap::new();
         let mut entries = Vec::new();
         for table in self.sections(section) {
@@ -171,7 +147,7 @@ impl<'a> Scope<'a> {
                 if entries.len() >= most {
                     self.report.error(
                         entry.at,
-                        format!("a policy has at most {most} {section}"),
+                        format!("a policy has at most {most} {}", section.name),
                         "merge some of them",
                     );
                     return entries;
@@ -273,11 +249,17 @@ impl<'a> Scope<'a> {
         roles
     }
 
-    pub fn ops(&mut self, node: &Node) -> Vec<Op> {
-        node.items().iter().filter_map(|item| item.parsed("", self.report)).collect()
+    pub fn object(&mut self, node: &Node) -> Option<ObjectId> {
+        let name = node.text(self.report)?;
+        self.object_named(name, node.at)
     }
 
-    pub fn duration(&mut self, table: &Node, key: &str) -> Option<Duration> {
+    pub fn ops(&mut self, table: &Node, key: &PolicyKey) -> Vec<Op> {
+        let items = table.find(key, self.report).into_iter().flat_map(Node::items);
+        items.filter_map(|item| item.parsed("", self.report)).collect()
+    }
+
+    pub fn duration(&mut self, table: &Node, key: &PolicyKey) -> Option<Duration> {
         let node = table.get(key)?;
         let duration: Duration =
             node.parsed("write a number and a unit, such as \"2h\"", self.report)?;
@@ -294,8 +276,8 @@ impl<'a> Scope<'a> {
         Some(duration)
     }
 
-    pub fn description(&mut self, table: &Node) -> Option<Name> {
-        let node = table.get("description")?;
+    pub fn description(&mut self, table: &Node, key: &PolicyKey) -> Option<Name> {
+        let node = table.get(key)?;
         let words: Vec<&str> = node.text(self.report)?.split_whitespace().collect();
         let text = words.join(" ");
         if text.len() > limits::DESCRIPTION_BYTES {

@@ -2,82 +2,77 @@
 
 use rbac_terms::names::{Name, ObjectId, Op};
 
+use super::declaration::PolicyKey;
+use super::keys::{MEMBERS, dsd, section, ssd, wall};
 use super::node::Node;
 use super::scope::{Scope, Sees};
 use crate::Separation;
 
 impl Scope<'_> {
     pub(super) fn read_separations(&mut self) {
-        for table in self.sections("ssd").flat_map(Node::items) {
-            table.allow_keys(
-                &["roles", "permissions", "n", "name", "when", "on", "users"],
-                self.report,
-            );
+        for table in self.sections(&section::SSD).flat_map(Node::items) {
+            table.check_keys(&ssd::TABLE, self.report);
             let ssd = self.ssd(table);
             self.policy.ssd.extend(ssd);
         }
-        for table in self.sections("walls").flat_map(Node::items) {
-            table.allow_keys(&["roles", "name", "lapses"], self.report);
-            let lapses = self.duration(table, "lapses");
-            let wall = self.separation(table, "roles");
-            self.policy.walls.extend(wall.map(|it| Separation { lapses, ..it }));
+        for table in self.sections(&section::WALLS).flat_map(Node::items) {
+            table.check_keys(&wall::TABLE, self.report);
+            let lapses = self.duration(table, &wall::LAPSES);
+            let wall = self.separation(table, &wall::ROLES);
+            self.policy.walls.extend(wall.map(|wall| Separation { lapses, ..wall }));
         }
-        for table in self.sections("dsd").flat_map(Node::items) {
-            table.allow_keys(&["roles", "n", "name", "when", "scope", "per"], self.report);
+        for table in self.sections(&section::DSD).flat_map(Node::items) {
+            table.check_keys(&dsd::TABLE, self.report);
             let dsd = self.dsd(table);
             self.policy.dsd.extend(dsd);
         }
     }
 
     fn ssd(&mut self, table: &Node) -> Option<Separation> {
-        let on = table.get("on");
-        let on_enabling =
-            on.and_then(|it| it.choice(&[("assign", false), ("enable", true)], self.report));
-        let on_enabling = on_enabling.unwrap_or(false);
-        for key in ["users", "permissions"].into_iter().filter(|_| on_enabling) {
+        let on_enabling = table.choice(&ssd::ON, self.report).unwrap_or(false);
+        for key in [&ssd::USERS, &ssd::PERMISSIONS].into_iter().filter(|_| on_enabling) {
             self.refuse_with(table, key, "`on = \"enable\"`, which is about roles alone");
         }
-        let of_permissions = table.get("permissions").is_some();
+        let of_permissions = table.get(&ssd::PERMISSIONS).is_some();
         if of_permissions {
-            self.refuse_with(table, "roles", "`permissions`");
+            self.refuse_with(table, &ssd::ROLES, "`permissions`");
         }
-        let users = table.get("users").map_or_else(Vec::new, |users| self.one_person(users));
-        let ssd = self.separation(table, if of_permissions { "permissions" } else { "roles" })?;
+        let users = table.get(&ssd::USERS).map_or_else(Vec::new, |users| self.one_person(users));
+        let ssd =
+            self.separation(table, if of_permissions { &ssd::PERMISSIONS } else { &ssd::ROLES })?;
         Some(Separation { on_enabling, users, ..ssd })
     }
 
     fn dsd(&mut self, table: &Node) -> Option<Separation> {
-        let scope = table
-            .get("scope")
-            .and_then(|it| it.choice(&[("user", false), ("session", true)], self.report));
-        let (per_session, per) = (scope.unwrap_or(false), self.period(table));
+        let per_session = table.choice(&dsd::SCOPE, self.report).unwrap_or(false);
+        let per = self.period(table, &dsd::PER);
         if per.is_some() {
-            self.refuse_with(table, "when", "`per`, which may be a schedule itself");
+            self.refuse_with(table, &dsd::WHEN, "`per`, which may be a schedule itself");
         }
         if per.is_some() && per_session {
-            self.refuse_with(table, "scope", "`per`, since a new session would start afresh");
+            self.refuse_with(table, &dsd::SCOPE, "`per`, since a new session would start afresh");
         }
-        Some(Separation { per_session, per, ..self.separation(table, "roles")? })
+        Some(Separation { per_session, per, ..self.separation(table, &dsd::ROLES)? })
     }
 
-    fn refuse_with(&mut self, table: &Node, key: &str, other: &str) {
+    fn refuse_with(&mut self, table: &Node, key: &PolicyKey, other: &str) {
         if let Some(node) = table.get(key) {
-            let message = format!("`{key}` does not go with {other}");
+            let message = format!("`{}` does not go with {other}", key.name);
             self.report.error(node.at, message, "remove it, or write two constraints");
         }
     }
 
-    fn separation(&mut self, table: &Node, members: &str) -> Option<Separation> {
-        let n = table.get("n").and_then(|n| n.count(2, self.report)).unwrap_or(2) as usize;
-        let name = table.get("name").and_then(|name| name.text(self.report)).map(str::to_owned);
-        let when = self.unranked_when(table);
-        let listed = table.require(members, "[\"payer\", \"controller\"]", self.report)?;
+    fn separation(&mut self, table: &Node, key: &PolicyKey) -> Option<Separation> {
+        let n = table.count(&ssd::N, self.report).unwrap_or(2) as usize;
+        let name = table.get(&ssd::NAME).and_then(|name| name.text(self.report)).map(str::to_owned);
+        let when = self.unranked_when(table, &ssd::WHEN);
+        let (members, listed) = (key.name, table.require(key, MEMBERS, self.report)?);
         if listed.items().len() < n {
             let message =
                 format!("n is {n}, but there are fewer {members}, so this constrains nothing");
             self.report.error(listed.at, message, format!("list more {members}, or lower n"));
         }
-        let of_roles = members == "roles";
+        let of_roles = members != ssd::PERMISSIONS.name;
         Some(Separation {
             at: table.at,
             name,

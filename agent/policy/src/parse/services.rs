@@ -3,23 +3,17 @@
 use rbac_terms::accounts::SERVICE_SUFFIX;
 use rbac_terms::limits;
 
+use super::keys::{section, service};
 use super::node::Entry;
 use super::scope::Scope;
 use crate::{Subject, service_name};
 
-const KEYS: [&str; 2] = ["roles", "confined"];
 const OTHER_UNITS: [&str; 10] =
     ["socket", "timer", "path", "target", "mount", "automount", "swap", "device", "slice", "scope"];
 
 impl Scope<'_> {
     pub(super) fn read_services(&mut self) {
-        let mut found = Vec::new();
-        for table in self.sections("services") {
-            for entry in table.entries(self.report) {
-                self.find_subjects(entry.key.to_string(), entry, &KEYS, &mut found);
-            }
-        }
-        for (written, entry) in found {
+        for (written, entry) in self.subjects(&section::SERVICES, &service::TABLE) {
             let name = service_name(&written);
             if let Some((message, advice)) = self.fault_in_service(&written, &name) {
                 self.report.error(entry.at, message, advice);

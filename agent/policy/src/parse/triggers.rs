@@ -4,13 +4,14 @@ use rbac_terms::diagnostic::Location;
 use rbac_terms::event::{Condition, Event};
 use rbac_terms::limits;
 
+use super::keys::{section, trigger};
 use super::node::Node;
 use super::scope::Scope;
 use crate::Trigger;
 
 impl Scope<'_> {
     pub(super) fn read_triggers(&mut self) {
-        for table in self.sections("triggers").flat_map(Node::items) {
+        for table in self.sections(&section::TRIGGERS).flat_map(Node::items) {
             if self.policy.triggers.len() >= limits::TRIGGERS {
                 let message = format!("a policy has at most {} triggers", limits::TRIGGERS);
                 return self.report.error(table.at, message, "give one trigger a list in `do`");
@@ -21,15 +22,15 @@ impl Scope<'_> {
     }
 
     fn trigger(&mut self, table: &Node) -> Option<Trigger> {
-        table.allow_keys(&["on", "if", "do", "after", "for", "priority"], self.report);
-        let on = table.require("on", "\"enable nurse\"", self.report).and_then(|on| self.event(on));
-        let conditions = table.get("if").map_or(&[][..], Node::items).iter();
+        table.check_keys(&trigger::TABLE, self.report);
+        let on = table.find(&trigger::ON, self.report).and_then(|on| self.event(on));
+        let conditions = table.list(&trigger::IF).iter();
         let conditions = conditions.filter_map(|node| self.condition(node)).collect();
-        let effects =
-            table.require("do", "\"enable trainee\"", self.report).map_or(&[][..], Node::items);
+        let effects = table.find(&trigger::DO, self.report).map_or(&[][..], Node::items);
         let effects: Vec<Event> = effects.iter().filter_map(|node| self.effect(node)).collect();
-        if let Some(lasting) =
-            table.get("for").filter(|_| effects.iter().any(|it| !matches!(it, Event::Set(..))))
+        if let Some(lasting) = table
+            .get(&trigger::FOR)
+            .filter(|_| effects.iter().any(|it| !matches!(it, Event::Set(..))))
         {
             self.report.error(
                 lasting.at,
@@ -37,14 +38,15 @@ impl Scope<'_> {
                 "remove `for`",
             );
         }
-        if let Some(priority) = table.get("priority")
+        if let Some(priority) = table.get(&trigger::PRIORITY)
             && !effects.iter().any(|it| matches!(it, Event::Set(..)))
         {
             let message = "`priority` has no effect on a deactivation or a named event";
             self.report.warn(priority.at, message, "remove it");
         }
-        let (after, lasting) = (self.duration(table, "after"), self.duration(table, "for"));
-        let priority = table.get("priority").and_then(|it| it.priority(self.report)).unwrap_or(0);
+        let (after, lasting) =
+            (self.duration(table, &trigger::AFTER), self.duration(table, &trigger::FOR));
+        let priority = table.priority(&trigger::PRIORITY, self.report).unwrap_or(0);
         Some(Trigger {
             at: table.at,
             zone: self.zone.clone(),

@@ -13,8 +13,8 @@ use crate::{CRATE, files};
 /// Every quoted word in the crate's source and in the schema. The parser's messages list only some
 /// of what it knows, so it is asked about each of these.
 fn vocabulary() -> Vec<String> {
-    let mut sources = files(format!("{CRATE}/src"), "rs");
-    sources.push(format!("{CRATE}/policy.schema.json").into());
+    let sources = files(format!("{CRATE}/src"), "rs");
+
     let text: String = sources.iter().map(|path| fs::read_to_string(path).unwrap()).collect();
     let is_letter = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c);
     let words = text.split('"').filter(|it| !it.is_empty() && it.chars().all(is_letter));

@@ -1,4 +1,4 @@
-//! `policy.schema.json` against the parser, which is the authority.
+//! The JSON Schema, against the parser and whole policies.
 
 mod agreement;
 mod examples;
@@ -13,10 +13,7 @@ use serde_json::Value;
 
 const CRATE: &str = env!("CARGO_MANIFEST_DIR");
 
-static SCHEMA: LazyLock<Value> = LazyLock::new(|| {
-    let text = fs::read_to_string(format!("{CRATE}/policy.schema.json")).unwrap();
-    serde_json::from_str(&text).unwrap()
-});
+static SCHEMA: LazyLock<Value> = LazyLock::new(rbac_policy::load::schema);
 
 /// The files with this extension, at any depth.
 fn files(directory: impl AsRef<Path>, extension: &str) -> Vec<PathBuf> {
