@@ -2,6 +2,7 @@
 
 use jiff::tz::TimeZone;
 use rbac_policy::load::load_snapshot;
+use rbac_terms::diagnostic::Mistake;
 use rbac_terms::limits;
 use rbac_terms::snapshot::{Files, Snapshot};
 use rbac_terms::time::Instant;
@@ -81,6 +82,7 @@ fn each_mistake_is_placed_and_explained() {
             "would never renew",
             "week",
         ),
+        ("[roles.a]\nwhen = 'Mon; Tue'", 3, "`mon; tue` is not a day of the week", "write days"),
         ("[roles.a]\nenabled_for = '5'", 3, "not a duration", "a number and a unit"),
         ("[roles.a]\n[users.u]\nrole = ['a']", 4, "unknown key `role`", "`roles`"),
         (
@@ -171,7 +173,7 @@ fn account_names_and_paths_are_read_as_people_write_them() {
 struct Bytes(Vec<u8>);
 
 impl Files for Bytes {
-    fn read(&mut self, _: &str, _: usize) -> Result<Vec<u8>, String> {
+    fn read(&mut self, _: &str, _: usize) -> Result<Vec<u8>, Mistake> {
         Ok(self.0.clone())
     }
 
@@ -207,6 +209,28 @@ fn encodings_give_the_same_policy_or_are_named() {
         first_path(text.chars().map(|it| it as u8).collect())
             .starts_with("3: the file is not UTF-8; it may be in a legacy code page")
     );
+    for unit in [u32::to_le_bytes, u32::to_be_bytes] {
+        let utf32 = marked.chars().flat_map(|letter| unit(letter.into()));
+        assert!(first_path(utf32.collect()).contains("UTF-32"));
+    }
+    let cut_short = [utf16(&marked, u16::to_le_bytes), vec![b'#']].concat();
+    assert_eq!(first_path(cut_short), "4: the file is marked as UTF-16 but is not valid UTF-16");
+}
+
+#[test]
+fn the_paths_of_a_file_in_a_refused_encoding_are_still_shut() {
+    let text = "# é\n[objects]\no = ['/o']\n";
+    let marked = format!("\u{feff}{text}");
+    for bytes in [
+        text.chars().map(|letter| letter as u8).collect(),
+        text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        marked.chars().flat_map(|letter| u32::from(letter).to_le_bytes()).collect(),
+        marked.chars().flat_map(|letter| u32::from(letter).to_be_bytes()).collect(),
+        [b"\xff\xfe#\0\n\0", &text.as_bytes()[5..]].concat(),
+    ] {
+        let shut = rbac_policy::load::remains(&mut [("p", &mut Bytes(bytes))], TimeZone::UTC);
+        assert!(shut.policy.object_at("/o").is_some());
+    }
 }
 
 #[test]

@@ -56,7 +56,7 @@ impl Config {
     pub fn load(path: &Path, mut writers: Writers) -> Result<Self> {
         let mut load = || {
             let name = path.to_str().context("its name is not UTF-8")?;
-            let bytes = writers.read(name, FILE_BYTES).map_err(|error| anyhow!(error))?;
+            let bytes = writers.read(name, FILE_BYTES)?;
             let directory = std::path::absolute(path)?.with_file_name("");
             Self::parse(std::str::from_utf8(&bytes)?, &directory)
         };

@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use nix::fcntl::OFlag;
+use rbac_terms::diagnostic::Mistake;
 use rbac_terms::snapshot::Files;
 
 const STICKY: u32 = 0o1000;
@@ -21,7 +22,7 @@ pub enum Writers {
 pub struct RegularFiles;
 
 impl Files for RegularFiles {
-    fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, String> {
+    fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, Mistake> {
         read_up_to(open_regular(path)?.0, limit)
     }
 
@@ -38,14 +39,14 @@ fn open_regular(path: &str) -> Result<(File, Metadata), String> {
     if metadata.is_file() { Ok((file, metadata)) } else { Err("it is not a regular file".into()) }
 }
 
-fn read_up_to(file: File, limit: usize) -> Result<Vec<u8>, String> {
+fn read_up_to(file: File, limit: usize) -> Result<Vec<u8>, Mistake> {
     let mut bytes = Vec::new();
     file.take(limit as u64).read_to_end(&mut bytes).map_err(|it| it.to_string())?;
     Ok(bytes)
 }
 
 impl Files for Writers {
-    fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, String> {
+    fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, Mistake> {
         if *self == Self::Anyone {
             return read_up_to(File::open(path).map_err(|it| it.to_string())?, limit);
         }
@@ -73,19 +74,20 @@ impl Files for Writers {
     }
 }
 
-fn only_root_writes(path: &Path, metadata: &Metadata) -> Result<(), String> {
+fn only_root_writes(path: &Path, metadata: &Metadata) -> Result<(), Mistake> {
     let is_shared =
         metadata.mode() & 0o022 != 0 && !(metadata.is_dir() && metadata.mode() & STICKY != 0);
     if metadata.uid() == 0 && !is_shared {
         return Ok(());
     }
     let path = path.display();
-    Err(format!(
-        "someone other than root can write {path}; run `chown root {path} && chmod go-w {path}`"
+    Err(Mistake::new(
+        format!("someone other than root can write {path}"),
+        format!("run `chown root {path} && chmod go-w {path}`"),
     ))
 }
 
-fn only_root_replaces(path: &Path) -> Result<(), String> {
+fn only_root_replaces(path: &Path) -> Result<(), Mistake> {
     let real = path.canonicalize().map_err(|it| it.to_string())?;
     for directory in
         path.ancestors().skip(1).chain(real.ancestors().skip(1)).filter(|it| it.is_absolute())

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use rbac_terms::diagnostic::Mistake;
 use rbac_terms::names::Name;
 use ssh_key::public::KeyData;
 use ssh_key::{HashAlg, PublicKey, Signature, SshSig};
@@ -34,17 +35,17 @@ impl Key {
 }
 
 impl FromStr for Key {
-    type Err = String;
+    type Err = Mistake;
 
-    fn from_str(line: &str) -> Result<Self, String> {
+    fn from_str(line: &str) -> Result<Self, Mistake> {
         if line.trim().contains('\n') || line.contains("PRIVATE KEY") {
-            return Err(format!("this is not one public key; {FORM}"));
+            return Err(Mistake::new("this is not one public key", FORM));
         }
         let words: Vec<&str> = line.split_whitespace().collect();
         let key_at = |at: usize| PublicKey::from_openssh(&words.get(at..at + 2)?.join(" ")).ok();
         let (start, public) = (0..words.len())
             .find_map(|at| Some((at, key_at(at)?)))
-            .ok_or_else(|| format!("this is not an SSH public key; {FORM}"))?;
+            .ok_or_else(|| Mistake::new("this is not an SSH public key", FORM))?;
         check_strength(public.key_data())?;
 
         let mut flags = TOUCHED;
@@ -54,13 +55,19 @@ impl FromStr for Key {
                 "verify-required" => flags | VERIFIED,
                 _ => {
                     let option = option.split('=').next().unwrap_or_default();
-                    return Err(format!("rbacd cannot honour the option `{option}`; remove it"));
+                    return Err(Mistake::new(
+                        format!("rbacd cannot honour the option `{option}`"),
+                        "remove it",
+                    ));
                 }
             };
         }
         if !is_security_key(public.key_data()) {
             if flags & VERIFIED != 0 {
-                return Err("only a security key can ask for a PIN; remove the option".into());
+                return Err(Mistake::new(
+                    "only a security key can ask for a PIN",
+                    "remove the option",
+                ));
             }
             flags = 0;
         }
@@ -68,7 +75,7 @@ impl FromStr for Key {
     }
 }
 
-fn check_strength(key: &KeyData) -> Result<(), String> {
+fn check_strength(key: &KeyData) -> Result<(), Mistake> {
     let advice = "make another with `ssh-keygen -t ed25519`";
     match key {
         KeyData::Rsa(rsa) => {
@@ -77,12 +84,20 @@ fn check_strength(key: &KeyData) -> Result<(), String> {
             let bits = 8 * modulus.count() - spare;
             let (least, most) = RSA_BITS.into_inner();
             RSA_BITS.contains(&bits).then_some(()).ok_or_else(|| {
-                format!("this RSA key has {bits} bits, and must have {least} to {most}; {advice}")
+                Mistake::new(
+                    format!("this RSA key has {bits} bits, and must have {least} to {most}"),
+                    advice,
+                )
             })
         }
         _ if key.is_ed25519() || key.is_ecdsa() || is_security_key(key) => Ok(()),
-        _ if key.is_certificate() => Err("this is a certificate; write the key itself".into()),
-        _ => Err(format!("a key of type `{}` is not accepted; {advice}", key.algorithm())),
+        _ if key.is_certificate() => {
+            Err(Mistake::new("this is a certificate", "write the key itself"))
+        }
+        _ => Err(Mistake::new(
+            format!("a key of type `{}` is not accepted", key.algorithm()),
+            advice,
+        )),
     }
 }
 

@@ -49,17 +49,35 @@ impl fmt::Display for Diagnostic {
     }
 }
 
-/// A spelling that is accepted, although its writer may have meant something else.
-pub struct Doubt {
+/// What is wrong with a piece of text, or may be, before its place is known.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mistake {
     pub message: String,
-    pub advice: String,
+    pub advice: Option<String>,
 }
 
-impl Doubt {
+impl Mistake {
     pub fn new(message: impl Into<String>, advice: impl Into<String>) -> Self {
-        Self { message: message.into(), advice: advice.into() }
+        Self { message: message.into(), advice: Some(advice.into()) }
     }
 }
+
+impl From<String> for Mistake {
+    fn from(message: String) -> Self {
+        Self { message, advice: None }
+    }
+}
+
+impl fmt::Display for Mistake {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match &self.advice {
+            Some(advice) => write!(out, "{}; {advice}", self.message),
+            None => out.write_str(&self.message),
+        }
+    }
+}
+
+impl std::error::Error for Mistake {}
 
 /// The files of a policy, and what has been found wrong with them.
 #[derive(Clone, Debug, Default)]

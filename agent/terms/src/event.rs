@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::diagnostic::Mistake;
 use crate::names::{Name, Op};
 use crate::spelling::suggest;
 
@@ -117,9 +118,9 @@ const FORMS: [(&str, &str); 9] = [
 ];
 
 impl FromStr for Event {
-    type Err = String;
+    type Err = Mistake;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, Mistake> {
         let words: Vec<&str> = text.split_whitespace().collect();
         let lowercase: Vec<String> = words.iter().map(|word| word.to_lowercase()).collect();
         let keywords: Vec<&str> = lowercase.iter().map(String::as_str).collect();
@@ -149,7 +150,7 @@ impl FromStr for Event {
                     Some((verb, form)) => format!("write `{verb} {form}`"),
                     None => suggest(verb, FORMS.map(|(verb, _)| verb)),
                 };
-                return Err(format!("`{text}` is not an event; {advice}"));
+                return Err(Mistake::new(format!("`{text}` is not an event"), advice));
             }
         })
     }
@@ -196,12 +197,12 @@ impl fmt::Display for Fact {
 }
 
 impl FromStr for Fact {
-    type Err = String;
+    type Err = Mistake;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, Mistake> {
         match text.parse()? {
             Event::Set(fact, true) => Ok(fact),
-            _ => Err(format!("`{text}` is not a fact")),
+            _ => Err(format!("`{text}` is not a fact").into()),
         }
     }
 }
@@ -223,14 +224,14 @@ const STATES: [(&str, &str); 6] = [
 ];
 
 impl FromStr for Condition {
-    type Err = String;
+    type Err = Mistake;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, Mistake> {
         let wrong = || {
-            format!(
-                "`{text}` is not a condition; write `enabled ROLE`, `disabled ROLE`, `active ROLE \
-                 [for USER]`, `assigned ROLE to USER` or `granted OP on OBJECT to ROLE`, \
-                 with `not` before it to negate it"
+            Mistake::new(
+                format!("`{text}` is not a condition"),
+                "write `enabled ROLE`, `disabled ROLE`, `active ROLE [for USER]`, `assigned ROLE \
+                 to USER` or `granted OP on OBJECT to ROLE`, with `not` before it to negate it",
             )
         };
         let mut words = text.split_whitespace().peekable();

@@ -19,9 +19,9 @@ pub mod zones;
 macro_rules! stored_as_text {
     ($type:ty) => {
         impl TryFrom<String> for $type {
-            type Error = String;
+            type Error = <Self as std::str::FromStr>::Err;
 
-            fn try_from(text: String) -> Result<Self, String> {
+            fn try_from(text: String) -> Result<Self, Self::Error> {
                 text.parse()
             }
         }

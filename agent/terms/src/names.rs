@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::diagnostic::Mistake;
 use crate::spelling::suggest;
 
 pub type Name = Arc<str>;
@@ -77,11 +78,12 @@ impl fmt::Display for Op {
 }
 
 impl FromStr for Op {
-    type Err = String;
+    type Err = Mistake;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        (Self::EVERY.into_iter().find(|op| op.name().eq_ignore_ascii_case(text.trim())))
-            .ok_or_else(|| format!("`{text}` is not an operation; {}", suggest(text, Self::NAMES)))
+    fn from_str(text: &str) -> Result<Self, Mistake> {
+        (Self::EVERY.into_iter().find(|op| op.name().eq_ignore_ascii_case(text.trim()))).ok_or_else(
+            || Mistake::new(format!("`{text}` is not an operation"), suggest(text, Self::NAMES)),
+        )
     }
 }
 

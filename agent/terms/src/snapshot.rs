@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::diagnostic::Mistake;
+
 pub trait Files {
     /// A file's bytes, or why they cannot be had. It need not read past `limit` bytes.
-    fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, String>;
+    fn read(&mut self, path: &str, limit: usize) -> Result<Vec<u8>, Mistake>;
 
     /// The files in `directory` that match a shell pattern, in order.
     fn matching(&mut self, directory: &str, pattern: &str) -> Result<Vec<String>, String>;
@@ -42,11 +44,11 @@ impl Snapshot {
 }
 
 impl Files for Snapshot {
-    fn read(&mut self, path: &str, _: usize) -> Result<Vec<u8>, String> {
+    fn read(&mut self, path: &str, _: usize) -> Result<Vec<u8>, Mistake> {
         self.texts
             .get(path)
             .map(|text| text.as_bytes().to_vec())
-            .ok_or_else(|| "no such file".into())
+            .ok_or_else(|| "no such file".to_owned().into())
     }
 
     fn matching(&mut self, directory: &str, pattern: &str) -> Result<Vec<String>, String> {

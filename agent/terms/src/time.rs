@@ -7,6 +7,8 @@ use jiff::tz::TimeZone;
 use jiff::{Span, SpanRelativeTo, Timestamp, civil};
 use serde::{Deserialize, Serialize};
 
+use crate::diagnostic::Mistake;
+
 pub const SECOND: i64 = 1_000_000_000;
 pub const HOUR: i64 = 3600 * SECOND;
 pub const DAY: i64 = 24 * HOUR;
@@ -57,7 +59,7 @@ impl Instant {
 
     /// Reads an RFC 3339 instant, or a date with an optional time on the wall clock of `zone`.
     pub fn parse(text: &str, zone: &TimeZone) -> Result<Self, String> {
-        let instant = match Moment::from_str(text)? {
+        let instant = match Moment::from_str(text).map_err(|mistake| mistake.to_string())? {
             Moment::Exact(instant) => instant,
             Moment::Day(day) => Self::on_wall_clock(day.into(), zone),
             Moment::WallClock(reading) => Self::on_wall_clock(reading, zone),
@@ -99,9 +101,9 @@ pub enum Moment {
 }
 
 impl FromStr for Moment {
-    type Err = String;
+    type Err = Mistake;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, Mistake> {
         let text = text.trim();
         if let Ok(exact) = text.parse::<Timestamp>() {
             return Ok(Self::Exact(exact.into()));
@@ -110,9 +112,12 @@ impl FromStr for Moment {
         if !is_year_first {
             let numbers = text.split(['/', '.', '-']).filter(|part| part.parse::<u32>().is_ok());
             return Err(if numbers.count() >= 2 {
-                format!("`{text}` could be day first or month first; write it as YYYY-MM-DD")
+                Mistake::new(
+                    format!("`{text}` could be day first or month first"),
+                    "write it as YYYY-MM-DD",
+                )
             } else {
-                format!("`{text}` is not a date such as 2027-03-31 or 2027-03-31T14:00")
+                format!("`{text}` is not a date such as 2027-03-31 or 2027-03-31T14:00").into()
             });
         }
         let (date, time) = text.split_once([' ', 'T', 't']).unwrap_or((text, ""));

@@ -91,7 +91,7 @@ pub async fn wait_until(what: &str, mut condition: impl AsyncFnMut() -> bool) ->
 
 /// As `rbacctl` would raise it: `deassign nurse from ann`.
 pub fn effect(event: &str) -> Result<Effect> {
-    let event = event.parse().map_err(|error: String| anyhow!(error))?;
+    let event = event.parse()?;
     Ok(Effect { event, lasting: None, priority: ADMINISTRATOR_PRIORITY, by: "root".into() })
 }
 

@@ -183,9 +183,8 @@ impl<'a> Documents<'a> {
         }
         let room = limits::BYTES - self.bytes;
         let bytes = self.files.read(path, room + 1).map_err(|reason| {
-            let (reason, advice) =
-                reason.split_once("; ").unwrap_or((&reason, "check the path and its permissions"));
-            (format!("cannot use {path}: {reason}"), advice.to_owned())
+            let advice = reason.advice.unwrap_or("check the path and its permissions".into());
+            (format!("cannot use {path}: {}", reason.message), advice)
         })?;
         if bytes.len() > room {
             let message =

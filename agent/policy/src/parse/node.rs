@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use rbac_terms::diagnostic::{Location, Report};
+use rbac_terms::diagnostic::{Location, Mistake, Report};
 use rbac_terms::limits::HIGHEST_PRIORITY;
 use rbac_terms::spelling::suggest;
 
@@ -150,20 +150,23 @@ impl Node {
         self.find(key, report)?.integer(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY, report)
     }
 
-    /// A parser's error may end in `; advice`, which then replaces `advice`.
-    pub fn parsed<T: FromStr<Err = String>>(&self, advice: &str, report: &mut Report) -> Option<T> {
-        self.explained(self.text(report)?.parse(), advice, report)
-    }
-
-    pub fn explained<T>(
+    pub fn parsed<T: FromStr<Err: Into<Mistake>>>(
         &self,
-        parsed: Result<T, String>,
         advice: &str,
         report: &mut Report,
     ) -> Option<T> {
-        let reported = parsed.map_err(|error| {
-            let (message, advice) = error.rsplit_once("; ").unwrap_or((&error, advice));
-            report.error(self.at, message, advice);
+        self.explained(self.text(report)?.parse().map_err(Into::into), advice, report)
+    }
+
+    /// Reports a mistake at this value. `advice` is for one that brings none.
+    pub fn explained<T>(
+        &self,
+        parsed: Result<T, Mistake>,
+        advice: &str,
+        report: &mut Report,
+    ) -> Option<T> {
+        let reported = parsed.map_err(|mistake| {
+            report.error(self.at, mistake.message, mistake.advice.as_deref().unwrap_or(advice));
         });
         reported.ok()
     }

@@ -160,10 +160,12 @@ impl Scope<'_> {
                 None
             }
             _ => {
-                let mut doubts = Vec::new();
+                let mut warnings = Vec::new();
                 let pattern =
-                    node.explained(Pattern::read(text, &mut doubts), EXAMPLE, self.report)?;
-                doubts.into_iter().for_each(|it| self.report.warn(node.at, it.message, it.advice));
+                    node.explained(Pattern::read(text, &mut warnings), EXAMPLE, self.report)?;
+                for warning in warnings {
+                    self.report.warn(node.at, warning.message, warning.advice.unwrap_or_default());
+                }
                 Some(pattern)
             }
         }
@@ -227,16 +229,14 @@ impl Scope<'_> {
         from: Option<Moment>,
         zone: &TimeZone,
     ) -> Option<Rotation> {
-        let (at, length) =
-            (table.get(&schedule::REPEAT)?.at, self.duration(table, &schedule::REPEAT)?);
+        let (repeat, length) =
+            (table.get(&schedule::REPEAT)?, self.duration(table, &schedule::REPEAT)?);
         table.require(&schedule::FROM, "\"2027-01-04\"", self.report);
         let first_day = match from? {
             Moment::Day(day) => day,
             Moment::WallClock(reading) => reading.date(),
             Moment::Exact(instant) => zone.to_datetime(instant.timestamp()).date(),
         };
-        Rotation::new(first_day, length)
-            .map_err(|(message, advice)| self.report.error(at, message, advice))
-            .ok()
+        repeat.explained(Rotation::new(first_day, length), "", self.report)
     }
 }

@@ -126,7 +126,7 @@ impl Scope<'_> {
         let text = node.text(self.report)?;
         let parts = match text.split_whitespace().collect::<Vec<_>>()[..] {
             [op, on, object] if on.eq_ignore_ascii_case("on") => op.parse().map(|op| (op, object)),
-            _ => Err(format!("`{text}` is not a permission")),
+            _ => Err(format!("`{text}` is not a permission").into()),
         };
         let (op, name): (Op, _) = node.explained(parts, "write `OP on OBJECT`", self.report)?;
         let foreign = self.policy.objects.id(name).filter(|_| self.sees == Sees::All);

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use periodic::Periodic;
-use rbac_terms::diagnostic::{Doubt, Location};
+use rbac_terms::diagnostic::{Location, Mistake};
 use rbac_terms::time::{Instant, Moment};
 use rbac_terms::timeline::{Interval, Timeline};
 pub use rotation::Rotation;
@@ -58,31 +58,35 @@ pub enum Pattern {
 }
 
 impl FromStr for Pattern {
-    type Err = String;
+    type Err = Mistake;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, Mistake> {
         Self::read(text, &mut Vec::new())
     }
 }
 
 impl Pattern {
-    pub(crate) fn read(text: &str, doubts: &mut Vec<Doubt>) -> Result<Self, String> {
+    /// `warnings` gains what is accepted, although its writer may have meant something else.
+    pub(crate) fn read(text: &str, warnings: &mut Vec<Mistake>) -> Result<Self, Mistake> {
         let plain = text.trim().replace(['–', '—', '−', '‑'], "-").replace('…', "...");
         if Periodic::resembles(&plain) {
-            return Periodic::read(&plain, doubts).map(Self::Periodic);
+            return Ok(Self::Periodic(Periodic::read(&plain, warnings)?));
         }
         let starts_with_digit = plain.starts_with(|c: char| c.is_ascii_digit());
         if !starts_with_digit || plain.contains([':', 'm', 'M']) || plain.len() < 8 {
-            return Weekly::read(&plain, doubts).map(Self::Weekly);
+            return Weekly::read(&plain, warnings).map(Self::Weekly);
         }
         let day = |text: &str| match text.parse()? {
             Moment::Day(day) => Ok(day),
-            _ => Err(format!("`{text}` has a time; give it as `from` or `until` in a table")),
+            _ => Err(Mistake::new(
+                format!("`{text}` has a time"),
+                "give it as `from` or `until` in a table",
+            )),
         };
         let (first, last) = plain.split_once("..").unwrap_or((&plain, &plain));
         let (first, last) = (day(first)?, day(last)?);
         if first > last {
-            return Err(format!("`{plain}` ends before it starts"));
+            return Err(format!("`{plain}` ends before it starts").into());
         }
         Ok(Self::Days(first, last))
     }

@@ -1,10 +1,8 @@
 //! Periodic expressions: `all.Weeks + {2..6}.Days + 10.Hours > 12.Hours`.
 
-use std::str::FromStr;
-
 use jiff::Span;
 use jiff::civil::Date;
-use rbac_terms::diagnostic::Doubt;
+use rbac_terms::diagnostic::Mistake;
 
 use super::numbers;
 use super::numbers::Run;
@@ -157,12 +155,12 @@ impl Periodic {
         }
     }
 
-    pub(super) fn read(text: &str, doubts: &mut Vec<Doubt>) -> Result<Self, String> {
+    pub(super) fn read(text: &str, warnings: &mut Vec<Mistake>) -> Result<Self, String> {
         let words: Vec<&str> = text.split_whitespace().collect();
         let is_digit = |c: char| c.is_ascii_digit();
         if words.windows(2).any(|pair| pair[0].ends_with(is_digit) && pair[1].starts_with(is_digit))
         {
-            doubts.push(Doubt::new(
+            warnings.push(Mistake::new(
                 format!("digits with only a space between them are one number in `{text}`"),
                 "put a comma between numbers",
             ));
@@ -172,7 +170,7 @@ impl Periodic {
             Some((terms, length)) => (terms, Some(parse_length(length)?)),
             None => (text.as_str(), None),
         };
-        let terms = terms.split('+').map(|term| parse_term(term, doubts));
+        let terms = terms.split('+').map(|term| parse_term(term, warnings));
         let mut terms = terms.collect::<Result<Vec<_>, _>>()?;
         for pair in terms.windows(2) {
             let (outer, inner) = (pair[0].unit, pair[1].unit);
@@ -204,15 +202,7 @@ impl Periodic {
     }
 }
 
-impl FromStr for Periodic {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Self::read(text, &mut Vec::new())
-    }
-}
-
-fn parse_term(text: &str, doubts: &mut Vec<Doubt>) -> Result<Term, String> {
+fn parse_term(text: &str, warnings: &mut Vec<Mistake>) -> Result<Term, String> {
     let (set, unit) = (text.rsplit_once('.'))
         .ok_or_else(|| format!("`{text}` is not a term such as `all.Weeks` or `{{2..6}}.Days`"))?;
     let unit = match unit.to_lowercase().trim_end_matches('s') {
@@ -226,7 +216,7 @@ fn parse_term(text: &str, doubts: &mut Vec<Doubt>) -> Result<Term, String> {
     if set.eq_ignore_ascii_case("all") {
         return Ok(Term { chosen: None, unit });
     }
-    let chosen = numbers::read(set, doubts)
+    let chosen = numbers::read(set, warnings)
         .ok_or_else(|| format!("`{set}` is not a set such as 3, {{1,15}} or {{2..6}}"))?;
     Ok(Term { chosen: Some(chosen), unit })
 }

@@ -2,6 +2,7 @@
 
 use jiff::civil::Date;
 use jiff::{Span, Unit};
+use rbac_terms::diagnostic::Mistake;
 use rbac_terms::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
@@ -12,8 +13,7 @@ pub struct Rotation {
 }
 
 impl Rotation {
-    /// The error ends in advice.
-    pub(crate) fn new(first_day: Date, length: Duration) -> Result<Self, (String, &'static str)> {
+    pub(crate) fn new(first_day: Date, length: Duration) -> Result<Self, Mistake> {
         let span = length.span();
         let parts = [
             (Unit::Day, i64::from(span.get_days()), Span::new().days(span.get_days())),
@@ -23,11 +23,11 @@ impl Rotation {
         ];
         match parts.into_iter().find(|(_, _, alone)| span.fieldwise() == *alone) {
             Some((unit, count @ 2.., _)) => Ok(Self { first_day, unit, count }),
-            Some(_) => Err((
+            Some(_) => Err(Mistake::new(
                 format!("`repeat` keeps the first of each {length}, which leaves nothing out"),
                 "remove it, or write a number above 1, such as \"3 weeks\"",
             )),
-            None => Err((
+            None => Err(Mistake::new(
                 format!("`repeat` cannot be {length}"),
                 "write a number of days, weeks, months or years, such as \"3 weeks\"",
             )),

@@ -1,8 +1,6 @@
 //! Weekly windows: `Mon..Fri 09:00-14:00`, and spans such as `Fri 17:00 - Mon 09:00`.
 
-use std::str::FromStr;
-
-use rbac_terms::diagnostic::Doubt;
+use rbac_terms::diagnostic::Mistake;
 use rbac_terms::time::time_of_day;
 
 use super::wall_clock::{Readings, days_of, midnight};
@@ -36,7 +34,7 @@ impl Weekly {
         self.times.iter().any(|(from, until)| until - from > DAY)
     }
 
-    pub(super) fn read(text: &str, doubts: &mut Vec<Doubt>) -> Result<Self, String> {
+    pub(super) fn read(text: &str, warnings: &mut Vec<Mistake>) -> Result<Self, Mistake> {
         let text = text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase();
         let text = text.replace("...", "-").replace("..", "-").replace(" to ", "-");
         if let Some(span) = Self::span(&text) {
@@ -44,20 +42,20 @@ impl Weekly {
         }
         let (days, times) = days_and_times(&text);
         if days.is_empty() && times.is_empty() {
-            return Err("the schedule is empty".into());
+            return Err("the schedule is empty".to_owned().into());
         }
         Ok(Self {
-            days: if days.is_empty() { [true; 7] } else { parse_days(days, doubts)? },
+            days: if days.is_empty() { [true; 7] } else { parse_days(days, warnings)? },
             times: if times.is_empty() {
                 vec![(0, DAY)]
             } else {
-                times.split(',').map(|it| parse_times(it, doubts)).collect::<Result<_, _>>()?
+                times.split(',').map(|it| parse_times(it, warnings)).collect::<Result<_, _>>()?
             },
         })
     }
 
     /// `None` unless a day is named after a time.
-    fn span(text: &str) -> Option<Result<Self, String>> {
+    fn span(text: &str) -> Option<Result<Self, Mistake>> {
         let (start, end) = text.split_once('-')?;
         let [(first, from), (last, until)] = [start, end].map(days_and_times);
         if from.is_empty() || last.is_empty() {
@@ -65,8 +63,9 @@ impl Weekly {
         }
         let read = || {
             if first.is_empty() || until.is_empty() {
-                return Err(format!(
-                    "`{text}` lacks a day or a time; write a span as \"Fri 17:00 - Mon 09:00\""
+                return Err(Mistake::new(
+                    format!("`{text}` lacks a day or a time"),
+                    "write a span as \"Fri 17:00 - Mon 09:00\"",
                 ));
             }
             let (first, last) = (parse_day(first)?, parse_day(last)?);
@@ -76,8 +75,9 @@ impl Weekly {
                     && (other.has_am_or_pm || (other.fits_either_half && end.seconds < 8 * 3600))
             };
             if is_unclear(&ends[0], &ends[1]) || is_unclear(&ends[1], &ends[0]) {
-                return Err(format!(
-                    "`{text}` has two readings; write both times as 05:00 or 17:00, or with am or pm"
+                return Err(Mistake::new(
+                    format!("`{text}` has two readings"),
+                    "write both times as 05:00 or 17:00, or with am or pm",
                 ));
             }
             let from = ends[0].seconds;
@@ -91,21 +91,13 @@ impl Weekly {
     }
 }
 
-impl FromStr for Weekly {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Self::read(text, &mut Vec::new())
-    }
-}
-
 fn days_and_times(text: &str) -> (&str, &str) {
     let (days, times) =
         text.split_at(text.find(|c: char| c.is_ascii_digit()).unwrap_or(text.len()));
     (days.trim_end_matches([' ', ',', ':']).trim_start(), times)
 }
 
-fn parse_days(text: &str, doubts: &mut Vec<Doubt>) -> Result<[bool; 7], String> {
+fn parse_days(text: &str, warnings: &mut Vec<Mistake>) -> Result<[bool; 7], String> {
     let mut days = [false; 7];
     for item in text.split(',').map(str::trim) {
         let (first, last) = match item {
@@ -118,7 +110,7 @@ fn parse_days(text: &str, doubts: &mut Vec<Doubt>) -> Result<[bool; 7], String> 
             }
         };
         if first == last && item.contains('-') {
-            doubts.push(Doubt::new(
+            warnings.push(Mistake::new(
                 format!("`{item}` is that one day, not a week"),
                 "name the day once, or write a span such as \"Mon 09:00 - Mon 09:00\"",
             ));
@@ -162,7 +154,7 @@ impl End {
     }
 }
 
-fn parse_times(text: &str, doubts: &mut Vec<Doubt>) -> Result<Readings, String> {
+fn parse_times(text: &str, warnings: &mut Vec<Mistake>) -> Result<Readings, Mistake> {
     let text = text.trim();
     let (from, until) = text
         .split_once('-')
@@ -173,11 +165,11 @@ fn parse_times(text: &str, doubts: &mut Vec<Doubt>) -> Result<Readings, String> 
         .filter(|(from, until)| from != until && *from != DAY)
         .map(|(from, until)| (from, if until < from { until + DAY } else { until }))
         .min_by_key(|(from, until)| until - from)
-        .ok_or_else(|| format!("`{text}` is empty; a whole day is 00:00-24:00"))?;
+        .ok_or_else(|| Mistake::new(format!("`{text}` is empty"), "a whole day is 00:00-24:00"))?;
 
     let clock = |seconds: i64| format!("{:02}:{:02}", seconds / 3600 % 24, seconds / 60 % 60);
     if from != start.seconds && (6 * 3600..HALF_DAY).contains(&start.seconds) {
-        doubts.push(Doubt::new(
+        warnings.push(Mistake::new(
             format!("`{text}` starts in the evening, at {}", clock(from)),
             "write am or pm at both ends",
         ));
@@ -185,7 +177,7 @@ fn parse_times(text: &str, doubts: &mut Vec<Doubt>) -> Result<Readings, String> 
     if end.fits_either_half && !start.has_am_or_pm && from < HALF_DAY + 3600 {
         let (later_from, later_until) = (from + HALF_DAY, end.seconds + HALF_DAY);
         if until > DAY && later_until > from && end.seconds < HALF_DAY {
-            doubts.push(Doubt::new(
+            warnings.push(Mistake::new(
                 format!("`{text}` runs overnight, for {} hours", (until - from) / 3600),
                 format!(
                     "write {}-{} for the day, or am and pm if the night is meant",
@@ -194,7 +186,7 @@ fn parse_times(text: &str, doubts: &mut Vec<Doubt>) -> Result<Readings, String> 
                 ),
             ));
         } else if start.fits_either_half && from < 6 * 3600 && until < HALF_DAY {
-            doubts.push(Doubt::new(
+            warnings.push(Mistake::new(
                 format!("`{text}` is in the early morning"),
                 format!(
                     "write {}-{} if so, or {}-{} for the afternoon",
