@@ -59,7 +59,7 @@ impl<'a> Approvers<'a> {
         }
     }
 
-    pub fn suffice(&self, role: RoleId, user: &Name) -> bool {
+    fn suffice(&self, role: RoleId, user: &Name) -> bool {
         self.until(role, user) != Instant::MIN
     }
 

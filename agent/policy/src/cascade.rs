@@ -45,7 +45,7 @@ pub(crate) fn describe_domain(policy: &Policy, domain: DomainId) -> String {
 }
 
 impl Cascade {
-    pub fn broken(&self) -> BTreeSet<DomainId> {
+    pub(crate) fn broken(&self) -> BTreeSet<DomainId> {
         self.route.iter().filter(|step| step.breaks).map(|step| step.domain).collect()
     }
 

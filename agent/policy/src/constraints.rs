@@ -166,22 +166,13 @@ pub fn first_known(view: &View, timeline: &Timeline, now: Instant) -> Option<Ins
     timeline.first_from(now).filter(|instant| *instant < view.calendar.range().until)
 }
 
-/// The first instant of `within`, from `now`, at which the role has more users than `max_users`, and who.
-pub fn overcrowding(
-    view: &View,
-    role: RoleId,
-    within: &Timeline,
-    now: Instant,
-) -> Option<(Instant, Vec<Name>)> {
-    first_crowd(view, role, within, now).map(|crowd| (crowd.at, crowd.users))
-}
-
 pub struct Crowd {
     pub at: Instant,
     pub users: Vec<Name>,
     pub most: usize,
 }
 
+/// The first instant of `within`, from `now`, at which the role has more users than `max_users`.
 pub fn first_crowd(view: &View, role: RoleId, within: &Timeline, now: Instant) -> Option<Crowd> {
     let policy = view.policy;
     let fewest = policy.roles[role].cardinalities().map(|(most, _)| most).min()?;

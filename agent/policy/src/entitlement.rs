@@ -212,7 +212,7 @@ impl<'a> Entitlement<'a> {
         self.knowing(|| self.own_if_enabled.get_or_init(alone)).contained(active)
     }
 
-    pub fn homes(&self) -> &BTreeSet<DomainId> {
+    pub(crate) fn homes(&self) -> &BTreeSet<DomainId> {
         self.homes.get_or_init(|| {
             let policy = self.view.policy;
             let listed = policy.subjects(&self.person).flat_map(|it| it.domains.keys().copied());

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use rbac_terms::limits::{PATTERN_STATES, PATTERN_STEPS};
 
-pub const STAR: u8 = b'*';
+pub(crate) const STAR: u8 = b'*';
 
 pub fn matches(pattern: impl AsRef<[u8]>, name: impl AsRef<[u8]>) -> bool {
     let (mut parts, name) = (pattern.as_ref().split(|byte| *byte == STAR), name.as_ref());

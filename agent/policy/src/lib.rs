@@ -15,7 +15,7 @@ pub mod keys;
 pub mod load;
 mod parse;
 pub mod paths;
-pub mod periods;
+mod periods;
 mod policy;
 pub mod recurrence;
 pub mod safeguards;

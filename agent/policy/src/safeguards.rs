@@ -100,7 +100,7 @@ impl Renewal {
 
 impl Safeguard {
     /// Whether it is at least as strict as `other`.
-    pub fn implies(&self, other: &Self) -> bool {
+    pub(crate) fn implies(&self, other: &Self) -> bool {
         let is_as_strict = match (&self.kind, &other.kind) {
             (Kind::Approval { by, count }, Kind::Approval { by: theirs, count: needed }) => {
                 by.is_subset(theirs) && count >= needed

@@ -72,7 +72,7 @@ impl Timeline {
         self.current_or_next(instant).filter(|window| window.from <= instant)
     }
 
-    pub fn current_or_next(&self, instant: Instant) -> Option<Interval> {
+    fn current_or_next(&self, instant: Instant) -> Option<Interval> {
         self.0.get(self.0.partition_point(|window| window.until <= instant)).copied()
     }
 

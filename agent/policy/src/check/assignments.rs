@@ -11,7 +11,7 @@ use crate::constraints::{
 use crate::view::View;
 use crate::{Limit, Period};
 
-pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
+pub(crate) fn keep_separation(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     let mut reported = Vec::new();
     for (person, subject) in policy.everyone() {
@@ -41,7 +41,7 @@ pub fn keep_separation(view: &View, now: Instant, report: &mut Report) {
 }
 
 /// The SSDs that roles can break with no user.
-pub fn keep_roles_apart(view: &View, now: Instant, report: &mut Report) {
+pub(crate) fn keep_roles_apart(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     for breach in enabling_breaches(view) {
         let Some(at) = first_known(view, &breach.during, now) else { continue };
@@ -77,7 +77,7 @@ pub fn keep_roles_apart(view: &View, now: Instant, report: &mut Report) {
     }
 }
 
-pub fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
+pub(crate) fn keep_cardinality(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     for (id, role) in policy.roles.iter() {
         let Some(Crowd { at, users, most }) = first_crowd(view, id, &Timeline::always(), now)
@@ -116,7 +116,7 @@ pub fn starting(view: &View, at: Instant, now: Instant) -> String {
 }
 
 /// Windows that touch are one window, so a schedule without gaps would never renew a limit.
-pub fn periods_renew(view: &View, report: &mut Report) {
+pub(crate) fn periods_renew(view: &View, report: &mut Report) {
     let policy = view.policy;
     let per =
         |limit: Limit| if limit.amounts.adds_up() { limit.period() } else { limit.amounts.per };

@@ -5,7 +5,7 @@ use rbac_terms::diagnostic::Report;
 use crate::Policy;
 use crate::cascade::{Step, cascades, describe_domain};
 
-pub fn are_absent(policy: &Policy, report: &mut Report) {
+pub(crate) fn are_absent(policy: &Policy, report: &mut Report) {
     for cascade in cascades(policy) {
         let step = |step: &Step| {
             format!(" -> {} ({})", policy.label_name(&step.to), step.describe(policy))

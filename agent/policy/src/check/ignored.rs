@@ -7,7 +7,7 @@ use rbac_terms::names::RoleId;
 
 use crate::{Assignment, Limit, Limits, Policy, Role, Subject};
 
-pub fn are_warned_of(policy: &Policy, report: &mut Report) {
+pub(crate) fn are_warned_of(policy: &Policy, report: &mut Report) {
     let mut by_any_assignment: BTreeMap<RoleId, bool> = BTreeMap::new();
     let mut by_group = BTreeMap::new();
     for (person, subject) in policy.everyone() {

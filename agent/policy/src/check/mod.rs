@@ -18,7 +18,7 @@ use crate::Policy;
 use crate::calendar::Calendar;
 use crate::view::View;
 
-pub fn validate(policy: &Policy, now: Instant, report: &mut Report) {
+pub(crate) fn validate(policy: &Policy, now: Instant, report: &mut Report) {
     validate_but_for_cascades(policy, now, report);
     find_cascades(policy, report);
 }

@@ -13,7 +13,7 @@ use crate::{Policy, paths};
 
 type Written<'a> = (&'a str, ObjectId, Location);
 
-pub fn are_sound(policy: &Policy, report: &mut Report) {
+pub(crate) fn are_sound(policy: &Policy, report: &mut Report) {
     let written = || {
         let objects = policy.objects.iter();
         objects.flat_map(|(id, it)| it.paths.iter().map(move |(path, at)| (&**path, id, *at)))

@@ -11,7 +11,7 @@ use rbac_terms::names::{DomainId, Name};
 use crate::glob::{Automaton, common};
 use crate::{Policy, Subject, service_rank};
 
-pub fn are_distinct(policy: &Policy, report: &mut Report) {
+pub(crate) fn are_distinct(policy: &Policy, report: &mut Report) {
     for (name, user) in policy.users.iter().filter(|(name, _)| policy.service_of(name).is_some()) {
         let message = format!("`{name}` is both a user and a service");
         report.error(user.at, message, "give it its roles in [services] alone");
@@ -42,7 +42,7 @@ fn have_no_ties(policy: &Policy, report: &mut Report) {
     }
 }
 
-pub fn hide_no_other_domains(policy: &Policy, report: &mut Report) {
+pub(crate) fn hide_no_other_domains(policy: &Policy, report: &mut Report) {
     let entries: Vec<(&Name, &Subject)> = policy.services.iter().collect();
     let Some(automaton) =
         (policy.domains.len() > 1).then(|| policy.service_automaton().ok()).flatten()

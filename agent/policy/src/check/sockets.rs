@@ -7,7 +7,7 @@ use rbac_terms::names::Op;
 use crate::Policy;
 
 /// Whoever grants `connect` believes that others cannot connect, so this is an error.
-pub fn connect_is_governed(policy: &Policy, report: &mut Report) {
+pub(crate) fn connect_is_governed(policy: &Policy, report: &mut Report) {
     let grants = policy.roles.iter().flat_map(|(_, role)| &role.grants);
     let granted = grants.filter(|it| it.op == Op::Connect).map(|it| (it.object, it.at));
     let public = policy.objects.iter().filter(|(_, it)| it.is_public(Op::Connect));

@@ -7,7 +7,7 @@ use rbac_terms::names::RoleId;
 
 use crate::{PathIndex, Policy};
 
-pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
+pub(crate) fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
     let mut claimed = HashMap::new();
     for (id, object) in policy.objects.iter() {
         for (path, at) in &object.paths {
@@ -27,7 +27,7 @@ pub fn paths_are_claimed_once(policy: &Policy, report: &mut Report) {
 
 /// Refuses a path inside another domain's object, because the deeper path would silently take those
 /// files from that domain.
-pub fn domains_do_not_overlap(policy: &Policy, report: &mut Report) {
+pub(crate) fn domains_do_not_overlap(policy: &Policy, report: &mut Report) {
     let claims = PathIndex::of(policy);
     for (id, object) in policy.objects.iter().filter(|_| policy.domains.len() > 1) {
         for (path, at) in &object.paths {
@@ -48,7 +48,7 @@ pub fn domains_do_not_overlap(policy: &Policy, report: &mut Report) {
 }
 
 /// A depth-first search with its own stack, since a hierarchy may be very deep.
-pub fn hierarchy_has_no_cycle(policy: &Policy, report: &mut Report) {
+pub(crate) fn hierarchy_has_no_cycle(policy: &Policy, report: &mut Report) {
     #[derive(Clone, Copy, PartialEq)]
     enum Mark {
         Unseen,
@@ -88,7 +88,7 @@ pub fn hierarchy_has_no_cycle(policy: &Policy, report: &mut Report) {
 }
 
 /// Read in UTC instead, a window would open at the wrong time.
-pub fn schedules_have_a_zone(policy: &Policy, report: &mut Report) {
+pub(crate) fn schedules_have_a_zone(policy: &Policy, report: &mut Report) {
     let local = &policy.used_zones.local;
     if local.is_unknown()
         && let Some(schedule) = policy.schedules.iter().find(|one| one.rule.uses_zone(local))

@@ -20,7 +20,7 @@ fn raises(events: &[Event], wanted: &Event) -> bool {
     events.iter().any(|event| wanted.matches(event))
 }
 
-pub fn are_safe(view: &View, report: &mut Report) {
+pub(crate) fn are_safe(view: &View, report: &mut Report) {
     let triggers = &view.policy.triggers;
     let reach: Vec<Reach> = triggers.iter().map(|trigger| reach_of(view, trigger)).collect();
     let mut refuse = |cycle: Vec<usize>, fault: &str, advice: &str| {

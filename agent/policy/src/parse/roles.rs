@@ -30,6 +30,7 @@ impl Scope<'_> {
             let node = &entry.node;
             node.check_keys(&role::TABLE, self.report);
             self.read_hosts(node, &role::HOSTS, entry.at);
+            let expiry = node.choice(&role::ON_EXPIRY, self.report);
             let juniors = node.list(&role::JUNIORS);
             let [(limits, shared), (user_limits, per_user)] =
                 [&role::LIMITS, &role::USER_LIMITS].map(|key| self.limits(node, key));
@@ -56,7 +57,7 @@ impl Scope<'_> {
                 approval: node.get(&role::APPROVAL).and_then(|table| self.approval(table)),
                 authenticate: node.choice(&role::AUTHENTICATE, self.report),
                 administers: self.delegations(id, node),
-                kills_on_expiry: node.choice(&role::ON_EXPIRY, self.report).unwrap_or(false),
+                kills_on_expiry: expiry.unwrap_or(false),
                 domain: self.domain,
                 level: None,
             };

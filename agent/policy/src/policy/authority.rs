@@ -53,7 +53,7 @@ impl Delegation {
     }
 
     /// Whether the policy says that the person may gain the role through it.
-    pub fn lets_gain(&self, person: &Person, role: RoleId) -> bool {
+    pub(crate) fn lets_gain(&self, person: &Person, role: RoleId) -> bool {
         self.users.contains(&person.name) || self.gain.contains(&role)
     }
 
@@ -64,7 +64,7 @@ impl Delegation {
     }
 
     /// `assign nurse to %ward`
-    pub fn describe_assigning(&self, role: &str) -> String {
+    fn describe_assigning(&self, role: &str) -> String {
         let subjects = self.subjects().join(", ");
         format!("assign {role} to {}", if subjects.is_empty() { "anyone" } else { &subjects })
     }

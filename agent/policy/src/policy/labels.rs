@@ -67,7 +67,7 @@ pub struct Risk {
 }
 
 impl Policy {
-    pub fn level_named(&self, name: &str) -> Option<LevelId> {
+    pub(crate) fn level_named(&self, name: &str) -> Option<LevelId> {
         self.levels.id(self.labelling.aliases.get(name).map_or(name, |first| first))
     }
 
@@ -143,7 +143,7 @@ impl Policy {
     }
 
     /// Whether a session with the categories `own` may read, and may write, an object with `its`.
-    pub fn categories_allow(&self, own: &Categories, its: &Categories) -> [bool; 2] {
+    pub(crate) fn categories_allow(&self, own: &Categories, its: &Categories) -> [bool; 2] {
         [
             own.is_superset(its),
             if self.labelling.is_strict { own == its } else { own.is_subset(its) },
@@ -151,7 +151,7 @@ impl Policy {
     }
 
     /// The same, for the best of the sessions that the person is cleared for.
-    pub fn clearance_allows(&self, person: &Person, label: &Label) -> [bool; 2] {
+    pub(crate) fn clearance_allows(&self, person: &Person, label: &Label) -> [bool; 2] {
         let is_cleared = self.clears_categories(person, label);
         [is_cleared, is_cleared || !self.labelling.is_strict]
     }

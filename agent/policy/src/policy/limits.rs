@@ -83,7 +83,7 @@ impl Limit {
     }
 
     /// Each amount as a limit of its own.
-    pub fn parts(&self) -> impl Iterator<Item = Self> + use<> {
+    pub(crate) fn parts(&self) -> impl Iterator<Item = Self> + use<> {
         let Limits { total_time, per_activation, activations, concurrent, per } = self.amounts;
         let (none, when) = (Limits::default(), self.when);
         let parts = [
@@ -148,7 +148,7 @@ impl Role {
         together(self.user_limits, self.listed.user_limits.iter().copied())
     }
 
-    pub fn cardinalities(&self) -> impl Iterator<Item = (usize, When)> {
+    pub(crate) fn cardinalities(&self) -> impl Iterator<Item = (usize, When)> {
         self.max_users.into_iter().chain(self.listed.max_users.iter().copied())
     }
 }

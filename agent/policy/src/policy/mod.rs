@@ -26,7 +26,8 @@ use rbac_terms::names::{
 use rbac_terms::time::Duration;
 use rbac_terms::zones::UsedZones;
 pub use separation::Separation;
-pub use services::{login_program, service_name, service_rank};
+pub(crate) use services::service_name;
+pub use services::{login_program, service_rank};
 
 use crate::paths;
 use crate::recurrence::Schedule;

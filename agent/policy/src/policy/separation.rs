@@ -42,7 +42,7 @@ impl Separation {
     }
 
     /// The names of its roles or permissions.
-    pub fn members(&self, policy: &Policy) -> Vec<String> {
+    pub(crate) fn members(&self, policy: &Policy) -> Vec<String> {
         let roles = self.roles.iter().map(|role| policy.roles.name(*role).to_string());
         roles.chain(self.permissions.iter().map(|it| policy.permission_name(*it))).collect()
     }

@@ -8,7 +8,7 @@ use crate::glob::{Automaton, Budget, TooIntricate, matches};
 
 /// The name that a policy keeps an entry under: with its suffix, and with `*` for the instances of
 /// a template.
-pub fn service_name(written: &str) -> String {
+pub(crate) fn service_name(written: &str) -> String {
     let stem = written.strip_suffix(SERVICE_SUFFIX).unwrap_or(written);
     match written {
         INIT => INIT.into(),

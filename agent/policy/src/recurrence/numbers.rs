@@ -18,7 +18,7 @@ impl Run {
         (first..=last).contains(&position) && (position - first) % self.step == 0
     }
 
-    pub fn is_from_the_end(self) -> bool {
+    pub(crate) fn is_from_the_end(self) -> bool {
         self.first < 0
     }
 

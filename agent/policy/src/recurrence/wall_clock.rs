@@ -24,16 +24,16 @@ pub fn midnight(day: Date) -> i64 {
     seconds(day.into())
 }
 
-pub fn reading_at(seconds: i64) -> DateTime {
+pub(crate) fn reading_at(seconds: i64) -> DateTime {
     DateTime::from(EPOCH).saturating_add(jiff::SignedDuration::from_secs(seconds))
 }
 
-pub fn day_of(seconds: i64) -> Date {
+pub(crate) fn day_of(seconds: i64) -> Date {
     reading_at(seconds).date()
 }
 
 /// The instants of `range` at which the clock reads within one of `windows`.
-pub fn recurring(
+pub(crate) fn recurring(
     range: Interval,
     zone: &TimeZone,
     windows: impl FnOnce(Readings) -> Vec<Readings>,
@@ -63,7 +63,7 @@ pub fn recurring(
 }
 
 /// The instants at which the clock reads `reading` or later.
-pub fn onwards(reading: i64, zone: &TimeZone) -> Timeline {
+pub(crate) fn onwards(reading: i64, zone: &TimeZone) -> Timeline {
     let around = as_if_utc((reading - MARGIN, reading + MARGIN));
     let near = recurring(around, zone, |(_, until)| vec![(reading, until)]);
     near.union(&Timeline::starting(around.until))
@@ -83,7 +83,7 @@ fn as_if_utc((from, until): Readings) -> Interval {
 }
 
 /// The days that a span of wall-clock seconds touches.
-pub fn days_of((from, until): Readings) -> impl Iterator<Item = Date> {
+pub(crate) fn days_of((from, until): Readings) -> impl Iterator<Item = Date> {
     let last = day_of(until);
     day_of(from).series(jiff::Span::new().days(1)).take_while(move |day| *day <= last)
 }

@@ -11,7 +11,7 @@ use crate::view::View;
 const ADVICE: &str = "give the user the same clearance in both domains";
 
 /// Reading down is refused as the clearances are read. This finds writing up.
-pub fn reach_no_further_at_home(view: &View, report: &mut Report) {
+pub(crate) fn reach_no_further_at_home(view: &View, report: &mut Report) {
     for (name, user) in &view.policy.users {
         if let Some(gain) = gain(view, &Person::named(name)) {
             report.error(user.at, format!("{gain}; that breaks the principle of security"), ADVICE);
@@ -44,7 +44,7 @@ pub fn warn_of_members(view: &View, report: &mut Report) {
     }
 }
 
-pub fn gain(view: &View, person: &Person) -> Option<String> {
+pub(crate) fn gain(view: &View, person: &Person) -> Option<String> {
     let holder = Entitlement::of(*view, person.clone());
     let (home, label) = holder.gained_by_clearance()?;
     Some(format!(

@@ -29,7 +29,7 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn faults(&self) -> Vec<(Fault<'a>, Instant)> {
+    pub(crate) fn faults(&self) -> Vec<(Fault<'a>, Instant)> {
         let policy = self.view.policy;
         let known = |during: &Timeline| first_known(&self.view, during, self.now);
         let gains = self.holder.gains().into_iter().filter_map(|(role, through)| {
@@ -101,7 +101,7 @@ impl<'a> Judge<'a> {
         first_known(&self.view, &during, self.now)
     }
 
-    pub fn is_wall(&self, constraint: &Separation) -> bool {
+    pub(crate) fn is_wall(&self, constraint: &Separation) -> bool {
         self.view.policy.walls.iter().any(|wall| std::ptr::eq(wall, constraint))
     }
 

@@ -21,7 +21,7 @@ const FINDINGS: usize = 50;
 /// Pairs of a group and another subject that are tried together.
 const PAIRS: usize = 20_000;
 
-pub fn is_secure(view: &View, now: Instant, report: &mut Report) {
+pub(crate) fn is_secure(view: &View, now: Instant, report: &mut Report) {
     let policy = view.policy;
     if policy.domains.len() == 1 {
         return;

@@ -97,7 +97,7 @@ impl Judge<'_> {
     }
 
     /// The place to report the fault at, and a minimal set of mappings whose removal mends it.
-    pub fn mending(&self, fault: &Fault) -> (Location, String) {
+    pub(crate) fn mending(&self, fault: &Fault) -> (Location, String) {
         let policy = self.view.policy;
         let is_mended = |unmapped: &[bool]| self.without(unmapped).first(fault).is_none();
         let count = policy.mappings.len();
