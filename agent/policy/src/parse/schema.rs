@@ -27,8 +27,10 @@ fn with_keys(keys: &[&PolicyKey], definitions: &mut Definitions) -> Value {
         .map(|key| (key.name.to_owned(), described(&key.kind, key.description, definitions)))
         .filter(|(_, schema)| !schema.is_null())
         .collect();
-    let mut table =
-        json!({ "type": "object", "properties": properties, "additionalProperties": false });
+    let mut table = json!({ "type": "object", "additionalProperties": false });
+    if !properties.is_empty() {
+        table["properties"] = properties.into();
+    }
     let required = keys.iter().filter(|key| key.presence != Presence::Optional);
     let required: Vec<_> = required.map(|key| key.name).collect();
     if !required.is_empty() {
@@ -80,7 +82,13 @@ impl Kind for Table {
         for form in self.forms {
             match form {
                 Form::OrText => table = either(table, json!({ "type": "string" })),
-                Form::OrList => table = either(table, json!({ "type": "array", "items": link })),
+                Form::OrList => {
+                    // A list of short forms is a list of such tables already.
+                    if let Some(Value::Array(forms)) = table.get_mut("anyOf") {
+                        forms.retain(|form| form["type"] != "array");
+                    }
+                    table = either(table, json!({ "type": "array", "items": link }));
+                }
                 Form::AtMost(most) => table["maxItems"] = json!(most),
                 Form::Dotted => table["additionalProperties"] = link.clone(),
                 Form::NeedsEither(keys) => {

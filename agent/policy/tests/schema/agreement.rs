@@ -1,21 +1,18 @@
 //! The schema and the parser take the same keys, choices and types at every place.
 
 use std::collections::BTreeSet;
-use std::fs;
 
 use rbac_policy::Period;
 use serde_json::{Value, json};
 
+use crate::SCHEMA;
 use crate::places::{self, ITEM, Place};
 use crate::validator::{accepts, one_or_many, type_of};
-use crate::{CRATE, files};
 
-/// Every quoted word in the crate's source and in the schema. The parser's messages list only some
+/// Every quoted word in the schema. The parser's messages list only some
 /// of what it knows, so it is asked about each of these.
 fn vocabulary() -> Vec<String> {
-    let sources = files(format!("{CRATE}/src"), "rs");
-
-    let text: String = sources.iter().map(|path| fs::read_to_string(path).unwrap()).collect();
+    let text = SCHEMA.to_string();
     let is_letter = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c);
     let words = text.split('"').filter(|it| !it.is_empty() && it.chars().all(is_letter));
     words.map(str::to_owned).collect::<BTreeSet<_>>().into_iter().collect()
