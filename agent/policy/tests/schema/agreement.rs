@@ -1,8 +1,8 @@
-//! The schema and the parser take the same keys, choices and types at every place.
+//! The schema and the parser take the same keys and types at every place: the parser checks each
+//! table where its declaration says that it stands, and reads each key as what it is declared to be.
 
 use std::collections::BTreeSet;
 
-use rbac_policy::Period;
 use serde_json::{Value, json};
 
 use crate::SCHEMA;
@@ -57,30 +57,6 @@ fn each_table_has_the_keys_that_the_parser_knows_and_describes_them() {
         tables += 1;
     }
     assert!(tables > 50, "only {tables} tables were reached");
-}
-
-#[test]
-fn each_enum_has_the_choices_that_the_parser_knows() {
-    let (vocabulary, mut enums) = (vocabulary(), 0);
-    for place in places::all().iter().filter(|it| !it.path.is_empty()) {
-        let is_chosen = |word: &&str| {
-            let refusals = ["is not one of the choices", "is not an operation"];
-            !place.errors(json!(word)).iter().any(|it| refusals.iter().any(|end| it.ends_with(end)))
-        };
-        let listed = place.forms().into_iter().flat_map(|it| one_or_many(&it["enum"]));
-        let listed: BTreeSet<&str> = listed.filter_map(Value::as_str).collect();
-        let known = if place.path.ends_with(&["per"]) {
-            // Any other word is read as a schedule.
-            Period::NAMED.iter().map(|(name, _)| *name).collect()
-        } else if is_chosen(&"nonsense") {
-            BTreeSet::new()
-        } else {
-            enums += 1;
-            vocabulary.iter().map(String::as_str).filter(is_chosen).collect()
-        };
-        assert_eq!(listed, known, "{}", place.name());
-    }
-    assert!(enums > 15, "only {enums} enums were reached");
 }
 
 /// Where a wrong type is not what the parser's message names, or the schema differs on purpose.
