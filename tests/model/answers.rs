@@ -82,7 +82,7 @@ fn review_shows_what_binds_a_way_in() {
     let host = Host::with(CHEQUE);
     let way = Outlook::of(&host.0).way_to(
         &Person::named("paula"),
-        host.0.object_id("cheques").unwrap(),
+        host.0.policy().object_id("cheques").unwrap(),
         Append,
     );
     assert_eq!(
@@ -136,7 +136,7 @@ fn expiring_lists_what_ends_for_good_and_not_what_comes_back() {
     );
     host.command("assign a to w | for 2d");
     host.command("deassign a from u | after 3d");
-    let role = |name| host.0.role_id(name).unwrap();
+    let role = |name| host.0.policy().role_id(name).unwrap();
     assert_eq!(
         review::expiring(&host.0, host.instant("2029-01-01")),
         [
@@ -175,7 +175,7 @@ fn a_role_lasts_no_longer_than_its_approvers() {
     let host = Host::with(&CHEQUE.replace("cora  = {", "cora = { until = '2027-01-10',"));
     let open = Outlook::of(&host.0).open_to(&Person::named("paula"));
     assert_eq!(
-        open[&host.0.role_id("payer").unwrap()].next_edge(host.0.now()),
+        open[&host.0.policy().role_id("payer").unwrap()].next_edge(host.0.now()),
         Some(host.instant("2027-01-11"))
     );
     let disabled = Host::with(

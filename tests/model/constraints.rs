@@ -218,7 +218,7 @@ fn a_limit_that_is_added_starts_from_nothing() {
     let nights = "{ total_time = '10h', per = 'month', when = '22:00-06:00' }";
     host.work("u", "a", "2027-01-06 02:00")
         .reload(&format!("{TWO}a.user_limits = [{monthly}, {nights}]"));
-    let left = host.0.remaining(&Person::named("u"), host.0.role_id("a").unwrap());
+    let left = host.0.remaining(&Person::named("u"), host.0.policy().role_id("a").unwrap());
     assert_eq!(left.iter().map(|it| it.time_used / HOUR).collect::<Vec<_>>(), [50, 0]);
     refused(
         "[roles.a]\nuser_limits = { total_time = '1h', when = 'daily' }",

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use rbac_engine::Proof;
 use rbac_terms::accounts::Person;
 use rbac_terms::activation::Wanted;
 use rbac_terms::names::Op::Read;
@@ -19,7 +20,7 @@ fn an_override_stands_until_it_ends_is_replaced_or_is_reset() {
     let id = host.command("enable a");
     assert!(host.at("2027-01-04 20:00").is("enable a"));
     host.0.reset(id).unwrap();
-    assert!(!host.is("enable a") && host.0.state().overrides.is_empty());
+    assert!(!host.is("enable a") && host.0.state().overrides.standing().is_empty());
 }
 
 #[test]
@@ -162,6 +163,7 @@ fn setting_the_clock_keeps_what_is_left_of_each_duration() {
         .activate(
             a,
             &Wanted { roles: vec!["a".into()], lasting: "2h".parse().ok(), ..Wanted::default() },
+            &Proof::default(),
         )
         .unwrap();
     host.0.set_clock(24 * HOUR);

@@ -1,5 +1,6 @@
 //! The policies in `policies/` do what their comments say.
 
+use rbac_engine::Proof;
 use rbac_terms::accounts::Person;
 use rbac_terms::names::Op::{Append, Execute, Read, Write};
 
@@ -149,16 +150,16 @@ fn the_cheque_that_needs_two_signatures() {
     let [carl, cora] = ["carl", "cora"].map(|user| Some(host.open(user, &["controller"])));
     let approved = |host: &mut Host| {
         let id = host.0.request(&"paula".into(), &"payer".into(), "70,000").unwrap();
-        host.0.approve(id, &"carl".into(), carl).unwrap();
+        host.0.approve(id, &"carl".into(), carl, &Proof::default()).unwrap();
         assert!(
             host.0
-                .approve(id, &"carl".into(), carl)
+                .approve(id, &"carl".into(), carl, &Proof::default())
                 .unwrap_err()
                 .message
                 .contains("already approved")
         );
         assert!(host.refuses("paula", "payer", "approval-needed").advice.contains("has 1 so far"));
-        host.0.approve(id, &"cora".into(), cora).unwrap();
+        host.0.approve(id, &"cora".into(), cora, &Proof::default()).unwrap();
     };
     approved(&mut host);
     let session = host.open("paula", &["payer"]);

@@ -31,7 +31,7 @@ fn a_role_an_assignment_and_an_object_are_only_where_they_say() {
         host.refuses("ann", there, "other-host");
         let session = host.open("ann", &["lead"]);
         let engine = &host.0;
-        let dba = engine.role_id("dba").unwrap();
+        let dba = engine.policy().role_id("dba").unwrap();
         assert_eq!(engine.has_in_force(engine.session(session).unwrap(), &[dba]), is_db);
         assert_eq!(engine.policy().object_at("/data/x").is_some(), is_db);
     }

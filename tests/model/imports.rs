@@ -36,6 +36,32 @@ fn modules_import_in_one_direction() {
     }
 }
 
+/// A method that another module adds to a type is called with no import, and so is whatever is
+/// taken from the crate's root. Either would hide a circle.
+#[test]
+fn no_module_of_the_engine_depends_on_another_unseen() {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../agent/engine/src");
+    let mut modules: BTreeMap<String, String> = BTreeMap::new();
+    for (file, own) in files(&source, &[]).into_iter().filter(|(_, own)| !own.is_empty()) {
+        let text = fs::read_to_string(&file).unwrap();
+        for path in paths(&text, &own) {
+            assert!(path[0].starts_with(char::is_lowercase), "{path:?} in {}", file.display());
+        }
+        modules.entry(own[0].clone()).or_default().push_str(&text);
+    }
+    for (module, text) in &modules {
+        let heads = text.lines().filter(|line| line.starts_with("impl") && !line.contains(" for "));
+        for head in heads.filter(|head| head.ends_with('{')) {
+            let name = head.split([' ', '<']).find(|word| word.starts_with(char::is_uppercase));
+            let words: Vec<&str> = text.split(|c: char| !c.is_alphanumeric()).collect();
+            let declares =
+                |pair: &[&str]| matches!(pair, ["struct" | "enum", own] if Some(*own) == name);
+            assert!(words.windows(2).any(declares), "`{head}` is in {module}, and its type is not");
+        }
+    }
+    assert!(modules["engine"].contains("\nimpl Engine {"));
+}
+
 #[test]
 fn a_circle_is_found_however_its_imports_are_written() {
     let targets = |text| paths(text, &["a".into(), "b".into()]).into_iter().map(|it| it.join("::"));

@@ -40,7 +40,7 @@ fn wanting(role: &str) -> Wanted {
 }
 
 fn open(host: &mut Host, user: &str, wanted: Wanted, proof: &Proof) -> Result<SessionId, Refusal> {
-    host.0.open_proven(Opening { user: user.into(), wanted, ..Opening::default() }, proof)
+    host.0.open_session(Opening { user: user.into(), wanted, ..Opening::default() }, proof)
 }
 
 const VAULT: &str = "
@@ -103,10 +103,13 @@ fn prolonging_an_activation_needs_proof_again() {
     let lasting = |time: &str| Wanted { lasting: Some(time.parse().unwrap()), ..wanting("payer") };
     let session = open(&mut host, "ann", lasting("5m"), &by(1)).unwrap();
     assert!(host.0.demand("ann", Some(session), &wanting("payer")).is_empty());
-    host.0.activate(session, &wanting("payer")).unwrap();
-    assert_eq!(host.0.activate(session, &lasting("1h")).unwrap_err().reason, "proof-needed");
+    host.0.activate(session, &wanting("payer"), &Proof::default()).unwrap();
+    assert_eq!(
+        host.0.activate(session, &lasting("1h"), &Proof::default()).unwrap_err().reason,
+        "proof-needed"
+    );
     assert_eq!(host.end(session), "2027-01-04 00:05");
-    host.0.activate_proven(session, &lasting("1h"), &by(2)).unwrap();
+    host.0.activate(session, &lasting("1h"), &by(2)).unwrap();
     assert_eq!(host.end(session), "2027-01-04 01:00");
     // It now rests on the key that prolonged it.
     assert_eq!(host.reload(&keyed(&VAULT.replace("K1, K2", "K1"))).end(session), "over");
@@ -184,7 +187,7 @@ fn cheque(keys: [&str; 4]) -> String {
 fn approve(host: &mut Host, user: &str, proof: &Proof) -> Result<(), String> {
     let id = host.0.request(&"paula".into(), &"payer".into(), "").unwrap();
     let session = host.open(user, &["controller"]);
-    host.0.approve_proven(id, &user.into(), Some(session), proof).map_err(|it| it.reason)
+    host.0.approve(id, &user.into(), Some(session), proof).map_err(|it| it.reason)
 }
 
 #[test]
@@ -286,7 +289,7 @@ fn explain_review_and_diff_know_of_proofs_and_keys() {
     let way = |host: &Host| {
         let way = Outlook::of(&host.0).way_to(
             &Person::named("bob"),
-            host.0.object_id("vault").unwrap(),
+            host.0.policy().object_id("vault").unwrap(),
             Read,
         );
         way.map(|it| it.safeguards)

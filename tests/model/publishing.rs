@@ -35,7 +35,6 @@ fn the_forecast_is_right_with_no_further_call() {
     assert_eq!(host.end(aide), "2027-01-04 01:00");
     let revision = host.0.revision();
     assert!(revision > before.revision() && !host.0.compiles_like(&before));
-    host.0.foresee();
     assert_eq!(host.0.revision(), revision);
 
     host.0.set_clock(DAY);
@@ -67,7 +66,7 @@ fn a_kept_role_comes_back_only_on_advancing() {
     let (lead, waiting) = (host.open("ann", &["lead"]), host.open("cy", &[]));
     host.0.close_session(lead);
     host.0.catch_up(host.instant("2027-01-04 00:01"));
-    host.0.foresee();
+    host.0.revision();
     assert_eq!(host.end(waiting), "over");
     host.0.advance(host.0.now());
     assert_eq!(host.end(waiting), "never");
@@ -109,6 +108,6 @@ fn new_groups_need_a_new_image_only_under_run_time_events() {
 
     host.command("disable aide | after 1h");
     let before = host.0.clone();
-    host.0.meet(&Person::named("bob"));
+    host.0.update_groups(&Person::named("bob"));
     assert!(!host.0.compiles_like(&before) && host.0.revision() > before.revision());
 }

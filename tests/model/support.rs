@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::tz::TimeZone;
 use rbac_analysis::explain::{Explanation, Question, explain};
 use rbac_analysis::lint;
-use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State};
+use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
 use rbac_policy::Policy;
 use rbac_policy::load::{Loaded, load_snapshot};
 use rbac_terms::activation::Wanted;
@@ -116,7 +116,10 @@ impl Host {
             roles: roles.iter().map(|role| (*role).into()).collect(),
             ..Wanted::default()
         };
-        self.0.open_session(Opening { user: user.into(), wanted, ..Opening::default() })
+        self.0.open_session(
+            Opening { user: user.into(), wanted, ..Opening::default() },
+            &Proof::default(),
+        )
     }
 
     #[track_caller]
@@ -144,7 +147,7 @@ impl Host {
             by: "test".into(),
         };
         let after = option("after ").map(|it| it.parse().unwrap());
-        self.0.command_until(effect, after, option("until ").map(Into::into))
+        self.0.command(effect, after, option("until ").map(Into::into))
     }
 
     #[track_caller]

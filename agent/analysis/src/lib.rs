@@ -4,4 +4,5 @@
 
 pub mod explain;
 pub mod lint;
+mod prospects;
 pub mod review;

@@ -136,7 +136,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
     for (word, ticket) in heap.tickets(engine) {
         cells.as_flattened_mut()[word] = ticket.0;
     }
-    for (id, session) in &engine.state().sessions {
+    for (id, session) in engine.state().sessions.iter() {
         let (slot, record) = heap.append(engine, *id, session);
         cells.extend(record);
         if cells.len() * CELL_BYTES > IMAGE_BYTES {

@@ -11,7 +11,7 @@ use crate::globs::Globs;
 
 /// What the processes of a unit with this entry get now.
 pub fn service_ticket(engine: &Engine, entry: &Name, admits_logins: bool) -> Ticket {
-    engine.standing_session(entry).map_or(Ticket::NONE, |(id, session)| {
+    engine.state().sessions.standing(entry).map_or(Ticket::NONE, |(id, session)| {
         Ticket::new(id, session.slot, session.confined, true).of_service(admits_logins)
     })
 }

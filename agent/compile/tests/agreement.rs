@@ -11,7 +11,7 @@ use std::sync::Arc;
 use enforcer::Enforcer;
 use jiff::tz::TimeZone;
 use rbac_analysis::explain::{Question, explain};
-use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State};
+use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
 use rbac_policy::load::load_snapshot;
 use rbac_terms::accounts::Person;
 use rbac_terms::activation::Wanted;
@@ -66,7 +66,8 @@ impl Run<'_> {
                     slot: session as u32,
                     ..Opening::default()
                 };
-                self.sessions[session] = Some(self.engine.open_session(opening).unwrap());
+                self.sessions[session] =
+                    Some(self.engine.open_session(opening, &Proof::default()).unwrap());
                 true
             }
             Step::Close { session } => self.sessions[session].take().is_some_and(|id| {
@@ -77,7 +78,8 @@ impl Run<'_> {
             Step::Activate { session, role: index, hours: lasting, keep } => {
                 let wanted =
                     Wanted { roles: role(index), level: None, lasting: lasting.map(hours), keep };
-                self.sessions[session].is_some_and(|id| engine.activate(id, &wanted).is_ok())
+                self.sessions[session]
+                    .is_some_and(|id| engine.activate(id, &wanted, &Proof::default()).is_ok())
             }
             Step::Deactivate { session, role: index } => self.sessions[session]
                 .is_some_and(|id| engine.deactivate(id, &role(index), true).is_ok()),
@@ -90,7 +92,7 @@ impl Run<'_> {
                     by: "test".into(),
                 };
                 engine
-                    .command_until(
+                    .command(
                         effect,
                         it.after.map(hours),
                         it.until_outside.then(|| "outside".into()),
@@ -150,7 +152,7 @@ impl Run<'_> {
     /// With the daemon killed now, the image never allows what the model does not.
     fn compare_without_daemon(&mut self) -> Result<(), String> {
         let mut world = self.world.clone();
-        let is_exact = self.is_foreseeable && self.engine.state().pending.is_empty();
+        let is_exact = self.is_foreseeable && self.engine.state().overrides.pending().is_empty();
         for _ in 0..30 {
             world.run_until(world.now + HOUR * 5 / 6, false);
             for ((place, id), (op, object)) in self

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use enforcer::Enforcer;
 use jiff::tz::TimeZone;
-use rbac_engine::{Engine, Opening};
+use rbac_engine::{Engine, Opening, Proof};
 use rbac_policy::load::load_snapshot;
 use rbac_terms::names::Op;
 use rbac_terms::snapshot::Snapshot;
@@ -34,7 +34,10 @@ fn hp_labs_gives_the_expected_answer_for_every_pair() {
         let mut allowed = 0;
         for user in set.roles_of.keys() {
             let id = engine
-                .open_session(Opening { user: format!("u{user}").into(), ..Opening::default() })
+                .open_session(
+                    Opening { user: format!("u{user}").into(), ..Opening::default() },
+                    &Proof::default(),
+                )
                 .unwrap();
             enforcer.follow(&engine);
             let session = engine.session(id).unwrap();

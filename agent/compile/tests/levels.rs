@@ -9,7 +9,7 @@ use jiff::tz::TimeZone;
 use proptest::prelude::*;
 use rbac_analysis::explain::{Question, explain};
 use rbac_analysis::review;
-use rbac_engine::{Engine, Opening};
+use rbac_engine::{Engine, Opening, Proof};
 use rbac_policy::load::load_snapshot;
 use rbac_terms::accounts::Person;
 use rbac_terms::activation::Wanted;
@@ -40,12 +40,10 @@ fn wanted(level: &str, roles: &[&str]) -> Wanted {
 
 fn open(engine: &mut Engine, user: &str, level: &str, roles: &[&str]) -> Result<u64, Refusal> {
     let slot = engine.state().sessions.len() as u32;
-    engine.open_session(Opening {
-        user: user.into(),
-        slot,
-        wanted: wanted(level, roles),
-        ..Opening::default()
-    })
+    engine.open_session(
+        Opening { user: user.into(), slot, wanted: wanted(level, roles), ..Opening::default() },
+        &Proof::default(),
+    )
 }
 
 fn allows(engine: &Engine, id: u64, op: Op, object: &str) -> bool {
@@ -53,7 +51,7 @@ fn allows(engine: &Engine, id: u64, op: Op, object: &str) -> bool {
         id,
         engine.session(id).unwrap(),
         op,
-        engine.object_id(object).unwrap(),
+        engine.policy().object_id(object).unwrap(),
         engine.now(),
     )
 }
@@ -95,7 +93,7 @@ proptest! {
                 };
                 let by_grant = ops.contains(&op.name()) || (op == Op::Append && ops.contains(&"write"));
                 for (name, expected) in [(format!("o{level}"), by_level), (format!("g{level}"), by_level && by_grant)] {
-                    let object = engine.object_id(&name).unwrap();
+                    let object = engine.policy().object_id(&name).unwrap();
                     prop_assert_eq!(enforcer.allows(id, engine.session(id).unwrap(), op, object, engine.now()), expected, "{} at l{} on {}", op, subject, name);
                     let question = Question { person: &Person::named("u"), op, object: Some(object), roles: &[], level: Some(&format!("l{subject}")) };
                     prop_assert_eq!(explain(&engine, &question).unwrap().allowed, expected);
@@ -135,7 +133,7 @@ proptest! {
             prop_assert_eq!(opened.is_ok(), dominates(clearance, subject));
             let mut enforcer = Enforcer::new(&engine);
             for (label, op) in accesses() {
-                let object = engine.object_id(&format!("o{label}")).unwrap();
+                let object = engine.policy().object_id(&format!("o{label}")).unwrap();
                 let expected = opened.is_ok() && match op {
                     Op::Read | Op::Execute => dominates(subject, label),
                     Op::Connect => label == subject,
@@ -147,7 +145,7 @@ proptest! {
             }
         }
         for (label, op) in accesses() {
-            let object = engine.object_id(&format!("o{label}")).unwrap();
+            let object = engine.policy().object_id(&format!("o{label}")).unwrap();
             prop_assert_eq!(explained(&engine, op, object, None), by_any_session.contains(&(object, op)));
         }
         prop_assert!(review::access_of(&engine.view(), &person).into_keys().eq(by_any_session));
@@ -204,24 +202,33 @@ fn a_session_holds_one_matching_pair_and_keeps_its_level_for_life() {
         assert_eq!(open(&mut engine, "director", level, roles).unwrap_err().reason, "level");
     }
     let id = open(&mut engine, "director", "", &[]).unwrap();
-    engine.activate(id, &wanted("finance", &[])).unwrap();
+    engine.activate(id, &wanted("finance", &[]), &Proof::default()).unwrap();
     engine.deactivate(id, &["finance.read".into()], true).unwrap();
     assert!(engine.session(id).unwrap().activations.is_empty());
-    assert_eq!(engine.activate(id, &wanted("public", &[])).unwrap_err().reason, "level");
-    engine.activate(id, &wanted("finance", &[])).unwrap();
+    assert_eq!(
+        engine.activate(id, &wanted("public", &[]), &Proof::default()).unwrap_err().reason,
+        "level"
+    );
+    engine.activate(id, &wanted("finance", &[]), &Proof::default()).unwrap();
 
     let mut from_finance = |level| {
-        engine.open_session(Opening {
-            user: "director".into(),
-            wanted: wanted(level, &[]),
-            from_level: Some("finance".into()),
-            ..Opening::default()
-        })
+        engine.open_session(
+            Opening {
+                user: "director".into(),
+                wanted: wanted(level, &[]),
+                from_level: Some("finance".into()),
+                ..Opening::default()
+            },
+            &Proof::default(),
+        )
     };
     assert_eq!(
         ["public", "engineering", "finance", "secret"].map(|level| from_finance(level).is_ok()),
         [false, false, true, true]
     );
     let without = from_finance("").unwrap();
-    assert_eq!(engine.activate(without, &wanted("public", &[])).unwrap_err().reason, "level");
+    assert_eq!(
+        engine.activate(without, &wanted("public", &[]), &Proof::default()).unwrap_err().reason,
+        "level"
+    );
 }

@@ -1,17 +1,16 @@
 //! What an enforcer needs in order to decide without the engine.
 
-use std::sync::Arc;
-
-use imbl::ordmap::DiffItem;
+use imbl::OrdMap;
 use rbac_policy::entitlement::{Entitlement, apply_categories};
-use rbac_policy::view::{Cuts, Roles, View};
-use rbac_terms::names::{Mode, Name, ObjectId, Op, RoleId};
+use rbac_policy::view::{Roles, View};
+use rbac_terms::names::{Name, ObjectId, Op, RoleId};
 use rbac_terms::time::Instant;
 use rbac_terms::timeline::{Interval, Timeline};
 
-use crate::Engine;
-use crate::forecast::Losses;
-use crate::state::{Activation, Session};
+use crate::levels;
+use crate::losses::{Forecast, Losses};
+use crate::rules::kills;
+use crate::sessions::{Activation, Session, Sessions};
 
 /// A timeline as an enforcer gets it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -38,16 +37,23 @@ struct Span {
     expires: Instant,
 }
 
-impl Engine {
+/// The view now, and the losses that are foreseen in it.
+pub struct Foresight<'a> {
+    pub view: View<'a>,
+    pub now: Instant,
+    pub forecast: &'a Forecast,
+}
+
+impl<'a> Foresight<'a> {
     pub fn holds(&self, session: &Session) -> Vec<Hold> {
-        let possible = &self.forecast().possible;
         let spans: Vec<Span> =
-            session.activations.iter().filter_map(|it| self.span(session, it)).collect();
+            session.activations.iter().filter_map(|active| self.span(session, active)).collect();
         // A role that kills on expiry ends the whole session, so its end bounds every other role.
-        let fatal: Vec<&Span> = spans.iter().filter(|span| self.kills(span.role)).collect();
-        let holder = |view| Entitlement::of(view, self.person(&session.user));
+        let fatal: Vec<&Span> =
+            spans.iter().filter(|span| kills(self.view.policy, span.role)).collect();
+        let holder = |view: View<'a>| Entitlement::of(view, view.person(&session.user));
         let (foreseen, lasting) =
-            (holder(self.foreseeing(possible)), self.lasting_view().map(holder));
+            (holder(self.after(&self.forecast.possible)), self.lasting_view().map(holder));
         let mut holds = Vec::new();
         for span in &spans {
             let bounds = || fatal.iter().copied().chain([span]);
@@ -56,15 +62,9 @@ impl Engine {
             let lasting = lasting.as_ref().map(|plain| self.given_by(session, plain, span.role));
             for (role, inherited) in self.given_by(session, &foreseen, span.role) {
                 let elapsing = bounds().any(|bound| bound.elapsing)
-                    || lasting.as_ref().is_some_and(|it| it.get(&role) != Some(&inherited));
-                holds.push(Hold {
-                    role,
-                    during: EnforcedTimeline {
-                        timeline: inherited.intersection(&window.into()),
-                        elapsing,
-                    },
-                    expires,
-                });
+                    || lasting.as_ref().is_some_and(|plain| plain.get(&role) != Some(&inherited));
+                let timeline = inherited.intersection(&window.into());
+                holds.push(Hold { role, during: EnforcedTimeline { timeline, elapsing }, expires });
             }
         }
         holds.retain(|hold| !hold.during.timeline.is_never());
@@ -76,103 +76,75 @@ impl Engine {
     /// Whose grants the session has through `active`.
     fn given_by(&self, session: &Session, holder: &Entitlement, active: RoleId) -> Roles {
         let mut roles = holder.inherited(active);
-        if self.policy.roles[active].level.is_some() {
-            let Ok(categories) = self.categories_of(session) else { return Roles::new() };
-            apply_categories(&self.policy, &mut roles, &categories);
+        if self.view.policy.roles[active].level.is_some() {
+            let Ok(categories) = levels::categories_of(self.view.policy, session) else {
+                return Roles::new();
+            };
+            apply_categories(self.view.policy, &mut roles, &categories);
         }
         roles
     }
 
-    /// When the role's own grants allow the operation.
+    /// The roles that the session has now, active or inherited.
+    pub fn in_force(&self, session: &Session) -> Vec<RoleId> {
+        let holds = self.holds(session).into_iter();
+        let now = holds.filter(|hold| hold.during.timeline.contains(self.now));
+        let mut roles: Vec<RoleId> = now.map(|hold| hold.role).collect();
+        roles.dedup();
+        roles
+    }
+
     pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> EnforcedTimeline {
-        let timeline = self.foreseeing(&self.forecast().possible).allows(role, op, object);
+        let timeline = self.after(&self.forecast.possible).allows(role, op, object);
         let elapsing =
             self.lasting_view().is_some_and(|plain| plain.allows(role, op, object) != timeline);
         EnforcedTimeline { timeline, elapsing }
     }
 
-    /// Whether an image compiled from `other` is right for this engine, once the records of the
-    /// sessions that differ are replaced.
-    pub fn compiles_like(&self, other: &Self) -> bool {
-        let (ours, theirs) = (&self.state, &other.state);
-        Arc::ptr_eq(&self.policy, &other.policy)
-            && Arc::ptr_eq(&self.calendar, &other.calendar)
-            && (ours.overrides.ptr_eq(&theirs.overrides) || ours.overrides == theirs.overrides)
-            && self.forecast() == other.forecast()
-            && theirs.groups.diff(&ours.groups).all(|change| {
-                let (DiffItem::Add(user, _)
-                | DiffItem::Remove(user, _)
-                | DiffItem::Update { new: (user, _), .. }) = change;
-                !other.holds_rest_on_groups_of(user)
-            })
-    }
-
     /// Under run-time events or mappings, [`Self::holds`] looks at a user's groups. A change of
     /// groups can then alter the holds and leave the session's record as it was.
-    pub(super) fn holds_rest_on_groups_of(&self, user: &Name) -> bool {
-        (self.lasting_view().is_some() || !self.policy.mappings.is_empty())
-            && !self.activations_of(user).is_empty()
+    pub fn rests_on_groups_of(&self, sessions: &Sessions, user: &Name) -> bool {
+        (self.lasting_view().is_some() || !self.view.policy.mappings.is_empty())
+            && !sessions.activations_of(user).is_empty()
     }
 
-    /// When the activation will end, delayed events and triggers included.
     pub fn end_of(&self, session: &Session, activation: &Activation) -> Option<Instant> {
-        let end = activation
-            .end()
-            .min(self.foreseen_window(session, activation, &self.forecast().certain).until);
-        (end != self.horizon()).then_some(end)?.finite()
+        let window = self.window(session, activation, &self.forecast.certain);
+        let end = activation.end().min(window.until);
+        (end != self.view.calendar.range().until).then_some(end)?.finite()
     }
 
-    /// Whether the session has one of `roles` now, active or inherited.
-    pub fn has_in_force(&self, session: &Session, roles: &[RoleId]) -> bool {
-        let holds = self.holds(session);
-        holds
-            .iter()
-            .any(|hold| roles.contains(&hold.role) && hold.during.timeline.contains(self.now()))
-    }
-
-    /// A role of `session` that `other` lacks, or loses sooner.
     pub fn role_beyond(&self, session: &Session, other: Option<&Session>) -> Option<RoleId> {
         let theirs = other.map(|other| self.holds(other)).unwrap_or_default();
-        let is_covered = |hold: &Hold| {
-            let mut alike =
-                theirs.iter().filter(|it| it.role == hold.role && it.expires >= hold.expires);
-            alike.any(|it| {
-                hold.during.timeline.without(&it.during.timeline).first_from(self.now()).is_none()
-            })
+        let covers = |their: &Hold, hold: &Hold| {
+            their.role == hold.role
+                && their.expires >= hold.expires
+                && hold
+                    .during
+                    .timeline
+                    .without(&their.during.timeline)
+                    .first_from(self.now)
+                    .is_none()
         };
-        self.holds(session).into_iter().find(|hold| !is_covered(hold)).map(|hold| hold.role)
+        let mut holds = self.holds(session).into_iter();
+        holds.find(|hold| !theirs.iter().any(|their| covers(their, hold))).map(|hold| hold.role)
     }
 
     fn span(&self, session: &Session, activation: &Activation) -> Option<Span> {
-        let role = self.policy.roles.id(&activation.role)?;
-        let window = self.foreseen_window(session, activation, &self.forecast().possible);
-        let elapsing = self.lasting_view().is_some_and(|plain| {
-            let lasting =
-                Entitlement::of(plain, self.person(&session.user)).activatable().remove(&role);
-            lasting.and_then(|timeline| timeline.window_at(self.now())) != Some(window)
-        });
+        let role = self.view.policy.roles.id(&activation.role)?;
+        let window = self.window(session, activation, &self.forecast.possible);
+        let elapsing = (self.lasting_view())
+            .is_some_and(|plain| self.window_in(plain, session, activation) != Some(window));
         let expires = activation.expires.min(activation.drained).min(activation.lease);
         Some(Span { role, window, elapsing, expires })
     }
 
-    pub(super) fn kills(&self, role: RoleId) -> bool {
-        self.policy.roles[role].kills_on_expiry && self.policy.mode == Mode::Enforce
-    }
-
-    fn foreseen_window(
-        &self,
-        session: &Session,
-        activation: &Activation,
-        losses: &Losses,
-    ) -> Interval {
+    /// The activation's window, cut short by these losses.
+    fn window(&self, session: &Session, activation: &Activation, losses: &'a Losses) -> Interval {
         let mut window = activation.window;
         if !losses.facts.is_empty() {
-            let mut activatable =
-                Entitlement::of(self.foreseeing(losses), self.person(&session.user)).activatable();
-            let timeline =
-                self.policy.roles.id(&activation.role).and_then(|role| activatable.remove(&role));
-            let foreseen = timeline.and_then(|timeline| timeline.window_at(self.now()));
-            window.until = window.until.min(foreseen.map_or(self.now(), |it| it.until));
+            let foreseen = self.window_in(self.after(losses), session, activation);
+            window.until = window.until.min(foreseen.map_or(self.now, |foreseen| foreseen.until));
         }
         for (holders, at) in &losses.activations {
             if holders.role == activation.role
@@ -184,19 +156,25 @@ impl Engine {
         window
     }
 
-    /// The instant from which each fact will be false, if nobody gives another command.
-    pub fn foreseen_cuts(&self) -> &Cuts {
-        &self.forecast().certain.facts
+    fn window_in(
+        &self,
+        view: View,
+        session: &Session,
+        activation: &Activation,
+    ) -> Option<Interval> {
+        let activatable = Entitlement::of(view, view.person(&session.user)).activatable();
+        activatable.get(&view.policy.roles.id(&activation.role)?)?.window_at(self.now)
     }
 
-    fn foreseeing<'a>(&'a self, losses: &'a Losses) -> View<'a> {
-        View { cuts: Some(&losses.facts), ..self.view() }
+    fn after(&self, losses: &'a Losses) -> View<'a> {
+        View { cuts: Some(&losses.facts), ..self.view }
     }
 
     /// The view without overrides that end and without foreseen losses. A timeline that differs in
     /// it depends on a duration. `None` if there is nothing to leave out.
-    fn lasting_view(&self) -> Option<View<'_>> {
-        let is_plain = self.state.overrides.is_empty() && self.forecast().possible.is_empty();
-        (!is_plain).then(|| View { lasting_only: true, ..self.view() })
+    fn lasting_view(&self) -> Option<View<'a>> {
+        let is_plain =
+            self.view.overrides.is_none_or(OrdMap::is_empty) && self.forecast.possible.is_empty();
+        (!is_plain).then_some(View { lasting_only: true, ..self.view })
     }
 }

@@ -3,13 +3,11 @@
 
 use rbac_policy::keys::Key;
 use rbac_policy::signers::{can_prove, keys_for};
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Authentication, Name, RoleId, SessionId};
+use rbac_policy::view::View;
+use rbac_terms::accounts::Person;
+use rbac_terms::names::{Authentication, Name, RoleId};
 use rbac_terms::refusal::{Reason, Refusal};
 use serde::{Deserialize, Serialize};
-
-use crate::Engine;
-use crate::state::{Activation, Session};
 
 /// What a user must show.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -28,6 +26,23 @@ pub struct Proof {
 }
 
 impl Demand {
+    /// What the person must show to activate these roles.
+    pub(crate) fn of(view: &View, person: &Person, roles: &[RoleId]) -> Self {
+        let asking = |method| {
+            roles.iter().filter(move |role| view.policy.roles[**role].authenticate == Some(method))
+        };
+        let each: Vec<_> =
+            asking(Authentication::Key).map(|role| keys_for(view, person, &[*role])).collect();
+        let counts_for_all = |key: &Key| {
+            each.iter().all(|keys| keys.iter().any(|other| other.fingerprint == key.fingerprint))
+        };
+        // Every entry of a key stays, since each may ask something of a security key.
+        let (common, others): (Vec<Key>, Vec<Key>) =
+            each.concat().into_iter().partition(counts_for_all);
+        let keys = if common.is_empty() { others } else { common };
+        Self { keys, pam: asking(Authentication::Pam).count() > 0 }
+    }
+
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
@@ -43,95 +58,52 @@ impl Proof {
         *self == Self::default()
     }
 
-    pub(super) fn is_by_one_of(&self, keys: &[Key]) -> bool {
+    pub(crate) fn is_by_one_of(&self, keys: &[Key]) -> bool {
         keys.iter().any(|key| Some(&key.fingerprint) == self.key.as_ref())
     }
-}
 
-impl Engine {
-    /// What the user must show to have `wanted` in `session`, or with none in a new one.
-    pub fn demand(&self, user: &str, session: Option<SessionId>, wanted: &Wanted) -> Demand {
-        let session: Option<&Session> = session.and_then(|id| self.state.sessions.get(&id));
-        let is_news = |name: &&Name| {
-            wanted.lasting.is_some() || session.is_none_or(|it| it.activation(name).is_none())
-        };
-        let roles = wanted.roles.iter().filter(is_news).filter_map(|it| self.policy.roles.id(it));
-        let asking = |method| {
-            roles.clone().filter(move |it| self.policy.roles[*it].authenticate == Some(method))
-        };
-        let each: Vec<_> =
-            asking(Authentication::Key).map(|role| self.keys_for(user, role)).collect();
-        let counts_for_all = |key: &Key| {
-            each.iter().all(|keys| keys.iter().any(|it| it.fingerprint == key.fingerprint))
-        };
-        // Every entry of a key stays, since each may ask something of a security key.
-        let (common, others): (Vec<Key>, Vec<Key>) =
-            each.concat().into_iter().partition(counts_for_all);
-        let keys = if common.is_empty() { others } else { common };
-        Demand { keys, pam: asking(Authentication::Pam).count() > 0 }
-    }
-
-    fn keys_for(&self, user: &str, role: RoleId) -> Vec<Key> {
-        keys_for(&self.view(), &self.person(user), &[role])
-    }
-
-    /// Refuses a role whose proof the user has no means to give.
-    pub fn check_provable(&self, user: &str, role: RoleId) -> Result<(), Refusal> {
-        if can_prove(&self.view(), &self.person(user), role) {
-            return Ok(());
-        }
-        let name = self.policy.roles.name(role);
-        let (message, advice) = if self.policy.services.contains_key(user) {
-            (
-                format!("role `{name}` needs proof of who is asking, which a service cannot give"),
-                "give the service a role of its own".to_owned(),
-            )
-        } else {
-            (
-                format!(
-                    "role `{name}` needs a signature, and the policy has no key of {user} for it"
-                ),
-                format!("have the public key added to `keys` of user `{user}`"),
-            )
-        };
-        Err(Refusal::new(Reason::ProofNeeded, message, advice))
-    }
-
-    /// The part of `proof` that the role asks for.
-    pub(super) fn check_proof(
-        &self,
-        user: &str,
-        role: RoleId,
-        proof: &Proof,
-    ) -> Result<Proof, Refusal> {
-        let what = match self.policy.roles[role].authenticate {
-            None => return Ok(Proof::default()),
-            Some(Authentication::Pam) if proof.pam => return Ok(Proof { key: None, pam: true }),
-            Some(Authentication::Key) if proof.is_by_one_of(&self.keys_for(user, role)) => {
-                return Ok(Proof { pam: false, ..proof.clone() });
+    /// The part of it that the role asks for.
+    pub(crate) fn for_role(&self, view: &View, user: &Name, role: RoleId) -> Result<Self, Refusal> {
+        let name = view.policy.roles.name(role);
+        let keys = || keys_for(view, &view.person(user), &[role]);
+        let what = match view.policy.roles[role].authenticate {
+            None => return Ok(Self::default()),
+            Some(Authentication::Pam) if self.pam => return Ok(Self { key: None, pam: true }),
+            Some(Authentication::Key) if self.is_by_one_of(&keys()) => {
+                return Ok(Self { pam: false, ..self.clone() });
             }
-            Some(Authentication::Key) if proof.key.is_some() => {
-                let message =
-                    format!("the key does not count for role `{}`", self.policy.roles.name(role));
-                return Err(Refusal::new(
-                    Reason::ProofNeeded,
-                    message,
-                    "activate that role by itself",
-                ));
+            Some(Authentication::Key) if self.key.is_some() => {
+                let message = format!("the key does not count for role `{name}`");
+                let advice = "activate that role by itself";
+                return Err(Refusal::new(Reason::ProofNeeded, message, advice));
             }
             Some(Authentication::Pam) => format!("{user}'s password or code"),
             Some(Authentication::Key) => format!("a signature by one of {user}'s keys"),
         };
-        let name = self.policy.roles.name(role);
         Err(Refusal::new(
             Reason::ProofNeeded,
             format!("role `{name}` needs {what} for each activation, and this client gave none"),
             format!("run `rbacctl activate {name}`, with an rbacctl as new as rbacd"),
         ))
     }
+}
 
-    /// A reload may have asked for a proof that was not given, or removed the key that gave it.
-    pub(super) fn is_still_proven(&self, user: &str, role: RoleId, active: &Activation) -> bool {
-        self.check_proof(user, role, &active.proof).is_ok()
+/// Refuses a role whose proof the person has no means to give.
+pub fn check_provable(view: &View, person: &Person, role: RoleId) -> Result<(), Refusal> {
+    if can_prove(view, person, role) {
+        return Ok(());
     }
+    let (user, name) = (&person.name, view.policy.roles.name(role));
+    let (message, advice) = if view.policy.services.contains_key(user) {
+        (
+            format!("role `{name}` needs proof of who is asking, which a service cannot give"),
+            "give the service a role of its own".to_owned(),
+        )
+    } else {
+        (
+            format!("role `{name}` needs a signature, and the policy has no key of {user} for it"),
+            format!("have the public key added to `keys` of user `{user}`"),
+        )
+    };
+    Err(Refusal::new(Reason::ProofNeeded, message, advice))
 }

@@ -1,162 +1,294 @@
-//! Opening and closing sessions.
+//! Sessions and their activations.
+//!
+//! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
 
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Name, SessionId};
+use std::collections::BTreeSet;
+use std::iter::repeat;
+use std::ops::Deref;
+
+use imbl::{OrdMap, OrdSet};
+use rbac_policy::Policy;
+use rbac_terms::names::{Name, RoleId, SessionId};
 use rbac_terms::refusal::{Reason, Refusal};
 use rbac_terms::time::Instant;
+use rbac_terms::timeline::{Interval, Timeline};
+use serde::{Deserialize, Serialize};
 
-use crate::state::{KeptRole, Session, next};
-use crate::{Engine, Proof, under};
+use crate::claims::Pool;
+use crate::proofs::Proof;
+use crate::rows::{Change, Row, Rows, shift, update_all};
 
-#[derive(Clone, Debug, Default)]
-pub struct Opening {
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Session {
     pub user: Name,
     pub uid: u32,
+    /// The index of its slot in the kernel's image.
     pub slot: u32,
-    /// If it names no roles, the session gets the user's default roles.
-    pub wanted: Wanted,
-    /// Leaves out the default roles.
-    pub bare: bool,
+    pub opened: Instant,
     pub sealed: bool,
-    /// Set if the caller is confined. The policy may confine the user even if it is not.
     pub confined: bool,
-    /// The session that the caller leaves, if it is that session's last process.
-    pub replaces: Option<SessionId>,
-    /// The level of the session that the caller is in.
-    pub from_level: Option<Name>,
+    /// It has no roles and can get none, but its processes live on.
+    pub ended: bool,
+    /// Read it with [`Self::is_kill_pending`]. The name is part of the stored format.
+    pub doomed: bool,
+    /// Once set, it is the session's for life.
+    #[serde(default)]
+    pub level: Option<Name>,
+    pub activations: Vec<Activation>,
+    /// The kept roles. The name is part of the stored format.
+    pub wishes: Vec<KeptRole>,
 }
 
-impl Engine {
-    pub fn session(&self, id: SessionId) -> Result<&Session, Refusal> {
-        self.state.sessions.get(&id).ok_or_else(|| Self::no_such_session(id))
+impl Session {
+    /// The uid of a service's session, whose processes may run as anyone. To the kernel and to
+    /// auditd it means that nobody has logged in.
+    pub const SERVICE_UID: u32 = u32::MAX;
+
+    /// If so, its user is the name of an entry of `[services]`.
+    pub fn is_service(&self) -> bool {
+        self.uid == Self::SERVICE_UID
     }
 
-    pub fn no_such_session(id: SessionId) -> Refusal {
-        Refusal::new(
-            Reason::NotFound,
-            format!("you have no session {id}"),
-            "`rbacctl sessions` lists them",
-        )
+    /// Whether it stays open while it has no process.
+    pub fn is_standing(&self) -> bool {
+        self.is_service() && !self.ended
     }
 
-    pub fn sessions_of(&self, user: &Name) -> impl Iterator<Item = SessionId> + use<'_> {
-        under(&self.sessions_by_user, user)
+    /// Whether its processes are to be killed.
+    pub fn is_kill_pending(&self) -> bool {
+        self.doomed
     }
 
-    pub fn users_in_session(&self) -> std::collections::BTreeSet<Name> {
-        self.sessions_by_user.iter().map(|(user, _)| user.clone()).collect()
+    pub fn activation(&self, role: &str) -> Option<&Activation> {
+        self.activations.iter().find(|activation| &*activation.role == role)
     }
 
-    pub fn open_session(&mut self, opening: Opening) -> Result<SessionId, Refusal> {
-        self.open_proven(opening, &Proof::default())
+    pub(crate) fn kept(&self, role: &str) -> Option<&KeptRole> {
+        self.wishes.iter().find(|kept| &*kept.role == role)
     }
 
-    /// The same, for a user who has just met the [`Self::demand`].
-    pub fn open_proven(&mut self, opening: Opening, proof: &Proof) -> Result<SessionId, Refusal> {
-        if opening.uid != Session::SERVICE_UID && self.policy.services.contains_key(&opening.user) {
-            let message = format!("the account `{}` has the name of a service", opening.user);
-            return Err(Refusal::new(Reason::NotPermitted, message, "rename the account"));
-        }
-        self.atomically(|engine| {
-            if let Some(left) = opening.replaces {
-                engine.remove_session(left);
-            }
-            let Opening { user, uid, slot, wanted, bare, sealed, confined, from_level, .. } =
-                opening;
-            let level = engine.level_after(from_level, &wanted)?;
-            let person = engine.person(&user);
-            let expires = wanted
-                .lasting
-                .map_or(Instant::MAX, |it| it.after(engine.now(), &engine.policy.zone));
-            let defaults = if wanted.roles.is_empty() && !bare {
-                engine.policy.defaults(&person)
-            } else {
-                Vec::new()
-            };
-            let session = Session {
-                user: user.clone(),
-                uid,
-                slot,
-                opened: engine.now(),
-                sealed,
-                confined: confined || engine.policy.confines(&person),
-                ended: false,
-                doomed: false,
-                level,
-                activations: Vec::new(),
-                wishes: defaults
-                    .iter()
-                    .map(|role| KeptRole { role: engine.policy.roles.name(*role).clone(), expires })
-                    .collect(),
-            };
-            let id = next(&mut engine.state.progress.sessions);
-            engine.state.sessions.insert(id, session);
-            engine.sessions_by_user.insert((user.clone(), id));
-            engine.dirty.unplanned.insert(user);
-            engine.activate_all(id, &wanted, proof)?;
-            Ok(id)
+    pub(crate) fn has_or_keeps(&self, role: &str) -> bool {
+        self.activation(role).is_some() || self.kept(role).is_some()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Activation {
+    pub role: Name,
+    /// Orders activations, so that the later of two gives way to a DSD.
+    pub serial: u64,
+    pub since: Instant,
+    /// From `--for` and `per_activation`. Like `drained`, it moves when the clock is set.
+    pub expires: Instant,
+    /// When a time budget runs out, at the present rate.
+    pub drained: Instant,
+    /// The unbroken time around now in which the user may have the role.
+    pub window: Interval,
+    #[serde(default, skip_serializing_if = "Proof::is_empty")]
+    pub proof: Proof,
+    /// When it ends unless the fleet renews it. It moves when the clock is set.
+    #[serde(default = "never", skip_serializing_if = "is_never")]
+    pub lease: Instant,
+}
+
+fn never() -> Instant {
+    Instant::MAX
+}
+
+fn is_never(instant: &Instant) -> bool {
+    *instant == Instant::MAX
+}
+
+impl Activation {
+    /// If its lease keeps being renewed.
+    pub fn end(&self) -> Instant {
+        self.expires.min(self.drained).min(self.window.until)
+    }
+}
+
+/// A role that is activated again whenever it can be.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeptRole {
+    pub role: Name,
+    pub expires: Instant,
+}
+
+/// Reads as a map from their ids.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Sessions {
+    by_id: OrdMap<SessionId, Session>,
+    by_user: Index,
+    by_active_role: Index,
+}
+
+type Index = OrdSet<(Name, SessionId)>;
+
+fn under<'a>(index: &'a Index, name: &Name) -> impl Iterator<Item = SessionId> + use<'a> {
+    index.range((name.clone(), 0)..=(name.clone(), SessionId::MAX)).map(|(_, id)| *id)
+}
+
+impl Deref for Sessions {
+    type Target = OrdMap<SessionId, Session>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.by_id
+    }
+}
+
+impl Rows for Sessions {
+    fn add_changes(
+        &self,
+        table: &'static str,
+        old: &Self,
+        all: &mut Vec<Change>,
+    ) -> serde_json::Result<()> {
+        self.by_id.add_changes(table, &old.by_id, all)
+    }
+
+    fn take_row(&mut self, table: &str, row: Row) -> Option<serde_json::Result<()>> {
+        (row.table == table).then(|| row.parse().map(|(id, session)| self.replace(id, session)))
+    }
+}
+
+pub fn no_such_session(id: SessionId) -> Refusal {
+    let message = format!("you have no session {id}");
+    Refusal::new(Reason::NotFound, message, "`rbacctl sessions` lists them")
+}
+
+pub fn sealed(id: SessionId) -> Refusal {
+    let message = format!("session {id} is sealed: no role can be added and no session opened");
+    Refusal::new(Reason::Sealed, message, "start from a session that is not sealed")
+}
+
+impl Sessions {
+    pub(crate) fn find(&self, id: SessionId) -> Result<&Session, Refusal> {
+        self.get(&id).ok_or_else(|| no_such_session(id))
+    }
+
+    pub fn ids_of(&self, user: &Name) -> impl Iterator<Item = SessionId> + use<'_> {
+        under(&self.by_user, user)
+    }
+
+    pub fn users(&self) -> BTreeSet<Name> {
+        self.by_user.iter().map(|(user, _)| user.clone()).collect()
+    }
+
+    /// The session that the units of an entry of `[services]` are started in.
+    pub fn standing(&self, entry: &Name) -> Option<(SessionId, &Session)> {
+        self.of(entry).find(|(_, session)| session.is_standing())
+    }
+
+    /// Until the last of the user's activations of the role ends.
+    pub fn active_during(&self, user: &Name, role: &Name) -> Timeline {
+        let ends = self.running(&(role.clone(), Some(user.clone()))).map(Activation::end).max();
+        ends.map_or_else(Timeline::never, Timeline::before)
+    }
+
+    fn of(&self, user: &Name) -> impl Iterator<Item = (SessionId, &Session)> + use<'_> {
+        self.ids_of(user).filter_map(|id| Some((id, self.get(&id)?)))
+    }
+
+    /// The sessions in which the role is active.
+    pub(crate) fn holding(&self, role: &Name) -> impl Iterator<Item = &Session> + use<'_> {
+        under(&self.by_active_role, role).filter_map(|id| self.get(&id))
+    }
+
+    /// The user's activations in all sessions, oldest first.
+    pub(crate) fn activations_of(&self, user: &Name) -> Vec<(SessionId, &Activation)> {
+        let each = self.of(user).flat_map(|(id, session)| repeat(id).zip(&session.activations));
+        let mut all: Vec<_> = each.collect();
+        all.sort_by_key(|(_, activation)| activation.serial);
+        all
+    }
+
+    /// Each role that the user has in some session.
+    pub(crate) fn active_roles(&self, policy: &Policy, user: &Name) -> BTreeSet<RoleId> {
+        let active = self.of(user).flat_map(|(_, session)| &session.activations);
+        active.filter_map(|activation| policy.roles.id(&activation.role)).collect()
+    }
+
+    /// Each role that waits to come back in some session of the user's.
+    pub(crate) fn waiting_roles(&self, policy: &Policy, user: &Name) -> BTreeSet<RoleId> {
+        let waiting = self.of(user).flat_map(|(_, session)| {
+            session.wishes.iter().filter(|kept| session.activation(&kept.role).is_none())
+        });
+        waiting.filter_map(|kept| policy.roles.id(&kept.role)).collect()
+    }
+
+    /// The activations that draw on the pool.
+    pub(crate) fn running(&self, (role, user): &Pool) -> impl Iterator<Item = &Activation> {
+        let ids = match user {
+            Some(user) => under(&self.by_user, user),
+            None => under(&self.by_active_role, role),
+        };
+        ids.filter_map(|id| self.get(&id)?.activation(role))
+    }
+
+    /// Those that the activations could draw on.
+    pub(crate) fn pools(&self) -> impl Iterator<Item = Pool> {
+        self.by_active_role.iter().flat_map(|(role, id)| {
+            [None, Some(self.by_id[id].user.clone())].map(|user| (role.clone(), user))
         })
     }
 
-    /// Removes a session whose last process has gone. No kept role takes the freed places before
-    /// the next command or [`Self::advance`], so that a caller can replay the past without granting
-    /// anything in it.
-    pub fn close_session(&mut self, id: SessionId) {
-        self.remove_session(id);
-        self.settle(Vec::new());
-    }
-
-    /// Removes every session. This is for a reboot, after which the time at which they ended is not
-    /// known.
-    pub fn close_all_sessions(&mut self) {
-        for id in self.state.sessions.clone().keys() {
-            self.remove_session(*id);
-        }
-        self.settle(Vec::new());
-    }
-
-    /// Takes all roles from a session for good. With `kill`, its processes are to be killed.
-    pub fn end_session(&mut self, id: SessionId, kill: bool) -> Result<(), Refusal> {
-        self.session(id)?;
-        self.atomically(|engine| {
-            engine.strip(id, kill, true);
-            Ok(())
-        })
-    }
-
-    pub(super) fn strip(&mut self, id: SessionId, kill: bool, is_loss: bool) {
-        let Some(session) = self.state.sessions.get_mut(&id) else { return };
-        session.ended = true;
-        session.doomed |= kill;
-        session.wishes.clear();
-        self.dirty.unplanned.insert(session.user.clone());
-        for activation in session.activations.clone() {
-            self.end_activation(id, &activation.role, Reason::SessionEnded, is_loss);
+    pub(crate) fn count_running(&self, pool: &Pool) -> u32 {
+        match pool {
+            (role, None) => under(&self.by_active_role, role).count() as u32,
+            _ => self.running(pool).count() as u32,
         }
     }
 
-    pub(super) fn remove_session(&mut self, id: SessionId) {
-        self.strip(id, false, false);
-        if let Some(session) = self.state.sessions.remove(&id) {
-            self.sessions_by_user.remove(&(session.user, id));
-        }
-    }
-
-    /// Confines the sessions of users whom the policy now confines. A session that has been
-    /// confined stays so for life, whatever later policies say.
-    pub(super) fn confine_as_told(&mut self) {
-        let users: Vec<Name> = self
-            .dirty
-            .unplanned
-            .iter()
-            .filter(|user| self.policy.confines(&self.person(user)))
-            .cloned()
-            .collect();
-        let ids: Vec<SessionId> = users.iter().flat_map(|user| self.sessions_of(user)).collect();
-        for id in ids {
-            if let Some(session) = self.state.sessions.get_mut(&id) {
-                session.confined = true;
+    /// With `None`, removes the session.
+    pub(crate) fn replace(&mut self, id: SessionId, session: Option<Session>) {
+        if let Some(old) = self.by_id.remove(&id) {
+            self.by_user.remove(&(old.user, id));
+            for activation in old.activations {
+                self.by_active_role.remove(&(activation.role, id));
             }
         }
+        if let Some(new) = session {
+            self.by_user.insert((new.user.clone(), id));
+            self.by_active_role.extend(new.activations.iter().map(|new| (new.role.clone(), id)));
+            self.by_id.insert(id, new);
+        }
+    }
+
+    /// The caller must change neither its user nor which roles are active, by which it is indexed.
+    pub(crate) fn edit(&mut self, id: SessionId) -> Option<&mut Session> {
+        self.by_id.get_mut(&id)
+    }
+
+    pub(crate) fn edit_activation(
+        &mut self,
+        id: SessionId,
+        role: &Name,
+    ) -> Option<&mut Activation> {
+        self.edit(id)?.activations.iter_mut().find(|activation| activation.role == *role)
+    }
+
+    pub(crate) fn start(&mut self, id: SessionId, activation: Activation) {
+        if let Some(session) = self.by_id.get_mut(&id) {
+            self.by_active_role.insert((activation.role.clone(), id));
+            session.activations.push(activation);
+        }
+    }
+
+    /// Returns the session, if the role was active in it.
+    pub(crate) fn stop(&mut self, id: SessionId, role: &Name) -> Option<&Session> {
+        self.by_active_role.remove(&(role.clone(), id))?;
+        let session = self.edit(id)?;
+        session.activations.retain(|activation| activation.role != *role);
+        Some(session)
+    }
+
+    pub(crate) fn shift(&mut self, step: i64) {
+        update_all(&mut self.by_id, |session| {
+            for kept in &mut session.wishes {
+                shift([&mut kept.expires], step);
+            }
+            for Activation { since, expires, drained, lease, .. } in &mut session.activations {
+                shift([since, expires, drained, lease], step);
+            }
+        });
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use rbac_policy::Label;
 use rbac_policy::constraints::{Breach, breaches, standing_breaches};
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::{Roles, View, merge, only};
@@ -10,10 +11,71 @@ use rbac_terms::refusal::{Reason, Refusal};
 use rbac_terms::time::Instant;
 use rbac_terms::timeline::{Interval, Timeline};
 
-use crate::Engine;
+use crate::proofs::check_provable;
+use crate::walls::within;
+use crate::world::World;
+use crate::{levels, topics};
 
-pub(super) struct Standing<'a> {
-    engine: &'a Engine,
+/// The window that an activation in `session` would have now, approval and proof aside. With no
+/// session, as if in a new one.
+pub fn could_activate(
+    world: &World,
+    user: &Name,
+    session: Option<SessionId>,
+    role: RoleId,
+) -> Result<Interval, Refusal> {
+    let standing = Standing::of(world, user);
+    let window = standing.window(session.unwrap_or_default(), role)?;
+    let Standing { view, holder, .. } = &standing;
+    world.past().check_periods(holder, &[role])?;
+    check_loss(world, holder, role)?;
+    for left in world.remaining(&holder.person, role) {
+        left.check(view, world.now())?;
+    }
+    check_provable(view, &holder.person, role)?;
+    Ok(window)
+}
+
+/// Whether one new session could have all the roles at once, limits and approvals aside.
+pub fn could_hold_together(world: &World, user: &Name, roles: &[RoleId]) -> Result<(), Refusal> {
+    levels::among(world.policy(), roles.iter().copied())?;
+    let mut standing = Standing::of(world, user);
+    for role in roles {
+        let window = standing.window(SessionId::default(), *role)?;
+        standing.hold(SessionId::default(), *role, window.until);
+    }
+    world.past().check_periods(&standing.holder, roles)
+}
+
+/// While the stored state cannot be read, refuses a role that depends on what happened before.
+fn check_loss(world: &World, holder: &Entitlement, role: RoleId) -> Result<(), Refusal> {
+    let (policy, person) = (world.policy(), &holder.person);
+    let periodic = policy.dsd.iter().filter(|dsd| dsd.per.is_some());
+    let cause = if !world.is_stand_in {
+        return Ok(());
+    } else if world.remaining(person, role).iter().any(|left| left.limits.adds_up()) {
+        "how much it has been used"
+    } else if policy.roles[role].approval.is_some() {
+        "approvals"
+    } else if !within(holder, role, policy.walls.iter()).is_empty() {
+        "a wall"
+    } else if !within(holder, role, periodic).is_empty() {
+        "which roles its user has had"
+    } else if topics::rests_on_triggers(world, person, role) {
+        "triggers"
+    } else {
+        return Ok(());
+    };
+    let name = policy.roles.name(role);
+    Err(Refusal::new(
+        Reason::StateLost,
+        format!("role `{name}` depends on {cause}, and the state database cannot be used"),
+        "an administrator must restore it; `rbacctl status` says how",
+    ))
+}
+
+pub struct Standing<'a> {
+    world: &'a World,
     view: View<'a>,
     pub holder: Entitlement<'a>,
     activatable: Roles,
@@ -27,33 +89,23 @@ pub(super) struct Standing<'a> {
 }
 
 impl<'a> Standing<'a> {
-    pub fn without_activations(engine: &'a Engine, user: &str) -> Self {
-        let (view, holder) = (engine.view(), engine.entitlement(user));
+    pub fn without_activations(world: &'a World, user: &Name) -> Self {
+        let (view, holder) = (world.view(), world.entitlement(user));
         let activatable = holder.activatable();
+        let everywhere = Entitlement::of(view.everywhere(), holder.person.clone());
         let ssd = match view.policy.hosts.patterns.is_empty() {
             true => standing_breaches(&view, &holder),
-            false => standing_breaches(
-                &view.everywhere(),
-                &Entitlement::of(view.everywhere(), holder.person.clone()),
-            ),
+            false => standing_breaches(&view.everywhere(), &everywhere),
         };
-        Self {
-            engine,
-            view,
-            holder,
-            activatable,
-            ssd,
-            in_user: Roles::new(),
-            in_session: BTreeMap::new(),
-            walled: Vec::new(),
-        }
+        let (in_user, in_session, walled) = Default::default();
+        Self { world, view, holder, activatable, ssd, in_user, in_session, walled }
     }
 
-    pub fn of(engine: &'a Engine, user: &str) -> Self {
-        let mut standing = Self::without_activations(engine, user);
-        if !engine.policy.dsd.is_empty() {
-            for (id, activation) in engine.activations_of(&standing.holder.person.name) {
-                if let Some(role) = engine.policy.roles.id(&activation.role) {
+    fn of(world: &'a World, user: &Name) -> Self {
+        let mut standing = Self::without_activations(world, user);
+        if !world.policy().dsd.is_empty() {
+            for (id, activation) in world.state.sessions.activations_of(user) {
+                if let Some(role) = world.policy().roles.id(&activation.role) {
                     standing.hold(id, role, activation.end());
                 }
             }
@@ -64,14 +116,15 @@ impl<'a> Standing<'a> {
 
     /// Counts the user's activations on other hosts that are no later than `serial`.
     pub fn hold_elsewhere(&mut self, serial: u64) {
-        let held = self.engine.held_elsewhere(&self.holder.person.name);
-        for (_, role) in held.into_iter().filter(|(it, _)| it.serial <= serial) {
+        let all = self.world.state.elsewhere.held_by(&self.holder.person.name);
+        let earlier = all.filter(|held| held.serial <= serial);
+        for role in earlier.filter_map(|held| self.world.policy().roles.id(&held.role)) {
             self.hold(SessionId::MAX, role, Instant::MAX);
         }
     }
 
     pub fn hold(&mut self, session: SessionId, role: RoleId, until: Instant) {
-        self.walled.extend(self.engine.walled_within(&self.holder, role));
+        self.walled.extend(within(&self.holder, role, self.view.policy.walls.iter()));
         if !self.view.policy.dsd.is_empty() {
             let held = self.holder.contained(Roles::from([(role, Timeline::before(until))]));
             merge(&mut self.in_user, &held);
@@ -81,15 +134,16 @@ impl<'a> Standing<'a> {
 
     /// The unbroken time around now in which the session may have the role.
     pub fn window(&self, session: SessionId, role: RoleId) -> Result<Interval, Refusal> {
-        let now = self.engine.now();
+        let (policy, now) = (self.view.policy, self.world.now());
         self.check_host(role)?;
-        let Some(activatable) =
-            self.activatable.get(&role).filter(|_| !self.view.policy.is_carrier(role))
-        else {
-            return Err(self.not_assigned(role));
-        };
-        self.engine.check_label(session, &self.holder, role)?;
-        self.engine.check_walls(&self.holder, role, &self.walled)?;
+        let activatable = self.activatable.get(&role).filter(|_| !policy.is_carrier(role));
+        let activatable = activatable.ok_or_else(|| self.not_assigned(role))?;
+        let existing = self.world.state.sessions.get(&session);
+        if let Some((level, session)) = policy.roles[role].level.zip(existing) {
+            let label = Label { level, categories: levels::categories_of(policy, session)? };
+            levels::check_clearance(policy, &self.holder, &label)?;
+        }
+        self.world.past().check_walls(&self.holder, role, &self.walled)?;
         let conflicts = self.conflicts(session, role);
         let allowed = conflicts
             .iter()
@@ -97,7 +151,7 @@ impl<'a> Standing<'a> {
         if let Some(window) = allowed.window_at(now) {
             return Ok(window);
         }
-        let opens = allowed.first_from(now).filter(|at| *at < self.engine.horizon());
+        let opens = allowed.first_from(now).filter(|at| *at < self.world.horizon());
         let refusal = match conflicts.iter().find(|(_, breach)| breach.during.contains(now)) {
             Some((reason, breach)) if activatable.contains(now) => {
                 self.separated(role, *reason, breach)
@@ -109,11 +163,9 @@ impl<'a> Standing<'a> {
 
     fn check_host(&self, role: RoleId) -> Result<(), Refusal> {
         let (policy, person) = (self.view.policy, &self.holder.person);
-        let Some(host) = policy.hosts.here.as_ref().filter(|_| !policy.hosts.patterns.is_empty())
-        else {
-            return Ok(());
-        };
-        let is_open = |roles: &Roles| roles.get(&role).is_some_and(|it| !it.is_never());
+        let host = policy.hosts.here.as_ref().filter(|_| !policy.hosts.patterns.is_empty());
+        let Some(host) = host else { return Ok(()) };
+        let is_open = |roles: &Roles| roles.get(&role).is_some_and(|open| !open.is_never());
         if is_open(&self.view.activatable(person))
             || !is_open(&self.view.everywhere().activatable(person))
         {
@@ -131,38 +183,27 @@ impl<'a> Standing<'a> {
         }
         let own = self.holder.contained(only(role));
         let involves = |breach: &Breach| breach.roles.iter().any(|role| own.contains_key(role));
-        let mut conflicts: Vec<_> =
-            self.ssd.iter().filter(|it| involves(it)).map(|it| (Reason::Ssd, it.clone())).collect();
-        let none = Roles::new();
-        for (per_session, held) in
-            [(false, &self.in_user), (true, self.in_session.get(&session).unwrap_or(&none))]
-        {
-            let mut held = held.clone();
+        let ssd = self.ssd.iter().filter(|breach| involves(breach));
+        let mut conflicts: Vec<_> = ssd.map(|breach| (Reason::Ssd, breach.clone())).collect();
+        let in_session = self.in_session.get(&session).cloned().unwrap_or_default();
+        for (per_session, mut held) in [(false, self.in_user.clone()), (true, in_session)] {
             merge(&mut held, &own);
-            let found = breaches(&self.view, &policy.dsd, &held).into_iter();
-            conflicts.extend(
-                found
-                    .filter(|it| it.constraint.per_session == per_session && involves(it))
-                    .map(|it| (Reason::Dsd, it)),
-            );
+            let mut found = breaches(&self.view, &policy.dsd, &held);
+            found.retain(|breach| breach.constraint.per_session == per_session && involves(breach));
+            conflicts.extend(found.into_iter().map(|breach| (Reason::Dsd, breach)));
         }
         conflicts
     }
 
     fn not_assigned(&self, role: RoleId) -> Refusal {
-        if let Some(level) = self.view.policy.roles[role].level {
-            let message = format!(
-                "{} is not cleared for level `{}`",
-                self.holder.person.name,
-                self.view.policy.levels.name(level)
-            );
-            return Refusal::new(
-                Reason::Level,
-                message,
-                "choose a level at or below the clearance; `rbacctl whoami` lists them",
-            );
+        let (policy, user) = (self.view.policy, &self.holder.person.name);
+        if let Some(level) = policy.roles[role].level {
+            let message =
+                format!("{user} is not cleared for level `{}`", policy.levels.name(level));
+            let advice = "choose a level at or below the clearance; `rbacctl whoami` lists them";
+            return Refusal::new(Reason::Level, message, advice);
         }
-        let (user, role) = (&self.holder.person.name, self.view.policy.roles.name(role));
+        let role = policy.roles.name(role);
         let advice = format!("an administrator can run `rbacctl assign {user} {role}`");
         Refusal::new(Reason::NotAssigned, format!("{user} is not assigned role `{role}`"), advice)
     }
@@ -180,25 +221,23 @@ impl<'a> Standing<'a> {
             };
             return Refusal::new(reason, format!("{cause}, which breaks {rule}"), advice);
         }
-        let message = format!(
-            "`{name}` would put {together} in force together, which breaks {}",
-            breach.constraint.describe("DSD", policy)
-        );
+        let rule = breach.constraint.describe("DSD", policy);
+        let message =
+            format!("`{name}` would put {together} in force together, which breaks {rule}");
         let is_in_the_way = |active: &Name| {
-            let contained = policy.roles.id(active).map(|id| self.holder.contained(only(id)));
-            active != name
-                && contained.is_some_and(|it| breach.roles.iter().any(|role| it.contains_key(role)))
+            let contained =
+                self.holder.contained(policy.roles.id(active).map(only).unwrap_or_default());
+            active != name && breach.roles.iter().any(|role| contained.contains_key(role))
         };
-        let user = &self.holder.person.name;
-        let here =
-            self.engine.activations_of(user).into_iter().find(|(_, it)| is_in_the_way(&it.role));
-        let there =
-            self.engine.held_elsewhere(user).into_iter().find(|(it, _)| is_in_the_way(&it.role));
+        let (user, state) = (&self.holder.person.name, &self.world.state);
+        let mut here = state.sessions.activations_of(user).into_iter();
+        let here = here.find(|(_, active)| is_in_the_way(&active.role));
+        let there = state.elsewhere.held_by(user).find(|held| is_in_the_way(&held.role));
         let advice = match (here, there) {
             (Some((id, active)), _) => {
                 format!("first run `rbacctl deactivate {} --session {id}`", active.role)
             }
-            (None, Some((held, _))) => format!("first deactivate `{}` on {}", held.role, held.host),
+            (None, Some(held)) => format!("first deactivate `{}` on {}", held.role, held.host),
             (None, None) => "activate a role that includes fewer of them".into(),
         };
         Refusal::new(reason, message, advice)
@@ -206,39 +245,30 @@ impl<'a> Standing<'a> {
 
     /// Names the first thing that is closed on the way from an assignment to the role.
     fn closed(&self, role: RoleId, opens: Option<Instant>) -> Refusal {
-        let (view, policy, now) = (&self.view, self.view.policy, self.engine.now());
+        let (view, policy, now) = (&self.view, self.view.policy, self.world.now());
         let (user, name) = (&self.holder.person.name, policy.roles.name(role));
         if let Some(refusal) = self.out_of_term(role).or_else(|| self.gained_by_mapping(role)) {
             return refusal;
         }
         let assigned = self.holder.assigned().clone();
         let reached = view.descend(assigned, |_, edge| edge.activates.then(Timeline::always));
-        let (reason, message, remedy) = if !view.enabled(role).contains(now) {
-            let when = policy.roles[role]
-                .when
-                .filter(|_| !view.open(policy.roles[role].when).contains(now));
-            let schedule = when.map_or_else(String::new, |when| {
-                format!(" outside {}", policy.schedule_label(Some(when)))
-            });
+        let mut remedy = format!("assign {user} {name}");
+        let (reason, message) = if !view.enabled(role).contains(now) {
+            let when = policy.roles[role].when.filter(|when| !view.open(Some(*when)).contains(now));
+            let schedule = when.map(|_| format!(" outside {}", policy.schedule_label(when)));
+            remedy = format!("enable {name}");
             (
                 Reason::RoleDisabled,
-                format!("role `{name}` is disabled{schedule}"),
-                format!("enable {name}"),
+                format!("role `{name}` is disabled{}", schedule.unwrap_or_default()),
             )
         } else if !reached.get(&role).is_some_and(|timeline| timeline.contains(now)) {
-            (
-                Reason::AssignmentClosed,
-                format!("{user} is not assigned role `{name}` at this time"),
-                format!("assign {user} {name}"),
-            )
+            (Reason::AssignmentClosed, format!("{user} is not assigned role `{name}` at this time"))
         } else {
-            let message = format!(
-                "{user} has role `{name}` only through a senior role that is disabled or out of its window"
-            );
-            (Reason::HierarchyClosed, message, format!("assign {user} {name}"))
+            let only = "only through a senior role that is disabled or out of its window";
+            (Reason::HierarchyClosed, format!("{user} has role `{name}` {only}"))
         };
         let advice = match opens {
-            Some(at) => format!("it opens {}", self.engine.show(at)),
+            Some(at) => format!("it opens {}", at.display(&self.view.policy.zone)),
             None => format!(
                 "no window opens in the next year, but an administrator can run `rbacctl {remedy}`"
             ),
@@ -247,28 +277,22 @@ impl<'a> Standing<'a> {
     }
 
     fn out_of_term(&self, role: RoleId) -> Option<Refusal> {
-        let (person, now) = (&self.holder.person, self.engine.now());
-        let term = self.view.term(person, role);
-        let (message, advice) = match term.first_from(now) {
+        let (person, now) = (&self.holder.person, self.world.now());
+        let (what, advice) = match self.view.term(person, role).first_from(now) {
             Some(at) if at == now => return None,
-            Some(at) => (
-                format!("{}'s access has not begun", person.name),
-                format!("it opens {}", self.engine.show(at)),
-            ),
-            None => (
-                format!("{}'s access has ended", person.name),
-                "an administrator can change the user's `until`".into(),
-            ),
+            Some(at) => ("not begun", format!("it opens {}", at.display(&self.view.policy.zone))),
+            None => ("ended", "an administrator can change the user's `until`".into()),
         };
+        let message = format!("{}'s access has {what}", person.name);
         Some(Refusal::new(Reason::AssignmentClosed, message, advice))
     }
 
     fn gained_by_mapping(&self, role: RoleId) -> Option<Refusal> {
         let (policy, person) = (self.view.policy, &self.holder.person);
         let by_hierarchy = self.view.activatable(person).remove(&role)?;
-        by_hierarchy.without(&self.activatable[&role]).window_at(self.engine.now())?;
+        by_hierarchy.without(&self.activatable[&role]).window_at(self.world.now())?;
         if let Some(level) = policy.roles[role].level {
-            return self.engine.check_clearance(&self.holder, &level.into()).err();
+            return levels::check_clearance(policy, &self.holder, &level.into()).err();
         }
         let message = format!(
             "the principle of security would be broken: {} belongs to the domain of `{}`, which does not give them that role on these terms",

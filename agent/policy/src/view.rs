@@ -37,7 +37,7 @@ pub struct Override {
 }
 
 /// Each fact's overrides, from the lowest priority to the highest.
-pub type Overrides = OrdMap<Fact, Vec<Override>>;
+pub type OverrideStacks = OrdMap<Fact, Vec<Override>>;
 /// For each fact, an instant from which it is taken as false.
 pub type Cuts = BTreeMap<Fact, Instant>;
 pub type Roles = BTreeMap<RoleId, Timeline>;
@@ -46,7 +46,7 @@ pub type Roles = BTreeMap<RoleId, Timeline>;
 pub struct View<'a> {
     pub policy: &'a Policy,
     pub calendar: &'a Calendar,
-    pub overrides: Option<&'a Overrides>,
+    pub overrides: Option<&'a OverrideStacks>,
     pub cuts: Option<&'a Cuts>,
     /// Leaves out overrides that end, to tell which timelines a duration has shaped.
     pub lasting_only: bool,

@@ -76,6 +76,15 @@ impl Event {
         }
     }
 
+    /// The role that it names.
+    pub fn role(&self) -> Option<&Name> {
+        match self {
+            Self::Set(fact, _) => Some(fact.role()),
+            Self::Activate(holders) | Self::Deactivate(holders) => Some(&holders.role),
+            Self::Named(_) => None,
+        }
+    }
+
     /// The user that it names.
     pub fn user(&self) -> Option<&Name> {
         match self {

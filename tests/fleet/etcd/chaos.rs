@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use nix::sys::signal::Signal;
-use rbac_engine::Note;
+use rbac_engine::{Note, Proof};
 use rbac_rig::simulated::{Span, opening};
 use tokio::time::sleep;
 
@@ -135,7 +135,7 @@ fn play_to_one_engine(fleet: &Fleet, spans: &[Span], events: &[String]) {
         let span = &spans[index];
         engine.advance(time(boot));
         if is_start {
-            let opened = engine.open_session(opening(&span.user, &[&span.role]));
+            let opened = engine.open_session(opening(&span.user, &[&span.role]), &Proof::default());
             sessions.insert(index, opened.unwrap_or_else(|refusal| panic!("{span:?}: {refusal}")));
         } else {
             engine.close_session(sessions[&index]);
@@ -151,7 +151,9 @@ fn play_to_one_engine(fleet: &Fleet, spans: &[Span], events: &[String]) {
         }
     }
     for event in events {
-        engine.command(effect(event).unwrap(), None).unwrap_or_else(|it| panic!("{event}: {it}"));
+        engine
+            .command(effect(event).unwrap(), None, None)
+            .unwrap_or_else(|it| panic!("{event}: {it}"));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_engine::{Opening, Topic};
+use rbac_engine::{Opening, Proof, Topic};
 use rbac_rig::simulated::opening;
 
 use crate::support::*;
@@ -103,7 +103,8 @@ fn a_lost_host_wastes_one_slice() -> Result<()> {
         let ran = since_boot()? - started;
         b.open("ann", &["r"]).await?;
         let engine = b.current().await?;
-        let used = engine.remaining(&engine.person("ann"), engine.role_id("r")?)[0].time_used;
+        let used =
+            engine.remaining(&engine.person("ann"), engine.policy().role_id("r")?)[0].time_used;
         assert!((1..=LEASE * SECOND + ran + since_boot()? - started).contains(&used), "{used}");
         Ok(())
     })
@@ -176,7 +177,10 @@ fn an_approval_from_another_host_is_good_once() -> Result<()> {
         let id = a.share(BTreeSet::new(), |it| it.request(&"ann".into(), &"r".into(), "")).await?;
         a.refuses("ann", "r", Reason::ApprovalNeeded).await;
         let session = b.open("bob", &["boss"]).await?;
-        b.share(BTreeSet::new(), |it| it.approve(id, &"bob".into(), Some(session))).await?;
+        b.share(BTreeSet::new(), |it| {
+            it.approve(id, &"bob".into(), Some(session), &Proof::default())
+        })
+        .await?;
         let (x, y) = tokio::join!(a.open("ann", &["r"]), c.open("ann", &["r"]));
         assert!(x.is_ok() != y.is_ok());
         is_refused(x.and(y), Reason::ApprovalNeeded);
@@ -193,7 +197,7 @@ fn a_default_role_waits_for_its_place_on_another_host() -> Result<()> {
         let [a, b] = fleet.hosts(["a", "b"]).await?;
         let first = a.open("ann", &["r"]).await?;
         let login: Opening = opening("ann", &[]);
-        let waiting = b.locally(|it| it.open_session(login)).await?;
+        let waiting = b.locally(|it| it.open_session(login, &Proof::default())).await?;
         b.settled().await?;
         assert!(!b.has(waiting, "r").await);
         a.close(first).await?;
@@ -212,7 +216,7 @@ fn only_a_shared_role_costs_round_trips() -> Result<()> {
         a.open("ann", &["r"]).await?;
         assert!((2..=3).contains(&(member.round_trips() - before)));
         let engine = a.current().await?.clone();
-        let topics = |role| engine.topics_for(&engine.person("ann"), engine.role_id(role));
+        let topics = |role| engine.topics_for(&engine.person("ann"), engine.policy().role_id(role));
         assert_eq!(topics("r"), [Topic::User("ann".into()), Topic::Role("r".into())].into());
         assert_eq!(topics("free"), [].into());
         Ok(())

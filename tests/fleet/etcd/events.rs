@@ -93,16 +93,16 @@ fn a_schedule_fires_a_trigger_once_whichever_hosts_are_up() -> Result<()> {
         dead.daemon = None;
         for host in [&a, &cut, &slow] {
             host.until("it is past one", |engine| engine.now() > at("2027-03-03T13:00Z")).await?;
-            assert_eq!(host.current().await?.state().pending.len(), 1);
+            assert_eq!(host.current().await?.state().overrides.pending().len(), 1);
         }
-        let id = *a.current().await?.state().pending.keys().next().unwrap();
+        let id = *a.current().await?.state().overrides.pending().keys().next().unwrap();
         a.share(BTreeSet::new(), |it| it.reset(id)).await?;
         cut.wire.set(Wire::Whole);
         dead.join().await?;
         for host in [&cut, &dead, &slow] {
             wait_until("it is in touch", async || host.command("enable shift").await.is_ok())
                 .await?;
-            assert!(host.current().await?.state().pending.is_empty());
+            assert!(host.current().await?.state().overrides.pending().is_empty());
         }
         Ok(())
     })
@@ -114,7 +114,7 @@ fn a_duration_is_the_same_on_a_host_with_a_wrong_clock() -> Result<()> {
         let fleet = Fleet::new(WARD)?;
         let [a, _b] = fleet.hosts(["a", "b"]).await?;
         let suspension = Effect { lasting: "1h".parse().ok(), ..effect("disable nurse")? };
-        a.share(BTreeSet::new(), |it| it.command(suspension.clone(), None)).await?;
+        a.share(BTreeSet::new(), |it| it.command(suspension.clone(), None, None)).await?;
         let mut ahead = fleet.machine("ahead", 400 * DAY)?;
         ahead.join().await?;
         ahead.command("assign doctor to cy").await?;
@@ -122,8 +122,13 @@ fn a_duration_is_the_same_on_a_host_with_a_wrong_clock() -> Result<()> {
         for host in [&a, &ahead] {
             host.refuses("ann", "nurse", Reason::RoleDisabled).await;
             let engine = host.current().await?;
-            let ends =
-                engine.state().overrides.values().flatten().filter_map(|it| it.until.finite());
+            let ends = engine
+                .state()
+                .overrides
+                .standing()
+                .values()
+                .flatten()
+                .filter_map(|it| it.until.finite());
             assert!(ends.map(|it| it.since(engine.now())).all(|left| left < HOUR + 60 * SECOND));
         }
         Ok(())
@@ -139,8 +144,8 @@ fn more_changes_than_fit_a_transaction_arrive_whole() -> Result<()> {
         ))?;
         let [a, b] = fleet.hosts(["a", "b"]).await?;
         a.command("event all").await?;
-        b.until("some have come", |engine| !engine.state().overrides.is_empty()).await?;
-        assert_eq!(b.current().await?.state().overrides.len(), 300);
+        b.until("some have come", |engine| !engine.state().overrides.standing().is_empty()).await?;
+        assert_eq!(b.current().await?.state().overrides.standing().len(), 300);
         Ok(())
     })
 }

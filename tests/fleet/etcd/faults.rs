@@ -1,5 +1,7 @@
 //! Partitions, etcd's own failures, and hosts that come and go.
 
+use rbac_engine::Proof;
+
 use crate::support::*;
 
 const POLICY: &str = "
@@ -92,10 +94,10 @@ fn a_transaction_that_timed_out_takes_no_place_whether_it_arrives_early_or_late(
             let fleet = Fleet::new(POLICY)?;
             let [a, b] = fleet.hosts(["a", "b"]).await?;
             let engine = a.current().await?.clone();
-            let topics = engine.topics_for(&engine.person("ann"), engine.role_id("x"));
+            let topics = engine.topics_for(&engine.person("ann"), engine.policy().role_id("x"));
             let outcome = a.share(topics, |engine| {
                 a.wire.set(fault);
-                engine.open_session(rbac_rig::simulated::opening("ann", &["x"]))
+                engine.open_session(rbac_rig::simulated::opening("ann", &["x"]), &Proof::default())
             });
             assert!(format!("{:#}", outcome.await.unwrap_err()).contains("no answer"));
             assert_eq!(b.open("ann", &["y"]).await.is_ok(), fault == Wire::Mute);
@@ -249,10 +251,10 @@ fn a_claim_that_etcd_stored_and_the_daemon_did_not_is_withdrawn() -> Result<()> 
         let fleet = Fleet::new(POLICY)?;
         let [mut a, b] = fleet.hosts(["a", "b"]).await?;
         let mut engine = a.current().await?.clone();
-        let topics = engine.topics_for(&engine.person("ann"), engine.role_id("x"));
+        let topics = engine.topics_for(&engine.person("ann"), engine.policy().role_id("x"));
         let mut turn = a.member.as_ref().unwrap().consult(topics).await?;
         turn.brief(&mut engine, a.machine.skew.get());
-        engine.open_session(rbac_rig::simulated::opening("ann", &["x"]))?;
+        engine.open_session(rbac_rig::simulated::opening("ann", &["x"]), &Proof::default())?;
         assert_eq!(turn.record(&mut engine).await?, rbac_fleet::member::Recorded::Stored);
         a.daemon = None;
         drop(turn);

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use jiff::tz::TimeZone;
-use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, State, Topic};
+use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State, Topic};
 use rbac_fleet::config::Config;
 use rbac_fleet::hosts::Condition;
 use rbac_fleet::member::{Host, Member, Recorded, back_off};
@@ -213,7 +213,7 @@ impl Daemon {
 
     fn commit(&self, engine: &mut Engine, mut next: Engine) -> Result<()> {
         self.machine.store(engine.state(), &next)?;
-        if next.state().overrides != engine.state().overrides {
+        if next.state().overrides.standing() != engine.state().overrides.standing() {
             self.overridden_at.set(since_boot()?);
         }
         if next.next_wakeup() < engine.next_wakeup() {
@@ -272,7 +272,7 @@ impl Daemon {
         let engine = self.current().await?;
         let topics = engine.topics_for(&engine.person(user), engine.roles_in(&opening.wanted));
         drop(engine);
-        let open = |engine: &mut Engine| engine.open_session(opening.clone());
+        let open = |engine: &mut Engine| engine.open_session(opening.clone(), &Proof::default());
         if topics.is_empty() { self.locally(open).await } else { self.share(topics, open).await }
     }
 
@@ -286,7 +286,7 @@ impl Daemon {
 
     pub async fn command(&self, event: &str) -> Result<Option<u64>> {
         let effect = effect(event)?;
-        self.share(BTreeSet::new(), |engine| engine.command(effect.clone(), None)).await
+        self.share(BTreeSet::new(), |engine| engine.command(effect.clone(), None, None)).await
     }
 
     pub async fn set_clock(&self, step: i64) -> Result<()> {

@@ -8,6 +8,7 @@ use rbac_terms::timeline::Timeline;
 
 use super::Link;
 use super::routes::Asker;
+use crate::prospects;
 
 impl Asker<'_> {
     pub(super) fn chain(&self, role: RoleId, object: ObjectId) -> Vec<Link> {
@@ -111,10 +112,9 @@ impl Asker<'_> {
             }
         }
         links.extend(policy.roles[role].approval.as_ref().map(|approval| Link {
-            holds:
-                self.approvers.is_none_or(|it| {
-                    self.engine.check_approvers(it, &self.person.name, role).is_ok()
-                }),
+            holds: self.approvers.is_none_or(|it| {
+                prospects::check_approvers(self.engine, it, &self.person.name, role).is_ok()
+            }),
             text: format!(
                 "each activation needs approval by {} of {}",
                 approval.count,
@@ -122,7 +122,7 @@ impl Asker<'_> {
             ),
         }));
         links.extend(policy.roles[role].authenticate.map(|method| Link {
-            holds: self.engine.check_provable(&self.person.name, role).is_ok(),
+            holds: rbac_engine::check_provable(&self.engine.view(), self.person, role).is_ok(),
             text: format!("each activation needs proof by {method}"),
         }));
         links

@@ -12,6 +12,8 @@ use rbac_terms::refusal::{Reason, Refusal};
 use routes::Asker;
 use serde::{Deserialize, Serialize};
 
+use crate::prospects;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Explanation {
     pub allowed: bool,
@@ -55,14 +57,15 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
         .roles
         .iter()
         .chain(pair.iter().flatten())
-        .map(|name| engine.role_id(name))
+        .map(|name| engine.policy().role_id(name))
         .collect::<Result<Vec<_>, _>>()?;
     let named = question.level.map(|level| engine.policy().label(level)).transpose()?;
     let label = named
         .or_else(|| chosen.iter().find_map(|it| engine.policy().roles[*it].level).map(Label::from));
     let holder = Entitlement::of(engine.view(), question.person.clone());
     let needs_approval = |role: &RoleId| engine.policy().roles[*role].approval.is_some();
-    let approvers = holder.activatable().keys().any(needs_approval).then(|| engine.approvers());
+    let approvers =
+        holder.activatable().keys().any(needs_approval).then(|| prospects::approvers(&engine));
     let asker = Asker {
         label: label.as_ref(),
         approvers: approvers.as_ref(),

@@ -11,6 +11,7 @@ use rbac_terms::refusal::{Reason, Refusal};
 use rbac_terms::timeline::Timeline;
 
 use super::{Allowance, Explanation, Link, plain};
+use crate::prospects;
 
 #[derive(Clone, Copy)]
 pub(super) struct Asker<'a> {
@@ -98,20 +99,23 @@ impl<'a> Asker<'a> {
     /// Whether the engine would open a session with all of `chosen`.
     fn check_session(&self, chosen: &[RoleId]) -> Result<(), Refusal> {
         self.engine.could_hold_together(&self.person.name, chosen)?;
-        self.label.map_or(Ok(()), |label| self.engine.check_clearance(self.holder, label))?;
+        self.label.map_or(Ok(()), |label| {
+            rbac_engine::check_clearance(self.engine.policy(), self.holder, label)
+        })?;
         chosen.iter().try_for_each(|role| self.check_role(*role))
     }
 
     /// Whether the person has the role active, or could activate it.
     fn check_role(&self, role: RoleId) -> Result<(), Refusal> {
         let (engine, user) = (self.engine, &self.person.name);
-        if !engine.active_during(user, role).is_never() {
+        if !prospects::active_during(engine, user, role).is_never() {
             return Ok(());
         }
         for half in std::iter::once(role).chain(engine.policy().partner(role)) {
             engine.could_activate(user, None, half)?;
         }
-        self.approvers.map_or(Ok(()), |approvers| engine.check_approvers(approvers, user, role))
+        self.approvers
+            .map_or(Ok(()), |approvers| prospects::check_approvers(engine, approvers, user, role))
     }
 
     /// Whose grants the person has while the role is active.

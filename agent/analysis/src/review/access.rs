@@ -18,7 +18,7 @@ pub type Access = BTreeMap<(ObjectId, Op), Timeline>;
 /// The users and services that the policy or an event names, then the groups. A user's groups are left out,
 /// since each has its own entry.
 pub fn people(engine: &Engine) -> Vec<Person> {
-    let by_event = engine.state().overrides.keys().filter_map(|fact| match fact {
+    let by_event = engine.state().overrides.standing().keys().filter_map(|fact| match fact {
         Fact::Assigned { user, .. } => Some(user),
         _ => None,
     });

@@ -36,7 +36,7 @@ pub fn expiring(engine: &Engine, before: Instant) -> Vec<(Instant, Expiring)> {
     let calendar = Calendar::over(policy, range);
     let mut cuts = engine.foreseen_cuts().clone();
     let comes_back = |fact: &Fact| {
-        let pending = engine.state().pending.values().map(|it| &it.effect.event);
+        let pending = engine.state().overrides.pending().values().map(|it| &it.effect.event);
         let mut events = policy.triggers.iter().flat_map(|it| &it.effects).chain(pending);
         events.any(|event| matches!(event, Event::Set(it, true) if it == fact))
     };

@@ -11,6 +11,7 @@ use rbac_terms::names::{ObjectId, Op, RoleId};
 use rbac_terms::timeline::Timeline;
 
 use super::access::{Access, access_through, open_to_holder};
+use crate::prospects;
 
 pub struct Outlook<'a> {
     view: View<'a>,
@@ -28,7 +29,7 @@ pub struct Way {
 
 impl<'a> Outlook<'a> {
     pub fn of(engine: &'a Engine) -> Self {
-        Self { view: engine.view(), engine: Some(engine), approvers: engine.approvers() }
+        Self { view: engine.view(), engine: Some(engine), approvers: prospects::approvers(engine) }
     }
 
     /// Before anyone has done anything.
@@ -109,10 +110,10 @@ impl<'a> Outlook<'a> {
                 barred = Timeline::always();
             }
             if let Some(engine) = self.engine {
-                let unapproved = barred.without(&engine.approved_during(user, *role));
+                let unapproved = barred.without(&prospects::approved_during(engine, user, *role));
                 barred = unapproved
                     .union(&engine.barred_during(holder, *role))
-                    .without(&engine.active_during(user, *role));
+                    .without(&prospects::active_during(engine, user, *role));
             }
             *during = during.without(&barred);
         }

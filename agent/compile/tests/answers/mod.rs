@@ -6,7 +6,7 @@ use jiff::tz::TimeZone;
 use rbac_analysis::explain::{Question, explain};
 use rbac_analysis::review;
 use rbac_analysis::review::Outlook;
-use rbac_engine::{Engine, Opening};
+use rbac_engine::{Engine, Opening, Proof};
 use rbac_policy::load::load_snapshot;
 use rbac_terms::accounts::Person;
 use rbac_terms::activation::Wanted;
@@ -22,7 +22,10 @@ use super::{accesses, role};
 fn tried(engine: &Engine, user: &str, roles: &[Name]) -> Result<Vec<(Op, ObjectId)>, Refusal> {
     let (mut engine, wanted) =
         (engine.clone(), Wanted { roles: roles.to_vec(), ..Wanted::default() });
-    let id = engine.open_session(Opening { user: user.into(), wanted, ..Opening::default() })?;
+    let id = engine.open_session(
+        Opening { user: user.into(), wanted, ..Opening::default() },
+        &Proof::default(),
+    )?;
     let holds = engine.holds(engine.session(id)?);
     let is_allowed = |(op, object): &(Op, ObjectId)| {
         holds.iter().any(|it| {
@@ -44,7 +47,8 @@ fn governed() -> impl Iterator<Item = (Op, ObjectId)> {
 pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
     let user = USERS[turn % USERS.len()];
     let (person, outlook) = (Person::named(user), Outlook::of(engine));
-    let sessions = || engine.sessions_of(&person.name).map(|id| engine.session(id).unwrap());
+    let sessions =
+        || engine.state().sessions.ids_of(&person.name).map(|id| engine.session(id).unwrap());
     let is_active = |name: &Name| sessions().any(|it| it.activation(name).is_some());
     let explained = |op, object, roles: &[Name]| {
         explain(engine, &Question { person: &person, op, object: Some(object), roles, level: None })
@@ -54,7 +58,7 @@ pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
     let (mut by_any_role, open) = (Vec::new(), outlook.open_to(&person));
     for roles in (0..ROLES).map(role) {
         let is_open = open
-            .get(&engine.role_id(&roles[0]).unwrap())
+            .get(&engine.policy().role_id(&roles[0]).unwrap())
             .is_some_and(|it| it.contains(engine.now()));
         let tried = tried(engine, user, &roles);
         let has_active = sessions().any(|it| !it.activations.is_empty());

@@ -59,7 +59,7 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
     let (view, policy) = (engine.view(), engine.policy());
     let it = Reviewer { engine, outlook: Outlook::of(engine), wordings: RefCell::default() };
     let of_role =
-        |role: &str| engine.role_id(role).map(|role| review::granted_through(&view, role));
+        |role: &str| engine.policy().role_id(role).map(|role| review::granted_through(&view, role));
     let of_user = |user: &str| it.outlook.access_of(&person(policy, user));
     let rows = match question {
         Review::Who { op, path } => {
@@ -78,20 +78,20 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
             .collect()
         }
         Review::AssignedUsers { role } => {
-            it.users(engine.role_id(&role)?, |person| view.assigned_roles(person))
+            it.users(engine.policy().role_id(&role)?, |person| view.assigned_roles(person))
         }
         Review::AuthorizedUsers { role } => {
-            it.users(engine.role_id(&role)?, |person| view.authorized(person))
+            it.users(engine.policy().role_id(&role)?, |person| view.authorized(person))
         }
         Review::AssignedRoles { user } => it.roles(view.assigned_roles(&person(policy, &user))),
         Review::AuthorizedRoles { user } => it.roles(view.authorized(&person(policy, &user))),
         Review::RolePermissions { role } => it.permissions(&of_role(&role)?, None),
         Review::UserPermissions { user } => it.permissions(&of_user(&user), None),
         Review::RoleOperations { role, object } => {
-            it.permissions(&of_role(&role)?, Some(engine.object_id(&object)?))
+            it.permissions(&of_role(&role)?, Some(engine.policy().object_id(&object)?))
         }
         Review::UserOperations { user, object } => {
-            it.permissions(&of_user(&user), Some(engine.object_id(&object)?))
+            it.permissions(&of_user(&user), Some(engine.policy().object_id(&object)?))
         }
         Review::SessionPermissions { session } => {
             it.permissions(&review::access_in(engine, engine.session(session)?), None)

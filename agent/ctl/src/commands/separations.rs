@@ -35,21 +35,15 @@ pub fn list(
     are_walls: bool,
 ) -> Outcome {
     let policy = engine.policy();
-    let set = |it: &Separation| {
-        let stands = |(user, role): &&(Name, Name)| {
-            let side = policy.roles.id(role).filter(|role| are_walls && it.roles.contains(role));
-            side.is_some_and(|role| engine.side_lapses(user, role, it).is_some())
-        };
-        Set {
-            name: it.name.clone(),
-            roles: it.roles.iter().map(|role| policy.roles.name(*role).to_string()).collect(),
-            n: it.n,
-            scope: if it.per_session { "session" } else { "user" },
-            when: policy.schedule_label(it.when).into(),
-            taken: engine.state().walls.keys().filter(stands).cloned().collect(),
-            permissions: it.permissions.iter().map(|it| policy.permission_name(*it)).collect(),
-            terms: it.terms(policy),
-        }
+    let set = |it: &Separation| Set {
+        name: it.name.clone(),
+        roles: it.roles.iter().map(|role| policy.roles.name(*role).to_string()).collect(),
+        n: it.n,
+        scope: if it.per_session { "session" } else { "user" },
+        when: policy.schedule_label(it.when).into(),
+        taken: if are_walls { engine.sides_taken(it) } else { Vec::new() },
+        permissions: it.permissions.iter().map(|it| policy.permission_name(*it)).collect(),
+        terms: it.terms(policy),
     };
     let sets: Vec<Set> =
         all.iter().filter(|it| name.is_none() || it.name == name).map(set).collect();

@@ -27,7 +27,7 @@ pub fn timeline(
     format: TimelineFormat,
 ) -> Outcome {
     let week = match role {
-        Some(role) => week::Week::of_role(engine, engine.role_id(&role)?),
+        Some(role) => week::Week::of_role(engine, engine.policy().role_id(&role)?),
         None => week::Week::of_user(
             engine,
             &crate::commands::policy::person(engine.policy(), &user.unwrap_or_default()),

@@ -88,7 +88,7 @@ impl Core {
         self.doubts.paths |= slots.contains(&PATHS_NOTICE);
         // No notice comes for a service's session that is ended while it is empty.
         let entries = self.engine.policy().services.keys();
-        let of_services = entries.flat_map(|entry| self.engine.sessions_of(entry));
+        let of_services = entries.flat_map(|entry| self.engine.state().sessions.ids_of(entry));
         slots.extend(
             of_services
                 .filter_map(|id| Some(self.engine.session(id).ok().filter(|it| it.ended)?.slot)),

@@ -110,7 +110,7 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
 /// Someone whose account has gone is in no group. One who cannot be looked up keeps hers.
 pub async fn update_everyone(daemon: &Rc<Daemon>) {
     let core = daemon.core.lock().await;
-    let mut users = core.engine().users_in_session();
+    let mut users = core.engine().state().sessions.users();
     // Their groups decide what others may do, in or out of a session.
     users.extend(core.policy().ssd.iter().flat_map(|ssd| ssd.users.iter().cloned()));
     users.retain(|user| !core.policy().services.contains_key(user));
@@ -137,7 +137,8 @@ pub async fn update_everyone(daemon: &Rc<Daemon>) {
 /// The answers that came after a request had gone on with the last good ones.
 pub async fn apply_late_answers(daemon: Rc<Daemon>, mut answers: UnboundedReceiver<Person>) {
     while let Some(person) = answers.recv().await {
-        if daemon.core.lock().await.engine().sessions_of(&person.name).next().is_some() {
+        if daemon.core.lock().await.engine().state().sessions.ids_of(&person.name).next().is_some()
+        {
             update(&daemon, &person).await;
         }
     }

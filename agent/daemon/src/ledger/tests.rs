@@ -38,7 +38,7 @@ fn a_version_1_database_opens_whole() {
     let policy =
         load_snapshot(&policies.current.snapshot, &TimeZone::UTC, state.now()).unwrap().policy;
     let mut engine = Engine::restore(Arc::new(policy), state);
-    let (ann, viewer) = (engine.person("ann"), engine.role_id("viewer").unwrap());
+    let (ann, viewer) = (engine.person("ann"), engine.policy().role_id("viewer").unwrap());
 
     assert_eq!(ann.groups, ["staff".into()]);
     assert_eq!(engine.session(3).unwrap().activations[0].role, "viewer".into());
@@ -79,7 +79,7 @@ async fn what_is_saved_is_what_is_read_back() {
     for _ in 0..2 {
         writer.commit(contents.clone()).await.unwrap();
         assert_eq!(ledger(&new).saved(), Some(&contents));
-        contents.state.sessions.clear();
+        contents.state.sessions = Default::default();
         contents.clock.skew += 1;
     }
 }

@@ -128,7 +128,7 @@ async fn try_raise(
                 (engine.command_as_delegate(session, event, [lasting, after], until_event))
                     .map(|(id, role)| (id, Some(role)))
             }
-            None => Ok((engine.command_until(effect, after, until_event)?, None)),
+            None => Ok((engine.command(effect, after, until_event)?, None)),
         }
     })
     .await
@@ -145,7 +145,7 @@ pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>,
 
 fn all_overrides(core: &Core) -> Vec<reports::Override> {
     let state = core.engine().state();
-    let standing = state.overrides.iter().flat_map(|(fact, stack)| {
+    let standing = state.overrides.standing().iter().flat_map(|(fact, stack)| {
         stack.iter().map(|it| reports::Override {
             id: Some(it.id),
             event: Event::Set(fact.clone(), it.value),
@@ -161,7 +161,7 @@ fn all_overrides(core: &Core) -> Vec<reports::Override> {
             unsent: core.engine().is_unsent(&Event::Set(fact.clone(), it.value)),
         })
     });
-    let pending = state.pending.iter().map(|(id, it)| reports::Override {
+    let pending = state.overrides.pending().iter().map(|(id, it)| reports::Override {
         id: Some(*id),
         event: it.effect.event.clone(),
         by: it.effect.by.clone(),

@@ -45,7 +45,7 @@ pub async fn approve(
     let demand = |engine: &Engine| engine.demand_of_approver(id, user);
     let approved = Intent { person: &caller.person, uid: caller.uid, deed }
         .carry_out(core, turn, caller.peer, demand, |engine, proof| {
-            engine.approve_proven(id, user, caller.session, proof)
+            engine.approve(id, user, caller.session, proof)
         })
         .await;
     if let Err(Failure::Refused(refusal)) = &approved {

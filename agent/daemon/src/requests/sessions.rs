@@ -72,7 +72,7 @@ async fn try_open(
     open: Open,
 ) -> Result<SessionId, Failure> {
     if caller.ticket.is_sealed() {
-        return Err(Engine::sealed(caller.ticket.session()).into());
+        return Err(rbac_engine::sealed(caller.ticket.session()).into());
     }
     let status = fs::read(format!("/proc/{}/status", caller.peer.pid))
         .context("cannot look at the calling process")?;
@@ -115,7 +115,7 @@ async fn try_open(
     let demand = |engine: &Engine| engine.demand(&person.name, None, &opening.wanted);
     let id = intent
         .carry_out(core, turn, caller.peer, demand, |engine, proof| {
-            let id = engine.open_proven(opening.clone(), proof)?;
+            let id = engine.open_session(opening.clone(), proof)?;
             tracers.refuse_lending(engine, id).map(|()| id)
         })
         .await?;
@@ -134,7 +134,7 @@ async fn try_open(
 
 fn free_slot(core: &mut Core, user: &Name, uid: u32, most: usize) -> Result<u32, Failure> {
     let advice = "end some; `rbacctl sessions` lists them";
-    if uid != 0 && core.engine().sessions_of(user).count() >= most {
+    if uid != 0 && core.engine().state().sessions.ids_of(user).count() >= most {
         return Err(Refusal::new(
             Reason::TooMany,
             format!("{user} has {} sessions already", most),
@@ -162,7 +162,7 @@ pub async fn activate(
     let tracers = Tracers::of_session(core, id)?;
     let is_confined = |id| core.engine().session(id).is_ok_and(|session| session.confined);
     let activated = if caller.ticket.is_sealed() {
-        Err(Engine::sealed(caller.ticket.session()).into())
+        Err(rbac_engine::sealed(caller.ticket.session()).into())
     } else if caller.session.is_some_and(is_confined) && !is_confined(id) {
         Err(Refusal::new(
             Reason::Confined,
@@ -174,7 +174,7 @@ pub async fn activate(
         let demand = |engine: &Engine| engine.demand(caller.user(), Some(id), &wanted);
         intent
             .carry_out(core, turn, caller.peer, demand, |engine, proof| {
-                engine.activate_proven(id, &wanted, proof)?;
+                engine.activate(id, &wanted, proof)?;
                 tracers.refuse_lending(engine, id)
             })
             .await
@@ -240,7 +240,7 @@ fn target(
         )
     })?;
     let is_own = core.engine().session(id)?.user == *caller.user();
-    if is_own || anyones { Ok(id) } else { Err(Engine::no_such_session(id)) }
+    if is_own || anyones { Ok(id) } else { Err(rbac_engine::no_such_session(id)) }
 }
 
 fn log_refusal<T>(

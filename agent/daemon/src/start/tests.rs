@@ -111,7 +111,7 @@ impl Stored {
         for shown in self.answers("usage") {
             let person =
                 shown["user"].as_str().map_or(Person::default(), |user| engine.person(user));
-            let role = engine.role_id(shown["role"].as_str().unwrap()).unwrap();
+            let role = engine.policy().role_id(shown["role"].as_str().unwrap()).unwrap();
             let seconds = shown["seconds_used"].as_i64().unwrap();
             let is_kept = engine.remaining(&person, role).iter().any(|kept| {
                 json!([kept.user, kept.activations, kept.running])
@@ -134,7 +134,7 @@ impl Stored {
             );
         }
         let refusal = |user, role| {
-            engine.could_activate(user, None, engine.role_id(role).unwrap()).unwrap_err()
+            engine.could_activate(user, None, engine.policy().role_id(role).unwrap()).unwrap_err()
         };
         assert!(refusal("ann", "viewer").is(Reason::Activations));
         assert!(

@@ -22,7 +22,7 @@ use rbac_terms::time::Instant;
 use serde::Serialize;
 
 use crate::Delegation;
-use crate::view::{Override, Overrides, View};
+use crate::view::{Override, OverrideStacks, View};
 
 /// Stands for a user whom no trigger names.
 const SOMEONE: &str = "someone else";
@@ -89,7 +89,7 @@ impl<'a> Delegates<'a> {
         let stays =
             |it: &&Override| it.value || (it.delegation.is_none() && it.until_event.is_none());
         let stacks = view.overrides.into_iter().flatten();
-        let lasting: Overrides = stacks
+        let lasting: OverrideStacks = stacks
             .map(|(fact, stack)| {
                 (fact.clone(), Vec::from_iter(stack.iter().filter(stays).cloned()))
             })

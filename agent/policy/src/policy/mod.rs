@@ -23,6 +23,8 @@ use rbac_terms::event::{Condition, Event, Fact};
 use rbac_terms::names::{
     Authentication, DomainId, LevelId, Mode, Name, ObjectId, Op, RoleId, ScheduleId, When,
 };
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::spelling::suggest;
 use rbac_terms::time::Duration;
 use rbac_terms::zones::UsedZones;
 pub use separation::Separation;
@@ -173,6 +175,20 @@ impl Policy {
 
     pub fn schedule_label(&self, when: When) -> &str {
         when.map_or("always", |id| &self.schedules[id.0].label)
+    }
+
+    pub fn role_id(&self, name: &str) -> Result<RoleId, Refusal> {
+        self.roles.id(name).ok_or_else(|| {
+            let message = format!("there is no role `{name}`");
+            Refusal::new(Reason::UnknownRole, message, suggest(name, self.roles.names()))
+        })
+    }
+
+    pub fn object_id(&self, name: &str) -> Result<ObjectId, Refusal> {
+        self.objects.id(name).ok_or_else(|| {
+            let message = format!("there is no object `{name}`");
+            Refusal::new(Reason::UnknownObject, message, suggest(name, self.objects.names()))
+        })
     }
 
     pub fn role_names(&self, roles: impl IntoIterator<Item = RoleId>) -> String {

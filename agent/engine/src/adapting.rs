@@ -1,0 +1,119 @@
+//! Fitting the state to what changes around it: a start, another policy, new groups and a clock that is set.
+
+use rbac_policy::Trigger;
+use rbac_terms::accounts::Person;
+use rbac_terms::event::Event;
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::DAY;
+use rbac_terms::timeline::{Interval, Timeline};
+
+use crate::claims::Topic;
+use crate::rules::Rules;
+use crate::state::State;
+use crate::usage::Renewals;
+use crate::watch::timeline;
+use crate::world::World;
+use crate::{activation, services, settling, topics};
+
+/// Plans everything in a world that has just been made.
+pub fn start(world: &mut World) {
+    world.changing_limits(Renewals::NoSooner, World::reconsider_all);
+    let State { overrides, groups, walls, progress, .. } = &mut world.state;
+    walls.date(&world.rules.view(overrides, groups), progress.now);
+    settling::settle(world, Vec::new());
+}
+
+/// If `strict`, a standing event that breaks a new constraint refuses the rules.
+pub fn reload(world: &mut World, rules: Rules, strict: bool) -> Result<(), Refusal> {
+    let (now, causes_before) = (world.now(), causes(world));
+    world.changing_limits(Renewals::Anew, |world| world.rules = rules);
+    world.reconsider_all();
+    let State { overrides, groups, walls, .. } = &mut world.state;
+    walls.date(&world.rules.view(overrides, groups), now);
+    walls.undo_postdating(now);
+    services::follow_all(world);
+    let State { overrides, groups, requests, .. } = &mut world.state;
+    for note in requests.review(&world.rules.view(overrides, groups)) {
+        world.note(note);
+    }
+    confine_as_told(world);
+    if causes(world) != causes_before {
+        // The past would now fire other triggers than it did.
+        world.state.update_contact(|contact| contact.reloaded = now);
+    }
+    topics::unsettle_all(world);
+    if strict {
+        world
+            .state
+            .overrides
+            .check_standing(&world.rules.exhaustive_view(&world.state.groups), now)?;
+    }
+    Ok(())
+}
+
+/// In a fleet: each trigger, and when in the recent past the fact that it waits for held.
+fn causes(world: &World) -> Vec<(Event, Vec<Event>, Option<Timeline>)> {
+    let past = Interval::new(world.now().plus(-30 * DAY), world.now()).into();
+    let held = |event: &Event| match event {
+        Event::Set(fact, _) => Some(timeline(&world.view(), fact).intersection(&past)),
+        _ => None,
+    };
+    let triggers = world.policy().triggers.iter().filter(|_| world.member.is_some());
+    triggers.map(|Trigger { on, effects, .. }| (on.clone(), effects.clone(), held(on))).collect()
+}
+
+pub fn regroup(world: &mut World, Person { name, groups }: &Person) {
+    world.changing_limits(Renewals::NoSooner, |world| {
+        world.state.groups.insert(name.clone(), groups.clone());
+    });
+    world.reconsider_user(name);
+    if !world.state.sessions.activations_of(name).is_empty() {
+        world.unsettle([Topic::User(name.clone())]);
+    }
+    world.dirty.facts = true;
+    confine_as_told(world);
+}
+
+/// Confines the sessions of users whom the policy now confines. A session that has been confined
+/// stays so for life, whatever later policies say.
+fn confine_as_told(world: &mut World) {
+    let is_confined = |user: &&Name| world.policy().confines(&world.view().person(user));
+    let users = world.dirty.unplanned.iter().filter(is_confined);
+    for id in users.flat_map(|user| world.state.sessions.ids_of(user)).collect::<Vec<_>>() {
+        if let Some(session) = world.state.sessions.edit(id) {
+            session.confined = true;
+        }
+    }
+}
+
+pub fn set_clock(world: &mut World, step: i64) {
+    world.accrue();
+    world.state.shift(step);
+    let left = windows_left(world, step);
+    settling::renew_calendar(world);
+    for (id, role) in left {
+        activation::end(world, id, &role, Reason::ClockSet, true);
+    }
+    settling::settle(world, Vec::new());
+}
+
+/// The activations whose window the clock has jumped out of, even if into a later one.
+fn windows_left(world: &World, step: i64) -> Vec<(SessionId, Name)> {
+    let (now, mut left) = (world.now(), Vec::new());
+    for (id, session) in
+        world.state.sessions.iter().filter(|(_, session)| !session.activations.is_empty())
+    {
+        // The window may end with an override, which has just moved with the clock.
+        let activatable = world.entitlement(&session.user).activatable();
+        for active in session.activations.iter().filter(|active| !active.window.contains(now)) {
+            let during =
+                world.policy().roles.id(&active.role).and_then(|role| activatable.get(&role));
+            let window = during.and_then(|during| during.window_at(now.plus(-step)));
+            if !window.is_some_and(|window| window.contains(now)) {
+                left.push((*id, active.role.clone()));
+            }
+        }
+    }
+    left
+}

@@ -1,0 +1,68 @@
+//! Opening and closing sessions.
+
+use rbac_terms::activation::Wanted;
+use rbac_terms::names::{Name, SessionId};
+use rbac_terms::refusal::{Reason, Refusal};
+
+use crate::overrides::end_of;
+use crate::proofs::Proof;
+use crate::rows::next;
+use crate::sessions::{KeptRole, Session};
+use crate::world::World;
+use crate::{activation, levels};
+
+#[derive(Clone, Debug, Default)]
+pub struct Opening {
+    pub user: Name,
+    pub uid: u32,
+    pub slot: u32,
+    /// If it names no roles, the session gets the user's default roles.
+    pub wanted: Wanted,
+    /// Leaves out the default roles.
+    pub bare: bool,
+    pub sealed: bool,
+    /// Set if the caller is confined. The policy may confine the user even if it is not.
+    pub confined: bool,
+    /// The session that the caller leaves, if it is that session's last process.
+    pub replaces: Option<SessionId>,
+    /// The level of the session that the caller is in.
+    pub from_level: Option<Name>,
+}
+
+pub fn open(world: &mut World, opening: Opening, proof: &Proof) -> Result<SessionId, Refusal> {
+    let Opening { user, uid, slot, wanted, bare, sealed, confined, replaces, from_level } = opening;
+    if uid != Session::SERVICE_UID && world.policy().services.contains_key(&user) {
+        let message = format!("the account `{user}` has the name of a service");
+        return Err(Refusal::new(Reason::NotPermitted, message, "rename the account"));
+    }
+    if let Some(left) = replaces {
+        close(world, left);
+    }
+    let (policy, person) = (world.policy(), world.view().person(&user));
+    let expires = end_of(wanted.lasting, world.now(), &policy.zone);
+    let keep = |role| KeptRole { role: policy.roles.name(role).clone(), expires };
+    let defaults = (wanted.roles.is_empty() && !bare).then(|| policy.defaults(&person));
+    let session = Session {
+        user: user.clone(),
+        uid,
+        slot,
+        opened: world.now(),
+        sealed,
+        confined: confined || policy.confines(&person),
+        ended: false,
+        doomed: false,
+        level: levels::of_opening(policy, from_level, &wanted)?,
+        activations: Vec::new(),
+        wishes: defaults.into_iter().flatten().map(keep).collect(),
+    };
+    let id = next(&mut world.state.progress.sessions);
+    world.state.sessions.replace(id, Some(session));
+    world.dirty.unplanned.insert(user);
+    activation::activate(world, id, &wanted, proof)?;
+    Ok(id)
+}
+
+pub fn close(world: &mut World, id: SessionId) {
+    activation::strip(world, id, false, false);
+    world.state.sessions.replace(id, None);
+}

@@ -1,0 +1,327 @@
+//! Run-time events that stand over the policy, and those that are still to come.
+//!
+//! A method that changes what stands takes the view in which constraints are checked. It lays its
+//! own events over that view, and changes nothing if it refuses.
+
+mod orders;
+#[cfg(test)]
+mod tests;
+mod vetoes;
+
+use std::collections::BTreeSet;
+use std::iter::repeat;
+
+use imbl::OrdMap;
+use jiff::tz::TimeZone;
+pub use orders::{ADMINISTRATOR_PRIORITY, Effect, Order};
+use rbac_policy::view::{Override, OverrideStacks, View};
+use rbac_terms::event::{Event, Fact};
+use rbac_terms::names::Name;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::time::{Duration, Instant, SECOND};
+use vetoes::Veto;
+pub use vetoes::bears_on_activations;
+
+use crate::notes::Note;
+use crate::rows::{next, remove_where, shift, tables, update_all};
+
+const PENDING_PER_USER: usize = 256;
+const STANDING_PER_DELEGATE: usize = 1024;
+/// With those that their events have triggers delay. It is less than would stop their activations.
+const PENDING_PER_DELEGATE: usize = 100;
+/// How many ends of their own events a delegate's next one tries to fit before.
+const HANDOVERS: usize = 8;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Overrides {
+    overrides: OverrideStacks,
+    pending: OrdMap<u64, Order>,
+}
+
+tables!(Overrides: overrides, pending);
+
+/// An event of a delegate's that stands or is pending.
+pub struct Delegated<'a> {
+    pub id: u64,
+    pub event: Event,
+    pub by: &'a str,
+    pub ends: Instant,
+    pub until_event: Option<&'a Name>,
+}
+
+impl Overrides {
+    pub fn standing(&self) -> &OverrideStacks {
+        &self.overrides
+    }
+
+    pub fn pending(&self) -> &OrdMap<u64, Order> {
+        &self.pending
+    }
+
+    fn each(&self) -> impl Iterator<Item = (&Fact, &Override)> {
+        self.overrides.iter().flat_map(|(fact, stack)| repeat(fact).zip(stack))
+    }
+
+    /// When the first of those that stand runs out.
+    pub(crate) fn first_end(&self) -> Instant {
+        self.each().map(|(_, standing)| standing.until).min().unwrap_or(Instant::MAX)
+    }
+
+    /// Each name that an override or a pending event waits for, and what it would drop.
+    pub(crate) fn awaited(&self) -> impl Iterator<Item = (&Name, Event)> {
+        let standing = self.each().filter_map(|(fact, standing)| {
+            Some((standing.until_event.as_ref()?, Event::Set(fact.clone(), standing.value)))
+        });
+        let pending = (self.pending.values())
+            .filter_map(|order| Some((order.until_event.as_ref()?, order.effect.event.clone())));
+        standing.chain(pending)
+    }
+
+    pub(crate) fn delegated<'a>(&'a self, view: &View) -> impl Iterator<Item = Delegated<'a>> {
+        let standing = self.each().filter(|(_, standing)| standing.delegation.is_some());
+        let standing =
+            standing.map(|(fact, Override { id, value, by, until, until_event, .. })| {
+                let event = Event::Set(fact.clone(), *value);
+                Delegated { id: *id, event, by, ends: *until, until_event: until_event.as_ref() }
+            });
+        let pending = self.pending.iter().filter(|(_, order)| order.delegation.is_some());
+        standing.chain(pending.map(|(id, Order { due, effect, until_event, .. })| {
+            let Effect { event, lasting, by, .. } = effect;
+            let ends = end_of(*lasting, *due, &view.policy.zone);
+            Delegated { id: *id, event: event.clone(), by, ends, until_event: until_event.as_ref() }
+        }))
+    }
+
+    /// What administrators have taken away, as orders that would take it away again.
+    pub(crate) fn losses(&self, now: Instant) -> OrdMap<u64, Order> {
+        let standing = self.each().map(|(fact, standing)| {
+            let Override { id, value, priority, until, by, until_event, host, .. } =
+                standing.clone();
+            let lasting = until.finite().and_then(|until| at_least(until.since(now).max(1)));
+            let effect = Effect { event: Event::Set(fact.clone(), value), lasting, priority, by };
+            (id, Order { until_event, host, ..Order::new(now, effect) })
+        });
+        let all = standing.chain(self.pending.clone());
+        all.filter(|(_, Order { effect, .. })| effect.event.is_loss() && !effect.is_by_trigger())
+            .collect()
+    }
+
+    /// Bounds the queue of delayed events. Dropping one could prolong an access, so a user who has
+    /// caused too many is refused further activations instead.
+    pub(crate) fn check_backlog(&self, user: &Name) -> Result<(), Refusal> {
+        if self.caused_by(user).count() < PENDING_PER_USER {
+            return Ok(());
+        }
+        let message =
+            format!("{user}'s activations have {PENDING_PER_USER} delayed events pending");
+        Err(Refusal::new(Reason::TooMany, message, "wait until some have fallen due")
+            .until(self.caused_by(user).map(|order| order.due).min()))
+    }
+
+    pub(crate) fn check_room_of_delegate(&self, user: &Name) -> Result<(), Refusal> {
+        let standing = self.each().filter(|(_, standing)| standing.by == **user).count();
+        if standing < STANDING_PER_DELEGATE && self.caused_by(user).count() < PENDING_PER_DELEGATE {
+            return Ok(());
+        }
+        let message = "too many of your events are standing or pending";
+        Err(Refusal::new(Reason::TooMany, message, "reset some, or wait until they are over"))
+    }
+
+    fn caused_by(&self, user: &Name) -> impl Iterator<Item = &Order> {
+        self.pending.values().filter(move |order| order.cause.as_ref() == Some(user))
+    }
+
+    /// Counts the pending events after `id` that have no cause as the user's.
+    pub(crate) fn attribute_after(&mut self, id: u64, user: &Name) {
+        for (id, order) in self.pending.clone().range(id + 1..) {
+            let cause = order.cause.clone().or(Some(user.clone()));
+            self.pending.insert(*id, Order { cause, ..order.clone() });
+        }
+    }
+
+    /// Returns its id.
+    pub(crate) fn postpone(&mut self, order: Order, last_id: &mut u64) -> u64 {
+        self.pending.insert(next(last_id), order);
+        *last_id
+    }
+
+    pub(crate) fn take_due(&mut self, now: Instant) -> Vec<Order> {
+        remove_where(&mut self.pending, |order| order.due <= now)
+    }
+
+    /// Has the order, which gives `fact` this value, stand as the override `id`.
+    pub(crate) fn set(
+        &mut self,
+        view: &View,
+        now: Instant,
+        id: u64,
+        (fact, value): (&Fact, bool),
+        order: &Order,
+    ) -> Result<(), Refusal> {
+        let Order { effect, until_event, delegation, host, .. } = order.clone();
+        let zone = &view.policy.roles[view.policy.role_id(fact.role())?].zone;
+        let longest = end_of(view.policy.longest(fact).filter(|_| value), now, zone);
+        let (priority, by) = (effect.priority, effect.by.clone());
+        let until = end_of(effect.lasting, now, zone).min(longest);
+        let new =
+            Override { id, value, priority, since: now, until, by, until_event, delegation, host };
+        let stack = self.stack_with(fact, new.clone()).map_err(|tie| effect.outranked_by(tie))?;
+        let Err(refusal) = self.restack(view, now, fact, stack) else { return Ok(()) };
+        if new.delegation.is_none() || !matches!(refusal.rule(), Reason::MaxUsers | Reason::Ssd) {
+            return Err(refusal);
+        }
+        // The second half of a swap ends when the first does. So a delegate's order that found no
+        // room is tried again, until each end of their own deassignments and disablings.
+        let latest = end_of(effect.lasting, now, &view.policy.zone);
+        let own = (self.delegated(view))
+            .filter(|own| own.by == effect.by && matches!(own.event, Event::Set(_, false)));
+        let ends: BTreeSet<Instant> = own.map(|own| own.ends).filter(|end| *end < latest).collect();
+        for end in ends.into_iter().rev().take(HANDOVERS) {
+            if let Some(lasting) = Duration::of_nanoseconds(end.since(now))
+                && let until = lasting.after(now, zone).min(longest)
+                && let Ok(stack) = self.stack_with(fact, Override { until, ..new.clone() })
+                && self.restack(view, now, fact, stack).is_ok()
+            {
+                return Ok(());
+            }
+        }
+        Err(refusal)
+    }
+
+    /// The fact's overrides with a new one; or whose opposite event of the same instant wins.
+    fn stack_with(&self, fact: &Fact, mut new: Override) -> Result<Vec<Override>, &str> {
+        let stack = self.overrides.get(fact).map_or(&[][..], Vec::as_slice);
+        let Override { value, priority, since, .. } = new;
+        // Someone with two claims keeps the role until both are settled.
+        let stands_beside = |old: &Override| {
+            let awaited = old.until_event.as_ref().zip(new.until_event.as_ref());
+            // What a delegate covers for a time must be there again afterwards.
+            let is_anothers = old.delegation.is_none() || old.by != new.by;
+            (old.value == value && awaited.is_some_and(|(old, new)| old != new))
+                || (new.delegation.is_some() && is_anothers)
+        };
+        let mut ties = stack.iter().filter(|old| old.priority == priority && old.since == since);
+        match ties.find(|old| !stands_beside(old)) {
+            Some(tie) if tie.value == value => new.until = new.until.max(tie.until),
+            Some(tie) if value => return Err(&tie.by),
+            _ => {}
+        }
+        // An override of higher priority stays on top, and the new one takes over when that ends.
+        let stays = |old: &&Override| {
+            old.priority > priority
+                || (old.priority < priority && old.value == value)
+                || stands_beside(old)
+        };
+        let mut stack: Vec<Override> = stack.iter().filter(stays).cloned().collect();
+        stack.push(new);
+        stack.sort_by_key(|standing| standing.priority);
+        Ok(stack)
+    }
+
+    /// Drops an override or a pending event, and returns it.
+    pub(crate) fn reset(&mut self, view: &View, now: Instant, id: u64) -> Result<Event, Refusal> {
+        if let Some(order) = self.pending.remove(&id) {
+            return Ok(order.effect.event);
+        }
+        let Some((fact, found)) = self.each().find(|(_, standing)| standing.id == id) else {
+            let message = format!("there is no override {id}");
+            return Err(Refusal::new(Reason::NotFound, message, "`rbacctl overrides` lists them"));
+        };
+        let (fact, value) = (fact.clone(), found.value);
+        let left = self.overrides[&fact].iter().filter(|standing| standing.id != id);
+        self.restack(view, now, &fact, left.cloned().collect())?;
+        Ok(Event::Set(fact, value))
+    }
+
+    /// Drops all that waits for the named event. What gives access always goes. What takes it away
+    /// stays if its going would break a constraint, and is returned.
+    pub(crate) fn release(&mut self, view: &View, now: Instant, name: &Name) -> Vec<Note> {
+        let waits = |until_event: &Option<Name>| until_event.as_ref() == Some(name);
+        remove_where(&mut self.pending, |order| waits(&order.until_event));
+        for (fact, left) in self.stacks_without(|old| old.value && waits(&old.until_event)) {
+            self.overrides = self.with(&fact, left);
+        }
+        let mut blocked = Vec::new();
+        for (fact, left) in self.stacks_without(|old| waits(&old.until_event)) {
+            if let Err(refusal) = self.restack(view, now, &fact, left) {
+                let (event, by) = (Event::Set(fact, true), format!("event {name}"));
+                blocked.push(Note::Blocked { event, by, refusal });
+            }
+        }
+        blocked
+    }
+
+    /// Drops those that have run out, and returns their facts.
+    pub(crate) fn expire(&mut self, now: Instant) -> Vec<Fact> {
+        let mut facts = Vec::new();
+        for (fact, left) in self.stacks_without(|standing| standing.until <= now) {
+            self.overrides = self.with(&fact, left);
+            facts.push(fact);
+        }
+        facts
+    }
+
+    pub(crate) fn shift(&mut self, step: i64) {
+        update_all(&mut self.pending, |order| shift([&mut order.due], step));
+        update_all(&mut self.overrides, |stack| {
+            for Override { since, until, .. } in stack {
+                shift([since, until], step);
+            }
+        });
+    }
+
+    /// Checks, after a reload, that no standing event breaks the new constraints.
+    pub(crate) fn check_standing(&self, view: &View, now: Instant) -> Result<(), Refusal> {
+        let none = OverrideStacks::new();
+        let veto = Veto::between(view, now, &none, &self.overrides);
+        for (fact, stack) in &self.overrides {
+            let Some(gain) = stack.iter().find(|standing| standing.value) else { continue };
+            veto.check_constraints(fact).map_err(|refusal| Refusal {
+                message: format!("with the standing `{fact}`, {}", refusal.message),
+                advice: format!("first run `rbacctl reset {}`", gain.id),
+                ..refusal
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Replaces a fact's overrides, unless that would break a constraint now or later.
+    fn restack(
+        &mut self,
+        view: &View,
+        now: Instant,
+        fact: &Fact,
+        stack: Vec<Override>,
+    ) -> Result<(), Refusal> {
+        let after = self.with(fact, stack);
+        let veto = Veto::between(view, now, &self.overrides, &after);
+        veto.check_constraints(fact)?;
+        veto.check_interoperation(fact)?;
+        self.overrides = after;
+        Ok(())
+    }
+
+    fn with(&self, fact: &Fact, stack: Vec<Override>) -> OverrideStacks {
+        match stack.is_empty() {
+            true => self.overrides.without(fact),
+            false => self.overrides.update(fact.clone(), stack),
+        }
+    }
+
+    /// Each fact of which some override `goes`, with those that are left.
+    fn stacks_without(&self, goes: impl Fn(&Override) -> bool) -> Vec<(Fact, Vec<Override>)> {
+        let changed = self.overrides.iter().filter(|(_, stack)| stack.iter().any(&goes));
+        let left = |stack: &[Override]| stack.iter().filter(|old| !goes(old)).cloned().collect();
+        changed.map(|(fact, stack)| (fact.clone(), left(stack))).collect()
+    }
+}
+
+/// When something that starts at `start` ends. With no duration, never.
+pub fn end_of(lasting: Option<Duration>, start: Instant, zone: &TimeZone) -> Instant {
+    lasting.map_or(Instant::MAX, |lasting| lasting.after(start, zone))
+}
+
+/// In whole seconds. `None` if nothing is left.
+pub fn at_least(nanoseconds: i64) -> Option<Duration> {
+    format!("{}s", nanoseconds / SECOND + 1).parse().ok().filter(|_| nanoseconds > 0)
+}

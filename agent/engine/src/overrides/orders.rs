@@ -1,0 +1,138 @@
+//! An event on its way to being applied.
+//!
+//! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
+
+use std::collections::BTreeMap;
+
+use rbac_policy::view::View;
+use rbac_terms::event::{Event, Fact};
+use rbac_terms::limits::{HIGHEST_PRIORITY, NAME_BYTES};
+use rbac_terms::names::Name;
+use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::spelling::suggest;
+use rbac_terms::time::{Duration, Instant};
+use serde::{Deserialize, Serialize};
+
+pub const ADMINISTRATOR_PRIORITY: i64 = HIGHEST_PRIORITY + 1;
+
+/// An event to apply.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Effect {
+    pub event: Event,
+    pub lasting: Option<Duration>,
+    pub priority: i64,
+    pub by: String,
+}
+
+impl Effect {
+    pub(crate) fn is_by_trigger(&self) -> bool {
+        self.by.strip_prefix("trigger ").is_some_and(|number| number.parse::<usize>().is_ok())
+    }
+
+    /// Whether it is the opposite of `other`, and wins if both come at one instant.
+    pub(crate) fn beats(&self, other: &Self) -> bool {
+        let rank = |effect: &Self| (effect.priority, matches!(effect.event, Event::Set(_, false)));
+        matches!(self.event, Event::Set(..))
+            && self.event.opposite().as_ref() == Some(&other.event)
+            && rank(self) > rank(other)
+    }
+
+    pub(crate) fn outranked_by(&self, rival: &str) -> Refusal {
+        let event = &self.event;
+        let message =
+            format!("`{event}` lost to the opposite event by {rival} at the same instant");
+        Refusal::new(Reason::Outranked, message, "give it a higher priority")
+    }
+}
+
+/// An effect, when it falls due, and where it comes from.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Order {
+    pub due: Instant,
+    pub effect: Effect,
+    /// The user whose activation or deactivation fired it, or the delegate whose event it comes of.
+    #[serde(default)]
+    pub cause: Option<Name>,
+    /// The named event that drops it, or the override that it becomes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until_event: Option<Name>,
+    /// The role by whose `administers` it was raised.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Name>,
+    /// The host of a fleet on which someone raised it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
+    /// The groups of a delegate and of the user that it names, for hosts that have met neither.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub groups: BTreeMap<Name, Vec<Name>>,
+}
+
+impl Order {
+    pub(crate) fn new(due: Instant, effect: Effect) -> Self {
+        let (cause, until_event, delegation, host, groups) = Default::default();
+        Self { due, effect, cause, until_event, delegation, host, groups }
+    }
+
+    /// Refuses one that could do nothing. `awaited` are the names that other events wait for.
+    pub(crate) fn check(&self, view: &View, now: Instant, awaited: &[&str]) -> Result<(), Refusal> {
+        let (policy, event) = (view.policy, &self.effect.event);
+        match event {
+            Event::Named(name) => {
+                let triggering = policy.triggers.iter().filter_map(|trigger| match &trigger.on {
+                    Event::Named(name) => Some(&**name),
+                    _ => None,
+                });
+                let known = triggering.chain(awaited.iter().copied());
+                if !known.clone().any(|known| known == &**name) {
+                    let message =
+                        format!("no trigger waits for `{event}`, nor does any `--until-event`");
+                    return Err(Refusal::new(Reason::NotFound, message, suggest(name, known)));
+                }
+            }
+            Event::Set(Fact::Granted { object, op, .. }, _)
+                if !policy.objects[policy.object_id(object)?].governs(*op) =>
+            {
+                return Err(Refusal::new(
+                    Reason::NotPermitted,
+                    format!("object `{object}` does not govern its sockets, so anyone may connect"),
+                    "add `sockets = true` to the object, and reload",
+                ));
+            }
+            Event::Set(Fact::Assigned { user, role }, true)
+                if view
+                    .term(&view.person(user), policy.role_id(role)?)
+                    .first_from(now)
+                    .is_none() =>
+            {
+                return Err(Refusal::new(
+                    Reason::AssignmentClosed,
+                    format!("{user}'s access has ended, so an assignment would give nothing"),
+                    "change the user's `until`, and reload",
+                ));
+            }
+            _ => {}
+        }
+        let is_grant = matches!(event, Event::Set(Fact::Granted { .. }, _));
+        if let Some(role) = event.role().map(|role| policy.role_id(role)).transpose()?
+            && (policy.is_carrier(role) || (is_grant && policy.roles[role].level.is_some()))
+        {
+            let message = "a level's grants follow from the policy's [mac]";
+            return Err(Refusal::new(Reason::Level, message, "give the object a level there"));
+        }
+        self.until_event.as_ref().map_or(Ok(()), |name| check_awaited(event, name))
+    }
+}
+
+/// Refuses what could never be dropped by the event `name`.
+fn check_awaited(event: &Event, name: &Name) -> Result<(), Refusal> {
+    if !matches!(event, Event::Set(..)) {
+        let message = format!("`{event}` happens once, so it cannot last until an event");
+        return Err(Refusal::new(Reason::Invalid, message, "leave out --until-event"));
+    }
+    if name.len() > NAME_BYTES || format!("event {name}").parse() != Ok(Event::Named(name.clone()))
+    {
+        let advice = format!("use one word of at most {NAME_BYTES} bytes");
+        return Err(Refusal::new(Reason::Invalid, "that cannot be the name of an event", advice));
+    }
+    Ok(())
+}
