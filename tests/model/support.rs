@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use rbac_analysis::explain::{Explanation, Question, explain};
+use rbac_analysis::explain::{AccessQuery, Explanation, explain};
 use rbac_analysis::lint;
 use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
 use rbac_policy::Policy;
@@ -181,7 +181,7 @@ impl Host {
     pub fn explain(&self, user: &str, op: Op, object: &str, roles: &[&str]) -> Explanation {
         let roles: Vec<Name> = roles.iter().map(|role| (*role).into()).collect();
         let (person, object) = (&self.0.person(user), self.0.policy().objects.id(object));
-        explain(&self.0, &Question { person, op, object, roles: &roles, level: None }).unwrap()
+        explain(&self.0, &AccessQuery { person, op, object, roles: &roles, level: None }).unwrap()
     }
 
     pub fn is(&self, fact: &str) -> bool {

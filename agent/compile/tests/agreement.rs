@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use enforcer::Enforcer;
 use jiff::tz::TimeZone;
-use rbac_analysis::explain::{Question, explain};
+use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
 use rbac_policy::load::load_snapshot;
 use rbac_terms::accounts::Person;
@@ -130,7 +130,7 @@ impl Run<'_> {
                         OPS[op]
                     ));
                 }
-                let question = Question {
+                let question = AccessQuery {
                     person: &Person::named(&session.user),
                     op: Op::EVERY[op],
                     object: Some(ObjectId(object)),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use enforcer::Enforcer;
 use jiff::tz::TimeZone;
 use proptest::prelude::*;
-use rbac_analysis::explain::{Question, explain};
+use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_analysis::review;
 use rbac_engine::{Engine, Opening, Proof};
 use rbac_policy::load::load_snapshot;
@@ -95,13 +95,13 @@ proptest! {
                 for (name, expected) in [(format!("o{level}"), by_level), (format!("g{level}"), by_level && by_grant)] {
                     let object = engine.policy().object_id(&name).unwrap();
                     prop_assert_eq!(enforcer.allows(id, engine.session(id).unwrap(), op, object, engine.now()), expected, "{} at l{} on {}", op, subject, name);
-                    let question = Question { person: &Person::named("u"), op, object: Some(object), roles: &[], level: Some(&format!("l{subject}")) };
+                    let question = AccessQuery { person: &Person::named("u"), op, object: Some(object), roles: &[], level: Some(&format!("l{subject}")) };
                     prop_assert_eq!(explain(&engine, &question).unwrap().allowed, expected);
                     by_any_session.extend(expected.then_some((object, op)));
                 }
             }
         }
-        prop_assert!(review::access_of(&engine.view(), &Person::named("u")).into_keys().eq(by_any_session));
+        prop_assert!(review::Outlook::of_policy(engine.view()).access_of(&Person::named("u")).into_keys().eq(by_any_session));
     }
 
     /// A label is one of two levels, in the lowest bit, and three categories.
@@ -124,7 +124,7 @@ proptest! {
 
         let (person, mut by_any_session) = (Person::named("u"), std::collections::BTreeSet::new());
         let explained = |engine: &Engine, op, object, level| {
-            explain(engine, &Question { person: &person, op, object: Some(object), roles: &[], level }).unwrap().allowed
+            explain(engine, &AccessQuery { person: &person, op, object: Some(object), roles: &[], level }).unwrap().allowed
         };
         let accesses = || objects.iter().flat_map(|label| Op::EVERY.map(|op| (*label, op)));
         let names: Vec<String> = (0..16).map(name).collect();
@@ -148,7 +148,7 @@ proptest! {
             let object = engine.policy().object_id(&format!("o{label}")).unwrap();
             prop_assert_eq!(explained(&engine, op, object, None), by_any_session.contains(&(object, op)));
         }
-        prop_assert!(review::access_of(&engine.view(), &person).into_keys().eq(by_any_session));
+        prop_assert!(review::Outlook::of_policy(engine.view()).access_of(&person).into_keys().eq(by_any_session));
     }
 }
 

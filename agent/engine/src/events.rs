@@ -78,9 +78,8 @@ fn apply(world: &mut World, order: &Order) -> Result<Option<u64>, Refusal> {
             (world.state.progress.events, left) = (id, Some(id));
         }
         Event::Named(name) => {
-            for note in
-                change_overrides(world, |overrides, view, now| overrides.release(view, now, name))
-            {
+            let blocked = change_overrides(world, |all, view, now| all.release(view, now, name));
+            for note in blocked {
                 world.note(note);
             }
             world.dirty.raised.push(event.clone());

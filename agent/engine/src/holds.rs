@@ -117,14 +117,10 @@ impl<'a> Foresight<'a> {
     pub fn role_beyond(&self, session: &Session, other: Option<&Session>) -> Option<RoleId> {
         let theirs = other.map(|other| self.holds(other)).unwrap_or_default();
         let covers = |their: &Hold, hold: &Hold| {
+            let lacked = || hold.during.timeline.without(&their.during.timeline);
             their.role == hold.role
                 && their.expires >= hold.expires
-                && hold
-                    .during
-                    .timeline
-                    .without(&their.during.timeline)
-                    .first_from(self.now)
-                    .is_none()
+                && lacked().first_from(self.now).is_none()
         };
         let mut holds = self.holds(session).into_iter();
         holds.find(|hold| !theirs.iter().any(|their| covers(their, hold))).map(|hold| hold.role)
@@ -133,8 +129,9 @@ impl<'a> Foresight<'a> {
     fn span(&self, session: &Session, activation: &Activation) -> Option<Span> {
         let role = self.view.policy.roles.id(&activation.role)?;
         let window = self.window(session, activation, &self.forecast.possible);
-        let elapsing = (self.lasting_view())
-            .is_some_and(|plain| self.window_in(plain, session, activation) != Some(window));
+        let elapsing = (self.lasting_view()).is_some_and(|plain| {
+            self.window_in(plain, &session.user, &activation.role) != Some(window)
+        });
         let expires = activation.expires.min(activation.drained).min(activation.lease);
         Some(Span { role, window, elapsing, expires })
     }
@@ -143,7 +140,7 @@ impl<'a> Foresight<'a> {
     fn window(&self, session: &Session, activation: &Activation, losses: &'a Losses) -> Interval {
         let mut window = activation.window;
         if !losses.facts.is_empty() {
-            let foreseen = self.window_in(self.after(losses), session, activation);
+            let foreseen = self.window_in(self.after(losses), &session.user, &activation.role);
             window.until = window.until.min(foreseen.map_or(self.now, |foreseen| foreseen.until));
         }
         for (holders, at) in &losses.activations {
@@ -156,14 +153,9 @@ impl<'a> Foresight<'a> {
         window
     }
 
-    fn window_in(
-        &self,
-        view: View,
-        session: &Session,
-        activation: &Activation,
-    ) -> Option<Interval> {
-        let activatable = Entitlement::of(view, view.person(&session.user)).activatable();
-        activatable.get(&view.policy.roles.id(&activation.role)?)?.window_at(self.now)
+    fn window_in(&self, view: View, user: &Name, role: &Name) -> Option<Interval> {
+        let activatable = Entitlement::of(view, view.person(user)).activatable();
+        activatable.get(&view.policy.roles.id(role)?)?.window_at(self.now)
     }
 
     fn after(&self, losses: &'a Losses) -> View<'a> {

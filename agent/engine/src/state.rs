@@ -137,14 +137,9 @@ impl State {
     pub(crate) fn common(&self) -> Common {
         let Contact { version, fired_until, .. } = self.contact();
         let Progress { now, events, requests, .. } = self.progress;
+        let as_of = now.max(fired_until);
         Common {
-            stamp: Stamp {
-                version,
-                as_of: now.max(fired_until),
-                events,
-                requests,
-                is_partial: false,
-            },
+            stamp: Stamp { version, as_of, events, requests, is_partial: false },
             overrides: self.overrides.clone(),
             requests: self.requests.clone(),
             holding: self.holding.clone(),

@@ -45,9 +45,6 @@ pub struct AccessQuery<'a> {
     pub level: Option<&'a str>,
 }
 
-/// The earlier name of [`AccessQuery`].
-pub use self::AccessQuery as Question;
-
 /// Answers for the engine's present time.
 pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, Refusal> {
     let mut engine = engine.clone();
@@ -106,16 +103,6 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
         });
     }
     Ok(answer)
-}
-
-/// The name of [`denying_rule`].
-pub fn reason_for_denial(
-    engine: &Engine,
-    session: &Session,
-    ops: &[Op],
-    object: ObjectId,
-) -> String {
-    denying_rule(engine, session, ops, object).name().into()
 }
 
 /// Why the kernel denied a session an access.

@@ -86,10 +86,6 @@ fn with_connect(policy: &Policy, mut by_level: Access) -> Access {
 
 /// When the person may activate each role, less the times when it would break a separation of
 /// duty by itself, or has a limit of zero.
-pub fn open_to(view: &View, person: &Person) -> Roles {
-    open_to_holder(view, &Entitlement::of(*view, person.clone()))
-}
-
 pub(super) fn open_to_holder(view: &View, holder: &Entitlement) -> Roles {
     let (policy, person) = (view.policy, &holder.person);
     let ssd = standing_breaches(view, holder);
@@ -112,12 +108,6 @@ pub(super) fn open_to_holder(view: &View, holder: &Entitlement) -> Roles {
     }
     pair_levels(policy, &mut roles);
     roles
-}
-
-/// What the person can do through some role, apart from what is simply public.
-pub fn access_of(view: &View, person: &Person) -> Access {
-    let holder = Entitlement::of(*view, person.clone());
-    access_through(view, &holder, open_to_holder(view, &holder))
 }
 
 pub(super) fn access_through(view: &View, holder: &Entitlement, active: Roles) -> Access {

@@ -11,8 +11,7 @@ mod weakening;
 mod wording;
 
 pub use access::{
-    Access, access_in, access_of, allowed_to, granted_through, granted_to, open_to, people,
-    public_access, without_implied,
+    Access, access_in, granted_through, granted_to, people, public_access, without_implied,
 };
 pub use breach::{Reach, reach_from};
 pub use diff::{Difference, diff};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use rbac_analysis::explain::{Question, explain};
+use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_analysis::review;
 use rbac_analysis::review::Outlook;
 use rbac_engine::{Engine, Opening, Proof};
@@ -51,8 +51,11 @@ pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
         || engine.state().sessions.ids_of(&person.name).map(|id| engine.session(id).unwrap());
     let is_active = |name: &Name| sessions().any(|it| it.activation(name).is_some());
     let explained = |op, object, roles: &[Name]| {
-        explain(engine, &Question { person: &person, op, object: Some(object), roles, level: None })
-            .unwrap()
+        explain(
+            engine,
+            &AccessQuery { person: &person, op, object: Some(object), roles, level: None },
+        )
+        .unwrap()
     };
 
     let (mut by_any_role, open) = (Vec::new(), outlook.open_to(&person));

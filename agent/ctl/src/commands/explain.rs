@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::Context as _;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
-use rbac_analysis::explain::{Explanation, Link, Question};
+use rbac_analysis::explain::{AccessQuery, Explanation, Link};
 use rbac_host::accounts::Account;
 use rbac_protocol::Request;
 use rbac_terms::accounts::Person;
@@ -98,7 +98,7 @@ fn offline(context: &Context, asked: Explain, path: &Path) -> Result<Explanation
         Person { name: asked.user.into(), groups: names(asked.groups) }
     };
     let object = engine.policy().object_at(&without_dots(path).to_string_lossy());
-    let question = Question {
+    let question = AccessQuery {
         person: &person,
         op: asked.op,
         object,

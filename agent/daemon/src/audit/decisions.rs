@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rbac_analysis::explain::reason_for_denial;
+use rbac_analysis::explain::denying_rule;
 use rbac_common::event::{Action, Cause, Event, MoveReport, Names};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::Verdict;
@@ -46,7 +46,7 @@ pub fn record(
         _ if event.cause == Cause::OtherSession as u32 => "other-session".into(),
         _ if event.cause == Cause::Unmediated as u32 => "unmediated".into(),
         _ if event.cause == Cause::Traced as u32 => "traced".into(),
-        (Some(object), Some(session)) => reason_for_denial(engine, session, &ops, object),
+        (Some(object), Some(session)) => denying_rule(engine, session, &ops, object).name().into(),
         (Some(_), None) => "no-session".into(),
         (None, _) if event.label == 0 => Reason::Confined.name().into(),
         (None, _) => Reason::UnknownObject.name().to_owned(),

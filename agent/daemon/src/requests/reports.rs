@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use rbac_analysis::explain::{Explanation, Question, explain};
+use rbac_analysis::explain::{AccessQuery, Explanation, explain};
 use rbac_engine::{Engine, Remaining};
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::only;
@@ -243,7 +243,7 @@ pub fn explain_access(
     let engine = at.map_or_else(|| core.engine().clone(), |at| core.engine().as_of(at));
     Ok(explain(
         &engine,
-        &Question {
+        &AccessQuery {
             person: &person,
             op: asked.op,
             object,
