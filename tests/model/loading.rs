@@ -117,6 +117,8 @@ fn each_mistake_is_placed_and_explained() {
             "enabled ROLE",
         ),
         ("[roles.a]\nwhen = “Mon”", 3, "", "curly quotes"),
+        ("[roles.a]\r[roles.b]", 2, "", "LF or CRLF"),
+        ("```toml\n[roles.a]", 2, "", "Markdown"),
         ("[users.ann@corp]", 2, "", "in quotes"),
         ("include = ['missing.toml']", 2, "cannot use missing.toml", "check the path"),
         ("include = ['policy.toml']", 2, "included twice", "once"),

@@ -40,6 +40,10 @@ fn syntax_advice(message: &str, line: &str) -> &'static str {
         "replace the curly quotes with straight ones"
     } else if line.contains('\u{a0}') {
         "replace the no-break space with a plain one"
+    } else if line.contains('\r') {
+        "save the file with LF or CRLF line ends"
+    } else if line.starts_with("```") {
+        "remove this line, which is Markdown"
     } else if message.contains("duplicate") {
         "keep one of the two"
     } else if line.contains('\\') {
