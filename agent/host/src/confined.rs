@@ -110,3 +110,21 @@ impl Confined {
             || self.groups.iter().any(is_in)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_list_of_each_release_confines_the_same_people() {
+        let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/stored");
+        let read =
+            |release| Confined::read(&stored.join(release).join("alone/state/confined.json"));
+        for list in ["0.1", "0.2"].map(|release| read(release).unwrap()) {
+            assert!(list.includes(&Person::named("nobody")));
+            assert!(list.includes(&Person::any_member_of("jail")));
+            assert!(!list.includes(&Person::named("ann")));
+        }
+        assert_eq!(read("0.2").unwrap().members["jail"], ["jill".into()].into());
+    }
+}

@@ -5,4 +5,5 @@ mod constraints;
 mod events;
 mod faults;
 mod releases;
+mod stored;
 mod support;
