@@ -143,7 +143,7 @@ mod tests {
             done
             for step in '-i 0.1.0.deb' '-i 0.3.0.deb' '-r rbacd' '-i 0.3.0.deb' \
                 '-i 0.2.0.deb' '-i 0.3.0.deb' '-P rbacd' '-i 0.3.0.deb'; do
-              dpkg --root=root --log=log --force-script-chrootless,not-root,bad-path $step > said 2>&1 || printf 'failed '
+              dpkg --root="$PWD/root" --log=log --force-script-chrootless,not-root,bad-path $step > said 2>&1 || printf 'failed '
               echo $(cat root/installed 2> /dev/null || echo none) $(grep -o 'install 0.2.0' said)
             done"#;
         let preinst = workspace().join("xtask/package/preinst");
