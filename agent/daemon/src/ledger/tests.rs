@@ -1,22 +1,17 @@
 use std::fs::{self, File};
 use std::path::Path;
-use std::sync::Arc;
 
-use jiff::tz::TimeZone;
-use rbac_engine::Engine;
-use rbac_policy::load::load_snapshot;
-use rbac_terms::refusal::Reason;
 use rusqlite::Connection;
 
 use super::sqlite::{FILE, MIGRATIONS, version};
 use super::*;
 
-/// A database as schema version 1 left it, with a row in every table. It must open for ever.
-const VERSION_1: &str = include_str!("version-1.sql");
+/// As release 0.1 wrote it. The tests of `start` check what its rows mean.
+const VERSION_1: &[u8] = include_bytes!("../../../../tests/stored/0.1/alone/state/state.db");
 
 fn version_1() -> tempfile::TempDir {
     let directory = tempfile::tempdir().unwrap();
-    Connection::open(directory.path().join("state.db")).unwrap().execute_batch(VERSION_1).unwrap();
+    fs::write(directory.path().join(FILE), VERSION_1).unwrap();
     directory
 }
 
@@ -28,26 +23,11 @@ fn failure(directory: &Path) -> String {
 }
 
 #[test]
-fn a_version_1_database_opens_whole() {
+fn a_version_1_database_keeps_its_boot_and_its_users_groups() {
     let directory = version_1();
-    let Contents { state, clock, policies } = Store::open(directory.path()).unwrap().found.unwrap();
-    assert_eq!(
-        (&*clock.boot_id, policies.trial_ends, policies.previous.is_some()),
-        ("b00t", Some(5), true)
-    );
-    let policy =
-        load_snapshot(&policies.current.snapshot, &TimeZone::UTC, state.now()).unwrap().policy;
-    let mut engine = Engine::restore(Arc::new(policy), state);
-    let (ann, viewer) = (engine.person("ann"), engine.policy().role_id("viewer").unwrap());
-
-    assert_eq!(ann.groups, ["staff".into()]);
-    assert_eq!(engine.session(3).unwrap().activations[0].role, "viewer".into());
-    assert!(engine.is_so(&"assign viewer to ann".parse().unwrap()));
-    assert!(engine.could_activate("ann", None, viewer).unwrap_err().is(Reason::Activations));
-    assert_eq!(engine.remaining(&ann, viewer)[0].time_used, 60_000_000_000);
-    assert_eq!(engine.state().requests[&1].approvers, ["bob".into()]);
-    engine.advance(engine.now().plus(rbac_terms::time::HOUR));
-    assert!(!engine.is_so(&"enable payer".parse().unwrap()));
+    let Contents { state, clock, .. } = Store::open(directory.path()).unwrap().found.unwrap();
+    assert_eq!(&*clock.boot_id, "fc420d61-b92a-432d-b6aa-17b8d0fb6102");
+    assert_eq!(state.groups["bob"], ["controllers".into(), "users".into()]);
 }
 
 #[test]
