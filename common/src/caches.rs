@@ -14,7 +14,7 @@ pub struct Caches {
     pub places_of: u64,
     /// Nonzero only while no task can be confined, so that a file in no object concerns nobody.
     pub is_outside_free: u64,
-    pub reserved: [u64; 5],
+    pub padding: [u64; 5],
     /// A cache line each, which only the hooks read.
     pub memos: [[u64; 8]; MEMOS],
     /// Device numbers of filesystems with no object. Empty once a session has been confined.

@@ -64,23 +64,16 @@ pub struct Event {
     pub verdict: u32,
     pub cause: u32,
     pub mode: u32,
-    /// See [`Self::other_pid`].
-    pub reserved: u32,
+    /// For [`Cause::Traced`], the debugger. For [`Cause::OtherSession`], the target; `file` is then
+    /// the target's program, and `label` its session.
+    pub other_pid: u32,
     pub comm: [u8; 16],
     pub terminal: [u8; 16],
     pub file: Names,
     pub exe: Names,
 }
 
-impl Event {
-    /// For [`Cause::Traced`], the debugger. For [`Cause::OtherSession`], the target; `file` is then
-    /// the target's program, and `label` its session.
-    pub const fn other_pid(&self) -> u32 {
-        self.reserved
-    }
-}
-
-/// What the ring holds. It outlives an upgrade, and earlier programs send the [`Event`] alone.
+/// What the ring holds. It outlives an upgrade, so its layout must stay.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Report {

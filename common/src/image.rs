@@ -12,9 +12,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
 use crate::kernel::BtrfsLayout;
-use crate::limits::{CACHED_DIRECTORIES, MEMOS, PAGE_BYTES, ROWS, SESSIONS};
-use crate::memo::OwnedMemo;
-pub use crate::slot::Slot;
+use crate::limits::{PAGE_BYTES, ROWS, SESSIONS};
 
 /// Rows, timelines, intervals, sessions and holds are all this size, and addressed in this unit.
 pub const CELL_BYTES: usize = 16;
@@ -44,10 +42,7 @@ pub trait Image: Sized {
 #[repr(C)]
 pub struct Front {
     pub header: Header,
-    /// Unused, as `memos` is: the hooks keep both in [`Caches`](crate::caches::Caches).
-    pub directories: [u64; CACHED_DIRECTORIES],
     pub slots: [Slot; SESSIONS],
-    pub memos: [OwnedMemo; MEMOS],
 }
 const _: () = assert!(size_of::<Front>() <= PAGE_BYTES && size_of::<Front>().is_multiple_of(64));
 
@@ -66,8 +61,10 @@ pub struct Header {
     pub rows: u32,
     pub timelines: u32,
     pub btrfs: BtrfsLayout,
-    /// See [`Self::search`] and [`Self::PATHS_NOTIFIED`].
-    pub reserved: [u64; 2],
+    /// Differs whenever a search for links has begun anew.
+    pub search: u64,
+    /// Nonzero while the daemon has yet to take a [`PATHS_NOTICE`](crate::event::PATHS_NOTICE).
+    pub is_told_of_paths: u64,
 }
 assert_size!(Header, 64);
 
@@ -78,14 +75,36 @@ impl Header {
     pub const SETTLING: u32 = 2;
     /// The daemon has been asked for a survey.
     pub const NOTIFIED: u32 = 4;
+}
 
-    /// This word of `reserved` is nonzero while the daemon has yet to take a
-    /// [`PATHS_NOTICE`](crate::event::PATHS_NOTICE).
-    pub const PATHS_NOTIFIED: usize = 1;
+/// Where a session's record is, and whether it is confined. Zero is no session.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Slot(pub u32);
 
-    /// Differs whenever a search for links has begun anew.
-    pub const fn search(&self) -> u64 {
-        self.reserved[0]
+impl Slot {
+    const CONFINED: u32 = 1;
+    /// Its processes are being killed, and may not fork.
+    const KILL_PENDING: u32 = 2;
+
+    pub const fn new(record: u32, confined: bool, kill_pending: bool) -> Self {
+        Self(
+            (record << 2)
+                | (Self::CONFINED * confined as u32)
+                | (Self::KILL_PENDING * kill_pending as u32),
+        )
+    }
+
+    pub const fn record(self) -> u32 {
+        self.0 >> 2
+    }
+
+    pub const fn is_confined(self) -> bool {
+        self.0 & Self::CONFINED != 0
+    }
+
+    pub const fn is_kill_pending(self) -> bool {
+        self.0 & Self::KILL_PENDING != 0
     }
 }
 
@@ -189,8 +208,7 @@ impl Row {
 pub struct Session {
     pub id: u64,
     pub holds: u32,
-    /// The same for sessions with the same roles, and zero with none.
-    pub fingerprint: u32,
+    pub padding: u32,
 }
 assert_size!(Session, CELL_BYTES);
 

@@ -8,7 +8,6 @@
 
 pub mod arch;
 pub mod caches;
-mod clock;
 pub mod event;
 pub mod glob;
 pub mod image;
@@ -17,7 +16,6 @@ pub mod limits;
 pub mod memo;
 pub mod names;
 pub mod ops;
-mod slot;
 pub mod table;
 pub mod task;
 pub mod temporary;

@@ -16,7 +16,7 @@ pub const UNGOVERNED_FILESYSTEMS: usize = 1 << 10;
 /// Steps in one search; running out is a denial.
 pub const STEPS: u32 = 1 << 20;
 /// The image grows by pages of this size.
-pub const PAGE_BYTES: usize = 1 << 19;
+pub const PAGE_BYTES: usize = 1 << 18;
 /// The largest image.
 pub const IMAGE_BYTES: usize = 1 << 31;
 /// Decisions waiting for the daemon; about a thousand fit.

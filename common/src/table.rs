@@ -133,7 +133,7 @@ pub struct Identity {
     pub generation: u32,
     /// On btrfs, where each subvolume numbers its inodes anew.
     pub subvolume: u32,
-    pub reserved: u32,
+    pub padding: u32,
 }
 
 /// A value of zero is an empty entry.

@@ -99,23 +99,23 @@ pub struct Task {
     pub counted: Ticket,
     pub command: Command,
     /// Spare room, so that fields can be added without replacing the pinned map.
-    pub reserved: [u64; 40],
+    pub spare: [u64; 38],
+    /// See [`Self::is_apart`].
+    pub apart: u64,
+    /// Nonzero while the task runs the very program that its unit names.
+    pub first_program: u64,
 }
 assert_size!(Task, 400);
 
 impl Task {
-    const APART: usize = 38;
-    /// This word of `reserved` is nonzero while the task runs the very program that its unit names.
-    pub const FIRST_PROGRAM: usize = 39;
-
     /// The task is a login, or has entered a unit's cgroup without systemd. Neither it nor its
     /// children ever join a service.
     pub const fn is_apart(&self) -> bool {
-        self.reserved[Self::APART] != 0
+        self.apart != 0
     }
 
     pub const fn set_apart(&mut self) {
-        self.reserved[Self::APART] = 1;
+        self.apart = 1;
     }
 }
 
@@ -172,6 +172,3 @@ pub struct TaskCount {
     /// The boot clock when a task last left.
     pub left_at: u64,
 }
-
-/// The earlier name of [`TaskCount`].
-pub use self::TaskCount as Census;

@@ -4,14 +4,19 @@ use core::ops::ControlFlow::{self, Break, Continue};
 
 use bytemuck::{Pod, Zeroable};
 
-pub use crate::clock::Clock;
 use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
-use crate::memo::{Memo, MemoKey, Validity};
+use crate::memo::Validity;
 use crate::ops::Ops;
 use crate::table::{Key, USED, entry};
 use crate::task::Ticket;
 
 const ON_FILES: u32 = (1 << Ops::COUNT) - 1;
+
+/// The wall clock can be set and the boot clock cannot. Both count nanoseconds.
+pub trait Clock {
+    fn wall(&self) -> i64;
+    fn boot(&self) -> i64;
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
@@ -25,15 +30,6 @@ pub enum Verdict {
     /// Allowed only because of audit mode.
     WouldDeny,
     Deny,
-}
-
-impl Memo {
-    #[inline(always)]
-    pub fn allows(&self, image: &impl Image, clock: &impl Clock, question: MemoKey) -> bool {
-        self.question == question
-            && self.slot.0 == image.slot(self.slot_index).0
-            && self.validity.holds(clock)
-    }
 }
 
 #[inline(always)]
@@ -54,15 +50,12 @@ pub fn decide(
     ticket: Ticket,
     row: u32,
     wanted: Ops,
-    remember: impl FnOnce(Memo),
+    remember: impl FnOnce(Validity),
 ) -> Verdict {
-    let slot = image.slot(ticket.slot());
-    let own_slot = if ticket.session() == 0 { Slot(0) } else { slot };
     let mut validity = Validity::FOREVER;
-    let verdict = judge(image, clock, (ticket, own_slot), row, wanted, &mut validity);
+    let verdict = judge(image, clock, (ticket, slot_of(image, ticket)), row, wanted, &mut validity);
     if matches!(verdict, Verdict::Ungoverned | Verdict::Allow) {
-        let question = MemoKey::new(row, wanted);
-        remember(Memo { question, slot_index: ticket.slot(), slot, reserved: 0, validity });
+        remember(validity);
     }
     verdict
 }
@@ -201,7 +194,7 @@ pub fn has_roles_of(
         own_next: own_first,
         own_first,
         own_end: own_first.wrapping_add(holds_of(image, ours, tracer)),
-        reserved: 0,
+        padding: 0,
         wall: clock.wall(),
         boot: clock.boot(),
     };
@@ -218,7 +211,7 @@ struct Comparison {
     own_next: u32,
     own_first: u32,
     own_end: u32,
-    reserved: u32,
+    padding: u32,
     wall: i64,
     boot: i64,
 }

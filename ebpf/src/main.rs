@@ -1,5 +1,5 @@
-//! The eBPF programs. Each hook finds a file's place ([`locate`]) and asks one function
-//! ([`guard`]) for the verdict.
+//! The eBPF programs. Each hook finds a file's place ([`path`]) and asks one function
+//! (`hooks::guard`) for the verdict.
 //!
 //! The searches are global functions, which the verifier checks once for a program instead of
 //! once for every path that calls them. They take and return plain numbers.
@@ -9,55 +9,17 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 
 #[cfg(target_arch = "bpf")]
-mod abi;
-#[cfg(target_arch = "bpf")]
-mod children;
-#[cfg(target_arch = "bpf")]
-mod flood;
-#[cfg(target_arch = "bpf")]
-mod guard;
+mod cache;
 #[cfg(target_arch = "bpf")]
 mod hooks;
 #[cfg(target_arch = "bpf")]
-mod image;
-#[cfg(target_arch = "bpf")]
-mod links;
-#[cfg(target_arch = "bpf")]
-mod locate;
-#[cfg(target_arch = "bpf")]
-mod loops;
-#[cfg(target_arch = "bpf")]
-mod maps;
-#[cfg(target_arch = "bpf")]
-mod memory;
-#[cfg(target_arch = "bpf")]
-mod memos;
-#[cfg(target_arch = "bpf")]
-mod origin;
-#[cfg(target_arch = "bpf")]
-mod places;
-#[cfg(target_arch = "bpf")]
-mod recall;
+mod path;
 #[cfg(target_arch = "bpf")]
 mod report;
 #[cfg(target_arch = "bpf")]
-mod runtime;
+mod sys;
 #[cfg(target_arch = "bpf")]
-mod session;
-#[cfg(target_arch = "bpf")]
-mod shortcut;
-#[cfg(target_arch = "bpf")]
-mod symlinks;
-#[cfg(target_arch = "bpf")]
-mod syscall;
-#[cfg(target_arch = "bpf")]
-mod tickets;
-#[cfg(target_arch = "bpf")]
-mod tracers;
-#[cfg(target_arch = "bpf")]
-mod units;
-#[cfg(target_arch = "bpf")]
-mod walk;
+mod task;
 
 /// Lets workspace-wide cargo commands pass over this crate, which only builds for BPF.
 #[cfg(not(target_arch = "bpf"))]

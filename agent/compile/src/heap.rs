@@ -6,7 +6,7 @@ use bytemuck::{Zeroable, cast};
 use rbac_common::image::{self, Slot};
 use rbac_common::task::Ticket;
 use rbac_engine::{EnforcedTimeline, Engine, Session, State};
-use rbac_terms::names::{Name, SessionId};
+use rbac_terms::names::SessionId;
 use rbac_terms::time::Instant;
 
 pub type Cell = [u64; 2];
@@ -16,7 +16,6 @@ pub struct Heap {
     skew: i64,
     first_ticket: usize,
     timelines: HashMap<EnforcedTimeline, u32>,
-    role_sets: HashMap<Vec<Name>, u32>,
 }
 
 /// Cells to write, and then slots to store, in this order.
@@ -28,13 +27,7 @@ pub struct Patch {
 
 impl Heap {
     pub(crate) fn new(end: usize, skew: i64, first_ticket: usize) -> Self {
-        Self {
-            end,
-            skew,
-            first_ticket,
-            timelines: HashMap::new(),
-            role_sets: HashMap::from([(Vec::new(), 0)]),
-        }
+        Self { end, skew, first_ticket, timelines: HashMap::new() }
     }
 
     /// The cell at which the next record goes.
@@ -95,14 +88,10 @@ impl Heap {
                 })
             })
             .collect();
-        let mut roles: Vec<Name> = session.activations.iter().map(|it| it.role.clone()).collect();
-        roles.sort();
-        let fresh = self.role_sets.len() as u32;
-        let fingerprint = *self.role_sets.entry(roles).or_insert(fresh);
         let record = self.end + cells.len();
         let id =
             if session.is_service() && session.ended { id | image::Session::ENDED } else { id };
-        cells.push(cast(image::Session { id, holds: holds.len() as u32, fingerprint }));
+        cells.push(cast(image::Session { id, holds: holds.len() as u32, padding: 0 }));
         cells.extend(holds);
         self.end += cells.len();
         (Slot::new(record as u32, session.confined, session.is_kill_pending()), cells)

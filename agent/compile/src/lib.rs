@@ -68,10 +68,6 @@ pub struct Settled {
 }
 
 impl Layout {
-    pub fn has_links(&self) -> bool {
-        !self.links.is_empty() || !self.unscanned.is_empty()
-    }
-
     /// How many patterns the policy path behind a claim has. At one depth, the fewest win.
     pub fn patterns_behind(&self, device: u32, key: &OsStr) -> usize {
         let narrowed = self.narrowed.get(&device).and_then(|claims| claims.get(key));
@@ -119,7 +115,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
         skew,
         seed,
         btrfs: layout.btrfs,
-        reserved: [layout.search, 0],
+        search: layout.search,
         buckets: buckets.len() as u32,
         ..Header::zeroed()
     };

@@ -8,10 +8,10 @@ use rbac_common::kernel::Field::*;
 use rbac_common::kernel::Shifted;
 use rbac_common::ops::Ops;
 
-use crate::abi::*;
-use crate::guard::{enforce, guard_argument, guard_dentry};
-use crate::memory::{Typed, argument_after_dentry, dentry_argument, pointer_argument};
-use crate::session::is_capable;
+use crate::hooks::guard::{enforce, guard_argument, guard_dentry};
+use crate::sys::abi::*;
+use crate::sys::memory::{Typed, argument_after_dentry, dentry_argument, pointer_argument};
+use crate::sys::task::is_capable;
 
 const SECURITY: u64 = u64::from_ne_bytes(*b"security");
 

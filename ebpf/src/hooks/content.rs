@@ -16,18 +16,23 @@ use super::files::{
 use super::mappings::guard_with_real_files;
 use super::sockets::guard_socket_file;
 use super::tracing::may_use_memory;
-use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce, guard, guard_anew, label, strictest_if_adrift};
-use crate::image::Current;
-use crate::links::identity;
-use crate::locate::{locate_file, place_of, real_dentry};
-use crate::memory::{Address, Typed, argument, pointer_argument};
-use crate::report::add;
-use crate::runtime::opaque;
-use crate::session::{current, is_capable, state_of, ticket_of};
-use crate::shortcut::is_ungoverned;
-use crate::syscall::{CALLS, is_among};
-use crate::{recall, syscall};
+use crate::cache::files::{place_by_directory, place_of_file};
+use crate::cache::filesystems::is_ungoverned;
+use crate::cache::verdicts;
+use crate::hooks::guard::{
+    Outcome, Refusal, enforce, guard, guard_anew, label, strictest_if_adrift,
+};
+use crate::path::links::identity;
+use crate::path::locate::{locate_file, place_of, real_dentry};
+use crate::report::send::add;
+use crate::sys::abi::*;
+use crate::sys::image::Current;
+use crate::sys::memory::{Address, Typed, argument, pointer_argument};
+use crate::sys::runtime::opaque;
+use crate::sys::syscall;
+use crate::sys::syscall::{CALLS, is_among};
+use crate::sys::task::{current, is_capable};
+use crate::task::session::{state_of, ticket_of};
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
@@ -46,13 +51,13 @@ pub fn file_open(context: LsmContext) -> i32 {
         }
     }
     let filesystem = filesystem_of(file);
-    let found = match recall::place_of_file(file) {
+    let found = match place_of_file(file) {
         None if is_ungoverned(filesystem) => return 0,
-        None => recall::place_by_directory(file, filesystem.read(SuperMagic)),
+        None => place_by_directory(file, filesystem.read(SuperMagic)),
         found => found,
     };
     let wanted = wanted_to_open(flags, file.read(FileMode));
-    if let Some(place) = found.filter(|place| recall::allows(*place, wanted)) {
+    if let Some(place) = found.filter(|place| verdicts::allow(*place, wanted)) {
         count_open(place);
         return 0;
     }
@@ -60,7 +65,7 @@ pub fn file_open(context: LsmContext) -> i32 {
         #[inline(always)]
         |image| {
             let (place, dentry) = locate_file(image, file);
-            if !recall::allows(place, wanted) {
+            if !verdicts::allow(place, wanted) {
                 let executes = wanted == Ops::EXECUTE;
                 if (place.row() == Row::OUTSIDE
                     && is_unnamed(file)
@@ -180,7 +185,7 @@ fn is_loop_worker() -> bool {
 pub fn file_permission(context: LsmContext) -> i32 {
     let (file, mask) = (pointer_argument::<0>(&context), argument::<1>(&context));
     let transfer = Ops(Ops::READ.0 + (mask & MAY_WRITE) as u32 / MAY_WRITE as u32);
-    if recall::place_of_file(file).is_some_and(|place| recall::allows(place, transfer)) {
+    if place_of_file(file).is_some_and(|place| verdicts::allow(place, transfer)) {
         return 0;
     }
     // Read again, so that the lines above need not keep them.
@@ -218,7 +223,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
                 return Ok(());
             };
             let (place, dentry) = locate_file(image, file);
-            if recall::allows(place, wanted)
+            if verdicts::allow(place, wanted)
                 || is_ungoverned_channel(file, place)
                 || is_reconnecting(file, place)
                 || is_loop_worker()

@@ -4,9 +4,10 @@ use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
-use crate::abi::*;
-use crate::memory::Typed;
-use crate::syscall::{self, is_among};
+use crate::sys::abi::*;
+use crate::sys::memory::Typed;
+use crate::sys::syscall;
+use crate::sys::syscall::is_among;
 
 #[inline(always)]
 pub fn filesystem_of(file: Typed) -> Typed {

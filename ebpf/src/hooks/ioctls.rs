@@ -9,11 +9,11 @@ use rbac_common::ops::Ops;
 use rbac_common::table::{Key, find};
 
 use super::files::is_ungoverned_channel;
-use crate::abi::*;
-use crate::guard::{Outcome, enforce, forbid, guard, strictest_if_adrift};
-use crate::image::Current;
-use crate::locate::locate_file;
-use crate::memory::{Address, argument, pointer_argument};
+use crate::hooks::guard::{Outcome, enforce, forbid, guard, strictest_if_adrift};
+use crate::path::locate::locate_file;
+use crate::sys::abi::*;
+use crate::sys::image::Current;
+use crate::sys::memory::{Address, argument, pointer_argument};
 
 #[lsm(hook = "file_ioctl")]
 pub fn file_ioctl(context: LsmContext) -> i32 {

@@ -7,13 +7,15 @@ use rbac_common::kernel::Field::{SuperDevice, TimexModes, TimexTai};
 use rbac_common::table::Key;
 use rbac_common::task::Ticket;
 
-use crate::image::Current;
-use crate::maps::{TAI_OFFSET, ungoverned_entry};
-use crate::memory::{argument, pointer_argument};
-use crate::places::Table;
-use crate::runtime::{fence, tracing};
-use crate::session::{current, ticket_of};
-use crate::{memos, places};
+use crate::cache::filesystems::ungoverned_entry;
+use crate::cache::places::Table;
+use crate::cache::{places, verdicts};
+use crate::sys::image::Current;
+use crate::sys::maps::TAI_OFFSET;
+use crate::sys::memory::{argument, pointer_argument};
+use crate::sys::runtime::{fence, tracing};
+use crate::sys::task::current;
+use crate::task::session::ticket_of;
 
 /// A new inode may have the address of one that is remembered. Forgetting it when the
 /// old one is freed would be too early: a walk may still be about to remember it.
@@ -61,7 +63,7 @@ pub fn do_adjtimex(context: FExitContext) -> i32 {
         let offset = i64::from(timex.read::<i32>(TimexTai)) * 1_000_000_000;
         // SAFETY: the pointer is a live map value, and one store replaces the word.
         if unsafe { stored.replace(offset) } != offset {
-            memos::forget_all();
+            verdicts::forget_all();
         }
     }
     0

@@ -8,13 +8,14 @@ use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
 use super::files::{filesystem_of, is_shared_copy, is_ungoverned_channel, wanted_to_read};
-use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce, guard};
-use crate::image::Current;
-use crate::locate::{locate_file, place_of, real_dentry};
-use crate::memory::{Address, Typed, argument, exists, pointer_argument};
-use crate::recall;
-use crate::shortcut::is_ungoverned;
+use crate::cache::files::place_of_file;
+use crate::cache::filesystems::is_ungoverned;
+use crate::cache::verdicts;
+use crate::hooks::guard::{Outcome, Refusal, enforce, guard};
+use crate::path::locate::{locate_file, place_of, real_dentry};
+use crate::sys::abi::*;
+use crate::sys::image::Current;
+use crate::sys::memory::{Address, Typed, argument, exists, pointer_argument};
 
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
@@ -31,7 +32,7 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         argument::<2>(&context) | PROT_READ | may_write,
         shared,
     );
-    if recall::place_of_file(file).is_some_and(|place| recall::allows(place, wanted)) {
+    if place_of_file(file).is_some_and(|place| verdicts::allow(place, wanted)) {
         return 0;
     }
     enforce(

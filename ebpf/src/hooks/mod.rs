@@ -3,6 +3,7 @@
 mod attributes;
 mod content;
 mod files;
+mod guard;
 mod ioctls;
 mod lifecycle;
 mod mappings;
@@ -11,6 +12,7 @@ mod names;
 mod network;
 mod services;
 mod sockets;
+mod symlinks;
 mod sysctl;
 mod tasks;
 mod tracing;

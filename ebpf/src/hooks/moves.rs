@@ -8,14 +8,14 @@ use rbac_common::image::{Header, Image, Place, Row};
 use rbac_common::kernel::Field::*;
 
 use super::names::{crosses, may_enter};
-use crate::abi::{S_IFDIR, S_IFMT};
-use crate::image::Current;
-use crate::locate::place_of;
-use crate::maps::NOTICES;
-use crate::memory::{Address, argument, pointer_argument};
-use crate::places;
-use crate::shortcut::is_ungoverned;
-use crate::walk::place_of_name;
+use crate::cache::filesystems::is_ungoverned;
+use crate::cache::places;
+use crate::path::locate::place_of;
+use crate::path::walk::place_of_name;
+use crate::sys::abi::{S_IFDIR, S_IFMT};
+use crate::sys::image::Current;
+use crate::sys::maps::NOTICES;
+use crate::sys::memory::{Address, argument, pointer_argument};
 
 /// Every change of a dentry's name or parent. The kernel holds a spinlock from here to the end of
 /// the move, so a swap of images waits for it, and a new image remembers nothing until then.

@@ -10,17 +10,17 @@ use rbac_common::limits::CREATORS;
 use rbac_common::names;
 use rbac_common::ops::Ops;
 
-use crate::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
-use crate::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_dentry};
-use crate::image::Current;
-use crate::links::rbac_note_link;
-use crate::locate::{place_of, place_of_argument};
-use crate::maps::CREATED;
-use crate::memory::{Address, pointer_argument};
-use crate::places;
-use crate::session::current;
-use crate::symlinks::{admit_symlink, rbac_ask_to_follow, rbac_redirected, watch};
-use crate::walk::place_of_name;
+use crate::cache::places;
+use crate::hooks::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_dentry};
+use crate::hooks::symlinks::{admit_symlink, rbac_ask_to_follow, rbac_redirected, watch};
+use crate::path::links::rbac_note_link;
+use crate::path::locate::{place_of, place_of_argument};
+use crate::path::walk::place_of_name;
+use crate::sys::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
+use crate::sys::image::Current;
+use crate::sys::maps::CREATED;
+use crate::sys::memory::{Address, pointer_argument};
+use crate::sys::task::current;
 
 #[lsm(hook = "inode_create")]
 pub fn inode_create(context: LsmContext) -> i32 {

@@ -13,13 +13,15 @@ use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 use rbac_common::task::Ticket;
 
-use crate::abi::*;
-use crate::guard::{enforce, guard_dentry};
-use crate::loops::repeat;
-use crate::maps::FLAGS_DISTANCE;
-use crate::memory::{Address, exists, pointer_argument};
-use crate::session::{current, ticket_of};
-use crate::syscall::{self, CALLS, is_among, registers};
+use crate::hooks::guard::{enforce, guard_dentry};
+use crate::sys::abi::*;
+use crate::sys::loops::repeat;
+use crate::sys::maps::FLAGS_DISTANCE;
+use crate::sys::memory::{Address, exists, pointer_argument};
+use crate::sys::syscall;
+use crate::sys::syscall::{CALLS, is_among, registers};
+use crate::sys::task::current;
+use crate::task::session::ticket_of;
 
 #[lsm(hook = "inode_permission")]
 pub fn inode_permission(context: LsmContext) -> i32 {

@@ -4,17 +4,18 @@ use aya_ebpf::macros::{fentry, lsm};
 use aya_ebpf::programs::{FEntryContext, LsmContext};
 use rbac_common::image::{Image, Session};
 use rbac_common::kernel::Field::*;
-use rbac_common::task::{Command, Task, Ticket};
+use rbac_common::task::{Command, Ticket};
 use rbac_common::verdict::slot_of;
 
-use crate::abi::LSM_SETID_ID;
-use crate::guard::{Outcome, Refusal, enforce};
-use crate::image::Current;
-use crate::maps::TASKS;
-use crate::memory::{Address, Typed, argument, pointer_argument};
-use crate::session::{current, has_login_uid, has_no_state, is_init, state_of};
-use crate::tickets::{leave_service, replace_ticket, settle_login};
-use crate::units::{Unit, cgroup_of};
+use crate::hooks::guard::{Outcome, Refusal, enforce};
+use crate::sys::abi::LSM_SETID_ID;
+use crate::sys::image::Current;
+use crate::sys::maps::TASKS;
+use crate::sys::memory::{Address, Typed, argument, pointer_argument};
+use crate::sys::task::{current, has_login_uid, has_no_state, is_init};
+use crate::task::session::state_of;
+use crate::task::tickets::{leave_service, replace_ticket, settle_login};
+use crate::task::units::{Unit, cgroup_of};
 
 /// A task is about to be moved to another cgroup. The caller holds the cgroups' lock, so this
 /// program is never entered twice at once, and never skipped.
@@ -80,9 +81,9 @@ pub fn bprm_creds_for_exec(_: LsmContext) -> i32 {
             let (ticket, execs) = (state.ticket, task.address().read::<u64>(TaskExecs) + 1);
             if ticket.is_starting() && ours != theirs {
                 replace_ticket(task, state, ticket, ticket.starting(false));
-                state.reserved[Task::FIRST_PROGRAM] = execs;
-            } else if state.reserved[Task::FIRST_PROGRAM] != execs {
-                state.reserved[Task::FIRST_PROGRAM] = 0;
+                state.first_program = execs;
+            } else if state.first_program != execs {
+                state.first_program = 0;
             }
             Ok(())
         },

@@ -8,11 +8,11 @@ use rbac_common::image::{Image, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 
-use crate::abi::{AF_UNIX, SOCK_DGRAM};
-use crate::guard::{Outcome, enforce, guard};
-use crate::image::Current;
-use crate::locate::place_of;
-use crate::memory::{Address, Typed, pointer_argument};
+use crate::hooks::guard::{Outcome, enforce, guard};
+use crate::path::locate::place_of;
+use crate::sys::abi::{AF_UNIX, SOCK_DGRAM};
+use crate::sys::image::Current;
+use crate::sys::memory::{Address, Typed, pointer_argument};
 
 /// How many of a file's cached names are tried.
 const ALIASES: usize = 8;

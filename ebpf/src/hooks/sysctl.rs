@@ -9,10 +9,10 @@ use rbac_common::image::{Image, Row};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::Verdict;
 
-use crate::image::Current;
-use crate::memory::Address;
-use crate::report::{Decision, record};
-use crate::runtime::opaque;
+use crate::report::send::{Decision, record};
+use crate::sys::image::Current;
+use crate::sys::memory::Address;
+use crate::sys::runtime::opaque;
 
 const ALLOW: i32 = 1;
 const REFUSE: i32 = 0;

@@ -10,16 +10,17 @@ use rbac_common::verdict::slot_of;
 
 use super::services::{adopt, announce_login};
 use super::tracing::is_enforcing;
-use crate::abi::{CLONE_THREAD, SIGINFO_VALUE};
-use crate::guard::{Refusal, enforce};
-use crate::image::Current;
-use crate::maps::TASKS;
-use crate::memory::{Typed, argument, pointer_argument};
-use crate::memos;
-use crate::runtime::tracing;
-use crate::session::{count_under, current, has_no_state, is_init, state_of};
-use crate::tickets::{set_ticket, settle_login};
-use crate::tracers::{pid_of, rbac_note_own_tracer, rbac_tracing_ticket};
+use crate::cache::verdicts;
+use crate::hooks::guard::{Refusal, enforce};
+use crate::sys::abi::{CLONE_THREAD, SIGINFO_VALUE};
+use crate::sys::image::Current;
+use crate::sys::maps::TASKS;
+use crate::sys::memory::{Typed, argument, pointer_argument};
+use crate::sys::runtime::tracing;
+use crate::sys::task::{current, has_no_state, is_init};
+use crate::task::session::{count_under, state_of};
+use crate::task::tickets::{set_ticket, settle_login};
+use crate::task::tracers::{pid_of, rbac_note_own_tracer, rbac_tracing_ticket};
 
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
 #[lsm(hook = "task_alloc")]
@@ -27,7 +28,7 @@ pub fn task_alloc(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
-            memos::forget(pointer_argument::<0>(&context));
+            verdicts::forget(pointer_argument::<0>(&context));
             let parent = current();
             let Some(state) = state_of(parent).map_err(|_| Refusal::OutOfMemory)? else {
                 return Ok(());

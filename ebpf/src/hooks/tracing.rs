@@ -11,14 +11,16 @@ use rbac_common::ops::Ops;
 use rbac_common::task::Ticket;
 use rbac_common::verdict::{Verdict, has_roles_of, is_confined};
 
-use crate::abi::*;
-use crate::guard::{Outcome, Refusal, enforce};
-use crate::image::{Current, KernelClock};
-use crate::memory::{Address, Typed, argument, pointer_argument};
-use crate::report::{report, with_other_pid};
-use crate::session::{current, is_capable, ticket_of};
-use crate::syscall::{self, is_among};
-use crate::tracers::{
+use crate::hooks::guard::{Outcome, Refusal, enforce};
+use crate::report::send::{report, with_other_pid};
+use crate::sys::abi::*;
+use crate::sys::image::{Current, KernelClock};
+use crate::sys::memory::{Address, Typed, argument, pointer_argument};
+use crate::sys::syscall;
+use crate::sys::syscall::is_among;
+use crate::sys::task::{current, is_capable};
+use crate::task::session::ticket_of;
+use crate::task::tracers::{
     HOLDERS, Noted, note_memory, note_tracer, owner_of_memory, rbac_holding_ticket,
     rbac_note_own_tracer,
 };

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use rbac_common::memo::{Memo, Question};
+use rbac_common::image::Image;
+use rbac_common::memo::{MemoKey, Validity};
 use rbac_common::task::Ticket;
 use rbac_common::verdict::{Clock, Verdict, decide};
 use rbac_compile::{Bytes, Compiled, Layout, bit_of, compile, front, row_of};
@@ -15,8 +16,8 @@ const SKEW: i64 = 1_700_000_000_000_000_000;
 pub struct Enforcer {
     image: Compiled,
     shown: Engine,
-    /// What one task of each session remembers in this image.
-    memos: HashMap<(u64, u64), Memo>,
+    /// What one task of each session remembers in this image, by its slot's content and the access.
+    memos: HashMap<(u64, u32, u32), Validity>,
 }
 
 struct At(Instant);
@@ -68,10 +69,11 @@ impl Enforcer {
         let ticket = Ticket::new(id, session.slot, session.confined, session.sealed);
         let (image, clock, row, op) =
             (Bytes(&self.image.cells), At(at), row_of(object), bit_of(op));
-        let question = Question::new(row, op);
-        let key = (id, question.index());
-        let is_remembered =
-            self.memos.get(&key).is_some_and(|it| it.allows(&image, &clock, question));
+        let key = (id, image.slot(session.slot).0, MemoKey::new(row, op).bits());
+        let is_remembered = self.memos.get(&key).is_some_and(|validity| {
+            (validity.wall_from..validity.wall_until).contains(&clock.wall())
+                && clock.boot() < validity.boot_until
+        });
         let verdict =
             decide(&image, &clock, ticket, row, op, |memo| _ = self.memos.insert(key, memo));
         let allows = matches!(verdict, Verdict::Allow | Verdict::Ungoverned);

@@ -89,11 +89,11 @@ pub fn record(
 /// The target of a trace, or the debugger that keeps a role from being used.
 fn with_other_process(record: Record, event: &Event, engine: &Engine) -> Record {
     if event.cause == Cause::Traced as u32 {
-        record.number("tracer_pid", event.other_pid())
+        record.number("tracer_pid", event.other_pid)
     } else if event.cause == Cause::OtherSession as u32 {
         let user = engine.state().sessions.get(&event.label).map_or("", |it| &it.user);
         record
-            .number("opid", event.other_pid())
+            .number("opid", event.other_pid)
             .number("rbac_osid", event.label)
             .quoted("oacct", user)
     } else {

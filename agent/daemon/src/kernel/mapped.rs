@@ -85,7 +85,7 @@ impl Mapped {
 
     /// Has the hooks send a notice again at the next change of a symlink.
     pub fn rearm_paths_notice(&self) {
-        let word = std::mem::offset_of!(Front, header.reserved) / 8 + Header::PATHS_NOTIFIED;
+        let word = std::mem::offset_of!(Front, header.is_told_of_paths) / 8;
         self.words()[word].store(0, Ordering::SeqCst);
     }
 

@@ -57,7 +57,7 @@ impl Tasks {
 
     /// Whether it runs the very program that its unit names.
     pub fn is_first_program(&self, process: &Process) -> Result<bool> {
-        Ok(self.read(process)?.reserved[Task::FIRST_PROGRAM] != 0)
+        Ok(self.read(process)?.first_program != 0)
     }
 
     /// Signals each thread under the command, and returns its outcome.

@@ -13,12 +13,13 @@ use rbac_common::kernel::Field::*;
 use rbac_common::limits::{SESSIONS, TRACERS};
 use rbac_common::task::Ticket;
 
-use crate::abi::PF_EXITING;
-use crate::maps::TASKS;
-use crate::memory::{Address, Typed};
-use crate::memos;
-use crate::runtime::{fence, opaque, swap};
-use crate::session::{current, ticket_of};
+use crate::cache::verdicts;
+use crate::sys::abi::PF_EXITING;
+use crate::sys::maps::TASKS;
+use crate::sys::memory::{Address, Typed};
+use crate::sys::runtime::{fence, opaque, swap};
+use crate::sys::task::current;
+use crate::task::session::ticket_of;
 
 /// A task that may have gone since. Task storage can only be asked about one that a hook was given.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -133,7 +134,7 @@ pub fn note_tracer(tracer: Typed, session: Ticket) -> bool {
         || (index != FULL
             && tracers.noted[opaque(index.into()) as usize % TRACERS].set(tracer, session));
     swap(&mut tracers.lock, 0);
-    memos::forget_all();
+    verdicts::forget_all();
     is_noted
 }
 
@@ -260,7 +261,7 @@ pub extern "C" fn rbac_tracers() -> u32 {
     {
         return 0;
     }
-    memos::forget(current());
+    verdicts::forget(current());
     1
 }
 

@@ -6,10 +6,10 @@ use rbac_common::kernel::Field::*;
 use rbac_common::limits::FRESH_LINKS;
 use rbac_common::table::{Identity, Key, entry, find, mix};
 
-use crate::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT, is_local};
-use crate::image::Current;
-use crate::maps::LINKED;
-use crate::memory::Address;
+use crate::sys::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT, is_local};
+use crate::sys::image::Current;
+use crate::sys::maps::LINKED;
+use crate::sys::memory::Address;
 
 /// From the place of a file's name to that of the file.
 #[inline(always)]
@@ -110,7 +110,7 @@ pub extern "C" fn rbac_note_link(generation: u32, dentry: u64, row: u32) -> u32 
 #[inline(always)]
 fn mark_of(image: &Current, inode: Address, object: u32) -> u64 {
     let version = u64::from(inode.read::<u32>(InodeGeneration)) << 32 | u64::from(object);
-    mix(mix(mix(mix(image.header().search()) ^ inode.0) ^ inode.read::<u64>(InodeNumber)) ^ version)
+    mix(mix(mix(mix(image.header().search) ^ inode.0) ^ inode.read::<u64>(InodeNumber)) ^ version)
 }
 
 #[inline(always)]
@@ -127,6 +127,6 @@ pub fn identity(inode: Address, btrfs: BtrfsLayout) -> Identity {
         device: filesystem.read(SuperDevice),
         generation: inode.read(InodeGeneration),
         subvolume,
-        reserved: 0,
+        padding: 0,
     }
 }

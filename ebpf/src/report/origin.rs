@@ -5,10 +5,10 @@ use rbac_common::event::Origin;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::NAME_BYTES;
 
-use crate::loops::repeat;
-use crate::memory::Address;
-use crate::session::{current, has_login_uid};
-use crate::units::cgroup_of;
+use crate::sys::loops::repeat;
+use crate::sys::memory::Address;
+use crate::sys::task::{current, has_login_uid};
+use crate::task::units::cgroup_of;
 
 /// How many cgroups may lie above a task's.
 const DEPTH: u32 = 64;
@@ -25,7 +25,7 @@ pub fn is_login() -> u64 {
     u64::from(has_login_uid(current()))
 }
 
-/// Climbs as [`crate::units::Unit::around`] does, which needs more stack than a report has left.
+/// Climbs as [`crate::task::units::Unit::around`] does, which needs more stack than a report has left.
 #[inline(always)]
 pub fn fill(origin: &mut Origin) {
     origin.is_login = is_login();

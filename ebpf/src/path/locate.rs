@@ -3,12 +3,14 @@
 use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
 
-use crate::image::Current;
-use crate::links::{rbac_is_searched, with_binding};
-use crate::memory::{Address, Typed};
-use crate::places::{Places, Table};
-use crate::shortcut::{Name, has_own_dentry, remembered_place};
-use crate::walk::place_of_name;
+use crate::cache::directories::place_within;
+use crate::cache::files::{Name, has_own_dentry};
+use crate::cache::places::{Places, Table};
+use crate::path::children::rbac_child;
+use crate::path::links::{rbac_is_searched, with_binding};
+use crate::path::walk::place_of_name;
+use crate::sys::image::Current;
+use crate::sys::memory::{Address, Typed};
 
 /// An open file's place, and its dentry.
 #[inline(always)]
@@ -62,4 +64,30 @@ pub fn real_dentry(file: Address) -> Address {
 #[inline(always)]
 pub fn place_of(image: &Current, dentry: Address) -> Place {
     with_binding(image, place_of_name(image, dentry), dentry)
+}
+
+/// Of the name, which a file that is bound by inode does not have.
+#[inline(always)]
+fn remembered_place(image: &Current, name: Name) -> Option<Place> {
+    let (places, parent) = (Places::of(image)?, name.parent());
+    let mut place = place_within(places, parent)?;
+    if place.has(Place::ANCESTOR) {
+        place = match places.find(Table::Directories, name.dentry.follow(DentryInode).address()) {
+            Some(own) => own,
+            None => place_by_name(image, name, parent.address(), place)?,
+        };
+    }
+    Some(place)
+}
+
+#[inline(always)]
+fn place_by_name(image: &Current, name: Name, parent: Address, directory: Place) -> Option<Place> {
+    let dentry = name.dentry;
+    if dentry.address() == parent {
+        return None;
+    }
+    let (text, length) = (dentry.follow(DentryName).address(), dentry.read(DentryNameLength));
+    let place = Place(rbac_child(image.generation(), directory.0, text.0, length));
+    // A rename between reading the parent and the name could pair one with another's.
+    name.is_unmoved().then_some(place)
 }

@@ -7,9 +7,9 @@ use rbac_common::names::child;
 use rbac_common::table::CHUNK_BYTES;
 use rbac_common::temporary::stem_length;
 
-use crate::image::Current;
-use crate::memory::Address;
-use crate::runtime::opaque;
+use crate::sys::image::Current;
+use crate::sys::memory::Address;
+use crate::sys::runtime::opaque;
 
 impl Text for Address {
     #[inline(always)]

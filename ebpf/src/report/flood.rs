@@ -9,9 +9,9 @@ use rbac_common::kernel::Field::*;
 use rbac_common::limits::{EVENT_RING_BYTES, WAITING_KINDS};
 use rbac_common::table::mix;
 
-use crate::maps::{EVENTS, MISSED, WAITING};
-use crate::memory::Address;
-use crate::origin;
+use crate::report::origin;
+use crate::sys::maps::{EVENTS, MISSED, WAITING};
+use crate::sys::memory::Address;
 
 const HALF: u64 = EVENT_RING_BYTES as u64 / 2;
 

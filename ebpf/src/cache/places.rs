@@ -20,11 +20,11 @@ use rbac_common::image::Place;
 use rbac_common::kernel::Field::TaskThread;
 use rbac_common::limits::CACHED_DIRECTORIES;
 
-use crate::image::Current;
-use crate::maps::{caches, in_caches};
-use crate::memory::Address;
-use crate::runtime::{fence, swap, swap_if};
-use crate::session::current;
+use crate::sys::image::Current;
+use crate::sys::maps::{caches, in_caches};
+use crate::sys::memory::Address;
+use crate::sys::runtime::{fence, swap, swap_if};
+use crate::sys::task::current;
 
 /// An inode is larger than this, so no two that are alive share the rest of their address.
 const INODE_BITS: u32 = 8;
@@ -89,28 +89,6 @@ impl Places {
         if still_holds() {
             swap_if(word, claim, tag | u64::from(place.0));
         }
-    }
-
-    /// XFS reuses a deleted directory's inode without waiting for readers, so it is read twice.
-    #[inline(always)]
-    pub fn keep_directory(self, place: Place, read_inode: impl Fn() -> Address) {
-        let inode = read_inode();
-        if !inode.is_null() {
-            self.keep(Table::Directories, inode, place, || read_inode() == inode);
-        }
-    }
-}
-
-#[inline(always)]
-pub fn of_directory(image: &Current, inode: Address) -> Option<Place> {
-    Places::of(image)?.find(Table::Directories, inode)
-}
-
-/// For a walk. Every other place is worked out from one that was remembered here.
-#[inline(always)]
-pub fn remember_directory(image: &Current, place: Place, read_inode: impl Fn() -> Address) {
-    if let Some(places) = Places::of(image).filter(|_| image.staleness() == 0) {
-        places.keep_directory(place, read_inode);
     }
 }
 

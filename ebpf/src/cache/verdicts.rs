@@ -13,17 +13,19 @@
 use core::mem::offset_of;
 
 use rbac_common::caches::Caches;
+use rbac_common::image::{Place, Row};
 use rbac_common::limits::{MEMOS, MEMOS_PER_TASK};
-use rbac_common::memo::{Memo, MemoKey, Validity};
+use rbac_common::memo::{MemoKey, Validity};
+use rbac_common::ops::Ops;
 use rbac_common::verdict::Clock;
 
-use crate::image::KernelClock;
-use crate::maps::{TAI_OFFSET, caches, in_caches};
-use crate::memory::Typed;
-use crate::runtime::{fence, fetch_add, opaque, swap};
-use crate::session::{current, login_uid};
+use crate::sys::image::KernelClock;
+use crate::sys::maps::{TAI_OFFSET, caches, in_caches};
+use crate::sys::memory::Typed;
+use crate::sys::runtime::{fence, fetch_add, opaque, swap};
+use crate::sys::task::{current, has_no_state, login_uid};
 
-/// A [`Memo`] in the form that is quickest to check.
+/// An allowed access, in the form that is quickest to check.
 #[repr(C)]
 struct Kept {
     /// The task's address; zero while the memo is empty or being written.
@@ -38,7 +40,7 @@ struct Kept {
     length: u64,
     /// Zero if there is none.
     boot_until: u64,
-    reserved: u64,
+    padding: u64,
 }
 const _: () = assert!(size_of::<Kept>() == size_of::<[u64; 8]>());
 
@@ -65,8 +67,22 @@ fn epoch() -> u64 {
     unsafe { (&raw const (*caches()).epoch).read_volatile() }
 }
 
+/// Whether the answer is yes for a reason that takes no search.
 #[inline(always)]
-pub fn allow(task: Typed, question: MemoKey) -> bool {
+pub fn allow(place: Place, wanted: Ops) -> bool {
+    // Answering here for files in no object keeps them from displacing memos that are needed.
+    if place.row() == Row::OUTSIDE {
+        // SAFETY: the word is in a live map.
+        let is_free = unsafe { (&raw const (*caches()).is_outside_free).read_volatile() } != 0;
+        if is_free || has_no_state(current()) {
+            return true;
+        }
+    }
+    is_remembered(current(), MemoKey::new(place.row(), wanted))
+}
+
+#[inline(always)]
+fn is_remembered(task: Typed, question: MemoKey) -> bool {
     let entry = entry(task, question.index());
     // SAFETY: the entry is in a live map, and any bytes suit it. If another task writes it meanwhile,
     // the answer is thrown away.
@@ -89,13 +105,13 @@ pub fn allow(task: Typed, question: MemoKey) -> bool {
     }
 }
 
-/// `memo` was decided for the current task's own ticket.
+/// The access was decided for the current task's own ticket.
 #[inline(always)]
-pub fn keep(Epoch(epoch): Epoch, memo: Memo) {
+pub fn keep(Epoch(epoch): Epoch, question: MemoKey, validity: Validity) {
     let Some(&offset) = TAI_OFFSET.get(0).filter(|_| epoch % Caches::STEP == 0) else { return };
-    let Validity { wall_from, wall_until, boot_until } = memo.validity;
+    let Validity { wall_from, wall_until, boot_until } = validity;
     let task = current();
-    let entry = entry(task, memo.question.index());
+    let entry = entry(task, question.index());
     // SAFETY: the entry is in a live map, and the lock keeps other writers off it.
     let entry = unsafe { &mut *entry };
     if swap(&mut entry.lock, 1) != 0 {
@@ -103,7 +119,7 @@ pub fn keep(Epoch(epoch): Epoch, memo: Memo) {
     }
     swap(&mut entry.owner, 0);
     entry.epoch = epoch;
-    entry.asked = asked(task, memo.question);
+    entry.asked = asked(task, question);
     // Both bounds lie on either side of the present, so neither length nor deadline is zero.
     let (from, until) = (wall_from.saturating_add(offset), wall_until.saturating_add(offset));
     let is_windowed = (wall_from != i64::MIN) | (wall_until != i64::MAX);

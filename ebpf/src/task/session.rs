@@ -1,37 +1,17 @@
 //! Which session a task is in, and the count of each session's tasks.
 
-use aya_ebpf::helpers::generated::bpf_get_current_task_btf;
 use rbac_common::kernel::Field::*;
 use rbac_common::task::{Task, Ticket};
 use rbac_common::verdict::Clock;
 
-use crate::abi::NO_LOGIN_UID;
-use crate::image::KernelClock;
-use crate::maps::{CENSUS, NOTICES, TASKS};
-use crate::memory::{Address, Typed};
-use crate::runtime::{fetch_add, swap};
+use crate::sys::image::KernelClock;
+use crate::sys::maps::{CENSUS, NOTICES, TASKS};
+use crate::sys::memory::Typed;
+use crate::sys::runtime::{fetch_add, swap};
+use crate::sys::task::{has_login_uid, has_no_state};
 
 /// The task's storage could not be read, so it may be confined.
 pub struct Unknown;
-
-#[inline(always)]
-pub fn current() -> Typed {
-    // SAFETY: the helper takes no arguments.
-    Typed(unsafe { bpf_get_current_task_btf() }.cast())
-}
-
-/// Whether the current task has all of these capabilities on the host itself.
-#[inline(always)]
-pub fn is_capable(capabilities: u32) -> bool {
-    let credentials = current().address().follow(TaskCredentials);
-    credentials.read::<u32>(CredentialsEffective) & capabilities == capabilities
-        && credentials.follow(CredentialsUserNamespace).read::<u32>(UserNamespaceLevel) == 0
-}
-
-#[inline(always)]
-pub fn has_no_state(task: Typed) -> bool {
-    task.follow(TaskStorage).address().is_null()
-}
 
 /// `None` for a task that has never been in a session.
 #[inline(always)]
@@ -48,23 +28,6 @@ pub fn ticket_of(task: Typed) -> Result<Ticket, Unknown> {
     let ticket = state_of(task)?.map_or(Ticket::NONE, |state| state.ticket);
     // No hook sees a login uid being set, so it is looked for at each use.
     Ok(if ticket.is_service() && has_login_uid(task) { as_login(task, ticket) } else { ticket })
-}
-
-/// The host's PID 1, and no container's.
-#[inline(always)]
-pub fn is_init(task: Address) -> bool {
-    task.read::<u32>(TaskProcess) == 1
-}
-
-#[inline(always)]
-pub fn login_uid(task: Typed) -> u32 {
-    // Where the kernel has none, the daemon turns this into `NO_LOGIN_UID`.
-    task.read(TaskLoginUid)
-}
-
-#[inline(always)]
-pub fn has_login_uid(task: Typed) -> bool {
-    login_uid(task) != NO_LOGIN_UID
 }
 
 /// Anyone may set a login uid, so only root is freed by it. A service that lets users in may have

@@ -5,20 +5,22 @@ use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::{DentrySuper, SuperDevice};
 use rbac_common::limits::{OBJECTS_TRIED, ROWS};
+use rbac_common::memo::MemoKey;
 use rbac_common::ops::Ops;
 use rbac_common::table::{Key, find};
 use rbac_common::task::Ticket;
 use rbac_common::verdict::{Verdict, decide};
 
-use crate::abi::{EACCES, ENOMEM, EXDEV};
-use crate::image::{Current, KernelClock};
-use crate::locate::{place_of, place_of_argument};
-use crate::memory::{Address, Typed};
-use crate::report::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
-use crate::runtime::{fence, opaque};
-use crate::session::{current, ticket_of};
-use crate::tracers::{HOLDERS, rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
-use crate::{memos, recall};
+use crate::cache::verdicts;
+use crate::path::locate::{place_of, place_of_argument};
+use crate::report::send::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
+use crate::sys::abi::{EACCES, ENOMEM, EXDEV};
+use crate::sys::image::{Current, KernelClock};
+use crate::sys::memory::{Address, Typed};
+use crate::sys::runtime::{fence, opaque};
+use crate::sys::task::current;
+use crate::task::session::ticket_of;
+use crate::task::tracers::{HOLDERS, rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Refusal {
@@ -58,7 +60,7 @@ pub fn guard_dentry(image: &Current, dentry: Address, wanted: Ops, action: Actio
 
 #[inline(always)]
 pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: Action) -> Outcome {
-    if recall::allows(place, ops) { Ok(()) } else { guard_anew(image, place, dentry, ops, action) }
+    if verdicts::allow(place, ops) { Ok(()) } else { guard_anew(image, place, dentry, ops, action) }
 }
 
 #[inline(always)]
@@ -137,7 +139,7 @@ const NO_TRACER: u32 = u32::MAX;
 pub extern "C" fn rbac_decide(question: u64, whose: u64) -> u32 {
     let question = Question(question);
     let Some(image) = Current::of(question.generation()) else { return Verdict::Deny as u32 };
-    let epoch = memos::begin();
+    let epoch = verdicts::begin();
     let ticket = if whose == OWN { ticket_of(current()) } else { Ok(Ticket(whose)) };
     let Ok(ticket) = ticket else { return Verdict::Deny as u32 };
     decide(
@@ -147,9 +149,9 @@ pub extern "C" fn rbac_decide(question: u64, whose: u64) -> u32 {
         question.row(),
         question.wanted(),
         #[inline(always)]
-        |memo| {
+        |validity| {
             if whose == OWN {
-                memos::keep(epoch, memo)
+                verdicts::keep(epoch, MemoKey::new(question.row(), question.wanted()), validity)
             }
         },
     ) as u32

@@ -13,9 +13,9 @@ use rbac_common::limits::{PAGE_BYTES, SESSIONS, STEPS};
 use rbac_common::table::{self, Entry, Key};
 use rbac_common::verdict::Clock;
 
-use crate::loops::repeat;
-use crate::maps::{IMAGE, Pages, TAI_OFFSET};
-use crate::runtime::{opaque, swap};
+use crate::sys::loops::repeat;
+use crate::sys::maps::{IMAGE, Pages, TAI_OFFSET};
+use crate::sys::runtime::{opaque, swap};
 
 /// One hook keeps to one image, even if the daemon swaps it meanwhile.
 pub struct Current {
@@ -67,7 +67,7 @@ impl Current {
     #[inline(always)]
     pub fn was_told_of_paths(&self) -> bool {
         // SAFETY: the header is inside the front page, and the word changes only atomically.
-        swap(unsafe { &mut (*self.front).header.reserved[Header::PATHS_NOTIFIED] }, 1) != 0
+        swap(unsafe { &mut (*self.front).header.is_told_of_paths }, 1) != 0
     }
 
     #[inline(always)]

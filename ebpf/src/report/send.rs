@@ -8,13 +8,14 @@ use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
 use rbac_common::ops::Ops;
 use rbac_common::verdict::{Clock, Verdict};
 
-use crate::image::KernelClock;
-use crate::loops::repeat_plainly;
-use crate::maps::{COUNTERS, EVENTS, REPORTED};
-use crate::memory::Address;
-use crate::runtime::{fetch_add, opaque};
-use crate::session::{current, ticket_of};
-use crate::{flood, origin};
+use crate::report::{flood, origin};
+use crate::sys::image::KernelClock;
+use crate::sys::loops::repeat_plainly;
+use crate::sys::maps::{COUNTERS, EVENTS, REPORTED};
+use crate::sys::memory::Address;
+use crate::sys::runtime::{fetch_add, opaque};
+use crate::sys::task::current;
+use crate::task::session::ticket_of;
 
 #[inline(always)]
 pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
@@ -124,7 +125,7 @@ fn send<T: Pod>(
     event.label = label;
     event.session = session;
     event.ops = ops & ((1 << OPS_BITS) - 1);
-    event.reserved = ops >> OPS_BITS;
+    event.other_pid = ops >> OPS_BITS;
     event.action = action;
     event.verdict = verdict;
     event.cause = cause;

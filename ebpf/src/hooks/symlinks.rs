@@ -5,10 +5,10 @@ use rbac_common::image::Place;
 use rbac_common::ops::Ops;
 use rbac_common::table::{Key, find};
 
-use crate::guard::{Outcome, forbid, guard};
-use crate::image::Current;
-use crate::maps::NOTICES;
-use crate::memory::Address;
+use crate::hooks::guard::{Outcome, forbid, guard};
+use crate::sys::image::Current;
+use crate::sys::maps::NOTICES;
+use crate::sys::memory::Address;
 
 /// For a symlink of `owner`'s that is about to be at `place`.
 #[inline(always)]

@@ -15,12 +15,11 @@ use rbac_common::kernel::Field::*;
 use rbac_common::names::Lookup;
 use rbac_common::table::{Key, find};
 
-use crate::abi::{S_IFDIR, S_IFMT};
-use crate::children::rbac_stem;
-use crate::image::Current;
-use crate::memory::{Address, exists};
-use crate::places;
-use crate::runtime::fence;
+use crate::cache::directories::{place_in_directory, remember_directory};
+use crate::path::children::rbac_stem;
+use crate::sys::image::Current;
+use crate::sys::memory::{Address, exists};
+use crate::sys::runtime::fence;
 
 /// In the unknown row if the walk fails, runs out of steps or ends away from the root.
 #[inline(always)]
@@ -76,7 +75,7 @@ impl Walk {
             }
             return self.arrive(image, self.anchor_place);
         }
-        if let Some(place) = places::of_directory(image, cursor.follow(DentryInode))
+        if let Some(place) = place_in_directory(image, cursor.follow(DentryInode))
             && !self.below.is_null()
         {
             return self.arrive(image, place);
@@ -227,26 +226,6 @@ impl Walk {
             remember_directory(image, self.home, place);
         }
     }
-}
-
-#[inline(always)]
-fn remember_directory(image: &Current, dentry: Address, place: Place) {
-    places::remember_directory(
-        image,
-        place,
-        #[inline(always)]
-        || {
-            let inode = dentry.follow(DentryInode);
-            if_directory(inode, inode.read(InodeMode))
-        },
-    );
-}
-
-/// The inode if it is a directory's, or else null. The walk holds no reference to a parent's
-/// dentry, so the kernel may have reused it for a new file.
-#[inline(always)]
-pub fn if_directory(inode: Address, mode: u16) -> Address {
-    if mode & S_IFMT == S_IFDIR { inode } else { Address::NULL }
 }
 
 enum Unlisted {

@@ -3,11 +3,12 @@
 use rbac_common::kernel::Field::TaskFlags;
 use rbac_common::task::{Task, Ticket};
 
-use crate::abi::PF_EXITING;
-use crate::memory::Typed;
-use crate::memos;
-use crate::runtime::{swap, swap_if};
-use crate::session::{as_login, count_under, has_login_uid};
+use crate::cache::verdicts;
+use crate::sys::abi::PF_EXITING;
+use crate::sys::memory::Typed;
+use crate::sys::runtime::{swap, swap_if};
+use crate::sys::task::has_login_uid;
+use crate::task::session::{as_login, count_under};
 
 #[inline(always)]
 pub fn set_ticket(task: Typed, state: &mut Task, new: Ticket) {
@@ -25,7 +26,7 @@ pub fn replace_ticket(task: Typed, state: &mut Task, old: Ticket, new: Ticket) {
 
 #[inline(always)]
 fn follow_ticket(task: Typed, state: &mut Task, new: Ticket) {
-    memos::forget_all();
+    verdicts::forget_all();
     count_under(state, new);
     if task.read::<u32>(TaskFlags) & PF_EXITING != 0 {
         count_under(state, Ticket::NONE);

@@ -4,8 +4,8 @@ use core::ffi::c_void;
 
 use bytemuck::Pod;
 
-use crate::maps::caches;
-use crate::runtime::opaque;
+use crate::sys::maps::caches;
+use crate::sys::runtime::opaque;
 
 /// Calls `step` until it returns nonzero, at most `times` times.
 ///

@@ -8,9 +8,9 @@ use rbac_common::limits::{NAME_BYTES, STEPS};
 use rbac_common::table::{self, Key};
 use rbac_common::task::Ticket;
 
-use crate::image::Current;
-use crate::loops::repeat;
-use crate::memory::Address;
+use crate::sys::image::Current;
+use crate::sys::loops::repeat;
+use crate::sys::memory::Address;
 
 /// No session has this ticket.
 const UNREADABLE: u64 = u64::MAX;

@@ -6,9 +6,9 @@ use rbac_common::kernel::Field::{
     SyscallFlags, SyscallNumber, SyscallSixthArgument, TaskFlags, TaskStatus, TaskUring,
 };
 
-use crate::abi::PF_IO_WORKER;
-use crate::memory::{Address, Typed, exists};
-use crate::session::current;
+use crate::sys::abi::PF_IO_WORKER;
+use crate::sys::memory::{Address, Typed, exists};
+use crate::sys::task::current;
 
 pub const CALLS: Calls = ARCH.calls;
 /// No call has this number.
@@ -20,10 +20,10 @@ macro_rules! is_among {
         is_among!($call, $list, 0 1 2 3 4 5 6 7)
     };
     ($call:expr, $list:ident, $($index:literal)*) => {{
-        const LIST: &[rbac_common::arch::Call] = $crate::syscall::CALLS.$list;
+        const LIST: &[rbac_common::arch::Call] = $crate::sys::syscall::CALLS.$list;
         const { assert!(LIST.len() <= [$($index),*].len()) };
         let call = $call;
-        $((call == const { $crate::syscall::nth(LIST, $index) }))|*
+        $((call == const { $crate::sys::syscall::nth(LIST, $index) }))|*
     }};
 }
 pub(crate) use is_among;

@@ -1,9 +1,8 @@
 //! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS`, `COUNTERS` and `MISSED` outlive these
-//! programs, as do those in [`crate::tracers`]; the rest belong to them.
+//! programs, as do those in [`crate::task::tracers`]; the rest belong to them.
 
 use core::arch::asm;
 use core::ffi::c_void;
-use core::mem::offset_of;
 use core::ptr;
 
 use aya_ebpf::bindings::{
@@ -14,13 +13,12 @@ use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::btf_map;
 use rbac_common::caches::Caches;
 use rbac_common::event::{Counters, Report};
-use rbac_common::kernel::ungoverned_index;
 use rbac_common::limits::{
     CREATORS, EVENT_RING_BYTES, FRESH_LINKS, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, WAITING_KINDS,
 };
 use rbac_common::task::{Task, TaskCount};
 
-use crate::memory::Typed;
+use crate::sys::memory::Typed;
 
 pub type Pages = Array<[u64; PAGE_BYTES / 8], 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
 
@@ -45,11 +43,6 @@ pub fn in_caches<const OFFSET: usize, T>() -> *mut T {
         asm!("{} = {} ll", out(reg) address, const Caches::PLACEHOLDER + OFFSET as u64, options(nomem, nostack));
     }
     address
-}
-
-#[inline(always)]
-pub fn ungoverned_entry(device: u32) -> *mut u32 {
-    in_caches::<{ offset_of!(Caches, ungoverned) }, u32>().wrapping_add(ungoverned_index(device))
 }
 
 /// TAI less UTC, in nanoseconds.

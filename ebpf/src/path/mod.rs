@@ -1,0 +1,6 @@
+//! Which object a file is in.
+
+pub mod children;
+pub mod links;
+pub mod locate;
+pub mod walk;

@@ -1,0 +1,5 @@
+//! What the hooks tell the daemon.
+
+pub mod flood;
+pub mod origin;
+pub mod send;

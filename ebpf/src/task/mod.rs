@@ -1,0 +1,6 @@
+//! Which session a task is in, and who can reach into it.
+
+pub mod session;
+pub mod tickets;
+pub mod tracers;
+pub mod units;
