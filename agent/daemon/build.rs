@@ -29,7 +29,7 @@ fn main() -> Result<()> {
         let status =
             toolchain.build(&workspace, &target_dir).args(["--features", features]).status()?;
         ensure!(status.success(), "the eBPF programs did not compile");
-        let object = without_dwarf(&fs::read(rbac_toolchain::object(&target_dir))?)?;
+        let object = without_debug_info(&fs::read(rbac_toolchain::object(&target_dir))?)?;
         object.hash(&mut hasher);
         fs::write(out.join(name), object)?;
     }
@@ -37,12 +37,16 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// The linker needs DWARF to make BTF. After that it is most of the object, and of no use.
-fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
+/// The linker needs DWARF to make BTF. After that it is most of the object, and of no use. The table of
+/// source lines goes too: the kernel would check it, and move it at each instruction that it patches.
+fn without_debug_info(object: &[u8]) -> Result<Vec<u8>> {
     let mut builder = Builder::read(object)?;
     for section in &mut builder.sections {
-        section.delete =
-            section.name.strip_prefix(b".rel").unwrap_or(&section.name).starts_with(b".debug_");
+        let described = section.name.strip_prefix(b".rel").unwrap_or(&section.name);
+        section.delete = described.starts_with(b".debug_") || *section.name == *b".rel.BTF.ext";
+        if let (b".BTF.ext", SectionData::Data(data)) = (&*section.name, &mut section.data) {
+            *data = with_functions_only(data).context("the object's .BTF.ext is malformed")?.into();
+        }
     }
     builder.delete_orphans();
     // LLVM keeps the sections' names among the symbols'; the builder wants them apart.
@@ -53,4 +57,13 @@ fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
     let mut stripped = Vec::new();
     builder.write(&mut stripped)?;
     Ok(stripped)
+}
+
+/// The header has its own length, and then the start and the length of each table, functions first.
+fn with_functions_only(tables: &[u8]) -> Option<Vec<u8>> {
+    let word =
+        |index| Some(u32::from_le_bytes(*tables.as_chunks().0.get::<usize>(index)?) as usize);
+    let mut kept = tables.get(..word(1)? + word(2)? + word(3)?)?.to_vec();
+    kept.get_mut(16..word(1)?)?.fill(0);
+    Some(kept)
 }

@@ -2,7 +2,10 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::limits::{CACHED_DIRECTORIES, MEMOS, UNGOVERNED_FILESYSTEMS};
+use crate::limits::{
+    CACHED_DIRECTORIES, CREATORS, FRESH_LINKS, MEMOS, RECENT_REPORTS, UNGOVERNED_FILESYSTEMS,
+    WAITING_KINDS,
+};
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -14,13 +17,23 @@ pub struct Caches {
     pub places_of: u64,
     /// Nonzero only while no task can be confined, so that a file in no object concerns nobody.
     pub is_outside_free: u64,
-    pub padding: [u64; 5],
+    /// TAI less UTC, in nanoseconds.
+    pub tai_offset: i64,
+    pub padding: [u64; 4],
     /// A cache line each, which only the hooks read.
     pub memos: [[u64; 8]; MEMOS],
     /// Device numbers of filesystems with no object. Empty once a session has been confined.
     pub ungoverned: [u32; UNGOVERNED_FILESYSTEMS],
     /// For directories and for files. Each word is part of an inode's address, and its place.
     pub places: [[u64; CACHED_DIRECTORIES]; 2],
+    /// Hashes of the reads and writes that were reported within about a second.
+    pub reported: [u64; RECENT_REPORTS],
+    /// Hashes of the kinds of would-be denial that have entered the ring while it was crowded.
+    pub waiting: [u64; WAITING_KINDS],
+    /// Hashes of the files whose names are known to be in one object, since the hooks saw each made.
+    pub linked: [u64; FRESH_LINKS],
+    /// The dentry of the file that each process has last made in an object.
+    pub created: [u64; CREATORS],
 }
 
 impl Caches {

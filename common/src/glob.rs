@@ -3,11 +3,9 @@
 //! A state is [`STATE_WORDS`] words, one for each byte, and is known by the index of its first. The
 //! word for NUL is the answer for a name that ends there.
 
-use core::ops::ControlFlow::{Break, Continue};
+use core::ops::ControlFlow::{self, Break, Continue};
 
-use bytemuck::{Pod, Zeroable};
-
-use crate::image::Image;
+use crate::image::{Image, Repeat, Step};
 use crate::table::CHUNK_BYTES;
 
 pub const STATE_WORDS: usize = 256;
@@ -45,7 +43,8 @@ pub fn advance(image: &impl Image, mut state: u32, name: impl Text, at: u32, len
         return UNREADABLE;
     }
     let mut bytes = chunk[0];
-    for _ in 0..STRIDE {
+    // Hidden, or the compiler would write out each round.
+    for _ in 0..core::hint::black_box(STRIDE as u64) {
         if state & ANSWER != 0 {
             break;
         }
@@ -60,21 +59,28 @@ pub fn advance(image: &impl Image, mut state: u32, name: impl Text, at: u32, len
 /// The answer for `name` of the automaton that begins at `start`: zero if no pattern matches, or
 /// [`UNREADABLE`].
 #[inline(always)]
-pub fn run(image: &impl Image, start: u32, name: impl Text, length: u32) -> u32 {
-    #[derive(Clone, Copy, Pod, Zeroable)]
-    #[repr(C)]
-    struct Progress {
-        state: u32,
-        at: u32,
-    }
+pub fn run<T: Text>(image: &impl Repeat<Match<T>>, start: u32, name: T, length: u32) -> u32 {
+    let mut matching = Match { name, length: length.into(), state: start, at: 0 };
+    image.repeat(&mut matching);
+    answer_in(matching.state)
+}
 
-    let mut progress = Progress { state: start, at: 0 };
-    image.repeat(&mut progress, |image, Progress { state, at }| {
-        *state = advance(image, *state, name, *at, length);
-        *at = at.wrapping_add(STRIDE);
-        if *state & ANSWER == 0 { Continue(()) } else { Break(()) }
-    });
-    answer_in(progress.state)
+/// How far an automaton has come through a name.
+#[repr(C)]
+pub struct Match<T> {
+    name: T,
+    length: u64,
+    state: u32,
+    at: u32,
+}
+
+impl<I: Image, T: Text> Step<I> for Match<T> {
+    #[inline(always)]
+    fn step(&mut self, image: &I) -> ControlFlow<()> {
+        self.state = advance(image, self.state, self.name, self.at, self.length as u32);
+        self.at = self.at.wrapping_add(STRIDE);
+        if self.state & ANSWER == 0 { Continue(()) } else { Break(()) }
+    }
 }
 
 #[inline(always)]

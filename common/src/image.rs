@@ -13,6 +13,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::assert_size;
 use crate::kernel::BtrfsLayout;
 use crate::limits::{PAGE_BYTES, ROWS, SESSIONS};
+use crate::table::{Bucket, Entry, Key, Malformed};
 
 /// Rows, timelines, intervals, sessions and holds are all this size, and addressed in this unit.
 pub const CELL_BYTES: usize = 16;
@@ -29,13 +30,49 @@ pub trait Image: Sized {
     /// Sets [`USED`](crate::table::USED) in one operation's field of a grant's entry.
     fn mark_used(&self, _entry: u32, _op: u32) {}
 
-    /// Runs `step` until it breaks, at most [`STEPS`](crate::limits::STEPS) times.
-    fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>);
+    /// The value under `key` in the hash table, or zero.
+    #[inline(always)]
+    fn find(&self, key: &Key) -> Result<u32, Malformed> {
+        Ok(self.entry(key)?.map_or(0, |(_, entry)| entry.value as u32))
+    }
+
+    /// The entry under `key` and its index in the image, seen as an array of entries.
+    #[inline(always)]
+    fn entry(&self, key: &Key) -> Result<Option<(u32, &Entry)>, Malformed> {
+        self.search_table(key)
+    }
+
+    /// How [`Self::entry`] is found. The hooks keep one copy of this, which their `entry` calls.
+    #[inline(always)]
+    fn search_table(&self, key: &Key) -> Result<Option<(u32, &Entry)>, Malformed> {
+        let header = self.header();
+        for bucket in key.buckets(header.seed, header.buckets) {
+            let index = header.table.wrapping_add(bucket);
+            let [first, second] = self.get::<Bucket>(index).ok_or(Malformed)?;
+            if first.key.matches(key) {
+                return Ok(Some((index * 2, first)));
+            }
+            if second.key.matches(key) {
+                return Ok(Some((index * 2 + 1, second)));
+            }
+        }
+        Ok(None)
+    }
 
     #[inline(always)]
     fn row(&self, row: u32) -> Option<&Row> {
         self.get(self.header().rows.wrapping_add(row))
     }
+}
+
+/// The state of a search through an image. BPF has no loop but one that calls a function.
+pub trait Step<I> {
+    fn step(&mut self, image: &I) -> ControlFlow<()>;
+}
+
+pub trait Repeat<S> {
+    /// Takes steps until one breaks, at most [`STEPS`](crate::limits::STEPS) of them.
+    fn repeat(&self, state: &mut S);
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]

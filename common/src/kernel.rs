@@ -3,26 +3,39 @@
 use crate::arch::ARCH;
 use crate::limits::UNGOVERNED_FILESYSTEMS;
 
-/// The value of an optional field that this kernel lacks.
+/// The offset of an optional field that this kernel lacks.
 pub const ABSENT: u32 = u32::MAX;
 
-/// A direct load of a [`Field`] is compiled with [`Field::placeholder`] as its offset, and the
-/// daemon puts in the real one. No other load has an offset near this.
-const FIRST_PLACEHOLDER: i16 = i16::MIN;
+/// What the programs call where they want `bpf_rdonly_cast`. The daemon puts in its number.
+pub const CAST_PLACEHOLDER: u32 = 0x7262_6163;
 
-/// What the programs call where they want `bpf_rdonly_cast`. The instruction before that loads the
-/// number of a struct that begins with a word. The daemon puts in both numbers.
-pub const CAST_PLACEHOLDER: i32 = 0x7262_6163;
+/// What a load stands for whose offset is a [`Field::placeholder`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Meaning {
+    /// The field's value. The daemon puts in the real offset.
+    Value,
+    /// The field's offset. The daemon makes the load a move of that constant.
+    Offset,
+    /// Likewise, the number that BTF has for the field's struct.
+    Struct,
+}
+
+/// The room for the placeholders of one [`Meaning`]. No real load has an offset near them, and the
+/// verifier refuses one that the daemon has not replaced.
+const PLACEHOLDER_BYTES: usize = 2048;
+const _: () = assert!(MEMBERS.len() * 8 <= PLACEHOLDER_BYTES);
 
 impl Field {
-    pub const fn placeholder(self) -> i16 {
-        FIRST_PLACEHOLDER + 8 * self as i16
+    pub const fn placeholder(self, meaning: Meaning) -> i16 {
+        i16::MIN + (meaning as usize * PLACEHOLDER_BYTES + 8 * self as usize) as i16
     }
 }
 
-/// The position in [`MEMBERS`] that a load's offset stands for; past its end for any other offset.
-pub const fn member_of(placeholder: i16) -> usize {
-    placeholder.abs_diff(FIRST_PLACEHOLDER) as usize / 8
+/// What a load's offset means, and for which of [`MEMBERS`]. `None` for a real offset.
+pub fn meaning_of(placeholder: i16) -> Option<(Meaning, usize)> {
+    let distance = usize::from(placeholder.abs_diff(i16::MIN));
+    let meanings = [Meaning::Value, Meaning::Offset, Meaning::Struct];
+    Some((*meanings.get(distance / PLACEHOLDER_BYTES)?, distance % PLACEHOLDER_BYTES / 8))
 }
 
 /// Where the list of ungoverned filesystems keeps a device number.
@@ -159,6 +172,7 @@ fields! {
     FileMount "file" "f_path.mnt" true,
     VisibleMountRoot "vfsmount" "mnt_root" true,
     TaskThread "task_struct" "pid" true,
+    AnyWord "timespec64" "tv_sec" true,
 }
 
 /// Hooks whose dentry is the first argument on some kernels and the second on others.

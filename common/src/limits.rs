@@ -30,6 +30,8 @@ pub const NAME_BYTES: usize = 256;
 
 /// Files that have been given a second name during a search for links. A later one may take the place.
 pub const FRESH_LINKS: usize = 4096;
+/// Reads and writes that are remembered as just reported.
+pub const RECENT_REPORTS: usize = 256;
 /// Kinds of would-be denial that are remembered as waiting in a crowded ring.
 pub const WAITING_KINDS: usize = 4096;
 /// Processes whose latest new file is remembered. Another may take the place.

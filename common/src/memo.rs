@@ -8,17 +8,12 @@ use crate::ops::Ops;
 /// A row and the operations wanted on it.
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
-pub struct MemoKey(u32);
+pub struct MemoKey(pub u32);
 
 impl MemoKey {
     #[inline(always)]
     pub const fn new(row: u32, wanted: Ops) -> Self {
         Self(row << (Ops::COUNT + 1) | wanted.0)
-    }
-
-    #[inline(always)]
-    pub const fn bits(self) -> u32 {
-        self.0
     }
 
     /// Which of a task's memos holds the answer.
@@ -38,6 +33,9 @@ pub struct Validity {
 }
 
 impl Validity {
-    pub const FOREVER: Self =
-        Self { wall_from: i64::MIN, wall_until: i64::MAX, boot_until: i64::MAX };
+    /// Not a constant, which the compiler would copy from a table.
+    #[inline(always)]
+    pub fn forever() -> Self {
+        Self { wall_from: i64::MIN, wall_until: i64::MAX, boot_until: i64::MAX }
+    }
 }

@@ -2,20 +2,18 @@
 
 use core::ops::ControlFlow::{self, Break, Continue};
 
-use bytemuck::{Pod, Zeroable};
-
 use crate::glob::{self, ANSWER, STRIDE, Text, UNREADABLE};
-use crate::image::{Image, Place, Row};
+use crate::image::{Image, Place, Repeat, Row, Step};
 use crate::limits::ROWS;
-use crate::table::{CHUNK_BYTES, Key, find};
+use crate::table::{CHUNK_BYTES, Key};
 
 /// For a directory that has policy paths beneath it. `stem` gives the name's
 /// [`stem_length`](crate::temporary::stem_length). In the unknown row after a fault.
 #[inline(always)]
-pub fn child(
-    image: &impl Image,
+pub fn child<T: Text>(
+    image: &(impl Image + Repeat<Lookup<T>>),
     directory: Place,
-    name: impl Text,
+    name: T,
     length: u32,
     stem: impl FnOnce() -> u32,
 ) -> Place {
@@ -30,10 +28,10 @@ pub fn child(
     if first == 0 && stem == length && !row.has(Row::PATTERNS) {
         return Place::new(row.object, directory.0 & Place::LINKS);
     }
-    let mut lookup =
-        Lookup { node: first, at: CHUNK_BYTES as u32, ..Lookup::new(directory, length, stem) };
-    image.repeat(&mut lookup, |image, lookup| lookup.step(image, name));
-    lookup.place(image)
+    let mut lookup = Lookup::new(directory, name, length, stem);
+    (lookup.node, lookup.at) = (first, CHUNK_BYTES as u32);
+    image.repeat(&mut lookup);
+    lookup.place
 }
 
 /// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
@@ -44,61 +42,46 @@ fn follow_chunk(image: &impl Image, node: u32, name: impl Text, at: u32, length:
     if remaining == 0 || !name.read(at, remaining.min(CHUNK_BYTES as u32), &mut chunk) {
         return UNREADABLE;
     }
-    find(image, &Key::name(node, remaining, chunk)).unwrap_or(UNREADABLE)
+    image.find(&Key::name(node, remaining, chunk)).unwrap_or(UNREADABLE)
 }
 
-/// What [`child`] does, in steps, for a caller that is in a loop already and has no stack for another.
-/// It tries the name, what a temporary name stands for, and then the patterns on each.
-#[derive(Clone, Copy, Pod, Zeroable)]
+/// The search for a name's place in a directory. It tries the name, what a temporary name stands for,
+/// and then the patterns on each.
 #[repr(C)]
-pub struct Lookup {
+pub struct Lookup<T> {
+    pub name: T,
+    /// In the unknown row until the search has ended, and after a fault.
+    pub place: Place,
     directory: Place,
     length: u32,
     stem: u32,
-    attempt: u32,
+    attempt: u64,
     /// How far this attempt has come. The node is zero once it has failed.
     node: u32,
     at: u32,
-    found: u32,
 }
 
-impl Lookup {
-    const NAME: u32 = 0;
-    const STEM: u32 = 1;
-    const STEM_BY_PATTERN: u32 = 2;
-    const NAME_BY_PATTERN: u32 = 3;
+const NAME: u64 = 0;
+const STEM: u64 = 1;
+const STEM_BY_PATTERN: u64 = 2;
+const NAME_BY_PATTERN: u64 = 3;
 
+impl<I: Image, T: Text> Step<I> for Lookup<T> {
     #[inline(always)]
-    pub fn new(directory: Place, length: u32, stem: u32) -> Self {
-        let node = directory.row();
-        Self { directory, length, stem, attempt: Self::NAME, node, at: 0, found: UNREADABLE }
-    }
-
-    /// Once [`Self::step`] has ended.
-    #[inline(always)]
-    pub fn place(&self, image: &impl Image) -> Place {
-        match (self.found, image.row(self.directory.row())) {
-            (UNREADABLE, _) | (_, None) => Place::UNKNOWN,
-            (0, Some(row)) => Place::new(row.object, self.directory.0 & Place::LINKS),
-            (place, _) => Place(place),
-        }
-    }
-
-    #[inline(always)]
-    pub fn step(&mut self, image: &impl Image, name: impl Text) -> ControlFlow<()> {
+    fn step(&mut self, image: &I) -> ControlFlow<()> {
         if self.node == 0 {
             return self.begin_next(image);
         }
-        let is_whole = self.attempt == Self::NAME || self.attempt == Self::NAME_BY_PATTERN;
+        let is_whole = self.attempt == NAME || self.attempt == NAME_BY_PATTERN;
         let length = if is_whole { self.length } else { self.stem };
-        if self.attempt < Self::STEM_BY_PATTERN {
-            self.node = follow_chunk(image, self.node, name, self.at, length);
+        if self.attempt < STEM_BY_PATTERN {
+            self.node = follow_chunk(image, self.node, self.name, self.at, length);
             self.at = self.at.wrapping_add(CHUNK_BYTES as u32);
             if self.at < length && self.node != UNREADABLE {
                 return Continue(());
             }
         } else {
-            self.node = glob::advance(image, self.node, name, self.at, length);
+            self.node = glob::advance(image, self.node, self.name, self.at, length);
             self.at = self.at.wrapping_add(STRIDE);
             if self.node & ANSWER == 0 {
                 return Continue(());
@@ -108,22 +91,34 @@ impl Lookup {
         if self.node == 0 {
             return Continue(());
         }
-        self.found = self.node | if self.attempt == Self::STEM { Place::MATCHED } else { 0 };
+        if self.node != UNREADABLE {
+            self.place = Place(self.node | if self.attempt == STEM { Place::MATCHED } else { 0 });
+        }
         Break(())
+    }
+}
+
+impl<T: Text> Lookup<T> {
+    #[inline(always)]
+    pub fn new(directory: Place, name: T, length: u32, stem: u32) -> Self {
+        let node = directory.row();
+        Self { name, place: Place::UNKNOWN, directory, length, stem, attempt: NAME, node, at: 0 }
     }
 
     #[inline(always)]
     fn begin_next(&mut self, image: &impl Image) -> ControlFlow<()> {
-        if self.attempt >= Self::NAME_BY_PATTERN {
-            self.found = 0;
+        if self.attempt >= NAME_BY_PATTERN {
+            if let Some(row) = image.row(self.directory.row()) {
+                self.place = Place::new(row.object, self.directory.0 & Place::LINKS);
+            }
             return Break(());
         }
         let is_temporary = self.stem != self.length;
-        self.attempt = if is_temporary { self.attempt + 1 } else { Self::NAME_BY_PATTERN };
+        self.attempt = if is_temporary { self.attempt + 1 } else { NAME_BY_PATTERN };
         self.at = 0;
         self.node = match self.attempt {
-            Self::STEM => self.directory.row(),
-            _ => find(image, &Key::patterns(self.directory.row())).unwrap_or(UNREADABLE),
+            STEM => self.directory.row(),
+            _ => image.find(&Key::patterns(self.directory.row())).unwrap_or(UNREADABLE),
         };
         if self.stem == 0 { Break(()) } else { Continue(()) }
     }
@@ -155,6 +150,6 @@ fn shape_of(image: &impl Image, place: Place) -> Option<u32> {
     if !place.has(Place::ANCESTOR) {
         return Some(place.row());
     }
-    let alike = find(image, &Key::alike(place.row())).ok()?;
+    let alike = image.find(&Key::alike(place.row())).ok()?;
     Some(if alike == 0 { place.row() } else { alike % ROWS })
 }

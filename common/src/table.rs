@@ -3,7 +3,6 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
-use crate::image::Image;
 
 /// Names are looked up in chunks of this size, so that they match exactly with a small key.
 pub const CHUNK_BYTES: usize = 16;
@@ -113,7 +112,7 @@ impl Key {
 
     /// One branch instead of three, which spares the verifier paths.
     #[inline(always)]
-    const fn matches(&self, other: &Self) -> bool {
+    pub(crate) const fn matches(&self, other: &Self) -> bool {
         (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) | (self.0[2] ^ other.0[2]) == 0
     }
 }
@@ -150,29 +149,3 @@ assert_size!(Bucket, 64);
 /// A bucket lies outside the image, so nothing can be said of the key.
 #[derive(Debug, PartialEq)]
 pub struct Malformed;
-
-/// The value under `key`, or zero.
-#[inline(always)]
-pub fn find(image: &impl Image, key: &Key) -> Result<u32, Malformed> {
-    Ok(match entry(image, key)? {
-        Some((_, entry)) => entry.value as u32,
-        None => 0,
-    })
-}
-
-/// The entry under `key` and its index in the image, seen as an array of entries.
-#[inline(always)]
-pub fn entry<'a>(image: &'a impl Image, key: &Key) -> Result<Option<(u32, &'a Entry)>, Malformed> {
-    let header = image.header();
-    for bucket in key.buckets(header.seed, header.buckets) {
-        let index = header.table.wrapping_add(bucket);
-        let [first, second] = image.get::<Bucket>(index).ok_or(Malformed)?;
-        if first.key.matches(key) {
-            return Ok(Some((index * 2, first)));
-        }
-        if second.key.matches(key) {
-            return Ok(Some((index * 2 + 1, second)));
-        }
-    }
-    Ok(None)
-}

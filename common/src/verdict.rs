@@ -4,10 +4,10 @@ use core::ops::ControlFlow::{self, Break, Continue};
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::image::{Hold, Image, Interval, Row, Session, Slot, Timeline};
+use crate::image::{Hold, Image, Interval, Repeat, Row, Session, Slot, Step, Timeline};
 use crate::memo::Validity;
 use crate::ops::Ops;
-use crate::table::{Key, USED, entry};
+use crate::table::{Key, USED};
 use crate::task::Ticket;
 
 const ON_FILES: u32 = (1 << Ops::COUNT) - 1;
@@ -42,68 +42,19 @@ pub fn slot_of(image: &impl Image, ticket: Ticket) -> Slot {
     if ticket.session() == 0 { Slot(0) } else { image.slot(ticket.slot()) }
 }
 
-/// `remember` is called if the access is allowed and needs no record.
-#[inline(always)]
+/// The verdict and, if it may be remembered, for how long. The hooks take the same three steps, each
+/// in a function of its own, since the whole would not fit their stack.
 pub fn decide(
-    image: &impl Image,
+    image: &(impl Image + Repeat<Search>),
     clock: &impl Clock,
     ticket: Ticket,
     row: u32,
     wanted: Ops,
-    remember: impl FnOnce(Validity),
-) -> Verdict {
-    let mut validity = Validity::FOREVER;
-    let verdict = judge(image, clock, (ticket, slot_of(image, ticket)), row, wanted, &mut validity);
-    if matches!(verdict, Verdict::Ungoverned | Verdict::Allow) {
-        remember(validity);
-    }
-    verdict
-}
-
-#[inline(always)]
-fn judge(
-    image: &impl Image,
-    clock: &impl Clock,
-    (ticket, slot): (Ticket, Slot),
-    row: u32,
-    wanted: Ops,
-    validity: &mut Validity,
-) -> Verdict {
-    let confined = (ticket.is_confined() || slot.is_confined()) && !ticket.is_starting();
-    let Some(row) = image.row(row) else { return Verdict::Deny };
-    if ticket == Ticket::AGENT || (row.object == Row::OUTSIDE && !confined) {
-        return Verdict::Ungoverned;
-    }
-
-    if wanted == Ops::CONNECT && !row.has(Row::SOCKETS) {
-        return Verdict::Ungoverned;
-    }
-
-    // Each four bits of the needs belong to one kind of grant: on files, by level, and `connect`.
-    let public = if confined { 0 } else { u32::from(row.public) };
-    let by_grant =
-        Ops(wanted.0 & !public).when(row.has(Row::NEEDS_GRANT) || !row.has(Row::NEEDS_LEVEL));
-    // A connection carries data both ways, so the level must allow both.
-    let both_ways = (wanted.0 >> Ops::COUNT & 1) * (Ops::READ | Ops::WRITE).0;
-    let by_level = Ops(wanted.0 & ON_FILES | both_ways).when(row.has(Row::NEEDS_LEVEL));
-    let mut search = Search {
-        needs: by_grant.0 & ON_FILES | (by_level.0 | by_grant.0 & Ops::CONNECT.0) << Ops::COUNT,
-        object: row.object,
-        first: slot.record().wrapping_add(1),
-        count: holds_of(image, slot, ticket),
-        next: 0,
-        start: 0,
-        wall: clock.wall(),
-        boot: clock.boot(),
-        validity: Validity::FOREVER,
-    };
-    image.repeat(&mut search, |image, search| search.step(image));
-
-    if search.needs != 0 {
-        return if row.has(Row::AUDIT_ONLY) { Verdict::WouldDeny } else { Verdict::Deny };
-    }
-    *validity = search.validity;
-    if row.has(Row::LOG_ALLOWED) { Verdict::AllowAndLog } else { Verdict::Allow }
+) -> (Verdict, Option<Validity>) {
+    let mut search = Search::denying();
+    search.begin(image, clock, ticket, row, wanted);
+    search.complete(image);
+    (search.verdict(), search.may_be_remembered().then_some(search.validity))
 }
 
 /// None, unless the slot still belongs to the ticket's session.
@@ -119,24 +70,114 @@ fn holds_of(image: &impl Image, slot: Slot, ticket: Ticket) -> u32 {
 /// unmet, which is a denial.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Search {
+pub struct Search {
     needs: u32,
     object: u32,
     first: u32,
     count: u32,
     next: u32,
-    /// This is always zero, but the verifier cannot know that. Given a constant, it would check the
-    /// loop again for each value counted up from it.
-    start: u32,
+    /// The [`Verdict`] once every need is met, and until then.
+    if_met: u16,
+    if_unmet: u16,
     wall: i64,
     boot: i64,
-    validity: Validity,
+    pub validity: Validity,
 }
 
 impl Search {
     #[inline(always)]
-    fn step(&mut self, image: &impl Image) -> ControlFlow<()> {
-        if self.needs == 0 || self.next >= self.count {
+    pub fn denying() -> Self {
+        Self {
+            needs: 1,
+            object: Row::UNKNOWN,
+            first: 0,
+            count: 0,
+            next: 0,
+            if_met: Verdict::Deny as u16,
+            if_unmet: Verdict::Deny as u16,
+            wall: i64::MAX,
+            boot: i64::MAX,
+            validity: Validity::forever(),
+        }
+    }
+
+    /// Works out what the session's roles must allow.
+    #[inline(always)]
+    pub fn begin(
+        &mut self,
+        image: &impl Image,
+        clock: &impl Clock,
+        ticket: Ticket,
+        row: u32,
+        wanted: Ops,
+    ) {
+        let slot = slot_of(image, ticket);
+        let confined = (ticket.is_confined() | slot.is_confined()) & !ticket.is_starting();
+        let Some(row) = image.row(row) else { return };
+        if ticket == Ticket::AGENT
+            || (row.object == Row::OUTSIDE && !confined)
+            || (wanted == Ops::CONNECT && !row.has(Row::SOCKETS))
+        {
+            (self.needs, self.if_met) = (0, Verdict::Ungoverned as u16);
+            return;
+        }
+
+        // Each four bits of the needs belong to one kind of grant: on files, by level, and `connect`.
+        let public = if confined { 0 } else { u32::from(row.public) };
+        let by_grant =
+            Ops(wanted.0 & !public).when(row.has(Row::NEEDS_GRANT) || !row.has(Row::NEEDS_LEVEL));
+        // A connection carries data both ways, so the level must allow both.
+        let both_ways = (wanted.0 >> Ops::COUNT & 1) * (Ops::READ | Ops::WRITE).0;
+        let by_level = Ops(wanted.0 & ON_FILES | both_ways).when(row.has(Row::NEEDS_LEVEL));
+        self.needs =
+            by_grant.0 & ON_FILES | (by_level.0 | by_grant.0 & Ops::CONNECT.0) << Ops::COUNT;
+        self.object = row.object;
+        self.if_met =
+            if row.has(Row::LOG_ALLOWED) { Verdict::AllowAndLog } else { Verdict::Allow } as u16;
+        self.if_unmet =
+            if row.has(Row::AUDIT_ONLY) { Verdict::WouldDeny } else { Verdict::Deny } as u16;
+        self.first = slot.record().wrapping_add(1);
+        self.count = holds_of(image, slot, ticket);
+        if self.count != 0 {
+            (self.wall, self.boot) = (clock.wall(), clock.boot());
+        }
+    }
+
+    #[inline(always)]
+    pub fn complete(&mut self, image: &impl Repeat<Self>) {
+        if !self.is_over() {
+            image.repeat(self);
+        }
+    }
+
+    #[inline(always)]
+    fn is_over(&self) -> bool {
+        self.needs == 0 || self.next >= self.count
+    }
+
+    /// As a number that grows with its severity.
+    #[inline(always)]
+    pub fn severity(&self) -> u32 {
+        if self.needs == 0 { self.if_met } else { self.if_unmet }.into()
+    }
+
+    fn verdict(&self) -> Verdict {
+        use Verdict::*;
+        let milder = [Ungoverned, Allow, AllowAndLog, WouldDeny];
+        milder.get(self.severity() as usize).copied().unwrap_or(Deny)
+    }
+
+    /// Whether the access is allowed, and needs no record.
+    #[inline(always)]
+    pub fn may_be_remembered(&self) -> bool {
+        self.severity() <= Verdict::Allow as u32
+    }
+}
+
+impl<I: Image + Repeat<Windows>> Step<I> for Search {
+    #[inline(always)]
+    fn step(&mut self, image: &I) -> ControlFlow<()> {
+        if self.is_over() {
             return Break(());
         }
         let Some(hold) = image.get::<Hold>(self.first.wrapping_add(self.next)) else {
@@ -144,68 +185,39 @@ impl Search {
         };
         self.next = self.next.wrapping_add(1);
 
+        let mut windows = Windows::of(hold.timeline, self.wall, self.boot);
+        windows.validity.boot_until = hold.boot_until;
         let need = lowest_bit(self.needs);
         let key = Key::grant_of_kind(hold.role, self.object, need / Ops::COUNT);
-        let Ok(Some((index, grant))) = entry(image, &key) else { return Continue(()) };
+        let Ok(Some((index, grant))) = image.entry(&key) else { return Continue(()) };
         let number = u32::from((grant.value >> (need % Ops::COUNT * 16)) as u16 & !USED);
-        if number == Timeline::NEVER || self.boot >= hold.boot_until {
+        if number == Timeline::NEVER || windows.boot >= windows.validity.boot_until {
             return Continue(());
         }
         let grant_timeline = match number {
             Timeline::ALWAYS => Timeline::ALWAYS,
             _ => image.header().timelines.wrapping_add(number),
         };
-
-        let mut windows = Windows {
-            waiting: u64::from(hold.timeline) << 32 | u64::from(grant_timeline),
-            low: 0,
-            high: 0,
-            elapsing: 0,
-            wall: self.wall,
-            boot: self.boot,
-            validity: self.validity,
-        };
-        image.repeat(&mut windows, |image, windows| windows.step(image));
+        windows.waiting = windows.waiting << 32 | u64::from(grant_timeline);
+        image.repeat(&mut windows);
         if windows.waiting == 0 {
-            image.mark_used(index, need % Ops::COUNT);
-            self.validity = windows.validity;
-            self.validity.boot_until = windows.validity.boot_until.min(hold.boot_until);
+            image.mark_used(index, lowest_bit(self.needs) % Ops::COUNT);
+            let (all, own) = (&mut self.validity, &windows.validity);
+            all.wall_from = all.wall_from.max(own.wall_from);
+            all.wall_until = all.wall_until.min(own.wall_until);
+            all.boot_until = all.boot_until.min(own.boot_until);
             self.needs &= self.needs.wrapping_sub(1);
-            self.next = self.start;
+            self.next = 0;
         }
         Continue(())
     }
 }
 
-/// Whether the session of `tracer` has each role that the session of `target` has, and keeps it at
-/// least as long. Then it gains nothing by taking over one of the target's processes.
-#[inline(always)]
-pub fn has_roles_of(
-    image: &impl Image,
-    clock: &impl Clock,
-    tracer: Ticket,
-    target: Ticket,
-) -> bool {
-    let (ours, theirs) = (slot_of(image, tracer), slot_of(image, target));
-    let (own_first, first) = (ours.record().wrapping_add(1), theirs.record().wrapping_add(1));
-    let mut comparison = Comparison {
-        next: first,
-        end: first.wrapping_add(holds_of(image, theirs, target)),
-        own_next: own_first,
-        own_first,
-        own_end: own_first.wrapping_add(holds_of(image, ours, tracer)),
-        padding: 0,
-        wall: clock.wall(),
-        boot: clock.boot(),
-    };
-    image.repeat(&mut comparison, |image, comparison| comparison.step(image));
-    comparison.next == comparison.end
-}
-
-/// Looks for each of the target's holds among the tracer's own. Positions are cells.
+/// Finds out whether the session of a tracer has each role that its target's has, and keeps it at
+/// least as long. Then it gains nothing by taking over one of the target's processes. Positions are cells.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Comparison {
+pub struct Comparison {
     next: u32,
     end: u32,
     own_next: u32,
@@ -218,7 +230,33 @@ struct Comparison {
 
 impl Comparison {
     #[inline(always)]
-    fn step(&mut self, image: &impl Image) -> ControlFlow<()> {
+    pub fn begin(
+        &mut self,
+        image: &impl Image,
+        clock: &impl Clock,
+        tracer: Ticket,
+        target: Ticket,
+    ) {
+        let (ours, theirs) = (slot_of(image, tracer), slot_of(image, target));
+        (self.own_first, self.next) =
+            (ours.record().wrapping_add(1), theirs.record().wrapping_add(1));
+        self.own_next = self.own_first;
+        self.end = self.next.wrapping_add(holds_of(image, theirs, target));
+        self.own_end = self.own_first.wrapping_add(holds_of(image, ours, tracer));
+        (self.wall, self.boot) = (clock.wall(), clock.boot());
+    }
+
+    /// After [`Self::begin`].
+    #[inline(always)]
+    pub fn finds_every_role(&mut self, image: &impl Repeat<Self>) -> bool {
+        image.repeat(self);
+        self.next == self.end
+    }
+}
+
+impl<I: Image + Repeat<Windows>> Step<I> for Comparison {
+    #[inline(always)]
+    fn step(&mut self, image: &I) -> ControlFlow<()> {
         let Some(hold) = image.get::<Hold>(self.next).filter(|_| self.next < self.end) else {
             return Break(());
         };
@@ -233,16 +271,8 @@ impl Comparison {
                 return Continue(());
             }
             if own.timeline != hold.timeline {
-                let mut windows = Windows {
-                    waiting: own.timeline.into(),
-                    low: 0,
-                    high: 0,
-                    elapsing: 0,
-                    wall: self.wall,
-                    boot: self.boot,
-                    validity: Validity::FOREVER,
-                };
-                image.repeat(&mut windows, |image, windows| windows.step(image));
+                let mut windows = Windows::of(own.timeline, self.wall, self.boot);
+                image.repeat(&mut windows);
                 if windows.waiting != 0 || windows.validity.wall_until < closes {
                     return Continue(());
                 }
@@ -274,7 +304,7 @@ fn lowest_bit(bits: u32) -> u32 {
 /// Bisects two timelines in turn for the interval that holds the present.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Windows {
+pub struct Windows {
     /// The timelines not yet found open, the current one in the low half.
     waiting: u64,
     /// The intervals left to try; both zero before a timeline is begun.
@@ -288,7 +318,15 @@ struct Windows {
 
 impl Windows {
     #[inline(always)]
-    fn step(&mut self, image: &impl Image) -> ControlFlow<()> {
+    fn of(timeline: u32, wall: i64, boot: i64) -> Self {
+        let validity = Validity::forever();
+        Self { waiting: timeline.into(), low: 0, high: 0, elapsing: 0, wall, boot, validity }
+    }
+}
+
+impl<I: Image> Step<I> for Windows {
+    #[inline(always)]
+    fn step(&mut self, image: &I) -> ControlFlow<()> {
         let current = self.waiting as u32;
         if current == Timeline::NEVER {
             return Break(());

@@ -25,7 +25,7 @@ pub struct Options {
     /// Compare only these enforcers with the bare kernel
     #[arg(long, value_delimiter = ',', value_parser = PEERS.map(|(name, _)| name), conflicts_with = "native")]
     only: Vec<String>,
-    #[arg(default_values = ["peers", "servers", "shapes", "scale", "sessions", "waiting", "check", "fleet"])]
+    #[arg(default_values = ["peers", "servers", "shapes", "start", "scale", "sessions", "waiting", "check", "fleet"])]
     parts: Vec<Part>,
 }
 
@@ -35,6 +35,7 @@ enum Part {
     /// nginx and PostgreSQL
     Servers,
     Shapes,
+    Start,
     Scale,
     Sessions,
     Waiting,

@@ -1,9 +1,7 @@
 //! An image in ordinary memory, for the verdict function to run on outside the kernel.
 
-use std::ops::ControlFlow;
-
 use bytemuck::Pod;
-use rbac_common::image::{Front, Header, Image, Slot};
+use rbac_common::image::{Front, Header, Image, Repeat, Slot, Step};
 use rbac_common::limits::STEPS;
 
 use crate::Cell;
@@ -31,8 +29,10 @@ impl Image for Bytes<'_> {
     fn slot(&self, slot: u32) -> Slot {
         self.front().slots.get(slot as usize).copied().unwrap_or(Slot(0))
     }
+}
 
-    fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>) {
-        let _ = (0..STEPS).try_for_each(|_| step(self, state));
+impl<S: Step<Self>> Repeat<S> for Bytes<'_> {
+    fn repeat(&self, state: &mut S) {
+        let _ = (0..STEPS).try_for_each(|_| state.step(self));
     }
 }

@@ -5,7 +5,8 @@ use rbac_common::kernel::Field::*;
 
 use crate::cache::places::{Places, Table};
 use crate::sys::abi::{S_IFDIR, S_IFMT};
-use crate::sys::image::Current;
+use crate::sys::image::{Current, Generation};
+use crate::sys::loops::rounds;
 use crate::sys::memory::{Address, Typed};
 use crate::sys::runtime::fence;
 
@@ -25,7 +26,7 @@ pub fn place_within(places: Places, directory: Typed) -> Option<Place> {
 #[inline(always)]
 fn inherited_place(places: Places, directory: Typed) -> Option<Place> {
     let mut above = directory;
-    for _ in 0..LEVELS {
+    for _ in rounds(LEVELS) {
         above = above.follow(DentryParent);
         let inode = above.follow(DentryInode).address();
         let Some(place) = places.find(Table::Directories, inode) else { continue };
@@ -43,24 +44,28 @@ fn inherited_place(places: Places, directory: Typed) -> Option<Place> {
 }
 
 #[inline(always)]
-pub fn place_in_directory(image: &Current, inode: Address) -> Option<Place> {
-    Places::of(image)?.find(Table::Directories, inode)
+pub fn place_in_directory(image: Generation, inode: Address) -> Option<Place> {
+    Places::of(image.0)?.find(Table::Directories, inode)
 }
 
 /// For a walk. Every other place is worked out from one that was remembered here.
-#[inline(always)]
-pub fn remember_directory(image: &Current, dentry: Address, place: Place) {
-    if let Some(places) = Places::of(image).filter(|_| image.staleness() == 0) {
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_remember_directory(generation: u32, dentry: u64, place: u32) -> u32 {
+    if let Some(places) = Places::of(generation)
+        && Current::of(generation).is_some_and(|image| image.staleness() == 0)
+    {
         keep(
             places,
-            place,
+            Place(place),
             #[inline(always)]
             || {
-                let inode = dentry.follow(DentryInode);
+                let inode = Address(dentry).follow(DentryInode);
                 if_directory(inode, inode.read(InodeMode))
             },
         );
     }
+    0
 }
 
 /// XFS reuses a deleted directory's inode without waiting for readers, so it is read twice.

@@ -57,9 +57,10 @@ impl Places {
         (generation() != 0).then(Self::after_fence)
     }
 
+    /// Those of the image with this generation.
     #[inline(always)]
-    pub fn of(image: &Current) -> Option<Self> {
-        (generation() == u64::from(image.generation())).then(Self::after_fence)
+    pub fn of(image: u32) -> Option<Self> {
+        (generation() == u64::from(image)).then(Self::after_fence)
     }
 
     #[inline(always)]

@@ -15,12 +15,13 @@ use core::mem::offset_of;
 use rbac_common::caches::Caches;
 use rbac_common::image::{Place, Row};
 use rbac_common::limits::{MEMOS, MEMOS_PER_TASK};
-use rbac_common::memo::{MemoKey, Validity};
+use rbac_common::memo::MemoKey;
 use rbac_common::ops::Ops;
 use rbac_common::verdict::Clock;
 
 use crate::sys::image::KernelClock;
-use crate::sys::maps::{TAI_OFFSET, caches, in_caches};
+use crate::sys::loops::rounds;
+use crate::sys::maps::{caches, in_caches, tai_offset};
 use crate::sys::memory::Typed;
 use crate::sys::runtime::{fence, fetch_add, opaque, swap};
 use crate::sys::task::{current, has_no_state, login_uid};
@@ -47,16 +48,13 @@ const _: () = assert!(size_of::<Kept>() == size_of::<[u64; 8]>());
 /// With the login uid: setting that takes a task out of a service's session, and no hook sees it.
 #[inline(always)]
 fn asked(task: Typed, question: MemoKey) -> u64 {
-    u64::from(login_uid(task)) << 32 | u64::from(question.bits())
+    u64::from(login_uid(task)) << 32 | u64::from(question.0)
 }
 
-/// When a decision began.
-#[derive(Clone, Copy)]
-pub struct Epoch(u64);
-
+/// The epoch in which a decision begins.
 #[inline(always)]
-pub fn begin() -> Epoch {
-    let epoch = Epoch(epoch());
+pub fn begin() -> u64 {
+    let epoch = epoch();
     fence();
     epoch
 }
@@ -83,7 +81,7 @@ pub fn allow(place: Place, wanted: Ops) -> bool {
 
 #[inline(always)]
 fn is_remembered(task: Typed, question: MemoKey) -> bool {
-    let entry = entry(task, question.index());
+    let entry = entry(task.low_half(), question.index());
     // SAFETY: the entry is in a live map, and any bytes suit it. If another task writes it meanwhile,
     // the answer is thrown away.
     unsafe {
@@ -105,17 +103,26 @@ fn is_remembered(task: Typed, question: MemoKey) -> bool {
     }
 }
 
-/// The access was decided for the current task's own ticket.
-#[inline(always)]
-pub fn keep(Epoch(epoch): Epoch, question: MemoKey, validity: Validity) {
-    let Some(&offset) = TAI_OFFSET.get(0).filter(|_| epoch % Caches::STEP == 0) else { return };
-    let Validity { wall_from, wall_until, boot_until } = validity;
+/// Remembers an access that was decided for the current task's own ticket, from `epoch` on.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_keep_verdict(
+    epoch: u64,
+    question: u32,
+    wall_from: i64,
+    wall_until: i64,
+    boot_until: i64,
+) -> u32 {
+    if epoch % Caches::STEP != 0 {
+        return 0;
+    }
+    let (offset, question) = (tai_offset(), MemoKey(question));
     let task = current();
-    let entry = entry(task, question.index());
+    let entry = entry(task.low_half(), question.index());
     // SAFETY: the entry is in a live map, and the lock keeps other writers off it.
     let entry = unsafe { &mut *entry };
     if swap(&mut entry.lock, 1) != 0 {
-        return;
+        return 0;
     }
     swap(&mut entry.owner, 0);
     entry.epoch = epoch;
@@ -127,20 +134,23 @@ pub fn keep(Epoch(epoch): Epoch, question: MemoKey, validity: Validity) {
     entry.boot_until = if boot_until == i64::MAX { 0 } else { boot_until as u64 };
     swap(&mut entry.owner, task.address().0);
     swap(&mut entry.lock, 0);
+    0
 }
 
 /// For the current task, or one that is new at its address: no other task can be keeping its memos.
-#[inline(always)]
-pub fn forget(task: Typed) {
-    for index in 0..MEMOS_PER_TASK {
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_forget_verdicts(task: u64) -> u32 {
+    for index in rounds(MEMOS_PER_TASK) {
         // SAFETY: the entry is in a live map. Clearing a racing store only costs a search.
         unsafe {
-            let owner = &raw mut (*entry(task, index as u64)).owner;
-            if owner.read_volatile() == task.address().0 {
+            let owner = &raw mut (*entry(task as u32, index.into())).owner;
+            if owner.read_volatile() == task {
                 owner.write_volatile(0);
             }
         }
     }
+    0
 }
 
 /// Call it after the change.
@@ -150,9 +160,10 @@ pub fn forget_all() {
     fetch_add(unsafe { &mut (*caches()).epoch }, Caches::STEP);
 }
 
+/// `task` is the low half of its address.
 #[inline(always)]
-fn entry(task: Typed, index: u64) -> *mut Kept {
-    let first = task.low_half().wrapping_mul(0x61c8_8647) >> (u32::BITS - MEMOS.ilog2());
+fn entry(task: u32, index: u64) -> *mut Kept {
+    let first = task.wrapping_mul(0x61c8_8647) >> (u32::BITS - MEMOS.ilog2());
     // Linux 6.1 does not see that the shift has bounded it.
     let index = opaque(u64::from(first) ^ index) as usize % MEMOS;
     in_caches::<{ offset_of!(Caches, memos) }, Kept>().wrapping_add(index)

@@ -68,12 +68,16 @@ pub fn inode_file_setattr(context: LsmContext) -> i32 {
 #[inline(always)]
 fn guard_change(dentry: Typed, action: Action) -> i32 {
     // A confined session may size a memfd.
-    if dentry.follow(DentrySuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
+    if dentry.untrusted(DentrySuper).follow(DentrySuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
     enforce(
         #[inline(always)]
-        |image| guard_argument(image, dentry, Ops::WRITE, action),
+        // The shortcut is slow to load, so hooks that seldom run go without it.
+        |image| match action {
+            Action::SetXattr => guard_dentry(image, dentry.address(), Ops::WRITE, action),
+            _ => guard_argument(image, dentry, Ops::WRITE, action),
+        },
     )
 }
 

@@ -28,11 +28,11 @@ use crate::report::send::add;
 use crate::sys::abi::*;
 use crate::sys::image::Current;
 use crate::sys::memory::{Address, Typed, argument, pointer_argument};
-use crate::sys::runtime::opaque;
+use crate::sys::runtime::{opaque, unknown};
 use crate::sys::syscall;
 use crate::sys::syscall::{CALLS, is_among};
 use crate::sys::task::{current, is_capable};
-use crate::task::session::{state_of, ticket_of};
+use crate::task::session::{own_ticket, state_of};
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
@@ -50,10 +50,15 @@ pub fn file_open(context: LsmContext) -> i32 {
             return answer;
         }
     }
-    let filesystem = filesystem_of(file);
     let found = match place_of_file(file) {
-        None if is_ungoverned(filesystem) => return 0,
-        None => place_by_directory(file, filesystem.read(SuperMagic)),
+        None => {
+            let file = file.untrusted(FileInode);
+            let filesystem = filesystem_of(file);
+            if is_ungoverned(filesystem) {
+                return 0;
+            }
+            place_by_directory(file, filesystem.read(SuperMagic))
+        }
         found => found,
     };
     let wanted = wanted_to_open(flags, file.read(FileMode));
@@ -64,6 +69,7 @@ pub fn file_open(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
+            let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
             let (place, dentry) = locate_file(image, file);
             if !verdicts::allow(place, wanted) {
                 let executes = wanted == Ops::EXECUTE;
@@ -144,7 +150,7 @@ fn is_for_maintenance(image: &Current, file: Typed) -> bool {
         && file.read::<u32>(FileFlags) & OPENDIR != OPENDIR
         && image.row(Row::OUTSIDE).is_some_and(|row| row.has(Row::CHECKS_LISTING))
         && is_capable(CAP_SYS_ADMIN)
-        && ticket_of(current()).is_ok_and(|ticket| !is_confined(image, ticket))
+        && own_ticket().is_ok_and(|ticket| !is_confined(image, ticket))
 }
 
 #[inline(always)]
@@ -164,6 +170,7 @@ pub fn guard_listing(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
+            let file = file.untrusted(FileInode);
             let (place, dentry) = locate_file(image, file);
             if is_reconnecting(file, place) {
                 return Ok(());
@@ -201,6 +208,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
         return guard_socket_file(file, if sends { Action::Send } else { Action::Receive });
     }
     if magic == OVERLAY_MAGIC && mask & MAY_WRITE != 0 && may_be_splice(file) {
+        let file = file.untrusted(FileInode);
         return enforce(
             #[inline(always)]
             |image| guard_with_real_files(image, file, Ops::WRITE, Action::Write),
@@ -215,6 +223,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
+            let file = file.untrusted(FileInode);
             let wanted = if mask & MAY_WRITE != 0 {
                 Ops::WRITE
             } else if mask & MAY_READ != 0 {
@@ -222,6 +231,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
             } else {
                 return Ok(());
             };
+            let wanted = Ops(unknown(wanted.0));
             let (place, dentry) = locate_file(image, file);
             if verdicts::allow(place, wanted)
                 || is_ungoverned_channel(file, place)
@@ -284,7 +294,7 @@ fn is_new(file: Typed) -> bool {
 /// Clearing `O_APPEND` would turn `append` into `write`.
 #[lsm(hook = "file_fcntl")]
 pub fn file_fcntl(context: LsmContext) -> i32 {
-    let file = pointer_argument::<0>(&context);
+    let file = pointer_argument::<0>(&context).untrusted(FileInode);
     if argument::<1>(&context) as u32 != F_SETFL
         || argument::<2>(&context) as u32 & O_APPEND != 0
         || file.read::<u32>(FileMode) & FMODE_WRITE == 0

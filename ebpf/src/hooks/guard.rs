@@ -5,21 +5,21 @@ use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::{DentrySuper, SuperDevice};
 use rbac_common::limits::{OBJECTS_TRIED, ROWS};
-use rbac_common::memo::MemoKey;
+use rbac_common::memo::{MemoKey, Validity};
 use rbac_common::ops::Ops;
-use rbac_common::table::{Key, find};
+use rbac_common::table::Key;
 use rbac_common::task::Ticket;
-use rbac_common::verdict::{Verdict, decide};
+use rbac_common::verdict::{Search, Verdict, Windows};
 
-use crate::cache::verdicts;
+use crate::cache::verdicts::{self, rbac_keep_verdict};
 use crate::path::locate::{place_of, place_of_argument};
 use crate::report::send::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
 use crate::sys::abi::{EACCES, ENOMEM, EXDEV};
-use crate::sys::image::{Current, KernelClock};
+use crate::sys::image::{Current, Generation, KernelClock};
+use crate::sys::loops::{rounds, steps};
 use crate::sys::memory::{Address, Typed};
 use crate::sys::runtime::{fence, opaque};
-use crate::sys::task::current;
-use crate::task::session::ticket_of;
+use crate::task::session::{UNREADABLE, rbac_own_ticket};
 use crate::task::tracers::{HOLDERS, rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,7 +89,7 @@ pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, a
         && rbac_tracers() != 0
     {
         // A debugger can make the session's processes do anything, so it must be allowed too.
-        for index in 0..HOLDERS {
+        for index in rounds(HOLDERS as usize) {
             let theirs = rbac_decide(question, rbac_ticket_of_tracer(index));
             if theirs >= Verdict::WouldDeny as u32 {
                 (verdict, tracer) = (theirs, index);
@@ -137,25 +137,40 @@ const NO_TRACER: u32 = u32::MAX;
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_decide(question: u64, whose: u64) -> u32 {
-    let question = Question(question);
-    let Some(image) = Current::of(question.generation()) else { return Verdict::Deny as u32 };
     let epoch = verdicts::begin();
-    let ticket = if whose == OWN { ticket_of(current()) } else { Ok(Ticket(whose)) };
-    let Ok(ticket) = ticket else { return Verdict::Deny as u32 };
-    decide(
-        &image,
-        &KernelClock,
-        ticket,
-        question.row(),
-        question.wanted(),
-        #[inline(always)]
-        |validity| {
-            if whose == OWN {
-                verdicts::keep(epoch, MemoKey::new(question.row(), question.wanted()), validity)
-            }
-        },
-    ) as u32
+    let ticket = if whose == OWN { rbac_own_ticket() } else { whose };
+    let mut search = Search::denying();
+    rbac_begin_search(question, ticket, (&raw mut search).cast());
+    let question = Question(question);
+    search.complete(&Generation(question.generation()));
+    if whose == OWN && search.may_be_remembered() {
+        let Validity { wall_from, wall_until, boot_until } = search.validity;
+        let key = MemoKey::new(question.row(), question.wanted());
+        rbac_keep_verdict(epoch, key.0, wall_from, wall_until, boot_until);
+    }
+    search.severity()
 }
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_begin_search(
+    question: u64,
+    ticket: u64,
+    search: *mut [u64; size_of::<Search>() / 8],
+) -> u32 {
+    let question = Question(question);
+    // SAFETY: the one caller passes a search, which nothing else uses meanwhile.
+    if let Some(search) = unsafe { search.cast::<Search>().as_mut() }
+        && let Some(image) = Current::of(question.generation())
+        && ticket != UNREADABLE
+    {
+        search.begin(&image, &KernelClock, Ticket(ticket), question.row(), question.wanted());
+    }
+    0
+}
+
+steps!(rbac_step_grants, Search);
+steps!(rbac_step_windows, Windows);
 
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -191,27 +206,43 @@ pub fn strictest_if_adrift(image: &Current, place: Place, dentry: Address, wante
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_strictest_row(generation: u32, dentry: u64, ops: u32) -> u32 {
-    // The row in the low half, and its verdict in the high.
     let mut strictest = 0;
+    // The verifier goes through each round, so the rounds have no branch but their end.
     for index in 0..OBJECTS_TRIED as u32 {
-        let place = Place(rbac_possible_place(generation, dentry, index));
-        if place.0 == 0 {
+        let question = rbac_possible_question(generation, dentry, ops, index);
+        if question == 0 {
             break;
         }
-        let verdict = rbac_decide(Question::new(generation, place.row(), Ops(ops)).0, OWN);
-        strictest = opaque(strictest.max(u64::from(verdict) << 32 | u64::from(place.row())));
+        strictest = rbac_stricter(strictest, rbac_decide(question, OWN), question);
     }
     // A debugger would be asked about that one object only.
     if strictest == 0 || rbac_tracers() != 0 { Row::UNKNOWN } else { strictest as u32 }
 }
 
-/// Zero after the last.
+/// Both `strictest` and the result have a row in the low half, and its verdict in the high.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_possible_place(generation: u32, dentry: u64, index: u32) -> u32 {
-    let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
+pub extern "C" fn rbac_stricter(strictest: u64, verdict: u32, question: u64) -> u64 {
+    strictest.max(u64::from(verdict) << 32 | u64::from(Question(question).row()))
+}
+
+/// About one of the objects of the dentry's filesystem. Zero after the last.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_possible_question(
+    generation: u32,
+    dentry: u64,
+    ops: u32,
+    index: u32,
+) -> u64 {
     let device = Address(dentry).follow(DentrySuper).read(SuperDevice);
-    find(&image, &Key::possible_object(device, index)).unwrap_or(Place::UNKNOWN.0)
+    match Generation(generation)
+        .find(&Key::possible_object(device, index))
+        .unwrap_or(Place::UNKNOWN.0)
+    {
+        0 => 0,
+        place => Question::new(generation, Place(place).row(), Ops(ops)).0,
+    }
 }
 
 /// Refuses something that no role may do, unless nothing that it involves is enforced. It is

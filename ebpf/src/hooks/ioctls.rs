@@ -3,33 +3,35 @@
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Place, Row};
+use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
-use rbac_common::table::{Key, find};
+use rbac_common::table::Key;
 
 use super::files::is_ungoverned_channel;
 use crate::hooks::guard::{Outcome, enforce, forbid, guard, strictest_if_adrift};
-use crate::path::locate::locate_file;
+use crate::path::locate::{locate_file, walk_to_file};
 use crate::sys::abi::*;
 use crate::sys::image::Current;
-use crate::sys::memory::{Address, argument, pointer_argument};
+use crate::sys::memory::{Address, Typed, argument, pointer_argument};
+use crate::sys::runtime::unknown;
 
 #[lsm(hook = "file_ioctl")]
 pub fn file_ioctl(context: LsmContext) -> i32 {
-    guard_ioctl(&context)
+    guard_ioctl(&context, locate_file)
 }
 
+/// The shortcuts are slow to load, so a hook that seldom runs goes without them.
 #[lsm(hook = "file_ioctl_compat")]
 pub fn file_ioctl_compat(context: LsmContext) -> i32 {
-    guard_ioctl(&context)
+    guard_ioctl(&context, walk_to_file)
 }
 
 /// Attribute ioctls work on a descriptor opened for reading, so any request that is not known
 /// to be a query needs `write`.
 #[inline(always)]
-fn guard_ioctl(context: &LsmContext) -> i32 {
-    let file = pointer_argument::<0>(context);
+fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place, Address)) -> i32 {
+    let file = pointer_argument::<0>(context).untrusted(FileInode);
     let request = argument::<1>(context) as u32;
     let inode = file.follow(FileInode);
     if inode.follow(InodeSuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
@@ -43,15 +45,16 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
     let is_query = (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY)
         || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP)
         || (is_stored && is_xfs_query(request));
-    let wanted = if is_query { Ops::READ } else { Ops::WRITE };
+    let wanted = Ops(unknown(if is_query { Ops::READ } else { Ops::WRITE }.0));
+    let trades = unknown((is_stored && trades_blocks(request)).into());
     enforce(
         #[inline(always)]
         |image| {
-            let (place, dentry) = locate_file(image, file);
+            let (place, dentry) = locate(image, file);
             if is_ungoverned_channel(file, place) {
                 return Ok(());
             }
-            if is_stored && trades_blocks(request) {
+            if trades != 0 {
                 forbid_extent_swap(image, dentry, place)?;
             }
             let place = strictest_if_adrift(image, place, dentry, wanted);
@@ -65,7 +68,7 @@ fn guard_ioctl(context: &LsmContext) -> i32 {
 #[inline(always)]
 fn forbid_extent_swap(image: &Current, dentry: Address, place: Place) -> Outcome {
     let device = dentry.follow(DentrySuper).read(SuperDevice);
-    let root = match find(image, &Key::filesystem(device)) {
+    let root = match image.find(&Key::filesystem(device)) {
         Ok(0) => place,
         listed => Place(listed.unwrap_or(Place::UNKNOWN.0)),
     };

@@ -11,11 +11,10 @@ use crate::cache::filesystems::ungoverned_entry;
 use crate::cache::places::Table;
 use crate::cache::{places, verdicts};
 use crate::sys::image::Current;
-use crate::sys::maps::TAI_OFFSET;
+use crate::sys::maps::caches;
 use crate::sys::memory::{argument, pointer_argument};
 use crate::sys::runtime::{fence, tracing};
-use crate::sys::task::current;
-use crate::task::session::ticket_of;
+use crate::task::session::own_ticket;
 
 /// A new inode may have the address of one that is remembered. Forgetting it when the
 /// old one is freed would be too early: a walk may still be about to remember it.
@@ -52,17 +51,14 @@ pub fn do_adjtimex(context: FExitContext) -> i32 {
     let timex = pointer_argument::<0>(&context).address();
     // Other tasks' queries are ignored, because one could finish after a change and put the old
     // offset back.
-    let is_agent = ticket_of(current()).is_ok_and(|ticket| ticket == Ticket::AGENT);
+    let is_agent = own_ticket().is_ok_and(|ticket| ticket == Ticket::AGENT);
     let counts = is_agent || timex.read::<u32>(TimexModes) != 0;
     // After a refusal, `tai` holds whatever the caller put there.
     let succeeded = argument::<1>(&context) as i32 >= 0;
-    if counts
-        && succeeded
-        && let Some(stored) = TAI_OFFSET.get_ptr_mut(0)
-    {
+    if counts && succeeded {
         let offset = i64::from(timex.read::<i32>(TimexTai)) * 1_000_000_000;
         // SAFETY: the pointer is a live map value, and one store replaces the word.
-        if unsafe { stored.replace(offset) } != offset {
+        if unsafe { (&raw mut (*caches()).tai_offset).replace(offset) } != offset {
             verdicts::forget_all();
         }
     }

@@ -16,6 +16,7 @@ use crate::path::locate::{locate_file, place_of, real_dentry};
 use crate::sys::abi::*;
 use crate::sys::image::Current;
 use crate::sys::memory::{Address, Typed, argument, exists, pointer_argument};
+use crate::sys::runtime::unknown;
 
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
@@ -38,6 +39,7 @@ pub fn mmap_file(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
+            let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
             if filesystem_of(file).read::<u64>(SuperMagic) != OVERLAY_MAGIC {
                 if is_ungoverned(filesystem_of(file)) {
                     return Ok(());
@@ -65,7 +67,7 @@ pub fn guard_with_real_files(image: &Current, file: Typed, wanted: Ops, action: 
 #[lsm(hook = "file_mprotect")]
 pub fn file_mprotect(context: LsmContext) -> i32 {
     let area = pointer_argument::<0>(&context);
-    let typed = area.follow(AreaFile);
+    let typed = area.untrusted(AreaFile).follow(AreaFile);
     if typed.is_null() {
         return 0;
     }
@@ -79,6 +81,7 @@ pub fn file_mprotect(context: LsmContext) -> i32 {
     if wanted.is_empty() {
         return 0;
     }
+    let wanted = Ops(unknown(wanted.0));
     // The mapping holds an overlay's real file, and the overlay may be what is governed.
     let above = dentry_above(file);
     let dentries = if is_shared_copy(typed) && !above.is_null() {

@@ -6,7 +6,6 @@ use aya_ebpf::programs::LsmContext;
 use rbac_common::event::Action;
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::limits::CREATORS;
 use rbac_common::names;
 use rbac_common::ops::Ops;
 
@@ -18,7 +17,7 @@ use crate::path::locate::{place_of, place_of_argument};
 use crate::path::walk::place_of_name;
 use crate::sys::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 use crate::sys::image::Current;
-use crate::sys::maps::CREATED;
+use crate::sys::maps::table;
 use crate::sys::memory::{Address, pointer_argument};
 use crate::sys::task::current;
 
@@ -54,17 +53,18 @@ fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
         #[inline(always)]
         |image| {
             let dentry = pointer_argument::<1>(context);
-            let place = place_of_argument(image, dentry);
+            // The shortcut is slow to load, so hooks that seldom run go without it.
+            let place = match action {
+                Action::Mknod | Action::Rmdir => place_of(image, dentry.address()),
+                _ => place_of_argument(image, dentry),
+            };
             guard(image, place, dentry.address(), wanted, action)?;
             if !matches!(action, Action::Unlink | Action::Rmdir) {
                 watch(image, place);
             }
-            if action == Action::Create
-                && place.row() != Row::OUTSIDE
-                && let Some(latest) = latest_file()
-            {
+            if action == Action::Create && place.row() != Row::OUTSIDE {
                 // SAFETY: the pointer is a live map value, and one store replaces the word.
-                unsafe { latest.write_volatile(dentry.address().0) };
+                unsafe { latest_file().write_volatile(dentry.address().0) };
             }
             Ok(())
         },
@@ -199,10 +199,10 @@ fn kind_of(dentry: Address) -> u16 {
 
 /// Where this process's latest file in an object is noted.
 #[inline(always)]
-fn latest_file() -> Option<*mut u64> {
+fn latest_file() -> *mut u64 {
     // SAFETY: the helper takes no arguments.
     let process = unsafe { bpf_get_current_pid_tgid() } >> 32;
-    CREATED.get_ptr_mut(process as u32 % CREATORS as u32)
+    table!(created, process)
 }
 
 /// Saving through a temporary name: a plain file or a symlink with no other name may enter an
@@ -219,7 +219,7 @@ pub fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: P
     // A pattern has endless names, and each would be a way out of the directory's own object. So
     // only what the process has just written itself may take one.
     // SAFETY: the pointer is a live map value, which is only ever replaced whole.
-    let is_draft = latest_file().is_some_and(|it| unsafe { it.read_volatile() } == old.0);
+    let is_draft = unsafe { latest_file().read_volatile() } == old.0;
     let kind = kind_of(old);
     let from_beside = to.has(Place::NAMED)
         && !from.has(Place::NAMED)

@@ -6,22 +6,23 @@
 
 use aya_ebpf::macros::{fentry, lsm};
 use aya_ebpf::programs::{FEntryContext, LsmContext};
-use bytemuck::{Pod, Zeroable};
 use rbac_common::arch::OF_32_BITS;
 use rbac_common::event::Action;
+use rbac_common::image::Repeat;
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 use rbac_common::task::Ticket;
 
 use crate::hooks::guard::{enforce, guard_dentry};
 use crate::sys::abi::*;
-use crate::sys::loops::repeat;
+use crate::sys::image::Generation;
+use crate::sys::loops::steps;
 use crate::sys::maps::FLAGS_DISTANCE;
 use crate::sys::memory::{Address, exists, pointer_argument};
 use crate::sys::syscall;
 use crate::sys::syscall::{CALLS, is_among, registers};
 use crate::sys::task::current;
-use crate::task::session::ticket_of;
+use crate::task::session::own_ticket;
 
 #[lsm(hook = "inode_permission")]
 pub fn inode_permission(context: LsmContext) -> i32 {
@@ -67,14 +68,6 @@ fn truncates(flags: u32) -> bool {
 /// the name before it, and nothing at the start of a symlink's text.
 #[inline(always)]
 fn leads_further(lookup: Address) -> bool {
-    #[derive(Clone, Copy, Pod, Zeroable)]
-    #[repr(C)]
-    struct Count {
-        cursor: Address,
-        names: u32,
-        is_in_name: u32,
-    }
-
     let (cursor, names) = if lookup.read::<u32>(LookupLastKind) != LAST_ROOT {
         (lookup.follow(LookupLastName), 0)
     } else if lookup.read::<u32>(LookupLinks) == 0 {
@@ -82,16 +75,27 @@ fn leads_further(lookup: Address) -> bool {
     } else {
         return false;
     };
-    let mut count = Count { cursor, names, is_in_name: 0 };
-    repeat(PATH_MAX, &(), &mut count, |(), count| {
-        let byte: u8 = count.cursor.load();
-        let is_in_name = u32::from(byte != b'/' && byte != 0);
-        count.names = count.names.wrapping_add(is_in_name & !count.is_in_name);
-        (count.cursor, count.is_in_name) = (count.cursor.plus(1), is_in_name);
-        u64::from(byte == 0)
-    });
+    let mut count = NameCount { cursor, left: PATH_MAX.into(), names, is_in_name: 0 };
+    Generation(0).repeat(&mut count);
     count.names > 2
 }
+
+#[repr(C)]
+pub struct NameCount {
+    cursor: Address,
+    left: u64,
+    names: u32,
+    is_in_name: u32,
+}
+
+steps!(rbac_step_name_count, NameCount, |_, count| {
+    let byte: u8 = count.cursor.load();
+    let is_in_name = u32::from(byte != b'/' && byte != 0);
+    count.names = count.names.wrapping_add(is_in_name & !count.is_in_name);
+    (count.cursor, count.is_in_name) = (count.cursor.plus(1), is_in_name);
+    count.left = count.left.wrapping_sub(1);
+    byte == 0 || count.left == 0
+});
 
 /// The flags of the open that `lookup` is for; zero if it is for no open that can truncate.
 ///
@@ -152,7 +156,7 @@ fn flags_of_request(task: Address) -> u32 {
 #[fentry(function = "path_openat")]
 pub fn measure_open(context: FEntryContext) -> i32 {
     if syscall::number() == CALLS.openat2
-        && ticket_of(current()).is_ok_and(|ticket| ticket == Ticket::AGENT)
+        && own_ticket().is_ok_and(|ticket| ticket == Ticket::AGENT)
         && let Some(distance) = FLAGS_DISTANCE.get_ptr_mut(0)
     {
         let lookup = pointer_argument::<0>(&context).address();

@@ -12,6 +12,7 @@ use crate::hooks::guard::{Outcome, enforce, guard};
 use crate::path::locate::place_of;
 use crate::sys::abi::{AF_UNIX, SOCK_DGRAM};
 use crate::sys::image::Current;
+use crate::sys::loops::rounds;
 use crate::sys::memory::{Address, Typed, pointer_argument};
 
 /// How many of a file's cached names are tried.
@@ -124,7 +125,7 @@ pub extern "C" fn rbac_bound_to(socket: u64) -> u64 {
     }
     // That name has been removed, and the file may live on under a link, as ssh's sockets do.
     let mut alias = bound.follow(DentryInode).follow(InodeAliases);
-    for _ in 0..ALIASES {
+    for _ in rounds(ALIASES) {
         let dentry = alias.container(DentryAlias);
         if alias.is_null() {
             break;

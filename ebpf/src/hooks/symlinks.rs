@@ -3,10 +3,10 @@
 use rbac_common::event::{Action, Cause, PATHS_NOTICE};
 use rbac_common::image::Place;
 use rbac_common::ops::Ops;
-use rbac_common::table::{Key, find};
+use rbac_common::table::Key;
 
 use crate::hooks::guard::{Outcome, forbid, guard};
-use crate::sys::image::Current;
+use crate::sys::image::{Current, Generation};
 use crate::sys::maps::NOTICES;
 use crate::sys::memory::Address;
 
@@ -45,7 +45,7 @@ pub extern "C" fn rbac_redirected(generation: u32, place: u32) -> u32 {
         return place;
     }
     let key = Key::sole_object(Place(place).row());
-    Current::of(generation).map_or(0, |image| find(&image, &key).unwrap_or(0))
+    Generation(generation).find(&key).unwrap_or(0)
 }
 
 /// For any new name.

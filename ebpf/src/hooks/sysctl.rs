@@ -12,7 +12,6 @@ use rbac_common::verdict::Verdict;
 use crate::report::send::{Decision, record};
 use crate::sys::image::Current;
 use crate::sys::memory::Address;
-use crate::sys::runtime::opaque;
 
 const ALLOW: i32 = 1;
 const REFUSE: i32 = 0;
@@ -22,7 +21,7 @@ const SWITCH: [u64; 2] = [u64::from_ne_bytes(*b"ftrace_e"), u64::from_ne_bytes(*
 /// Unlike a hook on the file, this sees the value, so tracing tools may still write 1.
 #[cgroup_sysctl]
 pub fn guard_sysctl(context: SysctlContext) -> i32 {
-    let (mut name, mut value) = ([opaque(0); 2], opaque(0));
+    let (mut name, mut value) = ([0u64; 2], 0u64);
     // SAFETY: the context is this program's, and each buffer is passed with its own size.
     unsafe {
         if (*context.sysctl).write == 0 {

@@ -28,7 +28,7 @@ pub fn task_alloc(context: LsmContext) -> i32 {
     enforce(
         #[inline(always)]
         |image| {
-            verdicts::forget(pointer_argument::<0>(&context));
+            verdicts::rbac_forget_verdicts(pointer_argument::<0>(&context).address().0);
             let parent = current();
             let Some(state) = state_of(parent).map_err(|_| Refusal::OutOfMemory)? else {
                 return Ok(());

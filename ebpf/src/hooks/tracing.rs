@@ -1,25 +1,29 @@
 //! One process reaching into another. It is refused only where that would lend a role, or lead out
 //! of a sealed or confined session.
 
+use core::mem::offset_of;
+
 use aya_ebpf::helpers::generated::bpf_get_current_uid_gid;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
+use bytemuck::Zeroable;
 use rbac_common::event::{Action, Cause};
 use rbac_common::image::{Image, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::ops::Ops;
 use rbac_common::task::Ticket;
-use rbac_common::verdict::{Verdict, has_roles_of, is_confined};
+use rbac_common::verdict::{Comparison, Verdict, is_confined};
 
 use crate::hooks::guard::{Outcome, Refusal, enforce};
 use crate::report::send::{report, with_other_pid};
 use crate::sys::abi::*;
-use crate::sys::image::{Current, KernelClock};
+use crate::sys::image::{Current, Generation, KernelClock};
+use crate::sys::loops::{rounds, steps};
 use crate::sys::memory::{Address, Typed, argument, pointer_argument};
 use crate::sys::syscall;
 use crate::sys::syscall::is_among;
 use crate::sys::task::{current, is_capable};
-use crate::task::session::ticket_of;
+use crate::task::session::{own_ticket, ticket_of};
 use crate::task::tracers::{
     HOLDERS, Noted, note_memory, note_tracer, owner_of_memory, rbac_holding_ticket,
     rbac_note_own_tracer,
@@ -136,10 +140,17 @@ pub fn may_use_memory(file: Typed) -> bool {
 #[inline(never)]
 pub extern "C" fn rbac_guard_memory(owner: u64) -> u32 {
     let Some(generation) = Current::get().map(|image| image.generation()) else { return 1 };
-    let Ok(ours) = ticket_of(current()) else { return 1 };
-    let owner: Noted = Address(owner).load();
-    let theirs = owner.last_ticket();
-    if ours == theirs { 0 } else { rbac_guard_reach(generation, ours.0, theirs.0, owner.task.0) }
+    let Ok(ours) = own_ticket() else { return 1 };
+    let (theirs, task) =
+        (rbac_last_ticket(owner), Address(owner).plus(offset_of!(Noted, task) as u64).load());
+    if ours.0 == theirs { 0 } else { rbac_guard_reach(generation, ours.0, theirs, task) }
+}
+
+/// Apart, so that the copy does not add to the stack of the deepest chain of calls.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_last_ticket(owner: u64) -> u64 {
+    Address(owner).load::<Noted>().last_ticket().0
 }
 
 /// Zero to let a task with the ticket `ours` into `target`, whose ticket is another.
@@ -151,7 +162,7 @@ pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, targ
     if Ticket(ours).session() != 0 && rbac_note_own_tracer(ours) != 0 {
         verdict = verdict.max(rbac_judge_reach(generation, Ticket::NONE.0, theirs));
     }
-    for index in 0..HOLDERS {
+    for index in rounds(HOLDERS as usize) {
         let tracer = rbac_holding_ticket(ours, index);
         // For a glimpse, `ours` has lost the seal that its own session's debugger still has.
         if tracer != Ticket::AGENT.0 && tracer != theirs && Ticket(tracer).unsealed().0 != ours {
@@ -174,7 +185,30 @@ pub extern "C" fn rbac_guard_reach(generation: u32, ours: u64, theirs: u64, targ
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_judge_reach(generation: u32, ours: u64, theirs: u64) -> u32 {
+    let mut comparison = Comparison::zeroed();
+    let verdict = rbac_begin_reach(generation, ours, theirs, (&raw mut comparison).cast());
+    if verdict & UNLESS_ROLES_MATCH != 0 && comparison.finds_every_role(&Generation(generation)) {
+        return Verdict::Allow as u32;
+    }
+    verdict & !UNLESS_ROLES_MATCH
+}
+
+/// In a refusal that the comparison may still lift.
+const UNLESS_ROLES_MATCH: u32 = 1 << 8;
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_begin_reach(
+    generation: u32,
+    ours: u64,
+    theirs: u64,
+    comparison: *mut [u64; size_of::<Comparison>() / 8],
+) -> u32 {
     let (ours, theirs) = (Ticket(ours), Ticket(theirs));
+    // SAFETY: the one caller passes a comparison, which nothing else uses meanwhile.
+    let Some(comparison) = (unsafe { comparison.cast::<Comparison>().as_mut() }) else {
+        return Verdict::Deny as u32;
+    };
     let Some(image) = Current::of(generation) else { return Verdict::Deny as u32 };
     let Some(flags) = image.row(Row::OUTSIDE).map(|row| row.flags) else {
         return Verdict::Deny as u32;
@@ -187,12 +221,13 @@ pub extern "C" fn rbac_judge_reach(generation: u32, ours: u64, theirs: u64) -> u
         Verdict::Allow as u32
     } else if confined || ours.is_sealed() || theirs == Ticket::AGENT {
         refusal
-    } else if has_roles_of(&image, &KernelClock, ours, theirs) {
-        Verdict::Allow as u32
     } else {
-        refusal
+        comparison.begin(&image, &KernelClock, ours, theirs);
+        refusal | UNLESS_ROLES_MATCH
     }
 }
+
+steps!(rbac_step_comparison, Comparison);
 
 #[inline(always)]
 pub fn is_enforcing(image: &Current) -> bool {

@@ -3,19 +3,19 @@
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use rbac_common::glob::Text;
 use rbac_common::image::Place;
-use rbac_common::names::child;
+use rbac_common::names::{Lookup, child};
 use rbac_common::table::CHUNK_BYTES;
 use rbac_common::temporary::stem_length;
 
 use crate::sys::image::Current;
+use crate::sys::loops::steps;
 use crate::sys::memory::Address;
 use crate::sys::runtime::opaque;
 
 impl Text for Address {
     #[inline(always)]
     fn read(self, at: u32, count: u32, chunk: &mut [u64; 2]) -> bool {
-        // Plain zeros would become a call of `memset`, which goes byte by byte.
-        *chunk = [opaque(0); 2];
+        *chunk = [0; 2];
         let bounded = opaque(u64::from(count).wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;
         let from = self.plus(at.into()).raw();
         // SAFETY: at most `CHUNK_BYTES` are written to `chunk`.
@@ -37,3 +37,5 @@ pub extern "C" fn rbac_child(generation: u32, directory: u32, name: u64, length:
 pub extern "C" fn rbac_stem(name: u64, length: u32) -> u32 {
     stem_length(Address(name), length)
 }
+
+steps!(rbac_step_lookup, Lookup<Address>);

@@ -3,12 +3,11 @@
 use rbac_common::image::{Image, Place};
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::kernel::Field::*;
-use rbac_common::limits::FRESH_LINKS;
-use rbac_common::table::{Identity, Key, entry, find, mix};
+use rbac_common::table::{Identity, Key, mix};
 
 use crate::sys::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT, is_local};
-use crate::sys::image::Current;
-use crate::sys::maps::LINKED;
+use crate::sys::image::{Current, Generation};
+use crate::sys::maps::table;
 use crate::sys::memory::Address;
 
 /// From the place of a file's name to that of the file.
@@ -33,17 +32,12 @@ const UNBOUND: u32 = 1;
 pub extern "C" fn rbac_linked_place(generation: u32, dentry: u64) -> u32 {
     let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
     let inode = Address(dentry).follow(DentryInode);
-    if inode.is_null() {
+    if inode.is_null() || rbac_has_no_identity(inode.0) != 0 {
         return 0;
     }
-    let file = identity(inode, image.header().btrfs);
+    let bound = image.find(&Key::link(identity(inode, image.header().btrfs)));
     let links: u32 = inode.read(InodeLinks);
-    // An overlay's inodes have no generation, so a lone file may just have a bound one's number.
-    // On a disk, only files from the making of its image have none, and no later file is like them.
-    if file.generation == 0 && links <= 1 && !is_local(inode.follow(InodeSuper).read(SuperMagic)) {
-        return 0;
-    }
-    match find(&image, &Key::link(file)) {
+    match bound {
         Ok(0) if inode.read::<u16>(InodeMode) & S_IFMT == S_IFDIR => 0,
         // A name that was removed while the file was open is a second name too.
         Ok(0) if links > 1 || (links == 1 && Address(dentry).follow(DentryHashed).is_null()) => {
@@ -51,6 +45,19 @@ pub extern "C" fn rbac_linked_place(generation: u32, dentry: u64) -> u32 {
         }
         bound => bound.unwrap_or(Place::UNKNOWN.0),
     }
+}
+
+/// An overlay's inodes have no generation, so a lone file may just have a bound one's number.
+/// On a disk, only files from the making of its image have none, and no later file is like them.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_has_no_identity(inode: u64) -> u32 {
+    let inode = Address(inode);
+    u32::from(
+        inode.read::<u32>(InodeGeneration) == 0
+            && inode.read::<u32>(InodeLinks) <= 1
+            && !is_local(inode.follow(InodeSuper).read(SuperMagic)),
+    )
 }
 
 /// Until a search has ended, a file's other name may be in any tree that it has yet to read.
@@ -61,7 +68,7 @@ pub extern "C" fn rbac_unsearched_place(generation: u32, dentry: u64, row: u32) 
     let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
     let inode = Address(dentry).follow(DentryInode);
     let device = inode.follow(InodeSuper).read(SuperDevice);
-    let doubt = match entry(&image, &Key::other_links(device)) {
+    let doubt = match image.entry(&Key::other_links(device)) {
         Ok(Some((_, entry))) => entry.value,
         Ok(None) => return 0,
         Err(_) => return Place::UNKNOWN.0,
@@ -72,10 +79,11 @@ pub extern "C" fn rbac_unsearched_place(generation: u32, dentry: u64, row: u32) 
     }
     let object = image.row(row).map_or(0, |row| row.object);
     let mark = mark_of(&image, inode, object);
-    if LINKED.get(mark as u32 % FRESH_LINKS as u32) == Some(&mark) {
+    // SAFETY: the word is in a live map.
+    if unsafe { table!(linked, mark).read_volatile() } == mark {
         return 0;
     }
-    match find(&image, &Key::settled_object(device, object)) {
+    match image.find(&Key::settled_object(device, object)) {
         Ok(0) | Err(_) => doubt as u32,
         Ok(_) => 0,
     }
@@ -85,9 +93,8 @@ pub extern "C" fn rbac_unsearched_place(generation: u32, dentry: u64, row: u32) 
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_is_searched(generation: u32, inode: u64) -> u32 {
-    let Some(image) = Current::of(generation) else { return 0 };
     let device = Address(inode).follow(InodeSuper).read(SuperDevice);
-    u32::from(matches!(entry(&image, &Key::other_links(device)), Ok(None)))
+    u32::from(Generation(generation).find(&Key::other_links(device)) == Ok(0))
 }
 
 /// For a file in `row` that is getting a name in the same object. If it has had only one, no search
@@ -99,10 +106,8 @@ pub extern "C" fn rbac_note_link(generation: u32, dentry: u64, row: u32) -> u32 
     let inode = Address(dentry).follow(DentryInode);
     let Some(row) = image.row(row).filter(|_| inode.read::<u32>(InodeLinks) <= 1) else { return 0 };
     let mark = mark_of(&image, inode, row.object);
-    if let Some(place) = LINKED.get_ptr_mut(mark as u32 % FRESH_LINKS as u32) {
-        // SAFETY: the pointer is a live map value, and one store replaces the word.
-        unsafe { place.write_volatile(mark) };
-    }
+    // SAFETY: the word is in a live map, and one store replaces it.
+    unsafe { table!(linked, mark).write_volatile(mark) };
     0
 }
 

@@ -17,7 +17,8 @@ use crate::sys::memory::{Address, Typed};
 pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {
     let (dentry, inode) = (file.follow(FileDentry), file.follow(FileInode));
     if has_own_dentry(file) {
-        if let Some(place) = Places::of(image).and_then(|it| it.find(Table::Files, inode.address()))
+        if let Some(place) =
+            Places::of(image.generation()).and_then(|it| it.find(Table::Files, inode.address()))
         {
             return (place, dentry.address());
         }
@@ -28,12 +29,17 @@ pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {
             let is_settled = place.row() != Row::UNKNOWN
                 && (!named.has(Place::LINKS)
                     || rbac_is_searched(image.generation(), inode.address().0) != 0);
-            if let Some(places) = Places::of(image).filter(|_| is_settled) {
+            if let Some(places) = Places::of(image.generation()).filter(|_| is_settled) {
                 name.remember(places, inode, inode.follow(InodeSuper).read(SuperMagic), place);
             }
             return (place, dentry.address());
         }
     }
+    walk_to_file(image, file)
+}
+
+#[inline(always)]
+pub fn walk_to_file(image: &Current, file: Typed) -> (Place, Address) {
     let dentry = real_dentry(file.address());
     (place_of(image, dentry), dentry)
 }
@@ -41,6 +47,7 @@ pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {
 /// For a dentry that is a hook's argument.
 #[inline(always)]
 pub fn place_of_argument(image: &Current, dentry: Typed) -> Place {
+    let dentry = dentry.untrusted(DentryParent);
     match remembered_place(image, Name::begin(dentry)) {
         Some(place) => with_binding(image, place, dentry.address()),
         None => place_of(image, dentry.address()),
@@ -69,7 +76,7 @@ pub fn place_of(image: &Current, dentry: Address) -> Place {
 /// Of the name, which a file that is bound by inode does not have.
 #[inline(always)]
 fn remembered_place(image: &Current, name: Name) -> Option<Place> {
-    let (places, parent) = (Places::of(image)?, name.parent());
+    let (places, parent) = (Places::of(image.generation())?, name.parent());
     let mut place = place_within(places, parent)?;
     if place.has(Place::ANCESTOR) {
         place = match places.find(Table::Directories, name.dentry.follow(DentryInode).address()) {

@@ -9,17 +9,17 @@
 
 use core::ops::ControlFlow::{self, Break, Continue};
 
-use bytemuck::{Pod, Zeroable};
-use rbac_common::image::{Image, Place};
+use rbac_common::image::{Place, Repeat};
 use rbac_common::kernel::Field::*;
 use rbac_common::names::Lookup;
-use rbac_common::table::{Key, find};
+use rbac_common::table::Key;
 
-use crate::cache::directories::{place_in_directory, remember_directory};
-use crate::path::children::rbac_stem;
-use crate::sys::image::Current;
+use crate::cache::directories::{place_in_directory, rbac_remember_directory};
+use crate::path::children::{rbac_stem, rbac_step_lookup};
+use crate::sys::image::{Current, Generation};
+use crate::sys::loops::steps;
 use crate::sys::memory::{Address, exists};
-use crate::sys::runtime::fence;
+use crate::sys::runtime::{fence, opaque};
 
 /// In the unknown row if the walk fails, runs out of steps or ends away from the root.
 #[inline(always)]
@@ -30,18 +30,28 @@ pub fn place_of_name(image: &Current, dentry: Address) -> Place {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_walk(generation: u32, dentry: u64) -> u32 {
-    let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
-    let mut walk = Walk { target: Address(dentry), cursor: Address(dentry), ..Walk::zeroed() };
-    walk.answer = Place::UNKNOWN;
-    image.repeat(&mut walk, |image, walk| {
-        if walk.name.is_null() { walk.climb(image) } else { walk.match_name(image) }
-    });
+    let (target, null) = (Address(dentry), Address::NULL);
+    let mut walk = Walk {
+        target,
+        home: null,
+        cursor: target,
+        below: null,
+        below_parent: null,
+        anchor: null,
+        anchor_place: Place::UNKNOWN,
+        answer: Place::UNKNOWN,
+        lookup: Lookup::new(Place::UNKNOWN, null, 0, 0),
+        sequence: 0,
+        mount: null,
+    };
+    Generation(generation).repeat(&mut walk);
     walk.answer.0
 }
 
-#[derive(Clone, Copy, Pod, Zeroable)]
+steps!(rbac_step_walk, Walk, |generation, walk| walk.step(Generation(generation)).is_break());
+
 #[repr(C)]
-struct Walk {
+pub struct Walk {
     target: Address,
     /// The directory that this climb found the target in; null if its place is not to be kept.
     home: Address,
@@ -53,17 +63,29 @@ struct Walk {
     anchor: Address,
     anchor_place: Place,
     answer: Place,
-    /// The name of `below` while it is being matched, and otherwise null.
-    name: Address,
-    lookup: Lookup,
-    sequence: u32,
+    /// Its name is that of `below` while that is being matched, and otherwise null.
+    lookup: Lookup<Address>,
+    sequence: u64,
     /// How far the search for an unlisted filesystem's oldest mount has come.
     mount: Address,
 }
 
 impl Walk {
     #[inline(always)]
-    fn climb(&mut self, image: &Current) -> ControlFlow<()> {
+    fn step(&mut self, image: Generation) -> ControlFlow<()> {
+        if !self.lookup.name.is_null() {
+            return self.match_name(image);
+        }
+        // Hidden, or the compiler would copy the arrival into each way of finding a place.
+        match opaque(self.climb(image)?.map_or(0, |place| place.0.into())) {
+            0 => Continue(()),
+            place => self.arrive(image, Place(place as u32)),
+        }
+    }
+
+    /// Gives the cursor's place if that is known, and otherwise moves the cursor up.
+    #[inline(always)]
+    fn climb(&mut self, image: Generation) -> ControlFlow<(), Option<Place>> {
         let cursor = self.cursor;
         if cursor.is_null() {
             return Break(());
@@ -71,19 +93,19 @@ impl Walk {
         if cursor == self.anchor {
             // Remembering this place spares the directories beside this one a walk of their own.
             if !self.below.is_null() && !self.anchor_place.has(Place::ANCESTOR) {
-                remember_directory(image, cursor, self.anchor_place.beneath());
+                rbac_remember_directory(image.0, cursor.0, self.anchor_place.beneath().0);
             }
-            return self.arrive(image, self.anchor_place);
+            return Continue(Some(self.anchor_place));
         }
-        if let Some(place) = place_in_directory(image, cursor.follow(DentryInode))
-            && !self.below.is_null()
+        if !self.below.is_null()
+            && let Some(place) = place_in_directory(image, cursor.follow(DentryInode))
         {
-            return self.arrive(image, place);
+            return Continue(Some(place));
         }
 
         let filesystem = cursor.follow(DentrySuper);
         let parent = cursor.follow(DentryParent);
-        let Ok(root) = find(image, &Key::filesystem(filesystem.read(SuperDevice))) else {
+        let Ok(root) = image.find(&Key::filesystem(filesystem.read(SuperDevice))) else {
             return Break(());
         };
         let root = Place(root);
@@ -91,8 +113,8 @@ impl Walk {
         let settled = if root.0 == 0 {
             match self.leave_unlisted(filesystem, at_top) {
                 Unlisted::Inside => None,
-                Unlisted::Left => return Continue(()),
-                Unlisted::Nowhere(place) => Some(place),
+                Unlisted::Left => return Continue(None),
+                Unlisted::Nowhere => Some(Place::OUTSIDE),
             }
         } else if !root.has(Place::ANCESTOR) || cursor == filesystem.follow(SuperRoot) {
             Some(root)
@@ -107,13 +129,12 @@ impl Walk {
         if cursor == self.target && !at_top {
             self.home = parent;
         }
-        if let Some(place) = settled {
-            return self.arrive(image, place);
+        if settled.is_none() {
+            self.below = cursor;
+            self.below_parent = parent;
+            self.cursor = parent;
         }
-        self.below = cursor;
-        self.below_parent = parent;
-        self.cursor = parent;
-        Continue(())
+        Continue(settled)
     }
 
     /// A filesystem that the daemon has not listed yet stands where it was first mounted, so
@@ -123,10 +144,10 @@ impl Walk {
         // A filesystem from a user namespace does not take the place of its mount point. Otherwise
         // a user could mount files of their own making into an object.
         if filesystem.follow(SuperUserNamespace).read::<u32>(UserNamespaceLevel) != 0 {
-            return Unlisted::Nowhere(Place::OUTSIDE);
+            return Unlisted::Nowhere;
         }
         let mount = match self.oldest_mount(filesystem) {
-            Some(mount) if mount.is_null() => return Unlisted::Nowhere(Place::OUTSIDE),
+            Some(mount) if mount.is_null() => return Unlisted::Nowhere,
             Some(mount) => mount,
             None => return Unlisted::Left,
         };
@@ -139,7 +160,7 @@ impl Walk {
             if filesystem == self.target.follow(DentrySuper) {
                 self.home = Address::NULL;
             }
-            return Unlisted::Nowhere(Place::OUTSIDE);
+            return Unlisted::Nowhere;
         }
         self.cursor = mount.follow(MountPoint);
         Unlisted::Left
@@ -169,7 +190,7 @@ impl Walk {
     }
 
     #[inline(always)]
-    fn arrive(&mut self, image: &Current, place: Place) -> ControlFlow<()> {
+    fn arrive(&mut self, image: Generation, place: Place) -> ControlFlow<()> {
         let is_target = self.below.is_null();
         if !place.has(Place::ANCESTOR) {
             self.remember_home(image, place.beneath());
@@ -185,25 +206,25 @@ impl Walk {
         }
 
         // A rename between reading the parent and the name could pair one with another's.
-        self.sequence = self.below.read(DentrySequence);
+        self.sequence = self.below.read::<u32>(DentrySequence).into();
         fence();
         if self.sequence & 1 != 0 || self.below.follow(DentryParent) != self.below_parent {
             return self.restart();
         }
         let length = self.below.read(DentryNameLength);
-        self.name = self.below.follow(DentryName);
-        self.lookup = Lookup::new(place, length, rbac_stem(self.name.0, length));
-        if self.name.is_null() { Break(()) } else { Continue(()) }
+        let name = self.below.follow(DentryName);
+        self.lookup = Lookup::new(place, name, length, rbac_stem(name.0, length));
+        if name.is_null() { Break(()) } else { Continue(()) }
     }
 
     #[inline(always)]
-    fn match_name(&mut self, image: &Current) -> ControlFlow<()> {
-        if self.lookup.step(image, self.name).is_continue() {
+    fn match_name(&mut self, image: Generation) -> ControlFlow<()> {
+        if rbac_step_lookup(image.0, (&raw mut self.lookup).cast()) == 0 {
             return Continue(());
         }
         fence();
-        if self.below.read::<u32>(DentrySequence) == self.sequence {
-            (self.anchor, self.anchor_place) = (self.below, self.lookup.place(image));
+        if u64::from(self.below.read::<u32>(DentrySequence)) == self.sequence {
+            (self.anchor, self.anchor_place) = (self.below, self.lookup.place);
             if self.anchor_place == Place::UNKNOWN {
                 return Break(());
             }
@@ -213,7 +234,7 @@ impl Walk {
 
     #[inline(always)]
     fn restart(&mut self) -> ControlFlow<()> {
-        self.name = Address::NULL;
+        self.lookup.name = Address::NULL;
         self.cursor = self.target;
         self.home = Address::NULL;
         self.below = Address::NULL;
@@ -221,9 +242,9 @@ impl Walk {
     }
 
     #[inline(always)]
-    fn remember_home(&self, image: &Current, place: Place) {
+    fn remember_home(&self, image: Generation, place: Place) {
         if !self.home.is_null() {
-            remember_directory(image, self.home, place);
+            rbac_remember_directory(image.0, self.home.0, place.0);
         }
     }
 }
@@ -232,5 +253,5 @@ enum Unlisted {
     Inside,
     /// The cursor has moved to the mount point, or the search for it goes on.
     Left,
-    Nowhere(Place),
+    Nowhere,
 }

@@ -6,11 +6,11 @@ use aya_ebpf::helpers::generated::{
     bpf_get_current_pid_tgid, bpf_get_current_uid_gid, bpf_ringbuf_query,
 };
 use rbac_common::kernel::Field::*;
-use rbac_common::limits::{EVENT_RING_BYTES, WAITING_KINDS};
+use rbac_common::limits::EVENT_RING_BYTES;
 use rbac_common::table::mix;
 
 use crate::report::origin;
-use crate::sys::maps::{EVENTS, MISSED, WAITING};
+use crate::sys::maps::{EVENTS, MISSED, table};
 use crate::sys::memory::Address;
 
 const HALF: u64 = EVENT_RING_BYTES as u64 / 2;
@@ -39,8 +39,7 @@ pub extern "C" fn rbac_is_waiting(
     kind = mix(kind ^ u64::from(uid) << 2 ^ u64::from(pid == 1) << 1 ^ origin::is_login());
     kind = mix(kind ^ origin::cgroup().0);
     // SAFETY: the pointer is a live map value. A race only reports once more.
-    let is_known = |last: *mut u64| unsafe { last.replace(kind) } == kind;
-    WAITING.get_ptr_mut(kind as u32 % WAITING_KINDS as u32).is_some_and(is_known).into()
+    u32::from(unsafe { table!(waiting, kind).replace(kind) } == kind)
 }
 
 #[inline(always)]

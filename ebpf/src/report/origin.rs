@@ -30,8 +30,8 @@ pub fn is_login() -> u64 {
 pub fn fill(origin: &mut Origin) {
     origin.is_login = is_login();
     let name = &raw mut origin.unit;
-    let mut climb = [cgroup(), Address::NULL];
-    repeat(DEPTH, &name, &mut climb, |name, [node, unit]| {
+    let mut climb = (name, cgroup(), Address::NULL);
+    repeat(DEPTH, &mut climb, |(name, node, unit)| {
         let parent = node.follow(NodeParent);
         if parent.is_null() {
             return 1;
@@ -44,11 +44,11 @@ pub fn fill(origin: &mut Origin) {
         *node = parent;
         0
     });
-    if climb[1].is_null() {
+    if climb.2.is_null() {
         // A copy that faults would clear all of the name, byte by byte.
         origin.unit[0] = 0;
     } else {
-        copy_name(name, climb[1]);
+        copy_name(name, climb.2);
     }
 }
 

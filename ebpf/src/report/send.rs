@@ -1,7 +1,7 @@
 //! Sends decisions to the daemon.
 
 use aya_ebpf::helpers::generated::{bpf_get_current_comm, bpf_probe_read_kernel_str};
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Pod;
 use rbac_common::event::{Action, Cause, Counters, MoveReport, Names, Report};
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
@@ -10,12 +10,12 @@ use rbac_common::verdict::{Clock, Verdict};
 
 use crate::report::{flood, origin};
 use crate::sys::image::KernelClock;
-use crate::sys::loops::repeat_plainly;
-use crate::sys::maps::{COUNTERS, EVENTS, REPORTED};
+use crate::sys::loops::repeat;
+use crate::sys::maps::{COUNTERS, EVENTS, table};
 use crate::sys::memory::Address;
 use crate::sys::runtime::{fetch_add, opaque};
 use crate::sys::task::current;
-use crate::task::session::ticket_of;
+use crate::task::session::own_ticket;
 
 #[inline(always)]
 pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
@@ -43,7 +43,7 @@ pub fn report(label: u64, dentry: Address, ops: Ops, action: u32, verdict: Verdi
 #[inline(never)]
 pub extern "C" fn rbac_report(label: u64, dentry: u64, ops: u32, action: u32, outcome: u32) -> u32 {
     let (dentry, verdict, cause) = (Address(dentry), outcome >> 16, outcome & 0xffff);
-    record(Decision { label, dentry, ops, action, verdict, cause }, || rbac_current_session())
+    record(Decision { label, dentry, ops, action, verdict, cause }, own_session)
 }
 
 /// For a link or a rename from `old` to `new` that would change the file's object.
@@ -60,7 +60,7 @@ pub extern "C" fn rbac_report_move(
     send(
         Decision { label, dentry: Address(old), ops, action, verdict, cause },
         Address(new),
-        || rbac_current_session(),
+        own_session,
         #[inline(always)]
         |entry: &mut MoveReport| {
             fill(&mut entry.new_name, Address(new));
@@ -69,10 +69,10 @@ pub extern "C" fn rbac_report_move(
     )
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn rbac_current_session() -> u64 {
-    ticket_of(current()).map_or(0, |ticket| ticket.session())
+/// Zero if it cannot be read.
+#[inline(always)]
+fn own_session() -> u64 {
+    own_ticket().map_or(0, |ticket| ticket.session())
 }
 
 pub struct Decision {
@@ -135,7 +135,7 @@ fn send<T: Pod>(
     let name = task.follow(TaskSignal).follow(SignalTerminal).member(TerminalName);
     event.terminal = bytemuck::cast([name.load::<u64>(), name.plus(8).load()]);
     event.pid = current().read(TaskProcess);
-    event.uid = current().follow(TaskCredentials).read(CredentialsUid);
+    event.uid = task.follow(TaskCredentials).read(CredentialsUid);
     // SAFETY: the pointer is to `comm`, with its own size.
     unsafe { bpf_get_current_comm(event.comm.as_mut_ptr().cast(), event.comm.len() as u32) };
     fill(&mut event.file, dentry);
@@ -159,10 +159,8 @@ pub extern "C" fn rbac_is_left_out(
     let (ops, action) = ((what >> 32) as u32, what as u32 >> 16);
     let (verdict, cause) = (u32::from((what >> 8) as u8), u32::from(what as u8));
     let is_watched = verdict == Verdict::WouldDeny as u32;
-    if verdict == Verdict::Deny as u32 {
-        add(|counters| &mut counters.denied);
-    } else if is_watched {
-        add(|counters| &mut counters.would_deny);
+    if is_watched || verdict == Verdict::Deny as u32 {
+        add(|counters| if is_watched { &mut counters.would_deny } else { &mut counters.denied });
     }
     if is_transfer(action) && is_repeat(Address(dentry), ops, verdict) {
         return 1;
@@ -193,14 +191,8 @@ fn is_repeat(dentry: Address, ops: u32, verdict: u32) -> bool {
         .wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let mark = what.wrapping_add(KernelClock.boot() as u64 >> 30);
     // SAFETY: the pointer is a live map value. A race only reports once more.
-    REPORTED
-        .get_ptr_mut((what >> 56) as u32)
-        .is_some_and(|last| unsafe { last.replace(mark) } == mark)
+    unsafe { table!(reported, what >> 56).replace(mark) == mark }
 }
-
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-struct Cursor(Address);
 
 #[inline(always)]
 fn fill(names: &mut Names, dentry: Address) {
@@ -208,36 +200,31 @@ fn fill(names: &mut Names, dentry: Address) {
     names.length = 0;
     names.complete = 0;
     let names = core::ptr::from_mut(names);
-    repeat_plainly(
-        LOGGED_PATH_BYTES as u32,
-        &names,
-        &mut Cursor(dentry),
-        |names, Cursor(dentry)| {
-            // SAFETY: the record is reserved for this program until it is submitted.
-            let names = unsafe { &mut **names };
-            let parent = dentry.follow(DentryParent);
-            if parent == *dentry || parent.is_null() {
-                names.complete = u64::from(*dentry == dentry.follow(DentrySuper).follow(SuperRoot));
-                return 1;
-            }
-            if names.length as usize >= LOGGED_PATH_BYTES {
-                return 1;
-            }
-            let at = opaque(names.length.into()) as usize % LOGGED_PATH_BYTES;
-            // SAFETY: `bytes` has room for a whole name after any such offset.
-            let written = unsafe {
-                bpf_probe_read_kernel_str(
-                    names.bytes.as_mut_ptr().add(at).cast(),
-                    NAME_BYTES as u32,
-                    dentry.follow(DentryName).raw(),
-                )
-            };
-            if written <= 0 {
-                return 1;
-            }
-            names.length = names.length.wrapping_add(written as u32);
-            *dentry = parent;
-            0
-        },
-    );
+    repeat(LOGGED_PATH_BYTES as u32, &mut (names, dentry), |(names, dentry)| {
+        // SAFETY: the record is reserved for this program until it is submitted.
+        let names = unsafe { &mut **names };
+        let parent = dentry.follow(DentryParent);
+        if parent == *dentry || parent.is_null() {
+            names.complete = u64::from(*dentry == dentry.follow(DentrySuper).follow(SuperRoot));
+            return 1;
+        }
+        if names.length as usize >= LOGGED_PATH_BYTES {
+            return 1;
+        }
+        let at = opaque(names.length.into()) as usize % LOGGED_PATH_BYTES;
+        // SAFETY: `bytes` has room for a whole name after any such offset.
+        let written = unsafe {
+            bpf_probe_read_kernel_str(
+                names.bytes.as_mut_ptr().add(at).cast(),
+                NAME_BYTES as u32,
+                dentry.follow(DentryName).raw(),
+            )
+        };
+        if written <= 0 {
+            return 1;
+        }
+        names.length = names.length.wrapping_add(written as u32);
+        *dentry = parent;
+        0
+    });
 }

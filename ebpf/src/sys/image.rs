@@ -4,17 +4,15 @@
 //! slot before any ticket for it. A hook finds each through the value of the one before, and every
 //! processor keeps such loads in order.
 
-use core::ops::ControlFlow;
-
 use aya_ebpf::helpers::generated::{bpf_ktime_get_boot_ns, bpf_ktime_get_tai_ns};
 use bytemuck::Pod;
-use rbac_common::image::{Front, Header, Image, Slot};
-use rbac_common::limits::{PAGE_BYTES, SESSIONS, STEPS};
-use rbac_common::table::{self, Entry, Key};
+use rbac_common::image::{Front, Header, Image, Repeat, Slot};
+use rbac_common::limits::{PAGE_BYTES, SESSIONS};
+use rbac_common::table::{self, Entry, Key, Malformed};
 use rbac_common::verdict::Clock;
 
-use crate::sys::loops::repeat;
-use crate::sys::maps::{IMAGE, Pages, TAI_OFFSET};
+use crate::sys::loops::rounds;
+use crate::sys::maps::{IMAGE, Pages, tai_offset};
 use crate::sys::runtime::{opaque, swap};
 
 /// One hook keeps to one image, even if the daemon swaps it meanwhile.
@@ -33,8 +31,14 @@ impl Current {
     /// The image that a hook began with, for a global function, which cannot be handed a map.
     #[inline(always)]
     pub fn of(generation: u32) -> Option<Self> {
-        let is_meant = |image: &Self| image.generation() == generation;
-        Self::at(0).filter(is_meant).or_else(|| Self::at(1).filter(is_meant))
+        for index in rounds(2) {
+            if let Some(image) = Self::at(index)
+                && image.generation() == generation
+            {
+                return Some(image);
+            }
+        }
+        None
     }
 
     #[inline(always)]
@@ -72,7 +76,7 @@ impl Current {
 
     #[inline(always)]
     pub fn erase(&self, key: &Key) {
-        if let Ok(Some((at, _))) = table::entry(self, key)
+        if let Ok(Some((at, _))) = self.entry(key)
             && let Some(entry) = self.element::<Entry>(at)
         {
             // SAFETY: the entry is inside a page, and one store empties it.
@@ -122,8 +126,59 @@ impl Image for Current {
     }
 
     #[inline(always)]
-    fn repeat<S: Pod>(&self, state: &mut S, step: impl Fn(&Self, &mut S) -> ControlFlow<()>) {
-        repeat(STEPS, self, state, move |image, state| u64::from(step(image, state).is_break()));
+    fn find(&self, key: &Key) -> Result<u32, Malformed> {
+        Generation(self.generation()).find(key)
+    }
+
+    #[inline(always)]
+    fn entry(&self, key: &Key) -> Result<Option<(u32, &Entry)>, Malformed> {
+        match (Generation(self.generation()).search_table(key)? >> 32) as u32 {
+            0 => Ok(None),
+            index => Ok(Some((index, self.get(index).ok_or(Malformed)?))),
+        }
+    }
+}
+
+impl<S> Repeat<S> for Current
+where
+    Generation: Repeat<S>,
+{
+    #[inline(always)]
+    fn repeat(&self, state: &mut S) {
+        Generation(self.generation()).repeat(state);
+    }
+}
+
+/// An image by its number alone, for a function that only searches it. That saves finding it.
+#[derive(Clone, Copy)]
+pub struct Generation(pub u32);
+
+impl Generation {
+    #[inline(always)]
+    pub fn find(self, key: &Key) -> Result<u32, Malformed> {
+        self.search_table(key).map(|found| found as u32)
+    }
+
+    #[inline(always)]
+    fn search_table(self, key: &Key) -> Result<u64, Malformed> {
+        let [kind, first, second] = bytemuck::cast(*key);
+        match rbac_find(self.0, kind, first, second) {
+            u64::MAX => Err(Malformed),
+            found => Ok(found),
+        }
+    }
+}
+
+/// The entry's index in the high half, and the low half of its value. Zero if there is no entry, and
+/// all ones after a fault.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_find(generation: u32, kind: u64, first: u64, second: u64) -> u64 {
+    let Some(image) = Current::of(generation) else { return u64::MAX };
+    match image.search_table(&bytemuck::cast([kind, first, second])) {
+        Ok(Some((index, entry))) => u64::from(index) << 32 | u64::from(entry.value as u32),
+        Ok(None) => 0,
+        Err(Malformed) => u64::MAX,
     }
 }
 
@@ -140,9 +195,7 @@ impl KernelClock {
 impl Clock for KernelClock {
     #[inline(always)]
     fn wall(&self) -> i64 {
-        // No window holds the last instant, so a failed lookup denies.
-        let Some(offset) = TAI_OFFSET.get(0) else { return i64::MAX };
-        Self::tai().wrapping_sub(*offset)
+        Self::tai().wrapping_sub(tai_offset())
     }
 
     #[inline(always)]

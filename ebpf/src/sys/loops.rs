@@ -2,85 +2,76 @@
 
 use core::ffi::c_void;
 
-use bytemuck::Pod;
-
-use crate::sys::maps::caches;
 use crate::sys::runtime::opaque;
 
 /// Calls `step` until it returns nonzero, at most `times` times.
 ///
-/// `state` is made unknown to the verifier before each step. Older verifiers check the body once
-/// and drop the branches that its first pass cannot take; newer ones check it again for every
-/// combination of constants that it can leave behind.
+/// An older verifier checks `step` once, and drops the branches that its first pass cannot take. A
+/// newer one checks it again for each state that it can leave behind. So `step` must be short and
+/// branch on nothing in `state` that starts as a constant. Any other goes through [`steps`].
 #[inline(always)]
-pub fn repeat<C, S: Pod, F: Fn(&C, &mut S) -> u64>(times: u32, shared: &C, state: &mut S, step: F) {
-    obscure(state);
-    repeat_plainly(
-        times,
-        shared,
-        state,
+pub fn repeat<S, F: Fn(&mut S) -> u64>(times: u32, state: &mut S, _step: F) {
+    extern "C" fn body<S, F: Fn(&mut S) -> u64>(_: u64, state: &mut S) -> u64 {
+        const { assert!(size_of::<F>() == 0, "a step must capture nothing") };
+        // SAFETY: `F` has no size, and `repeat` was given a value of it.
+        unsafe { core::ptr::dangling::<F>().read()(state) }
+    }
+
+    let (body, state) = (body::<S, F> as *mut c_void, core::ptr::from_mut(state).cast());
+    // SAFETY: `body` has the callback's signature, and `state` outlives the loop.
+    unsafe { aya_ebpf::helpers::generated::bpf_loop(times, body, state, 0) };
+}
+
+/// `0..count`, for a loop that the compiler must not write out. The verifier still goes through each
+/// round, but most of the cost of loading a program grows with its length, or the square of that.
+#[inline(always)]
+pub fn rounds(count: usize) -> impl Iterator<Item = u32> {
+    let mut next = 0;
+    core::iter::from_fn(
         #[inline(always)]
-        move |shared, state| {
-            let stop = step(shared, state);
-            obscure(state);
-            stop
+        move || {
+            let round = opaque(next);
+            next = round + 1;
+            (round < count as u64).then_some(round as u32)
         },
-    );
+    )
 }
 
-/// The same for a state that the verifier can know nothing of in any case, such as an address.
-#[inline(always)]
-pub fn repeat_plainly<C, S: Pod, F: Fn(&C, &mut S) -> u64>(
-    times: u32,
-    shared: &C,
-    state: &mut S,
-    step: F,
-) {
-    #[repr(C)]
-    struct Frame<'a, C, S, F> {
-        shared: &'a C,
-        state: &'a mut S,
-        step: F,
-    }
+/// Makes a step the global function `$name`, and lets an image repeat it. The verifier checks such a
+/// function once, and knows nothing of the state before or after a call.
+macro_rules! steps {
+    ($name:ident, $state:ty) => {
+        $crate::sys::loops::steps!($name, $state, |generation, state| {
+            let image = $crate::sys::image::Current::of(generation);
+            image.is_none_or(|image| rbac_common::image::Step::step(state, &image).is_break())
+        });
+    };
+    ($name:ident, $state:ty, |$generation:pat_param, $it:ident| $is_last:expr) => {
+        /// Nonzero after the last step. The kernel refuses many of Rust's types, so the state is words.
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        pub extern "C" fn $name(
+            generation: u32,
+            state: *mut [u64; size_of::<$state>() / 8],
+        ) -> u32 {
+            // SAFETY: every caller passes a state of this type, which nothing else uses meanwhile.
+            let Some($it) = (unsafe { state.cast::<$state>().as_mut() }) else { return 1 };
+            let $generation = generation;
+            u32::from($is_last)
+        }
 
-    extern "C" fn body<C, S: Pod, F: Fn(&C, &mut S) -> u64>(
-        _: u64,
-        frame: &mut Frame<C, S, F>,
-    ) -> u64 {
-        (frame.step)(frame.shared, frame.state)
-    }
-
-    let mut frame = Frame { shared, state, step };
-    // SAFETY: `body` has the callback's signature, and `frame` outlives the loop.
-    unsafe {
-        aya_ebpf::helpers::generated::bpf_loop(
-            times,
-            body::<C, S, F> as *mut c_void,
-            (&raw mut frame).cast(),
-            0,
-        );
-    }
+        impl rbac_common::image::Repeat<$state> for $crate::sys::image::Generation {
+            #[inline(always)]
+            fn repeat(&self, state: &mut $state) {
+                let mut frame = (u64::from(self.0), core::ptr::from_mut(state));
+                $crate::sys::loops::repeat(
+                    rbac_common::limits::STEPS,
+                    &mut frame,
+                    |(generation, state)| // The verifier must see the bound, which the compiler knows to hold.
+                        $crate::sys::runtime::opaque($name(*generation as u32, state.cast()).into()) & 1,
+                );
+            }
+        }
+    };
 }
-
-/// Mixes a number that the verifier does not know into each word and out again. It then knows nothing
-/// of `state`, for a fifth of what a copy through a helper costs.
-#[inline(always)]
-fn obscure<S: Pod>(state: &mut S) {
-    // SAFETY: the word is in a live map.
-    let unknown = unsafe { (&raw const (*caches()).epoch).read_volatile() };
-    if align_of::<S>() >= size_of::<u64>() {
-        mix_into::<S, u64>(state, |word| opaque(word ^ unknown) ^ unknown);
-    } else {
-        mix_into::<S, u32>(state, |word| (opaque(u64::from(word) ^ unknown) ^ unknown) as u32);
-    }
-}
-
-#[inline(always)]
-fn mix_into<S: Pod, Word: Pod>(state: &mut S, mix: impl Fn(Word) -> Word) {
-    const { assert!(align_of::<S>() >= size_of::<u32>()) };
-    let words = core::ptr::from_mut(state).cast::<Word>();
-    for index in 0..size_of::<S>() / size_of::<Word>() {
-        // SAFETY: the word is inside `state`, aligned, and any bytes suit both.
-        unsafe { words.add(index).write_volatile(mix(words.add(index).read_volatile())) };
-    }
-}
+pub(crate) use steps;

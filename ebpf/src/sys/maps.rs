@@ -13,9 +13,7 @@ use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::btf_map;
 use rbac_common::caches::Caches;
 use rbac_common::event::{Counters, Report};
-use rbac_common::limits::{
-    CREATORS, EVENT_RING_BYTES, FRESH_LINKS, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS, WAITING_KINDS,
-};
+use rbac_common::limits::{EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS};
 use rbac_common::task::{Task, TaskCount};
 
 use crate::sys::memory::Typed;
@@ -45,9 +43,28 @@ pub fn in_caches<const OFFSET: usize, T>() -> *mut T {
     address
 }
 
+/// The word of one of the caches' tables that `key` falls on, given as `table!(name, key)`.
+macro_rules! table {
+    ($name:ident, $key:expr) => {{
+        use rbac_common::caches::Caches;
+        const WORDS: usize = $crate::sys::maps::length(|caches: &Caches| &caches.$name);
+        let first: *mut u64 =
+            $crate::sys::maps::in_caches::<{ core::mem::offset_of!(Caches, $name) }, _>();
+        first.wrapping_add($crate::sys::runtime::opaque($key) as usize % WORDS)
+    }};
+}
+pub(crate) use table;
+
+pub const fn length<const WORDS: usize>(_: fn(&Caches) -> &[u64; WORDS]) -> usize {
+    WORDS
+}
+
 /// TAI less UTC, in nanoseconds.
-#[btf_map]
-pub static TAI_OFFSET: Array<i64, 1> = Array::new();
+#[inline(always)]
+pub fn tai_offset() -> i64 {
+    // SAFETY: the word is in a live map.
+    unsafe { (&raw const (*caches()).tai_offset).read_volatile() }
+}
 
 #[btf_map]
 pub static TASKS: TaskStorage = TaskStorage::new();
@@ -73,22 +90,6 @@ pub static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 /// Set when a would-be denial finds the ring full, with none of its kind in it. The daemon clears it.
 #[btf_map]
 pub static MISSED: Array<u64, 1> = Array::new();
-
-/// Hashes of the kinds of would-be denial that have entered the ring while it was crowded.
-#[btf_map]
-pub static WAITING: Array<u64, WAITING_KINDS> = Array::new();
-
-/// Reads and writes that were reported within about a second.
-#[btf_map]
-pub static REPORTED: Array<u64, 256> = Array::new();
-
-/// Hashes of the files whose names are known to be in one object, since the hooks saw each made.
-#[btf_map]
-pub static LINKED: Array<u64, FRESH_LINKS> = Array::new();
-
-/// The dentry of the file that each process has last made in an object.
-#[btf_map]
-pub static CREATED: Array<u64, CREATORS> = Array::new();
 
 const BPF_MAP_TYPE_TASK_STORAGE: usize = 29;
 

@@ -6,19 +6,27 @@ use core::ffi::c_void;
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use aya_ebpf::{EbpfContext, Global};
 use bytemuck::Pod;
-use rbac_common::kernel::{ABSENT, CAST_PLACEHOLDER, Field, MEMBERS, SHIFTED_HOOKS, Shifted};
+use rbac_common::kernel::{ABSENT, CAST_PLACEHOLDER, Field, Meaning, SHIFTED_HOOKS, Shifted};
 
 /// Frozen before loading, so the verifier takes each as a constant.
-#[unsafe(no_mangle)]
-static OFFSETS: [Global<u32>; MEMBERS.len()] = [const { Global::new(0) }; MEMBERS.len()];
-
 #[unsafe(no_mangle)]
 static DENTRY_ARGUMENTS: [Global<u32>; SHIFTED_HOOKS.len()] =
     [const { Global::new(0) }; SHIFTED_HOOKS.len()];
 
+/// A number that only the running kernel can tell.
+#[inline(always)]
+fn constant(field: Field, meaning: Meaning) -> u64 {
+    let anywhere: *const u64;
+    // SAFETY: the daemon replaces the load with the move of a constant, so nothing is read.
+    unsafe {
+        asm!("/* {} */", out(reg) anywhere, options(nomem, nostack));
+        anywhere.wrapping_byte_offset(field.placeholder(meaning).into()).read_volatile()
+    }
+}
+
 #[inline(always)]
 fn offset(field: Field) -> u64 {
-    u64::from(OFFSETS[field as usize].load())
+    constant(field, Meaning::Offset)
 }
 
 #[inline(always)]
@@ -80,7 +88,7 @@ impl Typed {
 
     #[inline(always)]
     pub fn read<T: Pod>(self, field: Field) -> T {
-        let member = self.0.wrapping_byte_offset(field.placeholder().into());
+        let member = self.0.wrapping_byte_offset(field.placeholder(Meaning::Value).into());
         // SAFETY: the verifier checks the load against the struct's BTF; a fault reads as zero.
         unsafe { member.cast::<T>().read_volatile() }
     }
@@ -88,6 +96,16 @@ impl Typed {
     #[inline(always)]
     pub fn follow(self, field: Field) -> Self {
         Self(self.read::<u64>(field) as *mut c_void)
+    }
+
+    /// A copy whose pointers are cheap to verify, given any `field` of its struct.
+    ///
+    /// A hook's arguments and the current task are *trusted*. Wherever a program follows a pointer in
+    /// one, newer kernels search all their types by name, four times, on each path that leads there.
+    /// A load through the copy takes six more instructions, and no helper accepts it.
+    #[inline(always)]
+    pub fn untrusted(self, field: Field) -> Self {
+        Self(cast(self.0 as u64, field))
     }
 
     /// Of the address. It takes one instruction, where all of it takes three.
@@ -147,17 +165,12 @@ impl Address {
     /// `Number` has the size of `T`.
     #[inline(always)]
     fn load_directly<Number: Pod, T: Pod>(self) -> T {
-        let pointer: *const Number;
-        // SAFETY: the call only has the verifier take the number for a pointer, whose loads give zero
-        // on a fault. `T` is as long as what is loaded, and takes any bytes.
+        // SAFETY: a load through a cast pointer gives zero on a fault. `T` is as long as what is
+        // loaded, and takes any bytes.
         unsafe {
-            asm!(
-                "r2 = 0", "call {cast}", cast = const CAST_PLACEHOLDER,
-                inout("r1") self.0 => _, lateout("r0") pointer,
-                lateout("r2") _, lateout("r3") _, lateout("r4") _, lateout("r5") _,
-                options(nostack),
-            );
-            core::mem::transmute_copy(&pointer.read_volatile())
+            core::mem::transmute_copy(
+                &cast(self.0, Field::AnyWord).cast::<Number>().read_volatile(),
+            )
         }
     }
 
@@ -191,4 +204,21 @@ impl Address {
     pub fn raw(self) -> *const c_void {
         self.0 as *const c_void
     }
+}
+
+/// Has the verifier take `address` for an untrusted pointer to the struct that has `field`. On a
+/// kernel with no such call, the daemon makes it a plain copy.
+#[inline(always)]
+fn cast(address: u64, field: Field) -> *mut c_void {
+    let pointer;
+    // SAFETY: the kernel replaces the call with a move, which touches no memory.
+    unsafe {
+        asm!(
+            "call {cast}", cast = const CAST_PLACEHOLDER,
+            inout("r1") address => _, inout("r2") constant(field, Meaning::Struct) => _,
+            lateout("r0") pointer, lateout("r3") _, lateout("r4") _, lateout("r5") _,
+            options(nostack),
+        );
+    }
+    pointer
 }

@@ -26,9 +26,22 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
 /// Keeps the compiler from dropping a bound that the verifier needs to see.
 #[inline(always)]
 pub fn opaque(mut value: u64) -> u64 {
-    // SAFETY: the move changes nothing. An empty block would leave line info that the kernel refuses.
-    unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
+    // SAFETY: the block is empty.
+    unsafe { asm!("/* {} */", inout(reg) value, options(nomem, nostack)) };
     value
+}
+
+/// Has the verifier forget what it knows of `value`. It would otherwise check the rest of a function
+/// again for each way in which a branch before has narrowed a number that a later one tests.
+#[inline(always)]
+pub fn unknown(value: u32) -> u32 {
+    rbac_unknown(value)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_unknown(value: u32) -> u32 {
+    opaque(value.into()) as u32
 }
 
 /// Keeps the loads before it ahead of those after it, and the same for stores, as other cores see them.
@@ -38,8 +51,8 @@ pub fn opaque(mut value: u64) -> u64 {
 #[inline(always)]
 pub fn fence() {
     if ARCH.keeps_order {
-        // SAFETY: the jump is to the next instruction, and only holds the compiler back.
-        unsafe { asm!("goto +0", options(nostack)) };
+        // SAFETY: the block is empty, and only holds the compiler back.
+        unsafe { asm!("", options(nostack)) };
     } else {
         swap(&mut 0, 0);
     }

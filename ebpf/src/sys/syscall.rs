@@ -36,7 +36,7 @@ pub const fn nth(list: &[Call], index: usize) -> Call {
 /// call, under its number. Its workers have a copy of their maker's registers.
 #[inline(always)]
 pub fn number() -> Call {
-    if is_uring_worker() || (exists(TaskUring) && !current().follow(TaskUring).address().is_null())
+    if is_uring_worker() || (exists(TaskUring) && !current().address().follow(TaskUring).is_null())
     {
         return UNKNOWN;
     }

@@ -22,7 +22,7 @@ pub fn is_capable(capabilities: u32) -> bool {
 
 #[inline(always)]
 pub fn has_no_state(task: Typed) -> bool {
-    task.follow(TaskStorage).address().is_null()
+    task.untrusted(TaskStorage).follow(TaskStorage).address().is_null()
 }
 
 /// The host's PID 1, and no container's.

@@ -8,7 +8,7 @@ use crate::sys::image::KernelClock;
 use crate::sys::maps::{CENSUS, NOTICES, TASKS};
 use crate::sys::memory::Typed;
 use crate::sys::runtime::{fetch_add, swap};
-use crate::sys::task::{has_login_uid, has_no_state};
+use crate::sys::task::{current, has_login_uid, has_no_state};
 
 /// The task's storage could not be read, so it may be confined.
 pub struct Unknown;
@@ -30,11 +30,28 @@ pub fn ticket_of(task: Typed) -> Result<Ticket, Unknown> {
     Ok(if ticket.is_service() && has_login_uid(task) { as_login(task, ticket) } else { ticket })
 }
 
+/// No task has this ticket.
+pub const UNREADABLE: u64 = u64::MAX;
+
+#[inline(always)]
+pub fn own_ticket() -> Result<Ticket, Unknown> {
+    match rbac_own_ticket() {
+        UNREADABLE => Err(Unknown),
+        ticket => Ok(Ticket(ticket)),
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_own_ticket() -> u64 {
+    ticket_of(current()).map_or(UNREADABLE, |ticket| ticket.0)
+}
+
 /// Anyone may set a login uid, so only root is freed by it. A service that lets users in may have
 /// put root's uid aside meanwhile, as atd does.
 #[inline(always)]
 pub fn as_login(task: Typed, ticket: Ticket) -> Ticket {
-    let is_root = task.follow(TaskCredentials).read::<u32>(CredentialsUid) == 0;
+    let is_root = task.address().follow(TaskCredentials).read::<u32>(CredentialsUid) == 0;
     if is_root || ticket.admits_logins() { Ticket::NONE } else { ticket.without_session() }
 }
 

@@ -15,11 +15,12 @@ use rbac_common::task::Ticket;
 
 use crate::cache::verdicts;
 use crate::sys::abi::PF_EXITING;
+use crate::sys::loops::rounds;
 use crate::sys::maps::TASKS;
 use crate::sys::memory::{Address, Typed};
 use crate::sys::runtime::{fence, opaque, swap};
 use crate::sys::task::current;
-use crate::task::session::ticket_of;
+use crate::task::session::{own_ticket, ticket_of};
 
 /// A task that may have gone since. Task storage can only be asked about one that a hook was given.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -145,7 +146,7 @@ const ALREADY: u32 = FULL + 1;
 #[inline(never)]
 pub extern "C" fn rbac_place_for_tracer(session: u64, tracer: u64) -> u32 {
     let mut free = FULL;
-    for index in 0..TRACERS as u32 {
+    for index in rounds(TRACERS) {
         match rbac_living_tracer(session, index) {
             0 => free = opaque(index.into()) as u32,
             task if task == tracer => return ALREADY,
@@ -191,7 +192,7 @@ pub extern "C" fn rbac_tracing_ticket(session: u64, index: u32) -> u64 {
 #[inline(never)]
 pub extern "C" fn rbac_joint_tracing_ticket(session: u64) -> u64 {
     let mut joint = Ticket::AGENT.0;
-    for index in 0..TRACERS as u32 {
+    for index in rounds(TRACERS) {
         joint = rbac_join_tickets(joint, rbac_tracing_ticket(session, index));
     }
     joint
@@ -229,7 +230,7 @@ pub extern "C" fn rbac_holding_ticket(session: u64, index: u32) -> u64 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_ticket_of_tracer(index: u32) -> u64 {
-    match ticket_of(current()) {
+    match own_ticket() {
         Ok(own) if index != 0 || rbac_note_own_tracer(own.0) == 0 => {
             rbac_holding_ticket(own.0, index)
         }
@@ -240,7 +241,7 @@ pub extern "C" fn rbac_ticket_of_tracer(index: u32) -> u64 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_pid_of_tracer(index: u32) -> u32 {
-    ticket_of(current()).map_or(0, |own| pid_of(own, index))
+    own_ticket().map_or(0, |own| pid_of(own, index))
 }
 
 #[inline(always)]
@@ -252,17 +253,24 @@ pub fn pid_of(session: Ticket, index: u32) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_tracers() -> u32 {
-    let has_none = |own: Ticket| {
-        TRACED.get_ptr(own.slot()).is_none()
-            || (0..TRACERS as u32).all(|index| rbac_living_tracer(own.0, index) == 0)
-    };
-    if let Ok(own) = ticket_of(current())
+    let has_none = |own: Ticket| TRACED.get_ptr(own.slot()).is_none() || has_no_living_tracer(own);
+    if let Ok(own) = own_ticket()
         && (own.session() == 0 || (rbac_note_own_tracer(own.0) == 0 && has_none(own)))
     {
         return 0;
     }
-    verdicts::forget(current());
+    verdicts::rbac_forget_verdicts(current().address().0);
     1
+}
+
+#[inline(always)]
+fn has_no_living_tracer(session: Ticket) -> bool {
+    for index in rounds(TRACERS) {
+        if rbac_living_tracer(session.0, index) != 0 {
+            return false;
+        }
+    }
+    true
 }
 
 /// For a debugger that came before the current task joined its session, `own`. Zero on success.

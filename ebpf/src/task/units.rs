@@ -5,11 +5,11 @@ use rbac_common::glob;
 use rbac_common::image::Image;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{NAME_BYTES, STEPS};
-use rbac_common::table::{self, Key};
+use rbac_common::table::Key;
 use rbac_common::task::Ticket;
 
 use crate::sys::image::Current;
-use crate::sys::loops::repeat;
+use crate::sys::loops::{repeat, steps};
 use crate::sys::memory::Address;
 
 /// No session has this ticket.
@@ -83,7 +83,7 @@ pub extern "C" fn rbac_name_length(name: u64) -> u32 {
 #[inline(never)]
 pub extern "C" fn rbac_unit_around(directory: u64) -> u64 {
     let mut climb = [Address(directory), Address::NULL];
-    repeat(STEPS, &(), &mut climb, |(), [node, unit]| {
+    repeat(STEPS, &mut climb, |[node, unit]| {
         let parent = node.follow(NodeParent);
         if parent.is_null() {
             return 1;
@@ -101,7 +101,7 @@ pub extern "C" fn rbac_unit_around(directory: u64) -> u64 {
 #[inline(never)]
 pub extern "C" fn rbac_service_ticket(generation: u32, name: u64, length: u32) -> u64 {
     let Some(image) = Current::of(generation) else { return UNREADABLE };
-    let Ok(start) = table::find(&image, &Key::unit_names()) else { return UNREADABLE };
+    let Ok(start) = image.find(&Key::unit_names()) else { return UNREADABLE };
     if start == 0 {
         return Ticket::NONE.0;
     }
@@ -111,3 +111,5 @@ pub extern "C" fn rbac_service_ticket(generation: u32, name: u64, length: u32) -
         word => image.get::<u64>(word).map_or(UNREADABLE, |ticket| *ticket),
     }
 }
+
+steps!(rbac_step_unit_name, glob::Match<Address>);

@@ -1,7 +1,9 @@
 //! A daemon of the benchmark's own, which is unloaded when this is dropped.
 
 use std::fs::{self, File};
+use std::os::unix::net::UnixDatagram;
 use std::process::{Child, Command};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
@@ -19,16 +21,30 @@ pub struct Agent(Child);
 
 impl Agent {
     pub fn start(stage: &Stage, policy: &str) -> Result<Self> {
-        let log = format!("{SETTINGS}/rbacd.log");
+        let agent = Self::spawn(stage, policy)?;
+        // A search in the background would count as the cost of whatever is measured meanwhile.
+        wait_until(
+            "rbacd has searched its paths",
+            || Ok(call(Request::Status)?["searching"] == 0),
+        )?;
+        Ok(agent)
+    }
+
+    /// Returns when the daemon says that it is ready, as it does to systemd.
+    pub fn spawn(stage: &Stage, policy: &str) -> Result<Self> {
+        let (log, notices) = (format!("{SETTINGS}/rbacd.log"), tempfile::tempdir_in(SETTINGS)?);
+        let address = notices.path().join("socket");
+        let supervisor = UnixDatagram::bind(&address)?;
+        supervisor.set_read_timeout(Some(Duration::from_secs(1)))?;
         let mut daemon = Command::new("rbacd");
         daemon.args(["--socket", SOCKET, "--state", STATE, "--policy"]);
         daemon.arg(stage.setting(POLICY, policy)?).stderr(File::create(&log)?);
-        let mut agent = Self(daemon.spawn().context("cannot run rbacd")?);
-        // A search in the background would count as the cost of whatever is measured meanwhile.
-        wait_until("rbacd answers and has searched its paths", || {
+        let mut agent =
+            Self(daemon.env("NOTIFY_SOCKET", address).spawn().context("cannot run rbacd")?);
+        let mut notice = [0; 64];
+        while !(supervisor.recv(&mut notice).is_ok() && notice.starts_with(b"READY=1")) {
             ensure!(agent.0.try_wait()?.is_none(), "{}", fs::read_to_string(&log)?);
-            Ok(call(Request::Status).is_ok_and(|it| it["searching"].as_u64().unwrap_or(0) == 0))
-        })?;
+        }
         Ok(agent)
     }
 
@@ -46,7 +62,7 @@ impl Agent {
     pub fn processor_time(&self) -> Result<u64> {
         let clock =
             nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(self.pid().try_into()?))?;
-        Ok(std::time::Duration::from(clock.now()?).as_nanos().try_into()?)
+        Ok(Duration::from(clock.now()?).as_nanos().try_into()?)
     }
 
     /// A number from `/proc/PID/status`.

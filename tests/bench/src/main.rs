@@ -9,6 +9,7 @@ mod servers;
 mod sessions;
 mod shapes;
 mod stage;
+mod start;
 mod table;
 mod waiting;
 mod work;
@@ -32,6 +33,8 @@ enum Part {
     Table,
     /// Warm cost against the policy's size, the active roles and the path's depth
     Shapes,
+    /// A cold start, the idle daemon, and `rbacctl run` beside sudo
+    Start,
     /// The daemon with large policies
     Scale,
     /// The daemon when idle, and with many sessions
@@ -57,6 +60,7 @@ fn main() -> Result<()> {
         Part::Servers { enforcer } => servers::measure(enforcer)?.print(),
         Part::Table => comparison::print(&comparison::read()?),
         Part::Shapes => shapes::compare(&Stage::build()?),
+        Part::Start => start::measure(&Stage::build()?),
         Part::Scale => scale::measure(&Stage::build()?),
         Part::Sessions => sessions::measure(&Stage::build()?),
         Part::Waiting => waiting::measure(&Stage::build()?),

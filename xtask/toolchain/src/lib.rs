@@ -86,6 +86,8 @@ impl Toolchain {
         let mut flags = vec![
             format!(r#"--cfg=bpf_target_arch="{}""#, kernel_arch()),
             "-Clink-arg=--btf".to_owned(),
+            // With that on, even 16 bytes are zeroed or copied by a call that goes byte by byte.
+            "-Clink-arg=--disable-expand-memcpy-in-order".to_owned(),
             "-Ctarget-cpu=v3".to_owned(),
         ];
         let mut cargo = match self {

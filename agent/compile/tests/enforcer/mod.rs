@@ -69,13 +69,13 @@ impl Enforcer {
         let ticket = Ticket::new(id, session.slot, session.confined, session.sealed);
         let (image, clock, row, op) =
             (Bytes(&self.image.cells), At(at), row_of(object), bit_of(op));
-        let key = (id, image.slot(session.slot).0, MemoKey::new(row, op).bits());
+        let key = (id, image.slot(session.slot).0, MemoKey::new(row, op).0);
         let is_remembered = self.memos.get(&key).is_some_and(|validity| {
             (validity.wall_from..validity.wall_until).contains(&clock.wall())
                 && clock.boot() < validity.boot_until
         });
-        let verdict =
-            decide(&image, &clock, ticket, row, op, |memo| _ = self.memos.insert(key, memo));
+        let (verdict, validity) = decide(&image, &clock, ticket, row, op);
+        self.memos.extend(validity.map(|validity| (key, validity)));
         let allows = matches!(verdict, Verdict::Allow | Verdict::Ungoverned);
         assert!(allows || !is_remembered, "a remembered verdict has outlived its grounds");
         allows

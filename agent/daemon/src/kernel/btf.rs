@@ -1,13 +1,12 @@
 //! Just enough of a BTF reader to find struct members and function arguments.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::hooks::TRACED;
+use super::hooks::{LSM_PREFIX, TRACED, TRACEPOINT_PREFIX};
 
-const HOOK_PREFIX: &str = "bpf_lsm_";
-const CAST: &str = "bpf_rdonly_cast";
+pub const CAST: &str = "bpf_rdonly_cast";
 const MAGIC_AND_VERSION: u32 = 0x01_eb9f;
 /// Bounds chains of typedefs and nested anonymous members, which bad data could make endless.
 const DEPTH: usize = 32;
@@ -15,6 +14,7 @@ const DEPTH: usize = 32;
 const POINTER: u32 = 2;
 const STRUCT: u32 = 4;
 const UNION: u32 = 5;
+const TYPEDEF: u32 = 8;
 const FUNCTION: u32 = 12;
 const PROTOTYPE: u32 = 13;
 
@@ -37,7 +37,7 @@ pub struct Btf<'a> {
     types: Vec<Type<'a>>,
     /// The kernel's, then a module's, whose offsets carry on from them.
     strings: Vec<&'a [u8]>,
-    /// Structs, and the functions that programs attach to.
+    /// Structs, and the functions and tracepoints that programs attach to.
     by_name: HashMap<(u32, &'a [u8]), Type<'a>>,
 }
 
@@ -73,7 +73,9 @@ impl<'a> Btf<'a> {
             let (items, tail) = tail.split_at_checked(length).context("a BTF type is cut short")?;
             let id = self.types.len() as u32 + 1;
             let found = Type { id, name, kind, packs_bitfields: info >> 31 != 0, target, items };
-            if kind == STRUCT || (kind == FUNCTION && is_of_interest(self.from(name))) {
+            if kind == STRUCT
+                || (matches!(kind, FUNCTION | TYPEDEF) && is_of_interest(self.from(name)))
+            {
                 self.by_name.entry((kind, self.string(name))).or_insert(found);
             }
             self.types.push(found);
@@ -96,15 +98,32 @@ impl<'a> Btf<'a> {
         bits.is_multiple_of(8).then_some(bits / 8)
     }
 
-    /// The numbers of [`CAST`], if this kernel has it, and of a struct to cast to.
-    pub fn cast(&self) -> Option<(u32, u32)> {
-        let id = |kind, name: &'static str| Some(self.by_name.get(&(kind, name.as_bytes()))?.id);
-        id(FUNCTION, CAST).zip(id(STRUCT, "timespec64"))
+    pub fn struct_id(&self, name: &str) -> Option<u32> {
+        self.id(STRUCT, name)
+    }
+
+    pub fn function_id(&self, name: &str) -> Option<u32> {
+        self.id(FUNCTION, name)
+    }
+
+    /// Those of these functions and tracepoints that the kernel has.
+    pub fn targets(&self, names: impl Iterator<Item = String>) -> Targets {
+        let find = |name: String| {
+            let mut kinds = [FUNCTION, TYPEDEF].into_iter();
+            let (id, kind) = kinds.find_map(|kind| Some((self.id(kind, &name)?, kind)))?;
+            Some((id, (kind, name)))
+        };
+        Targets(names.filter_map(find).collect())
+    }
+
+    fn id(&self, kind: u32, name: &str) -> Option<u32> {
+        let by_name: &HashMap<(u32, &[u8]), Type> = &self.by_name;
+        Some(by_name.get(&(kind, name.as_bytes()))?.id)
     }
 
     /// For each argument of an LSM hook, the struct that it points to, or nothing.
     pub fn hook_arguments(&self, hook: &str) -> Option<Vec<&'a str>> {
-        self.arguments(&format!("{HOOK_PREFIX}{hook}"))
+        self.arguments(&format!("{LSM_PREFIX}{hook}"))
     }
 
     /// The same for one of [`TRACED`].
@@ -175,9 +194,33 @@ impl<'a> Btf<'a> {
     }
 }
 
+/// What the programs attach to: the kind and the name of each, by its number.
+#[derive(Default)]
+pub struct Targets(BTreeMap<u32, (u32, String)>);
+
+impl Targets {
+    /// BTF that has these under their own numbers, and void pointers between them. aya needs no more,
+    /// and would otherwise search all of the kernel's names for each program.
+    pub fn to_btf(&self) -> Vec<u8> {
+        const HEADER_BYTES: u32 = 24;
+        let (mut types, mut names) = (Vec::new(), vec![0]);
+        for (id, (kind, name)) in &self.0 {
+            types.resize(*id as usize - 1, [0, POINTER << 24, 0]);
+            types.push([names.len() as u32, kind << 24, 0]);
+            names.extend(name.bytes().chain([0]));
+        }
+        let length = size_of_val(&types[..]) as u32;
+        let header = [MAGIC_AND_VERSION, HEADER_BYTES, 0, length, length, names.len() as u32];
+        [bytemuck::cast_slice(&header), bytemuck::cast_slice(&types), &names[..]].concat()
+    }
+}
+
 /// Indexing all of the kernel's functions would take several times as long as the rest.
 fn is_of_interest(name: &[u8]) -> bool {
-    [HOOK_PREFIX, CAST].iter().chain(&TRACED).any(|known| name.starts_with(known.as_bytes()))
+    [LSM_PREFIX, TRACEPOINT_PREFIX, CAST]
+        .iter()
+        .chain(&TRACED)
+        .any(|known| name.starts_with(known.as_bytes()))
 }
 
 fn word(bytes: &[u8], index: usize) -> Option<u32> {

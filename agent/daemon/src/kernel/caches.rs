@@ -93,6 +93,10 @@ impl Caches {
         self.word(offset_of!(Layout, is_outside_free)).store(devices.is_some().into(), SeqCst);
     }
 
+    pub fn tai_offset(&self) -> i64 {
+        self.word(offset_of!(Layout, tai_offset)).load(SeqCst).cast_signed()
+    }
+
     fn epoch(&self) -> &AtomicU64 {
         self.word(offset_of!(Layout, epoch))
     }

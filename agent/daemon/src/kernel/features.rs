@@ -4,17 +4,21 @@ use std::collections::BTreeMap;
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use rbac_common::arch::ARCH;
 use rbac_common::kernel::{ABSENT, BtrfsLayout, Field, MEMBERS, Member, SHIFTED_HOOKS};
 use rbac_host::readiness::KERNEL_BTF;
 
-use super::btf::Btf;
+use super::btf::{Btf, CAST, Targets};
 use super::hooks::{ANY, HOOKS, Hook, Point, Wanted};
 
+#[derive(Default)]
 pub struct Features {
+    /// For each of [`MEMBERS`], its offset and the number of its struct.
     pub offsets: Vec<u32>,
+    pub structs: Vec<u32>,
     pub dentry_arguments: Vec<u32>,
-    pub cast: Option<Cast>,
+    /// The number of `bpf_rdonly_cast`.
+    pub cast: Option<u32>,
+    pub targets: Targets,
     /// Those that this kernel needs.
     pub hooks: Vec<&'static Hook>,
     /// Those of them that cannot be attached, each with the reason.
@@ -22,13 +26,6 @@ pub struct Features {
     /// The kernel leaves the check of `security.*` attributes to the security modules, and none of
     /// them makes it.
     pub skips_xattr_check: bool,
-}
-
-/// The numbers of `bpf_rdonly_cast`, and of a struct that begins with a word.
-#[derive(Clone, Copy)]
-pub struct Cast {
-    pub function: u32,
-    pub structure: u32,
 }
 
 impl Features {
@@ -57,10 +54,12 @@ impl Features {
         let hooks: Vec<&Hook> = HOOKS.iter().filter(is_needed).collect();
         Ok(Self {
             offsets,
-            cast: btf
-                .cast()
-                .filter(|_| ARCH.allows_casts)
-                .map(|(function, structure)| Cast { function, structure }),
+            structs: MEMBERS
+                .iter()
+                .map(|member| btf.struct_id(member.structure).unwrap_or(0))
+                .collect(),
+            cast: btf.function_id(CAST),
+            targets: btf.targets(hooks.iter().filter_map(|hook| hook.target_in_btf())),
             dentry_arguments: SHIFTED_HOOKS.map(|it| dentry_argument(&btf, it).unwrap_or(0)).into(),
             misfits: hooks.iter().filter_map(|it| Some((it.program, misfit(&btf, it)?))).collect(),
             hooks,

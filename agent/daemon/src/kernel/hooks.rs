@@ -20,6 +20,9 @@ pub const UPKEEP: [&str; 7] = [
     "finish_link",
 ];
 
+pub const LSM_PREFIX: &str = "bpf_lsm_";
+pub const TRACEPOINT_PREFIX: &str = "btf_trace_";
+
 /// An argument that the program does not follow.
 pub const ANY: &str = "";
 
@@ -29,6 +32,26 @@ pub struct Hook {
     /// The structs that its first arguments must point to.
     pub arguments: &'static [&'static str],
     pub wanted: Wanted,
+}
+
+impl Hook {
+    /// The LSM hook, function or tracepoint that it attaches to.
+    pub fn target(&self) -> &'static str {
+        match self.point {
+            Point::Function(target) | Point::OtherLsm(target) => target,
+            _ => self.program,
+        }
+    }
+
+    pub fn target_in_btf(&self) -> Option<String> {
+        let prefix = match self.point {
+            Point::Lsm | Point::LaterLsm | Point::OtherLsm(_) => LSM_PREFIX,
+            Point::Tracepoint => TRACEPOINT_PREFIX,
+            Point::Function(_) => "",
+            Point::Sysctl => return None,
+        };
+        Some(format!("{prefix}{}", self.target()))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]

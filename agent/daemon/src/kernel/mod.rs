@@ -17,6 +17,7 @@ mod switch;
 mod tasks;
 mod ungoverned;
 mod units;
+mod verifier;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
@@ -62,7 +63,6 @@ pub struct Kernel {
     held: Held,
     /// What the programs that are attached were chosen by.
     needs: Option<Needs>,
-    tai_offset: Array<MapData, i64>,
     flags_distance: Array<MapData, [u64; 2]>,
     /// Why the programs do not know where `openat2` keeps its flags.
     pub unmeasured: Option<String>,
@@ -157,7 +157,6 @@ impl Kernel {
             task_counts: TaskCounts(programs.take_map("CENSUS")?.try_into()?),
             events: programs.take_map("EVENTS")?.try_into()?,
             notices: programs.take_map("NOTICES")?.try_into()?,
-            tai_offset: programs.take_map("TAI_OFFSET")?.try_into()?,
             flags_distance: programs.take_map("FLAGS_DISTANCE")?.try_into()?,
             counters: programs.take_map("COUNTERS")?.try_into()?,
             missed: programs.take_map("MISSED")?.try_into()?,
@@ -253,7 +252,7 @@ impl Kernel {
     pub fn refresh_clock(&self) -> Result<()> {
         let is_known = until_seen(|| {
             let offset = crate::syscalls::query_clock().context("cannot read the TAI offset")?;
-            Ok(self.tai_offset.get(&0, 0)? == offset * SECOND)
+            Ok(self.programs.caches.tai_offset() == offset * SECOND)
         })?;
         ensure!(
             is_known,

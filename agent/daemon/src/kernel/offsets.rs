@@ -1,15 +1,15 @@
-//! Puts the running kernel's struct offsets into the programs' load instructions. rustc emits no
-//! CO-RE relocations, and adding an offset from a table would cost four instructions a load.
-//! The address of the caches and the numbers for casts go in the same way.
+//! Puts into the programs' instructions what only the running kernel can tell: struct offsets, the
+//! numbers for casts, and the address of the caches. rustc emits no CO-RE relocations, and reading each
+//! from a table would cost instructions both to verify and to run.
 
 use std::os::fd::RawFd;
 
 use anyhow::{Context, Result};
 use object::{Object, ObjectSection, SectionKind};
 use rbac_common::caches::Caches;
-use rbac_common::kernel::{ABSENT, CAST_PLACEHOLDER, Field, MEMBERS, member_of};
+use rbac_common::kernel::{ABSENT, CAST_PLACEHOLDER, Field, MEMBERS, Meaning, meaning_of};
 
-use super::features::{Cast, Features};
+use super::features::Features;
 
 /// `BPF_LDX | BPF_MEM`, and the mask that leaves out the size.
 const LOAD: u8 = 0x61;
@@ -24,6 +24,8 @@ const DESTINATION: u8 = 0xf;
 const CALL: u8 = 0x85;
 /// `BPF_PSEUDO_KFUNC_CALL` as its source.
 const KERNEL_FUNCTION: u8 = 2 << 4;
+/// `r0 = r1`
+const RETURN_ARGUMENT: [u8; 8] = [0xbf, 0x10, 0, 0, 0, 0, 0, 0];
 
 /// A copy of `object`, in words because its parser needs it aligned.
 pub fn apply(object: &[u8], features: &Features, caches: RawFd) -> Result<Vec<u64>> {
@@ -36,15 +38,15 @@ pub fn apply(object: &[u8], features: &Features, caches: RawFd) -> Result<Vec<u6
     for (start, length) in code.filter_map(|section| section.file_range()) {
         let section = bytes.get_mut(start as usize..(start + length) as usize);
         let instructions = section.context("the eBPF object is cut short")?.as_chunks_mut().0;
-        instructions
-            .iter_mut()
-            .try_for_each(|instruction| patch(instruction, &features.offsets))?;
-        patch_pairs(instructions, caches, features.cast);
+        for instruction in &mut *instructions {
+            patch(instruction, features)?;
+        }
+        patch_caches(instructions, caches);
     }
     Ok(words)
 }
 
-fn patch_pairs(mut instructions: &mut [[u8; 8]], caches: RawFd, cast: Option<Cast>) {
+fn patch_caches(mut instructions: &mut [[u8; 8]], caches: RawFd) {
     while let [first, rest @ ..] = instructions
         && let Some(second) = rest.first_mut()
     {
@@ -54,40 +56,46 @@ fn patch_pairs(mut instructions: &mut [[u8; 8]], caches: RawFd, cast: Option<Cas
             first[1] |= MAP_VALUE;
             first[4..].copy_from_slice(&caches.to_le_bytes());
             second[4..].copy_from_slice(&(offset as u32).to_le_bytes());
-        } else if let Some(cast) = cast
-            && second[..2] == [CALL, 0]
-            && second[4..] == CAST_PLACEHOLDER.to_le_bytes()
-        {
-            first[4..].copy_from_slice(&cast.structure.to_le_bytes());
-            second[1] = KERNEL_FUNCTION;
-            second[4..].copy_from_slice(&cast.function.to_le_bytes());
         }
         instructions = rest;
     }
 }
 
-fn patch(instruction: &mut [u8; 8], offsets: &[u32]) -> Result<()> {
-    let field = member_of(i16::from_le_bytes([instruction[2], instruction[3]]));
-    let known = MEMBERS.iter().zip(offsets).nth(field);
-    // No hook should pay for asking whether the kernel has login uids.
-    if field == Field::TaskLoginUid as usize
-        && instruction[0] & WITHOUT_SIZE == LOAD
-        && offsets.get(field) == Some(&ABSENT)
-    {
-        *instruction = [MOVE, instruction[1] & DESTINATION, 0, 0, 0xff, 0xff, 0xff, 0xff];
-        return Ok(());
+fn patch(instruction: &mut [u8; 8], features: &Features) -> Result<()> {
+    if *instruction == with_constant(CALL, 0, CAST_PLACEHOLDER) {
+        let call = |function| with_constant(CALL, KERNEL_FUNCTION, function);
+        *instruction = features.cast.map_or(RETURN_ARGUMENT, call);
     }
-    // Another absent field's load is dead code. Were it not, the verifier would refuse its placeholder.
-    if let Some((member, &offset)) = known
-        && instruction[0] & WITHOUT_SIZE == LOAD
-        && offset != ABSENT
-    {
-        let offset = i16::try_from(offset).with_context(|| {
-            format!("this kernel's {}.{} is out of a load's reach", member.structure, member.path)
-        })?;
-        instruction[2..4].copy_from_slice(&offset.to_le_bytes());
+    let meant = meaning_of(i16::from_le_bytes([instruction[2], instruction[3]]));
+    let Some((meaning, field)) = meant.filter(|_| instruction[0] & WITHOUT_SIZE == LOAD) else {
+        return Ok(());
+    };
+    let table = if meaning == Meaning::Struct { &features.structs } else { &features.offsets };
+    let (member, &number) =
+        MEMBERS.iter().zip(table).nth(field).context("a load names no field")?;
+    let constant = |value| with_constant(MOVE, instruction[1] & DESTINATION, value);
+    match (meaning, number) {
+        (Meaning::Offset | Meaning::Struct, _) => *instruction = constant(number),
+        // No hook should pay for asking whether the kernel has login uids.
+        (_, ABSENT) if field == Field::TaskLoginUid as usize => *instruction = constant(u32::MAX),
+        // Another absent field's load is dead code. Were it not, the verifier would refuse its placeholder.
+        (_, ABSENT) => {}
+        _ => {
+            let offset = i16::try_from(number).with_context(|| {
+                format!(
+                    "this kernel's {}.{} is out of a load's reach",
+                    member.structure, member.path
+                )
+            })?;
+            instruction[2..4].copy_from_slice(&offset.to_le_bytes());
+        }
     }
     Ok(())
+}
+
+fn with_constant(opcode: u8, registers: u8, constant: u32) -> [u8; 8] {
+    let [first, second, third, fourth] = constant.to_le_bytes();
+    [opcode, registers, 0, 0, first, second, third, fourth]
 }
 
 #[cfg(test)]
@@ -96,31 +104,59 @@ mod tests {
 
     use super::*;
 
-    fn patched(opcode: u8, offset: i16) -> Result<i16> {
+    const WIDE: u8 = 0x79;
+
+    fn patched(mut instruction: [u8; 8], cast: Option<u32>) -> Result<[u8; 8]> {
+        let mut offsets = vec![ABSENT; MEMBERS.len()];
+        offsets[..3].copy_from_slice(&[64, ABSENT, 40_000]);
+        let features = Features { offsets, structs: vec![7, 8, 9], cast, ..Features::default() };
+        patch(&mut instruction, &features).map(|()| instruction)
+    }
+
+    fn with_offset(opcode: u8, offset: i16) -> [u8; 8] {
         let [low, high] = offset.to_le_bytes();
-        let mut instruction = [opcode, 0x21, low, high, 0, 0, 0, 0];
-        patch(&mut instruction, &[64, ABSENT, 40_000])?;
-        Ok(i16::from_le_bytes([instruction[2], instruction[3]]))
+        [opcode, 0x63, low, high, 0, 0, 0, 0]
     }
 
     #[test]
     fn without_login_uids_every_task_reads_as_having_none() {
-        let [low, high] = Field::TaskLoginUid.placeholder().to_le_bytes();
-        let mut instruction = [0x61, 0x63, low, high, 0, 0, 0, 0];
-        patch(&mut instruction, &[ABSENT; MEMBERS.len()]).unwrap();
-        assert_eq!(instruction, [MOVE, 0x03, 0, 0, 0xff, 0xff, 0xff, 0xff]);
+        let load = with_offset(LOAD, Field::TaskLoginUid.placeholder(Meaning::Value));
+        assert_eq!(patched(load, None).unwrap(), [MOVE, 0x03, 0, 0, 0xff, 0xff, 0xff, 0xff]);
     }
 
     #[test]
     fn only_loads_of_known_fields_are_patched() {
-        let (load, narrow_load, jump) = (0x79, 0x69, 0x05);
+        let (narrow, jump) = (0x69, 0x05);
         let [known, absent, distant] =
-            [FileInode, FileDentry, FileFlags].map(|it| it.placeholder());
-        assert_eq!(patched(load, known).unwrap(), 64);
-        assert_eq!(patched(narrow_load, known).unwrap(), 64);
-        assert_eq!(patched(jump, known).unwrap(), known);
-        assert_eq!(patched(load, -8).unwrap(), -8);
-        assert_eq!(patched(load, absent).unwrap(), absent);
-        assert!(patched(load, distant).is_err());
+            [FileInode, FileDentry, FileFlags].map(|field| field.placeholder(Meaning::Value));
+        for (opcode, before, after) in [
+            (WIDE, known, 64),
+            (narrow, known, 64),
+            (jump, known, known),
+            (WIDE, -8, -8),
+            (WIDE, absent, absent),
+        ] {
+            assert_eq!(
+                patched(with_offset(opcode, before), None).unwrap(),
+                with_offset(opcode, after)
+            );
+        }
+        assert!(patched(with_offset(WIDE, distant), None).is_err());
+    }
+
+    #[test]
+    fn offsets_structs_and_casts_get_this_kernels_numbers() {
+        for (field, meaning, number) in [
+            (FileFlags, Meaning::Offset, 40_000),
+            (FileDentry, Meaning::Offset, ABSENT),
+            (FileDentry, Meaning::Struct, 8),
+        ] {
+            let load = with_offset(WIDE, field.placeholder(meaning));
+            assert_eq!(patched(load, None).unwrap(), with_constant(MOVE, 0x03, number));
+        }
+        let (cast, other) = (with_constant(CALL, 0, CAST_PLACEHOLDER), with_constant(CALL, 0, 1));
+        assert_eq!(patched(cast, Some(5)).unwrap(), [CALL, KERNEL_FUNCTION, 0, 0, 5, 0, 0, 0]);
+        assert_eq!(patched(cast, None).unwrap(), RETURN_ARGUMENT);
+        assert_eq!(patched(other, Some(5)).unwrap(), other);
     }
 }

@@ -25,8 +25,7 @@ static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
     root_in(if is_usual { BPFFS } else { SPARE_BPFFS })
 });
 pub const CACHES: &str = "CACHES";
-const OWN_MAPS: [&str; 6] =
-    ["IMAGE", CACHES, "TAI_OFFSET", "REPORTED", "WAITING", "FLAGS_DISTANCE"];
+const OWN_MAPS: [&str; 3] = ["IMAGE", CACHES, "FLAGS_DISTANCE"];
 const SHARED_MAPS: [&str; 8] =
     ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES"];
 /// A directory that is there until the pinned task storage may hold a confined ticket.

@@ -9,16 +9,18 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::Map;
+use aya::programs::Program;
 use aya::programs::links::FdLink;
-use aya::programs::{Program, ProgramError};
-use aya::{Btf, Ebpf, EbpfLoader, include_bytes_aligned};
+use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
+use rbac_common::arch::ARCH;
 use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 
+use super::btf::Targets;
 use super::caches::Caches;
 use super::features::Features;
-use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, Point, UPKEEP, VITAL, Wanted};
+use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, UPKEEP, VITAL, Wanted};
 use super::pins::{self, CACHES, map_pins, own_map};
-use super::{bpf, cgroup};
+use super::{bpf, cgroup, verifier};
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 /// The same programs, with cheaper loads that older kernels refuse.
@@ -29,11 +31,11 @@ pub struct Programs {
     pub object: Ebpf,
     pub caches: Arc<Caches>,
     hooks: Vec<&'static Hook>,
+    targets: Targets,
     /// The programs that this kernel will never take, each with the reason.
     misfits: BTreeMap<&'static str, String>,
     /// The programs that are needed and are not attached, each with the reason.
     pub gaps: BTreeMap<&'static str, String>,
-    trace: bool,
 }
 
 /// Tells one build's programs from another's.
@@ -56,7 +58,6 @@ impl Programs {
             // The object has no relocations; the offsets below take their place.
             .btf(None)
             .allow_unsupported_maps()
-            .override_global("OFFSETS", features.offsets.as_slice(), true)
             .override_global("DENTRY_ARGUMENTS", features.dentry_arguments.as_slice(), true)
             .override_global("XATTR_CHECK_IS_SKIPPED", &xattr_flag, true)
             .override_global("TRACE", &trace_flag, true);
@@ -69,30 +70,26 @@ impl Programs {
         let refused = || format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}");
         let caches =
             Caches::open(set.map(|set| own_map(set, CACHES)).as_deref()).with_context(refused)?;
-        let object = if features.cast.is_some() { WITH_CASTS } else { OBJECT };
+        let object = if features.cast.is_some() && ARCH.allows_casts { WITH_CASTS } else { OBJECT };
         let patched = super::offsets::apply(object, &features, caches.descriptor())?;
         let object = loader.load(bytemuck::cast_slice(&patched)).with_context(refused)?;
         Ok(Self {
             caches: Arc::new(caches),
             object,
             hooks: features.hooks,
+            targets: features.targets,
             misfits: features.misfits,
             gaps: BTreeMap::new(),
-            trace,
         })
     }
 
     /// One that does not load becomes a gap, unless nothing can be shut without it. That one is
     /// tried first, since a kernel that refuses it is likely to refuse them all.
     pub fn load(&mut self, needs: Needs) -> Result<()> {
-        let mut hooks: Vec<_> = self.hooks.iter().copied().filter(|it| needs.include(it)).collect();
-        hooks.sort_by_key(|hook| hook.program != VITAL);
-        let mut btf = None;
-        for hook in hooks {
-            let loaded = self.load_once(hook, &mut btf);
-            self.note(hook, loaded)?;
-        }
-        Ok(())
+        let hooks = self.hooks.iter().copied().filter(|hook| needs.include(hook));
+        let (vital, others): (Vec<_>, Vec<_>) = hooks.partition(|hook| hook.program == VITAL);
+        self.load_all(&vital)?;
+        self.load_all(&others)
     }
 
     /// Whether nobody has removed one of the set's links.
@@ -125,12 +122,14 @@ impl Programs {
 
     fn attach_each(&mut self, hooks: Vec<&Hook>, set: &Path, needs: Needs) -> Result<()> {
         self.list_needed(set, needs);
-        let mut btf = None;
+        let is_missing = |hook: &&Hook| needs.include(hook) && !set.join(hook.program).exists();
+        let missing: Vec<&Hook> = hooks.iter().copied().filter(is_missing).collect();
+        let mut refused = self.verify(&missing)?;
         for hook in hooks {
             let pin = set.join(hook.program);
             let outcome = match (needs.include(hook), pin.exists()) {
                 (true, false) => {
-                    self.load_once(hook, &mut btf).and_then(|()| self.attach_one(hook, set))
+                    refused.remove(hook.program).map_or_else(|| self.attach_one(hook, set), Err)
                 }
                 (false, true) => Ok(fs::remove_file(pin)?),
                 _ => Ok(()),
@@ -138,6 +137,13 @@ impl Programs {
             self.note(hook, outcome)?;
         }
         Ok(())
+    }
+
+    fn load_all(&mut self, hooks: &[&Hook]) -> Result<()> {
+        let mut refused = self.verify(hooks)?;
+        hooks
+            .iter()
+            .try_for_each(|hook| self.note(hook, refused.remove(hook.program).map_or(Ok(()), Err)))
     }
 
     fn note(&mut self, hook: &Hook, outcome: Result<()>) -> Result<()> {
@@ -150,45 +156,26 @@ impl Programs {
         Ok(())
     }
 
-    /// `btf` is read when it is first needed.
-    fn load_once(&mut self, hook: &Hook, btf: &mut Option<Btf>) -> Result<()> {
-        let name = hook.program;
-        if let Some(misfit) = self.misfits.get(name) {
-            bail!(misfit.clone());
+    /// Has the kernel load those of `hooks` that it has not loaded yet, and returns those that it refuses.
+    fn verify(&mut self, hooks: &[&Hook]) -> Result<BTreeMap<&'static str, anyhow::Error>> {
+        let (mut refused, mut waiting) = (BTreeMap::new(), Vec::new());
+        let mut programs: BTreeMap<&str, &mut Program> = self.object.programs_mut().collect();
+        for hook in hooks {
+            let name = hook.program;
+            match (self.misfits.get(name), programs.remove(name)) {
+                (Some(misfit), _) => _ = refused.insert(name, anyhow!(misfit.clone())),
+                (_, None) => bail!("the eBPF object has no program {name}"),
+                (_, Some(program)) if program.fd().is_err() => waiting.push((*hook, program)),
+                _ => {}
+            }
         }
-        let program = program(&mut self.object, name)?;
-        if program.fd().is_ok() {
-            return Ok(());
+        for (name, failure) in verifier::load_all(waiting, &self.targets)? {
+            if failure.is_final {
+                self.misfits.insert(name, format!("{:#}", failure.error));
+            }
+            refused.insert(name, failure.error);
         }
-        let btf = match btf {
-            Some(btf) => btf,
-            None => btf.insert(Btf::from_sys_fs()?),
-        };
-        let target = match hook.point {
-            Point::Function(target) | Point::OtherLsm(target) => target,
-            _ => name,
-        };
-        let loaded = match program {
-            Program::Lsm(program) => program.load(target, btf),
-            Program::FEntry(program) => program.load(target, btf),
-            Program::FExit(program) => program.load(target, btf),
-            Program::BtfTracePoint(program) => program.load(target, btf),
-            Program::CgroupSysctl(program) => program.load(),
-            _ => bail!("the program {name} is of an unexpected type"),
-        };
-        if let Err(error) = loaded {
-            // Asking the verifier again would take as long, for the same answer.
-            let may_pass = matches!(&error, ProgramError::LoadError { io_error, .. }
-                if matches!(io_error.raw_os_error(), Some(libc::ENOMEM | libc::EMFILE | libc::ENFILE)));
-            let error = not_loaded(name, error);
-            self.misfits.extend((!may_pass).then(|| (name, format!("{error:#}"))));
-            return Err(error);
-        }
-        if self.trace {
-            let steps = program.info()?.verified_instruction_count();
-            log::debug!("{name}: verified in {} steps", steps.unwrap_or(0));
-        }
-        Ok(())
+        Ok(refused)
     }
 
     fn attach_one(&mut self, hook: &Hook, set: &Path) -> Result<()> {
@@ -232,25 +219,4 @@ impl Programs {
 
 fn program<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Program> {
     object.program_mut(name).with_context(|| format!("the eBPF object has no program {name}"))
-}
-
-fn not_loaded(name: &str, error: ProgramError) -> anyhow::Error {
-    match error {
-        ProgramError::LoadError { io_error, .. }
-            if io_error.raw_os_error() == Some(libc::EPERM) =>
-        {
-            anyhow!("the kernel refuses LSM programs ({name}: {io_error}); {LOAD_REFUSED_FIX}")
-        }
-        ProgramError::LoadError { io_error, verifier_log } => {
-            let log = verifier_log.to_string();
-            let lines: Vec<&str> = log.lines().collect();
-            let end = lines[lines.len().saturating_sub(60)..].join("\n");
-            anyhow!(
-                "the hook {name} did not load ({io_error}); upgrade rbacd, or use a supported kernel. The verifier said:\n{end}"
-            )
-        }
-        other => {
-            anyhow!(other).context(format!("the hook {name} did not load; use a supported kernel"))
-        }
-    }
 }
