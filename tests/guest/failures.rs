@@ -206,7 +206,8 @@ fn a_rollback_on_a_full_disk_still_tells_the_boot_check() {
     daemon::forget();
     let state = daemon::STATE;
     sh(&format!("mount -t tmpfs -o size=1M,mode=700 none {state}")).succeeds();
-    test.write_policy(&format!("required = true\n{STANDARD}"));
+    // Long, so that the few pages which the daemon frees make no room for the spare.
+    test.write_policy(&format!("required = true\n# {}\n{STANDARD}", "x".repeat(64 << 10)));
     daemon::start();
     test.load(STANDARD);
     let is_required = || rbac_host::spare::read_boot(state.as_ref()).required;
