@@ -45,10 +45,19 @@ impl Built {
         Self::from_cargo(arch, release, &[])
     }
 
-    /// In the profile of the host's tests, so that both share one build.
-    pub fn with_guest_tests(arch: Arch) -> Result<Self> {
-        let in_fleet: &[&str] = if arch == Arch::HOST { &["--test", "guests"] } else { &[] };
-        Self::from_cargo(arch, false, &[&["--bins", "--lib", "--test", "guest"], in_fleet].concat())
+    /// The programs and the tests that a guest runs. Unless they are for a `release`, they share one
+    /// build with the host's tests.
+    pub fn with_guest_tests(arch: Arch, release: bool) -> Result<Self> {
+        Self::from_cargo(arch, release, &guest_targets(arch))
+    }
+
+    /// In one run of cargo, which keeps every core busy.
+    pub fn with_all_tests() -> Result<Self> {
+        Self::from_cargo(
+            Arch::HOST,
+            false,
+            &[&guest_targets(Arch::HOST)[..], &["--tests"]].concat(),
+        )
     }
 
     pub fn example(name: &str) -> Result<Self> {
@@ -74,6 +83,10 @@ impl Built {
         let messages = output(build.args(release.then_some("--release")).args(targets))?;
         let artifact = |line: &str| {
             let message: Value = serde_json::from_str(line).ok()?;
+            // A program's unit tests have its name.
+            if message["profile"]["test"] == true && message["target"]["kind"][0] != "test" {
+                return None;
+            }
             let file = message["executable"]
                 .as_str()
                 .or(message["filenames"][0].as_str().filter(|it| it.ends_with(".so")))?;
@@ -102,15 +115,23 @@ impl Built {
     }
 }
 
-/// rustfmt, `cargo check`, clippy (on the eBPF crate too), rustdoc, xtask's own tests, and the
+fn guest_targets(arch: Arch) -> Vec<&'static str> {
+    let mut targets = vec!["--lib", "--bin", "rbacd", "--bin", "rbacctl", "--test", "guest"];
+    if arch == Arch::HOST {
+        targets.extend(["--bin", "rbac-rig", "--test", "guests"]);
+    }
+    targets
+}
+
+/// rustfmt, clippy (on the eBPF crate too), rustdoc, xtask's own tests, and the
 /// dependencies' licences.
 pub fn lint() -> Result<()> {
     let toolchain = setup::toolchain()?;
     run(&mut cargo(&["fmt", "--all", "--check"]))?;
-    run(&mut cargo(&["check", "--workspace", "--locked"]))?;
     run(&mut cargo(&[
         "clippy",
         "--workspace",
+        "--locked",
         "--all-targets",
         "--test",
         "guest",

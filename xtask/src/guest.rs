@@ -198,6 +198,12 @@ impl Guest {
             Processor::Kvm => &["-accel", "kvm", "-cpu", "host", "-smp", "2"],
             Processor::Counting => &["-accel", "tcg", "-smp", "1", "-icount", "shift=0,sleep=off"],
         });
+        if self.arch() == Arch::Amd64
+            && matches!(self.processor, Processor::Emulated | Processor::EmulatedAlone)
+        {
+            // Without it, the first random number costs a second of gathering entropy.
+            qemu.args(["-cpu", "qemu64,+rdrand"]);
+        }
         qemu.arg("-kernel").arg(kernel.join("vmlinuz"));
         qemu.arg("-initrd").arg(kernel.join("initrd"));
         let options =

@@ -89,7 +89,7 @@ enum Task {
     },
     /// Install only what building rbacd needs
     Toolchain,
-    /// Run rustfmt, cargo check, clippy, rustdoc and the licence check on all the code
+    /// Run rustfmt, clippy, rustdoc and the licence check on all the code
     Lint,
     /// Install the eBPF toolchain, QEMU, etcd, the guest images and the kernels
     Setup,
@@ -106,18 +106,18 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
     let processor = if kvm { Processor::Kvm } else { Processor::Emulated };
     let guest = |kernel: Kernel, release, options| -> Result<Guest> {
         let guest = Guest::new(kernel, processor, options)?;
-        Built::product(kernel.arch, release)?.install(&guest)?;
+        Built::with_guest_tests(kernel.arch, release)?.install(&guest)?;
         Ok(guest)
     };
     let print = |line: &str| println!("{line}");
     match task {
         Task::Demo { kernel, fleet: true } => {
-            let built = Built::product(Arch::HOST, true)?;
+            let built = Built::with_guest_tests(Arch::HOST, false)?;
             let mut demo = std::process::Command::new(built.path("rbac-rig")?);
             fleet::drive(&built, [kernel; 2], processor, demo.arg("demo"))?;
         }
         Task::Demo { kernel, fleet: false } => {
-            return guest(kernel, true, "")?.run(guest::DEMO, print);
+            return guest(kernel, false, "")?.run(guest::DEMO, print);
         }
         Task::Vm { kernel, release, systemd, command } => {
             let guest = guest(kernel, release, if systemd { guest::WITH_SYSTEMD } else { "" })?;

@@ -50,6 +50,10 @@ const DAEMON_ONLY: [&str; 16] = [
     "zones::",
 ];
 
+/// These race one core against another. Other tests get one core, which the host emulates faster.
+const ON_TWO_CORES: [&str; 5] =
+    ["caches::", "failures::no_verdict", "interruptions::", "races::", "revocation::"];
+
 fn is_in(set: &[&str], test: &str) -> bool {
     set.iter().any(|it| test.starts_with(it))
 }
@@ -82,11 +86,13 @@ const EXAMPLES: OwnBoot =
     OwnBoot { module: "boot::examples::", options: &[WITH_SYSTEMD], boots: 2 };
 const WITHOUT_TRAMPOLINES: OwnBoot =
     OwnBoot { module: "boot::without_trampolines::", options: &[], boots: 1 };
+/// From the last release, with live sessions.
+const UPGRADE: OwnBoot =
+    OwnBoot { module: "boot::maintenance::", options: &[WITH_SYSTEMD], boots: 1 };
 /// The package's scripts and units, which are the same on every kernel.
-const PACKAGING: [OwnBoot; 5] = [
+const PACKAGING: [OwnBoot; 4] = [
     OwnBoot { module: "boot::beside_selinux::", options: &[WITH_SYSTEMD, WITH_SELINUX], boots: 1 },
     OwnBoot { module: "boot::rpm::", options: &[WITH_SYSTEMD], boots: 1 },
-    OwnBoot { module: "boot::maintenance::", options: &[WITH_SYSTEMD], boots: 1 },
     OwnBoot { module: "boot::required::", options: &[WITH_SYSTEMD, WITHOUT_BPF], boots: 3 },
     OwnBoot { module: "boot::required_but_off::", options: &[WITH_SYSTEMD, "rbacd=off"], boots: 2 },
 ];
@@ -95,6 +101,7 @@ const PACKAGING: [OwnBoot; 5] = [
 pub struct Job {
     pub kernel: Kernel,
     pub options: String,
+    pub has_two_cores: bool,
     pub work: Work,
 }
 
@@ -107,6 +114,10 @@ pub enum Work {
 impl Job {
     pub fn needs_package(&self) -> bool {
         self.options.contains(WITH_SYSTEMD)
+    }
+
+    pub fn needs_last_release(&self) -> bool {
+        matches!(&self.work, Work::Tests(boots) if boots.concat().iter().any(|test| test.starts_with(UPGRADE.module)))
     }
 }
 
@@ -132,7 +143,7 @@ impl Plan {
         self.boot(Kernel::NEWEST, &SERVER);
         self.boot(Kernel::OLDEST, &SERVICES);
         self.boot(Kernel::NEWEST, &SERVICES_ON_TRIXIE);
-        self.boot(Kernel::NEWEST, &PACKAGED);
+        self.boot(Kernel::OLDEST, &UPGRADE);
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         self.boot(Kernel::OLDEST, &EXAMPLES);
         self.share_out(Kernel::ARM64, 1, |test| {
@@ -140,6 +151,7 @@ impl Plan {
         });
         self.share_out(Kernel::NEWEST, self.guests, |test| is_in(&SHORT_SET, test));
         self.demo(Kernel::ARM64);
+        self.demo(Kernel::NEWEST);
     }
 
     /// What `--long` adds to that, and CI has no time for.
@@ -151,6 +163,7 @@ impl Plan {
             self.share_out(kernel, 1, |test| is_in(&SHORT_SET, test));
         }
         self.boot(Kernel::OLDEST, &SERVER);
+        self.boot(Kernel::NEWEST, &UPGRADE);
         self.boot(Kernel::ARM64_TOO_OLD, &WITHOUT_TRAMPOLINES);
         OWN_BOOTS.iter().for_each(|boot| self.boot(Kernel::NEWEST, boot));
         self.share_out(Kernel::NEWEST, 1, |test| is_in(&[REAL_DATA, "failures::no_verdict"], test));
@@ -160,7 +173,7 @@ impl Plan {
     pub fn matching(&mut self, kernel: Kernel, filters: &[String]) {
         let services = if kernel == Kernel::NEWEST { &SERVICES_ON_TRIXIE } else { &SERVICES };
         let too_old = (kernel == Kernel::ARM64_TOO_OLD).then_some(&WITHOUT_TRAMPOLINES);
-        let others = [services, &PACKAGED, &SERVER, &EXAMPLES].into_iter().chain(too_old);
+        let others = [services, &PACKAGED, &SERVER, &EXAMPLES, &UPGRADE].into_iter().chain(too_old);
         for boot in OWN_BOOTS.iter().chain(others).chain(&PACKAGING) {
             if filters.iter().any(|it| it.starts_with(OWN_BOOT) && boot.module.starts_with(it)) {
                 self.boot(kernel, boot);
@@ -170,7 +183,12 @@ impl Plan {
     }
 
     fn demo(&mut self, kernel: Kernel) {
-        self.jobs.push(Job { kernel, options: String::new(), work: Work::Demo });
+        self.jobs.push(Job {
+            kernel,
+            options: String::new(),
+            has_two_cores: false,
+            work: Work::Demo,
+        });
     }
 
     fn share_out(&mut self, kernel: Kernel, guests: usize, is_wanted: impl Fn(&str) -> bool) {
@@ -178,9 +196,15 @@ impl Plan {
             !test.starts_with(OWN_BOOT) && (self.has_data || !test.starts_with(REAL_DATA))
         };
         let wanted: Vec<_> = self.tests.iter().filter(|it| can_run(it) && is_wanted(it)).collect();
-        for first in 0..guests.min(wanted.len()) {
-            let share = wanted.iter().copied().skip(first).step_by(guests).cloned().collect();
-            self.jobs.push(Job { kernel, options: String::new(), work: Work::Tests(vec![share]) });
+        let (racing, plain): (Vec<_>, Vec<_>) =
+            wanted.into_iter().partition(|test| is_in(&ON_TWO_CORES, test));
+        let shares =
+            (0..guests).map(|first| plain.iter().copied().skip(first).step_by(guests).collect());
+        for (tests, has_two_cores) in shares.map(|share| (share, false)).chain([(racing, true)]) {
+            if !tests.is_empty() {
+                let work = Work::Tests(vec![tests.into_iter().cloned().collect()]);
+                self.jobs.push(Job { kernel, options: String::new(), has_two_cores, work });
+            }
         }
     }
 
@@ -191,6 +215,6 @@ impl Plan {
             self.tests.iter().filter(|test| test.starts_with(&prefix)).cloned().collect()
         };
         let work = Work::Tests((1..=*boots).map(tests_of).collect());
-        self.jobs.push(Job { kernel, options: options.join(" "), work });
+        self.jobs.push(Job { kernel, options: options.join(" "), has_two_cores: false, work });
     }
 }

@@ -1,4 +1,4 @@
-//! Unit tests here, then the black-box tests in as many guests at once as there are cores.
+//! The tests of this machine and of the guests, in one queue that runs as many at once as there are cores.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -32,7 +32,7 @@ pub struct Options {
     /// Run what is otherwise left out: the other kernels, arm64, the fleet, the packages and the real data
     #[arg(long, conflicts_with_all = ["kernel", "filters"])]
     rest: bool,
-    /// With --rest, also what CI has no time for
+    /// With --rest, what is left for a release, and all of it on the release build
     #[arg(long, requires = "rest")]
     long: bool,
     /// Have SELinux enforce a policy in the guests too
@@ -67,7 +67,11 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     if options.from_git {
         return options.kernel.iter().try_for_each(|kernel| from_git::test(*kernel, processor));
     }
-    let (built, data) = (Built::with_guest_tests(Arch::HOST)?, real_data());
+    let (has_host_tests, data) = (options.filters.is_empty(), real_data());
+    let built = match has_host_tests && !options.long {
+        true => Built::with_all_tests()?,
+        false => Built::with_guest_tests(Arch::HOST, options.long)?,
+    };
     let in_fleet = |kernels, filters: &[&str]| {
         let mut tests = Command::new(built.path("guests")?);
         fleet::drive(&built, kernels, processor, tests.arg("--test-threads=1").args(filters))
@@ -84,23 +88,25 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
         has_data: data.is_some(),
         jobs: Vec::new(),
     };
-    let mut unit =
-        cargo(&["test", "--workspace", "--exclude", "xtask", "--lib", "--bins", "--tests"]);
+    let mut on_host = has_host_tests.then(|| {
+        cargo(&["test", "--workspace", "--exclude", "xtask", "--tests", "--no-fail-fast"])
+    });
     if options.rest {
-        match &data {
-            Some(data) => run(unit.args(["--", "--ignored", "hp_labs"]).env(DATA_VARIABLE, data))?,
-            None => println!(
+        on_host = on_host.zip(data.as_ref()).map(|(mut tests, data)| {
+            tests.args(["--", "--ignored", "hp_labs"]).env(DATA_VARIABLE, data);
+            tests
+        });
+        if data.is_none() {
+            println!(
                 "left out: the tests on the HP Labs data, for want of {DATA_VARIABLE}; see docs/development.md"
-            ),
+            );
         }
-
         plan.rest();
         if options.long {
             plan.long();
         }
     } else if options.filters.is_empty() {
         setup::etcd()?;
-        run(&mut unit)?;
         options.kernel.iter().for_each(|kernel| plan.suite(*kernel));
     } else {
         options.kernel.iter().for_each(|kernel| plan.matching(*kernel, &options.filters));
@@ -117,24 +123,26 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     }
     let (scratch, mut wares) = (tempfile::tempdir()?, BTreeMap::new());
     for arch in plan.jobs.iter().map(|job| job.kernel.arch).collect::<BTreeSet<_>>() {
-        let (own, mut packages) = (Built::with_guest_tests(arch)?, Vec::new());
-        if options.rest
-            || plan.jobs.iter().any(|job| job.kernel.arch == arch && job.needs_package())
-        {
+        let own = Built::with_guest_tests(arch, options.long)?;
+        let mut jobs = plan.jobs.iter().filter(|job| job.kernel.arch == arch);
+        let mut packages = Vec::new();
+        if options.rest || jobs.clone().any(Job::needs_package) {
             let dist::Packages { deb, rpm, .. } = dist::dist(&own, &built, scratch.path())?;
-            dist::lint(&deb)?;
-            packages = vec![(deb, "/guest/rbacd.deb"), (rpm, "/guest/rbacd.rpm")];
-            if arch == Arch::HOST {
-                packages.push((dist::released()?, "/guest/released.deb"));
+            if options.rest {
+                dist::lint(&deb)?;
             }
+            packages = vec![(deb, "/guest/rbacd.deb"), (rpm, "/guest/rbacd.rpm")];
+        }
+        if jobs.any(Job::needs_last_release) {
+            packages.push((dist::released()?, "/guest/released.deb"));
         }
         wares.insert(arch, Wares { built: own, packages });
     }
 
-    let tally = Guests { wares, data, processor }.run_all(&plan)?;
+    let tally = Guests { wares, data, processor }.run_all(on_host, &plan)?;
     tally.failed.iter().for_each(|failure| println!("failed: {failure}"));
     println!("guests: {} passed, {} failed", tally.passed, tally.failed.len());
-    ensure!(tally.failed.is_empty(), "tests failed in a guest");
+    ensure!(tally.failed.is_empty(), "tests failed");
     ensure!(tally.passed > 0, "no test ran in a guest");
     if options.rest {
         in_fleet([Kernel::NEWEST, Kernel::OLDEST], &[])?;
@@ -144,7 +152,7 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
 
 pub fn soak(kernel: Kernel, processor: Processor, minutes: u32) -> Result<u8> {
     let (built, guest) =
-        (Built::with_guest_tests(kernel.arch)?, Guest::new(kernel, processor, WITH_SYSTEMD)?);
+        (Built::with_guest_tests(kernel.arch, true)?, Guest::new(kernel, processor, WITH_SYSTEMD)?);
     ensure!(kernel.arch == Arch::HOST, "the soak runs only on this processor");
     built.install(&guest)?;
     let etcd = setup::etcd()?.join("usr/bin/etcd");
@@ -174,10 +182,16 @@ struct Guests {
 }
 
 impl Guests {
-    fn run_all(&self, plan: &Plan) -> Result<Tally> {
-        let queue = Mutex::new(plan.jobs.iter().enumerate());
+    /// The first to be free also runs `on_host`.
+    fn run_all(&self, on_host: Option<Command>, plan: &Plan) -> Result<Tally> {
+        let (on_host, queue) = (Mutex::new(on_host), Mutex::new(plan.jobs.iter().enumerate()));
         let work = || {
             let mut tally = Tally::default();
+            if let Some(mut tests) = on_host.lock().ok().and_then(|mut tests| tests.take()) {
+                let start = Instant::now();
+                tally.failed.extend(run(&mut tests).err().map(|error| format!("[host] {error:#}")));
+                println!("[host] ended after {} s", start.elapsed().as_secs());
+            }
             while let Some((number, job)) = queue.lock().ok().and_then(|mut jobs| jobs.next()) {
                 let (label, start) = (format!("[{} #{number}]", job.kernel), Instant::now());
                 if let Err(error) = self.run(job, &label, &mut tally) {
@@ -201,11 +215,10 @@ impl Guests {
     fn run(&self, job: &Job, label: &str, tally: &mut Tally) -> Result<()> {
         println!("{label} Linux {} {}", job.kernel.cached()?.release, job.options);
         let Wares { built, packages } = &self.wares[&job.kernel.arch];
-        // The tests that race two cores need no package.
         let processor = match self.processor {
             Processor::Kvm if job.kernel.arch == Arch::HOST => Processor::Kvm,
-            _ if job.needs_package() => Processor::EmulatedAlone,
-            _ => Processor::Emulated,
+            _ if job.has_two_cores => Processor::Emulated,
+            _ => Processor::EmulatedAlone,
         };
         let guest = Guest::new(job.kernel, processor, &job.options)?;
         if job.needs_package() {

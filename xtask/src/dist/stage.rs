@@ -26,13 +26,17 @@ impl Stage {
     pub fn of(built: &Built, native: &Built, libraries: &str, notices: &str) -> Result<Self> {
         let stage = Self { root: tempfile::tempdir()?, arch: built.arch };
         let root = stage.root();
-        stage.install(built.path("rbacd")?, "755", "usr/sbin/rbacd")?;
-        stage.install(built.path("rbacctl")?, "755", "usr/bin/rbacctl")?;
-        stage.install(
-            built.path("pam_rbac")?,
-            "644",
-            &format!("{libraries}/security/pam_rbac.so"),
-        )?;
+        let module = format!("{libraries}/security/pam_rbac.so");
+        for (name, mode, place) in [
+            ("rbacd", "755", "usr/sbin/rbacd"),
+            ("rbacctl", "755", "usr/bin/rbacctl"),
+            ("pam_rbac", "644", &module),
+        ] {
+            stage.install(built.path(name)?, mode, place)?;
+            // The tests' build still has its symbols.
+            run(Command::new(format!("{}-linux-gnu-strip", built.arch.machine()))
+                .arg(root.join(place)))?;
+        }
         for unit in ["rbacd.service", REQUIRED_UNIT] {
             stage.write(&format!("{UNITS}/{unit}"), "644", &stage.template(unit)?)?;
         }
