@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixDatagram;
 
 use rbac_protocol::Request;
-use rbac_terms::activation::Wanted;
+use rbac_terms::Wanted;
 use rbac_tests::reference::World;
 use rbac_tests::scenario::{OBJECTS, OPS, SESSIONS, Scenario, Step, USERS};
 use serde_json::Value;

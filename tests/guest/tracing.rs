@@ -9,7 +9,7 @@ use nix::sys::ptrace;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 use rbac_protocol::Open;
-use rbac_terms::activation::Wanted;
+use rbac_terms::Wanted;
 
 use crate::support::*;
 use crate::syscall;

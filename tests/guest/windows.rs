@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use rbac_protocol::Open;
-use rbac_terms::activation::Wanted;
+use rbac_terms::Wanted;
 
 use crate::support::*;
 use crate::syscall;

@@ -2,8 +2,8 @@
 
 use rbac_analysis::review;
 use rbac_analysis::review::{Expiring, Outlook};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Op::{Append, Read, Write};
+use rbac_terms::Op::{Append, Read, Write};
+use rbac_terms::Person;
 
 use crate::support::{Host, warnings, warns};
 

@@ -6,8 +6,7 @@ use jiff::tz::TimeZone;
 use rbac_policy::Policy;
 use rbac_policy::cascade::cascades;
 use rbac_policy::load::{load_despite_cascades, load_snapshot};
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Snapshot};
 
 const LEVELS: usize = 5;
 

@@ -6,13 +6,8 @@ use jiff::tz::TimeZone;
 use rbac_analysis::review;
 use rbac_engine::Engine;
 use rbac_policy::load::{Loaded, load_snapshot};
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::names::DomainId;
-use rbac_terms::names::Op::{Read, Write};
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::Op::{Read, Write};
+use rbac_terms::{Diagnostic, DomainId, Instant, Person, Snapshot, Timeline};
 
 use crate::support::{Host, START, warnings_of};
 

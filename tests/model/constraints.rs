@@ -1,8 +1,7 @@
 //! Several limits, the other forms of separation of duty, users' dates, and events that wait.
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Op::Read;
-use rbac_terms::time::{DAY, HOUR};
+use rbac_terms::Op::Read;
+use rbac_terms::{DAY, HOUR, Person};
 
 use crate::support::{Host, errors, refused};
 

@@ -5,9 +5,7 @@ use std::sync::Arc;
 use rbac_analysis::review;
 use rbac_engine::Engine;
 use rbac_policy::delegation::chains_in;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{DomainId, SessionId};
-use rbac_terms::refusal::Refusal;
+use rbac_terms::{DomainId, Person, Refusal, SessionId};
 
 use crate::composition::compose;
 use crate::support::{Host, refused, warnings, warns};

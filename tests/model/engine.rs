@@ -3,10 +3,8 @@
 use std::sync::Arc;
 
 use rbac_engine::Proof;
-use rbac_terms::accounts::Person;
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::Op::Read;
-use rbac_terms::time::HOUR;
+use rbac_terms::Op::Read;
+use rbac_terms::{HOUR, Person, Wanted};
 
 use crate::support::{Host, load};
 

@@ -1,8 +1,8 @@
 //! The policies in `policies/` do what their comments say.
 
 use rbac_engine::Proof;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Op::{Append, Execute, Read, Write};
+use rbac_terms::Op::{Append, Execute, Read, Write};
+use rbac_terms::Person;
 
 use crate::support::Host;
 

@@ -9,10 +9,7 @@ use jiff::tz::TimeZone;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, TestRunner};
 use rbac_policy::recurrence::{Pattern, Rule};
-use rbac_terms::accounts::Person;
-use rbac_terms::event::{Condition, Event};
-use rbac_terms::time::{DAY, Duration, Instant};
-use rbac_terms::timeline::Interval;
+use rbac_terms::{Condition, DAY, Duration, Event, Instant, Interval, Person};
 
 use crate::support::{Host, try_load};
 

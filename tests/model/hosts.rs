@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rbac_engine::Engine;
-use rbac_terms::accounts::Person;
+use rbac_terms::Person;
 
 use crate::support::{Host, load, refused};
 

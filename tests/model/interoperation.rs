@@ -4,9 +4,8 @@ use std::collections::BTreeSet;
 
 use proptest::prelude::*;
 use rbac_policy::load::Loaded;
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::names::Op::Read;
+use rbac_terms::Op::Read;
+use rbac_terms::{Diagnostic, Person};
 
 use crate::composition::{compose, running};
 use crate::support::Host;

@@ -2,24 +2,21 @@
 
 use jiff::tz::TimeZone;
 use rbac_policy::load::load_snapshot;
-use rbac_terms::diagnostic::Mistake;
-use rbac_terms::limits;
-use rbac_terms::snapshot::{Files, Snapshot};
-use rbac_terms::time::Instant;
+use rbac_terms::{Files, Instant, Mistake, Snapshot, limits};
 
 use crate::support::{errors, load, refused};
 
 #[test]
 fn further_paths_join_their_object_even_in_a_policy_that_does_not_load() {
     use rbac_policy::load::remains;
-    use rbac_terms::snapshot::Snapshot;
+    use rbac_terms::Snapshot;
 
     let files = |object: &str| {
         let further = format!("[[paths]]\nobject = '{object}'\npaths = ['/log*']");
         Snapshot::of_text("main", "version = 1\ninclude = 'more'\nobjects.logs = '/app'")
             .with_file("more", &further)
     };
-    let (zone, now) = (jiff::tz::TimeZone::UTC, rbac_terms::time::Instant(0));
+    let (zone, now) = (jiff::tz::TimeZone::UTC, rbac_terms::Instant(0));
     let policy = load_snapshot(&files("logs"), &zone, now).unwrap().policy;
     assert_eq!(policy.object_at("/log.1"), policy.objects.id("logs"));
 

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use rbac_engine::Engine;
-use rbac_terms::accounts::Person;
-use rbac_terms::time::DAY;
+use rbac_terms::{DAY, Person};
 
 use crate::support::{Host, load};
 

@@ -3,9 +3,7 @@
 use jiff::tz::TimeZone;
 use rbac_policy::Policy;
 use rbac_policy::load::remains;
-use rbac_terms::names::Mode;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::zones::Zones;
+use rbac_terms::{Mode, Snapshot, Zones};
 
 use crate::support::*;
 

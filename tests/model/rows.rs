@@ -1,7 +1,7 @@
 //! The state as the rows of a store.
 
 use rbac_engine::State;
-use rbac_terms::accounts::Person;
+use rbac_terms::Person;
 
 use crate::support::Host;
 

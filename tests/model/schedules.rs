@@ -1,8 +1,7 @@
 //! What each schedule means.
 
 use jiff::tz::TimeZone;
-use rbac_terms::time::{Duration, Instant};
-use rbac_terms::timeline::Interval;
+use rbac_terms::{Duration, Instant, Interval};
 
 use crate::support::{load, refused};
 

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Op;
+use rbac_terms::{Op, Person};
 
 use crate::support::{Host, load, refused};
 

@@ -2,8 +2,8 @@
 
 use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_analysis::review::diff;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Op::Connect;
+use rbac_terms::Op::Connect;
+use rbac_terms::Person;
 
 use crate::support::*;
 

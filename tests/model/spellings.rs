@@ -4,8 +4,7 @@ use jiff::tz::TimeZone;
 use rbac_policy::Period;
 use rbac_policy::load::Loaded;
 use rbac_policy::view::View;
-use rbac_terms::accounts::{Person, Spellings};
-use rbac_terms::time::{HOUR, Instant};
+use rbac_terms::{HOUR, Instant, Person, Spellings};
 
 use crate::support::{START, try_load};
 

@@ -8,12 +8,7 @@ use rbac_analysis::lint;
 use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
 use rbac_policy::Policy;
 use rbac_policy::load::{Loaded, load_snapshot};
-use rbac_terms::activation::Wanted;
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::names::{Name, Op, SessionId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Diagnostic, Instant, Name, Op, Refusal, SessionId, Snapshot, Wanted};
 
 /// A Monday.
 pub const START: &str = "2027-01-04 00:00";

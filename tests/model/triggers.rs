@@ -1,6 +1,6 @@
 //! Triggers: which sets are safe, and what they do.
 
-use rbac_terms::names::Op::Read;
+use rbac_terms::Op::Read;
 
 use crate::support::{Host, errors, load};
 

@@ -2,9 +2,7 @@
 
 use rbac_engine::Engine;
 use rbac_policy::approvers::Approvers;
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Name, Reason, Refusal, RoleId, Timeline};
 
 pub fn approvers(engine: &Engine) -> Approvers<'_> {
     Approvers::of(&engine.view(), engine.now(), |user, role| {

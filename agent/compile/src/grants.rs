@@ -6,7 +6,7 @@ use rbac_common::image::Timeline;
 use rbac_common::limits::GRANT_TIMELINES;
 use rbac_common::table::{Entry, Key};
 use rbac_engine::{EnforcedTimeline, Engine};
-use rbac_terms::names::Op;
+use rbac_terms::Op;
 
 use crate::{TooLarge, bit_of, row_of};
 

@@ -6,8 +6,7 @@ use bytemuck::{Zeroable, cast};
 use rbac_common::image::{self, Slot};
 use rbac_common::task::Ticket;
 use rbac_engine::{EnforcedTimeline, Engine, Session, State};
-use rbac_terms::names::SessionId;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, SessionId};
 
 pub type Cell = [u64; 2];
 

@@ -25,7 +25,7 @@ use rbac_common::ops::Ops;
 use rbac_common::table::{Bucket, Identity};
 use rbac_engine::Engine;
 use rbac_policy::paths::patterns_in;
-use rbac_terms::names::{ObjectId, Op};
+use rbac_terms::{ObjectId, Op};
 pub use services::service_ticket;
 
 /// By the [keys](rbac_policy::paths) of normalised paths, as bytes: comparing them by components is many times slower.

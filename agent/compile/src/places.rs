@@ -7,7 +7,7 @@ use rbac_common::limits::OBJECTS_TRIED;
 use rbac_common::table::{Entry, Key};
 use rbac_policy::paths::{Claim, Graph};
 use rbac_policy::{Object, Policy};
-use rbac_terms::names::{Mode, Op};
+use rbac_terms::{Mode, Op};
 
 use crate::globs::Globs;
 use crate::trie::Trie;

@@ -4,7 +4,7 @@ use rbac_common::table::{Entry, Key};
 use rbac_common::task::Ticket;
 use rbac_engine::Engine;
 use rbac_policy::{Policy, service_rank};
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 use crate::TooLarge;
 use crate::globs::Globs;

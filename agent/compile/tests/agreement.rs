@@ -13,12 +13,7 @@ use jiff::tz::TimeZone;
 use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
 use rbac_policy::load::load_snapshot;
-use rbac_terms::accounts::Person;
-use rbac_terms::activation::Wanted;
-use rbac_terms::diagnostic::Severity;
-use rbac_terms::names::{Name, ObjectId, Op};
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::{Duration, Instant};
+use rbac_terms::{Duration, Instant, Name, ObjectId, Op, Person, Severity, Snapshot, Wanted};
 use rbac_tests::reference::World;
 use rbac_tests::scenario::*;
 

@@ -8,9 +8,7 @@ use enforcer::Enforcer;
 use jiff::tz::TimeZone;
 use rbac_engine::{Engine, Opening, Proof};
 use rbac_policy::load::load_snapshot;
-use rbac_terms::names::Op;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Op, Snapshot};
 use rbac_tests::hp_labs::{SETS, Set};
 
 #[test]

@@ -11,12 +11,7 @@ use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_analysis::review;
 use rbac_engine::{Engine, Opening, Proof};
 use rbac_policy::load::load_snapshot;
-use rbac_terms::accounts::Person;
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::Op;
-use rbac_terms::refusal::Refusal;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Op, Person, Refusal, Snapshot, Wanted};
 
 fn running(policy: &str) -> Engine {
     let now = Instant(1_800_000_000_000_000_000);

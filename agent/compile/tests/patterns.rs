@@ -5,15 +5,13 @@ use std::sync::Arc;
 use jiff::tz::TimeZone;
 use rbac_common::image::{Image, Place, Row};
 use rbac_common::names::{child, crosses};
-use rbac_common::table::{Key, find};
+use rbac_common::table::Key;
 use rbac_common::temporary::stem_length;
 use rbac_compile::{Bytes, Cell, Layout, compile, object_of};
 use rbac_engine::Engine;
 use rbac_policy::paths::key_of;
 use rbac_policy::{PathIndex, Policy};
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Diagnostic, Instant, Snapshot};
 use rbac_tests::paths::{Claims, Tie, all};
 
 const DEVICE: u32 = 7;
@@ -37,7 +35,7 @@ impl Hooks {
 
     fn place(&self, path: &[&str]) -> Place {
         let image = Bytes(&self.0);
-        let root = Place(find(&image, &Key::filesystem(DEVICE)).unwrap());
+        let root = Place(image.find(&Key::filesystem(DEVICE)).unwrap());
         path.iter().map(|name| name.as_bytes()).fold(root, |directory, name| {
             if !directory.has(Place::ANCESTOR) {
                 return directory.beneath();

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use rbac_common::table::{Key, Malformed, find};
+use rbac_common::image::Image;
+use rbac_common::table::{Key, Malformed};
 use rbac_compile::{Bytes, Layout, compile, front};
 use rbac_engine::Engine;
 use rbac_policy::load::load_snapshot;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Snapshot};
 
 #[test]
 fn a_bucket_outside_the_image_is_not_taken_for_a_missing_key() {
@@ -17,9 +17,9 @@ fn a_bucket_outside_the_image_is_not_taken_for_a_missing_key() {
     let engine = Engine::new(Arc::new(loaded.unwrap().policy), now);
     let layout = Layout { filesystems: [(7, Default::default())].into(), ..Layout::default() };
     let mut cells = compile(&engine, &layout, 0).unwrap().cells;
-    assert_ne!(find(&Bytes(&cells), &Key::filesystem(7)).unwrap(), 0);
-    assert_eq!(find(&Bytes(&cells), &Key::filesystem(8)), Ok(0));
+    assert_ne!(Bytes(&cells).find(&Key::filesystem(7)).unwrap(), 0);
+    assert_eq!(Bytes(&cells).find(&Key::filesystem(8)), Ok(0));
 
     front(&mut cells).header.table = 1 << 20;
-    assert_eq!(find(&Bytes(&cells), &Key::filesystem(8)), Err(Malformed));
+    assert_eq!(Bytes(&cells).find(&Key::filesystem(8)), Err(Malformed));
 }

@@ -4,8 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use rbac_terms::names::Op;
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Op};
 
 /// Activate roles, administer rbacd, and check and review policies.
 #[derive(Parser)]

@@ -1,8 +1,7 @@
 //! Why a command did not succeed, and its exit code.
 
 use rbac_protocol::Error;
-use rbac_terms::diagnostic::{Diagnostic, Severity};
-use rbac_terms::refusal::Refusal;
+use rbac_terms::{Diagnostic, Refusal, Severity};
 use serde_json::json;
 
 use crate::output::Output;

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, IsTerminal, Write};
 
 use rbac_host::text::{printable, printable_lines};
-use rbac_terms::diagnostic::Diagnostic;
+use rbac_terms::Diagnostic;
 use serde::Serialize;
 
 #[derive(Clone, Copy)]
@@ -148,5 +148,5 @@ pub fn or_dash(text: Option<impl ToString>) -> String {
 }
 
 pub fn length(seconds: u64) -> String {
-    rbac_terms::time::describe_length((seconds as i64).saturating_mul(rbac_terms::time::SECOND))
+    rbac_terms::describe_length((seconds as i64).saturating_mul(rbac_terms::SECOND))
 }

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Reason, Refusal};
 use tokio::time::Instant;
 
 /// Between attempts: after the first failure, the second, and so on.

@@ -5,7 +5,7 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use rbac_host::since_boot;
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Instant, SECOND};
 use serde::{Deserialize, Serialize};
 
 /// A smaller difference may be no more than the time between reading the two clocks.

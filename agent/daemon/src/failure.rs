@@ -4,9 +4,7 @@ use std::fmt;
 
 use rbac_engine::Demand;
 use rbac_protocol::proof::Deed;
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::names::Name;
-use rbac_terms::refusal::Refusal;
+use rbac_terms::{Diagnostic, Name, Refusal};
 
 pub enum Failure {
     Refused(Refusal),

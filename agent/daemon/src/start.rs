@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use rbac_engine::{Engine, Membership, State};
 use rbac_host::{readiness, spare};
 use rbac_policy::load::Loaded;
-use rbac_terms::diagnostic::Report;
+use rbac_terms::Report;
 use tokio::task::spawn_local;
 
 use crate::accounts::{Accounts, Named, Replies};

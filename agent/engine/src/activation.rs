@@ -1,10 +1,6 @@
 //! Starting and ending activations.
 
-use rbac_terms::activation::Wanted;
-use rbac_terms::event::{Event, Holders};
-use rbac_terms::names::{Name, RoleId, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Holders, Instant, Name, Reason, Refusal, RoleId, SessionId, Wanted};
 
 use crate::notes::Note;
 use crate::overrides::end_of;

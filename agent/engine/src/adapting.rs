@@ -1,12 +1,7 @@
 //! Fitting the state to what changes around it: a start, another policy, new groups and a clock that is set.
 
 use rbac_policy::Trigger;
-use rbac_terms::accounts::Person;
-use rbac_terms::event::Event;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::DAY;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{DAY, Event, Interval, Name, Person, Reason, Refusal, SessionId, Timeline};
 
 use crate::claims::Topic;
 use crate::rules::Rules;

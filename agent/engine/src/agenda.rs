@@ -1,8 +1,7 @@
 //! When the engine must next look at what.
 
 use imbl::{OrdMap, OrdSet};
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Item {

@@ -3,8 +3,7 @@
 //! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
 
 use imbl::OrdMap;
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name};
 use serde::{Deserialize, Serialize};
 
 use crate::rows::{shift, tables};

@@ -3,9 +3,7 @@
 //! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
 
 use imbl::OrdMap;
-use rbac_terms::event::Event;
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Instant, Name};
 use serde::{Deserialize, Serialize};
 
 use crate::approvals::Approvals;

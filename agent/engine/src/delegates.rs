@@ -3,10 +3,7 @@
 use rbac_policy::Delegation;
 use rbac_policy::delegation::{Delegates, covers};
 use rbac_policy::view::View;
-use rbac_terms::event::Event;
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{Duration, Instant};
+use rbac_terms::{Duration, Event, Instant, Name, Reason, Refusal};
 
 use crate::overrides::{Delegated, Effect, Overrides, end_of};
 

@@ -1,10 +1,7 @@
 //! Applying run-time events.
 
 use rbac_policy::view::View;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{Duration, Instant};
+use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal};
 
 use crate::delegates::Delegate;
 use crate::notes::Note;

@@ -6,7 +6,7 @@
 use std::iter::repeat;
 
 use rbac_policy::Policy;
-use rbac_terms::event::Event;
+use rbac_terms::Event;
 
 use crate::losses::{Forecast, Losses};
 use crate::notes::Note;

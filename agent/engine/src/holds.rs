@@ -3,9 +3,7 @@
 use imbl::OrdMap;
 use rbac_policy::entitlement::{Entitlement, apply_categories};
 use rbac_policy::view::{Roles, View};
-use rbac_terms::names::{Name, ObjectId, Op, RoleId};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{Instant, Interval, Name, ObjectId, Op, RoleId, Timeline};
 
 use crate::levels;
 use crate::losses::{Forecast, Losses};

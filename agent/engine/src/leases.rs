@@ -5,9 +5,7 @@ use std::collections::BTreeSet;
 
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::only;
-use rbac_terms::names::{Name, RoleId, SessionId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::time::{Instant, describe_length};
+use rbac_terms::{Instant, Name, Refusal, RoleId, SessionId, describe_length};
 
 use crate::claims::Topic;
 use crate::sessions::Session;

@@ -4,9 +4,7 @@ use std::collections::BTreeSet;
 
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::{Categories, Label, Policy};
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{LevelId, Name, RoleId, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{LevelId, Name, Reason, Refusal, RoleId, SessionId, Wanted};
 
 use crate::sessions::Session;
 

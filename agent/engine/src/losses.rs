@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use rbac_policy::view::Cuts;
-use rbac_terms::event::{Event, Holders};
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Holders, Instant};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Losses {

@@ -1,9 +1,7 @@
 //! A host's place in its fleet.
 
 use imbl::OrdSet;
-use rbac_terms::names::Name;
-use rbac_terms::refusal::Refusal;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, Refusal};
 use serde::{Deserialize, Serialize};
 
 use crate::claims::Topic;

@@ -1,8 +1,6 @@
 //! What happened, for the audit log.
 
-use rbac_terms::event::Event;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::Refusal;
+use rbac_terms::{Event, Name, Refusal, SessionId};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Note {
@@ -17,7 +15,7 @@ pub enum Note {
         user: Name,
         uid: u32,
         role: Name,
-        /// The name of a [`Reason`](rbac_terms::refusal::Reason).
+        /// The name of a [`Reason`](rbac_terms::Reason).
         reason: String,
     },
     /// A new policy has taken back the approval that `by` gave.

@@ -1,8 +1,6 @@
 //! Opening and closing sessions.
 
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Name, Reason, Refusal, SessionId, Wanted};
 
 use crate::overrides::end_of;
 use crate::proofs::Proof;

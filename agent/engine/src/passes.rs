@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name};
 
 use crate::claims::{Claim, Held, Pool, Topic};
 use crate::member::Member;

@@ -2,10 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Name, RoleId, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, Person, Reason, Refusal, RoleId, SessionId};
 
 use crate::agenda::Item;
 use crate::proofs::Proof;

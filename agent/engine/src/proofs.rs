@@ -4,9 +4,7 @@
 use rbac_policy::keys::Key;
 use rbac_policy::signers::{can_prove, keys_for};
 use rbac_policy::view::View;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Authentication, Name, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Authentication, Name, Person, Reason, Refusal, RoleId};
 use serde::{Deserialize, Serialize};
 
 /// What a user must show.

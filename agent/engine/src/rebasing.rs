@@ -7,9 +7,7 @@
 use std::collections::BTreeSet;
 
 use rbac_policy::view::Override;
-use rbac_terms::event::{Event, Fact, Holders};
-use rbac_terms::names::Name;
-use rbac_terms::time::HOUR;
+use rbac_terms::{Event, Fact, HOUR, Holders, Name};
 
 use crate::common::{Common, Holding, Stamp};
 use crate::member::Contact;

@@ -2,7 +2,7 @@
 
 use imbl::OrdMap;
 use imbl::ordmap::DiffItem;
-use rbac_terms::time::Instant;
+use rbac_terms::Instant;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

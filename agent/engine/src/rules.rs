@@ -6,8 +6,7 @@ use imbl::OrdMap;
 use rbac_policy::Policy;
 use rbac_policy::calendar::Calendar;
 use rbac_policy::view::View;
-use rbac_terms::names::{Mode, Name, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Mode, Name, RoleId};
 
 use crate::overrides::Overrides;
 

@@ -1,8 +1,6 @@
 //! Each entry of `[services]` has one standing session, which all processes of its units share.
 
-use rbac_terms::event::Fact;
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Fact, Instant, Name};
 
 use crate::rules::kills;
 use crate::sessions::KeptRole;

@@ -8,10 +8,7 @@ use std::ops::Deref;
 
 use imbl::{OrdMap, OrdSet};
 use rbac_policy::Policy;
-use rbac_terms::names::{Name, RoleId, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId, SessionId, Timeline};
 use serde::{Deserialize, Serialize};
 
 use crate::claims::Pool;

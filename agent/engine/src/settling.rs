@@ -1,8 +1,7 @@
 //! Working off all that follows from a change, or from the coming of an instant.
 
 use rbac_terms::limits::TRIGGERS;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Reason, Refusal};
 
 use crate::agenda::Item;
 use crate::overrides::Order;

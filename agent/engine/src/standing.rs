@@ -6,10 +6,7 @@ use rbac_policy::Label;
 use rbac_policy::constraints::{Breach, breaches, standing_breaches};
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::{Roles, View, merge, only};
-use rbac_terms::names::{Name, RoleId, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId, SessionId, Timeline};
 
 use crate::proofs::check_provable;
 use crate::walls::within;

@@ -1,9 +1,7 @@
 //! Everything that must outlive the daemon, and its form as rows for a store.
 
 use imbl::OrdMap;
-use rbac_terms::event::Event;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Event, Instant, Name, SECOND, SessionId};
 use serde::{Deserialize, Serialize};
 
 use crate::approvals::Approvals;

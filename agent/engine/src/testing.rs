@@ -4,9 +4,7 @@ use jiff::tz::TimeZone;
 use rbac_policy::Policy;
 use rbac_policy::calendar::Calendar;
 use rbac_policy::view::View;
-use rbac_terms::names::RoleId;
-use rbac_terms::time::{HOUR, Instant};
-use rbac_terms::timeline::Interval;
+use rbac_terms::{HOUR, Instant, Interval, RoleId};
 
 use crate::proofs::Proof;
 use crate::rows::Rows;
@@ -21,8 +19,7 @@ pub struct Fixture(Policy, Calendar);
 
 impl Fixture {
     pub fn of(text: &str) -> Self {
-        let files =
-            rbac_terms::snapshot::Snapshot::of_text("policy.toml", &format!("version = 1\n{text}"));
+        let files = rbac_terms::Snapshot::of_text("policy.toml", &format!("version = 1\n{text}"));
         let policy =
             rbac_policy::load::load_snapshot(&files, &TimeZone::UTC, hour(0)).unwrap().policy;
         let calendar = Calendar::around(&policy, hour(0));

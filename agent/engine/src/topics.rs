@@ -5,10 +5,7 @@ use std::collections::BTreeSet;
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::only;
 use rbac_policy::{Limit, Policy};
-use rbac_terms::accounts::Person;
-use rbac_terms::event::Event;
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Event, Name, Person, RoleId, Timeline};
 
 use crate::claims::Topic;
 use crate::walls::within;

@@ -1,6 +1,6 @@
 //! Raising an event for each fact that has changed, and firing the triggers that wait for events.
 
-use rbac_terms::event::{Condition, Event};
+use rbac_terms::{Condition, Event};
 
 use crate::agenda::Item;
 use crate::notes::Note;

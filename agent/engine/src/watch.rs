@@ -4,10 +4,7 @@ use std::collections::BTreeSet;
 
 use imbl::OrdMap;
 use rbac_policy::view::{OverrideStacks, View};
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Event, Fact, Instant, Name, Timeline};
 
 use crate::rows::tables;
 

@@ -8,10 +8,7 @@ use imbl::OrdSet;
 use rbac_policy::Policy;
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::View;
-use rbac_terms::accounts::Person;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Fact, Instant, Name, Person, RoleId};
 
 use crate::agenda::Agenda;
 use crate::claims::Topic;

@@ -9,9 +9,7 @@ use rbac_engine::Membership;
 use rbac_host::policy_files::Writers;
 use rbac_policy::is_host_pattern;
 use rbac_policy::keys::Key;
-use rbac_terms::names::Name;
-use rbac_terms::snapshot::Files;
-use rbac_terms::time::SECOND;
+use rbac_terms::{Files, Name, SECOND};
 use serde::Deserialize;
 
 use crate::keys::Keys;
@@ -48,8 +46,8 @@ struct Written {
     cert: Option<PathBuf>,
     key: Option<PathBuf>,
     signers: Vec<String>,
-    lease: Option<rbac_terms::time::Duration>,
-    max_offline: Option<rbac_terms::time::Duration>,
+    lease: Option<rbac_terms::Duration>,
+    max_offline: Option<rbac_terms::Duration>,
 }
 
 impl Config {
@@ -114,7 +112,7 @@ impl Config {
     }
 }
 
-fn length(duration: rbac_terms::time::Duration, key: &str) -> Result<i64> {
+fn length(duration: rbac_terms::Duration, key: &str) -> Result<i64> {
     duration.nanoseconds().with_context(|| format!("`{key}` must be in days or less"))
 }
 

@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use etcd_client::GetOptions;
 use rbac_engine::{Session, Topic};
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, SessionId};
 use serde::{Deserialize, Serialize};
 
 use crate::etcd::{Etcd, decode, name_under};

@@ -1,7 +1,7 @@
 //! Where things are in etcd. docs/fleet-reference.md says who may write which.
 
 use rbac_engine::Topic;
-use rbac_terms::names::SessionId;
+use rbac_terms::SessionId;
 
 #[derive(Clone, Debug)]
 pub struct Keys(String);

@@ -5,9 +5,7 @@
 use anyhow::{Context, Result, anyhow, ensure};
 use etcd_client::{Compare, CompareOp, DeleteOptions, GetOptions, Txn, TxnOp};
 use rbac_policy::matches_host;
-use rbac_terms::names::Name;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Instant, Name, SECOND, Snapshot};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 

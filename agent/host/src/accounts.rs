@@ -4,8 +4,7 @@ use std::ffi::CString;
 use std::io;
 
 use nix::unistd::{Gid, Uid, User, getgrouplist, setgid, setgroups, setuid};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Name;
+use rbac_terms::{Name, Person};
 
 pub use crate::nss::{Group, group_by_name, group_name};
 

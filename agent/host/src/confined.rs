@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Name;
+use rbac_terms::{Name, Person};
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{group_by_any_name, stem, user_by_name};

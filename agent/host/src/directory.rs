@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 use crate::nss::{self, Reply};
 

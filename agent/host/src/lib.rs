@@ -22,9 +22,7 @@ pub mod zones;
 use anyhow::{Context, Result};
 use jiff::tz::TimeZone;
 use nix::time::{ClockId, clock_gettime};
-use rbac_terms::names::Name;
-use rbac_terms::time::{Instant, SECOND};
-use rbac_terms::zones::Zones;
+use rbac_terms::{Instant, Name, SECOND, Zones};
 
 pub const DEFAULT_STATE: &str = "/var/lib/rbac";
 pub const DEFAULT_POLICY: &str = "/etc/rbac/policy.toml";

@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString, c_char, c_int};
 use std::io;
 use std::mem::MaybeUninit;
 
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 const FIRST_BUFFER: usize = 4096;
 /// Room for some ten million members. It only stops a module that always asks for more.

@@ -6,8 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use nix::fcntl::OFlag;
-use rbac_terms::diagnostic::Mistake;
-use rbac_terms::snapshot::Files;
+use rbac_terms::{Files, Mistake};
 
 const STICKY: u32 = 0o1000;
 

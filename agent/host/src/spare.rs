@@ -9,7 +9,7 @@ use std::io::{self, BufRead, BufReader};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
-use rbac_terms::time::SECOND;
+use rbac_terms::SECOND;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use jiff::tz::{TimeZone, TimeZoneDatabase};
-use rbac_terms::zones::Zones;
+use rbac_terms::Zones;
 
 pub const LOCAL: &str = "/etc/localtime";
 

@@ -10,7 +10,7 @@ use rbac_host::accounts::{Account, can_become_root};
 use rbac_host::confined::{self, Confined};
 use rbac_host::readiness;
 use rbac_protocol::{Client, Error, Open, Request};
-use rbac_terms::refusal::Reason;
+use rbac_terms::Reason;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 

@@ -2,9 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::time::{DAY, Instant};
+use rbac_terms::{DAY, Event, Fact, Instant, Name, RoleId};
 
 use crate::Policy;
 use crate::calendar::Calendar;

@@ -2,9 +2,7 @@
 
 use std::sync::OnceLock;
 
-use rbac_terms::names::{RoleId, When};
-use rbac_terms::time::{DAY, Instant};
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{DAY, Instant, Interval, RoleId, Timeline, When};
 
 use crate::Policy;
 

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
-use rbac_terms::names::{DomainId, LevelId};
+use rbac_terms::{DomainId, LevelId};
 
 use crate::{Label, Policy};
 

@@ -3,11 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use rbac_terms::accounts::Person;
-use rbac_terms::event::Fact;
-use rbac_terms::names::{Name, ObjectId, Op, RoleId};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Fact, Instant, Name, ObjectId, Op, Person, RoleId, Timeline};
 
 use crate::entitlement::{Entitlement, add_carriers};
 use crate::view::{Roles, View, merge};

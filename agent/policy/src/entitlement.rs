@@ -7,9 +7,7 @@
 use std::cell::{LazyCell, OnceCell};
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{DomainId, Op, RoleId};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{DomainId, Op, Person, RoleId, Timeline};
 
 use crate::safeguards::Safeguard;
 use crate::view::{Roles, View, merge, only};

@@ -3,8 +3,7 @@
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use rbac_terms::diagnostic::Mistake;
-use rbac_terms::names::Name;
+use rbac_terms::{Mistake, Name};
 use ssh_key::public::KeyData;
 use ssh_key::{HashAlg, PublicKey, Signature, SshSig};
 

@@ -1,10 +1,6 @@
 //! From text to a validated [`Policy`](crate::Policy), reporting every error at once.
 
-use rbac_terms::accounts::Spellings;
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::snapshot::{Files, Snapshot};
-use rbac_terms::time::Instant;
-use rbac_terms::zones::Zones;
+use rbac_terms::{Diagnostic, Files, Instant, Snapshot, Spellings, Zones};
 
 pub use crate::parse::{Loaded, normal_path, remains, schema};
 use crate::{check, parse};

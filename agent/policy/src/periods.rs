@@ -3,8 +3,7 @@
 use jiff::Span;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
-use rbac_terms::time::{HOUR, Instant};
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{HOUR, Instant, Interval, Timeline};
 
 use crate::Period;
 use crate::view::View;
@@ -29,9 +28,7 @@ impl View<'_> {
             Some(Period::Hour) => {
                 let from = at.plus(
                     -at.0
-                        .wrapping_add(
-                            i64::from(local.offset().seconds()) * rbac_terms::time::SECOND,
-                        )
+                        .wrapping_add(i64::from(local.offset().seconds()) * rbac_terms::SECOND)
                         .rem_euclid(HOUR),
                 );
                 return Interval::new(from, from.plus(HOUR));

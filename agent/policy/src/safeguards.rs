@@ -5,10 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use jiff::tz::TimeZone;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Authentication, Name, RoleId, When};
-use rbac_terms::time::{Duration, Instant};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Authentication, Duration, Instant, Name, Person, RoleId, Timeline, When};
 
 use crate::view::View;
 use crate::{Limit, Period, Separation};

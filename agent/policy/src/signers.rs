@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Authentication, DomainId, Name, RoleId};
+use rbac_terms::{Authentication, DomainId, Name, Person, RoleId};
 
 use crate::Policy;
 use crate::keys::Key;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::marker::PhantomData;
 use std::ops::{Index, IndexMut};
 
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 /// In the order of the policy.
 #[derive(Debug)]

@@ -4,12 +4,9 @@ use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use imbl::OrdMap;
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Location;
-use rbac_terms::event::Fact;
-use rbac_terms::names::{DomainId, Name, ObjectId, Op, RoleId, When};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{
+    DomainId, Fact, Instant, Location, Name, ObjectId, Op, Person, RoleId, Timeline, When,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::calendar::Calendar;

@@ -5,8 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::refusal::Refusal;
+use rbac_terms::{Diagnostic, Refusal};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;

@@ -1,7 +1,6 @@
 //! What the daemon must know of a request before it answers.
 
-use rbac_terms::activation::Wanted;
-use rbac_terms::event::{Event, Fact};
+use rbac_terms::{Event, Fact, Wanted};
 
 use crate::{Explain, Request};
 

@@ -13,12 +13,7 @@ pub mod reports;
 
 pub use client::{Client, Error, Prover};
 pub use kind::{Kind, Reach};
-use rbac_terms::activation::Wanted;
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::event::Event;
-use rbac_terms::names::{Name, Op, SessionId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::time::Duration;
+use rbac_terms::{Diagnostic, Duration, Event, Name, Op, Refusal, SessionId, Wanted};
 use serde::{Deserialize, Serialize};
 
 pub const VERSION: u32 = 1;

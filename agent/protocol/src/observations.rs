@@ -1,7 +1,6 @@
 //! What `learn` works from: all that audit mode has let through, and what the policy leaves open.
 
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name};
 use serde::{Deserialize, Serialize};
 
 use crate::reports::ObservedAccess;

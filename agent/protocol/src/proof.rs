@@ -3,9 +3,7 @@
 
 use std::fmt;
 
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Name, SessionId, Wanted};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 

@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use rbac_terms::diagnostic::Diagnostic;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{Authentication, Mode, Name, Op, RequestState, SessionId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{
+    Authentication, Diagnostic, Event, Fact, Instant, Mode, Name, Op, Refusal, RequestState,
+    SessionId, Snapshot,
+};
 use serde::{Deserialize, Serialize};
 
 /// RFC 3339, with the offset of the policy's zone.
@@ -224,7 +222,7 @@ pub struct Export {
     pub policy: Snapshot,
     /// The policy's users and groups that this host spells in another way.
     #[serde(default)]
-    pub spellings: rbac_terms::accounts::Spellings,
+    pub spellings: rbac_terms::Spellings,
     /// Table, key and value, as the state database has them.
     pub state: Vec<(String, String, String)>,
     /// The name that `hosts` is matched against.

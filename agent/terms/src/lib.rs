@@ -2,18 +2,30 @@
 
 #![forbid(unsafe_code)]
 
-pub mod accounts;
-pub mod activation;
-pub mod diagnostic;
-pub mod event;
+mod accounts;
+mod activation;
+mod diagnostic;
+mod event;
 pub mod limits;
-pub mod names;
-pub mod refusal;
-pub mod snapshot;
-pub mod spelling;
-pub mod time;
-pub mod timeline;
-pub mod zones;
+mod names;
+mod refusal;
+mod snapshot;
+mod spelling;
+mod time;
+mod timeline;
+mod zones;
+
+pub use accounts::*;
+pub use activation::*;
+pub use diagnostic::*;
+pub use event::*;
+pub use names::*;
+pub use refusal::*;
+pub use snapshot::*;
+pub use spelling::*;
+pub use time::*;
+pub use timeline::*;
+pub use zones::*;
 
 /// Lets serde keep a type in the form that people write it in.
 macro_rules! stored_as_text {

@@ -52,10 +52,10 @@ impl Files for Snapshot {
     }
 
     fn matching(&mut self, directory: &str, pattern: &str) -> Result<Vec<String>, String> {
-        Ok(self.matches.get(&join(directory, pattern)).cloned().unwrap_or_default())
+        Ok(self.matches.get(&path_in(directory, pattern)).cloned().unwrap_or_default())
     }
 }
 
-pub fn join(directory: &str, path: &str) -> String {
+pub fn path_in(directory: &str, path: &str) -> String {
     if path.starts_with('/') { path.to_owned() } else { format!("{directory}{path}") }
 }

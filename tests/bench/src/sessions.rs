@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use nix::unistd::{ForkResult, fork};
 use rbac_protocol::{Open, Request};
-use rbac_terms::activation::Wanted;
+use rbac_terms::Wanted;
 
 use crate::agent::{Agent, call, small_policy};
 use crate::stage::{Stage, shell};

@@ -6,8 +6,7 @@ use std::time::Duration;
 use rbac_fleet::config::Config;
 use rbac_fleet::etcd::Etcd;
 use rbac_fleet::release::{Head, NAMESPACE, Release, Text};
-use rbac_terms::limits;
-use rbac_terms::snapshot::Snapshot;
+use rbac_terms::{Snapshot, limits};
 
 use crate::support::*;
 

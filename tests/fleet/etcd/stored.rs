@@ -12,7 +12,7 @@ use rbac_fleet::etcd::Etcd;
 use rbac_fleet::hosts;
 use rbac_fleet::release::{Release, digest};
 use rbac_policy::load::load_snapshot;
-use rbac_terms::names::RequestState;
+use rbac_terms::RequestState;
 
 use crate::support::*;
 

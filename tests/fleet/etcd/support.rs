@@ -10,10 +10,8 @@ use rbac_policy::Policy;
 pub use rbac_rig::cluster::{Cluster, PREFIX};
 pub use rbac_rig::relay::{Relay, Wire};
 pub use rbac_rig::simulated::{Machine, Simulated, block_on, effect, wait_until};
-use rbac_terms::event::Event;
-pub use rbac_terms::names::SessionId;
-pub use rbac_terms::refusal::{Reason, Refusal};
-pub use rbac_terms::time::{DAY, HOUR, Instant, SECOND};
+use rbac_terms::Event;
+pub use rbac_terms::{DAY, HOUR, Instant, Reason, Refusal, SECOND, SessionId};
 
 /// Seconds.
 pub const LEASE: i64 = 6;

@@ -20,11 +20,7 @@ use rbac_fleet::member::{Host, Member, Recorded, back_off};
 use rbac_host::since_boot;
 use rbac_policy::Policy;
 use rbac_policy::load::load_snapshot;
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, Refusal, SessionId, Snapshot, Wanted};
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
 

@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Gid, Pid, Uid, fork, pipe2, setgid, setgroups, setuid};
 use rbac_protocol::{Client, Open, Request};
-use rbac_terms::activation::Wanted;
+use rbac_terms::Wanted;
 use serde_json::Value;
 
 use super::uid_of;

@@ -2,9 +2,7 @@
 
 use rbac_policy::Edge;
 use rbac_policy::view::{Roles, View, only};
-use rbac_terms::names::{ObjectId, RoleId};
-use rbac_terms::time::describe_length;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{ObjectId, RoleId, Timeline, describe_length};
 
 use super::Link;
 use super::routes::Asker;

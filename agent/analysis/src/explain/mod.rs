@@ -6,9 +6,7 @@ mod routes;
 use rbac_engine::{Engine, Session};
 use rbac_policy::Label;
 use rbac_policy::entitlement::Entitlement;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Mode, Name, ObjectId, Op, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Mode, Name, ObjectId, Op, Person, Reason, Refusal, RoleId};
 use routes::Asker;
 use serde::{Deserialize, Serialize};
 

@@ -5,10 +5,7 @@ use rbac_policy::approvers::Approvers;
 use rbac_policy::entitlement::{Entitlement, apply_categories};
 use rbac_policy::view::Roles;
 use rbac_policy::{Categories, Label};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{ObjectId, Op, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline};
 
 use super::{Allowance, Explanation, Link, plain};
 use crate::prospects;

@@ -6,8 +6,7 @@ use rbac_policy::Policy;
 use rbac_policy::delegation::roles_given;
 use rbac_policy::signers::can_prove;
 use rbac_policy::view::{View, only};
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::{Authentication, Name, RoleId};
+use rbac_terms::{Authentication, Name, Report, RoleId};
 
 pub fn edges_that_stop_at_a_proof(policy: &Policy, report: &mut Report) {
     for (senior, edge) in &policy.stopped_at_proof {

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::view::{View, only};
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::{Op, RoleId};
+use rbac_terms::{Op, Report, RoleId};
 
 fn local(name: &str) -> &str {
     name.split_once('/').map_or(name, |(_, local)| local)

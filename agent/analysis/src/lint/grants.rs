@@ -4,11 +4,7 @@ use std::collections::BTreeSet;
 
 use rbac_policy::view::View;
 use rbac_policy::{Grant, Policy};
-use rbac_terms::diagnostic::Report;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::Op;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Event, Fact, Instant, Op, Report, Timeline};
 
 pub fn on_no_object(policy: &Policy, report: &mut Report) {
     let by_trigger = policy.triggers.iter().flat_map(|trigger| &trigger.effects).filter_map(

@@ -1,9 +1,7 @@
 //! Policies that would cut off the agent or every administrator.
 
 use rbac_policy::{Object, PathIndex, Policy};
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::{Mode, Op};
+use rbac_terms::{Mode, Op, Person, Report};
 
 const TRY_FIRST: &str = "load it with `rbacctl reload --try 2m`";
 

@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 
 use rbac_policy::glob::matches;
 use rbac_policy::{PathIndex, Policy};
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::{Mode, ObjectId, Op};
+use rbac_terms::{Mode, ObjectId, Op, Report};
 
 struct Service {
     /// Debian's name for it first.

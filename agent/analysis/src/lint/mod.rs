@@ -13,8 +13,7 @@ pub use lockout::{Vital, lockout};
 use rbac_policy::Policy;
 use rbac_policy::calendar::Calendar;
 use rbac_policy::view::View;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Report};
 
 /// All the warnings that need nothing but the policy.
 pub fn all(policy: &Policy, now: Instant, report: &mut Report) {

@@ -5,15 +5,12 @@ use std::collections::BTreeSet;
 use rbac_policy::Policy;
 use rbac_policy::constraints::{breaches, breaches_within, first_known};
 use rbac_policy::view::{Roles, View, only};
-use rbac_terms::diagnostic::Report;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{RoleId, ScheduleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Fact, Instant, Report, RoleId, ScheduleId};
 
 pub fn windows_that_never_open(view: &View, now: Instant, report: &mut Report) {
     for (index, schedule) in view.policy.schedules.iter().enumerate() {
         // Nearly all open within a month, which is much less to expand.
-        let month = rbac_terms::timeline::Interval::new(now, now.plus(32 * rbac_terms::time::DAY));
+        let month = rbac_terms::Interval::new(now, now.plus(32 * rbac_terms::DAY));
         if schedule.rule.expand(month).first_from(now).is_none()
             && view.open(Some(ScheduleId(index))).first_from(now).is_none()
         {

@@ -6,10 +6,7 @@ use rbac_policy::Assignment;
 use rbac_policy::approvers::Approvers;
 use rbac_policy::safeguards::{lost, on_activation};
 use rbac_policy::view::{View, only};
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::RoleId;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Person, Report, RoleId};
 
 pub fn that_are_inherited_past(view: &View, report: &mut Report) {
     let policy = view.policy;

@@ -2,10 +2,7 @@
 
 use rbac_policy::view::{Roles, View, only};
 use rbac_policy::{PathIndex, Policy};
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::{Mode, ObjectId, Op, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Mode, ObjectId, Op, Person, Report, RoleId};
 
 use crate::review::granted_through;
 

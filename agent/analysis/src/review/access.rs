@@ -7,10 +7,7 @@ use rbac_policy::constraints::{breaches_within, standing_breaches};
 use rbac_policy::entitlement::{Entitlement, apply_categories};
 use rbac_policy::view::{Roles, View, only, pair_levels};
 use rbac_policy::{Categories, Policy};
-use rbac_terms::accounts::Person;
-use rbac_terms::event::Fact;
-use rbac_terms::names::{ObjectId, Op, RoleId};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Fact, ObjectId, Op, Person, RoleId, Timeline};
 
 /// When each operation is allowed on each object. `append` is there wherever `write` is.
 pub type Access = BTreeMap<(ObjectId, Op), Timeline>;

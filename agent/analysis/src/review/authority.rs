@@ -1,9 +1,7 @@
 //! The keys and the delegations that one policy adds to another.
 
 use rbac_policy::{Delegation, Policy};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, Person, RoleId};
 
 use super::LostSafeguard;
 

@@ -6,10 +6,7 @@ use rbac_policy::delegation::roles_given;
 use rbac_policy::entitlement::{Entitlement, add_carriers};
 use rbac_policy::view::{Override, Roles, View, only};
 use rbac_policy::{Label, Policy};
-use rbac_terms::event::Fact;
-use rbac_terms::names::{DomainId, ObjectId, Op, RoleId};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{DomainId, Fact, Instant, ObjectId, Op, RoleId, Timeline};
 
 use super::access::{Access, allowed_to, granted_to};
 

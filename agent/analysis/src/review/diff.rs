@@ -4,9 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::view::View;
 use rbac_policy::{PathIndex, paths};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Mode, Name, ObjectId, Op};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Mode, Name, ObjectId, Op, Person, Timeline};
 
 use super::access::Access;
 use super::outlook::Outlook;

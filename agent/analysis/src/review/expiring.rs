@@ -5,11 +5,7 @@ use std::collections::BTreeSet;
 use rbac_engine::Engine;
 use rbac_policy::calendar::Calendar;
 use rbac_policy::view::View;
-use rbac_terms::accounts::Person;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{ObjectId, Op, RoleId};
-use rbac_terms::time::{DAY, Instant};
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{DAY, Event, Fact, Instant, Interval, ObjectId, Op, Person, RoleId, Timeline};
 
 use super::access::people;
 

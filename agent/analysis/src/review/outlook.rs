@@ -6,9 +6,7 @@ use rbac_policy::entitlement::Entitlement;
 use rbac_policy::safeguards;
 use rbac_policy::signers::can_prove;
 use rbac_policy::view::{Roles, View, only, pair_levels};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{ObjectId, Op, RoleId};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{ObjectId, Op, Person, RoleId, Timeline};
 
 use super::access::{Access, access_through, open_to_holder};
 use crate::prospects;

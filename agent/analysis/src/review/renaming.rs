@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::Policy;
-use rbac_terms::names::{Name, ObjectId, Op, RoleId};
+use rbac_terms::{Name, ObjectId, Op, RoleId};
 
 /// `formerly` has the old objects whose files each new object holds. A role has been renamed if its
 /// name has gone, and a new one has grants on just the same files; one with the same users comes first.

@@ -5,9 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rbac_policy::safeguards::Safeguard;
 use rbac_policy::view::{Roles, View, only};
 use rbac_policy::{Separation, safeguards};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Name, ObjectId, RoleId};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Name, ObjectId, Person, RoleId, Timeline};
 
 use super::access::{Access, granted_to};
 use super::authority;

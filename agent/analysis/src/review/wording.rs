@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{Instant, Interval, Timeline};
 
 const DAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 const SHOWN: usize = 3;

@@ -8,12 +8,7 @@ use rbac_analysis::review;
 use rbac_analysis::review::Outlook;
 use rbac_engine::{Engine, Opening, Proof};
 use rbac_policy::load::load_snapshot;
-use rbac_terms::accounts::Person;
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Name, ObjectId, Op};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, ObjectId, Op, Person, Reason, Refusal, Snapshot, Wanted};
 use rbac_tests::scenario::*;
 
 use super::{accesses, role};

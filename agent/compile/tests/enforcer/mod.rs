@@ -8,8 +8,7 @@ use rbac_common::task::Ticket;
 use rbac_common::verdict::{Clock, Verdict, decide};
 use rbac_compile::{Bytes, Compiled, Layout, bit_of, compile, front, row_of};
 use rbac_engine::{Engine, Session};
-use rbac_terms::names::{ObjectId, Op};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, ObjectId, Op};
 
 const SKEW: i64 = 1_700_000_000_000_000_000;
 

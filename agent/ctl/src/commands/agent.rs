@@ -7,8 +7,7 @@ use anyhow::anyhow;
 use rbac_host::readiness;
 use rbac_protocol::reports::{Reloaded, Status};
 use rbac_protocol::{Client, Error, Progress, Request};
-use rbac_terms::names::Mode;
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Mode};
 
 use super::Context;
 use crate::failure::{NO, Outcome, YES};

@@ -3,9 +3,7 @@
 use std::time::Duration;
 
 use rbac_protocol::{Request, reports};
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Name, RequestState};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Name, Reason, Refusal, RequestState, Wanted};
 
 use super::Context;
 use crate::cli::Signing;

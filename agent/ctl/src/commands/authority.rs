@@ -1,8 +1,7 @@
 //! `review delegations` and `review keys`.
 
 use rbac_policy::Policy;
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Name, RoleId};
 use serde::Serialize;
 
 use crate::failure::{Outcome, YES};

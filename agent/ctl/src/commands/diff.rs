@@ -4,9 +4,7 @@ use rbac_analysis::review;
 use rbac_policy::Policy;
 use rbac_policy::calendar::Calendar;
 use rbac_policy::view::View;
-use rbac_terms::names::{Name, Op};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Interval;
+use rbac_terms::{Instant, Interval, Name, Op};
 use serde::Serialize;
 
 use super::policy;

@@ -3,8 +3,7 @@
 use rbac_engine::ADMINISTRATOR_PRIORITY;
 use rbac_protocol::Request;
 use rbac_protocol::reports::Override;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Event, Fact};
 use serde_json::json;
 
 use super::Context;

@@ -3,8 +3,7 @@
 use rbac_analysis::review;
 use rbac_analysis::review::Expiring;
 use rbac_engine::Engine;
-use rbac_terms::names::{Name, Op};
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Name, Op};
 use serde::Serialize;
 
 use crate::failure::{Outcome, YES};

@@ -8,9 +8,7 @@ use nix::unistd::{AccessFlags, access};
 use rbac_analysis::explain::{AccessQuery, Explanation, Link};
 use rbac_host::accounts::Account;
 use rbac_protocol::Request;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Op;
-use rbac_terms::refusal::Reason;
+use rbac_terms::{Op, Person, Reason};
 
 use super::{Context, names, policy};
 use crate::cli::{Explain, Source};

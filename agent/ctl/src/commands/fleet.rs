@@ -13,9 +13,7 @@ use rbac_host::policy_files::Writers;
 use rbac_host::zones::HostZones;
 use rbac_policy::load::Loaded;
 use rbac_policy::{Policy, matches_host};
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{DAY, SECOND};
+use rbac_terms::{DAY, Name, Reason, Refusal, SECOND};
 use serde_json::json;
 
 use super::fleet_status::{self, describe};
@@ -103,7 +101,7 @@ impl Desk<'_> {
         &self,
         file: &str,
         hosts: Option<String>,
-        lasting: Option<rbac_terms::time::Duration>,
+        lasting: Option<rbac_terms::Duration>,
         signing: &Signing,
     ) -> Outcome {
         let path = std::path::absolute(file).context("cannot find the policy")?;
@@ -149,7 +147,7 @@ impl Desk<'_> {
             return Ok(());
         };
         let bytes = text.download(&self.etcd, &self.config.keys).await?;
-        let restore = |it: rbac_terms::snapshot::Snapshot| {
+        let restore = |it: rbac_terms::Snapshot| {
             rbac_policy::load::restore(&it, None, &HostZones::default(), rbac_host::now()).ok()
         };
         match text.open(&bytes).ok().and_then(restore) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rbac_fleet::hosts::KnownHost;
 use rbac_fleet::release::Release;
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 use serde::Serialize;
 
 use crate::output::{Output, Tone, readable};

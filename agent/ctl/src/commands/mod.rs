@@ -23,9 +23,7 @@ mod sudo;
 mod unused;
 
 use rbac_protocol::{Client, Error, Request};
-use rbac_terms::activation::Wanted;
-use rbac_terms::event::Fact;
-use rbac_terms::names::Name;
+use rbac_terms::{Fact, Name, Wanted};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -13,9 +13,7 @@ use rbac_policy::delegation::chains_in;
 use rbac_policy::load::{Loaded, load_despite_cascades};
 use rbac_protocol::Request;
 use rbac_protocol::reports::Export;
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Person, Report};
 use serde_json::json;
 
 use super::Context;

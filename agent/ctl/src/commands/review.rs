@@ -9,11 +9,9 @@ use rbac_analysis::review;
 use rbac_analysis::review::{Access, Outlook};
 use rbac_engine::Engine;
 use rbac_policy::view::Roles;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{DomainId, Mode, ObjectId, Op, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::spelling::suggest;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{
+    DomainId, Interval, Mode, ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline, suggest,
+};
 use serde::Serialize;
 
 use super::explain::without_dots;

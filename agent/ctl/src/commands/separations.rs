@@ -2,9 +2,7 @@
 
 use rbac_engine::Engine;
 use rbac_policy::Separation;
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::spelling::suggest;
+use rbac_terms::{Name, Reason, Refusal, suggest};
 use serde::Serialize;
 
 use crate::failure::{Outcome, YES};

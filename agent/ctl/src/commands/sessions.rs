@@ -1,7 +1,7 @@
 //! Showing sessions and what is left of limits.
 
 use rbac_protocol::reports::{ActiveRole, Session, Usage, Whoami};
-use rbac_terms::activation::Wanted;
+use rbac_terms::Wanted;
 
 use crate::output::{Output, Tone, length, or_dash, readable};
 

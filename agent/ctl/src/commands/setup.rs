@@ -8,7 +8,7 @@ use anyhow::Context;
 use clap::CommandFactory;
 use clap_complete::Shell;
 use rbac_policy::load;
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Reason, Refusal};
 use serde_json::json;
 
 use crate::cli::Arguments;

@@ -6,8 +6,7 @@ use std::ffi::OsString;
 use nix::unistd::{Uid, User};
 use rbac_protocol::reports::Whoami;
 use rbac_protocol::{Error, Request};
-use rbac_terms::activation::Wanted;
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Reason, Refusal, Wanted};
 
 use super::Context;
 

@@ -8,9 +8,7 @@ use rbac_engine::Engine;
 use rbac_policy::view::only;
 use rbac_protocol::Request;
 use rbac_protocol::reports::Uses;
-use rbac_terms::event::Fact;
-use rbac_terms::names::{Name, Op};
-use rbac_terms::time::Instant;
+use rbac_terms::{Fact, Instant, Name, Op};
 use serde::Serialize;
 
 use super::Context;

@@ -9,10 +9,7 @@ use rbac_analysis::review::Access;
 use rbac_engine::Engine;
 use rbac_host::text::printable;
 use rbac_policy::view::Roles;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::RoleId;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{Instant, Interval, Person, RoleId, Timeline};
 use serde_json::{Value, json};
 
 /// In the terminal, a character is two hours.

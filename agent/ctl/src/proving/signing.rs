@@ -6,8 +6,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rbac_policy::keys::{fingerprint, is_security_key};
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Name, Reason, Refusal};
 use ssh_key::public::KeyData;
 use ssh_key::{HashAlg, LineEnding, PrivateKey, PublicKey, SshSig};
 use zeroize::Zeroizing;

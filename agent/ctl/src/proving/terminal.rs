@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 
 use rbac_host::text::printable_lines;
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Reason, Refusal};
 use zeroize::Zeroizing;
 
 const LINE_BYTES: usize = 4096;

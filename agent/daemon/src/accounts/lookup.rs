@@ -5,8 +5,7 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Name;
+use rbac_terms::{Name, Person};
 use tokio::sync::Notify;
 
 use super::memory::{Account, KnownUser, Memory};

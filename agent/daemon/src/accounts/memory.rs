@@ -3,8 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Name;
+use rbac_terms::{Name, Person};
 use serde::{Deserialize, Serialize};
 
 use super::source::Key;

@@ -24,7 +24,7 @@ pub use namer::Namer;
 pub use names::{Named, Replies};
 use rbac_host::accounts::stem;
 use rbac_host::spare;
-use rbac_terms::accounts::Person;
+use rbac_terms::Person;
 pub use source::Key;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_blocking;

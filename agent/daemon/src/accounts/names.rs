@@ -6,9 +6,7 @@ use std::time::{Duration, Instant};
 
 use rbac_host::accounts::stem;
 use rbac_policy::Policy;
-use rbac_terms::accounts::Spellings;
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::names::Name;
+use rbac_terms::{Location, Name, Report, Spellings};
 
 use super::lookup::Directory;
 use super::source::Key;

@@ -5,7 +5,7 @@ use std::io;
 use nix::unistd::{Uid, User};
 use rbac_host::accounts::{self, Account, Group};
 use rbac_host::directory::{self, LocalFiles};
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Key {

@@ -4,8 +4,7 @@ use std::sync::{Mutex, RwLock};
 use nix::unistd::User;
 use rbac_host::accounts::Group;
 use rbac_host::directory::LocalFiles;
-use rbac_terms::accounts::Spellings;
-use rbac_terms::names::Name;
+use rbac_terms::{Name, Spellings};
 
 use super::memory::Memory;
 use super::source::Source;

@@ -5,7 +5,7 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::mpsc::{SyncSender, TrySendError};
 
 use rbac_protocol::observations::Observation;
-use rbac_terms::time::Instant;
+use rbac_terms::Instant;
 
 use super::history::Gap;
 use super::writer::Job;

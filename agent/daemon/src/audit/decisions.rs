@@ -12,9 +12,7 @@ use rbac_common::verdict::Verdict;
 use rbac_compile::bit_of;
 use rbac_engine::Engine;
 use rbac_host::mounts::Mount;
-use rbac_terms::names::{ObjectId, Op};
-use rbac_terms::refusal::Reason;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, ObjectId, Op, Reason};
 
 use super::Record;
 

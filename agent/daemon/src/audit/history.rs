@@ -11,8 +11,7 @@ use rbac_host::text::from_bytes;
 use rbac_protocol::observations::{Observation, Observations};
 use rbac_protocol::reports::{LogEntry, Uses};
 use rbac_protocol::{LOG_PAGE, LogFilter};
-use rbac_terms::event::Fact;
-use rbac_terms::time::Instant;
+use rbac_terms::{Fact, Instant};
 use rusqlite::{Connection, OptionalExtension, named_params};
 use serde_json::{Map, json};
 

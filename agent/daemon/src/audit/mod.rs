@@ -21,7 +21,7 @@ use history::Gap;
 #[cfg(test)]
 pub use history::History;
 use rbac_protocol::observations::Observation;
-use rbac_terms::event::Fact;
+use rbac_terms::Fact;
 pub use record::{Kind, Record};
 use throttle::Throttle;
 use writer::Job;
@@ -70,7 +70,7 @@ impl Audit {
         self.own.lost += u64::from(self.queue.try_send(Job::Write(Box::new(record))).is_err());
     }
 
-    pub fn observe(&mut self, observation: Observation, time: rbac_terms::time::Instant) {
+    pub fn observe(&mut self, observation: Observation, time: rbac_terms::Instant) {
         self.observed.add(observation, time);
     }
 

@@ -1,7 +1,7 @@
 //! From what the engine did to an audit record.
 
 use rbac_engine::Note;
-use rbac_terms::event::{Event, Fact};
+use rbac_terms::{Event, Fact};
 
 use super::{Kind, Record};
 

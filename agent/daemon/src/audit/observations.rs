@@ -11,8 +11,7 @@ use rbac_host::text::from_bytes;
 use rbac_policy::{Policy, login_program};
 use rbac_protocol::observations::{Change, LEARNED_FILES, Observation, Obstacle, Spot};
 use rbac_protocol::reports::ObservedAccess;
-use rbac_terms::accounts::{INIT, SERVICE_SUFFIX};
-use rbac_terms::names::{Name, Op};
+use rbac_terms::{INIT, Name, Op, SERVICE_SUFFIX};
 
 use super::decisions::{Legend, action_of, file_of, ops_of, path, until_nul};
 
@@ -179,11 +178,10 @@ mod tests {
         };
         assert_eq!(are_services(&policy), [true, true, true, false]);
         let text = "version = 1\nroles.keys = {}\nservices.ssh.roles = 'keys'";
-        let files = rbac_terms::snapshot::Snapshot::of_text("policy", text);
-        policy =
-            rbac_policy::load::load_snapshot(&files, &TimeZone::UTC, rbac_terms::time::Instant(0))
-                .unwrap()
-                .policy;
+        let files = rbac_terms::Snapshot::of_text("policy", text);
+        policy = rbac_policy::load::load_snapshot(&files, &TimeZone::UTC, rbac_terms::Instant(0))
+            .unwrap()
+            .policy;
         assert_eq!(are_services(&policy), [true, false, false, false]);
     }
 }

@@ -1,6 +1,6 @@
 //! One audit record, in the form that `ausearch` and `aureport` read.
 
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Instant, SECOND};
 
 /// The kernel cuts a record silently at 8,560 bytes, which would lose its result. No record has
 /// more than four values that could be this long, even in hex.

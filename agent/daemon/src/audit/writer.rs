@@ -8,8 +8,7 @@ use anyhow::{Result, anyhow};
 use jiff::tz::TimeZone;
 use rbac_protocol::LogFilter;
 use rbac_protocol::observations::{Observation, Observations};
-use rbac_terms::event::Fact;
-use rbac_terms::time::Instant;
+use rbac_terms::{Fact, Instant};
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::oneshot;
 

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use rbac_engine::Engine;
 use rbac_fleet::member::{Recorded, Turn};
-use rbac_terms::accounts::Person;
-use rbac_terms::refusal::Refusal;
+use rbac_terms::{Person, Refusal};
 
 use super::Core;
 use super::services::{have_services_changed, open_services};

@@ -6,8 +6,7 @@ use anyhow::Result;
 use rbac_common::limits::SESSIONS;
 use rbac_host::readiness::{self, FTRACE_SWITCH, hooks_do_not_run};
 use rbac_protocol::reports::{InFleet, Status};
-use rbac_terms::names::Mode;
-use rbac_terms::time::SECOND;
+use rbac_terms::{Mode, SECOND};
 
 use super::{Alarm, Core};
 use crate::kernel::Kernel;

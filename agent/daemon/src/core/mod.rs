@@ -21,8 +21,7 @@ use rbac_engine::Engine;
 use rbac_host::mounts::Mount;
 use rbac_policy::Policy;
 use rbac_protocol::reports::Time;
-use rbac_terms::names::SessionId;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, SessionId};
 pub use services::open_services;
 use tokio::sync::Notify;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use rbac_common::limits::SESSIONS;
 use rbac_common::task::Ticket;
-use rbac_terms::names::SessionId;
+use rbac_terms::SessionId;
 
 use super::Core;
 use crate::failure::Failure;

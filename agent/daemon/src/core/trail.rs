@@ -6,8 +6,7 @@ use anyhow::Result;
 use rbac_common::event::MoveReport;
 use rbac_engine::{Engine, Note};
 use rbac_protocol::observations::Observation;
-use rbac_terms::event::Fact;
-use rbac_terms::time::Instant;
+use rbac_terms::{Fact, Instant};
 
 use super::Core;
 use crate::audit::decisions::{self, Legend};

@@ -5,8 +5,7 @@ use std::os::fd::OwnedFd;
 use anyhow::Result;
 use rbac_common::event::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
 use rbac_engine::{Engine, Session};
-use rbac_terms::names::SessionId;
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Instant, SECOND, SessionId};
 
 use super::{Alarm, Core};
 

@@ -9,9 +9,7 @@ use rbac_engine::{Claim, Engine, Session, Topic};
 use rbac_fleet::hosts;
 use rbac_fleet::member::{Host, Member, Turn};
 use rbac_protocol::Reach;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Name, Person, Reason, Refusal, SessionId};
 use tokio::time::timeout;
 
 use super::Fleet;

@@ -4,7 +4,7 @@ use anyhow::Result;
 use rbac_engine::Engine;
 use rbac_fleet::hosts::Condition;
 use rbac_fleet::member::Host;
-use rbac_terms::time::{SECOND, describe_length};
+use rbac_terms::{SECOND, describe_length};
 
 use super::Fleet;
 use crate::core::Alarm;

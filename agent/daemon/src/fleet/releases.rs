@@ -9,8 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use rbac_fleet::member::Member;
 use rbac_fleet::release::{Release, Text, digest};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::SECOND;
+use rbac_terms::{Reason, Refusal, SECOND};
 
 use super::Fleet;
 use crate::audit::{Kind, Record};
@@ -214,7 +213,7 @@ impl Installer<'_> {
         &self,
         text: &Text,
         bytes: Vec<u8>,
-        trial: Option<rbac_terms::time::Duration>,
+        trial: Option<rbac_terms::Duration>,
     ) -> Result<(), Setback> {
         let text = text.clone();
         let read = move |_: &Policies, now| {
@@ -225,10 +224,8 @@ impl Installer<'_> {
 
     async fn load(
         &self,
-        trial: Option<rbac_terms::time::Duration>,
-        read: impl FnOnce(&Policies, rbac_terms::time::Instant) -> Result<Origin, Failure>
-        + Send
-        + 'static,
+        trial: Option<rbac_terms::Duration>,
+        read: impl FnOnce(&Policies, rbac_terms::Instant) -> Result<Origin, Failure> + Send + 'static,
     ) -> Result<(), Setback> {
         let loading = self.daemon.loading.lock().await;
         reload::load_from(self.daemon, read, Purpose::Load { trial }, &self.by, |_, _| true)

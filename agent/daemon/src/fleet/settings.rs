@@ -8,7 +8,7 @@ use rbac_fleet::config::{Config, DEFAULT_LEASE};
 use rbac_fleet::member::Member;
 use rbac_host::policy_files::Writers;
 use rbac_host::spare;
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 pub struct Settings {
     /// `None` only if `fleet.toml` has never been usable.

@@ -9,7 +9,7 @@ use rbac_host::confined::{self, Confined};
 use rbac_host::files;
 use rbac_host::spare::{self, Boot};
 use rbac_policy::Policy;
-use rbac_terms::names::Mode;
+use rbac_terms::Mode;
 
 use crate::accounts::Replies;
 use crate::core::Alarm;

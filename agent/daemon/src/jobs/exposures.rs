@@ -1,7 +1,7 @@
 //! Looks for what the policy in force leaves open. It holds neither the core nor the right to draft.
 
 use rbac_protocol::observations::Exposure;
-use rbac_terms::diagnostic::{Diagnostic, Location};
+use rbac_terms::{Diagnostic, Location};
 
 use crate::background;
 use crate::daemon::Daemon;

@@ -8,8 +8,7 @@ use rbac_analysis::lint::Vital;
 use rbac_policy::Policy;
 use rbac_policy::load::Loaded;
 use rbac_protocol::reports::Reloaded;
-use rbac_terms::diagnostic::{Diagnostic, Report};
-use rbac_terms::time::Duration;
+use rbac_terms::{Diagnostic, Duration, Report};
 
 use super::copies;
 use super::drafts::{Drafter, Search};

@@ -2,8 +2,7 @@
 
 use std::rc::Rc;
 
-use rbac_terms::accounts::{Person, Spellings};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Person, Spellings};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
 

@@ -5,8 +5,7 @@ use std::rc::Rc;
 use anyhow::Context;
 use rbac_protocol::Progress;
 use rbac_protocol::reports::Reloaded;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{Duration, Instant};
+use rbac_terms::{Duration, Instant, Reason, Refusal};
 
 use super::drafts::{Drafter, wait_for};
 use super::install::{Installed, Purpose, announce, install, reloaded};

@@ -36,7 +36,7 @@ use rbac_common::event::{Counters, Event, MoveReport};
 use rbac_common::limits::EVENT_RING_BYTES;
 use rbac_engine::Engine;
 use rbac_host::readiness::{self, Grade};
-use rbac_terms::time::SECOND;
+use rbac_terms::SECOND;
 use switch::Switch;
 use tasks::TaskCounts;
 pub use tasks::{Exemption, Joined, Tasks};

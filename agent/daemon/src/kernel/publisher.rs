@@ -10,8 +10,7 @@ use rbac_common::task::Ticket;
 use rbac_compile::{Layout, bit_of, compile, object_of};
 use rbac_engine::{Engine, State};
 use rbac_policy::Policy;
-use rbac_terms::event::Fact;
-use rbac_terms::names::{Op, RoleId};
+use rbac_terms::{Fact, Op, RoleId};
 
 use super::caches::Caches;
 use super::mapped::Mapped;

@@ -11,8 +11,7 @@ use rbac_compile::service_ticket;
 use rbac_engine::Engine;
 use rbac_host::mounts;
 use rbac_policy::login_program;
-use rbac_terms::accounts::{INIT, SERVICE_SUFFIX};
-use rbac_terms::names::Mode;
+use rbac_terms::{INIT, Mode, SERVICE_SUFFIX};
 
 use super::Tasks;
 

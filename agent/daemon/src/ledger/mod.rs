@@ -11,7 +11,7 @@ use std::sync::mpsc;
 use anyhow::{Context, Result};
 pub use entry::Contents;
 use entry::Entry;
-use rbac_terms::time::Instant;
+use rbac_terms::Instant;
 pub use recovery::{Opened, back_up, open_or_stand_in};
 use sqlite::Store;
 pub use sqlite::{create_private, migrate};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rbac_engine::State;
-use rbac_terms::time::Instant;
+use rbac_terms::Instant;
 use rusqlite::{Connection, TransactionBehavior};
 
 use super::entry::{AGENT, CLOCK, Contents, Entry, POLICIES};

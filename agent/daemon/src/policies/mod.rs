@@ -3,10 +3,7 @@
 mod origin;
 
 pub use origin::{Condition, HOST, Origin};
-use rbac_terms::accounts::Spellings;
-use rbac_terms::names::Name;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, Snapshot, Spellings};
 use serde::{Deserialize, Serialize};
 
 use crate::survey::Targets;

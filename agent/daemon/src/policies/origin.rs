@@ -6,10 +6,7 @@ use rbac_host::policy_files::{RegularFiles, Writers};
 use rbac_host::zones::HostZones;
 use rbac_policy::load;
 use rbac_policy::load::Loaded;
-use rbac_terms::accounts::Spellings;
-use rbac_terms::names::Name;
-use rbac_terms::snapshot::{Files, Snapshot};
-use rbac_terms::time::Instant;
+use rbac_terms::{Files, Instant, Name, Snapshot, Spellings};
 
 use super::Version;
 use crate::failure::Failure;

@@ -9,8 +9,7 @@ pub use pam::serve_as_helper;
 use rbac_engine::Proof;
 use rbac_policy::keys;
 use rbac_protocol::proof::{Answer, Challenge, Deed, Frame, NAMESPACE};
-use rbac_terms::names::{Authentication, Name};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Authentication, Name, Reason, Refusal};
 use tokio::time::timeout;
 
 use crate::audit::notes::about_role;

@@ -3,11 +3,8 @@
 use rbac_engine::{ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect};
 use rbac_fleet::member::Turn;
 use rbac_protocol::reports;
-use rbac_terms::event::{Event, Fact};
 use rbac_terms::limits::HIGHEST_PRIORITY;
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Event, Fact, Name, Reason, Refusal};
 
 use super::caller::Caller;
 use crate::audit::notes::{about_event, about_role};

@@ -4,7 +4,7 @@ use rbac_engine::{ApprovalRequest, Engine};
 use rbac_fleet::member::Turn;
 use rbac_protocol::proof::Deed;
 use rbac_protocol::reports;
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 use super::caller::Caller;
 use super::proofs::Intent;

@@ -5,9 +5,7 @@ use std::rc::Rc;
 use rbac_common::task::Ticket;
 use rbac_engine::Session;
 use rbac_protocol::{Reach, Request};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Name, Person, Reason, Refusal, SessionId};
 
 use crate::accounts::{Account, Key};
 use crate::core::Core;

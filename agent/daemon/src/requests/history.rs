@@ -2,8 +2,7 @@
 
 use anyhow::Result;
 use rbac_protocol::LogFilter;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Reason, Refusal};
 
 use super::caller::Caller;
 use crate::audit::{Answer, Query};

@@ -3,8 +3,7 @@
 use rbac_engine::{Demand, Engine, Proof};
 use rbac_fleet::member::Turn;
 use rbac_protocol::proof::Deed;
-use rbac_terms::accounts::Person;
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Person, Reason, Refusal};
 
 use super::caller::Peer;
 use crate::core::Core;

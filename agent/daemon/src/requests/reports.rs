@@ -12,10 +12,7 @@ use rbac_protocol::Explain;
 use rbac_protocol::reports::{
     ActiveRole, Closed, Description, Export, Offer, Session, Usage, Whoami,
 };
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Name, RoleId, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Instant, Name, Person, Reason, Refusal, RoleId, SECOND, SessionId};
 
 use super::caller::Caller;
 use crate::core::Core;

@@ -10,10 +10,7 @@ use rbac_host::accounts::can_become_root;
 use rbac_policy::entitlement::Entitlement;
 use rbac_protocol::proof::Deed;
 use rbac_protocol::{Open, reports};
-use rbac_terms::accounts::Person;
-use rbac_terms::activation::Wanted;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Name, Person, Reason, Refusal, SessionId, Wanted};
 
 use super::caller::Caller;
 use super::proofs::Intent;

@@ -5,8 +5,7 @@ use rbac_common::task::Ticket;
 use rbac_engine::Engine;
 use rbac_protocol::observations::{Observation, Obstacle};
 use rbac_protocol::reports::ObservedAccess;
-use rbac_terms::names::SessionId;
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Reason, Refusal, SessionId};
 
 use crate::audit::Record;
 use crate::core::Core;

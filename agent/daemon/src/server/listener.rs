@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
 use rbac_protocol::Reply;
-use rbac_terms::refusal::{Reason, Refusal};
+use rbac_terms::{Reason, Refusal};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::connection;

@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use rbac_host::mounts::MOUNT_TABLE;
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Instant, SECOND};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{Signal, SignalKind, signal};

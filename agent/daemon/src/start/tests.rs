@@ -5,9 +5,7 @@ use std::path::PathBuf;
 
 use rbac_host::confined::{self, Confined};
 use rbac_protocol::LogFilter;
-use rbac_terms::accounts::Person;
-use rbac_terms::refusal::Reason;
-use rbac_terms::time::{HOUR, Instant, SECOND};
+use rbac_terms::{HOUR, Instant, Person, Reason, SECOND};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 

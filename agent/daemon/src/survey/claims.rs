@@ -9,8 +9,7 @@ use rbac_compile::Layout;
 use rbac_host::mounts::Mount;
 use rbac_policy::Policy;
 use rbac_policy::paths::{narrowed, patterns_in, shown};
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::names::{Mode, ObjectId};
+use rbac_terms::{Location, Mode, ObjectId, Report};
 
 use super::paths::{Paths, owner_of, report_rivals};
 use super::sight::Folding;

@@ -10,8 +10,7 @@ use anyhow::Result;
 use rbac_host::copies::{originals, pattern_for};
 use rbac_policy::paths::{names_of, shown, standing};
 use rbac_protocol::observations::{Exposure, ExposureKind};
-use rbac_terms::diagnostic::{Diagnostic, Location};
-use rbac_terms::names::{Name, ObjectId, Op};
+use rbac_terms::{Diagnostic, Location, Name, ObjectId, Op};
 
 use super::sight::PATIENCE;
 use super::worker::{Inspect, Job, Word};

@@ -8,8 +8,7 @@ use std::path::Path;
 use rbac_analysis::lint::Vital;
 use rbac_policy::Policy;
 use rbac_policy::paths::{key_of, shown, standing};
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::names::ObjectId;
+use rbac_terms::{Location, ObjectId, Report};
 
 use super::targets::Targets;
 use super::worker::Lead;

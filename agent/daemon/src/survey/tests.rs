@@ -1,7 +1,7 @@
 use jiff::tz::TimeZone;
 use rbac_common::table::Identity;
 use rbac_policy::load::load_snapshot;
-use rbac_terms::snapshot::Snapshot;
+use rbac_terms::Snapshot;
 
 use super::*;
 

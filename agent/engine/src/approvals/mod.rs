@@ -11,10 +11,7 @@ use std::ops::Deref;
 use imbl::OrdMap;
 use rbac_policy::signers::{keys_for, keys_of_person};
 use rbac_policy::view::View;
-use rbac_terms::names::{Name, RequestState, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Instant, Name, Reason, Refusal, RequestState, RoleId, Timeline};
 use serde::{Deserialize, Serialize};
 
 use crate::notes::Note;

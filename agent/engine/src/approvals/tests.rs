@@ -1,5 +1,4 @@
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Reason, Refusal, Timeline};
 
 use super::{ApprovalRequest, Approvals, REQUESTS_PER_USER};
 use crate::notes::Note;

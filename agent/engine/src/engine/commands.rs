@@ -1,10 +1,6 @@
 //! What users, approvers, administrators and delegates tell the engine to do.
 
-use rbac_terms::activation::Wanted;
-use rbac_terms::event::Event;
-use rbac_terms::names::{Name, SessionId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Event, Name, Reason, Refusal, SessionId, Wanted};
 
 use super::{Engine, atomically, finish, in_force};
 use crate::approvals::ApprovalRequest;

@@ -7,12 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::entitlement::Entitlement;
-use rbac_terms::accounts::Person;
-use rbac_terms::activation::Wanted;
-use rbac_terms::event::Event;
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::time::{Duration, Instant};
+use rbac_terms::{Duration, Event, Instant, Name, Person, Refusal, RoleId, Wanted};
 
 use super::{Engine, finish};
 use crate::claims::{Claim, Elsewhere, Topic};

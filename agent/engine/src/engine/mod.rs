@@ -7,10 +7,7 @@ mod questions;
 use std::sync::Arc;
 
 use rbac_policy::Policy;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{RoleId, SessionId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Person, Refusal, RoleId, SessionId};
 
 use crate::holds::Foresight;
 use crate::member::{Member, Membership};

@@ -5,13 +5,10 @@ use std::sync::Arc;
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::{Cuts, View};
 use rbac_policy::{Delegation, Policy, Separation};
-use rbac_terms::accounts::Person;
-use rbac_terms::activation::Wanted;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{Name, ObjectId, Op, RoleId, SessionId};
-use rbac_terms::refusal::Refusal;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{
+    Event, Fact, Instant, Interval, Name, ObjectId, Op, Person, Refusal, RoleId, SessionId,
+    Timeline, Wanted,
+};
 
 use super::{Engine, foresight, in_force};
 use crate::approvals::ApprovalRequest;

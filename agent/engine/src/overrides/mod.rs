@@ -15,10 +15,7 @@ use imbl::OrdMap;
 use jiff::tz::TimeZone;
 pub use orders::{ADMINISTRATOR_PRIORITY, Effect, Order};
 use rbac_policy::view::{Override, OverrideStacks, View};
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{Duration, Instant, SECOND};
+use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal, SECOND};
 use vetoes::Veto;
 pub use vetoes::bears_on_activations;
 

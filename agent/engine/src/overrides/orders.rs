@@ -5,12 +5,8 @@
 use std::collections::BTreeMap;
 
 use rbac_policy::view::View;
-use rbac_terms::event::{Event, Fact};
 use rbac_terms::limits::{HIGHEST_PRIORITY, NAME_BYTES};
-use rbac_terms::names::Name;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::spelling::suggest;
-use rbac_terms::time::{Duration, Instant};
+use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal, suggest};
 use serde::{Deserialize, Serialize};
 
 pub const ADMINISTRATOR_PRIORITY: i64 = HIGHEST_PRIORITY + 1;

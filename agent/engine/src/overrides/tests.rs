@@ -1,6 +1,4 @@
-use rbac_terms::event::Event;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{HOUR, Instant};
+use rbac_terms::{Event, HOUR, Instant, Reason, Refusal};
 
 use super::{Effect, Order, Overrides};
 use crate::notes::Note;

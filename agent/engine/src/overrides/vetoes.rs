@@ -6,11 +6,7 @@ use rbac_policy::constraints::{
     Breach, breaches_in_role, enabling_breaches, first_crowd, first_known, ssd_breaches,
 };
 use rbac_policy::view::{OverrideStacks, View};
-use rbac_terms::accounts::Person;
-use rbac_terms::event::Fact;
-use rbac_terms::names::RoleId;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
+use rbac_terms::{Fact, Instant, Person, Reason, Refusal, RoleId};
 
 pub(super) struct Veto<'a> {
     before: View<'a>,

@@ -2,9 +2,7 @@
 
 use rbac_policy::view::View;
 use rbac_policy::{Limit, Period};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::{HOUR, Instant, describe_length};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{HOUR, Instant, Reason, Refusal, Timeline, describe_length};
 
 use super::Remaining;
 use crate::claims::Elsewhere;

@@ -6,10 +6,7 @@ use std::collections::BTreeSet;
 
 use rbac_policy::Limit;
 use rbac_policy::view::View;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::RoleId;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Interval;
+use rbac_terms::{Instant, Interval, Person, RoleId};
 use serde::{Deserialize, Serialize};
 
 use crate::claims::{Elsewhere, Pool};

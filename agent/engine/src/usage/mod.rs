@@ -11,9 +11,7 @@ use imbl::OrdMap;
 use metered::{Metered, Tallies, Tally};
 use rbac_policy::view::View;
 use rbac_policy::{Limit, Limits};
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{Name, RoleId, When};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, Person, RoleId, When};
 
 use crate::claims::{Elsewhere, Meter, Pool};
 use crate::rows::{shift, tables, update_all};

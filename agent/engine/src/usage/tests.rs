@@ -1,6 +1,4 @@
-use rbac_terms::accounts::Person;
-use rbac_terms::refusal::Reason;
-use rbac_terms::time::{DAY, HOUR, Instant};
+use rbac_terms::{DAY, HOUR, Instant, Person, Reason};
 
 use super::budgets::Budget;
 use super::{Remaining, Renewals, Usage};

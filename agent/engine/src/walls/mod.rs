@@ -11,8 +11,7 @@ pub use past::Past;
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::{View, only};
 use rbac_policy::{Policy, Separation};
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name, RoleId};
 
 use crate::claims::{LastHeld, Side};
 use crate::rows::{shift, tables, update_all};

@@ -5,10 +5,7 @@ use rbac_policy::Separation;
 use rbac_policy::calendar::Calendar;
 use rbac_policy::entitlement::Entitlement;
 use rbac_policy::view::View;
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Interval;
+use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId};
 
 use super::{Walls, within};
 use crate::claims::{Elsewhere, LastHeld, Side};

@@ -1,7 +1,5 @@
 use rbac_policy::entitlement::Entitlement;
-use rbac_terms::accounts::Person;
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Person, Reason, Refusal};
 
 use super::Walls;
 use crate::claims::{Claim, Elsewhere, Topic};

@@ -8,8 +8,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use etcd_client::{KeyValue, TxnOp};
 use rbac_engine::{Claim, Engine, Meter};
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Name};
 use serde::{Deserialize, Serialize};
 
 use super::line::Line;

@@ -1,7 +1,7 @@
 //! The fleet's clock: the middle one of a few hosts' clocks. It only counts on a host whose own is
 //! far from it.
 
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{Instant, SECOND};
 use serde::{Deserialize, Serialize};
 
 /// How many hosts are asked.
@@ -97,7 +97,7 @@ impl Clocks {
 
 #[cfg(test)]
 mod tests {
-    use rbac_terms::time::DAY;
+    use rbac_terms::DAY;
 
     use super::*;
 

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow};
 use etcd_client::{EventType, GetOptions, KeyValue, WatchResponse};
 use rbac_engine::{Common, Engine, Stamp};
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 
 use crate::etcd::{Etcd, decode, name_under};
 use crate::keys::Keys;

@@ -23,7 +23,7 @@ use clocks::Clocks;
 use line::Line;
 use mirror::Mirror;
 use rbac_engine::{Engine, Topic};
-use rbac_terms::time::Instant;
+use rbac_terms::Instant;
 use tokio::sync::{Mutex, Notify, watch};
 pub use turn::{Recorded, Turn};
 

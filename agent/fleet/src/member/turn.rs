@@ -6,7 +6,7 @@ use std::rc::Rc;
 use anyhow::{Context, Result, anyhow};
 use etcd_client::{Compare, CompareOp, GetOptions, Txn, TxnOp};
 use rbac_engine::{Change, Claim, Engine, Pass, Stamp, Topic};
-use rbac_terms::time::Instant;
+use rbac_terms::Instant;
 use tokio::sync::OwnedMutexGuard;
 
 use super::claims::{Claims, Reading};

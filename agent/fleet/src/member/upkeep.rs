@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use etcd_client::{GetOptions, KeyValue, Txn, TxnOp};
 use rbac_engine::{Engine, Session, State, Topic};
 use rbac_host::since_boot;
-use rbac_terms::time::Instant;
+use rbac_terms::Instant;
 use tokio::time::{Instant as Moment, sleep_until};
 
 use super::clocks::{WITNESSES, Witness};

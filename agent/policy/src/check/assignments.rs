@@ -1,9 +1,6 @@
 //! Assignments against SSD and `max_users` at any time to come, and their limits' periods.
 
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Instant, Person, Report, Timeline};
 
 use crate::constraints::{
     Crowd, breaches_in_role, enabling_breaches, first_crowd, first_known, ssd_breaches,

@@ -1,6 +1,6 @@
 //! Cascades, with their routes and the ratings that would end them.
 
-use rbac_terms::diagnostic::Report;
+use rbac_terms::Report;
 
 use crate::Policy;
 use crate::cascade::{Step, cascades, describe_domain};

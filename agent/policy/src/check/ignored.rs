@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::names::RoleId;
+use rbac_terms::{Location, Report, RoleId};
 
 use crate::{Assignment, Limit, Limits, Policy, Role, Subject};
 

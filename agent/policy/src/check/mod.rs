@@ -11,8 +11,7 @@ mod structure;
 mod triggers;
 
 pub use interoperation::{new_fault, warn_of_members};
-use rbac_terms::diagnostic::Report;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Report};
 
 use crate::Policy;
 use crate::calendar::Calendar;

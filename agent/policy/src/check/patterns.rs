@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 
-use rbac_terms::diagnostic::{Location, Report};
 use rbac_terms::limits::{PATTERN_STATES, PATTERN_STEPS, PATTERNS};
-use rbac_terms::names::ObjectId;
+use rbac_terms::{Location, ObjectId, Report};
 
 use crate::glob::STAR;
 use crate::paths::{Claim, Graph, Overflow};

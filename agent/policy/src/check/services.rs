@@ -3,10 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use rbac_terms::accounts::INIT;
-use rbac_terms::diagnostic::Report;
 use rbac_terms::limits::PATTERN_STATES;
-use rbac_terms::names::{DomainId, Name};
+use rbac_terms::{DomainId, INIT, Name, Report};
 
 use crate::glob::{Automaton, common};
 use crate::{Policy, Subject, service_rank};

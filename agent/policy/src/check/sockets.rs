@@ -1,8 +1,6 @@
 //! `connect` where it would mean nothing.
 
-use rbac_terms::diagnostic::Report;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::Op;
+use rbac_terms::{Event, Fact, Op, Report};
 
 use crate::Policy;
 

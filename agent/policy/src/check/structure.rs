@@ -2,8 +2,7 @@
 
 use std::collections::HashMap;
 
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::RoleId;
+use rbac_terms::{Report, RoleId};
 
 use crate::{PathIndex, Policy};
 

@@ -2,9 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use rbac_terms::diagnostic::Report;
-use rbac_terms::event::{Event, Fact, Holders};
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Event, Fact, Holders, Report, Timeline};
 
 use crate::view::{Roles, View};
 use crate::{Policy, Trigger};

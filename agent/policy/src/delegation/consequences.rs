@@ -3,8 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_terms::event::{Condition, Event, Fact, Holders};
-use rbac_terms::names::Name;
+use rbac_terms::{Condition, Event, Fact, Holders, Name};
 
 use crate::Trigger;
 use crate::view::{View, only};

@@ -2,10 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_terms::accounts::Person;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Fact, Instant, Name, Person, RoleId};
 
 use super::consequences::{Consequence, Kind};
 use crate::view::{View, only};

@@ -2,10 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::accounts::Person;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::Name;
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Fact, Instant, Name, Person};
 
 use super::consequences::Kind;
 use super::{Chain, Delegates, Holder, SOMEONE};

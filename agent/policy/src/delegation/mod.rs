@@ -16,9 +16,7 @@ use std::rc::Rc;
 use consequences::{Awaited, Consequence, follow};
 use holder::Holder;
 pub use listing::{chains_in, roles_given};
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{Name, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Event, Fact, Instant, Name, RoleId};
 use serde::Serialize;
 
 use crate::Delegation;

@@ -1,8 +1,6 @@
 //! `same_levels`: one level under several names.
 
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::Name;
-use rbac_terms::spelling::suggest;
+use rbac_terms::{Name, Report, suggest};
 
 use super::documents::Domain;
 use super::keys::setting;

@@ -2,10 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_terms::diagnostic::Report;
-use rbac_terms::event::{Event, Fact};
-use rbac_terms::names::{DomainId, ObjectId, Op};
-use rbac_terms::zones::Zones;
+use rbac_terms::{DomainId, Event, Fact, ObjectId, Op, Report, Zones};
 
 use super::declaration::PolicyKey;
 use super::documents::Domain;

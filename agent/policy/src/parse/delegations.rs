@@ -1,6 +1,6 @@
 //! `administers`.
 
-use rbac_terms::names::{DomainId, Name, RoleId};
+use rbac_terms::{DomainId, Name, RoleId};
 
 use super::declaration::PolicyKey;
 use super::keys::{delegation, role};

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::limits;
-use rbac_terms::snapshot::{Files, Snapshot, join};
+use rbac_terms::{Files, Location, Report, Snapshot, limits, path_in};
 
 use super::files::{decode, decode_loosely, directory_of};
 use super::keys::{domain, section, setting};
@@ -53,7 +51,7 @@ impl<'a> Documents<'a> {
             let assurance = entry.node.count(&domain::ASSURANCE, report);
             let named = entry.node.find(&domain::POLICY, report);
             if let Some((at, file)) = named.and_then(|it| Some((it.at, it.text(report)?))) {
-                let documents = self.gather(&join(directory_of(path), file), Some(at), report);
+                let documents = self.gather(&path_in(directory_of(path), file), Some(at), report);
                 domains.push(Domain {
                     name: entry.key.to_string(),
                     at: entry.at,
@@ -117,7 +115,7 @@ impl<'a> Documents<'a> {
     fn expand(&mut self, directory: &str, pattern: &Node, report: &mut Report) -> Vec<String> {
         let Some(text) = pattern.text(report) else { return Vec::new() };
         if !text.contains(['*', '?', '[']) {
-            return vec![join(directory, text)];
+            return vec![path_in(directory, text)];
         }
         let paths = self.files.matching(directory, text).unwrap_or_else(|reason| {
             report.error(
@@ -127,7 +125,7 @@ impl<'a> Documents<'a> {
             );
             Vec::new()
         });
-        self.snapshot.matches.insert(join(directory, text), paths.clone());
+        self.snapshot.matches.insert(path_in(directory, text), paths.clone());
         paths
     }
 

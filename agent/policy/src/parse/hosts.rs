@@ -1,6 +1,6 @@
 //! `hosts`, on a role, an assignment or an object.
 
-use rbac_terms::diagnostic::Location;
+use rbac_terms::Location;
 
 use super::declaration::PolicyKey;
 use super::node::Node;

@@ -1,8 +1,7 @@
 //! Every key of a policy. The parser, the JSON Schema and [`remains`](super::remains()) all take
 //! them from here, and a key's comment is what an editor shows for it.
 
-use rbac_terms::limits;
-use rbac_terms::names::{Authentication, Mode};
+use rbac_terms::{Authentication, Mode, limits};
 
 use super::declaration::Form::*;
 use super::declaration::Presence::{Main, Required};

@@ -1,9 +1,6 @@
 //! The labels of objects and the clearances of users, and `risks` between labels.
 
-use rbac_terms::diagnostic::Location;
-use rbac_terms::limits;
-use rbac_terms::names::{DomainId, Name, Op, RoleId, ScheduleId};
-use rbac_terms::spelling::suggest;
+use rbac_terms::{DomainId, Location, Name, Op, RoleId, ScheduleId, limits, suggest};
 
 use super::keys::{mac, risk, section, setting};
 use super::levels::{Lattice, entries};

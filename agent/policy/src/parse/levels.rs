@@ -4,10 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::limits;
-use rbac_terms::names::{DomainId, LevelId, Name, RoleId};
-use rbac_terms::spelling::suggest;
+use rbac_terms::{DomainId, LevelId, Location, Name, Report, RoleId, limits, suggest};
 
 use super::declaration::PolicyKey;
 use super::documents::Domain;

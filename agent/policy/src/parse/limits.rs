@@ -1,8 +1,7 @@
 //! `limits`, `user_limits`, `max_users` and `per`.
 
 use rbac_terms::limits::LIMITS;
-use rbac_terms::names::When;
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, When};
 
 use super::declaration::PolicyKey;
 use super::keys::{limit, max_users, role};

@@ -1,7 +1,6 @@
 //! A policy, with the text that it came from.
 
-use rbac_terms::diagnostic::Report;
-use rbac_terms::snapshot::Snapshot;
+use rbac_terms::{Report, Snapshot};
 
 use crate::Policy;
 

@@ -31,9 +31,7 @@ mod triggers;
 use documents::{Documents, Flaws};
 pub use loaded::Loaded;
 pub use objects::normal_path;
-use rbac_terms::diagnostic::{Diagnostic, Report};
-use rbac_terms::snapshot::Files;
-use rbac_terms::zones::Zones;
+use rbac_terms::{Diagnostic, Files, Report, Zones};
 pub use remains::remains;
 pub use schema::schema;
 

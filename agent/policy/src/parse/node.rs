@@ -2,9 +2,8 @@
 
 use std::str::FromStr;
 
-use rbac_terms::diagnostic::{Location, Mistake, Report};
 use rbac_terms::limits::HIGHEST_PRIORITY;
-use rbac_terms::spelling::suggest;
+use rbac_terms::{Location, Mistake, Report, suggest};
 
 use super::declaration::{Choice, Count, Flag, PolicyKey, Presence, Priority, Table};
 

@@ -1,7 +1,6 @@
 //! `[objects]` and `[[paths]]`.
 
-use rbac_terms::diagnostic::Location;
-use rbac_terms::limits;
+use rbac_terms::{Location, limits};
 
 use super::keys::{further_paths, object, section};
 use super::node::Node;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use rbac_terms::diagnostic::Location;
+use rbac_terms::Location;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 

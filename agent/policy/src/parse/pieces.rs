@@ -7,7 +7,7 @@
 
 use std::collections::HashMap;
 
-use rbac_terms::diagnostic::Location;
+use rbac_terms::Location;
 use toml::de::DeTable;
 
 use super::node::{Entry, Value};

@@ -3,10 +3,7 @@
 use std::collections::BTreeMap;
 
 use jiff::tz::TimeZone;
-use rbac_terms::accounts::INIT;
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::names::{DomainId, Mode, Name, Op};
-use rbac_terms::snapshot::Files;
+use rbac_terms::{DomainId, Files, INIT, Location, Mode, Name, Op, Report};
 
 use super::declaration::{Choice, PolicyKey};
 use super::documents::{Documents, Domain, Flaws};

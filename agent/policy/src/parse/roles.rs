@@ -1,7 +1,6 @@
 //! `[roles]` and `[[grants]]`.
 
-use rbac_terms::limits;
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, limits};
 
 use super::keys::{approval, further_grant, grant, junior, role, section};
 use super::node::Node;

@@ -3,11 +3,7 @@
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use rbac_terms::diagnostic::Location;
-use rbac_terms::limits;
-use rbac_terms::names::{ScheduleId, When};
-use rbac_terms::spelling::closest;
-use rbac_terms::time::Moment;
+use rbac_terms::{Location, Moment, ScheduleId, When, closest, limits};
 
 use super::declaration::PolicyKey;
 use super::keys::{schedule, section};

@@ -1,7 +1,7 @@
 //! The JSON Schema of a policy file, made from the declarations of its keys.
 
+use rbac_terms::Op;
 use rbac_terms::limits::HIGHEST_PRIORITY;
-use rbac_terms::names::Op;
 use serde_json::{Map, Value, json};
 
 use super::declaration::*;

@@ -3,12 +3,10 @@
 use std::collections::HashMap;
 
 use jiff::tz::TimeZone;
-use rbac_terms::diagnostic::{Location, Report};
-use rbac_terms::limits;
-use rbac_terms::names::{DomainId, Mode, Name, ObjectId, Op, RoleId, ScheduleId, When};
-use rbac_terms::spelling::{closest, suggest};
-use rbac_terms::time::Duration;
-use rbac_terms::zones::Zones;
+use rbac_terms::{
+    DomainId, Duration, Location, Mode, Name, ObjectId, Op, Report, RoleId, ScheduleId, When,
+    Zones, closest, limits, suggest,
+};
 
 use super::declaration::PolicyKey;
 use super::keys::{section, setting};

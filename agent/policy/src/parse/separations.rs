@@ -1,6 +1,6 @@
 //! `[[ssd]]`, `[[dsd]]` and `[[walls]]`.
 
-use rbac_terms::names::{Name, ObjectId, Op};
+use rbac_terms::{Name, ObjectId, Op};
 
 use super::declaration::PolicyKey;
 use super::keys::{MEMBERS, dsd, section, ssd, wall};

@@ -1,7 +1,6 @@
 //! `[services]`.
 
-use rbac_terms::accounts::SERVICE_SUFFIX;
-use rbac_terms::limits;
+use rbac_terms::{SERVICE_SUFFIX, limits};
 
 use super::keys::{section, service};
 use super::node::Entry;

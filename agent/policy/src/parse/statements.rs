@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use rbac_terms::diagnostic::Location;
+use rbac_terms::Location;
 use toml::de::DeTable;
 
 use super::node::{Entry, Node, Value};

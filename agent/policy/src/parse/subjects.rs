@@ -1,8 +1,6 @@
 //! `[users]` and `[groups]`.
 
-use rbac_terms::diagnostic::Location;
-use rbac_terms::limits;
-use rbac_terms::names::RoleId;
+use rbac_terms::{Location, RoleId, limits};
 
 use super::declaration::{PolicyKey, Table};
 use super::keys::{assignment, group, schedule, section, user};

@@ -1,6 +1,6 @@
 //! From TOML text to [`Node`]s.
 
-use rbac_terms::diagnostic::Report;
+use rbac_terms::Report;
 use toml::de::DeTable;
 
 use super::node::{Node, Value};

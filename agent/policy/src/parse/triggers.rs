@@ -1,8 +1,6 @@
 //! `[[triggers]]`.
 
-use rbac_terms::diagnostic::Location;
-use rbac_terms::event::{Condition, Event};
-use rbac_terms::limits;
+use rbac_terms::{Condition, Event, Location, limits};
 
 use super::keys::{section, trigger};
 use super::node::Node;

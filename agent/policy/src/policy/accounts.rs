@@ -3,10 +3,7 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::accounts::Spellings;
-use rbac_terms::diagnostic::Location;
-use rbac_terms::names::{LevelId, Name, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, LevelId, Location, Name, RoleId, Spellings};
 
 use super::{Assignment, Categories, Limits, Period, Policy, Subject};
 

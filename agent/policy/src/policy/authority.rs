@@ -1,9 +1,6 @@
 //! How a user proves who they are, and what a role lets its holders administer.
 
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Location;
-use rbac_terms::names::{DomainId, Name, RoleId};
-use rbac_terms::time::Duration;
+use rbac_terms::{DomainId, Duration, Location, Name, Person, RoleId};
 
 use super::Policy;
 use crate::glob;

@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::diagnostic::Location;
-use rbac_terms::names::{Name, ObjectId};
+use rbac_terms::{Location, Name, ObjectId};
 
 use super::Policy;
 use crate::glob;

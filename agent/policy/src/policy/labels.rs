@@ -6,11 +6,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Location;
-use rbac_terms::names::{DomainId, LevelId, Name, ObjectId, RoleId};
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::spelling::suggest;
+use rbac_terms::{
+    DomainId, LevelId, Location, Name, ObjectId, Person, Reason, Refusal, RoleId, suggest,
+};
 
 use super::Policy;
 

@@ -1,8 +1,6 @@
 //! Limits on activations, and which of them apply to whom.
 
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{RoleId, ScheduleId, When};
-use rbac_terms::time::{Duration, describe_length};
+use rbac_terms::{Duration, Person, RoleId, ScheduleId, When, describe_length};
 
 use super::{Policy, Role, Subject};
 

@@ -17,16 +17,10 @@ pub use hosts::{Hosts, is_host_pattern, matches_host};
 use jiff::tz::TimeZone;
 pub use labels::{Categories, Label, Labelling, Level, Rating, Risk};
 pub use limits::{Limit, Limits, Listed, Period};
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Location;
-use rbac_terms::event::{Condition, Event, Fact};
-use rbac_terms::names::{
-    Authentication, DomainId, LevelId, Mode, Name, ObjectId, Op, RoleId, ScheduleId, When,
+use rbac_terms::{
+    Authentication, Condition, DomainId, Duration, Event, Fact, LevelId, Location, Mode, Name,
+    ObjectId, Op, Person, Reason, Refusal, RoleId, ScheduleId, UsedZones, When, suggest,
 };
-use rbac_terms::refusal::{Reason, Refusal};
-use rbac_terms::spelling::suggest;
-use rbac_terms::time::Duration;
-use rbac_terms::zones::UsedZones;
 pub use separation::Separation;
 pub(crate) use services::service_name;
 pub use services::{login_program, service_rank};

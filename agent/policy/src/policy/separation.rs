@@ -1,9 +1,7 @@
 //! Separations of duty and walls.
 
 use jiff::tz::TimeZone;
-use rbac_terms::diagnostic::Location;
-use rbac_terms::names::{DomainId, Name, ObjectId, Op, RoleId, When};
-use rbac_terms::time::Duration;
+use rbac_terms::{DomainId, Duration, Location, Name, ObjectId, Op, RoleId, When};
 
 use super::{Period, Policy};
 

@@ -1,7 +1,6 @@
 //! Which entry of `[services]` speaks of a unit.
 
-use rbac_terms::accounts::{INIT, SERVICE_SUFFIX};
-use rbac_terms::names::Name;
+use rbac_terms::{INIT, Name, SERVICE_SUFFIX};
 
 use super::Policy;
 use crate::glob::{Automaton, Budget, TooIntricate, matches};

@@ -1,6 +1,6 @@
 //! The sets of a periodic expression: `3`, `{1,15}`, `{2..6}`, `{1,4,...,52}` and `-1`.
 
-use rbac_terms::diagnostic::Mistake;
+use rbac_terms::Mistake;
 
 /// Both ends included. A negative number counts from the end, where -1 is the last.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -2,7 +2,7 @@
 
 use jiff::Span;
 use jiff::civil::Date;
-use rbac_terms::diagnostic::Mistake;
+use rbac_terms::Mistake;
 
 use super::numbers;
 use super::numbers::Run;

@@ -2,8 +2,7 @@
 
 use jiff::civil::Date;
 use jiff::{Span, Unit};
-use rbac_terms::diagnostic::Mistake;
-use rbac_terms::time::Duration;
+use rbac_terms::{Duration, Mistake};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Rotation {

@@ -6,8 +6,7 @@
 use jiff::Timestamp;
 use jiff::civil::{Date, DateTime, date};
 use jiff::tz::TimeZone;
-use rbac_terms::time::{Instant, SECOND};
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{Instant, Interval, SECOND, Timeline};
 
 /// Half-open.
 pub type Readings = (i64, i64);

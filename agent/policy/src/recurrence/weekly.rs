@@ -1,7 +1,6 @@
 //! Weekly windows: `Mon..Fri 09:00-14:00`, and spans such as `Fri 17:00 - Mon 09:00`.
 
-use rbac_terms::diagnostic::Mistake;
-use rbac_terms::time::time_of_day;
+use rbac_terms::{Mistake, time_of_day};
 
 use super::wall_clock::{Readings, days_of, midnight};
 

@@ -2,8 +2,7 @@
 
 use jiff::tz::TimeZone;
 use rbac_policy::load::load_snapshot;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Snapshot};
 use serde_json::{Value, json};
 
 use crate::SCHEMA;

@@ -5,10 +5,8 @@ use rbac_analysis::review::Access;
 use rbac_engine::Engine;
 use rbac_policy::view::{Roles, only};
 use rbac_protocol::observations::Observation;
-use rbac_terms::accounts::{Person, SERVICE_SUFFIX};
 use rbac_terms::limits::NAME_BYTES;
-use rbac_terms::names::{DomainId, Name, ObjectId, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{DomainId, Instant, Name, ObjectId, Person, RoleId, SERVICE_SUFFIX};
 
 use super::proposal::{Ops, Proposal, unused_name};
 use super::spelling::{check_account, mentioned, quoted};

@@ -9,7 +9,7 @@ use std::path::Path;
 use rbac_host::copies::{originals, pattern_for, pattern_for_temporary};
 use rbac_policy::{Policy, paths};
 use rbac_protocol::observations::Spot;
-use rbac_terms::names::ObjectId;
+use rbac_terms::ObjectId;
 
 /// Everyone's files are in these, so a pattern must not guess at names there.
 const SHARED: [&str; 3] = ["/tmp", "/var/tmp", "/dev/shm"];

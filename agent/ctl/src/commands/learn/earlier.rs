@@ -5,7 +5,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rbac_terms::snapshot::Snapshot;
+use rbac_terms::Snapshot;
 
 pub const HEADING: &str =
     "# What audit mode let through. Review it, then include it from the policy.";

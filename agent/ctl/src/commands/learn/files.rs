@@ -9,7 +9,7 @@ use std::path::Path;
 use rbac_host::copies::pattern_for_temporary;
 use rbac_policy::{Policy, paths};
 use rbac_protocol::observations::{Change, LEARNED_FILES};
-use rbac_terms::names::{Name, ObjectId, Op};
+use rbac_terms::{Name, ObjectId, Op};
 
 use super::crossings::Claims;
 use super::earlier::Earlier;

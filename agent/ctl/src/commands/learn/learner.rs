@@ -9,9 +9,7 @@ use rbac_policy::Role;
 use rbac_protocol::observations::{
     Exposure, ExposureKind, Observation, Observations, Obstacle, Spot,
 };
-use rbac_terms::accounts::Person;
-use rbac_terms::names::{DomainId, Mode, Name, ObjectId, Op};
-use rbac_terms::time::{Instant, SECOND};
+use rbac_terms::{DomainId, Instant, Mode, Name, ObjectId, Op, Person, SECOND};
 
 use super::actors::Actor;
 use super::crossings::{Claims, Remedy};

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
-use rbac_terms::names::{Name, Op};
+use rbac_terms::{Name, Op};
 use serde::Serialize;
 
 use super::earlier::{Earlier, HEADING};

@@ -6,8 +6,7 @@ use jiff::tz::TimeZone;
 use rbac_host::text::is_unprintable;
 use rbac_policy::Policy;
 use rbac_policy::load::load;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Snapshot};
 
 /// A key or a value. It holds nothing that printing would escape again, in a way that is not TOML.
 pub fn quoted(text: &str) -> String {

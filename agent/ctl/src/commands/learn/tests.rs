@@ -9,10 +9,7 @@ use rbac_policy::Policy;
 use rbac_policy::load::load;
 use rbac_protocol::observations::Observation;
 use rbac_protocol::reports::ObservedAccess;
-use rbac_terms::accounts::Person;
-use rbac_terms::names::Op;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Instant, Op, Person, Snapshot};
 
 use super::proposal::Proposal;
 use super::spelling::{comment, quoted};

@@ -2,10 +2,7 @@
 //! second copy here of the loader's rules.
 
 use rbac_host::zones::HostZones;
-use rbac_terms::diagnostic::{Diagnostic, Severity};
-use rbac_terms::names::Name;
-use rbac_terms::snapshot::Snapshot;
-use rbac_terms::time::Instant;
+use rbac_terms::{Diagnostic, Instant, Name, Severity, Snapshot};
 
 use super::earlier::Earlier;
 use super::proposal::{Ops, Proposal, listed};

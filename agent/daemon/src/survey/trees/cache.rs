@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 
 use rbac_common::table::Identity;
-use rbac_terms::names::Name;
+use rbac_terms::Name;
 use serde::{Deserialize, Serialize};
 
 use super::{State, Tree, Trees};

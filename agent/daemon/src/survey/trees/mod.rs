@@ -20,7 +20,7 @@ pub use inheritance::Retries;
 use rbac_common::table::Identity;
 use rbac_policy::Policy;
 use rbac_policy::paths::{may_overlap, names_of, narrowed, patterns_in};
-use rbac_terms::names::{Mode, Name, ObjectId};
+use rbac_terms::{Mode, Name, ObjectId};
 
 /// A device, and a path from its filesystem's root.
 pub type TreeKey = (u32, OsString);

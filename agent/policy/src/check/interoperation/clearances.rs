@@ -1,8 +1,6 @@
 //! Levels are shared, so a clearance can reach objects that their own domain would not let it.
 
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::Name;
+use rbac_terms::{Name, Person, Report};
 
 use super::PAIRS;
 use crate::entitlement::Entitlement;

@@ -2,9 +2,7 @@
 
 use std::collections::VecDeque;
 
-use rbac_terms::names::RoleId;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::Timeline;
+use rbac_terms::{Instant, RoleId, Timeline};
 
 use crate::Separation;
 use crate::constraints::{breaches, first_known, ssd_breaches_by};

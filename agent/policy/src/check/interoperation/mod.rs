@@ -8,10 +8,7 @@ mod wording;
 use std::collections::{BTreeMap, BTreeSet};
 
 use faults::{Fault, Judge};
-use rbac_terms::accounts::Person;
-use rbac_terms::diagnostic::Report;
-use rbac_terms::names::{DomainId, RoleId};
-use rbac_terms::time::Instant;
+use rbac_terms::{DomainId, Instant, Person, Report, RoleId};
 
 use crate::entitlement::Entitlement;
 use crate::view::{View, only};

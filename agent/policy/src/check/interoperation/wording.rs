@@ -1,9 +1,6 @@
 //! A fault in words: its chain of roles, and the mappings whose removal mends it.
 
-use rbac_terms::diagnostic::Location;
-use rbac_terms::names::RoleId;
-use rbac_terms::time::Instant;
-use rbac_terms::timeline::{Interval, Timeline};
+use rbac_terms::{Instant, Interval, Location, RoleId, Timeline};
 
 use super::faults::{Fault, Judge};
 use crate::Edge;
