@@ -51,15 +51,6 @@ impl Built {
         Self::from_cargo(arch, release, &guest_targets(arch))
     }
 
-    /// In one run of cargo, which keeps every core busy.
-    pub fn with_all_tests() -> Result<Self> {
-        Self::from_cargo(
-            Arch::HOST,
-            false,
-            &[&guest_targets(Arch::HOST)[..], &["--tests"]].concat(),
-        )
-    }
-
     pub fn example(name: &str) -> Result<Self> {
         Self::from_cargo(Arch::HOST, true, &["--example", name])
     }
@@ -83,10 +74,6 @@ impl Built {
         let messages = output(build.args(release.then_some("--release")).args(targets))?;
         let artifact = |line: &str| {
             let message: Value = serde_json::from_str(line).ok()?;
-            // A program's unit tests have its name.
-            if message["profile"]["test"] == true && message["target"]["kind"][0] != "test" {
-                return None;
-            }
             let file = message["executable"]
                 .as_str()
                 .or(message["filenames"][0].as_str().filter(|it| it.ends_with(".so")))?;
@@ -128,18 +115,12 @@ fn guest_targets(arch: Arch) -> Vec<&'static str> {
 pub fn lint() -> Result<()> {
     let toolchain = setup::toolchain()?;
     run(&mut cargo(&["fmt", "--all", "--check"]))?;
-    run(&mut cargo(&[
-        "clippy",
-        "--workspace",
-        "--locked",
-        "--all-targets",
-        "--test",
-        "guest",
-        "--test",
-        "guests",
-        "--",
-        "-Dwarnings",
-    ]))?;
+    // Beside `--all-targets`, cargo passes over the names of the tests that only run in a guest.
+    for targets in [&["--all-targets"][..], &["--test", "guest", "--test", "guests"]] {
+        run(cargo(&["clippy", "--workspace", "--locked"])
+            .args(targets)
+            .args(["--", "-Dwarnings"]))?;
+    }
     run(&mut toolchain.clippy(workspace(), &target_dir().join("bpf-clippy")))?;
     // The eBPF crate is empty for this target. Links to private items work, as those are included.
     run(cargo(&["doc", "--workspace", "--exclude", "rbac-ebpf", "--locked"])

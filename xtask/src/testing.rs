@@ -68,10 +68,7 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
         return options.kernel.iter().try_for_each(|kernel| from_git::test(*kernel, processor));
     }
     let (has_host_tests, data) = (options.filters.is_empty(), real_data());
-    let built = match has_host_tests && !options.long {
-        true => Built::with_all_tests()?,
-        false => Built::with_guest_tests(Arch::HOST, options.long)?,
-    };
+    let built = Built::with_guest_tests(Arch::HOST, options.long)?;
     let in_fleet = |kernels, filters: &[&str]| {
         let mut tests = Command::new(built.path("guests")?);
         fleet::drive(&built, kernels, processor, tests.arg("--test-threads=1").args(filters))
