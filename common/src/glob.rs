@@ -36,7 +36,6 @@ impl Text for &[u8] {
 pub const STRIDE: u32 = 8;
 
 /// From `state`, over the next bytes of a name of this `length`. An answer has [`ANSWER`] set.
-#[inline(always)]
 pub fn advance(image: &impl Image, mut state: u32, name: impl Text, at: u32, length: u32) -> u32 {
     let (mut chunk, count) = ([0; 2], length.wrapping_sub(at).min(STRIDE));
     if count != 0 && !name.read(at, count, &mut chunk) {
@@ -58,7 +57,6 @@ pub fn advance(image: &impl Image, mut state: u32, name: impl Text, at: u32, len
 
 /// The answer for `name` of the automaton that begins at `start`: zero if no pattern matches, or
 /// [`UNREADABLE`].
-#[inline(always)]
 pub fn run<T: Text>(image: &impl Repeat<Match<T>>, start: u32, name: T, length: u32) -> u32 {
     let mut matching = Match { name, length: length.into(), state: start, at: 0 };
     image.repeat(&mut matching);
@@ -75,7 +73,6 @@ pub struct Match<T> {
 }
 
 impl<I: Image, T: Text> Step<I> for Match<T> {
-    #[inline(always)]
     fn step(&mut self, image: &I) -> ControlFlow<()> {
         self.state = advance(image, self.state, self.name, self.at, self.length as u32);
         self.at = self.at.wrapping_add(STRIDE);
@@ -83,7 +80,6 @@ impl<I: Image, T: Text> Step<I> for Match<T> {
     }
 }
 
-#[inline(always)]
 pub(crate) fn answer_in(state: u32) -> u32 {
     if state & ANSWER == 0 || state == UNREADABLE { UNREADABLE } else { state & !ANSWER }
 }

@@ -31,19 +31,16 @@ pub trait Image: Sized {
     fn mark_used(&self, _entry: u32, _op: u32) {}
 
     /// The value under `key` in the hash table, or zero.
-    #[inline(always)]
     fn find(&self, key: &Key) -> Result<u32, Malformed> {
         Ok(self.entry(key)?.map_or(0, |(_, entry)| entry.value as u32))
     }
 
     /// The entry under `key` and its index in the image, seen as an array of entries.
-    #[inline(always)]
     fn entry(&self, key: &Key) -> Result<Option<(u32, &Entry)>, Malformed> {
         self.search_table(key)
     }
 
     /// How [`Self::entry`] is found. The hooks keep one copy of this, which their `entry` calls.
-    #[inline(always)]
     fn search_table(&self, key: &Key) -> Result<Option<(u32, &Entry)>, Malformed> {
         let header = self.header();
         for bucket in key.buckets(header.seed, header.buckets) {
@@ -59,7 +56,6 @@ pub trait Image: Sized {
         Ok(None)
     }
 
-    #[inline(always)]
     fn row(&self, row: u32) -> Option<&Row> {
         self.get(self.header().rows.wrapping_add(row))
     }

@@ -39,7 +39,6 @@ pub fn meaning_of(placeholder: i16) -> Option<(Meaning, usize)> {
 }
 
 /// Where the list of ungoverned filesystems keeps a device number.
-#[inline(always)]
 pub const fn ungoverned_index(device: u32) -> usize {
     (device.wrapping_mul(0x61c8_8647) >> (u32::BITS - UNGOVERNED_FILESYSTEMS.ilog2())) as usize
 }

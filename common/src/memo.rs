@@ -11,13 +11,11 @@ use crate::ops::Ops;
 pub struct MemoKey(pub u32);
 
 impl MemoKey {
-    #[inline(always)]
     pub const fn new(row: u32, wanted: Ops) -> Self {
         Self(row << (Ops::COUNT + 1) | wanted.0)
     }
 
     /// Which of a task's memos holds the answer.
-    #[inline(always)]
     pub const fn index(self) -> u64 {
         (self.0.wrapping_mul(0x1e37_79b9) >> (u32::BITS - MEMOS_PER_TASK.ilog2())) as u64
     }
@@ -34,7 +32,6 @@ pub struct Validity {
 
 impl Validity {
     /// Not a constant, which the compiler would copy from a table.
-    #[inline(always)]
     pub fn forever() -> Self {
         Self { wall_from: i64::MIN, wall_until: i64::MAX, boot_until: i64::MAX }
     }

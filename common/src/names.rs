@@ -9,7 +9,6 @@ use crate::table::{CHUNK_BYTES, Key};
 
 /// For a directory that has policy paths beneath it. `stem` gives the name's
 /// [`stem_length`](crate::temporary::stem_length). In the unknown row after a fault.
-#[inline(always)]
 pub fn child<T: Text>(
     image: &(impl Image + Repeat<Lookup<T>>),
     directory: Place,
@@ -36,7 +35,6 @@ pub fn child<T: Text>(
 
 /// Where the next part of a name leads from `node`: to a node, at the name's end to a place, and
 /// to zero if no policy path goes that way.
-#[inline(always)]
 fn follow_chunk(image: &impl Image, node: u32, name: impl Text, at: u32, length: u32) -> u32 {
     let (mut chunk, remaining) = ([0; 2], length.wrapping_sub(at));
     if remaining == 0 || !name.read(at, remaining.min(CHUNK_BYTES as u32), &mut chunk) {
@@ -67,7 +65,6 @@ const STEM_BY_PATTERN: u64 = 2;
 const NAME_BY_PATTERN: u64 = 3;
 
 impl<I: Image, T: Text> Step<I> for Lookup<T> {
-    #[inline(always)]
     fn step(&mut self, image: &I) -> ControlFlow<()> {
         if self.node == 0 {
             return self.begin_next(image);
@@ -99,13 +96,11 @@ impl<I: Image, T: Text> Step<I> for Lookup<T> {
 }
 
 impl<T: Text> Lookup<T> {
-    #[inline(always)]
     pub fn new(directory: Place, name: T, length: u32, stem: u32) -> Self {
         let node = directory.row();
         Self { name, place: Place::UNKNOWN, directory, length, stem, attempt: NAME, node, at: 0 }
     }
 
-    #[inline(always)]
     fn begin_next(&mut self, image: &impl Image) -> ControlFlow<()> {
         if self.attempt >= NAME_BY_PATTERN {
             if let Some(row) = image.row(self.directory.row()) {
@@ -126,7 +121,6 @@ impl<T: Text> Lookup<T> {
 
 /// Whether giving a file or a directory at `from` the name at `to` would change the object of
 /// anything. `None` after a fault.
-#[inline(always)]
 pub fn crosses(image: &impl Image, from: Place, to: Place, is_directory: bool) -> Option<bool> {
     if is_directory {
         Some(shape_of(image, from)? != shape_of(image, to)?)
@@ -137,7 +131,6 @@ pub fn crosses(image: &impl Image, from: Place, to: Place, is_directory: bool) -
 
 /// Whether policy paths lead through a directory by its name, although it is in no object itself.
 /// Taking it away would hide what they govern.
-#[inline(always)]
 pub fn is_on_the_way(image: &impl Image, place: Place) -> bool {
     !place.has(Place::MATCHED)
         && image.row(place.row()).is_none_or(|row| row.object == Row::OUTSIDE)
@@ -145,7 +138,6 @@ pub fn is_on_the_way(image: &impl Image, place: Place) -> bool {
 }
 
 /// The same for two directories if each path beneath one is in the same object as beneath the other.
-#[inline(always)]
 fn shape_of(image: &impl Image, place: Place) -> Option<u32> {
     if !place.has(Place::ANCESTOR) {
         return Some(place.row());

@@ -103,7 +103,6 @@ impl Key {
     }
 
     /// The two buckets, out of `buckets`, in which this key may be.
-    #[inline(always)]
     pub const fn buckets(&self, seed: u64, buckets: u32) -> [u32; 2] {
         let hash = mix(mix(mix(mix(seed ^ self.0[0]) ^ self.0[1]) ^ self.0[2]));
         let buckets = buckets as u64;
@@ -111,13 +110,11 @@ impl Key {
     }
 
     /// One branch instead of three, which spares the verifier paths.
-    #[inline(always)]
     pub(crate) const fn matches(&self, other: &Self) -> bool {
         (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) | (self.0[2] ^ other.0[2]) == 0
     }
 }
 
-#[inline(always)]
 pub const fn mix(word: u64) -> u64 {
     let product = word.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     product ^ (product >> 32)

@@ -50,7 +50,6 @@ pub fn stem(name: &[u8]) -> &[u8] {
 }
 
 /// Zero if the name cannot be read.
-#[inline(always)]
 pub fn stem_length(name: impl Text, length: u32) -> u32 {
     if length < SHORTEST_NAME {
         return length;
@@ -67,7 +66,6 @@ pub fn stem_length(name: impl Text, length: u32) -> u32 {
     if suffix < length { length - suffix } else { length }
 }
 
-#[inline(always)]
 fn suffix_length(before: u64, last: u64) -> u32 {
     // Spelled out, so that each suffix becomes constants in the code rather than a table.
     macro_rules! try_each {
@@ -84,7 +82,6 @@ fn suffix_length(before: u64, last: u64) -> u32 {
 }
 
 /// All eight bytes at once: adding `0x80 - bound` sets the top bit of those at or above the bound.
-#[inline(always)]
 fn is_hexadecimal(bytes: u64) -> bool {
     const EACH: u64 = u64::MAX / 0xff;
     let from = |bound: u8| bytes.wrapping_add(EACH * u64::from(0x80 - bound));

@@ -32,12 +32,10 @@ pub enum Verdict {
     Deny,
 }
 
-#[inline(always)]
 pub fn is_confined(image: &impl Image, ticket: Ticket) -> bool {
     (ticket.is_confined() || slot_of(image, ticket).is_confined()) && !ticket.is_starting()
 }
 
-#[inline(always)]
 pub fn slot_of(image: &impl Image, ticket: Ticket) -> Slot {
     if ticket.session() == 0 { Slot(0) } else { image.slot(ticket.slot()) }
 }
@@ -58,7 +56,6 @@ pub fn decide(
 }
 
 /// None, unless the slot still belongs to the ticket's session.
-#[inline(always)]
 fn holds_of(image: &impl Image, slot: Slot, ticket: Ticket) -> u32 {
     match image.get::<Session>(slot.record()) {
         Some(session) if slot.record() != 0 && session.id == ticket.session() => session.holds,
@@ -85,7 +82,6 @@ pub struct Search {
 }
 
 impl Search {
-    #[inline(always)]
     pub fn denying() -> Self {
         Self {
             needs: 1,
@@ -102,7 +98,6 @@ impl Search {
     }
 
     /// Works out what the session's roles must allow.
-    #[inline(always)]
     pub fn begin(
         &mut self,
         image: &impl Image,
@@ -143,20 +138,17 @@ impl Search {
         }
     }
 
-    #[inline(always)]
     pub fn complete(&mut self, image: &impl Repeat<Self>) {
         if !self.is_over() {
             image.repeat(self);
         }
     }
 
-    #[inline(always)]
     fn is_over(&self) -> bool {
         self.needs == 0 || self.next >= self.count
     }
 
     /// As a number that grows with its severity.
-    #[inline(always)]
     pub fn severity(&self) -> u32 {
         if self.needs == 0 { self.if_met } else { self.if_unmet }.into()
     }
@@ -168,14 +160,12 @@ impl Search {
     }
 
     /// Whether the access is allowed, and needs no record.
-    #[inline(always)]
     pub fn may_be_remembered(&self) -> bool {
         self.severity() <= Verdict::Allow as u32
     }
 }
 
 impl<I: Image + Repeat<Windows>> Step<I> for Search {
-    #[inline(always)]
     fn step(&mut self, image: &I) -> ControlFlow<()> {
         if self.is_over() {
             return Break(());
@@ -229,7 +219,6 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    #[inline(always)]
     pub fn begin(
         &mut self,
         image: &impl Image,
@@ -247,7 +236,6 @@ impl Comparison {
     }
 
     /// After [`Self::begin`].
-    #[inline(always)]
     pub fn finds_every_role(&mut self, image: &impl Repeat<Self>) -> bool {
         image.repeat(self);
         self.next == self.end
@@ -255,7 +243,6 @@ impl Comparison {
 }
 
 impl<I: Image + Repeat<Windows>> Step<I> for Comparison {
-    #[inline(always)]
     fn step(&mut self, image: &I) -> ControlFlow<()> {
         let Some(hold) = image.get::<Hold>(self.next).filter(|_| self.next < self.end) else {
             return Break(());
@@ -284,7 +271,6 @@ impl<I: Image + Repeat<Windows>> Step<I> for Comparison {
 }
 
 /// When a hold's timeline closes for the last time; never, if it cannot be read.
-#[inline(always)]
 fn last_end(image: &impl Image, timeline: u32) -> i64 {
     let Some(it) = image.get::<Timeline>(timeline).filter(|_| timeline != Timeline::ALWAYS) else {
         return i64::MAX;
@@ -294,7 +280,6 @@ fn last_end(image: &impl Image, timeline: u32) -> i64 {
 }
 
 /// The position of the lowest set bit of nine, without a branch or a table.
-#[inline(always)]
 fn lowest_bit(bits: u32) -> u32 {
     let bit = bits & bits.wrapping_neg();
     let any = |mask: u32| ((bit & mask) + 0xff) >> 8;
@@ -317,7 +302,6 @@ pub struct Windows {
 }
 
 impl Windows {
-    #[inline(always)]
     fn of(timeline: u32, wall: i64, boot: i64) -> Self {
         let validity = Validity::forever();
         Self { waiting: timeline.into(), low: 0, high: 0, elapsing: 0, wall, boot, validity }
@@ -325,7 +309,6 @@ impl Windows {
 }
 
 impl<I: Image> Step<I> for Windows {
-    #[inline(always)]
     fn step(&mut self, image: &I) -> ControlFlow<()> {
         let current = self.waiting as u32;
         if current == Timeline::NEVER {

@@ -14,7 +14,6 @@ use crate::sys::runtime::fence;
 const LEVELS: usize = 6;
 
 /// The place of the names in `directory`.
-#[inline(always)]
 pub fn place_within(places: Places, directory: Typed) -> Option<Place> {
     match places.find(Table::Directories, directory.follow(DentryInode).address()) {
         None => inherited_place(places, directory),
@@ -23,7 +22,6 @@ pub fn place_within(places: Places, directory: Typed) -> Option<Place> {
 }
 
 /// Beneath a directory that leads to no policy path, every directory has the same place.
-#[inline(always)]
 fn inherited_place(places: Places, directory: Typed) -> Option<Place> {
     let mut above = directory;
     for _ in rounds(LEVELS) {
@@ -43,7 +41,6 @@ fn inherited_place(places: Places, directory: Typed) -> Option<Place> {
     None
 }
 
-#[inline(always)]
 pub fn place_in_directory(image: Generation, inode: Address) -> Option<Place> {
     Places::of(image.0)?.find(Table::Directories, inode)
 }
@@ -55,21 +52,15 @@ pub extern "C" fn rbac_remember_directory(generation: u32, dentry: u64, place: u
     if let Some(places) = Places::of(generation)
         && Current::of(generation).is_some_and(|image| image.staleness() == 0)
     {
-        keep(
-            places,
-            Place(place),
-            #[inline(always)]
-            || {
-                let inode = Address(dentry).follow(DentryInode);
-                if_directory(inode, inode.read(InodeMode))
-            },
-        );
+        keep(places, Place(place), || {
+            let inode = Address(dentry).follow(DentryInode);
+            if_directory(inode, inode.read(InodeMode))
+        });
     }
     0
 }
 
 /// XFS reuses a deleted directory's inode without waiting for readers, so it is read twice.
-#[inline(always)]
 fn keep(places: Places, place: Place, read_inode: impl Fn() -> Address) {
     let inode = read_inode();
     if !inode.is_null() {
@@ -79,7 +70,6 @@ fn keep(places: Places, place: Place, read_inode: impl Fn() -> Address) {
 
 /// The inode if it is a directory's, or else null. The walk holds no reference to a parent's
 /// dentry, so the kernel may have reused it for a new file.
-#[inline(always)]
 fn if_directory(inode: Address, mode: u16) -> Address {
     if mode & S_IFMT == S_IFDIR { inode } else { Address::NULL }
 }

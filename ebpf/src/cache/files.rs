@@ -10,13 +10,11 @@ use crate::sys::memory::{Typed, exists};
 use crate::sys::runtime::fence;
 
 /// A file is remembered only on a local filesystem, where its place is all that matters.
-#[inline(always)]
 pub fn place_of_file(file: Typed) -> Option<Place> {
     Places::get()?.find(Table::Files, file.follow(FileInode).address())
 }
 
 /// For a file in a directory where its name does not matter.
-#[inline(always)]
 pub fn place_by_directory(file: Typed, magic: u64) -> Option<Place> {
     let (places, name) = (Places::get()?, Name::begin(file.follow(FileDentry)));
     let place = place_within(places, name.parent())?;
@@ -28,7 +26,6 @@ pub fn place_by_directory(file: Typed, magic: u64) -> Option<Place> {
 }
 
 /// On older kernels, the real file behind an overlay's has the overlay's dentry.
-#[inline(always)]
 pub fn has_own_dentry(file: Typed) -> bool {
     exists(BackingUserDentry)
         || file.follow(FileDentry).follow(DentryInode).address() == file.follow(FileInode).address()
@@ -42,7 +39,6 @@ pub struct Name {
 }
 
 impl Name {
-    #[inline(always)]
     pub fn begin(dentry: Typed) -> Self {
         let sequence: u32 = dentry.read(DentrySequence);
         fence();
@@ -50,12 +46,10 @@ impl Name {
         Self { dentry, sequence: sequence & !1 }
     }
 
-    #[inline(always)]
     pub fn parent(self) -> Typed {
         self.dentry.follow(DentryParent)
     }
 
-    #[inline(always)]
     pub fn is_unmoved(self) -> bool {
         fence();
         self.dentry.read::<u32>(DentrySequence) == self.sequence
@@ -63,7 +57,6 @@ impl Name {
 
     /// Keeps `place` for `inode`, if this is its only name and no server or lower layer can rename
     /// it. A name that was removed while the file was open says nothing about the one that is left.
-    #[inline(always)]
     pub fn remember(self, places: Places, inode: Typed, magic: u64, place: Place) {
         let has_one_name = || inode.read::<u32>(InodeLinks) == 1;
         if is_local(magic)

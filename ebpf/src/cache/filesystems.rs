@@ -10,7 +10,6 @@ use crate::sys::maps::in_caches;
 use crate::sys::memory::Typed;
 
 /// Whether the daemon has found that no policy concerns this filesystem, whoever asks.
-#[inline(always)]
 pub fn is_ungoverned(filesystem: Typed) -> bool {
     let device: u32 = filesystem.read(SuperDevice);
     // SAFETY: the entry is inside the list.
@@ -19,7 +18,6 @@ pub fn is_ungoverned(filesystem: Typed) -> bool {
     listed == device && device != 0
 }
 
-#[inline(always)]
 pub fn ungoverned_entry(device: u32) -> *mut u32 {
     in_caches::<{ offset_of!(Caches, ungoverned) }, u32>().wrapping_add(ungoverned_index(device))
 }

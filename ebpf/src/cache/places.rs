@@ -52,24 +52,20 @@ pub struct Places(());
 
 impl Places {
     /// Those of the image in force, for a hook that mixes them with nothing from an image.
-    #[inline(always)]
     pub fn get() -> Option<Self> {
         (generation() != 0).then(Self::after_fence)
     }
 
     /// Those of the image with this generation.
-    #[inline(always)]
     pub fn of(image: u32) -> Option<Self> {
         (generation() == u64::from(image)).then(Self::after_fence)
     }
 
-    #[inline(always)]
     fn after_fence() -> Self {
         fence();
         Self(())
     }
 
-    #[inline(always)]
     pub fn find(self, table: Table, inode: Address) -> Option<Place> {
         // SAFETY: the word is in a live map.
         let word = unsafe { word_of(table, inode).read_volatile() };
@@ -78,7 +74,6 @@ impl Places {
     }
 
     /// `still_holds` reads again whatever `place` was worked out from.
-    #[inline(always)]
     pub fn keep(self, table: Table, inode: Address, place: Place, still_holds: impl Fn() -> bool) {
         let tag = inode.0 << ADDRESS_SHIFT >> Place::BITS << Place::BITS;
         // SAFETY: the word is in a live map, and changes only atomically.
@@ -93,7 +88,6 @@ impl Places {
     }
 }
 
-#[inline(always)]
 pub fn forget(table: Table, inode: Address) {
     let word = word_of(table, inode);
     // SAFETY: the word is in a live map. Clearing a racing store only costs a walk.
@@ -105,14 +99,12 @@ pub fn forget(table: Table, inode: Address) {
 }
 
 /// For a caller that has just moved or linked the file. Even x86 lets a plain load pass a store.
-#[inline(always)]
 pub fn forget_moved(inode: Address) {
     swap(&mut 0, 0);
     forget(Table::Files, inode);
 }
 
 /// Until the next image. `more` are bits for its header.
-#[inline(always)]
 pub fn forget_all(image: &Current, more: u32) {
     // In this order: should the daemon name this image afterwards, no directory is remembered, and so
     // no file either.
@@ -121,18 +113,15 @@ pub fn forget_all(image: &Current, more: u32) {
     swap(unsafe { &mut (*caches()).places_of }, 0);
 }
 
-#[inline(always)]
 fn generation() -> u64 {
     // SAFETY: the word is in a live map.
     unsafe { (&raw const (*caches()).places_of).read_volatile() }
 }
 
-#[inline(always)]
 fn is_for(word: u64, inode: Address) -> bool {
     (word ^ inode.0 << ADDRESS_SHIFT) >> Place::BITS == 0
 }
 
-#[inline(always)]
 fn word_of(table: Table, inode: Address) -> *mut u64 {
     let index = (inode.0 >> INODE_BITS) as usize % CACHED_DIRECTORIES;
     let words: *mut u64 = match table {

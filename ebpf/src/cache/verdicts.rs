@@ -46,27 +46,23 @@ struct Kept {
 const _: () = assert!(size_of::<Kept>() == size_of::<[u64; 8]>());
 
 /// With the login uid: setting that takes a task out of a service's session, and no hook sees it.
-#[inline(always)]
 fn asked(task: Typed, question: MemoKey) -> u64 {
     u64::from(login_uid(task)) << 32 | u64::from(question.0)
 }
 
 /// The epoch in which a decision begins.
-#[inline(always)]
 pub fn begin() -> u64 {
     let epoch = epoch();
     fence();
     epoch
 }
 
-#[inline(always)]
 fn epoch() -> u64 {
     // SAFETY: the word is in a live map.
     unsafe { (&raw const (*caches()).epoch).read_volatile() }
 }
 
 /// Whether the answer is yes for a reason that takes no search.
-#[inline(always)]
 pub fn allow(place: Place, wanted: Ops) -> bool {
     // Answering here for files in no object keeps them from displacing memos that are needed.
     if place.row() == Row::OUTSIDE {
@@ -79,7 +75,6 @@ pub fn allow(place: Place, wanted: Ops) -> bool {
     is_remembered(current(), MemoKey::new(place.row(), wanted))
 }
 
-#[inline(always)]
 fn is_remembered(task: Typed, question: MemoKey) -> bool {
     let entry = entry(task.low_half(), question.index());
     // SAFETY: the entry is in a live map, and any bytes suit it. If another task writes it meanwhile,
@@ -154,14 +149,12 @@ pub extern "C" fn rbac_forget_verdicts(task: u64) -> u32 {
 }
 
 /// Call it after the change.
-#[inline(always)]
 pub fn forget_all() {
     // SAFETY: the word is in a live map, and changes only atomically.
     fetch_add(unsafe { &mut (*caches()).epoch }, Caches::STEP);
 }
 
 /// `task` is the low half of its address.
-#[inline(always)]
 fn entry(task: u32, index: u64) -> *mut Kept {
     let first = task.wrapping_mul(0x61c8_8647) >> (u32::BITS - MEMOS.ilog2());
     // Linux 6.1 does not see that the shift has bounded it.

@@ -36,7 +36,6 @@ pub fn inode_removexattr(context: LsmContext) -> i32 {
 #[unsafe(no_mangle)]
 static XATTR_CHECK_IS_SKIPPED: Global<u32> = Global::new(0);
 
-#[inline(always)]
 fn guard_xattr(context: &LsmContext, hook: Shifted) -> i32 {
     let answer = guard_change(dentry_argument(context, hook), Action::SetXattr);
     if answer != 0 || XATTR_CHECK_IS_SKIPPED.load() == 0 {
@@ -65,14 +64,12 @@ pub fn inode_file_setattr(context: LsmContext) -> i32 {
     guard_change(pointer_argument::<0>(&context), Action::SetAttr)
 }
 
-#[inline(always)]
 fn guard_change(dentry: Typed, action: Action) -> i32 {
     // A confined session may size a memfd.
     if dentry.untrusted(DentrySuper).follow(DentrySuper).read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
     enforce(
-        #[inline(always)]
         // The shortcut is slow to load, so hooks that seldom run go without it.
         |image| match action {
             Action::SetXattr => guard_dentry(image, dentry.address(), Ops::WRITE, action),
@@ -87,18 +84,14 @@ pub fn inode_getxattr(context: LsmContext) -> i32 {
     if pointer_argument::<1>(&context).address().load::<[u8; 4]>() != *b"user" {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| guard_argument(image, pointer_argument::<0>(&context), Ops::READ, Action::GetXattr),
-    )
+    enforce(|image| {
+        guard_argument(image, pointer_argument::<0>(&context), Ops::READ, Action::GetXattr)
+    })
 }
 
 /// Watching a directory tells the names in it.
 #[lsm(hook = "path_notify")]
 pub fn path_notify(context: LsmContext) -> i32 {
     let dentry = pointer_argument::<0>(&context).address().follow(PathDentry);
-    enforce(
-        #[inline(always)]
-        |image| guard_dentry(image, dentry, Ops::READ, Action::Watch),
-    )
+    enforce(|image| guard_dentry(image, dentry, Ops::READ, Action::Watch))
 }

@@ -42,10 +42,7 @@ pub fn file_open(context: LsmContext) -> i32 {
         if flags & TRIAL_FLAGS == TRIAL_FLAGS {
             return -TRIAL_ANSWER;
         }
-        let answer = enforce(
-            #[inline(always)]
-            |image| identify_for_agent(image, file.address()),
-        );
+        let answer = enforce(|image| identify_for_agent(image, file.address()));
         if answer != 0 {
             return answer;
         }
@@ -66,39 +63,34 @@ pub fn file_open(context: LsmContext) -> i32 {
         count_open(place);
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| {
-            let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
-            let (place, dentry) = locate_file(image, file);
-            if !verdicts::allow(place, wanted) {
-                let executes = wanted == Ops::EXECUTE;
-                if (place.row() == Row::OUTSIDE
-                    && is_unnamed(file)
-                    && (!executes || is_shared_copy(file)))
-                    || is_reconnecting(file, place)
-                    || (wanted == Ops::READ && is_for_maintenance(image, file))
-                {
-                    return Ok(());
-                }
-                let place = strictest_if_adrift(image, place, dentry, wanted);
-                let action = if executes { Action::Exec } else { action_of_open(file) };
-                guard_anew(image, place, dentry, wanted, action)?;
+    enforce(|image| {
+        let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
+        let (place, dentry) = locate_file(image, file);
+        if !verdicts::allow(place, wanted) {
+            let executes = wanted == Ops::EXECUTE;
+            if (place.row() == Row::OUTSIDE
+                && is_unnamed(file)
+                && (!executes || is_shared_copy(file)))
+                || is_reconnecting(file, place)
+                || (wanted == Ops::READ && is_for_maintenance(image, file))
+            {
+                return Ok(());
             }
-            count_open(place);
-            Ok(())
-        },
-    )
+            let place = strictest_if_adrift(image, place, dentry, wanted);
+            let action = if executes { Action::Exec } else { action_of_open(file) };
+            guard_anew(image, place, dentry, wanted, action)?;
+        }
+        count_open(place);
+        Ok(())
+    })
 }
 
-#[inline(always)]
 fn count_open(place: Place) {
     if place.row() != Row::OUTSIDE {
         add(|counters| &mut counters.allowed);
     }
 }
 
-#[inline(always)]
 fn wanted_to_open(flags: u32, mode: u32) -> Ops {
     if flags & OPENED_TO_EXECUTE != 0 {
         return Ops::EXECUTE;
@@ -114,14 +106,12 @@ fn wanted_to_open(flags: u32, mode: u32) -> Ops {
 }
 
 /// Tells `learn` of an open that needs more the next time, when its file is there.
-#[inline(always)]
 fn action_of_open(file: Typed) -> Action {
     let again = wanted_to_open(file.read(FileFlags), file.read::<u32>(FileMode) & !FMODE_CREATED);
     if is_new(file) && again.intersects(Ops::WRITE) { Action::OpenAnew } else { Action::Open }
 }
 
 /// If the daemon opens the file only to identify it, fills in the answer and refuses the open.
-#[inline(always)]
 fn identify_for_agent(image: &Current, file: Address) -> Outcome {
     let task = state_of(current()).map_err(|_| Refusal::Denied)?;
     let Some(task) = task.filter(|task| task.command.verb == Command::IDENTIFY) else {
@@ -135,7 +125,6 @@ fn identify_for_agent(image: &Current, file: Address) -> Outcome {
 
 /// To open a directory by handle, the kernel first finds its name by reading the directories
 /// above it. User space only ever gets a directory that is connected.
-#[inline(always)]
 fn is_reconnecting(file: Typed, place: Place) -> bool {
     place == Place::ADRIFT && file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR
 }
@@ -143,7 +132,6 @@ fn is_reconnecting(file: Typed, place: Place) -> bool {
 /// `fsfreeze`, `fstrim` and their like open the top of a mount only to name its filesystem. Whatever
 /// else the descriptor is used for is checked then. `opendir` is still refused at once, because
 /// some programs take a directory that they fail to read for an empty one.
-#[inline(always)]
 fn is_for_maintenance(image: &Current, file: Typed) -> bool {
     const OPENDIR: u32 = O_DIRECTORY | O_NONBLOCK;
     is_top_of_mount(file)
@@ -153,7 +141,6 @@ fn is_for_maintenance(image: &Current, file: Typed) -> bool {
         && own_ticket().is_ok_and(|ticket| !is_confined(image, ticket))
 }
 
-#[inline(always)]
 fn is_top_of_mount(file: Typed) -> bool {
     file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT == S_IFDIR
         && file.follow(FileMount).follow(VisibleMountRoot).address()
@@ -167,22 +154,18 @@ pub fn guard_listing(context: LsmContext) -> i32 {
     if !is_top_of_mount(file) {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| {
-            let file = file.untrusted(FileInode);
-            let (place, dentry) = locate_file(image, file);
-            if is_reconnecting(file, place) {
-                return Ok(());
-            }
-            guard(image, place, dentry, Ops::READ, Action::Read)
-        },
-    )
+    enforce(|image| {
+        let file = file.untrusted(FileInode);
+        let (place, dentry) = locate_file(image, file);
+        if is_reconnecting(file, place) {
+            return Ok(());
+        }
+        guard(image, place, dentry, Ops::READ, Action::Read)
+    })
 }
 
 /// Some kernels read and write a loop device's file through this hook, from a worker in no session.
 /// Whoever set the device up was checked when they opened the file.
-#[inline(always)]
 fn is_loop_worker() -> bool {
     current().read::<u32>(TaskFlags) & PF_LOOP_WORKER == PF_LOOP_WORKER
 }
@@ -209,10 +192,7 @@ pub fn file_permission(context: LsmContext) -> i32 {
     }
     if magic == OVERLAY_MAGIC && mask & MAY_WRITE != 0 && may_be_splice(file) {
         let file = file.untrusted(FileInode);
-        return enforce(
-            #[inline(always)]
-            |image| guard_with_real_files(image, file, Ops::WRITE, Action::Write),
-        );
+        return enforce(|image| guard_with_real_files(image, file, Ops::WRITE, Action::Write));
     }
     if magic == PROC_MAGIC && !may_use_memory(file) {
         return -EACCES;
@@ -220,46 +200,42 @@ pub fn file_permission(context: LsmContext) -> i32 {
     if is_ungoverned(filesystem) || filesystem.read::<u64>(SuperFlags) & SB_NOUSER != 0 {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| {
-            let file = file.untrusted(FileInode);
-            let wanted = if mask & MAY_WRITE != 0 {
-                Ops::WRITE
-            } else if mask & MAY_READ != 0 {
-                wanted_to_read(file.read(FileFlags))
+    enforce(|image| {
+        let file = file.untrusted(FileInode);
+        let wanted = if mask & MAY_WRITE != 0 {
+            Ops::WRITE
+        } else if mask & MAY_READ != 0 {
+            wanted_to_read(file.read(FileFlags))
+        } else {
+            return Ok(());
+        };
+        let wanted = Ops(unknown(wanted.0));
+        let (place, dentry) = locate_file(image, file);
+        if verdicts::allow(place, wanted)
+            || is_ungoverned_channel(file, place)
+            || is_reconnecting(file, place)
+            || is_loop_worker()
+        {
+            return Ok(());
+        }
+        let (wanted, action) = match wanted {
+            Ops::WRITE if only_appends(file) => (Ops::APPEND, Action::Write),
+            Ops::WRITE => (Ops::WRITE, Action::Write),
+            _ => (wanted, Action::Read),
+        };
+        let place = strictest_if_adrift(image, place, dentry, wanted);
+        guard(image, place, dentry, wanted, action).map_err(|refusal| {
+            // On this error `cp` and `cat` go back to plain writes, which `append` allows.
+            if is_new(file) && is_among!(syscall::number(), copy_file_range) {
+                Refusal::CrossesObjects
             } else {
-                return Ok(());
-            };
-            let wanted = Ops(unknown(wanted.0));
-            let (place, dentry) = locate_file(image, file);
-            if verdicts::allow(place, wanted)
-                || is_ungoverned_channel(file, place)
-                || is_reconnecting(file, place)
-                || is_loop_worker()
-            {
-                return Ok(());
+                refusal
             }
-            let (wanted, action) = match wanted {
-                Ops::WRITE if only_appends(file) => (Ops::APPEND, Action::Write),
-                Ops::WRITE => (Ops::WRITE, Action::Write),
-                _ => (wanted, Action::Read),
-            };
-            let place = strictest_if_adrift(image, place, dentry, wanted);
-            guard(image, place, dentry, wanted, action).map_err(|refusal| {
-                // On this error `cp` and `cat` go back to plain writes, which `append` allows.
-                if is_new(file) && is_among!(syscall::number(), copy_file_range) {
-                    Refusal::CrossesObjects
-                } else {
-                    refusal
-                }
-            })
-        },
-    )
+        })
+    })
 }
 
 /// For a splice into an overlay, the kernel runs no hook for the real file, so this one must check both.
-#[inline(always)]
 fn may_be_splice(file: Typed) -> bool {
     let call = syscall::number();
     let is_plain = is_among!(call, sequential_writes)
@@ -271,7 +247,6 @@ fn may_be_splice(file: Typed) -> bool {
 
 /// The hook is not told what kind of write this is: `fallocate` and `RWF_NOAPPEND` look like any
 /// other. So only system calls that are known to add at the end count as appending.
-#[inline(always)]
 fn only_appends(file: Typed) -> bool {
     let call = syscall::number();
     let sequential = is_among!(call, sequential_writes);
@@ -286,7 +261,6 @@ fn only_appends(file: Typed) -> bool {
         || (call == CALLS.pwritev2 && syscall::sixth_argument() & RWF_NOAPPEND == 0)
 }
 
-#[inline(always)]
 fn is_new(file: Typed) -> bool {
     file.read::<u32>(FileMode) & FMODE_CREATED != 0
 }
@@ -302,8 +276,5 @@ pub fn file_fcntl(context: LsmContext) -> i32 {
     {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| guard_with_real_files(image, file, Ops::WRITE, Action::Fcntl),
-    )
+    enforce(|image| guard_with_real_files(image, file, Ops::WRITE, Action::Fcntl))
 }

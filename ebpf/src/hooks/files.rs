@@ -9,13 +9,11 @@ use crate::sys::memory::Typed;
 use crate::sys::syscall;
 use crate::sys::syscall::is_among;
 
-#[inline(always)]
 pub fn filesystem_of(file: Typed) -> Typed {
     file.follow(FileInode).follow(InodeSuper)
 }
 
 /// Pipes, sockets, memfds and the like, which no path names and so no role can be granted.
-#[inline(always)]
 pub fn is_unnamed(file: Typed) -> bool {
     let flags: u64 = filesystem_of(file).read(SuperFlags);
     flags & (SB_NOUSER | SB_KERNMOUNT) != 0
@@ -23,13 +21,11 @@ pub fn is_unnamed(file: Typed) -> bool {
 
 /// EROFS can serve files of equal content from one nameless file, which the kernel itself opens
 /// once the named one has been checked.
-#[inline(always)]
 pub fn is_shared_copy(file: Typed) -> bool {
     file.read::<u32>(FileMode) & FMODE_NOACCOUNT != 0 && is_unnamed(file)
 }
 
 /// A confined session keeps the terminal and the pipes that it was handed.
-#[inline(always)]
 pub fn is_ungoverned_channel(file: Typed, place: Place) -> bool {
     if place.row() != Row::OUTSIDE {
         return false;
@@ -40,7 +36,6 @@ pub fn is_ungoverned_channel(file: Typed, place: Place) -> bool {
 
 /// `execute` alone is enough for the kernel to read the binary that it runs. It is not for an
 /// interpreter that binfmt_misc hands that open file to.
-#[inline(always)]
 pub fn wanted_to_read(flags: u32) -> Ops {
     if flags & OPENED_TO_EXECUTE != 0
         && (is_among!(syscall::number(), execs) || syscall::is_kernels_own())

@@ -32,7 +32,6 @@ pub enum Refusal {
 pub type Outcome = Result<(), Refusal>;
 
 /// Runs a hook's body against the image in force.
-#[inline(always)]
 pub fn enforce(body: impl FnOnce(&Current) -> Outcome) -> i32 {
     let image = Current::get();
     // A row of a new image must not meet a memo from the epoch before the switch.
@@ -48,22 +47,18 @@ pub fn enforce(body: impl FnOnce(&Current) -> Outcome) -> i32 {
 }
 
 /// For a dentry that is a hook's argument.
-#[inline(always)]
 pub fn guard_argument(image: &Current, dentry: Typed, wanted: Ops, action: Action) -> Outcome {
     guard(image, place_of_argument(image, dentry), dentry.address(), wanted, action)
 }
 
-#[inline(always)]
 pub fn guard_dentry(image: &Current, dentry: Address, wanted: Ops, action: Action) -> Outcome {
     guard(image, place_of(image, dentry), dentry, wanted, action)
 }
 
-#[inline(always)]
 pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: Action) -> Outcome {
     if verdicts::allow(place, ops) { Ok(()) } else { guard_anew(image, place, dentry, ops, action) }
 }
 
-#[inline(always)]
 pub fn guard_anew(
     image: &Current,
     place: Place,
@@ -108,22 +103,18 @@ pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, a
 struct Question(u64);
 
 impl Question {
-    #[inline(always)]
     fn new(generation: u32, row: u32, wanted: Ops) -> Self {
         Self(u64::from(generation) << 32 | u64::from(row << 8 | wanted.0))
     }
 
-    #[inline(always)]
     fn generation(self) -> u32 {
         (self.0 >> 32) as u32
     }
 
-    #[inline(always)]
     fn row(self) -> u32 {
         self.0 as u32 >> 8
     }
 
-    #[inline(always)]
     fn wanted(self) -> Ops {
         Ops(self.0 as u32 & 0xff)
     }
@@ -195,7 +186,6 @@ pub extern "C" fn rbac_log(
 
 /// A file with no known name may be in any object of its filesystem. So it counts as being in the
 /// one that is least open to the current task.
-#[inline(always)]
 pub fn strictest_if_adrift(image: &Current, place: Place, dentry: Address, wanted: Ops) -> Place {
     if place != Place::ADRIFT {
         return place;
@@ -247,7 +237,6 @@ pub extern "C" fn rbac_possible_question(
 
 /// Refuses something that no role may do, unless nothing that it involves is enforced. It is
 /// logged against the first of `places` that is in an object.
-#[inline(always)]
 pub fn forbid(
     image: &Current,
     dentry: Address,
@@ -261,7 +250,6 @@ pub fn forbid(
 }
 
 /// The same for a link or a rename that would change a file's object. Both pairs have the old first.
-#[inline(always)]
 pub fn forbid_move(
     image: &Current,
     [old, new]: [Address; 2],
@@ -273,7 +261,6 @@ pub fn forbid_move(
     if verdict == Verdict::Deny { Err(Refusal::CrossesObjects) } else { Ok(()) }
 }
 
-#[inline(always)]
 fn judge_forbidden(image: &Current, places: [Place; 2]) -> (u64, Verdict) {
     let [first, second] = [places[0].row(), places[1].row()];
     let is_enforced = |row| image.row(row).is_none_or(|row| row.has(Row::ENFORCED_WITHIN));
@@ -282,7 +269,6 @@ fn judge_forbidden(image: &Current, places: [Place; 2]) -> (u64, Verdict) {
     (label(image, if first == Row::OUTSIDE { second } else { first }), verdict)
 }
 
-#[inline(always)]
 pub fn label(image: &Current, row: u32) -> u64 {
     image.row(row).map_or(0, |row| row.label)
 }

@@ -29,7 +29,6 @@ pub fn file_ioctl_compat(context: LsmContext) -> i32 {
 
 /// Attribute ioctls work on a descriptor opened for reading, so any request that is not known
 /// to be a query needs `write`.
-#[inline(always)]
 fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place, Address)) -> i32 {
     let file = pointer_argument::<0>(context).untrusted(FileInode);
     let request = argument::<1>(context) as u32;
@@ -47,25 +46,21 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
         || (is_stored && is_xfs_query(request));
     let wanted = Ops(unknown(if is_query { Ops::READ } else { Ops::WRITE }.0));
     let trades = unknown((is_stored && trades_blocks(request)).into());
-    enforce(
-        #[inline(always)]
-        |image| {
-            let (place, dentry) = locate(image, file);
-            if is_ungoverned_channel(file, place) {
-                return Ok(());
-            }
-            if trades != 0 {
-                forbid_extent_swap(image, dentry, place)?;
-            }
-            let place = strictest_if_adrift(image, place, dentry, wanted);
-            guard(image, place, dentry, wanted, Action::Ioctl)
-        },
-    )
+    enforce(|image| {
+        let (place, dentry) = locate(image, file);
+        if is_ungoverned_channel(file, place) {
+            return Ok(());
+        }
+        if trades != 0 {
+            forbid_extent_swap(image, dentry, place)?;
+        }
+        let place = strictest_if_adrift(image, place, dentry, wanted);
+        guard(image, place, dentry, wanted, Action::Ioctl)
+    })
 }
 
 /// These trade blocks with a second file that no hook checks in full, and that may be in any object of
 /// the filesystem.
-#[inline(always)]
 fn forbid_extent_swap(image: &Current, dentry: Address, place: Place) -> Outcome {
     let device = dentry.follow(DentrySuper).read(SuperDevice);
     let root = match image.find(&Key::filesystem(device)) {

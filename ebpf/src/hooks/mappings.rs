@@ -36,25 +36,21 @@ pub fn mmap_file(context: LsmContext) -> i32 {
     if place_of_file(file).is_some_and(|place| verdicts::allow(place, wanted)) {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| {
-            let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
-            if filesystem_of(file).read::<u64>(SuperMagic) != OVERLAY_MAGIC {
-                if is_ungoverned(filesystem_of(file)) {
-                    return Ok(());
-                }
-                let (place, dentry) = locate_file(image, file);
-                return guard_layer(image, place, dentry, file, wanted, Action::Map);
+    enforce(|image| {
+        let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
+        if filesystem_of(file).read::<u64>(SuperMagic) != OVERLAY_MAGIC {
+            if is_ungoverned(filesystem_of(file)) {
+                return Ok(());
             }
-            guard_with_real_files(image, file, wanted, Action::Map)
-        },
-    )
+            let (place, dentry) = locate_file(image, file);
+            return guard_layer(image, place, dentry, file, wanted, Action::Map);
+        }
+        guard_with_real_files(image, file, wanted, Action::Map)
+    })
 }
 
 /// An overlay maps its real file, and changes its flags, without asking again. It may itself lie
 /// over an overlay.
-#[inline(always)]
 pub fn guard_with_real_files(image: &Current, file: Typed, wanted: Ops, action: Action) -> Outcome {
     let top = file.address();
     let middle = file_beneath(top)?;
@@ -89,13 +85,9 @@ pub fn file_mprotect(context: LsmContext) -> i32 {
     } else {
         [real_dentry(file), above, Address::NULL]
     };
-    enforce(
-        #[inline(always)]
-        |image| guard_layers(image, dentries, typed, wanted, Action::Protect),
-    )
+    enforce(|image| guard_layers(image, dentries, typed, wanted, Action::Protect))
 }
 
-#[inline(always)]
 fn wanted_to_map(file_flags: u32, protection: u64, shared: bool) -> Ops {
     wanted_to_read(file_flags).when(protection & PROT_READ != 0)
         | Ops::WRITE.when(shared && protection & PROT_WRITE != 0)
@@ -103,7 +95,6 @@ fn wanted_to_map(file_flags: u32, protection: u64, shared: bool) -> Ops {
 }
 
 /// Guards the first dentry, which must be there, and each further one that is.
-#[inline(always)]
 fn guard_layers(
     image: &Current,
     dentries: [Address; 3],
@@ -122,7 +113,6 @@ fn guard_layers(
     Ok(())
 }
 
-#[inline(always)]
 fn guard_layer(
     image: &Current,
     place: Place,
@@ -137,13 +127,11 @@ fn guard_layer(
     guard(image, place, dentry, wanted, action)
 }
 
-#[inline(always)]
 fn dentry_to_guard(file: Address) -> Address {
     if file.is_null() { file } else { real_dentry(file) }
 }
 
 /// The real file behind an overlay's, or null if `file` is not an overlay's.
-#[inline(always)]
 fn file_beneath(file: Address) -> Result<Address, Refusal> {
     let inode = file.follow(FileInode);
     if file.is_null()
@@ -159,14 +147,12 @@ fn file_beneath(file: Address) -> Result<Address, Refusal> {
     if is_file(real) { Ok(real) } else { Err(Refusal::Denied) }
 }
 
-#[inline(always)]
 fn is_file(candidate: Address) -> bool {
     let mapping = candidate.follow(FileMapping);
     !mapping.is_null() && candidate.follow(FileInode).follow(InodeMapping) == mapping
 }
 
 /// The dentry that was opened, if `file` is the real one behind it. Otherwise null.
-#[inline(always)]
 fn dentry_above(file: Address) -> Address {
     if file.read::<u32>(FileMode) & FMODE_NOACCOUNT == 0 {
         return Address::NULL;

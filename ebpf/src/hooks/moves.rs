@@ -49,7 +49,6 @@ pub fn move_dentry(context: FEntryContext) -> i32 {
 
 /// A file with names in two objects has, while one is being removed, a count of one and both names.
 /// So a hook could remember the place of the name that goes.
-#[inline(always)]
 fn concerns_other_names(inode: Address) -> bool {
     inode.read::<u16>(InodeMode) & S_IFMT == S_IFDIR || inode.read::<u32>(InodeLinks) > 1
 }
@@ -90,7 +89,6 @@ pub fn finish_link(context: FExitContext) -> i32 {
     0
 }
 
-#[inline(always)]
 fn is_enforced(image: &Current, from: Place, to: Place) -> bool {
     let has = |place: Place| image.row(place.row()).is_none_or(|it| it.has(Row::ENFORCED_WITHIN));
     has(from) | has(to)
@@ -98,7 +96,6 @@ fn is_enforced(image: &Current, from: Place, to: Place) -> bool {
 
 /// Asks at most once for each image, so that these notices cannot fill the ring and displace those
 /// of sessions.
-#[inline(always)]
 fn ask_for_survey(image: &Current) {
     let was_asked = image.staleness() & Header::NOTIFIED != 0;
     places::forget_all(image, Header::NOTIFIED);

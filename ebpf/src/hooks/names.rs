@@ -47,65 +47,55 @@ pub fn inode_rmdir(context: LsmContext) -> i32 {
 }
 
 /// For the hooks that take a directory and then a name in it.
-#[inline(always)]
 fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
-    enforce(
-        #[inline(always)]
-        |image| {
-            let dentry = pointer_argument::<1>(context);
-            // The shortcut is slow to load, so hooks that seldom run go without it.
-            let place = match action {
-                Action::Mknod | Action::Rmdir => place_of(image, dentry.address()),
-                _ => place_of_argument(image, dentry),
-            };
-            guard(image, place, dentry.address(), wanted, action)?;
-            if !matches!(action, Action::Unlink | Action::Rmdir) {
-                watch(image, place);
-            }
-            if action == Action::Create && place.row() != Row::OUTSIDE {
-                // SAFETY: the pointer is a live map value, and one store replaces the word.
-                unsafe { latest_file().write_volatile(dentry.address().0) };
-            }
-            Ok(())
-        },
-    )
+    enforce(|image| {
+        let dentry = pointer_argument::<1>(context);
+        // The shortcut is slow to load, so hooks that seldom run go without it.
+        let place = match action {
+            Action::Mknod | Action::Rmdir => place_of(image, dentry.address()),
+            _ => place_of_argument(image, dentry),
+        };
+        guard(image, place, dentry.address(), wanted, action)?;
+        if !matches!(action, Action::Unlink | Action::Rmdir) {
+            watch(image, place);
+        }
+        if action == Action::Create && place.row() != Row::OUTSIDE {
+            // SAFETY: the pointer is a live map value, and one store replaces the word.
+            unsafe { latest_file().write_volatile(dentry.address().0) };
+        }
+        Ok(())
+    })
 }
 
 #[lsm(hook = "inode_symlink")]
 pub fn inode_symlink(context: LsmContext) -> i32 {
     let dentry = pointer_argument::<1>(&context).address();
-    enforce(
-        #[inline(always)]
-        |image| {
-            let place = place_of_name(image, dentry);
-            let owner = current().address().follow(TaskCredentials).read(CredentialsFileUser);
-            guard(image, place, dentry, Ops::WRITE, Action::Symlink)?;
-            admit_symlink(image, dentry, place, owner, Action::Symlink)?;
-            watch(image, place);
-            Ok(())
-        },
-    )
+    enforce(|image| {
+        let place = place_of_name(image, dentry);
+        let owner = current().address().follow(TaskCredentials).read(CredentialsFileUser);
+        guard(image, place, dentry, Ops::WRITE, Action::Symlink)?;
+        admit_symlink(image, dentry, place, owner, Action::Symlink)?;
+        watch(image, place);
+        Ok(())
+    })
 }
 
 #[lsm(hook = "inode_link")]
 pub fn inode_link(context: LsmContext) -> i32 {
     let old = pointer_argument::<0>(&context).address();
     let new = pointer_argument::<2>(&context).address();
-    enforce(
-        #[inline(always)]
-        |image| {
-            let (from, to) = (place_of(image, old), place_of_name(image, new));
-            if crosses(image, old, from, to)? {
-                forbid_move(image, [old, new], [from, to], Action::Link)?;
-            } else if to.has(Place::LINKS) {
-                rbac_note_link(image.generation(), old.0, to.row());
-            }
-            // `finish_link` does so too, but the kernel may skip that.
-            places::forget_moved(old.follow(DentryInode));
-            admit(image, old, new, to, Action::Link)?;
-            guard(image, to, new, Ops::WRITE, Action::Link)
-        },
-    )
+    enforce(|image| {
+        let (from, to) = (place_of(image, old), place_of_name(image, new));
+        if crosses(image, old, from, to)? {
+            forbid_move(image, [old, new], [from, to], Action::Link)?;
+        } else if to.has(Place::LINKS) {
+            rbac_note_link(image.generation(), old.0, to.row());
+        }
+        // `finish_link` does so too, but the kernel may skip that.
+        places::forget_moved(old.follow(DentryInode));
+        admit(image, old, new, to, Action::Link)?;
+        guard(image, to, new, Ops::WRITE, Action::Link)
+    })
 }
 
 /// For `RENAME_EXCHANGE` the kernel calls this once in each direction.
@@ -113,47 +103,43 @@ pub fn inode_link(context: LsmContext) -> i32 {
 pub fn inode_rename(context: LsmContext) -> i32 {
     let old = pointer_argument::<1>(&context).address();
     let new = pointer_argument::<3>(&context).address();
-    enforce(
-        #[inline(always)]
-        |image| {
-            let (from, to) = (place_of(image, old), place_of_name(image, new));
-            let mut wanted_of_old = Ops::WRITE;
-            let is_crossing = crosses(image, old, from, to)?;
-            if is_crossing {
-                if may_enter(image, old, from, new, to) {
-                    // This needs `read` as well. Otherwise a task could read a file by moving it
-                    // into an object that it may read.
-                    wanted_of_old = Ops::WRITE | Ops::READ;
-                } else {
-                    forbid_move(image, [old, new], [from, to], Action::Rename)?;
+    enforce(|image| {
+        let (from, to) = (place_of(image, old), place_of_name(image, new));
+        let mut wanted_of_old = Ops::WRITE;
+        let is_crossing = crosses(image, old, from, to)?;
+        if is_crossing {
+            if may_enter(image, old, from, new, to) {
+                // This needs `read` as well. Otherwise a task could read a file by moving it
+                // into an object that it may read.
+                wanted_of_old = Ops::WRITE | Ops::READ;
+            } else {
+                forbid_move(image, [old, new], [from, to], Action::Rename)?;
+            }
+        }
+        if !is_crossing
+            && from.has(Place::ANCESTOR)
+            && rbac_is_on_the_way(image.generation(), old.0, from.0) != 0
+        {
+            // Only a package manager has reason to, and it goes to a temporary name.
+            match Place(rbac_redirected(image.generation(), from.0)) {
+                object if object.0 != 0 && to.has(Place::MATCHED) => {
+                    guard(image, object, old, Ops::WRITE, Action::Rename)?
                 }
+                _ => forbid_move(image, [old, new], [from, to], Action::Rename)?,
             }
-            if !is_crossing
-                && from.has(Place::ANCESTOR)
-                && rbac_is_on_the_way(image.generation(), old.0, from.0) != 0
-            {
-                // Only a package manager has reason to, and it goes to a temporary name.
-                match Place(rbac_redirected(image.generation(), from.0)) {
-                    object if object.0 != 0 && to.has(Place::MATCHED) => {
-                        guard(image, object, old, Ops::WRITE, Action::Rename)?
-                    }
-                    _ => forbid_move(image, [old, new], [from, to], Action::Rename)?,
-                }
-            }
-            admit(image, old, new, to, Action::Rename)?;
-            guard(image, from, old, wanted_of_old, Action::Rename)?;
-            guard(image, to, new, Ops::WRITE, Action::Rename)?;
-            // The file that is replaced may be bound to another object than its name's.
-            if to.has(Place::LINKS) {
-                guard_dentry(image, new, Ops::WRITE, Action::Rename)?;
-            }
-            Ok(())
-        },
-    )
+        }
+        admit(image, old, new, to, Action::Rename)?;
+        guard(image, from, old, wanted_of_old, Action::Rename)?;
+        guard(image, to, new, Ops::WRITE, Action::Rename)?;
+        // The file that is replaced may be bound to another object than its name's.
+        if to.has(Place::LINKS) {
+            guard_dentry(image, new, Ops::WRITE, Action::Rename)?;
+        }
+        Ok(())
+    })
 }
 
 /// For a file that is about to have the name `new`, where a policy path may lead through it.
-#[inline(always)]
 fn admit(image: &Current, old: Address, new: Address, to: Place, action: Action) -> Outcome {
     let inode = old.follow(DentryInode);
     match inode.read::<u16>(InodeMode) & S_IFMT {
@@ -167,7 +153,6 @@ fn admit(image: &Current, old: Address, new: Address, to: Place, action: Action)
 }
 
 /// Whether the file at `old`, or any in that directory, would change objects by going to `to`.
-#[inline(always)]
 pub fn crosses(image: &Current, old: Address, from: Place, to: Place) -> Result<bool, Refusal> {
     match rbac_crosses(image.generation(), old.0, from.0, to.0) {
         0 => Ok(false),
@@ -192,13 +177,11 @@ pub extern "C" fn rbac_is_on_the_way(generation: u32, old: u64, place: u32) -> u
     u32::from(is_on_the_way && kind_of(Address(old)) == S_IFDIR)
 }
 
-#[inline(always)]
 fn kind_of(dentry: Address) -> u16 {
     dentry.follow(DentryInode).read::<u16>(InodeMode) & S_IFMT
 }
 
 /// Where this process's latest file in an object is noted.
-#[inline(always)]
 fn latest_file() -> *mut u64 {
     // SAFETY: the helper takes no arguments.
     let process = unsafe { bpf_get_current_pid_tgid() } >> 32;
@@ -207,7 +190,6 @@ fn latest_file() -> *mut u64 {
 
 /// Saving through a temporary name: a plain file or a symlink with no other name may enter an
 /// object, from no object or from beside the policy path that it replaces.
-#[inline(always)]
 pub fn may_enter(image: &Current, old: Address, from: Place, new: Address, to: Place) -> bool {
     let inode = old.follow(DentryInode);
     let alias = old.member(DentryAlias);

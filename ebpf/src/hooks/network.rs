@@ -37,10 +37,7 @@ pub fn inode_permission(context: LsmContext) -> i32 {
     if directory.is_null() {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| guard_dentry(image, directory, Ops::WRITE, Action::Open),
-    )
+    enforce(|image| guard_dentry(image, directory, Ops::WRITE, Action::Open))
 }
 
 /// The directory's dentry, if a truncating open may be about to look its last name up there.
@@ -59,14 +56,12 @@ pub extern "C" fn rbac_truncating_in(inode: u64) -> u64 {
 }
 
 /// An exclusive creation fails on a file that exists, so it empties none.
-#[inline(always)]
 fn truncates(flags: u32) -> bool {
     flags & (O_TRUNC | O_PATH) == O_TRUNC && flags & (O_CREAT | O_EXCL) != O_CREAT | O_EXCL
 }
 
 /// Whether the name that is about to be looked up is known not to be the last. A lookup shows only
 /// the name before it, and nothing at the start of a symlink's text.
-#[inline(always)]
 fn leads_further(lookup: Address) -> bool {
     let (cursor, names) = if lookup.read::<u32>(LookupLastKind) != LAST_ROOT {
         (lookup.follow(LookupLastName), 0)
@@ -101,7 +96,6 @@ steps!(rbac_step_name_count, NameCount, |_, count| {
 ///
 /// The hook is not told them, and a tracing program cannot note them for it, since the kernel skips
 /// such a program while another task is preempted inside it.
-#[inline(always)]
 fn open_flags(lookup: Address) -> u32 {
     let task = current().address();
     if syscall::is_uring_worker() {
@@ -119,7 +113,6 @@ fn open_flags(lookup: Address) -> u32 {
 
 /// The caller of `openat2` could have changed its own copy of the flags by now, so the kernel's is
 /// read. Each place where it may be is tried, and any that looks like a truncating open counts.
-#[inline(always)]
 fn flags_on_stack(lookup: Address) -> u32 {
     const PLACES: u64 = 4;
     let Some(&[least, most]) = FLAGS_DISTANCE.get(0) else { return O_TRUNC };
@@ -137,7 +130,6 @@ fn flags_on_stack(lookup: Address) -> u32 {
 }
 
 /// io_uring leaves every open that truncates to a worker.
-#[inline(always)]
 fn flags_of_request(task: Address) -> u32 {
     let fields = [TaskWorker, WorkerWork, RequestWork, RequestOpcode, RequestOpenFlags];
     if !fields.into_iter().fold(true, |all, field| all & exists(field)) {

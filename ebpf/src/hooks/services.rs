@@ -36,10 +36,7 @@ pub fn enter_cgroup(context: FEntryContext) -> i32 {
         && (is_init(mover) || mover == task.address())
     {
         // After a failure, the exec tries again.
-        enforce(
-            #[inline(always)]
-            |image| start(image, task, unit),
-        );
+        enforce(|image| start(image, task, unit));
     } else if (unit.is_service() || unit.is_init_scope())
         && let Some(state) = TASKS.get_or_create(task)
     {
@@ -48,7 +45,6 @@ pub fn enter_cgroup(context: FEntryContext) -> i32 {
     0
 }
 
-#[inline(always)]
 fn start(image: &Current, task: Typed, unit: Unit) -> Outcome {
     let ticket = unit.ticket(image).ok_or(Refusal::Denied)?;
     if ticket != Ticket::NONE {
@@ -64,30 +60,27 @@ fn start(image: &Current, task: Typed, unit: Unit) -> Outcome {
 /// does nothing but run the program that prepares for the unit's own.
 #[lsm(hook = "bprm_creds_for_exec")]
 pub fn bprm_creds_for_exec(_: LsmContext) -> i32 {
-    enforce(
-        #[inline(always)]
-        |image| {
-            let task = current();
-            let parent = task.address().follow(TaskParent);
-            let [ours, theirs] = [task.address().follow(TaskMemory), parent.follow(TaskMemory)];
-            // Each exec opens its program anew, so no orphan that systemd has taken on passes this.
-            if is_init(parent) && ours.follow(MemoryExe) == theirs.follow(MemoryExe) {
-                start(image, task, Unit::around(cgroup_of(task.address())))?;
-            }
-            let Some(state) = state_of(task).map_err(|_| Refusal::OutOfMemory)? else {
-                return Ok(());
-            };
-            settle_login(task, state);
-            let (ticket, execs) = (state.ticket, task.address().read::<u64>(TaskExecs) + 1);
-            if ticket.is_starting() && ours != theirs {
-                replace_ticket(task, state, ticket, ticket.starting(false));
-                state.first_program = execs;
-            } else if state.first_program != execs {
-                state.first_program = 0;
-            }
-            Ok(())
-        },
-    )
+    enforce(|image| {
+        let task = current();
+        let parent = task.address().follow(TaskParent);
+        let [ours, theirs] = [task.address().follow(TaskMemory), parent.follow(TaskMemory)];
+        // Each exec opens its program anew, so no orphan that systemd has taken on passes this.
+        if is_init(parent) && ours.follow(MemoryExe) == theirs.follow(MemoryExe) {
+            start(image, task, Unit::around(cgroup_of(task.address())))?;
+        }
+        let Some(state) = state_of(task).map_err(|_| Refusal::OutOfMemory)? else {
+            return Ok(());
+        };
+        settle_login(task, state);
+        let (ticket, execs) = (state.ticket, task.address().read::<u64>(TaskExecs) + 1);
+        if ticket.is_starting() && ours != theirs {
+            replace_ticket(task, state, ticket, ticket.starting(false));
+            state.first_program = execs;
+        } else if state.first_program != execs {
+            state.first_program = 0;
+        }
+        Ok(())
+    })
 }
 
 /// A login must be seen for what it is while it is still root's.
@@ -103,40 +96,31 @@ pub fn task_fix_setgid(context: LsmContext) -> i32 {
     change_ids(argument::<2>(&context) as u32 == LSM_SETID_ID)
 }
 
-#[inline(always)]
 fn change_ids(may_be_login: bool) -> i32 {
-    enforce(
-        #[inline(always)]
-        |_| {
-            let task = current();
-            let Some(state) = state_of(task).map_err(|_| Refusal::OutOfMemory)? else {
-                return Ok(());
-            };
-            settle_login(task, state);
-            if may_be_login && state.ticket.admits_logins() && !state.ticket.is_starting() {
-                leave_service(task, state);
-            }
-            Ok(())
-        },
-    )
+    enforce(|_| {
+        let task = current();
+        let Some(state) = state_of(task).map_err(|_| Refusal::OutOfMemory)? else {
+            return Ok(());
+        };
+        settle_login(task, state);
+        if may_be_login && state.ticket.admits_logins() && !state.ticket.is_starting() {
+            leave_service(task, state);
+        }
+        Ok(())
+    })
 }
 
 /// The PAM module says that the current task is a login.
-#[inline(always)]
 pub fn announce_login() -> i32 {
-    enforce(
-        #[inline(always)]
-        |_| {
-            let state = TASKS.get_or_create(current()).ok_or(Refusal::OutOfMemory)?;
-            leave_service(current(), state);
-            Ok(())
-        },
-    )
+    enforce(|_| {
+        let state = TASKS.get_or_create(current()).ok_or(Refusal::OutOfMemory)?;
+        leave_service(current(), state);
+        Ok(())
+    })
 }
 
 /// Carries out [`Command::ADOPT`] and the verbs after it. All rests on the task itself, so it does
 /// no harm if the daemon's signal reaches another than it meant.
-#[inline(always)]
 pub fn adopt(image: &Current, command: &mut Command, task: Typed) {
     let is_systemd = is_init(task.address());
     let cgroup = if is_systemd { Address::NULL } else { cgroup_of(task.address()) };

@@ -22,10 +22,7 @@ const ALIASES: usize = 8;
 #[lsm(hook = "unix_stream_connect")]
 pub fn unix_stream_connect(context: LsmContext) -> i32 {
     let listener = pointer_argument::<1>(&context).address();
-    enforce(
-        #[inline(always)]
-        |image| guard_socket(image, listener, Action::Connect),
-    )
+    enforce(|image| guard_socket(image, listener, Action::Connect))
 }
 
 /// Connecting a datagram socket, and each datagram.
@@ -34,10 +31,7 @@ pub fn unix_may_send(context: LsmContext) -> i32 {
     let sender = pointer_argument::<0>(&context).address().follow(SocketState);
     let receiver = pointer_argument::<1>(&context).address().follow(SocketState);
     let action = if sender.follow(UnixPeer) == receiver { Action::Send } else { Action::Connect };
-    enforce(
-        #[inline(always)]
-        |image| guard_socket(image, receiver, action),
-    )
+    enforce(|image| guard_socket(image, receiver, action))
 }
 
 /// Every use of a connection, so that losing a role ends it at once.
@@ -51,34 +45,25 @@ pub fn socket_recvmsg(context: LsmContext) -> i32 {
     guard_use(pointer_argument::<0>(&context), Action::Receive)
 }
 
-#[inline(always)]
 fn guard_use(socket: Typed, action: Action) -> i32 {
     let state = socket.follow(SocketState);
     if state.is_null() || state.read::<u16>(SockFamily) != AF_UNIX {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| guard_socket(image, Address(rbac_server_of(socket.address().0)), action),
-    )
+    enforce(|image| guard_socket(image, Address(rbac_server_of(socket.address().0)), action))
 }
 
 /// `splice` and `sendfile` can pass the two hooks above, but not `file_permission`.
-#[inline(always)]
 pub fn guard_socket_file(file: Typed, action: Action) -> i32 {
-    enforce(
-        #[inline(always)]
-        |image| {
-            if !governs_sockets(image, Row::UNKNOWN) {
-                return Ok(());
-            }
-            let socket = file.address().follow(FilePrivate);
-            guard_socket(image, Address(rbac_server_of(socket.0)), action)
-        },
-    )
+    enforce(|image| {
+        if !governs_sockets(image, Row::UNKNOWN) {
+            return Ok(());
+        }
+        let socket = file.address().follow(FilePrivate);
+        guard_socket(image, Address(rbac_server_of(socket.0)), action)
+    })
 }
 
-#[inline(always)]
 fn guard_socket(image: &Current, server: Address, action: Action) -> Outcome {
     let dentry = if server.is_null() { server } else { Address(rbac_bound_to(server.0)) };
     if dentry.is_null() {
@@ -91,7 +76,6 @@ fn guard_socket(image: &Current, server: Address, action: Action) -> Outcome {
     guard(image, place, dentry, Ops::CONNECT, action)
 }
 
-#[inline(always)]
 fn governs_sockets(image: &Current, row: u32) -> bool {
     image.row(row).is_none_or(|row| row.has(Row::SOCKETS))
 }

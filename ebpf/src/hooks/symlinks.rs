@@ -11,7 +11,6 @@ use crate::sys::maps::NOTICES;
 use crate::sys::memory::Address;
 
 /// For a symlink of `owner`'s that is about to be at `place`.
-#[inline(always)]
 pub fn admit_symlink(
     image: &Current,
     dentry: Address,
@@ -49,7 +48,6 @@ pub extern "C" fn rbac_redirected(generation: u32, place: u32) -> u32 {
 }
 
 /// For any new name.
-#[inline(always)]
 pub fn watch(image: &Current, place: Place) {
     if place.has(Place::WATCHED) {
         rbac_ask_to_follow(image.generation());

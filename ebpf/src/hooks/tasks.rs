@@ -25,38 +25,34 @@ use crate::task::tracers::{pid_of, rbac_note_own_tracer, rbac_tracing_ticket};
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
 #[lsm(hook = "task_alloc")]
 pub fn task_alloc(context: LsmContext) -> i32 {
-    enforce(
-        #[inline(always)]
-        |image| {
-            verdicts::rbac_forget_verdicts(pointer_argument::<0>(&context).address().0);
-            let parent = current();
-            let Some(state) = state_of(parent).map_err(|_| Refusal::OutOfMemory)? else {
-                return Ok(());
-            };
-            settle_login(parent, state);
-            let (ticket, is_thread) = (state.ticket, argument::<1>(&context) & CLONE_THREAD != 0);
-            let is_own =
-                ticket == Ticket::AGENT || (ticket.is_service() && is_init(parent.address()));
-            if (ticket == Ticket::NONE && !state.is_apart()) || (is_own && !is_thread) {
-                return Ok(());
-            }
-            if slot_of(image, ticket).is_kill_pending() {
-                return Err(Refusal::Denied);
-            }
-            // The child may not be traced itself, yet it does what the debugger made its parent do.
-            if ticket.session() != 0 && rbac_note_own_tracer(ticket.0) != 0 && is_enforcing(image) {
-                return Err(Refusal::OutOfMemory);
-            }
-            let child = TASKS.get_or_create(pointer_argument::<0>(&context));
-            let child = child.ok_or(Refusal::OutOfMemory)?;
-            child.ticket = ticket;
-            if state.is_apart() {
-                child.set_apart();
-            }
-            count_under(child, ticket);
-            Ok(())
-        },
-    )
+    enforce(|image| {
+        verdicts::rbac_forget_verdicts(pointer_argument::<0>(&context).address().0);
+        let parent = current();
+        let Some(state) = state_of(parent).map_err(|_| Refusal::OutOfMemory)? else {
+            return Ok(());
+        };
+        settle_login(parent, state);
+        let (ticket, is_thread) = (state.ticket, argument::<1>(&context) & CLONE_THREAD != 0);
+        let is_own = ticket == Ticket::AGENT || (ticket.is_service() && is_init(parent.address()));
+        if (ticket == Ticket::NONE && !state.is_apart()) || (is_own && !is_thread) {
+            return Ok(());
+        }
+        if slot_of(image, ticket).is_kill_pending() {
+            return Err(Refusal::Denied);
+        }
+        // The child may not be traced itself, yet it does what the debugger made its parent do.
+        if ticket.session() != 0 && rbac_note_own_tracer(ticket.0) != 0 && is_enforcing(image) {
+            return Err(Refusal::OutOfMemory);
+        }
+        let child = TASKS.get_or_create(pointer_argument::<0>(&context));
+        let child = child.ok_or(Refusal::OutOfMemory)?;
+        child.ticket = ticket;
+        if state.is_apart() {
+            child.set_apart();
+        }
+        count_under(child, ticket);
+        Ok(())
+    })
 }
 
 /// Runs before the parent learns of the exit, so whoever waited sees the session gone. A kernel that
@@ -72,7 +68,6 @@ pub fn task_free(context: LsmContext) -> i32 {
     uncount(pointer_argument::<0>(&context))
 }
 
-#[inline(always)]
 fn uncount(task: Typed) -> i32 {
     if !has_no_state(task)
         && let Some(state) = TASKS.get(task)
@@ -119,7 +114,6 @@ pub fn task_kill(context: LsmContext) -> i32 {
     0
 }
 
-#[inline(always)]
 fn find_tracer(command: &mut Command) {
     command.outcome = Command::DONE;
     for index in 0..TRACERS as u32 {

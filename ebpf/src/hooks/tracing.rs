@@ -54,21 +54,14 @@ pub fn ptrace_access_check(context: LsmContext) -> i32 {
     {
         return 0;
     }
-    enforce(
-        #[inline(always)]
-        |image| guard_reach(image, current(), pointer_argument::<0>(&context), reach),
-    )
+    enforce(|image| guard_reach(image, current(), pointer_argument::<0>(&context), reach))
 }
 
 #[lsm(hook = "ptrace_traceme")]
 pub fn ptrace_traceme(context: LsmContext) -> i32 {
-    enforce(
-        #[inline(always)]
-        |image| guard_reach(image, pointer_argument::<0>(&context), current(), Reach::Debugger),
-    )
+    enforce(|image| guard_reach(image, pointer_argument::<0>(&context), current(), Reach::Debugger))
 }
 
-#[inline(always)]
 fn reach_of(mode: u64) -> Reach {
     let (attaches, is_for_file) = (mode & PTRACE_MODE_ATTACH != 0, mode & PTRACE_MODE_FSCREDS != 0);
     if !is_for_file {
@@ -103,7 +96,6 @@ fn reach_of(mode: u64) -> Reach {
     if is_among!(syscall::number(), looks) { Reach::Figures } else { opened }
 }
 
-#[inline(always)]
 fn guard_reach(image: &Current, tracer: Typed, target: Typed, reach: Reach) -> Outcome {
     let ours = ticket_of(tracer).map_err(|_| Refusal::Denied)?;
     let theirs = ticket_of(target).map_err(|_| Refusal::Denied)?;
@@ -130,7 +122,6 @@ fn guard_reach(image: &Current, tracer: Typed, target: Typed, reach: Reach) -> O
 }
 
 /// Each use of a `/proc/PID/mem` is judged as its open was. True for any other file.
-#[inline(always)]
 pub fn may_use_memory(file: Typed) -> bool {
     let owner = owner_of_memory(file.follow(FileInode));
     owner.is_null() || rbac_guard_memory(owner.0) == 0
@@ -229,12 +220,10 @@ pub extern "C" fn rbac_begin_reach(
 
 steps!(rbac_step_comparison, Comparison);
 
-#[inline(always)]
 pub fn is_enforcing(image: &Current) -> bool {
     image.row(Row::OUTSIDE).is_none_or(|row| row.has(Row::HOOKS_NEEDED))
 }
 
-#[inline(always)]
 fn is_root() -> bool {
     // SAFETY: the helper takes no arguments.
     unsafe { bpf_get_current_uid_gid() as u32 == 0 }

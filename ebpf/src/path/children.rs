@@ -13,7 +13,6 @@ use crate::sys::memory::Address;
 use crate::sys::runtime::opaque;
 
 impl Text for Address {
-    #[inline(always)]
     fn read(self, at: u32, count: u32, chunk: &mut [u64; 2]) -> bool {
         *chunk = [0; 2];
         let bounded = opaque(u64::from(count).wrapping_sub(1)) % CHUNK_BYTES as u64 + 1;

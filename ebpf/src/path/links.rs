@@ -11,7 +11,6 @@ use crate::sys::maps::table;
 use crate::sys::memory::Address;
 
 /// From the place of a file's name to that of the file.
-#[inline(always)]
 pub fn with_binding(image: &Current, place: Place, dentry: Address) -> Place {
     if !place.has(Place::LINKS) {
         return place;
@@ -112,13 +111,11 @@ pub extern "C" fn rbac_note_link(generation: u32, dentry: u64, row: u32) -> u32 
 }
 
 /// A new search may be of a tree that has only one of the file's names, so it voids every mark.
-#[inline(always)]
 fn mark_of(image: &Current, inode: Address, object: u32) -> u64 {
     let version = u64::from(inode.read::<u32>(InodeGeneration)) << 32 | u64::from(object);
     mix(mix(mix(mix(image.header().search) ^ inode.0) ^ inode.read::<u64>(InodeNumber)) ^ version)
 }
 
-#[inline(always)]
 pub fn identity(inode: Address, btrfs: BtrfsLayout) -> Identity {
     let filesystem = inode.follow(InodeSuper);
     let subvolume = if btrfs.number != 0 && filesystem.read::<u64>(SuperMagic) == BTRFS_MAGIC {

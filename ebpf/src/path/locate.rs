@@ -13,7 +13,6 @@ use crate::sys::image::Current;
 use crate::sys::memory::{Address, Typed};
 
 /// An open file's place, and its dentry.
-#[inline(always)]
 pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {
     let (dentry, inode) = (file.follow(FileDentry), file.follow(FileInode));
     if has_own_dentry(file) {
@@ -38,14 +37,12 @@ pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {
     walk_to_file(image, file)
 }
 
-#[inline(always)]
 pub fn walk_to_file(image: &Current, file: Typed) -> (Place, Address) {
     let dentry = real_dentry(file.address());
     (place_of(image, dentry), dentry)
 }
 
 /// For a dentry that is a hook's argument.
-#[inline(always)]
 pub fn place_of_argument(image: &Current, dentry: Typed) -> Place {
     let dentry = dentry.untrusted(DentryParent);
     match remembered_place(image, Name::begin(dentry)) {
@@ -56,7 +53,6 @@ pub fn place_of_argument(image: &Current, dentry: Typed) -> Place {
 
 /// Before Linux 6.5, the real file behind an overlay's carries the overlay's dentry. Any name of
 /// its inode will do instead, since all of a file's names are in one object.
-#[inline(always)]
 pub fn real_dentry(file: Address) -> Address {
     let dentry = file.follow(FileDentry);
     let inode = file.follow(FileInode);
@@ -68,13 +64,11 @@ pub fn real_dentry(file: Address) -> Address {
 }
 
 /// The place of the file that `dentry` names, or of the name if there is no file yet.
-#[inline(always)]
 pub fn place_of(image: &Current, dentry: Address) -> Place {
     with_binding(image, place_of_name(image, dentry), dentry)
 }
 
 /// Of the name, which a file that is bound by inode does not have.
-#[inline(always)]
 fn remembered_place(image: &Current, name: Name) -> Option<Place> {
     let (places, parent) = (Places::of(image.generation())?, name.parent());
     let mut place = place_within(places, parent)?;
@@ -87,7 +81,6 @@ fn remembered_place(image: &Current, name: Name) -> Option<Place> {
     Some(place)
 }
 
-#[inline(always)]
 fn place_by_name(image: &Current, name: Name, parent: Address, directory: Place) -> Option<Place> {
     let dentry = name.dentry;
     if dentry.address() == parent {

@@ -22,7 +22,6 @@ use crate::sys::memory::{Address, exists};
 use crate::sys::runtime::{fence, opaque};
 
 /// In the unknown row if the walk fails, runs out of steps or ends away from the root.
-#[inline(always)]
 pub fn place_of_name(image: &Current, dentry: Address) -> Place {
     Place(rbac_walk(image.generation(), dentry.0))
 }
@@ -71,7 +70,6 @@ pub struct Walk {
 }
 
 impl Walk {
-    #[inline(always)]
     fn step(&mut self, image: Generation) -> ControlFlow<()> {
         if !self.lookup.name.is_null() {
             return self.match_name(image);
@@ -84,7 +82,6 @@ impl Walk {
     }
 
     /// Gives the cursor's place if that is known, and otherwise moves the cursor up.
-    #[inline(always)]
     fn climb(&mut self, image: Generation) -> ControlFlow<(), Option<Place>> {
         let cursor = self.cursor;
         if cursor.is_null() {
@@ -139,7 +136,6 @@ impl Walk {
 
     /// A filesystem that the daemon has not listed yet stands where it was first mounted, so
     /// mounting one over or beneath a policy path opens no gap.
-    #[inline(always)]
     fn leave_unlisted(&mut self, filesystem: Address, at_top: bool) -> Unlisted {
         // A filesystem from a user namespace does not take the place of its mount point. Otherwise
         // a user could mount files of their own making into an object.
@@ -167,7 +163,6 @@ impl Walk {
     }
 
     /// Null if the filesystem has no mount. `None` after one step of the search for it.
-    #[inline(always)]
     fn oldest_mount(&mut self, filesystem: Address) -> Option<Address> {
         let list = filesystem.member(SuperMounts);
         if exists(MountInstance) {
@@ -189,7 +184,6 @@ impl Walk {
         None
     }
 
-    #[inline(always)]
     fn arrive(&mut self, image: Generation, place: Place) -> ControlFlow<()> {
         let is_target = self.below.is_null();
         if !place.has(Place::ANCESTOR) {
@@ -217,7 +211,6 @@ impl Walk {
         if name.is_null() { Break(()) } else { Continue(()) }
     }
 
-    #[inline(always)]
     fn match_name(&mut self, image: Generation) -> ControlFlow<()> {
         if rbac_step_lookup(image.0, (&raw mut self.lookup).cast()) == 0 {
             return Continue(());
@@ -232,7 +225,6 @@ impl Walk {
         self.restart()
     }
 
-    #[inline(always)]
     fn restart(&mut self) -> ControlFlow<()> {
         self.lookup.name = Address::NULL;
         self.cursor = self.target;
@@ -241,7 +233,6 @@ impl Walk {
         Continue(())
     }
 
-    #[inline(always)]
     fn remember_home(&self, image: Generation, place: Place) {
         if !self.home.is_null() {
             rbac_remember_directory(image.0, self.home.0, place.0);

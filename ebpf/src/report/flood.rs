@@ -42,7 +42,6 @@ pub extern "C" fn rbac_is_waiting(
     u32::from(unsafe { table!(waiting, kind).replace(kind) } == kind)
 }
 
-#[inline(always)]
 pub fn note_missed() {
     if let Some(missed) = MISSED.get_ptr_mut(0) {
         // SAFETY: the pointer is a live map value, and one store replaces the word.
@@ -51,12 +50,10 @@ pub fn note_missed() {
 }
 
 /// The dentry's own address would not do, since the next name often gets the same.
-#[inline(always)]
 fn with_name(kind: u64, dentry: Address) -> u64 {
     mix(mix(kind ^ dentry.follow(DentryParent).0) ^ u64::from(dentry.read::<u32>(DentryNameHash)))
 }
 
-#[inline(always)]
 fn query(what: u32) -> u64 {
     // SAFETY: the pointer is the ring's, and the helper only reads its positions.
     unsafe { bpf_ringbuf_query(core::ptr::from_ref(&EVENTS).cast_mut().cast(), what.into()) }

@@ -15,18 +15,15 @@ const DEPTH: u32 = 64;
 const SLICE: u64 = u64::from_le_bytes(*b".slice\0\0");
 
 /// The directory of the task's cgroup.
-#[inline(always)]
 pub fn cgroup() -> Address {
     cgroup_of(current().address()).follow(CgroupNode)
 }
 
-#[inline(always)]
 pub fn is_login() -> u64 {
     u64::from(has_login_uid(current()))
 }
 
 /// Climbs as [`crate::task::units::Unit::around`] does, which needs more stack than a report has left.
-#[inline(always)]
 pub fn fill(origin: &mut Origin) {
     origin.is_login = is_login();
     let name = &raw mut origin.unit;
@@ -53,7 +50,6 @@ pub fn fill(origin: &mut Origin) {
 }
 
 /// Returns the length with the NUL.
-#[inline(always)]
 fn copy_name(name: *mut [u8; NAME_BYTES], node: Address) -> u64 {
     let source = node.follow(NodeName).raw();
     // SAFETY: `name` is in a record that is reserved for this program, and has this size.

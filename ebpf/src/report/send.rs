@@ -17,7 +17,6 @@ use crate::sys::runtime::{fetch_add, opaque};
 use crate::sys::task::current;
 use crate::task::session::own_ticket;
 
-#[inline(always)]
 pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
     if let Some(counters) = COUNTERS.get_ptr_mut(0) {
         // SAFETY: the pointer is a live map value, and the counts change only atomically.
@@ -28,13 +27,11 @@ pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {
 const OPS_BITS: u32 = 8;
 
 /// Has a report name a second process. A function takes only five arguments, and a pid has 22 bits.
-#[inline(always)]
 pub fn with_other_pid(ops: Ops, pid: u32) -> Ops {
     Ops(ops.0 | pid << OPS_BITS)
 }
 
 /// A full ring buffer loses the record and changes nothing else.
-#[inline(always)]
 pub fn report(label: u64, dentry: Address, ops: Ops, action: u32, verdict: Verdict, cause: Cause) {
     rbac_report(label, dentry.0, ops.0, action, (verdict as u32) << 16 | cause as u32);
 }
@@ -61,7 +58,6 @@ pub extern "C" fn rbac_report_move(
         Decision { label, dentry: Address(old), ops, action, verdict, cause },
         Address(new),
         own_session,
-        #[inline(always)]
         |entry: &mut MoveReport| {
             fill(&mut entry.new_name, Address(new));
             &mut entry.report
@@ -70,7 +66,6 @@ pub extern "C" fn rbac_report_move(
 }
 
 /// Zero if it cannot be read.
-#[inline(always)]
 fn own_session() -> u64 {
     own_ticket().map_or(0, |ticket| ticket.session())
 }
@@ -84,19 +79,11 @@ pub struct Decision {
     pub cause: u32,
 }
 
-#[inline(always)]
 pub fn record(decision: Decision, session: impl FnOnce() -> u64) -> u32 {
-    send(
-        decision,
-        Address::NULL,
-        session,
-        #[inline(always)]
-        |entry: &mut Report| entry,
-    )
+    send(decision, Address::NULL, session, |entry: &mut Report| entry)
 }
 
 /// `begin` fills what an entry has beyond its report.
-#[inline(always)]
 fn send<T: Pod>(
     decision: Decision,
     second: Address,
@@ -174,7 +161,6 @@ pub extern "C" fn rbac_is_left_out(
     1
 }
 
-#[inline(always)]
 pub fn is_transfer(action: u32) -> bool {
     const TRANSFERS: u64 = 1 << Action::Read as u32
         | 1 << Action::Write as u32
@@ -184,7 +170,6 @@ pub fn is_transfer(action: u32) -> bool {
 }
 
 /// In audit mode a process reads a large file to its end, and one record of that is enough.
-#[inline(always)]
 fn is_repeat(dentry: Address, ops: u32, verdict: u32) -> bool {
     let process = u64::from(current().read::<u32>(TaskProcess));
     let what = (dentry.0 ^ process << 40 ^ u64::from(ops << 3 | verdict))
@@ -194,7 +179,6 @@ fn is_repeat(dentry: Address, ops: u32, verdict: u32) -> bool {
     unsafe { table!(reported, what >> 56).replace(mark) == mark }
 }
 
-#[inline(always)]
 fn fill(names: &mut Names, dentry: Address) {
     names.device = dentry.follow(DentrySuper).read(SuperDevice);
     names.length = 0;

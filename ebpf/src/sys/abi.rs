@@ -99,13 +99,11 @@ pub const FS_IOC_SET_ENCRYPTION_POLICY: u32 = 0x800c_6613;
 /// Requests that trade blocks with a second file, by type and number only, since the size differs
 /// for 32-bit callers: `EXT4_IOC_MOVE_EXT`, `XFS_IOC_SWAPEXT`, `XFS_IOC_EXCHANGE_RANGE`,
 /// `XFS_IOC_COMMIT_RANGE` and `F2FS_IOC_MOVE_RANGE`.
-#[inline(always)]
 pub fn trades_blocks(request: u32) -> bool {
     matches!(request as u16, 0x660f | 0x586d | 0x5881 | 0x5883 | 0xf509)
 }
 
 /// Requests to a whole filesystem that neither read nor change a file, by type and number.
-#[inline(always)]
 pub fn maintains_filesystem(request: u32) -> bool {
     let number = request as u8;
     match (request >> 8) as u8 {
@@ -123,14 +121,12 @@ pub fn maintains_filesystem(request: u32) -> bool {
 
 /// What `xfsdump` asks, which is declared as writing: extents, inodes in bulk, handles, and opening
 /// or reading attributes by handle.
-#[inline(always)]
 pub fn is_xfs_query(request: u32) -> bool {
     (request >> 8) as u8 == b'X' && matches!(request as u8, 38 | 44 | 56 | 101..=108 | 122 | 123)
 }
 
 /// Whether all of a filesystem's names change through this kernel's hooks, and each new inode gets a
 /// generation.
-#[inline(always)]
 pub fn is_local(magic: u64) -> bool {
     matches!(magic, EXT4_MAGIC | XFS_MAGIC | BTRFS_MAGIC | TMPFS_MAGIC)
 }

@@ -23,13 +23,11 @@ pub struct Current {
 
 impl Current {
     /// The daemon installs an image before it attaches anything, so `None` is a fault.
-    #[inline(always)]
     pub fn get() -> Option<Self> {
         Self::at(0)
     }
 
     /// The image that a hook began with, for a global function, which cannot be handed a map.
-    #[inline(always)]
     pub fn of(generation: u32) -> Option<Self> {
         for index in rounds(2) {
             if let Some(image) = Self::at(index)
@@ -41,18 +39,15 @@ impl Current {
         None
     }
 
-    #[inline(always)]
     fn at(index: u32) -> Option<Self> {
         let pages = IMAGE.get(index)?;
         Some(Self { pages, front: pages.get_ptr_mut(0)?.cast() })
     }
 
-    #[inline(always)]
     pub fn generation(&self) -> u32 {
         self.header().generation
     }
 
-    #[inline(always)]
     pub fn staleness(&self) -> u32 {
         // SAFETY: the header is inside the front page.
         unsafe { (&raw const (*self.front).header.directories_stale).read_volatile() }
@@ -60,7 +55,6 @@ impl Current {
 
     /// Stops remembering places for as long as this image is in force. `more` are further bits to
     /// set beside [`Header::MOVED`].
-    #[inline(always)]
     pub fn mark_stale(&self, more: u32) {
         let bits = (self.staleness() & Header::NOTIFIED) | Header::MOVED | more;
         // SAFETY: the header is inside the front page. Whoever wins a race, `MOVED` stays set.
@@ -68,13 +62,11 @@ impl Current {
     }
 
     /// True from the second call on, until the daemon has taken the notice.
-    #[inline(always)]
     pub fn was_told_of_paths(&self) -> bool {
         // SAFETY: the header is inside the front page, and the word changes only atomically.
         swap(unsafe { &mut (*self.front).header.is_told_of_paths }, 1) != 0
     }
 
-    #[inline(always)]
     pub fn erase(&self, key: &Key) {
         if let Ok(Some((at, _))) = self.entry(key)
             && let Some(entry) = self.element::<Entry>(at)
@@ -84,7 +76,6 @@ impl Current {
         }
     }
 
-    #[inline(always)]
     fn element<T>(&self, index: u32) -> Option<*mut T> {
         let per_page = (PAGE_BYTES / size_of::<T>()) as u64;
         let page = self.pages.get_ptr_mut((u64::from(index) / per_page) as u32)?;
@@ -94,26 +85,22 @@ impl Current {
 }
 
 impl Image for Current {
-    #[inline(always)]
     fn header(&self) -> &Header {
         // SAFETY: `front` points at a whole page, which lasts until the program returns.
         unsafe { &(*self.front).header }
     }
 
-    #[inline(always)]
     fn get<T: Pod>(&self, index: u32) -> Option<&T> {
         // SAFETY: the element is inside a page, aligned to its size, and any bytes suit it.
         self.element(index).map(|element| unsafe { &*element })
     }
 
-    #[inline(always)]
     fn slot(&self, slot: u32) -> Slot {
         let index = opaque(slot.into()) as usize % SESSIONS;
         // SAFETY: the index is in range. The daemon may store to it, so it is read once.
         unsafe { (&raw const (*self.front).slots[index]).read_volatile() }
     }
 
-    #[inline(always)]
     fn mark_used(&self, entry: u32, op: u32) {
         if let Some(entry) = self.element::<Entry>(entry) {
             // SAFETY: the field is inside the entry. Only this bit of it ever changes.
@@ -125,12 +112,10 @@ impl Image for Current {
         }
     }
 
-    #[inline(always)]
     fn find(&self, key: &Key) -> Result<u32, Malformed> {
         Generation(self.generation()).find(key)
     }
 
-    #[inline(always)]
     fn entry(&self, key: &Key) -> Result<Option<(u32, &Entry)>, Malformed> {
         match (Generation(self.generation()).search_table(key)? >> 32) as u32 {
             0 => Ok(None),
@@ -143,7 +128,6 @@ impl<S> Repeat<S> for Current
 where
     Generation: Repeat<S>,
 {
-    #[inline(always)]
     fn repeat(&self, state: &mut S) {
         Generation(self.generation()).repeat(state);
     }
@@ -154,12 +138,10 @@ where
 pub struct Generation(pub u32);
 
 impl Generation {
-    #[inline(always)]
     pub fn find(self, key: &Key) -> Result<u32, Malformed> {
         self.search_table(key).map(|found| found as u32)
     }
 
-    #[inline(always)]
     fn search_table(self, key: &Key) -> Result<u64, Malformed> {
         let [kind, first, second] = bytemuck::cast(*key);
         match rbac_find(self.0, kind, first, second) {
@@ -185,7 +167,6 @@ pub extern "C" fn rbac_find(generation: u32, kind: u64, first: u64, second: u64)
 pub struct KernelClock;
 
 impl KernelClock {
-    #[inline(always)]
     pub fn tai() -> i64 {
         // SAFETY: the helper takes no arguments.
         unsafe { bpf_ktime_get_tai_ns() as i64 }
@@ -193,12 +174,10 @@ impl KernelClock {
 }
 
 impl Clock for KernelClock {
-    #[inline(always)]
     fn wall(&self) -> i64 {
         Self::tai().wrapping_sub(tai_offset())
     }
 
-    #[inline(always)]
     fn boot(&self) -> i64 {
         // SAFETY: the helper takes no arguments.
         unsafe { bpf_ktime_get_boot_ns() as i64 }

@@ -9,7 +9,6 @@ use crate::sys::runtime::opaque;
 /// An older verifier checks `step` once, and drops the branches that its first pass cannot take. A
 /// newer one checks it again for each state that it can leave behind. So `step` must be short and
 /// branch on nothing in `state` that starts as a constant. Any other goes through [`steps`].
-#[inline(always)]
 pub fn repeat<S, F: Fn(&mut S) -> u64>(times: u32, state: &mut S, _step: F) {
     extern "C" fn body<S, F: Fn(&mut S) -> u64>(_: u64, state: &mut S) -> u64 {
         const { assert!(size_of::<F>() == 0, "a step must capture nothing") };
@@ -24,17 +23,13 @@ pub fn repeat<S, F: Fn(&mut S) -> u64>(times: u32, state: &mut S, _step: F) {
 
 /// `0..count`, for a loop that the compiler must not write out. The verifier still goes through each
 /// round, but most of the cost of loading a program grows with its length, or the square of that.
-#[inline(always)]
 pub fn rounds(count: usize) -> impl Iterator<Item = u32> {
     let mut next = 0;
-    core::iter::from_fn(
-        #[inline(always)]
-        move || {
-            let round = opaque(next);
-            next = round + 1;
-            (round < count as u64).then_some(round as u32)
-        },
-    )
+    core::iter::from_fn(move || {
+        let round = opaque(next);
+        next = round + 1;
+        (round < count as u64).then_some(round as u32)
+    })
 }
 
 /// Makes a step the global function `$name`, and lets an image repeat it. The verifier checks such a
@@ -61,7 +56,6 @@ macro_rules! steps {
         }
 
         impl rbac_common::image::Repeat<$state> for $crate::sys::image::Generation {
-            #[inline(always)]
             fn repeat(&self, state: &mut $state) {
                 let mut frame = (u64::from(self.0), core::ptr::from_mut(state));
                 $crate::sys::loops::repeat(

@@ -26,13 +26,11 @@ pub static IMAGE: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
 
 /// The daemon makes this map itself, since aya's own kind of global cannot be mapped into it and is
 /// wiped at each start.
-#[inline(always)]
 pub fn caches() -> *mut Caches {
     in_caches::<0, _>()
 }
 
 /// A member that begins `OFFSET` bytes in, for the price of the whole.
-#[inline(always)]
 pub fn in_caches<const OFFSET: usize, T>() -> *mut T {
     let address;
     // Not `pure`: loading it again is cheaper than keeping it on the stack.
@@ -60,7 +58,6 @@ pub const fn length<const WORDS: usize>(_: fn(&Caches) -> &[u64; WORDS]) -> usiz
 }
 
 /// TAI less UTC, in nanoseconds.
-#[inline(always)]
 pub fn tai_offset() -> i64 {
     // SAFETY: the word is in a live map.
     unsafe { (&raw const (*caches()).tai_offset).read_volatile() }
@@ -117,18 +114,15 @@ impl TaskStorage {
         }
     }
 
-    #[inline(always)]
     pub fn get(&self, task: Typed) -> Option<&'static mut Task> {
         self.lookup(task, 0)
     }
 
     /// `None` only on failure.
-    #[inline(always)]
     pub fn get_or_create(&self, task: Typed) -> Option<&'static mut Task> {
         self.lookup(task, BPF_LOCAL_STORAGE_GET_F_CREATE.into())
     }
 
-    #[inline(always)]
     fn lookup(&self, task: Typed, flags: u64) -> Option<&'static mut Task> {
         let map = ptr::from_ref(self).cast_mut().cast::<c_void>();
         // SAFETY: the verifier checks that `task` is one. The value lasts until the program

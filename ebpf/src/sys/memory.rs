@@ -14,7 +14,6 @@ static DENTRY_ARGUMENTS: [Global<u32>; SHIFTED_HOOKS.len()] =
     [const { Global::new(0) }; SHIFTED_HOOKS.len()];
 
 /// A number that only the running kernel can tell.
-#[inline(always)]
 fn constant(field: Field, meaning: Meaning) -> u64 {
     let anywhere: *const u64;
     // SAFETY: the daemon replaces the load with the move of a constant, so nothing is read.
@@ -24,17 +23,14 @@ fn constant(field: Field, meaning: Meaning) -> u64 {
     }
 }
 
-#[inline(always)]
 fn offset(field: Field) -> u64 {
     constant(field, Meaning::Offset)
 }
 
-#[inline(always)]
 pub fn exists(field: Field) -> bool {
     offset(field) != u64::from(ABSENT)
 }
 
-#[inline(always)]
 pub fn argument<const INDEX: usize>(context: &impl EbpfContext) -> u64 {
     let value;
     // SAFETY: the verifier checks the index against the hook's arguments. It takes only a
@@ -51,12 +47,10 @@ pub fn argument<const INDEX: usize>(context: &impl EbpfContext) -> u64 {
     value
 }
 
-#[inline(always)]
 pub fn pointer_argument<const INDEX: usize>(context: &impl EbpfContext) -> Typed {
     Typed(argument::<INDEX>(context) as *mut c_void)
 }
 
-#[inline(always)]
 pub fn dentry_argument(context: &impl EbpfContext, hook: Shifted) -> Typed {
     if DENTRY_ARGUMENTS[hook as usize].load() == 0 {
         pointer_argument::<0>(context)
@@ -65,7 +59,6 @@ pub fn dentry_argument(context: &impl EbpfContext, hook: Shifted) -> Typed {
     }
 }
 
-#[inline(always)]
 pub fn argument_after_dentry(context: &impl EbpfContext, hook: Shifted) -> Address {
     if DENTRY_ARGUMENTS[hook as usize].load() == 0 {
         pointer_argument::<1>(context).address()
@@ -81,19 +74,16 @@ pub struct Typed(pub *mut c_void);
 impl Typed {
     /// The verifier lets a pointer that may be null be followed only after this very test. Testing
     /// its [`Self::address`] tells the verifier nothing.
-    #[inline(always)]
     pub fn is_null(self) -> bool {
         self.0.is_null()
     }
 
-    #[inline(always)]
     pub fn read<T: Pod>(self, field: Field) -> T {
         let member = self.0.wrapping_byte_offset(field.placeholder(Meaning::Value).into());
         // SAFETY: the verifier checks the load against the struct's BTF; a fault reads as zero.
         unsafe { member.cast::<T>().read_volatile() }
     }
 
-    #[inline(always)]
     pub fn follow(self, field: Field) -> Self {
         Self(self.read::<u64>(field) as *mut c_void)
     }
@@ -103,13 +93,11 @@ impl Typed {
     /// A hook's arguments and the current task are *trusted*. Wherever a program follows a pointer in
     /// one, newer kernels search all their types by name, four times, on each path that leads there.
     /// A load through the copy takes six more instructions, and no helper accepts it.
-    #[inline(always)]
     pub fn untrusted(self, field: Field) -> Self {
         Self(cast(self.0 as u64, field))
     }
 
     /// Of the address. It takes one instruction, where all of it takes three.
-    #[inline(always)]
     pub fn low_half(self) -> u32 {
         let half;
         // SAFETY: the copy changes nothing, except that the verifier now sees a number.
@@ -119,7 +107,6 @@ impl Typed {
         half
     }
 
-    #[inline(always)]
     pub fn address(self) -> Address {
         let mut word = self.0 as u64;
         // SAFETY: negating twice changes nothing, except that the verifier now sees a number.
@@ -137,13 +124,11 @@ pub struct Address(pub u64);
 impl Address {
     pub const NULL: Self = Self(0);
 
-    #[inline(always)]
     pub fn is_null(self) -> bool {
         self.0 == 0
     }
 
     /// Zero if the address cannot be read.
-    #[inline(always)]
     pub fn load<T: Pod>(self) -> T {
         if cfg!(feature = "casts") {
             match size_of::<T>() {
@@ -163,7 +148,6 @@ impl Address {
     }
 
     /// `Number` has the size of `T`.
-    #[inline(always)]
     fn load_directly<Number: Pod, T: Pod>(self) -> T {
         // SAFETY: a load through a cast pointer gives zero on a fault. `T` is as long as what is
         // loaded, and takes any bytes.
@@ -174,33 +158,27 @@ impl Address {
         }
     }
 
-    #[inline(always)]
     pub fn read<T: Pod>(self, field: Field) -> T {
         self.member(field).load()
     }
 
-    #[inline(always)]
     pub fn follow(self, field: Field) -> Self {
         self.read(field)
     }
 
-    #[inline(always)]
     pub fn member(self, field: Field) -> Self {
         self.plus(offset(field))
     }
 
     /// The struct that has `field` at this address.
-    #[inline(always)]
     pub fn container(self, field: Field) -> Self {
         Self(self.0.wrapping_sub(offset(field)))
     }
 
-    #[inline(always)]
     pub fn plus(self, bytes: u64) -> Self {
         Self(self.0.wrapping_add(bytes))
     }
 
-    #[inline(always)]
     pub fn raw(self) -> *const c_void {
         self.0 as *const c_void
     }
@@ -208,7 +186,6 @@ impl Address {
 
 /// Has the verifier take `address` for an untrusted pointer to the struct that has `field`. On a
 /// kernel with no such call, the daemon makes it a plain copy.
-#[inline(always)]
 fn cast(address: u64, field: Field) -> *mut c_void {
     let pointer;
     // SAFETY: the kernel replaces the call with a move, which touches no memory.

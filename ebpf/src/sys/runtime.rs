@@ -24,7 +24,6 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
 }
 
 /// Keeps the compiler from dropping a bound that the verifier needs to see.
-#[inline(always)]
 pub fn opaque(mut value: u64) -> u64 {
     // SAFETY: the block is empty.
     unsafe { asm!("/* {} */", inout(reg) value, options(nomem, nostack)) };
@@ -33,7 +32,6 @@ pub fn opaque(mut value: u64) -> u64 {
 
 /// Has the verifier forget what it knows of `value`. It would otherwise check the rest of a function
 /// again for each way in which a branch before has narrowed a number that a later one tests.
-#[inline(always)]
 pub fn unknown(value: u32) -> u32 {
     rbac_unknown(value)
 }
@@ -48,7 +46,6 @@ pub extern "C" fn rbac_unknown(value: u32) -> u32 {
 ///
 /// BPF has no such instruction, but its atomic exchange orders all accesses around it. The word is on
 /// the stack, so that no other core wants it.
-#[inline(always)]
 pub fn fence() {
     if ARCH.keeps_order {
         // SAFETY: the block is empty, and only holds the compiler back.
@@ -60,7 +57,6 @@ pub fn fence() {
 
 /// Atomically adds `amount` to `word` and returns what it held. As the two below, it orders all
 /// accesses around it. The exception is a `swap_if` that stores nothing.
-#[inline(always)]
 pub fn fetch_add(word: &mut u64, mut amount: u64) -> u64 {
     // SAFETY: `word` is an aligned, writable word, and nothing else is touched.
     unsafe {
@@ -70,7 +66,6 @@ pub fn fetch_add(word: &mut u64, mut amount: u64) -> u64 {
 }
 
 /// Atomically stores `value` in `word` and returns what it held.
-#[inline(always)]
 pub fn swap(word: &mut u64, mut value: u64) -> u64 {
     // SAFETY: `word` is an aligned, writable word, and nothing else is touched.
     unsafe { asm!("r0 = xchg_64(r1 + 0, r0)", inout("r0") value, in("r1") word) };
@@ -78,7 +73,6 @@ pub fn swap(word: &mut u64, mut value: u64) -> u64 {
 }
 
 /// Atomically stores `new` in `word` if that holds `old`, and returns whether it did.
-#[inline(always)]
 pub fn swap_if(word: &mut u64, old: u64, new: u64) -> bool {
     let mut found = old;
     // SAFETY: `word` is an aligned, writable word, and nothing else is touched.

@@ -34,7 +34,6 @@ pub const fn nth(list: &[Call], index: usize) -> Call {
 
 /// Unknown in a task that has used io_uring: queued requests run on the way out of any system
 /// call, under its number. Its workers have a copy of their maker's registers.
-#[inline(always)]
 pub fn number() -> Call {
     if is_uring_worker() || (exists(TaskUring) && !current().address().follow(TaskUring).is_null())
     {
@@ -44,7 +43,6 @@ pub fn number() -> Call {
 }
 
 /// The same for calls that io_uring cannot make.
-#[inline(always)]
 pub fn entered() -> Call {
     let is_32_bit = current().read::<u32>(TaskStatus) & ARCH.registers.mode_32_bits != 0;
     registers().read::<Call>(SyscallNumber) & !ARCH.registers.call_flags
@@ -53,23 +51,19 @@ pub fn entered() -> Call {
 
 /// Whether the task has yet to enter user mode, as when the kernel starts a helper such as a core
 /// dump handler.
-#[inline(always)]
 pub fn is_kernels_own() -> bool {
     let (mask, unborn) = ARCH.registers.unborn;
     !is_uring_worker() && registers().read::<u64>(SyscallFlags) & mask == unborn
 }
 
-#[inline(always)]
 pub fn is_uring_worker() -> bool {
     current().read::<u32>(TaskFlags) & PF_IO_WORKER != 0
 }
 
-#[inline(always)]
 pub fn sixth_argument() -> u64 {
     registers().read(SyscallSixthArgument)
 }
 
-#[inline(always)]
 pub fn registers() -> Address {
     // SAFETY: the verifier checks that the argument is a task.
     Typed(unsafe { bpf_task_pt_regs(current().0.cast()) } as *mut _).address()

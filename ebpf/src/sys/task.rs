@@ -6,38 +6,32 @@ use rbac_common::kernel::Field::*;
 use crate::sys::abi::NO_LOGIN_UID;
 use crate::sys::memory::{Address, Typed};
 
-#[inline(always)]
 pub fn current() -> Typed {
     // SAFETY: the helper takes no arguments.
     Typed(unsafe { bpf_get_current_task_btf() }.cast())
 }
 
 /// Whether the current task has all of these capabilities on the host itself.
-#[inline(always)]
 pub fn is_capable(capabilities: u32) -> bool {
     let credentials = current().address().follow(TaskCredentials);
     credentials.read::<u32>(CredentialsEffective) & capabilities == capabilities
         && credentials.follow(CredentialsUserNamespace).read::<u32>(UserNamespaceLevel) == 0
 }
 
-#[inline(always)]
 pub fn has_no_state(task: Typed) -> bool {
     task.untrusted(TaskStorage).follow(TaskStorage).address().is_null()
 }
 
 /// The host's PID 1, and no container's.
-#[inline(always)]
 pub fn is_init(task: Address) -> bool {
     task.read::<u32>(TaskProcess) == 1
 }
 
-#[inline(always)]
 pub fn login_uid(task: Typed) -> u32 {
     // Where the kernel has none, the daemon turns this into `NO_LOGIN_UID`.
     task.read(TaskLoginUid)
 }
 
-#[inline(always)]
 pub fn has_login_uid(task: Typed) -> bool {
     login_uid(task) != NO_LOGIN_UID
 }

@@ -14,7 +14,6 @@ use crate::sys::task::{current, has_login_uid, has_no_state};
 pub struct Unknown;
 
 /// `None` for a task that has never been in a session.
-#[inline(always)]
 pub fn state_of(task: Typed) -> Result<Option<&'static mut Task>, Unknown> {
     if has_no_state(task) {
         return Ok(None);
@@ -23,7 +22,6 @@ pub fn state_of(task: Typed) -> Result<Option<&'static mut Task>, Unknown> {
     TASKS.get_or_create(task).map(Some).ok_or(Unknown)
 }
 
-#[inline(always)]
 pub fn ticket_of(task: Typed) -> Result<Ticket, Unknown> {
     let ticket = state_of(task)?.map_or(Ticket::NONE, |state| state.ticket);
     // No hook sees a login uid being set, so it is looked for at each use.
@@ -33,7 +31,6 @@ pub fn ticket_of(task: Typed) -> Result<Ticket, Unknown> {
 /// No task has this ticket.
 pub const UNREADABLE: u64 = u64::MAX;
 
-#[inline(always)]
 pub fn own_ticket() -> Result<Ticket, Unknown> {
     match rbac_own_ticket() {
         UNREADABLE => Err(Unknown),
@@ -49,7 +46,6 @@ pub extern "C" fn rbac_own_ticket() -> u64 {
 
 /// Anyone may set a login uid, so only root is freed by it. A service that lets users in may have
 /// put root's uid aside meanwhile, as atd does.
-#[inline(always)]
 pub fn as_login(task: Typed, ticket: Ticket) -> Ticket {
     let is_root = task.address().follow(TaskCredentials).read::<u32>(CredentialsUid) == 0;
     if is_root || ticket.admits_logins() { Ticket::NONE } else { ticket.without_session() }
@@ -57,7 +53,6 @@ pub fn as_login(task: Typed, ticket: Ticket) -> Ticket {
 
 /// Counts the task under `ticket` alone. The swap makes it safe to race with the task's exit,
 /// and to run twice while an upgrade has two sets of programs attached.
-#[inline(always)]
 pub fn count_under(state: &mut Task, ticket: Ticket) {
     if ticket.session() != 0
         && let Some(count) = CENSUS.get_ptr_mut(ticket.slot())

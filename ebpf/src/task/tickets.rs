@@ -10,21 +10,18 @@ use crate::sys::runtime::{swap, swap_if};
 use crate::sys::task::has_login_uid;
 use crate::task::session::{as_login, count_under};
 
-#[inline(always)]
 pub fn set_ticket(task: Typed, state: &mut Task, new: Ticket) {
     swap(&mut state.ticket.0, new.0);
     follow_ticket(task, state, new);
 }
 
 /// Does nothing if another change has come first.
-#[inline(always)]
 pub fn replace_ticket(task: Typed, state: &mut Task, old: Ticket, new: Ticket) {
     if swap_if(&mut state.ticket.0, old.0, new.0) {
         follow_ticket(task, state, new);
     }
 }
 
-#[inline(always)]
 fn follow_ticket(task: Typed, state: &mut Task, new: Ticket) {
     verdicts::forget_all();
     count_under(state, new);
@@ -34,14 +31,12 @@ fn follow_ticket(task: Typed, state: &mut Task, new: Ticket) {
 }
 
 /// Makes lasting what a login uid means, before the task forks, execs or changes its ids.
-#[inline(always)]
 pub fn settle_login(task: Typed, state: &mut Task) {
     if state.ticket.is_service() && has_login_uid(task) {
         leave_service(task, state);
     }
 }
 
-#[inline(always)]
 pub fn leave_service(task: Typed, state: &mut Task) {
     state.set_apart();
     let ticket = state.ticket;

@@ -36,7 +36,6 @@ pub struct Noted {
 }
 
 impl Noted {
-    #[inline(always)]
     fn set(&mut self, task: Typed, session: Ticket) -> bool {
         let Some(state) = TASKS.get_or_create(task) else { return false };
         self.ticket = Typed((&raw mut state.ticket).cast()).address();
@@ -47,12 +46,10 @@ impl Noted {
         true
     }
 
-    #[inline(always)]
     fn is_in(&self, ticket: u64) -> bool {
         self.session.session() == Ticket(ticket).session()
     }
 
-    #[inline(always)]
     fn lives(&self) -> bool {
         !self.task.is_null()
             && self.task.read::<u64>(TaskBorn) == self.born
@@ -60,7 +57,6 @@ impl Noted {
     }
 
     /// For the owner of memory, which other threads may keep alive.
-    #[inline(always)]
     pub fn last_ticket(&self) -> Ticket {
         let now = self.ticket.load();
         fence();
@@ -92,7 +88,6 @@ static NO_TRACERS: Tracers = Tracers {
 static MEMORIES: InodeStorage<Noted> = InodeStorage::new();
 
 /// False if it could not be noted.
-#[inline(always)]
 pub fn note_memory(inode: Typed, owner: Typed, ticket: Ticket) -> bool {
     // SAFETY: the verifier checks that `inode` is one. The value lasts until the program returns.
     let noted = unsafe { MEMORIES.get_or_insert_ptr_mut(inode.0.cast(), None).as_mut() };
@@ -100,7 +95,6 @@ pub fn note_memory(inode: Typed, owner: Typed, ticket: Ticket) -> bool {
 }
 
 /// Where the [`Noted`] of an inode is; null if it has none.
-#[inline(always)]
 pub fn owner_of_memory(inode: Typed) -> Address {
     // SAFETY: the verifier checks that `inode` is one.
     let noted = unsafe { MEMORIES.get_ptr_mut(inode.0.cast()) };
@@ -108,7 +102,6 @@ pub fn owner_of_memory(inode: Typed) -> Address {
 }
 
 /// Notes that `tracer` is about to hold a task of `session`. False if there is no room.
-#[inline(always)]
 pub fn note_tracer(tracer: Typed, session: Ticket) -> bool {
     let slot = session.slot();
     if TRACED.get_ptr(slot).is_none() {
@@ -156,7 +149,6 @@ pub extern "C" fn rbac_place_for_tracer(session: u64, tracer: u64) -> u32 {
     free
 }
 
-#[inline(always)]
 fn noted(session: Ticket, index: u32) -> Option<&'static Noted> {
     // SAFETY: the pointer is a live map value, and entries are never removed.
     let tracers = unsafe { &*TRACED.get_ptr(session.slot())? };
@@ -244,7 +236,6 @@ pub extern "C" fn rbac_pid_of_tracer(index: u32) -> u32 {
     own_ticket().map_or(0, |own| pid_of(own, index))
 }
 
-#[inline(always)]
 pub fn pid_of(session: Ticket, index: u32) -> u32 {
     Address(rbac_living_tracer(session.0, index)).read(TaskProcess)
 }
@@ -263,7 +254,6 @@ pub extern "C" fn rbac_tracers() -> u32 {
     1
 }
 
-#[inline(always)]
 fn has_no_living_tracer(session: Ticket) -> bool {
     for index in rounds(TRACERS) {
         if rbac_living_tracer(session.0, index) != 0 {

@@ -19,7 +19,6 @@ const UNREADABLE: u64 = u64::MAX;
 #[derive(Clone, Copy, PartialEq)]
 pub struct Unit(Address);
 
-#[inline(always)]
 pub fn cgroup_of(task: Address) -> Address {
     task.follow(TaskCgroups).follow(CgroupsDefault)
 }
@@ -27,25 +26,21 @@ pub fn cgroup_of(task: Address) -> Address {
 impl Unit {
     /// The topmost directory that is no slice. All beneath it is that unit's own business, such as
     /// the units of a user's or a container's systemd.
-    #[inline(always)]
     pub fn around(cgroup: Address) -> Self {
         Self(Address(rbac_unit_around(cgroup.follow(CgroupNode).0)))
     }
 
-    #[inline(always)]
     pub fn is_service(self) -> bool {
         ending(self.name()) == u64::from_le_bytes(*b".service")
     }
 
     /// Where systemd itself runs, and its children until they are moved.
-    #[inline(always)]
     pub fn is_init_scope(self) -> bool {
         self.name().load::<u64>() == u64::from_le_bytes(*b"init.sco")
             && self.name().plus(3).load::<u64>() == u64::from_le_bytes(*b"t.scope\0")
     }
 
     /// `None` if the image cannot be read.
-    #[inline(always)]
     pub fn ticket(self, image: &Current) -> Option<Ticket> {
         if !self.is_service() {
             return Some(Ticket::NONE);
@@ -56,14 +51,12 @@ impl Unit {
         (ticket != UNREADABLE).then_some(Ticket(ticket))
     }
 
-    #[inline(always)]
     fn name(self) -> Address {
         self.0.follow(NodeName)
     }
 }
 
 /// The last eight bytes. Of a shorter name, the first of them are not its own.
-#[inline(always)]
 fn ending(name: Address) -> u64 {
     name.plus(u64::from(rbac_name_length(name.0)).wrapping_sub(8)).load()
 }

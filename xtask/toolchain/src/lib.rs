@@ -88,6 +88,8 @@ impl Toolchain {
             "-Clink-arg=--btf".to_owned(),
             // With that on, even 16 bytes are zeroed or copied by a call that goes byte by byte.
             "-Clink-arg=--disable-expand-memcpy-in-order".to_owned(),
+            // A function that stays one brings its types into the BTF, and the kernel refuses many of Rust's.
+            "-Cllvm-args=-inline-threshold=100000".to_owned(),
             "-Ctarget-cpu=v3".to_owned(),
         ];
         let mut cargo = match self {
