@@ -63,7 +63,9 @@ Exits 1 if a host refused it, or if no host has it on trial.")]
     Status,
 }
 
+// Only the command that is given has its arguments built, which `run` would otherwise wait for.
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Command {
     /// Open a session and become a command in it
     #[command(after_help = "\

@@ -1,5 +1,5 @@
-//! The daemon's part in keeping the hooks' caches true. `ebpf/src/memos.rs` and `places.rs` give the
-//! reasons for each order.
+//! The daemon's part in keeping the hooks' caches true. `verdicts.rs` and `places.rs` in
+//! `ebpf/src/cache` give the reasons for each order.
 
 use std::mem::offset_of;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
