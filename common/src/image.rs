@@ -43,8 +43,10 @@ pub trait Image: Sized {
     /// How [`Self::entry`] is found. The hooks keep one copy of this, which their `entry` calls.
     fn search_table(&self, key: &Key) -> Result<Option<(u32, &Entry)>, Malformed> {
         let header = self.header();
-        for bucket in key.buckets(header.seed, header.buckets) {
-            let index = header.table.wrapping_add(bucket);
+        let [mut bucket, other] = key.buckets(header.seed, header.buckets);
+        // Hidden, or the compiler would write out both rounds.
+        for _ in 0..core::hint::black_box(2u64) {
+            let index = header.table.wrapping_add(core::mem::replace(&mut bucket, other));
             let [first, second] = self.get::<Bucket>(index).ok_or(Malformed)?;
             if first.key.matches(key) {
                 return Ok(Some((index * 2, first)));

@@ -1,25 +1,34 @@
 //! What the kernel and user space share: map layouts, limits and the verdict function.
 //!
-//! The daemon compiles a policy and its sessions into one [`image`]. The eBPF programs and the
-//! tests both decide by running [`verdict::decide`] over those same bytes.
+//! The daemon compiles a policy and its sessions into one [`Image`]. The eBPF programs and the
+//! tests both decide by running a [`Search`] over those same bytes.
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 pub mod arch;
-pub mod caches;
-pub mod event;
+mod caches;
+mod event;
 pub mod glob;
-pub mod image;
+mod image;
 pub mod kernel;
 pub mod limits;
-pub mod memo;
+mod memo;
 pub mod names;
-pub mod ops;
-pub mod table;
-pub mod task;
+mod ops;
+mod table;
+mod task;
 pub mod temporary;
-pub mod verdict;
+mod verdict;
+
+pub use caches::*;
+pub use event::*;
+pub use image::*;
+pub use memo::*;
+pub use ops::*;
+pub use table::*;
+pub use task::*;
+pub use verdict::*;
 
 /// Asserts a shared struct's size. `Pod` already rules out padding.
 macro_rules! assert_size {

@@ -109,7 +109,7 @@ impl Key {
         [(((hash >> 32) * buckets) >> 32) as u32, (((hash & 0xffff_ffff) * buckets) >> 32) as u32]
     }
 
-    /// One branch instead of three, which spares the verifier paths.
+    /// `==` would become a call that compares byte by byte.
     pub(crate) const fn matches(&self, other: &Self) -> bool {
         (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) | (self.0[2] ^ other.0[2]) == 0
     }

@@ -2,7 +2,7 @@
 //! (`hooks::guard`) for the verdict.
 //!
 //! The searches are global functions, which the verifier checks once for a program instead of
-//! once for every path that calls them. They take and return plain numbers.
+//! once for every path that calls them. They take numbers and pointers to words, and return a number.
 //!
 //! No hook reads an earlier program's verdict: the kernel's trampoline stops at the first denial.
 

@@ -32,7 +32,7 @@ fn recorded(parts: &[&str]) -> String {
 fn a_denial_is_an_avc_record_that_ausearch_and_aureport_read() {
     let test = audited();
     test.load(STANDARD);
-    ctl_as("cat", "run --role runner -- cat secret/file").is_denied();
+    ctl_as("cat", "run --role runner -- cat secret/file").gets_denied();
     let (uid, path) = (uid_of("cat"), test.directory.join("secret/file"));
     recorded(&[
         "type=USER_AVC",
@@ -121,7 +121,7 @@ fn a_denial_while_the_daemon_is_down_carries_its_own_time() {
     daemon::stop(nix::sys::signal::Signal::SIGKILL);
     let now = || jiff::Timestamp::now().as_millisecond();
     let before = now();
-    sh("head secret/file").is_denied();
+    sh("head secret/file").gets_denied();
     let after = now();
     wait_until("it is long ago", || now() > after + 2000);
     daemon::start();

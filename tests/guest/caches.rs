@@ -350,7 +350,11 @@ fn no_reader_that_races_a_rename_leaves_the_old_place_behind() {
         put("open/draft");
         let (file, is_moved) = (File::open("open/draft").unwrap(), AtomicBool::new(false));
         thread::scope(|scope| {
-            scope.spawn(|| while !is_moved.load(Ordering::SeqCst) && peek(&file).is_ok() {});
+            scope.spawn(|| {
+                while !is_moved.load(Ordering::SeqCst) && peek(&file).is_ok() {
+                    std::hint::spin_loop()
+                }
+            });
             allowed(peek(&file));
             writer.resume();
             writer.arrives();
@@ -385,7 +389,11 @@ fn no_read_that_races_an_unlink_in_audit_mode_hides_the_name_that_is_left() {
             let (file, is_gone) = (File::open("open/draft").unwrap(), AtomicBool::new(false));
             give_second_name();
             thread::scope(|scope| {
-                scope.spawn(|| while !is_gone.load(Ordering::SeqCst) && peek(&file).is_ok() {});
+                scope.spawn(|| {
+                    while !is_gone.load(Ordering::SeqCst) && peek(&file).is_ok() {
+                        std::hint::spin_loop()
+                    }
+                });
                 fs::remove_file("open/draft").unwrap();
                 is_gone.store(true, Ordering::SeqCst);
             });

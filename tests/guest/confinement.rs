@@ -59,7 +59,7 @@ fn a_session_opened_from_a_confined_one_is_confined() {
     let mut session = spawn_in("cat", &[], |parent| {
         parent.pause();
         ctl("run -- rbacctl whoami").succeeds().says("(confined)");
-        ctl("run -- cat open/file").is_denied();
+        ctl("run -- cat open/file").gets_denied();
     });
     session.meanwhile(|| {
         test.load(

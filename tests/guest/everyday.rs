@@ -53,7 +53,7 @@ fn a_sandbox_has_the_roles_of_its_session() {
         --symlink usr/lib64 /lib64 --proc /proc --dev /dev --tmpfs /tmp --bind secret /data \
         sh -ec 'cat /data/file; echo x > /tmp/new; cp /tmp/new /data/new'";
     with("writer", sandbox).succeeds().says(CONTENT);
-    with("runner", sandbox).is_denied().omits(CONTENT);
+    with("runner", sandbox).gets_denied().omits(CONTENT);
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn a_program_that_an_upgrade_has_deleted_executes_itself_again() {
         "writer,loader",
         &format!("cp secret/kept secret/program; {again} 'rbacctl run --role reader --'"),
     )
-    .is_denied();
+    .gets_denied();
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn accounts_are_made_in_another_root_whose_hashes_are_governed() {
         cat root/etc/shadow";
     assert_ne!(with("reader", add).code, 0);
     with("writer", add).succeeds().says("first:").says("second:");
-    sh("cat root/etc/shadow-").is_denied();
+    sh("cat root/etc/shadow-").gets_denied();
 }
 
 #[test]

@@ -207,9 +207,9 @@ fn a_mapping_stops_short_levels_share_names_and_a_cascade_is_refused() {
     let _test = example("composition/rated", "2027-01-04T12:00:00Z", &["rita", "doc1"], &objects);
     cat("rita", "research/scientist", "ops/tickets").succeeds();
     cat("doc1", "research/scientist", "research/samples").succeeds();
-    cat("doc1", "research/scientist", "ops/tickets").is_denied();
+    cat("doc1", "research/scientist", "ops/tickets").gets_denied();
     ctl_as("rita", "run --level secret -- cat /srv/research/findings/file").succeeds();
-    ctl_as("rita", "run --level geheim -- cat /srv/ops/plans/file").is_denied();
+    ctl_as("rita", "run --level geheim -- cat /srv/ops/plans/file").gets_denied();
     ctl("review breach clinic").succeeds().says("research/samples").omits("ops/tickets");
 
     sh(&format!("cat /usr/share/rbacd/policies/composition/cascade.toml > {POLICY}")).succeeds();
@@ -227,7 +227,7 @@ fn a_group_does_not_lead_its_member_to_a_role_that_their_own_domain_denies() {
     }
     test.load("domains = { a = 'a.toml', b = 'b.toml' }\n[[mappings]]\nfrom = 'b/analyst'\nto = 'a/doctor'");
     ctl_as("bob", "run --role b/analyst -- cat secret/file").succeeds();
-    ctl_as("ann", "run --role b/analyst -- cat secret/file").is_denied();
+    ctl_as("ann", "run --role b/analyst -- cat secret/file").gets_denied();
     ctl_as("ann", "run --role a/doctor -- true").exits(125).says("principle of security");
 }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use libc::{MAP_SHARED, PROT_READ, PROT_WRITE};
-use rbac_common::caches::Caches;
+use rbac_common::Caches;
 use rbac_common::limits::MEMOS;
 
 use crate::support::*;

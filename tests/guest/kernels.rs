@@ -57,7 +57,7 @@ fn a_filesystem_that_the_daemon_has_not_seen_stands_where_it_was_first_mounted()
         }
         // A new namespace copies every mount.
         drop_caches();
-        sh("unshare -m cat alias-1/sub/file").is_denied();
+        sh("unshare -m cat alias-1/sub/file").gets_denied();
         allowed(read("outer/sub/file"));
     });
     reader.finish();

@@ -186,7 +186,7 @@ fn a_confined_users_programs_survive_an_upgrade() {
     roll_out.enforce();
     install("1.1");
     ctl(work).succeeds();
-    ctl("run --user cora -- cat /etc/debian_version").is_denied();
+    ctl("run --user cora -- cat /etc/debian_version").gets_denied();
 }
 
 #[test]
@@ -237,7 +237,7 @@ fn a_confined_user_logs_in_over_ssh_with_what_was_learned() {
     // Takes the first number, so that the login gets another terminal than before.
     let _taken = fs::File::open("/dev/ptmx").unwrap();
     log_in(work).succeeds().says("sasha");
-    log_in("head /etc/debian_version").is_denied();
+    log_in("head /etc/debian_version").gets_denied();
 }
 
 #[test]

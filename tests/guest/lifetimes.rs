@@ -78,7 +78,7 @@ fn mv_across_an_objects_edge_copies_and_the_copy_is_checked() {
         fails(Errno::EXDEV, fs::rename("secret/file", "open/moved"));
         fails(Errno::EXDEV, fs::rename("open/tree", "secret/tree"));
     });
-    sh("mv secret/file open/moved").is_denied();
+    sh("mv secret/file open/moved").gets_denied();
     as_writer("mv secret/file open/moved; mv open/tree secret/tree");
     allowed(read("open/moved"));
     is_governed("secret/tree/file");

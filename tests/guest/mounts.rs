@@ -29,7 +29,7 @@ fn a_mount_that_concerns_no_policy_path_compiles_nothing() {
     sh("cp /bin/cat layers/cat").succeeds();
     // Only a daemon that has read the mounts again can name this program.
     wait_until("the daemon has seen the mounts", || {
-        sh("layers/cat secret/file").is_denied();
+        sh("layers/cat secret/file").gets_denied();
         ctl("--json log --denied")
             .stdout
             .contains(&format!("{}/layers/cat", test.directory.display()))

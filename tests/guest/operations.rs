@@ -76,7 +76,7 @@ fn changing_attributes_needs_write() {
     for script in
         ["setfacl -m u:ann:r secret/file", "setfacl -d -m u:ann:r secret", "setfacl -k secret"]
     {
-        in_session("root", &["appender"], || drop(sh(script).is_denied()));
+        in_session("root", &["appender"], || drop(sh(script).gets_denied()));
         in_session("root", &["writer"], || drop(sh(script).succeeds()));
     }
 }
@@ -158,7 +158,7 @@ fn append_creates_files_and_adds_to_their_end() {
         sh("echo one >> secret/file; echo two > secret/new; echo three >> secret/new; cp open/file secret/copy").succeeds();
         assert_eq!(fs::read_to_string("secret/file").unwrap(), format!("{CONTENT}one\n"));
         assert_eq!(fs::read_to_string("secret/new").unwrap(), "two\nthree\n");
-        sh("echo again > secret/new").is_denied();
+        sh("echo again > secret/new").gets_denied();
 
         let mut created = File::create_new("secret/own").unwrap();
         created.write_all(b"first").unwrap();
@@ -298,5 +298,5 @@ fn git_tar_rsync_vim_and_sqlite3_work_inside_an_object() {
     in_session("ann", &["writer"], || {
         assert_eq!(sh(script).succeeds().says("one two 42").stderr, "")
     });
-    sh("cat secret/db").is_denied();
+    sh("cat secret/db").gets_denied();
 }

@@ -157,7 +157,7 @@ fn a_file_opened_before_it_was_governed_is_governed() {
 fn an_inherited_or_passed_descriptor_gives_only_the_receivers_rights() {
     let _test = Test::standard();
     in_session("ann", &["reader"], || {
-        sh("rbacctl run --role runner -- cat < secret/file").is_denied();
+        sh("rbacctl run --role runner -- cat < secret/file").gets_denied();
         sh("rbacctl run --role reader -- cat < secret/file").succeeds().says(CONTENT);
     });
     let sender = spawn_in("ann", &["writer"], |parent| {

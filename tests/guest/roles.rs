@@ -9,7 +9,7 @@ fn root_without_a_role_is_denied_and_a_user_with_it_is_allowed() {
     let _test = Test::standard();
     denied(read("secret/file"));
     allowed(read("open/file"));
-    ctl_as("ann", "run -- cat secret/file").exits(1).is_denied();
+    ctl_as("ann", "run -- cat secret/file").exits(1).gets_denied();
     ctl_as("ann", "run --role reader -- cat secret/file").succeeds().says(CONTENT);
 }
 
@@ -45,7 +45,7 @@ fn a_session_is_inherited_over_fork_exec_setsid_and_su() {
         .succeeds()
         .says(CONTENT)
         .says("root, session");
-    sh("setsid --wait su bob -c 'cat secret/file'").is_denied();
+    sh("setsid --wait su bob -c 'cat secret/file'").gets_denied();
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn activation_reaches_every_process_of_the_session_before_it_returns() {
 #[test]
 fn run_opens_a_new_session_without_the_old_roles_and_keeps_its_pid() {
     let _test = Test::standard();
-    ctl_as("ann", "run --role reader -- rbacctl run -- cat secret/file").is_denied();
+    ctl_as("ann", "run --role reader -- rbacctl run -- cat secret/file").gets_denied();
     let pids = sh("echo $$; exec rbacctl run -- sh -c 'echo $$'").succeeds().stdout;
     assert_eq!(pids.lines().next(), pids.lines().nth(1));
 }

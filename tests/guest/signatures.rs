@@ -84,7 +84,7 @@ fn without_her_key_neither_she_nor_root_gets_the_role_by_any_flag() {
     }
     sh(&format!("{own} rbacctl run {READ}")).exits(125).says("no key of root");
     sh(&format!("{own} rbacctl run --user ann {READ}")).succeeds();
-    sh(&format!("{own} rbacctl run --user ann --role boss -- cat secret/file")).is_denied();
+    sh(&format!("{own} rbacctl run --user ann --role boss -- cat secret/file")).gets_denied();
     in_child(|| {
         log_in("ann").unwrap();
         denied(read("secret/file"));

@@ -190,7 +190,7 @@ fn a_sealed_sessions_own_debugger_does_not_narrow_what_it_may_inspect() {
         sh(&format!("{run} cat /proc/{}/environ > /dev/null", target.pid))
     });
     same.succeeds();
-    other.is_denied();
+    other.gets_denied();
 }
 
 #[track_caller]
@@ -261,7 +261,7 @@ fn a_session_gets_no_role_while_a_debugger_without_it_is_attached() {
         // The default role has come back. Neither this process nor an untraced child may use it.
         assert_eq!(active_roles(), ["reader"]);
         denied(read("secret/file"));
-        sh("cat secret/file").is_denied();
+        sh("cat secret/file").gets_denied();
         ctl("activate writer").exits(1).says("a debugger is attached");
         parent.pause();
         allowed(read("secret/file"));
@@ -342,7 +342,7 @@ fn monitors_and_sealed_services_inspect_any_process() {
     );
     for runner in [&monitor, "rbacctl run --sealed -- sh -ec"] {
         sh(&format!("{runner} '{inspect}'")).succeeds();
-        sh(&format!("{runner} 'cat /proc/{}/fd/0'", target.pid)).is_denied();
+        sh(&format!("{runner} 'cat /proc/{}/fd/0'", target.pid)).gets_denied();
     }
     in_session("ann", &[], || {
         allowed(fs::read(format!("/proc/{}/smaps_rollup", target.pid)));

@@ -7,7 +7,12 @@ use std::path::{Path, PathBuf};
 /// The crates to check, from the workspace's root. Their subdirectories are checked too.
 const SOURCES: &[&str] = &[
     "agent/analysis/src",
+    "agent/compile/src",
+    "agent/ctl/src",
     "agent/daemon/src",
+    "agent/fleet/src",
+    "agent/pam/src",
+    "agent/protocol/src",
     "agent/engine/src",
     "agent/host/src",
     "agent/policy/src",

@@ -116,6 +116,13 @@ fn a_local_zone_that_cannot_be_read_refuses_only_the_schedules_that_need_it() {
     assert_eq!(fault.line, 2);
     assert!(fault.message.contains("cannot be read") && fault.suggestion.contains("localtime"));
     assert!(restore("timezone = 'UTC'\nroles.a.when = '09:00-14:00'").is_ok());
+    for periodic in [
+        "roles.a.limits = { activations = 1, per = 'day' }",
+        "roles = { a = {}, b = {} }\ndsd = [{ roles = ['a', 'b'], per = 'day' }]",
+    ] {
+        assert!(restore(periodic).err().unwrap()[0].message.contains("cannot be read"));
+        assert!(restore(&format!("timezone = 'UTC'\n{periodic}")).is_ok());
+    }
     let zone = restore("[roles.a]").unwrap().policy.zone;
     assert_eq!(now.display(&zone), now.display(&TimeZone::UTC));
     assert_eq!(now.rfc3339(&zone), now.rfc3339(&TimeZone::UTC));

@@ -1,9 +1,8 @@
 //! Accounts that the host spells differently from the policy.
 
 use jiff::tz::TimeZone;
-use rbac_policy::Period;
 use rbac_policy::load::Loaded;
-use rbac_policy::view::View;
+use rbac_policy::{Period, View};
 use rbac_terms::{HOUR, Instant, Person, Spellings};
 
 use crate::support::{START, try_load};
@@ -78,7 +77,7 @@ fn of_two_clearances_only_the_common_levels_remain() {
         clearances = { ann = "left", Ann = "right" }
     "#;
     let policy = respelled(text, &[("Ann", "ann")]).policy;
-    let calendar = rbac_policy::calendar::Calendar::around(&policy, now());
+    let calendar = rbac_policy::Calendar::around(&policy, now());
     let roles = View::of(&policy, &calendar).activatable(&Person::named("ann"));
     let mut levels = roles.keys().filter_map(|role| policy.roles[*role].level);
     assert!(roles.len() == 2 && levels.all(|level| &**policy.levels.name(level) == "low"));

@@ -51,8 +51,15 @@ const DAEMON_ONLY: [&str; 16] = [
 ];
 
 /// These race one core against another. Other tests get one core, which the host emulates faster.
-const ON_TWO_CORES: [&str; 5] =
-    ["caches::", "failures::no_verdict", "interruptions::", "races::", "revocation::"];
+const ON_TWO_CORES: [&str; 7] = [
+    "caches::",
+    "failures::a_flood",
+    "failures::no_verdict",
+    "interruptions::",
+    "lifetimes::renames_beside",
+    "races::",
+    "revocation::",
+];
 
 fn is_in(set: &[&str], test: &str) -> bool {
     set.iter().any(|it| test.starts_with(it))
@@ -200,7 +207,9 @@ impl Plan {
             wanted.into_iter().partition(|test| is_in(&ON_TWO_CORES, test));
         let shares =
             (0..guests).map(|first| plain.iter().copied().skip(first).step_by(guests).collect());
-        for (tests, has_two_cores) in shares.map(|share| (share, false)).chain([(racing, true)]) {
+        for (tests, has_two_cores) in
+            [(racing, true)].into_iter().chain(shares.map(|share| (share, false)))
+        {
             if !tests.is_empty() {
                 let work = Work::Tests(vec![tests.into_iter().cloned().collect()]);
                 self.jobs.push(Job { kernel, options: String::new(), has_two_cores, work });

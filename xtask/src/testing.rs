@@ -1,4 +1,4 @@
-//! The tests of this machine and of the guests, in one queue that runs as many at once as there are cores.
+//! The tests of this machine and of the guests, in one queue.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -81,7 +81,8 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     let listed = output(Command::new(built.path("guest")?).args(["--list", "--format=terse"]))?;
     let mut plan = Plan {
         tests: listed.lines().filter_map(|it| it.strip_suffix(": test")).map(Into::into).collect(),
-        guests: thread::available_parallelism()?.get().min(MOST_GUESTS),
+        // A guest waits for a third of its time.
+        guests: (thread::available_parallelism()?.get() * 3 / 2).min(MOST_GUESTS),
         has_data: data.is_some(),
         jobs: Vec::new(),
     };

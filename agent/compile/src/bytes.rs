@@ -1,8 +1,8 @@
 //! An image in ordinary memory, for the verdict function to run on outside the kernel.
 
 use bytemuck::Pod;
-use rbac_common::image::{Front, Header, Image, Repeat, Slot, Step};
 use rbac_common::limits::STEPS;
+use rbac_common::{Front, Header, Image, Repeat, Slot, Step};
 
 use crate::Cell;
 

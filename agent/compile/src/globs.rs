@@ -1,7 +1,7 @@
 //! The automata of the image, as [`rbac_common::glob`] runs them.
 
+use rbac_common::Front;
 use rbac_common::glob::{ANSWER, STATE_WORDS};
-use rbac_common::image::Front;
 use rbac_common::limits::IMAGE_BYTES;
 use rbac_policy::glob::Automaton;
 

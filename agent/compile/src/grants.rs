@@ -2,9 +2,8 @@
 
 use std::collections::HashMap;
 
-use rbac_common::image::Timeline;
 use rbac_common::limits::GRANT_TIMELINES;
-use rbac_common::table::{Entry, Key};
+use rbac_common::{Entry, Key, Timeline};
 use rbac_engine::{EnforcedTimeline, Engine};
 use rbac_terms::Op;
 

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 
 use bytemuck::{Zeroable, cast};
-use rbac_common::image::{self, Slot};
-use rbac_common::task::Ticket;
+use rbac_common::{Slot, Ticket};
 use rbac_engine::{EnforcedTimeline, Engine, Session, State};
 use rbac_terms::{Instant, SessionId};
 
@@ -80,7 +79,7 @@ impl Heap {
                 } else {
                     hold.expires.0.saturating_sub(self.skew)
                 };
-                cast(image::Hold {
+                cast(rbac_common::Hold {
                     role: hold.role.0 as u32,
                     timeline: self.timeline(hold.during, &mut cells),
                     boot_until,
@@ -88,9 +87,12 @@ impl Heap {
             })
             .collect();
         let record = self.end + cells.len();
-        let id =
-            if session.is_service() && session.ended { id | image::Session::ENDED } else { id };
-        cells.push(cast(image::Session { id, holds: holds.len() as u32, padding: 0 }));
+        let id = if session.is_service() && session.ended {
+            id | rbac_common::Session::ENDED
+        } else {
+            id
+        };
+        cells.push(cast(rbac_common::Session { id, holds: holds.len() as u32, padding: 0 }));
         cells.extend(holds);
         self.end += cells.len();
         (Slot::new(record as u32, session.confined, session.is_kill_pending()), cells)
@@ -98,7 +100,7 @@ impl Heap {
 
     fn timeline(&mut self, during: EnforcedTimeline, cells: &mut Vec<Cell>) -> u32 {
         if during.timeline.is_always() {
-            return image::Timeline::ALWAYS;
+            return rbac_common::Timeline::ALWAYS;
         }
         *self.timelines.entry(during).or_insert_with_key(|during| {
             let at = self.end + cells.len();
@@ -111,7 +113,7 @@ impl Heap {
 
 /// Descriptors that a grant's number indexes, and behind them their intervals.
 pub(crate) fn append_numbered(cells: &mut Vec<Cell>, timelines: &[EnforcedTimeline]) {
-    cells.extend([Cell::zeroed(); image::Timeline::ALWAYS as usize + 1]);
+    cells.extend([Cell::zeroed(); rbac_common::Timeline::ALWAYS as usize + 1]);
     let mut first = cells.len() + timelines.len();
     for during in timelines {
         cells.push(descriptor(during, first));
@@ -122,7 +124,7 @@ pub(crate) fn append_numbered(cells: &mut Vec<Cell>, timelines: &[EnforcedTimeli
 
 fn descriptor(during: &EnforcedTimeline, first: usize) -> Cell {
     let count = during.timeline.intervals().len() as u32;
-    cast(image::Timeline { first: first as u32, count, elapsing: during.elapsing.into() })
+    cast(rbac_common::Timeline { first: first as u32, count, elapsing: during.elapsing.into() })
 }
 
 fn intervals(during: &EnforcedTimeline) -> impl Iterator<Item = Cell> {
@@ -130,5 +132,5 @@ fn intervals(during: &EnforcedTimeline) -> impl Iterator<Item = Cell> {
         .timeline
         .intervals()
         .iter()
-        .map(|it| cast(image::Interval { from: it.from.0, until: it.until.0 }))
+        .map(|it| cast(rbac_common::Interval { from: it.from.0, until: it.until.0 }))
 }

@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use rbac_common::image::{Place, Row};
 use rbac_common::limits::OBJECTS_TRIED;
-use rbac_common::table::{Entry, Key};
+use rbac_common::{Entry, Key, Place, Row};
 use rbac_policy::paths::{Claim, Graph};
 use rbac_policy::{Object, Policy};
 use rbac_terms::{Mode, Op};

@@ -1,7 +1,6 @@
 //! The names in `[services]`, and the ticket that each hands out.
 
-use rbac_common::table::{Entry, Key};
-use rbac_common::task::Ticket;
+use rbac_common::{Entry, Key, Ticket};
 use rbac_engine::Engine;
 use rbac_policy::{Policy, service_rank};
 use rbac_terms::Name;

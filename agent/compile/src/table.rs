@@ -2,7 +2,7 @@
 
 use bytemuck::Zeroable;
 use rbac_common::limits::IMAGE_BYTES;
-use rbac_common::table::{Bucket, Entry};
+use rbac_common::{Bucket, Entry};
 
 use crate::TooLarge;
 

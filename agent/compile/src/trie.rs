@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use rbac_common::image::{Place, Row};
 use rbac_common::limits::ROWS;
-use rbac_common::table::{CHUNK_BYTES, Entry, Key};
-use rbac_policy::paths::{Graph, Machine, Node, stem};
+use rbac_common::temporary::stem;
+use rbac_common::{CHUNK_BYTES, Entry, Key, Place, Row};
+use rbac_policy::paths::{Graph, Machine, Node};
 
 use crate::TooLarge;
 use crate::globs::Globs;

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use rbac_common::image::{Image, Place, Row};
 use rbac_common::names::{child, crosses};
-use rbac_common::table::Key;
 use rbac_common::temporary::stem_length;
+use rbac_common::{Image, Key, Place, Row};
 use rbac_compile::{Bytes, Cell, Layout, compile, object_of};
 use rbac_engine::Engine;
 use rbac_policy::paths::key_of;

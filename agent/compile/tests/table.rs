@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use rbac_common::image::Image;
-use rbac_common::table::{Key, Malformed};
+use rbac_common::{Image, Key, Malformed};
 use rbac_compile::{Bytes, Layout, compile, front};
 use rbac_engine::Engine;
 use rbac_policy::load::load_snapshot;

@@ -10,6 +10,7 @@ use aya_obj::generated::{BPF_PSEUDO_CALL, BPF_PSEUDO_FUNC, bpf_insn};
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 const STACK_BYTES: usize = 512;
+const MOST_FRAMES: usize = 8;
 const FRAME_ALIGNMENT: usize = 32;
 const FRAME_POINTER: u8 = 10;
 
@@ -20,26 +21,37 @@ fn the_deepest_chain_of_calls_leaves_64_bytes_free() {
     object.relocate_calls(&text).unwrap();
     let used = |(name, program): (&String, &aya_obj::Program)| {
         let code = &object.functions[&program.function_key()].instructions;
-        (deepest_chain(code, 0), name.clone())
+        let frames = deepest_chain(code, 0, |_| 1);
+        assert!(frames <= MOST_FRAMES, "{name} has a chain of {frames} calls");
+        (deepest_chain(code, 0, rounded_frame), frames, name.clone())
     };
-    let mut chains: Vec<(usize, String)> = object.programs.iter().map(used).collect();
+    let mut chains: Vec<(usize, usize, String)> = object.programs.iter().map(used).collect();
     chains.sort();
-    for (bytes, name) in &chains {
-        println!("{name} leaves {} bytes free", STACK_BYTES as isize - *bytes as isize);
+    for (bytes, frames, name) in &chains {
+        println!(
+            "{name} leaves {} bytes and {} frames free",
+            STACK_BYTES as isize - *bytes as isize,
+            MOST_FRAMES - frames
+        );
     }
-    let (most, name) = chains.last().unwrap();
+    let (most, _, name) = chains.last().unwrap();
     assert!(chains.len() > 40 && *most > STACK_BYTES / 2, "the programs were not understood");
     assert!(*most <= STACK_BYTES - 64, "{name} uses {most} of {STACK_BYTES} bytes");
 }
 
 /// From the function that begins at `start`.
-fn deepest_chain(code: &[bpf_insn], start: usize) -> usize {
+fn deepest_chain(code: &[bpf_insn], start: usize, weight: fn(&[bpf_insn]) -> usize) -> usize {
     let callees = |range: std::ops::Range<usize>| -> BTreeSet<usize> {
         range.filter_map(|at| callee(code, at)).collect()
     };
     let end = callees(0..code.len()).into_iter().find(|next| *next > start).unwrap_or(code.len());
-    let beneath = callees(start..end).into_iter().map(|next| deepest_chain(code, next)).max();
-    frame(&code[start..end]).max(1).next_multiple_of(FRAME_ALIGNMENT) + beneath.unwrap_or(0)
+    let beneath =
+        callees(start..end).into_iter().map(|next| deepest_chain(code, next, weight)).max();
+    weight(&code[start..end]) + beneath.unwrap_or(0)
+}
+
+fn rounded_frame(function: &[bpf_insn]) -> usize {
+    frame(function).max(1).next_multiple_of(FRAME_ALIGNMENT)
 }
 
 /// The function that an instruction calls, or hands to `bpf_loop`.

@@ -1,8 +1,7 @@
 //! Run-time events by someone who is no administrator, and has a role with `administers`.
 
-use rbac_policy::Delegation;
 use rbac_policy::delegation::{Delegates, covers};
-use rbac_policy::view::View;
+use rbac_policy::{Delegation, View};
 use rbac_terms::{Duration, Event, Instant, Name, Reason, Refusal};
 
 use crate::overrides::{Delegated, Effect, Overrides, end_of};

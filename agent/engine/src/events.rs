@@ -1,6 +1,6 @@
 //! Applying run-time events.
 
-use rbac_policy::view::View;
+use rbac_policy::View;
 use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal};
 
 use crate::delegates::Delegate;

@@ -1,8 +1,7 @@
 //! What an enforcer needs in order to decide without the engine.
 
 use imbl::OrdMap;
-use rbac_policy::entitlement::{Entitlement, apply_categories};
-use rbac_policy::view::{Roles, View};
+use rbac_policy::{Entitlement, Roles, View, apply_categories};
 use rbac_terms::{Instant, Interval, Name, ObjectId, Op, RoleId, Timeline};
 
 use crate::levels;

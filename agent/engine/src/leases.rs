@@ -3,8 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::only;
+use rbac_policy::{Entitlement, only};
 use rbac_terms::{Instant, Name, Refusal, RoleId, SessionId, describe_length};
 
 use crate::claims::Topic;

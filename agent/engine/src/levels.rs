@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::{Categories, Label, Policy};
+use rbac_policy::{Categories, Entitlement, Label, Policy};
 use rbac_terms::{LevelId, Name, Reason, Refusal, RoleId, SessionId, Wanted};
 
 use crate::sessions::Session;

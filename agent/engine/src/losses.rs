@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use rbac_policy::view::Cuts;
+use rbac_policy::Cuts;
 use rbac_terms::{Event, Holders, Instant};
 
 #[derive(Clone, Debug, Default, PartialEq)]

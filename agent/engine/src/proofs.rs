@@ -1,9 +1,9 @@
 //! Roles whose user must prove who they are. The engine says what to ask for and is told the
 //! outcome; it neither talks to anyone nor checks a signature.
 
+use rbac_policy::View;
 use rbac_policy::keys::Key;
 use rbac_policy::signers::{can_prove, keys_for};
-use rbac_policy::view::View;
 use rbac_terms::{Authentication, Name, Person, Reason, Refusal, RoleId};
 use serde::{Deserialize, Serialize};
 

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::view::Override;
+use rbac_policy::Override;
 use rbac_terms::{Event, Fact, HOUR, Holders, Name};
 
 use crate::common::{Common, Holding, Stamp};

@@ -3,9 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use imbl::OrdMap;
-use rbac_policy::Policy;
-use rbac_policy::calendar::Calendar;
-use rbac_policy::view::View;
+use rbac_policy::{Calendar, Policy, View};
 use rbac_terms::{Instant, Mode, Name, RoleId};
 
 use crate::overrides::Overrides;

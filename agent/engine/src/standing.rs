@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use rbac_policy::Label;
 use rbac_policy::constraints::{Breach, breaches, standing_breaches};
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::{Roles, View, merge, only};
+use rbac_policy::{Entitlement, Label, Roles, View, merge, only};
 use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId, SessionId, Timeline};
 
 use crate::proofs::check_provable;

@@ -1,9 +1,7 @@
 //! What the tables' tests share.
 
 use jiff::tz::TimeZone;
-use rbac_policy::Policy;
-use rbac_policy::calendar::Calendar;
-use rbac_policy::view::View;
+use rbac_policy::{Calendar, Policy, View};
 use rbac_terms::{HOUR, Instant, Interval, RoleId};
 
 use crate::proofs::Proof;

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::only;
-use rbac_policy::{Limit, Policy};
+use rbac_policy::{Entitlement, Limit, Policy, only};
 use rbac_terms::{Event, Name, Person, RoleId, Timeline};
 
 use crate::claims::Topic;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use imbl::OrdMap;
-use rbac_policy::view::{OverrideStacks, View};
+use rbac_policy::{OverrideStacks, View};
 use rbac_terms::{Event, Fact, Instant, Name, Timeline};
 
 use crate::rows::tables;

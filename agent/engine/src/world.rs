@@ -5,9 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use imbl::OrdSet;
-use rbac_policy::Policy;
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::View;
+use rbac_policy::{Entitlement, Policy, View};
 use rbac_terms::{Event, Fact, Instant, Name, Person, RoleId};
 
 use crate::agenda::Agenda;

@@ -1,7 +1,7 @@
 //! The spare: a plain copy of what must outlast the state database.
 //!
-//! Each part is one line, `{"name":value}`, so a reader parses only its own part and damage to one
-//! line loses no other. Release 0.2 had a file for each. Those count until the first write has
+//! Each part is one line, `{"name":value}`, so a reader parses only its own part and garbage in
+//! one line spoils no other. Release 0.2 had a file for each. Those count until the first write has
 //! replaced them.
 
 use std::fs::{self, File};
@@ -49,7 +49,9 @@ pub fn changed(file: &Path) -> Option<i64> {
 
 pub fn read_boot(state: &Path) -> Boot {
     if !is_of_0_2(state) {
-        return read(state, BOOT).unwrap_or_default();
+        // In doubt, a boot without enforcement stops.
+        let damaged = Boot { required: true, released: false, as_of: Some(i64::MAX) };
+        return read(state, BOOT).unwrap_or(damaged);
     }
     let as_of = changed(&state.join("required"));
     Boot { required: as_of.is_some(), released: state.join("released").exists(), as_of }
@@ -84,7 +86,7 @@ pub fn write(
     add_line(&mut bytes, POLICIES, policies)?;
     // A rollback works on a full disk, and may bring `required` back.
     crate::files::replace(&path, &bytes, 0o600)
-        .inspect_err(|_| drop(overwrite_boot(&path, &bytes[..BOOT_BYTES])))?;
+        .inspect_err(|_| drop(note_boot(state, boot, &bytes[..BOOT_BYTES])))?;
     for old in FILES_OF_0_2.map(|name| state.join(name)).iter().filter(|old| old.exists()) {
         fs::remove_file(old)?;
         File::open(state)?.sync_all()?;
@@ -108,9 +110,12 @@ fn add_line(bytes: &mut Vec<u8>, part: &str, value: &impl Serialize) -> io::Resu
     Ok(())
 }
 
-/// Takes no new room on the disk.
-fn overwrite_boot(path: &Path, line: &[u8]) -> io::Result<()> {
-    let file = File::options().write(true).open(path)?;
+/// Takes no new room on a disk that overwrites in place.
+fn note_boot(state: &Path, boot: Boot, line: &[u8]) -> io::Result<()> {
+    if boot.required && is_of_0_2(state) {
+        return File::create(state.join("required"))?.sync_all();
+    }
+    let file = File::options().write(true).open(state.join(FILE))?;
     file.write_all_at(line, 0)?;
     file.sync_all()
 }

@@ -1,6 +1,7 @@
 //! The rules of time zones: the host's, else the copy of tzdata in this program.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 
@@ -18,11 +19,23 @@ pub struct HostZones {
     directory: PathBuf,
     local: PathBuf,
     database: OnceCell<Option<TimeZoneDatabase>>,
+    stored: BTreeMap<String, Vec<u8>>,
+}
+
+impl HostZones {
+    /// For a policy that 0.2 stored with its zones' files.
+    pub fn or_stored(stored: BTreeMap<String, Vec<u8>>) -> Self {
+        Self { directory: directory(), local: LOCAL.into(), database: OnceCell::new(), stored }
+    }
+
+    fn stored(&self, name: &str) -> Option<TimeZone> {
+        TimeZone::tzif(name, self.stored.get(name)?).ok()
+    }
 }
 
 impl Default for HostZones {
     fn default() -> Self {
-        Self { directory: directory(), local: LOCAL.into(), database: OnceCell::new() }
+        Self::or_stored(BTreeMap::new())
     }
 }
 
@@ -36,13 +49,16 @@ impl Zones for HostZones {
         let target = target.to_string_lossy();
         let name = target.split_once("zoneinfo/").map_or("localtime", |(_, name)| name);
         let own = fs::read(&self.local).ok().and_then(|rules| TimeZone::tzif(name, &rules).ok());
-        own.or_else(|| bundled(name)).unwrap_or(TimeZone::unknown())
+        own.or_else(|| bundled(name)).or_else(|| self.stored(LOCAL)).unwrap_or(TimeZone::unknown())
     }
 
     fn named(&self, name: &str) -> Option<TimeZone> {
+        // tzdata has every zone again under these, and jiff passes over them.
+        let name = name.trim_start_matches("posix/").trim_start_matches("right/");
         let database =
             self.database.get_or_init(|| TimeZoneDatabase::from_dir(&self.directory).ok());
-        database.as_ref().and_then(|database| database.get(name).ok()).or_else(|| bundled(name))
+        let own = database.as_ref().and_then(|database| database.get(name).ok());
+        own.or_else(|| bundled(name)).or_else(|| self.stored(name))
     }
 }
 

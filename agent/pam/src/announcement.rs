@@ -1,7 +1,7 @@
 //! Tells the hooks that this process is a login, which takes it out of a service's session. That
 //! needs neither the daemon nor `pam_loginuid`.
 
-use rbac_common::task::LOGIN_SIGNAL_VALUE;
+use rbac_common::LOGIN_SIGNAL_VALUE;
 
 /// If this fails, the daemon finds the process in a sealed session, and the login is refused.
 pub fn announce() {

@@ -1,15 +1,15 @@
-//! The policy language. Text becomes a [`Policy`] in [`load`], and a [`View`](view::View) says when
+//! The policy language. Text becomes a [`Policy`] in [`load`], and a [`View`] says when
 //! each of its facts holds. Nothing here reads a file or a clock: both are arguments.
 
 #![forbid(unsafe_code)]
 
 pub mod approvers;
-pub mod calendar;
+mod calendar;
 pub mod cascade;
 pub mod check;
 pub mod constraints;
 pub mod delegation;
-pub mod entitlement;
+mod entitlement;
 pub mod glob;
 pub mod keys;
 pub mod load;
@@ -20,7 +20,11 @@ mod policy;
 pub mod recurrence;
 pub mod safeguards;
 pub mod signers;
-pub mod table;
-pub mod view;
+mod table;
+mod view;
 
+pub use calendar::*;
+pub use entitlement::*;
 pub use policy::*;
+pub use table::*;
+pub use view::*;

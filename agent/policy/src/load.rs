@@ -42,9 +42,10 @@ pub fn load_despite_cascades(
     now: Instant,
 ) -> Result<Loaded, Vec<Diagnostic>> {
     let mut loaded = parse::read(path, None, files, zones)?;
-    check::validate_but_for_cascades(&loaded.policy, now, &mut loaded.report);
+    check::validate_structure(&loaded.policy, &mut loaded.report);
+    check::validate_over_time(&loaded.policy, now, &mut loaded.report);
     let is_valid = !loaded.report.has_errors();
-    check::find_cascades(&loaded.policy, &mut loaded.report);
+    check::cascades::are_absent(&loaded.policy, &mut loaded.report);
     if is_valid { Ok(loaded) } else { Err(loaded.report.diagnostics()) }
 }
 

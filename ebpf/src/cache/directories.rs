@@ -1,14 +1,11 @@
 //! The place of the names in a directory, remembered by the address of its inode.
 
-use rbac_common::image::Place;
+use rbac_common::Place;
 use rbac_common::kernel::Field::*;
 
 use crate::cache::places::{Places, Table};
 use crate::sys::abi::{S_IFDIR, S_IFMT};
-use crate::sys::image::{Current, Generation};
-use crate::sys::loops::rounds;
-use crate::sys::memory::{Address, Typed};
-use crate::sys::runtime::fence;
+use crate::sys::{Address, Current, Generation, Typed, fence, rounds};
 
 /// How far to look above a directory for one that is remembered.
 const LEVELS: usize = 6;

@@ -1,13 +1,12 @@
 //! The place of a file with one name, remembered by the address of its inode.
 
-use rbac_common::image::Place;
+use rbac_common::Place;
 use rbac_common::kernel::Field::*;
 
 use crate::cache::directories::place_within;
 use crate::cache::places::{Places, Table};
 use crate::sys::abi::is_local;
-use crate::sys::memory::{Typed, exists};
-use crate::sys::runtime::fence;
+use crate::sys::{Typed, exists, fence};
 
 /// A file is remembered only on a local filesystem, where its place is all that matters.
 pub fn place_of_file(file: Typed) -> Option<Place> {

@@ -2,12 +2,11 @@
 
 use core::mem::offset_of;
 
-use rbac_common::caches::Caches;
+use rbac_common::Caches;
 use rbac_common::kernel::Field::SuperDevice;
 use rbac_common::kernel::ungoverned_index;
 
-use crate::sys::maps::in_caches;
-use crate::sys::memory::Typed;
+use crate::sys::{Typed, in_caches};
 
 /// Whether the daemon has found that no policy concerns this filesystem, whoever asks.
 pub fn is_ungoverned(filesystem: Typed) -> bool {

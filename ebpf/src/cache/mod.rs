@@ -1,4 +1,4 @@
-//! What the hooks remember. A miss only costs time, and no cache ever denies.
+//! What the hooks remember. A miss only costs time.
 
 pub mod directories;
 pub mod files;

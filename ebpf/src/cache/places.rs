@@ -15,16 +15,11 @@
 
 use core::mem::offset_of;
 
-use rbac_common::caches::Caches;
-use rbac_common::image::Place;
 use rbac_common::kernel::Field::TaskThread;
 use rbac_common::limits::CACHED_DIRECTORIES;
+use rbac_common::{Caches, Place};
 
-use crate::sys::image::Current;
-use crate::sys::maps::{caches, in_caches};
-use crate::sys::memory::Address;
-use crate::sys::runtime::{fence, swap, swap_if};
-use crate::sys::task::current;
+use crate::sys::{Address, Current, caches, current, fence, in_caches, swap, swap_if};
 
 /// An inode is larger than this, so no two that are alive share the rest of their address.
 const INODE_BITS: u32 = 8;

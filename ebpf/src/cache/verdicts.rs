@@ -12,19 +12,13 @@
 
 use core::mem::offset_of;
 
-use rbac_common::caches::Caches;
-use rbac_common::image::{Place, Row};
 use rbac_common::limits::{MEMOS, MEMOS_PER_TASK};
-use rbac_common::memo::MemoKey;
-use rbac_common::ops::Ops;
-use rbac_common::verdict::Clock;
+use rbac_common::{Caches, Clock, MemoKey, Ops, Place, Row};
 
-use crate::sys::image::KernelClock;
-use crate::sys::loops::rounds;
-use crate::sys::maps::{caches, in_caches, tai_offset};
-use crate::sys::memory::Typed;
-use crate::sys::runtime::{fence, fetch_add, opaque, swap};
-use crate::sys::task::{current, has_no_state, login_uid};
+use crate::sys::{
+    KernelClock, Typed, caches, current, fence, fetch_add, has_no_state, in_caches, login_uid,
+    opaque, rounds, swap, tai_offset,
+};
 
 /// An allowed access, in the form that is quickest to check.
 #[repr(C)]
@@ -123,9 +117,9 @@ pub extern "C" fn rbac_keep_verdict(
     entry.epoch = epoch;
     entry.asked = asked(task, question);
     // Both bounds lie on either side of the present, so neither length nor deadline is zero.
-    let (from, until) = (wall_from.saturating_add(offset), wall_until.saturating_add(offset));
-    let is_windowed = (wall_from != i64::MIN) | (wall_until != i64::MAX);
-    (entry.from, entry.length) = (from as u64, if is_windowed { until.abs_diff(from) } else { 0 });
+    let length = wall_until.wrapping_sub(wall_from) as u64;
+    entry.from = wall_from.wrapping_add(offset) as u64;
+    entry.length = if length == u64::MAX { 0 } else { length };
     entry.boot_until = if boot_until == i64::MAX { 0 } else { boot_until as u64 };
     swap(&mut entry.owner, task.address().0);
     swap(&mut entry.lock, 0);

@@ -3,15 +3,13 @@
 use aya_ebpf::Global;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::event::Action;
 use rbac_common::kernel::Field::*;
 use rbac_common::kernel::Shifted;
-use rbac_common::ops::Ops;
+use rbac_common::{Action, Ops};
 
 use crate::hooks::guard::{enforce, guard_argument, guard_dentry};
 use crate::sys::abi::*;
-use crate::sys::memory::{Typed, argument_after_dentry, dentry_argument, pointer_argument};
-use crate::sys::task::is_capable;
+use crate::sys::{Typed, argument_after_dentry, dentry_argument, is_capable, pointer_argument};
 
 const SECURITY: u64 = u64::from_ne_bytes(*b"security");
 

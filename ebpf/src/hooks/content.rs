@@ -2,13 +2,9 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::event::Action;
-use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
 use rbac_common::kernel::{TRIAL_ANSWER, TRIAL_FLAGS};
-use rbac_common::ops::Ops;
-use rbac_common::task::Command;
-use rbac_common::verdict::is_confined;
+use rbac_common::{Action, Command, Image, Ops, Place, Row, is_confined};
 
 use super::files::{
     filesystem_of, is_shared_copy, is_ungoverned_channel, is_unnamed, wanted_to_read,
@@ -26,12 +22,11 @@ use crate::path::links::identity;
 use crate::path::locate::{locate_file, place_of, real_dentry};
 use crate::report::send::add;
 use crate::sys::abi::*;
-use crate::sys::image::Current;
-use crate::sys::memory::{Address, Typed, argument, pointer_argument};
-use crate::sys::runtime::{opaque, unknown};
-use crate::sys::syscall;
 use crate::sys::syscall::{CALLS, is_among};
-use crate::sys::task::{current, is_capable};
+use crate::sys::{
+    Address, Current, Typed, argument, current, is_capable, opaque, pointer_argument, syscall,
+    unknown,
+};
 use crate::task::session::{own_ticket, state_of};
 
 #[lsm(hook = "file_open")]

@@ -1,13 +1,11 @@
 //! What the hooks on content, mappings and attributes all ask about an open file.
 
-use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::ops::Ops;
+use rbac_common::{Ops, Place, Row};
 
 use crate::sys::abi::*;
-use crate::sys::memory::Typed;
-use crate::sys::syscall;
 use crate::sys::syscall::is_among;
+use crate::sys::{Typed, syscall};
 
 pub fn filesystem_of(file: Typed) -> Typed {
     file.follow(FileInode).follow(InodeSuper)

@@ -1,24 +1,18 @@
 //! From a place and the wanted operations to a hook's return value.
 
 use rbac_common::arch::ARCH;
-use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::{DentrySuper, SuperDevice};
 use rbac_common::limits::{OBJECTS_TRIED, ROWS};
-use rbac_common::memo::{MemoKey, Validity};
-use rbac_common::ops::Ops;
-use rbac_common::table::Key;
-use rbac_common::task::Ticket;
-use rbac_common::verdict::{Search, Verdict, Windows};
+use rbac_common::{
+    Action, Cause, Image, Key, MemoKey, Ops, Place, Row, Search, Ticket, Validity, Verdict, Windows,
+};
 
-use crate::cache::verdicts::{self, rbac_keep_verdict};
+use crate::cache::verdicts;
+use crate::cache::verdicts::rbac_keep_verdict;
 use crate::path::locate::{place_of, place_of_argument};
 use crate::report::send::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
 use crate::sys::abi::{EACCES, ENOMEM, EXDEV};
-use crate::sys::image::{Current, Generation, KernelClock};
-use crate::sys::loops::{rounds, steps};
-use crate::sys::memory::{Address, Typed};
-use crate::sys::runtime::{fence, opaque};
+use crate::sys::{Address, Current, Generation, KernelClock, Typed, fence, opaque, rounds, steps};
 use crate::task::session::{UNREADABLE, rbac_own_ticket};
 use crate::task::tracers::{HOLDERS, rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
 

@@ -2,19 +2,14 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::ops::Ops;
-use rbac_common::table::Key;
+use rbac_common::{Action, Cause, Image, Key, Ops, Place, Row};
 
 use super::files::is_ungoverned_channel;
 use crate::hooks::guard::{Outcome, enforce, forbid, guard, strictest_if_adrift};
 use crate::path::locate::{locate_file, walk_to_file};
 use crate::sys::abi::*;
-use crate::sys::image::Current;
-use crate::sys::memory::{Address, Typed, argument, pointer_argument};
-use crate::sys::runtime::unknown;
+use crate::sys::{Address, Current, Typed, argument, pointer_argument, unknown};
 
 #[lsm(hook = "file_ioctl")]
 pub fn file_ioctl(context: LsmContext) -> i32 {

@@ -4,16 +4,12 @@ use aya_ebpf::macros::{fexit, lsm};
 use aya_ebpf::programs::{FExitContext, LsmContext};
 use aya_log_ebpf::debug;
 use rbac_common::kernel::Field::{SuperDevice, TimexModes, TimexTai};
-use rbac_common::table::Key;
-use rbac_common::task::Ticket;
+use rbac_common::{Key, Ticket};
 
 use crate::cache::filesystems::ungoverned_entry;
 use crate::cache::places::Table;
 use crate::cache::{places, verdicts};
-use crate::sys::image::Current;
-use crate::sys::maps::caches;
-use crate::sys::memory::{argument, pointer_argument};
-use crate::sys::runtime::{fence, tracing};
+use crate::sys::{Current, argument, caches, fence, pointer_argument, tracing};
 use crate::task::session::own_ticket;
 
 /// A new inode may have the address of one that is remembered. Forgetting it when the

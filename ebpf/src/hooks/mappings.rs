@@ -2,10 +2,8 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::event::Action;
-use rbac_common::image::Place;
 use rbac_common::kernel::Field::*;
-use rbac_common::ops::Ops;
+use rbac_common::{Action, Ops, Place};
 
 use super::files::{filesystem_of, is_shared_copy, is_ungoverned_channel, wanted_to_read};
 use crate::cache::files::place_of_file;
@@ -14,9 +12,7 @@ use crate::cache::verdicts;
 use crate::hooks::guard::{Outcome, Refusal, enforce, guard};
 use crate::path::locate::{locate_file, place_of, real_dentry};
 use crate::sys::abi::*;
-use crate::sys::image::Current;
-use crate::sys::memory::{Address, Typed, argument, exists, pointer_argument};
-use crate::sys::runtime::unknown;
+use crate::sys::{Address, Current, Typed, argument, exists, pointer_argument, unknown};
 
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {

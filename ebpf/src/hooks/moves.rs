@@ -3,9 +3,8 @@
 
 use aya_ebpf::macros::{fentry, fexit};
 use aya_ebpf::programs::{FEntryContext, FExitContext};
-use rbac_common::event::SURVEY_NOTICE;
-use rbac_common::image::{Header, Image, Place, Row};
 use rbac_common::kernel::Field::*;
+use rbac_common::{Header, Image, Place, Row, SURVEY_NOTICE};
 
 use super::names::{crosses, may_enter};
 use crate::cache::filesystems::is_ungoverned;
@@ -13,9 +12,7 @@ use crate::cache::places;
 use crate::path::locate::place_of;
 use crate::path::walk::place_of_name;
 use crate::sys::abi::{S_IFDIR, S_IFMT};
-use crate::sys::image::Current;
-use crate::sys::maps::NOTICES;
-use crate::sys::memory::{Address, argument, pointer_argument};
+use crate::sys::{Address, Current, NOTICES, argument, pointer_argument};
 
 /// Every change of a dentry's name or parent. The kernel holds a spinlock from here to the end of
 /// the move, so a swap of images waits for it, and a new image remembers nothing until then.

@@ -3,11 +3,8 @@
 use aya_ebpf::helpers::generated::bpf_get_current_pid_tgid;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::event::Action;
-use rbac_common::image::{Image, Place, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::names;
-use rbac_common::ops::Ops;
+use rbac_common::{Action, Image, Ops, Place, Row, names};
 
 use crate::cache::places;
 use crate::hooks::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_dentry};
@@ -16,10 +13,7 @@ use crate::path::links::rbac_note_link;
 use crate::path::locate::{place_of, place_of_argument};
 use crate::path::walk::place_of_name;
 use crate::sys::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
-use crate::sys::image::Current;
-use crate::sys::maps::table;
-use crate::sys::memory::{Address, pointer_argument};
-use crate::sys::task::current;
+use crate::sys::{Address, Current, current, pointer_argument, table};
 
 #[lsm(hook = "inode_create")]
 pub fn inode_create(context: LsmContext) -> i32 {

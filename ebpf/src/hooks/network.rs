@@ -7,21 +7,15 @@
 use aya_ebpf::macros::{fentry, lsm};
 use aya_ebpf::programs::{FEntryContext, LsmContext};
 use rbac_common::arch::OF_32_BITS;
-use rbac_common::event::Action;
-use rbac_common::image::Repeat;
 use rbac_common::kernel::Field::*;
-use rbac_common::ops::Ops;
-use rbac_common::task::Ticket;
+use rbac_common::{Action, Ops, Repeat, Ticket};
 
 use crate::hooks::guard::{enforce, guard_dentry};
 use crate::sys::abi::*;
-use crate::sys::image::Generation;
-use crate::sys::loops::steps;
-use crate::sys::maps::FLAGS_DISTANCE;
-use crate::sys::memory::{Address, exists, pointer_argument};
-use crate::sys::syscall;
 use crate::sys::syscall::{CALLS, is_among, registers};
-use crate::sys::task::current;
+use crate::sys::{
+    Address, FLAGS_DISTANCE, Generation, current, exists, pointer_argument, steps, syscall,
+};
 use crate::task::session::own_ticket;
 
 #[lsm(hook = "inode_permission")]

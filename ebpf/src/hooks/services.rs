@@ -2,17 +2,15 @@
 
 use aya_ebpf::macros::{fentry, lsm};
 use aya_ebpf::programs::{FEntryContext, LsmContext};
-use rbac_common::image::{Image, Session};
 use rbac_common::kernel::Field::*;
-use rbac_common::task::{Command, Ticket};
-use rbac_common::verdict::slot_of;
+use rbac_common::{Command, Image, Session, Ticket, slot_of};
 
 use crate::hooks::guard::{Outcome, Refusal, enforce};
 use crate::sys::abi::LSM_SETID_ID;
-use crate::sys::image::Current;
-use crate::sys::maps::TASKS;
-use crate::sys::memory::{Address, Typed, argument, pointer_argument};
-use crate::sys::task::{current, has_login_uid, has_no_state, is_init};
+use crate::sys::{
+    Address, Current, TASKS, Typed, argument, current, has_login_uid, has_no_state, is_init,
+    pointer_argument,
+};
 use crate::task::session::state_of;
 use crate::task::tickets::{leave_service, replace_ticket, settle_login};
 use crate::task::units::{Unit, cgroup_of};

@@ -3,17 +3,13 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::event::Action;
-use rbac_common::image::{Image, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::ops::Ops;
+use rbac_common::{Action, Image, Ops, Row};
 
 use crate::hooks::guard::{Outcome, enforce, guard};
 use crate::path::locate::place_of;
 use crate::sys::abi::{AF_UNIX, SOCK_DGRAM};
-use crate::sys::image::Current;
-use crate::sys::loops::rounds;
-use crate::sys::memory::{Address, Typed, pointer_argument};
+use crate::sys::{Address, Current, Typed, pointer_argument, rounds};
 
 /// How many of a file's cached names are tried.
 const ALIASES: usize = 8;

@@ -1,14 +1,9 @@
 //! Symlinks and directories that change where a policy path leads.
 
-use rbac_common::event::{Action, Cause, PATHS_NOTICE};
-use rbac_common::image::Place;
-use rbac_common::ops::Ops;
-use rbac_common::table::Key;
+use rbac_common::{Action, Cause, Key, Ops, PATHS_NOTICE, Place};
 
 use crate::hooks::guard::{Outcome, forbid, guard};
-use crate::sys::image::{Current, Generation};
-use crate::sys::maps::NOTICES;
-use crate::sys::memory::Address;
+use crate::sys::{Address, Current, Generation, NOTICES};
 
 /// For a symlink of `owner`'s that is about to be at `place`.
 pub fn admit_symlink(

@@ -4,14 +4,10 @@
 use aya_ebpf::helpers::generated::{bpf_sysctl_get_name, bpf_sysctl_get_new_value};
 use aya_ebpf::macros::cgroup_sysctl;
 use aya_ebpf::programs::SysctlContext;
-use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Image, Row};
-use rbac_common::ops::Ops;
-use rbac_common::verdict::Verdict;
+use rbac_common::{Action, Cause, Image, Ops, Row, Verdict};
 
 use crate::report::send::{Decision, record};
-use crate::sys::image::Current;
-use crate::sys::memory::Address;
+use crate::sys::{Address, Current};
 
 const ALLOW: i32 = 1;
 const REFUSE: i32 = 0;

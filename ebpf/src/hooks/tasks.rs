@@ -5,19 +5,16 @@ use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
 use rbac_common::kernel::Field::TaskTraced;
 use rbac_common::limits::TRACERS;
-use rbac_common::task::{Command, LOGIN_SIGNAL_VALUE, Ticket};
-use rbac_common::verdict::slot_of;
+use rbac_common::{Command, LOGIN_SIGNAL_VALUE, Ticket, slot_of};
 
 use super::services::{adopt, announce_login};
 use super::tracing::is_enforcing;
 use crate::cache::verdicts;
 use crate::hooks::guard::{Refusal, enforce};
 use crate::sys::abi::{CLONE_THREAD, SIGINFO_VALUE};
-use crate::sys::image::Current;
-use crate::sys::maps::TASKS;
-use crate::sys::memory::{Typed, argument, pointer_argument};
-use crate::sys::runtime::tracing;
-use crate::sys::task::{current, has_no_state, is_init};
+use crate::sys::{
+    Current, TASKS, Typed, argument, current, has_no_state, is_init, pointer_argument, tracing,
+};
 use crate::task::session::{count_under, state_of};
 use crate::task::tickets::{set_ticket, settle_login};
 use crate::task::tracers::{pid_of, rbac_note_own_tracer, rbac_tracing_ticket};

@@ -7,22 +7,17 @@ use aya_ebpf::helpers::generated::bpf_get_current_uid_gid;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use bytemuck::Zeroable;
-use rbac_common::event::{Action, Cause};
-use rbac_common::image::{Image, Row};
 use rbac_common::kernel::Field::*;
-use rbac_common::ops::Ops;
-use rbac_common::task::Ticket;
-use rbac_common::verdict::{Comparison, Verdict, is_confined};
+use rbac_common::{Action, Cause, Comparison, Image, Ops, Row, Ticket, Verdict, is_confined};
 
 use crate::hooks::guard::{Outcome, Refusal, enforce};
 use crate::report::send::{report, with_other_pid};
 use crate::sys::abi::*;
-use crate::sys::image::{Current, Generation, KernelClock};
-use crate::sys::loops::{rounds, steps};
-use crate::sys::memory::{Address, Typed, argument, pointer_argument};
-use crate::sys::syscall;
 use crate::sys::syscall::is_among;
-use crate::sys::task::{current, is_capable};
+use crate::sys::{
+    Address, Current, Generation, KernelClock, Typed, argument, current, is_capable,
+    pointer_argument, rounds, steps, syscall,
+};
 use crate::task::session::{own_ticket, ticket_of};
 use crate::task::tracers::{
     HOLDERS, Noted, note_memory, note_tracer, owner_of_memory, rbac_holding_ticket,
@@ -124,17 +119,13 @@ fn guard_reach(image: &Current, tracer: Typed, target: Typed, reach: Reach) -> O
 /// Each use of a `/proc/PID/mem` is judged as its open was. True for any other file.
 pub fn may_use_memory(file: Typed) -> bool {
     let owner = owner_of_memory(file.follow(FileInode));
-    owner.is_null() || rbac_guard_memory(owner.0) == 0
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn rbac_guard_memory(owner: u64) -> u32 {
-    let Some(generation) = Current::get().map(|image| image.generation()) else { return 1 };
-    let Ok(ours) = own_ticket() else { return 1 };
-    let (theirs, task) =
-        (rbac_last_ticket(owner), Address(owner).plus(offset_of!(Noted, task) as u64).load());
-    if ours.0 == theirs { 0 } else { rbac_guard_reach(generation, ours.0, theirs, task) }
+    if owner.is_null() {
+        return true;
+    }
+    let (Some(image), Ok(ours)) = (Current::get(), own_ticket()) else { return false };
+    let (generation, theirs) = (image.generation(), rbac_last_ticket(owner.0));
+    let task = owner.plus(offset_of!(Noted, task) as u64).load();
+    ours.0 == theirs || rbac_guard_reach(generation, ours.0, theirs, task) == 0
 }
 
 /// Apart, so that the copy does not add to the stack of the deepest chain of calls.

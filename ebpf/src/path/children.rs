@@ -2,15 +2,11 @@
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use rbac_common::glob::Text;
-use rbac_common::image::Place;
 use rbac_common::names::{Lookup, child};
-use rbac_common::table::CHUNK_BYTES;
 use rbac_common::temporary::stem_length;
+use rbac_common::{CHUNK_BYTES, Place};
 
-use crate::sys::image::Current;
-use crate::sys::loops::steps;
-use crate::sys::memory::Address;
-use crate::sys::runtime::opaque;
+use crate::sys::{Address, Current, opaque, steps};
 
 impl Text for Address {
     fn read(self, at: u32, count: u32, chunk: &mut [u64; 2]) -> bool {

@@ -1,14 +1,11 @@
 //! Files with several names, which are in one object by whichever they are reached.
 
-use rbac_common::image::{Image, Place};
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::kernel::Field::*;
-use rbac_common::table::{Identity, Key, mix};
+use rbac_common::{Identity, Image, Key, Place, mix};
 
 use crate::sys::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT, is_local};
-use crate::sys::image::{Current, Generation};
-use crate::sys::maps::table;
-use crate::sys::memory::Address;
+use crate::sys::{Address, Current, Generation, table};
 
 /// From the place of a file's name to that of the file.
 pub fn with_binding(image: &Current, place: Place, dentry: Address) -> Place {

@@ -1,7 +1,7 @@
 //! Which place a file has, by whatever route it was reached.
 
-use rbac_common::image::{Place, Row};
 use rbac_common::kernel::Field::*;
+use rbac_common::{Place, Row};
 
 use crate::cache::directories::place_within;
 use crate::cache::files::{Name, has_own_dentry};
@@ -9,8 +9,7 @@ use crate::cache::places::{Places, Table};
 use crate::path::children::rbac_child;
 use crate::path::links::{rbac_is_searched, with_binding};
 use crate::path::walk::place_of_name;
-use crate::sys::image::Current;
-use crate::sys::memory::{Address, Typed};
+use crate::sys::{Address, Current, Typed};
 
 /// An open file's place, and its dentry.
 pub fn locate_file(image: &Current, file: Typed) -> (Place, Address) {

@@ -9,17 +9,13 @@
 
 use core::ops::ControlFlow::{self, Break, Continue};
 
-use rbac_common::image::{Place, Repeat};
 use rbac_common::kernel::Field::*;
 use rbac_common::names::Lookup;
-use rbac_common::table::Key;
+use rbac_common::{Key, Place, Repeat};
 
 use crate::cache::directories::{place_in_directory, rbac_remember_directory};
 use crate::path::children::{rbac_stem, rbac_step_lookup};
-use crate::sys::image::{Current, Generation};
-use crate::sys::loops::steps;
-use crate::sys::memory::{Address, exists};
-use crate::sys::runtime::{fence, opaque};
+use crate::sys::{Address, Current, Generation, exists, fence, opaque, steps};
 
 /// In the unknown row if the walk fails, runs out of steps or ends away from the root.
 pub fn place_of_name(image: &Current, dentry: Address) -> Place {
@@ -68,6 +64,8 @@ pub struct Walk {
     /// How far the search for an unlisted filesystem's oldest mount has come.
     mount: Address,
 }
+
+const _: () = assert!(size_of::<Walk>() == 14 * 8);
 
 impl Walk {
     fn step(&mut self, image: Generation) -> ControlFlow<()> {

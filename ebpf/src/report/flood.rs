@@ -7,11 +7,10 @@ use aya_ebpf::helpers::generated::{
 };
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::EVENT_RING_BYTES;
-use rbac_common::table::mix;
+use rbac_common::mix;
 
 use crate::report::origin;
-use crate::sys::maps::{EVENTS, MISSED, table};
-use crate::sys::memory::Address;
+use crate::sys::{Address, EVENTS, MISSED, table};
 
 const HALF: u64 = EVENT_RING_BYTES as u64 / 2;
 

@@ -1,13 +1,11 @@
 //! The current task's systemd unit, for a record. The task may be gone when the daemon reads that.
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
-use rbac_common::event::Origin;
+use rbac_common::Origin;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::NAME_BYTES;
 
-use crate::sys::loops::repeat;
-use crate::sys::memory::Address;
-use crate::sys::task::{current, has_login_uid};
+use crate::sys::{Address, current, has_login_uid, repeat};
 use crate::task::units::cgroup_of;
 
 /// How many cgroups may lie above a task's.

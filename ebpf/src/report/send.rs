@@ -2,19 +2,14 @@
 
 use aya_ebpf::helpers::generated::{bpf_get_current_comm, bpf_probe_read_kernel_str};
 use bytemuck::Pod;
-use rbac_common::event::{Action, Cause, Counters, MoveReport, Names, Report};
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
-use rbac_common::ops::Ops;
-use rbac_common::verdict::{Clock, Verdict};
+use rbac_common::{Action, Cause, Clock, Counters, MoveReport, Names, Ops, Report, Verdict};
 
 use crate::report::{flood, origin};
-use crate::sys::image::KernelClock;
-use crate::sys::loops::repeat;
-use crate::sys::maps::{COUNTERS, EVENTS, table};
-use crate::sys::memory::Address;
-use crate::sys::runtime::{fetch_add, opaque};
-use crate::sys::task::current;
+use crate::sys::{
+    Address, COUNTERS, EVENTS, KernelClock, current, fetch_add, opaque, repeat, table,
+};
 use crate::task::session::own_ticket;
 
 pub fn add(counter: impl FnOnce(&mut Counters) -> &mut u64) {

@@ -6,10 +6,8 @@
 
 use aya_ebpf::helpers::generated::{bpf_ktime_get_boot_ns, bpf_ktime_get_tai_ns};
 use bytemuck::Pod;
-use rbac_common::image::{Front, Header, Image, Repeat, Slot};
 use rbac_common::limits::{PAGE_BYTES, SESSIONS};
-use rbac_common::table::{self, Entry, Key, Malformed};
-use rbac_common::verdict::Clock;
+use rbac_common::{Clock, Entry, Front, Header, Image, Key, Malformed, Repeat, Slot};
 
 use crate::sys::loops::rounds;
 use crate::sys::maps::{IMAGE, Pages, tai_offset};
@@ -107,7 +105,7 @@ impl Image for Current {
             unsafe {
                 let field =
                     (&raw mut (*entry).value).cast::<u16>().add(opaque(op.into()) as usize % 4);
-                field.write_volatile(field.read_volatile() | table::USED);
+                field.write_volatile(field.read_volatile() | rbac_common::USED);
             }
         }
     }

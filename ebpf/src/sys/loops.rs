@@ -6,9 +6,9 @@ use crate::sys::runtime::opaque;
 
 /// Calls `step` until it returns nonzero, at most `times` times.
 ///
-/// An older verifier checks `step` once, and drops the branches that its first pass cannot take. A
-/// newer one checks it again for each state that it can leave behind. So `step` must be short and
-/// branch on nothing in `state` that starts as a constant. Any other goes through [`steps`].
+/// Linux 6.1 checks one pass, and silently drops each branch that is not taken after just that. So
+/// neither `step` nor the code after the loop may test a value that one pass leaves known, such as a
+/// count. Newer kernels check `step` again for each state, so it must be short. Use [`steps`] otherwise.
 pub fn repeat<S, F: Fn(&mut S) -> u64>(times: u32, state: &mut S, _step: F) {
     extern "C" fn body<S, F: Fn(&mut S) -> u64>(_: u64, state: &mut S) -> u64 {
         const { assert!(size_of::<F>() == 0, "a step must capture nothing") };
@@ -33,12 +33,13 @@ pub fn rounds(count: usize) -> impl Iterator<Item = u32> {
 }
 
 /// Makes a step the global function `$name`, and lets an image repeat it. The verifier checks such a
-/// function once, and knows nothing of the state before or after a call.
+/// function once, and knows nothing of the state before or after a call. The state must have no padding,
+/// which older kernels refuse to pass.
 macro_rules! steps {
     ($name:ident, $state:ty) => {
-        $crate::sys::loops::steps!($name, $state, |generation, state| {
-            let image = $crate::sys::image::Current::of(generation);
-            image.is_none_or(|image| rbac_common::image::Step::step(state, &image).is_break())
+        $crate::sys::steps!($name, $state, |generation, state| {
+            let image = $crate::sys::Current::of(generation);
+            image.is_none_or(|image| rbac_common::Step::step(state, &image).is_break())
         });
     };
     ($name:ident, $state:ty, |$generation:pat_param, $it:ident| $is_last:expr) => {
@@ -55,14 +56,14 @@ macro_rules! steps {
             u32::from($is_last)
         }
 
-        impl rbac_common::image::Repeat<$state> for $crate::sys::image::Generation {
+        impl rbac_common::Repeat<$state> for $crate::sys::Generation {
             fn repeat(&self, state: &mut $state) {
                 let mut frame = (u64::from(self.0), core::ptr::from_mut(state));
-                $crate::sys::loops::repeat(
+                $crate::sys::repeat(
                     rbac_common::limits::STEPS,
                     &mut frame,
                     |(generation, state)| // The verifier must see the bound, which the compiler knows to hold.
-                        $crate::sys::runtime::opaque($name(*generation as u32, state.cast()).into()) & 1,
+                        $crate::sys::opaque($name(*generation as u32, state.cast()).into()) & 1,
                 );
             }
         }

@@ -11,10 +11,8 @@ use aya_ebpf::bindings::{
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, PerCpuArray, RingBuf};
 use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::btf_map;
-use rbac_common::caches::Caches;
-use rbac_common::event::{Counters, Report};
 use rbac_common::limits::{EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS};
-use rbac_common::task::{Task, TaskCount};
+use rbac_common::{Caches, Counters, Report, Task, TaskCount};
 
 use crate::sys::memory::Typed;
 
@@ -44,11 +42,11 @@ pub fn in_caches<const OFFSET: usize, T>() -> *mut T {
 /// The word of one of the caches' tables that `key` falls on, given as `table!(name, key)`.
 macro_rules! table {
     ($name:ident, $key:expr) => {{
-        use rbac_common::caches::Caches;
-        const WORDS: usize = $crate::sys::maps::length(|caches: &Caches| &caches.$name);
+        use rbac_common::Caches;
+        const WORDS: usize = $crate::sys::length(|caches: &Caches| &caches.$name);
         let first: *mut u64 =
-            $crate::sys::maps::in_caches::<{ core::mem::offset_of!(Caches, $name) }, _>();
-        first.wrapping_add($crate::sys::runtime::opaque($key) as usize % WORDS)
+            $crate::sys::in_caches::<{ core::mem::offset_of!(Caches, $name) }, _>();
+        first.wrapping_add($crate::sys::opaque($key) as usize % WORDS)
     }};
 }
 pub(crate) use table;

@@ -1,10 +1,17 @@
 //! The kernel and the loader, as the programs meet them.
 
 pub mod abi;
-pub mod image;
-pub mod loops;
-pub mod maps;
-pub mod memory;
-pub mod runtime;
+mod image;
+mod loops;
+mod maps;
+mod memory;
+mod runtime;
 pub mod syscall;
-pub mod task;
+mod task;
+
+pub use image::*;
+pub use loops::*;
+pub use maps::*;
+pub use memory::*;
+pub use runtime::*;
+pub use task::*;

@@ -1,14 +1,12 @@
 //! Which session a task is in, and the count of each session's tasks.
 
 use rbac_common::kernel::Field::*;
-use rbac_common::task::{Task, Ticket};
-use rbac_common::verdict::Clock;
+use rbac_common::{Clock, Task, Ticket};
 
-use crate::sys::image::KernelClock;
-use crate::sys::maps::{CENSUS, NOTICES, TASKS};
-use crate::sys::memory::Typed;
-use crate::sys::runtime::{fetch_add, swap};
-use crate::sys::task::{current, has_login_uid, has_no_state};
+use crate::sys::{
+    CENSUS, KernelClock, NOTICES, TASKS, Typed, current, fetch_add, has_login_uid, has_no_state,
+    swap,
+};
 
 /// The task's storage could not be read, so it may be confined.
 pub struct Unknown;

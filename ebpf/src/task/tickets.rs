@@ -1,13 +1,11 @@
 //! Changing a task's ticket, with all that rests on it.
 
 use rbac_common::kernel::Field::TaskFlags;
-use rbac_common::task::{Task, Ticket};
+use rbac_common::{Task, Ticket};
 
 use crate::cache::verdicts;
 use crate::sys::abi::PF_EXITING;
-use crate::sys::memory::Typed;
-use crate::sys::runtime::{swap, swap_if};
-use crate::sys::task::has_login_uid;
+use crate::sys::{Typed, has_login_uid, swap, swap_if};
 use crate::task::session::{as_login, count_under};
 
 pub fn set_ticket(task: Typed, state: &mut Task, new: Ticket) {

@@ -9,17 +9,13 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::btf_maps::{HashMap, InodeStorage};
 use aya_ebpf::macros::btf_map;
 use bytemuck::{Pod, Zeroable};
+use rbac_common::Ticket;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{SESSIONS, TRACERS};
-use rbac_common::task::Ticket;
 
 use crate::cache::verdicts;
 use crate::sys::abi::PF_EXITING;
-use crate::sys::loops::rounds;
-use crate::sys::maps::TASKS;
-use crate::sys::memory::{Address, Typed};
-use crate::sys::runtime::{fence, opaque, swap};
-use crate::sys::task::current;
+use crate::sys::{Address, TASKS, Typed, current, fence, opaque, rounds, swap};
 use crate::task::session::{own_ticket, ticket_of};
 
 /// A task that may have gone since. Task storage can only be asked about one that a hook was given.

@@ -1,16 +1,11 @@
 //! Which systemd unit a cgroup belongs to, and the ticket that the policy has for it.
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
-use rbac_common::glob;
-use rbac_common::image::Image;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{NAME_BYTES, STEPS};
-use rbac_common::table::Key;
-use rbac_common::task::Ticket;
+use rbac_common::{Image, Key, Ticket, glob};
 
-use crate::sys::image::Current;
-use crate::sys::loops::{repeat, steps};
-use crate::sys::memory::Address;
+use crate::sys::{Address, Current, repeat, steps};
 
 /// No session has this ticket.
 const UNREADABLE: u64 = u64::MAX;

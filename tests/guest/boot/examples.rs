@@ -47,7 +47,7 @@ fn boot_2_2_the_backup_adds_an_archive_at_night_and_never_changes_one() {
     let archive = "/var/backups/records/$(date +%F).tar.gz";
     let restored = || ctl(&format!("run --role restorer -- tar -xOf {archive}"));
     restored().succeeds().says(CONTENT);
-    sh(&format!("cat {archive}")).is_denied();
+    sh(&format!("cat {archive}")).gets_denied();
     denied(read("/srv/records/ledger"));
 
     ssh("rita", "cd /srv/records; rm ledger; echo changed > ledger").succeeds();
@@ -62,14 +62,14 @@ fn boot_2_2_the_backup_adds_an_archive_at_night_and_never_changes_one() {
 fn boot_2_3_nginx_serves_new_releases_and_renewed_certificates() {
     deploy(2);
     denied(read("/srv/shop/current/index.html"));
-    ctl("run --role web-server -- touch /srv/shop/current/index.html").is_denied();
+    ctl("run --role web-server -- touch /srv/shop/current/index.html").gets_denied();
 
     sh("systemctl start certbot").succeeds();
     wait_until("the new certificate is served", || {
         sh("curl -ksv https://127.0.0.1/").stderr.contains("CN=renewal-2")
     });
     denied(read("/etc/letsencrypt/live/shop/privkey.pem"));
-    sh("nginx -t").is_denied();
+    sh("nginx -t").gets_denied();
     sh("rbacctl run --role web-server -- nginx -t; systemctl restart nginx").succeeds();
     serves(2);
 }
@@ -81,12 +81,12 @@ fn boot_2_4_the_dba_reaches_the_database_only_while_on_call() {
     ssh("dana", query).exits(1).says("18:00");
     sh("date -s 19:00").succeeds();
     ssh("dana", query).succeeds().says("42");
-    ssh("dana", &format!("sudo -u postgres {PSQL} 'select 1'")).is_denied().says(".s.PGSQL");
+    ssh("dana", &format!("sudo -u postgres {PSQL} 'select 1'")).gets_denied().says(".s.PGSQL");
 
-    sh(&format!("cd /; setpriv --reuid postgres {PSQL} 'select 1'")).is_denied();
+    sh(&format!("cd /; setpriv --reuid postgres {PSQL} 'select 1'")).gets_denied();
     denied(read("/var/lib/postgresql/15/main/PG_VERSION"));
     let change = "sed -i '$a # changed' /etc/postgresql/15/main/pg_hba.conf";
-    sh(change).is_denied();
+    sh(change).gets_denied();
     sh(&format!(
         "rbacctl run --role pg-maintainer -- {change}; systemctl reload postgresql@15-main"
     ))
@@ -102,7 +102,7 @@ fn boot_2_5_accounts_passwords_and_keys_work_and_other_services_cannot_read_them
     let settle_in = r#"printf "%s\n" first-Secret1 other-Riddle2 other-Riddle2 | passwd &&
         mkdir -m 700 .ssh && cp /t/key.pub .ssh/authorized_keys"#;
     with_password("nina", "first-Secret1", settle_in).succeeds();
-    with_password("nina", "first-Secret1", "true").is_denied();
+    with_password("nina", "first-Secret1", "true").gets_denied();
     assert_eq!(property(&format!("user@{}", uid_of("nina")), "ActiveState"), "active");
     ssh("nina", "echo other-Riddle2 | sudo -S id -un").succeeds().says("root");
     sh("echo '@reboot nina touch /tmp/from-cron' > /etc/cron.d/test; rm /run/crond.reboot; systemctl restart cron")
@@ -139,7 +139,7 @@ fn boot_2_6_the_confined_contractor_logs_in_and_has_only_his_project() {
     .succeeds();
     assert_eq!(harmful_denials(), before);
 
-    ssh("colin", "rbacctl whoami; cat /srv/elsewhere").says("(confined)").is_denied();
+    ssh("colin", "rbacctl whoami; cat /srv/elsewhere").says("(confined)").gets_denied();
     ssh("rita", "cat /srv/elsewhere").succeeds().says(CONTENT);
 }
 
@@ -203,6 +203,6 @@ fn boot_2_8_servers_are_pointed_at_other_governed_places() {
     sh("systemctl restart nginx; curl -fsS http://127.0.0.1:81/").succeeds().says("hello");
     assert_eq!(harmful_denials(), before);
 
-    sh("socat -u /dev/null UNIX-CONNECT:/srv/extra/app").is_denied();
-    sh(&format!("{job}less {bound} cat /mnt/new")).is_denied();
+    sh("socat -u /dev/null UNIX-CONNECT:/srv/extra/app").gets_denied();
+    sh(&format!("{job}less {bound} cat /mnt/new")).gets_denied();
 }

@@ -233,7 +233,7 @@ fn boot_1_4_then_pam_works_within_the_units_limits_and_a_client_that_offers_no_p
 fn boot_1_5_with_the_daemon_down_logins_have_no_roles_and_confined_users_are_refused() {
     sh("systemctl stop rbacd").succeeds();
     console("root").says("ALARM").says("the kernel goes on enforcing");
-    ssh("ann", "echo in; cat /t/secret/file").says("in\n").is_denied();
+    ssh("ann", "echo in; cat /t/secret/file").says("in\n").gets_denied();
     assert_ne!(ssh("cat", "echo inside").omits("inside").code, 0);
     wait_until("the refusal is logged", || {
         sh("journalctl -t sshd").stdout.contains("login refused: cat is confined")

@@ -155,9 +155,9 @@ fn boot_3_so_does_a_reboot() {
     let [_, review] = commands("Live with it");
     sh(&review).succeeds();
 
-    sh(&format!("cd /; setpriv --reuid postgres {PSQL} 'select * from orders'")).is_denied();
-    sh("chmod 755 /usr/sbin/nginx").is_denied();
-    sh("rbacctl run --role maintainer -- cat /var/backups/shop/database.sql").is_denied();
+    sh(&format!("cd /; setpriv --reuid postgres {PSQL} 'select * from orders'")).gets_denied();
+    sh("chmod 755 /usr/sbin/nginx").gets_denied();
+    sh("rbacctl run --role maintainer -- cat /var/backups/shop/database.sql").gets_denied();
     sh("rbacctl grant maintainer read backups; cd /var/backups/shop
         rbacctl run --role maintainer -- sh -c 'cat database.sql; tar -xOf site.tar'")
     .succeeds()

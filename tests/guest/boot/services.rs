@@ -105,7 +105,7 @@ fn ssh(user: &str, script: &str) -> Ran {
 #[test]
 fn boot_1_1_a_unit_has_its_roles_from_before_systemd_opens_its_files() {
     super::packaged::prepare_host();
-    ["data", "settings", "other", "home/.ssh"].iter().for_each(|it| put(&format!("/t/{it}/file")));
+    ["data", "settings", "other", "home/.ssh"].iter().for_each(|it| put(format!("/t/{it}/file")));
     for (name, text) in UNITS {
         fs::write(format!("/etc/systemd/system/{name}"), text).unwrap();
     }
@@ -202,7 +202,7 @@ fn boot_1_4_a_service_is_sealed_may_be_confined_and_stands_where_a_user_does() {
         .says("is sealed");
     let twice =
         "read a < /t/data/file; echo once; printf 0 > /proc/self/loginuid; read a < /t/data/file";
-    in_unit("once", &format!("sh -c '{twice}'")).says("once").is_denied();
+    in_unit("once", &format!("sh -c '{twice}'")).says("once").gets_denied();
     in_unit("jail", "-p PrivateTmp=yes --uid bob cat /t/data/file /etc/hostname")
         .says(CONTENT)
         .says("/etc/hostname: Permission denied");

@@ -79,7 +79,7 @@ impl Ran {
     }
 
     #[track_caller]
-    pub fn is_denied(self) -> Self {
+    pub fn gets_denied(self) -> Self {
         assert_ne!(self.code, 0, "{self:#?}");
         self.says("Permission denied")
     }

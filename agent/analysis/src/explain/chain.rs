@@ -1,7 +1,6 @@
 //! The links from an assignment to a grant.
 
-use rbac_policy::Edge;
-use rbac_policy::view::{Roles, View, only};
+use rbac_policy::{Edge, Roles, View, only};
 use rbac_terms::{ObjectId, RoleId, Timeline, describe_length};
 
 use super::Link;

@@ -4,8 +4,7 @@ mod chain;
 mod routes;
 
 use rbac_engine::{Engine, Session};
-use rbac_policy::Label;
-use rbac_policy::entitlement::Entitlement;
+use rbac_policy::{Entitlement, Label};
 use rbac_terms::{Mode, Name, ObjectId, Op, Person, Reason, Refusal, RoleId};
 use routes::Asker;
 use serde::{Deserialize, Serialize};

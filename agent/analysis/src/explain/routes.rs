@@ -2,9 +2,7 @@
 
 use rbac_engine::Engine;
 use rbac_policy::approvers::Approvers;
-use rbac_policy::entitlement::{Entitlement, apply_categories};
-use rbac_policy::view::Roles;
-use rbac_policy::{Categories, Label};
+use rbac_policy::{Categories, Entitlement, Label, Roles, apply_categories};
 use rbac_terms::{ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline};
 
 use super::{Allowance, Explanation, Link, plain};

@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use rbac_policy::Policy;
 use rbac_policy::delegation::roles_given;
 use rbac_policy::signers::can_prove;
-use rbac_policy::view::{View, only};
+use rbac_policy::{Policy, View, only};
 use rbac_terms::{Authentication, Name, Report, RoleId};
 
 pub fn edges_that_stop_at_a_proof(policy: &Policy, report: &mut Report) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_policy::view::{View, only};
+use rbac_policy::{View, only};
 use rbac_terms::{Op, Report, RoleId};
 
 fn local(name: &str) -> &str {

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::view::View;
-use rbac_policy::{Grant, Policy};
+use rbac_policy::{Grant, Policy, View};
 use rbac_terms::{Event, Fact, Instant, Op, Report, Timeline};
 
 pub fn on_no_object(policy: &Policy, report: &mut Report) {

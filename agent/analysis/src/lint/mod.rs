@@ -10,9 +10,7 @@ mod safeguards;
 mod surprises;
 
 pub use lockout::{Vital, lockout};
-use rbac_policy::Policy;
-use rbac_policy::calendar::Calendar;
-use rbac_policy::view::View;
+use rbac_policy::{Calendar, Policy, View};
 use rbac_terms::{Instant, Report};
 
 /// All the warnings that need nothing but the policy.

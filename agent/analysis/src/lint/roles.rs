@@ -2,9 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::Policy;
 use rbac_policy::constraints::{breaches, breaches_within, first_known};
-use rbac_policy::view::{Roles, View, only};
+use rbac_policy::{Policy, Roles, View, only};
 use rbac_terms::{Event, Fact, Instant, Report, RoleId, ScheduleId};
 
 pub fn windows_that_never_open(view: &View, now: Instant, report: &mut Report) {

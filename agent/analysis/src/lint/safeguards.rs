@@ -2,10 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::Assignment;
 use rbac_policy::approvers::Approvers;
 use rbac_policy::safeguards::{lost, on_activation};
-use rbac_policy::view::{View, only};
+use rbac_policy::{Assignment, View, only};
 use rbac_terms::{Instant, Person, Report, RoleId};
 
 pub fn that_are_inherited_past(view: &View, report: &mut Report) {

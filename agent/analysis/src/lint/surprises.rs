@@ -1,7 +1,6 @@
 //! Policies that give less than a newcomer would expect.
 
-use rbac_policy::view::{Roles, View, only};
-use rbac_policy::{PathIndex, Policy};
+use rbac_policy::{PathIndex, Policy, Roles, View, only};
 use rbac_terms::{Instant, Mode, ObjectId, Op, Person, Report, RoleId};
 
 use crate::review::granted_through;

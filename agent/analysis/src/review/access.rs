@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_engine::{Engine, Session};
 use rbac_policy::constraints::{breaches_within, standing_breaches};
-use rbac_policy::entitlement::{Entitlement, apply_categories};
-use rbac_policy::view::{Roles, View, only, pair_levels};
-use rbac_policy::{Categories, Policy};
+use rbac_policy::{
+    Categories, Entitlement, Policy, Roles, View, apply_categories, only, pair_levels,
+};
 use rbac_terms::{Fact, ObjectId, Op, Person, RoleId, Timeline};
 
 /// When each operation is allowed on each object. `append` is there wherever `write` is.

@@ -3,9 +3,7 @@
 use std::collections::BTreeMap;
 
 use rbac_policy::delegation::roles_given;
-use rbac_policy::entitlement::{Entitlement, add_carriers};
-use rbac_policy::view::{Override, Roles, View, only};
-use rbac_policy::{Label, Policy};
+use rbac_policy::{Entitlement, Label, Override, Policy, Roles, View, add_carriers, only};
 use rbac_terms::{DomainId, Fact, Instant, ObjectId, Op, RoleId, Timeline};
 
 use super::access::{Access, allowed_to, granted_to};

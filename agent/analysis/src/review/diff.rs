@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_policy::view::View;
-use rbac_policy::{PathIndex, paths};
+use rbac_policy::{PathIndex, View, paths};
 use rbac_terms::{Mode, Name, ObjectId, Op, Person, Timeline};
 
 use super::access::Access;

@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 
 use rbac_engine::Engine;
-use rbac_policy::calendar::Calendar;
-use rbac_policy::view::View;
+use rbac_policy::{Calendar, View};
 use rbac_terms::{DAY, Event, Fact, Instant, Interval, ObjectId, Op, Person, RoleId, Timeline};
 
 use super::access::people;

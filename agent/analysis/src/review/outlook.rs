@@ -2,10 +2,8 @@
 
 use rbac_engine::Engine;
 use rbac_policy::approvers::Approvers;
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::safeguards;
 use rbac_policy::signers::can_prove;
-use rbac_policy::view::{Roles, View, only, pair_levels};
+use rbac_policy::{Entitlement, Roles, View, only, pair_levels, safeguards};
 use rbac_terms::{ObjectId, Op, Person, RoleId, Timeline};
 
 use super::access::{Access, access_through, open_to_holder};

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::safeguards::Safeguard;
-use rbac_policy::view::{Roles, View, only};
-use rbac_policy::{Separation, safeguards};
+use rbac_policy::{Roles, Separation, View, only, safeguards};
 use rbac_terms::{Name, ObjectId, Person, RoleId, Timeline};
 
 use super::access::{Access, granted_to};

@@ -2,10 +2,7 @@
 
 use std::collections::HashMap;
 
-use rbac_common::image::Image;
-use rbac_common::memo::{MemoKey, Validity};
-use rbac_common::task::Ticket;
-use rbac_common::verdict::{Clock, Verdict, decide};
+use rbac_common::{Clock, Image, MemoKey, Ticket, Validity, Verdict, decide};
 use rbac_compile::{Bytes, Compiled, Layout, bit_of, compile, front, row_of};
 use rbac_engine::{Engine, Session};
 use rbac_terms::{Instant, ObjectId, Op};

@@ -1,9 +1,7 @@
 //! `diff`.
 
 use rbac_analysis::review;
-use rbac_policy::Policy;
-use rbac_policy::calendar::Calendar;
-use rbac_policy::view::View;
+use rbac_policy::{Calendar, Policy, View};
 use rbac_terms::{Instant, Interval, Name, Op};
 use serde::Serialize;
 

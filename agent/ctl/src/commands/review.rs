@@ -8,7 +8,7 @@ use anyhow::Context as _;
 use rbac_analysis::review;
 use rbac_analysis::review::{Access, Outlook};
 use rbac_engine::Engine;
-use rbac_policy::view::Roles;
+use rbac_policy::Roles;
 use rbac_terms::{
     DomainId, Interval, Mode, ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline, suggest,
 };

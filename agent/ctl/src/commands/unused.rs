@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::anyhow;
 use rbac_analysis::review;
 use rbac_engine::Engine;
-use rbac_policy::view::only;
+use rbac_policy::only;
 use rbac_protocol::Request;
 use rbac_protocol::reports::Uses;
 use rbac_terms::{Fact, Instant, Name, Op};

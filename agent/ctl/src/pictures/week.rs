@@ -8,7 +8,7 @@ use rbac_analysis::review;
 use rbac_analysis::review::Access;
 use rbac_engine::Engine;
 use rbac_host::text::printable;
-use rbac_policy::view::Roles;
+use rbac_policy::Roles;
 use rbac_terms::{Instant, Interval, Person, RoleId, Timeline};
 use serde_json::{Value, json};
 

@@ -6,9 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rbac_analysis::explain::denying_rule;
-use rbac_common::event::{Action, Cause, Event, MoveReport, Names};
-use rbac_common::ops::Ops;
-use rbac_common::verdict::Verdict;
+use rbac_common::{Action, Cause, Event, MoveReport, Names, Ops, Verdict};
 use rbac_compile::bit_of;
 use rbac_engine::Engine;
 use rbac_host::mounts::Mount;

@@ -3,8 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rbac_common::event::{Action, Cause, MoveReport, Report};
-use rbac_common::verdict::Verdict;
+use rbac_common::{Action, Cause, MoveReport, Report, Verdict};
 use rbac_compile::UNKNOWN_LABEL;
 use rbac_engine::Engine;
 use rbac_host::text::from_bytes;

@@ -1,8 +1,8 @@
 //! The kernel's side of sessions: their slots, and the processes in them.
 
 use anyhow::Result;
+use rbac_common::Ticket;
 use rbac_common::limits::SESSIONS;
-use rbac_common::task::Ticket;
 use rbac_terms::SessionId;
 
 use super::Core;

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use rbac_common::event::MoveReport;
+use rbac_common::MoveReport;
 use rbac_engine::{Engine, Note};
 use rbac_protocol::observations::Observation;
 use rbac_terms::{Fact, Instant};

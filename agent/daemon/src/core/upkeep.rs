@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use anyhow::Result;
-use rbac_common::event::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
+use rbac_common::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
 use rbac_engine::{Engine, Session};
 use rbac_terms::{Instant, SECOND, SessionId};
 

@@ -20,11 +20,11 @@ use crate::{background, survey};
 pub const LINKS: &str = "links.cache";
 const RETRY: Duration = Duration::from_secs(1);
 
-/// Writes what has changed since, and tries a list of confined users again until it is written.
+/// Writes what has changed since, and tries the spare and the list of confined users until they are written.
 pub async fn keep_up(daemon: Rc<Daemon>) {
     let mut stored = std::sync::Weak::new();
     loop {
-        let must_retry = daemon.alarms.has(Alarm::ConfinedList);
+        let must_retry = daemon.alarms.has(Alarm::ConfinedList) || daemon.alarms.has(Alarm::Spare);
         tokio::select! {
             () = daemon.must_copy.notified() => {}
             () = daemon.accounts.directory.changed.notified() => write_or_doubt(&daemon).await,
@@ -85,7 +85,10 @@ pub async fn write(daemon: &Daemon) -> Result<()> {
     let (listed, boot, spared) = written.await?;
     *noted = (noted_for, boot);
     let path = daemon.state_directory.join(spare::FILE);
-    let fault = |error| format!("cannot write {}: {error}; mend that, and reload", path.display());
+    let fault = |error| format!("cannot write {}: {error}", path.display());
+    if spared.is_err() {
+        daemon.must_copy.notify_one();
+    }
     daemon.alarms.set(Alarm::Spare, spared.err().map(fault));
     listed.context("cannot write the list of confined users")
 }

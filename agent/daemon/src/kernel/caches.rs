@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use anyhow::Result;
 use aya::maps::{Array, IterableMap, MapData};
-use rbac_common::caches::Caches as Layout;
+use rbac_common::Caches as Layout;
 use rbac_common::kernel::ungoverned_index;
 use rbac_common::limits::{CACHED_DIRECTORIES, UNGOVERNED_FILESYSTEMS};
 

@@ -70,12 +70,8 @@ impl Features {
 }
 
 fn misfit(btf: &Btf, hook: &Hook) -> Option<String> {
-    let (name, found, is_exact) = match hook.point {
-        Point::Tracepoint | Point::Sysctl => return None,
-        Point::Lsm | Point::LaterLsm => (hook.program, btf.hook_arguments(hook.program), false),
-        Point::OtherLsm(name) => (name, btf.hook_arguments(name), false),
-        Point::Function(name) => (name, btf.arguments(name), true),
-    };
+    let (name, is_exact) = (hook.target(), matches!(hook.point, Point::Function(_)));
+    let found = btf.arguments(&hook.target_in_btf().filter(|_| hook.point != Point::Tracepoint)?);
     let Some(found) = found else {
         return Some(format!(
             "this kernel has no BPF hook {name}; use a supported one, built with CONFIG_BPF_LSM=y"

@@ -1,6 +1,6 @@
 //! Every program: where it attaches, what it expects there, and when it is wanted.
 
-pub use rbac_host::pinned::VITAL;
+use rbac_host::pinned::VITAL;
 
 /// With those before it, this one keeps tasks in their sessions, and denies no access.
 pub const COMMANDS: &str = "task_kill";

@@ -5,11 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result};
 use aya::maps::{Array, IterableMap, MapData};
-use rbac_common::image::{CELL_BYTES, Front, Header, Slot};
 use rbac_common::limits::{IMAGE_BYTES, PAGE_BYTES, SESSIONS};
-use rbac_common::ops::Ops;
-use rbac_common::table::{Bucket, Entry, Key, USED};
-use rbac_common::task::Ticket;
+use rbac_common::{Bucket, CELL_BYTES, Entry, Front, Header, Key, Ops, Slot, Ticket, USED};
 use rbac_compile::{Cell, Compiled, Heap, front};
 
 use super::Plain;

@@ -32,8 +32,8 @@ use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use pins::Pins;
 use programs::Programs;
 pub use publisher::{Image, Publisher};
-use rbac_common::event::{Counters, Event, MoveReport};
 use rbac_common::limits::EVENT_RING_BYTES;
+use rbac_common::{Counters, Event, MoveReport};
 use rbac_engine::Engine;
 use rbac_host::readiness::{self, Grade};
 use rbac_terms::SECOND;
@@ -313,7 +313,7 @@ impl Kernel {
         self.missed.get(&0, 0).is_ok_and(|it| it != 0) && self.missed.set(0, 0, 0).is_ok()
     }
 
-    /// Slots whose last task has left, and [`SURVEY_NOTICE`](rbac_common::event::SURVEY_NOTICE).
+    /// Slots whose last task has left, and [`SURVEY_NOTICE`](rbac_common::SURVEY_NOTICE).
     pub fn take_notices(&mut self) -> Vec<u32> {
         let next = || {
             self.notices.next().map(|bytes| bytemuck::try_pod_read_unaligned::<u64>(&bytes).ok())

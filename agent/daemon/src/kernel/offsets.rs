@@ -6,7 +6,7 @@ use std::os::fd::RawFd;
 
 use anyhow::{Context, Result};
 use object::{Object, ObjectSection, SectionKind};
-use rbac_common::caches::Caches;
+use rbac_common::Caches;
 use rbac_common::kernel::{ABSENT, CAST_PLACEHOLDER, Field, MEMBERS, Meaning, meaning_of};
 
 use super::features::Features;

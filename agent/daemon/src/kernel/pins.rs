@@ -16,9 +16,11 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::loaded_programs;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
-use rbac_host::pinned::{BPFFS, NEEDED, SET, SPARE_BPFFS, WHOLE, is_complete, root_in, sets_in};
+use rbac_host::pinned::{
+    BPFFS, NEEDED, SET, SPARE_BPFFS, VITAL, WHOLE, is_complete, root_in, sets_in,
+};
 
-use super::hooks::{UPKEEP, VITAL};
+use super::hooks::UPKEEP;
 
 static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
     let is_usual = !is_bpffs(SPARE_BPFFS.as_ref()) && make_root(&root_in(BPFFS)).is_ok();

@@ -13,14 +13,15 @@ use aya::programs::Program;
 use aya::programs::links::FdLink;
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use rbac_common::arch::ARCH;
+use rbac_host::pinned::VITAL;
 use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 
 use super::btf::Targets;
 use super::caches::Caches;
 use super::features::Features;
-use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, UPKEEP, VITAL, Wanted};
-use super::pins::{self, CACHES, map_pins, own_map};
-use super::{bpf, cgroup, verifier};
+use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, UPKEEP, Wanted};
+use super::pins::{CACHES, map_pins, own_map};
+use super::{bpf, cgroup, pins, verifier};
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 /// The same programs, with cheaper loads that older kernels refuse.

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::Result;
-use rbac_common::image::{CELL_BYTES, Slot};
-use rbac_common::task::Ticket;
+use rbac_common::{CELL_BYTES, Slot, Ticket};
 use rbac_compile::{Layout, bit_of, compile, object_of};
 use rbac_engine::{Engine, State};
 use rbac_policy::Policy;

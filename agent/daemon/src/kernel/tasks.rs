@@ -12,8 +12,7 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use rbac_common::kernel::BtrfsLayout;
-use rbac_common::table::Identity;
-use rbac_common::task::{Command, Task, TaskCount, Ticket};
+use rbac_common::{Command, Identity, Task, TaskCount, Ticket};
 
 use super::Plain;
 use crate::syscalls::{self, Process};

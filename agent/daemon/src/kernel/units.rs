@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rbac_common::task::{Command, Ticket};
+use rbac_common::{Command, Ticket};
 use rbac_compile::service_ticket;
 use rbac_engine::Engine;
 use rbac_host::mounts;

@@ -20,7 +20,7 @@ pub struct Failure {
     pub is_final: bool,
 }
 
-/// Returns the programs that did not load. No thread outlasts the call.
+/// Returns the programs that did not load.
 pub fn load_all(
     programs: Vec<(&Hook, &mut Program)>,
     targets: &Targets,

@@ -44,8 +44,8 @@ impl Origin {
     }
 
     /// What the fleet has released is checked like a file.
-    pub fn released(mut snapshot: Snapshot, digest: String, now: Instant) -> Result<Self, Failure> {
-        let loaded = load::load(&snapshot.main.clone(), &mut snapshot, &HostZones::default(), now)?;
+    pub fn released(snapshot: Snapshot, digest: String, now: Instant) -> Result<Self, Failure> {
+        let loaded = load::load_snapshot(&snapshot, &HostZones::default(), now)?;
         let version = Version { digest: Some(digest), ..Version::new(snapshot, now) };
         Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
     }
@@ -64,7 +64,12 @@ impl Origin {
         if version.is_refused {
             return Err(anyhow::anyhow!("no policy has been valid yet").into());
         }
-        let mut loaded = load::restore(&version.snapshot, None, &HostZones::default(), now)?;
+        let mut loaded = load::restore(
+            &version.snapshot,
+            None,
+            &HostZones::or_stored(version.zones.clone()),
+            now,
+        )?;
         loaded.respell(&version.spellings, now);
         let condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
         if loaded.report.has_errors() {

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use rbac_common::task::Ticket;
+use rbac_common::Ticket;
 use rbac_engine::Session;
 use rbac_protocol::{Reach, Request};
 use rbac_terms::{Name, Person, Reason, Refusal, SessionId};

@@ -23,7 +23,7 @@ use serde_json::value::RawValue;
 use tokio::sync::MutexGuard;
 use tokio::time::timeout;
 
-use self::administration::Terms;
+use self::administration::{Terms, raise_event};
 use crate::audit::{Answer, Query};
 use crate::core::{Alarm, Core};
 use crate::daemon::Daemon;
@@ -117,17 +117,11 @@ async fn decide(
         }
         Request::Event { event, lasting, after, priority } => {
             let terms = Terms { lasting, after, priority, until_event: None };
-            json(
-                administration::raise_event(core, consultation.into_turn(), caller, event, terms)
-                    .await?,
-            )
+            json(raise_event(core, consultation.into_turn(), caller, event, terms).await?)
         }
         Request::EventUntil { event, until_event, lasting, after, priority } => {
             let terms = Terms { lasting, after, priority, until_event: Some(until_event) };
-            json(
-                administration::raise_event(core, consultation.into_turn(), caller, event, terms)
-                    .await?,
-            )
+            json(raise_event(core, consultation.into_turn(), caller, event, terms).await?)
         }
         Request::Reset { id } => {
             json(administration::reset(core, consultation.into_turn(), caller, id).await?)

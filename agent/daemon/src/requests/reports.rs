@@ -6,8 +6,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 use rbac_analysis::explain::{AccessQuery, Explanation, explain};
 use rbac_engine::{Engine, Remaining};
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::only;
+use rbac_policy::{Entitlement, only};
 use rbac_protocol::Explain;
 use rbac_protocol::reports::{
     ActiveRole, Closed, Description, Export, Offer, Session, Usage, Whoami,

@@ -3,11 +3,11 @@
 use std::fs;
 
 use anyhow::Context;
-use rbac_common::task::Ticket;
+use rbac_common::Ticket;
 use rbac_engine::{Engine, Opening};
 use rbac_fleet::member::Turn;
 use rbac_host::accounts::can_become_root;
-use rbac_policy::entitlement::Entitlement;
+use rbac_policy::Entitlement;
 use rbac_protocol::proof::Deed;
 use rbac_protocol::{Open, reports};
 use rbac_terms::{Name, Person, Reason, Refusal, SessionId, Wanted};

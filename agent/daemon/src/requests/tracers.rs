@@ -1,7 +1,7 @@
 //! Refusing a role to a session that a debugger holds. The hooks would withhold it anyway, but then
 //! an approval would be used up for nothing, and the user would not learn why.
 
-use rbac_common::task::Ticket;
+use rbac_common::Ticket;
 use rbac_engine::Engine;
 use rbac_protocol::observations::{Observation, Obstacle};
 use rbac_protocol::reports::ObservedAccess;

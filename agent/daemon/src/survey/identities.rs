@@ -1,6 +1,6 @@
 //! Serde for lists of [`Identity`], which is plain data shared with the kernel.
 
-use rbac_common::table::Identity;
+use rbac_common::Identity;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 type Words = [u64; size_of::<Identity>() / 8];

@@ -1,5 +1,5 @@
 use jiff::tz::TimeZone;
-use rbac_common::table::Identity;
+use rbac_common::Identity;
 use rbac_policy::load::load_snapshot;
 use rbac_terms::Snapshot;
 

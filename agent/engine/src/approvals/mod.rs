@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use imbl::OrdMap;
+use rbac_policy::View;
 use rbac_policy::signers::{keys_for, keys_of_person};
-use rbac_policy::view::View;
 use rbac_terms::{Instant, Name, Reason, Refusal, RequestState, RoleId, Timeline};
 use serde::{Deserialize, Serialize};
 

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_policy::entitlement::Entitlement;
+use rbac_policy::Entitlement;
 use rbac_terms::{Duration, Event, Instant, Name, Person, Refusal, RoleId, Wanted};
 
 use super::{Engine, finish};

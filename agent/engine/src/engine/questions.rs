@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::{Cuts, View};
-use rbac_policy::{Delegation, Policy, Separation};
+use rbac_policy::{Cuts, Delegation, Entitlement, Policy, Separation, View};
 use rbac_terms::{
     Event, Fact, Instant, Interval, Name, ObjectId, Op, Person, Refusal, RoleId, SessionId,
     Timeline, Wanted,

@@ -14,7 +14,7 @@ use std::iter::repeat;
 use imbl::OrdMap;
 use jiff::tz::TimeZone;
 pub use orders::{ADMINISTRATOR_PRIORITY, Effect, Order};
-use rbac_policy::view::{Override, OverrideStacks, View};
+use rbac_policy::{Override, OverrideStacks, View};
 use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal, SECOND};
 use vetoes::Veto;
 pub use vetoes::bears_on_activations;

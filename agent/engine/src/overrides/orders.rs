@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use rbac_policy::view::View;
+use rbac_policy::View;
 use rbac_terms::limits::{HIGHEST_PRIORITY, NAME_BYTES};
 use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal, suggest};
 use serde::{Deserialize, Serialize};

@@ -1,11 +1,10 @@
 //! What no run-time event may bring about, now or at any time to come.
 
-use rbac_policy::Policy;
 use rbac_policy::check::new_fault;
 use rbac_policy::constraints::{
     Breach, breaches_in_role, enabling_breaches, first_crowd, first_known, ssd_breaches,
 };
-use rbac_policy::view::{OverrideStacks, View};
+use rbac_policy::{OverrideStacks, Policy, View};
 use rbac_terms::{Fact, Instant, Person, Reason, Refusal, RoleId};
 
 pub(super) struct Veto<'a> {

@@ -1,7 +1,6 @@
 //! What limits refuse, and when they end an activation.
 
-use rbac_policy::view::View;
-use rbac_policy::{Limit, Period};
+use rbac_policy::{Limit, Period, View};
 use rbac_terms::{HOUR, Instant, Reason, Refusal, Timeline, describe_length};
 
 use super::Remaining;

@@ -4,8 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::Limit;
-use rbac_policy::view::View;
+use rbac_policy::{Limit, View};
 use rbac_terms::{Instant, Interval, Person, RoleId};
 use serde::{Deserialize, Serialize};
 

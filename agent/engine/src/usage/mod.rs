@@ -9,8 +9,7 @@ use std::collections::BTreeSet;
 
 use imbl::OrdMap;
 use metered::{Metered, Tallies, Tally};
-use rbac_policy::view::View;
-use rbac_policy::{Limit, Limits};
+use rbac_policy::{Limit, Limits, View};
 use rbac_terms::{Instant, Name, Person, RoleId, When};
 
 use crate::claims::{Elsewhere, Meter, Pool};

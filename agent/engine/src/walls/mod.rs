@@ -8,9 +8,7 @@ use std::collections::BTreeSet;
 
 use imbl::OrdMap;
 pub use past::Past;
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::{View, only};
-use rbac_policy::{Policy, Separation};
+use rbac_policy::{Entitlement, Policy, Separation, View, only};
 use rbac_terms::{Instant, Name, RoleId};
 
 use crate::claims::{LastHeld, Side};

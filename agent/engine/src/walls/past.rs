@@ -1,10 +1,7 @@
 //! What a user's past bars. One role of a wall bars the others, for good or until the wall lapses.
 //! A DSD with a period counts each role that they have had in it.
 
-use rbac_policy::Separation;
-use rbac_policy::calendar::Calendar;
-use rbac_policy::entitlement::Entitlement;
-use rbac_policy::view::View;
+use rbac_policy::{Calendar, Entitlement, Separation, View};
 use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId};
 
 use super::{Walls, within};

@@ -1,4 +1,4 @@
-use rbac_policy::entitlement::Entitlement;
+use rbac_policy::Entitlement;
 use rbac_terms::{Instant, Person, Reason, Refusal};
 
 use super::Walls;

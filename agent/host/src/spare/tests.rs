@@ -64,6 +64,23 @@ fn with_no_room_for_a_new_file_the_boot_check_is_still_told() {
 }
 
 #[test]
+fn neither_a_damaged_first_line_nor_a_full_disk_before_the_first_spare_hides_the_setting() {
+    let directory = tempfile::tempdir().unwrap();
+    let state = directory.path();
+    write_all(state, Boot::default(), "new").unwrap();
+    assert!(!read_boot(state).required);
+    fs::write(state.join(FILE), "{\"boot\":{\"requ\0\0\0\n").unwrap();
+    assert!(read_boot(state).required);
+
+    fs::remove_file(state.join(FILE)).unwrap();
+    obstruct(state);
+    for boot in [Boot::default(), REQUIRED] {
+        assert!(write_all(state, boot, "new").is_err());
+        assert_eq!(read_boot(state).required, boot.required);
+    }
+}
+
+#[test]
 fn the_files_of_0_2_stay_and_count_until_the_spare_is_written() {
     let directory = tempfile::tempdir().unwrap();
     write_as_0_2(directory.path());

@@ -41,6 +41,7 @@ fn a_zone_is_the_hosts_or_else_the_bundled_one() {
     assert_eq!(host.hours("US/Eastern"), Some(-5));
     host.install("US/Eastern", "America/Chicago");
     assert_eq!(host.hours("us/eastern"), Some(-6));
+    assert_eq!(host.hours("posix/US/Eastern"), Some(-6));
     assert_eq!(host.hours("US/Easter"), None);
     assert_eq!(host.hours("../zoneinfo/US/Eastern"), None);
     fs::write(host.path("US/Eastern"), "TZif, cut short").unwrap();

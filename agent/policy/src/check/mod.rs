@@ -1,7 +1,7 @@
 //! What makes a well-formed policy invalid all the same.
 
 mod assignments;
-mod cascades;
+pub(crate) mod cascades;
 mod ignored;
 mod interoperation;
 mod patterns;
@@ -18,16 +18,8 @@ use crate::calendar::Calendar;
 use crate::view::View;
 
 pub(crate) fn validate(policy: &Policy, now: Instant, report: &mut Report) {
-    validate_but_for_cascades(policy, now, report);
-    find_cascades(policy, report);
-}
-
-pub(crate) fn validate_but_for_cascades(policy: &Policy, now: Instant, report: &mut Report) {
     validate_structure(policy, report);
     validate_over_time(policy, now, report);
-}
-
-pub(crate) fn find_cascades(policy: &Policy, report: &mut Report) {
     cascades::are_absent(policy, report);
 }
 

@@ -30,7 +30,9 @@ pub(crate) fn are_sound(policy: &Policy, report: &mut Report) {
         );
     }
     for (path, _, at) in written().filter(|(path, ..)| paths::is_pattern(path)) {
-        if paths::names_of(path).any(|name| name.contains(&STAR) && paths::stem(name) != name) {
+        if paths::names_of(path)
+            .any(|name| name.contains(&STAR) && rbac_common::temporary::stem(name) != name)
+        {
             report.warn(
                 at,
                 format!("{path} matches only temporary names, and those go with the names that they stand for"),

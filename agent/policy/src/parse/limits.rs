@@ -80,6 +80,10 @@ impl Scope<'_> {
                 "rename the schedule",
             );
         }
+        if named.is_some() && self.zone.is_unknown() {
+            let message = "this period is in the host's time zone, which cannot be read";
+            self.report.error(node.at, message, "repair /etc/localtime, or set `timezone`");
+        }
         self.warn_of_priority(node);
         named.map(|(_, period)| *period).or_else(|| self.schedule(node).map(Period::Window))
     }

@@ -15,7 +15,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 pub use graph::{Claim, Graph, Machine, Node, Overflow};
-pub use rbac_common::temporary::stem;
+use rbac_common::temporary::stem;
 
 use crate::glob;
 

@@ -3,7 +3,7 @@
 use rbac_analysis::review;
 use rbac_analysis::review::Access;
 use rbac_engine::Engine;
-use rbac_policy::view::{Roles, only};
+use rbac_policy::{Roles, only};
 use rbac_protocol::observations::Observation;
 use rbac_terms::limits::NAME_BYTES;
 use rbac_terms::{DomainId, Instant, Name, ObjectId, Person, RoleId, SERVICE_SUFFIX};

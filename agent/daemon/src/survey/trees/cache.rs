@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 
-use rbac_common::table::Identity;
+use rbac_common::Identity;
 use rbac_terms::Name;
 use serde::{Deserialize, Serialize};
 

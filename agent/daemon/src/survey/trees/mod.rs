@@ -17,7 +17,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use inheritance::Retries;
-use rbac_common::table::Identity;
+use rbac_common::Identity;
 use rbac_policy::Policy;
 use rbac_policy::paths::{may_overlap, names_of, narrowed, patterns_in};
 use rbac_terms::{Mode, Name, ObjectId};

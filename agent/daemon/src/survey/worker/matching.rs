@@ -7,7 +7,8 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rbac_policy::paths::{as_pattern, covers, names_of, stem};
+use rbac_common::temporary::stem;
+use rbac_policy::paths::{as_pattern, covers, names_of};
 
 /// The path up to the first name that is a pattern, and the names from there on.
 pub fn split_at_pattern(key: &Path) -> (PathBuf, Vec<&OsStr>) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
 
-use rbac_common::table::Identity;
+use rbac_common::Identity;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

@@ -17,7 +17,7 @@ use nix::dir::{Dir, OwningIter};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
-use rbac_common::table::Identity;
+use rbac_common::Identity;
 use rbac_policy::paths::{as_pattern, standing};
 use rustix::fs::AtFlags;
 
