@@ -59,7 +59,7 @@ const PEERS: [(&str, &str); 7] = [
 const WITH_SERVERS: usize = 3;
 
 pub fn bench(options: &Options) -> Result<()> {
-    let bench = Bench { built: Built::product(Arch::HOST, true)?, kernel: options.kernel };
+    let bench = Bench { built: Built::for_benchmarks()?, kernel: options.kernel };
     let is_wanted =
         |name: &str| options.only.is_empty() || options.only.iter().any(|it| it == name);
     let chosen = |count: usize| {

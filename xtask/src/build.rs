@@ -51,6 +51,14 @@ impl Built {
         Self::from_cargo(arch, release, &guest_targets(arch))
     }
 
+    pub fn for_benchmarks() -> Result<Self> {
+        Self::from_cargo(
+            Arch::HOST,
+            true,
+            &["--lib", "--bin", "rbacd", "--bin", "rbacctl", "--bin", "rbac-bench"],
+        )
+    }
+
     pub fn example(name: &str) -> Result<Self> {
         Self::from_cargo(Arch::HOST, true, &["--example", name])
     }
