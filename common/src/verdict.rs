@@ -167,9 +167,13 @@ impl Search {
 
 impl<I: Image + Repeat<Windows>> Step<I> for Search {
     fn step(&mut self, image: &I) -> ControlFlow<()> {
-        if self.is_over() {
-            return Break(());
-        }
+        self.try_next_hold(image)?;
+        if self.is_over() { Break(()) } else { Continue(()) }
+    }
+}
+
+impl Search {
+    fn try_next_hold(&mut self, image: &(impl Image + Repeat<Windows>)) -> ControlFlow<()> {
         let Some(hold) = image.get::<Hold>(self.first.wrapping_add(self.next)) else {
             return Break(());
         };
@@ -354,7 +358,7 @@ impl<I: Image> Step<I> for Windows {
         validity.wall_until = validity.wall_until.min(interval.until);
         self.waiting >>= 32;
         self.high = 0;
-        Continue(())
+        if self.waiting == 0 { Break(()) } else { Continue(()) }
     }
 }
 

@@ -96,6 +96,19 @@ pub fn release_freed_memory() {
     unsafe { libc::malloc_trim(0) };
 }
 
+/// Unmaps this program's code, most of which only a start has needed. What runs again is mapped again.
+pub fn release_code() {
+    unsafe extern "C" {
+        static __executable_start: u8;
+        static etext: u8;
+    }
+    let (start, end) = (&raw const __executable_start, &raw const etext);
+    // SAFETY: the linker puts only read-only pages between the two, which come back from the file as they were.
+    unsafe {
+        libc::madvise(start.cast_mut().cast(), end.addr() - start.addr(), libc::MADV_DONTNEED)
+    };
+}
+
 nix::ioctl_read!(file_flags, b'f', 1, libc::c_long);
 
 /// Whether names in the directory match without regard to case.

@@ -44,7 +44,6 @@ pub fn file_open(context: LsmContext) -> i32 {
     }
     let found = match place_of_file(file) {
         None => {
-            let file = file.untrusted(FileInode);
             let filesystem = filesystem_of(file);
             if is_ungoverned(filesystem) {
                 return 0;

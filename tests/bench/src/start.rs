@@ -23,14 +23,18 @@ pub fn measure(stage: &Stage) -> Result<()> {
     table::heading(["What", "Cost"]);
     row("a cold start with one object, the daemon's own work", count(worked));
     row("the same until it is ready, with its waiting", count(waited));
-    std::thread::sleep(Duration::from_secs(5));
-    row("the idle daemon, resident", megabytes(agent.statistic("VmRSS")? << 10));
+    let resident = || -> Result<String> {
+        std::thread::sleep(Duration::from_secs(5));
+        Ok(megabytes(agent.statistic("VmRSS")? << 10))
+    };
+    row("the idle daemon, resident", resident()?);
 
     let run = ["rbacctl", "--socket", SOCKET, "run", "--role", "worker", "--", "true"];
     let [ours, sudo] = [cost_of(&run)?, cost_of(&["sudo", "true"])?];
     row("`rbacctl run --role R -- true`", count(ours));
     row("`sudo true`", count(sudo));
     row("the one against the other", format!("{:.2}x", ours as f64 / sudo as f64));
+    row("the idle daemon after those sessions", resident()?);
     Ok(())
 }
 

@@ -75,6 +75,7 @@ async fn serve(
     spawn_local(listener::accept(listener, daemon.clone(), fleet));
     spawn_local(supervision::feed_watchdog(daemon.clone()));
     supervision::ready();
+    crate::syscalls::release_code();
     log::info!("listening on {}", socket.display());
 
     let timer =
