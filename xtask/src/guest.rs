@@ -27,7 +27,7 @@ pub const DEMO: &str = include_str!("../guest/demo");
 /// A guest that prints nothing for this long has hung.
 const SILENCE: Duration = Duration::from_secs(600);
 /// A boot that takes longer has probably hung. Its second try is given all of [`SILENCE`].
-const FIRST_BOOT: Duration = Duration::from_secs(150);
+const FIRST_BOOT: Duration = Duration::from_secs(300);
 /// The line that a guest prints when its script starts.
 const BOOTED: &str = "xtask: booted";
 

@@ -61,6 +61,9 @@ const ON_TWO_CORES: [&str; 7] = [
     "revocation::",
 ];
 
+/// So many tests take longer than a boot and a start.
+const WORTH_A_BOOT: usize = 20;
+
 fn is_in(set: &[&str], test: &str) -> bool {
     set.iter().any(|it| test.starts_with(it))
 }
@@ -205,6 +208,7 @@ impl Plan {
         let wanted: Vec<_> = self.tests.iter().filter(|it| can_run(it) && is_wanted(it)).collect();
         let (racing, plain): (Vec<_>, Vec<_>) =
             wanted.into_iter().partition(|test| is_in(&ON_TWO_CORES, test));
+        let guests = guests.min(plain.len().div_ceil(WORTH_A_BOOT));
         let shares =
             (0..guests).map(|first| plain.iter().copied().skip(first).step_by(guests).collect());
         for (tests, has_two_cores) in
