@@ -105,7 +105,8 @@ pub fn lint(package: &Path) -> Result<()> {
     run(Command::new("lintian").args(["--allow-root", "--fail-on", "error"]).arg(package))
 }
 
-/// The last release's package, built by its own code from this repository's history.
+/// The last release's package, built by its own code from this repository's history. Only its hooks are
+/// optimised, which saves a quarter of an hour.
 pub fn released() -> Result<PathBuf> {
     let (version, commit) = RELEASED;
     cache::entry(&format!("rbacd-{commit}.deb"), |work| {
@@ -119,6 +120,9 @@ pub fn released() -> Result<PathBuf> {
         run(cargo(&["run", "--quiet", "--release", "--package", "xtask", "--", "dist"])
             .args(["--arch", "amd64"])
             .current_dir(work)
+            .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0")
+            .env("CARGO_PROFILE_RELEASE_LTO", "off")
+            .env("CARGO_PROFILE_EBPF_OPT_LEVEL", "3")
             .env("CARGO_TARGET_DIR", &target))?;
         Ok(target.join(format!("dist/rbacd_{version}_amd64.deb")))
     })

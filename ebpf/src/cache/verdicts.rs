@@ -102,7 +102,7 @@ pub extern "C" fn rbac_keep_verdict(
     wall_until: i64,
     boot_until: i64,
 ) -> u32 {
-    if epoch % Caches::STEP != 0 {
+    if !epoch.is_multiple_of(Caches::STEP) {
         return 0;
     }
     let (offset, question) = (tai_offset(), MemoKey(question));
