@@ -167,13 +167,9 @@ impl Search {
 
 impl<I: Image + Repeat<Windows>> Step<I> for Search {
     fn step(&mut self, image: &I) -> ControlFlow<()> {
-        self.try_next_hold(image)?;
-        if self.is_over() { Break(()) } else { Continue(()) }
-    }
-}
-
-impl Search {
-    fn try_next_hold(&mut self, image: &(impl Image + Repeat<Windows>)) -> ControlFlow<()> {
+        if self.is_over() {
+            return Break(());
+        }
         let Some(hold) = image.get::<Hold>(self.first.wrapping_add(self.next)) else {
             return Break(());
         };
@@ -203,7 +199,7 @@ impl Search {
             self.needs &= self.needs.wrapping_sub(1);
             self.next = 0;
         }
-        Continue(())
+        if self.needs == 0 { Break(()) } else { Continue(()) }
     }
 }
 

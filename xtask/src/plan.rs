@@ -143,7 +143,7 @@ pub struct Plan {
 impl Plan {
     /// What `cargo xtask test` runs.
     pub fn suite(&mut self, kernel: Kernel) {
-        self.share_out(kernel, self.guests, |test| !test.starts_with(REAL_DATA));
+        self.share_out(kernel, self.guests + 1, |test| !test.starts_with(REAL_DATA));
         OWN_BOOTS.iter().for_each(|boot| self.boot(kernel, boot));
         self.demo(kernel);
     }
@@ -209,10 +209,11 @@ impl Plan {
         let (racing, plain): (Vec<_>, Vec<_>) =
             wanted.into_iter().partition(|test| is_in(&ON_TWO_CORES, test));
         let guests = guests.min(plain.len().div_ceil(WORTH_A_BOOT));
-        let shares =
-            (0..guests).map(|first| plain.iter().copied().skip(first).step_by(guests).collect());
+        // The shares shrink, so that those which start late end with the others.
+        let (mut shares, turns) = (vec![Vec::new(); guests], (0..guests).flat_map(|last| 0..=last));
+        turns.cycle().zip(plain).for_each(|(share, test)| shares[share].push(test));
         for (tests, has_two_cores) in
-            [(racing, true)].into_iter().chain(shares.map(|share| (share, false)))
+            [(racing, true)].into_iter().chain(shares.into_iter().map(|share| (share, false)))
         {
             if !tests.is_empty() {
                 let work = Work::Tests(vec![tests.into_iter().cloned().collect()]);

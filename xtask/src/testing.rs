@@ -81,8 +81,9 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     let listed = output(Command::new(built.path("guest")?).args(["--list", "--format=terse"]))?;
     let mut plan = Plan {
         tests: listed.lines().filter_map(|it| it.strip_suffix(": test")).map(Into::into).collect(),
-        // A guest waits for a third of its time.
-        guests: (thread::available_parallelism()?.get() * 3 / 2).min(MOST_GUESTS),
+        // A guest waits for half of its time, and for less with systemd.
+        guests: (thread::available_parallelism()?.get() * 2 - usize::from(options.rest))
+            .min(MOST_GUESTS),
         has_data: data.is_some(),
         jobs: Vec::new(),
     };

@@ -1,4 +1,4 @@
-//! From an engine and the host's filesystems to the bytes of an [image](rbac_common::image).
+//! From an engine and the host's filesystems to the bytes of an [image](rbac_common::Image).
 
 #![forbid(unsafe_code)]
 

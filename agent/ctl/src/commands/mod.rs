@@ -153,7 +153,9 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             format,
         ),
         Command::Timeline { user, role, format, source } => {
-            pictures::timeline(&context.out, &policy::engine(context, &source)?, user, role, format)
+            let engine = policy::engine(context, &source)?;
+            let person = user.map(|user| policy::person(engine.policy(), &user));
+            pictures::timeline(&context.out, &engine, &person.unwrap_or_default(), role, format)
         }
         Command::Log(filter) => log::log(context, filter),
         Command::Learn { since } => learn::learn(context, since),

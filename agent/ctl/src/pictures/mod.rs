@@ -4,6 +4,7 @@ mod graph;
 mod week;
 
 use rbac_engine::Engine;
+use rbac_terms::Person;
 use serde_json::json;
 
 use crate::cli::{GraphFormat, TimelineFormat};
@@ -22,16 +23,13 @@ pub fn graph(out: &Output, engine: &Engine, format: GraphFormat) -> Outcome {
 pub fn timeline(
     out: &Output,
     engine: &Engine,
-    user: Option<String>,
+    person: &Person,
     role: Option<String>,
     format: TimelineFormat,
 ) -> Outcome {
     let week = match role {
         Some(role) => week::Week::of_role(engine, engine.policy().role_id(&role)?),
-        None => week::Week::of_user(
-            engine,
-            &crate::commands::policy::person(engine.policy(), &user.unwrap_or_default()),
-        ),
+        None => week::Week::of_user(engine, person),
     };
     out.report(&json!({ "title": week.title, "rows": week.windows() }), |_| match format {
         TimelineFormat::Text => out.lines(&week.text()),
