@@ -26,11 +26,13 @@ use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fleet::Fleet;
 use crate::jobs::{copies, reload};
-use crate::syscalls::is_readable;
+use crate::syscalls::{is_readable, release_code};
 use crate::{start, supervision};
 
 /// Between two reads of a ring buffer, so that a flood of denials is taken in batches.
 const RING_PAUSE: Duration = Duration::from_millis(5);
+/// By then, the jobs that follow a start have usually ended.
+const AFTERMATH: Duration = Duration::from_secs(2);
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -75,7 +77,10 @@ async fn serve(
     spawn_local(listener::accept(listener, daemon.clone(), fleet));
     spawn_local(supervision::feed_watchdog(daemon.clone()));
     supervision::ready();
-    crate::syscalls::release_code();
+    spawn_local(async {
+        tokio::time::sleep(AFTERMATH).await;
+        release_code();
+    });
     log::info!("listening on {}", socket.display());
 
     let timer =
