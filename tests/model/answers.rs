@@ -43,8 +43,8 @@ fn diff_lists_each_safeguard_that_goes_or_gets_weaker() {
 
 #[test]
 fn diff_sees_a_new_way_around_a_safeguard() {
-    let around =
-        CHEQUE.replace("[\"payer\"] }", "[\"boss\"] }") + "[roles.boss]\njuniors = 'payer'";
+    let around = CHEQUE.replace("[\"payer\"] }", "[\"boss\"] }")
+        + "[roles.boss]\njuniors = { role = 'payer', kind = 'both' }";
     assert_eq!(
         lost(CHEQUE, &around),
         ["paula|boss|approval by 2 of controller", "paula|boss|limit of 10m per_activation"]

@@ -433,7 +433,7 @@ fn writing_up_is_a_gain_only_with_the_grant_that_it_needs() {
         assert_eq!(host.try_command(event).unwrap_err().reason, "interoperation");
     }
     host.command("assign x/w to bob");
-    assert_eq!(host.0.session(session).unwrap().activations.len(), 3);
+    assert_eq!(host.0.session(session).unwrap().activations.iter().len(), 3);
 }
 
 #[test]

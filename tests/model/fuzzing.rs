@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use jiff::tz::TimeZone;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, TestRunner};
-use rbac_policy::recurrence::{Pattern, Rule};
+use rbac_policy::recurrence::{Pattern, Rule, phrase};
 use rbac_terms::{Condition, DAY, Duration, Event, Instant, Interval, Person};
 
 use crate::support::{Host, try_load};
@@ -139,24 +139,29 @@ fn schedules() {
         r"(Mon|Fri|Sun)(\.\.(Tue|Sat))?( (0[0-9]|2[0-3]):[0-5]0-(1[0-9]:30|24:00))?",
         r"all\.(Years\+[1-9]\.Months|Months|Weeks)\+([1-7]|\{2\.\.6\})\.Days(\+1?[1-9]\.Hours)?(>[1-9]\.(Hours|Days))?",
         r"(0000|2027|9999)-0[1-9]-[12][0-8](\.\.9999-12-31)?",
+        r"(Mon|2027-12-24) 9-17[,;] (Sat|2027-12-31) (1000-1400|12:00-24:00)",
+        r"(0|\*/5) (9|9-17|\*) (\*|1) \* (\*|1-5)|(Mon\.\.Fri )?\*-\*-(\*|01) 09:00",
     ];
     let start = prop_oneof![Just(i64::MIN), Just(i64::MAX - DAY), any::<i64>()];
     let zone = TimeZone::get("America/Santiago").unwrap();
     reaches(
-        &["weekly", "periodic", "days"],
+        &["weekly", "periodic", "days", "several"],
         (near(FORMS, SCHEDULE, ""), start),
         |(text, start)| {
             prop_assert!(
                 Instant::parse(&text, &TimeZone::UTC).map_or(true, |it| it.finite().is_some())
             );
-            let Ok(pattern) = text.parse::<Pattern>() else { return Ok(INVALID.into()) };
-            let kind = match pattern {
-                Pattern::Weekly(_) => "weekly",
-                Pattern::Periodic(_) => "periodic",
-                Pattern::Days(..) => "days",
+            let Ok(rule) = phrase::read(&text, &zone, &mut Vec::new()) else {
+                return Ok(INVALID.into());
+            };
+            let kind = match rule {
+                Rule::Pattern(Pattern::Weekly(_), _) => "weekly",
+                Rule::Pattern(Pattern::Periodic(_), _) => "periodic",
+                Rule::Pattern(Pattern::Days(..), _) => "days",
+                _ => "several",
             };
             let range = Interval::new(Instant(start), Instant(start.saturating_add(40 * DAY)));
-            let timeline = Rule::Pattern(pattern, zone.clone()).expand(range);
+            let timeline = rule.expand(range);
             prop_assert!(timeline.intervals().windows(2).all(|pair| pair[0].until < pair[1].from));
             Ok(kind.into())
         },

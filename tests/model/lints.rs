@@ -1,6 +1,6 @@
 //! Each warning, and the nearest policy that does not get it.
 
-use crate::support::{warnings, warns};
+use crate::support::{misleads, warnings, warns};
 
 const CLEAN: &str = "[objects]\no = '/o'\n[users.u]\nroles = ['a', 'b']\n[roles]\na.allow.o = 'write'\nb.allow.o = 'read'\n";
 
@@ -48,7 +48,9 @@ fn each_lint_finds_its_case() {
             "is pointless",
         ),
         (
-            add("a.juniors = 'b'\nb.approval.by = 'a'\n[users.v]\nroles = 'a'"),
+            add(
+                "a.juniors = { role = 'b', kind = 'both' }\nb.approval.by = 'a'\n[users.v]\nroles = 'a'",
+            ),
             "`a` inherits the permissions of `b` without its approval",
         ),
         (
@@ -105,7 +107,7 @@ fn files_that_a_login_service_must_read_are_warned_of_until_it_may() {
 }
 
 #[test]
-fn a_senior_is_warned_of_unless_its_own_safeguards_are_as_strict() {
+fn a_senior_is_refused_unless_its_own_safeguards_are_as_strict() {
     let with = |senior: &str, junior: &str| {
         format!(
             "{CLEAN}a.juniors = 'b'\n{senior}\n{junior}\nc = {{}}\nd = {{}}\n[groups.g]\nroles = ['c', 'd']"
@@ -122,7 +124,7 @@ fn a_senior_is_warned_of_unless_its_own_safeguards_are_as_strict() {
         ("a.user_limits = { total_time = '1h', per = 'day', when = 'Mon' }", daily, "limits"),
         ("a.user_limits.concurrent = 1", "b.limits.concurrent = 1", "limits"),
     ] {
-        warns(&with(senior, junior), &format!("without its {lost}"));
+        misleads(&with(senior, junior), &format!("without its {lost}"));
     }
     for (senior, junior) in [
         ("a.approval = { by = 'c', count = 3 }", approval),
@@ -160,35 +162,63 @@ fn what_gives_less_than_it_seems_to_is_warned_of_with_its_fix() {
 
 #[test]
 fn no_key_is_ignored_in_silence() {
+    let priority = "a.max_users = { count = 1, when = { every = 'Mon', priority = 1 } }";
+    warns(&format!("{CLEAN}{priority}"), "`priority` has no effect");
+    let senior =
+        "a.juniors = 'b'\n[users.v]\nroles = ['a', { role = 'b', limits.activations = 1 }]";
+    warns(&format!("{CLEAN}{senior}"), "user `v` also has `a`");
+}
+
+#[test]
+fn what_would_give_more_than_it_seems_to_is_refused() {
     for (keys, expected) in [
         ("a.limits = { concurrent = 1, per = 'day' }", "`per` has no effect"),
         ("a.enabled_for = '1h'", "`enabled_for` has no effect"),
-        (
-            "a.max_users = { count = 1, when = { every = 'Mon', priority = 1 } }",
-            "`priority` has no effect",
-        ),
+        ("a.enabled = false\na.when = 'Mon'", "`when` does not limit"),
+        ("a.user_limits.per_activation = '3M'", "is minutes"),
         (
             "a.when = { from = '2027-01-01T00:00:00Z', timezone = 'Asia/Tokyo' }",
             "`timezone` has no effect",
         ),
-        ("a.when = 'Mon..Mon'", "that one day"),
-        ("a.when = '9:00-5:00'", "runs overnight, for 20 hours; write 09:00-17:00"),
-        ("a.when = '7:00-9:00pm'", "starts in the evening, at 19:00"),
-        ("[groups.g]\nuntil = '2028-01-01'", "only the group's own roles"),
         (
-            "a.juniors = 'b'\n[users.v]\nroles = ['a', { role = 'b', limits.activations = 1 }]",
-            "user `v` also has `a`",
+            "a.when = ['x', 'Tue']\n[schedules]\nx = { every = 'Mon', priority = 1 }",
+            "does not carry over",
         ),
+        (
+            "a.limits = { activations = 1, per = 'day' }\n[schedules]\nday = '08:00-20:00'",
+            "the calendar's",
+        ),
+        ("a.when = 'Mon..Mon'", "that one day"),
+        ("a.when = '9:00-5:00'", "20 hours; write 09:00-17:00 for the day, or 09:00-05:00"),
+        ("a.when = '12:00-10:00'", "write 12:00-22:00 for the day, or 12:00pm-10:00am"),
+        ("a.when = '7:00-9:00pm'", "write 19:00-21:00 if so, or 07:00-21:00"),
+        ("a.when = '1:00-5:00'", "write 01:00-05:00 if so, or 13:00-17:00"),
+        ("a.when = 'all.Years + {1,4,...,51}.Weeks'", "do not lead to 51"),
+        ("a.when = 'all.Months + {1 5}.Days'", "put a comma"),
+        ("[groups.g]\nuntil = '2028-01-01'", "only the group's own roles"),
+        ("[users.'u.x']\nuntil = '2028-01-01'", "and not `u`"),
         (
             "[users.v]\nroles = [{ role = 'a', when = 'Mon', limits = [{ activations = 1 }, { concurrent = 1 }] }, { role = 'a', when = 'Tue' }]",
             "binds at all times",
         ),
-        ("a.when = '1:00-5:00'", "early morning"),
-        ("a.when = 'all.Years + {1,4,...,51}.Weeks'", "do not lead to 51"),
+        (
+            "[users.v]\nroles = [{ role = 'a', limits.activations = 9 }, { role = 'a', limits.activations = 1 }]",
+            "replace these",
+        ),
+        (
+            "[groups]\ng.roles = { role = 'a', limits.activations = 9 }\nh.roles = { role = 'a', limits.activations = 1 }",
+            "only one of the two limits",
+        ),
+        (
+            "a.user_limits = [{ activations = 1, per = 'day' }, { concurrent = 1 }]\n[users.v]\nroles = { role = 'a', limits.activations = 9 }",
+            "never renews",
+        ),
     ] {
-        warns(&format!("{CLEAN}{keys}"), expected);
+        misleads(&format!("{CLEAN}{keys}"), expected);
     }
-    for when in ["22:00-06:00", "18:00-8:00", "1:00-5:00pm", "9:00am-5:00am", "01:00-05:00"] {
+    for when in
+        ["22:00-06:00", "22:00-6:00", "18:00-8:00", "1:00-5:00pm", "9:00am-5:00am", "01:00-05:00"]
+    {
         assert_eq!(warnings(&format!("{CLEAN}a.when = '{when}'")), [""; 0], "{when}");
     }
 }

@@ -79,7 +79,7 @@ fn each_mistake_is_placed_and_explained() {
             "would never renew",
             "week",
         ),
-        ("[roles.a]\nwhen = 'Mon; Tue'", 3, "`mon; tue` is not a day of the week", "write days"),
+        ("[roles.a]\nwhen = 'Mon & Tue'", 3, "`mon & tue` is not a day of the week", "write days"),
         ("[roles.a]\nenabled_for = '5'", 3, "not a duration", "a number and a unit"),
         ("[roles.a]\n[users.u]\nrole = ['a']", 4, "unknown key `role`", "`roles`"),
         (

@@ -90,7 +90,7 @@ fn neither_default_nor_keep_nor_a_service_gets_such_a_role() {
         assert!(host.may(kept, Read, "vault"));
         host.command("disable payer | for 1h");
         assert_eq!(host.at("2027-01-04 02:00").may(kept, Read, "vault"), comes_back);
-        assert_eq!(host.0.session(kept).unwrap().wishes.len(), usize::from(comes_back));
+        assert_eq!(host.0.session(kept).unwrap().wishes.iter().len(), usize::from(comes_back));
     }
 }
 

@@ -58,6 +58,17 @@ fn people_may_write_a_window_their_own_way() {
         "Mon, Tues, Wed, Thurs, Fri 09:00:00-14:00:00",
         "weekdays 9:00am-2:00PM",
         "Mon..Fri 09:00-12:00, 12:00-14:00",
+        "Mon-Fri 9-14",
+        "Mon-Fri 0900-1400",
+        "Mon-Fri 9.00-14.00",
+        "09:00-14:00 Mon-Fri",
+        "09:00-14:00, Mon, Tue, Wed-Fri",
+        "Mon,Tue 09:00-14:00, Wed-Fri 09:00-11:00, 11:00-14:00",
+        "Mon 09:00-14:00; Tue-Fri 09:00-14:00",
+        "Mon-Fri 10:00-15:00 Europe/Berlin",
+        "Mon-Fri 09:00-14:00 (UTC)",
+        "2027-01-04..2027-01-08 09:00-14:00",
+        "2027-01-04, 2027-01-05 to 2027-01-07 9-14, Fri 9-14",
         "all.Weeks + {2..6}.Days + 10.Hours > 5.Hours",
         "all.Weeks + {2, ..., 6}.Days + 10.Hours ▷ 5.hours",
         "all.weeks+{2,3,4..6}.days+{10..14}.hours",
@@ -132,7 +143,13 @@ fn a_long_window_is_found_from_within() {
 fn a_wrong_schedule_says_what_is_wrong() {
     let cases = [
         ("'Mon..Fry'", "`fry` is not a day", "Mon..Fri 09:00-14:00"),
-        ("'9-5'", "`9` is not a time", "Mon..Fri"),
+        ("'9-5'", "runs overnight", "write 09:00-17:00 for the day, or 09:00-05:00"),
+        ("'12-24'", "could be times or dates", "2027-12-24"),
+        ("'2025-2030'", "could be times or dates", "2027-12-24"),
+        ("'Mon 09:00-12:00, Wed'", "`wed` has no times", "wed 00:00-24:00"),
+        ("'09:00-17:00 Europe/Berln'", "unknown time zone", "Europe/Berlin"),
+        ("'09:00-17:00 EST'", "not a time", "Mon..Fri"),
+        ("'2027-01-05 08:00 - 2027-01-04 12:00'", "ends before it starts", "Mon..Fri"),
         ("'25:00-26:00'", "not a time", "Mon..Fri"),
         ("'09:00-09:00'", "is empty", "00:00-24:00"),
         ("''", "is empty", "Mon..Fri"),
@@ -174,7 +191,10 @@ fn a_zone_applies_to_the_schedules_that_it_names() {
     for every in ["'office'", "['day']", "{ every = 'office' }", "'08:00-18:00'"] {
         assert_eq!(in_kolkata(every), ["01-04 02:30..01-04 12:30"], "{every}");
     }
-    assert_eq!(in_kolkata("{ every = 'office', timezone = 'UTC' }"), ["01-04 08:00..01-04 18:00"]);
+    assert_eq!(
+        in_kolkata("[{ every = 'office', timezone = 'UTC' }, 'Sat']"),
+        ["01-04 08:00..01-04 18:00"]
+    );
 }
 
 #[test]
@@ -194,9 +214,11 @@ fn one_am_or_pm_speaks_for_both_ends() {
         ("9-5pm", "01-04 09:00..01-04 17:00"),
         ("1pm-5:00", "01-04 13:00..01-04 17:00"),
         ("11:00-1:00pm", "01-04 11:00..01-04 13:00"),
-        ("10:00-2:00am", "01-04 22:00..01-05 02:00"),
+        ("10pm-2:00", "01-04 22:00..01-05 02:00"),
         ("01:00-5:00pm", "01-04 01:00..01-04 17:00"),
-        ("9:00-5:00", "01-04 09:00..01-05 05:00"),
+        ("09:00-05:00", "01-04 09:00..01-05 05:00"),
+        ("12:00pm-10:00am", "01-04 12:00..01-05 10:00"),
+        ("22:00-6:00", "01-04 22:00..01-05 06:00"),
     ] {
         assert_eq!(week(&format!("'Mon {times}'")), [expected], "{times}");
     }
@@ -282,5 +304,41 @@ fn a_span_with_two_readings_is_refused() {
     }
     for span in ["Mon 9:00 - Fri 17:00", "Mon 9am - Fri 5pm"] {
         assert_eq!(week(&format!("'{span}'")), ["01-04 09:00..01-08 17:00"]);
+    }
+}
+
+#[test]
+fn dates_take_times_and_round_the_clock_has_names() {
+    for (when, expected) in [
+        ("2027-01-05 12:00-24:00", &["01-05 12:00..01-06 00:00"][..]),
+        ("2027-01-05T22:00-06:00", &["01-05 22:00..01-06 06:00"]),
+        ("2027-01-05 12:00 - 2027-01-07 08:00", &["01-05 12:00..01-07 08:00"]),
+        ("2027-01-05, 2027-01-07", &["01-05 00:00..01-06 00:00", "01-07 00:00..01-08 00:00"]),
+        ("Tue 2200-0700", &["01-05 22:00..01-06 07:00"]),
+    ] {
+        assert_eq!(week(&format!("'{when}'")), expected, "{when}");
+    }
+    assert_eq!(week("'2200-0700'"), week("'22:00-07:00'"));
+    assert_eq!(week("'24/7'"), week("'always'"));
+    let eve = week("{ every = 'Tue 09:00-17:00', except = '2027-01-05 12:00-24:00' }");
+    assert_eq!(eve, ["01-05 09:00..01-05 12:00"]);
+}
+
+#[test]
+fn a_line_of_cron_or_of_a_timer_is_answered_with_a_schedule_that_loads() {
+    for (line, ours, first) in [
+        ("* 9-16 * * 1-5", "\"Mon..Fri 09:00-17:00\"", "01-04 09:00..01-04 17:00"),
+        ("30 2 * * sun", "\"Sun 02:30-03:00\"", "01-10 02:30..01-10 03:00"),
+        ("@daily", "\"00:00-01:00\"", "01-04 00:00..01-04 01:00"),
+        ("0 3 5 * *", "\"all.Months + {5}.Days + {4}.Hours\"", "01-05 03:00..01-05 04:00"),
+        ("Mon..Fri *-*-* 09:00:00", "\"Mon..Fri 09:00-10:00\"", "01-04 09:00..01-04 10:00"),
+        (
+            "0 3 * jan wed",
+            "\"all.Years + {1}.Months + all.Weeks + {4}.Days + {4}.Hours\"",
+            "01-06 03:00..01-06 04:00",
+        ),
+    ] {
+        refused(&format!("[schedules]\nit = '{line}'"), 3, "names instants", ours);
+        assert_eq!(week(ours)[0], first, "{line}");
     }
 }

@@ -7,8 +7,8 @@ use rbac_analysis::explain::{AccessQuery, Explanation, explain};
 use rbac_analysis::lint;
 use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
 use rbac_policy::Policy;
-use rbac_policy::load::{Loaded, load_snapshot};
-use rbac_terms::{Diagnostic, Instant, Name, Op, Refusal, SessionId, Snapshot, Wanted};
+use rbac_policy::load::{Loaded, load_signed, load_snapshot, restore};
+use rbac_terms::{Diagnostic, Instant, Name, Op, Refusal, SessionId, Severity, Snapshot, Wanted};
 
 /// A Monday.
 pub const START: &str = "2027-01-04 00:00";
@@ -71,6 +71,18 @@ pub fn warns(text: &str, expected: &str) {
         matches!(&found[..], [only] if only.contains(expected)),
         "{expected}: {found:#?}\n{text}"
     );
+}
+
+/// The policy is refused for one reason. A host that has accepted it before keeps it.
+#[track_caller]
+pub fn misleads(text: &str, expected: &str) {
+    let mut found = errors(text);
+    found.retain(|it| it.severity == Severity::Error);
+    let says = |it: &Diagnostic| format!("{}; {}", it.message, it.suggestion).contains(expected);
+    assert!(matches!(&found[..], [only] if says(only)), "{expected}: {found:#?}\n{text}");
+    let (stored, now) = (Snapshot::of_text("p", &format!("version = 1\n{text}")), Instant(0));
+    assert!(restore(&stored, None, &TimeZone::UTC, now).unwrap().report.has_errors());
+    assert!(load_signed(&stored, &TimeZone::UTC, now).unwrap().report.has_errors());
 }
 
 pub struct Host(pub Engine);
@@ -201,7 +213,7 @@ impl Host {
     /// When the session's first role ends, to the minute.
     pub fn end(&self, session: SessionId) -> String {
         let session = self.0.session(session).unwrap();
-        let end = session.activations.first().map(|it| self.0.end_of(session, it));
+        let end = self.0.ends_in(session).first().map(|(_, end)| *end);
         end.map_or("over".into(), |end| {
             end.map_or("never".into(), |end| {
                 end.rfc3339(&self.0.policy().zone)[..16].replace('T', " ")

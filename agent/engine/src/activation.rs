@@ -1,5 +1,7 @@
 //! Starting and ending activations.
 
+use std::collections::BTreeSet;
+
 use rbac_terms::{Event, Holders, Instant, Name, Reason, Refusal, RoleId, SessionId, Wanted};
 
 use crate::notes::Note;
@@ -8,8 +10,9 @@ use crate::proofs::Proof;
 use crate::rows::next;
 use crate::rules::kills;
 use crate::sessions::{Activation, KeptRole, Session};
-use crate::standing::could_activate;
+use crate::standing::Standing;
 use crate::state::State;
+use crate::walls::{remembering, within};
 use crate::world::World;
 use crate::{leases, levels, topics};
 
@@ -29,13 +32,18 @@ pub fn activate(
         roles.extend(policy.level_roles(&level)?);
         session.level = Some(level);
     }
-    let defaults = policy.defaults(&world.view().person(&user));
+    if roles.is_empty() {
+        return Ok(());
+    }
+    let defaults = BTreeSet::from_iter(policy.defaults(&world.view().person(&user)));
+    let before = world.snapshot();
+    let mut standing = Standing::of(&before, &user);
     for name in &roles {
         let role = policy.role_id(name)?;
         let expires = end_of(wanted.lasting, now, &policy.roles[role].zone);
         let is_active = world.state.sessions.find(id)?.activation(name).is_some();
         if !is_active {
-            admit(world, id, role, expires, proof)?;
+            admit(world, &mut standing, id, role, expires, proof)?;
         } else if wanted.lasting.is_some() {
             let proof = proof.for_role(&world.view(), &user, role)?;
             // Planning cuts it to `per_activation` again, counted from the start.
@@ -50,8 +58,7 @@ pub fn activate(
         if wanted.keep || known.is_some() || defaults.contains(&role) {
             let expires =
                 known.filter(|_| wanted.lasting.is_none() && is_active).unwrap_or(expires);
-            session.wishes.retain(|kept| kept.role != *name);
-            session.wishes.push(KeptRole { role: name.clone(), expires });
+            session.wishes.insert(KeptRole { role: name.clone(), expires });
         }
     }
     Ok(())
@@ -60,15 +67,16 @@ pub fn activate(
 /// Starts one activation, if nothing refuses it.
 pub fn admit(
     world: &mut World,
+    standing: &mut Standing,
     id: SessionId,
     role: RoleId,
     expires: Instant,
     proof: &Proof,
 ) -> Result<(), Refusal> {
     let (user, uid) = world.state.sessions.find(id).map(|found| (found.user.clone(), found.uid))?;
-    let window = could_activate(world, &user, Some(id), role)?;
+    let window = standing.admits(world, id, role)?;
     world.state.overrides.check_backlog(&user)?;
-    let lease = leases::grant(world, id, &user, role)?;
+    let lease = leases::grant(world, id, &standing.holder, role)?;
     let State { overrides, groups, requests, walls, sessions, progress, .. } = &mut world.state;
     let view = world.rules.view(overrides, groups);
     requests.spend(&view, &user, role)?;
@@ -78,9 +86,12 @@ pub fn admit(
     let (serial, since, drained) = (next(&mut progress.activations), progress.now, Instant::MAX);
     let activation =
         Activation { role: name.clone(), serial, since, expires, drained, window, proof, lease };
+    standing.hold(id, role, activation.end());
     sessions.start(id, activation);
     walls.record(&view, &user, role, serial);
-    walls.record_holding(&view, since, sessions, &user);
+    if !within(&standing.holder, role, remembering(view.policy)).is_empty() {
+        walls.record_holding(&view, since, sessions, &user);
+    }
     meter(world, &user, role, true);
     world.dirty.unplanned.insert(user.clone());
     let holders = Holders { role: name.clone(), user: Some(user.clone()) };
@@ -117,7 +128,7 @@ pub fn end(world: &mut World, id: SessionId, name: &Name, reason: Reason, is_los
 pub fn deactivate(world: &mut World, id: SessionId, role: &Name, is_loss: bool) {
     end(world, id, role, Reason::Deactivated, is_loss);
     let Some(session) = world.state.sessions.edit(id) else { return };
-    session.wishes.retain(|kept| kept.role != *role);
+    session.wishes.remove(role);
     world.dirty.unplanned.insert(session.user.clone());
     let policy = &world.rules.policy;
     if let Some(partner) = policy.roles.id(role).and_then(|role| policy.partner(role))
@@ -143,7 +154,8 @@ pub fn strip(world: &mut World, id: SessionId, kill: bool, is_loss: bool) {
     session.doomed |= kill;
     session.wishes.clear();
     world.dirty.unplanned.insert(session.user.clone());
-    for activation in session.activations.clone() {
+    // The latest first, which moves none of the others.
+    for activation in session.activations.clone().iter().rev() {
         end(world, id, &activation.role, Reason::SessionEnded, is_loss);
     }
 }

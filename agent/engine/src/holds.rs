@@ -1,5 +1,7 @@
 //! What an enforcer needs in order to decide without the engine.
 
+use std::cell::LazyCell;
+
 use imbl::OrdMap;
 use rbac_policy::{Entitlement, Roles, View, apply_categories};
 use rbac_terms::{Instant, Interval, Name, ObjectId, Op, RoleId, Timeline};
@@ -43,8 +45,7 @@ pub struct Foresight<'a> {
 
 impl<'a> Foresight<'a> {
     pub fn holds(&self, session: &Session) -> Vec<Hold> {
-        let spans: Vec<Span> =
-            session.activations.iter().filter_map(|active| self.span(session, active)).collect();
+        let spans = self.spans(session);
         // A role that kills on expiry ends the whole session, so its end bounds every other role.
         let fatal: Vec<&Span> =
             spans.iter().filter(|span| kills(self.view.policy, span.role)).collect();
@@ -105,10 +106,15 @@ impl<'a> Foresight<'a> {
             && !sessions.activations_of(user).is_empty()
     }
 
-    pub fn end_of(&self, session: &Session, activation: &Activation) -> Option<Instant> {
-        let window = self.window(session, activation, &self.forecast.certain);
-        let end = activation.end().min(window.until);
-        (end != self.view.calendar.range().until).then_some(end)?.finite()
+    pub fn ends_in<'s>(&self, session: &'s Session) -> Vec<(&'s Activation, Option<Instant>)> {
+        let (window_of, horizon) =
+            (self.windows(session, &self.forecast.certain), self.view.calendar.range().until);
+        let end_of = |it: &Activation| it.end().min(window_of(it).until).finite();
+        session
+            .activations
+            .iter()
+            .map(|it| (it, end_of(it).filter(|end| *end != horizon)))
+            .collect()
     }
 
     pub fn role_beyond(&self, session: &Session, other: Option<&Session>) -> Option<RoleId> {
@@ -123,36 +129,44 @@ impl<'a> Foresight<'a> {
         holds.find(|hold| !theirs.iter().any(|their| covers(their, hold))).map(|hold| hold.role)
     }
 
-    fn span(&self, session: &Session, activation: &Activation) -> Option<Span> {
-        let role = self.view.policy.roles.id(&activation.role)?;
-        let window = self.window(session, activation, &self.forecast.possible);
-        let elapsing = (self.lasting_view()).is_some_and(|plain| {
-            self.window_in(plain, &session.user, &activation.role) != Some(window)
-        });
-        let expires = activation.expires.min(activation.drained).min(activation.lease);
-        Some(Span { role, window, elapsing, expires })
+    fn spans(&self, session: &Session) -> Vec<Span> {
+        let window_of = self.windows(session, &self.forecast.possible);
+        let lasting = self.lasting_view().map(|plain| self.windows_in(plain, &session.user));
+        let span = |activation: &Activation| {
+            let (role, window) =
+                (self.view.policy.roles.id(&activation.role)?, window_of(activation));
+            let elapsing =
+                lasting.as_ref().is_some_and(|plain| plain(&activation.role) != Some(window));
+            let expires = activation.expires.min(activation.drained).min(activation.lease);
+            Some(Span { role, window, elapsing, expires })
+        };
+        session.activations.iter().filter_map(span).collect()
     }
 
-    /// The activation's window, cut short by these losses.
-    fn window(&self, session: &Session, activation: &Activation, losses: &'a Losses) -> Interval {
-        let mut window = activation.window;
-        if !losses.facts.is_empty() {
-            let foreseen = self.window_in(self.after(losses), &session.user, &activation.role);
-            window.until = window.until.min(foreseen.map_or(self.now, |foreseen| foreseen.until));
-        }
-        for (holders, at) in &losses.activations {
-            if holders.role == activation.role
-                && holders.user.as_ref().is_none_or(|user| *user == session.user)
-            {
-                window.until = window.until.min(*at);
+    /// Each activation's window, cut short by these losses.
+    fn windows(&self, session: &Session, losses: &'a Losses) -> impl Fn(&Activation) -> Interval {
+        let foreseen = self.windows_in(self.after(losses), &session.user);
+        move |activation| {
+            let mut window = activation.window;
+            if !losses.facts.is_empty() {
+                let until = foreseen(&activation.role).map_or(self.now, |it| it.until);
+                window.until = window.until.min(until);
             }
+            for (holders, at) in &losses.activations {
+                if holders.role == activation.role
+                    && holders.user.as_ref().is_none_or(|user| *user == session.user)
+                {
+                    window.until = window.until.min(*at);
+                }
+            }
+            window
         }
-        window
     }
 
-    fn window_in(&self, view: View, user: &Name, role: &Name) -> Option<Interval> {
-        let activatable = Entitlement::of(view, view.person(user)).activatable();
-        activatable.get(&view.policy.roles.id(role)?)?.window_at(self.now)
+    fn windows_in(&self, view: View<'a>, user: &Name) -> impl Fn(&Name) -> Option<Interval> {
+        let activatable =
+            LazyCell::new(move || Entitlement::of(view, view.person(user)).activatable());
+        move |role| activatable.get(&view.policy.roles.id(role)?)?.window_at(self.now)
     }
 
     fn after(&self, losses: &'a Losses) -> View<'a> {

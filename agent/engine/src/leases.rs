@@ -15,18 +15,18 @@ use crate::world::World;
 pub fn grant(
     world: &World,
     session: SessionId,
-    user: &Name,
+    holder: &Entitlement,
     role: RoleId,
 ) -> Result<Instant, Refusal> {
     let Some(member) = &world.member else { return Ok(Instant::MAX) };
-    let (holder, name) = (world.entitlement(user), world.policy().roles.name(role));
-    let offline_end = offline_end(world, session, &holder, role);
+    let name = world.policy().roles.name(role);
+    let offline_end = offline_end(world, session, holder, role);
     if offline_end <= world.now() {
         let length = describe_length(member.terms.max_offline.unwrap_or_default());
         let message = format!("this host has been out of touch with its fleet for {length}");
         return Err(Refusal::offline(message));
     }
-    let topics = topics::of(world, &holder, role);
+    let topics = topics::of(world, holder, role);
     Ok(member.admit(world.now(), name, &topics, !world.is_stand_in)?.min(offline_end))
 }
 
@@ -68,7 +68,7 @@ pub fn renew(world: &mut World, user: &Name, until: Instant) -> bool {
     let sessions = &mut world.state.sessions;
     for id in sessions.ids_of(user).filter(|_| !renewed.is_empty()).collect::<Vec<_>>() {
         let activations =
-            sessions.edit(id).into_iter().flat_map(|session| &mut session.activations);
+            sessions.edit(id).into_iter().flat_map(|session| session.activations.iter_mut());
         for activation in activations.filter(|activation| renewed.contains(&activation.role)) {
             activation.lease = until;
         }

@@ -14,6 +14,7 @@ mod activation;
 mod adapting;
 mod agenda;
 mod approvals;
+mod by_role;
 mod claims;
 mod common;
 mod delegates;

@@ -2,6 +2,7 @@
 
 use rbac_terms::{Name, Reason, Refusal, SessionId, Wanted};
 
+use crate::by_role::ByRole;
 use crate::overrides::end_of;
 use crate::proofs::Proof;
 use crate::rows::next;
@@ -50,7 +51,7 @@ pub fn open(world: &mut World, opening: Opening, proof: &Proof) -> Result<Sessio
         ended: false,
         doomed: false,
         level: levels::of_opening(policy, from_level, &wanted)?,
-        activations: Vec::new(),
+        activations: ByRole::default(),
         wishes: defaults.into_iter().flatten().map(keep).collect(),
     };
     let id = next(&mut world.state.progress.sessions);

@@ -1,5 +1,6 @@
 //! Working out when each activation ends, and bringing kept roles back.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
 use rbac_terms::{Instant, Name, Person, Reason, Refusal, RoleId, SessionId};
@@ -109,21 +110,26 @@ fn budget(world: &World, person: &Person, role: RoleId, activation: &Activation)
 /// Activates those of the user's kept roles that can come back, and drops those that never will.
 pub fn resume(world: &mut World, user: &Name) {
     let (now, mut wake) = (world.now(), Instant::MAX);
+    // Most calls find no role waiting, and need neither.
+    let (before, mut standing) = (OnceCell::new(), None);
     for id in world.state.sessions.ids_of(user).collect::<Vec<_>>() {
         let wishes = world.state.sessions.get(&id).map(|session| session.wishes.clone());
-        for kept in wishes.into_iter().flatten() {
+        for kept in wishes.unwrap_or_default().iter() {
             let role = world.policy().roles.id(&kept.role);
             // Nobody is there to give the proof.
             let needs_proof =
                 role.is_some_and(|role| world.policy().roles[role].authenticate.is_some());
             if kept.expires <= now || needs_proof {
                 if let Some(session) = world.state.sessions.edit(id) {
-                    session.wishes.retain(|other| *other != kept);
+                    session.wishes.remove(&kept.role);
                 }
             } else if let Some((role, session)) = role.zip(world.state.sessions.get(&id))
                 && session.activation(&kept.role).is_none()
+                && let standing = standing.get_or_insert_with(|| {
+                    Standing::of(before.get_or_init(|| world.snapshot()), user)
+                })
                 && let Err(refusal) =
-                    activation::admit(world, id, role, kept.expires, &Proof::default())
+                    activation::admit(world, standing, id, role, kept.expires, &Proof::default())
             {
                 let retry = refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX);
                 wake = wake.min(kept.expires).min(retry);
@@ -132,7 +138,7 @@ pub fn resume(world: &mut World, user: &Name) {
                 }
                 // Entries are never removed. There is at most one for each user and role, and a
                 // stale one only causes a needless retry.
-                world.waiting.insert((kept.role, user.clone()));
+                world.waiting.insert((kept.role.clone(), user.clone()));
             }
         }
     }

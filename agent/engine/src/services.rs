@@ -55,7 +55,7 @@ pub fn keep(world: &mut World, user: &Name, role: &Name) {
         && let Some(session) = world.state.sessions.edit(id)
         && session.kept(role).is_none()
     {
-        session.wishes.push(KeptRole { role: role.clone(), expires: Instant::MAX });
+        session.wishes.insert(KeptRole { role: role.clone(), expires: Instant::MAX });
         world.dirty.unplanned.insert(user.clone());
     }
 }

@@ -11,6 +11,7 @@ use rbac_policy::Policy;
 use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId, SessionId, Timeline};
 use serde::{Deserialize, Serialize};
 
+use crate::by_role::{ByRole, OfRole};
 use crate::claims::Pool;
 use crate::proofs::Proof;
 use crate::rows::{Change, Row, Rows, shift, update_all};
@@ -31,9 +32,9 @@ pub struct Session {
     /// Once set, it is the session's for life.
     #[serde(default)]
     pub level: Option<Name>,
-    pub activations: Vec<Activation>,
+    pub activations: ByRole<Activation>,
     /// The kept roles. The name is part of the stored format.
-    pub wishes: Vec<KeptRole>,
+    pub wishes: ByRole<KeptRole>,
 }
 
 impl Session {
@@ -57,11 +58,11 @@ impl Session {
     }
 
     pub fn activation(&self, role: &str) -> Option<&Activation> {
-        self.activations.iter().find(|activation| &*activation.role == role)
+        self.activations.get(role)
     }
 
     pub(crate) fn kept(&self, role: &str) -> Option<&KeptRole> {
-        self.wishes.iter().find(|kept| &*kept.role == role)
+        self.wishes.get(role)
     }
 
     pub(crate) fn has_or_keeps(&self, role: &str) -> bool {
@@ -108,6 +109,18 @@ impl Activation {
 pub struct KeptRole {
     pub role: Name,
     pub expires: Instant,
+}
+
+impl OfRole for Activation {
+    fn role(&self) -> &Name {
+        &self.role
+    }
+}
+
+impl OfRole for KeptRole {
+    fn role(&self) -> &Name {
+        &self.role
+    }
 }
 
 /// Reads as a map from their ids.
@@ -192,7 +205,8 @@ impl Sessions {
 
     /// The user's activations in all sessions, oldest first.
     pub(crate) fn activations_of(&self, user: &Name) -> Vec<(SessionId, &Activation)> {
-        let each = self.of(user).flat_map(|(id, session)| repeat(id).zip(&session.activations));
+        let each =
+            self.of(user).flat_map(|(id, session)| repeat(id).zip(session.activations.iter()));
         let mut all: Vec<_> = each.collect();
         all.sort_by_key(|(_, activation)| activation.serial);
         all
@@ -200,7 +214,7 @@ impl Sessions {
 
     /// Each role that the user has in some session.
     pub(crate) fn active_roles(&self, policy: &Policy, user: &Name) -> BTreeSet<RoleId> {
-        let active = self.of(user).flat_map(|(_, session)| &session.activations);
+        let active = self.of(user).flat_map(|(_, session)| session.activations.iter());
         active.filter_map(|activation| policy.roles.id(&activation.role)).collect()
     }
 
@@ -239,8 +253,8 @@ impl Sessions {
     pub(crate) fn replace(&mut self, id: SessionId, session: Option<Session>) {
         if let Some(old) = self.by_id.remove(&id) {
             self.by_user.remove(&(old.user, id));
-            for activation in old.activations {
-                self.by_active_role.remove(&(activation.role, id));
+            for activation in old.activations.iter() {
+                self.by_active_role.remove(&(activation.role.clone(), id));
             }
         }
         if let Some(new) = session {
@@ -260,13 +274,13 @@ impl Sessions {
         id: SessionId,
         role: &Name,
     ) -> Option<&mut Activation> {
-        self.edit(id)?.activations.iter_mut().find(|activation| activation.role == *role)
+        self.edit(id)?.activations.get_mut(role)
     }
 
     pub(crate) fn start(&mut self, id: SessionId, activation: Activation) {
         if let Some(session) = self.by_id.get_mut(&id) {
             self.by_active_role.insert((activation.role.clone(), id));
-            session.activations.push(activation);
+            session.activations.insert(activation);
         }
     }
 
@@ -274,16 +288,17 @@ impl Sessions {
     pub(crate) fn stop(&mut self, id: SessionId, role: &Name) -> Option<&Session> {
         self.by_active_role.remove(&(role.clone(), id))?;
         let session = self.edit(id)?;
-        session.activations.retain(|activation| activation.role != *role);
+        session.activations.remove(role);
         Some(session)
     }
 
     pub(crate) fn shift(&mut self, step: i64) {
         update_all(&mut self.by_id, |session| {
-            for kept in &mut session.wishes {
+            for kept in session.wishes.iter_mut() {
                 shift([&mut kept.expires], step);
             }
-            for Activation { since, expires, drained, lease, .. } in &mut session.activations {
+            for Activation { since, expires, drained, lease, .. } in session.activations.iter_mut()
+            {
                 shift([since, expires, drained, lease], step);
             }
         });

@@ -1,5 +1,6 @@
 //! Whether one user may have a role now, and for how long: assignment, enabling, SSD, DSD and walls.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
 use rbac_policy::constraints::{Breach, breaches, standing_breaches};
@@ -10,26 +11,6 @@ use crate::proofs::check_provable;
 use crate::walls::within;
 use crate::world::World;
 use crate::{levels, topics};
-
-/// The window that an activation in `session` would have now, approval and proof aside. With no
-/// session, as if in a new one.
-pub fn could_activate(
-    world: &World,
-    user: &Name,
-    session: Option<SessionId>,
-    role: RoleId,
-) -> Result<Interval, Refusal> {
-    let standing = Standing::of(world, user);
-    let window = standing.window(session.unwrap_or_default(), role)?;
-    let Standing { view, holder, .. } = &standing;
-    world.past().check_periods(holder, &[role])?;
-    check_loss(world, holder, role)?;
-    for left in world.remaining(&holder.person, role) {
-        left.check(view, world.now())?;
-    }
-    check_provable(view, &holder.person, role)?;
-    Ok(window)
-}
 
 /// Whether one new session could have all the roles at once, limits and approvals aside.
 pub fn could_hold_together(world: &World, user: &Name, roles: &[RoleId]) -> Result<(), Refusal> {
@@ -81,6 +62,10 @@ pub struct Standing<'a> {
     in_session: BTreeMap<SessionId, Roles>,
     /// The roles in walls that the activations so far have, which may not be recorded yet.
     walled: Vec<RoleId>,
+    /// For wording refusals, of which there may be one for each role.
+    by_hierarchy: OnceCell<Roles>,
+    on_any_host: OnceCell<Roles>,
+    if_all_were_open: OnceCell<Roles>,
 }
 
 impl<'a> Standing<'a> {
@@ -92,11 +77,28 @@ impl<'a> Standing<'a> {
             true => standing_breaches(&view, &holder),
             false => standing_breaches(&view.everywhere(), &everywhere),
         };
-        let (in_user, in_session, walled) = Default::default();
-        Self { world, view, holder, activatable, ssd, in_user, in_session, walled }
+        let (in_user, in_session, walled, by_hierarchy, on_any_host, if_all_were_open) =
+            Default::default();
+        Self {
+            world,
+            view,
+            holder,
+            activatable,
+            ssd,
+            in_user,
+            in_session,
+            walled,
+            by_hierarchy,
+            on_any_host,
+            if_all_were_open,
+        }
     }
 
-    fn of(world: &'a World, user: &Name) -> Self {
+    fn by_hierarchy(&self) -> &Roles {
+        self.by_hierarchy.get_or_init(|| self.view.activatable(&self.holder.person))
+    }
+
+    pub fn of(world: &'a World, user: &Name) -> Self {
         let mut standing = Self::without_activations(world, user);
         if !world.policy().dsd.is_empty() {
             for (id, activation) in world.state.sessions.activations_of(user) {
@@ -107,6 +109,24 @@ impl<'a> Standing<'a> {
             standing.hold_elsewhere(u64::MAX);
         }
         standing
+    }
+
+    /// The window that an activation in `session` would have now, approval and proof aside. `world`
+    /// may have gained the activations that this has been told to [hold](Self::hold).
+    pub fn admits(
+        &self,
+        world: &World,
+        session: SessionId,
+        role: RoleId,
+    ) -> Result<Interval, Refusal> {
+        let (window, Self { view, holder, .. }) = (self.window(session, role)?, self);
+        world.past().check_periods(holder, &[role])?;
+        check_loss(world, holder, role)?;
+        for left in world.remaining(&holder.person, role) {
+            left.check(view, world.now())?;
+        }
+        check_provable(view, &holder.person, role)?;
+        Ok(window)
     }
 
     /// Counts the user's activations on other hosts that are no later than `serial`.
@@ -161,8 +181,8 @@ impl<'a> Standing<'a> {
         let host = policy.hosts.here.as_ref().filter(|_| !policy.hosts.patterns.is_empty());
         let Some(host) = host else { return Ok(()) };
         let is_open = |roles: &Roles| roles.get(&role).is_some_and(|open| !open.is_never());
-        if is_open(&self.view.activatable(person))
-            || !is_open(&self.view.everywhere().activatable(person))
+        if is_open(self.by_hierarchy())
+            || !is_open(self.on_any_host.get_or_init(|| self.view.everywhere().activatable(person)))
         {
             return Ok(());
         }
@@ -180,12 +200,18 @@ impl<'a> Standing<'a> {
         let involves = |breach: &Breach| breach.roles.iter().any(|role| own.contains_key(role));
         let ssd = self.ssd.iter().filter(|breach| involves(breach));
         let mut conflicts: Vec<_> = ssd.map(|breach| (Reason::Ssd, breach.clone())).collect();
-        let in_session = self.in_session.get(&session).cloned().unwrap_or_default();
-        for (per_session, mut held) in [(false, self.in_user.clone()), (true, in_session)] {
+        let concerned =
+            policy.dsd.iter().filter(|dsd| dsd.roles.iter().any(|it| own.contains_key(it)));
+        let (per_session, per_user): (Vec<_>, _) = concerned.partition(|dsd| dsd.per_session);
+        for (dsds, others) in
+            [(per_user, Some(&self.in_user)), (per_session, self.in_session.get(&session))]
+        {
+            let roles = dsds.iter().flat_map(|dsd| &dsd.roles);
+            let mut held =
+                roles.filter_map(|role| Some((*role, others?.get(role)?.clone()))).collect();
             merge(&mut held, &own);
-            let mut found = breaches(&self.view, &policy.dsd, &held);
-            found.retain(|breach| breach.constraint.per_session == per_session && involves(breach));
-            conflicts.extend(found.into_iter().map(|breach| (Reason::Dsd, breach)));
+            conflicts
+                .extend(breaches(&self.view, dsds, &held).into_iter().map(|it| (Reason::Dsd, it)));
         }
         conflicts
     }
@@ -245,8 +271,11 @@ impl<'a> Standing<'a> {
         if let Some(refusal) = self.out_of_term(role).or_else(|| self.gained_by_mapping(role)) {
             return refusal;
         }
-        let assigned = self.holder.assigned().clone();
-        let reached = view.descend(assigned, |_, edge| edge.activates.then(Timeline::always));
+        let reached = self.if_all_were_open.get_or_init(|| {
+            view.descend(self.holder.assigned().clone(), |_, edge| {
+                edge.activates.then(Timeline::always)
+            })
+        });
         let mut remedy = format!("assign {user} {name}");
         let (reason, message) = if !view.enabled(role).contains(now) {
             let when = policy.roles[role].when.filter(|when| !view.open(Some(*when)).contains(now));
@@ -284,7 +313,7 @@ impl<'a> Standing<'a> {
 
     fn gained_by_mapping(&self, role: RoleId) -> Option<Refusal> {
         let (policy, person) = (self.view.policy, &self.holder.person);
-        let by_hierarchy = self.view.activatable(person).remove(&role)?;
+        let by_hierarchy = self.by_hierarchy().get(&role)?;
         by_hierarchy.without(&self.activatable[&role]).window_at(self.world.now())?;
         if let Some(level) = policy.roles[role].level {
             return levels::check_clearance(policy, &self.holder, &level.into()).err();

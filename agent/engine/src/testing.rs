@@ -57,8 +57,8 @@ pub fn sessions(active: &[(&str, &str)]) -> Sessions {
             ended: false,
             doomed: false,
             level: None,
-            activations: vec![activation],
-            wishes: Vec::new(),
+            activations: [activation].into_iter().collect(),
+            wishes: Default::default(),
         };
         sessions.replace(id, Some(session));
     }

@@ -75,6 +75,11 @@ impl World {
         }
     }
 
+    /// The rules and the state as they are now, to consult while this world changes.
+    pub fn snapshot(&self) -> Self {
+        Self::new(self.rules.clone(), self.state.clone(), None)
+    }
+
     pub fn now(&self) -> Instant {
         self.state.now()
     }

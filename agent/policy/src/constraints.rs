@@ -35,8 +35,12 @@ impl Breach<'_> {
 }
 
 /// The `constraints` of which `held` has too many roles at some time.
-pub fn breaches<'a>(view: &View, constraints: &'a [Separation], held: &Roles) -> Vec<Breach<'a>> {
-    let of_holders = constraints.iter().filter(|it| !it.on_enabling);
+pub fn breaches<'a>(
+    view: &View,
+    constraints: impl IntoIterator<Item = &'a Separation>,
+    held: &Roles,
+) -> Vec<Breach<'a>> {
+    let of_holders = constraints.into_iter().filter(|it| !it.on_enabling);
     of_holders.filter_map(|constraint| breach(view, constraint, held)).collect()
 }
 
@@ -172,8 +176,7 @@ pub struct Crowd {
 pub fn first_crowd(view: &View, role: RoleId, within: &Timeline, now: Instant) -> Option<Crowd> {
     let policy = view.policy;
     let fewest = policy.roles[role].cardinalities().map(|(most, _)| most).min()?;
-    let written =
-        policy.individuals().filter(|(_, user)| user.assignments.iter().any(|it| it.role == role));
+    let written = policy.individuals().filter(|(_, user)| !user.assignments_of(role).is_empty());
     let by_event = view.overrides.into_iter().flatten().filter_map(|(fact, _)| match fact {
         Fact::Assigned { user, role: name } if name == policy.roles.name(role) => Some(user),
         _ => None,

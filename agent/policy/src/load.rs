@@ -50,8 +50,8 @@ pub fn load_despite_cascades(
 }
 
 /// Loads a policy that was accepted before. New zone rules, or the passing of time, can make
-/// windows overlap that did not then, and refusing the policy for that would leave the host
-/// without one. Such errors stay in the report, and the engine enforces the constraints on
+/// windows overlap that did not then, and a later release may refuse more. Refusing the policy for
+/// that would leave the host without one. Such errors stay in the report, and the engine enforces the constraints on
 /// activation. The snapshot's file `also` is read as if the main one included it.
 pub fn restore(
     snapshot: &Snapshot,
@@ -61,7 +61,7 @@ pub fn restore(
 ) -> Result<Loaded, Vec<Diagnostic>> {
     let mut loaded = parse::read(&snapshot.main, also, &mut snapshot.clone(), zones)?;
     check::validate_structure(&loaded.policy, &mut loaded.report);
-    if loaded.report.has_errors() {
+    if loaded.report.is_broken() {
         return Err(loaded.report.diagnostics());
     }
     check::validate_over_time(&loaded.policy, now, &mut loaded.report);
@@ -75,4 +75,16 @@ pub fn load_snapshot(
     now: Instant,
 ) -> Result<Loaded, Vec<Diagnostic>> {
     load(&snapshot.main, &mut snapshot.clone(), zones, now)
+}
+
+/// The same for a policy that an earlier release may have checked and signed. What this one finds
+/// misleading stays in the report.
+pub fn load_signed(
+    snapshot: &Snapshot,
+    zones: &dyn Zones,
+    now: Instant,
+) -> Result<Loaded, Vec<Diagnostic>> {
+    let mut loaded = parse::read(&snapshot.main, None, &mut snapshot.clone(), zones)?;
+    check::validate(&loaded.policy, now, &mut loaded.report);
+    if loaded.report.is_broken() { Err(loaded.report.diagnostics()) } else { Ok(loaded) }
 }

@@ -125,7 +125,7 @@ impl<'a> View<'a> {
     pub fn assigned(&self, person: &Person, role: RoleId) -> Timeline {
         let (mut base, mut whens) = (Timeline::never(), Vec::new());
         for subject in self.policy.subjects(person) {
-            let own = subject.assignments.iter().filter(|it| it.role == role && self.has(it.at));
+            let own = subject.assignments_of(role).iter().filter(|it| self.has(it.at));
             let own = own.map(|it| it.when);
             base = base
                 .union(&self.any_open(own.clone()).intersection(&self.within_terms(subject, role)));

@@ -83,9 +83,16 @@ impl std::error::Error for Mistake {}
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     files: Vec<(String, std::sync::Arc<str>)>,
-    found: Vec<(Location, Diagnostic)>,
-    errors: usize,
-    warnings: usize,
+    found: Vec<(Location, Weight, Diagnostic)>,
+    /// For each [`Weight`].
+    counts: [usize; 3],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Weight {
+    Warning,
+    Misleading,
+    Error,
 }
 
 impl Report {
@@ -94,33 +101,31 @@ impl Report {
         self.files.len() as u32 - 1
     }
 
-    pub fn error(
-        &mut self,
-        at: Location,
-        message: impl Into<String>,
-        suggestion: impl Into<String>,
-    ) {
-        self.errors += 1;
-        if self.errors <= MOST {
-            self.found.push((
-                at,
-                self.diagnostic(Severity::Error, at, message.into(), suggestion.into()),
-            ));
-        }
+    pub fn error(&mut self, at: Location, message: impl Into<String>, advice: impl Into<String>) {
+        self.add(Weight::Error, at, message.into(), advice.into());
     }
 
-    pub fn warn(
+    /// An error in text that has a meaning all the same, though not the one that it seems to have. A
+    /// policy that was accepted with it stays in force.
+    pub fn misleading(
         &mut self,
         at: Location,
         message: impl Into<String>,
-        suggestion: impl Into<String>,
+        advice: impl Into<String>,
     ) {
-        self.warnings += 1;
-        if self.warnings <= MOST {
-            self.found.push((
-                at,
-                self.diagnostic(Severity::Warning, at, message.into(), suggestion.into()),
-            ));
+        self.add(Weight::Misleading, at, message.into(), advice.into());
+    }
+
+    pub fn warn(&mut self, at: Location, message: impl Into<String>, advice: impl Into<String>) {
+        self.add(Weight::Warning, at, message.into(), advice.into());
+    }
+
+    fn add(&mut self, weight: Weight, at: Location, message: String, advice: String) {
+        self.counts[weight as usize] += 1;
+        if self.counts[weight as usize] <= MOST {
+            let severity =
+                if weight == Weight::Warning { Severity::Warning } else { Severity::Error };
+            self.found.push((at, weight, self.diagnostic(severity, at, message, advice)));
         }
     }
 
@@ -133,33 +138,36 @@ impl Report {
     /// Adds the findings of `other`, except where one at the same place has the same message.
     pub fn add_new(&mut self, other: Self, is_same: impl Fn(&str, &str) -> bool) {
         let known = self.found.len();
-        for (at, new) in other.found {
-            let is_known = self.found[..known].iter().any(|(place, old)| {
-                (*place, old.severity) == (at, new.severity) && is_same(&old.message, &new.message)
+        for (at, weight, new) in other.found {
+            let is_known = self.found[..known].iter().any(|(place, theirs, old)| {
+                (*place, *theirs) == (at, weight) && is_same(&old.message, &new.message)
             });
-            match new.severity {
-                _ if is_known => {}
-                Severity::Error => self.error(at, new.message, new.suggestion),
-                Severity::Warning => self.warn(at, new.message, new.suggestion),
+            if !is_known {
+                self.add(weight, at, new.message, new.suggestion);
             }
         }
     }
 
     pub fn has_errors(&self) -> bool {
-        self.errors > 0
+        self.is_broken() || self.counts[Weight::Misleading as usize] > 0
+    }
+
+    /// Whether some error is more than [misleading](Self::misleading).
+    pub fn is_broken(&self) -> bool {
+        self.counts[Weight::Error as usize] > 0
     }
 
     /// Whether further errors would only be counted.
     pub fn is_full(&self) -> bool {
-        self.errors >= MOST
+        self.counts[Weight::Error as usize] >= MOST
     }
 
     /// In the order of the files.
     pub fn diagnostics(&self) -> Vec<Diagnostic> {
         let mut found = self.found.clone();
-        found.sort_by_key(|(at, _)| *at);
+        found.sort_by_key(|(at, ..)| *at);
         found.dedup();
-        found.into_iter().map(|(_, diagnostic)| diagnostic).collect()
+        found.into_iter().map(|(.., diagnostic)| diagnostic).collect()
     }
 
     /// `policy.toml:12`

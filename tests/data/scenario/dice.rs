@@ -128,6 +128,8 @@ impl Dice {
             when: dice.when(2, true),
         };
         let mut all = self.maybe(3, |dice| dice.some(1..=2, limits)).unwrap_or_default();
+        all.iter_mut()
+            .for_each(|it| it.per_day &= it.total_hours.is_some() || it.activations.is_some());
         all.retain(|it| {
             it.total_hours.or(it.hours_each).is_some() || it.activations.or(it.concurrent).is_some()
         });
@@ -135,9 +137,10 @@ impl Dice {
     }
 
     fn role(&mut self) -> Role {
+        let (when, enabled) = (self.when(2, true), self.rng.u8(..8) != 0);
         Role {
-            when: self.when(2, true),
-            enabled: self.rng.u8(..8) != 0,
+            when: when.filter(|_| enabled),
+            enabled,
             assigned_for: self.hours(6),
             max_users: self
                 .maybe(8, |dice| dice.some(1..=2, |dice| (2, dice.when(2, false))))

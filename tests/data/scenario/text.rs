@@ -136,11 +136,14 @@ fn when_key(when: &When, separator: &str) -> String {
     let every = schedule.every.iter().map(|recurrence| match recurrence {
         Recurrence::Weekly { days, from, until } => {
             let names = DAYS.iter().zip(days).filter(|(_, is_in)| **is_in);
-            format!(
-                "'{} {from:02}:00-{:02}:00'",
-                joined(names.map(|(name, _)| name.to_string())),
-                until % 24
-            )
+            let names = joined(names.map(|(name, _)| name.to_string()));
+            // The 24-hour clock has no way to show that these end on the next morning.
+            match (from, until % 24) {
+                (from @ 11..=12, until @ 10..=11) if until < *from => {
+                    format!("'{names} {from}{}-{until}am'", if *from == 12 { "pm" } else { "am" })
+                }
+                (_, until) => format!("'{names} {from:02}:00-{until:02}:00'"),
+            }
         }
         Recurrence::Span { from, until } => {
             let [from, until] = [from, until]

@@ -149,7 +149,7 @@ impl Machine {
         }
         let on_boot_clock = |instant: Instant| instant.plus(-self.skew.get()).0;
         for (_, old, new) in engine.state().sessions_changed_since(old) {
-            for activation in old.iter().flat_map(|it| &it.activations) {
+            for activation in old.iter().flat_map(|it| it.activations.iter()) {
                 let end = on_boot_clock(engine.now());
                 spans.entry(activation.serial).and_modify(|it| it.until = it.until.min(end));
             }

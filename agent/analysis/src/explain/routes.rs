@@ -107,7 +107,7 @@ impl<'a> Asker<'a> {
             return Ok(());
         }
         for half in std::iter::once(role).chain(engine.policy().partner(role)) {
-            engine.could_activate(user, None, half)?;
+            engine.could_activate(user, None)(half)?;
         }
         self.approvers
             .map_or(Ok(()), |approvers| prospects::check_approvers(engine, approvers, user, role))

@@ -19,7 +19,6 @@ pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
     let view = View::of(policy, &calendar);
     roles::windows_that_never_open(&view, now, report);
     roles::that_nobody_can_activate(&view, now, report);
-    safeguards::that_are_inherited_past(&view, report);
     safeguards::of_assignments_that_are_inherited_past(&view, report);
     safeguards::that_too_few_can_approve(&view, now, report);
     roles::that_a_dsd_will_end(&view, now, report);

@@ -5,27 +5,7 @@ use std::collections::BTreeSet;
 use rbac_policy::approvers::Approvers;
 use rbac_policy::safeguards::{lost, on_activation};
 use rbac_policy::{Assignment, View, only};
-use rbac_terms::{Instant, Person, Report, RoleId};
-
-pub fn that_are_inherited_past(view: &View, report: &mut Report) {
-    let policy = view.policy;
-    let of = |role| on_activation(view, &Person::default(), role);
-    for (id, senior) in policy.roles.iter() {
-        for edge in senior.juniors.iter().filter(|edge| edge.inherits) {
-            let wanted = of(edge.junior);
-            let skipped = if wanted.is_empty() { continue } else { lost(&wanted, &of(id)) };
-            let Some(first) = skipped.first() else { continue };
-            let message = format!(
-                "`{}` inherits the permissions of `{}` without its {}: {}",
-                policy.roles.name(id),
-                policy.roles.name(edge.junior),
-                if first.is_approval() { "approval" } else { "limits" },
-                skipped.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "),
-            );
-            report.warn(edge.at, message, "make the edge `kind = \"activate\"`");
-        }
-    }
-}
+use rbac_terms::{Instant, Report, RoleId};
 
 /// The limits of an assignment, where a senior role of the same holder inherits past them.
 pub fn of_assignments_that_are_inherited_past(view: &View, report: &mut Report) {

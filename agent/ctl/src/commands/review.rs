@@ -95,15 +95,10 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
             it.permissions(&review::access_in(engine, engine.session(session)?), None)
         }
         Review::SessionRoles { session } => {
-            let session = engine.session(session)?;
-            let until = |active| {
-                engine.end_of(session, active).map_or_else(Timeline::always, Timeline::before)
-            };
+            let ends = engine.ends_in(engine.session(session)?).into_iter();
+            let until = |end: Option<_>| end.map_or_else(Timeline::always, Timeline::before);
             it.roles(
-                session
-                    .activations
-                    .iter()
-                    .filter_map(|active| Some((policy.roles.id(&active.role)?, until(active))))
+                ends.filter_map(|(active, end)| Some((policy.roles.id(&active.role)?, until(end))))
                     .collect(),
             )
         }

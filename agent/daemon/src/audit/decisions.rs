@@ -52,7 +52,7 @@ pub fn record(
             engine.policy().objects.name(id)
         });
     let roles: Vec<&str> =
-        session.iter().flat_map(|it| &it.activations).map(|it| &*it.role).collect();
+        session.iter().flat_map(|it| it.activations.iter()).map(|it| &*it.role).collect();
     let names: Vec<&str> = ops.iter().map(|op| op.name()).collect();
     let (action, file) = (action_of(event), file_of(event, mounts));
     let new_path = (entry.new_name.length != 0).then(|| path(&entry.new_name, mounts));

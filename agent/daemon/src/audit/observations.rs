@@ -79,7 +79,7 @@ pub fn observation(
             in_session: session.is_some(),
             roles: session
                 .iter()
-                .flat_map(|it| &it.activations)
+                .flat_map(|it| it.activations.iter())
                 .map(|it| it.role.clone())
                 .collect(),
             ops,

@@ -75,11 +75,11 @@ pub async fn install(
             worker,
             &mut report,
         )?;
+        report_aliases(&drafted, &mut report);
         if is_strict && report.has_errors() {
             return Err(report.diagnostics().into());
         }
         lint::lockout(&drafted, &vital_files(&path), &mut report);
-        warn_of_aliases(&drafted, &mut report);
         let draft = basis.draft(Arc::new(survey), true)?;
         directory.note_policies(&[basis.policy(), &drafted], &replies);
         let unknown: Vec<Named> = Named::written_in(&drafted, &version.spellings)
@@ -148,11 +148,18 @@ impl Purpose {
     }
 }
 
-fn warn_of_aliases(policy: &Policy, report: &mut Report) {
+fn report_aliases(policy: &Policy, report: &mut Report) {
     for (name, entry) in &policy.services {
         if let Some(unit) = rbac_host::units::behind_alias(name) {
             let message = format!("{name} is an alias on this host, so its entry gives no roles");
-            report.warn(entry.at, message, format!("write {unit}"));
+            match entry.confined {
+                true => report.misleading(
+                    entry.at,
+                    message + " and confines nothing",
+                    format!("write {unit}"),
+                ),
+                false => report.warn(entry.at, message, format!("write {unit}")),
+            }
         }
     }
 }

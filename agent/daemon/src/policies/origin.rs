@@ -43,18 +43,30 @@ impl Origin {
         Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
     }
 
-    /// What the fleet has released is checked like a file.
+    /// What the fleet has released is checked like a file, unless it is merely misleading. It was
+    /// accepted when it was signed, and may take access away.
     pub fn released(snapshot: Snapshot, digest: String, now: Instant) -> Result<Self, Failure> {
-        let loaded = load::load_snapshot(&snapshot, &HostZones::default(), now)?;
+        let loaded = load::load_signed(&snapshot, &HostZones::default(), now)?;
         let version = Version { digest: Some(digest), ..Version::new(snapshot, now) };
-        Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
+        Ok(Self::despite_errors(placed(loaded), version))
+    }
+
+    fn despite_errors(mut loaded: Loaded, version: Version) -> Self {
+        let condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
+        if loaded.report.has_errors() {
+            loaded.report = loaded.report.without_findings();
+        }
+        Self { loaded, version, condition }
     }
 
     /// Two entries that turn out to be one person can break a constraint together.
     pub fn respelled(mut self, spellings: Spellings, now: Instant) -> Result<Self, Failure> {
         self.loaded.respell(&spellings, now);
-        if self.loaded.report.has_errors() {
-            return Err(self.loaded.report.diagnostics().into());
+        let report = &mut self.loaded.report;
+        match self.condition {
+            Condition::Flawed(_) if !report.is_broken() => *report = report.without_findings(),
+            _ if report.has_errors() => return Err(report.diagnostics().into()),
+            _ => {}
         }
         self.version.spellings = spellings;
         Ok(self)
@@ -71,11 +83,7 @@ impl Origin {
             now,
         )?;
         loaded.respell(&version.spellings, now);
-        let condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
-        if loaded.report.has_errors() {
-            loaded.report = loaded.report.without_findings();
-        }
-        Ok(Self { loaded: placed(loaded), version: version.clone(), condition })
+        Ok(Self::despite_errors(placed(loaded), version.clone()))
     }
 
     /// The last resort: every path that the stored policy or the file names, and no roles.

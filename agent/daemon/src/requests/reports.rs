@@ -29,16 +29,12 @@ pub fn session_report(core: &Core, id: SessionId) -> Result<Session, Failure> {
 
 /// It may be another host's.
 fn describe_session(core: &Core, id: SessionId, session: &rbac_engine::Session) -> Session {
-    let is_kept = |role: &Name| session.wishes.iter().any(|kept| kept.role == *role);
-    let active = session.activations.iter().map(|activation| {
-        let end = core.engine().end_of(session, activation);
-        ActiveRole {
-            role: activation.role.clone(),
-            since: core.time(activation.since),
-            until: end.map(|end| core.time(end)),
-            seconds_left: end.map(|end| seconds(end.since(core.engine().now()))),
-            keep: is_kept(&activation.role),
-        }
+    let active = core.engine().ends_in(session).into_iter().map(|(activation, end)| ActiveRole {
+        role: activation.role.clone(),
+        since: core.time(activation.since),
+        until: end.map(|end| core.time(end)),
+        seconds_left: end.map(|end| seconds(end.since(core.engine().now()))),
+        keep: session.wishes.get(&activation.role).is_some(),
     });
     Session {
         id,
@@ -108,13 +104,16 @@ pub fn whoami(core: &Core, caller: &Caller, consultation: Consultation) -> Resul
             .map(|it| policy.label_name(it))
             .collect(),
     };
+    let could_activate = engine.could_activate(caller.user(), caller.session);
+    let active: BTreeSet<&Name> =
+        whoami.session.iter().flat_map(|it| &it.active).map(|it| &it.role).collect();
     for (id, _) in holder.activatable() {
         whoami.descriptions.extend(describe(&engine, &holder, id));
         let role = engine.policy().roles.name(id).clone();
-        if whoami.session.iter().flat_map(|it| &it.active).any(|active| active.role == role) {
+        if active.contains(&role) {
             continue;
         }
-        let offer = engine.could_activate(caller.user(), caller.session, id).and_then(|window| {
+        let offer = could_activate(id).and_then(|window| {
             let is_shared = is_cut_off && !engine.topics_for(&caller.person, [id]).is_empty();
             if is_shared { Err(fleet::unreachable()) } else { Ok(window) }
         });

@@ -132,7 +132,7 @@ impl Stored {
             );
         }
         let refusal = |user, role| {
-            engine.could_activate(user, None, engine.policy().role_id(role).unwrap()).unwrap_err()
+            engine.could_activate(user, None)(engine.policy().role_id(role).unwrap()).unwrap_err()
         };
         assert!(refusal("ann", "viewer").is(Reason::Activations));
         assert!(

@@ -9,8 +9,9 @@ use crate::opening::Opening;
 use crate::overrides::{Effect, Order};
 use crate::proofs::Proof;
 use crate::sessions::{Session, sealed};
+use crate::standing::Standing;
 use crate::state::State;
-use crate::{activation, events, opening, services, settling, standing};
+use crate::{activation, events, opening, services, settling};
 
 impl Engine {
     /// `proof` is what the user has just shown to meet the [`Self::demand`].
@@ -97,7 +98,7 @@ impl Engine {
         let request =
             ApprovalRequest::new(&world.view(), world.now(), user, role, reason, world.host())?;
         // A role that is merely closed or busy now may be asked for ahead of time.
-        if let Err(refusal) = standing::could_activate(world, user, None, role)
+        if let Err(refusal) = Standing::of(world, user).admits(world, SessionId::default(), role)
             && (refusal.is(Reason::NotAssigned)
                 || (refusal.is(Reason::AssignmentClosed) && refusal.retry_at.is_none()))
         {

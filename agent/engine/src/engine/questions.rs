@@ -75,15 +75,15 @@ impl Engine {
             || overrides.first_end() != Instant::MAX
     }
 
-    /// The window that an activation in `session` would have now, approval and proof aside.
-    /// With no session, as if in a new one.
+    /// For each role, the window that an activation in `session` would have now, approval and proof
+    /// aside. With no session, as if in a new one.
     pub fn could_activate(
         &self,
         user: &str,
         session: Option<SessionId>,
-        role: RoleId,
-    ) -> Result<Interval, Refusal> {
-        standing::could_activate(&self.0, &user.into(), session, role)
+    ) -> impl Fn(RoleId) -> Result<Interval, Refusal> + use<'_> {
+        let standing = standing::Standing::of(&self.0, &user.into());
+        move |role| standing.admits(&self.0, session.unwrap_or_default(), role)
     }
 
     /// Whether one new session could have all the roles at once, limits and approvals aside.
@@ -163,9 +163,9 @@ impl Engine {
         foresight(&self.0).allows(role, op, object)
     }
 
-    /// When the activation will end, delayed events and triggers included.
-    pub fn end_of(&self, session: &Session, activation: &Activation) -> Option<Instant> {
-        foresight(&self.0).end_of(session, activation)
+    /// Each activation, and when it will end, delayed events and triggers included.
+    pub fn ends_in<'s>(&self, session: &'s Session) -> Vec<(&'s Activation, Option<Instant>)> {
+        foresight(&self.0).ends_in(session)
     }
 
     /// Whether the session has one of `roles` now, active or inherited.

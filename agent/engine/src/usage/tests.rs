@@ -47,7 +47,8 @@ fn time_counts_for_each_running_activation_and_renews_with_its_period() {
 fn running_activations_share_what_is_left_equally() {
     let policy = limited(FOUR_HOURS);
     let (usage, running) = started(&policy, &["ann", "bob"]);
-    let (remaining, anns) = ([left(&usage, &policy, hour(1), "ann")], &running[&1].activations[0]);
+    let (remaining, anns) =
+        ([left(&usage, &policy, hour(1), "ann")], &running[&1].activations.iter().next().unwrap());
     let budget =
         Budget::of(&policy.view(), hour(1), &running, &Elsewhere::default(), &remaining, anns);
     assert_eq!(

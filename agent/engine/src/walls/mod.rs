@@ -42,9 +42,7 @@ impl Walls {
     pub fn record_holding(&mut self, view: &View, now: Instant, sessions: &Sessions, user: &Name) {
         let policy = view.policy;
         let mut roles: BTreeSet<Name> = roles_in(&self.last_held, user).cloned().collect();
-        let remembering = (policy.walls.iter().chain(&policy.dsd))
-            .filter(|rule| rule.per.is_some() || rule.lapses.is_some());
-        roles.extend(names_in(policy, remembering).cloned());
+        roles.extend(names_in(policy, remembering(policy)).cloned());
         if roles.is_empty() {
             return;
         }
@@ -116,6 +114,11 @@ impl Walls {
         let (walled, last) = (self.walls.get(&key).copied(), self.last_held.get(&key).copied());
         Side { role: key.1, walled, last }
     }
+}
+
+/// The rules that look at when a role was last held.
+pub fn remembering(policy: &Policy) -> impl Iterator<Item = &Separation> + Clone {
+    policy.walls.iter().chain(&policy.dsd).filter(|it| it.per.is_some() || it.lapses.is_some())
 }
 
 fn roles_in<'a, V>(

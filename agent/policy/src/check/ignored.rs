@@ -1,4 +1,4 @@
-//! Keys that a released policy may have, but that do less than they seem to.
+//! Keys that do less than they seem to, so that the policy gives more.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use rbac_terms::{Location, Report, RoleId};
 
 use crate::{Assignment, Limit, Limits, Policy, Role, Subject};
 
-pub(crate) fn are_warned_of(policy: &Policy, report: &mut Report) {
+pub(crate) fn are_absent(policy: &Policy, report: &mut Report) {
     let mut by_any_assignment: BTreeMap<RoleId, bool> = BTreeMap::new();
     let mut by_group = BTreeMap::new();
     for (person, subject) in policy.everyone() {
@@ -20,7 +20,7 @@ pub(crate) fn are_warned_of(policy: &Policy, report: &mut Report) {
                     "the limits at {} replace these, at all times",
                     report.position(first.at)
                 );
-                report.warn(
+                report.misleading(
                     assignment.at,
                     message,
                     "list both on one assignment, each with its own `when`",
@@ -32,7 +32,11 @@ pub(crate) fn are_warned_of(policy: &Policy, report: &mut Report) {
                     let message = format!(
                         "a member of the group at {place} too gets only one of the two limits"
                     );
-                    report.warn(assignment.at, message, "give such users the limits in [users]");
+                    report.misleading(
+                        assignment.at,
+                        message,
+                        "give such users the limits in [users]",
+                    );
                 }
             }
         }
@@ -40,7 +44,7 @@ pub(crate) fn are_warned_of(policy: &Policy, report: &mut Report) {
         if person.name.is_empty() && !subject.terms.is_empty() && subject.assignments.is_empty() {
             let message =
                 "a group's `from` and `until` bound only the group's own roles, and it has none";
-            report.warn(subject.at, message, "write them on each user");
+            report.misleading(subject.at, message, "write them on each user");
         }
     }
     for (id, role) in policy.roles.iter() {
@@ -55,14 +59,18 @@ pub(crate) fn are_warned_of(policy: &Policy, report: &mut Report) {
         if let Some((owner, _)) = name.rsplit_once('.').filter(|it| policy.users.contains_key(it.0))
         {
             let message = format!("these dates bound the account `{name}`, and not `{owner}`");
-            report.warn(user.at, message, "write `from` and `until` beside the user's `roles`");
+            report.misleading(
+                user.at,
+                message,
+                "write `from` and `until` beside the user's `roles`",
+            );
         }
     }
 }
 
 fn listed_limits(policy: &Policy, subject: &Subject, report: &mut Report) {
     for (role, limit) in &subject.listed_limits {
-        let mut assignments = subject.assignments.iter().filter(|it| it.role == *role);
+        let mut assignments = subject.assignments_of(*role).iter();
         let at = assignments.next().map_or(subject.at, |it| it.at);
         period(limit.amounts, at, report);
         if limit.when.is_none() {
@@ -71,7 +79,11 @@ fn listed_limits(policy: &Policy, subject: &Subject, report: &mut Report) {
         if limit.when.is_none() && assignments.next().is_some() {
             let message =
                 "a limit without `when` binds at all times, under every assignment of this role";
-            report.warn(at, message, "give each limit its own `when`, or write one assignment");
+            report.misleading(
+                at,
+                message,
+                "give each limit its own `when`, or write one assignment",
+            );
         }
     }
 }
@@ -82,7 +94,7 @@ fn contradict(first: Limits, second: Limits) -> bool {
 
 fn period(limits: Limits, at: Location, report: &mut Report) {
     if limits.per.is_some() && !limits.adds_up() {
-        report.warn(
+        report.misleading(
             at,
             "`per` has no effect without `total_time` or `activations`",
             "remove it, or write `when` for a limit that binds only in a window",
@@ -101,7 +113,7 @@ fn period_of_assignment(policy: &Policy, assignment: &Assignment, report: &mut R
 fn renewal(role: &Role, limits: Limits, at: Location, report: &mut Report) {
     let renews = |it: &Limit| it.amounts.adds_up() && it.period().is_some();
     if limits.adds_up() && limits.per.is_none() && role.listed.user_limits.iter().any(renews) {
-        report.warn(
+        report.misleading(
             at,
             "without `per`, this limit never renews, and replaces none of the role's",
             "give it the `per` of the one that it should replace",
@@ -111,14 +123,14 @@ fn renewal(role: &Role, limits: Limits, at: Location, report: &mut Report) {
 
 fn enabling(role: &Role, report: &mut Report) {
     if role.when.is_some() && !role.enabled {
-        report.warn(
+        report.misleading(
             role.at,
             "`when` does not limit a role with `enabled = false`: an event enables it at any time",
             "put the window on its grants or assignments, or remove one of the two keys",
         );
     }
     if role.enabled_for.is_some() && role.enabled && role.when.is_none() {
-        report.warn(
+        report.misleading(
             role.at,
             "`enabled_for` has no effect on a role that is always enabled",
             "add `enabled = false`, or limit activations with `per_activation`",

@@ -3,6 +3,7 @@
 mod assignments;
 pub(crate) mod cascades;
 mod ignored;
+mod inheritance;
 mod interoperation;
 mod patterns;
 mod services;
@@ -31,7 +32,7 @@ pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     structure::hierarchy_has_no_cycle(policy, report);
     services::are_distinct(policy, report);
     sockets::connect_is_governed(policy, report);
-    ignored::are_warned_of(policy, report);
+    ignored::are_absent(policy, report);
 }
 
 pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Report) {
@@ -43,5 +44,6 @@ pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Rep
     services::hide_no_other_domains(policy, report);
     assignments::keep_cardinality(&view, now, report);
     assignments::periods_renew(&view, report);
+    inheritance::keeps_safeguards(&view, report);
     triggers::are_safe(&view, report);
 }

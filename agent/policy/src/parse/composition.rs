@@ -8,7 +8,7 @@ use super::declaration::PolicyKey;
 use super::documents::Domain;
 use super::keys::{mapping, section, setting};
 use super::levels::Lattice;
-use super::node::Node;
+use super::node::{Node, Value};
 use super::scope::{Scope, Sees};
 use crate::{Mapping, Policy, Rating};
 
@@ -39,6 +39,7 @@ pub fn read(domains: &[Domain], zones: &dyn Zones, policy: &mut Policy, report: 
     top.read_top();
     top.read_risks();
     top.check_clearances(&clearances);
+    policy.sort_assignments();
     policy.stop_inheritance_at_proofs();
     settle_what_levelled_objects_need(policy);
     note_labels_of_objects(policy);
@@ -63,11 +64,17 @@ impl Scope<'_> {
         let of_host: [&PolicyKey; _] = [&setting::ADMINS, &setting::REVALIDATE, &setting::REQUIRED];
         for key in of_host {
             let Some(node) = self.setting(key) else { continue };
-            self.report.warn(
-                node.at,
-                format!("`{}` concerns the whole host, so a domain's is ignored", key.name),
-                "set it in the file that rbacd loads",
-            );
+            let message =
+                format!("`{}` concerns the whole host, so a domain's is ignored", key.name);
+            let advice = "set it in the file that rbacd loads";
+            // The others give less for being ignored.
+            let is_lost = key.name == setting::REQUIRED.name
+                && matches!(node.value, Value::Boolean(true))
+                && !self.policy.required;
+            match is_lost {
+                true => self.report.misleading(node.at, message, advice),
+                false => self.report.warn(node.at, message, advice),
+            }
         }
     }
 

@@ -178,8 +178,7 @@ impl Scope<'_> {
             let risk = self.risk(table);
             self.policy.risks.extend(risk);
         }
-        if self.policy.ratings.iter().all(|it| it.assurance.is_none()) && !self.report.has_errors()
-        {
+        if self.policy.ratings.iter().all(|it| it.assurance.is_none()) && !self.report.is_broken() {
             self.report.error(
                 list.at,
                 "`risks` has no effect until a domain states an assurance",

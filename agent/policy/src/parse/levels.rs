@@ -178,7 +178,7 @@ impl Lattice {
                 );
             }
         }
-        for (level, below) in combined.iter().filter(|_| !report.has_errors()) {
+        for (level, below) in combined.iter().filter(|_| !report.is_broken()) {
             for lower in below {
                 let [high, low] =
                     [*level, *lower].map(|id| (policy.levels[id].read, policy.levels[id].write));
@@ -246,7 +246,7 @@ fn read_star(domain: &Domain, has_levels: bool, report: &mut Report) -> Option<(
     for (_, at) in chosen.iter().filter(|(is_strict, _)| *is_strict != chosen[0].0) {
         let message =
             format!("this is ignored, since {} has set `star`", report.position(chosen[0].1));
-        report.warn(*at, message, "keep one");
+        report.misleading(*at, message, "keep one");
     }
     let by_default = sections(domain).next().filter(|_| has_levels).map(|it| (false, it.at));
     chosen.first().copied().or(by_default)

@@ -55,7 +55,7 @@ impl Scope<'_> {
             per: self.period(node, &limit::PER),
         };
         if let Some(when) = node.get(&limit::WHEN).filter(|_| amounts.is_empty())
-            && !self.report.has_errors()
+            && !self.report.is_broken()
         {
             self.report.error(
                 when.at,
@@ -74,7 +74,7 @@ impl Scope<'_> {
             Period::NAMED.iter().chain(&[("daily", Period::Day)]).find(|(name, _)| is_named(name));
         let name = node.summary();
         if named.is_some() && self.schedules.definitions.contains_key(&*name) {
-            self.report.warn(
+            self.report.misleading(
                 node.at,
                 format!("`{name}` is the calendar's here, not the schedule of that name"),
                 "rename the schedule",

@@ -119,13 +119,12 @@ impl Scope<'_> {
     }
 
     pub(super) fn edge(&mut self, table: &Node, junior: Option<&Node>) -> Option<Edge> {
-        let (inherits, activates) =
-            table.choice(&junior::KIND, self.report).unwrap_or((true, true));
+        let kind = table.choice(&junior::KIND, self.report);
+        let (inherits, activates) = kind.unwrap_or((true, true));
         let strong = table.choice(&junior::RESTRICTION, self.report);
         let when = self.unranked_when(table, &junior::WHEN);
-        if strong == Some(true) {
-            self.policy.stated_strong.insert(table.at);
-        }
+        self.policy.stated_strong.extend((strong == Some(true)).then_some(table.at));
+        self.policy.stated_kind.extend(kind.map(|_| table.at));
         Some(Edge {
             at: table.at,
             junior: self.role(junior?)?,

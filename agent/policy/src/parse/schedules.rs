@@ -9,7 +9,7 @@ use super::declaration::PolicyKey;
 use super::keys::{schedule, section};
 use super::node::{Node, Value};
 use super::scope::Scope;
-use crate::recurrence::{Bounded, Pattern, Rotation, Rule, Schedule};
+use crate::recurrence::{Bounded, Rotation, Rule, Schedule, phrase};
 
 const EXAMPLE: &str = "write days, times or both, such as \"Mon..Fri 09:00-14:00\"";
 
@@ -118,7 +118,7 @@ impl Scope<'_> {
                 let id = self.named_schedule(name, node)?;
                 let Schedule { rule, priority, .. } = self.policy.schedules[id.0].clone();
                 if priority.is_some() && !outermost && !self.schedules.is_ranked {
-                    self.report.warn(
+                    self.report.misleading(
                         node.at,
                         format!("the priority of `{name}` does not carry over into this schedule"),
                         "give the whole schedule a `priority`",
@@ -131,10 +131,7 @@ impl Scope<'_> {
                 let definition = self.schedules.definitions[&**name];
                 self.rule(definition, zone, true)
             }
-            Value::Text(text) if text.eq_ignore_ascii_case("always") => {
-                Some(Arc::new(Rule::Always))
-            }
-            _ => Some(Arc::new(Rule::Pattern(self.pattern(node)?, zone.clone()))),
+            _ => self.phrase(node, zone).map(Arc::new),
         }
     }
 
@@ -144,27 +141,25 @@ impl Scope<'_> {
         rules.into_iter().collect()
     }
 
-    fn pattern(&mut self, node: &Node) -> Option<Pattern> {
-        let text = node.text(self.report)?;
-        match closest(text, self.schedules.definitions.keys().copied()) {
-            Some(near) if text.parse::<Pattern>().is_err() => {
-                self.report.error(
-                    node.at,
-                    format!("unknown schedule `{text}`"),
-                    format!("did you mean `{near}`?"),
-                );
-                None
-            }
-            _ => {
-                let mut warnings = Vec::new();
-                let pattern =
-                    node.explained(Pattern::read(text, &mut warnings), EXAMPLE, self.report)?;
-                for warning in warnings {
-                    self.report.warn(node.at, warning.message, warning.advice.unwrap_or_default());
-                }
-                Some(pattern)
-            }
+    fn phrase(&mut self, node: &Node, zone: &TimeZone) -> Option<Rule> {
+        let whole = node.text(self.report)?;
+        let (text, named) = phrase::split_zone(whole);
+        let zone =
+            named.map_or_else(|| Some(zone.clone()), |name| self.zone_named(name, node.at))?;
+        let mut doubts = Vec::new();
+        let rule = phrase::read(text, &zone, &mut doubts);
+        if rule.is_err()
+            && let Some(near) = closest(whole, self.schedules.definitions.keys().copied())
+        {
+            let message = format!("unknown schedule `{whole}`");
+            self.report.error(node.at, message, format!("did you mean `{near}`?"));
+            return None;
         }
+        let rule = node.explained(rule, EXAMPLE, self.report)?;
+        for doubt in doubts {
+            self.report.misleading(node.at, doubt.message, doubt.advice.unwrap_or_default());
+        }
+        Some(rule)
     }
 
     fn bounded(&mut self, table: &Node, zone: &TimeZone, outermost: bool) -> Option<Arc<Rule>> {
@@ -194,9 +189,9 @@ impl Scope<'_> {
         let rule = self.in_order(bounded, table.at);
         if let Some(key) = table.get(&schedule::TIMEZONE)
             && !rule.uses_zone(&zone)
-            && !self.report.has_errors()
+            && !self.report.is_broken()
         {
-            self.report.warn(
+            self.report.misleading(
                 key.at,
                 "`timezone` has no effect: all that this schedule says has a zone of its own",
                 "remove it, or the zones and offsets within",

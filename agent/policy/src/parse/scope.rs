@@ -265,7 +265,7 @@ impl<'a> Scope<'a> {
         let has_clock_units = span.get_hours() != 0 || span.get_seconds() != 0;
         let has_bare_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
         if has_bare_m && span.get_minutes() != 0 && !has_clock_units && !text.contains('T') {
-            self.report.warn(
+            self.report.misleading(
                 node.at,
                 format!("`M` in `{text}` is minutes"),
                 "write `m`, or `months`",
@@ -287,6 +287,10 @@ impl<'a> Scope<'a> {
 
     pub fn time_zone(&mut self, node: &Node) -> Option<TimeZone> {
         let name = node.text(self.report)?;
+        self.zone_named(name, node.at)
+    }
+
+    pub fn zone_named(&mut self, name: &str, at: Location) -> Option<TimeZone> {
         let zone = self.zones.named(name);
         if let Some(zone) = &zone {
             self.policy.used_zones.named.insert(name.to_owned(), zone.clone());
@@ -300,7 +304,7 @@ impl<'a> Scope<'a> {
                         .into()
                 }
             };
-            self.report.error(node.at, format!("unknown time zone `{name}`"), advice);
+            self.report.error(at, format!("unknown time zone `{name}`"), advice);
         }
         zone
     }

@@ -46,6 +46,7 @@ impl Policy {
         self.rename(&mut users, &spellings.users, now, &mut renamed);
         self.rename(&mut groups, &spellings.groups, now, &mut renamed);
         (self.users, self.groups) = (users, groups);
+        self.sort_assignments();
 
         let in_triggers = self.triggers.iter_mut().flat_map(|trigger| {
             let conditions = trigger.conditions.iter_mut().map(|condition| &mut condition.0);

@@ -153,8 +153,7 @@ impl Role {
 
 impl Subject {
     fn plain_limits(&self, role: RoleId) -> Limits {
-        let assignments = self.assignments.iter().filter(|it| it.role == role);
-        assignments.map(|it| it.limits).fold(Limits::default(), Limits::or)
+        self.assignments_of(role).iter().map(|it| it.limits).fold(Limits::default(), Limits::or)
     }
 
     fn listed_on(&self, role: RoleId) -> impl Iterator<Item = Limit> {

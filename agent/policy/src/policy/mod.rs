@@ -60,6 +60,8 @@ pub struct Policy {
     pub risks: Vec<Risk>,
     /// The places of the edges that are strong because they say so, and not by default.
     pub stated_strong: BTreeSet<Location>,
+    /// Likewise, those that have a `kind`.
+    pub stated_kind: BTreeSet<Location>,
     /// The edges, as written, that pass no permissions because their junior asks for proof.
     pub stopped_at_proof: Vec<(RoleId, Edge)>,
     pub hosts: Hosts,
@@ -92,6 +94,7 @@ impl Policy {
             ratings: vec![Rating::default()],
             risks: Vec::new(),
             stated_strong: BTreeSet::new(),
+            stated_kind: BTreeSet::new(),
             stopped_at_proof: Vec::new(),
             hosts: Hosts::default(),
         }
@@ -142,13 +145,15 @@ impl Policy {
     }
 
     pub fn defaults(&self, person: &Person) -> Vec<RoleId> {
-        let mut defaults = Vec::new();
-        for role in self.subjects(person).flat_map(|subject| &subject.defaults) {
-            if !defaults.contains(role) {
-                defaults.push(*role);
-            }
+        let (all, mut seen) = (self.subjects(person).flat_map(|it| &it.defaults), BTreeSet::new());
+        all.copied().filter(|role| seen.insert(*role)).collect()
+    }
+
+    pub(crate) fn sort_assignments(&mut self) {
+        let subjects = [&mut self.users, &mut self.groups, &mut self.services];
+        for subject in subjects.into_iter().flat_map(|all| all.values_mut()) {
+            subject.assignments.sort_by_key(|it| it.role);
         }
-        defaults
     }
 
     /// How long an event may make `fact` true for.
@@ -342,6 +347,7 @@ pub struct Approval {
 #[derive(Debug, Default)]
 pub struct Subject {
     pub at: Location,
+    /// In the order of their roles, once the policy has been read.
     pub assignments: Vec<Assignment>,
     pub defaults: Vec<RoleId>,
     pub confined: bool,
@@ -357,6 +363,11 @@ pub struct Subject {
 }
 
 impl Subject {
+    pub fn assignments_of(&self, role: RoleId) -> &[Assignment] {
+        let rest = &self.assignments[self.assignments.partition_point(|it| it.role < role)..];
+        &rest[..rest.partition_point(|it| it.role == role)]
+    }
+
     /// Several files and domains may each speak of one subject.
     pub(crate) fn add(&mut self, read: Self, domain: DomainId) {
         self.assignments.extend(read.assignments);

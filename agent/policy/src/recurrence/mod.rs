@@ -1,18 +1,19 @@
 //! The rules that a schedule is made of, and their expansion into timelines.
 
+mod foreign;
 mod numbers;
 mod periodic;
+pub mod phrase;
 mod rotation;
 mod wall_clock;
 mod weekly;
 
-use std::str::FromStr;
 use std::sync::Arc;
 
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use periodic::Periodic;
-use rbac_terms::{Instant, Interval, Location, Mistake, Moment, Timeline};
+use rbac_terms::{Instant, Interval, Location, Moment, Timeline};
 pub use rotation::Rotation;
 use wall_clock::{Readings, day_of, days_of, midnight};
 use weekly::Weekly;
@@ -46,48 +47,12 @@ pub struct Bounded {
     pub zone: TimeZone,
 }
 
-/// What one string of a schedule says.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Pattern {
     Weekly(Weekly),
     Periodic(Periodic),
     /// Both days included.
     Days(Date, Date),
-}
-
-impl FromStr for Pattern {
-    type Err = Mistake;
-
-    fn from_str(text: &str) -> Result<Self, Mistake> {
-        Self::read(text, &mut Vec::new())
-    }
-}
-
-impl Pattern {
-    /// `warnings` gains what is accepted, although its writer may have meant something else.
-    pub(crate) fn read(text: &str, warnings: &mut Vec<Mistake>) -> Result<Self, Mistake> {
-        let plain = text.trim().replace(['–', '—', '−', '‑'], "-").replace('…', "...");
-        if Periodic::resembles(&plain) {
-            return Ok(Self::Periodic(Periodic::read(&plain, warnings)?));
-        }
-        let starts_with_digit = plain.starts_with(|c: char| c.is_ascii_digit());
-        if !starts_with_digit || plain.contains([':', 'm', 'M']) || plain.len() < 8 {
-            return Weekly::read(&plain, warnings).map(Self::Weekly);
-        }
-        let day = |text: &str| match text.parse()? {
-            Moment::Day(day) => Ok(day),
-            _ => Err(Mistake::new(
-                format!("`{text}` has a time"),
-                "give it as `from` or `until` in a table",
-            )),
-        };
-        let (first, last) = plain.split_once("..").unwrap_or((&plain, &plain));
-        let (first, last) = (day(first)?, day(last)?);
-        if first > last {
-            return Err(format!("`{plain}` ends before it starts").into());
-        }
-        Ok(Self::Days(first, last))
-    }
 }
 
 /// Which days a window may start on.
@@ -214,6 +179,8 @@ impl Rule {
                 Instant::on_wall_clock((*first).into(), zone)
             }
             Self::Pattern(Pattern::Periodic(periodic), zone) => (periodic.last_year())
+                .map_or(Instant::MIN, |start| Instant::on_wall_clock(start.into(), zone)),
+            Self::Pattern(Pattern::Weekly(weekly), zone) => (weekly.latest_start())
                 .map_or(Instant::MIN, |start| Instant::on_wall_clock(start.into(), zone)),
             Self::Union(rules) => {
                 rules.iter().map(|rule| rule.latest_start()).max().unwrap_or(Instant::MIN)

@@ -40,7 +40,7 @@ impl Run {
     }
 }
 
-pub(super) fn read(set: &str, warnings: &mut Vec<Mistake>) -> Option<Vec<Run>> {
+pub(super) fn read(set: &str, doubts: &mut Vec<Mistake>) -> Option<Vec<Run>> {
     let items = set.strip_prefix('{').and_then(|set| set.strip_suffix('}')).unwrap_or(set);
     let (mut items, mut runs) = (items.split(','), Vec::new());
     while let Some(item) = items.next() {
@@ -51,7 +51,7 @@ pub(super) fn read(set: &str, warnings: &mut Vec<Mistake>) -> Option<Vec<Run>> {
         let end = Run::read(items.next()?).filter(|it| it.first == it.last)?.last;
         let start = runs.pop().filter(|it| it.first == it.last)?.first;
         let step = step_of(&runs, start, end).unwrap_or_else(|| {
-            warnings.push(Mistake::new(
+            doubts.push(Mistake::new(
                 format!(
                     "the steps of `{set}` do not lead to {end}, so it has all of {start} to {end}"
                 ),

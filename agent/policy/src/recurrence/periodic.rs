@@ -155,12 +155,12 @@ impl Periodic {
         }
     }
 
-    pub(super) fn read(text: &str, warnings: &mut Vec<Mistake>) -> Result<Self, String> {
+    pub(super) fn read(text: &str, doubts: &mut Vec<Mistake>) -> Result<Self, String> {
         let words: Vec<&str> = text.split_whitespace().collect();
         let is_digit = |c: char| c.is_ascii_digit();
         if words.windows(2).any(|pair| pair[0].ends_with(is_digit) && pair[1].starts_with(is_digit))
         {
-            warnings.push(Mistake::new(
+            doubts.push(Mistake::new(
                 format!("digits with only a space between them are one number in `{text}`"),
                 "put a comma between numbers",
             ));
@@ -170,7 +170,7 @@ impl Periodic {
             Some((terms, length)) => (terms, Some(parse_length(length)?)),
             None => (text.as_str(), None),
         };
-        let terms = terms.split('+').map(|term| parse_term(term, warnings));
+        let terms = terms.split('+').map(|term| parse_term(term, doubts));
         let mut terms = terms.collect::<Result<Vec<_>, _>>()?;
         for pair in terms.windows(2) {
             let (outer, inner) = (pair[0].unit, pair[1].unit);
@@ -202,7 +202,7 @@ impl Periodic {
     }
 }
 
-fn parse_term(text: &str, warnings: &mut Vec<Mistake>) -> Result<Term, String> {
+fn parse_term(text: &str, doubts: &mut Vec<Mistake>) -> Result<Term, String> {
     let (set, unit) = (text.rsplit_once('.'))
         .ok_or_else(|| format!("`{text}` is not a term such as `all.Weeks` or `{{2..6}}.Days`"))?;
     let unit = match unit.to_lowercase().trim_end_matches('s') {
@@ -216,7 +216,7 @@ fn parse_term(text: &str, warnings: &mut Vec<Mistake>) -> Result<Term, String> {
     if set.eq_ignore_ascii_case("all") {
         return Ok(Term { chosen: None, unit });
     }
-    let chosen = numbers::read(set, warnings)
+    let chosen = numbers::read(set, doubts)
         .ok_or_else(|| format!("`{set}` is not a set such as 3, {{1,15}} or {{2..6}}"))?;
     Ok(Term { chosen: Some(chosen), unit })
 }

@@ -1,5 +1,7 @@
 //! Who made an access, what they have, and which role should get what they lack.
 
+use std::collections::BTreeSet;
+
 use rbac_analysis::review;
 use rbac_analysis::review::Access;
 use rbac_engine::Engine;
@@ -77,16 +79,18 @@ impl Actor {
     }
 
     /// The active role of `domain` that the fewest have, or else a new one for this actor alone.
-    /// The error says why there is none.
+    /// It is one of `among`, if that is given. The error says why there is none.
     pub fn grantee(
         &self,
-        domain: DomainId,
+        (domain, among): (DomainId, Option<&BTreeSet<RoleId>>),
         engine: &Engine,
         proposal: &mut Proposal,
     ) -> Result<Name, String> {
         let (view, policy, name) = (engine.view(), engine.policy(), &self.person.name);
         let fits = |role: &RoleId| {
-            policy.roles[*role].level.is_none() && policy.roles[*role].domain == domain
+            policy.roles[*role].level.is_none()
+                && policy.roles[*role].domain == domain
+                && among.is_none_or(|among| among.contains(role))
         };
         let breadth = |role: &RoleId| {
             policy
@@ -138,4 +142,18 @@ impl Actor {
             if self.is_service { &mut proposal.new_services } else { &mut proposal.new_roles };
         Ok(owners.entry(name.clone()).or_insert(fresh).clone())
     }
+}
+
+/// The roles that some service has, and no person.
+pub fn roles_of_services_alone(engine: &Engine) -> BTreeSet<RoleId> {
+    let (view, services) = (engine.view(), &engine.policy().services);
+    if services.is_empty() {
+        return BTreeSet::new();
+    }
+    let (services, people): (Vec<_>, _) =
+        view.people().into_iter().partition(|it| services.contains_key(&it.name));
+    let [services, people] = [services, people].map(|all| {
+        all.iter().flat_map(|it| view.authorized(it).into_keys()).collect::<BTreeSet<_>>()
+    });
+    &services - &people
 }

@@ -1,17 +1,16 @@
 //! Goes through the observations. Each ends in a proposal, in a note that says why there is none,
 //! or is one that the policy allows by now.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use rbac_engine::Engine;
-use rbac_policy::Role;
 use rbac_protocol::observations::{
     Exposure, ExposureKind, Observation, Observations, Obstacle, Spot,
 };
-use rbac_terms::{DomainId, Instant, Mode, Name, ObjectId, Op, Person, SECOND};
+use rbac_terms::{DomainId, Instant, Mode, Name, ObjectId, Op, Person, RoleId, SECOND};
 
-use super::actors::Actor;
+use super::actors::{Actor, roles_of_services_alone};
 use super::crossings::{Claims, Remedy};
 use super::earlier::Earlier;
 use super::files::Files;
@@ -26,8 +25,9 @@ pub struct Learner<'a> {
     claims: Claims<'a>,
     loaded: Instant,
     files: Files<'a>,
-    /// By the actor's address and the domain, since finding one goes through all users.
-    grantees: BTreeMap<(*const Actor, DomainId), Result<Name, String>>,
+    of_services_alone: BTreeSet<RoleId>,
+    /// By the arguments of [`Self::grantee`], since finding one goes through all users.
+    grantees: BTreeMap<(*const Actor, DomainId, bool), Result<Name, String>>,
     /// For obstacles that are alike: a note on the first, and how many there are.
     obstacles: BTreeMap<String, (String, usize)>,
     proposal: Proposal,
@@ -47,6 +47,7 @@ impl<'a> Learner<'a> {
             claims: Claims::of(policy),
             loaded: observations.loaded.unwrap_or(Instant::MAX),
             files: Files::new(policy, earlier),
+            of_services_alone: roles_of_services_alone(engine),
             grantees: BTreeMap::new(),
             obstacles: BTreeMap::new(),
             proposal: Proposal::default(),
@@ -227,20 +228,26 @@ impl<'a> Learner<'a> {
             return;
         }
         let needs_proof = |op: &Op| {
-            let grants = |role: &&Role| {
+            let of_people =
+                policy.roles.iter().filter(|(id, _)| !self.of_services_alone.contains(id));
+            let granting = of_people.map(|(_, role)| role).filter(|role| {
                 role.grants_on(object).iter().any(|it| op.allowed_by().any(|op| op == it.op))
-            };
-            let mut granting = policy.roles.iter().map(|(_, role)| role).filter(grants).peekable();
+            });
+            let mut granting = granting.peekable();
             granting.peek().is_some() && granting.all(|role| role.authenticate.is_some())
         };
-        if ops.extract_if(.., needs_proof).count() > 0 {
+        // A service can give no proof, so it gets a role that no person has.
+        let bars_people = actor.is_service && ops.iter().any(needs_proof);
+        if !actor.is_service && ops.extract_if(.., needs_proof).count() > 0 {
             let who = &actor.shown;
             self.proposal.give_up(format!("{who} used `{name}` as only roles that need proof may; a grant would get around that."));
         }
         if ops.is_empty() {
             return;
         }
-        let Some(role) = self.grantee(actor, domain, &format!("`{name}`")) else { return };
+        let Some(role) = self.grantee(actor, domain, bars_people, &format!("`{name}`")) else {
+            return;
+        };
         if domain != DomainId::default() {
             return self.proposal.give_up(format!(
                 "`{role}` lacks {} on `{name}`. Only the files of the domain `{}` can grant that.",
@@ -261,14 +268,25 @@ impl<'a> Learner<'a> {
         if let Err(fault) = if path == "/" { whole_host() } else { check_path(path) } {
             let (who, path) = (&actor.shown, quoted(path));
             self.proposal.give_up(format!("{who} used {path}, which is left out: {fault}."));
-        } else if let Some(role) = self.grantee(actor, DomainId::default(), "files in no object") {
+        } else if let Some(role) =
+            self.grantee(actor, DomainId::default(), false, "files in no object")
+        {
             self.files.add(path, seen.change, role, seen.access.ops.iter().copied().collect());
         }
     }
 
-    fn grantee(&mut self, actor: &Actor, domain: DomainId, used: &str) -> Option<Name> {
-        let found = self.grantees.entry((actor, domain));
-        match found.or_insert_with(|| actor.grantee(domain, self.engine, &mut self.proposal)) {
+    fn grantee(
+        &mut self,
+        actor: &Actor,
+        domain: DomainId,
+        bars_people: bool,
+        used: &str,
+    ) -> Option<Name> {
+        let found = self.grantees.entry((actor, domain, bars_people));
+        let among = bars_people.then_some(&self.of_services_alone);
+        match found
+            .or_insert_with(|| actor.grantee((domain, among), self.engine, &mut self.proposal))
+        {
             Ok(role) => Some(role.clone()),
             Err(cause) => {
                 self.proposal

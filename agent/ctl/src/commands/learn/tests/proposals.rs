@@ -131,6 +131,25 @@ fn what_only_a_role_with_proof_may_do_is_granted_to_no_other() {
 }
 
 #[test]
+fn a_service_gets_what_people_need_proof_for_and_no_person_gets_it_so() {
+    let policy = "objects.db = '/db'\nroles.payer = { allow.db = 'read', authenticate = 'pam' }
+        roles.staff = {}\nusers.ann = { roles = 'staff', default = 'staff' }\n";
+    let by_service =
+        Observation { service: Some("shop.service".into()), ..access(0, &[], Op::Read, "db") };
+    for entry in
+        ["", "services.shop.roles = 'staff'", "roles.own = {}\nservices.shop.roles = 'own'"]
+    {
+        let mut host = Host::new(&format!("{policy}{entry}"));
+        host.learn(std::slice::from_ref(&by_service));
+        assert!(!host.text.contains("NOT SOLVED"), "{}", host.text);
+        assert_eq!(host.granted("shop.service", "/db"), "read", "{entry}");
+        host.learn(&[access(1, &[], Op::Read, "db")]);
+        assert_eq!(host.granted("ann", "/db"), "", "{entry}");
+        host.gives_up("only roles that need proof");
+    }
+}
+
+#[test]
 fn root_gets_no_default_role() {
     let mut host = Host::new("objects.db = '/db'");
     assert_eq!(host.learn(&[access(0, &[], Op::Read, "db")])["grants"], json!({}));
