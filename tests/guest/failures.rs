@@ -160,7 +160,7 @@ fn a_kernel_that_refuses_the_programs_is_named_and_the_old_ones_stay() {
 }
 
 #[test]
-fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
+fn a_full_or_failing_disk_refuses_gains_and_leaves_all_as_it_was() {
     let test = Test::with_files();
     daemon::forget();
     sh(&format!("mount -t tmpfs -o size=1M,mode=700 none {}", daemon::STATE)).succeeds();
@@ -181,7 +181,7 @@ fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
         in_session("root", &["reader"], || {
             sh(&cause).succeeds();
             ctl("activate writer").exits(2).says("cannot write the state database");
-            ctl("disable reader").exits(2);
+            ctl("enable reader").exits(2);
             ctl("run --role writer -- true").exits(125);
             test.write_policy("");
             ctl("reload").exits(2);
@@ -196,6 +196,53 @@ fn a_full_or_failing_disk_refuses_changes_and_leaves_all_as_it_was() {
             activate(&["writer"]);
             allowed(open("secret/file", libc::O_WRONLY));
         });
+    }
+    daemon::forget();
+}
+
+#[test]
+fn access_is_taken_away_for_good_on_a_full_or_failing_disk() {
+    let test = Test::with_files();
+    let state = daemon::STATE;
+    let fill = format!("cat /dev/zero > {state}/filler || true");
+    for (cause, outlasts_a_boot) in [(fill, true), (format!("chattr +i {state} {state}/*"), false)]
+    {
+        daemon::forget();
+        sh(&format!("mount -t tmpfs -o size=1M,mode=700 none {state}")).succeeds();
+        test.write_policy(STANDARD);
+        daemon::start();
+        let mut sessions = ["ann", "bob", "cat"].map(|user| {
+            spawn_in(user, &["reader"], |parent| {
+                for is_allowed in [true, false, false] {
+                    assert_eq!(read("secret/file").is_ok(), is_allowed);
+                    parent.pause();
+                }
+            })
+        });
+        let mut step = |act: &dyn Fn()| {
+            let [ann, bob, cat] = &mut sessions;
+            ann.meanwhile(|| bob.meanwhile(|| cat.meanwhile(act)));
+        };
+        step(&|| {
+            let id = |index: usize| json("sessions")[index]["id"].to_string();
+            sh(&cause).succeeds();
+            ctl("deassign ann reader").succeeds();
+            ctl(&format!("deactivate reader --session {}", id(1))).succeeds();
+            ctl(&format!("end-session {}", id(2))).succeeds();
+            ctl("disable writer").succeeds();
+            assert_eq!(ctl("status").stdout.contains("a reboot would undo"), !outlasts_a_boot);
+        });
+        step(&|| {
+            if outlasts_a_boot {
+                fs::remove_file("/run/rbac/state.db.reserve").unwrap();
+            }
+            daemon::start();
+        });
+        step(&|| drop(sh(&format!("chattr -i {state} {state}/*; rm -f {state}/filler"))));
+        sessions.into_iter().for_each(|it| it.finish());
+        ctl_as("ann", "run --role reader -- true").exits(125).says("assignment-closed");
+        ctl_as("bob", "run --role writer -- true").exits(125).says("role-disabled");
+        ctl_as("bob", "run --role reader -- cat secret/file").succeeds();
     }
     daemon::forget();
 }

@@ -20,6 +20,7 @@ mod hp_labs;
 mod interruptions;
 mod kernels;
 mod learning;
+mod leavers;
 mod lifetimes;
 mod logins;
 mod mounts;

@@ -69,6 +69,7 @@ fn with_a_corrupt_store_objects_are_shut_and_roles_that_need_no_history_work() {
     });
     session.finish();
     ctl("status").succeeds().omits("state database");
+    ctl("run --role writer -- true").exits(125).says("role-disabled");
     assert_eq!(json("usage --user ann")[0]["activations_left"], 1);
     ctl_as("ann", "run --role metered -- true").succeeds();
     daemon::forget();
@@ -87,6 +88,8 @@ fn a_corrupt_store_that_is_moved_away_is_replaced_by_what_stood_in() {
     ctl("disable writer").succeeds();
     fs::rename(DATABASE, "damaged.db").unwrap();
     daemon::start();
+    ctl_as("ann", "run --role metered -- true").exits(125).says("state-lost");
+    ctl("reload").succeeds();
     ctl("status").succeeds().omits("ALARM");
     ctl("run --role writer -- true").exits(125).says("role-disabled");
     ctl_as("ann", "run --role metered -- true").succeeds();
@@ -106,6 +109,12 @@ fn a_store_that_is_too_new_or_cannot_be_made_is_stood_in_for() {
     daemon::wipe();
     sh(&format!("mount -t tmpfs -o ro none {}", daemon::STATE)).succeeds();
     daemon::start();
+    ctl("run --role reader -- true").exits(125).says("whether it has been taken away");
+    daemon::stop(Signal::SIGTERM);
+    sh(&format!("umount {0}; mount -t tmpfs none {0}; mkdir {0}/state.new", daemon::STATE))
+        .succeeds();
+    daemon::start();
+    ctl("reload").succeeds();
     stands_in();
     ctl("status").says("cannot create");
     daemon::forget();
@@ -195,4 +204,70 @@ fn a_state_that_is_not_mounted_or_has_gone_is_not_taken_for_a_first_start() {
     ctl("status").succeeds().says("had gone");
     ctl("reload").succeeds();
     ctl("status").succeeds().omits("ALARM");
+}
+
+#[test]
+fn no_damage_to_the_store_undoes_a_revocation_or_renews_a_limit() {
+    let test = Test::with_files();
+    let policy = format!("{STANDARD}{STATEFUL}\n[services.shop]\nroles = ['reader']");
+    let refused = |user, role: &str, why| {
+        ctl_as(user, &format!("run --role {role} -- true")).exits(125).says(why)
+    };
+    test.load(&policy);
+    sh("rbacd backup old.db").succeeds();
+    ctl("deassign bob reader").succeeds();
+    ctl("disable writer --after 1h").succeeds();
+    for damage in [
+        format!(": > {DATABASE}"),
+        format!("rm -f {}/*.db", daemon::STATE),
+        format!("cp old.db {DATABASE}"),
+    ] {
+        daemon::stop(Signal::SIGKILL);
+        sh(&damage).succeeds();
+        for _ in 0..2 {
+            daemon::start();
+            refused("bob", "reader", "assignment-closed");
+            ctl_as("cat", "run --role reader -- cat secret/file").succeeds();
+            ctl("overrides").says("disable writer");
+            if !damage.starts_with("cp") {
+                refused("ann", "metered", "state-lost");
+                ctl("status").says("to accept the loss");
+            }
+        }
+    }
+
+    daemon::stop(Signal::SIGKILL);
+    sh(&format!("cd {}; rm state.db; sed -i 2s/./x/ spare.jsonl", daemon::STATE)).succeeds();
+    for _ in 0..2 {
+        daemon::start();
+        refused("bob", "reader", "state-lost");
+        assert_eq!(json("sessions")[0]["active"][0]["role"], "reader");
+    }
+    ctl("reload").succeeds();
+    ctl_as("bob", "run --role reader -- cat secret/file").succeeds();
+    ctl("status").succeeds().omits("ALARM");
+}
+
+#[test]
+fn a_host_that_is_renamed_keeps_its_objects_until_a_reload() {
+    let test = Test::with_files();
+    let rename = |name: &str| {
+        fs::write("/proc/sys/kernel/hostname", name).unwrap();
+        daemon::start();
+    };
+    let own = fs::read_to_string("/proc/sys/kernel/hostname").unwrap();
+    let webs = "\n[objects.site]\npaths = ['$D/open']\nhosts = ['web*']";
+    rename("db1");
+    test.load(&(STANDARD.replace("\n\n[roles]", "\nhosts = ['db*']\n[roles]") + webs));
+    allowed(read("open/file"));
+    for name in ["web1", "web1", "spare"] {
+        rename(name);
+        is_governed("secret/file");
+        denied(read("open/file"));
+        ctl("status").says("ALARM").says("as db1");
+    }
+    ctl("reload").succeeds();
+    allowed(read("secret/file"));
+    ctl("status").omits("ALARM");
+    rename(own.trim());
 }

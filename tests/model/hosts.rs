@@ -9,7 +9,7 @@ use crate::support::{Host, load, refused};
 
 fn on(host: &str, policy: &str) -> Host {
     let mut policy = load(policy);
-    policy.place_on(host);
+    policy.place_on(host, &[]);
     Host(Engine::new(Arc::new(policy), Host::with("").0.now()))
 }
 

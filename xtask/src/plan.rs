@@ -31,7 +31,7 @@ const ARM64_SET: [&str; 6] =
 
 /// What tests the daemon and not the kernel. Many of these load the programs again, which takes
 /// the newest kernel three times as long as the oldest.
-const DAEMON_ONLY: [&str; 16] = [
+const DAEMON_ONLY: [&str; 17] = [
     "bad_policies::",
     "caches::no_place_is_remembered",
     "composed::",
@@ -39,6 +39,7 @@ const DAEMON_ONLY: [&str; 16] = [
     "directory::",
     "examples::",
     "failures::",
+    "leavers::",
     "mounts::a_dead_nfs_server",
     "passwords::",
     "roles::",

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Weak;
 
+use rbac_engine::Revocations;
 use rbac_host::spare::Boot;
 use rbac_policy::Policy;
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
@@ -18,15 +19,23 @@ use crate::kernel::Exemption;
 use crate::policies::Policies;
 use crate::survey::SearchId;
 
+/// What the spare was last written with.
+#[derive(Default)]
+pub struct Noted {
+    pub boot: Boot,
+    /// Those for which `boot` was made.
+    pub policies: Weak<Policies>,
+    pub revocations: Option<Revocations>,
+}
+
 /// Lives on the main thread. Locks are taken in the order of these fields.
 pub struct Daemon {
     /// Held while a policy's files are read, so that reloads take effect in order.
     pub loading: Mutex<()>,
     /// Held from a draft's basis until its adoption.
     pub drafting: Mutex<()>,
-    /// Held while the files beside the ledger are written. It has the spare's first line, and the
-    /// policies for which that was made.
-    pub copying: Mutex<(Weak<Policies>, Boot)>,
+    /// Held while the files beside the ledger are written.
+    pub copying: Mutex<Noted>,
     pub core: Mutex<Core>,
 
     pub accounts: Accounts,
@@ -44,6 +53,7 @@ pub struct Daemon {
     /// The survey in force may need to be made again.
     pub must_survey: Notify,
     pub must_copy: Notify,
+    pub has_opened_session: Notify,
     /// The mounts must be read again.
     pub have_mounts_changed: Cell<bool>,
 
@@ -77,6 +87,7 @@ impl Daemon {
             changed: Notify::new(),
             must_survey: Notify::new(),
             must_copy: Notify::new(),
+            has_opened_session: Notify::new(),
             have_mounts_changed: Cell::new(false),
             policy_path,
             state_directory: arguments.state.clone(),

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rbac_engine::{Engine, Membership, State};
+use rbac_engine::{Engine, Lost, Membership, Revocations, State};
 use rbac_host::{readiness, spare};
 use rbac_policy::load::Loaded;
 use rbac_terms::Report;
@@ -24,17 +24,14 @@ use crate::core::{Alarm, Alarms, Core, Parts, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fleet::{Fleet, Settings};
-use crate::jobs::{copies, drafts, install, names, reload, surveys};
+use crate::jobs::{copies, drafts, install, members, names, reload, surveys};
 use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
-use crate::ledger::{self, Opened};
+use crate::ledger::{self, Contents, Opened};
 use crate::policies::{Condition, HOST, Origin, Policies, Version};
 use crate::survey::{Occasion, Survey, Worker};
 
 /// A search that takes longer goes on after the start.
 const SEARCH_PATIENCE: Duration = Duration::from_secs(1);
-
-const STATE_WAS_RESET: &str = "the state database had gone, so usage, walls and overrides start from \
-    nothing; restore it from a backup, or reload to accept that";
 
 /// What the ledger, or else the spare copy of the policies, has from before this start.
 struct Past {
@@ -64,9 +61,13 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
         .context("cannot find the policy")?
         .display()
         .to_string();
-    let opened = ledger::open_or_stand_in(&arguments.state, readiness::do_hooks_run())?;
+    let opened = ledger::open_or_stand_in(
+        &arguments.state,
+        arguments.socket.parent(),
+        readiness::do_hooks_run(),
+    )?;
     let host = rbac_host::name()?;
-    let stored = opened.ledger.saved().and_then(|it| it.state.fleet());
+    let stored = opened.latest.as_ref().and_then(|it| it.state.fleet());
     let fleet = Settings::read(&arguments.fleet, &arguments.state, stored, &host);
     let membership = fleet.as_ref().and_then(|settings| settings.membership.clone());
     HOST.get_or_init(|| membership.as_ref().map_or(host, |it| it.host.clone()));
@@ -88,13 +89,11 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
     kernel.take_over()?;
 
     let Candidate { engine, survey, report, version, condition } = candidate;
-    let was_reset = opened.ledger.saved().is_none() && past.policies.is_some();
     let (exemption, audit) = (kernel.tasks.exemption()?, Audit::start(&arguments.state)?);
     let (clock, policies) = (past.clock().clone(), past.policies_with(version));
     let alarms = Rc::new(Alarms::default());
-    let is_reset = was_reset && opened.loss.is_none();
-    alarms.set(Alarm::StateReset, is_reset.then(|| STATE_WAS_RESET.into()));
-    alarms.set(Alarm::State, opened.loss.as_deref().map(state_is_lost));
+    alarms.set(Alarm::State, opened.loss.as_deref().map(is_stood_in_for));
+    alarms.set(Alarm::StateLost, engine.state().lost().map(|lost| is_lost(lost, past.is_stand_in)));
     let member = fleet.as_ref().and_then(|settings| settings.member.as_ref().ok());
     let mut core = Core::resume(Parts {
         engine,
@@ -134,7 +133,7 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
         policy_path,
         arguments,
     ));
-    spawn_local(names::apply_late_answers(daemon.clone(), late_answers));
+    spawn_local(members::apply_late_answers(daemon.clone(), late_answers));
     drop((past, report));
     let searches = resume(&daemon, loads_file).await;
     let fleet = fleet.map(|settings| Fleet::join(&daemon, settings));
@@ -165,17 +164,30 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) -> Vec<drafts::Search> {
         Ok(Some(installed)) => searches.extend(installed.searches),
         _ => drop(spawn_local(names::ask_about_all(daemon.clone()))),
     }
+    spawn_local(members::keep_up(daemon.clone()));
     spawn_local(surveys::keep_up(daemon.clone()));
     spawn_local(surveys::each_day(daemon.clone()));
     spawn_local(copies::keep_up(daemon.clone()));
     searches
 }
 
-fn state_is_lost(cause: &str) -> String {
+fn is_stood_in_for(cause: &str) -> String {
     format!(
-        "{cause}. Sessions, usage, walls and overrides such as `rbacctl disable` are unknown, so roles \
-         with limits, walls, approvals or triggers are refused. Restore it from a backup, or move it \
-         away to go on without them; then restart rbacd"
+        "{cause}. Roles with limits, walls, approvals or triggers are refused. Restore it from a backup, or \
+         move it away to go on without it; then restart rbacd"
+    )
+}
+
+fn is_lost(lost: Lost, is_stand_in: bool) -> String {
+    let event = if is_stand_in { "cannot be read" } else { "had gone" };
+    let effect = match lost {
+        Lost::AllButRevocations => {
+            "usage, walls and approvals are unknown, and roles that depend on them are refused"
+        }
+        Lost::All => "it is unknown whose roles were taken away, and only services get any",
+    };
+    format!(
+        "the state database {event}, so {effect}; restore it, or run `rbacctl reload` to accept the loss"
     )
 }
 
@@ -183,25 +195,22 @@ impl Past {
     fn of(opened: &Opened, directory: &Path, membership: Option<Membership>) -> Result<Self> {
         let (this_boot, is_stand_in) = (Clock::read()?, opened.loss.is_some());
         let links = fs::read(directory.join(copies::LINKS)).unwrap_or_default();
-        if let Some(saved) = opened.ledger.saved().cloned() {
-            let (state, clock, policies) = (saved.state, saved.clock, Some(saved.policies));
-            return Ok(Self { state, clock, this_boot, policies, is_stand_in, links, membership });
-        }
-        // Nothing says which boot a trial's deadline belongs to, so it is over.
-        let spare = spare::read(directory, spare::POLICIES).map(Policies::with_trial_over);
-        let now = this_boot.now()?;
-        let is_loss = is_stand_in || spare.is_some();
-        let state = if is_loss { State::standing_in(now) } else { State::starting(now) };
-        let policies = spare.map(Arc::new);
-        Ok(Self {
-            state,
-            clock: this_boot.clone(),
-            this_boot,
-            policies,
-            is_stand_in,
-            links,
-            membership,
-        })
+        let revocations: Option<Revocations> = spare::read(directory, spare::REVOCATIONS);
+        let (mut state, clock, policies) = match opened.latest.clone() {
+            Some(Contents { state, clock, policies }) => (state, clock, Some(policies)),
+            None => {
+                // Nothing says which boot a trial's deadline belongs to, so it is over.
+                let spare = spare::read(directory, spare::POLICIES).map(Policies::with_trial_over);
+                let lost = if revocations.is_some() { Lost::AllButRevocations } else { Lost::All };
+                let state = match is_stand_in || spare::is_there(directory) {
+                    true => State::standing_in(this_boot.now()?, lost),
+                    false => State::starting(this_boot.now()?),
+                };
+                (state, this_boot.clone(), spare.map(Arc::new))
+            }
+        };
+        state.restore(revocations.unwrap_or_default());
+        Ok(Self { state, clock, this_boot, policies, is_stand_in, links, membership })
     }
 
     fn has_rebooted(&self) -> bool {

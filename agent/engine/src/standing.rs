@@ -8,6 +8,7 @@ use rbac_policy::{Entitlement, Label, Roles, View, merge, only};
 use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId, SessionId, Timeline};
 
 use crate::proofs::check_provable;
+use crate::state::Lost;
 use crate::walls::within;
 use crate::world::World;
 use crate::{levels, topics};
@@ -23,12 +24,14 @@ pub fn could_hold_together(world: &World, user: &Name, roles: &[RoleId]) -> Resu
     world.past().check_periods(&standing.holder, roles)
 }
 
-/// While the stored state cannot be read, refuses a role that depends on what happened before.
+/// While the stored state is lost, refuses a role that depends on what happened before.
 fn check_loss(world: &World, holder: &Entitlement, role: RoleId) -> Result<(), Refusal> {
     let (policy, person) = (world.policy(), &holder.person);
     let periodic = policy.dsd.iter().filter(|dsd| dsd.per.is_some());
-    let cause = if !world.is_stand_in {
+    let cause = if !world.is_stand_in && world.state.lost().is_none() {
         return Ok(());
+    } else if world.state.lost() == Some(Lost::All) && !policy.services.contains_key(&person.name) {
+        "whether it has been taken away"
     } else if world.remaining(person, role).iter().any(|left| left.limits.adds_up()) {
         "how much it has been used"
     } else if policy.roles[role].approval.is_some() {
@@ -45,8 +48,8 @@ fn check_loss(world: &World, holder: &Entitlement, role: RoleId) -> Result<(), R
     let name = policy.roles.name(role);
     Err(Refusal::new(
         Reason::StateLost,
-        format!("role `{name}` depends on {cause}, and the state database cannot be used"),
-        "an administrator must restore it; `rbacctl status` says how",
+        format!("role `{name}` depends on {cause}, and the state database has been lost"),
+        "an administrator must restore it or accept that; `rbacctl status` says how",
     ))
 }
 

@@ -8,7 +8,7 @@ use crate::approvals::Approvals;
 use crate::claims::Elsewhere;
 use crate::common::{Common, Holding, Stamp};
 use crate::member::Contact;
-use crate::overrides::{Order, Overrides};
+use crate::overrides::{Order, Overrides, Revocations};
 use crate::rows::{Change, Row, Rows, differences, shift, tables, update_all};
 use crate::rules::Groups;
 use crate::sessions::{Session, Sessions};
@@ -27,6 +27,17 @@ pub struct Progress {
     /// When this state first joined a fleet. It tells a reinstalled host from the one before.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first_joined: Option<Instant>,
+    /// Until an administrator accepts it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost: Option<Lost>,
+}
+
+/// What is unknown of the state that this one has replaced.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Lost {
+    AllButRevocations,
+    All,
 }
 
 const PROGRESS: &str = "progress";
@@ -61,10 +72,24 @@ impl State {
 
     /// For going on while the stored state cannot be read. Its sessions are numbered above any of
     /// that one's, or else, once it is restored, a process could be in someone else's session.
-    pub fn standing_in(now: Instant) -> Self {
+    pub fn standing_in(now: Instant, lost: Lost) -> Self {
         let mut state = Self::starting(now);
+        state.progress.lost = Some(lost);
         state.progress.sessions = (now.0 / SECOND).max(1 << 30) as u64;
         state
+    }
+
+    pub fn lost(&self) -> Option<Lost> {
+        self.progress.lost
+    }
+
+    /// `None` if they are not known.
+    pub fn revocations(&self) -> Option<Revocations> {
+        (self.lost() != Some(Lost::All)).then(|| self.overrides.revocations())
+    }
+
+    pub fn restore(&mut self, revocations: Revocations) {
+        self.overrides.restore(revocations, &mut self.progress.events);
     }
 
     pub fn now(&self) -> Instant {

@@ -6,7 +6,7 @@ use std::io;
 use nix::unistd::{Gid, Uid, User, getgrouplist, setgid, setgroups, setuid};
 use rbac_terms::{Name, Person};
 
-pub use crate::nss::{Group, group_by_name, group_name};
+pub use crate::nss::{Group, expiry_of, group_by_name, group_name};
 
 #[derive(Clone, Debug)]
 pub struct Account {

@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString, c_char, c_int};
 use std::io;
 use std::mem::MaybeUninit;
 
-use rbac_terms::Name;
+use rbac_terms::{DAY, Instant, Name};
 
 const FIRST_BUFFER: usize = 4096;
 /// Room for some ten million members. It only stops a module that always asks for more.
@@ -20,31 +20,53 @@ pub struct Group {
 
 pub fn group_by_name(name: &str) -> io::Result<Option<Group>> {
     let name = CString::new(name)?;
-    // SAFETY: the name is a C string, and `look_up` passes pointers that are valid for the call.
-    look_up(true, |entry, buffer, length, found| unsafe {
-        libc::getgrnam_r(name.as_ptr(), entry, buffer, length, found)
-    })
+    // SAFETY: the name is a C string, and `look_up` passes valid pointers and then a filled entry.
+    unsafe {
+        look_up(
+            |entry, buffer, length, found| {
+                libc::getgrnam_r(name.as_ptr(), entry, buffer, length, found)
+            },
+            |entry| copy(entry, true),
+        )
+    }
 }
 
 pub fn group_name(gid: u32) -> io::Result<Option<Name>> {
-    // SAFETY: `look_up` passes pointers that are valid for the call.
-    let group = look_up(false, |entry, buffer, length, found| unsafe {
-        libc::getgrgid_r(gid, entry, buffer, length, found)
-    });
-    Ok(group?.map(|group| group.name))
+    // SAFETY: `look_up` passes valid pointers and then a filled entry.
+    unsafe {
+        look_up(
+            |entry, buffer, length, found| libc::getgrgid_r(gid, entry, buffer, length, found),
+            |entry| copy(entry, false).name,
+        )
+    }
 }
 
-fn look_up(
-    with_members: bool,
-    call: impl Fn(*mut libc::group, *mut c_char, usize, *mut *mut libc::group) -> c_int,
-) -> io::Result<Option<Group>> {
+/// When the account expires, as `usermod -e` sets it. Only root can ask.
+pub fn expiry_of(user: &str) -> io::Result<Option<Instant>> {
+    let name = CString::new(user)?;
+    // SAFETY: the name is a C string, and `look_up` passes valid pointers.
+    let call = |entry, buffer, length, found| unsafe {
+        libc::getspnam_r(name.as_ptr(), entry, buffer, length, found)
+    };
+    let day = match look_up(call, |entry| entry.sp_expire) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+        day => day?,
+    };
+    Ok(day.filter(|day| *day >= 0).map(|day| Instant(day.saturating_mul(DAY))))
+}
+
+/// `read` is given the entry while its buffer is alive.
+fn look_up<Entry, T>(
+    call: impl Fn(*mut Entry, *mut c_char, usize, *mut *mut Entry) -> c_int,
+    read: impl FnOnce(&Entry) -> T,
+) -> io::Result<Option<T>> {
     let mut length = FIRST_BUFFER;
     loop {
         let mut buffer = Vec::<c_char>::with_capacity(length);
         let (mut entry, mut found) = (MaybeUninit::uninit(), std::ptr::null_mut());
         match call(entry.as_mut_ptr(), buffer.as_mut_ptr(), length, &mut found) {
             // SAFETY: on success `found` is null, or `entry` filled in with pointers into `buffer`.
-            0 => return Ok(unsafe { found.as_ref().map(|entry| copy(entry, with_members)) }),
+            0 => return Ok(unsafe { found.as_ref() }.map(read)),
             libc::ERANGE if length < LARGEST_BUFFER => length *= 4,
             errno => return Err(io::Error::from_raw_os_error(errno)),
         }

@@ -17,6 +17,8 @@ use serde::{Deserialize, Serialize};
 pub const FILE: &str = "spare.jsonl";
 
 const BOOT: &str = "boot";
+/// What has been taken away at run time. It is the second line.
+pub const REVOCATIONS: &str = "revocations";
 /// The terms of the last `fleet.toml` that could be used.
 pub const MEMBERSHIP: &str = "membership";
 /// The last good answers of the directory of accounts.
@@ -57,6 +59,11 @@ pub fn read_boot(state: &Path) -> Boot {
     Boot { required: as_of.is_some(), released: state.join("released").exists(), as_of }
 }
 
+/// Whether some daemon has had a state here, however damaged the spare is.
+pub fn is_there(state: &Path) -> bool {
+    [FILE, FILES_OF_0_2[0]].iter().any(|name| state.join(name).exists())
+}
+
 /// `None` if the part is missing or damaged.
 pub fn read<T: DeserializeOwned>(state: &Path, part: &str) -> Option<T> {
     if is_of_0_2(state) {
@@ -68,10 +75,12 @@ pub fn read<T: DeserializeOwned>(state: &Path, part: &str) -> Option<T> {
     serde_json::from_slice(line[start.len()..].trim_ascii_end().strip_suffix(b"}")?).ok()
 }
 
-/// After a crash, every part is as it was or every part is new. After an error, only `boot` may be new.
+/// After a crash, every part is as it was or every part is new. After an error, only `boot` may be new,
+/// and the revocations are missing unless they are right.
 pub fn write(
     state: &Path,
     boot: Boot,
+    revocations: &impl Serialize,
     membership: &impl Serialize,
     accounts: &impl Serialize,
     policies: &impl Serialize,
@@ -81,12 +90,14 @@ pub fn write(
     bytes.pop();
     bytes.resize(BOOT_BYTES - 1, b' ');
     bytes.push(b'\n');
+    add_line(&mut bytes, REVOCATIONS, revocations)?;
+    let vital = bytes.len();
     add_line(&mut bytes, MEMBERSHIP, membership)?;
     add_line(&mut bytes, ACCOUNTS, accounts)?;
     add_line(&mut bytes, POLICIES, policies)?;
     // A rollback works on a full disk, and may bring `required` back.
     crate::files::replace(&path, &bytes, 0o600)
-        .inspect_err(|_| drop(note_boot(state, boot, &bytes[..BOOT_BYTES])))?;
+        .inspect_err(|_| drop(note_boot(state, boot, &bytes[..vital])))?;
     for old in FILES_OF_0_2.map(|name| state.join(name)).iter().filter(|old| old.exists()) {
         fs::remove_file(old)?;
         File::open(state)?.sync_all()?;
@@ -111,12 +122,16 @@ fn add_line(bytes: &mut Vec<u8>, part: &str, value: &impl Serialize) -> io::Resu
 }
 
 /// Takes no new room on a disk that overwrites in place.
-fn note_boot(state: &Path, boot: Boot, line: &[u8]) -> io::Result<()> {
+fn note_boot(state: &Path, boot: Boot, lines: &[u8]) -> io::Result<()> {
     if boot.required && is_of_0_2(state) {
         return File::create(state.join("required"))?.sync_all();
     }
-    let file = File::options().write(true).open(state.join(FILE))?;
+    let file = File::options().read(true).write(true).open(state.join(FILE))?;
+    let ((line, revocations), mut stored) = (lines.split_at(BOOT_BYTES), vec![0; lines.len()]);
     file.write_all_at(line, 0)?;
+    if file.read_exact_at(&mut stored, 0).is_err() || !stored.ends_with(revocations) {
+        file.write_all_at(b"?", BOOT_BYTES as u64)?;
+    }
     file.sync_all()
 }
 

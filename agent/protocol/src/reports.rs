@@ -228,6 +228,9 @@ pub struct Export {
     /// The name that `hosts` is matched against.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Name>,
+    /// Its earlier names, whose objects it keeps until a reload.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_hosts: Vec<Name>,
 }
 
 /// One audit record. A field that the record lacks is left out.

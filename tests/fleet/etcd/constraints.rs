@@ -158,7 +158,7 @@ fn a_dsd_counts_what_only_the_other_host_has() -> Result<()> {
         let mut fleet = Fleet::new(text)?;
         let [a] = fleet.hosts(["a"]).await?;
         fleet.policy = rbac_rig::simulated::policy(text)?;
-        std::sync::Arc::get_mut(&mut fleet.policy).unwrap().place_on("b");
+        std::sync::Arc::get_mut(&mut fleet.policy).unwrap().place_on("b", &[]);
         let [b] = fleet.hosts(["b"]).await?;
         b.refuses("ann", "lead", Reason::OtherHost).await;
         a.open("ann", &["lead"]).await?;

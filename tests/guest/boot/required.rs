@@ -48,6 +48,6 @@ fn boot_3_one_that_is_stops_it_in_the_emergency_target() {
     ctl("boot-check").succeeds();
     // As after a rollback to a policy that is required.
     let boot = Boot { required: true, released: false, as_of: spare::changed(POLICY.as_ref()) };
-    spare::write(daemon::STATE.as_ref(), boot, &(), &(), &()).unwrap();
+    spare::write(daemon::STATE.as_ref(), boot, &(), &(), &(), &()).unwrap();
     ctl("boot-check").exits(1);
 }

@@ -155,7 +155,7 @@ fn filesystems(context: &Context, status: Option<&Status>, file: &str) -> Findin
     } else {
         super::policy::load(file).map(|mut loaded| {
             let host = fleet.map(|fleet| fleet.host.clone()).or_else(|| rbac_host::name().ok());
-            loaded.policy.place_on(&host.unwrap_or_default());
+            loaded.policy.place_on(&host.unwrap_or_default(), &[]);
             loaded.policy.into()
         })
     };

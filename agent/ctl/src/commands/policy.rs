@@ -74,7 +74,7 @@ pub fn engine_of(export: &Export) -> Result<Engine, Failure> {
     let mut loaded =
         rbac_policy::load::restore(&export.policy, None, &HostZones::default(), state.now())?;
     loaded.respell(&export.spellings, state.now());
-    export.host.iter().for_each(|host| loaded.policy.place_on(host));
+    export.host.iter().for_each(|host| loaded.policy.place_on(host, &export.former_hosts));
     Ok(Engine::restore(Arc::new(loaded.policy), state))
 }
 

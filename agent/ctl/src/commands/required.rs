@@ -38,7 +38,7 @@ mod tests {
         let is_so = || is_required(file.to_str().unwrap(), state.path());
         let note = |required, released| {
             let boot = Boot { required, released, as_of: spare::changed(&file) };
-            spare::write(state.path(), boot, &(), &(), &()).unwrap();
+            spare::write(state.path(), boot, &(), &(), &(), &()).unwrap();
         };
         assert!(!is_so());
         note(true, false);

@@ -68,10 +68,12 @@ impl Directory {
                 return outcome.map(|_| Answer { account: None, is_newly_confined: false });
             }
         };
+        let last_known = |_| self.memory().user(key).and_then(|it| it.expires);
         let known = KnownUser {
             name: user.name.as_str().into(),
             uid: user.uid.as_raw(),
             gid: user.gid.as_raw(),
+            expires: self.source.expiry_of(&user).unwrap_or_else(last_known),
         };
         let has_directory = self.has_directory();
         if has_directory {
@@ -95,7 +97,10 @@ impl Directory {
             is_newly_confined = self.remember(key, &known, &groups);
         }
         let person = Person { name: known.name, groups };
-        Ok(Answer { account: Some(Account { uid: known.uid, person }), is_newly_confined })
+        Ok(Answer {
+            account: Some(Account { uid: known.uid, person, expires: known.expires }),
+            is_newly_confined,
+        })
     }
 
     /// A directory that is down leaves its groups out, and nothing says who is in an unlisted one.
@@ -189,6 +194,7 @@ impl Directory {
         groups.extend(files.groups_of(&user.name, user.gid));
         Some(Account {
             uid: user.uid,
+            expires: user.expires,
             person: Person { name: user.name, groups: groups.into_iter().collect() },
         })
     }

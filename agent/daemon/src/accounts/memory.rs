@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::{Name, Person};
+use rbac_terms::{Instant, Name, Person};
 use serde::{Deserialize, Serialize};
 
 use super::source::Key;
@@ -12,6 +12,13 @@ use super::source::Key;
 pub struct Account {
     pub uid: u32,
     pub person: Person,
+    pub expires: Option<Instant>,
+}
+
+impl Account {
+    pub fn has_expired(&self) -> bool {
+        self.expires.is_some_and(|at| at <= rbac_host::now())
+    }
 }
 
 /// Its JSON is a stored format.
@@ -35,6 +42,8 @@ pub struct KnownUser {
     pub name: Name,
     pub uid: u32,
     pub gid: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Instant>,
 }
 
 impl Memory {

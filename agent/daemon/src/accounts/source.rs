@@ -5,7 +5,7 @@ use std::io;
 use nix::unistd::{Uid, User};
 use rbac_host::accounts::{self, Account, Group};
 use rbac_host::directory::{self, LocalFiles};
-use rbac_terms::Name;
+use rbac_terms::{Instant, Name};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Key {
@@ -17,6 +17,7 @@ pub trait Source: Send + Sync {
     fn user(&self, key: &Key) -> io::Result<Option<User>>;
     /// Sorted. Those of a directory that is down may be left out without an error.
     fn groups_of(&self, user: &User) -> io::Result<Vec<Name>>;
+    fn expiry_of(&self, user: &User) -> io::Result<Option<Instant>>;
     fn group(&self, name: &str) -> io::Result<Option<Group>>;
     fn has_directory(&self) -> bool;
     fn is_down(&self) -> bool;
@@ -36,6 +37,10 @@ impl Source for Nss {
 
     fn groups_of(&self, user: &User) -> io::Result<Vec<Name>> {
         Ok(Account::of(user.clone())?.person.groups)
+    }
+
+    fn expiry_of(&self, user: &User) -> io::Result<Option<Instant>> {
+        accounts::expiry_of(&user.name)
     }
 
     fn group(&self, name: &str) -> io::Result<Option<Group>> {

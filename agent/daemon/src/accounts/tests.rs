@@ -56,6 +56,10 @@ impl Source for Arc<Server> {
         Ok(groups)
     }
 
+    fn expiry_of(&self, _: &User) -> io::Result<Option<rbac_terms::Instant>> {
+        Ok(None)
+    }
+
     fn group(&self, name: &str) -> io::Result<Option<Group>> {
         let members =
             self.answers().then(|| self.groups.lock().unwrap().get(name).cloned()).flatten();
@@ -148,9 +152,10 @@ async fn a_hung_directory_is_answered_for_and_its_late_answer_is_passed_on() {
 fn a_stranger_is_answered_for_only_if_that_cannot_free_her_from_confinement() {
     let (_, accounts, _) = with_server();
     let stand_in = |name: &str, uid| {
-        accounts
-            .directory
-            .stand_in(&Key::Uid(uid), Some(KnownUser { name: name.into(), uid, gid: 0 }))
+        accounts.directory.stand_in(
+            &Key::Uid(uid),
+            Some(KnownUser { name: name.into(), uid, gid: 0, expires: None }),
+        )
     };
     let are_answered_for = || {
         [("root", 0), ("ann", 1000), ("bob", 2000)].map(|(name, uid)| stand_in(name, uid).is_some())

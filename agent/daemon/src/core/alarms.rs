@@ -12,8 +12,8 @@ pub enum Alarm {
     Pins,
     Clock,
     State,
-    /// The state database had gone, and a new one has been made.
-    StateReset,
+    /// No administrator has accepted that yet.
+    StateLost,
     /// It cannot be reached.
     Fleet,
     FleetPolicy,
@@ -33,6 +33,8 @@ pub enum Alarm {
     Directory,
     Spare,
     Upkeep,
+    /// Not even the reserve can be written.
+    Unsaved,
     ConfinedList,
 }
 

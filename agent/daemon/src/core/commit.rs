@@ -8,8 +8,8 @@ use rbac_engine::Engine;
 use rbac_fleet::member::{Recorded, Turn};
 use rbac_terms::{Person, Refusal};
 
-use super::Core;
 use super::services::{have_services_changed, open_services};
+use super::{Alarm, Core};
 use crate::failure::Failure;
 use crate::kernel::{Image, Sweep};
 use crate::ledger::Contents;
@@ -46,8 +46,27 @@ impl Core {
     /// change goes through etcd first.
     pub async fn change<T>(
         &mut self,
+        turn: Option<Turn>,
+        act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
+    ) -> Result<T, Failure> {
+        self.change_or_take_away(turn, act, |_| false).await
+    }
+
+    /// The same for what takes access away. It is in force even if it cannot be stored yet.
+    pub async fn take_away<T>(
+        &mut self,
+        turn: Option<Turn>,
+        act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
+    ) -> Result<T, Failure> {
+        self.change_or_take_away(turn, act, |_| true).await
+    }
+
+    /// The one or the other, as `is_loss` says of the result.
+    pub async fn change_or_take_away<T>(
+        &mut self,
         mut turn: Option<Turn>,
         act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
+        is_loss: impl FnOnce(&T) -> bool,
     ) -> Result<T, Failure> {
         let mut engine = self.copy_of_engine(turn.as_mut());
         let result = act(&mut engine)?;
@@ -57,7 +76,7 @@ impl Core {
                 return Err(Failure::Overtaken);
             }
         }
-        self.commit(engine.into()).await?;
+        self.commit_engine(engine, is_loss(&result)).await?;
         if let Some(turn) = turn {
             turn.settle();
         }
@@ -77,11 +96,17 @@ impl Core {
         if self.engine.person(&person.name) == *person {
             return Ok(());
         }
-        self.change(None, |engine| {
-            engine.update_groups(person);
-            Ok(())
-        })
-        .await
+        let mut engine = self.engine.clone();
+        engine.update_groups(person);
+        Ok(self.commit_engine(engine, true).await?)
+    }
+
+    pub async fn accept_loss(&mut self) -> Result<()> {
+        let mut engine = self.engine.clone();
+        engine.accept_loss();
+        self.commit(engine.into()).await?;
+        self.alarms.end(Alarm::StateLost);
+        Ok(())
     }
 
     /// For a copy of the engine that was changed while the core was held. If it `is_due`, it takes
@@ -112,9 +137,18 @@ impl Core {
             None => self.publisher.prepare(engine, &self.survey.layout, skew)?,
         };
         let contents = self.contents(engine, change.policies.as_ref().unwrap_or(&self.policies));
-        match self.ledger.commit(contents).await {
-            Err(_) if change.is_due => self.must_retry = true,
-            stored => stored?,
+        match self.ledger.commit(contents.clone()).await {
+            Err(_) if change.is_due => {
+                self.must_retry = true;
+                let fault = self.ledger.reserve(&contents).await.err().map(|error| {
+                    format!(
+                        "the latest changes are in force, but a reboot would undo them: {error:#}"
+                    )
+                });
+                self.alarms.set(Alarm::Unsaved, fault);
+            }
+            Err(error) => return Err(error),
+            Ok(()) => _ = self.alarms.end(Alarm::Unsaved),
         }
         if has_opened {
             // The sweep after it raises the alarm.
@@ -158,6 +192,7 @@ impl Core {
             must_kill |= new.is_some_and(|session| session.is_kill_pending());
         }
         let must_sweep = have_services_changed(self.engine.state(), engine.state());
+        self.have_events_changed |= engine.state().overrides != self.engine.state().overrides;
         self.engine = engine;
         if must_sweep {
             self.sweeps = 0;

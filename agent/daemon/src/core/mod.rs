@@ -47,6 +47,7 @@ pub struct Core {
     doubts: Doubts,
     /// Something failed or is unfinished, and is tried again shortly.
     must_retry: bool,
+    have_events_changed: bool,
     /// How many sweeps for services' tasks there have been in a row. Zero if no more is due.
     sweeps: u32,
     swept_at: std::time::Instant,
@@ -87,6 +88,7 @@ impl Core {
             doubts: Doubts { links: false, paths: parts.survey.has_symlinks() },
             is_shut: false,
             must_retry: false,
+            have_events_changed: false,
             sweeps: 0,
             swept_at: std::time::Instant::now(),
             engine: parts.engine,
@@ -130,6 +132,11 @@ impl Core {
 
     pub fn engine(&self) -> &Engine {
         &self.engine
+    }
+
+    /// Since the last call.
+    pub fn have_events_changed(&mut self) -> bool {
+        std::mem::take(&mut self.have_events_changed)
     }
 
     pub fn policy(&self) -> &Arc<Policy> {

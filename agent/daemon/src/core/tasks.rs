@@ -6,6 +6,7 @@ use rbac_common::limits::SESSIONS;
 use rbac_terms::SessionId;
 
 use super::Core;
+use crate::audit::{Kind, Record};
 use crate::failure::Failure;
 use crate::kernel::Joined;
 use crate::syscalls::Process;
@@ -62,6 +63,20 @@ impl Core {
             self.tick_with(vec![ticket.slot()]).await;
         }
         joined
+    }
+
+    /// Takes all its roles for good. With `kill`, its processes are killed too.
+    pub async fn end_session(
+        &mut self,
+        id: SessionId,
+        kill: bool,
+        by: &str,
+    ) -> Result<(), Failure> {
+        self.take_away(None, |engine| engine.end_session(id, kill)).await?;
+        let record =
+            Record::new(Kind::Activation, "end-session").number("rbac_sid", id).quoted("by", by);
+        self.log(record.number("kill", kill).result(true));
+        Ok(())
     }
 
     /// Kills the processes of the sessions that are to be killed. The kernel lets them fork no more,

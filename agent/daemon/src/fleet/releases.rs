@@ -17,7 +17,7 @@ use crate::core::Alarm;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::jobs::install::Purpose;
-use crate::jobs::{copies, names, reload};
+use crate::jobs::{copies, members, reload};
 use crate::policies::{Accepted, Origin, Policies};
 
 const DOWNLOAD_PATIENCE: Duration = Duration::from_secs(60);
@@ -231,7 +231,7 @@ impl Installer<'_> {
         reload::load_from(self.daemon, read, Purpose::Load { trial }, &self.by, |_, _| true)
             .await?;
         drop(loading);
-        names::update_everyone(self.daemon).await;
+        members::update_all(self.daemon).await;
         Ok(())
     }
 }

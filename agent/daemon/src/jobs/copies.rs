@@ -13,7 +13,7 @@ use rbac_terms::Mode;
 
 use crate::accounts::Replies;
 use crate::core::Alarm;
-use crate::daemon::Daemon;
+use crate::daemon::{Daemon, Noted};
 use crate::{background, survey};
 
 /// What the last searches found. It is only a cache.
@@ -26,7 +26,7 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
     loop {
         let must_retry = daemon.alarms.has(Alarm::ConfinedList) || daemon.alarms.has(Alarm::Spare);
         tokio::select! {
-            () = daemon.must_copy.notified() => {}
+            () = daemon.must_copy.notified() => keep_revocations(&daemon).await,
             () = daemon.accounts.directory.changed.notified() => write_or_doubt(&daemon).await,
             () = tokio::time::sleep(RETRY), if must_retry => write_or_doubt(&daemon).await,
         }
@@ -36,6 +36,16 @@ pub async fn keep_up(daemon: Rc<Daemon>) {
             background::discard(()).await;
             stored = survey;
         }
+    }
+}
+
+/// Returns once the spare has them, or cannot be written.
+pub async fn keep_revocations(daemon: &Daemon) {
+    let noted = daemon.copying.lock().await;
+    let is_kept = noted.revocations == daemon.core.lock().await.engine().state().revocations();
+    drop(noted);
+    if !is_kept {
+        write_or_doubt(daemon).await;
     }
 }
 
@@ -63,10 +73,11 @@ pub async fn write(daemon: &Daemon) -> Result<()> {
     let core = daemon.core.lock().await;
     let (current, policies) = (core.policy().clone(), core.policies().clone());
     let membership = core.engine().membership().cloned();
+    let revocations = core.engine().state().revocations();
     drop(core);
     // A write for another reason must not make a policy file that has been edited since seem old.
     let noted_for = Arc::downgrade(&policies);
-    let known = noted.0.ptr_eq(&noted_for).then_some(noted.1);
+    let known = noted.policies.ptr_eq(&noted_for).then_some(noted.boot);
     let (state, file) = (daemon.state_directory.clone(), daemon.policy_path.clone());
     let (next, directory) =
         (daemon.next_policy.borrow().upgrade(), daemon.accounts.directory.clone());
@@ -80,10 +91,11 @@ pub async fn write(daemon: &Daemon) -> Result<()> {
             let as_of = (required && !released).then(|| spare::changed(file.as_ref())).flatten();
             Boot { required, released, as_of }
         });
-        anyhow::Ok((listed, boot, spare::write(&state, boot, &membership, &memory, &policies)))
+        let spared = spare::write(&state, boot, &revocations, &membership, &memory, &policies);
+        anyhow::Ok((listed, Noted { policies: noted_for, boot, revocations }, spared))
     });
-    let (listed, boot, spared) = written.await?;
-    *noted = (noted_for, boot);
+    let (listed, new, spared) = written.await?;
+    *noted = new;
     let path = daemon.state_directory.join(spare::FILE);
     let fault = |error| format!("cannot write {}: {error}", path.display());
     if spared.is_err() {

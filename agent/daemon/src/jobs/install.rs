@@ -55,13 +55,9 @@ pub async fn install(
     );
     // Both policies' confined users are listed, for as long as either may be the one in force.
     daemon.next_policy.replace(Arc::downgrade(&policy));
-    // These two tell of the past, and a reload that succeeds acknowledges them.
-    let mut told = [Alarm::Interrupted, Alarm::StateReset].map(|alarm| {
-        Some(alarm).filter(|_| matches!(purpose, Purpose::Load { .. } | Purpose::Refresh))
-    });
-    if policy.denies_anything() && daemon.core.lock().await.switch_hooks_on() {
-        told[0] = None;
-    }
+    // That alarm tells of the past, and a reload that succeeds acknowledges it.
+    let were_off = policy.denies_anything() && daemon.core.lock().await.switch_hooks_on();
+    let acknowledges = matches!(purpose, Purpose::Load { .. } | Purpose::Refresh) && !were_off;
     let (path, drafted, directory) =
         (daemon.policy_path.clone(), policy.clone(), daemon.accounts.directory.clone());
     let occasion = if is_strict { Occasion::Load } else { Occasion::Restoration };
@@ -101,8 +97,8 @@ pub async fn install(
         };
         let adopted = |core: &mut Core| {
             daemon.accounts.set_unknown(unknown.into_iter());
-            for alarm in told.into_iter().flatten() {
-                daemon.alarms.end(alarm);
+            if acknowledges {
+                daemon.alarms.end(Alarm::Interrupted);
             }
             if is_strict {
                 daemon.alarms.end(Alarm::PolicyFile);

@@ -2,9 +2,7 @@
 
 use std::rc::Rc;
 
-use rbac_terms::{Instant, Person, Spellings};
-use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::task::JoinSet;
+use rbac_terms::{Instant, Spellings};
 
 use super::copies;
 use super::drafts::Drafter;
@@ -15,9 +13,6 @@ use crate::core::Alarm;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::policies::Origin;
-
-/// How many users in sessions are looked up at once.
-const AT_ONCE: usize = 32;
 
 /// Before it returns, the policy in force knows the account under whatever name it was written.
 pub async fn look_up(daemon: &Rc<Daemon>, key: &Key) -> Result<Option<Account>, Failure> {
@@ -104,50 +99,4 @@ async fn ask_about(daemon: &Rc<Daemon>, names: Vec<Named>) -> Result<(), Failure
     daemon.accounts.note_known(&replies);
     copies::note_policy(daemon, replies).await;
     Ok(())
-}
-
-/// Someone whose account has gone is in no group. One who cannot be looked up keeps hers.
-pub async fn update_everyone(daemon: &Rc<Daemon>) {
-    let core = daemon.core.lock().await;
-    let mut users = core.engine().state().sessions.users();
-    // Their groups decide what others may do, in or out of a session.
-    users.extend(core.policy().ssd.iter().flat_map(|ssd| ssd.users.iter().cloned()));
-    users.retain(|user| !core.policy().services.contains_key(user));
-    drop(core);
-    let mut lookups = JoinSet::new();
-    for user in users {
-        if lookups.len() == AT_ONCE {
-            lookups.join_next().await;
-        }
-        let daemon = daemon.clone();
-        lookups.spawn_local(async move {
-            match look_up(&daemon, &Key::Name(user.to_string())).await {
-                Ok(account) => {
-                    update(&daemon, &account.map_or_else(|| Person::named(&user), |it| it.person))
-                        .await
-                }
-                Err(failure) => log::warn!("{failure}"),
-            }
-        });
-    }
-    lookups.join_all().await;
-}
-
-/// The answers that came after a request had gone on with the last good ones.
-pub async fn apply_late_answers(daemon: Rc<Daemon>, mut answers: UnboundedReceiver<Person>) {
-    while let Some(person) = answers.recv().await {
-        if daemon.core.lock().await.engine().state().sessions.ids_of(&person.name).next().is_some()
-        {
-            update(&daemon, &person).await;
-        }
-    }
-}
-
-async fn update(daemon: &Daemon, person: &Person) {
-    if daemon.core.lock().await.engine().person(&person.name) != *person {
-        let updated = daemon.current().await.update_groups(person).await;
-        updated.unwrap_or_else(|failure| {
-            log::error!("cannot change the groups of {}: {failure}", person.name)
-        });
-    }
 }

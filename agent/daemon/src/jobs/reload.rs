@@ -9,7 +9,7 @@ use rbac_terms::{Duration, Instant, Reason, Refusal};
 
 use super::drafts::{Drafter, wait_for};
 use super::install::{Installed, Purpose, announce, install, reloaded};
-use super::{copies, exposures, names};
+use super::{copies, exposures, members, names};
 use crate::accounts::Replies;
 use crate::audit::{Kind, Record};
 use crate::background;
@@ -34,7 +34,7 @@ pub async fn reload(
     Ok(reloaded)
 }
 
-/// Also learns anew the groups of everyone in a session.
+/// Also learns anew the groups of everyone in a session, and accepts the loss of a state.
 pub async fn begin_reload(
     daemon: &Rc<Daemon>,
     trial: Option<Duration>,
@@ -43,7 +43,11 @@ pub async fn begin_reload(
     let installed = load(daemon, Purpose::Load { trial }, by, |_, _| true)
         .await?
         .context("the policy was passed over")?;
-    names::update_everyone(daemon).await;
+    members::update_all(daemon).await;
+    if daemon.alarms.has(Alarm::StateLost) {
+        daemon.current().await.accept_loss().await?;
+        copies::keep_revocations(daemon).await;
+    }
     Ok(installed)
 }
 

@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use rbac_host::mounts;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use super::Ledger;
+use super::reserve::Reserve;
 use super::sqlite::{FILE, MIGRATIONS, Store, create_private};
+use super::{Contents, Ledger, progress_of};
 
 const STAND_IN: &str = "stand-in.db";
 
@@ -17,17 +18,38 @@ pub struct Opened {
     pub ledger: Ledger,
     /// Why `ledger` only stands in for the state database.
     pub loss: Option<String>,
+    /// What it holds, with what its reserve adds. `None` if it is new.
+    pub latest: Option<Contents>,
+}
+
+impl Opened {
+    fn of(store: Store, mut reserve: Option<Reserve>, loss: Option<String>) -> Result<Self> {
+        let mut latest = store.found.clone();
+        if let Some(reserve) = &mut reserve {
+            let progress = latest.as_ref().map(progress_of).transpose()?;
+            let unsaved = progress.map(|it| reserve.read(&it)).unwrap_or_default();
+            if !unsaved.is_empty() {
+                let read = store.with(unsaved);
+                latest = read
+                    .inspect_err(|error| log::error!("the reserve is damaged: {error:#}"))
+                    .unwrap_or(latest);
+            }
+            reserve.set_aside();
+        }
+        Ok(Self { ledger: Ledger::on(store, reserve)?, loss, latest })
+    }
 }
 
 /// The stand-in lasts until the state database is restored, and takes its place if that is moved
-/// away. If `may_wait`, a database that another program has locked is an error instead.
-pub fn open_or_stand_in(directory: &Path, may_wait: bool) -> Result<Opened> {
+/// away. If `may_wait`, a database that another program has locked is an error instead. `memory` is a
+/// directory that no disk is behind.
+pub fn open_or_stand_in(directory: &Path, memory: Option<&Path>, may_wait: bool) -> Result<Opened> {
     let (real, stand_in) = (directory.join(FILE), directory.join(STAND_IN));
     let absent = std::path::absolute(directory).ok().filter(|_| !real.exists());
     if let Some(point) = absent.and_then(|directory| mounts::missing_mount(&directory)) {
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(directory);
         let loss = format!("there is no state database, since {} is not mounted", point.display());
-        return Ok(Opened { ledger: Ledger::on(Store::in_memory()?)?, loss: Some(loss) });
+        return Opened::of(Store::in_memory()?, None, Some(loss));
     }
     // Opening it first finishes any transaction that a crash cut short.
     if fs::symlink_metadata(&real).is_err()
@@ -40,7 +62,7 @@ pub fn open_or_stand_in(directory: &Path, may_wait: bool) -> Result<Opened> {
     let error = match Store::open(directory) {
         Ok(store) => {
             let _ = fs::remove_file(stand_in);
-            return Ok(Opened { ledger: Ledger::on(store)?, loss: None });
+            return Opened::of(store, Some(Reserve::of(&real, memory)), None);
         }
         Err(error) => error,
     };
@@ -51,7 +73,7 @@ pub fn open_or_stand_in(directory: &Path, may_wait: bool) -> Result<Opened> {
     // The message of a database that exists repeats its causes.
     let loss = if real.exists() { error.to_string() } else { format!("{error:#}") };
     let store = Store::open_file(&stand_in, MIGRATIONS).or_else(|_| Store::in_memory())?;
-    Ok(Opened { ledger: Ledger::on(store)?, loss: Some(loss) })
+    Opened::of(store, Some(Reserve::of(&real, memory)), Some(loss))
 }
 
 /// A consistent copy, taken while the daemon goes on.

@@ -1,5 +1,6 @@
 //! The state database. An entry is one transaction, on disk before it returns.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -10,6 +11,7 @@ use rbac_terms::Instant;
 use rusqlite::{Connection, TransactionBehavior};
 
 use super::entry::{AGENT, CLOCK, Contents, Entry, POLICIES};
+use super::reserve::Row;
 
 pub const FILE: &str = "state.db";
 
@@ -42,7 +44,7 @@ impl Store {
             // SQLite takes an emptied file for a new database.
             ensure!(version(&connection)? > 0, "it is corrupt: it has no schema");
             migrate(&connection, migrations)?;
-            Ok(Self { found: load(&connection).context("it is corrupt")?, connection })
+            Ok(Self { found: load(&connection, Vec::new()).context("it is corrupt")?, connection })
         };
         read().map_err(|error| {
             let message = format!(
@@ -57,6 +59,11 @@ impl Store {
         let connection = Connection::open_in_memory()?;
         migrate(&connection, MIGRATIONS)?;
         Ok(Self { connection, found: None })
+    }
+
+    /// What it would hold with these rows.
+    pub fn with(&self, rows: Vec<Row>) -> Result<Option<Contents>> {
+        load(&self.connection, rows)
     }
 
     pub fn write(&mut self, entry: Entry) -> Result<()> {
@@ -131,20 +138,28 @@ pub fn migrate(connection: &Connection, migrations: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn load(connection: &Connection) -> Result<Option<Contents>> {
+fn load(connection: &Connection, newer: Vec<Row>) -> Result<Option<Contents>> {
     let (mut state, mut clock, mut policies) = (State::default(), None, None);
-    let mut statement = connection.prepare("SELECT tbl, key, value FROM state")?;
-    let mut rows = statement.query([])?;
-    let mut is_empty = true;
-    while let Some(row) = rows.next()? {
-        is_empty = false;
-        let (table, key, value) =
-            (row.get_ref(0)?.as_str()?, row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_str()?);
+    let mut take = |table: &str, key: &str, value: &str| {
         match (table, key) {
             (AGENT, CLOCK) => clock = Some(serde_json::from_str(value)?),
             (AGENT, POLICIES) => policies = Some(serde_json::from_str(value)?),
             _ => state.insert_row(table, key, value).map_err(|error| anyhow!(error))?,
         }
+        anyhow::Ok(())
+    };
+    let replaced: BTreeSet<(&str, &str)> = newer.iter().map(|it| (&*it.0, &*it.1)).collect();
+    let mut statement = connection.prepare("SELECT tbl, key, value FROM state")?;
+    let (mut rows, mut is_empty) = (statement.query([])?, true);
+    while let Some(row) = rows.next()? {
+        is_empty = false;
+        let (table, key) = (row.get_ref(0)?.as_str()?, row.get_ref(1)?.as_str()?);
+        if !replaced.contains(&(table, key)) {
+            take(table, key, row.get_ref(2)?.as_str()?)?;
+        }
+    }
+    for (table, key, value) in &newer {
+        value.iter().try_for_each(|value| take(table, key, value))?;
     }
     if is_empty {
         return Ok(None);

@@ -47,7 +47,7 @@ fn a_later_schema_migrates_it_whole_or_not_at_all() {
 }
 
 fn ledger(directory: &tempfile::TempDir) -> Ledger {
-    Ledger::on(Store::open(directory.path()).unwrap()).unwrap()
+    Ledger::on(Store::open(directory.path()).unwrap(), None).unwrap()
 }
 
 #[tokio::test]

@@ -28,6 +28,9 @@ pub struct Version {
     /// For a policy that the fleet has released.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub digest: Option<String>,
+    /// The names that the host has had while this was in force, if the policy depends on them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<Name>,
 }
 
 impl Version {
@@ -40,6 +43,7 @@ impl Version {
             zones: BTreeMap::new(),
             is_refused: false,
             digest: None,
+            hosts: Vec::new(),
         }
     }
 }

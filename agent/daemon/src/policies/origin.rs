@@ -15,11 +15,6 @@ use crate::survey::first_error;
 /// The name that `hosts` is matched against. It is set once, at the start.
 pub static HOST: OnceLock<Name> = OnceLock::new();
 
-fn placed(mut loaded: Loaded) -> Loaded {
-    HOST.get().inspect(|host| loaded.policy.place_on(host));
-    loaded
-}
-
 pub struct Origin {
     /// Its report has no errors.
     pub loaded: Loaded,
@@ -31,6 +26,11 @@ pub enum Condition {
     Sound,
     /// It is in force whole, but would no longer be accepted.
     Flawed(String),
+    /// It has objects that were only for the host's former name.
+    Renamed {
+        former: Name,
+        now: Name,
+    },
     /// It does not load, and only its paths are in force.
     Shut(String),
 }
@@ -40,7 +40,7 @@ impl Origin {
     pub fn file(path: &str, now: Instant) -> Result<Self, Failure> {
         let loaded = load::load(path, &mut Writers::OnlyRoot, &HostZones::default(), now)?;
         let version = Version::new(loaded.snapshot.clone(), now);
-        Ok(Self { loaded: placed(loaded), version, condition: Condition::Sound })
+        Ok(Self::placed(loaded, version))
     }
 
     /// What the fleet has released is checked like a file, unless it is merely misleading. It was
@@ -48,11 +48,21 @@ impl Origin {
     pub fn released(snapshot: Snapshot, digest: String, now: Instant) -> Result<Self, Failure> {
         let loaded = load::load_signed(&snapshot, &HostZones::default(), now)?;
         let version = Version { digest: Some(digest), ..Version::new(snapshot, now) };
-        Ok(Self::despite_errors(placed(loaded), version))
+        Ok(Self::placed(loaded, version))
     }
 
-    fn despite_errors(mut loaded: Loaded, version: Version) -> Self {
-        let condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
+    /// On this host. Any errors become its condition.
+    fn placed(mut loaded: Loaded, mut version: Version) -> Self {
+        let mut condition = first_error(&loaded.report).map_or(Condition::Sound, Condition::Flawed);
+        if let Some(host) = HOST.get() {
+            loaded.policy.place_on(host, &version.hosts);
+            if !loaded.policy.hosts.patterns.is_empty() && !version.hosts.contains(host) {
+                version.hosts.push(host.clone());
+            }
+            if let Some(former) = loaded.policy.hosts.former.first() {
+                condition = Condition::Renamed { former: former.clone(), now: host.clone() };
+            }
+        }
         if loaded.report.has_errors() {
             loaded.report = loaded.report.without_findings();
         }
@@ -83,7 +93,7 @@ impl Origin {
             now,
         )?;
         loaded.respell(&version.spellings, now);
-        Ok(Self::despite_errors(placed(loaded), version.clone()))
+        Ok(Self::placed(loaded, version.clone()))
     }
 
     /// The last resort: every path that the stored policy or the file names, and no roles.
@@ -132,6 +142,10 @@ impl Condition {
             Self::Flawed(error) => {
                 Some(format!("the policy in force would no longer be accepted: {error}"))
             }
+            Self::Renamed { former, now } => Some(format!(
+                "this host is now called {now}, and keeps the objects that it had as {former}; correct its \
+                 name or the policy's `hosts`, or run `rbacctl reload` to open them"
+            )),
             Self::Shut(cause) => Some(format!(
                 "NO ROLE WORKS, and the paths that the policy names are shut, until a valid one is reloaded: {cause}"
             )),

@@ -1,6 +1,6 @@
 //! Run-time events, by administrators and by delegates.
 
-use rbac_engine::{ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect};
+use rbac_engine::{ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect, Engine};
 use rbac_fleet::member::Turn;
 use rbac_protocol::reports;
 use rbac_terms::limits::HIGHEST_PRIORITY;
@@ -113,7 +113,8 @@ async fn try_raise(
         person = Some(known);
     }
     let can_share = can_share(core.engine(), turn.as_ref());
-    core.change(turn, |engine| {
+    let is_loss = effect.event.is_loss();
+    let act = |engine: &mut Engine| {
         if let Some(person) = &person {
             engine.update_groups(person);
         }
@@ -127,8 +128,8 @@ async fn try_raise(
             }
             None => Ok((engine.command(effect, after, until_event)?, None)),
         }
-    })
-    .await
+    };
+    core.change_or_take_away(turn, act, |_| is_loss).await
 }
 
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
@@ -211,11 +212,11 @@ async fn try_reset(
     id: u64,
 ) -> Result<(Event, Option<Name>), Failure> {
     let delegate = caller.require_admin_or_delegate(core, "reset an override")?;
-    core.change(turn, |engine| match delegate {
+    let act = |engine: &mut Engine| match delegate {
         Some(session) => engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role))),
         None => Ok((engine.reset(id)?, None)),
-    })
-    .await
+    };
+    core.change_or_take_away(turn, act, |(dropped, _)| matches!(dropped, Event::Set(_, true))).await
 }
 
 /// Beside the act's own record: in which role and session a delegate did it.

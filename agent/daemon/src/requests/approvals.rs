@@ -67,7 +67,7 @@ pub async fn reject(
     caller: &Caller<'_>,
     id: u64,
 ) -> Result<reports::ApprovalReport, Failure> {
-    core.change(turn, |engine| engine.reject(id, caller.user(), caller.session)).await?;
+    core.take_away(turn, |engine| engine.reject(id, caller.user(), caller.session)).await?;
     log_decision(core, caller, "reject", id)
 }
 

@@ -87,6 +87,16 @@ impl Lookups {
         Ok(())
     }
 
+    /// For the caller, or the user that a login is for.
+    pub fn require_unexpired(&self, user: &Name) -> Result<(), Refusal> {
+        let mut accounts = self.own.iter().chain(&self.named).filter(|it| it.person.name == *user);
+        if accounts.next().is_some_and(|it| !it.has_expired()) {
+            return Ok(());
+        }
+        let message = format!("the account {user} has expired or gone");
+        Err(Refusal::new(Reason::NotPermitted, message, format!("check it with `chage -l {user}`")))
+    }
+
     pub fn has_own(&self) -> bool {
         self.own.is_some()
     }

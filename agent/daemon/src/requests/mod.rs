@@ -29,7 +29,7 @@ use crate::core::{Alarm, Core};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fleet::{self, Consultation, Fleet};
-use crate::jobs::{exposures, reload, surveys};
+use crate::jobs::{copies, exposures, reload, surveys};
 use crate::survey::Worker;
 use crate::{background, syscalls};
 
@@ -57,6 +57,12 @@ pub async fn answer(
         let cause = consultation.cause();
         let decided =
             decide((daemon, fleet), held, connection, request, consultation, &mut watch).await;
+        if matches!(
+            request,
+            Request::Event { .. } | Request::EventUntil { .. } | Request::Reset { .. }
+        ) {
+            copies::keep_revocations(daemon).await;
+        }
         decided.map_err(|failure| fleet::explained(failure, cause))
     };
     let mut cause = anyhow!("{}", Failure::Overtaken);
@@ -110,6 +116,7 @@ async fn decide(
             Err(anyhow!("the client has given up").into())
         }
         Request::Open(open) => {
+            daemon.has_opened_session.notify_one();
             json(sessions::open(core, consultation.into_turn(), caller, open).await?)
         }
         Request::Activate { roles, session } => {

@@ -209,6 +209,7 @@ pub fn export(core: &Core) -> Result<Export, Failure> {
         spellings: core.policies().current.spellings.clone(),
         state,
         host: core.policy().hosts.here.clone(),
+        former_hosts: core.policy().hosts.former.iter().cloned().collect(),
     })
 }
 

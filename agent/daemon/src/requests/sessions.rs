@@ -17,7 +17,6 @@ use super::proofs::Intent;
 use super::reports::session_report;
 use super::tracers::Tracers;
 use crate::audit::notes::about_role;
-use crate::audit::{Kind, Record};
 use crate::core::Core;
 use crate::failure::Failure;
 use crate::kernel::Joined;
@@ -71,6 +70,7 @@ async fn try_open(
     if caller.ticket.is_sealed() {
         return Err(rbac_engine::sealed(caller.ticket.session()).into());
     }
+    caller.accounts.require_unexpired(&person.name)?;
     let status = fs::read(format!("/proc/{}/status", caller.peer.pid))
         .context("cannot look at the calling process")?;
     let says = |line: &[u8]| status.split(|byte| *byte == b'\n').any(|it| it == line);
@@ -167,6 +167,8 @@ pub async fn activate(
             "run it in that session",
         )
         .into())
+    } else if let Err(refusal) = caller.accounts.require_unexpired(caller.user()) {
+        Err(refusal.into())
     } else {
         let demand = |engine: &Engine| engine.demand(caller.user(), Some(id), &wanted);
         intent
@@ -190,7 +192,7 @@ pub async fn deactivate(
 ) -> Result<reports::Session, Failure> {
     let id = target_to_reduce(core, caller, session)?;
     let by_owner = core.engine().session(id)?.user == *caller.user();
-    core.change(None, |engine| engine.deactivate(id, roles, by_owner)).await?;
+    core.take_away(None, |engine| engine.deactivate(id, roles, by_owner)).await?;
     session_report(core, id)
 }
 
@@ -201,11 +203,7 @@ pub async fn end_session(
     kill: bool,
 ) -> Result<reports::Session, Failure> {
     let id = target_to_reduce(core, caller, Some(id))?;
-    core.change(None, |engine| engine.end_session(id, kill)).await?;
-    let record = Record::new(Kind::Activation, "end-session")
-        .number("rbac_sid", id)
-        .quoted("by", &**caller.user());
-    core.log(record.number("kill", kill).result(true));
+    core.end_session(id, kill, caller.user()).await?;
     session_report(core, id)
 }
 

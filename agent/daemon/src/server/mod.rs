@@ -93,6 +93,9 @@ async fn serve(
         if core.has_doubts() {
             daemon.must_survey.notify_one();
         }
+        if core.have_events_changed() {
+            daemon.must_copy.notify_one();
+        }
         if core.is_trial_over() && rollback.as_ref().is_none_or(JoinHandle::is_finished) {
             rollback = Some(spawn_local(end_trial(daemon.clone())));
         }

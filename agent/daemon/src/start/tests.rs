@@ -52,7 +52,7 @@ impl Stored {
     /// With a `fleet.toml` that cannot be used, so that the remembered terms count.
     fn read(&self) -> Read {
         let (state, fleet) = (self.state.path(), tempfile::NamedTempFile::new().unwrap());
-        let opened = ledger::open_or_stand_in(state, false).unwrap();
+        let opened = ledger::open_or_stand_in(state, None, false).unwrap();
         let settings = Settings::read(fleet.path(), state, None, &"other".into()).unwrap();
         let past = Past::of(&opened, state, settings.membership).unwrap();
         Read { opened, past, accounts: Accounts::open(state).0, boot: spare::read_boot(state) }
@@ -67,7 +67,15 @@ impl Stored {
             (policies.clone().unwrap(), old.accounts.directory.memory().clone());
         let mut engine = engine_of(&old.past);
         engine.advance(engine.now());
-        spare::write(state, old.boot, membership, &memory, &policies).unwrap();
+        spare::write(
+            state,
+            old.boot,
+            &engine.state().revocations(),
+            membership,
+            &memory,
+            &policies,
+        )
+        .unwrap();
         let contents = Contents { state: engine.state().clone(), clock: clock.clone(), policies };
         old.opened.ledger.checkpoint(contents).await.unwrap();
 

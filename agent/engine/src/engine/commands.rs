@@ -92,6 +92,13 @@ impl Engine {
         Ok(())
     }
 
+    /// Goes on as if the state that was lost had been empty.
+    pub fn accept_loss(&mut self) {
+        self.0.state.progress.lost = None;
+        self.0.dirty.resumable.extend(self.0.state.sessions.users());
+        finish(&mut self.0);
+    }
+
     /// Asks for approval. Asking again for the same role gives the request that is still open.
     pub fn request(&mut self, user: &Name, role: &Name, reason: &str) -> Result<u64, Refusal> {
         let (role, world) = (self.0.policy().role_id(role)?, &mut self.0);

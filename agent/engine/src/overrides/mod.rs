@@ -4,6 +4,7 @@
 //! own events over that view, and changes nothing if it refuses.
 
 mod orders;
+mod revocations;
 #[cfg(test)]
 mod tests;
 mod vetoes;
@@ -16,6 +17,7 @@ use jiff::tz::TimeZone;
 pub use orders::{ADMINISTRATOR_PRIORITY, Effect, Order};
 use rbac_policy::{Override, OverrideStacks, View};
 use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal, SECOND};
+pub use revocations::Revocations;
 use vetoes::Veto;
 pub use vetoes::bears_on_activations;
 

@@ -22,7 +22,7 @@ pub struct Effect {
 
 impl Effect {
     pub(crate) fn is_by_trigger(&self) -> bool {
-        self.by.strip_prefix("trigger ").is_some_and(|number| number.parse::<usize>().is_ok())
+        is_trigger(&self.by)
     }
 
     /// Whether it is the opposite of `other`, and wins if both come at one instant.
@@ -131,4 +131,8 @@ fn check_awaited(event: &Event, name: &Name) -> Result<(), Refusal> {
         return Err(Refusal::new(Reason::Invalid, "that cannot be the name of an event", advice));
     }
     Ok(())
+}
+
+pub(super) fn is_trigger(by: &str) -> bool {
+    by.strip_prefix("trigger ").is_some_and(|number| number.parse::<usize>().is_ok())
 }

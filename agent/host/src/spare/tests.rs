@@ -5,7 +5,14 @@ use super::*;
 const REQUIRED: Boot = Boot { required: true, released: false, as_of: Some(i64::MIN) };
 
 fn write_all(state: &Path, boot: Boot, word: &str) -> io::Result<()> {
-    write(state, boot, &format!("{word} m"), &format!("{word} a"), &format!("{word}\np"))
+    write(
+        state,
+        boot,
+        &format!("{word} r"),
+        &format!("{word} m"),
+        &format!("{word} a"),
+        &format!("{word}\np"),
+    )
 }
 
 fn parts(state: &Path) -> [Option<String>; 3] {
@@ -44,10 +51,23 @@ fn only_root_can_read_it_and_a_damaged_line_loses_no_other() {
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
     let mut bytes = fs::read(&path).unwrap();
-    bytes[BOOT_BYTES + 16..][..3].fill(0xff);
+    let membership = bytes.windows(5).position(|it| it == b"new m").unwrap();
+    bytes[membership..][..3].fill(0xff);
     bytes.truncate(bytes.len() - 3);
     fs::write(&path, bytes).unwrap();
     assert_eq!((read_boot(state), parts(state)), (REQUIRED, [None, Some("new a".into()), None]));
+}
+
+#[test]
+fn revocations_that_cannot_be_brought_up_to_date_are_unknown() {
+    let directory = tempfile::tempdir().unwrap();
+    let state = directory.path();
+    write_all(state, REQUIRED, "old").unwrap();
+    fs::create_dir(state.join(FILE).with_added_extension("new")).unwrap();
+    write(state, REQUIRED, &"old r", &(), &(), &()).unwrap_err();
+    assert_eq!(read(state, REVOCATIONS), Some("old r".to_owned()));
+    write_all(state, REQUIRED, "new").unwrap_err();
+    assert_eq!((read::<String>(state, REVOCATIONS), parts(state)), (None, all("old")));
 }
 
 #[test]

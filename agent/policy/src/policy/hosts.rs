@@ -13,6 +13,8 @@ pub struct Hosts {
     pub patterns: BTreeMap<Location, Vec<Name>>,
     /// `None` while the policy is that of all hosts together.
     pub here: Option<Name>,
+    /// The earlier names of this host by which it still has some object.
+    pub former: BTreeSet<Name>,
     absent: BTreeSet<Location>,
 }
 
@@ -58,13 +60,23 @@ impl Policy {
     }
 
     /// Makes it the policy of one host. Every name stays, so that events mean the same everywhere.
-    pub fn place_on(&mut self, host: &str) {
+    /// It also has the objects of its `former` names, though not their roles.
+    pub fn place_on(&mut self, host: &str, former: &[Name]) {
         let is_absent = |patterns: &[Name]| !patterns.iter().any(|it| matches_host(it, host));
         let absent = self.hosts.patterns.iter().filter(|(_, it)| is_absent(it)).map(|(at, _)| *at);
         (self.hosts.absent, self.hosts.here) = (absent.collect(), Some(host.into()));
         for object in (0..self.objects.len()).map(ObjectId) {
-            if !self.hosts.has(self.objects[object].at) {
-                self.objects[object].paths.clear();
+            let at = self.objects[object].at;
+            let Some(patterns) = self.hosts.patterns.get(&at).filter(|_| !self.hosts.has(at))
+            else {
+                continue;
+            };
+            match former.iter().find(|name| patterns.iter().any(|it| matches_host(it, name))) {
+                Some(name) => {
+                    self.hosts.former.insert(name.clone());
+                    self.hosts.absent.remove(&at);
+                }
+                None => self.objects[object].paths.clear(),
             }
         }
     }

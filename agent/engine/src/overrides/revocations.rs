@@ -1,0 +1,51 @@
+//! What people have taken away. It is kept apart from the rest of the state, so that losing that or
+//! restoring an old copy of it gives nothing back.
+
+use rbac_policy::Override;
+use rbac_terms::Fact;
+use serde::{Deserialize, Serialize};
+
+use super::orders::is_trigger;
+use super::{Order, Overrides};
+use crate::rows::next;
+
+/// Its JSON is a stored format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Revocations {
+    standing: Vec<(Fact, Override)>,
+    pending: Vec<Order>,
+}
+
+impl Overrides {
+    /// Those of triggers are left out. They change all day, and no role that rests on one works
+    /// while the state is lost.
+    pub(crate) fn revocations(&self) -> Revocations {
+        let standing = self.each().filter(|(_, it)| !it.value && !is_trigger(&it.by));
+        let pending = self.pending.values().filter(|it| it.effect.event.is_loss());
+        Revocations {
+            standing: standing.map(|(fact, it)| (fact.clone(), it.clone())).collect(),
+            pending: pending.filter(|it| !it.effect.is_by_trigger()).cloned().collect(),
+        }
+    }
+
+    /// Adds those that it lacks, under new ids.
+    pub(crate) fn restore(
+        &mut self,
+        Revocations { standing, pending }: Revocations,
+        last_id: &mut u64,
+    ) {
+        for (fact, it) in standing {
+            let is_same = |known: &Override| Override { id: it.id, ..known.clone() } == it;
+            if !self.overrides.get(&fact).is_some_and(|stack| stack.iter().any(is_same))
+                && let Ok(stack) = self.stack_with(&fact, Override { id: next(last_id), ..it })
+            {
+                self.overrides.insert(fact, stack);
+            }
+        }
+        for order in pending {
+            if !self.pending.values().any(|known| *known == order) {
+                self.postpone(order, last_id);
+            }
+        }
+    }
+}
