@@ -19,7 +19,9 @@ pub struct Caches {
     pub is_outside_free: u64,
     /// TAI less UTC, in nanoseconds.
     pub tai_offset: i64,
-    pub padding: [u64; 4],
+    /// The address of the daemon's task. While it is zero, the hooks end the processes with ties.
+    pub attendant: u64,
+    pub padding: [u64; 3],
     /// A cache line each, which only the hooks read.
     pub memos: [[u64; 8]; MEMOS],
     /// Device numbers of filesystems with no object. Empty once a session has been confined.

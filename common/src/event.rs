@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
+use crate::limits::{LOGGED_PATH_BYTES, NAME_BYTES, SESSIONS};
 
 macro_rules! actions {
     ($($action:ident $name:literal),* $(,)?) => {
@@ -26,6 +26,7 @@ actions! {
     // An open that has created its file, and would have overwritten one that was there.
     OpenAnew "open",
     Connect "connect", Send "send", Receive "receive",
+    EndMapping "end-mapping", EndConnection "end-connection", Dump "core-dump",
 }
 
 /// Why a hook refused, where that was not for want of a role.
@@ -41,6 +42,8 @@ pub enum Cause {
     Unmediated,
     /// The session has the role, and a debugger that holds one of its processes does not.
     Traced,
+    /// The process has read an object that allows no core dump.
+    HasRead,
 }
 
 /// Sent in place of a session's slot: a file has changed objects in a way that the image in force
@@ -48,6 +51,8 @@ pub enum Cause {
 pub const SURVEY_NOTICE: u32 = u32::MAX;
 /// The same: a policy path may lead elsewhere now, so the daemon must follow the symlinks again.
 pub const PATHS_NOTICE: u32 = u32::MAX - 1;
+/// Added to a slot: a process of that session has the first [tie](crate::Tie).
+pub const TIES_NOTICE: u32 = SESSIONS as u32;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

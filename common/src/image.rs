@@ -13,6 +13,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::assert_size;
 use crate::kernel::BtrfsLayout;
 use crate::limits::{PAGE_BYTES, ROWS, SESSIONS};
+use crate::ops::Ops;
 use crate::table::{Bucket, Entry, Key, Malformed};
 
 /// Rows, timelines, intervals, sessions and holds are all this size, and addressed in this unit.
@@ -221,6 +222,10 @@ impl Row {
     pub const ENFORCED_WITHIN: u16 = 16;
     /// Only in [`Self::OUTSIDE`]: the policy enforces an object or confines someone.
     pub const HOOKS_NEEDED: u16 = 32;
+    /// Mappings and connections end with the role that made them.
+    pub const TIES: u16 = 64;
+    /// Having read it does not stop a core dump.
+    pub const CORE_DUMPS: u16 = 128;
     /// Its sockets need `connect`. [`Self::UNKNOWN`] has this if any object has.
     pub const SOCKETS: u16 = 1 << 12;
     /// Only in [`Self::OUTSIDE`]: the policy has an object or confines someone, if only to audit.
@@ -234,6 +239,12 @@ impl Row {
 
     pub const fn has(&self, flags: u16) -> bool {
         self.flags & flags != 0
+    }
+
+    /// Whether someone with no role is denied one of `ops`.
+    pub const fn needs_role(&self, ops: Ops) -> bool {
+        !self.has(Self::AUDIT_ONLY)
+            && (ops.0 & !(self.public as u32) != 0 || self.has(Self::NEEDS_LEVEL))
     }
 }
 

@@ -171,6 +171,17 @@ fields! {
     FileMount "file" "f_path.mnt" true,
     VisibleMountRoot "vfsmount" "mnt_root" true,
     TaskThread "task_struct" "pid" true,
+    TaskLeader "task_struct" "group_leader" true,
+    TaskThreads "task_struct" "thread_node" true,
+    TaskFiles "task_struct" "files" true,
+    FilesTable "files_struct" "fdt" true,
+    TableSize "fdtable" "max_fds" true,
+    TableFiles "fdtable" "fd" true,
+    MemoryTree "mm_struct" "mm_mt.ma_root" false,
+    LeafSlots "maple_range_64" "slot" false,
+    BranchSlots "maple_arange_64" "slot" false,
+    SockShutdown "sock" "sk_shutdown" false,
+    SockQueued "sock" "sk_receive_queue.qlen" true,
     AnyWord "timespec64" "tv_sec" true,
 }
 

@@ -19,6 +19,7 @@ mod ops;
 mod table;
 mod task;
 pub mod temporary;
+mod tie;
 mod verdict;
 
 pub use caches::*;
@@ -28,6 +29,7 @@ pub use memo::*;
 pub use ops::*;
 pub use table::*;
 pub use task::*;
+pub use tie::*;
 pub use verdict::*;
 
 /// Asserts a shared struct's size. `Pod` already rules out padding.

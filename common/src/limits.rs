@@ -41,3 +41,7 @@ pub const CREATORS: usize = 4096;
 pub const TRACERS: usize = 8;
 /// Objects on one filesystem that are tried for a file with no known name.
 pub const OBJECTS_TRIED: usize = 128;
+/// Different ties that are noted for one process.
+pub const TIES: usize = 32;
+/// Processes with ties, plus their sessions.
+pub const TIED_PROCESSES: usize = 1 << 22;

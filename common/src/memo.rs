@@ -5,6 +5,28 @@ use bytemuck::{Pod, Zeroable};
 use crate::limits::MEMOS_PER_TASK;
 use crate::ops::Ops;
 
+/// An image's generation, a row of it, and the operations wanted.
+#[derive(Clone, Copy)]
+pub struct Question(pub u64);
+
+impl Question {
+    pub fn new(generation: u32, row: u32, wanted: Ops) -> Self {
+        Self(u64::from(generation) << 32 | u64::from(row << 8 | wanted.0))
+    }
+
+    pub fn generation(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    pub fn row(self) -> u32 {
+        self.0 as u32 >> 8
+    }
+
+    pub fn wanted(self) -> Ops {
+        Ops(self.0 as u32 & 0xff)
+    }
+}
+
 /// A row and the operations wanted on it.
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
+use crate::tie::Tie;
 
 /// Names are looked up in chunks of this size, so that they match exactly with a small key.
 pub const CHUNK_BYTES: usize = 16;
@@ -71,6 +72,11 @@ impl Key {
     /// the index of the 64-bit word that has the unit's [`Ticket`](crate::task::Ticket).
     pub const fn unit_names() -> Self {
         Self::new(33, 0, [0, 0])
+    }
+
+    /// Gives the [`Place`](crate::image::Place) of a tie's object, if that has [`Row::TIES`](crate::Row::TIES).
+    pub const fn object_of(tie: Tie) -> Self {
+        Self::new(34, 0, [tie.object(), 0])
     }
 
     /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].

@@ -7,8 +7,9 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
 use crate::kernel::BtrfsLayout;
-use crate::limits::SESSIONS;
+use crate::limits::{SESSIONS, TIES};
 use crate::table::Identity;
+use crate::tie::Tie;
 
 /// A task's session, in one word so that it changes at once. Zero is no session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -98,8 +99,19 @@ pub struct Task {
     /// The ticket under which the [`TaskCount`] counts this task, until it exits.
     pub counted: Ticket,
     pub command: Command,
-    /// Spare room, so that fields can be added without replacing the pinned map.
-    pub spare: [u64; 38],
+    /// The answer to [`Command::FIND_TIE`]. A file of an overlay is in two places.
+    pub found: [Tie; 2],
+    /// From here to `undumpable`, only a process's first thread has them for all. No hook sees a
+    /// mapping or a connection end, so these may be no more.
+    pub ties: [Tie; TIES],
+    /// Nonzero if `ties` had no room for one.
+    pub has_more_ties: u64,
+    /// Whose part of the [list](crate::listing) has the process.
+    pub listed_in: Ticket,
+    /// The ticket under which it first read what needs a role, or its parent did, or systemd for it.
+    pub read_as: Ticket,
+    /// The label of an object that it has read so, and that allows no core dump.
+    pub undumpable: u64,
     /// See [`Self::is_apart`].
     pub apart: u64,
     /// Nonzero while the task runs the very program that its unit names.
@@ -112,6 +124,10 @@ impl Task {
     /// children ever join a service.
     pub const fn is_apart(&self) -> bool {
         self.apart != 0
+    }
+
+    pub const fn has_ties(&self) -> bool {
+        self.ties[0].0 != Tie::NONE.0
     }
 
     pub const fn set_apart(&mut self) {
@@ -158,6 +174,20 @@ impl Command {
     /// from the position in `label` on. If there is one, the outcome is [`Self::TRACED`], `ticket`
     /// is its own, and `label` has its pid in the high half and the next position in the low.
     pub const FIND_TRACER: u32 = 16;
+    /// From the next signal on, and for as long as it lives, the sender ends the ties that have lost their role.
+    pub const ATTEND: u32 = 17;
+    /// The next signal replaces the address of a task in `label` with its pid.
+    pub const FIND_PID: u32 = 18;
+    /// The next signal looks at what its target has mapped and connected to, from the position in `label` on.
+    /// It stops at a file in an object, or sooner, and leaves the next position there.
+    pub const FIND_TIE: u32 = 19;
+    /// The next signal adds the tie in `label` to its target's, or takes it out.
+    pub const TIE: u32 = 20;
+    pub const UNTIE: u32 = 21;
+
+    /// A position below this is an address. From here on it counts descriptors, until [`Self::END`].
+    pub const DESCRIPTORS: u64 = 1 << 63;
+    pub const END: u64 = u64::MAX;
 
     pub const DONE: u32 = 1;
     /// A debugger holds the target, and would gain its roles.

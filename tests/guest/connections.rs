@@ -28,6 +28,10 @@ roles = ["dba", "owner"]
 confined = true
 "#;
 
+fn on_call() -> String {
+    format!("timezone = 'UTC'\n{}", DATABASE.replace("dba = {", "dba = { when = '13:00-14:00',"))
+}
+
 fn socket(kind: SockType, path: Option<&str>) -> UnixStream {
     let socket = net::socket(AddressFamily::Unix, kind, SockFlag::SOCK_CLOEXEC, None).unwrap();
     if let Some(path) = path {
@@ -90,12 +94,13 @@ fn other_sockets_stay_open_to_everyone_and_public_ones_to_the_unconfined() {
 }
 
 #[test]
-fn a_connection_ends_with_the_role_and_the_server_needs_none() {
+fn with_the_daemon_dead_a_connection_is_of_no_use_without_the_role_and_the_server_needs_none() {
     let test = Test::with_files();
     let listener = serve(SockType::Stream, "db/s");
     let _datagrams = serve(SockType::Datagram, "db/d");
     let bound_client = socket(SockType::Stream, Some("db/client"));
-    test.load(DATABASE);
+    set_clock("2027-01-04T13:00:00Z");
+    test.load(&on_call());
     let mut client = spawn_in("ann", &["dba"], |parent| {
         let mut stream = connect(bound_client, "db/s").unwrap();
         let mut datagrams = connect(socket(SockType::Datagram, None), "db/d").unwrap();
@@ -113,17 +118,45 @@ fn a_connection_ends_with_the_role_and_the_server_needs_none() {
             ]
         };
         assert_eq!(uses(), [None; 6]);
-        deactivate(&["dba"]);
+        parent.pause();
         assert_eq!(uses(), [Some(Errno::EACCES); 6]);
-        activate(&["dba"]);
-        assert_eq!(uses(), [None; 6]);
     });
-    let mut served = client.meanwhile(|| {
+    let _served = client.meanwhile(|| {
         let (mut served, _) = listener.accept().unwrap();
         served.write_all(b"answers").unwrap();
         served
     });
-    served.read_exact(&mut [0; 6]).unwrap();
+    client.meanwhile(|| {
+        daemon::kill_9();
+        set_clock("2027-01-04T14:00:00Z");
+    });
+    client.finish();
+}
+
+#[test]
+fn both_ends_see_a_connection_close_with_its_role() {
+    let test = Test::with_files();
+    let [listener, lobby] = ["db/s", "lobby/s"].map(|path| serve(SockType::Stream, path));
+    test.load(DATABASE);
+    let mut client = spawn_in("ann", &["dba"], |parent| {
+        let [mut lost, mut public] = ["db/s", "lobby/s"].map(|it| UnixStream::connect(it).unwrap());
+        allowed(lost.write(b"."));
+        parent.pause();
+        assert_eq!(lost.read(&mut [0]).unwrap(), 0);
+        fails(Errno::EPIPE, lost.write(b"."));
+        allowed(public.write(b"."));
+    });
+    let _served = client.meanwhile(|| {
+        let [mut served, public] = [&listener, &lobby].map(|it| it.accept().unwrap().0);
+        served.write_all(b"unread").unwrap();
+        served.read_exact(&mut [0]).unwrap();
+        served.set_nonblocking(true).unwrap();
+        fails(Errno::EAGAIN, served.read(&mut [0]));
+        ctl("deassign ann dba").succeeds();
+        assert_eq!(served.read(&mut [0]).unwrap(), 0);
+        [served, public]
+    });
+    logged(serde_json::json!({ "op": "end-connection", "pid": client.pid.as_raw() }));
     client.finish();
 }
 
@@ -131,15 +164,19 @@ fn a_connection_ends_with_the_role_and_the_server_needs_none() {
 fn a_connection_stops_when_the_window_closes_unless_revalidation_is_off() {
     let test = Test::with_files();
     let _listener = serve(SockType::Stream, "db/s");
-    let on_call = DATABASE.replace("dba = {", "dba = { when = '13:00-14:00',");
     for revalidate in [true, false] {
         set_clock("2027-01-04T13:30:00Z");
-        test.load(&format!("timezone = 'UTC'\nrevalidate = {revalidate}\n{on_call}"));
+        test.load(&format!("revalidate = {revalidate}\n{}", on_call()));
         in_session("root", &["dba"], || {
             let mut stream = UnixStream::connect("db/s").unwrap();
             set_clock("2027-01-04T13:59:59Z");
             if revalidate {
-                closes_at("2027-01-04T14:00:00Z", || stream.write(b"."));
+                let denied_if_shut = |error: io::Error| match error.kind() {
+                    io::ErrorKind::BrokenPipe => Errno::EACCES.into(),
+                    _ => error,
+                };
+                closes_at("2027-01-04T14:00:00Z", || stream.write(b".").map_err(denied_if_shut));
+                wait_until("it is shut", || stream.read(&mut [0]).is_ok_and(|read| read == 0));
             } else {
                 closes_at("2027-01-04T14:00:00Z", || UnixStream::connect("db/s"));
                 allowed(stream.write(b"."));

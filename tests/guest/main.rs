@@ -23,6 +23,8 @@ mod learning;
 mod leavers;
 mod lifetimes;
 mod logins;
+mod mappings;
+mod memory;
 mod mounts;
 mod names;
 mod network;

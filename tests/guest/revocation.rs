@@ -6,9 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use io_uring::{IoUring, opcode, squeue, types};
-use nix::sys::signal::Signal;
 use nix::sys::uio::{preadv, pwritev};
-use nix::sys::wait::WaitStatus;
 use rbac_protocol::Open;
 
 use crate::support::*;
@@ -87,7 +85,7 @@ impl Routes {
                 )
                 .errno(),
             ),
-            ("mmap", map(&self.file, libc::PROT_READ, libc::MAP_PRIVATE).errno()),
+            ("mmap", map(&self.file, libc::PROT_READ, libc::MAP_PRIVATE).and_then(unmap).errno()),
             ("io_uring read", through_ring(&mut self.ring, &ring_read).errno()),
             ("io_uring write", through_ring(&mut self.ring, &ring_write).errno()),
             (
@@ -182,31 +180,22 @@ fn without_revalidation_only_opens_are_checked() {
     });
 }
 
-fn first_byte(address: usize) -> u8 {
-    // SAFETY: the address is that of a live mapping of a file that is not empty.
-    unsafe { std::ptr::read_volatile(address as *const u8) }
-}
-
 #[test]
-fn mapped_pages_outlive_a_role_unless_it_kills_on_expiry() {
+fn a_role_that_kills_on_expiry_ends_all_of_its_session() {
     let test = Test::with_files();
     test.load(&STANDARD.replace("loader   = {", "loader = { on_expiry = 'kill',"));
-    let mapping = |role| {
+    let waiting = |role| {
         spawn_in("ann", &[role], |parent| {
-            let address =
-                map(&File::open("secret/file").unwrap(), libc::PROT_READ, libc::MAP_SHARED)
-                    .unwrap();
             let _grandchild = spawn(Parent::pause);
             parent.pause();
-            assert_eq!(first_byte(address), b't');
         })
     };
-    let (mut spared, mut killed) = (mapping("reader"), mapping("loader"));
+    let (mut spared, mut killed) = (waiting("reader"), waiting("loader"));
     killed.arrives();
     spared
         .meanwhile(|| ["reader", "loader"].map(|role| ctl(&format!("disable {role}")).succeeds()));
     spared.finish();
-    assert_eq!(killed.wait(), WaitStatus::Signaled(killed.pid, Signal::SIGKILL, false));
+    killed.is_killed();
     wait_until("all its processes are gone", || json("sessions") == serde_json::json!([]));
 }
 

@@ -332,7 +332,7 @@ fn monitors_and_sealed_services_inspect_any_process() {
     let _test = Test::standard();
     let target = spawn_in("ann", &["reader"], Parent::pause);
     let inspect = format!(
-        "cd /proc/{}; cat smaps_rollup maps io environ syscall fdinfo/0 ns/../stat > /dev/null
+        "cd /proc/{}; cat smaps_rollup maps io syscall fdinfo/0 ns/../stat > /dev/null
         readlink exe fd/0 ns/mnt; stat -L fd/0 root/etc; ls map_files; : < ns/mnt",
         target.pid
     );

@@ -1,6 +1,6 @@
 //! Session records and timelines.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use bytemuck::{Zeroable, cast};
 use rbac_common::{Slot, Ticket};
@@ -14,6 +14,8 @@ pub struct Heap {
     skew: i64,
     first_ticket: usize,
     timelines: HashMap<EnforcedTimeline, u32>,
+    /// When some grant's window closes, in order.
+    closings: Vec<Instant>,
 }
 
 /// Cells to write, and then slots to store, in this order.
@@ -24,8 +26,23 @@ pub struct Patch {
 }
 
 impl Heap {
-    pub(crate) fn new(end: usize, skew: i64, first_ticket: usize) -> Self {
-        Self { end, skew, first_ticket, timelines: HashMap::new() }
+    pub(crate) fn new(
+        end: usize,
+        skew: i64,
+        first_ticket: usize,
+        of_grants: &[EnforcedTimeline],
+    ) -> Self {
+        let closings: BTreeSet<Instant> = of_grants.iter().flat_map(closings).collect();
+        let closings = closings.into_iter().collect();
+        Self { end, skew, first_ticket, timelines: HashMap::new(), closings }
+    }
+
+    /// When time alone may next take something from the session.
+    pub fn next_loss(&self, engine: &Engine, session: &Session) -> Option<Instant> {
+        let (holds, now) = (engine.holds(session), engine.now());
+        let of_grants = self.closings.get(self.closings.partition_point(|it| *it <= now));
+        let own = holds.iter().flat_map(|hold| closings(&hold.during).chain([hold.expires]));
+        own.chain(of_grants.copied()).filter(|it| *it > now).min()?.finite()
     }
 
     /// The cell at which the next record goes.
@@ -125,6 +142,10 @@ pub(crate) fn append_numbered(cells: &mut Vec<Cell>, timelines: &[EnforcedTimeli
 fn descriptor(during: &EnforcedTimeline, first: usize) -> Cell {
     let count = during.timeline.intervals().len() as u32;
     cast(rbac_common::Timeline { first: first as u32, count, elapsing: during.elapsing.into() })
+}
+
+fn closings(during: &EnforcedTimeline) -> impl Iterator<Item = Instant> {
+    during.timeline.intervals().iter().map(|it| it.until)
 }
 
 fn intervals(during: &EnforcedTimeline) -> impl Iterator<Item = Cell> {

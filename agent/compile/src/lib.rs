@@ -126,7 +126,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
     header.timelines = cells.len() as u32;
     heap::append_numbered(&mut cells, &timelines);
 
-    let mut heap = Heap::new(cells.len(), skew, first_ticket);
+    let mut heap = Heap::new(cells.len(), skew, first_ticket, &timelines);
     for (word, ticket) in heap.tickets(engine) {
         cells.as_flattened_mut()[word] = ticket.0;
     }

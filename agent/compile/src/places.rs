@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use rbac_common::limits::OBJECTS_TRIED;
-use rbac_common::{Entry, Key, Place, Row};
+use rbac_common::{Entry, Key, Ops, Place, Row, Tie};
 use rbac_policy::paths::{Claim, Graph};
 use rbac_policy::{Object, Policy};
 use rbac_terms::{Mode, Op};
@@ -44,9 +44,14 @@ pub fn compile(
                 .into_iter()
                 .filter(|op| object.is_public(*op))
                 .fold(0, |all, op| all | bit_of(op).0 as u16),
-            flags: audits(object.mode == Mode::Audit) | needs(object),
+            flags: audits(object.mode == Mode::Audit) | flags_of(policy, object),
             label: label_of(policy.objects.name(id)),
         }
+    }));
+
+    entries.extend(rows.iter().filter(|row| row.has(Row::TIES)).map(|row| Entry {
+        key: Key::object_of(Tie::new(row.label, Ops::NONE)),
+        value: Place::new(row.object, 0).0.into(),
     }));
 
     let linked = layout.linked();
@@ -115,12 +120,14 @@ fn add_unsearched(device: u32, layout: &Layout, entries: &mut Vec<Entry>) {
     }
 }
 
-fn needs(object: &Object) -> u16 {
+fn flags_of(policy: &Policy, object: &Object) -> u16 {
     let flags = [
         (object.needs_grant, Row::NEEDS_GRANT),
         (object.level.is_some(), Row::NEEDS_LEVEL),
         (object.log_allowed, Row::LOG_ALLOWED),
         (object.sockets, Row::SOCKETS),
+        (object.core_dumps, Row::CORE_DUMPS),
+        (policy.revalidate && object.mode == Mode::Enforce, Row::TIES),
     ];
     flags.into_iter().filter(|(is_set, _)| *is_set).fold(0, |all, (_, flag)| all | flag)
 }

@@ -2,11 +2,15 @@
 
 use std::ffi::CStr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::time::Instant;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{MsgFlags, Shutdown, recv, shutdown};
 use rustix::fs::{AtFlags, Statx, StatxFlags};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use rustix::process::{
+    Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open, pidfd_send_signal,
+};
 
 /// A process, which no reuse of its pid can turn into another.
 pub struct Process(OwnedFd);
@@ -35,10 +39,33 @@ impl Process {
         !is_readable(self.0.as_fd())
     }
 
+    /// Blocks until it has exited, or else until `deadline`.
+    pub fn wait(&self, deadline: Instant) {
+        let patience = deadline.saturating_duration_since(Instant::now()).try_into();
+        let mut exit = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
+        let _ = poll(&mut exit, patience.unwrap_or(PollTimeout::ZERO));
+    }
+
+    /// Ends one of its connections at both ends, and drops what it has not read yet.
+    pub fn disconnect(&self, descriptor: i32) -> std::io::Result<()> {
+        let socket = pidfd_getfd(&self.0, descriptor, PidfdGetfdFlags::empty())?;
+        shutdown(socket.as_raw_fd(), Shutdown::Both)?;
+        let mut unread = [0; 4096];
+        while recv(socket.as_raw_fd(), &mut unread, MsgFlags::MSG_DONTWAIT).is_ok_and(|it| it > 0) {
+        }
+        Ok(())
+    }
+
     /// Its key in a task storage map.
     pub fn key(&self) -> i32 {
         self.0.as_raw_fd()
     }
+}
+
+/// The pid of each process on the host.
+pub fn pids() -> impl Iterator<Item = u32> {
+    let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries.filter_map(|it| it.file_name().to_str()?.parse().ok())
 }
 
 /// Sends signal 0 to one thread, which no pidfd can name before Linux 6.9.

@@ -13,7 +13,7 @@
 use core::mem::offset_of;
 
 use rbac_common::limits::{MEMOS, MEMOS_PER_TASK};
-use rbac_common::{Caches, Clock, MemoKey, Ops, Place, Row};
+use rbac_common::{Caches, Clock, MemoKey, Ops, Place, Question, Row};
 
 use crate::sys::{
     KernelClock, Typed, caches, current, fence, fetch_add, has_no_state, in_caches, login_uid,
@@ -35,9 +35,20 @@ struct Kept {
     length: u64,
     /// Zero if there is none.
     boot_until: u64,
-    padding: u64,
+    /// By [`Mark`]: the low half of the owner's address, once that is noted.
+    marks: [u32; 2],
 }
 const _: () = assert!(size_of::<Kept>() == size_of::<[u64; 8]>());
+
+/// What the first access of a kind notes in its process. A memo says so, and later ones need not look.
+#[derive(Clone, Copy)]
+pub enum Mark {
+    Read,
+    Tied,
+}
+
+/// No task's address is odd.
+const UNMARKED: [u32; 2] = [1; 2];
 
 /// With the login uid: setting that takes a task out of a service's session, and no hook sees it.
 fn asked(task: Typed, question: MemoKey) -> u64 {
@@ -58,6 +69,15 @@ fn epoch() -> u64 {
 
 /// Whether the answer is yes for a reason that takes no search.
 pub fn allow(place: Place, wanted: Ops) -> bool {
+    allow_with(place, wanted, None)
+}
+
+/// The same, if there is nothing to note either.
+pub fn allow_marked(place: Place, wanted: Ops, mark: Mark) -> bool {
+    allow_with(place, wanted, Some(mark))
+}
+
+fn allow_with(place: Place, wanted: Ops, mark: Option<Mark>) -> bool {
     // Answering here for files in no object keeps them from displacing memos that are needed.
     if place.row() == Row::OUTSIDE {
         // SAFETY: the word is in a live map.
@@ -66,10 +86,10 @@ pub fn allow(place: Place, wanted: Ops) -> bool {
             return true;
         }
     }
-    is_remembered(current(), MemoKey::new(place.row(), wanted))
+    is_remembered(current(), MemoKey::new(place.row(), wanted), mark)
 }
 
-fn is_remembered(task: Typed, question: MemoKey) -> bool {
+fn is_remembered(task: Typed, question: MemoKey, mark: Option<Mark>) -> bool {
     let entry = entry(task.low_half(), question.index());
     // SAFETY: the entry is in a live map, and any bytes suit it. If another task writes it meanwhile,
     // the answer is thrown away.
@@ -82,6 +102,7 @@ fn is_remembered(task: Typed, question: MemoKey) -> bool {
         let is_before_deadline =
             || (KernelClock.boot() as u64) < read(&raw const (*entry).boot_until);
         let holds = (*entry).asked == asked(task, question)
+            && mark.is_none_or(|mark| (*entry).marks[mark as usize] == task.0 as u32)
             && (*entry).epoch == epoch()
             && ((*entry).length == 0 || is_in_window())
             && ((*entry).boot_until == 0 || is_before_deadline());
@@ -115,6 +136,7 @@ pub extern "C" fn rbac_keep_verdict(
     }
     swap(&mut entry.owner, 0);
     entry.epoch = epoch;
+    entry.marks = UNMARKED;
     entry.asked = asked(task, question);
     // Both bounds lie on either side of the present, so neither length nor deadline is zero.
     let length = wall_until.wrapping_sub(wall_from) as u64;
@@ -124,6 +146,27 @@ pub extern "C" fn rbac_keep_verdict(
     swap(&mut entry.owner, task.address().0);
     swap(&mut entry.lock, 0);
     0
+}
+
+/// Does nothing if the current task has no memo of this.
+pub fn mark(question: Question, mark: Mark) {
+    let (task, question) = (current(), MemoKey::new(question.row(), question.wanted()));
+    let entry = entry(task.low_half(), question.index());
+    // SAFETY: the entry is in a live map. If another task has just taken it, the mark is not that one's.
+    unsafe {
+        if (*entry).asked as u32 == question.0 {
+            (&raw mut (*entry).marks[mark as usize]).write_volatile(task.low_half());
+        }
+    }
+}
+
+/// For when the current task's notes have gone.
+pub fn forget_marks() {
+    let task = current().low_half();
+    for index in rounds(MEMOS_PER_TASK) {
+        // SAFETY: the entry is in a live map. Another task's marks are only made again.
+        unsafe { (&raw mut (*entry(task, index.into())).marks).write_volatile(UNMARKED) };
+    }
 }
 
 /// For the current task, or one that is new at its address: no other task can be keeping its memos.

@@ -10,13 +10,14 @@ use super::files::{
     filesystem_of, is_shared_copy, is_ungoverned_channel, is_unnamed, wanted_to_read,
 };
 use super::mappings::guard_with_real_files;
+use super::remains::is_cut_off;
 use super::sockets::guard_socket_file;
 use super::tracing::may_use_memory;
 use crate::cache::files::{place_by_directory, place_of_file};
 use crate::cache::filesystems::is_ungoverned;
-use crate::cache::verdicts;
+use crate::cache::verdicts::{self, Mark};
 use crate::hooks::guard::{
-    Outcome, Refusal, enforce, guard, guard_anew, label, strictest_if_adrift,
+    Outcome, Refusal, enforce, guard, guard_content, label, strictest_if_adrift,
 };
 use crate::path::links::identity;
 use crate::path::locate::{locate_file, place_of, real_dentry};
@@ -31,6 +32,9 @@ use crate::task::session::{own_ticket, state_of};
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
+    if is_cut_off() {
+        return -EACCES;
+    }
     let file = pointer_argument::<0>(&context);
     let flags: u32 = file.read(FileFlags);
     if flags & Command::IDENTIFY_FLAG != 0 {
@@ -53,14 +57,14 @@ pub fn file_open(context: LsmContext) -> i32 {
         found => found,
     };
     let wanted = wanted_to_open(flags, file.read(FileMode));
-    if let Some(place) = found.filter(|place| verdicts::allow(*place, wanted)) {
+    if let Some(place) = found.filter(|place| verdicts::allow_marked(*place, wanted, Mark::Read)) {
         count_open(place);
         return 0;
     }
     enforce(|image| {
         let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
         let (place, dentry) = locate_file(image, file);
-        if !verdicts::allow(place, wanted) {
+        if !verdicts::allow_marked(place, wanted, Mark::Read) {
             let executes = wanted == Ops::EXECUTE;
             if (place.row() == Row::OUTSIDE
                 && is_unnamed(file)
@@ -72,7 +76,7 @@ pub fn file_open(context: LsmContext) -> i32 {
             }
             let place = strictest_if_adrift(image, place, dentry, wanted);
             let action = if executes { Action::Exec } else { action_of_open(file) };
-            guard_anew(image, place, dentry, wanted, action)?;
+            guard_content(image, place, dentry, wanted, action)?;
         }
         count_open(place);
         Ok(())
@@ -167,6 +171,9 @@ fn is_loop_worker() -> bool {
 /// Every read and write of an open file, so that losing a role ends its use at once.
 #[lsm(hook = "file_permission")]
 pub fn file_permission(context: LsmContext) -> i32 {
+    if is_cut_off() {
+        return -EACCES;
+    }
     let (file, mask) = (pointer_argument::<0>(&context), argument::<1>(&context));
     let transfer = Ops(Ops::READ.0 + (mask & MAY_WRITE) as u32 / MAY_WRITE as u32);
     if place_of_file(file).is_some_and(|place| verdicts::allow(place, transfer)) {
@@ -218,7 +225,10 @@ pub fn file_permission(context: LsmContext) -> i32 {
             _ => (wanted, Action::Read),
         };
         let place = strictest_if_adrift(image, place, dentry, wanted);
-        guard(image, place, dentry, wanted, action).map_err(|refusal| {
+        if verdicts::allow(place, wanted) {
+            return Ok(());
+        }
+        guard_content(image, place, dentry, wanted, action).map_err(|refusal| {
             // On this error `cp` and `cat` go back to plain writes, which `append` allows.
             if is_new(file) && is_among!(syscall::number(), copy_file_range) {
                 Refusal::CrossesObjects

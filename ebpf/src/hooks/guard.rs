@@ -4,16 +4,19 @@ use rbac_common::arch::ARCH;
 use rbac_common::kernel::Field::{DentrySuper, SuperDevice};
 use rbac_common::limits::{OBJECTS_TRIED, ROWS};
 use rbac_common::{
-    Action, Cause, Image, Key, MemoKey, Ops, Place, Row, Search, Ticket, Validity, Verdict, Windows,
+    Action, Cause, Image, Key, MemoKey, Ops, Place, Question, Row, Search, Ticket, Validity,
+    Verdict, Windows,
 };
 
 use crate::cache::verdicts;
-use crate::cache::verdicts::rbac_keep_verdict;
+use crate::cache::verdicts::{Mark, rbac_keep_verdict};
 use crate::path::locate::{place_of, place_of_argument};
 use crate::report::send::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
 use crate::sys::abi::{EACCES, ENOMEM, EXDEV};
 use crate::sys::{Address, Current, Generation, KernelClock, Typed, fence, opaque, rounds, steps};
+use crate::task::secrets::rbac_note_reading;
 use crate::task::session::{UNREADABLE, rbac_own_ticket};
+use crate::task::ties::rbac_note_tie;
 use crate::task::tracers::{HOLDERS, rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,28 +53,56 @@ pub fn guard_dentry(image: &Current, dentry: Address, wanted: Ops, action: Actio
 }
 
 pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: Action) -> Outcome {
-    if verdicts::allow(place, ops) { Ok(()) } else { guard_anew(image, place, dentry, ops, action) }
+    if verdicts::allow(place, ops) {
+        return Ok(());
+    }
+    refused_by(rbac_guard(question(image, place, ops), dentry.0, action as u32))
 }
 
-pub fn guard_anew(
+/// The same for an access that gives the process a file's content.
+pub fn guard_content(
     image: &Current,
     place: Place,
     dentry: Address,
     ops: Ops,
     action: Action,
 ) -> Outcome {
-    match rbac_guard(image.generation(), place.row(), dentry.0, ops.0, action as u32) {
-        0 => Ok(()),
-        _ => Err(Refusal::Denied),
+    let question = question(image, place, ops);
+    refused_by(rbac_guard(question, dentry.0, action as u32))?;
+    refused_by(rbac_note_reading(question))
+}
+
+/// For a mapping or a connection, which must end with the role.
+pub fn guard_tie(
+    image: &Current,
+    place: Place,
+    dentry: Address,
+    ops: Ops,
+    action: Action,
+) -> Outcome {
+    if verdicts::allow_marked(place, ops, Mark::Tied) {
+        return Ok(());
     }
+    let question = question(image, place, ops);
+    if !verdicts::allow(place, ops) {
+        refused_by(rbac_guard(question, dentry.0, action as u32))?;
+    }
+    refused_by(rbac_note_tie(question))
+}
+
+/// Packed, since the callers' frames lie under the deepest chain of calls.
+fn question(image: &Current, place: Place, ops: Ops) -> u64 {
+    opaque(Question::new(image.generation(), place.row(), ops).0)
+}
+
+fn refused_by(answer: u32) -> Outcome {
+    if answer == 0 { Ok(()) } else { Err(Refusal::Denied) }
 }
 
 /// Zero to allow.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, action: u32) -> u32 {
-    // Packed, since this frame lies under the deepest chain of calls.
-    let question = opaque(Question::new(generation, row, Ops(ops)).0);
+pub extern "C" fn rbac_guard(question: u64, dentry: u64, action: u32) -> u32 {
     let mut verdict = rbac_decide(question, OWN);
     let mut tracer = NO_TRACER;
     if (verdict == Verdict::Allow as u32 || verdict == Verdict::AllowAndLog as u32)
@@ -92,31 +123,9 @@ pub extern "C" fn rbac_guard(generation: u32, row: u32, dentry: u64, ops: u32, a
     u32::from(verdict == Verdict::Deny as u32)
 }
 
-/// An image's generation, a row of it, and the operations wanted.
-#[derive(Clone, Copy)]
-struct Question(u64);
-
-impl Question {
-    fn new(generation: u32, row: u32, wanted: Ops) -> Self {
-        Self(u64::from(generation) << 32 | u64::from(row << 8 | wanted.0))
-    }
-
-    fn generation(self) -> u32 {
-        (self.0 >> 32) as u32
-    }
-
-    fn row(self) -> u32 {
-        self.0 as u32 >> 8
-    }
-
-    fn wanted(self) -> Ops {
-        Ops(self.0 as u32 & 0xff)
-    }
-}
-
 /// Stands for the current task's own ticket.
-const OWN: u64 = u64::MAX;
-const NO_TRACER: u32 = u32::MAX;
+pub const OWN: u64 = u64::MAX;
+pub const NO_TRACER: u32 = u32::MAX;
 
 /// A [`Verdict`], as a number that grows with its severity.
 #[unsafe(no_mangle)]

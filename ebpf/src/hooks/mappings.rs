@@ -6,16 +6,20 @@ use rbac_common::kernel::Field::*;
 use rbac_common::{Action, Ops, Place};
 
 use super::files::{filesystem_of, is_shared_copy, is_ungoverned_channel, wanted_to_read};
+use super::remains::is_cut_off;
 use crate::cache::files::place_of_file;
 use crate::cache::filesystems::is_ungoverned;
-use crate::cache::verdicts;
-use crate::hooks::guard::{Outcome, Refusal, enforce, guard};
+use crate::cache::verdicts::{self, Mark};
+use crate::hooks::guard::{Outcome, Refusal, enforce, guard, guard_tie};
 use crate::path::locate::{locate_file, place_of, real_dentry};
 use crate::sys::abi::*;
 use crate::sys::{Address, Current, Typed, argument, exists, pointer_argument, unknown};
 
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
+    if is_cut_off() {
+        return -EACCES;
+    }
     let file = pointer_argument::<0>(&context);
     if file.is_null() {
         return 0;
@@ -29,7 +33,7 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         argument::<2>(&context) | PROT_READ | may_write,
         shared,
     );
-    if place_of_file(file).is_some_and(|place| verdicts::allow(place, wanted)) {
+    if place_of_file(file).is_some_and(|place| verdicts::allow_marked(place, wanted, Mark::Tied)) {
         return 0;
     }
     enforce(|image| {
@@ -120,7 +124,10 @@ fn guard_layer(
     if !wanted.intersects(Ops::EXECUTE) && is_ungoverned_channel(file, place) {
         return Ok(());
     }
-    guard(image, place, dentry, wanted, action)
+    match action {
+        Action::Map | Action::Protect => guard_tie(image, place, dentry, wanted, action),
+        _ => guard(image, place, dentry, wanted, action),
+    }
 }
 
 fn dentry_to_guard(file: Address) -> Address {
@@ -149,7 +156,7 @@ fn is_file(candidate: Address) -> bool {
 }
 
 /// The dentry that was opened, if `file` is the real one behind it. Otherwise null.
-fn dentry_above(file: Address) -> Address {
+pub fn dentry_above(file: Address) -> Address {
     if file.read::<u32>(FileMode) & FMODE_NOACCOUNT == 0 {
         return Address::NULL;
     }

@@ -11,7 +11,7 @@ use crate::sys::{
     Address, Current, TASKS, Typed, argument, current, has_login_uid, has_no_state, is_init,
     pointer_argument,
 };
-use crate::task::session::state_of;
+use crate::task::session::{state_of, ticket_of};
 use crate::task::tickets::{leave_service, replace_ticket, settle_login};
 use crate::task::units::{Unit, cgroup_of};
 
@@ -43,8 +43,14 @@ pub fn enter_cgroup(context: FEntryContext) -> i32 {
     0
 }
 
+/// `task` is a child of systemd's.
 fn start(image: &Current, task: Typed, unit: Unit) -> Outcome {
-    let ticket = unit.ticket(image).ok_or(Refusal::Denied)?;
+    let systemd = task.follow(TaskParent);
+    let ticket = if unit.is_systemds_work() && !systemd.is_null() {
+        ticket_of(systemd).map_err(|_| Refusal::Denied)?
+    } else {
+        unit.ticket(image).ok_or(Refusal::Denied)?
+    };
     if ticket != Ticket::NONE {
         let state = TASKS.get_or_create(task).ok_or(Refusal::OutOfMemory)?;
         if !state.is_apart() {

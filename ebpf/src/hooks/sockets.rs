@@ -6,10 +6,11 @@ use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::*;
 use rbac_common::{Action, Image, Ops, Row};
 
-use crate::hooks::guard::{Outcome, enforce, guard};
+use super::remains::is_cut_off;
+use crate::hooks::guard::{Outcome, enforce, guard_tie};
 use crate::path::locate::place_of;
-use crate::sys::abi::{AF_UNIX, SOCK_DGRAM};
-use crate::sys::{Address, Current, Typed, pointer_argument, rounds};
+use crate::sys::abi::{AF_UNIX, EACCES, SHUT_BOTH_WAYS, SOCK_DGRAM};
+use crate::sys::{Address, Current, Typed, exists, pointer_argument, rounds};
 
 /// How many of a file's cached names are tried.
 const ALIASES: usize = 8;
@@ -33,7 +34,7 @@ pub fn unix_may_send(context: LsmContext) -> i32 {
 /// Every use of a connection, so that losing a role ends it at once.
 #[lsm(hook = "socket_sendmsg")]
 pub fn socket_sendmsg(context: LsmContext) -> i32 {
-    guard_use(pointer_argument::<0>(&context), Action::Send)
+    if is_cut_off() { -EACCES } else { guard_use(pointer_argument::<0>(&context), Action::Send) }
 }
 
 #[lsm(hook = "socket_recvmsg")]
@@ -46,16 +47,19 @@ fn guard_use(socket: Typed, action: Action) -> i32 {
     if state.is_null() || state.read::<u16>(SockFamily) != AF_UNIX {
         return 0;
     }
-    enforce(|image| guard_socket(image, Address(rbac_server_of(socket.address().0)), action))
+    guard_connection(socket.address(), action)
 }
 
 /// `splice` and `sendfile` can pass the two hooks above, but not `file_permission`.
 pub fn guard_socket_file(file: Typed, action: Action) -> i32 {
+    guard_connection(file.address().follow(FilePrivate), action)
+}
+
+fn guard_connection(socket: Address, action: Action) -> i32 {
     enforce(|image| {
         if !governs_sockets(image, Row::UNKNOWN) {
             return Ok(());
         }
-        let socket = file.address().follow(FilePrivate);
         guard_socket(image, Address(rbac_server_of(socket.0)), action)
     })
 }
@@ -69,7 +73,7 @@ fn guard_socket(image: &Current, server: Address, action: Action) -> Outcome {
     if !governs_sockets(image, place.row()) {
         return Ok(());
     }
-    guard(image, place, dentry, Ops::CONNECT, action)
+    guard_tie(image, place, dentry, Ops::CONNECT, action)
 }
 
 fn governs_sockets(image: &Current, row: u32) -> bool {
@@ -83,6 +87,13 @@ pub extern "C" fn rbac_server_of(socket: u64) -> u64 {
     let own = Address(socket).follow(SocketState);
     if own.read::<u16>(SockFamily) != AF_UNIX
         || Address(socket).read::<u16>(SocketKind) == SOCK_DGRAM
+    {
+        return 0;
+    }
+    // One that has been ended has nothing more to give, and its client may learn so.
+    if exists(SockShutdown)
+        && own.read::<u8>(SockShutdown) == SHUT_BOTH_WAYS
+        && own.read::<u32>(SockQueued) == 0
     {
         return 0;
     }

@@ -3,20 +3,23 @@
 use aya_ebpf::macros::{btf_tracepoint, lsm};
 use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
-use rbac_common::kernel::Field::TaskTraced;
+use rbac_common::kernel::Field::{TaskProcess, TaskTraced};
 use rbac_common::limits::TRACERS;
-use rbac_common::{Command, LOGIN_SIGNAL_VALUE, Ticket, slot_of};
+use rbac_common::{Command, LOGIN_SIGNAL_VALUE, Task, Ticket, Tie, slot_of};
 
+use super::inspection::find_tie;
 use super::services::{adopt, announce_login};
 use super::tracing::is_enforcing;
 use crate::cache::verdicts;
-use crate::hooks::guard::{Refusal, enforce};
+use crate::hooks::guard::{Outcome, Refusal, enforce};
 use crate::sys::abi::{CLONE_THREAD, SIGINFO_VALUE};
 use crate::sys::{
-    Current, TASKS, Typed, argument, current, has_no_state, is_init, pointer_argument, tracing,
+    Address, Current, TASKS, Typed, argument, attendant, current, has_no_state, is_init, leader,
+    pointer_argument, swap, swap_if, tracing,
 };
 use crate::task::session::{count_under, state_of};
 use crate::task::tickets::{set_ticket, settle_login};
+use crate::task::ties;
 use crate::task::tracers::{pid_of, rbac_note_own_tracer, rbac_tracing_ticket};
 
 /// Threads and io_uring workers come through here too. A failed copy fails the fork.
@@ -31,7 +34,12 @@ pub fn task_alloc(context: LsmContext) -> i32 {
         settle_login(parent, state);
         let (ticket, is_thread) = (state.ticket, argument::<1>(&context) & CLONE_THREAD != 0);
         let is_own = ticket == Ticket::AGENT || (ticket.is_service() && is_init(parent.address()));
-        if (ticket == Ticket::NONE && !state.is_apart()) || (is_own && !is_thread) {
+        let stays_behind = is_own && !is_thread;
+        let process = state_of(leader()).map_err(|_| Refusal::OutOfMemory)?;
+        let process = process.filter(|it| it.has_ties() || it.read_as != Ticket::NONE);
+        let ticket = if stays_behind { Ticket::NONE } else { ticket };
+        let is_apart = state.is_apart() && !stays_behind;
+        if ticket == Ticket::NONE && !is_apart && process.is_none() {
             return Ok(());
         }
         if slot_of(image, ticket).is_kill_pending() {
@@ -44,10 +52,22 @@ pub fn task_alloc(context: LsmContext) -> i32 {
         let child = TASKS.get_or_create(pointer_argument::<0>(&context));
         let child = child.ok_or(Refusal::OutOfMemory)?;
         child.ticket = ticket;
-        if state.is_apart() {
+        if is_apart {
             child.set_apart();
         }
         count_under(child, ticket);
+        let Some(process) = process else { return Ok(()) };
+        (child.read_as, child.undumpable) = (process.read_as, process.undumpable);
+        if stays_behind {
+            // systemd reads a unit's environment just before it starts that unit.
+            (process.read_as, process.undumpable) = (Ticket::NONE, 0);
+            verdicts::forget_marks();
+        } else if !is_thread
+            && process.has_ties()
+            && !ties::inherit(pointer_argument::<0>(&context).address(), child, process)
+        {
+            return Err(Refusal::OutOfMemory);
+        }
         Ok(())
     })
 }
@@ -56,22 +76,36 @@ pub fn task_alloc(context: LsmContext) -> i32 {
 /// preempts tracepoints skips it now and then, and `task_free` then follows a moment later.
 #[btf_tracepoint(function = "sched_process_exit")]
 pub fn sched_process_exit(context: BtfTracePointContext) -> i32 {
-    uncount(pointer_argument::<0>(&context))
+    let task = pointer_argument::<0>(&context);
+    // SAFETY: the word is in a live map, and changes only atomically.
+    end_attendance(unsafe { &mut *attendant() }, task);
+    uncount(task);
+    0
 }
 
-/// Uncounts a task whose fork failed after `task_alloc`, because such a task never exits.
+/// Uncounts a task whose fork failed after `task_alloc`, because such a task never exits. A first
+/// thread is freed after all the others.
 #[lsm(hook = "task_free")]
 pub fn task_free(context: LsmContext) -> i32 {
-    uncount(pointer_argument::<0>(&context))
-}
-
-fn uncount(task: Typed) -> i32 {
-    if !has_no_state(task)
-        && let Some(state) = TASKS.get(task)
-    {
-        count_under(state, Ticket::NONE);
+    let task = pointer_argument::<0>(&context);
+    // SAFETY: as above.
+    end_attendance(unsafe { &mut *attendant() }, task);
+    if let Some(state) = uncount(task) {
+        ties::list(task.address(), state, Ticket::NONE);
     }
     0
+}
+
+fn end_attendance(attendant: &mut u64, task: Typed) {
+    if *attendant == task.address().0 {
+        swap_if(attendant, task.address().0, 0);
+    }
+}
+
+fn uncount(task: Typed) -> Option<&'static mut Task> {
+    let state = if has_no_state(task) { None } else { TASKS.get(task) }?;
+    count_under(state, Ticket::NONE);
+    Some(state)
 }
 
 /// The daemon moves a task by sending it signal 0 through a pidfd. Done here, the move and both
@@ -86,6 +120,9 @@ pub fn task_kill(context: LsmContext) -> i32 {
     if agent.command.verb == Command::FIND_TRACER && agent.command.outcome == 0 {
         find_tracer(&mut agent.command);
         return 0;
+    }
+    if (Command::ATTEND..=Command::UNTIE).contains(&agent.command.verb) {
+        return enforce(|image| serve_ties(image, agent, pointer_argument::<0>(&context)));
     }
     if (Command::ADOPT..=Command::RELEASE).contains(&agent.command.verb)
         && let Some(image) = Current::get()
@@ -121,4 +158,24 @@ fn find_tracer(command: &mut Command) {
             return;
         }
     }
+}
+
+fn serve_ties(image: &Current, agent: &mut Task, target: Typed) -> Outcome {
+    let label = agent.command.label;
+    match agent.command.verb {
+        // SAFETY: the word is in a live map, and changes only atomically.
+        Command::ATTEND => _ = swap(unsafe { &mut *attendant() }, current().address().0),
+        Command::FIND_PID => agent.command.label = Address(label).read::<u32>(TaskProcess).into(),
+        Command::FIND_TIE => find_tie(image.generation(), agent, target.address()),
+        verb => {
+            let process = TASKS.get_or_create(target).ok_or(Refusal::OutOfMemory)?;
+            if verb == Command::UNTIE {
+                ties::untie(process, Tie(label));
+            } else if !ties::tie(target.address(), process, process.ticket, Tie(label)) {
+                return Err(Refusal::OutOfMemory);
+            }
+        }
+    }
+    agent.command.outcome = Command::DONE;
+    Ok(())
 }

@@ -15,10 +15,10 @@ use crate::report::send::{report, with_other_pid};
 use crate::sys::abi::*;
 use crate::sys::syscall::is_among;
 use crate::sys::{
-    Address, Current, Generation, KernelClock, Typed, argument, current, is_capable,
+    Address, Current, Generation, KernelClock, Typed, argument, current, is_capable, is_init,
     pointer_argument, rounds, steps, syscall,
 };
-use crate::task::session::{own_ticket, ticket_of};
+use crate::task::session::{own_ticket, state_of, ticket_of};
 use crate::task::tracers::{
     HOLDERS, Noted, note_memory, note_tracer, owner_of_memory, rbac_holding_ticket,
     rbac_note_own_tracer,
@@ -29,8 +29,9 @@ use crate::task::tracers::{
 enum Reach {
     /// Figures and names: `maps`, `smaps`, `io`, `fdinfo`, `ns`, and where a descriptor leads.
     Figures,
-    /// A little of what the target holds: `environ`, `stack` and `syscall`.
+    /// A little of what the target holds: `stack` and `syscall`.
     Glimpse,
+    Environment,
     /// Opening its pipes and memfds through `/proc/PID/fd`, or sampling it with perf.
     Channel,
     /// `process_vm_readv`, `process_vm_writev`, `pidfd_getfd`, and opening its shared memory
@@ -44,9 +45,10 @@ enum Reach {
 #[lsm(hook = "ptrace_access_check")]
 pub fn ptrace_access_check(context: LsmContext) -> i32 {
     let reach = reach_of(argument::<1>(&context));
-    if reach == Reach::Figures
-        || (reach == Reach::Glimpse && (is_root() || is_capable(CAP_SYS_PTRACE)))
-    {
+    // Tools ask systemd's environment whether they are in a container.
+    let is_harmless = reach == Reach::Glimpse
+        || (reach == Reach::Environment && is_init(pointer_argument::<0>(&context).address()));
+    if reach == Reach::Figures || (is_harmless && is_privileged()) {
         return 0;
     }
     enforce(|image| guard_reach(image, current(), pointer_argument::<0>(&context), reach))
@@ -77,7 +79,7 @@ fn reach_of(mode: u64) -> Reach {
     }
     if lookup.read::<u32>(LookupDepth) == 0 {
         let name: [u8; 8] = lookup.follow(LookupDentry).follow(DentryName).load();
-        return if name == *b"environ\0" { Reach::Glimpse } else { Reach::Figures };
+        return if name == *b"environ\0" { Reach::Environment } else { Reach::Figures };
     }
     // A link at the end of a path is the only one on the stack, whose entries begin with a path.
     // One before the end can only lead to a directory.
@@ -99,21 +101,44 @@ fn guard_reach(image: &Current, tracer: Typed, target: Typed, reach: Reach) -> O
         return Ok(());
     }
     // Looking leads nowhere, so only what it would lend counts.
-    let asker = if reach == Reach::Glimpse { ours.unsealed() } else { ours };
-    if ours != theirs
-        && rbac_guard_reach(image.generation(), asker.0, theirs.0, target.address().0) != 0
-    {
-        return Err(Refusal::Denied);
-    }
+    let asker =
+        if matches!(reach, Reach::Glimpse | Reach::Environment) { ours.unsealed() } else { ours };
+    let is_spared =
+        ours == theirs || (reach == Reach::Environment && theirs.session() == 0 && is_privileged());
+    let lender = rbac_lender(ours.0, theirs.0, read_as(tracer)?.0, read_as(target)?.0);
+    let (generation, task) = (image.generation(), target.address().0);
+    let is_refused = (!is_spared && rbac_guard_reach(generation, asker.0, theirs.0, task) != 0)
+        || (lender != Ticket::NONE.0 && rbac_guard_reach(generation, asker.0, lender, task) != 0);
+    let note = || {
+        let file = current().follow(TaskLookup).follow(LookupDentry);
+        note_memory(file.follow(DentryInode), target, theirs)
+    };
+    // Newer kernels let `CAP_PERFMON` open an environment whatever the answer, so its reads are judged.
     let is_noted = match reach {
-        Reach::Memory => {
-            let file = current().follow(TaskLookup).follow(LookupDentry);
-            note_memory(file.follow(DentryInode), target, theirs)
-        }
+        _ if reach == if is_refused { Reach::Environment } else { Reach::Memory } => note(),
+        _ if is_refused => true,
         Reach::Debugger if ours != theirs && theirs.session() != 0 => note_tracer(tracer, theirs),
         _ => true,
     };
+    if is_refused {
+        return Err(Refusal::Denied);
+    }
     if is_noted || !is_enforcing(image) { Ok(()) } else { Err(Refusal::OutOfMemory) }
+}
+
+fn read_as(task: Typed) -> Result<Ticket, Refusal> {
+    Ok(state_of(task).map_err(|_| Refusal::Denied)?.map_or(Ticket::NONE, |state| state.read_as))
+}
+
+/// The other service whose data the target was handed and we were not, as systemd's with an environment
+/// file. Its roles are needed too. Otherwise no ticket.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_lender(ours: u64, theirs: u64, we_read_as: u64, they_read_as: u64) -> u64 {
+    let (session, lender) = (|ticket| Ticket(ticket).session(), Ticket(they_read_as));
+    let is_shared = [ours, theirs, we_read_as].iter().any(|it| session(*it) == lender.session())
+        || (ours == theirs && session(ours) != 0);
+    if lender.is_service() && !is_shared { lender.0 } else { Ticket::NONE.0 }
 }
 
 /// Each use of a `/proc/PID/mem` is judged as its open was. True for any other file.
@@ -125,7 +150,19 @@ pub fn may_use_memory(file: Typed) -> bool {
     let (Some(image), Ok(ours)) = (Current::get(), own_ticket()) else { return false };
     let (generation, theirs) = (image.generation(), rbac_last_ticket(owner.0));
     let task = owner.plus(offset_of!(Noted, task) as u64).load();
-    ours.0 == theirs || rbac_guard_reach(generation, ours.0, theirs, task) == 0
+    if ours.0 != theirs && rbac_guard_reach(generation, ours.0, theirs, task) != 0 {
+        return false;
+    }
+    let lender = rbac_lender_of_memory(owner.0, ours.0);
+    lender == Ticket::NONE.0 || rbac_guard_reach(generation, ours.0, lender, task) == 0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_lender_of_memory(owner: u64, ours: u64) -> u64 {
+    let owner = Address(owner).load::<Noted>();
+    let we_read_as = read_as(current()).unwrap_or(Ticket::NONE);
+    rbac_lender(ours, owner.last_ticket().0, we_read_as.0, owner.read_as().0)
 }
 
 /// Apart, so that the copy does not add to the stack of the deepest chain of calls.
@@ -213,6 +250,10 @@ steps!(rbac_step_comparison, Comparison);
 
 pub fn is_enforcing(image: &Current) -> bool {
     image.row(Row::OUTSIDE).is_none_or(|row| row.has(Row::HOOKS_NEEDED))
+}
+
+fn is_privileged() -> bool {
+    is_root() || is_capable(CAP_SYS_PTRACE)
 }
 
 fn is_root() -> bool {

@@ -64,6 +64,8 @@ pub const MAP_SHARED: u64 = 0x1;
 
 pub const AF_UNIX: u16 = 1;
 pub const SOCK_DGRAM: u16 = 2;
+pub const SHUT_BOTH_WAYS: u8 = 3;
+pub const SIGKILL: u32 = 9;
 
 pub const CAP_SYS_PTRACE: u32 = 1 << 19;
 pub const CAP_SYS_ADMIN: u32 = 1 << 21;
@@ -77,6 +79,8 @@ pub const NO_LOGIN_UID: u32 = u32::MAX;
 
 pub const CLONE_THREAD: u64 = 0x1_0000;
 pub const PF_EXITING: u32 = 0x4;
+/// A signal is ending the task.
+pub const PF_SIGNALED: u32 = 0x400;
 pub const PF_IO_WORKER: u32 = 0x10;
 pub const PTRACE_MODE_ATTACH: u64 = 0x2;
 /// The check is for a file in `/proc`.

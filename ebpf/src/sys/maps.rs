@@ -1,5 +1,5 @@
 //! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS`, `COUNTERS` and `MISSED` outlive these
-//! programs, as do those in [`crate::task::tracers`]; the rest belong to them.
+//! programs, as do those in [`crate::task`]; the rest belong to them.
 
 use core::arch::asm;
 use core::ffi::c_void;
@@ -59,6 +59,11 @@ pub const fn length<const WORDS: usize>(_: fn(&Caches) -> &[u64; WORDS]) -> usiz
 pub fn tai_offset() -> i64 {
     // SAFETY: the word is in a live map.
     unsafe { (&raw const (*caches()).tai_offset).read_volatile() }
+}
+
+/// See [`Caches::attendant`].
+pub fn attendant() -> *mut u64 {
+    in_caches::<{ core::mem::offset_of!(Caches, attendant) }, _>()
 }
 
 #[btf_map]

@@ -11,6 +11,11 @@ pub fn current() -> Typed {
     Typed(unsafe { bpf_get_current_task_btf() }.cast())
 }
 
+/// The current process's first thread.
+pub fn leader() -> Typed {
+    current().follow(TaskLeader)
+}
+
 /// Whether the current task has all of these capabilities on the host itself.
 pub fn is_capable(capabilities: u32) -> bool {
     let credentials = current().address().follow(TaskCredentials);

@@ -1,6 +1,8 @@
 //! Which session a task is in, and who can reach into it.
 
+pub mod secrets;
 pub mod session;
 pub mod tickets;
+pub mod ties;
 pub mod tracers;
 pub mod units;

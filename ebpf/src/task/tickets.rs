@@ -7,8 +7,11 @@ use crate::cache::verdicts;
 use crate::sys::abi::PF_EXITING;
 use crate::sys::{Typed, has_login_uid, swap, swap_if};
 use crate::task::session::{as_login, count_under};
+use crate::task::ties;
 
+/// For a task that begins something else, such as a login. What it had mapped is no role's any more.
 pub fn set_ticket(task: Typed, state: &mut Task, new: Ticket) {
+    ties::untie_all(state);
     swap(&mut state.ticket.0, new.0);
     follow_ticket(task, state, new);
 }
@@ -22,6 +25,8 @@ pub fn replace_ticket(task: Typed, state: &mut Task, old: Ticket, new: Ticket) {
 
 fn follow_ticket(task: Typed, state: &mut Task, new: Ticket) {
     verdicts::forget_all();
+    // After a failure it is listed at its next tie, or the next reload.
+    ties::list(task.address(), state, if state.has_ties() { new } else { Ticket::NONE });
     count_under(state, new);
     if task.read::<u32>(TaskFlags) & PF_EXITING != 0 {
         count_under(state, Ticket::NONE);

@@ -9,9 +9,9 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::btf_maps::{HashMap, InodeStorage};
 use aya_ebpf::macros::btf_map;
 use bytemuck::{Pod, Zeroable};
-use rbac_common::Ticket;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{SESSIONS, TRACERS};
+use rbac_common::{Task, Ticket};
 
 use crate::cache::verdicts;
 use crate::sys::abi::PF_EXITING;
@@ -57,6 +57,13 @@ impl Noted {
         let now = self.ticket.load();
         fence();
         if self.lives() { now } else { self.session }
+    }
+
+    /// See [`Task::read_as`].
+    pub fn read_as(&self) -> Ticket {
+        let read_as = self.ticket.plus(core::mem::offset_of!(Task, read_as) as u64).load();
+        fence();
+        if self.lives() { read_as } else { Ticket::NONE }
     }
 }
 

@@ -29,6 +29,14 @@ impl Unit {
         ending(self.name()) == u64::from_le_bytes(*b".service")
     }
 
+    /// A socket, mount or swap unit. What runs there does systemd's own work, such as a `chown`.
+    pub fn is_systemds_work(self) -> bool {
+        let ending = ending(self.name());
+        ending >> 8 == u64::from_le_bytes(*b".socket\0")
+            || ending >> 16 == u64::from_le_bytes(*b".mount\0\0")
+            || ending >> 24 == u64::from_le_bytes(*b".swap\0\0\0")
+    }
+
     /// Where systemd itself runs, and its children until they are moved.
     pub fn is_init_scope(self) -> bool {
         self.name().load::<u64>() == u64::from_le_bytes(*b"init.sco")

@@ -155,6 +155,37 @@ fn boot_1_2_instances_timers_sockets_and_dynamic_users_need_no_daemon() {
 }
 
 #[test]
+fn boot_1_2_what_systemd_has_read_for_a_unit_needs_systemds_roles() {
+    let read_by = |unit: &str, run: &str| {
+        sh(&format!("{run} cat /proc/$(systemctl show -P MainPID {unit})/environ"))
+    };
+    sh("systemd-run -q --unit handed -p Type=exec -p EnvironmentFile=/t/settings/environment sleep 600
+        systemd-run -q --unit plain -p Type=exec -E GREETING=plain sleep 600")
+    .succeeds();
+    read_by("plain", "").succeeds().says("GREETING=plain");
+    read_by("handed", "").gets_denied();
+    read_by("shop", "").gets_denied();
+    ctl("assign root settings").succeeds();
+    read_by("handed", "rbacctl run --role settings --").succeeds().says("GREETING=hello");
+    sh("rbacctl deassign root settings; systemctl stop handed plain").succeeds();
+}
+
+#[test]
+fn boot_1_2_what_systemd_forks_for_a_socket_unit_has_systemds_roles() {
+    let unit =
+        "[Socket]\nListenStream=/t/data/engine.sock\nSocketGroup=users\nService=late.service";
+    fs::write("/etc/systemd/system/engine.socket", unit).unwrap();
+    assert_ne!(sh("systemctl daemon-reload; systemctl start engine.socket").code, 0);
+    write_policy(&BASE.replace(r#"init     = { roles = ["#, r#"init = { roles = ["data", "#));
+    sh("rbacctl reload; systemctl restart engine.socket; stat -c %G /t/data/engine.sock")
+        .succeeds()
+        .says("users");
+    in_unit("unnamed", "/t/probe").says("reads:.");
+    sh("systemctl stop engine.socket; rm /etc/systemd/system/engine.socket").succeeds();
+    load("");
+}
+
+#[test]
 fn boot_1_3_only_systemd_gives_a_ticket_and_a_load_reaches_what_already_runs() {
     sh("systemctl start late; cd /sys/fs/cgroup/system.slice; mkdir late.service/inner
         systemctl show -P MainPID late > late.service/inner/cgroup.procs

@@ -162,6 +162,11 @@ impl Child {
     }
 
     #[track_caller]
+    pub fn is_killed(mut self) {
+        assert_eq!(self.wait(), WaitStatus::Signaled(self.pid, Signal::SIGKILL, false));
+    }
+
+    #[track_caller]
     pub fn wait(&mut self) -> WaitStatus {
         let status = waitpid(self.pid, None).unwrap();
         self.is_reaped = true;

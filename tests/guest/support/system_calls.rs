@@ -50,6 +50,10 @@ pub fn map(file: &File, protection: i32, flags: i32) -> nix::Result<usize> {
     syscall!(SYS_mmap, 0, 4096, protection, flags, file.as_raw_fd(), 0)
 }
 
+pub fn unmap(address: usize) -> nix::Result<usize> {
+    syscall!(SYS_munmap, address, 4096)
+}
+
 pub fn protect(address: usize, protection: i32) -> nix::Result<usize> {
     syscall!(SYS_mprotect, address, 4096, protection)
 }

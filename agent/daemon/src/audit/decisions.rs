@@ -42,6 +42,7 @@ pub fn record(
         _ if event.cause == Cause::OtherSession as u32 => "other-session".into(),
         _ if event.cause == Cause::Unmediated as u32 => "unmediated".into(),
         _ if event.cause == Cause::Traced as u32 => "traced".into(),
+        _ if event.cause == Cause::HasRead as u32 => "has-read".into(),
         (Some(object), Some(session)) => denying_rule(engine, session, &ops, object).name().into(),
         (Some(_), None) => "no-session".into(),
         (None, _) if event.label == 0 => Reason::Confined.name().into(),
@@ -115,7 +116,7 @@ pub(super) fn ops_of(event: &Event) -> Vec<Op> {
 
 fn class(event: &Event) -> &'static str {
     match event.mode & libc::S_IFMT {
-        _ if event.action == Action::Trace as u32 => "process",
+        _ if [Action::Trace as u32, Action::Dump as u32].contains(&event.action) => "process",
         libc::S_IFDIR => "dir",
         libc::S_IFLNK => "lnk_file",
         libc::S_IFCHR => "chr_file",

@@ -30,6 +30,8 @@ pub enum Alarm {
     Mounts,
     /// Some running tasks cannot be put in their service's session.
     Services,
+    /// The processes' mappings and connections cannot be looked at, or ended.
+    Ties,
     Directory,
     Spare,
     Upkeep,

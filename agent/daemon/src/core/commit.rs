@@ -182,17 +182,19 @@ impl Core {
 
     pub(super) fn adopt(&mut self, Change { mut engine, policies, surveyed, .. }: Change) {
         self.write_notes(&mut engine);
-        let mut must_kill = false;
+        let (mut must_kill, mut tied) = (false, std::mem::take(&mut self.newly_tied));
         for (id, old, new) in engine.state().sessions_changed_since(self.engine.state()) {
             match (old, new) {
                 (_, Some(new)) => drop(self.slots.insert(new.slot, id)),
                 (Some(old), None) => drop(self.slots.remove(&old.slot)),
                 (None, None) => {}
             }
+            tied.extend(new.or(old).map(|it| it.slot).filter(|slot| self.agenda.has(*slot)));
             must_kill |= new.is_some_and(|session| session.is_kill_pending());
         }
         let must_sweep = have_services_changed(self.engine.state(), engine.state());
         self.have_events_changed |= engine.state().overrides != self.engine.state().overrides;
+        let is_new_policy = !Arc::ptr_eq(self.engine.policy(), engine.policy());
         self.engine = engine;
         if must_sweep {
             self.sweeps = 0;
@@ -206,6 +208,15 @@ impl Core {
         }
         if must_kill {
             self.kill_pending();
+        }
+        let generation = self.publisher.generation();
+        if std::mem::replace(&mut self.looked_under, generation) != generation {
+            tied.extend(self.agenda.slots());
+        }
+        if is_new_policy || must_sweep {
+            self.look_at_every_process();
+        } else {
+            self.look_at_sessions(tied);
         }
         if let Some(listener) = &self.on_change {
             listener.notify_one();

@@ -1,12 +1,14 @@
 //! The engine, the ledger and the kernel, kept in step. The core waits for nothing but its own
 //! commit: whatever is slow is done elsewhere, and handed to it as a value.
 
+mod agenda;
 mod alarms;
 mod commit;
 mod draft;
 mod health;
 mod services;
 mod tasks;
+mod ties;
 mod trail;
 mod upkeep;
 
@@ -14,6 +16,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use agenda::Agenda;
 pub use alarms::{Alarm, Alarms};
 pub use draft::{Basis, Doubts, Draft, NewPolicy};
 pub use health::switch_hooks_on;
@@ -42,6 +45,10 @@ pub struct Core {
     mounts: Vec<Mount>,
     slots: BTreeMap<u32, SessionId>,
     next_slot: u32,
+    agenda: Agenda,
+    /// The slots whose first tie the hooks have told of, and the image under which ties were last looked at.
+    newly_tied: Vec<u32>,
+    looked_under: u32,
     alarms: Rc<Alarms>,
     is_shut: bool,
     doubts: Doubts,
@@ -83,6 +90,9 @@ impl Core {
         let mut core = Self {
             slots: sessions.map(|(id, session)| (session.slot, *id)).collect(),
             next_slot: 0,
+            agenda: Agenda::default(),
+            newly_tied: Vec::new(),
+            looked_under: parts.publisher.generation(),
             mounts: parts.survey.mounts.clone(),
             // A symlink may have changed between the look and the first image that watches it.
             doubts: Doubts { links: false, paths: parts.survey.has_symlinks() },
@@ -103,9 +113,11 @@ impl Core {
             ledger: parts.ledger,
         };
         // A session may have ended unnoticed, or its maps may have been unloaded.
+        core.sweep_services();
         core.tick_with(core.slots.keys().copied().collect()).await;
         core.kill_pending();
-        core.sweep_services();
+        core.look_at_every_process();
+        core.kernel.tasks.attend().unwrap_or_else(|error| core.raise_ties(&error));
         core.alarms.set(Alarm::Mounts, core.survey.fault());
         if parts.was_switched_on {
             core.note_switched_on();

@@ -9,7 +9,7 @@ use super::Core;
 use crate::audit::{Kind, Record};
 use crate::failure::Failure;
 use crate::kernel::Joined;
-use crate::syscalls::Process;
+use crate::syscalls::{Process, pids};
 
 /// Kept for root, so that an administrator can always get in.
 const RESERVED_SESSIONS: usize = 64;
@@ -91,12 +91,7 @@ impl Core {
             return;
         }
         self.must_retry = true;
-        let pids = std::fs::read_dir("/proc")
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(|it| it.file_name().to_str()?.parse().ok());
-        for process in pids.filter_map(|pid| Process::open(pid).ok()) {
+        for process in pids().filter_map(|pid| Process::open(pid).ok()) {
             if self
                 .kernel
                 .tasks

@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use anyhow::Result;
-use rbac_common::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE};
+use rbac_common::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE, TIES_NOTICE};
 use rbac_engine::{Engine, Session};
 use rbac_terms::{Instant, SECOND, SessionId};
 
@@ -23,7 +23,7 @@ impl Core {
         let soon = self.engine.now().plus(SECOND);
         let checkpoint = self.engine.is_timing().then(|| self.ledger.saved_at().plus(CHECKPOINT));
         // What is overdue has failed once, and is not tried again at once.
-        let due = self.trial_ends().into_iter().chain(checkpoint);
+        let due = self.trial_ends().into_iter().chain(checkpoint).chain(self.agenda.next());
         let due = due.map(|at| if at <= self.engine.now() { soon } else { at });
         due.chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
     }
@@ -85,6 +85,8 @@ impl Core {
         slots.extend(self.kernel.take_notices());
         self.doubts.links |= slots.contains(&SURVEY_NOTICE);
         self.doubts.paths |= slots.contains(&PATHS_NOTICE);
+        let tied = slots.iter().filter_map(|it| it.checked_sub(TIES_NOTICE));
+        self.newly_tied.extend(tied.filter(|slot| *slot < TIES_NOTICE));
         // No notice comes for a service's session that is ended while it is empty.
         let entries = self.engine.policy().services.keys();
         let of_services = entries.flat_map(|entry| self.engine.state().sessions.ids_of(entry));

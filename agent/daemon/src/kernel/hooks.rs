@@ -6,6 +6,7 @@ use rbac_host::pinned::VITAL;
 pub const COMMANDS: &str = "task_kill";
 /// It denies nothing, so a probe can attach it for a moment.
 pub const HARMLESS: &str = "sb_delete";
+pub const SENDING: &str = "socket_sendmsg";
 pub const CLOCK: &str = "do_adjtimex";
 /// The kernel's functions that programs attach to, besides its LSM hooks.
 pub const TRACED: [&str; 5] = [CLOCK, "cgroup_attach_task", "__d_move", "vfs_link", "path_openat"];
@@ -77,6 +78,8 @@ pub enum Wanted {
     /// While an object has `sockets = true`.
     ForSockets,
     ToRevalidateSockets,
+    /// The same, or while a mapping may lose its role with the daemon dead.
+    ToStopSending,
     /// While the top of a filesystem is in an object, and nothing else checks listing it.
     ForListing,
 }
@@ -88,10 +91,12 @@ pub struct Needs {
     pub servers: bool,
     pub sockets: bool,
     pub listing: bool,
+    pub timed_ties: bool,
 }
 
 impl Needs {
-    pub const ALL: Self = Self { revalidation: true, servers: true, sockets: true, listing: true };
+    pub const ALL: Self =
+        Self { revalidation: true, servers: true, sockets: true, listing: true, timed_ties: true };
 
     #[must_use]
     pub fn or(self, other: Self) -> Self {
@@ -100,6 +105,7 @@ impl Needs {
             servers: self.servers || other.servers,
             sockets: self.sockets || other.sockets,
             listing: self.listing || other.listing,
+            timed_ties: self.timed_ties || other.timed_ties,
         }
     }
 
@@ -111,6 +117,7 @@ impl Needs {
             Wanted::ForSockets => self.sockets,
             Wanted::ForListing => self.listing,
             Wanted::ToRevalidateSockets => self.sockets && self.revalidation,
+            Wanted::ToStopSending => (self.sockets || self.timed_ties) && self.revalidation,
         }
     }
 }
@@ -134,6 +141,8 @@ pub const HOOKS: &[Hook] = &[
     lsm("task_alloc", &["task_struct"]),
     hook("enter_cgroup", Point::Function("cgroup_attach_task"), &["cgroup", "task_struct", ANY]),
     lsm("bprm_creds_for_exec", &[]),
+    lsm("bprm_committed_creds", &[]),
+    lsm("cred_prepare", &[]),
     lsm("task_fix_setuid", &[]),
     lsm("task_fix_setgid", &["cred", "cred", ANY]),
     lsm(COMMANDS, &["task_struct", "kernel_siginfo", ANY]),
@@ -176,6 +185,6 @@ pub const HOOKS: &[Hook] = &[
     Hook { wanted: Wanted::ForServers, ..lsm("inode_permission", &["inode"]) },
     Hook { wanted: Wanted::ForSockets, ..lsm("unix_stream_connect", &["sock", "sock"]) },
     Hook { wanted: Wanted::ForSockets, ..lsm("unix_may_send", &["socket", "socket"]) },
-    Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_sendmsg", &["socket"]) },
+    Hook { wanted: Wanted::ToStopSending, ..lsm(SENDING, &["socket"]) },
     Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_recvmsg", &["socket"]) },
 ];

@@ -1,7 +1,7 @@
 //! One image in kernel memory, mapped into the daemon.
 
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use anyhow::{Context, Result};
 use aya::maps::{Array, IterableMap, MapData};
@@ -21,7 +21,8 @@ const SPARE_BYTES: usize = 48 << 10;
 pub struct Mapped {
     pub pages: Pages,
     pub heap: Heap,
-    header: Header,
+    /// As it was compiled.
+    pub header: Header,
     memory: Shared,
 }
 
@@ -64,8 +65,7 @@ impl Mapped {
 
     /// Puts a record that has been written in force.
     pub fn set_slot(&self, index: u32, slot: Slot) {
-        let slots = &self.memory.halves()[std::mem::offset_of!(Front, slots) / 4..][..SESSIONS];
-        if let Some(word) = slots.get(index as usize) {
+        if let Some(word) = self.slots().get(index as usize) {
             word.store(slot.0, Ordering::SeqCst);
         }
     }
@@ -131,7 +131,11 @@ impl Mapped {
             .last()
     }
 
-    fn words(&self) -> &[AtomicU64] {
+    pub fn slots(&self) -> &[AtomicU32] {
+        &self.memory.halves()[std::mem::offset_of!(Front, slots) / 4..][..SESSIONS]
+    }
+
+    pub fn words(&self) -> &[AtomicU64] {
         self.memory.words()
     }
 }

@@ -4,6 +4,7 @@ mod bpf;
 mod btf;
 mod caches;
 mod cgroup;
+mod copied;
 mod features;
 mod held;
 mod hooks;
@@ -15,6 +16,7 @@ mod publisher;
 mod shared;
 mod switch;
 mod tasks;
+mod tied;
 mod ungoverned;
 mod units;
 mod verifier;
@@ -39,7 +41,8 @@ use rbac_host::readiness::{self, Grade};
 use rbac_terms::SECOND;
 use switch::Switch;
 use tasks::TaskCounts;
-pub use tasks::{Exemption, Joined, Tasks};
+pub use tasks::{Exemption, InUse, Joined, Tasks};
+use tied::Tied;
 pub use units::Sweep;
 
 /// The kernel skips a tracing program while another task is preempted inside it.
@@ -68,6 +71,9 @@ pub struct Kernel {
     pub unmeasured: Option<String>,
     pub tasks: Tasks,
     pub task_counts: TaskCounts,
+    pub tied: Tied,
+    /// Added to the needs of any survey.
+    pub has_timed_ties: bool,
     events: RingBuf<MapData>,
     notices: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
@@ -152,8 +158,12 @@ impl Kernel {
         let Map::Unsupported(storage) = programs.take_map("TASKS")? else {
             bail!("TASKS is not task storage")
         };
+        let Map::LpmTrie(tied) = programs.take_map("TIED")? else { bail!("TIED is not a trie") };
         Ok(Self {
             tasks: Tasks::claim(storage)?,
+            tied: Tied(tied),
+            // Until the ties have been looked at.
+            has_timed_ties: set.join(hooks::SENDING).exists(),
             task_counts: TaskCounts(programs.take_map("CENSUS")?.try_into()?),
             events: programs.take_map("EVENTS")?.try_into()?,
             notices: programs.take_map("NOTICES")?.try_into()?,
@@ -209,6 +219,7 @@ impl Kernel {
 
     /// Attaches and detaches the programs that only some policies need.
     pub fn provide(&mut self, needs: Needs) -> Result<()> {
+        let needs = Needs { timed_ties: self.has_timed_ties, ..needs };
         if self.needs == Some(needs) && self.programs.gaps.is_empty() {
             return Ok(());
         }
@@ -313,7 +324,7 @@ impl Kernel {
         self.missed.get(&0, 0).is_ok_and(|it| it != 0) && self.missed.set(0, 0, 0).is_ok()
     }
 
-    /// Slots whose last task has left, and [`SURVEY_NOTICE`](rbac_common::SURVEY_NOTICE).
+    /// Slots whose last task has left, and notices such as [`SURVEY_NOTICE`](rbac_common::SURVEY_NOTICE).
     pub fn take_notices(&mut self) -> Vec<u32> {
         let next = || {
             self.notices.next().map(|bytes| bytemuck::try_pod_read_unaligned::<u64>(&bytes).ok())

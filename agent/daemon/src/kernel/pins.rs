@@ -28,8 +28,8 @@ static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 pub const CACHES: &str = "CACHES";
 const OWN_MAPS: [&str; 3] = ["IMAGE", CACHES, "FLAGS_DISTANCE"];
-const SHARED_MAPS: [&str; 8] =
-    ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES"];
+const SHARED_MAPS: [&str; 9] =
+    ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES", "TIED"];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
 const UNCONFINED: &str = "unconfined";
 const SHARED: &str = "maps-1";

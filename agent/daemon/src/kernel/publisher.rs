@@ -5,13 +5,16 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::Result;
-use rbac_common::{CELL_BYTES, Slot, Ticket};
+use rbac_common::{
+    CELL_BYTES, Clock, Image as _, Key, Ops, Place, Row, Slot, Ticket, Tie, Verdict, decide,
+};
 use rbac_compile::{Layout, bit_of, compile, object_of};
-use rbac_engine::{Engine, State};
+use rbac_engine::{Engine, Session, State};
 use rbac_policy::Policy;
-use rbac_terms::{Fact, Op, RoleId};
+use rbac_terms::{Fact, Instant, Op, RoleId};
 
 use super::caches::Caches;
+use super::copied::Copied;
 use super::mapped::Mapped;
 use super::switch::{Settling, Switch};
 use super::ungoverned::Ungoverned;
@@ -233,10 +236,48 @@ impl Publisher {
         self.current.mapped.rearm_paths_notice();
     }
 
+    /// The object of a tie, if its ties end with their roles.
+    pub fn row_of(&self, tie: Tie) -> Option<Row> {
+        let image = Copied::of(&self.current.mapped);
+        let place = image.find(&Key::object_of(tie)).ok().filter(|place| *place != 0)?;
+        image.row(Place(place).row()).copied()
+    }
+
+    /// What the hooks would answer at the engine's time.
+    pub fn denies(&self, engine: &Engine, ticket: Ticket, row: &Row, ops: Ops) -> bool {
+        let image = Copied::of(&self.current.mapped);
+        let clock = At { wall: engine.now().0, skew: image.header().skew };
+        decide(&image, &clock, ticket, row.object, ops).0 == Verdict::Deny
+    }
+
+    pub fn next_loss(&self, engine: &Engine, session: &Session) -> Option<Instant> {
+        self.current.mapped.heap.next_loss(engine, session)
+    }
+
+    /// Differs with each image.
+    pub fn generation(&self) -> u32 {
+        self.current.mapped.id()
+    }
+
     /// Bytes used, and bytes in all.
     pub fn size(&self) -> (usize, usize) {
         let mapped = &self.current.mapped;
         ((mapped.heap.end() * CELL_BYTES).min(mapped.bytes()), mapped.bytes())
+    }
+}
+
+struct At {
+    wall: i64,
+    skew: i64,
+}
+
+impl Clock for At {
+    fn wall(&self) -> i64 {
+        self.wall
+    }
+
+    fn boot(&self) -> i64 {
+        self.wall - self.skew
     }
 }
 

@@ -1,18 +1,19 @@
 //! Tasks' sessions, and the commands that the hooks carry out for the daemon.
 
+use std::collections::BTreeSet;
 use std::ffi::CStr;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{Array, HashMap, IterableMap, Map, MapData, MapError};
 use bytemuck::Zeroable;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use rbac_common::kernel::BtrfsLayout;
-use rbac_common::{Command, Identity, Task, TaskCount, Ticket};
+use rbac_common::{Command, Identity, Task, TaskCount, Ticket, Tie};
 
 use super::Plain;
 use crate::syscalls::{self, Process};
@@ -27,6 +28,14 @@ pub enum Joined {
 pub struct Identified {
     pub identity: Identity,
     pub label: u64,
+}
+
+/// A mapping or a connection that is there now.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct InUse {
+    pub tie: Tie,
+    /// Of a connection.
+    pub descriptor: Option<i32>,
 }
 
 pub struct Tasks {
@@ -63,7 +72,7 @@ impl Tasks {
     pub(super) fn command_each(&mut self, command: Command, threads: &[u32]) -> Result<u32> {
         // A thread may have exited.
         let signal_all = || threads.iter().for_each(|thread| _ = syscalls::probe_thread(*thread));
-        Ok(self.command(command, signal_all)?.0.outcome)
+        Ok(self.command(command, signal_all)?.0.command.outcome)
     }
 
     pub fn join(
@@ -79,7 +88,7 @@ impl Tasks {
             ..Command::default()
         };
         let (done, sent) = self.command(command, || process.probe())?;
-        match done.outcome {
+        match done.command.outcome {
             Command::DONE => Ok(Joined::Yes),
             Command::TRACED => Ok(Joined::Traced),
             _ => bail!("the kernel did not move the process to its session ({sent:?})"),
@@ -97,13 +106,61 @@ impl Tasks {
                 label: position,
                 ..Command::default()
             };
-            let (done, _) = self.command(command, || own.probe())?;
+            let done = self.command(command, || own.probe())?.0.command;
             if done.outcome != Command::TRACED {
                 return Ok(tracers);
             }
             tracers.push(((done.label >> 32) as u32, done.ticket));
             position = done.label & u64::from(u32::MAX);
         }
+    }
+
+    /// From now until this process exits, the hooks leave the ties to it.
+    pub fn attend(&mut self) -> Result<()> {
+        self.ask(&Process::open(std::process::id())?, Command::ATTEND, 0).map(drop)
+    }
+
+    /// The pids of the tasks at these addresses. One that has gone may give any.
+    pub fn pids_at(&mut self, tasks: Vec<u64>) -> Result<BTreeSet<u32>> {
+        let mut pids = BTreeSet::new();
+        for task in tasks {
+            let own = Process::open(std::process::id())?;
+            pids.insert(self.ask(&own, Command::FIND_PID, task)?.command.label as u32);
+        }
+        Ok(pids)
+    }
+
+    /// What the process has of any object.
+    pub fn in_use(&mut self, process: &Process) -> Result<BTreeSet<InUse>> {
+        let (mut all, mut position) = (BTreeSet::new(), 0);
+        while position != Command::END {
+            let Task { command, found, .. } = self.ask(process, Command::FIND_TIE, position)?;
+            ensure!(command.label > position, "the kernel cannot go through a process's memory");
+            position = command.label;
+            all.extend(found.into_iter().filter(|tie| *tie != Tie::NONE).map(|tie| InUse {
+                tie,
+                descriptor:
+                    tie.is_connection().then(|| (position - Command::DESCRIPTORS - 1) as i32),
+            }));
+        }
+        Ok(all)
+    }
+
+    pub fn tie(&mut self, process: &Process, tie: Tie) -> Result<()> {
+        self.ask(process, Command::TIE, tie.0).map(drop)
+    }
+
+    pub fn untie(&mut self, process: &Process, tie: Tie) -> Result<()> {
+        self.ask(process, Command::UNTIE, tie.0).map(drop)
+    }
+
+    /// Returns this process's own storage, which has the answer.
+    fn ask(&mut self, target: &Process, verb: u32, label: u64) -> Result<Task> {
+        let (own, sent) =
+            self.command(Command { verb, label, ..Command::default() }, || target.probe())?;
+        sent?;
+        ensure!(own.command.outcome == Command::DONE, "the hooks do not answer");
+        Ok(own)
     }
 
     /// The hook refuses the open, so even a device or a FIFO is safe to ask about. The inner
@@ -122,7 +179,7 @@ impl Tasks {
             | OFlag::from_bits_retain(Command::IDENTIFY_FLAG as i32);
         let command = Command { verb: Command::IDENTIFY, btrfs, ..Command::default() };
         Ok(match self.command(command, || openat(directory, name, flags, Mode::empty()))? {
-            (done, Err(Errno::EACCES)) if done.outcome == Command::DONE => {
+            (Task { command: done, .. }, Err(Errno::EACCES)) if done.outcome == Command::DONE => {
                 Ok(Identified { identity: done.identity, label: done.label })
             }
             (_, opened) => Err(opened.err().unwrap_or(Errno::ENOSYS)),
@@ -130,15 +187,15 @@ impl Tasks {
     }
 
     /// `act` must run on the main thread, which is the one that a pidfd names.
-    fn command<T>(&mut self, command: Command, act: impl FnOnce() -> T) -> Result<(Command, T)> {
+    fn command<T>(&mut self, command: Command, act: impl FnOnce() -> T) -> Result<(Task, T)> {
         self.store(command)?;
         let result = act();
-        let done = self.read(&self.own).map(|task| task.command);
+        let done = self.read(&self.own);
         self.store(Command::default())?;
         Ok((done?, result))
     }
 
-    fn read(&self, process: &Process) -> Result<Task> {
+    pub fn read(&self, process: &Process) -> Result<Task> {
         match self.storage.get(&process.key(), 0) {
             Ok(Plain(task)) => Ok(task),
             Err(MapError::KeyNotFound) => Ok(Task::zeroed()),

@@ -314,6 +314,7 @@ impl Survey {
             servers: self.governs_servers,
             sockets: self.policy.governs_sockets(),
             listing: !self.policy.revalidate && self.layout.governs_a_root(),
+            timed_ties: false,
         }
     }
 

@@ -105,6 +105,8 @@ tables! {
         AUDIT = "audit": Choice<bool>(&[("denied", false), ("all", true)]);
         /// true: connecting or sending to a Unix socket here needs `connect`.
         SOCKETS = "sockets": Flag(false);
+        /// true: having read this does not stop a process's core dump.
+        CORE_DUMPS = "core_dumps": Flag(false);
         /// A line that `whoami` shows to those who have a grant on the object.
         DESCRIPTION = "description": Text;
         /// The hosts on which these paths are governed. `*` stands for anything.

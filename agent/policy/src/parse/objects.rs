@@ -33,6 +33,7 @@ impl Scope<'_> {
                 mode: node.choice(&object::MODE, self.report).unwrap_or(self.mode),
                 log_allowed: node.choice(&object::AUDIT, self.report).unwrap_or(false),
                 sockets: node.flag(&object::SOCKETS, self.report),
+                core_dumps: node.flag(&object::CORE_DUMPS, self.report),
                 domain: self.domain,
                 level: None,
                 needs_grant: true,

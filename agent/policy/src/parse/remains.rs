@@ -159,6 +159,7 @@ impl Remains {
                 public,
                 mode: if is_audited { Mode::Audit } else { Mode::Enforce },
                 log_allowed: false,
+                core_dumps: false,
                 sockets,
                 domain: DomainId::default(),
                 level: None,

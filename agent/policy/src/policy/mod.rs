@@ -226,6 +226,8 @@ pub struct Object {
     pub log_allowed: bool,
     /// Reaching a Unix socket in it needs `connect`.
     pub sockets: bool,
+    /// Having read it does not stop a core dump.
+    pub core_dumps: bool,
     pub domain: DomainId,
     pub level: Option<LevelId>,
     /// False only for an object with a level and nothing else that speaks of it.

@@ -1,0 +1,176 @@
+//! Tells the daemon what a process has mapped and connected to. `/proc` would make it wait for the
+//! process's locks and filesystems.
+
+use core::ops::ControlFlow::{self, Break, Continue};
+
+use rbac_common::kernel::Field::*;
+use rbac_common::{Command, Image, Ops, Repeat, Row, Task, Tie};
+
+use super::mappings::dentry_above;
+use super::sockets::{rbac_bound_to, rbac_server_of};
+use crate::path::locate::{place_of, real_dentry};
+use crate::sys::abi::*;
+use crate::sys::{Address, Current, Generation, exists, rounds, steps};
+
+/// How many files one command passes by.
+const FILES: usize = 16;
+
+/// Carries out [`Command::FIND_TIE`].
+pub fn find_tie(generation: u32, agent: &mut Task, process: Address) {
+    if !exists(MemoryTree) && agent.command.label == 0 {
+        (agent.found[0], agent.command.label) = (Tie::new(0, Ops::READ), Command::DESCRIPTORS);
+        return;
+    }
+    for _ in rounds(FILES) {
+        let mut found = [agent.command.label, 0, 0];
+        let ops = rbac_next_use(process.0, &raw mut found);
+        agent.command.label = found[0];
+        agent.found[0] = Tie(rbac_tie_to(generation, found[1], ops));
+        agent.found[1] = Tie(rbac_tie_to(generation, found[2], ops));
+        if ops == 0 || agent.found[0].0 | agent.found[1].0 != 0 {
+            break;
+        }
+    }
+}
+
+/// None for a dentry that is null, or in no object.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_tie_to(generation: u32, dentry: u64, ops: u32) -> u64 {
+    if dentry == 0 {
+        return Tie::NONE.0;
+    }
+    let unknown = Tie::new(0, Ops(ops)).0;
+    let Some(image) = Current::of(generation) else { return unknown };
+    match image.row(place_of(&image, Address(dentry)).row()) {
+        Some(row) if row.object == Row::OUTSIDE => Tie::NONE.0,
+        Some(row) => Tie::new(row.label, Ops(ops)).0,
+        None => unknown,
+    }
+}
+
+/// `found` has a position, and gets the next one and up to two dentries. Returns what their use needs.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_next_use(process: u64, found: *mut [u64; 3]) -> u32 {
+    // SAFETY: the one caller passes words on its stack.
+    let Some([position, real, above]) = (unsafe { found.as_mut() }) else { return 0 };
+    let (task, null) = (living_thread(Address(process)), Address::NULL);
+    let mut cursor = Cursor {
+        task,
+        position: *position,
+        node: null,
+        index: 0,
+        last: 0,
+        area: null,
+        server: null,
+    };
+    Generation(0).repeat(&mut cursor);
+    *position = cursor.position;
+    if !cursor.server.is_null() {
+        *real = rbac_bound_to(cursor.server.0);
+        return Ops::CONNECT.0;
+    }
+    if cursor.area.is_null() {
+        return 0;
+    }
+    let (file, flags) = (cursor.area.follow(AreaFile), cursor.area.read::<u64>(AreaFlags));
+    (*real, *above) = (real_dentry(file).0, dentry_above(file).0);
+    let is_program = file.read::<u32>(FileFlags) & OPENED_TO_EXECUTE != 0;
+    let ops = Ops::READ.when(!is_program)
+        | Ops::WRITE.when(flags & VM_SHARED != 0)
+        | Ops::EXECUTE.when(is_program || flags & PROT_EXEC != 0);
+    ops.0
+}
+
+/// The first thread may have exited before the others.
+fn living_thread(first: Address) -> Address {
+    let second = first.follow(TaskThreads).container(TaskThreads);
+    let is_second =
+        first.follow(TaskMemory).is_null() && second.follow(TaskSignal) == first.follow(TaskSignal);
+    if is_second { second } else { first }
+}
+
+steps!(rbac_step_cursor, Cursor, |_, cursor| cursor.step().is_break());
+
+/// Goes through a process's memory, and then its descriptors.
+#[repr(C)]
+pub struct Cursor {
+    task: Address,
+    position: u64,
+    /// A node of the maple tree of its areas, one of that node's slots, and the last address in the node.
+    node: Address,
+    index: u64,
+    last: u64,
+    /// What it has stopped at.
+    area: Address,
+    server: Address,
+}
+
+/// A pointer to a node has the node's kind in its low byte.
+const NODE_BITS: u64 = 0xff;
+const LEAF: u64 = 1;
+const BRANCH: u64 = 3;
+
+impl Cursor {
+    fn step(&mut self) -> ControlFlow<()> {
+        if self.position >= Command::DESCRIPTORS {
+            return self.try_descriptor();
+        }
+        if !self.node.is_null() {
+            return self.try_slot();
+        }
+        (self.node, self.index, self.last) =
+            (self.task.follow(TaskMemory).follow(MemoryTree), 0, u64::MAX);
+        if self.node.is_null() {
+            self.position = Command::DESCRIPTORS;
+        }
+        Continue(())
+    }
+
+    /// A node has its parent, the last address of each slot but its last, and then the slots.
+    fn try_slot(&mut self) -> ControlFlow<()> {
+        let (node, kind) = (Address(self.node.0 & !NODE_BITS), self.node.0 >> 3 & 0xf);
+        let slots = if kind == BRANCH { node.member(BranchSlots) } else { node.member(LeafSlots) };
+        let pivot = node.plus(8 + 8 * self.index);
+        let last = match if pivot.0 < slots.0 { pivot.load() } else { 0u64 } {
+            0 => self.last,
+            last => last,
+        };
+        let entry: Address = slots.plus(8 * self.index).load();
+        self.index += 1;
+        if last == self.last {
+            self.node = Address::NULL;
+        }
+        if last < self.position {
+            return Continue(());
+        }
+        if kind != LEAF {
+            (self.node, self.index, self.last) = (entry, 0, last);
+            return Continue(());
+        }
+        self.position = last.min(Command::DESCRIPTORS - 1) + 1;
+        if entry.is_null() || entry.follow(AreaFile).is_null() {
+            return Continue(());
+        }
+        self.area = entry;
+        Break(())
+    }
+
+    fn try_descriptor(&mut self) -> ControlFlow<()> {
+        let (table, number) =
+            (self.task.follow(TaskFiles).follow(FilesTable), self.position - Command::DESCRIPTORS);
+        if number >= table.read::<u32>(TableSize).into() {
+            self.position = Command::END;
+            return Break(());
+        }
+        self.position += 1;
+        let file: Address = table.follow(TableFiles).plus(8 * number).load();
+        if !file.is_null()
+            && file.follow(FileInode).follow(InodeSuper).read::<u64>(SuperMagic) == SOCKFS_MAGIC
+        {
+            self.server = Address(rbac_server_of(file.follow(FilePrivate).0));
+        }
+        if self.server.is_null() { Continue(()) } else { Break(()) }
+    }
+}
