@@ -204,3 +204,20 @@ fn an_admin_role_administers_only_while_it_is_active() {
         .says("only an administrator");
     ctl_as("ann", "run --role officer -- rbacctl reload").succeeds();
 }
+
+#[test]
+fn a_process_that_was_left_behind_with_a_role_is_named_to_its_user() {
+    let test = Test::with_files();
+    test.load(&STANDARD.replace("reader   = {", "reader = { limits = { concurrent = 1 },"));
+    // As podman leaves its pause process.
+    let leave = "sh -c 'setsid sleep 600 > /dev/null 2>&1 & echo $!'";
+    let pid = ctl_as("ann", &format!("run --role reader -- {leave}")).succeeds().stdout;
+    test.afterwards(&format!("kill {pid}"));
+    let named = format!("sleep[{}]", pid.trim());
+    wait_until("it is named", || ctl_as("ann", "sessions").stdout.contains(&named));
+    let end = format!("end-session {}", json("sessions")[0]["id"]);
+    ctl_as("ann", "run --role reader -- true").says("[concurrent]").says(&named).says(&end);
+    ctl_as("bob", "run --role reader -- true").says("[concurrent]").omits(&named);
+    ctl_as("ann", &end).succeeds();
+    ctl_as("ann", "run --role reader -- true").succeeds();
+}

@@ -23,12 +23,27 @@ pub struct Session {
     pub level: Option<Name>,
     /// Processes and threads. Zero for another host's session.
     pub tasks: u64,
+    /// In a list of sessions: up to three of those whose parents are not in it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub processes: Vec<SessionProcess>,
     pub active: Vec<ActiveRole>,
     /// Kept and default roles that come back when they can.
     pub waiting: Vec<Name>,
     /// In a fleet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Name>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SessionProcess {
+    pub pid: u32,
+    pub name: String,
+}
+
+impl std::fmt::Display for SessionProcess {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{}[{}]", self.name.escape_debug(), self.pid)
+    }
 }
 
 /// A new session. It can also be read as a plain [`Session`].

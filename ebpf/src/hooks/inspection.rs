@@ -131,7 +131,9 @@ impl Cursor {
     /// A node has its parent, the last address of each slot but its last, and then the slots.
     fn try_slot(&mut self) -> ControlFlow<()> {
         let (node, kind) = (Address(self.node.0 & !NODE_BITS), self.node.0 >> 3 & 0xf);
-        let slots = if kind == BRANCH { node.member(BranchSlots) } else { node.member(LeafSlots) };
+        // Both, or the compiler would choose between the placeholders at run time.
+        let (of_branch, of_leaf) = (node.member(BranchSlots), node.member(LeafSlots));
+        let slots = if kind == BRANCH { of_branch } else { of_leaf };
         let pivot = node.plus(8 + 8 * self.index);
         let last = match if pivot.0 < slots.0 { pivot.load() } else { 0u64 } {
             0 => self.last,

@@ -100,9 +100,10 @@ pub fn show_all(out: &Output, sessions: &[Session]) {
             tasks,
             or_dash(Some(roles)),
             traits(session),
+            session.processes.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
         ]
     });
-    out.table(["HOST", "ID", "USER", "OPENED", "TASKS", "ROLES", "NOTES"], rows);
+    out.table(["HOST", "ID", "USER", "OPENED", "TASKS", "ROLES", "NOTES", "PROCESSES"], rows);
 }
 
 pub fn show_usage(out: &Output, usage: &[Usage]) {

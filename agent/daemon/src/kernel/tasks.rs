@@ -221,10 +221,19 @@ impl Exemption {
         self.0.try_clone()
     }
 
+    /// Reads any process's, on any thread.
+    pub fn tickets(&self) -> Result<impl Fn(&Process) -> Option<Ticket> + use<>> {
+        let storage = self.storage()?;
+        Ok(move |process: &Process| Some(storage.get(&process.key(), 0).ok()?.0.ticket))
+    }
+
+    fn storage(&self) -> Result<HashMap<MapData, i32, Plain<Task>>> {
+        Ok(Map::HashMap(MapData::from_fd(self.descriptor()?)?).try_into()?)
+    }
+
     /// To be called between fork and exec. It only makes system calls.
     pub fn claim_later(&self) -> Result<impl FnMut() -> io::Result<()> + Send + Sync + use<>> {
-        let mut storage: HashMap<MapData, i32, Plain<Task>> =
-            Map::HashMap(MapData::from_fd(self.descriptor()?)?).try_into()?;
+        let mut storage = self.storage()?;
         Ok(move || {
             let (own, task) = (
                 Process::open(std::process::id())?,

@@ -4,6 +4,7 @@ mod administration;
 mod approvals;
 mod caller;
 mod history;
+mod processes;
 mod proofs;
 mod reports;
 mod sessions;
@@ -18,6 +19,7 @@ pub use caller::Peer;
 use caller::{Caller, Lookups};
 use rbac_fleet::member::back_off;
 use rbac_protocol::{Progress, Reach, Request};
+use rbac_terms::{Name, Reason};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::MutexGuard;
@@ -117,10 +119,14 @@ async fn decide(
         }
         Request::Open(open) => {
             daemon.has_opened_session.notify_one();
-            json(sessions::open(core, consultation.into_turn(), caller, open).await?)
+            let wanted = open.roles.roles.clone();
+            let opened = sessions::open(core, consultation.into_turn(), caller, open).await;
+            json(activated(daemon, held, caller, &wanted, opened).await?)
         }
         Request::Activate { roles, session } => {
-            json(sessions::activate(core, consultation.into_turn(), caller, roles, session).await?)
+            let (wanted, turn) = (roles.roles.clone(), consultation.into_turn());
+            let outcome = sessions::activate(core, turn, caller, roles, session).await;
+            json(activated(daemon, held, caller, &wanted, outcome).await?)
         }
         Request::Event { event, lasting, after, priority } => {
             let terms = Terms { lasting, after, priority, until_event: None };
@@ -152,8 +158,14 @@ async fn decide(
         Request::Status => {
             json(core.status(caller.is_admin, fleet.is_some_and(Fleet::is_in_touch))?)
         }
-        Request::Sessions => json(reports::sessions(core, caller)?),
-        Request::AllSessions => json(reports::all_sessions(core, caller, consultation)?),
+        Request::Sessions | Request::AllSessions => {
+            let sessions = match request {
+                Request::Sessions => reports::sessions(core, caller)?,
+                _ => reports::all_sessions(core, caller, consultation)?,
+            };
+            drop(held);
+            json(processes::with_processes(daemon, sessions).await?)
+        }
         Request::Usage { user } => {
             json(reports::usage(core, caller, user.as_deref(), consultation)?)
         }
@@ -212,6 +224,24 @@ async fn decide(
             }
             json(reports::explain_access(&*daemon.current().await, caller, &asked, found)?)
         }
+    }
+}
+
+/// A role may be held by a process that its user does not know of, such as one that a program has left behind.
+async fn activated<T>(
+    daemon: &Daemon,
+    core: MutexGuard<'_, Core>,
+    caller: &Caller<'_>,
+    wanted: &[Name],
+    outcome: Result<T, Failure>,
+) -> Result<T, Failure> {
+    match outcome {
+        Err(Failure::Refused(refusal)) if refusal.is(Reason::Concurrent) => {
+            let holders = reports::sessions_with(&core, caller, wanted)?;
+            drop(core);
+            Err(processes::naming_holders(daemon, refusal, holders).await)
+        }
+        outcome => outcome,
     }
 }
 

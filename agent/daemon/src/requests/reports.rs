@@ -46,6 +46,7 @@ fn describe_session(core: &Core, id: SessionId, session: &rbac_engine::Session) 
         ended: session.ended,
         level: session.level.clone(),
         tasks: 0,
+        processes: Vec::new(),
         host: None,
         active: active.collect(),
         waiting: session
@@ -58,8 +59,24 @@ fn describe_session(core: &Core, id: SessionId, session: &rbac_engine::Session) 
 }
 
 pub fn sessions(core: &Core, caller: &Caller) -> Result<Vec<Session>, Failure> {
-    let visible =
-        core.engine().state().sessions.iter().filter(|(_, session)| caller.may_see(&session.user));
+    visible_sessions(core, caller, |_| true)
+}
+
+pub fn sessions_with(
+    core: &Core,
+    caller: &Caller,
+    roles: &[Name],
+) -> Result<Vec<Session>, Failure> {
+    visible_sessions(core, caller, |it| roles.iter().any(|role| it.activation(role).is_some()))
+}
+
+fn visible_sessions(
+    core: &Core,
+    caller: &Caller,
+    is_wanted: impl Fn(&rbac_engine::Session) -> bool,
+) -> Result<Vec<Session>, Failure> {
+    let all = core.engine().state().sessions.iter();
+    let visible = all.filter(|(_, session)| caller.may_see(&session.user) && is_wanted(session));
     visible.map(|(id, _)| session_report(core, *id)).collect()
 }
 
