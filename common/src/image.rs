@@ -158,7 +158,7 @@ impl Place {
     pub const LINKS: u32 = ROWS << 2;
     /// It is itself a policy path.
     pub const NAMED: u32 = ROWS << 3;
-    /// No policy path has this name: a pattern matches it, or it is a temporary one.
+    /// No policy path has this name: a pattern matches it, or it is a temporary one or a copy.
     pub const MATCHED: u32 = ROWS << 4;
     /// A symlink that a policy path leads through is or was here.
     pub const WATCHED: u32 = ROWS << 5;

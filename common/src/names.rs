@@ -6,15 +6,24 @@ use crate::glob::{self, ANSWER, STRIDE, Text, UNREADABLE};
 use crate::image::{Image, Place, Repeat, Row, Step};
 use crate::limits::ROWS;
 use crate::table::{CHUNK_BYTES, Key};
+use crate::temporary::Cut;
 
-/// For a directory that has policy paths beneath it. `stem` gives the name's
-/// [`stem_length`](crate::temporary::stem_length). In the unknown row after a fault.
-pub fn child<T: Text>(
+/// A file's name.
+pub trait Name: Text {
+    /// The hooks keep one copy of this.
+    fn cut(self, length: u32) -> Cut {
+        Cut::of(self, length)
+    }
+}
+
+impl Name for &[u8] {}
+
+/// For a directory that has policy paths beneath it. In the unknown row after a fault.
+pub fn child<T: Name>(
     image: &(impl Image + Repeat<Lookup<T>>),
     directory: Place,
     name: T,
     length: u32,
-    stem: impl FnOnce() -> u32,
 ) -> Place {
     let first = follow_chunk(image, directory.row(), name, 0, length);
     if first == UNREADABLE {
@@ -23,11 +32,13 @@ pub fn child<T: Text>(
     if first != 0 && length <= CHUNK_BYTES as u32 {
         return Place(first);
     }
-    let (stem, Some(row)) = (stem(), image.row(directory.row())) else { return Place::UNKNOWN };
-    if first == 0 && stem == length && !row.has(Row::PATTERNS) {
+    let (cut, Some(row)) = (name.cut(length), image.row(directory.row())) else {
+        return Place::UNKNOWN;
+    };
+    if first == 0 && cut.0 == length && !row.has(Row::PATTERNS) {
         return Place::new(row.object, directory.0 & Place::LINKS);
     }
-    let mut lookup = Lookup::new(directory, name, length, stem);
+    let mut lookup = Lookup::new(directory, name, length, cut);
     (lookup.node, lookup.at) = (first, CHUNK_BYTES as u32);
     image.repeat(&mut lookup);
     lookup.place
@@ -44,7 +55,7 @@ fn follow_chunk(image: &impl Image, node: u32, name: impl Text, at: u32, length:
 }
 
 /// The search for a name's place in a directory. It tries the name, what a temporary name stands for,
-/// and then the patterns on each.
+/// and then the patterns on each. A name that none of these has may be a copy of a policy path.
 #[repr(C)]
 pub struct Lookup<T> {
     pub name: T,
@@ -52,7 +63,7 @@ pub struct Lookup<T> {
     pub place: Place,
     directory: Place,
     length: u32,
-    stem: u32,
+    cut: Cut,
     attempt: u64,
     /// How far this attempt has come. The node is zero once it has failed.
     node: u32,
@@ -63,59 +74,83 @@ const NAME: u64 = 0;
 const STEM: u64 = 1;
 const STEM_BY_PATTERN: u64 = 2;
 const NAME_BY_PATTERN: u64 = 3;
+const ORIGINAL: u64 = 4;
+const ORIGINAL_BY_PATTERN: u64 = 5;
 
-impl<I: Image, T: Text> Step<I> for Lookup<T> {
+const fn is_by_pattern(attempt: u64) -> bool {
+    (1u64 << STEM_BY_PATTERN | 1 << NAME_BY_PATTERN | 1 << ORIGINAL_BY_PATTERN) >> (attempt & 7) & 1
+        != 0
+}
+
+impl<I: Image, T: Name> Step<I> for Lookup<T> {
     fn step(&mut self, image: &I) -> ControlFlow<()> {
         if self.node == 0 {
             return self.begin_next(image);
         }
         let is_whole = self.attempt == NAME || self.attempt == NAME_BY_PATTERN;
-        let length = if is_whole { self.length } else { self.stem };
-        if self.attempt < STEM_BY_PATTERN {
-            self.node = follow_chunk(image, self.node, self.name, self.at, length);
-            self.at = self.at.wrapping_add(CHUNK_BYTES as u32);
-            if self.at < length && self.node != UNREADABLE {
-                return Continue(());
-            }
-        } else {
+        let length = if is_whole { self.length } else { self.cut.end() };
+        if is_by_pattern(self.attempt) {
             self.node = glob::advance(image, self.node, self.name, self.at, length);
             self.at = self.at.wrapping_add(STRIDE);
             if self.node & ANSWER == 0 {
                 return Continue(());
             }
             self.node = glob::answer_in(self.node);
+        } else {
+            self.node = follow_chunk(image, self.node, self.name, self.at, length);
+            self.at = self.at.wrapping_add(CHUNK_BYTES as u32);
+            if self.at < length && self.node != UNREADABLE {
+                return Continue(());
+            }
+        }
+        // A directory on the way to a policy path has no copies.
+        if self.attempt >= ORIGINAL && self.node & Place::NAMED == 0 {
+            self.node = 0;
         }
         if self.node == 0 {
             return Continue(());
         }
         if self.node != UNREADABLE {
-            self.place = Place(self.node | if self.attempt == STEM { Place::MATCHED } else { 0 });
+            let flags = match self.attempt {
+                STEM => Place::MATCHED,
+                ORIGINAL.. => Place::MATCHED | Place::LOOSE,
+                _ => 0,
+            };
+            self.place = Place(self.node | flags);
         }
         Break(())
     }
 }
 
-impl<T: Text> Lookup<T> {
-    pub fn new(directory: Place, name: T, length: u32, stem: u32) -> Self {
+impl<T: Name> Lookup<T> {
+    pub fn new(directory: Place, name: T, length: u32, cut: Cut) -> Self {
         let node = directory.row();
-        Self { name, place: Place::UNKNOWN, directory, length, stem, attempt: NAME, node, at: 0 }
+        Self { name, place: Place::UNKNOWN, directory, length, cut, attempt: NAME, node, at: 0 }
     }
 
     fn begin_next(&mut self, image: &impl Image) -> ControlFlow<()> {
-        if self.attempt >= NAME_BY_PATTERN {
+        self.attempt = match self.attempt {
+            NAME if !self.cut.is_temporary() => NAME_BY_PATTERN,
+            ORIGINAL_BY_PATTERN => {
+                self.cut = self.cut.next(|length| self.name.cut(length));
+                ORIGINAL
+            }
+            attempt => attempt + 1,
+        };
+        if self.cut.0 == 0 {
+            return Break(());
+        }
+        if self.attempt == ORIGINAL && !self.cut.has_suffix() {
             if let Some(row) = image.row(self.directory.row()) {
                 self.place = Place::new(row.object, self.directory.0 & Place::LINKS);
             }
             return Break(());
         }
-        let is_temporary = self.stem != self.length;
-        self.attempt = if is_temporary { self.attempt + 1 } else { NAME_BY_PATTERN };
-        self.at = 0;
-        self.node = match self.attempt {
-            STEM => self.directory.row(),
-            _ => image.find(&Key::patterns(self.directory.row())).unwrap_or(UNREADABLE),
-        };
-        if self.stem == 0 { Break(()) } else { Continue(()) }
+        (self.at, self.node) = (self.cut.start(), self.directory.row());
+        if is_by_pattern(self.attempt) {
+            self.node = image.find(&Key::patterns(self.node)).unwrap_or(UNREADABLE);
+        }
+        Continue(())
     }
 }
 

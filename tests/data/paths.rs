@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 pub const OBJECTS: usize = 3;
 /// The names of files. They lie on both sides of each length at which the hooks read in pieces.
-pub const NAMES: [&str; 14] = [
+pub const NAMES: [&str; 17] = [
     "a",
     "b",
     "ab",
@@ -19,9 +19,15 @@ pub const NAMES: [&str; 14] = [
     "a-name-that-takes-three-chunks.log.dpkg-tmp",
     "a*",
     "é",
+    "a.log.1",
+    "a.log.1.gz",
+    ".ab.swp",
 ];
 const PATTERNS: [&str; 9] = ["*", "a*", "*b", "*.log", "a*b", "*ab*", "a.log*", "*a*.*", "*-new"];
 const SUFFIXES: [&str; 4] = [".dpkg-new", ".dpkg-tmp", ".rpmsave", ";0123abcd"];
+/// What each of the names may be a copy of, the closest first.
+const ORIGINALS: [(&str, &[&str]); 3] =
+    [("a.log.1", &["a.log"]), ("a.log.1.gz", &["a.log.1", "a.log"]), (".ab.swp", &[".ab", "ab"])];
 
 /// Paths from one directory, each with its object.
 #[derive(Debug)]
@@ -61,6 +67,13 @@ impl Claims {
             let stem = SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix));
             let stem = stem.filter(|stem| left.iter().any(|it| matches(it.0[depth], stem)));
             let name = stem.filter(|_| !is_spelled_out).unwrap_or(name);
+            let is_free = !left.iter().any(|it| matches(it.0[depth], name));
+            let ends_at = |name: &&str| {
+                left.iter()
+                    .any(|(names, _)| names.len() == depth + 1 && matches(names[depth], name))
+            };
+            let originals = ORIGINALS.iter().filter(|it| it.0 == name && is_free);
+            let name = originals.flat_map(|it| it.1).copied().find(ends_at).unwrap_or(name);
             left.retain(|(names, _)| matches(names[depth], name));
 
             let stars = |names: &[&str]| names.iter().filter(|it| it.contains('*')).count();

@@ -213,8 +213,10 @@ fn with_the_daemon_dead_nothing_mapped_is_passed_on() {
     daemon::kill_9();
     set_clock("2027-01-04T14:00:00Z");
     received.set_nonblocking(true).unwrap();
+    let mut logged_later = vec![sleeper.pid.as_raw()];
     for mut loser in losers {
         loser.resume();
+        logged_later.push(loser.pid.as_raw());
         loser.is_killed();
     }
     fails(Errno::EAGAIN, received.read(&mut [0]));
@@ -222,5 +224,7 @@ fn with_the_daemon_dead_nothing_mapped_is_passed_on() {
     assert_eq!(received.read(&mut [0; 9]).unwrap(), 2);
     daemon::start();
     has_been_killed(&sleeper);
-    assert_eq!(ctl("log -n 200").succeeds().stdout.matches("end-mapping").count(), 4);
+    for pid in logged_later {
+        logged(json!({ "op": "end-mapping", "pid": pid }));
+    }
 }

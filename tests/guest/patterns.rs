@@ -181,3 +181,32 @@ fn without_the_role_nobody_leads_the_rest_of_a_pattern_elsewhere() {
     needs("writer", "reader", || fs::rename("home/ann/.ssh", "home/ann/.ssh.dpkg-tmp"));
     is_governed("home/ann/.ssh.dpkg-tmp/keys");
 }
+
+#[test]
+fn a_policy_path_owns_the_copies_and_journals_that_tools_put_beside_it() {
+    let test = Test::new();
+    ["app/app.log", "app/conf", "app/conf.pub", "app/conf.old"].into_iter().for_each(put);
+    sh("ln app/conf.old alias; sqlite3 app/app.db 'pragma journal_mode=wal; create table t(x)'")
+        .succeeds();
+    let policy = governing(&["app/app.db", "app/app.log", "app/conf"]);
+    test.load(&format!("{policy}[objects.archive]\npaths = ['$D/app/*.xz']\npublic = ['read']"))
+        .omits("warning");
+    in_session("root", &["writer"], || {
+        // Killed, so that its journal stays.
+        sh("sqlite3 app/app.db \"insert into t values('salary')\" '.shell kill -9 $PPID'");
+        sh("grep -q salary app/app.db-wal; sed -i.bak s/x/y/ app/conf; cp --backup=numbered app/conf.pub app/conf
+            cp app/conf app/.conf.swp
+            printf '%s {\nrotate 3\ncompress\ndelaycompress\ncopy\nsu root root\n}\n' $PWD/app/app.log > rotate
+            chmod 644 rotate; logrotate -fs state rotate; logrotate -fs state rotate")
+        .succeeds();
+    });
+    let copies =
+        "app.db-wal app.db-shm conf.bak conf.~1~ .conf.swp app.log.1 app.log.2.gz ../alias";
+    for copy in copies.split(' ') {
+        println!("{copy}");
+        needs("reader", "runner", || std::fs::read(format!("app/{copy}")));
+    }
+    allowed(read("app/conf.pub"));
+    ctl("explain ann write $PWD/app/app.log.2.gz").says("secret");
+    ctl("explain ann write $PWD/app/app.log.2.xz").says("archive");
+}

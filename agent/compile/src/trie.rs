@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use rbac_common::limits::ROWS;
-use rbac_common::temporary::stem;
+use rbac_common::temporary::originals;
 use rbac_common::{CHUNK_BYTES, Entry, Key, Place, Row};
 use rbac_policy::paths::{Graph, Machine, Node};
 
@@ -22,12 +22,15 @@ pub struct Trie<'a> {
 #[derive(PartialEq, Eq, Hash)]
 struct Shape<'a> {
     object: u32,
-    names: Vec<(&'a [u8], u32)>,
+    names: Vec<(&'a [u8], Child)>,
     machine: Option<usize>,
 }
 
+/// The shape of a name, and whether it owns its copies.
+type Child = (u32, bool);
+
 /// For each state its edges, and the shape of a name that ends there.
-type MachineShape<'a> = Vec<(&'a [(u8, usize)], Option<usize>, Option<u32>)>;
+type MachineShape<'a> = Vec<(&'a [(u8, usize)], Option<usize>, Option<Child>)>;
 
 #[derive(Clone, Copy)]
 struct AddedNode {
@@ -35,6 +38,12 @@ struct AddedNode {
     shape: u32,
     /// The object of the policy paths at and beneath it; the unknown one if they have several.
     claimant: Option<u32>,
+}
+
+impl AddedNode {
+    fn as_child(self) -> Child {
+        (self.shape, self.place.has(Place::NAMED))
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -115,12 +124,17 @@ impl Trie<'_> {
         }
         self.rows.push(copy);
 
-        let machine = machine.filter(|it| it.sole_shape != Some(object)).map(|it| it.shape);
         let mut names: Vec<_> =
-            node.names.iter().map(|(name, it)| (*name, added.nodes[*it].shape)).collect();
-        let is_plain = machine.is_none() && names.iter().all(|(_, shape)| *shape == object);
-        // A name in the directory's own object says nothing, unless it would otherwise be matched.
-        names.retain(|(name, shape)| *shape != object || machine.is_some() || stem(name) != *name);
+            node.names.iter().map(|(name, it)| (*name, added.nodes[*it].as_child())).collect();
+        let is_plain = machine.is_none_or(|it| it.sole_shape == Some(object))
+            && names.iter().all(|(_, (shape, _))| *shape == object);
+        // A name in the directory's own object says nothing, unless it would otherwise be matched, or
+        // it or its copies would be another's copies.
+        let machine = machine.map(|it| it.shape);
+        names.retain(|(name, (shape, _))| {
+            let may_be_copy = originals(name).next().is_some() || matches!(name, [b'.' | b'#', ..]);
+            *shape != object || machine.is_some() || may_be_copy
+        });
         let shape = if is_plain {
             object
         } else {
@@ -145,8 +159,9 @@ impl Trie<'_> {
             ends.iter().map(|it| it.map(|it| added.nodes[it])).collect();
         let start = self.globs.add(automaton, |state| ends[state].map_or(0, |it| it.place.0))?;
         let states = automaton.states.iter().zip(&ends);
-        let shape =
-            states.map(|(it, end)| (&*it.edges, it.otherwise, end.map(|it| it.shape))).collect();
+        let shape = states
+            .map(|(it, end)| (&*it.edges, it.otherwise, end.map(AddedNode::as_child)))
+            .collect();
         let reached = || ends.iter().flatten();
         let machine = AddedMachine {
             start,

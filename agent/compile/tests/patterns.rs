@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 use rbac_common::names::{child, crosses};
-use rbac_common::temporary::stem_length;
 use rbac_common::{Image, Key, Place, Row};
 use rbac_compile::{Bytes, Cell, Layout, compile, object_of};
 use rbac_engine::Engine;
@@ -39,8 +38,7 @@ impl Hooks {
             if !directory.has(Place::ANCESTOR) {
                 return directory.beneath();
             }
-            let length = name.len() as u32;
-            child(&image, directory, name, length, || stem_length(name, length))
+            child(&image, directory, name, name.len() as u32)
         })
     }
 

@@ -2,8 +2,8 @@
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use rbac_common::glob::Text;
-use rbac_common::names::{Lookup, child};
-use rbac_common::temporary::stem_length;
+use rbac_common::names::{Lookup, Name, child};
+use rbac_common::temporary::Cut;
 use rbac_common::{CHUNK_BYTES, Place};
 
 use crate::sys::{Address, Current, opaque, steps};
@@ -18,19 +18,25 @@ impl Text for Address {
     }
 }
 
+impl Name for Address {
+    fn cut(self, length: u32) -> Cut {
+        Cut(rbac_cut(self.0, length))
+    }
+}
+
 /// The caller must check afterwards that the name has not changed meanwhile.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_child(generation: u32, directory: u32, name: u64, length: u32) -> u32 {
     let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
-    child(&image, Place(directory), Address(name), length, || rbac_stem(name, length)).0
+    child(&image, Place(directory), Address(name), length).0
 }
 
 /// As a function of its own, its many outcomes are one to the verifier.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_stem(name: u64, length: u32) -> u32 {
-    stem_length(Address(name), length)
+pub extern "C" fn rbac_cut(name: u64, length: u32) -> u32 {
+    Cut::of(Address(name), length).0
 }
 
 steps!(rbac_step_lookup, Lookup<Address>);

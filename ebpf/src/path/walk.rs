@@ -10,11 +10,12 @@
 use core::ops::ControlFlow::{self, Break, Continue};
 
 use rbac_common::kernel::Field::*;
-use rbac_common::names::Lookup;
+use rbac_common::names::{Lookup, Name};
+use rbac_common::temporary::Cut;
 use rbac_common::{Key, Place, Repeat};
 
 use crate::cache::directories::{place_in_directory, rbac_remember_directory};
-use crate::path::children::{rbac_stem, rbac_step_lookup};
+use crate::path::children::rbac_step_lookup;
 use crate::sys::{Address, Current, Generation, exists, fence, opaque, steps};
 
 /// In the unknown row if the walk fails, runs out of steps or ends away from the root.
@@ -35,7 +36,7 @@ pub extern "C" fn rbac_walk(generation: u32, dentry: u64) -> u32 {
         anchor: null,
         anchor_place: Place::UNKNOWN,
         answer: Place::UNKNOWN,
-        lookup: Lookup::new(Place::UNKNOWN, null, 0, 0),
+        lookup: Lookup::new(Place::UNKNOWN, null, 0, Cut(0)),
         sequence: 0,
         mount: null,
     };
@@ -205,7 +206,7 @@ impl Walk {
         }
         let length = self.below.read(DentryNameLength);
         let name = self.below.follow(DentryName);
-        self.lookup = Lookup::new(place, name, length, rbac_stem(name.0, length));
+        self.lookup = Lookup::new(place, name, length, name.cut(length));
         if name.is_null() { Break(()) } else { Continue(()) }
     }
 

@@ -1,7 +1,8 @@
 //! Which policy path claims a file.
 //!
 //! The deepest path wins, and at one depth the one with the fewest patterns in it. A package
-//! manager's temporary name counts as the name that it stands for, unless a path spells it out.
+//! manager's temporary name counts as the name that it stands for, unless a path spells it out. A name that
+//! no path has goes with the policy path beside it that it is a copy or a journal of.
 //!
 //! Real names can have a `*` in them too. So in a *key*, a name that is a pattern begins with NUL.
 
@@ -15,7 +16,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 pub use graph::{Claim, Graph, Machine, Node, Overflow};
-use rbac_common::temporary::stem;
+use rbac_common::temporary::{originals, stem};
 
 use crate::glob;
 
@@ -56,9 +57,16 @@ pub fn names_of(path: &(impl AsRef<OsStr> + ?Sized)) -> impl Iterator<Item = &[u
 
 /// Whether a name of a key stands for this real name.
 pub fn covers(name_in_key: &[u8], name: &[u8]) -> bool {
-    let fits =
-        |name| as_pattern(name_in_key).map_or(name_in_key == name, |it| glob::matches(it, name));
-    fits(name) || fits(stem(name))
+    fits(name_in_key, name) || fits(name_in_key, stem(name))
+}
+
+/// The same for the last name of a key, which may stand for its copies too.
+pub fn may_own(name_in_key: &[u8], name: &[u8]) -> bool {
+    originals(name).chain([name]).any(|it| fits(name_in_key, it))
+}
+
+fn fits(name_in_key: &[u8], name: &[u8]) -> bool {
+    as_pattern(name_in_key).map_or(name_in_key == name, |it| glob::matches(it, name))
 }
 
 /// The part of `key` that lies at or beneath the real path `directory`, as a key.
@@ -71,8 +79,8 @@ pub fn narrowed(key: &OsStr, directory: &Path) -> Option<PathBuf> {
 /// False only if no file is at or beneath both keys.
 pub fn may_overlap(first: &OsStr, second: &OsStr) -> bool {
     names_of(first).zip(names_of(second)).all(|names| match names {
-        (one, other) if as_pattern(other).is_none() => covers(one, other) || covers(other, one),
-        (one, other) if as_pattern(one).is_none() => covers(other, one),
+        (one, other) if as_pattern(other).is_none() => may_own(one, other) || may_own(other, one),
+        (one, other) if as_pattern(one).is_none() => may_own(other, one),
         _ => true,
     })
 }
@@ -115,14 +123,16 @@ pub fn standing<'a, K: Borrow<OsStr> + Ord, T>(
         |key: &[u8]| keys.get_key_value(OsStr::from_bytes(key)).map(|(key, it)| (key.borrow(), it));
     let (mut claim, mut reached) = (claim_at(b"/"), vec![Vec::new()]);
     for name in names_of(path) {
-        let by = |name| (by_name(keys, &reached, name), by_pattern(keys, &reached, name));
-        let (named, matched) = by(name);
-        let (named, matched) =
-            match (named.is_empty() && stem(name) != name).then(|| by(stem(name))) {
-                Some(of_stem) if !of_stem.0.is_empty() || !of_stem.1.is_empty() => of_stem,
-                _ => (named, matched),
-            };
-        reached = named.into_iter().chain(matched).collect();
+        let by = |name| {
+            by_name(keys, &reached, name).into_iter().chain(by_pattern(keys, &reached, name))
+        };
+        let is_temporary = stem(name) != name && by_name(keys, &reached, name).is_empty();
+        let own = is_temporary.then(|| stem(name)).into_iter().chain([name]);
+        let own = own.map(|name| by(name).collect::<Vec<_>>()).filter(|it| !it.is_empty());
+        let copied = originals(name).map(|name| by(name).collect::<Vec<_>>());
+        let copied = copied.filter(|reached| reached.iter().any(|key| claim_at(key).is_some()));
+        let next = own.chain(copied).next();
+        reached = next.unwrap_or_default();
         let claims = reached.iter().filter_map(|key| claim_at(key));
         claim = claims.min_by_key(|(key, _)| patterns_in(key)).or(claim);
     }

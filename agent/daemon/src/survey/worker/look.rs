@@ -15,9 +15,9 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, open, openat};
 use nix::sys::stat::Mode;
 use rbac_host::paths::{resolve_with, target_chosen_by_root};
-use rbac_policy::paths::as_pattern;
+use rbac_policy::paths::{as_pattern, covers};
 
-use super::matching::{TemporaryNames, entries_matching, joined, split_at_pattern};
+use super::matching::{Companions, entries_matching, joined, split_at_pattern};
 use super::messages::{Lead, Look, Word};
 use crate::syscalls::folds_case;
 
@@ -37,7 +37,7 @@ struct Looker<'a> {
     awaited: HashSet<PathBuf>,
     /// For the present path, each with the number of names that were left.
     explored: HashSet<(PathBuf, usize)>,
-    temporary_names: TemporaryNames,
+    companions: Companions,
     /// Those that the paths lead through.
     symlinks: BTreeSet<PathBuf>,
 }
@@ -53,7 +53,7 @@ pub fn all(job: &Look, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()> {
         asked: HashSet::new(),
         awaited: HashSet::new(),
         explored: HashSet::new(),
-        temporary_names: TemporaryNames::default(),
+        companions: Companions::default(),
         symlinks: BTreeSet::new(),
     };
     for (index, key) in job.paths.iter().enumerate() {
@@ -109,7 +109,7 @@ impl Looker<'_> {
             return Vec::new();
         };
         let rest: Vec<&OsStr> = key.iter().skip(link.iter().count()).collect();
-        let beside = self.temporary_names.of(link).filter(|it| !it.is_symlink());
+        let beside = self.companions.of(link, false).filter(|it| !it.is_symlink());
         beside.map(|it| Lead::Also(joined(&it, &rest).into())).collect()
     }
 
@@ -127,7 +127,11 @@ impl Looker<'_> {
         self.await_changes(directory);
         let is_pattern = as_pattern(name.as_bytes()).is_some();
         let entries = if is_pattern {
-            entries_matching(directory, name, || _ = self.enter(mount)).unwrap_or_default()
+            let is_wanted = |real: &[u8]| {
+                let _ = self.enter(mount);
+                covers(name.as_bytes(), real)
+            };
+            entries_matching(directory, is_wanted).unwrap_or_default()
         } else if self.by_point.contains_key(directory.join(name).as_os_str()) {
             // Looking it up would enter the mount, which may be silent.
             self.explore(&directory.join(name), tail, leads)?;

@@ -18,11 +18,11 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
 use rbac_common::Identity;
-use rbac_policy::paths::{as_pattern, standing};
+use rbac_policy::paths::{as_pattern, covers, may_own, standing};
 use rustix::fs::AtFlags;
 
 use super::inspect::DEPTH;
-use super::matching::{TemporaryNames, entries_matching, split_at_pattern};
+use super::matching::{Companions, entries_matching, split_at_pattern};
 use super::messages::{Root, Search, Word};
 use crate::syscalls::statx;
 
@@ -44,7 +44,7 @@ pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
     let mut scan = Scan {
         trees: job.trees.iter().map(|path| (&**path, ())).collect(),
         mount_points: job.mount_points.iter().map(|path| &**path).collect(),
-        temporary_names: TemporaryNames::default(),
+        companions: Companions::default(),
         wanted: open_under_a_lost_name().into_iter().chain(job.bound.iter().copied()).collect(),
         identify,
         say,
@@ -123,7 +123,7 @@ fn open_under_a_lost_name() -> HashSet<u64> {
 struct Scan<'a, 'b, 'c> {
     trees: BTreeMap<&'a OsStr, ()>,
     mount_points: HashSet<&'a OsStr>,
-    temporary_names: TemporaryNames,
+    companions: Companions,
     /// The inode numbers that are of interest even with one name.
     wanted: HashSet<u64>,
     identify: &'a mut Identify<'b>,
@@ -186,7 +186,7 @@ impl Level {
 }
 
 impl Scan<'_, '_, '_> {
-    /// The real paths that a root stands for. Its patterns and temporary names are looked for only
+    /// The real paths that a root stands for. Its patterns, temporary names and copies are looked for only
     /// on its own mount.
     fn starts(&mut self, root: &Root) -> Result<Vec<PathBuf>> {
         let (plain, _) = split_at_pattern(root.path.as_ref());
@@ -199,16 +199,20 @@ impl Scan<'_, '_, '_> {
         let point = plain.ancestors().find(|it| self.mount_points.contains(it.as_os_str()));
         let point = point.unwrap_or(Path::new("/"));
         let mut reached = vec![point.to_owned()];
-        for name in Path::new(&root.path).iter().skip(point.iter().count()) {
-            let mut next = Vec::new();
+        let mut names = Path::new(&root.path).iter().skip(point.iter().count()).peekable();
+        while let Some(name) = names.next() {
+            let (mut next, is_last) = (Vec::new(), names.peek().is_none());
             for directory in reached {
                 self.count()?;
                 if as_pattern(name.as_bytes()).is_none() {
                     next.push(directory.join(name));
-                    next.extend(self.temporary_names.of(&directory.join(name)));
+                    next.extend(self.companions.of(&directory.join(name), is_last));
                     continue;
                 }
-                let listed = entries_matching(&directory, name, || _ = self.count());
+                let listed = entries_matching(&directory, |real| {
+                    let _ = self.count();
+                    (if is_last { may_own } else { covers })(name.as_bytes(), real)
+                });
                 let listed =
                     listed.map_err(|error| Errno::from_raw(error.raw_os_error().unwrap_or(0)));
                 let listed = self.unless_gone(listed).unwrap_or_default();
