@@ -21,7 +21,9 @@ pub struct Caches {
     pub tai_offset: i64,
     /// The address of the daemon's task. While it is zero, the hooks end the processes with ties.
     pub attendant: u64,
-    pub padding: [u64; 3],
+    /// Nonzero while the hooks for NFS and SMB are attached.
+    pub guards_servers: u64,
+    pub padding: [u64; 2],
     /// A cache line each, which only the hooks read.
     pub memos: [[u64; 8]; MEMOS],
     /// Device numbers of filesystems with no object. Empty once a session has been confined.

@@ -26,7 +26,7 @@ actions! {
     // An open that has created its file, and would have overwritten one that was there.
     OpenAnew "open",
     Connect "connect", Send "send", Receive "receive",
-    EndMapping "end-mapping", EndConnection "end-connection", Dump "core-dump",
+    EndMapping "end-mapping", EndConnection "end-connection", Dump "core-dump", Follow "follow",
 }
 
 /// Why a hook refused, where that was not for want of a role.
@@ -44,6 +44,8 @@ pub enum Cause {
     Traced,
     /// The process has read an object that allows no core dump.
     HasRead,
+    /// A symlink on a policy path has changed, and no daemon is there to follow it.
+    Unfollowed,
 }
 
 /// Sent in place of a session's slot: a file has changed objects in a way that the image in force
@@ -53,6 +55,8 @@ pub const SURVEY_NOTICE: u32 = u32::MAX;
 pub const PATHS_NOTICE: u32 = u32::MAX - 1;
 /// Added to a slot: a process of that session has the first [tie](crate::Tie).
 pub const TIES_NOTICE: u32 = SESSIONS as u32;
+/// Added to a pid: that process has been stopped, until the hooks for NFS and SMB are attached.
+pub const MOUNT_NOTICE: u32 = 1 << 30;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

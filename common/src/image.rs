@@ -99,8 +99,8 @@ pub struct Header {
     pub btrfs: BtrfsLayout,
     /// Differs whenever a search for links has begun anew.
     pub search: u64,
-    /// Nonzero while the daemon has yet to take a [`PATHS_NOTICE`](crate::event::PATHS_NOTICE).
-    pub is_told_of_paths: u64,
+    /// While the daemon has yet to take a [`PATHS_NOTICE`](crate::event::PATHS_NOTICE), its Unix time.
+    pub told_of_paths: u64,
 }
 assert_size!(Header, 64);
 
@@ -111,6 +111,8 @@ impl Header {
     pub const SETTLING: u32 = 2;
     /// The daemon has been asked for a survey.
     pub const NOTIFIED: u32 = 4;
+    /// Some file has names in two objects, so any with several names may be that one.
+    pub const TORN: u32 = 8;
 }
 
 /// Where a session's record is, and whether it is confined. Zero is no session.
@@ -254,7 +256,8 @@ impl Row {
 pub struct Session {
     pub id: u64,
     pub holds: u32,
-    pub padding: u32,
+    /// The second of the boot clock from which time may have taken something from it.
+    pub whole_until: u32,
 }
 assert_size!(Session, CELL_BYTES);
 

@@ -6,8 +6,31 @@ use crate::limits::UNGOVERNED_FILESYSTEMS;
 /// The offset of an optional field that this kernel lacks.
 pub const ABSENT: u32 = u32::MAX;
 
-/// What the programs call where they want `bpf_rdonly_cast`. The daemon puts in its number.
-pub const CAST_PLACEHOLDER: u32 = 0x7262_6163;
+/// The kernel's functions that the programs call, where it has them.
+#[derive(Clone, Copy)]
+pub enum Function {
+    Cast,
+    BeginTasks,
+    NextTask,
+    EndTasks,
+    AcquireTask,
+    ReleaseTask,
+    SignalTask,
+}
+
+/// In the order of [`Function`].
+pub const FUNCTIONS: [&str; 7] = [
+    "bpf_rdonly_cast",
+    "bpf_iter_task_new",
+    "bpf_iter_task_next",
+    "bpf_iter_task_destroy",
+    "bpf_task_acquire",
+    "bpf_task_release",
+    "bpf_send_signal_task",
+];
+
+/// The programs call this plus a [`Function`]. The daemon puts in the kernel's number for it.
+pub const FUNCTION_PLACEHOLDER: u32 = 0x7262_6163;
 
 /// What a load stands for whose offset is a [`Field::placeholder`].
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -182,6 +205,8 @@ fields! {
     BranchSlots "maple_arange_64" "slot" false,
     SockShutdown "sock" "sk_shutdown" false,
     SockQueued "sock" "sk_receive_queue.qlen" true,
+    SuperUuid "super_block" "s_uuid" true,
+    TaskOwnCredentials "task_struct" "real_cred" true,
     AnyWord "timespec64" "tv_sec" true,
 }
 
@@ -196,15 +221,16 @@ pub enum Shifted {
 /// In the order of [`Shifted`].
 pub const SHIFTED_HOOKS: [&str; 3] = ["inode_setattr", "inode_setxattr", "inode_removexattr"];
 
-/// Where a btrfs inode keeps its subvolume. Known only once the btrfs module is loaded.
+/// From a btrfs inode to the time of its birth. Known only once the btrfs module is loaded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 pub struct BtrfsLayout {
-    /// From the inode to the pointer to its subvolume.
-    pub subvolume: i32,
-    /// From there to the subvolume's number.
-    pub number: u32,
+    pub seconds: i32,
+    pub nanoseconds: i32,
 }
+
+/// The inode number of each btrfs subvolume's top directory.
+pub const SUBVOLUME_INODE: u64 = 256;
 
 pub(crate) const O_ASYNC: u32 = 0o20_000;
 

@@ -154,6 +154,19 @@ impl<T: Name> Lookup<T> {
     }
 }
 
+/// The place of a snapshot's top, whose name has the place `named`. It has its source's objects,
+/// unless the policy names it or has put it in an object of its own choosing. `None` after a fault.
+pub fn of_snapshot(image: &impl Image, origin: u32, named: Place) -> Option<Place> {
+    let Some((_, entry)) = image.entry(&Key::origin(origin)).ok()? else { return Some(named) };
+    let (source, around) = (Place(entry.value as u32), (entry.value >> 32) as u32);
+    let is_own =
+        named.has(Place::NAMED) || (named.has(Place::ANCESTOR) && !named.has(Place::LOOSE));
+    let object = image.row(named.row())?.object;
+    let is_apart =
+        object != Row::OUTSIDE && object != around && object != image.row(source.row())?.object;
+    Some(if is_own || is_apart { named } else { source })
+}
+
 /// Whether giving a file or a directory at `from` the name at `to` would change the object of
 /// anything. `None` after a fault.
 pub fn crosses(image: &impl Image, from: Place, to: Place, is_directory: bool) -> Option<bool> {

@@ -44,10 +44,19 @@ impl Key {
         Self::new(18, directory as u64, [0, 0])
     }
 
-    /// Gives the [`Place`](crate::image::Place) of a file with several links.
+    /// Gives the [`Place`](crate::image::Place) of a file with several links, in any snapshot too.
     pub const fn link(file: Identity) -> Self {
-        let version = (file.subvolume as u64) << 32 | file.generation as u64;
-        Self::new(3, file.device as u64, [file.inode, version])
+        let version = (file.born as u64) << 32 | file.generation as u64;
+        let is_known_in_copies = file.volume | file.born != 0;
+        let holder =
+            if is_known_in_copies { 1 << 32 | file.volume as u64 } else { file.device as u64 };
+        Self::new(3, holder, [file.inode, version])
+    }
+
+    /// For an [origin](Identity::origin). The low half is the [`Place`](crate::image::Place) of the
+    /// filesystem or subvolume that the policy's paths lead to. The high half is the object around it.
+    pub const fn origin(origin: u32) -> Self {
+        Self::new(7, origin as u64, [0, 0])
     }
 
     /// Present for a filesystem whose search for links is unfinished or has failed. The low half is
@@ -133,9 +142,21 @@ pub struct Identity {
     pub inode: u64,
     pub device: u32,
     pub generation: u32,
-    /// On btrfs, where each subvolume numbers its inodes anew.
-    pub subvolume: u32,
-    pub padding: u32,
+    /// On btrfs, where each subvolume numbers its inodes anew: a hash of when it was made.
+    pub born: u32,
+    /// Elsewhere, a hash of the filesystem's UUID if it has one.
+    pub volume: u32,
+}
+
+impl Identity {
+    pub const ORIGIN_BITS: u32 = 31;
+
+    /// For the top of a filesystem or a subvolume: what it shares with all its snapshots, theirs too.
+    /// Zero if nothing is known.
+    pub const fn origin(&self) -> u32 {
+        let origin = if self.born == 0 { self.volume } else { self.born ^ self.generation };
+        origin % (1 << Self::ORIGIN_BITS)
+    }
 }
 
 /// A value of zero is an empty entry.

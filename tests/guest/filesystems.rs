@@ -29,7 +29,9 @@ fn is_mediated(test: &Test) {
     in_session("root", &["writer"], || {
         fails(Errno::EXDEV, fs::rename("secret/sub", "open/sub"));
         let file = File::open("secret/program").unwrap();
-        denied(protect(map(&file, libc::PROT_READ, libc::MAP_PRIVATE).unwrap(), libc::PROT_EXEC));
+        let mapped = map(&file, libc::PROT_READ, libc::MAP_PRIVATE).unwrap();
+        denied(protect(mapped, libc::PROT_EXEC));
+        unmap(mapped).unwrap();
         deactivate(&["writer"]);
         denied(peek(&file));
     });

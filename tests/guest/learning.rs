@@ -43,24 +43,24 @@ fn as_keeper(script: &str) -> Ran {
 fn logs_are_rotated_and_a_site_is_replaced_under_the_learned_patterns() {
     let test = Test::new();
     ["log/moved.log", "log/copied.log", "site/index"].iter().for_each(put);
-    let rules = "compress\nrotate 3\nifempty\nsu root root\n$D/log/moved.log {\ncreate\n}\n$D/log/copied.log {\ncopytruncate\n}\n";
+    let rules = "compress\nrotate 3\nextension .log\nifempty\nsu root root\n$D/log/moved.log {\ncreate\n}\n$D/log/copied.log {\ncopytruncate\n}\n";
     fs::write("rules", rules.replace("$D", test.directory.to_str().unwrap())).unwrap();
     sh("chmod 644 rules").succeeds();
     let objects =
         "[objects]\nmoved = '$D/log/moved.log'\ncopied = '$D/log/copied.log'\nsite = '$D/site'";
     let roll_out = RollOut::begin(&test, &format!("{objects}\n{KEEPER}"));
     // `rename` is asked for itself, since `mv` would copy instead.
-    let work = "umask 022; logrotate -f -s state rules; rm -rf site.old; mkdir site.new; echo new > site.new/index
-        perl -e 'rename \"site\", \"site.old\" and rename \"site.new\", \"site\" or die $!'";
+    let work = "umask 022; logrotate -f -s state rules; rm -rf site-old; mkdir site-new; echo new > site-new/index
+        perl -e 'rename \"site\", \"site-old\" and rename \"site-new\", \"site\" or die $!'";
     as_keeper(work).succeeds();
     ctl("log --denied --path site").says("new_path=").says("crosses-objects");
 
     let learned =
-        roll_out.learn().says("/log/moved.log*\"").says("/log/copied.log*\"").says("/site*\"");
+        roll_out.learn().says("/log/moved.*.log*\"").says("/log/copied.*.log*\"").says("/site*\"");
     learned.omits("NOT SOLVED").omits("No grant is missing");
     roll_out.enforce().omits("looks like a copy");
     as_keeper(work).succeeds();
-    for copy in ["log/moved.log.2.gz", "log/copied.log.1.gz", "site.old/index"] {
+    for copy in ["log/moved.2.log.gz", "log/copied.1.log.gz", "site-old/index"] {
         denied(fs::read(copy));
         as_keeper(&format!("cat {copy}")).succeeds();
     }
@@ -68,14 +68,13 @@ fn logs_are_rotated_and_a_site_is_replaced_under_the_learned_patterns() {
 }
 
 #[test]
-fn the_copy_that_passwd_leaves_is_taken_in() {
+fn the_copy_that_passwd_leaves_is_governed() {
     let test = Test::new();
     add_users(["pascal"]);
     let roll_out = RollOut::begin(&test, &format!("[objects]\nhashes = '/etc/shadow'\n{KEEPER}"));
     let work = "passwd -d pascal; passwd -l pascal; printf 'a-b-c-1\\na-b-c-1\\n' | passwd pascal";
     as_keeper(work).succeeds();
-    allowed(fs::read("/etc/shadow-"));
-    roll_out.learn().says("\"/etc/shadow*\"");
+    roll_out.learn().omits("/etc/shadow*");
     roll_out.enforce();
     as_keeper(work).succeeds();
     denied(fs::read("/etc/shadow-"));
@@ -192,15 +191,22 @@ fn a_confined_users_programs_survive_an_upgrade() {
 #[test]
 fn a_load_warns_of_open_copies_and_of_symlinks_that_lead_out() {
     let test = Test::new();
-    let files =
-        ["key.pem", "key.pem.bak", ".key.pem.swp", "key.pem.pub", "archive/site/1.pem", "live/own"];
+    let files = [
+        "key.pem",
+        "key.pem_old",
+        ".key.pem.prev",
+        "key.pem.bak",
+        "key.pem.pub",
+        "archive/site/1.pem",
+        "live/own",
+    ];
     files.iter().for_each(|name| put(format!("./{name}")));
     sh("mkdir live/site; ln -s ../../archive/site/1.pem live/site/key; ln -s own live/inner; ln -s /dev/null live/none").succeeds();
     let warned = test.load("[objects]\nkeys = ['$D/key.pem', '$D/live']");
     let warned =
-        warned.says("key.pem.bak looks like a copy").says("/key.pem*\"").says("/.key.pem.*\"");
+        warned.says("key.pem_old looks like a copy").says("/key.pem*\"").says("/.key.pem.*\"");
     let warned = warned.says("live/site/key leads to").says("/archive\" to the paths of `keys`");
-    warned.omits("key.pem.pub").omits("live/inner").omits("live/none");
+    warned.omits("key.pem.pub").omits("key.pem.bak").omits("live/inner").omits("live/none");
     ctl("doctor").says("looks like a copy");
     let further =
         "[[paths]]\nobject = 'keys'\npaths = ['$D/key.pem*', '$D/.key.pem.*', '$D/archive']";
@@ -275,10 +281,10 @@ fn the_advice_names_the_public_path_that_would_still_win() {
 #[test]
 fn a_dated_copy_that_no_pattern_can_single_out_is_reported_and_not_added() {
     let test = Test::new();
-    ["./db", "./db.20270104", "./db.conf"].iter().for_each(put);
+    ["./db", "./db.202701041200", "./db.conf"].iter().for_each(put);
     let roll_out = RollOut::begin(&test, "[objects]\nbooks = '$D/db'");
     let learn = format!("learn --since {}", roll_out.start);
-    ctl(&learn).says("db.20270104 looks like a copy").omits("[[paths]]");
+    ctl(&learn).says("db.202701041200 looks like a copy").omits("[[paths]]");
     fs::remove_file("db.conf").unwrap();
     ctl(&learn).says("[[paths]]").says("/db*\"");
 }

@@ -39,6 +39,7 @@ mod roles;
 mod roll_out;
 mod searches;
 mod signatures;
+mod snapshots;
 mod socket;
 mod starts;
 mod storage;

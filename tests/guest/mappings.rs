@@ -1,6 +1,6 @@
 //! A mapping ends with the role that made it.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
@@ -123,10 +123,10 @@ fn children_threads_programs_and_overlays_count_among_many_mappings() {
         children.iter_mut().for_each(Child::arrives);
         let mut program = std::process::Command::new("secret/sleep").arg("600").spawn().unwrap();
         let maps = format!("/proc/{}/maps", program.id());
-        wait_until("it runs", || std::fs::read_to_string(&maps).unwrap().contains("libc"));
+        wait_until("it runs", || fs::read_to_string(&maps).unwrap().contains("libc"));
         let mut other = std::process::Command::new("sleep").arg("600").spawn().unwrap();
         deactivate(&["loader"]);
-        children.into_iter().for_each(Child::is_killed);
+        children.into_iter().for_each(Child::gets_killed);
         assert!(!program.wait().unwrap().success());
         assert_eq!(other.try_wait().unwrap(), None);
         other.kill().and_then(|()| other.wait()).unwrap();
@@ -143,13 +143,13 @@ fn a_mapping_ends_with_a_deadline_a_roles_window_or_a_grants() {
         parent.pause();
     });
     timed.arrives();
-    timed.is_killed();
+    timed.gets_killed();
     let grant = (r#"secret = ["read"]"#, "secret = { ops = ['read'], when = '09:00-14:00' }");
     for change in [ROLE_UNTIL_TWO, grant] {
         load_shift(&test, change);
         let (loser, keeper) = (mapper("ann", &["reader"]), mapper("ann", &["reader", "loader"]));
         set_clock("2027-01-04T13:59:57Z");
-        loser.is_killed();
+        loser.gets_killed();
         assert!(jiff::Timestamp::now() >= "2027-01-04T14:00:00Z".parse().unwrap());
         lives(keeper);
     }
@@ -217,14 +217,54 @@ fn with_the_daemon_dead_nothing_mapped_is_passed_on() {
     for mut loser in losers {
         loser.resume();
         logged_later.push(loser.pid.as_raw());
-        loser.is_killed();
+        loser.gets_killed();
     }
     fails(Errno::EAGAIN, received.read(&mut [0]));
     keepers.into_iter().for_each(lives);
     assert_eq!(received.read(&mut [0; 9]).unwrap(), 2);
-    daemon::start();
-    has_been_killed(&sleeper);
+    if fs::read("/sys/kernel/btf/vmlinux")
+        .unwrap()
+        .windows(21)
+        .any(|it| it == b"bpf_send_signal_task\0")
+    {
+        sleeper.gets_killed();
+        daemon::start();
+    } else {
+        daemon::start();
+        has_been_killed(&sleeper);
+    }
     for pid in logged_later {
         logged(json!({ "op": "end-mapping", "pid": pid }));
+    }
+}
+
+#[test]
+fn a_process_with_more_mappings_than_are_noted_is_ended_all_the_same() {
+    let test = Test::new();
+    let objects = 0..rbac_common::limits::TIES + 1;
+    let (mut policy, mut grants) = (String::from("timezone = 'UTC'\n[objects]\n"), String::new());
+    for number in objects.clone() {
+        put(format!("./{number}"));
+        policy += &format!("o{number} = ['$D/{number}']\n");
+        grants += &format!("o{number} = ['read']\n");
+    }
+    let (grants, last) = grants.trim_end().rsplit_once('\n').unwrap();
+    policy += &format!(
+        "[roles.most.allow]\n{grants}\n[roles.last]\nwhen = '09:00-14:00'\nallow.{last}\n[users.ann]\nroles = ['most', 'last']"
+    );
+    for is_dead in [false, true] {
+        set_clock("2027-01-04T13:00:00Z");
+        test.load(&policy);
+        set_clock("2027-01-04T13:59:55Z");
+        let mut child = spawn_in("ann", &["most", "last"], |parent| {
+            for number in objects.clone() {
+                map(&File::open(number.to_string()).unwrap(), PROT_READ, MAP_SHARED).unwrap();
+            }
+            parent.pause();
+            wait_until("it is killed", || File::open("/").is_err());
+        });
+        child.meanwhile(|| is_dead.then(daemon::kill_9));
+        child.gets_killed();
+        assert!(jiff::Timestamp::now() >= "2027-01-04T14:00:00Z".parse().unwrap());
     }
 }

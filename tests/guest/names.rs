@@ -135,7 +135,9 @@ fn an_unprivileged_overlay_neither_reads_nor_copies_up_governed_files() {
         let file = File::open("merged/program").unwrap();
         denied(std::process::Command::new("merged/program").status());
         denied(map(&file, libc::PROT_READ | libc::PROT_EXEC, libc::MAP_PRIVATE));
-        denied(protect(map(&file, libc::PROT_READ, libc::MAP_PRIVATE).unwrap(), libc::PROT_EXEC));
+        let mapped = map(&file, libc::PROT_READ, libc::MAP_PRIVATE).unwrap();
+        denied(protect(mapped, libc::PROT_EXEC));
+        unmap(mapped).unwrap();
         allowed(open("merged/file", libc::O_WRONLY));
         allowed(read("upper/file"));
         deactivate(&["reader"]);

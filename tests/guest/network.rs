@@ -5,6 +5,7 @@ use std::io::Write;
 
 use io_uring::{IoUring, opcode, types};
 use libc::{AT_FDCWD, O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_TRUNC, O_WRONLY};
+use nix::sys::signal::Signal;
 
 use crate::support::*;
 use crate::syscall;
@@ -128,6 +129,30 @@ fn on_nfs_a_truncating_open_needs_write() {
 }
 
 #[test]
+fn a_mount_that_fstab_does_not_have_waits_for_the_hooks() {
+    let test = with_a_served_directory();
+    test.serve_nfs();
+    test.afterwards("umount secret elsewhere");
+    test.load(STANDARD);
+    sh("mkdir elsewhere; mount -t nfs4 127.0.0.1:/ elsewhere; umount elsewhere").succeeds();
+    assert!(!has_server_hooks());
+    daemon::signal(Signal::SIGSTOP);
+    let emptier =
+        spawn(|_| drop(sh("mount -t nfs4 127.0.0.1:/ secret; : > secret/log").gets_denied()));
+    wait_until("the mount waits, or is done", || {
+        sh("pgrep -r T mount || mountpoint -q secret").code == 0
+    });
+    daemon::signal(Signal::SIGCONT);
+    emptier.finish();
+    allowed(read("served/log"));
+
+    sh("umount secret").succeeds();
+    wait_until("the hooks have gone", || test.load(STANDARD).code == 0 && !has_server_hooks());
+    daemon::kill_9();
+    sh("mount -t nfs4 -o retry=0 127.0.0.1:/ secret").exits(32);
+}
+
+#[test]
 fn on_smb_a_truncating_open_needs_write() {
     let test = with_a_served_directory();
     test.afterwards("umount secret; kill $(cat /run/samba/smbd.pid)");
@@ -138,6 +163,6 @@ disable spoolss = yes\\nload printers = no\\n[share]\\npath = %s\\nguest ok = ye
     test.load(STANDARD);
     let mount = "mount -t cifs -o guest,noperm,nolease,closetimeo=0 //127.0.0.1/share secret";
     wait_until("the share is mounted", || sh(mount).code == 0);
-    wait_until("the daemon has seen it", || daemon::status().is_some() && has_server_hooks());
+    assert!(has_server_hooks());
     truncating_needs_write();
 }

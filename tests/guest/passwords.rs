@@ -121,7 +121,7 @@ fn neither_pam_rootok_nor_an_empty_password_nor_an_expired_account_passes() {
     sh(&format!("sed -i /rootok/d {SERVICE}")).succeeds();
     typing("rolf", &[PASSWORD]).succeeds();
     sh("chage -E 1 rolf").succeeds();
-    typing("rolf", &[PASSWORD]).exits(125).says("account has expired");
+    typing("rolf", &[PASSWORD]).exits(125).says("rolf has expired");
     sh("chage -E -1 rolf; passwd -qd rolf").succeeds();
     typing("rolf", &[""]).exits(125).says("Authentication failure");
     fs::remove_file(SERVICE).unwrap();

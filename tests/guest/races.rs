@@ -78,7 +78,10 @@ fn a_link_that_is_on_its_way_out_of_an_object_at_a_reload_is_governed() {
     });
     let link = || allowed(fs::hard_link("secret/file", "open/link"));
     held_up(holder, link, || drop(test.load(STANDARD)));
-    wait_until("the link is found", || File::open("open/link").is_err());
+    denied(File::open("open/link"));
+    in_session("root", &["reader"], || {
+        wait_until("it is bound", || File::open("open/link").is_ok())
+    });
     daemon::wait_for_searches();
     needs("reader", "runner", || File::open("open/link"));
 }

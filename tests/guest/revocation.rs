@@ -195,7 +195,7 @@ fn a_role_that_kills_on_expiry_ends_all_of_its_session() {
     spared
         .meanwhile(|| ["reader", "loader"].map(|role| ctl(&format!("disable {role}")).succeeds()));
     spared.finish();
-    killed.is_killed();
+    killed.gets_killed();
     wait_until("all its processes are gone", || json("sessions") == serde_json::json!([]));
 }
 

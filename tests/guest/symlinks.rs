@@ -119,3 +119,21 @@ fn what_a_link_has_replaced_stays_governed_and_so_does_an_old_target_that_is_unm
     test.load(STANDARD);
     ["disk/1/file", "disk/2/file"].into_iter().for_each(is_governed);
 }
+
+#[test]
+fn with_the_daemon_dead_a_link_that_has_changed_leads_nowhere() {
+    let test = Test::new();
+    ["releases/1/config", "releases/2/config", "other/config"].into_iter().for_each(put);
+    sh("ln -s releases/1 current; ln -s other still; sleep 2").succeeds();
+    test.load(&governing(&["current/config", "still/key"]));
+    daemon::kill_9();
+    sh("ln -sfn releases/2 current; ln -s other unrelated").succeeds();
+    denied(read("current/config"));
+    allowed(read("still/config"));
+    allowed(read("unrelated/config"));
+    sh("rm still; mkdir still").gets_denied();
+    daemon::start();
+    is_governed("current/config");
+    allowed(fs::read_dir("current"));
+    logged(serde_json::json!({ "op": "follow", "reason": "unfollowed" }));
+}

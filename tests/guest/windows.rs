@@ -140,13 +140,13 @@ fn a_step_out_of_the_window_denies_at_once_in_either_direction() {
 
 #[test]
 fn setting_the_clock_neither_stretches_nor_shortens_a_duration() {
-    for is_killed in [false, true] {
+    for gets_killed in [false, true] {
         let _test = Test::standard();
         set_clock("2027-01-04T12:00:00Z");
         in_session("root", &[], || {
             let (earliest, latest) =
                 deadline_from(3, || drop(ctl("activate reader --for 3s").succeeds()));
-            if is_killed {
+            if gets_killed {
                 daemon::kill_9();
             }
             let mut times = ["2027-01-05T12:00:00Z", "2027-01-03T12:00:00Z"].iter().cycle();

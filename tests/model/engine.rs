@@ -263,39 +263,3 @@ fn a_new_wall_ends_the_later_of_two_active_rivals_and_counts_inheritance() {
     host.0.close_session(first);
     host.refuses("u", "boss", "wall");
 }
-#[test]
-fn zz_timing() {
-    for extra in ["", "event", "dsd", "default"] {
-        for n in [100, 1000, 4000] {
-            let names: Vec<String> = (0..n).map(|i| format!("r{i}")).collect();
-            let mut text = format!("users.u.roles = {names:?}\n");
-            if extra == "default" {
-                text += &format!("users.u.default = {names:?}\n");
-            }
-            for r in &names {
-                text += &format!("roles.{r} = {{ when = '00:00-20:00' }}\nroles.x{r} = {{}}\n");
-            }
-            if extra == "dsd" {
-                for r in &names {
-                    text += &format!("[[dsd]]\nroles = ['{r}', 'x{r}']\n");
-                }
-            }
-            let mut host = crate::support::Host::with(&text);
-            if extra == "event" {
-                host.command("disable xr1 | after 1h");
-            }
-            let t = std::time::Instant::now();
-            let id = host.open(
-                "u",
-                &names.iter().filter(|_| extra != "default").map(|s| &**s).collect::<Vec<_>>(),
-            );
-            let a = t.elapsed();
-            let s = host.0.session(id).unwrap();
-            assert_eq!(host.0.holds(s).len(), n);
-            host.0.ends_in(s);
-            let b = t.elapsed();
-            host.0.close_session(id);
-            println!("{extra} {n}: {a:?} {:?} {:?}", b - a, t.elapsed() - b);
-        }
-    }
-}

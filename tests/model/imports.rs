@@ -57,7 +57,11 @@ fn no_module_of_the_engine_depends_on_another_unseen() {
     for (module, text) in &modules {
         let heads = text.lines().filter(|line| line.starts_with("impl") && !line.contains(" for "));
         for head in heads.filter(|head| head.ends_with('{')) {
-            let name = head.split([' ', '<']).find(|word| word.starts_with(char::is_uppercase));
+            let own = head
+                .strip_prefix("impl<")
+                .and_then(|it| it.split_once("> "))
+                .map_or(head, |it| it.1);
+            let name = own.split([' ', '<']).find(|word| word.starts_with(char::is_uppercase));
             let words: Vec<&str> = text.split(|c: char| !c.is_alphanumeric()).collect();
             let declares =
                 |pair: &[&str]| matches!(pair, ["struct" | "enum", own] if Some(*own) == name);

@@ -8,26 +8,39 @@ const OWN_BOOT: &str = "boot::";
 /// These need data that is not in the repository.
 const REAL_DATA: &str = "hp_labs::";
 /// What depends most on the kernel: each hook, each filesystem, and each way of being off.
-const SHORT_SET: [&str; 14] = [
+const SHORT_SET: [&str; 20] = [
     "caches::a_",
+    "connections::",
     "filesystems::",
     "kernels::",
+    "mappings::",
+    "memory::",
     "names::",
     "network::",
     "operations::",
+    "patterns::a_policy_path_owns",
     "races::",
     "revocation::",
     "searches::a_start",
     "searches::during",
+    "snapshots::",
     "starts::with_a_corrupt_store",
     "switching_off::ftrace",
     "switching_off::with_nothing",
+    "symlinks::with_the_daemon_dead",
     "zones::a_zone_whose",
 ];
 
 /// What depends most on the processor: the system calls' numbers and registers, and the caches.
-const ARM64_SET: [&str; 6] =
-    ["caches::", "kernels::", "network::", "operations::", "revocation::", "tracing::a"];
+const ARM64_SET: [&str; 7] = [
+    "caches::",
+    "kernels::",
+    "mappings::children",
+    "network::",
+    "operations::",
+    "revocation::",
+    "tracing::a",
+];
 
 /// What tests the daemon and not the kernel. Many of these load the programs again, which takes
 /// the newest kernel three times as long as the oldest.
@@ -95,6 +108,7 @@ const SERVICES_ON_TRIXIE: OwnBoot = OwnBoot { options: &[WITH_SYSTEMD, ON_TRIXIE
 const SERVER: OwnBoot = OwnBoot { module: "boot::server::", options: &[WITH_SYSTEMD], boots: 3 };
 const EXAMPLES: OwnBoot =
     OwnBoot { module: "boot::examples::", options: &[WITH_SYSTEMD], boots: 2 };
+const TOOLS: OwnBoot = OwnBoot { module: "boot::tools::", options: &[WITH_SYSTEMD], boots: 1 };
 const WITHOUT_TRAMPOLINES: OwnBoot =
     OwnBoot { module: "boot::without_trampolines::", options: &[], boots: 1 };
 /// From the last release, with live sessions.
@@ -157,6 +171,8 @@ impl Plan {
         self.boot(Kernel::OLDEST, &UPGRADE);
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         self.boot(Kernel::OLDEST, &EXAMPLES);
+        self.boot(Kernel::NEWEST, &TOOLS);
+        self.boot(Kernel::OLDEST, &TOOLS);
         self.share_out(Kernel::ARM64, 1, |test| {
             is_in(&ARM64_SET, test) && !is_in(&DAEMON_ONLY, test)
         });
@@ -184,7 +200,8 @@ impl Plan {
     pub fn matching(&mut self, kernel: Kernel, filters: &[String]) {
         let services = if kernel == Kernel::NEWEST { &SERVICES_ON_TRIXIE } else { &SERVICES };
         let too_old = (kernel == Kernel::ARM64_TOO_OLD).then_some(&WITHOUT_TRAMPOLINES);
-        let others = [services, &PACKAGED, &SERVER, &EXAMPLES, &UPGRADE].into_iter().chain(too_old);
+        let others =
+            [services, &PACKAGED, &SERVER, &EXAMPLES, &TOOLS, &UPGRADE].into_iter().chain(too_old);
         for boot in OWN_BOOTS.iter().chain(others).chain(&PACKAGING) {
             if filters.iter().any(|it| it.starts_with(OWN_BOOT) && boot.module.starts_with(it)) {
                 self.boot(kernel, boot);

@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use bytemuck::{Zeroable, cast};
 use rbac_common::{Slot, Ticket};
-use rbac_engine::{EnforcedTimeline, Engine, Session, State};
-use rbac_terms::{Instant, SessionId};
+use rbac_engine::{EnforcedTimeline, Engine, Hold, Session, State};
+use rbac_terms::{Instant, SECOND, SessionId};
 
 pub type Cell = [u64; 2];
 
@@ -39,7 +39,10 @@ impl Heap {
 
     /// When time alone may next take something from the session.
     pub fn next_loss(&self, engine: &Engine, session: &Session) -> Option<Instant> {
-        let (holds, now) = (engine.holds(session), engine.now());
+        self.next_loss_of(&engine.holds(session), engine.now())
+    }
+
+    fn next_loss_of(&self, holds: &[Hold], now: Instant) -> Option<Instant> {
         let of_grants = self.closings.get(self.closings.partition_point(|it| *it <= now));
         let own = holds.iter().flat_map(|hold| closings(&hold.during).chain([hold.expires]));
         own.chain(of_grants.copied()).filter(|it| *it > now).min()?.finite()
@@ -89,7 +92,12 @@ impl Heap {
         session: &Session,
     ) -> (Slot, Vec<Cell>) {
         let mut cells = Vec::new();
-        let holds: Vec<Cell> = (engine.holds(session).into_iter())
+        let holds = engine.holds(session);
+        let whole_until = self.next_loss_of(&holds, engine.now()).map_or(u32::MAX, |it| {
+            let boot = it.0.saturating_sub(self.skew).max(0).cast_unsigned();
+            boot.div_ceil(SECOND.cast_unsigned()).try_into().unwrap_or(u32::MAX)
+        });
+        let holds: Vec<Cell> = (holds.into_iter())
             .map(|hold| {
                 let boot_until = if hold.expires == Instant::MAX {
                     i64::MAX
@@ -109,7 +117,7 @@ impl Heap {
         } else {
             id
         };
-        cells.push(cast(rbac_common::Session { id, holds: holds.len() as u32, padding: 0 }));
+        cells.push(cast(rbac_common::Session { id, holds: holds.len() as u32, whole_until }));
         cells.extend(holds);
         self.end += cells.len();
         (Slot::new(record as u32, session.confined, session.is_kill_pending()), cells)

@@ -38,6 +38,8 @@ pub struct Layout {
     /// Files with several names.
     pub links: BTreeMap<Identity, ObjectId>,
     pub btrfs: BtrfsLayout,
+    /// What snapshots take their objects from, by [origin](Identity::origin).
+    pub sources: BTreeMap<u32, Source>,
     /// Filesystems where the search for those is unfinished or has failed, so that any other might
     /// be in an object.
     pub unscanned: BTreeSet<u32>,
@@ -52,6 +54,16 @@ pub struct Layout {
     /// For the claims on a filesystem that is mounted at a name which a pattern matches: how many
     /// patterns the whole path has.
     pub narrowed: BTreeMap<u32, BTreeMap<OsString, usize>>,
+}
+
+/// A filesystem or a subvolume that policy paths lead to.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Source {
+    pub device: u32,
+    /// From the root of that filesystem.
+    pub top: PathBuf,
+    /// The object of the directory that it is in.
+    pub around: Option<ObjectId>,
 }
 
 /// The files with several names that a search, when it ends, will leave where their names say.

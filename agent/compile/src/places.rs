@@ -1,6 +1,7 @@
 //! Objects' rows, and the ways that lead to them: by name, and for some files by inode.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::path::Path;
 
 use rbac_common::limits::OBJECTS_TRIED;
 use rbac_common::{Entry, Key, Ops, Place, Row, Tie};
@@ -69,14 +70,30 @@ pub fn compile(
             paths.map(move |path| Claim { key: path.as_os_str(), owner, patterns: 0 })
         });
         let graph = Graph::of(claims.chain(marks), Row::OUTSIDE, Row::UNKNOWN);
-        let root = trie.add(&graph.map_err(|_| TooLarge("patterns"))?, flags)?;
-        trie.entries.push(Entry { key: Key::filesystem(*device), value: root.beneath().0.into() });
+        let graph = graph.map_err(|_| TooLarge("patterns"))?;
+        let places = trie.add(&graph, flags)?;
+        let place_at = |path: &Path| match graph.nearest(path) {
+            (node, true) => places[node].beneath(),
+            (node, false) => Place::new(graph.nodes[node].owner, flags),
+        };
+        let value = place_at("/".as_ref()).0.into();
+        trie.entries.push(Entry { key: Key::filesystem(*device), value });
+        for (origin, source) in layout.sources.iter().filter(|(_, it)| it.device == *device) {
+            let around = u64::from(source.around.map_or(Row::OUTSIDE, row_of));
+            let value = around << 32 | u64::from(place_at(&source.top).0);
+            trie.entries.push(Entry { key: Key::origin(*origin), value });
+        }
     }
-    let bound = layout.links.iter().map(|(file, object)| Entry {
+    // A file has one key in all copies of its filesystem, and each of them may have bound it.
+    let mut keys = HashSet::new();
+    let bound = layout.links.iter().map(|(file, object)| (file, row_of(*object)));
+    let settled = layout.unscanned.iter().filter_map(|device| layout.settled.get(device));
+    let outside = settled.flat_map(|it| &it.outside).map(|file| (file, Row::OUTSIDE));
+    let links = bound.chain(outside).map(|(file, row)| Entry {
         key: Key::link(*file),
-        value: Place::new(row_of(*object), Place::LINKS).0.into(),
+        value: Place::new(row, Place::LINKS).0.into(),
     });
-    trie.entries.extend(bound);
+    trie.entries.extend(links.filter(|it| keys.insert(it.key)));
     for device in &layout.unscanned {
         add_unsearched(*device, layout, trie.entries);
     }
@@ -109,14 +126,11 @@ fn add_possible_objects(layout: &Layout, entries: &mut Vec<Entry>) {
 fn add_unsearched(device: u32, layout: &Layout, entries: &mut Vec<Entry>) {
     let nothing = Settled::default();
     let settled = layout.settled.get(&device).unwrap_or(&nothing);
-    let place = |row| u64::from(Place::new(row, Place::LINKS).0);
-    let value = place(Row::UNKNOWN) | u64::from(settled.before) << 32;
+    let value =
+        u64::from(Place::new(Row::UNKNOWN, Place::LINKS).0) | u64::from(settled.before) << 32;
     entries.push(Entry { key: Key::other_links(device), value });
     for object in &settled.objects {
         entries.push(Entry { key: Key::settled_object(device, row_of(*object)), value: 1 });
-    }
-    for file in settled.outside.iter().filter(|file| !layout.links.contains_key(file)) {
-        entries.push(Entry { key: Key::link(*file), value: place(Row::OUTSIDE) });
     }
 }
 

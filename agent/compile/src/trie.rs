@@ -66,8 +66,8 @@ struct Added<'a> {
 }
 
 impl Trie<'_> {
-    /// Returns the root's place. The graph's owners are rows, and each place gets `flags`.
-    pub fn add(&mut self, graph: &Graph<u32>, flags: u32) -> Result<Place, TooLarge> {
+    /// Returns each node's place. The graph's owners are rows, and each place gets `flags`.
+    pub fn add(&mut self, graph: &Graph<u32>, flags: u32) -> Result<Vec<Place>, TooLarge> {
         let mut added = Added::default();
         for node in &graph.nodes {
             let own = [
@@ -96,7 +96,7 @@ impl Trie<'_> {
             };
             added.nodes.push(next);
         }
-        Ok(added.nodes.last().map_or(Place::UNKNOWN, |root| root.place))
+        Ok(added.nodes.iter().map(|node| node.place).collect())
     }
 
     /// Returns its row and its shape.

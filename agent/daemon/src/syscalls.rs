@@ -25,6 +25,10 @@ impl Process {
         pidfd_send_signal(&self.0, Signal::KILL)
     }
 
+    pub fn resume(&self) -> rustix::io::Result<()> {
+        pidfd_send_signal(&self.0, Signal::CONT)
+    }
+
     /// Sends signal 0, which only the hooks notice. No `Signal` of rustix's can be 0.
     pub fn probe(&self) -> nix::Result<()> {
         let no_info = std::ptr::null::<libc::siginfo_t>();

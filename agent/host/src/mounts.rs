@@ -19,6 +19,8 @@ pub struct Mount {
     pub root: PathBuf,
     pub point: PathBuf,
     pub kind: String,
+    /// An overlay's, as its mounter wrote them.
+    pub layers: Vec<PathBuf>,
 }
 
 impl Mount {
@@ -135,13 +137,13 @@ fn parent_of(line: &[u8]) -> Option<u64> {
 }
 
 /// Where `/etc/fstab` would mount a filesystem that [truncates on its server](Mount::truncates_on_server).
-pub fn planned_network_mounts() -> Vec<PathBuf> {
+pub fn planned_network_mounts() -> Result<Vec<PathBuf>> {
     planned(|kind| TRUNCATING_ON_SERVER.iter().any(|it| it.as_bytes() == kind))
 }
 
 /// A point at or above `directory` where fstab or a mount unit wants a filesystem, and none is.
-pub fn missing_mount(directory: &Path) -> Option<PathBuf> {
-    let (mounted, planned) = (read().ok()?, planned(|_| true));
+pub fn missing_mount(directory: &Path) -> Result<Option<PathBuf>> {
+    let (mounted, planned) = (read()?, planned(|_| true)?);
     let has_unit = |point: &Path| {
         let name = point.to_string_lossy().trim_start_matches('/').replace('/', "-");
         Path::new(&format!("/etc/systemd/system/{name}.mount")).exists()
@@ -150,17 +152,21 @@ pub fn missing_mount(directory: &Path) -> Option<PathBuf> {
         (planned.iter().any(|it| it == point) || has_unit(point))
             && !mounted.iter().any(|mount| mount.point == *point)
     };
-    crate::paths::resolve(directory).ok()?.ancestors().find(is_missing).map(Path::to_owned)
+    let real = crate::paths::resolve(directory).unwrap_or_else(|_| directory.into());
+    Ok(real.ancestors().find(is_missing).map(Path::to_owned))
 }
 
-fn planned(is_meant: impl Fn(&[u8]) -> bool) -> Vec<PathBuf> {
-    let table = std::fs::read("/etc/fstab").unwrap_or_default();
+fn planned(is_meant: impl Fn(&[u8]) -> bool) -> Result<Vec<PathBuf>> {
+    let table = match std::fs::read("/etc/fstab") {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+        read => read.context("cannot read /etc/fstab")?,
+    };
     let point = |line: &[u8]| {
         let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
         let (source, point, kind) = (fields.next()?, fields.next()?, fields.next()?);
         (is_meant(kind) && !source.starts_with(b"#")).then(|| unescape(point))
     };
-    table.split(|byte| *byte == b'\n').filter_map(point).collect()
+    Ok(table.split(|byte| *byte == b'\n').filter_map(point).collect())
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
@@ -175,7 +181,41 @@ fn parse(line: &[u8]) -> Option<Mount> {
         root: unescape(root.strip_suffix(b"//deleted").unwrap_or(root)),
         point: unescape(fields.get(4)?),
         kind: String::from_utf8_lossy(fields.get(separator + 1)?).into_owned(),
+        layers: fields.get(separator + 3).map(|options| layers_in(options)).unwrap_or_default(),
     })
+}
+
+fn layers_in(options: &[u8]) -> Vec<PathBuf> {
+    let mut layers = Vec::new();
+    for option in options.split(|byte| *byte == b',') {
+        let Some(at) = option.iter().position(|byte| *byte == b'=') else { continue };
+        let value = unescape(&option[at + 1..]);
+        match &option[..at] {
+            b"lowerdir+" | b"datadir+" => layers.push(value),
+            b"lowerdir" => layers.extend(split_unescaped(value, Some(b':'))),
+            b"upperdir" => layers.extend(split_unescaped(value, None)),
+            _ => {}
+        }
+    }
+    layers
+}
+
+/// Overlayfs has a backslash of its own before a colon or a comma in a name.
+fn split_unescaped(value: PathBuf, separator: Option<u8>) -> impl Iterator<Item = PathBuf> {
+    let (mut bytes, mut parts) = (value.into_os_string().into_vec().into_iter(), Vec::new());
+    let mut part = Vec::new();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => part.extend(bytes.next()),
+            _ if Some(byte) == separator => parts.push(std::mem::take(&mut part)),
+            _ => part.push(byte),
+        }
+    }
+    parts
+        .into_iter()
+        .chain([part])
+        .filter(|it| !it.is_empty())
+        .map(|it| OsString::from_vec(it).into())
 }
 
 fn unescape(mut field: &[u8]) -> PathBuf {
@@ -208,6 +248,14 @@ mod tests {
     }
 
     #[test]
+    fn reads_an_overlays_layers() {
+        let options =
+            r"rw,lowerdir=/a\040b:c\134:d::/e,lowerdir+=/f:g,upperdir=/u\134\054,workdir=/w";
+        let mount = parse(format!("36 35 0:9 / /mnt rw - overlay none {options}").as_bytes());
+        assert_eq!(mount.unwrap().layers, ["/a b", "c:d", "/e", "/f:g", "/u,"].map(PathBuf::from));
+    }
+
+    #[test]
     fn reads_escapes_optional_fields_and_deleted_roots() {
         let mount = parse(
             br"36 35 98:3 /a\040b//deleted /mnt/x\134y rw shared:1 master:2 - ext4 /dev/sda rw",
@@ -219,6 +267,7 @@ mod tests {
             root: "/a b".into(),
             point: r"/mnt/x\y".into(),
             kind: "ext4".into(),
+            layers: Vec::new(),
         };
         assert_eq!(mount, expected);
         assert_eq!(parse(b"36 35 98:3 / /mnt rw"), None);

@@ -2,6 +2,7 @@
 
 use rbac_common::Place;
 use rbac_common::kernel::Field::*;
+use rbac_common::kernel::SUBVOLUME_INODE;
 
 use crate::cache::places::{Places, Table};
 use crate::sys::abi::{S_IFDIR, S_IFMT};
@@ -18,10 +19,18 @@ pub fn place_within(places: Places, directory: Typed) -> Option<Place> {
     }
 }
 
+/// Then its place does not follow from its directory's.
+pub fn may_be_snapshot(dentry: Typed) -> bool {
+    dentry.follow(DentryInode).read::<u64>(InodeNumber) == SUBVOLUME_INODE
+}
+
 /// Beneath a directory that leads to no policy path, every directory has the same place.
 fn inherited_place(places: Places, directory: Typed) -> Option<Place> {
     let mut above = directory;
     for _ in rounds(LEVELS) {
+        if may_be_snapshot(above) {
+            break;
+        }
         above = above.follow(DentryParent);
         let inode = above.follow(DentryInode).address();
         let Some(place) = places.find(Table::Directories, inode) else { continue };

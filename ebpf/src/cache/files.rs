@@ -3,7 +3,7 @@
 use rbac_common::Place;
 use rbac_common::kernel::Field::*;
 
-use crate::cache::directories::place_within;
+use crate::cache::directories::{may_be_snapshot, place_within};
 use crate::cache::places::{Places, Table};
 use crate::sys::abi::is_local;
 use crate::sys::{Typed, exists, fence};
@@ -17,7 +17,10 @@ pub fn place_of_file(file: Typed) -> Option<Place> {
 pub fn place_by_directory(file: Typed, magic: u64) -> Option<Place> {
     let (places, name) = (Places::get()?, Name::begin(file.follow(FileDentry)));
     let place = place_within(places, name.parent())?;
-    if place.has(Place::ANCESTOR | Place::LINKS) || !has_own_dentry(file) {
+    if place.has(Place::ANCESTOR | Place::LINKS)
+        || !has_own_dentry(file)
+        || may_be_snapshot(name.dentry)
+    {
         return None;
     }
     name.remember(places, file.follow(FileInode), magic, place);

@@ -124,7 +124,7 @@ pub extern "C" fn rbac_guard(question: u64, dentry: u64, action: u32) -> u32 {
 }
 
 /// Stands for the current task's own ticket.
-pub const OWN: u64 = u64::MAX;
+const OWN: u64 = u64::MAX;
 pub const NO_TRACER: u32 = u32::MAX;
 
 /// A [`Verdict`], as a number that grows with its severity.

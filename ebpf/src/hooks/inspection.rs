@@ -3,20 +3,57 @@
 
 use core::ops::ControlFlow::{self, Break, Continue};
 
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::*;
 use rbac_common::{Command, Image, Ops, Repeat, Row, Task, Tie};
 
+use super::guard::{Outcome, Refusal, enforce};
 use super::mappings::dentry_above;
 use super::sockets::{rbac_bound_to, rbac_server_of};
 use crate::path::locate::{place_of, real_dentry};
 use crate::sys::abi::*;
-use crate::sys::{Address, Current, Generation, exists, rounds, steps};
+use crate::sys::{
+    Address, Current, Generation, TASKS, Typed, attendant, current, exists, pointer_argument,
+    rounds, steps, swap,
+};
+use crate::task::session::state_of;
+use crate::task::ties;
 
 /// How many files one command passes by.
 const FILES: usize = 16;
 
-/// Carries out [`Command::FIND_TIE`].
-pub fn find_tie(generation: u32, agent: &mut Task, process: Address) {
+/// Carries out [`Command::ATTEND`] and the verbs after it.
+#[lsm(hook = "task_kill")]
+pub fn serve_ties(context: LsmContext) -> i32 {
+    let Ok(Some(agent)) = state_of(current()) else { return 0 };
+    if agent.command.verb < Command::ATTEND {
+        return 0;
+    }
+    enforce(|image| serve(image, agent, pointer_argument::<0>(&context)))
+}
+
+fn serve(image: &Current, agent: &mut Task, target: Typed) -> Outcome {
+    let label = agent.command.label;
+    match agent.command.verb {
+        // SAFETY: the word is in a live map, and changes only atomically.
+        Command::ATTEND => _ = swap(unsafe { &mut *attendant() }, current().address().0),
+        Command::FIND_PID => agent.command.label = Address(label).read::<u32>(TaskProcess).into(),
+        Command::FIND_TIE => find_tie(image.generation(), agent, target.address()),
+        verb => {
+            let process = TASKS.get_or_create(target).ok_or(Refusal::OutOfMemory)?;
+            if verb == Command::UNTIE {
+                ties::untie(process, Tie(label));
+            } else if !ties::tie(target.address(), process, process.ticket, Tie(label)) {
+                return Err(Refusal::OutOfMemory);
+            }
+        }
+    }
+    agent.command.outcome = Command::DONE;
+    Ok(())
+}
+
+fn find_tie(generation: u32, agent: &mut Task, process: Address) {
     if !exists(MemoryTree) && agent.command.label == 0 {
         (agent.found[0], agent.command.label) = (Tie::new(0, Ops::READ), Command::DESCRIPTORS);
         return;

@@ -11,6 +11,10 @@ use crate::path::locate::{locate_file, walk_to_file};
 use crate::sys::abi::*;
 use crate::sys::{Address, Current, Typed, argument, pointer_argument, unknown};
 
+/// What a request reaches besides its own file.
+const SECOND_FILE: u32 = 1;
+const WHOLE_TREE: u32 = 2;
+
 #[lsm(hook = "file_ioctl")]
 pub fn file_ioctl(context: LsmContext) -> i32 {
     guard_ioctl(&context, locate_file)
@@ -36,19 +40,24 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
     if is_stored && (request >> 8 == IOC_TYPE_TERMINAL || maintains_filesystem(request)) {
         return 0;
     }
+    let sends = is_stored && request as u16 == BTRFS_IOC_SEND;
     let is_query = (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY)
         || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP)
-        || (is_stored && is_xfs_query(request));
+        || (is_stored && is_xfs_query(request))
+        || sends;
     let wanted = Ops(unknown(if is_query { Ops::READ } else { Ops::WRITE }.0));
-    let trades = unknown((is_stored && trades_blocks(request)).into());
+    let reach =
+        unknown(if sends { WHOLE_TREE } else { u32::from(is_stored && trades_blocks(request)) });
     enforce(|image| {
         let (place, dentry) = locate(image, file);
         if is_ungoverned_channel(file, place) {
             return Ok(());
         }
-        if trades != 0 {
+        if reach == SECOND_FILE {
             forbid_extent_swap(image, dentry, place)?;
         }
+        let is_adrift = reach == WHOLE_TREE && place.has(Place::ANCESTOR);
+        let place = Place(unknown(if is_adrift { Place::ADRIFT } else { place }.0));
         let place = strictest_if_adrift(image, place, dentry, wanted);
         guard(image, place, dentry, wanted, Action::Ioctl)
     })

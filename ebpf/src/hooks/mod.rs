@@ -11,6 +11,7 @@ mod mappings;
 mod moves;
 mod names;
 mod network;
+mod reaper;
 mod remains;
 mod services;
 mod sockets;

@@ -6,9 +6,9 @@ use aya_ebpf::programs::{FEntryContext, FExitContext};
 use rbac_common::kernel::Field::*;
 use rbac_common::{Header, Image, Place, Row, SURVEY_NOTICE};
 
-use super::names::{crosses, may_enter};
+use super::names::{crosses, may_enter, place_after_move};
 use crate::cache::filesystems::is_ungoverned;
-use crate::cache::places;
+use crate::cache::places::{self, Table};
 use crate::path::locate::place_of;
 use crate::path::walk::place_of_name;
 use crate::sys::abi::{S_IFDIR, S_IFMT};
@@ -25,11 +25,11 @@ pub fn move_dentry(context: FEntryContext) -> i32 {
     let (old, new) = (old.address(), pointer_argument::<1>(&context).address());
     // A dentry that had no name had no place to remember.
     let Some(image) = Current::get().filter(|_| old.follow(DentryParent) != old) else { return 0 };
-    let (from, to) = (place_of(&image, old), place_of_name(&image, new));
+    let (from, to) = (place_of(&image, old), place_after_move(&image, old, new));
     let exchanges = argument::<2>(&context) as u8 != 0;
-    let stays = crosses(&image, old, from, to) == Ok(false);
+    let stays = crosses(&image, [old, new], from, to) == Ok(false);
     let is_harmless = if exchanges {
-        stays && crosses(&image, new, to, from) == Ok(false)
+        stays && crosses(&image, [new, old], to, from) == Ok(false)
     } else {
         stays || may_enter(&image, old, from, new, to)
     };
@@ -37,7 +37,7 @@ pub fn move_dentry(context: FEntryContext) -> i32 {
         return 0;
     }
     if is_enforced(&image, from, to) {
-        ask_for_survey(&image);
+        ask_for_survey(&image, 0);
     } else if exchanges || concerns_other_names(old.follow(DentryInode)) {
         places::forget_all(&image, 0);
     }
@@ -56,6 +56,8 @@ fn concerns_other_names(inode: Address) -> bool {
 pub fn finish_move(context: FExitContext) -> i32 {
     for dentry in [pointer_argument::<0>(&context), pointer_argument::<1>(&context)] {
         places::forget_moved(dentry.follow(DentryInode).address());
+        // An overlay's draft of a directory may have entered an object.
+        places::forget(Table::Directories, dentry.follow(DentryInode).address());
     }
     0
 }
@@ -72,13 +74,13 @@ pub fn finish_link(context: FExitContext) -> i32 {
     let (old, new) = (old.address(), pointer_argument::<3>(&context).address());
     let (from, to) = (place_of_name(&image, old), place_of_name(&image, new));
     // A file that is bound by inode is in its object under any name.
-    if crosses(&image, old, from, to) == Ok(false)
-        || crosses(&image, old, place_of(&image, old), to) == Ok(false)
+    if crosses(&image, [old, new], from, to) == Ok(false)
+        || crosses(&image, [old, new], place_of(&image, old), to) == Ok(false)
     {
         return 0;
     }
     if is_enforced(&image, from, to) {
-        ask_for_survey(&image);
+        ask_for_survey(&image, Header::TORN);
     } else {
         // See `concerns_other_names`.
         places::forget_all(&image, 0);
@@ -92,10 +94,10 @@ fn is_enforced(image: &Current, from: Place, to: Place) -> bool {
 }
 
 /// Asks at most once for each image, so that these notices cannot fill the ring and displace those
-/// of sessions.
-fn ask_for_survey(image: &Current) {
+/// of sessions. `more` are bits for its header.
+fn ask_for_survey(image: &Current, more: u32) {
     let was_asked = image.staleness() & Header::NOTIFIED != 0;
-    places::forget_all(image, Header::NOTIFIED);
+    places::forget_all(image, Header::NOTIFIED | more);
     if !was_asked {
         // The ring is full only while the daemon is away, and it surveys when it starts.
         let _ = NOTICES.output(u64::from(SURVEY_NOTICE), 0);

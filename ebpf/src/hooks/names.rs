@@ -11,9 +11,10 @@ use crate::hooks::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_d
 use crate::hooks::symlinks::{admit_symlink, rbac_ask_to_follow, rbac_redirected, watch};
 use crate::path::links::rbac_note_link;
 use crate::path::locate::{place_of, place_of_argument};
+use crate::path::snapshots::{origin_of_subvolume, place_of_snapshot};
 use crate::path::walk::place_of_name;
 use crate::sys::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
-use crate::sys::{Address, Current, current, pointer_argument, table};
+use crate::sys::{Address, Current, Generation, current, pointer_argument, table};
 
 #[lsm(hook = "inode_create")]
 pub fn inode_create(context: LsmContext) -> i32 {
@@ -51,7 +52,7 @@ fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
         };
         guard(image, place, dentry.address(), wanted, action)?;
         if !matches!(action, Action::Unlink | Action::Rmdir) {
-            watch(image, place);
+            watch(image, dentry.address(), place, action)?;
         }
         if action == Action::Create && place.row() != Row::OUTSIDE {
             // SAFETY: the pointer is a live map value, and one store replaces the word.
@@ -69,8 +70,7 @@ pub fn inode_symlink(context: LsmContext) -> i32 {
         let owner = current().address().follow(TaskCredentials).read(CredentialsFileUser);
         guard(image, place, dentry, Ops::WRITE, Action::Symlink)?;
         admit_symlink(image, dentry, place, owner, Action::Symlink)?;
-        watch(image, place);
-        Ok(())
+        watch(image, dentry, place, Action::Symlink)
     })
 }
 
@@ -80,7 +80,7 @@ pub fn inode_link(context: LsmContext) -> i32 {
     let new = pointer_argument::<2>(&context).address();
     enforce(|image| {
         let (from, to) = (place_of(image, old), place_of_name(image, new));
-        if crosses(image, old, from, to)? {
+        if crosses(image, [old, new], from, to)? {
             forbid_move(image, [old, new], [from, to], Action::Link)?;
         } else if to.has(Place::LINKS) {
             rbac_note_link(image.generation(), old.0, to.row());
@@ -98,9 +98,9 @@ pub fn inode_rename(context: LsmContext) -> i32 {
     let old = pointer_argument::<1>(&context).address();
     let new = pointer_argument::<3>(&context).address();
     enforce(|image| {
-        let (from, to) = (place_of(image, old), place_of_name(image, new));
+        let (from, to) = (place_of(image, old), place_after_move(image, old, new));
         let mut wanted_of_old = Ops::WRITE;
-        let is_crossing = crosses(image, old, from, to)?;
+        let is_crossing = crosses(image, [old, new], from, to)?;
         if is_crossing {
             if may_enter(image, old, from, new, to) {
                 // This needs `read` as well. Otherwise a task could read a file by moving it
@@ -136,19 +136,36 @@ pub fn inode_rename(context: LsmContext) -> i32 {
 /// For a file that is about to have the name `new`, where a policy path may lead through it.
 fn admit(image: &Current, old: Address, new: Address, to: Place, action: Action) -> Outcome {
     let inode = old.follow(DentryInode);
-    match inode.read::<u16>(InodeMode) & S_IFMT {
+    let kind = inode.read::<u16>(InodeMode) & S_IFMT;
+    match kind {
         S_IFLNK => admit_symlink(image, new, to, inode.read(InodeOwner), action)?,
         // It may bring symlinks with it.
         S_IFDIR if to.has(Place::ANCESTOR) => _ = rbac_ask_to_follow(image.generation()),
         _ => {}
     }
-    watch(image, to);
-    Ok(())
+    watch(image, new, to, if kind == S_IFLNK { Action::Symlink } else { action })
 }
 
-/// Whether the file at `old`, or any in that directory, would change objects by going to `to`.
-pub fn crosses(image: &Current, old: Address, from: Place, to: Place) -> Result<bool, Refusal> {
-    match rbac_crosses(image.generation(), old.0, from.0, to.0) {
+/// A subvolume takes its objects with it, as in a rollback.
+pub fn place_after_move(image: &Current, old: Address, new: Address) -> Place {
+    Place(rbac_place_after_move(image.generation(), old.0, place_of_name(image, new).0))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_place_after_move(generation: u32, old: u64, named: u32) -> u32 {
+    let image = Generation(generation);
+    place_of_snapshot(image, origin_of_subvolume(image, Address(old)), Place(named)).0
+}
+
+/// Whether the file at `old`, or any in that directory, would change objects by going to `new`.
+pub fn crosses(
+    image: &Current,
+    [old, new]: [Address; 2],
+    from: Place,
+    to: Place,
+) -> Result<bool, Refusal> {
+    match rbac_crosses(image.generation(), old.0, new.0, from.0, to.0) {
         0 => Ok(false),
         1 => Ok(true),
         _ => Err(Refusal::Denied),
@@ -157,10 +174,26 @@ pub fn crosses(image: &Current, old: Address, from: Place, to: Place) -> Result<
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_crosses(generation: u32, old: u64, from: u32, to: u32) -> u32 {
+pub extern "C" fn rbac_crosses(generation: u32, old: u64, new: u64, from: u32, to: u32) -> u32 {
+    if rbac_is_overlays_draft(old) | rbac_is_overlays_draft(new) != 0 {
+        return 0;
+    }
     let Some(image) = Current::of(generation) else { return u32::MAX };
     let is_directory = kind_of(Address(old)) == S_IFDIR;
     names::crosses(&image, Place(from), Place(to), is_directory).map_or(u32::MAX, u32::from)
+}
+
+/// An overlay prepares what it puts in its upper layer as `work/#N`, with its mounter's credentials.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_is_overlays_draft(dentry: u64) -> u32 {
+    let (task, dentry) = (current().address(), Address(dentry));
+    u32::from(
+        task.follow(TaskCredentials) != task.follow(TaskOwnCredentials)
+            && dentry.follow(DentryName).load::<u8>() == b'#'
+            && dentry.follow(DentryParent).follow(DentryName).load::<u64>() << 24
+                == u64::from_le_bytes(*b"\0\0\0work\0"),
+    )
 }
 
 #[unsafe(no_mangle)]
@@ -168,7 +201,8 @@ pub extern "C" fn rbac_crosses(generation: u32, old: u64, from: u32, to: u32) ->
 pub extern "C" fn rbac_is_on_the_way(generation: u32, old: u64, place: u32) -> u32 {
     let is_on_the_way =
         Current::of(generation).is_none_or(|it| names::is_on_the_way(&it, Place(place)));
-    u32::from(is_on_the_way && kind_of(Address(old)) == S_IFDIR)
+    let is_known_anywhere = origin_of_subvolume(Generation(generation), Address(old)) != 0;
+    u32::from(is_on_the_way && kind_of(Address(old)) == S_IFDIR && !is_known_anywhere)
 }
 
 fn kind_of(dentry: Address) -> u16 {

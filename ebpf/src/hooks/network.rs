@@ -4,19 +4,54 @@
 //!
 //! That check runs for each name of each path, so these are attached only where they are needed.
 
+use aya_ebpf::helpers::generated::bpf_send_signal_thread;
 use aya_ebpf::macros::{fentry, lsm};
 use aya_ebpf::programs::{FEntryContext, LsmContext};
 use rbac_common::arch::OF_32_BITS;
 use rbac_common::kernel::Field::*;
-use rbac_common::{Action, Ops, Repeat, Ticket};
+use rbac_common::{Action, Image, MOUNT_NOTICE, Ops, Repeat, Row, Ticket};
 
 use crate::hooks::guard::{enforce, guard_dentry};
+use crate::path::walk::place_of_name;
 use crate::sys::abi::*;
 use crate::sys::syscall::{CALLS, is_among, registers};
 use crate::sys::{
-    Address, FLAGS_DISTANCE, Generation, current, exists, pointer_argument, steps, syscall,
+    Address, Current, FLAGS_DISTANCE, Generation, NOTICES, argument, caches, current, exists,
+    is_attended, pointer_argument, steps, syscall,
 };
 use crate::task::session::own_ticket;
+
+/// Holds back a mount that needs the other two programs, until the daemon has attached them.
+#[lsm(hook = "sb_mount")]
+pub fn sb_mount(context: LsmContext) -> i32 {
+    let kind = pointer_argument::<2>(&context).address();
+    let [first, end] = [kind.load::<u32>(), kind.plus(4).load::<u8>().into()];
+    let is = |name: &[u8; 4]| first == u32::from_le_bytes(*name);
+    let is_served = is(b"nfs\0") || (end == 0 && (is(b"nfs4") || is(b"cifs") || is(b"smb3")));
+    // SAFETY: the words are in a live map.
+    let [is_guarded, is_outside_free] =
+        unsafe { [(*caches()).guards_servers != 0, (*caches()).is_outside_free != 0] };
+    if !is_served || is_guarded || argument::<3>(&context) & MOUNTS_NOTHING_NEW != 0 {
+        return 0;
+    }
+    let Some(image) = Current::get() else { return -EACCES };
+    let point = pointer_argument::<1>(&context).address().follow(PathDentry);
+    let row = image.row(place_of_name(&image, point).row());
+    if is_outside_free && row.is_some_and(|row| !row.has(Row::ENFORCED_WITHIN)) {
+        return 0;
+    }
+    if !is_attended() {
+        // mount.nfs keeps trying for two minutes.
+        return -EAGAIN;
+    }
+    // SAFETY: the helper takes a number.
+    if unsafe { bpf_send_signal_thread(SIGSTOP) } != 0 {
+        return -EAGAIN;
+    }
+    // The ring fills only without a daemon.
+    let _ = NOTICES.output(u64::from(MOUNT_NOTICE + current().read::<u32>(TaskProcess)), 0);
+    -ERESTARTNOINTR
+}
 
 #[lsm(hook = "inode_permission")]
 pub fn inode_permission(context: LsmContext) -> i32 {

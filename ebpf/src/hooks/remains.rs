@@ -5,69 +5,82 @@ use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::TaskFlags;
 use rbac_common::limits::TIES;
-use rbac_common::{Action, Cause, Image, Key, Ops, Place, Question, Ticket, Tie, Verdict};
+use rbac_common::{
+    Action, Cause, Clock, Image, Key, Ops, Place, Question, Row, Session, Task, Ticket, Tie,
+    Verdict, slot_of,
+};
 
 use crate::cache::verdicts;
-use crate::hooks::guard::{NO_TRACER, OWN, rbac_decide, rbac_log};
+use crate::hooks::guard::{NO_TRACER, rbac_decide, rbac_log};
 use crate::report::send::report;
-use crate::sys::abi::{EACCES, PF_EXITING, PF_SIGNALED, SIGKILL};
-use crate::sys::{Address, Current, attendant, current, has_login_uid, leader, rounds};
+use crate::sys::abi::{EACCES, PF_EXITING, PF_SIGNALED, SECOND, SIGKILL};
+use crate::sys::{
+    Address, Current, KernelClock, current, has_login_uid, is_attended, leader, rounds,
+};
 use crate::task::session::{own_ticket, state_of};
 use crate::task::ties::{tie_at, untie_mappings};
 
 /// With no daemon to do it, kills a process that has mapped what it may use no more.
 pub fn is_cut_off() -> bool {
-    // SAFETY: the word is in a live map.
-    unsafe { attendant().read_volatile() == 0 && rbac_end_if_cut_off() != 0 }
+    !is_attended() && rbac_end_if_cut_off() != 0
 }
 
 /// Nonzero to deny.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_end_if_cut_off() -> u32 {
-    for index in rounds(TIES) {
-        match rbac_doubt_about_tie(index) {
-            NO_MORE => break,
-            UNREADABLE => return 1,
-            NO_DOUBT => {}
-            question if rbac_decide(question, OWN) == Verdict::Deny as u32 => {
-                rbac_log(question, 0, Action::EndMapping as u32, Verdict::Deny as u32, NO_TRACER);
-                // SAFETY: the helper takes a number. If it fails, each later call is denied too.
-                unsafe { bpf_send_signal(SIGKILL) };
-                return 1;
-            }
-            _ => {}
-        }
+    let Ok(process) = state_of(leader()) else { return 1 };
+    let Some(process) = process.filter(|it| it.has_ties()) else { return 0 };
+    let Ok(own) = own_ticket() else { return 1 };
+    // Otherwise it is becoming a login, and the ties are its service's.
+    let lost = if own.session() == process.listed_in.session() { lost_mapping(process) } else { 0 };
+    if lost == 0 {
+        return 0;
     }
-    0
+    rbac_log(lost, 0, Action::EndMapping as u32, Verdict::Deny as u32, NO_TRACER);
+    // SAFETY: the helper takes a number. If it fails, each later call is denied too.
+    unsafe { bpf_send_signal(SIGKILL) };
+    1
 }
 
-/// No image's generation is zero, so these are no questions.
-const NO_MORE: u64 = 0;
-const NO_DOUBT: u64 = 1;
-const UNREADABLE: u64 = 2;
+/// The [`Question`] of a mapping that the process may use no more, or zero.
+pub fn lost_mapping(process: &mut Task) -> u64 {
+    for index in rounds(TIES) {
+        let tie = *tie_at(process, index);
+        if tie == Tie::NONE {
+            break;
+        }
+        let question = rbac_question_of(tie.0);
+        if question != 0 && rbac_decide(question, process.listed_in.0) == Verdict::Deny as u32 {
+            return question;
+        }
+    }
+    if process.has_more_ties == 0 { 0 } else { rbac_doubt_unnoted(process.listed_in.0) }
+}
 
-/// The [`Question`] that the current process's tie at this position leaves open.
+/// Zero for a tie that is no mapping, or does not end with its role.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_doubt_about_tie(index: u32) -> u64 {
-    let Ok(process) = state_of(leader()) else { return UNREADABLE };
-    let Some(process) = process else { return NO_MORE };
-    let tie = *tie_at(process, index);
-    if tie == Tie::NONE {
-        return NO_MORE;
-    }
-    let Ok(own) = own_ticket() else { return UNREADABLE };
-    // It is becoming a login, and the ties are its service's.
-    if own.session() != process.listed_in.session() {
-        return NO_MORE;
-    }
-    let Some(image) = Current::get() else { return UNREADABLE };
-    let Ok(place) = image.find(&Key::object_of(tie)) else { return UNREADABLE };
-    if place == 0 || tie.is_connection() || verdicts::allow(Place(place), tie.ops()) {
-        return NO_DOUBT;
+pub extern "C" fn rbac_question_of(tie: u64) -> u64 {
+    let Some(image) = Current::get() else { return 0 };
+    let (tie, place) =
+        (Tie(tie), image.find(&Key::object_of(Tie(tie))).unwrap_or(Place::UNKNOWN.0));
+    if place == 0 || tie.is_connection() {
+        return 0;
     }
     Question::new(image.generation(), Place(place).row(), tie.ops()).0
+}
+
+/// A mapping for which there was no room may be of anything that the session has lost.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_doubt_unnoted(ticket: u64) -> u64 {
+    let Some(image) = Current::get() else { return 0 };
+    let record = image.get::<Session>(slot_of(&image, Ticket(ticket)).record());
+    if record.is_some_and(|it| KernelClock.boot() as u64 / SECOND < it.whole_until.into()) {
+        return 0;
+    }
+    Question::new(image.generation(), Row::UNKNOWN, Ops::READ).0
 }
 
 /// An exec can no longer fail, and has mapped nothing yet. Its arguments and environment may carry what was read.

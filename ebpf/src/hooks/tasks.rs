@@ -3,19 +3,18 @@
 use aya_ebpf::macros::{btf_tracepoint, lsm};
 use aya_ebpf::programs::{BtfTracePointContext, LsmContext};
 use aya_log_ebpf::debug;
-use rbac_common::kernel::Field::{TaskProcess, TaskTraced};
+use rbac_common::kernel::Field::TaskTraced;
 use rbac_common::limits::TRACERS;
-use rbac_common::{Command, LOGIN_SIGNAL_VALUE, Task, Ticket, Tie, slot_of};
+use rbac_common::{Command, LOGIN_SIGNAL_VALUE, Task, Ticket, slot_of};
 
-use super::inspection::find_tie;
 use super::services::{adopt, announce_login};
 use super::tracing::is_enforcing;
 use crate::cache::verdicts;
-use crate::hooks::guard::{Outcome, Refusal, enforce};
+use crate::hooks::guard::{Refusal, enforce};
 use crate::sys::abi::{CLONE_THREAD, SIGINFO_VALUE};
 use crate::sys::{
-    Address, Current, TASKS, Typed, argument, attendant, current, has_no_state, is_init, leader,
-    pointer_argument, swap, swap_if, tracing,
+    Current, TASKS, Typed, argument, attendant, current, has_no_state, is_init, leader,
+    pointer_argument, swap_if, tracing,
 };
 use crate::task::session::{count_under, state_of};
 use crate::task::tickets::{set_ticket, settle_login};
@@ -121,9 +120,6 @@ pub fn task_kill(context: LsmContext) -> i32 {
         find_tracer(&mut agent.command);
         return 0;
     }
-    if (Command::ATTEND..=Command::UNTIE).contains(&agent.command.verb) {
-        return enforce(|image| serve_ties(image, agent, pointer_argument::<0>(&context)));
-    }
     if (Command::ADOPT..=Command::RELEASE).contains(&agent.command.verb)
         && let Some(image) = Current::get()
     {
@@ -158,24 +154,4 @@ fn find_tracer(command: &mut Command) {
             return;
         }
     }
-}
-
-fn serve_ties(image: &Current, agent: &mut Task, target: Typed) -> Outcome {
-    let label = agent.command.label;
-    match agent.command.verb {
-        // SAFETY: the word is in a live map, and changes only atomically.
-        Command::ATTEND => _ = swap(unsafe { &mut *attendant() }, current().address().0),
-        Command::FIND_PID => agent.command.label = Address(label).read::<u32>(TaskProcess).into(),
-        Command::FIND_TIE => find_tie(image.generation(), agent, target.address()),
-        verb => {
-            let process = TASKS.get_or_create(target).ok_or(Refusal::OutOfMemory)?;
-            if verb == Command::UNTIE {
-                ties::untie(process, Tie(label));
-            } else if !ties::tie(target.address(), process, process.ticket, Tie(label)) {
-                return Err(Refusal::OutOfMemory);
-            }
-        }
-    }
-    agent.command.outcome = Command::DONE;
-    Ok(())
 }

@@ -2,14 +2,14 @@
 
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::kernel::Field::*;
-use rbac_common::{Identity, Image, Key, Place, mix};
+use rbac_common::{Header, Identity, Image, Key, Place, mix};
 
 use crate::sys::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT, is_local};
 use crate::sys::{Address, Current, Generation, table};
 
 /// From the place of a file's name to that of the file.
 pub fn with_binding(image: &Current, place: Place, dentry: Address) -> Place {
-    if !place.has(Place::LINKS) {
+    if !place.has(Place::LINKS) && image.staleness() & Header::TORN == 0 {
         return place;
     }
     let mut bound = rbac_linked_place(image.generation(), dentry.0);
@@ -62,6 +62,9 @@ pub extern "C" fn rbac_has_no_identity(inode: u64) -> u32 {
 #[inline(never)]
 pub extern "C" fn rbac_unsearched_place(generation: u32, dentry: u64, row: u32) -> u32 {
     let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
+    if image.staleness() & Header::TORN != 0 {
+        return Place::UNKNOWN.0;
+    }
     let inode = Address(dentry).follow(DentryInode);
     let device = inode.follow(InodeSuper).read(SuperDevice);
     let doubt = match image.entry(&Key::other_links(device)) {
@@ -114,18 +117,34 @@ fn mark_of(image: &Current, inode: Address, object: u32) -> u64 {
 }
 
 pub fn identity(inode: Address, btrfs: BtrfsLayout) -> Identity {
-    let filesystem = inode.follow(InodeSuper);
-    let subvolume = if btrfs.number != 0 && filesystem.read::<u64>(SuperMagic) == BTRFS_MAGIC {
-        let subvolume: Address = inode.plus(i64::from(btrfs.subvolume) as u64).load();
-        subvolume.plus(btrfs.number.into()).load()
-    } else {
-        0
-    };
+    let marks = rbac_copied_marks(inode.0, bytemuck::cast(btrfs));
     Identity {
         inode: inode.read(InodeNumber),
-        device: filesystem.read(SuperDevice),
+        device: inode.follow(InodeSuper).read(SuperDevice),
         generation: inode.read(InodeGeneration),
-        subvolume,
-        padding: 0,
+        born: marks as u32,
+        volume: (marks >> 32) as u32,
+    }
+}
+
+/// [`Identity::born`] in the low half, and [`Identity::volume`] in the high.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_copied_marks(inode: u64, btrfs: u64) -> u64 {
+    let (inode, BtrfsLayout { seconds, nanoseconds }) = (Address(inode), bytemuck::cast(btrfs));
+    let filesystem = inode.follow(InodeSuper);
+    let at = |offset: i32| inode.plus(i64::from(offset) as u64);
+    match filesystem.read::<u64>(SuperMagic) {
+        BTRFS_MAGIC if btrfs == 0 => 0,
+        BTRFS_MAGIC => {
+            mix(at(seconds).load::<u64>() << 32 | u64::from(at(nanoseconds).load::<u32>())) >> 32
+                | 1
+        }
+        // Those with no disk have no block snapshots, and some make a UUID up.
+        _ if filesystem.read::<u32>(SuperDevice) >> 20 == 0 => 0,
+        _ => {
+            let uuid = filesystem.member(SuperUuid);
+            mix(mix(uuid.load()) ^ uuid.plus(8).load::<u64>()) << 32
+        }
     }
 }

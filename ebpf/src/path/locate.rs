@@ -3,7 +3,7 @@
 use rbac_common::kernel::Field::*;
 use rbac_common::{Place, Row};
 
-use crate::cache::directories::place_within;
+use crate::cache::directories::{may_be_snapshot, place_within};
 use crate::cache::files::{Name, has_own_dentry};
 use crate::cache::places::{Places, Table};
 use crate::path::children::rbac_child;
@@ -69,7 +69,8 @@ pub fn place_of(image: &Current, dentry: Address) -> Place {
 
 /// Of the name, which a file that is bound by inode does not have.
 fn remembered_place(image: &Current, name: Name) -> Option<Place> {
-    let (places, parent) = (Places::of(image.generation())?, name.parent());
+    let places = Places::of(image.generation()).filter(|_| !may_be_snapshot(name.dentry))?;
+    let parent = name.parent();
     let mut place = place_within(places, parent)?;
     if place.has(Place::ANCESTOR) {
         place = match places.find(Table::Directories, name.dentry.follow(DentryInode).address()) {

@@ -3,4 +3,5 @@
 pub mod children;
 pub mod links;
 pub mod locate;
+pub mod snapshots;
 pub mod walk;

@@ -12,10 +12,11 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use rbac_common::kernel::Field::*;
 use rbac_common::names::{Lookup, Name};
 use rbac_common::temporary::Cut;
-use rbac_common::{Key, Place, Repeat};
+use rbac_common::{Identity, Key, Place, Repeat};
 
 use crate::cache::directories::{place_in_directory, rbac_remember_directory};
 use crate::path::children::rbac_step_lookup;
+use crate::path::snapshots::{origin_of_filesystem, origin_of_subvolume, place_of_snapshot};
 use crate::sys::{Address, Current, Generation, exists, fence, opaque, steps};
 
 /// In the unknown row if the walk fails, runs out of steps or ends away from the root.
@@ -38,6 +39,7 @@ pub extern "C" fn rbac_walk(generation: u32, dentry: u64) -> u32 {
         answer: Place::UNKNOWN,
         lookup: Lookup::new(Place::UNKNOWN, null, 0, Cut(0)),
         sequence: 0,
+        origin: 0,
         mount: null,
     };
     Generation(generation).repeat(&mut walk);
@@ -61,10 +63,15 @@ pub struct Walk {
     answer: Place,
     /// Its name is that of `below` while that is being matched, and otherwise null.
     lookup: Lookup<Address>,
-    sequence: u64,
+    sequence: u32,
+    /// Of the first snapshot that this climb has passed, or [`STOP_AT_SNAPSHOT`].
+    origin: u32,
     /// How far the search for an unlisted filesystem's oldest mount has come.
     mount: Address,
 }
+
+/// The last climb has shown that the first snapshot on the way has its source's place.
+const STOP_AT_SNAPSHOT: u32 = 1 << Identity::ORIGIN_BITS;
 
 const _: () = assert!(size_of::<Walk>() == 14 * 8);
 
@@ -86,7 +93,9 @@ impl Walk {
         if cursor.is_null() {
             return Break(());
         }
+        let mut origin = origin_of_subvolume(image, cursor);
         if cursor == self.anchor {
+            self.anchor_place = place_of_snapshot(image, origin, self.anchor_place);
             // Remembering this place spares the directories beside this one a walk of their own.
             if !self.below.is_null() && !self.anchor_place.has(Place::ANCESTOR) {
                 rbac_remember_directory(image.0, cursor.0, self.anchor_place.beneath().0);
@@ -106,7 +115,25 @@ impl Walk {
         };
         let root = Place(root);
         let at_top = parent == cursor;
-        let settled = if root.0 == 0 {
+        let mut is_in_copy = false;
+        if root.0 == 0 && origin == 0 {
+            let of_filesystem = origin_of_filesystem(image, cursor);
+            (origin, is_in_copy) =
+                if at_top { (of_filesystem, false) } else { (0, of_filesystem != 0) };
+        }
+        // The daemon has placed the top of a filesystem that it lists.
+        if origin != 0 && (root.0 == 0 || !at_top) {
+            match self.origin {
+                STOP_AT_SNAPSHOT => {
+                    return Continue(Some(place_of_snapshot(image, origin, Place::OUTSIDE)));
+                }
+                0 if root.0 == 0 || root.has(Place::ANCESTOR) => self.origin = origin,
+                _ => {}
+            }
+        }
+        let settled = if is_in_copy {
+            None
+        } else if root.0 == 0 {
             match self.leave_unlisted(filesystem, at_top) {
                 Unlisted::Inside => None,
                 Unlisted::Left => return Continue(None),
@@ -186,6 +213,12 @@ impl Walk {
     fn arrive(&mut self, image: Generation, place: Place) -> ControlFlow<()> {
         let is_target = self.below.is_null();
         if !place.has(Place::ANCESTOR) {
+            let origin = self.origin % STOP_AT_SNAPSHOT;
+            if place_of_snapshot(image, origin, place.beneath()) != place.beneath() {
+                let again = self.restart();
+                self.origin = STOP_AT_SNAPSHOT;
+                return again;
+            }
             self.remember_home(image, place.beneath());
             self.answer = if is_target { place } else { place.beneath() };
             return Break(());
@@ -199,7 +232,7 @@ impl Walk {
         }
 
         // A rename between reading the parent and the name could pair one with another's.
-        self.sequence = self.below.read::<u32>(DentrySequence).into();
+        self.sequence = self.below.read(DentrySequence);
         fence();
         if self.sequence & 1 != 0 || self.below.follow(DentryParent) != self.below_parent {
             return self.restart();
@@ -215,7 +248,7 @@ impl Walk {
             return Continue(());
         }
         fence();
-        if u64::from(self.below.read::<u32>(DentrySequence)) == self.sequence {
+        if self.below.read::<u32>(DentrySequence) == self.sequence {
             (self.anchor, self.anchor_place) = (self.below, self.lookup.place);
             if self.anchor_place == Place::UNKNOWN {
                 return Break(());
@@ -229,6 +262,7 @@ impl Walk {
         self.cursor = self.target;
         self.home = Address::NULL;
         self.below = Address::NULL;
+        self.origin = 0;
         Continue(())
     }
 

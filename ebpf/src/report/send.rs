@@ -60,6 +60,24 @@ pub extern "C" fn rbac_report_move(
     )
 }
 
+/// For a task other than the current one, so with less about it.
+pub fn report_killed(task: Address, session: u64, label: u64, ops: Ops, action: Action) {
+    let Some(mut entry) = EVENTS.reserve_untyped::<Report>(0) else {
+        return add(|counters| &mut counters.lost);
+    };
+    // SAFETY: the ring's memory starts out zeroed, and any bytes suit a report.
+    let Report { event, origin } = unsafe { &mut *entry.as_mut_ptr() };
+    (event.wall, event.boot) = (KernelClock.wall(), KernelClock.boot());
+    (event.label, event.session, event.ops, event.action) = (label, session, ops.0, action as u32);
+    (event.verdict, event.cause) = (Verdict::Deny as u32, Cause::Policy as u32);
+    event.pid = task.read(TaskProcess);
+    event.uid = task.follow(TaskCredentials).read(CredentialsUid);
+    (event.mode, event.other_pid, event.comm[0], event.terminal[0]) = (0, 0, 0, 0);
+    (event.file.length, event.file.complete, origin.is_login, origin.unit[0]) = (0, 0, 0, 0);
+    fill(&mut event.exe, task.follow(TaskMemory).follow(MemoryExe).follow(FileDentry));
+    entry.submit(0);
+}
+
 /// Zero if it cannot be read.
 fn own_session() -> u64 {
     own_ticket().map_or(0, |ticket| ticket.session())

@@ -2,9 +2,12 @@
 
 use rbac_common::arch::ARCH;
 
+pub const EAGAIN: i32 = 11;
 pub const ENOMEM: i32 = 12;
 pub const EACCES: i32 = 13;
 pub const EXDEV: i32 = 18;
+/// The call is made again once a signal has been dealt with.
+pub const ERESTARTNOINTR: i32 = 513;
 
 pub const MAY_WRITE: u64 = 0x2;
 pub const MAY_READ: u64 = 0x4;
@@ -66,6 +69,10 @@ pub const AF_UNIX: u16 = 1;
 pub const SOCK_DGRAM: u16 = 2;
 pub const SHUT_BOTH_WAYS: u8 = 3;
 pub const SIGKILL: u32 = 9;
+pub const SIGSTOP: u32 = 19;
+/// `MS_REMOUNT`, `MS_BIND` and `MS_MOVE`.
+pub const MOUNTS_NOTHING_NEW: u64 = 0x20 | 0x1000 | 0x2000;
+pub const SECOND: u64 = 1_000_000_000;
 
 pub const CAP_SYS_PTRACE: u32 = 1 << 19;
 pub const CAP_SYS_ADMIN: u32 = 1 << 21;
@@ -95,6 +102,8 @@ pub const IORING_OP_OPENAT2: u8 = 28;
 pub const IOC_DIRECTION_READ: u32 = 2;
 /// The terminal and descriptor requests, such as `FIONREAD`, which predate direction bits.
 pub const IOC_TYPE_TERMINAL: u32 = 0x54;
+/// By type and number.
+pub const BTRFS_IOC_SEND: u16 = 0x9426;
 pub const FIBMAP: u32 = 1;
 pub const FIGETBSZ: u32 = 2;
 pub const FS_IOC_FIEMAP: u32 = 0xc020_660b;

@@ -9,9 +9,10 @@ use bytemuck::Pod;
 use rbac_common::limits::{PAGE_BYTES, SESSIONS};
 use rbac_common::{Clock, Entry, Front, Header, Image, Key, Malformed, Repeat, Slot};
 
+use crate::sys::abi::SECOND;
 use crate::sys::loops::rounds;
 use crate::sys::maps::{IMAGE, Pages, tai_offset};
-use crate::sys::runtime::{opaque, swap};
+use crate::sys::runtime::{opaque, swap_if};
 
 /// One hook keeps to one image, even if the daemon swaps it meanwhile.
 pub struct Current {
@@ -54,15 +55,16 @@ impl Current {
     /// Stops remembering places for as long as this image is in force. `more` are further bits to
     /// set beside [`Header::MOVED`].
     pub fn mark_stale(&self, more: u32) {
-        let bits = (self.staleness() & Header::NOTIFIED) | Header::MOVED | more;
+        let bits = (self.staleness() & (Header::NOTIFIED | Header::TORN)) | Header::MOVED | more;
         // SAFETY: the header is inside the front page. Whoever wins a race, `MOVED` stays set.
         unsafe { (&raw mut (*self.front).header.directories_stale).write_volatile(bits) };
     }
 
     /// True from the second call on, until the daemon has taken the notice.
     pub fn was_told_of_paths(&self) -> bool {
+        let now = (KernelClock.wall() as u64 / SECOND).max(1);
         // SAFETY: the header is inside the front page, and the word changes only atomically.
-        swap(unsafe { &mut (*self.front).header.is_told_of_paths }, 1) != 0
+        !swap_if(unsafe { &mut (*self.front).header.told_of_paths }, 0, now)
     }
 
     pub fn erase(&self, key: &Key) {

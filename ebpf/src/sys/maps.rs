@@ -66,6 +66,11 @@ pub fn attendant() -> *mut u64 {
     in_caches::<{ core::mem::offset_of!(Caches, attendant) }, _>()
 }
 
+pub fn is_attended() -> bool {
+    // SAFETY: the word is in a live map.
+    unsafe { attendant().read_volatile() != 0 }
+}
+
 #[btf_map]
 pub static TASKS: TaskStorage = TaskStorage::new();
 

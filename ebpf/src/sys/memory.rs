@@ -6,7 +6,9 @@ use core::ffi::c_void;
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use aya_ebpf::{EbpfContext, Global};
 use bytemuck::Pod;
-use rbac_common::kernel::{ABSENT, CAST_PLACEHOLDER, Field, Meaning, SHIFTED_HOOKS, Shifted};
+use rbac_common::kernel::{
+    ABSENT, FUNCTION_PLACEHOLDER, Field, Function, Meaning, SHIFTED_HOOKS, Shifted,
+};
 
 /// Frozen before loading, so the verifier takes each as a constant.
 #[unsafe(no_mangle)]
@@ -191,7 +193,7 @@ fn cast(address: u64, field: Field) -> *mut c_void {
     // SAFETY: the kernel replaces the call with a move, which touches no memory.
     unsafe {
         asm!(
-            "call {cast}", cast = const CAST_PLACEHOLDER,
+            "call {cast}", cast = const FUNCTION_PLACEHOLDER + Function::Cast as u32,
             inout("r1") address => _, inout("r2") constant(field, Meaning::Struct) => _,
             lateout("r0") pointer, lateout("r3") _, lateout("r4") _, lateout("r5") _,
             options(nostack),

@@ -19,13 +19,13 @@ use crate::task::session::own_ticket;
 static TIED: LpmTrie<[u32; 3], u32, TIED_PROCESSES> = LpmTrie::new();
 
 /// A [`Task`], as a global function takes it.
-type Words = *mut [u64; size_of::<Task>() / 8];
+pub type Words = *mut [u64; size_of::<Task>() / 8];
 
-fn words(process: &mut Task) -> Words {
+pub fn words(process: &mut Task) -> Words {
     core::ptr::from_mut(process).cast()
 }
 
-fn process_in(words: Words) -> Option<&'static mut Task> {
+pub fn process_in(words: Words) -> Option<&'static mut Task> {
     // SAFETY: each caller passes a task's storage, which lasts until the program returns. Where
     // threads race, its words change atomically.
     unsafe { words.cast::<Task>().as_mut() }

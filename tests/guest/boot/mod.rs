@@ -10,6 +10,7 @@ mod server;
 mod services;
 mod shop;
 mod soak;
+mod tools;
 
 mod without_bpf_lsm {
     use crate::support::*;

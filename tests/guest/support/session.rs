@@ -162,7 +162,7 @@ impl Child {
     }
 
     #[track_caller]
-    pub fn is_killed(mut self) {
+    pub fn gets_killed(mut self) {
         assert_eq!(self.wait(), WaitStatus::Signaled(self.pid, Signal::SIGKILL, false));
     }
 

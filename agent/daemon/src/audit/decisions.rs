@@ -43,6 +43,7 @@ pub fn record(
         _ if event.cause == Cause::Unmediated as u32 => "unmediated".into(),
         _ if event.cause == Cause::Traced as u32 => "traced".into(),
         _ if event.cause == Cause::HasRead as u32 => "has-read".into(),
+        _ if event.cause == Cause::Unfollowed as u32 => "unfollowed".into(),
         (Some(object), Some(session)) => denying_rule(engine, session, &ops, object).name().into(),
         (Some(_), None) => "no-session".into(),
         (None, _) if event.label == 0 => Reason::Confined.name().into(),

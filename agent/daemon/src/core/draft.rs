@@ -117,6 +117,10 @@ impl Core {
             self.survey = survey;
             return Ok(());
         }
+        if !Arc::ptr_eq(self.engine.policy(), drafted.policy()) {
+            self.kernel.expects_servers = false;
+            self.links_unseen = self.links_unseen.or(self.kernel.links_unseen().ok());
+        }
         let is_strict = policy.as_ref().is_some_and(|it| it.is_strict);
         let mut engine = self.engine.clone();
         if policy.is_some() && !Arc::ptr_eq(engine.policy(), drafted.policy()) {
@@ -148,6 +152,11 @@ impl Core {
             .unwrap_or_else(|error| log::warn!("cannot detach a hook: {error:#}"));
         committed?;
         self.erase_unmounted(&fresh);
+        // One of them may have been on its way out of a new object, and ended after its search had passed.
+        if let Some(before) = self.links_unseen.take_if(|_| self.survey.trees.count_awaiting() == 0)
+        {
+            self.doubts.links |= self.kernel.links_unseen().ok() != Some(before);
+        }
         Ok(())
     }
 

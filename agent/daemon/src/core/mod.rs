@@ -52,6 +52,8 @@ pub struct Core {
     alarms: Rc<Alarms>,
     is_shut: bool,
     doubts: Doubts,
+    /// The kernel's count from before a new policy, until its searches have ended.
+    links_unseen: Option<u64>,
     /// Something failed or is unfinished, and is tried again shortly.
     must_retry: bool,
     have_events_changed: bool,
@@ -96,6 +98,7 @@ impl Core {
             mounts: parts.survey.mounts.clone(),
             // A symlink may have changed between the look and the first image that watches it.
             doubts: Doubts { links: false, paths: parts.survey.has_symlinks() },
+            links_unseen: None,
             is_shut: false,
             must_retry: false,
             have_events_changed: false,

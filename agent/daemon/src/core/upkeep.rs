@@ -3,11 +3,12 @@
 use std::os::fd::OwnedFd;
 
 use anyhow::Result;
-use rbac_common::{MoveReport, PATHS_NOTICE, SURVEY_NOTICE, TIES_NOTICE};
+use rbac_common::{MOUNT_NOTICE, MoveReport, PATHS_NOTICE, SURVEY_NOTICE, TIES_NOTICE};
 use rbac_engine::{Engine, Session};
 use rbac_terms::{Instant, SECOND, SessionId};
 
 use super::{Alarm, Core};
+use crate::syscalls::Process;
 
 /// While something is being timed, the time is stored this often. After a crash of the host, a
 /// clock that has lost its place can give back no more than this.
@@ -87,6 +88,8 @@ impl Core {
         self.doubts.paths |= slots.contains(&PATHS_NOTICE);
         let tied = slots.iter().filter_map(|it| it.checked_sub(TIES_NOTICE));
         self.newly_tied.extend(tied.filter(|slot| *slot < TIES_NOTICE));
+        let mounters = slots.iter().filter(|it| *it / MOUNT_NOTICE == 1);
+        mounters.for_each(|notice| self.admit_mount(notice % MOUNT_NOTICE));
         // No notice comes for a service's session that is ended while it is empty.
         let entries = self.engine.policy().services.keys();
         let of_services = entries.flat_map(|entry| self.engine.state().sessions.ids_of(entry));
@@ -126,6 +129,16 @@ impl Core {
         engine.catch_up(self.clock.at(now));
         self.follow_clock(&mut engine, step);
         Ok(engine)
+    }
+
+    /// The hooks stay until the next load, by when a survey has seen the mount.
+    fn admit_mount(&mut self, mounter: u32) {
+        self.kernel.expects_servers = true;
+        let provided = self.kernel.provide(self.survey.needs());
+        provided.unwrap_or_else(|error| log::warn!("cannot attach a hook: {error:#}"));
+        self.check_hooks();
+        // It may have been killed.
+        let _ = Process::open(mounter).and_then(|it| it.resume());
     }
 
     fn follow_clock(&mut self, engine: &mut Engine, step: Option<i64>) {

@@ -1,8 +1,9 @@
 //! The commands of `bpf(2)` that aya does not offer for every kind of object.
 
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::path::Path;
 
+use aya_obj::generated::{bpf_link_info, bpf_prog_info};
 use nix::NixPath;
 use nix::errno::Errno;
 
@@ -10,6 +11,8 @@ const MAP_DELETE_ELEM: u32 = 3;
 const MAP_GET_NEXT_KEY: u32 = 4;
 const OBJ_PIN: u32 = 6;
 const OBJ_GET: u32 = 7;
+const PROG_GET_FD_BY_ID: u32 = 13;
+const OBJ_GET_INFO_BY_FD: u32 = 15;
 const LINK_CREATE: u32 = 28;
 const CGROUP_SYSCTL: u32 = 18;
 
@@ -41,12 +44,28 @@ pub fn delete(map: BorrowedFd, key: &[u32; 4]) -> nix::Result<()> {
     call(MAP_DELETE_ELEM, [map.as_raw_fd() as u64, key.as_ptr() as u64]).map(drop)
 }
 
+/// How often the kernel has skipped the program of this link.
+pub fn skips(link: BorrowedFd) -> nix::Result<u64> {
+    let link: bpf_link_info = info(link)?;
+    let program = own(call(PROG_GET_FD_BY_ID, [link.prog_id.into()])?);
+    Ok(info::<bpf_prog_info>(program.as_fd())?.recursion_misses)
+}
+
+/// `T` is the kernel's struct for this kind of object.
+fn info<T>(object: BorrowedFd) -> nix::Result<T> {
+    // SAFETY: both structs that are asked for have only numbers. With zeros, they ask for no lists.
+    let mut info: T = unsafe { std::mem::zeroed() };
+    let object = object.as_raw_fd() as u64 | (size_of::<T>() as u64) << 32;
+    call(OBJ_GET_INFO_BY_FD, [object, &raw mut info as u64]).map(|_| info)
+}
+
 /// `attributes` are the first words of a `bpf_attr`, little-endian. The kernel takes the rest as zero.
-fn call<const WORDS: usize>(command: u32, attributes: [u64; WORDS]) -> nix::Result<i32> {
-    // SAFETY: the kernel reads the attributes. They point only to a C string or to whole keys, which
-    // the caller keeps alive.
-    let result =
-        unsafe { libc::syscall(libc::SYS_bpf, command, &attributes, size_of_val(&attributes)) };
+fn call<const WORDS: usize>(command: u32, mut attributes: [u64; WORDS]) -> nix::Result<i32> {
+    // SAFETY: the kernel reads the attributes. They point only to a C string, or to keys and structs
+    // of the right size, which the caller keeps alive.
+    let result = unsafe {
+        libc::syscall(libc::SYS_bpf, command, &raw mut attributes, size_of_val(&attributes))
+    };
     Errno::result(result).map(|value| value as i32)
 }
 

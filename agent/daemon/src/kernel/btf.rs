@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Context, Result, bail, ensure};
+use rbac_common::kernel::FUNCTIONS;
 
 use super::hooks::{LSM_PREFIX, TRACED, TRACEPOINT_PREFIX};
 
-pub const CAST: &str = "bpf_rdonly_cast";
 const MAGIC_AND_VERSION: u32 = 0x01_eb9f;
 /// Bounds chains of typedefs and nested anonymous members, which bad data could make endless.
 const DEPTH: usize = 32;
@@ -217,9 +217,10 @@ impl Targets {
 
 /// Indexing all of the kernel's functions would take several times as long as the rest.
 fn is_of_interest(name: &[u8]) -> bool {
-    [LSM_PREFIX, TRACEPOINT_PREFIX, CAST]
+    [LSM_PREFIX, TRACEPOINT_PREFIX]
         .iter()
         .chain(&TRACED)
+        .chain(&FUNCTIONS)
         .any(|known| name.starts_with(known.as_bytes()))
 }
 

@@ -93,6 +93,10 @@ impl Caches {
         self.word(offset_of!(Layout, is_outside_free)).store(devices.is_some().into(), SeqCst);
     }
 
+    pub fn set_guards_servers(&self, is_so: bool) {
+        self.word(offset_of!(Layout, guards_servers)).store(is_so.into(), SeqCst);
+    }
+
     pub fn tai_offset(&self) -> i64 {
         self.word(offset_of!(Layout, tai_offset)).load(SeqCst).cast_signed()
     }

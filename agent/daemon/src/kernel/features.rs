@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use rbac_common::kernel::{ABSENT, BtrfsLayout, Field, MEMBERS, Member, SHIFTED_HOOKS};
+use rbac_common::kernel::{ABSENT, BtrfsLayout, FUNCTIONS, Field, MEMBERS, Member, SHIFTED_HOOKS};
 use rbac_host::readiness::KERNEL_BTF;
 
-use super::btf::{Btf, CAST, Targets};
+use super::btf::{Btf, Targets};
 use super::hooks::{ANY, HOOKS, Hook, Point, Wanted};
 
 #[derive(Default)]
@@ -16,8 +16,8 @@ pub struct Features {
     pub offsets: Vec<u32>,
     pub structs: Vec<u32>,
     pub dentry_arguments: Vec<u32>,
-    /// The number of `bpf_rdonly_cast`.
-    pub cast: Option<u32>,
+    /// The number of each of [`FUNCTIONS`].
+    pub functions: [Option<u32>; FUNCTIONS.len()],
     pub targets: Targets,
     /// Those that this kernel needs.
     pub hooks: Vec<&'static Hook>,
@@ -48,8 +48,10 @@ impl Features {
                 .any(|it| offsets[*it as usize] != ABSENT),
             "this kernel lists a filesystem's mounts in an unknown way; upgrade rbacd"
         );
+        let functions = FUNCTIONS.map(|name| btf.function_id(name));
         let is_needed = |hook: &&Hook| {
-            hook.point != Point::LaterLsm || btf.hook_arguments(hook.program).is_some()
+            (hook.point != Point::LaterLsm || btf.hook_arguments(hook.program).is_some())
+                && (hook.wanted != Wanted::ToEndOnTime || functions.iter().all(Option::is_some))
         };
         let hooks: Vec<&Hook> = HOOKS.iter().filter(is_needed).collect();
         Ok(Self {
@@ -58,7 +60,7 @@ impl Features {
                 .iter()
                 .map(|member| btf.struct_id(member.structure).unwrap_or(0))
                 .collect(),
-            cast: btf.function_id(CAST),
+            functions,
             targets: btf.targets(hooks.iter().filter_map(|hook| hook.target_in_btf())),
             dentry_arguments: SHIFTED_HOOKS.map(|it| dentry_argument(&btf, it).unwrap_or(0)).into(),
             misfits: hooks.iter().filter_map(|it| Some((it.program, misfit(&btf, it)?))).collect(),
@@ -105,7 +107,7 @@ fn has_labelling_module() -> bool {
 }
 
 /// Without a description of btrfs, files of different subvolumes that share an inode number and
-/// a generation are bound alike. That denies too much, never too little.
+/// a generation are bound alike, and no snapshot is known.
 pub fn btrfs_layout() -> BtrfsLayout {
     let find = || {
         let (kernel, module) = (fs::read(KERNEL_BTF).ok()?, fs::read("/sys/kernel/btf/btrfs"));
@@ -113,10 +115,13 @@ pub fn btrfs_layout() -> BtrfsLayout {
         if let Ok(module) = &module {
             btf = btf.extended(module).ok()?;
         }
-        let [root, inode] = ["root", "vfs_inode"].map(|member| btf.offset("btrfs_inode", member));
+        let inode = btf.offset("btrfs_inode", "vfs_inode")? as i32;
+        let find = |spellings: [&str; 2]| {
+            Some(spellings.iter().find_map(|it| btf.offset("btrfs_inode", it))? as i32 - inode)
+        };
         Some(BtrfsLayout {
-            subvolume: root? as i32 - inode? as i32,
-            number: btf.offset("btrfs_root", "root_key.objectid")?,
+            seconds: find(["i_otime_sec", "i_otime.tv_sec"])?,
+            nanoseconds: find(["i_otime_nsec", "i_otime.tv_nsec"])?,
         })
     };
     find().unwrap_or_default()

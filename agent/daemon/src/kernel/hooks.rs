@@ -6,6 +6,7 @@ use rbac_host::pinned::VITAL;
 pub const COMMANDS: &str = "task_kill";
 /// It denies nothing, so a probe can attach it for a moment.
 pub const HARMLESS: &str = "sb_delete";
+pub const LINKING: &str = "finish_link";
 pub const SENDING: &str = "socket_sendmsg";
 pub const CLOCK: &str = "do_adjtimex";
 /// The kernel's functions that programs attach to, besides its LSM hooks.
@@ -18,7 +19,7 @@ pub const UPKEEP: [&str; 7] = [
     "task_alloc",
     "move_dentry",
     "finish_move",
-    "finish_link",
+    LINKING,
 ];
 
 pub const LSM_PREFIX: &str = "bpf_lsm_";
@@ -80,6 +81,8 @@ pub enum Wanted {
     ToRevalidateSockets,
     /// The same, or while a mapping may lose its role with the daemon dead.
     ToStopSending,
+    /// For such a mapping, on a kernel that has the means.
+    ToEndOnTime,
     /// While the top of a filesystem is in an object, and nothing else checks listing it.
     ForListing,
 }
@@ -117,6 +120,7 @@ impl Needs {
             Wanted::ForSockets => self.sockets,
             Wanted::ForListing => self.listing,
             Wanted::ToRevalidateSockets => self.sockets && self.revalidation,
+            Wanted::ToEndOnTime => self.timed_ties && self.revalidation,
             Wanted::ToStopSending => (self.sockets || self.timed_ties) && self.revalidation,
         }
     }
@@ -146,12 +150,15 @@ pub const HOOKS: &[Hook] = &[
     lsm("task_fix_setuid", &[]),
     lsm("task_fix_setgid", &["cred", "cred", ANY]),
     lsm(COMMANDS, &["task_struct", "kernel_siginfo", ANY]),
+    hook("serve_ties", Point::OtherLsm(COMMANDS), &["task_struct"]),
     hook("move_dentry", Point::Function("__d_move"), &["dentry", "dentry", ANY]),
     hook("finish_move", Point::Function("__d_move"), &["dentry", "dentry", ANY]),
-    hook("finish_link", Point::Function("vfs_link"), &["dentry", ANY, "inode", "dentry", ANY]),
+    hook(LINKING, Point::Function("vfs_link"), &["dentry", ANY, "inode", "dentry", ANY]),
     lsm("inode_rename", &["inode", "dentry", "inode", "dentry"]),
     lsm("inode_link", &["dentry", "inode", "dentry"]),
     lsm("inode_symlink", &["inode", "dentry"]),
+    lsm("inode_follow_link", &["dentry"]),
+    lsm("sb_mount", &[ANY, "path", ANY, ANY]),
     lsm("inode_create", &["inode", "dentry"]),
     lsm("inode_mkdir", &["inode", "dentry"]),
     lsm("inode_mknod", &["inode", "dentry"]),
@@ -187,4 +194,5 @@ pub const HOOKS: &[Hook] = &[
     Hook { wanted: Wanted::ForSockets, ..lsm("unix_may_send", &["socket", "socket"]) },
     Hook { wanted: Wanted::ToStopSending, ..lsm(SENDING, &["socket"]) },
     Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_recvmsg", &["socket"]) },
+    Hook { wanted: Wanted::ToEndOnTime, ..hook("start_reaper", Point::OtherLsm(COMMANDS), &[]) },
 ];

@@ -82,7 +82,7 @@ impl Mapped {
 
     /// Has the hooks send a notice again at the next change of a symlink.
     pub fn rearm_paths_notice(&self) {
-        let word = std::mem::offset_of!(Front, header.is_told_of_paths) / 8;
+        let word = std::mem::offset_of!(Front, header.told_of_paths) / 8;
         self.words()[word].store(0, Ordering::SeqCst);
     }
 

@@ -45,6 +45,8 @@ pub use tasks::{Exemption, InUse, Joined, Tasks};
 use tied::Tied;
 pub use units::Sweep;
 
+use crate::syscalls::Process;
+
 /// The kernel skips a tracing program while another task is preempted inside it.
 const TRIES: usize = 100;
 
@@ -72,8 +74,9 @@ pub struct Kernel {
     pub tasks: Tasks,
     pub task_counts: TaskCounts,
     pub tied: Tied,
-    /// Added to the needs of any survey.
+    /// These two are added to the needs of any survey.
     pub has_timed_ties: bool,
+    pub expects_servers: bool,
     events: RingBuf<MapData>,
     notices: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
@@ -162,6 +165,7 @@ impl Kernel {
         Ok(Self {
             tasks: Tasks::claim(storage)?,
             tied: Tied(tied),
+            expects_servers: false,
             // Until the ties have been looked at.
             has_timed_ties: set.join(hooks::SENDING).exists(),
             task_counts: TaskCounts(programs.take_map("CENSUS")?.try_into()?),
@@ -219,12 +223,23 @@ impl Kernel {
 
     /// Attaches and detaches the programs that only some policies need.
     pub fn provide(&mut self, needs: Needs) -> Result<()> {
-        let needs = Needs { timed_ties: self.has_timed_ties, ..needs };
+        let servers = needs.servers || self.expects_servers;
+        let needs = Needs { timed_ties: self.has_timed_ties, servers, ..needs };
         if self.needs == Some(needs) && self.programs.gaps.is_empty() {
             return Ok(());
         }
         self.restore_pins()?;
-        self.programs.attach(&self.set, needs)?;
+        if !servers {
+            self.programs.caches.set_guards_servers(false);
+        }
+        let attached = self.programs.attach(&self.set, needs);
+        // Even after a failure, which has its alarm, or a mount would be held back for ever.
+        self.programs.caches.set_guards_servers(servers);
+        attached?;
+        if needs.timed_ties {
+            // Starts the timer, where there is one.
+            Process::open(std::process::id())?.probe()?;
+        }
         self.held = Held::all_of(&self.set)?;
         self.needs = Some(needs);
         let failure = needs.servers.then(|| self.measure_open().err()).flatten();
@@ -232,6 +247,11 @@ impl Kernel {
             format!("on NFS and SMB, every openat2 needs `write`, since rbacd cannot make that call: {error:#}")
         });
         Ok(())
+    }
+
+    /// How many links have been made unseen. See `finish_link`.
+    pub fn links_unseen(&self) -> Result<u64> {
+        Ok(bpf::skips(bpf::open_pin(&self.set.join(hooks::LINKING))?.as_fd())?)
     }
 
     /// Why a program that is needed is not attached.

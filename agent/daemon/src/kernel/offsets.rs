@@ -1,5 +1,5 @@
 //! Puts into the programs' instructions what only the running kernel can tell: struct offsets, the
-//! numbers for casts, and the address of the caches. rustc emits no CO-RE relocations, and reading each
+//! numbers of its functions and structs, and the address of the caches. rustc emits no CO-RE relocations, and reading each
 //! from a table would cost instructions both to verify and to run.
 
 use std::os::fd::RawFd;
@@ -7,7 +7,7 @@ use std::os::fd::RawFd;
 use anyhow::{Context, Result};
 use object::{Object, ObjectSection, SectionKind};
 use rbac_common::Caches;
-use rbac_common::kernel::{ABSENT, CAST_PLACEHOLDER, Field, MEMBERS, Meaning, meaning_of};
+use rbac_common::kernel::{ABSENT, FUNCTION_PLACEHOLDER, Field, MEMBERS, Meaning, meaning_of};
 
 use super::features::Features;
 
@@ -62,9 +62,13 @@ fn patch_caches(mut instructions: &mut [[u8; 8]], caches: RawFd) {
 }
 
 fn patch(instruction: &mut [u8; 8], features: &Features) -> Result<()> {
-    if *instruction == with_constant(CALL, 0, CAST_PLACEHOLDER) {
+    if let [CALL, 0, 0, 0, constant @ ..] = *instruction
+        && let Some(index) = u32::from_le_bytes(constant).checked_sub(FUNCTION_PLACEHOLDER)
+        && let Some(function) = features.functions.get(index as usize)
+    {
+        // Only a cast can be done without. A program that needs another is not loaded.
         let call = |function| with_constant(CALL, KERNEL_FUNCTION, function);
-        *instruction = features.cast.map_or(RETURN_ARGUMENT, call);
+        *instruction = function.map_or(RETURN_ARGUMENT, call);
     }
     let meant = meaning_of(i16::from_le_bytes([instruction[2], instruction[3]]));
     let Some((meaning, field)) = meant.filter(|_| instruction[0] & WITHOUT_SIZE == LOAD) else {
@@ -109,7 +113,8 @@ mod tests {
     fn patched(mut instruction: [u8; 8], cast: Option<u32>) -> Result<[u8; 8]> {
         let mut offsets = vec![ABSENT; MEMBERS.len()];
         offsets[..3].copy_from_slice(&[64, ABSENT, 40_000]);
-        let features = Features { offsets, structs: vec![7, 8, 9], cast, ..Features::default() };
+        let mut features = Features { offsets, structs: vec![7, 8, 9], ..Features::default() };
+        features.functions[0] = cast;
         patch(&mut instruction, &features).map(|()| instruction)
     }
 
@@ -154,7 +159,8 @@ mod tests {
             let load = with_offset(WIDE, field.placeholder(meaning));
             assert_eq!(patched(load, None).unwrap(), with_constant(MOVE, 0x03, number));
         }
-        let (cast, other) = (with_constant(CALL, 0, CAST_PLACEHOLDER), with_constant(CALL, 0, 1));
+        let (cast, other) =
+            (with_constant(CALL, 0, FUNCTION_PLACEHOLDER), with_constant(CALL, 0, 1));
         assert_eq!(patched(cast, Some(5)).unwrap(), [CALL, KERNEL_FUNCTION, 0, 0, 5, 0, 0, 0]);
         assert_eq!(patched(cast, None).unwrap(), RETURN_ARGUMENT);
         assert_eq!(patched(other, Some(5)).unwrap(), other);

@@ -27,7 +27,8 @@ static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
     root_in(if is_usual { BPFFS } else { SPARE_BPFFS })
 });
 pub const CACHES: &str = "CACHES";
-const OWN_MAPS: [&str; 3] = ["IMAGE", CACHES, "FLAGS_DISTANCE"];
+const REAPER: &str = "REAPER";
+const OWN_MAPS: [&str; 4] = ["IMAGE", CACHES, "FLAGS_DISTANCE", REAPER];
 const SHARED_MAPS: [&str; 9] =
     ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES", "TIED"];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
@@ -178,6 +179,8 @@ pub fn list_needed(set: &Path, programs: &[&str]) -> Result<()> {
 pub fn remove_set(set: &Path) -> Result<()> {
     let mut pins = fs::read_dir(set)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
     pins.retain(|pin| !pin.is_dir());
+    // Its timer would keep a program loaded.
+    pins.extend(Some(own_map(set, REAPER)).filter(|pin| pin.exists()));
     // Once the guards are gone, the hooks that keep their state right may follow.
     let (upkeep, guards) =
         pins.into_iter().partition(|pin| UPKEEP.iter().any(|hook| pin.ends_with(hook)));

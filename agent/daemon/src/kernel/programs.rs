@@ -13,6 +13,7 @@ use aya::programs::Program;
 use aya::programs::links::FdLink;
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use rbac_common::arch::ARCH;
+use rbac_common::kernel::Function;
 use rbac_host::pinned::VITAL;
 use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 
@@ -71,7 +72,11 @@ impl Programs {
         let refused = || format!("the kernel refused the BPF maps; {LOAD_REFUSED_FIX}");
         let caches =
             Caches::open(set.map(|set| own_map(set, CACHES)).as_deref()).with_context(refused)?;
-        let object = if features.cast.is_some() && ARCH.allows_casts { WITH_CASTS } else { OBJECT };
+        let object = if features.functions[Function::Cast as usize].is_some() && ARCH.allows_casts {
+            WITH_CASTS
+        } else {
+            OBJECT
+        };
         let patched = super::offsets::apply(object, &features, caches.descriptor())?;
         let object = loader.load(bytemuck::cast_slice(&patched)).with_context(refused)?;
         Ok(Self {

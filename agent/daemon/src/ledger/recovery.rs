@@ -46,9 +46,13 @@ impl Opened {
 pub fn open_or_stand_in(directory: &Path, memory: Option<&Path>, may_wait: bool) -> Result<Opened> {
     let (real, stand_in) = (directory.join(FILE), directory.join(STAND_IN));
     let absent = std::path::absolute(directory).ok().filter(|_| !real.exists());
-    if let Some(point) = absent.and_then(|directory| mounts::missing_mount(&directory)) {
+    let loss = match absent.map_or(Ok(None), |directory| mounts::missing_mount(&directory)) {
+        Ok(point) => point.map(|it| format!("since {} is not mounted", it.display())),
+        Err(error) => Some(format!("perhaps since its filesystem is not mounted: {error:#}")),
+    };
+    if let Some(cause) = loss {
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(directory);
-        let loss = format!("there is no state database, since {} is not mounted", point.display());
+        let loss = format!("there is no state database, {cause}");
         return Opened::of(Store::in_memory()?, None, Some(loss));
     }
     // Opening it first finishes any transaction that a crash cut short.

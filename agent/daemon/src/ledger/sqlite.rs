@@ -67,6 +67,12 @@ impl Store {
     }
 
     pub fn write(&mut self, entry: Entry) -> Result<()> {
+        // SQLite opens a file that it cannot write for reading only, and the fault may have been mended.
+        if self.connection.is_readonly(rusqlite::MAIN_DB)?
+            && let Some(path) = self.connection.path().map(PathBuf::from).filter(|it| it.exists())
+        {
+            self.connection = connect(&path)?;
+        }
         let transaction =
             self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         for change in entry.into_rows()? {

@@ -7,6 +7,7 @@ mod identities;
 mod paths;
 mod searches;
 mod sight;
+mod snapshots;
 mod targets;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,7 @@ use anyhow::{Result, ensure};
 use claims::{Claimed, Host};
 pub use paths::{Occasion, owner_of};
 use paths::{Paths, Resolved, Resolver};
-use rbac_compile::{Layout, label_of};
+use rbac_compile::{Layout, Source, label_of};
 use rbac_host::mounts::{self, Mount};
 use rbac_policy::Policy;
 use rbac_policy::paths::{shown, standing};
@@ -180,13 +181,20 @@ impl Survey {
         sight: Sight,
         report: &mut Report,
     ) -> Self {
+        let sources = sight.origins.sources(&paths, &mounts);
+        let copies = sight.origins.copies(&paths, &mounts, &sources);
+        let originals: Vec<Mount> =
+            mounts.iter().filter(|it| !copies.contains(&it.device)).cloned().collect();
         let host = Host {
-            mounts: &mounts,
+            mounts: &originals,
             hidden: &hidden,
             folding: &sight.folding,
             symlinks: &sight.symlinks,
         };
-        let Claimed { layout, trees, left_out } = Claimed::by(&policy, &paths, &host, report);
+        let Claimed { mut layout, mut trees, left_out } =
+            Claimed::by(&policy, &paths, &host, report);
+        layout.sources = sources;
+        trees.note_origins(&sight.origins.mounts);
         let mut survey = Self {
             labels: policy
                 .objects
@@ -224,7 +232,7 @@ impl Survey {
         self.remember_symlinks(old.passed_links.iter().cloned());
         let translate = |object| self.policy.objects.id(old.policy.objects.name(object));
         for (device, claims) in &old.layout.filesystems {
-            if !claims.is_empty() && !self.layout.filesystems.contains_key(device) {
+            if !claims.is_empty() && !self.mounts.iter().any(|it| it.device == *device) {
                 let claims = claims
                     .iter()
                     .filter_map(|(path, object)| Some((path.clone(), translate(*object)?)));
@@ -238,6 +246,10 @@ impl Survey {
                 self.governs_servers |= old.governs_servers;
             }
         }
+        let sources = old.layout.sources.iter().map(|(origin, it)| {
+            (*origin, Source { around: it.around.and_then(translate), ..it.clone() })
+        });
+        snapshots::keep_sources(&mut self.layout, sources);
         (self.layout.btrfs, self.layout.search) = (old.layout.btrfs, old.layout.search);
         self.bind(&old.trees.without(deleted));
     }
@@ -300,7 +312,8 @@ impl Survey {
         // In audit mode too, so that it sees what this hook would refuse.
         let confines = self.policy.would_confine_anyone();
         mounted.any(|mount| confines || self.has_claims_on(mount.device))
-            || mounts::planned_network_mounts().iter().any(|point| confines || is_governed(point))
+            || mounts::planned_network_mounts()
+                .map_or(true, |points| points.iter().any(|point| confines || is_governed(point)))
     }
 
     pub fn has_claims_on(&self, device: u32) -> bool {
@@ -446,7 +459,13 @@ impl Survey {
                 point.display()
             )
         });
-        self.unresolved.clone().or(self.unclaimed.clone()).or(unfinished).or(silent)
+        let is_on_btrfs = |it: &Mount| it.kind == "btrfs" && self.has_claims_on(it.device);
+        let blind = (self.layout.btrfs == Default::default()
+            && self.mounts.iter().any(is_on_btrfs))
+        .then(|| {
+            "snapshots of btrfs are open; use a kernel with CONFIG_DEBUG_INFO_BTF_MODULES=y".into()
+        });
+        self.unresolved.clone().or(self.unclaimed.clone()).or(unfinished).or(silent).or(blind)
     }
 }
 

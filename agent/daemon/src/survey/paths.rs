@@ -67,16 +67,29 @@ impl Resolver<'_> {
     ) -> Resolved {
         let (mut paths, mut targets, mut warned) =
             (Paths::new(), Targets::default(), BTreeSet::new());
-        let (mut unfollowed, mut deleted) = (Vec::new(), BTreeSet::new());
+        let (mut unfollowed, mut deleted, mut layers) = (Vec::new(), BTreeSet::new(), Vec::new());
         for (index, it) in written.iter().enumerate() {
             let (mut real, mut matched) = (it.key.to_os_string(), Vec::new());
             let mut former: BTreeSet<&OsStr> = self.earlier.all_of(it.text).collect();
+            let mut own_layers: BTreeSet<OsString> =
+                self.earlier.layers_of(it.text).map(Into::into).collect();
             for lead in leads.remove(&index).unwrap_or_default() {
                 match lead {
                     Lead::To(path) if self.may_follow(it, &path) => real = path,
                     Lead::To(_) => real = self.earlier.last_of(it.text).unwrap_or(&it.key).into(),
                     Lead::Also(path) => matched.extend(self.may_follow(it, &path).then_some(path)),
+                    Lead::Layer(path) => _ = own_layers.insert(path),
+                    Lead::HiddenLayer(layer) => self.report.warn(
+                        it.at,
+                        format!(
+                            "{} has an overlay whose layer {} cannot be found",
+                            it.text,
+                            shown(layer)
+                        ),
+                        "mount it with absolute paths, or add the layer to the object",
+                    ),
                     Lead::NoLonger(path) => {
+                        own_layers.remove(&path);
                         former.remove(&*path);
                         deleted.insert(path);
                     }
@@ -99,9 +112,13 @@ impl Resolver<'_> {
             if owner != it.object {
                 report_rivals(self.policy, [owner, it.object], real.as_ref(), it.at, self.report);
             }
+            layers.extend(own_layers.into_iter().map(|layer| (it, real.clone(), layer)));
             matched.extend(former.into_iter().map(OsString::from));
             targets.insert(it.text, Some(real).filter(|real| **real != *it.key), matched);
         }
+        add_further(&mut paths, written, &targets);
+        layers.retain(|(it, real, layer)| takes_in(&paths, it.object, real.as_ref(), layer));
+        layers.into_iter().for_each(|(it, _, layer)| targets.add_layer(it.text, layer));
         add_further(&mut paths, written, &targets);
         unfollowed.retain(|(.., target)| {
             target.as_ref().is_none_or(|it| owner_of(&paths, it.as_ref()).is_none())
@@ -202,13 +219,21 @@ impl Resolver<'_> {
         }
         let advice = match gapless_pattern(path, &target) {
             Some(pattern) => format!(
-                "if the link changes, the new target is open for a moment, or until rbacd runs; \
+                "if the link changes, the new target is open until rbacd has followed it; \
                  write {pattern}, which leaves no gap, or the real path"
             ),
             None => "write the real path, so that changing the link cannot move the object".into(),
         };
         self.report.warn(it.at, message, advice);
     }
+}
+
+/// Whether a layer of `real` goes into its object. It stays in one that the policy has put it in, unless that
+/// is around `real` too.
+fn takes_in(paths: &Paths, object: ObjectId, real: &Path, layer: &OsStr) -> bool {
+    let holder = |path: &Path| owner_of(paths, path).map(|(object, _)| object);
+    let is_around = |other| other != object && real.ancestors().any(|it| holder(it) == Some(other));
+    !covers_the_system(layer) && holder(layer.as_ref()).is_none_or(is_around)
 }
 
 fn covers_the_system(target: &OsStr) -> bool {
@@ -249,7 +274,7 @@ pub fn as_last_time(written: &[Written], targets: &Targets) -> Paths {
 /// They give way to any path that the policy has itself.
 fn add_further(paths: &mut Paths, written: &[Written], targets: &Targets) {
     for it in written {
-        for path in targets.all_of(it.text) {
+        for path in targets.all_of(it.text).chain(targets.layers_of(it.text)) {
             paths.entry(path.into()).or_insert((it.object, it.at));
         }
     }

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use rbac_host::mounts::Mount;
 
 use super::paths::Written;
+use super::snapshots::Origins;
 use super::targets::Targets;
 use super::worker::{Ending, Job, Lead, Look, Point, Word, Worker};
 
@@ -27,6 +28,7 @@ pub struct Sight {
     pub folding: Folding,
     /// The points of the mounts that did not answer.
     pub silent: BTreeSet<OsString>,
+    pub origins: Origins,
 }
 
 impl Sight {
@@ -44,18 +46,19 @@ impl Sight {
         while !paths.is_empty() {
             let point = |mount: &&Mount| Point {
                 path: mount.point.clone().into(),
+                root: mount.root.clone().into(),
+                kind: mount.kind.clone(),
+                layers: own_layers(mount, mounts).map(Into::into).collect(),
+                is_on_disk: mount.is_scannable()
+                    && (mount.device >> 20 != 0 || mount.kind == "btrfs"),
                 is_scannable: mount.is_scannable(),
                 is_automount: mount.kind == "autofs",
                 is_silent: silent.contains(mount.point.as_os_str()),
             };
             let job = Job::Look(Look {
                 paths: paths.iter().map(|it| it.key.to_os_string()).collect(),
-                earlier: (paths.iter().enumerate())
-                    .map(|(index, it)| {
-                        (index, earlier.all_of(it.text).map(Into::into).collect::<Vec<_>>())
-                    })
-                    .filter(|(_, targets)| !targets.is_empty())
-                    .collect(),
+                earlier: by_place(paths, |it| earlier.all_of(it).map(Into::into).collect()),
+                layers: by_place(paths, |it| earlier.layers_of(it).map(Into::into).collect()),
                 awaits_changes,
                 mounts: mounts.iter().map(point).collect(),
             });
@@ -66,6 +69,12 @@ impl Sight {
                     Word::Led(path, lead) => sight.leads.entry(path).or_default().push(lead),
                     Word::Through(link) => drop(sight.symlinks.insert(link.into())),
                     Word::Folds(directory, errno) => drop(sight.folding.insert(directory, errno)),
+                    Word::Mounted(mount, origin) => {
+                        sight.origins.mounts.extend(mounts.get(mount).map(|it| (it.id, origin)));
+                    }
+                    Word::Subvolume(top, origin) => {
+                        _ = sight.origins.subvolumes.insert(top.into(), origin)
+                    }
                     _ => {}
                 }
                 Ok(())
@@ -83,4 +92,21 @@ impl Sight {
         }
         Ok(Self::default())
     }
+}
+
+fn by_place(
+    paths: &[Written],
+    known: impl Fn(&str) -> Vec<OsString>,
+) -> BTreeMap<usize, Vec<OsString>> {
+    paths.iter().map(|it| known(it.text)).enumerate().filter(|(_, it)| !it.is_empty()).collect()
+}
+
+/// What another overlay shows too, such as a container's image, is not this one's own data. The layers of
+/// the root filesystem are outside it.
+fn own_layers<'a>(mount: &'a Mount, all: &[&Mount]) -> impl Iterator<Item = &'a PathBuf> {
+    let is_shared = |layer: &PathBuf| {
+        layer.is_absolute()
+            && all.iter().any(|it| it.device != mount.device && it.layers.contains(layer))
+    };
+    mount.layers.iter().filter(move |layer| mount.point.parent().is_some() && !is_shared(layer))
 }

@@ -1,6 +1,6 @@
 //! Where the policy's paths lead through symlinks, and where they once led.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +15,9 @@ pub struct Targets {
     /// old release keeps its secrets after `current` has moved on.
     #[serde(default, rename = "further_targets", skip_serializing_if = "BTreeMap::is_empty")]
     further: BTreeMap<String, Vec<OsString>>,
+    /// Where the same files also lie. An overlay's layers keep them after it is unmounted.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    layers: BTreeMap<String, BTreeSet<OsString>>,
 }
 
 impl Targets {
@@ -28,6 +31,14 @@ impl Targets {
             .into_iter()
             .chain(self.further.get(written).into_iter().flatten())
             .map(|it| &**it)
+    }
+
+    pub fn layers_of(&self, written: &str) -> impl Iterator<Item = &OsStr> {
+        self.layers.get(written).into_iter().flatten().map(|it| &**it)
+    }
+
+    pub fn add_layer(&mut self, written: &str, layer: OsString) {
+        self.layers.entry(written.into()).or_default().insert(layer);
     }
 
     pub fn has(&self, written: &str, target: &OsStr) -> bool {
@@ -52,6 +63,9 @@ impl Targets {
             let all =
                 self.all_of(written).chain(other.all_of(written)).filter(|it| Some(*it) != last);
             both.insert(written, last.map(Into::into), all.map(Into::into).collect());
+        }
+        for (written, layers) in &other.layers {
+            layers.iter().for_each(|layer| both.add_layer(written, layer.clone()));
         }
         both
     }

@@ -8,7 +8,14 @@ use super::*;
 const ROOT: u32 = 8;
 
 fn mount(id: u64, device: u32, point: &str) -> Mount {
-    Mount { id, device, root: "/".into(), point: point.into(), kind: "ext4".into() }
+    Mount {
+        id,
+        device,
+        root: "/".into(),
+        point: point.into(),
+        kind: "ext4".into(),
+        layers: Vec::new(),
+    }
 }
 
 fn claiming(objects: &str, mounts: &[Mount]) -> Survey {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::hash::Hash;
+use std::path::Path;
 
 use super::{as_pattern, names_of};
 use crate::glob;
@@ -45,6 +46,16 @@ pub struct Machine {
     pub automaton: Automaton,
     /// For each state, the node of a name that ends there.
     pub ends: Vec<Option<usize>>,
+}
+
+impl Machine {
+    fn end_of(&self, name: &[u8]) -> Option<usize> {
+        let next = |state: usize, byte: &u8| {
+            let state = &self.automaton.states[state];
+            state.edges.iter().find(|it| it.0 == *byte).map(|it| it.1).or(state.otherwise)
+        };
+        self.ends[name.iter().try_fold(0, next)?]
+    }
 }
 
 /// The limits on patterns were passed, at or near this key.
@@ -90,6 +101,20 @@ impl<'a, T: Copy + Eq + Hash> Graph<'a, T> {
         };
         builder.node(vec![0], outside)?;
         Ok(builder.graph)
+    }
+
+    /// The last node on the way to a real path, and whether it is that path's own.
+    pub fn nearest(&self, path: &Path) -> (usize, bool) {
+        let mut at = self.nodes.len() - 1;
+        for name in names_of(path) {
+            let Node { names, machine, .. } = &self.nodes[at];
+            let named = names.binary_search_by_key(&name, |it| it.0).ok().map(|it| names[it].1);
+            let Some(next) = named.or_else(|| self.machines[(*machine)?].end_of(name)) else {
+                return (at, false);
+            };
+            at = next;
+        }
+        (at, true)
     }
 }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{State, Tree, Trees};
 
 /// A cache of another version counts for nothing.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Stored<'a> {
@@ -23,6 +23,7 @@ struct Stored<'a> {
     #[serde(with = "crate::survey::identities")]
     files: Vec<Identity>,
     complete_before: u32,
+    origin: u32,
 }
 
 impl Trees {
@@ -35,6 +36,7 @@ impl Trees {
             object: tree.object.clone(),
             is_enforced: tree.is_enforced,
             files: tree.files.clone(),
+            origin: tree.origin,
             complete_before: now
                 .filter(|_| tree.state == State::Searched)
                 .unwrap_or(tree.complete_before),
@@ -62,7 +64,7 @@ impl Trees {
             let tree = Tree::unknown(it.path.into_owned(), it.object, it.is_enforced);
             Some((
                 (device, it.inner.into_owned()),
-                Tree { files, complete_before: it.complete_before, ..tree },
+                Tree { files, origin: it.origin, complete_before: it.complete_before, ..tree },
             ))
         });
         Self(renumbered.collect())

@@ -29,8 +29,10 @@ impl Trees {
             let tree = self.0.entry(key.clone());
             let tree =
                 tree.or_insert_with(|| Tree::new(was.path.as_ref(), was.mount, policy, *object));
+            tree.origin = if tree.origin == 0 { was.origin } else { tree.origin };
+            let is_same_disk = was.origin == 0 || was.origin == tree.origin;
             // In audit mode, links and directories crossed its edge freely.
-            if was.is_enforced || !tree.is_enforced {
+            if is_same_disk && (was.is_enforced || !tree.is_enforced) {
                 (tree.files, tree.complete_before) = (was.files.clone(), was.complete_before);
                 (tree.state, tree.fault) = (was.state, was.fault.clone());
                 tree.disputed = was.disputed.clone();

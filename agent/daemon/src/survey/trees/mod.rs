@@ -57,6 +57,8 @@ pub struct Tree {
     fault: Option<String>,
     /// Those of `files` that a search has since found in a tree of another object.
     disputed: BTreeSet<Identity>,
+    /// Of its mount, which tells one disk from another. Zero if it is not known.
+    origin: u32,
     /// The directories that had a mount on them during its search.
     covered: BTreeSet<OsString>,
     /// If there are any, the search that it awaits is only of these, which have been uncovered.
@@ -108,6 +110,7 @@ impl Tree {
             state: State::Unknown,
             fault: None,
             disputed: BTreeSet::new(),
+            origin: 0,
             covered: BTreeSet::new(),
             uncovered: Vec::new(),
         }
@@ -148,6 +151,11 @@ impl Tree {
 impl Trees {
     pub fn add(&mut self, key: TreeKey, tree: Tree) {
         self.0.entry(key).or_insert(tree);
+    }
+
+    /// By the ids of the mounts.
+    pub fn note_origins(&mut self, origins: &HashMap<u64, u32>) {
+        self.0.values_mut().for_each(|it| it.origin = origins.get(&it.mount).copied().unwrap_or(0));
     }
 
     pub fn remove(&mut self, key: &TreeKey) {

@@ -2,7 +2,7 @@
 //! case. It has nothing mounted, and enters no mount that is known to hang.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr, OsString};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -12,19 +12,24 @@ use std::{fs, io};
 
 use anyhow::Result;
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, open, openat};
+use nix::fcntl::{AT_FDCWD, OFlag, open, openat};
 use nix::sys::stat::Mode;
+use rbac_common::kernel::SUBVOLUME_INODE;
 use rbac_host::paths::{resolve_with, target_chosen_by_root};
-use rbac_policy::paths::{as_pattern, covers};
+use rbac_policy::paths::{as_pattern, covers, key_of, narrowed};
 
 use super::matching::{Companions, entries_matching, joined, split_at_pattern};
-use super::messages::{Lead, Look, Word};
+use super::messages::{Lead, Look, Point, Word};
+use super::search::Identify;
 use crate::syscalls::folds_case;
 
 const SIGN_OF_LIFE: Duration = Duration::from_secs(1);
 
 struct Looker<'a> {
     job: &'a Look,
+    identify: &'a mut Identify<'a>,
+    /// Each mount whose files are elsewhere too, and the keys of those places.
+    mirrors: Vec<(&'a Point, Vec<Result<PathBuf, OsString>>)>,
     by_point: HashMap<&'a OsStr, usize>,
     say: &'a mut dyn FnMut(Word) -> Result<()>,
     /// The mount that the daemon was last told of, and when.
@@ -42,9 +47,15 @@ struct Looker<'a> {
     symlinks: BTreeSet<PathBuf>,
 }
 
-pub fn all(job: &Look, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()> {
+pub fn all<'a>(
+    job: &'a Look,
+    identify: &'a mut Identify<'a>,
+    say: &'a mut dyn FnMut(Word) -> Result<()>,
+) -> Result<()> {
     let mut looker = Looker {
         job,
+        identify,
+        mirrors: Vec::new(),
         by_point: job.mounts.iter().enumerate().map(|(index, it)| (&*it.path, index)).collect(),
         say,
         entered: None,
@@ -56,8 +67,11 @@ pub fn all(job: &Look, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()> {
         companions: Companions::default(),
         symlinks: BTreeSet::new(),
     };
+    looker.ask_mounts()?;
     for (index, key) in job.paths.iter().enumerate() {
         let mut leads = looker.leads_of(key.as_ref())?;
+        let layers = job.layers.get(&index).into_iter().flatten();
+        let gone = layers.filter(|it| looker.has_gone(it.as_ref())).cloned().collect::<Vec<_>>();
         // With no symlink in sight, its filesystem may only be unmounted.
         if leads.iter().any(|it| matches!(it, Lead::To(_) | Lead::Also(_))) {
             let gone = job
@@ -68,6 +82,7 @@ pub fn all(job: &Look, say: &mut dyn FnMut(Word) -> Result<()>) -> Result<()> {
                 .filter(|it| looker.has_gone(it.as_ref()));
             leads.extend(gone.cloned().map(Lead::NoLonger));
         }
+        leads.extend(gone.into_iter().map(Lead::NoLonger));
         leads.into_iter().try_for_each(|lead| (looker.say)(Word::Led(index, lead)))?;
     }
     looker.symlinks.into_iter().try_for_each(|link| (looker.say)(Word::Through(link.into())))
@@ -93,11 +108,88 @@ impl Looker<'_> {
         };
         let whole = joined(&real, &rest);
         self.ask_directories(&joined(&real, &rest[..rest.len().min(1)]))?;
-        let mut leads = Vec::from_iter((whole != key).then(|| Lead::To(whole.into())));
+        self.ask_subvolume(&real)?;
+        let mut leads = Vec::from_iter((whole != key).then(|| Lead::To(whole.clone().into())));
+        leads.extend(self.layers_of(&whole));
         leads.extend(self.leftovers(key, &plain));
         self.explored.clear();
         self.explore(&real, &rest, &mut leads)?;
         Ok(leads)
+    }
+
+    fn ask_mounts(&mut self) -> Result<()> {
+        for (index, mount) in self.job.mounts.iter().enumerate().filter(|(_, it)| !it.is_silent) {
+            let point = Path::new(&mount.path);
+            let mut mirrors: Vec<_> =
+                mount.layers.iter().map(|it| self.find_layer(mount, it)).collect();
+            if mount.is_scannable && mount.root == "/" {
+                self.enter(index)?;
+                let snapshots = point.join(".zfs/snapshot");
+                if mount.kind == "zfs" || (mount.layers.is_empty() && snapshots.is_dir()) {
+                    mirrors.push(Ok(snapshots.join(&*key_of("*"))));
+                }
+            }
+            self.mirrors.extend((!mirrors.is_empty()).then_some((mount, mirrors)));
+            if mount.is_on_disk {
+                self.enter(index)?;
+                if let Some(origin) = self.origin_of(point)? {
+                    (self.say)(Word::Mounted(index, origin))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A relative path was counted from wherever the mounter was. That is taken to be the nearest
+    /// directory above the mount from which all its layers are there.
+    fn find_layer(&mut self, mount: &Point, layer: &OsStr) -> Result<PathBuf, OsString> {
+        let mut find = |base: &Path, layer: &OsStr| {
+            let real = self.resolve_unwatched(&base.join(layer)).ok();
+            real.filter(|it| it.is_dir() && !it.starts_with(&mount.path))
+        };
+        let mut bases = Path::new(&mount.path).ancestors().skip(1);
+        let base = if Path::new(layer).is_absolute() {
+            Some(Path::new("/"))
+        } else {
+            let relative = || mount.layers.iter().filter(|it| Path::new(it).is_relative());
+            bases.find(|base| relative().all(|it| find(base, it).is_some()))
+        };
+        // One that the overlay itself covers is governed as all that a mount hides.
+        if Path::new(layer).starts_with(&mount.path) {
+            return Ok(layer.into());
+        }
+        base.and_then(|base| find(base, layer)).ok_or_else(|| layer.into())
+    }
+
+    fn layers_of(&self, key: &Path) -> Vec<Lead> {
+        let mut leads = Vec::new();
+        for (mount, mirrors) in &self.mirrors {
+            let Some(within) = narrowed(key.as_ref(), mount.path.as_ref()) else { continue };
+            let rest = within.iter().skip(Path::new(&mount.path).iter().count());
+            let rest: Vec<&OsStr> = Path::new(&mount.root).iter().skip(1).chain(rest).collect();
+            leads.extend(mirrors.iter().map(|mirror| match mirror {
+                Ok(top) => Lead::Layer(joined(top, &rest).into()),
+                Err(written) => Lead::HiddenLayer(written.clone()),
+            }));
+        }
+        leads
+    }
+
+    fn ask_subvolume(&mut self, directory: &Path) -> Result<()> {
+        let is_btrfs =
+            |it: &usize| self.job.mounts[*it].kind == "btrfs" && !self.job.mounts[*it].is_silent;
+        if self.holder(directory).filter(is_btrfs).is_some()
+            && directory.symlink_metadata().is_ok_and(|it| it.ino() == SUBVOLUME_INODE)
+            && let Some(origin) = self.origin_of(directory)?
+        {
+            (self.say)(Word::Subvolume(directory.into(), origin))?;
+        }
+        Ok(())
+    }
+
+    fn origin_of(&mut self, directory: &Path) -> Result<Option<u32>> {
+        let identity = (self.identify)(AT_FDCWD, &CString::new(directory.as_os_str().as_bytes())?)?;
+        Ok(identity.ok().map(|it| it.origin()).filter(|origin| *origin != 0))
     }
 
     /// What a symlink has replaced may still lie beside it, under a temporary name.
@@ -143,6 +235,9 @@ impl Looker<'_> {
         for (path, kind) in entries {
             self.enter(mount)?;
             if kind.is_dir() {
+                if tail.is_empty() {
+                    self.ask_subvolume(&path)?;
+                }
                 self.explore(&path, tail, leads)?;
             } else if kind.is_symlink() {
                 // A last name that is a pattern matches files, not all that links there lead to.
@@ -235,6 +330,7 @@ impl Looker<'_> {
             }
             self.asked.insert(directory.to_owned());
             self.enter(index)?;
+            self.ask_subvolume(directory)?;
             let folds = folds(directory);
             if folds != Ok(false) {
                 (self.say)(Word::Folds(directory.into(), folds.err().map(|errno| errno as i32)))?;
@@ -295,7 +391,6 @@ fn open_directory(path: &Path) -> nix::Result<OwnedFd> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::messages::Point;
     use super::*;
 
     #[test]
@@ -305,15 +400,16 @@ mod tests {
         std::os::unix::fs::symlink("loop", root.join("loop")).unwrap();
         let leads = |is_automount, is_silent| {
             let point =
-                Point { path: root.clone().into(), is_scannable: false, is_automount, is_silent };
+                Point { path: root.clone().into(), is_automount, is_silent, ..Point::default() };
             let job = Look {
                 paths: vec![root.join("loop/x").into(), root.clone().into()],
                 mounts: vec![point],
                 earlier: Default::default(),
                 awaits_changes: true,
+                layers: Default::default(),
             };
             let mut said = Vec::new();
-            all(&job, &mut |word| {
+            all(&job, &mut |_, _| unreachable!("no mount is on a disk"), &mut |word| {
                 said.push(word);
                 Ok(())
             })

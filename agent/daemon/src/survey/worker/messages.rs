@@ -35,12 +35,21 @@ pub struct Look {
     pub mounts: Vec<Point>,
     /// A hook has told of a new name, whose call may not have ended yet.
     pub awaits_changes: bool,
+    /// The layers that some of them are known to lie in, likewise.
+    pub layers: BTreeMap<usize, Vec<OsString>>,
 }
 
 /// A mount that paths lead to.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Point {
     pub path: OsString,
+    /// From the root of its filesystem.
+    pub root: OsString,
+    pub kind: String,
+    /// An overlay's, less those that another overlay has too.
+    pub layers: Vec<OsString>,
+    /// It may be a snapshot, or have one.
+    pub is_on_disk: bool,
     pub is_scannable: bool,
     /// A lookup in it would have something mounted.
     pub is_automount: bool,
@@ -94,6 +103,9 @@ pub enum Word {
     Through(OsString),
     /// A directory that ignores case, or the errno with which it would not say.
     Folds(OsString, Option<i32>),
+    /// The [origin](Identity::origin) of a mount, and of a subvolume that a path leads through.
+    Mounted(usize, u32),
+    Subvolume(OsString, u32),
     Linked(usize, #[serde(with = "crate::survey::identities")] Vec<Identity>),
     /// The tree of this root could not be read whole.
     Unfinished(usize, String),
@@ -118,7 +130,11 @@ pub enum Lead {
     Also(OsString),
     /// Such a symlink that is not followed, and where it leads if that is known.
     Unfollowed(OsString, Option<OsString>),
-    /// An earlier target has gone.
+    /// The same files are here too: in a layer of an overlay, or in the snapshots of ZFS.
+    Layer(OsString),
+    /// A layer whose path cannot be told.
+    HiddenLayer(OsString),
+    /// An earlier target or layer has gone.
     NoLonger(OsString),
     Fault(String),
     /// Into the silent mount at this point.

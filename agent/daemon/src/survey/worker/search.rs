@@ -37,7 +37,7 @@ const FILES_IN_A_WORD: usize = 1024;
 const SYMLINKS: usize = 500;
 
 /// The inner result is the open's own, where it never reached the hook.
-type Identify<'a> = dyn FnMut(BorrowedFd, &CStr) -> Result<Result<Identity, Errno>> + 'a;
+pub type Identify<'a> = dyn FnMut(BorrowedFd, &CStr) -> Result<Result<Identity, Errno>> + 'a;
 type Say<'a> = dyn FnMut(Word) -> Result<()> + 'a;
 
 pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {

@@ -36,7 +36,10 @@ fn perform(job: Job, tasks: &mut Tasks, say: &mut dyn FnMut(Word) -> Result<()>)
         Ok(tasks.identify(directory, name, btrfs)?.map(|file| file.identity))
     };
     match job {
-        Job::Look(job) => look::all(&job, say),
+        Job::Look(job) => {
+            let btrfs = layout(job.mounts.iter().any(|it| it.kind == "btrfs"));
+            look::all(&job, &mut |directory, name| identity(tasks, btrfs, directory, name), say)
+        }
         Job::Search(job) => {
             let btrfs = layout(job.on_btrfs);
             search::all(&job, &mut |directory, name| identity(tasks, btrfs, directory, name), say)

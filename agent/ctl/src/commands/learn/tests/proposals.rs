@@ -172,13 +172,13 @@ fn a_closed_window_is_not_taken_for_a_grant_that_is_there() {
 fn a_rename_out_of_an_object_gets_the_pattern_that_keeps_it_in() {
     let rest = "objects.other = '/srv/shop2'\nroles.keeper = {}\nusers.ann.roles = 'keeper'";
     for (path, from, to, pattern) in [
-        ("/var/log/app.log", "/var/log/app.log", "/var/log/app.log.1", "/var/log/app.log*"),
+        ("/var/log/app.log", "/var/log/app.log", "/var/log/app.log_1", "/var/log/app.log*"),
         ("/var/log/app.log", "/var/log/app.log", "/var/log/app.1.log", "/var/log/app.*.log*"),
         ("/var/log/app.log", "/var/log/app.log", "/var/log/old/app.log.1", "/var/log/old/app.log*"),
-        ("/srv/site", "/srv/site.new", "/srv/site", "/srv/site*"),
+        ("/srv/site", "/srv/site-new", "/srv/site", "/srv/site*"),
         ("/srv/site", "/srv/build-1742", "/srv/site", "/srv/build-*"),
         ("/srv/site", "/srv/staging", "/srv/site", "/srv/staging"),
-        ("/srv/shop", "/srv/shop", "/srv/shop.old", "/srv/shop.*"),
+        ("/srv/shop", "/srv/shop", "/srv/shop.prev", "/srv/shop.*"),
     ] {
         let mut host = Host::new(&format!("objects.it = '{path}'\n{rest}"));
         let new = host.learn(&[rename(from, to)]);
@@ -197,7 +197,7 @@ fn a_rename_that_no_added_path_allows_is_named() {
         ("it = '/tmp/it'", "/tmp/tmp.A1b2C3", "/tmp/it", "EXDEV"),
         ("it = '/srv/a', other = '/srv/a.1'", "/srv/a", "/srv/a.1", "EXDEV"),
         ("it = '/srv/site/key'", "/srv/site", "/srv/site.old", "Write \"/srv/site*/key\""),
-        ("it = '/srv/a', other = '/srv/*.pem'", "/srv/a", "/srv/a.1", "would not load"),
+        ("it = '/srv/a', other = '/srv/*.pem'", "/srv/a", "/srv/a.prev", "would not load"),
     ] {
         let mut host = Host::new(&format!("objects = {{ {paths} }}\nroles.keeper = {{}}"));
         assert_eq!(host.learn(&[rename(from, to)])["new_paths"], json!({}));
@@ -292,14 +292,14 @@ fn a_rename_on_the_way_of_a_symlinked_path_is_named_until_a_pattern_allows_it() 
 fn a_pattern_leaves_out_neighbours_that_are_no_copies() {
     let directory = tempfile::tempdir().unwrap();
     let home = directory.path().to_str().unwrap();
-    for (neighbour, pattern) in [("ann.1", "ann*"), ("anna", "ann.*"), ("ann.lee", "ann.bak")] {
+    for (neighbour, pattern) in [("ann.1", "ann*"), ("anna", "ann.*"), ("ann.lee", "ann.prev")] {
         std::fs::write(directory.path().join(neighbour), "").unwrap();
         let mut host = Host::new(&format!("objects.it = '{home}/ann'\nroles.keeper = {{}}"));
-        let new = host.learn(&[rename(&format!("{home}/ann"), &format!("{home}/ann.bak"))]);
+        let new = host.learn(&[rename(&format!("{home}/ann"), &format!("{home}/ann.prev"))]);
         assert_eq!(new["new_paths"], json!({ "it": [format!("{home}/{pattern}")] }));
     }
     let mut host = Host::new(&format!("objects.it = '{home}/ann'\nroles.keeper = {{}}"));
-    let dated = rename(&format!("{home}/ann"), &format!("{home}/ann.20270104"));
+    let dated = rename(&format!("{home}/ann"), &format!("{home}/ann.202701041200"));
     assert_eq!(host.learn(&[dated])["new_paths"], json!({}));
     host.gives_up("EXDEV");
 }
@@ -310,7 +310,7 @@ fn a_rename_gets_no_grant_that_an_inactive_role_has() {
         "objects.it = '/db'\nroles = { keeper = {}, dba.allow.it = ['read', 'write'] }
         users.ann.roles = ['keeper', { role = 'dba', when = '18:00-08:00' }]",
     );
-    let new = host.learn(&[rename("/db", "/db.old")]);
+    let new = host.learn(&[rename("/db", "/db.prev")]);
     assert_eq!((&new["grants"], &new["new_paths"]), (&json!({}), &json!({ "it": ["/db*"] })));
     host.gives_up("ann used `it` outside a window");
 }

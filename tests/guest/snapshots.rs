@@ -1,0 +1,174 @@
+//! Governed files under the names that snapshots and overlays give them.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+fn with_files_on(test: &Test, point: &str) {
+    put(format!("{point}/hr/pay"));
+    put(format!("{point}/open/file"));
+    fs::hard_link(format!("{point}/hr/pay"), format!("{point}/open/link")).unwrap();
+    test.write_policy(&governing(&[&format!("{point}/hr")]));
+}
+
+#[track_caller]
+fn is_like_its_source(top: &str) {
+    for _ in ["cold", "warm"] {
+        allowed(fs::read_dir(top));
+        allowed(read(format!("{top}/open/file")));
+        is_governed(format!("{top}/hr/pay"));
+        is_governed(format!("{top}/open/link"));
+    }
+}
+
+#[test]
+fn snappers_snapshots_have_the_objects_of_their_source_and_roll_back() {
+    let test = Test::new();
+    test.mount("btrfs", "disk");
+    test.afterwards("rm /etc/snapper/configs/pool; sed -i 's/\"pool\"/\"\"/' /etc/default/snapper");
+    let snapper = |words: &str| sh(&format!("snapper --no-dbus -c pool {words}"));
+    sh("btrfs subvolume create disk/pool; sleep 0.1; btrfs subvolume create disk/other").succeeds();
+    with_files_on(&test, "disk/pool");
+    put("disk/other/hr/pay");
+    snapper("create-config $PWD/disk/pool").succeeds();
+    snapper("create").succeeds();
+    ctl("reload").succeeds().omits("warning");
+    daemon::kill_9();
+    snapper("create").succeeds();
+    sh("btrfs subvolume snapshot disk/pool/.snapshots/2/snapshot disk/again
+        btrfs subvolume snapshot disk/other disk/others")
+    .succeeds();
+    for top in ["pool/.snapshots/1/snapshot", "pool/.snapshots/2/snapshot", "again"] {
+        denied(read(format!("disk/{top}/hr/pay")));
+    }
+    daemon::start();
+    for top in ["pool/.snapshots/1/snapshot", "pool/.snapshots/2/snapshot", "again"] {
+        is_like_its_source(&format!("disk/{top}"));
+    }
+    allowed(read("disk/others/hr/pay"));
+
+    let send = "btrfs send -f /dev/null disk/pool/.snapshots/1/snapshot";
+    sh(send).gets_denied();
+    in_session("root", &["reader"], || drop(sh(send).succeeds()));
+    as_writer(
+        "echo raised > disk/pool/hr/pay; snapper --no-dbus -c pool undochange 2..0 $PWD/disk/pool/hr/pay",
+    );
+    is_governed("disk/pool/hr/pay");
+    snapper("delete 1").succeeds();
+
+    allowed(fs::rename("disk/pool", "disk/broken"));
+    ctl("reload").succeeds();
+    is_governed("disk/broken/hr/pay");
+    allowed(fs::rename("disk/again", "disk/pool"));
+    daemon::unload();
+    daemon::start();
+    ["disk/pool", "disk/broken"].into_iter().for_each(is_like_its_source);
+    ctl("status").succeeds().omits("ALARM");
+}
+
+#[test]
+fn a_snapshot_of_a_whole_object_is_in_it_unless_the_policy_puts_it_elsewhere() {
+    let test = Test::new();
+    test.mount("btrfs", "disk");
+    sh("btrfs subvolume create disk/secret; mkdir disk/shelf").succeeds();
+    put("disk/secret/file");
+    let shelf = "[objects.shelf]\npaths = ['$D/disk/shelf']\npublic = ['read', 'write']";
+    test.load(&format!("{}{shelf}", governing(&["disk/secret"])));
+    sh("btrfs subvolume snapshot disk/secret disk/copy").gets_denied();
+    as_writer("for to in copy shelf/copy; do btrfs subvolume snapshot disk/secret disk/$to; done");
+    is_governed("disk/copy/file");
+    needs("reader", "runner", || fs::read_dir("disk/copy"));
+    allowed(read("disk/shelf/copy/file"));
+}
+
+#[test]
+fn a_logical_volumes_snapshot_has_its_objects_from_the_moment_it_is_mounted() {
+    for (kind, options) in [("ext4", "ro"), ("xfs", "nouuid")] {
+        let test = Test::new();
+        let lvm =
+            "export DM_DISABLE_UDEV=1; modprobe dm-snapshot; loop=$(losetup -nO NAME -j pv.img)";
+        test.afterwards(&format!("{lvm}; umount copy disk; vgremove -qf pool; losetup -d $loop"));
+        sh(&format!(
+            "truncate -s 480M pv.img; losetup -f pv.img; {lvm}; vgcreate -q pool $loop; lvcreate -qy -Zn -L 320M -n data pool
+            mkfs.{kind} -q /dev/mapper/pool-data; mkdir disk copy; mount /dev/mapper/pool-data disk"
+        ))
+        .succeeds();
+        with_files_on(&test, "disk");
+        test.mount(kind, "unrelated");
+        put("unrelated/hr/pay");
+        ctl("reload").succeeds();
+        daemon::signal(Signal::SIGSTOP);
+        sh(&format!(
+            "{lvm}; lvcreate -qy -s -L 100M -n nightly pool/data; mount -o {options} /dev/mapper/pool-nightly copy"
+        ))
+        .succeeds();
+        denied(read("copy/hr/pay"));
+        daemon::signal(Signal::SIGCONT);
+        is_like_its_source("copy");
+        ctl("reload").succeeds();
+        is_like_its_source("copy");
+        allowed(read("unrelated/hr/pay"));
+    }
+}
+
+/// The guest has no ZFS. As it would, these are filesystems of their own that are mounted when used.
+#[test]
+fn what_is_mounted_where_zfs_has_its_snapshots_has_the_objects_of_the_dataset() {
+    let test = Test::new();
+    test.mount("tmpfs", "tank");
+    put("tank/hr/pay");
+    let snapshot = |name: &str| {
+        test.mount("tmpfs", name);
+        ["hr/pay", "open/file"].iter().for_each(|it| put(format!("{name}/{it}")));
+        format!("mkdir -p tank/.zfs/snapshot/{name}; mount --move {name} tank/.zfs/snapshot/{name}")
+    };
+    sh(&snapshot("monday")).succeeds();
+    test.load(&governing(&["tank/hr"])).omits("warning");
+    is_governed("tank/.zfs/snapshot/monday/hr/pay");
+    allowed(read("tank/.zfs/snapshot/monday/open/file"));
+
+    daemon::kill_9();
+    test.mount("tmpfs", "tank/.zfs/snapshot/tuesday");
+    allowed(fs::create_dir("tank/.zfs/snapshot/tuesday/open"));
+    denied(fs::create_dir("tank/.zfs/snapshot/tuesday/hr"));
+}
+
+#[test]
+fn the_layers_of_a_governed_overlay_are_in_its_object_and_stay_there() {
+    let test = Test::new();
+    put("lower/old");
+    test.afterwards("umount secret");
+    let mount =
+        "mount -t overlay none -o lowerdir=$PWD/lower,upperdir=$PWD/upper,workdir=$PWD/work secret";
+    sh(&format!("mkdir upper work secret; {mount}; cp lower/old secret/new")).succeeds();
+    test.load(STANDARD).omits("warning");
+    ["lower/old", "upper/new", "secret/old"].into_iter().for_each(is_governed);
+    as_writer(
+        "touch secret/old; mkdir secret/sub; mv secret/old secret/sub; rm secret/sub/old; rmdir secret/sub",
+    );
+
+    sh("umount secret").succeeds();
+    daemon::unload();
+    daemon::start();
+    is_governed("upper/new");
+    as_writer("rm -r upper");
+    ctl("reload").succeeds();
+    allowed(fs::create_dir("upper"));
+}
+
+#[test]
+fn of_an_overlay_that_is_partly_governed_only_that_part_of_each_layer_is() {
+    let test = Test::new();
+    ["disk.l/a/secret/sub/file", "disk.l/a/open"].into_iter().for_each(put);
+    test.mount("overlay", "disk");
+    test.load(&governing(&["disk/a/secret"]));
+    allowed(fs::write("disk/a/open", CONTENT));
+    needs("writer", "reader", || fs::write("disk/a/secret/sub/file", CONTENT));
+    for layer in ["disk.l", "disk.u"] {
+        is_governed(format!("{layer}/a/secret/sub/file"));
+        allowed(read(format!("{layer}/a/open")));
+    }
+    ctl("status").succeeds().omits("ALARM");
+}
