@@ -99,7 +99,8 @@ pub struct Header {
     pub btrfs: BtrfsLayout,
     /// Differs whenever a search for links has begun anew.
     pub search: u64,
-    /// While the daemon has yet to take a [`PATHS_NOTICE`](crate::event::PATHS_NOTICE), its Unix time.
+    /// The Unix time of the first [`PATHS_NOTICE`](crate::event::PATHS_NOTICE) that the daemon has not
+    /// dealt with, and [`Self::UNTAKEN`].
     pub told_of_paths: u64,
 }
 assert_size!(Header, 64);
@@ -113,6 +114,9 @@ impl Header {
     pub const NOTIFIED: u32 = 4;
     /// Some file has names in two objects, so any with several names may be that one.
     pub const TORN: u32 = 8;
+
+    /// The daemon has yet to take the last notice.
+    pub const UNTAKEN: u64 = 1 << 63;
 }
 
 /// Where a session's record is, and whether it is confined. Zero is no session.
@@ -228,6 +232,8 @@ impl Row {
     pub const TIES: u16 = 64;
     /// Having read it does not stop a core dump.
     pub const CORE_DUMPS: u16 = 128;
+    /// Only in [`Self::OUTSIDE`]: the policy confines someone, if only to audit.
+    pub const CONFINES: u16 = 256;
     /// Its sockets need `connect`. [`Self::UNKNOWN`] has this if any object has.
     pub const SOCKETS: u16 = 1 << 12;
     /// Only in [`Self::OUTSIDE`]: the policy has an object or confines someone, if only to audit.

@@ -221,12 +221,16 @@ pub enum Shifted {
 /// In the order of [`Shifted`].
 pub const SHIFTED_HOOKS: [&str; 3] = ["inode_setattr", "inode_setxattr", "inode_removexattr"];
 
-/// From a btrfs inode to the time of its birth. Known only once the btrfs module is loaded.
+/// Known only once the btrfs module is loaded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 pub struct BtrfsLayout {
-    pub seconds: i32,
-    pub nanoseconds: i32,
+    /// From an inode to the time of its birth, and to the pointer to its subvolume.
+    pub seconds: i16,
+    pub nanoseconds: i16,
+    pub subvolume: i16,
+    /// From there to the subvolume's UUID, which that of its source follows.
+    pub uuid: i16,
 }
 
 /// The inode number of each btrfs subvolume's top directory.

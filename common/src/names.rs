@@ -5,6 +5,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use crate::glob::{self, ANSWER, STRIDE, Text, UNREADABLE};
 use crate::image::{Image, Place, Repeat, Row, Step};
 use crate::limits::ROWS;
+use crate::ops::Ops;
 use crate::table::{CHUNK_BYTES, Key};
 use crate::temporary::Cut;
 
@@ -59,7 +60,7 @@ fn follow_chunk(image: &impl Image, node: u32, name: impl Text, at: u32, length:
 #[repr(C)]
 pub struct Lookup<T> {
     pub name: T,
-    /// In the unknown row until the search has ended, and after a fault.
+    /// The best so far. In the unknown row at first, and after a fault.
     pub place: Place,
     directory: Place,
     length: u32,
@@ -110,13 +111,17 @@ impl<I: Image, T: Name> Step<I> for Lookup<T> {
         if self.node == 0 {
             return Continue(());
         }
-        if self.node != UNREADABLE {
-            let flags = match self.attempt {
-                STEM => Place::MATCHED,
-                ORIGINAL.. => Place::MATCHED | Place::LOOSE,
-                _ => 0,
-            };
-            self.place = Place(self.node | flags);
+        let flags = match self.attempt {
+            STEM => Place::MATCHED,
+            ORIGINAL.. => Place::MATCHED | Place::LOOSE,
+            _ => 0,
+        };
+        self.place =
+            if self.node == UNREADABLE { Place::UNKNOWN } else { Place(self.node | flags) };
+        // A pattern that only leads through the name counts if it is no copy.
+        if self.attempt == NAME_BY_PATTERN && self.node & Place::NAMED == 0 {
+            self.node = 0;
+            return Continue(());
         }
         Break(())
     }
@@ -138,10 +143,13 @@ impl<T: Name> Lookup<T> {
             attempt => attempt + 1,
         };
         if self.cut.0 == 0 {
+            self.place = Place::UNKNOWN;
             return Break(());
         }
         if self.attempt == ORIGINAL && !self.cut.has_suffix() {
-            if let Some(row) = image.row(self.directory.row()) {
+            if let Some(row) =
+                image.row(self.directory.row()).filter(|_| self.place == Place::UNKNOWN)
+            {
                 self.place = Place::new(row.object, self.directory.0 & Place::LINKS);
             }
             return Break(());
@@ -155,15 +163,16 @@ impl<T: Name> Lookup<T> {
 }
 
 /// The place of a snapshot's top, whose name has the place `named`. It has its source's objects,
-/// unless the policy names it or has put it in an object of its own choosing. `None` after a fault.
+/// unless the policy names it or it has been put in another object that takes a role to read. `None` after a fault.
 pub fn of_snapshot(image: &impl Image, origin: u32, named: Place) -> Option<Place> {
     let Some((_, entry)) = image.entry(&Key::origin(origin)).ok()? else { return Some(named) };
     let (source, around) = (Place(entry.value as u32), (entry.value >> 32) as u32);
     let is_own =
         named.has(Place::NAMED) || (named.has(Place::ANCESTOR) && !named.has(Place::LOOSE));
-    let object = image.row(named.row())?.object;
-    let is_apart =
-        object != Row::OUTSIDE && object != around && object != image.row(source.row())?.object;
+    let row = image.row(named.row())?;
+    let is_apart = row.needs_role(Ops::READ)
+        && row.object != around
+        && row.object != image.row(source.row())?.object;
     Some(if is_own || is_apart { named } else { source })
 }
 

@@ -44,16 +44,22 @@ impl Key {
         Self::new(18, directory as u64, [0, 0])
     }
 
-    /// Gives the [`Place`](crate::image::Place) of a file with several links, in any snapshot too.
+    /// Gives the [`Place`](crate::image::Place) of a file with several links, in a copy of its disk too.
     pub const fn link(file: Identity) -> Self {
-        let version = (file.born as u64) << 32 | file.generation as u64;
-        let is_known_in_copies = file.volume | file.born != 0;
-        let holder =
-            if is_known_in_copies { 1 << 32 | file.volume as u64 } else { file.device as u64 };
-        Self::new(3, holder, [file.inode, version])
+        let device = if file.volume == 0 { file.device } else { 0 };
+        Self::new(
+            3,
+            device as u64,
+            [file.inode, (file.volume as u64) << 32 | file.generation as u64],
+        )
     }
 
-    /// For an [origin](Identity::origin). The low half is the [`Place`](crate::image::Place) of the
+    /// Gives the [volume](Identity::volume) of the subvolume that has this origin's place now.
+    pub const fn source_volume(origin: u32) -> Self {
+        Self::new(8, origin as u64, [0, 0])
+    }
+
+    /// For an [origin](ORIGIN_BITS). The low half is the [`Place`](crate::image::Place) of the
     /// filesystem or subvolume that the policy's paths lead to. The high half is the object around it.
     pub const fn origin(origin: u32) -> Self {
         Self::new(7, origin as u64, [0, 0])
@@ -142,22 +148,14 @@ pub struct Identity {
     pub inode: u64,
     pub device: u32,
     pub generation: u32,
-    /// On btrfs, where each subvolume numbers its inodes anew: a hash of when it was made.
-    pub born: u32,
-    /// Elsewhere, a hash of the filesystem's UUID if it has one.
+    /// On btrfs, a hash of when the subvolume's top directory was made. Its snapshots have the same, and so do theirs.
+    pub family: u32,
+    /// A hash of the filesystem's UUID, or of the subvolume's on btrfs, where each numbers its inodes anew. Zero if there is none.
     pub volume: u32,
 }
 
-impl Identity {
-    pub const ORIGIN_BITS: u32 = 31;
-
-    /// For the top of a filesystem or a subvolume: what it shares with all its snapshots, theirs too.
-    /// Zero if nothing is known.
-    pub const fn origin(&self) -> u32 {
-        let origin = if self.born == 0 { self.volume } else { self.born ^ self.generation };
-        origin % (1 << Self::ORIGIN_BITS)
-    }
-}
+/// A snapshot is known by its *origin*: a family or a volume, of so many bits.
+pub const ORIGIN_BITS: u32 = 31;
 
 /// A value of zero is an empty entry.
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -179,7 +179,7 @@ impl Command {
     /// The next signal replaces the address of a task in `label` with its pid.
     pub const FIND_PID: u32 = 18;
     /// The next signal looks at what its target has mapped and connected to, from the position in `label` on.
-    /// It stops at a file in an object, or sooner, and leaves the next position there.
+    /// It stops at a tie other than the one in `ticket`, or sooner, and leaves the next position there.
     pub const FIND_TIE: u32 = 19;
     /// The next signal adds the tie in `label` to its target's, or takes it out.
     pub const TIE: u32 = 20;

@@ -74,11 +74,12 @@ impl Cut {
     /// The next name that the whole may be a copy of. `cut` gives [`Self::of`] for a length.
     #[must_use]
     pub fn next(self, cut: impl FnOnce(u32) -> Self) -> Self {
-        if self.0 & Self::FIRST_BYTE_HIDES != 0 {
-            Self(self.0 & !Self::FIRST_BYTE_HIDES | Self::HIDDEN)
-        } else {
-            cut(self.end())
+        let hides = self.0 & Self::FIRST_BYTE_HIDES;
+        if hides != 0 && self.0 & Self::HIDDEN == 0 {
+            return Self(self.0 | Self::HIDDEN);
         }
+        let next = cut(self.end());
+        if next.has_suffix() && next.end() > 1 { Self(next.0 | hides) } else { next }
     }
 }
 
@@ -210,6 +211,7 @@ mod tests {
             ("key.~3~", &["key"]),
             (".key.swp", &[".key", "key"]),
             (".key.un~", &[".key", "key"]),
+            (".shadow.edit.swp", &[".shadow.edit", "shadow.edit", ".shadow", "shadow"]),
             ("#key#", &["#key", "key"]),
             (
                 "k.95.2027-01-02@10:30:59~",

@@ -67,11 +67,11 @@ impl Claims {
             let stem = SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix));
             let stem = stem.filter(|stem| left.iter().any(|it| matches(it.0[depth], stem)));
             let name = stem.filter(|_| !is_spelled_out).unwrap_or(name);
-            let is_free = !left.iter().any(|it| matches(it.0[depth], name));
             let ends_at = |name: &&str| {
                 left.iter()
                     .any(|(names, _)| names.len() == depth + 1 && matches(names[depth], name))
             };
+            let is_free = !is_spelled_out && !ends_at(&name);
             let originals = ORIGINALS.iter().filter(|it| it.0 == name && is_free);
             let name = originals.flat_map(|it| it.1).copied().find(ends_at).unwrap_or(name);
             left.retain(|(names, _)| matches(names[depth], name));

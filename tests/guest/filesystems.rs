@@ -170,6 +170,16 @@ fn a_bind_of_usr_beneath_an_object_does_not_pull_usr_in() {
 }
 
 #[test]
+fn data_that_is_bound_beneath_an_object_is_in_it_under_both_names() {
+    let test = Test::with_files();
+    put("disk/data/file");
+    test.bind("disk/data", "secret/data");
+    test.load(STANDARD).omits("warning");
+    ["secret/data/file", "disk/data/file"].into_iter().for_each(is_governed);
+    allowed(read("open/file"));
+}
+
+#[test]
 fn what_a_mount_hides_is_governed_too() {
     let test = Test::with_files();
     test.mount("tmpfs", "secret");

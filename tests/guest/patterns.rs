@@ -188,7 +188,7 @@ fn a_policy_path_owns_the_copies_and_journals_that_tools_put_beside_it() {
     ["app/app.log", "app/conf", "app/conf.pub", "app/conf.old"].into_iter().for_each(put);
     sh("ln app/conf.old alias; sqlite3 app/app.db 'pragma journal_mode=wal; create table t(x)'")
         .succeeds();
-    let policy = governing(&["app/app.db", "app/app.log", "app/conf"]);
+    let policy = governing(&["app/app.db", "app/app.log", "app/conf", "app/*/key"]);
     test.load(&format!("{policy}[objects.archive]\npaths = ['$D/app/*.xz']\npublic = ['read']"))
         .omits("warning");
     in_session("root", &["writer"], || {

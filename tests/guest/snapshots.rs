@@ -29,9 +29,9 @@ fn snappers_snapshots_have_the_objects_of_their_source_and_roll_back() {
     test.mount("btrfs", "disk");
     test.afterwards("rm /etc/snapper/configs/pool; sed -i 's/\"pool\"/\"\"/' /etc/default/snapper");
     let snapper = |words: &str| sh(&format!("snapper --no-dbus -c pool {words}"));
-    sh("btrfs subvolume create disk/pool; sleep 0.1; btrfs subvolume create disk/other").succeeds();
+    sh("btrfs subvolume create disk/pool; btrfs subvolume create disk/other").succeeds();
     with_files_on(&test, "disk/pool");
-    put("disk/other/hr/pay");
+    ["disk/other/hr/pay", "disk/pool/hr/bonus"].into_iter().for_each(put);
     snapper("create-config $PWD/disk/pool").succeeds();
     snapper("create").succeeds();
     ctl("reload").succeeds().omits("warning");
@@ -53,13 +53,16 @@ fn snappers_snapshots_have_the_objects_of_their_source_and_roll_back() {
     sh(send).gets_denied();
     in_session("root", &["reader"], || drop(sh(send).succeeds()));
     as_writer(
-        "echo raised > disk/pool/hr/pay; snapper --no-dbus -c pool undochange 2..0 $PWD/disk/pool/hr/pay",
+        "echo raised > disk/pool/hr/bonus; snapper --no-dbus -c pool undochange 2..0 $PWD/disk/pool/hr/bonus",
     );
-    is_governed("disk/pool/hr/pay");
+    is_governed("disk/pool/hr/bonus");
     snapper("delete 1").succeeds();
+    sh("btrfs subvolume delete disk/others").gets_denied();
+    as_writer("btrfs subvolume delete disk/others");
 
     allowed(fs::rename("disk/pool", "disk/broken"));
-    ctl("reload").succeeds();
+    daemon::unload();
+    daemon::start();
     is_governed("disk/broken/hr/pay");
     allowed(fs::rename("disk/again", "disk/pool"));
     daemon::unload();
@@ -72,15 +75,32 @@ fn snappers_snapshots_have_the_objects_of_their_source_and_roll_back() {
 fn a_snapshot_of_a_whole_object_is_in_it_unless_the_policy_puts_it_elsewhere() {
     let test = Test::new();
     test.mount("btrfs", "disk");
-    sh("btrfs subvolume create disk/secret; mkdir disk/shelf").succeeds();
+    sh("btrfs subvolume create disk/secret; btrfs subvolume create disk/secret/inner; mkdir disk/shelf disk/board").succeeds();
     put("disk/secret/file");
-    let shelf = "[objects.shelf]\npaths = ['$D/disk/shelf']\npublic = ['read', 'write']";
-    test.load(&format!("{}{shelf}", governing(&["disk/secret"])));
+    put("disk/secret/inner/file");
+    fs::hard_link("disk/secret/file", "disk/secret/twin").unwrap();
+    let policy = governing(&["disk/secret"])
+        .replace("runner   = { allow = {", "runner = { allow = { shelf = ['read'],");
+    let others = "[objects]\nshelf = ['$D/disk/shelf']\nboard = { paths = ['$D/disk/board'], public = ['read'] }";
+    sh("btrfs subvolume snapshot disk/secret disk/shelf/copy; btrfs subvolume snapshot disk/secret disk/board/copy").succeeds();
+    test.load(&format!("{others}{policy}"));
     sh("btrfs subvolume snapshot disk/secret disk/copy").gets_denied();
-    as_writer("for to in copy shelf/copy; do btrfs subvolume snapshot disk/secret disk/$to; done");
+    as_writer(
+        "btrfs subvolume snapshot disk/secret disk/copy; btrfs subvolume snapshot disk/secret/inner disk/inner",
+    );
     is_governed("disk/copy/file");
+    is_governed("disk/inner/file");
+    is_governed("disk/board/copy/file");
     needs("reader", "runner", || fs::read_dir("disk/copy"));
-    allowed(read("disk/shelf/copy/file"));
+    needs("runner", "reader", || read("disk/shelf/copy/twin"));
+    is_governed("disk/secret/twin");
+
+    // A governed snapshot does not take in its source.
+    test.load("");
+    sh("btrfs subvolume create disk/free; cp disk/secret/file disk/free; btrfs subvolume snapshot disk/free disk/clone").succeeds();
+    test.load(&governing(&["disk/clone"]));
+    is_governed("disk/clone/file");
+    allowed(read("disk/free/file"));
 }
 
 #[test]
@@ -110,6 +130,10 @@ fn a_logical_volumes_snapshot_has_its_objects_from_the_moment_it_is_mounted() {
         ctl("reload").succeeds();
         is_like_its_source("copy");
         allowed(read("unrelated/hr/pay"));
+
+        test.load(&governing(&["copy"]));
+        is_governed("copy/hr/pay");
+        allowed(read("disk/hr/pay"));
     }
 }
 
@@ -165,6 +189,7 @@ fn of_an_overlay_that_is_partly_governed_only_that_part_of_each_layer_is() {
     test.mount("overlay", "disk");
     test.load(&governing(&["disk/a/secret"]));
     allowed(fs::write("disk/a/open", CONTENT));
+    ctl("reload").succeeds();
     needs("writer", "reader", || fs::write("disk/a/secret/sub/file", CONTENT));
     for layer in ["disk.l", "disk.u"] {
         is_governed(format!("{layer}/a/secret/sub/file"));

@@ -42,10 +42,21 @@ impl Heap {
         self.next_loss_of(&engine.holds(session), engine.now())
     }
 
+    /// See [`rbac_common::Session::whole_until`].
+    pub fn whole_until(&self, next_loss: Option<Instant>) -> u32 {
+        next_loss.map_or(u32::MAX, |it| {
+            let boot = it.0.saturating_sub(self.skew).max(0).cast_unsigned();
+            boot.div_ceil(SECOND.cast_unsigned()).try_into().unwrap_or(u32::MAX)
+        })
+    }
+
     fn next_loss_of(&self, holds: &[Hold], now: Instant) -> Option<Instant> {
         let of_grants = self.closings.get(self.closings.partition_point(|it| *it <= now));
         let own = holds.iter().flat_map(|hold| closings(&hold.during).chain([hold.expires]));
-        own.chain(of_grants.copied()).filter(|it| *it > now).min()?.finite()
+        own.chain(of_grants.copied().filter(|_| !holds.is_empty()))
+            .filter(|it| *it > now)
+            .min()?
+            .finite()
     }
 
     /// The cell at which the next record goes.
@@ -93,10 +104,7 @@ impl Heap {
     ) -> (Slot, Vec<Cell>) {
         let mut cells = Vec::new();
         let holds = engine.holds(session);
-        let whole_until = self.next_loss_of(&holds, engine.now()).map_or(u32::MAX, |it| {
-            let boot = it.0.saturating_sub(self.skew).max(0).cast_unsigned();
-            boot.div_ceil(SECOND.cast_unsigned()).try_into().unwrap_or(u32::MAX)
-        });
+        let whole_until = self.whole_until(self.next_loss_of(&holds, engine.now()));
         let holds: Vec<Cell> = (holds.into_iter())
             .map(|hold| {
                 let boot_until = if hold.expires == Instant::MAX {

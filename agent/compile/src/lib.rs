@@ -38,7 +38,7 @@ pub struct Layout {
     /// Files with several names.
     pub links: BTreeMap<Identity, ObjectId>,
     pub btrfs: BtrfsLayout,
-    /// What snapshots take their objects from, by [origin](Identity::origin).
+    /// What snapshots take their objects from, by [origin](rbac_common::ORIGIN_BITS).
     pub sources: BTreeMap<u32, Source>,
     /// Filesystems where the search for those is unfinished or has failed, so that any other might
     /// be in an object.
@@ -64,6 +64,8 @@ pub struct Source {
     pub top: PathBuf,
     /// The object of the directory that it is in.
     pub around: Option<ObjectId>,
+    /// On btrfs, the [volume](Identity::volume) of the subvolume that is there now.
+    pub subvolume: Option<u32>,
 }
 
 /// The files with several names that a search, when it ends, will leave where their names say.

@@ -35,6 +35,9 @@ pub fn compile(
     if policy.governs_anything() {
         rows[Row::OUTSIDE as usize].flags |= Row::GOVERNS;
     }
+    if policy.would_confine_anyone() {
+        rows[Row::OUTSIDE as usize].flags |= Row::CONFINES;
+    }
     if policy.revalidate || layout.governs_a_root() {
         rows[Row::OUTSIDE as usize].flags |= Row::CHECKS_LISTING;
     }
@@ -82,6 +85,8 @@ pub fn compile(
             let around = u64::from(source.around.map_or(Row::OUTSIDE, row_of));
             let value = around << 32 | u64::from(place_at(&source.top).0);
             trie.entries.push(Entry { key: Key::origin(*origin), value });
+            let key = Key::source_volume(*origin);
+            trie.entries.extend(source.subvolume.map(|volume| Entry { key, value: volume.into() }));
         }
     }
     // A file has one key in all copies of its filesystem, and each of them may have bound it.

@@ -16,7 +16,7 @@ use rbac_terms::Report;
 use tokio::task::spawn_local;
 
 use crate::accounts::{Accounts, Named, Replies};
-use crate::audit::Audit;
+use crate::audit::{Audit, HISTORY};
 use crate::background;
 use crate::cli::Arguments;
 use crate::clock::Clock;
@@ -171,6 +171,11 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) -> Vec<drafts::Search> {
     searches
 }
 
+fn has_had_state(directory: &Path) -> bool {
+    spare::is_there(directory)
+        || [copies::LINKS, HISTORY].iter().any(|it| directory.join(it).exists())
+}
+
 fn is_stood_in_for(cause: &str) -> String {
     format!(
         "{cause}. Roles with limits, walls, approvals or triggers are refused. Restore it from a backup, or \
@@ -202,7 +207,7 @@ impl Past {
                 // Nothing says which boot a trial's deadline belongs to, so it is over.
                 let spare = spare::read(directory, spare::POLICIES).map(Policies::with_trial_over);
                 let lost = if revocations.is_some() { Lost::AllButRevocations } else { Lost::All };
-                let state = match is_stand_in || spare::is_there(directory) {
+                let state = match is_stand_in || has_had_state(directory) {
                     true => State::standing_in(this_boot.now()?, lost),
                     false => State::starting(this_boot.now()?),
                 };
@@ -265,11 +270,15 @@ impl Candidate {
             *self = Self::of(shut, past)?;
             self.image(kernel, skew)
         })?;
+        // Otherwise the hooks would end the ties of services that are still in their old sessions. The core
+        // tries again, and raises the alarm.
+        let _ = kernel.was_attached().then(|| kernel.tasks.attend());
         let mut publisher = kernel.install(image)?;
+        kernel.attach_for_tasks(self.survey.needs())?;
+        let _ = kernel.tasks.attend();
         if !self.engine.policy().services.is_empty() {
             // Services that run have their roles before anything is denied. The core sweeps again,
             // and raises the alarm.
-            kernel.attach_for_tasks(self.survey.needs())?;
             let _ = kernel.sweep(&self.engine, Sweep::Before);
         }
         kernel.attach(self.survey.needs())?;

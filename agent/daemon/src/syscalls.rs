@@ -50,20 +50,23 @@ impl Process {
         let _ = poll(&mut exit, patience.unwrap_or(PollTimeout::ZERO));
     }
 
-    /// Ends one of its connections at both ends, and drops what it has not read yet.
-    pub fn disconnect(&self, descriptor: i32) -> std::io::Result<()> {
-        let socket = pidfd_getfd(&self.0, descriptor, PidfdGetfdFlags::empty())?;
-        shutdown(socket.as_raw_fd(), Shutdown::Both)?;
-        let mut unread = [0; 4096];
-        while recv(socket.as_raw_fd(), &mut unread, MsgFlags::MSG_DONTWAIT).is_ok_and(|it| it > 0) {
-        }
-        Ok(())
+    /// A copy of one of its descriptors.
+    pub fn descriptor(&self, number: i32) -> rustix::io::Result<OwnedFd> {
+        pidfd_getfd(&self.0, number, PidfdGetfdFlags::empty())
     }
 
     /// Its key in a task storage map.
     pub fn key(&self) -> i32 {
         self.0.as_raw_fd()
     }
+}
+
+/// Ends a connection at both ends, and drops what has not been read at this one.
+pub fn disconnect(socket: BorrowedFd) -> nix::Result<()> {
+    shutdown(socket.as_raw_fd(), Shutdown::Both)?;
+    let mut unread = [0; 4096];
+    while recv(socket.as_raw_fd(), &mut unread, MsgFlags::MSG_DONTWAIT).is_ok_and(|it| it > 0) {}
+    Ok(())
 }
 
 /// The pid of each process on the host.

@@ -115,7 +115,7 @@ fn identify_for_agent(image: &Current, file: Address) -> Outcome {
     let Some(task) = task.filter(|task| task.command.verb == Command::IDENTIFY) else {
         return Ok(());
     };
-    task.command.identity = identity(file.follow(FileInode), task.command.btrfs);
+    task.command.identity = identity(real_dentry(file), task.command.btrfs);
     task.command.label = label(image, place_of(image, real_dentry(file)).row());
     task.command.outcome = Command::DONE;
     Err(Refusal::Denied)

@@ -59,12 +59,11 @@ fn find_tie(generation: u32, agent: &mut Task, process: Address) {
         return;
     }
     for _ in rounds(FILES) {
-        let mut found = [agent.command.label, 0, 0];
-        let ops = rbac_next_use(process.0, &raw mut found);
-        agent.command.label = found[0];
-        agent.found[0] = Tie(rbac_tie_to(generation, found[1], ops));
-        agent.found[1] = Tie(rbac_tie_to(generation, found[2], ops));
-        if ops == 0 || agent.found[0].0 | agent.found[1].0 != 0 {
+        let ops = rbac_next_use(process.0, ties::words(agent));
+        agent.found[0].0 = rbac_tie_to(generation, agent.found[0].0, ops);
+        agent.found[1].0 = rbac_tie_to(generation, agent.found[1].0, ops);
+        let tie = agent.found[0].0;
+        if ops == 0 || agent.found[1] != Tie::NONE || (tie != 0 && tie != agent.command.ticket.0) {
             break;
         }
     }
@@ -86,12 +85,14 @@ pub extern "C" fn rbac_tie_to(generation: u32, dentry: u64, ops: u32) -> u64 {
     }
 }
 
-/// `found` has a position, and gets the next one and up to two dentries. Returns what their use needs.
+/// Moves the command's position on, and leaves up to two dentries where their ties will be, since the stack
+/// has no room. Returns what their use needs.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_next_use(process: u64, found: *mut [u64; 3]) -> u32 {
-    // SAFETY: the one caller passes words on its stack.
-    let Some([position, real, above]) = (unsafe { found.as_mut() }) else { return 0 };
+pub extern "C" fn rbac_next_use(process: u64, agent: ties::Words) -> u32 {
+    let Some(agent) = ties::process_in(agent) else { return 0 };
+    agent.found = [Tie::NONE; 2];
+    let (position, [Tie(real), Tie(above)]) = (&mut agent.command.label, &mut agent.found);
     let (task, null) = (living_thread(Address(process)), Address::NULL);
     let mut cursor = Cursor {
         task,

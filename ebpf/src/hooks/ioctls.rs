@@ -41,13 +41,18 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
         return 0;
     }
     let sends = is_stored && request as u16 == BTRFS_IOC_SEND;
+    let [by_name, by_either] = BTRFS_IOC_SNAP_DESTROY;
+    let destroys = is_stored && (request as u16 == by_name || request as u16 == by_either);
     let is_query = (request >> 30 == IOC_DIRECTION_READ && request != FS_IOC_SET_ENCRYPTION_POLICY)
         || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP)
         || (is_stored && is_xfs_query(request))
         || sends;
     let wanted = Ops(unknown(if is_query { Ops::READ } else { Ops::WRITE }.0));
-    let reach =
-        unknown(if sends { WHOLE_TREE } else { u32::from(is_stored && trades_blocks(request)) });
+    let reach = unknown(if sends || destroys {
+        WHOLE_TREE
+    } else {
+        u32::from(is_stored && trades_blocks(request))
+    });
     enforce(|image| {
         let (place, dentry) = locate(image, file);
         if is_ungoverned_channel(file, place) {

@@ -13,8 +13,8 @@ use crate::path::links::rbac_note_link;
 use crate::path::locate::{place_of, place_of_argument};
 use crate::path::snapshots::{origin_of_subvolume, place_of_snapshot};
 use crate::path::walk::place_of_name;
-use crate::sys::abi::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
-use crate::sys::{Address, Current, Generation, current, pointer_argument, table};
+use crate::sys::abi::{CAP_SYS_ADMIN, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
+use crate::sys::{Address, Current, Generation, current, is_capable, pointer_argument, table};
 
 #[lsm(hook = "inode_create")]
 pub fn inode_create(context: LsmContext) -> i32 {
@@ -183,16 +183,21 @@ pub extern "C" fn rbac_crosses(generation: u32, old: u64, new: u64, from: u32, t
     names::crosses(&image, Place(from), Place(to), is_directory).map_or(u32::MAX, u32::from)
 }
 
-/// An overlay prepares what it puts in its upper layer as `work/#N`, with its mounter's credentials.
+/// An overlay that root has mounted prepares what it puts in its upper layer as `work/#N`, or in
+/// `index`, with root's credentials. The call on the overlay itself has been checked.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_is_overlays_draft(dentry: u64) -> u32 {
     let (task, dentry) = (current().address(), Address(dentry));
+    if task.follow(TaskCredentials) == task.follow(TaskOwnCredentials) || !is_capable(CAP_SYS_ADMIN)
+    {
+        return 0;
+    }
+    let directory: u64 = dentry.follow(DentryParent).follow(DentryName).load();
+    let is_numbered = dentry.follow(DentryName).load::<u8>() == b'#';
     u32::from(
-        task.follow(TaskCredentials) != task.follow(TaskOwnCredentials)
-            && dentry.follow(DentryName).load::<u8>() == b'#'
-            && dentry.follow(DentryParent).follow(DentryName).load::<u64>() << 24
-                == u64::from_le_bytes(*b"\0\0\0work\0"),
+        (is_numbered && directory << 24 == u64::from_le_bytes(*b"\0\0\0work\0"))
+            || directory << 16 == u64::from_le_bytes(*b"\0\0index\0"),
     )
 }
 

@@ -28,16 +28,16 @@ pub fn sb_mount(context: LsmContext) -> i32 {
     let [first, end] = [kind.load::<u32>(), kind.plus(4).load::<u8>().into()];
     let is = |name: &[u8; 4]| first == u32::from_le_bytes(*name);
     let is_served = is(b"nfs\0") || (end == 0 && (is(b"nfs4") || is(b"cifs") || is(b"smb3")));
-    // SAFETY: the words are in a live map.
-    let [is_guarded, is_outside_free] =
-        unsafe { [(*caches()).guards_servers != 0, (*caches()).is_outside_free != 0] };
+    // SAFETY: the word is in a live map.
+    let is_guarded = unsafe { (*caches()).guards_servers != 0 };
     if !is_served || is_guarded || argument::<3>(&context) & MOUNTS_NOTHING_NEW != 0 {
         return 0;
     }
     let Some(image) = Current::get() else { return -EACCES };
     let point = pointer_argument::<1>(&context).address().follow(PathDentry);
     let row = image.row(place_of_name(&image, point).row());
-    if is_outside_free && row.is_some_and(|row| !row.has(Row::ENFORCED_WITHIN)) {
+    let confines = image.row(Row::OUTSIDE).is_none_or(|row| row.has(Row::CONFINES));
+    if !confines && row.is_some_and(|row| !row.has(Row::ENFORCED_WITHIN)) {
         return 0;
     }
     if !is_attended() {

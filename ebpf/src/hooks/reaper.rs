@@ -10,17 +10,21 @@ use aya_ebpf::btf_maps::Array;
 use aya_ebpf::helpers::generated::{bpf_timer_init, bpf_timer_set_callback, bpf_timer_start};
 use aya_ebpf::macros::{btf_map, lsm};
 use aya_ebpf::programs::LsmContext;
+use rbac_common::kernel::Field::TaskFlags;
 use rbac_common::kernel::{FUNCTION_PLACEHOLDER, Function};
 use rbac_common::{Action, Question};
 
 use super::guard::label;
 use super::remains::lost_mapping;
 use crate::report::send::report_killed;
-use crate::sys::abi::{SECOND, SIGKILL};
+use crate::sys::abi::{PF_EXITING, SECOND, SIGKILL};
 use crate::sys::{Address, Current, TASKS, Typed, is_attended};
 use crate::task::ties::{Words, process_in, words};
 
+/// The wait with a daemon, without one, and after a failure.
+const IDLE: u64 = SECOND;
 const PERIOD: u64 = SECOND / 4;
+const RETRY: u64 = SECOND / 100;
 const CLOCK_BOOTTIME: u64 = 7;
 const ALL_PROCESSES: u64 = 0;
 const WHOLE_PROCESS: u64 = 1;
@@ -55,15 +59,14 @@ pub fn start_reaper(_: LsmContext) -> i32 {
         let (timer, map) = (&raw mut (*reaper).timer, (&raw const REAPER).cast_mut().cast());
         if bpf_timer_init(timer, map, CLOCK_BOOTTIME) == 0 {
             bpf_timer_set_callback(timer, tick as *mut c_void);
-            bpf_timer_start(timer, PERIOD, 0);
+            bpf_timer_start(timer, IDLE, 0);
         }
     }
     0
 }
 
 extern "C" fn tick(_map: u64, _key: u64, reaper: &mut Reaper) -> u64 {
-    // SAFETY: the timer is the one that has just fired.
-    unsafe { bpf_timer_start(&raw mut reaper.timer, PERIOD, 0) };
+    wait(reaper, if is_attended() { IDLE } else { PERIOD });
     if is_attended() {
         return 0;
     }
@@ -76,14 +79,19 @@ extern "C" fn tick(_map: u64, _key: u64, reaper: &mut Reaper) -> u64 {
             if task.is_null() {
                 break;
             }
-            reap(task);
+            reap(reaper, task);
         }
         call!(EndTasks, "r1" = iterator.as_mut_ptr(); "r2" "r3" "r4" "r5");
     }
     0
 }
 
-fn reap(task: Typed) {
+fn wait(reaper: &mut Reaper, nanoseconds: u64) {
+    // SAFETY: the timer has been set up, since it has just fired.
+    unsafe { bpf_timer_start(&raw mut reaper.timer, nanoseconds, 0) };
+}
+
+fn reap(reaper: &mut Reaper, task: Typed) {
     let Some(process) = TASKS.get(task).filter(|it| it.listed_in.session() != 0) else { return };
     let lost = rbac_lost_mapping(words(process));
     if lost == 0 {
@@ -101,9 +109,11 @@ fn reap(task: Typed) {
         call!(ReleaseTask, "r1" = held; "r2" "r3" "r4" "r5");
         failure as i32
     };
-    // Otherwise it is exiting, or the next tick tries again.
     if failure == 0 {
         rbac_report_reaped(task.address().0, process.listed_in.session(), lost);
+    } else if task.address().read::<u32>(TaskFlags) & PF_EXITING == 0 {
+        // Many x86 kernels refuse while the timer has interrupted no process.
+        wait(reaper, RETRY);
     }
 }
 

@@ -3,19 +3,20 @@
 use aya_ebpf::helpers::generated::bpf_send_signal;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use rbac_common::kernel::Field::TaskFlags;
+use rbac_common::kernel::Field::{TaskFlags, TaskParent};
 use rbac_common::limits::TIES;
 use rbac_common::{
     Action, Cause, Clock, Image, Key, Ops, Place, Question, Row, Session, Task, Ticket, Tie,
     Verdict, slot_of,
 };
 
+use super::tracing::is_enforcing;
 use crate::cache::verdicts;
 use crate::hooks::guard::{NO_TRACER, rbac_decide, rbac_log};
 use crate::report::send::report;
 use crate::sys::abi::{EACCES, PF_EXITING, PF_SIGNALED, SECOND, SIGKILL};
 use crate::sys::{
-    Address, Current, KernelClock, current, has_login_uid, is_attended, leader, rounds,
+    Address, Current, KernelClock, current, has_login_uid, is_attended, is_init, leader, rounds,
 };
 use crate::task::session::{own_ticket, state_of};
 use crate::task::ties::{tie_at, untie_mappings};
@@ -75,7 +76,7 @@ pub extern "C" fn rbac_question_of(tie: u64) -> u64 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_doubt_unnoted(ticket: u64) -> u64 {
-    let Some(image) = Current::get() else { return 0 };
+    let Some(image) = Current::get().filter(is_enforcing) else { return 0 };
     let record = image.get::<Session>(slot_of(&image, Ticket(ticket)).record());
     if record.is_some_and(|it| KernelClock.boot() as u64 / SECOND < it.whole_until.into()) {
         return 0;
@@ -89,8 +90,10 @@ pub fn bprm_committed_creds(_: LsmContext) -> i32 {
     let task = current();
     if let Ok(Some(process)) = state_of(task) {
         untie_mappings(process);
-        // What a service has read stays behind when a login begins.
-        if process.read_as.is_service() && (process.is_apart() || has_login_uid(task)) {
+        // What a service has read stays behind when a login begins. A unit with `PAMName` is one, and
+        // has just been handed its environment.
+        let is_login = process.is_apart() || has_login_uid(task);
+        if process.read_as.is_service() && is_login && !is_init(task.address().follow(TaskParent)) {
             (process.read_as, process.undumpable) = (Ticket::NONE, 0);
         }
         verdicts::forget_marks();

@@ -3,7 +3,7 @@
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::*;
-use rbac_common::{Action, Cause, Image, Key, Ops, PATHS_NOTICE, Place, Ticket, Verdict};
+use rbac_common::{Action, Cause, Header, Image, Key, Ops, PATHS_NOTICE, Place, Ticket, Verdict};
 
 use super::tracing::is_enforcing;
 use crate::hooks::guard::{Outcome, Refusal, enforce, forbid, guard};
@@ -70,7 +70,8 @@ pub fn inode_follow_link(context: LsmContext) -> i32 {
     }
     let dentry = pointer_argument::<0>(&context).address();
     enforce(|image| {
-        let (told, inode) = (image.header().told_of_paths, dentry.follow(DentryInode));
+        let (told, inode) =
+            (image.header().told_of_paths & !Header::UNTAKEN, dentry.follow(DentryInode));
         // Files are dated by a coarse clock.
         if told == 0 || inode.read::<u64>(InodeChanged) + 1 < told {
             return Ok(());

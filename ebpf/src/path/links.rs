@@ -4,7 +4,8 @@ use rbac_common::kernel::BtrfsLayout;
 use rbac_common::kernel::Field::*;
 use rbac_common::{Header, Identity, Image, Key, Place, mix};
 
-use crate::sys::abi::{BTRFS_MAGIC, S_IFDIR, S_IFMT, is_local};
+use crate::path::snapshots::{family_of, rbac_top_of, volume_of, volume_of_source};
+use crate::sys::abi::{S_IFDIR, S_IFMT, is_local};
 use crate::sys::{Address, Current, Generation, table};
 
 /// From the place of a file's name to that of the file.
@@ -12,7 +13,7 @@ pub fn with_binding(image: &Current, place: Place, dentry: Address) -> Place {
     if !place.has(Place::LINKS) && image.staleness() & Header::TORN == 0 {
         return place;
     }
-    let mut bound = rbac_linked_place(image.generation(), dentry.0);
+    let mut bound = rbac_linked_place(image.generation(), dentry.0, place.row());
     if bound == UNBOUND {
         bound = rbac_unsearched_place(image.generation(), dentry.0, place.row());
     }
@@ -25,21 +26,25 @@ const UNBOUND: u32 = 1;
 /// Files that had several names before the policy came are bound to their object by inode.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_linked_place(generation: u32, dentry: u64) -> u32 {
+pub extern "C" fn rbac_linked_place(generation: u32, dentry: u64, row: u32) -> u32 {
     let Some(image) = Current::of(generation) else { return Place::UNKNOWN.0 };
     let inode = Address(dentry).follow(DentryInode);
     if inode.is_null() || rbac_has_no_identity(inode.0) != 0 {
         return 0;
     }
-    let bound = image.find(&Key::link(identity(inode, image.header().btrfs)));
-    let links: u32 = inode.read(InodeLinks);
+    let (top, links) = (Address(rbac_top_of(dentry)), inode.read::<u32>(InodeLinks));
+    let mut bound = rbac_bound_in(generation, volume_of(top, image.header().btrfs), inode.0);
+    if bound == 0
+        && links > 1
+        && let source @ 1.. = volume_of_source(&image, top, Place::new(row, 0))
+    {
+        bound = rbac_bound_in(generation, source, inode.0);
+    }
     match bound {
-        Ok(0) if inode.read::<u16>(InodeMode) & S_IFMT == S_IFDIR => 0,
+        0 if inode.read::<u16>(InodeMode) & S_IFMT == S_IFDIR => 0,
         // A name that was removed while the file was open is a second name too.
-        Ok(0) if links > 1 || (links == 1 && Address(dentry).follow(DentryHashed).is_null()) => {
-            UNBOUND
-        }
-        bound => bound.unwrap_or(Place::UNKNOWN.0),
+        0 if links > 1 || (links == 1 && Address(dentry).follow(DentryHashed).is_null()) => UNBOUND,
+        bound => bound,
     }
 }
 
@@ -116,35 +121,26 @@ fn mark_of(image: &Current, inode: Address, object: u32) -> u64 {
     mix(mix(mix(mix(image.header().search) ^ inode.0) ^ inode.read::<u64>(InodeNumber)) ^ version)
 }
 
-pub fn identity(inode: Address, btrfs: BtrfsLayout) -> Identity {
-    let marks = rbac_copied_marks(inode.0, bytemuck::cast(btrfs));
+pub fn identity(dentry: Address, btrfs: BtrfsLayout) -> Identity {
+    let top = Address(rbac_top_of(dentry.0));
+    let own = identity_in(volume_of(top, btrfs), dentry.follow(DentryInode));
+    Identity { family: family_of(top, btrfs), ..own }
+}
+
+fn identity_in(volume: u32, inode: Address) -> Identity {
     Identity {
         inode: inode.read(InodeNumber),
         device: inode.follow(InodeSuper).read(SuperDevice),
         generation: inode.read(InodeGeneration),
-        born: marks as u32,
-        volume: (marks >> 32) as u32,
+        family: 0,
+        volume,
     }
 }
 
-/// [`Identity::born`] in the low half, and [`Identity::volume`] in the high.
+/// The place that the inode is bound to if it is taken to be in this volume, or zero.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_copied_marks(inode: u64, btrfs: u64) -> u64 {
-    let (inode, BtrfsLayout { seconds, nanoseconds }) = (Address(inode), bytemuck::cast(btrfs));
-    let filesystem = inode.follow(InodeSuper);
-    let at = |offset: i32| inode.plus(i64::from(offset) as u64);
-    match filesystem.read::<u64>(SuperMagic) {
-        BTRFS_MAGIC if btrfs == 0 => 0,
-        BTRFS_MAGIC => {
-            mix(at(seconds).load::<u64>() << 32 | u64::from(at(nanoseconds).load::<u32>())) >> 32
-                | 1
-        }
-        // Those with no disk have no block snapshots, and some make a UUID up.
-        _ if filesystem.read::<u32>(SuperDevice) >> 20 == 0 => 0,
-        _ => {
-            let uuid = filesystem.member(SuperUuid);
-            mix(mix(uuid.load()) ^ uuid.plus(8).load::<u64>()) << 32
-        }
-    }
+pub extern "C" fn rbac_bound_in(generation: u32, volume: u32, inode: u64) -> u32 {
+    let key = Key::link(identity_in(volume, Address(inode)));
+    Generation(generation).find(&key).unwrap_or(Place::UNKNOWN.0)
 }

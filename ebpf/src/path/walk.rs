@@ -12,7 +12,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use rbac_common::kernel::Field::*;
 use rbac_common::names::{Lookup, Name};
 use rbac_common::temporary::Cut;
-use rbac_common::{Identity, Key, Place, Repeat};
+use rbac_common::{Key, ORIGIN_BITS, Place, Repeat};
 
 use crate::cache::directories::{place_in_directory, rbac_remember_directory};
 use crate::path::children::rbac_step_lookup;
@@ -71,7 +71,7 @@ pub struct Walk {
 }
 
 /// The last climb has shown that the first snapshot on the way has its source's place.
-const STOP_AT_SNAPSHOT: u32 = 1 << Identity::ORIGIN_BITS;
+const STOP_AT_SNAPSHOT: u32 = 1 << ORIGIN_BITS;
 
 const _: () = assert!(size_of::<Walk>() == 14 * 8);
 

@@ -104,6 +104,7 @@ pub const IOC_DIRECTION_READ: u32 = 2;
 pub const IOC_TYPE_TERMINAL: u32 = 0x54;
 /// By type and number.
 pub const BTRFS_IOC_SEND: u16 = 0x9426;
+pub const BTRFS_IOC_SNAP_DESTROY: [u16; 2] = [0x940f, 0x943f];
 pub const FIBMAP: u32 = 1;
 pub const FIGETBSZ: u32 = 2;
 pub const FS_IOC_FIEMAP: u32 = 0xc020_660b;

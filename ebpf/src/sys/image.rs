@@ -12,7 +12,7 @@ use rbac_common::{Clock, Entry, Front, Header, Image, Key, Malformed, Repeat, Sl
 use crate::sys::abi::SECOND;
 use crate::sys::loops::rounds;
 use crate::sys::maps::{IMAGE, Pages, tai_offset};
-use crate::sys::runtime::{opaque, swap_if};
+use crate::sys::runtime::{opaque, swap};
 
 /// One hook keeps to one image, even if the daemon swaps it meanwhile.
 pub struct Current {
@@ -62,9 +62,11 @@ impl Current {
 
     /// True from the second call on, until the daemon has taken the notice.
     pub fn was_told_of_paths(&self) -> bool {
-        let now = (KernelClock.wall() as u64 / SECOND).max(1);
         // SAFETY: the header is inside the front page, and the word changes only atomically.
-        !swap_if(unsafe { &mut (*self.front).header.told_of_paths }, 0, now)
+        let word = unsafe { &mut (*self.front).header.told_of_paths };
+        let told = *word;
+        let since = if told == 0 { KernelClock.wall() as u64 / SECOND } else { told };
+        swap(word, since | Header::UNTAKEN) & Header::UNTAKEN != 0
     }
 
     pub fn erase(&self, key: &Key) {

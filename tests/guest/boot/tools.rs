@@ -45,7 +45,7 @@ fn step_2_a_transaction_is_rolled_back_when_its_role_ends() {
     sh("systemctl start postgresql@15-main").succeeds();
     as_application("create table pay as select 1 as amount");
     sh(&format!(
-        "cd /; mkfifo /t/typed; (rbacctl run --role dba -- {psql} <> /t/typed; echo ended $?) > /t/said 2>&1 &
+        "cd /; mkfifo /t/typed; (rbacctl run --role dba -- {psql} <> /t/typed || echo ended $?) > /t/said 2>&1 &
         echo 'begin; update pay set amount = 100;' > /t/typed"
     ))
     .succeeds();

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::{WaitStatus, waitpid};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::{ForkResult, Gid, Pid, Uid, fork, pipe2, setgid, setgroups, setuid};
 use rbac_protocol::{Client, Open, Request};
 use rbac_terms::Wanted;
@@ -163,6 +163,10 @@ impl Child {
 
     #[track_caller]
     pub fn gets_killed(mut self) {
+        let has_ended = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+        super::wait_until("it has ended", || {
+            waitid(Id::Pid(self.pid), has_ended) != Ok(WaitStatus::StillAlive)
+        });
         assert_eq!(self.wait(), WaitStatus::Signaled(self.pid, Signal::SIGKILL, false));
     }
 

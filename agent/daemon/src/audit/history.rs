@@ -62,11 +62,13 @@ impl Gap {
     }
 }
 
+pub const HISTORY: &str = "history.db";
+
 pub struct History(Connection);
 
 impl History {
     pub fn open(directory: &Path) -> Result<Self> {
-        let path = directory.join("history.db");
+        let path = directory.join(HISTORY);
         Self::open_file(&path).or_else(|error| {
             let aside = path.with_added_extension("damaged");
             log::error!(

@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use backlog::Backlog;
 use history::Gap;
+pub use history::HISTORY;
 #[cfg(test)]
 pub use history::History;
 use rbac_protocol::observations::Observation;

@@ -204,6 +204,11 @@ impl Core {
         std::mem::take(&mut self.doubts)
     }
 
+    /// After a survey that began with [`Self::take_doubts`].
+    pub fn end_doubts(&self) {
+        self.publisher.end_paths_notice();
+    }
+
     /// While a switch of images has yet to settle, what to wait for before [`Self::settle`].
     pub fn settling(&self) -> Option<impl Future<Output = ()> + use<>> {
         self.publisher.settling()

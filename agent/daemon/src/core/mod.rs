@@ -117,6 +117,7 @@ impl Core {
         };
         // A session may have ended unnoticed, or its maps may have been unloaded.
         core.sweep_services();
+        core.newly_tied.extend(core.kernel.tied.slots().into_iter().flatten());
         core.tick_with(core.slots.keys().copied().collect()).await;
         core.kill_pending();
         core.look_at_every_process();
@@ -134,6 +135,7 @@ impl Core {
     pub async fn stop(&mut self) {
         self.tick().await;
         self.restore_pins();
+        self.leave_ties_to_the_hooks();
         if !self.alarms.has(Alarm::Upkeep) {
             self.checkpoint()
                 .await

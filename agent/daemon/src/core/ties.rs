@@ -1,6 +1,7 @@
 //! Ends the mappings and connections that have outlived the roles that made them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use rbac_terms::SECOND;
 use super::agenda::Look;
 use super::{Alarm, Core};
 use crate::kernel::InUse;
-use crate::syscalls::{Process, pids};
+use crate::syscalls::{Process, disconnect, pids};
 
 /// How long the core waits for what it has killed to exit. It runs none of its own code either way.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -31,51 +32,69 @@ enum Standing {
 impl Core {
     /// After a start, a reload or a sweep. Processes may have files mapped from before they had the role for them.
     pub(super) fn look_at_every_process(&mut self) {
-        let mut killed = Vec::new();
-        let looked = pids().filter(|pid| *pid != 1).map(|pid| self.look_at(pid, None, &mut killed));
-        let fault = looked.filter_map(Result::err).last();
-        wait_for(killed);
+        let mut round = Round::default();
+        pids().filter(|pid| *pid != 1).for_each(|pid| self.look_at(pid, None, &mut round));
+        round.wait();
         let slots = self.kernel.tied.slots();
-        self.kernel.has_timed_ties = false;
         self.look_at_sessions(slots.iter().flatten().copied().collect());
-        if let Some(error) = fault.or(slots.err()) {
+        if let Some(error) = round.fault.or(slots.err()) {
             self.raise_ties(&error);
         }
     }
 
     /// At these, whose roles may have changed, and at those whose time has come.
     pub(super) fn look_at_sessions(&mut self, slots: Vec<u32>) {
-        let now = self.engine.now();
-        let mut looks: BTreeMap<u32, Look> = self.agenda.due(now).collect();
+        let mut looks: BTreeMap<u32, Look> = self.agenda.due(self.engine.now()).collect();
         looks.extend(slots.into_iter().map(|slot| (slot, Look::First)));
-        let (had_timed_ties, mut fault) = (self.kernel.has_timed_ties, None);
-        for (&slot, &look) in &looks {
-            let looked = self.look_at_session(slot, look);
-            let session = self.slots.get(&slot).and_then(|id| self.engine.session(*id).ok());
-            let loss = session.and_then(|it| self.publisher.next_loss(&self.engine, it));
-            self.kernel.has_timed_ties |= loss.is_some();
-            let again = match looked {
-                Ok(()) if session.is_none() => {
-                    self.agenda.remove(slot);
-                    fault = self.kernel.tied.forget(slot).err().or(fault);
-                    continue;
-                }
-                Ok(()) => (look == Look::First).then_some(Look::Second),
-                Err(error) => {
-                    fault = Some(error);
-                    Some(Look::First)
-                }
+        if !looks.is_empty() {
+            self.take_looks(looks);
+        }
+        let has_timed = self.agenda.has_timed(self.engine.now());
+        self.guard_sending(has_timed);
+    }
+
+    fn take_looks(&mut self, looks: BTreeMap<u32, Look>) {
+        let (mut round, mut seen, mut is_settled) = (Round::default(), BTreeSet::new(), true);
+        for _ in 0..ROUNDS {
+            for (&slot, &look) in &looks {
+                let pids =
+                    self.kernel.tied.tasks_in(slot).and_then(|it| self.kernel.tasks.pids_at(it));
+                let pids = pids.map_err(|error| round.fault = Some(error)).unwrap_or_default();
+                let unseen = pids.into_iter().filter(|pid| seen.insert(*pid));
+                unseen.for_each(|pid| self.look_at(pid, Some(look), &mut round));
+            }
+            if !round.wait() {
+                break;
+            }
+            is_settled = false;
+        }
+        for (slot, look) in looks {
+            let again = match look {
+                _ if round.fault.is_some() => Some(Look::First),
+                Look::Second if is_settled => None,
+                _ => Some(Look::Second),
             };
-            let next = [loss.zip(Some(Look::First)), Some(now.plus(SECOND)).zip(again)];
-            self.agenda.set(slot, next.into_iter().flatten().min());
+            round.fault = self.plan_look(slot, again).err().or(round.fault);
         }
-        if self.kernel.has_timed_ties && !had_timed_ties {
-            fault = self.kernel.provide(self.survey.needs()).err().or(fault);
-        }
-        match fault {
+        match round.fault {
             Some(error) => self.raise_ties(&error),
-            None if looks.is_empty() => {}
             None => _ = self.alarms.end(Alarm::Ties),
+        }
+    }
+
+    /// From now on, no daemon hears of a session's first tie.
+    pub(super) fn leave_ties_to_the_hooks(&mut self) {
+        let mut sessions = self.engine.state().sessions.values();
+        let is_wanted = sessions.any(|it| self.publisher.next_loss(&self.engine, it).is_some());
+        self.guard_sending(is_wanted);
+    }
+
+    /// That hook costs each `send` on the host, so it is there only while a mapping may need it.
+    fn guard_sending(&mut self, is_wanted: bool) {
+        if std::mem::replace(&mut self.kernel.has_timed_ties, is_wanted) != is_wanted {
+            self.kernel
+                .provide(self.survey.needs())
+                .unwrap_or_else(|error| self.raise_ties(&error));
         }
     }
 
@@ -84,31 +103,31 @@ impl Core {
         self.alarms.raise(Alarm::Ties, message);
     }
 
-    fn look_at_session(&mut self, slot: u32, look: Look) -> Result<()> {
-        let mut seen = BTreeSet::new();
-        for _ in 0..ROUNDS {
-            let pids = self.kernel.tasks.pids_at(self.kernel.tied.tasks_in(slot)?)?;
-            let mut killed = Vec::new();
-            let unseen = pids.into_iter().filter(|pid| seen.insert(*pid));
-            let looked = unseen.map(|pid| self.look_at(pid, Some(look), &mut killed));
-            let (fault, is_over) = (looked.filter_map(Result::err).last(), killed.is_empty());
-            wait_for(killed);
-            if fault.is_some() || is_over {
-                return fault.map_or(Ok(()), Err);
-            }
+    /// At its next loss, or `again` in a second.
+    fn plan_look(&mut self, slot: u32, again: Option<Look>) -> Result<()> {
+        let session = self.slots.get(&slot).and_then(|id| self.engine.session(*id).ok());
+        let loss = session.and_then(|it| self.publisher.next_loss(&self.engine, it));
+        self.agenda.set_timed(slot, loss.is_some(), self.engine.now());
+        if session.is_none() && again != Some(Look::First) {
+            self.agenda.remove(slot);
+            return self.kernel.tied.forget(slot);
         }
+        if again.is_none() {
+            self.publisher.note_whole(slot, loss);
+        }
+        let next = [loss.zip(Some(Look::First)), Some(self.engine.now().plus(SECOND)).zip(again)];
+        self.agenda.set(slot, next.into_iter().flatten().min());
         Ok(())
     }
 
     /// With no `look`, it also notes what the process has and may use.
-    fn look_at(&mut self, pid: u32, look: Option<Look>, killed: &mut Vec<Process>) -> Result<()> {
-        let Ok(process) = Process::open(pid) else { return Ok(()) };
+    fn look_at(&mut self, pid: u32, look: Option<Look>, round: &mut Round) {
+        let Ok(process) = Process::open(pid) else { return };
         match self.cut_ties(pid, &process, look) {
-            Ok(true) => killed.push(process),
-            Err(error) if process.is_alive() => return Err(error),
+            Ok(true) => round.killed.push(process),
+            Err(error) if process.is_alive() => round.fault = Some(error),
             _ => {}
         }
-        Ok(())
     }
 
     /// Returns whether it has killed the process.
@@ -125,23 +144,41 @@ impl Core {
             return Ok(false);
         }
         for InUse { tie, descriptor } in self.kernel.tasks.in_use(process)? {
-            if let Some(row) = lost_row(&task, &doubted, tie, self.standing(ticket, tie)) {
-                self.log_end(pid, ticket, &row, tie);
-                if descriptor.is_none_or(|it| process.disconnect(it).is_err_and(is_refusal)) {
+            let standing = self.standing(ticket, tie);
+            if let Some(row) = lost_row(&task, &doubted, tie, standing) {
+                let disconnected = descriptor.and_then(|it| self.disconnect(process, it, tie).ok());
+                if disconnected != Some(false) {
+                    self.log_end(pid, ticket, &row, tie);
+                }
+                if disconnected.is_none() {
                     process.kill()?;
                     return Ok(true);
                 }
-            } else if let Standing::Allowed(row) = self.standing(ticket, tie)
+            } else if let Standing::Allowed(row) = standing
                 && adopts
                 && row.needs_role(tie.ops())
             {
                 self.kernel.tasks.tie(process, tie)?;
             }
         }
-        if look == Some(Look::Second) {
+        // One that has left its session gets no second look.
+        if look == Some(Look::Second) || ticket.session() == 0 {
             doubted.iter().try_for_each(|(tie, _)| self.kernel.tasks.untie(process, *tie))?;
         }
         Ok(false)
+    }
+
+    /// False if the process has closed it by itself. Its number may be another's by now.
+    fn disconnect(&mut self, process: &Process, descriptor: i32, tie: Tie) -> Result<bool> {
+        let socket = match process.descriptor(descriptor) {
+            Err(rustix::io::Errno::BADF) => return Ok(false),
+            socket => socket?,
+        };
+        let is_it = self.kernel.tasks.is_connection(socket.as_fd(), tie)?;
+        if is_it {
+            disconnect(socket.as_fd())?;
+        }
+        Ok(is_it)
     }
 
     fn standing(&self, ticket: Ticket, tie: Tie) -> Standing {
@@ -173,14 +210,11 @@ impl Core {
 }
 
 /// The object for which a mapping or a connection must end. One that was there before its file was governed
-/// rests on no role.
+/// rests on no role. A reload may have moved a file to another object than the one that was noted.
 fn lost_row(task: &Task, doubted: &[(Tie, Standing)], tie: Tie, now: Standing) -> Option<Row> {
     let mut alike = doubted.iter().filter(|(it, _)| it.is_connection() == tie.is_connection());
-    let may_be_it = |(noted, standing): &(Tie, Standing)| {
-        noted.object() == tie.object() || matches!(standing, Standing::Loose)
-    };
     match now {
-        Standing::Lost(row) if task.has_more_ties != 0 || alike.any(may_be_it) => Some(row),
+        Standing::Lost(row) if task.has_more_ties != 0 || alike.next().is_some() => Some(row),
         // A file whose object cannot be told may be in any.
         Standing::Loose if tie.object() == 0 => alike.find_map(|(_, standing)| match standing {
             Standing::Lost(row) => Some(*row),
@@ -190,12 +224,18 @@ fn lost_row(task: &Task, doubted: &[(Tie, Standing)], tie: Tie, now: Standing) -
     }
 }
 
-/// Otherwise the process has closed the connection itself.
-fn is_refusal(error: std::io::Error) -> bool {
-    !matches!(error.raw_os_error(), Some(libc::EBADF | libc::ENOTSOCK | libc::ENOTCONN))
+/// One pass over some processes.
+#[derive(Default)]
+struct Round {
+    killed: Vec<Process>,
+    fault: Option<anyhow::Error>,
 }
 
-fn wait_for(killed: Vec<Process>) {
-    let deadline = std::time::Instant::now() + PATIENCE;
-    killed.iter().for_each(|process| process.wait(deadline));
+impl Round {
+    /// Returns whether any was killed.
+    fn wait(&mut self) -> bool {
+        let deadline = std::time::Instant::now() + PATIENCE;
+        self.killed.iter().for_each(|process| process.wait(deadline));
+        !std::mem::take(&mut self.killed).is_empty()
+    }
 }

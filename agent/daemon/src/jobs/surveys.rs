@@ -101,6 +101,7 @@ async fn survey(
         drafter.end().await;
     }
     *is_doubt_open = false;
+    daemon.core.lock().await.end_doubts();
     if doubts_paths {
         tokio::time::sleep(REST).await;
     }

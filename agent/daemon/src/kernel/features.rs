@@ -115,13 +115,16 @@ pub fn btrfs_layout() -> BtrfsLayout {
         if let Ok(module) = &module {
             btf = btf.extended(module).ok()?;
         }
-        let inode = btf.offset("btrfs_inode", "vfs_inode")? as i32;
-        let find = |spellings: [&str; 2]| {
-            Some(spellings.iter().find_map(|it| btf.offset("btrfs_inode", it))? as i32 - inode)
+        let offset = |structure, path| i16::try_from(btf.offset(structure, path)?).ok();
+        let inode = offset("btrfs_inode", "vfs_inode")?;
+        let find = |spellings: &[_]| {
+            Some(spellings.iter().find_map(|it| offset("btrfs_inode", *it))? - inode)
         };
         Some(BtrfsLayout {
-            seconds: find(["i_otime_sec", "i_otime.tv_sec"])?,
-            nanoseconds: find(["i_otime_nsec", "i_otime.tv_nsec"])?,
+            seconds: find(&["i_otime_sec", "i_otime.tv_sec"])?,
+            nanoseconds: find(&["i_otime_nsec", "i_otime.tv_nsec"])?,
+            subvolume: find(&["root"])?,
+            uuid: offset("btrfs_root", "root_item.uuid")?,
         })
     };
     find().unwrap_or_default()

@@ -81,7 +81,7 @@ pub enum Wanted {
     ToRevalidateSockets,
     /// The same, or while a mapping may lose its role with the daemon dead.
     ToStopSending,
-    /// For such a mapping, on a kernel that has the means.
+    /// To end such a mapping on time, on a kernel that has the means.
     ToEndOnTime,
     /// While the top of a filesystem is in an object, and nothing else checks listing it.
     ForListing,
@@ -115,12 +115,11 @@ impl Needs {
     pub fn include(self, hook: &Hook) -> bool {
         match hook.wanted {
             Wanted::Always => true,
-            Wanted::ToRevalidate => self.revalidation,
+            Wanted::ToRevalidate | Wanted::ToEndOnTime => self.revalidation,
             Wanted::ForServers => self.servers,
             Wanted::ForSockets => self.sockets,
             Wanted::ForListing => self.listing,
             Wanted::ToRevalidateSockets => self.sockets && self.revalidation,
-            Wanted::ToEndOnTime => self.timed_ties && self.revalidation,
             Wanted::ToStopSending => (self.sockets || self.timed_ties) && self.revalidation,
         }
     }
@@ -149,8 +148,8 @@ pub const HOOKS: &[Hook] = &[
     lsm("cred_prepare", &[]),
     lsm("task_fix_setuid", &[]),
     lsm("task_fix_setgid", &["cred", "cred", ANY]),
-    lsm(COMMANDS, &["task_struct", "kernel_siginfo", ANY]),
     hook("serve_ties", Point::OtherLsm(COMMANDS), &["task_struct"]),
+    lsm(COMMANDS, &["task_struct", "kernel_siginfo", ANY]),
     hook("move_dentry", Point::Function("__d_move"), &["dentry", "dentry", ANY]),
     hook("finish_move", Point::Function("__d_move"), &["dentry", "dentry", ANY]),
     hook(LINKING, Point::Function("vfs_link"), &["dentry", ANY, "inode", "dentry", ANY]),

@@ -70,6 +70,18 @@ impl Mapped {
         }
     }
 
+    /// The one part of a record that changes.
+    pub fn set_whole_until(&self, slot: u32, second: u32) {
+        let record = self
+            .slots()
+            .get(slot as usize)
+            .map_or(0, |it| Slot(it.load(Ordering::SeqCst)).record());
+        if let Some(word) = self.words().get(record as usize * 2 + 1).filter(|_| record != 0) {
+            let holds = word.load(Ordering::SeqCst) as u32;
+            word.store(u64::from(second) << 32 | u64::from(holds), Ordering::SeqCst);
+        }
+    }
+
     pub fn set_ticket(&self, word: usize, ticket: Ticket) {
         self.words().get(word).iter().for_each(|word| word.store(ticket.0, Ordering::SeqCst));
     }
@@ -82,8 +94,17 @@ impl Mapped {
 
     /// Has the hooks send a notice again at the next change of a symlink.
     pub fn rearm_paths_notice(&self) {
-        let word = std::mem::offset_of!(Front, header.told_of_paths) / 8;
-        self.words()[word].store(0, Ordering::SeqCst);
+        self.told_of_paths().fetch_and(!Header::UNTAKEN, Ordering::SeqCst);
+    }
+
+    /// The symlinks have been followed, unless one has changed again.
+    pub fn end_paths_notice(&self) {
+        let end = |told: u64| (told & Header::UNTAKEN == 0).then_some(0);
+        let _ = self.told_of_paths().fetch_update(Ordering::SeqCst, Ordering::SeqCst, end);
+    }
+
+    fn told_of_paths(&self) -> &AtomicU64 {
+        &self.words()[std::mem::offset_of!(Front, header.told_of_paths) / 8]
     }
 
     /// The hooks erase a filesystem's entry when it goes away.

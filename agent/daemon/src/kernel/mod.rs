@@ -45,8 +45,6 @@ pub use tasks::{Exemption, InUse, Joined, Tasks};
 use tied::Tied;
 pub use units::Sweep;
 
-use crate::syscalls::Process;
-
 /// The kernel skips a tracing program while another task is preempted inside it.
 const TRIES: usize = 100;
 
@@ -236,10 +234,6 @@ impl Kernel {
         // Even after a failure, which has its alarm, or a mount would be held back for ever.
         self.programs.caches.set_guards_servers(servers);
         attached?;
-        if needs.timed_ties {
-            // Starts the timer, where there is one.
-            Process::open(std::process::id())?.probe()?;
-        }
         self.held = Held::all_of(&self.set)?;
         self.needs = Some(needs);
         let failure = needs.servers.then(|| self.measure_open().err()).flatten();

@@ -90,6 +90,10 @@ impl Pins {
     pub fn lock() -> Result<Self> {
         make_root(&ROOT)?;
         let lock = File::open(&*ROOT)?;
+        // A child that the last daemon was just starting has the lock until its exec.
+        if lock.try_lock().is_err() {
+            std::thread::sleep(Duration::from_millis(500));
+        }
         match lock.try_lock() {
             Ok(()) => Ok(Self { lock }),
             Err(fs::TryLockError::WouldBlock) => {

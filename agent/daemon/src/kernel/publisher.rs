@@ -236,6 +236,10 @@ impl Publisher {
         self.current.mapped.rearm_paths_notice();
     }
 
+    pub fn end_paths_notice(&self) {
+        self.current.mapped.end_paths_notice();
+    }
+
     /// The object of a tie, if its ties end with their roles.
     pub fn row_of(&self, tie: Tie) -> Option<Row> {
         let image = Copied::of(&self.current.mapped);
@@ -252,6 +256,12 @@ impl Publisher {
 
     pub fn next_loss(&self, engine: &Engine, session: &Session) -> Option<Instant> {
         self.current.mapped.heap.next_loss(engine, session)
+    }
+
+    /// Once none of the session's processes has what it has lost so far.
+    pub fn note_whole(&self, slot: u32, next_loss: Option<Instant>) {
+        let mapped = &self.current.mapped;
+        mapped.set_whole_until(slot, mapped.heap.whole_until(next_loss));
     }
 
     /// Differs with each image.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::CStr;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -117,7 +117,7 @@ impl Tasks {
 
     /// From now until this process exits, the hooks leave the ties to it.
     pub fn attend(&mut self) -> Result<()> {
-        self.ask(&Process::open(std::process::id())?, Command::ATTEND, 0).map(drop)
+        self.ask(&Process::open(std::process::id())?, asking(Command::ATTEND, 0)).map(drop)
     }
 
     /// The pids of the tasks at these addresses. One that has gone may give any.
@@ -125,39 +125,62 @@ impl Tasks {
         let mut pids = BTreeSet::new();
         for task in tasks {
             let own = Process::open(std::process::id())?;
-            pids.insert(self.ask(&own, Command::FIND_PID, task)?.command.label as u32);
+            pids.insert(self.ask(&own, asking(Command::FIND_PID, task))?.command.label as u32);
         }
         Ok(pids)
     }
 
     /// What the process has of any object.
     pub fn in_use(&mut self, process: &Process) -> Result<BTreeSet<InUse>> {
-        let (mut all, mut position) = (BTreeSet::new(), 0);
+        let (mut all, mut position, mut known) = (BTreeSet::new(), 0, Tie::NONE);
         while position != Command::END {
-            let Task { command, found, .. } = self.ask(process, Command::FIND_TIE, position)?;
-            ensure!(command.label > position, "the kernel cannot go through a process's memory");
-            position = command.label;
-            all.extend(found.into_iter().filter(|tie| *tie != Tie::NONE).map(|tie| InUse {
-                tie,
-                descriptor:
-                    tie.is_connection().then(|| (position - Command::DESCRIPTORS - 1) as i32),
-            }));
+            let found;
+            (found, position) = self.find_tie(process, position, known)?;
+            let descriptor = position.checked_sub(Command::DESCRIPTORS + 1).map(|it| it as i32);
+            all.extend(
+                found
+                    .into_iter()
+                    .filter(|tie| *tie != Tie::NONE)
+                    .map(|tie| InUse { tie, descriptor }),
+            );
+            known =
+                if found[0] == Tie::NONE || found[0].is_connection() { known } else { found[0] };
         }
         Ok(all)
     }
 
+    /// Whether one of this process's own descriptors is that kind of connection.
+    pub fn is_connection(&mut self, descriptor: BorrowedFd, tie: Tie) -> Result<bool> {
+        let position = Command::DESCRIPTORS + descriptor.as_raw_fd() as u64;
+        let ([found, _], next) =
+            self.find_tie(&Process::open(std::process::id())?, position, Tie::NONE)?;
+        Ok(found == tie && next == position + 1)
+    }
+
+    /// Also returns the next position.
+    fn find_tie(
+        &mut self,
+        process: &Process,
+        position: u64,
+        known: Tie,
+    ) -> Result<([Tie; 2], u64)> {
+        let command = Command { ticket: Ticket(known.0), ..asking(Command::FIND_TIE, position) };
+        let Task { command, found, .. } = self.ask(process, command)?;
+        ensure!(command.label > position, "the kernel cannot go through a process's memory");
+        Ok((found, command.label))
+    }
+
     pub fn tie(&mut self, process: &Process, tie: Tie) -> Result<()> {
-        self.ask(process, Command::TIE, tie.0).map(drop)
+        self.ask(process, asking(Command::TIE, tie.0)).map(drop)
     }
 
     pub fn untie(&mut self, process: &Process, tie: Tie) -> Result<()> {
-        self.ask(process, Command::UNTIE, tie.0).map(drop)
+        self.ask(process, asking(Command::UNTIE, tie.0)).map(drop)
     }
 
     /// Returns this process's own storage, which has the answer.
-    fn ask(&mut self, target: &Process, verb: u32, label: u64) -> Result<Task> {
-        let (own, sent) =
-            self.command(Command { verb, label, ..Command::default() }, || target.probe())?;
+    fn ask(&mut self, target: &Process, command: Command) -> Result<Task> {
+        let (own, sent) = self.command(command, || target.probe())?;
         sent?;
         ensure!(own.command.outcome == Command::DONE, "the hooks do not answer");
         Ok(own)
@@ -209,6 +232,10 @@ impl Tasks {
         let task = Task { ticket: Ticket::AGENT, counted, command, ..Task::zeroed() };
         self.storage.insert(self.own.key(), Plain(task), 0).context("cannot write to task storage")
     }
+}
+
+fn asking(verb: u32, label: u64) -> Command {
+    Command { verb, label, ..Command::default() }
 }
 
 /// The means for a child of the daemon to be as free of the policy as the daemon is.

@@ -11,7 +11,7 @@ use rbac_policy::Policy;
 use rbac_policy::paths::{narrowed, patterns_in, shown};
 use rbac_terms::{Location, Mode, ObjectId, Report};
 
-use super::paths::{Paths, owner_of, report_rivals};
+use super::paths::{Paths, owner_of, report_rivals, takes_in};
 use super::sight::Folding;
 use super::trees::{Tree, Trees};
 
@@ -111,8 +111,8 @@ impl Claimed {
         }
     }
 
-    /// A bind of `/usr` beneath an object must not pull the original in. The original is
-    /// whichever mount of those files came first.
+    /// A bind mount takes its files into the object wherever they appear, unless they are the system's own
+    /// or another object's. The original is whichever mount of those files came first.
     fn claim_mounts_beneath(
         &mut self,
         policy: &Policy,
@@ -125,7 +125,11 @@ impl Claimed {
                 .filter(|_| !paths.contains_key(mount.point.as_os_str()));
             let Some((object, at)) = owner else { continue };
             let mut earlier = host.mounts[..index].iter().filter(|it| it.device == mount.device);
-            let Some(original) = earlier.find_map(|it| it.showing(&mount.root)) else {
+            let stays_out = |original: &PathBuf| {
+                !mount.is_scannable() || !takes_in(paths, object, &mount.point, original.as_ref())
+            };
+            let Some(original) = earlier.find_map(|it| it.showing(&mount.root)).filter(stays_out)
+            else {
                 self.claim(
                     policy,
                     mount,

@@ -23,17 +23,18 @@ use anyhow::{Result, ensure};
 use claims::{Claimed, Host};
 pub use paths::{Occasion, owner_of};
 use paths::{Paths, Resolved, Resolver};
-use rbac_compile::{Layout, Source, label_of};
+use rbac_compile::{Layout, label_of};
 use rbac_host::mounts::{self, Mount};
 use rbac_policy::Policy;
 use rbac_policy::paths::{shown, standing};
 use rbac_protocol::Progress;
 use rbac_terms::{Diagnostic, Name, ObjectId, Report, Severity};
+use searches::Passed;
 use sight::{Folding, Sight};
 pub use targets::Targets;
 pub use trees::SearchId;
 use trees::{Finding, Retries, TreeKey, Trees};
-use worker::{Ending, Job, Word};
+use worker::{Ending, Job, Top, Word};
 pub use worker::{Worker, serve as serve_as_worker};
 
 use crate::kernel::{Needs, btrfs_layout};
@@ -73,6 +74,8 @@ pub struct Survey {
     has_forgotten: bool,
     /// Symlinks that searches have passed, so that no load need read the trees again for them.
     passed_links: Arc<BTreeSet<OsString>>,
+    /// Subvolumes within objects, which searches have passed.
+    subvolumes: Arc<BTreeMap<OsString, Top>>,
     folding: Folding,
     /// The points of the mounts that did not answer.
     silent: BTreeSet<OsString>,
@@ -88,7 +91,7 @@ pub struct Found {
     search: SearchId,
     began: u32,
     findings: BTreeMap<TreeKey, Finding>,
-    symlinks: Vec<OsString>,
+    passed: Passed,
 }
 
 impl Survey {
@@ -102,10 +105,9 @@ impl Survey {
     ) -> Result<Self> {
         let paths = paths::as_last_time(&paths::written(&policy), targets);
         let table = mounts::read_with_hidden()?;
-        let mut survey =
-            Self::claiming(policy, paths, table, Sight::default(), &mut sources.without_findings());
+        let (sight, report) = (Sight::default(), &mut sources.without_findings());
+        let mut survey = Self::claiming(policy, paths, targets.clone(), table, sight, report);
         let stored = Trees::from_bytes(stored, &survey.trees);
-        survey.targets = targets.clone();
         survey.bind(&stored);
         Ok(survey)
     }
@@ -160,14 +162,14 @@ impl Survey {
         }
         let resolver =
             Resolver { occasion, policy: &policy, earlier, governed: &self.paths, report };
-        let Resolved { paths, targets, deleted } =
+        let Resolved { paths, mut targets, deleted } =
             resolver.resolve(&written, std::mem::take(&mut sight.leads));
         let unresolved = first_error(report);
+        targets.homes = sight.origins.homes(&paths, &mounts, &earlier.homes).into_iter().collect();
 
         let mut survey = Self {
             unresolved,
-            targets,
-            ..Self::claiming(policy, paths, (mounts, hidden), sight, report)
+            ..Self::claiming(policy, paths, targets, (mounts, hidden), sight, report)
         };
         survey.succeed(self, &deleted);
         survey.place_programs(worker)?;
@@ -177,11 +179,14 @@ impl Survey {
     fn claiming(
         policy: Arc<Policy>,
         paths: Paths,
+        targets: Targets,
         (mounts, hidden): (Vec<Mount>, BTreeSet<u64>),
         sight: Sight,
         report: &mut Report,
     ) -> Self {
-        let sources = sight.origins.sources(&paths, &mounts);
+        let visible: Vec<Mount> =
+            mounts.iter().filter(|it| !hidden.contains(&it.id)).cloned().collect();
+        let sources = sight.origins.sources(&targets.homes, &paths, &visible);
         let copies = sight.origins.copies(&paths, &mounts, &sources);
         let originals: Vec<Mount> =
             mounts.iter().filter(|it| !copies.contains(&it.device)).cloned().collect();
@@ -194,7 +199,7 @@ impl Survey {
         let Claimed { mut layout, mut trees, left_out } =
             Claimed::by(&policy, &paths, &host, report);
         layout.sources = sources;
-        trees.note_origins(&sight.origins.mounts);
+        trees.note_origins(|mount| sight.origins.mounts.get(&mount).map_or(0, |top| top.volume));
         let mut survey = Self {
             labels: policy
                 .objects
@@ -202,7 +207,8 @@ impl Survey {
                 .map(|(id, _)| (label_of(policy.objects.name(id)), id))
                 .collect(),
             sources: report.without_findings(),
-            targets: Targets::default(),
+            targets,
+            subvolumes: Arc::default(),
             symlinks: sight.symlinks,
             folding: sight.folding,
             silent: sight.silent,
@@ -211,11 +217,7 @@ impl Survey {
             governs_servers: false,
             has_forgotten: false,
             passed_links: Arc::default(),
-            points: mounts
-                .iter()
-                .filter(|it| !hidden.contains(&it.id))
-                .map(|it| it.point.clone().into())
-                .collect(),
+            points: visible.into_iter().map(|it| it.point.into()).collect(),
             policy,
             layout,
             paths,
@@ -246,12 +248,25 @@ impl Survey {
                 self.governs_servers |= old.governs_servers;
             }
         }
-        let sources = old.layout.sources.iter().map(|(origin, it)| {
-            (*origin, Source { around: it.around.and_then(translate), ..it.clone() })
-        });
-        snapshots::keep_sources(&mut self.layout, sources);
+        self.remember_subvolumes(BTreeMap::clone(&old.subvolumes));
         (self.layout.btrfs, self.layout.search) = (old.layout.btrfs, old.layout.search);
         self.bind(&old.trees.without(deleted));
+    }
+
+    fn remember_subvolumes(&mut self, mut found: BTreeMap<OsString, Top>) {
+        // A source's snapshot is no source itself.
+        found.retain(|path, top| {
+            top.volume != 0
+                && !self.layout.sources.contains_key(&top.family)
+                && owner_of(&self.paths, path.as_ref()).is_some()
+        });
+        for (path, top) in &found {
+            let source = snapshots::source_at(path.as_ref(), &self.paths, &self.mounts);
+            source
+                .into_iter()
+                .for_each(|it| _ = self.layout.sources.entry(top.volume).or_insert(it));
+        }
+        Arc::make_mut(&mut self.subvolumes).append(&mut found);
     }
 
     fn bind(&mut self, known: &Trees) {
@@ -373,7 +388,7 @@ impl Survey {
         worker: &mut Worker,
         watch: impl FnMut(Progress) -> Result<()>,
     ) -> Found {
-        let (began, mut symlinks) = (settled_time(), Vec::new());
+        let (began, mut passed) = (settled_time(), Passed::default());
         Found {
             search,
             began,
@@ -383,15 +398,16 @@ impl Survey {
                 &self.points,
                 self.has_btrfs(),
                 worker,
-                &mut symlinks,
+                &mut passed,
                 watch,
             ),
-            symlinks,
+            passed,
         }
     }
 
-    pub fn record(&mut self, Found { search, began, findings, symlinks }: Found) {
-        self.remember_symlinks(symlinks);
+    pub fn record(&mut self, Found { search, began, findings, passed }: Found) {
+        self.remember_symlinks(passed.symlinks);
+        self.remember_subvolumes(passed.subvolumes);
         self.trees.record(search, began, findings);
         self.trees.begin_searches(&self.layout, &self.points, Retries::Later);
         self.trees.bind(&mut self.layout);

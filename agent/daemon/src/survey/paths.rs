@@ -228,12 +228,14 @@ impl Resolver<'_> {
     }
 }
 
-/// Whether a layer of `real` goes into its object. It stays in one that the policy has put it in, unless that
-/// is around `real` too.
-fn takes_in(paths: &Paths, object: ObjectId, real: &Path, layer: &OsStr) -> bool {
+/// Whether another name for the files at `real` goes into its object. It stays in one that the policy has
+/// put it in, unless that is around `real` too.
+pub fn takes_in(paths: &Paths, object: ObjectId, real: &Path, other_name: &OsStr) -> bool {
+    const SHARED: [&str; 7] = ["/home", "/run", "/tmp", "/var", "/var/lib", "/var/tmp", "/dev/shm"];
+    let is_systems = covers_the_system(other_name) || SHARED.iter().any(|it| other_name == *it);
     let holder = |path: &Path| owner_of(paths, path).map(|(object, _)| object);
     let is_around = |other| other != object && real.ancestors().any(|it| holder(it) == Some(other));
-    !covers_the_system(layer) && holder(layer.as_ref()).is_none_or(is_around)
+    !is_systems && holder(other_name.as_ref()).is_none_or(is_around)
 }
 
 fn covers_the_system(target: &OsStr) -> bool {

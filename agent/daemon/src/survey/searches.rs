@@ -8,10 +8,17 @@ use anyhow::Result;
 use rbac_protocol::Progress;
 
 use super::trees::{Finding, SearchId, TreeKey, Trees};
-use super::worker::{Ending, Job, Root, Search, Word, Worker};
+use super::worker::{Ending, Job, Root, Search, Top, Word, Worker};
 
 /// A disk that is merely busy answers within this.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// What a search has met besides links.
+#[derive(Default)]
+pub struct Passed {
+    pub symlinks: Vec<OsString>,
+    pub subvolumes: BTreeMap<OsString, Top>,
+}
 
 /// Blocks. The trees of one search are on one filesystem, so if that hangs, they all fail. An error
 /// from `watch` ends it.
@@ -21,7 +28,7 @@ pub fn run(
     mount_points: &BTreeSet<OsString>,
     on_btrfs: bool,
     worker: &mut Worker,
-    symlinks: &mut Vec<OsString>,
+    passed: &mut Passed,
     mut watch: impl FnMut(Progress) -> Result<()>,
 ) -> BTreeMap<TreeKey, Finding> {
     let roots = trees.awaiting(search).flat_map(|(key, tree)| {
@@ -46,7 +53,8 @@ pub fn run(
                 Word::Unfinished(root, fault) => {
                     findings.entry(keys[root].clone()).or_default().fault = Some(fault)
                 }
-                Word::Passed(link) => symlinks.push(link),
+                Word::Passed(link) => passed.symlinks.push(link),
+                Word::Subvolume(path, top) => _ = passed.subvolumes.insert(path, top),
                 Word::AtMost(files) => progress.at_most = files,
                 Word::Alive(names) => {
                     progress.scanned = names;

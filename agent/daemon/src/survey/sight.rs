@@ -1,6 +1,6 @@
 //! What the filesystems say of the policy's paths: where they lead, and where case is ignored.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,9 +9,8 @@ use anyhow::{Context, Result};
 use rbac_host::mounts::Mount;
 
 use super::paths::Written;
-use super::snapshots::Origins;
 use super::targets::Targets;
-use super::worker::{Ending, Job, Lead, Look, Point, Word, Worker};
+use super::worker::{Ending, Job, Lead, Look, Point, Top, Word, Worker};
 
 /// How long a filesystem may take over one lookup before it counts as silent.
 pub const PATIENCE: Duration = Duration::from_secs(5);
@@ -29,6 +28,14 @@ pub struct Sight {
     /// The points of the mounts that did not answer.
     pub silent: BTreeSet<OsString>,
     pub origins: Origins,
+}
+
+#[derive(Default)]
+pub struct Origins {
+    /// By their ids.
+    pub mounts: HashMap<u64, Top>,
+    /// Those that policy paths lead through.
+    pub subvolumes: BTreeMap<PathBuf, Top>,
 }
 
 impl Sight {
@@ -69,11 +76,11 @@ impl Sight {
                     Word::Led(path, lead) => sight.leads.entry(path).or_default().push(lead),
                     Word::Through(link) => drop(sight.symlinks.insert(link.into())),
                     Word::Folds(directory, errno) => drop(sight.folding.insert(directory, errno)),
-                    Word::Mounted(mount, origin) => {
-                        sight.origins.mounts.extend(mounts.get(mount).map(|it| (it.id, origin)));
+                    Word::Mounted(mount, top) => {
+                        sight.origins.mounts.extend(mounts.get(mount).map(|it| (it.id, top)));
                     }
-                    Word::Subvolume(top, origin) => {
-                        _ = sight.origins.subvolumes.insert(top.into(), origin)
+                    Word::Subvolume(path, top) => {
+                        _ = sight.origins.subvolumes.insert(path.into(), top)
                     }
                     _ => {}
                 }

@@ -1,45 +1,71 @@
 //! Which filesystems and subvolumes pass their objects on to their snapshots.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::Path;
 
-use rbac_compile::{Layout, Source};
+use rbac_compile::Source;
 use rbac_host::mounts::Mount;
 use rbac_policy::paths::standing;
 
 use super::claims::within;
 use super::paths::{Paths, owner_of};
+use super::sight::Origins;
+use super::worker::Top;
 
-/// See [`Identity::origin`](rbac_common::Identity::origin).
-#[derive(Default)]
-pub struct Origins {
-    /// By their ids.
-    pub mounts: HashMap<u64, u32>,
-    /// Those that policy paths lead through.
-    pub subvolumes: BTreeMap<PathBuf, u32>,
-}
+/// Where on this host the source of each [origin](rbac_common::ORIGIN_BITS) is, or last was.
+pub type Homes = BTreeMap<u32, OsString>;
 
 impl Origins {
-    /// Of several filesystems with one origin, the first that the policy names, or else the first in an object.
-    pub fn sources(&self, paths: &Paths, mounts: &[Mount]) -> BTreeMap<u32, Source> {
-        let source = |mount: &Mount, host_path: &Path, top| Source {
-            device: mount.device,
-            top,
-            around: host_path.parent().and_then(|it| owner_of(paths, it)).map(|(object, _)| object),
-        };
-        let visible = || mounts.iter().filter_map(|it| Some((it, *self.mounts.get(&it.id)?)));
-        let named = visible().filter(|(it, _)| is_named(paths, it));
-        let enclosed = visible().filter(|(it, _)| owner_of(paths, &it.point).is_some());
-        let mut sources = BTreeMap::new();
-        for (path, origin) in &self.subvolumes {
-            let holders = visible().map(|(it, _)| it).filter(|it| path.starts_with(&it.point));
-            if let Some(mount) = holders.max_by_key(|it| it.point.as_os_str().len()) {
-                sources.entry(*origin).or_insert(source(mount, path, within(mount, path)));
+    /// Of all that the policy names. One that has been renamed, unmounted or rolled back still has the
+    /// data, so it is kept for as long as its place is named.
+    pub fn homes(&self, paths: &Paths, mounts: &[Mount], earlier: &[(u32, OsString)]) -> Homes {
+        let mut homes = Homes::new();
+        for (mount, top) in self.originals(mounts).filter(|(it, _)| it.root.parent().is_none()) {
+            if is_named(paths, &mount.point) {
+                homes.entry(top.volume).or_insert(mount.point.clone().into());
             }
         }
-        for (mount, origin) in named.chain(enclosed) {
-            let top = if mount.kind == "btrfs" { mount.root.clone() } else { "/".into() };
-            sources.entry(origin).or_insert(source(mount, &mount.point, top));
+        for (path, top) in self.subvolumes.iter().filter(|(_, top)| top.is_writable) {
+            // A clone must not take in what it was made from.
+            let mut kin = self.originals(mounts).filter(|(_, it)| it.family == top.family);
+            let is_first = kin.next().is_none_or(|(_, it)| it.volume == top.volume);
+            for origin in [top.volume].into_iter().chain(is_first.then_some(top.family)) {
+                homes.entry(origin).or_insert(path.into());
+            }
+        }
+        for (origin, home) in earlier.iter().filter(|(_, it)| is_named(paths, it.as_ref())) {
+            homes.entry(*origin).or_insert(home.clone());
+        }
+        homes.remove(&0);
+        homes
+    }
+
+    /// Those with a home, and any other filesystem that is in an object now.
+    pub fn sources(
+        &self,
+        homes: &[(u32, OsString)],
+        paths: &Paths,
+        visible: &[Mount],
+    ) -> BTreeMap<u32, Source> {
+        let mut sources: BTreeMap<u32, Source> = (homes.iter())
+            .filter_map(|(origin, home)| {
+                let subvolume =
+                    self.subvolumes.get(Path::new(home)).map(|it| it.volume).filter(|it| *it != 0);
+                Some((*origin, Source { subvolume, ..source_at(home.as_ref(), paths, visible)? }))
+            })
+            .collect();
+        for (mount, top) in self.originals(visible).filter(|(_, top)| top.volume != 0) {
+            if is_named(paths, &mount.point) || owner_of(paths, &mount.point).is_some() {
+                let inner = if top.family == 0 { "/".into() } else { mount.root.clone() };
+                let around = around(&mount.point, paths);
+                sources.entry(top.volume).or_insert(Source {
+                    device: mount.device,
+                    top: inner,
+                    around,
+                    subvolume: None,
+                });
+            }
         }
         sources
     }
@@ -51,29 +77,46 @@ impl Origins {
         mounts: &[Mount],
         sources: &BTreeMap<u32, Source>,
     ) -> BTreeSet<u32> {
-        let own = mounts.iter().filter(|it| is_named(paths, it)).map(|it| it.device);
+        let own = mounts.iter().filter(|it| is_named(paths, &it.point)).map(|it| it.device);
         let own: BTreeSet<u32> = own.chain(sources.values().map(|it| it.device)).collect();
         let may_be_copy = |mount: &&Mount| match self.mounts.get(&mount.id) {
-            _ if mount.kind == "btrfs" => !self.subvolumes.is_empty(),
-            Some(origin) => sources.contains_key(origin),
-            // It is hidden or silent.
+            _ if mount.kind == "btrfs" => owner_of(paths, &mount.point).is_none(),
+            Some(top) => sources.contains_key(&top.volume),
+            // It is hidden or silent, or has not been asked yet.
             None => mount.device >> 20 != 0 && owner_of(paths, &mount.point).is_none(),
         };
         let devices = mounts.iter().filter(may_be_copy).map(|it| it.device);
         devices.filter(|it| !own.contains(it) && !sources.is_empty()).collect()
     }
-}
 
-fn is_named(paths: &Paths, mount: &Mount) -> bool {
-    paths.contains_key(mount.point.as_os_str()) || standing(paths, &mount.point).leads_on
-}
-
-/// During a rollback a subvolume is not at its name, and afterwards the old one still has the data.
-pub fn keep_sources(layout: &mut Layout, old: impl Iterator<Item = (u32, Source)>) {
-    for (origin, source) in old.filter(|(_, it)| it.top.parent().is_some()) {
-        let claims = layout.filesystems.get(&source.device).map(|it| standing(it, &source.top));
-        if claims.is_some_and(|it| it.leads_on || it.claim.is_some()) {
-            layout.sources.entry(origin).or_insert(source);
-        }
+    /// The mounts that can be written, less those of a copy of a filesystem that was mounted before.
+    fn originals<'a>(&'a self, mounts: &'a [Mount]) -> impl Iterator<Item = (&'a Mount, Top)> {
+        let mut devices = HashMap::new();
+        let tops = mounts.iter().filter_map(|it| Some((it, *self.mounts.get(&it.id)?)));
+        tops.filter(move |(it, top)| {
+            top.is_writable && *devices.entry(top.volume).or_insert(it.device) == it.device
+        })
     }
+}
+
+pub fn source_at(home: &Path, paths: &Paths, visible: &[Mount]) -> Option<Source> {
+    let holders = visible.iter().filter(|it| home.starts_with(&it.point));
+    let holder = holders.max_by_key(|it| it.point.as_os_str().len())?;
+    Some(Source {
+        device: holder.device,
+        top: within(holder, home),
+        around: around(home, paths),
+        subvolume: None,
+    })
+}
+
+fn around(top: &Path, paths: &Paths) -> Option<rbac_terms::ObjectId> {
+    owner_of(paths, top.parent()?).map(|(object, _)| object)
+}
+
+/// Whether a policy path ends there, or goes on beneath it.
+fn is_named(paths: &Paths, path: &Path) -> bool {
+    let found = standing(paths, path);
+    let above = path.parent().and_then(|it| standing(paths, it).claim);
+    found.leads_on || found.claim.map(|it| it.0) != above.map(|it| it.0)
 }

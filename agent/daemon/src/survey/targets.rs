@@ -18,6 +18,9 @@ pub struct Targets {
     /// Where the same files also lie. An overlay's layers keep them after it is unmounted.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     layers: BTreeMap<String, BTreeSet<OsString>>,
+    /// [`Homes`](super::snapshots::Homes), as a list, since JSON has no numbers for keys.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub homes: Vec<(u32, OsString)>,
 }
 
 impl Targets {
@@ -64,6 +67,8 @@ impl Targets {
                 self.all_of(written).chain(other.all_of(written)).filter(|it| Some(*it) != last);
             both.insert(written, last.map(Into::into), all.map(Into::into).collect());
         }
+        let homes: BTreeMap<_, _> = other.homes.iter().cloned().chain(both.homes).collect();
+        both.homes = homes.into_iter().collect();
         for (written, layers) in &other.layers {
             layers.iter().for_each(|layer| both.add_layer(written, layer.clone()));
         }

@@ -26,6 +26,7 @@ fn claiming(objects: &str, mounts: &[Mount]) -> Survey {
     Survey::claiming(
         policy,
         paths,
+        Targets::default(),
         (mounts.into(), BTreeSet::new()),
         Sight::default(),
         &mut loaded.report,
@@ -45,7 +46,7 @@ fn searched(objects: &str) -> Survey {
     let finding = |key: &TreeKey| Finding { files: vec![file(key.1.len())], fault: None };
     let findings =
         survey.trees.awaiting(search).map(|(key, _)| (key.clone(), finding(key))).collect();
-    survey.record(Found { search, began: 100, findings, symlinks: Vec::new() });
+    survey.record(Found { search, began: 100, findings, passed: Passed::default() });
     survey
 }
 
@@ -104,7 +105,12 @@ fn a_search_that_was_overtaken_counts_for_nothing() {
     let search = *first.trees.searches().first().unwrap();
     first.trees.doubt_all();
     let mut second = after(&first, "b = ['/b']");
-    second.record(Found { search, began: 200, findings: BTreeMap::new(), symlinks: Vec::new() });
+    second.record(Found {
+        search,
+        began: 200,
+        findings: BTreeMap::new(),
+        passed: Passed::default(),
+    });
     assert_eq!(awaiting(&second), ["/b"]);
 }
 
@@ -143,7 +149,7 @@ fn a_file_that_has_left_an_older_tree_is_taken_by_the_new_one() {
     let mut record = |path: &str, files| {
         let search = *survey.trees.searches().first().unwrap();
         let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
-        survey.record(Found { search, began: 200, findings, symlinks: Vec::new() });
+        survey.record(Found { search, began: 200, findings, passed: Passed::default() });
         (
             survey.policy.objects.name(survey.layout.links[&file(6)]).to_string(),
             awaiting(&survey).len(),
@@ -169,7 +175,7 @@ fn what_a_mount_hid_from_a_search_is_searched_when_it_goes() {
                 search,
                 began: 1,
                 findings: BTreeMap::new(),
-                symlinks: Vec::new(),
+                passed: Passed::default(),
             })
         });
         (survey, roots)
@@ -190,7 +196,7 @@ fn an_enforced_tree_keeps_a_disputed_file_until_a_search_has_missed_it_there() {
     let mut record = |path: &str, files| {
         let search = *survey.trees.searches().first().unwrap();
         let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
-        survey.record(Found { search, began: 200, findings, symlinks: Vec::new() });
+        survey.record(Found { search, began: 200, findings, passed: Passed::default() });
         assert!(survey.layout.unscanned.is_empty());
         survey.policy.objects.name(survey.layout.links[&file(6)]).to_string()
     };
@@ -205,7 +211,7 @@ fn an_unmount_does_not_restart_a_search_and_is_made_up_for_after_it() {
     second.succeed(&first, &BTreeSet::new());
     let search = *first.trees.searches().first().unwrap();
     assert_eq!(second.trees.searches(), BTreeSet::from([search]));
-    second.record(Found { search, began: 1, findings: BTreeMap::new(), symlinks: Vec::new() });
+    second.record(Found { search, began: 1, findings: BTreeMap::new(), passed: Passed::default() });
     let next = *second.trees.searches().first().unwrap();
     assert_eq!(second.trees.awaiting(next).next().unwrap().1.roots(), ["/a/m"]);
 }

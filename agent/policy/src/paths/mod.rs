@@ -126,13 +126,15 @@ pub fn standing<'a, K: Borrow<OsStr> + Ord, T>(
         let by = |name| {
             by_name(keys, &reached, name).into_iter().chain(by_pattern(keys, &reached, name))
         };
-        let is_temporary = stem(name) != name && by_name(keys, &reached, name).is_empty();
-        let own = is_temporary.then(|| stem(name)).into_iter().chain([name]);
-        let own = own.map(|name| by(name).collect::<Vec<_>>()).filter(|it| !it.is_empty());
-        let copied = originals(name).map(|name| by(name).collect::<Vec<_>>());
-        let copied = copied.filter(|reached| reached.iter().any(|key| claim_at(key).is_some()));
-        let next = own.chain(copied).next();
-        reached = next.unwrap_or_default();
+        let is_spelled_out = !by_name(keys, &reached, name).is_empty();
+        let all = |name| by(name).collect::<Vec<_>>();
+        let is_claimed = |reached: &Vec<Vec<u8>>| reached.iter().any(|key| claim_at(key).is_some());
+        let own = all(name);
+        let temporary = (!is_spelled_out && stem(name) != name).then(|| all(stem(name)));
+        let copied = originals(name).filter(|_| !is_spelled_out && !is_claimed(&own));
+        let other =
+            temporary.filter(|it| !it.is_empty()).or_else(|| copied.map(all).find(is_claimed));
+        reached = other.unwrap_or(own);
         let claims = reached.iter().filter_map(|key| claim_at(key));
         claim = claims.min_by_key(|(key, _)| patterns_in(key)).or(claim);
     }

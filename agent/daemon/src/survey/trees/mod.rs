@@ -153,9 +153,9 @@ impl Trees {
         self.0.entry(key).or_insert(tree);
     }
 
-    /// By the ids of the mounts.
-    pub fn note_origins(&mut self, origins: &HashMap<u64, u32>) {
-        self.0.values_mut().for_each(|it| it.origin = origins.get(&it.mount).copied().unwrap_or(0));
+    /// `of_mount` takes a mount's id.
+    pub fn note_origins(&mut self, of_mount: impl Fn(u64) -> u32) {
+        self.0.values_mut().for_each(|tree| tree.origin = of_mount(tree.mount));
     }
 
     pub fn remove(&mut self, key: &TreeKey) {

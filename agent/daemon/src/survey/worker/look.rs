@@ -19,7 +19,7 @@ use rbac_host::paths::{resolve_with, target_chosen_by_root};
 use rbac_policy::paths::{as_pattern, covers, key_of, narrowed};
 
 use super::matching::{Companions, entries_matching, joined, split_at_pattern};
-use super::messages::{Lead, Look, Point, Word};
+use super::messages::{Lead, Look, Point, Top, Word};
 use super::search::Identify;
 use crate::syscalls::folds_case;
 
@@ -71,7 +71,12 @@ pub fn all<'a>(
     for (index, key) in job.paths.iter().enumerate() {
         let mut leads = looker.leads_of(key.as_ref())?;
         let layers = job.layers.get(&index).into_iter().flatten();
-        let gone = layers.filter(|it| looker.has_gone(it.as_ref())).cloned().collect::<Vec<_>>();
+        let gone = layers
+            .filter(|it| {
+                !leads.contains(&Lead::Layer((*it).clone())) && looker.has_gone(it.as_ref())
+            })
+            .cloned()
+            .collect::<Vec<_>>();
         // With no symlink in sight, its filesystem may only be unmounted.
         if leads.iter().any(|it| matches!(it, Lead::To(_) | Lead::Also(_))) {
             let gone = job
@@ -132,8 +137,8 @@ impl Looker<'_> {
             self.mirrors.extend((!mirrors.is_empty()).then_some((mount, mirrors)));
             if mount.is_on_disk {
                 self.enter(index)?;
-                if let Some(origin) = self.origin_of(point)? {
-                    (self.say)(Word::Mounted(index, origin))?;
+                if let Some(top) = self.top_at(point)? {
+                    (self.say)(Word::Mounted(index, top))?;
                 }
             }
         }
@@ -180,16 +185,16 @@ impl Looker<'_> {
             |it: &usize| self.job.mounts[*it].kind == "btrfs" && !self.job.mounts[*it].is_silent;
         if self.holder(directory).filter(is_btrfs).is_some()
             && directory.symlink_metadata().is_ok_and(|it| it.ino() == SUBVOLUME_INODE)
-            && let Some(origin) = self.origin_of(directory)?
+            && let Some(top) = self.top_at(directory)?
         {
-            (self.say)(Word::Subvolume(directory.into(), origin))?;
+            (self.say)(Word::Subvolume(directory.into(), top))?;
         }
         Ok(())
     }
 
-    fn origin_of(&mut self, directory: &Path) -> Result<Option<u32>> {
+    fn top_at(&mut self, directory: &Path) -> Result<Option<Top>> {
         let identity = (self.identify)(AT_FDCWD, &CString::new(directory.as_os_str().as_bytes())?)?;
-        Ok(identity.ok().map(|it| it.origin()).filter(|origin| *origin != 0))
+        Ok(identity.ok().map(|it| Top::of(it, directory)))
     }
 
     /// What a symlink has replaced may still lie beside it, under a temporary name.

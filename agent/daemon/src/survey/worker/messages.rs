@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
+use std::path::Path;
 
+use nix::errno::Errno;
+use nix::unistd::{AccessFlags, access};
 use rbac_common::Identity;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -103,9 +106,9 @@ pub enum Word {
     Through(OsString),
     /// A directory that ignores case, or the errno with which it would not say.
     Folds(OsString, Option<i32>),
-    /// The [origin](Identity::origin) of a mount, and of a subvolume that a path leads through.
-    Mounted(usize, u32),
-    Subvolume(OsString, u32),
+    /// The top of a mount, and of a subvolume that a path leads through or a search has passed.
+    Mounted(usize, Top),
+    Subvolume(OsString, Top),
     Linked(usize, #[serde(with = "crate::survey::identities")] Vec<Identity>),
     /// The tree of this root could not be read whole.
     Unfinished(usize, String),
@@ -121,6 +124,21 @@ pub enum Word {
     Symlink(OsString, OsString),
     Failed(String),
     Done,
+}
+
+/// See [`Identity`].
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Top {
+    pub volume: u32,
+    pub family: u32,
+    /// If not, it is more likely a snapshot than what snapshots are taken of.
+    pub is_writable: bool,
+}
+
+impl Top {
+    pub fn of(Identity { volume, family, .. }: Identity, path: &Path) -> Self {
+        Self { volume, family, is_writable: access(path, AccessFlags::W_OK) != Err(Errno::EROFS) }
+    }
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -18,12 +18,13 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::Mode;
 use rbac_common::Identity;
+use rbac_common::kernel::SUBVOLUME_INODE;
 use rbac_policy::paths::{as_pattern, covers, may_own, standing};
 use rustix::fs::AtFlags;
 
 use super::inspect::DEPTH;
 use super::matching::{Companions, entries_matching, split_at_pattern};
-use super::messages::{Root, Search, Word};
+use super::messages::{Root, Search, Top, Word};
 use crate::syscalls::statx;
 
 const OPEN_LEVELS: usize = 64;
@@ -288,6 +289,15 @@ impl Scan<'_, '_, '_> {
             (self.say)(Word::Passed(path.into()))?;
         }
         if kind == libc::S_IFDIR {
+            if status.stx_ino == SUBVOLUME_INODE
+                && let Ok(top @ Identity { family: 1.., .. }) = (self.identify)(parent, name)?
+            {
+                (self.say)(Word::Subvolume(path.into(), Top::of(top, path)))?;
+                // No link leaves a subvolume, and a snapshot's files may be another object's.
+                if !leads_on && path.iter().count() > Path::new(&root.path).iter().count() {
+                    return Ok(None);
+                }
+            }
             let directory = self.unless_gone(Dir::openat(parent, name, DIRECTORY, Mode::empty()));
             let identity = (status.stx_mnt_id, status.stx_ino);
             return Ok(directory.map(|it| Level {
