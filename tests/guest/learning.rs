@@ -18,11 +18,12 @@ struct RollOut<'a> {
 
 impl<'a> RollOut<'a> {
     fn begin(test: &'a Test, policy: &str) -> Self {
+        let start = daemon::start_without_history();
         test.afterwards(&format!("rm {LEARNED}"));
         sh(&format!("umask 022; : > {LEARNED}")).succeeds();
         let policy = format!("include = 'learned.toml'\n{policy}");
         test.load(&format!("mode = 'audit'\n{policy}"));
-        Self { test, policy, start: jiff::Timestamp::now() }
+        Self { test, policy, start }
     }
 
     fn learn(&self) -> Ran {

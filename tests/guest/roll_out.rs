@@ -77,10 +77,7 @@ fn learn_gives_the_least_grants_with_which_the_same_work_passes() {
         in_session("bob", &[], || allowed(read("ledger/file")));
         in_session("lena", &[], || allowed(read("loose")));
     };
-    // Other tests have set the clock, and what they observed may be dated after now.
-    daemon::forget();
-    daemon::start();
-    let start = jiff::Timestamp::now();
+    let start = daemon::start_without_history();
     test.load(&format!("mode = 'audit'\n{policy}"));
     work();
     let grants = &json(&format!("learn --since {start}"))["grants"];

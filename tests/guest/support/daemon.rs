@@ -100,6 +100,14 @@ pub fn forget() {
     sh(&format!("umount {STATE} || true; rm -rf {STATE}/*"));
 }
 
+/// Returns the time from which all records are this test's. Other tests set the clock, so theirs
+/// may be dated after now.
+pub fn start_without_history() -> jiff::Timestamp {
+    forget();
+    start();
+    jiff::Timestamp::now()
+}
+
 /// Leaves no daemon, no enforcement and no state.
 pub fn wipe() {
     forget();
