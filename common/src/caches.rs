@@ -23,7 +23,9 @@ pub struct Caches {
     pub attendant: u64,
     /// Nonzero while the hooks for NFS and SMB are attached.
     pub guards_servers: u64,
-    pub padding: [u64; 2],
+    /// The address of the last daemon's.
+    pub mount_namespace: u64,
+    pub padding: u64,
     /// A cache line each, which only the hooks read.
     pub memos: [[u64; 8]; MEMOS],
     /// Device numbers of filesystems with no object. Empty once a session has been confined.
@@ -38,6 +40,8 @@ pub struct Caches {
     pub linked: [u64; FRESH_LINKS],
     /// The dentry of the file that each process has last made in an object.
     pub created: [u64; CREATORS],
+    /// The dentry on which each thread is mounting, if no daemon will see that.
+    pub mounting: [u64; CREATORS],
 }
 
 impl Caches {

@@ -27,6 +27,7 @@ actions! {
     OpenAnew "open",
     Connect "connect", Send "send", Receive "receive",
     EndMapping "end-mapping", EndConnection "end-connection", Dump "core-dump", Follow "follow",
+    Mount "mount",
 }
 
 /// Why a hook refused, where that was not for want of a role.
@@ -44,7 +45,7 @@ pub enum Cause {
     Traced,
     /// The process has read an object that allows no core dump.
     HasRead,
-    /// A symlink on a policy path has changed, and no daemon is there to follow it.
+    /// No daemon has yet followed a symlink or a mount on a policy path, or a new subvolume.
     Unfollowed,
 }
 

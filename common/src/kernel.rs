@@ -207,6 +207,9 @@ fields! {
     SockQueued "sock" "sk_receive_queue.qlen" true,
     SuperUuid "super_block" "s_uuid" true,
     TaskOwnCredentials "task_struct" "real_cred" true,
+    TaskName "task_struct" "comm" true,
+    TaskNamespaces "task_struct" "nsproxy" true,
+    NamespacesMounts "nsproxy" "mnt_ns" true,
     AnyWord "timespec64" "tv_sec" true,
 }
 

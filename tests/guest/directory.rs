@@ -193,6 +193,20 @@ fn names_count_however_they_are_spelled_and_groups_until_the_directory_answers_a
 }
 
 #[test]
+fn losing_what_a_dead_directory_has_said_frees_nobody() {
+    let test = with_directory();
+    test.load(&format!("{STANDARD}{WARD}{CONFINED}"));
+    login_reads("cat", [false, false]);
+    stop_sssd();
+    daemon::stop(Signal::SIGTERM);
+    sh(&format!("sed -i '/^..accounts/s/users/\"/' {}/spare.jsonl", daemon::STATE)).succeeds();
+    daemon::start();
+    in_child(|| assert!(log_in("cat").is_err() || read("open/file").is_err()));
+    start_sssd();
+    login_reads("dan", [false, true]);
+}
+
+#[test]
 fn a_hung_directory_delays_only_those_whom_it_has_never_answered_for() {
     let test = with_directory();
     test.load(&format!("{STANDARD}{WARD}"));

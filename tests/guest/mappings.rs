@@ -48,6 +48,10 @@ fn load_shift(test: &Test, change: (&str, &str)) {
     test.load(&format!("timezone = 'UTC'\n{}", STANDARD.replace(change.0, change.1)));
 }
 
+pub fn is_send_checked() -> bool {
+    sh("ls /sys/fs/bpf/rbacd/programs-*/standby/stop_sending").code == 0
+}
+
 const ROLE_UNTIL_TWO: (&str, &str) = ("reader   = {", "reader = { when = '09:00-14:00',");
 
 #[test]
@@ -80,13 +84,17 @@ fn each_way_to_lose_access_ends_a_mapping_and_spares_whoever_keeps_it() {
     let without_grant = || drop(test.load(&STANDARD.replace(r#"secret = ["read"]"#, "")));
     let renamed = STANDARD.replace(r#"secret = ["read"]"#, "").replace("secret =", "moved =");
     let renamed = || drop(test.load(&renamed.replace("objects.secret", "objects.moved")));
+    let moved =
+        STANDARD.replace("loader   = { allow = {", "loader = { allow = { other = ['read'],");
+    let moved = || drop(test.load(&format!("{moved}[objects.other]\npaths = ['$D/secret/file']")));
     let command = |words| move || drop(ctl(words).succeeds());
-    let losses: [&dyn Fn(); 5] = [
+    let losses: [&dyn Fn(); 6] = [
         &command("deassign ann reader"),
         &command("disable reader"),
         &command("revoke reader read secret"),
         &without_grant,
         &renamed,
+        &moved,
     ];
     for lose in losses {
         let (loser, keeper) = (mapper("ann", &["reader"]), mapper("ann", &["reader", "loader"]));
@@ -211,6 +219,7 @@ fn with_the_daemon_dead_nothing_mapped_is_passed_on() {
     let sleeper = mapper("ann", &["reader"]);
     ctl("status").succeeds();
     daemon::kill_9();
+    wait_until("`send` is checked", is_send_checked);
     set_clock("2027-01-04T14:00:00Z");
     received.set_nonblocking(true).unwrap();
     let mut logged_later = vec![sleeper.pid.as_raw()];
@@ -236,6 +245,37 @@ fn with_the_daemon_dead_nothing_mapped_is_passed_on() {
     for pid in logged_later {
         logged(json!({ "op": "end-mapping", "pid": pid }));
     }
+}
+
+#[test]
+fn what_is_mapped_only_after_a_crash_cannot_be_sent_either() {
+    let test = Test::with_files();
+    load_shift(&test, ROLE_UNTIL_TWO);
+    let (mut received, sent) = UnixStream::pair().unwrap();
+    let mut child = spawn_in("ann", &["reader"], |parent| {
+        parent.pause();
+        let address = map_secret();
+        for _ in ["in time", "late"] {
+            allowed((&sent).write(&[first_byte(address)]));
+            parent.pause();
+        }
+    });
+    child.arrives();
+    let sentry = || sh(&format!("pgrep -P {} -x sh", daemon::pid())).stdout;
+    let first = sentry();
+    sh(&format!("kill -9 {first}")).succeeds();
+    wait_until("another has its place", || ![&first, ""].contains(&&*sentry()));
+    assert!(!is_send_checked());
+    daemon::kill_9();
+    wait_until("`send` is checked", is_send_checked);
+    child.resume();
+    child.arrives();
+    set_clock("2027-01-04T14:00:00Z");
+    child.resume();
+    child.gets_killed();
+    assert_eq!(received.read(&mut [0; 9]).unwrap(), 1);
+    daemon::start();
+    assert!(!is_send_checked());
 }
 
 #[test]

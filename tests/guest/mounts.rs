@@ -6,6 +6,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use crate::support::*;
+use crate::syscall;
 
 /// A new image is a new map.
 fn maps() -> BTreeSet<String> {
@@ -111,4 +112,36 @@ fn a_dead_nfs_server_delays_only_the_paths_that_lead_through_it() {
     ctl("status").succeeds().omits("ALARM");
     is_governed("secret/file");
     sh("rpc.nfsd -N 3 -G 10 -L 10 2").succeeds();
+}
+
+#[test]
+fn with_no_daemon_no_mount_brings_placed_files_into_an_object() {
+    let test = Test::with_files();
+    test.mount("ext4", "disk");
+    put("disk/file");
+    sh("mkdir secret/point open/point").succeeds();
+    test.load(STANDARD);
+    daemon::kill_9();
+    let by_new_calls = |point: &str| {
+        let (source, point, here) = (c("disk"), c(point), libc::AT_FDCWD);
+        let tree = syscall!(SYS_open_tree, here, source.as_ptr(), libc::OPEN_TREE_CLONE).unwrap();
+        let (nothing, flags) = (c(""), libc::MOVE_MOUNT_F_EMPTY_PATH);
+        let _tree = adopt(tree);
+        syscall!(SYS_move_mount, tree, nothing.as_ptr(), here, point.as_ptr(), flags)
+    };
+    for point in ["secret/point", "secret", "."] {
+        for source in ["--bind disk", "--move disk", "$(findmnt -no SOURCE disk)"] {
+            assert_ne!(sh(&format!("mount {source} {point}")).code, 0, "{source} {point}");
+        }
+        denied(by_new_calls(point));
+    }
+    allowed(by_new_calls("open/point"));
+    sh("umount open/point; mount --bind disk open/point; umount open/point
+        mount $(findmnt -no SOURCE disk) open/point; umount open/point
+        unshare -m mount --bind disk secret/point; mount -t tmpfs new secret/point; umount secret/point")
+    .succeeds();
+    daemon::start();
+    logged(serde_json::json!({ "op": "mount", "reason": "unfollowed" }));
+    test.bind("disk", "secret/point");
+    wait_until("the bind is governed", || read("secret/point/file").is_err());
 }

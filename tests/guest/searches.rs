@@ -13,7 +13,7 @@ use crate::syscall;
 
 /// Whoever opens the directory waits until this is dropped. A child keeps it, so that no other
 /// process of the test inherits it.
-struct Gate(Child);
+pub struct Gate(Child);
 
 impl Gate {
     fn at(directory: &str) -> Self {
@@ -45,6 +45,15 @@ impl Gate {
     fn wait_for_search(&mut self) {
         self.0.arrives();
     }
+}
+
+pub fn start_with_search_held_at(directory: &str) -> Gate {
+    let mut gate = Gate::at(directory);
+    daemon::spawn("rbacd");
+    gate.wait_for_search();
+    wait_until("rbacd answers", || daemon::status().is_some());
+    assert_eq!(json("status")["searching"], 1);
+    gate
 }
 
 fn linked(first: &str, second: &str) {
@@ -149,11 +158,7 @@ fn a_start_does_not_wait_for_the_search_and_denies_only_what_has_changed_since_t
     daemon::unload();
     linked("secret/sub/late", "open/late");
 
-    let mut gate = Gate::at("secret/sub");
-    daemon::spawn("rbacd");
-    gate.wait_for_search();
-    wait_until("rbacd answers", || daemon::status().is_some());
-    assert_eq!(json("status")["searching"], 1);
+    let gate = start_with_search_held_at("secret/sub");
     is_governed("open/link");
     is_governed("secret/sub/late");
     denied(read("open/late"));
@@ -166,6 +171,35 @@ fn a_start_does_not_wait_for_the_search_and_denies_only_what_has_changed_since_t
     drop(gate);
     daemon::start();
     is_governed("open/late");
+}
+
+#[test]
+fn what_a_search_has_found_holds_for_no_other_disk_and_no_older_image() {
+    let test = Test::new();
+    test.afterwards("umount disk");
+    linked("content/secret/sub/file", "content/link");
+    linked("content/one", "content/twin");
+    sh("mkdir disk; for image in first other; do mkfs.ext4 -q -d content $image 8M; done
+        cp first older; sleep 1; mount -o loop first disk; rm disk/link; umount disk; sleep 2")
+    .succeeds();
+    for image in ["first", "other", "older"] {
+        sh("mount -o loop first disk").succeeds();
+        test.load(&governing(&["disk/secret"]));
+        daemon::wait_for_searches();
+        daemon::unload();
+        sh(&format!("umount disk; mount -o loop {image} disk")).succeeds();
+        let gate = start_with_search_held_at("disk/secret/sub");
+        if image == "first" {
+            allowed(read("disk/twin"))
+        } else {
+            denied(read("disk/link"))
+        }
+        drop(gate);
+        daemon::clear_policy();
+        if image != "older" {
+            wait_until("it is free", || sh("umount disk").code == 0);
+        }
+    }
 }
 
 #[test]

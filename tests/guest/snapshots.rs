@@ -197,3 +197,33 @@ fn of_an_overlay_that_is_partly_governed_only_that_part_of_each_layer_is() {
     }
     ctl("status").succeeds().omits("ALARM");
 }
+
+#[test]
+fn no_snapshot_takes_a_new_subvolume_out_of_its_object() {
+    let test = Test::new();
+    test.mount("btrfs", "disk");
+    put("disk/secret/file");
+    test.load(&governing(&["disk/secret"]));
+    let fill = |name: &str| {
+        let top = format!("disk/secret/{name}");
+        sh(&format!("btrfs subvolume create {top}; echo the content > {top}/file")).succeeds();
+    };
+    let snapshot =
+        |name: &str| sh(&format!("btrfs subvolume snapshot disk/secret/{name} disk/{name}"));
+    in_session("root", &["writer"], || {
+        fill("early");
+        wait_until("the daemon knows it", || snapshot("early").code == 0);
+        daemon::kill_9();
+        fill("late");
+        snapshot("late").gets_denied();
+        sh("btrfs subvolume snapshot disk/secret/late disk/secret/within").succeeds();
+    });
+    denied(read("disk/early/file"));
+    daemon::start();
+    in_session("root", &["writer"], || drop(snapshot("late").succeeds()));
+
+    daemon::unload();
+    let gate = crate::searches::start_with_search_held_at("disk/secret");
+    ["disk/early/file", "disk/late/file"].into_iter().for_each(is_governed);
+    drop(gate);
+}

@@ -47,6 +47,9 @@ pub enum Command {
     Probe,
     /// Copy the state database to FILE, whether or not the daemon is running
     Backup { file: PathBuf },
+    /// Attach what only a host without a daemon needs
+    #[command(hide = true)]
+    StandBy,
     /// Look at filesystems for the daemon that started this process
     #[command(hide = true)]
     Worker,

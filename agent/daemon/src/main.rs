@@ -42,6 +42,7 @@ fn main() -> ExitCode {
         None => serve(&arguments),
         Some(Command::Unload) => kernel::unload().map_err(Failure::from),
         Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
+        Some(Command::StandBy) => kernel::standby::attach().map_err(Failure::from),
         Some(Command::Worker) => survey::serve_as_worker().map_err(Failure::from),
         Some(Command::Authenticate { user }) => proof::serve_as_helper(user).map_err(Failure::from),
         Some(Command::Backup { file }) => {

@@ -24,7 +24,7 @@ use crate::core::{Alarm, Alarms, Core, Parts, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fleet::{Fleet, Settings};
-use crate::jobs::{copies, drafts, install, members, names, reload, surveys};
+use crate::jobs::{copies, drafts, install, members, names, reload, sentry, surveys};
 use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
 use crate::ledger::{self, Contents, Opened};
 use crate::policies::{Condition, HOST, Origin, Policies, Version};
@@ -133,6 +133,7 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
         policy_path,
         arguments,
     ));
+    spawn_local(sentry::keep(daemon.clone()));
     spawn_local(members::apply_late_answers(daemon.clone(), late_answers));
     drop((past, report));
     let searches = resume(&daemon, loads_file).await;
@@ -314,6 +315,7 @@ impl Candidate {
     fn look(&mut self, kernel: &Kernel) -> Result<Survey> {
         let (policy, mut worker) =
             (self.survey.policy.clone(), Worker::new(kernel.tasks.exemption()?));
+        self.survey.trees.doubt_restored(&mut worker)?;
         let survey = self.survey.next(
             policy,
             &mut self.version.targets,

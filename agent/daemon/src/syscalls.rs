@@ -89,7 +89,11 @@ pub fn is_readable(descriptor: BorrowedFd) -> bool {
 /// Triggers no automount, and waits for no server.
 pub fn statx(directory: BorrowedFd, name: &CStr, flags: AtFlags) -> nix::Result<Statx> {
     let flags = flags | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
-    let wanted = StatxFlags::TYPE | StatxFlags::NLINK | StatxFlags::INO | StatxFlags::MNT_ID;
+    let wanted = StatxFlags::TYPE
+        | StatxFlags::NLINK
+        | StatxFlags::INO
+        | StatxFlags::MNT_ID
+        | StatxFlags::CTIME;
     rustix::fs::statx(directory, name, flags, wanted)
         .map_err(|errno| Errno::from_raw(errno.raw_os_error()))
 }

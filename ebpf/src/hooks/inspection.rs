@@ -14,8 +14,8 @@ use super::sockets::{rbac_bound_to, rbac_server_of};
 use crate::path::locate::{place_of, real_dentry};
 use crate::sys::abi::*;
 use crate::sys::{
-    Address, Current, Generation, TASKS, Typed, attendant, current, exists, pointer_argument,
-    rounds, steps, swap,
+    Address, Current, Generation, TASKS, Typed, attendant, caches, current, exists,
+    pointer_argument, rounds, steps, swap,
 };
 use crate::task::session::state_of;
 use crate::task::ties;
@@ -36,8 +36,7 @@ pub fn serve_ties(context: LsmContext) -> i32 {
 fn serve(image: &Current, agent: &mut Task, target: Typed) -> Outcome {
     let label = agent.command.label;
     match agent.command.verb {
-        // SAFETY: the word is in a live map, and changes only atomically.
-        Command::ATTEND => _ = swap(unsafe { &mut *attendant() }, current().address().0),
+        Command::ATTEND => attend(current().address()),
         Command::FIND_PID => agent.command.label = Address(label).read::<u32>(TaskProcess).into(),
         Command::FIND_TIE => find_tie(image.generation(), agent, target.address()),
         verb => {
@@ -51,6 +50,14 @@ fn serve(image: &Current, agent: &mut Task, target: Typed) -> Outcome {
     }
     agent.command.outcome = Command::DONE;
     Ok(())
+}
+
+fn attend(daemon: Address) {
+    // SAFETY: both words are in a live map. The second changes only atomically.
+    unsafe {
+        (*caches()).mount_namespace = daemon.follow(TaskNamespaces).follow(NamespacesMounts).0;
+        swap(&mut *attendant(), daemon.0);
+    }
 }
 
 fn find_tie(generation: u32, agent: &mut Task, process: Address) {

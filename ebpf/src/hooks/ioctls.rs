@@ -6,6 +6,8 @@ use rbac_common::kernel::Field::*;
 use rbac_common::{Action, Cause, Image, Key, Ops, Place, Row};
 
 use super::files::is_ungoverned_channel;
+use super::subvolumes::rbac_loses_snapshot;
+use super::symlinks::unfollowed;
 use crate::hooks::guard::{Outcome, enforce, forbid, guard, strictest_if_adrift};
 use crate::path::locate::{locate_file, walk_to_file};
 use crate::sys::abi::*;
@@ -60,6 +62,18 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
         }
         if reach == SECOND_FILE {
             forbid_extent_swap(image, dentry, place)?;
+        }
+        let (request, arguments) = (argument::<1>(context) as u32, argument::<2>(context));
+        if dentry.follow(DentrySuper).read::<u64>(SuperMagic) == BTRFS_MAGIC
+            && rbac_loses_snapshot(
+                image.generation(),
+                request,
+                arguments,
+                place.0,
+                inode.address().0,
+            ) != 0
+        {
+            unfollowed(image, dentry, Action::Ioctl)?;
         }
         let is_adrift = reach == WHOLE_TREE && place.has(Place::ANCESTOR);
         let place = Place(unknown(if is_adrift { Place::ADRIFT } else { place }.0));

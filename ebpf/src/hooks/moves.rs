@@ -95,7 +95,7 @@ fn is_enforced(image: &Current, from: Place, to: Place) -> bool {
 
 /// Asks at most once for each image, so that these notices cannot fill the ring and displace those
 /// of sessions. `more` are bits for its header.
-fn ask_for_survey(image: &Current, more: u32) {
+pub fn ask_for_survey(image: &Current, more: u32) {
     let was_asked = image.staleness() & Header::NOTIFIED != 0;
     places::forget_all(image, Header::NOTIFIED | more);
     if !was_asked {

@@ -16,25 +16,22 @@ use crate::path::walk::place_of_name;
 use crate::sys::abi::*;
 use crate::sys::syscall::{CALLS, is_among, registers};
 use crate::sys::{
-    Address, Current, FLAGS_DISTANCE, Generation, NOTICES, argument, caches, current, exists,
-    is_attended, pointer_argument, steps, syscall,
+    Address, Current, FLAGS_DISTANCE, Generation, NOTICES, caches, current, exists, is_attended,
+    pointer_argument, steps, syscall,
 };
 use crate::task::session::own_ticket;
 
 /// Holds back a mount that needs the other two programs, until the daemon has attached them.
-#[lsm(hook = "sb_mount")]
-pub fn sb_mount(context: LsmContext) -> i32 {
-    let kind = pointer_argument::<2>(&context).address();
+pub fn hold_back_mount(kind: Address, point: Address, flags: u64) -> i32 {
     let [first, end] = [kind.load::<u32>(), kind.plus(4).load::<u8>().into()];
     let is = |name: &[u8; 4]| first == u32::from_le_bytes(*name);
     let is_served = is(b"nfs\0") || (end == 0 && (is(b"nfs4") || is(b"cifs") || is(b"smb3")));
     // SAFETY: the word is in a live map.
     let is_guarded = unsafe { (*caches()).guards_servers != 0 };
-    if !is_served || is_guarded || argument::<3>(&context) & MOUNTS_NOTHING_NEW != 0 {
+    if !is_served || is_guarded || flags & (MS_REMOUNT | MS_BIND | MS_MOVE) != 0 {
         return 0;
     }
     let Some(image) = Current::get() else { return -EACCES };
-    let point = pointer_argument::<1>(&context).address().follow(PathDentry);
     let row = image.row(place_of_name(&image, point).row());
     let confines = image.row(Row::OUTSIDE).is_none_or(|row| row.has(Row::CONFINES));
     if !confines && row.is_some_and(|row| !row.has(Row::ENFORCED_WITHIN)) {

@@ -26,6 +26,12 @@ pub fn is_cut_off() -> bool {
     !is_attended() && rbac_end_if_cut_off() != 0
 }
 
+/// Attached only while there is no daemon.
+#[lsm(hook = "socket_sendmsg")]
+pub fn stop_sending(_: LsmContext) -> i32 {
+    if is_cut_off() { -EACCES } else { 0 }
+}
+
 /// Nonzero to deny.
 #[unsafe(no_mangle)]
 #[inline(never)]

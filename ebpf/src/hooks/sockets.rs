@@ -6,10 +6,9 @@ use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::*;
 use rbac_common::{Action, Image, Ops, Row};
 
-use super::remains::is_cut_off;
 use crate::hooks::guard::{Outcome, enforce, guard_tie};
 use crate::path::locate::place_of;
-use crate::sys::abi::{AF_UNIX, EACCES, SHUT_BOTH_WAYS, SOCK_DGRAM};
+use crate::sys::abi::{AF_UNIX, SHUT_BOTH_WAYS, SOCK_DGRAM};
 use crate::sys::{Address, Current, Typed, exists, pointer_argument, rounds};
 
 /// How many of a file's cached names are tried.
@@ -34,7 +33,7 @@ pub fn unix_may_send(context: LsmContext) -> i32 {
 /// Every use of a connection, so that losing a role ends it at once.
 #[lsm(hook = "socket_sendmsg")]
 pub fn socket_sendmsg(context: LsmContext) -> i32 {
-    if is_cut_off() { -EACCES } else { guard_use(pointer_argument::<0>(&context), Action::Send) }
+    guard_use(pointer_argument::<0>(&context), Action::Send)
 }
 
 #[lsm(hook = "socket_recvmsg")]

@@ -87,7 +87,7 @@ pub fn inode_follow_link(context: LsmContext) -> i32 {
     })
 }
 
-fn unfollowed(image: &Current, dentry: Address, action: Action) -> Outcome {
+pub fn unfollowed(image: &Current, dentry: Address, action: Action) -> Outcome {
     if !is_enforcing(image) || own_ticket().is_ok_and(|ticket| ticket == Ticket::AGENT) {
         return Ok(());
     }

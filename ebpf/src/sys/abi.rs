@@ -70,8 +70,9 @@ pub const SOCK_DGRAM: u16 = 2;
 pub const SHUT_BOTH_WAYS: u8 = 3;
 pub const SIGKILL: u32 = 9;
 pub const SIGSTOP: u32 = 19;
-/// `MS_REMOUNT`, `MS_BIND` and `MS_MOVE`.
-pub const MOUNTS_NOTHING_NEW: u64 = 0x20 | 0x1000 | 0x2000;
+pub const MS_REMOUNT: u64 = 0x20;
+pub const MS_BIND: u64 = 0x1000;
+pub const MS_MOVE: u64 = 0x2000;
 pub const SECOND: u64 = 1_000_000_000;
 
 pub const CAP_SYS_PTRACE: u32 = 1 << 19;
@@ -105,6 +106,8 @@ pub const IOC_TYPE_TERMINAL: u32 = 0x54;
 /// By type and number.
 pub const BTRFS_IOC_SEND: u16 = 0x9426;
 pub const BTRFS_IOC_SNAP_DESTROY: [u16; 2] = [0x940f, 0x943f];
+pub const BTRFS_IOC_SNAP_CREATE: [u16; 2] = [0x9401, 0x9417];
+pub const BTRFS_IOC_SUBVOL_CREATE: [u16; 2] = [0x940e, 0x9418];
 pub const FIBMAP: u32 = 1;
 pub const FIGETBSZ: u32 = 2;
 pub const FS_IOC_FIEMAP: u32 = 0xc020_660b;

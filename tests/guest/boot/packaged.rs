@@ -6,6 +6,7 @@ use std::fs;
 use serde_json::json;
 
 use super::maintenance::daemons_pid;
+use crate::mappings::is_send_checked;
 use crate::passwords::{PASSWORD, SEED, add_user_with_password, code};
 use crate::support::*;
 
@@ -108,6 +109,13 @@ fn boot_1_2_then_a_service_with_a_role_outlasts_a_backup_and_a_stop_of_the_daemo
     let before = pid();
     sh("rbacd backup /root/rbac-state.db; systemctl stop rbacd; systemctl start rbacd").succeeds();
     assert_eq!(pid(), before);
+    assert!(!is_send_checked());
+    sh("mkdir /run/systemd/system/rbacd.service.d; cd /run/systemd/system/rbacd.service.d
+        printf '[Service]\nRestart=no\n' > test.conf; systemctl daemon-reload; rm -r $PWD
+        echo 1 > /sys/fs/cgroup/system.slice/rbacd.service/cgroup.kill")
+    .succeeds();
+    wait_until("`send` is checked", is_send_checked);
+    sh("systemctl daemon-reload; systemctl start rbacd").succeeds();
     ctl("sessions").says("analyst");
     sh("systemctl stop lasting").succeeds();
 }

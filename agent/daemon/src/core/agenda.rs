@@ -2,10 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::{Instant, SECOND};
-
-/// So that a run of short sessions does not attach and detach a hook for each.
-const LINGER: i64 = SECOND / 2;
+use rbac_terms::Instant;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Look {
@@ -20,9 +17,6 @@ pub enum Look {
 pub struct Agenda {
     looks: BTreeMap<u32, Option<(Instant, Look)>>,
     in_order: BTreeSet<(Instant, u32)>,
-    /// Those from which time may take something, and until when the last of them still counts.
-    timed: BTreeSet<u32>,
-    timed_until: Option<Instant>,
 }
 
 impl Agenda {
@@ -46,21 +40,8 @@ impl Agenda {
         }
     }
 
-    pub fn set_timed(&mut self, slot: u32, is_timed: bool, now: Instant) {
-        if is_timed {
-            self.timed.insert(slot);
-        } else if self.timed.remove(&slot) {
-            self.timed_until = Some(now.plus(LINGER));
-        }
-    }
-
-    pub fn has_timed(&mut self, now: Instant) -> bool {
-        self.timed_until.take_if(|until| *until <= now);
-        !self.timed.is_empty() || self.timed_until.is_some()
-    }
-
     pub fn next(&self) -> Option<Instant> {
-        self.in_order.first().map(|(at, _)| *at).into_iter().chain(self.timed_until).min()
+        self.in_order.first().map(|(at, _)| *at)
     }
 
     pub fn due(&self, now: Instant) -> impl Iterator<Item = (u32, Look)> {

@@ -32,6 +32,8 @@ pub enum Alarm {
     Services,
     /// The processes' mappings and connections cannot be looked at, or ended.
     Ties,
+    /// No process waits to attach the check of `send`.
+    Sentry,
     Directory,
     Spare,
     Upkeep,

@@ -42,27 +42,9 @@ impl From<Engine> for Change {
 }
 
 impl Core {
-    /// Tries `act` on a copy of the engine, and commits it unless it is refused. With a turn, the
-    /// change goes through etcd first.
+    /// Tries `act` on a copy of the engine, and commits it unless it is refused. With a turn, the change
+    /// goes through etcd first. If its result `is_loss`, it is in force even if it cannot be stored yet.
     pub async fn change<T>(
-        &mut self,
-        turn: Option<Turn>,
-        act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
-    ) -> Result<T, Failure> {
-        self.change_or_take_away(turn, act, |_| false).await
-    }
-
-    /// The same for what takes access away. It is in force even if it cannot be stored yet.
-    pub async fn take_away<T>(
-        &mut self,
-        turn: Option<Turn>,
-        act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
-    ) -> Result<T, Failure> {
-        self.change_or_take_away(turn, act, |_| true).await
-    }
-
-    /// The one or the other, as `is_loss` says of the result.
-    pub async fn change_or_take_away<T>(
         &mut self,
         mut turn: Option<Turn>,
         act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,

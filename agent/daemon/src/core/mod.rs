@@ -121,7 +121,7 @@ impl Core {
         core.tick_with(core.slots.keys().copied().collect()).await;
         core.kill_pending();
         core.look_at_every_process();
-        core.kernel.tasks.attend().unwrap_or_else(|error| core.raise_ties(&error));
+        core.kernel.attend().unwrap_or_else(|error| core.raise_ties(&error));
         core.alarms.set(Alarm::Mounts, core.survey.fault());
         if parts.was_switched_on {
             core.note_switched_on();
@@ -135,7 +135,6 @@ impl Core {
     pub async fn stop(&mut self) {
         self.tick().await;
         self.restore_pins();
-        self.leave_ties_to_the_hooks();
         if !self.alarms.has(Alarm::Upkeep) {
             self.checkpoint()
                 .await

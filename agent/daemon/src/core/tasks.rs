@@ -72,7 +72,7 @@ impl Core {
         kill: bool,
         by: &str,
     ) -> Result<(), Failure> {
-        self.take_away(None, |engine| engine.end_session(id, kill)).await?;
+        self.change(None, |engine| engine.end_session(id, kill), |_| true).await?;
         let record =
             Record::new(Kind::Activation, "end-session").number("rbac_sid", id).quoted("by", by);
         self.log(record.number("kill", kill).result(true));

@@ -49,8 +49,6 @@ impl Core {
         if !looks.is_empty() {
             self.take_looks(looks);
         }
-        let has_timed = self.agenda.has_timed(self.engine.now());
-        self.guard_sending(has_timed);
     }
 
     fn take_looks(&mut self, looks: BTreeMap<u32, Look>) {
@@ -82,22 +80,6 @@ impl Core {
         }
     }
 
-    /// From now on, no daemon hears of a session's first tie.
-    pub(super) fn leave_ties_to_the_hooks(&mut self) {
-        let mut sessions = self.engine.state().sessions.values();
-        let is_wanted = sessions.any(|it| self.publisher.next_loss(&self.engine, it).is_some());
-        self.guard_sending(is_wanted);
-    }
-
-    /// That hook costs each `send` on the host, so it is there only while a mapping may need it.
-    fn guard_sending(&mut self, is_wanted: bool) {
-        if std::mem::replace(&mut self.kernel.has_timed_ties, is_wanted) != is_wanted {
-            self.kernel
-                .provide(self.survey.needs())
-                .unwrap_or_else(|error| self.raise_ties(&error));
-        }
-    }
-
     pub(super) fn raise_ties(&self, error: &anyhow::Error) {
         let message = format!("a mapping or a connection may outlive its role: {error:#}");
         self.alarms.raise(Alarm::Ties, message);
@@ -107,7 +89,6 @@ impl Core {
     fn plan_look(&mut self, slot: u32, again: Option<Look>) -> Result<()> {
         let session = self.slots.get(&slot).and_then(|id| self.engine.session(*id).ok());
         let loss = session.and_then(|it| self.publisher.next_loss(&self.engine, it));
-        self.agenda.set_timed(slot, loss.is_some(), self.engine.now());
         if session.is_none() && again != Some(Look::First) {
             self.agenda.remove(slot);
             return self.kernel.tied.forget(slot);
@@ -209,12 +190,15 @@ impl Core {
     }
 }
 
-/// The object for which a mapping or a connection must end. One that was there before its file was governed
-/// rests on no role. A reload may have moved a file to another object than the one that was noted.
+/// The object for which a mapping or a connection must end. A reload may have moved a file to another object
+/// than the one that was noted, so only a process that has used no role keeps what it had before the policy.
 fn lost_row(task: &Task, doubted: &[(Tie, Standing)], tie: Tie, now: Standing) -> Option<Row> {
-    let mut alike = doubted.iter().filter(|(it, _)| it.is_connection() == tie.is_connection());
+    let is_alike = |it: &Tie| *it > Tie::GONE && it.is_connection() == tie.is_connection();
+    let mut alike = doubted.iter().filter(|(it, _)| is_alike(it));
     match now {
-        Standing::Lost(row) if task.has_more_ties != 0 || alike.next().is_some() => Some(row),
+        Standing::Lost(row) if task.has_more_ties != 0 || task.ties.iter().any(is_alike) => {
+            Some(row)
+        }
         // A file whose object cannot be told may be in any.
         Standing::Loose if tie.object() == 0 => alike.find_map(|(_, standing)| match standing {
             Standing::Lost(row) => Some(*row),

@@ -8,5 +8,6 @@ pub mod install;
 pub mod members;
 pub mod names;
 pub mod reload;
+pub mod sentry;
 pub mod surveys;
 pub mod zones;

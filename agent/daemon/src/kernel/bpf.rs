@@ -13,6 +13,7 @@ const OBJ_PIN: u32 = 6;
 const OBJ_GET: u32 = 7;
 const PROG_GET_FD_BY_ID: u32 = 13;
 const OBJ_GET_INFO_BY_FD: u32 = 15;
+const RAW_TRACEPOINT_OPEN: u32 = 17;
 const LINK_CREATE: u32 = 28;
 const CGROUP_SYSCTL: u32 = 18;
 
@@ -23,6 +24,11 @@ pub fn pin(object: BorrowedFd, path: &Path) -> nix::Result<()> {
 
 pub fn open_pin(path: &Path) -> nix::Result<OwnedFd> {
     path.with_nix_path(|path| call(OBJ_GET, [path.as_ptr() as u64, 0]))?.map(own)
+}
+
+/// For an LSM program, which knows its hook.
+pub fn link(program: BorrowedFd) -> nix::Result<OwnedFd> {
+    call(RAW_TRACEPOINT_OPEN, [0, program.as_raw_fd() as u64]).map(own)
 }
 
 pub fn link_to_sysctls(program: BorrowedFd, cgroup: BorrowedFd) -> nix::Result<OwnedFd> {

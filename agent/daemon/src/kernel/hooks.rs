@@ -7,7 +7,8 @@ pub const COMMANDS: &str = "task_kill";
 /// It denies nothing, so a probe can attach it for a moment.
 pub const HARMLESS: &str = "sb_delete";
 pub const LINKING: &str = "finish_link";
-pub const SENDING: &str = "socket_sendmsg";
+/// Its pin is the program itself, not a link. See [`standby`](super::standby).
+pub const SENDING: &str = "stop_sending";
 pub const CLOCK: &str = "do_adjtimex";
 /// The kernel's functions that programs attach to, besides its LSM hooks.
 pub const TRACED: [&str; 5] = [CLOCK, "cgroup_attach_task", "__d_move", "vfs_link", "path_openat"];
@@ -79,9 +80,7 @@ pub enum Wanted {
     /// While an object has `sockets = true`.
     ForSockets,
     ToRevalidateSockets,
-    /// The same, or while a mapping may lose its role with the daemon dead.
-    ToStopSending,
-    /// To end such a mapping on time, on a kernel that has the means.
+    /// To end a mapping on time with the daemon dead, on a kernel that has the means.
     ToEndOnTime,
     /// While the top of a filesystem is in an object, and nothing else checks listing it.
     ForListing,
@@ -94,12 +93,10 @@ pub struct Needs {
     pub servers: bool,
     pub sockets: bool,
     pub listing: bool,
-    pub timed_ties: bool,
 }
 
 impl Needs {
-    pub const ALL: Self =
-        Self { revalidation: true, servers: true, sockets: true, listing: true, timed_ties: true };
+    pub const ALL: Self = Self { revalidation: true, servers: true, sockets: true, listing: true };
 
     #[must_use]
     pub fn or(self, other: Self) -> Self {
@@ -108,7 +105,6 @@ impl Needs {
             servers: self.servers || other.servers,
             sockets: self.sockets || other.sockets,
             listing: self.listing || other.listing,
-            timed_ties: self.timed_ties || other.timed_ties,
         }
     }
 
@@ -120,7 +116,6 @@ impl Needs {
             Wanted::ForSockets => self.sockets,
             Wanted::ForListing => self.listing,
             Wanted::ToRevalidateSockets => self.sockets && self.revalidation,
-            Wanted::ToStopSending => (self.sockets || self.timed_ties) && self.revalidation,
         }
     }
 }
@@ -158,6 +153,8 @@ pub const HOOKS: &[Hook] = &[
     lsm("inode_symlink", &["inode", "dentry"]),
     lsm("inode_follow_link", &["dentry"]),
     lsm("sb_mount", &[ANY, "path", ANY, ANY]),
+    lsm("sb_kern_mount", &["super_block"]),
+    lsm("move_mount", &["path", "path"]),
     lsm("inode_create", &["inode", "dentry"]),
     lsm("inode_mkdir", &["inode", "dentry"]),
     lsm("inode_mknod", &["inode", "dentry"]),
@@ -191,7 +188,8 @@ pub const HOOKS: &[Hook] = &[
     Hook { wanted: Wanted::ForServers, ..lsm("inode_permission", &["inode"]) },
     Hook { wanted: Wanted::ForSockets, ..lsm("unix_stream_connect", &["sock", "sock"]) },
     Hook { wanted: Wanted::ForSockets, ..lsm("unix_may_send", &["socket", "socket"]) },
-    Hook { wanted: Wanted::ToStopSending, ..lsm(SENDING, &["socket"]) },
+    Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_sendmsg", &["socket"]) },
     Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_recvmsg", &["socket"]) },
+    Hook { wanted: Wanted::ToRevalidate, ..hook(SENDING, Point::OtherLsm("socket_sendmsg"), &[]) },
     Hook { wanted: Wanted::ToEndOnTime, ..hook("start_reaper", Point::OtherLsm(COMMANDS), &[]) },
 ];

@@ -14,6 +14,7 @@ mod pins;
 mod programs;
 mod publisher;
 mod shared;
+pub mod standby;
 mod switch;
 mod tasks;
 mod tied;
@@ -72,8 +73,7 @@ pub struct Kernel {
     pub tasks: Tasks,
     pub task_counts: TaskCounts,
     pub tied: Tied,
-    /// These two are added to the needs of any survey.
-    pub has_timed_ties: bool,
+    /// It is added to the needs of any survey.
     pub expects_servers: bool,
     events: RingBuf<MapData>,
     notices: RingBuf<MapData>,
@@ -164,8 +164,6 @@ impl Kernel {
             tasks: Tasks::claim(storage)?,
             tied: Tied(tied),
             expects_servers: false,
-            // Until the ties have been looked at.
-            has_timed_ties: set.join(hooks::SENDING).exists(),
             task_counts: TaskCounts(programs.take_map("CENSUS")?.try_into()?),
             events: programs.take_map("EVENTS")?.try_into()?,
             notices: programs.take_map("NOTICES")?.try_into()?,
@@ -222,7 +220,7 @@ impl Kernel {
     /// Attaches and detaches the programs that only some policies need.
     pub fn provide(&mut self, needs: Needs) -> Result<()> {
         let servers = needs.servers || self.expects_servers;
-        let needs = Needs { timed_ties: self.has_timed_ties, servers, ..needs };
+        let needs = Needs { servers, ..needs };
         if self.needs == Some(needs) && self.programs.gaps.is_empty() {
             return Ok(());
         }
@@ -241,6 +239,12 @@ impl Kernel {
             format!("on NFS and SMB, every openat2 needs `write`, since rbacd cannot make that call: {error:#}")
         });
         Ok(())
+    }
+
+    /// From now until this process exits, the hooks leave the ties to it.
+    pub fn attend(&mut self) -> Result<()> {
+        self.tasks.attend()?;
+        Ok(standby::detach(&self.set)?)
     }
 
     /// How many links have been made unseen. See `finish_link`.
@@ -269,6 +273,7 @@ impl Kernel {
             self.programs.list_needed(&self.set, needs);
         }
         self.held.pin_again()?;
+        standby::Standby::prepare(&self.set)?;
         pins::mark_whole(&self.set, &self.build)?;
         Ok(true)
     }

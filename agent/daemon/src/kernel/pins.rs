@@ -21,6 +21,7 @@ use rbac_host::pinned::{
 };
 
 use super::hooks::UPKEEP;
+use super::standby::Standby;
 
 static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
     let is_usual = !is_bpffs(SPARE_BPFFS.as_ref()) && make_root(&root_in(BPFFS)).is_ok();
@@ -183,6 +184,8 @@ pub fn list_needed(set: &Path, programs: &[&str]) -> Result<()> {
 pub fn remove_set(set: &Path) -> Result<()> {
     let mut pins = fs::read_dir(set)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
     pins.retain(|pin| !pin.is_dir());
+    let standby = Standby::lock(set)?;
+    pins.extend(standby.as_ref().and_then(Standby::link));
     // Its timer would keep a program loaded.
     pins.extend(Some(own_map(set, REAPER)).filter(|pin| pin.exists()));
     // Once the guards are gone, the hooks that keep their state right may follow.

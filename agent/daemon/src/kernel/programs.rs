@@ -20,8 +20,9 @@ use rbac_host::readiness::{KERNEL_BTF, LOAD_REFUSED_FIX};
 use super::btf::Targets;
 use super::caches::Caches;
 use super::features::Features;
-use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, UPKEEP, Wanted};
+use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, SENDING, UPKEEP, Wanted};
 use super::pins::{CACHES, map_pins, own_map};
+use super::standby::Standby;
 use super::{bpf, cgroup, pins, verifier};
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
@@ -187,6 +188,10 @@ impl Programs {
     fn attach_one(&mut self, hook: &Hook, set: &Path) -> Result<()> {
         let name = hook.program;
         let not_pinned = || format!("cannot pin {name}");
+        if name == SENDING {
+            Standby::prepare(set)?;
+            return program(&mut self.object, name)?.pin(set.join(name)).with_context(not_pinned);
+        }
         // aya cannot pin this kind's link.
         if let Program::CgroupSysctl(it) = program(&mut self.object, name)? {
             let root = cgroup::root(&set.join("cgroup"))?;

@@ -129,7 +129,7 @@ async fn try_raise(
             None => Ok((engine.command(effect, after, until_event)?, None)),
         }
     };
-    core.change_or_take_away(turn, act, |_| is_loss).await
+    core.change(turn, act, |_| is_loss).await
 }
 
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
@@ -216,7 +216,7 @@ async fn try_reset(
         Some(session) => engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role))),
         None => Ok((engine.reset(id)?, None)),
     };
-    core.change_or_take_away(turn, act, |(dropped, _)| matches!(dropped, Event::Set(_, true))).await
+    core.change(turn, act, |(dropped, _)| matches!(dropped, Event::Set(_, true))).await
 }
 
 /// Beside the act's own record: in which role and session a delegate did it.

@@ -21,10 +21,14 @@ pub async fn request(
     reason: &str,
 ) -> Result<reports::ApprovalReport, Failure> {
     let id = core
-        .change(turn, |engine| {
-            engine.update_groups(&caller.person);
-            engine.request(caller.user(), role, reason)
-        })
+        .change(
+            turn,
+            |engine| {
+                engine.update_groups(&caller.person);
+                engine.request(caller.user(), role, reason)
+            },
+            |_| false,
+        )
         .await?;
     let record = about_role("request", caller.user(), caller.uid, role).number("id", id);
     core.log_throttled(caller.uid, record.quoted("text", reason).result(true));
@@ -67,7 +71,7 @@ pub async fn reject(
     caller: &Caller<'_>,
     id: u64,
 ) -> Result<reports::ApprovalReport, Failure> {
-    core.take_away(turn, |engine| engine.reject(id, caller.user(), caller.session)).await?;
+    core.change(turn, |engine| engine.reject(id, caller.user(), caller.session), |_| true).await?;
     log_decision(core, caller, "reject", id)
 }
 

@@ -52,10 +52,14 @@ impl Intent<'_> {
                 Proof::default()
             }
         };
-        core.change(turn, |engine| {
-            engine.update_groups(person);
-            act(engine, &proof)
-        })
+        core.change(
+            turn,
+            |engine| {
+                engine.update_groups(person);
+                act(engine, &proof)
+            },
+            |_| false,
+        )
         .await
     }
 }

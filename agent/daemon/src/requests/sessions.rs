@@ -192,7 +192,7 @@ pub async fn deactivate(
 ) -> Result<reports::Session, Failure> {
     let id = target_to_reduce(core, caller, session)?;
     let by_owner = core.engine().session(id)?.user == *caller.user();
-    core.take_away(None, |engine| engine.deactivate(id, roles, by_owner)).await?;
+    core.change(None, |engine| engine.deactivate(id, roles, by_owner), |_| true).await?;
     session_report(core, id)
 }
 

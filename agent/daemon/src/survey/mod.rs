@@ -31,10 +31,11 @@ use rbac_protocol::Progress;
 use rbac_terms::{Diagnostic, Name, ObjectId, Report, Severity};
 use searches::Passed;
 use sight::{Folding, Sight};
+use snapshots::Subvolumes;
 pub use targets::Targets;
 pub use trees::SearchId;
 use trees::{Finding, Retries, TreeKey, Trees};
-use worker::{Ending, Job, Top, Word};
+use worker::{Ending, Job, Word};
 pub use worker::{Worker, serve as serve_as_worker};
 
 use crate::kernel::{Needs, btrfs_layout};
@@ -75,7 +76,7 @@ pub struct Survey {
     /// Symlinks that searches have passed, so that no load need read the trees again for them.
     passed_links: Arc<BTreeSet<OsString>>,
     /// Subvolumes within objects, which searches have passed.
-    subvolumes: Arc<BTreeMap<OsString, Top>>,
+    subvolumes: Arc<Subvolumes>,
     folding: Folding,
     /// The points of the mounts that did not answer.
     silent: BTreeSet<OsString>,
@@ -96,7 +97,7 @@ pub struct Found {
 
 impl Survey {
     /// From the mount table alone, so that no server can hold it up. `stored` is from
-    /// [`Trees::to_bytes`].
+    /// [`Self::to_bytes`].
     pub fn blind(
         policy: Arc<Policy>,
         targets: &Targets,
@@ -107,9 +108,15 @@ impl Survey {
         let table = mounts::read_with_hidden()?;
         let (sight, report) = (Sight::default(), &mut sources.without_findings());
         let mut survey = Self::claiming(policy, paths, targets.clone(), table, sight, report);
-        let stored = Trees::from_bytes(stored, &survey.trees);
+        let (stored, subvolumes) = Trees::from_bytes(stored, &survey.trees);
+        survey.remember_subvolumes(subvolumes);
         survey.bind(&stored);
         Ok(survey)
+    }
+
+    /// See [`Trees::to_bytes`].
+    pub fn to_bytes(&self, now: Option<u32>) -> postcard::Result<Vec<u8>> {
+        self.trees.to_bytes(now, &self.subvolumes)
     }
 
     /// Of `policy`, as its paths resolve now. `targets` is what its last survey left there.
@@ -172,6 +179,7 @@ impl Survey {
             ..Self::claiming(policy, paths, targets, (mounts, hidden), sight, report)
         };
         survey.succeed(self, &deleted);
+        survey.refuse_unknown_snapshots(report);
         survey.place_programs(worker)?;
         Ok(survey)
     }
@@ -253,22 +261,6 @@ impl Survey {
         self.bind(&old.trees.without(deleted));
     }
 
-    fn remember_subvolumes(&mut self, mut found: BTreeMap<OsString, Top>) {
-        // A source's snapshot is no source itself.
-        found.retain(|path, top| {
-            top.volume != 0
-                && !self.layout.sources.contains_key(&top.family)
-                && owner_of(&self.paths, path.as_ref()).is_some()
-        });
-        for (path, top) in &found {
-            let source = snapshots::source_at(path.as_ref(), &self.paths, &self.mounts);
-            source
-                .into_iter()
-                .for_each(|it| _ = self.layout.sources.entry(top.volume).or_insert(it));
-        }
-        Arc::make_mut(&mut self.subvolumes).append(&mut found);
-    }
-
     fn bind(&mut self, known: &Trees) {
         self.trees.inherit(known, &self.layout, &self.policy);
         self.trees.begin_searches(&self.layout, &self.points, Retries::Now);
@@ -342,7 +334,6 @@ impl Survey {
             servers: self.governs_servers,
             sockets: self.policy.governs_sockets(),
             listing: !self.policy.revalidate && self.layout.governs_a_root(),
-            timed_ties: false,
         }
     }
 
@@ -475,13 +466,7 @@ impl Survey {
                 point.display()
             )
         });
-        let is_on_btrfs = |it: &Mount| it.kind == "btrfs" && self.has_claims_on(it.device);
-        let blind = (self.layout.btrfs == Default::default()
-            && self.mounts.iter().any(is_on_btrfs))
-        .then(|| {
-            "snapshots of btrfs are open; use a kernel with CONFIG_DEBUG_INFO_BTF_MODULES=y".into()
-        });
-        self.unresolved.clone().or(self.unclaimed.clone()).or(unfinished).or(silent).or(blind)
+        self.unresolved.clone().or(self.unclaimed.clone()).or(unfinished).or(silent)
     }
 }
 

@@ -7,8 +7,9 @@ use std::time::Duration;
 use anyhow::Result;
 use rbac_protocol::Progress;
 
+use super::snapshots::Subvolumes;
 use super::trees::{Finding, SearchId, TreeKey, Trees};
-use super::worker::{Ending, Job, Root, Search, Top, Word, Worker};
+use super::worker::{Ending, Job, Root, Search, Word, Worker};
 
 /// A disk that is merely busy answers within this.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -17,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub struct Passed {
     pub symlinks: Vec<OsString>,
-    pub subvolumes: BTreeMap<OsString, Top>,
+    pub subvolumes: Subvolumes,
 }
 
 /// Blocks. The trees of one search are on one filesystem, so if that hangs, they all fail. An error
@@ -52,6 +53,9 @@ pub fn run(
                 }
                 Word::Unfinished(root, fault) => {
                     findings.entry(keys[root].clone()).or_default().fault = Some(fault)
+                }
+                Word::Latest(root, witness) => {
+                    findings.entry(keys[root].clone()).or_default().witness = Some(witness)
                 }
                 Word::Passed(link) => passed.symlinks.push(link),
                 Word::Subvolume(path, top) => _ = passed.subvolumes.insert(path, top),

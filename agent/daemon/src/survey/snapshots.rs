@@ -3,18 +3,60 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::path::Path;
+use std::sync::Arc;
 
 use rbac_compile::Source;
 use rbac_host::mounts::Mount;
-use rbac_policy::paths::standing;
+use rbac_policy::paths::{shown, standing};
+use rbac_terms::{Mode, Report};
 
 use super::claims::within;
 use super::paths::{Paths, owner_of};
 use super::sight::Origins;
 use super::worker::Top;
+use super::{Survey, first_error};
 
 /// Where on this host the source of each [origin](rbac_common::ORIGIN_BITS) is, or last was.
 pub type Homes = BTreeMap<u32, OsString>;
+
+/// Those within objects, by their paths.
+pub type Subvolumes = BTreeMap<OsString, Top>;
+
+impl Survey {
+    pub(super) fn remember_subvolumes(&mut self, mut found: Subvolumes) {
+        // A source's snapshot is no source itself.
+        found.retain(|path, top| {
+            top.volume != 0
+                && !self.layout.sources.contains_key(&top.family)
+                && owner_of(&self.paths, path.as_ref()).is_some()
+        });
+        for (path, top) in &found {
+            if let Some(source) = source_at(path.as_ref(), &self.paths, &self.mounts) {
+                self.layout.sources.entry(top.volume).or_insert(source);
+            }
+        }
+        Arc::make_mut(&mut self.subvolumes).append(&mut found);
+    }
+
+    /// Where the hooks could not tell a btrfs snapshot from other files.
+    pub(super) fn refuse_unknown_snapshots(&mut self, report: &mut Report) {
+        if self.layout.btrfs != Default::default() || !self.has_btrfs() {
+            return;
+        }
+        let is_on_btrfs =
+            |path: &Path| holder_of(path, &self.mounts).is_some_and(|it| it.kind == "btrfs");
+        let enforced =
+            self.paths.iter().filter(|(_, it)| self.policy.objects[it.0].mode == Mode::Enforce);
+        if let Some((path, (_, at))) = { enforced }.find(|(path, _)| is_on_btrfs(path.as_ref())) {
+            report.error(
+                *at,
+                format!("{} is on btrfs, whose snapshots this kernel cannot tell", shown(path)),
+                "use a kernel with CONFIG_DEBUG_INFO_BTF_MODULES=y, or move the files",
+            );
+            self.unclaimed = first_error(report);
+        }
+    }
+}
 
 impl Origins {
     /// Of all that the policy names. One that has been renamed, unmounted or rolled back still has the
@@ -99,15 +141,19 @@ impl Origins {
     }
 }
 
-pub fn source_at(home: &Path, paths: &Paths, visible: &[Mount]) -> Option<Source> {
-    let holders = visible.iter().filter(|it| home.starts_with(&it.point));
-    let holder = holders.max_by_key(|it| it.point.as_os_str().len())?;
+fn source_at(home: &Path, paths: &Paths, visible: &[Mount]) -> Option<Source> {
+    let holder = holder_of(home, visible)?;
     Some(Source {
         device: holder.device,
         top: within(holder, home),
         around: around(home, paths),
         subvolume: None,
     })
+}
+
+fn holder_of<'a>(path: &Path, mounts: &'a [Mount]) -> Option<&'a Mount> {
+    let holders = mounts.iter().filter(|it| path.starts_with(&it.point));
+    holders.max_by_key(|it| it.point.as_os_str().len())
 }
 
 fn around(top: &Path, paths: &Paths) -> Option<rbac_terms::ObjectId> {

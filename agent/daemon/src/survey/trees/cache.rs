@@ -1,7 +1,7 @@
 //! What the searches found, for the next start. It can then spare the files that have not changed.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
 
 use rbac_common::Identity;
@@ -9,9 +9,12 @@ use rbac_terms::Name;
 use serde::{Deserialize, Serialize};
 
 use super::{State, Tree, Trees};
+use crate::survey::sight::PATIENCE;
+use crate::survey::snapshots::Subvolumes;
+use crate::survey::worker::{Job, Witness, Word, Worker};
 
 /// A cache of another version counts for nothing.
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 #[derive(Serialize, Deserialize)]
 struct Stored<'a> {
@@ -24,11 +27,12 @@ struct Stored<'a> {
     files: Vec<Identity>,
     complete_before: u32,
     origin: u32,
+    witness: Option<Witness>,
 }
 
 impl Trees {
     /// `now` is a Unix time up to which the hooks are known to have run.
-    pub fn to_bytes(&self, now: Option<u32>) -> postcard::Result<Vec<u8>> {
+    pub fn to_bytes(&self, now: Option<u32>, subvolumes: &Subvolumes) -> postcard::Result<Vec<u8>> {
         let stored = self.0.iter().map(|((device, inner), tree)| Stored {
             device: *device,
             inner: inner.into(),
@@ -37,18 +41,21 @@ impl Trees {
             is_enforced: tree.is_enforced,
             files: tree.files.clone(),
             origin: tree.origin,
+            witness: tree.witness.clone(),
             complete_before: now
                 .filter(|_| tree.state == State::Searched)
                 .unwrap_or(tree.complete_before),
         });
-        postcard::to_stdvec(&(VERSION, stored.collect::<Vec<_>>()))
+        postcard::to_stdvec(&(VERSION, stored.collect::<Vec<_>>(), subvolumes))
     }
 
     /// Device numbers differ from one boot to the next, so a filesystem is known by having the same
     /// tree at the same path as one in `present`.
-    pub fn from_bytes(bytes: &[u8], present: &Self) -> Self {
-        let Ok((VERSION, stored)) = postcard::from_bytes::<(u32, Vec<Stored>)>(bytes) else {
-            return Self::default();
+    pub fn from_bytes(bytes: &[u8], present: &Self) -> (Self, Subvolumes) {
+        let Ok((VERSION, stored, subvolumes)) =
+            postcard::from_bytes::<(u32, Vec<Stored>, _)>(bytes)
+        else {
+            return Default::default();
         };
         let now: HashMap<_, _> = present
             .0
@@ -64,9 +71,37 @@ impl Trees {
             let tree = Tree::unknown(it.path.into_owned(), it.object, it.is_enforced);
             Some((
                 (device, it.inner.into_owned()),
-                Tree { files, origin: it.origin, complete_before: it.complete_before, ..tree },
+                Tree {
+                    files,
+                    origin: it.origin,
+                    witness: it.witness,
+                    complete_before: it.complete_before,
+                    ..tree
+                },
             ))
         });
-        Self(renumbered.collect())
+        (Self(renumbered.collect()), subvolumes)
+    }
+
+    /// An older image of a filesystem may have links that were gone by the last search. So nothing is
+    /// spared on one that is not shown to be as new as it was then.
+    pub fn doubt_restored(&mut self, worker: &mut Worker) -> anyhow::Result<()> {
+        let witnessed = self.0.iter().filter_map(|(key, it)| Some((key.0, it.witness.clone()?)));
+        let (devices, witnesses): (Vec<u32>, Vec<Witness>) = witnessed.unzip();
+        let mut failed: BTreeSet<usize> = (0..devices.len()).collect();
+        if !failed.is_empty() {
+            let _ = worker.ask(&Job::Recall(witnesses), PATIENCE, |word| {
+                if let Word::Holds(index) = word {
+                    failed.remove(&index);
+                }
+                Ok(())
+            })?;
+        }
+        for ((device, _), tree) in &mut self.0 {
+            if !devices.contains(device) || failed.iter().any(|it| devices[*it] == *device) {
+                tree.complete_before = 0;
+            }
+        }
+        Ok(())
     }
 }

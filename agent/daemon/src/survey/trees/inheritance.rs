@@ -35,7 +35,7 @@ impl Trees {
             if is_same_disk && (was.is_enforced || !tree.is_enforced) {
                 (tree.files, tree.complete_before) = (was.files.clone(), was.complete_before);
                 (tree.state, tree.fault) = (was.state, was.fault.clone());
-                tree.disputed = was.disputed.clone();
+                (tree.disputed, tree.witness) = (was.disputed.clone(), was.witness.clone());
                 (tree.covered, tree.uncovered) = (was.covered.clone(), was.uncovered.clone());
             }
             if is_hidden {

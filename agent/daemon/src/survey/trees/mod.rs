@@ -22,6 +22,8 @@ use rbac_policy::Policy;
 use rbac_policy::paths::{may_overlap, names_of, narrowed, patterns_in};
 use rbac_terms::{Mode, Name, ObjectId};
 
+use super::worker::Witness;
+
 /// A device, and a path from its filesystem's root.
 pub type TreeKey = (u32, OsString);
 
@@ -52,6 +54,8 @@ pub struct Tree {
     files: Vec<Identity>,
     /// `files` lacks none that has been unchanged since this Unix time.
     complete_before: u32,
+    /// One tree of each search has it, for all on the filesystem.
+    witness: Option<Witness>,
     state: State,
     /// Why the last search failed.
     fault: Option<String>,
@@ -88,6 +92,7 @@ enum State {
 pub struct Finding {
     pub files: Vec<Identity>,
     pub fault: Option<String>,
+    pub witness: Option<Witness>,
 }
 
 impl Tree {
@@ -107,6 +112,7 @@ impl Tree {
             is_enforced,
             files: Vec::new(),
             complete_before: 0,
+            witness: None,
             state: State::Unknown,
             fault: None,
             disputed: BTreeSet::new(),
@@ -244,7 +250,8 @@ impl Trees {
     ) {
         self.note_disputes(search, &findings);
         for (key, tree) in self.0.iter_mut().filter(|(_, tree)| tree.awaits() == Some(search)) {
-            let Finding { mut files, fault } = findings.remove(key).unwrap_or_default();
+            let Finding { mut files, fault, witness } = findings.remove(key).unwrap_or_default();
+            tree.witness = witness.or(tree.witness.take().filter(|_| !tree.uncovered.is_empty()));
             if fault.is_none() && tree.uncovered.is_empty() {
                 let disputed = std::mem::take(&mut tree.disputed);
                 let keeps_files = !matches!(tree.state, State::Awaiting { keeps_files: false, .. });

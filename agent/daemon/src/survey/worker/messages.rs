@@ -21,6 +21,8 @@ pub enum Job {
         on_btrfs: bool,
     },
     Inspect(Inspect),
+    /// Say which of these still hold.
+    Recall(Vec<Witness>),
     /// Ask the kernel which object a file is in.
     Label {
         path: OsString,
@@ -116,6 +118,9 @@ pub enum Word {
     Enclosed(#[serde(with = "crate::survey::identities")] Vec<Identity>, Vec<OsString>),
     /// How many files the filesystem of a search holds in all.
     AtMost(u64),
+    /// In the tree of this root.
+    Latest(usize, Witness),
+    Holds(usize),
     Label(u64),
     /// A symlink that a search has passed.
     Passed(OsString),
@@ -124,6 +129,13 @@ pub enum Word {
     Symlink(OsString, OsString),
     Failed(String),
     Done,
+}
+
+/// The latest change that a search has seen. An older image of the filesystem lacks it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Witness {
+    pub changed: (i64, u32),
+    pub path: OsString,
 }
 
 /// See [`Identity`].

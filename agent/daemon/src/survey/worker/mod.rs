@@ -14,7 +14,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-pub use messages::{Inspect, Job, Lead, Look, Point, Root, Search, Top, Word};
+pub use messages::{Inspect, Job, Lead, Look, Point, Root, Search, Top, Witness, Word};
 pub use serve::serve;
 
 use crate::helper::Helper;

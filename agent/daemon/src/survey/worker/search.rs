@@ -20,11 +20,11 @@ use nix::sys::stat::Mode;
 use rbac_common::Identity;
 use rbac_common::kernel::SUBVOLUME_INODE;
 use rbac_policy::paths::{as_pattern, covers, may_own, standing};
-use rustix::fs::AtFlags;
+use rustix::fs::{AtFlags, Statx};
 
 use super::inspect::DEPTH;
 use super::matching::{Companions, entries_matching, split_at_pattern};
-use super::messages::{Root, Search, Top, Word};
+use super::messages::{Root, Search, Top, Witness, Word};
 use crate::syscalls::statx;
 
 const OPEN_LEVELS: usize = 64;
@@ -53,13 +53,15 @@ pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
         fault: None,
         names: 0,
         symlinks: 0,
+        root: 0,
+        latest: None,
         spoke: Instant::now(),
     };
     if let Some(root) = job.roots.first() {
         (scan.say)(Word::AtMost(files_used(&split_at_pattern(root.path.as_ref()).0)))?;
     }
     for (index, root) in job.roots.iter().enumerate() {
-        scan.symlinks = 0;
+        (scan.root, scan.symlinks) = (index, 0);
         for start in scan.starts(root)? {
             scan.tree(index, root, start)?;
         }
@@ -68,7 +70,25 @@ pub fn all(job: &Search, identify: &mut Identify, say: &mut Say) -> Result<()> {
             (scan.say)(Word::Unfinished(index, fault))?;
         }
     }
+    scan.latest.map_or(Ok(()), |(index, witness)| say(Word::Latest(index, witness)))
+}
+
+/// Whatever has become of a name since, that has dated it or a directory above it anew.
+pub fn recall(witnesses: &[Witness], say: &mut Say) -> Result<()> {
+    for (index, Witness { changed, path }) in witnesses.iter().enumerate() {
+        let nearest = Path::new(path).ancestors().find_map(|it| {
+            let name = CString::new(it.as_os_str().as_bytes()).ok()?;
+            statx(AT_FDCWD, &name, AtFlags::SYMLINK_NOFOLLOW).ok()
+        });
+        if nearest.is_some_and(|it| change_of(&it) >= *changed) {
+            say(Word::Holds(index))?;
+        }
+    }
     Ok(())
+}
+
+fn change_of(status: &Statx) -> (i64, u32) {
+    (status.stx_ctime.tv_sec, status.stx_ctime.tv_nsec)
 }
 
 /// The listings give inode numbers, so only the files that are listed twice are looked at.
@@ -133,6 +153,9 @@ struct Scan<'a, 'b, 'c> {
     fault: Option<String>,
     names: u64,
     symlinks: usize,
+    /// The index of the one that is being read, and of the one with the latest change.
+    root: usize,
+    latest: Option<(usize, Witness)>,
     spoke: Instant,
 }
 
@@ -282,6 +305,10 @@ impl Scan<'_, '_, '_> {
         let leads_on = own.is_some_and(|it| it.leads_on);
         let status = self.unless_gone(statx(parent, name, AtFlags::SYMLINK_NOFOLLOW));
         let Some(status) = status.filter(|it| it.stx_mnt_id == mount) else { return Ok(None) };
+        let changed = change_of(&status);
+        if self.latest.as_ref().is_none_or(|(_, it)| it.changed < changed) {
+            self.latest = Some((self.root, Witness { changed, path: path.into() }));
+        }
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
         let is_near = || path.iter().count() <= Path::new(&root.path).iter().count() + DEPTH + 1;
         if kind == libc::S_IFLNK && self.symlinks < SYMLINKS && is_near() {

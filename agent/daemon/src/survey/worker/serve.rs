@@ -52,6 +52,7 @@ fn perform(job: Job, tasks: &mut Tasks, say: &mut dyn FnMut(Word) -> Result<()>)
                 say,
             )
         }
+        Job::Recall(witnesses) => search::recall(&witnesses, say),
         Job::Inspect(job) => inspect::all(&job, say),
         Job::Label { path, on_btrfs } => {
             let file =
