@@ -210,6 +210,9 @@ fields! {
     TaskName "task_struct" "comm" true,
     TaskNamespaces "task_struct" "nsproxy" true,
     NamespacesMounts "nsproxy" "mnt_ns" true,
+    PathMount "path" "mnt" true,
+    MountVisible "mount" "mnt" true,
+    MountPeers "mount" "mnt_group_id" true,
     AnyWord "timespec64" "tv_sec" true,
 }
 

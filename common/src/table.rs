@@ -149,6 +149,7 @@ pub struct Identity {
     pub device: u32,
     pub generation: u32,
     /// On btrfs, a hash of when the subvolume's top directory was made. Its snapshots have the same, and so do theirs.
+    /// The bit above the [`ORIGIN_BITS`] is set in a snapshot.
     pub family: u32,
     /// A hash of the filesystem's UUID, or of the subvolume's on btrfs, where each numbers its inodes anew. Zero if there is none.
     pub volume: u32,

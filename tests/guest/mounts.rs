@@ -117,11 +117,11 @@ fn a_dead_nfs_server_delays_only_the_paths_that_lead_through_it() {
 #[test]
 fn with_no_daemon_no_mount_brings_placed_files_into_an_object() {
     let test = Test::with_files();
-    test.mount("ext4", "disk");
-    put("disk/file");
     sh("mkdir secret/point open/point").succeeds();
     test.load(STANDARD);
     daemon::kill_9();
+    test.mount("ext4", "disk");
+    put("disk/file");
     let by_new_calls = |point: &str| {
         let (source, point, here) = (c("disk"), c(point), libc::AT_FDCWD);
         let tree = syscall!(SYS_open_tree, here, source.as_ptr(), libc::OPEN_TREE_CLONE).unwrap();
@@ -135,6 +135,8 @@ fn with_no_daemon_no_mount_brings_placed_files_into_an_object() {
         }
         denied(by_new_calls(point));
     }
+    let shared = "unshare -m --propagation shared mount --bind disk secret/point";
+    assert_ne!(sh(shared).code, 0);
     allowed(by_new_calls("open/point"));
     sh("umount open/point; mount --bind disk open/point; umount open/point
         mount $(findmnt -no SOURCE disk) open/point; umount open/point

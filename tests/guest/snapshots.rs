@@ -213,6 +213,12 @@ fn no_snapshot_takes_a_new_subvolume_out_of_its_object() {
     in_session("root", &["writer"], || {
         fill("early");
         wait_until("the daemon knows it", || snapshot("early").code == 0);
+        sh("btrfs subvolume snapshot disk/early disk/again").succeeds();
+        fill("early/nested");
+        let nested = "btrfs subvolume snapshot disk/secret/early/nested disk/nested";
+        wait_until("the daemon knows that too", || sh(nested).code == 0);
+        sh("btrfs subvolume delete disk/secret/early/nested disk/secret/early").succeeds();
+        fill("early");
         daemon::kill_9();
         fill("late");
         snapshot("late").gets_denied();
@@ -223,7 +229,10 @@ fn no_snapshot_takes_a_new_subvolume_out_of_its_object() {
     in_session("root", &["writer"], || drop(snapshot("late").succeeds()));
 
     daemon::unload();
+    fs::remove_file(format!("{}/links.cache", daemon::STATE)).unwrap();
     let gate = crate::searches::start_with_search_held_at("disk/secret");
-    ["disk/early/file", "disk/late/file"].into_iter().for_each(is_governed);
+    for copy in ["early", "again", "nested", "late"] {
+        is_governed(format!("disk/{copy}/file"));
+    }
     drop(gate);
 }

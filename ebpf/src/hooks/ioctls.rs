@@ -63,6 +63,10 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
         if reach == SECOND_FILE {
             forbid_extent_swap(image, dentry, place)?;
         }
+        let is_adrift = reach == WHOLE_TREE && place.has(Place::ANCESTOR);
+        let place = Place(unknown(if is_adrift { Place::ADRIFT } else { place }.0));
+        let place = strictest_if_adrift(image, place, dentry, wanted);
+        guard(image, place, dentry, wanted, Action::Ioctl)?;
         let (request, arguments) = (argument::<1>(context) as u32, argument::<2>(context));
         if dentry.follow(DentrySuper).read::<u64>(SuperMagic) == BTRFS_MAGIC
             && rbac_loses_snapshot(
@@ -73,12 +77,9 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
                 inode.address().0,
             ) != 0
         {
-            unfollowed(image, dentry, Action::Ioctl)?;
+            return unfollowed(image, dentry, Action::Ioctl);
         }
-        let is_adrift = reach == WHOLE_TREE && place.has(Place::ANCESTOR);
-        let place = Place(unknown(if is_adrift { Place::ADRIFT } else { place }.0));
-        let place = strictest_if_adrift(image, place, dentry, wanted);
-        guard(image, place, dentry, wanted, Action::Ioctl)
+        Ok(())
     })
 }
 

@@ -11,19 +11,21 @@ use super::guard::{Outcome, enforce};
 use super::network::hold_back_mount;
 use super::symlinks::unfollowed;
 use crate::path::walk::place_of_name;
-use crate::sys::abi::{MS_BIND, MS_MOVE, MS_REMOUNT};
+use crate::sys::abi::{MS_BIND, MS_MOVE, MS_PROPAGATION, MS_REMOUNT};
 use crate::sys::{
-    Address, Current, argument, caches, current, is_attended, is_init, pointer_argument, table,
+    Address, Current, argument, caches, current, exists, is_attended, is_init, pointer_argument,
+    table,
 };
 
 #[lsm(hook = "sb_mount")]
 pub fn sb_mount(context: LsmContext) -> i32 {
-    let point = pointer_argument::<1>(&context).address().follow(PathDentry);
-    let flags = argument::<3>(&context);
+    let (target, flags) = (pointer_argument::<1>(&context).address(), argument::<3>(&context));
+    let point = target.follow(PathDentry);
     let answer = enforce(|image| {
-        let is_unseen = flags & MS_REMOUNT == 0 && is_unseen(image, point);
+        let is_unseen = flags & MS_REMOUNT == 0 && is_unseen(image, target);
+        let is_new = flags & (MS_BIND | MS_MOVE | MS_PROPAGATION) == 0;
         // SAFETY: the pointer is a live map value, and one store replaces the word.
-        unsafe { mount_point().write_volatile(if is_unseen { point.0 } else { 0 }) };
+        unsafe { mount_point().write_volatile(if is_unseen && is_new { point.0 } else { 0 }) };
         if is_unseen && flags & (MS_BIND | MS_MOVE) != 0 {
             return unfollowed(image, point, Action::Mount);
         }
@@ -41,39 +43,62 @@ pub fn sb_kern_mount(context: LsmContext) -> i32 {
     if point.is_null() || is_attended() {
         return 0;
     }
-    enforce(|image| refuse_if_listed(image, pointer_argument::<0>(&context).address(), point))
+    let filesystem = pointer_argument::<0>(&context).address();
+    enforce(|image| refuse_if_placed(image, filesystem, 0, point))
 }
 
 /// Every kind of mount, by the newer system calls.
 #[lsm(hook = "move_mount")]
 pub fn move_mount(context: LsmContext) -> i32 {
-    let top = pointer_argument::<0>(&context).address().follow(PathDentry);
-    let point = pointer_argument::<1>(&context).address().follow(PathDentry);
-    enforce(|image| match is_unseen(image, point) {
-        true => refuse_if_listed(image, top.follow(DentrySuper), point),
+    let moved = mount_of(pointer_argument::<0>(&context).address());
+    let target = pointer_argument::<1>(&context).address();
+    let (filesystem, point) = (moved.follow(MountSuper), target.follow(PathDentry));
+    let unattached = u32::from(moved.follow(MountParent) == moved);
+    enforce(|image| match is_unseen(image, target) {
+        true => refuse_if_placed(image, filesystem, unattached, point),
         false => Ok(()),
     })
 }
 
-fn refuse_if_listed(image: &Current, filesystem: Address, point: Address) -> Outcome {
+/// `unattached` of its mounts give it no place yet.
+fn refuse_if_placed(
+    image: &Current,
+    filesystem: Address,
+    unattached: u32,
+    point: Address,
+) -> Outcome {
     match image.find(&Key::filesystem(filesystem.read(SuperDevice))) {
-        Ok(0) => Ok(()),
+        Ok(0) if count_mounts(filesystem) <= unattached => Ok(()),
         _ => unfollowed(image, point, Action::Mount),
     }
 }
 
-/// systemd is spared, with its mount units: at a soft reboot they come before the daemon.
-fn is_unseen(image: &Current, point: Address) -> bool {
+/// Up to two. Until Linux 6.18 they are a ring, and then a chain.
+fn count_mounts(filesystem: Address) -> u32 {
+    let list = filesystem.member(SuperMounts);
+    let first: Address = list.load();
+    let is_mount = |it: Address| u32::from(!it.is_null() && it != list);
+    let second = if exists(MountInstance) { first.load() } else { first.follow(MountOlder) };
+    is_mount(first) + is_mount(second)
+}
+
+fn mount_of(path: Address) -> Address {
+    path.follow(PathMount).container(MountVisible)
+}
+
+/// Whether the host would get a mount on a policy path, and no daemon see it. systemd is spared,
+/// with its mount units: at a soft reboot they come before the daemon.
+fn is_unseen(image: &Current, target: Address) -> bool {
     let task = current().address();
     // SAFETY: the word is in a live map.
     let hosts = unsafe { (*caches()).mount_namespace };
+    let may_propagate = mount_of(target).read::<u32>(MountPeers) != 0;
+    let place = || place_of_name(image, target.follow(PathDentry));
     !is_attended()
-        && task.follow(TaskNamespaces).follow(NamespacesMounts).0 == hosts
+        && (task.follow(TaskNamespaces).follow(NamespacesMounts).0 == hosts || may_propagate)
         && !is_init(task)
         && !(is_init(task.follow(TaskParent)) && task.read::<u64>(TaskName) << 16 == MOUNT)
-        && image
-            .row(place_of_name(image, point).row())
-            .is_none_or(|it| it.has(Row::ENFORCED_WITHIN))
+        && image.row(place().row()).is_none_or(|it| it.has(Row::ENFORCED_WITHIN))
 }
 
 const MOUNT: u64 = u64::from_le_bytes(*b"\0\0mount\0");

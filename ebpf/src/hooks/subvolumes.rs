@@ -6,10 +6,10 @@ use rbac_common::{Image, Place, Row};
 
 use super::moves::ask_for_survey;
 use crate::path::links::rbac_is_searched;
-use crate::path::snapshots::origin_of_subvolume;
+use crate::path::snapshots::place_of_next_snapshot;
 use crate::path::walk::place_of_name;
 use crate::sys::abi::{BTRFS_IOC_SNAP_CREATE, BTRFS_IOC_SUBVOL_CREATE};
-use crate::sys::{Address, Current, Generation, current};
+use crate::sys::{Address, Current, current};
 
 /// For an ioctl on a btrfs directory at `place`. Nonzero if it would make a snapshot that leaves its object.
 #[unsafe(no_mangle)]
@@ -35,10 +35,11 @@ pub extern "C" fn rbac_loses_snapshot(
     let files = current().address().follow(TaskFiles).follow(FilesTable).follow(TableFiles);
     let source = files.plus(8 * u64::from(number)).load::<Address>().follow(FileDentry);
     let object = enforced_object(&image, place_of_name(&image, source));
-    if object == Row::OUTSIDE
-        || object == target
-        || origin_of_subvolume(Generation(generation), source) != 0
-    {
+    if object == Row::OUTSIDE || object == target {
+        return 0;
+    }
+    let copy = place_of_next_snapshot(&image, source);
+    if enforced_object(&image, copy) == object {
         return 0;
     }
     ask_for_search(&image, inode);

@@ -98,8 +98,22 @@ pub fn volume_of(top: Address, btrfs: BtrfsLayout) -> u32 {
     rbac_kin(top.follow(DentryInode).0, bytemuck::cast(btrfs), ITSELF)
 }
 
+/// See [`Identity::family`](rbac_common::Identity::family).
 pub fn family_of(top: Address, btrfs: BtrfsLayout) -> u32 {
-    rbac_kin(top.follow(DentryInode).0, bytemuck::cast(btrfs), OWN_FAMILY)
+    let kin = |kin| rbac_kin(top.follow(DentryInode).0, bytemuck::cast(btrfs), kin);
+    kin(OWN_FAMILY) | u32::from(kin(FAMILY) != 0) << ORIGIN_BITS
+}
+
+/// What a snapshot of this subvolume would be, if it were made in no object.
+pub fn place_of_next_snapshot(image: &Current, top: Address) -> Place {
+    let (btrfs, generation) = (image.header().btrfs, Generation(image.generation()));
+    match place_of_snapshot(generation, volume_of(top, btrfs), Place::OUTSIDE) {
+        Place::OUTSIDE => {
+            let family = family_of(top, btrfs) % (1 << ORIGIN_BITS);
+            place_of_snapshot(generation, family, Place::OUTSIDE)
+        }
+        place => place,
+    }
 }
 
 /// The volume whose links count for a name with this place in a snapshot, or zero.

@@ -73,6 +73,7 @@ pub const SIGSTOP: u32 = 19;
 pub const MS_REMOUNT: u64 = 0x20;
 pub const MS_BIND: u64 = 0x1000;
 pub const MS_MOVE: u64 = 0x2000;
+pub const MS_PROPAGATION: u64 = 0x1e_0000;
 pub const SECOND: u64 = 1_000_000_000;
 
 pub const CAP_SYS_PTRACE: u32 = 1 << 19;

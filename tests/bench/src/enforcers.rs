@@ -127,6 +127,8 @@ impl Enforcer {
             Self::Rbacd { .. } => &["rbacctl", "--socket", SOCKET, "run", "--"],
             _ => &[],
         };
+        // An enforcer may still be logging what the work before has done.
+        std::thread::sleep(std::time::Duration::from_secs(3));
         let name = workload.to_possible_value().context("a workload has no name")?;
         // The cost of a mapping depends on where its neighbours lie.
         let mut work = Command::new("setarch");

@@ -121,7 +121,7 @@ impl Core {
         core.tick_with(core.slots.keys().copied().collect()).await;
         core.kill_pending();
         core.look_at_every_process();
-        core.kernel.attend().unwrap_or_else(|error| core.raise_ties(&error));
+        core.kernel.tasks.attend().unwrap_or_else(|error| core.raise_ties(&error));
         core.alarms.set(Alarm::Mounts, core.survey.fault());
         if parts.was_switched_on {
             core.note_switched_on();

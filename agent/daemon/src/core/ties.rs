@@ -80,6 +80,10 @@ impl Core {
         }
     }
 
+    pub fn stop_checking_sends(&self) -> Result<()> {
+        self.kernel.stop_checking_sends()
+    }
+
     pub(super) fn raise_ties(&self, error: &anyhow::Error) {
         let message = format!("a mapping or a connection may outlive its role: {error:#}");
         self.alarms.raise(Alarm::Ties, message);

@@ -59,7 +59,7 @@ pub async fn keep_links(daemon: &Daemon) {
     );
     drop(core);
     let kept = background::run(move || {
-        let written = files::replace(&path, &survey.to_bytes(now)?, 0o600);
+        let written = files::replace(&path, &survey.trees.to_bytes(now)?, 0o600);
         // An older one could vouch for a tree that has been ungoverned since.
         Ok::<_, anyhow::Error>(written.inspect_err(|_| drop(std::fs::remove_file(&path)))?)
     });

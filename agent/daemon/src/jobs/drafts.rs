@@ -11,6 +11,7 @@ use crate::background;
 use crate::core::{Alarm, Basis, Core, Draft, NewPolicy};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::policies::Version;
 use crate::survey::{SearchId, Survey, Worker};
 
 /// The right to make the next draft.
@@ -57,9 +58,20 @@ impl<'a> Drafter<'a> {
         Ok(start_searches(self.daemon, &survey))
     }
 
-    /// For a draft that has the policy in force.
-    pub async fn adopt_survey(&self, draft: Draft) -> Result<(), Failure> {
-        self.adopt(draft, |_| None, |_| {}).await.map(drop)
+    /// For a draft that has the policy in force. What its survey has found of the paths is stored.
+    pub async fn adopt_survey(
+        &self,
+        draft: Draft,
+        adopted: impl FnOnce(&mut Core),
+    ) -> Result<(), Failure> {
+        let targets = draft.survey.targets.clone();
+        let revised = |core: &Core| {
+            let current = &core.policies().current;
+            let version =
+                (targets != current.targets).then(|| Version { targets, ..current.clone() })?;
+            Some(NewPolicy { policies: core.policies().revised(version), is_strict: false })
+        };
+        self.adopt(draft, revised, adopted).await.map(drop)
     }
 
     /// The basis is by now the last holder of what has been replaced.
@@ -124,9 +136,11 @@ async fn search_and_record(
         let record = move |basis: &Basis, _: &mut Worker| {
             let mut survey = basis.survey();
             Arc::make_mut(&mut survey).record(found?);
-            basis.draft(survey, false)
+            let must_compile = survey.targets != basis.policies.current.targets;
+            basis.draft(survey, must_compile)
         };
-        let recorded = async { drafter.adopt_survey(drafter.work(record).await?).await }.await;
+        let recorded =
+            async { drafter.adopt_survey(drafter.work(record).await?, |_| {}).await }.await;
         if let Err(failure) = recorded {
             daemon.searches.borrow_mut().remove(&id);
             let message = format!("cannot look for hard links: {failure}; rbacd keeps trying");

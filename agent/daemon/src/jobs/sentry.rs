@@ -34,11 +34,13 @@ async fn post(daemon: &Daemon) -> Result<()> {
     let its_end = its_end.into_std()?;
     its_end.set_nonblocking(false)?;
     let mut command = Command::new("/bin/sh");
-    command.args(["-c", SCRIPT]).env_clear().current_dir("/");
+    command.args(["-c", SCRIPT]).env_clear().current_dir("/").process_group(0);
     command.stdin(OwnedFd::from(its_end)).stdout(File::open("/proc/self/exe")?);
     // SAFETY: the claim only makes system calls. It takes no lock and allocates nothing.
     let mut sentry = unsafe { command.pre_exec(daemon.exemption.claim_later()?) }.spawn()?;
     drop(command);
+    let detached = daemon.core.lock().await.stop_checking_sends();
+    detached.unwrap_or_else(|error| log::warn!("cannot detach the check of `send`: {error:#}"));
     daemon.alarms.end(Alarm::Sentry);
     // It says nothing, so this waits for its end.
     let _ = line.read(&mut [0]).await?;

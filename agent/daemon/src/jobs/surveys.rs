@@ -10,10 +10,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::copies;
 use super::drafts::Drafter;
-use crate::core::{Alarm, Core, Doubts, NewPolicy};
+use crate::core::{Alarm, Core, Doubts};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::policies::Version;
 use crate::survey::Occasion;
 
 /// The wait doubles between these, since a fault may last and each try can search a tree.
@@ -85,14 +84,7 @@ async fn survey(
         let (table, draft) = drafted.await?;
         daemon.core.lock().await.note_mounts(table);
         let Some(draft) = draft else { return Ok(false) };
-        let targets = draft.survey.targets.clone();
-        let revised = |core: &Core| {
-            let current = &core.policies().current;
-            let version =
-                (targets != current.targets).then(|| Version { targets, ..current.clone() })?;
-            Some(NewPolicy { policies: core.policies().revised(version), is_strict: false })
-        };
-        drafter.adopt(draft, revised, |_| _ = daemon.alarms.end(Alarm::Survey)).await.map(|_| true)
+        drafter.adopt_survey(draft, |_| _ = daemon.alarms.end(Alarm::Survey)).await.map(|()| true)
     };
     if adopted.await? {
         if !Arc::ptr_eq(&drafter.basis.policies, daemon.core.lock().await.policies()) {

@@ -241,9 +241,8 @@ impl Kernel {
         Ok(())
     }
 
-    /// From now until this process exits, the hooks leave the ties to it.
-    pub fn attend(&mut self) -> Result<()> {
-        self.tasks.attend()?;
+    /// Once a process waits to attach it again.
+    pub fn stop_checking_sends(&self) -> Result<()> {
         Ok(standby::detach(&self.set)?)
     }
 

@@ -34,7 +34,7 @@ const SHARED_MAPS: [&str; 9] =
     ["TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES", "TIED"];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
 const UNCONFINED: &str = "unconfined";
-const SHARED: &str = "maps-1";
+pub const SHARED: &str = "maps-1";
 const MAPS: &str = "maps";
 const DETACH_PATIENCE: Duration = Duration::from_secs(60);
 

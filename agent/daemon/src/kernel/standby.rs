@@ -11,6 +11,7 @@ use aya::maps::MapData;
 use rbac_host::pinned::{BPFFS, SPARE_BPFFS, root_in, sets_in};
 
 use super::hooks::SENDING;
+use super::pins::SHARED;
 use super::{Tasks, bpf};
 
 /// In a set. It holds the link, and whoever changes that locks it.
@@ -43,12 +44,17 @@ impl Standby {
 
 /// In each set that has the program. It does no harm beside a daemon.
 pub fn attach() -> Result<()> {
-    let sets = [BPFFS, SPARE_BPFFS].map(|bpffs| sets_in(&root_in(bpffs)).unwrap_or_default());
-    for (_, set) in sets.concat() {
+    let mut sets = Vec::new();
+    for root in [BPFFS, SPARE_BPFFS].map(root_in).into_iter().filter(|it| it.exists()) {
+        // The policy may govern the pins.
+        if let Ok(storage) = MapData::from_pin(root.join(SHARED).join("TASKS")) {
+            Tasks::claim(storage)?;
+            sets.extend(sets_in(&root)?);
+        }
+    }
+    for (_, set) in sets {
         let Some(standby) = Standby::lock(&set)?.filter(|it| it.link().is_none()) else { continue };
         let Ok(program) = bpf::open_pin(&set.join(SENDING)) else { continue };
-        // The policy may govern the pins.
-        let _tasks = Tasks::claim(MapData::from_pin(super::pins::map_path("TASKS"))?)?;
         let link = bpf::link(program.as_fd()).context("cannot attach the check of `send`")?;
         bpf::pin(link.as_fd(), &standby.link).context("cannot pin the check of `send`")?;
     }

@@ -31,7 +31,6 @@ use rbac_protocol::Progress;
 use rbac_terms::{Diagnostic, Name, ObjectId, Report, Severity};
 use searches::Passed;
 use sight::{Folding, Sight};
-use snapshots::Subvolumes;
 pub use targets::Targets;
 pub use trees::SearchId;
 use trees::{Finding, Retries, TreeKey, Trees};
@@ -75,8 +74,6 @@ pub struct Survey {
     has_forgotten: bool,
     /// Symlinks that searches have passed, so that no load need read the trees again for them.
     passed_links: Arc<BTreeSet<OsString>>,
-    /// Subvolumes within objects, which searches have passed.
-    subvolumes: Arc<Subvolumes>,
     folding: Folding,
     /// The points of the mounts that did not answer.
     silent: BTreeSet<OsString>,
@@ -97,7 +94,7 @@ pub struct Found {
 
 impl Survey {
     /// From the mount table alone, so that no server can hold it up. `stored` is from
-    /// [`Self::to_bytes`].
+    /// [`Trees::to_bytes`].
     pub fn blind(
         policy: Arc<Policy>,
         targets: &Targets,
@@ -108,15 +105,9 @@ impl Survey {
         let table = mounts::read_with_hidden()?;
         let (sight, report) = (Sight::default(), &mut sources.without_findings());
         let mut survey = Self::claiming(policy, paths, targets.clone(), table, sight, report);
-        let (stored, subvolumes) = Trees::from_bytes(stored, &survey.trees);
-        survey.remember_subvolumes(subvolumes);
+        let stored = Trees::from_bytes(stored, &survey.trees);
         survey.bind(&stored);
         Ok(survey)
-    }
-
-    /// See [`Trees::to_bytes`].
-    pub fn to_bytes(&self, now: Option<u32>) -> postcard::Result<Vec<u8>> {
-        self.trees.to_bytes(now, &self.subvolumes)
     }
 
     /// Of `policy`, as its paths resolve now. `targets` is what its last survey left there.
@@ -216,7 +207,6 @@ impl Survey {
                 .collect(),
             sources: report.without_findings(),
             targets,
-            subvolumes: Arc::default(),
             symlinks: sight.symlinks,
             folding: sight.folding,
             silent: sight.silent,
@@ -256,7 +246,6 @@ impl Survey {
                 self.governs_servers |= old.governs_servers;
             }
         }
-        self.remember_subvolumes(BTreeMap::clone(&old.subvolumes));
         (self.layout.btrfs, self.layout.search) = (old.layout.btrfs, old.layout.search);
         self.bind(&old.trees.without(deleted));
     }

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::path::Path;
-use std::sync::Arc;
 
 use rbac_compile::Source;
 use rbac_host::mounts::Mount;
@@ -23,19 +22,22 @@ pub type Homes = BTreeMap<u32, OsString>;
 pub type Subvolumes = BTreeMap<OsString, Top>;
 
 impl Survey {
-    pub(super) fn remember_subvolumes(&mut self, mut found: Subvolumes) {
-        // A source's snapshot is no source itself.
-        found.retain(|path, top| {
-            top.volume != 0
-                && !self.layout.sources.contains_key(&top.family)
-                && owner_of(&self.paths, path.as_ref()).is_some()
-        });
-        for (path, top) in &found {
-            if let Some(source) = source_at(path.as_ref(), &self.paths, &self.mounts) {
-                self.layout.sources.entry(top.volume).or_insert(source);
+    pub(super) fn remember_subvolumes(&mut self, found: Subvolumes) {
+        let mut homes: Homes = std::mem::take(&mut self.targets.homes).into_iter().collect();
+        let (snapshots, originals): (Vec<_>, Vec<_>) =
+            found.iter().partition(|it| it.1.is_snapshot);
+        for (path, top) in originals.into_iter().chain(snapshots) {
+            // A source's snapshot is no source itself, and a clone must not take in what it was made from.
+            let is_known = top.is_snapshot && self.layout.sources.contains_key(&top.family);
+            let origins = [top.volume, if top.is_snapshot { 0 } else { top.family }];
+            for origin in origins.into_iter().filter(|it| *it != 0 && !is_known) {
+                if let Some(source) = source_at(path.as_ref(), &self.paths, &self.mounts) {
+                    self.layout.sources.entry(origin).or_insert(source);
+                    homes.entry(origin).or_insert(path.clone());
+                }
             }
         }
-        Arc::make_mut(&mut self.subvolumes).append(&mut found);
+        self.targets.homes = homes.into_iter().collect();
     }
 
     /// Where the hooks could not tell a btrfs snapshot from other files.
@@ -60,7 +62,7 @@ impl Survey {
 
 impl Origins {
     /// Of all that the policy names. One that has been renamed, unmounted or rolled back still has the
-    /// data, so it is kept for as long as its place is named.
+    /// data, so it is kept for as long as its place is named or in an object.
     pub fn homes(&self, paths: &Paths, mounts: &[Mount], earlier: &[(u32, OsString)]) -> Homes {
         let mut homes = Homes::new();
         for (mount, top) in self.originals(mounts).filter(|(it, _)| it.root.parent().is_none()) {
@@ -76,7 +78,8 @@ impl Origins {
                 homes.entry(origin).or_insert(path.into());
             }
         }
-        for (origin, home) in earlier.iter().filter(|(_, it)| is_named(paths, it.as_ref())) {
+        let is_governed = |home: &Path| is_named(paths, home) || owner_of(paths, home).is_some();
+        for (origin, home) in earlier.iter().filter(|(_, it)| is_governed(it.as_ref())) {
             homes.entry(*origin).or_insert(home.clone());
         }
         homes.remove(&0);

@@ -116,10 +116,10 @@ fn a_search_that_was_overtaken_counts_for_nothing() {
 
 #[test]
 fn the_next_boot_knows_the_links_under_another_device_number_and_searches_again() {
-    let stored = searched("a = ['/a']").to_bytes(Some(500)).unwrap();
+    let stored = searched("a = ['/a']").trees.to_bytes(Some(500)).unwrap();
     let restored = |bytes: &[u8]| {
         let mut survey = claiming("a = ['/a']", &[mount(1, 9, "/")]);
-        survey.bind(&Trees::from_bytes(bytes, &survey.trees).0);
+        survey.bind(&Trees::from_bytes(bytes, &survey.trees));
         assert_eq!(awaiting(&survey), ["/a"]);
         (survey.layout.settled[&9].before, survey.layout.links.into_keys().collect::<Vec<_>>())
     };

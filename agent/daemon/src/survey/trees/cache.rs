@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{State, Tree, Trees};
 use crate::survey::sight::PATIENCE;
-use crate::survey::snapshots::Subvolumes;
 use crate::survey::worker::{Job, Witness, Word, Worker};
 
 /// A cache of another version counts for nothing.
@@ -32,7 +31,7 @@ struct Stored<'a> {
 
 impl Trees {
     /// `now` is a Unix time up to which the hooks are known to have run.
-    pub fn to_bytes(&self, now: Option<u32>, subvolumes: &Subvolumes) -> postcard::Result<Vec<u8>> {
+    pub fn to_bytes(&self, now: Option<u32>) -> postcard::Result<Vec<u8>> {
         let stored = self.0.iter().map(|((device, inner), tree)| Stored {
             device: *device,
             inner: inner.into(),
@@ -46,16 +45,14 @@ impl Trees {
                 .filter(|_| tree.state == State::Searched)
                 .unwrap_or(tree.complete_before),
         });
-        postcard::to_stdvec(&(VERSION, stored.collect::<Vec<_>>(), subvolumes))
+        postcard::to_stdvec(&(VERSION, stored.collect::<Vec<_>>()))
     }
 
     /// Device numbers differ from one boot to the next, so a filesystem is known by having the same
     /// tree at the same path as one in `present`.
-    pub fn from_bytes(bytes: &[u8], present: &Self) -> (Self, Subvolumes) {
-        let Ok((VERSION, stored, subvolumes)) =
-            postcard::from_bytes::<(u32, Vec<Stored>, _)>(bytes)
-        else {
-            return Default::default();
+    pub fn from_bytes(bytes: &[u8], present: &Self) -> Self {
+        let Ok((VERSION, stored)) = postcard::from_bytes::<(u32, Vec<Stored>)>(bytes) else {
+            return Self::default();
         };
         let now: HashMap<_, _> = present
             .0
@@ -80,7 +77,7 @@ impl Trees {
                 },
             ))
         });
-        (Self(renumbered.collect()), subvolumes)
+        Self(renumbered.collect())
     }
 
     /// An older image of a filesystem may have links that were gone by the last search. So nothing is

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
-use rbac_common::Identity;
+use rbac_common::{Identity, ORIGIN_BITS};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -143,13 +143,19 @@ pub struct Witness {
 pub struct Top {
     pub volume: u32,
     pub family: u32,
+    pub is_snapshot: bool,
     /// If not, it is more likely a snapshot than what snapshots are taken of.
     pub is_writable: bool,
 }
 
 impl Top {
     pub fn of(Identity { volume, family, .. }: Identity, path: &Path) -> Self {
-        Self { volume, family, is_writable: access(path, AccessFlags::W_OK) != Err(Errno::EROFS) }
+        Self {
+            volume,
+            family: family % (1 << ORIGIN_BITS),
+            is_snapshot: family >> ORIGIN_BITS != 0,
+            is_writable: access(path, AccessFlags::W_OK) != Err(Errno::EROFS),
+        }
     }
 }
 

@@ -306,7 +306,10 @@ impl Scan<'_, '_, '_> {
         let status = self.unless_gone(statx(parent, name, AtFlags::SYMLINK_NOFOLLOW));
         let Some(status) = status.filter(|it| it.stx_mnt_id == mount) else { return Ok(None) };
         let changed = change_of(&status);
-        if self.latest.as_ref().is_none_or(|(_, it)| it.changed < changed) {
+        // What a wrong clock has dated would stay the latest, and be in older images too.
+        if self.latest.as_ref().is_none_or(|(_, it)| it.changed < changed)
+            && changed.0 <= jiff::Timestamp::now().as_second()
+        {
             self.latest = Some((self.root, Witness { changed, path: path.into() }));
         }
         let kind = u32::from(status.stx_mode) & libc::S_IFMT;
@@ -319,9 +322,11 @@ impl Scan<'_, '_, '_> {
             if status.stx_ino == SUBVOLUME_INODE
                 && let Ok(top @ Identity { family: 1.., .. }) = (self.identify)(parent, name)?
             {
-                (self.say)(Word::Subvolume(path.into(), Top::of(top, path)))?;
-                // No link leaves a subvolume, and a snapshot's files may be another object's.
-                if !leads_on && path.iter().count() > Path::new(&root.path).iter().count() {
+                let top = Top::of(top, path);
+                (self.say)(Word::Subvolume(path.into(), top))?;
+                // A snapshot's files may be another object's.
+                let is_within = path.iter().count() > Path::new(&root.path).iter().count();
+                if top.is_snapshot && !leads_on && is_within {
                     return Ok(None);
                 }
             }
