@@ -43,7 +43,7 @@ fn after(old: &Survey, objects: &str) -> Survey {
 fn searched(objects: &str) -> Survey {
     let mut survey = after(&claiming("", &[mount(1, ROOT, "/")]), objects);
     let search = *survey.trees.searches().first().unwrap();
-    let finding = |key: &TreeKey| Finding { files: vec![file(key.1.len())], fault: None };
+    let finding = |key: &TreeKey| Finding { files: vec![file(key.1.len())], ..Finding::default() };
     let findings =
         survey.trees.awaiting(search).map(|(key, _)| (key.clone(), finding(key))).collect();
     survey.record(Found { search, began: 100, findings, passed: Passed::default() });
@@ -148,7 +148,7 @@ fn a_file_that_has_left_an_older_tree_is_taken_by_the_new_one() {
     assert!(survey.layout.links.is_empty());
     let mut record = |path: &str, files| {
         let search = *survey.trees.searches().first().unwrap();
-        let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
+        let findings = [((ROOT, path.into()), Finding { files, ..Finding::default() })].into();
         survey.record(Found { search, began: 200, findings, passed: Passed::default() });
         (
             survey.policy.objects.name(survey.layout.links[&file(6)]).to_string(),
@@ -195,7 +195,7 @@ fn an_enforced_tree_keeps_a_disputed_file_until_a_search_has_missed_it_there() {
     let mut survey = after(&searched("a = ['/srv/a']"), "a = ['/srv/a']\nnew = ['/new']");
     let mut record = |path: &str, files| {
         let search = *survey.trees.searches().first().unwrap();
-        let findings = [((ROOT, path.into()), Finding { files, fault: None })].into();
+        let findings = [((ROOT, path.into()), Finding { files, ..Finding::default() })].into();
         survey.record(Found { search, began: 200, findings, passed: Passed::default() });
         assert!(survey.layout.unscanned.is_empty());
         survey.policy.objects.name(survey.layout.links[&file(6)]).to_string()
