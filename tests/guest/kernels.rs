@@ -38,7 +38,7 @@ fn a_filesystem_that_the_daemon_has_not_seen_stands_where_it_was_first_mounted()
         put(format!("{point}/sub/file"));
     }
     sh("umount inner outer; mkdir secret/inner secret/outer").succeeds();
-    test.afterwards("umount secret/inner secret/outer");
+    test.afterwards("umount secret/inner");
     test.load(STANDARD);
     let mut reader = spawn_in("root", &["reader"], |parent| {
         parent.pause();
@@ -46,9 +46,8 @@ fn a_filesystem_that_the_daemon_has_not_seen_stands_where_it_was_first_mounted()
     });
     reader.meanwhile(|| {
         daemon::kill_9();
-        sh("mount -o loop inner.img secret/inner; mount -o loop outer.img outer
-            mount --bind outer secret/outer")
-        .succeeds();
+        sh("mount -o loop inner.img secret/inner; mount -o loop outer.img outer").succeeds();
+        assert_ne!(sh("mount --bind outer secret/outer").code, 0);
         (0..3).for_each(|it| test.bind("secret/inner", &format!("alias-{it}")));
         test.bind("secret/inner/sub", "part");
         for path in ["secret/inner/sub/file", "alias-0/sub/file", "alias-2/sub/file", "part/file"] {

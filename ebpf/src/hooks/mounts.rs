@@ -44,7 +44,9 @@ pub fn sb_kern_mount(context: LsmContext) -> i32 {
         return 0;
     }
     let filesystem = pointer_argument::<0>(&context).address();
-    enforce(|image| refuse_if_placed(image, filesystem, 0, point))
+    // Since Linux 6.18 the new mount is made before this hook.
+    let unattached = u32::from(!exists(MountInstance));
+    enforce(|image| refuse_if_placed(image, filesystem, unattached, point))
 }
 
 /// Every kind of mount, by the newer system calls.
