@@ -3,8 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::limits::{
-    CACHED_DIRECTORIES, CREATORS, FRESH_LINKS, MEMOS, RECENT_REPORTS, UNGOVERNED_FILESYSTEMS,
-    WAITING_KINDS,
+    CACHED_DIRECTORIES, CREATORS, FRESH_LINKS, MEMOS, RECENT_ACCESSES, RECENT_REPORTS,
+    UNGOVERNED_FILESYSTEMS, WAITING_KINDS,
 };
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -34,6 +34,8 @@ pub struct Caches {
     pub places: [[u64; CACHED_DIRECTORIES]; 2],
     /// Hashes of the reads and writes that were reported within about a second.
     pub reported: [u64; RECENT_REPORTS],
+    /// Hashes of the allowed accesses that were recorded within about a minute.
+    pub recorded: [u64; RECENT_ACCESSES],
     /// Hashes of the kinds of would-be denial that have entered the ring while it was crowded.
     pub waiting: [u64; WAITING_KINDS],
     /// Hashes of the files whose names are known to be in one object, since the hooks saw each made.

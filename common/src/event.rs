@@ -47,6 +47,8 @@ pub enum Cause {
     HasRead,
     /// No daemon has yet followed a symlink or a mount on a policy path, or a new subvolume.
     Unfollowed,
+    /// The access must be recorded, and there is no room for that.
+    Unrecorded,
 }
 
 /// Sent in place of a session's slot: a file has changed objects in a way that the image in force

@@ -22,6 +22,8 @@ pub const IMAGE_BYTES: usize = 1 << 31;
 /// Decisions waiting for the daemon; about a thousand fit.
 pub const EVENT_RING_BYTES: usize = 1 << 21;
 /// One notice for each session fits, so none is lost.
+pub const ACCESS_RING_BYTES: usize = 1 << 22;
+pub const RECENT_ACCESSES: usize = 4096;
 pub const NOTICE_RING_BYTES: usize = SESSIONS * 16;
 /// How much of a path, from its end, a decision record keeps.
 pub const LOGGED_PATH_BYTES: usize = 512;

@@ -130,3 +130,35 @@ fn a_denial_while_the_daemon_is_down_carries_its_own_time() {
     assert!((before..=after).contains(&time.replace('.', "").parse().unwrap()), "{record}");
     sh("ausearch --input-logs -sv no -c head -o secret").succeeds().says("rbac_time");
 }
+
+#[test]
+fn records_wait_for_an_auditd_that_is_frozen_or_has_yet_to_start() {
+    let test = audited();
+    test.load(&format!("{STANDARD}[roles.extra]"));
+    test.afterwards("kill -CONT $(cat /run/auditd.pid); auditctl -b 8192");
+    sh("auditctl -b 64; kill -STOP $(cat /run/auditd.pid)").succeeds();
+    for number in 0..600 {
+        let event = "disable extra".parse().unwrap();
+        let ((lasting, after, priority), reason) = (Default::default(), format!("n{number}"));
+        client()
+            .call::<serde_json::Value>(rbac_protocol::Request::Event {
+                event,
+                lasting,
+                after,
+                priority,
+                reason,
+            })
+            .unwrap();
+    }
+    sh("kill -CONT $(cat /run/auditd.pid)").succeeds();
+    recorded(&["op=disable", "n599"]);
+    sh("grep -c 'op=disable .* text=.n[0-9]' /var/log/audit/audit.log").succeeds().says("600");
+
+    sh("kill $(cat /run/auditd.pid); while [ -e /run/auditd.pid ]; do sleep 0.05; done").succeeds();
+    ctl("disable extra --reason early").succeeds();
+    daemon::stop(nix::sys::signal::Signal::SIGTERM);
+    daemon::start();
+    sh("auditd").succeeds();
+    recorded(&["op=disable", "early"]);
+    daemon::start_without_history();
+}

@@ -57,6 +57,7 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
     };
     match *step {
         Step::NextSecond => true,
+        Step::Decide { .. } => unreachable!("these histories have no approvals"),
         Step::NextHour => {
             set_clock(
                 &jiff::Timestamp::from_nanosecond(world.end_of(step).into()).unwrap().to_string(),
@@ -89,7 +90,7 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
         }
         Step::Command(effect) => {
             let event = effect.event.to_string().parse().unwrap();
-            let (lasting, after, priority) = (None, None, effect.priority);
+            let (lasting, after, priority, reason) = (None, None, effect.priority, String::new());
             let request = match effect.until_outside {
                 true => Request::EventUntil {
                     event,
@@ -97,8 +98,9 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
                     lasting,
                     after,
                     priority,
+                    reason,
                 },
-                false => Request::Event { event, lasting, after, priority },
+                false => Request::Event { event, lasting, after, priority, reason },
             };
             accepts("root", request)
         }

@@ -494,7 +494,9 @@ fn the_kernel_is_told_of_a_delayed_loss_unless_its_delegate_is_suspended() {
     let nina = ward.0.open("nina", &["nurse"]);
     ward.may("deassign nurse from nina | after 1h");
     assert_eq!(ward.0.end(nina), "2027-01-04 01:00");
-    for suspension in ["deassign lead from lena | for 7d", "disable lead | for 7d"] {
+    for suspension in
+        ["deassign lead from lena | for 7d", "disable lead | for 7d", "deassign * from lena"]
+    {
         let id = ward.0.command(suspension);
         assert_eq!(ward.0.end(nina), "never");
         ward.0.0.reset(id).unwrap();

@@ -149,7 +149,7 @@ fn the_cheque_that_needs_two_signatures() {
     let mut host = Host::example("cheque");
     let [carl, cora] = ["carl", "cora"].map(|user| Some(host.open(user, &["controller"])));
     let approved = |host: &mut Host| {
-        let id = host.0.request(&"paula".into(), &"payer".into(), "70,000").unwrap();
+        let id = host.0.request(&"paula".into(), &"payer".into(), &Default::default()).unwrap();
         host.0.approve(id, &"carl".into(), carl, &Proof::default()).unwrap();
         assert!(
             host.0

@@ -182,7 +182,7 @@ fn cheque(keys: [&str; 4]) -> String {
 }
 
 fn approve(host: &mut Host, user: &str, proof: &Proof) -> Result<(), String> {
-    let id = host.0.request(&"paula".into(), &"payer".into(), "").unwrap();
+    let id = host.0.request(&"paula".into(), &"payer".into(), &Default::default()).unwrap();
     let session = host.open(user, &["controller"]);
     host.0.approve(id, &user.into(), Some(session), proof).map_err(|it| it.reason)
 }

@@ -24,7 +24,7 @@ fn busy() -> Host {
     host.open("ann", &["b"]);
     host.command("disable a");
     host.command("enable a | after 1h");
-    host.0.request(&"ann".into(), &"c".into(), "").unwrap();
+    host.0.request(&"ann".into(), &"c".into(), &Default::default()).unwrap();
     host
 }
 

@@ -25,7 +25,7 @@ pub struct Options {
     /// Compare only these enforcers with the bare kernel
     #[arg(long, value_delimiter = ',', value_parser = PEERS.map(|(name, _)| name), conflicts_with = "native")]
     only: Vec<String>,
-    #[arg(default_values = ["peers", "servers", "shapes", "start", "scale", "sessions", "waiting", "check", "fleet"])]
+    #[arg(default_values = ["peers", "servers", "shapes", "start", "scale", "sessions", "waiting", "record", "report", "check", "fleet"])]
     parts: Vec<Part>,
 }
 
@@ -39,6 +39,10 @@ enum Part {
     Scale,
     Sessions,
     Waiting,
+    /// A backup with `audit = "all"`
+    Record,
+    /// `rbacctl report` on a million records, always on this host
+    Report,
     /// Always on this host
     Check,
     /// 1,000 simulated hosts and etcd, always on this host
@@ -76,6 +80,23 @@ pub fn bench(options: &Options) -> Result<()> {
             Part::Fleet => {
                 crate::setup::etcd()?;
                 run(Command::new(Built::example("bench")?.path("bench")?).arg("1000"))?;
+            }
+            Part::Report => {
+                let mut cargo = Command::new("cargo");
+                cargo.args([
+                    "test",
+                    "--release",
+                    "--package",
+                    "rbacd",
+                    "--bins",
+                    "--",
+                    "--ignored",
+                    "--nocapture",
+                    "benchmark",
+                ]);
+                run(cargo.envs(
+                    bench.here()?.get_envs().filter_map(|(key, value)| Some((key, value?))),
+                ))?;
             }
             Part::Check => run(bench.here()?.arg(name))?,
             Part::Servers if options.native => {

@@ -8,7 +8,7 @@ const OWN_BOOT: &str = "boot::";
 /// These need data that is not in the repository.
 const REAL_DATA: &str = "hp_labs::";
 /// What depends most on the kernel: each hook, each filesystem, and each way of being off.
-const SHORT_SET: [&str; 20] = [
+const SHORT_SET: [&str; 21] = [
     "caches::a_",
     "connections::",
     "filesystems::",
@@ -20,6 +20,7 @@ const SHORT_SET: [&str; 20] = [
     "operations::",
     "patterns::a_policy_path_owns",
     "races::",
+    "record::an_access",
     "revocation::",
     "searches::a_start",
     "searches::during",
@@ -108,6 +109,9 @@ const SERVICES_ON_TRIXIE: OwnBoot = OwnBoot { options: &[WITH_SYSTEMD, ON_TRIXIE
 const SERVER: OwnBoot = OwnBoot { module: "boot::server::", options: &[WITH_SYSTEMD], boots: 3 };
 const EXAMPLES: OwnBoot =
     OwnBoot { module: "boot::examples::", options: &[WITH_SYSTEMD], boots: 2 };
+/// A week of requests, a power cut and the report.
+const EVIDENCE: OwnBoot =
+    OwnBoot { module: "boot::evidence::", options: &[WITH_SYSTEMD], boots: 2 };
 const TOOLS: OwnBoot = OwnBoot { module: "boot::tools::", options: &[WITH_SYSTEMD], boots: 1 };
 const WITHOUT_TRAMPOLINES: OwnBoot =
     OwnBoot { module: "boot::without_trampolines::", options: &[], boots: 1 };
@@ -171,6 +175,7 @@ impl Plan {
         self.boot(Kernel::OLDEST, &UPGRADE);
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
         self.boot(Kernel::OLDEST, &EXAMPLES);
+        self.boot(Kernel::OLDEST, &EVIDENCE);
         self.boot(Kernel::NEWEST, &TOOLS);
         self.boot(Kernel::OLDEST, &TOOLS);
         self.share_out(Kernel::ARM64, 1, |test| {
@@ -200,8 +205,9 @@ impl Plan {
     pub fn matching(&mut self, kernel: Kernel, filters: &[String]) {
         let services = if kernel == Kernel::NEWEST { &SERVICES_ON_TRIXIE } else { &SERVICES };
         let too_old = (kernel == Kernel::ARM64_TOO_OLD).then_some(&WITHOUT_TRAMPOLINES);
-        let others =
-            [services, &PACKAGED, &SERVER, &EXAMPLES, &TOOLS, &UPGRADE].into_iter().chain(too_old);
+        let others = [services, &PACKAGED, &SERVER, &EXAMPLES, &EVIDENCE, &TOOLS, &UPGRADE]
+            .into_iter()
+            .chain(too_old);
         for boot in OWN_BOOTS.iter().chain(others).chain(&PACKAGING) {
             if filters.iter().any(|it| it.starts_with(OWN_BOOT) && boot.module.starts_with(it)) {
                 self.boot(kernel, boot);

@@ -52,6 +52,7 @@ echo >> /guest/boots
 boot=$(wc -l < /guest/boots)
 /guest/tests --test-threads=1 --include-ignored --exact ${boots[boot - 1]} || exit
 ((boot < ${#boots[@]})) || exit 0
+[ -e /run/power-cut ] && sleep 0.5 && busybox reboot -n -f
 # With systemd, an orderly reboot; without it, as if the power had gone.
 if [ -d /run/systemd/system ]; then systemctl reboot; else sync; sleep 0.5; busybox reboot -f; fi
 sleep infinity"#;

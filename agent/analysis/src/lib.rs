@@ -6,3 +6,4 @@ pub mod explain;
 pub mod lint;
 mod prospects;
 pub mod review;
+pub mod testing;

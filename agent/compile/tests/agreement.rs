@@ -3,6 +3,7 @@
 //! `RBAC_DECISIONS=1000000` asks for more than the quick default, and `RBAC_SEED` sets the first seed.
 
 mod answers;
+mod deciding;
 mod enforcer;
 
 use std::collections::BTreeMap;
@@ -44,9 +45,13 @@ fn accesses() -> impl Iterator<Item = (usize, usize)> {
 }
 
 impl Run<'_> {
-    fn take(&mut self, step: &Step) -> bool {
+    /// `None` for a step that the reference is to leave out.
+    fn take(&mut self, step: &Step) -> Option<bool> {
         let engine = &mut self.engine;
-        match *step {
+        Some(match *step {
+            Step::Decide { user, role: index, decision } => {
+                deciding::decide(engine, &USERS[user].into(), &role(index)[0], decision)?
+            }
             Step::NextHour | Step::NextSecond => {
                 let end = Instant(self.world.end_of(step));
                 while engine.now() < end {
@@ -71,8 +76,12 @@ impl Run<'_> {
                 true
             }),
             Step::Activate { session, role: index, hours: lasting, keep } => {
-                let wanted =
-                    Wanted { roles: role(index), level: None, lasting: lasting.map(hours), keep };
+                let wanted = Wanted {
+                    roles: role(index),
+                    lasting: lasting.map(hours),
+                    keep,
+                    ..Wanted::default()
+                };
                 self.sessions[session]
                     .is_some_and(|id| engine.activate(id, &wanted, &Proof::default()).is_ok())
             }
@@ -94,7 +103,7 @@ impl Run<'_> {
                     )
                     .is_ok()
             }
-        }
+        })
     }
 
     fn open_sessions(&self) -> Vec<(usize, u64)> {
@@ -199,7 +208,10 @@ impl Run<'_> {
 
 /// The decisions compared: how many were allowed, and how many denied.
 fn check(seed: u64) -> (u64, u64) {
-    let scenario = Scenario::random(seed, true);
+    let mut scenario = Scenario::random(seed, true);
+    if seed % 3 == 2 {
+        scenario = scenario.with_approvals(seed);
+    }
     let (text, world) = (scenario.policy("/srv"), World::new(&scenario));
     let policy = match load_snapshot(
         &Snapshot::of_text("random.toml", &text),
@@ -243,7 +255,8 @@ fn check(seed: u64) -> (u64, u64) {
         denied: 0,
     };
     for (index, step) in scenario.steps.iter().enumerate() {
-        let (accepted, expected) = (run.take(step), run.world.take(step));
+        let Some(accepted) = run.take(step) else { continue };
+        let expected = run.world.take(step);
         run.save();
         if index % 17 == 16 {
             run.restart();
@@ -254,7 +267,12 @@ fn check(seed: u64) -> (u64, u64) {
             outcome = outcome.and_then(|()| run.compare_without_daemon());
         }
         if index % 11 == 10 && scenario.triggers.is_empty() {
-            outcome = outcome.and_then(|()| answers::compare(&run.engine, index));
+            let compare = if scenario.approvals.is_empty() {
+                answers::compare
+            } else {
+                answers::compare_approvals
+            };
+            outcome = outcome.and_then(|()| compare(&run.engine, index));
         }
         if let Err(fault) = outcome {
             let steps: String =

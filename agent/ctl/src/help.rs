@@ -16,6 +16,7 @@ const GROUPS: [(&str, &[&str]); 6] = [
             "activate",
             "deactivate",
             "request",
+            "extend",
             "sessions",
             "usage",
             "help",
@@ -27,7 +28,7 @@ const GROUPS: [(&str, &[&str]); 6] = [
         &["assign", "deassign", "enable", "disable", "event", "overrides", "reset"],
     ),
     ("For writers of a policy", &["init", "schema", "check", "diff", "learn"]),
-    ("For auditors", &["explain", "review", "log", "timeline", "graph"]),
+    ("For auditors", &["report", "explain", "review", "log", "timeline", "graph"]),
     (
         "For administrators of a host or fleet",
         &[
@@ -38,6 +39,8 @@ const GROUPS: [(&str, &[&str]); 6] = [
             "rollback",
             "grant",
             "revoke",
+            "suspend",
+            "resume",
             "end-session",
             "fleet",
         ],

@@ -48,6 +48,11 @@ impl Output {
         write_line(&printable_lines(text));
     }
 
+    /// For text in which all that came from outside is [`printable`] already.
+    pub fn prepared(&self, text: &str) {
+        write(format_args!("{text}"));
+    }
+
     /// `word` in colour, then the rest.
     pub fn marked(&self, tone: Tone, word: &str, rest: &str) {
         write_line(&format!("{}{}", self.paint(tone, &printable(word)), printable(rest)));
@@ -104,9 +109,13 @@ impl Output {
     }
 }
 
-/// Ends the process quietly, as SIGPIPE would, once nobody reads.
 fn write_line(text: &str) {
-    if let Err(error) = writeln!(io::stdout(), "{text}") {
+    write(format_args!("{text}\n"));
+}
+
+/// Ends the process quietly, as SIGPIPE would, once nobody reads.
+fn write(text: std::fmt::Arguments) {
+    if let Err(error) = io::stdout().write_fmt(text) {
         if error.kind() == ErrorKind::BrokenPipe {
             std::process::exit(128 + nix::sys::signal::SIGPIPE as i32);
         }
@@ -116,7 +125,7 @@ fn write_line(text: &str) {
 }
 
 /// JSON escapes only the controls below a space, and terminals obey others too.
-fn escape_in_json(json: &str) -> String {
+pub fn escape_in_json(json: &str) -> String {
     let mut escaped = String::with_capacity(json.len());
     for character in json.chars() {
         if rbac_host::text::is_unprintable(character) {
@@ -126,6 +135,11 @@ fn escape_in_json(json: &str) -> String {
         }
     }
     escaped
+}
+
+/// As text in HTML or SVG.
+pub fn markup(text: &str) -> String {
+    html_escape::encode_double_quoted_attribute(&printable(text)).into_owned()
 }
 
 /// `1 role`, `2 roles`.
@@ -141,6 +155,11 @@ pub fn readable(time: &str) -> String {
             .to_string(),
         Err(_) => time.to_owned(),
     }
+}
+
+/// The same to the second, and quickly: `2027-01-04 08:00:00`.
+pub fn clock(time: &str) -> String {
+    time.get(..19).unwrap_or(time).replace('T', " ")
 }
 
 pub fn or_dash(text: Option<impl ToString>) -> String {

@@ -42,7 +42,12 @@ impl Desk {
         let listed = self.sh(&format!(
             "rm -f key; ssh-keygen -q -t ed25519 -N '' {options} -f key; ssh-keygen -lf key.pub"
         ));
-        let deed = Deed::Activate { session: None, roles: vec!["payer".into()], lasting: None };
+        let deed = Deed::Activate {
+            session: None,
+            roles: vec!["payer".into()],
+            lasting: None,
+            reason: String::new(),
+        };
         let challenge =
             Challenge { host: "db1".into(), user: "ann".into(), deed, nonce: "1".into() };
         let keys = vec![listed.split(' ').nth(1).unwrap().into()];

@@ -11,6 +11,7 @@ mod cli;
 mod clock;
 mod core;
 mod daemon;
+mod database;
 mod failure;
 mod fleet;
 mod helper;
@@ -40,7 +41,10 @@ fn main() -> ExitCode {
     logging::start(arguments.trace);
     let outcome = match &arguments.command {
         None => serve(&arguments),
-        Some(Command::Unload) => kernel::unload().map_err(Failure::from),
+        Some(Command::Unload) => {
+            kernel::unload(|lost| audit::record_unload(&arguments.state, lost))
+                .map_err(Failure::from)
+        }
         Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
         Some(Command::StandBy) => kernel::standby::attach().map_err(Failure::from),
         Some(Command::Worker) => survey::serve_as_worker().map_err(Failure::from),

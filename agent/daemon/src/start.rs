@@ -16,7 +16,7 @@ use rbac_terms::Report;
 use tokio::task::spawn_local;
 
 use crate::accounts::{Accounts, Named, Replies};
-use crate::audit::{Audit, HISTORY};
+use crate::audit::{Audit, HISTORY, Record, loads};
 use crate::background;
 use crate::cli::Arguments;
 use crate::clock::Clock;
@@ -24,7 +24,7 @@ use crate::core::{Alarm, Alarms, Core, Parts, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fleet::{Fleet, Settings};
-use crate::jobs::{copies, drafts, install, members, names, reload, sentry, surveys};
+use crate::jobs::{copies, drafts, install, members, names, notifier, reload, sentry, surveys};
 use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
 use crate::ledger::{self, Contents, Opened};
 use crate::policies::{Condition, HOST, Origin, Policies, Version};
@@ -61,11 +61,9 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
         .context("cannot find the policy")?
         .display()
         .to_string();
-    let opened = ledger::open_or_stand_in(
-        &arguments.state,
-        arguments.socket.parent(),
-        readiness::do_hooks_run(),
-    )?;
+    let was_enforced = readiness::do_hooks_run();
+    let opened =
+        ledger::open_or_stand_in(&arguments.state, arguments.socket.parent(), was_enforced)?;
     let host = rbac_host::name()?;
     let stored = opened.latest.as_ref().and_then(|it| it.state.fleet());
     let fleet = Settings::read(&arguments.fleet, &arguments.state, stored, &host);
@@ -89,13 +87,16 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
     kernel.take_over()?;
 
     let Candidate { engine, survey, report, version, condition } = candidate;
-    let (exemption, audit) = (kernel.tasks.exemption()?, Audit::start(&arguments.state)?);
+    let outbox = opened.latest.as_ref().map(|it| it.outbox.clone()).unwrap_or_default();
+    let (exemption, audit) = (kernel.tasks.exemption()?, Audit::start(&arguments.state, outbox)?);
+    let record = past.record_of_start(&version, was_enforced);
     let (clock, policies) = (past.clock().clone(), past.policies_with(version));
-    let alarms = Rc::new(Alarms::default());
+    let (alarms, notices) = Alarms::new();
+    let alarms = Rc::new(alarms);
     alarms.set(Alarm::State, opened.loss.as_deref().map(is_stood_in_for));
     alarms.set(Alarm::StateLost, engine.state().lost().map(|lost| is_lost(lost, past.is_stand_in)));
     let member = fleet.as_ref().and_then(|settings| settings.member.as_ref().ok());
-    let mut core = Core::resume(Parts {
+    let core = Core::resume(Parts {
         engine,
         clock,
         policies,
@@ -105,12 +106,13 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
         was_switched_on,
         publisher,
         audit,
+        record,
         ledger: opened.ledger,
         alarms: alarms.clone(),
         on_change: member.map(|member| member.changed.clone()),
     })
     .await;
-    install::announce(&mut core, "start", "rbacd", &report.diagnostics());
+    install::announce(&core, "start", &report.diagnostics());
 
     let (accounts, late_answers) = Accounts::open(&arguments.state);
     accounts.set_unknown(
@@ -133,6 +135,7 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
         policy_path,
         arguments,
     ));
+    spawn_local(notifier::keep_up(daemon.clone(), notices));
     spawn_local(sentry::keep(daemon.clone()));
     spawn_local(members::apply_late_answers(daemon.clone(), late_answers));
     drop((past, report));
@@ -203,7 +206,7 @@ impl Past {
         let links = fs::read(directory.join(copies::LINKS)).unwrap_or_default();
         let revocations: Option<Revocations> = spare::read(directory, spare::REVOCATIONS);
         let (mut state, clock, policies) = match opened.latest.clone() {
-            Some(Contents { state, clock, policies }) => (state, clock, Some(policies)),
+            Some(Contents { state, clock, policies, .. }) => (state, clock, Some(policies)),
             None => {
                 // Nothing says which boot a trial's deadline belongs to, so it is over.
                 let spare = spare::read(directory, spare::POLICIES).map(Policies::with_trial_over);
@@ -217,6 +220,17 @@ impl Past {
         };
         state.restore(revocations.unwrap_or_default());
         Ok(Self { state, clock, this_boot, policies, is_stand_in, links, membership })
+    }
+
+    /// After a crash, the gap is counted from when the time was last stored.
+    fn record_of_start(&self, version: &Version, was_enforced: bool) -> Record {
+        let record = loads::load("start", &version.snapshot, "rbacd");
+        if self.policies.is_none() {
+            return record.result(true);
+        }
+        let gap = record.time.since(self.state.now()).max(0) / rbac_terms::SECOND;
+        let record = record.instant("from", Some(self.state.now())).number("gap", gap as u64);
+        record.number("enforced", was_enforced).number("rebooted", self.has_rebooted()).result(true)
     }
 
     fn has_rebooted(&self) -> bool {

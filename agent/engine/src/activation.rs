@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use rbac_terms::{Event, Holders, Instant, Name, Reason, Refusal, RoleId, SessionId, Wanted};
 
-use crate::notes::Note;
+use crate::approvals::Basis;
+use crate::notes::{Note, Started};
 use crate::overrides::end_of;
 use crate::proofs::Proof;
 use crate::rows::next;
@@ -14,7 +15,7 @@ use crate::standing::Standing;
 use crate::state::State;
 use crate::walls::{remembering, within};
 use crate::world::World;
-use crate::{leases, levels, topics};
+use crate::{leases, levels, reasons, topics};
 
 /// Activates the roles, and the pair of the level, that are wanted. The level is the session's for life.
 pub fn activate(
@@ -43,9 +44,11 @@ pub fn activate(
         let expires = end_of(wanted.lasting, now, &policy.roles[role].zone);
         let is_active = world.state.sessions.find(id)?.activation(name).is_some();
         if !is_active {
-            admit(world, &mut standing, id, role, expires, proof)?;
+            admit(world, &mut standing, (id, role), expires, &wanted.reason, proof)?;
         } else if wanted.lasting.is_some() {
             let proof = proof.for_role(&world.view(), &user, role)?;
+            reasons::check_length(&wanted.reason)?;
+            note_extension(world, id, name, Basis::Free, &wanted.reason, proof.clone());
             // Planning cuts it to `per_activation` again, counted from the start.
             if let Some(activation) = world.state.sessions.edit_activation(id, name) {
                 (activation.expires, activation.proof) = (expires, proof);
@@ -58,7 +61,10 @@ pub fn activate(
         if wanted.keep || known.is_some() || defaults.contains(&role) {
             let expires =
                 known.filter(|_| wanted.lasting.is_none() && is_active).unwrap_or(expires);
-            session.wishes.insert(KeptRole { role: name.clone(), expires });
+            let earlier = session.kept(name).filter(|_| wanted.reason.is_empty());
+            let reason = earlier.map_or(&wanted.reason, |kept| &kept.reason).clone();
+            reasons::check_length(&reason)?;
+            session.wishes.insert(KeptRole { role: name.clone(), expires, reason });
         }
     }
     Ok(())
@@ -68,9 +74,9 @@ pub fn activate(
 pub fn admit(
     world: &mut World,
     standing: &mut Standing,
-    id: SessionId,
-    role: RoleId,
+    (id, role): (SessionId, RoleId),
     expires: Instant,
+    reason: &str,
     proof: &Proof,
 ) -> Result<(), Refusal> {
     let (user, uid) = world.state.sessions.find(id).map(|found| (found.user.clone(), found.uid))?;
@@ -79,13 +85,35 @@ pub fn admit(
     let lease = leases::grant(world, id, &standing.holder, role)?;
     let State { overrides, groups, requests, walls, sessions, progress, .. } = &mut world.state;
     let view = world.rules.view(overrides, groups);
-    requests.spend(&view, &user, role)?;
+    let mut spent = requests.clone();
+    let basis = spent.spend(&view, progress.now, &standing.holder.person, role)?;
+    reasons::check_length(reason)?;
+    if !matches!(&basis, Basis::Request(_, it) if reasons::check(view.policy, role, &it.reason).is_ok())
+    {
+        reasons::check(view.policy, role, reason)?;
+    }
     let proof = proof.for_role(&view, &user, role)?;
+    *requests = spent;
+    let is_permitted = basis.is_timed();
+    let request = basis.span();
+    let permitted = is_permitted.then(|| requests.permitted(&view, &standing.holder.person, role));
+    let window =
+        permitted.and_then(|it| it.window_at(progress.now)).map_or(window, |it| window.within(it));
 
     let name = view.policy.roles.name(role).clone();
     let (serial, since, drained) = (next(&mut progress.activations), progress.now, Instant::MAX);
-    let activation =
-        Activation { role: name.clone(), serial, since, expires, drained, window, proof, lease };
+    let activation = Activation {
+        role: name.clone(),
+        serial,
+        since,
+        expires,
+        drained,
+        window,
+        proof: proof.clone(),
+        lease,
+        is_permitted,
+        request,
+    };
     standing.hold(id, role, activation.end());
     sessions.start(id, activation);
     walls.record(&view, &user, role, serial);
@@ -96,8 +124,39 @@ pub fn admit(
     world.dirty.unplanned.insert(user.clone());
     let holders = Holders { role: name.clone(), user: Some(user.clone()) };
     world.dirty.raised.push(Event::Activate(holders));
-    world.note(Note::Activated { session: id, user, uid, role: name });
+    world.note(Note::Activated(Started {
+        session: id,
+        user,
+        uid,
+        role: name,
+        basis,
+        reason: reason.into(),
+        proof,
+    }));
     Ok(())
+}
+
+/// The activation has another end than it was recorded with.
+pub fn note_extension(
+    world: &mut World,
+    session: SessionId,
+    role: &Name,
+    basis: Basis,
+    reason: &str,
+    proof: Proof,
+) {
+    if let Some(Session { user, uid, .. }) = world.state.sessions.get(&session) {
+        let (user, role, reason) = (user.clone(), role.clone(), reason.into());
+        world.note(Note::Extended(Started {
+            session,
+            user,
+            uid: *uid,
+            role,
+            basis,
+            reason,
+            proof,
+        }));
+    }
 }
 
 /// `is_loss` is false where the user gave the role up, which never kills.
@@ -119,7 +178,7 @@ pub fn end(world: &mut World, id: SessionId, name: &Name, reason: Reason, is_los
         world.dirty.resumable.extend(users.cloned());
     }
     if is_loss && kills(world.policy(), role) {
-        strip(world, id, true, true);
+        strip(world, id, Reason::SessionEnded, true, true);
     }
 }
 
@@ -148,7 +207,7 @@ pub fn deactivate_holders(world: &mut World, Holders { role, user }: &Holders) {
 }
 
 /// Takes all roles from a session for good. With `kill`, its processes are to be killed.
-pub fn strip(world: &mut World, id: SessionId, kill: bool, is_loss: bool) {
+pub fn strip(world: &mut World, id: SessionId, reason: Reason, kill: bool, is_loss: bool) {
     let Some(session) = world.state.sessions.edit(id) else { return };
     session.ended = true;
     session.doomed |= kill;
@@ -156,7 +215,7 @@ pub fn strip(world: &mut World, id: SessionId, kill: bool, is_loss: bool) {
     world.dirty.unplanned.insert(session.user.clone());
     // The latest first, which moves none of the others.
     for activation in session.activations.clone().iter().rev() {
-        end(world, id, &activation.role, Reason::SessionEnded, is_loss);
+        end(world, id, &activation.role, reason, is_loss);
     }
 }
 

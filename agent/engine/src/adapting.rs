@@ -29,7 +29,7 @@ pub fn reload(world: &mut World, rules: Rules, strict: bool) -> Result<(), Refus
     walls.undo_postdating(now);
     services::follow_all(world);
     let State { overrides, groups, requests, .. } = &mut world.state;
-    for note in requests.review(&world.rules.view(overrides, groups)) {
+    for note in requests.review(&world.rules.view(overrides, groups), now) {
         world.note(note);
     }
     confine_as_told(world);

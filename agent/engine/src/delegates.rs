@@ -73,9 +73,10 @@ impl<'a> Delegate<'a> {
             let view = view.everywhere();
             view.usable(view.assigned_roles(&person)).remove(&role).unwrap_or_default()
         });
-        // To be off shift is no matter. To be suspended is.
-        let is_delegate =
-            actual.contains(now) || (!written.contains(now) && actual.first_from(now).is_some());
+        // To be off shift is no matter. To be deassigned or suspended is.
+        let is_delegate = !self.view.suspended(self.user).contains(now)
+            && (actual.contains(now)
+                || (!written.contains(now) && actual.first_from(now).is_some()));
         let delegations =
             Vec::from_iter(policy.roles[role].administers.iter().filter(|_| is_delegate));
         Ok(self.allow_command(&delegations, &effect.event, [effect.lasting, None], None)?.1)

@@ -73,6 +73,15 @@ fn apply(world: &mut World, order: &Order) -> Result<Option<u64>, Refusal> {
                 overrides.set(view, now, id, (fact, *value), order)
             })?;
             (world.state.progress.events, left) = (id, Some(id));
+            match fact.suspends() {
+                Some(_) if *value => left = None,
+                Some(user) => {
+                    let now = world.now();
+                    world.state.overrides.drop_pending_gains(user);
+                    world.state.requests.withdraw_all_of(user, now);
+                }
+                None => {}
+            }
         }
         Event::Named(name) => {
             let blocked = change_overrides(world, |all, view, now| all.release(view, now, name));

@@ -6,6 +6,7 @@ use imbl::OrdMap;
 use rbac_policy::{Entitlement, Roles, View, apply_categories};
 use rbac_terms::{Instant, Interval, Name, ObjectId, Op, RoleId, Timeline};
 
+use crate::approvals::Approvals;
 use crate::levels;
 use crate::losses::{Forecast, Losses};
 use crate::rules::kills;
@@ -41,6 +42,7 @@ pub struct Foresight<'a> {
     pub view: View<'a>,
     pub now: Instant,
     pub forecast: &'a Forecast,
+    pub approvals: &'a Approvals,
 }
 
 impl<'a> Foresight<'a> {
@@ -135,8 +137,8 @@ impl<'a> Foresight<'a> {
         let span = |activation: &Activation| {
             let (role, window) =
                 (self.view.policy.roles.id(&activation.role)?, window_of(activation));
-            let elapsing =
-                lasting.as_ref().is_some_and(|plain| plain(&activation.role) != Some(window));
+            let elapsing = activation.is_permitted
+                || lasting.as_ref().is_some_and(|plain| plain(activation) != Some(window));
             let expires = activation.expires.min(activation.drained).min(activation.lease);
             Some(Span { role, window, elapsing, expires })
         };
@@ -149,7 +151,7 @@ impl<'a> Foresight<'a> {
         move |activation| {
             let mut window = activation.window;
             if !losses.facts.is_empty() {
-                let until = foreseen(&activation.role).map_or(self.now, |it| it.until);
+                let until = foreseen(activation).map_or(self.now, |it| it.until);
                 window.until = window.until.min(until);
             }
             for (holders, at) in &losses.activations {
@@ -163,10 +165,18 @@ impl<'a> Foresight<'a> {
         }
     }
 
-    fn windows_in(&self, view: View<'a>, user: &Name) -> impl Fn(&Name) -> Option<Interval> {
+    fn windows_in(&self, view: View<'a>, user: &Name) -> impl Fn(&Activation) -> Option<Interval> {
         let activatable =
             LazyCell::new(move || Entitlement::of(view, view.person(user)).activatable());
-        move |role| activatable.get(&view.policy.roles.id(role)?)?.window_at(self.now)
+        move |activation| {
+            let role = view.policy.roles.id(&activation.role)?;
+            let window = activatable.get(&role)?.window_at(self.now)?;
+            if !activation.is_permitted {
+                return Some(window);
+            }
+            let permitted = self.approvals.permitted(&view, &view.person(user), role);
+            Some(window.within(permitted.window_at(self.now)?))
+        }
     }
 
     fn after(&self, losses: &'a Losses) -> View<'a> {

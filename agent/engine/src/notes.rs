@@ -2,14 +2,26 @@
 
 use rbac_terms::{Event, Name, Refusal, SessionId};
 
+use crate::approvals::Basis;
+use crate::proofs::Proof;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Started {
+    pub session: SessionId,
+    pub user: Name,
+    pub uid: u32,
+    pub role: Name,
+    pub basis: Basis,
+    /// The one that the user has given just now.
+    pub reason: String,
+    pub proof: Proof,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Note {
-    Activated {
-        session: SessionId,
-        user: Name,
-        uid: u32,
-        role: Name,
-    },
+    Activated(Started),
+    /// `activate --for` has given an active role another end, or another span or `unless` carries it on.
+    Extended(Started),
     Deactivated {
         session: SessionId,
         user: Name,

@@ -1,14 +1,17 @@
 //! Opening and closing sessions.
 
-use rbac_terms::{Name, Reason, Refusal, SessionId, Wanted};
+use std::collections::BTreeSet;
+
+use rbac_terms::{Name, Reason, Refusal, RoleId, SessionId, Wanted};
 
 use crate::by_role::ByRole;
 use crate::overrides::end_of;
 use crate::proofs::Proof;
 use crate::rows::next;
 use crate::sessions::{KeptRole, Session};
+use crate::standing::Standing;
 use crate::world::World;
-use crate::{activation, levels};
+use crate::{activation, levels, reasons};
 
 #[derive(Clone, Debug, Default)]
 pub struct Opening {
@@ -35,12 +38,18 @@ pub fn open(world: &mut World, opening: Opening, proof: &Proof) -> Result<Sessio
         return Err(Refusal::new(Reason::NotPermitted, message, "rename the account"));
     }
     if let Some(left) = replaces {
-        close(world, left);
+        close(world, left, Reason::SessionEnded);
     }
     let (policy, person) = (world.policy(), world.view().person(&user));
     let expires = end_of(wanted.lasting, world.now(), &policy.zone);
-    let keep = |role| KeptRole { role: policy.roles.name(role).clone(), expires };
-    let defaults = (wanted.roles.is_empty() && !bare).then(|| policy.defaults(&person));
+    let keep = |role| KeptRole {
+        role: policy.roles.name(role).clone(),
+        expires,
+        reason: wanted.reason.clone(),
+    };
+    let has_defaults = wanted.roles.is_empty() && !bare;
+    let defaults = has_defaults.then(|| policy.defaults(&person));
+    reasons::check_length(&wanted.reason)?;
     let session = Session {
         user: user.clone(),
         uid,
@@ -56,12 +65,35 @@ pub fn open(world: &mut World, opening: Opening, proof: &Proof) -> Result<Sessio
     };
     let id = next(&mut world.state.progress.sessions);
     world.state.sessions.replace(id, Some(session));
-    world.dirty.unplanned.insert(user);
+    world.dirty.unplanned.insert(user.clone());
     activation::activate(world, id, &wanted, proof)?;
+    let spanned = if has_defaults { spanned_roles(world, &user) } else { Vec::new() };
+    if !spanned.is_empty() {
+        let before = world.snapshot();
+        let mut standing = Standing::of(&before, &user);
+        for role in spanned {
+            // The session opens without a role that a limit, a separation or a proof keeps from it.
+            let _ = activation::admit(
+                world,
+                &mut standing,
+                (id, role),
+                expires,
+                &wanted.reason,
+                &Proof::default(),
+            );
+        }
+    }
     Ok(id)
 }
 
-pub fn close(world: &mut World, id: SessionId) {
-    activation::strip(world, id, false, false);
+/// A login has these without asking, since scp and its kind cannot.
+pub fn spanned_roles(world: &World, user: &Name) -> Vec<RoleId> {
+    let running = world.state.requests.running_for(user, world.now());
+    let roles: BTreeSet<RoleId> = running.filter_map(|it| world.policy().roles.id(it)).collect();
+    roles.into_iter().collect()
+}
+
+pub fn close(world: &mut World, id: SessionId, reason: Reason) {
+    activation::strip(world, id, reason, false, false);
     world.state.sessions.replace(id, None);
 }

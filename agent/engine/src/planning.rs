@@ -42,19 +42,37 @@ fn plan(world: &mut World, user: &Name, surplus: &mut Surplus) {
     let mut standing = Standing::without_activations(world, user);
     let (mut wake, mut changes) = (Instant::MAX, Vec::new());
     for (id, activation) in world.state.sessions.activations_of(user) {
+        let mut takes_over = None;
         let planned =
-            planned(world, &mut standing, id, activation).map(|(planned, role, budget)| {
+            planned(world, &mut standing, id, activation).map(|(mut planned, role, budget)| {
                 wake = wake.min(planned.end()).min(planned.lease).min(budget.renews);
                 surplus.extend(budget.is_surplus.then_some((planned.serial, id, role)));
+                let carrier = || {
+                    world.state.requests.carrier(
+                        &world.view(),
+                        world.now(),
+                        &standing.holder.person,
+                        role,
+                    )
+                };
+                if let Some((basis, until)) = planned.is_permitted.then(carrier).flatten() {
+                    (wake, planned.request) = (wake.min(until), basis.span());
+                    takes_over = Some(basis).filter(|_| planned.request != activation.request);
+                }
                 planned
             });
         if planned.as_ref() != Ok(activation) {
-            changes.push((id, activation.role.clone(), planned));
+            changes.push((id, activation.role.clone(), planned, takes_over));
         }
     }
-    for (id, role, planned) in changes {
+    for (id, role, planned, takes_over) in changes {
         match (planned, world.state.sessions.edit_activation(id, &role)) {
-            (Ok(planned), Some(activation)) => *activation = planned,
+            (Ok(planned), Some(activation)) => {
+                *activation = planned;
+                if let Some(basis) = takes_over {
+                    activation::note_extension(world, id, &role, basis, "", Proof::default());
+                }
+            }
             (Ok(_), None) => {}
             (Err(reason), _) => activation::end(world, id, &role, reason, true),
         }
@@ -85,6 +103,10 @@ fn planned(
     standing.hold_elsewhere(activation.serial);
     let (holder, rule) = (&standing.holder, |refusal: Refusal| refusal.rule());
     let mut window = standing.window(id, role).map_err(rule)?;
+    if activation.is_permitted {
+        let permitted = world.state.requests.permitted(&world.view(), &holder.person, role);
+        window = window.within(permitted.window_at(world.now()).ok_or(Reason::ApprovalEnded)?);
+    }
     world.past().check_periods(holder, &[role]).map_err(rule)?;
     // A reload may have asked for a proof that was not given, or removed the key that gave it.
     activation.proof.for_role(&world.view(), &holder.person.name, role).map_err(rule)?;
@@ -128,8 +150,14 @@ pub fn resume(world: &mut World, user: &Name) {
                 && let standing = standing.get_or_insert_with(|| {
                     Standing::of(before.get_or_init(|| world.snapshot()), user)
                 })
-                && let Err(refusal) =
-                    activation::admit(world, standing, id, role, kept.expires, &Proof::default())
+                && let Err(refusal) = activation::admit(
+                    world,
+                    standing,
+                    (id, role),
+                    kept.expires,
+                    &kept.reason,
+                    &Proof::default(),
+                )
             {
                 let retry = refusal.retry_at.filter(|at| *at > now).unwrap_or(Instant::MAX);
                 wake = wake.min(kept.expires).min(retry);

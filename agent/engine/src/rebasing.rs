@@ -63,10 +63,8 @@ pub fn rebase(world: &mut World, fleet: &Common, is_present: Presence, lead: i64
         *contact = Contact { version, fired_until: as_of, lead: Some(lead), ..*contact };
     });
 
-    for (id, request) in new.requests.iter() {
-        if old.requests.get(id).map(|old| old.state) != Some(request.state) {
-            world.dirty.resumable.insert(request.user.clone());
-        }
+    for (_, before, after) in differences(&old.requests, &new.requests) {
+        world.dirty.unplanned.extend(before.or(after).map(|request| request.user.clone()));
     }
     for (fact, before, after) in differences(old.overrides.standing(), new.overrides.standing()) {
         let [before, after] = [before, after].map(|stack| stack.map_or(&[][..], Vec::as_slice));

@@ -1,6 +1,6 @@
 //! Each entry of `[services]` has one standing session, which all processes of its units share.
 
-use rbac_terms::{Fact, Instant, Name};
+use rbac_terms::{Fact, Instant, Name, Reason};
 
 use crate::rules::kills;
 use crate::sessions::KeptRole;
@@ -19,11 +19,11 @@ pub fn follow_all(world: &mut World) {
             (true, false) if session.ended => {}
             // The session of a role that kills on expiry stays until its processes have been killed.
             (true, false) if active.any(|role| kills(&policy, role)) => {
-                activation::strip(world, *id, true, true);
+                activation::strip(world, *id, Reason::SessionEnded, true, true);
             }
-            (true, false) => opening::close(world, *id),
+            (true, false) => opening::close(world, *id, Reason::SessionEnded),
             // An account of this name must not have the service's roles.
-            (false, true) => activation::strip(world, *id, false, false),
+            (false, true) => activation::strip(world, *id, Reason::SessionEnded, false, false),
             (false, false) => {}
         }
     }
@@ -55,7 +55,11 @@ pub fn keep(world: &mut World, user: &Name, role: &Name) {
         && let Some(session) = world.state.sessions.edit(id)
         && session.kept(role).is_none()
     {
-        session.wishes.insert(KeptRole { role: role.clone(), expires: Instant::MAX });
+        session.wishes.insert(KeptRole {
+            role: role.clone(),
+            expires: Instant::MAX,
+            reason: String::new(),
+        });
         world.dirty.unplanned.insert(user.clone());
     }
 }

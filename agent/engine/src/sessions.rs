@@ -87,6 +87,12 @@ pub struct Activation {
     /// When it ends unless the fleet renews it. It moves when the clock is set.
     #[serde(default = "never", skip_serializing_if = "is_never")]
     pub lease: Instant,
+    /// It rests on a span or on `unless`, and its window ends with those.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_permitted: bool,
+    /// The span that it rests on just now.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<u64>,
 }
 
 fn never() -> Instant {
@@ -109,6 +115,8 @@ impl Activation {
 pub struct KeptRole {
     pub role: Name,
     pub expires: Instant,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub reason: String,
 }
 
 impl OfRole for Activation {

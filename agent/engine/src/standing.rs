@@ -154,6 +154,7 @@ impl<'a> Standing<'a> {
     pub fn window(&self, session: SessionId, role: RoleId) -> Result<Interval, Refusal> {
         let (policy, now) = (self.view.policy, self.world.now());
         self.check_host(role)?;
+        self.check_suspension()?;
         let activatable = self.activatable.get(&role).filter(|_| !policy.is_carrier(role));
         let activatable = activatable.ok_or_else(|| self.not_assigned(role))?;
         let existing = self.world.state.sessions.get(&session);
@@ -177,6 +178,16 @@ impl<'a> Standing<'a> {
             _ => self.closed(role, opens),
         };
         Err(refusal.until(opens))
+    }
+
+    fn check_suspension(&self) -> Result<(), Refusal> {
+        let user = &self.holder.person.name;
+        let Some(during) = self.view.suspended(user).window_at(self.world.now()) else {
+            return Ok(());
+        };
+        let advice = format!("an administrator can run `rbacctl resume {user}`");
+        Err(Refusal::new(Reason::Suspended, format!("{user} is suspended"), advice)
+            .until(during.until.finite()))
     }
 
     fn check_host(&self, role: RoleId) -> Result<(), Refusal> {

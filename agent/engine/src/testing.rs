@@ -40,6 +40,8 @@ pub fn sessions(active: &[(&str, &str)]) -> Sessions {
         let activation = Activation {
             role: (*role).into(),
             serial: id,
+            is_permitted: false,
+            request: None,
             since: hour(0),
             expires: Instant::MAX,
             drained: Instant::MAX,

@@ -26,7 +26,7 @@ pub unsafe extern "C" fn pam_sm_open_session(
     // A panic must not unwind into sshd. It refuses this one login.
     // SAFETY: the arguments are libpam's.
     let outcome = catch_unwind(|| unsafe { login_of(handle, count, arguments) }.open());
-    let (outcome, alarms) =
+    let (outcome, lines) =
         outcome.unwrap_or_else(|_| (Outcome::Refused("an internal error".into()), Vec::new()));
     let (code, complaint) = match outcome {
         Outcome::Done => (PAM_SUCCESS, None),
@@ -36,8 +36,7 @@ pub unsafe extern "C" fn pam_sm_open_session(
         Outcome::Refused(reason) => (PAM_SESSION_ERR, Some(format!("login refused: {reason}"))),
     };
     let printable = |text: &str| CString::new(rbac_host::text::printable(text));
-    let alarms = alarms.iter().filter_map(|it| it.lines().next()).map(|it| format!("ALARM: {it}"));
-    let shown = alarms.chain(complaint.clone()).filter(|_| flags & PAM_SILENT == 0);
+    let shown = lines.into_iter().chain(complaint.clone()).filter(|_| flags & PAM_SILENT == 0);
     for line in shown.flat_map(|line| printable(&line)) {
         let (format, no_response) = (c"rbacd: %s".as_ptr(), std::ptr::null_mut());
         // SAFETY: the handle is live, a message needs no response, and the format takes the one C

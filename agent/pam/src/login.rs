@@ -48,6 +48,12 @@ pub struct Login {
 struct Alarms {
     #[serde(default)]
     alarms: Vec<String>,
+    #[serde(default)]
+    notices: Vec<String>,
+}
+
+fn as_lines(alarms: Vec<String>) -> Vec<String> {
+    alarms.iter().filter_map(|it| it.lines().next()).map(|it| format!("ALARM: {it}")).collect()
 }
 
 #[derive(Deserialize)]
@@ -71,7 +77,7 @@ pub enum Outcome {
 }
 
 impl Login {
-    /// Also returns the alarms to show, if the user is an administrator.
+    /// Also returns the lines to show: an administrator's alarms, and what waits for an approver.
     pub fn open(&self) -> (Outcome, Vec<String>) {
         if self.keeps_session() {
             return (Outcome::Done, Vec::new());
@@ -160,9 +166,9 @@ impl Login {
         let open =
             Open { user: Some(self.user.clone()), bare: self.service == BARE, ..Open::default() };
         let error = match client.call::<Alarms>(Request::Open(open)) {
-            Ok(Alarms { alarms }) => {
+            Ok(Alarms { alarms, notices }) => {
                 served::note_session();
-                return (Outcome::Done, alarms);
+                return (Outcome::Done, [as_lines(alarms), notices].concat());
             }
             // The login would stay in the caller's session, with the caller's roles.
             Err(Error::Refused(refusal)) if refusal.is(Reason::Sealed) => {
@@ -199,7 +205,7 @@ impl Login {
     fn for_administrator(&self, alarms: impl FnOnce() -> Vec<String>) -> Vec<String> {
         let account = Account::by_name(&self.user).ok().flatten();
         if account.is_some_and(|it| can_become_root(it.uid(), &it.person)) {
-            alarms()
+            as_lines(alarms())
         } else {
             Vec::new()
         }

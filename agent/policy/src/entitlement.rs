@@ -76,6 +76,7 @@ impl<'a> Entitlement<'a> {
                 *during = Timeline::never();
             }
         }
+        self.view.leave_out_suspension(&self.person.name, &mut roles);
         roles
     }
 

@@ -2,7 +2,7 @@
 
 use rbac_terms::{Diagnostic, Files, Instant, Snapshot, Spellings, Zones};
 
-pub use crate::parse::{Loaded, normal_path, remains, schema};
+pub use crate::parse::{Loaded, is_on_disk, normal_path, remains, schema};
 use crate::{check, parse};
 
 impl Loaded {

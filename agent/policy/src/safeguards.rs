@@ -23,7 +23,12 @@ enum Kind {
     Approval {
         by: BTreeSet<Name>,
         count: usize,
+        unless: BTreeSet<Name>,
+        /// Zero for none.
+        emergency: i64,
     },
+    /// With its pattern, if it has one.
+    Reason(Option<String>),
     /// The lower, the stricter.
     Most {
         of: &'static str,
@@ -99,9 +104,16 @@ impl Safeguard {
     /// Whether it is at least as strict as `other`.
     pub(crate) fn implies(&self, other: &Self) -> bool {
         let is_as_strict = match (&self.kind, &other.kind) {
-            (Kind::Approval { by, count }, Kind::Approval { by: theirs, count: needed }) => {
-                by.is_subset(theirs) && count >= needed
+            (
+                Kind::Approval { by, count, unless, emergency },
+                Kind::Approval { by: theirs, count: needed, unless: spared, emergency: longest },
+            ) => {
+                by.is_subset(theirs)
+                    && count >= needed
+                    && unless.is_subset(spared)
+                    && emergency <= longest
             }
+            (Kind::Reason(ours), Kind::Reason(theirs)) => theirs.is_none() || ours == theirs,
             (
                 Kind::Most { of, most, is_shared, per },
                 Kind::Most {
@@ -128,6 +140,15 @@ impl Safeguard {
         matches!(self.kind, Kind::Approval { .. })
     }
 
+    /// What kind it is, in a word.
+    pub(crate) fn noun(&self) -> &'static str {
+        match self.kind {
+            Kind::Approval { .. } => "approval",
+            Kind::Reason(_) => "reason",
+            _ => "limits",
+        }
+    }
+
     /// Whether activations draw on it, so that two roles with one each give twice as much.
     pub fn is_budget(&self) -> bool {
         matches!(self.kind, Kind::Most { of: "total_time" | "activations" | "concurrent", .. })
@@ -135,11 +156,14 @@ impl Safeguard {
 
     /// As it would be if roles and permissions had the names that `renamed` gives them.
     pub fn renamed(mut self, renamed: &BTreeMap<Name, Name>) -> Self {
-        let names = match &mut self.kind {
-            Kind::Approval { by: names, .. } | Kind::Apart(Apart { members: names, .. }) => names,
-            Kind::Most { .. } | Kind::Proof(_) | Kind::Kill => return self,
+        let sets = match &mut self.kind {
+            Kind::Approval { by, unless, .. } => vec![by, unless],
+            Kind::Apart(Apart { members, .. }) => vec![members],
+            Kind::Most { .. } | Kind::Reason(_) | Kind::Proof(_) | Kind::Kill => Vec::new(),
         };
-        *names = names.iter().map(|name| renamed.get(name).unwrap_or(name).clone()).collect();
+        for names in sets {
+            *names = names.iter().map(|name| renamed.get(name).unwrap_or(name).clone()).collect();
+        }
         self
     }
 
@@ -185,15 +209,24 @@ pub fn lost<'a>(wanted: &'a [Safeguard], kept: &[Safeguard]) -> Vec<&'a Safeguar
     wanted.iter().filter(is_lost).collect()
 }
 
-/// The approval, the proof, the limits and the kill that bind the person's activations of the role.
+/// The approval, the reason, the proof, the limits and the kill that bind the person's activations of the role.
 /// A senior that inherits the role has its permissions without these, but for the proof.
 pub fn on_activation(view: &View, person: &Person, id: RoleId) -> Vec<Safeguard> {
     let (policy, role) = (view.policy, &view.policy.roles[id]);
     let approval = role.approval.as_ref().map(|it| {
-        let text =
-            format!("approval by {} of {}", it.count, policy.role_names(it.by.iter().copied()));
-        let by = it.by.iter().map(|role| policy.roles.name(*role).clone()).collect();
-        Safeguard::always(view, text, Kind::Approval { by, count: it.count })
+        let names =
+            |roles: &[RoleId]| roles.iter().map(|it| policy.roles.name(*it).clone()).collect();
+        let emergency = it.emergency.map_or(0, |it| length(view, it, &role.zone));
+        let kind = Kind::Approval {
+            by: names(&it.by),
+            count: it.count,
+            unless: names(&it.unless),
+            emergency,
+        };
+        Safeguard::always(view, it.describe(policy), kind)
+    });
+    let reason = role.reason.as_ref().map(|it| {
+        Safeguard::always(view, it.to_string(), Kind::Reason(it.pattern().map(ToString::to_string)))
     });
     let limits = [(true, role.shared_limits()), (false, policy.limits_of(person, id))];
     let parts = limits.iter().flat_map(|(is_shared, limits)| {
@@ -206,7 +239,7 @@ pub fn on_activation(view: &View, person: &Person, id: RoleId) -> Vec<Safeguard>
         role.kills_on_expiry.then(|| Safeguard::always(view, "on_expiry kill".into(), Kind::Kill));
     let proof = (role.authenticate)
         .map(|it| Safeguard::always(view, format!("proof by {it}"), Kind::Proof(it)));
-    approval.into_iter().chain(proof).chain(parts).chain(kill).collect()
+    approval.into_iter().chain(reason).chain(proof).chain(parts).chain(kill).collect()
 }
 
 /// Those, and all else that the role itself says.

@@ -211,7 +211,29 @@ impl<'a> View<'a> {
 
     /// When the person may activate each role, as far as assignment, hierarchy and enabling go.
     pub fn activatable(&self, person: &Person) -> Roles {
-        self.activatable_from(self.assigned_roles(person))
+        let mut roles = self.activatable_from(self.assigned_roles(person));
+        self.leave_out_suspension(&person.name, &mut roles);
+        roles
+    }
+
+    pub fn suspended(&self, user: &Name) -> Timeline {
+        let standing =
+            self.overridden(Timeline::always(), [], || Fact::in_good_standing(user.clone()));
+        Timeline::always().without(&standing)
+    }
+
+    pub(crate) fn leave_out_suspension(&self, user: &Name, roles: &mut Roles) {
+        let suspended = self.suspended(user);
+        if !suspended.is_never() {
+            roles.values_mut().for_each(|during| *during = during.without(&suspended));
+        }
+    }
+
+    /// When the person needs no approval for the role.
+    pub fn spared(&self, person: &Person, role: RoleId) -> Timeline {
+        let Some(approval) = &self.policy.roles[role].approval else { return Timeline::always() };
+        let assigned = approval.unless.iter().map(|it| self.assigned(person, *it));
+        assigned.fold(Timeline::never(), |all, one| all.union(&one))
     }
 
     pub fn activatable_from(&self, assigned: Roles) -> Roles {
@@ -371,6 +393,9 @@ impl<'a> View<'a> {
 
     /// `groups` are those of the user that the fact names, if it names one.
     pub fn holds(&self, fact: &Fact, groups: &[Name]) -> Timeline {
+        if let Some(user) = fact.suspends() {
+            return Timeline::always().without(&self.suspended(user));
+        }
         let Some(role) = self.policy.roles.id(fact.role()) else { return Timeline::never() };
         match fact {
             Fact::Enabled { .. } => self.enabled(role),

@@ -6,12 +6,19 @@ use crate::{Explain, Request};
 
 #[derive(Clone, Copy)]
 pub struct Kind<'a> {
-    /// If only an administrator may ask this, the words that follow "may" in the refusal. What any
+    /// If not everyone may ask this: who may, and the words that follow "may" in the refusal. What any
     /// other request lets its caller see or do depends on its contents.
-    pub reserved: Option<&'static str>,
+    pub reserved: Option<(Reserved, &'static str)>,
     /// The account that the request names.
     pub user: Option<&'a str>,
     pub reach: Reach<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Reserved {
+    ToAdministrators,
+    /// And administrators.
+    ToAuditors,
 }
 
 /// How a request concerns the other hosts of a fleet.
@@ -37,7 +44,9 @@ impl Request {
     pub fn kind(&self) -> Kind<'_> {
         let naming = |user, reach| Kind { reserved: None, user, reach };
         let plain = |reach| naming(None, reach);
-        let reserved = |what| Kind { reserved: Some(what), ..plain(Reach::Host) };
+        let only = |whom, what| Kind { reserved: Some((whom, what)), ..plain(Reach::Host) };
+        let reserved = |what| only(Reserved::ToAdministrators, what);
+        let audited = |what| only(Reserved::ToAuditors, what);
         match self {
             Self::Open(open) => {
                 let with_defaults = open.roles.roles.is_empty() && !open.bare;
@@ -71,10 +80,11 @@ impl Request {
             Self::Reload { .. } => reserved("load a policy"),
             Self::Confirm => reserved("confirm a policy"),
             Self::Rollback => reserved("roll back the policy"),
-            Self::Export => reserved("review the policy in force"),
-            Self::Exposures => reserved("see what the policy leaves open"),
-            Self::Observations { .. } => reserved("learn from the log"),
-            Self::Uses => reserved("see what has been used"),
+            Self::Export => audited("review the policy in force"),
+            Self::Exposures => audited("see what the policy leaves open"),
+            Self::Observations { .. } => audited("learn from the log"),
+            Self::Report { .. } => audited("read a report"),
+            Self::Uses => audited("see what has been used"),
         }
     }
 }

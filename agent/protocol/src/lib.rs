@@ -6,14 +6,15 @@
 #![forbid(unsafe_code)]
 
 mod client;
+pub mod evidence;
 mod kind;
 pub mod observations;
 pub mod proof;
 pub mod reports;
 
 pub use client::{Client, Error, Prover};
-pub use kind::{Kind, Reach};
-use rbac_terms::{Diagnostic, Duration, Event, Name, Op, Refusal, SessionId, Wanted};
+pub use kind::{Kind, Reach, Reserved};
+use rbac_terms::{Asked, Diagnostic, Duration, Event, Name, Op, Refusal, SessionId, Wanted};
 use serde::{Deserialize, Serialize};
 
 pub const VERSION: u32 = 1;
@@ -67,22 +68,30 @@ pub enum Request {
         lasting: Option<Duration>,
         after: Option<Duration>,
         priority: Option<i64>,
+        #[serde(default)]
+        reason: String,
     },
     Overrides,
     Reset {
         id: u64,
+        #[serde(default)]
+        reason: String,
     },
     Request {
         role: Name,
-        #[serde(default)]
-        reason: String,
+        #[serde(flatten)]
+        asked: Asked,
     },
     Requests,
     Approve {
         id: u64,
+        #[serde(default)]
+        reason: String,
     },
     Reject {
         id: u64,
+        #[serde(default)]
+        reason: String,
     },
     Reload {
         #[serde(rename = "try")]
@@ -113,9 +122,19 @@ pub enum Request {
         lasting: Option<Duration>,
         after: Option<Duration>,
         priority: Option<i64>,
+        #[serde(default)]
+        reason: String,
     },
     /// [`Self::Sessions`] of every host in the fleet.
     AllSessions,
+    /// A page of a section, or with none the overview.
+    Report {
+        #[serde(flatten)]
+        filter: evidence::ReportFilter,
+        section: Option<evidence::Section>,
+        #[serde(default)]
+        cursor: evidence::Cursor,
+    },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -157,12 +176,15 @@ pub enum Reply<T> {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LogFilter {
+    /// Whom a record is about, or by.
     pub user: Option<String>,
+    pub role: Option<String>,
     pub session: Option<SessionId>,
     /// This file, or anything beneath it.
     pub path: Option<String>,
-    /// A time, or a duration back from now.
+    /// Each is a time, or a duration back from now.
     pub since: Option<String>,
+    pub until: Option<String>,
     /// Only what was refused, or would have been.
     pub denied: bool,
     /// Only the first entries that follow this id. Without it, the last ones.

@@ -57,18 +57,32 @@ pub enum Deed {
         roles: Vec<Name>,
         #[serde(rename = "for")]
         lasting: Option<Duration>,
+        #[serde(default, skip_serializing_if = "String::is_empty")]
+        reason: String,
     },
     Approve {
         request: u64,
         requester: Name,
         role: Name,
         reason: String,
+        #[serde(default, rename = "for", skip_serializing_if = "Option::is_none")]
+        lasting: Option<Duration>,
+        /// Without it, a span begins with its approval.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        from: Option<String>,
+        /// It is the review of one.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        emergency: bool,
+        /// The approver's own.
+        #[serde(default, skip_serializing_if = "String::is_empty")]
+        comment: String,
     },
 }
 
 impl Deed {
     pub fn activating(session: Option<SessionId>, wanted: &Wanted) -> Self {
-        Self::Activate { session, roles: wanted.roles.clone(), lasting: wanted.lasting }
+        let Wanted { roles, lasting, reason, .. } = wanted.clone();
+        Self::Activate { session, roles, lasting, reason }
     }
 
     /// Whether it is what the request asks for. A client signs nothing else.
@@ -78,7 +92,9 @@ impl Deed {
             (Self::Activate { session: Some(id), .. }, Request::Activate { roles, session }) => {
                 *self == Self::activating(session.or(Some(*id)), roles)
             }
-            (Self::Approve { request, .. }, Request::Approve { id }) => request == id,
+            (Self::Approve { request, comment, .. }, Request::Approve { id, reason }) => {
+                (request, comment) == (id, reason)
+            }
             _ => false,
         }
     }
@@ -94,16 +110,36 @@ impl fmt::Display for Challenge {
         line(out, "host", &self.host)?;
         line(out, "user", &self.user)?;
         match &self.deed {
-            Deed::Activate { session, roles, lasting } => {
+            Deed::Activate { session, roles, lasting, reason } => {
                 line(out, "activate", roles)?;
                 line(out, "session", session)?;
                 line(out, "for", lasting)?;
+                if !reason.is_empty() {
+                    line(out, "reason", reason)?;
+                }
             }
-            Deed::Approve { request, requester, role, reason } => {
+            Deed::Approve {
+                request,
+                requester,
+                role,
+                reason,
+                lasting,
+                from,
+                emergency,
+                comment,
+            } => {
                 line(out, "approve", request)?;
                 line(out, "requester", requester)?;
                 line(out, "role", role)?;
                 line(out, "reason", reason)?;
+                lasting.iter().try_for_each(|it| line(out, "for", it))?;
+                from.iter().try_for_each(|it| line(out, "from", it))?;
+                if *emergency {
+                    line(out, "emergency", true)?;
+                }
+                if !comment.is_empty() {
+                    line(out, "comment", comment)?;
+                }
             }
         }
         line(out, "nonce", &self.nonce)

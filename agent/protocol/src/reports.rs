@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use rbac_terms::{
-    Authentication, Diagnostic, Event, Fact, Instant, Mode, Name, Op, Refusal, RequestState,
-    SessionId, Snapshot,
+    Authentication, Diagnostic, Duration, Event, Fact, Instant, Mode, Name, Op, Refusal,
+    RequestState, SessionId, Snapshot,
 };
 use serde::{Deserialize, Serialize};
 
@@ -54,6 +54,9 @@ pub struct Opened {
     /// For an administrator's login, the first line of each.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub alarms: Vec<String>,
+    /// For an approver's login, what waits for them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notices: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -81,6 +84,9 @@ pub struct Whoami {
     /// What the roles in force let the user administer, each with its role.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub administers: Vec<(Name, String)>,
+    /// The requests and emergencies that wait for the user's decision.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub awaiting: Vec<ApprovalReport>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -98,6 +104,9 @@ pub struct Offer {
     pub needs_approval: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub authenticate: Option<Authentication>,
+    /// The reason that it needs, in words.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -118,6 +127,11 @@ pub struct Status {
     pub revalidate: bool,
     pub policy: String,
     pub loaded: Time,
+    /// This, and whether the files on disk are not those in force, only administrators and auditors are told.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub policy_sha256: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub policy_differs: Option<bool>,
     /// When the policy goes back, unless it is confirmed.
     pub trial_ends: Option<Time>,
     /// What an administrator must look at.
@@ -130,6 +144,10 @@ pub struct Status {
     pub roles: usize,
     pub sessions: usize,
     pub session_capacity: usize,
+    #[serde(default)]
+    pub waiting_requests: usize,
+    #[serde(default)]
+    pub unreviewed_emergencies: usize,
     pub allowed: u64,
     pub denied: u64,
     pub would_deny: u64,
@@ -230,6 +248,57 @@ pub struct ApprovalReport {
     /// The host of a fleet on which it was made.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Name>,
+    /// The length of its span. Without one, it is good for one activation.
+    #[serde(default, rename = "for", skip_serializing_if = "Option::is_none")]
+    pub lasting: Option<Duration>,
+    /// The span, unless that is still to begin with its approval.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extends: Option<u64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub emergency: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unreviewed: bool,
+}
+
+impl ApprovalReport {
+    /// Such as `prod for 2h (request 7): OPS-101`.
+    pub fn subject(&self) -> String {
+        let mut text = self.role.to_string();
+        text.extend(
+            self.lasting.map(|it| {
+                format!(" for {it}{}", if self.extends.is_some() { " more" } else { "" })
+            }),
+        );
+        text.extend(self.from.as_ref().map(|it| format!(" from {it}")));
+        text += &format!(" (request {})", self.id);
+        text.extend((!self.reason.is_empty()).then(|| format!(": {}", self.reason)));
+        text
+    }
+
+    /// To one of its approvers.
+    pub fn reminder(&self) -> String {
+        let deed = if self.emergency { "took in an emergency" } else { "asks for" };
+        format!("{} {deed} {}", self.user, self.subject())
+    }
+}
+
+/// What the policy's `notify` reads.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Notice {
+    /// `request`, `approve`, `reject`, `emergency` or `alarm`.
+    pub event: String,
+    pub host: Name,
+    pub time: Time,
+    /// One line for people.
+    pub text: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub by: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<ApprovalReport>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

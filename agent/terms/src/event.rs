@@ -18,7 +18,23 @@ pub enum Fact {
     Granted { role: Name, object: Name, op: Op },
 }
 
+/// No role has this name. Being deassigned from it is being suspended.
+const ALL_ROLES: &str = "*";
+
 impl Fact {
+    /// That the user is not suspended.
+    pub fn in_good_standing(user: Name) -> Self {
+        Self::Assigned { user, role: ALL_ROLES.into() }
+    }
+
+    /// Whose suspension it is about, if anyone's.
+    pub fn suspends(&self) -> Option<&Name> {
+        match self {
+            Self::Assigned { user, role } if &**role == ALL_ROLES => Some(user),
+            _ => None,
+        }
+    }
+
     pub fn role(&self) -> &Name {
         match self {
             Self::Enabled { role } | Self::Assigned { role, .. } | Self::Granted { role, .. } => {

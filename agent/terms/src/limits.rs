@@ -28,3 +28,5 @@ pub const SERVICES: usize = 1024;
 pub const TRIGGERS: usize = 1024;
 /// The highest priority that a policy can give an event or a schedule.
 pub const HIGHEST_PRIORITY: i64 = 1_000_000;
+pub const REASON_BYTES: usize = 512;
+pub const TESTS: usize = 10_000;

@@ -81,6 +81,18 @@ impl Instant {
         }
     }
 
+    /// The same for the end of a period. A bare date includes that day.
+    pub fn parse_end(text: &str, now: Self, zone: &TimeZone) -> Result<Self, String> {
+        match text
+            .parse()
+            .ok()
+            .and_then(|it| if let Moment::Day(day) = it { day.tomorrow().ok() } else { None })
+        {
+            Some(next) => Ok(Self::on_wall_clock(next.into(), zone)),
+            None => Self::parse_past(text, now, zone),
+        }
+    }
+
     pub fn on_wall_clock(reading: civil::DateTime, zone: &TimeZone) -> Self {
         zone.to_timestamp(reading).map_or(Self::MAX, Self::from)
     }
@@ -192,6 +204,10 @@ impl Duration {
     pub fn of_nanoseconds(nanoseconds: i64) -> Option<Self> {
         let span = Span::new().try_seconds(nanoseconds / SECOND).ok()?;
         span.try_nanoseconds(nanoseconds % SECOND).ok().filter(|it| it.is_positive()).map(Self)
+    }
+
+    pub fn days(days: u16) -> Self {
+        Self(Span::new().days(days))
     }
 
     pub fn hours(hours: u8) -> Self {

@@ -11,7 +11,8 @@ use rbac_common::{
 use crate::cache::verdicts;
 use crate::cache::verdicts::{Mark, rbac_keep_verdict};
 use crate::path::locate::{place_of, place_of_argument};
-use crate::report::send::{is_transfer, rbac_report, rbac_report_move, report, with_other_pid};
+use crate::report::accesses::record_access;
+use crate::report::send::{add, rbac_report, rbac_report_move, report, with_other_pid};
 use crate::sys::abi::{EACCES, ENOMEM, EXDEV};
 use crate::sys::{Address, Current, Generation, KernelClock, Typed, fence, opaque, rounds, steps};
 use crate::task::secrets::rbac_note_reading;
@@ -117,7 +118,10 @@ pub extern "C" fn rbac_guard(question: u64, dentry: u64, action: u32) -> u32 {
             }
         }
     }
-    if verdict >= Verdict::AllowAndLog as u32 {
+    if verdict == Verdict::AllowAndLog as u32 {
+        return rbac_log_access(question, dentry, action);
+    }
+    if verdict > Verdict::AllowAndLog as u32 {
         rbac_log(question, dentry, action, verdict, tracer);
     }
     u32::from(verdict == Verdict::Deny as u32)
@@ -175,16 +179,38 @@ pub extern "C" fn rbac_log(
     verdict: u32,
     tracer: u32,
 ) -> u32 {
-    if verdict == Verdict::AllowAndLog as u32 && is_transfer(action) {
-        return 0;
-    }
     let question = Question(question);
     let (ops, cause) = match tracer {
         NO_TRACER => (question.wanted(), Cause::Policy),
         _ => (with_other_pid(question.wanted(), rbac_pid_of_tracer(tracer)), Cause::Traced),
     };
-    let label = Current::of(question.generation()).map_or(0, |image| label(&image, question.row()));
-    rbac_report(label, dentry, ops.0, action, verdict << 16 | cause as u32)
+    rbac_report(rbac_label(question.0), dentry, ops.0, action, verdict << 16 | cause as u32)
+}
+
+/// Apart, since its caller's frame lies in the deepest chain of calls.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_label(question: u64) -> u64 {
+    let question = Question(question);
+    Current::of(question.generation()).map_or(0, |image| label(&image, question.row()))
+}
+
+/// Nonzero to deny, since it cannot be recorded.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_log_access(question: u64, dentry: u64, action: u32) -> u32 {
+    let question = Question(question);
+    let Some(image) = Current::of(question.generation()) else { return 1 };
+    let Some(row) = image.row(question.row()) else { return 1 };
+    if record_access(row.label, dentry, question.wanted().0, action) {
+        return 0;
+    }
+    if row.has(Row::AUDIT_ONLY) {
+        add(|counters| &mut counters.lost);
+        return 0;
+    }
+    report(row.label, Address(dentry), question.wanted(), action, Verdict::Deny, Cause::Unrecorded);
+    1
 }
 
 /// A file with no known name may be in any object of its filesystem. So it counts as being in the

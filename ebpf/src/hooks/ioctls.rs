@@ -6,7 +6,7 @@ use rbac_common::kernel::Field::*;
 use rbac_common::{Action, Cause, Image, Key, Ops, Place, Row};
 
 use super::files::is_ungoverned_channel;
-use super::subvolumes::rbac_loses_snapshot;
+use super::subvolumes::loses_snapshot;
 use super::symlinks::unfollowed;
 use crate::hooks::guard::{Outcome, enforce, forbid, guard, strictest_if_adrift};
 use crate::path::locate::{locate_file, walk_to_file};
@@ -69,13 +69,7 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
         guard(image, place, dentry, wanted, Action::Ioctl)?;
         let (request, arguments) = (argument::<1>(context) as u32, argument::<2>(context));
         if dentry.follow(DentrySuper).read::<u64>(SuperMagic) == BTRFS_MAGIC
-            && rbac_loses_snapshot(
-                image.generation(),
-                request,
-                arguments,
-                place.0,
-                inode.address().0,
-            ) != 0
+            && loses_snapshot(image, request, arguments, (place, dentry))
         {
             return unfollowed(image, dentry, Action::Ioctl);
         }

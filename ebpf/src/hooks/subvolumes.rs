@@ -11,44 +11,77 @@ use crate::path::walk::place_of_name;
 use crate::sys::abi::{BTRFS_IOC_SNAP_CREATE, BTRFS_IOC_SUBVOL_CREATE};
 use crate::sys::{Address, Current, current};
 
-/// For an ioctl on a btrfs directory at `place`. Nonzero if it would make a snapshot that leaves its object.
+/// Whether an ioctl on a btrfs directory at `place` would make a snapshot that leaves its object.
+/// The walk is made from the hook's own frame, since the stack has no room for one between them.
+pub fn loses_snapshot(
+    image: &Current,
+    request: u32,
+    arguments: u64,
+    (place, dentry): (Place, Address),
+) -> bool {
+    match rbac_source_of_snapshot(image.generation(), request, arguments, place.0, dentry.0) {
+        0 => false,
+        UNREADABLE => true,
+        source => {
+            let from = place_of_name(image, Address(source));
+            rbac_loses_snapshot(image.generation(), source, from.0, place.0, dentry.0) != 0
+        }
+    }
+}
+
+const UNREADABLE: u64 = 1;
+
+/// Zero for any other request.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_loses_snapshot(
+pub extern "C" fn rbac_source_of_snapshot(
     generation: u32,
     request: u32,
     arguments: u64,
     place: u32,
-    inode: u64,
-) -> u32 {
-    let Some(image) = Current::of(generation) else { return 1 };
+    dentry: u64,
+) -> u64 {
+    let Some(image) = Current::of(generation) else { return UNREADABLE };
     let is = |[first, second]: [u16; 2]| request as u16 == first || request as u16 == second;
-    let target = enforced_object(&image, Place(place));
-    if is(BTRFS_IOC_SUBVOL_CREATE) && target != Row::OUTSIDE {
-        ask_for_search(&image, inode);
+    if is(BTRFS_IOC_SUBVOL_CREATE) && enforced_object(&image, Place(place)) != Row::OUTSIDE {
+        ask_for_search(&image, Address(dentry));
     }
     if !is(BTRFS_IOC_SNAP_CREATE) {
         return 0;
     }
     // SAFETY: the helper checks the address. The arguments begin with the source's descriptor.
-    let Ok(number) = (unsafe { bpf_probe_read_user(arguments as *const u32) }) else { return 1 };
+    let Ok(number) = (unsafe { bpf_probe_read_user(arguments as *const u32) }) else {
+        return UNREADABLE;
+    };
     let files = current().address().follow(TaskFiles).follow(FilesTable).follow(TableFiles);
-    let source = files.plus(8 * u64::from(number)).load::<Address>().follow(FileDentry);
-    let object = enforced_object(&image, place_of_name(&image, source));
-    if object == Row::OUTSIDE || object == target {
+    files.plus(8 * u64::from(number)).load::<Address>().follow(FileDentry).0.max(UNREADABLE)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_loses_snapshot(
+    generation: u32,
+    source: u64,
+    from: u32,
+    to: u32,
+    dentry: u64,
+) -> u32 {
+    let Some(image) = Current::of(generation) else { return 1 };
+    let object = enforced_object(&image, Place(from));
+    if object == Row::OUTSIDE || object == enforced_object(&image, Place(to)) {
         return 0;
     }
-    let copy = place_of_next_snapshot(&image, source);
+    let copy = place_of_next_snapshot(&image, Address(source));
     if enforced_object(&image, copy) == object {
         return 0;
     }
-    ask_for_search(&image, inode);
+    ask_for_search(&image, Address(dentry));
     1
 }
 
 /// Not while one is under way, which that would end.
-fn ask_for_search(image: &Current, inode: u64) {
-    if rbac_is_searched(image.generation(), inode) != 0 {
+fn ask_for_search(image: &Current, dentry: Address) {
+    if rbac_is_searched(image.generation(), dentry.follow(DentryInode).0) != 0 {
         ask_for_survey(image, 0);
     }
 }

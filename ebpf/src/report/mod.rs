@@ -1,5 +1,6 @@
 //! What the hooks tell the daemon.
 
+pub mod accesses;
 pub mod flood;
 pub mod origin;
 pub mod send;

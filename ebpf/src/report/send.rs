@@ -8,7 +8,7 @@ use rbac_common::{Action, Cause, Clock, Counters, MoveReport, Names, Ops, Report
 
 use crate::report::{flood, origin};
 use crate::sys::{
-    Address, COUNTERS, EVENTS, KernelClock, current, fetch_add, opaque, repeat, table,
+    ACCESSES, Address, COUNTERS, EVENTS, KernelClock, current, fetch_add, opaque, repeat, table,
 };
 use crate::task::session::own_ticket;
 
@@ -110,7 +110,15 @@ fn send<T: Pod>(
     if rbac_is_left_out(label, session, what, dentry.0, second.0) != 0 {
         return 0;
     }
-    let Some(mut entry) = EVENTS.reserve_untyped::<T>(0) else {
+    // One word on the stack, instead of four.
+    let [ops, action, verdict, cause] = parts_of(opaque(what));
+    let is_access = verdict == Verdict::AllowAndLog as u32;
+    let entry =
+        if is_access { ACCESSES.reserve_untyped::<T>(0) } else { EVENTS.reserve_untyped::<T>(0) };
+    let Some(mut entry) = entry else {
+        if is_access {
+            return 1;
+        }
         // In this order, since the daemon looks for the one when the other has changed.
         if verdict == Verdict::WouldDeny as u32 {
             flood::note_missed();
@@ -145,6 +153,11 @@ fn send<T: Pod>(
     0
 }
 
+/// The operations, the action, the verdict and the cause.
+fn parts_of(what: u64) -> [u32; 4] {
+    [(what >> 32) as u32, what as u32 >> 16, u32::from((what >> 8) as u8), u32::from(what as u8)]
+}
+
 /// Counts a decision, and gives nonzero if it needs no record. Inlined, each of its branches would
 /// have the verifier go through the filling of the record again.
 #[unsafe(no_mangle)]
@@ -156,13 +169,15 @@ pub extern "C" fn rbac_is_left_out(
     dentry: u64,
     second: u64,
 ) -> u32 {
-    let (ops, action) = ((what >> 32) as u32, what as u32 >> 16);
-    let (verdict, cause) = (u32::from((what >> 8) as u8), u32::from(what as u8));
+    let [ops, action, verdict, cause] = parts_of(what);
     let is_watched = verdict == Verdict::WouldDeny as u32;
     if is_watched || verdict == Verdict::Deny as u32 {
         add(|counters| if is_watched { &mut counters.would_deny } else { &mut counters.denied });
     }
-    if is_transfer(action) && is_repeat(Address(dentry), ops, verdict) {
+    if is_transfer(action)
+        && verdict != Verdict::AllowAndLog as u32
+        && is_repeat(Address(dentry), ops, verdict)
+    {
         return 1;
     }
     // Within an object, one file stands for all. Otherwise `learn` needs the name.

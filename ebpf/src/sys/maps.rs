@@ -1,4 +1,4 @@
-//! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS`, `COUNTERS` and `MISSED` outlive these
+//! The maps. `TASKS`, `CENSUS`, `NOTICES`, `EVENTS`, `ACCESSES`, `COUNTERS` and `MISSED` outlive these
 //! programs, as do those in [`crate::task`]; the rest belong to them.
 
 use core::arch::asm;
@@ -11,7 +11,9 @@ use aya_ebpf::bindings::{
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, PerCpuArray, RingBuf};
 use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::btf_map;
-use rbac_common::limits::{EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS};
+use rbac_common::limits::{
+    ACCESS_RING_BYTES, EVENT_RING_BYTES, NOTICE_RING_BYTES, PAGE_BYTES, SESSIONS,
+};
 use rbac_common::{Caches, Counters, Report, Task, TaskCount};
 
 use crate::sys::memory::Typed;
@@ -88,6 +90,9 @@ pub static NOTICES: RingBuf<u64, NOTICE_RING_BYTES> = RingBuf::new();
 
 #[btf_map]
 pub static EVENTS: RingBuf<Report, EVENT_RING_BYTES> = RingBuf::new();
+
+#[btf_map]
+pub static ACCESSES: RingBuf<Report, ACCESS_RING_BYTES> = RingBuf::new();
 
 #[btf_map]
 pub static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();

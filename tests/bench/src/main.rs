@@ -4,6 +4,7 @@ mod agent;
 mod comparison;
 mod enforcers;
 mod peers;
+mod record;
 mod scale;
 mod servers;
 mod sessions;
@@ -41,6 +42,8 @@ enum Part {
     Sessions,
     /// Logins while the daemon reloads, searches or follows mounts
     Waiting,
+    /// A backup with `audit = "all"`
+    Record,
     /// `rbacctl check` on large policies; needs no root
     Check,
     /// One measurement, under whatever confines this process
@@ -64,6 +67,7 @@ fn main() -> Result<()> {
         Part::Scale => scale::measure(&Stage::build()?),
         Part::Sessions => sessions::measure(&Stage::build()?),
         Part::Waiting => waiting::measure(&Stage::build()?),
+        Part::Record => record::measure(&Stage::build()?),
         Part::Check => scale::time_check(),
         Part::Work { workload, path, landlock } => {
             if landlock {

@@ -1,6 +1,7 @@
 //! The model, straight from its definitions in docs/model.md. It asks every question afresh for
 //! one instant, plans nothing ahead, and shares no code with the engine.
 
+mod approvals;
 mod facts;
 mod limits;
 mod separation;
@@ -30,6 +31,8 @@ struct Activation {
     role: usize,
     since: i64,
     expires: i64,
+    /// It rests on a span or on `unless`.
+    is_timed: bool,
 }
 
 #[derive(Clone)]
@@ -45,7 +48,7 @@ pub struct World<'a> {
     scenario: &'a Scenario,
     zone: TimeZone,
     pub now: i64,
-    sessions: [Option<Session>; SESSIONS],
+    sessions: Vec<Option<Session>>,
     opened: usize,
     /// Oldest first.
     activations: Vec<Activation>,
@@ -59,6 +62,10 @@ pub struct World<'a> {
     /// Whether each trigger's fact held when last looked at.
     seen: Vec<bool>,
     raised: Vec<Event>,
+    grants: Vec<approvals::Grant>,
+    /// The users and roles of emergencies.
+    unreviewed: BTreeSet<(usize, usize)>,
+    suspended: BTreeSet<usize>,
 }
 
 impl<'a> World<'a> {
@@ -67,7 +74,7 @@ impl<'a> World<'a> {
             scenario,
             zone: TimeZone::get(scenario.zone).expect("tzdata is installed"),
             now: scenario.start.as_nanosecond() as i64,
-            sessions: Default::default(),
+            sessions: vec![None; SESSIONS],
             opened: 0,
             activations: Vec::new(),
             overrides: Vec::new(),
@@ -77,6 +84,9 @@ impl<'a> World<'a> {
             had_today: BTreeSet::new(),
             seen: Vec::new(),
             raised: Vec::new(),
+            grants: Vec::new(),
+            unreviewed: BTreeSet::new(),
+            suspended: BTreeSet::new(),
         };
         world.seen = world.watched();
         world
@@ -125,7 +135,11 @@ impl<'a> World<'a> {
             let ends = (self.activations.iter().map(|it| self.expiry(it)))
                 .chain(self.overrides.iter().map(|it| it.until))
                 .chain(self.pending.iter().map(|(due, _)| *due));
-            let due = ends.chain(self.drains()).chain(self.lapses()).filter(|at| *at > self.now);
+            let due = ends
+                .chain(self.drains())
+                .chain(self.lapses())
+                .chain(self.edges_of_spans())
+                .filter(|at| *at > self.now);
             let next = due.fold(end.min(self.end_of(&Step::NextHour)), i64::min);
 
             let is_new_day = self.wall_clock(next).date() != self.wall_clock(self.now).date();
@@ -162,6 +176,11 @@ impl<'a> World<'a> {
                     .collect();
                 self.opened += 1;
                 self.sessions[session] = Some(Session { user, opened: self.opened, kept });
+                for role in 0..ROLES {
+                    if self.span_at(user, role, self.now).is_some() {
+                        self.admit(session, role, NEVER);
+                    }
+                }
             }
             Step::Close { session } => {
                 self.end_activations(|_, it| it.session == session);
@@ -182,6 +201,7 @@ impl<'a> World<'a> {
             {
                 return false;
             }
+            Step::Decide { user, role, decision } => return self.decide(user, role, decision),
             Step::Command(effect) => match effect.after {
                 Some(hours) => self.pending.push((self.now + hours * HOUR, effect)),
                 None => return self.apply(effect),
@@ -219,10 +239,12 @@ impl<'a> World<'a> {
     }
 
     fn admit(&mut self, session: usize, role: usize, expires: i64) -> bool {
-        let activation = Activation { session, role, since: self.now, expires };
-        if !self.may_go_on(&activation, &self.activations)
-            || !self.has_room(&activation)
-            || self.is_barred_by_the_past(&activation)
+        let (user, needs_approval) =
+            (self.user(session), self.scenario.approval_of(role).is_some());
+        let is_timed = needs_approval && self.is_permitted(user, role);
+        let activation = Activation { session, role, since: self.now, expires, is_timed };
+        if !self.is_admissible(&activation)
+            || (needs_approval && !is_timed && !self.spend_approval(user, role))
         {
             return false;
         }
@@ -231,6 +253,12 @@ impl<'a> World<'a> {
         self.remember_roles();
         self.raised.push(Event::Activate(role));
         true
+    }
+
+    fn is_admissible(&self, activation: &Activation) -> bool {
+        self.may_go_on(activation, &self.activations)
+            && self.has_room(activation)
+            && !self.is_barred_by_the_past(activation)
     }
 
     /// `earlier` are the activations that it would have to give way to.
@@ -246,6 +274,8 @@ impl<'a> World<'a> {
             && !self.breaks_a_dsd(activation, earlier)
             && self.expiry(activation) > self.now
             && self.has_time(activation)
+            && !self.suspended.contains(&user)
+            && (!activation.is_timed || self.is_permitted(user, role))
     }
 
     fn bring_back(&mut self) {

@@ -55,9 +55,43 @@ impl Scenario {
             walls: dice.maybe(4, Dice::wall).into_iter().collect(),
             terms: dice.some(USERS.len()..=USERS.len(), |dice| dice.dates(8)),
             triggers: if dice.rng.bool() { dice.some(1..=4, Dice::trigger) } else { Vec::new() },
+            approvals: Vec::new(),
             facts,
             steps,
         }
+    }
+
+    /// Has one or two roles need approval, and mixes decisions about them into the history.
+    #[must_use]
+    pub fn with_approvals(mut self, seed: u64) -> Self {
+        let (rng, first_day) =
+            (Rng::with_seed(!seed), jiff::tz::TimeZone::UTC.to_datetime(self.start).date());
+        let mut dice = Dice { rng, first_day, has_durations: true, may_be_monthly: false };
+        let mut roles = dice.roles();
+        let unless = roles.pop();
+        for role in roles.iter().copied() {
+            let (unless, emergency_hours) = (
+                unless.filter(|_| dice.rng.bool()),
+                dice.hours(1).filter(|_| dice.rng.u8(..4) != 0),
+            );
+            self.approvals.push(Approval { role, unless, emergency_hours });
+            self.facts.extend(dice.some(1..=2, |dice| {
+                (Fact::Assigned { user: dice.rng.usize(..2), role }, dice.when(4, false))
+            }));
+            // Inheriting it would go around the approval.
+            for edge in self.edges.iter_mut().filter(|it| it.junior == role) {
+                (edge.inherits, edge.activates) = (false, true);
+            }
+        }
+        for _ in 0..30 {
+            let (user, role) = (dice.rng.usize(..2), roles[dice.rng.usize(..roles.len())]);
+            let activation =
+                Step::Activate { session: user, role, hours: dice.hours(6), keep: dice.rng.bool() };
+            let steps = [Step::Decide { user, role, decision: dice.decision() }, activation];
+            let place = dice.rng.usize(SESSIONS..self.steps.len());
+            self.steps.splice(place..place, steps);
+        }
+        self
     }
 }
 
@@ -249,6 +283,20 @@ impl Dice {
             on: on[self.rng.usize(..on.len())],
             if_enabled: self.maybe(4, |dice| dice.rng.usize(..ROLES)),
             effect: self.effect(event, priority),
+        }
+    }
+
+    fn decision(&mut self) -> Decision {
+        let hours = self.rng.i64(1..=7);
+        match self.rng.u8(..20) {
+            0..2 => Decision::Once,
+            2..8 => Decision::Span { ahead: self.hours(3).unwrap_or(0), hours },
+            8..11 => Decision::Extend { hours },
+            11..14 => Decision::Emergency,
+            14 => Decision::Review,
+            15 => Decision::Reject,
+            16 => Decision::Suspend,
+            _ => Decision::Resume,
         }
     }
 

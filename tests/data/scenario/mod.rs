@@ -10,6 +10,9 @@ pub const OBJECTS: usize = 2;
 pub const WITH_SOCKETS: usize = 0;
 pub const SESSIONS: usize = 4;
 pub const OPS: [&str; 5] = ["read", "write", "append", "execute", "connect"];
+pub const APPROVER: &str = "lena";
+/// For how long an approval of one activation is good.
+pub const APPROVAL_HOURS: i64 = 2;
 pub const HOUR: i64 = 3_600_000_000_000;
 
 #[derive(Clone, Debug)]
@@ -147,6 +150,38 @@ pub enum Step {
         role: usize,
     },
     Command(Effect),
+    Decide {
+        user: usize,
+        role: usize,
+        decision: Decision,
+    },
+}
+
+/// The first three are requests that are approved at once.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Decision {
+    Once,
+    Span {
+        ahead: i64,
+        hours: i64,
+    },
+    Extend {
+        hours: i64,
+    },
+    Emergency,
+    /// Approves the emergency.
+    Review,
+    /// All of the user's requests for the role.
+    Reject,
+    Suspend,
+    Resume,
+}
+
+#[derive(Clone, Debug)]
+pub struct Approval {
+    pub role: usize,
+    pub unless: Option<usize>,
+    pub emergency_hours: Option<i64>,
 }
 
 #[derive(Clone, Debug)]
@@ -165,5 +200,12 @@ pub struct Scenario {
     /// By user.
     pub terms: Vec<Term>,
     pub triggers: Vec<Trigger>,
+    pub approvals: Vec<Approval>,
     pub steps: Vec<Step>,
+}
+
+impl Scenario {
+    pub fn approval_of(&self, role: usize) -> Option<&Approval> {
+        self.approvals.iter().find(|it| it.role == role)
+    }
 }

@@ -67,6 +67,9 @@ impl Scenario {
             text.extend(effect.lasting.map(|hours| format!("for = '{hours}h'\n")));
             text.extend(effect.priority.map(|priority| format!("priority = {priority}\n")));
         }
+        if !self.approvals.is_empty() {
+            let _ = writeln!(text, "[roles.lead]\n[users.{APPROVER}]\nroles = ['lead']");
+        }
         // So that there is always something for an outside event to fire.
         text + "[[triggers]]\non = 'event outside'\ndo = []\n"
     }
@@ -79,6 +82,12 @@ impl Scenario {
             role.enabled
         );
         text.extend(role.assigned_for.map(|hours| format!("assigned_for = '{hours}h'\n")));
+        if let Some(Approval { unless, emergency_hours, .. }) = self.approval_of(index) {
+            let _ =
+                writeln!(text, "approval.by = ['lead']\napproval.expires = '{APPROVAL_HOURS}h'");
+            text.extend(unless.map(|role| format!("approval.unless = ['r{role}']\n")));
+            text.extend(emergency_hours.map(|hours| format!("approval.emergency = '{hours}h'\n")));
+        }
         let most = role
             .max_users
             .iter()

@@ -174,7 +174,11 @@ fn an_approval_from_another_host_is_good_once() -> Result<()> {
             "roles = { r.approval.by = ['boss'], boss = {} }\nusers = { ann.roles = ['r'], bob.roles = ['boss'] }",
         )?;
         let [a, b, c] = fleet.hosts(["a", "b", "c"]).await?;
-        let id = a.share(BTreeSet::new(), |it| it.request(&"ann".into(), &"r".into(), "")).await?;
+        let id = a
+            .share(BTreeSet::new(), |it| {
+                it.request(&"ann".into(), &"r".into(), &Default::default())
+            })
+            .await?;
         a.refuses("ann", "r", Reason::ApprovalNeeded).await;
         let session = b.open("bob", &["boss"]).await?;
         b.share(BTreeSet::new(), |it| {

@@ -1,6 +1,7 @@
 //! Tests that need a boot of their own; xtask gives each module one.
 
 mod beside_selinux;
+mod evidence;
 mod examples;
 mod maintenance;
 mod packaged;

@@ -124,7 +124,9 @@ pub fn clear_policy() {
         start();
     }
     let overrides: Vec<Value> = client().call(Request::Overrides).unwrap();
-    let resets = overrides.iter().map(|it| Request::Reset { id: it["id"].as_u64().unwrap() });
+    let resets = overrides
+        .iter()
+        .map(|it| Request::Reset { id: it["id"].as_u64().unwrap(), reason: String::new() });
     [Request::Reload { trial: None, progress: false }]
         .into_iter()
         .chain(resets)

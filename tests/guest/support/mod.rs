@@ -10,6 +10,7 @@ mod keys;
 mod pam;
 mod session;
 mod system_calls;
+mod webhook;
 
 use std::cell::RefCell;
 use std::fs;
@@ -26,6 +27,7 @@ pub use nix::errno::Errno;
 pub use pam::*;
 pub use session::*;
 pub use system_calls::*;
+pub use webhook::*;
 
 pub const POLICY: &str = "/etc/rbac/policy.toml";
 pub const CONTENT: &str = "the content\n";

@@ -112,12 +112,22 @@ impl Asker<'_> {
             holds: self.approvers.is_none_or(|it| {
                 prospects::check_approvers(self.engine, it, &self.person.name, role).is_ok()
             }),
-            text: format!(
-                "each activation needs approval by {} of {}",
-                approval.count,
-                policy.role_names(approval.by.iter().copied())
-            ),
+            text: format!("each activation needs {}", approval.describe(policy)),
         }));
+        let cleared = prospects::cleared_during(self.engine, self.person, role);
+        if policy.roles[role].approval.is_some() && cleared.first_from(self.engine.now()).is_some()
+        {
+            links.push(Link {
+                holds: true,
+                ..self.link(&cleared, format!("{} needs no further approval", self.person.name))
+            });
+        }
+        links.extend(
+            policy.roles[role]
+                .reason
+                .as_ref()
+                .map(|rule| Link { holds: true, text: format!("each activation needs {rule}") }),
+        );
         links.extend(policy.roles[role].authenticate.map(|method| Link {
             holds: rbac_engine::check_provable(&self.engine.view(), self.person, role).is_ok(),
             text: format!("each activation needs proof by {method}"),

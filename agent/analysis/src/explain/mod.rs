@@ -14,6 +14,9 @@ use crate::prospects;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Explanation {
     pub allowed: bool,
+    /// It is allowed only once someone has approved the role.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub needs_approval: bool,
     pub object: Option<Name>,
     /// A word for programs: `granted`, `public`, `no-object`, `no-sockets`, or the rule that denies.
     pub reason: String,
@@ -91,6 +94,14 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
     };
     let policy = engine.policy();
     answer.object = question.object.map(|object| policy.objects.name(object).clone());
+    if let Some(role) =
+        answer.role.as_ref().and_then(|it| policy.roles.id(it)).filter(|_| answer.allowed)
+        && !prospects::cleared_during(&engine, question.person, role).contains(engine.now())
+    {
+        answer.needs_approval = true;
+        answer.remedy =
+            Some(format!("run `rbacctl request {} --reason TEXT`", policy.roles.name(role)));
+    }
     if !answer.allowed
         && question.object.map_or(policy.mode, |object| policy.objects[object].mode) == Mode::Audit
     {
@@ -170,6 +181,7 @@ fn plain(
     let reason = outcome.map_or_else(Reason::name, Allowance::name).to_owned();
     Explanation {
         allowed: outcome.is_ok(),
+        needs_approval: false,
         object: None,
         reason,
         summary,

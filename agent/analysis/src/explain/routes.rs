@@ -1,9 +1,11 @@
 //! The roles through which one person may come to one access, and what stands in the way of each.
 
+use std::collections::BTreeMap;
+
 use rbac_engine::Engine;
 use rbac_policy::approvers::Approvers;
-use rbac_policy::{Categories, Entitlement, Label, Roles, apply_categories};
-use rbac_terms::{ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline};
+use rbac_policy::{Categories, Entitlement, Label, Roles, Subject, apply_categories};
+use rbac_terms::{Name, ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline};
 
 use super::{Allowance, Explanation, Link, plain};
 use crate::prospects;
@@ -174,7 +176,9 @@ impl<'a> Asker<'a> {
                 route.obstacle.is_some(),
                 opens.is_none(),
                 opens,
-                role.approval.is_some(),
+                role.approval.is_some()
+                    && !prospects::cleared_during(self.engine, self.person, route.role)
+                        .contains(self.engine.now()),
                 role.authenticate.is_some(),
                 self.engine.view().inherited(route.role).len(),
             )
@@ -281,9 +285,28 @@ impl<'a> Asker<'a> {
             };
             return plain(Err(Reason::Level), summary, Some(remedy));
         }
-        let granting =
-            policy.roles.iter().map(|(role, _)| role).filter(|role| self.has_grant(*role, object));
-        let smallest = granting
+        // A person is not told to take a role that is only for services, nor a service one that it cannot have.
+        let is_service = policy.services.contains_key(user);
+        let is_for = |all: &BTreeMap<Name, Subject>, role| {
+            all.values().any(|it| !it.assignments_of(role).is_empty())
+        };
+        let suits = |role: &RoleId| match is_service {
+            true => {
+                policy.roles[*role].approval.is_none() && policy.roles[*role].authenticate.is_none()
+            }
+            false => {
+                !is_for(&policy.services, *role)
+                    || is_for(&policy.users, *role)
+                    || is_for(&policy.groups, *role)
+            }
+        };
+        let granting: Vec<RoleId> = policy
+            .roles
+            .iter()
+            .map(|(role, _)| role)
+            .filter(|role| self.has_grant(*role, object))
+            .collect();
+        let smallest = (granting.iter().copied().filter(suits))
             .min_by_key(|role| policy.roles[*role].grants.len())
             .map(|role| policy.roles.name(role));
         let remedy = match (own, smallest) {
@@ -291,6 +314,12 @@ impl<'a> Asker<'a> {
             (None, Some(role)) => format!(
                 "role `{role}` has it; an administrator can run `rbacctl assign {user} {role}`"
             ),
+            (None, None) if !granting.is_empty() => {
+                let whose = if is_service { "people" } else { "services" };
+                format!(
+                    "only roles of {whose} have it; add `allow = {{ {name} = [\"{op}\"] }}` to another"
+                )
+            }
             (None, None) => {
                 format!("no role has it; add `allow = {{ {name} = [\"{op}\"] }}` to one")
             }

@@ -183,9 +183,15 @@ pub fn under_a_pointless_dsd(policy: &Policy, report: &mut Report) {
 
 pub fn that_a_service_cannot_ask_for(policy: &Policy, report: &mut Report) {
     for (name, service) in &policy.services {
-        for it in service.assignments.iter().filter(|it| policy.roles[it.role].approval.is_some()) {
-            let role = policy.roles.name(it.role);
-            let message = format!("`{role}` needs approval, so {name} starts without it");
+        for it in &service.assignments {
+            let (role, rules) = (policy.roles.name(it.role), &policy.roles[it.role]);
+            let needed = rules
+                .approval
+                .as_ref()
+                .map(|_| "approval")
+                .or(rules.reason.as_ref().map(|_| "a reason"));
+            let Some(needed) = needed else { continue };
+            let message = format!("`{role}` needs {needed}, so {name} starts without it");
             report.warn(it.at, message, "give the service a role of its own");
         }
     }

@@ -1,9 +1,10 @@
-//! The keys and the delegations that one policy adds to another.
+//! The keys, the approvers and the delegations that one policy adds to another.
 
-use rbac_policy::{Delegation, Policy};
-use rbac_terms::{Instant, Name, Person, RoleId};
+use rbac_policy::{Delegation, Entitlement, Policy, View};
+use rbac_terms::{Instant, Name, Person, RoleId, Timeline};
 
 use super::LostSafeguard;
+use super::diff::everyone_in;
 
 /// A new key lets its holder be that user, and with the last one goes the need to sign approvals.
 pub(super) fn of_keys(old: &Policy, new: &Policy) -> Vec<LostSafeguard> {
@@ -53,4 +54,54 @@ pub(super) fn of_delegations(
         safeguard: format!("not being able to {}", has.describe(new)),
     };
     new.delegations().filter(is_wider).map(row).collect()
+}
+
+/// Each person who can now approve a role, or is spared its approval, at a time when they were not.
+pub(super) fn of_approvers(
+    [old, new]: [&View; 2],
+    renamed: impl Fn(RoleId) -> Name,
+) -> Vec<LostSafeguard> {
+    let needs_approval = |view: &View, role: RoleId| view.policy.roles[role].approval.is_some();
+    let pairs = old
+        .policy
+        .roles
+        .iter()
+        .filter_map(|(had, _)| Some((had, new.policy.roles.id(&renamed(had))?)));
+    let pairs: Vec<_> =
+        pairs.filter(|(had, has)| needs_approval(old, *had) && needs_approval(new, *has)).collect();
+    let mut all = Vec::new();
+    for person in
+        if pairs.is_empty() { Vec::new() } else { everyone_in([old, new]).into_iter().collect() }
+    {
+        let [before, after] = [old, new].map(|view| {
+            let holder = Entitlement::of(*view, person.clone());
+            (view, holder.in_force(holder.activatable()))
+        });
+        let powers = |(view, usable): &(&View, rbac_policy::Roles), role: RoleId| {
+            let by = view.policy.roles[role].approval.iter().flat_map(|it| &it.by);
+            let approves =
+                by.filter_map(|it| usable.get(it)).fold(Timeline::never(), |all, it| all.union(it));
+            [
+                approves,
+                view.spared(&person, role)
+                    .intersection(&usable.get(&role).cloned().unwrap_or_default()),
+            ]
+        };
+        for (had, has) in &pairs {
+            let gains = powers(&before, *had).into_iter().zip(powers(&after, *has));
+            for ((then, now), words) in
+                gains.zip(["not being able to approve it", "not being spared its approval"])
+            {
+                if !now.without(&then).intersection(&new.calendar.range().into()).is_never() {
+                    let role = Some(new.policy.roles.name(*has).clone());
+                    all.push(LostSafeguard {
+                        who: Some(person.clone()),
+                        role,
+                        safeguard: words.into(),
+                    });
+                }
+            }
+        }
+    }
+    all
 }

@@ -4,6 +4,7 @@ mod access;
 mod authority;
 mod breach;
 mod diff;
+mod evidence;
 mod expiring;
 mod outlook;
 mod renaming;

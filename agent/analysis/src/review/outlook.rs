@@ -46,6 +46,21 @@ impl<'a> Outlook<'a> {
         access_through(&self.view, &holder, self.open_to_holder(&holder))
     }
 
+    /// The part of that which takes no approval, or has one.
+    pub fn unapproved_access_of(&self, person: &Person) -> Access {
+        let holder = self.holder(person);
+        let mut open = self.open_to_holder(&holder);
+        for (role, during) in
+            open.iter_mut().filter(|it| self.view.policy.roles[*it.0].approval.is_some())
+        {
+            let cleared =
+                self.engine.map(|engine| prospects::cleared_during(engine, person, *role));
+            *during =
+                during.intersection(&cleared.unwrap_or_else(|| self.view.spared(person, *role)));
+        }
+        access_through(&self.view, &holder, open)
+    }
+
     pub fn way_to(&self, person: &Person, object: ObjectId, op: Op) -> Option<Way> {
         let (view, holder) = (&self.view, self.holder(person));
         let gives_it = |role: RoleId| {
@@ -102,6 +117,10 @@ impl<'a> Outlook<'a> {
         let (user, mut roles) = (&holder.person.name, open_to_holder(&self.view, holder));
         for (role, during) in &mut roles {
             let mut barred = Timeline::starting(self.approvers.until(*role, user));
+            if !barred.is_never() {
+                barred =
+                    barred.without(&prospects::unasked_during(&self.view, &holder.person, *role));
+            }
             if !can_prove(&self.view, &holder.person, *role) {
                 barred = Timeline::always();
             }

@@ -7,10 +7,10 @@ use rbac_policy::{Roles, Separation, View, only, safeguards};
 use rbac_terms::{Name, ObjectId, Person, RoleId, Timeline};
 
 use super::access::{Access, granted_to};
-use super::authority;
 use super::diff::{areas, everyone_in};
 use super::outlook::Outlook;
 use super::renaming::renamed;
+use super::{authority, evidence};
 
 #[derive(Debug, PartialEq)]
 pub struct LostSafeguard {
@@ -64,6 +64,8 @@ pub fn lost_safeguards<'a>(old: &'a View<'a>, new: &'a View<'a>) -> Vec<LostSafe
     }
     let (policies, now) = ([old.policy, new.policy], new.calendar.range().from);
     all.extend(authority::of_delegations(policies, |role| sides[0].name(role), now));
+    all.extend(authority::of_approvers([old, new], |role| sides[0].name(role)));
+    all.extend(evidence::lost(policies, &formerly, |role| sides[0].name(role), now));
     all.extend(authority::of_keys(old.policy, new.policy));
     all
 }

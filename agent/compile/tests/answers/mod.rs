@@ -94,6 +94,32 @@ pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
     Ok(())
 }
 
+/// What a session could do without asking anyone, `explain` and `review` say that it can.
+pub fn compare_approvals(engine: &Engine, turn: usize) -> Result<(), String> {
+    let user = USERS[turn % 2];
+    let person = Person::named(user);
+    let free: Vec<_> =
+        (0..ROLES).flat_map(|it| tried(engine, user, &role(it)).unwrap_or_default()).collect();
+    let (reviewed, sessions) =
+        (Outlook::of(engine).unapproved_access_of(&person), &engine.state().sessions);
+    let is_idle = sessions.ids_of(&person.name).all(|id| sessions[&id].activations.is_empty());
+    for (op, object) in governed() {
+        let question =
+            AccessQuery { person: &person, op, object: Some(object), roles: &[], level: None };
+        let (answer, expected) =
+            (explain(engine, &question).unwrap(), free.contains(&(op, object)));
+        let is_reviewed = reviewed.get(&(object, op)).is_some_and(|it| it.contains(engine.now()));
+        if ((answer.allowed && !answer.needs_approval) != expected && (expected || is_idle))
+            || (expected && !is_reviewed)
+        {
+            return Err(format!(
+                "{user}, {op} on {object:?} should be {expected}: {is_reviewed}, {answer:?}"
+            ));
+        }
+    }
+    Ok(())
+}
+
 /// Returns how many accesses differed.
 pub fn compare_diff(seed: u64) -> usize {
     let old = Scenario { triggers: Vec::new(), ..Scenario::random(seed, true) };

@@ -66,6 +66,16 @@ fn show_status(out: &Output, status: &Status) {
     }
     let field = |name: &str, value: String| out.line(&format!("  {name:9} {value}"));
     field("policy", format!("{}, loaded {}", status.policy, readable(&status.loaded)));
+    if !status.policy_sha256.is_empty() {
+        field("sha256", status.policy_sha256.clone());
+    }
+    if status.policy_differs == Some(true) {
+        out.marked(
+            Tone::Wary,
+            "  on disk  ",
+            " is not the policy in force; `rbacctl reload` loads it",
+        );
+    }
     if let Some(fleet) = &status.fleet {
         let touch = if fleet.in_touch { "in touch" } else { "OUT OF TOUCH" };
         let policy = if fleet.policy.is_some() { "the fleet's policy" } else { "its own policy" };
@@ -96,6 +106,9 @@ fn show_status(out: &Output, status: &Status) {
         field("links", format!("searching {} for hard links", counted(status.searching, "tree")));
     }
     field("sessions", status.sessions.to_string());
+    if status.waiting_requests > 0 {
+        field("requests", format!("{} waiting", status.waiting_requests));
+    }
     field(
         "verdicts",
         format!(
@@ -193,6 +206,12 @@ fn show_metrics(out: &Output, status: &Status) {
         ),
         ("map_bytes", "The size of the policy's map.", status.image_bytes as u64),
         ("horizon_seconds", "Time until the compiled schedules end.", status.horizon_seconds),
+        ("requests_waiting", "Requests that lack an approval.", status.waiting_requests as u64),
+        (
+            "emergencies_unreviewed",
+            "Emergencies that no approver has reviewed.",
+            status.unreviewed_emergencies as u64,
+        ),
         ("alarms", "Alarms that `rbacctl status` shows.", status.alarms.len() as u64),
     ];
     plain.into_iter().for_each(|(name, help, value)| metric(out, name, help, &[("", value)]));

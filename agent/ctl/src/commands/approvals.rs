@@ -3,34 +3,43 @@
 use std::time::Duration;
 
 use rbac_protocol::{Request, reports};
-use rbac_terms::{Name, Reason, Refusal, RequestState, Wanted};
+use rbac_terms::{Asked, Name, Reason, Refusal, RequestState, Wanted};
 
 use super::Context;
-use crate::cli::Signing;
+use crate::cli::Asking;
 use crate::failure::{Failure, Outcome, YES};
 use crate::output::{Output, or_dash, readable};
 
 const POLL: Duration = Duration::from_millis(300);
 
+/// `asked` lacks its reason.
 pub fn request(
     context: &Context,
-    role: Name,
-    reason: String,
-    wait: bool,
-    signing: &Signing,
+    Asking { role, why, wait, signing }: Asking,
+    asked: Asked,
 ) -> Outcome {
+    let (role, asked) = (Name::from(role), Asked { reason: why.reason, ..asked });
+    let is_for_now = asked.at.is_none() && !asked.extend;
     let mut request: reports::ApprovalReport =
-        context.client.call(Request::Request { role: role.clone(), reason })?;
-    if wait {
+        context.client.call(Request::Request { role: role.clone(), asked })?;
+    if wait && request.state == RequestState::Pending {
         context.out.complain(&format!("waiting for a decision on request {}", request.id));
         request = decision(context, request)?;
-        let whoami: reports::Whoami = context.client.call(Request::Whoami)?;
-        if whoami.session.is_some() && request.state == RequestState::Approved {
-            let roles = Wanted { roles: vec![role], ..Wanted::default() };
-            context.call_proving::<reports::Session>(
-                Request::Activate { roles, session: None },
-                signing,
-            )?;
+    }
+    let has_session = || {
+        Ok::<_, Failure>(context.client.call::<reports::Whoami>(Request::Whoami)?.session.is_some())
+    };
+    if (wait || request.emergency)
+        && is_for_now
+        && request.state == RequestState::Approved
+        && has_session()?
+    {
+        let roles = Wanted { roles: vec![role], ..Wanted::default() };
+        context.call_proving::<reports::Session>(
+            Request::Activate { roles, session: None },
+            &signing,
+        )?;
+        if request.lasting.is_none() {
             request.state = RequestState::Used;
         }
     }
@@ -58,7 +67,7 @@ fn decision(
         request = all
             .into_iter()
             .find(|it| it.id == id)
-            .ok_or_else(|| refusal(Reason::Expired, "has expired"))?;
+            .ok_or_else(|| refusal(Reason::Expired, "has expired, or you have replaced it"))?;
     }
     if request.state == RequestState::Rejected {
         return Err(refusal(Reason::ApprovalNeeded, "was rejected").into());
@@ -73,12 +82,19 @@ pub fn show(out: &Output, request: &reports::ApprovalReport) {
             ", {} of {needed} approvals; approvers run `rbacctl approve {id}`",
             request.approvers.len()
         ),
-        RequestState::Approved => {
+        RequestState::Approved if request.lasting.is_none() => {
             format!("; {user} can activate it once, until {}", readable(&request.expires))
         }
-        RequestState::Rejected | RequestState::Used => String::new(),
+        RequestState::Approved if request.unreviewed => {
+            format!("; approvers review it with `rbacctl approve {id}` or `reject`")
+        }
+        _ => String::new(),
     };
-    out.line(&format!("request {id}: {role} for {user} is {}{next}", state(request)));
+    let span = Some(span(request))
+        .filter(|it| !it.is_empty())
+        .map(|it| format!(" ({it})"))
+        .unwrap_or_default();
+    out.line(&format!("request {id}: {role} for {user}{span} is {}{next}", state(request)));
 }
 
 pub fn show_all(out: &Output, requests: &[reports::ApprovalReport]) {
@@ -92,15 +108,30 @@ pub fn show_all(out: &Output, requests: &[reports::ApprovalReport]) {
             it.host.as_deref().unwrap_or_default().to_owned(),
             it.user.to_string(),
             it.role.to_string(),
+            span(it),
             state(it),
             approvals,
             readable(&it.expires),
             or_dash(Some(&it.reason)),
         ]
     });
-    out.table(["ID", "HOST", "USER", "ROLE", "STATE", "APPROVALS", "EXPIRES", "REASON"], rows);
+    out.table(
+        ["ID", "HOST", "USER", "ROLE", "SPAN", "STATE", "APPROVALS", "EXPIRES", "REASON"],
+        rows,
+    );
 }
 
 fn state(request: &reports::ApprovalReport) -> String {
-    format!("{:?}", request.state).to_lowercase()
+    match request.state {
+        _ if request.unreviewed => "an unreviewed emergency".into(),
+        RequestState::Approved if request.emergency => "a reviewed emergency".into(),
+        state => format!("{state:?}").to_lowercase(),
+    }
+}
+
+fn span(request: &reports::ApprovalReport) -> String {
+    match request.from.as_ref().zip(request.until.as_ref()) {
+        Some((from, until)) => format!("{} to {}", readable(from), readable(until)),
+        None => request.lasting.map(|it| it.to_string()).unwrap_or_default(),
+    }
 }

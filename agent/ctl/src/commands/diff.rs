@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::policy;
 use super::review::EVERYONE;
-use crate::failure::{Outcome, YES};
+use crate::failure::{NO, Outcome, YES};
 use crate::output::{Output, or_dash};
 
 #[derive(Default, Serialize)]
@@ -31,13 +31,14 @@ struct Row {
     moved: Option<String>,
 }
 
-pub fn diff(out: &Output, old: &str, new: &str, at: Option<&str>) -> Outcome {
+pub fn diff(out: &Output, old: &str, new: &str, at: Option<&str>, exit_code: bool) -> Outcome {
     let (old, new) = (policy::load(old)?.policy, policy::load(new)?.policy);
-    compare(out, &old, &new, policy::instant(at, &new)?);
-    Ok(YES)
+    let gives_more = compare(out, &old, &new, policy::instant(at, &new)?);
+    Ok(if gives_more && exit_code { NO } else { YES })
 }
 
-pub fn compare(out: &Output, old: &Policy, new: &Policy, now: Instant) {
+/// Returns whether the new policy may give anyone more. What moves to other hosts is gained there.
+pub fn compare(out: &Output, old: &Policy, new: &Policy, now: Instant) -> bool {
     let [old_calendar, new_calendar] = [old, new].map(|policy| Calendar::around(policy, now));
     let range = Interval::new(now, new_calendar.range().until);
 
@@ -70,6 +71,7 @@ pub fn compare(out: &Output, old: &Policy, new: &Policy, now: Instant) {
         ..Row::default()
     }));
     out.report(&rows, |rows| show(out, rows));
+    rows.iter().any(|it| it.change != "loses")
 }
 
 /// The other rows are for all hosts together.

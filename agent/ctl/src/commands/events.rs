@@ -7,33 +7,40 @@ use rbac_terms::{Duration, Event, Fact};
 use serde_json::json;
 
 use super::Context;
-use crate::cli::Timing;
+use crate::cli::{Timing, Why};
 use crate::failure::{Outcome, YES};
 use crate::output::{Output, or_dash, readable};
 
-pub fn set(context: &Context, fact: Fact, value: bool, timing: &Timing) -> Outcome {
-    let Timing { lasting, after, priority, .. } = *timing;
+pub fn set(context: &Context, fact: Fact, value: bool, timing: Timing) -> Outcome {
+    let Timing { lasting, until_event, after, priority, why: Why { reason } } = timing;
     let event = Event::Set(fact, value);
-    let request = match timing.until_event.as_deref() {
-        Some(name) => {
-            Request::EventUntil { event, until_event: name.into(), lasting, after, priority }
-        }
-        None => Request::Event { event, lasting, after, priority },
+    let request = match until_event {
+        Some(name) => Request::EventUntil {
+            event,
+            until_event: name.into(),
+            lasting,
+            after,
+            priority,
+            reason,
+        },
+        None => Request::Event { event, lasting, after, priority, reason },
     };
     context.ask(request, show)
 }
 
-pub fn raise(context: &Context, name: &str, after: Option<Duration>) -> Outcome {
-    context.ask(
-        Request::Event { event: Event::Named(name.into()), lasting: None, after, priority: None },
-        show,
-    )
+pub fn raise(
+    context: &Context,
+    event: Event,
+    after: Option<Duration>,
+    Why { reason }: Why,
+) -> Outcome {
+    context.ask(Request::Event { event, lasting: None, after, priority: None, reason }, show)
 }
 
-pub fn reset(context: &Context, id: u64) -> Outcome {
-    let event: Event = context.client.call(Request::Reset { id })?;
+pub fn reset(context: &Context, id: u64, Why { reason }: Why) -> Outcome {
+    let event: Event = context.client.call(Request::Reset { id, reason })?;
     context.out.report(&json!({ "id": id, "event": event }), |_| {
-        context.out.line(&format!("dropped override {id}: {event}"))
+        context.out.line(&format!("dropped override {id}: {}", in_words(&event)))
     });
     Ok(YES)
 }
@@ -44,7 +51,7 @@ fn show(out: &Output, it: &Override) {
     let until = end(it).map(|end| format!(", until {end}")).unwrap_or_default();
     let outranked =
         if it.pending || it.in_effect { "" } else { " (not in effect: something outranks it)" };
-    out.line(&format!("{id}{}{from}{until}{outranked}", it.event));
+    out.line(&format!("{id}{}{from}{until}{outranked}", in_words(&it.event)));
     if it.unsent {
         out.complain("this holds ONLY ON THIS HOST until it can tell its fleet");
     }
@@ -65,7 +72,7 @@ pub fn show_all(out: &Output, overrides: &[Override]) {
         };
         [
             or_dash(it.id),
-            it.event.to_string(),
+            in_words(&it.event),
             state.into(),
             readable(&it.from),
             or_dash(end(it)),
@@ -77,6 +84,15 @@ pub fn show_all(out: &Output, overrides: &[Override]) {
         ]
     });
     out.table(["ID", "EVENT", "STATE", "FROM", "UNTIL", "PRIORITY", "BY", "HOST"], rows);
+}
+
+fn in_words(event: &Event) -> String {
+    match event {
+        Event::Set(fact, resumes) if let Some(user) = fact.suspends() => {
+            format!("{} {user}", if *resumes { "resume" } else { "suspend" })
+        }
+        event => event.to_string(),
+    }
 }
 
 fn end(it: &Override) -> Option<String> {

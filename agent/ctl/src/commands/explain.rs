@@ -118,7 +118,11 @@ pub fn without_dots(path: &Path) -> PathBuf {
 }
 
 fn show(out: &Output, answer: &Explanation) {
-    let (tone, word) = if answer.allowed { (Tone::Good, "allowed") } else { (Tone::Bad, "denied") };
+    let (tone, word) = match (answer.allowed, answer.needs_approval) {
+        (true, true) => (Tone::Wary, "only with approval"),
+        (true, false) => (Tone::Good, "allowed"),
+        (false, _) => (Tone::Bad, "denied"),
+    };
     out.marked(tone, word, &format!(": {} [{}]", answer.summary, answer.reason));
     for link in &answer.chain {
         let (tone, mark) =

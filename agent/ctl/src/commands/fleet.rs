@@ -105,9 +105,8 @@ impl Desk<'_> {
         signing: &Signing,
     ) -> Outcome {
         let path = std::path::absolute(file).context("cannot find the policy")?;
-        let Loaded { policy, snapshot, mut report } = policy::load(&path.display().to_string())?;
-        policy::lint(&policy, &mut report);
-        self.out.diagnostics(&report.diagnostics());
+        let (Loaded { policy, snapshot, .. }, _) =
+            policy::load_checked(self.out, &path.display().to_string())?;
         let is_unmatched = |pattern: &str| !self.hosts.keys().any(|it| matches_host(pattern, it));
         if let Some(pattern) = hosts.as_deref().filter(|it| is_unmatched(it)) {
             return Err(not_found(
@@ -151,7 +150,7 @@ impl Desk<'_> {
             rbac_policy::load::restore(&it, None, &HostZones::default(), rbac_host::now()).ok()
         };
         match text.open(&bytes).ok().and_then(restore) {
-            Some(old) => diff::compare(self.out, &old.policy, new, rbac_host::now()),
+            Some(old) => _ = diff::compare(self.out, &old.policy, new, rbac_host::now()),
             None => {
                 self.out.complain("the policy that etcd has does not load, so there is no diff")
             }

@@ -9,15 +9,15 @@ use serde_json::Value;
 
 use super::Context;
 use super::explain::without_dots;
-use crate::cli::Log;
+use crate::cli::{Log, Selection};
 use crate::failure::{Outcome, YES};
-use crate::output::{Output, Tone};
+use crate::output::{Output, Tone, clock};
 
 const POLL: Duration = Duration::from_millis(300);
 /// How many entries `--follow` starts with.
 const TAIL: usize = 10;
-/// Shown after the user, in this order.
-const SHOWN: [&str; 18] = [
+/// Shown after the user, in this order, and then the rest.
+const FIRST: [&str; 18] = [
     "access",
     "object",
     "path",
@@ -37,11 +37,27 @@ const SHOWN: [&str; 18] = [
     "reason",
     "text",
 ];
+/// Only the JSON has these.
+const MINOR: [&str; 12] = [
+    "sauid",
+    "suid",
+    "auid",
+    "ses",
+    "uid",
+    "pid",
+    "class",
+    "dev",
+    "ino",
+    "exe",
+    "late",
+    "rbac_time",
+];
 
 pub fn log(
     context: &Context,
-    Log { follow, user, session, path, since, denied, lines }: Log,
+    Log { follow, selection, session, path, denied, lines }: Log,
 ) -> Outcome {
+    let Selection { since, until, user, role } = selection;
     let path = path.map(std::path::absolute).transpose().context("cannot use the path")?;
     let path =
         path.map(|path| rbac_host::paths::resolve(&path).unwrap_or_else(|_| without_dots(&path)));
@@ -51,7 +67,9 @@ pub fn log(
         user,
         session,
         path,
+        role,
         since,
+        until,
         denied,
         after: limit.is_none().then_some(0),
         limit,
@@ -80,39 +98,49 @@ pub fn log(
     }
 }
 
-fn show(out: &Output, entry: &LogEntry) {
-    let text = |key: &str| match entry.fields.get(key) {
+/// Empty if it has none.
+pub fn text_of(entry: &LogEntry, key: &str) -> String {
+    match entry.fields.get(key) {
         Some(Value::String(text)) => text.clone(),
         Some(Value::Array(items)) => {
             items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(",")
         }
         Some(Value::Number(number)) if number.as_u64() != Some(0) => number.to_string(),
         _ => String::new(),
-    };
+    }
+}
+
+/// Its fields but those that are `shown` already, each as ` key=value`.
+pub fn details(entry: &LogEntry, shown: &[&str]) -> String {
+    let rest = entry
+        .fields
+        .keys()
+        .map(String::as_str)
+        .filter(|it| !FIRST.contains(it) && !MINOR.contains(it));
     // In quotes where it could pass for further fields.
-    let field = |key: &&str| {
-        Some(text(key)).filter(|it| !it.is_empty()).map(|it| {
+    let field = |key: &str| {
+        Some(text_of(entry, key)).filter(|it| !it.is_empty()).map(|it| {
             if it.contains([' ', '"']) { format!(" {key}={it:?}") } else { format!(" {key}={it}") }
         })
     };
+    FIRST.into_iter().chain(rest).filter(|it| !shown.contains(it)).filter_map(field).collect()
+}
+
+fn show(out: &Output, entry: &LogEntry) {
     let tone = match &*entry.result {
         "denied" | "failed" => Tone::Bad,
         "would-deny" => Tone::Wary,
         _ => Tone::Good,
     };
-    let lead = format!(
-        "{} {:10}",
-        entry.time.get(..19).unwrap_or(&entry.time).replace('T', " "),
-        entry.result
-    );
+    let lead = format!("{} {:10}", clock(&entry.time), entry.result);
     out.marked(
         tone,
         &lead,
         &format!(
             " {:10} {:8}{}",
-            text("op"),
-            text("user"),
-            SHOWN.iter().filter_map(field).collect::<String>()
+            text_of(entry, "op"),
+            text_of(entry, "user"),
+            details(entry, &["op", "user"])
         ),
     );
 }

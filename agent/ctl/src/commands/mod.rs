@@ -13,6 +13,7 @@ mod fleet_status;
 mod learn;
 mod log;
 pub mod policy;
+mod report;
 mod required;
 mod review;
 mod run;
@@ -23,11 +24,11 @@ mod sudo;
 mod unused;
 
 use rbac_protocol::{Client, Error, Request};
-use rbac_terms::{Fact, Name, Wanted};
+use rbac_terms::{Asked, Event, Fact, Name, Wanted};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::cli::{Assignment, Command, Enabling, Granting, Signing, Terms};
+use crate::cli::{Assignment, Command, Enabling, Granting, Signing, Suspension, Terms};
 use crate::failure::{Outcome, YES};
 use crate::output::Output;
 use crate::{pictures, proving};
@@ -65,19 +66,22 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             context,
             Fact::Assigned { user: it.user.into(), role: it.role.into() },
             value,
-            &it.timing,
+            it.timing,
         )
     };
     let enable = |it: Enabling, value| {
-        events::set(context, Fact::Enabled { role: it.role.into() }, value, &it.timing)
+        events::set(context, Fact::Enabled { role: it.role.into() }, value, it.timing)
     };
     let grant = |it: Granting, value| {
         events::set(
             context,
             Fact::Granted { role: it.role.into(), object: it.object.into(), op: it.op },
             value,
-            &it.timing,
+            it.timing,
         )
+    };
+    let suspend = |Suspension { user, why }, value: bool| {
+        events::raise(context, Event::Set(Fact::in_good_standing(user.into()), !value), None, why)
     };
     match command {
         Command::Run { session, command } => run::run(context, session, command),
@@ -87,7 +91,7 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             let activated = context
                 .call_proving(Request::Activate { roles: roles.clone(), session }, &terms.signing);
             let session = activated.map_err(|error| sudo::advise(context, error, &roles, &[]))?;
-            sessions::warn_of_unkept(&context.out, &session, &roles);
+            sessions::warn_of_less(&context.out, &session, &roles);
             context.out.report(&session, |session| sessions::show(&context.out, session));
             Ok(YES)
         }
@@ -106,18 +110,28 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             context.ask(Request::Usage { user }, |out, all: &Vec<_>| sessions::show_usage(out, all))
         }
 
-        Command::Request { role, reason, wait, signing } => {
-            approvals::request(context, role.into(), reason, wait, &signing)
-        }
+        Command::Request { asking, lasting, at, emergency } => approvals::request(
+            context,
+            asking,
+            Asked { lasting, at, emergency, ..Asked::default() },
+        ),
+        Command::Extend { asking, lasting } => approvals::request(
+            context,
+            asking,
+            Asked { lasting: Some(lasting), extend: true, ..Asked::default() },
+        ),
         Command::Requests => {
             context.ask(Request::Requests, |out, all: &Vec<_>| approvals::show_all(out, all))
         }
-        Command::Approve { id, signing } => {
-            let request = context.call_proving(Request::Approve { id }, &signing)?;
+        Command::Approve { id, why, signing } => {
+            let request =
+                context.call_proving(Request::Approve { id, reason: why.reason }, &signing)?;
             context.out.report(&request, |request| approvals::show(&context.out, request));
             Ok(YES)
         }
-        Command::Reject { id } => context.ask(Request::Reject { id }, approvals::show),
+        Command::Reject { id, why } => {
+            context.ask(Request::Reject { id, reason: why.reason }, approvals::show)
+        }
 
         Command::Assign(it) => assign(it, true),
         Command::Deassign(it) => assign(it, false),
@@ -125,11 +139,15 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Disable(it) => enable(it, false),
         Command::Grant(it) => grant(it, true),
         Command::Revoke(it) => grant(it, false),
-        Command::Event { name, after } => events::raise(context, &name, after),
+        Command::Event { name, after, why } => {
+            events::raise(context, Event::Named(name.into()), after, why)
+        }
+        Command::Suspend(it) => suspend(it, true),
+        Command::Resume(it) => suspend(it, false),
         Command::Overrides => {
             context.ask(Request::Overrides, |out, all: &Vec<_>| events::show_all(out, all))
         }
-        Command::Reset { id } => events::reset(context, id),
+        Command::Reset { id, why } => events::reset(context, id, why),
 
         Command::Status { metrics } => agent::status(context, metrics),
         Command::BootCheck { policy, state } => agent::boot_check(context, &policy, &state),
@@ -143,10 +161,12 @@ pub fn run(context: &Context, command: Command) -> Outcome {
 
         Command::Fleet(command) => fleet::run(context, command),
 
-        Command::Check { file } => policy::check(&context.out, &file),
+        Command::Check { file, strict } => policy::check(&context.out, &file, strict),
         Command::Explain(question) => explain::explain(context, question),
         Command::Review { question, source } => review::review(context, &source, question),
-        Command::Diff { old, new, at } => diff::diff(&context.out, &old, &new, at.as_deref()),
+        Command::Diff { old, new, at, exit_code } => {
+            diff::diff(&context.out, &old, &new, at.as_deref(), exit_code)
+        }
         Command::Graph { format, source } => pictures::graph(
             &context.out,
             &policy::engine_despite_cascades(context, &source)?,
@@ -158,6 +178,7 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             pictures::timeline(&context.out, &engine, &person.unwrap_or_default(), role, format)
         }
         Command::Log(filter) => log::log(context, filter),
+        Command::Report(it) => report::report(context, it),
         Command::Learn { since } => learn::learn(context, since),
         Command::Init { file, force } => setup::init(&context.out, &file, force),
         Command::Schema => setup::schema(&context.out),
@@ -176,5 +197,6 @@ fn wanted(roles: Vec<String>, terms: &Terms) -> Wanted {
         level: terms.level.as_deref().map(Name::from),
         lasting: terms.lasting,
         keep: terms.keep,
+        reason: terms.why.reason.clone(),
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context as _, anyhow};
-use rbac_analysis::lint;
+use rbac_analysis::{lint, testing};
 use rbac_engine::{Engine, State};
 use rbac_host::accounts::Account;
 use rbac_host::policy_files::Writers;
@@ -13,12 +13,12 @@ use rbac_policy::delegation::chains_in;
 use rbac_policy::load::{Loaded, load_despite_cascades};
 use rbac_protocol::Request;
 use rbac_protocol::reports::Export;
-use rbac_terms::{Instant, Person, Report};
+use rbac_terms::{Diagnostic, Instant, Person};
 use serde_json::json;
 
 use super::Context;
 use crate::cli::Source;
-use crate::failure::{Failure, Outcome, YES};
+use crate::failure::{Failure, NO, Outcome, YES};
 use crate::output::{Output, Tone, counted};
 
 /// A file that cannot be read is a failure, not an invalid policy.
@@ -91,20 +91,27 @@ pub fn person(policy: &Policy, user: &str) -> Person {
     Person { name: user.into(), groups: groups.unwrap_or_default() }
 }
 
-pub fn lint(policy: &Policy, report: &mut Report) {
-    lint::all(policy, rbac_host::now(), report);
+/// Loads the file, runs its tests, and prints the warnings.
+pub fn load_checked(out: &Output, file: &str) -> Result<(Loaded, Vec<Diagnostic>), Failure> {
+    let mut loaded = load(file)?;
+    let (Loaded { policy, report, .. }, now) = (&mut loaded, rbac_host::now());
+    lint::all(policy, now, report);
     lint::lockout(
         policy,
         &lint::Vital::usual(rbac_host::DEFAULT_POLICY, rbac_host::c_library()),
         report,
     );
+    testing::run(policy, now, |user| person(policy, user), report);
+    let diagnostics = report.diagnostics();
+    if report.has_errors() {
+        return Err(diagnostics.into());
+    }
+    out.diagnostics(&diagnostics);
+    Ok((loaded, diagnostics))
 }
 
-pub fn check(out: &Output, file: &str) -> Outcome {
-    let Loaded { policy, mut report, .. } = load(file)?;
-    lint(&policy, &mut report);
-    let diagnostics = report.diagnostics();
-    out.diagnostics(&diagnostics);
+pub fn check(out: &Output, file: &str, is_strict: bool) -> Outcome {
+    let (Loaded { policy, .. }, diagnostics) = load_checked(out, file)?;
     let sizes = [
         (policy.objects.len(), "object"),
         (policy.roles.len(), "role"),
@@ -112,16 +119,18 @@ pub fn check(out: &Output, file: &str) -> Outcome {
         (policy.groups.len(), "group"),
     ];
     let [objects, roles, users, groups] = sizes.map(|(count, _)| count);
-    let services = policy.services.len();
+    let (services, tests) = (policy.services.len(), policy.evidence.tests.len());
     let chains = chains_in(&policy, rbac_host::now());
-    let summary = json!({ "valid": true, "objects": objects, "roles": roles, "users": users, "groups": groups, "services": services, "diagnostics": diagnostics, "chains": chains });
+    let summary = json!({ "valid": true, "objects": objects, "roles": roles, "users": users, "groups": groups, "services": services, "tests": tests, "diagnostics": diagnostics, "chains": chains });
     out.report(&summary, |_| {
         for chain in &chains {
             let (tone, word) =
                 if chain.is_allowed { (Tone::Wary, "allowed") } else { (Tone::Good, "refused") };
             out.marked(tone, word, &format!(" as {}: {}", chain.delegation, chain.describe()));
         }
-        let sizes = sizes.into_iter().chain((services > 0).then_some((services, "service")));
+        let sizes = sizes
+            .into_iter()
+            .chain([(services, "service"), (tests, "test")].into_iter().filter(|it| it.0 > 0));
         let sizes = sizes.map(|(count, noun)| counted(count, noun)).collect::<Vec<_>>().join(", ");
         out.marked(
             Tone::Good,
@@ -129,5 +138,5 @@ pub fn check(out: &Output, file: &str) -> Outcome {
             &format!(": {sizes}; {}", counted(diagnostics.len(), "warning")),
         );
     });
-    Ok(YES)
+    Ok(if is_strict && !diagnostics.is_empty() { NO } else { YES })
 }

@@ -1,7 +1,6 @@
 //! `review`: the review functions of the NIST standard, and who can do what when.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 use anyhow::Context as _;
@@ -10,7 +9,8 @@ use rbac_analysis::review::{Access, Outlook};
 use rbac_engine::Engine;
 use rbac_policy::Roles;
 use rbac_terms::{
-    DomainId, Interval, Mode, ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline, suggest,
+    DomainId, Instant, Interval, Mode, ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline,
+    suggest,
 };
 use serde::Serialize;
 
@@ -18,7 +18,7 @@ use super::explain::without_dots;
 use super::policy::person;
 use super::separations;
 use crate::cli::{Review, Source};
-use crate::failure::{Outcome, YES};
+use crate::failure::{Failure, Outcome, YES};
 use crate::output::Output;
 
 pub const EVERYONE: &str = "(everyone)";
@@ -35,8 +35,16 @@ struct Row {
     op: Option<Op>,
     #[serde(skip_serializing_if = "Option::is_none")]
     object: Option<String>,
+    #[serde(skip)]
+    during: Timeline,
+    /// The part of that which waits for an approval.
+    #[serde(skip)]
+    unapproved: Timeline,
     when: String,
     now: bool,
+    /// Just now, or when it next holds.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    needs_approval: bool,
     /// What binds the roles: approvals, limits, separations of duty and walls.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     safeguards: Vec<String>,
@@ -45,7 +53,6 @@ struct Row {
 struct Reviewer<'a> {
     engine: &'a Engine,
     outlook: Outlook<'a>,
-    wordings: RefCell<HashMap<Timeline, String>>,
 }
 
 pub fn review(context: &super::Context, source: &Source, question: Review) -> Outcome {
@@ -54,82 +61,147 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
         _ => super::policy::engine(context, source),
     };
     let (out, engine) = (&context.out, &engine?);
-    let (view, policy) = (engine.view(), engine.policy());
-    let it = Reviewer { engine, outlook: Outlook::of(engine), wordings: RefCell::default() };
-    let of_role =
-        |role: &str| engine.policy().role_id(role).map(|role| review::granted_through(&view, role));
-    let of_user = |user: &str| it.outlook.access_of(&person(policy, user));
+    let policy = engine.policy();
     let rows = match question {
+        Review::Unused { since } => return super::unused::unused(context, engine, &since),
+        Review::Expiring { within } => return super::expiring::expiring(out, engine, within),
+        Review::Delegations => return super::authority::delegations(out, policy),
+        Review::Keys => return super::authority::keys(out, policy),
+        Review::Ssd { name } => return separations::list(out, engine, &policy.ssd, name, false),
+        Review::Dsd { name } => return separations::list(out, engine, &policy.dsd, name, false),
+        Review::Walls { name } => return separations::list(out, engine, &policy.walls, name, true),
+        Review::SessionRoles { .. } | Review::SessionPermissions { .. } => {
+            answer(engine, &question)?
+        }
+        _ => with_pending_events(engine, &question)?,
+    };
+    out.report(&in_words(engine, rows), |rows| show(out, rows));
+    Ok(YES)
+}
+
+/// Asks again from each time at which a delayed event is due, and joins the answers.
+fn with_pending_events(engine: &Engine, question: &Review) -> Result<Vec<Row>, Failure> {
+    let pending = engine.state().overrides.pending().values().map(|order| order.due);
+    let ends: BTreeSet<Instant> =
+        pending.filter(|due| (engine.now()..engine.horizon()).contains(due)).collect();
+    let (mut all, mut places) = (Vec::<Row>::new(), HashMap::new());
+    let (mut stage, mut from) = (engine.clone(), Instant::MIN);
+    for until in ends.into_iter().chain([Instant::MAX]) {
+        let part = Timeline::from(Interval::new(from, until));
+        for row in answer(&stage, question)? {
+            let key = (row.user.clone(), row.role.clone(), row.op, row.object.clone());
+            let [during, unapproved] =
+                [&row.during, &row.unapproved].map(|it| it.intersection(&part));
+            let place = *places.entry(key).or_insert_with(|| {
+                all.push(Row { during: Timeline::never(), unapproved: Timeline::never(), ..row });
+                all.len() - 1
+            });
+            let whole = &mut all[place];
+            (whole.during, whole.unapproved) =
+                (whole.during.union(&during), whole.unapproved.union(&unapproved));
+        }
+        if until != Instant::MAX {
+            (stage, from) = (stage.as_of(until), until);
+        }
+    }
+    Ok(all)
+}
+
+/// Leaves out what never holds.
+fn in_words(engine: &Engine, rows: Vec<Row>) -> Vec<Row> {
+    let (now, mut wordings) = (engine.now(), HashMap::new());
+    let describe = |during: &Timeline| {
+        review::describe(during, Interval::new(now, engine.horizon()), &engine.policy().zone)
+    };
+    let worded = rows.into_iter().map(|row| Row {
+        when: wordings.entry(row.during.clone()).or_insert_with_key(describe).clone(),
+        now: row.during.contains(now),
+        needs_approval: row.during.first_from(now).is_some_and(|at| row.unapproved.contains(at)),
+        ..row
+    });
+    worded.filter(|row| row.when != "never").collect()
+}
+
+fn answer(engine: &Engine, question: &Review) -> Result<Vec<Row>, Failure> {
+    let (view, policy) = (engine.view(), engine.policy());
+    let it = Reviewer { engine, outlook: Outlook::of(engine) };
+    let of_role =
+        |role: &str| policy.role_id(role).map(|role| review::granted_through(&view, role));
+    Ok(match question {
         Review::Who { op, path } => {
-            it.who(op, &std::path::absolute(path).context("cannot use the path")?)
+            it.who(*op, &std::path::absolute(path).context("cannot use the path")?)
         }
         Review::Access => {
             let everyone = review::people(engine)
                 .into_iter()
-                .map(|person| (person.label(), it.outlook.access_of(&person)));
-            let all = everyone.chain([(EVERYONE.to_owned(), review::public_access(policy))]);
-            all.flat_map(|(user, access)| {
-                it.permissions(&access, None)
-                    .into_iter()
-                    .map(move |row| Row { user: Some(user.clone()), ..row })
+                .map(|person| (person.label(), it.permissions_of(&person, None)));
+            let all = everyone.chain([(
+                EVERYONE.to_owned(),
+                it.permissions(&review::public_access(policy), None),
+            )]);
+            all.flat_map(|(user, rows)| {
+                rows.into_iter().map(move |row| Row { user: Some(user.clone()), ..row })
             })
             .collect()
         }
         Review::AssignedUsers { role } => {
-            it.users(engine.policy().role_id(&role)?, |person| view.assigned_roles(person))
+            it.users(engine.policy().role_id(role)?, |person| view.assigned_roles(person))
         }
         Review::AuthorizedUsers { role } => {
-            it.users(engine.policy().role_id(&role)?, |person| view.authorized(person))
+            it.users(engine.policy().role_id(role)?, |person| view.authorized(person))
         }
-        Review::AssignedRoles { user } => it.roles(view.assigned_roles(&person(policy, &user))),
-        Review::AuthorizedRoles { user } => it.roles(view.authorized(&person(policy, &user))),
-        Review::RolePermissions { role } => it.permissions(&of_role(&role)?, None),
-        Review::UserPermissions { user } => it.permissions(&of_user(&user), None),
+        Review::AssignedRoles { user } => it.roles(view.assigned_roles(&person(policy, user))),
+        Review::AuthorizedRoles { user } => it.roles(view.authorized(&person(policy, user))),
+        Review::RolePermissions { role } => it.permissions(&of_role(role)?, None),
+        Review::UserPermissions { user } => it.permissions_of(&person(policy, user), None),
         Review::RoleOperations { role, object } => {
-            it.permissions(&of_role(&role)?, Some(engine.policy().object_id(&object)?))
+            it.permissions(&of_role(role)?, Some(engine.policy().object_id(object)?))
         }
         Review::UserOperations { user, object } => {
-            it.permissions(&of_user(&user), Some(engine.policy().object_id(&object)?))
+            it.permissions_of(&person(policy, user), Some(engine.policy().object_id(object)?))
         }
         Review::SessionPermissions { session } => {
-            it.permissions(&review::access_in(engine, engine.session(session)?), None)
+            it.permissions(&review::access_in(engine, engine.session(*session)?), None)
         }
         Review::SessionRoles { session } => {
-            let ends = engine.ends_in(engine.session(session)?).into_iter();
+            let ends = engine.ends_in(engine.session(*session)?).into_iter();
             let until = |end: Option<_>| end.map_or_else(Timeline::always, Timeline::before);
             it.roles(
                 ends.filter_map(|(active, end)| Some((policy.roles.id(&active.role)?, until(end))))
                     .collect(),
             )
         }
-        Review::Unused { since } => return super::unused::unused(context, engine, &since),
-        Review::Expiring { within } => return super::expiring::expiring(out, engine, within),
-        Review::Delegations => return super::authority::delegations(out, policy),
-        Review::Keys => return super::authority::keys(out, policy),
-        Review::Breach { domain } => it.breach(&domain)?,
-        Review::Ssd { name } => return separations::list(out, engine, &policy.ssd, name, false),
-        Review::Dsd { name } => return separations::list(out, engine, &policy.dsd, name, false),
-        Review::Walls { name } => return separations::list(out, engine, &policy.walls, name, true),
-    };
-    let rows: Vec<Row> = rows.into_iter().filter(|row| row.when != "never").collect();
-    out.report(&rows, |rows| show(out, rows));
-    Ok(YES)
+        Review::Breach { domain } => it.breach(domain)?,
+        _ => Vec::new(),
+    })
+}
+
+impl Row {
+    fn during(during: &Timeline) -> Self {
+        Self { during: during.clone(), ..Self::default() }
+    }
 }
 
 impl Reviewer<'_> {
-    fn row(&self, during: &Timeline) -> Row {
-        let (now, zone) = (self.engine.now(), &self.engine.policy().zone);
-        let describe = |during: &Timeline| {
-            review::describe(during, Interval::new(now, self.engine.horizon()), zone)
-        };
-        let when =
-            self.wordings.borrow_mut().entry(during.clone()).or_insert_with_key(describe).clone();
-        Row { when, now: during.contains(now), ..Row::default() }
+    /// What the person could do only once someone has approved it.
+    fn unapproved(&self, person: &Person, mut access: Access) -> Access {
+        if self.engine.policy().roles.iter().all(|(_, role)| role.approval.is_none()) {
+            return Access::new();
+        }
+        for (key, free) in self.outlook.unapproved_access_of(person) {
+            access.entry(key).and_modify(|it| *it = it.without(&free));
+        }
+        access
+    }
+
+    fn permissions_of(&self, person: &Person, on: Option<ObjectId>) -> Vec<Row> {
+        let access = self.outlook.access_of(person);
+        self.rows_of(&access, &self.unapproved(person, access.clone()), on)
     }
 
     fn who(&self, op: Op, path: &Path) -> Vec<Row> {
         let policy = self.engine.policy();
-        let everyone = Row { user: Some(EVERYONE.into()), ..self.row(&Timeline::always()) };
+        let everyone = Row { user: Some(EVERYONE.into()), ..Row::during(&Timeline::always()) };
         let Some(object) = policy.object_at(&without_dots(path).to_string_lossy()) else {
             return vec![everyone];
         };
@@ -138,11 +210,18 @@ impl Reviewer<'_> {
             || review::public_access(policy).contains_key(&(object, op));
         let mut rows: Vec<Row> = is_free.then_some(everyone).into_iter().collect();
         for person in review::people(self.engine) {
-            rows.extend(self.outlook.way_to(&person, object, op).map(|way| Row {
-                user: Some(person.label()),
-                role: Some(policy.role_names(way.roles)),
-                safeguards: way.safeguards,
-                ..self.row(&way.during)
+            rows.extend(self.outlook.way_to(&person, object, op).map(|way| {
+                Row {
+                    user: Some(person.label()),
+                    role: Some(policy.role_names(way.roles)),
+                    safeguards: way.safeguards,
+                    unapproved: self
+                        .unapproved(&person, [((object, op), way.during.clone())].into())
+                        .into_values()
+                        .next()
+                        .unwrap_or_default(),
+                    ..Row::during(&way.during)
+                }
             }));
         }
         rows.into_iter()
@@ -170,14 +249,14 @@ impl Reviewer<'_> {
                 .map(|roles| policy.role_names(roles.iter().copied())),
             op: Some(op),
             object: Some(policy.objects.name(object).to_string()),
-            ..self.row(during)
+            ..Row::during(during)
         });
         Ok(rows.collect())
     }
 
     fn users(&self, role: RoleId, roles_of: impl Fn(&Person) -> Roles) -> Vec<Row> {
         let row = |person: Person| {
-            Some(Row { user: Some(person.label()), ..self.row(roles_of(&person).get(&role)?) })
+            Some(Row { user: Some(person.label()), ..Row::during(roles_of(&person).get(&role)?) })
         };
         review::people(self.engine).into_iter().filter_map(row).collect()
     }
@@ -186,11 +265,15 @@ impl Reviewer<'_> {
         let name = |role| Some(self.engine.policy().roles.name(role).to_string());
         roles
             .into_iter()
-            .map(|(role, during)| Row { role: name(role), ..self.row(&during) })
+            .map(|(role, during)| Row { role: name(role), ..Row::during(&during) })
             .collect()
     }
 
     fn permissions(&self, access: &Access, on: Option<ObjectId>) -> Vec<Row> {
+        self.rows_of(access, &Access::new(), on)
+    }
+
+    fn rows_of(&self, access: &Access, unapproved: &Access, on: Option<ObjectId>) -> Vec<Row> {
         let name = |object| Some(self.engine.policy().objects.name(object).to_string());
         let wanted = review::without_implied(access)
             .filter(|(object, _, _)| on.is_none_or(|on| on == *object));
@@ -198,7 +281,8 @@ impl Reviewer<'_> {
             .map(|(object, op, during)| Row {
                 op: Some(op),
                 object: name(object),
-                ..self.row(during)
+                unapproved: unapproved.get(&(object, op)).cloned().unwrap_or_default(),
+                ..Row::during(during)
             })
             .collect()
     }
@@ -209,7 +293,11 @@ fn show(out: &Output, rows: &[Row]) {
         return out.line("none");
     }
     let cells = rows.iter().cloned().map(|row| {
-        let now = if row.now { "yes" } else { "no" };
+        let now = match (row.now, row.needs_approval) {
+            (true, true) => "with approval",
+            (true, false) => "yes",
+            (false, _) => "no",
+        };
         [
             row.user,
             row.role,

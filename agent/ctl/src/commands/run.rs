@@ -45,7 +45,7 @@ pub fn run(context: &Context, session: NewSession, mut words: Vec<OsString>) -> 
         |error| if takes_ids { error } else { sudo::advise(context, error, &roles, &rest) };
     let opened: reports::Session =
         context.call_proving(Request::Open(open), &session.terms.signing).map_err(advise)?;
-    sessions::warn_of_unkept(&context.out, &opened, &roles);
+    sessions::warn_of_less(&context.out, &opened, &roles);
 
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("RBAC_SESSION", opened.id.to_string());

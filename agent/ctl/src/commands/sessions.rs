@@ -1,7 +1,8 @@
 //! Showing sessions and what is left of limits.
 
+use jiff::tz::TimeZone;
 use rbac_protocol::reports::{ActiveRole, Session, Usage, Whoami};
-use rbac_terms::Wanted;
+use rbac_terms::{SECOND, Wanted};
 
 use crate::output::{Output, Tone, length, or_dash, readable};
 
@@ -20,11 +21,25 @@ pub fn show(out: &Output, session: &Session) {
     }
 }
 
-/// After `--keep`.
-pub fn warn_of_unkept(out: &Output, session: &Session, wanted: &Wanted) {
-    let asked = session.active.iter().filter(|it| wanted.keep && wanted.roles.contains(&it.role));
-    for active in asked.filter(|it| !it.keep) {
-        out.complain(&format!("`{}` needs proof each time, so it is not kept", active.role));
+/// Says where `--keep` or `--for` has got less than it asked for.
+pub fn warn_of_less(out: &Output, session: &Session, wanted: &Wanted) {
+    const SLACK: i64 = 60 * SECOND;
+    let now = rbac_host::now();
+    for active in session.active.iter().filter(|it| wanted.roles.contains(&it.role)) {
+        if wanted.keep && !active.keep {
+            out.complain(&format!("`{}` needs proof each time, so it is not kept", active.role));
+        }
+        let asked = wanted.lasting.map(|it| it.after(now, &TimeZone::UTC).since(now) - SLACK);
+        if let Some(left) = active
+            .seconds_left
+            .filter(|left| Some((*left as i64).saturating_mul(SECOND)) < asked && !active.keep)
+        {
+            out.complain(&format!(
+                "`{}` ends sooner than you asked: in {}",
+                active.role,
+                length(left)
+            ));
+        }
     }
 }
 
@@ -63,7 +78,11 @@ pub fn show_whoami(out: &Output, whoami: &Whoami) {
         let approval = if offer.needs_approval { ", with approval" } else { "" };
         let proof =
             offer.authenticate.map(|it| format!(", with proof by {it}")).unwrap_or_default();
-        out.line(&format!("  on offer {}{until}{approval}{proof}", offer.role));
+        let reason = offer.reason.as_ref().map(|it| format!(", with {it}")).unwrap_or_default();
+        out.line(&format!("  on offer {}{until}{approval}{proof}{reason}", offer.role));
+    }
+    for request in &whoami.awaiting {
+        out.marked(Tone::Wary, "  decide   ", &request.reminder());
     }
     for (role, delegation) in &whoami.administers {
         out.line(&format!("  as {role}, may {delegation}"));

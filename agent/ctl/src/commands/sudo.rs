@@ -27,6 +27,7 @@ pub fn advise(context: &Context, error: Error, roles: &Wanted, rest: &[OsString]
     words.extend(roles.level.iter().flat_map(|level| ["--level".into(), level.to_string()]));
     words.extend(roles.lasting.iter().flat_map(|lasting| ["--for".into(), lasting.to_string()]));
     words.extend(roles.keep.then(|| "--keep".into()));
+    words.extend((!roles.reason.is_empty()).then(|| format!("--reason={}", roles.reason)));
     words.extend(rest.iter().map(|word| word.to_string_lossy().into_owned()));
     let verb = if rest.contains(&"--".into()) { "run" } else { "shell" };
     let advice = format!(

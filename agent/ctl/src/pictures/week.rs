@@ -12,6 +12,8 @@ use rbac_policy::Roles;
 use rbac_terms::{Instant, Interval, Person, RoleId, Timeline};
 use serde_json::{Value, json};
 
+use crate::output::markup;
+
 /// In the terminal, a character is two hours.
 const CELLS_PER_DAY: i64 = 12;
 const DAY_WIDTH: f64 = 120.0;
@@ -123,13 +125,6 @@ impl Week {
     }
 
     pub fn svg(&self) -> String {
-        let escaped = |text: &str| {
-            printable(text)
-                .replace('&', "&amp;")
-                .replace('<', "&lt;")
-                .replace('>', "&gt;")
-                .replace('"', "&quot;")
-        };
         let left = 24.0 + 8.0 * self.label_width() as f64;
         let x = |days: f64| left + days * DAY_WIDTH;
         let bottom = TOP + ROW_HEIGHT * self.rows.len();
@@ -137,7 +132,7 @@ impl Week {
         let mut svg = format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" font-family=\"sans-serif\" font-size=\"13\">\n\
              <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n<text x=\"12\" y=\"20\" font-weight=\"bold\">{}</text>\n",
-            escaped(&self.title)
+            markup(&self.title)
         );
         for quarter in 0..=28 {
             let (at, colour) =
@@ -167,11 +162,11 @@ impl Week {
         for (index, row) in self.rows.iter().enumerate() {
             let (y, colour) =
                 (TOP + index * ROW_HEIGHT, if row.is_role { "#1a56c4" } else { "#2e8b57" });
-            let _ = writeln!(svg, "<text x=\"12\" y=\"{}\">{}</text>", y + 18, escaped(&row.label));
+            let _ = writeln!(svg, "<text x=\"12\" y=\"{}\">{}</text>", y + 18, markup(&row.label));
             for ((from, until), window) in row.bars.iter().zip(&row.windows) {
                 let (length, times) = (
                     (x(*until) - x(*from)).max(1.0),
-                    [window.from, window.until].map(|it| escaped(&it.display(&self.zone))),
+                    [window.from, window.until].map(|it| markup(&it.display(&self.zone))),
                 );
                 let _ = writeln!(
                     svg,

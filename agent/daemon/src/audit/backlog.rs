@@ -1,5 +1,5 @@
-//! Observations on their way to the history. Only what is new is passed on, so no rate limit
-//! applies, and one that finds the writer's queue full waits here.
+//! What waits for room in the writer's queue. Of observations only what is new is passed on, so no
+//! rate limit applies to them.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::mpsc::{SyncSender, TrySendError};
@@ -34,6 +34,10 @@ impl Backlog {
         }
         self.known.insert(observation.clone());
         self.waiting.push_back(Job::Observe(Box::new(observation), time));
+    }
+
+    pub fn push(&mut self, job: Job) {
+        self.waiting.push_back(job);
     }
 
     pub fn add_gap(&mut self, gap: Gap) {

@@ -6,10 +6,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rbac_analysis::explain::denying_rule;
-use rbac_common::{Action, Cause, Event, MoveReport, Names, Ops, Verdict};
+use rbac_common::{Action, Cause, Event, Names, Ops, Report, Verdict};
 use rbac_compile::bit_of;
 use rbac_engine::Engine;
 use rbac_host::mounts::Mount;
+use rbac_policy::only;
 use rbac_terms::{Instant, ObjectId, Op, Reason};
 
 use super::Record;
@@ -24,13 +25,39 @@ pub struct Legend<'a> {
     pub leads_on: &'a dyn Fn(&Path) -> bool,
 }
 
+/// The active roles that have allowed an access, with commas.
+pub struct Via {
+    pub roles: String,
+    /// They were being ended just then.
+    pub is_late: bool,
+}
+
+pub fn roles_behind(event: &Event, engine: &Engine, labels: &HashMap<u64, ObjectId>) -> String {
+    let (session, view) = (engine.state().sessions.get(&event.session), engine.view());
+    let Some((session, object)) = session.zip(labels.get(&event.label)) else {
+        return String::new();
+    };
+    let (holder, ops, now) = (engine.entitlement(&session.user), ops_of(event), engine.now());
+    let active = session.activations.iter().filter_map(|it| view.policy.roles.id(&it.role));
+    view.policy
+        .role_names(active.filter(|role| {
+            let mut inherited =
+                holder.in_force(only(*role)).into_iter().filter(|it| it.1.contains(now));
+            inherited
+                .any(|(role, _)| ops.iter().any(|op| view.allows(role, *op, *object).contains(now)))
+        }))
+        .replace(", ", ",")
+}
+
 /// `engine` stands at the time of the event.
 pub fn record(
-    entry: &MoveReport,
+    Report { event, .. }: &Report,
+    new_name: Option<&Names>,
+    via: Option<&Via>,
     engine: &Engine,
-    Legend { labels, mounts, .. }: &Legend,
+    labels: &HashMap<u64, ObjectId>,
+    mounts: &[Mount],
 ) -> Record {
-    let event = &entry.report.event;
     let session = engine.state().sessions.get(&event.session);
     let is_trace = event.cause == Cause::OtherSession as u32;
     let object = labels.get(&event.label).copied().filter(|_| !is_trace);
@@ -44,6 +71,7 @@ pub fn record(
         _ if event.cause == Cause::Traced as u32 => "traced".into(),
         _ if event.cause == Cause::HasRead as u32 => "has-read".into(),
         _ if event.cause == Cause::Unfollowed as u32 => "unfollowed".into(),
+        _ if event.cause == Cause::Unrecorded as u32 => "unrecorded".into(),
         (Some(object), Some(session)) => denying_rule(engine, session, &ops, object).name().into(),
         (Some(_), None) => "no-session".into(),
         (None, _) if event.label == 0 => Reason::Confined.name().into(),
@@ -57,7 +85,8 @@ pub fn record(
         session.iter().flat_map(|it| it.activations.iter()).map(|it| &*it.role).collect();
     let names: Vec<&str> = ops.iter().map(|op| op.name()).collect();
     let (action, file) = (action_of(event), file_of(event, mounts));
-    let new_path = (entry.new_name.length != 0).then(|| path(&entry.new_name, mounts));
+    let new_path = new_name.map(|it| path(it, mounts));
+    let via = via.filter(|it| !it.roles.is_empty());
 
     let record = Record::decision(
         is_denial,
@@ -77,7 +106,9 @@ pub fn record(
     .quoted("path", file.as_os_str().as_bytes())
     .quoted("exe", path(&event.exe, mounts).as_os_str().as_bytes())
     .word("terminal", until_nul(&event.terminal))
-    .quoted_if_any("new_path", new_path.as_ref().map(|it| it.as_os_str().as_bytes()));
+    .quoted_if_any("new_path", new_path.as_ref().map(|it| it.as_os_str().as_bytes()))
+    .text("via", via.map_or("", |it| &it.roles))
+    .text("late", if via.is_some_and(|it| it.is_late) { "yes" } else { "" });
     with_other_process(record, event, engine)
         .word("reason", reason)
         .result(event.verdict != Verdict::Deny as u32)

@@ -15,6 +15,39 @@ const HEADER_BYTES: usize = 16;
 const AUDIT_GET: u16 = 1000;
 const ERROR: u16 = libc::NLMSG_ERROR as u16;
 
+/// Beyond this much in its socket, auditd is not given more. The kernel drops what does not fit.
+const UNREAD_BYTES: u64 = 32 << 10;
+
+#[derive(Clone, Copy)]
+pub struct Status {
+    /// Zero unless auditing is on and a daemon is there to take the records.
+    listener: i32,
+    pub lost: u32,
+    backlog: i32,
+}
+
+impl Status {
+    pub fn has_listener(self) -> bool {
+        self.listener != 0
+    }
+
+    pub fn is_behind(self) -> bool {
+        let sockets = std::fs::read_to_string("/proc/net/netlink").unwrap_or_default();
+        let unread = sockets.lines().find_map(|line| {
+            let numbers = line.split_whitespace().map(|it| it.parse::<i64>().ok());
+            match numbers.take(5).collect::<Vec<_>>()[..] {
+                [_, Some(protocol), Some(port), _, unread]
+                    if (protocol, port) == (libc::NETLINK_AUDIT.into(), self.listener.into()) =>
+                {
+                    unread
+                }
+                _ => None,
+            }
+        });
+        self.backlog > 16 || unread.is_some_and(|it| it as u64 > UNREAD_BYTES)
+    }
+}
+
 pub struct Netlink(OwnedFd);
 
 impl Netlink {
@@ -31,15 +64,15 @@ impl Netlink {
 
     /// May block while auditd is behind.
     pub fn write(&self, record: &Record) -> nix::Result<()> {
-        self.send(record.kind as u16, libc::NLM_F_ACK, record.text().as_bytes())?;
+        self.send(record.kind, libc::NLM_F_ACK, record.line().as_bytes())?;
         self.receive(ERROR).map(drop)
     }
 
-    /// Whether auditing is on and a daemon is there to take the records.
-    pub fn has_listener(&self) -> nix::Result<bool> {
+    pub fn status(&self) -> nix::Result<Status> {
         self.send(AUDIT_GET, 0, b"")?;
-        let [_mask, enabled, _failure, pid] = self.receive(AUDIT_GET)?;
-        Ok(enabled != 0 && pid != 0)
+        let [_mask, enabled, _failure, pid, _rate, _limit, lost, backlog] =
+            self.receive(AUDIT_GET)?;
+        Ok(Status { listener: if enabled == 0 { 0 } else { pid }, lost: lost as u32, backlog })
     }
 
     fn send(&self, kind: u16, flags: i32, text: &[u8]) -> nix::Result<()> {
@@ -57,10 +90,10 @@ impl Netlink {
         send(self.0.as_raw_fd(), &message, MsgFlags::empty()).map(drop)
     }
 
-    /// The first four words of the next reply of this kind.
-    fn receive(&self, wanted: u16) -> nix::Result<[i32; 4]> {
+    /// The first eight words of the next reply of this kind.
+    fn receive(&self, wanted: u16) -> nix::Result<[i32; 8]> {
         loop {
-            let mut reply = [0i32; 8];
+            let mut reply = [0i32; 12];
             recv(self.0.as_raw_fd(), bytemuck::cast_slice_mut(&mut reply), MsgFlags::empty())?;
             let [_, kind, _, _, body @ ..] = reply;
             if kind as u16 == ERROR && body[0] != 0 {

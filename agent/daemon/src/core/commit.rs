@@ -9,7 +9,8 @@ use rbac_fleet::member::{Recorded, Turn};
 use rbac_terms::{Person, Refusal};
 
 use super::services::{have_services_changed, open_services};
-use super::{Alarm, Core};
+use super::{Alarm, Core, Trail};
+use crate::audit::Record;
 use crate::failure::Failure;
 use crate::kernel::{Image, Sweep};
 use crate::ledger::Contents;
@@ -25,6 +26,8 @@ pub(super) struct Change {
     pub surveyed: Option<Surveyed>,
     /// It takes effect even if it cannot be stored yet.
     pub is_due: bool,
+    /// Those that come before the engine's own.
+    pub records: Vec<Record>,
 }
 
 pub(super) struct Surveyed {
@@ -37,28 +40,36 @@ pub(super) struct Surveyed {
 
 impl From<Engine> for Change {
     fn from(engine: Engine) -> Self {
-        Self { engine, policies: None, surveyed: None, is_due: false }
+        Self { engine, policies: None, surveyed: None, is_due: false, records: Vec::new() }
     }
 }
 
 impl Core {
     /// Tries `act` on a copy of the engine, and commits it unless it is refused. With a turn, the change
-    /// goes through etcd first. If its result `is_loss`, it is in force even if it cannot be stored yet.
+    /// goes through etcd first.
     pub async fn change<T>(
         &mut self,
         mut turn: Option<Turn>,
-        act: impl FnOnce(&mut Engine) -> Result<T, Refusal>,
-        is_loss: impl FnOnce(&T) -> bool,
+        act: impl FnOnce(&mut Engine, &mut Trail) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
         let mut engine = self.copy_of_engine(turn.as_mut());
-        let result = act(&mut engine)?;
+        let mut trail = Trail::default();
+        let result = act(&mut engine, &mut trail)?;
+        let count = trail.records.len() + engine.count_notes();
+        if let Some(uid) = trail.payer.filter(|_| count > 0) {
+            self.audit.check_room(uid)?;
+            self.audit.charge(uid, count);
+        }
         if let Some(turn) = &mut turn {
             let recorded = turn.record(&mut engine).await.context(IN_DOUBT);
             if recorded.map_err(Failure::Unrecorded)? == Recorded::Overtaken {
                 return Err(Failure::Overtaken);
             }
         }
-        self.commit_engine(engine, is_loss(&result)).await?;
+        let Trail { mut records, is_loss, comment, .. } = trail;
+        records.iter_mut().for_each(|it| it.time = engine.now());
+        records.extend(self.records_of_notes(&mut engine, &comment));
+        self.commit(Change { is_due: is_loss, records, ..engine.into() }).await?;
         if let Some(turn) = turn {
             turn.settle();
         }
@@ -98,9 +109,17 @@ impl Core {
     }
 
     /// For a change that leaves the same policy in force.
-    pub async fn commit_policies(&mut self, policies: Policies) -> Result<()> {
-        self.commit(Change { policies: Some(Arc::new(policies)), ..self.engine.clone().into() })
-            .await
+    pub async fn commit_policies(
+        &mut self,
+        policies: Policies,
+        records: Vec<Record>,
+    ) -> Result<()> {
+        self.commit(Change {
+            policies: Some(Arc::new(policies)),
+            records,
+            ..self.engine.clone().into()
+        })
+        .await
     }
 
     /// For a state that differs from the stored one in nothing but its time.
@@ -111,6 +130,7 @@ impl Core {
     /// On an error, nothing has changed.
     pub(super) async fn commit(&mut self, mut change: Change) -> Result<()> {
         let has_opened = open_services(&mut change.engine, &self.kernel)?;
+        change.records.extend(self.records_of_notes(&mut change.engine, ""));
         let (engine, skew) = (&change.engine, self.clock.skew);
         let prepared = match &mut change.surveyed {
             Some(new) => {
@@ -118,7 +138,10 @@ impl Core {
             }
             None => self.publisher.prepare(engine, &self.survey.layout, skew)?,
         };
-        let contents = self.contents(engine, change.policies.as_ref().unwrap_or(&self.policies));
+        let mut contents =
+            self.contents(engine, change.policies.as_ref().unwrap_or(&self.policies));
+        contents.outbox =
+            self.audit.outbox_with(self.unwritten.records.iter().chain(&change.records));
         match self.ledger.commit(contents.clone()).await {
             Err(_) if change.is_due => {
                 self.must_retry = true;
@@ -159,11 +182,17 @@ impl Core {
             state: engine.state().clone(),
             clock: self.clock.clone(),
             policies: policies.clone(),
+            outbox: self.audit.outbox_with([]),
         }
     }
 
-    pub(super) fn adopt(&mut self, Change { mut engine, policies, surveyed, .. }: Change) {
-        self.write_notes(&mut engine);
+    pub(super) fn adopt(
+        &mut self,
+        Change { mut engine, policies, surveyed, mut records, .. }: Change,
+    ) {
+        records.extend(self.records_of_notes(&mut engine, ""));
+        self.write_records(records);
+        let mut changed = Vec::new();
         let (mut must_kill, mut tied) = (false, std::mem::take(&mut self.newly_tied));
         for (id, old, new) in engine.state().sessions_changed_since(self.engine.state()) {
             match (old, new) {
@@ -172,12 +201,22 @@ impl Core {
                 (None, None) => {}
             }
             tied.extend(new.or(old).map(|it| it.slot).filter(|slot| self.agenda.has(*slot)));
+            changed.push(id);
             must_kill |= new.is_some_and(|session| session.is_kill_pending());
         }
         let must_sweep = have_services_changed(self.engine.state(), engine.state());
         self.have_events_changed |= engine.state().overrides != self.engine.state().overrides;
         let is_new_policy = !Arc::ptr_eq(self.engine.policy(), engine.policy());
-        self.engine = engine;
+        let before = std::mem::replace(&mut self.engine, engine);
+        if before.revision() != self.engine.revision() {
+            changed.extend(self.slots.values());
+        }
+        changed.into_iter().for_each(|id| self.reminders.review(&self.engine, id));
+        if !before.state().requests.ptr_eq(&self.engine.state().requests) {
+            self.check_emergencies();
+        }
+        // The survey's labels are for the policy in force.
+        self.before_change = self.before_change.take().or(Some(before)).filter(|_| !is_new_policy);
         if must_sweep {
             self.sweeps = 0;
             self.sweep_services();

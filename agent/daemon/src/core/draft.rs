@@ -10,6 +10,7 @@ use rbac_policy::Policy;
 
 use super::commit::{Change, Surveyed};
 use super::{Alarm, Core};
+use crate::audit::Record;
 use crate::failure::Failure;
 use crate::kernel::Image;
 use crate::policies::{Condition, Policies};
@@ -39,6 +40,7 @@ pub struct NewPolicy {
     pub policies: Policies,
     /// The way back from a lockout must not be refused, so only a strict change is.
     pub is_strict: bool,
+    pub records: Vec<Record>,
 }
 
 /// Reasons to survey again.
@@ -136,13 +138,15 @@ impl Core {
         let committed = match self.kernel.gap() {
             Some(gap) if was_complete && is_strict => Err(anyhow!(gap)),
             _ => {
-                let (policies, surveyed) =
-                    (policy.map(|it| Arc::new(it.policies)), Surveyed { survey, image, inherited });
+                let (policies, records) =
+                    policy.map(|it| (Arc::new(it.policies), it.records)).unzip();
+                let surveyed = Surveyed { survey, image, inherited };
                 self.commit(Change {
                     engine,
                     policies,
                     surveyed: Some(surveyed),
                     is_due: !is_strict,
+                    records: records.unwrap_or_default(),
                 })
                 .await
             }
@@ -186,6 +190,8 @@ impl Core {
         self.is_shut = condition.is_shut();
         self.alarms.set(Alarm::StoredPolicy, condition.alarm());
         self.audit.forget_observed();
+        let (policy, now) = (self.engine.policy(), self.engine.now());
+        self.audit.keep_for(policy.evidence.history.after(now, &policy.zone).since(now));
         self.check_hooks();
     }
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use rbac_common::limits::SESSIONS;
 use rbac_host::readiness::{self, FTRACE_SWITCH, hooks_do_not_run};
 use rbac_protocol::reports::{InFleet, Status};
-use rbac_terms::{Mode, SECOND};
+use rbac_terms::{Mode, RequestState, SECOND};
 
 use super::{Alarm, Core};
 use crate::kernel::Kernel;
@@ -44,6 +44,18 @@ impl Core {
             self.recover_from_interruption();
         }
         true
+    }
+
+    pub(super) fn check_emergencies(&self) {
+        let unreviewed = self.engine.state().requests.iter().filter(|(_, it)| it.is_unreviewed());
+        let each: Vec<String> = unreviewed
+            .map(|(id, it)| format!("\nrequest {id}: {} took {}", it.user, it.role))
+            .collect();
+        let message = format!(
+            "an EMERGENCY is unreviewed until an approver runs `rbacctl approve` or `reject` on it{}",
+            each.concat()
+        );
+        self.alarms.set(Alarm::Emergency, (!each.is_empty()).then_some(message));
     }
 
     /// The first line of each alarm, once the hooks have been checked.
@@ -103,6 +115,7 @@ impl Core {
         let (policy, counters) = (self.engine.policy(), self.kernel.counters()?);
         let losses = self.audit.losses(counters.lost);
         let (image_bytes_used, image_bytes) = self.publisher.size();
+        let requests = || self.engine.state().requests.values();
         Ok(Status {
             enforcing,
             version: env!("CARGO_PKG_VERSION").into(),
@@ -111,6 +124,10 @@ impl Core {
             revalidate: policy.revalidate,
             policy: self.policies.current.snapshot.main.clone(),
             loaded: self.time(self.policies.current.loaded),
+            policy_sha256: String::new(),
+            policy_differs: None,
+            waiting_requests: requests().filter(|it| it.state == RequestState::Pending).count(),
+            unreviewed_emergencies: requests().filter(|it| it.is_unreviewed()).count(),
             trial_ends: self.trial_ends().map(|end| self.time(end)),
             alarms: if is_admin { self.alarms.whole() } else { self.alarms.first_lines() },
             searching: self.survey.trees.count_awaiting(),

@@ -6,6 +6,7 @@ mod alarms;
 mod commit;
 mod draft;
 mod health;
+mod reminders;
 mod services;
 mod tasks;
 mod ties;
@@ -23,12 +24,15 @@ pub use health::switch_hooks_on;
 use rbac_engine::Engine;
 use rbac_host::mounts::Mount;
 use rbac_policy::Policy;
-use rbac_protocol::reports::Time;
-use rbac_terms::{Instant, SessionId};
+use rbac_protocol::reports::{Notice, Time};
+use rbac_terms::{Fact, Instant, SessionId};
+use reminders::Reminders;
 pub use services::open_services;
 use tokio::sync::Notify;
+pub use trail::Trail;
+use trail::Unwritten;
 
-use crate::audit::Audit;
+use crate::audit::{Audit, Kind, Record};
 use crate::clock::Clock;
 use crate::kernel::{Kernel, Publisher};
 use crate::ledger::Ledger;
@@ -61,6 +65,12 @@ pub struct Core {
     sweeps: u32,
     swept_at: std::time::Instant,
     on_change: Option<Rc<Notify>>,
+    unwritten: Unwritten,
+    /// The assignments that the next commit's activations use.
+    used: Vec<Fact>,
+    /// The engine before the changes since the hooks' records were last read.
+    before_change: Option<Engine>,
+    reminders: Reminders,
 
     kernel: Kernel,
     publisher: Publisher,
@@ -80,6 +90,8 @@ pub struct Parts {
     pub was_switched_on: bool,
     pub publisher: Publisher,
     pub audit: Audit,
+    /// That of the start.
+    pub record: Record,
     pub ledger: Ledger,
     pub alarms: Rc<Alarms>,
     /// Is told of each commit.
@@ -110,6 +122,10 @@ impl Core {
             survey: Arc::new(parts.survey),
             alarms: parts.alarms,
             on_change: parts.on_change,
+            unwritten: Unwritten { records: vec![parts.record], release: None },
+            used: Vec::new(),
+            before_change: None,
+            reminders: Reminders::default(),
             kernel: parts.kernel,
             publisher: parts.publisher,
             audit: parts.audit,
@@ -119,6 +135,9 @@ impl Core {
         core.sweep_services();
         core.newly_tied.extend(core.kernel.tied.slots().into_iter().flatten());
         core.tick_with(core.slots.keys().copied().collect()).await;
+        core.audit.note_sessions(core.slots.values().copied().collect());
+        core.slots.values().for_each(|id| core.reminders.review(&core.engine, *id));
+        core.check_emergencies();
         core.kill_pending();
         core.look_at_every_process();
         core.kernel.tasks.attend().unwrap_or_else(|error| core.raise_ties(&error));
@@ -135,15 +154,26 @@ impl Core {
     pub async fn stop(&mut self) {
         self.tick().await;
         self.restore_pins();
+        self.publisher.settle();
+        self.publisher.collect_used();
+        self.audit.note_use(self.publisher.take_used());
+        self.log(Record::new(Kind::PolicyLoad, "stop").result(true));
+        self.audit.flush();
         if !self.alarms.has(Alarm::Upkeep) {
             self.checkpoint()
                 .await
                 .unwrap_or_else(|error| log::warn!("cannot store the time: {error:#}"));
         }
-        self.publisher.settle();
-        self.publisher.collect_used();
-        self.audit.note_use(self.publisher.take_used());
-        self.audit.flush();
+    }
+
+    /// To the policy's `notify`.
+    pub fn announce(&self, notice: Notice) {
+        self.alarms.announce(notice);
+    }
+
+    /// What the terminals of these sessions are to be told now.
+    pub fn take_reminders(&mut self) -> BTreeMap<SessionId, Vec<String>> {
+        self.reminders.take_due(&self.engine)
     }
 
     pub fn engine(&self) -> &Engine {

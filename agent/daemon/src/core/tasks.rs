@@ -72,11 +72,18 @@ impl Core {
         kill: bool,
         by: &str,
     ) -> Result<(), Failure> {
-        self.change(None, |engine| engine.end_session(id, kill), |_| true).await?;
         let record =
             Record::new(Kind::Activation, "end-session").number("rbac_sid", id).quoted("by", by);
-        self.log(record.number("kill", kill).result(true));
-        Ok(())
+        self.change(None, |engine, trail| {
+            let session = engine.session(id)?;
+            // A user could open and end empty sessions without limit.
+            let is_trifle = *session.user == *by && session.activations.is_empty();
+            let is_news = !is_trifle && (!session.ended || (kill && !session.is_kill_pending()));
+            let record = record.quoted("acct", &*session.user).number("kill", kill).result(true);
+            (trail.is_loss, trail.records) = (true, Vec::from_iter(is_news.then_some(record)));
+            engine.end_session(id, kill)
+        })
+        .await
     }
 
     /// Kills the processes of the sessions that are to be killed. The kernel lets them fork no more,

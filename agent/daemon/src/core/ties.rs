@@ -190,7 +190,8 @@ impl Core {
         event.uid = std::fs::metadata(format!("/proc/{pid}")).map_or(u32::MAX, |it| it.uid());
         let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
         event.comm.iter_mut().zip(name.trim_ascii_end()).for_each(|(to, from)| *to = *from);
-        self.log_decision(&mut self.engine.clone(), &entry);
+        let record = self.record_of_denial(&self.engine.clone(), &entry);
+        self.audit.write(Vec::from_iter(record), None);
     }
 }
 

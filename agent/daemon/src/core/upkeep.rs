@@ -3,11 +3,14 @@
 use std::os::fd::OwnedFd;
 
 use anyhow::Result;
-use rbac_common::{MOUNT_NOTICE, MoveReport, PATHS_NOTICE, SURVEY_NOTICE, TIES_NOTICE};
+use rbac_common::{MOUNT_NOTICE, MoveReport, PATHS_NOTICE, Report, SURVEY_NOTICE, TIES_NOTICE};
 use rbac_engine::{Engine, Session};
 use rbac_terms::{Instant, SECOND, SessionId};
 
+use super::trail::Vias;
 use super::{Alarm, Core};
+use crate::audit::{Kind, Record};
+use crate::kernel::Release;
 use crate::syscalls::Process;
 
 /// While something is being timed, the time is stored this often. After a crash of the host, a
@@ -15,7 +18,8 @@ use crate::syscalls::Process;
 const CHECKPOINT: i64 = 60 * SECOND;
 
 enum Happening<'a> {
-    Decision(&'a MoveReport),
+    Denial(&'a MoveReport),
+    Access(&'a Report),
     Emptied(SessionId),
 }
 
@@ -24,7 +28,12 @@ impl Core {
         let soon = self.engine.now().plus(SECOND);
         let checkpoint = self.engine.is_timing().then(|| self.ledger.saved_at().plus(CHECKPOINT));
         // What is overdue has failed once, and is not tried again at once.
-        let due = self.trial_ends().into_iter().chain(checkpoint).chain(self.agenda.next());
+        let due = self
+            .trial_ends()
+            .into_iter()
+            .chain(checkpoint)
+            .chain(self.agenda.next())
+            .chain(self.reminders.next());
         let due = due.map(|at| if at <= self.engine.now() { soon } else { at });
         due.chain(self.must_retry.then_some(soon)).fold(self.engine.next_wakeup(), Instant::min)
     }
@@ -54,6 +63,7 @@ impl Core {
             self.kill_pending();
         }
         self.sweep_again();
+        self.check_history();
         if self.alarms.has(Alarm::Clock) {
             self.refresh_clock();
         }
@@ -97,35 +107,53 @@ impl Core {
             of_services
                 .filter_map(|id| Some(self.engine.session(id).ok().filter(|it| it.ended)?.slot)),
         );
-        let events = self.kernel.take_events();
-        let (now, mut step) = (rbac_host::since_boot()?, self.clock.step()?);
-
-        let mut happenings: Vec<(i64, Happening)> =
-            events.iter().map(|it| (it.report.event.boot, Happening::Decision(it))).collect();
+        let mut emptied = Vec::new();
         for (slot, id) in slots.iter().filter_map(|slot| self.slots.get_key_value(slot)) {
             let count = self.kernel.task_counts.of(*slot)?;
             if count.tasks == 0 && !self.engine.session(*id).is_ok_and(Session::is_standing) {
-                happenings.push((
-                    if count.left_at == 0 { now } else { count.left_at as i64 },
-                    Happening::Emptied(*id),
-                ));
+                emptied.push((count.left_at as i64, *id));
             }
         }
+        let (events, release) = (self.kernel.take_events(), self.kernel.accesses.take()?);
+        let (now, mut step) = (rbac_host::since_boot()?, self.clock.step()?);
+
+        let mut happenings: Vec<(i64, Happening)> =
+            events.iter().map(|it| (it.report.event.boot, Happening::Denial(it))).collect();
+        let accesses = release.iter().flat_map(Release::reports);
+        happenings.extend(accesses.map(|it| (it.event.boot, Happening::Access(it))));
+        happenings.extend(
+            emptied
+                .into_iter()
+                .map(|(at, id)| (if at == 0 { now } else { at }, Happening::Emptied(id))),
+        );
         happenings.sort_by_key(|(boot, _)| *boot);
 
-        let mut engine = self.engine.clone();
+        let (mut engine, mut vias) = (self.engine.clone(), Vias::new());
         for (boot, happening) in happenings {
             engine.catch_up(self.clock.at(boot.min(now)));
-            match happening {
-                Happening::Emptied(id) => engine.close_session(id),
-                Happening::Decision(entry) => {
-                    let seen = Instant(entry.report.event.wall).since(self.clock.at(boot));
-                    let step = step.take_if(|step| seen.abs_diff(*step) < seen.unsigned_abs());
-                    self.follow_clock(&mut engine, step);
-                    self.log_decision(&mut engine, entry);
+            let event = match happening {
+                Happening::Emptied(id) => {
+                    engine.close_session(id);
+                    continue;
                 }
-            }
+                Happening::Denial(entry) => &entry.report.event,
+                Happening::Access(report) => &report.event,
+            };
+            let seen = Instant(event.wall).since(self.clock.at(boot));
+            let step = step.take_if(|step| seen.abs_diff(*step) < seen.unsigned_abs());
+            self.follow_clock(&mut engine, step);
+            self.note_so_far(&mut engine);
+            let record = match happening {
+                Happening::Denial(entry) => self.record_of_denial(&engine, entry),
+                Happening::Access(report) => {
+                    Some(self.record_of_access(&engine, report, &mut vias))
+                }
+                Happening::Emptied(_) => None,
+            };
+            self.unwritten.records.extend(record);
         }
+        (self.unwritten.release, self.before_change) =
+            (release.or(self.unwritten.release.take()), None);
         engine.catch_up(self.clock.at(now));
         self.follow_clock(&mut engine, step);
         Ok(engine)
@@ -141,8 +169,19 @@ impl Core {
         let _ = Process::open(mounter).and_then(|it| it.resume());
     }
 
+    fn note_so_far(&mut self, engine: &mut Engine) {
+        if engine.count_notes() > 0 {
+            let records = self.records_of_notes(engine, "");
+            self.unwritten.records.extend(records);
+        }
+    }
+
     fn follow_clock(&mut self, engine: &mut Engine, step: Option<i64>) {
         if let Some(step) = step {
+            self.note_so_far(engine);
+            let record = Record::new(Kind::Change, "clock-set").instant("from", Some(engine.now()));
+            let record = record.word("seconds", format!("{:+.3}", step as f64 / SECOND as f64));
+            self.unwritten.records.push(record.result(true).at(engine.now().plus(step)));
             engine.set_clock(step);
             self.clock.skew += step;
             // A leap second moves the TAI offset with no call that the programs could see.

@@ -56,7 +56,7 @@ impl Fleet {
                     (named.as_ref().unwrap_or(caller), engine.roles_in(wanted));
                 let patience = if roles.is_empty() { SHORT_PATIENCE } else { PATIENCE };
                 if with_defaults {
-                    roles.extend(engine.policy().defaults(person));
+                    roles.extend(engine.first_roles(person));
                 }
                 let topics = engine.topics_for(person, roles);
                 (!topics.is_empty()).then_some(Need::Turn(topics, patience))

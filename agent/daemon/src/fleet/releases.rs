@@ -158,7 +158,7 @@ async fn accept(daemon: &Daemon, accepted: &Accepted) -> anyhow::Result<()> {
     }
     let policies =
         Policies { accepted: Some(accepted.clone()), ..Policies::clone(core.policies()) };
-    core.commit_policies(policies).await.context("cannot note the release")?;
+    core.commit_policies(policies, Vec::new()).await.context("cannot note the release")?;
     drop(core);
     copies::write_or_doubt(daemon).await;
     Ok(())

@@ -69,7 +69,11 @@ impl<'a> Drafter<'a> {
             let current = &core.policies().current;
             let version =
                 (targets != current.targets).then(|| Version { targets, ..current.clone() })?;
-            Some(NewPolicy { policies: core.policies().revised(version), is_strict: false })
+            Some(NewPolicy {
+                policies: core.policies().revised(version),
+                is_strict: false,
+                records: Vec::new(),
+            })
         };
         self.adopt(draft, revised, adopted).await.map(drop)
     }

@@ -13,7 +13,7 @@ use rbac_terms::{Diagnostic, Duration, Report};
 use super::copies;
 use super::drafts::{Drafter, Search};
 use crate::accounts::{Named, Replies};
-use crate::audit::{Kind, Record};
+use crate::audit::loads;
 use crate::core::{Alarm, Core, NewPolicy};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -55,12 +55,13 @@ pub async fn install(
     );
     // Both policies' confined users are listed, for as long as either may be the one in force.
     daemon.next_policy.replace(Arc::downgrade(&policy));
-    // That alarm tells of the past, and a reload that succeeds acknowledges it.
+    // Some alarms tell of the past, and a reload that succeeds acknowledges them.
     let were_off = policy.denies_anything() && daemon.core.lock().await.switch_hooks_on();
     let acknowledges = matches!(purpose, Purpose::Load { .. } | Purpose::Refresh) && !were_off;
     let (path, drafted, directory) =
         (daemon.policy_path.clone(), policy.clone(), daemon.accounts.directory.clone());
     let occasion = if is_strict { Occasion::Load } else { Occasion::Restoration };
+    let by = by.to_owned();
     let drafted = drafter.work(move |basis, worker| {
         // The parser's small blocks are of no use for the image's large ones.
         crate::syscalls::release_freed_memory();
@@ -82,9 +83,14 @@ pub async fn install(
             .into_iter()
             .filter(|it| !replies.knows(it))
             .collect();
-        Ok((draft, version, report.diagnostics(), unknown))
+        let records = loads::of_change(
+            purpose.word(),
+            [&basis.policies.current.snapshot, &version.snapshot],
+            &by,
+        );
+        Ok((draft, version, report.diagnostics(), unknown, records))
     });
-    let (draft, version, warnings, unknown) = drafted.await?;
+    let (draft, version, warnings, unknown, mut records) = drafted.await?;
 
     let attempt = async {
         if is_strict {
@@ -93,12 +99,19 @@ pub async fn install(
             copies::write_or_doubt(daemon).await;
         }
         let new_policy = |core: &Core| {
-            Some(NewPolicy { policies: purpose.apply(core, version, &policy.zone), is_strict })
+            records.iter_mut().for_each(|it| it.time = core.engine().now());
+            Some(NewPolicy {
+                policies: purpose.apply(core, version, &policy.zone),
+                is_strict,
+                records,
+            })
         };
         let adopted = |core: &mut Core| {
             daemon.accounts.set_unknown(unknown.into_iter());
             if acknowledges {
-                daemon.alarms.end(Alarm::Interrupted);
+                for alarm in [Alarm::Interrupted, Alarm::Unrecorded, Alarm::Notify] {
+                    daemon.alarms.end(alarm);
+                }
             }
             if is_strict {
                 daemon.alarms.end(Alarm::PolicyFile);
@@ -107,7 +120,7 @@ pub async fn install(
             }
             daemon.have_mounts_changed.update(|it| it || daemon.alarms.has(Alarm::Survey));
             core.begin_policy(&condition);
-            announce(core, purpose.word(), by, if is_strict { &warnings } else { &[] });
+            announce(core, purpose.word(), if is_strict { &warnings } else { &[] });
         };
         drafter.adopt(draft, new_policy, adopted).await
     };
@@ -186,7 +199,7 @@ pub fn reloaded(core: &Core, warnings: Vec<Diagnostic>) -> Reloaded {
     }
 }
 
-pub fn announce(core: &mut Core, op: &str, by: &str, warnings: &[Diagnostic]) {
+pub fn announce(core: &Core, op: &str, warnings: &[Diagnostic]) {
     warnings.iter().for_each(|warning| log::warn!("{warning}"));
     let (policy, path) = (core.policy(), &core.policies().current.snapshot.main);
     log::info!(
@@ -194,8 +207,6 @@ pub fn announce(core: &mut Core, op: &str, by: &str, warnings: &[Diagnostic]) {
         policy.objects.len(),
         policy.roles.len()
     );
-    let record = Record::new(Kind::PolicyLoad, op).quoted("path", path).quoted("by", by);
-    core.log(record.result(true));
 }
 
 pub fn rolled_back(path: &str) -> String {

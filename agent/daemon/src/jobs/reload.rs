@@ -1,22 +1,26 @@
 //! Loading the policy's files, trying a policy out, and going back.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use anyhow::Context;
+use rbac_host::policy_files::RegularFiles;
 use rbac_protocol::Progress;
 use rbac_protocol::reports::Reloaded;
 use rbac_terms::{Duration, Instant, Reason, Refusal};
 
 use super::drafts::{Drafter, wait_for};
 use super::install::{Installed, Purpose, announce, install, reloaded};
-use super::{copies, exposures, members, names};
+use super::{copies, exposures, members, names, testing};
 use crate::accounts::Replies;
-use crate::audit::{Kind, Record};
+use crate::audit::{Kind, Record, loads};
 use crate::background;
 use crate::core::{Alarm, Core};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::policies::{Origin, Policies, Version};
+
+const DISK_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// Returns when the new trees have been searched, although the policy is in force before that.
 pub async fn reload(
@@ -103,6 +107,10 @@ pub async fn load_from(
         }
         let (origin, replies) =
             names::respell_new(daemon, origin, &policies.current.spellings, now).await?;
+        // Whoever signed a fleet's has run them, and one host's groups must not keep a revocation from it.
+        if origin.version.digest.is_none() {
+            testing::run(daemon, &origin, now).await?;
+        }
         let drafter = Drafter::take(daemon).await;
         // The trial may have been rolled back meanwhile.
         if purpose == Purpose::Refresh
@@ -132,8 +140,9 @@ pub async fn confirm(daemon: &Daemon, by: &str) -> Result<Reloaded, Failure> {
         return Err(Refusal::new(Reason::NotFound, "no policy is on trial", advice).into());
     }
     let confirmed = core.policies().confirmed();
-    core.commit_policies(confirmed).await?;
-    announce(&mut core, "confirm", by, &[]);
+    let record = loads::load("confirm", &confirmed.current.snapshot, by).result(true);
+    core.commit_policies(confirmed, vec![record]).await?;
+    announce(&core, "confirm", &[]);
     let reloaded = reloaded(&core, Vec::new());
     drop(core);
     copies::write_or_doubt(daemon).await;
@@ -194,4 +203,15 @@ async fn reject_file(daemon: &Daemon, path: &str, failure: &Failure, by: &str) {
         format!(", and the last good policy, of {loaded}, is in force")
     };
     daemon.alarms.raise(Alarm::PolicyFile, format!("{path} was NOT loaded{meanwhile}: {failure}"));
+}
+
+/// The hash of the policy in force, and whether its files have changed since. `None` if that is not known.
+pub async fn compare_with_disk(version: Arc<Policies>) -> anyhow::Result<(String, Option<bool>)> {
+    let compared = background::run(move || {
+        let Version { snapshot, digest, .. } = &version.current;
+        let differs =
+            digest.is_none().then(|| !rbac_policy::load::is_on_disk(snapshot, &mut RegularFiles));
+        anyhow::Ok((loads::hash_of(snapshot), differs))
+    });
+    tokio::time::timeout(DISK_PATIENCE, compared).await?
 }

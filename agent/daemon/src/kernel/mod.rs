@@ -1,5 +1,6 @@
 //! The daemon's side of the eBPF programs.
 
+mod accesses;
 mod bpf;
 mod btf;
 mod caches;
@@ -25,6 +26,8 @@ mod verifier;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 
+use accesses::Accesses;
+pub use accesses::Release;
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
 use aya_log::EbpfLogger;
@@ -76,6 +79,7 @@ pub struct Kernel {
     /// It is added to the needs of any survey.
     pub expects_servers: bool,
     events: RingBuf<MapData>,
+    pub accesses: Accesses,
     notices: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
     missed: Array<MapData, u64>,
@@ -93,8 +97,15 @@ pub fn claim() -> Result<Claim> {
     Pins::lock().map(Claim)
 }
 
-pub fn unload() -> Result<()> {
-    claim()?.0.remove_all()?;
+/// `record` is called first, if anything is enforced.
+pub fn unload(record: impl FnOnce(usize)) -> Result<()> {
+    let Claim(pins) = claim()?;
+    if readiness::do_hooks_run() {
+        let ring = MapData::from_pin(pins::map_path("ACCESSES")).ok();
+        let waiting = ring.and_then(|it| Accesses::new(it).take().ok()?);
+        record(waiting.map_or(0, |it| it.reports().count()));
+    }
+    pins.remove_all()?;
     log::info!("enforcement is unloaded");
     Ok(())
 }
@@ -160,7 +171,11 @@ impl Kernel {
             bail!("TASKS is not task storage")
         };
         let Map::LpmTrie(tied) = programs.take_map("TIED")? else { bail!("TIED is not a trie") };
+        let Map::RingBuf(accesses) = programs.take_map("ACCESSES")? else {
+            bail!("ACCESSES is not a ring")
+        };
         Ok(Self {
+            accesses: Accesses::new(accesses),
             tasks: Tasks::claim(storage)?,
             tied: Tied(tied),
             expects_servers: false,
@@ -352,7 +367,7 @@ impl Kernel {
 
     /// They become readable when there is something to take.
     pub fn descriptors(&self) -> std::io::Result<Vec<OwnedFd>> {
-        let rings = [self.events.as_fd(), self.notices.as_fd()]
+        let rings = [self.events.as_fd(), self.notices.as_fd(), self.accesses.descriptor()]
             .into_iter()
             .chain(self.tracer.as_ref().map(AsFd::as_fd));
         rings.map(|ring| ring.try_clone_to_owned()).collect()

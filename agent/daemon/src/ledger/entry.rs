@@ -3,13 +3,16 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use imbl::ordmap::DiffItem;
 use rbac_engine::{Change, State};
 
+use crate::audit::Outbox;
 use crate::clock::Clock;
 use crate::policies::Policies;
 
-/// The daemon's own rows; all other tables are the engine's.
+/// The daemon's own tables, and the rows of the first; all other tables are the engine's.
 pub const AGENT: &str = "agent";
+pub const OUTBOX: &str = "outbox";
 pub const CLOCK: &str = "clock";
 pub const POLICIES: &str = "policies";
 
@@ -18,11 +21,14 @@ pub struct Contents {
     pub state: State,
     pub clock: Clock,
     pub policies: Arc<Policies>,
+    pub outbox: Outbox,
 }
 
 /// Stored whole or not at all.
 pub struct Entry {
     rows: Vec<Change>,
+    /// Deletions from the outbox, which can wait for the next entry.
+    delivered: Vec<Change>,
     /// Large, so they become a row on the ledger's thread.
     policies: Option<Arc<Policies>>,
 }
@@ -36,7 +42,18 @@ impl Entry {
             rows.push(own_row(CLOCK, &next.clock)?);
         }
         let is_same = saved.is_some_and(|it| Arc::ptr_eq(&it.policies, &next.policies));
-        Ok(Self { rows, policies: (!is_same).then(|| next.policies.clone()) })
+        let (none, mut delivered) = (Outbox::new(), Vec::new());
+        for difference in saved.map_or(&none, |it| &it.outbox).diff(&next.outbox) {
+            match difference {
+                DiffItem::Add(number, record) | DiffItem::Update { new: (number, record), .. } => {
+                    rows.push(Change { table: OUTBOX, ..own_row(&number.to_string(), record)? });
+                }
+                DiffItem::Remove(number, _) => {
+                    delivered.push(Change { table: OUTBOX, key: number.to_string(), value: None });
+                }
+            }
+        }
+        Ok(Self { rows, delivered, policies: (!is_same).then(|| next.policies.clone()) })
     }
 
     /// Whether nothing but the time has moved.
@@ -54,6 +71,7 @@ impl Entry {
 
     pub fn into_rows(mut self) -> Result<Vec<Change>> {
         self.rows.extend(self.policies.map(|it| own_row(POLICIES, &it)).transpose()?);
+        self.rows.append(&mut self.delivered);
         Ok(self.rows)
     }
 }

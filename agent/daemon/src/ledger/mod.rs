@@ -16,7 +16,6 @@ use rbac_terms::Instant;
 pub use recovery::{Opened, back_up, open_or_stand_in};
 use reserve::Reserve;
 use sqlite::Store;
-pub use sqlite::{create_private, migrate};
 use tokio::sync::oneshot;
 
 enum Destination {

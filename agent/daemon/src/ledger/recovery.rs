@@ -9,8 +9,9 @@ use rbac_host::mounts;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::reserve::Reserve;
-use super::sqlite::{FILE, MIGRATIONS, Store, create_private};
+use super::sqlite::{FILE, MIGRATIONS, Store};
 use super::{Contents, Ledger, progress_of};
+use crate::database::create_private;
 
 const STAND_IN: &str = "stand-in.db";
 

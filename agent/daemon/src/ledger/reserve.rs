@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::entry::Entry;
+use super::entry::{Entry, OUTBOX};
 
 /// The file on disk has two of these, written in turn, so that a power cut spoils only the newer.
 const HALF: usize = 128 << 10;
@@ -78,7 +78,13 @@ impl Reserve {
             .extract_if(.., |(.., value)| value.as_ref().is_some_and(|it| it.len() > HALF / 2))
             .count();
         let serial = self.serial + 1;
-        let bytes = serde_json::to_vec(&Unsaved { after: after.into(), serial, rows })?;
+        let mut unsaved = Unsaved { after: after.into(), serial, rows };
+        let mut bytes = serde_json::to_vec(&unsaved)?;
+        // Nor must the records.
+        if bytes.len() > HALF {
+            unsaved.rows.retain(|(table, ..)| table != OUTBOX);
+            bytes = serde_json::to_vec(&unsaved)?;
+        }
         (self.serial, self.is_fresh) = (serial, false);
         self.in_memory.iter().for_each(|path| drop(rbac_host::files::replace(path, &bytes, 0o600)));
         ensure!(bytes.len() <= HALF, "the reserve is full");

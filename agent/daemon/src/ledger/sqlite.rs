@@ -10,8 +10,10 @@ use rbac_engine::State;
 use rbac_terms::Instant;
 use rusqlite::{Connection, TransactionBehavior};
 
-use super::entry::{AGENT, CLOCK, Contents, Entry, POLICIES};
+use super::entry::{AGENT, CLOCK, Contents, Entry, OUTBOX, POLICIES};
 use super::reserve::Row;
+use crate::audit::Outbox;
+use crate::database::{create_private, migrate, version};
 
 pub const FILE: &str = "state.db";
 
@@ -108,12 +110,6 @@ fn create(path: &Path, migrations: &[&str]) -> Result<()> {
     Ok(File::open(directory)?.sync_all()?)
 }
 
-/// SQLite would make it readable by everyone.
-pub fn create_private(path: &Path) -> std::io::Result<()> {
-    use std::os::unix::fs::OpenOptionsExt;
-    File::options().append(true).create(true).mode(0o600).open(path).map(drop)
-}
-
 fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open(path)?;
     // Not a write-ahead log, where damage silently drops acknowledged commits.
@@ -123,33 +119,14 @@ fn connect(path: &Path) -> Result<Connection> {
     Ok(connection)
 }
 
-pub fn version(connection: &Connection) -> Result<usize> {
-    Ok(connection.query_row("PRAGMA user_version", [], |row| row.get::<_, u32>(0))? as usize)
-}
-
-pub fn migrate(connection: &Connection, migrations: &[&str]) -> Result<()> {
-    let found = version(connection)?;
-    let Some(due) = migrations.get(found..) else {
-        bail!(
-            "its schema is version {found}, from a newer rbacd; this one knows up to {}",
-            migrations.len()
-        )
-    };
-    if !due.is_empty() {
-        let transaction = connection.unchecked_transaction()?;
-        due.iter().try_for_each(|step| transaction.execute_batch(step))?;
-        transaction.pragma_update(None, "user_version", migrations.len() as u32)?;
-        transaction.commit()?;
-    }
-    Ok(())
-}
-
 fn load(connection: &Connection, newer: Vec<Row>) -> Result<Option<Contents>> {
     let (mut state, mut clock, mut policies) = (State::default(), None, None);
+    let mut outbox = Outbox::new();
     let mut take = |table: &str, key: &str, value: &str| {
         match (table, key) {
             (AGENT, CLOCK) => clock = Some(serde_json::from_str(value)?),
             (AGENT, POLICIES) => policies = Some(serde_json::from_str(value)?),
+            (OUTBOX, _) => _ = outbox.insert(key.parse()?, serde_json::from_str(value)?),
             _ => state.insert_row(table, key, value).map_err(|error| anyhow!(error))?,
         }
         anyhow::Ok(())
@@ -173,6 +150,7 @@ fn load(connection: &Connection, newer: Vec<Row>) -> Result<Option<Contents>> {
     ensure!(state.now() != Instant::default(), "its time is missing");
     Ok(Some(Contents {
         state,
+        outbox,
         clock: clock.context("its clock is missing")?,
         policies: policies.context("its policy is missing")?,
     }))

@@ -3,8 +3,9 @@ use std::path::Path;
 
 use rusqlite::Connection;
 
-use super::sqlite::{FILE, MIGRATIONS, version};
+use super::sqlite::{FILE, MIGRATIONS};
 use super::*;
+use crate::database::version;
 
 /// As release 0.1 wrote it. The tests of `start` check what its rows mean.
 const VERSION_1: &[u8] = include_bytes!("../../../../tests/stored/0.1/alone/state/state.db");

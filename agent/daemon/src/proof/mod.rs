@@ -118,7 +118,7 @@ impl Trail<'_> {
         let about = |role: &str| about_role("authenticate", user, *uid, role);
         let record = match deed {
             Deed::Activate { roles, .. } => about(&roles.join(",")),
-            Deed::Approve { request, role, .. } => about(role).number("id", *request),
+            Deed::Approve { request, role, .. } => about(role).number("rbac_id", *request),
         };
         let record = record.number("peer_uid", self.peer_uid).word("method", method.to_string());
         let record = match outcome {

@@ -9,7 +9,7 @@ use rbac_terms::{Duration, Event, Fact, Name, Reason, Refusal};
 use super::caller::Caller;
 use crate::audit::notes::{about_event, about_role};
 use crate::audit::{Kind, Record};
-use crate::core::Core;
+use crate::core::{Core, Trail};
 use crate::failure::Failure;
 use crate::fleet::{can_share, unshareable};
 
@@ -19,6 +19,7 @@ pub struct Terms {
     pub after: Option<Duration>,
     pub priority: Option<i64>,
     pub until_event: Option<Name>,
+    pub reason: String,
 }
 
 pub async fn raise_event(
@@ -28,7 +29,7 @@ pub async fn raise_event(
     event: Event,
     terms: Terms,
 ) -> Result<reports::Override, Failure> {
-    let Terms { lasting, after, priority, .. } = terms;
+    let Terms { lasting, priority, .. } = terms;
     let by = caller.user().to_string();
     let effect = Effect {
         event: event.clone(),
@@ -37,28 +38,11 @@ pub async fn raise_event(
         by: by.clone(),
     };
     let raised = try_raise(core, turn, caller, effect.clone(), &terms).await;
-    match &raised {
-        Err(Failure::Refused(refusal)) => {
-            core.log_throttled(
-                caller.uid,
-                about_event(&event).quoted("by", &by).word("reason", &refusal.reason).result(false),
-            );
-        }
-        Ok((Some(id), _)) if after.is_some() => {
-            let record = Record::new(Kind::Change, "postpone")
-                .number("id", *id)
-                .quoted("event", event.to_string());
-            core.log(record.quoted("by", &by).result(true));
-        }
-        _ => {}
+    if let Err(Failure::Refused(refusal)) = &raised {
+        let record = about_event(&event).quoted("by", &by).word("reason", &refusal.reason);
+        core.log_throttled(caller.uid, record.result(false));
     }
     let (id, delegation) = raised?;
-    log_delegated(core, caller, delegation.as_ref(), &event.to_string(), id);
-    if let Some((id, name)) = id.zip(terms.until_event.as_deref()) {
-        let record =
-            Record::new(Kind::Change, "await").number("id", id).quoted("event", event.to_string());
-        core.log(record.quoted("until_event", name).quoted("by", &by).result(true));
-    }
     let standing = all_overrides(core).into_iter().find(|it| it.id == id);
     // A named event leaves nothing standing, and a trigger may have replaced any other.
     Ok(standing.unwrap_or_else(|| reports::Override {
@@ -95,6 +79,7 @@ async fn try_raise(
         let advice = format!("choose from -{HIGHEST_PRIORITY} to {HIGHEST_PRIORITY}");
         return Err(Refusal::new(Reason::Invalid, "the priority is out of range", advice).into());
     }
+    rbac_engine::check_reason(&terms.reason)?;
     let mut person = None;
     if let Event::Set(Fact::Assigned { user, .. }, _) = &mut effect.event {
         caller.accounts.require_lookup()?;
@@ -113,13 +98,18 @@ async fn try_raise(
         person = Some(known);
     }
     let can_share = can_share(core.engine(), turn.as_ref());
-    let is_loss = effect.event.is_loss();
-    let act = |engine: &mut Engine| {
+    let act = |engine: &mut Engine, trail: &mut Trail| {
         if let Some(person) = &person {
             engine.update_groups(person);
         }
         let (event, until_event) = (effect.event.clone(), terms.until_event.clone());
-        match delegate {
+        trail.is_loss = event.is_loss();
+        // What takes something away is never refused.
+        let takes_away =
+            matches!(&event, Event::Set(fact, false) if after.is_none() && engine.is_so(fact));
+        trail.payer = delegate.filter(|_| !takes_away).map(|_| caller.uid);
+        let text = event.to_string();
+        let (id, delegation) = match delegate {
             Some(_) if !can_share => Err(unshareable()),
             None if !can_share => Ok((engine.command_unsent(effect, after, until_event)?, None)),
             Some(session) => {
@@ -127,13 +117,33 @@ async fn try_raise(
                     .map(|(id, role)| (id, Some(role)))
             }
             None => Ok((engine.command(effect, after, until_event)?, None)),
+        }?;
+        let about =
+            |op, id| Record::new(Kind::Change, op).number("rbac_id", id).quoted("event", &text);
+        let by = &**caller.user();
+        if let Some((id, after)) = id.zip(after) {
+            let due = after.after(engine.now(), &engine.policy().zone);
+            let record = about("postpone", id).instant("from", Some(due)).quoted("by", by);
+            trail.records.push(record.text("text", &terms.reason).result(true));
+        } else {
+            trail.comment.clone_from(&terms.reason);
         }
+        trail.records.extend(of_delegate(caller, delegation.as_ref(), &text, id));
+        let awaited = id.zip(terms.until_event.as_deref());
+        trail.records.extend(awaited.map(|(id, name)| {
+            about("await", id).quoted("until_event", name).quoted("by", by).result(true)
+        }));
+        Ok((id, delegation))
     };
-    core.change(turn, act, |_| is_loss).await
+    core.change(turn, act).await
 }
 
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
-    let delegate = caller.require_admin_or_delegate(core, "list overrides")?;
+    let delegate = if caller.is_auditor {
+        None
+    } else {
+        caller.require_admin_or_delegate(core, "list overrides")?
+    };
     let mut all = all_overrides(core);
     if let Some(delegations) = delegate.map(|id| core.engine().delegations_in(id)) {
         all.retain(|it| core.engine().is_within(&delegations, &it.event));
@@ -186,50 +196,39 @@ pub async fn reset(
     turn: Option<Turn>,
     caller: &Caller<'_>,
     id: u64,
+    reason: &str,
 ) -> Result<Event, Failure> {
-    let dropped = try_reset(core, turn, caller, id).await;
-    let (record, by) = (Record::new(Kind::Change, "reset").number("id", id), &**caller.user());
-    match &dropped {
-        Ok((event, delegation)) => {
-            core.log(record.quoted("event", event.to_string()).quoted("by", by).result(true));
-            log_delegated(core, caller, delegation.as_ref(), "reset", Some(id));
-        }
-        Err(Failure::Refused(refusal)) => {
-            core.log_throttled(
-                caller.uid,
-                record.quoted("by", by).word("reason", &refusal.reason).result(false),
-            );
-        }
-        Err(_) => {}
-    }
-    Ok(dropped?.0)
-}
-
-async fn try_reset(
-    core: &mut Core,
-    turn: Option<Turn>,
-    caller: &Caller<'_>,
-    id: u64,
-) -> Result<(Event, Option<Name>), Failure> {
-    let delegate = caller.require_admin_or_delegate(core, "reset an override")?;
-    let act = |engine: &mut Engine| match delegate {
-        Some(session) => engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role))),
-        None => Ok((engine.reset(id)?, None)),
+    let (record, by) = (Record::new(Kind::Change, "reset").number("rbac_id", id), &**caller.user());
+    let delegate = caller.require_admin_or_delegate(core, "reset an override");
+    let act = |engine: &mut Engine, trail: &mut Trail| {
+        rbac_engine::check_reason(reason)?;
+        let (event, role) = match delegate? {
+            Some(session) => {
+                engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role)))?
+            }
+            None => (engine.reset(id)?, None),
+        };
+        trail.is_loss = matches!(event, Event::Set(_, true));
+        trail.payer = (role.is_some() && !trail.is_loss).then_some(caller.uid);
+        let record = record.clone().quoted("event", event.to_string()).quoted("by", by);
+        trail.records.push(record.text("text", reason).result(true));
+        trail.records.extend(of_delegate(caller, role.as_ref(), "reset", Some(id)));
+        Ok(event)
     };
-    core.change(turn, act, |(dropped, _)| matches!(dropped, Event::Set(_, true))).await
+    let dropped = core.change(turn, act).await;
+    if let Err(Failure::Refused(refusal)) = &dropped {
+        core.log_throttled(
+            caller.uid,
+            record.quoted("by", by).word("reason", &refusal.reason).result(false),
+        );
+    }
+    dropped
 }
 
 /// Beside the act's own record: in which role and session a delegate did it.
-fn log_delegated(
-    core: &mut Core,
-    caller: &Caller,
-    role: Option<&Name>,
-    act: &str,
-    id: Option<u64>,
-) {
-    let Some((role, session)) = role.zip(caller.session) else { return };
-    let record =
-        about_role("administer", caller.user(), caller.uid, role).number("rbac_sid", session);
-    let record = id.into_iter().fold(record, |record, id| record.number("id", id));
-    core.log(record.quoted("event", act).quoted("by", &**caller.user()).result(true));
+fn of_delegate(caller: &Caller, role: Option<&Name>, act: &str, id: Option<u64>) -> Option<Record> {
+    let record = about_role("administer", caller.user(), caller.uid, role?)
+        .number("rbac_sid", caller.session?);
+    let record = id.into_iter().fold(record, |record, id| record.number("rbac_id", id));
+    Some(record.quoted("event", act).quoted("by", &**caller.user()).result(true))
 }

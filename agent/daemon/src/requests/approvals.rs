@@ -3,12 +3,12 @@
 use rbac_engine::{ApprovalRequest, Engine};
 use rbac_fleet::member::Turn;
 use rbac_protocol::proof::Deed;
-use rbac_protocol::reports;
-use rbac_terms::Name;
+use rbac_protocol::reports::{ApprovalReport, Notice};
+use rbac_terms::{Asked, Name, Refusal, RequestState};
 
 use super::caller::Caller;
 use super::proofs::Intent;
-use crate::audit::notes::about_role;
+use crate::audit::notes::{about_request, about_role};
 use crate::audit::{Kind, Record};
 use crate::core::Core;
 use crate::failure::Failure;
@@ -18,21 +18,41 @@ pub async fn request(
     turn: Option<Turn>,
     caller: &Caller<'_>,
     role: &Name,
-    reason: &str,
-) -> Result<reports::ApprovalReport, Failure> {
-    let id = core
-        .change(
-            turn,
-            |engine| {
-                engine.update_groups(&caller.person);
-                engine.request(caller.user(), role, reason)
-            },
-            |_| false,
-        )
-        .await?;
-    let record = about_role("request", caller.user(), caller.uid, role).number("id", id);
-    core.log_throttled(caller.uid, record.quoted("text", reason).result(true));
-    one_request(core, id)
+    asked: &Asked,
+) -> Result<ApprovalReport, Failure> {
+    let op = if asked.emergency { "emergency" } else { "request" };
+    let made = core.change(turn, |engine, trail| {
+        engine.update_groups(&caller.person);
+        let before = engine.state().requests.clone();
+        let id = engine.request(caller.user(), role, asked)?;
+        let new = engine.state().requests.get(&id).filter(|_| !before.contains_key(&id));
+        let replaced = before.keys().find(|id| !engine.state().requests.contains_key(*id));
+        trail.payer = Some(caller.uid);
+        trail.records.extend(new.map(|it| {
+            let record = about_request(op, id, it, caller.uid);
+            replaced
+                .into_iter()
+                .fold(record, |record, id| record.number("replaces", *id))
+                .result(true)
+        }));
+        Ok((id, new.is_some()))
+    });
+    let (id, is_new) = match made.await {
+        Err(Failure::Refused(refusal)) => {
+            let record =
+                about_role(op, caller.user(), caller.uid, role).text("text", &asked.reason);
+            core.log_throttled(caller.uid, record.word("reason", &refusal.reason).result(false));
+            return Err(refusal.into());
+        }
+        made => made?,
+    };
+    let request = one_request(core, id)?;
+    if is_new {
+        let deed = if asked.emergency { "has taken in an EMERGENCY" } else { "asks for" };
+        let text = format!("{} {deed} {}", request.user, request.subject());
+        announce(core, op, caller, text, &request);
+    }
+    Ok(request)
 }
 
 pub async fn approve(
@@ -40,29 +60,32 @@ pub async fn approve(
     turn: Option<Turn>,
     caller: &Caller<'_>,
     id: u64,
-) -> Result<reports::ApprovalReport, Failure> {
-    let (user, asked) = (caller.user(), core.engine().state().requests.get(&id));
+    comment: &str,
+) -> Result<ApprovalReport, Failure> {
     // The engine refuses a request that does not exist before anything is signed.
+    let (user, asked) = (caller.user(), core.engine().state().requests.get(&id));
     let (requester, role, reason) =
         asked.map(|it| (it.user.clone(), it.role.clone(), it.reason.clone())).unwrap_or_default();
-    let deed = Deed::Approve { request: id, requester, role, reason };
+    let deed = Deed::Approve {
+        request: id,
+        requester,
+        role,
+        reason,
+        lasting: asked.and_then(|it| Some(it.span?.lasting)),
+        from: asked.and_then(ApprovalRequest::fixed_start).map(|it| core.time(it)),
+        emergency: asked.is_some_and(|it| it.emergency.is_some()),
+        comment: comment.into(),
+    };
     let demand = |engine: &Engine| engine.demand_of_approver(id, user);
     let approved = Intent { person: &caller.person, uid: caller.uid, deed }
-        .carry_out(core, turn, caller.peer, demand, |engine, proof| {
-            engine.approve(id, user, caller.session, proof)
+        .carry_out(core, turn, caller.peer, demand, |engine, proof, trail| {
+            rbac_engine::check_reason(comment)?;
+            engine.approve(id, user, caller.session, proof)?;
+            trail.records.extend(decision(engine, caller, "approve", id, comment));
+            Ok(())
         })
         .await;
-    if let Err(Failure::Refused(refusal)) = &approved {
-        // Its role and its user are left out, since the caller may read their own records.
-        let record =
-            Record::new(Kind::Activation, "approve").number("sauid", caller.uid).number("id", id);
-        core.log_throttled(
-            caller.uid,
-            record.quoted("by", &**user).word("reason", &refusal.reason).result(false),
-        );
-    }
-    approved?;
-    log_decision(core, caller, "approve", id)
+    decided(core, caller, "approve", id, approved)
 }
 
 pub async fn reject(
@@ -70,65 +93,105 @@ pub async fn reject(
     turn: Option<Turn>,
     caller: &Caller<'_>,
     id: u64,
-) -> Result<reports::ApprovalReport, Failure> {
-    core.change(turn, |engine| engine.reject(id, caller.user(), caller.session), |_| true).await?;
-    log_decision(core, caller, "reject", id)
+    comment: &str,
+) -> Result<ApprovalReport, Failure> {
+    let rejected = core.change(turn, |engine, trail| {
+        rbac_engine::check_reason(comment)?;
+        engine.reject(id, caller.user(), caller.session)?;
+        trail.is_loss = true;
+        trail.records.extend(decision(engine, caller, "reject", id, comment));
+        Ok(())
+    });
+    let rejected = rejected.await;
+    decided(core, caller, "reject", id, rejected)
 }
 
-fn log_decision(
+fn decision(engine: &Engine, caller: &Caller, op: &str, id: u64, comment: &str) -> Option<Record> {
+    let (user, request) = (caller.user(), engine.state().requests.get(&id)?);
+    let key = request.signed.get(user).filter(|_| op == "approve");
+    let record = about_request(op, id, request, caller.uid).quoted("by", &**user);
+    Some(record.quoted_if_any("fp", key.map(|it| it.as_bytes())).text("note", comment).result(true))
+}
+
+fn decided(
     core: &mut Core,
     caller: &Caller,
     op: &str,
     id: u64,
-) -> Result<reports::ApprovalReport, Failure> {
-    let (user, request) = (caller.user(), one_request(core, id)?);
-    let key = request.signed.get(user).filter(|_| op == "approve");
-    let record = Record::new(Kind::Activation, op).quoted("role", &*request.role);
-    let record = record.quoted("acct", &*request.user).number("sauid", caller.uid).number("id", id);
-    core.log(
-        record.quoted("by", &**user).quoted_if_any("fp", key.map(|it| it.as_bytes())).result(true),
-    );
+    outcome: Result<(), Failure>,
+) -> Result<ApprovalReport, Failure> {
+    if let Err(Failure::Refused(Refusal { reason, .. })) = &outcome {
+        // Its role and its user are left out, since the caller may read their own records.
+        let record =
+            Record::new(Kind::Activation, op).number("sauid", caller.uid).number("rbac_id", id);
+        let record = record.quoted("by", &**caller.user()).word("reason", reason);
+        core.log_throttled(caller.uid, record.result(false));
+    }
+    outcome?;
+    let request = one_request(core, id)?;
+    let deed = if op == "approve" { "approved" } else { "rejected" };
+    let text = format!("{} has {deed} {}'s {}", caller.user(), request.user, request.subject());
+    announce(core, op, caller, text, &request);
     Ok(request)
 }
 
+fn announce(core: &Core, event: &str, caller: &Caller, text: String, request: &ApprovalReport) {
+    let (by, request) = (Some(caller.user().clone()), Some(request.clone()));
+    core.announce(Notice { event: event.into(), text, by, request, ..Notice::default() });
+}
+
 /// The caller's own, and those that the caller may decide.
-pub fn requests(core: &Core, caller: &Caller) -> Vec<reports::ApprovalReport> {
-    let is_visible = |request: &ApprovalRequest| {
+pub fn requests(core: &Core, caller: &Caller) -> Vec<ApprovalReport> {
+    let awaiting = core.engine().awaiting(caller.user());
+    let is_visible = |id: u64, request: &ApprovalRequest| {
         caller.may_see(&request.user)
             || caller.session.is_some_and(|it| core.engine().may_decide(it, request))
+            || awaiting.iter().any(|it| it.0 == id)
     };
-    let requests = core.engine().state().requests.iter().filter(|(_, request)| is_visible(request));
+    let requests = core.engine().state().requests.iter().filter(|(id, it)| is_visible(**id, it));
     requests.map(|(id, request)| request_report(core, *id, request)).collect()
 }
 
-fn one_request(core: &Core, id: u64) -> Result<reports::ApprovalReport, Failure> {
-    let request = core
-        .engine()
-        .state()
-        .requests
-        .get(&id)
-        .ok_or_else(|| anyhow::anyhow!("request {id} has expired"))?;
-    Ok(request_report(core, id, request))
+/// `engine` knows the user's groups.
+pub fn awaiting(core: &Core, engine: &Engine, user: &Name) -> Vec<ApprovalReport> {
+    engine.awaiting(user).into_iter().map(|(id, it)| request_report(core, id, it)).collect()
 }
 
-fn request_report(core: &Core, id: u64, request: &ApprovalRequest) -> reports::ApprovalReport {
+fn one_request(core: &Core, id: u64) -> Result<ApprovalReport, Failure> {
+    let request = core.engine().state().requests.get(&id);
+    Ok(request_report(
+        core,
+        id,
+        request.ok_or_else(|| anyhow::anyhow!("request {id} has expired"))?,
+    ))
+}
+
+fn request_report(core: &Core, id: u64, request: &ApprovalRequest) -> ApprovalReport {
     let roles = &core.policy().roles;
-    let ApprovalRequest { user, role, reason, expires, approvers, state, signed, host } =
-        request.clone();
-    let needed = roles
-        .id(&role)
-        .and_then(|id| roles[id].approval.as_ref())
-        .map_or(0, |approval| approval.count);
-    reports::ApprovalReport {
+    let ApprovalRequest {
+        user, role, reason, expires, approvers, state, signed, host, span, ..
+    } = request.clone();
+    let approval = roles.id(&role).and_then(|id| roles[id].approval.as_ref());
+    let during = request
+        .during()
+        .filter(|_| state == RequestState::Approved || request.fixed_start().is_some());
+    ApprovalReport {
         id,
         user,
         role,
         reason,
         state,
         approvers,
-        needed,
-        expires: core.time(expires),
+        needed: if request.emergency.is_some() { 1 } else { approval.map_or(0, |it| it.count) },
+        expires: core
+            .time(expires.finite().or(request.during().map(|it| it.until)).unwrap_or(expires)),
         signed,
         host,
+        lasting: span.map(|it| it.lasting),
+        from: during.map(|it| core.time(it.from)),
+        until: during.map(|it| core.time(it.until)),
+        extends: span.and_then(|it| it.extends),
+        emergency: request.emergency.is_some(),
+        unreviewed: request.is_unreviewed(),
     }
 }

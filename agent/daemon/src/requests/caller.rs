@@ -56,8 +56,13 @@ impl Lookups {
             matches!(kind.reach, Reach::Event)
                 && id.is_some_and(|id| !core.engine().delegations_in(id).is_empty())
         };
+        let is_auditing = || {
+            matches!(request, Request::Explain(_) | Request::Usage { .. })
+                && has_auditors_role(&core, session)
+        };
         // Others may only name themselves, and must not make the daemon search the directory.
-        let name = kind.user.filter(|_| is_admin(&core, peer, session) || is_delegated());
+        let name =
+            kind.user.filter(|_| is_admin(&core, peer, session) || is_delegated() || is_auditing());
         let is_name_skipped = name.is_none();
         let is_login = session.is_none() && name.is_some() && is_open;
         let service = name.and_then(|name| core.policy().service_of(name)).cloned();
@@ -134,6 +139,8 @@ pub struct Caller<'a> {
     pub person: Person,
     pub uid: u32,
     pub is_admin: bool,
+    /// They may read everything, as administrators may too.
+    pub is_auditor: bool,
     pub accounts: &'a Lookups,
     pub max_sessions: usize,
 }
@@ -181,6 +188,7 @@ impl<'a> Caller<'a> {
             person,
             uid: accounts.uid,
             is_admin,
+            is_auditor: is_admin || has_auditors_role(core, record),
             accounts,
             max_sessions,
         })
@@ -194,6 +202,17 @@ impl<'a> Caller<'a> {
         let advice = "use sudo, or activate a role that the policy lists in `admins`";
         self.is_admin.then_some(()).ok_or_else(|| {
             Refusal::new(Reason::NotPermitted, format!("only an administrator may {what}"), advice)
+        })
+    }
+
+    pub fn require_auditor(&self, what: &str) -> Result<(), Refusal> {
+        let advice = "use sudo, or activate a role that the policy lists in `admins` or `auditors`";
+        self.is_auditor.then_some(()).ok_or_else(|| {
+            Refusal::new(
+                Reason::NotPermitted,
+                format!("only an administrator or an auditor may {what}"),
+                advice,
+            )
         })
     }
 
@@ -212,12 +231,17 @@ impl<'a> Caller<'a> {
     }
 
     pub fn may_see(&self, user: &str) -> bool {
-        self.is_admin || **self.user() == *user
+        self.is_auditor || **self.user() == *user
     }
 }
 
 fn is_admin(core: &Core, peer: &Peer, session: Option<&Session>) -> bool {
     peer.uid == 0 || session.is_some_and(|it| core.engine().has_in_force(it, &core.policy().admins))
+}
+
+fn has_auditors_role(core: &Core, session: Option<&Session>) -> bool {
+    let auditors = &core.policy().evidence.auditors;
+    !auditors.is_empty() && session.is_some_and(|it| core.engine().has_in_force(it, auditors))
 }
 
 /// A ticket from before the state was lost names no session.

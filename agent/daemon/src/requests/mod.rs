@@ -12,21 +12,18 @@ mod tracers;
 
 use std::os::fd::BorrowedFd;
 use std::rc::Rc;
-use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 pub use caller::Peer;
 use caller::{Caller, Lookups};
 use rbac_fleet::member::back_off;
-use rbac_protocol::{Progress, Reach, Request};
+use rbac_protocol::{Progress, Reach, Request, Reserved};
 use rbac_terms::{Name, Reason};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::MutexGuard;
-use tokio::time::timeout;
 
 use self::administration::{Terms, raise_event};
-use crate::audit::{Answer, Query};
 use crate::core::{Alarm, Core};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -37,7 +34,6 @@ use crate::{background, syscalls};
 
 /// How often a request is tried while other hosts keep coming first.
 const TURNS: u32 = 24;
-const HISTORY_PATIENCE: Duration = Duration::from_secs(30);
 const DIRECTORY_IS_OUT: &str = "the directory of accounts does not answer, so the last known groups count; check each module that /etc/nsswitch.conf has for groups";
 
 /// The core is held only while a request is being decided, never while one waits for something else.
@@ -72,7 +68,7 @@ pub async fn answer(
         let (core, caller) = hold_core().await?;
         let need = fleet.and_then(|fleet| {
             let named = kind.user.map(|user| accounts.person(user));
-            fleet.need(core.engine(), kind.reach, &caller.person, caller.is_admin, named)
+            fleet.need(core.engine(), kind.reach, &caller.person, caller.is_auditor, named)
         });
         let Some((fleet, need)) = fleet.zip(need) else {
             return decide_with((core, caller), Consultation::NotAsked).await;
@@ -104,9 +100,15 @@ async fn decide(
     daemon
         .alarms
         .set(Alarm::Directory, daemon.accounts.is_standing_in().then(|| DIRECTORY_IS_OUT.into()));
-    if let Some(what) = kind.reserved {
-        caller.require_admin(what)?;
+    match kind.reserved {
+        Some((Reserved::ToAdministrators, what)) => caller.require_admin(what)?,
+        Some((Reserved::ToAuditors, what)) => caller.require_auditor(what)?,
+        None => {}
     }
+    let from_history = async |held, question: history::Question| {
+        drop::<MutexGuard<'_, Core>>(held);
+        question.answer(daemon.state_directory.clone()).await
+    };
     if matches!(kind.reach, Reach::Agreement)
         && !fleet::can_share(core.engine(), consultation.turn())
     {
@@ -128,25 +130,25 @@ async fn decide(
             let outcome = sessions::activate(core, turn, caller, roles, session).await;
             json(activated(daemon, held, caller, &wanted, outcome).await?)
         }
-        Request::Event { event, lasting, after, priority } => {
-            let terms = Terms { lasting, after, priority, until_event: None };
+        Request::Event { event, lasting, after, priority, reason } => {
+            let terms = Terms { lasting, after, priority, until_event: None, reason };
             json(raise_event(core, consultation.into_turn(), caller, event, terms).await?)
         }
-        Request::EventUntil { event, until_event, lasting, after, priority } => {
-            let terms = Terms { lasting, after, priority, until_event: Some(until_event) };
+        Request::EventUntil { event, until_event, lasting, after, priority, reason } => {
+            let terms = Terms { lasting, after, priority, until_event: Some(until_event), reason };
             json(raise_event(core, consultation.into_turn(), caller, event, terms).await?)
         }
-        Request::Reset { id } => {
-            json(administration::reset(core, consultation.into_turn(), caller, id).await?)
+        Request::Reset { id, reason } => {
+            json(administration::reset(core, consultation.into_turn(), caller, id, &reason).await?)
         }
-        Request::Request { role, reason } => {
-            json(approvals::request(core, consultation.into_turn(), caller, &role, &reason).await?)
+        Request::Request { role, asked } => {
+            json(approvals::request(core, consultation.into_turn(), caller, &role, &asked).await?)
         }
-        Request::Approve { id } => {
-            json(approvals::approve(core, consultation.into_turn(), caller, id).await?)
+        Request::Approve { id, reason } => {
+            json(approvals::approve(core, consultation.into_turn(), caller, id, &reason).await?)
         }
-        Request::Reject { id } => {
-            json(approvals::reject(core, consultation.into_turn(), caller, id).await?)
+        Request::Reject { id, reason } => {
+            json(approvals::reject(core, consultation.into_turn(), caller, id, &reason).await?)
         }
         Request::Deactivate { roles, session } => {
             json(sessions::deactivate(core, caller, &roles, session).await?)
@@ -156,7 +158,16 @@ async fn decide(
         }
         Request::Whoami => json(reports::whoami(core, caller, consultation)?),
         Request::Status => {
-            json(core.status(caller.is_admin, fleet.is_some_and(Fleet::is_in_touch))?)
+            let mut status =
+                core.status(caller.is_auditor, fleet.is_some_and(Fleet::is_in_touch))?;
+            let policies = core.policies().clone();
+            drop(held);
+            if caller.is_auditor
+                && let Ok(compared) = reload::compare_with_disk(policies).await
+            {
+                (status.policy_sha256, status.policy_differs) = compared;
+            }
+            json(status)
         }
         Request::Sessions | Request::AllSessions => {
             let sessions = match request {
@@ -180,13 +191,15 @@ async fn decide(
         }
         Request::Log(filter) => {
             let asked = history::log(core, caller, filter)?;
-            drop(held);
-            from_history(asked).await
+            from_history(held, asked).await
         }
         Request::Observations { since } => {
-            let asked = history::observations(core, since.as_deref())?;
-            drop(held);
-            from_history(asked).await
+            let asked = history::observations(core, since)?;
+            from_history(held, asked).await
+        }
+        Request::Report { filter, section, cursor } => {
+            let asked = history::report(core, filter, section, cursor)?;
+            from_history(held, asked).await
         }
         Request::Exposures => {
             drop(held);
@@ -207,8 +220,9 @@ async fn decide(
         Request::Uses => {
             drop(held);
             surveys::collect_uses(daemon).await?;
-            let asked = daemon.core.lock().await.ask_history(Query::Uses)?;
-            from_history(asked).await
+            let mut held = daemon.core.lock().await;
+            let asked = history::uses(&mut held)?;
+            from_history(held, asked).await
         }
         Request::Explain(asked) => {
             drop(held);
@@ -248,13 +262,6 @@ async fn activated<T>(
 /// The policy before the host's own may be one that the fleet has withdrawn.
 fn leads_to_release(daemon: &Daemon, core: &Core) -> bool {
     daemon.is_in_fleet && core.policies().previous.as_ref().is_some_and(|it| it.digest.is_some())
-}
-
-async fn from_history(answer: Answer) -> Result<Box<RawValue>, Failure> {
-    Ok(timeout(HISTORY_PATIENCE, answer)
-        .await
-        .context("the log is busy")?
-        .context("the log has stopped")??)
 }
 
 fn json(report: impl Serialize) -> Result<Box<RawValue>, Failure> {

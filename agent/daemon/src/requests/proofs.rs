@@ -6,7 +6,7 @@ use rbac_protocol::proof::Deed;
 use rbac_terms::{Person, Reason, Refusal};
 
 use super::caller::Peer;
-use crate::core::Core;
+use crate::core::{Core, Trail};
 use crate::failure::{Claim, Failure};
 use crate::proof::Proving;
 
@@ -25,7 +25,7 @@ impl Intent<'_> {
         mut turn: Option<Turn>,
         peer: &Peer,
         demand: impl FnOnce(&Engine) -> Demand,
-        act: impl Fn(&mut Engine, &Proof) -> Result<T, Refusal>,
+        act: impl Fn(&mut Engine, &Proof, &mut Trail) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
         let Self { person, uid, deed } = self;
         let proof = match &peer.proving {
@@ -45,21 +45,19 @@ impl Intent<'_> {
                 let demand = demand(&trial);
                 if !demand.is_empty() {
                     // Nobody is asked for a touch or a code only to be refused.
-                    act(&mut trial, &demand.if_met())?;
+                    act(&mut trial, &demand.if_met(), &mut Trail::default())?;
+                    core.check_room(uid)?;
                     let user = person.name.clone();
                     return Err(Failure::Unproven(Box::new(Claim { user, uid, deed, demand })));
                 }
                 Proof::default()
             }
         };
-        core.change(
-            turn,
-            |engine| {
-                engine.update_groups(person);
-                act(engine, &proof)
-            },
-            |_| false,
-        )
+        core.change(turn, |engine, trail| {
+            engine.update_groups(person);
+            trail.payer = Some(uid);
+            act(engine, &proof, trail)
+        })
         .await
     }
 }

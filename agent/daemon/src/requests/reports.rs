@@ -113,6 +113,7 @@ pub fn whoami(core: &Core, caller: &Caller, consultation: Consultation) -> Resul
         available: Vec::new(),
         unavailable: Vec::new(),
         descriptions: Vec::new(),
+        awaiting: super::approvals::awaiting(core, &engine, caller.user()),
         administers: (caller.session.into_iter().flat_map(|id| engine.delegations_in(id)))
             .map(|it| (policy.roles.name(it.role).clone(), it.describe(policy)))
             .collect(),
@@ -136,12 +137,18 @@ pub fn whoami(core: &Core, caller: &Caller, consultation: Consultation) -> Resul
         });
         match offer {
             Ok(window) => {
-                let needs_approval = engine.policy().roles[id].approval.is_some();
+                let needs_approval = engine.policy().roles[id].approval.is_some()
+                    && !engine
+                        .state()
+                        .requests
+                        .permitted(&engine.view(), &caller.person, id)
+                        .contains(engine.now());
                 whoami.available.push(Offer {
                     role,
                     until: core.finite_time(window.until),
                     needs_approval,
                     authenticate: policy.roles[id].authenticate,
+                    reason: policy.roles[id].reason.as_ref().map(ToString::to_string),
                 });
             }
             Err(refusal) => whoami.unavailable.push(Closed {
@@ -180,7 +187,7 @@ pub fn usage(
     let engine = knowing(core, &person).knowing_claims(consultation.into_claims()?);
     let mut people = BTreeSet::from([person.name]);
     let mut roles = BTreeSet::new();
-    if user.is_none() && caller.is_admin {
+    if user.is_none() && caller.is_auditor {
         people.extend(engine.metered_users().cloned());
         roles.extend(engine.policy().roles.iter().map(|(role, _)| role));
     }
@@ -270,7 +277,7 @@ fn subject(caller: &Caller, user: &str, what: &str) -> Result<Person, Refusal> {
     if **caller.user() == *user {
         return Ok(caller.person.clone());
     }
-    caller.require_admin(what)?;
+    caller.require_auditor(what)?;
     Ok(caller.accounts.person(user))
 }
 

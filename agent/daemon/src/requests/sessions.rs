@@ -12,6 +12,7 @@ use rbac_protocol::proof::Deed;
 use rbac_protocol::{Open, reports};
 use rbac_terms::{Name, Person, Reason, Refusal, SessionId, Wanted};
 
+use super::approvals;
 use super::caller::Caller;
 use super::proofs::Intent;
 use super::reports::session_report;
@@ -20,6 +21,9 @@ use crate::audit::notes::about_role;
 use crate::core::Core;
 use crate::failure::Failure;
 use crate::kernel::Joined;
+
+/// At a login.
+const NOTICES: usize = 5;
 
 pub async fn open(
     core: &mut Core,
@@ -54,9 +58,23 @@ pub async fn open(
     let roles = open.roles.roles.clone();
     // Before the session is opened, since this may switch the hooks on.
     let alarms = if open.user.is_some() { alarms_at_login(core, &person, uid) } else { Vec::new() };
+    let is_login = open.user.is_some();
     let opened = try_open(core, turn, caller, &person, uid, open).await;
     log_refusal(core, &opened, &person.name, uid, &roles);
-    Ok(reports::Opened { session: session_report(core, opened?)?, alarms })
+    let awaiting =
+        if is_login { approvals::awaiting(core, core.engine(), &person.name) } else { Vec::new() };
+    let more = awaiting
+        .len()
+        .checked_sub(NOTICES)
+        .filter(|it| *it > 0)
+        .map(|it| format!("{it} more wait; see `rbacctl requests`"));
+    let notices = awaiting
+        .iter()
+        .take(NOTICES)
+        .map(|it| format!("for your decision: {}", it.reminder()))
+        .chain(more)
+        .collect();
+    Ok(reports::Opened { session: session_report(core, opened?)?, alarms, notices })
 }
 
 async fn try_open(
@@ -111,7 +129,7 @@ async fn try_open(
     };
     let demand = |engine: &Engine| engine.demand(&person.name, None, &opening.wanted);
     let id = intent
-        .carry_out(core, turn, caller.peer, demand, |engine, proof| {
+        .carry_out(core, turn, caller.peer, demand, |engine, proof, _| {
             let id = engine.open_session(opening.clone(), proof)?;
             tracers.refuse_lending(engine, id).map(|()| id)
         })
@@ -172,7 +190,7 @@ pub async fn activate(
     } else {
         let demand = |engine: &Engine| engine.demand(caller.user(), Some(id), &wanted);
         intent
-            .carry_out(core, turn, caller.peer, demand, |engine, proof| {
+            .carry_out(core, turn, caller.peer, demand, |engine, proof, _| {
                 engine.activate(id, &wanted, proof)?;
                 tracers.refuse_lending(engine, id)
             })
@@ -192,7 +210,17 @@ pub async fn deactivate(
 ) -> Result<reports::Session, Failure> {
     let id = target_to_reduce(core, caller, session)?;
     let by_owner = core.engine().session(id)?.user == *caller.user();
-    core.change(None, |engine| engine.deactivate(id, roles, by_owner), |_| true).await?;
+    core.change(None, |engine, trail| {
+        trail.is_loss = true;
+        if !by_owner {
+            let owner = engine.session(id)?;
+            let record = about_role("take-away", &owner.user, owner.uid, &roles.join(","))
+                .number("rbac_sid", id);
+            trail.records.push(record.quoted("by", &**caller.user()).result(true));
+        }
+        engine.deactivate(id, roles, by_owner)
+    })
+    .await?;
     session_report(core, id)
 }
 

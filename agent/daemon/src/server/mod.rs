@@ -22,10 +22,11 @@ use tokio::task::{JoinHandle, LocalSet, spawn_local};
 
 use self::descriptors::watch;
 use crate::cli::Arguments;
+use crate::core::Alarm;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fleet::Fleet;
-use crate::jobs::{copies, reload};
+use crate::jobs::{copies, reload, terminals};
 use crate::syscalls::{is_readable, release_code};
 use crate::{start, supervision};
 
@@ -96,6 +97,10 @@ async fn serve(
         if core.have_events_changed() {
             daemon.must_copy.notify_one();
         }
+        let reminders = core.take_reminders();
+        if !reminders.is_empty() {
+            spawn_local(terminals::tell(daemon.clone(), reminders));
+        }
         if core.is_trial_over() && rollback.as_ref().is_none_or(JoinHandle::is_finished) {
             rollback = Some(spawn_local(end_trial(daemon.clone())));
         }
@@ -151,7 +156,9 @@ async fn drain_ring(ring: AsyncFd<OwnedFd>, daemon: Rc<Daemon>) {
         // The kernel signals only when the reader has caught up, so keep reading until it has.
         while is_readable(ring.as_fd()) {
             drop(daemon.current().await);
-            tokio::time::sleep(RING_PAUSE).await;
+            // Accesses stay in their ring until the history has them.
+            let is_stuck = daemon.alarms.has(Alarm::History);
+            tokio::time::sleep(if is_stuck { 100 * RING_PAUSE } else { RING_PAUSE }).await;
         }
     }
 }

@@ -76,7 +76,12 @@ impl Stored {
             &policies,
         )
         .unwrap();
-        let contents = Contents { state: engine.state().clone(), clock: clock.clone(), policies };
+        let contents = Contents {
+            state: engine.state().clone(),
+            clock: clock.clone(),
+            policies,
+            outbox: Default::default(),
+        };
         old.opened.ledger.checkpoint(contents).await.unwrap();
 
         let new = self.read();
@@ -171,9 +176,13 @@ impl Stored {
     }
 
     fn has_its_history(&self, engine: &Engine) {
-        let history = History::open(self.state.path()).unwrap();
-        let kept =
-            history.entries(&LogFilter::default(), Instant::MIN, None, &engine.policy().zone);
+        let history = History::open(self.state.path(), 0).unwrap();
+        let kept = history.entries(
+            &LogFilter::default(),
+            rbac_terms::Interval::new(Instant::MIN, Instant::MAX),
+            None,
+            &engine.policy().zone,
+        );
         let kept: Vec<Value> = kept.unwrap().iter().map(|entry| json!(entry)).collect();
         for shown in self.answers("log") {
             assert!(kept.contains(&shown), "{shown}");

@@ -1,96 +1,43 @@
 //! Activations that other people must approve.
-//!
-//! The JSON of a request is a stored format: add fields only with `#[serde(default)]`.
 
+mod request;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use imbl::OrdMap;
 use rbac_policy::View;
-use rbac_policy::signers::{keys_for, keys_of_person};
-use rbac_terms::{Instant, Name, Reason, Refusal, RequestState, RoleId, Timeline};
-use serde::{Deserialize, Serialize};
+use rbac_policy::signers::keys_for;
+use rbac_terms::{Asked, Instant, Name, Person, Reason, Refusal, RequestState, RoleId, Timeline};
+pub use request::ApprovalRequest;
+use request::invalid;
 
 use crate::notes::Note;
 use crate::proofs::{Demand, Proof};
-use crate::rows::{next, remove_where, shift, tables, update_all};
+use crate::rows::{next, remove_where, tables, update_all};
 
 const REQUESTS_PER_USER: usize = 64;
-const REASON_BYTES: usize = 512;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ApprovalRequest {
-    pub user: Name,
-    pub role: Name,
-    pub reason: String,
-    pub expires: Instant,
-    pub approvers: Vec<Name>,
-    pub state: RequestState,
-    /// For each approver who signed, the key's fingerprint.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub signed: BTreeMap<Name, Name>,
-    /// The host of a fleet on which it was made.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub host: Option<Name>,
+/// What lets an activation begin, as far as approval goes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Basis {
+    /// The role needs none.
+    Free,
+    /// The user is assigned this role of its `unless`.
+    Spared(Name),
+    Request(u64, Box<ApprovalRequest>),
 }
 
-impl ApprovalRequest {
-    pub(crate) fn new(
-        view: &View,
-        now: Instant,
-        user: &Name,
-        role: RoleId,
-        reason: &str,
-        host: Option<Name>,
-    ) -> Result<Self, Refusal> {
-        let (name, role) = (view.policy.roles.name(role), &view.policy.roles[role]);
-        let Some(approval) = &role.approval else {
-            let message = format!("role `{name}` needs no approval");
-            let advice = format!("run `rbacctl activate {name}`");
-            return Err(Refusal::new(Reason::Invalid, message, advice));
-        };
-        if reason.len() > REASON_BYTES {
-            let advice = format!("keep it to {REASON_BYTES} bytes");
-            return Err(Refusal::new(Reason::Invalid, "the reason is too long", advice));
-        }
-        Ok(Self {
-            user: user.clone(),
-            role: name.clone(),
-            reason: reason.to_owned(),
-            expires: approval.expires.after(now, &role.zone),
-            approvers: Vec::new(),
-            state: RequestState::Pending,
-            signed: BTreeMap::new(),
-            host,
-        })
+impl Basis {
+    /// The request's id, if it is one for a span.
+    pub(crate) fn span(&self) -> Option<u64> {
+        if let Self::Request(id, request) = self { request.span.map(|_| *id) } else { None }
     }
 
-    /// Whether someone with these roles in force may decide it.
-    pub(crate) fn is_decided_by(&self, view: &View, in_force: &[RoleId]) -> bool {
-        self.deciders(view).iter().any(|role| in_force.contains(role))
-    }
-
-    fn deciders<'a>(&self, view: &View<'a>) -> &'a [RoleId] {
-        let roles = &view.policy.roles;
-        let approval = roles.id(&self.role).and_then(|role| roles[role].approval.as_ref());
-        approval.map_or(&[], |approval| &approval.by)
-    }
-
-    fn is_open(&self) -> bool {
-        matches!(self.state, RequestState::Pending | RequestState::Approved)
-    }
-
-    /// Its user or an approver of it, if they have or used a key of the person `user`.
-    fn same_person_as(&self, view: &View, user: &Name) -> Option<&Name> {
-        let keys = keys_of_person(view.policy, user);
-        let mut others = self.approvers.iter().chain([&self.user]).filter(|other| *other != user);
-        others.find(|other| {
-            let listed = view.policy.keys_of(other).iter().map(|listed| &listed.key.fingerprint);
-            listed.chain(self.signed.get(*other)).any(|key| keys.contains(key))
-        })
+    /// Whether the activation lasts only while the user is [permitted](Approvals::permitted).
+    pub(crate) fn is_timed(&self) -> bool {
+        matches!(self, Self::Spared(_)) || self.span().is_some()
     }
 }
 
@@ -111,15 +58,56 @@ impl Deref for Approvals {
 }
 
 impl Approvals {
-    /// Asking again for the same role gives the request that is still open.
+    pub(crate) fn draft(
+        &self,
+        view: &View,
+        now: Instant,
+        (user, role): (&Name, RoleId),
+        asked: &Asked,
+    ) -> Result<ApprovalRequest, Refusal> {
+        let name = view.policy.roles.name(role);
+        if let Some((id, _)) =
+            self.of(user, name).find(|(_, it)| asked.emergency && it.is_unreviewed())
+        {
+            let message = format!(
+                "your last emergency of role `{name}`, request {id}, has not been reviewed"
+            );
+            return Err(Refusal::new(Reason::ApprovalNeeded, message, "ask an approver"));
+        }
+        let end = self.spans(user, name).window_at(now).map(|it| it.until).filter(|_| asked.extend);
+        let running = self
+            .of(user, name)
+            .find(|(_, it)| it.granted().is_some_and(|it| Some(it.until) == end));
+        if asked.extend && running.is_none() {
+            let advice = format!("run `rbacctl request {name} --for DURATION`");
+            return Err(invalid(format!("no span of role `{name}` is running for {user}"), advice));
+        }
+        ApprovalRequest::new(view, now, (user, role), asked, running)
+    }
+
+    /// Asking the same again gives the request that is still open. Asking something else for the same
+    /// time takes its place, under a new id, so that nobody approves what they have not seen.
     pub(crate) fn ask(&mut self, new: ApprovalRequest, last_id: &mut u64) -> Result<u64, Refusal> {
-        if let Some((id, _)) = self.open(&new.user, &new.role) {
+        let terms =
+            |it: &ApprovalRequest| (it.span.is_some(), it.fixed_start(), it.emergency.is_some());
+        let is_rival = |old: &ApprovalRequest| {
+            old.is_open() && new.emergency.is_none() && terms(old) == terms(&new)
+        };
+        let rivals = || self.of(&new.user, &new.role).filter(|(_, old)| is_rival(old));
+        let length = |it: &ApprovalRequest| it.span.map(|it| it.lasting);
+        let is_same = |old: &ApprovalRequest| {
+            length(old) == length(&new) && (new.reason.is_empty() || old.reason == new.reason)
+        };
+        if let Some((id, _)) = rivals().find(|(_, old)| is_same(old)) {
             return Ok(id);
         }
-        if self.values().filter(|old| old.user == new.user).count() >= REQUESTS_PER_USER {
+        let replaced = rivals().find(|(_, old)| old.granted().is_none()).map(|(id, _)| id);
+        let count = self.values().filter(|old| old.user == new.user).count();
+        if count >= REQUESTS_PER_USER && replaced.is_none() && new.emergency.is_none() {
             let message = format!("{} has made too many requests", new.user);
             return Err(Refusal::new(Reason::TooMany, message, "wait for some to expire"));
         }
+        replaced.and_then(|id| self.requests.remove(&id));
         self.requests.insert(next(last_id), new);
         Ok(*last_id)
     }
@@ -157,7 +145,7 @@ impl Approvals {
                 "a different person must approve it too",
             );
         }
-        if request.state != RequestState::Pending {
+        if !request.is_waiting() {
             return refuse(
                 format!("request {id} has all its approvals"),
                 "its user can activate the role",
@@ -175,61 +163,157 @@ impl Approvals {
             request.signed.insert(user.clone(), key.ok_or_else(|| unsigned(id, user))?);
         }
         request.approvers.push(user.clone());
-        let role = &view.policy.roles[view.policy.role_id(&request.role)?];
-        if let Some(approval) = &role.approval
-            && request.approvers.len() >= approval.count
-        {
-            request.state = RequestState::Approved;
-            request.expires = approval.expires.after(now, &role.zone);
+        if request.is_unreviewed() {
+            request.end_review(now);
+        } else if request.approval(view).is_some_and(|it| request.approvers.len() >= it.count) {
+            request.grant(view, now, view.policy.role_id(&request.role)?);
         }
         let requester = request.user.clone();
         self.requests.insert(id, request);
         Ok(requester)
     }
 
-    /// An approver refuses it, or its user withdraws it.
+    /// An approver refuses it, or its user withdraws it. Returns whose request it is.
     pub(crate) fn reject(
         &mut self,
         view: &View,
+        now: Instant,
         id: u64,
         user: &Name,
         in_force: &[RoleId],
-    ) -> Result<(), Refusal> {
-        let request =
-            self.find_open(id, |open| open.user == *user || open.is_decided_by(view, in_force))?;
-        self.requests.insert(id, ApprovalRequest { state: RequestState::Rejected, ..request });
-        Ok(())
+    ) -> Result<Name, Refusal> {
+        let mut request = self.find_open(id, |open| match open.user == *user {
+            true => open.is_open(),
+            false => open.is_decided_by(view, in_force),
+        })?;
+        if request.is_unreviewed()
+            && request.user != *user
+            && request.same_person_as(view, user).is_none()
+        {
+            request.end_review(now);
+        }
+        request.withdraw(now);
+        let requester = request.user.clone();
+        self.requests.insert(id, request);
+        // Its extensions go with it. Each has a higher id than what it extends.
+        let mut gone = vec![id];
+        for (id, later) in self.requests.clone().range(id..) {
+            if later.is_open()
+                && later.span.and_then(|it| it.extends).is_some_and(|it| gone.contains(&it))
+            {
+                gone.push(*id);
+                self.requests.get_mut(id).into_iter().for_each(|it| it.withdraw(now));
+            }
+        }
+        Ok(requester)
     }
 
-    /// Uses up the approval for one activation, if the role needs one.
-    pub(crate) fn spend(&mut self, view: &View, user: &Name, role: RoleId) -> Result<(), Refusal> {
-        let Some(approval) = &view.policy.roles[role].approval else { return Ok(()) };
-        let name = view.policy.roles.name(role);
-        let advice = match self.open(user, name) {
-            Some((id, request)) if request.approvers.len() >= approval.count => {
-                let used = ApprovalRequest { state: RequestState::Used, ..request.clone() };
-                self.requests.insert(id, used);
-                return Ok(());
+    pub(crate) fn withdraw_all_of(&mut self, user: &Name, now: Instant) {
+        update_all(&mut self.requests, |request| {
+            if request.user == *user && request.is_open() {
+                request.withdraw(now);
             }
-            Some((id, request)) => format!("request {id} has {} so far", request.approvers.len()),
-            None => format!("run `rbacctl request {name} --reason TEXT`"),
+        });
+    }
+
+    /// Uses up the approval for one activation, if nothing else allows it.
+    pub(crate) fn spend(
+        &mut self,
+        view: &View,
+        now: Instant,
+        person: &Person,
+        role: RoleId,
+    ) -> Result<Basis, Refusal> {
+        let Some(approval) = &view.policy.roles[role].approval else { return Ok(Basis::Free) };
+        let (user, name) = (&person.name, view.policy.roles.name(role));
+        if let Some((basis, _)) = self.carrier(view, now, person, role) {
+            return Ok(basis);
+        }
+        if let Some((id, request)) = self.single(user, name) {
+            let used = ApprovalRequest { state: RequestState::Used, ..request.clone() };
+            self.requests.insert(id, used.clone());
+            return Ok(Basis::Request(id, used.into()));
+        }
+        let opens = self.permitted(view, person, role).first_from(now);
+        let pending = self.of(user, name).find(|(_, it)| it.state == RequestState::Pending);
+        let advice = match (pending, self.spans(user, name).first_from(now)) {
+            (Some((id, request)), _) => {
+                format!("request {id} has {} so far", request.approvers.len())
+            }
+            (_, Some(at)) => format!("your approved span begins {}", at.display(&view.policy.zone)),
+            _ => format!("run `rbacctl request {name} --reason TEXT`"),
         };
-        let by = view.policy.role_names(approval.by.iter().copied());
-        let message = format!("role `{name}` needs approval by {} of {by}", approval.count);
-        Err(Refusal::new(Reason::ApprovalNeeded, message, advice))
+        let message = format!("role `{name}` needs {}", approval.describe(view.policy));
+        Err(Refusal::new(Reason::ApprovalNeeded, message, advice).until(opens))
+    }
+
+    /// When the person may have the role in any session: in their spans, and while `unless` spares them.
+    pub fn permitted(&self, view: &View, person: &Person, role: RoleId) -> Timeline {
+        view.spared(person, role).union(&self.spans(&person.name, view.policy.roles.name(role)))
     }
 
     /// While an approval that the user has can be used.
     pub fn approved_during(&self, user: &Name, role: &Name) -> Timeline {
-        let approved =
-            self.open(user, role).filter(|(_, open)| open.state == RequestState::Approved);
-        approved.map_or_else(Timeline::never, |(_, request)| Timeline::before(request.expires))
+        let single = self.single(user, role).map(|(_, request)| Timeline::before(request.expires));
+        self.spans(user, role).union(&single.unwrap_or_default())
+    }
+
+    /// The roles that the user has a running span of.
+    pub(crate) fn running_for<'a>(
+        &'a self,
+        user: &'a Name,
+        now: Instant,
+    ) -> impl Iterator<Item = &'a Name> {
+        let own = self.values().filter(move |it| it.user == *user);
+        own.filter(move |it| it.granted().is_some_and(|it| it.contains(now))).map(|it| &it.role)
+    }
+
+    /// What [permits](Self::permitted) the role just now, and until when.
+    pub(crate) fn carrier(
+        &self,
+        view: &View,
+        now: Instant,
+        person: &Person,
+        role: RoleId,
+    ) -> Option<(Basis, Instant)> {
+        let own = self.of(&person.name, view.policy.roles.name(role));
+        let running =
+            own.filter_map(|(id, it)| Some((id, it, it.granted().filter(|it| it.contains(now))?)));
+        if let Some((id, request, span)) = running.min_by_key(|(_, it, _)| it.emergency.is_some()) {
+            return Some((Basis::Request(id, request.clone().into()), span.until));
+        }
+        view.policy.roles[role].approval.as_ref()?.unless.iter().find_map(|it| {
+            let window = view.assigned(person, *it).window_at(now)?;
+            Some((Basis::Spared(view.policy.roles.name(*it).clone()), window.until))
+        })
+    }
+
+    fn spans(&self, user: &Name, role: &Name) -> Timeline {
+        let granted = self.of(user, role).filter_map(|(_, it)| it.granted());
+        granted.fold(Timeline::never(), |all, span| all.union(&span.into()))
+    }
+
+    /// The approval that is good for one activation.
+    fn single(&self, user: &Name, role: &Name) -> Option<(u64, &ApprovalRequest)> {
+        self.of(user, role).find(|(_, it)| it.span.is_none() && it.state == RequestState::Approved)
     }
 
     /// Takes back the approvals that a new policy would not have accepted, and says which.
-    pub(crate) fn review(&mut self, view: &View) -> Vec<Note> {
+    pub(crate) fn review(&mut self, view: &View, now: Instant) -> Vec<Note> {
         let mut notes = Vec::new();
+        // Nobody could review an emergency of a role that needs approval no more.
+        update_all(&mut self.requests, |it| {
+            if it.is_unreviewed() && it.approval(view).is_none() {
+                it.end_review(now);
+            }
+        });
         for (id, old) in self.requests.clone().iter().filter(|(_, request)| request.is_open()) {
+            if old.emergency.is_some() {
+                if old.approval(view).is_some_and(|it| it.emergency.is_none()) {
+                    self.requests.get_mut(id).into_iter().for_each(|it| it.withdraw(now));
+                }
+                continue;
+            }
             let mut request = ApprovalRequest { approvers: Vec::new(), ..old.clone() };
             for approver in &old.approvers {
                 let proof = Proof { key: old.signed.get(approver).cloned(), pam: false };
@@ -245,6 +329,16 @@ impl Approvals {
                     request.state = RequestState::Pending;
                 }
             }
+            let needed = request.approval(view).map(|it| it.count);
+            match (needed, view.policy.roles.id(&request.role)) {
+                (Some(count), _) if request.approvers.len() < count => {
+                    request.state = RequestState::Pending
+                }
+                (Some(_), Some(role)) if request.state == RequestState::Pending => {
+                    request.grant(view, now, role)
+                }
+                _ => {}
+            }
             if request != *old {
                 self.requests.insert(*id, request);
             }
@@ -257,13 +351,18 @@ impl Approvals {
     }
 
     pub(crate) fn shift(&mut self, step: i64) {
-        update_all(&mut self.requests, |request| shift([&mut request.expires], step));
+        update_all(&mut self.requests, |request| request.shift(step));
     }
 
-    fn open(&self, user: &Name, role: &Name) -> Option<(u64, &ApprovalRequest)> {
-        let mut open = self.iter().filter(|(_, request)| request.is_open());
-        let (id, request) = open.find(|(_, open)| open.user == *user && open.role == *role)?;
-        Some((*id, request))
+    fn of(
+        &self,
+        user: &Name,
+        role: &Name,
+    ) -> impl Iterator<Item = (u64, &ApprovalRequest)> + use<'_> {
+        let (user, role) = (user.clone(), role.clone());
+        self.iter()
+            .filter(move |(_, it)| it.user == user && it.role == role)
+            .map(|(id, it)| (*id, it))
     }
 
     /// A missing request and one that the caller may not decide get the same refusal, so that it
@@ -273,7 +372,9 @@ impl Approvals {
         id: u64,
         may_decide: impl Fn(&ApprovalRequest) -> bool,
     ) -> Result<ApprovalRequest, Refusal> {
-        let request = self.get(&id).filter(|request| request.is_open() && may_decide(request));
+        let request = self.get(&id).filter(|request| {
+            (request.is_open() || request.is_unreviewed()) && may_decide(request)
+        });
         request.cloned().ok_or_else(|| {
             let message =
                 format!("there is no open request {id} that your active roles may decide");

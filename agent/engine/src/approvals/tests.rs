@@ -1,6 +1,6 @@
-use rbac_terms::{Reason, Refusal, Timeline};
+use rbac_terms::{Asked, Person, Reason, Refusal, Timeline};
 
-use super::{ApprovalRequest, Approvals, REQUESTS_PER_USER};
+use super::{Approvals, Basis, REQUESTS_PER_USER};
 use crate::notes::Note;
 use crate::proofs::Proof;
 use crate::testing::{Fixture, hour, rows};
@@ -12,8 +12,8 @@ roles.payer = { approval = { by = ['boss'], count = 2, expires = '2h' } }
 
 fn ask(approvals: &mut Approvals, policy: &Fixture, last_id: &mut u64) -> Result<u64, Refusal> {
     let (ann, payer) = ("ann".into(), policy.role("payer"));
-    approvals
-        .ask(ApprovalRequest::new(&policy.view(), hour(0), &ann, payer, "rent", None)?, last_id)
+    let asked = Asked { reason: "rent".into(), ..Asked::default() };
+    approvals.ask(approvals.draft(&policy.view(), hour(0), (&ann, payer), &asked)?, last_id)
 }
 
 /// Ann's request 1, made at `hour(0)`.
@@ -41,13 +41,14 @@ fn approve(
 fn enough_approvals_are_good_for_one_activation() {
     let policy = Fixture::of(POLICY);
     let (mut approvals, ann) = (asked(&policy), "ann".into());
-    let spend =
-        |approvals: &mut Approvals| approvals.spend(&policy.view(), &ann, policy.role("payer"));
+    let spend = |approvals: &mut Approvals| {
+        approvals.spend(&policy.view(), hour(1), &Person::named("ann"), policy.role("payer"))
+    };
     approve(&mut approvals, &policy, "bob", "boss").unwrap();
     assert_eq!(spend(&mut approvals).unwrap_err().advice, "request 1 has 1 so far");
     approve(&mut approvals, &policy, "cy", "boss").unwrap();
     assert_eq!(approvals.approved_during(&ann, &"payer".into()), Timeline::before(hour(3)));
-    assert_eq!(spend(&mut approvals), Ok(()));
+    assert!(matches!(spend(&mut approvals), Ok(Basis::Request(1, _))));
     assert!(spend(&mut approvals).unwrap_err().is(Reason::ApprovalNeeded));
 }
 
@@ -74,9 +75,12 @@ fn asking_again_gives_the_open_request_and_withdrawn_ones_count_until_they_expir
     for id in 1..=REQUESTS_PER_USER as u64 {
         assert_eq!([(); 2].map(|()| ask(&mut approvals, &policy, &mut last_id).unwrap()), [id; 2]);
         assert!(
-            approvals.reject(&view, id, &"bob".into(), &[]).unwrap_err().is(Reason::NotApprover)
+            approvals
+                .reject(&view, hour(1), id, &"bob".into(), &[])
+                .unwrap_err()
+                .is(Reason::NotApprover)
         );
-        approvals.reject(&view, id, &"ann".into(), &[]).unwrap();
+        approvals.reject(&view, hour(1), id, &"ann".into(), &[]).unwrap();
     }
     approvals.expire(hour(2).plus(-1));
     assert!(ask(&mut approvals, &policy, &mut last_id).unwrap_err().is(Reason::TooMany));
@@ -91,16 +95,31 @@ fn a_policy_that_gives_an_approver_a_key_takes_back_their_unsigned_approval() {
     for user in ["bob", "cy"] {
         approve(&mut approvals, &policy, user, "boss").unwrap();
     }
-    assert_eq!(approvals.review(&policy.view()), []);
+    assert_eq!(approvals.review(&policy.view(), hour(1)), []);
 
     let key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAILM+rvN+ot98qgEN796jTiQfZfG1KaT0PtFDJ/XFSqti";
     let keyed = Fixture::of(&format!("{POLICY}users.bob.keys = ['{key}']"));
     let (user, role, by) = ("ann".into(), "payer".into(), "bob".into());
-    assert_eq!(approvals.review(&keyed.view()), [Note::Unapproved { request: 1, user, role, by }]);
+    assert_eq!(
+        approvals.review(&keyed.view(), hour(1)),
+        [Note::Unapproved { request: 1, user, role, by }]
+    );
     assert!(approve(&mut approvals, &keyed, "bob", "boss").unwrap_err().is(Reason::ProofNeeded));
     let row = format!(
         r#"requests 1 {{"user":"ann","role":"payer","reason":"rent","expires":{},"approvers":["cy"],"state":"pending"}}"#,
         hour(3).0
     );
     assert_eq!(rows(&approvals), [row]);
+}
+
+#[test]
+fn a_span_is_stored_so_that_a_host_which_knows_none_cannot_spend_it() {
+    let policy = Fixture::of(POLICY);
+    let asked = Asked { lasting: "1h".parse().ok(), ..Asked::default() };
+    let span = Approvals::default()
+        .draft(&policy.view(), hour(0), (&"ann".into(), policy.role("payer")), &asked)
+        .unwrap();
+    let stored = serde_json::to_string(&span).unwrap();
+    assert!(stored.contains(r#""state":"used""#), "{stored}");
+    assert_eq!(serde_json::from_str::<super::ApprovalRequest>(&stored).unwrap(), span);
 }

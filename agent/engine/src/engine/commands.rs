@@ -1,13 +1,13 @@
 //! What users, approvers, administrators and delegates tell the engine to do.
 
-use rbac_terms::{Duration, Event, Name, Reason, Refusal, SessionId, Wanted};
+use rbac_terms::{Asked, Duration, Event, Name, Reason, Refusal, SessionId, Wanted};
 
 use super::{Engine, atomically, finish, in_force};
 use crate::approvals::ApprovalRequest;
 use crate::delegates::{DELEGATE_PRIORITY, Delegate};
 use crate::opening::Opening;
 use crate::overrides::{Effect, Order};
-use crate::proofs::Proof;
+use crate::proofs::{Proof, check_provable};
 use crate::sessions::{Session, sealed};
 use crate::standing::Standing;
 use crate::state::State;
@@ -33,14 +33,14 @@ impl Engine {
     /// the next command or [`Self::advance`], so that a caller can replay the past without granting
     /// anything in it.
     pub fn close_session(&mut self, id: SessionId) {
-        opening::close(&mut self.0, id);
+        opening::close(&mut self.0, id, Reason::SessionEnded);
         settling::settle(&mut self.0, Vec::new());
     }
 
     /// For a reboot, after which the time at which the sessions ended is not known.
     pub fn close_all_sessions(&mut self) {
         for id in self.0.state.sessions.clone().keys() {
-            opening::close(&mut self.0, *id);
+            opening::close(&mut self.0, *id, Reason::Rebooted);
         }
         settling::settle(&mut self.0, Vec::new());
     }
@@ -48,7 +48,7 @@ impl Engine {
     /// Takes all roles from a session for good. With `kill`, its processes are to be killed.
     pub fn end_session(&mut self, id: SessionId, kill: bool) -> Result<(), Refusal> {
         self.0.state.sessions.find(id)?;
-        activation::strip(&mut self.0, id, kill, true);
+        activation::strip(&mut self.0, id, Reason::SessionEnded, kill, true);
         finish(&mut self.0);
         Ok(())
     }
@@ -99,19 +99,26 @@ impl Engine {
         finish(&mut self.0);
     }
 
-    /// Asks for approval. Asking again for the same role gives the request that is still open.
-    pub fn request(&mut self, user: &Name, role: &Name, reason: &str) -> Result<u64, Refusal> {
+    /// Asks for approval, or takes an emergency. Asking the same again gives the request that is still open.
+    pub fn request(&mut self, user: &Name, role: &Name, asked: &Asked) -> Result<u64, Refusal> {
         let (role, world) = (self.0.policy().role_id(role)?, &mut self.0);
         let request =
-            ApprovalRequest::new(&world.view(), world.now(), user, role, reason, world.host())?;
+            world.state.requests.draft(&world.view(), world.now(), (user, role), asked)?;
         // A role that is merely closed or busy now may be asked for ahead of time.
         if let Err(refusal) = Standing::of(world, user).admits(world, SessionId::default(), role)
-            && (refusal.is(Reason::NotAssigned)
+            && (asked.emergency
+                || refusal.is(Reason::NotAssigned)
+                || refusal.is(Reason::Suspended)
                 || (refusal.is(Reason::AssignmentClosed) && refusal.retry_at.is_none()))
         {
             return Err(refusal);
         }
-        world.state.requests.ask(request, &mut world.state.progress.requests)
+        check_provable(&world.view(), &world.view().person(user), role)?;
+        let request = ApprovalRequest { host: world.host(), ..request };
+        let id = world.state.requests.ask(request, &mut world.state.progress.requests)?;
+        world.dirty.unplanned.insert(user.clone());
+        finish(world);
+        Ok(id)
     }
 
     /// `proof` is what the approver has just shown to meet the [`Self::demand_of_approver`].
@@ -126,7 +133,7 @@ impl Engine {
         let State { overrides, groups, requests, progress, .. } = &mut self.0.state;
         let view = self.0.rules.view(overrides, groups);
         let requester = requests.approve(&view, progress.now, id, user, &in_force, proof)?;
-        self.0.dirty.resumable.insert(requester);
+        self.0.dirty.unplanned.insert(requester);
         finish(&mut self.0);
         Ok(())
     }
@@ -139,8 +146,11 @@ impl Engine {
         session: Option<SessionId>,
     ) -> Result<(), Refusal> {
         let in_force = in_force(&self.0, session);
-        let State { overrides, groups, requests, .. } = &mut self.0.state;
-        requests.reject(&self.0.rules.view(overrides, groups), id, user, &in_force)
+        let State { overrides, groups, requests, progress, .. } = &mut self.0.state;
+        let view = self.0.rules.view(overrides, groups);
+        self.0.dirty.unplanned.insert(requests.reject(&view, progress.now, id, user, &in_force)?);
+        finish(&mut self.0);
+        Ok(())
     }
 
     /// An administrator's event, which stands only until `until_event` is raised, if there is one.

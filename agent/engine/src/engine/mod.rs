@@ -40,7 +40,8 @@ fn finish(world: &mut World) {
 }
 
 fn foresight(world: &World) -> Foresight<'_> {
-    Foresight { view: world.view(), now: world.now(), forecast: forecast::of(world).0 }
+    let (forecast, approvals) = (forecast::of(world).0, &world.state.requests);
+    Foresight { view: world.view(), now: world.now(), forecast, approvals }
 }
 
 /// The roles that the session has now, active or inherited.
@@ -147,6 +148,10 @@ impl Engine {
         copy.close_all_sessions();
         copy.advance(at);
         copy
+    }
+
+    pub fn count_notes(&self) -> usize {
+        self.0.notes.len()
     }
 
     pub fn take_notes(&mut self) -> Vec<(Instant, Note)> {

@@ -143,6 +143,29 @@ impl Engine {
         request.is_decided_by(&self.0.view(), &in_force(&self.0, Some(session)))
     }
 
+    /// The requests and emergencies that wait for the user, who may have to activate a role first.
+    pub fn awaiting(&self, user: &Name) -> Vec<(u64, &ApprovalRequest)> {
+        let others = self.0.state.requests.iter().filter(|(_, it)| it.user != *user);
+        let mut waiting: Vec<_> = others
+            .filter(|(_, it)| it.is_waiting() && !it.approvers.contains(user))
+            .map(|(id, it)| (*id, it))
+            .collect();
+        if !waiting.is_empty() {
+            let holder = self.0.entitlement(user);
+            let usable = holder.in_force(holder.activatable()).into_iter();
+            let roles: Vec<RoleId> =
+                usable.filter(|(_, it)| it.contains(self.now())).map(|it| it.0).collect();
+            waiting.retain(|(_, request)| request.is_decided_by(&self.0.view(), &roles));
+        }
+        waiting
+    }
+
+    /// What a session that names no role starts with.
+    pub fn first_roles(&self, person: &Person) -> Vec<RoleId> {
+        [self.0.policy().defaults(person), crate::opening::spanned_roles(&self.0, &person.name)]
+            .concat()
+    }
+
     /// Those of the roles that the session has in force.
     pub fn delegations_in(&self, session: SessionId) -> Vec<&Delegation> {
         let roles = in_force(&self.0, Some(session)).into_iter();

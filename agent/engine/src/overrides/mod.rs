@@ -144,6 +144,14 @@ impl Overrides {
         *last_id
     }
 
+    /// Drops the delayed events that would give the user something, or that they have raised to give anything.
+    pub(crate) fn drop_pending_gains(&mut self, user: &Name) {
+        remove_where(&mut self.pending, |Order { effect, .. }| {
+            matches!(effect.event, Event::Set(_, true))
+                && (effect.event.user() == Some(user) || effect.by == **user)
+        });
+    }
+
     pub(crate) fn take_due(&mut self, now: Instant) -> Vec<Order> {
         remove_where(&mut self.pending, |order| order.due <= now)
     }
@@ -158,7 +166,11 @@ impl Overrides {
         order: &Order,
     ) -> Result<(), Refusal> {
         let Order { effect, until_event, delegation, host, .. } = order.clone();
-        let zone = &view.policy.roles[view.policy.role_id(fact.role())?].zone;
+        let zone = match fact.suspends() {
+            Some(_) if value => return self.restack(view, now, fact, Vec::new()),
+            Some(_) => &view.policy.zone,
+            None => &view.policy.roles[view.policy.role_id(fact.role())?].zone,
+        };
         let longest = end_of(view.policy.longest(fact).filter(|_| value), now, zone);
         let (priority, by) = (effect.priority, effect.by.clone());
         let until = end_of(effect.lasting, now, zone).min(longest);

@@ -73,6 +73,17 @@ impl Order {
     pub(crate) fn check(&self, view: &View, now: Instant, awaited: &[&str]) -> Result<(), Refusal> {
         let (policy, event) = (view.policy, &self.effect.event);
         match event {
+            Event::Set(fact, resumes) if let Some(user) = fact.suspends() => {
+                if *resumes && !view.suspended(user).contains(now) {
+                    let message = format!("{user} is not suspended");
+                    return Err(Refusal::new(
+                        Reason::NotFound,
+                        message,
+                        "`rbacctl overrides` lists who is",
+                    ));
+                }
+                return self.until_event.as_ref().map_or(Ok(()), |name| check_awaited(event, name));
+            }
             Event::Named(name) => {
                 let triggering = policy.triggers.iter().filter_map(|trigger| match &trigger.on {
                     Event::Named(name) => Some(&**name),

@@ -18,7 +18,7 @@ pub(crate) fn keeps_safeguards(view: &View, report: &mut Report) {
                 "`{}` inherits the permissions of `{}` without its {}: {}",
                 policy.roles.name(id),
                 policy.roles.name(edge.junior),
-                if first.is_approval() { "approval" } else { "limits" },
+                first.noun(),
                 skipped.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "),
             );
             let advice = "make the edge `kind = \"activate\"`";

@@ -61,7 +61,14 @@ impl Scope<'_> {
                 "move this to the file that rbacd loads",
             );
         }
-        let of_host: [&PolicyKey; _] = [&setting::ADMINS, &setting::REVALIDATE, &setting::REQUIRED];
+        let of_host: [&PolicyKey; _] = [
+            &setting::ADMINS,
+            &setting::REVALIDATE,
+            &setting::REQUIRED,
+            &setting::AUDITORS,
+            &setting::HISTORY,
+            &setting::NOTIFY,
+        ];
         for key in of_host {
             let Some(node) = self.setting(key) else { continue };
             let message =
@@ -71,6 +78,8 @@ impl Scope<'_> {
             let is_lost = key.name == setting::REQUIRED.name
                 && matches!(node.value, Value::Boolean(true))
                 && !self.policy.required;
+            let is_lost =
+                is_lost || [setting::HISTORY.name, setting::NOTIFY.name].contains(&key.name);
             match is_lost {
                 true => self.report.misleading(node.at, message, advice),
                 false => self.report.warn(node.at, message, advice),
@@ -86,6 +95,7 @@ impl Scope<'_> {
         if let Some(admins) = main.get(&setting::ADMINS) {
             self.policy.admins = self.roles(admins);
         }
+        self.read_evidence(main);
         for table in self.sections(&section::MAPPINGS).flat_map(Node::items) {
             table.check_keys(&mapping::TABLE, self.report);
             let transitive = table.flag(&mapping::TRANSITIVE, self.report);

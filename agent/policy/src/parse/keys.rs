@@ -6,7 +6,7 @@ use rbac_terms::{Authentication, Mode, limits};
 use super::declaration::Form::*;
 use super::declaration::Presence::{Main, Required};
 use super::declaration::*;
-use crate::Period;
+use crate::{Expectation, Period};
 
 const MODES: &[(&str, Mode)] = &[("enforce", Mode::Enforce), ("audit", Mode::Audit)];
 const PERIODS: Choice<Period> = Choice(&Period::NAMED);
@@ -22,6 +22,12 @@ tables! {
         MODE = "mode": Choice<Mode>(MODES);
         /// Besides root, sessions with one of these roles active may administer.
         ADMINS = "admins": List(&Text);
+        /// Sessions with one of these roles active may read every log, report and review.
+        AUDITORS = "auditors": List(&Text);
+        /// How long role changes, approvals and administration are kept. Default: "400 days".
+        HISTORY = "history": Text;
+        /// A program and its arguments, run for each request, decision, emergency and alarm.
+        NOTIFY = "notify": List(&Text);
         /// false: check at open only, not at each read and write.
         REVALIDATE = "revalidate": Flag(true);
         /// true: stop the boot if this policy is not enforced.
@@ -71,6 +77,8 @@ tables! {
         MAC = "mac": Nested(&mac::TABLE);
         /// A hierarchy edge between roles of two domains.
         MAPPINGS = "mappings": Nested(&mapping::TABLE);
+        /// What must hold, or `check` fails and a reload is refused.
+        TESTS = "tests": Nested(&test::TABLE);
     }
 
     /// A schedule's name, days and times such as "Mon..Fri 09:00-14:00", a list of schedules, or
@@ -147,6 +155,9 @@ tables! {
         USER_LIMITS = "user_limits": Nested(&limit::TABLE);
         /// Other people must approve each activation.
         APPROVAL = "approval": Nested(&approval::TABLE);
+        /// Each activation needs a reason with a match for this regular expression in it. true takes
+        /// any.
+        REASON = "reason": Either(&Flag(false), &Text);
         /// Each activation needs proof of who is asking: an SSH signature, or what PAM asks for.
         AUTHENTICATE = "authenticate":
             Choice<Authentication>(&[("key", Authentication::Key), ("pam", Authentication::Pam)]);
@@ -224,6 +235,27 @@ tables! {
         COUNT = "count": Count(1);
         /// How long a request may wait, and again how long its approval is good. Default: "1h".
         EXPIRES = "expires": Text;
+        /// Whoever is assigned one of these roles needs no approval, for as long as that lasts.
+        UNLESS = "unless": List(&Text);
+        /// The longest that a user may take the role with no approval, to be reviewed afterwards.
+        EMERGENCY = "emergency": Text;
+    }
+
+    test [OrList] {
+        /// A user, a %group or a service.
+        USER = "user": Text, Required(r#""ann""#);
+        /// The user's groups. Default: those that this host gives the account.
+        GROUPS = "groups": List(&Text);
+        /// An operation and a path.
+        ACCESS = "access": Text, Required(r#""read /srv/uploads/x""#);
+        /// The time to test at. Default: every time from now on.
+        AT = "at": Text;
+        /// "allow", "approval" if it takes one, or "deny".
+        EXPECT = "expect": Choice<Expectation>(&[
+            ("allow", Expectation::Allow),
+            ("approval", Expectation::Approval),
+            ("deny", Expectation::Deny),
+        ]), Required(r#""deny""#);
     }
 
     delegation [OrList] {

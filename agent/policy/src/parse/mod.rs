@@ -5,6 +5,7 @@ mod composition;
 mod declaration;
 mod delegations;
 mod documents;
+mod evidence;
 mod files;
 mod hosts;
 mod keys;
@@ -28,10 +29,12 @@ mod subjects;
 mod syntax;
 mod triggers;
 
+use std::sync::Arc;
+
 use documents::{Documents, Flaws};
 pub use loaded::Loaded;
 pub use objects::normal_path;
-use rbac_terms::{Diagnostic, Files, Report, Zones};
+use rbac_terms::{Diagnostic, Files, Report, Snapshot, Zones};
 pub use remains::remains;
 pub use schema::schema;
 
@@ -58,4 +61,18 @@ pub fn read(
     let mut policy = Policy::empty(zones.local());
     composition::read(&domains, zones, &mut policy, &mut report);
     Ok(Loaded { policy, snapshot: source.snapshot, report })
+}
+
+/// Whether reading the files again would give the same text.
+pub fn is_on_disk(snapshot: &Snapshot, files: &mut dyn Files) -> bool {
+    let has_text = |(path, text): (&String, &Arc<str>)| {
+        files
+            .read(path, rbac_terms::limits::BYTES)
+            .is_ok_and(|bytes| files::decode(&bytes).is_ok_and(|it| *it == **text))
+    };
+    snapshot.texts.iter().all(has_text)
+        && snapshot
+            .matches
+            .iter()
+            .all(|(pattern, paths)| files.matching("", pattern).is_ok_and(|it| it == *paths))
 }

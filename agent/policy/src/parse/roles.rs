@@ -1,6 +1,6 @@
 //! `[roles]` and `[[grants]]`.
 
-use rbac_terms::{Duration, limits};
+use rbac_terms::{Duration, RoleId, limits};
 
 use super::keys::{approval, further_grant, grant, junior, role, section};
 use super::node::Node;
@@ -53,7 +53,8 @@ impl Scope<'_> {
                     max_users: max_users.collect(),
                 },
                 description: self.description(node, &role::DESCRIPTION),
-                approval: node.get(&role::APPROVAL).and_then(|table| self.approval(table)),
+                approval: node.get(&role::APPROVAL).and_then(|table| self.approval(id, table)),
+                reason: self.reason_rule(node),
                 authenticate: node.choice(&role::AUTHENTICATE, self.report),
                 administers: self.delegations(id, node),
                 kills_on_expiry: expiry.unwrap_or(false),
@@ -136,14 +137,24 @@ impl Scope<'_> {
         })
     }
 
-    fn approval(&mut self, node: &Node) -> Option<Approval> {
+    fn approval(&mut self, own: RoleId, node: &Node) -> Option<Approval> {
         node.check_keys(&approval::TABLE, self.report);
         let count = node.count(&approval::COUNT, self.report).unwrap_or(1);
         let expires = self.duration(node, &approval::EXPIRES).unwrap_or(Duration::hours(1));
+        let unless = node.get(&approval::UNLESS).map_or_else(Vec::new, |it| self.roles(it));
+        if unless.contains(&own) {
+            let message = "whoever has this role would be spared its approval";
+            self.report.error(
+                node.at,
+                message,
+                "name another role in `unless`, such as that of being on call",
+            );
+        }
+        let emergency = self.duration(node, &approval::EMERGENCY);
         let by = node.find(&approval::BY, self.report)?;
         if by.items().is_empty() {
             self.report.error(by.at, "nobody could approve", "list at least one role");
         }
-        Some(Approval { by: self.roles(by), count: count as usize, expires })
+        Some(Approval { by: self.roles(by), count: count as usize, expires, unless, emergency })
     }
 }

@@ -85,6 +85,7 @@ impl<'a> Scope<'a> {
             self.sees = Sees::All;
         }
         self.read_separations();
+        self.read_tests();
     }
 
     pub fn read_settings(&mut self) {

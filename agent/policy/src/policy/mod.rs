@@ -2,6 +2,7 @@
 
 mod accounts;
 mod authority;
+mod evidence;
 mod hosts;
 mod labels;
 mod limits;
@@ -13,6 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 
 pub use authority::{Delegation, ListedKey};
+pub use evidence::{Evidence, Expectation, ReasonRule, Test};
 pub use hosts::{Hosts, is_host_pattern, matches_host};
 use jiff::tz::TimeZone;
 pub use labels::{Categories, Label, Labelling, Level, Rating, Risk};
@@ -38,6 +40,7 @@ pub struct Policy {
     /// The host must not finish booting unless this policy is enforced.
     pub required: bool,
     pub admins: Vec<RoleId>,
+    pub evidence: Evidence,
     pub schedules: Vec<Schedule>,
     pub objects: Table<ObjectId, Object>,
     pub roles: Table<RoleId, Role>,
@@ -77,6 +80,7 @@ impl Policy {
             revalidate: true,
             required: false,
             admins: Vec::new(),
+            evidence: Evidence::default(),
             schedules: Vec::new(),
             objects: Table::default(),
             roles: Table::default(),
@@ -265,6 +269,7 @@ pub struct Role {
     pub limits: Limits,
     pub user_limits: Limits,
     pub approval: Option<Approval>,
+    pub reason: Option<ReasonRule>,
     pub authenticate: Option<Authentication>,
     pub administers: Vec<Delegation>,
     pub kills_on_expiry: bool,
@@ -291,6 +296,7 @@ impl Role {
             limits: Limits::default(),
             user_limits: Limits::default(),
             approval: None,
+            reason: None,
             authenticate: None,
             administers: Vec::new(),
             kills_on_expiry: false,
@@ -343,6 +349,22 @@ pub struct Approval {
     pub by: Vec<RoleId>,
     pub count: usize,
     pub expires: Duration,
+    /// Whoever is assigned one of these needs no approval.
+    pub unless: Vec<RoleId>,
+    /// The longest span that a user may take unasked.
+    pub emergency: Option<Duration>,
+}
+
+impl Approval {
+    pub fn describe(&self, policy: &Policy) -> String {
+        let names = |roles: &[RoleId]| policy.role_names(roles.iter().copied());
+        let mut text = format!("approval by {} of {}", self.count, names(&self.by));
+        text.extend(
+            (!self.unless.is_empty()).then(|| format!(", unless assigned {}", names(&self.unless))),
+        );
+        text.extend(self.emergency.map(|most| format!(", or an emergency of {most}")));
+        text
+    }
 }
 
 /// What the policy says of a user, a group or a service.

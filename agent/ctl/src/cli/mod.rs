@@ -1,10 +1,13 @@
 //! The command line.
 
+mod options;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
-use rbac_terms::{Duration, Op};
+use clap::{Parser, Subcommand};
+pub use options::*;
+use rbac_terms::Duration;
 
 /// Activate roles, administer rbacd, and check and review policies.
 #[derive(Parser)]
@@ -108,28 +111,50 @@ and otherwise as the command does.")]
     Whoami,
 
     /// Ask for approval to activate a role
-    #[command(after_help = "Example:\n  rbacctl request payer --reason 'invoice 4711' --wait")]
+    #[command(after_help = "\
+Examples:
+  rbacctl request payer --reason 'invoice 4711' --wait        for one activation
+  rbacctl request prod --for 2h --reason OPS-101              for all your sessions, for two hours
+  rbacctl request prod --for 4h --at '2027-01-09 22:00' --reason OPS-102
+  rbacctl request prod --emergency --reason 'OPS-103 site down'")]
     Request {
-        role: String,
-        /// Shown to the approvers, and logged
-        #[arg(long, value_name = "TEXT", default_value = "")]
-        reason: String,
-        /// Wait for the decision; in a session, then activate the role
-        #[arg(long)]
-        wait: bool,
         #[command(flatten)]
-        signing: Signing,
+        asking: Asking,
+        /// Ask for a span of this length, in which any of your sessions may have the role
+        #[arg(long = "for", value_name = "DURATION")]
+        lasting: Option<Duration>,
+        /// Begin the span at this time, instead of with its approval
+        #[arg(long, value_name = "TIME", requires = "lasting", conflicts_with = "emergency")]
+        at: Option<String>,
+        /// Take the role now, for a short time; an approver reviews it later
+        #[arg(long, requires = "reason")]
+        emergency: bool,
+    },
+    /// Ask for the span that follows the one you have
+    #[command(after_help = "Example:\n  rbacctl extend prod --for 1h --wait")]
+    Extend {
+        #[command(flatten)]
+        asking: Asking,
+        /// Its length
+        #[arg(long = "for", value_name = "DURATION")]
+        lasting: Duration,
     },
     /// List your requests and those that you may decide
     Requests,
-    /// Approve someone else's request
+    /// Approve someone else's request, or their emergency
     Approve {
         id: u64,
         #[command(flatten)]
+        why: Why,
+        #[command(flatten)]
         signing: Signing,
     },
-    /// Reject a request, or withdraw your own
-    Reject { id: u64 },
+    /// Reject a request or an emergency, or withdraw your own; a span that has begun ends
+    Reject {
+        id: u64,
+        #[command(flatten)]
+        why: Why,
+    },
 
     /// Assign a role to a user
     #[command(after_help = "\
@@ -156,11 +181,22 @@ Examples:
         /// Wait this long first
         #[arg(long, value_name = "DURATION")]
         after: Option<Duration>,
+        #[command(flatten)]
+        why: Why,
     },
+    /// Take all roles, requests and pending gains from a user at once
+    #[command(after_help = "Example:\n  rbacctl suspend dave --reason 'HR-17'")]
+    Suspend(Suspension),
+    /// End a suspension
+    Resume(Suspension),
     /// List the run-time events that stand or are pending
     Overrides,
     /// Drop a run-time event
-    Reset { id: u64 },
+    Reset {
+        id: u64,
+        #[command(flatten)]
+        why: Why,
+    },
 
     /// Show the agent; exits 0 if it is enforcing, and 1 if its hooks do not run
     Status {
@@ -202,9 +238,14 @@ Examples:
     #[command(subcommand)]
     Fleet(FleetCommand),
 
-    /// Validate and lint a policy; needs no daemon, root, accounts or files
+    /// Validate, lint and test a policy; needs no daemon, root, accounts or files
     #[command(after_help = "Example:\n  rbacctl check /etc/rbac/policy.toml")]
-    Check { file: String },
+    Check {
+        file: String,
+        /// Exit 1 on a warning too
+        #[arg(long)]
+        strict: bool,
+    },
     /// Give the verdict on an access, and why
     #[command(after_help = "\
 Examples:
@@ -230,6 +271,9 @@ Examples:
         /// From this time on, instead of now
         #[arg(long, value_name = "TIME")]
         at: Option<String>,
+        /// Exit 1 if anyone gains access, or a safeguard goes
+        #[arg(long)]
+        exit_code: bool,
     },
     /// Draw the hierarchy, constraints, mappings and cascades
     #[command(
@@ -262,6 +306,12 @@ Examples:
   rbacctl log --denied --since 1h
   rbacctl log --follow --path /srv/charts --json")]
     Log(Log),
+    /// Tell who held which role when and why, who approved it, and what they touched
+    #[command(after_help = "\
+Examples:
+  rbacctl report --since 7d --role prod
+  rbacctl report --since 2027-01-01 --until 2027-01-31 --format html > january.html")]
+    Report(Report),
     /// Turn what audit mode let through into the least grants, services and paths, as TOML to review
     #[command(
         after_help = "Example:\n  rbacctl learn --since 7d > /etc/rbac/policy.d/learned.toml"
@@ -300,203 +350,4 @@ Then make `#:schema ./policy.schema.json` the first line of the policy.")]
     },
     /// Check whether this host can enforce and, if not, give the fix
     Doctor,
-}
-
-#[derive(Args)]
-pub struct Terms {
-    /// A level, such as secret or secret:hr,finance; a session keeps it for life
-    #[arg(long, short)]
-    pub level: Option<String>,
-    /// End after this long, such as 90s or 1h30m
-    #[arg(long = "for", value_name = "DURATION")]
-    pub lasting: Option<Duration>,
-    /// Activate again whenever it can be
-    #[arg(long)]
-    pub keep: bool,
-    #[command(flatten)]
-    pub signing: Signing,
-}
-
-#[derive(Args)]
-pub struct Signing {
-    /// If a signature is needed, make it with this SSH key instead of ssh-agent
-    #[arg(long, value_name = "FILE")]
-    pub key: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub struct NewSession {
-    /// A role to activate; with none, your default roles
-    #[arg(long = "role", short, value_name = "ROLE", value_delimiter = ',')]
-    pub roles: Vec<String>,
-    #[command(flatten)]
-    pub terms: Terms,
-    /// From inside, no role can be added and no session opened
-    #[arg(long)]
-    pub sealed: bool,
-    /// For root: this user's session, with their ids
-    #[arg(long, short)]
-    pub user: Option<String>,
-}
-
-#[derive(Args)]
-pub struct Timing {
-    /// End after this long
-    #[arg(long = "for", value_name = "DURATION")]
-    pub lasting: Option<Duration>,
-    /// End when `rbacctl event NAME` or a trigger raises this event
-    #[arg(long, value_name = "NAME")]
-    pub until_event: Option<String>,
-    /// Wait this long first
-    #[arg(long, value_name = "DURATION")]
-    pub after: Option<Duration>,
-    /// Rank among triggers and schedules, instead of above them all
-    #[arg(long, value_name = "N", allow_negative_numbers = true)]
-    pub priority: Option<i64>,
-}
-
-#[derive(Args)]
-pub struct Assignment {
-    pub user: String,
-    pub role: String,
-    #[command(flatten)]
-    pub timing: Timing,
-}
-
-#[derive(Args)]
-pub struct Enabling {
-    pub role: String,
-    #[command(flatten)]
-    pub timing: Timing,
-}
-
-#[derive(Args)]
-pub struct Granting {
-    pub role: String,
-    /// read, write, append, execute or connect
-    pub op: Op,
-    pub object: String,
-    #[command(flatten)]
-    pub timing: Timing,
-}
-
-#[derive(Args)]
-pub struct Explain {
-    pub user: String,
-    /// read, write, append, execute or connect
-    pub op: Op,
-    pub path: PathBuf,
-    /// With these roles active; with none, any role that the user may activate
-    #[arg(long = "role", short, value_name = "ROLE", value_delimiter = ',')]
-    pub roles: Vec<String>,
-    /// At this level; with none, any level that the user is cleared for
-    #[arg(long, short)]
-    pub level: Option<String>,
-    /// At this time, in the policy's zone unless it has an offset
-    #[arg(long, value_name = "TIME")]
-    pub at: Option<String>,
-    /// Ask this file instead of the daemon
-    #[arg(long, value_name = "FILE")]
-    pub policy: Option<String>,
-    /// With --policy: the user's groups, instead of this host's
-    #[arg(long = "group", value_name = "GROUP", value_delimiter = ',', requires = "policy")]
-    pub groups: Vec<String>,
-}
-
-#[derive(Args)]
-pub struct Source {
-    /// Ask this file instead of the daemon
-    #[arg(long, value_name = "FILE", global = true)]
-    pub policy: Option<String>,
-    /// At this time, instead of now
-    #[arg(long, value_name = "TIME", global = true)]
-    pub at: Option<String>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum GraphFormat {
-    Dot,
-    Mermaid,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum TimelineFormat {
-    Text,
-    Svg,
-}
-
-/// Where a user is asked for, `%NAME` is any member of that group.
-#[derive(Subcommand)]
-pub enum Review {
-    /// Who can do an operation on a path, and when
-    Who { op: Op, path: PathBuf },
-    /// Everything that everyone can do
-    Access,
-    /// The users and groups that a role is assigned to
-    AssignedUsers { role: String },
-    /// Those, and the ones who have it through a senior role
-    AuthorizedUsers { role: String },
-    /// The roles that are assigned to a user
-    AssignedRoles { user: String },
-    /// Those, and their juniors
-    AuthorizedRoles { user: String },
-    /// A role's permissions, inherited ones included
-    RolePermissions { role: String },
-    /// What a user can do through any of their roles
-    UserPermissions { user: String },
-    /// The roles that are active in a session
-    SessionRoles { session: u64 },
-    /// What a session can do
-    SessionPermissions { session: u64 },
-    /// A role's operations on one object
-    RoleOperations { role: String, object: String },
-    /// A user's operations on one object
-    UserOperations { user: String, object: String },
-    /// Grants and assignments that have not been used in a period
-    Unused {
-        /// From this time, or for this long back
-        #[arg(long, value_name = "WHEN", default_value = "30 days")]
-        since: String,
-    },
-    /// Users, assignments, roles and grants that will soon end for good
-    Expiring {
-        /// How far to look ahead
-        #[arg(long, value_name = "DURATION", default_value = "30 days")]
-        within: Duration,
-    },
-    /// What someone who controls a domain can reach in the others
-    Breach { domain: String },
-    /// The SSD sets, with their roles and cardinality
-    Ssd { name: Option<String> },
-    /// The DSD sets, with their roles and cardinality
-    Dsd { name: Option<String> },
-    /// The walls, and which side each user has taken
-    Walls { name: Option<String> },
-    /// What each role lets its holders administer
-    Delegations,
-    /// Each user's SSH keys
-    Keys,
-}
-
-#[derive(Args)]
-pub struct Log {
-    /// Keep printing what comes
-    #[arg(long, short)]
-    pub follow: bool,
-    #[arg(long, short)]
-    pub user: Option<String>,
-    #[arg(long, value_name = "ID")]
-    pub session: Option<u64>,
-    /// This file, or anything beneath it
-    #[arg(long)]
-    pub path: Option<PathBuf>,
-    /// From this time, or for this long back
-    #[arg(long, value_name = "WHEN")]
-    pub since: Option<String>,
-    /// Only what was refused, or would have been
-    #[arg(long)]
-    pub denied: bool,
-    /// Only the last N
-    #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1000))]
-    pub lines: Option<u16>,
 }
