@@ -338,3 +338,64 @@ fn every_way_to_ask_for_help_groups_the_commands() {
     let fleet = run("help fleet", 0);
     assert!(fleet.contains("\nCommands:\npush ") && !fleet.contains("For approvers"), "{fleet}");
 }
+
+/// The example of production access, with one text in it replaced.
+fn production(old: &str, new: &str) -> tempfile::NamedTempFile {
+    let text =
+        std::fs::read_to_string(format!("{POLICIES}/server/production-access.toml")).unwrap();
+    assert!(text.contains(old), "{old}");
+    saved(&text.replace("include = [\"policy.d/*.toml\"]", "").replace(old, new))
+}
+
+#[test]
+fn check_runs_a_policys_tests_and_with_strict_fails_on_a_warning() {
+    let check = |old, new, options, code| {
+        run(&format!("check {options} {}", production(old, new).path().display()), code)
+    };
+    assert!(check("", "", "--strict", 0).contains("2 tests; 0 warnings"));
+    let unused = ("[objects]", "[objects]\nidle = ['/srv/idle']");
+    check(unused.0, unused.1, "", 0);
+    check(unused.0, unused.1, "--strict", 1);
+    assert!(check("approval = {", "# ", "", 1).contains("erin needs no approval to read"));
+    assert!(check("omar   =", "root =", "", 1).contains("root needs approval to read"));
+    let nights = "erin = { roles = [{ role = 'prod', when = '22:00-06:00' }] } #";
+    assert!(check("erin   =", nights, "", 1).contains("erin may not read"));
+}
+
+#[test]
+fn diff_exits_1_when_the_evidence_or_an_approval_gets_weaker() {
+    let original = production("", "");
+    let diff = |old, new, code| {
+        run(
+            &format!(
+                "diff --exit-code {} {}",
+                original.path().display(),
+                production(old, new).path().display()
+            ),
+            code,
+        )
+    };
+    diff("omar   =", "#", 0);
+    diff(", emergency = \"30m\"", "", 0);
+    for (old, new, said) in [
+        ("omar   =", "otto =", "otto gains read"),
+        (", audit = \"all\"", "", "audit = \"all\" on customers"),
+        ("reason = \"OPS-[0-9]+\"", "reason = true", "OPS-[0-9]+"),
+        ("emergency = \"30m\"", "emergency = '2h'", "30m"),
+        ("by = [\"lead\"]", "by = ['lead', 'auditor']", "audrey prod not being able to approve it"),
+        ("by = [\"lead\"]", "by = ['lead'], unless = ['auditor']", "prod"),
+        ("auditors =", "history = '30 days'\nauditors =", "history of 400"),
+        ("/etc/rbac/webhook", "/dev/null", "notify by"),
+    ] {
+        assert!(diff(old, new, 1).contains(said), "{new}");
+    }
+}
+
+#[test]
+fn review_and_explain_say_what_takes_an_approval() {
+    let file = production("", "");
+    let ask = |question| run(&format!("{question} --policy {}", file.path().display()), 0);
+    assert!(ask("review access").contains("erin read customers with approval always"));
+    assert!(ask("explain erin read /srv/customers/x").starts_with("only with approval"));
+    assert!(!run(&format!("review access {CLINIC}"), 0).contains("approval"));
+}

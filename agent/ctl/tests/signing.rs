@@ -51,7 +51,7 @@ impl Desk {
         let challenge =
             Challenge { host: "db1".into(), user: "ann".into(), deed, nonce: "1".into() };
         let keys = vec![listed.split(' ').nth(1).unwrap().into()];
-        json!(Frame::Sign { text: challenge.to_string(), challenge, keys })
+        json!(Frame::Sign { text: challenge.to_string(), challenge: challenge.into(), keys })
     }
 
     /// Sends the frame to the script's `rbacctl`, and returns its signature or how it failed.

@@ -24,7 +24,7 @@ pub struct Offering {
 #[serde(tag = "frame", rename_all = "kebab-case")]
 pub enum Frame {
     /// To be answered with a signature over `text`, by a key with one of these fingerprints.
-    Sign { challenge: Challenge, text: String, keys: Vec<Name> },
+    Sign { challenge: Box<Challenge>, text: String, keys: Vec<Name> },
     /// From a PAM module, to be answered.
     Prompt { text: String, echo: bool },
     /// From a PAM module, to be shown.

@@ -70,9 +70,7 @@ pub(super) fn of_approvers(
     let pairs: Vec<_> =
         pairs.filter(|(had, has)| needs_approval(old, *had) && needs_approval(new, *has)).collect();
     let mut all = Vec::new();
-    for person in
-        if pairs.is_empty() { Vec::new() } else { everyone_in([old, new]).into_iter().collect() }
-    {
+    for person in if pairs.is_empty() { Vec::new() } else { everyone_in([old, new]).collect() } {
         let [before, after] = [old, new].map(|view| {
             let holder = Entitlement::of(*view, person.clone());
             (view, holder.in_force(holder.activatable()))

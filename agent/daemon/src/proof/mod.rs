@@ -28,7 +28,7 @@ pub enum Proving {
     /// Good for this user and this deed alone, and gone with the connection.
     Done {
         user: Name,
-        deed: Deed,
+        deed: Box<Deed>,
         proof: Proof,
     },
 }
@@ -63,7 +63,7 @@ pub async fn obtain(
         attempt.succeed();
         proof.pam = true;
     }
-    Ok(Proving::Done { user: claim.user, deed: claim.deed, proof })
+    Ok(Proving::Done { user: claim.user, deed: claim.deed.into(), proof })
 }
 
 /// The fingerprint of the key that signs.
@@ -76,7 +76,9 @@ async fn signature(channel: &mut Channel, claim: &Claim) -> Result<Name, Failure
     };
     let (text, accepted) = (challenge.to_string(), claim.demand.keys.clone());
     let keys = accepted.iter().map(|key| key.fingerprint.clone()).collect();
-    let answer = ask(channel, &Frame::Sign { challenge, text: text.clone(), keys }).await?;
+    let answer =
+        ask(channel, &Frame::Sign { challenge: challenge.into(), text: text.clone(), keys })
+            .await?;
     background::run(move || match keys::signer(&accepted, NAMESPACE, &text, &answer.text) {
         Ok(key) => Ok(key.fingerprint.clone()),
         Err(why) => Err(failed(format!("the signature is refused: {why}"))),

@@ -30,7 +30,7 @@ impl Intent<'_> {
         let Self { person, uid, deed } = self;
         let proof = match &peer.proving {
             Proving::Done { user, deed: proved, proof }
-                if (user, proved) == (&person.name, &deed) =>
+                if (user, &**proved) == (&person.name, &deed) =>
             {
                 proof.clone()
             }
