@@ -350,7 +350,8 @@ fn production(old: &str, new: &str) -> tempfile::NamedTempFile {
 #[test]
 fn check_runs_a_policys_tests_and_with_strict_fails_on_a_warning() {
     let check = |old, new, options, code| {
-        run(&format!("check {options} {}", production(old, new).path().display()), code)
+        let file = production(old, new);
+        run(&format!("check {options} {}", file.path().display()), code)
     };
     assert!(check("", "", "--strict", 0).contains("2 tests; 0 warnings"));
     let unused = ("[objects]", "[objects]\nidle = ['/srv/idle']");
@@ -366,12 +367,9 @@ fn check_runs_a_policys_tests_and_with_strict_fails_on_a_warning() {
 fn diff_exits_1_when_the_evidence_or_an_approval_gets_weaker() {
     let original = production("", "");
     let diff = |old, new, code| {
+        let changed = production(old, new);
         run(
-            &format!(
-                "diff --exit-code {} {}",
-                original.path().display(),
-                production(old, new).path().display()
-            ),
+            &format!("diff --exit-code {} {}", original.path().display(), changed.path().display()),
             code,
         )
     };

@@ -3,7 +3,9 @@
 use rbac_policy::Trigger;
 use rbac_terms::{DAY, Event, Interval, Name, Person, Reason, Refusal, SessionId, Timeline};
 
+use crate::approvals::ApprovalRequest;
 use crate::claims::Topic;
+use crate::notes::Note;
 use crate::rules::Rules;
 use crate::state::State;
 use crate::usage::Renewals;
@@ -29,8 +31,9 @@ pub fn reload(world: &mut World, rules: Rules, strict: bool) -> Result<(), Refus
     walls.undo_postdating(now);
     services::follow_all(world);
     let State { overrides, groups, requests, .. } = &mut world.state;
-    for note in requests.review(&world.rules.view(overrides, groups), now) {
-        world.note(note);
+    for (request, by) in requests.review(&world.rules.view(overrides, groups), now) {
+        let ApprovalRequest { user, role, .. } = world.state.requests[&request].clone();
+        world.note(Note::Unapproved { request, user, role, by });
     }
     confine_as_told(world);
     if causes(world) != causes_before {

@@ -271,3 +271,47 @@ fn a_slow_clock_does_not_end_the_fleets_period() -> Result<()> {
         a.uses("bob", "r").await
     })
 }
+
+#[test]
+fn a_span_holds_on_every_host_until_a_suspension_on_any() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { r.approval.by = ['boss'], boss = {}, plain = {} }\nusers = { ann.roles = ['r', 'plain'], bob.roles = ['boss'] }",
+        )?;
+        let [a, b, c] = fleet.hosts(["a", "b", "c"]).await?;
+        let asked = rbac_terms::Asked { lasting: "2h".parse().ok(), ..Default::default() };
+        let id =
+            a.share(BTreeSet::new(), |it| it.request(&"ann".into(), &"r".into(), &asked)).await?;
+        c.refuses("ann", "r", Reason::ApprovalNeeded).await;
+        let session = b.open("bob", &["boss"]).await?;
+        b.share(BTreeSet::new(), |it| {
+            it.approve(id, &"bob".into(), Some(session), &Proof::default())
+        })
+        .await?;
+        let (here, there) = (a.open("ann", &["r"]).await?, c.open("ann", &["r", "plain"]).await?);
+        b.command("deassign * from ann").await?;
+        a.loses(here, "r").await?;
+        c.loses(there, "plain").await?;
+        b.command("assign * to ann").await?;
+        c.gets("ann", "plain").await?;
+        c.refuses("ann", "r", Reason::ApprovalNeeded).await;
+        Ok(())
+    })
+}
+
+#[test]
+fn a_span_that_is_rejected_on_one_host_ends_on_another() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { r.approval = { by = ['boss'], emergency = '1h' }, boss = {} }\nusers = { ann.roles = ['r'], bob.roles = ['boss'] }",
+        )?;
+        let [a, b] = fleet.hosts(["a", "b"]).await?;
+        let asked =
+            rbac_terms::Asked { emergency: true, reason: "fire".into(), ..Default::default() };
+        let id =
+            a.share(BTreeSet::new(), |it| it.request(&"ann".into(), &"r".into(), &asked)).await?;
+        let (taken, session) = (a.open("ann", &["r"]).await?, b.open("bob", &["boss"]).await?);
+        b.share(BTreeSet::new(), |it| it.reject(id, &"bob".into(), Some(session))).await?;
+        a.loses(taken, "r").await
+    })
+}

@@ -289,7 +289,6 @@ fn boot_2_the_report() {
 
     printed("").says("erin as prod (suspended)");
     printed("--format csv --user erin").says("\"'=OPS-103 <site> down\"").omits("\"omar\"");
-    let html = printed("--format html").says("/srv/customers/&lt;b&gt;=1+1").omits("<site>");
-    println!("HTML{}", html.stdout.replace('\n', "\nHTML"));
+    printed("--format html").says("/srv/customers/&lt;b&gt;=1+1").omits("<site>");
     sh("ausearch --input-logs -i -m ROLE_REMOVE").succeeds().says("op=suspend");
 }

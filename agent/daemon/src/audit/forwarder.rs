@@ -4,9 +4,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, SyncSender, channel};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -14,7 +14,6 @@ use anyhow::Result;
 use super::history::History;
 use super::netlink::{Netlink, Status};
 use super::record::Record;
-use super::writer::Progress;
 
 /// It holds the id of the last record that was sent. A stale one only has some sent twice.
 const SENT: &str = "history.sent";
@@ -25,6 +24,15 @@ const BURST: usize = 32;
 /// The wait for auditd doubles between these.
 const FIRST_WAIT: Duration = Duration::from_millis(2);
 const LAST_WAIT: Duration = Duration::from_secs(60);
+
+/// What the two threads tell the core.
+#[derive(Default)]
+pub struct Progress {
+    /// The outbox's records up to this number are in the history.
+    pub delivered: AtomicU64,
+    pub lost: AtomicU64,
+    pub fault: Mutex<Option<String>>,
+}
 
 enum Message {
     /// A history has been opened, whose last record has this id.

@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use backlog::Backlog;
-use forwarder::Forwarder;
+use forwarder::{Forwarder, Progress};
 use history::Gap;
 pub use history::{HISTORY, History};
 use imbl::OrdMap;
@@ -30,7 +30,7 @@ use rbac_terms::{Fact, Reason, Refusal, SessionId};
 pub use record::{Kind, Record};
 use throttle::{CHANGES, REFUSALS, Throttle};
 use tokio::sync::oneshot;
-use writer::{Batch, Job, Progress, Writer};
+use writer::{Batch, Job, Writer};
 
 use crate::kernel::Release;
 

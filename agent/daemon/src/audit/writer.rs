@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -12,7 +12,7 @@ use rbac_protocol::observations::Observation;
 use rbac_terms::{Fact, HOUR, Instant, SessionId};
 use tokio::sync::oneshot;
 
-use super::forwarder::Forwarder;
+use super::forwarder::{Forwarder, Progress};
 use super::history::{Gap, History, is_damage};
 use super::record::{Class, Kind, Record, Value};
 use crate::accounts::Namer;
@@ -43,15 +43,6 @@ pub struct Batch {
     /// The outbox's last number among them.
     pub number: u64,
     pub release: Option<Release>,
-}
-
-/// What the two threads tell the core.
-#[derive(Default)]
-pub struct Progress {
-    /// The outbox's records up to this number are in the history.
-    pub delivered: AtomicU64,
-    pub lost: AtomicU64,
-    pub fault: Mutex<Option<String>>,
 }
 
 pub struct Writer {

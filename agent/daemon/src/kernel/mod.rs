@@ -287,7 +287,7 @@ impl Kernel {
             self.programs.list_needed(&self.set, needs);
         }
         self.held.pin_again()?;
-        standby::Standby::prepare(&self.set)?;
+        pins::Standby::prepare(&self.set)?;
         pins::mark_whole(&self.set, &self.build)?;
         Ok(true)
     }

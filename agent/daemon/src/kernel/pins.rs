@@ -20,8 +20,7 @@ use rbac_host::pinned::{
     BPFFS, NEEDED, SET, SPARE_BPFFS, VITAL, WHOLE, is_complete, root_in, sets_in,
 };
 
-use super::hooks::UPKEEP;
-use super::standby::Standby;
+use super::hooks::{SENDING, UPKEEP};
 
 static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
     let is_usual = !is_bpffs(SPARE_BPFFS.as_ref()) && make_root(&root_in(BPFFS)).is_ok();
@@ -181,6 +180,34 @@ pub fn list_needed(set: &Path, programs: &[&str]) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// In a set. It holds the link of the check of `send`, and whoever changes that locks it.
+const STANDBY: &str = "standby";
+
+pub struct Standby {
+    pub place: PathBuf,
+    _lock: File,
+}
+
+impl Standby {
+    pub fn prepare(set: &Path) -> std::io::Result<()> {
+        fs::create_dir_all(set.join(STANDBY))
+    }
+
+    /// `None` if the set has never had the program.
+    pub fn lock(set: &Path) -> std::io::Result<Option<Self>> {
+        let directory = match File::open(set.join(STANDBY)) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        directory.lock()?;
+        Ok(Some(Self { place: set.join(STANDBY).join(SENDING), _lock: directory }))
+    }
+
+    pub fn link(&self) -> Option<PathBuf> {
+        self.place.exists().then(|| self.place.clone())
+    }
 }
 
 pub fn remove_set(set: &Path) -> Result<()> {

@@ -21,8 +21,7 @@ use super::btf::Targets;
 use super::caches::Caches;
 use super::features::Features;
 use super::hooks::{COMMANDS, HARMLESS, Hook, Needs, SENDING, UPKEEP, Wanted};
-use super::pins::{CACHES, map_pins, own_map};
-use super::standby::Standby;
+use super::pins::{CACHES, Standby, map_pins, own_map};
 use super::{bpf, cgroup, pins, verifier};
 
 static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));

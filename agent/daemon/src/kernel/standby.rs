@@ -1,46 +1,17 @@
 //! The check of each `send`, for when no daemon ends a mapping with its role. It costs every socket of
 //! the host, so its program waits, loaded, and another process attaches it once the daemon has gone.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::{fs, io};
 
 use anyhow::{Context, Result};
 use aya::maps::MapData;
 use rbac_host::pinned::{BPFFS, SPARE_BPFFS, root_in, sets_in};
 
 use super::hooks::SENDING;
-use super::pins::SHARED;
+use super::pins::{SHARED, Standby};
 use super::{Tasks, bpf};
-
-/// In a set. It holds the link, and whoever changes that locks it.
-const DIRECTORY: &str = "standby";
-
-pub struct Standby {
-    link: PathBuf,
-    _lock: File,
-}
-
-impl Standby {
-    pub fn prepare(set: &Path) -> io::Result<()> {
-        fs::create_dir_all(set.join(DIRECTORY))
-    }
-
-    /// `None` if the set has never had the program.
-    pub fn lock(set: &Path) -> io::Result<Option<Self>> {
-        let directory = match File::open(set.join(DIRECTORY)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            opened => opened?,
-        };
-        directory.lock()?;
-        Ok(Some(Self { link: set.join(DIRECTORY).join(SENDING), _lock: directory }))
-    }
-
-    pub fn link(&self) -> Option<PathBuf> {
-        self.link.exists().then(|| self.link.clone())
-    }
-}
 
 /// In each set that has the program. It does no harm beside a daemon.
 pub fn attach() -> Result<()> {
@@ -56,7 +27,7 @@ pub fn attach() -> Result<()> {
         let Some(standby) = Standby::lock(&set)?.filter(|it| it.link().is_none()) else { continue };
         let Ok(program) = bpf::open_pin(&set.join(SENDING)) else { continue };
         let link = bpf::link(program.as_fd()).context("cannot attach the check of `send`")?;
-        bpf::pin(link.as_fd(), &standby.link).context("cannot pin the check of `send`")?;
+        bpf::pin(link.as_fd(), &standby.place).context("cannot pin the check of `send`")?;
     }
     Ok(())
 }

@@ -13,7 +13,6 @@ use rbac_terms::{Asked, Instant, Name, Person, Reason, Refusal, RequestState, Ro
 pub use request::ApprovalRequest;
 use request::invalid;
 
-use crate::notes::Note;
 use crate::proofs::{Demand, Proof};
 use crate::rows::{next, remove_where, tables, update_all};
 
@@ -298,9 +297,9 @@ impl Approvals {
         self.of(user, role).find(|(_, it)| it.span.is_none() && it.state == RequestState::Approved)
     }
 
-    /// Takes back the approvals that a new policy would not have accepted, and says which.
-    pub(crate) fn review(&mut self, view: &View, now: Instant) -> Vec<Note> {
-        let mut notes = Vec::new();
+    /// Takes back the approvals that a new policy would not have accepted, and says whose of which request.
+    pub(crate) fn review(&mut self, view: &View, now: Instant) -> Vec<(u64, Name)> {
+        let mut taken = Vec::new();
         // Nobody could review an emergency of a role that needs approval no more.
         update_all(&mut self.requests, |it| {
             if it.is_unreviewed() && it.approval(view).is_none() {
@@ -323,8 +322,7 @@ impl Approvals {
                 if is_proven && request.same_person_as(view, approver).is_none() {
                     request.approvers.push(approver.clone());
                 } else {
-                    let (user, role, by) = (old.user.clone(), old.role.clone(), approver.clone());
-                    notes.push(Note::Unapproved { request: *id, user, role, by });
+                    taken.push((*id, approver.clone()));
                     request.signed.remove(approver);
                     request.state = RequestState::Pending;
                 }
@@ -343,7 +341,7 @@ impl Approvals {
                 self.requests.insert(*id, request);
             }
         }
-        notes
+        taken
     }
 
     pub(crate) fn expire(&mut self, now: Instant) {

@@ -1,7 +1,6 @@
 use rbac_terms::{Asked, Person, Reason, Refusal, Timeline};
 
 use super::{Approvals, Basis, REQUESTS_PER_USER};
-use crate::notes::Note;
 use crate::proofs::Proof;
 use crate::testing::{Fixture, hour, rows};
 
@@ -99,11 +98,7 @@ fn a_policy_that_gives_an_approver_a_key_takes_back_their_unsigned_approval() {
 
     let key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAILM+rvN+ot98qgEN796jTiQfZfG1KaT0PtFDJ/XFSqti";
     let keyed = Fixture::of(&format!("{POLICY}users.bob.keys = ['{key}']"));
-    let (user, role, by) = ("ann".into(), "payer".into(), "bob".into());
-    assert_eq!(
-        approvals.review(&keyed.view(), hour(1)),
-        [Note::Unapproved { request: 1, user, role, by }]
-    );
+    assert_eq!(approvals.review(&keyed.view(), hour(1)), [(1, "bob".into())]);
     assert!(approve(&mut approvals, &keyed, "bob", "boss").unwrap_err().is(Reason::ProofNeeded));
     let row = format!(
         r#"requests 1 {{"user":"ann","role":"payer","reason":"rent","expires":{},"approvers":["cy"],"state":"pending"}}"#,
