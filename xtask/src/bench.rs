@@ -94,9 +94,7 @@ pub fn bench(options: &Options) -> Result<()> {
                     "--nocapture",
                     "benchmark",
                 ]);
-                run(cargo.envs(
-                    bench.here()?.get_envs().filter_map(|(key, value)| Some((key, value?))),
-                ))?;
+                run(cargo.env("RBACCTL", bench.built.path("rbacctl")?))?;
             }
             Part::Check => run(bench.here()?.arg(name))?,
             Part::Servers if options.native => {

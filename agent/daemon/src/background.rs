@@ -11,7 +11,7 @@ where
 {
     let (reply, outcome) = oneshot::channel();
     let thread = std::thread::Builder::new().name("background".into()).spawn(move || {
-        crate::syscalls::lower_priority();
+        crate::syscalls::lower_priority(10);
         drop(reply.send(work()));
     });
     thread.context("cannot start a thread")?;

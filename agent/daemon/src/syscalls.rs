@@ -108,9 +108,9 @@ pub fn query_clock() -> nix::Result<i64> {
 }
 
 /// For the calling thread, and the processes that it starts.
-pub fn lower_priority() {
+pub fn lower_priority(by: i32) {
     // SAFETY: the call takes one integer. If it fails, the priority stays as it is.
-    unsafe { libc::nice(10) };
+    unsafe { libc::nice(by) };
 }
 
 /// Whether the other end has closed the connection, and not only finished writing.

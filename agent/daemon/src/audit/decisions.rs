@@ -1,8 +1,8 @@
 //! From what a hook reported to an audit record.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use rbac_analysis::explain::denying_rule;
@@ -160,16 +160,28 @@ fn class(event: &Event) -> &'static str {
     }
 }
 
-/// Starts with `...` where its beginning is not known.
+/// Starts with `...` where its beginning is not known. In bytes, since a `Path` would be parsed at each
+/// step, and that was half the cost of a record.
 pub(super) fn path(names: &Names, mounts: &[Mount]) -> PathBuf {
     let bytes = names.bytes.get(..names.length as usize).unwrap_or_default();
-    let relative: PathBuf = bytes.rsplit(|byte| *byte == 0).map(OsStr::from_bytes).collect();
-    let from_root = Path::new("/").join(&relative);
+    let mut from_root = Vec::with_capacity(bytes.len());
+    for name in bytes.rsplit(|byte| *byte == 0).filter(|it| !it.is_empty()) {
+        from_root.push(b'/');
+        from_root.extend_from_slice(name);
+    }
     let mut mounts =
         mounts.iter().filter(|mount| names.complete != 0 && mount.device == names.device);
-    mounts.find_map(|mount| mount.showing(&from_root)).unwrap_or_else(|| {
-        if bytes.is_empty() { "?".into() } else { Path::new("...").join(relative) }
-    })
+    let shown = mounts.find_map(|mount| {
+        let [root, point] = [&mount.root, &mount.point].map(|it| it.as_os_str().as_bytes());
+        let rest = from_root.strip_prefix(root.strip_suffix(b"/").unwrap_or(root))?;
+        match rest {
+            [] => Some(point.to_vec()),
+            [b'/', ..] => Some([point.strip_suffix(b"/").unwrap_or(point), rest].concat()),
+            _ => None,
+        }
+    });
+    let unplaced = || if bytes.is_empty() { b"?".into() } else { [b"...", &*from_root].concat() };
+    OsString::from_vec(shown.unwrap_or_else(unplaced)).into()
 }
 
 pub(super) fn until_nul(bytes: &[u8]) -> &[u8] {

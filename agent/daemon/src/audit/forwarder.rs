@@ -121,7 +121,7 @@ struct Sending {
 
 impl Sending {
     fn run(mut self, messages: &Receiver<Message>) {
-        crate::syscalls::lower_priority();
+        crate::syscalls::lower_priority(19);
         let mut wait = Duration::MAX;
         loop {
             let first = match messages.recv_timeout(wait) {

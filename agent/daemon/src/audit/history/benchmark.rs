@@ -90,7 +90,8 @@ fn report() {
         let listener = UnixListener::bind(&socket).unwrap();
         std::thread::spawn(move || serve(&listener, &path));
         let times = ["text", "csv", "json", "html"].map(|format| {
-            let (mut command, began) = (Command::new("rbacctl"), Stopwatch::now());
+            let (mut command, began) =
+                (Command::new(std::env::var("RBACCTL").unwrap()), Stopwatch::now());
             command.args(["report", "--format", format, "--socket"]).arg(&socket);
             assert!(
                 command
