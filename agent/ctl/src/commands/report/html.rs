@@ -107,7 +107,7 @@ impl Format for Html {
             &Row::of_activation(activation);
         let cells: [&str; _] =
             [user, role, what, request, by, reason, proof, details].map(String::as_str);
-        self.row(out, OF_ACTIVATIONS, what.starts_with("emergency"), &[time, end], &cells);
+        self.row(out, OF_ACTIVATIONS, what.contains("emergency"), &[time, end], &cells);
     }
 
     fn file(&mut self, out: &mut String, file: &Touched) {

@@ -79,7 +79,7 @@ impl Report<'_> {
 
         let mut lanes: BTreeMap<String, BTreeMap<String, Lane>> = BTreeMap::new();
         let mut statement = self.activations(
-            "user, role, since, until, grounds LIKE '[{\"basis\":\"emergency\"%'",
+            "user, role, since, until, grounds LIKE '%{\"basis\":\"emergency\"%'",
             0,
         )?;
         let (mut rows, mut total, mut count) = (statement.raw_query(), 0, 0);
