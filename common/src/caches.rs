@@ -42,7 +42,8 @@ pub struct Caches {
     pub linked: [u64; FRESH_LINKS],
     /// The dentry of the file that each process has last made in an object.
     pub created: [u64; CREATORS],
-    /// The dentry on which each thread is mounting, if no daemon will see that.
+    /// The threads that are making a mount which no daemon will see, and the dentry that each mounts on.
+    pub mounters: [u64; CREATORS],
     pub mounting: [u64; CREATORS],
 }
 

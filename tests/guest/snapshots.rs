@@ -104,6 +104,33 @@ fn a_snapshot_of_a_whole_object_is_in_it_unless_the_policy_puts_it_elsewhere() {
 }
 
 #[test]
+fn where_the_kernel_does_not_describe_btrfs_what_might_be_a_snapshot_is_shut() {
+    let test = Test::new();
+    test.mount("btrfs", "disk");
+    test.mount("btrfs", "unrelated");
+    sh("btrfs subvolume create disk/pool; btrfs subvolume create unrelated/pool").succeeds();
+    with_files_on(&test, "disk/pool");
+    ["disk/file", "unrelated/pool/file"].into_iter().for_each(put);
+    sh("btrfs subvolume snapshot disk/pool disk/copy").succeeds();
+    ctl("reload").succeeds();
+    daemon::unload();
+    test.afterwards("umount /sys/kernel/btf/btrfs || true");
+    sh("mount --bind /dev/null /sys/kernel/btf/btrfs").succeeds();
+    daemon::start();
+    is_governed("disk/pool/hr/pay");
+    denied(read("disk/copy/hr/pay"));
+    for file in ["disk/file", "disk/pool/open/file", "unrelated/pool/file"] {
+        allowed(read(file));
+    }
+    ctl("status").says("whose snapshots this kernel cannot tell");
+    ctl("reload").exits(1).says("CONFIG_DEBUG_INFO_BTF_MODULES");
+    daemon::unload();
+    sh("umount /sys/kernel/btf/btrfs").succeeds();
+    daemon::start();
+    is_like_its_source("disk/copy");
+}
+
+#[test]
 fn a_logical_volumes_snapshot_has_its_objects_from_the_moment_it_is_mounted() {
     for (kind, options) in [("ext4", "ro"), ("xfs", "nouuid")] {
         let test = Test::new();

@@ -14,7 +14,7 @@ use crate::path::walk::place_of_name;
 use crate::sys::abi::{MS_BIND, MS_MOVE, MS_PROPAGATION, MS_REMOUNT};
 use crate::sys::{
     Address, Current, argument, caches, current, exists, is_attended, is_init, pointer_argument,
-    table,
+    swap_if, table,
 };
 
 #[lsm(hook = "sb_mount")]
@@ -24,9 +24,8 @@ pub fn sb_mount(context: LsmContext) -> i32 {
     let answer = enforce(|image| {
         let is_unseen = flags & MS_REMOUNT == 0 && is_unseen(image, target);
         let is_new = flags & (MS_BIND | MS_MOVE | MS_PROPAGATION) == 0;
-        // SAFETY: the pointer is a live map value, and one store replaces the word.
-        unsafe { mount_point().write_volatile(if is_unseen && is_new { point.0 } else { 0 }) };
-        if is_unseen && flags & (MS_BIND | MS_MOVE) != 0 {
+        let is_noted = note(if is_unseen && is_new { point } else { Address::NULL });
+        if !is_noted || (is_unseen && flags & (MS_BIND | MS_MOVE) != 0) {
             return unfollowed(image, point, Action::Mount);
         }
         Ok(())
@@ -38,8 +37,7 @@ pub fn sb_mount(context: LsmContext) -> i32 {
 /// Follows the hook above, once the filesystem is known. It may be mounted elsewhere already.
 #[lsm(hook = "sb_kern_mount")]
 pub fn sb_kern_mount(context: LsmContext) -> i32 {
-    // SAFETY: as above.
-    let point = Address(unsafe { mount_point().replace(0) });
+    let point = take_note();
     if point.is_null() || is_attended() {
         return 0;
     }
@@ -105,8 +103,34 @@ fn is_unseen(image: &Current, target: Address) -> bool {
 
 const MOUNT: u64 = u64::from_le_bytes(*b"\0\0mount\0");
 
-/// Where the current thread's mount is noted, if no daemon will see it.
-fn mount_point() -> *mut u64 {
+/// Notes where the current thread is mounting. False if another thread has its place in the table.
+fn note(point: Address) -> bool {
+    take_note();
+    if point.is_null() {
+        return true;
+    }
+    let thread = thread();
+    // SAFETY: the words are in a live map, and only the thread that holds the first writes the second.
+    unsafe {
+        let is_free = swap_if(&mut *table!(mounters, thread), 0, thread);
+        if is_free {
+            table!(mounting, thread).write_volatile(point.0);
+        }
+        is_free
+    }
+}
+
+/// Null if the current thread has none.
+fn take_note() -> Address {
+    let thread = thread();
+    // SAFETY: as above.
+    unsafe {
+        let point = Address(table!(mounting, thread).read_volatile());
+        if swap_if(&mut *table!(mounters, thread), thread, 0) { point } else { Address::NULL }
+    }
+}
+
+fn thread() -> u64 {
     // SAFETY: the helper takes no arguments.
-    table!(mounting, unsafe { bpf_get_current_pid_tgid() })
+    unsafe { bpf_get_current_pid_tgid() }
 }

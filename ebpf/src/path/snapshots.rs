@@ -4,7 +4,7 @@
 use rbac_common::kernel::Field::*;
 use rbac_common::kernel::{BtrfsLayout, SUBVOLUME_INODE};
 use rbac_common::limits::STEPS;
-use rbac_common::{Image, Key, ORIGIN_BITS, Place, mix, names};
+use rbac_common::{Image, Key, ORIGIN_BITS, Place, mix, names, origin_of_any_subvolume};
 
 use crate::sys::abi::BTRFS_MAGIC;
 use crate::sys::{Address, Current, Generation, repeat, rounds};
@@ -29,6 +29,10 @@ pub extern "C" fn rbac_origin(generation: u32, dentry: u64, on_btrfs: u32) -> u3
         (Address(dentry).follow(DentryInode), bytemuck::cast(image.header().btrfs));
     if u32::from(inode.follow(InodeSuper).read::<u64>(SuperMagic) == BTRFS_MAGIC) != on_btrfs {
         return 0;
+    }
+    if on_btrfs != 0 && btrfs == 0 {
+        let origin = origin_of_any_subvolume(inode.follow(InodeSuper).read(SuperDevice));
+        return if image.find(&Key::origin(origin)) == Ok(0) { 0 } else { origin };
     }
     for kin in rounds(KIN) {
         let origin = rbac_kin(inode.0, btrfs, kin);

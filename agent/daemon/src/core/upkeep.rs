@@ -114,8 +114,10 @@ impl Core {
                 emptied.push((count.left_at as i64, *id));
             }
         }
-        let (events, release) = (self.kernel.take_events(), self.kernel.accesses.take()?);
-        let (now, mut step) = (rbac_host::since_boot()?, self.clock.step()?);
+        let (begun, mut step) = (rbac_host::since_boot()?, self.clock.step()?);
+        // What has been taken is not offered again, so nothing may fail after this.
+        let (release, events) = (self.kernel.accesses.take()?, self.kernel.take_events());
+        let now = rbac_host::since_boot().unwrap_or(begun);
 
         let mut happenings: Vec<(i64, Happening)> =
             events.iter().map(|it| (it.report.event.boot, Happening::Denial(it))).collect();

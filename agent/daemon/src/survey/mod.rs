@@ -257,6 +257,7 @@ impl Survey {
         if self.layout.btrfs == Default::default() && self.has_btrfs() {
             self.layout.btrfs = btrfs_layout();
         }
+        self.layout.untold = self.untold().map(|(.., device)| device).collect();
     }
 
     fn has_btrfs(&self) -> bool {

@@ -7,7 +7,7 @@ use std::path::Path;
 use rbac_compile::Source;
 use rbac_host::mounts::Mount;
 use rbac_policy::paths::{shown, standing};
-use rbac_terms::{Mode, Report};
+use rbac_terms::{Location, Mode, Report};
 
 use super::claims::within;
 use super::paths::{Paths, owner_of};
@@ -40,18 +40,24 @@ impl Survey {
         self.targets.homes = homes.into_iter().collect();
     }
 
-    /// Where the hooks could not tell a btrfs snapshot from other files.
+    /// The enforced paths on btrfs, with their devices, if the hooks cannot tell a snapshot from other files.
+    pub(super) fn untold(&self) -> impl Iterator<Item = (&OsString, Location, u32)> {
+        let is_untold = self.layout.btrfs == Default::default() && self.has_btrfs();
+        let paths = self.paths.iter().take_while(move |_| is_untold);
+        paths.filter(|(_, it)| self.policy.objects[it.0].mode == Mode::Enforce).flat_map(
+            |(path, (_, at))| {
+                let beneath = self.mounts.iter().filter(move |it| it.point.starts_with(path));
+                let holders = holder_of(path.as_ref(), &self.mounts).into_iter().chain(beneath);
+                holders.filter(|it| it.kind == "btrfs").map(move |it| (path, *at, it.device))
+            },
+        )
+    }
+
     pub(super) fn refuse_unknown_snapshots(&mut self, report: &mut Report) {
-        if self.layout.btrfs != Default::default() || !self.has_btrfs() {
-            return;
-        }
-        let is_on_btrfs =
-            |path: &Path| holder_of(path, &self.mounts).is_some_and(|it| it.kind == "btrfs");
-        let enforced =
-            self.paths.iter().filter(|(_, it)| self.policy.objects[it.0].mode == Mode::Enforce);
-        if let Some((path, (_, at))) = { enforced }.find(|(path, _)| is_on_btrfs(path.as_ref())) {
+        let first = self.untold().next();
+        if let Some((path, at, _)) = first {
             report.error(
-                *at,
+                at,
                 format!("{} is on btrfs, whose snapshots this kernel cannot tell", shown(path)),
                 "use a kernel with CONFIG_DEBUG_INFO_BTF_MODULES=y, or move the files",
             );
