@@ -499,7 +499,7 @@ fn the_kernel_is_told_of_a_delayed_loss_unless_its_delegate_is_suspended() {
     {
         let id = ward.0.command(suspension);
         assert_eq!(ward.0.end(nina), "never");
-        ward.0.0.reset(id).unwrap();
+        ward.0.0.reset(id, &"root".into()).unwrap();
     }
 }
 

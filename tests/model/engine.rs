@@ -17,7 +17,7 @@ fn an_override_stands_until_it_ends_is_replaced_or_is_reset() {
     assert!(!host.at("2027-01-04 10:00").is("enable a"));
     let id = host.command("enable a");
     assert!(host.at("2027-01-04 20:00").is("enable a"));
-    host.0.reset(id).unwrap();
+    host.0.reset(id, &"root".into()).unwrap();
     assert!(!host.is("enable a") && host.0.state().overrides.standing().is_empty());
 }
 
@@ -67,7 +67,7 @@ fn neither_an_event_nor_its_end_nor_a_reset_may_break_ssd() {
     );
     let deassignment = host.at("2027-01-04 00:01").command("deassign a from u");
     host.command("assign b to u");
-    assert_eq!(host.0.reset(deassignment).unwrap_err().reason, "ssd");
+    assert_eq!(host.0.reset(deassignment, &"root".into()).unwrap_err().reason, "ssd");
 }
 
 #[test]

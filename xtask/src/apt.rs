@@ -35,6 +35,10 @@ impl Archive {
         Self::with("bookworm-backports", Arch::HOST)
     }
 
+    pub fn trixie() -> Result<Self> {
+        Self::with("trixie", Arch::HOST)
+    }
+
     pub fn kernels(arch: Arch) -> Result<Self> {
         Self::with("trixie-backports", arch)
     }

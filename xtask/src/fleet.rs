@@ -7,19 +7,20 @@ use anyhow::{Result, anyhow, ensure};
 
 use crate::arch::Arch;
 use crate::build::Built;
-use crate::guest::{Guest, Processor, prepare};
+use crate::guest::{Guest, Processor, WITH_SYSTEMD, prepare};
 use crate::kernel::Kernel;
 use crate::process::run;
-use crate::setup;
+use crate::{dist, setup};
 
 const OBEY: &str = include_str!("../guest/obey");
 const HOSTS: [&str; 2] = ["db1", "web1"];
 /// One for each member of etcd, and one for the scripts.
 const PORTS: [u16; 4] = [1, 2, 3, 7];
 
-/// `kernels` has one for each host.
+/// `kernels` has one for each host. With `may_upgrade` they get the last release's package too.
 pub fn drive(
     built: &Built,
+    may_upgrade: bool,
     kernels: [Kernel; 2],
     processor: Processor,
     driver: &mut Command,
@@ -29,11 +30,15 @@ pub fn drive(
     let sockets = tempfile::tempdir()?;
     let processor =
         if processor == Processor::Emulated { Processor::EmulatedAlone } else { processor };
+    let mut packages = vec![(dist::dist(built, built, sockets.path())?.deb, "/guest/rbacd.deb")];
+    if may_upgrade {
+        packages.push((dist::released()?, "/guest/released.deb"));
+    }
     let mut guests = Vec::new();
     for (name, kernel) in HOSTS.into_iter().zip(kernels) {
         println!("{name}: Linux {}", prepare(kernel)?);
-        let mut guest = Guest::new(kernel, processor, "")?;
-        built.install(&guest)?;
+        let mut guest = Guest::new(kernel, processor, WITH_SYSTEMD)?;
+        packages.iter().try_for_each(|(package, place)| guest.add(package, place))?;
         for port in PORTS {
             let socket = sockets.path().join(format!("{name}.{port}"));
             guest.forward(

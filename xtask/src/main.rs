@@ -114,7 +114,7 @@ fn perform(Arguments { kvm, task }: Arguments) -> Result<u8> {
         Task::Demo { kernel, fleet: true } => {
             let built = Built::with_guest_tests(Arch::HOST, false)?;
             let mut demo = std::process::Command::new(built.path("rbac-rig")?);
-            fleet::drive(&built, [kernel; 2], processor, demo.arg("demo"))?;
+            fleet::drive(&built, false, [kernel; 2], processor, demo.arg("demo"))?;
         }
         Task::Demo { kernel, fleet: false } => {
             return guest(kernel, false, "")?.run(guest::DEMO, print);

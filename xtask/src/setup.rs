@@ -92,7 +92,7 @@ pub fn cargo_deny() -> Result<PathBuf> {
 pub fn etcd() -> Result<PathBuf> {
     apt::install(&["openssl", "openssh-client"])?;
     cache::entry(rbac_toolchain::ETCD, |work| {
-        Archive::bookworm()?.unpack(&["etcd-server", "etcd-client"], work)
+        Archive::trixie()?.unpack_only(["etcd-server/trixie", "etcd-client/trixie"], work)
     })
 }
 

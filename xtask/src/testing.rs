@@ -72,7 +72,7 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
     let built = Built::with_guest_tests(Arch::HOST, options.long)?;
     let in_fleet = |kernels, filters: &[&str]| {
         let mut tests = Command::new(built.path("guests")?);
-        fleet::drive(&built, kernels, processor, tests.arg("--test-threads=1").args(filters))
+        fleet::drive(&built, true, kernels, processor, tests.arg("--test-threads=1").args(filters))
     };
     let of_fleet: Vec<&str> =
         options.filters.iter().filter_map(|it| it.strip_prefix(FLEET)).collect();

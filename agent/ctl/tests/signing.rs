@@ -6,7 +6,8 @@ use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
-use rbac_protocol::proof::{Challenge, Deed, Frame};
+use rbac_protocol::proof::Frame;
+use rbac_terms::{Challenge, Deed};
 use serde_json::{Value, json};
 
 const PAYER: &str = "--role payer -- true";
@@ -48,10 +49,20 @@ impl Desk {
             lasting: None,
             reason: String::new(),
         };
-        let challenge =
-            Challenge { host: "db1".into(), user: "ann".into(), deed, nonce: "1".into() };
+        let challenge = Challenge {
+            host: "db1".into(),
+            user: "ann".into(),
+            deed,
+            nonce: "1".into(),
+            order: None,
+        };
         let keys = vec![listed.split(' ').nth(1).unwrap().into()];
-        json!(Frame::Sign { text: challenge.to_string(), challenge: challenge.into(), keys })
+        json!(Frame::Sign {
+            text: challenge.to_string(),
+            challenge: challenge.into(),
+            keys,
+            optional: false
+        })
     }
 
     /// Sends the frame to the script's `rbacctl`, and returns its signature or how it failed.

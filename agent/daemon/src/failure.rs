@@ -2,9 +2,8 @@
 
 use std::fmt;
 
-use rbac_engine::Demand;
-use rbac_protocol::proof::Deed;
-use rbac_terms::{Diagnostic, Name, Refusal};
+use rbac_engine::{Demand, Order};
+use rbac_terms::{Deed, Diagnostic, Name, Refusal};
 
 pub enum Failure {
     Refused(Refusal),
@@ -24,6 +23,10 @@ pub struct Claim {
     pub uid: u32,
     pub deed: Deed,
     pub demand: Demand,
+    /// In a fleet, what the signature is to be over.
+    pub order: Option<Order>,
+    /// The deed can be done without one, on this host.
+    pub is_optional: bool,
 }
 
 impl From<Refusal> for Failure {

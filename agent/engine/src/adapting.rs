@@ -1,7 +1,6 @@
 //! Fitting the state to what changes around it: a start, another policy, new groups and a clock that is set.
 
-use rbac_policy::Trigger;
-use rbac_terms::{DAY, Event, Interval, Name, Person, Reason, Refusal, SessionId, Timeline};
+use rbac_terms::{Name, Person, Reason, Refusal, SessionId};
 
 use crate::approvals::ApprovalRequest;
 use crate::claims::Topic;
@@ -9,21 +8,21 @@ use crate::notes::Note;
 use crate::rules::Rules;
 use crate::state::State;
 use crate::usage::Renewals;
-use crate::watch::timeline;
 use crate::world::World;
-use crate::{activation, services, settling, topics};
+use crate::{activation, services, settling, topics, triggers};
 
 /// Plans everything in a world that has just been made.
 pub fn start(world: &mut World) {
     world.changing_limits(Renewals::NoSooner, World::reconsider_all);
     let State { overrides, groups, walls, progress, .. } = &mut world.state;
     walls.date(&world.rules.view(overrides, groups), progress.now);
+    triggers::review_sightings(world);
     settling::settle(world, Vec::new());
 }
 
 /// If `strict`, a standing event that breaks a new constraint refuses the rules.
 pub fn reload(world: &mut World, rules: Rules, strict: bool) -> Result<(), Refusal> {
-    let (now, causes_before) = (world.now(), causes(world));
+    let now = world.now();
     world.changing_limits(Renewals::Anew, |world| world.rules = rules);
     world.reconsider_all();
     let State { overrides, groups, walls, .. } = &mut world.state;
@@ -36,10 +35,7 @@ pub fn reload(world: &mut World, rules: Rules, strict: bool) -> Result<(), Refus
         world.note(Note::Unapproved { request, user, role, by });
     }
     confine_as_told(world);
-    if causes(world) != causes_before {
-        // The past would now fire other triggers than it did.
-        world.state.update_contact(|contact| contact.reloaded = now);
-    }
+    triggers::review_sightings(world);
     topics::unsettle_all(world);
     if strict {
         world
@@ -48,17 +44,6 @@ pub fn reload(world: &mut World, rules: Rules, strict: bool) -> Result<(), Refus
             .check_standing(&world.rules.exhaustive_view(&world.state.groups), now)?;
     }
     Ok(())
-}
-
-/// In a fleet: each trigger, and when in the recent past the fact that it waits for held.
-fn causes(world: &World) -> Vec<(Event, Vec<Event>, Option<Timeline>)> {
-    let past = Interval::new(world.now().plus(-30 * DAY), world.now()).into();
-    let held = |event: &Event| match event {
-        Event::Set(fact, _) => Some(timeline(&world.view(), fact).intersection(&past)),
-        _ => None,
-    };
-    let triggers = world.policy().triggers.iter().filter(|_| world.member.is_some());
-    triggers.map(|Trigger { on, effects, .. }| (on.clone(), effects.clone(), held(on))).collect()
 }
 
 pub fn regroup(world: &mut World, Person { name, groups }: &Person) {

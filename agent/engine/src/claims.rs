@@ -56,6 +56,9 @@ pub struct Meter {
 /// A user's past with a role of a wall, or of a DSD with a period.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Side {
+    /// Whose word it is. The reader fills it in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
     pub role: Name,
     /// The serial of their first activation, if the role was in a wall then.
     pub(crate) walled: Option<u64>,

@@ -5,74 +5,116 @@ use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal};
 
 use crate::delegates::Delegate;
 use crate::notes::Note;
-use crate::overrides::{Effect, Order, Overrides};
+use crate::overrides::{Action, Overrides};
 use crate::rows::differences;
 use crate::state::State;
 use crate::world::World;
 use crate::{activation, services};
 
-/// Applies the order, or with a delay keeps it. Returns the id that [`reset`] takes, if it leaves one.
+/// Refuses an action that could do nothing.
+pub fn check(world: &World, action: &Action) -> Result<(), Refusal> {
+    let awaited: Vec<&str> = world.state.overrides.awaited().map(|(name, _)| &**name).collect();
+    action.check(&world.view(), world.now(), &awaited)
+}
+
+/// Applies the action, or with a delay keeps it. Returns the id that [`reset`] takes, if it leaves one.
 pub fn command(
     world: &mut World,
-    order: Order,
+    action: Action,
     after: Option<Duration>,
 ) -> Result<Option<u64>, Refusal> {
-    let awaited: Vec<&str> = world.state.overrides.awaited().map(|(name, _)| &**name).collect();
-    order.check(&world.view(), world.now(), &awaited)?;
-    let Some(delay) = after else { return apply(world, &order) };
+    let Some(delay) = after else { return apply(world, &action) };
     let due = delay.after(world.now(), &world.policy().zone);
-    let users =
-        order.effect.event.user().cloned().into_iter().chain([order.effect.by.as_str().into()]);
-    let groups = (users.filter(|_| order.delegation.is_some() && order.host.is_some()))
-        .filter_map(|user: Name| Some((user.clone(), world.state.groups.get(&user)?.clone())))
-        .collect();
+    Ok(Some(postpone(world, Action { due, ..action })))
+}
+
+/// Returns its id.
+pub fn postpone(world: &mut World, action: Action) -> u64 {
+    let shared = id_of_order(world, &action);
     let State { overrides, progress, .. } = &mut world.state;
-    Ok(Some(overrides.postpone(Order { due, groups, ..order }, &mut progress.events)))
+    let Some(id) = shared else { return overrides.postpone(action, &mut progress.events) };
+    overrides.postpone_as(id, action);
+    id
+}
+
+fn id_of_order(world: &World, action: &Action) -> Option<u64> {
+    let known = world.state.orders.orders.get(action.order.as_ref()?)?;
+    Some(known.id).filter(|id| !world.state.overrides.has_id(*id))
 }
 
 pub fn reset(world: &mut World, id: u64) -> Result<Event, Refusal> {
-    change_overrides(world, |overrides, view, now| overrides.reset(view, now, id))
+    change_overrides(world, None, |overrides, view, now| overrides.reset(view, now, id))
 }
 
-/// Applies the orders of one instant. Losses go first, so that a handover between two separated roles
+/// Applies the actions of one instant. Losses go first, so that a handover between two separated roles
 /// is no breach.
-pub fn apply_together(world: &mut World, mut orders: Vec<Order>) {
-    orders.retain_mut(|Order { effect, delegation, .. }| {
-        let Some(role) = delegation else { return true };
-        let user = effect.by.as_str().into();
+pub fn apply_together(world: &mut World, mut actions: Vec<Action>) {
+    actions.retain_mut(|action| {
+        // Other hosts' policies may lack the delegation, and their losses hold all the same.
+        let is_shared_loss = action.order.is_some() && action.effect.event.is_loss();
+        let Some(role) = action.delegation.as_ref().filter(|_| !is_shared_loss) else {
+            return true;
+        };
+        let user = action.effect.by.as_str().into();
         let delegate = Delegate::of(world.view(), world.now(), &world.state.overrides, &user);
-        let allowed = delegate.allow_when_due(role, effect).map(|lasting| effect.lasting = lasting);
-        allowed.map_err(|refusal| note_blocked(world, effect, refusal)).is_ok()
+        let allowed =
+            delegate.allow_when_due(role, &action.effect).map(|it| action.effect.lasting = it);
+        allowed.map_err(|refusal| note_blocked(world, action, refusal)).is_ok()
     });
-    orders.sort_by_key(|Order { effect, .. }| {
+    actions.sort_by_key(|Action { effect, .. }| {
         (matches!(effect.event, Event::Set(_, true)), -effect.priority, effect.event.clone())
     });
-    let effects = || orders.iter().map(|order| &order.effect);
-    let is_raised = |name: &Name| effects().any(|other| other.event == Event::Named(name.clone()));
-    for order in orders.iter().filter(|order| !order.until_event.as_ref().is_some_and(is_raised)) {
-        let outcome = match effects().find(|rival| rival.beats(&order.effect)) {
-            Some(rival) => Err(order.effect.outranked_by(&rival.by)),
-            None => apply(world, order),
+    // Another host's word must not cancel a loss.
+    let rivals = |action: &Action| {
+        let is_loss = action.effect.event.is_loss();
+        let is_spared = move |it: &Action| {
+            it.is_hearsay && (is_loss || !it.effect.event.is_loss() && it.order.is_none())
+        };
+        actions.iter().filter(move |it| !is_spared(it)).map(|it| &it.effect)
+    };
+    let is_released = |action: &Action| {
+        let raised = action.until_event.clone().map(Event::Named);
+        rivals(action).any(|rival| Some(&rival.event) == raised.as_ref())
+    };
+    for action in actions.iter().filter(|action| !is_released(action)) {
+        let outcome = match rivals(action).find(|rival| rival.beats(&action.effect)) {
+            Some(rival) => Err(action.effect.outranked_by(&rival.by)),
+            None => apply(world, action),
         };
         if let Err(refusal) = outcome {
-            note_blocked(world, &order.effect, refusal);
+            note_blocked(world, action, refusal);
         }
     }
 }
 
-pub fn note_blocked(world: &mut World, effect: &Effect, refusal: Refusal) {
-    world.note(Note::Blocked { event: effect.event.clone(), by: effect.by.clone(), refusal });
+pub fn note_blocked(world: &mut World, action: &Action, refusal: Refusal) {
+    // What only this host's policy refuses is not over on the others.
+    if let Some(digest) = action.order.as_ref().filter(|_| !refusal.is(Reason::Outranked)) {
+        world.state.orders.edit(digest, |known| known.is_standing = false);
+    }
+    let by = author(world, action);
+    world.note(Note::Blocked { event: action.effect.event.clone(), by, refusal });
 }
 
-fn apply(world: &mut World, order: &Order) -> Result<Option<u64>, Refusal> {
-    let (Effect { event, by, .. }, mut left) = (order.effect.clone(), None);
+fn author(world: &World, Action { effect, host, .. }: &Action) -> String {
+    let other = host.as_ref().filter(|it| world.host().is_some_and(|own| own != **it));
+    other.map_or(effect.by.clone(), |host| format!("{}@{host}", effect.by))
+}
+
+pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal> {
+    let (event, mut left) = (action.effect.event.clone(), None);
+    let before = action.lifts.first().map(|_| world.state.overrides.orders()).unwrap_or_default();
+    let is_over = action.span.is_some_and(|span| span.until <= world.now());
     match &event {
+        Event::Set(_, false) if is_over => {}
         Event::Set(fact, value) => {
-            let id = world.state.progress.events + 1;
-            change_overrides(world, |overrides, view, now| {
-                overrides.set(view, now, id, (fact, *value), order)
+            let shared = id_of_order(world, action);
+            let id = shared.unwrap_or(world.state.progress.events + 1);
+            change_overrides(world, Some(action), |overrides, view, now| {
+                overrides.set(view, now, id, (fact, *value), action)
             })?;
-            (world.state.progress.events, left) = (id, Some(id));
+            world.state.progress.events += u64::from(shared.is_none());
+            left = Some(id).filter(|_| !is_over);
             match fact.suspends() {
                 Some(_) if *value => left = None,
                 Some(user) => {
@@ -84,38 +126,95 @@ fn apply(world: &mut World, order: &Order) -> Result<Option<u64>, Refusal> {
             }
         }
         Event::Named(name) => {
-            let blocked = change_overrides(world, |all, view, now| all.release(view, now, name));
-            for note in blocked {
+            let release =
+                |all: &mut Overrides, view: &View, now| all.release(view, now, name, action);
+            for note in change_overrides(world, Some(action), release) {
                 world.note(note);
             }
-            world.dirty.raised.push(event.clone());
+            raise(world, event.clone(), action);
         }
         Event::Deactivate(holders) => {
+            world.dirty.is_doubted |= action.is_hearsay;
             activation::deactivate_holders(world, holders);
-            if world.member.is_some() {
-                *world.state.ended.entry(event.clone()).or_default() += 1;
-            }
         }
         Event::Activate(_) => {
             let message = "only its user activates a role";
             return Err(Refusal::new(Reason::Invalid, message, "enable or assign it"));
         }
     }
-    announce(world, event, by);
+    let is_signed =
+        |it: &&Name| world.state.orders.orders.get(*it).is_some_and(|it| it.signer.is_some());
+    if let Some(digest) =
+        action.order.as_ref().filter(is_signed).filter(|_| !action.lifts.is_empty())
+    {
+        // A named event may have been vetoed, and a delegate lifts only what they have replaced.
+        let after = world.state.overrides.orders();
+        let is_lifted = |it: &&Name| match (&action.delegation, &event) {
+            (None, Event::Set(..)) => true,
+            (None, _) => !after.contains(*it),
+            (Some(_), _) => before.contains(*it) && !after.contains(*it),
+        };
+        let lifted = Vec::from_iter(action.lifts.iter().filter(is_lifted).cloned());
+        lift(world, digest, &lifted);
+    }
+    if !is_over {
+        announce(world, event, author(world, action));
+    }
     Ok(left)
 }
 
-/// The event has been applied, here or by another host.
+/// For the triggers.
+pub fn raise(world: &mut World, event: Event, cause: &Action) {
+    match cause.is_hearsay {
+        true => world.dirty.heard.push((event, witness(cause))),
+        false => world.dirty.raised.push(event),
+    }
+}
+
+/// The host whose activation has caused it, which may take it back.
+fn witness(action: &Action) -> Option<Name> {
+    action.host.clone().filter(|_| action.order.is_none())
+}
+
+/// The signed order `by` has ended these losses, under whatever spelling they stand.
+pub fn lift(world: &mut World, by: &Name, losses: &[Name]) {
+    let is_loss = |known: &crate::orders::Known| !known.order().can_end();
+    let losses = Vec::from_iter(
+        losses.iter().filter(|it| world.state.orders.orders.get(*it).is_none_or(is_loss)).cloned(),
+    );
+    losses.iter().for_each(|loss| world.state.orders.lift(loss, by));
+    let goes = |_, it: &Action| it.order.as_ref().is_some_and(|it| losses.contains(it));
+    change_overrides(world, None, |all, _, _| all.withdraw(goes));
+}
+
+/// Drops gains, on another host's word or for want of it.
+pub fn withdraw(world: &mut World, by: &str, goes: impl Fn(bool, &Action) -> bool) {
+    for event in change_overrides(world, None, |all, _, _| all.withdraw(goes)) {
+        if let Event::Set(fact, _) = &event {
+            world.dirty.doubted.insert(fact.clone(), None);
+        }
+        announce_withdrawal(world, &event, by);
+    }
+}
+
+pub fn announce_withdrawal(world: &mut World, event: &Event, by: &str) {
+    if let Event::Set(fact, _) = event {
+        announce(world, Event::Set(fact.clone(), world.is_so(fact)), by.into());
+    }
+}
+
 pub fn announce(world: &mut World, event: Event, by: String) {
     if let Event::Set(Fact::Assigned { user, role }, true) = &event {
         services::keep(world, user, role);
     }
+    world.dirty.announced.insert(event.clone());
     world.note(Note::Happened { event, by });
 }
 
 /// Makes the change, and has each fact whose overrides it alters looked at again.
 fn change_overrides<T>(
     world: &mut World,
+    cause: Option<&Action>,
     change: impl FnOnce(&mut Overrides, &View, Instant) -> T,
 ) -> T {
     let (before, now) = (world.state.overrides.clone(), world.now());
@@ -125,6 +224,10 @@ fn change_overrides<T>(
     for (fact, ..) in differences(before.standing(), after.standing()) {
         world.state.watch.include(&world.rules.view(&before, &world.state.groups), now, fact);
         world.reconsider(fact);
+        match cause.filter(|it| it.is_hearsay) {
+            Some(action) => world.dirty.doubted.insert(fact.clone(), witness(action)),
+            None => world.dirty.doubted.remove(fact),
+        };
     }
     outcome
 }

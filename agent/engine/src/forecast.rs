@@ -31,7 +31,7 @@ fn events_to_come(policy: &Policy, overrides: &Overrides) -> Vec<Event> {
     let triggered = (policy.triggers.iter())
         .flat_map(|trigger| trigger.effects.iter().zip(repeat(trigger.lasting)));
     let pending =
-        overrides.pending().values().map(|order| (&order.effect.event, order.effect.lasting));
+        overrides.pending().values().map(|action| (&action.effect.event, action.effect.lasting));
     let all = triggered.chain(pending).collect::<Vec<_>>();
     let losing = all.iter().filter(|(event, lasting)| match event {
         Event::Set(fact, true) => lasting.is_some() || policy.longest(fact).is_some(),

@@ -22,7 +22,7 @@ pub fn grant(
     let name = world.policy().roles.name(role);
     let offline_end = offline_end(world, session, holder, role);
     if offline_end <= world.now() {
-        let length = describe_length(member.terms.max_offline.unwrap_or_default());
+        let length = describe_length(member.terms.longest_offline());
         let message = format!("this host has been out of touch with its fleet for {length}");
         return Err(Refusal::offline(message));
     }
@@ -83,7 +83,7 @@ fn offline_end(world: &World, session: SessionId, holder: &Entitlement, role: Ro
         world.state.sessions.get(&session).is_some_and(Session::is_service)
             || world.policy().admins.iter().any(|admin| contained.contains_key(admin))
     };
-    let longest = world.member.as_ref().and_then(|member| member.terms.max_offline);
+    let longest = world.member.as_ref().map(|member| member.terms.longest_offline());
     let last = world.state.contact().last;
     longest.filter(|_| !is_spared()).map_or(Instant::MAX, |longest| last.plus(longest))
 }

@@ -1,10 +1,16 @@
 //! A host's place in its fleet.
 
-use imbl::OrdSet;
-use rbac_terms::{Instant, Name, Refusal};
+use std::sync::Arc;
+
+use imbl::{OrdMap, OrdSet, Vector};
+use rbac_policy::keys::Key;
+use rbac_terms::{DAY, Instant, Name, Refusal};
 use serde::{Deserialize, Serialize};
 
+use crate::approvals::Approvals;
 use crate::claims::Topic;
+use crate::orders::Order;
+use crate::overrides::Action;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Membership {
@@ -12,21 +18,45 @@ pub struct Membership {
     pub host: Name,
     /// How long a shared activation outlives its last renewal, in nanoseconds.
     pub lease: i64,
+    /// `None` if it is not set.
     pub max_offline: Option<i64>,
+    /// Their public keys.
+    #[serde(default)]
+    pub signers: Vec<String>,
+}
+
+impl Membership {
+    /// How long roles outlast the last contact with the fleet.
+    pub fn longest_offline(&self) -> i64 {
+        self.max_offline.unwrap_or(DAY)
+    }
 }
 
 /// What is stored of a host's dealings with its fleet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Contact {
-    /// The [version](crate::Stamp::version) that this host's events and requests follow from.
-    pub version: i64,
-    /// The fleet has fired its triggers up to here.
-    pub fired_until: Instant,
-    /// This host's clock less the fleet's, when it took that version. `None` once it has been set.
+    /// This host's clock less the fleet's, as last known.
     pub lead: Option<i64>,
-    /// It had other triggers before this, or was in no fleet.
-    pub reloaded: Instant,
     pub last: Instant,
+    /// Since when it has taken in orders. `None` before its first start as a member, and from 0.2.
+    #[serde(default)]
+    pub joined: Option<Instant>,
+    /// How many it has given.
+    #[serde(default)]
+    pub issued: u64,
+    /// etcd has had this revision of its report, so one that has less has been restored.
+    #[serde(default)]
+    pub revision: i64,
+}
+
+/// An order that would do more with a signature.
+#[derive(Clone)]
+pub struct Unsigned {
+    pub order: Order,
+    /// Those that this host's policy trusts for it.
+    pub keys: Vec<Key>,
+    /// What it takes away holds on the other hosts all the same.
+    pub is_shared: bool,
 }
 
 /// What a host knows of its fleet only while it runs.
@@ -38,15 +68,50 @@ pub struct Member {
     admits: bool,
     /// The fleet has yet to hear of a change in these, or a kept role waits for its word on them.
     unsettled: OrdSet<Topic>,
+    pub signers: Arc<[Key]>,
+    /// The order that the present command is to give, and its signature.
+    pub seal: Option<(Order, String)>,
+    pub unsigned: Option<Unsigned>,
+    /// Something has been given in this pass, which counts only if no other host has given an order meanwhile.
+    pub has_given: bool,
+    /// Losses that activations here have fired, of which hosts of 0.2 have yet to be told.
+    pub for_old_hosts: Vector<Action>,
+    /// The revision, the pending events and the requests when ends were last looked for.
+    pub reviewed: Option<(u64, OrdMap<u64, Action>, Approvals)>,
 }
 
 impl Member {
     pub fn new(terms: Membership) -> Self {
-        Self { terms, pass: None, admits: false, unsettled: OrdSet::new() }
+        let signers = terms.signers.iter().filter_map(|line| line.parse().ok()).collect();
+        let (pass, admits, unsettled, seal, unsigned, has_given, for_old_hosts, reviewed) =
+            Default::default();
+        Self {
+            terms,
+            pass,
+            admits,
+            unsettled,
+            signers,
+            seal,
+            unsigned,
+            has_given,
+            for_old_hosts,
+            reviewed,
+        }
+    }
+
+    pub fn is_in_touch(&self) -> bool {
+        self.pass.is_some() && self.admits
+    }
+
+    /// For what gives access.
+    pub fn agree(&mut self) -> Result<(), Refusal> {
+        self.has_given = self.is_in_touch();
+        let message = "this host cannot ask its fleet now, so it can only take access away";
+        self.has_given.then_some(()).ok_or_else(|| Refusal::offline(message.into()))
     }
 
     pub fn open_pass(&mut self, topics: OrdSet<Topic>, until: Instant, admits: bool) {
-        (self.pass, self.admits) = (Some((topics, until)), admits);
+        (self.pass, self.admits, self.has_given) = (Some((topics, until)), admits, false);
     }
 
     /// Settles the topics of the pass, and returns them.

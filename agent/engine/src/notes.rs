@@ -2,7 +2,7 @@
 
 use rbac_terms::{Event, Name, Refusal, SessionId};
 
-use crate::approvals::Basis;
+use crate::approvals::{ApprovalRequest, Basis};
 use crate::proofs::Proof;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,12 +30,26 @@ pub enum Note {
         /// The name of a [`Reason`](rbac_terms::Reason).
         reason: String,
     },
-    /// A new policy has taken back the approval that `by` gave.
+    /// A new policy, or a loss of authority, has taken back the approval that `by` gave.
     Unapproved {
         request: u64,
         user: Name,
         role: Name,
         by: Name,
+    },
+    /// Another host's signed order has been taken in.
+    Ordered {
+        id: u64,
+        by: String,
+        key: Name,
+    },
+    /// The same for a decision on a request.
+    Decided {
+        id: u64,
+        request: Box<ApprovalRequest>,
+        by: String,
+        key: Name,
+        is_approval: bool,
     },
     /// A run-time event was applied, or a schedule raised one.
     Happened {

@@ -33,7 +33,7 @@ pub fn open(world: &mut World, Pass { others, until, admits }: Pass) {
     for (topic, claim) in others {
         // The next activation is then later than all that it has been weighed against.
         let progress = &mut world.state.progress;
-        progress.activations = progress.activations.max(claim.last_serial());
+        progress.activations = progress.activations.max(claim.last_serial().min(u64::MAX / 2));
         match (world.state.elsewhere.learn(topic.clone(), claim), topic) {
             (_, Topic::User(user)) => users.push(user),
             (true, Topic::Role(role)) => world.reconsider_holders(&role),
@@ -71,7 +71,7 @@ fn is_moving(world: &World, topic: &Topic) -> bool {
 pub fn renew_without(world: &mut World, contact: Instant, until: Instant) {
     let (mut users, silence) =
         (world.state.sessions.users(), contact.since(world.state.contact().last));
-    let longest = world.member.as_ref().and_then(|member| member.terms.max_offline);
+    let longest = world.member.as_ref().map(|member| member.terms.longest_offline());
     if longest.is_some_and(|longest| silence.abs() > longest / OFFLINE_STEPS) {
         world.state.update_contact(|known| known.last = contact);
         world.dirty.unplanned.extend(users.clone());

@@ -32,11 +32,6 @@ impl Rules {
         }
     }
 
-    /// For a passing copy at another time, which is not worth an exhaustive calendar of its own.
-    pub fn lent_to(&self, now: Instant) -> Self {
-        Self { exhaustive: self.exhaustive.clone(), ..self.moved_to(now) }
-    }
-
     pub fn view<'a>(&'a self, overrides: &'a Overrides, groups: &'a Groups) -> View<'a> {
         let (overrides, groups) = (Some(overrides.standing()), Some(groups));
         View { overrides, groups, ..View::of(&self.policy, &self.calendar) }

@@ -4,11 +4,11 @@ use rbac_terms::limits::TRIGGERS;
 use rbac_terms::{Instant, Reason, Refusal};
 
 use crate::agenda::Item;
-use crate::overrides::Order;
+use crate::overrides::Action;
 use crate::rules::Rules;
 use crate::usage::Renewals;
 use crate::world::World;
-use crate::{events, planning, triggers};
+use crate::{endings, events, planning, triggers};
 
 /// Loading refuses triggers that never settle. This bound keeps the engine from looping forever
 /// should that check miss some.
@@ -17,29 +17,43 @@ const ROUNDS: usize = 2 * TRIGGERS;
 /// bounded.
 const RESUME_ROUNDS: usize = 16;
 
-/// Applies `orders` and all that follows from them at this instant, in rounds. Each round's triggers
+/// Applies `actions` and all that follows from them at this instant, in rounds. Each round's triggers
 /// all see one state, so their order in the policy does not matter.
-pub fn settle(world: &mut World, mut orders: Vec<Order>) {
+pub fn settle(world: &mut World, mut actions: Vec<Action>) {
     world.forecast.invalidate();
     for _ in 0..ROUNDS {
-        events::apply_together(world, orders);
+        events::apply_together(world, actions);
+        endings::review(world);
         if std::mem::take(&mut world.dirty.facts) {
             triggers::observe_facts(world);
         }
         planning::plan_all(world);
-        orders = triggers::fire(world);
-        if orders.is_empty() {
+        actions = triggers::fire(world);
+        if actions.is_empty() {
             return;
         }
     }
     let (message, advice) = ("the triggers did not settle", "remove the cycle from them");
-    for order in orders {
-        events::note_blocked(
-            world,
-            &order.effect,
-            Refusal::new(Reason::Unsettled, message, advice),
-        );
+    for action in actions {
+        events::note_blocked(world, &action, Refusal::new(Reason::Unsettled, message, advice));
     }
+}
+
+/// [`settle`] for what has happened at another time than now. Its triggers count from then.
+pub fn settle_as_of(world: &mut World, at: Instant, actions: Vec<Action>) {
+    world.dirty.as_of = Some(at).filter(|at| *at != world.now() && world.member.is_some());
+    settle(world, actions);
+    world.dirty.as_of = None;
+}
+
+/// Applies the delayed events that were due by then, in order. Returns whether there were any.
+pub fn run_due(world: &mut World, latest: Instant) -> bool {
+    for round in 0..ROUNDS {
+        let actions = world.state.overrides.take_due(latest);
+        let Some(first) = actions.first() else { return round > 0 };
+        settle_as_of(world, first.due, actions);
+    }
+    true
 }
 
 /// Brings back the kept roles that can come back.
@@ -49,11 +63,12 @@ pub fn resume(world: &mut World) {
             planning::resume(world, &user);
         }
         if world.dirty.unplanned.is_empty() {
-            return;
+            break;
         }
         settle(world, Vec::new());
     }
     world.dirty.resumable.clear();
+    world.dirty.is_doubted = false;
 }
 
 /// Goes on to `at`, and does what has fallen due. Returns whether facts or events were involved, and
@@ -73,19 +88,19 @@ pub fn run_instant(world: &mut World, at: Instant) -> bool {
     }
     world.state.requests.expire(now);
     if world.dirty.facts {
-        if world.member.is_some() && now <= world.state.contact().fired_until {
-            // A host whose clock is a little ahead has passed this instant.
-            world.state.watch.forget(world.state.overrides.standing(), now);
-            triggers::observe_facts(world);
-        }
-        for fact in world.state.overrides.expire(now) {
+        for (fact, ended) in world.state.overrides.expire(now) {
             world.reconsider(&fact);
+            if ended.is_hearsay {
+                world.dirty.doubted.insert(fact, ended.host.filter(|_| ended.order.is_none()));
+            }
         }
     }
-    let orders = world.state.overrides.take_due(now);
-    let is_eventful = world.dirty.facts || !orders.is_empty();
-    settle(world, orders);
-    is_eventful
+    let has_facts = world.dirty.facts;
+    let has_events = run_due(world, now);
+    if !has_events {
+        settle(world, Vec::new());
+    }
+    has_facts || has_events
 }
 
 /// Expands the schedules around the present time.

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::approvals::Approvals;
 use crate::claims::Elsewhere;
-use crate::common::{Common, Holding, Stamp};
 use crate::member::Contact;
-use crate::overrides::{Order, Overrides, Revocations};
+use crate::orders::Orders;
+use crate::overrides::{Action, Overrides, Revocations};
 use crate::rows::{Change, Row, Rows, differences, shift, tables, update_all};
 use crate::rules::Groups;
 use crate::sessions::{Session, Sessions};
@@ -56,14 +56,15 @@ pub struct State {
     /// By the name of the fleet that this host is in. Without one, the tables below are empty too.
     contact: OrdMap<Name, Contact>,
     pub(crate) elsewhere: Elsewhere,
-    /// That of the other hosts.
-    pub(crate) holding: Holding,
+    pub(crate) orders: Orders,
+    /// How often hosts of 0.2 have raised each `deactivate`.
     pub(crate) ended: OrdMap<Event, u64>,
-    /// Losses that hold here, and of which the fleet has yet to hear.
-    pub(crate) unsent: OrdMap<u64, Order>,
+    /// Tables of 0.2, which the first start empties.
+    pub(crate) holding: OrdMap<(Name, u64), (Name, Name)>,
+    pub(crate) unsent: OrdMap<u64, Action>,
 }
 
-tables!(State: sessions, overrides, requests, groups, walls, usage, watch, contact, elsewhere, holding, ended, unsent);
+tables!(State: sessions, overrides, requests, groups, walls, usage, watch, contact, elsewhere, orders, ended, holding, unsent);
 
 impl State {
     pub fn starting(now: Instant) -> Self {
@@ -142,47 +143,24 @@ impl State {
         update_all(&mut self.contact, update);
     }
 
-    /// Leaves the fleet that it was in, if that is another. Joining must not give back what
-    /// administrators have taken away here.
-    pub(crate) fn move_to(&mut self, fleet: Option<&Name>) {
+    /// Leaves the fleet that it was in, and returns true, if that is another.
+    pub(crate) fn move_to(&mut self, fleet: Option<&Name>) -> bool {
         if self.fleet() == fleet {
-            return;
+            return false;
         }
-        (self.contact, self.elsewhere, self.holding, self.ended, self.unsent) = Default::default();
-        let Some(fleet) = fleet else { return };
-        let (now, fired_until) = (self.now(), Instant::MIN);
-        let contact = Contact { version: 0, fired_until, lead: Some(0), last: now, reloaded: now };
-        self.contact.insert(fleet.clone(), contact);
-        self.progress.first_joined.get_or_insert(now);
-        self.unsent = self.overrides.losses(now);
+        (self.contact, self.elsewhere, self.orders) = Default::default();
+        (self.ended, self.holding, self.unsent) = Default::default();
+        self.overrides.disown_orders();
+        if let Some(fleet) = fleet {
+            self.contact.insert(fleet.clone(), Contact { last: self.now(), ..Contact::default() });
+            self.progress.first_joined.get_or_insert(self.progress.now);
+        }
+        true
     }
 
-    pub(crate) fn common(&self) -> Common {
-        let Contact { version, fired_until, .. } = self.contact();
-        let Progress { now, events, requests, .. } = self.progress;
-        let as_of = now.max(fired_until);
-        Common {
-            stamp: Stamp { version, as_of, events, requests, is_partial: false },
-            overrides: self.overrides.clone(),
-            requests: self.requests.clone(),
-            holding: self.holding.clone(),
-            ended: self.ended.clone(),
-        }
-    }
-
-    /// Takes the fleet's events and requests for its own. Their triggers have fired already.
-    pub(crate) fn adopt(&mut self, Common { stamp, overrides, requests, holding, ended }: Common) {
-        for (user, groups) in overrides.pending().values().flat_map(|order| &order.groups) {
-            self.groups.entry(user.clone()).or_insert_with(|| groups.clone());
-        }
-        (self.progress.events, self.progress.requests) = (stamp.events, stamp.requests);
-        (self.overrides, self.requests) = (overrides, requests);
-        (self.holding, self.ended, self.watch) = (holding, ended, Watch::default());
-    }
-
-    /// A state at `now` with nothing of this host's but the groups that it knows, and its fleet.
-    pub(crate) fn bare(&self, now: Instant) -> Self {
-        Self { groups: self.groups.clone(), contact: self.contact.clone(), ..Self::starting(now) }
+    /// Of an event or a request.
+    pub(crate) fn has_id(&self, id: u64) -> bool {
+        self.overrides.has_id(id) || self.requests.contains_key(&id)
     }
 
     /// Sets the clock `step` nanoseconds ahead. Durations keep what was left of them.
@@ -193,9 +171,8 @@ impl State {
         self.requests.shift(step);
         self.walls.shift(step);
         self.usage.shift(step);
-        update_all(&mut self.unsent, |order| shift([&mut order.due], step));
-        self.update_contact(|Contact { fired_until, last, reloaded, lead, .. }| {
-            shift([fired_until, last, reloaded], step);
+        self.update_contact(|Contact { last, joined, lead, .. }| {
+            joined.iter_mut().chain([last]).for_each(|it| shift([it], step));
             *lead = None;
         });
     }

@@ -12,9 +12,19 @@ use crate::rows::tables;
 pub struct Watch {
     /// The value that each watched fact last had.
     seen: OrdMap<Fact, bool>,
+    /// For those that another host's word holds down, the value that they would have had without it.
+    unheard: OrdMap<Fact, bool>,
 }
 
-tables!(Watch: seen);
+tables!(Watch: seen, unheard);
+
+pub struct Looked {
+    pub changed: Vec<(Fact, bool)>,
+    /// Those that would have changed but for another host's word.
+    pub hidden: Vec<(Fact, bool)>,
+    /// When the next one will.
+    pub wake: Instant,
+}
 
 /// When the fact holds, on any host.
 pub fn timeline(view: &View, fact: &Fact) -> Timeline {
@@ -25,6 +35,14 @@ pub fn timeline(view: &View, fact: &Fact) -> Timeline {
     view.everywhere().holds(fact, groups.map_or(&[], Vec::as_slice))
 }
 
+/// [`timeline`] without what rests on another host's word.
+pub fn own_timeline(view: &View, fact: &Fact) -> Timeline {
+    let stack = view.overrides.and_then(|all| all.get(fact)).into_iter().flatten();
+    let own =
+        OverrideStacks::unit(fact.clone(), stack.filter(|it| !it.is_hearsay).cloned().collect());
+    timeline(&View { overrides: Some(&own), ..*view }, fact)
+}
+
 impl Watch {
     /// Has the next look compare the fact with what it is in this view, unless it is watched already.
     pub fn include(&mut self, view: &View, now: Instant, fact: &Fact) {
@@ -33,23 +51,8 @@ impl Watch {
         }
     }
 
-    /// Takes each fact as it now is, because another host has fired the triggers for its changes.
-    /// That host would have dropped an override that has run out, so the end of one is still news.
-    pub fn forget(&mut self, standing: &OverrideStacks, now: Instant) {
-        let ended = standing.iter().filter_map(|(fact, stack)| {
-            Some((fact.clone(), stack.last().filter(|top| top.until <= now)?.value))
-        });
-        self.seen = ended.collect();
-    }
-
-    /// Returns the facts that have changed, with their values, and when the next one will. It watches
-    /// those that a trigger waits for and, `for_the_log`, also those that change with time.
-    pub fn look(
-        &mut self,
-        view: &View,
-        now: Instant,
-        for_the_log: bool,
-    ) -> (Vec<(Fact, bool)>, Instant) {
+    /// It watches the facts that a trigger waits for and, `for_the_log`, also those that change with time.
+    pub fn look(&mut self, view: &View, now: Instant, for_the_log: bool) -> Looked {
         let (watched, before) = (watched(view, for_the_log), self.seen.clone());
         let (mut changed, mut wake) = (Vec::new(), Instant::MAX);
         for fact in watched.iter().chain(before.keys().filter(|fact| !watched.contains(fact))) {
@@ -67,17 +70,36 @@ impl Watch {
                 self.seen.insert(fact.clone(), value);
             }
         }
-        (changed, wake)
+        let (unheard, mut hidden) = (std::mem::take(&mut self.unheard), Vec::new());
+        let has_hearsay = |fact: &Fact| {
+            view.overrides
+                .and_then(|all| all.get(fact))
+                .is_some_and(|it| it.iter().any(|it| it.is_hearsay))
+        };
+        for fact in
+            triggering(view).filter(|it| has_hearsay(it) && self.seen.get(it) == Some(&false))
+        {
+            let timeline = own_timeline(view, &fact);
+            let value = timeline.contains(now);
+            wake = wake.min(timeline.next_edge(now).unwrap_or(Instant::MAX));
+            if unheard.get(&fact) == Some(&!value) && !self.unheard.contains_key(&fact) {
+                hidden.push((fact.clone(), value));
+            }
+            self.unheard.insert(fact, value);
+        }
+        Looked { changed, hidden, wake }
     }
 }
 
-fn watched(view: &View, for_the_log: bool) -> BTreeSet<Fact> {
-    let policy = view.policy;
-    let triggering = policy.triggers.iter().filter_map(|trigger| match &trigger.on {
+fn triggering<'a>(view: &View<'a>) -> impl Iterator<Item = Fact> + use<'a> {
+    view.policy.triggers.iter().filter_map(|trigger| match &trigger.on {
         Event::Set(fact, _) => Some(fact.clone()),
         _ => None,
-    });
-    let mut facts: BTreeSet<Fact> = triggering.collect();
+    })
+}
+
+fn watched(view: &View, for_the_log: bool) -> BTreeSet<Fact> {
+    let (policy, mut facts) = (view.policy, BTreeSet::from_iter(triggering(view)));
     if for_the_log {
         let name = |role| -> Name { policy.roles.name(role).clone() };
         let roles = policy.roles.iter().filter(|(_, role)| role.when.is_some());

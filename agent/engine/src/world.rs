@@ -1,6 +1,6 @@
 //! All that an engine has: the rules, the state, and the work that changes have left to do.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -54,6 +54,18 @@ pub struct Dirty {
     pub facts: bool,
     /// Events that no trigger has seen yet.
     pub raised: Vec<Event>,
+    /// The same for those that rest on another host's word, each with the host if that may take it back.
+    pub heard: Vec<(Event, Option<Name>)>,
+    /// Facts that such word has just changed.
+    pub doubted: BTreeMap<Fact, Option<Name>>,
+    /// It may be such word that has ended an activation here, or lets a kept role come back.
+    pub is_doubted: bool,
+    /// Events that have their note already.
+    pub announced: BTreeSet<Event>,
+    /// When what is being settled has happened, if this host hears of it at another time.
+    pub as_of: Option<Instant>,
+    /// Someone on this host has brought it about.
+    pub is_commanded: bool,
 }
 
 impl World {
@@ -116,9 +128,18 @@ impl World {
         self.member.as_ref().map(|member| member.terms.host.clone())
     }
 
+    /// This host's clock less the fleet's.
+    pub fn lead(&self) -> i64 {
+        self.state.contact().lead.unwrap_or_default()
+    }
+
+    pub fn fleet_now(&self) -> Instant {
+        self.now().plus(-self.lead())
+    }
+
     /// When something next falls due, the calendar's renewal aside.
     pub fn next_due(&self) -> Instant {
-        let pending = self.state.overrides.pending().values().map(|order| order.due);
+        let pending = self.state.overrides.pending().values().map(|action| action.due);
         let requests = self.state.requests.values().map(|request| request.expires);
         pending.chain(requests).chain(self.agenda.next()).min().unwrap_or(Instant::MAX)
     }

@@ -97,7 +97,13 @@ impl Config {
         Ok(Self {
             endpoints: written.endpoints,
             keys: Keys::under(fleet),
-            membership: Membership { fleet: fleet.into(), host, lease, max_offline },
+            membership: Membership {
+                fleet: fleet.into(),
+                host,
+                lease,
+                max_offline,
+                signers: written.signers,
+            },
             tls,
             signers,
         })

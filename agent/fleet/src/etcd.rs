@@ -1,5 +1,6 @@
 //! A connection to one member of etcd. No call waits longer than its patience.
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,14 +8,22 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use etcd_client::{
-    Certificate, Client, ConnectOptions, GetOptions, Identity, KeyValue, TlsOptions, Txn,
+    Certificate, Client, ConnectOptions, GetOptions, Identity, KeyValue, TlsOptions, Txn, TxnOp,
     TxnOpResponse, WatchOptions, WatchStream,
 };
 use serde::de::DeserializeOwned;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::timeout;
 
 use crate::config::{Config, Tls};
 
 const PAGE: i64 = 2000;
+const PAGE_OF_LARGE_ROWS: i64 = 32;
+/// A nameserver that is dead takes the resolver some seconds for each name that it tries.
+const RESOLVING: Duration = Duration::from_secs(60);
+/// etcd takes 128 operations in a transaction, less those of the one around it.
+const NESTED: usize = 32;
+const MOST_AT_ONCE: usize = 64 * NESTED;
 const REPLY_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
@@ -35,6 +44,46 @@ pub struct Answer {
     pub count: i64,
 }
 
+impl Answer {
+    fn add(&mut self, responses: Vec<TxnOpResponse>) {
+        for response in responses {
+            match response {
+                TxnOpResponse::Get(mut read) => {
+                    self.count = read.count();
+                    self.reads.push(read.take_kvs());
+                }
+                TxnOpResponse::Txn(inner) => self.add(inner.op_responses()),
+                TxnOpResponse::Put(_) | TxnOpResponse::Delete(_) => {}
+            }
+        }
+    }
+}
+
+/// As few operations, if they are many.
+pub fn nested(operations: Vec<TxnOp>) -> Vec<TxnOp> {
+    if operations.len() <= 2 * NESTED {
+        return operations;
+    }
+    operations.chunks(NESTED).map(|some| TxnOp::txn(Txn::new().and_then(some))).collect()
+}
+
+/// The scheme, the name, and an address of it. The time that this takes is not the member's.
+async fn resolve(endpoint: &str, patience: Duration) -> Result<(String, String, SocketAddr)> {
+    let uri: tonic::codegen::http::Uri = endpoint.parse()?;
+    let (scheme, name) = (uri.scheme_str().unwrap_or("https"), uri.host().unwrap_or_default());
+    let (name, port) = (name.trim_matches(['[', ']']), if scheme == "http" { 80 } else { 443 });
+    let found = timeout(RESOLVING, lookup_host((name, uri.port_u16().unwrap_or(port)))).await;
+    let mut addresses = Vec::from_iter(found.context("no nameserver answers")??);
+    let mut chosen = addresses.pop().context("its name has no address")?;
+    for address in addresses {
+        if matches!(timeout(patience, TcpStream::connect(address)).await, Ok(Ok(_))) {
+            chosen = address;
+            break;
+        }
+    }
+    Ok((scheme.into(), name.into(), chosen))
+}
+
 impl Etcd {
     /// Nothing is sent before the first call. Each call adds one to `round_trips`.
     pub async fn open(
@@ -45,10 +94,13 @@ impl Etcd {
     ) -> Result<Self> {
         // A member that is cut off from the others then ends its watches instead of going quiet.
         let mut options = ConnectOptions::new().with_require_leader(true);
-        if let Some(tls) = config.tls.as_ref().filter(|_| !endpoint.starts_with("http://")) {
-            options = options.with_tls(tls_options(tls)?);
+        let (scheme, name, address) =
+            resolve(endpoint, patience).await.context(endpoint.to_owned())?;
+        if let Some(tls) = config.tls.as_ref().filter(|_| scheme != "http") {
+            options = options.with_tls(tls_options(tls)?.domain_name(name));
         }
-        let client = Client::connect([endpoint], Some(options)).await.map_err(explain)?;
+        let connected = Client::connect([format!("{scheme}://{address}")], Some(options)).await;
+        let client = connected.map_err(explain)?;
         Ok(Self { client: client.into(), endpoint: endpoint.to_owned(), patience, round_trips })
     }
 
@@ -56,9 +108,12 @@ impl Etcd {
     pub async fn reach(config: &Config, patience: Duration) -> Result<Self> {
         let mut failure = anyhow!("there is no endpoint");
         for endpoint in &config.endpoints {
-            let etcd = Self::open(config, endpoint, patience, Arc::default()).await?;
-            match etcd.get(&config.keys.head()).await {
-                Ok(_) => return Ok(etcd),
+            let reached = async {
+                let etcd = Self::open(config, endpoint, patience, Arc::default()).await?;
+                etcd.get(&config.keys.head()).await.map(|_| etcd)
+            };
+            match reached.await {
+                Ok(etcd) => return Ok(etcd),
                 Err(error) => failure = error,
             }
         }
@@ -75,7 +130,7 @@ impl Etcd {
         call: impl Future<Output = Result<T, etcd_client::Error>>,
     ) -> Result<T> {
         self.round_trips.fetch_add(1, Ordering::Relaxed);
-        let outcome = tokio::time::timeout(self.patience, call).await;
+        let outcome = timeout(self.patience, call).await;
         let outcome = outcome.map_err(|_| anyhow!("no answer in {:.1?}", self.patience));
         outcome.and_then(|it| it.map_err(explain)).with_context(|| self.endpoint.clone())
     }
@@ -85,14 +140,32 @@ impl Etcd {
         let mut client = self.client.kv_client().max_decoding_message_size(REPLY_BYTES);
         let response = self.call(client.txn(transaction)).await?;
         let revision = response.header().context("etcd gave no revision")?.revision();
-        let (mut reads, mut count) = (Vec::new(), 0);
-        for response in response.op_responses() {
-            if let TxnOpResponse::Get(mut read) = response {
-                count = read.count();
-                reads.push(read.take_kvs());
-            }
+        let mut answer =
+            Answer { has_succeeded: response.succeeded(), revision, reads: Vec::new(), count: 0 };
+        answer.add(response.op_responses());
+        Ok(answer)
+    }
+
+    /// Does `first`, and reads all keys that start with each of `prefixes`, at one revision. That takes one
+    /// round trip for each two thousand.
+    pub async fn read_all(&self, mut first: Vec<TxnOp>, prefixes: &[String]) -> Result<Answer> {
+        let mut all = Answer { has_succeeded: true, revision: 0, reads: Vec::new(), count: 0 };
+        let mut rest = prefixes;
+        while all.revision == 0 || !rest.is_empty() {
+            let some = rest.split_off(..rest.len().min(MOST_AT_ONCE)).unwrap_or_default();
+            let options = GetOptions::new().with_prefix().with_revision(all.revision);
+            let reads = some.iter().map(|it| TxnOp::get(&**it, Some(options.clone())));
+            let operations = Vec::from_iter(first.drain(..).chain(reads));
+            let mut answer = self.transact(Txn::new().and_then(nested(operations))).await?;
+            all.reads.append(&mut answer.reads);
+            all.revision = if all.revision == 0 { answer.revision } else { all.revision };
         }
-        Ok(Answer { has_succeeded: response.succeeded(), revision, reads, count })
+        Ok(all)
+    }
+
+    /// Of the member's program.
+    pub async fn version(&self) -> Result<String> {
+        Ok(self.call(self.client.maintenance_client().status()).await?.version().into())
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<KeyValue>> {
@@ -101,12 +174,29 @@ impl Etcd {
 
     /// All keys that start with `prefix`, and the one revision at which they were read.
     pub async fn list(&self, prefix: &str, options: GetOptions) -> Result<(Vec<KeyValue>, i64)> {
+        self.list_between([prefix, prefix], options).await
+    }
+
+    /// The same from the first prefix to the end of the second.
+    pub async fn list_between(
+        &self,
+        [first, last]: [&str; 2],
+        options: GetOptions,
+    ) -> Result<(Vec<KeyValue>, i64)> {
         let mut client = self.client.kv_client().max_decoding_message_size(REPLY_BYTES);
-        let (mut all, mut from, mut revision) = (Vec::new(), prefix.as_bytes().to_vec(), 0);
+        let (mut all, mut from, mut revision) = (Vec::new(), first.as_bytes().to_vec(), 0);
+        let mut limit = PAGE;
         loop {
             let page =
-                options.clone().with_range(end_of(prefix)).with_limit(PAGE).with_revision(revision);
-            let mut page = self.call(client.get(from, Some(page))).await?;
+                options.clone().with_range(end_of(last)).with_limit(limit).with_revision(revision);
+            let mut page = match self.call(client.get(from.clone(), Some(page))).await {
+                // Large rows must hide no others.
+                Err(error) if limit == PAGE && format!("{error:#}").contains("too large") => {
+                    limit = PAGE_OF_LARGE_ROWS;
+                    continue;
+                }
+                page => page?,
+            };
             if revision == 0 {
                 revision = page.header().context("etcd gave no revision")?.revision();
             }
@@ -127,15 +217,16 @@ impl Etcd {
         self.call(self.client.lease_client().keep_alive(lease)).await.map(drop)
     }
 
-    /// The changes after `revision` to all keys that start with `prefix`.
-    pub async fn watch(&self, prefix: &str, revision: i64) -> Result<WatchStream> {
-        let options = WatchOptions::new().with_prefix().with_start_revision(revision + 1);
+    /// The changes after `revision`, from the first prefix to the end of the second.
+    pub async fn watch(&self, [prefix, last]: [&str; 2], revision: i64) -> Result<WatchStream> {
+        let options =
+            WatchOptions::new().with_range(end_of(last)).with_start_revision(revision + 1);
         let mut client = self.client.watch_client().max_decoding_message_size(REPLY_BYTES);
         self.call(client.watch(prefix, Some(options))).await
     }
 }
 
-/// Every prefix here ends in a slash.
+/// After the key or the directory with this name.
 fn end_of(prefix: &str) -> String {
     format!("{}0", prefix.strip_suffix('/').unwrap_or(prefix))
 }
@@ -161,7 +252,15 @@ pub fn explain(error: etcd_client::Error) -> anyhow::Error {
         etcd_client::Error::TransportError(error) => error,
         other => other,
     };
-    anyhow!("{}", std::iter::successors(Some(outer), |it| it.source()).last().unwrap_or(outer))
+    let cause =
+        std::iter::successors(Some(outer), |it| it.source()).last().unwrap_or(outer).to_string();
+    if cause.contains("UnsupportedCertVersion") {
+        return anyhow!(
+            "a certificate is of X.509 version 1, as plain `openssl x509 -req` makes them; make it \
+             again as fleet-etcd.md says"
+        );
+    }
+    anyhow!("{cause}")
 }
 
 fn tls_options(Tls { ca, cert, key }: &Tls) -> Result<TlsOptions> {

@@ -1,7 +1,8 @@
-//! Where things are in etcd. docs/fleet-reference.md says who may write which.
+//! Where things are in etcd. docs/fleet-etcd.md says who may write which.
 
 use rbac_engine::Topic;
-use rbac_terms::SessionId;
+use rbac_terms::{Name, SessionId, stem};
+use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug)]
 pub struct Keys(String);
@@ -47,31 +48,75 @@ impl Keys {
         format!("{}{id}", self.sessions_of(host))
     }
 
-    /// All that every host watches. Followed by a table, a slash and the key of a row.
-    pub fn common(&self) -> String {
+    /// All that every host watches lies from [`Self::old`] to the end of this.
+    pub fn events(&self) -> String {
+        self.at("events/")
+    }
+
+    /// Any host writes it with each change under [`Self::events`]. It holds the fleet's time of that.
+    pub fn stamp(&self) -> String {
+        self.events()
+    }
+
+    pub fn post(&self, host: &str, row: &Row) -> serde_json::Result<String> {
+        Ok(format!("{}{host}/{}", self.events(), serde_json::to_string(row)?))
+    }
+
+    /// Followed by a host's name, a slash, and the rest of [`Self::claims_of`].
+    pub fn claims(&self) -> String {
+        self.at("claims/of/")
+    }
+
+    /// Followed by a user's name as that host spells it, and `/past` or `/now`.
+    pub fn claims_of(&self, host: &str, topic: &Topic) -> serde_json::Result<String> {
+        Ok(format!("{}{host}/{}/", self.claims(), heading(topic)?))
+    }
+
+    /// Any host writes it with each change of a claim on the topic. It holds nothing.
+    pub fn turn(&self, topic: &Topic) -> serde_json::Result<String> {
+        Ok(self.at(format_args!("turns/{}", heading(topic)?)))
+    }
+
+    /// The events and requests of 0.2. Followed by a table, a slash and the key of a row.
+    pub fn old(&self) -> String {
         self.at("common/")
     }
 
-    pub fn stamp(&self) -> String {
+    pub fn old_stamp(&self) -> String {
         self.at("common/stamp/")
     }
 
-    /// There for as long as a host that has activations in the common state keeps its lease.
-    pub fn presence(&self, host: &str) -> String {
-        self.at(format_args!("common/present/{host}"))
-    }
-
-    /// There for one lease after a host has found etcd restored from a backup.
-    pub fn restored(&self) -> String {
-        self.at("common/restored/")
-    }
-
-    pub fn claims(&self) -> String {
+    /// The claims of 0.2.
+    pub fn old_claims(&self) -> String {
         self.at("claims/on/")
     }
 
-    /// Followed by a host's name and `/past` or `/now`. As JSON, no topic is the start of another.
-    pub fn claims_on(&self, topic: &Topic) -> serde_json::Result<String> {
-        Ok(format!("{}{}/", self.claims(), serde_json::to_string(topic)?))
+    /// Followed by a host's name and `/past` or `/now`.
+    pub fn old_claims_on(&self, topic: &Topic) -> serde_json::Result<String> {
+        Ok(format!("{}{}/", self.old_claims(), serde_json::to_string(topic)?))
+    }
+}
+
+/// What a host has under [`Keys::events`]. Its JSON is a stored format.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Row {
+    /// Its claims count.
+    Member,
+    /// There for as long as a host that has a running sighting keeps its lease.
+    Present,
+    /// There for one lease after it has found etcd restored from a backup.
+    Restored,
+    /// By its digest.
+    Order(Name),
+    /// By role and user.
+    Sighting(Name, Name),
+}
+
+/// The same for all spellings of a user. As JSON, none is the start of another.
+fn heading(topic: &Topic) -> serde_json::Result<String> {
+    match topic {
+        Topic::User(user) => serde_json::to_string(&Topic::User(stem(user).into())),
+        Topic::Role(_) => serde_json::to_string(topic),
     }
 }

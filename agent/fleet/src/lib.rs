@@ -7,6 +7,7 @@
 
 pub mod config;
 pub mod etcd;
+pub mod fitness;
 pub mod hosts;
 pub mod keys;
 pub mod member;

@@ -63,10 +63,3 @@ pub fn group_by_any_name(name: &str) -> io::Result<Option<Group>> {
     let Some(group) = group_by_name(name)? else { return Ok(None) };
     Ok(Some(Group { name: group_name(group.gid)?.unwrap_or(group.name), ..group }))
 }
-
-/// What the spellings of one account's name have in common, whatever their case and domain:
-/// `CORP\Ann`, `Ann@corp.example` and `ann` all give `ann`.
-pub fn stem(name: &str) -> String {
-    let name = name.rsplit('\\').next().unwrap_or(name);
-    name.split('@').next().unwrap_or(name).to_lowercase()
-}

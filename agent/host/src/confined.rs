@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use rbac_terms::{Name, Person};
+use rbac_terms::{Name, Person, stem};
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::{group_by_any_name, stem, user_by_name};
+use crate::accounts::{group_by_any_name, user_by_name};
 use crate::pinned::{BPFFS, SPARE_BPFFS, root_in};
 
 /// In the state directory.

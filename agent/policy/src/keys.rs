@@ -108,6 +108,15 @@ pub fn fingerprint(key: &KeyData) -> Name {
     key.fingerprint(HashAlg::Sha256).to_string().into()
 }
 
+fn parse(signature: &str) -> Option<SshSig> {
+    SshSig::from_pem(Some(signature).filter(|it| it.len() <= SIGNATURE_BYTES)?.trim()).ok()
+}
+
+/// The fingerprint of the key that the signature says has made it.
+pub fn claimed_by(signature: &str) -> Option<Name> {
+    Some(fingerprint(parse(signature)?.public_key()))
+}
+
 /// The one of `keys` that made `signature`, or why none did.
 pub fn signer<'a>(
     keys: &'a [Key],
@@ -115,9 +124,7 @@ pub fn signer<'a>(
     message: &str,
     signature: &str,
 ) -> Result<&'a Key, &'static str> {
-    let signature = (Some(signature).filter(|it| it.len() <= SIGNATURE_BYTES))
-        .and_then(|it| SshSig::from_pem(it.trim()).ok())
-        .ok_or("it is not in the format of `ssh-keygen -Y sign`")?;
+    let signature = parse(signature).ok_or("it is not in the format of `ssh-keygen -Y sign`")?;
     let alike = || keys.iter().filter(|key| key.public.key_data() == signature.public_key());
     let key = alike().next().ok_or("the policy does not have its key for this user")?;
     // The crate lets a signature name another type than its key's, which OpenSSH refuses.

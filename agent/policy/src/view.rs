@@ -13,7 +13,7 @@ use crate::calendar::Calendar;
 use crate::{Edge, Policy, Subject};
 
 /// A run-time event that stands over what the policy says of a fact.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Override {
     pub id: u64,
     pub value: bool,
@@ -31,6 +31,12 @@ pub struct Override {
     /// The host of a fleet on which someone raised it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Name>,
+    /// The digest of the fleet's order that it comes of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub order: Option<Name>,
+    /// It rests on another host's word, so nothing may be gained by it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_hearsay: bool,
 }
 
 /// Each fact's overrides, from the lowest priority to the highest.

@@ -30,7 +30,7 @@ pub enum Reach<'a> {
     Activation { wanted: &'a Wanted, with_defaults: bool },
     /// It raises an event for all. A loss holds on this host even while they cannot be told.
     Event,
-    /// It changes what all share, and is refused while they cannot be told.
+    /// It changes a request, or drops an event, for all.
     Agreement,
     /// It shows which roles their claims leave the caller, and can do without them.
     Offers,

@@ -230,6 +230,9 @@ pub struct Override {
     /// It holds only on this host until the fleet has been told.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unsent: bool,
+    /// What it gives holds only on this host, since no key that the fleet trusts has signed it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unsigned: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -52,3 +52,32 @@ pub struct Spellings {
     pub users: BTreeMap<Name, Name>,
     pub groups: BTreeMap<Name, Name>,
 }
+
+/// What the spellings of one account's name have in common, whatever their case and domain:
+/// `CORP\Ann`, `Ann@corp.example` and `ann` all give `ann`.
+pub fn stem(name: &str) -> String {
+    without_domain(name).to_lowercase()
+}
+
+fn without_domain(name: &str) -> &str {
+    let name = name.rsplit('\\').next().unwrap_or(name);
+    name.split('@').next().unwrap_or(name)
+}
+
+/// Whether two hosts may have these names for one account. Only domains that are written in the same
+/// way can tell them apart.
+pub fn are_alike(one: &str, other: &str) -> bool {
+    fn domains(name: &str) -> [Option<&str>; 2] {
+        let after = name.split_once('@').and_then(|(_, domain)| domain.split('.').next());
+        [name.split_once('\\').map(|(domain, _)| domain), after]
+    }
+    let is_same = |one: &str, other: &str| {
+        one.chars().flat_map(char::to_lowercase).eq(other.chars().flat_map(char::to_lowercase))
+    };
+    let mut domains = domains(one).into_iter().zip(domains(other));
+    one == other
+        || is_same(without_domain(one), without_domain(other))
+            && !(one.ends_with(SERVICE_SUFFIX) || other.ends_with(SERVICE_SUFFIX))
+            && domains
+                .all(|(one, other)| one.zip(other).is_none_or(|(one, other)| is_same(one, other)))
+}

@@ -4,6 +4,7 @@
 
 mod accounts;
 mod activation;
+mod challenge;
 mod diagnostic;
 mod event;
 pub mod limits;
@@ -17,6 +18,7 @@ mod zones;
 
 pub use accounts::*;
 pub use activation::*;
+pub use challenge::*;
 pub use diagnostic::*;
 pub use event::*;
 pub use names::*;

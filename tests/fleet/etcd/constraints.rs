@@ -171,7 +171,7 @@ fn a_dsd_counts_what_only_the_other_host_has() -> Result<()> {
 fn an_approval_from_another_host_is_good_once() -> Result<()> {
     block_on(async {
         let fleet = Fleet::new(
-            "roles = { r.approval.by = ['boss'], boss = {} }\nusers = { ann.roles = ['r'], bob.roles = ['boss'] }",
+            "roles = { r.approval.by = ['boss'], boss = {} }\nusers = { ann.roles = ['r'], bob = { roles = ['boss'], keys = [<bob>] } }",
         )?;
         let [a, b, c] = fleet.hosts(["a", "b", "c"]).await?;
         let id = a
@@ -180,11 +180,7 @@ fn an_approval_from_another_host_is_good_once() -> Result<()> {
             })
             .await?;
         a.refuses("ann", "r", Reason::ApprovalNeeded).await;
-        let session = b.open("bob", &["boss"]).await?;
-        b.share(BTreeSet::new(), |it| {
-            it.approve(id, &"bob".into(), Some(session), &Proof::default())
-        })
-        .await?;
+        b.approve(id, "bob", "boss").await?;
         let (x, y) = tokio::join!(a.open("ann", &["r"]), c.open("ann", &["r"]));
         assert!(x.is_ok() != y.is_ok());
         is_refused(x.and(y), Reason::ApprovalNeeded);
@@ -276,18 +272,14 @@ fn a_slow_clock_does_not_end_the_fleets_period() -> Result<()> {
 fn a_span_holds_on_every_host_until_a_suspension_on_any() -> Result<()> {
     block_on(async {
         let fleet = Fleet::new(
-            "roles = { r.approval.by = ['boss'], boss = {}, plain = {} }\nusers = { ann.roles = ['r', 'plain'], bob.roles = ['boss'] }",
+            "roles = { r.approval.by = ['boss'], boss = {}, plain = {} }\nusers = { ann.roles = ['r', 'plain'], bob = { roles = ['boss'], keys = [<bob>] } }",
         )?;
         let [a, b, c] = fleet.hosts(["a", "b", "c"]).await?;
         let asked = rbac_terms::Asked { lasting: "2h".parse().ok(), ..Default::default() };
         let id =
             a.share(BTreeSet::new(), |it| it.request(&"ann".into(), &"r".into(), &asked)).await?;
         c.refuses("ann", "r", Reason::ApprovalNeeded).await;
-        let session = b.open("bob", &["boss"]).await?;
-        b.share(BTreeSet::new(), |it| {
-            it.approve(id, &"bob".into(), Some(session), &Proof::default())
-        })
-        .await?;
+        b.approve(id, "bob", "boss").await?;
         let (here, there) = (a.open("ann", &["r"]).await?, c.open("ann", &["r", "plain"]).await?);
         b.command("deassign * from ann").await?;
         a.loses(here, "r").await?;
@@ -303,7 +295,7 @@ fn a_span_holds_on_every_host_until_a_suspension_on_any() -> Result<()> {
 fn a_span_that_is_rejected_on_one_host_ends_on_another() -> Result<()> {
     block_on(async {
         let fleet = Fleet::new(
-            "roles = { r.approval = { by = ['boss'], emergency = '1h' }, boss = {} }\nusers = { ann.roles = ['r'], bob.roles = ['boss'] }",
+            "roles = { r.approval = { by = ['boss'], emergency = '1h' }, boss = {} }\nusers = { ann.roles = ['r'], bob = { roles = ['boss'], keys = [<bob>] } }",
         )?;
         let [a, b] = fleet.hosts(["a", "b"]).await?;
         let asked =

@@ -23,7 +23,8 @@ fn an_event_holds_on_every_host_and_any_can_reset_it() -> Result<()> {
         b.loses(session, "nurse").await?;
         let [late] = fleet.hosts(["late"]).await?;
         late.refuses("ann", "nurse", Reason::AssignmentClosed).await;
-        b.share(BTreeSet::new(), |it| it.reset(id)).await?;
+        b.reset(id).await?;
+        late.hears().await?;
         late.uses("ann", "nurse").await
     })
 }
@@ -41,23 +42,72 @@ fn max_users_counts_what_all_hosts_assign() -> Result<()> {
 }
 
 #[test]
-fn triggers_see_activations_on_all_hosts_and_fire_for_one_that_is_lost() -> Result<()> {
+fn an_activation_gives_only_on_its_host_and_takes_away_on_all() -> Result<()> {
     block_on(async {
         let fleet = Fleet::new(WARD)?;
         let [a, mut b, c] = fleet.hosts(["a", "b", "c"]).await?;
-        c.refuses("bob", "trainee", Reason::RoleDisabled).await;
         let first = a.open("ann", &["doctor"]).await?;
         b.open("ann", &["doctor"]).await?;
-        let training = c.open("bob", &["trainee"]).await?;
-        a.sees("enable trainee").await?;
-        a.command("assign doctor to cy").await?;
+        c.refuses("bob", "trainee", Reason::RoleDisabled).await;
+        let training = b.open("bob", &["trainee"]).await?;
         a.close(first).await?;
         a.settled().await?;
-        c.command("assign doctor to di").await?;
-        assert!(c.has(training, "trainee").await);
+        assert!(a.finds("disable trainee").await && b.finds("enable trainee").await);
+        assert!(b.has(training, "trainee").await);
+
+        c.share(BTreeSet::new(), |it| {
+            it.command(Effect { priority: 0, ..effect("enable trainee").unwrap() }, None, None)
+        })
+        .await?;
+        let training = c.open("bob", &["trainee"]).await?;
         b.daemon = None;
-        c.loses(training, "trainee").await?;
-        a.sees("disable trainee").await
+        c.loses(training, "trainee").await
+    })
+}
+
+#[test]
+fn a_host_takes_back_only_the_loss_that_its_own_activation_has_caused() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { payer = {}, auditor = {} }\nusers.ann.roles = ['payer']
+             triggers = [{ on = 'activate payer', do = ['disable auditor'] }, { on = 'deactivate payer', do = ['enable auditor'] }]",
+        )?;
+        let ([a, b], rogue) =
+            (fleet.hosts(["a", "b"]).await?, crate::rogue::Rogue::of(&fleet).await?);
+        let session = a.open("ann", &["payer"]).await?;
+        for is_running in [true, false] {
+            rogue.sights("payer", "ann", is_running).await?;
+        }
+        let [late] = fleet.hosts(["late"]).await?;
+        for host in [&a, &b, &late] {
+            assert!(host.finds("disable auditor").await);
+        }
+        a.close(session).await?;
+        b.sees("enable auditor").await?;
+        late.sees("enable auditor").await
+    })
+}
+
+#[test]
+fn a_host_that_hears_late_counts_from_when_it_happened() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { door.enabled = false, gate.enabled = false, vault = {} }
+             triggers = [{ on = 'event open', do = ['enable door'], for = '2s' }, { on = 'event open', do = ['enable gate'] },
+                         { on = 'event open', do = ['disable vault'], after = '1s' }]",
+        )?;
+        let [a, mut down] = fleet.hosts(["a", "down"]).await?;
+        down.daemon = None;
+        a.command("event open").await?;
+        assert!(a.finds("enable door").await);
+        a.sees("disable door").await?;
+        down.join().await?;
+        let [late] = fleet.hosts(["late"]).await?;
+        for host in [&down, &late] {
+            assert!(host.finds("disable door").await && host.finds("disable vault").await);
+        }
+        assert!(down.finds("enable gate").await && late.finds("disable gate").await);
+        Ok(())
     })
 }
 
@@ -96,7 +146,7 @@ fn a_schedule_fires_a_trigger_once_whichever_hosts_are_up() -> Result<()> {
             assert_eq!(host.current().await?.state().overrides.pending().len(), 1);
         }
         let id = *a.current().await?.state().overrides.pending().keys().next().unwrap();
-        a.share(BTreeSet::new(), |it| it.reset(id)).await?;
+        a.reset(id).await?;
         cut.wire.set(Wire::Whole);
         dead.join().await?;
         for host in [&cut, &dead, &slow] {
@@ -144,8 +194,15 @@ fn more_changes_than_fit_a_transaction_arrive_whole() -> Result<()> {
         ))?;
         let [a, b] = fleet.hosts(["a", "b"]).await?;
         a.command("event all").await?;
+        let mut many = fleet.machine("many", 0)?;
+        many.start(false)?;
+        for number in 0..300 {
+            many.command(&format!("deassign r from n{number}")).await?;
+        }
         b.until("some have come", |engine| !engine.state().overrides.standing().is_empty()).await?;
         assert_eq!(b.current().await?.state().overrides.standing().len(), 300);
+        many.join().await?;
+        b.until("all have come", |engine| engine.state().overrides.standing().len() == 600).await?;
         Ok(())
     })
 }

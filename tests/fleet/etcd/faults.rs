@@ -149,7 +149,7 @@ fn a_restore_from_a_backup_loses_nothing_that_a_host_knows() -> Result<()> {
         b.sees("deassign free from bob").await?;
         fleet.cluster.kill_all();
         let loss = effect("disable admin")?;
-        b.locally(|it| it.command_unsent(loss, None, None)).await?;
+        b.locally(|it| it.command(loss, None, None)).await?;
         fleet.cluster.restore()?;
 
         wait_until("the fleet admits again", async || {
@@ -233,9 +233,9 @@ fn an_unreadable_claim_closes_only_its_own_roles() -> Result<()> {
         let fleet = Fleet::new(POLICY)?;
         let [mut a] = fleet.hosts(["a"]).await?;
         let (anns, bobs) = (a.open("ann", &["x"]).await?, a.open("bob", &["y"]).await?);
-        fleet
-            .cluster
-            .sh(&format!(r#"etcdctl put '{PREFIX}/claims/on/{{"user":"ann"}}/b/past' nonsense"#))?;
+        fleet.cluster.sh(&format!(
+            r#"etcdctl put '{PREFIX}/claims/of/a/{{"user":"ann"}}/ANN/past' nonsense"#
+        ))?;
         a.start(true)?;
         a.loses(anns, "x").await?;
         a.refuses("ann", "x", Reason::Offline).await;
@@ -272,14 +272,76 @@ fn a_suspension_that_ran_out_while_cut_off_is_not_imposed_later() -> Result<()> 
         b.wire.set(Wire::Cut);
         for (event, lasting) in [("disable free", "1s"), ("disable admin", "1h")] {
             let loss = rbac_engine::Effect { lasting: lasting.parse().ok(), ..effect(event)? };
-            b.locally(|it| it.command_unsent(loss, None, None)).await?;
+            b.locally(|it| it.command(loss, None, None)).await?;
         }
         b.sees("enable free").await?;
-        let id = a.command("enable x").await?.unwrap();
         b.wire.set(Wire::Whole);
         a.sees("disable admin").await?;
-        // The one that is left took an id while it was pending, and another as an override.
-        assert_eq!(a.command("enable y").await?, Some(id + 3));
+        let is_imposed = |it: &rbac_engine::Note| matches!(it, rbac_engine::Note::Happened { event, .. } if event.to_string() == "disable free");
+        assert!(a.finds("enable free").await && !a.machine.notes.borrow().iter().any(is_imposed));
+        Ok(())
+    })
+}
+
+#[test]
+fn a_restore_undoes_no_loss_although_a_host_that_was_down_connects_first() -> Result<()> {
+    block_on(async {
+        let mut fleet = Fleet::new(POLICY)?;
+        let [a, mut down] = fleet.hosts(["a", "down"]).await?;
+        let id = a.command("assign admin to bob").await?.unwrap();
+        down.sees("assign admin to bob").await?;
+        down.daemon = None;
+        fleet.cluster.back_up()?;
+        a.command("deassign free from bob").await?;
+        a.reset(id).await?;
+        a.wire.set(Wire::Cut);
+        fleet.cluster.restore()?;
+        down.join().await?;
+        down.command("disable y").await?;
+        a.wire.set(Wire::Whole);
+        let [late] = fleet.hosts(["late"]).await?;
+        for host in [&a, &down, &late] {
+            for loss in ["deassign free from bob", "deassign admin from bob", "disable y"] {
+                host.sees(loss).await?;
+            }
+        }
+        late.open("ann", &["free"]).await.map(drop)
+    })
+}
+
+#[test]
+fn a_host_that_joins_brings_the_losses_of_its_triggers() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(&format!(
+            "triggers = [{{ on = 'event shut', do = ['disable free'] }}]{POLICY}"
+        ))?;
+        let ([a], mut b) = (fleet.hosts(["a"]).await?, fleet.machine("b", 0)?);
+        b.start(false)?;
+        b.command("event shut").await?;
+        b.join().await?;
+        assert!(
+            a.finds("disable free").await
+                && b.finds("disable free").await
+                && a.finds("enable x").await
+        );
+        Ok(())
+    })
+}
+
+#[test]
+fn unless_told_otherwise_roles_end_after_a_day_out_of_touch() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [a] = fleet.hosts(["a"]).await?;
+        let session = a.open("ann", &["free", "admin"]).await?;
+        let mut engine = a.current().await?.clone();
+        for (hours, is_kept) in [(23, true), (1, false)] {
+            engine.advance(engine.now().plus(hours * HOUR));
+            assert_eq!(
+                (has(&engine, session, "free"), has(&engine, session, "admin")),
+                (is_kept, true)
+            );
+        }
         Ok(())
     })
 }

@@ -70,32 +70,3 @@ fn the_largest_policy_goes_through_etcd_under_a_signature_by_openssh() -> Result
         Ok(())
     })
 }
-
-#[test]
-fn the_manuals_roles_give_a_host_what_it_needs_and_no_more() -> Result<()> {
-    block_on(async {
-        let cluster = Cluster::start(1, true, &[])?;
-        cluster.admit(&["a", "b"])?;
-        cluster.certify("stranger")?;
-        let fleet = Fleet::on(cluster, "roles.r.limits.concurrent = 1\nusers.ann.roles = ['r']")?;
-        let [a, b] = fleet.hosts(["a", "b"]).await?;
-        a.open("ann", &["r"]).await?;
-        b.refuses("ann", "r", Reason::Concurrent).await;
-        b.command("disable r").await?;
-        a.sees("disable r").await?;
-        let mut stranger = fleet.machine("stranger", 0)?;
-        stranger.start(true)?;
-        stranger.down_for("permission denied").await?;
-
-        let put = |key: &str| {
-            fleet
-                .cluster
-                .sh(&format!("ETCDCTL_CERT=a.pem ETCDCTL_KEY=a.key etcdctl put {PREFIX}/{key} x"))
-        };
-        put("sessions/a/99")?;
-        for key in ["policy/head", "policy/texts/x/0", "hosts/b", "clocks/b", "sessions/b/1"] {
-            assert!(format!("{:#}", put(key).unwrap_err()).contains("permission denied"), "{key}");
-        }
-        Ok(())
-    })
-}

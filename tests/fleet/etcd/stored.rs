@@ -150,6 +150,37 @@ fn a_new_host_is_bound_by_what_a_host_of_0_2_has_told_the_fleet() -> Result<()> 
             host.open(user, &[role]).await?;
         }
         host.command("event settled").await?;
-        host.sees("deassign lead from dan").await
+        host.sees("deassign lead from dan").await?;
+
+        // What is written there from now on may come from any host, so only its losses count.
+        for (fact, value) in [("assign payer to eve", true), ("assign nurse to ann", false)] {
+            let stack = format!(
+                r#"[{{"id":9,"value":{value},"priority":1000001,"since":1,"until":{},"by":"root"}}]"#,
+                i64::MAX
+            );
+            etcd.transact(Txn::new().and_then([TxnOp::put(
+                format!("{PREFIX}/common/overrides/\"{fact}\""),
+                stack,
+                None,
+            )]))
+            .await?;
+        }
+        host.sees("deassign nurse from ann").await?;
+        let [late] = fleet.hosts(["late"]).await?;
+        for host in [&host, &late] {
+            assert!(
+                host.finds("assign viewer to dan").await
+                    && !host.finds("assign payer to eve").await
+            );
+            assert!(host.finds("deassign lead from dan").await);
+            host.refuses("dan", "payer", Reason::ApprovalNeeded).await;
+        }
+
+        fleet.cluster.sh(&format!("etcdctl del --prefix {PREFIX}/common/"))?;
+        let [last] = fleet.hosts(["last"]).await?;
+        last.sees("deassign nurse from cat").await?;
+        last.refuses("ann", "bank-b", Reason::Wall).await;
+        assert!(host.finds("assign viewer to dan").await);
+        Ok(())
     })
 }

@@ -8,8 +8,9 @@ pub use rbac_fleet::member::Link;
 pub use rbac_host::since_boot;
 use rbac_policy::Policy;
 pub use rbac_rig::cluster::{Cluster, PREFIX};
+pub use rbac_rig::keys;
 pub use rbac_rig::relay::{Relay, Wire};
-pub use rbac_rig::simulated::{Machine, Simulated, block_on, effect, wait_until};
+pub use rbac_rig::simulated::{Machine, Simulated, block_on, effect, policy, wait_until};
 use rbac_terms::Event;
 pub use rbac_terms::{DAY, HOUR, Instant, Reason, Refusal, SECOND, SessionId};
 
@@ -33,7 +34,7 @@ pub struct Host {
     pub wire: Relay,
     pub config: Config,
     pub daemon: Option<Simulated>,
-    policy: Arc<Policy>,
+    pub policy: Arc<Policy>,
 }
 
 impl Fleet {
@@ -51,13 +52,16 @@ impl Fleet {
         self.skew = at(time).since(Instant(since_boot().unwrap()));
     }
 
-    /// It has no daemon yet.
+    /// It has no daemon yet. Its agent has the keys of the signer and of bob.
     pub fn machine(&self, name: &str, lead: i64) -> Result<Host> {
         let (wire, cluster) = (Relay::default(), &self.cluster);
         let endpoints = cluster.addresses().into_iter().map(|it| wire.listen(cluster.ip(), it));
         let text = cluster.config(name, &endpoints.collect::<Result<Vec<_>>>()?, &self.settings)?;
+        let machine = Machine::at(Instant(since_boot()?).plus(self.skew + lead))?;
+        let signer = std::fs::read(cluster.path().join("signer"))?;
+        machine.agent.replace(vec![ssh_key::PrivateKey::from_openssh(signer)?, keys::of("bob")]);
         Ok(Host {
-            machine: Machine::at(Instant(since_boot()?).plus(self.skew + lead))?,
+            machine,
             wire,
             config: Config::parse(&text, cluster.path())?,
             daemon: None,
@@ -87,6 +91,31 @@ impl Host {
         self.settled().await
     }
 
+    /// Leaves the keys of these users in its agent.
+    pub fn signs_as(&self, users: &[&str]) {
+        self.machine.agent.replace(users.iter().map(|it| keys::of(it)).collect());
+    }
+
+    /// Has its directory call `written` by the name `real`.
+    pub fn spells(&self, written: &str, real: &str) {
+        let person = rbac_terms::Person { name: real.into(), groups: vec!["staff".into()] };
+        self.machine
+            .directory
+            .borrow_mut()
+            .extend([written, real].map(|it| (it.into(), person.clone())));
+    }
+
+    /// Returns once it has taken in all that etcd has now.
+    pub async fn hears(&self) -> Result<()> {
+        wait_until("it has heard", async || self.share([].into(), |_| Ok(())).await.is_ok()).await
+    }
+
+    /// Whether what the event says is so, by all that etcd has now.
+    pub async fn finds(&self, event: &str) -> bool {
+        self.hears().await.unwrap();
+        is_so(&self.current().await.unwrap(), event)
+    }
+
     pub fn link(&self) -> Link {
         self.member.as_ref().unwrap().link.borrow().clone()
     }
@@ -96,7 +125,6 @@ impl Host {
         self.until("the host has settled", |engine| {
             matches!(self.link(), Link::Up(_))
                 && engine.unsettled().next().is_none()
-                && engine.common_version() != 0
                 && !engine.has_unsent()
         })
         .await

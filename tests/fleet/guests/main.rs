@@ -1,5 +1,8 @@
 //! Two real daemons on real kernels, and three members of etcd. The tests take turns on one pair.
 
+mod orders;
+mod upgrading;
+
 use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use anyhow::Result;
@@ -26,7 +29,7 @@ fn pair() -> MutexGuard<'static, Pair> {
     let mut pair = PAIR.get_or_init(join).lock().unwrap_or_else(|it| it.into_inner());
     let prepare = |guest: &mut Guest| {
         guest.wire.set(Wire::Whole);
-        guest.run("kill -CONT $(< /run/pid); test -e /srv/a || echo text | tee /srv/a /srv/b")?;
+        guest.run("systemctl kill -s CONT --kill-whom main rbacd; test -e /srv/a || echo text | tee /srv/a /srv/b")?;
         guest.wait_until_in_touch()
     };
     pair.each(prepare).unwrap();
@@ -78,7 +81,7 @@ fn a_revocation_on_one_host_stops_an_open_file_on_another() -> Result<()> {
     ))?;
     web.run("rbacctl overrides | grep 'deassign.*db1'")?;
     web.wait_for("rbacctl log | grep root@db1")?;
-    web.run(&format!("rbacctl reset {id}"))?;
+    web.run(&format!("rbacctl reset {id} {KEY}"))?;
     db.wait_for("as ann rbacctl run --role revoked -- cat /srv/a")
 }
 
@@ -114,12 +117,12 @@ fn a_shared_role_outlasts_a_restart_and_a_lost_member_but_not_a_frozen_daemon() 
     cluster.kill(0);
     let lost = web.boot_clock()?;
     outlasts(web, "single", lost + lease)?;
-    web.spawn_daemon()?;
+    web.restart_daemon()?;
     let restarted = web.boot_clock()?;
     outlasts(web, "single", restarted + lease + 2.0)?;
     is_refused(db, "single", "concurrent")?;
 
-    web.run("kill -STOP $(< /run/pid)")?;
+    web.run("systemctl kill -s STOP --kill-whom main rbacd")?;
     let frozen = web.boot_clock()?;
     assert!(web.wait_until_denied("single")? <= frozen + lease);
     outlasts(web, "plain", frozen + lease)?;
@@ -186,7 +189,11 @@ fn a_host_refuses_a_policy_that_is_older_altered_unsigned_or_another_fleets() ->
     pair.db.wait_for("fleet status | grep 'ALARM: web1.*meant for the fleet'")?;
 
     pair.web.wire.set(Wire::Cut);
-    pair.push(&granting(&["third"], ""), "")?;
+    pair.db.wait_for("fleet status | grep 'web1.*OUT OF TOUCH'")?;
+    pair.db.write("/root/policy.toml", &format!("version = 1\n{}", granting(&["third"], "")))?;
+    assert!(
+        pair.db.exits(1, &format!("fleet push /root/policy.toml {KEY}"))?.contains("out-of-touch")
+    );
     let pieces = format!("$(etcdctl get --prefix --keys-only {PREFIX}/policy/texts/)");
     pair.cluster.sh(&format!(
         "for key in {pieces}; do etcdctl get --print-value-only $key | head -c -1 | sed s/third/forth/g | etcdctl put $key; done"
@@ -249,7 +256,6 @@ fn a_host_boots_with_no_network_and_keeps_working_when_it_leaves() -> Result<()>
     web.wait_for("rbacctl overrides | grep stopped")?;
     web.wire.set(Wire::Cut);
     web.reboot()?;
-    web.spawn_daemon()?;
     web.wait_for("rbacctl status | grep 'ALARM.*out of touch'")?;
     assert!(web.exits(1, "cat /srv/a")?.contains("Permission denied"));
     reads(web, "free")?;
@@ -263,21 +269,21 @@ fn a_host_boots_with_no_network_and_keeps_working_when_it_leaves() -> Result<()>
     reads(web, "counted")?;
 
     web.run("cp /etc/rbac/fleet.toml /root/fleet.toml; echo nonsense >> /etc/rbac/fleet.toml")?;
-    web.spawn_daemon()?;
+    web.restart_daemon()?;
     web.wait_for("rbacctl status | grep 'ALARM: THIS HOST IS NOT IN ITS FLEET'")?;
     is_refused(web, "counted", "offline")?;
     web.run("sed -i /^..membership/d /var/lib/rbac/spare.jsonl")?;
-    web.spawn_daemon()?;
+    web.restart_daemon()?;
     web.wait_for("rbacctl status | grep 'ALARM: THIS HOST IS NOT IN ITS FLEET'")?;
     is_refused(web, "counted", "offline")?;
 
     web.run("rm /etc/rbac/fleet.toml")?;
-    web.spawn_daemon()?;
+    web.restart_daemon()?;
     web.wait_for("rbacctl status")?;
     reads(web, "counted")?;
     is_refused(web, "stopped", "role-disabled")?;
     assert!(web.exits(1, "cat /srv/a")?.contains("Permission denied"));
     web.run("rbacctl reload; cat /srv/a; cp /root/fleet.toml /etc/rbac")?;
-    web.spawn_daemon()?;
+    web.restart_daemon()?;
     web.wait_for("as ann rbacctl run --role counted -- cat /srv/a")
 }

@@ -16,7 +16,11 @@ use crate::sh;
 pub const PREFIX: &str = "/rbac/production";
 /// Where a guest finds this machine, on the network that its QEMU makes up for it.
 pub const SEEN_FROM_GUEST: &str = "10.0.2.100";
-const MANUAL: &str = include_str!("../../../docs/fleet-reference.md");
+/// A name that the members' certificate is good for.
+pub const NAME: &str = "etcd.example";
+/// Those that get a certificate.
+pub const HOSTS: &str = "db1 web1 h0 h1 h2 h3 h4 h5 h6 rogue";
+const MANUAL: &str = include_str!("../../../docs/fleet-etcd.md");
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub struct Cluster {
@@ -43,9 +47,7 @@ impl Cluster {
         };
         cluster.sh("ssh-keygen -q -t ed25519 -N '' -f signer")?;
         if has_tls {
-            cluster
-                .sh(&format!("{NEW_KEY} -x509 -subj /CN=authority -keyout ca.key -out ca.pem"))?;
-            ["etcd", "root"].iter().try_for_each(|name| cluster.certify(name))?;
+            cluster.follow("Certificates", HOSTS)?;
         }
         cluster.start_all()?;
         Ok(cluster)
@@ -68,7 +70,7 @@ impl Cluster {
     }
 
     fn peer(&self, member: usize) -> String {
-        format!("http://{}:{}", self.ip, 2380 + 100 * member)
+        self.url(format_args!("{}:{}", self.ip, 2380 + 100 * member))
     }
 
     fn naming(&self, member: usize) -> String {
@@ -92,22 +94,23 @@ impl Cluster {
         sh(self.path(), &format!("{settings}\n{script}"))
     }
 
-    /// Makes `NAME.pem` and `NAME.key`.
-    pub fn certify(&self, name: &str) -> Result<()> {
-        let names = format!("subjectAltName=IP:{},IP:{SEEN_FROM_GUEST}", self.ip);
-        let signed = "-x509 -CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE";
-        self.sh(&format!(
-            "{NEW_KEY} {signed} -addext {names} -subj /CN={name} -keyout {name}.key -out {name}.pem"
-        ))
-        .map(drop)
+    /// Runs the commands under a heading of the manual, as they are written, for these hosts.
+    pub fn follow(&self, heading: &str, hosts: &str) -> Result<String> {
+        self.run_for(&blocks(heading, "bash")?.concat(), PREFIX, hosts)
     }
 
-    /// Gives the hosts and the signer `admin` certificates, and the roles that the manual gives them.
+    pub fn run_for(&self, script: &str, prefix: &str, hosts: &str) -> Result<String> {
+        let members = format!("IP:{},IP:127.0.0.1,IP:{SEEN_FROM_GUEST},DNS:{NAME}", self.ip);
+        self.sh(&format!(
+            "prefix={prefix} hosts='{hosts}' retired='{hosts}' members={members}\n{script}"
+        ))
+    }
+
+    /// Gives the hosts, which are among [`HOSTS`], and the signer `admin` the roles that the manual gives them.
     pub fn admit(&self, hosts: &[&str]) -> Result<()> {
-        hosts.iter().chain(&["admin"]).try_for_each(|name| self.certify(name))?;
-        let script = MANUAL.split("```bash\n").nth(1).and_then(|it| it.split("```").next());
-        let script = script.context("the manual gives no roles")?;
-        self.sh(&script.replace("db1 db2", &hosts.join(" "))).map(drop)
+        ["Users", "Permissions"]
+            .iter()
+            .try_for_each(|it| self.follow(it, &hosts.join(" ")).map(drop))
     }
 
     /// A `fleet.toml` for `name`, whose files are beside it.
@@ -137,11 +140,11 @@ impl Cluster {
         // It must not outlive a test that is killed.
         etcd.args(["--pdeathsig", "KILL"]).arg(self.programs.join("etcd"));
         etcd.args(self.naming(member).split(' ')).args(&self.flags);
-        etcd.args(["--listen-peer-urls", &self.peer(member), "--enable-grpc-gateway=false"]);
+        etcd.args(["--listen-peer-urls", &self.peer(member)]);
         etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
         if self.has_tls {
-            etcd.args(["--cert-file", "etcd.pem", "--key-file", "etcd.key"]);
-            etcd.args(["--trusted-ca-file", "ca.pem", "--client-cert-auth"]);
+            let settings = blocks("The members", "ini")?.concat().replace("/etc/etcd/", "");
+            etcd.envs(settings.lines().filter_map(|line| line.split_once('=')));
         }
         etcd.current_dir(self.path()).env("NO_PROXY", "*").stdout(log.try_clone()?).stderr(log);
         self.members[member] = Some(etcd.spawn()?);
@@ -195,7 +198,14 @@ impl Cluster {
     }
 }
 
-const NEW_KEY: &str = "openssl req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 3650";
+/// The blocks in this language under a heading of the manual.
+pub fn blocks(heading: &str, language: &str) -> Result<Vec<&'static str>> {
+    let section = MANUAL.split("\n## ").find(|it| it.starts_with(heading));
+    let blocks = section.into_iter().flat_map(|it| it.split("```").skip(1).step_by(2));
+    let blocks = Vec::from_iter(blocks.filter_map(|it| it.strip_prefix(language)));
+    ensure!(!blocks.is_empty(), "the manual has no {language} under {heading}");
+    Ok(blocks)
+}
 
 impl Drop for Cluster {
     fn drop(&mut self) {

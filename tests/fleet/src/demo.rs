@@ -19,7 +19,7 @@ staff = { allow.manual = ["read"] }
 
 [users]
 ann.roles = ["payer", "auditor", "operator", "staff"]
-bob.roles = ["controller", "operator"]
+bob = { roles = ["controller", "operator"], keys = [<bob>] }
 "#;
 
 fn say(text: &str) {
@@ -28,7 +28,7 @@ fn say(text: &str) {
 
 fn show(guest: &mut Guest, user: &str, expected: u8, command: &str) -> Result<String> {
     println!("{user}@{}$ {command}", guest.name);
-    let printed = guest.exits(expected, &format!("as {user} {command}"))?;
+    let printed = guest.exits(expected, &format!("login {user} {command}"))?;
     print!("{printed}");
     Ok(printed)
 }
@@ -46,9 +46,19 @@ pub fn play(pair: &mut Pair) -> Result<()> {
     say("Two hosts, three members of etcd, and one signed policy.");
     println!("admin$ rbacctl fleet push policy.toml");
     print!("{}", pair.push(POLICY, "")?);
+    say("Each runs the packaged unit, and each command below is a login over ssh.");
+    pair.each(|it| {
+        show(it, "root", 0, "systemctl is-active rbacd")?;
+        let printed = show(it, "ann", 0, "rbacctl whoami")?;
+        ensure!(
+            printed.starts_with("session ") || printed.contains(", session "),
+            "the login has opened no session"
+        );
+        Ok(())
+    })?;
     let Pair { db, web, .. } = pair;
 
-    say("ann asks for a role on db1, and bob approves from web1.");
+    say("ann asks for a role on db1, and bob signs his approval on web1.");
     refused(db, "ann", "payer", "approval-needed")?;
     let request = show(db, "ann", 0, "rbacctl request payer --reason rent")?;
     let id: String = request
@@ -58,9 +68,26 @@ pub fn play(pair: &mut Pair) -> Result<()> {
         .collect();
     web.wait_for("rbacctl requests | grep rent")?;
     show(web, "bob", 0, "rbacctl run --role controller -- rbacctl requests")?;
-    show(web, "bob", 0, &format!("rbacctl run --role controller -- rbacctl approve {id}"))?;
+    show(
+        web,
+        "bob",
+        0,
+        &format!("rbacctl run --role controller -- rbacctl approve {id} --key /etc/rbac/bob"),
+    )?;
     show(db, "ann", 0, "rbacctl run --role payer -- cat /srv/ledger")?;
     refused(web, "ann", "payer", "approval-needed")?;
+
+    say("Root on web1 makes bob an auditor, with no key. That stays on web1.");
+    let printed = show(web, "root", 0, "rbacctl assign bob auditor")?;
+    ensure!(printed.contains("ONLY ON THIS HOST"), "it does not say so");
+    show(web, "bob", 0, "rbacctl run --role auditor -- cat /srv/ledger")?;
+    refused(db, "bob", "auditor", "not-assigned")?;
+
+    say("With a signer's key it holds on db1 too. Taking it away needs none.");
+    show(web, "root", 0, "rbacctl assign bob auditor --key /etc/rbac/signer")?;
+    show(db, "bob", 0, "rbacctl run --role auditor -- cat /srv/ledger")?;
+    show(web, "root", 0, "rbacctl deassign bob auditor")?;
+    refused(db, "bob", "auditor", "assignment-closed")?;
 
     say("ann may audit twice a year, wherever she logs in.");
     show(db, "ann", 0, "rbacctl run --role auditor -- cat /srv/ledger")?;

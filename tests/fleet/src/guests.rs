@@ -7,18 +7,20 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::cluster::{Cluster, SEEN_FROM_GUEST};
+use crate::keys;
 use crate::relay::Relay;
 
 pub const LEASE_SECONDS: u64 = 15;
 const PATIENCE: Duration = Duration::from_secs(180);
 
-/// What each script may use. `as` runs a command as a user. `hold NAME USER ROLE FILE` leaves a
+/// What each script may use. `as` runs a command as a user, and `login` does so through sshd. `hold NAME USER ROLE FILE` leaves a
 /// session reading one open file, and notes the boot clock before each read that works.
 const HELPERS: &str = r#"
 as() { setpriv --reuid "$1" --regid "$1" --init-groups "${@:2}"; }
+login() { ssh -nq -i /root/login -o StrictHostKeyChecking=no -o KexAlgorithms=curve25519-sha256 "$1@localhost" "${*:2}"; }
 hold() {
   install -m 666 /dev/null "/run/$1"
   as "$2" setsid rbacctl run --role "$3" -- perl -e '
@@ -109,7 +111,7 @@ impl Guest {
     }
 
     fn log(&mut self) -> String {
-        self.attempt("tail -n 12 /var/log/rbacd.log").map(|it| it.1).unwrap_or_default()
+        self.attempt("journalctl -o cat -n 12 -u rbacd").map(|it| it.1).unwrap_or_default()
     }
 
     pub fn write(&mut self, path: &str, text: &str) -> Result<()> {
@@ -117,10 +119,8 @@ impl Guest {
             .map(drop)
     }
 
-    pub fn spawn_daemon(&mut self) -> Result<()> {
-        let stop = "if [ -e /run/pid ]; then kill $(< /run/pid); tail -s 0.1 --pid $(< /run/pid) -f /dev/null; fi";
-        self.run(&format!("{stop}; rbacd >> /var/log/rbacd.log 2>&1 & echo $! > /run/pid"))
-            .map(drop)
+    pub fn restart_daemon(&mut self) -> Result<()> {
+        self.run("systemctl reset-failed rbacd; systemctl restart rbacd").map(drop)
     }
 
     pub fn wait_until_in_touch(&mut self) -> Result<()> {
@@ -159,8 +159,8 @@ impl Guest {
 }
 
 impl Pair {
-    /// Each has the users `ann` and `bob`, and an empty policy of its own. `db1` is also where the
-    /// signer works, with `fleet`.
+    /// Each has the package, the users `ann` and `bob`, and an empty policy of its own. `db1` is also where
+    /// the signer works, with `fleet`. Both have the signer's key and [bob's](keys::of), in `/etc/rbac`.
     pub fn join() -> Result<Self> {
         let cluster = Cluster::start(3, true, &["--election-timeout", "3000"])?;
         cluster.admit(&["db1", "web1"])?;
@@ -173,18 +173,28 @@ impl Pair {
                 guest.write(&format!("/etc/rbac/{name}"), &text)
             })
         };
-        for guest in [&mut db, &mut web] {
+        let prepare = |guest: &mut Guest| {
             let (name, now) = (guest.name, jiff::Timestamp::now().as_second());
-            // A guest's clock starts from a whole second, and certificates only just now.
+            // A guest's clock starts from a whole second, and certificates only just now. The rest spares it
+            // seconds at each installation and login.
             guest.run(&format!(
-                "date -s @{}; useradd ann; useradd bob; mkdir /etc/rbac; echo 'version = 1' > /etc/rbac/policy.toml",
+                "date -s @{}; useradd -m ann; useradd -m bob; mkdir /etc/rbac; echo 'version = 1' > /etc/rbac/policy.toml
+                rm -f /var/lib/man-db/auto-update; echo force-unsafe-io > /etc/dpkg/dpkg.cfg.d/test
+                sed -i /pam_systemd/d /usr/share/pam-configs/systemd; sed -i /pam_motd/d /etc/pam.d/sshd
+                ssh-keygen -qt ed25519 -N '' -f /root/login; cp /root/login.pub /etc/ssh/
+                echo 'AuthorizedKeysFile /etc/ssh/login.pub' > /etc/ssh/sshd_config.d/test.conf; systemctl reload ssh",
                 now + 1
             ))?;
             guest.write("/etc/rbac/fleet.toml", &cluster.config(name, &endpoints, &lease)?)?;
-            copy(guest, &["ca.pem", &format!("{name}.pem"), &format!("{name}.key")])?;
-            guest.spawn_daemon()?;
-        }
-        copy(&mut db, &["admin.pem", "admin.key", "signer"])?;
+            copy(guest, &["ca.pem", "signer", &format!("{name}.pem"), &format!("{name}.key")])?;
+            guest.write("/etc/rbac/bob", &keys::of("bob").to_openssh(ssh_key::LineEnding::LF)?)?;
+            guest.run("chmod 644 /etc/rbac/bob; dpkg -i /guest/rbacd.deb").map(drop)
+        };
+        std::thread::scope(|scope| {
+            let other = scope.spawn(|| prepare(&mut web));
+            prepare(&mut db).and(other.join().map_err(|_| anyhow!("web1 was not prepared"))?)
+        })?;
+        copy(&mut db, &["admin.pem", "admin.key"])?;
         db.write("/etc/rbac/admin.toml", &cluster.config("admin", &endpoints, "")?)?;
         db.write(
             "/usr/bin/fleet",
@@ -202,7 +212,8 @@ impl Pair {
 
     /// Returns what `fleet push` printed.
     pub fn push(&mut self, policy: &str, options: &str) -> Result<String> {
-        self.db.write("/root/policy.toml", &format!("version = 1\n{policy}"))?;
+        self.db
+            .write("/root/policy.toml", &format!("version = 1\n{}", keys::filled_in(policy)?))?;
         self.db.run(&format!("fleet push /root/policy.toml --key /etc/rbac/signer {options}"))
     }
 }

@@ -3,6 +3,7 @@
 pub mod cluster;
 pub mod demo;
 pub mod guests;
+pub mod keys;
 pub mod relay;
 pub mod simulated;
 

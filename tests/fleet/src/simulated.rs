@@ -13,16 +13,19 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use jiff::tz::TimeZone;
-use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State, Topic};
+use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Note, Opening, Proof, State, Topic};
 use rbac_fleet::config::Config;
 use rbac_fleet::hosts::Condition;
 use rbac_fleet::member::{Host, Member, Recorded, back_off};
 use rbac_host::since_boot;
 use rbac_policy::Policy;
 use rbac_policy::load::load_snapshot;
-use rbac_terms::{Instant, Name, Refusal, SessionId, Snapshot, Wanted};
+use rbac_terms::{Instant, Name, Person, Refusal, SessionId, Snapshot, Spellings, Wanted};
+use ssh_key::PrivateKey;
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
+
+use crate::keys;
 
 /// Generous, for a loaded machine. A passing test never waits this long.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -44,6 +47,13 @@ pub struct Machine {
     pub skew: Cell<i64>,
     /// By serial.
     pub spans: RefCell<BTreeMap<u64, Span>>,
+    /// What its audit trail would have.
+    pub notes: RefCell<Vec<Note>>,
+    /// The keys that whoever works there can sign with.
+    pub agent: RefCell<Vec<PrivateKey>>,
+    /// What NSS says of each name. It knows any other as it is written, and in no group.
+    pub directory: RefCell<BTreeMap<Name, Person>>,
+    pub is_directory_hung: Cell<bool>,
 }
 
 pub struct Daemon {
@@ -63,10 +73,19 @@ pub struct Simulated {
     task: JoinHandle<()>,
 }
 
+/// `<ann>` stands for her [key](keys::of).
 pub fn policy(text: &str) -> Result<Arc<Policy>> {
-    let snapshot = Snapshot::of_text("policy.toml", &format!("version = 1\n{text}"));
-    let loaded = load_snapshot(&snapshot, &TimeZone::UTC, jiff::Timestamp::now().into());
-    Ok(Arc::new(loaded.map_err(|errors| anyhow!("{errors:#?}"))?.policy))
+    policy_spelled(text, &Spellings::default())
+}
+
+pub fn policy_spelled(text: &str, spellings: &Spellings) -> Result<Arc<Policy>> {
+    let snapshot =
+        Snapshot::of_text("policy.toml", &format!("version = 1\n{}", keys::filled_in(text)?));
+    let now = jiff::Timestamp::now().into();
+    let mut loaded =
+        load_snapshot(&snapshot, &TimeZone::UTC, now).map_err(|errors| anyhow!("{errors:#?}"))?;
+    loaded.respell(spellings, now);
+    Ok(Arc::new(loaded.policy))
 }
 
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -104,6 +123,10 @@ impl Machine {
 
     pub fn now(&self) -> Result<Instant> {
         Ok(Instant(since_boot()?).plus(self.skew.get()))
+    }
+
+    pub fn person(&self, name: &str) -> Person {
+        self.directory.borrow().get(name).cloned().unwrap_or_else(|| Person::named(name))
     }
 
     /// Starts a daemon on what the last one left.
@@ -215,7 +238,7 @@ impl Daemon {
         if next.next_wakeup() < engine.next_wakeup() {
             self.changed.notify_one();
         }
-        next.take_notes();
+        self.machine.notes.borrow_mut().extend(next.take_notes().into_iter().map(|(_, note)| note));
         *engine = next;
         self.member.iter().for_each(|it| it.changed.notify_one());
         Ok(())
@@ -232,7 +255,7 @@ impl Daemon {
         self.commit(&mut engine, next).map(|()| result)
     }
 
-    /// Changes the engine on the fleet's word, as the daemon does for a request.
+    /// Changes the engine on the fleet's word, as the daemon does for a request. It signs if the agent can.
     pub async fn share<T>(
         &self,
         topics: BTreeSet<Topic>,
@@ -240,18 +263,28 @@ impl Daemon {
     ) -> Result<T> {
         let Some(member) = &self.member else { return self.locally(act).await };
         let offline = |cause: String| Refusal::offline(cause);
+        let mut seal = None;
         for tries in 0..24 {
             let turn =
                 tokio::time::timeout(Duration::from_secs(10), member.consult(topics.clone())).await;
             let turn = turn.map_err(|it| offline(it.to_string()))?;
             let mut turn = turn.map_err(|it| offline(format!("{it:#}")))?;
-            if turn.is_restoring() && topics.is_empty() {
-                bail!(offline("etcd is being restored".into()));
-            }
+            member.adopt(self).await?;
             let mut engine = self.current().await?;
             let mut next = engine.clone();
             turn.brief(&mut next, self.machine.skew.get());
-            let result = act(&mut next)?;
+            let (result, unsigned) = next.sealed(seal.clone(), &mut act);
+            let (result, agent) = (result?, self.machine.agent.borrow().clone());
+            if let Some(unsigned) = unsigned.filter(|_| seal.is_none())
+                && let Some(key) = agent.iter().find(|key| {
+                    unsigned.keys.iter().any(|it| it.fingerprint == keys::fingerprint(key))
+                })
+            {
+                let order =
+                    rbac_engine::Order { nonce: fastrand::u64(..).to_string(), ..unsigned.order };
+                seal = Some((order.clone(), keys::sign(key, &order)?));
+                continue;
+            }
             if turn.record(&mut next).await? == Recorded::Stored {
                 self.commit(&mut engine, next)?;
                 turn.settle();
@@ -264,11 +297,15 @@ impl Daemon {
     }
 
     pub async fn open(&self, user: &str, roles: &[&str]) -> Result<SessionId> {
-        let opening = opening(user, roles);
+        let person = self.machine.person(user);
+        let opening = opening(&person.name, roles);
         let engine = self.current().await?;
-        let topics = engine.topics_for(&engine.person(user), engine.roles_in(&opening.wanted));
+        let topics = engine.topics_for(&person, engine.roles_in(&opening.wanted));
         drop(engine);
-        let open = |engine: &mut Engine| engine.open_session(opening.clone(), &Proof::default());
+        let open = |engine: &mut Engine| {
+            engine.update_groups(&person);
+            engine.open_session(opening.clone(), &Proof::default())
+        };
         if topics.is_empty() { self.locally(open).await } else { self.share(topics, open).await }
     }
 
@@ -281,8 +318,46 @@ impl Daemon {
     }
 
     pub async fn command(&self, event: &str) -> Result<Option<u64>> {
-        let effect = effect(event)?;
-        self.share(BTreeSet::new(), |engine| engine.command(effect.clone(), None, None)).await
+        self.command_timed(event, "", "").await
+    }
+
+    /// With `--for` and `--after`, unless they are empty.
+    pub async fn command_timed(
+        &self,
+        event: &str,
+        lasting: &str,
+        after: &str,
+    ) -> Result<Option<u64>> {
+        let mut effect = Effect { lasting: lasting.parse().ok(), ..effect(event)? };
+        effect.event.user_mut().into_iter().for_each(|user| *user = self.machine.person(user).name);
+        self.share(BTreeSet::new(), |engine| {
+            engine.command(effect.clone(), after.parse().ok(), None)
+        })
+        .await
+    }
+
+    pub async fn reset(&self, id: u64) -> Result<()> {
+        self.share(BTreeSet::new(), |engine| engine.reset(id, &"root".into()).map(drop)).await
+    }
+
+    pub async fn request(&self, user: &str, role: &str, asked: &rbac_terms::Asked) -> Result<u64> {
+        let user = self.machine.person(user).name;
+        self.share(BTreeSet::new(), |engine| engine.request(&user, &role.into(), asked)).await
+    }
+
+    /// In a session of the user's with this role. A user who has keys must have one in the agent.
+    pub async fn approve(&self, id: u64, user: &str, role: &str) -> Result<()> {
+        let (session, user) = (self.open(user, &[role]).await?, self.machine.person(user).name);
+        let approve = |engine: &mut Engine| {
+            let proof = engine.demand_of_approver(id, &user).if_met();
+            engine.approve(id, &user, Some(session), &proof)
+        };
+        let approved = self.share(BTreeSet::new(), approve).await;
+        self.close(session).await.and(approved)
+    }
+
+    pub async fn reload(&self, policy: &Arc<Policy>) -> Result<()> {
+        self.locally(|engine| engine.reload(policy.clone(), false)).await
     }
 
     pub async fn set_clock(&self, step: i64) -> Result<()> {
@@ -311,6 +386,13 @@ impl Host for Daemon {
             self.commit(&mut engine, next)?;
         }
         Ok(has_changed)
+    }
+
+    async fn look_up(&self, name: &Name) -> Result<Option<Person>> {
+        if self.machine.is_directory_hung.get() {
+            std::future::pending::<()>().await;
+        }
+        Ok(Some(self.machine.person(name)))
     }
 
     async fn condition(&self) -> Condition {

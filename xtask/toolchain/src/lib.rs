@@ -12,8 +12,8 @@ pub const TARGET: &str = "bpfel-unknown-none";
 pub const PROFILE: &str = "ebpf";
 /// In the cache.
 pub const DEBIAN_RUST: &str = "rust-bpf";
-/// The entry of the cache that Debian's etcd is unpacked in.
-pub const ETCD: &str = "etcd";
+/// The entry of the cache that Debian 13's etcd is unpacked in.
+pub const ETCD: &str = "etcd-trixie";
 
 /// Where downloads and guest images are kept, outside any checkout.
 pub fn cache() -> Result<PathBuf> {

@@ -21,18 +21,9 @@ pub fn reach_from(view: &View, domain: DomainId) -> Reach {
     let mut assigned = controlled_from(view, domain);
     let mut overrides = view.overrides.cloned().unwrap_or_default();
     for role in assigned.keys() {
-        let (since, until, by) = (Instant::MIN, Instant::MAX, String::new());
-        let enabling = Override {
-            host: None,
-            id: 0,
-            value: true,
-            priority: i64::MAX,
-            since,
-            until,
-            by,
-            until_event: None,
-            delegation: None,
-        };
+        let (since, until) = (Instant::MIN, Instant::MAX);
+        let enabling =
+            Override { value: true, priority: i64::MAX, since, until, ..Override::default() };
         overrides.insert(Fact::Enabled { role: policy.roles.name(*role).clone() }, vec![enabling]);
     }
     let held = &policy.ratings[domain.0].holds;

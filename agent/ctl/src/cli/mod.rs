@@ -153,7 +153,7 @@ Examples:
     Reject {
         id: u64,
         #[command(flatten)]
-        why: Why,
+        order: Ordering,
     },
 
     /// Assign a role to a user
@@ -182,7 +182,7 @@ Examples:
         #[arg(long, value_name = "DURATION")]
         after: Option<Duration>,
         #[command(flatten)]
-        why: Why,
+        order: Ordering,
     },
     /// Take all roles, requests and pending gains from a user at once
     #[command(after_help = "Example:\n  rbacctl suspend dave --reason 'HR-17'")]
@@ -195,7 +195,7 @@ Examples:
     Reset {
         id: u64,
         #[command(flatten)]
-        why: Why,
+        order: Ordering,
     },
 
     /// Show the agent; exits 0 if it is enforcing, and 1 if its hooks do not run

@@ -45,7 +45,16 @@ pub struct Asking {
 pub struct Suspension {
     pub user: String,
     #[command(flatten)]
+    pub order: Ordering,
+}
+
+// What each command takes that a fleet may want signed.
+#[derive(Args)]
+pub struct Ordering {
+    #[command(flatten)]
     pub why: Why,
+    #[command(flatten)]
+    pub signing: Signing,
 }
 
 #[derive(Args)]
@@ -85,7 +94,7 @@ pub struct Timing {
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     pub priority: Option<i64>,
     #[command(flatten)]
-    pub why: Why,
+    pub order: Ordering,
 }
 
 #[derive(Args)]

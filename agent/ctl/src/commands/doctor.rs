@@ -1,5 +1,6 @@
 //! `doctor`.
 
+mod etcd;
 mod pam;
 
 use std::fs;
@@ -42,6 +43,7 @@ pub fn doctor(context: &Context) -> Outcome {
         pam::check(),
         filesystems(context, status.as_ref(), policy),
     ]);
+    findings.extend(etcd::check(&context.fleet));
     // Only an administrator is told.
     findings.extend(context.client.call(Request::Exposures).ok().map(|it: Vec<_>| exposures(&it)));
 

@@ -7,12 +7,18 @@ use rbac_terms::{Duration, Event, Fact};
 use serde_json::json;
 
 use super::Context;
-use crate::cli::{Timing, Why};
+use crate::cli::{Ordering, Timing, Why};
 use crate::failure::{Outcome, YES};
 use crate::output::{Output, or_dash, readable};
 
 pub fn set(context: &Context, fact: Fact, value: bool, timing: Timing) -> Outcome {
-    let Timing { lasting, until_event, after, priority, why: Why { reason } } = timing;
+    let Timing {
+        lasting,
+        until_event,
+        after,
+        priority,
+        order: Ordering { why: Why { reason }, signing },
+    } = timing;
     let event = Event::Set(fact, value);
     let request = match until_event {
         Some(name) => Request::EventUntil {
@@ -25,20 +31,28 @@ pub fn set(context: &Context, fact: Fact, value: bool, timing: Timing) -> Outcom
         },
         None => Request::Event { event, lasting, after, priority, reason },
     };
-    context.ask(request, show)
+    context.order(request, &signing, show)
 }
 
 pub fn raise(
     context: &Context,
     event: Event,
     after: Option<Duration>,
-    Why { reason }: Why,
+    Ordering { why: Why { reason }, signing }: Ordering,
 ) -> Outcome {
-    context.ask(Request::Event { event, lasting: None, after, priority: None, reason }, show)
+    context.order(
+        Request::Event { event, lasting: None, after, priority: None, reason },
+        &signing,
+        show,
+    )
 }
 
-pub fn reset(context: &Context, id: u64, Why { reason }: Why) -> Outcome {
-    let event: Event = context.client.call(Request::Reset { id, reason })?;
+pub fn reset(
+    context: &Context,
+    id: u64,
+    Ordering { why: Why { reason }, signing }: Ordering,
+) -> Outcome {
+    let event: Event = context.call_proving(Request::Reset { id, reason }, &signing)?;
     context.out.report(&json!({ "id": id, "event": event }), |_| {
         context.out.line(&format!("dropped override {id}: {}", in_words(&event)))
     });
@@ -60,7 +74,7 @@ fn show(out: &Output, it: &Override) {
 pub fn show_all(out: &Output, overrides: &[Override]) {
     let rows = overrides.iter().map(|it| {
         let state = match (it.pending, it.in_effect) {
-            _ if it.unsent => "only here",
+            _ if it.unsent || it.unsigned => "only here",
             (true, _) => "pending",
             (_, true) => "in effect",
             _ => "outranked",

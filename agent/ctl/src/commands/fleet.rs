@@ -217,7 +217,6 @@ impl Desk<'_> {
             tokio::time::sleep(POLL).await;
         };
         let rows = fleet_status::answers(&hosts, &digest);
-        let results: BTreeSet<&str> = rows.iter().map(|it| it.result).collect();
         self.out.report(&json!({ "release": release, "hosts": rows }), |_| {
             fleet_status::show_answers(self.out, &rows);
             self.out.line(&format!("{} in all", counted(rows.len(), "host")));
@@ -231,6 +230,10 @@ impl Desk<'_> {
         if is_untried {
             self.out.complain("no host has the policy on trial");
         }
-        Ok(if is_untried || results.contains(fleet_status::REFUSED) { NO } else { YES })
+        Ok(if is_untried || rows.iter().any(|it| it.result != fleet_status::ACCEPTED) {
+            NO
+        } else {
+            YES
+        })
     }
 }

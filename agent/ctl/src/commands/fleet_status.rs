@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::output::{Output, Tone, readable};
 
-pub const REFUSED: &str = "refused";
+pub const ACCEPTED: &str = "accepted";
 
 /// What a host has made of a release.
 #[derive(Serialize)]
@@ -47,8 +47,8 @@ pub fn answers<'a>(hosts: &'a BTreeMap<Name, KnownHost>, head: &str) -> Vec<Answ
         let has_answered = condition.answered.as_deref() == Some(head);
         let refusal = condition.refusal.as_deref().filter(|_| has_answered);
         let result = match (has_answered, refusal, known.is_in_touch) {
-            (true, None, _) => "accepted",
-            (true, Some(_), _) => REFUSED,
+            (true, None, _) => ACCEPTED,
+            (true, Some(_), _) => "refused",
             (false, _, true) => "no-answer",
             (false, _, false) => "out-of-touch",
         };

@@ -28,7 +28,7 @@ use rbac_terms::{Asked, Event, Fact, Name, Wanted};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::cli::{Assignment, Command, Enabling, Granting, Signing, Suspension, Terms};
+use crate::cli::{Assignment, Command, Enabling, Granting, Ordering, Signing, Suspension, Terms};
 use crate::failure::{Outcome, YES};
 use crate::output::Output;
 use crate::{pictures, proving};
@@ -47,6 +47,18 @@ impl Context {
         show: impl FnOnce(&Output, &T),
     ) -> Outcome {
         let report: T = self.client.call(request)?;
+        self.out.report(&report, |report| show(&self.out, report));
+        Ok(YES)
+    }
+
+    /// The same for one that may want a signature.
+    fn order<T: Serialize + DeserializeOwned>(
+        &self,
+        request: Request,
+        signing: &Signing,
+        show: impl FnOnce(&Output, &T),
+    ) -> Outcome {
+        let report: T = self.call_proving(request, signing)?;
         self.out.report(&report, |report| show(&self.out, report));
         Ok(YES)
     }
@@ -80,8 +92,8 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             it.timing,
         )
     };
-    let suspend = |Suspension { user, why }, value: bool| {
-        events::raise(context, Event::Set(Fact::in_good_standing(user.into()), !value), None, why)
+    let suspend = |Suspension { user, order }, value: bool| {
+        events::raise(context, Event::Set(Fact::in_good_standing(user.into()), !value), None, order)
     };
     match command {
         Command::Run { session, command } => run::run(context, session, command),
@@ -124,13 +136,10 @@ pub fn run(context: &Context, command: Command) -> Outcome {
             context.ask(Request::Requests, |out, all: &Vec<_>| approvals::show_all(out, all))
         }
         Command::Approve { id, why, signing } => {
-            let request =
-                context.call_proving(Request::Approve { id, reason: why.reason }, &signing)?;
-            context.out.report(&request, |request| approvals::show(&context.out, request));
-            Ok(YES)
+            context.order(Request::Approve { id, reason: why.reason }, &signing, approvals::show)
         }
-        Command::Reject { id, why } => {
-            context.ask(Request::Reject { id, reason: why.reason }, approvals::show)
+        Command::Reject { id, order: Ordering { why, signing } } => {
+            context.order(Request::Reject { id, reason: why.reason }, &signing, approvals::show)
         }
 
         Command::Assign(it) => assign(it, true),
@@ -139,15 +148,15 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Disable(it) => enable(it, false),
         Command::Grant(it) => grant(it, true),
         Command::Revoke(it) => grant(it, false),
-        Command::Event { name, after, why } => {
-            events::raise(context, Event::Named(name.into()), after, why)
+        Command::Event { name, after, order } => {
+            events::raise(context, Event::Named(name.into()), after, order)
         }
         Command::Suspend(it) => suspend(it, true),
         Command::Resume(it) => suspend(it, false),
         Command::Overrides => {
             context.ask(Request::Overrides, |out, all: &Vec<_>| events::show_all(out, all))
         }
-        Command::Reset { id, why } => events::reset(context, id, why),
+        Command::Reset { id, order } => events::reset(context, id, order),
 
         Command::Status { metrics } => agent::status(context, metrics),
         Command::BootCheck { policy, state } => agent::boot_check(context, &policy, &state),

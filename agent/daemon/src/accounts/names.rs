@@ -4,9 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use rbac_host::accounts::stem;
 use rbac_policy::Policy;
-use rbac_terms::{Location, Name, Report, Spellings};
+use rbac_terms::{Location, Name, Report, Spellings, stem};
 
 use super::lookup::Directory;
 use super::source::Key;

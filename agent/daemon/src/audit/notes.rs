@@ -7,6 +7,9 @@ use rbac_terms::{Event, Fact, Instant, Name, SessionId};
 
 use super::{Kind, Record};
 
+/// As the kernel writes that of someone who has not logged in here.
+const NO_UID: u32 = u32::MAX;
+
 /// When each role of a session will end.
 type Deadlines = HashMap<SessionId, HashMap<Name, Instant>>;
 
@@ -42,6 +45,15 @@ fn record(note: &Note, engine: &Engine, deadlines: &mut Deadlines, comment: &mut
                 .number("rbac_id", *request)
                 .quoted("by", &**by)
                 .result(true)
+        }
+        Note::Ordered { id, by, key } => {
+            let record = Record::new(Kind::Change, "order").number("rbac_id", *id);
+            record.quoted("by", by).quoted("fp", &**key).result(true)
+        }
+        Note::Decided { id, request, by, key, is_approval } => {
+            let op = if *is_approval { "approve" } else { "reject" };
+            let record = about_request(op, *id, request, NO_UID).quoted("by", by);
+            record.quoted("fp", &**key).result(true)
         }
         Note::Happened { event, by } => {
             about_event(event).quoted("by", by).text("text", std::mem::take(comment)).result(true)

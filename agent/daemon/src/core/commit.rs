@@ -18,6 +18,8 @@ use crate::policies::Policies;
 use crate::survey::Survey;
 
 const IN_DOUBT: &str = "the change may have reached etcd all the same";
+const POSTED: &str =
+    "the change holds on the other hosts, and this one will take it in as soon as it can";
 
 /// A state to move to. What is `None` stays as it is.
 pub(super) struct Change {
@@ -67,9 +69,14 @@ impl Core {
             }
         }
         let Trail { mut records, is_loss, comment, .. } = trail;
+        // The other hosts have it by now, so a disk that is full here must not say otherwise.
+        let is_posted = turn.as_ref().is_some_and(Turn::has_posted);
         records.iter_mut().for_each(|it| it.time = engine.now());
         records.extend(self.records_of_notes(&mut engine, &comment));
-        self.commit(Change { is_due: is_loss, records, ..engine.into() }).await?;
+        match self.commit(Change { is_due: is_loss || is_posted, records, ..engine.into() }).await {
+            Err(error) if is_posted => return Err(error.context(POSTED).into()),
+            committed => committed?,
+        }
         if let Some(turn) = turn {
             turn.settle();
         }

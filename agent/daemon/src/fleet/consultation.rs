@@ -138,15 +138,6 @@ impl Consultation {
     }
 }
 
-/// Whether a change to events or requests would hold wherever it must.
-pub fn can_share(engine: &Engine, turn: Option<&Turn>) -> bool {
-    engine.membership().is_none() || turn.is_some_and(|turn| !turn.is_restoring())
-}
-
-pub fn unshareable() -> Refusal {
-    Refusal::offline("this concerns the whole fleet, which this host cannot ask now".into())
-}
-
 pub fn unreachable() -> Refusal {
     Refusal::offline("this host cannot ask its fleet now".into())
 }

@@ -1,12 +1,13 @@
 //! What the client of etcd asks of the core.
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use rbac_engine::Engine;
 use rbac_fleet::hosts::Condition;
 use rbac_fleet::member::Host;
-use rbac_terms::{SECOND, describe_length};
+use rbac_terms::{Name, Person, SECOND, describe_length};
 
 use super::Fleet;
+use crate::accounts::Key;
 use crate::core::Alarm;
 use crate::daemon::Daemon;
 
@@ -28,6 +29,11 @@ impl Host for Fleet {
 
     async fn adopt(&self, act: impl AsyncFnOnce(&mut Engine, i64) -> Result<bool>) -> Result<bool> {
         commit(&self.daemon, true, act).await
+    }
+
+    async fn look_up(&self, name: &Name) -> Result<Option<Person>> {
+        let answer = self.daemon.accounts.look_up(&Key::Name(name.to_string())).await;
+        Ok(answer.map_err(|failure| anyhow!("{failure}"))?.account.map(|it| it.person))
     }
 
     async fn condition(&self) -> Condition {

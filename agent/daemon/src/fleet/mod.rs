@@ -8,7 +8,7 @@ mod settings;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-pub use consultation::{Consultation, can_share, explained, unreachable, unshareable};
+pub use consultation::{Consultation, explained, unreachable};
 use rbac_fleet::member::{Link, Member};
 pub use settings::Settings;
 use tokio::task::spawn_local;

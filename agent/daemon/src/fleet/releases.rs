@@ -29,6 +29,7 @@ const REFUSAL_CHARACTERS: usize = 1000;
 enum Setback {
     /// It says nothing of the release.
     Unreachable(anyhow::Error),
+    Untrusted(Refusal),
     Failed(Failure),
 }
 
@@ -68,8 +69,10 @@ async fn answer(fleet: &Fleet, member: &Member, head: &[u8], misses: &mut u32) -
             }
             return Some(DOWNLOAD_RETRY);
         }
+        Err(Setback::Untrusted(refusal)) => (Some(refusal.to_string()), None),
+        // The cause may lie with this host, as a mount that stalls does, and go away.
         Err(Setback::Failed(failure)) => {
-            (Some(failure.to_string()), matches!(failure, Failure::Broken(_)).then_some(RETRY))
+            (Some(failure.to_string()), Some(RETRY.min(member.config.lease() / 2)))
         }
     };
     *misses = 0;
@@ -77,7 +80,9 @@ async fn answer(fleet: &Fleet, member: &Member, head: &[u8], misses: &mut u32) -
         format!("the fleet's policy was NOT loaded, and the one before is in force: {it}")
     });
     daemon.alarms.set(Alarm::FleetPolicy, alarm);
-    if refusal.is_some() {
+    let is_repeated =
+        matches!(&*fleet.answer.borrow(), (Some(known), Some(_)) if *known == digest(head));
+    if refusal.is_some() && !is_repeated {
         let record =
             Record::new(Kind::PolicyLoad, "load").quoted("path", member.config.keys.head());
         daemon.core.lock().await.log(record.quoted("by", "fleet").result(false));
@@ -93,15 +98,13 @@ fn refused(cause: impl std::fmt::Display) -> Refusal {
 }
 
 async fn obey(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Result<(), Setback> {
-    let (release, signer) = Release::verify(head, &member.config).map_err(refused)?;
+    let (release, signer) =
+        Release::verify(head, &member.config).map_err(|it| Setback::Untrusted(refused(it)))?;
     let Release { fleet, serial, .. } = release.clone();
     let known = policies(daemon).await.accepted.clone().filter(|it| it.fleet == fleet);
     if let Some(known) = known.as_ref().filter(|it| it.serial > serial) {
-        return Err(refused(format!(
-            "it is release {serial}, and this host has had {}",
-            known.serial
-        ))
-        .into());
+        let cause = format!("it is release {serial}, and this host has had {}", known.serial);
+        return Err(Setback::Untrusted(refused(cause)));
     }
     let mut accepted = known.filter(|it| it.serial == serial).unwrap_or(Accepted {
         fleet,
@@ -144,7 +147,12 @@ async fn obey(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Result<(), S
     // First, so that one which brings the host down is not tried again after the reboot.
     accepted.has_tried = true;
     accept(daemon, &accepted).await?;
-    installer.install(&trial.text, bytes, Some(lasting)).await
+    let installed = installer.install(&trial.text, bytes, Some(lasting)).await;
+    if installed.is_err() {
+        accepted.has_tried = false;
+        accept(daemon, &accepted).await?;
+    }
+    installed
 }
 
 async fn policies(daemon: &Daemon) -> Arc<Policies> {

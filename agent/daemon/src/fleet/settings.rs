@@ -32,6 +32,7 @@ impl Settings {
                     host: host.clone(),
                     lease: DEFAULT_LEASE,
                     max_offline: None,
+                    signers: Vec::new(),
                 });
                 (last.or(assumed), Err(format!("{error:#}")))
             }

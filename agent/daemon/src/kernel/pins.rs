@@ -6,6 +6,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::ErrorKind;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
@@ -20,6 +21,7 @@ use rbac_host::pinned::{
     BPFFS, NEEDED, SET, SPARE_BPFFS, VITAL, WHOLE, is_complete, root_in, sets_in,
 };
 
+use super::bpf;
 use super::hooks::{SENDING, UPKEEP};
 
 static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -231,17 +233,27 @@ fn detach(pins: Vec<PathBuf>) -> Result<()> {
     let mut programs = Vec::new();
     for pin in pins {
         // Whatever else lies there must not keep the daemon from starting.
-        let link = PinnedLink::from_pin(&pin).ok().and_then(|it| FdLink::from(it).info().ok());
+        let link = PinnedLink::from_pin(&pin)
+            .ok()
+            .filter(|_| is_link(&pin))
+            .and_then(|it| FdLink::from(it).info().ok());
         programs.extend(link.map(|link| link.program_id()));
         fs::remove_file(pin)?;
     }
     let deadline = Instant::now() + DETACH_PATIENCE;
-    while loaded_programs().flatten().any(|program| programs.contains(&program.id())) {
+    while let Some(left) = loaded_programs().flatten().find(|it| programs.contains(&it.id())) {
         ensure!(
             Instant::now() < deadline,
-            "the old programs are still loaded; end whatever holds them, such as bpftool"
+            "the old programs are still loaded, such as {}; end whatever holds them, such as bpftool",
+            left.name_as_str().unwrap_or_default()
         );
         std::thread::sleep(Duration::from_millis(10));
     }
     Ok(())
+}
+
+/// What the kernel says of a map or a program would read as a link to some other program.
+fn is_link(pin: &Path) -> bool {
+    let kind = |it: OwnedFd| fs::read_link(format!("/proc/self/fd/{}", it.as_raw_fd())).ok();
+    bpf::open_pin(pin).ok().and_then(kind).is_some_and(|it| it.to_string_lossy().ends_with("link"))
 }

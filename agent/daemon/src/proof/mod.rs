@@ -6,10 +6,10 @@ mod pam;
 use std::time::Duration;
 
 pub use pam::serve_as_helper;
-use rbac_engine::Proof;
+use rbac_engine::{Order, Proof};
 use rbac_policy::keys;
-use rbac_protocol::proof::{Answer, Challenge, Deed, Frame, NAMESPACE};
-use rbac_terms::{Authentication, Name, Reason, Refusal};
+use rbac_protocol::proof::{Answer, Frame};
+use rbac_terms::{Authentication, Challenge, Deed, NAMESPACE, Name, Reason, Refusal};
 use tokio::time::timeout;
 
 use crate::audit::notes::about_role;
@@ -30,6 +30,8 @@ pub enum Proving {
         user: Name,
         deed: Box<Deed>,
         proof: Proof,
+        /// The order that has been signed, and its signature.
+        seal: Option<Box<(Order, String)>>,
     },
 }
 
@@ -41,11 +43,22 @@ pub async fn obtain(
     peer_uid: u32,
 ) -> Result<Proving, Failure> {
     let trail = Trail { daemon, claim: &claim, peer_uid };
-    let mut proof = Proof::default();
+    let (mut proof, mut seal) = (Proof::default(), None);
     if !claim.demand.keys.is_empty() {
-        let signed = in_time(signature(channel, &claim)).await;
-        trail.write(Authentication::Key, signed.as_ref().map(Some), false).await;
-        proof.key = Some(signed?);
+        let nonce = channel::nonce()?;
+        let order = claim.order.clone().map(|order| Order { nonce: nonce.clone(), ..order });
+        let (host, user, deed) =
+            (rbac_host::name()?.to_string(), claim.user.clone(), claim.deed.clone());
+        let challenge = order
+            .as_ref()
+            .map_or(Challenge { host, user, deed, nonce, order: None }, Order::challenge);
+        if let Some(signed) = in_time(signature(channel, challenge, &claim)).await.transpose() {
+            trail
+                .write(Authentication::Key, signed.as_ref().map(|(key, _)| Some(key)), false)
+                .await;
+            let (key, signature) = signed?;
+            (proof.key, seal) = (Some(key), order.map(|order| (order, signature).into()));
+        }
     }
     if claim.demand.pam {
         let mut attempt = match daemon.attempts.begin(claim.uid).map_err(Failure::from) {
@@ -63,24 +76,28 @@ pub async fn obtain(
         attempt.succeed();
         proof.pam = true;
     }
-    Ok(Proving::Done { user: claim.user, deed: claim.deed.into(), proof })
+    Ok(Proving::Done { user: claim.user, deed: claim.deed.into(), proof, seal })
 }
 
-/// The fingerprint of the key that signs.
-async fn signature(channel: &mut Channel, claim: &Claim) -> Result<Name, Failure> {
-    let challenge = Challenge {
-        host: rbac_host::name()?.to_string(),
-        user: claim.user.clone(),
-        deed: claim.deed.clone(),
-        nonce: channel::nonce()?,
-    };
-    let (text, accepted) = (challenge.to_string(), claim.demand.keys.clone());
+/// The fingerprint of the key that signs, and its signature. `None` if the client may give none, and does so.
+async fn signature(
+    channel: &mut Channel,
+    challenge: Challenge,
+    claim: &Claim,
+) -> Result<Option<(Name, String)>, Failure> {
+    let (text, accepted, optional) =
+        (challenge.to_string(), claim.demand.keys.clone(), claim.is_optional);
     let keys = accepted.iter().map(|key| key.fingerprint.clone()).collect();
-    let answer =
-        ask(channel, &Frame::Sign { challenge: challenge.into(), text: text.clone(), keys })
-            .await?;
+    let answer = ask(
+        channel,
+        &Frame::Sign { challenge: challenge.into(), text: text.clone(), keys, optional },
+    )
+    .await?;
+    if optional && answer.text.is_empty() {
+        return Ok(None);
+    }
     background::run(move || match keys::signer(&accepted, NAMESPACE, &text, &answer.text) {
-        Ok(key) => Ok(key.fingerprint.clone()),
+        Ok(key) => Ok(Some((key.fingerprint.clone(), answer.text.trim().into()))),
         Err(why) => Err(failed(format!("the signature is refused: {why}"))),
     })
     .await
@@ -120,7 +137,13 @@ impl Trail<'_> {
         let about = |role: &str| about_role("authenticate", user, *uid, role);
         let record = match deed {
             Deed::Activate { roles, .. } => about(&roles.join(",")),
-            Deed::Approve { request, role, .. } => about(role).number("rbac_id", *request),
+            Deed::Approve { request, role, .. } | Deed::Reject { request, role, .. } => {
+                about(role).number("rbac_id", *request)
+            }
+            Deed::Request(asking) => about(&asking.role),
+            Deed::Raise(rbac_terms::Raising { event, .. }) | Deed::Reset { event, .. } => {
+                about(event.role().map_or("", |it| it)).quoted("event", event.to_string())
+            }
         };
         let record = record.number("peer_uid", self.peer_uid).word("method", method.to_string());
         let record = match outcome {

@@ -1,17 +1,17 @@
 //! Run-time events, by administrators and by delegates.
 
-use rbac_engine::{ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Effect, Engine};
+use rbac_engine::{ADMINISTRATOR_PRIORITY, DELEGATE_PRIORITY, Demand, Effect, Engine, Proof};
 use rbac_fleet::member::Turn;
 use rbac_protocol::reports;
 use rbac_terms::limits::HIGHEST_PRIORITY;
 use rbac_terms::{Duration, Event, Fact, Name, Reason, Refusal};
 
 use super::caller::Caller;
+use super::proofs::Intent;
 use crate::audit::notes::{about_event, about_role};
 use crate::audit::{Kind, Record};
 use crate::core::{Core, Trail};
 use crate::failure::Failure;
-use crate::fleet::{can_share, unshareable};
 
 /// When an event applies, for how long, and at which rank.
 pub struct Terms {
@@ -58,6 +58,7 @@ pub async fn raise_event(
         delegation,
         host: core.engine().membership().map(|it| it.host.clone()),
         unsent: false,
+        unsigned: caller.peer.unsigned.get().is_some(),
     }))
 }
 
@@ -97,8 +98,7 @@ async fn try_raise(
         *user = known.name.clone();
         person = Some(known);
     }
-    let can_share = can_share(core.engine(), turn.as_ref());
-    let act = |engine: &mut Engine, trail: &mut Trail| {
+    let act = |engine: &mut Engine, _: &Proof, trail: &mut Trail| {
         if let Some(person) = &person {
             engine.update_groups(person);
         }
@@ -110,13 +110,11 @@ async fn try_raise(
         trail.payer = delegate.filter(|_| !takes_away).map(|_| caller.uid);
         let text = event.to_string();
         let (id, delegation) = match delegate {
-            Some(_) if !can_share => Err(unshareable()),
-            None if !can_share => Ok((engine.command_unsent(effect, after, until_event)?, None)),
             Some(session) => {
                 (engine.command_as_delegate(session, event, [lasting, after], until_event))
                     .map(|(id, role)| (id, Some(role)))
             }
-            None => Ok((engine.command(effect, after, until_event)?, None)),
+            None => Ok((engine.command(effect.clone(), after, until_event)?, None)),
         }?;
         let about =
             |op, id| Record::new(Kind::Change, op).number("rbac_id", id).quoted("event", &text);
@@ -135,7 +133,17 @@ async fn try_raise(
         }));
         Ok((id, delegation))
     };
-    core.change(turn, act).await
+    order(core, turn, caller, act).await
+}
+
+async fn order<T>(
+    core: &mut Core,
+    turn: Option<Turn>,
+    caller: &Caller<'_>,
+    act: impl Fn(&mut Engine, &Proof, &mut Trail) -> Result<T, Refusal>,
+) -> Result<T, Failure> {
+    let intent = Intent { person: &caller.person, uid: caller.uid, deed: None };
+    intent.carry_out(core, turn, caller.peer, |_| Demand::default(), act).await
 }
 
 pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>, Failure> {
@@ -152,7 +160,12 @@ pub fn overrides(core: &Core, caller: &Caller) -> Result<Vec<reports::Override>,
 }
 
 fn all_overrides(core: &Core) -> Vec<reports::Override> {
-    let state = core.engine().state();
+    let (engine, state) = (core.engine(), core.engine().state());
+    let is_unsent = |order: &Option<Name>| order.as_ref().is_some_and(|it| engine.is_unsent(it));
+    // A trigger's event names no host, nor does one from before this host joined.
+    let is_own = |host: &Option<Name>| {
+        host.is_some() && host.as_ref() == engine.membership().map(|it| &it.host)
+    };
     let standing = state.overrides.standing().iter().flat_map(|(fact, stack)| {
         stack.iter().map(|it| reports::Override {
             id: Some(it.id),
@@ -166,7 +179,8 @@ fn all_overrides(core: &Core) -> Vec<reports::Override> {
             until_event: it.until_event.clone(),
             delegation: it.delegation.clone(),
             host: it.host.clone(),
-            unsent: core.engine().is_unsent(&Event::Set(fact.clone(), it.value)),
+            unsent: is_unsent(&it.order),
+            unsigned: it.order.is_none() && is_own(&it.host),
         })
     });
     let pending = state.overrides.pending().iter().map(|(id, it)| reports::Override {
@@ -184,7 +198,8 @@ fn all_overrides(core: &Core) -> Vec<reports::Override> {
         until_event: it.until_event.clone(),
         delegation: it.delegation.clone(),
         host: it.host.clone(),
-        unsent: core.engine().is_unsent(&it.effect.event),
+        unsent: is_unsent(&it.order),
+        unsigned: it.order.is_none() && is_own(&it.host),
     });
     let mut all: Vec<_> = standing.chain(pending).collect();
     all.sort_by_key(|it| it.id);
@@ -200,13 +215,13 @@ pub async fn reset(
 ) -> Result<Event, Failure> {
     let (record, by) = (Record::new(Kind::Change, "reset").number("rbac_id", id), &**caller.user());
     let delegate = caller.require_admin_or_delegate(core, "reset an override");
-    let act = |engine: &mut Engine, trail: &mut Trail| {
+    let act = |engine: &mut Engine, _: &Proof, trail: &mut Trail| {
         rbac_engine::check_reason(reason)?;
-        let (event, role) = match delegate? {
+        let (event, role) = match delegate.clone()? {
             Some(session) => {
                 engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role)))?
             }
-            None => (engine.reset(id)?, None),
+            None => (engine.reset(id, caller.user())?, None),
         };
         trail.is_loss = matches!(event, Event::Set(_, true));
         trail.payer = (role.is_some() && !trail.is_loss).then_some(caller.uid);
@@ -215,7 +230,7 @@ pub async fn reset(
         trail.records.extend(of_delegate(caller, role.as_ref(), "reset", Some(id)));
         Ok(event)
     };
-    let dropped = core.change(turn, act).await;
+    let dropped = order(core, turn, caller, act).await;
     if let Err(Failure::Refused(refusal)) = &dropped {
         core.log_throttled(
             caller.uid,

@@ -1,8 +1,7 @@
 //! Requests for approval, and deciding them.
 
-use rbac_engine::{ApprovalRequest, Engine};
+use rbac_engine::{ApprovalRequest, Demand, Engine};
 use rbac_fleet::member::Turn;
-use rbac_protocol::proof::Deed;
 use rbac_protocol::reports::{ApprovalReport, Notice};
 use rbac_terms::{Asked, Name, Refusal, RequestState};
 
@@ -25,7 +24,7 @@ pub async fn request(
         engine.update_groups(&caller.person);
         let before = engine.state().requests.clone();
         let id = engine.request(caller.user(), role, asked)?;
-        let new = engine.state().requests.get(&id).filter(|_| !before.contains_key(&id));
+        let new = engine.state().requests.get(&id).filter(|it| before.get(&id) != Some(it));
         let replaced = before.keys().find(|id| !engine.state().requests.contains_key(*id));
         trail.payer = Some(caller.uid);
         trail.records.extend(new.map(|it| {
@@ -63,24 +62,12 @@ pub async fn approve(
     comment: &str,
 ) -> Result<ApprovalReport, Failure> {
     // The engine refuses a request that does not exist before anything is signed.
-    let (user, asked) = (caller.user(), core.engine().state().requests.get(&id));
-    let (requester, role, reason) =
-        asked.map(|it| (it.user.clone(), it.role.clone(), it.reason.clone())).unwrap_or_default();
-    let deed = Deed::Approve {
-        request: id,
-        requester,
-        role,
-        reason,
-        lasting: asked.and_then(|it| Some(it.span?.lasting)),
-        from: asked.and_then(ApprovalRequest::fixed_start).map(|it| core.time(it)),
-        emergency: asked.is_some_and(|it| it.emergency.is_some()),
-        comment: comment.into(),
-    };
+    let (user, deed) = (caller.user(), Some(core.engine().deed_of_approval(id, comment)));
     let demand = |engine: &Engine| engine.demand_of_approver(id, user);
     let approved = Intent { person: &caller.person, uid: caller.uid, deed }
         .carry_out(core, turn, caller.peer, demand, |engine, proof, trail| {
             rbac_engine::check_reason(comment)?;
-            engine.approve(id, user, caller.session, proof)?;
+            engine.approve_saying(id, comment, user, caller.session, proof)?;
             trail.records.extend(decision(engine, caller, "approve", id, comment));
             Ok(())
         })
@@ -95,13 +82,20 @@ pub async fn reject(
     id: u64,
     comment: &str,
 ) -> Result<ApprovalReport, Failure> {
-    let rejected = core.change(turn, |engine, trail| {
-        rbac_engine::check_reason(comment)?;
-        engine.reject(id, caller.user(), caller.session)?;
-        trail.is_loss = true;
-        trail.records.extend(decision(engine, caller, "reject", id, comment));
-        Ok(())
-    });
+    let intent = Intent { person: &caller.person, uid: caller.uid, deed: None };
+    let rejected = intent.carry_out(
+        core,
+        turn,
+        caller.peer,
+        |_| Demand::default(),
+        |engine, _, trail| {
+            rbac_engine::check_reason(comment)?;
+            engine.reject(id, caller.user(), caller.session)?;
+            trail.is_loss = true;
+            trail.records.extend(decision(engine, caller, "reject", id, comment));
+            Ok(())
+        },
+    );
     let rejected = rejected.await;
     decided(core, caller, "reject", id, rejected)
 }

@@ -1,5 +1,6 @@
 //! Who is asking. All of it comes from the kernel and NSS, none from the request.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use rbac_common::Ticket;
@@ -21,6 +22,8 @@ pub struct Peer {
     pub pid: u32,
     pub uid: u32,
     pub proving: Proving,
+    /// Set if its order would have done more with a signature: whether it counts on other hosts at all.
+    pub unsigned: Cell<Option<bool>>,
 }
 
 /// The accounts that a request needs. They are looked up before the core is asked.

@@ -17,7 +17,7 @@ use anyhow::anyhow;
 pub use caller::Peer;
 use caller::{Caller, Lookups};
 use rbac_fleet::member::back_off;
-use rbac_protocol::{Progress, Reach, Request, Reserved};
+use rbac_protocol::{Progress, Request, Reserved};
 use rbac_terms::{Name, Reason};
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -109,11 +109,6 @@ async fn decide(
         drop::<MutexGuard<'_, Core>>(held);
         question.answer(daemon.state_directory.clone()).await
     };
-    if matches!(kind.reach, Reach::Agreement)
-        && !fleet::can_share(core.engine(), consultation.turn())
-    {
-        return Err(fleet::unshareable().into());
-    }
     match request.clone() {
         // The login has gone on without a session, and has been told so.
         Request::Open(_) if syscalls::is_hung_up(connection) => {

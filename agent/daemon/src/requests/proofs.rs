@@ -1,9 +1,8 @@
-//! Making a change for which the caller may have to prove who they are.
+//! Making a change for which the caller may have to prove who they are, or to sign an order.
 
-use rbac_engine::{Demand, Engine, Proof};
+use rbac_engine::{Demand, Engine, Proof, Unsigned};
 use rbac_fleet::member::Turn;
-use rbac_protocol::proof::Deed;
-use rbac_terms::{Person, Reason, Refusal};
+use rbac_terms::{Deed, Person, Reason, Refusal};
 
 use super::caller::Peer;
 use crate::core::{Core, Trail};
@@ -14,7 +13,8 @@ use crate::proof::Proving;
 pub struct Intent<'a> {
     pub person: &'a Person,
     pub uid: u32,
-    pub deed: Deed,
+    /// `None` if no proof can be needed, although a fleet may want a signature.
+    pub deed: Option<Deed>,
 }
 
 impl Intent<'_> {
@@ -28,36 +28,63 @@ impl Intent<'_> {
         act: impl Fn(&mut Engine, &Proof, &mut Trail) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
         let Self { person, uid, deed } = self;
-        let proof = match &peer.proving {
-            Proving::Done { user, deed: proved, proof }
-                if (user, &**proved) == (&person.name, &deed) =>
+        let (proof, seal) = match &peer.proving {
+            Proving::Done { user, deed: proved, proof, seal }
+                if *user == person.name && deed.as_ref().is_none_or(|it| *it == **proved) =>
             {
-                proof.clone()
+                (proof.clone(), seal.as_deref().cloned())
             }
             Proving::Done { .. } => {
                 let message = "what was proved is no longer what is asked";
                 return Err(Refusal::new(Reason::ProofFailed, message, "try again").into());
             }
-            Proving::Impossible => Proof::default(),
+            Proving::Impossible => Default::default(),
             Proving::Offered => {
                 let mut trial = core.copy_of_engine(turn.as_mut());
-                trial.update_groups(person);
+                deed.iter().for_each(|_| trial.update_groups(person));
                 let demand = demand(&trial);
-                if !demand.is_empty() {
-                    // Nobody is asked for a touch or a code only to be refused.
-                    act(&mut trial, &demand.if_met(), &mut Trail::default())?;
-                    core.check_room(uid)?;
-                    let user = person.name.clone();
-                    return Err(Failure::Unproven(Box::new(Claim { user, uid, deed, demand })));
+                let may_be_order =
+                    trial.membership().is_some() && !matches!(deed, Some(Deed::Activate { .. }));
+                // Nobody is asked for a touch or a code only to be refused.
+                let (tried, unsigned) = match may_be_order || !demand.is_empty() {
+                    true => trial.sealed(None, |it| {
+                        act(it, &demand.if_met(), &mut Trail::default()).map(drop)
+                    }),
+                    false => (Ok(()), None),
+                };
+                tried?;
+                if let Some(claim) = claim_of(person, uid, deed.clone(), demand, unsigned) {
+                    if !claim.is_optional {
+                        core.check_room(uid)?;
+                    }
+                    return Err(Failure::Unproven(claim.into()));
                 }
-                Proof::default()
+                Default::default()
             }
         };
         core.change(turn, |engine, trail| {
-            engine.update_groups(person);
-            trail.payer = Some(uid);
-            act(engine, &proof, trail)
+            if deed.is_some() {
+                engine.update_groups(person);
+                trail.payer = Some(uid);
+            }
+            let (done, unsigned) = engine.sealed(seal, |engine| act(engine, &proof, trail));
+            peer.unsigned.set(unsigned.map(|it| it.is_shared));
+            done
         })
         .await
     }
+}
+
+fn claim_of(
+    person: &Person,
+    uid: u32,
+    deed: Option<Deed>,
+    demand: Demand,
+    unsigned: Option<Unsigned>,
+) -> Option<Claim> {
+    let (order, keys) = unsigned.map(|it| (it.order, it.keys)).unzip();
+    let is_optional = demand.is_empty();
+    let demand = if is_optional { Demand { keys: keys?, pam: false } } else { demand };
+    let deed = deed.or(order.as_ref().map(|it| it.deed.clone())).filter(|_| !demand.is_empty())?;
+    Some(Claim { user: person.name.clone(), uid, deed, demand, order, is_optional })
 }

@@ -8,9 +8,8 @@ use rbac_engine::{Engine, Opening};
 use rbac_fleet::member::Turn;
 use rbac_host::accounts::can_become_root;
 use rbac_policy::Entitlement;
-use rbac_protocol::proof::Deed;
 use rbac_protocol::{Open, reports};
-use rbac_terms::{Name, Person, Reason, Refusal, SessionId, Wanted};
+use rbac_terms::{Deed, Name, Person, Reason, Refusal, SessionId, Wanted};
 
 use super::approvals;
 use super::caller::Caller;
@@ -115,7 +114,7 @@ async fn try_open(
         _ => None,
     };
     let slot = free_slot(core, &person.name, uid, caller.max_sessions)?;
-    let intent = Intent { person, uid, deed: Deed::activating(None, &open.roles) };
+    let intent = Intent { person, uid, deed: Some(Deed::activating(None, &open.roles)) };
     let opening = Opening {
         user: person.name.clone(),
         uid,
@@ -172,7 +171,7 @@ pub async fn activate(
     let intent = Intent {
         person: &caller.person,
         uid: caller.uid,
-        deed: Deed::activating(Some(id), &wanted),
+        deed: Some(Deed::activating(Some(id), &wanted)),
     };
     let tracers = Tracers::of_session(core, id)?;
     let is_confined = |id| core.engine().session(id).is_ok_and(|session| session.confined);

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rbac_protocol::proof::Offering;
+use rbac_protocol::proof::{Frame, Offering};
 use rbac_protocol::{Greeting, Reply, Request, VERSION};
 use serde_json::value::RawValue;
 use tokio::net::UnixStream;
@@ -49,14 +49,27 @@ async fn answer(
         .await
         .context("the request did not arrive in time")??;
     let proving = if proves { Proving::Offered } else { Proving::Impossible };
-    let mut peer = Peer { process, pid: channel.pid, uid, proving };
-    match decide(daemon, fleet, &peer, &channel.stream, &envelope.request).await {
+    let mut peer = Peer { process, pid: channel.pid, uid, proving, unsigned: None.into() };
+    let reply = match decide(daemon, fleet, &peer, &channel.stream, &envelope.request).await {
         Err(Failure::Unproven(claim)) => {
             peer.proving = proof::obtain(daemon, channel, *claim, uid).await?;
             decide(daemon, fleet, &peer, &channel.stream, &envelope.request).await
         }
         decided => decided,
+    }?;
+    if let Some(is_shared) = peer.unsigned.get().filter(|_| proves) {
+        let extent = if is_shared {
+            "what this takes away holds on all hosts, and what it gives"
+        } else {
+            "this holds"
+        };
+        let text = format!(
+            "{extent} ONLY ON THIS HOST, since no key that the fleet trusts for it has signed it"
+        );
+        // A client that has gone needs no reply.
+        let _ = channel.send(&Frame::Notice { text }).await;
     }
+    Ok(reply)
 }
 
 async fn decide(

@@ -249,7 +249,8 @@ async fn what_0_2_stored_in_a_fleet_opens_whole() {
         stored.is_whole(read);
         remembers_the_directory(read);
         assert!(read.boot.required && read.boot.released);
-        let Membership { fleet, host, lease, max_offline } = read.past.membership.as_ref().unwrap();
+        let Membership { fleet, host, lease, max_offline, .. } =
+            read.past.membership.as_ref().unwrap();
         let terms = ("/rbac/production", "db1", 90 * SECOND, Some(12 * HOUR));
         assert_eq!((&**fleet, &**host, *lease, *max_offline), terms);
         assert!(read.past.policies.as_ref().unwrap().accepted.as_ref().unwrap().has_tried);

@@ -1,5 +1,6 @@
 //! Activations that other people must approve.
 
+mod elsewhere;
 mod request;
 #[cfg(test)]
 mod tests;
@@ -14,7 +15,7 @@ pub use request::ApprovalRequest;
 use request::invalid;
 
 use crate::proofs::{Demand, Proof};
-use crate::rows::{next, remove_where, tables, update_all};
+use crate::rows::{remove_where, tables, update_all};
 
 const REQUESTS_PER_USER: usize = 64;
 
@@ -38,6 +39,13 @@ impl Basis {
     pub(crate) fn is_timed(&self) -> bool {
         matches!(self, Self::Spared(_)) || self.span().is_some()
     }
+}
+
+pub enum Room {
+    /// It has been asked already.
+    Same(u64),
+    /// With the order of the request that has gone for it.
+    Made(Option<Name>),
 }
 
 /// Reads as a map from the requests' ids.
@@ -65,8 +73,10 @@ impl Approvals {
         asked: &Asked,
     ) -> Result<ApprovalRequest, Refusal> {
         let name = view.policy.roles.name(role);
-        if let Some((id, _)) =
-            self.of(user, name).find(|(_, it)| asked.emergency && it.is_unreviewed())
+        let joined = self.joinable(user, name, now);
+        if let Some((id, _)) = self
+            .of(user, name)
+            .find(|(id, it)| asked.emergency && it.is_unreviewed() && Some(*id) != joined)
         {
             let message = format!(
                 "your last emergency of role `{name}`, request {id}, has not been reviewed"
@@ -86,19 +96,19 @@ impl Approvals {
 
     /// Asking the same again gives the request that is still open. Asking something else for the same
     /// time takes its place, under a new id, so that nobody approves what they have not seen.
-    pub(crate) fn ask(&mut self, new: ApprovalRequest, last_id: &mut u64) -> Result<u64, Refusal> {
+    pub(crate) fn make_room(&mut self, new: &ApprovalRequest) -> Result<Room, Refusal> {
         let terms =
             |it: &ApprovalRequest| (it.span.is_some(), it.fixed_start(), it.emergency.is_some());
         let is_rival = |old: &ApprovalRequest| {
-            old.is_open() && new.emergency.is_none() && terms(old) == terms(&new)
+            old.is_open() && new.emergency.is_none() && terms(old) == terms(new)
         };
         let rivals = || self.of(&new.user, &new.role).filter(|(_, old)| is_rival(old));
         let length = |it: &ApprovalRequest| it.span.map(|it| it.lasting);
         let is_same = |old: &ApprovalRequest| {
-            length(old) == length(&new) && (new.reason.is_empty() || old.reason == new.reason)
+            length(old) == length(new) && (new.reason.is_empty() || old.reason == new.reason)
         };
         if let Some((id, _)) = rivals().find(|(_, old)| is_same(old)) {
-            return Ok(id);
+            return Ok(Room::Same(id));
         }
         let replaced = rivals().find(|(_, old)| old.granted().is_none()).map(|(id, _)| id);
         let count = self.values().filter(|old| old.user == new.user).count();
@@ -106,9 +116,11 @@ impl Approvals {
             let message = format!("{} has made too many requests", new.user);
             return Err(Refusal::new(Reason::TooMany, message, "wait for some to expire"));
         }
-        replaced.and_then(|id| self.requests.remove(&id));
-        self.requests.insert(next(last_id), new);
-        Ok(*last_id)
+        Ok(Room::Made(replaced.and_then(|id| self.requests.remove(&id)?.order)))
+    }
+
+    pub(crate) fn insert(&mut self, id: u64, request: ApprovalRequest) {
+        self.requests.insert(id, request);
     }
 
     /// What the user must show to approve the request: a signature, if they have keys.
@@ -152,7 +164,9 @@ impl Approvals {
         }
         if let Some(other) = request.same_person_as(view, user) {
             return refuse(
-                format!("you share a key with {other}, who has a part in request {id} already"),
+                format!(
+                    "you share a key or a name with {other}, who has a part in request {id} already"
+                ),
                 "one key is one person; someone else must approve it",
             );
         }
@@ -194,14 +208,15 @@ impl Approvals {
         request.withdraw(now);
         let requester = request.user.clone();
         self.requests.insert(id, request);
-        // Its extensions go with it. Each has a higher id than what it extends.
+        // Its extensions go with it.
         let mut gone = vec![id];
-        for (id, later) in self.requests.clone().range(id..) {
-            if later.is_open()
-                && later.span.and_then(|it| it.extends).is_some_and(|it| gone.contains(&it))
-            {
-                gone.push(*id);
-                self.requests.get_mut(id).into_iter().for_each(|it| it.withdraw(now));
+        while let Some(id) = gone.pop() {
+            let extends = |it: &ApprovalRequest| {
+                it.is_open() && it.span.is_some_and(|it| it.extends == Some(id))
+            };
+            for (later, _) in self.requests.clone().iter().filter(|(_, it)| extends(it)) {
+                gone.push(*later);
+                self.requests.get_mut(later).into_iter().for_each(|it| it.withdraw(now));
             }
         }
         Ok(requester)

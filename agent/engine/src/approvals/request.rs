@@ -4,18 +4,18 @@
 
 use std::collections::BTreeMap;
 
+use jiff::tz::TimeZone;
 use rbac_policy::signers::keys_of_person;
 use rbac_policy::{Approval, View};
 use rbac_terms::{
     Asked, Duration, HOUR, Instant, Interval, Name, Reason, Refusal, RequestState, RoleId,
 };
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use crate::reasons;
 use crate::rows::shift;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(remote = "Self")]
 pub struct ApprovalRequest {
     pub user: Name,
     pub role: Name,
@@ -34,6 +34,12 @@ pub struct ApprovalRequest {
     pub span: Option<Span>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub emergency: Option<Emergency>,
+    /// The digest of its order to a fleet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub order: Option<Name>,
+    /// It is an emergency that was taken on another host, and gives nothing here.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_elsewhere: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -52,31 +58,6 @@ pub struct Span {
 pub enum Emergency {
     Unreviewed,
     Reviewed,
-}
-
-/// A host of a fleet that knows no spans would spend one as an approval with no time limit. So a span
-/// is stored as used up, with its true state beside that.
-#[derive(Serialize, Deserialize)]
-struct Stored {
-    #[serde(flatten, with = "ApprovalRequest")]
-    request: ApprovalRequest,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    span_state: Option<RequestState>,
-}
-
-impl Serialize for ApprovalRequest {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let span_state = self.span.map(|_| self.state);
-        let state = span_state.map_or(self.state, |_| RequestState::Used);
-        Stored { request: Self { state, ..self.clone() }, span_state }.serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for ApprovalRequest {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Stored { request, span_state } = Stored::deserialize(deserializer)?;
-        Ok(Self { state: span_state.unwrap_or(request.state), ..request })
-    }
 }
 
 pub fn invalid(message: impl Into<String>, advice: impl Into<String>) -> Refusal {
@@ -111,6 +92,8 @@ impl ApprovalRequest {
             host: None,
             span: None,
             emergency: None,
+            order: None,
+            is_elsewhere: false,
         };
         if asked.emergency {
             let lasting = length_of_emergency(view, now, id, approval, asked)?;
@@ -119,11 +102,31 @@ impl ApprovalRequest {
             request.grant(view, now, id);
         } else {
             request.span = span_of(view, now, id, asked, running)?;
-            if let Some(during) = request.during() {
-                request.expires = request.expires.max(during.from).min(during.until);
-            }
+            request.wait_for_span();
         }
         Ok(request)
+    }
+
+    /// Fixes when its span begins. `None` if it has none.
+    pub(crate) fn date(
+        &mut self,
+        from: Instant,
+        is_dated: bool,
+        extends: Option<u64>,
+        zone: &TimeZone,
+    ) -> Option<()> {
+        let lasting = self.span?.lasting;
+        let during = Some(Interval::new(from, lasting.after(from, zone)));
+        self.span =
+            Some(Span { lasting, during, is_dated: is_dated || extends.is_none(), extends });
+        self.wait_for_span();
+        Some(())
+    }
+
+    fn wait_for_span(&mut self) {
+        if let Some(during) = self.during() {
+            self.expires = self.expires.max(during.from).min(during.until);
+        }
     }
 
     /// It has all that it needs.
@@ -164,7 +167,7 @@ impl ApprovalRequest {
 
     /// Its span, if that has been granted.
     pub fn granted(&self) -> Option<Interval> {
-        self.during().filter(|_| self.state == RequestState::Approved)
+        self.during().filter(|_| self.state == RequestState::Approved && !self.is_elsewhere)
     }
 
     /// When it was asked to begin, if not with its approval.
@@ -182,7 +185,7 @@ impl ApprovalRequest {
         self.state == RequestState::Pending || self.is_unreviewed()
     }
 
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         matches!(self.state, RequestState::Pending | RequestState::Approved)
     }
 
@@ -191,21 +194,23 @@ impl ApprovalRequest {
         self.deciders(view).iter().any(|role| in_force.contains(role))
     }
 
-    pub(super) fn deciders<'a>(&self, view: &View<'a>) -> &'a [RoleId] {
+    pub(crate) fn deciders<'a>(&self, view: &View<'a>) -> &'a [RoleId] {
         self.approval(view).map_or(&[], |approval| &approval.by)
     }
 
-    pub(super) fn approval<'a>(&self, view: &View<'a>) -> Option<&'a Approval> {
+    pub(crate) fn approval<'a>(&self, view: &View<'a>) -> Option<&'a Approval> {
         view.policy.roles[view.policy.roles.id(&self.role)?].approval.as_ref()
     }
 
-    /// Its user or an approver of it, if they have or used a key of the person `user`.
+    /// Its user or an approver of it, if they have or used a key of the person `user`, or are that person
+    /// as another host of a fleet spells them.
     pub(super) fn same_person_as(&self, view: &View, user: &Name) -> Option<&Name> {
         let keys = keys_of_person(view.policy, user);
         let mut others = self.approvers.iter().chain([&self.user]).filter(|other| *other != user);
         others.find(|other| {
             let listed = view.policy.keys_of(other).iter().map(|listed| &listed.key.fingerprint);
             listed.chain(self.signed.get(*other)).any(|key| keys.contains(key))
+                || (self.host.is_some() && view.policy.may_be_one(other, user))
         })
     }
 

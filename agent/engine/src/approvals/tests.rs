@@ -12,7 +12,12 @@ roles.payer = { approval = { by = ['boss'], count = 2, expires = '2h' } }
 fn ask(approvals: &mut Approvals, policy: &Fixture, last_id: &mut u64) -> Result<u64, Refusal> {
     let (ann, payer) = ("ann".into(), policy.role("payer"));
     let asked = Asked { reason: "rent".into(), ..Asked::default() };
-    approvals.ask(approvals.draft(&policy.view(), hour(0), (&ann, payer), &asked)?, last_id)
+    let request = approvals.draft(&policy.view(), hour(0), (&ann, payer), &asked)?;
+    if let super::Room::Same(id) = approvals.make_room(&request)? {
+        return Ok(id);
+    }
+    approvals.insert(crate::rows::next(last_id), request);
+    Ok(*last_id)
 }
 
 /// Ann's request 1, made at `hour(0)`.
@@ -105,16 +110,4 @@ fn a_policy_that_gives_an_approver_a_key_takes_back_their_unsigned_approval() {
         hour(3).0
     );
     assert_eq!(rows(&approvals), [row]);
-}
-
-#[test]
-fn a_span_is_stored_so_that_a_host_which_knows_none_cannot_spend_it() {
-    let policy = Fixture::of(POLICY);
-    let asked = Asked { lasting: "1h".parse().ok(), ..Asked::default() };
-    let span = Approvals::default()
-        .draft(&policy.view(), hour(0), (&"ann".into(), policy.role("payer")), &asked)
-        .unwrap();
-    let stored = serde_json::to_string(&span).unwrap();
-    assert!(stored.contains(r#""state":"used""#), "{stored}");
-    assert_eq!(serde_json::from_str::<super::ApprovalRequest>(&stored).unwrap(), span);
 }

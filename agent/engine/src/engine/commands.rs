@@ -6,12 +6,13 @@ use super::{Engine, atomically, finish, in_force};
 use crate::approvals::ApprovalRequest;
 use crate::delegates::{DELEGATE_PRIORITY, Delegate};
 use crate::opening::Opening;
-use crate::overrides::{Effect, Order};
+use crate::overrides::{Action, Effect};
 use crate::proofs::{Proof, check_provable};
 use crate::sessions::{Session, sealed};
+use crate::sharing::{issuing, requests};
 use crate::standing::Standing;
 use crate::state::State;
-use crate::{activation, events, opening, services, settling};
+use crate::{activation, opening, services, settling};
 
 impl Engine {
     /// `proof` is what the user has just shown to meet the [`Self::demand`].
@@ -115,10 +116,10 @@ impl Engine {
         }
         check_provable(&world.view(), &world.view().person(user), role)?;
         let request = ApprovalRequest { host: world.host(), ..request };
-        let id = world.state.requests.ask(request, &mut world.state.progress.requests)?;
-        world.dirty.unplanned.insert(user.clone());
-        finish(world);
-        Ok(id)
+        atomically(world, |world| {
+            world.dirty.unplanned.insert(user.clone());
+            requests::request(world, request)
+        })
     }
 
     /// `proof` is what the approver has just shown to meet the [`Self::demand_of_approver`].
@@ -129,13 +130,22 @@ impl Engine {
         session: Option<SessionId>,
         proof: &Proof,
     ) -> Result<(), Refusal> {
+        self.approve_saying(id, "", user, session, proof)
+    }
+
+    /// The approver's `comment` is part of what they sign.
+    pub fn approve_saying(
+        &mut self,
+        id: u64,
+        comment: &str,
+        user: &Name,
+        session: Option<SessionId>,
+        proof: &Proof,
+    ) -> Result<(), Refusal> {
         let in_force = in_force(&self.0, session);
-        let State { overrides, groups, requests, progress, .. } = &mut self.0.state;
-        let view = self.0.rules.view(overrides, groups);
-        let requester = requests.approve(&view, progress.now, id, user, &in_force, proof)?;
-        self.0.dirty.unplanned.insert(requester);
-        finish(&mut self.0);
-        Ok(())
+        atomically(&mut self.0, |world| {
+            requests::approve(world, (id, comment), (user, &in_force), proof)
+        })
     }
 
     /// An approver refuses the request, or its user withdraws it.
@@ -146,11 +156,7 @@ impl Engine {
         session: Option<SessionId>,
     ) -> Result<(), Refusal> {
         let in_force = in_force(&self.0, session);
-        let State { overrides, groups, requests, progress, .. } = &mut self.0.state;
-        let view = self.0.rules.view(overrides, groups);
-        self.0.dirty.unplanned.insert(requests.reject(&view, progress.now, id, user, &in_force)?);
-        finish(&mut self.0);
-        Ok(())
+        atomically(&mut self.0, |world| requests::reject(world, id, (user, &in_force)))
     }
 
     /// An administrator's event, which stands only until `until_event` is raised, if there is one.
@@ -161,13 +167,14 @@ impl Engine {
         after: Option<Duration>,
         until_event: Option<Name>,
     ) -> Result<Option<u64>, Refusal> {
-        let order = Order { until_event, host: self.0.host(), ..Order::new(self.0.now(), effect) };
-        atomically(&mut self.0, |world| events::command(world, order, after))
+        let action =
+            Action { until_event, host: self.0.host(), ..Action::new(self.0.now(), effect) };
+        atomically(&mut self.0, |world| issuing::command(world, action, after))
     }
 
     /// Drops an override or a pending event, and returns it.
-    pub fn reset(&mut self, id: u64) -> Result<Event, Refusal> {
-        atomically(&mut self.0, |world| events::reset(world, id))
+    pub fn reset(&mut self, id: u64, by: &Name) -> Result<Event, Refusal> {
+        atomically(&mut self.0, |world| issuing::reset(world, id, by, None))
     }
 
     /// [`Self::command`] by the session's user. Also returns the role that allowed it.
@@ -186,8 +193,8 @@ impl Engine {
             .allow_command(&delegations, &event, [lasting, after], until_event.as_ref())?;
         let effect = Effect { event, lasting, priority: DELEGATE_PRIORITY, by: user.to_string() };
         let (delegation, host) = (Some(role.clone()), self.0.host());
-        let order = Order { until_event, delegation, host, ..Order::new(self.0.now(), effect) };
-        let outcome = atomically(&mut self.0, |world| events::command(world, order, after));
+        let action = Action { until_event, delegation, host, ..Action::new(self.0.now(), effect) };
+        let outcome = atomically(&mut self.0, |world| issuing::command(world, action, after));
         let id = outcome.map_err(|refusal| match refusal.rule() {
             // The usual advice names the events that the host knows.
             Reason::NotFound => Refusal { advice: "check the name".into(), ..refusal },
@@ -203,9 +210,11 @@ impl Engine {
         session: SessionId,
         id: u64,
     ) -> Result<(Event, Name), Refusal> {
-        let user = &self.0.state.sessions.find(session)?.user;
+        let user = &self.0.state.sessions.find(session)?.user.clone();
         let role = Delegate::of(self.0.view(), self.0.now(), &self.0.state.overrides, user)
             .allow_reset(&self.delegations_in(session), id)?;
-        Ok((self.reset(id)?, role))
+        let event =
+            atomically(&mut self.0, |world| issuing::reset(world, id, user, Some(role.clone())))?;
+        Ok((event, role))
     }
 }

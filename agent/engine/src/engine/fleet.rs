@@ -1,22 +1,22 @@
 //! What an engine does as one host of a fleet.
 //!
 //! Activations stay on their host, which tells the others of them in a [`Claim`]. Run-time events
-//! and requests are [`Common`] to all. The engine only says what to exchange, and takes in the
-//! answers: moving them is its caller's work.
+//! and requests are orders, which all post on a [`Board`]. The engine only says what to exchange, and
+//! takes in the answers: moving them is its caller's work.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::Entitlement;
-use rbac_terms::{Duration, Event, Instant, Name, Person, Refusal, RoleId, Wanted};
+use rbac_terms::{Deed, Instant, Name, Person, RoleId, Wanted};
 
 use super::{Engine, finish};
+use crate::board::{Agreed, Board, People, Posts};
 use crate::claims::{Claim, Elsewhere, Topic};
-use crate::common::Common;
-use crate::member::{Member, Membership};
-use crate::overrides::{Effect, Order};
+use crate::member::{Member, Membership, Unsigned};
+use crate::orders::Order;
 use crate::passes::Pass;
-use crate::rebasing::Presence;
-use crate::{passes, rebasing, topics};
+use crate::sharing::{hearing, posting, requests};
+use crate::{passes, topics};
 
 impl Engine {
     pub fn membership(&self) -> Option<&Membership> {
@@ -80,7 +80,17 @@ impl Engine {
     /// needs no more than that, and leaves the rest unsettled.
     pub fn renew_leases(&mut self, contact: Instant, until: Instant) {
         passes::renew_without(&mut self.0, contact, until);
+        // An author's assignment may have run out.
+        self.0.member.iter_mut().for_each(|member| member.reviewed = None);
         finish(&mut self.0);
+    }
+
+    /// Only once it is known whose clock is right.
+    pub fn forget_spent_orders(&mut self) {
+        let (now, state) = (self.0.fleet_now().min(self.0.now()), &mut self.0.state);
+        let mut in_use = state.overrides.orders();
+        in_use.extend(state.requests.values().filter_map(|it| it.order.clone()));
+        state.orders.forget_spent(now, &in_use);
     }
 
     /// This host's.
@@ -101,65 +111,93 @@ impl Engine {
         passes::hosts_using(&self.0, &(self.0.policy().roles.name(role).clone(), user))
     }
 
-    /// [`Self::command`] for a loss, on a host that cannot tell its fleet yet.
-    pub fn command_unsent(
+    /// Runs a command whose order is to be this signed one, if there is one. Also returns its order, if that
+    /// would do more with a signature.
+    pub fn sealed<T>(
         &mut self,
-        effect: Effect,
-        after: Option<Duration>,
-        until_event: Option<Name>,
-    ) -> Result<Option<u64>, Refusal> {
-        if !effect.event.is_loss() {
-            let message = "this host cannot ask its fleet now, so it can only take access away";
-            return Err(Refusal::offline(message.into()));
+        seal: Option<(Order, String)>,
+        command: impl FnOnce(&mut Self) -> T,
+    ) -> (T, Option<Unsigned>) {
+        if let Some(member) = &mut self.0.member {
+            (member.seal, member.unsigned) = (seal, None);
         }
-        let id = self.command(effect.clone(), after, until_event.clone())?;
-        let (now, host) = (self.0.now(), self.0.host());
-        let due = after.map_or(now, |delay| delay.after(now, &self.0.policy().zone));
-        let unsent = &mut self.0.state.unsent;
-        let place = unsent.get_max().map_or(0, |(last, _)| last + 1);
-        unsent.insert(place, Order { until_event, host, ..Order::new(due, effect) });
-        Ok(id)
+        let result = command(self);
+        let unsigned = self.0.member.as_mut().and_then(|member| {
+            member.seal = None;
+            member.unsigned.take()
+        });
+        (result, unsigned)
     }
 
-    /// Whether the event holds only on this host so far.
-    pub fn is_unsent(&self, event: &Event) -> bool {
-        self.0.state.unsent.values().any(|order| order.effect.event == *event)
+    /// What an approver of the request signs.
+    pub fn deed_of_approval(&self, id: u64, comment: &str) -> Deed {
+        requests::deed_of_approval(&self.0, id, comment)
+    }
+
+    /// This host's clock less the fleet's.
+    pub fn set_lead(&mut self, lead: i64) {
+        if self.0.member.is_some() && self.0.lead() != lead {
+            self.0.state.update_contact(|contact| contact.lead = Some(lead));
+        }
+    }
+
+    /// Those to look up for [`Self::hear`].
+    pub fn strangers(&self, board: &Board, agreed: &Agreed) -> BTreeSet<Name> {
+        hearing::strangers(&self.0, board, agreed)
+    }
+
+    /// Takes in what is new on the board. Signed orders wait until there are `people`, and a gain until
+    /// all whom it concerns are among them.
+    pub fn hear(&mut self, board: &Board, agreed: &Agreed, people: Option<&People>) {
+        if self.0.member.is_some() {
+            hearing::hear(&mut self.0, board, agreed, people);
+            finish(&mut self.0);
+        }
+    }
+
+    /// For an engine that has just heard the board: what spares the next look at all that it has now.
+    pub fn agree(&self, board: &Board, earlier: &Agreed) -> Option<Agreed> {
+        posting::agree(&self.0, board, earlier)
+    }
+
+    pub fn posts(&self, board: &Board, agreed: &Agreed) -> Posts {
+        posting::posts(&self.0, board, agreed)
+    }
+
+    /// They have been stored, and with them this revision of the host's report.
+    pub fn note_posted(&mut self, posts: &Posts, revision: i64) {
+        for (digest, _) in &posts.orders {
+            self.0.state.orders.edit(digest, |known| known.is_unsent = false);
+        }
+        if !posts.old.is_empty() {
+            self.0.member.iter_mut().for_each(|member| member.for_old_hosts.clear());
+        }
+        self.0.state.update_contact(|contact| contact.revision = revision);
+    }
+
+    /// That of the last call of [`Self::note_posted`].
+    pub fn last_revision(&self) -> i64 {
+        self.0.state.contact().revision
+    }
+
+    /// Whether what has been done in this pass counts only if no other host has given an order meanwhile.
+    pub fn has_given(&self) -> bool {
+        self.0.member.as_ref().is_some_and(|member| member.has_given)
+    }
+
+    /// Whether triggers on other hosts count one of the activations here.
+    pub fn is_sighted(&self) -> bool {
+        let own =
+            posting::of_host(&self.0.state.orders.sightings, &self.0.host().unwrap_or_default());
+        own.values().any(|it| it.is_running)
+    }
+
+    /// Whether the fleet has yet to hear of the order with this digest.
+    pub fn is_unsent(&self, digest: &Name) -> bool {
+        self.0.state.orders.orders.get(digest).is_some_and(|it| it.is_unsent)
     }
 
     pub fn has_unsent(&self) -> bool {
-        !self.0.state.unsent.is_empty()
-    }
-
-    /// The version of the fleet's events and requests that this host has taken in.
-    pub fn common_version(&self) -> i64 {
-        self.0.state.contact().version
-    }
-
-    /// As this host has it now. `lead` is its clock less the fleet's.
-    pub fn common(&self, lead: i64) -> Common {
-        let mut common = self.0.state.common();
-        common.holding.extend(rebasing::own_holding(&self.0));
-        common.shifted(-lead)
-    }
-
-    /// What [`Self::common`] gave has been stored as this version.
-    pub fn note_sent(&mut self, version: i64, lead: i64) {
-        let state = &mut self.0.state;
-        state.update_contact(|contact| (contact.version, contact.lead) = (version, Some(lead)));
-        state.unsent.clear();
-    }
-
-    /// Whether [`Self::rebase`] has anything to do.
-    pub fn is_behind(&self, fleet: &Common, is_present: Presence, lead: i64) -> bool {
-        rebasing::is_behind(&self.0.state, fleet, is_present, lead)
-    }
-
-    /// Takes the fleet's events and requests for this host's. The activations of a host that is not
-    /// present have ended with its lease.
-    pub fn rebase(&mut self, fleet: &Common, is_present: Presence, lead: i64) {
-        if self.0.member.is_some() {
-            rebasing::rebase(&mut self.0, fleet, is_present, lead);
-            finish(&mut self.0);
-        }
+        self.0.state.orders.orders.values().any(|it| it.is_unsent)
     }
 }

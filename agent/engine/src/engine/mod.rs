@@ -13,6 +13,7 @@ use crate::holds::Foresight;
 use crate::member::{Member, Membership};
 use crate::notes::Note;
 use crate::rules::Rules;
+use crate::sharing::{obeying, upgrade};
 use crate::state::State;
 use crate::world::World;
 use crate::{adapting, forecast, settling};
@@ -35,6 +36,7 @@ fn atomically<T>(
 fn finish(world: &mut World) {
     settling::settle(world, Vec::new());
     settling::resume(world);
+    world.dirty.is_commanded = false;
     // Worked out now, it is shared by the clones that are made later.
     forecast::of(world);
 }
@@ -66,9 +68,13 @@ impl Engine {
         mut state: State,
         membership: Option<Membership>,
     ) -> Self {
-        state.move_to(membership.as_ref().map(|terms| &terms.fleet));
+        let is_joining = state.move_to(membership.as_ref().map(|terms| &terms.fleet));
         let rules = Rules::around(policy, state.now());
-        Self::started(World::new(rules, state, membership.map(Member::new)))
+        let mut world = World::new(rules, state, membership.map(Member::new));
+        if world.member.is_some() && world.state.contact().joined.is_none() {
+            upgrade::begin(&mut world, is_joining);
+        }
+        Self::started(world)
     }
 
     fn started(mut world: World) -> Self {
@@ -103,6 +109,7 @@ impl Engine {
         let world = &mut self.0;
         if world.view().person(&person.name) != *person {
             adapting::regroup(world, person);
+            obeying::meet(world, &person.name);
             finish(world);
             if foresight(world).rests_on_groups_of(&world.state.sessions, &person.name) {
                 world.revise();

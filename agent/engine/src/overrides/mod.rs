@@ -3,6 +3,7 @@
 //! A method that changes what stands takes the view in which constraints are checked. It lays its
 //! own events over that view, and changes nothing if it refuses.
 
+mod actions;
 mod orders;
 mod revocations;
 #[cfg(test)]
@@ -12,16 +13,18 @@ mod vetoes;
 use std::collections::BTreeSet;
 use std::iter::repeat;
 
+pub use actions::{ADMINISTRATOR_PRIORITY, Action, Effect};
+use actions::{outlasts, stands_beside};
 use imbl::OrdMap;
 use jiff::tz::TimeZone;
-pub use orders::{ADMINISTRATOR_PRIORITY, Effect, Order};
 use rbac_policy::{Override, OverrideStacks, View};
-use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal, SECOND};
+use rbac_terms::{Duration, Event, Fact, Instant, Interval, Name, Reason, Refusal};
 pub use revocations::Revocations;
 use vetoes::Veto;
 pub use vetoes::bears_on_activations;
 
 use crate::notes::Note;
+use crate::orders::FIRST_ID;
 use crate::rows::{next, remove_where, shift, tables, update_all};
 
 const PENDING_PER_USER: usize = 256;
@@ -34,7 +37,7 @@ const HANDOVERS: usize = 8;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Overrides {
     overrides: OverrideStacks,
-    pending: OrdMap<u64, Order>,
+    pending: OrdMap<u64, Action>,
 }
 
 tables!(Overrides: overrides, pending);
@@ -53,7 +56,7 @@ impl Overrides {
         &self.overrides
     }
 
-    pub fn pending(&self) -> &OrdMap<u64, Order> {
+    pub fn pending(&self) -> &OrdMap<u64, Action> {
         &self.pending
     }
 
@@ -72,7 +75,7 @@ impl Overrides {
             Some((standing.until_event.as_ref()?, Event::Set(fact.clone(), standing.value)))
         });
         let pending = (self.pending.values())
-            .filter_map(|order| Some((order.until_event.as_ref()?, order.effect.event.clone())));
+            .filter_map(|action| Some((action.until_event.as_ref()?, action.effect.event.clone())));
         standing.chain(pending)
     }
 
@@ -83,26 +86,12 @@ impl Overrides {
                 let event = Event::Set(fact.clone(), *value);
                 Delegated { id: *id, event, by, ends: *until, until_event: until_event.as_ref() }
             });
-        let pending = self.pending.iter().filter(|(_, order)| order.delegation.is_some());
-        standing.chain(pending.map(|(id, Order { due, effect, until_event, .. })| {
+        let pending = self.pending.iter().filter(|(_, action)| action.delegation.is_some());
+        standing.chain(pending.map(|(id, Action { due, effect, until_event, .. })| {
             let Effect { event, lasting, by, .. } = effect;
             let ends = end_of(*lasting, *due, &view.policy.zone);
             Delegated { id: *id, event: event.clone(), by, ends, until_event: until_event.as_ref() }
         }))
-    }
-
-    /// What administrators have taken away, as orders that would take it away again.
-    pub(crate) fn losses(&self, now: Instant) -> OrdMap<u64, Order> {
-        let standing = self.each().map(|(fact, standing)| {
-            let Override { id, value, priority, until, by, until_event, host, .. } =
-                standing.clone();
-            let lasting = until.finite().and_then(|until| at_least(until.since(now).max(1)));
-            let effect = Effect { event: Event::Set(fact.clone(), value), lasting, priority, by };
-            (id, Order { until_event, host, ..Order::new(now, effect) })
-        });
-        let all = standing.chain(self.pending.clone());
-        all.filter(|(_, Order { effect, .. })| effect.event.is_loss() && !effect.is_by_trigger())
-            .collect()
     }
 
     /// Bounds the queue of delayed events. Dropping one could prolong an access, so a user who has
@@ -114,7 +103,7 @@ impl Overrides {
         let message =
             format!("{user}'s activations have {PENDING_PER_USER} delayed events pending");
         Err(Refusal::new(Reason::TooMany, message, "wait until some have fallen due")
-            .until(self.caused_by(user).map(|order| order.due).min()))
+            .until(self.caused_by(user).map(|action| action.due).min()))
     }
 
     pub(crate) fn check_room_of_delegate(&self, user: &Name) -> Result<(), Refusal> {
@@ -126,71 +115,86 @@ impl Overrides {
         Err(Refusal::new(Reason::TooMany, message, "reset some, or wait until they are over"))
     }
 
-    fn caused_by(&self, user: &Name) -> impl Iterator<Item = &Order> {
-        self.pending.values().filter(move |order| order.cause.as_ref() == Some(user))
+    fn caused_by(&self, user: &Name) -> impl Iterator<Item = &Action> {
+        self.pending.values().filter(move |action| action.cause.as_ref() == Some(user))
     }
 
     /// Counts the pending events after `id` that have no cause as the user's.
     pub(crate) fn attribute_after(&mut self, id: u64, user: &Name) {
-        for (id, order) in self.pending.clone().range(id + 1..) {
-            let cause = order.cause.clone().or(Some(user.clone()));
-            self.pending.insert(*id, Order { cause, ..order.clone() });
+        for (id, action) in self.pending.clone().range(id + 1..FIRST_ID.max(id + 1)) {
+            let cause = action.cause.clone().or(Some(user.clone()));
+            self.pending.insert(*id, Action { cause, ..action.clone() });
         }
     }
 
     /// Returns its id.
-    pub(crate) fn postpone(&mut self, order: Order, last_id: &mut u64) -> u64 {
-        self.pending.insert(next(last_id), order);
+    pub(crate) fn postpone(&mut self, action: Action, last_id: &mut u64) -> u64 {
+        self.pending.insert(next(last_id), action);
         *last_id
     }
 
     /// Drops the delayed events that would give the user something, or that they have raised to give anything.
     pub(crate) fn drop_pending_gains(&mut self, user: &Name) {
-        remove_where(&mut self.pending, |Order { effect, .. }| {
+        remove_where(&mut self.pending, |Action { effect, .. }| {
             matches!(effect.event, Event::Set(_, true))
                 && (effect.event.user() == Some(user) || effect.by == **user)
         });
     }
 
-    pub(crate) fn take_due(&mut self, now: Instant) -> Vec<Order> {
-        remove_where(&mut self.pending, |order| order.due <= now)
+    /// Those that are due first, if that is by `latest`.
+    pub(crate) fn take_due(&mut self, latest: Instant) -> Vec<Action> {
+        let first = self.pending.values().map(|action| action.due).fold(latest, Instant::min);
+        remove_where(&mut self.pending, |action| action.due <= first)
     }
 
-    /// Has the order, which gives `fact` this value, stand as the override `id`.
+    /// Has the action, which gives `fact` this value, stand as the override `id`.
     pub(crate) fn set(
         &mut self,
         view: &View,
         now: Instant,
         id: u64,
         (fact, value): (&Fact, bool),
-        order: &Order,
+        action: &Action,
     ) -> Result<(), Refusal> {
-        let Order { effect, until_event, delegation, host, .. } = order.clone();
-        let zone = match fact.suspends() {
-            Some(_) if value => return self.restack(view, now, fact, Vec::new()),
-            Some(_) => &view.policy.zone,
-            None => &view.policy.roles[view.policy.role_id(fact.role())?].zone,
-        };
-        let longest = end_of(view.policy.longest(fact).filter(|_| value), now, zone);
-        let (priority, by) = (effect.priority, effect.by.clone());
-        let until = end_of(effect.lasting, now, zone).min(longest);
-        let new =
-            Override { id, value, priority, since: now, until, by, until_event, delegation, host };
-        let stack = self.stack_with(fact, new.clone()).map_err(|tie| effect.outranked_by(tie))?;
+        let (effect, role) = (&action.effect, view.policy.roles.id(fact.role()));
+        let zone = role.map_or(&view.policy.zone, |role| &view.policy.roles[role].zone);
+        if role.is_none() && fact.suspends().is_none() && (value || action.order.is_none()) {
+            view.policy.role_id(fact.role())?;
+        }
+        let mut span =
+            action.span.unwrap_or_else(|| Interval::new(now, end_of(effect.lasting, now, zone)));
+        span.until =
+            span.until.min(end_of(view.policy.longest(fact).filter(|_| value), span.from, zone));
+        let (new, spares) =
+            (action.standing(id, span), |old: &Override, new: &Override| action.spares(old, new));
+        let old = self.overrides.get(fact).map_or(&[][..], Vec::as_slice);
+        let is_resumption = value && fact.suspends().is_some();
+        if is_resumption || (value && new.until <= now) {
+            // Nothing is left of it but that it has lifted losses.
+            let stays = |old: &&Override| {
+                old.value || spares(old, &new) || (!is_resumption && outlasts(old, &new))
+            };
+            return self.restack(view, now, fact, old.iter().filter(stays).cloned().collect());
+        }
+        let stack =
+            self.stack_with(fact, new.clone(), spares).map_err(|tie| effect.outranked_by(tie))?;
+        if !value && (new.order.is_some() || new.is_hearsay) {
+            // Another host has it in force already.
+            self.overrides = self.with(fact, stack);
+            return Ok(());
+        }
         let Err(refusal) = self.restack(view, now, fact, stack) else { return Ok(()) };
         if new.delegation.is_none() || !matches!(refusal.rule(), Reason::MaxUsers | Reason::Ssd) {
             return Err(refusal);
         }
-        // The second half of a swap ends when the first does. So a delegate's order that found no
+        // The second half of a swap ends when the first does. So a delegate's event that found no
         // room is tried again, until each end of their own deassignments and disablings.
-        let latest = end_of(effect.lasting, now, &view.policy.zone);
         let own = (self.delegated(view))
             .filter(|own| own.by == effect.by && matches!(own.event, Event::Set(_, false)));
-        let ends: BTreeSet<Instant> = own.map(|own| own.ends).filter(|end| *end < latest).collect();
-        for end in ends.into_iter().rev().take(HANDOVERS) {
-            if let Some(lasting) = Duration::of_nanoseconds(end.since(now))
-                && let until = lasting.after(now, zone).min(longest)
-                && let Ok(stack) = self.stack_with(fact, Override { until, ..new.clone() })
+        let ends: BTreeSet<Instant> =
+            own.map(|own| own.ends).filter(|end| now < *end && *end < new.until).collect();
+        for until in ends.into_iter().rev().take(HANDOVERS) {
+            if let Ok(stack) = self.stack_with(fact, Override { until, ..new.clone() }, spares)
                 && self.restack(view, now, fact, stack).is_ok()
             {
                 return Ok(());
@@ -199,30 +203,29 @@ impl Overrides {
         Err(refusal)
     }
 
-    /// The fact's overrides with a new one; or whose opposite event of the same instant wins.
-    fn stack_with(&self, fact: &Fact, mut new: Override) -> Result<Vec<Override>, &str> {
+    /// The fact's overrides with a new one; or whose opposite event wins, since it is of the same instant
+    /// or one that the new one `spares`.
+    fn stack_with(
+        &self,
+        fact: &Fact,
+        mut new: Override,
+        spares: impl Fn(&Override, &Override) -> bool,
+    ) -> Result<Vec<Override>, &str> {
         let stack = self.overrides.get(fact).map_or(&[][..], Vec::as_slice);
         let Override { value, priority, since, .. } = new;
-        // Someone with two claims keeps the role until both are settled.
-        let stands_beside = |old: &Override| {
-            let awaited = old.until_event.as_ref().zip(new.until_event.as_ref());
-            // What a delegate covers for a time must be there again afterwards.
-            let is_anothers = old.delegation.is_none() || old.by != new.by;
-            (old.value == value && awaited.is_some_and(|(old, new)| old != new))
-                || (new.delegation.is_some() && is_anothers)
-        };
-        let mut ties = stack.iter().filter(|old| old.priority == priority && old.since == since);
-        match ties.find(|old| !stands_beside(old)) {
+        let peers = || stack.iter().filter(|old| old.priority == priority);
+        let is_covered = |old: &Override| stands_beside(old, &new) && old.since <= since;
+        if let Some(loss) = peers().find(|old| value && spares(old, &new) && !is_covered(old)) {
+            return Err(&loss.by);
+        }
+        match peers()
+            .find(|old| old.since == since && !stands_beside(old, &new) && !spares(old, &new))
+        {
             Some(tie) if tie.value == value => new.until = new.until.max(tie.until),
             Some(tie) if value => return Err(&tie.by),
             _ => {}
         }
-        // An override of higher priority stays on top, and the new one takes over when that ends.
-        let stays = |old: &&Override| {
-            old.priority > priority
-                || (old.priority < priority && old.value == value)
-                || stands_beside(old)
-        };
+        let stays = |old: &&Override| outlasts(old, &new) || spares(old, &new);
         let mut stack: Vec<Override> = stack.iter().filter(stays).cloned().collect();
         stack.push(new);
         stack.sort_by_key(|standing| standing.priority);
@@ -231,8 +234,8 @@ impl Overrides {
 
     /// Drops an override or a pending event, and returns it.
     pub(crate) fn reset(&mut self, view: &View, now: Instant, id: u64) -> Result<Event, Refusal> {
-        if let Some(order) = self.pending.remove(&id) {
-            return Ok(order.effect.event);
+        if let Some(action) = self.pending.remove(&id) {
+            return Ok(action.effect.event);
         }
         let Some((fact, found)) = self.each().find(|(_, standing)| standing.id == id) else {
             let message = format!("there is no override {id}");
@@ -244,16 +247,24 @@ impl Overrides {
         Ok(Event::Set(fact, value))
     }
 
-    /// Drops all that waits for the named event. What gives access always goes. What takes it away
-    /// stays if its going would break a constraint, and is returned.
-    pub(crate) fn release(&mut self, view: &View, now: Instant, name: &Name) -> Vec<Note> {
-        let waits = |until_event: &Option<Name>| until_event.as_ref() == Some(name);
-        remove_where(&mut self.pending, |order| waits(&order.until_event));
-        for (fact, left) in self.stacks_without(|old| old.value && waits(&old.until_event)) {
+    /// Drops all that waits for the named event of `action`. What gives access always goes. What takes it
+    /// away stays if the action spares it, or if its going would break a constraint, and is then returned.
+    pub(crate) fn release(
+        &mut self,
+        view: &View,
+        now: Instant,
+        name: &Name,
+        action: &Action,
+    ) -> Vec<Note> {
+        let new = action.standing(0, action.span.unwrap_or(Interval::ALL));
+        let waits =
+            |old: &Override| old.until_event.as_ref() == Some(name) && !action.spares(old, &new);
+        remove_where(&mut self.pending, |old| waits(&old.standing(0, Interval::ALL)));
+        for (fact, left) in self.stacks_without(|old| old.value && waits(old)) {
             self.overrides = self.with(&fact, left);
         }
         let mut blocked = Vec::new();
-        for (fact, left) in self.stacks_without(|old| waits(&old.until_event)) {
+        for (fact, left) in self.stacks_without(waits) {
             if let Err(refusal) = self.restack(view, now, &fact, left) {
                 let (event, by) = (Event::Set(fact, true), format!("event {name}"));
                 blocked.push(Note::Blocked { event, by, refusal });
@@ -262,18 +273,21 @@ impl Overrides {
         blocked
     }
 
-    /// Drops those that have run out, and returns their facts.
-    pub(crate) fn expire(&mut self, now: Instant) -> Vec<Fact> {
-        let mut facts = Vec::new();
+    /// Drops those that have run out, and returns them.
+    pub(crate) fn expire(&mut self, now: Instant) -> Vec<(Fact, Override)> {
+        let ended = self.each().filter(|(_, standing)| standing.until <= now);
+        let ended = ended.map(|(fact, standing)| (fact.clone(), standing.clone())).collect();
         for (fact, left) in self.stacks_without(|standing| standing.until <= now) {
             self.overrides = self.with(&fact, left);
-            facts.push(fact);
         }
-        facts
+        ended
     }
 
     pub(crate) fn shift(&mut self, step: i64) {
-        update_all(&mut self.pending, |order| shift([&mut order.due], step));
+        update_all(&mut self.pending, |Action { due, span, .. }| {
+            shift([due], step);
+            span.iter_mut().for_each(|Interval { from, until }| shift([from, until], step));
+        });
         update_all(&mut self.overrides, |stack| {
             for Override { since, until, .. } in stack {
                 shift([since, until], step);
@@ -330,9 +344,4 @@ impl Overrides {
 /// When something that starts at `start` ends. With no duration, never.
 pub fn end_of(lasting: Option<Duration>, start: Instant, zone: &TimeZone) -> Instant {
     lasting.map_or(Instant::MAX, |lasting| lasting.after(start, zone))
-}
-
-/// In whole seconds. `None` if nothing is left.
-pub fn at_least(nanoseconds: i64) -> Option<Duration> {
-    format!("{}s", nanoseconds / SECOND + 1).parse().ok().filter(|_| nanoseconds > 0)
 }

@@ -1,149 +1,87 @@
-//! An event on its way to being applied.
-//!
-//! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
+//! Finding the overrides and pending events that come of a fleet's orders.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
-use rbac_policy::View;
-use rbac_terms::limits::{HIGHEST_PRIORITY, NAME_BYTES};
-use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal, suggest};
-use serde::{Deserialize, Serialize};
+use rbac_terms::{Event, Name};
 
-pub const ADMINISTRATOR_PRIORITY: i64 = HIGHEST_PRIORITY + 1;
+use super::{Action, Overrides};
+use crate::rows::update_all;
 
-/// An event to apply.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Effect {
-    pub event: Event,
-    pub lasting: Option<Duration>,
-    pub priority: i64,
-    pub by: String,
-}
-
-impl Effect {
-    pub(crate) fn is_by_trigger(&self) -> bool {
-        is_trigger(&self.by)
+impl Overrides {
+    /// Each that stands or is pending, by its id.
+    pub(crate) fn actions(&self) -> impl Iterator<Item = (u64, Action)> {
+        let standing = self.each().map(|(fact, it)| (it.id, Action::behind(fact, it)));
+        standing.chain(self.pending.clone())
     }
 
-    /// Whether it is the opposite of `other`, and wins if both come at one instant.
-    pub(crate) fn beats(&self, other: &Self) -> bool {
-        let rank = |effect: &Self| (effect.priority, matches!(effect.event, Event::Set(_, false)));
-        matches!(self.event, Event::Set(..))
-            && self.event.opposite().as_ref() == Some(&other.event)
-            && rank(self) > rank(other)
+    /// Their digests.
+    pub(crate) fn orders(&self) -> BTreeSet<Name> {
+        let pending = self.pending.values().map(|it| &it.order);
+        self.each().map(|(_, it)| &it.order).chain(pending).flatten().cloned().collect()
     }
 
-    pub(crate) fn outranked_by(&self, rival: &str) -> Refusal {
-        let event = &self.event;
-        let message =
-            format!("`{event}` lost to the opposite event by {rival} at the same instant");
-        Refusal::new(Reason::Outranked, message, "give it a higher priority")
-    }
-}
-
-/// An effect, when it falls due, and where it comes from.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Order {
-    pub due: Instant,
-    pub effect: Effect,
-    /// The user whose activation or deactivation fired it, or the delegate whose event it comes of.
-    #[serde(default)]
-    pub cause: Option<Name>,
-    /// The named event that drops it, or the override that it becomes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub until_event: Option<Name>,
-    /// The role by whose `administers` it was raised.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub delegation: Option<Name>,
-    /// The host of a fleet on which someone raised it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub host: Option<Name>,
-    /// The groups of a delegate and of the user that it names, for hosts that have met neither.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub groups: BTreeMap<Name, Vec<Name>>,
-}
-
-impl Order {
-    pub(crate) fn new(due: Instant, effect: Effect) -> Self {
-        let (cause, until_event, delegation, host, groups) = Default::default();
-        Self { due, effect, cause, until_event, delegation, host, groups }
+    pub(crate) fn has_id(&self, id: u64) -> bool {
+        self.pending.contains_key(&id) || self.each().any(|(_, it)| it.id == id)
     }
 
-    /// Refuses one that could do nothing. `awaited` are the names that other events wait for.
-    pub(crate) fn check(&self, view: &View, now: Instant, awaited: &[&str]) -> Result<(), Refusal> {
-        let (policy, event) = (view.policy, &self.effect.event);
-        match event {
-            Event::Set(fact, resumes) if let Some(user) = fact.suspends() => {
-                if *resumes && !view.suspended(user).contains(now) {
-                    let message = format!("{user} is not suspended");
-                    return Err(Refusal::new(
-                        Reason::NotFound,
-                        message,
-                        "`rbacctl overrides` lists who is",
-                    ));
-                }
-                return self.until_event.as_ref().map_or(Ok(()), |name| check_awaited(event, name));
+    pub(crate) fn is_pending(&self, action: &Action) -> bool {
+        self.pending.values().any(|it| it == action)
+    }
+
+    /// Whether its order has raised its event already.
+    pub(crate) fn has(&self, action: &Action) -> bool {
+        self.with_event(&action.effect.event).any(|it| it.order == action.order)
+    }
+
+    fn with_event<'a>(&'a self, event: &'a Event) -> impl Iterator<Item = Action> + 'a {
+        let fact =
+            if let Event::Set(fact, _) = event { self.overrides.get_key_value(fact) } else { None };
+        let standing = fact
+            .into_iter()
+            .flat_map(|(fact, stack)| stack.iter().map(|it| Action::behind(fact, it)));
+        standing
+            .chain(self.pending.values().filter(move |it| it.effect.event == *event).cloned())
+            .filter(move |it| it.effect.event == *event)
+    }
+
+    /// Under an id that is free.
+    pub(crate) fn postpone_as(&mut self, id: u64, action: Action) {
+        self.pending.insert(id, action);
+    }
+
+    /// Drops those that `goes` accepts, whatever that breaks, and returns their events. It is told which are pending.
+    pub(crate) fn withdraw(&mut self, goes: impl Fn(bool, &Action) -> bool) -> Vec<Event> {
+        let pending = crate::rows::remove_where(&mut self.pending, |it| goes(true, it));
+        let mut events = Vec::from_iter(pending.into_iter().map(|it| it.effect.event));
+        for (fact, stack) in &self.overrides.clone() {
+            let (gone, left): (Vec<_>, _) =
+                stack.iter().cloned().partition(|it| goes(false, &Action::behind(fact, it)));
+            if !gone.is_empty() {
+                events.extend(gone.iter().map(|it| Event::Set(fact.clone(), it.value)));
+                self.overrides = self.with(fact, left);
             }
-            Event::Named(name) => {
-                let triggering = policy.triggers.iter().filter_map(|trigger| match &trigger.on {
-                    Event::Named(name) => Some(&**name),
-                    _ => None,
-                });
-                let known = triggering.chain(awaited.iter().copied());
-                if !known.clone().any(|known| known == &**name) {
-                    let message =
-                        format!("no trigger waits for `{event}`, nor does any `--until-event`");
-                    return Err(Refusal::new(Reason::NotFound, message, suggest(name, known)));
-                }
-            }
-            Event::Set(Fact::Granted { object, op, .. }, _)
-                if !policy.objects[policy.object_id(object)?].governs(*op) =>
-            {
-                return Err(Refusal::new(
-                    Reason::NotPermitted,
-                    format!("object `{object}` does not govern its sockets, so anyone may connect"),
-                    "add `sockets = true` to the object, and reload",
-                ));
-            }
-            Event::Set(Fact::Assigned { user, role }, true)
-                if view
-                    .term(&view.person(user), policy.role_id(role)?)
-                    .first_from(now)
-                    .is_none() =>
-            {
-                return Err(Refusal::new(
-                    Reason::AssignmentClosed,
-                    format!("{user}'s access has ended, so an assignment would give nothing"),
-                    "change the user's `until`, and reload",
-                ));
-            }
-            _ => {}
         }
-        let is_grant = matches!(event, Event::Set(Fact::Granted { .. }, _));
-        if let Some(role) = event.role().map(|role| policy.role_id(role)).transpose()?
-            && (policy.is_carrier(role) || (is_grant && policy.roles[role].level.is_some()))
+        events
+    }
+
+    /// Says of the one with this id which order it comes of.
+    pub(crate) fn mark(&mut self, id: u64, host: Name, digest: Name) {
+        let marks = (Some(host).filter(|it| !it.is_empty()), Some(digest));
+        let fact = self.each().find(|(_, it)| it.id == id).map(|(fact, _)| fact.clone());
+        if let Some(it) = self.pending.get_mut(&id) {
+            (it.host, it.order) = marks;
+        } else if let Some(it) =
+            fact.and_then(|it| self.overrides.get_mut(&it)?.iter_mut().find(|it| it.id == id))
         {
-            let message = "a level's grants follow from the policy's [mac]";
-            return Err(Refusal::new(Reason::Level, message, "give the object a level there"));
+            (it.host, it.order) = marks;
         }
-        self.until_event.as_ref().map_or(Ok(()), |name| check_awaited(event, name))
     }
-}
 
-/// Refuses what could never be dropped by the event `name`.
-fn check_awaited(event: &Event, name: &Name) -> Result<(), Refusal> {
-    if !matches!(event, Event::Set(..)) {
-        let message = format!("`{event}` happens once, so it cannot last until an event");
-        return Err(Refusal::new(Reason::Invalid, message, "leave out --until-event"));
+    /// On leaving a fleet, they become this host's own.
+    pub(crate) fn disown_orders(&mut self) {
+        update_all(&mut self.pending, |it| (it.order, it.is_hearsay) = (None, false));
+        update_all(&mut self.overrides, |stack| {
+            stack.iter_mut().for_each(|it| (it.order, it.is_hearsay) = (None, false))
+        });
     }
-    if name.len() > NAME_BYTES || format!("event {name}").parse() != Ok(Event::Named(name.clone()))
-    {
-        let advice = format!("use one word of at most {NAME_BYTES} bytes");
-        return Err(Refusal::new(Reason::Invalid, "that cannot be the name of an event", advice));
-    }
-    Ok(())
-}
-
-pub(super) fn is_trigger(by: &str) -> bool {
-    by.strip_prefix("trigger ").is_some_and(|number| number.parse::<usize>().is_ok())
 }

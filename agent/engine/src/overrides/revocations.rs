@@ -5,15 +5,15 @@ use rbac_policy::Override;
 use rbac_terms::Fact;
 use serde::{Deserialize, Serialize};
 
-use super::orders::is_trigger;
-use super::{Order, Overrides};
+use super::actions::is_trigger;
+use super::{Action, Overrides};
 use crate::rows::next;
 
 /// Its JSON is a stored format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Revocations {
     standing: Vec<(Fact, Override)>,
-    pending: Vec<Order>,
+    pending: Vec<Action>,
 }
 
 impl Overrides {
@@ -37,14 +37,17 @@ impl Overrides {
         for (fact, it) in standing {
             let is_same = |known: &Override| Override { id: it.id, ..known.clone() } == it;
             if !self.overrides.get(&fact).is_some_and(|stack| stack.iter().any(is_same))
-                && let Ok(stack) = self.stack_with(&fact, Override { id: next(last_id), ..it })
+                && let Ok(stack) =
+                    self.stack_with(&fact, Override { id: next(last_id), ..it }, |old, _| {
+                        !old.value
+                    })
             {
                 self.overrides.insert(fact, stack);
             }
         }
-        for order in pending {
-            if !self.pending.values().any(|known| *known == order) {
-                self.postpone(order, last_id);
+        for action in pending {
+            if !self.pending.values().any(|known| *known == action) {
+                self.postpone(action, last_id);
             }
         }
     }

@@ -1,6 +1,6 @@
 use rbac_terms::{Event, HOUR, Instant, Reason, Refusal};
 
-use super::{Effect, Order, Overrides};
+use super::{Action, Effect, Overrides};
 use crate::notes::Note;
 use crate::testing::{Fixture, hour, rows};
 
@@ -10,21 +10,21 @@ users.ann.roles = ['a']
 ssd = [{ roles = ['a', 'b'] }]
 ";
 
-fn order(event: &str, lasting: Option<&str>, priority: i64) -> Order {
+fn action(event: &str, lasting: Option<&str>, priority: i64) -> Action {
     let lasting = lasting.map(|lasting| lasting.parse().unwrap());
-    Order::new(
+    Action::new(
         hour(0),
         Effect { event: event.parse().unwrap(), lasting, priority, by: "eve".into() },
     )
 }
 
-fn until_done(event: &str) -> Order {
-    Order { until_event: Some("done".into()), ..order(event, None, 0) }
+fn until_done(event: &str) -> Action {
+    Action { until_event: Some("done".into()), ..action(event, None, 0) }
 }
 
-fn set(overrides: &mut Overrides, id: u64, order: &Order) -> Result<(), Refusal> {
-    let Event::Set(fact, value) = &order.effect.event else { panic!("{order:?}") };
-    overrides.set(&Fixture::of(POLICY).view(), order.due, id, (fact, *value), order)
+fn set(overrides: &mut Overrides, id: u64, action: &Action) -> Result<(), Refusal> {
+    let Event::Set(fact, value) = &action.effect.event else { panic!("{action:?}") };
+    overrides.set(&Fixture::of(POLICY).view(), action.due, id, (fact, *value), action)
 }
 
 /// The id and the end of each that stands.
@@ -35,32 +35,33 @@ fn standing(overrides: &Overrides) -> Vec<(u64, Instant)> {
 #[test]
 fn a_higher_priority_stays_on_top_until_it_runs_out() {
     let mut overrides = Overrides::default();
-    set(&mut overrides, 1, &order("disable a", Some("2h"), 5)).unwrap();
-    set(&mut overrides, 2, &order("enable a", None, 1)).unwrap();
+    set(&mut overrides, 1, &action("disable a", Some("2h"), 5)).unwrap();
+    set(&mut overrides, 2, &action("enable a", None, 1)).unwrap();
     assert_eq!(standing(&overrides), [(2, Instant::MAX), (1, hour(2))]);
     assert_eq!((overrides.first_end(), overrides.expire(hour(1))), (hour(2), vec![]));
-    assert_eq!(overrides.expire(hour(2)), ["enable a".parse().unwrap()]);
+    let ended = overrides.expire(hour(2));
+    assert_eq!(Vec::from_iter(ended.iter().map(|it| it.0.to_string())), ["enable a"]);
     assert_eq!(standing(&overrides), [(2, Instant::MAX)]);
 }
 
 #[test]
 fn of_two_opposite_events_at_one_instant_the_loss_wins() {
     let mut overrides = Overrides::default();
-    let [gain, loss] = ["enable a", "disable a"].map(|event| order(event, None, 0));
+    let [gain, loss] = ["enable a", "disable a"].map(|event| action(event, None, 0));
     set(&mut overrides, 1, &gain).unwrap();
     set(&mut overrides, 2, &loss).unwrap();
     assert!(set(&mut overrides, 3, &gain).unwrap_err().is(Reason::Outranked));
-    set(&mut overrides, 3, &Order { due: hour(1), ..gain }).unwrap();
+    set(&mut overrides, 3, &Action { due: hour(1), ..gain }).unwrap();
     assert_eq!(standing(&overrides), [(3, Instant::MAX)]);
 }
 
 #[test]
 fn neither_an_event_nor_a_reset_may_break_a_separation_now_or_later() {
     let (mut overrides, policy) = (Overrides::default(), Fixture::of(POLICY));
-    set(&mut overrides, 1, &order("deassign a from ann", Some("2h"), 0)).unwrap();
-    let refusal = set(&mut overrides, 2, &order("assign b to ann", None, 0)).unwrap_err();
+    set(&mut overrides, 1, &action("deassign a from ann", Some("2h"), 0)).unwrap();
+    let refusal = set(&mut overrides, 2, &action("assign b to ann", None, 0)).unwrap_err();
     assert!(refusal.is(Reason::Ssd) && refusal.message.contains("02:00"), "{refusal}");
-    set(&mut overrides, 2, &order("assign b to ann", Some("2h"), 0)).unwrap();
+    set(&mut overrides, 2, &action("assign b to ann", Some("2h"), 0)).unwrap();
 
     let mut reset =
         |id| overrides.reset(&policy.view(), hour(1), id).map_err(|refusal| refusal.rule());
@@ -73,9 +74,9 @@ fn neither_an_event_nor_a_reset_may_break_a_separation_now_or_later() {
 #[test]
 fn the_second_half_of_a_delegates_swap_ends_with_the_first() {
     let mut overrides = Overrides::default();
-    let delegated = |event, lasting| Order {
+    let delegated = |event, lasting| Action {
         delegation: Some("lead".into()),
-        ..order(event, Some(lasting), 0)
+        ..action(event, Some(lasting), 0)
     };
     set(&mut overrides, 1, &delegated("deassign a from ann", "2h")).unwrap();
     set(&mut overrides, 2, &delegated("assign b to ann", "8h")).unwrap();
@@ -92,11 +93,11 @@ fn a_named_event_drops_what_waits_for_it_but_for_a_loss_that_a_separation_needs(
     set(&mut swapped, 2, &until_done("assign b to ann")).unwrap();
     swapped.postpone(until_done("disable b"), &mut 2);
     assert_eq!(swapped.awaited().count(), 3);
-    assert_eq!(swapped.release(&policy.view(), hour(1), &done), []);
+    assert_eq!(swapped.release(&policy.view(), hour(1), &done, &action("event done", None, 0)), []);
     assert_eq!(swapped, Overrides::default());
 
-    set(&mut moved, 2, &order("assign b to ann", None, 0)).unwrap();
-    let blocked = moved.release(&policy.view(), hour(1), &done);
+    set(&mut moved, 2, &action("assign b to ann", None, 0)).unwrap();
+    let blocked = moved.release(&policy.view(), hour(1), &done, &action("event done", None, 0));
     assert!(matches!(&blocked[..], [Note::Blocked { refusal, .. }] if refusal.is(Reason::Ssd)));
     assert_eq!(standing(&moved).len(), 2);
 }
@@ -105,7 +106,7 @@ fn a_named_event_drops_what_waits_for_it_but_for_a_loss_that_a_separation_needs(
 fn a_delay_keeps_its_length_when_the_clock_is_set() {
     let mut overrides = Overrides::default();
     assert_eq!(
-        overrides.postpone(Order { due: hour(2), ..order("disable a", None, 0) }, &mut 6),
+        overrides.postpone(Action { due: hour(2), ..action("disable a", None, 0) }, &mut 6),
         7
     );
     overrides.shift(HOUR);

@@ -144,7 +144,7 @@ impl<'a> Metered<'a> {
         for meter in elsewhere.meters(&self.pool, self.now).filter(|meter| meter.of == name) {
             let is_next = meter.begins > self.now;
             let time = &mut times[usize::from(is_next)];
-            *time = time.saturating_add(meter.time).saturating_add(meter.reserved);
+            *time = time.saturating_add(meter.time.max(0)).saturating_add(meter.reserved.max(0));
             activations = activations.saturating_add(if is_next { 0 } else { meter.activations });
         }
         (activations, times)

@@ -112,7 +112,7 @@ impl Walls {
     fn side(&self, user: &Name, role: &Name) -> Side {
         let key = (user.clone(), role.clone());
         let (walled, last) = (self.walls.get(&key).copied(), self.last_held.get(&key).copied());
-        Side { role: key.1, walled, last }
+        Side { host: None, role: key.1, walled, last }
     }
 }
 

@@ -1,6 +1,8 @@
 //! What a user's past bars. One role of a wall bars the others, for good or until the wall lapses.
 //! A DSD with a period counts each role that they have had in it.
 
+use std::collections::BTreeSet;
+
 use rbac_policy::{Calendar, Entitlement, Separation, View};
 use rbac_terms::{Instant, Interval, Name, Reason, Refusal, RoleId};
 
@@ -30,7 +32,7 @@ impl Past<'_> {
     pub fn sides_taken(&self, wall: &Separation) -> Vec<(Name, Name)> {
         let stands = |(user, role): &&(Name, Name)| {
             let role = self.view.policy.roles.id(role).filter(|role| wall.roles.contains(role));
-            role.is_some_and(|role| self.taken(user, role, wall).is_some())
+            role.is_some_and(|role| self.taken(user, role, wall, None).is_some())
         };
         self.here.walls.keys().filter(stands).cloned().collect()
     }
@@ -45,9 +47,15 @@ impl Past<'_> {
     ) -> Result<(), Refusal> {
         let (policy, user) = (self.view.policy, &holder.person.name);
         let own = within(holder, role, policy.walls.iter());
-        let barring = policy.walls.iter().filter_map(|wall| {
+        // No host's word that another side came first may open what one host's own record bars.
+        let hosts: BTreeSet<Option<Name>> =
+            self.elsewhere.sides_of(user).map(|it| it.host.clone()).chain([None]).collect();
+        let words = Vec::from_iter(hosts.iter().map(Some).chain([None]));
+        let judged =
+            policy.walls.iter().flat_map(|wall| words.iter().map(move |word| (wall, *word)));
+        let barring = judged.filter_map(|(wall, word)| {
             let sides = wall.roles.iter().filter_map(|role| {
-                let (serial, lapses) = (self.taken(user, *role, wall))
+                let (serial, lapses) = (self.taken(user, *role, wall, word))
                     .or(unrecorded.contains(role).then_some((UNRECORDED, Instant::MAX)))
                     .or(own.contains(role).then_some((WANTED, Instant::MAX)))?;
                 Some((serial, *role, lapses))
@@ -104,10 +112,17 @@ impl Past<'_> {
     }
 
     /// The serial of the user's first activation of the role, and when that stops counting for the
-    /// wall. `None` if there has been none that still counts.
-    fn taken(&self, user: &Name, role: RoleId, wall: &Separation) -> Option<(u64, Instant)> {
-        let first = self.sides(user, role).filter_map(|side| side.walled).min()?;
-        let walled = self.sides(user, role).filter(|side| side.walled.is_some());
+    /// wall. `None` if there has been none that still counts. With a `word`, only by that of one host.
+    fn taken(
+        &self,
+        user: &Name,
+        role: RoleId,
+        wall: &Separation,
+        word: Option<&Option<Name>>,
+    ) -> Option<(u64, Instant)> {
+        let sides = || self.sides(user, role).filter(|side| word.is_none_or(|it| *it == side.host));
+        let first = sides().filter_map(|side| side.walled).min()?;
+        let walled = sides().filter(|side| side.walled.is_some());
         let ended = walled.map(|side| side.last.map_or(Instant::MAX, |last| last.ended)).max()?;
         let lapsing = ended.finite().zip(wall.lapses);
         let lapses = lapsing.map_or(Instant::MAX, |(at, after)| after.after(at, &wall.zone));

@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use etcd_client::{DeleteOptions, EventType, PutOptions, Txn, TxnOp, WatchResponse, WatchStream};
+use rbac_engine::Posts;
 use rbac_host::since_boot;
+use rbac_terms::Instant;
 
 use super::mirror::Mirror;
 use super::{Host, Link, Member};
 use crate::etcd::{Etcd, decode, explain};
 use crate::hosts::Report;
+use crate::keys::Row;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -50,10 +53,11 @@ impl Member {
         let keys = &self.config.keys;
         let read = etcd.transact(Txn::new().and_then([TxnOp::get(keys.head(), None)])).await?;
         self.take_head(read.reads.iter().flatten().next().map(|row| row.value()));
-        let heads = etcd.watch(&keys.head(), read.revision).await?;
+        let heads = etcd.watch([&keys.head(); 2].map(String::as_str), read.revision).await?;
         let mirror = Mirror::read(&etcd, keys).await?;
-        let changes = etcd.watch(&keys.common(), mirror.revision).await?;
+        let changes = etcd.watch([&keys.old(), &keys.events()], mirror.revision).await?;
         self.mirror.replace(mirror);
+        self.existing.take();
         self.fault.take();
         let upkeep = async {
             self.introduce(&etcd, host).await?;
@@ -80,7 +84,8 @@ impl Member {
         loop {
             tokio::select! {
                 response = next(&mut changes) => {
-                    self.mirror.borrow_mut().follow(keys, &response?)?;
+                    self.mirror.borrow_mut().follow(keys, &response?);
+                    self.mirrored.notify_waiters();
                     self.must_adopt.notify_one();
                 }
                 response = next(&mut heads) => {
@@ -101,37 +106,6 @@ impl Member {
             *known = head.map(Vec::from);
             is_new
         });
-    }
-
-    /// Reads all again if the watch has yet to bring the stamp of this revision.
-    pub(super) async fn catch_up(&self, etcd: &Etcd, stamp_revision: i64) -> Result<()> {
-        if self.mirror.borrow().stamp_revision >= stamp_revision {
-            return Ok(());
-        }
-        let read = self.checked(Mirror::read(etcd, &self.config.keys).await)?;
-        if read.revision > self.mirror.borrow().revision {
-            self.mirror.replace(read);
-            self.must_adopt.notify_one();
-        }
-        Ok(())
-    }
-
-    async fn keep_adopting(&self, host: &impl Host) {
-        loop {
-            self.must_adopt.notified().await;
-            while let Err(error) = self.adopt(host).await {
-                log::warn!("cannot take in the fleet's events: {error:#}");
-                tokio::time::sleep(Duration::from_secs(1)).await;
-            }
-            self.changed.notify_one();
-        }
-    }
-
-    /// Puts in force what the watch has brought. It takes no round trip.
-    pub async fn adopt(&self, host: &impl Host) -> Result<()> {
-        let adopted = host
-            .adopt(async |engine, skew| Ok(self.mirror.borrow().apply_to(engine, self.lead(skew))));
-        adopted.await.map(drop)
     }
 
     /// Takes a new lease, and the host's name from whichever daemon had it before.
@@ -162,8 +136,7 @@ impl Member {
         {
             bail!("another host goes by the name {name}; give each its own `host`");
         }
-        let has_gone_back = found_revision < line.report_revision
-            || self.mirror.borrow().common.stamp.version < engine.common_version();
+        let has_gone_back = found_revision < line.report_revision.max(engine.last_revision());
 
         // The margin is for clocks that run at different rates.
         let seconds = (self.config.lease().as_secs_f64() * 1.01).ceil() as i64;
@@ -172,15 +145,32 @@ impl Member {
         (line.leased_until, line.is_present) = (asked + self.config.membership.lease, false);
         let all = Some(DeleteOptions::new().with_prefix());
         let mut operations = vec![TxnOp::delete(keys.sessions_of(name), all)];
+        let is_member = self.mirror.borrow().members.contains_key(name);
+        if !is_member {
+            operations.push(TxnOp::put(keys.post(name, &Row::Member)?, "", None));
+        }
         if has_gone_back {
             log::warn!("etcd has lost changes that it had; telling it what this host knows");
             let lease = PutOptions::new().with_lease(etcd.grant(seconds).await?);
-            operations.push(TxnOp::put(keys.restored(), &**name, Some(lease)));
+            operations.push(TxnOp::put(keys.post(name, &Row::Restored)?, "", Some(lease)));
+        }
+        if has_gone_back || !is_member {
+            operations.push(self.stamp(engine.now().plus(-self.lead(skew))));
         }
         let known = std::mem::replace(&mut line.report_revision, found_revision);
         (line.etcd, line.report.last_contact) = (Some(etcd.clone()), engine.now());
         let written = line.write(&self.config, Vec::new(), operations).await;
-        written.map(drop).inspect_err(|_| line.report_revision = known)
+        let revision = written.inspect_err(|_| line.report_revision = known)?.revision;
+        let noted = host.change(async |engine, _| {
+            engine.note_posted(&Posts::default(), revision);
+            Ok(true)
+        });
+        noted.await.map(drop)
+    }
+
+    /// `now` is by the fleet's clock.
+    pub(super) fn stamp(&self, now: Instant) -> TxnOp {
+        TxnOp::put(self.config.keys.stamp(), now.0.to_string(), None)
     }
 }
 

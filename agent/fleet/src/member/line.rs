@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use etcd_client::{Compare, CompareOp, PutOptions, Txn, TxnOp};
 
 use crate::config::Config;
-use crate::etcd::{Answer, Etcd};
+use crate::etcd::{Answer, Etcd, nested};
 use crate::hosts::Report;
 
 pub struct Line {
@@ -57,8 +57,10 @@ impl Line {
         let key = format!("{}{}", config.keys.reports(), config.host());
         conditions.push(Compare::mod_revision(&*key, CompareOp::Equal, self.report_revision));
         operations.push(TxnOp::put(&*key, serde_json::to_vec(&self.report)?, None));
-        let transaction =
-            Txn::new().when(conditions).and_then(operations).or_else([TxnOp::get(key, None)]);
+        let transaction = Txn::new()
+            .when(conditions)
+            .and_then(nested(operations))
+            .or_else([TxnOp::get(key, None)]);
         // Unless this ends well, nothing more is written before a new connection.
         let etcd = self.etcd.take().context("the connection has been lost")?;
         let answer = etcd.transact(transaction).await?;

@@ -6,8 +6,11 @@
 mod claims;
 mod clocks;
 mod connection;
+mod hearing;
 mod line;
 mod mirror;
+mod posts;
+mod reading;
 mod turn;
 mod upkeep;
 
@@ -22,8 +25,8 @@ use anyhow::{Result, anyhow};
 use clocks::Clocks;
 use line::Line;
 use mirror::Mirror;
-use rbac_engine::{Engine, Topic};
-use rbac_terms::Instant;
+use rbac_engine::{Agreed, Engine, Topic};
+use rbac_terms::{Instant, Name, Person};
 use tokio::sync::{Mutex, Notify, watch};
 pub use turn::{Recorded, Turn};
 
@@ -51,6 +54,9 @@ pub trait Host {
         self.change(act)
     }
 
+    /// What this host's directory says of the account.
+    fn look_up(&self, name: &Name) -> impl Future<Output = Result<Option<Person>>>;
+
     fn condition(&self) -> impl Future<Output = Condition>;
 }
 
@@ -74,7 +80,14 @@ pub struct Member {
     /// Held from a read until the write that rests on it.
     line: Arc<Mutex<Line>>,
     mirror: RefCell<Mirror>,
+    /// The watch has brought something.
+    mirrored: Notify,
     must_adopt: Notify,
+    agreed: RefCell<Agreed>,
+    /// The skew and the lead by which that was so.
+    agreed_by: Cell<[i64; 2]>,
+    /// The keys for taking turns that etcd is known to have.
+    existing: RefCell<BTreeSet<String>>,
     clocks: RefCell<Clocks>,
     /// Topics whose claims in etcd may say more than has happened.
     doubtful: RefCell<BTreeSet<Topic>>,
@@ -83,7 +96,6 @@ pub struct Member {
     /// Why the connection must be given up.
     fault: RefCell<Option<String>>,
     faulted: Notify,
-    is_restoring: Cell<bool>,
     round_trips: Arc<AtomicU64>,
 }
 
@@ -97,13 +109,16 @@ impl Member {
             last_failure: RefCell::default(),
             line: Arc::new(Mutex::new(Line::new())),
             mirror: RefCell::default(),
+            mirrored: Notify::new(),
             must_adopt: Notify::new(),
+            agreed: RefCell::default(),
+            agreed_by: Cell::default(),
+            existing: RefCell::default(),
             clocks: RefCell::default(),
             doubtful: RefCell::default(),
             lapsing: RefCell::default(),
             fault: RefCell::default(),
             faulted: Notify::new(),
-            is_restoring: Cell::new(false),
             round_trips: Arc::default(),
         })
     }

@@ -24,6 +24,8 @@ const LONGEST_WAIT_TO_TELL: Duration = Duration::from_secs(2);
 const LISTING_PAUSE: Duration = Duration::from_millis(250);
 const REST: Duration = Duration::from_millis(250);
 const SESSIONS_AT_ONCE: usize = 100;
+/// etcd takes 1.5 MiB in one request.
+const SESSION_BYTES_AT_ONCE: usize = 512 << 10;
 /// So many hosts compare clocks at each heartbeat, however large the fleet.
 const COMPARISONS: i64 = 16;
 
@@ -100,15 +102,14 @@ impl Member {
 
         let (engine, skew) = host.engine().await;
         let (topics, now) = (self.unsettled(&engine, skew)?, Moment::now());
-        chores.tell = match self.urgency(&engine, skew)? {
+        chores.tell = match self.urgency(&engine) {
             None => None,
             Some(wait) => Some(chores.tell.map_or(now + wait, |known| known.min(now + wait))),
         };
         let is_due = !topics.is_empty() || chores.tell.is_some_and(|at| at <= now);
         if is_due && chores.rest <= now {
             let is_settled = self.settle(host, &engine, topics, chores.beat).await?;
-            let is_held_up = !is_settled || (self.is_restoring.get() && chores.tell.is_some());
-            let rest = if is_held_up { REST } else { Duration::ZERO };
+            let rest = if is_settled { Duration::ZERO } else { REST };
             (chores.tell, chores.rest) = (None, Moment::now() + rest);
             return Ok(now);
         }
@@ -137,7 +138,8 @@ impl Member {
         let time = serde_json::to_vec(&self.clocks.borrow().testify([asked, chores.skew, lease]))?;
         let clock =
             TxnOp::put(format!("{}{}", keys.clocks(), self.config.host()), time, line.leased());
-        let operations = vec![clock, TxnOp::get(keys.stamp(), None)];
+        let operations =
+            vec![clock, TxnOp::get(keys.stamp(), Some(GetOptions::new().with_keys_only()))];
         let answer = line.write(&self.config, Vec::new(), operations).await?;
         line.leased_until = asked + lease;
 
@@ -152,6 +154,9 @@ impl Member {
         self.adopt(host).await?;
         let renewed = host.change(async |engine, skew| {
             engine.unsettle(self.doubtful.take());
+            if !self.clocks.borrow().is_undecided() {
+                engine.forget_spent_orders();
+            }
             engine.renew_leases(Instant(asked).plus(skew), Instant(asked + lease).plus(skew));
             Ok(true)
         });
@@ -174,7 +179,7 @@ impl Member {
             Some(Witness { says: decode(row).ok()?, is_fresh: row.mod_revision() > connected_at })
         };
         let (witnesses, last_change) =
-            (Vec::from_iter(others.filter_map(witness)), self.mirror.borrow().common.stamp.as_of);
+            (Vec::from_iter(others.filter_map(witness)), self.mirror.borrow().last_change);
         self.clocks.borrow_mut().compare(
             &witnesses,
             last_change,
@@ -189,23 +194,11 @@ impl Member {
         Ok(engine.unsettled().chain(lapsed).cloned().collect())
     }
 
-    /// How long this host may keep to itself the events and requests that the fleet lacks.
-    fn urgency(&self, engine: &Engine, skew: i64) -> Result<Option<Duration>> {
-        let (ours, mirror) = (engine.common(self.lead(skew)), self.mirror.borrow());
-        let (version, theirs) = (ours.stamp.version, mirror.common.stamp.version);
-        let is_different = mirror.common.stamp.is_partial
-            || version != theirs
-            || version == 0
-            || !ours.changes_since(&mirror.common)?.is_empty();
-        if mirror.common.stamp.is_partial {
-            // Its writer must have time to finish.
-            return Ok(is_different
-                .then(|| self.patience() + LONGEST_WAIT_TO_TELL.mul_f64(fastrand::f64())));
-        }
-        Ok(match engine.has_unsent() {
-            true => Some(Duration::ZERO),
-            false => is_different.then(|| LONGEST_WAIT_TO_TELL.mul_f64(fastrand::f64())),
-        })
+    /// How long this host may keep to itself the orders that the fleet lacks.
+    fn urgency(&self, engine: &Engine) -> Option<Duration> {
+        let posts = engine.posts(&self.mirror.borrow().board, &self.agreed.borrow());
+        let share = if posts.is_common { fastrand::f64() } else { 0.0 };
+        (!posts.is_empty()).then(|| LONGEST_WAIT_TO_TELL.mul_f64(share))
     }
 
     /// Takes turns until the topics are told or the heartbeat is due. Returns false if other hosts kept
@@ -246,6 +239,7 @@ impl Member {
     ) -> Result<bool> {
         for tries in 0..TRIES {
             let mut turn = self.take_turn(topics.clone()).await?;
+            turn.is_patient = tries < TRIES / 2;
             let recorded = host.change(async |engine, skew| {
                 turn.brief(engine, skew);
                 Ok(turn.record(engine).await? == Recorded::Stored)
@@ -273,16 +267,32 @@ impl Member {
         };
         let changes = state.sessions_changed_since(listed);
         let changes = changes.map(|(id, old, new)| (id, old.map(shown), new.map(shown)));
-        let changes: Vec<_> = changes.filter(|(_, old, new)| old != new).collect();
-        for some in changes.chunks(SESSIONS_AT_ONCE) {
-            let (mut line, mut operations) = (self.line.lock().await, Vec::new());
-            for (id, _, session) in some {
-                let key = self.config.keys.session(self.config.host(), *id);
-                operations.push(match session {
-                    Some(session) => TxnOp::put(key, serde_json::to_vec(session)?, line.leased()),
-                    None => TxnOp::delete(key, None),
-                });
+        let (mut batches, mut bytes) = (vec![Vec::new()], 0);
+        for (id, _, session) in changes.filter(|(_, old, new)| old != new) {
+            // One that is too large for any request is not shown.
+            let value = session.as_ref().map(serde_json::to_vec).transpose()?;
+            let value = value.filter(|it| it.len() <= SESSION_BYTES_AT_ONCE);
+            bytes += value.as_ref().map_or(0, Vec::len);
+            match batches.last_mut() {
+                Some(last) if last.len() < SESSIONS_AT_ONCE && bytes <= SESSION_BYTES_AT_ONCE => {
+                    last.push((id, value))
+                }
+                _ => {
+                    bytes = value.as_ref().map_or(0, Vec::len);
+                    batches.push(vec![(id, value)]);
+                }
             }
+        }
+        for batch in batches.into_iter().filter(|it| !it.is_empty()) {
+            let mut line = self.line.lock().await;
+            let operations = batch.into_iter().map(|(id, value)| {
+                let key = self.config.keys.session(self.config.host(), id);
+                match value {
+                    Some(value) => TxnOp::put(key, value, line.leased()),
+                    None => TxnOp::delete(key, None),
+                }
+            });
+            let operations = operations.collect();
             line.write(&self.config, Vec::new(), operations).await?;
         }
         Ok(())

@@ -3,7 +3,7 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_terms::{Instant, LevelId, Location, Name, RoleId, Spellings};
+use rbac_terms::{Fact, Instant, LevelId, Location, Name, RoleId, Spellings, are_alike};
 
 use super::{Assignment, Categories, Limits, Period, Policy, Subject};
 
@@ -38,6 +38,29 @@ impl Policy {
         named
     }
 
+    /// The spelling that every host with this policy understands.
+    pub fn as_written(&self, user: &Name) -> Name {
+        self.spellings.iter().find(|(_, real)| *real == user).map_or(user, |it| it.0).clone()
+    }
+
+    /// Whether the names may be two hosts' spellings of one account. Two users of the policy are not.
+    pub fn may_be_one(&self, one: &Name, other: &Name) -> bool {
+        let real = |name| self.spellings.get(name).unwrap_or(name);
+        let (one, other) = (real(one), real(other));
+        one == other
+            || are_alike(one, other)
+                && !(self.users.contains_key(one) && self.users.contains_key(other))
+    }
+
+    pub fn may_be_one_fact(&self, one: &Fact, other: &Fact) -> bool {
+        match (one, other) {
+            (Fact::Assigned { user, role }, Fact::Assigned { user: other, role: others }) => {
+                role == others && self.may_be_one(user, other)
+            }
+            _ => one == other,
+        }
+    }
+
     /// Renames each account once, and returns the names that changed.
     pub(crate) fn respell(&mut self, spellings: &Spellings, now: Instant) -> Renamed {
         let mut renamed = Renamed::new();
@@ -47,6 +70,7 @@ impl Policy {
         self.rename(&mut groups, &spellings.groups, now, &mut renamed);
         (self.users, self.groups) = (users, groups);
         self.sort_assignments();
+        self.spellings.extend(spellings.users.clone());
 
         let in_triggers = self.triggers.iter_mut().flat_map(|trigger| {
             let conditions = trigger.conditions.iter_mut().map(|condition| &mut condition.0);

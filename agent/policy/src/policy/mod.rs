@@ -68,6 +68,8 @@ pub struct Policy {
     /// The edges, as written, that pass no permissions because their junior asks for proof.
     pub stopped_at_proof: Vec<(RoleId, Edge)>,
     pub hosts: Hosts,
+    /// For a user's name as it was written, this host's spelling.
+    pub spellings: BTreeMap<Name, Name>,
 }
 
 impl Policy {
@@ -101,6 +103,7 @@ impl Policy {
             stated_kind: BTreeSet::new(),
             stopped_at_proof: Vec::new(),
             hosts: Hosts::default(),
+            spellings: BTreeMap::new(),
         }
     }
 

@@ -1,0 +1,82 @@
+//! Noticing that what an order gave is over, or that its author has lost the authority for it.
+
+use std::collections::BTreeMap;
+
+use rbac_terms::{Deed, Event, Name, Raising, RequestState};
+
+use crate::authority::{self, Office};
+use crate::events;
+use crate::notes::Note;
+use crate::orders::{End, Known};
+use crate::world::World;
+
+/// Does nothing unless the events, the requests or the policy have changed.
+pub fn review(world: &mut World) {
+    let state = &world.state;
+    let present = (world.revision, state.overrides.pending().clone(), state.requests.clone());
+    let Some(member) = world.member.as_mut().filter(|_| !world.is_simulated) else { return };
+    let is_same = member.reviewed.as_ref().is_some_and(|(revision, pending, requests)| {
+        *revision == present.0 && pending.ptr_eq(&present.1) && requests.ptr_eq(&present.2)
+    });
+    if is_same && !world.dirty.facts {
+        return;
+    }
+    member.reviewed = Some(present);
+    let (in_force, mut upheld) = (world.state.overrides.orders(), BTreeMap::new());
+    for (digest, known) in world.state.orders.orders.clone().iter().filter(|it| it.1.is_standing) {
+        let is_upheld = known.signer.as_ref().is_none_or(|signer| {
+            let office = Office::of(world, known.order());
+            *(upheld.entry((office, signer.key.clone(), signer.user.clone())))
+                .or_insert_with_key(|(office, ..)| authority::is_upheld(world, office, signer))
+        });
+        match &known.order().deed {
+            Deed::Raise(_) if !in_force.contains(digest) => note_gone(world, digest, known),
+            Deed::Raise(_) if !is_upheld => {
+                // Another host's policy may differ, so each decides that for itself.
+                world.state.orders.edit(digest, |it| it.is_standing = false);
+                events::withdraw(world, "authority", |_, it| it.order.as_ref() == Some(digest));
+            }
+            Deed::Request(_) => {
+                match world.state.requests.by_order(digest, known.id).map(|it| it.state) {
+                    Some(RequestState::Used) => world.state.orders.end(digest, End::Used, true),
+                    Some(RequestState::Rejected) => {
+                        world.state.orders.end(digest, End::Dropped, world.dirty.is_commanded)
+                    }
+                    _ => {}
+                }
+            }
+            Deed::Approve { .. } if !is_upheld => take_back(world, digest, known),
+            _ => {}
+        }
+    }
+}
+
+/// A gain that has gone before its time is over on all hosts, unless one that holds only here has
+/// taken its place.
+fn note_gone(world: &mut World, digest: &Name, known: &Known) {
+    let Some(Raising { event, until, .. }) = known.order().raising() else { return };
+    let mut event = event.clone();
+    event
+        .user_mut()
+        .into_iter()
+        .zip(known.users.first())
+        .for_each(|(user, own)| *user = own.clone());
+    let Event::Set(fact, _) = event else { return };
+    let mut stack = world.state.overrides.standing().get(&fact).into_iter().flatten();
+    let is_replaced = stack.any(|it| it.value && it.order.is_none() && it.since == world.now());
+    if is_replaced || until.plus(world.lead().min(0)) <= world.now() {
+        world.state.orders.edit(digest, |it| it.is_standing = false);
+    } else {
+        world.state.orders.end(digest, End::Dropped, world.dirty.is_commanded);
+    }
+}
+
+fn take_back(world: &mut World, digest: &Name, known: &Known) {
+    world.state.orders.edit(digest, |it| it.is_standing = false);
+    let Some(signer) = &known.signer else { return };
+    if let Some(request) = world.state.requests.take_back(known.id, &signer.user) {
+        let (user, role, by) = (request.user.clone(), request.role.clone(), signer.user.clone());
+        world.dirty.unplanned.insert(user.clone());
+        world.note(Note::Unapproved { request: known.id, user, role, by });
+    }
+}

@@ -1,0 +1,85 @@
+//! What triggers make of another host's word.
+
+use rbac_terms::{Deed, Raising};
+
+use crate::rogue::Rogue;
+use crate::support::*;
+
+#[test]
+fn another_hosts_loss_neither_fires_a_gain_as_it_ends_nor_holds_back_a_triggers_loss() -> Result<()>
+{
+    block_on(async {
+        let mut fleet = Fleet::new(
+            "roles = { a = {}, b.enabled = false, window.when = '13:00-14:00', writer = {} }
+             triggers = [{ on = 'enable a', do = ['enable b'] }, { on = 'enable window', do = ['disable writer'] }]",
+        )?;
+        fleet.set_time("2027-03-03T12:59:54Z");
+        let ([db], rogue) = (fleet.hosts(["db"]).await?, Rogue::of(&fleet).await?);
+        rogue
+            .post(rogue.order("root", Deed::Raise(rogue.raising("disable a", SECOND))), "")
+            .await?;
+        rogue.post(rogue.event("disable window"), "").await?;
+        assert!(db.finds("disable a").await && db.finds("enable writer").await);
+        db.sees("disable writer").await?;
+        assert!(db.finds("enable a").await && db.finds("disable b").await);
+        db.command_timed("disable a", "1s", "").await?;
+        db.sees("enable b").await
+    })
+}
+
+#[test]
+fn an_activation_that_another_hosts_word_ends_fires_no_gain() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { nurse = {}, locum.enabled = false, other = {} }\nusers.ann.roles = ['nurse']
+             triggers = [{ on = 'deactivate nurse', do = ['enable locum', 'disable other'] }]",
+        )?;
+        let ([db], rogue) = (fleet.hosts(["db"]).await?, Rogue::of(&fleet).await?);
+        for event in ["deactivate nurse", "disable nurse"] {
+            let session = db.gets("ann", "nurse").await?;
+            rogue
+                .post(rogue.order("root", Deed::Raise(rogue.raising(event, 2 * SECOND))), "")
+                .await?;
+            db.loses(session, "nurse").await?;
+            assert!(db.finds("disable locum").await && db.finds("disable other").await, "{event}");
+        }
+        db.close(db.gets("ann", "nurse").await?).await?;
+        assert!(db.finds("enable locum").await);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_host_that_has_missed_all_of_a_timed_loss_still_fires_its_triggers() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { x = {}, y = {}, z = {} }
+             triggers = [{ on = 'disable x', do = ['disable y'], for = '8h' }, { on = 'disable x', do = ['disable z'] },
+                         { on = 'enable x', do = ['enable z'] }, { on = 'event tick', do = ['disable z', 'disable y'], for = '1s', after = '1s' }]",
+        )?;
+        let ([up, mut down], rogue) =
+            (fleet.hosts(["up", "down"]).await?, Rogue::of(&fleet).await?);
+        down.daemon = None;
+        up.command_timed("disable x", "1s", "").await?;
+        up.sees("enable x").await?;
+        let mut ancient = rogue.order(
+            "root",
+            Deed::Raise(Raising {
+                from: Instant(0),
+                priority: i64::MIN,
+                ..rogue.raising("event tick", DAY)
+            }),
+        );
+        ancient.scope.at = Instant(0);
+        rogue.post(ancient, "").await?;
+        down.join().await?;
+        for host in [&up, &down] {
+            assert!(
+                host.finds("enable x").await
+                    && host.finds("disable y").await
+                    && host.finds("enable z").await
+            );
+        }
+        Ok(())
+    })
+}
