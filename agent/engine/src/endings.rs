@@ -32,8 +32,10 @@ pub fn review(world: &mut World) {
         match &known.order().deed {
             Deed::Raise(_) if !in_force.contains(digest) => note_gone(world, digest, known),
             Deed::Raise(_) if !is_upheld => {
-                // Another host's policy may differ, so each decides that for itself.
-                world.state.orders.edit(digest, |it| it.is_standing = false);
+                match is_revoked(world, known) {
+                    true => world.state.orders.end(digest, End::Dropped, false),
+                    false => world.state.orders.edit(digest, |it| it.is_standing = false),
+                }
                 events::withdraw(world, "authority", |_, it| it.order.as_ref() == Some(digest));
             }
             Deed::Request(_) => {
@@ -73,10 +75,25 @@ fn note_gone(world: &mut World, digest: &Name, known: &Known) {
 
 fn take_back(world: &mut World, digest: &Name, known: &Known) {
     world.state.orders.edit(digest, |it| it.is_standing = false);
-    let Some(signer) = &known.signer else { return };
+    let (Some(signer), is_revoked) = (&known.signer, is_revoked(world, known)) else { return };
     if let Some(request) = world.state.requests.take_back(known.id, &signer.user) {
         let (user, role, by) = (request.user.clone(), request.role.clone(), signer.user.clone());
         world.dirty.unplanned.insert(user.clone());
         world.note(Note::Unapproved { request: known.id, user, role, by });
+        if let Some(asked) = known.order().scope.names.first().filter(|_| is_revoked) {
+            world.state.orders.end(asked, End::Dropped, false);
+            world.state.requests.close(known.id, false, world.state.progress.now);
+        }
     }
+}
+
+/// Whether it is a run-time event that has taken its author's authority. That is so on all hosts, and one
+/// that misses the event must hear of its effect. What only this host's policy says, each decides for itself.
+fn is_revoked(world: &World, known: &Known) -> bool {
+    let mut spared = World::new(world.rules.clone(), world.state.clone(), world.member.clone());
+    spared.state.overrides.withdraw(|_, it| it.effect.event.is_loss());
+    known
+        .signer
+        .iter()
+        .any(|it| authority::is_upheld(&spared, &Office::of(world, known.order()), it))
 }

@@ -3,6 +3,7 @@
 use rbac_policy::View;
 use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal};
 
+use crate::authority::{self, Office};
 use crate::delegates::Delegate;
 use crate::notes::Note;
 use crate::overrides::{Action, Overrides};
@@ -50,16 +51,26 @@ pub fn reset(world: &mut World, id: u64) -> Result<Event, Refusal> {
 /// is no breach.
 pub fn apply_together(world: &mut World, mut actions: Vec<Action>) {
     actions.retain_mut(|action| {
-        // Other hosts' policies may lack the delegation, and their losses hold all the same.
-        let is_shared_loss = action.order.is_some() && action.effect.event.is_loss();
-        let Some(role) = action.delegation.as_ref().filter(|_| !is_shared_loss) else {
+        let known = action.order.as_ref().and_then(|it| world.state.orders.orders.get(it));
+        let is_upheld = known.and_then(|it| Some((it.order(), it.signer.as_ref()?))).is_none_or(
+            |(order, signer)| authority::is_upheld(world, &Office::of(world, order), signer),
+        );
+        let allowed = action.delegation.as_ref().map_or(Ok(action.effect.lasting), |role| {
+            let user = action.effect.by.as_str().into();
+            Delegate::of(world.view(), world.now(), &world.state.overrides, &user)
+                .allow_when_due(role, &action.effect)
+        });
+        if action.order.is_some() && !matches!(action.effect.event, Event::Set(_, true)) {
+            // What an order takes away holds, whatever has become of its author.
+            if !is_upheld || allowed.is_err() {
+                (action.is_hearsay, action.lifts) = (true, Vec::new());
+            }
             return true;
-        };
-        let user = action.effect.by.as_str().into();
-        let delegate = Delegate::of(world.view(), world.now(), &world.state.overrides, &user);
-        let allowed =
-            delegate.allow_when_due(role, &action.effect).map(|it| action.effect.lasting = it);
-        allowed.map_err(|refusal| note_blocked(world, action, refusal)).is_ok()
+        }
+        allowed
+            .map(|it| action.effect.lasting = it)
+            .map_err(|refusal| note_blocked(world, action, refusal))
+            .is_ok()
     });
     actions.sort_by_key(|Action { effect, .. }| {
         (matches!(effect.event, Event::Set(_, true)), -effect.priority, effect.event.clone())
@@ -106,7 +117,15 @@ pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal>
     let before = action.lifts.first().map(|_| world.state.overrides.orders()).unwrap_or_default();
     let is_over = action.span.is_some_and(|span| span.until <= world.now());
     match &event {
-        Event::Set(_, false) if is_over => {}
+        Event::Set(_, false) if is_over => {
+            let gain = event.opposite();
+            withdraw(world, "fleet", |is_pending, it| {
+                !is_pending
+                    && Some(&it.effect.event) == gain.as_ref()
+                    && it.due < action.due
+                    && action.would_replace(it)
+            });
+        }
         Event::Set(fact, value) => {
             let shared = id_of_order(world, action);
             let id = shared.unwrap_or(world.state.progress.events + 1);

@@ -86,10 +86,18 @@ impl State {
 
     /// `None` if they are not known.
     pub fn revocations(&self) -> Option<Revocations> {
-        (self.lost() != Some(Lost::All)).then(|| self.overrides.revocations())
+        let mut all = (self.lost() != Some(Lost::All)).then(|| self.overrides.revocations())?;
+        let unsent = self.orders.orders.iter().filter(|(_, it)| it.is_unsent);
+        all.unsent = unsent.map(|(digest, it)| (digest.clone(), it.clone())).collect();
+        Some(all)
     }
 
     pub fn restore(&mut self, revocations: Revocations) {
+        for (digest, known) in
+            revocations.unsent.iter().filter(|it| !self.orders.lifted.contains_key(&it.0))
+        {
+            self.orders.orders.entry(digest.clone()).or_insert_with(|| known.clone());
+        }
         self.overrides.restore(revocations, &mut self.progress.events);
     }
 

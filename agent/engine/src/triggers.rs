@@ -6,12 +6,12 @@
 use std::collections::BTreeSet;
 
 use rbac_policy::Trigger;
-use rbac_terms::{Condition, Event, Holders, Interval, Name};
+use rbac_terms::{Condition, Deed, Event, Holders, Instant, Interval, Name};
 
 use crate::agenda::Item;
 use crate::events;
 use crate::notes::Note;
-use crate::orders::Sighting;
+use crate::orders::{Known, Sighting};
 use crate::overrides::{Action, Effect, end_of};
 use crate::state::State;
 use crate::watch::own_timeline;
@@ -99,10 +99,13 @@ fn action_of(
     let until =
         end_of(trigger.lasting, due, role.map_or(&policy.zone, |it| &policy.roles[it].zone));
     // What may have ended a gain from before it joined, this host cannot know.
-    let is_void = (is_hearsay
-        || Some(at) < world.state.contact().joined && world.dirty.as_of.is_some())
-        && matches!(event, Event::Set(_, true));
-    let span = Interval::new(due, if is_void { rbac_terms::Instant::MIN } else { until });
+    let is_reset = |known: &Known| matches!(&known.order().deed, Deed::Reset { event: reset, from, .. } if reset == event && due <= from.plus(world.lead()));
+    let is_outdated = || {
+        Some(at) < world.state.contact().joined || world.state.orders.orders.values().any(is_reset)
+    };
+    let is_void = matches!(event, Event::Set(_, true))
+        && (is_hearsay || world.dirty.as_of.is_some() && is_outdated());
+    let span = Interval::new(due, if is_void { Instant::MIN } else { until });
     let by = format!("trigger {}", index + 1);
     let effect =
         Effect { event: event.clone(), lasting: trigger.lasting, priority: trigger.priority, by };

@@ -345,3 +345,21 @@ fn unless_told_otherwise_roles_end_after_a_day_out_of_touch() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn an_unsent_loss_is_posted_although_an_older_state_has_been_restored() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let [a] = fleet.hosts(["a"]).await?;
+        let mut engine = a.current().await?.clone();
+        let mut older = engine.state().clone();
+        assert!(!engine.has_unsent());
+        engine.command(effect("deassign free from bob")?, None, None)?;
+        older.restore(engine.state().revocations().unwrap());
+        let restored =
+            Engine::restore_in(fleet.policy.clone(), older, Some(a.config.membership.clone()));
+        assert!(is_so(&restored, "deassign free from bob"));
+        assert_eq!(restored.posts(&Default::default(), &Default::default()).orders.len(), 1);
+        Ok(())
+    })
+}

@@ -83,3 +83,73 @@ fn a_host_that_has_missed_all_of_a_timed_loss_still_fires_its_triggers() -> Resu
         Ok(())
     })
 }
+
+#[test]
+fn a_host_that_was_down_keeps_no_gain_that_has_gone_meanwhile() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(crate::orders::POLICY)?;
+        let [up, mut down] = fleet.hosts(["up", "down"]).await?;
+        down.signs_as(&[]);
+        down.command("assign dba to local").await?;
+        up.command("assign dba to spared").await?;
+        up.signs_as(&["ada"]);
+        up.command("assign dba to guest").await?;
+        assert!(down.finds("assign dba to guest").await);
+        down.daemon = None;
+        up.signs_as(&["bob"]);
+        up.command("deassign * from ada").await?;
+        let [signer] = fleet.hosts(["signer"]).await?;
+        signer.command("assign * to ada").await?;
+        signer.command("event open").await?;
+        signer.command_timed("deassign dba from local", "1s", "").await?;
+        let gate = signer.current().await?.state().overrides.standing()
+            [&"enable gate".parse::<rbac_terms::Fact>()?][0]
+            .id;
+        signer.reset(gate).await?;
+        signer.runs_for(3).await?;
+        down.join().await?;
+        for gain in ["assign dba to guest", "assign dba to local", "enable gate"] {
+            assert!(!down.finds(gain).await, "{gain}");
+        }
+        assert!(down.finds("assign dba to spared").await && down.finds("disable idle").await);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_delayed_order_whose_author_has_gone_only_takes_away() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(crate::orders::POLICY)?;
+        let ([web, db], rogue) = (fleet.hosts(["web", "db"]).await?, Rogue::of(&fleet).await?);
+        web.signs_as(&["ada"]);
+        web.command("deassign dba from ann").await?;
+        web.command_timed("deassign dba from ann", "1s", "4s").await?;
+        web.command_timed("event open", "", "4s").await?;
+        db.hears().await?;
+        db.reload(&policy(&crate::orders::POLICY.replace("<ada>", "<new>"))?).await?;
+        web.sees("assign dba to ann").await?;
+        assert!(web.finds("enable gate").await);
+        db.sees("disable idle").await?;
+        assert!(db.finds("deassign dba from ann").await && db.finds("disable gate").await);
+
+        db.command("enable idle").await?;
+        let [late] = fleet.hosts(["late"]).await?;
+        let raising = Raising {
+            delegation: Some("none".into()),
+            from: rogue.now().plus(SECOND),
+            ..rogue.raising("event open", DAY)
+        };
+        rogue.post(rogue.order("root", Deed::Raise(raising)), "").await?;
+        let count = || {
+            late.machine
+                .notes
+                .borrow()
+                .iter()
+                .filter(
+                    |it| matches!(it, rbac_engine::Note::Happened { by, .. } if by == "root@rogue"),
+                )
+                .count()
+        };
+        wait_until("it has fallen due", async || count() == 1).await
+    })
+}

@@ -2,11 +2,12 @@
 //! restoring an old copy of it gives nothing back.
 
 use rbac_policy::Override;
-use rbac_terms::Fact;
+use rbac_terms::{Fact, Name};
 use serde::{Deserialize, Serialize};
 
 use super::actions::is_trigger;
 use super::{Action, Overrides};
+use crate::orders::Known;
 use crate::rows::next;
 
 /// Its JSON is a stored format.
@@ -14,6 +15,9 @@ use crate::rows::next;
 pub struct Revocations {
     standing: Vec<(Fact, Override)>,
     pending: Vec<Action>,
+    /// Those that this host's fleet has yet to hear of, by their digests.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) unsent: Vec<(Name, Known)>,
 }
 
 impl Overrides {
@@ -23,6 +27,7 @@ impl Overrides {
         let standing = self.each().filter(|(_, it)| !it.value && !is_trigger(&it.by));
         let pending = self.pending.values().filter(|it| it.effect.event.is_loss());
         Revocations {
+            unsent: Vec::new(),
             standing: standing.map(|(fact, it)| (fact.clone(), it.clone())).collect(),
             pending: pending.filter(|it| !it.effect.is_by_trigger()).cloned().collect(),
         }
@@ -31,7 +36,7 @@ impl Overrides {
     /// Adds those that it lacks, under new ids.
     pub(crate) fn restore(
         &mut self,
-        Revocations { standing, pending }: Revocations,
+        Revocations { standing, pending, .. }: Revocations,
         last_id: &mut u64,
     ) {
         for (fact, it) in standing {

@@ -255,6 +255,7 @@ fn find_or_revive(world: &mut World, digest: &Name) -> Option<u64> {
     let all = world.state.orders.orders.clone();
     let asked = all.get(digest).filter(|it| it.is_standing && !it.order().nonce.is_empty())?;
     let id = take_request(world, asked.order(), digest)?;
+    world.state.orders.edit(digest, |known| known.id = id);
     let mut earlier = Vec::from_iter(
         all.values().filter(|it| it.is_standing && it.order().scope.names.contains(digest)),
     );
@@ -277,6 +278,8 @@ pub fn end(world: &mut World, digest: &Name, known: &Known, end: End) {
 pub fn close(world: &mut World, digest: &Name, id: u64, end: End) {
     let now = world.now();
     if world.state.requests.by_order(digest, id).is_some() {
-        world.dirty.unplanned.extend(world.state.requests.close(id, end == End::Used, now));
+        let user = world.state.requests.close(id, end == End::Used, now);
+        world.dirty.is_doubted |= user.is_some();
+        world.dirty.unplanned.extend(user);
     }
 }
