@@ -238,7 +238,8 @@ fn access_is_taken_away_for_good_on_a_full_or_failing_disk() {
             }
             daemon::start();
         });
-        step(&|| drop(sh(&format!("chattr -i {state} {state}/*; rm -f {state}/filler"))));
+        // A file that the daemon is trying to write may vanish in between.
+        step(&|| drop(sh(&format!("chattr -i {state} {state}/* || true; rm -f {state}/filler"))));
         sessions.into_iter().for_each(|it| it.finish());
         ctl_as("ann", "run --role reader -- true").exits(125).says("assignment-closed");
         ctl_as("bob", "run --role writer -- true").exits(125).says("role-disabled");

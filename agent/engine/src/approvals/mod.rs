@@ -163,11 +163,12 @@ impl Approvals {
             );
         }
         if let Some(other) = request.same_person_as(view, user) {
+            let shared = if view.policy.may_be_one(other, user) { "name" } else { "key" };
             return refuse(
                 format!(
-                    "you share a key or a name with {other}, who has a part in request {id} already"
+                    "you share a {shared} with {other}, who has a part in request {id} already"
                 ),
-                "one key is one person; someone else must approve it",
+                "that makes you one person; someone else must approve it",
             );
         }
         let demand = self.demand(view, id, user);
