@@ -174,6 +174,8 @@ impl Pair {
             })
         };
         let prepare = |guest: &mut Guest| {
+            // The time is read once it has booted.
+            guest.run("true")?;
             let (name, now) = (guest.name, jiff::Timestamp::now().as_second());
             // A guest's clock starts from a whole second, and certificates only just now. The rest spares it
             // seconds at each installation and login.
