@@ -158,10 +158,8 @@ pub struct Identity {
 /// A snapshot is known by its *origin*: a family or a volume, of so many bits.
 pub const ORIGIN_BITS: u32 = 31;
 
-/// The origin of every subvolume on this device, where the kernel does not describe btrfs.
-pub const fn origin_of_any_subvolume(device: u32) -> u32 {
-    device % (1 << ORIGIN_BITS)
-}
+/// The origin of every subvolume, where the kernel does not describe btrfs.
+pub const ANY_SUBVOLUME: u32 = 2;
 
 /// A value of zero is an empty entry.
 #[derive(Clone, Copy, Pod, Zeroable)]

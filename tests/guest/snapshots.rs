@@ -103,14 +103,69 @@ fn a_snapshot_of_a_whole_object_is_in_it_unless_the_policy_puts_it_elsewhere() {
     allowed(read("disk/free/file"));
 }
 
+/// As at a boot, the daemon has started with neither the filesystem nor its module.
+fn mount_again_with_no_daemon(point: &str) {
+    daemon::unload();
+    let is_described = fs::metadata("/sys/kernel/btf/btrfs").unwrap().is_file();
+    sh(&format!("umount {point}")).succeeds();
+    wait_until("the module has gone", || !is_described || sh("rmmod btrfs").code == 0);
+    daemon::start();
+    daemon::kill_9();
+    sh(&format!("mount -o loop {point}.img {point}")).succeeds();
+}
+
+#[test]
+fn snapshots_have_their_objects_on_a_filesystem_that_is_mounted_after_the_start() {
+    let test = Test::new();
+    test.mount("btrfs", "disk");
+    sh("btrfs subvolume create disk/pool").succeeds();
+    with_files_on(&test, "disk/pool");
+    sh("btrfs subvolume snapshot disk/pool disk/copy").succeeds();
+    ctl("reload").succeeds();
+    mount_again_with_no_daemon("disk");
+    denied(read("disk/copy/hr/pay"));
+    allowed(read("disk/copy/open/file"));
+    daemon::start();
+    is_like_its_source("disk/copy");
+}
+
+#[test]
+fn no_snapshot_takes_an_object_out_of_a_new_subvolume_above_it() {
+    let test = Test::new();
+    test.mount("btrfs", "disk");
+    sh("mkdir disk/homes disk/copies").succeeds();
+    test.load(&governing(&["disk/homes/*/hr", "disk/pool/hr"]));
+    let fill = |top: &str| {
+        as_writer(&format!(
+            "btrfs subvolume create disk/{top}; cd disk/{top}; mkdir hr; echo the content | tee hr/pay open"
+        ))
+    };
+    let snapshot = |top: &str| sh(&format!("btrfs subvolume snapshot disk/{top} disk/copies"));
+    for (top, name) in [("homes/ann", "ann"), ("pool", "pool")] {
+        fill(top);
+        wait_until("the daemon knows it", || snapshot(top).code == 0);
+        is_governed(format!("disk/copies/{name}/hr/pay"));
+        allowed(read(format!("disk/copies/{name}/open")));
+    }
+    in_session("root", &["writer"], || {
+        daemon::kill_9();
+        sh("btrfs subvolume create disk/homes/bob; btrfs subvolume create disk/other").succeeds();
+        put("disk/homes/bob/hr/pay");
+        snapshot("homes/bob").gets_denied();
+        snapshot("other").succeeds();
+    });
+    daemon::start();
+    snapshot("homes/bob").succeeds();
+    is_governed("disk/copies/bob/hr/pay");
+}
+
 #[test]
 fn where_the_kernel_does_not_describe_btrfs_what_might_be_a_snapshot_is_shut() {
     let test = Test::new();
     test.mount("btrfs", "disk");
-    test.mount("btrfs", "unrelated");
-    sh("btrfs subvolume create disk/pool; btrfs subvolume create unrelated/pool").succeeds();
+    sh("btrfs subvolume create disk/pool").succeeds();
     with_files_on(&test, "disk/pool");
-    ["disk/file", "unrelated/pool/file"].into_iter().for_each(put);
+    put("disk/file");
     sh("btrfs subvolume snapshot disk/pool disk/copy").succeeds();
     ctl("reload").succeeds();
     daemon::unload();
@@ -119,11 +174,14 @@ fn where_the_kernel_does_not_describe_btrfs_what_might_be_a_snapshot_is_shut() {
     daemon::start();
     is_governed("disk/pool/hr/pay");
     denied(read("disk/copy/hr/pay"));
-    for file in ["disk/file", "disk/pool/open/file", "unrelated/pool/file"] {
+    for file in ["disk/file", "disk/pool/open/file"] {
         allowed(read(file));
     }
     ctl("status").says("whose snapshots this kernel cannot tell");
     ctl("reload").exits(1).says("CONFIG_DEBUG_INFO_BTF_MODULES");
+    mount_again_with_no_daemon("disk");
+    denied(read("disk/copy/hr/pay"));
+    allowed(read("disk/file"));
     daemon::unload();
     sh("umount /sys/kernel/btf/btrfs").succeeds();
     daemon::start();

@@ -40,8 +40,8 @@ pub struct Layout {
     pub btrfs: BtrfsLayout,
     /// What snapshots take their objects from, by [origin](rbac_common::ORIGIN_BITS).
     pub sources: BTreeMap<u32, Source>,
-    /// The btrfs filesystems on which any subvolume might be a snapshot of what is enforced.
-    pub untold: BTreeSet<u32>,
+    /// Any btrfs subvolume might be a snapshot of what is enforced.
+    pub has_untold_snapshots: bool,
     /// Filesystems where the search for links is unfinished or has failed, so that any other might
     /// be in an object.
     pub unscanned: BTreeSet<u32>,

@@ -89,8 +89,8 @@ pub fn compile(
             trie.entries.extend(source.subvolume.map(|volume| Entry { key, value: volume.into() }));
         }
     }
-    trie.entries.extend(layout.untold.iter().map(|device| Entry {
-        key: Key::origin(rbac_common::origin_of_any_subvolume(*device)),
+    trie.entries.extend(layout.has_untold_snapshots.then(|| Entry {
+        key: Key::origin(rbac_common::ANY_SUBVOLUME),
         value: u64::from(Row::OUTSIDE) << 32 | u64::from(Place::UNKNOWN.0),
     }));
     // A file has one key in all copies of its filesystem, and each of them may have bound it.

@@ -1,10 +1,12 @@
-//! A subvolume that is new within an object. Its snapshots are known only once a search has passed it.
+//! A subvolume that is new in an object, or on the way to one. Its snapshots are known only once the
+//! daemon has seen it.
 
 use aya_ebpf::helpers::bpf_probe_read_user;
 use rbac_common::kernel::Field::*;
-use rbac_common::{Image, Place, Row};
+use rbac_common::{Image, Key, Place, Row};
 
 use super::moves::ask_for_survey;
+use super::symlinks::rbac_ask_to_follow;
 use crate::path::links::rbac_is_searched;
 use crate::path::snapshots::place_of_next_snapshot;
 use crate::path::walk::place_of_name;
@@ -43,8 +45,8 @@ pub extern "C" fn rbac_source_of_snapshot(
 ) -> u64 {
     let Some(image) = Current::of(generation) else { return UNREADABLE };
     let is = |[first, second]: [u16; 2]| request as u16 == first || request as u16 == second;
-    if is(BTRFS_IOC_SUBVOL_CREATE) && enforced_object(&image, Place(place)) != Row::OUTSIDE {
-        ask_for_search(&image, Address(dentry));
+    if is(BTRFS_IOC_SUBVOL_CREATE) {
+        ask_to_look(&image, Place(place), Address(dentry));
     }
     if !is(BTRFS_IOC_SNAP_CREATE) {
         return 0;
@@ -67,23 +69,46 @@ pub extern "C" fn rbac_loses_snapshot(
     dentry: u64,
 ) -> u32 {
     let Some(image) = Current::of(generation) else { return 1 };
-    let object = enforced_object(&image, Place(from));
-    if object == Row::OUTSIDE || object == enforced_object(&image, Place(to)) {
-        return 0;
+    let (from, source) = (Place(from), Address(source));
+    let object = enforced_object(&image, from);
+    let copy = place_of_next_snapshot(&image, source);
+    let is_kept = match object {
+        Row::OUTSIDE => {
+            copy != Place::OUTSIDE
+                || !leads_to_object(&image, from)
+                || is_surveyed_top(&image, source)
+        }
+        _ => {
+            object == enforced_object(&image, Place(to)) || object == enforced_object(&image, copy)
+        }
+    };
+    if !is_kept {
+        ask_to_look(&image, from, Address(dentry));
     }
-    let copy = place_of_next_snapshot(&image, Address(source));
-    if enforced_object(&image, copy) == object {
-        return 0;
-    }
-    ask_for_search(&image, Address(dentry));
-    1
+    u32::from(!is_kept)
 }
 
-/// Not while one is under way, which that would end.
-fn ask_for_search(image: &Current, dentry: Address) {
-    if rbac_is_searched(image.generation(), dentry.follow(DentryInode).0) != 0 {
+/// The daemon has placed whatever lies in such a subvolume itself, and not in others beneath it.
+fn is_surveyed_top(image: &Current, top: Address) -> bool {
+    let device = top.follow(DentrySuper).read(SuperDevice);
+    top.follow(DentryParent) == top && image.find(&Key::filesystem(device)).is_ok_and(|it| it != 0)
+}
+
+/// No search is asked for while one is under way, which that would end.
+fn ask_to_look(image: &Current, place: Place, dentry: Address) {
+    if leads_to_object(image, place) {
+        rbac_ask_to_follow(image.generation());
+    }
+    if enforced_object(image, place) != Row::OUTSIDE
+        && rbac_is_searched(image.generation(), dentry.follow(DentryInode).0) != 0
+    {
         ask_for_survey(image, 0);
     }
+}
+
+fn leads_to_object(image: &Current, place: Place) -> bool {
+    place.has(Place::ANCESTOR)
+        && image.row(place.row()).is_none_or(|it| it.has(Row::ENFORCED_WITHIN))
 }
 
 fn enforced_object(image: &Current, place: Place) -> u32 {

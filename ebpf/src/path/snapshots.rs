@@ -4,7 +4,7 @@
 use rbac_common::kernel::Field::*;
 use rbac_common::kernel::{BtrfsLayout, SUBVOLUME_INODE};
 use rbac_common::limits::STEPS;
-use rbac_common::{Image, Key, ORIGIN_BITS, Place, mix, names, origin_of_any_subvolume};
+use rbac_common::{ANY_SUBVOLUME, Image, Key, ORIGIN_BITS, Place, mix, names};
 
 use crate::sys::abi::BTRFS_MAGIC;
 use crate::sys::{Address, Current, Generation, repeat, rounds};
@@ -31,8 +31,7 @@ pub extern "C" fn rbac_origin(generation: u32, dentry: u64, on_btrfs: u32) -> u3
         return 0;
     }
     if on_btrfs != 0 && btrfs == 0 {
-        let origin = origin_of_any_subvolume(inode.follow(InodeSuper).read(SuperDevice));
-        return if image.find(&Key::origin(origin)) == Ok(0) { 0 } else { origin };
+        return if image.find(&Key::origin(ANY_SUBVOLUME)) == Ok(0) { 0 } else { ANY_SUBVOLUME };
     }
     for kin in rounds(KIN) {
         let origin = rbac_kin(inode.0, btrfs, kin);

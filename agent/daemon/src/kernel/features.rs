@@ -109,6 +109,8 @@ fn has_labelling_module() -> bool {
 /// Without a description of btrfs, files of different subvolumes that share an inode number and
 /// a generation are bound alike, and no snapshot is known.
 pub fn btrfs_layout() -> BtrfsLayout {
+    // This has the kernel load the module, and mounts nothing.
+    let _ = rustix::mount::fsopen("btrfs", rustix::mount::FsOpenFlags::FSOPEN_CLOEXEC);
     let find = || {
         let (kernel, module) = (fs::read(KERNEL_BTF).ok()?, fs::read("/sys/kernel/btf/btrfs"));
         let mut btf = Btf::parse(&kernel).ok()?;

@@ -37,7 +37,7 @@ use trees::{Finding, Retries, TreeKey, Trees};
 use worker::{Ending, Job, Word};
 pub use worker::{Worker, serve as serve_as_worker};
 
-use crate::kernel::{Needs, btrfs_layout};
+use crate::kernel::Needs;
 
 /// Distributions give some programs several names here. They are placed before a search begins,
 /// so that they run meanwhile.
@@ -164,6 +164,7 @@ impl Survey {
             resolver.resolve(&written, std::mem::take(&mut sight.leads));
         let unresolved = first_error(report);
         targets.homes = sight.origins.homes(&paths, &mounts, &earlier.homes).into_iter().collect();
+        targets.on_btrfs.clone_from(&earlier.on_btrfs);
 
         let mut survey = Self {
             unresolved,
@@ -254,10 +255,7 @@ impl Survey {
         self.trees.inherit(known, &self.layout, &self.policy);
         self.trees.begin_searches(&self.layout, &self.points, Retries::Now);
         self.trees.bind(&mut self.layout);
-        if self.layout.btrfs == Default::default() && self.has_btrfs() {
-            self.layout.btrfs = btrfs_layout();
-        }
-        self.layout.untold = self.untold().map(|(.., device)| device).collect();
+        self.expect_snapshots();
     }
 
     fn has_btrfs(&self) -> bool {

@@ -7,13 +7,14 @@ use std::path::Path;
 use rbac_compile::Source;
 use rbac_host::mounts::Mount;
 use rbac_policy::paths::{shown, standing};
-use rbac_terms::{Location, Mode, Report};
+use rbac_terms::{Location, Mode, ObjectId, Report};
 
 use super::claims::within;
 use super::paths::{Paths, owner_of};
 use super::sight::Origins;
 use super::worker::Top;
 use super::{Survey, first_error};
+use crate::kernel::btrfs_layout;
 
 /// Where on this host the source of each [origin](rbac_common::ORIGIN_BITS) is, or last was.
 pub type Homes = BTreeMap<u32, OsString>;
@@ -40,22 +41,38 @@ impl Survey {
         self.targets.homes = homes.into_iter().collect();
     }
 
-    /// The enforced paths on btrfs, with their devices, if the hooks cannot tell a snapshot from other files.
-    pub(super) fn untold(&self) -> impl Iterator<Item = (&OsString, Location, u32)> {
-        let is_untold = self.layout.btrfs == Default::default() && self.has_btrfs();
-        let paths = self.paths.iter().take_while(move |_| is_untold);
-        paths.filter(|(_, it)| self.policy.objects[it.0].mode == Mode::Enforce).flat_map(
-            |(path, (_, at))| {
-                let beneath = self.mounts.iter().filter(move |it| it.point.starts_with(path));
-                let holders = holder_of(path.as_ref(), &self.mounts).into_iter().chain(beneath);
-                holders.filter(|it| it.kind == "btrfs").map(move |it| (path, *at, it.device))
-            },
-        )
+    /// The enforced paths that are on btrfs now, or have it mounted beneath them.
+    fn on_btrfs(&self) -> impl Iterator<Item = (&OsString, Location)> {
+        let btrfs = Vec::from_iter(self.mounts.iter().filter(|it| it.kind == "btrfs"));
+        let is_on_btrfs = move |path: &Path| {
+            btrfs.iter().any(|it| it.point.starts_with(path))
+                || btrfs.iter().any(|it| path.starts_with(&it.point))
+                    && holder_of(path, &self.mounts).is_some_and(|it| it.kind == "btrfs")
+        };
+        let enforced = self.paths.iter().filter(|(_, it)| self.is_enforced(it.0));
+        enforced.filter(move |(path, _)| is_on_btrfs(path.as_ref())).map(|(path, it)| (path, it.1))
+    }
+
+    fn is_enforced(&self, object: ObjectId) -> bool {
+        self.policy.objects[object].mode == Mode::Enforce
+    }
+
+    /// The hooks must be able to tell snapshots before their filesystem is mounted again.
+    pub(super) fn expect_snapshots(&mut self) {
+        let mut paths = std::mem::take(&mut self.targets.on_btrfs);
+        paths.retain(|path| self.paths.get(path).is_some_and(|it| self.is_enforced(it.0)));
+        paths.extend(self.on_btrfs().map(|(path, _)| path.clone()));
+        if self.layout.btrfs == Default::default() && (self.has_btrfs() || !paths.is_empty()) {
+            self.layout.btrfs = btrfs_layout();
+        }
+        self.layout.has_untold_snapshots =
+            self.layout.btrfs == Default::default() && !paths.is_empty();
+        self.targets.on_btrfs = paths;
     }
 
     pub(super) fn refuse_unknown_snapshots(&mut self, report: &mut Report) {
-        let first = self.untold().next();
-        if let Some((path, at, _)) = first {
+        let first = self.on_btrfs().take_while(|_| self.layout.has_untold_snapshots).next();
+        if let Some((path, at)) = first {
             report.error(
                 at,
                 format!("{} is on btrfs, whose snapshots this kernel cannot tell", shown(path)),
@@ -82,6 +99,11 @@ impl Origins {
             let is_first = kin.next().is_none_or(|(_, it)| it.volume == top.volume);
             for origin in [top.volume].into_iter().chain(is_first.then_some(top.family)) {
                 homes.entry(origin).or_insert(path.into());
+            }
+        }
+        for (path, top) in self.subvolumes.iter().filter(|(_, top)| !top.is_writable) {
+            if !homes.contains_key(&top.family) {
+                homes.entry(top.volume).or_insert(path.into());
             }
         }
         let is_governed = |home: &Path| is_named(paths, home) || owner_of(paths, home).is_some();
@@ -165,7 +187,7 @@ fn holder_of<'a>(path: &Path, mounts: &'a [Mount]) -> Option<&'a Mount> {
     holders.max_by_key(|it| it.point.as_os_str().len())
 }
 
-fn around(top: &Path, paths: &Paths) -> Option<rbac_terms::ObjectId> {
+fn around(top: &Path, paths: &Paths) -> Option<ObjectId> {
     owner_of(paths, top.parent()?).map(|(object, _)| object)
 }
 

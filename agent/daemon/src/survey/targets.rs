@@ -21,6 +21,9 @@ pub struct Targets {
     /// [`Homes`](super::snapshots::Homes), as a list, since JSON has no numbers for keys.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub homes: Vec<(u32, OsString)>,
+    /// The enforced paths that are on btrfs, or were when it was last mounted.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub on_btrfs: BTreeSet<OsString>,
 }
 
 impl Targets {
@@ -69,6 +72,7 @@ impl Targets {
         }
         let homes: BTreeMap<_, _> = other.homes.iter().cloned().chain(both.homes).collect();
         both.homes = homes.into_iter().collect();
+        both.on_btrfs.extend(other.on_btrfs.iter().cloned());
         for (written, layers) in &other.layers {
             layers.iter().for_each(|layer| both.add_layer(written, layer.clone()));
         }
