@@ -2,10 +2,11 @@
 
 use rbac_policy::keys::{self, Key};
 use rbac_policy::signers::keys_for;
-use rbac_policy::{Roles, View};
+use rbac_policy::{Roles, View, Warrant};
 use rbac_terms::{Deed, Instant, NAMESPACE, Name, Person, Raising, RequestState, RoleId};
 
 use crate::orders::{Order, Signer};
+use crate::overrides::Action;
 use crate::world::World;
 
 /// The fingerprint of the key that signed, if the policy trusts it for this order now. `user` is its
@@ -35,11 +36,26 @@ pub fn is_upheld(world: &World, office: &Office, Signer { key, user }: &Signer) 
     !trusted(world, office, user, Some(key), held).is_empty()
 }
 
+pub fn is_warranted(world: &World, Warrant { user, key, delegation }: Warrant) -> bool {
+    is_upheld(world, &Office::by(world, delegation.as_ref()), &Signer { key, user })
+}
+
+/// Who has signed the order that the action comes of, at first hand or through triggers.
+pub fn warrant_of(world: &World, action: &Action) -> Option<Warrant> {
+    let Some(digest) = &action.order else { return action.warrant.clone() };
+    let Signer { key, user } = world.state.orders.orders.get(digest)?.signer.clone()?;
+    Some(Warrant { user, key, delegation: action.delegation.clone() })
+}
+
+pub fn is_signers(world: &World, key: &Name) -> bool {
+    signers(world).any(|it| it.fingerprint == *key)
+}
+
 /// The users of the policy who have this key. `None` if it is no signer's either.
 pub fn owners(world: &World, signature: &str) -> Option<Vec<Name>> {
     let key = keys::claimed_by(signature)?;
     let owners: Vec<Name> = with_keys(world, Some(&key)).cloned().collect();
-    (!owners.is_empty() || signers(world).any(|it| it.fingerprint == key)).then_some(owners)
+    (!owners.is_empty() || is_signers(world, &key)).then_some(owners)
 }
 
 /// In what capacity an order is given.
@@ -51,12 +67,16 @@ pub enum Office {
 }
 
 impl Office {
+    fn by(world: &World, delegation: Option<&Name>) -> Self {
+        let holder = |role: &Name| Self::Holder(Vec::from_iter(world.policy().roles.id(role)));
+        delegation.map_or(Self::Administrator, holder)
+    }
+
     pub fn of(world: &World, order: &Order) -> Self {
         let roles = &world.policy().roles;
         match &order.deed {
             Deed::Raise(Raising { delegation, .. }) | Deed::Reset { delegation, .. } => {
-                let holder = |role: &Name| Self::Holder(Vec::from_iter(roles.id(role)));
-                delegation.as_ref().map_or(Self::Administrator, holder)
+                Self::by(world, delegation.as_ref())
             }
             Deed::Approve { role, .. } | Deed::Reject { role, .. } => {
                 let approval = roles.id(role).and_then(|id| roles[id].approval.as_ref());

@@ -35,8 +35,10 @@ pub struct Agreed {
 /// An order that a host has not taken in.
 pub struct News {
     pub digest: Name,
-    /// With the end that any host has given it.
+    /// With the end that any host has given it. If one says that it was cancelled, with that.
     pub posted: Posted,
+    /// Some host says that it had begun when it ended.
+    pub has_run: bool,
     pub signatures: BTreeSet<Name>,
     /// It needs none, since 0.2 stored it before any host was upgraded.
     pub is_vouched: bool,

@@ -33,7 +33,7 @@ pub fn review(world: &mut World) {
             Deed::Raise(_) if !in_force.contains(digest) => note_gone(world, digest, known),
             Deed::Raise(_) if !is_upheld => {
                 match is_revoked(world, known) {
-                    true => world.state.orders.end(digest, End::Dropped, false),
+                    true => world.state.orders.end(digest, dropped(world, known), false),
                     false => world.state.orders.edit(digest, |it| it.is_standing = false),
                 }
                 events::withdraw(world, "authority", |_, it| it.order.as_ref() == Some(digest));
@@ -51,25 +51,36 @@ pub fn review(world: &mut World) {
             _ => {}
         }
     }
+    let mut void = world.state.overrides.warrants();
+    void.retain(|it| !authority::is_warranted(world, it.clone()));
+    if !void.is_empty() {
+        events::withdraw(world, "authority", |_, it| {
+            matches!(it.effect.event, Event::Set(_, true))
+                && it.warrant.as_ref().is_some_and(|it| void.contains(it))
+        });
+    }
+}
+
+/// How the order ends, if that is now.
+pub fn dropped(world: &World, known: &Known) -> End {
+    let is_pending = known.order().is_gain()
+        && known.order().is_delayed()
+        && known.order().start().plus(world.lead().max(0)) > world.now();
+    if is_pending { End::Cancelled } else { End::Dropped }
 }
 
 /// A gain that has gone before its time is over on all hosts, unless one that holds only here has
 /// taken its place.
 fn note_gone(world: &mut World, digest: &Name, known: &Known) {
     let Some(Raising { event, until, .. }) = known.order().raising() else { return };
-    let mut event = event.clone();
-    event
-        .user_mut()
-        .into_iter()
-        .zip(known.users.first())
-        .for_each(|(user, own)| *user = own.clone());
+    let event = event.respelled(|user| known.users.first().unwrap_or(user).clone());
     let Event::Set(fact, _) = event else { return };
     let mut stack = world.state.overrides.standing().get(&fact).into_iter().flatten();
     let is_replaced = stack.any(|it| it.value && it.order.is_none() && it.since == world.now());
     if is_replaced || until.plus(world.lead().min(0)) <= world.now() {
         world.state.orders.edit(digest, |it| it.is_standing = false);
     } else {
-        world.state.orders.end(digest, End::Dropped, world.dirty.is_commanded);
+        world.state.orders.end(digest, dropped(world, known), world.dirty.is_commanded);
     }
 }
 

@@ -3,14 +3,13 @@
 use rbac_policy::View;
 use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal};
 
-use crate::authority::{self, Office};
 use crate::delegates::Delegate;
 use crate::notes::Note;
 use crate::overrides::{Action, Overrides};
 use crate::rows::differences;
 use crate::state::State;
 use crate::world::World;
-use crate::{activation, services};
+use crate::{activation, authority, services};
 
 /// Refuses an action that could do nothing.
 pub fn check(world: &World, action: &Action) -> Result<(), Refusal> {
@@ -51,16 +50,15 @@ pub fn reset(world: &mut World, id: u64) -> Result<Event, Refusal> {
 /// is no breach.
 pub fn apply_together(world: &mut World, mut actions: Vec<Action>) {
     actions.retain_mut(|action| {
-        let known = action.order.as_ref().and_then(|it| world.state.orders.orders.get(it));
-        let is_upheld = known.and_then(|it| Some((it.order(), it.signer.as_ref()?))).is_none_or(
-            |(order, signer)| authority::is_upheld(world, &Office::of(world, order), signer),
-        );
+        let is_upheld = authority::warrant_of(world, action)
+            .is_none_or(|warrant| authority::is_warranted(world, warrant));
         let allowed = action.delegation.as_ref().map_or(Ok(action.effect.lasting), |role| {
             let user = action.effect.by.as_str().into();
             Delegate::of(world.view(), world.now(), &world.state.overrides, &user)
                 .allow_when_due(role, &action.effect)
         });
-        if action.order.is_some() && !matches!(action.effect.event, Event::Set(_, true)) {
+        let is_ordered = action.order.is_some() || action.warrant.is_some();
+        if is_ordered && !matches!(action.effect.event, Event::Set(_, true)) {
             // What an order takes away holds, whatever has become of its author.
             if !is_upheld || allowed.is_err() {
                 (action.is_hearsay, action.lifts) = (true, Vec::new());
@@ -116,8 +114,10 @@ pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal>
     let (event, mut left) = (action.effect.event.clone(), None);
     let before = action.lifts.first().map(|_| world.state.overrides.orders()).unwrap_or_default();
     let is_over = action.span.is_some_and(|span| span.until <= world.now());
+    let warrant = authority::warrant_of(world, action);
     match &event {
-        Event::Set(_, false) if is_over => {
+        Event::Set(fact, false) if is_over => {
+            fact.suspends().into_iter().for_each(|user| drop_prospects(world, user));
             let gain = event.opposite();
             withdraw(world, "fleet", |is_pending, it| {
                 !is_pending
@@ -136,11 +136,7 @@ pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal>
             left = Some(id).filter(|_| !is_over);
             match fact.suspends() {
                 Some(_) if *value => left = None,
-                Some(user) => {
-                    let now = world.now();
-                    world.state.overrides.drop_pending_gains(user);
-                    world.state.requests.withdraw_all_of(user, now);
-                }
+                Some(user) => drop_prospects(world, user),
                 None => {}
             }
         }
@@ -176,14 +172,23 @@ pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal>
         let lifted = Vec::from_iter(action.lifts.iter().filter(is_lifted).cloned());
         lift(world, digest, &lifted);
     }
+    world.dirty.warranted.extend(warrant.map(|it| (event.clone(), it)));
     if !is_over {
         announce(world, event, author(world, action));
     }
     Ok(left)
 }
 
+fn drop_prospects(world: &mut World, suspended: &Name) {
+    let now = world.now();
+    world.state.overrides.drop_pending_gains(suspended);
+    world.state.requests.withdraw_all_of(suspended, now);
+}
+
 /// For the triggers.
 pub fn raise(world: &mut World, event: Event, cause: &Action) {
+    let warrant = authority::warrant_of(world, cause);
+    world.dirty.warranted.extend(warrant.map(|it| (event.clone(), it)));
     match cause.is_hearsay {
         true => world.dirty.heard.push((event, witness(cause))),
         false => world.dirty.raised.push(event),

@@ -63,7 +63,7 @@ pub use levels::check_clearance;
 pub use member::{Membership, Unsigned};
 pub use notes::{Note, Started};
 pub use opening::Opening;
-pub use orders::{End, Order, Posted, Sighting};
+pub use orders::{End, Order, Posted, Sighting, digest};
 pub use overrides::{ADMINISTRATOR_PRIORITY, Action, Effect, Overrides, Revocations};
 pub use passes::Pass;
 pub use proofs::{Demand, Proof, check_provable};

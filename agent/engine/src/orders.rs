@@ -16,7 +16,7 @@ use crate::rows::tables;
 
 /// An order's id comes from its digest, so it is the same on every host. Lower ones are a host's own.
 pub const FIRST_ID: u64 = 100_000_000;
-/// How long an event that happens once still reaches a host that has missed it.
+/// How long a loss that is over still reaches a host that has missed it.
 pub const ONCE_KEPT: i64 = 30 * DAY;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,6 +40,8 @@ pub struct Posted {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum End {
+    /// A delayed gain, before it fell due.
+    Cancelled,
     Dropped,
     Used,
 }
@@ -94,8 +96,7 @@ impl Order {
     }
 
     pub fn digest(&self) -> Name {
-        let digest = Sha256::digest(self.challenge().to_string());
-        digest.iter().map(|byte| format!("{byte:02x}")).collect::<String>().into()
+        digest(self.challenge().to_string().as_bytes()).into()
     }
 
     pub(crate) fn raising(&self) -> Option<&Raising> {
@@ -133,6 +134,13 @@ impl Known {
 
     pub(crate) fn order(&self) -> &Order {
         &self.posted.order
+    }
+}
+
+impl End {
+    /// Hosts that disagree on whether a gain had begun each say so.
+    pub(crate) fn is_told_by(self, row: &Posted) -> bool {
+        row.end.is_some_and(|it| (it == Self::Cancelled) == (self == Self::Cancelled))
     }
 }
 
@@ -198,6 +206,10 @@ impl Orders {
         self.lifted.insert(loss.clone(), kept);
         self.orders.remove(loss);
     }
+}
+
+pub fn digest(bytes: &[u8]) -> String {
+    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// The digest's own, unless that is taken.

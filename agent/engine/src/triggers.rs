@@ -5,13 +5,13 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::Trigger;
+use rbac_policy::{Policy, Trigger};
 use rbac_terms::{Condition, Deed, Event, Holders, Instant, Interval, Name};
 
 use crate::agenda::Item;
 use crate::events;
 use crate::notes::Note;
-use crate::orders::{Known, Sighting};
+use crate::orders::{Known, ONCE_KEPT, Sighting};
 use crate::overrides::{Action, Effect, end_of};
 use crate::state::State;
 use crate::watch::own_timeline;
@@ -44,6 +44,7 @@ pub fn observe_facts(world: &mut World) {
 pub fn fire(world: &mut World) -> Vec<Action> {
     let (mut raised, mut heard) =
         (std::mem::take(&mut world.dirty.raised), std::mem::take(&mut world.dirty.heard));
+    let warranted = std::mem::take(&mut world.dirty.warranted);
     note_sightings(world, &raised);
     let is_induced = |it: &mut Event| {
         world.dirty.is_doubted && matches!(it, Event::Activate(_) | Event::Deactivate(_))
@@ -61,6 +62,7 @@ pub fn fire(world: &mut World) -> Vec<Action> {
         let [by_own_word, by_all] =
             [false, true].map(|all| trigger.conditions.iter().all(|it| is_met(world, it, all)));
         let cause = causes().filter(|event| !matches!(event, Event::Set(..))).find_map(Event::user);
+        let warrant = warranted.iter().find(|it| trigger.on.matches(&it.0)).map(|it| &it.1);
         for event in trigger.effects.iter().filter(|_| by_own_word || by_all) {
             let is_hearsay = !(is_own && by_own_word && (by_all || event.is_loss()));
             let host = witness.filter(|_| !is_own).cloned().flatten();
@@ -70,6 +72,7 @@ pub fn fire(world: &mut World) -> Vec<Action> {
             let action = Action {
                 is_hearsay,
                 host,
+                warrant: warrant.filter(|_| !event.is_loss()).cloned(),
                 ..action_of(world, (index, trigger), event, is_hearsay)
             };
             if event.is_loss() && cause.is_some() && !world.is_simulated {
@@ -95,24 +98,38 @@ fn action_of(
 ) -> Action {
     let (policy, at) = (world.policy(), world.dirty.as_of.unwrap_or(world.now()));
     let due = trigger.after.map_or(at, |delay| delay.after(at, &trigger.zone));
-    let role = event.role().and_then(|role| policy.roles.id(role));
-    let until =
-        end_of(trigger.lasting, due, role.map_or(&policy.zone, |it| &policy.roles[it].zone));
-    // What may have ended a gain from before it joined, this host cannot know.
-    let is_reset = |known: &Known| matches!(&known.order().deed, Deed::Reset { event: reset, from, .. } if reset == event && due <= from.plus(world.lead()));
-    let is_outdated = || {
-        Some(at) < world.state.contact().joined || world.state.orders.orders.values().any(is_reset)
-    };
-    let is_void = matches!(event, Event::Set(_, true))
-        && (is_hearsay || world.dirty.as_of.is_some() && is_outdated());
-    let span = Interval::new(due, if is_void { Instant::MIN } else { until });
     let by = format!("trigger {}", index + 1);
     let effect =
         Effect { event: event.clone(), lasting: trigger.lasting, priority: trigger.priority, by };
+    // What may have ended a gain from before it joined, or from long ago, this host cannot know.
+    let is_reset = |known: &Known| matches!(&known.order().deed, Deed::Reset { event: reset, from, .. } if reset == event && due <= from.plus(world.lead()));
+    let is_outdated = || {
+        Some(at) < world.state.contact().joined
+            || at.plus(ONCE_KEPT) < world.now()
+            || world.state.orders.orders.values().any(is_reset)
+    };
+    let is_void = matches!(event, Event::Set(_, true))
+        && (is_hearsay || world.dirty.as_of.is_some() && is_outdated());
+    let span = Interval::new(due, if is_void { Instant::MIN } else { effect.end(policy, due) });
     Action {
         span: Some(span).filter(|_| is_void || world.dirty.as_of.is_some()),
         ..Action::new(due, effect)
     }
+}
+
+/// Whether a trigger waits for the event, or for its end.
+pub fn is_awaited(policy: &Policy, event: &Event) -> bool {
+    let both = [Some(event.clone()), event.opposite()];
+    policy.triggers.iter().any(|it| both.iter().flatten().any(|event| it.on.matches(event)))
+}
+
+/// When all is over that triggers can have taken away because of something at this time.
+pub fn latest_loss(policy: &Policy, cause: Instant) -> Instant {
+    policy.triggers.iter().fold(cause, |at, it| {
+        let due = it.after.map_or(at, |delay| delay.after(at, &it.zone));
+        let takes_away = it.effects.iter().any(|it| matches!(it, Event::Set(_, false)));
+        if takes_away { end_of(it.lasting, due, &it.zone) } else { due }
+    })
 }
 
 /// With `all`, by what other hosts say too.
@@ -123,14 +140,14 @@ fn is_met(world: &World, Condition(event): &Condition, all: bool) -> bool {
             own_timeline(&world.view(), fact).contains(world.now()) == *value
         }
         Event::Activate(holders) | Event::Deactivate(holders) => {
-            let (own, spellings) = (world.host(), &world.policy().spellings);
+            let own = world.host();
             let here = world.state.sessions.holding(&holders.role).map(|session| &session.user);
             let elsewhere =
                 (world.state.orders.sightings.iter()).filter(|((host, role, _), it)| {
                     all && it.is_running && *role == holders.role && Some(host) != own.as_ref()
                 });
             let mut users =
-                here.chain(elsewhere.map(|((.., user), _)| spellings.get(user).unwrap_or(user)));
+                here.chain(elsewhere.map(|((.., user), _)| world.policy().as_real(user)));
             users.any(|user| holders.user.as_ref().is_none_or(|meant| meant == user))
                 == matches!(event, Event::Activate(_))
         }
@@ -176,9 +193,7 @@ pub fn review_sightings(world: &mut World) {
     let known =
         world.state.orders.sightings.keys().filter(|(whose, ..)| Some(whose) == host.as_ref());
     let mut all =
-        Vec::from_iter(known.map(|(_, role, user)| {
-            (role.clone(), policy.spellings.get(user).unwrap_or(user).clone())
-        }));
+        Vec::from_iter(known.map(|(_, role, user)| (role.clone(), policy.as_real(user).clone())));
     for role in sighted_roles(world) {
         all.extend(world.state.sessions.holding(&role).map(|it| (role.clone(), it.user.clone())));
     }

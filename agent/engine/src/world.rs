@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use imbl::OrdSet;
-use rbac_policy::{Entitlement, Policy, View};
+use rbac_policy::{Entitlement, Policy, View, Warrant};
 use rbac_terms::{Event, Fact, Instant, Name, Person, RoleId};
 
 use crate::agenda::Agenda;
@@ -56,7 +56,9 @@ pub struct Dirty {
     pub raised: Vec<Event>,
     /// The same for those that rest on another host's word, each with the host if that may take it back.
     pub heard: Vec<(Event, Option<Name>)>,
-    /// Facts that such word has just changed.
+    /// The events that signed orders have brought about, at first hand or through triggers.
+    pub warranted: Vec<(Event, Warrant)>,
+    /// Facts that another host's word has just changed.
     pub doubted: BTreeMap<Fact, Option<Name>>,
     /// It may be such word that has ended an activation here, or lets a kept role come back.
     pub is_doubted: bool,

@@ -4,10 +4,10 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use etcd_client::{Compare, CompareOp, DeleteOptions, GetOptions, Txn, TxnOp};
+pub use rbac_engine::digest;
 use rbac_policy::matches_host;
 use rbac_terms::{Instant, Name, SECOND, Snapshot};
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use crate::config::Config;
 use crate::etcd::{Etcd, name_under};
@@ -57,10 +57,6 @@ pub struct Head {
     /// The JSON of a [`Release`], byte for byte as it was signed.
     pub release: String,
     pub signature: String,
-}
-
-pub fn digest(bytes: &[u8]) -> String {
-    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 impl Trial {

@@ -37,6 +37,18 @@ pub struct Override {
     /// It rests on another host's word, so nothing may be gained by it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_hearsay: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warrant: Option<Warrant>,
+}
+
+/// Whose signed order has fired a trigger. What that gives lasts no longer than their authority.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Warrant {
+    pub user: Name,
+    /// Its fingerprint.
+    pub key: Name,
+    /// The role by whose `administers` they gave it.
+    pub delegation: Option<Name>,
 }
 
 /// Each fact's overrides, from the lowest priority to the highest.

@@ -58,12 +58,7 @@ impl Request {
                 Self::Event { event, lasting, .. } | Self::EventUntil { event, lasting, .. },
             ) => {
                 // The user may be spelled as the policy has them.
-                let mut asked = event.clone();
-                asked
-                    .user_mut()
-                    .into_iter()
-                    .zip(raising.event.user())
-                    .for_each(|(asked, signed)| *asked = signed.clone());
+                let asked = event.respelled(|it| raising.event.user().unwrap_or(it).clone());
                 asked == raising.event
                     && (lasting.is_none()
                         || raising.until.finite().is_some()

@@ -110,6 +110,16 @@ impl Event {
         }
     }
 
+    /// With the user that it names, if any, spelled in another way.
+    #[must_use]
+    pub fn respelled(&self, spelling: impl FnOnce(&Name) -> Name) -> Self {
+        let mut event = self.clone();
+        if let Some(user) = event.user_mut() {
+            *user = spelling(user);
+        }
+        event
+    }
+
     pub fn user_mut(&mut self) -> Option<&mut Name> {
         match self {
             Self::Set(Fact::Assigned { user, .. }, _) => Some(user),

@@ -359,7 +359,7 @@ fn an_unsent_loss_is_posted_although_an_older_state_has_been_restored() -> Resul
         let restored =
             Engine::restore_in(fleet.policy.clone(), older, Some(a.config.membership.clone()));
         assert!(is_so(&restored, "deassign free from bob"));
-        assert_eq!(restored.posts(&Default::default(), &Default::default()).orders.len(), 1);
+        assert_eq!(restored.posts(&Default::default(), &Default::default(), false).orders.len(), 1);
         Ok(())
     })
 }

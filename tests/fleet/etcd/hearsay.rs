@@ -153,3 +153,27 @@ fn a_delayed_order_whose_author_has_gone_only_takes_away() -> Result<()> {
         wait_until("it has fallen due", async || count() == 1).await
     })
 }
+
+#[test]
+fn one_hosts_word_on_the_time_shortens_no_loss_on_a_third() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { a = {}, b = {} }\ntriggers = [{ on = 'event tick', do = ['disable b'], for = '1h' }]",
+        )?;
+        let [db, mut away] = fleet.hosts(["db", "away"]).await?;
+        away.daemon = None;
+        let (rogue, clocks) =
+            (Rogue::of(&fleet).await?, format!("etcdctl get --prefix {PREFIX}/clocks/away"));
+        wait_until("its lease has lapsed", async || fleet.cluster.sh(&clocks).unwrap().is_empty())
+            .await?;
+        let early = rogue.now().plus(-2 * HOUR);
+        let lie = serde_json::json!({ "clock": early, "vote": early }).to_string();
+        rogue.put(format!("{}rogue", rogue.keys.clocks()), lie).await?;
+        db.runs_for(LEASE).await?;
+        db.command("event tick").await?;
+        away.join().await?;
+        away.sees("disable b").await?;
+        assert!(away.finds("enable a").await);
+        Ok(())
+    })
+}

@@ -1,5 +1,6 @@
 //! Simulated hosts on real etcd. Each refusal has a control that is allowed.
 
+mod absence;
 mod approvals;
 mod chaos;
 mod constraints;

@@ -148,15 +148,17 @@ fn an_order_ends_with_its_key_or_its_authors_authority() -> Result<()> {
         let fleet = Fleet::new(POLICY)?;
         let ([db, trial], rogue) = (fleet.hosts(["db", "trial"]).await?, Rogue::of(&fleet).await?);
         rogue.post(rogue.event("assign dba to guest"), "ada").await?;
-        assert!(trial.finds("assign dba to guest").await);
+        rogue.post(rogue.event("event open"), "ada").await?;
+        assert!(trial.finds("assign dba to guest").await && trial.finds("enable gate").await);
         trial.reload(&policy(&POLICY.replace("<ada>", "<new>"))?).await?;
         rogue.post(rogue.event("enable off"), "ada").await?;
-        for gain in ["assign dba to guest", "enable off"] {
+        for gain in ["assign dba to guest", "enable off", "enable gate"] {
             assert!(!trial.finds(gain).await && db.finds(gain).await, "{gain}");
         }
         db.command("deassign admin from ada").await?;
         rogue.post(rogue.event("assign nurse to guest"), "ada").await?;
         assert!(!db.finds("assign nurse to guest").await && !db.finds("enable off").await);
+        assert!(db.finds("disable gate").await && db.finds("disable idle").await);
 
         // Her own word on her groups would be worth nothing.
         let olga = rbac_terms::Person { name: "olga".into(), groups: vec!["ops".into()] };
@@ -318,7 +320,8 @@ fn saying_a_loss_again_reaches_a_host_that_had_lifted_it_and_a_lifted_one_is_del
 {
     block_on(async {
         let fleet = Fleet::new(POLICY)?;
-        let ([web, db], rogue) = (fleet.hosts(["web", "db"]).await?, Rogue::of(&fleet).await?);
+        let ([mut web, mut db], rogue) =
+            (fleet.hosts(["web", "db"]).await?, Rogue::of(&fleet).await?);
         web.signs_as(&[]);
         let id = db.command("deassign dba from ann").await?.unwrap();
         web.reset(id).await?;
@@ -326,10 +329,11 @@ fn saying_a_loss_again_reaches_a_host_that_had_lifted_it_and_a_lifted_one_is_del
         let id = db.command("deassign dba from ann").await?.unwrap();
         assert!(web.finds("deassign dba from ann").await);
         db.reset(id).await?;
-        wait_until("only the reset is left", async || {
-            matches!(&rogue.orders().await.unwrap()[..], [only] if matches!(only.order.deed, Deed::Reset { .. }))
-        })
-        .await
+        let lifted = rogue.copy_of("deassign dba from ann").await?;
+        (web.daemon, db.daemon) = (None, None);
+        db.machine.skew.set(db.machine.skew.get() + 31 * DAY);
+        db.join().await?;
+        wait_until("it is deleted", async || !rogue.orders().await.unwrap().contains(&lifted)).await
     })
 }
 
@@ -384,5 +388,36 @@ fn a_directory_that_hangs_holds_back_only_gains() -> Result<()> {
         assert!(!db.finds("assign dba to guest").await);
         db.machine.is_directory_hung.set(false);
         db.sees("assign dba to guest").await
+    })
+}
+
+#[test]
+fn no_signature_counts_by_groups_that_its_owner_had_once() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(POLICY)?;
+        let ([hung, gone], rogue) =
+            (fleet.hosts(["hung", "gone"]).await?, Rogue::of(&fleet).await?);
+        for host in [&hung, &gone] {
+            let olga = rbac_terms::Person { name: "olga".into(), groups: vec!["ops".into()] };
+            host.machine.directory.borrow_mut().insert("olga".into(), olga);
+        }
+        rogue.post(rogue.event("enable off"), "olga").await?;
+        assert!(hung.finds("enable off").await && gone.finds("enable off").await);
+        let loss = rogue.event("deassign dba from ann");
+        rogue.post(loss.clone(), "").await?;
+        hung.hears().await?;
+        hung.machine.is_directory_hung.set(true);
+        gone.machine.directory.borrow_mut().remove("olga");
+        let (event, from) = ("deassign dba from ann".parse()?, loss.scope.at);
+        let mut reset = rogue.order("olga", Deed::Reset { id: 0, event, from, delegation: None });
+        reset.scope.names.push(loss.digest());
+        rogue.post(reset, "olga").await?;
+        rogue.post(rogue.event("event open"), "olga").await?;
+        for host in [&hung, &gone] {
+            host.sees("disable idle").await?;
+            assert!(host.finds("disable gate").await && host.finds("deassign dba from ann").await);
+        }
+        hung.machine.is_directory_hung.set(false);
+        hung.sees("assign dba to ann").await
     })
 }

@@ -160,8 +160,9 @@ impl Engine {
         posting::agree(&self.0, board, earlier)
     }
 
-    pub fn posts(&self, board: &Board, agreed: &Agreed) -> Posts {
-        posting::posts(&self.0, board, agreed)
+    /// With `may_be_behind`, they overwrite no loss that a host of 0.2 has stored since the board was read.
+    pub fn posts(&self, board: &Board, agreed: &Agreed, may_be_behind: bool) -> Posts {
+        posting::posts(&self.0, board, agreed, may_be_behind)
     }
 
     /// They have been stored, and with them this revision of the host's report.

@@ -2,10 +2,12 @@
 //!
 //! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
 
-use rbac_policy::{Override, View};
+use rbac_policy::{Override, Policy, View, Warrant};
 use rbac_terms::limits::{HIGHEST_PRIORITY, NAME_BYTES};
 use rbac_terms::{Duration, Event, Fact, Instant, Interval, Name, Reason, Refusal, suggest};
 use serde::{Deserialize, Serialize};
+
+use super::end_of;
 
 pub const ADMINISTRATOR_PRIORITY: i64 = HIGHEST_PRIORITY + 1;
 
@@ -19,7 +21,13 @@ pub struct Effect {
 }
 
 impl Effect {
-    pub fn is_by_trigger(&self) -> bool {
+    /// If it starts then. A role's days are those of its own zone.
+    pub(crate) fn end(&self, policy: &Policy, start: Instant) -> Instant {
+        let role = self.event.role().and_then(|role| policy.roles.id(role));
+        end_of(self.lasting, start, role.map_or(&policy.zone, |it| &policy.roles[it].zone))
+    }
+
+    pub(crate) fn is_by_trigger(&self) -> bool {
         is_trigger(&self.by)
     }
 
@@ -67,6 +75,8 @@ pub struct Action {
     /// It rests on another host's word, so nothing may be gained by it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_hearsay: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warrant: Option<Warrant>,
 }
 
 impl Action {
@@ -83,6 +93,7 @@ impl Action {
             order,
             lifts,
             is_hearsay: false,
+            warrant: None,
         }
     }
 
@@ -99,11 +110,21 @@ impl Action {
             host,
             order,
             is_hearsay,
+            warrant,
             ..
         } = standing.clone();
         let effect = Effect { event: Event::Set(fact.clone(), value), lasting: None, priority, by };
         let span = Some(Interval::new(since, until));
-        Self { until_event, delegation, host, span, order, is_hearsay, ..Self::new(since, effect) }
+        Self {
+            until_event,
+            delegation,
+            host,
+            span,
+            order,
+            is_hearsay,
+            warrant,
+            ..Self::new(since, effect)
+        }
     }
 
     pub(super) fn standing(&self, id: u64, Interval { from: since, until }: Interval) -> Override {
@@ -114,6 +135,7 @@ impl Action {
             host,
             order,
             is_hearsay,
+            warrant,
             ..
         } = self.clone();
         let value = matches!(event, Event::Set(_, true));
@@ -129,6 +151,7 @@ impl Action {
             host,
             order,
             is_hearsay,
+            warrant,
         }
     }
 

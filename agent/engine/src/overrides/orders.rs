@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use rbac_policy::Warrant;
 use rbac_terms::{Event, Name};
 
 use super::{Action, Overrides};
@@ -18,6 +19,11 @@ impl Overrides {
     pub(crate) fn orders(&self) -> BTreeSet<Name> {
         let pending = self.pending.values().map(|it| &it.order);
         self.each().map(|(_, it)| &it.order).chain(pending).flatten().cloned().collect()
+    }
+
+    pub(crate) fn warrants(&self) -> BTreeSet<Warrant> {
+        let pending = self.pending.values().map(|it| &it.warrant);
+        self.each().map(|(_, it)| &it.warrant).chain(pending).flatten().cloned().collect()
     }
 
     pub(crate) fn has_id(&self, id: u64) -> bool {
@@ -79,9 +85,13 @@ impl Overrides {
 
     /// On leaving a fleet, they become this host's own.
     pub(crate) fn disown_orders(&mut self) {
-        update_all(&mut self.pending, |it| (it.order, it.is_hearsay) = (None, false));
+        update_all(&mut self.pending, |it| {
+            (it.order, it.warrant, it.is_hearsay) = (None, None, false)
+        });
         update_all(&mut self.overrides, |stack| {
-            stack.iter_mut().for_each(|it| (it.order, it.is_hearsay) = (None, false))
+            stack
+                .iter_mut()
+                .for_each(|it| (it.order, it.warrant, it.is_hearsay) = (None, None, false))
         });
     }
 }

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use rbac_terms::{Deed, Event, Instant, Name};
+use rbac_terms::{Deed, Event, Instant, Name, Person};
 
 use super::obeying::{meet, take_event, take_reset};
 use super::reading::{postdating, spelled_here};
 use super::{requests, sightings, upgrade};
 use crate::board::{Agreed, Board, News, People};
-use crate::orders::{Known, Posted, id_of};
+use crate::orders::{End, Known, ONCE_KEPT, Posted, id_of};
 use crate::world::World;
-use crate::{adapting, authority, settling};
+use crate::{adapting, authority, events, settling};
 
 enum Step {
     Order(News),
@@ -50,11 +50,13 @@ pub fn news(world: &World, board: &Board, agreed: &Agreed) -> Vec<News> {
     let news = unknown.filter_map(|digest| {
         let rows = board.rows(&digest).map(|(_, posted)| posted);
         let order = rows.clone().next()?.order.clone();
-        let end = rows.clone().find_map(|it| it.end).filter(|_| order.can_end());
+        let ends = rows.clone().filter_map(|it| it.end).filter(|_| order.can_end());
+        let has_run = ends.clone().any(|it| it != End::Cancelled);
+        let end = ends.min_by_key(|it| *it != End::Cancelled);
         let signatures = rows.filter_map(|it| it.signature.clone()).collect();
         let is_live = Some(&order.scope.fleet) == fleet && !is_spent(&digest, &order);
         let posted = Posted { order, signature: None, end };
-        is_live.then_some(News { digest, posted, signatures, is_vouched: false })
+        is_live.then_some(News { digest, posted, has_run, signatures, is_vouched: false })
     });
     news.collect()
 }
@@ -63,11 +65,19 @@ pub fn news(world: &World, board: &Board, agreed: &Agreed) -> Vec<News> {
 pub fn hear(world: &mut World, board: &Board, agreed: &Agreed, people: Option<&People>) {
     let (takes_signed, nobody) = (people.is_some(), People::new());
     let people = people.unwrap_or(&nobody);
-    for person in people.values().flatten().filter(|it| !it.groups.is_empty()) {
-        if world.view().person(&person.name) != *person {
-            adapting::regroup(world, person);
+    for (name, found) in people {
+        let person = found.clone().unwrap_or_else(|| Person::named(name));
+        if world.view().person(&person.name) != person {
+            adapting::regroup(world, &person);
             meet(world, &person.name);
         }
+    }
+    let contact = world.state.contact();
+    if contact.last.max(contact.joined.unwrap_or_default()).plus(ONCE_KEPT) < world.now() {
+        // What may have ended them is forgotten by now.
+        events::withdraw(world, "fleet", |_, it| {
+            it.order.is_none() && matches!(it.effect.event, Event::Set(_, true))
+        });
     }
     let news = news(world, board, agreed);
     // A gain that a signed order ends must be ended by that, or it would fire no trigger's gain.
@@ -82,9 +92,10 @@ pub fn hear(world: &mut World, board: &Board, agreed: &Agreed, people: Option<&P
             .and_then(|it| it.order().event())
             .is_some_and(|it| opposed.contains(it))
     };
-    let (late, early): (Vec<Name>, _) =
+    let (mut late, early): (Vec<Name>, _) =
         board.changed_since(agreed, orders).into_iter().partition(is_opposed);
     early.iter().for_each(|digest| follow_rows(world, board, digest));
+    late.extend(news.iter().filter(|it| it.has_run).map(|it| it.digest.clone()));
     let news = news.into_iter().filter(|it| takes_signed || people_in(world, it).is_empty());
     let orders = Vec::from_iter(news).into_iter().chain(upgrade::hear(world, board));
     let mut steps: Vec<(Instant, Step)> =
@@ -108,6 +119,7 @@ pub fn hear(world: &mut World, board: &Board, agreed: &Agreed, people: Option<&P
     for news in waiting {
         let _ = take(world, *news, people);
     }
+    settling::run_due(world, world.now());
     late.iter().filter(|_| takes_signed).for_each(|digest| follow_rows(world, board, digest));
     settling::run_instant(world, world.now());
 }
@@ -133,7 +145,13 @@ fn take(world: &mut World, news: News, people: &People) -> Result<(), Box<News>>
     {
         return Ok(());
     }
-    if order.is_gain() && !people_in(world, &news).iter().all(|it| people.contains_key(it)) {
+    let are_known = people_in(world, &news).iter().all(|it| people.contains_key(it));
+    let takes_away = match &order.deed {
+        Deed::Raise(_) => !order.is_gain(),
+        Deed::Reset { event, .. } => matches!(event, Event::Set(_, true)),
+        deed => matches!(deed, Deed::Request(_)),
+    };
+    if !are_known && !takes_away {
         return Err(news.into());
     }
     let user = spelled_here(world, people, &order.user);
@@ -142,7 +160,8 @@ fn take(world: &mut World, news: News, people: &People) -> Result<(), Box<News>>
         || order.raising().is_some_and(|it| it.until == Instant::MAX) && !order.is_delayed();
     let signed =
         (news.signatures.iter().filter(|_| is_undated || postdating(world, &order).is_none()))
-            .find_map(|it| Some((it.clone(), authority::signer(world, &order, &user, it)?)));
+            .find_map(|it| Some((it.clone(), authority::signer(world, &order, &user, it)?)))
+            .filter(|(_, signer)| are_known || authority::is_signers(world, &signer.key));
     let (signature, signer) = signed.unzip();
     // One that this policy does not trust, another's may.
     let signature = signature.or(news.signatures.first().cloned());

@@ -5,9 +5,9 @@ use rbac_terms::{DAY, Deed, Duration, Event, Instant, Name, Raising, Reason, Ref
 use super::reading::action_of;
 use crate::member::Unsigned;
 use crate::orders::{Known, ONCE_KEPT, Order, Posted, id_of};
-use crate::overrides::{Action, end_of};
+use crate::overrides::Action;
 use crate::world::World;
-use crate::{authority, events, settling};
+use crate::{authority, events, settling, triggers};
 
 /// More would make a row too large. The rest stay in force on the other hosts.
 const MOST_NAMES: usize = 2000;
@@ -51,6 +51,10 @@ pub fn issue(world: &mut World, draft: Draft) -> Result<Option<Name>, Refusal> {
         None => {
             world.state.update_contact(|contact| contact.issued += 1);
             names.truncate(MOST_NAMES);
+            // What it lifts must not outlast it.
+            let named = names.iter().filter_map(|it| world.state.orders.orders.get(it));
+            let losses = named.map(Known::order).filter(|it| !it.can_end());
+            let kept = losses.map(|it| it.scope.kept).fold(kept, Instant::max);
             let (nonce, scope) =
                 (world.state.contact().issued.to_string(), Scope { fleet, at, kept, names });
             (Order { host, user: world.policy().as_written(&user), deed, nonce, scope }, None)
@@ -119,12 +123,8 @@ fn margin(world: &World, action: &Action) -> i64 {
 fn draft_of(world: &World, action: &Action, after: Option<Duration>) -> Draft {
     let (policy, at, event) = (world.policy(), time_of_order(world), &action.effect.event);
     let from = after.map_or(at, |delay| delay.after(at, &policy.zone));
-    let role = event.role().and_then(|role| policy.roles.id(role));
-    let until =
-        end_of(action.effect.lasting, from, role.map_or(&policy.zone, |it| &policy.roles[it].zone))
-            .plus(margin(world, action));
-    let mut written = event.clone();
-    written.user_mut().into_iter().for_each(|user| *user = policy.as_written(user));
+    let until = action.effect.end(policy, from).plus(margin(world, action));
+    let written = event.respelled(|user| policy.as_written(user));
 
     let is_lifted = |old: &Action| match event {
         Event::Named(name) => old.until_event.as_ref() == Some(name),
@@ -137,8 +137,13 @@ fn draft_of(world: &World, action: &Action, after: Option<Duration>) -> Draft {
     };
     let lifted = Vec::from_iter(losses(world, event).filter(|old| is_lifted(old) && is_begun(old)));
     let ends = || lifted.iter().filter_map(|it| Some(it.span?.until.plus(-world.lead())));
+    let aftermath = match until.finite() {
+        Some(until) if triggers::is_awaited(policy, event) => triggers::latest_loss(policy, until),
+        _ => until,
+    };
     let own_end = match event {
-        Event::Set(..) => until,
+        Event::Set(_, true) => aftermath,
+        Event::Set(_, false) => aftermath.max(until.plus(ONCE_KEPT)),
         Event::Named(_) => Instant::MAX,
         _ => from.plus(ONCE_KEPT).plus(margin(world, action)),
     };
@@ -222,8 +227,7 @@ pub fn reset(
         |it: &Action| it.span.map_or(Instant::MAX, |span| span.until).plus(DAY - world.lead());
     let mut names = Vec::from_iter(lifted.iter().filter_map(|it| it.order.clone()));
     names.dedup();
-    let mut written = event.clone();
-    written.user_mut().into_iter().for_each(|user| *user = world.policy().as_written(user));
+    let written = event.respelled(|user| world.policy().as_written(user));
     let draft = Draft {
         user: user.clone(),
         deed: Deed::Reset { id, event: written, from: target.due.plus(-world.lead()), delegation },

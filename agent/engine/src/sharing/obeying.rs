@@ -2,15 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use rbac_policy::Trigger;
+use rbac_policy::{Delegation, Policy, Trigger};
 use rbac_terms::{Deed, Duration, Event, Instant, Interval, Name, Reason};
 
 use super::reading::{action_of, cautious_step, spelled_here, time_here};
 use crate::board::{News, People};
 use crate::delegates::{DELEGATE_PRIORITY, Delegate};
 use crate::notes::Note;
-use crate::orders::{Known, Order, Signer};
+use crate::orders::{End, Known, Order, Signer};
 use crate::overrides::{Action, end_of};
+use crate::triggers::is_awaited;
 use crate::world::World;
 use crate::{events, settling};
 
@@ -26,14 +27,24 @@ pub fn take_event(world: &mut World, news: &News, mut known: Known, people: &Peo
     let (digest, order) = (&news.digest, &*news.posted.order);
     let mut action = action_of(order, digest, cautious_step(world, order))?;
     action.effect.by = spelled_here(world, people, &order.user).to_string();
-    action.effect.event.user_mut().into_iter().for_each(|it| *it = spelled_here(world, people, it));
+    action.effect.event = action.effect.event.respelled(|it| spelled_here(world, people, it));
     if known.signer.is_some() && !is_within_delegation(world, order, &mut action) {
         known.signer = None;
     }
     if known.signer.is_none() && !news.is_vouched {
         (action.is_hearsay, action.lifts) = (true, Vec::new());
     }
-    let is_over = news.posted.end.is_some();
+    let mut is_over = news.posted.end.is_some();
+    if news.has_run && action.due <= world.now() && is_awaited(world.policy(), &action.effect.event)
+    {
+        if news.posted.end == Some(End::Dropped) && !action.is_hearsay {
+            // It runs its course here too, for its triggers. Hearing ends it again.
+            (known.posted.end, known.is_standing, is_over) = (None, true, false);
+        } else {
+            let span = Interval::new(action.due, world.now());
+            fire_missed(world, &Action { is_hearsay: true, ..action.clone() }, span);
+        }
+    }
     let is_before_joining = || Some(action.due) < world.state.contact().joined;
     let has_effect = match &action.effect.event {
         Event::Activate(_) => return None,
@@ -66,13 +77,15 @@ pub fn take_event(world: &mut World, news: &News, mut known: Known, people: &Peo
     Some(())
 }
 
+fn delegations_of<'a>(policy: &'a Policy, role: &Name) -> Vec<&'a Delegation> {
+    policy.roles.id(role).into_iter().flat_map(|it| &policy.roles[it].administers).collect()
+}
+
 /// Also cuts it to the delegation's `for`.
 fn is_within_delegation(world: &World, order: &Order, action: &mut Action) -> bool {
     let Some(role) = &action.delegation else { return true };
     let (policy, user) = (world.policy(), Name::from(action.effect.by.as_str()));
-    let delegations = Vec::from_iter(
-        policy.roles.id(role).into_iter().flat_map(|it| &policy.roles[it].administers),
-    );
+    let delegations = delegations_of(policy, role);
     let after = Duration::of_nanoseconds(order.start().since(order.scope.at));
     let (at, event) = (time_here(world, order.scope.at), &action.effect.event);
     let delegate = Delegate::of(
@@ -109,21 +122,25 @@ fn carry_out(world: &mut World, order: &Order, action: Action) {
     if let Err(refusal) = events::apply(world, &action) {
         events::note_blocked(world, &action, refusal);
     }
-    if let (Some(span), Event::Set(fact, value)) = (missed, &action.effect.event)
-        && world.is_so(fact) != *value
-    {
-        // It has come and gone unseen, and its triggers may last longer.
-        for (at, value) in [(span.from, *value), (span.until, !value)] {
-            events::raise(world, Event::Set(fact.clone(), value), &action);
-            settling::settle_as_of(world, at, Vec::new());
-        }
-    }
+    missed.into_iter().for_each(|span| fire_missed(world, &action, span));
     // Settling costs as much as all that stands, and only a trigger cares when that is done.
     let may_fire = |it: &Trigger| {
         it.on.role() == action.effect.event.role() || action.effect.event.role().is_none()
     };
     if world.policy().triggers.iter().any(may_fire) {
         settling::settle_as_of(world, action.due, Vec::new());
+    }
+}
+
+/// For what has come and gone unseen, since its triggers may last longer.
+fn fire_missed(world: &mut World, action: &Action, span: Interval) {
+    if let Event::Set(fact, value) = &action.effect.event
+        && world.is_so(fact) != *value
+    {
+        for (at, value) in [(span.from, *value), (span.until, !value)] {
+            events::raise(world, Event::Set(fact.clone(), value), action);
+            settling::settle_as_of(world, at, Vec::new());
+        }
     }
 }
 
@@ -150,7 +167,7 @@ fn extend_to(world: &mut World, digest: &Name, user: &Name) {
     let order = known.posted.order.clone();
     world.state.orders.edit(digest, |known| known.users.push(user.clone()));
     if let Some(mut action) = action_of(&order, digest, cautious_step(world, &order)) {
-        action.effect.event.user_mut().into_iter().for_each(|it| *it = user.clone());
+        action.effect.event = action.effect.event.respelled(|_| user.clone());
         carry_out(world, &order, Action { is_hearsay: true, lifts: Vec::new(), ..action });
     }
 }
@@ -158,9 +175,8 @@ fn extend_to(world: &mut World, digest: &Name, user: &Name) {
 pub fn take_reset(world: &mut World, digest: &Name, known: Known, people: &People) -> Option<()> {
     let order = known.posted.order.clone();
     let Deed::Reset { event, from, delegation, .. } = &order.deed else { return None };
-    let (mut event, from, mut names) =
-        (event.clone(), from.plus(world.lead()), order.scope.names.clone());
-    event.user_mut().into_iter().for_each(|it| *it = spelled_here(world, people, it));
+    let event = event.respelled(|it| spelled_here(world, people, it));
+    let (from, mut names) = (from.plus(world.lead()), order.scope.names.clone());
     let is_triggers = |is_pending: bool, it: &Action| {
         it.order.is_none()
             && it.effect.is_by_trigger()
@@ -181,8 +197,7 @@ pub fn take_reset(world: &mut World, digest: &Name, known: Known, people: &Peopl
                 && is_triggers(world.state.overrides.pending().contains_key(id), it))
     }));
     if let Some(role) = delegation {
-        let roles = &world.policy().roles;
-        let delegations = Vec::from_iter(&roles[roles.id(role)?].administers);
+        let delegations = delegations_of(world.policy(), role);
         let delegate =
             Delegate::of(world.view(), world.now(), &world.state.overrides, &signer.user);
         targets.retain(|(id, _)| delegate.allow_reset(&delegations, *id).is_ok());

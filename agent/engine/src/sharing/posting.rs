@@ -4,12 +4,13 @@ use rbac_terms::Name;
 
 use super::{hearing, upgrade};
 use crate::board::{Agreed, Board, Posts};
-use crate::orders::{Known, Sightings};
+use crate::orders::{Known, ONCE_KEPT, Order, Sightings};
+use crate::triggers;
 use crate::world::World;
 
 const MOST_AT_ONCE: usize = 128;
 
-pub fn posts(world: &World, board: &Board, agreed: &Agreed) -> Posts {
+pub fn posts(world: &World, board: &Board, agreed: &Agreed, may_be_behind: bool) -> Posts {
     let (host, orders) = (world.host().unwrap_or_default(), &world.state.orders);
     let (is_spent, mut own, mut common) =
         (orders.spent(world.fleet_now().min(world.now())), Vec::new(), Vec::new());
@@ -18,7 +19,9 @@ pub fn posts(world: &World, board: &Board, agreed: &Agreed) -> Posts {
         let posted_here = rows.clone().find(|(writer, _)| **writer == host).map(|it| it.1);
         let Some(known) = orders.orders.get(&digest).filter(|it| !is_spent(&digest, it.order()))
         else {
-            if posted_here.is_some_and(|it| is_spent(&digest, &it.order)) {
+            if posted_here.is_some_and(|it| {
+                is_spent(&digest, &it.order) && !may_be_missed(world, &digest, &it.order)
+            }) {
                 drop(rows);
                 common.push((digest, None));
             }
@@ -29,7 +32,8 @@ pub fn posts(world: &World, board: &Board, agreed: &Agreed) -> Posts {
         if known.order().nonce.is_empty() && known.order().can_end() && posted.end.is_none() {
             continue;
         }
-        let lacks_end = posted.end.is_some() && rows.clone().all(|(_, it)| it.end.is_none());
+        let lacks_end =
+            posted.end.is_some_and(|end| !rows.clone().any(|(_, it)| end.is_told_by(it)));
         let lacks_order = !rows.any(|(_, it)| signer.is_none() || it.signature == posted.signature);
         drop(rows);
         if known.is_unsent && (posted_here.is_none() || lacks_end) {
@@ -48,7 +52,21 @@ pub fn posts(world: &World, board: &Board, agreed: &Agreed) -> Posts {
     let is_common = own.is_empty() && sightings.is_empty() && !has_fired;
     let mut orders = if is_common { common } else { own };
     orders.truncate(MOST_AT_ONCE);
-    Posts { old: upgrade::for_old_hosts(world, board, &orders), orders, sightings, is_common }
+    Posts {
+        old: upgrade::for_old_hosts(world, board, &orders, may_be_behind),
+        orders,
+        sightings,
+        is_common,
+    }
+}
+
+/// A loss that has been lifted has had effects, which a host that was away has yet to work out.
+fn may_be_missed(world: &World, digest: &Name, order: &Order) -> bool {
+    let now = world.fleet_now().min(world.now());
+    let is_awaited = |event| triggers::is_awaited(world.policy(), event);
+    world.state.orders.lifted.contains_key(digest)
+        && now < order.scope.kept
+        && (now < order.start().plus(ONCE_KEPT) || order.event().is_some_and(is_awaited))
 }
 
 pub fn of_host(sightings: &Sightings, host: &Name) -> Sightings {
@@ -60,7 +78,7 @@ pub fn of_host(sightings: &Sightings, host: &Name) -> Sightings {
 pub fn agree(world: &World, board: &Board, earlier: &Agreed) -> Option<Agreed> {
     let orders = &world.state.orders;
     let waiting = || hearing::news(world, board, earlier).into_iter().map(|it| it.digest).collect();
-    posts(world, board, earlier).is_empty().then(|| Agreed {
+    posts(world, board, earlier, false).is_empty().then(|| Agreed {
         board: board.clone(),
         orders: orders.clone(),
         waiting: waiting(),

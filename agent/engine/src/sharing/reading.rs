@@ -20,7 +20,7 @@ pub fn postdating(world: &World, order: &Order) -> Option<i64> {
 
 pub fn spelled_here(world: &World, people: &People, user: &Name) -> Name {
     let found = people.get(user).and_then(Option::as_ref).map(|person| &person.name);
-    found.or(world.policy().spellings.get(user)).unwrap_or(user).clone()
+    found.unwrap_or(world.policy().as_real(user)).clone()
 }
 
 /// The event of an order, with its users as they were written. `step` turns the fleet's time into this

@@ -6,13 +6,13 @@ use super::issuing::{Draft, issue, require_agreement, time_of_order};
 use super::reading::{postdating, spelled_here, time_here};
 use crate::approvals::{ApprovalRequest, Room};
 use crate::board::People;
-use crate::events;
 use crate::notes::Note;
 use crate::orders::{End, Known, Order, Signer, id_of};
 use crate::proofs::Proof;
 use crate::rows::next;
 use crate::state::State;
 use crate::world::World;
+use crate::{endings, events};
 
 /// How long a host that joins still hears of an emergency and its review.
 const EMERGENCY_KEPT: i64 = 90 * DAY;
@@ -269,6 +269,7 @@ fn find_or_revive(world: &mut World, digest: &Name) -> Option<u64> {
 /// Another host has said that what the order gave or asked for is over.
 pub fn end(world: &mut World, digest: &Name, known: &Known, end: End) {
     if known.order().can_end() && known.posted.end.is_none() {
+        let end = if known.order().is_gain() { endings::dropped(world, known) } else { end };
         world.state.orders.end(digest, end, false);
         close(world, digest, known.id, end);
         events::withdraw(world, "fleet", |_, it| it.order.as_ref() == Some(digest));

@@ -13,14 +13,17 @@ use super::reading::action_of;
 use super::requests;
 use crate::approvals::ApprovalRequest;
 use crate::board::{Board, News};
-use crate::orders::{End, FIRST_ID, Known, ONCE_KEPT, Order, Posted, id_of};
-use crate::overrides::{Action, Effect, end_of};
+use crate::orders::{End, FIRST_ID, Known, ONCE_KEPT, Order, Posted, digest, id_of};
+use crate::overrides::{Action, Effect};
 use crate::rows::Change;
 use crate::world::World;
 use crate::{activation, events};
 
 /// In the `host` of what is written for 0.2, before the digest of its order.
 const ECHO: &str = " by order ";
+
+/// More events than hosts of 0.2 raise during one round trip.
+const LEAP: u64 = 256;
 
 /// 0.2 follows no change without a new one.
 #[derive(Serialize, Deserialize)]
@@ -92,12 +95,8 @@ fn inherited(
 /// It counts as delayed, so that it is the same while it is pending and once it stands.
 fn order_of(world: &World, action: &Action) -> Order {
     let Action { due, effect, until_event, delegation, host, span, .. } = action.clone();
-    let (policy, Effect { event, lasting, priority, by }) = (world.policy(), effect);
-    let zone = event
-        .role()
-        .and_then(|it| policy.roles.id(it))
-        .map_or(&policy.zone, |it| &policy.roles[it].zone);
-    let until = span.map_or_else(|| end_of(lasting, due, zone), |it| it.until);
+    let until = span.map_or_else(|| effect.end(world.policy(), due), |it| it.until);
+    let Effect { event, priority, by, .. } = effect;
     let kept = if matches!(event, Event::Set(..)) { until } else { due.plus(ONCE_KEPT) };
     let deed = Deed::Raise(Raising { event, from: due, until, priority, until_event, delegation });
     inherited(world, host, by.into(), deed, [Instant::MIN, kept])
@@ -171,6 +170,7 @@ pub fn hear(world: &mut World, board: &Board) -> Vec<News> {
                 posted,
                 signatures: BTreeSet::new(),
                 is_vouched,
+                has_run: false,
             });
         }
         listed.insert(digest);
@@ -218,6 +218,7 @@ pub fn for_old_hosts(
     world: &World,
     board: &Board,
     posts: &[(Name, Option<Posted>)],
+    may_be_behind: bool,
 ) -> Vec<Change> {
     let Some(mut stamp) = stamp(board) else { return Vec::new() };
     let (orders, mut changes) = (&world.state.orders.orders, Vec::new());
@@ -250,6 +251,12 @@ pub fn for_old_hosts(
                 Some(ApprovalRequest { state: RequestState::Rejected, ..request }),
             ));
         }
+    }
+    if may_be_behind {
+        // The rows above can wait. New ones get ids that no other host is about to use.
+        changes.retain(|it| it.table != "overrides");
+        let host = digest(world.host().unwrap_or_default().as_bytes());
+        stamp.events = stamp.events.saturating_add(LEAP * (1 + id_of(&host, |_| false) % LEAP));
     }
     let raised =
         own.iter().filter(|(digest, known)| !listed.contains(*digest) && !known.order().is_gain());
@@ -286,7 +293,7 @@ fn as_old_events(world: &World, event: &Event) -> Vec<Event> {
     let Some(user) = (if let Event::Set(fact, _) = event { fact.suspends() } else { None }) else {
         return vec![event.clone()];
     };
-    let mut person = view.person(policy.spellings.get(user).unwrap_or(user));
+    let mut person = view.person(policy.as_real(user));
     person.groups.extend(policy.groups.keys().cloned());
     let fact = |role| Fact::Assigned { user: user.clone(), role: policy.roles.name(role).clone() };
     view.assigned_roles(&person).into_keys().map(|role| Event::Set(fact(role), false)).collect()

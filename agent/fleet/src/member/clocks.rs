@@ -38,10 +38,10 @@ fn is_far(difference: i64, lease: i64) -> bool {
 }
 
 impl Clocks {
-    /// `last_change` is the time of the fleet's latest event. All but `witnesses` are on the boot clock.
+    /// `others` is how many other hosts the fleet has. `last_change` is the time of the fleet's latest event. All but `witnesses` are on the boot clock.
     pub fn compare(
         &mut self,
-        witnesses: &[Witness],
+        (witnesses, others): (&[Witness], usize),
         last_change: Instant,
         [boot, own_skew, lease]: [i64; 3],
     ) {
@@ -69,6 +69,12 @@ impl Clocks {
         let behind = skew_of(last_change).saturating_sub(earlier);
         let middle = if behind > 0 && is_far(behind, lease) { later } else { earlier };
         let is_near = |skew: &i64| !is_far(skew.saturating_sub(middle), lease);
+        // One host's word against another's settles nothing for a third, which goes by their dates.
+        if usable.len() == 1 && others > 1 && !is_near(&own_skew) && !self.skew.iter().any(is_near)
+        {
+            self.is_in_doubt = true;
+            return;
+        }
         // Each change of the lead moves every duration, so one that still fits is kept.
         let fitting = Some(own_skew).filter(is_near).or(self.skew.filter(is_near));
         (self.skew, self.was_own) = (Some(fitting.unwrap_or(middle)), is_near(&own_skew));
@@ -110,7 +116,7 @@ mod tests {
     fn a_clock_that_was_set_counts_once_all_have_been() {
         let mut clocks = Clocks::default();
         for (own, others, lead) in [(1, [1, 9], 0), (9, [1, 9], 8), (9, [9, 9], 0)] {
-            clocks.compare(&witnesses(&others, true), Instant(0), [0, own * DAY, SECOND]);
+            clocks.compare((&witnesses(&others, true), 2), Instant(0), [0, own * DAY, SECOND]);
             assert_eq!(clocks.lead(own * DAY, SECOND), lead * DAY);
             assert_eq!(clocks.testify([0, own * DAY, SECOND]).vote, Instant((own - lead) * DAY));
         }
@@ -119,7 +125,11 @@ mod tests {
     fn lead(own: i64, others: &[i64], is_fresh: bool, last_change: i64) -> Option<i64> {
         let witnesses = witnesses(others, is_fresh);
         let mut clocks = Clocks::default();
-        clocks.compare(&witnesses, Instant(last_change * DAY), [0, own * DAY, SECOND]);
+        clocks.compare(
+            (&witnesses, others.len()),
+            Instant(last_change * DAY),
+            [0, own * DAY, SECOND],
+        );
         (!clocks.is_undecided()).then(|| clocks.lead(own * DAY, SECOND) / DAY)
     }
 

@@ -18,9 +18,8 @@ pub struct Mirror {
     /// The hosts whose claims count, each with the revision at which it first said so.
     pub members: OrdMap<Name, i64>,
     restoring: OrdSet<Name>,
-    /// When the stamp was last written, and at which revision.
+    /// When the stamp was last written.
     pub last_change: Instant,
-    pub stamp_revision: i64,
     /// Zero unless an upgrade from 0.2 is under way.
     pub old_stamp_revision: i64,
     /// It has every change up to here.
@@ -62,7 +61,7 @@ impl Mirror {
             return self.set_old(keys, row, revision);
         };
         if name.is_empty() {
-            (self.last_change, self.stamp_revision) = (decode(row).unwrap_or_default(), revision);
+            self.last_change = decode(row).unwrap_or_default();
             return Ok(());
         }
         let (host, kind) = name.split_once('/').context("its key names no host")?;

@@ -99,9 +99,7 @@ impl Member {
             let (_, topic, _) = parse_key(keys, row).or_else(|_| parse_old_key(keys, row))?;
             by_heading.entry(keys.turn(&topic)?).or_default().push(row);
             named.insert(match topic {
-                Topic::User(user) => {
-                    Topic::User(engine.policy().spellings.get(&user).cloned().unwrap_or(user))
-                }
+                Topic::User(user) => Topic::User(engine.policy().as_real(&user).clone()),
                 role => role,
             });
         }

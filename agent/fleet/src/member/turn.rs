@@ -159,7 +159,7 @@ impl Turn {
         }
 
         let mirror = member.mirror.borrow().clone();
-        let mut posts = engine.posts(&mirror.board, &member.agreed.borrow());
+        let mut posts = engine.posts(&mirror.board, &member.agreed.borrow(), !self.is_patient);
         if posts.is_common && self.is_for_request {
             posts = Posts::default();
         }

@@ -17,6 +17,8 @@ use super::turn::MOST_TOPICS;
 use super::{Host, Link, Member, Recorded, back_off};
 use crate::etcd::{Etcd, decode, name_under};
 
+const CLOCKS_DIFFER: &str =
+    "this host's clock differs from another's, and no third has settled that";
 const TRIES: u32 = 8;
 /// What every host has worked out alike, one tells. The others hear of it while they wait.
 const LONGEST_WAIT_TO_TELL: Duration = Duration::from_secs(2);
@@ -31,6 +33,7 @@ const COMPARISONS: i64 = 16;
 
 /// When each chore is next due.
 struct Chores {
+    began: Moment,
     beat: Moment,
     tell: Option<Moment>,
     list: Option<Moment>,
@@ -50,6 +53,7 @@ impl Member {
     ) -> Result<Infallible> {
         let (now, listed) = (Moment::now(), State::default());
         let mut chores = Chores {
+            began: now,
             beat: now,
             tell: None,
             list: None,
@@ -91,6 +95,9 @@ impl Member {
             self.beat(etcd, host, chores).await?;
             if self.clocks.borrow().is_undecided() {
                 // Nothing is shared before it is known whose clock is right.
+                if chores.began.elapsed() > self.config.lease() {
+                    self.link.send_replace(Link::Down(CLOCKS_DIFFER.into()));
+                }
                 chores.beat = chores.beat.min(Moment::now() + Duration::from_secs(1));
                 tokio::time::sleep_until(chores.beat).await;
                 return Ok(chores.beat);
@@ -172,8 +179,17 @@ impl Member {
     ) -> Result<i64> {
         let (prefix, first) = (self.config.keys.clocks(), GetOptions::new().with_prefix());
         let read = TxnOp::get(&*prefix, Some(first.with_limit(WITNESSES)));
-        let answer = etcd.transact(Txn::new().and_then([read])).await?;
-        let others = (answer.reads.iter().flatten())
+        let (reports, few) =
+            (self.config.keys.reports(), GetOptions::new().with_prefix().with_keys_only());
+        let hosts = TxnOp::get(&*reports, Some(few.with_limit(3)));
+        let mut answer = etcd.transact(Txn::new().and_then([hosts, read])).await?;
+        let clocks = answer.reads.pop().unwrap_or_default();
+        let reported = answer.reads.iter().flatten().map(|row| name_under(&reports, row));
+        let mut names = BTreeSet::from_iter(
+            reported.chain(clocks.iter().map(|row| name_under(&prefix, row))).flatten(),
+        );
+        names.remove(&**self.config.host());
+        let others = (clocks.iter())
             .filter(|row| name_under(&prefix, row).is_ok_and(|it| it != &**self.config.host()));
         let witness = |row: &KeyValue| {
             Some(Witness { says: decode(row).ok()?, is_fresh: row.mod_revision() > connected_at })
@@ -181,7 +197,7 @@ impl Member {
         let (witnesses, last_change) =
             (Vec::from_iter(others.filter_map(witness)), self.mirror.borrow().last_change);
         self.clocks.borrow_mut().compare(
-            &witnesses,
+            (&witnesses, names.len()),
             last_change,
             [since_boot()?, skew, self.config.membership.lease],
         );
@@ -196,7 +212,7 @@ impl Member {
 
     /// How long this host may keep to itself the orders that the fleet lacks.
     fn urgency(&self, engine: &Engine) -> Option<Duration> {
-        let posts = engine.posts(&self.mirror.borrow().board, &self.agreed.borrow());
+        let posts = engine.posts(&self.mirror.borrow().board, &self.agreed.borrow(), false);
         let share = if posts.is_common { fastrand::f64() } else { 0.0 };
         (!posts.is_empty()).then(|| LONGEST_WAIT_TO_TELL.mul_f64(share))
     }

@@ -43,10 +43,14 @@ impl Policy {
         self.spellings.iter().find(|(_, real)| *real == user).map_or(user, |it| it.0).clone()
     }
 
+    /// The account that a name in the policy stands for on this host.
+    pub fn as_real<'a>(&'a self, user: &'a Name) -> &'a Name {
+        self.spellings.get(user).unwrap_or(user)
+    }
+
     /// Whether the names may be two hosts' spellings of one account. Two users of the policy are not.
     pub fn may_be_one(&self, one: &Name, other: &Name) -> bool {
-        let real = |name| self.spellings.get(name).unwrap_or(name);
-        let (one, other) = (real(one), real(other));
+        let (one, other) = (self.as_real(one), self.as_real(other));
         one == other
             || are_alike(one, other)
                 && !(self.users.contains_key(one) && self.users.contains_key(other))
