@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use imbl::{OrdMap, OrdSet};
-use rbac_terms::{Name, Person};
+use rbac_terms::{Instant, Name, Person};
 
 use crate::orders::{Orders, Posted, Sighting, Sightings};
 use crate::rows::{Change, differences};
@@ -37,8 +37,8 @@ pub struct News {
     pub digest: Name,
     /// With the end that any host has given it. If one says that it was cancelled, with that.
     pub posted: Posted,
-    /// Some host says that it had begun when it ended.
-    pub has_run: bool,
+    /// The earliest end that a host gives it, of those that say that it had begun.
+    pub ran_until: Option<Instant>,
     pub signatures: BTreeSet<Name>,
     /// It needs none, since 0.2 stored it before any host was upgraded.
     pub is_vouched: bool,

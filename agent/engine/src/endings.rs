@@ -61,12 +61,11 @@ pub fn review(world: &mut World) {
     }
 }
 
-/// How the order ends, if that is now.
+/// How a gain ends, if that is now.
 pub fn dropped(world: &World, known: &Known) -> End {
-    let is_pending = known.order().is_gain()
-        && known.order().is_delayed()
-        && known.order().start().plus(world.lead().max(0)) > world.now();
-    if is_pending { End::Cancelled } else { End::Dropped }
+    let is_pending =
+        known.order().is_delayed() && known.order().start().plus(world.lead().max(0)) > world.now();
+    if is_pending { End::Cancelled } else { End::Ran(world.fleet_now()) }
 }
 
 /// A gain that has gone before its time is over on all hosts, unless one that holds only here has

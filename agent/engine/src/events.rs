@@ -1,10 +1,11 @@
 //! Applying run-time events.
 
-use rbac_policy::View;
+use rbac_policy::{View, Warrant};
 use rbac_terms::{Duration, Event, Fact, Instant, Name, Reason, Refusal};
 
 use crate::delegates::Delegate;
 use crate::notes::Note;
+use crate::orders::{Known, Signer};
 use crate::overrides::{Action, Overrides};
 use crate::rows::differences;
 use crate::state::State;
@@ -117,7 +118,7 @@ pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal>
     let warrant = authority::warrant_of(world, action);
     match &event {
         Event::Set(fact, false) if is_over => {
-            fact.suspends().into_iter().for_each(|user| drop_prospects(world, user));
+            fact.suspends().into_iter().for_each(|user| drop_prospects(world, user, action));
             let gain = event.opposite();
             withdraw(world, "fleet", |is_pending, it| {
                 !is_pending
@@ -136,7 +137,7 @@ pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal>
             left = Some(id).filter(|_| !is_over);
             match fact.suspends() {
                 Some(_) if *value => left = None,
-                Some(user) => drop_prospects(world, user),
+                Some(user) => drop_prospects(world, user, action),
                 None => {}
             }
         }
@@ -179,10 +180,27 @@ pub fn apply(world: &mut World, action: &Action) -> Result<Option<u64>, Refusal>
     Ok(left)
 }
 
-fn drop_prospects(world: &mut World, suspended: &Name) {
-    let now = world.now();
-    world.state.overrides.drop_pending_gains(suspended);
-    world.state.requests.withdraw_all_of(suspended, now);
+/// What was ordered after the suspension's end stays.
+fn drop_prospects(world: &mut World, suspended: &Name, suspension: &Action) {
+    let (now, lead, State { overrides, requests, orders, .. }) =
+        (world.now(), world.lead(), &mut world.state);
+    let end = suspension.span.map(|it| it.until).filter(|end| *end <= now);
+    let is_earlier = |order: Option<&Name>| {
+        let known = order.and_then(|it| orders.orders.get(it));
+        known.zip(end).is_none_or(|(it, end)| it.order().scope.at.plus(lead) < end)
+    };
+    overrides.drop_pending_gains(suspended, is_earlier);
+    requests.withdraw_all_of(suspended, now, is_earlier);
+}
+
+/// What triggers give as this event goes rests on the reset's signature.
+pub fn note_reset(
+    world: &mut World,
+    event: &Event,
+    Signer { key, user }: Signer,
+    delegation: Option<Name>,
+) {
+    world.dirty.warranted.extend(event.opposite().zip(Some(Warrant { user, key, delegation })));
 }
 
 /// For the triggers.
@@ -202,7 +220,7 @@ fn witness(action: &Action) -> Option<Name> {
 
 /// The signed order `by` has ended these losses, under whatever spelling they stand.
 pub fn lift(world: &mut World, by: &Name, losses: &[Name]) {
-    let is_loss = |known: &crate::orders::Known| !known.order().can_end();
+    let is_loss = |known: &Known| !known.order().can_end();
     let losses = Vec::from_iter(
         losses.iter().filter(|it| world.state.orders.orders.get(*it).is_none_or(is_loss)).cloned(),
     );

@@ -42,6 +42,8 @@ pub struct Posted {
 pub enum End {
     /// A delayed gain, before it fell due.
     Cancelled,
+    /// A gain that had begun, and when that was by the fleet's clock.
+    Ran(Instant),
     Dropped,
     Used,
 }
@@ -138,6 +140,14 @@ impl Known {
 }
 
 impl End {
+    pub(crate) fn ran_until(self) -> Option<Instant> {
+        match self {
+            Self::Cancelled => None,
+            Self::Ran(until) => Some(until),
+            Self::Dropped | Self::Used => Some(Instant::MIN),
+        }
+    }
+
     /// Hosts that disagree on whether a gain had begun each say so.
     pub(crate) fn is_told_by(self, row: &Posted) -> bool {
         row.end.is_some_and(|it| (it == Self::Cancelled) == (self == Self::Cancelled))

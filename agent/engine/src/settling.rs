@@ -1,14 +1,14 @@
 //! Working off all that follows from a change, or from the coming of an instant.
 
 use rbac_terms::limits::TRIGGERS;
-use rbac_terms::{Instant, Reason, Refusal};
+use rbac_terms::{Event, Instant, Reason, Refusal};
 
 use crate::agenda::Item;
 use crate::overrides::Action;
 use crate::rules::Rules;
 use crate::usage::Renewals;
 use crate::world::World;
-use crate::{endings, events, planning, triggers};
+use crate::{authority, endings, events, planning, triggers};
 
 /// Loading refuses triggers that never settle. This bound keeps the engine from looping forever
 /// should that check miss some.
@@ -90,6 +90,11 @@ pub fn run_instant(world: &mut World, at: Instant) -> bool {
     if world.dirty.facts {
         for (fact, ended) in world.state.overrides.expire(now) {
             world.reconsider(&fact);
+            let warrant = authority::warrant_of(world, &Action::behind(&fact, &ended));
+            world
+                .dirty
+                .warranted
+                .extend(warrant.map(|it| (Event::Set(fact.clone(), !ended.value), it)));
             if ended.is_hearsay {
                 world.dirty.doubted.insert(fact, ended.host.filter(|_| ended.order.is_none()));
             }

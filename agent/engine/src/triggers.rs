@@ -72,7 +72,7 @@ pub fn fire(world: &mut World) -> Vec<Action> {
             let action = Action {
                 is_hearsay,
                 host,
-                warrant: warrant.filter(|_| !event.is_loss()).cloned(),
+                warrant: warrant.cloned(),
                 ..action_of(world, (index, trigger), event, is_hearsay)
             };
             if event.is_loss() && cause.is_some() && !world.is_simulated {
@@ -102,7 +102,17 @@ fn action_of(
     let effect =
         Effect { event: event.clone(), lasting: trigger.lasting, priority: trigger.priority, by };
     // What may have ended a gain from before it joined, or from long ago, this host cannot know.
-    let is_reset = |known: &Known| matches!(&known.order().deed, Deed::Reset { event: reset, from, .. } if reset == event && due <= from.plus(world.lead()));
+    let is_reset = |known: &Known| match &known.order().deed {
+        Deed::Reset { event: reset, from, .. } => reset == event && due <= from.plus(world.lead()),
+        Deed::Raise(later) => {
+            Some(&later.event) == event.opposite().as_ref()
+                && (due..=world.now()).contains(&later.from.plus(world.lead()))
+                && later.from.plus(world.lead()) > at
+                && later.priority >= trigger.priority
+                && later.delegation.is_none()
+        }
+        _ => false,
+    };
     let is_outdated = || {
         Some(at) < world.state.contact().joined
             || at.plus(ONCE_KEPT) < world.now()

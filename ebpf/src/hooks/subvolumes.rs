@@ -72,16 +72,13 @@ pub extern "C" fn rbac_loses_snapshot(
     let (from, source) = (Place(from), Address(source));
     let object = enforced_object(&image, from);
     let copy = place_of_next_snapshot(&image, source);
-    let is_kept = match object {
-        Row::OUTSIDE => {
-            copy != Place::OUTSIDE
-                || !leads_to_object(&image, from)
-                || is_surveyed_top(&image, source)
-        }
-        _ => {
-            object == enforced_object(&image, Place(to)) || object == enforced_object(&image, copy)
-        }
-    };
+    let keeps_own = object == Row::OUTSIDE
+        || object == enforced_object(&image, Place(to))
+        || object == enforced_object(&image, copy);
+    let is_kept = keeps_own
+        && (copy != Place::OUTSIDE
+            || !leads_to_object(&image, from)
+            || is_surveyed_top(&image, source));
     if !is_kept {
         ask_to_look(&image, from, Address(dentry));
     }

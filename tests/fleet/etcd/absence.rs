@@ -112,3 +112,57 @@ fn a_suspension_that_is_over_has_had_its_effects() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn what_happened_meanwhile_counts_in_its_order() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(
+            "roles = { off.enabled = false, on.enabled = false, dba = {}, boss = {}, sole.max_users = 1, x = {} }
+             triggers = [{ on = 'event go', if = ['enabled off'], do = ['assign dba to guest'] },
+                         { on = 'enable off', do = ['disable x'] }, { on = 'assign sole to a', do = ['disable x'] },
+                         { on = 'enable on', do = ['assign boss to guest'] }]",
+        )?;
+        let [up, mut away] = fleet.hosts(["up", "away"]).await?;
+        away.daemon = None;
+        for event in ["enable off", "assign sole to a"] {
+            up.reset(up.command(event).await?.unwrap()).await?;
+        }
+        for event in ["event go", "assign sole to b", "enable on"] {
+            up.command(event).await?;
+        }
+        up.signs_as(&[]);
+        up.command_timed("deassign boss from guest", "1s", "").await?;
+        up.runs_for(2).await?;
+        away.join().await?;
+        all_find([&up, &away], &["enable on", "assign sole to b", "disable x"]).await;
+        all_find([&up, &away], &["deassign dba from guest", "deassign boss from guest"]).await;
+        Ok(())
+    })
+}
+
+#[test]
+fn a_host_that_joins_takes_nothing_away_for_a_suspension_that_is_over() -> Result<()> {
+    block_on(async {
+        let fleet = Fleet::new(crate::orders::POLICY)?;
+        let [up] = fleet.hosts(["up"]).await?;
+        up.signs_as(&["ada", "bob"]);
+        up.command("deassign * from lea").await?;
+        up.command("assign * to lea").await?;
+        up.command("deassign * from ann").await?;
+        up.command_timed("deassign * from ann", "1s", "").await?;
+        up.runs_for(2).await?;
+        up.approve(up.request("ann", "prod", &Asked::default()).await?, "bob", "boss").await?;
+        fleet.hosts(["early"]).await?[0].uses("ann", "prod").await?;
+
+        let rotated = policy(&crate::orders::POLICY.replace("<ada>", "<new>"))?;
+        up.reload(&rotated).await?;
+        let rogue = crate::rogue::Rogue::of(&fleet).await?;
+        wait_until("the lifted loss has gone", async || {
+            rogue.copy_of("deassign * from lea").await.is_err()
+        })
+        .await?;
+        let mut late = Host { policy: rotated, ..fleet.machine("late", 0)? };
+        late.join().await?;
+        late.uses("lea", "lead").await
+    })
+}

@@ -170,6 +170,27 @@ fn a_restore_from_a_backup_loses_nothing_that_a_host_knows() -> Result<()> {
 }
 
 #[test]
+fn a_host_notices_a_restore_though_it_has_written_nothing_since_the_backup() -> Result<()> {
+    block_on(async {
+        let mut fleet = Fleet::new(POLICY)?;
+        fleet.settings = "lease = '1h'".into();
+        let [mut a, b] = fleet.hosts(["a", "b"]).await?;
+        fleet.cluster.back_up()?;
+        a.uses("ann", "x").await?;
+        a.command("deassign free from bob").await?;
+        b.sees("deassign free from bob").await?;
+        a.daemon = None;
+        fleet.cluster.kill_all();
+        fleet.cluster.restore()?;
+        wait_until("it has noticed", async || {
+            let refusal = b.open("ann", &["y"]).await.unwrap_err();
+            refusal.to_string().contains("brought up to date")
+        })
+        .await
+    })
+}
+
+#[test]
 fn a_host_brings_its_past_when_it_joins_and_keeps_working_when_it_leaves() -> Result<()> {
     block_on(async {
         let fleet = Fleet::new(POLICY)?;

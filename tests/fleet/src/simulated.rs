@@ -396,7 +396,8 @@ impl Host for Daemon {
     }
 
     async fn condition(&self) -> Condition {
-        Condition { release: "simulated".into(), ..Condition::default() }
+        let policy = Some(format!("{:p}", Arc::as_ptr(self.engine.lock().await.policy())));
+        Condition { release: "simulated".into(), policy, ..Condition::default() }
     }
 }
 

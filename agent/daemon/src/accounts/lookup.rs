@@ -26,6 +26,8 @@ pub struct Answer {
     pub account: Option<Account>,
     /// She is in a confining group, and the list for the PAM module lacks her.
     pub is_newly_confined: bool,
+    /// The directory is down, and this is what it said last.
+    pub is_remembered: bool,
 }
 
 impl Directory {
@@ -53,7 +55,7 @@ impl Directory {
     pub fn look_up(&self, key: &Key, found: impl FnOnce(KnownUser)) -> io::Result<Answer> {
         let standing_in = |account| {
             self.is_down.store(true, Ordering::SeqCst);
-            Ok(Answer { account: Some(account), is_newly_confined: false })
+            Ok(Answer { account: Some(account), is_newly_confined: false, is_remembered: true })
         };
         let user = match self.source.user(key) {
             Ok(Some(user)) => user,
@@ -65,7 +67,11 @@ impl Directory {
                         .map_or_else(|| Err(io::ErrorKind::NotFound.into()), standing_in);
                 }
                 self.forget(key);
-                return outcome.map(|_| Answer { account: None, is_newly_confined: false });
+                return outcome.map(|_| Answer {
+                    account: None,
+                    is_newly_confined: false,
+                    is_remembered: false,
+                });
             }
         };
         let last_known = |_| self.memory().user(key).and_then(|it| it.expires);
@@ -89,10 +95,12 @@ impl Directory {
             }
             Err(error) => return Err(error),
         };
-        let mut is_newly_confined = false;
+        let (mut is_newly_confined, mut is_remembered) = (false, false);
         if has_directory {
             self.check_unlisted(&known)?;
-            groups.extend(self.still_counting(&known.name, &groups));
+            let unconfirmed = self.still_counting(&known.name, &groups);
+            is_remembered = !unconfirmed.is_empty() && self.source.is_down();
+            groups.extend(unconfirmed);
             groups.sort();
             is_newly_confined = self.remember(key, &known, &groups);
         }
@@ -100,6 +108,7 @@ impl Directory {
         Ok(Answer {
             account: Some(Account { uid: known.uid, person, expires: known.expires }),
             is_newly_confined,
+            is_remembered,
         })
     }
 

@@ -115,7 +115,11 @@ impl Accounts {
     async fn stand_in(&self, key: &Key, found: Option<KnownUser>) -> Result<Option<Answer>> {
         let (directory, key) = (self.directory.clone(), key.clone());
         let account = spawn_blocking(move || directory.stand_in(&key, found)).await?;
-        Ok(account.map(|account| Answer { account: Some(account), is_newly_confined: false }))
+        Ok(account.map(|account| Answer {
+            account: Some(account),
+            is_newly_confined: false,
+            is_remembered: true,
+        }))
     }
 
     /// `None` if too many hang already.

@@ -115,8 +115,12 @@ async fn the_last_known_groups_count_until_the_directory_answers() {
     assert_eq!(groups(&accounts, "Bob").await.unwrap(), "ward");
     assert_eq!(groups(&accounts, "cat").await, None);
     assert!(accounts.is_standing_in());
+    let is_remembered =
+        async |user: &str| accounts.look_up(&Key::Name(user.into())).await.unwrap().is_remembered;
+    assert!(is_remembered("ann").await && is_remembered("Bob").await);
 
     server.is_down.store(false, Ordering::SeqCst);
+    assert!(!is_remembered("ann").await);
     assert_eq!(groups(&accounts, "ann").await.unwrap(), "staff");
     assert_eq!(groups(&accounts, "bob").await.unwrap(), "");
     assert!(!accounts.is_standing_in());

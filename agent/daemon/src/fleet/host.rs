@@ -1,6 +1,6 @@
 //! What the client of etcd asks of the core.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use rbac_engine::Engine;
 use rbac_fleet::hosts::Condition;
 use rbac_fleet::member::Host;
@@ -33,7 +33,9 @@ impl Host for Fleet {
 
     async fn look_up(&self, name: &Name) -> Result<Option<Person>> {
         let answer = self.daemon.accounts.look_up(&Key::Name(name.to_string())).await;
-        Ok(answer.map_err(|failure| anyhow!("{failure}"))?.account.map(|it| it.person))
+        let answer = answer.map_err(|failure| anyhow!("{failure}"))?;
+        ensure!(!answer.is_remembered, "the directory is down");
+        Ok(answer.account.map(|it| it.person))
     }
 
     async fn condition(&self) -> Condition {

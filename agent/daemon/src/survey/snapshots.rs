@@ -79,6 +79,14 @@ impl Survey {
                 "use a kernel with CONFIG_DEBUG_INFO_BTF_MODULES=y, or move the files",
             );
             self.unclaimed = first_error(report);
+        } else if let Some(path) =
+            self.targets.on_btrfs.first().filter(|_| self.layout.has_untold_snapshots)
+        {
+            self.unclaimed.get_or_insert(format!(
+                "{} has been on btrfs, whose snapshots this kernel cannot tell, so all subvolumes are shut; \
+                 use a kernel with CONFIG_DEBUG_INFO_BTF_MODULES=y, or reload once without that path",
+                shown(path)
+            ));
         }
     }
 }

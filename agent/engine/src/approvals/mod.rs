@@ -223,9 +223,14 @@ impl Approvals {
         Ok(requester)
     }
 
-    pub(crate) fn withdraw_all_of(&mut self, user: &Name, now: Instant) {
+    pub(crate) fn withdraw_all_of(
+        &mut self,
+        user: &Name,
+        now: Instant,
+        goes: impl Fn(Option<&Name>) -> bool,
+    ) {
         update_all(&mut self.requests, |request| {
-            if request.user == *user && request.is_open() {
+            if request.user == *user && request.is_open() && goes(request.order.as_ref()) {
                 request.withdraw(now);
             }
         });

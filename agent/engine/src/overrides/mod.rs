@@ -134,9 +134,11 @@ impl Overrides {
     }
 
     /// Drops the delayed events that would give the user something, or that they have raised to give anything.
-    pub(crate) fn drop_pending_gains(&mut self, user: &Name) {
-        remove_where(&mut self.pending, |Action { effect, .. }| {
+    /// `goes` is asked about the order of each.
+    pub(crate) fn drop_pending_gains(&mut self, user: &Name, goes: impl Fn(Option<&Name>) -> bool) {
+        remove_where(&mut self.pending, |Action { effect, order, .. }| {
             matches!(effect.event, Event::Set(_, true))
+                && goes(order.as_ref())
                 && (effect.event.user() == Some(user) || effect.by == **user)
         });
     }

@@ -14,6 +14,8 @@ use crate::{adapting, authority, events, settling};
 
 enum Step {
     Order(News),
+    /// Of a gain that has come and gone unseen.
+    End(Name),
     Seen(Event, Option<Name>),
 }
 
@@ -51,12 +53,12 @@ pub fn news(world: &World, board: &Board, agreed: &Agreed) -> Vec<News> {
         let rows = board.rows(&digest).map(|(_, posted)| posted);
         let order = rows.clone().next()?.order.clone();
         let ends = rows.clone().filter_map(|it| it.end).filter(|_| order.can_end());
-        let has_run = ends.clone().any(|it| it != End::Cancelled);
+        let ran_until = ends.clone().filter_map(End::ran_until).min().filter(|_| order.is_gain());
         let end = ends.min_by_key(|it| *it != End::Cancelled);
         let signatures = rows.filter_map(|it| it.signature.clone()).collect();
         let is_live = Some(&order.scope.fleet) == fleet && !is_spent(&digest, &order);
         let posted = Posted { order, signature: None, end };
-        is_live.then_some(News { digest, posted, has_run, signatures, is_vouched: false })
+        is_live.then_some(News { digest, posted, ran_until, signatures, is_vouched: false })
     });
     news.collect()
 }
@@ -95,13 +97,19 @@ pub fn hear(world: &mut World, board: &Board, agreed: &Agreed, people: Option<&P
     let (mut late, early): (Vec<Name>, _) =
         board.changed_since(agreed, orders).into_iter().partition(is_opposed);
     early.iter().for_each(|digest| follow_rows(world, board, digest));
-    late.extend(news.iter().filter(|it| it.has_run).map(|it| it.digest.clone()));
+    let end_of = |it: &News| {
+        let end = it.ran_until?.max(it.posted.order.start()).plus(world.lead());
+        Some((end.min(world.now()), it.digest.clone()))
+    };
+    let ends = Vec::from_iter(news.iter().filter_map(end_of));
+    late.extend(ends.iter().map(|it| it.1.clone()));
     let news = news.into_iter().filter(|it| takes_signed || people_in(world, it).is_empty());
     let orders = Vec::from_iter(news).into_iter().chain(upgrade::hear(world, board));
     let mut steps: Vec<(Instant, Step)> =
         (orders.map(|it| (it.posted.order.start().plus(world.lead()), Step::Order(it)))).collect();
     let seen = sightings::compare(world, board, agreed).into_iter();
     steps.extend(seen.map(|(at, event, host)| (at, Step::Seen(event, host))));
+    steps.extend(ends.into_iter().map(|(at, digest)| (at, Step::End(digest))));
     steps.sort_by_key(|(at, _)| *at);
 
     let mut waiting = Vec::new();
@@ -109,6 +117,13 @@ pub fn hear(world: &mut World, board: &Board, agreed: &Agreed, people: Option<&P
         settling::run_due(world, at.min(world.now()));
         match step {
             Step::Order(news) => waiting.extend(take(world, news, people).err()),
+            Step::End(digest)
+                if world.state.orders.orders.get(&digest).is_some_and(|it| it.is_standing) =>
+            {
+                follow_rows(world, board, &digest);
+                settling::settle_as_of(world, at, Vec::new());
+            }
+            Step::End(_) => {}
             Step::Seen(event, host) => {
                 world.dirty.heard.push((event, host));
                 settling::settle_as_of(world, at, Vec::new());

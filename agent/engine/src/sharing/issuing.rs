@@ -230,7 +230,12 @@ pub fn reset(
     let written = event.respelled(|user| world.policy().as_written(user));
     let draft = Draft {
         user: user.clone(),
-        deed: Deed::Reset { id, event: written, from: target.due.plus(-world.lead()), delegation },
+        deed: Deed::Reset {
+            id,
+            event: written,
+            from: target.due.plus(-world.lead()),
+            delegation: delegation.clone(),
+        },
         kept: lifted.iter().map(end).max().unwrap_or(Instant::MAX),
         names: names.clone(),
         gives,
@@ -238,6 +243,8 @@ pub fn reset(
     };
     if let Some(digest) = issue(world, draft)?.filter(|_| gives) {
         events::lift(world, &digest, &names);
+        let signer = world.state.orders.orders.get(&digest).and_then(|it| it.signer.clone());
+        signer.into_iter().for_each(|it| events::note_reset(world, &event, it, delegation.clone()));
     }
     Ok(event)
 }

@@ -35,13 +35,15 @@ pub fn take_event(world: &mut World, news: &News, mut known: Known, people: &Peo
         (action.is_hearsay, action.lifts) = (true, Vec::new());
     }
     let mut is_over = news.posted.end.is_some();
-    if news.has_run && action.due <= world.now() && is_awaited(world.policy(), &action.effect.event)
+    if let Some(until) = news.ran_until.filter(|_| action.due <= world.now())
+        && is_awaited(world.policy(), &action.effect.event)
     {
-        if news.posted.end == Some(End::Dropped) && !action.is_hearsay {
+        if news.posted.end != Some(End::Cancelled) && !action.is_hearsay {
             // It runs its course here too, for its triggers. Hearing ends it again.
             (known.posted.end, known.is_standing, is_over) = (None, true, false);
         } else {
-            let span = Interval::new(action.due, world.now());
+            let span =
+                Interval::new(action.due, until.plus(world.lead()).clamp(action.due, world.now()));
             fire_missed(world, &Action { is_hearsay: true, ..action.clone() }, span);
         }
     }
@@ -205,6 +207,7 @@ pub fn take_reset(world: &mut World, digest: &Name, known: Known, people: &Peopl
         targets.first()?;
     }
     admit(world, digest, known);
+    events::note_reset(world, &event, signer, delegation.clone());
     for (id, target) in targets {
         match events::reset(world, *id) {
             Ok(event) => events::announce_withdrawal(world, &event, "fleet"),

@@ -1,8 +1,12 @@
 //! What this host knows and the board lacks. So no deletion there, and no restore, is for long.
 
+use std::cell::LazyCell;
+use std::collections::BTreeSet;
+
 use rbac_terms::Name;
 
 use super::{hearing, upgrade};
+use crate::authority::{self, Office};
 use crate::board::{Agreed, Board, Posts};
 use crate::orders::{Known, ONCE_KEPT, Order, Sightings};
 use crate::triggers;
@@ -14,13 +18,15 @@ pub fn posts(world: &World, board: &Board, agreed: &Agreed, may_be_behind: bool)
     let (host, orders) = (world.host().unwrap_or_default(), &world.state.orders);
     let (is_spent, mut own, mut common) =
         (orders.spent(world.fleet_now().min(world.now())), Vec::new(), Vec::new());
+    let lifted = LazyCell::new(|| verifiably_lifted(world));
     for digest in board.changed_since(agreed, orders) {
         let mut rows = board.rows(&digest);
         let posted_here = rows.clone().find(|(writer, _)| **writer == host).map(|it| it.1);
         let Some(known) = orders.orders.get(&digest).filter(|it| !is_spent(&digest, it.order()))
         else {
             if posted_here.is_some_and(|it| {
-                is_spent(&digest, &it.order) && !may_be_missed(world, &digest, &it.order)
+                is_spent(&digest, &it.order)
+                    && !(may_be_missed(world, &it.order) && lifted.contains(&digest))
             }) {
                 drop(rows);
                 common.push((digest, None));
@@ -61,12 +67,22 @@ pub fn posts(world: &World, board: &Board, agreed: &Agreed, may_be_behind: bool)
 }
 
 /// A loss that has been lifted has had effects, which a host that was away has yet to work out.
-fn may_be_missed(world: &World, digest: &Name, order: &Order) -> bool {
+fn may_be_missed(world: &World, order: &Order) -> bool {
     let now = world.fleet_now().min(world.now());
     let is_awaited = |event| triggers::is_awaited(world.policy(), event);
-    world.state.orders.lifted.contains_key(digest)
-        && now < order.scope.kept
+    now < order.scope.kept
         && (now < order.start().plus(ONCE_KEPT) || order.event().is_some_and(is_awaited))
+}
+
+/// The losses that a host which hears of them now would lift too.
+fn verifiably_lifted(world: &World) -> BTreeSet<&Name> {
+    let orders = &world.state.orders;
+    let is_trusted = |known: &&Known| {
+        let is_upheld = |it| authority::is_upheld(world, &Office::of(world, known.order()), it);
+        !known.order().scope.names.is_empty() && known.signer.as_ref().is_some_and(is_upheld)
+    };
+    let named = orders.orders.values().filter(is_trusted).flat_map(|it| &it.order().scope.names);
+    named.filter(|it| orders.lifted.contains_key(*it)).collect()
 }
 
 pub fn of_host(sightings: &Sightings, host: &Name) -> Sightings {

@@ -170,7 +170,7 @@ pub fn hear(world: &mut World, board: &Board) -> Vec<News> {
                 posted,
                 signatures: BTreeSet::new(),
                 is_vouched,
-                has_run: false,
+                ran_until: None,
             });
         }
         listed.insert(digest);
@@ -232,7 +232,7 @@ pub fn for_old_hosts(
         let is_reset = |known: &&Known| matches!(&known.order().deed, Deed::Reset { event, from, .. } if *event == action.effect.event && action.due <= *from);
         let is_triggers_gain = action.effect.is_by_trigger() && !action.effect.event.is_loss();
         !(is_over(order_of(world, action))
-            || is_triggers_gain && own.iter().any(|it| is_reset(&it.1)))
+            || is_triggers_gain && orders.values().any(|it| is_reset(&it)))
     };
     for (fact, stack, _) in rows::<Fact, Vec<Override>>(board, "overrides") {
         let left = Vec::from_iter(stack.iter().filter(|it| stays(&Action::behind(&fact, it))));

@@ -70,8 +70,9 @@ impl Clocks {
         let middle = if behind > 0 && is_far(behind, lease) { later } else { earlier };
         let is_near = |skew: &i64| !is_far(skew.saturating_sub(middle), lease);
         // One host's word against another's settles nothing for a third, which goes by their dates.
-        if usable.len() == 1 && others > 1 && !is_near(&own_skew) && !self.skew.iter().any(is_near)
-        {
+        let is_disputed =
+            usable.len() == 1 && others > 1 && is_far(later.saturating_sub(earlier), lease);
+        if is_disputed && !is_near(&self.skew.unwrap_or(own_skew)) {
             self.is_in_doubt = true;
             return;
         }

@@ -56,7 +56,8 @@ impl Member {
         let heads = etcd.watch([&keys.head(); 2].map(String::as_str), read.revision).await?;
         let mirror = Mirror::read(&etcd, keys).await?;
         let changes = etcd.watch([&keys.old(), &keys.events()], mirror.revision).await?;
-        self.mirror.replace(mirror);
+        let seen = self.mirror.replace(mirror).revision;
+        self.line.lock().await.has_gone_back |= read.revision < seen;
         self.existing.take();
         self.fault.take();
         let upkeep = async {
@@ -136,7 +137,8 @@ impl Member {
         {
             bail!("another host goes by the name {name}; give each its own `host`");
         }
-        let has_gone_back = found_revision < line.report_revision.max(engine.last_revision());
+        let has_gone_back =
+            line.has_gone_back || found_revision < line.report_revision.max(engine.last_revision());
 
         // The margin is for clocks that run at different rates.
         let seconds = (self.config.lease().as_secs_f64() * 1.01).ceil() as i64;
@@ -161,6 +163,7 @@ impl Member {
         (line.etcd, line.report.last_contact) = (Some(etcd.clone()), engine.now());
         let written = line.write(&self.config, Vec::new(), operations).await;
         let revision = written.inspect_err(|_| line.report_revision = known)?.revision;
+        line.has_gone_back = false;
         let noted = host.change(async |engine, _| {
             engine.note_posted(&Posts::default(), revision);
             Ok(true)

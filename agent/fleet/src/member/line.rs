@@ -23,6 +23,8 @@ pub struct Line {
     pub is_present: bool,
     /// The revision at which this connection began.
     pub connected_at: i64,
+    /// etcd has had a later revision, and the others have yet to be told. A backup may be newer than the report.
+    pub has_gone_back: bool,
 }
 
 impl Line {
@@ -36,6 +38,7 @@ impl Line {
             report_revision: 0,
             is_present: false,
             connected_at: 0,
+            has_gone_back: false,
         }
     }
 

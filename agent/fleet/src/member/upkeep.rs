@@ -89,6 +89,10 @@ impl Member {
         let is_news = line.report.condition != condition;
         line.report.condition = condition;
         drop(line);
+        if is_news {
+            // Another policy may trust other keys.
+            self.agreed.take();
+        }
         if is_news || chores.beat <= Moment::now() {
             chores.beat =
                 Moment::now() + (self.config.lease() / 3).mul_f64(1.0 - fastrand::f64() / 10.0);
