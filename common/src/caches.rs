@@ -25,9 +25,12 @@ pub struct Caches {
     pub guards_servers: u64,
     /// The address of the last daemon's.
     pub mount_namespace: u64,
-    pub padding: u64,
+    /// Nonzero while the hooks for narrower grants are attached.
+    pub is_narrowed: u64,
     /// A cache line each, which only the hooks read.
     pub memos: [[u64; 8]; MEMOS],
+    /// For each memo that holds only for some files, which those are.
+    pub memo_files: [u64; MEMOS],
     /// Device numbers of filesystems with no object. Empty once a session has been confined.
     pub ungoverned: [u32; UNGOVERNED_FILESYSTEMS],
     /// For directories and for files. Each word is part of an inode's address, and its place.
@@ -45,6 +48,10 @@ pub struct Caches {
     /// The threads that are making a mount which no daemon will see, and the dentry that each mounts on.
     pub mounters: [u64; CREATORS],
     pub mounting: [u64; CREATORS],
+    /// The address of the host's own, once a hook has needed it.
+    pub network_namespace: u64,
+    /// Nonzero while the daemon has yet to take an [`OWNER_NOTICE`](crate::OWNER_NOTICE).
+    pub told_of_owners: u64,
 }
 
 impl Caches {

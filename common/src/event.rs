@@ -28,6 +28,8 @@ actions! {
     Connect "connect", Send "send", Receive "receive",
     EndMapping "end-mapping", EndConnection "end-connection", Dump "core-dump", Follow "follow",
     Mount "mount",
+    // Their reports have an [`Endpoint`](crate::Endpoint) in place of the file's names.
+    ConnectTcp "connect", SendTcp "send", ReceiveTcp "receive",
 }
 
 /// Why a hook refused, where that was not for want of a role.
@@ -49,6 +51,8 @@ pub enum Cause {
     Unfollowed,
     /// The access must be recorded, and there is no room for that.
     Unrecorded,
+    /// The process runs a program for which grants hold.
+    OtherProgram,
 }
 
 /// Sent in place of a session's slot: a file has changed objects in a way that the image in force
@@ -56,6 +60,8 @@ pub enum Cause {
 pub const SURVEY_NOTICE: u32 = u32::MAX;
 /// The same: a policy path may lead elsewhere now, so the daemon must follow the symlinks again.
 pub const PATHS_NOTICE: u32 = u32::MAX - 1;
+/// The same: a file is about to change owners, so a mapping of it may have to end.
+pub const OWNER_NOTICE: u32 = u32::MAX - 2;
 /// Added to a slot: a process of that session has the first [tie](crate::Tie).
 pub const TIES_NOTICE: u32 = SESSIONS as u32;
 /// Added to a pid: that process has been stopped, until the hooks for NFS and SMB are attached.

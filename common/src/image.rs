@@ -203,7 +203,9 @@ const _: () = assert!(Place::LOOSE < 1 << Place::BITS);
 pub struct Row {
     /// The row of the object itself.
     pub object: u32,
-    pub public: u16,
+    pub public: u8,
+    /// What some grant on it asks about: [`Ops::STANDING`], [`Self::BY_PROGRAM`] and the bits after it.
+    pub narrowed: u8,
     pub flags: u16,
     /// A hash of the object's name, which means the same in every image.
     pub label: u64,
@@ -245,6 +247,15 @@ impl Row {
     /// Only in [`Self::OUTSIDE`]: it would, but for audit mode.
     pub const HOOKS_WATCH: u16 = 1 << 9;
 
+    /// Its TCP ports need `connect`. [`Self::UNKNOWN`] has this if any object has.
+    pub const PORTS: u16 = 1 << 13;
+
+    pub const BY_PROGRAM: u8 = 128;
+    /// [`Hold::PUBLIC`] has a grant on it.
+    pub const PARTLY_PUBLIC: u8 = 1;
+    /// Some grant holds for the binaries in it.
+    pub const IS_PROGRAM: u8 = 2;
+
     pub const fn has(&self, flags: u16) -> bool {
         self.flags & flags != 0
     }
@@ -252,9 +263,18 @@ impl Row {
     /// Whether someone with no role is denied one of `ops`.
     pub const fn needs_role(&self, ops: Ops) -> bool {
         !self.has(Self::AUDIT_ONLY)
-            && (ops.0 & !(self.public as u32) != 0 || self.has(Self::NEEDS_LEVEL))
+            && (ops.plain().0 & !(self.public as u32) != 0 || self.has(Self::NEEDS_LEVEL))
     }
 }
+
+/// Lies just before a [`Session`].
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Account {
+    pub uid: u32,
+    pub padding: [u32; 3],
+}
+assert_size!(Account, CELL_BYTES);
 
 /// A session's record. Its [`Hold`]s follow it.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -282,6 +302,12 @@ pub struct Hold {
     pub boot_until: i64,
 }
 assert_size!(Hold, CELL_BYTES);
+
+impl Hold {
+    /// What every task has that is not confined. It lies just before the rows.
+    pub const PUBLIC: Self =
+        Self { role: u32::MAX, timeline: Timeline::ALWAYS, boot_until: i64::MAX };
+}
 
 /// Sorted, disjoint [`Interval`]s.
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -45,5 +45,9 @@ pub const TRACERS: usize = 8;
 pub const OBJECTS_TRIED: usize = 128;
 /// Different ties that are noted for one process.
 pub const TIES: usize = 32;
+/// Files that living sessions have made in objects with a grant of `create`.
+pub const MADE_FILES: usize = 1 << 22;
+/// Slices above a unit that are looked up in `[services]`.
+pub const SLICES: usize = 16;
 /// Processes with ties, plus their sessions.
 pub const TIED_PROCESSES: usize = 1 << 22;

@@ -25,6 +25,17 @@ impl Question {
     pub fn wanted(self) -> Ops {
         Ops(self.0 as u32 & 0xff)
     }
+
+    /// As it is for another session.
+    #[must_use]
+    pub fn without_standing(self) -> Self {
+        Self(self.0 & !u64::from(Ops::STANDING.0))
+    }
+
+    pub fn memo_key(self) -> MemoKey {
+        let is_of_file = self.wanted().intersects(Ops::STANDING);
+        MemoKey(self.without_standing().0 as u32 | Ops::OWNED.when(is_of_file).0)
+    }
 }
 
 /// A row and the operations wanted on it.
@@ -34,7 +45,12 @@ pub struct MemoKey(pub u32);
 
 impl MemoKey {
     pub const fn new(row: u32, wanted: Ops) -> Self {
-        Self(row << (Ops::COUNT + 1) | wanted.0)
+        Self(row << 8 | wanted.0)
+    }
+
+    /// For an answer that holds only for some files.
+    pub const fn of_file(row: u32, wanted: Ops) -> Self {
+        Self::new(row, Ops(wanted.0 | Ops::OWNED.0))
     }
 
     /// Which of a task's memos holds the answer.

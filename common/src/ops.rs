@@ -16,6 +16,20 @@ impl Ops {
     /// The operations on files, which share a grant's entry. `CONNECT` has an entry of its own.
     pub const COUNT: u32 = 4;
 
+    /// Beside the operations, what narrower grants ask about. The file is the session's user's.
+    pub const OWNED: Self = Self(32);
+    /// The session has made the file, or is about to.
+    pub const MADE: Self = Self(64);
+    pub const STANDING: Self = Self(Self::OWNED.0 | Self::MADE.0);
+    /// The access reaches more than the one file, so neither of those is looked for.
+    pub const BEYOND_FILE: Self = Self(128);
+
+    /// The operations alone.
+    #[must_use]
+    pub const fn plain(self) -> Self {
+        Self(self.0 & (Self::OWNED.0 - 1))
+    }
+
     pub const fn is_empty(self) -> bool {
         self.0 == 0
     }

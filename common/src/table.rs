@@ -94,24 +94,37 @@ impl Key {
         Self::new(34, 0, [tie.object(), 0])
     }
 
-    /// Gives four 16-bit fields, one for each operation: a timeline's number, and [`USED`].
-    pub const fn grant(role: u32, object: u32, by_level: bool) -> Self {
-        Self::grant_of_kind(role, object, by_level as u32)
+    /// Gives the [`Place`](crate::image::Place) of this host's own port, if any of that number is in an object.
+    pub const fn port(port: u16) -> Self {
+        Self::new(35, port as u64, [0, 0])
     }
 
-    /// Gives one such field, for `connect`.
-    pub const fn connect(role: u32, object: u32) -> Self {
-        Self::grant_of_kind(role, object, 2)
+    /// Gives one more than the length of each prefix that has the port in an object, from the longest.
+    pub const fn prefix_length(port: u16, index: u32) -> Self {
+        Self::new(36, port as u64, [index as u64, 0])
     }
 
-    /// `kind` is 0 for an ordinary role's operations on files, 1 for a level's, and 2 for `connect`.
-    pub(crate) const fn grant_of_kind(role: u32, object: u32, kind: u32) -> Self {
-        Self::new(4, role as u64, [object as u64, kind as u64])
+    /// Gives the [`Place`](crate::image::Place) of a network's port.
+    pub const fn network(port: u16, length: u32, prefix: [u64; 2]) -> Self {
+        Self::new(37, (length as u64) << 16 | port as u64, prefix)
     }
 
-    /// Whether a grant's key is that of [`Self::connect`].
-    pub const fn is_for_sockets(&self) -> bool {
-        self.0[2] == 2
+    /// Gives four 16-bit fields, one for each operation of its kind: a timeline's number, and [`USED`].
+    /// The grant holds where all of `narrowing` does, and with [`Row::BY_PROGRAM`](crate::Row::BY_PROGRAM) for
+    /// the object whose label is `program`.
+    pub const fn grant(role: u32, object: u32, kind: u32, narrowing: u8, program: u64) -> Self {
+        let which = (narrowing as u64) << 40 | (kind as u64) << 32 | object as u64;
+        Self::new(4, role as u64, [which, program])
+    }
+
+    /// The kinds of grant: an ordinary role's operations on files, a level's, and `connect`.
+    pub const ON_FILES: u32 = 0;
+    pub const BY_LEVEL: u32 = 1;
+    pub const ON_SOCKETS: u32 = 2;
+
+    /// Of a grant's key.
+    pub const fn kind_and_narrowing(&self) -> (u32, u8) {
+        ((self.0[1] >> 32) as u8 as u32, (self.0[1] >> 40) as u8)
     }
 
     /// The role and the object, if this is a grant's key.

@@ -184,6 +184,9 @@ impl Command {
     /// The next signal adds the tie in `label` to its target's, or takes it out.
     pub const TIE: u32 = 20;
     pub const UNTIE: u32 = 21;
+    /// The next signal puts its target's [`Program::label`] in `label`. If the binary has left that object, it
+    /// has none from then on.
+    pub const FIND_PROGRAM: u32 = 22;
 
     /// A position below this is an address. From here on it counts descriptors, until [`Self::END`].
     pub const DESCRIPTORS: u64 = 1 << 63;
@@ -201,4 +204,33 @@ pub struct TaskCount {
     pub tasks: u64,
     /// The boot clock when a task last left.
     pub left_at: u64,
+}
+
+/// What a process runs, if grants hold for that. Only its first thread has one.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Program {
+    /// Of the object that its binary was in.
+    pub label: u64,
+    /// It holds while the kernel's count of the task's execs is this.
+    pub execs: u64,
+}
+
+/// A file in the list of those that sessions have made.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct MadeFile {
+    pub device: u32,
+    pub generation: u32,
+    pub inode: u64,
+    /// An address that tells it from others with these numbers, where there can be any.
+    pub within: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Maker {
+    pub session: u64,
+    /// For a service, whose session outlasts each run, the id of its cgroup. Otherwise zero.
+    pub run: u64,
 }

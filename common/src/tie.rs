@@ -30,6 +30,11 @@ impl Tie {
         Ops((self.0 & Self::OPS) as u32)
     }
 
+    #[must_use]
+    pub const fn without_standing(self) -> Self {
+        Self(self.0 & !(Ops::STANDING.0 as u64))
+    }
+
     pub const fn is_connection(self) -> bool {
         self.ops().intersects(Ops::CONNECT)
     }

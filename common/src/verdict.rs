@@ -4,7 +4,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::image::{Hold, Image, Interval, Repeat, Row, Session, Slot, Step, Timeline};
+use crate::image::{Account, Hold, Image, Interval, Repeat, Row, Session, Slot, Step, Timeline};
 use crate::memo::Validity;
 use crate::ops::Ops;
 use crate::table::{Key, USED};
@@ -32,6 +32,23 @@ pub enum Verdict {
     Deny,
 }
 
+/// Who asks.
+#[derive(Clone, Copy)]
+pub struct Actor {
+    pub ticket: Ticket,
+    /// See [`Program::label`](crate::Program::label). Zero for none.
+    pub program: u64,
+}
+
+/// A service's session has no user.
+pub fn is_user(image: &impl Image, ticket: Ticket, uid: u32) -> bool {
+    let record = slot_of(image, ticket).record();
+    !ticket.is_service()
+        && record != 0
+        && image.get::<Session>(record).is_some_and(|it| it.id == ticket.session())
+        && image.get::<Account>(record.wrapping_sub(1)).is_some_and(|it| it.uid == uid)
+}
+
 pub fn is_confined(image: &impl Image, ticket: Ticket) -> bool {
     (ticket.is_confined() || slot_of(image, ticket).is_confined()) && !ticket.is_starting()
 }
@@ -45,12 +62,12 @@ pub fn slot_of(image: &impl Image, ticket: Ticket) -> Slot {
 pub fn decide(
     image: &(impl Image + Repeat<Search>),
     clock: &impl Clock,
-    ticket: Ticket,
+    actor: Actor,
     row: u32,
     wanted: Ops,
 ) -> (Verdict, Option<Validity>) {
     let mut search = Search::denying();
-    search.begin(image, clock, ticket, row, wanted);
+    search.begin(image, clock, actor, row, wanted);
     search.complete(image);
     (search.verdict(), search.may_be_remembered().then_some(search.validity))
 }
@@ -76,6 +93,12 @@ pub struct Search {
     /// The [`Verdict`] once every need is met, and until then.
     if_met: u16,
     if_unmet: u16,
+    /// Those of the session. If `count` is more, [`Hold::PUBLIC`] follows them.
+    holds: u32,
+    /// The narrowings that this access meets, and those of them that the next grant to try has.
+    met: u16,
+    narrowing: u16,
+    program: u64,
     wall: i64,
     boot: i64,
     pub validity: Validity,
@@ -91,6 +114,10 @@ impl Search {
             next: 0,
             if_met: Verdict::Deny as u16,
             if_unmet: Verdict::Deny as u16,
+            holds: 0,
+            met: 0,
+            narrowing: 0,
+            program: 0,
             wall: i64::MAX,
             boot: i64::MAX,
             validity: Validity::forever(),
@@ -102,16 +129,18 @@ impl Search {
         &mut self,
         image: &impl Image,
         clock: &impl Clock,
-        ticket: Ticket,
+        Actor { ticket, program }: Actor,
         row: u32,
         wanted: Ops,
     ) {
+        let met = (wanted.0 & Ops::STANDING.0) as u8 | (Row::BY_PROGRAM * u8::from(program != 0));
+        let wanted = wanted.plain();
         let slot = slot_of(image, ticket);
         let confined = (ticket.is_confined() | slot.is_confined()) & !ticket.is_starting();
         let Some(row) = image.row(row) else { return };
         if ticket == Ticket::AGENT
             || (row.object == Row::OUTSIDE && !confined)
-            || (wanted == Ops::CONNECT && !row.has(Row::SOCKETS))
+            || (wanted == Ops::CONNECT && !row.has(Row::SOCKETS | Row::PORTS))
         {
             (self.needs, self.if_met) = (0, Verdict::Ungoverned as u16);
             return;
@@ -132,7 +161,11 @@ impl Search {
         self.if_unmet =
             if row.has(Row::AUDIT_ONLY) { Verdict::WouldDeny } else { Verdict::Deny } as u16;
         self.first = slot.record().wrapping_add(1);
-        self.count = holds_of(image, slot, ticket);
+        (self.met, self.program) = ((met & row.narrowed).into(), program);
+        self.holds = holds_of(image, slot, ticket);
+        self.count = self
+            .holds
+            .wrapping_add((row.narrowed & Row::PARTLY_PUBLIC & u8::from(!confined)).into());
         if self.count != 0 {
             (self.wall, self.boot) = (clock.wall(), clock.boot());
         }
@@ -170,20 +203,26 @@ impl<I: Image + Repeat<Windows>> Step<I> for Search {
         if self.is_over() {
             return Break(());
         }
-        let Some(hold) = image.get::<Hold>(self.first.wrapping_add(self.next)) else {
-            return Break(());
+        let at = match self.next < self.holds {
+            true => self.first.wrapping_add(self.next),
+            false => image.header().rows.wrapping_sub(1),
         };
-        self.next = self.next.wrapping_add(1);
+        let Some(hold) = image.get::<Hold>(at) else { return Break(()) };
+        // Each subset of what is met in turn, from none.
+        let narrowing = self.narrowing as u8;
+        self.narrowing = self.narrowing.wrapping_sub(self.met) & self.met;
+        self.next = self.next.wrapping_add((self.narrowing == 0).into());
 
-        let mut windows = Windows::of(hold.timeline, self.wall, self.boot);
-        windows.validity.boot_until = hold.boot_until;
         let need = lowest_bit(self.needs);
-        let key = Key::grant_of_kind(hold.role, self.object, need / Ops::COUNT);
+        let program = self.program * u64::from(narrowing / Row::BY_PROGRAM);
+        let key = Key::grant(hold.role, self.object, need / Ops::COUNT, narrowing, program);
         let Ok(Some((index, grant))) = image.entry(&key) else { return Continue(()) };
         let number = u32::from((grant.value >> (need % Ops::COUNT * 16)) as u16 & !USED);
-        if number == Timeline::NEVER || windows.boot >= windows.validity.boot_until {
+        if number == Timeline::NEVER || self.boot >= hold.boot_until {
             return Continue(());
         }
+        let mut windows = Windows::of(hold.timeline, self.wall, self.boot);
+        windows.validity.boot_until = hold.boot_until;
         let grant_timeline = match number {
             Timeline::ALWAYS => Timeline::ALWAYS,
             _ => image.header().timelines.wrapping_add(number),
@@ -197,7 +236,7 @@ impl<I: Image + Repeat<Windows>> Step<I> for Search {
             all.wall_until = all.wall_until.min(own.wall_until);
             all.boot_until = all.boot_until.min(own.boot_until);
             self.needs &= self.needs.wrapping_sub(1);
-            self.next = 0;
+            (self.next, self.narrowing) = (0, 0);
         }
         if self.needs == 0 { Break(()) } else { Continue(()) }
     }

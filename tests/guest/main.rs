@@ -27,6 +27,7 @@ mod mappings;
 mod memory;
 mod mounts;
 mod names;
+mod narrower;
 mod network;
 mod operations;
 mod packages;

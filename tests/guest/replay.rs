@@ -1,12 +1,16 @@
 //! A sample of the random histories, replayed with real opens against the reference model.
 
+use std::fs;
 use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::os::unix::net::UnixDatagram;
 
 use rbac_protocol::Request;
 use rbac_terms::Wanted;
 use rbac_tests::reference::World;
-use rbac_tests::scenario::{OBJECTS, OPS, SESSIONS, Scenario, Step, USERS};
+use rbac_tests::scenario::{
+    Given, OBJECTS, OPS, PORT, SESSIONS, Scenario, Step, USERS, WITH_SOCKETS,
+};
 use serde_json::Value;
 
 use crate::support::*;
@@ -15,16 +19,33 @@ use crate::syscall;
 const HISTORIES: usize = 3;
 const STEPS: usize = 110;
 
-fn is_allowed(op: usize, object: usize) -> bool {
-    let path = format!("o{object}");
+/// The verdicts that a session gives each time: for each access, on another's file and on its user's.
+const VERDICTS: usize = OPS.len() * OBJECTS * 2;
+
+/// An operation, an object, and whether the user owns the file.
+fn access(index: usize) -> (usize, usize, bool) {
+    (index / 2 / OBJECTS, index / 2 % OBJECTS, index % 2 == 1)
+}
+
+fn is_allowed(user: &str, (op, object, is_owner): (usize, usize, bool)) -> bool {
+    let directory = format!("o{object}/{}", if is_owner { user } else { "root" });
+    let (path, new) = (format!("{directory}/file"), format!("{directory}/new"));
     let (name, no_arguments) = (c(&path), [0usize]);
     let errno = match OPS[op] {
         "read" => open(&path, libc::O_RDONLY).errno(),
         "write" => open(&path, libc::O_WRONLY).errno(),
         "append" => open(&path, libc::O_WRONLY | libc::O_APPEND).errno(),
-        "connect" => UnixDatagram::unbound().unwrap().connect(format!("s{object}")).errno(),
+        "create" => open(&new, libc::O_WRONLY | libc::O_CREAT)
+            .map(|_| fs::remove_file(&new).unwrap())
+            .errno(),
+        "connect" => {
+            UnixDatagram::unbound().unwrap().connect(format!("{directory}/socket")).errno()
+        }
         _ => syscall!(SYS_execve, name.as_ptr(), no_arguments.as_ptr(), 0).errno(),
     };
+    if (OPS[op], object, is_owner) == ("connect", WITH_SOCKETS, false) {
+        assert_eq!(TcpStream::connect(PORT).errno().filter(|it| *it == Errno::EACCES), errno);
+    }
     // An empty file that may be executed gets as far as its format.
     assert!(matches!(errno, None | Some(Errno::EACCES | Errno::ENOEXEC)), "{errno:?}");
     errno != Some(Errno::EACCES)
@@ -34,9 +55,8 @@ fn is_allowed(op: usize, object: usize) -> bool {
 fn prober(user: usize) -> (u64, Child) {
     let child = spawn_in(USERS[user], &[], |parent| {
         while parent.0.read_exact(&mut [0]).is_ok() {
-            let verdicts: Vec<u8> = (0..OPS.len() * OBJECTS)
-                .map(|it| is_allowed(it / OBJECTS, it % OBJECTS).into())
-                .collect();
+            let verdicts: [u8; VERDICTS] =
+                std::array::from_fn(|it| is_allowed(USERS[user], access(it)).into());
             parent.0.write_all(&verdicts).unwrap();
         }
     });
@@ -110,9 +130,16 @@ fn take(step: &Step, world: &World, sessions: &mut [Option<(u64, Child)>; SESSIO
 /// Returns how many accesses were allowed, or `None` if the policy is one that is refused.
 fn replay(seed: u64) -> Option<usize> {
     let (scenario, test) = (Scenario::random(seed, false), Test::without_daemon());
-    sh(&format!("for o in $(seq 0 {OBJECTS}); do install -m 777 /dev/null o$o; done")).succeeds();
-    let _servers: Vec<_> =
-        (0..OBJECTS).map(|object| UnixDatagram::bind(format!("s{object}")).unwrap()).collect();
+    let mut servers = Vec::new();
+    for (object, user) in
+        (0..OBJECTS).flat_map(|it| ["root"].iter().chain(&USERS).map(move |user| (it, user)))
+    {
+        let directory = format!("o{object}/{user}");
+        fs::create_dir_all(&directory).unwrap();
+        servers.push(UnixDatagram::bind(format!("{directory}/socket")).unwrap());
+        sh(&format!("install -m 777 /dev/null {directory}/file; chown -R {user} {directory}"))
+            .succeeds();
+    }
     daemon::forget();
     set_clock(&scenario.start.to_string());
     write_policy(&scenario.policy(test.directory.to_str().unwrap()));
@@ -135,17 +162,19 @@ fn replay(seed: u64) -> Option<usize> {
             .enumerate()
             .filter_map(|(place, it)| Some((place, &mut it.as_mut()?.1)))
         {
-            let mut verdicts = [0; OPS.len() * OBJECTS];
+            let mut verdicts = [0; VERDICTS];
             child.resume();
             child.channel.read_exact(&mut verdicts).unwrap();
-            let expected: [u8; OPS.len() * OBJECTS] =
-                std::array::from_fn(|it| world.permits(session, it / OBJECTS, it % OBJECTS).into());
+            let expected: [u8; VERDICTS] = std::array::from_fn(|it| {
+                let (op, object, is_owner) = access(it);
+                world.permits(session, op, object, Given { program: None, is_owner }).into()
+            });
             assert_eq!(
                 verdicts, expected,
                 "seed {seed}, step {index}: {step:?}, session {session}"
             );
-            // The last, a socket that is not governed, is always allowed.
-            allowed += verdicts.iter().filter(|it| **it == 1).count() - 1;
+            // The two sockets that are not governed are always allowed.
+            allowed += verdicts.iter().filter(|it| **it == 1).count() - 2;
         }
     }
     Some(allowed)

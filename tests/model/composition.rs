@@ -401,7 +401,7 @@ fn a_breach_of_a_domain_with_an_administrator_reaches_everything() {
             .with_file("y", "version = 1\n[objects]\no = '/y'");
     let host = running(load_snapshot(&files, &TimeZone::UTC, start()));
     let reached = |domain| review::reach_from(&host.0.view(), DomainId(domain)).access.len();
-    assert_eq!([reached(1), reached(2)], [4, 0]);
+    assert_eq!([reached(1), reached(2)], [5, 0]);
 }
 
 #[test]

@@ -162,3 +162,12 @@ fn without_the_stored_state_only_roles_that_depend_on_none_of_it_are_activated()
     }
     Host::with(policy).open("ann", &stateful);
 }
+
+#[test]
+fn an_invalid_policy_keeps_its_ports_shut_and_what_was_public_for_some_programs_too() {
+    let policy = remains_of(&["[objects]
+        db.tcp = ['localhost:5432', 'nonsense']
+        hashes = { paths = '/a', public = ['execute', { ops = 'read', using = 'tools' }] }"]);
+    assert_eq!(shut(&policy), ["/a public execute"]);
+    assert!(policy.object_with("[::1]:5432".parse().unwrap()).is_some());
+}

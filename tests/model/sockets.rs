@@ -36,7 +36,14 @@ fn explain_leaves_other_sockets_alone_even_for_a_confined_user() {
     let reason = |policy: &str, user: &str, object: &str| {
         let engine = Host::with(&format!("{policy}users.bob.confined = true")).0;
         let (person, object) = (&Person::named(user), engine.policy().object_id(object).ok());
-        let query = AccessQuery { person, op: Connect, object, roles: &[], level: None };
+        let query = AccessQuery {
+            circumstances: Default::default(),
+            person,
+            op: Connect,
+            object,
+            roles: &[],
+            level: None,
+        };
         explain(&engine, &query).unwrap().reason
     };
     assert_eq!(reason(GOVERNED, "ann", "db"), "granted");

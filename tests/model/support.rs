@@ -188,7 +188,18 @@ impl Host {
     pub fn explain(&self, user: &str, op: Op, object: &str, roles: &[&str]) -> Explanation {
         let roles: Vec<Name> = roles.iter().map(|role| (*role).into()).collect();
         let (person, object) = (&self.0.person(user), self.0.policy().objects.id(object));
-        explain(&self.0, &AccessQuery { person, op, object, roles: &roles, level: None }).unwrap()
+        explain(
+            &self.0,
+            &AccessQuery {
+                circumstances: Default::default(),
+                person,
+                op,
+                object,
+                roles: &roles,
+                level: None,
+            },
+        )
+        .unwrap()
     }
 
     pub fn is(&self, fact: &str) -> bool {
@@ -206,7 +217,7 @@ impl Host {
         holds.iter().any(|it| {
             at < it.expires
                 && it.during.timeline.contains(at)
-                && self.0.allows(it.role, op, object).timeline.contains(at)
+                && self.0.allows(it.role, op, object, Default::default()).timeline.contains(at)
         })
     }
 

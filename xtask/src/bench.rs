@@ -50,9 +50,10 @@ enum Part {
 }
 
 /// Each enforcer, with the one security module that its guest boots with. The bare one comes first.
-const PEERS: [(&str, &str); 7] = [
+const PEERS: [(&str, &str); 8] = [
     ("bare", "capability"),
     ("rbacd", "bpf"),
+    ("rbacd-narrow", "bpf"),
     ("selinux", "selinux"),
     ("rbacd-at-open", "bpf"),
     ("apparmor", "apparmor"),
@@ -60,7 +61,7 @@ const PEERS: [(&str, &str); 7] = [
     ("fapolicyd", "capability"),
 ];
 /// How many of them the servers run under.
-const WITH_SERVERS: usize = 3;
+const WITH_SERVERS: usize = 4;
 
 pub fn bench(options: &Options) -> Result<()> {
     let bench = Bench { built: Built::for_benchmarks()?, kernel: options.kernel };

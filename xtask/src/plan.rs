@@ -8,7 +8,7 @@ const OWN_BOOT: &str = "boot::";
 /// These need data that is not in the repository.
 const REAL_DATA: &str = "hp_labs::";
 /// What depends most on the kernel: each hook, each filesystem, and each way of being off.
-const SHORT_SET: [&str; 21] = [
+const SHORT_SET: [&str; 22] = [
     "caches::a_",
     "connections::",
     "filesystems::",
@@ -16,6 +16,7 @@ const SHORT_SET: [&str; 21] = [
     "mappings::",
     "memory::",
     "names::",
+    "narrower::",
     "network::",
     "operations::",
     "patterns::a_policy_path_owns",
@@ -146,7 +147,15 @@ impl Job {
     }
 
     pub fn needs_last_release(&self) -> bool {
-        matches!(&self.work, Work::Tests(boots) if boots.concat().iter().any(|test| test.starts_with(UPGRADE.module)))
+        self.runs(&UPGRADE)
+    }
+
+    pub fn needs_more_packages(&self) -> bool {
+        self.runs(&EXAMPLES)
+    }
+
+    fn runs(&self, boot: &OwnBoot) -> bool {
+        matches!(&self.work, Work::Tests(boots) if boots.concat().iter().any(|test| test.starts_with(boot.module)))
     }
 }
 
@@ -170,11 +179,12 @@ impl Plan {
     /// What `cargo xtask test --rest` runs.
     pub fn rest(&mut self) {
         self.boot(Kernel::NEWEST, &SERVER);
+        self.boot(Kernel::NEWEST, &EXAMPLES);
+        self.boot(Kernel::OLDEST, &EXAMPLES);
         self.boot(Kernel::OLDEST, &SERVICES);
         self.boot(Kernel::NEWEST, &SERVICES_ON_TRIXIE);
         self.boot(Kernel::OLDEST, &UPGRADE);
         PACKAGING.iter().for_each(|boot| self.boot(Kernel::OLDEST, boot));
-        self.boot(Kernel::OLDEST, &EXAMPLES);
         self.boot(Kernel::OLDEST, &EVIDENCE);
         self.boot(Kernel::NEWEST, &TOOLS);
         self.boot(Kernel::OLDEST, &TOOLS);

@@ -96,6 +96,16 @@ pub fn etcd() -> Result<PathBuf> {
     })
 }
 
+/// A directory with restic, and with the packages that the example policies' test upgrades.
+pub fn packages_for_examples() -> Result<PathBuf> {
+    let packages = ["restic", "passwd", "sudo", "libpam-modules", "libpam-modules-bin"];
+    cache::entry(&cache::versioned("packages", packages), |work| {
+        let directory = work.join("packages");
+        std::fs::create_dir(&directory)?;
+        Archive::bookworm()?.download(packages, &directory).map(|()| directory)
+    })
+}
+
 pub fn qemu(arch: Arch) -> Result<Command> {
     let program = format!("qemu-system-{}", arch.machine());
     if major_version(&program).is_some_and(|major| major >= QEMU_MAJOR) {

@@ -133,6 +133,9 @@ pub fn test(options: &Options, processor: Processor) -> Result<()> {
             }
             packages = vec![(deb, "/guest/rbacd.deb"), (rpm, "/guest/rbacd.rpm")];
         }
+        if jobs.clone().any(Job::needs_more_packages) {
+            packages.push((setup::packages_for_examples()?, "/guest/packages"));
+        }
         if jobs.any(Job::needs_last_release) {
             packages.push((dist::released()?, "/guest/released.deb"));
         }

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rbac_policy::{Calendar, Expectation, PathIndex, Policy, Test, View};
+use rbac_policy::{
+    Calendar, Circumstances, Expectation, PathIndex, Policy, Test, View, port_asked,
+};
 use rbac_terms::{Instant, Interval, Name, ObjectId, Op, Person, Report, Timeline};
 
 use crate::review::Outlook;
@@ -19,19 +21,28 @@ pub fn run(policy: &Policy, now: Instant, look_up: impl Fn(&Name) -> Person, rep
         return;
     }
     let (paths, usual) = (PathIndex::of(policy), Calendar::around(policy, now));
-    let mut by_calendar: BTreeMap<Option<Instant>, Vec<&Test>> = BTreeMap::new();
+    let mut by_calendar: BTreeMap<(Option<Instant>, Circumstances), Vec<&Test>> = BTreeMap::new();
     for test in &policy.evidence.tests {
         let is_ahead = |at: &Instant| *at >= now && usual.range().contains(*at);
-        by_calendar.entry(test.time.filter(|at| !is_ahead(at))).or_default().push(test);
+        by_calendar
+            .entry((test.time.filter(|at| !is_ahead(at)), test.circumstances))
+            .or_default()
+            .push(test);
     }
-    for (time, tests) in by_calendar {
+    for ((time, circumstances), tests) in by_calendar {
         let own = time.map(|at| Calendar::around(policy, at));
         let outlook =
-            Outlook::of_policy(View::of(policy, own.as_ref().unwrap_or(&usual)).everywhere());
+            Outlook::of_policy(View::of(policy, own.as_ref().unwrap_or(&usual)).everywhere())
+                .given(circumstances);
         for test in tests {
             let person = written_person(policy, test).unwrap_or_else(|| look_up(&test.user));
-            let [free, possible] =
-                access(policy, &outlook, &person, test.op, paths.object_at(&test.path));
+            let object = match port_asked(test.op, &test.path) {
+                Some(port) => port.ok().and_then(|it| policy.object_with(it)),
+                None => paths
+                    .object_at(&test.path)
+                    .filter(|it| test.op != Op::Connect || policy.objects[*it].sockets),
+            };
+            let [free, possible] = access(policy, &outlook, &person, test, object);
             let during = test.time.map_or(Interval::new(now, usual.range().until), |at| {
                 Interval::new(at, at.plus(1))
             });
@@ -71,7 +82,7 @@ fn access(
     policy: &Policy,
     outlook: &Outlook,
     person: &Person,
-    op: Op,
+    &Test { op, circumstances, .. }: &Test,
     object: Option<ObjectId>,
 ) -> [Timeline; 2] {
     let always =
@@ -79,7 +90,9 @@ fn access(
     let is_confined = policy.confines(person);
     let Some(id) = object else { return always(!is_confined || op == Op::Connect) };
     let object = &policy.objects[id];
-    if !object.governs(op) || (object.is_public(op) && object.level.is_none() && !is_confined) {
+    if !object.governs(op)
+        || (object.is_public_in(op, Some(circumstances)) && object.level.is_none() && !is_confined)
+    {
         return always(true);
     }
     [outlook.unapproved_access_of(person), outlook.access_of(person)]

@@ -119,6 +119,7 @@ impl Heap {
                 })
             })
             .collect();
+        cells.push(cast(rbac_common::Account { uid: session.uid, padding: [0; 3] }));
         let record = self.end + cells.len();
         let id = if session.is_service() && session.ended {
             id | rbac_common::Session::ENDED

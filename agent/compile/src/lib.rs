@@ -7,6 +7,7 @@ mod globs;
 mod grants;
 mod heap;
 mod places;
+mod ports;
 mod services;
 mod table;
 mod trie;
@@ -20,7 +21,7 @@ pub use bytes::Bytes;
 pub use heap::{Cell, Heap, Patch};
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::limits::IMAGE_BYTES;
-use rbac_common::{Bucket, CELL_BYTES, Front, Header, Identity, Ops, Row};
+use rbac_common::{Bucket, CELL_BYTES, Front, Header, Hold, Identity, Ops, Row};
 use rbac_engine::Engine;
 use rbac_policy::paths::patterns_in;
 use rbac_terms::{ObjectId, Op};
@@ -121,6 +122,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
     let (mut entries, mut globs) = (Vec::new(), globs::Globs::default());
     let rows = places::compile(engine.policy(), layout, &mut entries, &mut globs)?;
     let first_ticket = services::compile(engine.policy(), &mut entries, &mut globs)?;
+    ports::compile(engine.policy(), &mut entries);
     let timelines = grants::compile(engine, &mut entries)?;
     let (seed, buckets) = table::build(entries)?;
 
@@ -137,6 +139,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
     header.table = (cells.len() * CELL_BYTES / size_of::<Bucket>()) as u32;
     cells.extend_from_slice(bytemuck::cast_slice(&buckets));
     drop(buckets);
+    cells.push(bytemuck::cast(Hold::PUBLIC));
     header.rows = cells.len() as u32;
     cells.extend_from_slice(bytemuck::cast_slice(&rows));
     header.timelines = cells.len() as u32;
@@ -175,6 +178,7 @@ pub fn object_of(row: u32) -> ObjectId {
     ObjectId((row - Row::FIRST_OBJECT) as usize)
 }
 
+/// What the hooks ask for it.
 pub fn bit_of(op: Op) -> Ops {
     match op {
         Op::Read => Ops::READ,
@@ -182,7 +186,13 @@ pub fn bit_of(op: Op) -> Ops {
         Op::Append => Ops::APPEND,
         Op::Execute => Ops::EXECUTE,
         Op::Connect => Ops::CONNECT,
+        Op::Create => Ops::WRITE | Ops::MADE,
     }
+}
+
+/// The operations that the hooks tell apart.
+pub fn ops_in(ops: Ops) -> impl Iterator<Item = Op> {
+    Op::EVERY.into_iter().filter(move |op| *op != Op::Create && ops.intersects(bit_of(*op)))
 }
 
 /// A [`Row::label`]: FNV-1a, which is the same in every release.

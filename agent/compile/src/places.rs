@@ -10,8 +10,9 @@ use rbac_policy::{Object, Policy};
 use rbac_terms::{Mode, Op};
 
 use crate::globs::Globs;
+use crate::grants::narrowing_of;
 use crate::trie::Trie;
-use crate::{Layout, Settled, TooLarge, UNKNOWN_LABEL, bit_of, label_of, row_of};
+use crate::{Layout, Settled, TooLarge, UNKNOWN_LABEL, bit_of, label_of, ops_in, row_of};
 
 pub fn compile(
     policy: &Policy,
@@ -26,8 +27,14 @@ pub fn compile(
         | if policy.denies_anything() { Row::HOOKS_NEEDED } else { 0 }
         | if policy.governs_anything() { Row::HOOKS_WATCH } else { 0 };
     let mut rows = vec![
-        Row { object: Row::OUTSIDE, public: u16::MAX, flags: outside_flags, label: 0 },
-        Row { object: Row::UNKNOWN, public: 0, flags: audits(all_audit), label: UNKNOWN_LABEL },
+        Row { object: Row::OUTSIDE, public: u8::MAX, narrowed: 0, flags: outside_flags, label: 0 },
+        Row {
+            object: Row::UNKNOWN,
+            public: 0,
+            narrowed: 0,
+            flags: audits(all_audit),
+            label: UNKNOWN_LABEL,
+        },
     ];
     if policy.governs_sockets() {
         rows[Row::UNKNOWN as usize].flags |= Row::SOCKETS;
@@ -44,14 +51,26 @@ pub fn compile(
     rows.extend(policy.objects.iter().map(|(id, object)| {
         Row {
             object: row_of(id),
-            public: Op::EVERY
-                .into_iter()
+            public: ops_in(Ops(u32::MAX))
                 .filter(|op| object.is_public(*op))
-                .fold(0, |all, op| all | bit_of(op).0 as u16),
+                .fold(0, |all, op| all | bit_of(op).0 as u8),
+            narrowed: Row::PARTLY_PUBLIC
+                * u8::from(!object.partly_public.is_empty() || object.public.contains(&Op::Create)),
             flags: audits(object.mode == Mode::Audit) | flags_of(policy, object),
             label: label_of(policy.objects.name(id)),
         }
     }));
+
+    if rows.iter().any(|row| row.has(Row::PORTS)) {
+        rows[Row::UNKNOWN as usize].flags |= Row::PORTS;
+    }
+    for (object, only) in policy.narrow_grants() {
+        rows[row_of(object) as usize].narrowed |= narrowing_of(only);
+        only.program
+            .into_iter()
+            .for_each(|it| rows[row_of(it) as usize].narrowed |= Row::IS_PROGRAM);
+    }
+    policy.created_in().for_each(|it| rows[row_of(it) as usize].narrowed |= Ops::MADE.0 as u8);
 
     entries.extend(rows.iter().filter(|row| row.has(Row::TIES)).map(|row| Entry {
         key: Key::object_of(Tie::new(row.label, Ops::NONE)),
@@ -149,6 +168,7 @@ fn flags_of(policy: &Policy, object: &Object) -> u16 {
         (object.level.is_some(), Row::NEEDS_LEVEL),
         (object.log_allowed, Row::LOG_ALLOWED),
         (object.sockets, Row::SOCKETS),
+        (!object.ports.is_empty(), Row::PORTS),
         (object.core_dumps, Row::CORE_DUMPS),
         (policy.revalidate && object.mode == Mode::Enforce, Row::TIES),
     ];

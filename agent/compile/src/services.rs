@@ -29,14 +29,18 @@ pub(crate) fn compile(
     globs: &mut Globs,
 ) -> Result<usize, TooLarge> {
     let names: Vec<&Name> = policy.services.keys().collect();
-    let first = globs.set_aside(2 * names.len());
+    let first = globs.set_aside(2 * names.len() + 1);
     if !names.is_empty() {
         let automaton = policy.service_automaton().map_err(|_| TooLarge("services"))?;
         let start = globs.add(&automaton, |state| {
             let matching = automaton.states[state].matching.iter().copied();
             let (named, logins): (Vec<_>, Vec<_>) = matching.partition(|it| *it < names.len());
             let entry = named.into_iter().max_by_key(|it| service_rank(names[*it]));
-            entry.map_or(0, |it| (first + 2 * it + usize::from(!logins.is_empty())) as u32)
+            // A unit that lets users in takes no slice's roles, so it gets a word with no ticket.
+            let unlisted = if logins.is_empty() { 0 } else { first + 2 * names.len() };
+            entry.map_or(unlisted as u32, |it| {
+                (first + 2 * it + usize::from(!logins.is_empty())) as u32
+            })
         })?;
         entries.push(Entry { key: Key::unit_names(), value: start.into() });
     }

@@ -13,6 +13,7 @@ use enforcer::Enforcer;
 use jiff::tz::TimeZone;
 use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_engine::{ADMINISTRATOR_PRIORITY, Effect, Engine, Opening, Proof, State};
+use rbac_policy::Circumstances;
 use rbac_policy::load::load_snapshot;
 use rbac_terms::{Duration, Instant, Name, ObjectId, Op, Person, Severity, Snapshot, Wanted};
 use rbac_tests::reference::World;
@@ -42,6 +43,10 @@ fn role(index: usize) -> Vec<Name> {
 
 fn accesses() -> impl Iterator<Item = (usize, usize)> {
     (0..OPS.len()).flat_map(|op| (0..OBJECTS).map(move |object| (op, object)))
+}
+
+fn circumstances(Given { program, is_owner }: Given) -> Circumstances {
+    Circumstances { program: program.map(|it| ObjectId(OBJECTS + it)), is_owner }
 }
 
 impl Run<'_> {
@@ -110,7 +115,7 @@ impl Run<'_> {
         self.sessions.iter().enumerate().filter_map(|(place, id)| Some((place, (*id)?))).collect()
     }
 
-    fn compare(&mut self) -> Result<(), String> {
+    fn compare(&mut self, turn: usize) -> Result<(), String> {
         self.enforcer.follow(&self.engine);
         for (place, id) in self.open_sessions() {
             let session = self.engine.session(id).unwrap();
@@ -120,21 +125,23 @@ impl Run<'_> {
                 return Err(format!("session {place} has {active:?}, not {expected:?}"));
             }
             for (op, object) in accesses() {
-                let expected = self.world.permits(place, op, object);
+                let given = Given::nth(turn + place);
+                let expected = self.world.permits(place, op, object, given);
                 if self.enforcer.allows(
                     id,
                     session,
-                    Op::EVERY[op],
-                    ObjectId(object),
+                    (Op::EVERY[op], ObjectId(object)),
+                    circumstances(given),
                     self.engine.now(),
                 ) != expected
                 {
                     return Err(format!(
-                        "session {place}, {} on o{object}: the image does not say {expected}",
+                        "session {place}, {} on o{object}, {given:?}: the image does not say {expected}",
                         OPS[op]
                     ));
                 }
                 let question = AccessQuery {
+                    circumstances: circumstances(given),
                     person: &Person::named(&session.user),
                     op: Op::EVERY[op],
                     object: Some(ObjectId(object)),
@@ -157,7 +164,7 @@ impl Run<'_> {
     fn compare_without_daemon(&mut self) -> Result<(), String> {
         let mut world = self.world.clone();
         let is_exact = self.is_foreseeable && self.engine.state().overrides.pending().is_empty();
-        for _ in 0..30 {
+        for given in (0..30).map(Given::nth) {
             world.run_until(world.now + HOUR * 5 / 6, false);
             for ((place, id), (op, object)) in self
                 .open_sessions()
@@ -167,11 +174,11 @@ impl Run<'_> {
                 let allows = self.enforcer.allows(
                     id,
                     self.engine.session(id).unwrap(),
-                    Op::EVERY[op],
-                    ObjectId(object),
+                    (Op::EVERY[op], ObjectId(object)),
+                    circumstances(given),
                     Instant(world.now),
                 );
-                if allows != world.permits(place, op, object) && (allows || is_exact) {
+                if allows != world.permits(place, op, object, given) && (allows || is_exact) {
                     let later = (world.now - self.world.now) / 60_000_000_000;
                     return Err(format!(
                         "session {place}, {} on o{object}: {later} minutes after a kill the image says {allows}",
@@ -261,8 +268,11 @@ fn check(seed: u64) -> (u64, u64) {
         if index % 17 == 16 {
             run.restart();
         }
-        let mut outcome =
-            if accepted == expected { run.compare() } else { Err(format!("accepted: {accepted}")) };
+        let mut outcome = if accepted == expected {
+            run.compare(index)
+        } else {
+            Err(format!("accepted: {accepted}"))
+        };
         if index % 13 == 12 {
             outcome = outcome.and_then(|()| run.compare_without_daemon());
         }

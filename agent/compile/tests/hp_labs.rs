@@ -45,7 +45,8 @@ fn hp_labs_gives_the_expected_answer_for_every_pair() {
                 let by_model = holds
                     .iter()
                     .any(|hold| engine.view().granted(hold.role, Op::Read, *object).contains(now));
-                let by_image = enforcer.allows(id, session, Op::Read, *object, now);
+                let by_image =
+                    enforcer.allows(id, session, (Op::Read, *object), Default::default(), now);
                 assert_eq!(
                     (by_model, by_image),
                     (expected, expected),

@@ -45,8 +45,8 @@ fn allows(engine: &Engine, id: u64, op: Op, object: &str) -> bool {
     Enforcer::new(engine).allows(
         id,
         engine.session(id).unwrap(),
-        op,
-        engine.policy().object_id(object).unwrap(),
+        (op, engine.policy().object_id(object).unwrap()),
+        Default::default(),
         engine.now(),
     )
 }
@@ -56,7 +56,7 @@ proptest! {
 
     /// A level is a set of categories, and dominates its subsets.
     #[test]
-    fn no_read_up_and_no_write_down(levels in prop::collection::btree_set(0..16u8, 1..7), clearance: prop::sample::Index, is_strict: bool, granted in 0..32u8) {
+    fn no_read_up_and_no_write_down(levels in prop::collection::btree_set(0..16u8, 1..7), clearance: prop::sample::Index, is_strict: bool, granted in 0..64u8) {
         let dominates = |high: u8, low: u8| high & low == low;
         let levels: Vec<u8> = levels.into_iter().collect();
         let clearance = *clearance.get(&levels);
@@ -84,13 +84,13 @@ proptest! {
                 let by_level = match op {
                     Op::Read | Op::Execute => dominates(subject, level),
                     Op::Connect => level == subject,
-                    Op::Write | Op::Append => level == subject || (!is_strict && dominates(level, subject)),
+                    Op::Write | Op::Append | Op::Create => level == subject || (!is_strict && dominates(level, subject)),
                 };
-                let by_grant = ops.contains(&op.name()) || (op == Op::Append && ops.contains(&"write"));
+                let by_grant = ops.contains(&op.name()) || (op.is_part_of_write() && ops.contains(&"write"));
                 for (name, expected) in [(format!("o{level}"), by_level), (format!("g{level}"), by_level && by_grant)] {
                     let object = engine.policy().object_id(&name).unwrap();
-                    prop_assert_eq!(enforcer.allows(id, engine.session(id).unwrap(), op, object, engine.now()), expected, "{} at l{} on {}", op, subject, name);
-                    let question = AccessQuery { person: &Person::named("u"), op, object: Some(object), roles: &[], level: Some(&format!("l{subject}")) };
+                    prop_assert_eq!(enforcer.allows(id, engine.session(id).unwrap(), (op, object), Default::default(), engine.now()), expected, "{} at l{} on {}", op, subject, name);
+                    let question = AccessQuery { circumstances: Default::default(), person: &Person::named("u"), op, object: Some(object), roles: &[], level: Some(&format!("l{subject}")) };
                     prop_assert_eq!(explain(&engine, &question).unwrap().allowed, expected);
                     by_any_session.extend(expected.then_some((object, op)));
                 }
@@ -119,7 +119,7 @@ proptest! {
 
         let (person, mut by_any_session) = (Person::named("u"), std::collections::BTreeSet::new());
         let explained = |engine: &Engine, op, object, level| {
-            explain(engine, &AccessQuery { person: &person, op, object: Some(object), roles: &[], level }).unwrap().allowed
+            explain(engine, &AccessQuery { circumstances: Default::default(), person: &person, op, object: Some(object), roles: &[], level }).unwrap().allowed
         };
         let accesses = || objects.iter().flat_map(|label| Op::EVERY.map(|op| (*label, op)));
         let names: Vec<String> = (0..16).map(name).collect();
@@ -132,9 +132,9 @@ proptest! {
                 let expected = opened.is_ok() && match op {
                     Op::Read | Op::Execute => dominates(subject, label),
                     Op::Connect => label == subject,
-                    Op::Write | Op::Append => label == subject || (!is_strict && dominates(label, subject)),
+                    Op::Write | Op::Append | Op::Create => label == subject || (!is_strict && dominates(label, subject)),
                 };
-                let allows = opened.as_ref().is_ok_and(|id| enforcer.allows(*id, engine.session(*id).unwrap(), op, object, engine.now()));
+                let allows = opened.as_ref().is_ok_and(|id| enforcer.allows(*id, engine.session(*id).unwrap(), (op, object), Default::default(), engine.now()));
                 prop_assert_eq!([allows, explained(&engine, op, object, Some(level))], [expected; 2], "{} at {} on {}", op, level, name(label));
                 by_any_session.extend(expected.then_some((object, op)));
             }

@@ -397,3 +397,37 @@ fn review_and_explain_say_what_takes_an_approval() {
     assert!(ask("explain erin read /srv/customers/x").starts_with("only with approval"));
     assert!(!run(&format!("review access {CLINIC}"), 0).contains("approval"));
 }
+
+#[test]
+fn explain_review_and_tests_know_programs_owners_and_ports() {
+    let ask = |question: &str, code| {
+        run(
+            &format!("explain root {question} --policy server/credentials.toml --role person"),
+            code,
+        )
+    };
+    assert!(ask("write /etc/shadow", 1).contains("only using password-tools [narrow-grant]"));
+    ask("write /etc/shadow --using /usr/bin/cat", 1);
+    ask("write /etc/shadow --using /usr/bin/passwd", 0);
+    ask("read /root/.ssh/id", 1);
+    ask("read /root/.ssh/id --owner", 0);
+    assert!(
+        run("review who read /etc/shadow --policy server/credentials.toml", 0)
+            .contains("%users person hashes using password-tools yes")
+    );
+    let week = run("timeline --role person --policy server/credentials.toml", 0);
+    assert!(week.contains("read user-keys as owner"));
+    for (port, code) in
+        [("[::1]:5432", 1), ("localhost:5433", 0), ("192.0.2.1:5432", 0), ("localhost:x", 2)]
+    {
+        run(&format!("explain ann connect {port} --policy server/postgresql.toml"), code);
+    }
+    let backup = std::fs::read_to_string(format!("{POLICIES}/server/backup.toml")).unwrap();
+    for (op, code) in [("create", 0), ("append", 1)] {
+        let test = format!(
+            "[[tests]]\nuser = 'shipper'\naccess = '{op} /var/backups/records/x'\nexpect = 'allow'"
+        );
+        let file = saved(&format!("{backup}{test}"));
+        run(&format!("check {}", file.path().display()), code);
+    }
+}

@@ -171,6 +171,7 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) -> Vec<drafts::Search> {
     spawn_local(members::keep_up(daemon.clone()));
     spawn_local(surveys::keep_up(daemon.clone()));
     spawn_local(surveys::each_day(daemon.clone()));
+    spawn_local(crate::jobs::makers::keep_tidy(daemon.clone()));
     spawn_local(copies::keep_up(daemon.clone()));
     searches
 }

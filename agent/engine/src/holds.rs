@@ -3,7 +3,7 @@
 use std::cell::LazyCell;
 
 use imbl::OrdMap;
-use rbac_policy::{Entitlement, Roles, View, apply_categories};
+use rbac_policy::{Circumstances, Entitlement, Roles, View, apply_categories};
 use rbac_terms::{Instant, Interval, Name, ObjectId, Op, RoleId, Timeline};
 
 use crate::approvals::Approvals;
@@ -94,10 +94,16 @@ impl<'a> Foresight<'a> {
         roles
     }
 
-    pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> EnforcedTimeline {
-        let timeline = self.after(&self.forecast.possible).allows(role, op, object);
-        let elapsing =
-            self.lasting_view().is_some_and(|plain| plain.allows(role, op, object) != timeline);
+    pub fn allows(
+        &self,
+        role: RoleId,
+        op: Op,
+        object: ObjectId,
+        given: Circumstances,
+    ) -> EnforcedTimeline {
+        let during = |view: View| view.given(given).allows(role, op, object);
+        let timeline = during(self.after(&self.forecast.possible));
+        let elapsing = self.lasting_view().is_some_and(|plain| during(plain) != timeline);
         EnforcedTimeline { timeline, elapsing }
     }
 

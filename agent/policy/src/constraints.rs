@@ -89,7 +89,7 @@ fn permitted(
         }
         all
     };
-    let is_public = object.is_public(op);
+    let is_public = view.is_public(op, id);
     if object.needs_grant && !is_public {
         by_roles(op, false)
     } else {

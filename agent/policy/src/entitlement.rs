@@ -184,7 +184,7 @@ impl<'a> Entitlement<'a> {
                 {
                     let (home, half) = (
                         policy.objects[object].domain,
-                        usize::from(matches!(op, Op::Write | Op::Append)),
+                        usize::from(matches!(op, Op::Write | Op::Append | Op::Create)),
                     );
                     let label = policy.label_of(object).filter(|_| self.homes().contains(&home));
                     all.extend(label.map(|label| (home, label, half)));

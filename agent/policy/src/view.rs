@@ -10,7 +10,7 @@ use rbac_terms::{
 use serde::{Deserialize, Serialize};
 
 use crate::calendar::Calendar;
-use crate::{Edge, Policy, Subject};
+use crate::{Circumstances, Edge, Policy, Subject};
 
 /// A run-time event that stands over what the policy says of a fact.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -75,6 +75,8 @@ pub struct View<'a> {
     pub groups: Option<&'a OrdMap<Name, Vec<Name>>>,
     /// Includes the roles and assignments that only other hosts have.
     pub is_everywhere: bool,
+    /// Leaves out the grants that need others. With `None`, all count.
+    pub circumstances: Option<Circumstances>,
 }
 
 impl<'a> View<'a> {
@@ -91,12 +93,21 @@ impl<'a> View<'a> {
             natives: None,
             groups: None,
             is_everywhere: false,
+            circumstances: None,
         }
     }
 
     /// All hosts together.
     pub fn everywhere(&self) -> Self {
         Self { is_everywhere: true, ..*self }
+    }
+
+    pub fn given(&self, circumstances: Circumstances) -> Self {
+        Self { circumstances: Some(circumstances), ..*self }
+    }
+
+    pub fn is_public(&self, op: Op, object: ObjectId) -> bool {
+        self.policy.objects[object].is_public_in(op, self.circumstances)
     }
 
     fn has(&self, at: Location) -> bool {
@@ -177,16 +188,21 @@ impl<'a> View<'a> {
     /// The grant of exactly this operation.
     pub fn granted(&self, role: RoleId, op: Op, object: ObjectId) -> Timeline {
         let grants = self.policy.roles[role].grants_on(object).iter();
-        let whens = grants.filter(move |grant| grant.op == op).map(|grant| grant.when);
+        let grants = grants.filter(move |grant| grant.op == op);
+        let met = grants.clone().filter(|it| it.holds_in(self.circumstances));
+        // An event gives back what the policy has narrowed, and no more.
+        if met.clone().count() == 0 && grants.clone().count() != 0 {
+            return Timeline::never();
+        }
         let fact = || Fact::Granted {
             role: self.policy.roles.name(role).clone(),
             object: self.policy.objects.name(object).clone(),
             op,
         };
-        self.overridden(self.any_open(whens.clone()), whens, fact)
+        self.overridden(self.any_open(met.map(|it| it.when)), grants.map(|it| it.when), fact)
     }
 
-    /// When the role's own grants allow the operation; `write` allows `append`.
+    /// When the role's own grants allow the operation; `write` allows `append` and `create`.
     pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> Timeline {
         op.allowed_by()
             .fold(Timeline::never(), |all, op| all.union(&self.granted(role, op, object)))

@@ -153,8 +153,14 @@ pub struct Open {
 pub struct Explain {
     pub user: String,
     pub op: Op,
-    /// Absolute.
+    /// Absolute, or for `connect` a port.
     pub path: String,
+    /// The object or the absolute path of the program that makes the access.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub using: Option<String>,
+    /// The user owns the file.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub owner: bool,
     #[serde(default)]
     pub roles: Vec<Name>,
     pub level: Option<String>,

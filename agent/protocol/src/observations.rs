@@ -29,6 +29,9 @@ pub struct Observation {
     /// As `[services]` would name it, if the process was a service's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service: Option<Name>,
+    /// The binary of a person's process.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub program: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub change: Option<Change>,
     /// Why no grant would have helped.

@@ -9,6 +9,12 @@ use crate::names::Name;
 /// The entry for systemd itself.
 pub const INIT: &str = "init";
 pub const SERVICE_SUFFIX: &str = ".service";
+pub const SLICE_SUFFIX: &str = ".slice";
+
+/// Whether it is the name of an entry of `[services]` other than [`INIT`].
+pub fn is_unit(name: &str) -> bool {
+    name.ends_with(SERVICE_SUFFIX) || name.ends_with(SLICE_SUFFIX)
+}
 
 /// A user, with the Unix groups that they are in.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,7 +44,7 @@ impl Person {
     pub fn describe(&self) -> String {
         if self.name.is_empty() {
             format!("group `{}`", self.groups.join(","))
-        } else if self.name.ends_with(SERVICE_SUFFIX) || &*self.name == INIT {
+        } else if is_unit(&self.name) || &*self.name == INIT {
             format!("service `{}`", self.name)
         } else {
             format!("user `{}`", self.name)
@@ -77,7 +83,7 @@ pub fn are_alike(one: &str, other: &str) -> bool {
     let mut domains = domains(one).into_iter().zip(domains(other));
     one == other
         || is_same(without_domain(one), without_domain(other))
-            && !(one.ends_with(SERVICE_SUFFIX) || other.ends_with(SERVICE_SUFFIX))
+            && !(is_unit(one) || is_unit(other))
             && domains
                 .all(|(one, other)| one.zip(other).is_none_or(|(one, other)| is_same(one, other)))
 }

@@ -6,6 +6,8 @@ pub const FILES: usize = 4096;
 pub const INCLUDE_DEPTH: usize = 8;
 pub const ROLES: usize = 65_536;
 pub const OBJECTS: usize = 1_000_000;
+/// Entries of `tcp`, in all objects.
+pub const PORTS: usize = 65_536;
 pub const PATH_DEPTH: usize = 512;
 /// Paths with a `*` in them.
 pub const PATTERNS: usize = 4096;

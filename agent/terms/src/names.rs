@@ -42,17 +42,19 @@ pub enum Op {
     Write,
     Append,
     Execute,
-    /// Connecting or sending to a Unix socket, in an object with `sockets = true`.
+    /// Connecting or sending to a Unix socket, in an object with `sockets = true`; or to one of its TCP ports.
     Connect,
+    /// Making files and directories, and changing those that the session has made.
+    Create,
 }
 
 impl Op {
     /// The operations on files, which every object governs.
     pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Append, Self::Execute];
-    /// Those, and `connect`.
-    pub const EVERY: [Self; 5] =
-        [Self::Read, Self::Write, Self::Append, Self::Execute, Self::Connect];
-    const NAMES: [&str; 5] = ["read", "write", "append", "execute", "connect"];
+    /// Those, `connect` and `create`.
+    pub const EVERY: [Self; 6] =
+        [Self::Read, Self::Write, Self::Append, Self::Execute, Self::Connect, Self::Create];
+    const NAMES: [&str; 6] = ["read", "write", "append", "execute", "connect", "create"];
 
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
@@ -60,7 +62,11 @@ impl Op {
 
     /// The operations whose grant allows this one.
     pub fn allowed_by(self) -> impl Iterator<Item = Self> {
-        std::iter::once(self).chain((self == Self::Append).then_some(Self::Write))
+        std::iter::once(self).chain(self.is_part_of_write().then_some(Self::Write))
+    }
+
+    pub fn is_part_of_write(self) -> bool {
+        matches!(self, Self::Append | Self::Create)
     }
 
     /// What the session's level must allow. A connection carries data both ways.

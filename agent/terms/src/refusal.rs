@@ -34,6 +34,7 @@ reasons! {
     HierarchyClosed "hierarchy-closed",
     GrantClosed "grant-closed",
     NoGrant "no-grant",
+    NarrowGrant "narrow-grant",
     NotActive "role-not-active",
     Ssd "ssd",
     Dsd "dsd",

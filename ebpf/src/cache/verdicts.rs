@@ -12,12 +12,15 @@
 
 use core::mem::offset_of;
 
+use rbac_common::kernel::Field::{
+    DentryInode, FileInode, InodeGeneration, InodeNumber, InodeOwner,
+};
 use rbac_common::limits::{MEMOS, MEMOS_PER_TASK};
 use rbac_common::{Caches, Clock, MemoKey, Ops, Place, Question, Row};
 
 use crate::sys::{
-    KernelClock, Typed, caches, current, fence, fetch_add, has_no_state, in_caches, login_uid,
-    opaque, rounds, swap, tai_offset,
+    Address, KernelClock, Typed, caches, current, fence, fetch_add, has_no_state, in_caches,
+    is_narrowed, login_uid, opaque, rounds, swap, table, tai_offset,
 };
 
 /// An allowed access, in the form that is quickest to check.
@@ -75,6 +78,51 @@ pub fn allow(place: Place, wanted: Ops) -> bool {
 /// The same, if there is nothing to note either.
 pub fn allow_marked(place: Place, wanted: Ops, mark: Mark) -> bool {
     allow_with(place, wanted, Some(mark))
+}
+
+/// For an answer that was given because of what the open file is to the session.
+pub fn allow_file(place: Place, wanted: Ops, file: Typed, mark: Option<Mark>) -> bool {
+    if !is_narrowed() {
+        return false;
+    }
+    let (task, key, inode) =
+        (current(), MemoKey::of_file(place.row(), wanted), file.follow(FileInode));
+    // SAFETY: the word is in a live map.
+    let files =
+        unsafe { table!(memo_files, position(task.low_half(), key.index())).read_volatile() };
+    let other = files ^ all_of_owner(task, inode.read(InodeOwner));
+    (other == 0
+        || other == one_file(inode.address(), inode.read(InodeNumber), inode.read(InodeGeneration)))
+        && is_remembered(task, key, mark)
+}
+
+/// Says for which files the memo holds that the current task has just kept for this question.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_keep_file(question: u64, dentry: u64) -> u32 {
+    let (task, question, inode) =
+        (current(), Question(question), Address(dentry).follow(DentryInode));
+    let mut files = all_of_owner(task, inode.read(InodeOwner));
+    if question.wanted().intersects(Ops::MADE) {
+        files ^= one_file(inode, inode.read(InodeNumber), inode.read(InodeGeneration));
+    }
+    let index = question.memo_key().index();
+    // SAFETY: both are in a live map. If another task has just taken the memo, the word is not that one's.
+    unsafe {
+        if (*entry(task.low_half(), index)).asked as u32 == question.memo_key().0 {
+            let files = if inode.is_null() { 0 } else { files };
+            table!(memo_files, position(task.low_half(), index)).write_volatile(files);
+        }
+    }
+    0
+}
+
+fn all_of_owner(task: Typed, uid: u32) -> u64 {
+    u64::from(task.low_half()) << 32 | u64::from(uid)
+}
+
+fn one_file(inode: Address, number: u64, generation: u32) -> u64 {
+    inode.0 ^ (number << 32 | u64::from(generation))
 }
 
 fn allow_with(place: Place, wanted: Ops, mark: Option<Mark>) -> bool {
@@ -150,7 +198,7 @@ pub extern "C" fn rbac_keep_verdict(
 
 /// Does nothing if the current task has no memo of this.
 pub fn mark(question: Question, mark: Mark) {
-    let (task, question) = (current(), MemoKey::new(question.row(), question.wanted()));
+    let (task, question) = (current(), question.memo_key());
     let entry = entry(task.low_half(), question.index());
     // SAFETY: the entry is in a live map. If another task has just taken it, the mark is not that one's.
     unsafe {
@@ -193,8 +241,11 @@ pub fn forget_all() {
 
 /// `task` is the low half of its address.
 fn entry(task: u32, index: u64) -> *mut Kept {
-    let first = task.wrapping_mul(0x61c8_8647) >> (u32::BITS - MEMOS.ilog2());
     // Linux 6.1 does not see that the shift has bounded it.
-    let index = opaque(u64::from(first) ^ index) as usize % MEMOS;
+    let index = opaque(position(task, index)) as usize % MEMOS;
     in_caches::<{ offset_of!(Caches, memos) }, Kept>().wrapping_add(index)
+}
+
+fn position(task: u32, index: u64) -> u64 {
+    u64::from(task.wrapping_mul(0x61c8_8647) >> (u32::BITS - MEMOS.ilog2())) ^ index
 }

@@ -5,11 +5,15 @@ use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::*;
 use rbac_common::kernel::Shifted;
-use rbac_common::{Action, Ops};
+use rbac_common::{Action, Image, OWNER_NOTICE, Ops};
 
-use crate::hooks::guard::{enforce, guard_argument, guard_dentry};
+use crate::hooks::guard::{enforce, guard, guard_argument, guard_dentry};
+use crate::path::locate::place_of;
 use crate::sys::abi::*;
-use crate::sys::{Typed, argument_after_dentry, dentry_argument, is_capable, pointer_argument};
+use crate::sys::{
+    NOTICES, Typed, argument_after_dentry, caches, dentry_argument, is_capable, pointer_argument,
+    swap,
+};
 
 const SECURITY: u64 = u64::from_ne_bytes(*b"security");
 
@@ -17,6 +21,34 @@ const SECURITY: u64 = u64::from_ne_bytes(*b"security");
 #[lsm(hook = "inode_setattr")]
 pub fn inode_setattr(context: LsmContext) -> i32 {
     guard_change(dentry_argument(&context, Shifted::SetAttr), Action::SetAttr)
+}
+
+/// Where a grant goes by owners, no such grant may change one, and nobody who could gain by it.
+#[lsm(hook = "inode_setattr")]
+pub fn guard_owner(context: LsmContext) -> i32 {
+    let dentry = dentry_argument(&context, Shifted::SetAttr).address();
+    let change = argument_after_dentry(&context, Shifted::SetAttr);
+    if change.read::<u32>(ChangeKinds) & ATTR_UID == 0
+        || change.read::<u32>(ChangeOwner) == dentry.follow(DentryInode).read::<u32>(InodeOwner)
+    {
+        return 0;
+    }
+    enforce(|image| {
+        let place = place_of(image, dentry);
+        if image
+            .row(place.row())
+            .is_some_and(|row| !Ops(row.narrowed.into()).intersects(Ops::OWNED))
+        {
+            return Ok(());
+        }
+        guard(image, place, dentry, Ops::READ | Ops::WRITE | Ops::BEYOND_FILE, Action::SetAttr)?;
+        // One at a time is enough, and more could displace those of sessions. The daemon clears the word.
+        // SAFETY: the word is in a live map, and changes only atomically.
+        if swap(unsafe { &mut (*caches()).told_of_owners }, 1) == 0 {
+            let _ = NOTICES.output(u64::from(OWNER_NOTICE), 0);
+        }
+        Ok(())
+    })
 }
 
 #[lsm(hook = "inode_setxattr")]

@@ -10,6 +10,7 @@ use super::files::{
     filesystem_of, is_shared_copy, is_ungoverned_channel, is_unnamed, wanted_to_read,
 };
 use super::mappings::guard_with_real_files;
+use super::narrowing::asks_about;
 use super::remains::is_cut_off;
 use super::sockets::guard_socket_file;
 use super::tracing::may_use_memory;
@@ -25,10 +26,11 @@ use crate::report::send::add;
 use crate::sys::abi::*;
 use crate::sys::syscall::{CALLS, is_among};
 use crate::sys::{
-    Address, Current, Typed, argument, current, is_capable, opaque, pointer_argument, syscall,
-    unknown,
+    Address, Current, Typed, argument, current, is_capable, is_narrowed, opaque, pointer_argument,
+    syscall, unknown,
 };
 use crate::task::session::{own_ticket, state_of};
+use crate::task::standing::rbac_note_maker;
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
@@ -57,7 +59,16 @@ pub fn file_open(context: LsmContext) -> i32 {
         found => found,
     };
     let wanted = wanted_to_open(flags, file.read(FileMode));
-    if let Some(place) = found.filter(|place| verdicts::allow_marked(*place, wanted, Mark::Read)) {
+    let is_remembered = |place: &Place| {
+        verdicts::allow_marked(*place, wanted, Mark::Read)
+            || verdicts::allow_file(
+                *place,
+                wanted,
+                pointer_argument::<0>(&context),
+                Some(Mark::Read),
+            )
+    };
+    if let Some(place) = found.filter(is_remembered) {
         count_open(place);
         return 0;
     }
@@ -74,7 +85,11 @@ pub fn file_open(context: LsmContext) -> i32 {
             {
                 return Ok(());
             }
-            let place = strictest_if_adrift(image, place, dentry, wanted);
+            // Only local filesystems tell of a new file sooner.
+            if is_narrowed() && is_new(file) && asks_about(image, place, Ops::MADE) {
+                rbac_note_maker(image.generation(), file.follow(FileInode).address().0);
+            }
+            let (place, wanted) = strictest_if_adrift(image, place, dentry, wanted);
             let action = if executes { Action::Exec } else { action_of_open(file) };
             guard_content(image, place, dentry, wanted, action)?;
         }
@@ -176,7 +191,11 @@ pub fn file_permission(context: LsmContext) -> i32 {
     }
     let (file, mask) = (pointer_argument::<0>(&context), argument::<1>(&context));
     let transfer = Ops(Ops::READ.0 + (mask & MAY_WRITE) as u32 / MAY_WRITE as u32);
-    if place_of_file(file).is_some_and(|place| verdicts::allow(place, transfer)) {
+    let is_remembered = |place| {
+        verdicts::allow(place, transfer)
+            || verdicts::allow_file(place, transfer, pointer_argument::<0>(&context), None)
+    };
+    if place_of_file(file).is_some_and(is_remembered) {
         return 0;
     }
     // Read again, so that the lines above need not keep them.
@@ -224,8 +243,8 @@ pub fn file_permission(context: LsmContext) -> i32 {
             Ops::WRITE => (Ops::WRITE, Action::Write),
             _ => (wanted, Action::Read),
         };
-        let place = strictest_if_adrift(image, place, dentry, wanted);
-        if verdicts::allow(place, wanted) {
+        let (place, wanted) = strictest_if_adrift(image, place, dentry, wanted);
+        if verdicts::allow(place, wanted) || verdicts::allow_file(place, wanted, file, None) {
             return Ok(());
         }
         guard_content(image, place, dentry, wanted, action).map_err(|refusal| {

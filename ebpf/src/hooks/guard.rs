@@ -4,19 +4,24 @@ use rbac_common::arch::ARCH;
 use rbac_common::kernel::Field::{DentrySuper, SuperDevice};
 use rbac_common::limits::{OBJECTS_TRIED, ROWS};
 use rbac_common::{
-    Action, Cause, Image, Key, MemoKey, Ops, Place, Question, Row, Search, Ticket, Validity,
-    Verdict, Windows,
+    Action, Actor, Cause, Image, Key, Ops, Place, Question, Row, Search, Ticket, Validity, Verdict,
+    Windows,
 };
 
 use crate::cache::verdicts;
-use crate::cache::verdicts::{Mark, rbac_keep_verdict};
+use crate::cache::verdicts::{Mark, rbac_keep_file, rbac_keep_verdict};
 use crate::path::locate::{place_of, place_of_argument};
 use crate::report::accesses::record_access;
 use crate::report::send::{add, rbac_report, rbac_report_move, report, with_other_pid};
 use crate::sys::abi::{EACCES, ENOMEM, EXDEV};
-use crate::sys::{Address, Current, Generation, KernelClock, Typed, fence, opaque, rounds, steps};
+use crate::sys::{
+    Address, Current, Generation, KernelClock, Typed, fence, is_narrowed, opaque, rounds, steps,
+    unknown,
+};
+use crate::task::programs::own_program;
 use crate::task::secrets::rbac_note_reading;
 use crate::task::session::{UNREADABLE, rbac_own_ticket};
+use crate::task::standing::rbac_with_standing;
 use crate::task::ties::rbac_note_tie;
 use crate::task::tracers::{HOLDERS, rbac_pid_of_tracer, rbac_ticket_of_tracer, rbac_tracers};
 
@@ -57,7 +62,7 @@ pub fn guard(image: &Current, place: Place, dentry: Address, ops: Ops, action: A
     if verdicts::allow(place, ops) {
         return Ok(());
     }
-    refused_by(rbac_guard(question(image, place, ops), dentry.0, action as u32))
+    ask(question(image, place, ops), dentry, action).map(drop)
 }
 
 /// The same for an access that gives the process a file's content.
@@ -68,9 +73,7 @@ pub fn guard_content(
     ops: Ops,
     action: Action,
 ) -> Outcome {
-    let question = question(image, place, ops);
-    refused_by(rbac_guard(question, dentry.0, action as u32))?;
-    refused_by(rbac_note_reading(question))
+    refused_by(rbac_note_reading(ask(question(image, place, ops), dentry, action)?))
 }
 
 /// For a mapping or a connection, which must end with the role.
@@ -84,9 +87,9 @@ pub fn guard_tie(
     if verdicts::allow_marked(place, ops, Mark::Tied) {
         return Ok(());
     }
-    let question = question(image, place, ops);
+    let mut question = question(image, place, ops);
     if !verdicts::allow(place, ops) {
-        refused_by(rbac_guard(question, dentry.0, action as u32))?;
+        question = ask(question, dentry, action)?;
     }
     refused_by(rbac_note_tie(question))
 }
@@ -100,51 +103,67 @@ fn refused_by(answer: u32) -> Outcome {
     if answer == 0 { Ok(()) } else { Err(Refusal::Denied) }
 }
 
-/// Zero to allow.
+/// Gives the question as it was allowed, with what the file is to the session.
+fn ask(question: u64, dentry: Address, action: Action) -> Result<u64, Refusal> {
+    Some(rbac_guard(question, dentry.0, action as u32)).filter(|it| *it != 0).ok_or(Refusal::Denied)
+}
+
+/// Zero to deny.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_guard(question: u64, dentry: u64, action: u32) -> u32 {
-    let mut verdict = rbac_decide(question, OWN);
+pub extern "C" fn rbac_guard(question: u64, dentry: u64, action: u32) -> u64 {
+    let question = if is_narrowed() { rbac_with_standing(question, dentry) } else { question };
+    let (verdict, tracer) = judge(question);
+    if verdict == Verdict::AllowAndLog as u32 {
+        return if rbac_log_access(question, dentry, action) == 0 { question } else { 0 };
+    }
+    if verdict > Verdict::AllowAndLog as u32 {
+        rbac_log(question, dentry, action, verdict, tracer);
+    } else if Question(question).wanted().intersects(Ops::STANDING) {
+        rbac_keep_file(question, dentry);
+    }
+    if verdict == Verdict::Deny as u32 { 0 } else { question }
+}
+
+/// The current task's [`Verdict`], and which of its session's debuggers that is because of.
+pub fn judge(question: u64) -> (u32, u32) {
+    let mut verdict = rbac_decide(question, OWN, 0);
     let mut tracer = NO_TRACER;
     if (verdict == Verdict::Allow as u32 || verdict == Verdict::AllowAndLog as u32)
         && rbac_tracers() != 0
     {
         // A debugger can make the session's processes do anything, so it must be allowed too.
         for index in rounds(HOLDERS as usize) {
-            let theirs = rbac_decide(question, rbac_ticket_of_tracer(index));
+            let theirs = rbac_decide(
+                Question(question).without_standing().0,
+                rbac_ticket_of_tracer(index),
+                0,
+            );
             if theirs >= Verdict::WouldDeny as u32 {
                 (verdict, tracer) = (theirs, index);
                 break;
             }
         }
     }
-    if verdict == Verdict::AllowAndLog as u32 {
-        return rbac_log_access(question, dentry, action);
-    }
-    if verdict > Verdict::AllowAndLog as u32 {
-        rbac_log(question, dentry, action, verdict, tracer);
-    }
-    u32::from(verdict == Verdict::Deny as u32)
+    (verdict, tracer)
 }
 
-/// Stands for the current task's own ticket.
+/// Stands for the current task's own ticket and program.
 const OWN: u64 = u64::MAX;
 pub const NO_TRACER: u32 = u32::MAX;
 
 /// A [`Verdict`], as a number that grows with its severity.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_decide(question: u64, whose: u64) -> u32 {
+pub extern "C" fn rbac_decide(question: u64, whose: u64, program: u64) -> u32 {
     let epoch = verdicts::begin();
-    let ticket = if whose == OWN { rbac_own_ticket() } else { whose };
     let mut search = Search::denying();
-    rbac_begin_search(question, ticket, (&raw mut search).cast());
+    rbac_begin_search(question, whose, program, (&raw mut search).cast());
     let question = Question(question);
     search.complete(&Generation(question.generation()));
     if whose == OWN && search.may_be_remembered() {
         let Validity { wall_from, wall_until, boot_until } = search.validity;
-        let key = MemoKey::new(question.row(), question.wanted());
-        rbac_keep_verdict(epoch, key.0, wall_from, wall_until, boot_until);
+        rbac_keep_verdict(epoch, question.memo_key().0, wall_from, wall_until, boot_until);
     }
     search.severity()
 }
@@ -153,16 +172,25 @@ pub extern "C" fn rbac_decide(question: u64, whose: u64) -> u32 {
 #[inline(never)]
 pub extern "C" fn rbac_begin_search(
     question: u64,
-    ticket: u64,
+    whose: u64,
+    program: u64,
     search: *mut [u64; size_of::<Search>() / 8],
 ) -> u32 {
+    let (ticket, program) =
+        if whose == OWN { (rbac_own_ticket(), own_program()) } else { (whose, program) };
     let question = Question(question);
     // SAFETY: the one caller passes a search, which nothing else uses meanwhile.
     if let Some(search) = unsafe { search.cast::<Search>().as_mut() }
         && let Some(image) = Current::of(question.generation())
         && ticket != UNREADABLE
     {
-        search.begin(&image, &KernelClock, Ticket(ticket), question.row(), question.wanted());
+        search.begin(
+            &image,
+            &KernelClock,
+            Actor { ticket: Ticket(ticket), program },
+            question.row(),
+            question.wanted(),
+        );
     }
     0
 }
@@ -202,7 +230,8 @@ pub extern "C" fn rbac_log_access(question: u64, dentry: u64, action: u32) -> u3
     let question = Question(question);
     let Some(image) = Current::of(question.generation()) else { return 1 };
     let Some(row) = image.row(question.row()) else { return 1 };
-    if record_access(row.label, dentry, question.wanted().0, action) {
+    let (ops, outcome) = (question.wanted().plain().0, (Verdict::AllowAndLog as u32) << 16);
+    if record_access(dentry, ops, action, || rbac_report(row.label, dentry, ops, action, outcome)) {
         return 0;
     }
     if row.has(Row::AUDIT_ONLY) {
@@ -215,11 +244,17 @@ pub extern "C" fn rbac_log_access(question: u64, dentry: u64, action: u32) -> u3
 
 /// A file with no known name may be in any object of its filesystem. So it counts as being in the
 /// one that is least open to the current task.
-pub fn strictest_if_adrift(image: &Current, place: Place, dentry: Address, wanted: Ops) -> Place {
+pub fn strictest_if_adrift(
+    image: &Current,
+    place: Place,
+    dentry: Address,
+    wanted: Ops,
+) -> (Place, Ops) {
     if place != Place::ADRIFT {
-        return place;
+        return (place, wanted);
     }
-    Place::new(rbac_strictest_row(image.generation(), dentry.0, wanted.0) % ROWS, 0)
+    let row = rbac_strictest_row(image.generation(), dentry.0, wanted.0) % ROWS;
+    (Place::new(row, 0), Ops(unknown((wanted | Ops::BEYOND_FILE).0)))
 }
 
 #[unsafe(no_mangle)]
@@ -232,7 +267,7 @@ pub extern "C" fn rbac_strictest_row(generation: u32, dentry: u64, ops: u32) -> 
         if question == 0 {
             break;
         }
-        strictest = rbac_stricter(strictest, rbac_decide(question, OWN), question);
+        strictest = rbac_stricter(strictest, rbac_decide(question, OWN, 0), question);
     }
     // A debugger would be asked about that one object only.
     if strictest == 0 || rbac_tracers() != 0 { Row::UNKNOWN } else { strictest as u32 }

@@ -6,18 +6,22 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::*;
-use rbac_common::{Command, Image, Ops, Repeat, Row, Task, Tie};
+use rbac_common::{Command, Image, Ops, Place, Question, Repeat, Row, Task, Ticket, Tie};
 
-use super::guard::{Outcome, Refusal, enforce};
+use super::guard::{Outcome, Refusal, enforce, label};
 use super::mappings::dentry_above;
 use super::sockets::{rbac_bound_to, rbac_server_of};
+use crate::cache::verdicts;
 use crate::path::locate::{place_of, real_dentry};
+use crate::path::ports::{self, endpoint_of, is_tcp, rbac_place_of_endpoint};
 use crate::sys::abi::*;
 use crate::sys::{
     Address, Current, Generation, TASKS, Typed, attendant, caches, current, exists,
     pointer_argument, rounds, steps, swap,
 };
+use crate::task::programs::PROGRAMS;
 use crate::task::session::state_of;
+use crate::task::standing::rbac_standing;
 use crate::task::ties;
 
 /// How many files one command passes by.
@@ -38,7 +42,11 @@ fn serve(image: &Current, agent: &mut Task, target: Typed) -> Outcome {
     match agent.command.verb {
         Command::ATTEND => attend(current().address()),
         Command::FIND_PID => agent.command.label = Address(label).read::<u32>(TaskProcess).into(),
-        Command::FIND_TIE => find_tie(image.generation(), agent, target.address()),
+        Command::FIND_TIE => {
+            let ticket = TASKS.get(target).map_or(Ticket::NONE, |it| it.ticket);
+            find_tie(image.generation(), agent, target.address(), ticket);
+        }
+        Command::FIND_PROGRAM => agent.command.label = find_program(image, target),
         verb => {
             let process = TASKS.get_or_create(target).ok_or(Refusal::OutOfMemory)?;
             if verb == Command::UNTIE {
@@ -52,6 +60,25 @@ fn serve(image: &Current, agent: &mut Task, target: Typed) -> Outcome {
     Ok(())
 }
 
+fn find_program(image: &Current, process: Typed) -> u64 {
+    let execs = process.read::<u64>(TaskExecs);
+    let Some(program) = PROGRAMS.get(process).filter(|it| it.execs == execs && it.label != 0)
+    else {
+        return 0;
+    };
+    let binary = living_thread(process.address()).follow(TaskMemory).follow(MemoryExe);
+    let place = place_of(image, real_dentry(binary));
+    // It may be just exiting, or the file's links being searched for.
+    if place.row() != Row::UNKNOWN
+        && label(image, place.row()) != program.label
+        && program.execs == execs
+    {
+        program.label = 0;
+        verdicts::forget_all();
+    }
+    program.label
+}
+
 fn attend(daemon: Address) {
     // SAFETY: both words are in a live map. The second changes only atomically.
     unsafe {
@@ -60,15 +87,17 @@ fn attend(daemon: Address) {
     }
 }
 
-fn find_tie(generation: u32, agent: &mut Task, process: Address) {
+fn find_tie(generation: u32, agent: &mut Task, process: Address, ticket: Ticket) {
     if !exists(MemoryTree) && agent.command.label == 0 {
         (agent.found[0], agent.command.label) = (Tie::new(0, Ops::READ), Command::DESCRIPTORS);
         return;
     }
     for _ in rounds(FILES) {
         let ops = rbac_next_use(process.0, ties::words(agent));
-        agent.found[0].0 = rbac_tie_to(generation, agent.found[0].0, ops);
-        agent.found[1].0 = rbac_tie_to(generation, agent.found[1].0, ops);
+        for Tie(found) in &mut agent.found {
+            let question = rbac_question_of_use(generation, *found, ops);
+            *found = rbac_tie_to(question, *found, ticket.0, process.0);
+        }
         let tie = agent.found[0].0;
         if ops == 0 || agent.found[1] != Tie::NONE || (tie != 0 && tie != agent.command.ticket.0) {
             break;
@@ -76,19 +105,44 @@ fn find_tie(generation: u32, agent: &mut Task, process: Address) {
     }
 }
 
+/// With these, what was found is a TCP socket and no dentry.
+const OF_TCP: Ops = Ops(Ops::CONNECT.0 | Ops::BEYOND_FILE.0);
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_question_of_use(generation: u32, dentry: u64, ops: u32) -> u64 {
+    let place = match Current::of(generation) {
+        _ if dentry == 0 => Place::OUTSIDE,
+        None => Place::UNKNOWN,
+        Some(_) if Ops(ops) == OF_TCP => Place(rbac_place_of_connection(generation, dentry)),
+        Some(image) => place_of(&image, Address(dentry)),
+    };
+    Question::new(generation, place.row(), Ops(ops)).0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_place_of_connection(generation: u32, sock: u64) -> u32 {
+    rbac_place_of_endpoint(generation, ports::words(&mut endpoint_of(Address(sock))), sock)
+}
+
 /// None for a dentry that is null, or in no object.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_tie_to(generation: u32, dentry: u64, ops: u32) -> u64 {
+pub extern "C" fn rbac_tie_to(question: u64, dentry: u64, ticket: u64, task: u64) -> u64 {
     if dentry == 0 {
         return Tie::NONE.0;
     }
-    let unknown = Tie::new(0, Ops(ops)).0;
-    let Some(image) = Current::of(generation) else { return unknown };
-    match image.row(place_of(&image, Address(dentry)).row()) {
-        Some(row) if row.object == Row::OUTSIDE => Tie::NONE.0,
-        Some(row) => Tie::new(row.label, Ops(ops)).0,
-        None => unknown,
+    let (standing, question) =
+        (Ops(rbac_standing(question, dentry, ticket, task)), Question(question));
+    let (image, ops) = (Current::of(question.generation()), question.wanted());
+    match image.as_ref().and_then(|it| it.row(question.row())) {
+        Some(row)
+            if row.object == Row::OUTSIDE || (ops == Ops::CONNECT && !row.has(Row::SOCKETS)) =>
+        {
+            Tie::NONE.0
+        }
+        row => Tie::new(row.map_or(0, |it| it.label), ops.plain() | standing).0,
     }
 }
 
@@ -113,6 +167,10 @@ pub extern "C" fn rbac_next_use(process: u64, agent: ties::Words) -> u32 {
     Generation(0).repeat(&mut cursor);
     *position = cursor.position;
     if !cursor.server.is_null() {
+        if is_tcp(cursor.server) {
+            *real = cursor.server.0;
+            return OF_TCP.0;
+        }
         *real = rbac_bound_to(cursor.server.0);
         return Ops::CONNECT.0;
     }
@@ -147,7 +205,7 @@ pub struct Cursor {
     node: Address,
     index: u64,
     last: u64,
-    /// What it has stopped at.
+    /// What it has stopped at. For TCP, the server is the socket's own end.
     area: Address,
     server: Address,
 }
@@ -216,7 +274,9 @@ impl Cursor {
         if !file.is_null()
             && file.follow(FileInode).follow(InodeSuper).read::<u64>(SuperMagic) == SOCKFS_MAGIC
         {
-            self.server = Address(rbac_server_of(file.follow(FilePrivate).0));
+            let socket = file.follow(FilePrivate);
+            let sock = socket.follow(SocketState);
+            self.server = if is_tcp(sock) { sock } else { Address(rbac_server_of(socket.0)) };
         }
         if self.server.is_null() { Continue(()) } else { Break(()) }
     }

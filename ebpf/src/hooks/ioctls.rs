@@ -49,7 +49,8 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
         || matches!(request, FIBMAP | FIGETBSZ | FS_IOC_FIEMAP)
         || (is_stored && is_xfs_query(request))
         || sends;
-    let wanted = Ops(unknown(if is_query { Ops::READ } else { Ops::WRITE }.0));
+    let wanted = if is_query { Ops::READ } else { Ops::WRITE };
+    let wanted = Ops(unknown((wanted | Ops::BEYOND_FILE.when(kind == S_IFDIR || sends)).0));
     let reach = unknown(if sends || destroys {
         WHOLE_TREE
     } else {
@@ -65,7 +66,7 @@ fn guard_ioctl(context: &LsmContext, locate: impl Fn(&Current, Typed) -> (Place,
         }
         let is_adrift = reach == WHOLE_TREE && place.has(Place::ANCESTOR);
         let place = Place(unknown(if is_adrift { Place::ADRIFT } else { place }.0));
-        let place = strictest_if_adrift(image, place, dentry, wanted);
+        let (place, wanted) = strictest_if_adrift(image, place, dentry, wanted);
         guard(image, place, dentry, wanted, Action::Ioctl)?;
         let (request, arguments) = (argument::<1>(context) as u32, argument::<2>(context));
         if dentry.follow(DentrySuper).read::<u64>(SuperMagic) == BTRFS_MAGIC

@@ -8,6 +8,7 @@ use rbac_common::{Action, Image, Ops, Place, Row, names};
 
 use crate::cache::places;
 use crate::hooks::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_dentry};
+use crate::hooks::narrowing::asks_about;
 use crate::hooks::symlinks::{admit_symlink, rbac_ask_to_follow, rbac_redirected, watch};
 use crate::path::links::rbac_note_link;
 use crate::path::locate::{place_of, place_of_argument};
@@ -88,6 +89,10 @@ pub fn inode_link(context: LsmContext) -> i32 {
         // `finish_link` does so too, but the kernel may skip that.
         places::forget_moved(old.follow(DentryInode));
         admit(image, old, new, to, Action::Link)?;
+        // A grant for only some files must hold for this one too.
+        if asks_about(image, to, Ops::STANDING) {
+            guard(image, to, old, Ops::WRITE, Action::Link)?;
+        }
         guard(image, to, new, Ops::WRITE, Action::Link)
     })
 }

@@ -63,7 +63,7 @@ pub fn inode_permission(context: LsmContext) -> i32 {
     if directory.is_null() {
         return 0;
     }
-    enforce(|image| guard_dentry(image, directory, Ops::WRITE, Action::Open))
+    enforce(|image| guard_dentry(image, directory, Ops::WRITE | Ops::BEYOND_FILE, Action::Open))
 }
 
 /// The directory's dentry, if a truncating open may be about to look its last name up there.

@@ -10,7 +10,7 @@ use aya_ebpf::btf_maps::Array;
 use aya_ebpf::helpers::generated::{bpf_timer_init, bpf_timer_set_callback, bpf_timer_start};
 use aya_ebpf::macros::{btf_map, lsm};
 use aya_ebpf::programs::LsmContext;
-use rbac_common::kernel::Field::TaskFlags;
+use rbac_common::kernel::Field::{TaskExecs, TaskFlags};
 use rbac_common::kernel::{FUNCTION_PLACEHOLDER, Function};
 use rbac_common::{Action, Question};
 
@@ -19,6 +19,7 @@ use super::remains::lost_mapping;
 use crate::report::send::report_killed;
 use crate::sys::abi::{PF_EXITING, SECOND, SIGKILL};
 use crate::sys::{Address, Current, TASKS, Typed, is_attended};
+use crate::task::programs::PROGRAMS;
 use crate::task::ties::{Words, process_in, words};
 
 /// The wait with a daemon, without one, and after a failure.
@@ -93,7 +94,11 @@ fn wait(reaper: &mut Reaper, nanoseconds: u64) {
 
 fn reap(reaper: &mut Reaper, task: Typed) {
     let Some(process) = TASKS.get(task).filter(|it| it.listed_in.session() != 0) else { return };
-    let lost = rbac_lost_mapping(words(process));
+    let program = PROGRAMS
+        .get(task)
+        .filter(|it| it.execs == task.read::<u64>(TaskExecs))
+        .map_or(0, |it| it.label);
+    let lost = rbac_lost_mapping(words(process), program);
     if lost == 0 {
         return;
     }
@@ -119,8 +124,8 @@ fn reap(reaper: &mut Reaper, task: Typed) {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_lost_mapping(process: Words) -> u64 {
-    process_in(process).map_or(0, lost_mapping)
+pub extern "C" fn rbac_lost_mapping(process: Words, program: u64) -> u64 {
+    process_in(process).map_or(0, |process| lost_mapping(process, program))
 }
 
 #[unsafe(no_mangle)]

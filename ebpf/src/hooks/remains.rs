@@ -16,8 +16,10 @@ use crate::hooks::guard::{NO_TRACER, rbac_decide, rbac_log};
 use crate::report::send::report;
 use crate::sys::abi::{EACCES, PF_EXITING, PF_SIGNALED, SECOND, SIGKILL};
 use crate::sys::{
-    Address, Current, KernelClock, current, has_login_uid, is_attended, is_init, leader, rounds,
+    Address, Current, KernelClock, current, has_login_uid, is_attended, is_init, is_narrowed,
+    leader, rounds,
 };
+use crate::task::programs::own_program;
 use crate::task::session::{own_ticket, state_of};
 use crate::task::ties::{tie_at, untie_mappings};
 
@@ -40,7 +42,11 @@ pub extern "C" fn rbac_end_if_cut_off() -> u32 {
     let Some(process) = process.filter(|it| it.has_ties()) else { return 0 };
     let Ok(own) = own_ticket() else { return 1 };
     // Otherwise it is becoming a login, and the ties are its service's.
-    let lost = if own.session() == process.listed_in.session() { lost_mapping(process) } else { 0 };
+    let lost = if own.session() == process.listed_in.session() {
+        lost_mapping(process, own_program())
+    } else {
+        0
+    };
     if lost == 0 {
         return 0;
     }
@@ -51,14 +57,16 @@ pub extern "C" fn rbac_end_if_cut_off() -> u32 {
 }
 
 /// The [`Question`] of a mapping that the process may use no more, or zero.
-pub fn lost_mapping(process: &mut Task) -> u64 {
+pub fn lost_mapping(process: &mut Task, program: u64) -> u64 {
     for index in rounds(TIES) {
         let tie = *tie_at(process, index);
         if tie == Tie::NONE {
             break;
         }
         let question = rbac_question_of(tie.0);
-        if question != 0 && rbac_decide(question, process.listed_in.0) == Verdict::Deny as u32 {
+        if question != 0
+            && rbac_decide(question, process.listed_in.0, program) == Verdict::Deny as u32
+        {
             return question;
         }
     }
@@ -103,6 +111,10 @@ pub fn bprm_committed_creds(_: LsmContext) -> i32 {
             (process.read_as, process.undumpable) = (Ticket::NONE, 0);
         }
         verdicts::forget_marks();
+    }
+    // Even a thread with no state has had its program's grants.
+    if is_narrowed() {
+        verdicts::rbac_forget_verdicts(task.address().0);
     }
     0
 }

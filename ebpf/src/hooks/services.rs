@@ -39,8 +39,30 @@ pub fn enter_cgroup(context: FEntryContext) -> i32 {
         && let Some(state) = TASKS.get_or_create(task)
     {
         state.set_apart();
+    } else if unit.is_scope() {
+        // After a failure it has no role until a sweep.
+        enforce(|image| enter_scope(image, task, unit, is_init(mover)));
     }
     0
+}
+
+/// A container's first process is started by others, who then ask systemd to put it in its slice.
+fn enter_scope(image: &Current, task: Typed, unit: Unit, is_by_systemd: bool) -> Outcome {
+    let ticket = unit.ticket(image).ok_or(Refusal::Denied)?;
+    if ticket == Ticket::NONE {
+        return Ok(());
+    }
+    let state = TASKS.get_or_create(task).ok_or(Refusal::OutOfMemory)?;
+    let old = state.ticket;
+    if !is_by_systemd {
+        state.set_apart();
+    } else if !state.is_apart()
+        && !has_login_uid(task)
+        && (old == Ticket::NONE || (old.is_service() && !old.is_confined()))
+    {
+        replace_ticket(task, state, old, ticket.starting(true));
+    }
+    Ok(())
 }
 
 /// `task` is a child of systemd's.

@@ -35,7 +35,8 @@ pub fn task_alloc(context: LsmContext) -> i32 {
         let is_own = ticket == Ticket::AGENT || (ticket.is_service() && is_init(parent.address()));
         let stays_behind = is_own && !is_thread;
         let process = state_of(leader()).map_err(|_| Refusal::OutOfMemory)?;
-        let process = process.filter(|it| it.has_ties() || it.read_as != Ticket::NONE);
+        let process =
+            process.filter(|it| it.has_ties() || it.read_as != Ticket::NONE || it.undumpable != 0);
         let ticket = if stays_behind { Ticket::NONE } else { ticket };
         let is_apart = state.is_apart() && !stays_behind;
         if ticket == Ticket::NONE && !is_apart && process.is_none() {

@@ -18,6 +18,7 @@ use crate::sys::{
     Address, Current, Generation, KernelClock, Typed, argument, current, is_capable, is_init,
     pointer_argument, rounds, steps, syscall,
 };
+use crate::task::programs::{self, program_of, rbac_own_program};
 use crate::task::session::{own_ticket, state_of, ticket_of};
 use crate::task::tracers::{
     HOLDERS, Noted, note_memory, note_tracer, owner_of_memory, rbac_holding_ticket,
@@ -52,6 +53,30 @@ pub fn ptrace_access_check(context: LsmContext) -> i32 {
         return 0;
     }
     enforce(|image| guard_reach(image, current(), pointer_argument::<0>(&context), reach))
+}
+
+/// What a grant gives a program, it gives no other that reaches into it.
+#[lsm(hook = "ptrace_access_check")]
+pub fn guard_program(context: LsmContext) -> i32 {
+    let (target, reach) = (pointer_argument::<0>(&context), reach_of(argument::<1>(&context)));
+    if matches!(reach, Reach::Figures | Reach::Glimpse | Reach::Environment)
+        || (reach == Reach::Channel && is_root())
+    {
+        return 0;
+    }
+    let theirs = program_of(target, target.follow(TaskLeader));
+    let is_daemon = own_ticket().is_ok_and(|ticket| ticket == Ticket::AGENT);
+    if theirs == 0 || is_daemon || (theirs != programs::UNREADABLE && theirs == rbac_own_program())
+    {
+        return 0;
+    }
+    enforce(|image| {
+        let verdict = if is_enforcing(image) { Verdict::Deny } else { Verdict::WouldDeny };
+        let binary = target.address().follow(TaskMemory).follow(MemoryExe).follow(FileDentry);
+        let ops = with_other_pid(Ops::NONE, target.read(TaskProcess));
+        report(theirs, binary, ops, Action::Trace as u32, verdict, Cause::OtherProgram);
+        if verdict == Verdict::Deny { Err(Refusal::Denied) } else { Ok(()) }
+    })
 }
 
 #[lsm(hook = "ptrace_traceme")]

@@ -3,5 +3,6 @@
 pub mod children;
 pub mod links;
 pub mod locate;
+pub mod ports;
 pub mod snapshots;
 pub mod walk;

@@ -4,9 +4,9 @@ use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
 use aya_ebpf::helpers::generated::{bpf_get_current_pid_tgid, bpf_ringbuf_query};
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::ACCESS_RING_BYTES;
-use rbac_common::{Action, Clock, Report, Verdict, mix};
+use rbac_common::{Action, Clock, Report, mix};
 
-use super::send::{is_transfer, rbac_report};
+use super::send::is_transfer;
 use crate::sys::{ACCESSES, Address, KernelClock, caches, repeat, table};
 use crate::task::session::own_ticket;
 
@@ -14,14 +14,14 @@ const RING: u64 = ACCESS_RING_BYTES as u64;
 /// A file that is used again is recorded again after about a minute.
 const REPEAT_BITS: u32 = 36;
 
-/// False if there is no room for it.
-pub fn record_access(label: u64, dentry: u64, ops: u32, action: u32) -> bool {
+/// False if there is no room for it. `send` gives zero on success.
+pub fn record_access(dentry: u64, ops: u32, action: u32, send: impl FnOnce() -> u32) -> bool {
     let mark = rbac_mark_of_access(dentry, ops, action);
     if is_recorded(mark) {
         return true;
     }
     rbac_give_way();
-    let is_sent = rbac_report(label, dentry, ops, action, (Verdict::AllowAndLog as u32) << 16) == 0;
+    let is_sent = send() == 0;
     note_recorded(if is_sent { mark } else { 0 });
     is_sent
 }

@@ -4,8 +4,11 @@ use aya_ebpf::helpers::generated::{bpf_get_current_comm, bpf_probe_read_kernel_s
 use bytemuck::Pod;
 use rbac_common::kernel::Field::*;
 use rbac_common::limits::{LOGGED_PATH_BYTES, NAME_BYTES};
-use rbac_common::{Action, Cause, Clock, Counters, MoveReport, Names, Ops, Report, Verdict};
+use rbac_common::{
+    Action, Cause, Clock, Counters, Endpoint, MoveReport, Names, Ops, Report, Verdict,
+};
 
+use crate::path::ports::{Words, endpoint_in};
 use crate::report::{flood, origin};
 use crate::sys::{
     ACCESSES, Address, COUNTERS, EVENTS, KernelClock, current, fetch_add, opaque, repeat, table,
@@ -58,6 +61,27 @@ pub extern "C" fn rbac_report_move(
             &mut entry.report
         },
     )
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_report_endpoint(
+    label: u64,
+    dentry: u64,
+    endpoint: Words,
+    action: u32,
+    outcome: u32,
+) -> u32 {
+    let (dentry, verdict, cause) = (Address(dentry), outcome >> 16, outcome & 0xffff);
+    let decision = Decision { label, dentry, ops: Ops::CONNECT.0, action, verdict, cause };
+    send(decision, Address::NULL, own_session, |entry: &mut Report| {
+        // A socket's dentry has no names to overwrite it.
+        if let Some(endpoint) = endpoint_in(endpoint) {
+            // SAFETY: the bytes follow a word, and have room for it.
+            unsafe { entry.event.file.bytes.as_mut_ptr().cast::<Endpoint>().write(endpoint) };
+        }
+        entry
+    })
 }
 
 /// For a task other than the current one, so with less about it.
@@ -193,7 +217,9 @@ pub fn is_transfer(action: u32) -> bool {
     const TRANSFERS: u64 = 1 << Action::Read as u32
         | 1 << Action::Write as u32
         | 1 << Action::Send as u32
-        | 1 << Action::Receive as u32;
+        | 1 << Action::Receive as u32
+        | 1 << Action::SendTcp as u32
+        | 1 << Action::ReceiveTcp as u32;
     TRANSFERS.wrapping_shr(action) & 1 != 0
 }
 

@@ -68,13 +68,20 @@ pub fn attendant() -> *mut u64 {
     in_caches::<{ core::mem::offset_of!(Caches, attendant) }, _>()
 }
 
+pub fn is_narrowed() -> bool {
+    // SAFETY: the word is in a live map.
+    unsafe {
+        in_caches::<{ core::mem::offset_of!(Caches, is_narrowed) }, u64>().read_volatile() != 0
+    }
+}
+
 pub fn is_attended() -> bool {
     // SAFETY: the word is in a live map.
     unsafe { attendant().read_volatile() != 0 }
 }
 
 #[btf_map]
-pub static TASKS: TaskStorage = TaskStorage::new();
+pub static TASKS: TaskStorage<Task> = TaskStorage::new();
 
 #[btf_map]
 pub static CENSUS: Array<TaskCount, SESSIONS> = Array::new();
@@ -105,19 +112,19 @@ const BPF_MAP_TYPE_TASK_STORAGE: usize = 29;
 
 /// A BTF map definition, for a map type that aya lacks. The loader reads only its type.
 #[repr(C)]
-pub struct TaskStorage {
+pub struct TaskStorage<T> {
     r#type: *const [i32; BPF_MAP_TYPE_TASK_STORAGE],
     key: *const i32,
-    value: *const Task,
+    value: *const T,
     max_entries: *const [i32; 0],
     map_flags: *const [i32; BPF_F_NO_PREALLOC as usize],
 }
 
 // SAFETY: the pointers are null and never read.
-unsafe impl Sync for TaskStorage {}
+unsafe impl<T> Sync for TaskStorage<T> {}
 
-impl TaskStorage {
-    const fn new() -> Self {
+impl<T> TaskStorage<T> {
+    pub const fn new() -> Self {
         Self {
             r#type: ptr::null(),
             key: ptr::null(),
@@ -127,21 +134,21 @@ impl TaskStorage {
         }
     }
 
-    pub fn get(&self, task: Typed) -> Option<&'static mut Task> {
+    pub fn get(&self, task: Typed) -> Option<&'static mut T> {
         self.lookup(task, 0)
     }
 
     /// `None` only on failure.
-    pub fn get_or_create(&self, task: Typed) -> Option<&'static mut Task> {
+    pub fn get_or_create(&self, task: Typed) -> Option<&'static mut T> {
         self.lookup(task, BPF_LOCAL_STORAGE_GET_F_CREATE.into())
     }
 
-    fn lookup(&self, task: Typed, flags: u64) -> Option<&'static mut Task> {
+    fn lookup(&self, task: Typed, flags: u64) -> Option<&'static mut T> {
         let map = ptr::from_ref(self).cast_mut().cast::<c_void>();
         // SAFETY: the verifier checks that `task` is one. The value lasts until the program
         // returns, and the tickets are single words.
         unsafe {
-            bpf_task_storage_get(map, task.0.cast(), ptr::null_mut(), flags).cast::<Task>().as_mut()
+            bpf_task_storage_get(map, task.0.cast(), ptr::null_mut(), flags).cast::<T>().as_mut()
         }
     }
 }

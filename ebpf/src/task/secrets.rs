@@ -15,9 +15,10 @@ pub extern "C" fn rbac_note_reading(question: u64) -> u32 {
     let Some(row) = image.row(question.row()) else { return 1 };
     if question.wanted().intersects(Ops::READ) && row.needs_role(Ops::READ) {
         let Ok(ticket) = own_ticket() else { return 1 };
-        if ticket.session() != 0 {
+        // With no session, only a grant to its program has let it.
+        if ticket != Ticket::AGENT {
             let Some(process) = TASKS.get_or_create(leader()) else { return 1 };
-            if process.read_as == Ticket::NONE {
+            if process.read_as == Ticket::NONE && ticket.session() != 0 {
                 process.read_as = ticket;
             }
             if !row.has(Row::CORE_DUMPS) {

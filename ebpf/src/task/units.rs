@@ -2,13 +2,14 @@
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
 use rbac_common::kernel::Field::*;
-use rbac_common::limits::{NAME_BYTES, STEPS};
+use rbac_common::limits::{NAME_BYTES, SLICES, STEPS};
 use rbac_common::{Image, Key, Ticket, glob};
 
-use crate::sys::{Address, Current, repeat, steps};
+use crate::sys::{Address, Current, repeat, rounds, steps};
 
-/// No session has this ticket.
+/// No session has these tickets.
 const UNREADABLE: u64 = u64::MAX;
+const UNLISTED: u64 = u64::MAX - 1;
 
 /// The directory of a cgroup that is a unit of the system's, or null.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,6 +30,10 @@ impl Unit {
         ending(self.name()) == u64::from_le_bytes(*b".service")
     }
 
+    pub fn is_scope(self) -> bool {
+        ending(self.name()) >> 16 == u64::from_le_bytes(*b".scope\0\0")
+    }
+
     /// A socket, mount or swap unit. What runs there does systemd's own work, such as a `chown`.
     pub fn is_systemds_work(self) -> bool {
         let ending = ending(self.name());
@@ -45,12 +50,10 @@ impl Unit {
 
     /// `None` if the image cannot be read.
     pub fn ticket(self, image: &Current) -> Option<Ticket> {
-        if !self.is_service() {
+        if !self.is_service() && !self.is_scope() {
             return Some(Ticket::NONE);
         }
-        // systemd puts an underscore before a name that the kernel might use, or that has one.
-        let name = self.name().plus(u64::from(self.name().load::<u8>() == b'_'));
-        let ticket = rbac_service_ticket(image.generation(), name.0, rbac_name_length(name.0));
+        let ticket = rbac_unit_ticket(image.generation(), self.0.0);
         (ticket != UNREADABLE).then_some(Ticket(ticket))
     }
 
@@ -93,16 +96,43 @@ pub extern "C" fn rbac_unit_around(directory: u64) -> u64 {
     if climb[0].follow(NodeParent).is_null() { climb[1].0 } else { 0 }
 }
 
+/// That of the unit's own entry, or else of the nearest slice that has one.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn rbac_service_ticket(generation: u32, name: u64, length: u32) -> u64 {
+pub extern "C" fn rbac_unit_ticket(generation: u32, unit: u64) -> u64 {
+    let mut node = Address(unit);
+    for _ in rounds(1 + SLICES) {
+        let ticket = rbac_service_ticket(generation, node.0);
+        if ticket != UNLISTED {
+            return ticket;
+        }
+        node = node.follow(NodeParent);
+    }
+    Ticket::NONE.0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_service_ticket(generation: u32, node: u64) -> u64 {
+    if Address(node).follow(NodeParent).is_null() {
+        return Ticket::NONE.0;
+    }
+    // systemd puts an underscore before a name that the kernel might use, or that has one.
+    let name = Address(node).follow(NodeName);
+    let name = name.plus(u64::from(name.load::<u8>() == b'_'));
+    rbac_ticket_by_name(generation, name.0, rbac_name_length(name.0))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_ticket_by_name(generation: u32, name: u64, length: u32) -> u64 {
     let Some(image) = Current::of(generation) else { return UNREADABLE };
     let Ok(start) = image.find(&Key::unit_names()) else { return UNREADABLE };
     if start == 0 {
         return Ticket::NONE.0;
     }
     match glob::run(&image, start, Address(name), length) {
-        0 => Ticket::NONE.0,
+        0 => UNLISTED,
         glob::UNREADABLE => UNREADABLE,
         word => image.get::<u64>(word).map_or(UNREADABLE, |ticket| *ticket),
     }

@@ -20,6 +20,7 @@ const WORK: [&str; 3] = [GOVERNED, UNGOVERNED, ELSEWHERE];
 pub const FORBIDDEN_FILE: &str = "/mnt/disk/forbidden/a/b/file";
 /// A policy path itself, where the others are files beneath one.
 pub const NAMED_FILE: &str = "/mnt/disk/other/named/b/file";
+pub const PROGRAM: &str = "/mnt/disk/data/a/b/true";
 
 const PATTERN: &str = "/mnt/disk/other/logs/b/*.log";
 
@@ -28,6 +29,7 @@ pub enum Kind {
     Bare,
     Rbacd,
     RbacdAtOpen,
+    RbacdNarrow,
     Selinux,
     Apparmor,
     Landlock,
@@ -40,6 +42,7 @@ impl Kind {
             Self::Bare => "Bare",
             Self::Rbacd => "rbacd",
             Self::RbacdAtOpen => "`revalidate = false`",
+            Self::RbacdNarrow => "Narrower grants",
             Self::Selinux => "SELinux",
             Self::Apparmor => "AppArmor",
             Self::Landlock => "Landlock",
@@ -50,7 +53,7 @@ impl Kind {
     pub fn start(self, stage: &Stage) -> Result<Enforcer> {
         match self {
             Self::Bare => Ok(Enforcer::None),
-            Self::Rbacd | Self::RbacdAtOpen => Enforcer::rbacd(stage, self == Self::Rbacd),
+            Self::Rbacd | Self::RbacdAtOpen | Self::RbacdNarrow => Enforcer::rbacd(stage, self),
             Self::Selinux => forbid_by_label(FORBIDDEN_FILE).map(|()| Enforcer::None),
             Self::Apparmor => Enforcer::apparmor(stage),
             Self::Landlock => Ok(Enforcer::Landlock),
@@ -110,11 +113,27 @@ impl Enforcer {
         waited.map(|()| enforcer)
     }
 
-    fn rbacd(stage: &Stage, revalidate: bool) -> Result<Self> {
+    fn rbacd(stage: &Stage, kind: Kind) -> Result<Self> {
+        let (revalidate, own) = (kind != Kind::RbacdAtOpen, std::env::current_exe()?);
+        // Each access needs both conditions, and every hook for narrower grants is attached.
+        let (only, more) = match kind {
+            Kind::RbacdNarrow => (
+                ", using = ['tools'], owner = true",
+                format!(
+                    "objects.tools.paths = [{own:?}, '/usr/bin/tar', '/usr/bin/grep', '/usr/bin/sqlite3', '{PROGRAM}']
+                     objects.tools.public = ['read', 'execute']
+                     objects.port.tcp = ['localhost:5432']
+                     roles.other.allow = {{ data = ['create'], port = ['connect'] }}"
+                ),
+            ),
+            _ => ("", String::new()),
+        };
         let policy = format!(
             "version = 1\ntimezone = 'UTC'\nrevalidate = {revalidate}
-             objects = {{ data = ['{GOVERNED}', '{NAMED_FILE}', '{PATTERN}'], forbidden = ['{FORBIDDEN}'] }}
-             roles.worker = {{ when = '{}', allow = {{ data = ['read', 'write', 'execute'] }} }}
+             objects.data = ['{GOVERNED}', '{NAMED_FILE}', '{PATTERN}']
+             objects.forbidden = ['{FORBIDDEN}']
+             roles.worker = {{ when = '{}', allow.data = {{ ops = ['read', 'write', 'execute']{only} }} }}
+             {more}
              users.root = {{ roles = ['worker'], default = ['worker'] }}",
             open_window()
         );

@@ -6,13 +6,12 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use crate::comparison::{self, Column, Figure};
-use crate::enforcers::{FORBIDDEN_FILE, Kind, NAMED_FILE};
+use crate::enforcers::{FORBIDDEN_FILE, Kind, NAMED_FILE, PROGRAM};
 use crate::stage::{GOVERNED, Stage, shell};
 use crate::work::FRESH_FILES;
 use crate::work::Workload::{self, *};
 
 const FILE: &str = "/mnt/disk/data/a/b/file";
-const PROGRAM: &str = "/mnt/disk/data/a/b/true";
 const OUTSIDE: &str = "/mnt/disk/other/a/b/file";
 const BESIDE: &str = "/mnt/disk/other/named/b/next";
 const ELSEWHERE: &str = "/mnt/elsewhere/a/b/c/file";

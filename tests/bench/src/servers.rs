@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::agent::Agent;
+use crate::agent::{Agent, SOCKET, open_window};
 use crate::comparison::{Column, Figure};
 use crate::enforcers::{FORBIDDEN_FILE, Kind, forbid_by_label};
 use crate::stage::{DISK, FORBIDDEN, Stage, shell};
@@ -30,17 +30,30 @@ pub fn measure(kind: Kind) -> Result<Column> {
         shell(&format!("cp -a {path} {DISK}/{number}; mount --bind {DISK}/{number} {path}"))?;
     }
     std::fs::write("/etc/postgresql/15/main/conf.d/bench.conf", SETTINGS)?;
-    let _agent = match kind {
+    shell("sed -i '1i host all all 127.0.0.1/32 trust' /etc/postgresql/15/main/pg_hba.conf")?;
+    let agent = match kind {
         Kind::Bare => None,
         Kind::Selinux => forbid_by_label(FORBIDDEN_FILE).map(|()| None)?,
-        Kind::Rbacd => Some(Agent::start(&stage, &policy())?),
+        Kind::Rbacd | Kind::RbacdNarrow => {
+            Some(Agent::start(&stage, &policy(kind != Kind::Rbacd))?)
+        }
         _ => bail!("the servers are not measured under {}", kind.name()),
     };
     for file in [PAGE, "/var/lib/postgresql/15/main/PG_VERSION"] {
-        ensure!(kind != Kind::Rbacd || is_denied(Path::new(file)), "{file} is not governed");
+        ensure!(agent.is_none() || is_denied(Path::new(file)), "{file} is not governed");
     }
     shell("ip link set lo up; systemctl start nginx postgresql@15-main")?;
     shell(&format!("{AS_POSTGRES}pgbench --initialize --quiet --scale 2"))?;
+
+    let over_tcp =
+        format!("PGSSLMODE=disable PGHOST=127.0.0.1 {AS_POSTGRES}pgbench -n --random-seed 1");
+    let is_governed = shell(&format!("{over_tcp} -t 1")).is_err();
+    ensure!(is_governed == (kind == Kind::RbacdNarrow), "the port is not governed as it should be");
+    let client = if is_governed {
+        format!("rbacctl --socket {SOCKET} run --role client -- env")
+    } else {
+        String::new()
+    };
 
     let rows = [
         (
@@ -58,12 +71,14 @@ pub fn measure(kind: Kind) -> Result<Column> {
             format!("{AS_POSTGRES}pgbench -n --random-seed 1 -t 300"),
             "tps =",
         ),
+        ("PostgreSQL over TCP, select", format!("{client} {over_tcp} -S -t 2000"), "tps ="),
+        ("PostgreSQL over TCP, TPC-B", format!("{client} {over_tcp} -t 300"), "tps ="),
     ];
     let figure = |(work, command, label): (&str, String, &str)| {
         let before = blocks_read()?;
         let runs = (0..RUNS).map(|_| time_of_one(&command, label)).collect::<Result<Vec<_>>>()?;
         let blocks = (blocks_read()? - before) / RUNS as u64;
-        ensure!(blocks > 0 || !command.starts_with(AS_POSTGRES), "the tables fit in the buffers");
+        ensure!(blocks > 0 || !command.contains(AS_POSTGRES), "the tables fit in the buffers");
         eprintln!("{}, {work}: {runs:?}, and {blocks} blocks read in each", kind.name());
         let nanoseconds = runs.into_iter().min().unwrap_or_default();
         Ok(Figure { work: work.into(), nanoseconds, is_job: true })
@@ -71,9 +86,16 @@ pub fn measure(kind: Kind) -> Result<Column> {
     Ok(Column { enforcer: kind, rows: rows.into_iter().map(figure).collect::<Result<_>>()? })
 }
 
-fn policy() -> String {
+fn policy(has_port: bool) -> String {
+    let client = format!(
+        "[objects.port]\ntcp = ['localhost:5432']
+         [roles.client]\nwhen = '{}'\nallow.port = ['connect']
+         [users.root]\nroles = ['client']",
+        open_window()
+    );
     format!(
         "version = 1
+         timezone = 'UTC'
          [objects]
          site = ['/var/www']
          web-logs = ['/var/log/nginx']
@@ -84,7 +106,9 @@ fn policy() -> String {
          database.allow.database = ['read', 'write']
          [services]
          nginx.roles = ['web']
-         'postgresql@*'.roles = ['database']"
+         'postgresql@*'.roles = ['database']
+         {}",
+        if has_port { &client } else { "" }
     )
 }
 

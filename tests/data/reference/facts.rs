@@ -8,23 +8,36 @@ use crate::scenario::*;
 
 impl World<'_> {
     pub(super) fn holds(&self, fact: Fact, at: i64) -> bool {
+        self.holds_given(fact, at, None)
+    }
+
+    /// With `None`, in any circumstances.
+    fn holds_given(&self, fact: Fact, at: i64, given: Option<Given>) -> bool {
         if let Fact::Assigned { user, .. } = fact
             && !self.is_between(self.scenario.terms[user], at)
         {
             return false;
         }
-        let (is_enabled, whens): (bool, Vec<&When>) = match fact {
-            Fact::Enabled { role } => {
-                (self.scenario.roles[role].enabled, vec![&self.scenario.roles[role].when])
-            }
-            _ => (
-                true,
-                self.scenario.facts.iter().filter(|it| it.0 == fact).map(|it| &it.1).collect(),
-            ),
+        let is_met = |only: &Given| {
+            given.is_none_or(|it| {
+                (it.is_owner || !only.is_owner) && [None, it.program].contains(&only.program)
+            })
         };
-        let written = is_enabled && whens.iter().any(|when| self.is_within(when, at));
+        let whens: Vec<(&When, bool)> = match fact {
+            Fact::Enabled { role } => {
+                vec![(&self.scenario.roles[role].when, self.scenario.roles[role].enabled)]
+            }
+            _ => (self.scenario.facts.iter().filter(|it| it.0 == fact))
+                .map(|(_, when, only)| (when, is_met(only)))
+                .collect(),
+        };
+        if matches!(fact, Fact::Granted { .. }) && whens.iter().map(|it| it.1).max() == Some(false)
+        {
+            return false;
+        }
+        let written = whens.iter().any(|(when, counts)| *counts && self.is_within(when, at));
         let rank =
-            whens.iter().filter_map(|when| when.as_ref()?.priority).max().unwrap_or(i64::MIN);
+            whens.iter().filter_map(|(when, _)| when.as_ref()?.priority).max().unwrap_or(i64::MIN);
         let events = self
             .overrides
             .iter()
@@ -38,9 +51,16 @@ impl World<'_> {
     }
 
     /// By the role's own grants.
-    pub(super) fn allows(&self, role: usize, op: usize, object: usize, at: i64) -> bool {
-        let is_granted = |op| self.holds(Fact::Granted { role, object, op }, at);
-        is_granted(op) || (OPS[op] == "append" && is_granted(1))
+    pub(super) fn allows(
+        &self,
+        role: usize,
+        op: usize,
+        object: usize,
+        at: i64,
+        given: Option<Given>,
+    ) -> bool {
+        let is_granted = |op| self.holds_given(Fact::Granted { role, object, op }, at, given);
+        is_granted(op) || (matches!(OPS[op], "append" | "create") && is_granted(1))
     }
 
     pub(super) fn is_open(&self, edge: &Edge) -> bool {

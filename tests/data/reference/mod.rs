@@ -92,11 +92,11 @@ impl<'a> World<'a> {
         world
     }
 
-    pub fn permits(&self, session: usize, op: usize, object: usize) -> bool {
+    pub fn permits(&self, session: usize, op: usize, object: usize, given: Given) -> bool {
         if OPS[op] == "connect" && object != WITH_SOCKETS {
             return true;
         }
-        let has_grant = |role| self.allows(role, op, object, self.now);
+        let has_grant = |role| self.allows(role, op, object, self.now, Some(given));
         let inherits = |edge: &Edge| edge.inherits && self.is_open(edge);
         self.active(session).into_iter().any(|active| self.reaches(active, &has_grant, &inherits))
     }

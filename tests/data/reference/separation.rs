@@ -29,7 +29,7 @@ impl World<'_> {
         let has_too_many = |has: &dyn Fn(usize) -> bool| match &ssd.form {
             Form::Permissions(all) => {
                 let is_had = |(op, object): &&(usize, usize)| {
-                    (0..ROLES).any(|role| self.allows(role, *op, *object, at) && has(role))
+                    (0..ROLES).any(|role| self.allows(role, *op, *object, at, None) && has(role))
                 };
                 all.iter().filter(is_had).count() >= ssd.n
             }

@@ -33,8 +33,13 @@ impl Scenario {
         let pairs: Vec<(usize, usize)> = (0..ROLES)
             .flat_map(|senior| (senior + 1..ROLES).map(move |junior| (senior, junior)))
             .collect();
-        let mut facts = dice.some(5..=9, |dice| (dice.assignment(), dice.when(3, false)));
-        facts.extend(dice.some(6..=12, |dice| (dice.grant(), dice.when(4, true))));
+        let mut facts =
+            dice.some(5..=9, |dice| (dice.assignment(), dice.when(3, false), Given::default()));
+        facts
+            .extend(dice.some(6..=12, |dice| (dice.grant(), dice.when(4, true), Given::default())));
+        facts.extend(dice.some(0..=12, |dice| {
+            (dice.grant(), dice.when(4, true), Given::nth(dice.rng.usize(..60)))
+        }));
         let mut steps: Vec<Step> = (0..SESSIONS)
             .map(|session| Step::Open { session, user: session % USERS.len() })
             .collect();
@@ -76,7 +81,11 @@ impl Scenario {
             );
             self.approvals.push(Approval { role, unless, emergency_hours });
             self.facts.extend(dice.some(1..=2, |dice| {
-                (Fact::Assigned { user: dice.rng.usize(..2), role }, dice.when(4, false))
+                (
+                    Fact::Assigned { user: dice.rng.usize(..2), role },
+                    dice.when(4, false),
+                    Given::default(),
+                )
             }));
             // Inheriting it would go around the approval.
             for edge in self.edges.iter_mut().filter(|it| it.junior == role) {
@@ -201,8 +210,9 @@ impl Dice {
 
     fn grant(&mut self) -> Fact {
         let (role, object) = (self.rng.usize(..ROLES), self.rng.usize(..OBJECTS));
-        let ops = OPS.len() - usize::from(object != WITH_SOCKETS);
-        Fact::Granted { role, object, op: self.rng.usize(..ops) }
+        let ops = (0..OPS.len()).filter(|op| OPS[*op] != "connect" || object == WITH_SOCKETS);
+        let op = self.rng.choice(Vec::from_iter(ops)).expect("there are some");
+        Fact::Granted { role, object, op }
     }
 
     fn roles(&mut self) -> Vec<usize> {

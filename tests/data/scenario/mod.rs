@@ -9,11 +9,29 @@ pub const OBJECTS: usize = 2;
 /// The one object that governs its sockets.
 pub const WITH_SOCKETS: usize = 0;
 pub const SESSIONS: usize = 4;
-pub const OPS: [&str; 5] = ["read", "write", "append", "execute", "connect"];
+pub const OPS: [&str; 6] = ["read", "write", "append", "execute", "connect", "create"];
+/// Objects that hold programs, after the others.
+pub const PROGRAMS: usize = 2;
+/// It is in the object with sockets.
+pub const PORT: &str = "127.0.0.1:15432";
 pub const APPROVER: &str = "lena";
 /// For how long an approval of one activation is good.
 pub const APPROVAL_HOURS: i64 = 2;
 pub const HOUR: i64 = 3_600_000_000_000;
+
+/// What is so of an access, or must be for a grant to hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Given {
+    pub program: Option<usize>,
+    pub is_owner: bool,
+}
+
+impl Given {
+    /// Each in turn.
+    pub fn nth(turn: usize) -> Self {
+        Self { program: (turn / 2 % (PROGRAMS + 1)).checked_sub(1), is_owner: turn % 2 == 1 }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub enum Recurrence {
@@ -191,7 +209,7 @@ pub struct Scenario {
     pub roles: Vec<Role>,
     pub edges: Vec<Edge>,
     /// Assignments and grants.
-    pub facts: Vec<(Fact, When)>,
+    pub facts: Vec<(Fact, When, Given)>,
     /// Users and roles.
     pub defaults: Vec<(usize, usize)>,
     pub ssd: Vec<Separation>,

@@ -7,18 +7,26 @@ use super::*;
 const DAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 
 impl Scenario {
-    /// Object `oN` is `DIRECTORY/oN`, and the socket `DIRECTORY/sN`.
+    /// Object `oN` is `DIRECTORY/oN`, and `pN` is `DIRECTORY/pN`.
     pub fn policy(&self, directory: &str) -> String {
         let mut text = format!("version = 1\ntimezone = '{}'\n[objects]\n", self.zone);
         text.extend((0..OBJECTS).map(|object| {
-            let paths = format!("['{directory}/o{object}', '{directory}/s{object}']");
-            format!("o{object} = {{ paths = {paths}, sockets = {} }}\n", object == WITH_SOCKETS)
+            let more = if object == WITH_SOCKETS {
+                format!(", sockets = true, tcp = ['{PORT}']")
+            } else {
+                String::new()
+            };
+            format!("o{object} = {{ paths = ['{directory}/o{object}']{more} }}\n")
         }));
+        text.extend((0..PROGRAMS).map(|it| format!("p{it} = ['{directory}/p{it}']\n")));
+        // So that an event may grant it too.
+        text += "[roles.unused.allow]\n";
+        text.extend((0..OBJECTS).map(|object| format!("o{object} = ['create']\n")));
         for (index, role) in self.roles.iter().enumerate() {
             self.write_role(&mut text, index, role);
         }
         for (index, name) in USERS.iter().enumerate() {
-            let roles = self.facts.iter().filter_map(|(fact, when)| match fact {
+            let roles = self.facts.iter().filter_map(|(fact, when, _)| match fact {
                 Fact::Assigned { user, role } if *user == index => {
                     Some(format!("{{ {}role = 'r{role}' }}", when_key(when, ", ")))
                 }
@@ -121,9 +129,12 @@ impl Scenario {
         });
         let _ = writeln!(text, "juniors = [{}]", joined(juniors));
         for wanted in 0..OBJECTS {
-            let grants = self.facts.iter().filter_map(|(fact, when)| match *fact {
+            let grants = self.facts.iter().filter_map(|(fact, when, only)| match *fact {
                 Fact::Granted { role, object, op } if (role, object) == (index, wanted) => {
-                    Some(format!("{{ {}ops = ['{}'] }}", when_key(when, ", "), OPS[op]))
+                    let using =
+                        only.program.map_or(String::new(), |it| format!("using = ['p{it}'], "));
+                    let (when, owner) = (when_key(when, ", "), only.is_owner);
+                    Some(format!("{{ {when}{using}owner = {owner}, ops = ['{}'] }}", OPS[op]))
                 }
                 _ => None,
             });

@@ -2,6 +2,8 @@
 //! its boot.
 
 use std::fs;
+use std::io::Write;
+use std::process::{Command, Stdio};
 
 use super::shop::*;
 use crate::support::*;
@@ -16,7 +18,8 @@ fn with_password(user: &str, password: &str, command: &str) -> Ran {
 
 /// Without those that credentials.toml foretells.
 fn harmful_denials() -> Vec<(String, String)> {
-    let looks_up = |program: &str| ["pg_ctlcluster", "sshd", "(systemd)"].contains(&program);
+    let looks_up =
+        |program: &str| ["pg_ctlcluster", "sshd", "(systemd)", "sudo", "su"].contains(&program);
     let mut all = denials();
     all.retain(|(program, path)| !(looks_up(program) && path == "/etc/shadow"));
     all
@@ -44,19 +47,46 @@ fn boot_2_1_the_server_starts_and_its_nightly_jobs_run_with_no_denial() {
 }
 
 #[test]
-fn boot_2_2_the_backup_adds_an_archive_at_night_and_never_changes_one() {
-    let archive = "/var/backups/records/$(date +%F).tar.gz";
-    let restored = || ctl(&format!("run --role restorer -- tar -xOf {archive}"));
-    restored().succeeds().says(CONTENT);
-    sh(&format!("cat {archive}")).gets_denied();
+fn boot_2_2_backups_add_to_the_archives_and_never_change_them() {
+    let restic = "restic --no-cache --repo /var/backups/records/restic --password-file /t/restic";
+    ctl(&format!("run --role restorer -- {restic} dump latest /srv/records/ledger"))
+        .succeeds()
+        .says(CONTENT);
     denied(read("/srv/records/ledger"));
+    denied(fs::read("/var/backups/records/restic/config"));
+    let as_backup = |script: &str| {
+        fs::write("/t/script", script).unwrap();
+        let unit = "[Service]\nExecStart=\nExecStart=sh -e /t/script";
+        sh(&format!("printf '{unit}' > /run/systemd/system/backup.service.d/other.conf; systemctl daemon-reload
+            systemctl start backup"))
+    };
+    sh("mkdir /run/systemd/system/backup.service.d; date -s 02:30").succeeds();
+    as_backup("cd /var/backups/records; echo > first; echo >> first; ! rm restic/snapshots/*")
+        .succeeds();
+    as_backup("cd /var/backups/records; echo > second; ! rm first").succeeds();
+    sh("date -s 12:00").succeeds();
+    as_backup("echo > /var/backups/records/third").exits(1);
+    sh("systemctl reset-failed backup").succeeds();
 
-    ssh("rita", "cd /srv/records; rm ledger; echo changed > ledger").succeeds();
-    sh("systemctl start backup").exits(1);
-    restored().succeeds().says(CONTENT);
-    sh(&format!("date -s 12:00; rbacctl run --role restorer -- rm {archive}")).succeeds();
-    sh("systemctl start backup").exits(1);
-    sh(&format!("test ! -e {archive}; systemctl reset-failed backup")).succeeds();
+    let there = "shipper@localhost:/var/backups/records";
+    let with = |tool: &str| SSH.replacen("ssh", tool, 1);
+    let sent = [
+        format!("{} -p /srv/elsewhere {there}/by-scp", with("scp")),
+        format!("rsync -Itp -e '{SSH}' /srv/elsewhere {there}/by-rsync"),
+    ];
+    for send in &sent {
+        sh(send).succeeds();
+        sh(&send.replace("/srv/elsewhere", "/etc/passwd")).gets_denied();
+    }
+    sh(&format!(
+        "echo 'reput /etc/passwd /var/backups/records/by-scp' | {} -b - shipper@localhost",
+        with("sftp")
+    ))
+    .gets_denied();
+    let kept = ctl(
+        "run --role restorer -- sh -c 'cat /var/backups/records/by-*; ls /var/backups/records/restic/locks'",
+    );
+    assert_eq!(kept.succeeds().stdout, CONTENT.repeat(2));
 }
 
 #[test]
@@ -84,6 +114,24 @@ fn boot_2_4_the_dba_reaches_the_database_only_while_on_call() {
     ssh("dana", query).succeeds().says("42");
     ssh("dana", &format!("sudo -u postgres {PSQL} 'select 1'")).gets_denied().says(".s.PGSQL");
 
+    let psql = format!("PGPASSWORD=known PGSSLMODE=disable {PSQL} 'select 6 * 7' -U postgres");
+    let password = format!("sudo -u postgres {PSQL} \"alter role postgres password 'known'\"");
+    ssh("dana", &format!("rbacctl activate dba; {password}; {psql} -h localhost"))
+        .succeeds()
+        .says("42");
+    for host in ["localhost", "127.0.0.2", "::1"] {
+        sh(&format!("{psql} -h {host}")).gets_denied();
+    }
+    let forwarded = |first: &str| {
+        fs::write("/t/script", format!("{first}; {psql} -h 127.0.0.1 -p 6543")).unwrap();
+        sh(&format!("{SSH} -L 127.0.0.1:6543:localhost:5432 dana@localhost sh -e < /t/script"))
+    };
+    forwarded("rbacctl activate dba").succeeds().says("42");
+    forwarded("true").exits(2).omits("42\n");
+    logged(
+        serde_json::json!({ "result": "denied", "comm": "sshd", "object": "pg-socket", "user": "dana" }),
+    );
+
     sh(&format!("cd /; setpriv --reuid postgres {PSQL} 'select 1'")).gets_denied();
     denied(read("/var/lib/postgresql/15/main/PG_VERSION"));
     let change = "sed -i '$a # changed' /etc/postgresql/15/main/pg_hba.conf";
@@ -95,9 +143,9 @@ fn boot_2_4_the_dba_reaches_the_database_only_while_on_call() {
 }
 
 #[test]
-fn boot_2_5_accounts_passwords_and_keys_work_and_other_services_cannot_read_them() {
+fn boot_2_5_passwords_and_ones_own_keys_work_through_an_upgrade_and_sudo_gives_no_more() {
     let before = harmful_denials();
-    sh("rbacctl run -- sh -ec 'useradd -m -G users,sudo nina; echo nina:first-Secret1 | chpasswd
+    sh("rbacctl run --role account-keeper -- sh -ec 'useradd -m -G users,sudo nina; echo nina:first-Secret1 | chpasswd
         echo u made - | systemd-sysusers -'")
     .succeeds();
     let settle_in = r#"printf "%s\n" first-Secret1 other-Riddle2 other-Riddle2 | passwd &&
@@ -106,6 +154,25 @@ fn boot_2_5_accounts_passwords_and_keys_work_and_other_services_cannot_read_them
     with_password("nina", "first-Secret1", "true").gets_denied();
     assert_eq!(property(&format!("user@{}", uid_of("nina")), "ActiveState"), "active");
     ssh("nina", "echo other-Riddle2 | sudo -S id -un").succeeds().says("root");
+
+    let mut waiting = Command::new("sh");
+    waiting.args(["-c", &format!("{SSH} nina@localhost passwd")]).stdin(Stdio::piped());
+    let mut waiting = waiting.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    wait_until("passwd asks", || sh("sleep 0.3; pgrep -x passwd").code == 0);
+    let upgrade = "dpkg -i /guest/packages/[lps]*.deb";
+    ctl(&format!("run --role account-keeper,installer -- {upgrade}")).succeeds();
+    sh("readlink /proc/$(pgrep -x passwd)/exe").says("(deleted)");
+    waiting
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"other-Riddle2\nthird-Puzzle3\nthird-Puzzle3\n")
+        .unwrap();
+    assert!(waiting.wait().unwrap().success());
+    with_password("nina", "third-Puzzle3", "echo third-Puzzle3 | sudo -S passwd -S nina")
+        .succeeds()
+        .says("nina P");
+    ssh("nina", "echo other-Riddle2 | sudo -S true").exits(1);
     sh("echo '@reboot nina touch /tmp/from-cron' > /etc/cron.d/test; rm /run/crond.reboot; systemctl restart cron")
         .succeeds();
     wait_until("cron has run her job", || fs::exists("/tmp/from-cron").unwrap());
@@ -120,7 +187,17 @@ fn boot_2_5_accounts_passwords_and_keys_work_and_other_services_cannot_read_them
         "/home/nina/.ssh/authorized_keys",
     ] {
         denied(fs::File::open(file));
-        ctl(&format!("run --role person,host-key-keeper -- cat {file}")).succeeds();
+        ctl(&format!("run --role account-keeper,host-key-keeper -- cat {file}")).succeeds();
+    }
+    ssh("rita", "sudo cat .ssh/authorized_keys").succeeds();
+    for attempt in [
+        "cat /etc/shadow",
+        "EDITOR=cat sudo -e /etc/shadow",
+        "cat /home/nina/.ssh/authorized_keys",
+        "chown rita /home/nina/.ssh/authorized_keys",
+        "cp /bin/cat /usr/bin/chage",
+    ] {
+        ssh("rita", &format!("sudo {attempt}")).gets_denied().omits("$y$");
     }
 }
 
@@ -206,4 +283,30 @@ fn boot_2_8_servers_are_pointed_at_other_governed_places() {
 
     sh("socat -u /dev/null UNIX-CONNECT:/srv/extra/app").gets_denied();
     sh(&format!("{job}less {bound} cat /mnt/new")).gets_denied();
+}
+
+#[test]
+fn boot_2_9_only_the_containers_in_the_slice_reach_its_volume() {
+    let docker =
+        |arguments: &str| ctl(&format!("run --role docker-operator -- docker {arguments}"));
+    sh("systemctl start docker.socket; tar -cf /t/image.tar -C /t/image .").succeeds();
+    docker("import /t/image.tar image").succeeds();
+    sh("docker ps").exits(1).says("permission denied");
+    let run = |options: &str, script: &str| {
+        docker(&format!(
+            "run --rm --network none -v /srv/volumes/orders:/data {options} image /bin/busybox sh -ec '{script}'"
+        ))
+    };
+    let work = "cat /data/file; echo > /data/new";
+    run("--cgroup-parent orders.slice", work).succeeds().says(CONTENT);
+    run("", work).gets_denied().omits(CONTENT);
+    denied(read("/srv/volumes/orders/file"));
+
+    let watch = "while cat /data/file > /dev/null; do echo > /data/seen; sleep 0.2; done";
+    let id = run("--detach --cgroup-parent orders-web.slice", watch).succeeds().stdout;
+    wait_until("it has read the file", || fs::exists("/srv/volumes/orders/seen").unwrap());
+    ctl("disable orders").succeeds();
+    wait_until("it has been denied", || {
+        !docker("ps -q --no-trunc").succeeds().stdout.contains(&id)
+    });
 }

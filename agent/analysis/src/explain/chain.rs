@@ -9,7 +9,7 @@ use crate::prospects;
 
 impl Asker<'_> {
     pub(super) fn chain(&self, role: RoleId, object: ObjectId) -> Vec<Link> {
-        let (view, policy) = (self.engine.view(), self.engine.policy());
+        let (view, policy) = (self.view(), self.engine.policy());
         let name = |role| policy.roles.name(role);
         let mut chain = Vec::new();
         let mut link = |timeline: Timeline, text: String| chain.push(self.link(&timeline, text));

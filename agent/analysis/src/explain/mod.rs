@@ -3,8 +3,10 @@
 mod chain;
 mod routes;
 
+use std::path::Path;
+
 use rbac_engine::{Engine, Session};
-use rbac_policy::{Entitlement, Label};
+use rbac_policy::{Circumstances, Entitlement, Label, Policy, View};
 use rbac_terms::{Mode, Name, ObjectId, Op, Person, Reason, Refusal, RoleId};
 use routes::Asker;
 use serde::{Deserialize, Serialize};
@@ -39,10 +41,25 @@ pub struct AccessQuery<'a> {
     pub person: &'a Person,
     pub op: Op,
     pub object: Option<ObjectId>,
+    pub circumstances: Circumstances,
     /// With none, any role that the user may activate.
     pub roles: &'a [Name],
     /// With none, any level that the user is cleared for.
     pub level: Option<&'a str>,
+}
+
+/// `using` is an object's name, or a program's absolute path.
+pub fn circumstances_of(
+    policy: &Policy,
+    using: Option<&str>,
+    is_owner: bool,
+    object_at: impl Fn(&Path) -> Option<ObjectId>,
+) -> Result<Circumstances, Refusal> {
+    let program = match using {
+        Some(path) if path.starts_with('/') => object_at(path.as_ref()),
+        name => name.map(|it| policy.object_id(it)).transpose()?,
+    };
+    Ok(Circumstances { program, is_owner })
 }
 
 /// Answers for the engine's present time.
@@ -66,6 +83,7 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
     let asker = Asker {
         label: label.as_ref(),
         approvers: approvers.as_ref(),
+        circumstances: question.circumstances,
         ..Asker::of(&engine, &holder, question.op)
     };
     let confined = engine.policy().confines(question.person);
@@ -76,7 +94,7 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
                 format!("object `{name}` lacks `sockets = true`, so anyone may connect there");
             plain(Ok(Allowance::NoSockets), summary, None)
         }
-        Some(object) => asker.about(object, &chosen, confined),
+        Some(object) => about_or_narrower(asker, object, &chosen, confined),
         None if confined && question.op != Op::Connect => {
             let summary =
                 format!("the file is in no object, and {} is confined", question.person.name);
@@ -88,7 +106,10 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
         }
         None => plain(
             Ok(Allowance::NoObject),
-            "the file is in no object, so the policy leaves it alone".into(),
+            format!(
+                "{} in no object, so the policy leaves it alone",
+                if question.op == Op::Connect { "it is" } else { "the file is" }
+            ),
             None,
         ),
     };
@@ -113,11 +134,39 @@ pub fn explain(engine: &Engine, question: &AccessQuery) -> Result<Explanation, R
     Ok(answer)
 }
 
+/// A denial names the circumstances that would do.
+fn about_or_narrower(
+    asker: Asker,
+    object: ObjectId,
+    chosen: &[RoleId],
+    confined: bool,
+) -> Explanation {
+    let (answer, policy) = (asker.about(object, chosen, confined), asker.engine.policy());
+    let others =
+        policy.narrow_grants().filter(|it| !answer.allowed && it.0 == object).map(|it| it.1);
+    let is_enough = |it: &Circumstances| {
+        Asker { circumstances: *it, ..asker }.about(object, chosen, confined).allowed
+    };
+    let enough =
+        Vec::from_iter(std::collections::BTreeSet::from_iter(others).into_iter().filter(is_enough));
+    if enough.is_empty() {
+        return answer;
+    }
+    let ways = Vec::from_iter(enough.iter().map(|it| it.describe(policy))).join(", or ");
+    let summary = format!(
+        "{} may {} `{}` only {ways}",
+        asker.person.name,
+        asker.op,
+        policy.objects.name(object)
+    );
+    plain(Err(Reason::NarrowGrant), summary, Some("ask with `--using PROGRAM` or `--owner`".into()))
+}
+
 /// Why the kernel denied a session an access.
 pub fn denying_rule(engine: &Engine, session: &Session, ops: &[Op], object: ObjectId) -> Reason {
-    let view = engine.view();
+    let (widest, view) = (engine.view(), engine.view().given(Circumstances::NONE));
     let held = engine.holds(session);
-    let is_held = |op: Op, by_level: bool| {
+    let is_held_in = |view: &View, op: Op, by_level: bool| {
         let mut of_kind =
             held.iter().filter(|hold| engine.policy().roles[hold.role].level.is_some() == by_level);
         of_kind.any(|hold| {
@@ -127,6 +176,7 @@ pub fn denying_rule(engine: &Engine, session: &Session, ops: &[Op], object: Obje
                 .contains(engine.now())
         })
     };
+    let is_held = |op, by_level| is_held_in(&view, op, by_level);
     let rules = &engine.policy().objects[object];
     let mut of_level = ops.iter().flat_map(|op| op.needs_of_level());
     if rules.level.is_some() && !of_level.all(|op| is_held(op, true)) {
@@ -137,6 +187,12 @@ pub fn denying_rule(engine: &Engine, session: &Session, ops: &[Op], object: Obje
         // The kernel stops early where it cannot know what a trigger will do.
         return Reason::Expired;
     };
+    let creates = matches!(op, Op::Write | Op::Append).then_some(Op::Create);
+    let is_narrow =
+        |op| is_held_in(&widest, op, false) || (!session.confined && widest.is_public(op, object));
+    if is_narrow(op) || creates.is_some_and(is_narrow) {
+        return Reason::NarrowGrant;
+    }
     let holder = engine.entitlement(&session.user);
     let asker = Asker::of(engine, &holder, op);
     let active: Vec<RoleId> =

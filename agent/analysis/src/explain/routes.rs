@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use rbac_engine::Engine;
 use rbac_policy::approvers::Approvers;
-use rbac_policy::{Categories, Entitlement, Label, Roles, Subject, apply_categories};
+use rbac_policy::{
+    Categories, Circumstances, Entitlement, Label, Roles, Subject, View, apply_categories,
+};
 use rbac_terms::{Name, ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline};
 
 use super::{Allowance, Explanation, Link, plain};
@@ -16,6 +18,7 @@ pub(super) struct Asker<'a> {
     pub holder: &'a Entitlement<'a>,
     pub person: &'a Person,
     pub op: Op,
+    pub circumstances: Circumstances,
     /// Which kind of role is being asked about.
     pub by_level: bool,
     /// With none, the best that the person is cleared for.
@@ -39,10 +42,15 @@ impl<'a> Asker<'a> {
             holder,
             person: &holder.person,
             op,
+            circumstances: Circumstances::NONE,
             by_level: false,
             label: None,
             approvers: None,
         }
+    }
+
+    pub(super) fn view(&self) -> View<'a> {
+        self.engine.view().given(self.circumstances)
     }
 
     /// An object with a level and ordinary grants needs both to agree.
@@ -133,7 +141,7 @@ impl<'a> Asker<'a> {
     ) -> Explanation {
         let policy = self.engine.policy();
         let (op, name) = (self.op, policy.objects.name(object));
-        if !ignores_public && policy.objects[object].is_public(op) {
+        if !ignores_public && self.view().is_public(op, object) {
             return plain(
                 Ok(Allowance::Public),
                 format!("object `{name}` lists {op} as public"),
@@ -186,7 +194,7 @@ impl<'a> Asker<'a> {
     }
 
     pub(super) fn route(&self, role: RoleId, object: ObjectId) -> Option<Route> {
-        let (view, policy, now) = (self.engine.view(), self.engine.policy(), self.engine.now());
+        let (view, policy, now) = (self.view(), self.engine.policy(), self.engine.now());
         let granting: Vec<_> = self
             .given_by(role)
             .into_iter()
@@ -253,8 +261,9 @@ impl<'a> Asker<'a> {
             return false;
         }
         let written = self.engine.policy().roles[role].grants_on(object);
-        written.iter().any(|grant| self.op.allowed_by().any(|op| op == grant.op))
-            || !self.engine.view().allows(role, self.op, object).is_never()
+        written.iter().any(|it| {
+            it.holds_in(Some(self.circumstances)) && self.op.allowed_by().any(|op| op == it.op)
+        }) || !self.view().allows(role, self.op, object).is_never()
     }
 
     fn ungranted(&self, object: ObjectId, chosen: &[RoleId]) -> Explanation {

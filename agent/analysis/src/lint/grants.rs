@@ -22,7 +22,7 @@ pub fn on_no_object(policy: &Policy, report: &mut Report) {
     for (id, object) in policy
         .objects
         .iter()
-        .filter(|(id, object)| !granted.contains(id) && object.public.is_empty())
+        .filter(|(id, object)| !granted.contains(id) && object.public_ops().count() == 0)
     {
         let message = format!(
             "object `{}` is unused: no role is granted anything on it, so it is closed to everyone",
@@ -46,12 +46,15 @@ pub fn that_are_redundant(view: &View, now: Instant, report: &mut Report) {
                 needed.first_from(now).is_some() && needed.without(other).first_from(now).is_none()
             };
             let gives_it = |other: &&Grant| {
-                other.object == grant.object && grant.op.allowed_by().any(|op| op == other.op)
+                other.object == grant.object
+                    && other.holds_in(Some(grant.only))
+                    && grant.op.allowed_by().any(|op| op == other.op)
             };
             let earlier =
                 role.grants[..index].iter().rev().take_while(|it| it.object == grant.object);
             let wider = role.grants_on(grant.object).iter().filter(|it| it.op != grant.op);
-            let source = if !anyone_is_confined && policy.objects[grant.object].is_public(grant.op)
+            let source = if !anyone_is_confined
+                && view.given(grant.only).is_public(grant.op, grant.object)
             {
                 "the object lists it as public".to_owned()
             } else if let Some(other) =
@@ -59,7 +62,7 @@ pub fn that_are_redundant(view: &View, now: Instant, report: &mut Report) {
             {
                 format!("the role's other grant of {} gives it", other.op)
             } else if let Some((junior, _)) = juniors.iter().find(|(junior, inherited)| {
-                is_covered_by(&inherited.intersection(&view.allows(
+                is_covered_by(&inherited.intersection(&view.given(grant.only).allows(
                     **junior,
                     grant.op,
                     grant.object,

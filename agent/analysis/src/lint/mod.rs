@@ -5,11 +5,13 @@ mod domains;
 mod grants;
 mod lockout;
 mod logins;
+mod narrowing;
 mod roles;
 mod safeguards;
 mod surprises;
 
 pub use lockout::{Vital, lockout};
+pub use narrowing::is_interpreter;
 use rbac_policy::{Calendar, Policy, View};
 use rbac_terms::{Instant, Report};
 
@@ -32,6 +34,8 @@ pub fn all(policy: &Policy, now: Instant, report: &mut Report) {
     grants::on_no_object(policy, report);
     grants::that_are_redundant(&view, now, report);
     grants::to_append_without_revalidation(policy, report);
+    narrowing::using_an_interpreter(policy, report);
+    narrowing::owners_that_are_services(&view, report);
     surprises::confinement_without_a_shell(&view, report);
     surprises::scripts_without_read(&view, report);
     surprises::juniors_that_shut_seniors_out(&view, now, report);

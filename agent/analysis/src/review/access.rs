@@ -9,7 +9,7 @@ use rbac_policy::{
 };
 use rbac_terms::{Fact, ObjectId, Op, Person, RoleId, Timeline};
 
-/// When each operation is allowed on each object. `append` is there wherever `write` is.
+/// When each operation is allowed on each object. `append` and `create` are there wherever `write` is.
 pub type Access = BTreeMap<(ObjectId, Op), Timeline>;
 
 /// The users and services that the policy or an event names, then the groups. A user's groups are left out,
@@ -54,7 +54,7 @@ pub fn allowed_to(view: &View, roles: Roles, confined: bool) -> Access {
     let by_level = with_connect(policy, granted_to(view, &of_levels)).into_iter().map(
         |((object, op), during)| {
             let rules = &policy.objects[object];
-            let is_waived = !rules.needs_grant || (!confined && rules.is_public(op));
+            let is_waived = !rules.needs_grant || (!confined && view.is_public(op, object));
             let granted = if is_waived {
                 Timeline::always()
             } else {
@@ -72,7 +72,7 @@ pub fn allowed_to(view: &View, roles: Roles, confined: bool) -> Access {
 
 /// Adds `connect` to what levels allow, where they allow both reading and writing.
 fn with_connect(policy: &Policy, mut by_level: Access) -> Access {
-    for (object, _) in policy.objects.iter().filter(|(_, object)| object.sockets) {
+    for (object, _) in policy.objects.iter().filter(|(_, object)| object.governs(Op::Connect)) {
         let both = Op::Connect.needs_of_level().try_fold(Timeline::always(), |all, op| {
             Some(all.intersection(by_level.get(&(object, op))?))
         });
@@ -118,28 +118,29 @@ pub fn granted_through(view: &View, role: RoleId) -> Access {
     granted_to(view, &roles)
 }
 
-pub fn access_in(engine: &Engine, session: &Session) -> Access {
+pub fn access_in(engine: &Engine, view: &View, session: &Session) -> Access {
     let mut roles = Roles::new();
     for hold in engine.holds(session) {
         let known = roles.entry(hold.role).or_default();
         *known = known.union(&hold.during.timeline.intersection(&Timeline::before(hold.expires)));
     }
-    allowed_to(&engine.view(), roles, session.confined)
+    allowed_to(view, roles, session.confined)
 }
 
 /// What takes no role at all.
-pub fn public_access(policy: &Policy) -> Access {
-    let unlevelled = policy.objects.iter().filter(|(_, object)| object.level.is_none());
-    let public = unlevelled.flat_map(|(id, object)| {
-        Op::EVERY.into_iter().filter(|op| object.is_public(*op)).map(move |op| (id, op))
+pub fn public_access(view: &View) -> Access {
+    let unlevelled = view.policy.objects.iter().filter(|(_, object)| object.level.is_none());
+    let public = unlevelled.flat_map(|(id, _)| {
+        Op::EVERY.into_iter().filter(move |op| view.is_public(*op, id)).map(move |op| (id, op))
     });
     public.map(|key| (key, Timeline::always())).collect()
 }
 
-/// Leaves out `append` where it says no more than `write` does.
+/// Leaves out `append` and `create` where they say no more than `write` does.
 pub fn without_implied(access: &Access) -> impl Iterator<Item = (ObjectId, Op, &Timeline)> {
-    let is_implied =
-        |object, op, during| op == Op::Append && access.get(&(object, Op::Write)) == Some(during);
+    let is_implied = |object, op: Op, during| {
+        op.is_part_of_write() && access.get(&(object, Op::Write)) == Some(during)
+    };
     access
         .iter()
         .filter(move |((object, op), during)| !is_implied(*object, *op, during))

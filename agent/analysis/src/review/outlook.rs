@@ -3,7 +3,7 @@
 use rbac_engine::Engine;
 use rbac_policy::approvers::Approvers;
 use rbac_policy::signers::can_prove;
-use rbac_policy::{Entitlement, Roles, View, only, pair_levels, safeguards};
+use rbac_policy::{Circumstances, Entitlement, Roles, View, only, pair_levels, safeguards};
 use rbac_terms::{ObjectId, Op, Person, RoleId, Timeline};
 
 use super::access::{Access, access_through, open_to_holder};
@@ -32,6 +32,11 @@ impl<'a> Outlook<'a> {
     pub fn of_policy(view: View<'a>) -> Self {
         let approvers = Approvers::of(&view, view.calendar.range().from, |_, _| false);
         Self { view, engine: None, approvers }
+    }
+
+    #[must_use]
+    pub fn given(self, circumstances: Circumstances) -> Self {
+        Self { view: self.view.given(circumstances), ..self }
     }
 
     /// When the person can have each role. Another role of theirs that is active, or a full

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::safeguards::Safeguard;
-use rbac_policy::{Roles, Separation, View, only, safeguards};
+use rbac_policy::{Circumstances, Roles, Separation, View, only, safeguards};
 use rbac_terms::{Name, ObjectId, Person, RoleId, Timeline};
 
 use super::access::{Access, granted_to};
-use super::diff::{areas, everyone_in};
+use super::diff::{areas, circumstances_in, everyone_in};
 use super::outlook::Outlook;
 use super::renaming::renamed;
 use super::{authority, evidence};
@@ -48,18 +48,23 @@ pub fn lost_safeguards<'a>(old: &'a View<'a>, new: &'a View<'a>) -> Vec<LostSafe
     let is_known = |role: &Name, text: &String| {
         [Some(role.clone()), None].into_iter().any(|role| known.contains(&(role, text.clone())))
     };
+    let circumstances = circumstances_in([old, new]);
     for person in everyone_in([old, new]) {
-        let Some(before) = sides[0].routes(&person, true) else { continue };
-        let after = sides[1].routes(&person, false).unwrap_or_default();
-        for route in &after {
-            let skipped = skipped_by(route, [&before, &after], &formerly).into_iter();
-            all.extend(skipped.filter(|it| !is_known(&route.role, it)).map(|safeguard| {
-                LostSafeguard {
+        let mut told = BTreeSet::new();
+        for (_, given) in circumstances.values() {
+            let Some(before) = sides[0].routes(&person, given[0], true) else { break };
+            let after = sides[1].routes(&person, given[1], false).unwrap_or_default();
+            for route in &after {
+                let mut skipped = skipped_by(route, [&before, &after], &formerly);
+                skipped.retain(|it| {
+                    !is_known(&route.role, it) && told.insert((route.role.clone(), it.clone()))
+                });
+                all.extend(skipped.into_iter().map(|safeguard| LostSafeguard {
                     who: Some(person.clone()),
                     role: Some(route.role.clone()),
                     safeguard,
-                }
-            }));
+                }));
+            }
         }
     }
     let (policies, now) = ([old.policy, new.policy], new.calendar.range().from);
@@ -67,7 +72,26 @@ pub fn lost_safeguards<'a>(old: &'a View<'a>, new: &'a View<'a>) -> Vec<LostSafe
     all.extend(authority::of_approvers([old, new], |role| sides[0].name(role)));
     all.extend(evidence::lost(policies, &formerly, |role| sides[0].name(role), now));
     all.extend(authority::of_keys(old.policy, new.policy));
+    all.extend(of_programs([old, new]));
     all
+}
+
+/// Files that come into an object which grants have named in `using` all along.
+fn of_programs(views: [&View; 2]) -> Vec<LostSafeguard> {
+    let [old, new] = views.map(|it| &it.policy.objects);
+    let [before, after] = views
+        .map(|it| BTreeSet::from_iter(it.policy.narrow_grants().filter_map(|it| it.1.program)));
+    let entering = |([was, is], paths): ([Option<ObjectId>; 2], Vec<String>)| {
+        let name = new.name(is.filter(|it| after.contains(it))?);
+        let same = old.id(name).filter(|it| before.contains(it))?;
+        let safeguard = format!("that `using` `{name}` leaves out {}", paths.join(", "));
+        (was != Some(same)).then_some(LostSafeguard { who: None, role: None, safeguard })
+    };
+    if after.is_empty() {
+        Vec::new()
+    } else {
+        areas(views).into_iter().filter_map(entering).collect()
+    }
 }
 
 /// Separations of duty and walls, and what the roles themselves say.
@@ -121,7 +145,12 @@ impl<'a> Side<'a> {
     }
 
     /// With `if_guarded`, only what binds the person counts, and there are none unless something does.
-    fn routes(&self, person: &Person, if_guarded: bool) -> Option<Vec<Route>> {
+    fn routes(
+        &self,
+        person: &Person,
+        given: Circumstances,
+        if_guarded: bool,
+    ) -> Option<Vec<Route>> {
         let (view, policy, holder) = (self.view, self.view.policy, self.outlook.holder(person));
         let mut open = self.outlook.open_to_holder(&holder);
         open.retain(|role, _| policy.roles[*role].level.is_none());
@@ -148,7 +177,7 @@ impl<'a> Side<'a> {
         let route = |((role, during), safeguards)| Route {
             role: self.name(role),
             safeguards,
-            access: granted_to(view, &holder.in_force(Roles::from([(role, during)]))),
+            access: granted_to(&view.given(given), &holder.in_force(Roles::from([(role, during)]))),
         };
         let is_wanted = !if_guarded || guards.iter().any(|it| !it.is_empty());
         is_wanted.then(|| open.into_iter().zip(guards).map(route).collect())

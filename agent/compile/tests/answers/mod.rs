@@ -7,14 +7,20 @@ use rbac_analysis::explain::{AccessQuery, explain};
 use rbac_analysis::review;
 use rbac_analysis::review::Outlook;
 use rbac_engine::{Engine, Opening, Proof};
+use rbac_policy::Circumstances;
 use rbac_policy::load::load_snapshot;
 use rbac_terms::{Instant, Name, ObjectId, Op, Person, Reason, Refusal, Snapshot, Wanted};
 use rbac_tests::scenario::*;
 
-use super::{accesses, role};
+use super::{accesses, circumstances, role};
 
 /// What a new session with these roles may do.
-fn tried(engine: &Engine, user: &str, roles: &[Name]) -> Result<Vec<(Op, ObjectId)>, Refusal> {
+fn tried(
+    engine: &Engine,
+    user: &str,
+    roles: &[Name],
+    given: Circumstances,
+) -> Result<Vec<(Op, ObjectId)>, Refusal> {
     let (mut engine, wanted) =
         (engine.clone(), Wanted { roles: roles.to_vec(), ..Wanted::default() });
     let id = engine.open_session(
@@ -26,7 +32,7 @@ fn tried(engine: &Engine, user: &str, roles: &[Name]) -> Result<Vec<(Op, ObjectI
         holds.iter().any(|it| {
             it.during
                 .timeline
-                .intersection(&engine.allows(it.role, *op, *object).timeline)
+                .intersection(&engine.allows(it.role, *op, *object, given).timeline)
                 .contains(engine.now())
         })
     };
@@ -41,14 +47,22 @@ fn governed() -> impl Iterator<Item = (Op, ObjectId)> {
 /// `turn` picks the user and the roles that are asked about.
 pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
     let user = USERS[turn % USERS.len()];
-    let (person, outlook) = (Person::named(user), Outlook::of(engine));
+    let given = circumstances(Given::nth(turn / 11));
+    let (person, outlook) = (Person::named(user), Outlook::of(engine).given(given));
     let sessions =
         || engine.state().sessions.ids_of(&person.name).map(|id| engine.session(id).unwrap());
     let is_active = |name: &Name| sessions().any(|it| it.activation(name).is_some());
     let explained = |op, object, roles: &[Name]| {
         explain(
             engine,
-            &AccessQuery { person: &person, op, object: Some(object), roles, level: None },
+            &AccessQuery {
+                circumstances: given,
+                person: &person,
+                op,
+                object: Some(object),
+                roles,
+                level: None,
+            },
         )
         .unwrap()
     };
@@ -58,7 +72,7 @@ pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
         let is_open = open
             .get(&engine.policy().role_id(&roles[0]).unwrap())
             .is_some_and(|it| it.contains(engine.now()));
-        let tried = tried(engine, user, &roles);
+        let tried = tried(engine, user, &roles, given);
         let has_active = sessions().any(|it| !it.activations.is_empty());
         let can_wait = tried
             .as_ref()
@@ -76,7 +90,8 @@ pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
             access.get(&(object, op)).is_some_and(|it| it.contains(engine.now()))
         };
         let expected = by_any_role.contains(&(op, object))
-            || sessions().any(|it| is_now(&review::access_in(engine, it)));
+            || sessions()
+                .any(|it| is_now(&review::access_in(engine, &engine.view().given(given), it)));
         let answer = explained(op, object, &[]);
         if answer.allowed != expected || (expected && !is_now(&reviewed)) {
             return Err(format!("{user}, {op} on {object:?} should be {expected}: {answer:?}"));
@@ -84,7 +99,7 @@ pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
     }
 
     let chosen = [role(turn % ROLES), role((turn + 1 + turn / 5 % 4) % ROLES)].concat();
-    let allowed = tried(engine, user, &chosen).unwrap_or_default();
+    let allowed = tried(engine, user, &chosen, given).unwrap_or_default();
     for (op, object) in governed().filter(|_| !chosen.iter().any(is_active)) {
         let answer = explained(op, object, &chosen);
         if answer.allowed != allowed.contains(&(op, object)) {
@@ -97,15 +112,22 @@ pub fn compare(engine: &Engine, turn: usize) -> Result<(), String> {
 /// What a session could do without asking anyone, `explain` and `review` say that it can.
 pub fn compare_approvals(engine: &Engine, turn: usize) -> Result<(), String> {
     let user = USERS[turn % 2];
-    let person = Person::named(user);
-    let free: Vec<_> =
-        (0..ROLES).flat_map(|it| tried(engine, user, &role(it)).unwrap_or_default()).collect();
+    let (person, given) = (Person::named(user), circumstances(Given::nth(turn / 11)));
+    let free: Vec<_> = (0..ROLES)
+        .flat_map(|it| tried(engine, user, &role(it), given).unwrap_or_default())
+        .collect();
     let (reviewed, sessions) =
-        (Outlook::of(engine).unapproved_access_of(&person), &engine.state().sessions);
+        (Outlook::of(engine).given(given).unapproved_access_of(&person), &engine.state().sessions);
     let is_idle = sessions.ids_of(&person.name).all(|id| sessions[&id].activations.is_empty());
     for (op, object) in governed() {
-        let question =
-            AccessQuery { person: &person, op, object: Some(object), roles: &[], level: None };
+        let question = AccessQuery {
+            circumstances: given,
+            person: &person,
+            op,
+            object: Some(object),
+            roles: &[],
+            level: None,
+        };
         let (answer, expected) =
             (explain(engine, &question).unwrap(), free.contains(&(op, object)));
         let is_reviewed = reviewed.get(&(object, op)).is_some_and(|it| it.contains(engine.now()));
@@ -144,7 +166,9 @@ pub fn compare_diff(seed: u64) -> usize {
         let [before, after] = engines.each_mut().map(|engine| -> Vec<_> {
             engine.advance(at);
             (0..ROLES)
-                .flat_map(|index| tried(engine, user, &role(index)).unwrap_or_default())
+                .flat_map(|index| {
+                    tried(engine, user, &role(index), Circumstances::NONE).unwrap_or_default()
+                })
                 .collect()
         });
         for (op, object) in governed() {
@@ -156,14 +180,14 @@ pub fn compare_diff(seed: u64) -> usize {
                 let name = format!("o{}", object.0);
                 let mut about = differences.iter().filter(|it| {
                     it.who == Some(Person::named(user))
-                        && it.op == op
+                        && (it.op, &*it.only) == (op, "")
                         && it.object.as_deref() == Some(&name)
                 });
                 about.find(|it| it.during.contains(at)).map(|it| it.gains)
             };
-            // `append` is left out where it changes just as `write` does.
+            // `append` and `create` are left out where they change just as `write` does.
             let is_implied =
-                op == Op::Append && said(op).is_none() && change(op) == said(Op::Write);
+                op.is_part_of_write() && said(op).is_none() && change(op) == said(Op::Write);
             assert!(
                 said(op) == change(op) || is_implied,
                 "seed {seed}: {user}, {op} on {object:?} at {at:?}"

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
-use rbac_common::{Clock, Image, MemoKey, Ticket, Validity, Verdict, decide};
-use rbac_compile::{Bytes, Compiled, Layout, bit_of, compile, front, row_of};
+use rbac_common::{Actor, Clock, Image, MemoKey, Ops, Ticket, Validity, Verdict, decide};
+use rbac_compile::{Bytes, Compiled, Layout, bit_of, compile, front, label_of, row_of};
 use rbac_engine::{Engine, Session};
+use rbac_policy::Circumstances;
 use rbac_terms::{Instant, ObjectId, Op};
 
 const SKEW: i64 = 1_700_000_000_000_000_000;
@@ -13,7 +14,7 @@ pub struct Enforcer {
     image: Compiled,
     shown: Engine,
     /// What one task of each session remembers in this image, by its slot's content and the access.
-    memos: HashMap<(u64, u32, u32), Validity>,
+    memos: HashMap<(u64, u32, u32, u64), Validity>,
 }
 
 struct At(Instant);
@@ -58,19 +59,24 @@ impl Enforcer {
         &mut self,
         id: u64,
         session: &Session,
-        op: Op,
-        object: ObjectId,
+        (op, object): (Op, ObjectId),
+        given: Circumstances,
         at: Instant,
     ) -> bool {
+        let program = given.program.map_or(0, |it| label_of(self.shown.policy().objects.name(it)));
         let ticket = Ticket::new(id, session.slot, session.confined, session.sealed);
-        let (image, clock, row, op) =
-            (Bytes(&self.image.cells), At(at), row_of(object), bit_of(op));
-        let key = (id, image.slot(session.slot).0, MemoKey::new(row, op).0);
+        let (image, clock, row, op) = (
+            Bytes(&self.image.cells),
+            At(at),
+            row_of(object),
+            bit_of(op) | Ops::OWNED.when(given.is_owner),
+        );
+        let key = (id, image.slot(session.slot).0, MemoKey::new(row, op).0, program);
         let is_remembered = self.memos.get(&key).is_some_and(|validity| {
             (validity.wall_from..validity.wall_until).contains(&clock.wall())
                 && clock.boot() < validity.boot_until
         });
-        let (verdict, validity) = decide(&image, &clock, ticket, row, op);
+        let (verdict, validity) = decide(&image, &clock, Actor { ticket, program }, row, op);
         self.memos.extend(validity.map(|validity| (key, validity)));
         let allows = matches!(verdict, Verdict::Allow | Verdict::Ungoverned);
         assert!(allows || !is_remembered, "a remembered verdict has outlived its grounds");

@@ -125,9 +125,16 @@ pub struct Granting {
 #[derive(Args)]
 pub struct Explain {
     pub user: String,
-    /// read, write, append, execute or connect
+    /// read, write, append, create, execute or connect
     pub op: Op,
+    /// Or for connect, a port such as localhost:5432
     pub path: PathBuf,
+    /// With this program: its absolute path, or its object
+    #[arg(long, value_name = "PROGRAM")]
+    pub using: Option<String>,
+    /// As the file's owner; the default where it exists and the user is
+    #[arg(long)]
+    pub owner: bool,
     /// With these roles active; with none, any role that the user may activate
     #[arg(long = "role", short, value_name = "ROLE", value_delimiter = ',')]
     pub roles: Vec<String>,

@@ -20,6 +20,9 @@ struct Row {
     /// Null for the files in no object.
     object: Option<String>,
     paths: Vec<String>,
+    /// The circumstances in which it is so, such as `using tools, as owner`.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    only: String,
     when: String,
     /// The role that now does without the safeguard.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,6 +57,7 @@ pub fn compare(out: &Output, old: &Policy, new: &Policy, now: Instant) -> bool {
         op: Some(it.op),
         object: it.object.map(|name| name.to_string()),
         paths: it.paths,
+        only: it.only,
         when: review::describe(&it.during, range, &new.zone),
         ..Row::default()
     })
@@ -102,10 +106,11 @@ fn show(out: &Output, rows: &[Row]) {
                 or_dash(it.op),
                 object.into(),
                 it.paths.join(", "),
+                it.only.clone(),
                 it.when.clone(),
             ]
         });
-        out.table(["USER", "CHANGE", "OP", "OBJECT", "PATHS", "WHEN"], cells);
+        out.table(["USER", "CHANGE", "OP", "OBJECT", "PATHS", "ONLY", "WHEN"], cells);
     }
     if !of_safeguards.is_empty() {
         let cells = of_safeguards

@@ -1,14 +1,16 @@
 //! `explain`.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::Context as _;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
-use rbac_analysis::explain::{AccessQuery, Explanation, Link};
+use rbac_analysis::explain::{AccessQuery, Explanation, Link, circumstances_of};
 use rbac_host::accounts::Account;
+use rbac_policy::{Object, Policy, port_asked};
 use rbac_protocol::Request;
-use rbac_terms::{Op, Person, Reason};
+use rbac_terms::{ObjectId, Op, Person, Reason};
 
 use super::{Context, names, policy};
 use crate::cli::{Explain, Source};
@@ -16,7 +18,10 @@ use crate::failure::{Failure, NO, Outcome, YES};
 use crate::output::{Output, Tone};
 
 pub fn explain(context: &Context, asked: Explain) -> Outcome {
-    let path = std::path::absolute(&asked.path).context("cannot use the path")?;
+    let path = match port_asked(asked.op, &asked.path.to_string_lossy()) {
+        Some(_) => asked.path.clone(),
+        None => std::path::absolute(&asked.path).context("cannot use the path")?,
+    };
     let answer = if asked.policy.is_some() {
         offline(context, asked, &path)?
     } else {
@@ -28,21 +33,34 @@ pub fn explain(context: &Context, asked: Explain) -> Outcome {
 
 fn live(
     context: &Context,
-    Explain { user, op, roles, level, at, .. }: Explain,
+    Explain { user, op, roles, level, at, using, owner, .. }: Explain,
     path: &Path,
 ) -> Result<Explanation, Failure> {
     // With the caller's own rights, so that the answer tells of no symlink they cannot see.
-    let real = rbac_host::paths::resolve(path).unwrap_or_else(|_| without_dots(path));
+    let resolve = |path: &Path| match path.is_absolute() {
+        true => rbac_host::paths::resolve(path).unwrap_or_else(|_| without_dots(path)),
+        false => path.to_owned(),
+    };
+    let real = resolve(path);
+    let file =
+        real.ancestors().take(2).find_map(|it| it.metadata().ok()).filter(|_| real.is_absolute());
+    let is_owner = file
+        .zip(Account::by_name(&user).ok().flatten())
+        .is_some_and(|(file, user)| file.uid() == user.uid());
     let question = rbac_protocol::Explain {
         user: user.clone(),
         op,
         path: real.to_string_lossy().into(),
+        using: using.map(|it| resolve(it.as_ref()).to_string_lossy().into()),
+        owner: owner || is_owner,
         roles: names(roles),
         level,
         at,
     };
     let mut answer: Explanation = context.client.call(Request::Explain(question))?;
-    if let Some(obstacle) = unix_obstacle(&user, op, &real)? {
+    if real.is_absolute()
+        && let Some(obstacle) = unix_obstacle(&user, op, &real)?
+    {
         if answer.allowed {
             answer.allowed = false;
             answer.reason = Reason::UnixPermissions.name().into();
@@ -80,7 +98,7 @@ fn unix_obstacle(user: &str, op: Op, path: &Path) -> anyhow::Result<Option<Strin
         Op::Read => (path, AccessFlags::R_OK),
         Op::Execute => (path, AccessFlags::X_OK),
         Op::Connect => (path, AccessFlags::W_OK),
-        Op::Write | Op::Append => {
+        Op::Write | Op::Append | Op::Create => {
             (path.ancestors().find(|it| it.exists()).unwrap_or(path), AccessFlags::W_OK)
         }
     };
@@ -95,15 +113,32 @@ fn offline(context: &Context, asked: Explain, path: &Path) -> Result<Explanation
     } else {
         Person { name: asked.user.into(), groups: names(asked.groups) }
     };
-    let object = engine.policy().object_at(&without_dots(path).to_string_lossy());
+    let object = object_asked(engine.policy(), asked.op, path)?;
+    let at_path = |path: &Path| engine.policy().object_at(&without_dots(path).to_string_lossy());
     let question = AccessQuery {
         person: &person,
         op: asked.op,
         object,
+        circumstances: circumstances_of(
+            engine.policy(),
+            asked.using.as_deref(),
+            asked.owner,
+            at_path,
+        )?,
         roles: &names(asked.roles),
         level: asked.level.as_deref(),
     };
     Ok(rbac_analysis::explain::explain(&engine, &question)?)
+}
+
+/// By the policy alone.
+pub fn object_asked(policy: &Policy, op: Op, target: &Path) -> anyhow::Result<Option<ObjectId>> {
+    if let Some(port) = port_asked(op, &target.to_string_lossy()) {
+        return Ok(policy.object_with(port.map_err(|it| anyhow::anyhow!("{}", it.message))?));
+    }
+    let path = without_dots(&std::path::absolute(target).context("cannot use the path")?);
+    let has_only_ports = |it: &Object| op == Op::Connect && !it.sockets && it.governs(op);
+    Ok(policy.object_at(&path.to_string_lossy()).filter(|it| !has_only_ports(&policy.objects[*it])))
 }
 
 pub fn without_dots(path: &Path) -> PathBuf {

@@ -5,6 +5,7 @@ mod crossings;
 mod earlier;
 mod files;
 mod learner;
+mod programs;
 mod proposal;
 mod spelling;
 #[cfg(test)]

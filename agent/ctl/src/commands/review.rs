@@ -1,20 +1,18 @@
 //! `review`: the review functions of the NIST standard, and who can do what when.
 
-use std::collections::{BTreeSet, HashMap};
-use std::path::Path;
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use anyhow::Context as _;
 use rbac_analysis::review;
 use rbac_analysis::review::{Access, Outlook};
 use rbac_engine::Engine;
-use rbac_policy::Roles;
+use rbac_policy::{Circumstances, Roles, View};
 use rbac_terms::{
     DomainId, Instant, Interval, Mode, ObjectId, Op, Person, Reason, Refusal, RoleId, Timeline,
     suggest,
 };
 use serde::Serialize;
 
-use super::explain::without_dots;
+use super::explain::object_asked;
 use super::policy::person;
 use super::separations;
 use crate::cli::{Review, Source};
@@ -35,6 +33,9 @@ struct Row {
     op: Option<Op>,
     #[serde(skip_serializing_if = "Option::is_none")]
     object: Option<String>,
+    /// The circumstances that it takes, such as `using tools, as owner`.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    only: String,
     #[serde(skip)]
     during: Timeline,
     /// The part of that which waits for an approval.
@@ -52,6 +53,7 @@ struct Row {
 
 struct Reviewer<'a> {
     engine: &'a Engine,
+    view: View<'a>,
     outlook: Outlook<'a>,
 }
 
@@ -89,7 +91,8 @@ fn with_pending_events(engine: &Engine, question: &Review) -> Result<Vec<Row>, F
     for until in ends.into_iter().chain([Instant::MAX]) {
         let part = Timeline::from(Interval::new(from, until));
         for row in answer(&stage, question)? {
-            let key = (row.user.clone(), row.role.clone(), row.op, row.object.clone());
+            let key =
+                (row.user.clone(), row.role.clone(), row.op, row.object.clone(), row.only.clone());
             let [during, unapproved] =
                 [&row.during, &row.unapproved].map(|it| it.intersection(&part));
             let place = *places.entry(key).or_insert_with(|| {
@@ -122,22 +125,54 @@ fn in_words(engine: &Engine, rows: Vec<Row>) -> Vec<Row> {
     worded.filter(|row| row.when != "never").collect()
 }
 
+/// Under each of the circumstances that the policy tells apart. What is so under fewer is not repeated.
 fn answer(engine: &Engine, question: &Review) -> Result<Vec<Row>, Failure> {
-    let (view, policy) = (engine.view(), engine.policy());
-    let it = Reviewer { engine, outlook: Outlook::of(engine) };
+    let (mut all, mut known) = (Vec::new(), HashSet::new());
+    let circumstances = engine.policy().circumstances();
+    for given in circumstances.iter().copied() {
+        let fewer = [
+            Circumstances::NONE,
+            Circumstances { program: None, ..given },
+            Circumstances { is_owner: false, ..given },
+        ];
+        for row in answer_in(engine, question, given)? {
+            let key = |when| {
+                (
+                    when,
+                    row.user.clone(),
+                    row.role.clone(),
+                    row.op,
+                    row.object.clone(),
+                    [row.during.clone(), row.unapproved.clone()],
+                )
+            };
+            if given == Circumstances::NONE || fewer.iter().all(|it| !known.contains(&key(*it))) {
+                known.extend((circumstances.len() > 1).then(|| key(given)));
+                all.push(Row { only: given.describe(engine.policy()), ..row });
+            }
+        }
+    }
+    Ok(all)
+}
+
+fn answer_in(
+    engine: &Engine,
+    question: &Review,
+    given: Circumstances,
+) -> Result<Vec<Row>, Failure> {
+    let (view, policy) = (engine.view().given(given), engine.policy());
+    let it = Reviewer { engine, view, outlook: Outlook::of(engine).given(given) };
     let of_role =
         |role: &str| policy.role_id(role).map(|role| review::granted_through(&view, role));
     Ok(match question {
-        Review::Who { op, path } => {
-            it.who(*op, &std::path::absolute(path).context("cannot use the path")?)
-        }
+        Review::Who { op, path } => it.who(*op, object_asked(policy, *op, path)?),
         Review::Access => {
             let everyone = review::people(engine)
                 .into_iter()
                 .map(|person| (person.label(), it.permissions_of(&person, None)));
             let all = everyone.chain([(
                 EVERYONE.to_owned(),
-                it.permissions(&review::public_access(policy), None),
+                it.permissions(&review::public_access(&view), None),
             )]);
             all.flat_map(|(user, rows)| {
                 rows.into_iter().map(move |row| Row { user: Some(user.clone()), ..row })
@@ -161,7 +196,7 @@ fn answer(engine: &Engine, question: &Review) -> Result<Vec<Row>, Failure> {
             it.permissions_of(&person(policy, user), Some(engine.policy().object_id(object)?))
         }
         Review::SessionPermissions { session } => {
-            it.permissions(&review::access_in(engine, engine.session(*session)?), None)
+            it.permissions(&review::access_in(engine, &view, engine.session(*session)?), None)
         }
         Review::SessionRoles { session } => {
             let ends = engine.ends_in(engine.session(*session)?).into_iter();
@@ -199,15 +234,15 @@ impl Reviewer<'_> {
         self.rows_of(&access, &self.unapproved(person, access.clone()), on)
     }
 
-    fn who(&self, op: Op, path: &Path) -> Vec<Row> {
+    fn who(&self, op: Op, object: Option<ObjectId>) -> Vec<Row> {
         let policy = self.engine.policy();
         let everyone = Row { user: Some(EVERYONE.into()), ..Row::during(&Timeline::always()) };
-        let Some(object) = policy.object_at(&without_dots(path).to_string_lossy()) else {
+        let Some(object) = object else {
             return vec![everyone];
         };
         let is_free = policy.objects[object].mode == Mode::Audit
             || !policy.objects[object].governs(op)
-            || review::public_access(policy).contains_key(&(object, op));
+            || review::public_access(&self.view).contains_key(&(object, op));
         let mut rows: Vec<Row> = is_free.then_some(everyone).into_iter().collect();
         for person in review::people(self.engine) {
             rows.extend(self.outlook.way_to(&person, object, op).map(|way| {
@@ -241,7 +276,7 @@ impl Reviewer<'_> {
                 suggest(domain, known),
             )
         })?;
-        let reach = review::reach_from(&self.engine.view(), domain);
+        let reach = review::reach_from(&self.view, domain);
         let rows = review::without_implied(&reach.access).map(|(object, op, during)| Row {
             role: reach
                 .through
@@ -303,11 +338,12 @@ fn show(out: &Output, rows: &[Row]) {
             row.role,
             row.op.map(|op| op.to_string()),
             row.object,
+            Some(row.only),
             Some(now.into()),
             Some(row.when),
             Some(row.safeguards.join("; ")),
         ]
         .map(Option::unwrap_or_default)
     });
-    out.table(["USER", "ROLE", "OP", "OBJECT", "NOW", "WHEN", "SAFEGUARDS"], cells);
+    out.table(["USER", "ROLE", "OP", "OBJECT", "ONLY", "NOW", "WHEN", "SAFEGUARDS"], cells);
 }

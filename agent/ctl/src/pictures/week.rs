@@ -8,7 +8,7 @@ use rbac_analysis::review;
 use rbac_analysis::review::Access;
 use rbac_engine::Engine;
 use rbac_host::text::printable;
-use rbac_policy::Roles;
+use rbac_policy::{Circumstances, Roles};
 use rbac_terms::{Instant, Interval, Person, RoleId, Timeline};
 use serde_json::{Value, json};
 
@@ -37,18 +37,24 @@ struct Row {
 
 impl Week {
     pub fn of_user(engine: &Engine, person: &Person) -> Self {
-        let outlook = review::Outlook::of(engine);
-        Self::of(engine, &person.label(), outlook.open_to(person), &outlook.access_of(person))
+        let outlook = || review::Outlook::of(engine);
+        let access = |given| outlook().given(given).access_of(person);
+        Self::of(engine, &person.label(), outlook().open_to(person), access)
     }
 
     pub fn of_role(engine: &Engine, role: RoleId) -> Self {
         let view = engine.view();
         let enabled = Roles::from([(role, view.enabled(role))]);
-        let access = review::granted_through(&view, role);
-        Self::of(engine, &format!("role {}", engine.policy().roles.name(role)), enabled, &access)
+        let access = |given| review::granted_through(&view.given(given), role);
+        Self::of(engine, &format!("role {}", engine.policy().roles.name(role)), enabled, access)
     }
 
-    fn of(engine: &Engine, who: &str, roles: Roles, access: &Access) -> Self {
+    fn of(
+        engine: &Engine,
+        who: &str,
+        roles: Roles,
+        access_in: impl Fn(Circumstances) -> Access,
+    ) -> Self {
         let policy = engine.policy();
         let today = policy.zone.to_datetime(engine.now().timestamp()).date();
         let monday =
@@ -61,8 +67,16 @@ impl Week {
         for (role, during) in &roles {
             week.add(format!("role {}", policy.roles.name(*role)), true, during);
         }
-        for (object, op, during) in review::without_implied(access) {
-            week.add(format!("{op} {}", policy.objects.name(object)), false, during);
+        let all = Vec::from_iter(policy.circumstances().into_iter().map(|it| (it, access_in(it))));
+        for (index, (given, access)) in all.iter().enumerate() {
+            for (object, op, during) in review::without_implied(access) {
+                let mut wider = all[..index].iter().filter(|it| given.meet(it.0));
+                if !wider.any(|it| it.1.get(&(object, op)) == Some(during)) {
+                    let label =
+                        format!("{op} {} {}", policy.objects.name(object), given.describe(policy));
+                    week.add(label.trim_end().into(), false, during);
+                }
+            }
         }
         week
     }

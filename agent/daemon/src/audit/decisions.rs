@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use rbac_analysis::explain::denying_rule;
-use rbac_common::{Action, Cause, Event, Names, Ops, Report, Verdict};
-use rbac_compile::bit_of;
+use rbac_common::{Action, Cause, Endpoint, Event, Names, Ops, Report, Verdict};
+use rbac_compile::ops_in;
 use rbac_engine::Engine;
 use rbac_host::mounts::Mount;
 use rbac_policy::only;
@@ -37,7 +38,8 @@ pub fn roles_behind(event: &Event, engine: &Engine, labels: &HashMap<u64, Object
     let Some((session, object)) = session.zip(labels.get(&event.label)) else {
         return String::new();
     };
-    let (holder, ops, now) = (engine.entitlement(&session.user), ops_of(event), engine.now());
+    let (holder, mut ops, now) = (engine.entitlement(&session.user), ops_of(event), engine.now());
+    ops.extend(ops.iter().any(|op| matches!(op, Op::Write | Op::Append)).then_some(Op::Create));
     let active = session.activations.iter().filter_map(|it| view.policy.roles.id(&it.role));
     view.policy
         .role_names(active.filter(|role| {
@@ -67,6 +69,7 @@ pub fn record(
         _ if !is_denial => "allowed".into(),
         _ if event.cause == Cause::CrossesObjects as u32 => "crosses-objects".into(),
         _ if event.cause == Cause::OtherSession as u32 => "other-session".into(),
+        _ if event.cause == Cause::OtherProgram as u32 => "other-program".into(),
         _ if event.cause == Cause::Unmediated as u32 => "unmediated".into(),
         _ if event.cause == Cause::Traced as u32 => "traced".into(),
         _ if event.cause == Cause::HasRead as u32 => "has-read".into(),
@@ -119,6 +122,8 @@ pub fn record(
 fn with_other_process(record: Record, event: &Event, engine: &Engine) -> Record {
     if event.cause == Cause::Traced as u32 {
         record.number("tracer_pid", event.other_pid)
+    } else if event.cause == Cause::OtherProgram as u32 {
+        record.number("opid", event.other_pid)
     } else if event.cause == Cause::OtherSession as u32 {
         let user = engine.state().sessions.get(&event.label).map_or("", |it| &it.user);
         record
@@ -137,18 +142,30 @@ pub(super) fn action_of(event: &Event) -> &'static str {
 pub(super) fn file_of(event: &Event, mounts: &[Mount]) -> PathBuf {
     if event.action == Action::Sysctl as u32 {
         rbac_host::readiness::FTRACE_SWITCH.into()
+    } else if is_tcp(event) {
+        let Endpoint { address: [high, low], port } =
+            bytemuck::pod_read_unaligned(&event.file.bytes[..size_of::<Endpoint>()]);
+        let address = Ipv6Addr::from_bits(u128::from(high) << 64 | u128::from(low));
+        SocketAddr::new(address.to_canonical(), port as u16).to_string().into()
     } else {
         path(&event.file, mounts)
     }
 }
 
+fn is_tcp(event: &Event) -> bool {
+    [Action::ConnectTcp, Action::SendTcp, Action::ReceiveTcp]
+        .iter()
+        .any(|it| *it as u32 == event.action)
+}
+
 pub(super) fn ops_of(event: &Event) -> Vec<Op> {
-    Op::EVERY.into_iter().filter(|op| Ops(event.ops).intersects(bit_of(*op))).collect()
+    ops_in(Ops(event.ops)).collect()
 }
 
 fn class(event: &Event) -> &'static str {
     match event.mode & libc::S_IFMT {
         _ if [Action::Trace as u32, Action::Dump as u32].contains(&event.action) => "process",
+        _ if is_tcp(event) => "tcp_socket",
         libc::S_IFDIR => "dir",
         libc::S_IFLNK => "lnk_file",
         libc::S_IFCHR => "chr_file",

@@ -41,7 +41,7 @@ pub fn observation(
         let [from, to] =
             [file(), path(new_name, legend.mounts)].map(|it| spot(&it, policy, legend));
         Some(Obstacle::Crossing { action: action(), from, to })
-    } else if event.cause == Cause::OtherSession as u32 {
+    } else if [Cause::OtherSession as u32, Cause::OtherProgram as u32].contains(&event.cause) {
         Some(Obstacle::Trace { program: shown(&path(&event.exe, legend.mounts)) })
     } else if event.cause == Cause::Traced as u32 {
         Some(Obstacle::Trace { program: "a debugger".into() })
@@ -68,7 +68,11 @@ pub fn observation(
             .then_some(Change::Created)
     };
     let name = name.filter(|_| obstacle.is_none());
+    let is_by_person = session.is_some_and(|it| !it.is_service());
+    let program = (is_by_person && name.is_none() && obstacle.is_none())
+        .then(|| shown(&path(&event.exe, legend.mounts)));
     Some(Observation {
+        program,
         service: match session {
             Some(session) => session.is_service().then(|| session.user.clone()),
             None => service_of(report, policy),

@@ -8,7 +8,7 @@ use rbac_terms::SessionId;
 use super::Core;
 use crate::audit::{Kind, Record};
 use crate::failure::Failure;
-use crate::kernel::Joined;
+use crate::kernel::{Joined, Made};
 use crate::syscalls::{Process, pids};
 
 /// Kept for root, so that an administrator can always get in.
@@ -22,6 +22,10 @@ impl Core {
     /// Whether a service's process still runs the program that its unit names.
     pub fn is_first_program(&self, process: &Process) -> Result<bool> {
         self.kernel.tasks.is_first_program(process)
+    }
+
+    pub fn made_files(&self) -> Result<Made> {
+        self.kernel.makers.open()
     }
 
     /// Processes and threads.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bytemuck::Zeroable;
-use rbac_common::{Action, MoveReport, Row, Task, Ticket, Tie, Verdict};
+use rbac_common::{Action, Actor, MoveReport, Ops, Row, Task, Ticket, Tie, Verdict};
 use rbac_terms::SECOND;
 
 use super::agenda::Look;
@@ -119,17 +119,20 @@ impl Core {
     fn cut_ties(&mut self, pid: u32, process: &Process, look: Option<Look>) -> Result<bool> {
         let task = self.kernel.tasks.read(process)?;
         let ticket = if task.listed_in.session() == 0 { task.ticket } else { task.listed_in };
+        let actor = Actor { ticket, program: self.kernel.program_of(process)? };
         let noted = task.ties.into_iter().take_while(|tie| *tie != Tie::NONE);
-        let doubted: Vec<(Tie, Standing)> = (noted.filter(|tie| *tie != Tie::GONE))
-            .map(|tie| (tie, self.standing(ticket, tie)))
+        let doubted: Vec<(Tie, Standing)> = (noted.clone().filter(|tie| *tie != Tie::GONE))
+            .map(|tie| (tie, self.standing(actor, tie)))
             .filter(|(_, standing)| !matches!(standing, Standing::Allowed(_)))
             .collect();
-        let adopts = look.is_none() && ticket.session() != 0;
-        if doubted.is_empty() && task.has_more_ties == 0 && !adopts {
+        // Another grant may allow what is doubted, and is then what it must end with.
+        let adopts = (look.is_none() || !doubted.is_empty()) && ticket.session() != 0;
+        let rests_on_owners = noted.clone().any(|tie| tie.ops().intersects(Ops::OWNED));
+        if doubted.is_empty() && task.has_more_ties == 0 && !adopts && !rests_on_owners {
             return Ok(false);
         }
         for InUse { tie, descriptor } in self.kernel.tasks.in_use(process)? {
-            let standing = self.standing(ticket, tie);
+            let standing = self.standing(actor, tie);
             if let Some(row) = lost_row(&task, &doubted, tie, standing) {
                 let disconnected = descriptor.and_then(|it| self.disconnect(process, it, tie).ok());
                 if disconnected != Some(false) {
@@ -166,9 +169,9 @@ impl Core {
         Ok(is_it)
     }
 
-    fn standing(&self, ticket: Ticket, tie: Tie) -> Standing {
+    fn standing(&self, actor: Actor, tie: Tie) -> Standing {
         match self.publisher.row_of(tie) {
-            Some(row) if self.publisher.denies(&self.engine, ticket, &row, tie.ops()) => {
+            Some(row) if self.publisher.denies(&self.engine, actor, &row, tie.ops()) => {
                 Standing::Lost(row)
             }
             Some(row) => Standing::Allowed(row),

@@ -98,6 +98,9 @@ impl Core {
         self.doubts.paths |= slots.contains(&PATHS_NOTICE);
         let tied = slots.iter().filter_map(|it| it.checked_sub(TIES_NOTICE));
         self.newly_tied.extend(tied.filter(|slot| *slot < TIES_NOTICE));
+        if self.kernel.take_owner_notice() {
+            self.newly_tied.extend(self.agenda.slots());
+        }
         let mounters = slots.iter().filter(|it| *it / MOUNT_NOTICE == 1);
         mounters.for_each(|notice| self.admit_mount(notice % MOUNT_NOTICE));
         // No notice comes for a service's session that is ended while it is empty.

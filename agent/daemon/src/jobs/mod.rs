@@ -5,6 +5,7 @@ pub mod copies;
 pub mod drafts;
 pub mod exposures;
 pub mod install;
+pub mod makers;
 pub mod members;
 pub mod names;
 pub mod notifier;

@@ -97,6 +97,15 @@ impl Caches {
         self.word(offset_of!(Layout, guards_servers)).store(is_so.into(), SeqCst);
     }
 
+    pub fn set_narrowed(&self, is_so: bool) {
+        self.word(offset_of!(Layout, is_narrowed)).store(is_so.into(), SeqCst);
+    }
+
+    /// Whether a file has changed owners since the last call.
+    pub fn take_owner_notice(&self) -> bool {
+        self.word(offset_of!(Layout, told_of_owners)).swap(0, SeqCst) != 0
+    }
+
     pub fn tai_offset(&self) -> i64 {
         self.word(offset_of!(Layout, tai_offset)).load(SeqCst).cast_signed()
     }

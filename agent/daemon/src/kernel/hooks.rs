@@ -84,6 +84,13 @@ pub enum Wanted {
     ToEndOnTime,
     /// While the top of a filesystem is in an object, and nothing else checks listing it.
     ForListing,
+    /// While a grant has `using`, `owner` or `create`.
+    ForPrograms,
+    ForOwners,
+    ForMakers,
+    /// While an object has `tcp`.
+    ForPorts,
+    ToRevalidatePorts,
 }
 
 /// Which of the hooks that cost the most are needed.
@@ -93,10 +100,23 @@ pub struct Needs {
     pub servers: bool,
     pub sockets: bool,
     pub listing: bool,
+    pub programs: bool,
+    pub owners: bool,
+    pub makers: bool,
+    pub ports: bool,
 }
 
 impl Needs {
-    pub const ALL: Self = Self { revalidation: true, servers: true, sockets: true, listing: true };
+    pub const ALL: Self = Self {
+        revalidation: true,
+        servers: true,
+        sockets: true,
+        listing: true,
+        programs: true,
+        owners: true,
+        makers: true,
+        ports: true,
+    };
 
     #[must_use]
     pub fn or(self, other: Self) -> Self {
@@ -105,6 +125,10 @@ impl Needs {
             servers: self.servers || other.servers,
             sockets: self.sockets || other.sockets,
             listing: self.listing || other.listing,
+            programs: self.programs || other.programs,
+            owners: self.owners || other.owners,
+            makers: self.makers || other.makers,
+            ports: self.ports || other.ports,
         }
     }
 
@@ -116,6 +140,11 @@ impl Needs {
             Wanted::ForSockets => self.sockets,
             Wanted::ForListing => self.listing,
             Wanted::ToRevalidateSockets => self.sockets && self.revalidation,
+            Wanted::ForPrograms => self.programs,
+            Wanted::ForOwners => self.owners,
+            Wanted::ForMakers => self.makers,
+            Wanted::ForPorts => self.ports,
+            Wanted::ToRevalidatePorts => self.ports && self.revalidation,
         }
     }
 }
@@ -126,6 +155,15 @@ const fn hook(program: &'static str, point: Point, arguments: &'static [&'static
 
 const fn lsm(program: &'static str, arguments: &'static [&'static str]) -> Hook {
     hook(program, Point::Lsm, arguments)
+}
+
+const fn second(
+    wanted: Wanted,
+    program: &'static str,
+    target: &'static str,
+    arguments: &'static [&'static str],
+) -> Hook {
+    Hook { program, point: Point::OtherLsm(target), arguments, wanted }
 }
 
 /// In the order in which they are attached.
@@ -190,6 +228,23 @@ pub const HOOKS: &[Hook] = &[
     Hook { wanted: Wanted::ForSockets, ..lsm("unix_may_send", &["socket", "socket"]) },
     Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_sendmsg", &["socket"]) },
     Hook { wanted: Wanted::ToRevalidateSockets, ..lsm("socket_recvmsg", &["socket"]) },
+    second(Wanted::ForPrograms, "guard_program", "ptrace_access_check", &["task_struct"]),
+    second(Wanted::ForPrograms, "inherit_program", "task_alloc", &["task_struct"]),
+    Hook { wanted: Wanted::ForPrograms, ..lsm("bprm_creds_from_file", &["linux_binprm"]) },
+    second(Wanted::ForOwners, "guard_owner", "inode_setattr", &[]),
+    Hook { wanted: Wanted::ForMakers, ..lsm("inode_free_security", &["inode"]) },
+    Hook { wanted: Wanted::ForMakers, ..lsm("d_instantiate", &["dentry", "inode"]) },
+    Hook { wanted: Wanted::ForPorts, ..lsm("socket_connect", &["socket", "sockaddr"]) },
+    second(Wanted::ForPorts, "send_to_port", "socket_sendmsg", &["socket", "msghdr"]),
+    second(Wanted::ToRevalidatePorts, "receive_from_port", "socket_recvmsg", &["socket"]),
+    second(Wanted::ToRevalidatePorts, "splice_with_port", "file_permission", &["file"]),
     Hook { wanted: Wanted::ToRevalidate, ..hook(SENDING, Point::OtherLsm("socket_sendmsg"), &[]) },
     Hook { wanted: Wanted::ToEndOnTime, ..hook("start_reaper", Point::OtherLsm(COMMANDS), &[]) },
 ];
+
+pub fn is_for_narrowing(program: &str) -> bool {
+    let narrows = |it: &Hook| {
+        matches!(it.wanted, Wanted::ForPrograms | Wanted::ForOwners | Wanted::ForMakers)
+    };
+    HOOKS.iter().any(|it| it.program == program && narrows(it))
+}

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use anyhow::{Context, Result};
 use aya::maps::{Array, IterableMap, MapData};
 use rbac_common::limits::{IMAGE_BYTES, PAGE_BYTES, SESSIONS};
-use rbac_common::{Bucket, CELL_BYTES, Entry, Front, Header, Key, Ops, Slot, Ticket, USED};
+use rbac_common::{Bucket, CELL_BYTES, Entry, Front, Header, Hold, Key, Ops, Slot, Ticket, USED};
 use rbac_compile::{Cell, Compiled, Heap, front};
 
 use super::Plain;
@@ -131,8 +131,14 @@ impl Mapped {
                 (!ops.is_empty())
                     .then(|| words.each_ref().map(|word| word.load(Ordering::Relaxed)))?,
             );
-            let ops = if key.is_for_sockets() { Ops::CONNECT } else { ops };
-            key.as_grant().map(|(role, object)| (role, object, ops))
+            let ops = match key.kind_and_narrowing() {
+                (Key::ON_SOCKETS, _) => Ops::CONNECT,
+                (_, narrowing) if Ops(narrowing.into()).intersects(Ops::MADE) => Ops::MADE,
+                _ => ops,
+            };
+            key.as_grant()
+                .filter(|it| it.0 != Hold::PUBLIC.role)
+                .map(|(role, object)| (role, object, ops))
         };
         table[..self.header.buckets as usize * 2].iter().filter_map(used).collect()
     }

@@ -9,6 +9,7 @@ mod copied;
 mod features;
 mod held;
 mod hooks;
+mod makers;
 mod mapped;
 mod offsets;
 mod pins;
@@ -34,6 +35,8 @@ use aya_log::EbpfLogger;
 pub use features::btrfs_layout;
 use held::Held;
 pub use hooks::Needs;
+pub use makers::Made;
+use makers::Makers;
 use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use pins::Pins;
 use programs::Programs;
@@ -47,7 +50,9 @@ use switch::Switch;
 use tasks::TaskCounts;
 pub use tasks::{Exemption, InUse, Joined, Tasks};
 use tied::Tied;
-pub use units::Sweep;
+pub use units::{Sweep, cgroup_ids};
+
+use crate::syscalls::Process;
 
 /// The kernel skips a tracing program while another task is preempted inside it.
 const TRIES: usize = 100;
@@ -76,6 +81,7 @@ pub struct Kernel {
     pub tasks: Tasks,
     pub task_counts: TaskCounts,
     pub tied: Tied,
+    pub makers: Makers,
     /// It is added to the needs of any survey.
     pub expects_servers: bool,
     events: RingBuf<MapData>,
@@ -174,7 +180,11 @@ impl Kernel {
         let Map::RingBuf(accesses) = programs.take_map("ACCESSES")? else {
             bail!("ACCESSES is not a ring")
         };
+        let Map::LpmTrie(makers) = programs.take_map("MAKERS")? else {
+            bail!("MAKERS is not a trie")
+        };
         Ok(Self {
+            makers: Makers::new(makers),
             accesses: Accesses::new(accesses),
             tasks: Tasks::claim(storage)?,
             tied: Tied(tied),
@@ -246,6 +256,12 @@ impl Kernel {
         let attached = self.programs.attach(&self.set, needs);
         // Even after a failure, which has its alarm, or a mount would be held back for ever.
         self.programs.caches.set_guards_servers(servers);
+        // No such grant holds without the hooks that keep it narrow.
+        let is_whole =
+            attached.is_ok() && self.programs.gaps.keys().all(|it| !hooks::is_for_narrowing(it));
+        self.programs
+            .caches
+            .set_narrowed(is_whole && (needs.programs || needs.owners || needs.makers));
         attached?;
         self.held = Held::all_of(&self.set)?;
         self.needs = Some(needs);
@@ -259,6 +275,19 @@ impl Kernel {
     /// Once a process waits to attach it again.
     pub fn stop_checking_sends(&self) -> Result<()> {
         Ok(standby::detach(&self.set)?)
+    }
+
+    pub fn take_owner_notice(&self) -> bool {
+        self.programs.caches.take_owner_notice()
+    }
+
+    /// The label of its object, or zero.
+    pub fn program_of(&mut self, process: &Process) -> Result<u64> {
+        if self.needs.is_some_and(|it| it.programs) {
+            self.tasks.program_of(process)
+        } else {
+            Ok(0)
+        }
     }
 
     /// How many links have been made unseen. See `finish_link`.

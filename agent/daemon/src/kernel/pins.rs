@@ -31,9 +31,9 @@ static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
 pub const CACHES: &str = "CACHES";
 const REAPER: &str = "REAPER";
 const OWN_MAPS: [&str; 4] = ["IMAGE", CACHES, "FLAGS_DISTANCE", REAPER];
-const SHARED_MAPS: [&str; 10] = [
+const SHARED_MAPS: [&str; 12] = [
     "TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES", "TIED",
-    "ACCESSES",
+    "ACCESSES", "PROGRAMS", "MAKERS",
 ];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
 const UNCONFINED: &str = "unconfined";

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use rbac_common::{
-    CELL_BYTES, Clock, Image as _, Key, Ops, Place, Row, Slot, Ticket, Tie, Verdict, decide,
+    Actor, CELL_BYTES, Clock, Image as _, Key, Ops, Place, Row, Slot, Ticket, Tie, Verdict, decide,
 };
-use rbac_compile::{Layout, bit_of, compile, object_of};
+use rbac_compile::{Layout, compile, object_of, ops_in};
 use rbac_engine::{Engine, Session, State};
 use rbac_policy::Policy;
 use rbac_terms::{Fact, Instant, Op, RoleId};
@@ -101,7 +101,7 @@ impl Image {
         self.mapped.used_grants().into_iter().flat_map(move |(role, row, ops)| {
             let (role, object) =
                 (policy.roles.name(RoleId(role as usize)), policy.objects.name(object_of(row)));
-            let ops = Op::EVERY.into_iter().filter(move |op| ops.intersects(bit_of(*op)));
+            let ops = ops_in(ops).chain((ops == Ops::MADE).then_some(Op::Create));
             ops.map(|op| Fact::Granted { role: role.clone(), object: object.clone(), op })
         })
     }
@@ -248,10 +248,10 @@ impl Publisher {
     }
 
     /// What the hooks would answer at the engine's time.
-    pub fn denies(&self, engine: &Engine, ticket: Ticket, row: &Row, ops: Ops) -> bool {
+    pub fn denies(&self, engine: &Engine, actor: Actor, row: &Row, ops: Ops) -> bool {
         let image = Copied::of(&self.current.mapped);
         let clock = At { wall: engine.now().0, skew: image.header().skew };
-        decide(&image, &clock, ticket, row.object, ops).0 == Verdict::Deny
+        decide(&image, &clock, actor, row.object, ops).0 == Verdict::Deny
     }
 
     pub fn next_loss(&self, engine: &Engine, session: &Session) -> Option<Instant> {

@@ -154,7 +154,7 @@ impl Tasks {
         let position = Command::DESCRIPTORS + descriptor.as_raw_fd() as u64;
         let ([found, _], next) =
             self.find_tie(&Process::open(std::process::id())?, position, Tie::NONE)?;
-        Ok(found == tie && next == position + 1)
+        Ok(found.without_standing() == tie.without_standing() && next == position + 1)
     }
 
     /// Also returns the next position.
@@ -168,6 +168,10 @@ impl Tasks {
         let Task { command, found, .. } = self.ask(process, command)?;
         ensure!(command.label > position, "the kernel cannot go through a process's memory");
         Ok((found, command.label))
+    }
+
+    pub(super) fn program_of(&mut self, process: &Process) -> Result<u64> {
+        Ok(self.ask(process, asking(Command::FIND_PROGRAM, 0))?.command.label)
     }
 
     pub fn tie(&mut self, process: &Process, tie: Tie) -> Result<()> {

@@ -1,17 +1,19 @@
 //! Puts tasks that already run in their services' sessions, and takes them out.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use rbac_common::limits::SLICES;
 use rbac_common::{Command, Ticket};
 use rbac_compile::service_ticket;
 use rbac_engine::Engine;
 use rbac_host::mounts;
 use rbac_policy::login_program;
-use rbac_terms::{INIT, Mode, SERVICE_SUFFIX};
+use rbac_terms::{INIT, Mode, SERVICE_SUFFIX, SLICE_SUFFIX};
 
 use super::Tasks;
 
@@ -38,37 +40,69 @@ pub fn sweep(tasks: &mut Tasks, engine: &Engine, sweep: Sweep) -> Result<u32> {
     let mut sweeper = Sweeper { tasks, engine, sweep, misplaced: 0 };
     let threads = fs::read_dir("/proc/1/task").context("cannot list systemd's threads")?;
     let threads = threads.filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
-    sweeper.place(Some(INIT), 0, threads.collect())?;
+    sweeper.place(&[INIT.into()], 0, threads.collect())?;
 
-    let mounts = mounts::read()?;
-    let root = mounts.iter().find(|it| it.kind == "cgroup2" && it.root == Path::new("/"));
+    let root = cgroup_root()?;
     ensure!(
         root.is_some()
             || !Path::new("/run/systemd/system").exists()
             || engine.policy().services.keys().all(|entry| **entry == *INIT),
         "no cgroup2 filesystem is mounted, so boot with systemd.unified_cgroup_hierarchy=1"
     );
-    let mut pending: Vec<(PathBuf, Option<String>)> =
-        root.map(|root| (root.point.clone(), None)).into_iter().collect();
-    while let Some((cgroup, unit)) = pending.pop() {
+    walk(root, |path, id, threads| {
+        let names = path.iter().map(|it| it.to_string_lossy());
+        let mut names =
+            Vec::from_iter(names.map(|it| it.strip_prefix('_').unwrap_or(&it).to_owned()));
+        // As the hooks find it: the topmost directory that is no slice.
+        let unit = names.iter().position(|it| !it.ends_with(SLICE_SUFFIX));
+        names.truncate(unit.map_or(0, |it| it + 1));
+        let is_unit =
+            names.last().is_some_and(|it| it.ends_with(SERVICE_SUFFIX) || it.ends_with(".scope"));
+        sweeper.place(if is_unit { &names } else { &[] }, id, threads)
+    })?;
+    Ok(sweeper.misplaced)
+}
+
+pub fn cgroup_ids() -> Result<BTreeSet<u64>> {
+    let mut all = BTreeSet::new();
+    walk(cgroup_root()?, |_, id, _| Ok(_ = all.insert(id))).map(|()| all)
+}
+
+fn cgroup_root() -> Result<Option<PathBuf>> {
+    let root =
+        mounts::read()?.into_iter().find(|it| it.kind == "cgroup2" && it.root == Path::new("/"));
+    Ok(root.map(|it| it.point))
+}
+
+/// Tells of each cgroup: its path from the root, its id and its threads.
+fn walk(
+    root: Option<PathBuf>,
+    mut visit: impl FnMut(&Path, u64, Vec<u32>) -> Result<()>,
+) -> Result<()> {
+    let Some(root) = root else { return Ok(()) };
+    let mut pending = vec![root.clone()];
+    while let Some(cgroup) = pending.pop() {
         let (id, threads, beneath) = match read(&cgroup) {
             Ok(found) => found,
             Err(error) if has_gone(&error) => continue,
             Err(error) => return Err(error).context(format!("cannot read {}", cgroup.display())),
         };
-        sweeper.place(unit.as_deref().filter(|it| it.ends_with(SERVICE_SUFFIX)), id, threads)?;
-        pending.extend(beneath.into_iter().map(|it| {
-            let unit = unit.clone().or_else(|| unit_at(&it));
-            (it, unit)
-        }));
+        visit(cgroup.strip_prefix(&root)?, id, threads)?;
+        pending.extend(beneath);
     }
-    Ok(sweeper.misplaced)
+    Ok(())
 }
 
 impl Sweeper<'_> {
-    fn place(&mut self, unit: Option<&str>, cgroup: u64, mut threads: Vec<u32>) -> Result<()> {
-        let Some(unit) = unit else { return self.release(cgroup, &threads) };
-        let (entry, server) = (self.engine.policy().service_of(unit), login_program(unit));
+    /// `names` are those of the unit's slices from the top, and then its own.
+    fn place(&mut self, names: &[String], cgroup: u64, mut threads: Vec<u32>) -> Result<()> {
+        let Some(unit) = names.last() else { return self.release(cgroup, &threads) };
+        let server = login_program(unit);
+        let nearest = names.iter().rev().take(if server.is_some() { 1 } else { 1 + SLICES });
+        let entry = nearest.into_iter().find_map(|it| self.engine.policy().service_of(it));
+        if entry.is_none() && !unit.ends_with(SERVICE_SUFFIX) && unit != INIT {
+            return self.release(cgroup, &threads);
+        }
         let ticket =
             entry.map_or(Ticket::NONE, |it| service_ticket(self.engine, it, server.is_some()));
         // A login that did not go through PAM has stayed in the cgroup, and bears no sign.
@@ -116,12 +150,6 @@ fn read(cgroup: &Path) -> io::Result<(u64, Vec<u32>, Vec<PathBuf>)> {
 fn has_gone(error: &io::Error) -> bool {
     error.kind() == ErrorKind::NotFound
         || matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ENAMETOOLONG))
-}
-
-/// As the hooks find it: the topmost directory that is no slice, less systemd's underscore.
-fn unit_at(cgroup: &Path) -> Option<String> {
-    let name = cgroup.file_name()?.to_string_lossy();
-    (!name.ends_with(".slice")).then(|| name.strip_prefix('_').unwrap_or(&name).to_owned())
 }
 
 /// The topmost process that runs `program`. Its children do too, and one may be root's sftp session.

@@ -223,7 +223,7 @@ async fn decide(
             drop(held);
             let mut found = None;
             // The worker looks as root, so it is asked only for an administrator.
-            if caller.is_admin {
+            if caller.is_admin && rbac_policy::port_asked(asked.op, &asked.path).is_none() {
                 let (path, exemption) = (reports::path_in(&asked)?, daemon.exemption.clone());
                 let survey = daemon.core.lock().await.survey().clone();
                 found = background::run(move || {

@@ -1,10 +1,10 @@
 //! Requests that only look.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use rbac_analysis::explain::{AccessQuery, Explanation, explain};
+use rbac_analysis::explain::{AccessQuery, Explanation, circumstances_of, explain};
 use rbac_engine::{Engine, Remaining};
 use rbac_policy::{Entitlement, only};
 use rbac_protocol::Explain;
@@ -250,10 +250,14 @@ pub fn explain_access(
     found: Option<Option<Name>>,
 ) -> Result<Explanation, Failure> {
     let person = subject(caller, &asked.user, "ask about another user")?;
-    let object = match found {
-        Some(name) => name.and_then(|name| core.policy().objects.id(&name)),
-        None => owner_of(&core.survey().paths, &path_in(asked)?).map(|(object, _)| object),
+    let at_path = |path: &Path| owner_of(&core.survey().paths, path).map(|(object, _)| object);
+    let object = match (rbac_policy::port_asked(asked.op, &asked.path), found) {
+        (Some(port), _) => core.policy().object_with(port.map_err(|it| invalid(it.message))?),
+        (None, Some(name)) => name.and_then(|name| core.policy().objects.id(&name)),
+        (None, None) => at_path(&path_in(asked)?),
     };
+    let circumstances =
+        circumstances_of(core.policy(), asked.using.as_deref(), asked.owner, at_path)?;
     let at = asked
         .at
         .as_ref()
@@ -267,6 +271,7 @@ pub fn explain_access(
             person: &person,
             op: asked.op,
             object,
+            circumstances,
             roles: &asked.roles,
             level: asked.level.as_deref(),
         },

@@ -68,7 +68,7 @@ impl Tracers {
             path: None,
         };
         let obstacle = Some(Obstacle::Trace { program: "a debugger".into() });
-        let seen = Observation { access, service: None, change: None, obstacle };
+        let seen = Observation { access, program: None, service: None, change: None, obstacle };
         core.log_throttled(session.uid, record.result(true));
         core.observe(seen);
     }

@@ -322,6 +322,10 @@ impl Survey {
             servers: self.governs_servers,
             sockets: self.policy.governs_sockets(),
             listing: !self.policy.revalidate && self.layout.governs_a_root(),
+            programs: self.policy.narrow_grants().any(|(_, only)| only.program.is_some()),
+            owners: self.policy.narrow_grants().any(|(_, only)| only.is_owner),
+            makers: self.policy.created_in().next().is_some(),
+            ports: self.policy.ports().next().is_some(),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rbac_policy::{Cuts, Delegation, Entitlement, Policy, Separation, View};
+use rbac_policy::{Circumstances, Cuts, Delegation, Entitlement, Policy, Separation, View};
 use rbac_terms::{
     Event, Fact, Instant, Interval, Name, ObjectId, Op, Person, Refusal, RoleId, SessionId,
     Timeline, Wanted,
@@ -182,8 +182,14 @@ impl Engine {
     }
 
     /// When the role's own grants allow the operation.
-    pub fn allows(&self, role: RoleId, op: Op, object: ObjectId) -> EnforcedTimeline {
-        foresight(&self.0).allows(role, op, object)
+    pub fn allows(
+        &self,
+        role: RoleId,
+        op: Op,
+        object: ObjectId,
+        given: Circumstances,
+    ) -> EnforcedTimeline {
+        foresight(&self.0).allows(role, op, object, given)
     }
 
     /// Each activation, and when it will end, delayed events and triggers included.

@@ -4,7 +4,7 @@
 
 use rbac_policy::{Override, Policy, View, Warrant};
 use rbac_terms::limits::{HIGHEST_PRIORITY, NAME_BYTES};
-use rbac_terms::{Duration, Event, Fact, Instant, Interval, Name, Reason, Refusal, suggest};
+use rbac_terms::{Duration, Event, Fact, Instant, Interval, Name, Op, Reason, Refusal, suggest};
 use serde::{Deserialize, Serialize};
 
 use super::end_of;
@@ -209,6 +209,17 @@ impl Action {
                     Reason::NotPermitted,
                     format!("object `{object}` does not govern its sockets, so anyone may connect"),
                     "add `sockets = true` to the object, and reload",
+                ));
+            }
+            Event::Set(Fact::Granted { object, op: Op::Create, .. }, true)
+                if !policy.created_in().any(|it| policy.objects.name(it) == object) =>
+            {
+                return Err(Refusal::new(
+                    Reason::NotPermitted,
+                    format!(
+                        "nobody has `create` on `{object}`, so it is not noted who makes its files"
+                    ),
+                    "grant that to some role in the policy, and reload",
                 ));
             }
             Event::Set(Fact::Assigned { user, role }, true)

@@ -5,6 +5,7 @@ pub(crate) mod cascades;
 mod ignored;
 mod inheritance;
 mod interoperation;
+mod narrowing;
 mod patterns;
 mod services;
 mod sockets;
@@ -32,6 +33,8 @@ pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     structure::hierarchy_has_no_cycle(policy, report);
     services::are_distinct(policy, report);
     sockets::connect_is_governed(policy, report);
+    sockets::ports_are_claimed_once(policy, report);
+    narrowing::holds(policy, report);
     ignored::are_absent(policy, report);
 }
 

@@ -138,7 +138,7 @@ fn settle_what_levelled_objects_need(policy: &mut Policy) {
     for id in (0..policy.objects.len()).map(ObjectId) {
         let object = &mut policy.objects[id];
         object.needs_grant =
-            object.level.is_none() || !object.public.is_empty() || granted.contains(&id);
+            object.level.is_none() || object.public_ops().count() > 0 || granted.contains(&id);
     }
     let pairs = policy.levels.iter().map(|(_, level)| [level.read, level.write]);
     for role in pairs.chain(policy.labelling.carriers.values().copied()).flatten() {
@@ -149,8 +149,8 @@ fn settle_what_levelled_objects_need(policy: &mut Policy) {
 fn note_labels_of_objects(policy: &mut Policy) {
     for (id, object) in policy.objects.iter() {
         let Some(label) = policy.label_of(id) else { continue };
-        for (half, ops) in [[Op::Read, Op::Execute], [Op::Write, Op::Append]].iter().enumerate() {
-            if !object.needs_grant || ops.iter().any(|op| object.is_public(*op)) {
+        for (half, ops) in [[Op::Read, Op::Execute], [Op::Append, Op::Create]].iter().enumerate() {
+            if !object.needs_grant || ops.iter().any(|op| object.is_public_in(*op, None)) {
                 policy.ratings[object.domain.0].ungranted[half].insert(label.clone());
             }
         }

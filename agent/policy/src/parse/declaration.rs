@@ -16,6 +16,8 @@ pub enum Presence {
     Required(&'static str),
     /// Required, and its value may be written in place of the whole table.
     Main(&'static str),
+    /// The same, but another key may stand in for it.
+    Short,
 }
 
 pub struct Table {
@@ -33,7 +35,10 @@ impl Table {
     }
 
     pub fn main_key(&self) -> Option<&'static PolicyKey> {
-        self.keys.iter().copied().find(|key| matches!(key.presence, Presence::Main(_)))
+        self.keys
+            .iter()
+            .copied()
+            .find(|key| matches!(key.presence, Presence::Main(_) | Presence::Short))
     }
 }
 

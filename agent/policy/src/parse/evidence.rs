@@ -7,7 +7,7 @@ use super::keys::{role, section, setting, test};
 use super::node::{Node, Value};
 use super::objects::normal_path;
 use super::scope::Scope;
-use crate::{ReasonRule, Test};
+use crate::{Circumstances, ReasonRule, Test, port_asked};
 
 /// Of a compiled pattern. It bounds the time that one match takes.
 const PATTERN_BYTES: usize = 1 << 18;
@@ -79,8 +79,20 @@ impl Scope<'_> {
             let parsed = Instant::parse(node.text(self.report)?, &self.zone).map_err(Into::into);
             node.explained(parsed, "write a time such as \"2027-01-04T03:00\"", self.report)
         });
+        let program = table.get(&test::USING).and_then(|it| self.object(it));
+        let circumstances =
+            Circumstances { program, is_owner: table.flag(&test::OWNER, self.report) };
         let (op, path) = access?;
-        Some(Test { at: table.at, user: user?.into(), groups, op, path, time, expected: expected? })
+        Some(Test {
+            at: table.at,
+            user: user?.into(),
+            groups,
+            op,
+            path,
+            circumstances,
+            time,
+            expected: expected?,
+        })
     }
 
     fn access(&mut self, node: &Node) -> Option<(Op, String)> {
@@ -88,6 +100,9 @@ impl Scope<'_> {
         let text = node.text(self.report)?.trim();
         let (op, path) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
         let op = node.explained(op.parse(), advice, self.report)?;
+        if let Some(port) = port_asked(op, path.trim_start()) {
+            return Some((op, node.explained(port, advice, self.report)?.to_string()));
+        }
         let path =
             normal_path(path.trim_start()).map_err(|(fault, _)| format!("the path {fault}").into());
         Some((op, node.explained(path, advice, self.report)?))

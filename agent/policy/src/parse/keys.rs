@@ -4,7 +4,7 @@
 use rbac_terms::{Authentication, Mode, limits};
 
 use super::declaration::Form::*;
-use super::declaration::Presence::{Main, Required};
+use super::declaration::Presence::{Main, Required, Short};
 use super::declaration::*;
 use crate::{Expectation, Period};
 
@@ -62,7 +62,7 @@ tables! {
         USERS = "users": ByName(&user::TABLE);
         /// Unix groups by name.
         GROUPS = "groups": ByName(&group::TABLE);
-        /// System units by name, or `init` for systemd itself. `*` matches any part, and
+        /// System services and slices by name, or `init` for systemd itself. `*` matches any part, and
         /// `.service` may be left out.
         SERVICES = "services": ByName(&service::TABLE);
         /// Static separation of duty: nobody is authorized for n or more of these.
@@ -102,11 +102,14 @@ tables! {
     }
 
     /// A set of files: its paths, or a table.
-    object {
+    object [NeedsEither([&PATHS, &TCP])] {
         /// Absolute files and directory trees. `*` matches any part of one name.
-        PATHS = "paths": NonEmptyList(&Text), Main(r#"["/srv/data"]"#);
+        PATHS = "paths": NonEmptyList(&Text), Short;
+        /// Ports that this host's processes reach only with `connect`, such as "localhost:5432" or
+        /// "192.0.2.0/24:5432".
+        TCP = "tcp": NonEmptyList(&Text);
         /// Operations that need no role, except in a confined session.
-        PUBLIC = "public": List(&Operation);
+        PUBLIC = "public": Nested(&public::TABLE);
         /// Instead of the policy's mode.
         MODE = "mode": Choice<Mode>(MODES);
         /// "denied" (default) logs denials; "all" logs allowed accesses too.
@@ -169,12 +172,23 @@ tables! {
         HOSTS = "hosts": NonEmptyList(&Text);
     }
 
-    /// An operation, a table of `ops` and `when`, or a list of those.
+    /// An operation, a table of `ops` and what they are for, or a list of those.
+    public [OrList] {
+        OPS as in grant;
+        USING as in grant;
+        OWNER as in grant;
+    }
+
+    /// An operation, a table of `ops` and what they are for, or a list of those.
     grant [OrList] {
         /// The operations to allow. A script needs `read` as well as `execute`.
         OPS = "ops": List(&Operation), Main(r#"["read"]"#);
         /// When the grant holds. Default: always.
         WHEN = "when": Nested(&schedule::TABLE);
+        /// Only while the process runs a binary from one of these objects.
+        USING = "using": NonEmptyList(&Text);
+        /// true: only on files that the session's user owns.
+        OWNER = "owner": Flag(false);
     }
 
     further_grant [OrList] {
@@ -185,6 +199,8 @@ tables! {
         /// The operations to allow. A script needs `read` as well as `execute`.
         OPS = "ops": List(&Operation), Required(r#"["read"]"#);
         WHEN as in grant;
+        USING as in grant;
+        OWNER as in grant;
     }
 
     junior [OrList] {
@@ -246,8 +262,12 @@ tables! {
         USER = "user": Text, Required(r#""ann""#);
         /// The user's groups. Default: those that this host gives the account.
         GROUPS = "groups": List(&Text);
-        /// An operation and a path.
+        /// An operation and a path, or `connect` and a port.
         ACCESS = "access": Text, Required(r#""read /srv/uploads/x""#);
+        /// The object of the program that makes the access. Default: none that a grant names.
+        USING = "using": Text;
+        /// true: the user owns the file.
+        OWNER = "owner": Flag(false);
         /// The time to test at. Default: every time from now on.
         AT = "at": Text;
         /// "allow", "approval" if it takes one, or "deny".

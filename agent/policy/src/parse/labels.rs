@@ -38,7 +38,13 @@ impl Scope<'_> {
         let [read, write] = self.carriers(&label, entry.at);
         self.policy.objects[object].categories = label.categories;
         for (role, op) in [(read, Op::Read), (read, Op::Execute), (write, Op::Write)] {
-            self.policy.roles[role].grants.push(Grant { at: entry.at, object, op, when: None });
+            self.policy.roles[role].grants.push(Grant {
+                at: entry.at,
+                object,
+                op,
+                when: None,
+                only: Default::default(),
+            });
         }
     }
 

@@ -73,8 +73,8 @@ impl Node {
     /// Like `get`, but knows the short form, and reports a key that is required and missing.
     pub fn find(&self, key: &PolicyKey, report: &mut Report) -> Option<&Node> {
         match key.presence {
-            Presence::Optional => self.get(key),
-            Presence::Main(_) if !self.is_table() => Some(self),
+            Presence::Main(_) | Presence::Short if !self.is_table() => Some(self),
+            Presence::Optional | Presence::Short => self.get(key),
             Presence::Main(example) | Presence::Required(example) => {
                 self.require(key, example, report)
             }

@@ -1,19 +1,28 @@
 //! `[objects]` and `[[paths]]`.
 
-use rbac_terms::{Location, limits};
+use rbac_terms::{Location, ObjectId, limits};
 
-use super::keys::{further_paths, object, section};
+use super::keys::{further_paths, object, public, section};
 use super::node::Node;
 use super::scope::Scope;
-use crate::Object;
+use crate::{Circumstances, Object};
 
 impl Scope<'_> {
     pub(super) fn read_objects(&mut self) {
-        for entry in self.definitions(&section::OBJECTS, limits::OBJECTS) {
+        let (entries, first) =
+            (self.definitions(&section::OBJECTS, limits::OBJECTS), self.policy.objects.len());
+        for entry in &entries {
             let node = &entry.node;
             node.check_keys(&object::TABLE, self.report);
             self.read_hosts(node, &object::HOSTS, entry.at);
             let paths = node.find(&object::PATHS, self.report).map(Node::items);
+            let tcp = node.get(&object::TCP);
+            if node.is_table() && tcp.is_none() {
+                node.require(&object::PATHS, r#"["/srv/data"]"#, self.report);
+            }
+            if let Some(tcp) = tcp.filter(|it| it.items().is_empty()) {
+                self.report.error(tcp.at, "the object has no ports", "list one, or remove `tcp`");
+            }
             if paths.is_some_and(<[Node]>::is_empty) {
                 self.report.error(
                     node.at,
@@ -29,7 +38,11 @@ impl Scope<'_> {
                     .iter()
                     .filter_map(|path| self.path(path))
                     .collect(),
-                public: self.ops(node, &object::PUBLIC),
+                ports: (node.list(&object::TCP).iter())
+                    .filter_map(|port| Some((port.parsed("", self.report)?, port.at)))
+                    .collect(),
+                public: Vec::new(),
+                partly_public: Vec::new(),
                 mode: node.choice(&object::MODE, self.report).unwrap_or(self.mode),
                 log_allowed: node.choice(&object::AUDIT, self.report).unwrap_or(false),
                 sockets: node.flag(&object::SOCKETS, self.report),
@@ -42,6 +55,18 @@ impl Scope<'_> {
             };
             let name = self.qualified(&entry.key);
             self.policy.objects.push(name, object);
+        }
+        // `using` may name an object that comes later.
+        for (id, entry) in (first..).map(ObjectId).zip(entries) {
+            for item in entry.node.list(&object::PUBLIC) {
+                item.check_keys(&public::TABLE, self.report);
+                for grant in self.grants_in(item, &public::OPS, (item.at, Some(id)), None) {
+                    match grant.only {
+                        Circumstances::NONE => self.policy.objects[id].public.push(grant.op),
+                        _ => self.policy.objects[id].partly_public.push(grant),
+                    }
+                }
+            }
         }
     }
 

@@ -7,12 +7,12 @@ use rbac_terms::{DomainId, Files, INIT, Location, Mode, Name, Op, Report};
 
 use super::declaration::{Choice, PolicyKey};
 use super::documents::{Documents, Domain, Flaws};
-use super::keys::{further_paths, object, section, setting, user};
+use super::keys::{further_paths, object, public, section, setting, user};
 use super::loaded::Loaded;
 use super::node::{Entry, Node, Value};
 use super::objects::normal_path;
 use crate::paths::{Claim, Graph};
-use crate::{Object, Policy, Subject, paths, service_name};
+use crate::{Object, Policy, Port, Subject, paths, service_name};
 
 /// A policy with no roles. It has each path that one of the sources puts in an object, and
 /// confines whomever one of them does. Audit mode and `public` are kept where all agree, so that
@@ -20,7 +20,8 @@ use crate::{Object, Policy, Subject, paths, service_name};
 ///
 /// The snapshot is that of the first source.
 pub fn remains(sources: &mut [(&str, &mut dyn Files)], zone: TimeZone) -> Loaded {
-    let mut found = Remains { policy: Policy::empty(zone), claims: BTreeMap::new() };
+    let mut found =
+        Remains { policy: Policy::empty(zone), claims: BTreeMap::new(), ports: BTreeMap::new() };
     found.policy.mode = Mode::Audit;
     let (mut report, mut snapshot) = (Report::default(), None);
     for (path, files) in sources {
@@ -37,6 +38,7 @@ struct Remains {
     policy: Policy,
     /// By path.
     claims: BTreeMap<String, SalvagedPath>,
+    ports: BTreeMap<Port, SalvagedPath>,
 }
 
 #[derive(Clone)]
@@ -46,6 +48,14 @@ struct SalvagedPath {
     is_audited: bool,
     sockets: bool,
     public: Vec<Op>,
+}
+
+impl SalvagedPath {
+    fn agree_with(&mut self, other: &Self) {
+        self.is_audited &= other.is_audited;
+        self.sockets |= other.sockets;
+        self.public.retain(|op| other.public.contains(op));
+    }
 }
 
 impl Remains {
@@ -76,11 +86,20 @@ impl Remains {
                     at: entry.at,
                     is_audited: audits(&entry.node, &object::MODE).unwrap_or(audits_domain),
                     sockets: entry.node.get(&object::SOCKETS).is_some_and(is_true),
-                    public: public.into_iter().flat_map(words).flat_map(str::parse).collect(),
+                    public: public
+                        .into_iter()
+                        .flat_map(Node::items)
+                        .filter_map(always_public)
+                        .flat_map(words)
+                        .flat_map(str::parse)
+                        .collect(),
                 };
                 // Under any key, since the slip may be in `paths`.
                 let paths = words(&entry.node).into_iter().flat_map(normal_path);
                 paths.for_each(|path| self.claim(path, &claim));
+                for port in words(&entry.node).into_iter().flat_map(str::parse) {
+                    self.ports.entry(port).or_insert_with(|| claim.clone()).agree_with(&claim);
+                }
                 defined.insert(&*entry.key, claim);
             }
             for table in sections(&section::PATHS).flat_map(Node::items) {
@@ -115,10 +134,7 @@ impl Remains {
     }
 
     fn claim(&mut self, path: String, claim: &SalvagedPath) {
-        let known = self.claims.entry(path).or_insert_with(|| claim.clone());
-        known.is_audited &= claim.is_audited;
-        known.sockets |= claim.sockets;
-        known.public.retain(|op| claim.public.contains(op));
+        self.claims.entry(path).or_insert_with(|| claim.clone()).agree_with(claim);
     }
 
     /// The fault may be that the patterns are too many, and then they must not keep the rest open.
@@ -145,18 +161,23 @@ impl Remains {
         if self.policy.service_automaton().is_err() {
             self.policy.services.clear();
         }
-        let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        let mut objects: BTreeMap<_, (Vec<_>, Vec<_>)> = BTreeMap::new();
         for (path, SalvagedPath { object, at, is_audited, sockets, public }) in self.claims {
-            objects.entry((object, is_audited, sockets, public)).or_default().push((path, at));
+            objects.entry((object, is_audited, sockets, public)).or_default().0.push((path, at));
         }
-        for ((mut name, is_audited, sockets, public), paths) in objects {
+        for (port, SalvagedPath { object, at, is_audited, sockets, public }) in self.ports {
+            objects.entry((object, is_audited, sockets, public)).or_default().1.push((port, at));
+        }
+        for ((mut name, is_audited, sockets, public), (paths, ports)) in objects {
             while self.policy.objects.id(&name).is_some() {
                 name.push('+');
             }
             let object = Object {
                 at: paths.first().map_or_else(Location::default, |(_, at)| *at),
                 paths,
+                ports,
                 public,
+                partly_public: Vec::new(),
                 mode: if is_audited { Mode::Audit } else { Mode::Enforce },
                 log_allowed: false,
                 core_dumps: false,
@@ -180,6 +201,15 @@ fn confine(subjects: &mut BTreeMap<Name, Subject>, name: &str, node: &Node) {
     }
     for inner in entries(node) {
         confine(subjects, &format!("{name}.{}", inner.key), &inner.node);
+    }
+}
+
+/// A table with any other key than `ops` may be for only some programs or files.
+fn always_public(item: &Node) -> Option<&Node> {
+    if item.is_table() {
+        item.get(&public::OPS).filter(|_| entries(item).len() == 1)
+    } else {
+        Some(item)
     }
 }
 

@@ -1,11 +1,12 @@
 //! `[roles]` and `[[grants]]`.
 
-use rbac_terms::{Duration, RoleId, limits};
+use rbac_terms::{Duration, Location, ObjectId, RoleId, When, limits};
 
+use super::declaration::PolicyKey;
 use super::keys::{approval, further_grant, grant, junior, role, section};
 use super::node::Node;
 use super::scope::Scope;
-use crate::{Approval, Edge, Grant, Listed, Role};
+use crate::{Approval, Circumstances, Edge, Grant, Listed, Role};
 
 impl Scope<'_> {
     pub(super) fn read_roles(&mut self) {
@@ -73,15 +74,10 @@ impl Scope<'_> {
                 table.find(&further_grant::ROLE, self.report).and_then(|node| self.role(node));
             let object =
                 table.find(&further_grant::OBJECT, self.report).and_then(|node| self.object(node));
-            let ops = self.ops(table, &further_grant::OPS);
             let when = self.when(table, &grant::WHEN);
-            if let Some((role, object)) = role.zip(object) {
-                self.policy.roles[role].grants.extend(ops.into_iter().map(|op| Grant {
-                    at: table.at,
-                    object,
-                    op,
-                    when,
-                }));
+            let grants = self.grants_in(table, &further_grant::OPS, (table.at, object), when);
+            if let Some(role) = role {
+                self.policy.roles[role].grants.extend(grants);
                 extended.insert(role);
             }
         }
@@ -97,20 +93,40 @@ impl Scope<'_> {
             for item in entry.node.items() {
                 item.check_keys(&grant::TABLE, self.report);
                 let when = self.when(item, &grant::WHEN);
-                let ops = self.ops(item, &grant::OPS);
-                if let Some(object) = object {
-                    grants.extend(ops.into_iter().map(|op| Grant {
-                        at: entry.at,
-                        object,
-                        op,
-                        when,
-                    }));
-                }
+                grants.extend(self.grants_in(item, &grant::OPS, (entry.at, object), when));
             }
         }
         grants.sort_by_key(|grant| grant.object);
         grants.shrink_to_fit();
         grants
+    }
+
+    /// One for each of the table's operations and programs.
+    pub(super) fn grants_in(
+        &mut self,
+        table: &Node,
+        ops: &PolicyKey,
+        (at, object): (Location, Option<ObjectId>),
+        when: When,
+    ) -> Vec<Grant> {
+        let (ops, is_owner) = (self.ops(table, ops), table.flag(&grant::OWNER, self.report));
+        let programs: Vec<Option<ObjectId>> = match table.get(&grant::USING) {
+            Some(using) => {
+                if using.items().is_empty() {
+                    self.report.error(
+                        using.at,
+                        "no program would have it",
+                        "list an object, or remove `using`",
+                    );
+                }
+                using.items().iter().filter_map(|it| self.object(it)).map(Some).collect()
+            }
+            None => vec![None],
+        };
+        let Some(object) = object else { return Vec::new() };
+        let grant =
+            |op, program| Grant { at, object, op, when, only: Circumstances { program, is_owner } };
+        ops.iter().flat_map(|op| programs.iter().map(move |it| grant(*op, *it))).collect()
     }
 
     fn junior(&mut self, node: &Node) -> Option<Edge> {

@@ -31,7 +31,8 @@ fn with_keys(keys: &[&PolicyKey], definitions: &mut Definitions) -> Value {
     if !properties.is_empty() {
         table["properties"] = properties.into();
     }
-    let required = keys.iter().filter(|key| key.presence != Presence::Optional);
+    let required =
+        keys.iter().filter(|key| !matches!(key.presence, Presence::Optional | Presence::Short));
     let required: Vec<_> = required.map(|key| key.name).collect();
     if !required.is_empty() {
         table["required"] = required.into();

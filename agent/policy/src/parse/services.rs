@@ -1,14 +1,14 @@
 //! `[services]`.
 
-use rbac_terms::{SERVICE_SUFFIX, limits};
+use rbac_terms::{SERVICE_SUFFIX, SLICE_SUFFIX, limits};
 
 use super::keys::{section, service};
 use super::node::Entry;
 use super::scope::Scope;
 use crate::{Subject, service_name};
 
-const OTHER_UNITS: [&str; 10] =
-    ["socket", "timer", "path", "target", "mount", "automount", "swap", "device", "slice", "scope"];
+const OTHER_UNITS: [&str; 9] =
+    ["socket", "timer", "path", "target", "mount", "automount", "swap", "device", "scope"];
 
 impl Scope<'_> {
     pub(super) fn read_services(&mut self) {
@@ -44,6 +44,11 @@ impl Scope<'_> {
         {
             let message = format!("`{}` is not a unit's name", written.escape_debug());
             Some((message, "write it as `systemctl list-units` does; `*` matches any part".into()))
+        } else if name.ends_with(SLICE_SUFFIX)
+            && ["-.", "user.", "user-", "."].iter().any(|it| name.starts_with(it))
+        {
+            let message = format!("`{written}` holds logins, which get no service's roles");
+            Some((message, "give people their roles in [users] or [groups]".into()))
         } else if name.contains("**") {
             Some((format!("`{written}` has `**`"), "one `*` matches any part of a name".into()))
         } else if let Some((stem, kind)) =
@@ -53,7 +58,7 @@ impl Scope<'_> {
                 "socket" | "timer" | "path" => {
                     format!("name the service that it starts, such as \"{stem}{SERVICE_SUFFIX}\"")
                 }
-                _ => "name a service, or `init` for systemd itself".into(),
+                _ => "name a service, a slice, or `init` for systemd itself".into(),
             };
             Some((format!("`{written}` is a {kind} unit, and only services get roles"), advice))
         } else if services.len() >= limits::SERVICES && !services.contains_key(name) {

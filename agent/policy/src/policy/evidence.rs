@@ -54,7 +54,9 @@ pub struct Test {
     /// `None` for those that the host gives the user.
     pub groups: Option<Vec<Name>>,
     pub op: Op,
+    /// Or a port, as it was written.
     pub path: String,
+    pub circumstances: super::Circumstances,
     /// `None` for every time.
     pub time: Option<Instant>,
     pub expected: Expectation,

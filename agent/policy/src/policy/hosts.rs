@@ -76,7 +76,10 @@ impl Policy {
                     self.hosts.former.insert(name.clone());
                     self.hosts.absent.remove(&at);
                 }
-                None => self.objects[object].paths.clear(),
+                None => {
+                    let object = &mut self.objects[object];
+                    (object.paths, object.ports) = Default::default();
+                }
             }
         }
     }

@@ -6,6 +6,8 @@ mod evidence;
 mod hosts;
 mod labels;
 mod limits;
+mod narrowing;
+mod ports;
 mod separation;
 mod services;
 
@@ -19,6 +21,8 @@ pub use hosts::{Hosts, is_host_pattern, matches_host};
 use jiff::tz::TimeZone;
 pub use labels::{Categories, Label, Labelling, Level, Rating, Risk};
 pub use limits::{Limit, Limits, Listed, Period};
+pub use narrowing::Circumstances;
+pub use ports::{Network, Port, port_asked};
 use rbac_terms::{
     Authentication, Condition, DomainId, Duration, Event, Fact, LevelId, Location, Mode, Name,
     ObjectId, Op, Person, Reason, Refusal, RoleId, ScheduleId, UsedZones, When, suggest,
@@ -228,7 +232,10 @@ impl<'a> PathIndex<'a> {
 pub struct Object {
     pub at: Location,
     pub paths: Vec<(String, Location)>,
+    pub ports: Vec<(Port, Location)>,
     pub public: Vec<Op>,
+    /// What is public only in some circumstances.
+    pub partly_public: Vec<Grant>,
     pub mode: Mode,
     pub log_allowed: bool,
     /// Reaching a Unix socket in it needs `connect`.
@@ -247,11 +254,23 @@ pub struct Object {
 impl Object {
     /// Whether the object has any say in `op`.
     pub fn governs(&self, op: Op) -> bool {
-        op != Op::Connect || self.sockets
+        op != Op::Connect || self.sockets || !self.ports.is_empty()
     }
 
+    /// In all circumstances.
     pub fn is_public(&self, op: Op) -> bool {
         op.allowed_by().any(|op| self.public.contains(&op))
+    }
+
+    /// In these circumstances, or with `None` in any.
+    pub fn is_public_in(&self, op: Op, given: Option<Circumstances>) -> bool {
+        let mut met = self.partly_public.iter().filter(|it| it.holds_in(given));
+        self.is_public(op) || met.any(|it| op.allowed_by().any(|op| op == it.op))
+    }
+
+    /// Those that are public in any circumstances.
+    pub fn public_ops(&self) -> impl Iterator<Item = Op> {
+        self.public.iter().copied().chain(self.partly_public.iter().map(|it| it.op))
     }
 }
 
@@ -322,6 +341,14 @@ pub struct Grant {
     pub object: ObjectId,
     pub op: Op,
     pub when: When,
+    pub only: Circumstances,
+}
+
+impl Grant {
+    /// In these circumstances, or with `None` in any.
+    pub fn holds_in(&self, given: Option<Circumstances>) -> bool {
+        given.is_none_or(|it| it.meet(self.only))
+    }
 }
 
 /// From a senior role to a junior.

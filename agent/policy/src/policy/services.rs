@@ -1,6 +1,6 @@
 //! Which entry of `[services]` speaks of a unit.
 
-use rbac_terms::{INIT, Name, SERVICE_SUFFIX};
+use rbac_terms::{INIT, Name, SERVICE_SUFFIX, SLICE_SUFFIX};
 
 use super::Policy;
 use crate::glob::{Automaton, Budget, TooIntricate, matches};
@@ -11,6 +11,7 @@ pub(crate) fn service_name(written: &str) -> String {
     let stem = written.strip_suffix(SERVICE_SUFFIX).unwrap_or(written);
     match written {
         INIT => INIT.into(),
+        _ if written.ends_with(SLICE_SUFFIX) => written.into(),
         _ if stem.ends_with('@') => format!("{stem}*{SERVICE_SUFFIX}"),
         _ => format!("{stem}{SERVICE_SUFFIX}"),
     }

@@ -76,7 +76,9 @@ impl<'a> Learner<'a> {
         }
         exposures.iter().for_each(|it| learner.cover(it));
         learner.own_up_to_losses(observations);
-        learner.finish()
+        let mut proposal = learner.finish();
+        super::programs::narrow(policy, observations, &mut proposal);
+        proposal
     }
 
     fn take(&mut self, actor: &Actor, seen: &Observation, time: Instant) {
@@ -207,9 +209,12 @@ impl<'a> Learner<'a> {
     }
 
     fn note_inactive_role(&mut self, actor: &Actor, object: ObjectId) {
-        let (who, name) = (&actor.shown, self.engine.policy().objects.name(object));
+        let policy = self.engine.policy();
+        let (who, name) = (&actor.shown, policy.objects.name(object));
+        let is_narrow = policy.narrow_grants().any(|it| it.0 == object);
+        let or_else = if is_narrow { " as `using` or `owner` does not allow," } else { "" };
         self.proposal.give_up(format!(
-            "{who} used `{name}` outside a window, or while the role that allows it was not active."
+            "{who} used `{name}`{or_else} outside a window, or while the role that allows it was not active."
         ));
     }
 

@@ -23,6 +23,12 @@ pub struct Proposal {
     pub new_objects: BTreeMap<Name, Vec<String>>,
     /// For objects that the policy has.
     pub new_paths: BTreeMap<Name, BTreeSet<String>>,
+    /// For an object whose grants here hold only for one program, that program's object.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub using: BTreeMap<Name, Name>,
+    /// Those of them that the policy lacks, each with its binary.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub new_programs: BTreeMap<Name, String>,
     pub notes: BTreeSet<String>,
     /// Those of the notes that tell of something which enforcement may still refuse.
     pub unsolved: BTreeSet<String>,
@@ -38,7 +44,7 @@ impl Proposal {
         let all = self.grants.entry(role).or_default().entry(object).or_default();
         all.extend(ops);
         if all.contains(&Op::Write) {
-            all.remove(&Op::Append);
+            all.retain(|op| !op.is_part_of_write());
         }
     }
 
@@ -85,6 +91,13 @@ impl Proposal {
                 lines(paths)
             );
         }
+        for (name, path) in &self.new_programs {
+            let _ = write!(
+                text,
+                "\n[objects.{name}]\npublic = [\"read\", \"execute\"]\npaths = [{}]\n",
+                quoted(path)
+            );
+        }
         for (object, paths) in &self.new_paths {
             let (object, paths) = (quoted(object), lines(paths));
             let _ = write!(text, "\n[[paths]]\nobject = {object}\npaths = [\n{paths}]\n");
@@ -102,10 +115,12 @@ impl Proposal {
         }
         for (role, objects) in &self.grants {
             for (object, ops) in objects {
+                let using = self.using.get(object).map(|it| format!("using = [{}]\n", quoted(it)));
                 let (role, object) = (quoted(role), quoted(object));
                 let ops = ops.iter().map(|op| quoted(op.name())).collect::<Vec<_>>().join(", ");
                 let _ =
                     write!(text, "\n[[grants]]\nrole = {role}\nobject = {object}\nops = [{ops}]\n");
+                text.extend(using);
             }
         }
     }

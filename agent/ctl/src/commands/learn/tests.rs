@@ -67,8 +67,10 @@ fn learned(user: &str, path: &str) -> (Proposal, Policy) {
         path: Some(path.into()),
     };
     let engine = Engine::new(Arc::new(policy("groups.jailed.confined = true")), Instant(0));
-    let seen =
-        vec![(Observation { access, service: None, change: None, obstacle: None }, Instant(0))];
+    let seen = vec![(
+        Observation { access, program: None, service: None, change: None, obstacle: None },
+        Instant(0),
+    )];
     let person = |_| Some(Person { name: user.into(), groups: vec!["jailed".into()] });
     let observations = Observations { seen, ..Observations::default() };
     let proposal = Learner::propose(&engine, &Earlier::default(), &observations, &[], &person);

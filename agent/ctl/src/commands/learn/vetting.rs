@@ -16,6 +16,7 @@ const TRIALS: usize = 200;
 enum Item {
     File { object: Name, path: String },
     Path { object: Name, path: String },
+    Program { object: Name, path: String },
     Role { user: Name, role: Name },
     Service { unit: Name, role: Name },
     Grant { role: Name, object: Name, ops: Ops },
@@ -38,8 +39,12 @@ pub fn keep_what_loads(
     now: Instant,
 ) -> Proposal {
     let items = items_of(&proposal);
-    let accepted =
-        Proposal { notes: proposal.notes, unsolved: proposal.unsolved, ..Proposal::default() };
+    let accepted = Proposal {
+        using: proposal.using,
+        notes: proposal.notes,
+        unsolved: proposal.unsolved,
+        ..Proposal::default()
+    };
     let mut vetting = Vetting { policy, earlier, now, known: Vec::new(), trials: 0, accepted };
     if !items.is_empty() {
         vetting.known = vetting.errors(&Proposal::default());
@@ -85,7 +90,8 @@ impl Vetting<'_> {
 
 /// Each comes after those that it names.
 fn items_of(proposal: &Proposal) -> Vec<Item> {
-    let Proposal { grants, new_roles, new_services, new_objects, new_paths, .. } = proposal.clone();
+    let Proposal { grants, new_roles, new_services, new_objects, new_paths, new_programs, .. } =
+        proposal.clone();
     let mut items = Vec::new();
     for (object, paths) in new_paths {
         items.extend(paths.into_iter().map(|path| Item::Path { object: object.clone(), path }));
@@ -93,6 +99,7 @@ fn items_of(proposal: &Proposal) -> Vec<Item> {
     for (object, paths) in new_objects {
         items.extend(paths.into_iter().map(|path| Item::File { object: object.clone(), path }));
     }
+    items.extend(new_programs.into_iter().map(|(object, path)| Item::Program { object, path }));
     items.extend(new_roles.into_iter().map(|(user, role)| Item::Role { user, role }));
     items.extend(new_services.into_iter().map(|(unit, role)| Item::Service { unit, role }));
     for (role, objects) in grants {
@@ -111,6 +118,7 @@ impl Item {
             Self::Path { object, path } => {
                 _ = proposal.new_paths.entry(object).or_default().insert(path)
             }
+            Self::Program { object, path } => _ = proposal.new_programs.insert(object, path),
             Self::Role { user, role } => _ = proposal.new_roles.insert(user, role),
             Self::Service { unit, role } => _ = proposal.new_services.insert(unit, role),
             Self::Grant { role, object, ops } => proposal.grant(role, object, ops),
@@ -119,7 +127,9 @@ impl Item {
 
     fn describe(&self) -> String {
         match self {
-            Self::File { object, path } | Self::Path { object, path } => {
+            Self::File { object, path }
+            | Self::Path { object, path }
+            | Self::Program { object, path } => {
                 format!("the path {} of `{object}`", quoted(path))
             }
             Self::Role { user: name, .. } | Self::Service { unit: name, .. } => {

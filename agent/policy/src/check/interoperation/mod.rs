@@ -166,9 +166,10 @@ fn confinement_takes_nothing(policy: &Policy, report: &mut Report) {
 /// An object with something public in a domain that has `open` as its own, and confines neither.
 fn public_lost(policy: &Policy, confining: &Subject, open: &Subject) -> Option<String> {
     let objects = confining.confined.then(|| policy.objects.iter()).into_iter().flatten();
-    let (id, _) = objects.filter(|(_, object)| !object.public.is_empty()).find(|(_, object)| {
-        open.domains.get(&object.domain) == Some(&false)
-            && confining.domains.get(&object.domain) != Some(&true)
-    })?;
+    let (id, _) =
+        objects.filter(|(_, object)| object.public_ops().count() > 0).find(|(_, object)| {
+            open.domains.get(&object.domain) == Some(&false)
+                && confining.domains.get(&object.domain) != Some(&true)
+        })?;
     Some(policy.objects.name(id).to_string())
 }

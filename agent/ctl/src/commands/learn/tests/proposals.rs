@@ -78,7 +78,7 @@ fn access(uid: u32, roles: &[&str], op: Op, what: &str) -> Observation {
         object: (!is_path).then(|| what.into()),
         path: is_path.then(|| what.into()),
     };
-    Observation { access, service: None, change: None, obstacle: None }
+    Observation { access, program: None, service: None, change: None, obstacle: None }
 }
 
 fn by_service(unit: &str, op: Op, object: &str) -> Observation {
@@ -313,4 +313,36 @@ fn a_rename_gets_no_grant_that_an_inactive_role_has() {
     let new = host.learn(&[rename("/db", "/db.prev")]);
     assert_eq!((&new["grants"], &new["new_paths"]), (&json!({}), &json!({ "it": ["/db*"] })));
     host.gives_up("ann used `it` outside a window");
+}
+
+#[test]
+fn a_grant_is_held_to_a_program_only_if_many_people_used_that_one_and_no_shell() {
+    let learned = |programs: &[&str]| {
+        let mut host = Host::new(
+            "objects = { hashes = '/hashes', db.tcp = 'localhost:5432' }\nroles.person = {}
+            users = { root.roles = 'person', ann.roles = 'person', bob.roles = 'person' }",
+        );
+        let by = |(uid, program): (u32, &&str)| Observation {
+            program: Some((*program).into()),
+            ..access(uid, &["person"], Op::Read, "hashes")
+        };
+        let seen = (0..).zip(programs).map(by).chain([access(1, &["person"], Op::Connect, "db")]);
+        let new = host.learn(&Vec::from_iter(seen));
+        assert_eq!(new["grants"], json!({ "person": { "hashes": ["read"], "db": ["connect"] } }));
+        host.learn(&[]);
+        let policy = host.policy();
+        Vec::from_iter(
+            policy
+                .narrow_grants()
+                .map(|it| policy.objects[it.1.program.unwrap()].paths[0].0.clone()),
+        )
+    };
+    assert_eq!(learned(&["/usr/bin/passwd"; 3]), ["/usr/bin/passwd"]);
+    for programs in [
+        &["/usr/bin/passwd"; 2][..],
+        &["/usr/bin/perl"; 3],
+        &["/usr/bin/a", "/usr/bin/a", "/usr/bin/b"],
+    ] {
+        assert_eq!(learned(programs), [""; 0]);
+    }
 }
