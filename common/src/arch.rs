@@ -43,6 +43,8 @@ pub struct Registers {
 }
 
 pub struct Calls {
+    /// `read` and `readv`.
+    pub sequential_reads: &'static [Call],
     /// `write` and `writev`.
     pub sequential_writes: &'static [Call],
     /// `pwrite` and `pwritev`.
@@ -83,6 +85,7 @@ pub const X86_64: Arch = Arch {
         mode_32_bits: 0x2,
     },
     calls: Calls {
+        sequential_reads: &[0, 19, OF_32_BITS | 3, OF_32_BITS | 145],
         sequential_writes: &[1, 20, OF_32_BITS | 4, OF_32_BITS | 146],
         placed_writes: &[18, 296, OF_32_BITS | 181, OF_32_BITS | 334],
         pwritev2: 328,
@@ -118,6 +121,7 @@ pub const ARM64: Arch = Arch {
         mode_32_bits: 1 << 22,
     },
     calls: Calls {
+        sequential_reads: &[63, 65, OF_32_BITS | 3, OF_32_BITS | 145],
         sequential_writes: &[64, 66, OF_32_BITS | 4, OF_32_BITS | 146],
         placed_writes: &[68, 70, OF_32_BITS | 181, OF_32_BITS | 362],
         pwritev2: 287,

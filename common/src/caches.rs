@@ -48,6 +48,8 @@ pub struct Caches {
     /// The threads that are making a mount which no daemon will see, and the dentry that each mounts on.
     pub mounters: [u64; CREATORS],
     pub mounting: [u64; CREATORS],
+    /// Each word is part of a hash of a TCP connection and the epoch, and the row of its port.
+    pub connections: [u64; MEMOS],
     /// The address of the host's own, once a hook has needed it.
     pub network_namespace: u64,
     /// Nonzero while the daemon has yet to take an [`OWNER_NOTICE`](crate::OWNER_NOTICE).

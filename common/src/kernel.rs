@@ -223,6 +223,7 @@ fields! {
     SocketFile "socket" "file" true,
     SockProtocol "sock" "sk_protocol" true,
     SockPeerPort "sock" "__sk_common.skc_dport" true,
+    SockHash "sock" "__sk_common.skc_hash" true,
     SockPeerIpv4 "sock" "__sk_common.skc_daddr" true,
     SockPeerIpv6 "sock" "__sk_common.skc_v6_daddr" false,
     SockNetwork "sock" "__sk_common.skc_net.net" false,

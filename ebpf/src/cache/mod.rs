@@ -1,5 +1,6 @@
 //! What the hooks remember. A miss only costs time.
 
+pub mod connections;
 pub mod directories;
 pub mod files;
 pub mod filesystems;

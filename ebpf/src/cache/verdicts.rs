@@ -65,7 +65,7 @@ pub fn begin() -> u64 {
     epoch
 }
 
-fn epoch() -> u64 {
+pub fn epoch() -> u64 {
     // SAFETY: the word is in a live map.
     unsafe { (&raw const (*caches()).epoch).read_volatile() }
 }
@@ -94,6 +94,22 @@ pub fn allow_file(place: Place, wanted: Ops, file: Typed, mark: Option<Mark>) ->
     (other == 0
         || other == one_file(inode.address(), inode.read(InodeNumber), inode.read(InodeGeneration)))
         && is_remembered(task, key, mark)
+}
+
+/// Whether the current task has been allowed this on all files with that one's owner.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_allow_owner(question: u64, dentry: u64) -> u32 {
+    let (task, question) = (current(), Question(question));
+    let key = MemoKey::of_file(question.row(), question.wanted());
+    if !is_remembered(task, key, None) {
+        return 0;
+    }
+    let inode = Address(dentry).follow(DentryInode);
+    // SAFETY: the word is in a live map.
+    let files =
+        unsafe { table!(memo_files, position(task.low_half(), key.index())).read_volatile() };
+    u32::from(!inode.is_null() && files == all_of_owner(task, inode.read(InodeOwner)))
 }
 
 /// Says for which files the memo holds that the current task has just kept for this question.

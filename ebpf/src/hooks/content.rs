@@ -75,7 +75,9 @@ pub fn file_open(context: LsmContext) -> i32 {
     enforce(|image| {
         let (file, wanted) = (file.untrusted(FileInode), Ops(unknown(wanted.0)));
         let (place, dentry) = locate_file(image, file);
-        if !verdicts::allow_marked(place, wanted, Mark::Read) {
+        if !verdicts::allow_marked(place, wanted, Mark::Read)
+            && !verdicts::allow_file(place, wanted, file, Some(Mark::Read))
+        {
             let executes = wanted == Ops::EXECUTE;
             if (place.row() == Row::OUTSIDE
                 && is_unnamed(file)

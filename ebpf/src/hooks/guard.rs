@@ -112,6 +112,9 @@ fn ask(question: u64, dentry: Address, action: Action) -> Result<u64, Refusal> {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn rbac_guard(question: u64, dentry: u64, action: u32) -> u64 {
+    if is_narrowed() && verdicts::rbac_allow_owner(question, dentry) != 0 {
+        return question | u64::from(Ops::OWNED.0);
+    }
     let question = if is_narrowed() { rbac_with_standing(question, dentry) } else { question };
     let (verdict, tracer) = judge(question);
     if verdict == Verdict::AllowAndLog as u32 {

@@ -6,6 +6,7 @@ use rbac_common::kernel::Field::*;
 use rbac_common::{Action, Cause, Endpoint, Image, Ops, Place, Question, Row, Verdict};
 
 use super::guard::{NO_TRACER, Refusal, enforce, judge, rbac_label};
+use crate::cache::connections::Connection;
 use crate::cache::verdicts::{self, Mark};
 use crate::path::ports::{
     Words, endpoint_named, endpoint_of, has_listened, is_tcp, rbac_place_of_endpoint, words,
@@ -13,32 +14,28 @@ use crate::path::ports::{
 use crate::report::accesses::record_access;
 use crate::report::send::{add, rbac_report_endpoint};
 use crate::sys::abi::*;
-use crate::sys::{Address, Current, Typed, argument, pointer_argument, unknown};
+use crate::sys::syscall::is_among;
+use crate::sys::{Address, Current, Typed, argument, fence, pointer_argument, syscall, unknown};
 use crate::task::ties::rbac_note_tie;
 
 #[lsm(hook = "socket_connect")]
 pub fn socket_connect(context: LsmContext) -> i32 {
-    guard_call(
-        pointer_argument::<0>(&context),
-        pointer_argument::<1>(&context).address(),
-        Action::ConnectTcp,
-    )
+    guard_connect(pointer_argument::<0>(&context), pointer_argument::<1>(&context).address())
 }
 
 /// With Fast Open, this connects too.
 #[lsm(hook = "socket_sendmsg")]
 pub fn send_to_port(context: LsmContext) -> i32 {
-    let name = pointer_argument::<1>(&context).address().follow(MessageName);
-    if !name.is_null() && guard_call(pointer_argument::<0>(&context), name, Action::ConnectTcp) != 0
-    {
+    let name = Address(pointer_argument::<1>(&context).read(MessageName));
+    if !name.is_null() && guard_connect(pointer_argument::<0>(&context), name) != 0 {
         return -EACCES;
     }
-    guard_call(pointer_argument::<0>(&context), Address::NULL, Action::SendTcp)
+    guard_use(pointer_argument::<0>(&context), Action::SendTcp)
 }
 
 #[lsm(hook = "socket_recvmsg")]
 pub fn receive_from_port(context: LsmContext) -> i32 {
-    guard_call(pointer_argument::<0>(&context), Address::NULL, Action::ReceiveTcp)
+    guard_use(pointer_argument::<0>(&context), Action::ReceiveTcp)
 }
 
 /// `splice` and `sendfile` can pass the two hooks above.
@@ -48,20 +45,43 @@ pub fn splice_with_port(context: LsmContext) -> i32 {
     if file.follow(FileInode).read::<u16>(InodeMode) & S_IFMT != S_IFSOCK {
         return 0;
     }
+    let call = syscall::number();
+    if is_among!(call, sequential_reads) | is_among!(call, sequential_writes) {
+        return 0;
+    }
     let action =
         if argument::<1>(&context) & MAY_WRITE != 0 { Action::SendTcp } else { Action::ReceiveTcp };
-    guard_socket(file.address().follow(FilePrivate), Address::NULL, action)
+    guard_socket(file.address().follow(FilePrivate), Address::NULL, action, Connection::NONE)
 }
 
-fn guard_call(socket: Typed, name: Address, action: Action) -> i32 {
+fn guard_connect(socket: Typed, name: Address) -> i32 {
     if socket.read::<u16>(SocketKind) != SOCK_STREAM {
         return 0;
     }
-    guard_socket(socket.address(), name, action)
+    guard_socket(socket.address(), name, Action::ConnectTcp, Connection::NONE)
+}
+
+fn guard_use(socket: Typed, action: Action) -> i32 {
+    let sock = socket.follow(SocketState);
+    if sock.is_null()
+        || sock.read::<u32>(SockBacklog) != 0
+        || !matches!(sock.read::<u16>(SockProtocol), IPPROTO_TCP | IPPROTO_MPTCP)
+    {
+        return 0;
+    }
+    let connection = Connection::of(sock.address(), sock.read(SockHash));
+    let is_allowed = |place: Place| {
+        place.row() == Row::OUTSIDE || verdicts::allow_marked(place, Ops::CONNECT, Mark::Tied)
+    };
+    if connection.place().is_some_and(is_allowed) {
+        return 0;
+    }
+    fence();
+    guard_socket(socket.address(), Address::NULL, action, connection)
 }
 
 /// With no `name`, for the use of a connection.
-fn guard_socket(socket: Address, name: Address, action: Action) -> i32 {
+fn guard_socket(socket: Address, name: Address, action: Action, connection: Connection) -> i32 {
     let mut endpoint = Endpoint { address: [0; 2], port: 0 };
     if rbac_find_endpoint(socket.0, name.0, words(&mut endpoint)) == 0 {
         return 0;
@@ -69,6 +89,7 @@ fn guard_socket(socket: Address, name: Address, action: Action) -> i32 {
     enforce(|image| {
         let sock = socket.follow(SocketState);
         let place = Place(rbac_place_of_endpoint(image.generation(), words(&mut endpoint), sock.0));
+        connection.keep(place);
         let is_checked =
             |row: &Row| !name.is_null() || row.has(Row::TIES) || row.object == Row::UNKNOWN;
         if place.row() == Row::OUTSIDE

@@ -123,7 +123,7 @@ impl Enforcer {
                     "objects.tools.paths = [{own:?}, '/usr/bin/tar', '/usr/bin/grep', '/usr/bin/sqlite3', '{PROGRAM}']
                      objects.tools.public = ['read', 'execute']
                      objects.port.tcp = ['localhost:5432']
-                     roles.other.allow = {{ data = ['create'], port = ['connect'] }}"
+                     roles.other.allow = {{ forbidden = ['create'], port = ['connect'] }}"
                 ),
             ),
             _ => ("", String::new()),
