@@ -170,7 +170,8 @@ fn an_activation_needs_two_other_people_and_each_approval_is_used_once() {
     as_approver("ann", &format!("approve {id}")).exits(1).says("your own");
     ctl_as("bob", &format!("approve {id}")).exits(1).says("activate the approving role");
     ctl(&format!("approve {id}")).exits(1);
-    ctl_as("bob", "requests").succeeds().omits("rent");
+    ctl_as("nobody", "requests").succeeds().omits("rent");
+    ctl_as("bob", "requests").succeeds().says("rent");
     as_approver("bob", "requests").succeeds().says("rent").omits("\x1b");
     as_approver("bob", &format!("approve {id}")).succeeds().says("1 of 2");
     as_approver("bob", &format!("approve {id}")).exits(1).says("already approved");

@@ -136,7 +136,10 @@ fn announce(core: &Core, event: &str, caller: &Caller, text: String, request: &A
 
 /// The caller's own, and those that the caller may decide.
 pub fn requests(core: &Core, caller: &Caller) -> Vec<ApprovalReport> {
-    let awaiting = core.engine().awaiting(caller.user());
+    // The engine may not know the groups of a caller who is in no session.
+    let mut engine = core.engine().clone();
+    engine.update_groups(&caller.person);
+    let awaiting = engine.awaiting(caller.user());
     let is_visible = |id: u64, request: &ApprovalRequest| {
         caller.may_see(&request.user)
             || caller.session.is_some_and(|it| core.engine().may_decide(it, request))
