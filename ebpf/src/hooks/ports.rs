@@ -26,7 +26,7 @@ pub fn socket_connect(context: LsmContext) -> i32 {
 /// With Fast Open, this connects too.
 #[lsm(hook = "socket_sendmsg")]
 pub fn send_to_port(context: LsmContext) -> i32 {
-    let name = Address(pointer_argument::<1>(&context).read(MessageName));
+    let name = pointer_argument::<1>(&context).follow(MessageName).address();
     if !name.is_null() && guard_connect(pointer_argument::<0>(&context), name) != 0 {
         return -EACCES;
     }
