@@ -62,6 +62,15 @@ pub struct Calls {
     pub openat2: Call,
     pub ptrace: &'static [Call],
     pub perf_event_open: &'static [Call],
+    pub bpf: &'static [Call],
+    pub setns: &'static [Call],
+    /// `swapon` and `swapoff`.
+    pub swaps: &'static [Call],
+    /// `adjtimex` and `clock_adjtime`. A 32-bit program's count as setting the clock.
+    pub adjustments: &'static [Call],
+    /// A 32-bit program's do not count as the kernel's own loading.
+    pub init_module: Call,
+    pub finit_module: Call,
 }
 
 /// Numbers above 511 are those of the x32 interface.
@@ -98,6 +107,12 @@ pub const X86_64: Arch = Arch {
         openat2: 437,
         ptrace: &[101, 521, OF_32_BITS | 26],
         perf_event_open: &[298, OF_32_BITS | 336],
+        bpf: &[321, OF_32_BITS | 357],
+        setns: &[308, OF_32_BITS | 346],
+        swaps: &[167, 168, OF_32_BITS | 87, OF_32_BITS | 115],
+        adjustments: &[159, 305],
+        init_module: 175,
+        finit_module: 313,
     },
 };
 
@@ -144,5 +159,11 @@ pub const ARM64: Arch = Arch {
         openat2: 437,
         ptrace: &[117, OF_32_BITS | 26],
         perf_event_open: &[241, OF_32_BITS | 364],
+        bpf: &[280, OF_32_BITS | 386],
+        setns: &[268, OF_32_BITS | 375],
+        swaps: &[224, 225, OF_32_BITS | 87, OF_32_BITS | 115],
+        adjustments: &[171, 266],
+        init_module: 105,
+        finit_module: 273,
     },
 };

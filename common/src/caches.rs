@@ -54,6 +54,8 @@ pub struct Caches {
     pub network_namespace: u64,
     /// Nonzero while the daemon has yet to take an [`OWNER_NOTICE`](crate::OWNER_NOTICE).
     pub told_of_owners: u64,
+    /// The threads that are in a call which only slews the clock.
+    pub slewing: [u64; 64],
 }
 
 impl Caches {

@@ -30,6 +30,9 @@ actions! {
     Mount "mount",
     // Their reports have an [`Endpoint`](crate::Endpoint) in place of the file's names.
     ConnectTcp "connect", SendTcp "send", ReceiveTcp "receive",
+    // From here on, what only a lock refuses.
+    Bpf "bpf", Module "load-module", Kexec "kexec", Probe "probe", SetTime "settime", Swap "swap",
+    Unmount "umount", Pivot "pivot-root", Uevent "uevent",
 }
 
 /// Why a hook refused, where that was not for want of a role.

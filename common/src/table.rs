@@ -109,6 +109,31 @@ impl Key {
         Self::new(37, (length as u64) << 16 | port as u64, prefix)
     }
 
+    /// Gives the [`Place`](crate::image::Place) of a [`BuiltIn`](crate::BuiltIn), if the policy has a lock.
+    pub const fn built_in(object: u32) -> Self {
+        Self::new(38, object as u64, [0, 0])
+    }
+
+    /// Gives [`FREE_DISK`](crate::FREE_DISK) or its opposite, by the number that the kernel gives no other disk.
+    pub const fn disk(sequence: u64) -> Self {
+        Self::new(39, 0, [sequence, 0])
+    }
+
+    /// Present for the device number of a free disk, and of each partition of one.
+    pub const fn free_device(device: u32) -> Self {
+        Self::new(40, device as u64, [0, 0])
+    }
+
+    /// Gives the offset at which a loop device has its file, once that module is loaded.
+    pub const fn loop_file() -> Self {
+        Self::new(41, 0, [0, 0])
+    }
+
+    /// Present for the [words](crate::words_of) of each name that one of rbacd's maps has, under a lock.
+    pub const fn own_map(name: [u64; 2]) -> Self {
+        Self::new(42, 0, name)
+    }
+
     /// Gives four 16-bit fields, one for each operation of its kind: a timeline's number, and [`USED`].
     /// The grant holds where all of `narrowing` does, and with [`Row::BY_PROGRAM`](crate::Row::BY_PROGRAM) for
     /// the object whose label is `program`.

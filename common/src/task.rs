@@ -131,7 +131,16 @@ impl Task {
     }
 
     pub const fn set_apart(&mut self) {
-        self.apart = 1;
+        self.apart |= 1;
+    }
+
+    /// Under a lock, it or an ancestor has entered a mount namespace that others have made.
+    pub const fn is_visitor(&self) -> bool {
+        self.apart & 2 != 0
+    }
+
+    pub const fn set_visitor(&mut self) {
+        self.apart |= 2;
     }
 }
 
@@ -167,6 +176,9 @@ impl Command {
     pub const ADOPT_IDLE: u32 = 4;
     /// The same for a cgroup that gives no ticket: a thread loses one only if its service has gone.
     pub const RELEASE: u32 = 5;
+    /// [`Self::ADOPT`] under a lock, where root can have a process born in any cgroup. It changes the
+    /// session only of a thread whose service has gone.
+    pub const FOLLOW: u32 = 6;
     /// `O_ASYNC`, which means nothing to `open`. Other opens need not look for a command.
     pub const IDENTIFY_FLAG: u32 = crate::kernel::O_ASYNC;
 

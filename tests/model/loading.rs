@@ -23,7 +23,10 @@ fn further_paths_join_their_object_even_in_a_policy_that_does_not_load() {
     let fault = load_snapshot(&files("lgos"), &zone, now).err().unwrap().remove(0);
     assert_eq!((&*fault.file, fault.line, &*fault.message), ("more", 2, "unknown object `lgos`"));
     assert!(
-        remains(&mut [("main", &mut files("lgos"))], zone).policy.object_at("/log.1").is_some()
+        remains(&mut [("main", &mut files("lgos"))], false, zone)
+            .policy
+            .object_at("/log.1")
+            .is_some()
     );
 }
 
@@ -227,7 +230,8 @@ fn the_paths_of_a_file_in_a_refused_encoding_are_still_shut() {
         marked.chars().flat_map(|letter| u32::from(letter).to_be_bytes()).collect(),
         [b"\xff\xfe#\0\n\0", &text.as_bytes()[5..]].concat(),
     ] {
-        let shut = rbac_policy::load::remains(&mut [("p", &mut Bytes(bytes))], TimeZone::UTC);
+        let shut =
+            rbac_policy::load::remains(&mut [("p", &mut Bytes(bytes))], false, TimeZone::UTC);
         assert!(shut.policy.object_at("/o").is_some());
     }
 }

@@ -13,6 +13,7 @@ mod imports;
 mod interoperation;
 mod lints;
 mod loading;
+mod lock;
 mod narrowing;
 mod patterns;
 mod proofs;

@@ -10,7 +10,7 @@ use crate::support::*;
 fn remains_of(texts: &[&str]) -> Policy {
     let mut snapshots: Vec<_> = texts.iter().map(|it| Snapshot::of_text("main", it)).collect();
     let mut sources: Vec<_> = snapshots.iter_mut().map(|it| ("main", it as &mut _)).collect();
-    remains(&mut sources, TimeZone::UTC).policy
+    remains(&mut sources, true, TimeZone::UTC).policy
 }
 
 /// `/a`, `/b audit` or `/c public read`, in the order of the paths.

@@ -113,6 +113,11 @@ const EXAMPLES: OwnBoot =
 /// A week of requests, a power cut and the report.
 const EVIDENCE: OwnBoot =
     OwnBoot { module: "boot::evidence::", options: &[WITH_SYSTEMD], boots: 2 };
+const LOCKED: OwnBoot = OwnBoot { module: "boot::locked::", options: &[], boots: 2 };
+const LOCKED_BUT_OFF: OwnBoot =
+    OwnBoot { module: "boot::locked_but_off::", options: &["rbacd=off"], boots: 2 };
+const LOCKED_SERVER: OwnBoot =
+    OwnBoot { module: "boot::locked_server::", options: &[WITH_SYSTEMD], boots: 2 };
 const TOOLS: OwnBoot = OwnBoot { module: "boot::tools::", options: &[WITH_SYSTEMD], boots: 1 };
 const WITHOUT_TRAMPOLINES: OwnBoot =
     OwnBoot { module: "boot::without_trampolines::", options: &[], boots: 1 };
@@ -172,6 +177,7 @@ impl Plan {
     /// What `cargo xtask test` runs.
     pub fn suite(&mut self, kernel: Kernel) {
         self.share_out(kernel, self.guests + 1, |test| !test.starts_with(REAL_DATA));
+        self.boot(kernel, &LOCKED);
         OWN_BOOTS.iter().for_each(|boot| self.boot(kernel, boot));
         self.demo(kernel);
     }
@@ -181,6 +187,9 @@ impl Plan {
         self.boot(Kernel::NEWEST, &SERVER);
         self.boot(Kernel::NEWEST, &EXAMPLES);
         self.boot(Kernel::OLDEST, &EXAMPLES);
+        self.boot(Kernel::OLDEST, &LOCKED_SERVER);
+        self.boot(Kernel::NEWEST, &LOCKED);
+        self.boot(Kernel::OLDEST, &LOCKED_BUT_OFF);
         self.boot(Kernel::OLDEST, &SERVICES);
         self.boot(Kernel::NEWEST, &SERVICES_ON_TRIXIE);
         self.boot(Kernel::OLDEST, &UPGRADE);
@@ -206,6 +215,7 @@ impl Plan {
         }
         self.boot(Kernel::OLDEST, &SERVER);
         self.boot(Kernel::NEWEST, &UPGRADE);
+        self.boot(Kernel::NEWEST, &LOCKED_SERVER);
         self.boot(Kernel::ARM64_TOO_OLD, &WITHOUT_TRAMPOLINES);
         OWN_BOOTS.iter().for_each(|boot| self.boot(Kernel::NEWEST, boot));
         self.share_out(Kernel::NEWEST, 1, |test| is_in(&[REAL_DATA, "failures::no_verdict"], test));
@@ -217,6 +227,7 @@ impl Plan {
         let too_old = (kernel == Kernel::ARM64_TOO_OLD).then_some(&WITHOUT_TRAMPOLINES);
         let others = [services, &PACKAGED, &SERVER, &EXAMPLES, &EVIDENCE, &TOOLS, &UPGRADE]
             .into_iter()
+            .chain([&LOCKED, &LOCKED_BUT_OFF, &LOCKED_SERVER])
             .chain(too_old);
         for boot in OWN_BOOTS.iter().chain(others).chain(&PACKAGING) {
             if filters.iter().any(|it| it.starts_with(OWN_BOOT) && boot.module.starts_with(it)) {

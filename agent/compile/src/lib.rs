@@ -6,6 +6,7 @@ mod bytes;
 mod globs;
 mod grants;
 mod heap;
+mod lock;
 mod places;
 mod ports;
 mod services;
@@ -19,6 +20,7 @@ use std::path::PathBuf;
 use bytemuck::Zeroable;
 pub use bytes::Bytes;
 pub use heap::{Cell, Heap, Patch};
+pub use lock::Disks;
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::limits::IMAGE_BYTES;
 use rbac_common::{Bucket, CELL_BYTES, Front, Header, Hold, Identity, Ops, Row};
@@ -57,6 +59,7 @@ pub struct Layout {
     /// For the claims on a filesystem that is mounted at a name which a pattern matches: how many
     /// patterns the whole path has.
     pub narrowed: BTreeMap<u32, BTreeMap<OsString, usize>>,
+    pub disks: Disks,
 }
 
 /// A filesystem or a subvolume that policy paths lead to.
@@ -123,6 +126,7 @@ pub fn compile(engine: &Engine, layout: &Layout, skew: i64) -> Result<Compiled, 
     let rows = places::compile(engine.policy(), layout, &mut entries, &mut globs)?;
     let first_ticket = services::compile(engine.policy(), &mut entries, &mut globs)?;
     ports::compile(engine.policy(), &mut entries);
+    lock::compile(engine.policy(), &layout.disks, &mut entries);
     let timelines = grants::compile(engine, &mut entries)?;
     let (seed, buckets) = table::build(entries)?;
 

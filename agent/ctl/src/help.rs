@@ -27,7 +27,7 @@ const GROUPS: [(&str, &[&str]); 6] = [
         "For delegates and administrators",
         &["assign", "deassign", "enable", "disable", "event", "overrides", "reset"],
     ),
-    ("For writers of a policy", &["init", "schema", "check", "diff", "learn"]),
+    ("For writers of a policy", &["init", "schema", "check", "diff", "learn", "sign"]),
     ("For auditors", &["report", "explain", "review", "log", "timeline", "graph"]),
     (
         "For administrators of a host or fleet",

@@ -1,7 +1,6 @@
 //! Lines of JSON, to and from the one process that connected.
 
-use std::fs::File;
-use std::io::{self, IoSliceMut, Read};
+use std::io::{self, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
@@ -70,6 +69,7 @@ impl Channel {
 
 pub fn nonce() -> Result<String> {
     let mut random = [0; 16];
-    File::open("/dev/urandom")?.read_exact(&mut random)?;
+    // Not from /dev, where root can put another device in its place.
+    rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())?;
     Ok(format!("{:032x}", u128::from_ne_bytes(random)))
 }

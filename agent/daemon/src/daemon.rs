@@ -17,6 +17,7 @@ use crate::cli::Arguments;
 use crate::core::{Alarms, Core};
 use crate::kernel::Exemption;
 use crate::policies::Policies;
+use crate::policies::lock::require_usual_places;
 use crate::survey::SearchId;
 
 /// What the spare was last written with.
@@ -56,7 +57,11 @@ pub struct Daemon {
     pub has_opened_session: Notify,
     /// The mounts must be read again.
     pub have_mounts_changed: Cell<bool>,
+    /// During the first start after a boot with `rbacd=off`.
+    pub was_switched_off: Cell<bool>,
 
+    /// Or why this daemon cannot have a lock.
+    pub has_usual_places: Result<(), String>,
     pub policy_path: String,
     pub state_directory: PathBuf,
     pub max_user_sessions: usize,
@@ -89,6 +94,8 @@ impl Daemon {
             must_copy: Notify::new(),
             has_opened_session: Notify::new(),
             have_mounts_changed: Cell::new(false),
+            was_switched_off: Cell::new(false),
+            has_usual_places: require_usual_places(arguments).map_err(|it| it.to_string()),
             policy_path,
             state_directory: arguments.state.clone(),
             max_user_sessions: arguments.max_user_sessions,

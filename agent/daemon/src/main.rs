@@ -41,10 +41,9 @@ fn main() -> ExitCode {
     logging::start(arguments.trace);
     let outcome = match &arguments.command {
         None => serve(&arguments),
-        Some(Command::Unload) => {
-            kernel::unload(|lost| audit::record_unload(&arguments.state, lost))
-                .map_err(Failure::from)
-        }
+        Some(Command::Unload) => jobs::lock::check_unload()
+            .and_then(|()| kernel::unload(|lost| audit::record_unload(&arguments.state, lost)))
+            .map_err(Failure::from),
         Some(Command::Probe) => kernel::probe(arguments.trace).map_err(Failure::from),
         Some(Command::StandBy) => kernel::standby::attach().map_err(Failure::from),
         Some(Command::Worker) => survey::serve_as_worker().map_err(Failure::from),
@@ -63,6 +62,8 @@ fn serve(arguments: &Arguments) -> Result<(), Failure> {
         log::warn!(
             "rbacd=off is on the kernel command line: NOTHING IS ENFORCED until a boot without it"
         );
+        let noted = jobs::lock::note_switched_off(&arguments.state);
+        noted.unwrap_or_else(|error| log::warn!("{error:#}"));
         supervision::ready();
         return Ok(());
     }

@@ -24,7 +24,9 @@ use crate::core::{Alarm, Alarms, Core, Parts, open_services, switch_hooks_on};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fleet::{Fleet, Settings};
-use crate::jobs::{copies, drafts, install, members, names, notifier, reload, sentry, surveys};
+use crate::jobs::{
+    copies, drafts, install, lock, members, names, notifier, reload, sentry, surveys,
+};
 use crate::kernel::{self, Image, Kernel, Publisher, Sweep};
 use crate::ledger::{self, Contents, Opened};
 use crate::policies::{Condition, HOST, Origin, Policies, Version};
@@ -56,6 +58,7 @@ struct Candidate {
 
 /// Takes over with the last good policy, and only then loads the file as a reload would.
 pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet>>), Failure> {
+    let lock_mark = lock::check_start(arguments)?;
     let claim = kernel::claim()?;
     let policy_path = std::path::absolute(&arguments.policy)
         .context("cannot find the policy")?
@@ -70,6 +73,8 @@ pub async fn start(arguments: &Arguments) -> Result<(Rc<Daemon>, Option<Rc<Fleet
     let membership = fleet.as_ref().and_then(|settings| settings.membership.clone());
     HOST.get_or_init(|| membership.as_ref().map_or(host, |it| it.host.clone()));
     let past = Past::of(&opened, &arguments.state, membership)?;
+    let has_database = opened.latest.is_some() && opened.loss.is_none();
+    lock::check_stored(lock_mark, past.policies.as_deref().filter(|_| has_database))?;
     let stored = past.policies.as_ref().map(|policies| &policies.current);
     let mut candidate =
         Candidate::of(Origin::at_start(stored, &policy_path, past.this_boot.now()?)?, &past)?;
@@ -159,11 +164,13 @@ async fn resume(daemon: &Rc<Daemon>, loads_file: bool) -> Vec<drafts::Search> {
         !is_abandoned
             && (core.is_shut() || file.version.snapshot != core.policies().current.snapshot)
     };
-    let loaded = if loads_file {
+    daemon.was_switched_off.set(lock::report_switched_off(daemon).await);
+    let loaded = if loads_file || (daemon.was_switched_off.get() && !daemon.is_in_fleet) {
         reload::load(daemon, install::Purpose::LoadAtStart, "rbacd", is_wanted).await
     } else {
         Ok(None)
     };
+    daemon.was_switched_off.set(false);
     match loaded {
         Ok(Some(installed)) => searches.extend(installed.searches),
         _ => drop(spawn_local(names::ask_about_all(daemon.clone()))),

@@ -82,7 +82,9 @@ impl Office {
                 let approval = roles.id(role).and_then(|id| roles[id].approval.as_ref());
                 Self::Holder(approval.map(|it| it.by.clone()).unwrap_or_default())
             }
-            Deed::Request(_) | Deed::Activate { .. } => Self::Holder(Vec::new()),
+            Deed::Request(_) | Deed::Activate { .. } | Deed::Confirm { .. } => {
+                Self::Holder(Vec::new())
+            }
         }
     }
 }
@@ -146,5 +148,7 @@ fn with_keys<'a>(world: &'a World, only: Option<&'a Name>) -> impl Iterator<Item
 }
 
 fn signers(world: &World) -> impl Iterator<Item = &Key> {
-    world.member.iter().flat_map(|member| member.signers.iter())
+    // One of them is less than the lock's quorum, and root may have listed them before the lock.
+    let members = world.member.iter().filter(|_| !world.policy().is_locked());
+    members.flat_map(|member| member.signers.iter())
 }

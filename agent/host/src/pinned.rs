@@ -17,6 +17,13 @@ pub const WHOLE: &str = "whole";
 /// In a set. It holds a directory for each program that the policy needs.
 pub const NEEDED: &str = "needed";
 
+/// Under a lock, it holds a directory named for when the oldest policy that may be in force was signed.
+pub const LOCKED: &str = "locked";
+
+pub fn is_locked() -> bool {
+    [BPFFS, SPARE_BPFFS].into_iter().any(|bpffs| root_in(bpffs).join(LOCKED).exists())
+}
+
 pub fn root_in(bpffs: &str) -> PathBuf {
     Path::new(bpffs).join("rbacd")
 }

@@ -37,7 +37,7 @@ const FILES_OF_0_2: [&str; 5] =
 pub struct Boot {
     /// `rbacd-required.service` expects this field first.
     pub required: bool,
-    /// The policy is a fleet's, so the host's own file has no say.
+    /// The policy is a fleet's or has a lock, so the host's own file has no say.
     pub released: bool,
     /// A policy file that has [`changed`] after this is newer than the policy in force.
     pub as_of: Option<i64>,

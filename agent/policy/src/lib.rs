@@ -19,6 +19,7 @@ mod periods;
 mod policy;
 pub mod recurrence;
 pub mod safeguards;
+pub mod signatures;
 pub mod signers;
 mod table;
 mod view;

@@ -16,6 +16,7 @@ pub struct Kind<'a> {
 
 #[derive(Clone, Copy)]
 pub enum Reserved {
+    /// Root is among them here even under a lock, which has its own say in a change of policy.
     ToAdministrators,
     /// And administrators.
     ToAuditors,
@@ -73,12 +74,12 @@ impl Request {
             Self::Deactivate { .. }
             | Self::EndSession { .. }
             | Self::Status
+            | Self::Confirm
             | Self::Sessions
             | Self::Overrides
             | Self::Requests
             | Self::Log(_) => plain(Reach::Host),
             Self::Reload { .. } => reserved("load a policy"),
-            Self::Confirm => reserved("confirm a policy"),
             Self::Rollback => reserved("roll back the policy"),
             Self::Export => audited("review the policy in force"),
             Self::Exposures => audited("see what the policy leaves open"),

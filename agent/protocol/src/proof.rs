@@ -64,6 +64,7 @@ impl Request {
                         || raising.until.finite().is_some()
                         || asked.role().is_none())
             }
+            (Deed::Confirm { .. }, Self::Confirm) => true,
             _ => false,
         }
     }

@@ -125,6 +125,9 @@ pub struct Status {
     pub pid: u32,
     pub mode: Mode,
     pub revalidate: bool,
+    /// That of the lock, if the policy has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lock: Option<Mode>,
     pub policy: String,
     pub loaded: Time,
     /// This, and whether the files on disk are not those in force, only administrators and auditors are told.
@@ -180,6 +183,9 @@ pub struct Reloaded {
     /// The policy is the fleet's, so no file was read.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub from_fleet: bool,
+    /// How many more of the lock's signers must confirm the trial.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unconfirmed: Option<usize>,
 }
 
 /// Each `_left` is null where there is no such limit.

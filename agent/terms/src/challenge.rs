@@ -73,6 +73,10 @@ pub enum Deed {
         requester: Name,
         role: Name,
     },
+    /// The trial of a lock, by the digest of its policy.
+    Confirm {
+        policy: String,
+    },
     Request(Asking),
     Raise(Raising),
     /// `from` tells a trigger's event from others like it.

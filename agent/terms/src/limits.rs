@@ -32,3 +32,5 @@ pub const TRIGGERS: usize = 1024;
 pub const HIGHEST_PRIORITY: i64 = 1_000_000;
 pub const REASON_BYTES: usize = 512;
 pub const TESTS: usize = 10_000;
+/// Of a lock.
+pub const SIGNERS: usize = 64;

@@ -21,6 +21,17 @@ pub struct Snapshot {
     pub main: String,
     pub texts: BTreeMap<String, Arc<str>>,
     pub matches: BTreeMap<String, Vec<String>>,
+    /// Those over this text, for a lock.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub signatures: Vec<Signature>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Signature {
+    /// As its signer wrote it, in RFC 3339.
+    pub time: String,
+    /// As `ssh-keygen -Y sign` prints it.
+    pub armored: String,
 }
 
 impl Snapshot {

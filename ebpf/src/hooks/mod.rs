@@ -7,6 +7,7 @@ mod guard;
 mod inspection;
 mod ioctls;
 mod lifecycle;
+mod lock;
 mod mappings;
 mod mounts;
 mod moves;

@@ -82,7 +82,7 @@ fn count_mounts(filesystem: Address) -> u32 {
     is_mount(first) + is_mount(second)
 }
 
-fn mount_of(path: Address) -> Address {
+pub fn mount_of(path: Address) -> Address {
     path.follow(PathMount).container(MountVisible)
 }
 

@@ -8,6 +8,7 @@ use rbac_common::{Action, Image, Ops, Place, Row, names};
 
 use crate::cache::places;
 use crate::hooks::guard::{Outcome, Refusal, enforce, forbid_move, guard, guard_dentry};
+use crate::hooks::lock::{guard_symlink, guard_way};
 use crate::hooks::narrowing::asks_about;
 use crate::hooks::symlinks::{admit_symlink, rbac_ask_to_follow, rbac_redirected, watch};
 use crate::path::links::rbac_note_link;
@@ -52,7 +53,9 @@ fn guard_entry(context: &LsmContext, wanted: Ops, action: Action) -> i32 {
             _ => place_of_argument(image, dentry),
         };
         guard(image, place, dentry.address(), wanted, action)?;
-        if !matches!(action, Action::Unlink | Action::Rmdir) {
+        if matches!(action, Action::Unlink | Action::Rmdir) {
+            guard_way(image, place, dentry.address(), action)?;
+        } else {
             watch(image, dentry.address(), place, action)?;
         }
         if action == Action::Create && place.row() != Row::OUTSIDE {
@@ -70,6 +73,7 @@ pub fn inode_symlink(context: LsmContext) -> i32 {
         let place = place_of_name(image, dentry);
         let owner = current().address().follow(TaskCredentials).read(CredentialsFileUser);
         guard(image, place, dentry, Ops::WRITE, Action::Symlink)?;
+        guard_symlink(image, place, dentry)?;
         admit_symlink(image, dentry, place, owner, Action::Symlink)?;
         watch(image, dentry, place, Action::Symlink)
     })
@@ -127,6 +131,8 @@ pub fn inode_rename(context: LsmContext) -> i32 {
                 _ => forbid_move(image, [old, new], [from, to], Action::Rename)?,
             }
         }
+        guard_way(image, from, old, Action::Rename)?;
+        guard_way(image, to, new, Action::Rename)?;
         admit(image, old, new, to, Action::Rename)?;
         guard(image, from, old, wanted_of_old, Action::Rename)?;
         guard(image, to, new, Ops::WRITE, Action::Rename)?;

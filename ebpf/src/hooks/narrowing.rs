@@ -1,24 +1,22 @@
 //! What narrower grants rest on: which program a process runs, and who has made a file. Only a policy
 //! with such grants has these attached.
 
-use aya_ebpf::helpers::generated::bpf_bprm_opts_set;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use rbac_common::kernel::Field::*;
-use rbac_common::{Image, Ops, Place, Program, Row};
+use rbac_common::{Image, Ops, Place, Program, Row, Ticket};
 
 use super::guard::{Refusal, enforce};
+use super::lock::{rbac_is_locked, rbac_is_undisturbed};
 use crate::path::locate::{place_of, real_dentry};
 use crate::path::walk::place_of_name;
 use crate::sys::abi::*;
 use crate::sys::{
     Address, Current, Typed, argument, current, exists, has_no_state, leader, pointer_argument,
 };
-use crate::task::programs::{PROGRAMS, program_of};
-use crate::task::session::state_of;
+use crate::task::programs::{PROGRAMS, is_sampled, make_secure, program_of};
+use crate::task::session::{own_ticket, state_of};
 use crate::task::standing::{forget_maker, rbac_note_maker};
-
-const SECURE_EXEC: u64 = 1;
 
 /// The kernel has found the binary, which for a script is its interpreter. The exec fails no more, except
 /// by ending the process.
@@ -31,9 +29,13 @@ pub fn bprm_creds_from_file(context: LsmContext) -> i32 {
             return Ok(());
         }
         let exec = pointer_argument::<0>(&context);
-        // SAFETY: the verifier checks that the first argument is an exec's.
-        if unsafe { bpf_bprm_opts_set(exec.0.cast(), SECURE_EXEC) } == 0 && is_its_own_master(exec)
-        {
+        // Root can give a program other libraries in a namespace of its own, though not in a service's.
+        let is_beyond_root = || {
+            rbac_is_locked(image.generation()) == 0
+                || own_ticket().is_ok_and(Ticket::is_service)
+                || rbac_is_undisturbed(exec.read(ExecUnsafe)) != 0
+        };
+        if make_secure(exec) && is_its_own_master(exec) && is_beyond_root() {
             let execs = current().read::<u64>(TaskExecs) + 1;
             *PROGRAMS.get_or_create(current()).ok_or(Refusal::OutOfMemory)? =
                 Program { label: row.label, execs };
@@ -59,13 +61,6 @@ fn is_its_own_master(exec: Typed) -> bool {
             .read::<u32>(UserNamespaceLevel)
             == 0
         && (!is_filtered || is_units_own())
-}
-
-/// While each list of events had a unit, those of software were in a second one.
-fn is_sampled(task: Address) -> bool {
-    let lists = task.member(TaskPerf);
-    exists(TaskPerf)
-        && (lists.load::<u64>() != 0 || (exists(PerfUnit) && lists.plus(8).load::<u64>() != 0))
 }
 
 #[lsm(hook = "task_alloc")]

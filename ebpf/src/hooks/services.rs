@@ -6,6 +6,7 @@ use rbac_common::kernel::Field::*;
 use rbac_common::{Command, Image, Session, Ticket, slot_of};
 
 use crate::hooks::guard::{Outcome, Refusal, enforce};
+use crate::hooks::lock::rbac_is_locked;
 use crate::sys::abi::LSM_SETID_ID;
 use crate::sys::{
     Address, Current, TASKS, Typed, argument, current, has_login_uid, has_no_state, is_init,
@@ -68,7 +69,9 @@ fn enter_scope(image: &Current, task: Typed, unit: Unit, is_by_systemd: bool) ->
 /// `task` is a child of systemd's.
 fn start(image: &Current, task: Typed, unit: Unit) -> Outcome {
     let systemd = task.follow(TaskParent);
-    let ticket = if unit.is_systemds_work() && !systemd.is_null() {
+    // Root can have such a unit run any command.
+    let is_trusted = unit.is_systemds_work() && rbac_is_locked(image.generation()) == 0;
+    let ticket = if is_trusted && !systemd.is_null() {
         ticket_of(systemd).map_err(|_| Refusal::Denied)?
     } else {
         unit.ticket(image).ok_or(Refusal::Denied)?
@@ -170,7 +173,9 @@ pub fn adopt(image: &Current, command: &mut Command, task: Typed) {
     // systemd cannot be restarted into another session.
     let is_ended = record == old.session() | Session::ENDED && !is_systemd;
     let is_foreign = state.is_apart() || command.verb == Command::RELEASE;
-    if is_ended || (is_foreign && record == old.session()) {
+    let is_bound = command.verb == Command::FOLLOW && command.ticket.session() != old.session();
+    if is_ended || ((is_foreign || is_bound) && (record == old.session() || (is_bound && is_idle)))
+    {
         return;
     }
     let new = if is_foreign { Ticket::NONE } else { command.ticket.starting(old.is_starting()) };

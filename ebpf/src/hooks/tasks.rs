@@ -53,7 +53,7 @@ pub fn task_alloc(context: LsmContext) -> i32 {
         let child = child.ok_or(Refusal::OutOfMemory)?;
         child.ticket = ticket;
         if is_apart {
-            child.set_apart();
+            child.apart |= state.apart;
         }
         count_under(child, ticket);
         let Some(process) = process else { return Ok(()) };
@@ -121,7 +121,7 @@ pub fn task_kill(context: LsmContext) -> i32 {
         find_tracer(&mut agent.command);
         return 0;
     }
-    if (Command::ADOPT..=Command::RELEASE).contains(&agent.command.verb)
+    if (Command::ADOPT..=Command::FOLLOW).contains(&agent.command.verb)
         && let Some(image) = Current::get()
     {
         adopt(&image, &mut agent.command, pointer_argument::<0>(&context));

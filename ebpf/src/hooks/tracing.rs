@@ -27,7 +27,7 @@ use crate::task::tracers::{
 
 /// What the kernel's one check is being made for.
 #[derive(Clone, Copy, PartialEq)]
-enum Reach {
+pub enum Reach {
     /// Figures and names: `maps`, `smaps`, `io`, `fdinfo`, `ns`, and where a descriptor leads.
     Figures,
     /// A little of what the target holds: `stack` and `syscall`.
@@ -84,7 +84,7 @@ pub fn ptrace_traceme(context: LsmContext) -> i32 {
     enforce(|image| guard_reach(image, pointer_argument::<0>(&context), current(), Reach::Debugger))
 }
 
-fn reach_of(mode: u64) -> Reach {
+pub fn reach_of(mode: u64) -> Reach {
     let (attaches, is_for_file) = (mode & PTRACE_MODE_ATTACH != 0, mode & PTRACE_MODE_FSCREDS != 0);
     if !is_for_file {
         let call = syscall::entered();

@@ -48,6 +48,11 @@ impl Unit {
             && self.name().plus(3).load::<u64>() == u64::from_le_bytes(*b"t.scope\0")
     }
 
+    pub fn is_daemons(self) -> bool {
+        self.name().load::<u64>() == u64::from_le_bytes(*b"rbacd.se")
+            && self.name().plus(6).load::<u64>() == u64::from_le_bytes(*b"service\0")
+    }
+
     /// `None` if the image cannot be read.
     pub fn ticket(self, image: &Current) -> Option<Ticket> {
         if !self.is_service() && !self.is_scope() {

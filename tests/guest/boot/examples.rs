@@ -30,7 +30,7 @@ fn boot_1_they_load_together_without_a_warning() {
     set_up();
     sh(include_str!("examples.sh")).succeeds();
     sh("systemctl daemon-reload; cp /usr/share/rbacd/policies/server/*.toml /etc/rbac/policy.d
-        rm /etc/rbac/policy.d/production-access.toml")
+        cd /etc/rbac/policy.d; rm production-access.toml locked.toml")
     .succeeds();
     ctl("reload").succeeds().omits("warning");
 }

@@ -3,6 +3,9 @@
 mod beside_selinux;
 mod evidence;
 mod examples;
+mod locked;
+mod locked_but_off;
+mod locked_server;
 mod maintenance;
 mod packaged;
 mod required;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use rbac_policy::{Circumstances, PathIndex, View, paths};
+use rbac_policy::{BuiltIn, Circumstances, PathIndex, View, paths};
 use rbac_terms::{Mode, Name, ObjectId, Op, Person, Timeline};
 
 use super::access::Access;
@@ -42,6 +42,11 @@ pub(super) fn areas(views: [&View; 2]) -> BTreeMap<Sides, Vec<String>> {
             let area = areas.entry(sides).or_default();
             area.extend((!area.contains(&common)).then_some(common));
         }
+    }
+    // This one has no paths.
+    let disks = views.map(|view| view.policy.built_in(BuiltIn::Disks));
+    if disks != [None; 2] {
+        areas.entry(disks).or_default();
     }
     if !claims.iter().any(|it| it.object_at("/").is_some()) {
         areas.insert([None; 2], Vec::new());

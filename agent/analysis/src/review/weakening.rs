@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_policy::safeguards::Safeguard;
-use rbac_policy::{Circumstances, Roles, Separation, View, only, safeguards};
+use rbac_policy::{Circumstances, Policy, Roles, Separation, View, only, safeguards};
 use rbac_terms::{Name, ObjectId, Person, RoleId, Timeline};
 
 use super::access::{Access, granted_to};
@@ -73,7 +73,26 @@ pub fn lost_safeguards<'a>(old: &'a View<'a>, new: &'a View<'a>) -> Vec<LostSafe
     all.extend(evidence::lost(policies, &formerly, |role| sides[0].name(role), now));
     all.extend(authority::of_keys(old.policy, new.policy));
     all.extend(of_programs([old, new]));
+    all.extend(of_lock(old.policy, new.policy));
     all
+}
+
+fn of_lock(old: &Policy, new: &Policy) -> Vec<LostSafeguard> {
+    let lost = match (&old.lock, &new.lock) {
+        (None, _) => Vec::new(),
+        (Some(_), None) => vec!["the lock".to_owned()],
+        (Some(old), Some(new)) => {
+            let added =
+                new.signers.iter().filter(|key| !old.signers.iter().any(|it| it.is_as_lax_as(key)));
+            let added = added.map(|key| format!("that {} cannot sign a policy", key.fingerprint));
+            let fewer =
+                (new.quorum < old.quorum).then(|| format!("a quorum of {} signers", old.quorum));
+            let audited = (old.is_enforced() && !new.is_enforced())
+                .then(|| "that the lock is enforced".into());
+            added.chain(fewer).chain(audited).collect()
+        }
+    };
+    lost.into_iter().map(|safeguard| LostSafeguard { who: None, role: None, safeguard }).collect()
 }
 
 /// Files that come into an object which grants have named in `using` all along.

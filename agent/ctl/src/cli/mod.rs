@@ -231,7 +231,7 @@ Examples:
         trial: Option<Duration>,
     },
     /// Keep the policy that is on trial
-    Confirm,
+    Confirm(Signing),
     /// Go back to the policy before this one
     Rollback,
     /// Give many hosts one policy, and see how they are
@@ -245,6 +245,18 @@ Examples:
         /// Exit 1 on a warning too
         #[arg(long)]
         strict: bool,
+    },
+    /// Show what a policy changes, and sign it for a lock; needs no daemon
+    #[command(after_help = "\
+Example:
+  rbacctl sign policy.toml --against /etc/rbac/policy.toml      adds to policy.toml.sig")]
+    Sign {
+        file: String,
+        /// The policy that it replaces. Default: the one in force on this host, if that can be had
+        #[arg(long, value_name = "FILE")]
+        against: Option<String>,
+        #[command(flatten)]
+        signing: Signing,
     },
     /// Give the verdict on an access, and why
     #[command(after_help = "\

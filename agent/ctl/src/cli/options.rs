@@ -225,6 +225,8 @@ pub enum Review {
     Delegations,
     /// Each user's SSH keys
     Keys,
+    /// Every route by which root could reach an object on this host; exits 1 if there is one
+    Root,
 }
 
 #[derive(Args)]

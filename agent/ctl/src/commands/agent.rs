@@ -76,6 +76,11 @@ fn show_status(out: &Output, status: &Status) {
             " is not the policy in force; `rbacctl reload` loads it",
         );
     }
+    match status.lock {
+        Some(Mode::Enforce) => field("lock", "binds root".into()),
+        Some(Mode::Audit) => field("lock", "in audit mode: root is not bound".into()),
+        None => {}
+    }
     if let Some(fleet) = &status.fleet {
         let touch = if fleet.in_touch { "in touch" } else { "OUT OF TOUCH" };
         let policy = if fleet.policy.is_some() { "the fleet's policy" } else { "its own policy" };
@@ -137,8 +142,10 @@ pub fn show_loaded(out: &Output, done: &str, loaded: &Reloaded) {
     }
     if let Some(ends) = &loaded.trial_ends {
         let command = if loaded.from_fleet { "fleet confirm" } else { "confirm" };
+        let who = loaded.unconfirmed.map(|it| format!("{} must ", counted(it, "more signer")));
+        let who = who.unwrap_or_default();
         out.line(&format!(
-            "on trial: run `rbacctl {command}` before {}, or it goes back",
+            "on trial: {who}run `rbacctl {command}` before {}, or it goes back",
             readable(ends)
         ));
     }

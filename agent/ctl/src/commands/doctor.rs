@@ -71,6 +71,12 @@ fn probe() -> Finding {
             "run `sudo rbacctl doctor`",
         );
     }
+    if rbac_host::pinned::is_locked() && readiness::is_enforced() {
+        return Finding::ok(
+            PROGRAMS,
+            "they are attached, and the lock lets only the daemon load them",
+        );
+    }
     let beside = std::env::current_exe()
         .map(|own| own.with_file_name("rbacd"))
         .ok()

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 use rbac_analysis::explain::{AccessQuery, Explanation, Link, circumstances_of};
 use rbac_host::accounts::Account;
-use rbac_policy::{Object, Policy, port_asked};
+use rbac_policy::{BuiltIn, Object, Policy, port_asked};
 use rbac_protocol::Request;
 use rbac_terms::{ObjectId, Op, Person, Reason};
 
@@ -135,6 +135,11 @@ fn offline(context: &Context, asked: Explain, path: &Path) -> Result<Explanation
 pub fn object_asked(policy: &Policy, op: Op, target: &Path) -> anyhow::Result<Option<ObjectId>> {
     if let Some(port) = port_asked(op, &target.to_string_lossy()) {
         return Ok(policy.object_with(port.map_err(|it| anyhow::anyhow!("{}", it.message))?));
+    }
+    if let Some(built_in) =
+        BuiltIn::ALL.into_iter().find(|it| target == it.name()).and_then(|it| policy.built_in(it))
+    {
+        return Ok(Some(built_in));
     }
     let path = without_dots(&std::path::absolute(target).context("cannot use the path")?);
     let has_only_ports = |it: &Object| op == Op::Connect && !it.sockets && it.governs(op);

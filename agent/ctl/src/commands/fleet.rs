@@ -12,7 +12,7 @@ use rbac_fleet::release::{Head, NAMESPACE, Release, Text, Trial};
 use rbac_host::policy_files::Writers;
 use rbac_host::zones::HostZones;
 use rbac_policy::load::Loaded;
-use rbac_policy::{Policy, matches_host};
+use rbac_policy::{Policy, matches_host, signatures};
 use rbac_terms::{DAY, Name, Reason, Refusal, SECOND};
 use serde_json::json;
 
@@ -105,7 +105,7 @@ impl Desk<'_> {
         signing: &Signing,
     ) -> Outcome {
         let path = std::path::absolute(file).context("cannot find the policy")?;
-        let (Loaded { policy, snapshot, .. }, _) =
+        let (Loaded { policy, mut snapshot, .. }, _) =
             policy::load_checked(self.out, &path.display().to_string())?;
         let is_unmatched = |pattern: &str| !self.hosts.keys().any(|it| matches_host(pattern, it));
         if let Some(pattern) = hosts.as_deref().filter(|it| is_unmatched(it)) {
@@ -119,9 +119,24 @@ impl Desk<'_> {
             self.out
                 .complain(&format!("warning: `{pattern}` in `hosts` matches no host of the fleet"));
         }
-        if !self.out.is_json {
-            self.show_difference(&policy).await?;
+        snapshot.signatures = signatures::read(&snapshot, &mut Writers::Anyone);
+        let old = self.stable_policy().await?;
+        if let Some(old) = old.as_ref().filter(|_| !self.out.is_json) {
+            diff::compare(self.out, old, &policy, rbac_host::now());
         }
+        let was_locked = old.is_some_and(|it| it.is_locked());
+        // A host goes back to an earlier policy only from a trial that has an end.
+        let needs_end = (policy.is_locked() && !was_locked) || (was_locked && hosts.is_some());
+        if needs_end && lasting.is_none() {
+            let message = "a first lock is a trial, and under a lock each trial has an end";
+            let advice = "push it with `--try 10m`, and then run `rbacctl fleet confirm`";
+            return Err(Refusal::new(Reason::NotPermitted, message, advice).into());
+        }
+        // That shows that its signers can open it.
+        policy
+            .lock
+            .iter()
+            .try_for_each(|it| it.signed_at(&snapshot, None, rbac_host::now()).map(drop))?;
 
         let (text, bytes) = Text::of(&snapshot).map_err(Failure::from)?;
         let now = rbac_host::now();
@@ -140,22 +155,23 @@ impl Desk<'_> {
         self.publish(&release, &head).await
     }
 
-    async fn show_difference(&self, new: &Policy) -> Result<(), Failure> {
+    /// Says so if there is none.
+    async fn stable_policy(&self) -> Result<Option<Policy>, Failure> {
         let Some(text) = &self.release.stable else {
-            self.out.line("etcd has no earlier policy to compare this one with");
-            return Ok(());
+            if !self.out.is_json {
+                self.out.line("etcd has no earlier policy to compare this one with");
+            }
+            return Ok(None);
         };
         let bytes = text.download(&self.etcd, &self.config.keys).await?;
         let restore = |it: rbac_terms::Snapshot| {
             rbac_policy::load::restore(&it, None, &HostZones::default(), rbac_host::now()).ok()
         };
-        match text.open(&bytes).ok().and_then(restore) {
-            Some(old) => _ = diff::compare(self.out, &old.policy, new, rbac_host::now()),
-            None => {
-                self.out.complain("the policy that etcd has does not load, so there is no diff")
-            }
+        let old = text.open(&bytes).ok().and_then(restore).map(|it| it.policy);
+        if old.is_none() {
+            self.out.complain("the policy that etcd has does not load, so there is no diff");
         }
-        Ok(())
+        Ok(old)
     }
 
     async fn confirm(&self, signing: &Signing) -> Outcome {

@@ -16,10 +16,12 @@ pub mod policy;
 mod report;
 mod required;
 mod review;
+mod root;
 mod run;
 mod separations;
 mod sessions;
 mod setup;
+mod sign;
 mod sudo;
 mod unused;
 
@@ -161,9 +163,8 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Status { metrics } => agent::status(context, metrics),
         Command::BootCheck { policy, state } => agent::boot_check(context, &policy, &state),
         Command::Reload { trial } => agent::reload(context, trial),
-        Command::Confirm => {
-            context.ask(Request::Confirm, |out, it| agent::show_loaded(out, "confirmed", it))
-        }
+        Command::Confirm(signing) => context
+            .order(Request::Confirm, &signing, |out, it| agent::show_loaded(out, "confirmed", it)),
         Command::Rollback => {
             context.ask(Request::Rollback, |out, it| agent::show_loaded(out, "rolled back", it))
         }
@@ -171,6 +172,9 @@ pub fn run(context: &Context, command: Command) -> Outcome {
         Command::Fleet(command) => fleet::run(context, command),
 
         Command::Check { file, strict } => policy::check(&context.out, &file, strict),
+        Command::Sign { file, against, signing } => {
+            sign::sign(context, &file, against.as_deref(), &signing)
+        }
         Command::Explain(question) => explain::explain(context, question),
         Command::Review { question, source } => review::review(context, &source, question),
         Command::Diff { old, new, at, exit_code } => {

@@ -20,7 +20,9 @@ pub fn is_required(policy: &str, state: &Path) -> bool {
         }
         Err(_) => {
             required
-                || remains(&mut [(policy, &mut RegularFiles)], rbac_host::zone()).policy.required
+                || remains(&mut [(policy, &mut RegularFiles)], false, rbac_host::zone())
+                    .policy
+                    .required
         }
     }
 }

@@ -68,6 +68,7 @@ pub fn review(context: &super::Context, source: &Source, question: Review) -> Ou
         Review::Unused { since } => return super::unused::unused(context, engine, &since),
         Review::Expiring { within } => return super::expiring::expiring(out, engine, within),
         Review::Delegations => return super::authority::delegations(out, policy),
+        Review::Root => return super::root::review(out, engine),
         Review::Keys => return super::authority::keys(out, policy),
         Review::Ssd { name } => return separations::list(out, engine, &policy.ssd, name, false),
         Review::Dsd { name } => return separations::list(out, engine, &policy.dsd, name, false),

@@ -73,6 +73,7 @@ fn describe(deed: &Deed, host: &str) -> Option<String> {
             format!("`{event}` from {}{end}", time(from))
         }
         Deed::Reset { id, event, .. } => format!("the reset of override {id}: `{event}`"),
+        Deed::Confirm { policy } => format!("the lock of policy {policy} on {host}"),
         Deed::Activate { .. } | Deed::Request(_) => return None,
     })
 }

@@ -24,7 +24,7 @@ pub struct Signer<'a> {
 }
 
 impl Signer<'_> {
-    /// `accepted` has the fingerprints of the user's keys.
+    /// `accepted` has the fingerprints of the user's keys. With none, the key in `file` will do.
     pub fn sign(
         &self,
         user: &str,
@@ -75,7 +75,7 @@ impl Signer<'_> {
         let content = Zeroizing::new(std::fs::read_to_string(file)?);
         let chosen = |key: &KeyData| {
             let own = fingerprint(key);
-            ensure!(accepted.contains(&own), "{own} is not one of them");
+            ensure!(accepted.is_empty() || accepted.contains(&own), "{own} is not one of them");
             Ok([own])
         };
         if let Ok(public) = PublicKey::from_openssh(&content) {

@@ -166,6 +166,7 @@ fn class(event: &Event) -> &'static str {
     match event.mode & libc::S_IFMT {
         _ if [Action::Trace as u32, Action::Dump as u32].contains(&event.action) => "process",
         _ if is_tcp(event) => "tcp_socket",
+        0 if event.action >= Action::Bpf as u32 => "system",
         libc::S_IFDIR => "dir",
         libc::S_IFLNK => "lnk_file",
         libc::S_IFCHR => "chr_file",

@@ -71,12 +71,7 @@ pub struct Audit {
 /// With the daemon stopped. A directory that has no history gets none, or the next start would take it
 /// for a lost state.
 pub fn record_unload(state: &Path, lost_accesses: usize) {
-    let login =
-        std::fs::read_to_string("/proc/self/loginuid").ok().and_then(|it| it.trim().parse().ok());
-    let uid: u32 = login.filter(|it| *it != u32::MAX).unwrap_or(0);
-    let record = Record::new(Kind::PolicyLoad, "unload").number("sauid", uid);
-    let by = crate::accounts::Namer::default().name_of(uid).unwrap_or_else(|| format!("#{uid}"));
-    let record = record.quoted("by", by).number("lost", lost_accesses as u64).result(true);
+    let record = by_own_login("unload").number("lost", lost_accesses as u64).result(true);
     let written = if state.join(HISTORY).exists() {
         Audit::start(state, Outbox::new()).map(|mut audit| {
             audit.write(vec![record], None);
@@ -86,6 +81,21 @@ pub fn record_unload(state: &Path, lost_accesses: usize) {
         netlink::Netlink::open().and_then(|it| it.write(&record)).map_err(Into::into)
     };
     written.unwrap_or_else(|error| log::warn!("cannot record this: {error:#}"));
+}
+
+/// Of what the lock keeps this process from doing. A daemon may have the history, so it goes to the kernel's log.
+pub fn record_refusal(op: &str) {
+    let record = by_own_login(op).word("reason", "locked").result(false);
+    let written = netlink::Netlink::open().and_then(|it| it.write(&record));
+    written.unwrap_or_else(|error| log::warn!("cannot record this: {error}"));
+}
+
+fn by_own_login(op: &str) -> Record {
+    let login =
+        std::fs::read_to_string("/proc/self/loginuid").ok().and_then(|it| it.trim().parse().ok());
+    let uid: u32 = login.filter(|it| *it != u32::MAX).unwrap_or(0);
+    let by = crate::accounts::Namer::default().name_of(uid).unwrap_or_else(|| format!("#{uid}"));
+    Record::new(Kind::PolicyLoad, op).number("sauid", uid).quoted("by", by)
 }
 
 impl Audit {

@@ -7,7 +7,7 @@ use rbac_common::{Action, Cause, MoveReport, Report, Verdict};
 use rbac_compile::UNKNOWN_LABEL;
 use rbac_engine::Engine;
 use rbac_host::text::from_bytes;
-use rbac_policy::{Policy, login_program};
+use rbac_policy::{BuiltIn, Policy, login_program};
 use rbac_protocol::observations::{Change, LEARNED_FILES, Observation, Obstacle, Spot};
 use rbac_protocol::reports::ObservedAccess;
 use rbac_terms::{INIT, Name, Op, SERVICE_SUFFIX};
@@ -31,6 +31,7 @@ pub fn observation(
     }
     let session = engine.state().sessions.get(&event.session);
     let object = legend.labels.get(&event.label).map(|id| policy.objects.name(*id).clone());
+    let is_daemons = policy.lock.is_some() && object.as_deref() == Some(BuiltIn::State.name());
     let is_learned = object.as_ref().is_some_and(|it| it.starts_with(LEARNED_FILES));
     let (file, action) = (|| file_of(event, legend.mounts), || action_of(event).to_owned());
     let name = (event.label == 0 || is_learned)
@@ -45,7 +46,7 @@ pub fn observation(
         Some(Obstacle::Trace { program: shown(&path(&event.exe, legend.mounts)) })
     } else if event.cause == Cause::Traced as u32 {
         Some(Obstacle::Trace { program: "a debugger".into() })
-    } else if event.cause != Cause::Policy as u32 {
+    } else if event.cause != Cause::Policy as u32 || is_daemons {
         Some(Obstacle::Forbidden { action: action(), path: shown(&file()) })
     } else if event.label == UNKNOWN_LABEL {
         Some(Obstacle::Unplaced { path: shown(&file()) })

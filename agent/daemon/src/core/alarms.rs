@@ -15,6 +15,7 @@ pub enum Alarm {
     /// They were found switched off, and have been switched on.
     Interrupted,
     Pins,
+    Lock,
     Clock,
     State,
     /// No administrator has accepted that yet.

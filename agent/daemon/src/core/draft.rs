@@ -193,6 +193,7 @@ impl Core {
         let (policy, now) = (self.engine.policy(), self.engine.now());
         self.audit.keep_for(policy.evidence.history.after(now, &policy.zone).since(now));
         self.check_hooks();
+        self.mark_lock();
     }
 
     /// Records name their paths by this table, even where it makes no difference to the survey.

@@ -6,10 +6,10 @@ use anyhow::Result;
 use rbac_common::limits::SESSIONS;
 use rbac_host::readiness::{self, FTRACE_SWITCH, hooks_do_not_run};
 use rbac_protocol::reports::{InFleet, Status};
-use rbac_terms::{Mode, RequestState, SECOND};
+use rbac_terms::{Instant, Mode, RequestState, SECOND};
 
 use super::{Alarm, Core};
-use crate::kernel::Kernel;
+use crate::kernel::{self, Kernel};
 
 const SWITCHED_ON: &str = "kernel.ftrace_enabled was 0, so nothing was enforced, and rbacd has set it to 1; \
     take that setting out of /etc/sysctl.conf and /etc/sysctl.d, and reload";
@@ -92,6 +92,16 @@ impl Core {
             && self.kernel.do_hooks_run()
     }
 
+    /// Tells the next daemon, and `rbacd unload`, what not to go back behind.
+    pub fn mark_lock(&self) {
+        let signed = self.policies.settled().signed.unwrap_or(Instant(0));
+        let marked = kernel::set_lock_mark(self.engine.policy().is_locked().then_some(signed.0));
+        let fault = |error| {
+            format!("the lock cannot be noted beside the pins, so root can unload: {error:#}")
+        };
+        self.alarms.set(Alarm::Lock, marked.err().map(fault));
+    }
+
     pub fn restore_pins(&mut self) {
         let restored = self.kernel.restore_pins();
         if matches!(restored, Ok(true)) {
@@ -122,6 +132,7 @@ impl Core {
             pid: std::process::id(),
             mode: policy.mode,
             revalidate: policy.revalidate,
+            lock: policy.lock.as_ref().map(|lock| lock.mode),
             policy: self.policies.current.snapshot.main.clone(),
             loaded: self.time(self.policies.current.loaded),
             policy_sha256: String::new(),

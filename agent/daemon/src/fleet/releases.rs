@@ -127,12 +127,10 @@ async fn obey(daemon: &Rc<Daemon>, member: &Member, head: &[u8]) -> Result<(), S
     if accepted.has_tried && known.trial_ends.is_some() {
         return Ok(());
     }
-    let way_back =
-        known.previous.as_ref().filter(|_| known.trial_ends.is_some()).unwrap_or(&known.current);
     if accepted.has_tried {
         return installer.keep(release.stable.as_ref()).await;
     }
-    if way_back.digest.as_ref() != release.stable.as_ref().map(|it| &it.digest) {
+    if known.settled().digest.as_ref() != release.stable.as_ref().map(|it| &it.digest) {
         match installer.keep(release.stable.as_ref()).await {
             // The trial may be what mends it.
             Err(Setback::Failed(failure)) => {
@@ -201,7 +199,7 @@ impl Installer<'_> {
             Some(_)
                 if is_in_force
                     && is_sound
-                    && reload::confirm(self.daemon, &self.by).await.is_ok() =>
+                    && reload::confirm(self.daemon, &self.by, None).await.is_ok() =>
             {
                 Ok(())
             }

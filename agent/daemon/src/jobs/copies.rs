@@ -87,7 +87,8 @@ pub async fn write(daemon: &Daemon) -> Result<()> {
         list.note_members(|group| memory.members_of(group), &memory.unlisted);
         let listed = list.save(&state.join(confined::FILE));
         let boot = known.unwrap_or_else(|| {
-            let (required, released) = (current.required, policies.current.digest.is_some());
+            let released = policies.current.digest.is_some() || current.is_locked();
+            let required = current.required;
             let as_of = (required && !released).then(|| spare::changed(file.as_ref())).flatten();
             Boot { required, released, as_of }
         });

@@ -196,6 +196,7 @@ pub fn reloaded(core: &Core, warnings: Vec<Diagnostic>) -> Reloaded {
         trial_ends,
         warnings,
         from_fleet: core.policies().current.digest.is_some(),
+        unconfirmed: core.policies().current.lacking_confirmations(policy),
     }
 }
 

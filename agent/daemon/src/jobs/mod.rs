@@ -5,6 +5,7 @@ pub mod copies;
 pub mod drafts;
 pub mod exposures;
 pub mod install;
+pub mod lock;
 pub mod makers;
 pub mod members;
 pub mod names;

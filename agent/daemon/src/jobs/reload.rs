@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use rbac_host::policy_files::RegularFiles;
+use rbac_policy::signatures::digest_of;
 use rbac_protocol::Progress;
 use rbac_protocol::reports::Reloaded;
-use rbac_terms::{Duration, Instant, Reason, Refusal};
+use rbac_terms::{Duration, Instant, Name, Reason, Refusal, SECOND};
 
 use super::drafts::{Drafter, wait_for};
 use super::install::{Installed, Purpose, announce, install, reloaded};
-use super::{copies, exposures, members, names, testing};
+use super::{copies, exposures, lock, members, names, testing};
 use crate::accounts::Replies;
 use crate::audit::{Kind, Record, loads};
 use crate::background;
@@ -20,6 +21,7 @@ use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::policies::{Origin, Policies, Version};
 
+pub const TRIAL_OF_A_LOCK: i64 = 600 * SECOND;
 const DISK_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// Returns when the new trees have been searched, although the policy is in force before that.
@@ -44,15 +46,23 @@ pub async fn begin_reload(
     trial: Option<Duration>,
     by: &str,
 ) -> Result<Installed, Failure> {
+    let was_locked = daemon.core.lock().await.policy().is_locked();
     let installed = load(daemon, Purpose::Load { trial }, by, |_, _| true)
         .await?
         .context("the policy was passed over")?;
     members::update_all(daemon).await;
+    if !was_locked {
+        accept_loss(daemon).await?;
+    }
+    Ok(installed)
+}
+
+async fn accept_loss(daemon: &Daemon) -> Result<(), Failure> {
     if daemon.alarms.has(Alarm::StateLost) {
         daemon.current().await.accept_loss().await?;
         copies::keep_revocations(daemon).await;
     }
-    Ok(installed)
+    Ok(())
 }
 
 /// Loads the file if `is_wanted` says so, or else the fleet's policy again. A failure is logged, and
@@ -100,11 +110,22 @@ pub async fn load_from(
         let (policies, now) = (core.policies().clone(), core.engine().now());
         drop(core);
         let known = policies.clone();
-        let origin = background::run(move || read(&known, now)).await?;
-        if !is_wanted(&*daemon.core.lock().await, &origin) {
-            background::discard(origin).await;
+        let read = background::run(move || read(&known, now)).await;
+        if let Ok(origin) = &read
+            && !is_wanted(&*daemon.core.lock().await, origin)
+        {
+            background::discard(read).await;
             return Ok(None);
         }
+        let origin = lock::judge(daemon, read, by, now).await?;
+        let purpose = match purpose {
+            Purpose::Load { trial: None } | Purpose::LoadAtStart
+                if origin.version.confirmed_by.is_some() =>
+            {
+                Purpose::Load { trial: Duration::of_nanoseconds(TRIAL_OF_A_LOCK) }
+            }
+            _ => purpose,
+        };
         let (origin, replies) =
             names::respell_new(daemon, origin, &policies.current.spellings, now).await?;
         // Whoever signed a fleet's has run them, and one host's groups must not keep a revocation from it.
@@ -118,8 +139,15 @@ pub async fn load_from(
         {
             return Err(anyhow::anyhow!("the policy has just changed; try again").into());
         }
+        let is_newly_signed =
+            drafter.basis.policy().is_locked() && origin.version.signed > policies.current.signed;
         drop(policies);
-        install(daemon, drafter, origin, replies, purpose, by).await.map(Some)
+        let installed = install(daemon, drafter, origin, replies, purpose, by).await?;
+        // That gives access, so under a lock it takes the signers.
+        if is_newly_signed {
+            accept_loss(daemon).await?;
+        }
+        Ok(Some(installed))
     };
     let outcome = attempt.await;
     if outcome.is_err() {
@@ -133,15 +161,34 @@ pub fn left_to_fleet(command: &str) -> Refusal {
     Refusal::new(Reason::NotPermitted, "this host has its policy from the fleet", advice)
 }
 
-pub async fn confirm(daemon: &Daemon, by: &str) -> Result<Reloaded, Failure> {
+/// `signed` is a signer's key and the digest that it has signed for, if the lock asks for that.
+pub async fn confirm(
+    daemon: &Daemon,
+    by: &str,
+    signed: Option<(Name, String)>,
+) -> Result<Reloaded, Failure> {
+    // A rollback that has begun must not undo it.
+    let _drafting = daemon.drafting.lock().await;
     let mut core = daemon.current().await;
+    let key =
+        signed.filter(|it| it.1 == digest_of(&core.policies().current.snapshot)).map(|it| it.0);
     if core.trial_ends().is_none() || core.is_trial_over() {
         let advice = "start a trial with `rbacctl reload --try 2m`";
         return Err(Refusal::new(Reason::NotFound, "no policy is on trial", advice).into());
     }
-    let confirmed = core.policies().confirmed();
-    let record = loads::load("confirm", &confirmed.current.snapshot, by).result(true);
-    core.commit_policies(confirmed, vec![record]).await?;
+    let mut policies = Policies::clone(core.policies());
+    let record = loads::load("confirm", &policies.current.snapshot, by);
+    let record = record.quoted_if_any("fp", key.as_deref().map(str::as_bytes));
+    if let Some(keys) = &mut policies.current.confirmed_by {
+        keys.extend(key.filter(|it| !keys.contains(it)));
+    }
+    let lacking = policies.current.lacking_confirmations(core.policy());
+    if lacking.is_some_and(|it| it > 0) {
+        core.commit_policies(policies, vec![record.number("pending", true).result(true)]).await?;
+        return Ok(reloaded(&core, Vec::new()));
+    }
+    core.commit_policies(policies.confirmed(), vec![record.result(true)]).await?;
+    core.mark_lock();
     announce(&core, "confirm", &[]);
     let reloaded = reloaded(&core, Vec::new());
     drop(core);
@@ -185,6 +232,14 @@ async fn go_back(
             .unwrap_or_else(|failure| Origin::shut(Some(previous), "", &failure, now)))
     });
     let origin = origin.await?;
+    let is_locked = drafter.basis.policy().is_locked() || origin.loaded.policy.is_locked();
+    if is_locked && drafter.basis.policies.trial_ends.is_none() {
+        let record = Record::new(Kind::PolicyLoad, "rollback").quoted("by", by);
+        daemon.core.lock().await.log(record.word("reason", "locked").result(false));
+        let (message, advice) =
+            ("the lock allows no earlier policy", "have it signed again, and reload");
+        return Err(Refusal::new(Reason::NotPermitted, message, advice).into());
+    }
     let installed =
         install(daemon, drafter, origin, Replies::default(), Purpose::Rollback, by).await?;
     tokio::task::spawn_local(names::ask_about_all(daemon.clone()));

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use rbac_common::kernel::{ABSENT, BtrfsLayout, FUNCTIONS, Field, MEMBERS, Member, SHIFTED_HOOKS};
@@ -50,7 +52,8 @@ impl Features {
         );
         let functions = FUNCTIONS.map(|name| btf.function_id(name));
         let is_needed = |hook: &&Hook| {
-            (hook.point != Point::LaterLsm || btf.hook_arguments(hook.program).is_some())
+            (!matches!(hook.point, Point::LaterLsm | Point::OtherLaterLsm(_))
+                || btf.hook_arguments(hook.target()).is_some())
                 && (hook.wanted != Wanted::ToEndOnTime || functions.iter().all(Option::is_some))
         };
         let hooks: Vec<&Hook> = HOOKS.iter().filter(is_needed).collect();
@@ -111,12 +114,7 @@ fn has_labelling_module() -> bool {
 pub fn btrfs_layout() -> BtrfsLayout {
     // This has the kernel load the module, and mounts nothing.
     let _ = rustix::mount::fsopen("btrfs", rustix::mount::FsOpenFlags::FSOPEN_CLOEXEC);
-    let find = || {
-        let (kernel, module) = (fs::read(KERNEL_BTF).ok()?, fs::read("/sys/kernel/btf/btrfs"));
-        let mut btf = Btf::parse(&kernel).ok()?;
-        if let Ok(module) = &module {
-            btf = btf.extended(module).ok()?;
-        }
+    let find = |btf: &Btf| {
         let offset = |structure, path| i16::try_from(btf.offset(structure, path)?).ok();
         let inode = offset("btrfs_inode", "vfs_inode")?;
         let find = |spellings: &[_]| {
@@ -129,5 +127,20 @@ pub fn btrfs_layout() -> BtrfsLayout {
             uuid: offset("btrfs_root", "root_item.uuid")?,
         })
     };
-    find().unwrap_or_default()
+    with_module("btrfs", find).unwrap_or_default()
+}
+
+/// Where a loop device has its file.
+pub fn loop_file() -> Option<u32> {
+    // This has the kernel load the module.
+    let _ = fs::File::options().read(true).custom_flags(libc::O_NONBLOCK).open("/dev/loop-control");
+    with_module("loop", |btf| btf.offset("loop_device", "lo_backing_file"))
+}
+
+/// It may be built in.
+fn with_module<T>(name: &str, find: impl FnOnce(&Btf) -> Option<T>) -> Option<T> {
+    let kernel = fs::read(KERNEL_BTF).ok()?;
+    let module = fs::read(Path::new(KERNEL_BTF).with_file_name(name));
+    let btf = Btf::parse(&kernel).ok()?;
+    find(&if let Ok(module) = &module { btf.extended(module).ok()? } else { btf })
 }

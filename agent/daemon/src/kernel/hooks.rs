@@ -41,14 +41,18 @@ impl Hook {
     /// The LSM hook, function or tracepoint that it attaches to.
     pub fn target(&self) -> &'static str {
         match self.point {
-            Point::Function(target) | Point::OtherLsm(target) => target,
+            Point::Function(target) | Point::OtherLsm(target) | Point::OtherLaterLsm(target) => {
+                target
+            }
             _ => self.program,
         }
     }
 
     pub fn target_in_btf(&self) -> Option<String> {
         let prefix = match self.point {
-            Point::Lsm | Point::LaterLsm | Point::OtherLsm(_) => LSM_PREFIX,
+            Point::Lsm | Point::LaterLsm | Point::OtherLsm(_) | Point::OtherLaterLsm(_) => {
+                LSM_PREFIX
+            }
             Point::Tracepoint => TRACEPOINT_PREFIX,
             Point::Function(_) => "",
             Point::Sysctl => return None,
@@ -63,8 +67,10 @@ pub enum Point {
     Lsm,
     /// The same. A kernel that lacks it sends the operation through another, or has no such one.
     LaterLsm,
-    /// An LSM hook that has a second program.
+    /// An LSM hook that has a second program, or one of another name.
     OtherLsm(&'static str),
+    /// The same, of a hook that a kernel may lack.
+    OtherLaterLsm(&'static str),
     /// One of [`TRACED`], which must take exactly the listed arguments.
     Function(&'static str),
     Tracepoint,
@@ -91,6 +97,7 @@ pub enum Wanted {
     /// While an object has `tcp`.
     ForPorts,
     ToRevalidatePorts,
+    ForLock,
 }
 
 /// Which of the hooks that cost the most are needed.
@@ -104,6 +111,7 @@ pub struct Needs {
     pub owners: bool,
     pub makers: bool,
     pub ports: bool,
+    pub lock: bool,
 }
 
 impl Needs {
@@ -116,6 +124,7 @@ impl Needs {
         owners: true,
         makers: true,
         ports: true,
+        lock: true,
     };
 
     #[must_use]
@@ -129,6 +138,7 @@ impl Needs {
             owners: self.owners || other.owners,
             makers: self.makers || other.makers,
             ports: self.ports || other.ports,
+            lock: self.lock || other.lock,
         }
     }
 
@@ -145,6 +155,7 @@ impl Needs {
             Wanted::ForMakers => self.makers,
             Wanted::ForPorts => self.ports,
             Wanted::ToRevalidatePorts => self.ports && self.revalidation,
+            Wanted::ForLock => self.lock,
         }
     }
 }
@@ -164,6 +175,10 @@ const fn second(
     arguments: &'static [&'static str],
 ) -> Hook {
     Hook { program, point: Point::OtherLsm(target), arguments, wanted }
+}
+
+const fn lock(program: &'static str, point: Point, arguments: &'static [&'static str]) -> Hook {
+    Hook { program, point, arguments, wanted: Wanted::ForLock }
 }
 
 /// In the order in which they are attached.
@@ -238,6 +253,32 @@ pub const HOOKS: &[Hook] = &[
     second(Wanted::ForPorts, "send_to_port", "socket_sendmsg", &["socket", "msghdr"]),
     second(Wanted::ToRevalidatePorts, "receive_from_port", "socket_recvmsg", &["socket"]),
     second(Wanted::ToRevalidatePorts, "splice_with_port", "file_permission", &["file"]),
+    // First, since without it no daemon could start beside the others.
+    lock("lock_exec", Point::OtherLsm("bprm_creds_from_file"), &["linux_binprm"]),
+    lock("lend_to_generator", Point::OtherLsm("bprm_creds_for_exec"), &[]),
+    lock("lock_birth", Point::OtherLsm("task_alloc"), &["task_struct", ANY]),
+    lock("lock_dump", Point::OtherLsm("cred_prepare"), &[]),
+    lock("note_slewing", Point::Function(CLOCK), &["__kernel_timex"]),
+    lock("lock_map", Point::OtherLsm("bpf_map"), &["bpf_map"]),
+    lock("lock_bpf", Point::OtherLsm("bpf"), &[]),
+    lock("lock_capable", Point::OtherLsm("capable"), &["cred", "user_namespace"]),
+    lock("lock_down", Point::OtherLsm("locked_down"), &[]),
+    lock("lock_perf", Point::OtherLaterLsm("perf_event_open"), &[]),
+    lock("lock_event", Point::OtherLsm("netlink_send"), &["sock", "sk_buff"]),
+    lock("lock_read_file", Point::OtherLsm("kernel_read_file"), &["file"]),
+    lock("lock_load_data", Point::OtherLsm("kernel_load_data"), &[]),
+    lock("lock_reach", Point::OtherLsm("ptrace_access_check"), &["task_struct"]),
+    lock("lock_mount", Point::OtherLsm("sb_mount"), &[ANY, "path", ANY, ANY]),
+    lock("lock_move", Point::OtherLsm("move_mount"), &["path", "path"]),
+    lock("lock_pivot", Point::OtherLsm("sb_pivotroot"), &[]),
+    lock("lock_unmount", Point::OtherLsm("sb_umount"), &["vfsmount"]),
+    lock("lock_filesystem", Point::OtherLsm("sb_kern_mount"), &["super_block"]),
+    lock("lock_open", Point::OtherLsm(VITAL), &["file"]),
+    lock("lock_transfer", Point::OtherLsm("file_permission"), &["file"]),
+    lock("lock_mapping", Point::OtherLsm("mmap_file"), &["file"]),
+    lock("lock_ioctl", Point::OtherLsm("file_ioctl"), &["file"]),
+    lock("lock_ioctl_compat", Point::OtherLaterLsm("file_ioctl_compat"), &["file"]),
+    lock("lock_command", Point::OtherLaterLsm("uring_cmd"), &["io_uring_cmd"]),
     Hook { wanted: Wanted::ToRevalidate, ..hook(SENDING, Point::OtherLsm("socket_sendmsg"), &[]) },
     Hook { wanted: Wanted::ToEndOnTime, ..hook("start_reaper", Point::OtherLsm(COMMANDS), &[]) },
 ];

@@ -32,13 +32,14 @@ pub use accesses::Release;
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
 use aya_log::EbpfLogger;
-pub use features::btrfs_layout;
+pub use features::{btrfs_layout, loop_file};
 use held::Held;
 pub use hooks::Needs;
 pub use makers::Made;
 use makers::Makers;
 use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use pins::Pins;
+pub use pins::{lock_mark, set_lock_mark};
 use programs::Programs;
 pub use publisher::{Image, Publisher};
 use rbac_common::limits::EVENT_RING_BYTES;
@@ -97,8 +98,12 @@ pub struct Claim(Pins);
 
 pub fn claim() -> Result<Claim> {
     ensure!(nix::unistd::geteuid().is_root(), "rbacd must run as root");
-    if let Ok(storage) = MapData::from_pin(pins::map_path("TASKS")) {
-        Tasks::claim(storage)?;
+    match MapData::from_pin(pins::map_path("TASKS")) {
+        Ok(storage) => drop(Tasks::claim(storage)?),
+        Err(_) => ensure!(
+            lock_mark()?.is_none(),
+            "this host is locked, and takes only the installed rbacd for its daemon; run `systemctl start rbacd`"
+        ),
     }
     Pins::lock().map(Claim)
 }
@@ -234,7 +239,8 @@ impl Kernel {
 
     /// Attaches no more than [`Self::sweep`] needs.
     pub fn attach_for_tasks(&mut self, needs: Needs) -> Result<()> {
-        self.programs.attach_for_tasks(&self.set, needs)
+        self.programs.attach_for_tasks(&self.set, needs)?;
+        self.tasks.exempt_own_threads()
     }
 
     /// Moves running tasks to their services' sessions, and returns how many were elsewhere.

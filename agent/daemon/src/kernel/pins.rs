@@ -17,8 +17,9 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::loaded_programs;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use rbac_common::{OWN_MAPS, SHARED_MAPS};
 use rbac_host::pinned::{
-    BPFFS, NEEDED, SET, SPARE_BPFFS, VITAL, WHOLE, is_complete, root_in, sets_in,
+    BPFFS, LOCKED, NEEDED, SET, SPARE_BPFFS, VITAL, WHOLE, is_complete, root_in, sets_in,
 };
 
 use super::bpf;
@@ -30,11 +31,6 @@ static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 pub const CACHES: &str = "CACHES";
 const REAPER: &str = "REAPER";
-const OWN_MAPS: [&str; 4] = ["IMAGE", CACHES, "FLAGS_DISTANCE", REAPER];
-const SHARED_MAPS: [&str; 12] = [
-    "TASKS", "CENSUS", "NOTICES", "EVENTS", "COUNTERS", "MISSED", "TRACED", "MEMORIES", "TIED",
-    "ACCESSES", "PROGRAMS", "MAKERS",
-];
 /// A directory that is there until the pinned task storage may hold a confined ticket.
 const UNCONFINED: &str = "unconfined";
 pub const SHARED: &str = "maps-1";
@@ -73,6 +69,29 @@ pub fn mark_confinement() -> Result<()> {
 
 pub fn has_confined_anyone() -> Result<bool> {
     Ok(!map_path(UNCONFINED).try_exists()?)
+}
+
+/// `None` without a lock. Any fault is an error, since root can bring one about.
+pub fn lock_mark() -> Result<Option<i64>> {
+    let marks = match fs::read_dir(ROOT.join(LOCKED)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        marks => marks.context("cannot tell whether the host is locked")?,
+    };
+    let times = marks.map(|it| Ok(it?.file_name().to_string_lossy().parse()?));
+    Ok(Some(times.collect::<Result<Vec<i64>>>()?.into_iter().max().unwrap_or(0)))
+}
+
+pub fn set_lock_mark(new: Option<i64>) -> Result<()> {
+    let (old, mark) = (lock_mark()?, |time: i64| ROOT.join(LOCKED).join(time.to_string()));
+    match (old, new) {
+        (Some(_), None) => fs::remove_dir_all(ROOT.join(LOCKED))?,
+        (_, Some(time)) if old != new => {
+            fs::create_dir_all(mark(time))?;
+            old.map(mark).filter(|it| it.exists()).map_or(Ok(()), fs::remove_dir)?;
+        }
+        _ => {}
+    }
+    Ok(())
 }
 
 pub fn own_map(set: &Path, name: &str) -> PathBuf {

@@ -75,6 +75,16 @@ impl Tasks {
         Ok(self.command(command, signal_all)?.0.command.outcome)
     }
 
+    /// For those that began before there was any storage to inherit.
+    pub(super) fn exempt_own_threads(&mut self) -> Result<()> {
+        let join = Command { verb: Command::JOIN, ticket: Ticket::AGENT, ..Command::default() };
+        for entry in std::fs::read_dir("/proc/self/task")? {
+            let thread = entry?.file_name().to_string_lossy().parse()?;
+            self.command_each(join, &[thread])?;
+        }
+        Ok(())
+    }
+
     pub fn join(
         &mut self,
         process: &Process,

@@ -32,12 +32,14 @@ struct Sweeper<'a> {
     tasks: &'a mut Tasks,
     engine: &'a Engine,
     sweep: Sweep,
+    is_locked: bool,
     misplaced: u32,
 }
 
 /// Returns how many tasks were not where they belong.
 pub fn sweep(tasks: &mut Tasks, engine: &Engine, sweep: Sweep) -> Result<u32> {
-    let mut sweeper = Sweeper { tasks, engine, sweep, misplaced: 0 };
+    let is_locked = super::lock_mark()?.is_some();
+    let mut sweeper = Sweeper { tasks, engine, sweep, is_locked, misplaced: 0 };
     let threads = fs::read_dir("/proc/1/task").context("cannot list systemd's threads")?;
     let threads = threads.filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
     sweeper.place(&[INIT.into()], 0, threads.collect())?;
@@ -111,6 +113,10 @@ impl Sweeper<'_> {
             self.release(cgroup, &others)?;
         }
         match self.sweep {
+            Sweep::Before if self.is_locked && unit != INIT => Ok(()),
+            Sweep::After if self.is_locked && unit != INIT => {
+                self.command(Command::FOLLOW, ticket, cgroup, &threads)
+            }
             // Until the engine is in force, no role would allow a confined task anything.
             Sweep::Before => {
                 self.command(Command::ADOPT_IDLE, ticket.unconfined(), cgroup, &threads)

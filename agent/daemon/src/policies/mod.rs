@@ -1,10 +1,12 @@
 //! The policy in force, the one before it and a trial: which is which, and how each is loaded.
 
+pub mod lock;
 mod origin;
 
 use std::collections::BTreeMap;
 
 pub use origin::{Condition, HOST, Origin};
+use rbac_policy::Policy;
 use rbac_terms::{Instant, Name, Snapshot, Spellings};
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +33,12 @@ pub struct Version {
     /// The names that the host has had while this was in force, if the policy depends on them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub hosts: Vec<Name>,
+    /// When a lock's signers signed it, or else the last policy before it that needed them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signed: Option<Instant>,
+    /// While only they can confirm its trial, the keys of those who have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confirmed_by: Option<Vec<Name>>,
 }
 
 impl Version {
@@ -44,7 +52,15 @@ impl Version {
             is_refused: false,
             digest: None,
             hosts: Vec::new(),
+            signed: None,
+            confirmed_by: None,
         }
+    }
+
+    /// How many more signers must confirm it. `policy` is its own.
+    pub fn lacking_confirmations(&self, policy: &Policy) -> Option<usize> {
+        let (keys, lock) = self.confirmed_by.as_ref().zip(policy.lock.as_ref())?;
+        Some(lock.quorum.saturating_sub(keys.len()))
     }
 }
 
@@ -99,7 +115,13 @@ impl Policies {
     }
 
     pub fn confirmed(&self) -> Self {
-        Self { trial_ends: None, ..self.clone() }
+        let current = Version { confirmed_by: None, ..self.current.clone() };
+        Self { current, trial_ends: None, ..self.clone() }
+    }
+
+    /// The one that is in force once any trial has run out.
+    pub fn settled(&self) -> &Version {
+        self.previous.as_ref().filter(|_| self.trial_ends.is_some()).unwrap_or(&self.current)
     }
 
     /// For when the deadline belongs to another boot.

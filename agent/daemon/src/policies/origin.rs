@@ -4,8 +4,8 @@ use std::sync::OnceLock;
 
 use rbac_host::policy_files::{RegularFiles, Writers};
 use rbac_host::zones::HostZones;
-use rbac_policy::load;
 use rbac_policy::load::Loaded;
+use rbac_policy::{load, signatures};
 use rbac_terms::{Files, Instant, Name, Snapshot, Spellings};
 
 use super::Version;
@@ -38,7 +38,8 @@ pub enum Condition {
 impl Origin {
     /// Its users and groups are as written.
     pub fn file(path: &str, now: Instant) -> Result<Self, Failure> {
-        let loaded = load::load(path, &mut Writers::OnlyRoot, &HostZones::default(), now)?;
+        let mut loaded = load::load(path, &mut Writers::OnlyRoot, &HostZones::default(), now)?;
+        loaded.snapshot.signatures = signatures::read(&loaded.snapshot, &mut RegularFiles);
         let version = Version::new(loaded.snapshot.clone(), now);
         Ok(Self::placed(loaded, version))
     }
@@ -104,7 +105,8 @@ impl Origin {
             sources.push((&stored.snapshot.main, copy));
         }
         sources.push((path, &mut on_disk));
-        let mut loaded = load::remains(&mut sources, rbac_host::zone());
+        let mut loaded =
+            load::remains(&mut sources, stored.is_some_and(|it| !it.is_refused), rbac_host::zone());
         stored.iter().for_each(|stored| loaded.respell(&stored.spellings, now));
         loaded.report = loaded.report.without_findings();
         let version = stored.cloned().unwrap_or_else(|| Version {
@@ -122,7 +124,12 @@ impl Origin {
                 .unwrap_or_else(|failure| Self::shut(stored, path, &failure, now)));
         }
         let failure = match Self::file(path, now) {
-            Ok(origin) => return Ok(origin),
+            Ok(origin) if origin.loaded.policy.lock.is_none() => return Ok(origin),
+            Ok(_) => {
+                let cause =
+                    anyhow::anyhow!("a first lock is a trial, which `rbacctl reload` begins");
+                return Ok(Self::shut(None, path, &cause.into(), now));
+            }
             Err(failure) => failure,
         };
         let shut = Self::shut(None, path, &failure, now);

@@ -140,6 +140,7 @@ impl Trail<'_> {
             Deed::Approve { request, role, .. } | Deed::Reject { request, role, .. } => {
                 about(role).number("rbac_id", *request)
             }
+            Deed::Confirm { .. } => about(""),
             Deed::Request(asking) => about(&asking.role),
             Deed::Raise(rbac_terms::Raising { event, .. }) | Deed::Reset { event, .. } => {
                 about(event.role().map_or("", |it| it)).quoted("event", event.to_string())

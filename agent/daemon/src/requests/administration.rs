@@ -71,8 +71,13 @@ async fn try_raise(
     terms: &Terms,
 ) -> Result<(Option<u64>, Option<Name>), Failure> {
     let Terms { lasting, after, priority, .. } = *terms;
-    let delegate = caller.require_admin_or_delegate(core, "raise events")?;
-    if priority.is_some() {
+    let is_roots_loss = !caller.is_admin && caller.is_root_or_admin() && effect.event.is_loss();
+    let delegate = if is_roots_loss {
+        None
+    } else {
+        caller.require_admin_or_delegate(core, "raise events")?
+    };
+    if priority.is_some() && !is_roots_loss {
         caller.require_admin("choose a priority")?;
     }
     if priority.is_some_and(|priority| !(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY).contains(&priority))
@@ -114,6 +119,9 @@ async fn try_raise(
                 (engine.command_as_delegate(session, event, [lasting, after], until_event))
                     .map(|(id, role)| (id, Some(role)))
             }
+            None if is_roots_loss => {
+                Ok((engine.take_away(effect.clone(), after, until_event)?, None))
+            }
             None => Ok((engine.command(effect.clone(), after, until_event)?, None)),
         }?;
         let about =
@@ -127,6 +135,7 @@ async fn try_raise(
             trail.comment.clone_from(&terms.reason);
         }
         trail.records.extend(of_delegate(caller, delegation.as_ref(), &text, id));
+        trail.records.extend(of_tolerance(caller, &text).filter(|_| !trail.is_loss));
         let awaited = id.zip(terms.until_event.as_deref());
         trail.records.extend(awaited.map(|(id, name)| {
             about("await", id).quoted("until_event", name).quoted("by", by).result(true)
@@ -217,7 +226,8 @@ pub async fn reset(
     let delegate = caller.require_admin_or_delegate(core, "reset an override");
     let act = |engine: &mut Engine, _: &Proof, trail: &mut Trail| {
         rbac_engine::check_reason(reason)?;
-        let (event, role) = match delegate.clone()? {
+        let is_roots_loss = caller.is_root_or_admin() && engine.is_reset_a_loss(id);
+        let (event, role) = match if is_roots_loss { None } else { delegate.clone()? } {
             Some(session) => {
                 engine.reset_as_delegate(session, id).map(|(it, role)| (it, Some(role)))?
             }
@@ -228,6 +238,7 @@ pub async fn reset(
         let record = record.clone().quoted("event", event.to_string()).quoted("by", by);
         trail.records.push(record.text("text", reason).result(true));
         trail.records.extend(of_delegate(caller, role.as_ref(), "reset", Some(id)));
+        trail.records.extend(of_tolerance(caller, "reset").filter(|_| !trail.is_loss));
         Ok(event)
     };
     let dropped = order(core, turn, caller, act).await;
@@ -246,4 +257,12 @@ fn of_delegate(caller: &Caller, role: Option<&Name>, act: &str, id: Option<u64>)
         .number("rbac_sid", caller.session?);
     let record = id.into_iter().fold(record, |record, id| record.number("rbac_id", id));
     Some(record.quoted("event", act).quoted("by", &**caller.user()).result(true))
+}
+
+/// Beside the act's own record: that only audit mode has let root do it.
+fn of_tolerance(caller: &Caller, act: &str) -> Option<Record> {
+    let record = || {
+        Record::new(Kind::Change, "unsigned").quoted("event", act).quoted("by", &**caller.user())
+    };
+    caller.is_tolerated.then(|| record().number("permissive", true).result(true))
 }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rbac_common::Ticket;
 use rbac_engine::Session;
 use rbac_protocol::{Reach, Request};
-use rbac_terms::{Name, Person, Reason, Refusal, SessionId};
+use rbac_terms::{Mode, Name, Person, Reason, Refusal, SessionId};
 
 use crate::accounts::{Account, Key};
 use crate::core::Core;
@@ -64,8 +64,9 @@ impl Lookups {
                 && has_auditors_role(&core, session)
         };
         // Others may only name themselves, and must not make the daemon search the directory.
-        let name =
-            kind.user.filter(|_| is_admin(&core, peer, session) || is_delegated() || is_auditing());
+        let name = kind.user.filter(|_| {
+            peer.uid == 0 || is_admin(&core, peer, session) || is_delegated() || is_auditing()
+        });
         let is_name_skipped = name.is_none();
         let is_login = session.is_none() && name.is_some() && is_open;
         let service = name.and_then(|name| core.policy().service_of(name)).cloned();
@@ -142,6 +143,10 @@ pub struct Caller<'a> {
     pub person: Person,
     pub uid: u32,
     pub is_admin: bool,
+    /// The policy's lock, if it has one.
+    lock: Option<Mode>,
+    /// They are an administrator only as root, and the lock is in audit mode.
+    pub is_tolerated: bool,
     /// They may read everything, as administrators may too.
     pub is_auditor: bool,
     pub accounts: &'a Lookups,
@@ -184,6 +189,7 @@ impl<'a> Caller<'a> {
         }
         let (session, record) = session_of(core, ticket).unzip();
         let is_admin = is_admin(core, peer, record);
+        let lock = core.policy().lock.as_ref().map(|lock| lock.mode);
         Ok(Self {
             peer,
             ticket,
@@ -191,7 +197,9 @@ impl<'a> Caller<'a> {
             person,
             uid: accounts.uid,
             is_admin,
-            is_auditor: is_admin || has_auditors_role(core, record),
+            lock,
+            is_tolerated: is_admin && lock.is_some() && !has_admins_role(core, record),
+            is_auditor: is_admin || peer.uid == 0 || has_auditors_role(core, record),
             accounts,
             max_sessions,
         })
@@ -201,8 +209,22 @@ impl<'a> Caller<'a> {
         &self.person.name
     }
 
+    /// They may take access away, even under a lock.
+    pub fn is_root_or_admin(&self) -> bool {
+        self.is_admin || self.peer.uid == 0
+    }
+
+    pub fn require_root_or_admin(&self, what: &str) -> Result<(), Refusal> {
+        if self.is_root_or_admin() { Ok(()) } else { self.require_admin(what) }
+    }
+
     pub fn require_admin(&self, what: &str) -> Result<(), Refusal> {
-        let advice = "use sudo, or activate a role that the policy lists in `admins`";
+        let advice = match self.lock {
+            Some(Mode::Enforce) => {
+                "this host is locked; activate a role that the policy lists in `admins`"
+            }
+            _ => "use sudo, or activate a role that the policy lists in `admins`",
+        };
         self.is_admin.then_some(()).ok_or_else(|| {
             Refusal::new(Reason::NotPermitted, format!("only an administrator may {what}"), advice)
         })
@@ -239,7 +261,11 @@ impl<'a> Caller<'a> {
 }
 
 fn is_admin(core: &Core, peer: &Peer, session: Option<&Session>) -> bool {
-    peer.uid == 0 || session.is_some_and(|it| core.engine().has_in_force(it, &core.policy().admins))
+    (peer.uid == 0 && !core.policy().is_locked()) || has_admins_role(core, session)
+}
+
+fn has_admins_role(core: &Core, session: Option<&Session>) -> bool {
+    session.is_some_and(|it| core.engine().has_in_force(it, &core.policy().admins))
 }
 
 fn has_auditors_role(core: &Core, session: Option<&Session>) -> bool {

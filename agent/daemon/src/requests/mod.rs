@@ -9,6 +9,7 @@ mod proofs;
 mod reports;
 mod sessions;
 mod tracers;
+mod trials;
 
 use std::os::fd::BorrowedFd;
 use std::rc::Rc;
@@ -101,7 +102,7 @@ async fn decide(
         .alarms
         .set(Alarm::Directory, daemon.accounts.is_standing_in().then(|| DIRECTORY_IS_OUT.into()));
     match kind.reserved {
-        Some((Reserved::ToAdministrators, what)) => caller.require_admin(what)?,
+        Some((Reserved::ToAdministrators, what)) => caller.require_root_or_admin(what)?,
         Some((Reserved::ToAuditors, what)) => caller.require_auditor(what)?,
         None => {}
     }
@@ -201,12 +202,14 @@ async fn decide(
             json(exposures::list(daemon).await?)
         }
         Request::Reload { trial, .. } => {
+            trials::check_length(core, caller, trial)?;
             drop(held);
             json(reload::reload(daemon, trial, caller.user(), watch).await?)
         }
         Request::Confirm => {
+            let key = trials::confirming_key(core, caller)?;
             drop(held);
-            json(reload::confirm(daemon, caller.user()).await?)
+            json(reload::confirm(daemon, caller.user(), key).await?)
         }
         Request::Rollback => {
             drop(held);
@@ -223,7 +226,8 @@ async fn decide(
             drop(held);
             let mut found = None;
             // The worker looks as root, so it is asked only for an administrator.
-            if caller.is_admin && rbac_policy::port_asked(asked.op, &asked.path).is_none() {
+            if caller.is_root_or_admin() && rbac_policy::port_asked(asked.op, &asked.path).is_none()
+            {
                 let (path, exemption) = (reports::path_in(&asked)?, daemon.exemption.clone());
                 let survey = daemon.core.lock().await.survey().clone();
                 found = background::run(move || {

@@ -240,9 +240,9 @@ fn target_to_reduce(
     caller: &Caller,
     chosen: Option<SessionId>,
 ) -> Result<SessionId, Refusal> {
-    let id = target(core, caller, chosen, caller.is_admin)?;
+    let id = target(core, caller, chosen, caller.is_root_or_admin())?;
     if core.engine().session(id)?.is_service() {
-        caller.require_admin("take roles from a service")?;
+        caller.require_root_or_admin("take roles from a service")?;
     }
     Ok(id)
 }

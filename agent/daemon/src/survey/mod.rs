@@ -2,6 +2,7 @@
 //! which hard links. A survey is a value, made off the core's thread from the one before it.
 
 mod claims;
+mod disks;
 mod exposures;
 mod identities;
 mod paths;
@@ -172,6 +173,7 @@ impl Survey {
         };
         survey.succeed(self, &deleted);
         survey.refuse_unknown_snapshots(report);
+        survey.sort_disks(earlier, self.layout.disks.loop_file);
         survey.place_programs(worker)?;
         Ok(survey)
     }
@@ -322,10 +324,13 @@ impl Survey {
             servers: self.governs_servers,
             sockets: self.policy.governs_sockets(),
             listing: !self.policy.revalidate && self.layout.governs_a_root(),
-            programs: self.policy.narrow_grants().any(|(_, only)| only.program.is_some()),
+            // A lock knows the daemon as a grant knows a program.
+            programs: self.policy.lock.is_some()
+                || self.policy.narrow_grants().any(|(_, only)| only.program.is_some()),
             owners: self.policy.narrow_grants().any(|(_, only)| only.is_owner),
             makers: self.policy.created_in().next().is_some(),
             ports: self.policy.ports().next().is_some(),
+            lock: self.policy.lock.is_some(),
         }
     }
 

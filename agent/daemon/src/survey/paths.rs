@@ -107,7 +107,9 @@ impl Resolver<'_> {
             }
             matched.iter().chain([&real]).for_each(|path| _ = former.remove(&**path));
             former.retain(|path| !covers_the_system(path));
-            self.tell_of_symlinks(it, &real, &matched, &former);
+            if !self.policy.is_built_in(it.object) {
+                self.tell_of_symlinks(it, &real, &matched, &former);
+            }
             let (owner, _) = *paths.entry(real.clone()).or_insert((it.object, it.at));
             if owner != it.object {
                 report_rivals(self.policy, [owner, it.object], real.as_ref(), it.at, self.report);

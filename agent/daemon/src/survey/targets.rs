@@ -24,6 +24,9 @@ pub struct Targets {
     /// The enforced paths that are on btrfs, or were when it was last mounted.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub on_btrfs: BTreeSet<OsString>,
+    /// Under a lock, where a disk with governed files is mounted, or last was.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub disks: BTreeSet<OsString>,
 }
 
 impl Targets {
@@ -73,6 +76,7 @@ impl Targets {
         let homes: BTreeMap<_, _> = other.homes.iter().cloned().chain(both.homes).collect();
         both.homes = homes.into_iter().collect();
         both.on_btrfs.extend(other.on_btrfs.iter().cloned());
+        both.disks.extend(other.disks.iter().cloned());
         for (written, layers) in &other.layers {
             layers.iter().for_each(|layer| both.add_layer(written, layer.clone()));
         }

@@ -172,6 +172,25 @@ impl Engine {
         atomically(&mut self.0, |world| issuing::command(world, action, after))
     }
 
+    /// A loss that root raises under a lock. Like another host's word, it replaces no loss and fires no gain.
+    pub fn take_away(
+        &mut self,
+        effect: Effect,
+        after: Option<Duration>,
+        until_event: Option<Name>,
+    ) -> Result<Option<u64>, Refusal> {
+        let action = Action { until_event, is_hearsay: true, ..Action::new(self.0.now(), effect) };
+        atomically(&mut self.0, |world| issuing::command(world, action, after))
+    }
+
+    /// Whether dropping this override or pending event can only take access away.
+    pub fn is_reset_a_loss(&self, id: u64) -> bool {
+        let found = self.0.state.overrides.actions().find(|(found, _)| *found == id);
+        found.is_none_or(|(_, Action { effect: Effect { event, .. }, .. })| {
+            matches!(event, Event::Set(_, true)) && !issuing::may_fire_gain(&self.0, &event)
+        })
+    }
+
     /// Drops an override or a pending event, and returns it.
     pub fn reset(&mut self, id: u64, by: &Name) -> Result<Event, Refusal> {
         atomically(&mut self.0, |world| issuing::reset(world, id, by, None))

@@ -2,7 +2,7 @@
 //!
 //! The JSON of these types is a stored format: add fields only with `#[serde(default)]`.
 
-use rbac_policy::{Override, Policy, View, Warrant};
+use rbac_policy::{BuiltIn, Override, Policy, View, Warrant};
 use rbac_terms::limits::{HIGHEST_PRIORITY, NAME_BYTES};
 use rbac_terms::{Duration, Event, Fact, Instant, Interval, Name, Op, Reason, Refusal, suggest};
 use serde::{Deserialize, Serialize};
@@ -72,7 +72,7 @@ pub struct Action {
     pub order: Option<Name>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub lifts: Vec<Name>,
-    /// It rests on another host's word, so nothing may be gained by it.
+    /// It rests on another host's word, or under a lock on root's, so nothing may be gained by it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_hearsay: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -201,6 +201,12 @@ impl Action {
                         format!("no trigger waits for `{event}`, nor does any `--until-event`");
                     return Err(Refusal::new(Reason::NotFound, message, suggest(name, known)));
                 }
+            }
+            Event::Set(Fact::Granted { object, .. }, _)
+                if policy.built_in(BuiltIn::State) == Some(policy.object_id(object)?) =>
+            {
+                let message = format!("`{object}` is the daemon's alone");
+                return Err(Refusal::new(Reason::NotPermitted, message, "name another object"));
             }
             Event::Set(Fact::Granted { object, op, .. }, _)
                 if !policy.objects[policy.object_id(object)?].governs(*op) =>

@@ -195,7 +195,7 @@ fn take(world: &mut World, news: News, people: &People) -> Result<(), Box<News>>
                 (known.id, known.is_standing) = (id, true);
                 world.state.orders.orders.insert(digest.clone(), known);
             }),
-        Deed::Activate { .. } => None,
+        Deed::Activate { .. } | Deed::Confirm { .. } => None,
     };
     is_taken.ok_or_else(|| news.into())
 }

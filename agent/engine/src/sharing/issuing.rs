@@ -106,6 +106,7 @@ pub fn command(
         return Ok(None);
     };
     let cause = action.delegation.as_ref().map(|_| action.effect.by.as_str().into());
+    let lifts = if action.is_hearsay { Vec::new() } else { lifts };
     let action = Action { due, span, lifts, cause, order: Some(digest), ..action };
     if after.is_some() {
         return Ok(Some(events::postpone(world, action)));
@@ -188,7 +189,7 @@ fn losses<'a>(world: &'a World, event: &'a Event) -> impl Iterator<Item = Action
 }
 
 /// Whether a trigger that can give something looks at the event's role.
-fn may_fire_gain(world: &World, event: &Event) -> bool {
+pub fn may_fire_gain(world: &World, event: &Event) -> bool {
     let triggers = || world.policy().triggers.iter();
     let mut watched =
         triggers().flat_map(|it| it.conditions.iter().map(|it| &it.0).chain([&it.on]));

@@ -5,6 +5,7 @@ pub(crate) mod cascades;
 mod ignored;
 mod inheritance;
 mod interoperation;
+mod lock;
 mod narrowing;
 mod patterns;
 mod services;
@@ -36,6 +37,7 @@ pub(crate) fn validate_structure(policy: &Policy, report: &mut Report) {
     sockets::ports_are_claimed_once(policy, report);
     narrowing::holds(policy, report);
     ignored::are_absent(policy, report);
+    lock::binds_root(policy, report);
 }
 
 pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Report) {
@@ -49,4 +51,5 @@ pub(crate) fn validate_over_time(policy: &Policy, now: Instant, report: &mut Rep
     assignments::periods_renew(&view, report);
     inheritance::keeps_safeguards(&view, report);
     triggers::are_safe(&view, report);
+    lock::can_be_maintained(&view, now, report);
 }

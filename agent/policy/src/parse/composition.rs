@@ -23,6 +23,8 @@ pub fn read(domains: &[Domain], zones: &dyn Zones, policy: &mut Policy, report: 
     top.read_settings();
     domains[1..].iter().for_each(|domain| top.check_name(&domain.name, domain.at));
     (policy.zone, policy.mode) = (top.zone, top.mode);
+    let lock = main.documents.first().and_then(|main| super::lock::read(main, policy.mode, report));
+    lock.into_iter().for_each(|lock| policy.add_lock(lock));
 
     super::aliases::read(domains, policy, report);
     let (lattice, mut clearances) = (Lattice::declare(domains, policy, report), Vec::new());
@@ -53,6 +55,10 @@ impl Scope<'_> {
         if let Some(node) = self.setting(&setting::ASSURANCE) {
             let advice = "state it in `domains`, as { policy = \"ops.toml\", assurance = 1 }";
             self.report.error(node.at, "a domain cannot rate itself", advice);
+        }
+        if let Some(node) = self.setting(&setting::LOCK) {
+            let advice = "move it to the file that rbacd loads";
+            self.report.error(node.at, "a lock concerns the whole host", advice);
         }
         for node in settings.into_iter().flatten().chain(self.sections(&section::MAPPINGS)) {
             self.report.error(

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use encoding_rs::UTF_8;
 
 /// With its final slash, or empty.
-pub(super) fn directory_of(path: &str) -> &str {
+pub(crate) fn directory_of(path: &str) -> &str {
     &path[..path.rfind('/').map_or(0, |slash| slash + 1)]
 }
 
@@ -25,7 +25,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, (String, &'static str
 }
 
 /// Whatever can be made out. Without its zero bytes, UTF-16 or UTF-32 is mostly ASCII.
-pub(super) fn decode_loosely(bytes: &[u8]) -> String {
+pub(crate) fn decode_loosely(bytes: &[u8]) -> String {
     let (text, _, is_malformed) = UTF_8.decode(bytes);
     if is_malformed { String::from_utf8_lossy(bytes) } else { text }.replace('\0', "")
 }

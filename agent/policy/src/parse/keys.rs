@@ -32,6 +32,8 @@ tables! {
         REVALIDATE = "revalidate": Flag(true);
         /// true: stop the boot if this policy is not enforced.
         REQUIRED = "required": Flag(false);
+        /// Binds root too. Only a policy that the signers have signed is loaded.
+        LOCK = "lock": Nested(&lock::TABLE);
         /// Whole policies to compose, by name. Their roles and objects are called DOMAIN/NAME.
         DOMAINS = "domains": ByName(&domain::TABLE);
         /// Lists of names that are one level, such as [["ops/secret", "research/geheim"]].
@@ -122,6 +124,15 @@ tables! {
         DESCRIPTION = "description": Text;
         /// The hosts on which these paths are governed. `*` stands for anything.
         HOSTS = "hosts": NonEmptyList(&Text);
+    }
+
+    lock {
+        /// The public SSH keys of those who may sign a policy.
+        SIGNERS = "signers": NonEmptyList(&Text), Required(r#"["ssh-ed25519 AAAA..."]"#);
+        /// How many of them must sign. Default: 1.
+        QUORUM = "quorum": Count(1);
+        /// Instead of the policy's mode.
+        MODE = "mode": Choice<Mode>(MODES);
     }
 
     further_paths [OrList] {

@@ -13,6 +13,7 @@ mod labels;
 mod levels;
 mod limits;
 mod loaded;
+mod lock;
 mod node;
 mod objects;
 mod origin;
@@ -32,6 +33,7 @@ mod triggers;
 use std::sync::Arc;
 
 use documents::{Documents, Flaws};
+pub(crate) use files::{decode_loosely, directory_of};
 pub use loaded::Loaded;
 pub use objects::normal_path;
 use rbac_terms::{Diagnostic, Files, Report, Snapshot, Zones};

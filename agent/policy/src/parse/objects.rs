@@ -54,6 +54,10 @@ impl Scope<'_> {
                 description: self.description(node, &object::DESCRIPTION),
             };
             let name = self.qualified(&entry.key);
+            if self.policy.objects.id(&name).is_some() {
+                let advice = "choose another name; `[[paths]]` adds files to it";
+                self.report.error(entry.at, format!("`{name}` comes with the lock"), advice);
+            }
             self.policy.objects.push(name, object);
         }
         // `using` may name an object that comes later.

@@ -18,8 +18,13 @@ use crate::{Object, Policy, Port, Subject, paths, service_name};
 /// confines whomever one of them does. Audit mode and `public` are kept where all agree, so that
 /// a slip elsewhere in the file does not shut the programs that would mend it.
 ///
-/// The snapshot is that of the first source.
-pub fn remains(sources: &mut [(&str, &mut dyn Files)], zone: TimeZone) -> Loaded {
+/// The snapshot is that of the first source. If that one `was_accepted` and has a lock, it keeps the lock,
+/// and no other source has a say.
+pub fn remains(
+    sources: &mut [(&str, &mut dyn Files)],
+    was_accepted: bool,
+    zone: TimeZone,
+) -> Loaded {
     let mut found =
         Remains { policy: Policy::empty(zone), claims: BTreeMap::new(), ports: BTreeMap::new() };
     found.policy.mode = Mode::Audit;
@@ -28,8 +33,15 @@ pub fn remains(sources: &mut [(&str, &mut dyn Files)], zone: TimeZone) -> Loaded
         let mut documents = Documents::new(path, *files, Flaws::ReadAround);
         let domains = documents.gather_domains(path, &mut report);
         found.add_source(&domains);
+        let main = domains.first().and_then(|top| top.documents.first());
+        let main = main.filter(|_| was_accepted && snapshot.is_none());
+        let lock = main.and_then(|main| super::lock::read(main, found.policy.mode, &mut report));
         report = report.without_findings();
         snapshot.get_or_insert(documents.snapshot);
+        if let Some(lock) = lock {
+            found.policy.add_lock(lock);
+            break;
+        }
     }
     Loaded { policy: found.finish(), snapshot: snapshot.unwrap_or_default(), report }
 }
@@ -157,6 +169,9 @@ impl Remains {
     }
 
     fn finish(mut self) -> Policy {
+        for (path, _) in self.policy.objects.iter().flat_map(|(_, built_in)| &built_in.paths) {
+            self.claims.remove(path);
+        }
         self.drop_patterns_until_they_fit();
         if self.policy.service_automaton().is_err() {
             self.policy.services.clear();

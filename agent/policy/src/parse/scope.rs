@@ -11,7 +11,7 @@ use rbac_terms::{
 use super::declaration::PolicyKey;
 use super::keys::{section, setting};
 use super::node::{Entry, Node, Value};
-use crate::Policy;
+use crate::{BuiltIn, Policy};
 
 pub struct Scope<'a> {
     pub policy: &'a mut Policy,
@@ -213,7 +213,15 @@ impl<'a> Scope<'a> {
         let objects = &self.policy.objects;
         let found =
             objects.id(&self.qualified(name)).filter(|id| objects[*id].domain == self.domain);
-        if found.is_none() && !self.report.is_full() {
+        if found.is_some() && found == self.policy.built_in(BuiltIn::State) {
+            self.report.error(at, format!("`{name}` is the daemon's alone"), "remove this");
+            return None;
+        }
+        if found.is_none() && BuiltIn::ALL.iter().any(|it| it.name() == name) {
+            let advice =
+                "add a `[lock]` to the file that rbacd loads and name it there, or remove this";
+            self.report.error(at, format!("`{name}` comes with a lock"), advice);
+        } else if found.is_none() && !self.report.is_full() {
             let own = objects
                 .iter()
                 .filter(|(_, it)| it.domain == self.domain)

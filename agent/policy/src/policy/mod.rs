@@ -6,6 +6,7 @@ mod evidence;
 mod hosts;
 mod labels;
 mod limits;
+mod lock;
 mod narrowing;
 mod ports;
 mod separation;
@@ -21,6 +22,7 @@ pub use hosts::{Hosts, is_host_pattern, matches_host};
 use jiff::tz::TimeZone;
 pub use labels::{Categories, Label, Labelling, Level, Rating, Risk};
 pub use limits::{Limit, Limits, Listed, Period};
+pub use lock::{BuiltIn, Lock};
 pub use narrowing::Circumstances;
 pub use ports::{Network, Port, port_asked};
 use rbac_terms::{
@@ -44,6 +46,7 @@ pub struct Policy {
     /// The host must not finish booting unless this policy is enforced.
     pub required: bool,
     pub admins: Vec<RoleId>,
+    pub lock: Option<Lock>,
     pub evidence: Evidence,
     pub schedules: Vec<Schedule>,
     pub objects: Table<ObjectId, Object>,
@@ -86,6 +89,7 @@ impl Policy {
             revalidate: true,
             required: false,
             admins: Vec::new(),
+            lock: None,
             evidence: Evidence::default(),
             schedules: Vec::new(),
             objects: Table::default(),
