@@ -31,7 +31,9 @@ pub const LOGGED_PATH_BYTES: usize = 512;
 pub const NAME_BYTES: usize = 256;
 
 /// Files that have been given a second name during a search for links. A later one may take the place.
-pub const FRESH_LINKS: usize = 4096;
+pub const FRESH_LINKS: usize = 65_536;
+/// How many of them may fall on one place. dpkg links each file of a package before it moves any.
+pub const LINKS_ALIKE: usize = 16;
 /// Reads and writes that are remembered as just reported.
 pub const RECENT_REPORTS: usize = 256;
 /// Kinds of would-be denial that are remembered as waiting in a crowded ring.

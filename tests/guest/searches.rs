@@ -91,6 +91,13 @@ fn during_a_search_sessions_open_and_only_files_that_it_could_claim_are_denied()
         put("kept/new");
         allowed(fs::hard_link("kept/new", "kept/newer").and_then(|()| fs::remove_file("kept/new")));
     });
+    let names = || (0..3000).map(|it| [format!("open/{it}"), format!("open/{it}.old")]);
+    for [name, other] in names() {
+        allowed(fs::write(&name, "").and_then(|()| fs::hard_link(name, other)));
+    }
+    names().for_each(|[name, other]| {
+        allowed(fs::remove_file(other).and_then(|()| fs::remove_file(name)))
+    });
     assert!(fs::metadata("/usr/bin/perl").unwrap().nlink() > 1);
     sh("perl -e 1").succeeds();
     sh("mkdir -p package/DEBIAN package/opt; chmod 755 package/DEBIAN; echo text > package/opt/probe

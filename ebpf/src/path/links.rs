@@ -2,6 +2,7 @@
 
 use rbac_common::kernel::BtrfsLayout;
 use rbac_common::kernel::Field::*;
+use rbac_common::limits::LINKS_ALIKE;
 use rbac_common::{Header, Identity, Image, Key, Place, mix};
 
 use crate::path::snapshots::{family_of, rbac_top_of, volume_of, volume_of_source};
@@ -83,8 +84,7 @@ pub extern "C" fn rbac_unsearched_place(generation: u32, dentry: u64, row: u32) 
     }
     let object = image.row(row).map_or(0, |row| row.object);
     let mark = mark_of(&image, inode, object);
-    // SAFETY: the word is in a live map.
-    if unsafe { table!(linked, mark).read_volatile() } == mark {
+    if rbac_is_marked(mark) != 0 {
         return 0;
     }
     match image.find(&Key::settled_object(device, object)) {
@@ -110,9 +110,29 @@ pub extern "C" fn rbac_note_link(generation: u32, dentry: u64, row: u32) -> u32 
     let inode = Address(dentry).follow(DentryInode);
     let Some(row) = image.row(row).filter(|_| inode.read::<u32>(InodeLinks) <= 1) else { return 0 };
     let mark = mark_of(&image, inode, row.object);
-    // SAFETY: the word is in a live map, and one store replaces it.
-    unsafe { table!(linked, mark).write_volatile(mark) };
+    let marks = marks_like(mark);
+    (0..LINKS_ALIKE).fold(mark, |newer, index| {
+        // SAFETY: the word is in a live map, and one store replaces it. A race only loses a mark.
+        unsafe {
+            let older = marks.add(index).read_volatile();
+            marks.add(index).write_volatile(newer);
+            older
+        }
+    });
     0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn rbac_is_marked(mark: u64) -> u32 {
+    let marks = marks_like(mark);
+    // SAFETY: the word is in a live map.
+    u32::from((0..LINKS_ALIKE).any(|index| unsafe { marks.add(index).read_volatile() } == mark))
+}
+
+/// The first of `LINKS_ALIKE`, which is the latest.
+fn marks_like(mark: u64) -> *mut u64 {
+    table!(linked, mark & !(LINKS_ALIKE as u64 - 1))
 }
 
 /// A new search may be of a tree that has only one of the file's names, so it voids every mark.
