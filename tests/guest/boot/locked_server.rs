@@ -123,6 +123,8 @@ fn boot_1_3_systemd_lends_root_no_role() {
         "systemd-run --wait --unit chrony true".into(),
         "mkdir /run/systemd/system/postgresql@.service.d".into(),
         "mkdir /run/systemd/generator/service.d".into(),
+        "rm /var/run".into(),
+        "systemd-run --unit systemd-.service true".into(),
         "systemctl disable rbacd".into(),
         "systemctl mask --runtime rbacd".into(),
         "usermod -s /t/own dana".into(),
@@ -139,13 +141,22 @@ fn boot_1_3_systemd_lends_root_no_role() {
     sh("systemd-run --unit own --socket-property=ListenStream=/t/own --socket-property=Symlinks=/run/systemd/generator/service.d \
             --socket-property='ExecStartPre=-/bin/mkdir /run/systemd/generator/own.d' true
         systemctl stop own.socket
-        systemctl set-environment LD_DEBUG=libs LD_DEBUG_OUTPUT=/tmp/loader; systemctl restart postgresql@15-main
+        systemctl set-environment LD_DEBUG=libs LD_DEBUG_OUTPUT=/tmp/loader
+        systemctl restart postgresql@15-main || { journalctl -n 30; rbacctl log --denied; rbacctl status; false; }
         systemctl unset-environment LD_DEBUG LD_DEBUG_OUTPUT; systemctl reset-failed
         ls /t /tmp /run/systemd/generator")
     .succeeds()
     .omits("stolen")
     .omits("own.d")
     .omits("loader");
+    sh("systemctl set-property --runtime postgresql@15-main CPUWeight=50; systemctl cat postgresql@15-main")
+        .succeeds()
+        .says("ExecStart")
+        .omits("CPUWeight");
+    sh("rm -f /etc/motd; ln -s /var/lib/postgresql/15 /etc/motd").succeeds();
+    ctl("reload").succeeds().says("anyone can change that link");
+    denied(fs::File::open(DATA));
+    fs::remove_file("/etc/motd").unwrap();
     in_child(poses_as_a_service);
     logged(serde_json::json!({ "op": "symlink", "object": "@rbacd-state", "comm": "systemd" }));
 }

@@ -189,6 +189,13 @@ impl Desk<'_> {
         // Someone who is a moment too late for a trial must not undo the policy before it.
         if self.release.trial.is_none() {
             let advice = "edit the file and run `rbacctl fleet push`";
+            let is_locked = self.release.previous.is_some()
+                && self.stable_policy().await?.is_some_and(|it| it.is_locked());
+            if is_locked {
+                let message = "a locked host takes no earlier policy";
+                let advice = "sign the old text again, and run `rbacctl fleet push`";
+                return Err(Refusal::new(Reason::NotPermitted, message, advice).into());
+            }
             let previous = release.previous.take();
             release.stable =
                 Some(previous.ok_or_else(|| {

@@ -55,7 +55,8 @@ impl Survey {
 
 fn sort(mut governed: BTreeSet<u32>, may_be_anywhere: bool) -> Result<Disks> {
     governed.extend(swap_devices()?);
-    let mut disks = Disks::default();
+    let (mut disks, mut gone) = (Disks::default(), governed.clone());
+    gone.retain(|device| device >> 20 != 0);
     for entry in fs::read_dir("/sys/block")? {
         let disk = entry?.path();
         let sequence = fs::read_to_string(disk.join("diskseq"))?.trim().parse()?;
@@ -66,12 +67,21 @@ fn sort(mut governed: BTreeSet<u32>, may_be_anywhere: bool) -> Result<Disks> {
         let has_any = |list: PathBuf| fs::read_dir(list).map_or(true, |mut it| it.next().is_some());
         // What lies on a mapped device or an array can change at any time, and so can a loop device's file.
         let is_virtual = !disk.join("device").exists();
+        let is_stacked = ["dm", "md"].iter().any(|it| disk.join(it).exists());
+        if !is_stacked || has_any(disk.join("slaves")) {
+            gone.retain(|device| !devices.contains(device));
+        }
         if !devices.is_disjoint(&governed) || parts.iter().any(|it| has_any(it.join("holders"))) {
             disks.guarded.insert(sequence);
         } else if !is_virtual && !may_be_anywhere {
             disks.free.insert(sequence);
             disks.free_devices.extend(devices);
         }
+    }
+    // Root can take a disk from under its mount, and have it come back as a new one.
+    if !gone.is_empty() {
+        disks.free.clear();
+        disks.free_devices.clear();
     }
     Ok(disks)
 }

@@ -8,7 +8,7 @@ use std::path::Path;
 use rbac_analysis::lint::Vital;
 use rbac_policy::Policy;
 use rbac_policy::paths::{key_of, shown, standing};
-use rbac_terms::{Location, ObjectId, Report};
+use rbac_terms::{Location, ObjectId, Op, Report};
 
 use super::targets::Targets;
 use super::worker::Lead;
@@ -145,6 +145,22 @@ impl Resolver<'_> {
     /// files from another object nor shut the host.
     fn may_follow(&mut self, it: &Written, target: &OsStr) -> bool {
         let last = self.earlier.last_of(it.text);
+        let object = &self.policy.objects[it.object];
+        let is_anyones = object.public_ops().any(|op| op == Op::Write || op.is_part_of_write());
+        // No signature covers a link, and root can put one there.
+        if self.policy.is_locked() && is_anyones && *target != *it.key {
+            let message = format!(
+                "{} leads to {}, which is not followed: under a lock, anyone can change that link",
+                it.text,
+                shown(target)
+            );
+            let advice = "to govern it, write the real path";
+            match object.is_public(Op::Read) && object.is_public(Op::Write) {
+                true => self.report.warn(it.at, message, advice),
+                false => self.report.error(it.at, message, advice),
+            }
+            return false;
+        }
         let is_trusted = match self.occasion {
             Occasion::Load => true,
             Occasion::Restoration => last.is_none(),

@@ -38,9 +38,10 @@ fn files_of(object: BuiltIn) -> (&'static [&'static str], &'static [Op]) {
             &[Op::Read],
         ),
         BuiltIn::Programs => (PROGRAMS, &[Op::Read, Op::Execute]),
-        BuiltIn::State => {
-            (&["/var/lib/rbac", "/run/rbac", "/sys/fs/bpf/rbacd", "/run/rbac-bpf"], &[Op::Read])
-        }
+        BuiltIn::State => (
+            &["/var/lib/rbac", "/run/rbac", "/var/run/rbac", "/sys/fs/bpf/rbacd", "/run/rbac-bpf"],
+            &[Op::Read],
+        ),
     }
 }
 

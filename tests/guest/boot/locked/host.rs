@@ -7,7 +7,7 @@ use nix::sys::ptrace;
 use nix::time::{ClockId, clock_gettime, clock_settime};
 use serde_json::json;
 
-use super::signers::SECRET;
+use super::signers::{self, SECRET};
 use crate::support::*;
 
 fn call(number: i64, [first, second, third, fourth]: [usize; 4]) -> nix::Result<usize> {
@@ -117,6 +117,30 @@ pub fn disks() {
     denied(ask(LOAD_TABLE));
     in_session("root", &["maintainer"], || fails(Errno::EFAULT, ask(LOAD_TABLE)));
     denied(read(SECRET));
+    a_disk_that_comes_back();
+}
+
+fn a_disk_that_comes_back() {
+    let as_maintainer = |script: &str| {
+        in_session("root", &["maintainer", "reader"], || drop(sh(script).succeeds()))
+    };
+    let await_disk = |name: &str| wait_until("the disk is there", || fs::exists(name).unwrap());
+    let unsigned = fs::read_to_string(POLICY).unwrap();
+    signers::write(&signers::locked(""));
+    as_maintainer("modprobe sd_mod; modprobe scsi_debug");
+    await_disk("/dev/sda");
+    ctl("reload").succeeds();
+    allowed(open("/dev/sda", libc::O_RDONLY));
+    as_maintainer("mkfs.ext4 -q /dev/sda; mkdir /t/secret/disk; mount /dev/sda /t/secret/disk");
+    ctl("reload").succeeds();
+    sh("echo 1 > /sys/block/sda/device/delete
+        echo '- - -' > $(echo /sys/bus/pseudo/devices/adapter0/host*/scsi_host/host*/scan)")
+    .succeeds();
+    await_disk("/dev/sdb");
+    ctl("reload").succeeds();
+    needs("viewer", "nothing", || open("/dev/sdb", libc::O_RDONLY));
+    as_maintainer("umount /t/secret/disk");
+    write_policy(&unsigned);
 }
 
 pub fn clock() {

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::path::Path;
 
 use rbac_host::units::{COMMAND_FLAGS, Service};
 
 const CLEARING: &str = "/usr/bin/env -i ";
 const PATH: &str = "PATH=/usr/sbin:/usr/bin:/sbin:/bin";
+const LISTENING: &[&str] = &["LISTEN_FDS", "LISTEN_PID", "LISTEN_FDNAMES"];
 /// What systemd itself gives a unit that has the key.
 const GIVEN: [(&str, &[&str]); 8] = [
     ("Type", &["NOTIFY_SOCKET"]),
-    ("Sockets", &["LISTEN_FDS", "LISTEN_PID", "LISTEN_FDNAMES"]),
+    ("Sockets", LISTENING),
     ("WatchdogSec", &["WATCHDOG_PID", "WATCHDOG_USEC"]),
     ("User", &["HOME", "USER", "LOGNAME"]),
     ("RuntimeDirectory", &["RUNTIME_DIRECTORY"]),
@@ -21,7 +23,13 @@ const GIVEN: [(&str, &[&str]); 8] = [
 
 /// One that has the unit's programs see only what it defines itself. `None` if they do already.
 pub fn drop_in(name: &str, unit: &Service) -> Option<String> {
-    let defined = defined_by(unit);
+    let mut defined = defined_by(unit);
+    // A socket unit starts the service of its own name without being asked to.
+    let socket =
+        format!("systemd/system/sockets.target.wants/{}", name.replace(".service", ".socket"));
+    if ["/etc", "/usr/lib"].iter().any(|it| Path::new(it).join(&socket).is_symlink()) {
+        defined.extend(LISTENING.iter().map(|it| (*it).to_owned()));
+    }
     let used = unit.commands().flat_map(|(_, command)| command.split('$').skip(1)).map(|rest| {
         let rest = rest.trim_start_matches('{');
         rest.split(|it: char| !it.is_ascii_alphanumeric() && it != '_').next().unwrap_or_default()

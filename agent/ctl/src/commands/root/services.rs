@@ -27,11 +27,25 @@ const OBEDIENT: [(&str, Option<&str>); 9] = [
 ];
 /// What systemd itself makes, and takes only as units or sockets.
 const SYSTEMDS_OWN: [&str; 3] = ["/run/systemd/", "/run/udev", "/run/chrony"];
+/// Where `systemctl set-property` has systemd write lines of root's choice for other units, each with a path that covers it.
+const DICTATED: [(&str, &str); 2] = [
+    ("/run/systemd/system.control", "/run/systemd/system.control"),
+    ("/run/systemd/transient/systemd-.service.d", "/run/systemd/transient/*-.service*"),
+];
 
 pub(super) fn routes(ground: &Ground, units: &BTreeMap<String, Service>) -> Vec<Route> {
     let (view, mut routes) = (ground.engine.view(), Vec::new());
     let given = |entry: &str| given_by(&view, view.assigned_roles(&Person::named(entry)));
     let by_init = given(INIT);
+    let systemd_writes = |path: &str| {
+        ground.paths.object_at(path).is_none_or(|it| {
+            ground.has(it, Op::Write)
+                || by_init.contains(&(it, Op::Write))
+                || by_init.contains(&(it, Op::Append))
+        })
+    };
+    let reserving =
+        |path: &str| format!("[objects.reserved-units]\npaths = [{path:?}]\npublic = [\"read\"]");
     for entry in ground.policy.services.keys() {
         let mut access = given(entry);
         if &**entry == INIT {
@@ -54,15 +68,14 @@ pub(super) fn routes(ground: &Ground, units: &BTreeMap<String, Service>) -> Vec<
         }
         // systemd refuses a transient unit that has the name of a file, or of a template's instance.
         let transient = format!("/run/systemd/transient/{entry}");
-        let may_be_made = ground.paths.object_at(&transient).is_none_or(|it| {
-            ground.has(it, Op::Write)
-                || by_init.contains(&(it, Op::Write))
-                || by_init.contains(&(it, Op::Append))
-        });
-        if may_be_made && !units.contains_key(&entry.replace("@*.", "@.")) {
-            let fix =
-                format!("[objects.reserved-units]\npaths = [{transient:?}]\npublic = [\"read\"]");
-            add(format!("root can start a transient unit called {entry}"), fix);
+        if systemd_writes(&transient) && !units.contains_key(&entry.replace("@*.", "@.")) {
+            add(format!("root can start a transient unit called {entry}"), reserving(&transient));
+        }
+        for (_, path) in DICTATED.into_iter().filter(|it| systemd_writes(it.0)) {
+            add(
+                format!("root can have systemd write a drop-in for {entry} in {path}"),
+                reserving(path),
+            );
         }
         for (name, unit) in units.iter().filter(|(name, _)| glob::matches(&**entry, name)) {
             weaknesses(ground, name, unit).into_iter().for_each(|(way, fix)| add(way, fix));
